@@ -111,12 +111,14 @@ class Greedy:
         limit, full, accounts["grain"][chosen] = np.array(list(rooms.values())).T
         paid = _payments(self.accounts)[chosen]
         accounts["limit"][chosen], accounts["full"][chosen] = paid + limit, paid + full
-        if self.shortlist.is_whole:
-            return self.run(rule, accounts, signed)
-        # Small seeds lie too deep in a queue to be shortlisted with it, so they have a queue of their own.
-        large = accounts.copy()
-        large["full"], large["grain"] = accounts["limit"] - accounts["grain"], -1
-        return self.run(replace(rule, largest=small), accounts, self.run(rule, large, signed).seeds)
+        first = accounts.copy()
+        if not self.shortlist.is_whole:
+            first["full"], first["grain"] = accounts["limit"] - accounts["grain"], -1
+        filled = self.run(rule, first, signed)
+        if (_payments(self.accounts) > accounts["full"])[chosen].all():
+            return filled
+        # Small seeds may lie too deep in a queue to be listed with it, so they have a queue of their own.
+        return self.run(replace(rule, largest=small), accounts, filled.seeds)
 
     def _select(self) -> bool:
         """False if it takes a longer shortlist."""

@@ -53,6 +53,7 @@ class _ShardTask:
     matches: Entry | None
     work: Work
     steps: int = 1
+    table: None = None
 
     def _shard(self) -> Shard:
         common = self.common.map()

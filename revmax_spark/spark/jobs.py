@@ -13,7 +13,7 @@ from revmax_spark.progress import Stopwatch, progress
 from revmax_spark.spark.channels import Channel, channel_of
 from revmax_spark.spark.worker import SHARED_FOLDER, Probe, executor_errors, partition_work, results_in
 from revmax_spark.storage import Location
-from revmax_spark.workdir.executors import Parcel, Result, Task, split, steps_done
+from revmax_spark.workdir.executors import Parcel, Result, Task, bundles, split, steps_done
 from revmax_spark.workdir.manifests import Damaged, read_file
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class SparkExecutors:
         with self._stopwatch.stage("start"):
             channel = channel_of(self._session())
             probes = [Probe(self._scratch, uuid.uuid4().hex) for _ in range(min(channel.parallelism(), _MOST_PROBES))]
-            for entry in self._collect(channel, "Checking the work folder", probes, len(probes)):
+            for entry in self._collect(channel, "Checking the work folder", [[probe] for probe in probes]):
                 try:
                     read_file(self._scratch, entry)
                 except Damaged:
@@ -81,13 +81,14 @@ class SparkExecutors:
             if not tasks:
                 return []
             channel = self._channel
-            partitions = self._partitions or channel.partitions_per_slot * self.slots
+            whole = bundles(tasks, self._partitions or self.slots)
+            parts = split(range(len(whole)), self._partitions or channel.partitions_per_slot * self.slots)
+            shares = [[task for number in part for task in whole[number]] for part in parts]
             with progress(what, sum(task.steps for task in tasks), lambda: steps_done(self._scratch)):
-                return self._collect(channel, what, tasks, partitions)
+                return self._collect(channel, what, shares)
 
-    def _collect(self, channel: Channel, what: str, tasks: Sequence[Task], partitions: int) -> list[Result]:
-        """A partition has consecutive tasks, so that those of one mixture run at about the same time."""
-        shares = [[tasks[number] for number in share] for share in split(range(len(tasks)), partitions)]
+    def _collect(self, channel: Channel, what: str, shares: list[list[Task]]) -> list[Result]:
+        """Each share is a partition, and they start in order."""
         with channel.described(f"revmax: {what}"), executor_errors():
             answers = channel.map(partition_work(shares, self._scratch), len(shares))
         return [result for answer in answers for result in results_in(answer)]

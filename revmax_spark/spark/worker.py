@@ -40,6 +40,7 @@ class Probe:
     scratch: Location
     name: str
     steps: int = 1
+    table: None = None
 
     def run(self) -> Result:
         try:

@@ -1,8 +1,9 @@
 """The narrow interface to whatever runs tasks, and what every task needs: parcels in, arrays and progress out."""
 
+import itertools
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -18,6 +19,10 @@ Result = dict[str, Any]
 class Task(Protocol):
     @property
     def steps(self) -> int: ...
+
+    @property
+    def table(self) -> Hashable | None:
+        """Tasks that give the same value may need the same large table, which takes seconds to build."""
 
     def run(self) -> Result: ...
 
@@ -56,6 +61,17 @@ class FileParcel:
 def split(steps: range, parts: int) -> list[range]:
     parts = min(parts, len(steps))
     return [steps[len(steps) * part // parts : len(steps) * (part + 1) // parts] for part in range(parts)]
+
+
+def bundles(tasks: Sequence[Task], slots: int) -> list[list[Task]]:
+    """Neighbours with one table stay together and build it once, while enough work follows to fill the other slots."""
+    found, left = [], sum(task.steps for task in tasks)
+    for table, group in itertools.groupby(tasks, lambda task: task.table):
+        own = list(group)
+        steps = sum(task.steps for task in own)
+        left -= steps
+        found += [own] if table is not None and left >= (slots - 1) * steps else [[task] for task in own]
+    return found
 
 
 def put(scratch: Location, array: Array) -> Entry:

@@ -68,6 +68,10 @@ class Simulate:
     def steps(self) -> int:
         return len(self.batches)
 
+    @property
+    def table(self) -> tuple[Mixture, ...]:
+        return self.source.mixtures
+
     def run(self) -> Result:
         tables, seeds = self.source.tables(), self.seeds.open()
         lists = [seeds[span] for span in self.spans]

@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from revmax_spark.kernels import coverage
+from revmax_spark.model.advertisers import Mixture
 from revmax_spark.model.arrays import Array
 from revmax_spark.storage import Location
 from revmax_spark.workdir.blocks import Activity, BlockSource
@@ -48,6 +49,10 @@ class Scan:
     @property
     def steps(self) -> int:
         return len(self.blocks)
+
+    @property
+    def table(self) -> Mixture:
+        return self.source.pool.mixture
 
     @property
     def users(self) -> int:

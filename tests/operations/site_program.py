@@ -50,7 +50,7 @@ def hold(name):
 
 
 class Held:
-    steps = 1
+    steps, table = 1, None
 
     def run(self):
         return {"name": hold("ours")}

@@ -24,9 +24,9 @@ def executors_of(spark, scratch, partitions=None):
     return SparkExecutors(lambda: spark, scratch, partitions, Stopwatch())
 
 
-def task(function):
+def task(function, needs=None, size=1):
     class Calling:
-        steps = 1
+        steps, table = size, needs
 
         def run(self):
             return function()
@@ -63,6 +63,22 @@ def test_partitions_hold_consecutive_tasks_and_start_in_order(spark, scratch):
     assert [result["partition"] for result in results] == [0, 0, 1, 1, 2, 2, 3, 3, 4, 4]
     assert results == sorted(results, key=lambda result: (result["launch"], result["at"]))
     assert {result["name"] for result in results} == {"revmax: Ordering"}
+
+
+def test_one_partition_builds_a_table_unless_the_other_core_would_stand_idle(spark, scratch):
+    def where():
+        from pyspark import TaskContext
+
+        return {"partition": TaskContext.get().partitionId()}
+
+    def partitions(tables, sizes):
+        tasks = [task(where, table, size) for table, size in zip(tables, sizes, strict=True)]
+        return [result["partition"] for result in executors.run("Building", tasks)]
+
+    executors = executors_of(spark, scratch)
+    assert executors.slots == 2
+    assert partitions("aabbcc", [1] * 6) == [0, 0, 1, 1, 2, 3]
+    assert partitions("aabbcc", [9, 9, 1, 1, 1, 1]) == [0, 1, 2, 2, 3, 4]
 
 
 def test_a_passing_storage_error_is_retried_and_bad_input_is_not(spark, scratch, tmp_path):

@@ -163,7 +163,7 @@ def test_an_executors_unexpected_error_reaches_spark_without_credentials(spark, 
     url = f"s3://{KEY}:dummy@ads/work?endpoint_override=127.0.0.1:1"
 
     class Failing:
-        steps = 1
+        steps, table = 1, None
 
         def run(self):
             raise ValueError(f"no luck with {url}")
