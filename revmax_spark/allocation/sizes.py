@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from revmax_spark.allocation.confidence import standard_errors
+from revmax_spark.allocation.shortlist import SMALL_SAMPLE_MEMBERS
 from revmax_spark.errors import InputError
 from revmax_spark.model.advertisers import Mixture
 from revmax_spark.model.problem import Problem
@@ -50,6 +51,10 @@ class Sizes:
     samples: Samples
     problem: Problem
     options: SelectionOptions
+
+    @property
+    def small_sample(self) -> int:
+        return SMALL_SAMPLE_MEMBERS
 
     @property
     def risk(self) -> float:

@@ -14,7 +14,7 @@ from revmax_spark.allocation.paper.pagerank import pagerank
 from revmax_spark.allocation.paper.schedule import PaperSchedule
 from revmax_spark.allocation.queues import Order, Rule
 from revmax_spark.allocation.rounds import Schedule, accounts_for_certificate, select_in_rounds
-from revmax_spark.allocation.shortlist import SMALL_SAMPLE_MEMBERS, Shortlist
+from revmax_spark.allocation.shortlist import Shortlist
 from revmax_spark.allocation.simulated.certificate import SimulatedCertificate, simulated_campaigns
 from revmax_spark.allocation.simulated.selection import select_by_simulation
 from revmax_spark.allocation.simulated.sizes import SimulationSizes, simulation_is_cheaper
@@ -94,9 +94,7 @@ class Solver:
         if problem.groups and algorithm not in OUR_ALGORITHMS:
             return self._unaware_of_rivals(problem, algorithm, spreads_table)
         sizes = sizes_for(self._samples, problem, algorithm, self._options)
-        # A search under caps tries many queues, and with many small pools each would be another pass over them all.
-        searching = isinstance(sizes, SimulationSizes) and any(own.max_seeds for own in problem.advertisers)
-        greedy = Greedy(problem, Shortlist(self._samples, SMALL_SAMPLE_MEMBERS * (2 if searching else 1)))
+        greedy = Greedy(problem, Shortlist(self._samples, sizes.small_sample))
         with self._stage("select"):
             rule = rule_of(algorithm, self._options.window, self._graph, problem)
         if isinstance(sizes, SimulationSizes):

@@ -125,7 +125,8 @@ def run_sampling(options: SampleOptions, spark: "sql.SparkSession | None" = None
         problem = remaining_problem(whole, so_far.standings, so_far.hired_by_others)
         sizes, pools = sizes_for(job.samples, problem, "cost-sensitive", options), range(len(problem.mixtures))
         if isinstance(sizes, SimulationSizes):
-            job.samples.counts(sizes.first_pools())
+            sizes.first_counts()
+            job.samples.draw([sizes.ledger(pool) for pool in pools])  # In case the ranking was stored already.
         else:
             job.samples.draw([each for pool in pools for each in (sizes.certificate(pool), sizes.ledger(pool))])
         for doublings in (0, 1):

@@ -121,7 +121,7 @@ class _Trials:
         """On RR sets or simulated runs, whichever the default algorithm would certify on."""
         sizes = sizes_for(self._job.samples, problem, "cost-sensitive", self._options)
         if isinstance(sizes, SimulationSizes):
-            for pool, counts in zip(first := sizes.first_pools()[::2], sizes.samples.counts(first), strict=True):
+            for pool, counts in sizes.first_counts():
                 simulator.use_spreads(pool.mixture, counts * (problem.users / pool.sets))
             judged = simulated_campaigns(sizes, simulator, problem.units, claimed, "judge")
         else:

@@ -87,27 +87,22 @@ def fill_alias(weights: Array, degree: int, total: float, stack: Array, entries:
     """Walker's alias table: slot j keeps itself below its threshold, and otherwise names another arc."""
     mask = slot_mask(degree)
     levels = 2.0**32 / (mask + 1)
-    light, heavy = 0, degree  # Two stacks in one array, growing towards each other.
+    # Two stacks in one array, growing towards each other. A slot is written to both, so that no branch picks one.
+    light, heavy, scale = 0, degree, degree / total
     for slot in range(degree):
-        entries[slot] = slot
-        weights[slot] *= degree / total
-        if weights[slot] < 1:
-            stack[light] = slot
-            light += 1
-        else:
-            heavy -= 1
-            stack[heavy] = slot
+        entries[slot], weight = slot, weights[slot] * scale
+        weights[slot] = weight
+        stack[np.uint64(light)] = stack[np.uint64(heavy - 1)] = slot
+        light, heavy = light + (weight < 1), heavy - (weight >= 1)
     while light > 0 and heavy < degree:
-        light -= 1
-        slot, donor = stack[light], stack[heavy]
-        threshold = np.int64(weights[slot] * levels + 0.5)
+        slot, donor = stack[np.uint64(light - 1)], stack[np.uint64(heavy)]
+        weight = weights[np.uint64(slot)]
+        threshold = np.int64(weight * levels + 0.5)
         if threshold < levels:
-            entries[slot] = threshold * (mask + 1) + donor
-        weights[donor] -= 1 - weights[slot]
-        if weights[donor] < 1:
-            heavy += 1
-            stack[light] = donor
-            light += 1
+            entries[np.uint64(slot)] = threshold * (mask + 1) + donor
+        weights[np.uint64(donor)] = left = weights[np.uint64(donor)] - (1 - weight)
+        stack[np.uint64(light - 1)] = donor
+        light, heavy = light - (left >= 1), heavy + (left < 1)
 
 
 @kernel

@@ -75,8 +75,11 @@ class Samples(Protocol):
     def pool(self, mixture: Mixture, purpose: Purpose, sets: float) -> Pool:
         """The smallest pool with at least this many sets. Only a pilot is drawn yet."""
 
-    def counts(self, pools: Sequence[Pool]) -> list[Array]:
-        """For each pool, how many sets count for each user."""
+    def counts(self, pools: Sequence[Pool], companions: Sequence[Pool] = ()) -> list[Array]:
+        """For each pool, how many sets count for each user.
+
+        Where that takes a pass, the companions of the same mixture are stored in it, so that one table serves all.
+        """
 
     def index(self, pools: Sequence[Pool], shortlists: Sequence[Array]) -> Index:
         """The pools, each cut down to its ascending list of users."""

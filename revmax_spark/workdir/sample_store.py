@@ -77,21 +77,26 @@ class SampleStore:
                 "Sampling", pools, lambda _, source, blocks: tasks.Scan(source, blocks, self._scratch), insist=True
             )
 
-    def counts(self, pools: Sequence[Pool]) -> list[Array]:
+    def counts(self, pools: Sequence[Pool], companions: Sequence[Pool] = ()) -> list[Array]:
         with self._stopwatch.stage("sample"):
-            known = [self._known_counts(pool) for pool in pools]
+            known = {pool: self._known_counts(pool) for pool in pools}
+            firsts: dict[Pool, int] = {}
+            for pool, (counted, _) in known.items():
+                if counted < pool.blocks:
+                    firsts |= {pool: counted} | {other: 0 for other in companions if other.mixture == pool.mixture}
 
             def make(_: int, source: BlockSource, blocks: range) -> tasks.Scan:
-                return tasks.Count(source, blocks, self._scratch)
+                return (tasks.Count if source.pool in known else tasks.Scan)(source, blocks, self._scratch)
 
-            results = self._scan("Sampling", pools, make, [blocks for blocks, _ in known])
-            found = []
-            for pool, (_, counts), parts in zip(pools, known, results, strict=True):
-                for part in parts:
+            results = dict(zip(firsts, self._scan("Sampling", [*firsts], make, [*firsts.values()]), strict=True))
+            found = {}
+            for pool in list(known):
+                _, counts = known.pop(pool)
+                for part in results.get(pool, ()):
                     counts = counts + read_array(self._scratch, part["counts"])
-                self._keep_counts(pool, counts, store=bool(parts))
-                found.append(counts)
-            return found
+                self._keep_counts(pool, counts, store=pool in results)
+                found[pool] = counts
+            return [found[pool] for pool in pools]
 
     def index(self, pools: Sequence[Pool], shortlists: Sequence[Array]) -> Index:
         with self._stopwatch.stage("shortlist"):
@@ -161,8 +166,7 @@ class SampleStore:
         return 0, np.zeros(self.users, np.uint32)
 
     def _keep_counts(self, pool: Pool, counts: Array, store: bool) -> None:
-        if pool.purpose != Purpose.LEDGER:  # Nothing asks for its counts twice.
-            self._counted[pool.mixture, pool.purpose] = pool.blocks, counts
+        self._counted[pool.mixture, pool.purpose] = pool.blocks, counts
         if store:
             folder, name = self.source(pool).folder, f"counts-{pool.blocks}"
             write_manifest(folder / f"{name}.json", {"counts": write_array(folder, name, counts)})

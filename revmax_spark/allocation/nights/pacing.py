@@ -13,6 +13,7 @@ import numpy as np
 from revmax_spark.allocation.greedy import Selection
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.problem import Problem, Seeds
+from revmax_spark.model.samples import Pool
 
 _SHARES = {1: 1.0, 2: 0.75, 3: 0.7}
 _ROOM_FOR_FIRST_SEED = 1.25
@@ -24,7 +25,7 @@ def share_tonight(nights_left: int) -> float:
     return _SHARES.get(nights_left, 2 / nights_left)
 
 
-def cautions(problem: Problem, counts: Sequence[Array], sets: Sequence[int]) -> list[float]:
+def cautions(problem: Problem, counted: Sequence[tuple[Pool, Array]]) -> list[float]:
     """For each advertiser on its last night, what an uncertain engagement costs in the ranking.
 
     A campaign aimed at its budget loses about 0.4 standard deviations of its engagements E to the cap. With a variance
@@ -34,7 +35,8 @@ def cautions(problem: Problem, counts: Sequence[Array], sets: Sequence[int]) -> 
     found = [0.0] * len(problem.advertisers)
     for a, (own, pool) in enumerate(zip(problem.advertisers, problem.pool_of, strict=True)):
         if (pace := problem.pace(a)) and not pace.early and own.budget > 0:
-            spreads = counts[pool] * (problem.users / sets[pool])
+            ranking, counts = counted[pool]
+            spreads = counts * (problem.users / ranking.sets)
             variance = float(np.square(spreads).sum() / spreads.sum())
             found[a] = own.cpe * min(0.2 * math.sqrt(variance * own.cpe / own.budget), _MOST_CAUTION)
     return found

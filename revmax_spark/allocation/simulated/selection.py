@@ -25,10 +25,7 @@ def select_by_simulation(
 ) -> tuple[Schedule, Steering]:
     """Plan all that is left of the budgets on RR sets, take tonight's part, and steer that to its budget."""
     problem, pools = sizes.problem, range(len(sizes.problem.mixtures))
-    first = sizes.first_pools()
-    rule = replace(
-        rule, cautions=cautions(problem, sizes.samples.counts(first)[::2], [pool.sets for pool in first[::2]])
-    )
+    rule = replace(rule, cautions=cautions(problem, sizes.first_counts()))
     accounts, cheap = _accounts(sizes), arcs * len(pools) <= _CHEAP_ARCS
     greedy.expect_top_ups(grains(sizes))
     schedule = select_in_rounds(greedy, sizes, rule, accounts)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from revmax_spark.allocation.confidence import standard_errors
 from revmax_spark.allocation.simulated.estimates import Estimate
 from revmax_spark.allocation.sizes import Sizes
+from revmax_spark.model.arrays import Array
 from revmax_spark.model.samples import Pool, Purpose
 
 _EXACT_MEMBERS, _EXACT_MEMBERS_PER_ADVERTISER = 1 << 30, 1 << 27
@@ -32,6 +33,11 @@ def simulation_is_cheaper(sizes: Sizes) -> bool:
 @dataclass(frozen=True)
 class SimulationSizes(Sizes):
     """The pools of all mixtures share one allowance, so memory hardly grows with their number."""
+
+    @property
+    def small_sample(self) -> int:
+        """A search under caps tries many queues, and with many small pools each would be another pass over them all."""
+        return super().small_sample * (2 if any(own.max_seeds for own in self.problem.advertisers) else 1)
 
     def _share(self, pool: int, members: float) -> float:
         mixtures = self.problem.mixtures
@@ -61,11 +67,11 @@ class SimulationSizes(Sizes):
         cheap = min(64 * problem.users, self._share(pool, _CHEAP_LEDGER_MEMBERS))
         return self._pool(pool, Purpose.LEDGER, min(max([cheap, *wanted]), self._share(pool, _LEDGER_MEMBERS)))
 
-    def first_pools(self) -> list[Pool]:
-        """Each mixture's first ranking pool and its ledger, side by side so that one table serves both."""
-        return [
-            each for pool in range(len(self.problem.mixtures)) for each in (self.ranking(pool, 0), self.ledger(pool))
-        ]
+    def first_counts(self) -> list[tuple[Pool, Array]]:
+        """Each mixture's first ranking pool, counted. Its ledger is drawn beside it."""
+        pools = range(len(self.problem.mixtures))
+        ranking = [self.ranking(pool, 0) for pool in pools]
+        return list(zip(ranking, self.samples.counts(ranking, [self.ledger(pool) for pool in pools]), strict=True))
 
     def _allowance(self, advertiser: int) -> float:
         """A small part of a longer campaign is allowed a larger relative error."""
