@@ -1,4 +1,4 @@
-"""The paper's largest experiment, on a stand-in for LiveJournal. Name the figures to measure, or none for all."""
+"""How a run with one mixture scales, on a stand-in for LiveJournal. Name the figures to measure, or none for all."""
 
 import argparse
 import contextlib
@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 
 from benchmarks.instances import stand_in, write_advertisers
-from benchmarks.measuring import allocate, python, revmax, show
+from benchmarks.measuring import allocate, revmax, show
 
 
 class Figures:
@@ -41,15 +41,6 @@ class Figures:
         )
         show("Second night, new budgets / cold", run.seconds / cold.seconds, at_most=0.6)
 
-    def time(self):
-        cold, graph = self.cold, self.settings(self.scale).with_name("graph.txt")
-        spark = python("-m", "benchmarks.spark_alone", graph, self.scratch / "parquet")
-        print(f"# Spark converting the file and counting its distinct arcs: {spark.seconds:.1f} s")
-        show("Text file to published run / that", cold.seconds / spark.seconds, at_most=1.1)
-
-    def memory(self):
-        show("Peak memory (GB)", self.cold.gigabytes, at_most=4)
-
     def advertisers(self):
         cold, sheet = self.cold, write_advertisers(self.scratch / "one.csv", [100_000 * self.scale])
         one = self.from_nothing("One advertiser", "--advertisers", sheet)
@@ -79,7 +70,7 @@ class Figures:
 
 
 def main():
-    names = ["memory", "night", "time", "advertisers", "size", "cores", "revenue"]
+    names = ["night", "advertisers", "size", "cores", "revenue"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figures", nargs="*", help=", ".join(names))
     parser.add_argument("--scale", type=float, default=1.0, help="the targets are for 1")

@@ -5,6 +5,8 @@ import array
 import numpy as np
 from cynetdiff.models import IndependentCascadeModel
 
+from tests.instances import graph_of, random_arcs
+
 
 def outside_cascades(graph, mixture, seeds, cascades, random_seed=0):
     followers = np.repeat(np.arange(graph.users), np.diff(graph.offsets))
@@ -28,6 +30,15 @@ def outside_cascades(graph, mixture, seeds, cascades, random_seed=0):
         model.advance_until_completion()
         sizes[cascade] = model.get_num_activated_nodes()
     return sizes
+
+
+def judged_instance(topics):
+    """A graph of 400 users, a mixture, seeds, and the sizes of their cascades."""
+    rng = np.random.default_rng(topics)
+    arcs = random_arcs(rng, 400, 3000)
+    graph = graph_of(400, arcs, rng.random((len(arcs), topics)) ** 8 if topics else None)
+    mixture, seeds = tuple(rng.dirichlet(np.ones(topics))) if topics else (1.0,), [0, 5, 17, 300]
+    return graph, mixture, seeds, outside_cascades(graph, mixture, seeds, 10_000)
 
 
 def outside_races(arcs_with_chances, seed_lists, races):

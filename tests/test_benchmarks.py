@@ -10,7 +10,11 @@ import pytest
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "figures"),
-    [("scale --scale 0.001 memory night time revenue", 6), ("sampler --scale 0.001 --only stand-in", 2)],
+    [
+        ("scale --scale 0.001 night", 1),
+        ("mixtures --scale 0.001 time", 4),
+        ("sampler --scale 0.001 --only stand-in", 2),
+    ],
 )
 def test_a_small_benchmark_prints_its_figures(command, figures):
     name, *arguments = command.split()

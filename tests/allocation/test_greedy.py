@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from revmax_spark.allocation.greedy import Greedy, open_accounts
+from revmax_spark.allocation.greedy import Greedy, Room, open_accounts
 from revmax_spark.allocation.queues import Order, Rule
 from revmax_spark.allocation.shortlist import Shortlist
 from revmax_spark.kernels.greedy import BY_GAIN, IN_TURN
@@ -124,6 +124,19 @@ def test_the_lazy_greedy_picks_what_the_obvious_one_does_with_a_tiny_shortlist_o
         picked += sum(map(len, seeds))
     assert extended > 8
     assert picked > 100
+
+
+@pytest.mark.parametrize("fetched_whole", [0, 1 << 30])
+def test_a_top_up_finds_small_seeds_that_rank_behind_many_large_ones(fetched_whole, tmp_path):
+    hubs = 200  # Each engages four followers, who engage nobody. All cost 1.
+    graph = graph_of(5 * hubs, [(user % hubs, user) for user in range(hubs, 5 * hubs)], constant=1.0)
+    problem, grain = problem_of(graph, [Advertiser("a", 100, 1)], np.ones(graph.users)), 2.5
+    with store_for(graph, tmp_path) as store:
+        greedy = Greedy(problem, Shortlist(store, fetched_whole))
+        greedy.expect_top_ups([grain])
+        greedy.use(*([store.pool((1.0,), purpose, 500_000)] for purpose in (Purpose.RANKING, Purpose.LEDGER)))
+        (seeds,) = greedy.top_up(Rule(Order.RATIO), [Seeds()], {0: Room(0, 7, grain)}, [grain]).seeds
+    assert (seeds.users >= hubs).tolist() == [True] * 4
 
 
 def test_the_driver_holds_only_the_sets_of_shortlisted_users(sample):

@@ -8,7 +8,7 @@ from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.cascades import Ad, Experiment
 from revmax_spark.model.diffusion import diffusion
 from revmax_spark.model.problem import Seeds
-from tests.instances import exact_spreads, graph_of, mask_of, random_arcs, simulator_for
+from tests.instances import exact_spreads, graph_of, mask_of, simulator_for
 from tests.kernels.small_graphs import CASES
 from tests.worlds import as_it_stands, assert_drawn_from, exact_outcomes
 
@@ -84,13 +84,9 @@ def test_a_large_hub_engages_a_binomial_number_of_followers(chance, tmp_path):
 
 @pytest.mark.parametrize("topics", [0, 10])
 def test_the_mean_agrees_with_cynetdiff(topics, tmp_path):
-    from tests.outside import outside_cascades
+    from tests.outside import judged_instance
 
-    rng = np.random.default_rng(topics)
-    arcs = random_arcs(rng, 400, 3000)
-    graph = graph_of(400, arcs, rng.random((len(arcs), topics)) ** 8 if topics else None)
-    mixture, seeds = tuple(rng.dirichlet(np.ones(topics))) if topics else (1.0,), [0, 5, 17, 300]
-    outside = outside_cascades(graph, mixture, seeds, 10_000)
+    graph, mixture, seeds, outside = judged_instance(topics)
     with simulator_for(graph, tmp_path) as simulator:
         sizes = cascades_of(simulator, mixture, seeds, 10_000).sizes
     assert sizes.mean() == pytest.approx(outside.mean(), abs=4.5 * np.sqrt(2 * outside.var() / len(outside)))

@@ -7,7 +7,7 @@ from scipy import stats
 from revmax_spark.kernels.rr_sets import random_roots
 from revmax_spark.kernels.sampler import OwnTableSampler, Sampler, sampling_tables
 from revmax_spark.model.diffusion import diffusion
-from tests.instances import arcs_with_chances, exact_rr_sets, graph_of, random_arcs, sets_of
+from tests.instances import arcs_with_chances, exact_rr_sets, graph_of, sets_of
 from tests.kernels.small_graphs import CASES
 from tests.worlds import as_it_stands
 
@@ -76,13 +76,9 @@ def test_sets_as_large_as_the_graph_are_whole_even_when_small_ones_were_expected
 
 @pytest.mark.parametrize("topics", [0, 10])
 def test_coverage_agrees_with_cynetdiff(topics, draw):
-    from tests.outside import outside_cascades
+    from tests.outside import judged_instance
 
-    rng = np.random.default_rng(topics)
-    arcs = random_arcs(rng, 400, 3000)
-    graph = graph_of(400, arcs, rng.random((len(arcs), topics)) ** 8 if topics else None)
-    mixture, seeds = tuple(rng.dirichlet(np.ones(topics))) if topics else (1.0,), [0, 5, 17, 300]
-    outside = outside_cascades(graph, mixture, seeds, 10_000)
+    graph, mixture, seeds, outside = judged_instance(topics)
     members = draw(graph, mixture, random_roots(400, 100_000, np.uint64(1)))
     covered = np.logical_or.reduceat(np.isin(members ^ (members >> 31), seeds), np.flatnonzero(members < 0))
     error = 4.5 * np.sqrt(outside.var() / len(outside) + 400**2 * covered.var() / len(covered))

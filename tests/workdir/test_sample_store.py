@@ -69,6 +69,15 @@ def test_a_larger_pool_draws_only_its_new_blocks_and_a_later_run_draws_none(tmp_
     assert [(pq.read_table(path)["member"].to_numpy() < 0).sum() for path in written] == [300] * 4
 
 
+def test_a_companion_is_stored_in_the_pass_that_counts_its_mixture_and_is_not_counted(tmp_path):
+    for expected in ({"sets_drawn": 1500, "sets_reused": 0}, {"sets_drawn": 0, "sets_reused": 600}):
+        with store_for(GRAPH, tmp_path) as store:
+            store.counts([small_pool(store, Purpose.RANKING, 2)], [small_pool(store, Purpose.LEDGER, 3)])
+            assert store.usage() == expected
+    assert len(list(tmp_path.rglob("ledger-*/*.parquet"))) == 3
+    assert [path.parent.name.split("-")[0] for path in tmp_path.rglob("counts-*.bin")] == ["ranking"]
+
+
 def test_another_graph_mixture_purpose_or_random_seed_reuses_nothing(tmp_path):
     chances = np.random.default_rng(1).random((len(ARCS), 2)) / 5
     nudged = chances.copy()
