@@ -84,7 +84,8 @@ class SparkExecutors:
             whole = bundles(tasks, self._partitions or self.slots)
             parts = split(range(len(whole)), self._partitions or channel.partitions_per_slot * self.slots)
             shares = [[task for number in part for task in whole[number]] for part in parts]
-            with progress(what, sum(task.steps for task in tasks), lambda: steps_done(self._scratch)):
+            earlier = steps_done(self._scratch)
+            with progress(what, sum(task.steps for task in tasks), lambda: steps_done(self._scratch) - earlier):
                 return self._collect(channel, what, shares)
 
     def _collect(self, channel: Channel, what: str, shares: list[list[Task]]) -> list[Result]:

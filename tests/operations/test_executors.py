@@ -1,5 +1,6 @@
 """Passes over the executors, on the shared local session."""
 
+import contextlib
 import time
 from types import SimpleNamespace
 
@@ -8,6 +9,7 @@ import pytest
 
 from revmax_spark.errors import InputError, StorageError
 from revmax_spark.progress import Stopwatch
+from revmax_spark.spark import jobs
 from revmax_spark.spark.jobs import SparkExecutors
 from revmax_spark.storage import Location
 from revmax_spark.workdir.workspace import Workspace
@@ -79,6 +81,22 @@ def test_one_partition_builds_a_table_unless_the_other_core_would_stand_idle(spa
     assert executors.slots == 2
     assert partitions("aabbcc", [1] * 6) == [0, 0, 1, 1, 2, 3]
     assert partitions("aabbcc", [9, 9, 1, 1, 1, 1]) == [0, 1, 2, 2, 3, 4]
+
+
+def test_each_pass_shows_only_its_own_progress(spark, scratch, monkeypatch):
+    shown = []
+
+    @contextlib.contextmanager
+    def progress(what, total, done):
+        shown.append(done())
+        yield
+        shown.append(done())
+
+    monkeypatch.setattr(jobs, "progress", progress)
+    for name in ("first", "second"):
+        marker = scratch / f"3-{name}.step"
+        executors_of(spark, scratch).run(name, [task(lambda marker=marker: marker.write() or {}, size=3)])
+    assert shown == [0, 3, 0, 3]
 
 
 def test_a_passing_storage_error_is_retried_and_bad_input_is_not(spark, scratch, tmp_path):
