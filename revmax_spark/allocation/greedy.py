@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from revmax_spark.allocation.queues import Need, Order, Queue, Rule, Terms, make_queue
+from revmax_spark.allocation.queues import Need, Order, Queue, Rule, Terms, end_to_end, make_queue
 from revmax_spark.allocation.shortlist import Shortlist
 from revmax_spark.kernels import greedy as kernel
 from revmax_spark.kernels.coverage import slots_by_set
@@ -248,20 +248,19 @@ class Greedy:
         return Need(int(min(at_least, self.problem.users)) + 1, seeds, money, own["value"].min(), users_per_set)
 
     def _rows_and_lanes(self, queues: Sequence[Queue], queue_of: Sequence[int]) -> tuple[Rows, Lanes]:
-        slots = [self.shortlist.slots(queue.pool, queue.users) for queue in queues]
-        for queue, own in zip(queues, slots, strict=True):
-            own[len(queue.listed) :] = LEFT_OUT
         user, incentive, divisor, merit = (
-            np.concatenate([getattr(queue, name) for queue in queues])
-            for name in ("users", "incentives", "divisors", "merits")
+            end_to_end(queues, name) for name in ("users", "incentives", "divisors", "merits")
         )
         bounds = np.cumsum([0, *(len(queue.users) for queue in queues)])
+        slots = np.full(len(user), LEFT_OUT, np.int64)
+        for queue, start in zip(queues, bounds, strict=False):
+            slots[start : start + len(queue.listed)] = self.shortlist.slots(queue.pool, queue.listed)
         first, end = bounds[:-1][queue_of], bounds[1:][queue_of]
         heaps = np.cumsum([0, *(end - first + 1)])
         # A heap has room for its whole queue, but only the pages that it fills take memory.
         heap_merit, heap_row = np.empty(heaps[-1]), np.empty(heaps[-1], np.int64)
         lanes = Lanes(first, end, heaps, np.zeros(len(queue_of), np.int64), heap_merit, heap_row)
-        return Rows(user, np.concatenate(slots), incentive, divisor, merit), lanes
+        return Rows(user, slots, incentive, divisor, merit), lanes
 
     def _cover(self, index: Index, pools: Sequence[Pool]) -> Cover:
         shape = len(self.problem.advertisers), max(pool.sets for pool in pools) // 8 + 1

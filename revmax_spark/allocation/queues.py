@@ -56,7 +56,7 @@ class Terms(NamedTuple):
     largest: float = np.inf
 
 
-@dataclass(frozen=True)
+@dataclass
 class Queue:
     pool: int
     users: Array
@@ -106,6 +106,14 @@ def make_queue(
     final = terms.largest < np.inf
     best = best[: length + (not final)]
     return Queue(pool, candidates[best], prices[best], divisors[best], merit[best], final or length >= len(merit))
+
+
+def end_to_end(queues: Sequence[Queue], name: str) -> Array:
+    """One array of every queue, joined. Each queue keeps a view of it in place of its own, so that it is held once."""
+    joined = np.concatenate([getattr(queue, name) for queue in queues])
+    for queue, part in zip(queues, np.split(joined, np.cumsum([len(q.users) for q in queues])[:-1]), strict=True):
+        setattr(queue, name, part)
+    return joined
 
 
 def _best(merit: Array, count: int) -> Array:

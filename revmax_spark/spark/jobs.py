@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from revmax_spark.errors import InputError
+from revmax_spark.memory import release_memory
 from revmax_spark.model.arrays import Array
 from revmax_spark.progress import Stopwatch, progress
 from revmax_spark.spark.channels import Channel, channel_of
@@ -84,6 +85,7 @@ class SparkExecutors:
             whole = bundles(tasks, self._partitions or self.slots)
             parts = split(range(len(whole)), self._partitions or channel.partitions_per_slot * self.slots)
             shares = [[task for number in part for task in whole[number]] for part in parts]
+            release_memory()
             earlier = steps_done(self._scratch)
             with progress(what, sum(task.steps for task in tasks), lambda: steps_done(self._scratch) - earlier):
                 return self._collect(channel, what, shares)

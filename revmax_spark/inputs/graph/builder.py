@@ -13,9 +13,9 @@ from revmax_spark.errors import InputError
 from revmax_spark.inputs import limits
 from revmax_spark.inputs.faults import shown
 from revmax_spark.inputs.graph.arc_order import Buckets, Disagreement, drop_repeats, into_adjacency
-from revmax_spark.inputs.graph.memory import drained, release_memory
 from revmax_spark.inputs.graph.user_numbers import Numbering
 from revmax_spark.inputs.table import Places
+from revmax_spark.memory import drained, release_memory
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph
 

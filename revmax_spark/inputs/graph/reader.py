@@ -19,7 +19,6 @@ from revmax_spark.inputs.evidence import WEAK, judge
 from revmax_spark.inputs.faults import Faults, listed, refuse_rows, shown
 from revmax_spark.inputs.graph import arc_columns, count_line, doubts
 from revmax_spark.inputs.graph.builder import Builder, Lines
-from revmax_spark.inputs.graph.memory import release_memory
 from revmax_spark.inputs.graph.other_layouts import check_lists_arcs
 from revmax_spark.inputs.graph.probability_columns import USE_CASCADE, Probabilities, read_probabilities
 from revmax_spark.inputs.graph.tally import LineTally, check_weights
@@ -28,6 +27,7 @@ from revmax_spark.inputs.sources.files import content_hash, parts_of
 from revmax_spark.inputs.table import Batch, Findings, Table, flags, in_parallel
 from revmax_spark.inputs.values.ids import id_column, id_texts
 from revmax_spark.inputs.values.numbers import shares
+from revmax_spark.memory import release_memory
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph
 from revmax_spark.settings.inputs import GraphOptions

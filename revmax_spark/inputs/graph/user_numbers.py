@@ -6,8 +6,8 @@ import pyarrow.compute as pc
 
 from revmax_spark.inputs import limits
 from revmax_spark.inputs.graph.id_spellings import respelled
-from revmax_spark.inputs.graph.memory import drained
 from revmax_spark.inputs.table import in_parallel
+from revmax_spark.memory import drained
 from revmax_spark.model.arrays import Array
 
 _WAITING_IDS = 1 << 23

@@ -1,4 +1,4 @@
-"""Handing memory back while the graph is built. Allocators keep what is freed, and it would count toward the peak."""
+"""Handing memory back between steps. Allocators keep what is freed, and it would count toward the peak."""
 
 import contextlib
 import ctypes
