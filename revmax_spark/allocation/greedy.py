@@ -242,8 +242,8 @@ class Greedy:
         # With many small pools a second pass is dear, and other mixtures want much the same users.
         wanting = accounts if self._small else own
         seeds, money = self.reach * wanting["cap"].astype(float).sum(), self.reach * wanting["budget"].sum()
-        if rule.largest:  # Under a large budget most seeds are small, so the list may hold this queue's best already.
-            money = min(money, _NOT_WORTH_A_PASS * money + self.reach * own["budget"].sum())
+        if rule.largest:
+            money *= _NOT_WORTH_A_PASS
         users_per_set = self.problem.users / self.ranking[pool].sets
         return Need(int(min(at_least, self.problem.users)) + 1, seeds, money, own["value"].min(), users_per_set)
 
