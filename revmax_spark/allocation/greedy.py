@@ -75,12 +75,12 @@ class Greedy:
         """Also shortlist the best users whose payments are this small, and leave a list's last seeds to them."""
         self._small = small
 
-    def forget_queues(self) -> None:
-        """Frees their memory. They are made again if they are needed."""
-        self._made = {}
+    def end_search(self) -> None:
+        """Frees the memory of its queues. The shortlist stays, for the upper bound."""
+        self._made, self._search = {}, None
 
     def use(self, ranking: Sequence[Pool], ledger: Sequence[Pool]) -> None:
-        self.forget_queues()
+        self._made = {}
         self.ranking, self._ledger = ranking, ledger
         self.counts = self.shortlist.samples.counts(ranking)
 

@@ -57,7 +57,7 @@ def affordable_rounds(greedy: Greedy) -> int:
     if not all(unbiased_sets(pool, users) for pool in pools):
         return 0
     per_advertiser = _WORK_PER_PAIR * users + _WORK_PER_SAMPLED_PAIR * min(_sampled_users(users, advertisers), users)
-    work = len(greedy.search.ranking.sets) + _WORK_PER_SET * sum(pool.sets for pool in pools)
+    work = len(greedy.shortlist.index(pools).sets) + _WORK_PER_SET * sum(pool.sets for pool in pools)
     allowed = _FREE_WORK + _WORK_PER_MEMBER_SAMPLED * sum(pool.members for pool in pools)
     return min(int(allowed / (work + advertisers * per_advertiser)), _MOST_ROUNDS)
 
@@ -79,7 +79,7 @@ class Relaxation:
     """Arrays have an entry for each advertiser who can earn anything."""
 
     def __init__(self, sizes: Sizes, greedy: Greedy, revenues: Sequence[float], bounds: Sequence[Bound]) -> None:
-        problem, index, slots = sizes.problem, greedy.search.ranking, greedy.shortlist.first_slots
+        problem, index, slots = sizes.problem, greedy.shortlist.index(greedy.ranking), greedy.shortlist.first_slots
         self._problem, self._earners = problem, [a for a, bound in enumerate(bounds) if bound.revenue > 0]
         self._earners.sort(key=problem.pool_of.__getitem__)
         self._pool_of = np.array([problem.pool_of[a] for a in self._earners])

@@ -30,6 +30,10 @@ class Shortlist:
     def serves(self, ranking: Sequence[Pool]) -> bool:
         return tuple(ranking) in self._indexes
 
+    def index(self, pools: Sequence[Pool]) -> Index:
+        """As last fetched."""
+        return self._indexes[tuple(pools)]
+
     def slots(self, pool: int, users: Array) -> Array:
         return self.first_slots[pool] + np.searchsorted(self.users[pool], users)
 
@@ -49,4 +53,4 @@ class Shortlist:
         for pools in kinds:
             if pools not in self._indexes:
                 self._indexes[pools] = self.samples.index(pools, self.users)
-        return self._indexes[tuple(ranking)], self._indexes[tuple(ledger)]
+        return self.index(ranking), self.index(ledger)

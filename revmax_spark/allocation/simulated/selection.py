@@ -42,7 +42,7 @@ def select_by_simulation(
     tonight, plan = tonights_part(problem, plan, seed_spreads)
     steering = Steering(replace(sizes, problem=tonight), simulator, greedy, plan)
     steering.steer(cheap)
-    greedy.forget_queues()
+    greedy.end_search()
     return Schedule(replace(plan, seeds=steering.seeds, stopped_by=steering.stopped_by), schedule.history), steering
 
 
