@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from revmax_spark.errors import InputError
+from revmax_spark.model.traits import TRAITS_KEY
 from revmax_spark.report import terminal
 from revmax_spark.settings.keywords import errors_naming_keywords
 from revmax_spark.spark import catalog, sql
@@ -164,11 +165,18 @@ class Learning(_Result):
     def graph(self) -> "sql.DataFrame":
         """A Spark DataFrame with one row an arc: src, dst, and `p_<topic>` for each topic."""
         plain = self._table.rename_columns([f"c{at}" for at in range(self._table.num_columns)])
-        return to_spark(self._spark, plain).toDF(*self._table.column_names)
+        return to_spark(self._spark, plain).toDF(*self._table.column_names).withMetadata("src", self._metadata)
 
     def to_pandas(self) -> "pd.DataFrame":
         """`graph`, without Spark."""
-        return self._table.to_pandas()
+        frame = self._table.to_pandas()
+        frame.attrs.update(self._metadata)
+        return frame
+
+    @property
+    def _metadata(self) -> dict[str, str]:
+        traits = (self._table.schema.metadata or {}).get(TRAITS_KEY.encode())
+        return {TRAITS_KEY: traits.decode()} if traits else {}
 
     def __repr__(self) -> str:
         from revmax_spark.report.learnt_graph import describe_learning

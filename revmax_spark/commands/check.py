@@ -1,5 +1,6 @@
 """Saying how the inputs are understood, before any work is done on them."""
 
+from dataclasses import asdict
 from typing import Any
 
 from revmax_spark.inputs.faults import Faults, counted, shown
@@ -66,6 +67,7 @@ def check(options: ReadingOptions, spark: Any = None) -> dict[str, Any]:
             entry |= _delivered(own, entry["budget"], entry["cpe"])
     return {
         "graph": graph.counts(),
+        "traits": graph.traits and asdict(graph.traits),
         "advertisers": entries,
         "understood": dict(graph.understood),
         "tables": _totals(tables, options) if tables else {},

@@ -92,6 +92,8 @@ class Table:
     """For a workbook's columns, the currencies in the formats of their cells."""
     currencies: set[str] = field(default_factory=set)
     """The signs and codes found so far with the table's money."""
+    traits: str | None = None
+    """What `learn` left in the table's metadata, as JSON."""
 
     @property
     def sample_is_cut(self) -> bool:

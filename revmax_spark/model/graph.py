@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import conditions_of
+from revmax_spark.model.traits import Traits
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Graph:
     """How the input was read, as (label, words): format, direction, probabilities."""
     warnings: tuple[str, ...] = ()
     """Where the reading rests on weak evidence."""
+    traits: Traits | None = None
+    """What `learn` found with these probabilities."""
 
     @property
     def users(self) -> int:

@@ -13,6 +13,7 @@ from revmax_spark.kernels.forward_arcs import forward_arrays
 from revmax_spark.kernels.sampler import sampling_tables
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph
+from revmax_spark.model.traits import Traits
 from revmax_spark.progress import log
 from revmax_spark.version import __version__
 from revmax_spark.workdir.blocks import SAMPLER_VERSION
@@ -103,12 +104,14 @@ class Snapshot:
             repeats_merged=reading["repeats_merged"],
             understood=tuple((label, words) for label, words in reading["understood"]),
             warnings=tuple(reading.get("warnings", ())),
+            traits=Traits(**reading["traits"]) if reading.get("traits") else None,
         )
 
 
 def _reading_of(graph: Graph) -> dict[str, Any]:
     names = ("constant", "topics", "self_loops_dropped", "repeats_merged", "understood", "warnings")
-    return {name: getattr(graph, name) for name in names}
+    traits = graph.traits and dataclasses.asdict(graph.traits)
+    return {name: getattr(graph, name) for name in names} | {"traits": traits}
 
 
 def _arrays_of(graph: Graph) -> dict[str, Array]:

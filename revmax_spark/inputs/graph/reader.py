@@ -30,6 +30,7 @@ from revmax_spark.inputs.values.numbers import shares
 from revmax_spark.memory import release_memory
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph
+from revmax_spark.model.traits import Traits
 from revmax_spark.settings.inputs import GraphOptions
 
 _NOT_PROBABILITIES = (
@@ -166,16 +167,19 @@ def build_graph(plan: GraphPlan, options: GraphOptions) -> Graph:
     notes += [*table.notes(), *unused(table, plan.positions)]
     findings = Findings()
     findings.add("Graph", table)
+    # They describe the learnt probabilities, and not a rule that replaces them.
+    traits = Traits.from_json(table.traits, table.label) if table.traits and probabilities.columns else None
     understood = (
         ("format", ", ".join(filter(None, [plan.banner.format, table.format]))),
         ("direction", _direction(plan, tally, builder.lines)),
         ("probabilities", probabilities.words(table) + (", all of them 1" if tally.only_ones else "")),
+        *([("learnt", traits.words())] if traits and traits.words() else []),
         ("ids", "; ".join(["integers" if graph.ids.type == pa.int64() else "text", *builder.numbering.remarks])),
         *([("reading", "; ".join(notes))] if notes else []),
     )
     release_memory()
     graph = replace(graph, understood=understood, warnings=tuple(findings.warnings))
-    return replace(graph, constant=probabilities.constant, topics=probabilities.topics)
+    return replace(graph, constant=probabilities.constant, topics=probabilities.topics, traits=traits)
 
 
 def read_graph(options: GraphOptions, spark: Any = None) -> Graph:

@@ -44,7 +44,7 @@ def _catalog_table(name: str, option: str, spark: Any) -> Table:
 def _frame_table(source: Any, option: str) -> Table:
     label = f"the {option} table"
     if isinstance(source, pa.Table | pa.RecordBatch):
-        return typed_tables.arrow_table(pa.table(source.columns, names=source.schema.names), label)
+        return typed_tables.arrow_table(pa.table(source.columns, schema=source.schema), label)
     kind = type(source)
     if hasattr(kind, "to_spark"):  # pandas on Spark.
         return typed_tables.spark_table(source.to_spark(), label)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -9,7 +10,9 @@ import pyarrow as pa
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.faults import listed, shown
 from revmax_spark.inputs.sources.files import Part
+from revmax_spark.inputs.sources.stored_traits import traits_in_arrow, traits_in_spark
 from revmax_spark.inputs.table import Batch, Places, Table
+from revmax_spark.model.traits import TRAITS_KEY
 from revmax_spark.spark.frames import arrow_batches
 
 _BATCH_ROWS = 1 << 18
@@ -60,7 +63,7 @@ def parquet_table(part: Part) -> Table:
 
     with part.reading(), part.location.open() as file:
         parquet = pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False)
-        names = parquet.schema_arrow.names
+        names, traits = parquet.schema_arrow.names, traits_in_arrow(parquet.schema_arrow)
         head = next(parquet.iter_batches(_SAMPLE_ROWS), None) if parquet.metadata.num_rows else None
 
     def read(positions: Sequence[int]) -> Iterator[pa.RecordBatch]:
@@ -73,14 +76,15 @@ def parquet_table(part: Part) -> Table:
                 for batch in parquet.iter_batches(_BATCH_ROWS, [group], wanted):
                     yield batch.select(wanted)
 
-    return _table(part.label, "Parquet", names, [] if head is None else _first_rows(head), read)
+    return replace(_table(part.label, "Parquet", names, [] if head is None else _first_rows(head), read), traits=traits)
 
 
 def arrow_table(table: pa.Table, label: str, form: str = "Arrow table") -> Table:
     def read(positions: Sequence[int]) -> Iterable[pa.RecordBatch]:
         return list(table.select(list(positions)).to_batches(_BATCH_ROWS))
 
-    return _table(label, form, table.column_names, _first_rows(table), read)
+    found = _table(label, form, table.column_names, _first_rows(table), read)
+    return replace(found, traits=traits_in_arrow(table.schema))
 
 
 def _from_series(series: Any) -> pa.Array:
@@ -95,7 +99,8 @@ def pandas_table(frame: Any, label: str) -> Table:
         frame = frame.reset_index(named)
     columns = [_from_series(frame.iloc[:, at]) for at in range(frame.shape[1])]
     names = [""] * len(columns) if frame.columns.dtype.kind == "i" else list(map(str, frame.columns))
-    return arrow_table(pa.table(columns, names=names), label, "pandas DataFrame")
+    found = arrow_table(pa.table(columns, names=names), label, "pandas DataFrame")
+    return replace(found, traits=frame.attrs.get(TRAITS_KEY))
 
 
 def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -117,4 +122,4 @@ def spark_table(df: Any, label: str, form: str = "Spark DataFrame") -> Table:
         return _gathered(arrow_batches(frame.select([names[at] for at in positions])))
 
     first = frame.select([frame[name].cast("string") for name in names]).limit(_SAMPLE_ROWS).collect()
-    return _table(label, form, list(df.columns), first, read)
+    return replace(_table(label, form, list(df.columns), first, read), traits=traits_in_spark(df.schema.jsonValue()))

@@ -1,0 +1,30 @@
+"""Where a table keeps the traits of a learnt graph: in Arrow on the schema, and in Spark on a column."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import pyarrow as pa
+
+from revmax_spark.model.traits import TRAITS_KEY
+
+_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+
+
+def traits_in_spark(schema: Mapping[str, Any]) -> str | None:
+    """`schema` is a Spark schema as JSON values."""
+    found = (field.get("metadata", {}).get(TRAITS_KEY) for field in schema["fields"])
+    return next(filter(None, found), None)
+
+
+def traits_in_arrow(schema: pa.Schema) -> str | None:
+    """Also in a Parquet file that Spark wrote."""
+    metadata, key = schema.metadata or {}, TRAITS_KEY.encode()
+    if key in metadata:
+        return str(metadata[key].decode(errors="replace"))
+    if key not in metadata.get(_SPARK_SCHEMA, b""):
+        return None
+    try:
+        return traits_in_spark(json.loads(metadata[_SPARK_SCHEMA]))
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return "an unreadable Spark schema"  # For the graph's reader to refuse.
