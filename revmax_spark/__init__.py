@@ -9,7 +9,7 @@ from revmax_spark.api.comparison import compare
 from revmax_spark.api.evaluation import evaluate
 from revmax_spark.api.generation import generate
 from revmax_spark.api.learning import learn
-from revmax_spark.errors import InputError, RevmaxError, StorageError
+from revmax_spark.errors import HeldBackError, InputError, RevmaxError, StorageError
 from revmax_spark.results import Allocation, Comparison, Evaluation, GeneratedFiles, InputCheck, Learning
 from revmax_spark.version import __version__
 
@@ -18,6 +18,7 @@ __all__ = [
     "Comparison",
     "Evaluation",
     "GeneratedFiles",
+    "HeldBackError",
     "InputCheck",
     "InputError",
     "Learning",

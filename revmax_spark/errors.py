@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 
 class RevmaxError(Exception):
@@ -27,6 +28,19 @@ class InputError(RevmaxError):
 
 class StorageError(RevmaxError):
     """A file could not be read or written."""
+
+
+class HeldBackError(RevmaxError):
+    """A run has an alert that `fail_on` names, so it did not become the latest. The command exits with status 3.
+
+    Attributes:
+        summary: The run's summary.
+        path: The run's folder, or None if nothing was written.
+    """
+
+    def __init__(self, message: str, summary: dict[str, Any] | None = None, path: str | None = None) -> None:
+        super().__init__(message)
+        self.summary, self.path = summary or {}, path
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -1,6 +1,6 @@
 """Rewrites all that follows from the options' declarations: `python scripts/regenerate.py`.
 
-That is the parameters and `Args:` of the Python functions, docs/python.md and docs/options.md.
+That is the parameters and `Args:` of the Python functions, docs/python.md, docs/options.md and docs/alerts.md.
 """
 
 import ast
@@ -17,6 +17,7 @@ from pydantic.fields import FieldInfo
 
 import revmax_spark
 from revmax_spark.cli.commands import revmax
+from revmax_spark.model.alerts import Code
 from revmax_spark.settings.allocation import Algorithm, IncentiveModel
 from revmax_spark.settings.base import IsPath, IsTable
 from revmax_spark.settings.loader import COMMANDS
@@ -153,6 +154,10 @@ def options_reference() -> list[str]:
     return lines
 
 
+def alerts_reference() -> list[str]:
+    return table(["Code", "Meaning"], [[f"`{code}`", code.meaning] for code in Code])
+
+
 def page(path: Path, lines: list[str]) -> str:
     return "\n".join([path.read_text().partition(GENERATED)[0] + GENERATED, *lines])
 
@@ -162,6 +167,7 @@ def wanted() -> dict[Path, str]:
     paths = {name: ROOT / f"{getattr(revmax_spark, name).__module__.replace('.', '/')}.py" for name in POSITIONAL}
     sources = {name: module(name, path.read_text()) for name, path in paths.items()}
     pages = {ROOT / "docs/python.md": python_reference(sources), ROOT / "docs/options.md": options_reference()}
+    pages[ROOT / "docs/alerts.md"] = alerts_reference()
     return {paths[name]: text for name, text in sources.items()} | {path: page(path, pages[path]) for path in pages}
 
 

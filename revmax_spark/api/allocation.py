@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from revmax_spark.api.calls import entry_point, options_of
@@ -58,6 +58,7 @@ def allocate(
     algorithm: Algorithm = "cost-sensitive",
     out_table: str | None = None,
     out_spreads: Path | None = None,
+    fail_on: Sequence[str] | None = None,
 ) -> Allocation:
     """Choose seeds and certify the budgets. With `out`, also publish the run.
 
@@ -122,6 +123,8 @@ def allocate(
             `pagerank-gr`, `pagerank-rr`.
         out_table: A catalog table to add the allocation to, with its run id.
         out_spreads: A Parquet file for the spreads behind the prices, which `spreads` takes back.
+        fail_on: Codes of alerts, where `*` stands for any text. A run that has one is written, but fails and does not
+            become the latest.
 
     Returns:
         The seeds, with what each advertiser is expected to pay.

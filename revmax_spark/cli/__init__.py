@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import click
 
 from revmax_spark.cli.commands import revmax
-from revmax_spark.errors import InputError, RevmaxError
+from revmax_spark.errors import HeldBackError, InputError, RevmaxError
 from revmax_spark.progress import log
 from revmax_spark.text import printable, without_credentials
 
@@ -30,7 +30,7 @@ def _fail(message: str, status: int) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Returns on success, as a Databricks wheel task must. Exits with 2 on bad input and 1 on any other failure."""
+    """Returns on success, as a Databricks wheel task must. Exits with 2 on bad input, 3 on --fail-on, else 1."""
     handler, before = logging.StreamHandler(), (log.level, log.propagate)
     handler.setFormatter(_Line())
     log.addHandler(handler)
@@ -41,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except click.ClickException as error:
         _fail(error.format_message() if "Usage:" in error.format_message() else f"Error: {error.format_message()}", 2)
     except RevmaxError as error:
-        _fail(f"Error: {error}", 2 if isinstance(error, InputError) else 1)
+        _fail(f"Error: {error}", {InputError: 2, HeldBackError: 3}.get(type(error), 1))
     except click.Abort:
         _fail("Interrupted.", 1)
     except Exception:

@@ -6,6 +6,7 @@ from typing import Any
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.sources.run_folders import latest_name
 from revmax_spark.runs import published
+from revmax_spark.runs.gate import failing_alerts
 from revmax_spark.settings.housekeeping import RunsOptions
 from revmax_spark.storage import PARTIAL_FILE, Location
 from revmax_spark.workdir.leases import Lease, changed_lately, leases
@@ -17,6 +18,7 @@ _FIGURES = ("algorithm", "seeds", "revenue", "certified")
 class State(StrEnum):
     LATEST = "latest"
     WHOLE = "whole"
+    HELD_BACK = "held back"
     IN_PROGRESS = "in progress"
     UNFINISHED = "unfinished"
     DAMAGED = "damaged"
@@ -56,6 +58,8 @@ def list_runs(options: RunsOptions) -> list[dict[str, Any]]:
         if summary and isinstance(changes := summary.get("changes"), dict):
             once_latest.add(str(changes.get("previous_run")))
         state = _state(out / name, summary is not None, latest, name in once_latest, held.get(name))
+        if summary and name != latest and failing_alerts(summary):
+            state = State.HELD_BACK
         damaged = [] if state in (State.IN_PROGRESS, State.UNFINISHED) else published.damaged_files(out / name, summary)
         figures = {figure: (summary or {}).get(figure) for figure in _FIGURES}
         rows.append({"run": name, "state": State.DAMAGED if damaged else state, **figures, "damaged": damaged})

@@ -4,17 +4,20 @@ import contextlib
 import csv
 import io
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from revmax_spark.errors import InputError, StorageError
+from revmax_spark.errors import HeldBackError, InputError, StorageError
 from revmax_spark.inputs.sources.run_folders import ALLOCATION, LATEST, latest_name
 from revmax_spark.progress import log
+from revmax_spark.runs.gate import failing_alerts
 from revmax_spark.runs.table_files import csv_bytes, parquet_bytes
 from revmax_spark.storage import Location
+from revmax_spark.text import printable
 from revmax_spark.workdir.workspace import RUN_NAME
 
 RUN_FORMAT_VERSION = 1
@@ -27,6 +30,24 @@ RUN_FILES = (ALLOCATION, ALLOCATION_CSV, REPORT, SUMMARY)
 class Run:
     summary: dict[str, Any]
     allocation: pa.Table
+
+
+def publish(
+    out: Location | None, run: Run, report: str, add_to_table: Callable[[], None] | None = None
+) -> Location | None:
+    """Write the run's folder, then any catalog table, and LATEST last. A run that is held back gets only its folder."""
+    folder = write_run(out, run, report) if out else None
+    if failing := failing_alerts(run.summary):
+        where = f" LATEST is unchanged. See {folder / REPORT}" if folder else ""
+        lines = [f"  - {alert['code']}: {printable(alert['message'])}" for alert in failing]
+        message = "\n".join([f"--fail-on holds this run back.{where}", *lines])
+        raise HeldBackError(message, run.summary, folder.address if folder else None)
+    if add_to_table:
+        add_to_table()
+    if out:
+        set_latest(out, run.summary["run"])
+        log.info("Published %s", folder)
+    return folder
 
 
 def write_run(out: Location, run: Run, report: str) -> Location:

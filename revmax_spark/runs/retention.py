@@ -44,11 +44,13 @@ def _old_runs(out: Location, options: PruneOptions) -> Iterator[Leftover]:
         if row["damaged"]:
             log.warning("Keeping the damaged run %s: see its %s", out / row["run"], ", ".join(row["damaged"]))
     whole = [row["run"] for row in rows if row["state"] in (State.WHOLE, State.LATEST)]
-    old, states = set(whole[: -options.keep_runs]), {row["run"]: row["state"] for row in rows}
+    held = [row["run"] for row in rows if row["state"] == State.HELD_BACK]  # Counted apart, to displace no hired run.
+    old = {*whole[: -options.keep_runs], *held[: -options.keep_runs]}
+    states = {row["run"]: row["state"] for row in rows}
     for folder in out.folders(RUN_NAME):
         if states.get(folder.name) == State.UNFINISHED:
             yield Leftover("an unfinished run", folder, our_files(folder, _RUN_FILE))
-        elif states.get(folder.name) == State.WHOLE and folder.name in old:
+        elif states.get(folder.name) != State.LATEST and folder.name in old:
             yield Leftover("an old run", folder, our_files(folder, _RUN_FILE))
 
 

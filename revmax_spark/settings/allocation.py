@@ -111,6 +111,11 @@ class AllocateOptions(SampleOptions):
     out_spreads: PathText = Field(
         None, description="A Parquet file for the spreads behind the prices, which `--spreads` takes back."
     )
+    fail_on: list[str] | None = Field(
+        None,
+        description="Codes of alerts, where `*` stands for any text. A run that has one is written, "
+        "but fails and does not become the latest.",
+    )
 
 
 class EvaluateOptions(CampaignOptions):

@@ -1,0 +1,79 @@
+"""Warnings that a scheduler can act on. A message may be reworded, but a released code never changes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Code(StrEnum):
+    """Each has a `meaning`, from which the docs' list is made."""
+
+    meaning: str
+
+    def __new__(cls, code: str, meaning: str = "") -> "Code":
+        member = str.__new__(cls, code)
+        member._value_, member.meaning = code, meaning
+        return member
+
+    PAST_BUDGET = "past-budget", "What was delivered and paid is past the budget already."
+    IN_FLIGHT_PAST_BUDGET = "in-flight-past-budget", "Engagements still to come will pass the budget with no new seed."
+    BUDGET_EXCEEDED = "budget-exceeded", "The seeds' expected payment is above what is left of the budget."
+    BUDGET_NOT_CERTIFIED = "budget-not-certified", "The expected payment fits the budget, but its upper limit does not."
+    WIDE_MARGIN = "wide-margin", "The budget holds, but the certificate's margin takes more of it than `--tolerance`."
+    SATURATION = "saturation", "The ad has reached most of whom it can, so more budget buys little."
+    BOUND_BELOW_REVENUE = "bound-below-revenue", "The upper bound is below the revenue, so it cannot be relied on."
+    FEE_ERROR = "fee-error", "The sampled spreads behind the incentives are less precise than was asked."
+
+    LATE_FEED = "late-feed", "The last run's seeds are not in `--delivered` as paid. Their money may be spent again."
+    OPEN_OFFER = "open-offer", "A seed of the last run is neither paid nor declined."
+    LATE_ENGAGEMENTS = "late-engagements", "The feed has nights but no times, and shows engagements that came late."
+    UNEXPLAINED_ENGAGEMENTS = "unexplained-engagements", "No chain leads from a paid seed to many of the engagements."
+    STRENGTHS_DIFFER = "strengths-differ", "No one strength explains all advertisers, so each has its own."
+    IMPLAUSIBLE_STRENGTH = "implausible-strength", "The estimated strength is so far from 1 that an input is in doubt."
+    DELIVERY_OFF_MODEL = "delivery-off-model", "What was delivered is far from every simulated campaign."
+
+    COMMITMENT_UNKNOWN = "commitment-unknown", "A commitment names an unknown user or advertiser, and was left out."
+    COMMITMENT_TAKEN = "commitment-taken", "Another advertiser has paid a committed user, who was left out."
+    COMMITMENT_EXCLUDED = "commitment-excluded", "A committed user is in `--exclude`, and was kept."
+    COMMITMENT_NOT_SHOWN = "commitment-not-shown", "A committed user is outside the ad's `shown_to`."
+    COMMITMENTS_OVER_CAP = "commitments-over-cap", "There are more commitments than `max_seeds`, and all were kept."
+
+    SEED_REPEATED = "seed-repeated", "The evaluated allocation seeds a user twice."
+    SEED_UNKNOWN = "seed-unknown", "The evaluated allocation names an unknown user or advertiser."
+    SEED_EXCLUDED = "seed-excluded", "The evaluated allocation seeds a user who is in `--exclude`."
+    SEED_USED = "seed-used", "The evaluated allocation seeds a user who had engaged or been paid already."
+
+    INPUT_GRAPH = "input-graph", "The graph may have been misread."
+    INPUT_ADVERTISERS = "input-advertisers", "The sheet may have been misread."
+    INPUT_TOPIC_WEIGHTS = "input-topic-weights", "`--topic-weights` may have been misread."
+    INPUT_SPREADS = "input-spreads", "`--spreads` may have been misread."
+    INPUT_COSTS = "input-costs", "`--costs` may have been misread."
+    INPUT_EXCLUDE = "input-exclude", "`--exclude` may have been misread."
+    INPUT_COMMITTED = "input-committed", "`--committed` may have been misread."
+    INPUT_ALLOCATION = "input-allocation", "`--allocation` may have been misread."
+    INPUT_DELIVERED = "input-delivered", "`--delivered` may have been misread, or has rows that are in doubt."
+    INPUT_DECLINED = "input-declined", "`--declined` may have been misread."
+    INPUT_ACCEPTANCE = "input-acceptance", "`--acceptance` may have been misread."
+    INPUT_AUDIENCES = "input-audiences", "`--audiences` may have been misread."
+    INPUT_OTHER = "input-other", "Another table may have been misread."
+
+
+@dataclass(frozen=True)
+class Alert:
+    code: Code
+    message: str
+    advertiser: str | None = None
+
+    def entry(self) -> dict[str, str | None]:
+        """As a summary's `alerts` list it."""
+        return {"code": self.code.value, "advertiser": self.advertiser, "message": self.message}
+
+
+def input_alerts(warnings: Iterable[str]) -> list[Alert]:
+    """The readers' warnings. Each starts with its table's title, as in "Topic weights: ...", which gives the code."""
+    codes = {code.value: code for code in Code}
+
+    def code_of(warning: str) -> Code:
+        return codes.get(f"input-{warning.partition(':')[0].lower().replace(' ', '-')}", Code.INPUT_OTHER)
+
+    return [Alert(code_of(warning), warning) for warning in warnings]
