@@ -4,8 +4,8 @@ from enum import StrEnum
 from typing import Any
 
 from revmax_spark.errors import InputError
+from revmax_spark.inputs.sources import run_files
 from revmax_spark.inputs.sources.run_folders import latest_name
-from revmax_spark.runs import published
 from revmax_spark.runs.gate import failing_alerts
 from revmax_spark.settings.housekeeping import RunsOptions
 from revmax_spark.storage import PARTIAL_FILE, Location
@@ -51,7 +51,7 @@ def list_runs(options: RunsOptions) -> list[dict[str, Any]]:
     once_latest = {latest}
     for name in sorted(names | held.keys(), reverse=True):  # A summary names the run that was the latest before it.
         try:
-            summary = published.read_summary(out / name)
+            summary = run_files.read_summary(out / name)
         except InputError:
             rows.append({"run": name, "state": State.NEWER_FORMAT, **dict.fromkeys(_FIGURES), "damaged": []})
             continue
@@ -60,7 +60,7 @@ def list_runs(options: RunsOptions) -> list[dict[str, Any]]:
         state = _state(out / name, summary is not None, latest, name in once_latest, held.get(name))
         if summary and name != latest and failing_alerts(summary):
             state = State.HELD_BACK
-        damaged = [] if state in (State.IN_PROGRESS, State.UNFINISHED) else published.damaged_files(out / name, summary)
+        damaged = [] if state in (State.IN_PROGRESS, State.UNFINISHED) else run_files.damaged_files(out / name, summary)
         figures = {figure: (summary or {}).get(figure) for figure in _FIGURES}
         rows.append({"run": name, "state": State.DAMAGED if damaged else state, **figures, "damaged": damaged})
     return rows[::-1]
@@ -72,7 +72,7 @@ def _state(folder: Location, has_summary: bool, latest: str, was_latest: bool, l
         return State.LATEST
     entries = folder.entries()
     names = {entry.base_name for entry in entries}
-    finished = has_summary or was_latest or published.SUMMARY in names
+    finished = has_summary or was_latest or run_files.SUMMARY in names
     # Without a lease here, a run that is not yet published may still have one in another work folder.
     if lease.alive if lease else (not finished or (has_summary and folder.name > latest)) and changed_lately(entries):
         return State.IN_PROGRESS
@@ -81,6 +81,6 @@ def _state(folder: Location, has_summary: bool, latest: str, was_latest: bool, l
 
 def _broke_off(names: set[str], lease: Lease | None) -> bool:
     """Whether there is a sign that a run never wrote its summary. Without one, it may have lost it."""
-    written = names.intersection(published.RUN_FILES)
-    stopped_early = published.REPORT not in written and written == set(published.RUN_FILES[: len(written)])
+    written = names.intersection(run_files.RUN_FILES)
+    stopped_early = run_files.REPORT not in written and written == set(run_files.RUN_FILES[: len(written)])
     return stopped_early or lease is not None or any(map(PARTIAL_FILE.fullmatch, names))

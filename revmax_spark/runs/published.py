@@ -1,8 +1,6 @@
 """Published runs: a folder for each, and the file LATEST that names the newest whole one."""
 
 import contextlib
-import csv
-import io
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,8 +9,17 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from revmax_spark.errors import HeldBackError, InputError, StorageError
-from revmax_spark.inputs.sources.run_folders import ALLOCATION, LATEST, latest_name
+from revmax_spark.errors import HeldBackError, StorageError
+from revmax_spark.inputs.sources import run_files
+from revmax_spark.inputs.sources.run_files import (
+    ALLOCATION,
+    ALLOCATION_CSV,
+    REPORT,
+    SUMMARY,
+    damaged_files,
+    read_summary,
+)
+from revmax_spark.inputs.sources.run_folders import LATEST, latest_name
 from revmax_spark.progress import log
 from revmax_spark.runs.gate import failing_alerts
 from revmax_spark.runs.table_files import csv_bytes, parquet_bytes
@@ -20,10 +27,7 @@ from revmax_spark.storage import Location
 from revmax_spark.text import printable
 from revmax_spark.workdir.workspace import RUN_NAME
 
-RUN_FORMAT_VERSION = 1
-SUMMARY, ALLOCATION_CSV, REPORT = "summary.json", "allocation.csv", "report.html"
-RUN_FILES = (ALLOCATION, ALLOCATION_CSV, REPORT, SUMMARY)
-"""In the order in which they are written."""
+RUN_FORMAT_VERSION = run_files.RUN_FORMAT_VERSION
 
 
 @dataclass(frozen=True)
@@ -57,8 +61,9 @@ def write_run(out: Location, run: Run, report: str) -> Location:
         ALLOCATION: parquet_bytes(run.allocation),
         ALLOCATION_CSV: csv_bytes(run.allocation),
         REPORT: report.encode(),
-        SUMMARY: json.dumps(run.summary, indent=2, allow_nan=False).encode() + b"\n",
     }
+    run.summary["checksums"] = run_files.checksums(files, run.summary)
+    files[SUMMARY] = json.dumps(run.summary, indent=2, allow_nan=False).encode() + b"\n"
     try:
         for name, data in files.items():
             (folder / name).write(data, durable=True)
@@ -75,48 +80,6 @@ def set_latest(out: Location, run: str) -> None:
     (out / LATEST).write(f"{run}\n".encode(), durable=True)
 
 
-def read_summary(folder: Location) -> dict[str, Any] | None:
-    """None if the summary is missing or damaged."""
-    data = (folder / SUMMARY).read()
-    try:
-        summary = json.loads(data.to_pybytes() if data is not None else b"")
-        newer = summary["format_version"] > RUN_FORMAT_VERSION
-    except (ValueError, KeyError, TypeError):
-        return None
-    if newer:
-        raise InputError(
-            f"{folder / SUMMARY} has run format version {summary['format_version']}, and this release reads up to "
-            f"{RUN_FORMAT_VERSION}. Upgrade revmax-spark, or choose another folder."
-        )
-    return dict(summary) if {"run", "revenue", "advertisers", "inputs"} <= summary.keys() else None
-
-
-def _read_allocation(folder: Location) -> pa.Table | None:
-    data = (folder / ALLOCATION).read()
-    try:
-        return pq.ParquetFile(pa.BufferReader(data or b"")).read()
-    except (pa.ArrowException, OSError, ValueError):
-        return None
-
-
-def damaged_files(folder: Location, summary: dict[str, Any] | None) -> list[str]:
-    """The run's files that are missing, cut short or unreadable, or that disagree about the number of seeds."""
-    allocation = _read_allocation(folder)
-    seeds = summary.get("seeds") if summary else None if allocation is None else len(allocation)
-    text, report = (bytes((folder / name).read() or b"") for name in (ALLOCATION_CSV, REPORT))
-    try:
-        rows = sum(1 for _ in csv.reader(io.StringIO(text.decode(), newline=""))) - 1
-    except (ValueError, csv.Error):
-        rows = -1
-    sound = {
-        ALLOCATION: allocation is not None and len(allocation) == seeds,
-        ALLOCATION_CSV: text.endswith(b"\n") and seeds in (rows, None),
-        REPORT: report.rstrip().endswith(b"</html>"),
-        SUMMARY: summary is not None,
-    }
-    return [name for name in RUN_FILES if not sound[name]]
-
-
 def refuse_newer(folder: Location) -> None:
     """For an allocation that is given as a run's folder, or as a folder of runs."""
     if folder.is_folder():
@@ -128,7 +91,9 @@ def read_latest(out: Location) -> Run | None:
     if not (name := latest_name(out)):
         return None
     summary = read_summary(out / name) if RUN_NAME.fullmatch(name) else None
-    if summary is not None and (allocation := _read_allocation(out / name)) is not None:
-        return Run(summary, allocation)
-    log.warning("%s names %s, which is not a whole run, so changes since then are not shown", out / LATEST, name)
+    if summary is not None and not damaged_files(out / name, summary):
+        return Run(summary, pq.ParquetFile(pa.BufferReader((out / name / ALLOCATION).read())).read())
+    log.warning(
+        "%s names %s, which is not a whole run, so its seeds are not looked for or compared", out / LATEST, name
+    )
     return None

@@ -4,16 +4,16 @@ import re
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 
+from revmax_spark.inputs.sources import run_files
 from revmax_spark.inputs.sources.run_folders import latest_name
 from revmax_spark.progress import in_words, log
-from revmax_spark.runs import published
 from revmax_spark.runs.listing import State, folders_of, list_runs
 from revmax_spark.settings.housekeeping import PruneOptions
 from revmax_spark.storage import Location
 from revmax_spark.workdir.leftovers import Leftover, is_work_folder, leftovers, our_files, partial_files
 from revmax_spark.workdir.workspace import RUN_NAME
 
-_RUN_FILE = re.compile("|".join(map(re.escape, published.RUN_FILES)))
+_RUN_FILE = re.compile("|".join(map(re.escape, run_files.RUN_FILES)))
 
 
 def prune(options: PruneOptions) -> Iterator[str]:
@@ -57,7 +57,7 @@ def _old_runs(out: Location, options: PruneOptions) -> Iterator[Leftover]:
 def _what_the_latest_run_used(out: Location) -> dict[str, datetime]:
     """Its snapshot, and when it started."""
     name = latest_name(out) or ""
-    if not RUN_NAME.fullmatch(name) or (summary := published.read_summary(out / name)) is None:
+    if not RUN_NAME.fullmatch(name) or (summary := run_files.read_summary(out / name)) is None:
         return {}
     started = datetime.strptime(name[:15], "%Y%m%dT%H%M%S").replace(tzinfo=UTC)
     graph = summary["inputs"].get("graph") if isinstance(summary["inputs"], dict) else None

@@ -14,6 +14,7 @@ from revmax_spark.inputs.faults import counted, listed
 from revmax_spark.inputs.renames import SHARED_ROLES, check_renames
 from revmax_spark.inputs.sources import typed_tables
 from revmax_spark.inputs.sources.files import Part, parts_of
+from revmax_spark.inputs.sources.run_folders import refuse_damaged_run
 from revmax_spark.inputs.sources.text_tables import Text, text_tables
 from revmax_spark.inputs.sources.workbook import workbook_table
 from revmax_spark.inputs.table import Batch, Table
@@ -85,6 +86,8 @@ def _file_table(path: str, expected: ExpectedColumns, options: GraphOptions, hea
     check_encoding(options.encoding)
     separator = given_separator(options.separator) if expected.option == "graph" else None
     parts = parts_of(path, expected.option)
+    for part in parts:
+        refuse_damaged_run(part.location)
     kind = parts[0].kind()
     if kind == "parquet":
         tables = list(map(typed_tables.parquet_table, parts))

@@ -1,0 +1,95 @@
+"""The files of a published run, and the proof that they are whole."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as pacsv
+import pyarrow.parquet as pq
+
+from revmax_spark.errors import InputError
+from revmax_spark.storage import Location
+
+RUN_FORMAT_VERSION = 1
+ALLOCATION, ALLOCATION_CSV, REPORT, SUMMARY = "allocation.parquet", "allocation.csv", "report.html", "summary.json"
+RUN_FILES = (ALLOCATION, ALLOCATION_CSV, REPORT, SUMMARY)
+"""In the order in which they are written."""
+
+_COLUMNS = pa.schema(
+    {"advertiser": "string", "rank": "int64", "user": "string", "incentive": "double", "engagements": "double"}.items()
+)
+_UNREADABLE = (pa.ArrowException, OSError, ValueError, KeyError, TypeError)
+
+
+def checksums(files: Mapping[str, bytes], summary: Mapping[str, Any]) -> dict[str, str]:
+    """SHA-256, which `sha256sum` can confirm. The summary holds them, so its own is of its other entries."""
+    entries = json.loads(json.dumps({key: value for key, value in summary.items() if key != "checksums"}))
+    contents = {**files, SUMMARY: json.dumps(entries, sort_keys=True).encode()}
+    return {name: hashlib.sha256(data).hexdigest() for name, data in contents.items()}
+
+
+def read_summary(folder: Location) -> dict[str, Any] | None:
+    """None if the summary is missing or unreadable."""
+    try:
+        summary = json.loads(bytes((folder / SUMMARY).read() or b""))
+        newer = summary["format_version"] > RUN_FORMAT_VERSION
+    except (ValueError, KeyError, TypeError):
+        return None
+    if newer:
+        raise InputError(
+            f"{folder / SUMMARY} has run format version {summary['format_version']}, and this release reads up to "
+            f"{RUN_FORMAT_VERSION}. Upgrade revmax-spark, or choose another folder."
+        )
+    return dict(summary) if {"run", "revenue", "advertisers", "inputs"} <= summary.keys() else None
+
+
+def damaged_files(folder: Location, summary: Mapping[str, Any] | None) -> list[str]:
+    """The run's files that are missing, or not as they were published."""
+    files = {name: bytes((folder / name).read() or b"") for name in RUN_FILES if name != SUMMARY}
+    if summary and isinstance(recorded := summary.get("checksums"), dict):
+        return [name for name, found in checksums(files, summary).items() if recorded.get(name) != found]
+    return _inconsistent(files, summary)
+
+
+def _inconsistent(files: Mapping[str, bytes], summary: Mapping[str, Any] | None) -> list[str]:
+    """Without checksums, each allocation must add up to the summary, and then the two must hold the same rows."""
+    tables = {name: _seeds(name, files[name]) for name in (ALLOCATION, ALLOCATION_CSV)}
+    sound = {name: seeds is not None and (not summary or _adds_up(seeds, summary)) for name, seeds in tables.items()}
+    if all(sound.values()) and tables[ALLOCATION] != tables[ALLOCATION_CSV]:
+        sound = dict.fromkeys(tables, False)
+    sound |= {REPORT: files[REPORT].rstrip().endswith(b"</html>"), SUMMARY: summary is not None}
+    return [name for name in RUN_FILES if not sound[name]]
+
+
+def _seeds(name: str, data: bytes) -> pa.Table | None:
+    """The rows without their apostrophes, which in the CSV file may be guards. None if the file is unreadable."""
+    try:
+        if name == ALLOCATION:
+            table = pq.ParquetFile(pa.BufferReader(data)).read()
+        elif data.endswith(b"\n"):
+            parsing, types = pacsv.ParseOptions(newlines_in_values=True), pacsv.ConvertOptions(column_types=_COLUMNS)
+            table = pacsv.read_csv(pa.BufferReader(data), parse_options=parsing, convert_options=types)
+        else:
+            return None
+        table.validate(full=True)
+        columns = {field.name: table[field.name].cast(field.type) for field in _COLUMNS}
+        return pa.table(columns | {key: pc.replace_substring(columns[key], "'", "") for key in ("advertiser", "user")})
+    except _UNREADABLE:
+        return None
+
+
+def _adds_up(seeds: pa.Table, summary: Mapping[str, Any]) -> bool:
+    try:
+        sums = seeds.group_by("advertiser").aggregate([("incentive", "count"), ("incentive", "sum")]).to_pylist()
+        for found in sums:
+            rows = [row for row in summary["advertisers"] if row["advertiser"].replace("'", "") == found["advertiser"]]
+            count, paid = (sum(row[key] for row in rows) for key in ("seeds", "incentives"))
+            if count != found["incentive_count"] or not math.isclose(paid, found["incentive_sum"]):
+                return False
+        return bool(len(seeds) == summary["seeds"])
+    except (*_UNREADABLE, AttributeError):
+        return False
