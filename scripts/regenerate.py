@@ -38,6 +38,8 @@ NOT_OPTIONS = {
 ALIASES = {Algorithm: "Algorithm", IncentiveModel: "IncentiveModel"}
 OTHER_HINTS = {
     "columns": "Mapping[str, str] | str",
+    "acceptance": "float | Table",
+    "now": "datetime | str | float",
     "max_delay": "timedelta | str",
     "spark_conf": "Mapping[str, str | int | float | bool]",
 }
@@ -58,7 +60,7 @@ def hint(kind: Any) -> str:
 
 def parameter(name: str, field: FieldInfo) -> str:
     marked = "Table" if IsTable in field.metadata else "Path" if IsPath in field.metadata else None
-    kind = marked or OTHER_HINTS.get(name) or hint(field.annotation)
+    kind = OTHER_HINTS.get(name) or marked or hint(field.annotation)
     if field.is_required() or field.default in (None, {}):
         return f"{name}: {kind} | None = None"
     default = tuple(field.default) if isinstance(field.default, list) else field.default

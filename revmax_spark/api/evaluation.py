@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Literal
 
 from revmax_spark.api.calls import entry_point, options_of
@@ -23,9 +24,9 @@ def evaluate(
     undirected: bool = False,
     reverse: bool = False,
     probability: str | float | None = None,
-    columns: Mapping[str, str] | str | None = None,
     header: bool | None = None,
     separator: str | None = None,
+    columns: Mapping[str, str] | str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     spreads: Table = "sampled",
@@ -33,6 +34,10 @@ def evaluate(
     exclude: Table | None = None,
     committed: Table | None = None,
     delivered: Table | None = None,
+    now: datetime | str | float | None = None,
+    declined: Table | None = None,
+    acceptance: float | Table | None = None,
+    audiences: Table | None = None,
     topic_weights: Table | None = None,
     decimal: Literal["point", "comma"] | None = None,
     master: str | None = None,
@@ -59,17 +64,17 @@ def evaluate(
     Args:
         spark: A Spark session, or None to find or start one as the command does.
         graph: Arcs `src, dst`, where src influences dst; then nothing, `p`, or `p_<topic>`.
-        advertisers: Table `advertiser, budget, cpe`, with `topic_<topic>` columns, `max_seeds`, `nights_left` and
-            `rival_group` if needed.
+        advertisers: Table `advertiser, budget, cpe`, with `topic_<topic>` columns, `max_seeds`, `nights_left`,
+            `rival_group`, `shown_to`, `pays_for` and `ends` if needed.
         allocation: Table `advertiser, user` with an optional `incentive`, or a run folder, or a folder of runs.
         config: A TOML file with any of these options. Keywords win over it.
         undirected: Each line is two arcs.
         reverse: Each line reads follower, followee.
         probability: `weighted-cascade` (1 / in-degree), a number, or a column's name or position. Default: the file's
             probabilities if it has them, else the weighted cascade.
-        columns: Your tables' names for our columns, such as `{"src": "Author", "budget": "Spend"}`.
         header: Whether the graph's first line is a header or a count line, not an arc. Default: detected.
         separator: What separates the graph's columns: a character, `tab` or `space`. Default: detected.
+        columns: Your tables' names for our columns, such as `{"src": "Author", "budget": "Spend"}`.
         encoding: The code page of any text file that is not Unicode, such as `cp1251`.
         sheet: The sheet to read where several in a workbook would fit.
         spreads: Where a user's spread alone comes from: `sampled`, `out-degree`, or a table `user, spread` with an
@@ -79,7 +84,12 @@ def evaluate(
         exclude: Users who are never seeds: `user` with an optional `advertiser`.
         committed: An earlier allocation whose seeds and incentives stand.
         delivered: What has happened so far: a row `advertiser, user` for each engagement, with `incentive` filled for
-            paid seeds and an optional `night`.
+            paid seeds and an optional `time` or `night`.
+        now: When `delivered` was cut. Default: its latest time.
+        declined: Offers that were refused, expired or never posted: `advertiser, user`. None is made again.
+        acceptance: The chance that an offer is taken up: a number from 0 to 1, or a table `user, acceptance` with an
+            optional `advertiser`. Default: estimated from the paid seeds and `declined`, else 1.
+        audiences: Table `audience, user`, for the sheet's columns `shown_to` and `pays_for`.
         topic_weights: Mixtures in a file of their own: one line of weights an advertiser, without a header.
         decimal: The decimal mark, for amounts such as 1.500 that can be read two ways. Default: detected.
         master: A Spark master, or `sc://host` for Spark Connect. Default: the running session or spark-submit's master,

@@ -21,9 +21,9 @@ def learn(
     config: Path | None = None,
     undirected: bool = False,
     reverse: bool = False,
-    columns: Mapping[str, str] | str | None = None,
     header: bool | None = None,
     separator: str | None = None,
+    columns: Mapping[str, str] | str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     master: str | None = None,
@@ -47,9 +47,9 @@ def learn(
         config: A TOML file with any of these options. Keywords win over it.
         undirected: Each line is two arcs.
         reverse: Each line reads follower, followee.
-        columns: Your tables' names for our columns, such as `{"src": "Author", "budget": "Spend"}`.
         header: Whether the graph's first line is a header or a count line, not an arc. Default: detected.
         separator: What separates the graph's columns: a character, `tab` or `space`. Default: detected.
+        columns: Your tables' names for our columns, such as `{"src": "Author", "budget": "Spend"}`.
         encoding: The code page of any text file that is not Unicode, such as `cp1251`.
         sheet: The sheet to read where several in a workbook would fit.
         master: A Spark master, or `sc://host` for Spark Connect. Default: the running session or spark-submit's master,

@@ -27,10 +27,13 @@ _CELLS = {
     "committed": ("advertiser", "user", "incentive"),
     "allocation": ("advertiser", "user", "incentive"),
     "delivered": ("advertiser", "user", "incentive", "night"),
+    "declined": ("advertiser", "user"),
+    "acceptance": ("user", "acceptance"),
+    "audiences": ("audience", "user"),
     "actions": ("user", "item", "time", "topic"),
 }
-_USERS_BY_ADVERTISER = ("exclude", "committed", "allocation", "delivered")
-_AMOUNT_BY_USER = ("spreads", "costs")
+_USERS_BY_NAME = ("exclude", "committed", "allocation", "delivered", "declined", "audiences")
+_AMOUNT_BY_USER = ("spreads", "costs", "acceptance")
 
 
 def as_table(option: str, value: Any, renames: Any = None) -> Any:
@@ -81,8 +84,9 @@ def _of_mapping(option: str, mapping: Mapping[Any, Any], renames: Any) -> Any:
         raise InputError(f"--{option} is a dict, but not every value in it is a list.")
     lists = {key: _listed(value) for key, value in mapping.items()}
     user_columns = {"user", "users", str(renames.get("user")).lower() if isinstance(renames, Mapping) else "user"}
-    if option in _USERS_BY_ADVERTISER and user_columns.isdisjoint(str(key).lower() for key in lists):
-        return _frame([(name, user) for name, users in lists.items() for user in users], ("advertiser", "user"))
+    if option in _USERS_BY_NAME and user_columns.isdisjoint(str(key).lower() for key in lists):
+        owner = "audience" if option == "audiences" else "advertiser"
+        return _frame([(name, user) for name, users in lists.items() for user in users], (owner, "user"))
     if len(set(map(len, lists.values()))) > 1:
         raise InputError(f"--{option} is a dict of columns that differ in length.")
     return _frame(lists)

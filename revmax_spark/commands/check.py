@@ -8,7 +8,8 @@ from revmax_spark.inputs.graph.arc_columns import GRAPH
 from revmax_spark.inputs.graph.reader import build_graph, plan_graph
 from revmax_spark.inputs.renames import idle_renames
 from revmax_spark.inputs.side_tables import Tables, gather_tables, given_tables
-from revmax_spark.model.advertisers import Advertiser
+from revmax_spark.inputs.values.times import written
+from revmax_spark.model.advertisers import Advertiser, UserRows
 from revmax_spark.model.delivery import Delivery
 from revmax_spark.settings.inputs import ReadingOptions
 from revmax_spark.text import printable
@@ -25,26 +26,46 @@ def _entry(advertiser: Advertiser, topics: tuple[str, ...]) -> dict[str, Any]:
         "max_seeds": advertiser.max_seeds,
         "nights_left": advertiser.nights_left,
         "rival_group": advertiser.rival_group,
+        "shown_to": advertiser.shown_to,
+        "pays_for": advertiser.pays_for,
+        "ends": _time(advertiser.ends),
         "mixture": dict(zip(topics, advertiser.mixture, strict=False)),
     }
 
 
+def _time(seconds: float | None) -> str | None:
+    return None if seconds is None else written(seconds)
+
+
 def _delivered(own: Delivery, budget: float, cpe: float) -> dict[str, Any]:
-    revenue = cpe * own.engagements
-    delivered = {"engagements": own.engagements, "seeds": own.seeds, "incentives": own.paid, "revenue": revenue}
-    return {"delivered": delivered, "budget_left": max(budget - own.paid - revenue, 0.0)}
+    return {
+        "delivered": own.figures(cpe),
+        "declined": len(own.declined) + own.unknown_declined,
+        "budget_left": max(budget - own.paid - cpe * own.engagements, 0.0),
+    }
 
 
 def _totals(tables: Tables, options: ReadingOptions) -> dict[str, dict[str, float]]:
     totals = {
         option: {"rows": len(rows.users), "total": float(rows.values[rows.values > 0].sum())}
         for option in given_tables(options)
-        if (rows := getattr(tables, option))
+        if (rows := getattr(tables, option, None))
     }
-    if tables.delivered:
-        each = tables.delivered.advertisers
-        totals["delivered"] = {"rows": sum(own.engagements for own in each), "total": sum(own.paid for own in each)}
+    each = tables.delivered.advertisers if tables.delivered else []
+    if options.delivered is not None:
+        totals["delivered"] = {"rows": sum(own.reach for own in each), "total": sum(own.paid for own in each)}
+    if options.declined is not None:
+        totals["declined"] = {"rows": sum(len(own.declined) + own.unknown_declined for own in each), "total": 0}
     return totals
+
+
+def _campaign(tables: Tables | None) -> dict[str, Any]:
+    chances = tables and tables.acceptance
+    return {
+        "now": _time(tables.delivered.now) if tables and tables.delivered else None,
+        "acceptance": float(chances.values.mean()) if isinstance(chances, UserRows) else chances,
+        "audiences": {name: len(users) for name, users in tables.audiences.items()} if tables else {},
+    }
 
 
 def check(options: ReadingOptions, spark: Any = None) -> dict[str, Any]:
@@ -55,9 +76,8 @@ def check(options: ReadingOptions, spark: Any = None) -> dict[str, Any]:
         plan = plan_graph(options, spark)
         topics = plan.probabilities.topics
         graph = build_graph(plan, options)
-    if given_tables(options) or any(
-        s is not None for s in (options.advertisers, options.topic_weights, options.delivered)
-    ):
+    others = options.advertisers, options.topic_weights, options.delivered, options.audiences, options.now
+    if given_tables(options) or any(given is not None for given in others):
         tables = gather_tables(options, graph, topics, spark, faults)
     faults.raise_any()
     assert graph is not None
@@ -71,6 +91,7 @@ def check(options: ReadingOptions, spark: Any = None) -> dict[str, Any]:
         "advertisers": entries,
         "understood": dict(graph.understood),
         "tables": _totals(tables, options) if tables else {},
+        **_campaign(tables),
         "notes": tables.notes if tables else idle_renames(options.columns, set(GRAPH.required + GRAPH.optional)),
         "warnings": [*graph.warnings, *(tables.warnings if tables else [])],
     }
@@ -86,13 +107,16 @@ def _advertiser_words(entry: dict[str, Any]) -> str:
         words += f", at most {counted(entry['max_seeds'], 'seed')}"
     if entry["nights_left"] is not None:
         words += f", {counted(entry['nights_left'], 'night')} left"
-    if entry["rival_group"] is not None:
-        words += f", rival group {shown(entry['rival_group'])}"
+    for key in ("rival_group", "shown_to", "pays_for"):
+        words += "" if entry[key] is None else f", {key.replace('_', ' ')} {shown(entry[key])}"
+    if entry["ends"] is not None:
+        words += f", ends {entry['ends']}"
     if done := entry.get("delivered"):
-        words += (
-            f"; delivered {counted(done['engagements'], 'engagement')}, paid {counted(done['seeds'], 'seed')} "
-            f"{_amount(done['incentives'])}, has {_amount(entry['budget_left'])} left"
-        )
+        words += f"; delivered {counted(done['engagements'], 'engagement')}"
+        words += f" that it pays for, of {done['reach']:,}" if "reach" in done else ""
+        words += f", paid {counted(done['seeds'], 'seed')} {_amount(done['incentives'])}"
+        words += f", had {counted(entry['declined'], 'offer')} declined" if entry["declined"] else ""
+        words += f", has {_amount(entry['budget_left'])} left"
     weights = sorted(((topic, weight) for topic, weight in entry["mixture"].items() if weight), key=lambda w: -w[1])
     topics = [f"{topic} {100 * weight:.3g}%" for topic, weight in weights[:_SHOWN_TOPICS]]
     return words + (f"; topics {', '.join(topics)}" if topics else "") + (", ..." if len(weights) > len(topics) else "")
@@ -119,7 +143,14 @@ def describe(result: dict[str, Any]) -> str:
             lines.append(f"  and {len(advertisers) - _SHOWN_ADVERTISERS:,} more, which --json lists")
     for option, table in result["tables"].items():
         total = f", summing to {_amount(table['total'])}" if table["total"] else ""
+        total = f", with a mean of {result['acceptance']:.3g}" if option == "acceptance" else total
         lines.append(f"{option.capitalize()}: {counted(table['rows'], 'row')}{total}")
+    if result["acceptance"] is not None and "acceptance" not in result["tables"]:
+        lines.append(f"Acceptance: {result['acceptance']:g}")
+    if result["audiences"]:
+        lines += _section("Audiences", [(name, counted(users, "user")) for name, users in result["audiences"].items()])
+    if result["now"]:
+        lines.append(f"Now: {result['now']}")
     for key in ("notes", "warnings"):
         lines += [key.capitalize(), *(f"  {printable(words)}" for words in result[key])] if result[key] else []
     return "\n".join(lines)

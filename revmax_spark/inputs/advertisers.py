@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError
 from revmax_spark.inputs import limits
@@ -17,17 +18,24 @@ from revmax_spark.inputs.evidence import WEAK, judge
 from revmax_spark.inputs.faults import Faults, shown
 from revmax_spark.inputs.mixtures import mixtures, topic_columns, weights_file
 from revmax_spark.inputs.sources.any_source import open_table
-from revmax_spark.inputs.table import Findings, Table, Where
+from revmax_spark.inputs.table import Findings, Table, Where, is_text
 from revmax_spark.inputs.text.dialect import is_number
 from revmax_spark.inputs.total_rows import check_totals
 from revmax_spark.inputs.values.currencies import check_one_currency
 from revmax_spark.inputs.values.ids import MISSING, checked_ids, id_texts, look_alike, without_nulls
 from revmax_spark.inputs.values.numbers import amounts
+from revmax_spark.inputs.values.times import last_moments
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
 from revmax_spark.settings.inputs import ReadingOptions
 
-_SHEET = ExpectedColumns("advertisers", ("advertiser", "budget", "cpe"), ("max_seeds", "nights_left", "rival_group"))
+_SHEET = ExpectedColumns(
+    "advertisers",
+    ("advertiser", "budget", "cpe"),
+    ("max_seeds", "nights_left", "rival_group", "shown_to", "pays_for", "ends"),
+)
+_NO_END = r"(?i)^\s*(ongoing|never|none|open|no end( date)?|-+)\s*$"
+"""What ad platforms write for a campaign without an end."""
 _COMPARED_GROUPS = 100
 _LEAST = {"max_seeds": 0, "nights_left": 1}
 """The columns of whole numbers, which may be blank."""
@@ -66,12 +74,18 @@ def _note_lone_member(name: str, groups: Counter[str], table: Table) -> None:
         table.remarks.append(doubt)
 
 
-def _rival_groups(column: pa.Array, where: Where, table: Table, faults: Faults) -> list[str | None]:
+def _labels(column: pa.Array, name: str, where: Where) -> list[str | None]:
     if pa.types.is_floating(column.type):
         column = pa.array(column.to_numpy(zero_copy_only=False), from_pandas=True).cast(pa.string())
-    groups = [
-        name if name.strip() else None for name in without_nulls(id_texts(column, "rival_group", where)).to_pylist()
-    ]
+    return [label if label.strip() else None for label in without_nulls(id_texts(column, name, where)).to_pylist()]
+
+
+def _ends(column: pa.Array, where: Where) -> list[float | None]:
+    column = pc.replace_substring_regex(column, _NO_END, "") if is_text(column) else column
+    return [None if np.isnan(end) else end for end in last_moments(column, where, "ends").tolist()]
+
+
+def _check_rival_groups(groups: list[str | None], where: Where, table: Table, faults: Faults) -> None:
     keys = look_alike(pa.array([name or "" for name in groups], pa.string())).to_pylist()
     sizes, first = Counter(filter(None, groups)), dict[str, str]()
     for name, size in sizes.items():
@@ -88,7 +102,6 @@ def _rival_groups(column: pa.Array, where: Where, table: Table, faults: Faults) 
                 f"{where(row)}: rival_group {shown(name)} could be a group or mean none. "
                 "Leave it blank for none, or give the group another name."
             )
-    return groups
 
 
 def _check_whole(values: Array, name: str, where: Where, faults: Faults) -> None:
@@ -134,10 +147,12 @@ def read_sheet(
     if "advertiser" in columns:
         with faults.gathering():
             names = _names(columns.pop("advertiser"), where, faults)
-    groups: list[str | None] = [None] * count
-    if "rival_group" in columns:
+    terms: dict[str, list[Any]] = {name: [None] * count for name in ("rival_group", "shown_to", "pays_for", "ends")}
+    for name in filter(columns.__contains__, terms):
         with faults.gathering():
-            groups = _rival_groups(columns.pop("rival_group"), where, table, faults)
+            column = columns.pop(name)
+            terms[name] = _ends(column, where) if name == "ends" else _labels(column, name, where)
+    _check_rival_groups(terms["rival_group"], where, table, faults)
     with faults.gathering():
         numbers = amounts(columns, where, table, options.decimal, faults, may_be_blank=tuple(_LEAST))
         _check_numbers(numbers, where, faults)
@@ -160,7 +175,8 @@ def read_sheet(
         [None if np.isnan(number) else int(number) for number in numbers.get(name, np.full(count, np.nan))]
         for name in _LEAST
     )
-    rows = zip(names, numbers["budget"].tolist(), numbers["cpe"].tolist(), mixed, most, nights, groups, strict=True)
+    money = numbers["budget"].tolist(), numbers["cpe"].tolist()
+    rows = zip(names, *money, mixed, most, nights, *terms.values(), strict=True)
     findings.add("Advertisers", table)
     if weights is not table:
         findings.add("Topic weights", weights)

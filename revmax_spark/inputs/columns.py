@@ -25,17 +25,30 @@ _OTHER_NAMES = {
     "max_seeds": ("maximumseeds seedlimit", ""),
     "nights_left": ("", ""),
     "rival_group": ("", ""),
+    "shown_to": ("", ""),
+    "pays_for": ("", ""),
+    "ends": ("", ""),
+    "audience": ("audiencename", "segment segmentname"),
+    "acceptance": ("acceptancerate acceptanceprobability", "chance probability"),
     "user": ("username users seed node influencer", "id"),
     "spread": ("spreads", "influence"),
     "incentive": ("incentives cost price fee", ""),
     "rank": ("", ""),
     "night": ("", "date"),
     "item": ("product", ""),
-    "time": ("timestamp", "date"),
+    "time": ("timestamp", "datetime engagedat eventtime eventtimestamp"),
     "topic": ("category", ""),
 }
-_HINTS = {"rival_group": ("rival", "competitor"), "nights_left": ("night",)}
-"""Words that may mean one of our optional columns, though not surely enough to read it."""
+_HINTS = {
+    "rival_group": r"\b(rival|competitor)s?\b",
+    "nights_left": r"\bnights?\b",
+    "shown_to": r"^((target )?audiences?( name| id)?|targeting|shown?( only)?( to)?|visible to)$",
+    "pays_for": r"^(pay|pays|paid|billed|billable) (for|audience)$",
+    "ends": r"^(campaign |flight )?(end|ends|ended|stop)( (at|on|date|time))*$",
+}
+"""Names that may mean one of our optional columns, though not surely enough to read it."""
+_SHORT = ("ends", "time")
+"""Too many harmless names, such as `spends` and `timer`, are a letter or two from these to be refused as slips."""
 _ID_SUFFIXES = ("", "id", "node", "nodeid", "user", "userid")
 
 
@@ -56,7 +69,8 @@ def after_prefix(name: str, prefix: str) -> str | None:
 
 
 def _hints_at(role: str, name: str) -> bool:
-    return any(word.removesuffix("s") in _HINTS.get(role, ()) for word in words(name))
+    spelt_out = role not in _SHORT and set(words(role)) <= set(words(name))
+    return spelt_out or (role in _HINTS and re.search(_HINTS[role], " ".join(words(name))) is not None)
 
 
 def parse_renames(option: str | None) -> dict[str, str]:
@@ -96,6 +110,7 @@ class ExpectedColumns:
         keys = [name_key(without_currency(name)) if name_key(name) not in taken else "" for name in names]
         usual, weak = (known.split() for known in _OTHER_NAMES[role])
         last = ["name"] if role == self.required[0] and role in ("advertiser", "user") else []
+        last += ["date"] if role == "time" and role in self.required else []  # In a feed, a date is the night.
         for known in ([name_key(role)], usual, weak, last):
             for suffixes in (("",), _ID_SUFFIXES):
                 spellings = {word + suffix for word in known for suffix in suffixes}
@@ -133,14 +148,15 @@ class ExpectedColumns:
             f"{table.label} has no column `{role}`",
             {name_key(role), name_key(self.renames.get(role, role))},
         )
-        if close := [name for name in others if difflib.get_close_matches(name_key(name), wanted, 1, 0.8)]:
+        close = [name for name in others if difflib.get_close_matches(name_key(name), wanted, 1, 0.8)]
+        if close and (role in self.required or role not in _SHORT):
             return f"{lacks}. Did you mean {shown(close[0])}? Rename that column, or pass --columns {role}=NAME."
         if role in self.required and not table.has_header:
             example = (self.required + self.optional)[: max(len(table.names), len(self.required))]
             return f"{lacks}. It has no header line. Add one, such as {','.join(example)}."
         if role in self.required:
             return f"{lacks}. Its columns are {listed(table.names)}. Name it so, or pass --columns {role}=NAME."
-        if alike := [name for name in others if set(words(role)) <= set(words(name)) or _hints_at(role, name)]:
+        if alike := [name for name in others if _hints_at(role, name)]:
             table.warnings.append(f"did not use {shown(alike[0])}. If it is `{role}`, pass --columns {role}=NAME")
         return None
 

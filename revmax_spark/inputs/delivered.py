@@ -1,7 +1,6 @@
 """Reading what a campaign has delivered so far."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,22 +12,19 @@ from revmax_spark.inputs.columns import ExpectedColumns, unused
 from revmax_spark.inputs.faults import Faults, counted, listed, refuse_rows, shown
 from revmax_spark.inputs.opt_outs import refuse_slips
 from revmax_spark.inputs.sources.any_source import open_table
-from revmax_spark.inputs.table import Table, Where, flags, is_text
+from revmax_spark.inputs.table import Table, Where
 from revmax_spark.inputs.values.currencies import check_one_currency
-from revmax_spark.inputs.values.ids import UNKNOWN, checked_ids, look_alike, near_misses, user_numbers
-from revmax_spark.inputs.values.numbers import amounts, blanked
-from revmax_spark.inputs.values.times import time_column
+from revmax_spark.inputs.values.ids import UNKNOWN, checked_ids, look_alike, user_numbers
+from revmax_spark.inputs.values.numbers import amounts
+from revmax_spark.inputs.values.times import DAY, NO_FORM, moment, optional_times, written
 from revmax_spark.model.actions import TimeForm
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.delivery import Delivered, Delivery
-from revmax_spark.model.graph import Graph
 from revmax_spark.model.problem import units_of
 from revmax_spark.settings.inputs import ReadingOptions
 
-_DELIVERED = ExpectedColumns("delivered", ("advertiser", "user"), ("incentive", "night"))
-_DAY = 86_400 * 10**6
-_NO_NIGHT = -1
+_DELIVERED = ExpectedColumns("delivered", ("advertiser", "user"), ("incentive", "night", "time"))
+NO_NIGHT = -1
 
 
 @dataclass(frozen=True)
@@ -42,21 +38,66 @@ class Feed:
     incentives: Array
     """NaN where the user was no seed."""
     nights: Array
-    """Each row's place among the table's nights, or _NO_NIGHT."""
+    """Each row's place among the table's nights, or NO_NIGHT. Without nights, all are 0."""
+    dates: Array | None
+    """The nights in seconds since 1970, if they are dates. NaN for a blank."""
+    times: Array | None
+    """In seconds since 1970, if there is a usable column. NaN for a blank."""
+    now: float | None
+    """--now, or else the latest time."""
 
 
-def _nights(column: pa.Array, where: Where) -> Array:
-    column = blanked(column)
-    blank = flags(pc.is_null(column, nan_is_null=True))
-    rows = np.flatnonzero(~(blank | flags(pc.equal(column, "")) if is_text(column) else blank))
-    places = np.full(len(column), _NO_NIGHT)
-    if len(rows):
-        advice = "Write a number, or a date with the year first, such as 2024-01-31."
-        times, forms = time_column(column.take(rows), lambda at: where(int(rows[at])), "the night", advice)
-        dated = forms == TimeForm.DATE
-        refuse_rows(dated != dated[0], lambda at: f"{where(rows[at])}: the nights mix numbers and dates. Use one kind.")
-        places[rows] = np.unique(times // _DAY if dated[0] else times, return_inverse=True)[1]
-    return places
+@dataclass(frozen=True)
+class Engagements:
+    """One entry for each advertiser and user of a feed, in their order. The order of its rows makes no difference."""
+
+    rows: Array
+    """A row of the feed for each."""
+    advertisers: Array
+    """Positions in the sheet. Those that it lacks are numbered on from its end."""
+    users: Array
+    """Positions in the known ids, and then in `other_users`."""
+    paid: Array
+    """All that the one paid the other; NaN for a user who was no seed."""
+    times: Array | None
+    """The earliest of the rows' times; NaN if all are blank."""
+    late: Array
+    """Whether every row is after the advertiser's end, so that only the incentive counts."""
+    other_users: pa.Array
+
+
+def _nights(column: pa.Array, where: Where) -> tuple[Array, Array | None]:
+    advice = "Write a number, or a date with the year first, such as 2024-01-31."
+    times, forms = optional_times(column, where, "the night", advice)
+    rows, places = np.flatnonzero(forms != NO_FORM), np.full(len(column), NO_NIGHT)
+    if not len(rows):
+        return places, None
+    dated = forms[rows] == TimeForm.DATE
+    refuse_rows(dated != dated[0], lambda at: f"{where(rows[at])}: the nights mix numbers and dates. Use one kind.")
+    places[rows] = np.unique(times[rows] // DAY if dated[0] else times[rows], return_inverse=True)[1]
+    return places, times if dated[0] else None
+
+
+def _times(column: pa.Array, where: Where, table: Table, now: float | None) -> Array | None:
+    """Only --now makes the column binding: a feed may have a `time` that means something else."""
+    try:
+        times = optional_times(column, where)[0]
+    except InputError as error:
+        if now is not None:
+            raise
+        table.warnings.append(f"did not use the times. {error.problems[0]}")
+        return None
+    if now is not None and (times > now).any():
+        row = int(np.nanargmax(times))
+        raise InputError(
+            f"{table.label} has {counted(int((times > now).sum()), 'time')} after --now, {written(now)}. The latest is "
+            f"{written(times[row])} ({where(row)}). A time without a zone is UTC. Pass a later --now, or none."
+        )
+    return times
+
+
+def given_now(options: ReadingOptions) -> float | None:
+    return None if options.now is None else moment(options.now, "--now")
 
 
 def read_feed(options: ReadingOptions, spark: Any = None) -> Feed:
@@ -72,7 +113,7 @@ def read_feed(options: ReadingOptions, spark: Any = None) -> Feed:
     table.remarks.extend(unused(table, list(found.values())))
     cells, where = table.whole(list(found.values()))
     columns, count, faults = dict(zip(found, cells, strict=True)), len(cells[0]), Faults()
-    incentives, nights = np.full(count, np.nan), np.zeros(count, np.int64)
+    incentives, nights, dates, times = np.full(count, np.nan), np.zeros(count, np.int64), None, None
     with faults.gathering():
         advertisers = checked_ids(columns["advertiser"], "the advertiser", where)
     with faults.gathering():
@@ -83,7 +124,11 @@ def read_feed(options: ReadingOptions, spark: Any = None) -> Feed:
             incentives = amounts(paid, where, table, options.decimal, faults, ("incentive",))["incentive"]
     with faults.gathering():
         if "night" in found:
-            nights = _nights(columns["night"], where)
+            nights, dates = _nights(columns["night"], where)
+    with faults.gathering():
+        now = given_now(options)
+        if "time" in found:
+            times = _times(columns["time"], where, table, now)
     faults.raise_any()
     check_one_currency(table, found)
     if count and "incentive" not in found:
@@ -93,7 +138,11 @@ def read_feed(options: ReadingOptions, spark: Any = None) -> Feed:
         )
     elif count > 1 and not np.isnan(incentives).any():
         table.warnings.append("every row has an incentive, so each is a paid seed, even at 0. Leave the others blank")
-    return Feed(table, where, advertisers, users, incentives, nights)
+    if now is not None and count and times is None:
+        table.warnings.append("--now is given, but there is no column `time`. Add it, or pass --columns time=NAME")
+    if now is None and times is not None and not np.isnan(times).all():
+        now = float(np.nanmax(times))
+    return Feed(table, where, advertisers, users, incentives, nights, dates, times, now)
 
 
 def _numbered(known: pa.Array, ids: pa.Array) -> tuple[Array, pa.Array]:
@@ -113,12 +162,37 @@ def _changes(*columns: Array) -> Array:
     return differs
 
 
-def _engagements(feed: Feed, advertisers: Array, users: Array) -> tuple[Array, Array]:
-    """One row for each advertiser and user, in their order, and all that the one paid the other."""
-    plain = np.isnan(feed.incentives)
-    order = np.lexsort((feed.incentives, feed.nights, plain, users, advertisers))
+def _late_rows(feed: Feed, advertisers: Array, sheet: list[Advertiser]) -> Array:
+    """Which rows are after their advertiser's end. A night's date serves where there is no time."""
+    if all(each.ends is None for each in sheet):
+        return np.zeros(len(advertisers), bool)
+    ends = np.array([np.inf if each.ends is None else each.ends for each in sheet] + [np.inf])
+    ends, times = ends[np.minimum(advertisers, len(sheet))], np.full(len(advertisers), np.nan)
+    for known in (feed.times, feed.dates):
+        times = times if known is None else np.where(np.isnan(times), known, times)
+    could_be_late = ends < (np.inf if feed.now is None else feed.now)
+    if len(untimed := np.flatnonzero(np.isnan(times) & could_be_late)):
+        feed.table.warnings.append(
+            f"counted {counted(len(untimed), 'row')} without a `time`, which may be after the `ends` of "
+            f"{listed(pc.unique(feed.advertisers.take(untimed)).to_pylist(), 5)}. Give every row its time"
+        )
+    if late := int((times > ends).sum()):
+        feed.table.remarks.append(f"counted only the incentives of {counted(late, 'row')} after an advertiser's `ends`")
+    return np.asarray(times > ends)
+
+
+def _payments(feed: Feed, advertisers: Array, users: Array) -> tuple[Array, Array, Array]:
+    """The rows in order, where each advertiser and user begins among them, and all that the one paid the other.
+
+    The same amount on the same night, or without nights on the same day, is one payment.
+    """
+    plain, nights = np.isnan(feed.incentives), feed.nights
+    if feed.times is not None and nights.max(initial=0) == 0:
+        days = feed.times // DAY
+        nights = np.where(np.isnan(days), NO_NIGHT, days)
+    order = np.lexsort((feed.incentives, nights, plain, users, advertisers))
     first = _changes(advertisers[order], users[order])
-    payment = ~plain[order] & (first | _changes(feed.nights[order], feed.incentives[order]))
+    payment = ~plain[order] & (first | _changes(nights[order], feed.incentives[order]))
     rows, pair = order[first], np.cumsum(first) - 1
     paid = np.bincount(pair[payment], feed.incentives[order[payment]], len(rows))
     if merged := int((~first & ~payment).sum()):
@@ -130,7 +204,7 @@ def _engagements(feed: Feed, advertisers: Array, users: Array) -> tuple[Array, A
             f"{shown(feed.advertisers[row].as_py())} paid {shown(feed.users[row].as_py())} "
             f"{paid[again[0]]:,.12g} in all ({feed.where(row)})"
         )
-    return rows, np.where(plain[rows], np.nan, paid)
+    return order, np.flatnonzero(first), np.where(plain[rows], np.nan, paid)
 
 
 def _warn_of_shared_seeds(feed: Feed, seed_rows: Array, users: Array) -> None:
@@ -165,42 +239,17 @@ def _check_advertisers(table: Table, names: pa.Array, others: pa.Array, engageme
         )
 
 
-def _check_users(table: Table, ids: pa.Array, others: pa.Array, are_most: bool) -> None:
-    if not len(others):
-        return
-    words = (
-        f"found {counted(len(others), 'user')} not in the graph, whose engagements and incentives count all the "
-        f"same: {listed(others[:6].to_pylist(), 5)}"
-    )
-    if slips := near_misses(ids, others):
-        theirs, ours = next(iter(slips.items()))
-        table.warnings.append(f"{words}. If {shown(theirs)} is {shown(ours)}, spell it so, or that user may be hired")
-    else:
-        (table.warnings if are_most else table.remarks).append(words)
-
-
-def match_feed(feed: Feed, graph: Graph, sheet: list[Advertiser]) -> Delivered:
-    """Each advertiser's engagements. The order of the rows makes no difference."""
+def engagements_in(feed: Feed, sheet: list[Advertiser], ids: pa.Array) -> Engagements:
+    """`ids` are the known users: the graph's, or an empty array."""
     names = pa.array([each.name for each in sheet], pa.large_string())
     advertisers, other_names = _numbered(names, feed.advertisers)
-    users, other_users = _numbered(graph.ids, feed.users)
-    rows, paid = _engagements(feed, advertisers, users)
+    users, other_users = _numbered(ids, feed.users)
+    order, starts, paid = _payments(feed, advertisers, users)
+    rows = order[starts]
+    late = np.logical_and.reduceat(_late_rows(feed, advertisers, sheet)[order], starts)
+    times = None if feed.times is None else np.fmin.reduceat(feed.times[order], starts)
     _warn_of_shared_seeds(feed, rows[~np.isnan(paid)], users)
-    _warn_of_shared_buyers(feed, rows, advertisers, users, sheet)
-    users, nights = users[rows], feed.nights[rows]
-    if blanks := int((nights == _NO_NIGHT).sum()):
-        if nights.max() != _NO_NIGHT:
-            feed.table.warnings.append(f"did not use the nights, which are blank for {counted(blanks, 'engagement')}")
-        nights = np.zeros_like(nights)
-    starts = np.searchsorted(advertisers[rows], np.arange(len(sheet) + 1))
-    known, seeded, rest = users < graph.users, ~np.isnan(paid), slice(starts[-1], None)
-    _check_advertisers(feed.table, names, other_names, len(paid[rest]), float(np.nansum(paid[rest])))
-    _check_users(feed.table, graph.ids, other_users, 2 * known.sum() < len(known))
-
-    def delivery(own: slice) -> Delivery:
-        inside, outside = known[own], paid[own][~known[own]]
-        unknown = len(outside), int((~np.isnan(outside)).sum()), float(np.nansum(outside))
-        return Delivery(users[own][inside], paid[own][inside], nights[own][inside], *unknown)
-
-    deliveries = [delivery(slice(start, end)) for start, end in pairwise(starts)]
-    return Delivered(deliveries, np.unique(users[rest][(known & seeded)[rest]]))
+    _warn_of_shared_buyers(feed, rows[~late], advertisers, users, sheet)
+    strays = paid[advertisers[rows] >= len(sheet)]
+    _check_advertisers(feed.table, names, other_names, len(strays), float(np.nansum(strays)))
+    return Engagements(rows, advertisers[rows], users[rows], paid, times, late, other_users)

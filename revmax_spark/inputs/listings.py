@@ -1,4 +1,4 @@
-"""Reading the tables that relate users to advertisers: spreads, costs, exclusions and allocations."""
+"""Reading the tables that relate users to advertisers: spreads, costs, chances, exclusions and offers."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -16,19 +16,23 @@ from revmax_spark.inputs.sources.run_folders import allocation_file
 from revmax_spark.inputs.table import Table, Where
 from revmax_spark.inputs.values.currencies import check_one_currency
 from revmax_spark.inputs.values.ids import checked_ids, id_texts, without_nulls
-from revmax_spark.inputs.values.numbers import amounts
+from revmax_spark.inputs.values.numbers import amounts, shares
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph
 from revmax_spark.settings.inputs import ReadingOptions
 from revmax_spark.storage import Location
 
-Kind = Literal["spreads", "costs", "exclude", "allocation"]
+Kind = Literal["spreads", "costs", "exclude", "allocation", "acceptance", "declined"]
+VALUED = ("spreads", "costs", "acceptance")
+"""The kinds that give a number for each user."""
 
 _COLUMNS = {
     "spreads": ExpectedColumns("spreads", ("user", "spread"), ("advertiser",)),
     "costs": ExpectedColumns("costs", ("user", "incentive"), ("advertiser",)),
     "exclude": ExpectedColumns("exclude", ("user",), ("advertiser",)),
     "allocation": ExpectedColumns("allocation", ("advertiser", "user"), ("incentive", "rank")),
+    "acceptance": ExpectedColumns("acceptance", ("user", "acceptance"), ("advertiser",)),
+    "declined": ExpectedColumns("declined", ("advertiser", "user")),
 }
 
 
@@ -112,7 +116,7 @@ def _optional_ids(column: pa.Array, name: str, where: Where) -> pa.Array:
 
 def _listing(table: Table, kind: Kind, options: ReadingOptions, ids: pa.Array | None = None) -> Listing:
     expected = _COLUMNS[kind].renamed(options.columns)
-    if not table.sample and kind in ("spreads", "costs"):
+    if not table.sample and kind in VALUED:
         raise InputError(f"{table.label} holds no {kind}.")
     if not table.names and kind == "allocation":
         raise InputError(f"{table.label} is empty. An allocation without seeds still has the header advertiser,user.")
@@ -137,10 +141,16 @@ def _listing(table: Table, kind: Kind, options: ReadingOptions, ids: pa.Array | 
         users = checked_ids(users, "the user", where)
     if advertisers is not None:
         with faults.gathering():
-            advertisers = (checked_ids if kind == "allocation" else _optional_ids)(advertisers, "the advertiser", where)
+            read = checked_ids if "advertiser" in expected.required else _optional_ids
+            advertisers = read(advertisers, "the advertiser", where)
+    values = np.full(len(users), np.nan)
+    with faults.gathering():
+        if "acceptance" in columns:
+            advice = " Write a percentage with its sign, such as 40%."
+            values = shares(columns.pop("acceptance"), "acceptance", where, advice).astype(np.float64)
     with faults.gathering():
         numbers = amounts(columns, where, table, options.decimal, faults, ("incentive",) * (kind == "allocation"))
     faults.raise_any()
     check_one_currency(table, found)
-    values = numbers.get("spread", numbers.get("incentive", np.full(len(users), np.nan)))
+    values = numbers.get("spread", numbers.get("incentive", values))
     return Listing(kind, table, users, advertisers, values, where, numbers.get("rank"))

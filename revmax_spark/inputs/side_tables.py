@@ -1,15 +1,17 @@
 """Reading every table that goes with a graph."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xxhash
 
 from revmax_spark.inputs.advertisers import read_sheet
+from revmax_spark.inputs.audiences import open_audiences, within_graph
 from revmax_spark.inputs.columns import parse_renames
-from revmax_spark.inputs.delivered import match_feed, read_feed
+from revmax_spark.inputs.delivered import engagements_in, given_now, read_feed
+from revmax_spark.inputs.deliveries import match_feed, with_declined
 from revmax_spark.inputs.faults import Faults, counted, listed
 from revmax_spark.inputs.graph.arc_columns import GRAPH
 from revmax_spark.inputs.listings import Kind, open_listing, read_listing
@@ -19,11 +21,18 @@ from revmax_spark.inputs.user_tables import match
 from revmax_spark.inputs.values.currencies import check_same_currency
 from revmax_spark.model.advertisers import EVERY_ADVERTISER, Advertiser, UserRows
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.delivery import Delivered
+from revmax_spark.model.delivery import Delivered, Delivery
 from revmax_spark.model.graph import Graph
 from revmax_spark.settings.inputs import ReadingOptions
 
-_KINDS: dict[str, Kind] = {"spreads": "spreads", "costs": "costs", "exclude": "exclude", "committed": "allocation"}
+_KINDS: dict[str, Kind] = {
+    "spreads": "spreads",
+    "costs": "costs",
+    "exclude": "exclude",
+    "committed": "allocation",
+    "acceptance": "acceptance",
+    "declined": "declined",
+}
 _SPREAD_RULES = ("sampled", "out-degree")
 
 
@@ -42,6 +51,10 @@ class Tables:
     warnings: list[str] = field(default_factory=list)
     """Where a reading rests on weak evidence."""
     delivered: Delivered | None = None
+    """None unless --delivered, --declined or --now is given."""
+    acceptance: float | UserRows | None = None
+    audiences: Mapping[str, Array] = field(default_factory=dict)
+    """For each `shown_to` and `pays_for` of the sheet, its users in the graph: int32, ascending."""
 
 
 def given_tables(options: ReadingOptions) -> dict[str, Any]:
@@ -49,7 +62,7 @@ def given_tables(options: ReadingOptions) -> dict[str, Any]:
     sources = {option: getattr(options, option) for option in _KINDS}
     if isinstance(options.spreads, str) and options.spreads in _SPREAD_RULES:
         del sources["spreads"]
-    return {option: source for option, source in sources.items() if source is not None}
+    return {option: source for option, source in sources.items() if not isinstance(source, float | None)}
 
 
 def _fingerprint(arrays: Iterable[Array]) -> str:
@@ -63,6 +76,8 @@ def _delivered_arrays(delivered: Delivered) -> Iterator[Array]:
     for own in delivered.advertisers:
         yield np.array([len(own.users), own.unknown_engagements, own.unknown_seeds, own.unknown_incentives])
         yield from (own.users, own.incentives, own.nights)
+        yield from [] if own.times is None else [own.times]
+        yield from [np.array([own.late_seeds, own.late_incentives])] if own.late_seeds else []
     yield delivered.hired_by_others
 
 
@@ -94,12 +109,39 @@ def _check_columns(options: ReadingOptions, findings: Findings, spark: Any) -> l
     return idle_renames(options.columns, {*GRAPH.required, *GRAPH.optional}.union(*(table.roles for table in tables)))
 
 
+def _campaign(
+    options: ReadingOptions, graph: Graph | None, tables: Tables, findings: Findings, spark: Any, faults: Faults
+) -> Tables:
+    """`tables` with the feed and the audiences. These are read together, for the engaged users outside the graph."""
+    feed = engaged = delivered = members = None
+    sheet, audiences = tables.advertisers, dict[str, Array]()
+    with faults.gathering():
+        now = given_now(options)
+        if now is not None or options.declined is not None:
+            delivered = Delivered([Delivery()] * len(sheet), now=now)
+    with faults.gathering():
+        feed = None if options.delivered is None else read_feed(options, spark)
+        if feed and graph is not None and sheet:
+            engaged = engagements_in(feed, sheet, graph.ids)
+    with faults.gathering():
+        if (listing := open_audiences(options.audiences, sheet, options, spark)) and graph is not None and sheet:
+            members = listing.members(graph.ids, engaged.other_users if engaged else None) if listing.names else {}
+            audiences = within_graph(listing.table, members, graph.ids)
+            tables.fingerprints["audiences"] = _fingerprint(np.append(users, -1) for users in members.values())
+            findings.add("Audiences", listing.table)
+    if feed and engaged and graph is not None:
+        delivered = match_feed(feed, engaged, graph, sheet, members or {})
+        tables.fingerprints["delivered"] = _fingerprint(_delivered_arrays(delivered))
+        findings.add("Delivered", feed.table)
+    return replace(tables, delivered=delivered, audiences=audiences)
+
+
 def gather_tables(
     options: ReadingOptions, graph: Graph | None, topics: tuple[str, ...] | None, spark: Any, faults: Faults
 ) -> Tables:
     """As much as can be read. Without a graph, each table is still checked by itself."""
     advertisers: list[Advertiser] = []
-    findings, fingerprints, found, delivered = Findings(), {}, {}, None
+    findings, fingerprints, found, opened = Findings(), {}, {}, {}
     with faults.gathering():
         advertisers = read_sheet(options, topics, findings, spark)
         fingerprints["advertisers"] = xxhash.xxh3_128_hexdigest(repr(advertisers).encode())
@@ -115,20 +157,23 @@ def gather_tables(
             said += _unlisted(rows, graph, advertisers) if option in ("spreads", "costs") else []
             if option == "spreads" and (small := int((rows.values < 1).sum())):
                 said.append(f"found {counted(small, 'spread')} below 1, though a seed always engages itself")
-            findings.add(option.capitalize(), listing.table)
-    with faults.gathering():
-        feed = None if options.delivered is None else read_feed(options, spark)
-        if feed and graph is not None and advertisers:
-            delivered = match_feed(feed, graph, advertisers)
-            fingerprints["delivered"] = _fingerprint(_delivered_arrays(delivered))
-            findings.add("Delivered", feed.table)
+            opened[option] = listing.table
+    spreads, costs, exclude, committed, chances, declined = map(found.get, _KINDS)
+    acceptance = options.acceptance if isinstance(options.acceptance, float) else chances
+    notes, warnings = findings.notes, findings.warnings
+    tables = Tables(advertisers, spreads, costs, exclude, committed, notes, fingerprints, warnings, None, acceptance)
+    tables = _campaign(options, graph, tables, findings, spark, faults)
+    if declined and tables.delivered and graph is not None:
+        names = [each.name for each in advertisers]
+        delivered = with_declined(tables.delivered, declined, opened["declined"], graph.ids, names)
+        tables = replace(tables, delivered=delivered)
+    for option, table in opened.items():
+        findings.add(option.capitalize(), table)
     with faults.gathering():
         if not faults.found:
             check_same_currency(findings.tables)
-            findings.notes.extend(_check_columns(options, findings, spark))
-    spreads, costs, exclude, committed = map(found.get, _KINDS)
-    notes, warnings = findings.notes, findings.warnings
-    return Tables(advertisers, spreads, costs, exclude, committed, notes, fingerprints, warnings, delivered)
+            notes.extend(_check_columns(options, findings, spark))
+    return tables
 
 
 def read_tables(options: ReadingOptions, graph: Graph, spark: Any = None) -> Tables:

@@ -130,7 +130,7 @@ class Table:
             index = bisect_right(starts, row) - 1
             return places[index](row - starts[index])
 
-        return [_joined([batch.columns[at] for batch in batches]) for at in range(len(positions))], where
+        return [joined([batch.columns[at] for batch in batches]) for at in range(len(positions))], where
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ def _sentence(title: str, words: str) -> str:
     return f"{title}: {words}{'' if words.endswith(('.', '?')) else '.'}"
 
 
-def _joined(pieces: list[pa.Array]) -> pa.Array:
+def joined(pieces: list[pa.Array]) -> pa.Array:
     if len({piece.type for piece in pieces}) != 1 or pieces[0].type == pa.string():
         pieces = [piece.cast(pa.large_string()) for piece in pieces]
     return pa.concat_arrays(pieces) if pieces else pa.array([], pa.large_string())

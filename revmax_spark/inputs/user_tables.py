@@ -10,7 +10,7 @@ from revmax_spark.errors import InputError
 from revmax_spark.inputs import opt_outs
 from revmax_spark.inputs.evidence import WEAK, judge
 from revmax_spark.inputs.faults import counted, listed, refuse_rows, shown
-from revmax_spark.inputs.listings import Kind, Listing, read_listing
+from revmax_spark.inputs.listings import VALUED, Kind, Listing, read_listing
 from revmax_spark.inputs.table import Findings, flags
 from revmax_spark.inputs.values.ids import UNKNOWN, near_misses, user_numbers
 from revmax_spark.model.advertisers import EVERY_ADVERTISER, Advertiser, UnmatchedRow, UserRows
@@ -50,7 +50,7 @@ def _without_repeats(listing: Listing, rows: Array, users: Array, advertisers: A
         return rows
     earlier, values = rows[first[inverse]], listing.values
     refuse_rows(
-        (values[rows] != values[earlier]) & (listing.kind != "exclude"),
+        (values[rows] != values[earlier]) & (listing.kind in VALUED),
         lambda at: (
             f"{listing.where(rows[at])}: the user {shown(listing.users[int(rows[at])].as_py())} is repeated with "
             f"{values[rows[at]]:.12g}, which disagrees with {values[earlier[at]]:.12g} ({listing.where(earlier[at])})."
@@ -103,7 +103,7 @@ def match(listing: Listing, graph: Graph, advertisers: list[Advertiser]) -> User
         )
         judge(listing.table, WEAK, doubt, f"Did you mean {shown(meant)}?")
     rows = np.flatnonzero((users != UNKNOWN) & ~no_advertiser)
-    if not len(rows) and listing.kind in ("spreads", "costs"):
+    if not len(rows) and listing.kind in VALUED:
         theirs, ours, what = listing.users, graph.ids[:3].to_pylist(), "a user of the graph"
         if listing.advertisers is not None and (users != UNKNOWN).any():
             theirs, ours, what = (

@@ -20,6 +20,12 @@ class Advertiser:
     max_seeds: int | None = None
     nights_left: int | None = None
     rival_group: str | None = None
+    shown_to: str | None = None
+    """The audience that alone sees the ad. None is everybody."""
+    pays_for: str | None = None
+    """The audience whose engagements are billed. None is everybody."""
+    ends: float | None = None
+    """The last moment at which an engagement counts, in seconds since 1970."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,6 @@ class UserRows:
     advertisers: Array
     """int32: a position in the sheet, or EVERY_ADVERTISER. A row for one advertiser overrides a row for all."""
     values: Array
-    """float64: the spread or incentive; NaN where the table gives none."""
+    """float64: the spread, incentive or acceptance; NaN where the table gives none."""
     unmatched: tuple[UnmatchedRow, ...] = ()
     """The rows that are not in the arrays."""

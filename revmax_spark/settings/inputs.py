@@ -1,13 +1,28 @@
 """Options that say how to read the inputs."""
 
-from typing import Literal
+import contextlib
+from datetime import date
+from numbers import Real
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from revmax_spark.settings.base import Options, Source
 
 
-class GraphOptions(Options):
+class TableOptions(Options):
+    """What holds for every table."""
+
+    columns: str | None = Field(
+        None, description="Your tables' names for our columns, such as `src=Author,dst=Reader,budget=Spend`."
+    )
+    encoding: str | None = Field(
+        None, description="The code page of any text file that is not Unicode, such as `cp1251`."
+    )
+    sheet: str | None = Field(None, description="The sheet to read where several in a workbook would fit.")
+
+
+class _ArcOptions(Options):
     graph: Source = Field(description="Arcs `src, dst`, where src influences dst; then nothing, `p`, or `p_<topic>`.")
     undirected: bool = Field(False, description="Each line is two arcs.")
     reverse: bool = Field(False, description="Each line reads follower, followee.")
@@ -16,26 +31,23 @@ class GraphOptions(Options):
         description="`weighted-cascade` (1 / in-degree), a number, or a column's name or position. "
         "Default: the file's probabilities if it has them, else the weighted cascade.",
     )
-    columns: str | None = Field(
-        None, description="Your tables' names for our columns, such as `src=Author,dst=Reader,budget=Spend`."
-    )
     header: bool | None = Field(
         None, description="Whether the graph's first line is a header or a count line, not an arc. Default: detected."
     )
     separator: str | None = Field(
         None, description="What separates the graph's columns: a character, `tab` or `space`. Default: detected."
     )
-    encoding: str | None = Field(
-        None, description="The code page of any text file that is not Unicode, such as `cp1251`."
-    )
-    sheet: str | None = Field(None, description="The sheet to read where several in a workbook would fit.")
+
+
+class GraphOptions(TableOptions, _ArcOptions):
+    """The graph's own options are listed first."""
 
 
 class ReadingOptions(GraphOptions):
     advertisers: Source = Field(
         None,
-        description="Table `advertiser, budget, cpe`, with `topic_<topic>` columns, `max_seeds`, `nights_left` "
-        "and `rival_group` if needed.",
+        description="Table `advertiser, budget, cpe`, with `topic_<topic>` columns, `max_seeds`, `nights_left`, "
+        "`rival_group`, `shown_to`, `pays_for` and `ends` if needed.",
     )
     spreads: Source = Field(
         "sampled",
@@ -52,7 +64,19 @@ class ReadingOptions(GraphOptions):
     delivered: Source = Field(
         None,
         description="What has happened so far: a row `advertiser, user` for each engagement, with `incentive` filled "
-        "for paid seeds and an optional `night`.",
+        "for paid seeds and an optional `time` or `night`.",
+    )
+    now: str | None = Field(None, description="When `--delivered` was cut. Default: its latest time.")
+    declined: Source = Field(
+        None, description="Offers that were refused, expired or never posted: `advertiser, user`. None is made again."
+    )
+    acceptance: Source = Field(
+        None,
+        description="The chance that an offer is taken up: a number from 0 to 1, or a table `user, acceptance` with "
+        "an optional `advertiser`. Default: estimated from the paid seeds and `--declined`, else 1.",
+    )
+    audiences: Source = Field(
+        None, description="Table `audience, user`, for the sheet's columns `shown_to` and `pays_for`."
     )
     topic_weights: Source = Field(
         None, description="Mixtures in a file of their own: one line of weights an advertiser, without a header."
@@ -60,3 +84,23 @@ class ReadingOptions(GraphOptions):
     decimal: Literal["point", "comma"] | None = Field(
         None, description="The decimal mark, for amounts such as 1.500 that can be read two ways. Default: detected."
     )
+
+    @field_validator("now", mode="before")
+    @classmethod
+    def _as_written(cls, now: Any) -> Any:
+        """The tables' reader of times reads this too."""
+        if isinstance(now, date):
+            return now.isoformat()
+        return str(now) if isinstance(now, Real) and not isinstance(now, bool) else now
+
+    @field_validator("acceptance")
+    @classmethod
+    def _chance_or_table(cls, given: Any) -> Any:
+        if isinstance(given, str):
+            with contextlib.suppress(ValueError):
+                given = float(given.replace(",", ".").removesuffix("%")) / (100 if given.endswith("%") else 1)
+        if not isinstance(given, Real):
+            return given
+        if not 0 <= float(given) <= 1:
+            raise ValueError("a chance should be between 0 and 1")
+        return float(given)

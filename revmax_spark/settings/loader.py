@@ -130,7 +130,7 @@ def _read_toml(file: Location) -> dict[str, Any]:
 def _from_file(kind: type[Options], name: str, value: Any, file: Location) -> Any:
     if isinstance(value, dict):
         return as_properties(value)
-    if IsPath not in kind.model_fields[name].metadata:
+    if IsPath not in kind.model_fields[name].metadata or (name == "acceptance" and not isinstance(value, str)):
         return value
     if not isinstance(value, str) or not value.isprintable():
         raise InputError(f"{file}: key {name!r} is {value!r}, not a path. Write a Windows path in 'single quotes'.")

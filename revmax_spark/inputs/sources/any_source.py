@@ -20,7 +20,7 @@ from revmax_spark.inputs.sources.workbook import workbook_table
 from revmax_spark.inputs.table import Batch, Table
 from revmax_spark.inputs.text.line_blocks import check_encoding
 from revmax_spark.inputs.text.separators import given_separator
-from revmax_spark.settings.inputs import GraphOptions
+from revmax_spark.settings.inputs import TableOptions
 from revmax_spark.spark import catalog
 from revmax_spark.storage import Location
 from revmax_spark.text import printable
@@ -82,9 +82,9 @@ def _joined(label: str, parts: list[Part], tables: list[Table]) -> Table:
     return replace(first, label=label, format=form, names=first.names + keys, sample=sample, batches=batches)
 
 
-def _file_table(path: str, expected: ExpectedColumns, options: GraphOptions, header: bool | None) -> Table:
+def _file_table(path: str, expected: ExpectedColumns, options: TableOptions, header: bool | None) -> Table:
     check_encoding(options.encoding)
-    separator = given_separator(options.separator) if expected.option == "graph" else None
+    separator = given_separator(getattr(options, "separator", None)) if expected.option == "graph" else None
     parts = parts_of(path, expected.option)
     for part in parts:
         refuse_damaged_run(part.location)
@@ -112,7 +112,7 @@ def _check_first_row(table: Table, expected: ExpectedColumns, header: bool | Non
 
 
 def open_table(
-    source: Any, expected: ExpectedColumns, options: GraphOptions, spark: Any = None, header: bool | None = None
+    source: Any, expected: ExpectedColumns, options: TableOptions, spark: Any = None, header: bool | None = None
 ) -> Table:
     """A path, URL, `table:NAME` or DataFrame, ready to stream. `header` is None to detect one.
 

@@ -1,6 +1,7 @@
 """Times as logs have them: Unix seconds or milliseconds, ISO dates, or typed dates."""
 
 from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -9,9 +10,12 @@ import pyarrow.compute as pc
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.faults import refuse_rows, shown
 from revmax_spark.inputs.table import Where, flags, is_text, matches
+from revmax_spark.inputs.values.numbers import blanked
 from revmax_spark.model.actions import TimeForm
 from revmax_spark.model.arrays import Array
 
+DAY = 86_400
+NO_FORM = -1
 _LEAST_MILLISECONDS = 1e11  # March 1973 in milliseconds, and the year 5138 in seconds.
 _TOO_LARGE = 1e14
 _NUMBER = r"^-?[0-9]+(\.[0-9]*)?$"
@@ -88,3 +92,35 @@ def time_column(column: pa.Array, where: Where, name: str = "the time", advice: 
         times[dates] = _from_dates(column.take(dates), lambda at: no_time(int(dates[at])))
     refuse_rows(np.isnan(times), no_time)
     return times.astype(np.int64), forms
+
+
+def optional_times(
+    column: pa.Array, where: Where, name: str = "the time", advice: str = _ADVICE
+) -> tuple[Array, Array]:
+    """Each time in seconds since 1970 and its TimeForm, or NaN and NO_FORM for a blank."""
+    column = blanked(column)
+    blank = flags(pc.is_null(column, nan_is_null=True))
+    rows = np.flatnonzero(~(blank | flags(pc.equal(column, "")) if is_text(column) else blank))
+    seconds, forms = np.full(len(column), np.nan), np.full(len(column), NO_FORM, np.int8)
+    if len(rows):
+        times, forms[rows] = time_column(column.take(rows), lambda at: where(int(rows[at])), name, advice)
+        seconds[rows] = times / 1e6
+    return seconds, forms
+
+
+def last_moments(column: pa.Array, where: Where, name: str) -> Array:
+    """`optional_times` for deadlines: a date without a time of day includes that day."""
+    seconds, forms = optional_times(column, where, name)
+    bare = ~matches(column, r":|\dT\d|\d{12}") if is_text(column) else pa.types.is_date(column.type)
+    return np.where(bare & (forms == TimeForm.DATE), seconds + DAY - 1e-6, seconds)
+
+
+def moment(text: str, option: str) -> float:
+    """An option's time, in seconds since 1970."""
+    return float(time_column(pa.array([text]), lambda _: option)[0][0] / 1e6)
+
+
+def written(seconds: float) -> str:
+    """A time as messages and summaries give it, to the second."""
+    within_range = min(max(seconds, -6e10), 2.5e11)  # Python's dates run from the year 1 to 9999.
+    return (datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=within_range // 1)).strftime("%Y-%m-%dT%H:%M:%SZ")

@@ -1,0 +1,150 @@
+"""Times, ends, offers and audiences."""
+
+import random
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+
+import revmax_spark
+from revmax_spark.commands.check import check, describe
+from revmax_spark.inputs import audiences
+from revmax_spark.inputs.graph.reader import read_graph
+from revmax_spark.inputs.side_tables import read_tables
+from revmax_spark.settings.inputs import ReadingOptions
+from revmax_spark.settings.loader import load
+
+FEED = "advertiser,user,incentive,time\n"
+CHAIN = "src,dst\nann,bob\nbob,cy\ncy,dee\n"
+SHEET = "advertiser,budget,cpe\ntea,100,2\njam,100,1\n"
+MARCH = datetime(2026, 3, 1, tzinfo=UTC).timestamp()
+
+
+@pytest.fixture
+def options(write):
+    def options(**given):
+        given = {"graph": CHAIN, "advertisers": SHEET} | given
+        return ReadingOptions(**{k: write(v, f"{k}.csv") if "\n" in str(v) else v for k, v in given.items()})
+
+    return options
+
+
+@pytest.fixture
+def tables(options):
+    return lambda **given: read_tables(options(**given), read_graph(options(**given)))
+
+
+def test_a_user_engages_at_the_earliest_of_their_rows(tables):
+    found = tables(delivered=FEED + "tea,bob,,90\ntea,ann,5,20\ntea,bob,,30\ntea,ann,,10\ntea,ann,5,25\n")
+    tea, jam = found.delivered.advertisers
+    assert (tea.times.tolist(), tea.paid, jam.times.tolist(), found.delivered.now) == ([10, 30], 5, [], 90)
+    assert found.warnings == []
+
+
+def test_blank_times_lose_neither_money_nor_the_other_times(tables):
+    found = tables(delivered=FEED + "tea,ann,5,\ntea,bob,,30\ntea,cy,,\ntea,dee,,50\n")
+    tea = found.delivered.advertisers[0]
+    assert (tea.times.tolist(), tea.paid, tea.engagements) == ([30, 30, 40, 50], 5, 4)
+    assert "blank for 2 engagements" in found.warnings[0]
+
+
+def test_only_now_makes_the_times_binding(tables, refusal):
+    feed = FEED + "tea,ann,5,morning\ntea,bob,,noon\n"
+    found = tables(delivered=feed)
+    assert (found.delivered.advertisers[0].times, found.delivered.advertisers[0].paid) == (None, 5)
+    assert "did not use the times" in found.warnings[0]
+    assert "the time is 'morning'" in refusal(tables, delivered=feed, now="2026-03-01")
+    assert "1 time after --now" in refusal(tables, delivered=FEED + "tea,ann,5,2026-03-02\n", now="2026-03-01")
+    assert "--now: the time is 'soon'" in refusal(tables, now="soon")
+
+
+@pytest.mark.parametrize("column", ["time", "night"])
+def test_after_the_day_of_its_end_only_an_advertisers_incentives_count(tables, column):
+    rows = "tea,ann,5,2026-03-01 23:59:59.5\ntea,bob,,2026-03-02\ntea,cy,3,2026-03-02\njam,bob,,2026-03-02\n"
+    sheet = "advertiser,budget,cpe,ends\ntea,100,2,2026-03-01\njam,100,1,Ongoing\n"
+    found = tables(advertisers=sheet, delivered=FEED.replace("time", column) + rows)
+    tea, jam = found.delivered.advertisers
+    assert (tea.engagements, tea.seeds, tea.paid, jam.engagements) == (1, 2, 8, 1)
+    assert (found.delivered.hired_by_others.tolist(), found.warnings) == ([2], [])
+
+
+def test_an_end_cannot_be_applied_without_times(tables):
+    sheet = "advertiser,budget,cpe,ends\ntea,100,2,2026-03-01 12:00\n"
+    found = tables(advertisers=sheet, delivered="advertiser,user,incentive\ntea,ann,5\n")
+    assert found.advertisers[0].ends == MARCH + 12 * 3600
+    assert "may be after the `ends` of 'tea'" in found.warnings[0]
+
+
+def test_a_payment_outweighs_a_declined_offer(tables):
+    declined = "advertiser,user\ntea,ann\ntea,dee\ntea,bob\ntea,bob\njam,ann\njam,gone\njam,gone\n"
+    found = tables(delivered=FEED + "tea,ann,5,1\ntea,bob,,2\n", declined=declined)
+    tea, jam = found.delivered.advertisers
+    assert (tea.declined.tolist(), tea.paid, jam.declined.tolist(), jam.unknown_declined) == ([1, 3], 5, [0], 1)
+    assert "'tea' paid 1 user who also declined its offer: 'ann'" in found.warnings[0]
+    assert tables(declined=declined).delivered.advertisers[0].declined.tolist() == [0, 1, 3]
+
+
+def test_acceptance_is_a_chance_or_a_table_of_them(tables, refusal, write):
+    assert [tables(acceptance=given).acceptance for given in ("0.25", "25%", 1)] == [0.25, 0.25, 1]
+    rows = tables(acceptance="user,acceptance,advertiser\nann,40%,\nbob,1,jam\n").acceptance
+    assert (rows.users.tolist(), rows.advertisers.tolist(), rows.values.tolist()) == ([0, 1], [-1, 1], [0.4, 1])
+    assert "not between 0 and 1" in refusal(tables, acceptance="user,acceptance\nann,40\n")
+    assert "between 0 and 1" in refusal(load, ReadingOptions, {"graph": "g", "acceptance": "1.5"})
+    loaded = load(ReadingOptions, {"graph": "g"}, write("acceptance = 0.5\nnow = 2026-03-01T02:00:00+02:00", "a.toml"))
+    assert (loaded.acceptance, tables(now=loaded.now).delivered.now) == (0.5, MARCH)
+
+
+def test_audiences_hold_their_users_however_the_rows_are_cut(tables, monkeypatch, write):
+    monkeypatch.setattr(audiences, "_ROWS_AT_ONCE", 1)
+    rng, users = random.Random(0), ["ann", "bob", "cy", "dee"]
+    rows = [(rng.choice("abc"), rng.choice([*users, "gone"])) for _ in range(12)]
+    for at in range(3):
+        path = write("audience,user\n" + "".join(f"{a},{u}\n" for a, u in rows[at::3]), f"parts/{at}.csv")
+    found = tables(advertisers="advertiser,budget,cpe,shown_to,pays_for\ntea,9,1,b,a\n", audiences=path[:-6]).audiences
+    assert {name: [users[at] for at in own] for name, own in found.items()} == {
+        name: sorted({user for own, user in rows if own == name} - {"gone"}) for name in "ab"
+    }
+    assert found["a"].dtype == np.int32
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        (None, "Give --audiences"),
+        ("adult,ann", "no audience 'adults'. Did you mean 'adult'?"),
+        ("Adults,ann", "Did you mean 'Adults'?"),
+        ("adults,ann\nADULTS,bob", "differ only by case"),
+        ("adults,gone", "nobody in the audience 'adults' is in the graph"),
+        ("adults,ann\nadults,bob\n,cy", "line 4: the audience is empty"),
+        ("", "no audience 'adults'"),
+    ],
+)
+def test_a_doubtful_audience_is_never_everybody(tables, refusal, rows, words):
+    table = None if rows is None else f"audience,user\n{rows}\n"
+    assert words in refusal(tables, advertisers="advertiser,budget,cpe,shown_to\ntea,9,1,adults\n", audiences=table)
+
+
+def test_check_bills_only_the_audience_that_is_paid_for(options):
+    result = check(
+        options(
+            advertisers="advertiser,budget,cpe,shown_to,pays_for\ntea,100,2,adults,north\n",
+            audiences="audience,user\n" + "adults,ann\nadults,bob\nadults,gone\nnorth,bob\nnorth,gone\nadults,left\n",
+            delivered=FEED + "tea,ann,5,1\ntea,bob,,2\ntea,cy,,3\ntea,gone,,4\ntea,left,,4\n",
+        )
+    )
+    assert result["audiences"] == {"adults": 2, "north": 1}
+    assert "delivered 2 engagements that it pays for, of 5, paid 1 seed 5, has 91 left" in describe(result)
+    (warning,) = result["warnings"]
+    assert "1 user outside 'adults', the `shown_to` of 'tea', engaged with its ad: 'cy'" in warning
+
+
+@pytest.mark.parametrize(("engaged", "warned"), [(range(2, 42, 2), True), (range(1, 21), False), ([2, 4], False)])
+def test_a_feed_of_only_the_billed_engagements_gets_a_warning(engaged, warned):
+    result = revmax_spark.check(
+        None,
+        [(0, user) for user in range(1, 100)],
+        [{"advertiser": "tea", "budget": 99, "cpe": 1, "pays_for": "even"}],
+        audiences={"even": range(0, 100, 2)},
+        delivered=[("tea", 0, 1), *(("tea", user, None) for user in engaged)],
+    )
+    assert ["only the billed ones" in warning for warning in result.summary["warnings"]] == [True] * warned
