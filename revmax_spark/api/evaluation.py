@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Literal
 
@@ -29,6 +29,8 @@ def evaluate(
     columns: Mapping[str, str] | str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    where: Sequence[str] = (),
+    harmless: Sequence[str] = (),
     spreads: Table = "sampled",
     costs: Table | None = None,
     exclude: Table | None = None,
@@ -77,6 +79,9 @@ def evaluate(
         columns: Your tables' names for our columns, such as `{"src": "Author", "budget": "Spend"}`.
         encoding: The code page of any text file that is not Unicode, such as `cp1251`.
         sheet: The sheet to read where several in a workbook would fit.
+        where: Keep only a table's rows that have, or lack, certain values: `delivered.status=approved|paid` or
+            `graph.deleted!=true`.
+        harmless: Columns that look as if they changed what a row means, and do not: `delivered.status`.
         spreads: Where a user's spread alone comes from: `sampled`, `out-degree`, or a table `user, spread` with an
             optional `advertiser`.
         costs: Agreed prices instead of a model: `user, incentive` with an optional `advertiser`. Unlisted users cannot

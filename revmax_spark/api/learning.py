@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 
 from revmax_spark.api.calls import entry_point, options_of
@@ -26,6 +26,8 @@ def learn(
     columns: Mapping[str, str] | str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    where: Sequence[str] = (),
+    harmless: Sequence[str] = (),
     master: str | None = None,
     spark_conf: Mapping[str, str | int | float | bool] | None = None,
     out: Path | None = None,
@@ -52,6 +54,9 @@ def learn(
         columns: Your tables' names for our columns, such as `{"src": "Author", "budget": "Spend"}`.
         encoding: The code page of any text file that is not Unicode, such as `cp1251`.
         sheet: The sheet to read where several in a workbook would fit.
+        where: Keep only a table's rows that have, or lack, certain values: `delivered.status=approved|paid` or
+            `graph.deleted!=true`.
+        harmless: Columns that look as if they changed what a row means, and do not: `delivered.status`.
         master: A Spark master, or `sc://host` for Spark Connect. Default: the running session or spark-submit's master,
             else `local[*]`.
         spark_conf: Spark properties for a session that this job starts. In TOML, the table `[spark_conf]`.

@@ -13,6 +13,7 @@ from revmax_spark.settings.base import IsPath, Options, kinds_of
 from revmax_spark.settings.loader import flag, load
 
 Command = Callable[..., None]
+_REPEATABLE = ("where", "harmless")
 
 
 def metavar(field: FieldInfo) -> str:
@@ -40,10 +41,13 @@ def _option(name: str, field: FieldInfo) -> Callable[[Command], Command]:
         text += f" [{'|'.join(get_args(field.annotation))}]"
     if bool in kinds_of(field):
         return click.option(f"{flag(name)}/{flag('no_' + name)}", name, default=None, help=text)
-    return click.option(flag(name), name, metavar=metavar(field), multiple=dict in kinds_of(field), help=text)
+    repeatable = dict in kinds_of(field) or name in _REPEATABLE
+    return click.option(flag(name), name, metavar=metavar(field), multiple=repeatable, help=text)
 
 
 def _parsed(name: str, field: FieldInfo, value: Any) -> Any:
+    if name in _REPEATABLE:
+        return list(value)
     if dict in kinds_of(field):
         if not all("=" in pair for pair in value):
             raise InputError(f"{flag(name)} takes KEY=VALUE.")

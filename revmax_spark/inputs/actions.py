@@ -8,11 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError
-from revmax_spark.inputs.columns import ExpectedColumns, after_prefix, topic_key, unused
+from revmax_spark.inputs.columns import ExpectedColumns, after_prefix, topic_key
 from revmax_spark.inputs.faults import Faults
 from revmax_spark.inputs.renames import check_renames
 from revmax_spark.inputs.sources.any_source import CATALOG_PREFIX, is_path, open_table
 from revmax_spark.inputs.table import Findings, Table, Where, is_text
+from revmax_spark.inputs.unread_columns import watched
 from revmax_spark.inputs.values.ids import (
     UNKNOWN,
     check_undamaged,
@@ -63,7 +64,8 @@ def open_log(options: LearnOptions, spark: Any = None) -> ActionLog:
     check_renames(expected.renames, [table])
     found = expected.locate(table)
     positions, frame = list(found.values()), _spark_frame(options.actions, spark)
-    table.remarks.extend(unused(table, positions))
+    table = watched(table, found)
+    frame = None if table.is_filtered else frame  # Only the driver applies --where.
     if frame is not None:
         frame = frame.toDF(*(f"c{at}" for at in range(len(frame.columns)))).select([f"c{at}" for at in positions])
     return ActionLog(table, positions, frame)

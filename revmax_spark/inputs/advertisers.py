@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from revmax_spark.errors import InputError
 from revmax_spark.inputs import limits
 from revmax_spark.inputs.column_words import are_twins
-from revmax_spark.inputs.columns import ExpectedColumns, unused
+from revmax_spark.inputs.columns import ExpectedColumns
 from revmax_spark.inputs.evidence import WEAK, judge
 from revmax_spark.inputs.faults import Faults, shown
 from revmax_spark.inputs.mixtures import mixtures, topic_columns, weights_file
@@ -21,6 +21,7 @@ from revmax_spark.inputs.sources.any_source import open_table
 from revmax_spark.inputs.table import Findings, Table, Where, is_text
 from revmax_spark.inputs.text.dialect import is_number
 from revmax_spark.inputs.total_rows import check_totals
+from revmax_spark.inputs.unread_columns import watched
 from revmax_spark.inputs.values.currencies import check_one_currency
 from revmax_spark.inputs.values.ids import MISSING, checked_ids, id_texts, look_alike, without_nulls
 from revmax_spark.inputs.values.numbers import amounts
@@ -140,8 +141,12 @@ def read_sheet(
     if not table.sample:
         raise InputError(f"{table.label} holds no advertisers.")
     found = _locate(table, expected)
+    weight_columns = topic_columns(table, topics, list(found.values()))
+    table = weights = watched(table, found, weight_columns)
     cells, where = table.whole(list(found.values()), limits.ADVERTISERS)
     columns, count = dict(zip(found, cells, strict=True)), len(cells[0])
+    if not count:
+        raise InputError(f"{table.label} holds no advertisers that --where keeps.")
 
     faults, names = Faults(), [str(row + 1) for row in range(count)]
     if "advertiser" in columns:
@@ -161,8 +166,6 @@ def read_sheet(
         if not faults.found:
             check_one_currency(table, found)
     _check_names(names, table)
-    weights, weight_columns = table, topic_columns(table, topics, list(found.values()))
-    table.remarks.extend(unused(table, [*found.values(), *weight_columns]))
     with faults.gathering():
         if options.topic_weights is not None:
             if weight_columns:

@@ -9,10 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError, suggestion
-from revmax_spark.inputs.columns import ExpectedColumns, topic_key, unused
+from revmax_spark.inputs.columns import ExpectedColumns, topic_key
 from revmax_spark.inputs.faults import Faults, counted, listed, shown
 from revmax_spark.inputs.sources.any_source import open_table
 from revmax_spark.inputs.table import Table, joined
+from revmax_spark.inputs.unread_columns import watched
 from revmax_spark.inputs.values.ids import UNKNOWN, checked_ids, look_alike, loose_spelling, near_misses, user_numbers
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
@@ -131,7 +132,7 @@ def open_audiences(
     table = open_table(source, expected, options, spark)
     bare = not table.has_header and len(table.names) in (0, 2)
     found = {"audience": 0, "user": 1} if bare else expected.locate(table)
-    table.remarks.extend(unused(table, list(found.values())))
+    table = watched(table, found)
     if not names:
         table.warnings.append("no advertiser has a `shown_to` or `pays_for`, so every ad is shown to everybody")
     return AudienceTable(table, list(found.values()), names)

@@ -164,6 +164,7 @@ class ExpectedColumns:
         """The position of each of our columns that the table has. It must have those that are required."""
         found = {role: at for role in self.required + self.optional if (at := self.find(table, role)) is not None}
         others = [name for at, name in enumerate(table.names) if name and at not in found.values()]
+        others = [name for name in others if name_key(name) not in table.harmless]
         faults, roles = Faults(), dict[int, str]()
         for role in self.required + self.optional:
             if role not in found and (absence := self._absence(table, role, others)):
@@ -172,9 +173,3 @@ class ExpectedColumns:
                 faults.add(f"--columns makes {shown(table.title(found[role]))} both `{other}` and `{role}`. Keep one.")
         faults.raise_any()
         return found
-
-
-def unused(table: Table, used: Sequence[int]) -> list[str]:
-    """A note about the columns that were not read, if there are any."""
-    names = [table.title(at) for at, name in enumerate(table.names) if at not in used and (name or table.sampled(at))]
-    return [f"did not use {listed(names)}"] if names else []

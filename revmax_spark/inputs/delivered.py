@@ -8,15 +8,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError, suggestion
-from revmax_spark.inputs.columns import ExpectedColumns, unused
+from revmax_spark.inputs.columns import ExpectedColumns
 from revmax_spark.inputs.faults import Faults, counted, listed, refuse_rows, shown
 from revmax_spark.inputs.opt_outs import refuse_slips
 from revmax_spark.inputs.sources.any_source import open_table
 from revmax_spark.inputs.table import Table, Where
+from revmax_spark.inputs.unread_columns import watched
 from revmax_spark.inputs.values.currencies import check_one_currency
 from revmax_spark.inputs.values.ids import UNKNOWN, checked_ids, look_alike, user_numbers
 from revmax_spark.inputs.values.numbers import amounts
-from revmax_spark.inputs.values.times import DAY, NO_FORM, moment, optional_times, written
+from revmax_spark.inputs.values.times import DAY, NO_FORM, moment, optional_times, with_days, written
 from revmax_spark.model.actions import TimeForm
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
@@ -110,7 +111,7 @@ def read_feed(options: ReadingOptions, spark: Any = None) -> Feed:
         raise InputError(f"{table.label} has no header line. Add one, such as advertiser,user,incentive,night.")
     bare = not table.has_header and len(table.names) == 2
     found = {"advertiser": 0, "user": 1} if bare else expected.locate(table)
-    table.remarks.extend(unused(table, list(found.values())))
+    table = watched(table, found)
     cells, where = table.whole(list(found.values()))
     columns, count, faults = dict(zip(found, cells, strict=True)), len(cells[0]), Faults()
     incentives, nights, dates, times = np.full(count, np.nan), np.zeros(count, np.int64), None, None
@@ -128,7 +129,7 @@ def read_feed(options: ReadingOptions, spark: Any = None) -> Feed:
     with faults.gathering():
         now = given_now(options)
         if "time" in found:
-            times = _times(columns["time"], where, table, now)
+            times = _times(with_days(columns["time"], columns.get("night")), where, table, now)
     faults.raise_any()
     check_one_currency(table, found)
     if count and "incentive" not in found:

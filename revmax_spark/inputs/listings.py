@@ -8,12 +8,13 @@ import pyarrow as pa
 
 from revmax_spark.errors import InputError
 from revmax_spark.inputs import opt_outs
-from revmax_spark.inputs.columns import ExpectedColumns, unused
+from revmax_spark.inputs.columns import ExpectedColumns
 from revmax_spark.inputs.evidence import WEAK, judge
 from revmax_spark.inputs.faults import Faults, listed
 from revmax_spark.inputs.sources.any_source import is_path, open_table
 from revmax_spark.inputs.sources.run_folders import allocation_file
 from revmax_spark.inputs.table import Table, Where
+from revmax_spark.inputs.unread_columns import watched
 from revmax_spark.inputs.values.currencies import check_one_currency
 from revmax_spark.inputs.values.ids import checked_ids, id_texts, without_nulls
 from revmax_spark.inputs.values.numbers import amounts, shares
@@ -21,6 +22,7 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph
 from revmax_spark.settings.inputs import ReadingOptions
 from revmax_spark.storage import Location
+from revmax_spark.text import ALLOCATION_COLUMNS
 
 Kind = Literal["spreads", "costs", "exclude", "allocation", "acceptance", "declined"]
 VALUED = ("spreads", "costs", "acceptance")
@@ -130,9 +132,12 @@ def _listing(table: Table, kind: Kind, options: ReadingOptions, ids: pa.Array | 
         found = expected.locate(table)
     if ids is not None and len(table.names) > 1 and expected.renames.get("user") != table.names[found["user"]]:
         opt_outs.check_user_column(table, found, ids)
-    if kind != "allocation":
-        table.remarks.extend(unused(table, list(found.values())))
+    table = watched(
+        table, found, [at for at, name in enumerate(table.names) if kind == "allocation" and name in ALLOCATION_COLUMNS]
+    )
     cells, where = table.whole(list(found.values()))
+    if not len(cells[0]) and kind in VALUED:
+        raise InputError(f"{table.label} holds no {kind} that --where keeps.")
     columns = dict(zip(found, cells, strict=True))
     users, advertisers = columns.pop("user"), columns.pop("advertiser", None)
 

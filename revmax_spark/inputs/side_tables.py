@@ -33,6 +33,8 @@ _KINDS: dict[str, Kind] = {
     "acceptance": "acceptance",
     "declined": "declined",
 }
+_EARLIEST_END = 1e8
+"""1973. A smaller number counts nights or a spreadsheet's days, unless the feed's clock starts at 0 too."""
 _SPREAD_RULES = ("sampled", "out-degree")
 
 
@@ -133,6 +135,11 @@ def _campaign(
         delivered = match_feed(feed, engaged, graph, sheet, members or {})
         tables.fingerprints["delivered"] = _fingerprint(_delivered_arrays(delivered))
         findings.add("Delivered", feed.table)
+    now = delivered.now if delivered else None
+    if (now is None or now > _EARLIEST_END) and (odd := [a.name for a in sheet if (a.ends or np.inf) < _EARLIEST_END]):
+        findings.warnings.append(
+            f"Advertisers: the `ends` of {listed(odd, 5)} was read as seconds, and is long past. Write a date."
+        )
     return replace(tables, delivered=delivered, audiences=audiences)
 
 

@@ -88,6 +88,13 @@ class Table:
     """The names are none that we know, and were told from the rows by their looks."""
     roles: tuple[str, ...] = ()
     """The columns that this kind of table can have."""
+    option: str = ""
+    """The option that gave the table, without its dashes."""
+    is_filtered: bool = False
+    harmless: frozenset[str] = frozenset()
+    """The keys of the columns that need no warning."""
+    doubts: dict[str, str] = field(default_factory=dict)
+    """A warning for each column that may change what the rows mean, by its name."""
     formats: dict[int, set[str]] = field(default_factory=dict)
     """For a workbook's columns, the currencies in the formats of their cells."""
     currencies: set[str] = field(default_factory=set)
@@ -145,7 +152,8 @@ class Findings:
         """Call this once the table has been read."""
         self.tables.append(table)
         self.notes.extend(_sentence(title, note) for note in table.notes())
-        self.warnings.extend(_sentence(title, warning) for warning in dict.fromkeys(table.warnings))
+        warnings = dict.fromkeys([*table.doubts.values(), *table.warnings])
+        self.warnings.extend(_sentence(title, warning) for warning in warnings)
 
 
 def _sentence(title: str, words: str) -> str:

@@ -9,6 +9,8 @@ class TimeForm(IntEnum):
     SECONDS = 0
     MILLISECONDS = 1
     DATE = 2
+    MICROSECONDS = 3
+    NANOSECONDS = 4
 
 
 ACTION_ROWS = pa.schema(

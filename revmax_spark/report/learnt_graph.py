@@ -70,10 +70,11 @@ def warnings_of(summary: Mapping[str, Any]) -> list[str]:
         warnings.append(f"On the held-out period, the {best['model']} predicts better than the learnt probabilities.")
     if 2 * counts["rows_of_unknown_users"] > counts["rows"]:
         warnings.append("Most rows are for users who are not in the graph. Do both tables use the same ids?")
-    if counts["times_as_seconds"] and counts["times_as_milliseconds"]:
+    units = ("seconds", "milliseconds", "microseconds", "nanoseconds")
+    if len(mixed := [(counts[key], unit) for unit in units if counts.get(key := f"times_as_{unit}")]) > 1:
         warnings.append(
-            f"{counts['times_as_seconds']:,} times were read as Unix seconds and {counts['times_as_milliseconds']:,} "
-            "as milliseconds. If all have one unit, write them as dates."
+            f"{mixed[0][0]:,} times were read as Unix {mixed[0][1]} and {mixed[1][0]:,} as {mixed[1][1]}. "
+            "If all have one unit, write them as dates."
         )
     if summary["settings"]["max_delay"] and summary["first_action"][:4] == summary["last_action"][:4] == "1970":
         warnings.append("Every time falls in 1970. --max-delay is right only if the numbers are seconds.")

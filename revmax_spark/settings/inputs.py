@@ -1,13 +1,30 @@
 """Options that say how to read the inputs."""
 
 import contextlib
+import re
 from datetime import date
 from numbers import Real
 from typing import Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, ValidationInfo, field_validator
 
 from revmax_spark.settings.base import Options, Source
+
+_TABLES = (
+    "graph|advertisers|spreads|costs|exclude|committed|allocation|delivered|declined|acceptance|audiences|actions"
+    "|prospects"
+)
+_CONDITION = re.compile(rf"\s*({_TABLES})\.([^=]*?[^=!\s])\s*(!?)==?(.*)", re.DOTALL)
+
+
+def parse_condition(text: str) -> tuple[str, str, bool, list[str]]:
+    """The table, the column, whether the condition is negated, and the values."""
+    if not (found := _CONDITION.fullmatch(text)):
+        raise ValueError(
+            "a condition names a table's option, a column and values, as in delivered.status=approved|paid or "
+            "graph.deleted!=true"
+        )
+    return found[1], found[2], bool(found[3]), found[4].split("|")
 
 
 class TableOptions(Options):
@@ -20,6 +37,26 @@ class TableOptions(Options):
         None, description="The code page of any text file that is not Unicode, such as `cp1251`."
     )
     sheet: str | None = Field(None, description="The sheet to read where several in a workbook would fit.")
+    where: list[str] = Field(
+        [],
+        description="Keep only a table's rows that have, or lack, certain values: `delivered.status=approved|paid` "
+        "or `graph.deleted!=true`.",
+    )
+    harmless: list[str] = Field(
+        [], description="Columns that look as if they changed what a row means, and do not: `delivered.status`."
+    )
+
+    @field_validator("where", "harmless", mode="before")
+    @classmethod
+    def _entries(cls, given: Any, info: ValidationInfo) -> Any:
+        """Commas separate entries, but a condition's values may hold some too."""
+        texts = [given] if isinstance(given, str) else given
+        if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
+            return given
+        if info.field_name == "harmless":
+            return [name.strip() for text in texts for name in text.split(",") if name.strip()]
+        conditions = [part for text in texts for part in re.split(rf",(?=\s*(?:{_TABLES})\.)", text) if part]
+        return [condition for condition in conditions if parse_condition(condition)]
 
 
 class _ArcOptions(Options):

@@ -1,5 +1,7 @@
+import random
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
 import pyarrow as pa
 import pytest
@@ -32,6 +34,39 @@ def read(column):
         ["2024-01-31 00:00:00 UTC"],
         ["2024-01-31T02:00:00+02:00"],
         ["2024-01-30 19:00:00 -0500"],
+        [SECONDS * 10**6],
+        [f"{SECONDS}000000000"],
+        ["1.7066592E9"],
+        [20240131],
+        ["2024013100"],
+        ["202401310000"],
+        [20240131000000],
+        ["20240131000000000"],
+        ["20240131T010000+0100"],
+        ["2024-1-31"],
+        ["2024.01.31 0:00"],
+        ["2024-01-31 00:00:00.000 Z"],
+        ["2024-01-31 05:30:00+05:30"],
+        ["2024-01-31 01:00:00+01"],
+        ["2024-01-31 00:00:00,000"],
+        ["2024-01-31-00.00.00.000000"],
+        ["2024-01-31 01:00:00.0000000 +01:00"],
+        ["2024-01-30 19:00:00.000 America/New_York"],
+        ["2024-01-31T01:00+01:00[Europe/Paris]"],
+        ["2024-01-31T00:00Z[UTC]"],
+        ["2024-01-30 16:00:00 PST"],
+        ["2024-01-31 00:00:00 +0000 UTC"],
+        ["Wed Jan 31 00:00:00 +0000 2024"],
+        ["Wed Jan 31 00:00:00 2024"],
+        ["Wed Jan 31 01:00:00 CET 2024"],
+        ["Wed, 31 Jan 2024 00:00:00 GMT"],
+        ["Wed Jan 31 2024 01:00:00 GMT+0100 (Central European Standard Time)"],
+        ["31/Jan/2024:00:00:00 +0000"],
+        ["31-JAN-2024 12.00.00.000000 AM"],
+        ["Jan 30 2024 11:00PM -01:00"],
+        ["January 31, 2024 at 12:00 AM"],
+        ["31 January 2024"],
+        ["31JAN2024:00:00:00"],
         [date(2024, 1, 31)],
         [datetime(2024, 1, 31)],
         pa.array([MIDNIGHT], pa.timestamp("ns", "Asia/Tokyo")),
@@ -48,7 +83,14 @@ def test_forms_may_be_mixed_and_keep_their_fractions():
     assert forms.tolist() == [TimeForm.SECONDS, TimeForm.DATE, TimeForm.MILLISECONDS, TimeForm.DATE]
 
 
-@pytest.mark.parametrize("bad", ["01/02/2024", "2024-02-30", "2024-01-31T25:00:00Z", "soon", f"{SECONDS}000000"])
+@pytest.mark.parametrize(
+    "bad",
+    [
+        *("01/02/2024", "31.01.2024", "01-FEB-24", "2024-02-30", "2024-13-01", "2024-01-31T25:00:00Z", "March 2024"),
+        *("soon", "18:30:00", f"{SECONDS}000000000000", "1.71E+12", "2024-01-31 13:00 PM", "2024-01-31 10:00 CST"),
+        *("2024-11-03 01:30:00 America/New_York", "2024-03-10 02:30:00 America/New_York", "2024-01-31 10:00 Mars/Base"),
+    ],
+)
 def test_a_time_that_is_ambiguous_or_impossible_is_refused_by_line(bad):
     with pytest.raises(InputError) as refusal:
         read(["2024-01-31", "5", "2024-01-31T01:00Z", bad, "2024-01-31", "2024-01-31T01:00Z"])
@@ -59,3 +101,19 @@ def test_a_time_that_is_ambiguous_or_impossible_is_refused_by_line(bad):
 def test_a_missing_time_is_refused(column):
     with pytest.raises(InputError, match="line 3: the time is"):
         read(column)
+
+
+@pytest.mark.parametrize(
+    "form", ["%Y%m%d%H%M%S", "%d %b %Y %I:%M:%S %p", "%a %b %d %H:%M:%S %z %Y", "%Y-%m-%d %H:%M:%S Asia/Kolkata"]
+)
+def test_random_moments_come_back_as_python_wrote_them(form):
+    seconds = random.Random(0).sample(range(10**9, 2 * 10**9), 300)
+    zone = ZoneInfo("Asia/Kolkata" if "Asia" in form else "America/St_Johns" if "%z" in form else "UTC")
+    texts = [datetime.fromtimestamp(second, zone).strftime(form) for second in seconds]
+    assert (read(texts)[0] // 10**6).tolist() == seconds
+
+
+@pytest.mark.parametrize("first", [20_240_101, 2_000_000_000, 2_024_010_100])
+def test_seconds_that_are_dates_only_here_and_there_stay_seconds(first):
+    seconds = list(range(first, first + 50_000, 97))
+    assert (read(seconds)[0] // 10**6).tolist() == seconds

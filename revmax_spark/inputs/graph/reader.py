@@ -14,7 +14,6 @@ import pyarrow.compute as pc
 import xxhash
 
 from revmax_spark.errors import InputError
-from revmax_spark.inputs.columns import unused
 from revmax_spark.inputs.evidence import WEAK, judge
 from revmax_spark.inputs.faults import Faults, listed, refuse_rows, shown
 from revmax_spark.inputs.graph import arc_columns, count_line, doubts
@@ -25,6 +24,7 @@ from revmax_spark.inputs.graph.tally import LineTally, check_weights
 from revmax_spark.inputs.sources.any_source import is_path, open_table
 from revmax_spark.inputs.sources.files import content_hash, parts_of
 from revmax_spark.inputs.table import Batch, Findings, Table, flags, in_parallel
+from revmax_spark.inputs.unread_columns import watched
 from revmax_spark.inputs.values.ids import id_column, id_texts
 from revmax_spark.inputs.values.numbers import shares
 from revmax_spark.memory import release_memory
@@ -94,9 +94,9 @@ def plan_graph(options: GraphOptions, spark: Any = None) -> GraphPlan:
         check_lists_arcs(table, expected, arc_columns.leading_columns(table))
     ends = arc_columns.read_ends(table, expected, options)
     probabilities = read_probabilities(table, expected, ends, bool(banner.format), options.probability)
-    return GraphPlan(
-        table, banner, ends, probabilities, options.undirected or banner.symmetric, arc_columns.type_column(table)
-    )
+    undirected = options.undirected or banner.symmetric
+    plan = GraphPlan(table, banner, ends, probabilities, undirected, arc_columns.type_column(table))
+    return replace(plan, table=watched(table, {}, plan.positions))
 
 
 def _without_first_row(batches: Iterator[Batch], held: list[Batch]) -> Iterator[Batch]:
@@ -144,6 +144,8 @@ def build_graph(plan: GraphPlan, options: GraphOptions) -> Graph:
     table, probabilities = plan.table, plan.probabilities
     builder = Builder(table.label)
     tally, counts = _fill(builder, plan, options.header)
+    if table.is_filtered and not builder.lines:
+        raise InputError(f"{table.label} holds no arcs that --where keeps.")
     graph = builder.finish()
     renames = arc_columns.GRAPH.renamed(options.columns).renames
     recurring = doubts.names_in_graph(table, plan.ends, graph) if options.header is None else 0
@@ -164,7 +166,7 @@ def build_graph(plan: GraphPlan, options: GraphOptions) -> Graph:
         check_weights(table, probabilities, tally)
     count_line.check_stated_lines(table, builder.lines)
     notes = count_line.check_counts(counts, builder.lines, graph.users, table.label) if counts else []
-    notes += [*table.notes(), *unused(table, plan.positions)]
+    notes += table.notes()
     findings = Findings()
     findings.add("Graph", table)
     # They describe the learnt probabilities, and not a rule that replaces them.

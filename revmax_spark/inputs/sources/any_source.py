@@ -12,6 +12,7 @@ from revmax_spark.inputs.columns import ExpectedColumns
 from revmax_spark.inputs.evidence import STRONG, header_signs
 from revmax_spark.inputs.faults import counted, listed
 from revmax_spark.inputs.renames import SHARED_ROLES, check_renames
+from revmax_spark.inputs.row_filters import filtered, harmless_columns
 from revmax_spark.inputs.sources import typed_tables
 from revmax_spark.inputs.sources.files import Part, parts_of
 from revmax_spark.inputs.sources.run_folders import refuse_damaged_run
@@ -129,9 +130,10 @@ def open_table(
         table = _catalog_table(source.removeprefix(CATALOG_PREFIX), expected.option, spark)
     else:
         table = _frame_table(source, expected.option)
-    table = replace(table, roles=expected.required + expected.optional)
+    roles, harmless = expected.required + expected.optional, harmless_columns(options, expected.option)
+    table = replace(table, roles=roles, option=expected.option, harmless=harmless)
     if not table.head and not table.has_header and table.sample and header is not False:
         _check_first_row(table, expected, header)
     own = [role for role in expected.renames if role not in SHARED_ROLES and expected.position(role, table) is None]
     check_renames({role: expected.renames[role] for role in own}, [table])
-    return table
+    return filtered(table, options, expected.option)

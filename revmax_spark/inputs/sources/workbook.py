@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 from dataclasses import dataclass, replace
+from datetime import datetime, time
 from typing import Any
 
 from revmax_spark.errors import InputError, suggestion
@@ -22,6 +23,8 @@ _EXACT_BELOW = 1e15
 
 
 def _cell_text(value: Any) -> str:
+    if isinstance(value, datetime) and value.time() == time():  # Excel has no type for a date alone.
+        return value.date().isoformat()
     if isinstance(value, bool) or not isinstance(value, int | float):
         return "" if value is None else re.sub(r"[\r\n]+", " ", str(value))
     if not abs(value) < _EXACT_BELOW:  # Excel keeps 15 digits: such a number must not pass for an exact id.

@@ -106,9 +106,10 @@ def check_undamaged(texts: pa.Array, where: Where) -> None:
             )
 
 
-def without_nulls(texts: pa.Array) -> pa.Array:
+def without_nulls(texts: pa.Array, more_marks: tuple[str, ...] = ()) -> pa.Array:
     """The texts with a blank for each mark of a missing value."""
-    return pc.if_else(pc.is_in(texts, value_set=pa.array(NO_VALUE, texts.type)), pa.scalar("", texts.type), texts)
+    marked = pc.is_in(texts, value_set=pa.array(NO_VALUE + more_marks, texts.type))
+    return pc.if_else(marked, pa.scalar("", texts.type), texts) if marked.true_count else texts
 
 
 def checked_ids(column: pa.Array, name: str, where: Where) -> pa.Array:

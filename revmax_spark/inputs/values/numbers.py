@@ -176,7 +176,7 @@ def _decimal_mark(
 
 def blanked(column: pa.Array) -> pa.Array:
     """Among numbers, R's `NA` and Python's `None` and `nan` cannot be names."""
-    return pc.replace_substring_regex(without_nulls(column), "^(NA|None|nan|null)$", "") if is_text(column) else column
+    return without_nulls(column, ("NA", "None", "nan", "null")) if is_text(column) else column
 
 
 def amounts(

@@ -1,6 +1,5 @@
-"""Times as logs have them: Unix seconds or milliseconds, ISO dates, or typed dates."""
+"""The one reader of times: in logs, feeds, sheets and options."""
 
-from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -10,60 +9,67 @@ import pyarrow.compute as pc
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.faults import refuse_rows, shown
 from revmax_spark.inputs.table import Where, flags, is_text, matches
+from revmax_spark.inputs.values.dates import as_floats, from_dates
+from revmax_spark.inputs.values.ids import as_integers
 from revmax_spark.inputs.values.numbers import blanked
 from revmax_spark.model.actions import TimeForm
 from revmax_spark.model.arrays import Array
 
 DAY = 86_400
 NO_FORM = -1
-_LEAST_MILLISECONDS = 1e11  # March 1973 in milliseconds, and the year 5138 in seconds.
-_TOO_LARGE = 1e14
-_NUMBER = r"^-?[0-9]+(\.[0-9]*)?$"
-_ZONED = r"[T ][0-9:.]+(Z|[-+][0-9:]+)$"
-_RESPELLINGS = (
-    (r"^([0-9]{4})[/.]([0-9]{2})[/.]", r"\1-\2-"),
-    (r"(\.[0-9]{6})[0-9]+", r"\1"),
-    (r" ?(UTC|GMT)$", "Z"),
-    (r" ([-+][0-9:]+)$", r"\1"),
-)
+_UNIT_LIMITS = np.array([1e11, 1e14, 1e17, 9e18])
+"""The year 5138 in one unit is 1973 in the next, so the size of a Unix time gives its unit."""
+_UNITS = np.array([TimeForm.SECONDS, TimeForm.MILLISECONDS, TimeForm.MICROSECONDS, TimeForm.NANOSECONDS, NO_FORM])
+_MICROSECONDS = np.array([1e6, 1e3, 1, 1e-3, np.nan])
+_COMPACT_DIGITS = {8: 1970, 10: 2005, 12: 1970, 14: 1970, 17: 1970}
+"""The lengths of dates such as 20240131183000, and their first years. 2000000000 is a likely Unix time."""
+_NUMBER = r"^-?[0-9]+(\.[0-9]*)?$|^[0-9]\.[0-9]+E[0-9]{1,2}$"
 _ADVICE = (
-    "Write Unix seconds or milliseconds, or a date with the year first, such as 2024-01-31 or 2024-01-31 18:30:00."
+    "Write a Unix time, or a date with the year first, such as 2024-01-31 or 2024-01-31 18:30:00. "
+    "An offset such as +01:00 settles any zone."
 )
 
 
-def _from_numbers(numbers: Array) -> Array:
-    """Microseconds, or NaN. A double holds them exactly until the year 2255."""
-    size = np.abs(numbers)
-    return np.where(size < _TOO_LARGE, np.rint(numbers * np.where(size < _LEAST_MILLISECONDS, 1e6, 1e3)), np.nan)
+def _as_compact_dates(numbers: Array) -> Array | None:
+    """If all the numbers look like dates without separators and most are valid, their microseconds or NaN."""
+    least, most = numbers.min(), numbers.max()
+    for digits, first_year in _COMPACT_DIGITS.items():
+        scale = 10.0 ** (digits - 4)
+        if first_year * scale <= least and most < 2100 * scale and (numbers % 1 == 0).all():
+            texts = pa.array(numbers.astype(np.int64)).cast(pa.string())
+            if np.isnan(from_dates(texts[:: len(texts) // 100 + 1])).mean() <= 0.5:
+                return from_dates(texts)
+    return None
 
 
-def _floats(column: pa.Array) -> Array:
-    return np.array(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+def _from_numbers(column: pa.Array) -> tuple[Array, Array | int]:
+    """Microseconds or NaN, and their forms. A double holds them exactly until the year 2255."""
+    whole = as_integers(column) if is_text(column) else column if pa.types.is_integer(column.type) else None
+    numbers = as_floats(column) if whole is None else whole.to_numpy()
+    if (dates := _as_compact_dates(numbers)) is not None:
+        return dates, TimeForm.DATE
+    units = np.searchsorted(_UNIT_LIMITS, np.abs(numbers), "right")
+    return np.rint(numbers * _MICROSECONDS[units]), _UNITS[units]
 
 
-def _from_iso(texts: pa.Array, zone: str | None) -> Array:
-    """Microseconds, with NaN from the first text that is no date."""
-    try:
-        return _floats(texts.cast(pa.timestamp("us", zone)).cast(pa.int64()))
-    except pa.ArrowInvalid:
-        if len(texts) == 1:
-            return np.full(1, np.nan)
-    half = len(texts) // 2
-    first = _from_iso(texts[:half], zone)
-    rest = np.full(len(texts) - half, np.nan) if np.isnan(first).any() else _from_iso(texts[half:], zone)
-    return np.concatenate([first, rest])
-
-
-def _from_dates(texts: pa.Array, describe: Callable[[int], str]) -> Array:
-    usual = texts
-    for pattern, replacement in _RESPELLINGS:
-        usual = pc.replace_substring_regex(usual, pattern, replacement)
-    zoned, times = matches(usual, _ZONED), np.empty(len(texts))
-    times[zoned] = _from_iso(usual.filter(pa.array(zoned)), "UTC")
-    times[~zoned] = _from_iso(usual.filter(pa.array(~zoned)), None)
-    if np.isnan(times).any():
-        raise InputError(describe(int(np.isnan(times).argmax())))
-    return times
+def _read(column: pa.Array, where: Where, name: str, advice: str) -> tuple[Array, Array]:
+    """Microseconds or NaN, and their forms, for a column without nulls."""
+    kind, forms = column.type, np.full(len(column), TimeForm.DATE, np.int8)
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        return column.cast(pa.timestamp("us", getattr(kind, "tz", None)), safe=False).cast(pa.int64()).to_numpy(), forms
+    if is_text(column) and (whole := as_integers(column)) is None:
+        column = pc.utf8_trim_whitespace(column)
+        numeric = matches(column, _NUMBER)
+    elif is_text(column) or pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+        column, numeric = whole if is_text(column) else column, np.ones(len(column), bool)
+    else:
+        raise InputError(f"{where(0)}: {name} is of type {kind}. {advice}")
+    times = np.empty(len(column))
+    if numeric.any():
+        times[numeric], forms[numeric] = _from_numbers(column if numeric.all() else column.filter(pa.array(numeric)))
+    if not numeric.all():
+        times[~numeric] = from_dates(column.filter(pa.array(~numeric)) if numeric.any() else column)
+    return times, forms
 
 
 def time_column(column: pa.Array, where: Where, name: str = "the time", advice: str = _ADVICE) -> tuple[Array, Array]:
@@ -73,23 +79,8 @@ def time_column(column: pa.Array, where: Where, name: str = "the time", advice: 
         value = column[row].as_py()
         return f"{where(row)}: {name} is {'empty' if value in (None, '') else shown(value)}. {advice}"
 
-    kind, forms = column.type, np.full(len(column), TimeForm.DATE, np.int8)
     refuse_rows(flags(column.is_null()), no_time)
-    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        stamps = column.cast(pa.timestamp("us", getattr(kind, "tz", None)), safe=False)
-        return np.asarray(stamps.cast(pa.int64()).to_numpy()), forms
-    if is_text(column):
-        column = pc.utf8_trim_whitespace(column)
-        numeric = matches(column, _NUMBER)
-    elif pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
-        numeric = np.ones(len(column), bool)
-    else:
-        raise InputError(f"{where(0)}: {name} is of type {kind}. {advice}")
-    numbers, times = _floats(column.filter(pa.array(numeric))), np.empty(len(column))
-    times[numeric] = _from_numbers(numbers)
-    forms[numeric] = np.where(np.abs(numbers) < _LEAST_MILLISECONDS, TimeForm.SECONDS, TimeForm.MILLISECONDS)
-    if len(dates := np.flatnonzero(~numeric)):
-        times[dates] = _from_dates(column.take(dates), lambda at: no_time(int(dates[at])))
+    times, forms = _read(column, where, name, advice)
     refuse_rows(np.isnan(times), no_time)
     return times.astype(np.int64), forms
 
@@ -103,15 +94,25 @@ def optional_times(
     rows = np.flatnonzero(~(blank | flags(pc.equal(column, "")) if is_text(column) else blank))
     seconds, forms = np.full(len(column), np.nan), np.full(len(column), NO_FORM, np.int8)
     if len(rows):
-        times, forms[rows] = time_column(column.take(rows), lambda at: where(int(rows[at])), name, advice)
+        filled = column if len(rows) == len(column) else column.take(rows)
+        times, forms[rows] = time_column(filled, lambda at: where(int(rows[at])), name, advice)
         seconds[rows] = times / 1e6
     return seconds, forms
+
+
+def with_days(times: pa.Array, days: pa.Array | None) -> pa.Array:
+    """Times of day, such as 18:30:00, joined to the dates beside them. Any other times stand."""
+    clocks = pa.types.is_time(times.type) or (is_text(times) and matches(times[:50], r"^\d\d?:\d\d").any())
+    if days is None or not clocks:
+        return times
+    days, times = days.cast(pa.string()), blanked(times.cast(pa.string()))
+    return pc.if_else(pc.equal(times, ""), times, pc.binary_join_element_wise(days, times, " "))
 
 
 def last_moments(column: pa.Array, where: Where, name: str) -> Array:
     """`optional_times` for deadlines: a date without a time of day includes that day."""
     seconds, forms = optional_times(column, where, name)
-    bare = ~matches(column, r":|\dT\d|\d{12}") if is_text(column) else pa.types.is_date(column.type)
+    bare = ~matches(column.cast(pa.string()), r":|\d[T ]\d\dZ?$|\dT\d|\d{10}|\d[ -]\d\d?\.\d\d\.\d\d\b")
     return np.where(bare & (forms == TimeForm.DATE), seconds + DAY - 1e-6, seconds)
 
 

@@ -1,0 +1,116 @@
+"""Dates written as text. Arrow reads ISO 8601. Anything else is cut into a day, a clock and a zone."""
+
+import re
+from datetime import UTC, datetime
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from dateutil import parser
+
+from revmax_spark.inputs.table import flags
+from revmax_spark.model.arrays import Array
+
+_HOUR = 3600 * 10**6
+_ZONE_HOURS = {
+    **dict.fromkeys(("", "Z", "UT", "UTC", "GMT", "WET"), 0),
+    **{"WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "MSK": 3, "HKT": 8, "SGT": 8, "JST": 9, "KST": 9},
+    **{
+        "AEST": 10,
+        "AEDT": 11,
+        "NZST": 12,
+        "NZDT": 13,
+        "EDT": -4,
+        "EST": -5,
+        "MDT": -6,
+        "MST": -7,
+        "PDT": -7,
+        "PST": -8,
+    },
+}
+"""Those with one usual meaning. CST, IST and BST have several."""
+_COMPACT = r"^(\d{8})[T_ ]?(\d\d)(\d\d)(\d\d)?\.?(\d*)"
+_CLOCKED = (
+    r"(?i)^(?P<day>.*?[^\s,])(?:T|[\s,]+(?:at )?|[:_-])(?P<hour>\d\d?)[:.](?P<minute>\d\d)"
+    r"(?:[:.](?P<second>\d\d)(?:[.,:](?P<fraction>\d+))?)?[\s\p{Zs}]*(?P<half>[AP]M\b)?\s*"
+    r"(?P<zone>[a-z+\[-].*?)??(?: (?P<year>\d{4}))?$"
+)
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(1[0-4]|0?\d)(?::?([0-5]\d))?(?: ?[\[(].*| [A-Z]+| [-+]\d+)?")
+"""A name after an offset, as Java, JavaScript and Go write it, adds nothing."""
+
+
+def as_floats(column: pa.Array) -> Array:
+    return np.array(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+
+
+def _iso(texts: pa.Array) -> Array | None:
+    for zone in (None, "UTC"):
+        try:
+            texts[:16].cast(pa.timestamp("us", zone))  # A cast goes on after it has failed, which is slow.
+            return as_floats(texts.cast(pa.timestamp("us", zone)).cast(pa.int64()))
+        except pa.ArrowInvalid:
+            continue
+    return None
+
+
+def _midnight(day: str) -> float:
+    """NaN unless the text has a whole date and one reading: a year of four digits, first or with a month's name."""
+    named = re.search(r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", day) and re.search(r"\d{4}", day)
+    if year_first := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d{4})(\d\d)(\d\d)", day):
+        day = "{}{:0>2}{:0>2}".format(*filter(None, year_first.groups()))
+    elif not named or len(re.findall(r"\d+", day)) != 2:
+        return np.nan
+    try:
+        date = parser.isoparse(day) if year_first else parser.parse(day, ignoretz=True, default=datetime(1, 1, 1))
+    except (ValueError, OverflowError):
+        return np.nan
+    return date.replace(tzinfo=UTC).timestamp() * 1e6 if date.year > 1 else np.nan
+
+
+def _in_utc(local: Array, zone: str) -> Array:
+    """NaN for an unknown zone, and for an hour that a change of the clocks repeats or skips."""
+    if offset := _OFFSET.fullmatch(zone):
+        return local - int(f"{offset[1]}1") * (int(offset[2]) + int(offset[3] or 0) / 60) * _HOUR
+    if (zone := zone.strip("[]").removeprefix("Z[")).upper() in _ZONE_HOURS:
+        return local - _ZONE_HOURS[zone.upper()] * _HOUR
+    stamps = pa.array(np.nan_to_num(local).astype(np.int64), pa.timestamp("us"), mask=np.isnan(local))
+    try:
+        early, late = (
+            as_floats(pc.assume_timezone(stamps, zone, ambiguous=side, nonexistent=side).cast(pa.int64()))
+            for side in ("earliest", "latest")
+        )
+    except pa.ArrowInvalid:
+        return np.full(len(local), np.nan)
+    return np.where((early == late) & ("/" in zone), early, np.nan)
+
+
+def _clock(parts: dict[str, pa.Array]) -> Array:
+    hour, minute, second = (as_floats(pc.utf8_lpad(parts[name], 1, "0")) for name in ("hour", "minute", "second"))
+    fraction = as_floats(pc.utf8_rpad(pc.utf8_slice_codeunits(parts["fraction"], 0, 6), 6, "0"))
+    half = pc.utf8_upper(parts["half"])
+    halved = flags(pc.not_equal(half, ""))
+    valid = (hour <= np.where(halved, 12, 23)) & (minute < 60) & (second <= 60)
+    hour = np.where(halved, hour % 12 + 12 * flags(pc.equal(half, "PM")), hour)
+    return np.where(valid, (hour * 3600 + minute * 60 + second) * 1e6 + fraction, np.nan)
+
+
+def from_dates(texts: pa.Array) -> Array:
+    """Microseconds since 1970, or NaN. Only the distinct days and zones pass through Python."""
+    if (times := _iso(texts)) is not None:
+        return times
+    texts = pc.replace_substring_regex(
+        texts.cast(pa.string()), r"^(\d{8}|\d{4}-\d\d-\d\d)[T ]?(\d\d)(Z?)$", r"\1T\2:00\3"
+    )
+    texts = pc.replace_substring(pc.replace_substring_regex(texts, _COMPACT, r"\1T\2:\3:\4.\5"), ":.", "")
+    found = pc.extract_regex(pc.replace_substring_regex(texts, r"(:\d\d)\.(\D|$)", r"\1\2"), _CLOCKED)
+    parts = {field.name: part.fill_null("") for field, part in zip(found.type, found.flatten(), strict=True)}
+    days = pc.if_else(found.is_valid(), pc.binary_join_element_wise(parts["day"], parts["year"], " "), texts)
+    days, zones = days.dictionary_encode(), parts["zone"].dictionary_encode()
+    times = np.array([_midnight(day.strip()) for day in days.dictionary.to_pylist()])[days.indices.to_numpy()]
+    times += _clock(parts)
+    for at, zone in enumerate(zones.dictionary.to_pylist()):
+        own = zones.indices.to_numpy() == at
+        times[own] = _in_utc(times[own], zone)
+        if np.isnan(times[own]).any():  # The column will be refused, and may have any number of such zones.
+            break
+    return times
