@@ -1,12 +1,10 @@
-"""What the learnt probabilities are compared with, fitted to the same likelihood."""
+"""What the learnt probabilities are compared with: plain independent cascades, each at its greatest likelihood."""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize
 
-from revmax_spark.learning.evidence import Evidence
-from revmax_spark.learning.likelihood import probability
 from revmax_spark.model.arrays import Array
 
 _SUREST = 0.999  # At probability 1, one failure would make the log-loss infinite.
@@ -17,19 +15,22 @@ def hazard(probabilities: Array) -> Array:
     return np.asarray(-np.log1p(-np.minimum(probabilities, _SUREST)))
 
 
-def tally(evidence: Evidence) -> Array:
-    """All that a baseline's likelihood depends on. Rows of in-degree, exposers, number; 0 exposers marks failures."""
-    degrees = evidence.in_degrees
-    failures = np.bincount(degrees, (evidence.exposures - evidence.followed).sum(axis=1))
-    _, firsts, exposers = np.unique(evidence.successes, return_index=True, return_counts=True)
-    kinds, numbers = np.unique(degrees[evidence.arcs[firsts]] << 32 | exposers, return_counts=True)
-    failing = np.flatnonzero(failures)
-    return np.vstack(
-        [
-            np.column_stack([failing, np.zeros(len(failing)), failures[failing]]),
-            np.column_stack([kinds >> 32, kinds & 0xFFFFFFFF, numbers]),
-        ]
-    )
+def probability(hazards: Array) -> Array:
+    return np.asarray(-np.expm1(-hazards))
+
+
+def successes_tally(in_degrees: Array, exposers: Array) -> Array:
+    """All that a baseline's likelihood depends on is rows of in-degree, exposers and number. Each argument has an
+    entry for each success."""
+    kinds, numbers = np.unique(in_degrees.astype(np.int64) << 32 | exposers, return_counts=True)
+    return np.column_stack([kinds >> 32, kinds & 0xFFFFFFFF, numbers])
+
+
+def failures_tally(in_degrees: Array, failures: Array) -> Array:
+    """Such rows with 0 exposers, from an entry for each arc."""
+    numbers = np.bincount(in_degrees, failures)
+    failing = np.flatnonzero(numbers)
+    return np.column_stack([failing, np.zeros(len(failing)), numbers[failing]])
 
 
 def _best_scale(tallies: Array, shape: Callable[[Array], Array], largest: float) -> float:

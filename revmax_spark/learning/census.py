@@ -1,59 +1,98 @@
-"""Counting exposures and successes, period by period."""
+"""Counting exposures and successes, whatever their cause."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from revmax_spark.learning import baselines
-from revmax_spark.learning.evidence import EARLY, HELD_OUT, TUNING, Outcome, Shard
-from revmax_spark.learning.shards import Arrays, Shards
+from revmax_spark.learning.evidence import Evidence, Piece
+from revmax_spark.learning.passes import Key, Passes, put_record, read_record
 from revmax_spark.model.arrays import Array
+from revmax_spark.storage import Location
+from revmax_spark.workdir.executors import Result
+from revmax_spark.workdir.manifests import Entry
 
-Span = tuple[int, int]
-"""A first and a last period."""
 
-WHOLE = (EARLY, HELD_OUT)
-_SPANS = ((EARLY, EARLY), (TUNING, TUNING), (EARLY, TUNING), (HELD_OUT, HELD_OUT), WHOLE)
+class _Counts(NamedTuple):
+    pairs: Array
+    cells: Array
+    pair_actions: Array
+    cell_too_soon: Array
+    """The follower acted first, or at the same time."""
+    cell_followed: Array
+    successes: Array
+    equal_times: Array
+    too_late: Array
+    items: Array
+    later_actions: Array
+    """All but the items' first."""
+
+
+def exposing(piece: Piece, held_out: bool) -> Array:
+    """The actions whose exposures count: all, or the held-out ones."""
+    return piece.held_out if held_out else np.ones(len(piece.item), np.bool_)
+
+
+def followed(piece: Piece, last_delay: int, held_out: bool) -> Array:
+    """The matches that are an exposure which a success followed."""
+    return np.asarray(exposing(piece, held_out)[piece.cause] & (piece.delay > 0) & (piece.delay <= last_delay))
+
+
+def _count(scratch: Location, entry: Entry, last_delay: int, held_out: bool) -> Result:
+    piece = read_record(Piece, scratch, entry)
+    actions, in_time = exposing(piece, held_out), followed(piece, last_delay, held_out)
+    too_soon = actions[piece.cause] & (piece.delay == 0)
+    counts = (
+        piece.pairs,
+        piece.cells,
+        np.bincount(piece.pair[actions], minlength=len(piece.pairs)),
+        *(np.bincount(piece.cell[each], minlength=len(piece.cells)) for each in (too_soon, in_time)),
+        len(np.unique(piece.effect[in_time])),
+        piece.equal_times,
+        np.count_nonzero(piece.delay > last_delay),
+        len(piece.life),
+        np.count_nonzero(piece.age),
+    )
+    return put_record(scratch, counts)
 
 
 @dataclass(frozen=True)
 class Census:
-    tallies: dict[Span, Array]
-    """As `baselines.tally` makes them."""
-    outcomes: Array
-    arcs_exposed: int
+    evidence: Evidence
+    sums: _Counts
 
-    def exposures(self, span: Span) -> int:
-        _, exposers, numbers = self.tallies[span].T
-        return int(np.maximum(exposers, 1) @ numbers)
+    def by_arc(self, topic: int | None = None) -> tuple[Array, Array]:
+        """The exposures in one topic or in all, and those that a success followed."""
+        sums, evidence = self.sums, self.evidence
+        actions = sums.pair_actions.sum(axis=0) if topic is None else sums.pair_actions[topic]
+        too_soon, in_time = (evidence.by_arc(each, topic) for each in (sums.cell_too_soon, sums.cell_followed))
+        return actions[evidence.graph.sources] - too_soon, in_time
 
-    def successes(self, span: Span) -> int:
-        _, exposers, numbers = self.tallies[span].T
-        return int(numbers[exposers > 0].sum())
+    @property
+    def exposures(self) -> int:
+        return int(self.by_arc()[0].sum())
+
+    @property
+    def successes(self) -> int:
+        return int(self.sums.successes)
 
     def counts(self) -> dict[str, int]:
         return {
-            "exposures": self.exposures(WHOLE),
-            "successes": self.successes(WHOLE),
-            "follower_acted_first": int(self.outcomes[Outcome.BEFORE]),
-            "equal_times": int(self.outcomes[Outcome.SAME_TIME]),
-            "too_late": int(self.outcomes[Outcome.TOO_LATE]),
-            "arcs_exposed": self.arcs_exposed,
+            "exposures": self.exposures,
+            "successes": self.successes,
+            "follower_acted_first": int(self.sums.cell_too_soon.sum() - self.sums.equal_times),
+            "equal_times": int(self.sums.equal_times),
+            "too_late": int(self.sums.too_late),
+            "arcs_exposed": int(np.count_nonzero(self.by_arc()[0])),
         }
 
 
-def _count(shard: Shard) -> Arrays:
-    return {
-        "outcomes": np.bincount(shard.matches["outcome"], minlength=len(Outcome)),
-        "arcs": np.array([shard.evidence(*WHOLE).exposures.any(axis=1).sum()]),
-        **{str(span): baselines.tally(shard.evidence(*span)) for span in _SPANS},
+def take_census(passes: Passes, evidence: Mapping[Key, Evidence], held_out: bool = False) -> dict[Key, Census]:
+    works = {
+        key: [partial(_count, passes.scratch, piece, own.view.bins.delays, held_out) for piece in own.pieces]
+        for key, own in evidence.items()
     }
-
-
-def take_census(shards: Shards) -> Census:
-    answers = list(shards.each("Counting", _count))
-    return Census(
-        {span: np.vstack([answer[str(span)] for answer in answers]) for span in _SPANS},
-        np.sum([answer["outcomes"] for answer in answers], axis=0),
-        sum(int(answer["arcs"][0]) for answer in answers),
-    )
+    answers = passes.run("Counting", works)
+    return {key: Census(own, own.total(_Counts, answers[key])) for key, own in evidence.items()}

@@ -1,80 +1,200 @@
-"""What the log says about the arcs into some followers.
+"""What the log says, in the form that a fit reads again and again.
 
-Failed exposures are most of a log and are never listed. An arc's exposures are its followee's actions, less those
-that the follower had matched already, so only the items that both ends acted on need rows.
+Failed exposures are most of a log and are never listed. An arc's exposures are its followee's actions, less the part
+in which the follower had acted already, so only the items that both ends acted on need rows: the matches.
+
+A *pair* is a topic and a user, numbered topic * users + user. A *cell* is a topic and an arc, numbered likewise.
 """
 
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from enum import IntEnum
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from revmax_spark.model.arrays import Array
+from revmax_spark.kernels.matches import find_matches
+from revmax_spark.learning.actions import Actions, actions_in
+from revmax_spark.learning.passes import Key, Passes, Record, put_record, read_record, take_record
+from revmax_spark.learning.shards import ShardedLog
+from revmax_spark.learning.stored_table import read_piece
+from revmax_spark.learning.survey import Survey
+from revmax_spark.learning.time_bins import TimeBins
+from revmax_spark.model.arrays import Array, frozen
+from revmax_spark.model.graph import Graph
+from revmax_spark.workdir.executors import Result, put
+from revmax_spark.workdir.manifests import Entry
+from revmax_spark.workdir.mapped_arrays import StoredArrays
 
-EARLY, TUNING, HELD_OUT = range(3)
-"""The periods of a log, in order."""
-PERIODS = 3
+_MATCHES_IN_A_PIECE = 1 << 21  # About 200 MB in a task.
 
 
-class Outcome(IntEnum):
-    """When the follower acted on an item, as seen from the followee's action."""
+@dataclass(frozen=True)
+class View:
+    """What one fit sees."""
 
-    BEFORE = 0
-    SAME_TIME = 1
-    IN_TIME = 2
-    TOO_LATE = 3
+    topics_before: int | None
+    """Rows from this time on have no say in an item's topic."""
+    kept: tuple[str, ...]
+    topics: int
+    bins: TimeBins
+    max_delay: int | None
+    end: int
+    """It sees the actions up to and at this time."""
+    held_out: int
+    """Actions from this time on are marked."""
+    shuffled: bool = False
+
+    @classmethod
+    def of(cls, survey: Survey, end: int, max_delay: int | None) -> "View":
+        bins = TimeBins.covering(end - survey.span[0], survey.tick, max_delay)
+        return cls(survey.before, survey.kept, len(survey.topics), bins, max_delay, end, end + 1)
+
+    def without_topics(self) -> "View":
+        return replace(self, kept=(), topics=1)
+
+
+class Piece(NamedTuple):
+    """Some whole items. Times are bins."""
+
+    pairs: Array
+    cells: Array
+    """The distinct ones here, ascending."""
+    topic: Array
+    life: Array
+    """By item: its topic, and the time from its first action to the end."""
+    item: Array
+    pair: Array
+    """By action: places in the arrays above,"""
+    age: Array
+    """the time since the item's first action, so 0 for its first actors,"""
+    left: Array
+    """the time from the action to the end,"""
+    last_age: Array
+    """the item's age when the action's exposures close,"""
+    held_out: Array
+    cause: Array
+    effect: Array
+    cell: Array
+    delay: Array
+    """By match: the followee's action, the follower's, a place in `cells`, and the delay, or 0 if it is not above 0."""
+    equal_times: Array
+    """How many matches have a delay of exactly 0."""
+
+
+class Keys(NamedTuple):
+    pairs: Array
+    cells: Array
+
+
+def _piece(view: View, graph: Mapping[str, Array], actions: Actions, items: range, matches: Array) -> Piece:
+    own = slice(actions.starts[items.start], actions.starts[items.stop])
+    item, user, time = actions.item[own] - items.start, actions.user[own], actions.time[own]
+    topic, births = (each[items.start : items.stop] for each in (actions.topic_numbers(view.kept), actions.births))
+    cause, effect = (matches[:, :2] - own.start).T.astype(np.int32)
+    pairs, pair = np.unique(topic[item] * (len(graph["offsets"]) - 1) + user, return_inverse=True)
+    cells, cell = np.unique(topic[item[cause]] * len(graph["sources"]) + matches[:, 2], return_inverse=True)
+    delay, left, bins = time[effect] - time[cause], view.end - time, view.bins
+    age, window = time - births[item], left if view.max_delay is None else np.minimum(left, view.max_delay)
+    return Piece(
+        *(pairs, cells, topic, bins.of(view.end - births)),
+        *(item, pair.astype(np.int32), bins.of(age), bins.of(left), bins.of(age + window), time >= view.held_out),
+        *(cause, effect, cell.astype(np.int32), bins.of(delay), np.array(np.count_nonzero(delay == 0))),
+    )
+
+
+def pieces_of(view: View, graph: Mapping[str, Array], actions: Actions) -> Iterator[Piece]:
+    lists = [frozen(each) for each in (graph["offsets"], graph["sources"], actions.user, actions.starts)]
+    start = 0
+    while start < len(actions.items):
+        stop, matches = find_matches(*lists, start, _MATCHES_IN_A_PIECE)
+        yield _piece(view, graph, actions, range(start, stop), matches)
+        start = stop
+
+
+def _match(graph: StoredArrays, view: View, shard: Entry) -> Result:
+    scratch = graph.folder
+    actions = actions_in(read_piece(scratch, shard), view.topics_before).until(view.end)
+    pieces = pieces_of(view, graph.map(), actions.shuffled() if view.shuffled else actions)
+    return {"pieces": [[put_record(scratch, piece), put_record(scratch, piece[:2])] for piece in pieces]}
 
 
 @dataclass(frozen=True)
 class Evidence:
-    sources: Array
-    followers: Array
-    """For each arc, counting from the first follower here."""
-    exposures: Array
-    """One row an arc and one column a topic."""
+    """The driver's side of a view. What it holds grows with the graph, and not with the log."""
+
+    graph: Graph
+    view: View
+    passes: Passes
+    pieces: list[Entry]
+    keys: list[Entry]
+    """Each piece's `Keys`."""
     cells: Array
-    """For each exposure that a success followed, its place in `exposures`, flattened,"""
-    successes: Array
-    """and the number of that success, from 0."""
+    """All that have a match, ascending."""
 
-    @property
-    def arcs(self) -> Array:
-        return np.asarray(self.cells // self.exposures.shape[1])
+    @cached_property
+    def followers(self) -> Array:
+        """By arc."""
+        return np.repeat(np.arange(self.graph.users, dtype=np.int32), np.diff(self.graph.offsets))
 
-    @property
-    def in_degrees(self) -> Array:
-        """Of each arc's follower."""
-        return np.asarray(np.bincount(self.followers)[self.followers])
+    @cached_property
+    def cell_arcs(self) -> Array:
+        return self.cells % self.graph.arcs
 
-    @property
-    def followed(self) -> Array:
-        """How many of `exposures` a success followed."""
-        return np.bincount(self.cells, minlength=self.exposures.size).reshape(self.exposures.shape)
+    @cached_property
+    def cell_ends(self) -> tuple[Array, Array]:
+        """The pair of each cell's followee, and of its follower."""
+        first = self.cells // self.graph.arcs * self.graph.users
+        return first + self.graph.sources[self.cell_arcs], first + self.followers[self.cell_arcs]
 
-    def without_topics(self) -> "Evidence":
-        return replace(self, exposures=self.exposures.sum(axis=1, keepdims=True), cells=self.arcs)
+    def by_pair(self, pairs: Array, values: Array) -> Array:
+        """Sums, with a row a topic and a column a user."""
+        return np.bincount(pairs, values, self.view.topics * self.graph.users).reshape(self.view.topics, -1)
+
+    def by_arc(self, values: Array, topic: int | None = None) -> Array:
+        """Values by cell, summed over one topic or all."""
+        arcs = self.graph.arcs
+        own = slice(None) if topic is None else slice(*np.searchsorted(self.cells, [topic * arcs, (topic + 1) * arcs]))
+        return np.bincount(self.cell_arcs[own], values[own], arcs).astype(np.float64, copy=False)
+
+    def deal(self, by_pair: Sequence[Array], by_cell: Sequence[Array]) -> Iterator[Entry]:
+        """For each piece, a record of these arrays at its own pairs and cells. No task needs the whole model."""
+        for entry in self.keys:
+            pairs, cells = read_record(Keys, self.passes.scratch, entry)
+            places = np.searchsorted(self.cells, cells)
+            own = *(each.ravel()[pairs] for each in by_pair), *(each[places] for each in by_cell)
+            yield put_record(self.passes.scratch, own)
+
+    def total(self, kind: type[Record], entries: Iterable[Entry]) -> Record:
+        """The sum of the pieces' records, which start with their `pairs` and `cells`.
+
+        A field `pair_*` gets a row a topic and a column a user, and a field `cell_*` follows this view's cells.
+        """
+        sums: dict[str, Any] = {}
+        for entry in entries:
+            fields = take_record(kind, self.passes.scratch, entry)._asdict()  # type: ignore[attr-defined]
+            places = {"pair": fields.pop("pairs"), "cell": np.searchsorted(self.cells, fields.pop("cells"))}
+            shapes = {"pair": (self.view.topics, self.graph.users), "cell": self.cells.shape}
+            for name, values in fields.items():
+                if (by := name.partition("_")[0]) not in places:
+                    sums[name] = sums.get(name, 0) + values
+                    continue
+                if name not in sums:
+                    sums[name] = np.zeros(shapes[by])
+                sums[name].reshape(-1)[places[by]] += values
+        return kind(pairs=None, cells=self.cells, **sums)  # type: ignore[call-overload]
 
 
-@dataclass(frozen=True)
-class Shard:
-    """All the arcs into some followers."""
+def gather_evidence(passes: Passes, log: ShardedLog, graph: Graph, views: Mapping[Key, View]) -> dict[Key, Evidence]:
+    scratch = passes.scratch
+    arrays = {name: put(scratch, getattr(graph, name)) for name in ("offsets", "sources")}
+    stored = StoredArrays(scratch, arrays, scratch.name)
+    works = {key: [partial(_match, stored, view, shard) for shard in log.shards] for key, view in views.items()}
 
-    sources: Array
-    followers: Array
-    activity: Array
-    """For all users, the number of actions by period, user and topic."""
-    matches: dict[str, Array]
-    """For each arc and each item that both its ends acted on: arc, topic, outcome, the two ends' periods
-    (src_period, dst_period), and a number for the follower's action."""
+    def evidence(view: View, results: Sequence[Result]) -> Evidence:
+        pieces, cells = [each for result in results for each in result["pieces"]], np.zeros(0, np.int64)
+        for _, own in pieces:
+            cells = np.union1d(cells, read_record(Keys, scratch, own).cells)
+        return Evidence(graph, view, passes, [piece for piece, _ in pieces], [keys for _, keys in pieces], cells)
 
-    def evidence(self, first: int, last: int) -> Evidence:
-        """The exposures of these periods, as they looked when the last one ended."""
-        matches, topics = self.matches, self.activity.shape[2]
-        cells = matches["arc"].astype(np.int64) * topics + matches["topic"]
-        within = (matches["src_period"] >= first) & (matches["src_period"] <= last)
-        exposures = self.activity[first : last + 1, self.sources].sum(axis=0, dtype=np.float64)
-        too_soon = cells[within & (matches["outcome"] <= Outcome.SAME_TIME)]
-        exposures -= np.bincount(too_soon, minlength=exposures.size).reshape(exposures.shape)
-        followed = within & (matches["outcome"] == Outcome.IN_TIME) & (matches["dst_period"] <= last)
-        successes = np.unique(matches["action"][followed], return_inverse=True)[1]
-        return Evidence(self.sources, self.followers, exposures, cells[followed], successes)
+    return {key: evidence(views[key], results) for key, results in passes.run("Matching", works).items()}

@@ -1,94 +1,39 @@
-"""From a log's actions to probabilities and their held-out scores."""
-
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+"""From a fit's hazards to what `allocate` takes: probabilities, and the traits that multiply them."""
 
 import numpy as np
 
-from revmax_spark.errors import InputError
-from revmax_spark.learning import matches, shrinkage
-from revmax_spark.learning.actions import Actions
-from revmax_spark.learning.census import WHOLE, Census, take_census
-from revmax_spark.learning.evidence import EARLY, HELD_OUT, PERIODS, TUNING, Shard
-from revmax_spark.learning.held_out import judge
-from revmax_spark.learning.likelihood import probability
-from revmax_spark.learning.shards import Arrays, Shards, ship, store_matches
-from revmax_spark.learning.shared_factors import ModelScope, fit_shared
-from revmax_spark.learning.stored_table import StoredTable
+from revmax_spark.learning.baselines import probability
+from revmax_spark.learning.fitting import Fit
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.graph import Graph
-from revmax_spark.progress import Stopwatch
-from revmax_spark.spark.sql import SparkSession
-from revmax_spark.storage import Location
-from revmax_spark.workdir.executors import Executors
-from revmax_spark.workdir.mapped_arrays import StoredArrays
-from revmax_spark.workdir.resources import require_memory
+from revmax_spark.model.traits import Traits
+
+LEAST_SUCCESSES = 50
+"""With fewer, the shapes are mostly their prior."""
 
 
-@dataclass(frozen=True)
-class LearntProbabilities:
-    probabilities: Array
-    """float32, one row a topic and one column an arc, fitted to the whole log."""
-    counts: dict[str, int]
-    shrinkage: dict[str, Any]
-    held_out: dict[str, Any] | None
-    """None if the held-out period, or the time before it, has no success."""
+def probabilities_of(fit: Fit) -> tuple[Array, Traits]:
+    """float32, one row a topic and one column an arc: for the median item, and a followee who is not its first actor.
+
+    Strengths were fitted as a gamma, and are handed on as the log-normal of the same mean and variance. They and the
+    seed strength multiplied hazards, and will multiply probabilities, which answer less: by their elasticity.
+    """
+    evidence, common = fit.evidence, fit.common
+    variance = np.log1p(1 / common.strength_shape) if fit.explained >= LEAST_SUCCESSES else 0.0
+    probabilities, response = np.empty((evidence.view.topics, evidence.graph.arcs), np.float32), np.zeros(2)
+    for topic, hazards in enumerate(fit.influence.hazards()):
+        median = hazards * np.exp(-variance / 2)
+        probabilities[topic] = probability(median)
+        response += np.array([median * np.exp(-median), probabilities[topic]]) @ fit.census.by_arc(topic)[0]
+    if not fit.census.successes:
+        return probabilities, Traits()
+    elasticity = response[0] / response[1]
+    return probabilities, Traits(
+        delay_seconds=_rounded(evidence.view.bins.quantile(common.delay_curve, 0.5) / 1e6),
+        strength_spread=_rounded(np.sqrt(variance) * elasticity) if variance else None,
+        seed_strength=_rounded(common.seed_strength**elasticity),
+    )
 
 
-def shard_log(
-    spark: SparkSession, executors: Executors, scratch: Location, graph: Graph, actions: Actions, max_delay: int | None
-) -> Shards:
-    topics = len(actions.topics)
-    size = 4 * topics * (2 * graph.arcs + PERIODS * graph.users) + 16 * graph.arcs
-    require_memory(size, "The learnt graph", "Lower --max-topics.")
-    activity = matches.count_activity(actions, graph.users, scratch)
-    totals = activity.sum(axis=(0, 2), dtype=np.int64)
-    bounds = matches.shard_bounds(graph, totals, topics)
-    arcs = StoredTable.of_tables(scratch, matches.oriented_arcs(graph, totals, bounds)).frame(spark, matches.ARCS)
-    stored = store_matches(scratch, matches.matches(arcs, actions.frame, max_delay))
-    common = ship(scratch, {"offsets": graph.offsets, "sources": graph.sources, "activity": activity})
-    return Shards(executors, common, bounds, stored)
-
-
-def _require_exposures(census: Census) -> None:
-    if not census.exposures(WHOLE):
-        raise InputError(
-            "--actions holds no exposure: nobody acted on an item while a follower had yet to "
-            f"({census.counts()['equal_times']:,} pairs acted at equal times). Check the times, and the direction "
-            "of the arcs with `revmax check`."
-        )
-
-
-def _probabilities(factors: StoredArrays, fit: ModelScope, strengths: shrinkage.Strengths, shard: Shard) -> Arrays:
-    return {"p": probability(fit.hazards(factors, fit.evidence(shard), strengths)).T.astype(np.float32)}
-
-
-def learn_probabilities(shards: Shards, graph: Graph, topics: int, stopwatch: Stopwatch) -> LearntProbabilities:
-    kinds = (
-        [False, True] if topics > 1 else [True]
-    )  # Values of `ModelScope.blind`. The first is the model that is kept.
-    with stopwatch.stage("fit"):
-        census = take_census(shards)
-        _require_exposures(census)
-        tuned = min(census.successes((EARLY, EARLY)), census.successes((TUNING, TUNING))) >= shrinkage.LEAST_SUCCESSES
-        judged = census.successes((EARLY, TUNING)) > 0 and census.successes((HELD_OUT, HELD_OUT)) > 0
-        final = ModelScope(HELD_OUT, kinds[0])
-        fits = [final, *(ModelScope(last, blind) for last in [EARLY] * tuned + [TUNING] * judged for blind in kinds)]
-        starts = {fit: census.successes((EARLY, fit.last)) or 0.5 for fit in fits}
-        starts = {fit: start / census.exposures((EARLY, fit.last)) for fit, start in starts.items()}
-        factors = fit_shared(shards, starts, graph.users, topics)
-    with stopwatch.stage("tune"):
-        defaults = {blind: shrinkage.default_strengths(blind) for blind in kinds}
-        strengths = shrinkage.tune(shards, factors, kinds) if tuned else defaults
-    held_out = None
-    if judged:
-        with stopwatch.stage("score"):
-            exposures, successes = census.exposures((HELD_OUT, HELD_OUT)), census.successes((HELD_OUT, HELD_OUT))
-            held_out = {"exposures": exposures, "successes": successes}
-            held_out |= judge(shards, factors, strengths, census.tallies[EARLY, TUNING], exposures)
-    with stopwatch.stage("fit"):
-        answers = shards.each("Estimating", partial(_probabilities, factors, final, strengths[final.blind]))
-        probabilities = np.concatenate([answer["p"] for answer in answers], axis=1)
-    shrunk = {"tuned": tuned, **{level.value: strength for level, strength in strengths[final.blind].items()}}
-    return LearntProbabilities(probabilities, census.counts(), shrunk, held_out)
+def _rounded(value: Array | float) -> float:
+    """They become options, so they read like ones."""
+    return float(f"{float(value):.3g}")

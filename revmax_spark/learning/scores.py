@@ -1,34 +1,71 @@
-"""Log-loss, AUC and calibration, from sums that add up over shards."""
+"""Log-loss, AUC and calibration of a model's hazards for exposures."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from revmax_spark.learning.evidence import Evidence
-from revmax_spark.learning.likelihood import credits, losses, probability
-from revmax_spark.learning.shards import Arrays
+from revmax_spark.learning.baselines import probability
 from revmax_spark.model.arrays import Array
 
 BANDS = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 _LOG_HAZARDS, _RANK_BINS = (-24.0, 8.0), 1 << 15  # Hazards within 0.1% of each other may count as tied.
 
 
-def score_sums(hazards: Array, evidence: Evidence) -> Arrays:
-    """`hazards` has a row for each arc, and a column for each topic or one for all."""
-    hazards = np.broadcast_to(hazards, evidence.exposures.shape)
-    flat, exposures, followed = hazards.ravel(), evidence.exposures.ravel(), evidence.followed.ravel()
-    low, high = _LOG_HAZARDS
-    ranks = np.clip((np.log(flat) - low) * (_RANK_BINS / (high - low)), 0, _RANK_BINS - 1).astype(np.int64)
-    predicted = probability(flat)
-    bands, count = np.digitize(predicted, BANDS[1:-1]), len(BANDS) - 1
-    credited = np.bincount(bands[evidence.cells], credits(flat[evidence.cells], evidence.successes), count)
-    return {
-        "loss": np.array([losses(hazards, evidence).sum()]),
-        "ranks": np.array([np.bincount(ranks, each, _RANK_BINS) for each in (followed, exposures - followed)]),
-        "bands": np.array(
-            [np.bincount(bands, each, count) for each in (exposures, exposures * predicted)] + [credited]
-        ),
-    }
+def success_shares(hazards: Array, successes: Array) -> tuple[Array, Array]:
+    """For exposures that the numbered successes followed: each one's share of the loss -ln(1 - exp(-sum of h)), and
+    the chance that it succeeded, given that one did."""
+    chance = probability(np.bincount(successes, hazards)[successes])
+    return -np.log(chance) / np.bincount(successes)[successes], probability(hazards) / chance
+
+
+class Outcomes(NamedTuple):
+    """By arc, in one topic."""
+
+    exposures: Array
+    followed: Array
+    """By a success."""
+    loss: Array
+    credit: Array
+    """The sums of `success_shares`."""
+
+
+class Scores:
+    """One model's sums, gathered a topic at a time."""
+
+    def __init__(self, followers: Array) -> None:
+        self._followers = followers
+        self.losses = np.zeros(followers.max() + 1)
+        """By follower: the negative log-likelihood, which is h for a failed exposure."""
+        self._ranks, self._bands = np.zeros((2, _RANK_BINS)), np.zeros((3, len(BANDS) - 1))
+
+    def add(self, hazards: Array, outcomes: Outcomes) -> None:
+        exposures, followed, loss, credit = outcomes
+        (low, high), failed, predicted = _LOG_HAZARDS, exposures - followed, probability(hazards)
+        ranks = np.clip((np.log(hazards) - low) * (_RANK_BINS / (high - low)), 0, _RANK_BINS - 1).astype(np.int64)
+        bands = np.digitize(predicted, BANDS[1:-1])
+        self.losses += np.bincount(self._followers, failed * hazards + loss)
+        self._ranks += [np.bincount(ranks, each, _RANK_BINS) for each in (followed, failed)]
+        self._bands += [np.bincount(bands, each, len(BANDS) - 1) for each in (exposures, exposures * predicted, credit)]
+
+    def entry(self) -> dict[str, Any]:
+        exposures, predicted, credited = self._bands
+        return {
+            "log_loss": float(self.losses.sum() / exposures.sum()),
+            "auc": auc(*self._ranks),
+            "predicted": float(predicted.sum() / exposures.sum()),
+            "observed": float(credited.sum() / exposures.sum()),
+            "calibration_error": float(np.abs(predicted - credited).sum() / exposures.sum()),
+            "calibration": [
+                {
+                    "from": BANDS[band],
+                    "to": BANDS[band + 1],
+                    "exposures": int(exposures[band]),
+                    "predicted": float(predicted[band] / exposures[band]),
+                    "observed": float(credited[band] / exposures[band]),
+                }
+                for band in np.flatnonzero(exposures)
+            ],
+        }
 
 
 def auc(followed: Array, failed: Array) -> float | None:
@@ -37,36 +74,7 @@ def auc(followed: Array, failed: Array) -> float | None:
     return float(followed @ (np.cumsum(failed) - failed / 2) / pairs) if pairs else None
 
 
-def scores(sums: Arrays) -> dict[str, Any]:
-    exposures, predicted, credited = sums["bands"]
-    return {
-        "log_loss": float(sums["loss"][0] / exposures.sum()),
-        "auc": auc(*sums["ranks"]),
-        "predicted": float(predicted.sum() / exposures.sum()),
-        "observed": float(credited.sum() / exposures.sum()),
-        "calibration_error": float(np.abs(predicted - credited).sum() / exposures.sum()),
-        "calibration": [
-            {
-                "from": BANDS[band],
-                "to": BANDS[band + 1],
-                "exposures": int(exposures[band]),
-                "predicted": float(predicted[band] / exposures[band]),
-                "observed": float(credited[band] / exposures[band]),
-            }
-            for band in np.flatnonzero(exposures)
-        ],
-    }
-
-
-def gain_sums(worse: Array, better: Array, evidence: Evidence) -> Array:
-    """Over the followers who were exposed: their number, and the sum and sum of squares of the loss saved."""
-    saved = losses(np.broadcast_to(worse, better.shape), evidence) - losses(better, evidence)
-    exposed = np.bincount(evidence.followers, evidence.exposures.sum(axis=1)) > 0
-    return np.array([exposed.sum(), saved.sum(), saved @ saved])
-
-
-def gain(sums: Array, exposures: int) -> dict[str, float | None]:
-    """The log-loss saved, with a standard error that takes followers, not exposures, as independent."""
-    followers, total, squares = map(float, sums)
-    variance = max(squares - total**2 / followers, 0.0) * followers / max(followers - 1, 1)
-    return {"log_loss": total / exposures, "standard_error": variance**0.5 / exposures if followers > 1 else None}
+def gain(saved: Array, exposures: int) -> dict[str, float | None]:
+    """The log-loss saved, from what each exposed follower saved. Followers, not exposures, are independent."""
+    error = float(np.sqrt(len(saved) * saved.var(ddof=1))) / exposures if len(saved) > 1 else None
+    return {"log_loss": float(saved.sum()) / exposures, "standard_error": error}

@@ -1,98 +1,61 @@
-"""The matches, stored by follower, and passes over them on the executors.
-
-All the exposers of a success share its follower, so a task can run many steps of EM on its shard alone.
-"""
+"""The log's rows, stored by item. This is the only shuffle: a task then holds whole cascades."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from revmax_spark.learning.evidence import Shard
-from revmax_spark.learning.stored_table import read_piece, write_piece
-from revmax_spark.model.arrays import Array
+from revmax_spark.errors import InputError
+from revmax_spark.learning.stored_table import StoredTable, write_piece
+from revmax_spark.model.actions import ACTION_ROWS, TimeForm
+from revmax_spark.spark import sql
 from revmax_spark.storage import Location
-from revmax_spark.workdir.executors import Executors, Result, put
-from revmax_spark.workdir.manifests import Entry, read_array
-from revmax_spark.workdir.mapped_arrays import StoredArrays
+from revmax_spark.workdir.manifests import Entry
 
-if TYPE_CHECKING:
-    from revmax_spark.spark.sql import DataFrame
+STRANGER = -1
+"""The number of a user who is not in the graph."""
+SHARD_ROWS = pa.schema(ACTION_ROWS.field(name) for name in ("item", "user", "time", "topic", "spelling"))
 
-Arrays = dict[str, Array]
-Work = Callable[[Shard], Arrays]
-
-_COLUMNS = ("arc", "topic", "outcome", "src_period", "dst_period", "action")
-
-
-def ship(scratch: Location, arrays: Mapping[str, Array]) -> StoredArrays:
-    """Arrays for every task, of which each machine maps one copy."""
-    return StoredArrays(scratch, {name: put(scratch, array) for name, array in arrays.items()}, scratch.name)
-
-
-def store_matches(scratch: Location, matches: "DataFrame") -> dict[int, Entry]:
-    """One file for each shard that has a match. The rows are sorted, so that sums do not depend on Spark's order."""
-
-    def write(rows):  # type: ignore[no-untyped-def]  # PySpark would choose a kind of UDF by the annotations.
-        rows = rows.assign(action=rows.groupby(["follower", "item"]).ngroup()).sort_values(["action", "arc"])
-        entry = write_piece(scratch, pa.table({name: rows[name].to_numpy() for name in _COLUMNS}))
-        return pd.DataFrame({"shard": rows["shard"].to_numpy()[:1], "entry": [json.dumps(entry)]})
-
-    written = matches.groupBy("shard").applyInPandas(write, "shard int, entry string").collect()
-    return {row.shard: json.loads(row.entry) for row in written}
+_ROWS_IN_A_SHARD = 1 << 19
 
 
 @dataclass(frozen=True)
-class _ShardTask:
-    common: StoredArrays
-    followers: range
-    matches: Entry | None
-    work: Work
-    steps: int = 1
-    table: None = None
-
-    def _shard(self) -> Shard:
-        common = self.common.map()
-        offsets = common["offsets"][self.followers.start : self.followers.stop + 1]
-        matches = {name: np.zeros(0, np.int64) for name in _COLUMNS}
-        if self.matches is not None:
-            table = read_piece(self.common.folder, self.matches)
-            matches = {name: table[name].to_numpy() for name in _COLUMNS}
-        followers = np.repeat(np.arange(len(self.followers)), np.diff(offsets))
-        sources = common["sources"][offsets[0] : offsets[-1]]
-        return Shard(sources, followers, common["activity"], matches | {"arc": matches["arc"] - offsets[0]})
-
-    def run(self) -> Result:
-        return {name: put(self.common.folder, array) for name, array in self.work(self._shard()).items()}
+class ShardedLog:
+    shards: list[Entry]
+    """Tables of SHARD_ROWS, each sorted by item, user and time."""
+    end: int
+    """The time of the last row."""
+    counts: dict[str, int]
 
 
-@dataclass(frozen=True)
-class Shards:
-    executors: Executors
-    common: StoredArrays
-    """The graph's offsets and sources, and the users' activity."""
-    bounds: Array
-    matches: dict[int, Entry]
+def write_shard(scratch: Location, rows: pd.DataFrame) -> Entry:
+    """The rows are sorted, so that sums do not depend on Spark's order."""
+    table = pa.Table.from_pandas(rows, SHARD_ROWS, preserve_index=False)
+    return write_piece(scratch, table.sort_by([(name, "ascending") for name in ("item", "user", "time")]))
 
-    @property
-    def scratch(self) -> Location:
-        return self.common.folder
 
-    def each(self, what: str, work: Work) -> Iterator[Arrays]:
-        """`work`'s answer for each shard, in the order of the arcs. The driver holds one at a time."""
-        followers = map(range, self.bounds[:-1], self.bounds[1:])
-        tasks = [_ShardTask(self.common, own, self.matches.get(number), work) for number, own in enumerate(followers)]
-        for result in self.executors.run(what, tasks):
-            yield {name: read_array(self.scratch, entry) for name, entry in result.items()}
-            for entry in result.values():
-                (self.scratch / entry["name"]).delete()
+def shard_log(spark: "sql.SparkSession", log: StoredTable) -> ShardedLog:
+    F, rows, scratch = sql.functions, log.frame(spark, ACTION_ROWS), log.scratch
+    columns = {
+        "rows": F.count(F.lit(1)),
+        "rows_of_unknown_users": F.count("stranger"),
+        "unknown_users": F.count_distinct("stranger"),
+        "rows_without_topic": F.count_if(F.col("topic").isNull()),
+        "example": F.min("stranger"),
+        "end": F.max("time"),
+        **{f"times_as_{form.name.lower()}": F.count_if(F.col("time_form") == int(form)) for form in TimeForm},
+    }
+    counts = rows.agg(*(column.alias(name) for name, column in columns.items())).collect()[0].asDict()
+    example, end = counts.pop("example"), counts.pop("end")
+    if counts["rows"] == counts["rows_of_unknown_users"]:
+        raise InputError(f"--actions: no row is for a user of the graph. It names users such as {example!r:.60}.")
 
-    def total(self, what: str, work: Work) -> Arrays:
-        totals: Arrays = {}
-        for answer in self.each(what, work):
-            totals = {name: totals.get(name, 0) + array for name, array in answer.items()}
-        return totals
+    def write(own):  # type: ignore[no-untyped-def]  # PySpark would choose a kind of UDF by the annotations.
+        return pd.DataFrame({"shard": own["shard"].to_numpy()[:1], "entry": [json.dumps(write_shard(scratch, own))]})
+
+    shard = F.pmod(F.xxhash64("item"), F.lit(math.ceil(counts["rows"] / _ROWS_IN_A_SHARD))).cast("int")
+    rows = rows.fillna({"user": STRANGER}).select(*SHARD_ROWS.names, shard.alias("shard"))
+    written = rows.groupBy("shard").applyInPandas(write, "shard int, entry string").collect()
+    return ShardedLog([json.loads(row.entry) for row in sorted(written)], end, counts)

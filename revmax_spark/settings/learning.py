@@ -39,6 +39,10 @@ class LearnOptions(SessionOptions, GraphOptions):
         "Default: `_work` beside `--out`, or without that a temporary folder.",
     )
 
+    @property
+    def max_delay_microseconds(self) -> int | None:
+        return None if self.max_delay is None else microseconds_in(self.max_delay)
+
     @field_validator("max_delay")
     @classmethod
     def _readable(cls, duration: str | None) -> str | None:

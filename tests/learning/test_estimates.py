@@ -1,108 +1,119 @@
-"""The arithmetic on one shard, against loops over single exposures and general-purpose optimisers."""
+"""The learner's arithmetic, against loops over every user and item, and general-purpose optimisers."""
 
-import math
+import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
-from revmax_spark.learning import baselines, likelihood, scores
-from revmax_spark.learning.evidence import Evidence
+from revmax_spark.learning import evidence
+from revmax_spark.learning.actions import Actions
+from revmax_spark.learning.credit import Common, ItemFactors, Rates, share_credit
+from revmax_spark.learning.factors import FIRST_SHAPE, Tally, next_shape
+from revmax_spark.learning.time_bins import TimeBins, gap_histogram, passed, tick_of
+from tests.instances import graph_of
 
-ARCS, TOPICS = 6, 2
-FOLLOWERS = np.array([0, 0, 0, 1, 1, 2])
-
-
-def random_trials(random_seed, items=150):
-    """For each follower and item: the arcs that exposed it, the topic, and whether the follower acted."""
-    random = np.random.default_rng(random_seed)
-    truth, trials = random.uniform(0.02, 0.4, (ARCS, TOPICS)), []
-    for _ in range(items):
-        topic = int(random.integers(TOPICS))
-        for follower in range(3):
-            if arcs := [arc for arc in np.flatnonzero(follower == FOLLOWERS) if random.random() < 0.5]:
-                trials.append((arcs, topic, any(random.random() < truth[arc, topic] for arc in arcs)))
-    return trials
+USERS, ITEMS, END, DAY = 12, 15, 40, 86_400
 
 
-def evidence_of(trials):
-    exposures = np.zeros((ARCS, TOPICS))
-    for arcs, topic, _ in trials:
-        exposures[arcs, topic] += 1
-    rows = [(arc * TOPICS + t[1], at) for at, t in enumerate(t for t in trials if t[2]) for arc in t[0]]
-    cells, successes = np.array(rows, np.int64).reshape(-1, 2).T
-    return Evidence(np.arange(ARCS), FOLLOWERS, exposures, cells, successes)
+def random_case(random):
+    """Some users follow more users than an item has, and some fewer."""
+    arcs = {(u, v) for u, v in itertools.permutations(range(USERS), 2) if random.random() < v / USERS}
+    times = [{user: random.integers(END) for user in np.unique(random.integers(USERS, size=6))} for _ in range(ITEMS)]
+    user, time = np.array([each for own in times for each in own.items()]).T
+    items = pd.DataFrame({"name": list(map(str, range(ITEMS))), "topic": None})
+    return graph_of(USERS, sorted(arcs)), times, Actions(user, time, np.cumsum([0, *map(len, times)]), items)
 
 
-def slow_loss(p, trials):
-    resisted = [(math.prod(1 - p[arc, topic] for arc in arcs), acted) for arcs, topic, acted in trials]
-    return -sum(math.log(1 - chance if acted else chance) for chance, acted in resisted)
+def pieces(graph, actions, bins):
+    view = evidence.View(None, (), 1, bins, None, END, END)
+    return list(evidence.pieces_of(view, {"offsets": graph.offsets, "sources": graph.sources}, actions))
 
 
 @pytest.mark.parametrize("random_seed", range(3))
-def test_scores_agree_with_a_loop_over_exposures(random_seed):
-    trials = random_trials(random_seed)
-    p = np.random.default_rng(random_seed).choice([0.005, 0.05, 0.2, 0.25, 0.6], (ARCS, TOPICS))
-    found = scores.scores(scores.score_sums(-np.log(1 - p), evidence_of(trials)))
-    rows = [
-        (p[arc, topic], acted, acted * p[arc, topic] / (1 - np.prod(1 - p[arcs, topic])))
-        for arcs, topic, acted in trials
-        for arc in arcs
-    ]
-    predicted, acted, credited = map(np.array, zip(*rows, strict=True))
-    ranked = stats.mannwhitneyu(predicted[acted], predicted[~acted]).statistic
-    assert found["log_loss"] == pytest.approx(slow_loss(p, trials) / len(rows))
-    assert found["auc"] == pytest.approx(ranked / acted.sum() / (~acted).sum())
-    assert sum(band["exposures"] for band in found["calibration"]) == len(rows)
-    for band in found["calibration"]:
-        inside = (band["from"] <= predicted) & (predicted < band["to"])
-        assert (band["predicted"], band["observed"]) == pytest.approx(
-            (predicted[inside].mean(), credited[inside].mean())
-        )
+def test_credits_and_exposures_agree_with_a_loop_over_every_user_and_item(random_seed):
+    random, bins = np.random.default_rng(random_seed), TimeBins.covering(END, 1, None)
+    graph, times, actions = random_case(random)
+    ends = list(zip(graph.sources, np.repeat(range(USERS), np.diff(graph.offsets)), strict=True))
+    followee, follower, alone = random.uniform(0.1, 0.5, (3, USERS))
+    hazards = np.array([followee[u] * follower[v] for u, v in ends])
+    delays, ages = (np.pad(random.dirichlet(np.ones(len(bins) - 2)), 1) for _ in range(2))
+    (piece,) = pieces(graph, actions, bins)
+    by_user = np.array([followee, follower, np.bincount(graph.sources, hazards, USERS), alone, alone])
+    common = Common(delays, ages, 2.0, 1e12, 1e12, np.array([alone.sum()]))  # Such shapes keep items' factors at 1.
+    rates = Rates(*by_user[:, piece.pairs], hazards[piece.cells])
+    found, _ = share_credit(piece, bins, common, rates, ItemFactors(*np.ones((3, ITEMS))))
+
+    credit, exposure, own_credit, own_exposure = (np.zeros(size) for size in (len(ends), len(ends), USERS, USERS))
+    for acted, user in itertools.product(times, range(USERS)):
+        birth, until, pulls = min(acted.values()), acted.get(user, END), np.zeros(len(ends))
+        own_exposure[user] += passed(ages)[bins.of(until - birth)]
+        for arc, (src, dst) in enumerate(ends):
+            if dst == user and acted.get(src, END) < until:
+                boost, delay = 2 if acted[src] == birth else 1, bins.of(until - acted[src])
+                exposure[arc] += boost * passed(delays)[delay]
+                pulls[arc] = boost * hazards[arc] * bins.density(delays)[delay]
+        if acted.get(user, birth) > birth:
+            own = alone[user] * bins.density(ages)[bins.of(until - birth)]
+            credit += pulls / (own + pulls.sum())
+            own_credit[user] += own / (own + pulls.sum())
+
+    def dense(keys, values, size):
+        return np.bincount(keys, values, size)
+
+    whole = dense(piece.pairs, found.pair_exposure, USERS)[graph.sources]
+    assert dense(piece.cells, found.cell_credit, len(ends)) == pytest.approx(credit)
+    assert whole - dense(piece.cells, found.cell_unused, len(ends)) == pytest.approx(exposure)
+    assert dense(piece.pairs, found.pair_credit, USERS) == pytest.approx(own_credit)
+    assert found.background_exposure - dense(piece.pairs, found.pair_unused, USERS) == pytest.approx(own_exposure)
+    assert found.delays[1] @ delays == pytest.approx(hazards @ exposure) == found.seeds[1] @ [1, 2]
+    assert found.ages[1] @ ages == pytest.approx(alone @ own_exposure)
 
 
-@pytest.mark.parametrize(
-    ("level", "groups"),
-    [
-        (likelihood.Level.FOLLOWER, np.column_stack([FOLLOWERS, FOLLOWERS])),
-        (likelihood.Level.FOLLOWER_AND_TOPIC, np.column_stack([FOLLOWERS, FOLLOWERS + 3])),
-        (likelihood.Level.ARC, np.column_stack([range(ARCS), range(ARCS)])),
-        (likelihood.Level.ARC_AND_TOPIC, np.arange(ARCS * TOPICS).reshape(ARCS, TOPICS)),
-    ],
-)
-def test_em_finds_the_greatest_penalised_likelihood(level, groups):
-    trials, strength = random_trials(1, items=60), 2.0
-
-    def objective(logs):
-        return slow_loss(1 - np.exp(-0.1 * np.exp(logs[groups])), trials) + strength * (np.exp(logs) - logs).sum()
-
-    best = optimize.minimize(objective, np.zeros(groups.max() + 1), bounds=[(-3, 3)] * (groups.max() + 1)).x
-    fitted = likelihood.refine(np.full((ARCS, TOPICS), 0.1), evidence_of(trials), level, strength)
-    assert fitted == pytest.approx(0.1 * np.exp(best[groups]), rel=1e-3)
+def test_pieces_hold_whole_items_and_every_match_once(monkeypatch):
+    graph, _, actions = random_case(np.random.default_rng(1))
+    (whole,) = pieces(graph, actions, TimeBins.covering(END, 1, None))
+    monkeypatch.setattr(evidence, "_MATCHES_IN_A_PIECE", 20)
+    parts = pieces(graph, actions, TimeBins.covering(END, 1, None))
+    assert len(parts) > 2
+    for of in (lambda p: p.cells[p.cell], lambda p: p.pairs[p.pair[p.cause]], lambda p: p.life[p.item[p.effect]]):
+        assert np.concatenate([of(part) for part in parts]).tolist() == of(whole).tolist()
 
 
-def test_one_lucky_exposure_moves_an_estimate_only_a_little():
-    hazards = likelihood.refine(
-        np.full((ARCS, TOPICS), 0.01), evidence_of([([0], 0, True)]), likelihood.Level.ARC_AND_TOPIC, 1.0
+def test_the_placebo_keeps_each_items_users_and_times():
+    _, times, actions = random_case(np.random.default_rng(2))
+    placebo = actions.shuffled()
+    assert [sorted(own) for own in np.split(placebo.time, actions.starts[1:-1])] == [sorted(t.values()) for t in times]
+    assert (placebo.time != actions.time).mean() > 0.5
+
+
+def settled_shape(tally):
+    shape = FIRST_SHAPE
+    for _ in range(30):
+        shape = next_shape(shape, tally.slopes(shape))
+    return shape
+
+
+@pytest.mark.parametrize("truth", [0.7, 3, 10])
+def test_with_sure_credits_the_shape_is_the_negative_binomials(truth):
+    random = np.random.default_rng(1)
+    expected = random.uniform(0.5, 5, 5000)
+    counts = random.poisson(expected * random.gamma(truth, 1 / truth, 5000)).astype(float)
+    best = optimize.minimize_scalar(
+        lambda k: -stats.nbinom.logpmf(counts, k, k / (k + expected)).sum(), bounds=(0.1, 100), method="bounded"
     )
-    assert 0.01 < likelihood.probability(hazards)[0, 0] < 0.02
-    assert (hazards.ravel()[1:] == 0.01).all()
+    assert settled_shape(Tally(counts, counts, expected)) == pytest.approx(best.x, rel=0.06)
 
 
-def test_no_other_constant_or_scale_fits_better_than_the_baselines():
-    trials = random_trials(2)
-    tally, ones = baselines.tally(evidence_of(trials)), np.ones((ARCS, TOPICS))
-    cascade = ones / np.array([3, 3, 3, 2, 2, 1])[:, None]
-    for scale, shape in ((baselines.best_constant(tally), ones), (baselines.best_cascade_scale(tally), cascade)):
-        others = [slow_loss(other * shape, trials) for other in np.linspace(0.01, 0.99, 50)]
-        assert slow_loss(scale * shape, trials) <= min(others)
+def test_one_lucky_exposure_moves_a_factor_a_little_and_does_not_vouch_for_itself():
+    tally = Tally(np.ones(1), np.ones(1), np.full(1, 0.01))
+    assert tally.factors(1.0) == pytest.approx(2 / 1.01)
+    assert tally.factors(1.0) * tally.without_own(1.0) == pytest.approx(1 / 1.01)
 
 
-def test_the_gain_has_the_standard_error_of_a_sum_over_followers():
-    trials = random_trials(3)
-    blind, aware = np.full((ARCS, TOPICS), 0.2), np.tile([0.1, 0.3], (ARCS, 1))
-    own = [[trial for trial in trials if FOLLOWERS[trial[0][0]] == follower] for follower in range(3)]
-    saved = [slow_loss(blind, each) - slow_loss(aware, each) for each in own]
-    sums = scores.gain_sums(-np.log(1 - blind[:, :1]), -np.log(1 - aware), evidence_of(trials))
-    expected = {"log_loss": sum(saved) / 100, "standard_error": 3 * stats.sem(saved) / 100}
-    assert scores.gain(sums, 100) == pytest.approx(expected)
+def test_months_of_any_length_and_days_with_a_clock_change_are_one_tick():
+    months = DAY * np.array([28, 30, 31, 31, 59, 61, 62] * 10)
+    bins = TimeBins.covering(1000 * DAY, tick_of(gap_histogram(months)), None)
+    assert bins.of(DAY * np.array([0, 28, 31, 59])).tolist() == [0, 1, 1, 2]
+    assert tick_of(gap_histogram(np.array([3600] + [DAY] * 200))) == DAY

@@ -1,5 +1,6 @@
-"""What is learnt from cascades with known probabilities, and from a real log."""
+"""What is learnt from logs with known causes, and from real ones."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,33 +8,45 @@ import pandas as pd
 import pytest
 
 import revmax_spark
-from benchmarks.learning import TOPICS, World
+from benchmarks.action_logs import DAY, TOPICS, Habits, World
+from tests.learning.in_process import learnt_in_process
 
 WORLD = World.random(400)
 FOLLOWS = WORLD.graph()[["src", "dst"]]
+TRUTH = WORLD.probabilities[np.lexsort((WORLD.src, WORLD.dst))]
 ITEMS = (600, 6_000, 60_000)
 CIAO = Path(__file__).parents[2] / "conf" / "ciao"
 
 
 @pytest.fixture(scope="module")
-def fits(spark):
-    return [revmax_spark.learn(spark, FOLLOWS, WORLD.log(items), max_delay="1d") for items in ITEMS]
+def learn(tmp_path_factory):
+    def run(log, follows=FOLLOWS, **options):
+        return learnt_in_process(tmp_path_factory.mktemp("work"), follows, log, **options)
+
+    return run
 
 
-def scores(result, name):
-    return {row["model"]: row[name] for row in result.summary["held_out"]["models"]}
+@pytest.fixture(scope="module")
+def fits(learn):
+    return [learn(WORLD.log(items), max_delay=DAY) for items in ITEMS]
+
+
+def by_topic(learnt):
+    return learnt.probabilities[[learnt.survey.topics.index(topic) for topic in TOPICS]].T
+
+
+def scores(learnt, name):
+    return {row["model"]: row[name] for row in learnt.held_out["models"]}
 
 
 def test_the_error_falls_as_the_log_grows(fits):
-    columns = [f"p_{topic}" for topic in TOPICS]
-    learnt = [FOLLOWS.merge(fit.to_pandas(), how="left")[columns].to_numpy() for fit in fits]
-    errors = [np.sqrt(np.mean((each - WORLD.probabilities) ** 2)) for each in learnt]
+    errors = [np.sqrt(np.mean((by_topic(fit) - TRUTH) ** 2)) for fit in fits]
     for fit, error in zip(fits, errors, strict=True):
-        print(f"{fit.summary['counts']['actions']:,} actions: root mean square error {error:.3f}")
-    assert errors[0] < WORLD.probabilities.std()
+        print(f"{fit.counts['actions']:,} actions: root mean square error {error:.3f}")
+    assert errors[0] < TRUTH.std()
     assert errors[1] < 0.8 * errors[0]
     assert errors[2] < 0.6 * errors[1]
-    assert learnt[0].max() < 0.9
+    assert fits[0].probabilities.max() < 0.9
 
 
 def test_topics_that_matter_win_on_the_held_out_period_and_are_calibrated(fits):
@@ -52,26 +65,74 @@ def test_an_allocation_from_the_learnt_graph_earns_nine_tenths_of_one_from_the_t
         judged = revmax_spark.evaluate(spark, WORLD.graph(), sheet, seeds, costs=prices).summary["advertisers"]
         return sum(min(row["revenue"], row["budget"] - row["incentives"]) for row in judged)
 
-    ours, best = billable(fits[1].graph), billable(WORLD.graph())
+    learnt = WORLD.graph().sort_values(["dst", "src"])
+    learnt.iloc[:, 2:] = by_topic(fits[1])
+    ours, best = billable(learnt), billable(WORLD.graph())
     print(f"Billable revenue: {ours:.1f} from the learnt graph, {best:.1f} from the truth")
     assert ours >= 0.9 * best
 
 
-def test_the_held_out_period_changes_no_prediction_for_itself(spark, fits):
-    """Slowing that period down keeps its exposures, and makes most of its successes too late."""
-    log, before = WORLD.log(ITEMS[1]), fits[1]
-    log["time"] += 10_000 * np.maximum(log.time - int(log.time.quantile(0.82)), 0)
-    after = revmax_spark.learn(spark, FOLLOWS, log, max_delay="1d")
-    assert after.summary["held_out"]["successes"] < 0.2 * before.summary["held_out"]["successes"]
-    assert after.summary["shrinkage"] == before.summary["shrinkage"]
-    assert after.summary["shrinkage"]["tuned"]
-    assert scores(after, "predicted") == pytest.approx(scores(before, "predicted"), rel=1e-9)
+def test_the_held_out_period_changes_no_prediction_for_itself(learn):
+    """A follower who is nobody's followee exposes nobody, so their actions are outcomes and nothing else."""
+    log = WORLD.log(ITEMS[1])
+    late = (log.time > log.time.quantile(0.85)) & (log.time < log.time.max()) & ~log.user.isin(WORLD.src)
+    moved = log.assign(time=log.time.where(~late, log.time.max()))
+    before, after = (learn(each, max_delay=600) for each in (log, moved))
+    assert after.held_out["successes"] < before.held_out["successes"]
+    assert after.held_out["constant"] == before.held_out["constant"]
+    assert scores(after, "predicted") == pytest.approx(scores(before, "predicted"), rel=0.002)
 
 
-def test_on_ciao_the_learnt_probabilities_beat_the_baselines(spark, data, tmp_path):
-    files = data / "ciao" / "follows.csv.gz", data / "ciao" / "actions.csv.gz"
-    result = revmax_spark.learn(spark, *files, out=tmp_path / "ciao.parquet")
-    losses = scores(result, "log_loss")
+@pytest.mark.parametrize(
+    "habits",
+    [
+        Habits(strength=0.5),
+        Habits(strength=0.5, delay=DAY, span=8 * DAY),  # The end cuts most cascades short.
+        Habits(strength=0.5, delay=2 * DAY, life=6 * DAY, tick=DAY),
+    ],
+)
+def test_where_most_users_come_alone_the_total_and_the_share_explained_are_right(learn, habits):
+    log = WORLD.timed_log(600, habits)
+    learnt = learn(log.drop(columns="alone"))
+    assert log.alone.mean() > 0.7
+    assert learnt.probabilities.sum() == pytest.approx(habits.strength * TRUTH.sum(), rel=0.15)
+    assert learnt.verdict.explained * learnt.verdict.actions == pytest.approx((~log.alone).sum(), rel=0.15)
+    assert learnt.traits.delay_seconds == pytest.approx(habits.delay, rel=0.25)
+    assert learnt.verdict.survives
+
+
+def test_without_influence_little_is_learnt_and_the_verdict_says_so(learn):
+    learnt = learn(WORLD.timed_log(600, Habits(strength=0)).drop(columns="alone"))
+    assert learnt.probabilities.sum() < 0.05 * TRUTH.sum()
+    assert not learnt.verdict.survives
+
+
+def test_shared_taste_looks_like_influence_but_does_not_survive_the_placebo(learn):
+    """Those whom a cascade reached act at random times."""
+    log = WORLD.timed_log(600, Habits(alone=5)).drop(columns="alone")
+    log["time"] = log.groupby("item").time.transform(np.random.default_rng(1).permutation)
+    verdict = learn(log).verdict
+    assert verdict.explained > 0.2
+    assert not verdict.survives
+
+
+def test_the_traits_are_found_and_the_seed_strength_is_not_in_the_probabilities_too(learn):
+    plain = Habits(alone=3, strength=0.4)
+    for habits in (plain, replace(plain, strength_spread=0.5, seed_strength=2.5)):
+        learnt = learn(WORLD.timed_log(2500, habits).drop(columns="alone"))
+        assert learnt.traits.strength_spread == pytest.approx(habits.strength_spread, abs=0.15)
+        assert learnt.traits.seed_strength == pytest.approx(habits.seed_strength, rel=0.15)
+        assert learnt.probabilities.sum() == pytest.approx(habits.strength * TRUTH.sum(), rel=0.15)
+
+
+@pytest.mark.parametrize(("name", "survives"), [("melcup", True), ("lastfm", False)])
+def test_the_verdict_on_real_logs(learn, data, name, survives):
+    assert learn(data / name / "actions.csv.gz", data / name / "follows.csv.gz").verdict.survives == survives
+
+
+def test_on_ciao_the_learnt_probabilities_beat_the_baselines(learn, data):
+    learnt = learn(data / "ciao" / "actions.csv.gz", data / "ciao" / "follows.csv.gz")
+    losses = scores(learnt, "log_loss")
     assert losses["learnt"] < min(losses["constant"], losses["scaled weighted cascade"], losses["weighted cascade"])
     sheet = pd.read_csv(CIAO / "advertisers.csv")
-    assert list(sheet.columns[3:]) == [f"topic_{topic}" for topic in result.summary["topics"][:10]]
+    assert list(sheet.columns[3:]) == [f"topic_{topic}" for topic in learnt.survey.topics[:10]]

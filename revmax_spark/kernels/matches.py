@@ -1,0 +1,49 @@
+"""Finding the arcs whose two ends acted on one item.
+
+An item's users and a user's followees are both ascending, so the shorter list is looked up in the longer. A user who
+follows a million others, or an item that everybody has, then costs no more than the other list's length.
+"""
+
+import numpy as np
+
+from revmax_spark.kernels.compiler import kernel, routine
+from revmax_spark.model.arrays import Array
+
+
+@routine
+def _place(values: Array, start: int, stop: int, wanted: int) -> int:
+    """Where `wanted` is among values[start:stop], or -1."""
+    low, high = start, stop
+    while low < high:
+        middle = (low + high) // 2
+        if values[middle] < wanted:
+            low = middle + 1
+        else:
+            high = middle
+    return low if low < stop and values[low] == wanted else -1
+
+
+@kernel
+def find_matches(
+    offsets: Array, sources: Array, users: Array, starts: Array, first_item: int, enough: int
+) -> tuple[int, Array]:
+    """The matches of whole items from `first_item`, until there are `enough`. Item i has users[starts[i]:starts[i+1]].
+
+    Returns the next item, and a row for each match: the followee's action, the follower's action, and the arc.
+    """
+    found, count, item = np.empty((1024, 3), np.int64), 0, first_item
+    while item < len(starts) - 1 and count < enough:
+        start, stop = starts[item], starts[item + 1]
+        for action in range(start, stop):
+            first_arc, last_arc = offsets[users[action]], offsets[users[action] + 1]
+            by_arc, tries = last_arc - first_arc < stop - start, min(last_arc - first_arc, stop - start)
+            if count + tries > len(found):
+                found = np.concatenate((found, np.empty((len(found) + tries, 3), np.int64)))
+            for step in range(tries):
+                arc = first_arc + step if by_arc else _place(sources, first_arc, last_arc, users[start + step])
+                other = _place(users, start, stop, sources[arc]) if by_arc else start + step
+                if arc >= 0 and other >= 0:
+                    found[count, 0], found[count, 1], found[count, 2] = other, action, arc
+                    count += 1
+        item += 1
+    return item, found[:count]

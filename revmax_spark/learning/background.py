@@ -1,0 +1,37 @@
+"""The M step for the actions that need no followee: a rate for each user and topic."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from revmax_spark.learning.credit import Credits
+from revmax_spark.learning.factors import FIRST_SHAPE, Tally, next_shape
+from revmax_spark.learning.influence import overall, summed
+from revmax_spark.model.arrays import Array
+
+
+class Background(NamedTuple):
+    rates: Array
+    """A row a topic: each user's hazard of coming alone to an item of mean popularity, over the item's life."""
+    rates_alone: Array
+    users: Array
+    """The users' own factors."""
+    user_shape: float = FIRST_SHAPE
+    taste_shape: float = FIRST_SHAPE
+    """For a user's factor for a topic. Without it, friends who like one topic would seem to persuade each other."""
+
+    def refitted(self, credits: Credits, scale: float) -> "Background":
+        exposure = scale * np.maximum(credits.background_exposure[:, None] - credits.pair_unused, 0)
+        pairs = Tally(credits.pair_credit, credits.pair_squares, exposure)
+        level = overall(pairs.credit, exposure * self.users)
+        topics = level * summed(pairs, 1, level * self.users).factors(FIRST_SHAPE)
+        by_user = summed(pairs, 0, topics)
+        users, left = by_user.factors(self.user_shape), by_user.without_own(self.user_shape)
+        rates, shape = topics * users, self.taste_shape
+        if len(rates) > 1:
+            tastes = pairs._replace(expected=exposure * rates)
+            rates, left = rates * tastes.factors(shape), left * tastes.without_own(shape)
+            shape = next_shape(shape, tastes.slopes(shape))
+        return Background(
+            rates, rates * left, users, next_shape(self.user_shape, by_user.slopes(self.user_shape)), shape
+        )

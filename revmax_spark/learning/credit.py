@@ -1,0 +1,142 @@
+"""The E step, on one piece of the log: sharing each action's credit among its possible causes.
+
+A user who has not acted on an item does so at a rate. It is a background, user * popularity * a curve in the item's
+age, plus for each followee who has acted, arc * strength * a curve in the delay. A first actor's arcs have one more
+factor, the seed strength. An item's popularity and strength never leave its piece.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from revmax_spark.learning.evidence import Piece
+from revmax_spark.learning.factors import Tally
+from revmax_spark.learning.time_bins import TimeBins, at_risk, passed
+from revmax_spark.model.arrays import Array
+
+
+class Common(NamedTuple):
+    """What all items share, apart from the users' and the arcs' rates."""
+
+    delay_curve: Array
+    age_curve: Array
+    seed_strength: float
+    strength_shape: float
+    popularity_shape: float
+    crowd: Array
+    """By topic, the sum of all users' background rates."""
+
+
+class Rates(NamedTuple):
+    """By pair, and then by cell. Those named `*_alone` leave out an action's own credit."""
+
+    followee: Array
+    follower: Array
+    """Their product is an arc's hazard without the arc's own factors."""
+    audience: Array
+    """The sum of that over the arcs out of a user."""
+    background: Array
+    background_alone: Array
+    hazard_alone: Array
+
+
+class ItemFactors(NamedTuple):
+    strength: Array
+    popularity: Array
+    """Both without an action's own credit."""
+    explained: Array
+    """The credit that the item gave to arcs."""
+
+
+class Credits(NamedTuple):
+    """What the M step needs. `unused` is the exposure that the follower's own action cut short."""
+
+    pairs: Array
+    cells: Array
+    pair_exposure: Array
+    """What each of a followee's arcs would have had, if no follower had acted."""
+    cell_unused: Array
+    cell_credit: Array
+    cell_squares: Array
+    background_exposure: Array
+    """By topic, what each user would have had without acting."""
+    pair_unused: Array
+    pair_credit: Array
+    pair_squares: Array
+    delays: Array
+    ages: Array
+    """Two rows, by bin: the credit, and the credit expected if the curve's share there were 1."""
+    seeds: Array
+    """The same two rows for later actors and for first actors, at a seed strength of 1."""
+    strength_centring: Array
+    strength_slopes: Array
+    popularity_slopes: Array
+    coincidences: Array
+    """The background's credit for actions that came after an exposure."""
+
+
+def _tally(groups: Array, credit: Array, expected: Array) -> Tally:
+    return Tally(*(np.bincount(groups, each, len(expected)) for each in (credit, credit * credit)), expected)
+
+
+def share_credit(
+    piece: Piece, bins: TimeBins, common: Common, rates: Rates, before: ItemFactors
+) -> tuple[Credits, ItemFactors]:
+    """`rates` follow the piece's own pairs and cells."""
+    item, pair, cause, effect, cell = (
+        each.astype(np.intp) for each in (piece.item, piece.pair, piece.cause, piece.effect, piece.cell)
+    )
+    age, left, delay = (each.astype(np.intp) for each in (piece.age, piece.left, piece.delay))
+    actions, items, size, first = len(item), len(piece.life), len(bins), age == 0
+    seeding = np.where(first, common.seed_strength, 1.0)
+
+    pull = (before.strength[item] * seeding)[cause] * rates.hazard_alone[cell] * bins.density(common.delay_curve)[delay]
+    own = before.popularity[item] * rates.background_alone[pair] * bins.density(common.age_curve)[age]
+    pulled = np.bincount(effect, pull, actions)
+    per_rate = 1 / np.maximum(own + pulled, 1e-300)
+    credit, own_credit = pull * per_rate[effect], own * per_rate
+
+    arrived = passed(common.delay_curve)
+    window = arrived[left]
+    unused, hazard = window[cause] - arrived[delay], rates.followee[pair][cause] * rates.follower[pair][effect]
+    audience = rates.audience[pair]
+    expected = np.maximum(audience * window - np.bincount(cause, hazard * unused, actions), 0)
+    strength = _tally(item[cause], credit, np.bincount(item, seeding * expected, items))
+    of_item = strength.factors(common.strength_shape)[item]
+    weight = of_item * seeding
+    cut = weight[cause] * hazard
+    open_at_end = weight * audience - np.bincount(cause, cut, actions)
+    delay_endings = np.bincount(left, open_at_end, size) + np.bincount(delay, cut, size)
+
+    aged, background = passed(common.age_curve), rates.background[pair]
+    life, absent = aged[piece.life], common.crowd[piece.topic] - np.bincount(item, background, items)
+    popularity = _tally(
+        item, own_credit, np.maximum(absent, 0) * life + np.bincount(item, background * aged[age], items)
+    )
+    popular = popularity.factors(common.popularity_shape)
+    age_endings = np.bincount(piece.life, popular * absent, size) + np.bincount(age, popular[item] * background, size)
+
+    by_cell = _tally(cell, credit, np.bincount(cell, weight[cause] * unused, len(piece.cells)))
+    by_pair = _tally(pair, own_credit, np.bincount(pair, popular[item] * (life[item] - aged[age]), len(piece.pairs)))
+    credits = Credits(
+        piece.pairs,
+        piece.cells,
+        pair_exposure=np.bincount(pair, weight * window, len(piece.pairs)),
+        cell_unused=by_cell.expected,
+        cell_credit=by_cell.credit,
+        cell_squares=by_cell.squares,
+        background_exposure=np.bincount(piece.topic, popular * life, len(common.crowd)),
+        pair_unused=by_pair.expected,
+        pair_credit=by_pair.credit,
+        pair_squares=by_pair.squares,
+        delays=np.array([np.bincount(delay, credit, size), at_risk(delay_endings)]),
+        ages=np.array([np.bincount(age, own_credit, size), at_risk(age_endings)]),
+        seeds=np.array([np.bincount(first[cause], credit, 2), np.bincount(first, of_item * expected, 2)]),
+        strength_centring=strength.centring(common.strength_shape),
+        strength_slopes=strength.slopes(common.strength_shape),
+        popularity_slopes=popularity.slopes(common.popularity_shape),
+        coincidences=own_credit[pulled > 0].sum(),
+    )
+    shapes = (strength, common.strength_shape), (popularity, common.popularity_shape)
+    factors = [tally.factors(shape) * tally.without_own(shape) for tally, shape in shapes]
+    return credits, ItemFactors(factors[0], factors[1], strength.credit)

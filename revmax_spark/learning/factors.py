@@ -1,0 +1,74 @@
+"""Factors of a rate, each drawn toward 1 by a gamma prior whose shape is fitted too.
+
+Credit is fractional, since nobody saw what caused an action. So a tally also keeps the squares of the credits, which
+tell one sure success from ten doubtful ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from revmax_spark.model.arrays import Array
+
+FIRST_SHAPE = 4.0
+"""Where a shape starts, and where it stays in a log too small to move it: factors differ by half their mean."""
+_SHAPE_DOUBT = 2.0  # The deviation of ln(shape) around that, before any evidence.
+_SHAPES = 0.1, 1024.0
+_LONGEST_STEP = 0.7  # In a logarithm. The credits that a step rests on move with it.
+
+
+class Tally(NamedTuple):
+    """Sums for each factor of one kind."""
+
+    credit: Array
+    squares: Array
+    expected: Array
+    """The credit expected at a factor of 1."""
+
+    def factors(self, shape: float) -> Array:
+        """The posterior mean."""
+        return np.asarray((self.credit + shape) / (self.expected + shape))
+
+    def without_own(self, shape: float) -> Array:
+        """The share of a factor that is left without one action's credit. That is what judges the action: otherwise
+        a coincidence would raise its arc, which would then claim the coincidence."""
+        return np.asarray(1 - _typical(self.credit, self.squares) / (self.credit + shape))
+
+    def centring(self, shape: float) -> Array:
+        """The likelihood's slope and curvature in ln(the factors' common scale), and the credit. They add up too."""
+        factors, weights = self.factors(shape), self.expected * shape / (self.expected + shape)
+        return np.array([shape * (factors - 1).sum(), (factors * weights).sum(), (factors * self.expected).sum()])
+
+    def slopes(self, shape: float) -> Array:
+        """The first two derivatives, by the shape, of the negative binomial's log-likelihood. They add over tallies.
+
+        A credit c counts as c / r successes of size r, where r is the typical credit. The sum over them is taken
+        exactly for the first, and as an integral for the rest.
+        """
+        k, credited = shape, self.credit > 0
+        credit = self.credit[credited]
+        r = _typical(credit, self.squares[credited])
+        low, high, spread = k + r / 2, k + credit - r / 2, 1 / (k + self.expected)
+        excess = (self.expected - self.credit) * spread
+        first = (r / k + np.log(high / low)).sum() + (excess - np.log1p(self.expected / k)).sum()
+        second = (1 / high - 1 / low - r / k**2).sum() + (spread * (self.expected / k - excess)).sum()
+        return np.array([first, second])
+
+
+def _typical(credit: Array, squares: Array) -> Array:
+    return np.asarray(squares / np.maximum(credit, 1e-300))
+
+
+def common_scale(centring: Array) -> float:
+    """What to move from the factors to the level above, beyond what a plain step moves. Factors with much evidence
+    make up for a wrong level, so plain steps would need a hundred passes to correct it."""
+    slope, curvature, credit = centring
+    return float(np.exp(np.clip(slope / (curvature + 1) - slope / (credit + 1), -_LONGEST_STEP, _LONGEST_STEP)))
+
+
+def next_shape(shape: float, slopes: Array) -> float:
+    """A step of Newton's method in ln(shape)."""
+    slope = shape * slopes[0] - np.log(shape / FIRST_SHAPE) / _SHAPE_DOUBT**2
+    curvature = -shape * (slopes[0] + shape * slopes[1]) + 1 / _SHAPE_DOUBT**2
+    step = slope / max(curvature, abs(slope) / _LONGEST_STEP, 1e-12)
+    return float(np.clip(shape * np.exp(step), *_SHAPES))

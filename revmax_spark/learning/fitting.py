@@ -1,0 +1,138 @@
+"""Expectation-maximisation: an E step is a pass on the executors, and an M step runs on the driver."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from revmax_spark.learning.background import Background
+from revmax_spark.learning.census import Census
+from revmax_spark.learning.credit import Common, Credits, ItemFactors, Rates, share_credit
+from revmax_spark.learning.evidence import Piece
+from revmax_spark.learning.factors import FIRST_SHAPE, Tally, common_scale, next_shape
+from revmax_spark.learning.influence import Influence, UserFactors, first_shapes
+from revmax_spark.learning.passes import Key, Passes, Work, discard, put_record, read_record
+from revmax_spark.learning.time_bins import TimeBins
+from revmax_spark.model.arrays import Array
+from revmax_spark.storage import Location
+from revmax_spark.workdir.executors import Result
+from revmax_spark.workdir.manifests import Entry
+
+_MOST_PASSES = 40
+_SETTLED_CREDIT = 0.001
+"""A fit has settled when, twice running, the arcs' credit moves by less than this share of the successes,"""
+_SETTLED_SHAPE = 0.02
+"""and neither the variance of ln(factor) at any level, nor ln(seed strength squared), by more than this."""
+_MOMENTUM = 0.7
+"""Where most users come alone, plain steps take credit from the arcs very slowly. So the next pass starts this share
+of the last step further on."""
+_CURVE_PRIOR = 0.5  # Successes, spread over the bins. It keeps a bin that few exposures reach from taking the curve.
+
+
+def _e_step(
+    scratch: Location, bins: TimeBins, common: Common, entry: Entry, rates: Entry, items: Entry | None
+) -> Result:
+    piece = read_record(Piece, scratch, entry)
+    before = read_record(ItemFactors, scratch, items) if items else ItemFactors(*np.ones((3, len(piece.life))))
+    credits, after = share_credit(piece, bins, common, read_record(Rates, scratch, rates), before)
+    return {"credits": put_record(scratch, credits), "items": put_record(scratch, after), "rates": rates}
+
+
+def _refitted_curve(curve: Array, sums: Array) -> tuple[Array, float]:
+    """The curve, and how many times as much credit it expects as the old one did."""
+    credit, expected = sums
+    if not (credit.sum() > 0 and expected @ curve > 0):
+        return curve, 1.0
+    level = credit.sum() / (expected @ curve)
+    possible = curve > 0
+    fitted = possible * (credit + _CURVE_PRIOR / possible.sum()) / (level * expected + _CURVE_PRIOR)
+    fitted /= fitted.sum()
+    return fitted, float(expected @ fitted / (expected @ curve))
+
+
+def _refitted_seed_strength(old: float, sums: Array) -> tuple[float, float]:
+    credit, expected = sums
+    if not expected.sum() > 0:
+        return old, 1.0
+    later, first = Tally(credit, credit, expected * credit.sum() / expected.sum()).factors(FIRST_SHAPE)
+    return float(first / later), float(expected @ [1, first / later] / (expected @ [1, old]))
+
+
+class Fit:
+    """One model on one view of the log."""
+
+    influence: Influence
+    credits: Credits
+
+    def __init__(self, census: Census) -> None:
+        """At first, half of what followed an exposure is put down to it."""
+        self.census, self.evidence = census, census.evidence
+        view, graph, sums = self.evidence.view, self.evidence.graph, census.sums
+        hazard = (census.successes + 1) / (2 * census.exposures + 2)
+        ones = np.ones((view.topics, graph.users))
+        alone = ones * (sums.later_actions - census.successes / 2 + 1) / (sums.items * graph.users)
+        self.background = Background(alone, alone, ones[:1])
+        self.shapes = first_shapes(view.topics)
+        curves = view.bins.flat_curve(view.bins.delays), view.bins.flat_curve(len(view.bins) - 2)
+        self.common = Common(*curves, 1.0, FIRST_SHAPE, FIRST_SHAPE, alone.sum(axis=1))
+        by_cell = np.full(len(self.evidence.cells), hazard)
+        self._rates = Rates(hazard * ones, ones, hazard * ones * graph.out_degrees(), alone, alone, by_cell)
+        self._users = UserFactors(ones[:, :1], ones[:1], ones[:1])
+        self.items: Sequence[Any] = [None] * len(self.evidence.pieces)
+        """Each piece's stored `ItemFactors`, after the first pass."""
+        self.history: list[Array] = []
+
+    def works(self) -> list[Work]:
+        evidence = self.evidence
+        step = partial(_e_step, evidence.passes.scratch, evidence.view.bins, self.common)
+        rates = evidence.deal(self._rates[:-1], self._rates[-1:])
+        return [partial(step, *each) for each in zip(evidence.pieces, rates, self.items, strict=True)]
+
+    def update(self, results: Sequence[Result]) -> None:
+        for stale in [*filter(None, self.items), *(result["rates"] for result in results)]:
+            discard(self.evidence.passes.scratch, stale)
+        self.items = [result["items"] for result in results]
+        self.credits = credits = self.evidence.total(Credits, (result["credits"] for result in results))
+        old = self.common
+        delay_curve, by_delay = _refitted_curve(old.delay_curve, credits.delays)
+        age_curve, by_age = _refitted_curve(old.age_curve, credits.ages)
+        seed_strength, by_seeds = _refitted_seed_strength(old.seed_strength, credits.seeds)
+        scale = by_delay * by_seeds / common_scale(credits.strength_centring)
+        self.influence = arcs = Influence(self.evidence, credits, scale, self._users, self.shapes)
+        self.background = alone = self.background.refitted(credits, by_age)
+        self._users, self.shapes = arcs.users, arcs.next_shapes
+        ahead = ((self.explained + 1) / (self.history[-1][0] + 1)) ** _MOMENTUM if self.history else 1.0
+        self._rates = Rates(arcs.followee, arcs.follower, arcs.audience, *alone[:2], ahead * arcs.hazard_alone)
+        self.common = Common(
+            delay_curve,
+            age_curve,
+            seed_strength,
+            next_shape(old.strength_shape, credits.strength_slopes),
+            next_shape(old.popularity_shape, credits.popularity_slopes),
+            alone.rates.sum(axis=1),
+        )
+        shapes = np.array([self.common.strength_shape, *self.shapes.values()])
+        self.history.append(np.array([self.explained, 2 * np.log(seed_strength), *np.log1p(1 / shapes)]))
+
+    @property
+    def explained(self) -> float:
+        """The number of actions put down to a followee."""
+        return float(self.credits.cell_credit.sum())
+
+    @property
+    def settled(self) -> bool:
+        if len(self.history) < 3:
+            return False
+        moves = np.abs(np.diff(self.history[-3:], axis=0)).max(axis=0)
+        still = moves[0] <= _SETTLED_CREDIT * (self.census.successes + 1) and moves[1:].max() <= _SETTLED_SHAPE
+        return bool(still) or len(self.history) >= _MOST_PASSES
+
+
+def fit_all(passes: Passes, censuses: Mapping[Key, Census]) -> dict[Key, Fit]:
+    """Each stops by its own rule, so none depends on which others share its passes."""
+    fits = {key: Fit(census) for key, census in censuses.items()}
+    while works := {key: fit.works() for key, fit in fits.items() if not fit.settled}:
+        for key, results in passes.run("Fitting", works).items():
+            fits[key].update(results)
+    return fits

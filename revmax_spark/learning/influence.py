@@ -1,0 +1,123 @@
+"""The M step for the arcs. A hazard is a product of factors, each fitted given those above it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from scipy import sparse
+
+from revmax_spark.learning.credit import Credits
+from revmax_spark.learning.evidence import Evidence
+from revmax_spark.learning.factors import FIRST_SHAPE, Tally, common_scale, next_shape
+from revmax_spark.model.arrays import Array
+
+_PRIOR_CREDIT, _PRIOR_EXPOSURES = 0.5, 10.0  # For the whole graph. They matter only in a log of a few rows.
+
+
+class Level(StrEnum):
+    """The factors below the graph's and the topics', in the order in which they are fitted."""
+
+    FOLLOWEE = "followee"
+    FOLLOWEE_AND_TOPIC = "followee_and_topic"
+    FOLLOWER = "follower"
+    FOLLOWER_AND_TOPIC = "follower_and_topic"
+    ARC = "arc"
+    ARC_AND_TOPIC = "arc_and_topic"
+
+
+def first_shapes(topics: int) -> dict[Level, float]:
+    return {level: FIRST_SHAPE for level in Level if topics > 1 or not level.endswith("topic")}
+
+
+def overall(credit: Array, exposures: Array) -> float:
+    return float((credit.sum() + _PRIOR_CREDIT) / (exposures.sum() + _PRIOR_EXPOSURES))
+
+
+def summed(tally: Tally, axis: int, scale: Array | float = 1.0) -> Tally:
+    """Over topics or over users, with the expected credit scaled first."""
+    return Tally(*(each.sum(axis, keepdims=True) for each in (tally.credit, tally.squares, tally.expected * scale)))
+
+
+@dataclass(frozen=True)
+class UserFactors:
+    """Each broadcasts to a row a topic and a column a user."""
+
+    topic: Array
+    followee: Array
+    follower: Array
+
+
+class Influence:
+    """The arcs' hazards, for an item of mean strength and a followee who is not its first actor."""
+
+    def __init__(
+        self, evidence: Evidence, credits: Credits, scale: float, before: UserFactors, shapes: Mapping[Level, float]
+    ) -> None:
+        """`scale` brings the exposures of `credits` up to date with the other steps."""
+        self._evidence, self._credits, self._shapes = evidence, credits, shapes
+        self._exposure, self._unused = scale * credits.pair_exposure, scale * credits.cell_unused
+        self.next_shapes: dict[Level, float] = {}
+        graph, (src, dst), ones = evidence.graph, evidence.cell_ends, np.ones(credits.pair_exposure.shape)
+        follows = sparse.csr_matrix((np.ones(graph.arcs), graph.sources, graph.offsets), (graph.users, graph.users))
+        self.hazard_alone = np.ones(len(evidence.cells))
+
+        def tally(ends: Array, whole: Array, others: Array) -> Tally:
+            parts = credits.cell_credit, credits.cell_squares, self._unused * others
+            credit, squares, unused = (evidence.by_pair(ends, each) for each in parts)
+            return Tally(credit, squares, np.maximum(whole - unused, 0))
+
+        out = tally(src, self._exposure * (follows.T @ before.follower.T).T, (ones * before.follower).ravel()[dst])
+        level = overall(out.credit, out.expected * before.topic * before.followee)
+        topic = summed(out, 1, level * before.followee).factors(FIRST_SHAPE)
+        level *= common_scale(summed(out, 0, level * topic).centring(shapes[Level.FOLLOWEE]))
+        followee = self._fit(Level.FOLLOWEE, summed(out, 0, level * topic), src % graph.users)
+        above = level * topic * followee
+        self.followee = above * self._fit(Level.FOLLOWEE_AND_TOPIC, out._replace(expected=out.expected * above), src)
+        into = tally(dst, (follows @ (self._exposure * self.followee).T).T, self.followee.ravel()[src])
+        shift = common_scale(summed(into, 0).centring(shapes[Level.FOLLOWER]))
+        self.followee, into = shift * self.followee, into._replace(expected=shift * into.expected)
+        follower = self._fit(Level.FOLLOWER, summed(into, 0), dst % graph.users)
+        self.follower = follower * self._fit(
+            Level.FOLLOWER_AND_TOPIC, into._replace(expected=into.expected * follower), dst
+        )
+        self.users = UserFactors(topic, followee, follower)
+        self.audience = self.followee * (follows.T @ self.follower.T).T
+
+        by_arc = [evidence.by_arc(each) for each in (credits.cell_credit, credits.cell_squares)]
+        expected = sum(self._of_users(topic)[1] for topic in range(len(ones)))
+        self._arc = self._fit(Level.ARC, Tally(*by_arc, np.asarray(expected)), evidence.cell_arcs)
+        hazard = self.followee.ravel()[src] * self.follower.ravel()[dst] * self._arc[evidence.cell_arcs]
+        self.hazard_alone *= hazard
+        if shape := shapes.get(Level.ARC_AND_TOPIC):
+            exposure = np.maximum(self._exposure.ravel()[src] - self._unused, 0)
+            matched = Tally(credits.cell_credit, credits.cell_squares, hazard * exposure)
+            self.hazard_alone *= matched.factors(shape) * matched.without_own(shape)
+            slopes = np.sum([own.slopes(shape) for _, own in self._by_topic()], axis=0)
+            self.next_shapes[Level.ARC_AND_TOPIC] = next_shape(shape, slopes)
+
+    def _fit(self, level: Level, tally: Tally, of_cells: Array) -> Array:
+        if (shape := self._shapes.get(level)) is None:
+            return np.ones(tally.credit.shape)
+        self.next_shapes[level] = next_shape(shape, tally.slopes(shape))
+        self.hazard_alone *= tally.without_own(shape).ravel()[of_cells]
+        return tally.factors(shape)
+
+    def _of_users(self, topic: int) -> tuple[Array, Array]:
+        """By arc: the hazard that its two users give it, and the credit expected at that."""
+        evidence, sources = self._evidence, self._evidence.graph.sources
+        hazard = self.followee[topic][sources] * self.follower[topic][evidence.followers]
+        return hazard, hazard * np.maximum(self._exposure[topic][sources] - evidence.by_arc(self._unused, topic), 0)
+
+    def _by_topic(self) -> Iterator[tuple[Array, Tally]]:
+        """One topic at a time, so that nothing but the result has a number for every arc and topic."""
+        sums = self._credits.cell_credit, self._credits.cell_squares
+        for topic in range(len(self.followee)):
+            hazard, expected = self._of_users(topic)
+            credit, squares = (self._evidence.by_arc(each, topic) for each in sums)
+            yield hazard * self._arc, Tally(credit, squares, expected * self._arc)
+
+    def hazards(self) -> Iterator[Array]:
+        """For each topic, by arc."""
+        shape = self._shapes.get(Level.ARC_AND_TOPIC)
+        return (hazard * tally.factors(shape) if shape else hazard for hazard, tally in self._by_topic())

@@ -1,0 +1,76 @@
+"""Curves over elapsed time, as a share for each bin. They take any shape, from seconds to years."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from revmax_spark.model.arrays import Array
+
+_GROWTH = 2**0.5
+_SLACK = 0.12  # A bin ends this far past a whole tick, so that months of 28 to 31 days all count as one tick.
+_GAP_BINS_PER_DOUBLING, _GAP_BINS = 8, 8 * 64
+_SHORTER_GAPS = 0.01  # The share of gaps that may be under a tick: clock changes, and a few rows with finer times.
+
+
+def gap_histogram(gaps: Array) -> Array:
+    """The number and the sum of the positive gaps between an item's actions, by their size."""
+    gaps = gaps[gaps > 0]
+    sizes = (_GAP_BINS_PER_DOUBLING * np.log2(gaps)).astype(np.int64)
+    return np.array([np.bincount(sizes, minlength=_GAP_BINS), np.bincount(sizes, gaps, _GAP_BINS)])
+
+
+def tick_of(histogram: Array) -> float:
+    """The shortest time that the log tells apart. A finer bin would take a day's actions for a burst at midnight."""
+    numbers, sums = histogram
+    size = np.searchsorted(np.cumsum(numbers), _SHORTER_GAPS * numbers.sum(), side="right")
+    return float(sums[size] / numbers[size]) if numbers.any() else 1.0
+
+
+@dataclass(frozen=True)
+class TimeBins:
+    """Bin 0 holds no time at all. Bin j holds the microseconds above edges[j - 1], up to edges[j]."""
+
+    tick: float
+    edges: Array
+    delays: int
+    """The last bin in which a follower's action can be a success."""
+
+    @classmethod
+    def covering(cls, span: int, tick: float, max_delay: int | None) -> "TimeBins":
+        steps = int(np.log(max(span / tick, 1)) / np.log(_GROWTH)) + 3
+        edges = np.append(0, tick * (np.unique(np.round(_GROWTH ** np.arange(steps))) + _SLACK))
+        if max_delay is None or max_delay >= edges[-1]:
+            return cls(tick, edges, len(edges) - 1)
+        edges = np.union1d(edges[np.abs(edges - max_delay) > 2 * _SLACK * tick], [0, max_delay])
+        return cls(tick, edges, int(np.searchsorted(edges, max_delay)))
+
+    def __len__(self) -> int:
+        """One more bin takes whatever is longer than the last edge. Curves are 0 there."""
+        return len(self.edges) + 1
+
+    def of(self, elapsed: Array) -> Array:
+        return np.searchsorted(self.edges, elapsed).astype(np.uint8)
+
+    def flat_curve(self, last: int) -> Array:
+        return ((np.arange(len(self)) > 0) & (np.arange(len(self)) <= last)) / last
+
+    def density(self, curve: Array) -> Array:
+        return np.asarray(curve / np.concatenate([[1], np.diff(self.edges), [1]]))
+
+    def share_by(self, curve: Array, elapsed: Array | float) -> Array:
+        """How much of the curve has passed."""
+        return np.asarray(np.interp(elapsed, self.edges, np.cumsum(curve)[:-1]))
+
+    def quantile(self, curve: Array, share: Array | float) -> Array:
+        """A time of one tick stands for the half tick on either side, and not for the bin that holds it."""
+        return np.asarray(np.interp(share, np.cumsum(curve)[:-1], self.edges + (0.5 - _SLACK) * self.tick))
+
+
+def passed(curve: Array) -> Array:
+    """How much of the curve has passed at the middle of each bin."""
+    return np.asarray(np.cumsum(curve) - curve / 2)
+
+
+def at_risk(endings: Array) -> Array:
+    """The weight that lasts through each bin, from the weight that ends in the middle of each."""
+    return np.maximum(passed(endings[::-1])[::-1], 0)

@@ -1,0 +1,68 @@
+"""Whether what the graph explains is influence, or only friends liking the same things.
+
+Shared taste decides who acts on an item, and says nothing of when. So the placebo keeps each item's users and its
+times, pairs them at random, and is fitted like the real log.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from revmax_spark.learning.census import followed
+from revmax_spark.learning.credit import ItemFactors
+from revmax_spark.learning.evidence import Piece
+from revmax_spark.learning.fitting import Fit
+from revmax_spark.learning.passes import read_record
+from revmax_spark.model.arrays import Array
+from revmax_spark.storage import Location
+from revmax_spark.workdir.executors import Result
+from revmax_spark.workdir.manifests import Entry
+
+_STANDARD_ERRORS = 3.0
+_LEAST_IN_ORDER = 0.05
+"""Of the explained actions. Simulated influence gives 0.3 and more, and a large log makes far less significant."""
+_LEAST_IN_FIT = 0.2
+"""Of the actions after a followee's. Fits to logs without influence differ from their placebos by under 0.1."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    actions: int
+    """All but the items' first, which nobody can have caused."""
+    explained: float
+    placebo_explained: float
+    """The shares of them that the fit puts down to a followee."""
+    after_a_followee: float
+    placebo_after_a_followee: float
+    """The shares that came after a followee's action."""
+    survives: bool
+
+
+def _by_item(scratch: Location, last_delay: int, entry: Entry, items: Entry) -> Array:
+    piece = read_record(Piece, scratch, entry)
+    successes = np.unique(piece.effect[followed(piece, last_delay, held_out=False)])
+    explained = read_record(ItemFactors, scratch, items).explained
+    return np.array([np.bincount(piece.item[successes], minlength=len(explained)), explained])
+
+
+def _squared_differences(scratch: Location, last_delay: int, *both: tuple[Entry, Entry]) -> Result:
+    """Shuffling changes no match, so the two pieces hold the same items."""
+    real, placebo = (_by_item(scratch, last_delay, *each) for each in both)
+    return {"squares": np.square(real - placebo).sum(axis=1).tolist()}
+
+
+def verdict_on(real: Fit, placebo: Fit) -> Verdict:
+    """Either of two signs will do. One is the order of actions. In a dense graph nearly every action follows some
+    followee's in any order, and then the delays tell, through the fit. Items are the independent units."""
+    passes = real.evidence.passes
+    work = partial(_squared_differences, passes.scratch, real.evidence.view.bins.delays)
+    pieces = (zip(fit.evidence.pieces, fit.items, strict=True) for fit in (real, placebo))
+    answers = passes.run("Comparing", {0: [partial(work, *both) for both in zip(*pieces, strict=True)]})[0]
+    errors = np.sqrt(np.sum([answer["squares"] for answer in answers], axis=0))
+    excess = np.array([real.census.successes - placebo.census.successes, real.explained - placebo.explained])
+    least = np.array([_LEAST_IN_ORDER * real.explained, _LEAST_IN_FIT * real.census.successes])
+    actions = int(real.census.sums.later_actions)
+    counts = real.explained, placebo.explained, real.census.successes, placebo.census.successes
+    survives = bool((excess > np.maximum(least, _STANDARD_ERRORS * errors)).any())
+    return Verdict(actions, *(count / max(actions, 1) for count in counts), survives)  # type: ignore[call-arg,arg-type]
