@@ -76,7 +76,14 @@ class Credits(NamedTuple):
 
 
 def _tally(groups: Array, credit: Array, expected: Array) -> Tally:
-    return Tally(*(np.bincount(groups, each, len(expected)) for each in (credit, credit * credit)), expected)
+    return Tally(np.bincount(groups, credit, len(expected)), np.bincount(groups, credit**2, len(expected)), expected)
+
+
+def _before_the_middle(hazards: Array) -> Array:
+    """How far before a bin's middle the first hit comes, in bins, given the hazard within the bin. Without this, a log
+    in whole steps could not show a probability above 0.86."""
+    hazards = np.clip(hazards, 1e-4, 50)
+    return np.asarray(0.5 - 1 / hazards + 1 / np.expm1(hazards))
 
 
 def share_credit(
@@ -90,7 +97,8 @@ def share_credit(
     actions, items, size, first = len(item), len(piece.life), len(bins), age == 0
     seeding = np.where(first, common.seed_strength, 1.0)
 
-    pull = (before.strength[item] * seeding)[cause] * rates.hazard_alone[cell] * bins.density(common.delay_curve)[delay]
+    force = (before.strength[item] * seeding)[cause] * rates.hazard_alone[cell]
+    pull = force * bins.density(common.delay_curve)[delay]
     own = before.popularity[item] * rates.background_alone[pair] * bins.density(common.age_curve)[age]
     pulled = np.bincount(effect, pull, actions)
     per_rate = 1 / np.maximum(own + pulled, 1e-300)
@@ -98,7 +106,9 @@ def share_credit(
 
     arrived = passed(common.delay_curve)
     window = arrived[left]
-    unused, hazard = window[cause] - arrived[delay], rates.followee[pair][cause] * rates.follower[pair][effect]
+    early = _before_the_middle(force * common.delay_curve[delay])
+    unused = window[cause] - arrived[delay] + early * common.delay_curve[delay]
+    hazard = rates.followee[pair][cause] * rates.follower[pair][effect]
     audience = rates.audience[pair]
     expected = np.maximum(audience * window - np.bincount(cause, hazard * unused, actions), 0)
     strength = _tally(item[cause], credit, np.bincount(item, seeding * expected, items))
@@ -107,6 +117,7 @@ def share_credit(
     cut = weight[cause] * hazard
     open_at_end = weight * audience - np.bincount(cause, cut, actions)
     delay_endings = np.bincount(left, open_at_end, size) + np.bincount(delay, cut, size)
+    by_delay = np.maximum(at_risk(delay_endings) - np.bincount(delay, cut * early, size), 0)
 
     aged, background = passed(common.age_curve), rates.background[pair]
     life, absent = aged[piece.life], common.crowd[piece.topic] - np.bincount(item, background, items)
@@ -129,7 +140,7 @@ def share_credit(
         pair_unused=by_pair.expected,
         pair_credit=by_pair.credit,
         pair_squares=by_pair.squares,
-        delays=np.array([np.bincount(delay, credit, size), at_risk(delay_endings)]),
+        delays=np.array([np.bincount(delay, credit, size), by_delay]),
         ages=np.array([np.bincount(age, own_credit, size), at_risk(age_endings)]),
         seeds=np.array([np.bincount(first[cause], credit, 2), np.bincount(first, of_item * expected, 2)]),
         strength_centring=strength.centring(common.strength_shape),

@@ -6,7 +6,7 @@ in which the follower had acted already, so only the items that both ends acted 
 A *pair* is a topic and a user, numbered topic * users + user. A *cell* is a topic and an arc, numbered likewise.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -104,10 +104,10 @@ def _piece(view: View, graph: Mapping[str, Array], actions: Actions, items: rang
 
 
 def pieces_of(view: View, graph: Mapping[str, Array], actions: Actions) -> Iterator[Piece]:
-    lists = [frozen(each) for each in (graph["offsets"], graph["sources"], actions.user, actions.starts)]
+    offsets, sources, users, starts = map(frozen, (graph["offsets"], graph["sources"], actions.user, actions.starts))
     start = 0
     while start < len(actions.items):
-        stop, matches = find_matches(*lists, start, _MATCHES_IN_A_PIECE)
+        stop, matches = find_matches(offsets, sources, users, starts, start, _MATCHES_IN_A_PIECE)
         yield _piece(view, graph, actions, range(start, stop), matches)
         start = stop
 
@@ -165,7 +165,7 @@ class Evidence:
             own = *(each.ravel()[pairs] for each in by_pair), *(each[places] for each in by_cell)
             yield put_record(self.passes.scratch, own)
 
-    def total(self, kind: type[Record], entries: Iterable[Entry]) -> Record:
+    def total(self, kind: Callable[..., Record], entries: Iterable[Entry]) -> Record:
         """The sum of the pieces' records, which start with their `pairs` and `cells`.
 
         A field `pair_*` gets a row a topic and a column a user, and a field `cell_*` follows this view's cells.
@@ -182,7 +182,7 @@ class Evidence:
                 if name not in sums:
                     sums[name] = np.zeros(shapes[by])
                 sums[name].reshape(-1)[places[by]] += values
-        return kind(pairs=None, cells=self.cells, **sums)  # type: ignore[call-overload]
+        return kind(pairs=None, cells=self.cells, **sums)
 
 
 def gather_evidence(passes: Passes, log: ShardedLog, graph: Graph, views: Mapping[Key, View]) -> dict[Key, Evidence]:

@@ -66,12 +66,13 @@ class Fit:
     credits: Credits
 
     def __init__(self, census: Census) -> None:
-        """At first, half of what followed an exposure is put down to it."""
+        """At first the background has only the actions that no exposure came before. So where a log cannot tell the
+        two apart, as when everybody follows the first actor, the arcs keep the credit."""
         self.census, self.evidence = census, census.evidence
         view, graph, sums = self.evidence.view, self.evidence.graph, census.sums
-        hazard = (census.successes + 1) / (2 * census.exposures + 2)
+        hazard = (census.successes + 1) / (census.exposures + 2)
         ones = np.ones((view.topics, graph.users))
-        alone = ones * (sums.later_actions - census.successes / 2 + 1) / (sums.items * graph.users)
+        alone = ones * (sums.later_actions - census.successes + 1) / (sums.items * graph.users)
         self.background = Background(alone, alone, ones[:1])
         self.shapes = first_shapes(view.topics)
         curves = view.bins.flat_curve(view.bins.delays), view.bins.flat_curve(len(view.bins) - 2)

@@ -84,9 +84,9 @@ class Influence:
         self.users = UserFactors(topic, followee, follower)
         self.audience = self.followee * (follows.T @ self.follower.T).T
 
-        by_arc = [evidence.by_arc(each) for each in (credits.cell_credit, credits.cell_squares)]
+        credit, squares = evidence.by_arc(credits.cell_credit), evidence.by_arc(credits.cell_squares)
         expected = sum(self._of_users(topic)[1] for topic in range(len(ones)))
-        self._arc = self._fit(Level.ARC, Tally(*by_arc, np.asarray(expected)), evidence.cell_arcs)
+        self._arc = self._fit(Level.ARC, Tally(credit, squares, np.asarray(expected)), evidence.cell_arcs)
         hazard = self.followee.ravel()[src] * self.follower.ravel()[dst] * self._arc[evidence.cell_arcs]
         self.hazard_alone *= hazard
         if shape := shapes.get(Level.ARC_AND_TOPIC):

@@ -52,7 +52,9 @@ def test_credits_and_exposures_agree_with_a_loop_over_every_user_and_item(random
         for arc, (src, dst) in enumerate(ends):
             if dst == user and acted.get(src, END) < until:
                 boost, delay = 2 if acted[src] == birth else 1, bins.of(until - acted[src])
-                exposure[arc] += boost * passed(delays)[delay]
+                within = boost * hazards[arc] * delays[delay]
+                lasted = stats.truncexpon(within).mean() / within if user in acted else 0.5
+                exposure[arc] += boost * (delays[:delay].sum() + lasted * delays[delay])
                 pulls[arc] = boost * hazards[arc] * bins.density(delays)[delay]
         if acted.get(user, birth) > birth:
             own = alone[user] * bins.density(ages)[bins.of(until - birth)]
@@ -64,10 +66,10 @@ def test_credits_and_exposures_agree_with_a_loop_over_every_user_and_item(random
 
     whole = dense(piece.pairs, found.pair_exposure, USERS)[graph.sources]
     assert dense(piece.cells, found.cell_credit, len(ends)) == pytest.approx(credit)
-    assert whole - dense(piece.cells, found.cell_unused, len(ends)) == pytest.approx(exposure)
+    assert whole - dense(piece.cells, found.cell_unused, len(ends)) == pytest.approx(exposure, rel=1e-4)
     assert dense(piece.pairs, found.pair_credit, USERS) == pytest.approx(own_credit)
     assert found.background_exposure - dense(piece.pairs, found.pair_unused, USERS) == pytest.approx(own_exposure)
-    assert found.delays[1] @ delays == pytest.approx(hazards @ exposure) == found.seeds[1] @ [1, 2]
+    assert found.delays[1] @ delays == pytest.approx(hazards @ exposure, rel=1e-4) == found.seeds[1] @ [1, 2]
     assert found.ages[1] @ ages == pytest.approx(alone @ own_exposure)
 
 

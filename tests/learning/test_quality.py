@@ -101,6 +101,12 @@ def test_where_most_users_come_alone_the_total_and_the_share_explained_are_right
     assert learnt.verdict.survives
 
 
+def test_a_nearly_sure_arc_is_found_in_a_log_of_whole_steps(learn):
+    rows = [(user, i, 1000 * i + wait) for i in range(200) for user, wait in (("a", 0), ("b" if i % 10 else "c", 5))]
+    learnt = learn(pd.DataFrame(rows, columns=["user", "item", "time"]), pd.DataFrame({"src": "a", "dst": ["b", "c"]}))
+    assert learnt.probabilities[0] == pytest.approx([0.9, 0.1], abs=0.03)
+
+
 def test_without_influence_little_is_learnt_and_the_verdict_says_so(learn):
     learnt = learn(WORLD.timed_log(600, Habits(strength=0)).drop(columns="alone"))
     assert learnt.probabilities.sum() < 0.05 * TRUTH.sum()
