@@ -14,7 +14,8 @@ from revmax_spark.inputs.faults import Faults, counted, listed, shown
 from revmax_spark.inputs.sources.any_source import open_table
 from revmax_spark.inputs.table import Table, joined
 from revmax_spark.inputs.unread_columns import watched
-from revmax_spark.inputs.values.ids import UNKNOWN, checked_ids, look_alike, loose_spelling, near_misses, user_numbers
+from revmax_spark.inputs.values.ids import UNKNOWN, checked_ids, look_alike, user_numbers
+from revmax_spark.inputs.values.near_misses import loose_spelling, near_misses
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
 from revmax_spark.settings.inputs import TableOptions

@@ -49,6 +49,7 @@ _HINTS = {
 """Names that may mean one of our optional columns, though not surely enough to read it."""
 _SHORT = ("ends", "time")
 """Too many harmless names, such as `spends` and `timer`, are a letter or two from these to be refused as slips."""
+_ODD_MARKS = "~^:\x02\x03\x1c\x1d\x1e\xa6\xa7\xfe"
 _ID_SUFFIXES = ("", "id", "node", "nodeid", "user", "userid")
 
 
@@ -151,6 +152,9 @@ class ExpectedColumns:
         close = [name for name in others if difflib.get_close_matches(name_key(name), wanted, 1, 0.8)]
         if close and (role in self.required or role not in _SHORT):
             return f"{lacks}. Did you mean {shown(close[0])}? Rename that column, or pass --columns {role}=NAME."
+        cells = table.sampled(0) if len(table.names) == 1 < len(self.required) else []
+        if role in self.required and cells and (marks := set.intersection(*map(set, cells)) & set(_ODD_MARKS)):
+            return f"{table.label} has one column. If {shown(min(marks))} separates its values, write commas instead."
         if role in self.required and not table.has_header:
             example = (self.required + self.optional)[: max(len(table.names), len(self.required))]
             return f"{lacks}. It has no header line. Add one, such as {','.join(example)}."

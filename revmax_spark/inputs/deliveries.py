@@ -10,7 +10,7 @@ import pyarrow as pa
 from revmax_spark.inputs.delivered import NO_NIGHT, Engagements, Feed
 from revmax_spark.inputs.faults import counted, listed, shown
 from revmax_spark.inputs.table import Table
-from revmax_spark.inputs.values.ids import near_misses
+from revmax_spark.inputs.values.near_misses import near_misses
 from revmax_spark.model.advertisers import Advertiser, UserRows
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.delivery import Delivered, Delivery

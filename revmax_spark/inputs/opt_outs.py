@@ -8,10 +8,11 @@ import pyarrow as pa
 
 from revmax_spark.errors import InputError, suggestion
 from revmax_spark.inputs.column_words import is_column_word, words
-from revmax_spark.inputs.evidence import STRONG, WEAK, judge
+from revmax_spark.inputs.evidence import STRONG, WEAK, form, judge
 from revmax_spark.inputs.faults import counted, listed, shown
-from revmax_spark.inputs.table import Table
-from revmax_spark.inputs.values.ids import UNKNOWN, near_misses, user_numbers
+from revmax_spark.inputs.table import Table, is_text
+from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
+from revmax_spark.inputs.values.near_misses import near_misses
 
 _EXAMINED = 1000
 
@@ -63,6 +64,27 @@ def check_unknown_users(table: Table, ids: pa.Array, unknown: pa.Array, rows: in
     elif texts and 2 * len(unknown) > rows:
         doubt = f"most of the rows protect nobody, since the graph has no {listed(texts, 3)}"
         judge(table, WEAK, doubt, f"Its ids look like {listed(ids[:3].to_pylist())}.")
+    elif odd := _unlike(ids, texts):
+        doubt = f"{listed(odd, 3)} protects nobody, and is not written like the graph's ids"
+        judge(table, WEAK, doubt, f"They look like {listed(ids[:3].to_pylist())}.")
+
+
+def _unlike(ids: pa.Array, texts: list[str]) -> list[str]:
+    """The texts with a kind of character that ids from all over the graph do not have."""
+    usual = form("".join(map(str, ids[:: len(ids) // _EXAMINED + 1].to_pylist())))
+    return [text for text in texts if not form(text) <= usual]
+
+
+def check_twins(table: Table, ids: pa.Array, users: np.ndarray) -> None:
+    """Warn of the graph's users who are not among the excluded `users`, but are spelt almost as one of them."""
+    if not is_text(ids) or not len(users):
+        return
+    others = np.ones(len(ids), bool)
+    others[users] = False
+    if twins := near_misses(ids.take(np.unique(users)), ids.filter(pa.array(others))):
+        twin, own = next(iter(twins.items()))
+        doubt = f"{shown(own)} is excluded, but the graph also has {shown(twin)}, who can still be hired"
+        judge(table, WEAK, doubt + f" ({len(twins):,} alike)" * (len(twins) > 1), "If they are one user, list both.")
 
 
 def check_unknown_advertisers(table: Table, names: pa.Array, unknown: pa.Array, users: np.ndarray) -> None:

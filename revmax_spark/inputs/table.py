@@ -161,6 +161,8 @@ def _sentence(title: str, words: str) -> str:
 
 
 def joined(pieces: list[pa.Array]) -> pa.Array:
+    if len(kinds := {piece.type for piece in pieces if piece.null_count < len(piece)}) == 1:  # Nulls fit any type.
+        pieces = [piece if piece.type in kinds else pa.nulls(len(piece), *kinds) for piece in pieces]
     if len({piece.type for piece in pieces}) != 1 or pieces[0].type == pa.string():
         pieces = [piece.cast(pa.large_string()) for piece in pieces]
     return pa.concat_arrays(pieces) if pieces else pa.array([], pa.large_string())

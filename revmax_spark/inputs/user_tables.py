@@ -12,7 +12,8 @@ from revmax_spark.inputs.evidence import WEAK, judge
 from revmax_spark.inputs.faults import counted, listed, refuse_rows, shown
 from revmax_spark.inputs.listings import VALUED, Kind, Listing, read_listing
 from revmax_spark.inputs.table import Findings, flags
-from revmax_spark.inputs.values.ids import UNKNOWN, near_misses, user_numbers
+from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
+from revmax_spark.inputs.values.near_misses import near_misses
 from revmax_spark.model.advertisers import EVERY_ADVERTISER, Advertiser, UnmatchedRow, UserRows
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph
@@ -94,6 +95,7 @@ def match(listing: Listing, graph: Graph, advertisers: list[Advertiser]) -> User
     other_names = names[:0] if listing.advertisers is None else pc.unique(listing.advertisers.filter(unmatched))
     if listing.kind == "exclude":
         opt_outs.check_unknown_users(listing.table, graph.ids, other_users, len(users))
+        opt_outs.check_twins(listing.table, graph.ids, users[users != UNKNOWN])
         opt_outs.check_unknown_advertisers(listing.table, names, other_names, users[no_advertiser & (users != UNKNOWN)])
         numbers[no_advertiser], no_advertiser = EVERY_ADVERTISER, np.zeros_like(no_advertiser)
     elif slips := near_misses(names, other_names) | near_misses(graph.ids, other_users):

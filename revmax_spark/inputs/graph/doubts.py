@@ -9,14 +9,13 @@ from revmax_spark.inputs.column_words import are_twins, is_column_word, words
 from revmax_spark.inputs.evidence import STRONG, WEAK, column, header_signs, judge, other_rows
 from revmax_spark.inputs.faults import counted, listed, shown
 from revmax_spark.inputs.table import Table, is_text, matches
-from revmax_spark.inputs.values.ids import MISSING, NO_VALUE, as_integers
+from revmax_spark.inputs.values.ids import MISSING, NO_VALUE, NOBODY, UUID, as_integers, plain_uuids
 from revmax_spark.model.graph import Graph
 
 _INTEGER = r"^-?[0-9]+$"
 _MARKED = r"^(#|%|//)[^ ]"
-_PLACEHOLDER = r"^(?i:[[:punct:]]+|[<(\[][a-z ]+[>)\]]|unknown|anonymous|deleted|missing)$"
 _ODD_IDS = {
-    f"{MISSING}|{_PLACEHOLDER}": "may stand for nobody. If so, remove the lines that have it",
+    f"{MISSING}|{NOBODY}": "may stand for nobody. If so, remove the lines that have it",
     r"^-?[0-9]*[.,][0-9]+$": "was read as text. Check that it is an id, and write whole ids as plain digits",
     r"""^(=".*"|b?'.*')$""": "was read with its wrapping. Export the ids plainly",
     r'^[^"]*[^ "]" .*"$': "has quotes that do not pair. Double a quote that is part of a value",
@@ -74,15 +73,25 @@ def _check_among_integers(table: Table, others: pa.Array, ids: pa.Array) -> None
         judge(table, WEAK, doubt, "If these are no users, remove their lines.")
 
 
-def _note_case(table: Table, ids: pa.Array) -> None:
+def _twins(ids: pa.Array, keys: pa.Array) -> tuple[str, str] | None:
+    """How many sets of ids share a key, and the first of them."""
+    if keys.equals(ids):
+        return None
+    counts = pc.value_counts(keys)
+    if not len(twice := counts.field("values").filter(pc.greater(counts.field("counts"), 1))):
+        return None
+    return counted(len(twice), "set"), listed(ids.filter(pc.equal(keys, twice[0])).to_pylist())
+
+
+def _check_twins(table: Table, ids: pa.Array) -> None:
     lower = pc.utf8_lower(ids)
-    changed = pc.not_equal(lower, ids)
-    if not pc.any(changed).as_py():
-        return
-    counts = pc.value_counts(lower)
-    if len(twice := counts.field("values").filter(pc.greater(counts.field("counts"), 1))):
-        example = listed(ids.filter(pc.equal(lower, twice[0])).to_pylist())
-        table.remarks.append(f"kept apart {counted(len(twice), 'set')} of ids that differ only by case: {example}")
+    mixed = not lower.equals(ids) or pc.min(lengths := pc.binary_length(ids)) != pc.max(lengths)
+    uuids = ids.filter(pc.match_substring_regex(ids, UUID)) if mixed else ids[:0]
+    if twins := _twins(uuids, plain_uuids(uuids)):
+        doubt = f"kept apart {twins[0]} of ids that spell one UUID, {twins[1]}, so that user counts twice"
+        judge(table, WEAK, doubt, "Write all ids alike.")
+    elif twins := _twins(ids, lower):
+        table.remarks.append(f"kept apart {twins[0]} of ids that differ only by case: {twins[1]}")
 
 
 def check_ids(table: Table, ids: pa.Array) -> None:
@@ -108,4 +117,4 @@ def check_ids(table: Table, ids: pa.Array) -> None:
         if len(found) and (pattern != _MARKED or len(found) <= len(ids) // 4):
             more = f" (and {len(found) - 1:,} more)" * (len(found) > 1)
             table.warnings.append(f"the id {shown(found[0].as_py())}{more} {doubt}")
-    _note_case(table, others)
+    _check_twins(table, others)

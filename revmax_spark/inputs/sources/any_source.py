@@ -1,7 +1,6 @@
 """The one way in for every table."""
 
 import os
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,15 +9,16 @@ import pyarrow as pa
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.columns import ExpectedColumns
 from revmax_spark.inputs.evidence import STRONG, header_signs
-from revmax_spark.inputs.faults import counted, listed
+from revmax_spark.inputs.faults import listed
 from revmax_spark.inputs.renames import SHARED_ROLES, check_renames
 from revmax_spark.inputs.row_filters import filtered, harmless_columns
 from revmax_spark.inputs.sources import typed_tables
-from revmax_spark.inputs.sources.files import Part, parts_of
+from revmax_spark.inputs.sources.files import parts_of
+from revmax_spark.inputs.sources.folders import folder_table
 from revmax_spark.inputs.sources.run_folders import refuse_damaged_run
 from revmax_spark.inputs.sources.text_tables import Text, text_tables
 from revmax_spark.inputs.sources.workbook import workbook_table
-from revmax_spark.inputs.table import Batch, Table
+from revmax_spark.inputs.table import Table
 from revmax_spark.inputs.text.line_blocks import check_encoding
 from revmax_spark.inputs.text.separators import given_separator
 from revmax_spark.settings.inputs import TableOptions
@@ -57,36 +57,13 @@ def _frame_table(source: Any, option: str) -> Table:
     raise InputError(f"{option} must be a path, `table:NAME`, or a Spark, pandas or Arrow table, not {kind.__name__}.")
 
 
-def _joined(label: str, parts: list[Part], tables: list[Table]) -> Table:
-    """The parts of a folder as one table, with the columns that their folders' names give."""
-    first, keys = tables[0], [key for key, _ in parts[0].partition]
-    for part, table in zip(parts, tables, strict=True):
-        if sorted(table.names) != sorted(first.names) or [key for key, _ in part.partition] != keys:
-            raise InputError(f"{part.label} has the columns {listed(table.names)}, unlike {first.label}.")
-    keys = [key for key in keys if key not in first.names] if first.has_header else []
-    width = len(first.names)
-
-    def batches(positions: Sequence[int]) -> Iterator[Batch]:
-        stored = [at for at in positions if at < width] or [0]
-        for part, table in zip(parts, tables, strict=True):
-            own = stored if table.names == first.names else [table.names.index(first.names[at]) for at in stored]
-            for batch in table.batches(own):
-                columns = dict(zip(stored, batch.columns, strict=True))
-                for at in set(positions) - set(stored):
-                    columns[at] = pa.repeat(dict(part.partition)[keys[at - width]], len(batch))
-                yield Batch([columns[at] for at in positions], batch.where)
-
-    sample = next((table.sample for table in tables if table.sample), [])
-    values = [dict(parts[0].partition)[key] for key in keys]
-    sample = [[*row, *[""] * (width - len(row))][:width] + values for row in sample]
-    form = f"{first.format}, in {counted(len(parts), 'file')}"
-    return replace(first, label=label, format=form, names=first.names + keys, sample=sample, batches=batches)
-
-
 def _file_table(path: str, expected: ExpectedColumns, options: TableOptions, header: bool | None) -> Table:
     check_encoding(options.encoding)
     separator = given_separator(getattr(options, "separator", None)) if expected.option == "graph" else None
     parts = parts_of(path, expected.option)
+    if not parts[0].has_rows:
+        columns = dict.fromkeys(parts[0].columns, pa.array([], pa.string()))
+        return typed_tables.arrow_table(pa.table(columns), parts[0].label, "empty Delta table")
     for part in parts:
         refuse_damaged_run(part.location)
     kind = parts[0].kind()
@@ -100,7 +77,7 @@ def _file_table(path: str, expected: ExpectedColumns, options: TableOptions, hea
             tables = [replace(table, format=f"{table.format} ({kind})") for table in tables]
     if parts[0].location == Location.of(path):
         return tables[0]
-    return _joined(printable(str(Location.of(path))), parts, tables)
+    return folder_table(printable(str(Location.of(path))), parts, tables, expected, options)
 
 
 def _check_first_row(table: Table, expected: ExpectedColumns, header: bool | None) -> None:

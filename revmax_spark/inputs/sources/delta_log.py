@@ -23,6 +23,7 @@ _KNOWN_FEATURES = {
     *("timestampNtz", "typeWidening", "vacuumProtocolCheck", "variantType"),
 }
 
+Names = tuple[str, ...]
 Partition = tuple[tuple[str, str], ...]
 
 
@@ -30,11 +31,13 @@ class _Unreadable(Exception):
     """Its text goes on from "a Delta table"."""
 
 
-def live_files(root: Location, below: tuple[str, ...]) -> list[tuple[tuple[str, ...], Partition]]:
-    """The live files at or under `root/below`: each one's path from there, and its partition columns from there."""
+def live_files(root: Location, below: tuple[str, ...]) -> tuple[list[tuple[Names, Partition]], Names]:
+    """The live files at or under `root/below`, with their paths and partitions from there, and the table's columns."""
     try:
-        files, columns = _replay(root / DELTA_LOG)
-        return list(_chosen(files, columns, below))
+        files, description = _replay(root / DELTA_LOG)
+        keys = description["partitionColumns"]
+        columns = (field["name"] for field in json.loads(description["schemaString"])["fields"])
+        return list(_chosen(files, keys, below)), tuple(name for name in columns if name not in keys[: len(below)])
     except _Unreadable as reason:
         raise InputError(f"{root} is a Delta table {reason}. {THROUGH_SPARK}") from None
     except (ValueError, KeyError, TypeError, AttributeError, OSError, pa.ArrowException):
@@ -58,8 +61,8 @@ def _chosen(
         yield path[len(below) :], tuple((column, values[column] or "") for column in columns[len(below) :])
 
 
-def _replay(log: Location) -> tuple[list[dict[str, Any]], list[str]]:
-    """The `add` actions that stand, and the partition columns."""
+def _replay(log: Location) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    """The `add` actions that stand, and the newest `metaData`."""
     files: dict[tuple[str, str], dict[str, Any]] = {}
     newest: dict[str, Any] = {}
     for action in _actions(log):
@@ -77,7 +80,7 @@ def _replay(log: Location) -> tuple[list[dict[str, Any]], list[str]]:
         raise _Unreadable(f"that needs {listed(unknown)}")
     if dict(description.get("configuration") or ()).get("delta.columnMapping.mode", "none").lower() != "none":
         raise _Unreadable("with column mapping, so its files have other names for the columns")
-    return list(files.values()), description["partitionColumns"]
+    return list(files.values()), description
 
 
 def _identity(file: dict[str, Any]) -> tuple[str, str]:

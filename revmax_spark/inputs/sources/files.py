@@ -1,8 +1,10 @@
 """The files behind a path: finding a folder's parts, unpacking them and hashing them."""
 
 import contextlib
+import errno
 import lzma
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Container, Iterator
@@ -25,6 +27,17 @@ from revmax_spark.storage import Location
 from revmax_spark.text import printable, without_credentials
 
 _CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4", b"\xfd7zXZ\x00": "xz"}
+_ZSTD_PREAMBLE = re.compile(rb"[\x50-\x5f]\x2a\x4d\x18")
+"""A frame to skip, with which pzstd begins."""
+_ZLIB = re.compile(rb"\x78[\x01\x9c\xda]|\x78\x5e.*[\x00-\x08\x80-\xff]", re.DOTALL)
+"""Hadoop's .deflate, which Arrow's gzip reads too."""
+_UNMARKED_CODECS = (".snappy", ".sz", ".lz4", ".lzo", ".lzo_deflate", ".deflate", ".br", ".brotli", ".lzma", ".z")
+_HIDDEN = ("_", ".", "~$", "readme", "thumbs.db", "desktop.ini")
+_SIDECAR = re.compile(r"(?i)manifest(\.\w+)?$|^(success|schema\.json)$|(\.(crc|md5|sha\d+|metadata|done)|_\$folder\$)$")
+_UNFINISHED = re.compile(r"(?i)\.(_copying_|tmp|partial|filepart|crdownload|inprogress)$|\D\.part$")
+"""Dask names its finished files 0.part, 1.part and so on."""
+_DAMAGE = re.compile(r"(?i)parquet|thrift|corrupt|truncated|compress|inflate|zlib|zstd|lz4|bz2|page|end of stream")
+"""Arrow raises one kind of error for bytes that make no sense and for bytes that a store did not send."""
 _HASH_BYTES = 1 << 22
 _TABLE_RECORDS = (DELTA_LOG, STREAM_LOG, ".hoodie", "metadata")
 
@@ -36,6 +49,10 @@ class Part:
     location: Location
     partition: Partition = ()
     """The columns that folders named `column=value` give it."""
+    columns: tuple[str, ...] = ()
+    """The table's columns, where a log states them."""
+    has_rows: bool = True
+    """A Delta table without files has one part, its folder, that gives only the columns."""
 
     @property
     def label(self) -> str:
@@ -43,7 +60,7 @@ class Part:
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
-        """Turn the errors of a damaged or forbidden file into a refusal."""
+        """Turn the errors of a damaged or forbidden file into a refusal. A store's own failure may pass."""
         try:
             yield
         except StorageError as error:
@@ -54,19 +71,30 @@ class Part:
             raise
         except (OSError, EOFError, pa.ArrowException, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
             reason = printable(without_credentials(str(error)))[:200].rstrip(".")
+            said = str(error).replace(self.location.name, "").partition(" key '")[0]
+            remote = not self.location.is_local and not _DAMAGE.search(said)
+            if isinstance(error, OSError) and (remote or error.errno not in (None, errno.EINVAL)):
+                raise StorageError(f"Cannot read {self.label}: {reason}.") from None
             raise InputError(f"{self.label} is truncated or damaged: {reason}. Copy or export it again.") from None
 
     def kind(self) -> str:
         """What the first bytes say this is: parquet, workbook, zip, a codec's name, or plain."""
         with self.reading(), self.location.open() as file:
-            start = file.read(10)
+            start = file.read(64)
             if start.startswith(b"PK\x03\x04"):
                 return "workbook" if "xl/workbook.xml" in zipfile.ZipFile(file).namelist() else "zip"
         if start.startswith(b"PAR1") and not start[4:5].isalnum():
             return "parquet"
-        if start.startswith(b"BZh") and start[4:] in (b"1AY&SY", b"\x17rE8P\x90"):
+        if start.startswith(b"BZh") and start[4:10] in (b"1AY&SY", b"\x17rE8P\x90"):
             return "bz2"
-        return next((codec for magic, codec in _CODECS.items() if start.startswith(magic)), "plain")
+        if _ZSTD_PREAMBLE.match(start) or _ZLIB.match(start):
+            return "gzip" if start.startswith(b"x") else "zstd"
+        codec = next((codec for magic, codec in _CODECS.items() if start.startswith(magic)), None)
+        if not codec and self.location.name.lower().endswith(_UNMARKED_CODECS) and re.search(rb"[^\t-~]", start):
+            raise InputError(
+                f"{self.label} is compressed in a way that we cannot read. Unpack it, or use gzip or zstd."
+            )
+        return codec or "plain"
 
     @contextlib.contextmanager
     def unpacked(self) -> Iterator[Any]:
@@ -96,7 +124,7 @@ class Part:
 
 
 def _is_data(name: str) -> bool:
-    return bool(name) and not name.lower().startswith(("_", ".", "~$", "readme", "thumbs.db", "desktop.ini"))
+    return bool(name) and not name.lower().startswith(_HIDDEN)
 
 
 def _listed_parts(folder: Location, partition: Partition = ()) -> Iterator[Part]:
@@ -107,10 +135,13 @@ def _listed_parts(folder: Location, partition: Partition = ()) -> Iterator[Part]
         return
     _refuse_other_tables(folder, entries.keys())
     files = [name for name, entry in entries.items() if _is_data(name) and entry.type != pafs.FileType.Directory]
+    files = [name for name in files if not _SIDECAR.search(name)]
+    if unfinished := list(filter(_UNFINISHED.search, files)):
+        raise InputError(f"{folder} is still being written: it holds {listed(unfinished, 3)}. Wait, or delete that.")
     committed = set(committed_parts(folder, set(entries), files))
     parts: list[Part] = []
     for name, entry in entries.items():
-        if _is_data(name) and entry.type == pafs.FileType.Directory:
+        if entry.type == pafs.FileType.Directory and (_is_data(name) or ("=" in name and name[0] != ".")):
             column, equals, value = name.partition("=")
             value = "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
             parts += _listed_parts(folder / name, (*partition, (unquote(column), value)) if equals else partition)
@@ -121,7 +152,10 @@ def _listed_parts(folder: Location, partition: Partition = ()) -> Iterator[Part]
 
 def _delta_parts(root: Location, below: tuple[str, ...], place: Location, partition: Partition = ()) -> list[Part]:
     """`place` is `root/below`, as the user named it."""
-    return [Part(reduce(truediv, path, place), partition + own) for path, own in live_files(root, below)]
+    files, columns = live_files(root, below)
+    columns = () if partition else columns  # Several tables lie side by side.
+    parts = [Part(reduce(truediv, path, place), partition + own, columns) for path, own in files]
+    return parts or [Part(place, (), columns, has_rows=False)] * bool(columns and not below)
 
 
 def _streamed(root: Location, parts: list[Part]) -> list[Part]:
@@ -175,7 +209,7 @@ def parts_of(path: str, option: str) -> list[Part]:
     if kind in (pafs.FileType.File, pafs.FileType.Directory):
         found = [Part(location)] if kind == pafs.FileType.File else list(_listed_parts(location))
         if parts := _live_parts(location, found):
-            return parts
+            return [part for part in parts if part.has_rows] or parts
         if found:
             raise InputError(
                 f"--{option}: {printable(str(location))} lies in a table whose log does not count it as data. "
@@ -195,7 +229,7 @@ def parts_of(path: str, option: str) -> list[Part]:
 def content_hash(parts: list[Part]) -> str:
     """A hash of every byte that reading these parts would use."""
     digest = xxhash.xxh3_128()
-    for part in parts:
+    for part in (part for part in parts if part.has_rows):
         with part.reading(), part.location.open() as file:
             digest.update(repr((part.partition, file.size())).encode())
             while piece := file.read_buffer(_HASH_BYTES):

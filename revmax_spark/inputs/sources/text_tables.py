@@ -11,13 +11,13 @@ import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.columns import ExpectedColumns, name_key
-from revmax_spark.inputs.faults import listed, refuse_rows, shown
+from revmax_spark.inputs.faults import refuse_rows, shown
 from revmax_spark.inputs.sources.files import Part
 from revmax_spark.inputs.table import Batch, Findings, Table, flags, in_parallel, matches
 from revmax_spark.inputs.text import line_blocks
 from revmax_spark.inputs.text.cells import split_block
 from revmax_spark.inputs.text.detection import sniff
-from revmax_spark.inputs.text.dialect import MARKED, ONE_COLUMN, fits_as_row, without_guards
+from revmax_spark.inputs.text.dialect import MARKED, ONE_COLUMN, PADDING, fits_as_row, footer_lines, without_guards
 from revmax_spark.inputs.text.escapes import with_doubled_quotes
 from revmax_spark.inputs.text.headers import find_header
 from revmax_spark.inputs.text.layout import Layout
@@ -26,6 +26,7 @@ from revmax_spark.inputs.text.separators import separator_name
 
 _HEAD_LINES = 5000
 _KEPT_COMMENTS = 1000
+_FOOTER_BYTES = 4096
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)")
 
 
@@ -108,14 +109,26 @@ def _rows_among(comments: list[str], layout: Layout) -> list[str]:
     ]
 
 
-def _skip_in_later_part(text: Text, layout: Layout, expected: ExpectedColumns) -> int:
-    """A later part may repeat the first one's header or have none, but must not have another."""
+def _later_layout(text: Text, layout: Layout, expected: ExpectedColumns) -> Layout:
+    """A later part may repeat the first one's header, have none, or have its own."""
     own = find_header(text.head(), expected, (layout.dialect.separator,), text.label)
-    if own is None:
-        return 0
-    if list(map(name_key, own.names)) != list(map(name_key, layout.names)):
-        raise InputError(f"{text.label} has the columns {listed(own.names)}, unlike the first file in its folder.")
-    return own.skip
+    if own is None or list(map(name_key, own.names)) == list(map(name_key, layout.names)):
+        return replace(layout, skip=own.skip if own else 0, sample=[])
+    return own
+
+
+def _without_footer(blocks: Iterator[Block], layout: Layout, fewest: int, remarks: list[str]) -> Iterator[Block]:
+    if (last := next(blocks, None)) is None:
+        return
+    for block in blocks:
+        yield last
+        last = block
+    tail = last.data[-_FOOTER_BYTES:].splitlines(keepends=True)
+    if count := footer_lines([line.decode(errors="replace").rstrip("\r\n") for line in tail], layout.dialect, fewest):
+        footer = b"".join(tail[-count:])
+        remarks.append(f"took {shown(footer.decode(errors='replace').strip(PADDING + ','))} for a footer, not a row")
+        last = Block(last.data[: -len(footer)], last.first_line, last.lines - count)
+    yield from [last] if last.data else []
 
 
 def _leading_part(
@@ -125,6 +138,8 @@ def _leading_part(
     found = []
     for text in texts:
         layout = sniff(head := text.head(), expected, separator, header, text.label)
+        if len(head) < _HEAD_LINES and (footer := footer_lines(head, layout.dialect, len(expected.required))):
+            layout = sniff(head[:-footer], expected, separator, header, text.label)
         if layout.sample:
             return text, head, layout
         found.append((text, head, layout))
@@ -134,7 +149,7 @@ def _leading_part(
 def text_tables(
     texts: list[Text], expected: ExpectedColumns, separator: str | None, header: bool | None
 ) -> list[Table]:
-    """A table for each of the parts, all laid out alike."""
+    """A table for each of the parts, all with one separator."""
     first, head, layout = _leading_part(texts, expected, separator, header)
     above = [line for line in head[: layout.skip] if line.strip()]
     mark = layout.dialect.separator
@@ -144,17 +159,19 @@ def text_tables(
     marked = [line for line in above if re.match(MARKED, line)]
     skipped, comments = Counter({"comment line": len(marked)}), list[str]()
     warnings = [] if any(layout.names) else _rows_among(marked[-1:], layout)
+    leading = layout
     passes: dict[str, bool] = {}  # A part may be read twice, but its skipped lines count once.
 
     def table(text: Text) -> Table:
+        layout = leading if text is first or not leading.names else _later_layout(text, leading, expected)
+
         def batches(positions: Sequence[int]) -> Iterator[Batch]:
             if not layout.names:
                 _check_is_blank(text, layout.skip)
                 return
-            skip = layout.skip if text is first else _skip_in_later_part(text, layout, expected)
             first_pass, passes[text.label] = text.label not in passes, True
             prefix = f"{text.label}, {text.unit}"
-            blocks = _below(text.blocks(Findings(remarks, warnings)), skip)
+            blocks = _without_footer(_below(text.blocks(Findings(remarks, warnings)), layout.skip), layout, len(expected.required), remarks)
             for batch, lines, headers in in_parallel(lambda block: _rows(block, layout, positions, prefix), blocks):
                 if first_pass:
                     skipped.update({"comment line": len(lines), "repeated header": headers})

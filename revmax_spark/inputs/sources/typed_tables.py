@@ -22,6 +22,7 @@ Columns = Callable[[Sequence[int]], Iterable[pa.RecordBatch]]
 
 
 def _plain(column: pa.Array) -> pa.Array:
+    column = getattr(column, "storage", column)
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     return column.cast(pa.large_string()) if str(column.type) in ("string_view", "null") else column
@@ -62,7 +63,12 @@ def parquet_table(part: Part) -> Table:
     import pyarrow.parquet as pq
 
     with part.reading(), part.location.open() as file:
-        parquet = pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False)
+        try:
+            parquet = pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False)
+        except pa.ArrowInvalid:
+            if part.kind() == "parquet" or part.location.name.endswith(".parquet"):
+                raise
+            raise InputError(f"{part.label} is not Parquet, unlike the files beside it. Move it away.") from None
         names, traits = parquet.schema_arrow.names, traits_in_arrow(parquet.schema_arrow)
         head = next(parquet.iter_batches(_SAMPLE_ROWS), None) if parquet.metadata.num_rows else None
 

@@ -21,6 +21,8 @@ SPREADSHEET_ERROR = r"^(#N/A|#NAME\?|#(DIV/0|NULL|NUM|REF|VALUE|SPILL)!)"
 TRAILING_COMMENT = r"(\d)[ \t]+#[ \t].*"
 ATTRIBUTES = r"[\s,;|]\s*\{('.*)?\}\s*$"
 """The dictionary that ends a line of a NetworkX edge list."""
+_ROW_COUNT = re.compile(r"\([\d,]+ rows?(\(s\))?( affected)?\)|[\d,]+ rows? (selected|in set|returned)\b.*")
+"""As psql, sqlcmd, SQL*Plus and their like end their output."""
 _NUMBER = re.compile(r"[-+]?[$€£]?(\d[\d.,]*\d|\d|[.,]\d+)\.?([eE][-+]?\d+)?\s?[%€]?")
 
 
@@ -95,3 +97,19 @@ def fits_as_row(line: str, dialect: Dialect) -> bool:
 def is_percent_row(line: str, dialect: Dialect) -> bool:
     """`%` marks comments only in formats whose ids are numbers. Elsewhere a line that fits as a row is one."""
     return line.startswith("% ") and not dialect.numbered and fits_as_row(line, dialect)
+
+
+def footer_lines(lines: list[str], dialect: Dialect, fewest_cells: int) -> int:
+    """How many of a file's last lines are a footer: a count of rows, or sentences set apart by a blank line."""
+    count, found = 0, False
+    for taken, line in enumerate(reversed(lines[1:]), 1):
+        cells = filled(split_line(line, dialect.separator))
+        if _ROW_COUNT.fullmatch(line.strip()):
+            count = taken
+        elif not any(cells):
+            count, found = taken if found else count, False
+        elif fewest_cells > 1 and dialect.width > 1 and len(cells) == 1 and len(cells[0].split()) > 2 and not re.match(MARKED, line):
+            found = True
+        else:
+            break
+    return count

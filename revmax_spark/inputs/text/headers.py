@@ -17,8 +17,12 @@ from revmax_spark.inputs.text.dialect import (
     split_line,
 )
 from revmax_spark.inputs.text.layout import TITLE_LINES, Layout, Lines, content_lines, is_numbered, unmarked
-from revmax_spark.inputs.text.separators import SEPARATORS, usual_width
+from revmax_spark.inputs.text.separators import RARE_SEPARATORS, SEPARATORS, usual_width
 from revmax_spark.text import ALLOCATION_COLUMNS
+
+_RULE = r"[-+=|:,;\s]*(---|===)[-+=|:,;\s]*"
+"""The line under the header in a database client's output."""
+_WRAPPED_LINES = 20
 
 
 def _recognised(names: list[str], expected: ExpectedColumns, is_comment: bool) -> int:
@@ -37,6 +41,8 @@ def _as_header(
     splits = [(separator, split_line(line, separator)) for separator in present]
     if len(separators) > 1:
         splits.insert(len(splits) - 1, (ONE_COLUMN, split_line(line, ONE_COLUMN)))
+        rare = [(separator, split_line(line, separator)) for separator in RARE_SEPARATORS if separator in line]
+        splits += [split for split in rare if expected.recognised(split[1]) > 1]
     separator, names = max(splits, key=lambda split: _recognised(split[1], expected, is_comment))
     known = _recognised(names, expected, is_comment)
     prose = separator == SPACES and len(names) > 2 * known and not any("_" in n for n in names)
@@ -79,13 +85,14 @@ def _separator_below(below: list[str], separator: str, width: int, expected: Exp
 
 def _under(lines: list[str], at: int, separator: str, names: list[str], expected: ExpectedColumns) -> Layout:
     """The layout that follows from a header on this line."""
-    below = [text for _, text in unmarked(content_lines(lines, at + 1))]
+    skip = at + 1 + bool(re.fullmatch(_RULE, "".join(lines[at + 1 : at + 2])))
+    below = [text for _, text in unmarked(content_lines(lines, skip))]
     separator = _separator_below(below, separator, len(names), expected)
     rows = [split_line(text, separator) for text in below]
     exact = lines[at] == ",".join(ALLOCATION_COLUMNS)
     blank_ends = any(len(row) == len(names) and not row[-1] for row in rows)
     dialect = Dialect(separator, len(names), is_numbered(rows), exact=exact, blank_ends=blank_ends)
-    return Layout(dialect, names, at + 1, rows)
+    return Layout(dialect, names, skip, rows)
 
 
 def _fits(layout: Layout, strictly: bool) -> bool:
@@ -96,17 +103,27 @@ def _fits(layout: Layout, strictly: bool) -> bool:
     return width == columns or (not strictly and layout.dialect.separator != SPACES and 1 < width < columns)
 
 
+def _unwrapped(lines: list[str], expected: ExpectedColumns, separators: tuple[str, ...]) -> list[str]:
+    """A header whose quoted names hold line breaks, as one line where it ends."""
+    start = next((at for at, line in enumerate(lines[:TITLE_LINES]) if line.count('"') % 2), len(lines))
+    for end in range(start + 2, min(start + _WRAPPED_LINES, len(lines)) + 1):
+        if (whole := " ".join(lines[start:end])).count('"') % 2 == 0:
+            is_header = _as_header(whole, expected, separators, is_comment=False)
+            return [*lines[:start], *[""] * (end - start - 1), whole, *lines[end:]] if is_header else lines
+    return lines
+
+
 def find_header(lines: list[str], expected: ExpectedColumns, separators: tuple[str, ...], label: str) -> Layout | None:
     """The layout under the line that best names our columns, if there is one. A title may use their names too."""
-    found = []
+    found, lines = [], _unwrapped(lines, expected, separators)
     for at, line, is_comment in _header_lines(lines):
         if header := _as_header(line, expected, separators, is_comment):
             layout = _under(lines, at, header[0], filled(header[1]), expected)
             if not is_comment or _fits(layout, strictly=True):
-                found.append(layout)
+                found.append((at, layout))
     if not found:
         return None
-    best = max(found, key=lambda layout: (_fits(layout, strictly=False), expected.recognised(layout.names)))
-    above = [(at, line) for at, line in content_lines(lines) if at < best.skip - 1 and not re.match(MARKED, line)]
-    _check_titles(above, best.skip - 1, best.dialect.separator, len(best.names), label)
+    place, best = max(found, key=lambda own: (_fits(own[1], strictly=False), expected.recognised(own[1].names)))
+    above = [(at, line) for at, line in content_lines(lines) if at < place and not re.match(MARKED, line)]
+    _check_titles(above, place, best.dialect.separator, len(best.names), label)
     return replace(best, titles=[line for _, line in above])

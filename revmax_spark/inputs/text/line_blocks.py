@@ -32,9 +32,16 @@ _OTHER_FORMATS = {
     rb"(?i)\s*(dl\s+n\s*=|leda\.graph|\(tlp\s)": "UCINET's DL, LEDA or Tulip. Export an edge list",
     rb"(c\b.*+\s++)*+p [a-z]+ \d+ \d+\s": "a DIMACS file. Export an edge list",
     rb"(\d+ [^\W\d].*\n)+#\s*\n\d+ \d+": "in the Trivial Graph Format, which lists users first. Export an edge list",
+    rb"(?s)(ORC|SEQ|ARROW1|SQLite format 3).{0,60}\x00|Obj\x01.{1,2}avro": (
+        "ORC, Avro or another format that we do not read. Export it as Parquet or CSV"
+    ),
+    rb"7z\xbc\xaf|Rar!\x1a|\x1f\x9d|\x89LZO|\xff\x06\x00\x00sNaPpY|\x82SNAPPY": (
+        "compressed in a way that we cannot read. Unpack it, or use gzip or zstd"
+    ),
     rb"(?s)PAR1.{0,8}[\x00-\x08\x15]": "a Parquet file in an archive. Unpack it",
 }
-_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
+_CONTROL = re.compile(rb"[\x00\x03-\x08\x0e-\x19]")
+"""Hive separates with the two characters that are left out."""
 # Western text has an accent here and there. Other scripts, read as Western, give rare signs or words of accents alone.
 _ACCENTED = "\xc0-\xd6\xd8-\xf6\xf8-\xff\u0152\u0153\u0160\u0161\u017d\u017e"
 _SIGNS = "\xa0\xa1\xa3\xa5\xa9-\xab\xae\xb0\xb4\xb7\xba\xbb\xbf\u2013\u2014\u2018\u2019\u201c\u201d\u2026\u20ac\u2122"
@@ -156,6 +163,8 @@ def _code_page(data: bytes, encoding: str | None) -> str | None:
 def _undecodable(block: Block, position: int, label: str, encoding: str | None) -> InputError:
     line = block.first_line + count_lines(block.data[:position])
     text = block.data[_line_start(block.data, position + 1) :][:200].splitlines()[0].decode("utf-8", "replace")
+    if _CONTROL.search(block.data[max(position - 50, 0) : position + 50]):
+        return InputError(f"{label} is not text at line {line}. If it is compressed, unpack it. If not, it is damaged.")
     return InputError(
         f"{label}, line {line}: {shown(text)} is not {encoding or 'UTF-8'} text. Save the file as UTF-8, or name its "
         "code page with --encoding, such as cp1252, cp1251, gbk or cp932."

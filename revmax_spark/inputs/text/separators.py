@@ -8,8 +8,10 @@ from revmax_spark.inputs.columns import ExpectedColumns
 from revmax_spark.inputs.faults import shown
 from revmax_spark.inputs.text.dialect import ONE_COLUMN, SPACES, filled, is_number, split_line
 
-SEPARATORS = ("\t", ";", "|", ",", SPACES)
-_NAMES = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", SPACES: "space"}
+SEPARATORS = ("\x01", "\t", ";", "|", ",", SPACES)
+RARE_SEPARATORS = ("~", "^", ":", "\x02", "\x1e")
+"""Ids may hold these, so only a header that we recognise can show that one separates."""
+_NAMES = {"\x01": "Ctrl-A", "\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", SPACES: "space"}
 
 
 def usual_width(rows: list[list[str]]) -> int:
@@ -55,8 +57,8 @@ def choose_separator(lines: list[str], separators: tuple[str, ...], expected: Ex
     best = [separator for separator in separators if scores[separator] == max(scores.values()) > 0]
     if not best:
         return next((s for s in separators if s != SPACES and all(line.endswith(s) for line in lines)), ONE_COLUMN)
-    if best[0] == "\t" and ("\t" in clean or SPACES not in best):
-        return "\t"
+    if best[0] == "\x01" or (best[0] == "\t" and ("\t" in clean or SPACES not in best)):
+        return best[0]
     best = [separator for separator in best if separator in clean] or best
     if len(best) > 1 and list(map(filled, splits[best[0]])) != list(map(filled, splits[best[1]])):
         fix = "Pass --separator." if expected.option == "graph" else "Add a header line."

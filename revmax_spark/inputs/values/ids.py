@@ -20,11 +20,17 @@ NO_VALUE = ("\\N", "\\\\N", "NULL", "NaN", "NaT", "<NA>", "N/A", "(null)", "[nul
 """The marks that programs write for a missing value, and that nobody has as a name."""
 _POINT_ZERO = r"^(0|-?[1-9][0-9]*)\.(?:0|00|0000+)$"
 """An integer that has passed through a column of floats. With three zeros, the point might mark thousands."""
-_EXPONENT = r"^-?[0-9]((\.[0-9]+)?[eE]\+[0-9]{2}|\.[0-9]+E[0-9]{1,2})$"
+_EXPONENT = r"^-?[0-9]((\.[0-9]+)?[eE]\+[0-9]{2}|\.[0-9]+E[0-9]{1,2})$|^0E-[0-9]+$"
 _LONG_FLOAT = r"^-?[0-9]{16,}\.0+$"
-_SLIPS = r"^[@0]+|\s+|[\x{300}-\x{36f}]|\.$"
-"""An @ or zeros in front, spaces, accents, and a full stop at the end."""
 FLOAT = f"{_POINT_ZERO}|{_EXPONENT}"
+UUID = r"(?i)^\{?([0-9a-f]{8})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{12})\}?$"
+_DASHED = r"\1-\2-\3-\4-\5"
+_UUID_BYTES = 16
+NOBODY = (
+    r"^(?i:[[:punct:]]+|[<(\[][a-z ]+[>)\]]|unknown|anonymous|deleted|missing|\{?(0{8}[-0]{24,}|f{8}[-f]{24,})\}?|"
+    r"d41d8cd98f00b204e9800998ecf8427e|e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855)$"
+)
+"""Placeholders, down to the UUID of zeros and the MD5 and SHA-256 of no text."""
 
 
 def as_integers(texts: pa.Array) -> pa.Array | None:
@@ -55,16 +61,31 @@ def _whole_floats(column: pa.Array, name: str, where: Where) -> pa.Array:
     return pa.array(values.astype(np.int64))
 
 
+def _from_bytes(column: pa.Array) -> pa.Array:
+    """Text, or else the UUIDs that databases store as 16 bytes."""
+    fixed, column = pa.types.is_fixed_size_binary(column.type), column.cast(pa.large_binary())
+    if pc.unique(pc.binary_length(column)).drop_null().to_pylist() != [_UUID_BYTES]:
+        return column
+    if not fixed and not pc.match_substring_regex(column, "[^ -~]").true_count:
+        return column
+    coded = column.dictionary_encode()
+    texts = pa.array([value.hex() for value in coded.dictionary.to_pylist()], pa.large_string())
+    return plain_uuids(texts).take(coded.indices)
+
+
 def id_texts(column: pa.Array, name: str, where: Where) -> pa.Array:
     """The ids as text, and empty text where there is none."""
+    column = getattr(column, "storage", column)  # Of an extension type, such as Arrow's UUID.
     kind = column.type
     if pa.types.is_floating(kind):
         missing = pc.is_null(column, nan_is_null=True)
         whole = _whole_floats(pc.if_else(missing, pa.scalar(0, kind), column), name, where)
         column = pc.if_else(missing, pa.scalar(None, pa.int64()), whole)
     elif pa.types.is_decimal(kind):
-        column = pc.replace_substring_regex(column.cast(pa.string()), r"\.0+$", "")
-    elif not (is_text(column) or pa.types.is_integer(kind) or kind in (pa.binary(), pa.large_binary())):
+        column = pc.replace_substring_regex(column.cast(pa.string()), r"\.0+$|^(0)E-\d+$", r"\1")
+    elif pa.types.is_fixed_size_binary(kind) or kind in (pa.binary(), pa.large_binary()):
+        column = _from_bytes(column)
+    elif not (is_text(column) or pa.types.is_integer(kind)):
         raise InputError(f"{where(0)}: {name} is of type {kind}. Store ids as integers or text.")
     try:
         texts = column if is_text(column) else column.cast(pa.large_string())
@@ -135,24 +156,15 @@ def usual_spelling(texts: pa.Array) -> pa.Array:
 
 def look_alike(texts: pa.Array) -> pa.Array:
     """The texts without the differences that nobody can see, or that a spreadsheet or a column of floats adds."""
-    return without_floats(usual_spelling(without_guards(pc.utf8_trim(texts, PADDING))))
+    texts = pc.replace_substring_regex(without_guards(pc.utf8_trim(texts, PADDING)), '^="(.+)"$', r"\1")
+    return without_floats(usual_spelling(texts))
 
 
-def loose_spelling(ids: pa.Array) -> pa.Array:
-    """The ids without what people and programs change by accident: case, the width of letters, and _SLIPS."""
-    texts = ids.cast(pa.large_string())
-    if not is_text(ids):
-        return texts
-    return pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(look_alike(texts), "NFKD")), _SLIPS, "")
-
-
-def near_misses(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
-    """For each unknown id that is a known one but for a slip, that known id."""
-    if not len(unknown) or known.type == unknown.type == pa.int64():
-        return {}
-    found = known.take(pc.index_in(loose_spelling(unknown), value_set=loose_spelling(known)))
-    pairs = zip(unknown.filter(found.is_valid()).to_pylist(), found.drop_null().to_pylist(), strict=True)
-    return {str(theirs): str(ours) for theirs, ours in pairs}
+def plain_uuids(texts: pa.Array) -> pa.Array:
+    """A UUID is the same in any case, with or without its dashes and braces."""
+    return pc.if_else(
+        pc.match_substring_regex(texts, UUID), pc.replace_substring_regex(pc.ascii_lower(texts), UUID, _DASHED), texts
+    )
 
 
 def _positions(values: pa.Array, known: pa.Array) -> Array:
@@ -170,6 +182,8 @@ def user_numbers(known: pa.Array, ids: pa.Array) -> Array:
     numbers = _positions(ids, known)
     if len(missing := np.flatnonzero(numbers == UNKNOWN)):
         wanted, loose = look_alike(ids.take(missing)), look_alike(known)
+        if matches(wanted, UUID).any():
+            wanted, loose = plain_uuids(wanted), plain_uuids(loose)
         near = np.flatnonzero(flags(pc.is_in(loose, value_set=wanted)))
         first, last = _positions(wanted, loose.take(near)), _positions(wanted, loose.take(near[::-1]))
         single = (first != UNKNOWN) & (first == len(near) - 1 - last)

@@ -1,0 +1,121 @@
+"""One user under two spellings, or nobody under one."""
+
+import uuid
+from decimal import Decimal
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from revmax_spark.commands.check import check
+from revmax_spark.inputs.graph.reader import read_graph
+from revmax_spark.inputs.side_tables import read_tables
+from revmax_spark.settings.inputs import ReadingOptions
+
+UUIDS = ["db5b5fab-8f4d-4e27-9da1-494c73cf256d", "73ab4876-7734-47c1-87fd-e805ec99108d", str(uuid.UUID(int=7**44))]
+LONG = [1388204117395521547, 24617730, 801442096117338113]
+TABLES = {
+    "exclude": {},
+    "costs": {"incentive": 1},
+    "acceptance": {"acceptance": 1},
+    "committed": {"advertiser": "tea", "incentive": 1},
+    "declined": {"advertiser": "tea"},
+    "delivered": {"advertiser": "tea", "incentive": None},
+    "audiences": {"audience": "adults"},
+}
+
+
+def options(ids, option="exclude", users=()):
+    sheet = {"advertiser": ["tea"], "budget": [9], "cpe": [1], "shown_to": ["adults" * (option == "audiences")]}
+    table = pa.table({"user": users, **{name: [value] * len(users) for name, value in TABLES[option].items()}})
+    graph = pa.table({"src": ids[:-1], "dst": ids[1:]})
+    return ReadingOptions(graph=graph, advertisers=pa.table(sheet), **{option: table})
+
+
+def matched(given, option):
+    graph = read_graph(given)
+    tables = read_tables(given, graph)
+    own = tables.delivered and tables.delivered.advertisers[0]
+    users = {
+        "declined": own and own.declined,
+        "delivered": own and own.users,
+        "audiences": tables.audiences.get("adults"),
+    }
+    found = users[option] if option in users else getattr(tables, option).users
+    return sorted(graph.ids.take(found).to_pylist()), tables.warnings
+
+
+@pytest.mark.parametrize("option", TABLES)
+@pytest.mark.parametrize(
+    ("ids", "users"),
+    [
+        (UUIDS, [UUIDS[0].replace("-", ""), UUIDS[1].upper(), f"{{{UUIDS[2]}}}"]),
+        (UUIDS, pa.array([uuid.UUID(each).bytes for each in UUIDS], pa.binary(16))),
+        (UUIDS, pa.array([uuid.UUID(each).bytes for each in UUIDS])),
+        (LONG, [f'="{each}"' for each in LONG]),
+        ([0, 4, 5], pa.array(map(Decimal, (0, 4, 5)), pa.decimal128(38, 10))),
+        ([0, 4, 5], ["0E-10", "4.0000000000", "5.0000000000"]),
+    ],
+)
+def test_a_spelling_that_loses_nothing_matches_in_every_table(ids, users, option):
+    assert matched(options(ids, option, users), option) == (sorted(ids), [])
+
+
+@pytest.mark.parametrize("option", TABLES)
+@pytest.mark.parametrize(
+    ("ids", "slip"),
+    [
+        (LONG, 1388204117395520000),
+        (LONG, int(float(LONG[0]))),
+        (LONG, 1388204117395521500),
+        ([1388204117395520000, *LONG[1:]], LONG[0]),
+        (LONG, f"'{LONG[0]}"),
+        ([1234567, 2, 3], "1,234,567"),
+        ([7, 2, 3], "7.000"),
+        (["mary-jane", "bob", "cy"], "MaryJane"),
+        (["ann", "bob", "cy"], "b'ann'"),
+        (["ann", "bob", "cy"], "\u200eann"),
+    ],
+)
+def test_any_other_near_miss_is_named_in_every_table(refusal, ids, slip, option):
+    given = options(ids, option, [slip, *map(type(slip), ids[1:])])
+    said = refusal(check, given) if option == "exclude" else " ".join(check(given)["warnings"])
+    assert f"'{ids[0]}'" in said
+
+
+@pytest.mark.parametrize(("ids", "gone"), [(LONG, 1388204117395530001), ([10**15 + 9, 10**15 + 11, 5], 10**15 + 10)])
+def test_a_user_who_has_left_raises_no_alarm(ids, gone):
+    assert check(options(ids, users=[gone, *ids[1:]]))["warnings"] == []
+
+
+def test_an_opt_out_in_another_form_gets_a_warning():
+    assert "'user7' protects nobody" in check(options([7, 8, 9], users=["user7", "8", "9"]))["warnings"][0]
+
+
+@pytest.mark.parametrize("ids", [[*UUIDS, UUIDS[0].upper()], ["ann", "bob", "Ann"]])
+def test_the_twin_of_an_excluded_user_is_named_until_it_is_listed(ids):
+    def said(users):
+        return [words for words in check(options(ids, users=users))["warnings"] if words.startswith("Exclude")]
+
+    assert f"also has '{ids[-1]}', who can still be hired" in said(ids[:1])[0]
+    assert said([ids[0], ids[-1]]) == []
+
+
+@pytest.mark.parametrize(
+    ("odd", "words"),
+    [
+        (str(uuid.UUID(int=0)), "may stand for nobody"),
+        ("d41d8cd98f00b204e9800998ecf8427e", "may stand for nobody"),
+        (UUIDS[0].upper(), "spell one UUID"),
+        (UUIDS[0].replace("-", ""), "spell one UUID"),
+    ],
+)
+def test_a_graph_with_a_doubtful_uuid_gets_a_warning(odd, words):
+    assert words in read_graph(options([*UUIDS, odd])).warnings[0]
+
+
+@pytest.mark.skipif(not hasattr(pa, "uuid"), reason="Arrow has no type for UUIDs before 18")
+def test_parquets_uuids_are_their_usual_text(tmp_path):
+    ids = pa.array([uuid.UUID(each).bytes for each in UUIDS], pa.binary(16)).cast(pa.uuid())
+    pq.write_table(pa.table({"src": ids[:-1], "dst": ids[1:]}), tmp_path / "follows.parquet")
+    assert read_graph(ReadingOptions(graph=tmp_path / "follows.parquet")).ids.to_pylist() == sorted(UUIDS)
