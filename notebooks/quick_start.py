@@ -5,6 +5,7 @@
 # MAGIC
 # MAGIC Install the `revmax-spark` wheel on the compute first, without its `spark` extra. Set `folder` to a place in a
 # MAGIC volume that you can write to: the driver and the executors share their files through it.
+# MAGIC After a `%pip install`, run `dbutils.library.restartPython()`.
 
 # COMMAND ----------
 

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.columns import ExpectedColumns, after_prefix, topic_key
-from revmax_spark.inputs.faults import Faults
+from revmax_spark.inputs.faults import Faults, counted, shown
 from revmax_spark.inputs.renames import check_renames
 from revmax_spark.inputs.sources.any_source import CATALOG_PREFIX, is_path, open_table
 from revmax_spark.inputs.table import Findings, Table, Where, is_text
@@ -23,11 +23,14 @@ from revmax_spark.inputs.values.ids import (
     user_numbers,
     without_nulls,
 )
+from revmax_spark.inputs.values.near_misses import near_misses
 from revmax_spark.inputs.values.times import time_column
 from revmax_spark.model.actions import ACTION_ROWS
 from revmax_spark.settings.learning import LearnOptions
 
 _LOG = ExpectedColumns("actions", ("user", "item", "time"), ("topic",))
+_EXAMINED = 10_000
+"""So many unknown users are searched for another spelling of a known one."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,22 @@ class ActionLog:
     """Those columns as a Spark DataFrame, if the log is in Spark. Its rows are then read on the executors."""
 
     def rows(self, ids: pa.Array) -> Iterator[pa.Table]:
-        return (action_rows(batch.columns, ids, batch.where) for batch in self.table.batches(self.positions))
+        strangers = dict[str, None]()
+        for batch in self.table.batches(self.positions):
+            yield (rows := action_rows(batch.columns, ids, batch.where))
+            if len(strangers) < _EXAMINED:
+                strangers |= dict.fromkeys(pc.unique(rows["stranger"]).drop_null()[:_EXAMINED].to_pylist())
+        self.check_spellings(ids, list(strangers))
+
+    def check_spellings(self, ids: pa.Array, users: Sequence[str] | None = None) -> None:
+        """Warn of unknown users who are known but for a slip. Without `users`, the first rows' are examined."""
+        texts = pa.array(self.table.sampled(self.positions[0]) if users is None else users, pa.large_string())
+        if slips := near_misses(ids, texts.filter(pa.array(user_numbers(ids, texts) == UNKNOWN))):
+            theirs, ours = next(iter(slips.items()))
+            self.table.warnings.append(
+                f"left out the rows of {counted(len(slips), 'unknown user')} spelt almost as a known one. "
+                f"If {shown(theirs)} is {shown(ours)}, spell it so"
+            )
 
     def findings(self) -> Findings:
         """Complete once the rows have been read."""

@@ -1,6 +1,7 @@
 """Compiling kernels on first use, with a disk cache that is safe to share."""
 
 import contextlib
+import functools
 import os
 import pickle
 import tempfile
@@ -10,11 +11,15 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from filelock import FileLock
 
 from revmax_spark.kernels.source_key import source_key
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+INTERPRETED = bool(numba.config.DISABLE_JIT)
+"""NUMBA_DISABLE_JIT=1 runs the kernels as plain Python, for a debugger or a measure of coverage."""
 
 # Taken before any kernel's file lock. Numba compiles in one thread at a time, and a kernel may call another, so a
 # thread that held a file lock while it waited for its turn could block the thread whose turn it is.
@@ -61,6 +66,8 @@ def _enable_caching(dispatcher: Any, stand_in: Path) -> None:
 
 
 def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
+    if INTERPRETED:
+        return function
     dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     template = dispatcher.get_call_template
     # Numba takes a constant argument, even a counter's first value, for a type, and compiles the callee again for it.
@@ -68,8 +75,20 @@ def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
     return dispatcher
 
 
+def _interpreted(function: Callable[..., Any]) -> Any:
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):  # Compiled code wraps around and divides by zero without a word.
+            return function(*arguments)
+
+    run.compile = lambda signature: None  # type: ignore[attr-defined]
+    return run
+
+
 def kernel(function: F) -> F:
     """Compile a function that Python calls, or that is too large to inline."""
+    if INTERPRETED:
+        return cast(F, _interpreted(function))
     dispatcher = _dispatcher(function, nogil=True)
     compile_signature, name = dispatcher.compile, function.__name__
     key = source_key(function.__module__)  # Now, since the files may be replaced while this process lives.

@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from revmax_spark.kernels.compiler import step
+from revmax_spark.kernels.compiler import INTERPRETED, step
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 """A stream is a uint64 counter. Add GOLDEN to advance it, and `scramble` it for 64 random bits (SplitMix64)."""
@@ -34,7 +34,7 @@ def below(bits: Any, limit: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start loading element `index` of a contiguous array, counted flat. An index out of range is harmless."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -48,3 +48,6 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, index), emit
+
+
+prefetch: Any = (lambda array, index: None) if INTERPRETED else _prefetch

@@ -1,1 +1,10 @@
 """Options. Each is declared once; its flag, TOML key, keyword and reference entry follow from that."""
+
+try:
+    from pydantic import BaseModel, field_validator  # noqa: F401
+except ImportError as error:
+    error.add_note(
+        "revmax-spark needs pydantic 2. If you have just installed it in a notebook, an older pydantic or "
+        "typing_extensions is still loaded: restart Python, on Databricks with dbutils.library.restartPython()."
+    )
+    raise

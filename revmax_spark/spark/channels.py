@@ -1,6 +1,7 @@
 """The two ways to the executors: a SparkContext where the session has one, and otherwise Spark Connect."""
 
 import contextlib
+import os
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
@@ -86,15 +87,18 @@ class ContextChannel:
         with _afterwards(broadcast.unpersist):
             yield BroadcastParcel(broadcast)
 
+    def _job(self, work: Callable[[int], str], partitions: int) -> Callable[[], list[str]]:
+        return self._context.parallelize(list(range(partitions)), partitions).map(work).collect
+
     def map(self, work: Callable[[int], str], partitions: int) -> Sequence[str]:
         """Another thread makes the call. If Ctrl-C finds Py4J in one, it breaks every thread's and repeats theirs."""
         from pyspark import InheritableThread
 
-        job, answers = self._context.parallelize(list(range(partitions)), partitions).map(work), Future[list[str]]()
+        job, answers = self._job(work, partitions), Future[list[str]]()
 
         def collect() -> None:
             try:
-                answers.set_result(job.collect())
+                answers.set_result(job())
             except BaseException as error:
                 answers.set_exception(error)
 
@@ -123,6 +127,28 @@ class ContextChannel:
         self._context.cancelJobsWithTag(tag)
 
 
+def _query(spark: "SparkSession", work: Callable[[int], str], partitions: int) -> Callable[[], list[str]]:
+    def answer(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for number in [number for batch in batches for number in batch.column(0).to_pylist()]:
+            yield pa.record_batch([pa.array([number]), pa.array([work(number)])], names=["number", "answer"])
+
+    answers = spark.range(0, partitions, 1, partitions).mapInArrow(answer, "number long, answer string")
+    return lambda: [row.answer for row in sorted(answers.collect())]
+
+
+class QueryChannel(ContextChannel):
+    """A SparkContext's broadcasts and tags, with queries in place of RDD jobs."""
+
+    partitions_per_slot = 4
+
+    def __init__(self, spark: "SparkSession") -> None:
+        super().__init__(spark.sparkContext)
+        self._spark = spark
+
+    def _job(self, work: Callable[[int], str], partitions: int) -> Callable[[], list[str]]:
+        return _query(self._spark, work, partitions)
+
+
 class ConnectChannel:
     """Files in the work folder, and nothing but `range`, `mapInArrow` and `collect`."""
 
@@ -149,12 +175,7 @@ class ConnectChannel:
         yield FileParcel.of(scratch, array)
 
     def map(self, work: Callable[[int], str], partitions: int) -> Sequence[str]:
-        def answer(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for number in [number for batch in batches for number in batch.column(0).to_pylist()]:
-                yield pa.record_batch([pa.array([number]), pa.array([work(number)])], names=["number", "answer"])
-
-        numbers = self._spark.range(0, partitions, 1, partitions)
-        return [row.answer for row in sorted(numbers.mapInArrow(answer, "number long, answer string").collect())]
+        return _query(self._spark, work, partitions)()
 
     def tagged(self, tag: str) -> contextlib.AbstractContextManager[None]:
         self._spark.addTag(tag)
@@ -172,3 +193,9 @@ def channel_of(spark: "SparkSession") -> Channel:
         return ContextChannel(spark.sparkContext)
     except Exception:  # Each release of Connect and Databricks refuses with an error of its own.
         return ConnectChannel(spark)
+
+
+def second_channel(spark: "SparkSession") -> Channel | None:
+    """What to try if the first cannot use the work folder. Databricks may keep a volume from RDD jobs."""
+    has_rdds = isinstance(channel_of(spark), ContextChannel)
+    return QueryChannel(spark) if has_rdds and "DATABRICKS_RUNTIME_VERSION" in os.environ else None

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import signal
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from types import FrameType
@@ -13,6 +14,9 @@ from revmax_spark.spark.channels import channel_of
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+_SAME_REQUEST_SECONDS = 1
+"""`timeout` signals its child and then the whole process group, so one request comes twice."""
 
 
 def _in_main_thread() -> bool:
@@ -25,12 +29,18 @@ def orderly_termination() -> Iterator[None]:
     if not _in_main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield
         return
-    received = []
+    received: list[float] = []
 
     def unwind(number: int, _: FrameType | None) -> None:
-        received.append(number)
-        signal.signal(number, signal.SIG_DFL)  # A second one is obeyed at once.
-        raise KeyboardInterrupt  # The only error after which Py4J drops its half-used connection.
+        received.append(time.monotonic())
+        if len(received) == 1:
+            # Under spark-submit the JVM may have had the signal too, and Py4J logs each call that then fails.
+            for name in ("", "py4j.clientserver", "py4j.java_gateway"):
+                logging.getLogger(name).addFilter(lambda record: "py4j" not in record.pathname)
+            raise KeyboardInterrupt  # The only error after which Py4J drops its half-used connection.
+        if received[-1] - received[0] > _SAME_REQUEST_SECONDS:  # A second request is obeyed at once.
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
 
     signal.signal(signal.SIGTERM, unwind)
     try:

@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, StorageError
 from revmax_spark.memory import release_memory
 from revmax_spark.model.arrays import Array
 from revmax_spark.progress import Stopwatch, progress
-from revmax_spark.spark.channels import Channel, channel_of
+from revmax_spark.spark.channels import Channel, channel_of, second_channel
 from revmax_spark.spark.worker import SHARED_FOLDER, Probe, executor_errors, partition_work, results_in
 from revmax_spark.storage import Location
 from revmax_spark.workdir.executors import Parcel, Result, Task, bundles, split, steps_done
@@ -46,18 +46,23 @@ class SparkExecutors:
     def _channel(self) -> Channel:
         """Nothing reaches the executors before they have shown that they can use the work folder."""
         with self._stopwatch.stage("start"):
-            channel = channel_of(self._session())
-            probes = [Probe(self._scratch, uuid.uuid4().hex) for _ in range(min(channel.parallelism(), _MOST_PROBES))]
-            for entry in self._collect(channel, "Checking the work folder", [[probe] for probe in probes]):
-                try:
-                    read_file(self._scratch, entry)
-                except Damaged:
-                    where = Location(self._scratch.root)
-                    raise InputError(
-                        f"The driver cannot see what executors write in {where}. {SHARED_FOLDER}"
-                    ) from None
-                (self._scratch / entry["name"]).delete()
-            return channel
+            try:
+                return self._probed(channel_of(self._session()))
+            except (InputError, StorageError):
+                if (channel := second_channel(self._session())) is None:
+                    raise
+                return self._probed(channel)
+
+    def _probed(self, channel: Channel) -> Channel:
+        probes = [Probe(self._scratch, uuid.uuid4().hex) for _ in range(min(channel.parallelism(), _MOST_PROBES))]
+        for entry in self._collect(channel, "Checking the work folder", [[probe] for probe in probes]):
+            try:
+                read_file(self._scratch, entry)
+            except Damaged:
+                where = Location(self._scratch.root)
+                raise InputError(f"The driver cannot see what executors write in {where}. {SHARED_FOLDER}") from None
+            (self._scratch / entry["name"]).delete()
+        return channel
 
     @cached_property
     def _limit(self) -> float:

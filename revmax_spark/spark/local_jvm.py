@@ -35,7 +35,8 @@ class LocalJvm:
         self._noise = tempfile.NamedTemporaryFile(suffix=".log")  # noqa: SIM115
         self._adopted = False
         threads, conf = ThreadPoolExecutor(1), SparkConf().setAll(list(properties.items()))
-        self._gateway = threads.submit(launch_gateway, conf, {"stderr": self._noise})
+        # A signal to our process group must not end it before its jobs are cancelled. It exits when this process does.
+        self._gateway = threads.submit(launch_gateway, conf, {"stderr": self._noise, "start_new_session": True})
         threads.shutdown(wait=False)
         # A fork is safest while this thread is in no library's code.
         while not self._processes() and wait([self._gateway], _GLANCE_SECONDS).not_done:

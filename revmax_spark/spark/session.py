@@ -19,7 +19,7 @@ _CATALOG = "spark.sql.catalogImplementation"
 _LOCAL_MASTER = re.compile(r"local(?:\[([1-9]\d*|\*)(,\s*\d+)?\])?")
 _READ_AT_LAUNCH = ("spark.driver.memory", "spark.driver.extraClassPath", "spark.driver.extraJavaOptions")
 # The optimising compiler would only take cores from the Python workers.
-_LIGHT_JVM = {"spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1"}
+_LIGHT_JVM = "-XX:TieredStopAtLevel=1"
 _LOCAL_PROPERTIES = {
     "spark.app.name": "revmax",
     "spark.driver.host": "127.0.0.1",
@@ -33,6 +33,18 @@ _LOCAL_PROPERTIES = {
 def is_submitted() -> bool:
     """Whether spark-submit started this process."""
     return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+@contextlib.contextmanager
+def _variable(name: str, value: str | None) -> Iterator[None]:
+    """In here the environment variable has this value, or is not set."""
+    before = os.environ.pop(name, None)
+    os.environ.update({} if value is None else {name: value})
+    try:
+        yield
+    finally:
+        os.environ.pop(name, None)
+        os.environ.update({} if before is None else {name: before})
 
 
 def _has_running_session() -> bool:
@@ -97,6 +109,7 @@ class SessionSource(contextlib.ExitStack):
         require_java()
         if not (context := getattr(sys.modules["pyspark"], "SparkContext", None)):
             raise InputError("This PySpark speaks only Spark Connect. Give --master sc://HOST, or set SPARK_REMOTE.")
+        self.enter_context(_variable("SPARK_REMOTE", None))  # --master wins, and Spark refuses to have both.
         master = self._master or self._properties.get("spark.master", "local[*]")
         if not (local := _LOCAL_MASTER.fullmatch(master)):
             if not re.match(r"spark://|k8s://|yarn$|local-cluster\[", master):
@@ -105,11 +118,12 @@ class SessionSource(contextlib.ExitStack):
         os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         master = f"local[{local[1] or 1}{local[2] or ',3'}]"  # Plain local mode would never retry a task.
-        properties = (
-            _LOCAL_PROPERTIES | (_LIGHT_JVM if self._light else {}) | {**self._properties, "spark.master": master}
-        )
+        properties = _LOCAL_PROPERTIES | {**self._properties, "spark.master": master}
         if not (self._jvm or context._gateway):
-            self._jvm = LocalJvm(properties)
+            # As spark.driver.extraJavaOptions, ours would replace those in the site's spark-defaults.conf.
+            java_options = f"{_LIGHT_JVM * self._light} {os.environ.get('SPARK_SUBMIT_OPTS', '')}"
+            with _variable("SPARK_SUBMIT_OPTS", java_options.strip() or None):
+                self._jvm = LocalJvm(properties)
             self.callback(self._jvm.close)
         return properties
 

@@ -38,7 +38,10 @@ def _resolve(root: str) -> tuple[pafs.FileSystem, str]:
         return pafs.FileSystem.from_uri(root)
     except (pa.ArrowException, OSError) as error:
         needs = _NEEDS.get(root.partition(":")[0], "")
-        raise InputError(without_credentials(f"{root} cannot be opened: {str(error).rstrip('.')}.{needs}")) from None
+        # An S3 URL without a region has its bucket's looked up, and the network may be back for the next try.
+        may_pass = root.startswith("s3://") and isinstance(error, OSError) and "not found" not in str(error)
+        message = without_credentials(f"{root} cannot be opened: {str(error).rstrip('.')}.{needs}")
+        raise (StorageError if may_pass else InputError)(message) from None
 
 
 @dataclass(frozen=True, repr=False)

@@ -16,6 +16,8 @@ import pyarrow.fs as pafs
 PARTIAL_SUFFIX = ".revmax-partial"
 PARTIAL_FILE = re.compile(rf"\.[0-9a-f]{{32}}{re.escape(PARTIAL_SUFFIX)}")
 _WRITE_BYTES = 1 << 26
+_LARGEST_S3_COPY = 5 * 10**9
+"""PyArrow moves an object with one CopyObject, which Amazon refuses above 5 GB."""
 _UNSUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.EPERM, errno.EXDEV, errno.EINVAL)
 _SHOWN_WHEN_CLOSED = ("s3", "gcs")
 """On Azure and HDFS a file exists, empty, as soon as it is opened."""
@@ -37,16 +39,29 @@ def write_whole(store: pafs.FileSystem, path: str, pieces: Iterable[Bytes], dura
         _upload_and_rename(store, path, pieces)
 
 
-def _upload(store: pafs.FileSystem, path: str, pieces: Iterable[Bytes]) -> None:
+def _upload(store: pafs.FileSystem, path: str, pieces: Iterable[Bytes]) -> int:
     with store.open_output_stream(path, compression=None) as stream:
-        for piece in _slices(pieces):
-            stream.write(piece)
+        return sum(map(stream.write, _slices(pieces)))
+
+
+def _copy_through_here(store: pafs.FileSystem, partial: str, path: str) -> None:
+    with store.open_input_stream(partial, compression=None) as whole:
+        stream = store.open_output_stream(path, compression=None)
+        try:
+            with stream:
+                shutil.copyfileobj(whole, stream, _WRITE_BYTES)
+        except BaseException:  # Closing the stream has shown a part of the file.
+            with contextlib.suppress(OSError):
+                store.delete_file(path)
+            raise
 
 
 def _upload_and_rename(store: pafs.FileSystem, path: str, pieces: Iterable[Bytes]) -> None:
     partial, renamed = f"{path.rpartition('/')[0]}/{partial_name()}", False
     try:
-        _upload(store, partial, pieces)
+        if _upload(store, partial, pieces) > _LARGEST_S3_COPY and store.type_name == "s3":
+            _copy_through_here(store, partial, path)
+            return
         try:
             store.move(partial, path)
             renamed = True

@@ -119,3 +119,19 @@ def test_a_key_covers_what_the_module_imports_and_no_other_kernel(toy, monkeypat
     at_once = keys.source_key("toy.kernels.main")
     assert at_once == (before if key() == before else None)
     assert (key() == before) == (name in ("__init__.py", "kernels/__init__.py", "kernels/other.py"))
+
+
+def test_without_the_compiler_the_kernels_run_as_python():
+    code = (
+        "import revmax_spark.kernels.warm_up;"
+        "from revmax_spark.kernels import compiler, primitives as p; import numpy as np\n"
+        "def draw(state):\n  p.prefetch(np.zeros(1), 0); return p.below(p.scramble(state + p.GOLDEN), 10**9)\n"
+        "print(compiler.kernel(draw)(np.uint64(2**63)))"
+    )
+    plain = subprocess.check_output(
+        [sys.executable, "-W", "error::RuntimeWarning", "-c", code], env=os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    )
+    state = (2**63 + 0x9E3779B97F4A7C15) % 2**64
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        state = (state ^ state >> shift) * factor % 2**64
+    assert int(plain) == int((state >> 11) * 2.0**-53 * 10**9)

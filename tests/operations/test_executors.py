@@ -9,7 +9,7 @@ import pytest
 
 from revmax_spark.errors import InputError, StorageError
 from revmax_spark.progress import Stopwatch
-from revmax_spark.spark import jobs
+from revmax_spark.spark import channels, jobs
 from revmax_spark.spark.jobs import SparkExecutors
 from revmax_spark.storage import Location
 from revmax_spark.workdir.workspace import Workspace
@@ -47,6 +47,19 @@ def test_parcels_are_broadcasts(spark, scratch):
 
     expected = {"found": [[array.tolist(), array.dtype.str, False, True] for array in arrays]}
     assert executors.run("Opening", [task(opened)] * 2) == [expected] * 2
+
+
+def test_on_databricks_queries_serve_where_rdd_jobs_cannot_reach_the_work_folder(spark, scratch, monkeypatch):
+    def forbidden(self, work, partitions):
+        return lambda: ['{"problems": ["The executors cannot see the work folder."]}']
+
+    monkeypatch.setattr(channels.ContextChannel, "_job", forbidden)
+    with pytest.raises(InputError, match="cannot see"):
+        executors_of(spark, scratch).run("Adding", [task(dict)])
+    monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "15.4")
+    executors = executors_of(spark, scratch)
+    parcel = executors.send(np.arange(4))
+    assert executors.run("Adding", [task(lambda: {"sum": int(parcel.open().sum())})]) == [{"sum": 6}]
 
 
 def test_partitions_hold_consecutive_tasks_and_start_in_order(spark, scratch):

@@ -8,8 +8,20 @@ import textwrap
 import pyarrow.parquet as pq
 import pytest
 
-from tests.operations.processes import environment, run, started_and_halted_at, submit, wait_for
-from tests.operations.published import allocation_in, summary_in
+from tests.operations.processes import (
+    REVMAX,
+    environment,
+    family,
+    free_port,
+    is_gone,
+    kill,
+    run,
+    started_and_halted_at,
+    submit,
+    wait_for,
+)
+from tests.operations.published import allocation_in, leave_only_the_last_certificate_block, summary_in
+from tests.tools import program
 
 REFUSED = """
     import sys, time, psutil, revmax_spark
@@ -44,6 +56,28 @@ def test_java_starts_while_the_inputs_are_read_and_bad_ones_do_not_wait_for_it(c
         wait_for((tmp_path / "launched").exists, driver)
         release()
         assert "plenty" in driver.result().stdout
+
+
+@pytest.mark.slow
+def test_a_local_job_keeps_the_sites_java_options_and_ends_quietly_under_timeout(config, reference, out, tmp_path):
+    (tmp_path / "spark-defaults.conf").write_text("spark.driver.extraJavaOptions -Dsite.realm=ads\n")
+    site = environment(SPARK_CONF_DIR=tmp_path, SPARK_REMOTE=f"sc://127.0.0.1:{free_port()}")
+    command = [program("timeout"), 1000, *REVMAX, "allocate", "--config", config, "--out", out, "--master", "local[1]"]
+    block = leave_only_the_last_certificate_block(out)
+    with started_and_halted_at(block, [*command, "--partitions", 1], tmp_path, site) as (job, release):
+        everything = family(job)
+        try:
+            (java,) = [each.cmdline() for each in everything if each.name() == "java"]
+            job.terminate()  # timeout passes it on to its child, and then to its whole group.
+            wait_for(lambda: job.poll() is not None)
+            release()
+            wait_for(lambda: all(map(is_gone, everything)))
+        finally:
+            kill(everything)
+        said = job.said()[1]
+    assert {"-Dsite.realm=ads", "-XX:TieredStopAtLevel=1"} <= set(java)
+    assert "Traceback" not in said
+    assert not list(out.glob("_work/active/*"))
 
 
 @pytest.mark.slow

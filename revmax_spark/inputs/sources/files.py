@@ -36,7 +36,8 @@ _HIDDEN = ("_", ".", "~$", "readme", "thumbs.db", "desktop.ini")
 _SIDECAR = re.compile(r"(?i)manifest(\.\w+)?$|^(success|schema\.json)$|(\.(crc|md5|sha\d+|metadata|done)|_\$folder\$)$")
 _UNFINISHED = re.compile(r"(?i)\.(_copying_|tmp|partial|filepart|crdownload|inprogress)$|\D\.part$")
 """Dask names its finished files 0.part, 1.part and so on."""
-_DAMAGE = re.compile(r"(?i)parquet|thrift|corrupt|truncated|compress|inflate|zlib|zstd|lz4|bz2|page|end of stream")
+_STORE = re.compile(r"AWS Error|google::cloud|Azure Error|HDFS \w+ failed")
+_DAMAGE = re.compile(r"(?i)parquet|thrift|corrupt|truncated|compress|inflate|zlib|zstd|lz4|bz2|page|seek|end of stream")
 """Arrow raises one kind of error for bytes that make no sense and for bytes that a store did not send."""
 _HASH_BYTES = 1 << 22
 _TABLE_RECORDS = (DELTA_LOG, STREAM_LOG, ".hoodie", "metadata")
@@ -71,11 +72,17 @@ class Part:
             raise
         except (OSError, EOFError, pa.ArrowException, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
             reason = printable(without_credentials(str(error)))[:200].rstrip(".")
-            said = str(error).replace(self.location.name, "").partition(" key '")[0]
-            remote = not self.location.is_local and not _DAMAGE.search(said)
-            if isinstance(error, OSError) and (remote or error.errno not in (None, errno.EINVAL)):
+            if self._may_pass(error):
                 raise StorageError(f"Cannot read {self.label}: {reason}.") from None
             raise InputError(f"{self.label} is truncated or damaged: {reason}. Copy or export it again.") from None
+
+    def _may_pass(self, error: BaseException) -> bool:
+        if isinstance(error, zipfile.BadZipFile) and error.__context__:  # It stands for any failure to read.
+            return self._may_pass(error.__context__)
+        if self.location.is_local:
+            return getattr(error, "errno", None) not in (None, errno.EINVAL)
+        said = str(error)
+        return bool(_STORE.search(said)) or (isinstance(error, OSError) and not _DAMAGE.search(said))
 
     def kind(self) -> str:
         """What the first bytes say this is: parquet, workbook, zip, a codec's name, or plain."""

@@ -171,7 +171,9 @@ def text_tables(
                 return
             first_pass, passes[text.label] = text.label not in passes, True
             prefix = f"{text.label}, {text.unit}"
-            blocks = _without_footer(_below(text.blocks(Findings(remarks, warnings)), layout.skip), layout, len(expected.required), remarks)
+            blocks = _without_footer(
+                _below(text.blocks(Findings(remarks, warnings)), layout.skip), layout, len(expected.required), remarks
+            )
             for batch, lines, headers in in_parallel(lambda block: _rows(block, layout, positions, prefix), blocks):
                 if first_pass:
                     skipped.update({"comment line": len(lines), "repeated header": headers})

@@ -108,7 +108,13 @@ def footer_lines(lines: list[str], dialect: Dialect, fewest_cells: int) -> int:
             count = taken
         elif not any(cells):
             count, found = taken if found else count, False
-        elif fewest_cells > 1 and dialect.width > 1 and len(cells) == 1 and len(cells[0].split()) > 2 and not re.match(MARKED, line):
+        elif (
+            fewest_cells > 1
+            and dialect.width > 1
+            and len(cells) == 1
+            and len(cells[0].split()) > 2
+            and not re.match(MARKED, line)
+        ):
             found = True
         else:
             break

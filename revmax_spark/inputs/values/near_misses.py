@@ -47,7 +47,7 @@ def _rounded(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
     """The long ids of which one side has lost the last digits."""
     if not len(theirs := _long_integers(unknown)[:_EXAMINED]):
         return {}
-    ours, found = np.sort(_long_integers(known)), {}
+    ours, found = np.sort(_long_integers(known)), dict[str, str]()
     for number, place in zip(theirs.tolist(), np.searchsorted(ours, theirs).tolist(), strict=True):
         beside = ours[max(place - 1, 0) : place + 1].tolist()
         if len(beside) < 2 or beside[1] - beside[0] > _DENSE:

@@ -65,7 +65,9 @@ def test_a_folder_of_text_parts(write, tmp_path, arcs_of, refusal):
     write("junk", "graph/.part-2.csv.crc")
     assert set(arcs_of(read(tmp_path / "graph"))) == {(1, 2), (2, 3)}
     write("dst,src\n5,6\n", "graph/part-4.csv")
-    assert "part-4.csv has the columns 'dst', 'src'" in refusal(read, tmp_path / "graph")
+    assert set(arcs_of(read(tmp_path / "graph"))) == {(1, 2), (2, 3), (6, 5)}
+    write("follower,followee\n5,6\n", "graph/part-4.csv")
+    assert "part-4.csv has the columns 'follower', 'followee'" in refusal(read, tmp_path / "graph")
 
 
 def test_a_partitioned_parquet_folder_keeps_the_column_in_its_folder_names(tmp_path, arcs_of):
