@@ -5,7 +5,7 @@ from collections.abc import Set
 from dataclasses import dataclass
 
 from revmax_spark.inputs.column_words import words
-from revmax_spark.inputs.faults import listed, shown
+from revmax_spark.inputs.faults import listed
 
 # Each pattern is for whole words, in small letters with one space between them.
 _VOID = (
@@ -89,7 +89,7 @@ def unread_doubt(title: str, values: Set[str], option: str) -> Doubt | None:
         if terms and not _has("name|label|report|reporting|billing", name):
             return Doubt(
                 f"says {listed(sorted(terms), 3)}, but a budget is read as the whole campaign's, and all money as "
-                "whole units for one engagement or seed. Convert the amounts"
+                "whole units for one engagement or seed. Convert the amounts and remove the column"
             )
     counts = sorted(value for value in values if re.fullmatch(r"-?[\d.,]+", value) and value != "1")
     if option == "delivered" and counts and re.fullmatch(_COUNT, name):
@@ -109,9 +109,11 @@ def read_doubt(title: str, role: str, sample: list[str]) -> Doubt | None:
     """Why a column that is read as `role` may be in other units than ours."""
     name = _spaced(title)
     if role in _MONEY and _has(_UNIT, name):
-        return Doubt(f"was read as whole units of money, though its name says otherwise. Convert it to {shown(role)}")
+        return Doubt(f"was read as whole units of money, though its name says otherwise. Convert and rename it")
     if role == "budget" and _has(_PERIOD, name):
-        return Doubt("was read as the whole campaign's budget, though its name speaks of a period. Multiply it")
+        return Doubt(
+            "was read as the whole campaign's budget, though its name speaks of a period. Multiply and rename it"
+        )
     if role == "time" and sample and all(re.fullmatch(r"4[3-9]\d{3}\.\d{3,}", cell) for cell in sample):
         return Doubt("was read as seconds, though it looks like a spreadsheet's days. Format it as a date and time")
     return None
