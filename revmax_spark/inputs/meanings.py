@@ -109,7 +109,7 @@ def read_doubt(title: str, role: str, sample: list[str]) -> Doubt | None:
     """Why a column that is read as `role` may be in other units than ours."""
     name = _spaced(title)
     if role in _MONEY and _has(_UNIT, name):
-        return Doubt(f"was read as whole units of money, though its name says otherwise. Convert and rename it")
+        return Doubt("was read as whole units of money, though its name says otherwise. Convert and rename it")
     if role == "budget" and _has(_PERIOD, name):
         return Doubt(
             "was read as the whole campaign's budget, though its name speaks of a period. Multiply and rename it"
