@@ -9,8 +9,9 @@ from revmax_spark.api.comparison import compare
 from revmax_spark.api.evaluation import evaluate
 from revmax_spark.api.generation import generate
 from revmax_spark.api.learning import learn
+from revmax_spark.api.settlement import settle
 from revmax_spark.errors import HeldBackError, InputError, RevmaxError, StorageError
-from revmax_spark.results import Allocation, Comparison, Evaluation, GeneratedFiles, InputCheck, Learning
+from revmax_spark.results import Allocation, Comparison, Evaluation, GeneratedFiles, InputCheck, Learning, Settlement
 from revmax_spark.version import __version__
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "InputError",
     "Learning",
     "RevmaxError",
+    "Settlement",
     "StorageError",
     "__version__",
     "allocate",
@@ -31,4 +33,5 @@ __all__ = [
     "evaluate",
     "generate",
     "learn",
+    "settle",
 ]

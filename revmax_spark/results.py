@@ -3,7 +3,7 @@
 import base64
 import html
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import pyarrow as pa
 
@@ -84,7 +84,7 @@ class Allocation(_Result):
         return terminal.describe_allocation(self.summary)
 
     def _repr_html_(self) -> str:
-        from revmax_spark.report.page import notebook_html
+        from revmax_spark.report.shell import notebook_html
 
         return notebook_html(self._report)
 
@@ -182,6 +182,44 @@ class Learning(_Result):
         from revmax_spark.report.learnt_graph import describe_learning
 
         return describe_learning(self.summary)
+
+
+class Settlement(_Result):
+    """A campaign's invoices and payouts. In the tables, money is decimal.
+
+    Attributes:
+        summary: What `revmax settle --json` prints.
+        path: The folder written, or None.
+    """
+
+    def __init__(
+        self,
+        summary: dict[str, Any],
+        tables: dict[str, pa.Table],
+        out: Location | None,
+        spark: "sql.SparkSession | None",
+    ) -> None:
+        super().__init__(spark)
+        self.summary, self.path, self._tables = summary, out.address if out else None, tables
+
+    @property
+    def invoices(self) -> "sql.DataFrame":
+        """A Spark DataFrame with one row an advertiser, as in invoices.parquet."""
+        return to_spark(self._spark, self._tables["invoices"])
+
+    @property
+    def payouts(self) -> "sql.DataFrame":
+        """A Spark DataFrame with one row a paid seed: user, advertiser, amount."""
+        return to_spark(self._spark, self._tables["payouts"])
+
+    def to_pandas(self, table: Literal["invoices", "payouts", "set_apart"] = "invoices") -> "pd.DataFrame":
+        """`invoices`, or the table `"payouts"` or `"set_apart"`, without Spark."""
+        if table not in self._tables:
+            raise InputError(f"A settlement has the tables {', '.join(self._tables)}, and not {table!r}.")
+        return self._tables[table].to_pandas()
+
+    def __repr__(self) -> str:
+        return terminal.describe_settlement(self.summary)
 
 
 class InputCheck(_Result):

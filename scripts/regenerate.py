@@ -28,6 +28,7 @@ POSITIONAL = {
     "evaluate": ("spark", "graph", "advertisers", "allocation"),
     "compare": ("spark", "graph", "advertisers"),
     "learn": ("spark", "graph", "actions"),
+    "settle": ("spark", "advertisers", "delivered"),
     "check": ("spark", "graph", "advertisers"),
     "generate": ("out",),
 }

@@ -67,6 +67,12 @@ def test_the_worked_race_gives_the_pages_figures(spark, tmp_path, monkeypatch, c
     assert figures_after(r"drinks +\w+", capsys.readouterr().out) == pytest.approx([1.75, 1.75], abs=0.04)
 
 
+def test_the_worked_settlement_prints_the_pages_table(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run_commands("docs/settlement.md")
+    assert blocks("docs/settlement.md", "text")[0] in capsys.readouterr().out
+
+
 def test_the_python_references_examples_run(spark, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_examples("docs/python.md", spark)

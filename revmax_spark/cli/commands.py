@@ -12,6 +12,7 @@ from revmax_spark.settings.comparison import CompareOptions
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.settings.housekeeping import PruneOptions, RunsOptions
 from revmax_spark.settings.learning import LearnOptions
+from revmax_spark.settings.settlement import SettleOptions
 from revmax_spark.storage import Location
 from revmax_spark.version import __version__
 
@@ -81,6 +82,18 @@ def learn(options: LearnOptions, as_json: bool) -> None:
 
     result = run_learning(options)
     print_json(result.summary) if as_json else click.echo(f"{result!r}\nGraph: {result.path}")
+
+
+@revmax.command()
+@with_options(SettleOptions)
+@as_json
+def settle(options: SettleOptions, as_json: bool) -> None:
+    """Work out the invoices and payouts from what was delivered. Files need no Spark."""
+    from revmax_spark.commands.settle import run_settlement
+
+    result = run_settlement(options)
+    where = f"Invoices, payouts and statements: {result.path}" if result.path else "--out writes these as files."
+    print_json(result.summary) if as_json else click.echo(f"{result!r}\n{where}")
 
 
 @revmax.command()

@@ -21,6 +21,8 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.settings.inputs import TableOptions
 
 _AUDIENCES = ExpectedColumns("audiences", ("audience", "user"))
+SPELLING = "spelling of users"
+"""The key of the doubt that a member is a known user under another spelling."""
 _ROWS_AT_ONCE = 1 << 22
 """Each look-up hashes all of the graph's ids, so it should serve about as many rows."""
 _EXAMINED = 100_000
@@ -37,6 +39,8 @@ class AudienceTable:
     positions: list[int]
     names: list[str]
     """Those that the sheet has. The rows of any other audience are passed over."""
+    notes_strangers: bool = True
+    """Whether it is worth a note that a member is not among the known ids."""
 
     def rows(self) -> Iterator[tuple[Array, pa.Array]]:
         """Pieces of the table: each row's place in `names`, and its user. At the end, doubtful names are refused."""
@@ -88,8 +92,8 @@ class AudienceTable:
         words = f"left out {counted(rows, 'row')} of unknown users, such as {listed(strangers[:3].to_pylist())}"
         if slips := near_misses(ids, strangers):
             theirs, ours = next(iter(slips.items()))
-            self.table.warnings.append(f"{words}. If {shown(theirs)} is {shown(ours)}, spell it so")
-        else:
+            self.table.doubts[SPELLING] = f"{words}. If {shown(theirs)} is {shown(ours)}, spell it so"
+        elif self.notes_strangers:
             self.table.remarks.append(words)
 
 

@@ -2,22 +2,36 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.inputs.delivered import NO_NIGHT, Engagements, Feed
+from revmax_spark.errors import suggestion
+from revmax_spark.inputs.delivered import NO_NIGHT, Feed
+from revmax_spark.inputs.engagements import Engagements, warn_of_users_not_shown
 from revmax_spark.inputs.faults import counted, listed, shown
+from revmax_spark.inputs.histories import histories
 from revmax_spark.inputs.table import Table
 from revmax_spark.inputs.values.near_misses import near_misses
 from revmax_spark.model.advertisers import Advertiser, UserRows
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.delivery import Delivered, Delivery
 from revmax_spark.model.graph import Graph
+from revmax_spark.model.history import History
 
 _TOO_UNLIKELY = 1e-3
 """A whole feed is taken for a filtered one about this often, for each advertiser with `pays_for`."""
+
+
+def _check_advertisers(table: Table, found: Engagements, sheet: list[Advertiser]) -> None:
+    if others := found.other_advertisers[:6].to_pylist():
+        paid = found.paid[found.advertisers >= len(sheet)]
+        table.warnings.append(
+            f"the sheet lacks {counted(len(found.other_advertisers), 'advertiser')}, {listed(others, 5)}, whose "
+            f"{counted(len(paid), 'engagement')} and {np.nansum(paid):,.12g} in incentives count against no budget. "
+            f"Their seeds are not hired again.{suggestion(others[0], [each.name for each in sheet])} "
+            "To close a campaign, keep its row and fill `ends`"
+        )
 
 
 def _check_users(table: Table, ids: pa.Array, others: pa.Array, are_most: bool) -> None:
@@ -35,7 +49,7 @@ def _check_users(table: Table, ids: pa.Array, others: pa.Array, are_most: bool) 
 
 
 def _nights(feed: Feed, found: Engagements) -> Array:
-    nights = feed.nights[found.rows]
+    nights = found.nights.astype(np.int64)
     if not (blanks := int((nights == NO_NIGHT).sum())):
         return nights
     if nights.max() != NO_NIGHT:
@@ -84,32 +98,30 @@ def match_feed(
     nights = _nights(feed, found)
     times = _times(feed.table, found, nights)
     known, seeded = found.users < graph.users, ~np.isnan(found.paid)
+    billed = found.billed(sheet, audiences)
+    _check_advertisers(feed.table, found, sheet)
     _check_users(feed.table, graph.ids, found.other_users, 2 * known.sum() < len(known))
+    warn_of_users_not_shown(feed, found, sheet, audiences)
 
-    def delivery(advertiser: Advertiser, start: int, end: int) -> Delivery:
-        own = np.arange(start, end)
+    def delivery(advertiser: Advertiser, span: slice, history: History) -> Delivery:
+        own = np.arange(span.start, span.stop)
         late, own = own[found.late[own] & seeded[own]], own[~found.late[own]]
         inside, outside = own[known[own]], own[~known[own]]
         shown_to, paid_for = audiences.get(advertiser.shown_to or ""), audiences.get(advertiser.pays_for or "")
         made = Delivery(
-            found.users[inside],
+            found.users[inside].astype(np.int64),
             found.paid[inside],
             nights[inside],
             unknown_engagements=len(outside),
             unknown_seeds=int(seeded[outside].sum()),
             unknown_incentives=float(np.nansum(found.paid[outside])),
             times=None if times is None else times[inside],
-            billed=None if paid_for is None else np.isin(found.users[inside], paid_for),
-            unknown_billed=len(outside) if paid_for is None else int(np.isin(found.users[outside], paid_for).sum()),
+            billed=None if paid_for is None else billed[inside],
+            unknown_billed=int(billed[outside].sum()),
             late_seeds=len(late),
             late_incentives=float(found.paid[late].sum()),
+            history=history,
         )
-        if shown_to is not None and len(barred := found.rows[own[~np.isin(found.users[own], shown_to)]]):
-            feed.table.warnings.append(
-                f"{counted(len(barred), 'user')} outside {shown(advertiser.shown_to)}, the `shown_to` of "
-                f"{shown(advertiser.name)}, engaged with its ad: {listed(feed.users.take(barred[:6]).to_pylist(), 5)}. "
-                "They count all the same. Find out how they saw it"
-            )
         if paid_for is not None and _looks_filtered(made, graph, paid_for, shown_to):
             feed.table.warnings.append(
                 f"every unpaid engagement of {shown(advertiser.name)} is in {shown(advertiser.pays_for)}, its "
@@ -117,10 +129,10 @@ def match_feed(
             )
         return made
 
-    starts = np.searchsorted(found.advertisers, np.arange(len(sheet) + 1))
-    deliveries = [delivery(each, *span) for each, span in zip(sheet, pairwise(starts), strict=True)]
+    past = histories(feed, found, billed, len(sheet))
+    deliveries = [delivery(each, found.of(at), past[at]) for at, each in enumerate(sheet)]
     elsewhere = known & seeded & (found.late | (found.advertisers >= len(sheet)))
-    return Delivered(deliveries, np.unique(found.users[elsewhere]), feed.now)
+    return Delivered(deliveries, np.unique(found.users[elsewhere]).astype(np.int64), feed.now)
 
 
 def with_declined(delivered: Delivered, declined: UserRows, table: Table, ids: pa.Array, names: list[str]) -> Delivered:

@@ -10,8 +10,9 @@ import xxhash
 from revmax_spark.inputs.advertisers import read_sheet
 from revmax_spark.inputs.audiences import open_audiences, within_graph
 from revmax_spark.inputs.columns import parse_renames
-from revmax_spark.inputs.delivered import engagements_in, given_now, read_feed
+from revmax_spark.inputs.delivered import given_now, read_feed
 from revmax_spark.inputs.deliveries import match_feed, with_declined
+from revmax_spark.inputs.engagements import engagements_in
 from revmax_spark.inputs.faults import Faults, counted, listed
 from revmax_spark.inputs.graph.arc_columns import GRAPH
 from revmax_spark.inputs.listings import Kind, open_listing, read_listing

@@ -5,6 +5,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -125,19 +126,24 @@ class Table:
 
     def whole(self, positions: Sequence[int], limit: int | None = None) -> tuple[list[pa.Array], Where]:
         """These columns in full, unless there are more rows than `limit`."""
-        batches, starts = [], [0]
+        batches, rows = [], 0
         for batch in self.batches(positions):
             batches.append(batch)
-            starts.append(starts[-1] + len(batch))
-            if limit is not None and starts[-1] > limit:
+            if limit is not None and (rows := rows + len(batch)) > limit:
                 raise InputError(f"{self.label} has more rows than the limit of {limit:,}.")
-        places = [batch.where for batch in batches]
+        columns = [joined([batch.columns[at] for batch in batches]) for at in range(len(positions))]
+        return columns, whereabouts([batch.where for batch in batches])
 
-        def where(row: int) -> str:
-            index = bisect_right(starts, row) - 1
-            return places[index](row - starts[index])
 
-        return [joined([batch.columns[at] for batch in batches]) for at in range(len(positions))], where
+def whereabouts(places: Sequence[Places]) -> Where:
+    """For batches that are joined end to end."""
+    starts = list(accumulate((len(each.numbers) for each in places), initial=0))
+
+    def where(row: int) -> str:
+        index = bisect_right(starts, row) - 1
+        return places[index](row - starts[index])
+
+    return where
 
 
 @dataclass(frozen=True)

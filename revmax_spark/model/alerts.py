@@ -43,6 +43,8 @@ class Code(StrEnum):
     SEED_EXCLUDED = "seed-excluded", "The evaluated allocation seeds a user who is in `--exclude`."
     SEED_USED = "seed-used", "The evaluated allocation seeds a user who had engaged or been paid already."
 
+    SET_APART = "set-apart", "`settle` left rows off every invoice, because the sheet lacks their advertiser."
+
     INPUT_GRAPH = "input-graph", "The graph may have been misread."
     INPUT_ADVERTISERS = "input-advertisers", "The sheet may have been misread."
     INPUT_TOPIC_WEIGHTS = "input-topic-weights", "`--topic-weights` may have been misread."

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from revmax_spark.model.arrays import Array, no_users
+from revmax_spark.model.history import History
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Delivery:
     late_seeds: int = 0
     """Seeds whose rows are all after the advertiser's end. They are paid, but are not among the engaged."""
     late_incentives: float = 0.0
+    history: History = field(default_factory=History)
 
     @property
     def seeded(self) -> Array:

@@ -9,6 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from revmax_spark.model.arrays import Array
+from revmax_spark.report.accounts import Account, State
+from revmax_spark.report.timeline import Timeline, timeline
 
 MOST_CARDS = 250
 _TOP_SEEDS = 10
@@ -36,23 +38,40 @@ class Card:
     top_seeds: list[dict[str, Any]]
 
     @property
+    def account(self) -> Account:
+        return Account.of(self.row)
+
+    @property
+    def timeline(self) -> Timeline:
+        row = self.row
+        return timeline(row["history"], row["budget"], row["cpe"], None if row["ended"] else row["forecast"])
+
+    @property
     def spent(self) -> float:
-        """On earlier nights."""
-        return float(self.row["delivered"]["revenue"] + self.row["delivered"]["incentives"])
+        """On earlier nights, with what they still have in flight."""
+        return float(self.row["delivered"]["revenue"] + self.row["delivered"]["incentives"] + self.account.in_flight)
 
     @property
     def unspent(self) -> float:
         """Negative if the estimated payment exceeds the budget."""
-        budget, payment = self.row["budget_left"], self.row["payment"]
+        budget, payment = self.row["budget"], self.spent + self.row["payment"]
         return 0.0 if math.isclose(budget, payment, rel_tol=1e-12) else float(budget - payment)
 
     @property
     def verdict(self) -> str:
+        if self.account.state != State.WITHIN:
+            return self.account.state.label
         if self.row["certified"]:
             return "Certified"
         if self.row["payment_low"] > self.row["budget_left"]:
             return "Over budget"
         return "Likely over" if self.unspent < 0 else "Not certified"
+
+    @property
+    def tone(self) -> str:
+        """The CSS class of the verdict."""
+        tones = {"Certified": "good", "Ended": "still", "Over budget": "bad", "Likely over": "bad"}
+        return tones.get(self.verdict, "warn")
 
     def width(self, key: str) -> float:
         """A figure's percentage of the budget bar, which stretches to the payment if that is more."""
@@ -86,9 +105,10 @@ def revenue_curve(gains: Array) -> Curve | None:
 
 
 def _shown(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Uncertified advertisers first, otherwise in the sheet's order. Of too many, the smallest budgets are left out."""
-    kept = sorted(range(len(rows)), key=lambda at: (rows[at]["certified"], -rows[at]["budget"]))[:MOST_CARDS]
-    return [rows[at] for at in sorted(kept, key=lambda at: (rows[at]["certified"], at))]
+    """Those in trouble first, otherwise in the sheet's order. Of too many, the smallest budgets are left out."""
+    urgency = [(row["certified"], list(State).index(Account.of(row).state)) for row in rows]
+    kept = sorted(range(len(rows)), key=lambda at: (urgency[at], -rows[at]["budget"]))[:MOST_CARDS]
+    return [rows[at] for at in sorted(kept, key=lambda at: (urgency[at], at))]
 
 
 def cards(advertisers: list[dict[str, Any]], allocation: pa.Table) -> list[Card]:

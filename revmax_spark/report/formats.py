@@ -1,22 +1,30 @@
 """How the report writes numbers and users' text. Rounding never turns a little into none, or nearly all into all."""
 
 import math
+import re
 from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Any
 
-from revmax_spark.text import without_credentials
+from revmax_spark.text import printable, without_credentials
 
 MISSING = "\N{EN DASH}"
 MINUS = "\N{MINUS SIGN}"
+_STEERING = re.compile("[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+"""Control characters, and those that reverse the text around them. Joiners stay: Persian and emoji need them."""
 
 
-def amount(value: float | None, decimals: int = 2) -> str:
+def visible(text: str) -> str:
+    """`text` for a page, with the characters that could hide or reorder it spelled as escapes."""
+    return _STEERING.sub(lambda found: printable(found[0]), text)
+
+
+def amount(value: float | Decimal | None, decimals: int = 2) -> str:
     """Money or engagements, with two significant digits if it is too small for the decimals."""
     if value is None or not math.isfinite(value):
         return MISSING
-    if 0 < abs(value) < 10**-decimals:
-        decimals = min(1 - math.floor(math.log10(abs(value))), 12)
+    if 0 < abs(float(value)) < 10**-decimals:
+        decimals = min(1 - math.floor(math.log10(abs(float(value)))), 12)
     return f"{value:z,.{decimals}f}".replace("-", MINUS)
 
 

@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from revmax_spark.report.accounts import Campaign, State
+from revmax_spark.report.formats import amount, count
+
 BILLABLE_IN_WORDS = "Revenue counts every engagement; billable leaves out those past a budget, which are given away."
 
 
@@ -26,3 +29,33 @@ def strength_in_words(summary: Mapping[str, Any]) -> str:
         return f"{holds} at each advertiser's estimated strength, from {values[0]:g} to {values[-1]:g} of the model."
     interval = f"95% interval {rows[0]['strength_low']:g} to {rows[0]['strength_high']:g}"
     return f"{holds} at the estimated strength, {values[0]:g} of the model's probabilities ({interval})."
+
+
+def _span(seconds: float) -> str:
+    units = (("day", 86_400), ("hour", 3600), ("minute", 60))
+    unit, size = next((each for each in units if seconds >= 2 * each[1]), ("second", 1))
+    return f"{seconds / size:,.3g} {unit}s" if seconds < 1000 * size else f"{seconds / size:,.0f} {unit}s"
+
+
+def delay_in_words(summary: Mapping[str, Any]) -> str:
+    if not (delay := summary["delay"]):
+        return ""
+    return (
+        f"Half of the followers who engage do so within {_span(delay['median_seconds'])}, and nine in ten within "
+        f"{_span(delay['p90_seconds'])} ({delay['basis']})."
+    )
+
+
+def budgets_in_words(campaign: Campaign) -> list[tuple[str, str]]:
+    """Where the budgets stand before tonight: each finding, and what follows from it."""
+    over, heading, ended = map(campaign.in_state, (State.OVER, State.HEADING_OVER, State.ENDED))
+    among, found = count(len(campaign.accounts), "advertiser"), []
+    if over:
+        lost = amount(sum(account.given_away for account in over))
+        cost = f"No invoice passes its budget, so engagements worth {lost} are given away."
+        found.append((f"Past the budget: {len(over):,} of {among}.", cost))
+    if heading:
+        cause = "What is in flight is expected to pass it, with no new seed."
+        found.append((f"Heading past the budget: {len(heading):,} of {among}.", cause))
+    rest = f"{count(len(ended), 'campaign')} {'has' if len(ended) == 1 else 'have'} ended." if ended else ""
+    return found or [(f"No {'running ' * bool(ended)}advertiser is past its budget.", rest)]

@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from revmax_spark.report.formats import count
-from revmax_spark.report.sentences import BILLABLE_IN_WORDS, simulation_in_words, strength_in_words
+from revmax_spark.report import sentences
+from revmax_spark.report.accounts import Campaign, State, completed
+from revmax_spark.report.formats import clipped, count
 from revmax_spark.text import printable
 
 _MOST_WARNINGS, _LONGEST_WARNING = 20, 400
@@ -30,23 +31,45 @@ def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> str:
     )
 
 
-def _remarks(summary: Mapping[str, Any]) -> list[str]:
-    warnings = [
-        text if len(text) < _LONGEST_WARNING else f"{text[:_LONGEST_WARNING]}..." for text in summary["warnings"]
-    ]
-    lines = [f"Note: {printable(note)}" for note in summary["notes"]]
-    lines += [f"Warning: {printable(text)}" for text in warnings[:_MOST_WARNINGS]]
-    if len(warnings) > _MOST_WARNINGS:
-        lines.append(f"Warning: and {len(warnings) - _MOST_WARNINGS:,} more, which the JSON summary lists.")
+def remarks(summary: Mapping[str, Any]) -> list[str]:
+    """The notes, and the alerts with their codes."""
+    alerts, lines = summary["alerts"], [f"Note: {printable(note)}" for note in summary["notes"]]
+    for alert in alerts[:_MOST_WARNINGS]:
+        lines.append(f"Warning: {printable(clipped(alert['message'], _LONGEST_WARNING))} [{alert['code']}]")
+    if len(alerts) > _MOST_WARNINGS:
+        lines.append(f"Warning: and {len(alerts) - _MOST_WARNINGS:,} more, which the JSON summary lists.")
     return lines
 
 
+def _so_far(summary: Mapping[str, Any], campaign: Campaign) -> list[str]:
+    """A running campaign comes before tonight."""
+    if not campaign.under_way:
+        return []
+    flying = ["in_flight"] if summary["delay"] else []
+    figures = ["budget", "engagements", "seed_engagements", "billed", "incentives", "given_away", *flying, "forecast"]
+    return [
+        "The campaign so far (forecast is the bill at the end, with tonight's seeds):",
+        table([vars(account) for account in campaign.accounts], ["advertiser", *figures, "state"]),
+        "",
+        f"Billed so far {campaign.billed:,.2f}, for {count(campaign.engagements, 'engagement')}, "
+        f"{campaign.seed_engagements:,} of them the paid seeds' own. "
+        + f"In flight {campaign.in_flight:,.2f}. " * len(flying)
+        + f"Forecast at the end {campaign.forecast:,.2f}.",
+        *(" ".join(finding).strip() for finding in sentences.budgets_in_words(campaign)),
+        "",
+        "What tonight's seeds add:",
+    ]
+
+
 def _revenue(summary: Mapping[str, Any]) -> list[str]:
+    seeds, incentives = summary["seeds"], f"{summary['incentives']:,.2f}"
+    hired = f"{count(seeds, 'seed')}, who {'is' if seeds == 1 else 'are'} paid {incentives}"
+    if any(row["acceptance"] < 1 for row in summary["advertisers"]):
+        hired = f"{count(seeds, 'offer')}. Those who accept are expected to be paid {incentives}"
     return [
         f"Revenue {summary['revenue']:,.2f} ({summary['revenue_low']:,.2f} to {summary['revenue_high']:,.2f}) "
-        f"from {count(summary['seeds'], 'seed')}, who {'is' if summary['seeds'] == 1 else 'are'} paid "
-        f"{summary['incentives']:,.2f}.",
-        f"Billable {summary['billable']:,.2f}. {BILLABLE_IN_WORDS}",
+        f"from {hired}.",
+        f"Billable {summary['billable']:,.2f}. {sentences.BILLABLE_IN_WORDS}",
     ]
 
 
@@ -74,43 +97,52 @@ def _sections(summary: Mapping[str, Any]) -> list[str]:
             {**row, "delivered": row["delivered"]["engagements"], "predicted": (row["predicted"] or {}).get("modelled")}
             for row in rows
         ]
+        learnt = ["strength", "acceptance"] if any(row["acceptance"] < 1 for row in rows) else ["strength"]
         paced = [name for name in ("nights_left", "budget_tonight") if name in rows[0]]
-        lines += ["", "So far, in engagements; the figures above are what tonight's seeds add:"]
-        lines.append(table(shown, ["advertiser", "delivered", "predicted", "strength", "budget_left", *paced]))
+        lines += ["", "Engagements against the model, and what is left:"]
+        lines.append(table(shown, ["advertiser", "delivered", "predicted", *learnt, "budget_left", *paced]))
     if rivals := [row for row in rows if row["lost_to_rivals"] is not None]:
         lines += ["", table(rivals, ["rival_group", "advertiser", "revenue", "lost_to_rivals"])]
     return [*lines, ""]
 
 
 def describe_allocation(summary: Mapping[str, Any]) -> str:
-    verdict = "Every budget is" if summary["certified"] else "NOT every budget is"
-    started = any(row["delivered"]["engagements"] for row in summary["advertisers"])
-    room = "what is left of the budgets" if started else "the budgets"
+    summary = completed(summary)
+    campaign, rows = Campaign.of(summary), summary["advertisers"]
+    passed = campaign.in_state(State.OVER) or campaign.in_state(State.HEADING_OVER)
+    holds = "Tonight's seeds fit what is left of the budgets" if passed else "Every budget is certified"
+    verdict = holds if summary["certified"] else "NOT every budget is certified"
+    room = "what is left of the budgets" if campaign.under_way else "the budgets"
+    bound = f"No allocation within {room} earns more than {summary['upper_bound']:,.2f}."
+    assumed = sentences.simulation_in_words, sentences.strength_in_words, sentences.delay_in_words
     return "\n".join(
         [
-            table(summary["advertisers"], ["advertiser", "seeds", *_MONEY, "stopped_by"]),
+            *_so_far(summary, campaign),
+            table(rows, ["advertiser", "seeds", *_MONEY, "stopped_by"]),
             *_sections(summary),
             *_revenue(summary),
-            f"No allocation within {room} earns more than {summary['upper_bound']:,.2f}.",
-            f"{verdict} certified, at {100 * summary['confidence']:g}% confidence.",
-            *filter(None, [simulation_in_words(summary), strength_in_words(summary)]),
-            *_remarks(summary),
+            f"{campaign.kept:,.2f} of the budgets is kept for later nights." if campaign.kept else bound,
+            f"{verdict}, at {100 * summary['confidence']:g}% confidence.",
+            *filter(None, (in_words(summary) for in_words in assumed)),
+            *remarks(summary),
         ]
     )
 
 
 def describe_evaluation(summary: Mapping[str, Any]) -> str:
+    summary = completed(summary)
     money = ["revenue", "billable", "payment", "payment_low", "payment_high"]
     most = max(row["simulations"] for row in summary["advertisers"])
     runs = f"{summary['simulations']:,}" + (f" to {most:,}" if most > summary["simulations"] else "")
     return "\n".join(
         [
+            *_so_far(summary, Campaign.of(summary)),
             table(summary["advertisers"], ["advertiser", "seeds", "budget", "engagements", *money, "verdict"]),
             *_sections(summary),
             *_revenue(summary),
             f"From {runs} cascades an advertiser, at {100 * summary['confidence']:g}% confidence.",
-            *filter(None, [strength_in_words(summary)]),
-            *_remarks(summary),
+            *filter(None, [sentences.strength_in_words(summary), sentences.delay_in_words(summary)]),
+            *remarks(summary),
         ]
     )
 
@@ -121,7 +153,21 @@ def describe_comparison(rows: Sequence[Mapping[str, Any]]) -> str:
     shown = [{**row, "alpha": None if row["alpha"] is None else f"{row['alpha']:g}"} for row in rows]
     figures = ["revenue", "revenue_low", "revenue_high", "billable", "incentives", "seeds", "overspent", "seconds"]
     refusals = dict.fromkeys(f"Refused {row['algorithm']}: {row['refused']}" for row in rows if row["refused"])
-    return "\n".join([table(shown, ["algorithm", *varied, *figures]), *refusals])
+    return "\n".join([table(shown, ["algorithm", *varied, *figures]), *map(printable, refusals)])
+
+
+def describe_settlement(summary: Mapping[str, Any]) -> str:
+    invoices, sums = summary["invoices"], {**summary, "advertiser": "In all"}
+    through = f", for engagements through {summary['through']}" if summary["through"] else ""
+    return "\n".join(
+        [
+            table([*invoices, sums], list(invoices[0])),
+            "",
+            f"{count(len(invoices), 'invoice')}: {sums['total']:,.2f}{through}.",
+            f"{count(len(summary['payouts']), 'payout')}: {sums['incentives']:,.2f}.",
+            *remarks(summary),
+        ]
+    )
 
 
 def describe_runs(rows: Sequence[Mapping[str, Any]]) -> str:

@@ -16,6 +16,7 @@ from revmax_spark.settings.comparison import CompareOptions
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.settings.housekeeping import PruneOptions, RunsOptions
 from revmax_spark.settings.learning import LearnOptions
+from revmax_spark.settings.settlement import SettleOptions
 from revmax_spark.storage import Location
 from revmax_spark.text import without_credentials
 
@@ -27,6 +28,7 @@ COMMANDS: dict[str, type[Options]] = {
     "compare": CompareOptions,
     "sample": SampleOptions,
     "learn": LearnOptions,
+    "settle": SettleOptions,
     "check": CheckOptions,
     "runs": RunsOptions,
     "prune": PruneOptions,

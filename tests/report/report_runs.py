@@ -6,13 +6,27 @@ import pyarrow as pa
 from revmax_spark.runs.summary import rival_groups
 
 MID_CAMPAIGN = {
-    "delivered": {"engagements": 90, "seeds": 2, "incentives": 20.0, "revenue": 180.0},
+    "delivered": {"engagements": 90, "seeds": 2, "incentives": 20.0, "revenue": 180.0}
+    | {"seed_engagements": 2, "billed": 180.0},
+    "history": [
+        {"label": "Night 1", "engagements": 30, "seed_engagements": 1, "incentives": 10.0, "payment": 70.0},
+        {"label": "Night 2", "engagements": 90, "seed_engagements": 2, "incentives": 20.0, "payment": 200.0},
+    ],
+    "in_flight": {"engagements": 25.0, "revenue": 50.0},
+    "forecast": {
+        "engagements": 315.0,
+        "billable": 590.0,
+        "payment_p5": 500.0,
+        "payment_p50": 730.0,
+        "payment_p95": 990.0,
+    },
     "nights_left": 3,
     "strength": 0.7,
     "strength_low": 0.6,
     "strength_high": 0.85,
     "predicted": {"modelled": 150.0, "at_strength": 91.0, "p5": 60.0, "p95": 130.0},
 }
+DELAY = {"median_seconds": 43_200.0, "p90_seconds": 260_000.0, "basis": "estimated"}
 RIVAL = {"rival_group": "drinks", "lost_to_rivals": 100.0, "certificate": "simulation"}
 
 
@@ -43,7 +57,17 @@ def advertiser_row(name, seeds, engagements, incentives, cpe=2.0, **changed):
         "payment_p5": payment * 0.6,
         "payment_p50": payment * 0.96,
         "payment_p95": payment * 1.5,
-        "delivered": {"engagements": 0, "seeds": 0, "incentives": 0.0, "revenue": 0.0},
+        "delivered": {"engagements": 0, "seeds": 0, "incentives": 0.0, "revenue": 0.0}
+        | {"seed_engagements": 0, "billed": 0.0},
+        "history": [],
+        "in_flight": {"engagements": 0.0, "revenue": 0.0},
+        "forecast": {"billable": cpe * engagements * 0.9}
+        | dict.fromkeys(["payment_p5", "payment_p50", "payment_p95"], payment),
+        "acceptance": 1.0,
+        "reach": engagements,
+        "shown_to": None,
+        "pays_for": None,
+        "ended": False,
         "budget_left": budget,
         "budget_tonight": budget,
         "nights_left": 1,
@@ -93,12 +117,18 @@ def summary_of(rows, **changed):
         "understood": {"direction": "The first column influences the second.", "probabilities": "Weighted cascade."},
         "notes": [],
         "warnings": [],
+        "alerts": [],
+        "delay": DELAY if any(row["in_flight"]["revenue"] for row in rows) else None,
         "changes": None,
         "seconds": {"snapshot": 31.0, "sampling": 80.5, "certificate": 20.2, "total": 135.0},
         "settings": {"alpha": 0.2, "window": None, "undirected": False},
         "inputs": {"graph": "9f" * 32},
         "versions": {"revmax-spark": "0.1.0"},
     } | changed
+
+
+def alerts_of(messages, code="input-graph"):
+    return [{"code": code, "advertiser": None, "message": message} for message in messages]
 
 
 def changes_of(rows):

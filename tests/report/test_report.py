@@ -7,8 +7,11 @@ import pytest
 
 from revmax_spark.report import formats as formats
 from revmax_spark.report.cards import cards, revenue_curve
-from revmax_spark.report.page import STOP_REASONS, notebook_html, render_report
-from tests.report.report_runs import MID_CAMPAIGN, RIVAL, advertiser_row, changes_of, run_of, summary_of
+from revmax_spark.report.page import STOP_REASONS, render_report
+from revmax_spark.report.shell import notebook_html
+from revmax_spark.report.terminal import describe_allocation
+from revmax_spark.report.timeline import timeline
+from tests.report.report_runs import MID_CAMPAIGN, RIVAL, advertiser_row, alerts_of, changes_of, run_of, summary_of
 
 SEEDS = pa.table(
     {
@@ -51,10 +54,85 @@ def test_the_bill_stands_beside_the_revenue_with_one_campaigns_range():
 
 def test_a_later_night_shows_what_was_delivered_against_what_was_predicted():
     text = words(summary_of(rows(**MID_CAMPAIGN, budget_left=600, budget_tonight=520)))
-    assert "Earlier nights 200.00 Engagements 400.00 Incentives 100.00 Unspent 100.00 Budget 800.00" in text
+    assert "and in flight 250.00 Engagements 400.00 Incentives 100.00 Unspent 50.00 Budget 800.00" in text
     assert "tea 2 90 150 91 (60 to 130) 0.7 (0.6 to 0.85) 600.00 520.00 3" in text
     assert "hold at each advertiser's estimated strength, from 0.7 to 1 of the model" in text
-    assert "of 562.50, for all nights left" in text
+    assert "do so within 12 hours, and nine in ten within 3.01 days" in text
+
+
+def both(summary):
+    return words(summary), " ".join(describe_allocation(summary).split())
+
+
+def test_a_healthy_night_leads_with_the_campaign_and_reads_like_no_failure():
+    page, terminal = both(summary_of(rows(**MID_CAMPAIGN, budget_left=600), changes=changes_of(rows())))
+    opening = "Billed so far 180.00 90 engagements 2 of them the paid seeds' own In flight 50.00"
+    assert page.index(opening) < page.index("Forecast at the end 635.00") < page.index("Tonight")
+    assert terminal.startswith("The campaign so far")
+    assert "2 of them the paid seeds' own. In flight 50.00. Forecast at the end 635.00." in terminal
+    for text in (page, terminal):
+        assert "No advertiser is past its budget." in text
+        assert not re.search(r"Of the upper bound|\d dropped", text)
+
+
+@pytest.mark.parametrize(
+    ("budget", "ended", "tone", "finding"),
+    [
+        (
+            170,
+            False,
+            "bad",
+            "Past the budget: 1 of 2 advertisers. No invoice passes its budget, so engagements worth 30.00",
+        ),
+        (200, False, "warn", "Heading past the budget: 1 of 2 advertisers."),
+        (170, True, "good", "No running advertiser is past its budget. 1 campaign has ended."),
+    ],
+)
+def test_a_budget_that_is_passed_is_never_green(budget, ended, tone, finding):
+    delivered = MID_CAMPAIGN["delivered"] | {"billed": budget - 20.0}
+    tea = advertiser_row("tea", 0, 0, 0, **MID_CAMPAIGN | {"delivered": delivered}, budget=budget, ended=ended)
+    summary = summary_of([rows()[0], tea])
+    assert f'id="budgets" class="banner {tone}"' in render_report(summary, SEEDS)
+    for text in both(summary):
+        assert finding in text
+        assert ("Every budget is certified" in text) == ended
+    assert [card.tone for card in cards(summary["advertisers"], SEEDS)] == (
+        ["good", "still"] if ended else [tone, "good"]
+    )
+
+
+def test_the_picture_of_the_nights_is_to_scale():
+    chart = timeline(MID_CAMPAIGN["history"], budget=135, cpe=2)  # Its top is at 1.08 * 200.
+    assert chart.budget_y == 375
+    assert chart.layers["engagements"] == "0,1000 500,676 1000,74 1000,1000"
+    assert chart.layers["own"] == "0,1000 500,944 1000,889 1000,1000"
+    assert chart.layers["over"] == "750,375 1000,74 1000,375"
+
+
+def test_offers_are_not_called_seeds_and_audiences_are_named():
+    page, terminal = both(summary_of(rows(acceptance=0.5, shown_to="adults", pays_for="north", reach=321)))
+    assert "Expected incentives 105.00 paid only on acceptance Offers 4" in page
+    assert "shown only to “adults” . Only engagements of “north” are billed. The figures expect 50.0%" in page
+    assert "from 4 offers" in terminal
+
+
+def test_a_run_that_is_held_back_says_so_first():
+    summary = summary_of(rows(), alerts=alerts_of(["Late."], "late-feed"), settings={"fail_on": ["late-*"]})
+    text = words(summary)
+    assert text.index("held back. Hire nobody from it. --fail-on names its late-feed") < text.index("Expected revenue")
+
+
+def test_names_cannot_steer_the_page_or_the_terminal():
+    name, persian = "a\x1b[2J\u202eb\u2067\x85", "\u0645\u06cc\u200c\u0631\u0648\u0645"
+    summary, allocation = run_of(
+        [name, persian], 2, lambda _: name, **MID_CAMPAIGN, **RIVAL | {"rival_group": name}, pays_for=name
+    )
+    summary |= {"alerts": alerts_of([name]), "notes": [name], "settings": {name: name}}
+    page = render_report(summary, allocation)
+    assert persian in page
+    for text in (page, describe_allocation(summary)):
+        assert r"a\x1b[2J\u202eb\u2067\x85" in text
+        assert not re.search("[\x1b\u202e\u2067\x85]", text)
 
 
 def test_rivals_are_shown_by_group_with_what_each_loses():
@@ -124,9 +202,9 @@ def test_changes_cover_new_and_departed_advertisers():
 
 
 def test_thousands_of_warnings_are_capped_and_counted():
-    text = words(summary_of(rows(), warnings=[f"Problem {number}." for number in range(3000)]))
+    text = words(summary_of(rows(), alerts=alerts_of(f"Problem {number}." for number in range(3000))))
     assert "3,000 warnings Problem 0." in text
-    assert "Problem 99. summary.json has 2,900 more." in text
+    assert "Problem 99. input-graph summary.json has 2,900 more." in text
 
 
 def test_the_method_is_shown_without_credentials():

@@ -1,7 +1,8 @@
 import pytest
 
-from revmax_spark.report.page import notebook_html, render_report
-from tests.report.report_runs import MID_CAMPAIGN, RIVAL, run_of
+from revmax_spark.report.page import render_report
+from revmax_spark.report.shell import notebook_html
+from tests.report.report_runs import MID_CAMPAIGN, RIVAL, alerts_of, run_of
 from tests.tools import program
 
 pytestmark = pytest.mark.slow
@@ -41,7 +42,7 @@ def show(browser, tmp_path):
 def test_the_headline_is_on_the_first_screen_and_nothing_scrolls_sideways(show, advertisers, more, size):
     names = [f"{number}{'W' * 70}" for number in range(advertisers)]
     page = show(render_report(*run_of(names, 200_000 // advertisers, "{:064}".format, **more)), size)
-    certificate = page.locator("#certificate").bounding_box()
+    certificate = page.locator("#budgets" if more else "#certificate").bounding_box()
     assert certificate["y"] + certificate["height"] <= size[1]
     page.evaluate("document.querySelectorAll('details').forEach(details => details.open = true)")
     assert page.locator(".advertiser polyline").count() == advertisers
@@ -65,11 +66,11 @@ def test_an_advertiser_opens_with_a_click(show):
 
 def test_markup_in_names_stays_text(show):
     summary, allocation = run_of([MARKUP], 1, lambda _: MARKUP, **MID_CAMPAIGN, **RIVAL | {"rival_group": MARKUP})
-    summary |= {"warnings": [MARKUP], "notes": [MARKUP]}
+    summary |= {"alerts": alerts_of([MARKUP]), "notes": [MARKUP]}
     summary |= {key: {"label": MARKUP} for key in ("understood", "settings", "inputs", "versions")}
     page = show(render_report(summary, allocation))
     assert page.locator("script, img").count() == 0
-    assert page.locator("body").text_content().count(MARKUP) == 13
+    assert page.locator("body").text_content().count(MARKUP) == 12
 
 
 def test_in_a_notebook_the_styles_stay_inside(show):

@@ -1,0 +1,32 @@
+"""An advertiser's campaign, night by night."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from revmax_spark.model.arrays import Array, no_users
+
+
+@dataclass(frozen=True)
+class History:
+    """Totals up to and including each night or day of the feed. Users outside the graph count too."""
+
+    labels: Sequence[str] = ()
+    engagements: Array = field(default_factory=no_users)
+    """Those that are billed."""
+    seed_engagements: Array = field(default_factory=no_users)
+    """The paid seeds' own, among `engagements`."""
+    incentives: Array = field(default_factory=lambda: np.zeros(0))
+
+    def final(self) -> tuple[int, int]:
+        """All the engagements, and the seeds' own."""
+        return (int(self.engagements[-1]), int(self.seed_engagements[-1])) if self.labels else (0, 0)
+
+    def entries(self, cpe: float) -> list[dict[str, Any]]:
+        """The `history` of a summary. A `payment` is not cut off at the budget."""
+        figures = self.engagements, self.seed_engagements, self.incentives, cpe * self.engagements + self.incentives
+        keys = "label", "engagements", "seed_engagements", "incentives", "payment"
+        rows = zip(self.labels, *(column.tolist() for column in figures), strict=True)
+        return [dict(zip(keys, row, strict=True)) for row in rows]

@@ -1,0 +1,14 @@
+"""What an advertiser has delivered and been billed before tonight, as a summary gives it."""
+
+from typing import Any
+
+from revmax_spark.model import bill
+from revmax_spark.model.advertisers import Advertiser
+from revmax_spark.model.delivery import Delivery
+
+
+def so_far(delivery: Delivery, advertiser: Advertiser) -> dict[str, Any]:
+    """An advertiser's `delivered` and `history`. `advertiser` has the whole campaign's budget."""
+    billed = bill.billed(advertiser.cpe, delivery.engagements, advertiser.budget, delivery.paid)
+    more = {"seed_engagements": delivery.history.final()[1], "billed": float(billed)}
+    return {"delivered": delivery.figures(advertiser.cpe) | more, "history": delivery.history.entries(advertiser.cpe)}

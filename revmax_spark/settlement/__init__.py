@@ -1,0 +1,1 @@
+"""Closing a campaign: invoices and payouts, exact to the cent."""

@@ -1,0 +1,30 @@
+import random
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from revmax_spark.inputs.values import distinct
+
+
+def texts(draw):
+    return pa.array(["".join(draw.choices("ab\0é", k=draw.randint(1, 19))) for _ in range(400)] * 2, pa.large_string())
+
+
+@pytest.mark.parametrize("kind", ["text", "text whose hashes collide", "small", "huge", "negative"])
+def test_ids_are_coded_without_loss_or_repeat(kind, monkeypatch):
+    draw = random.Random(kind)
+    monkeypatch.setattr(distinct, "_ROWS_AT_ONCE", 64)
+    if "collide" in kind:
+        monkeypatch.setattr(distinct, "hashes_of", lambda ids: np.array([len(each) for each in ids.to_pylist()]))
+    base = {"small": 0, "huge": 2**62, "negative": -100}.get(kind)
+    ids = (texts(draw) if base is None else pa.array([base + draw.randrange(300) for _ in range(800)]))[3:]
+    coded = distinct.distinct_ids(ids)
+    assert coded.to_pylist() == ids.to_pylist()
+    assert len(coded.dictionary) == len(set(ids.to_pylist()))
+
+
+def test_pieces_of_different_types_are_joined_as_text():
+    pieces = [pa.array([1, 2, 1]), pa.array(["x", None, "2"]), pa.array([], pa.string())]
+    values, codes = distinct.joined_codes(list(map(distinct.coded, pieces)))
+    assert (len(values), values.take(codes).to_pylist()) == (4, ["1", "2", "1", "x", None, "2"])
