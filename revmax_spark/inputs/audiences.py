@@ -80,7 +80,7 @@ class AudienceTable:
                 if more_ids is not None and len(more_ids):
                     more = user_numbers(more_ids, users.take(missing))
                     numbers[missing] = np.where(more == UNKNOWN, UNKNOWN, len(ids) + more)
-            order = np.argsort(places, kind="stable")
+            order = np.argsort(places.astype(np.int16), kind="stable")
             cuts = np.searchsorted(places[order], np.arange(1, len(self.names)))
             for own, piece in zip(pieces, np.split(numbers[order], cuts), strict=True):
                 own.append(piece[piece != UNKNOWN])

@@ -4,6 +4,7 @@ import random
 from datetime import UTC, datetime
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import revmax_spark
@@ -148,3 +149,25 @@ def test_a_feed_of_only_the_billed_engagements_gets_a_warning(engaged, warned):
         delivered=[("tea", 0, 1), *(("tea", user, None) for user in engaged)],
     )
     assert ["only the billed ones" in warning for warning in result.summary["warnings"]] == [True] * warned
+
+
+def test_a_time_of_day_joins_the_date_beside_it(tables):
+    found = tables(
+        delivered="advertiser,user,incentive,Date,Time\ntea,ann,5,2026-03-01,1:30 PM\ntea,bob,,2026-03-02,00:00\n"
+    )
+    assert (found.delivered.advertisers[0].times - MARCH).tolist() == [13.5 * 3600, 24 * 3600]
+
+
+def test_a_workbooks_date_includes_its_day(tables, tmp_path):
+    sheet = pd.DataFrame({"advertiser": ["tea", "jam"], "budget": [9, 8], "cpe": 1})
+    sheet.assign(ends=[datetime(2026, 3, 1), datetime(2026, 3, 1, 6)]).to_excel(tmp_path / "sheet.xlsx", index=False)
+    ends = [each.ends - MARCH for each in tables(advertisers=tmp_path / "sheet.xlsx").advertisers]
+    assert ends == pytest.approx([24 * 3600, 6 * 3600], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "words"),
+    [("ends", "46082", "read as seconds"), ("End date", "2026-03-01", "--columns ends"), ("audience", "a", "shown_to")],
+)
+def test_a_term_that_would_be_lost_gets_a_warning(tables, column, cell, words):
+    assert words in tables(advertisers=f"advertiser,budget,cpe,{column}\ntea,9,1,{cell}\n").warnings[0]

@@ -8,9 +8,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from revmax_spark.commands.check import check
+from revmax_spark.inputs.actions import open_log
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.inputs.side_tables import read_tables
 from revmax_spark.settings.inputs import ReadingOptions
+from revmax_spark.settings.learning import LearnOptions
 
 UUIDS = ["db5b5fab-8f4d-4e27-9da1-494c73cf256d", "73ab4876-7734-47c1-87fd-e805ec99108d", str(uuid.UUID(int=7**44))]
 LONG = [1388204117395521547, 24617730, 801442096117338113]
@@ -86,6 +88,16 @@ def test_any_other_near_miss_is_named_in_every_table(refusal, ids, slip, option)
 @pytest.mark.parametrize(("ids", "gone"), [(LONG, 1388204117395530001), ([10**15 + 9, 10**15 + 11, 5], 10**15 + 10)])
 def test_a_user_who_has_left_raises_no_alarm(ids, gone):
     assert check(options(ids, users=[gone, *ids[1:]]))["warnings"] == []
+
+
+def test_integers_beyond_either_end_of_the_graph_are_nobody():
+    assert matched(options([0, 2, 3], users=[-2, -1, 0, 1, 3, 4, 5, 2**62]), "exclude")[0] == [0, 3]
+
+
+def test_an_action_log_names_a_near_miss():
+    log = open_log(LearnOptions(graph=None, actions=pa.table({"user": ["Ann", "bob"], "item": [1, 1], "time": [1, 2]})))
+    list(log.rows(pa.array(["ann", "bob"], pa.large_string())))
+    assert "If 'Ann' is 'ann'" in log.findings().warnings[0]
 
 
 def test_an_opt_out_in_another_form_gets_a_warning():

@@ -98,6 +98,9 @@ def from_dates(texts: pa.Array) -> Array:
     """Microseconds since 1970, or NaN. Only the distinct days and zones pass through Python."""
     if (times := _iso(texts)) is not None:
         return times
+    for suffix in (" UTC", " Z"):  # BigQuery's and Snowflake's.
+        if texts[0].as_py().endswith(suffix) and (times := _iso(pc.replace_substring(texts, suffix, "Z"))) is not None:
+            return times
     texts = pc.replace_substring_regex(
         texts.cast(pa.string()), r"^(\d{8}|\d{4}-\d\d-\d\d)[T ]?(\d\d)(Z?)$", r"\1T\2:00\3"
     )

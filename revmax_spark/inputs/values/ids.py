@@ -1,6 +1,7 @@
 """Ids of users and advertisers: one id is the same whether its column is typed or text."""
 
 import unicodedata
+from collections.abc import Callable
 from decimal import Decimal
 
 import numpy as np
@@ -25,6 +26,8 @@ _LONG_FLOAT = r"^-?[0-9]{16,}\.0+$"
 FLOAT = f"{_POINT_ZERO}|{_EXPONENT}"
 UUID = r"(?i)^\{?([0-9a-f]{8})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{12})\}?$"
 _DASHED = r"\1-\2-\3-\4-\5"
+_SPARSEST = 8
+"""Up to here, a table of positions takes less memory than Arrow's hash of the ids."""
 _UUID_BYTES = 16
 NOBODY = (
     r"^(?i:[[:punct:]]+|[<(\[][a-z ]+[>)\]]|unknown|anonymous|deleted|missing|\{?(0{8}[-0]{24,}|f{8}[-f]{24,})\}?|"
@@ -154,21 +157,39 @@ def usual_spelling(texts: pa.Array) -> pa.Array:
     return pc.replace_with_mask(texts, unusual, pa.array(usual, texts.type)) if usual else texts
 
 
+def changed_where(texts: pa.Array, pattern: str, change: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    """`change` is made only to the texts that match, so that plain ids cost one search."""
+    chosen = pc.match_substring_regex(texts, pattern)
+    return pc.replace_with_mask(texts, chosen, change(texts.filter(chosen))) if chosen.true_count else texts
+
+
 def look_alike(texts: pa.Array) -> pa.Array:
     """The texts without the differences that nobody can see, or that a spreadsheet or a column of floats adds."""
-    texts = pc.replace_substring_regex(without_guards(pc.utf8_trim(texts, PADDING)), '^="(.+)"$', r"\1")
-    return without_floats(usual_spelling(texts))
+
+    def plain(odd: pa.Array) -> pa.Array:
+        odd = pc.replace_substring_regex(without_guards(pc.utf8_trim(odd, PADDING)), '^="(.+)"$', r"\1")
+        return without_floats(usual_spelling(odd))
+
+    return changed_where(texts, r"[^\w-]|^0E-", plain)
 
 
 def plain_uuids(texts: pa.Array) -> pa.Array:
     """A UUID is the same in any case, with or without its dashes and braces."""
-    return pc.if_else(
-        pc.match_substring_regex(texts, UUID), pc.replace_substring_regex(pc.ascii_lower(texts), UUID, _DASHED), texts
-    )
+    return changed_where(texts, UUID, lambda uuids: pc.replace_substring_regex(pc.ascii_lower(uuids), UUID, _DASHED))
 
 
 def _positions(values: pa.Array, known: pa.Array) -> Array:
     return np.array(pc.index_in(values, value_set=known).fill_null(UNKNOWN).to_numpy(), np.int32)
+
+
+def _integer_positions(ids: pa.Array, known: pa.Array) -> Array:
+    """Ids that count from about 0 index a table, which is far quicker and smaller than a hash."""
+    ours, theirs = known.to_numpy(), ids.to_numpy()
+    if not len(ours) or ours.min() < 0 or (end := int(ours.max()) + 1) > _SPARSEST * len(ours):
+        return _positions(ids, known)
+    table = np.full(end + 1, UNKNOWN, np.int32)
+    table[ours] = np.arange(len(ours), dtype=np.int32)
+    return table[np.clip(theirs, -1, end)]
 
 
 def user_numbers(known: pa.Array, ids: pa.Array) -> Array:
@@ -177,7 +198,7 @@ def user_numbers(known: pa.Array, ids: pa.Array) -> Array:
     An id that is not there as written still matches if exactly one known id looks the same.
     """
     if known.type == ids.type == pa.int64():
-        return _positions(ids, known)
+        return _integer_positions(ids, known)
     known, ids = known.cast(pa.large_string()), ids.cast(pa.large_string())
     numbers = _positions(ids, known)
     if len(missing := np.flatnonzero(numbers == UNKNOWN)):

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.inputs.table import is_text
-from revmax_spark.inputs.values.ids import look_alike
+from revmax_spark.inputs.table import is_text, matches
+from revmax_spark.inputs.values.ids import changed_where, look_alike
 
 _WRAPPED = r"""^(?:b?['"`]|[{\[(<]|urn:uuid:)+(.+?)['"`}\])>]*$"""
 _SLIPS = r"^[@+]+|\s+|[\x{300}-\x{36f}\p{Cf}]|\b[-\x{2010}-\x{2015}]\b|\.$"
@@ -25,8 +25,12 @@ def loose_spelling(ids: pa.Array) -> pa.Array:
     texts = ids.cast(pa.large_string())
     if not is_text(ids):
         return texts
-    texts = pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(look_alike(texts), "NFKD")), _WRAPPED, r"\1")
-    return pc.replace_substring_regex(pc.replace_substring_regex(texts, _SLIPS, ""), r"^0+(.)|(\d)\.0+$", r"\1\2")
+
+    def loose(odd: pa.Array) -> pa.Array:
+        odd = pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(look_alike(odd), "NFKD")), _WRAPPED, r"\1")
+        return pc.replace_substring_regex(pc.replace_substring_regex(odd, _SLIPS, ""), r"^0+(.)|(\d)\.0+$", r"\1\2")
+
+    return pc.ascii_lower(changed_where(texts, r"\W|^0", loose))
 
 
 def _roundings(number: int) -> set[int]:
@@ -61,12 +65,10 @@ def near_misses(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
     slips = _rounded(known, unknown) if len(unknown) else {}
     if not len(unknown) or known.type == unknown.type == pa.int64():
         return slips
-    keys, loose = loose_spelling(unknown), loose_spelling(known)
-    texts = pc.utf8_trim_whitespace(unknown.cast(pa.large_string()))
-    grouped = pc.match_substring_regex(texts, _GROUPED)
-    for spelling in [keys] + [pc.if_else(grouped, pc.replace_substring_regex(texts, r"\D", ""), keys)] * bool(
-        grouped.true_count
-    ):
+    spellings, loose = [loose_spelling(unknown)], loose_spelling(known)
+    if is_text(unknown) and matches(unknown, _GROUPED).any():  # 7.000 may be 7 or 7000.
+        spellings.append(changed_where(unknown, _GROUPED, lambda ids: pc.replace_substring_regex(ids, r"\D", "")))
+    for spelling in spellings:
         found = known.take(pc.index_in(spelling, value_set=loose))
         pairs = zip(unknown.filter(found.is_valid()).to_pylist(), found.drop_null().to_pylist(), strict=True)
         slips |= {str(theirs): str(ours) for theirs, ours in pairs}
