@@ -38,13 +38,15 @@ class World:
 
     def __init__(self, graph):
         self.graph, self._order = graph, np.argsort(graph.sources, kind="stable").astype(np.uint32)
-        self._starts = np.append(0, np.cumsum(np.bincount(graph.sources, minlength=graph.users)))
-        self._followers = np.repeat(np.arange(graph.users, dtype=np.int32), np.diff(graph.offsets))[self._order]
+        self.starts = np.append(0, np.cumsum(np.bincount(graph.sources, minlength=graph.users)))
+        self.followers = np.repeat(np.arange(graph.users, dtype=np.int32), np.diff(graph.offsets))[self._order]
         self._reached = np.empty(graph.users, np.int64)
 
     def chances(self, mixture=(1.0,)):
+        if self.graph.constant is not None and self.graph.probabilities is None:
+            return np.full(self.graph.arcs, self.graph.constant, np.float32)
         if self.graph.probabilities is None:
-            return (1 / np.diff(self.graph.offsets)[self._followers]).astype(np.float32)
+            return (1 / np.diff(self.graph.offsets)[self.followers]).astype(np.float32)
         return (self.graph.probabilities @ np.array(mixture, np.float32))[self._order]
 
     def numbers(self, ids):
@@ -57,7 +59,7 @@ class World:
         """Run the ads as rivals, noting in `owner` whom each wins. `chances` has one row for all, or one for each."""
         rows, ads = np.arange(len(seed_lists)) % len(chances), np.arange(len(seed_lists))
         seeds, ads = np.concatenate(seed_lists).astype(np.int64), np.repeat(ads, [len(each) for each in seed_lists])
-        count = _spread(self._starts, self._followers, chances, rows, seeds, ads, owner, self._reached, rng)
+        count = _spread(self.starts, self.followers, chances, rows, seeds, ads, owner, self._reached, rng)
         return self._reached[:count].copy()
 
     def sizes(self, chances, seed_lists, runs, rng):

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 
+from revmax_spark.allocation.nights.belief import Priors, learn
 from revmax_spark.allocation.nights.hindsight import Prediction, predictions
-from revmax_spark.allocation.nights.past_tries import History
+from revmax_spark.allocation.nights.observed import Engaged, Observed
 from revmax_spark.allocation.nights.standing import Standing
-from revmax_spark.allocation.nights.strength import Strength, estimate_strengths
+from revmax_spark.allocation.nights.strength import Strength
 from revmax_spark.commands.job import Job
 from revmax_spark.inputs.faults import counted, listed
 from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
@@ -76,19 +78,21 @@ def campaign_so_far(
 def _estimated(
     job: Job, simulator: Simulator, advertisers: Sequence[Advertiser], deliveries: Sequence[Delivery], random_seed: int
 ) -> tuple[list[Strength], list[str]]:
-    units = units_of(advertisers)
-    ads = [[(advertisers[a].mixture, deliveries[a]) for a in unit] for unit in units]
-    histories = [History(simulator, job.graph.users, own) for own in ads]
-    by_unit, warnings = estimate_strengths(histories, random_seed), []
-    for unit, history in zip(units, histories, strict=True):
-        if history.unexplained > _UNEXPLAINED_SHARE * history.followers:
+    ads = [
+        Engaged(done.users, done.seeded, partial(simulator.out_arcs, done.users, own.mixture), done.times, done.nights)
+        for own, done in zip(advertisers, deliveries, strict=True)
+    ]
+    now, warnings = job.tables.delivered.now if job.tables.delivered else None, []
+    belief = learn(Observed(ads, units_of(advertisers), job.graph.users, now), Priors(), 0, random_seed)
+    for own, census in zip(advertisers, belief.censuses, strict=True):
+        if census.unexplained > _UNEXPLAINED_SHARE * census.followers:
             warnings.append(
-                f"No strength explains {history.unexplained:,} of the "
-                f"{counted(history.followers, 'unpaid engagement')} of {listed([advertisers[a].name for a in unit])}: "
+                f"No strength explains {census.unexplained:,} of the "
+                f"{counted(census.followers, 'unpaid engagement')} of {listed([own.name])}: "
                 "no chain of engaged users leads to them from a paid seed. They are billed, and left out of the "
                 "estimate. Check the graph, and that the table has every seed."
             )
-    values = [strength.value for strength in by_unit]
+    values = [strength.value for strength in belief.strengths]
     if min(values) < max(values):
         warnings.append(
             "No strength explains all advertisers at once, so each has its own, "
@@ -100,8 +104,7 @@ def _estimated(
             f"No plausible strength explains what was delivered: the estimate is {extreme:g}. The table may be "
             "incomplete, or the graph the wrong one. --strength sets another."
         )
-    strength_of = {a: strength for unit, strength in zip(units, by_unit, strict=True) for a in unit}
-    return [strength_of[a] for a in range(len(advertisers))], warnings
+    return list(belief.strengths), warnings
 
 
 def _out_of_reach(standing: Standing, predicted: Prediction, basis: str) -> str:

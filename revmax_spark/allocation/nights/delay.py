@@ -1,0 +1,44 @@
+"""How long a successful try takes to show."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from revmax_spark.model.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Delay:
+    """A distribution of delays, linear between its points."""
+
+    seconds: Array
+    shown: Array
+    """The share of the successes that has shown by then. It ends at 1."""
+
+    def cdf(self, seconds: Array | float) -> Array:
+        return np.asarray(np.interp(seconds, self.seconds, self.shown))
+
+    def quantile(self, share: float) -> float:
+        after = int(np.searchsorted(self.shown, share))
+        around = slice(max(after - 1, 0), after + 1)
+        return float(np.interp(share, self.shown[around], self.seconds[around]))
+
+    @property
+    def median(self) -> float:
+        return self.quantile(0.5)
+
+    @property
+    def p90(self) -> float:
+        return self.quantile(0.9)
+
+
+NO_DELAY = Delay(np.zeros(1), np.ones(1))
+
+
+def delay_of(shares: Array, edges: Array) -> Delay:
+    """From the shares of the bins between these edges, which are in seconds."""
+    return Delay(np.maximum(edges, 0), np.minimum(np.append(0, np.cumsum(shares)), 1))
+
+
+def shares_of(delay: Delay, edges: Array) -> Array:
+    return np.diff(delay.cdf(edges[1:-1]), prepend=0, append=1)
