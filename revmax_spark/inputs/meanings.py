@@ -114,6 +114,7 @@ def read_doubt(title: str, role: str, sample: list[str]) -> Doubt | None:
         return Doubt(
             "was read as the whole campaign's budget, though its name speaks of a period. Multiply and rename it"
         )
-    if role == "time" and sample and all(re.fullmatch(r"4[3-9]\d{3}\.\d{3,}", cell) for cell in sample):
+    serials = all(re.fullmatch(r"4[3-9]\d{3}(\.\d+)?", cell) for cell in sample)
+    if role == "time" and serials and any(float(cell) % 1 for cell in sample):
         return Doubt("was read as seconds, though it looks like a spreadsheet's days. Format it as a date and time")
     return None

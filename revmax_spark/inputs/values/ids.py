@@ -21,7 +21,7 @@ NO_VALUE = ("\\N", "\\\\N", "NULL", "NaN", "NaT", "<NA>", "N/A", "(null)", "[nul
 """The marks that programs write for a missing value, and that nobody has as a name."""
 _POINT_ZERO = r"^(0|-?[1-9][0-9]*)\.(?:0|00|0000+)$"
 """An integer that has passed through a column of floats. With three zeros, the point might mark thousands."""
-_EXPONENT = r"^-?[0-9]((\.[0-9]+)?[eE]\+[0-9]{2}|\.[0-9]+E[0-9]{1,2})$|^0E-[0-9]+$"
+_EXPONENT = r"^-?[0-9]((\.[0-9]+)?[eE]\+[0-9]{2}|\.[0-9]+E[0-9]{1,2})$|^0\.?E-[0-9]+$"
 _LONG_FLOAT = r"^-?[0-9]{16,}\.0+$"
 FLOAT = f"{_POINT_ZERO}|{_EXPONENT}"
 UUID = r"(?i)^\{?([0-9a-f]{8})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{12})\}?$"
@@ -69,7 +69,7 @@ def _from_bytes(column: pa.Array) -> pa.Array:
     fixed, column = pa.types.is_fixed_size_binary(column.type), column.cast(pa.large_binary())
     if pc.unique(pc.binary_length(column)).drop_null().to_pylist() != [_UUID_BYTES]:
         return column
-    if not fixed and not pc.match_substring_regex(column, "[^ -~]").true_count:
+    if not fixed and not matches(column, "[^ -~]").any():
         return column
     coded = column.dictionary_encode()
     texts = pa.array([value.hex() for value in coded.dictionary.to_pylist()], pa.large_string())
@@ -85,7 +85,7 @@ def id_texts(column: pa.Array, name: str, where: Where) -> pa.Array:
         whole = _whole_floats(pc.if_else(missing, pa.scalar(0, kind), column), name, where)
         column = pc.if_else(missing, pa.scalar(None, pa.int64()), whole)
     elif pa.types.is_decimal(kind):
-        column = pc.replace_substring_regex(column.cast(pa.string()), r"\.0+$|^(0)E-\d+$", r"\1")
+        column = pc.replace_substring_regex(column.cast(pa.string()), r"\.0+$|^(0)\.?E-\d+$", r"\1")
     elif pa.types.is_fixed_size_binary(kind) or kind in (pa.binary(), pa.large_binary()):
         column = _from_bytes(column)
     elif not (is_text(column) or pa.types.is_integer(kind)):
@@ -133,7 +133,7 @@ def check_undamaged(texts: pa.Array, where: Where) -> None:
 def without_nulls(texts: pa.Array, more_marks: tuple[str, ...] = ()) -> pa.Array:
     """The texts with a blank for each mark of a missing value."""
     marked = pc.is_in(texts, value_set=pa.array(NO_VALUE + more_marks, texts.type))
-    return pc.if_else(marked, pa.scalar("", texts.type), texts) if marked.true_count else texts
+    return pc.if_else(marked, pa.scalar("", texts.type), texts) if pc.any(marked).as_py() else texts
 
 
 def checked_ids(column: pa.Array, name: str, where: Where) -> pa.Array:
@@ -160,7 +160,7 @@ def usual_spelling(texts: pa.Array) -> pa.Array:
 def changed_where(texts: pa.Array, pattern: str, change: Callable[[pa.Array], pa.Array]) -> pa.Array:
     """`change` is made only to the texts that match, so that plain ids cost one search."""
     chosen = pc.match_substring_regex(texts, pattern)
-    return pc.replace_with_mask(texts, chosen, change(texts.filter(chosen))) if chosen.true_count else texts
+    return pc.replace_with_mask(texts, chosen, change(texts.filter(chosen))) if pc.any(chosen).as_py() else texts
 
 
 def look_alike(texts: pa.Array) -> pa.Array:
