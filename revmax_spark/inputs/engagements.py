@@ -122,25 +122,31 @@ def engagements_in(feed: Feed, sheet: list[Advertiser], ids: pa.Array | None = N
     late, untimed = _late_rows(feed, advertisers, sheet)
     order = sorted_order(advertisers.astype(np.int64) * (int(users.max(initial=0)) + 1) + users)
     advertisers, users = advertisers[order], users[order]
-    starts = np.flatnonzero(run_starts(advertisers, users))
+    starts = run_starts(advertisers, users)
     advertisers, users, rows = advertisers[starts], users[starts], order[starts]
+    repeats = np.flatnonzero(~starts)
+
+    def entries(places: Array) -> Array:
+        """The engagements of these places in `order`."""
+        return places - np.searchsorted(repeats, places, "right")
 
     def merged(how: np.ufunc, values: Array) -> Array:
-        return how.reduceat(values[order], starts)
+        how.at(result := values[rows], entries(repeats), values[order[repeats]])
+        return result
 
+    nights = merged(np.minimum, feed.nights) if len(feed.night_values) else feed.nights[: len(rows)].copy()
+    times = None if feed.times is None else merged(np.fmin, feed.times)
+    late = merged(np.logical_and, late) if late.any() else late[: len(rows)]
     with_incentive = np.flatnonzero(~np.isnan(feed.incentives)[order])
-    payments, payees = _payments(feed, order[with_incentive], np.searchsorted(starts, with_incentive, "right") - 1)
+    payments, payees = _payments(feed, order[with_incentive], entries(with_incentive))
     first = run_starts(payees)
     paid = np.full(len(rows), np.nan)
     paid[payees[first]] = np.add.reduceat(feed.incentives[payments], np.flatnonzero(first))
-    nights = merged(np.minimum, feed.nights) if len(feed.night_values) else feed.nights[: len(rows)].copy()
     rows[payees[first]], nights[payees[first]] = payments[first], feed.nights[payments[first]]
-    times = None if feed.times is None else merged(np.fmin, feed.times)
-    late = merged(np.logical_and, late) if late.any() else late[: len(rows)]
     again = payments[~first]
     found = Engagements(rows, advertisers, users, paid, nights, times, late, other_names, other_users, again, untimed)
-    if repeats := len(order) - len(rows) - len(again):
-        feed.table.remarks.append(f"merged {counted(repeats, 'repeated row')}")
+    if len(repeats) > len(again):
+        feed.table.remarks.append(f"merged {counted(len(repeats) - len(again), 'repeated row')}")
     _warn_of_second_payments(feed, found, np.unique(payees[~first]))
     _warn_of_shared_users(feed, found, sheet)
     return found

@@ -1,5 +1,7 @@
 """The page that goes to one advertiser with its invoice."""
 
+from typing import Any
+
 import pyarrow.compute as pc
 
 from revmax_spark.inputs.values.times import written
@@ -12,9 +14,15 @@ _MOST_PAYOUTS = 1000
 """About twenty printed pages. The rest are summed in one line."""
 
 
+def _active(history: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """From its first payment to its last. The feed's other nights are other advertisers'."""
+    payments = [night["payment"] for night in history]
+    return history[payments.count(0) : payments.index(payments[-1]) + 1] if history else []
+
+
 def render_statement(account: Account, through: float | None) -> str:
     """It is given one account, so it cannot show another."""
-    own, history = account.advertiser, account.history.entries(account.advertiser.cpe)
+    own, history = account.advertiser, _active(account.history.entries(account.advertiser.cpe))
     payouts = account.payouts.sort_by([("amount", "descending"), ("user", "ascending")])
     listed = payouts[:_MOST_PAYOUTS].to_pylist()
     return render(

@@ -30,7 +30,10 @@ class Timeline:
     layers: dict[str, str]
     """The points of a polygon for each CSS class, the tallest first."""
     ahead: Ahead | None
+    first: str
+    """The label at the left edge."""
     ticks: list[tuple[int, str]]
+    """Where each other label ends."""
 
 
 def timeline(
@@ -59,10 +62,9 @@ def timeline(
         past, crossing = payments > budget, np.interp(budget, payments, nights)
         layers["over"] = points([crossing, *nights[past], width], [budget, *payments[past], budget])
     ticks = [(width, history[-1]["label"])] if history else []
-    ticks += [(int(width / len(history)), history[0]["label"])] if len(history) > 1 else []
     ahead = None
     if forecast:
         low, median, high = (forecast[f"payment_p{share}"] for share in (5, 50, 95))
         ahead = Ahead(points([width, _SIDE, _SIDE], [spent, high, low]), points([width, _SIDE], [spent, median]))
         ticks.append((_SIDE, "End"))
-    return Timeline(budget, heights([budget])[0], layers, ahead, ticks)
+    return Timeline(budget, heights([budget])[0], layers, ahead, history[0]["label"] if len(history) > 1 else "", ticks)

@@ -66,7 +66,7 @@ def both(summary):
 
 def test_a_healthy_night_leads_with_the_campaign_and_reads_like_no_failure():
     page, terminal = both(summary_of(rows(**MID_CAMPAIGN, budget_left=600), changes=changes_of(rows())))
-    opening = "Billed so far 180.00 90 engagements 2 of them the paid seeds' own In flight 50.00"
+    opening = "Billed so far 180.00 for 90 engagements 2 of them the paid seeds' own In flight 50.00"
     assert page.index(opening) < page.index("Forecast at the end 635.00") < page.index("Tonight")
     assert terminal.startswith("The campaign so far")
     assert "2 of them the paid seeds' own. In flight 50.00. Forecast at the end 635.00." in terminal
