@@ -21,7 +21,7 @@ def random_campaign(draw):
         places = draw.choice([0, 1, 2, 3, 4])
         return f"{draw.randint(1, most * 10**places) / 10**places:.{places}f}"
 
-    ids = draw.choice([str, "user{}".format, lambda number: str(2**62 + number)])
+    ids = draw.choice([str, "user{}".format, lambda number: str(2**62 + 1_000_003 * number + 1)])
     sheet = [
         {
             **{"advertiser": f"ad {number}", "budget": money(draw.choice([3, 40, 400])), "cpe": money(2)},
