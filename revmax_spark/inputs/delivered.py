@@ -26,6 +26,8 @@ from revmax_spark.settings.inputs import ReadingOptions
 _DELIVERED = ExpectedColumns("delivered", ("advertiser", "user"), ("incentive", "night", "time"))
 _BLANK = ("incentive",)
 NO_NIGHT = -1
+UNUSED_TIMES = "did not use the times."
+"""How the warning begins that says why."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ def _times(pieces: list[Any], where: Where, table: Table, now: float | None) -> 
     except InputError as error:
         if now is not None:
             raise
-        table.warnings.append(f"did not use the times. {error.problems[0]}")
+        table.warnings.append(f"{UNUSED_TIMES} {error.problems[0]}")
         return None
     if now is not None and (times > now).any():
         row = int(np.nanargmax(times))

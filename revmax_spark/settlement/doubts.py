@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.inputs.delivered import Feed
+from revmax_spark.inputs.delivered import UNUSED_TIMES, Feed
 from revmax_spark.inputs.engagements import Engagements, some
 from revmax_spark.inputs.faults import Faults, counted, shown
 from revmax_spark.inputs.table import Table, in_parallel, is_text, matches
@@ -40,6 +40,7 @@ def refuse_doubtful_rows(feed: Feed, found: Engagements, sheet: list[Advertiser]
             "after the sheet's `ends`, but cannot be placed in time. Give every row a `time`, or leave `ends` blank to "
             "bill them all."
         )
+        faults.found += [why.removeprefix(f"{UNUSED_TIMES} ") for why in feed.table.warnings if UNUSED_TIMES in why]
     faults.add_rows(feed.incentives >= LARGEST, lambda row: f"{feed.where(row)}: the incentive is too large to pay.")
     for each in sheet:
         if max(each.budget, each.cpe) >= LARGEST:

@@ -4,6 +4,7 @@ import revmax_spark
 
 SHEET = "advertiser,budget,cpe\ntea,100,2\nshoes,100,1\n"
 FEED = "advertiser,user,incentive,night\n"
+TIMED = "advertiser,user,incentive,time\n"
 UUID = "3f2a9c1e-77b0-4e0d-9a55-0c1d2e3f4a5b"
 
 
@@ -54,6 +55,8 @@ def test_a_doubt_stops_the_invoices_until_it_is_settled(settle, tmp_path, feed, 
         (FEED + "Tea,ann,5,1\n", SHEET, "Did you mean 'tea'"),
         (FEED + "tea,ann,5,1\n", "advertiser,budget,cpe,ends\ntea,9,1,2020-01-01\n", "cannot be placed in time"),
         (FEED + "tea,ann,5,1\n", "advertiser,daily_budget,budget_type,budget,cpe\ntea,9,Daily,9,1\n", "in doubt"),
+        (TIMED + "tea,ann,5,2020-01-01\n", "advertiser,budget,cpe,ends\ntea,9,1,46101\n", "cannot be of one kind"),
+        (TIMED + "tea,ann,5,01/02/2020\n", "advertiser,budget,cpe,ends\ntea,9,1,2020-01-01\n", "is '01/02/2020'"),
         (FEED + "tea,ann,1e40,1\n", SHEET, "too large"),
     ],
 )
