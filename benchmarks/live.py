@@ -1,0 +1,146 @@
+"""Campaigns on Epinions that do not wait for their cascades. The package is told only the feed, now and declined."""
+
+import contextlib
+import shutil
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import revmax_spark
+from benchmarks.instances import data_parser, epinions
+from benchmarks.measuring import show
+from benchmarks.spark_alone import local_session
+from benchmarks.timed_world import DAY, Ad, TimedWorld, willing_users
+from benchmarks.world import World
+from revmax_spark.commands.job import Setup
+from revmax_spark.inputs.graph.reader import read_graph
+from revmax_spark.settings.inputs import GraphOptions
+from tests.instances import InThisProcess
+
+START = 1_735_689_600
+
+
+@dataclass(frozen=True)
+class Case:
+    nights: int = 5
+    cap: int | None = None
+    delay: str = "none"
+    median_nights: float = 1.0
+    acceptance: float = 1.0
+    large_acceptance: float | None = None
+    strength: float = 1.0
+    spread: float = 0.0
+    least_bill: int | None = None
+    most_given_away: float | None = None
+
+
+CASES = {
+    "slow-100": Case(cap=100, delay="log-normal", least_bill=58_000, most_given_away=0.06),
+    "slow": Case(delay="log-normal", least_bill=60_500, most_given_away=0.04),
+    "half-accept": Case(nights=3, acceptance=0.5, least_bill=61_500),
+    "mixed": Case(delay="log-normal", median_nights=0.5, acceptance=0.5, strength=0.85, spread=0.2, least_bill=58_500),
+    "slower-100": Case(cap=100, delay="log-normal", median_nights=2, strength=0.85),
+    "prompt-100": Case(cap=100, strength=0.85),
+    "heavy-tail": Case(delay="pareto", median_nights=0.5),
+    "choosy": Case(nights=3, acceptance=0.7, large_acceptance=0.25),
+}
+"""`prompt-100` is `slower-100` without its delay."""
+
+
+@contextlib.contextmanager
+def without_a_jvm():
+    """The executors' tasks run in this process. The seeds are the same, and the times are not Spark's."""
+    with mock.patch.multiple(
+        Setup,
+        executors=lambda *_: InThisProcess(1),
+        prepare_session=lambda _: None,
+        session=lambda _: SimpleNamespace(version="none"),
+    ):
+        yield None
+
+
+class Campaigns:
+    def __init__(self, options, spark):
+        self._options, self._spark, self._first_nights = options, spark, {}
+        self._world = World(read_graph(GraphOptions(graph=options["graph"])))
+        self._sheet, self.seconds = pd.read_csv(options["advertisers"]), []
+
+    def _night(self, case, night, campaign):
+        known, start = {"max_seeds": case.cap, "nights_left": case.nights - night}, time.perf_counter()
+        if not night:
+            if (key := (case.cap, case.nights)) not in self._first_nights:
+                self._first_nights[key] = revmax_spark.allocate(self._spark, **self._options, **known)
+            return self._first_nights[key]
+        known |= {"delivered": campaign.feed(), "declined": campaign.declined(), "now": int(campaign.now)}
+        run = revmax_spark.allocate(self._spark, **self._options, **known)
+        self.seconds.append(time.perf_counter() - start)
+        return run
+
+    def play(self, case, rng):
+        """Each advertiser's account once everything has arrived, beside the last night's forecast."""
+        names, world = list(self._sheet.advertiser), self._world
+        ads = [Ad(name, case.strength * rng.lognormal(0, case.spread)) for name in names]
+        willing = willing_users(world, case.acceptance, rng, case.large_acceptance)
+        campaign = TimedWorld(world, ads, rng, case.delay, case.median_nights * DAY, willing, start=START)
+        for night in range(case.nights):
+            run = self._night(case, night, campaign)
+            for name, own in run.to_pandas().groupby("advertiser"):
+                campaign.offer(names.index(name), world.numbers(own.user), own.incentive)
+            campaign.run(DAY)
+        campaign.run()
+        shutil.rmtree(self._options["work_dir"], ignore_errors=True)  # No other campaign leaves the same graph.
+        forecasts = {row["advertiser"]: row.get("forecast") or {} for row in run.summary["advertisers"]}
+        forecasts = pd.DataFrame(forecasts, ["billable", "payment_p5", "payment_p95"], dtype=float).T
+        accounts = campaign.accounts(self._sheet.cpe, self._sheet.budget)
+        return accounts.assign(budget=self._sheet.budget.to_numpy()).join(forecasts)
+
+
+def held(accounts):
+    """A payment on a percentile counts as inside, to the cent."""
+    return accounts.payment.between(accounts.payment_p5 - 0.005, accounts.payment_p95 + 0.005).mean()
+
+
+def show_case(campaigns, name, count, random_seed):
+    case, campaigns.seconds = CASES[name], []
+    played = [campaigns.play(case, np.random.default_rng([random_seed, number])) for number in range(count)]
+    accounts, bills = pd.concat(played), [each.billed.sum() for each in played]
+    paid, error = accounts.payment / accounts.budget, np.std(bills, ddof=count > 1) / count**0.5
+    print(
+        f"# {name}: payments {paid.min():.0%} to {paid.max():.0%} of budget; a night {np.mean(campaigns.seconds):.0f} s"
+    )
+    show(f"{name}: the bill (standard error {error:.0f})", np.mean(bills), at_least=case.least_bill)
+    show(f"{name}: given away / revenue", accounts.given_away.sum() / accounts.revenue.sum(), case.most_given_away)
+    ratio = accounts.billable.sum(skipna=False) / accounts.billed.sum()
+    show(f"{name}: the error of the last forecast's bill ({ratio - 1:+.1%})", abs(ratio - 1), at_most=0.02)
+    show(f"{name}: payments within the last forecast's 90% range", held(accounts))
+    return accounts
+
+
+def main():
+    parser = data_parser(__doc__)
+    parser.add_argument("--campaigns", type=int, default=6)
+    parser.add_argument("--random-seed", type=int, default=1, help="of the worlds")
+    parser.add_argument("--in-process", action="store_true", help="run the executors' tasks here, with no JVM")
+    parser.add_argument("only", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.only) - set(CASES):
+        parser.error(f"there is no world {min(unknown)!r}")
+    with tempfile.TemporaryDirectory() as folder, without_a_jvm() if arguments.in_process else local_session() as spark:
+        campaigns = Campaigns(epinions(arguments.data, work_dir=Path(folder) / "work"), spark)
+        names = arguments.only or CASES
+        found = {name: show_case(campaigns, name, arguments.campaigns, arguments.random_seed) for name in names}
+    if {"slower-100", "prompt-100"} <= set(found):
+        slower, prompt = (found[name].billed.sum() for name in ("slower-100", "prompt-100"))
+        show("The bill with a delay of two nights / with none", slower / prompt, at_least=0.9)
+    share = held(pd.concat(found.values()))
+    show("All: payments within the last forecast's 90% range (at least 0.85)", share, at_most=0.95, at_least=0.85)
+
+
+if __name__ == "__main__":
+    main()
