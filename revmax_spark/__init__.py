@@ -9,9 +9,19 @@ from revmax_spark.api.comparison import compare
 from revmax_spark.api.evaluation import evaluate
 from revmax_spark.api.generation import generate
 from revmax_spark.api.learning import learn
+from revmax_spark.api.rehearsal import rehearse
 from revmax_spark.api.settlement import settle
 from revmax_spark.errors import HeldBackError, InputError, RevmaxError, StorageError
-from revmax_spark.results import Allocation, Comparison, Evaluation, GeneratedFiles, InputCheck, Learning, Settlement
+from revmax_spark.results import (
+    Allocation,
+    Comparison,
+    Evaluation,
+    GeneratedFiles,
+    InputCheck,
+    Learning,
+    Rehearsal,
+    Settlement,
+)
 from revmax_spark.version import __version__
 
 __all__ = [
@@ -23,6 +33,7 @@ __all__ = [
     "InputCheck",
     "InputError",
     "Learning",
+    "Rehearsal",
     "RevmaxError",
     "Settlement",
     "StorageError",
@@ -33,5 +44,6 @@ __all__ = [
     "evaluate",
     "generate",
     "learn",
+    "rehearse",
     "settle",
 ]

@@ -246,9 +246,34 @@ class GeneratedFiles:
         graph: The file of arcs.
         advertisers: The advertisers' sheet.
         settings: A file for `config` that names the other two.
+        actions: An action log on the graph, for `learn`. Only the preset `demo` has one.
+        audiences: The audiences `adults` and `north`. Only the preset `demo` has them.
     """
 
     path: str
     graph: str
     advertisers: str
     settings: str
+    actions: str | None = None
+    audiences: str | None = None
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """A stretch of a campaign in a simulated world.
+
+    Attributes:
+        delivered: The file of all engagements so far.
+        declined: The file of all offers that were declined.
+        now: The time that has been reached, for the next run's `now`.
+        offers: How many new offers were made.
+        accepted: How many of those were taken up.
+        engagements: How many were added, the new seeds' among them.
+    """
+
+    delivered: str
+    declined: str
+    now: str
+    offers: int
+    accepted: int
+    engagements: int

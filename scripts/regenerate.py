@@ -31,6 +31,7 @@ POSITIONAL = {
     "settle": ("spark", "advertisers", "delivered"),
     "check": ("spark", "graph", "advertisers"),
     "generate": ("out",),
+    "rehearse": ("spark", "graph", "advertisers", "allocation"),
 }
 NOT_OPTIONS = {
     "spark": ("spark: sql.SparkSession | None", "A Spark session, or None to find or start one as the command does."),
@@ -61,7 +62,7 @@ def hint(kind: Any) -> str:
 
 def parameter(name: str, field: FieldInfo) -> str:
     marked = "Table" if IsTable in field.metadata else "Path" if IsPath in field.metadata else None
-    kind = OTHER_HINTS.get(name) or marked or hint(field.annotation)
+    kind = (field.annotation is not float and OTHER_HINTS.get(name)) or marked or hint(field.annotation)
     if field.is_required() or field.default in (None, {}):
         return f"{name}: {kind} | None = None"
     default = tuple(field.default) if isinstance(field.default, list) else field.default

@@ -1,6 +1,7 @@
 """The commands. Each imports its job when it runs, so that the others start quickly."""
 
 import json
+from dataclasses import asdict
 from typing import Any
 
 import click
@@ -12,6 +13,7 @@ from revmax_spark.settings.comparison import CompareOptions
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.settings.housekeeping import PruneOptions, RunsOptions
 from revmax_spark.settings.learning import LearnOptions
+from revmax_spark.settings.rehearsal import RehearseOptions
 from revmax_spark.settings.settlement import SettleOptions
 from revmax_spark.storage import Location
 from revmax_spark.version import __version__
@@ -132,11 +134,22 @@ def prune(options: PruneOptions) -> None:
 @revmax.command()
 @with_options(GenerateOptions)
 def generate(options: GenerateOptions) -> None:
-    """Write a synthetic graph, its advertisers and a settings file."""
+    """Write a synthetic graph, its advertisers and a settings file, with an action log and audiences."""
     from revmax_spark.commands.generate import run_generation
 
     files = run_generation(options)
-    click.echo(f"graph: {files.graph}\nadvertisers: {files.advertisers}\nsettings: {files.settings}")
+    click.echo("\n".join(f"{name}: {file}" for name, file in asdict(files).items() if file and name != "path"))
+
+
+@revmax.command()
+@with_options(RehearseOptions)
+@as_json
+def rehearse(options: RehearseOptions, as_json: bool) -> None:
+    """Make a run's offers in a simulated world, and write the feed that follows. Files need no Spark."""
+    from revmax_spark.commands.rehearse import run_rehearsal
+
+    played = asdict(run_rehearsal(options))
+    print_json(played) if as_json else click.echo("\n".join(f"{name}: {value}" for name, value in played.items()))
 
 
 @revmax.command()

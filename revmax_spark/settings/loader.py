@@ -16,6 +16,7 @@ from revmax_spark.settings.comparison import CompareOptions
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.settings.housekeeping import PruneOptions, RunsOptions
 from revmax_spark.settings.learning import LearnOptions
+from revmax_spark.settings.rehearsal import RehearseOptions
 from revmax_spark.settings.settlement import SettleOptions
 from revmax_spark.storage import Location
 from revmax_spark.text import without_credentials
@@ -33,6 +34,7 @@ COMMANDS: dict[str, type[Options]] = {
     "runs": RunsOptions,
     "prune": PruneOptions,
     "generate": GenerateOptions,
+    "rehearse": RehearseOptions,
 }
 _KEYWORDS = {"spreads": ("sampled", "out-degree")}
 

@@ -1,4 +1,4 @@
-"""`revmax generate`: a synthetic graph, its advertisers, and a settings file that names both."""
+"""`revmax generate`: a synthetic graph, its advertisers, a settings file that names both, and tables to go with it."""
 
 import csv
 import io
@@ -13,6 +13,7 @@ from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.storage import Location
 from revmax_spark.storage.parquet import parquet_pieces
+from revmax_spark.synthetic.side_tables import actions_csv, audiences_csv
 from revmax_spark.synthetic.social_graph import SyntheticGraph
 
 _FEWEST_USERS = 100
@@ -118,7 +119,7 @@ def _size(preset: _Preset, options: GenerateOptions) -> tuple[int, int]:
 
 
 def generate(options: GenerateOptions) -> dict[str, Location]:
-    """Write the instance and return its `graph`, `advertisers` and `settings` files.
+    """Write the instance and return its `graph`, `advertisers` and `settings` files, and the demo's two more.
 
     A file that is already there is kept if it is the same. If it differs, nothing is written.
     """
@@ -143,9 +144,13 @@ def generate(options: GenerateOptions) -> dict[str, Location]:
     }
     _refuse_to_overwrite(sheets)  # Before the slow part.
     graph = SyntheticGraph(users, arcs, topics, options.random_seed)
-    arcs_file: dict[Location, Callable[[], Iterable[bytes]]] = {files["graph"]: lambda: graph_format(graph, heading)}
-    _refuse_to_overwrite(arcs_file)
-    for file, pieces in (arcs_file | sheets).items():
+    tables: dict[Location, Callable[[], Iterable[bytes]]] = {files["graph"]: lambda: graph_format(graph, heading)}
+    if options.preset == "demo":
+        files |= {"actions": out / "actions.csv", "audiences": out / "audiences.csv"}
+        tables[files["actions"]] = lambda: [actions_csv(graph, options.random_seed)]
+        tables[files["audiences"]] = lambda: [audiences_csv(users, options.random_seed)]
+    _refuse_to_overwrite(tables)
+    for file, pieces in (tables | sheets).items():
         if not file.exists():
             file.write_stream(pieces())
     return files

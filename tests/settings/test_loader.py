@@ -68,7 +68,7 @@ def test_one_file_serves_every_command_with_a_table_for_each_that_differs(tmp_pa
     file = tmp_path / "settings.toml"
     file.write_text(
         'graph = "learnt.parquet"\nout = "runs"\nallocation = "runs"\ncolumns = {budget = "Spend, in euros"}\n'
-        'advertisers = "sheet.csv"\ndelivered = "feed.csv"\n'
+        'advertisers = "sheet.csv"\ndelivered = "feed.csv"\nfeed = "rehearsal"\n'
         '[learn]\ngraph = "follows.csv"\nactions = "log.csv"\nout = "learnt.parquet"\n'
         '[compare]\nout = "comparison"\n[generate]\nout = "example"\n[allocate]\ncommitted = "runs"\n'
     )

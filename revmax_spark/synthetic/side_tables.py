@@ -1,0 +1,57 @@
+"""An action log and audiences for a synthetic graph."""
+
+import io
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv as pacsv
+
+from revmax_spark.model.advertisers import NO_TOPICS
+from revmax_spark.model.graph import Graph
+from revmax_spark.synthetic.social_graph import SyntheticGraph
+from revmax_spark.synthetic.world import FIRST_DAY, Ad, Engagement, World, coins
+
+_AUDIENCES = {"adults": 0.7, "north": 0.35}
+"""Each one's share of the users."""
+_USERS_PER_ITEM = 8
+_MOST_COINS = 30_000_000  # Each item throws one for every arc, so a large graph gets fewer items.
+_LOG_SECONDS, _DELAY, _STRENGTH_SPREAD = 60 * 86_400, 6 * 3600, 0.2
+
+
+def _csv(table: pa.Table) -> bytes:
+    text = io.BytesIO()
+    pacsv.write_csv(table, text, pacsv.WriteOptions(include_header=False, quoting_style="none"))
+    return f"{','.join(table.column_names)}\n".encode() + text.getvalue()
+
+
+def audiences_csv(users: int, random_seed: int) -> bytes:
+    everybody = np.arange(users)
+    members = [everybody[coins(everybody, random_seed, name) < share] for name, share in _AUDIENCES.items()]
+    names = np.repeat(list(_AUDIENCES), [len(each) for each in members])
+    return _csv(pa.table({"audience": names, "user": np.concatenate(members)}))
+
+
+def _as_graph(synthetic: SyntheticGraph) -> Graph:
+    sources, followers, *topics = (column.to_numpy() for column in pa.Table.from_batches(synthetic.batches()).columns)
+    order = np.argsort(followers, kind="stable")
+    offsets = np.searchsorted(followers[order], np.arange(synthetic.users + 1))
+    probabilities = np.transpose(topics)[order] if topics else None
+    return Graph(pa.array(np.arange(synthetic.users)), offsets, sources[order], probabilities, None, synthetic.topics)
+
+
+def actions_csv(synthetic: SyntheticGraph, random_seed: int) -> bytes:
+    """Items that spread by the graph's own probabilities. Users post in proportion to their followers."""
+    graph = _as_graph(synthetic)
+    items = np.arange(min(graph.users // _USERS_PER_ITEM, _MOST_COINS // graph.arcs + 1))
+    world, rows = World(graph, random_seed, _DELAY, strength_spread=_STRENGTH_SPREAD), []
+    authors = graph.sources[(graph.arcs * coins(items, random_seed, "author")).astype(np.int64)]
+    times = FIRST_DAY - (_LOG_SECONDS * coins(items, random_seed, "posted")).astype(np.int64)
+    for item, author, time in zip(items.tolist(), authors.tolist(), np.sort(times).tolist(), strict=True):
+        topic = graph.topics[item % len(graph.topics)] if graph.topics else None
+        ad = Ad(f"item-{item + 1}", tuple(float(each == topic) for each in graph.topics) or NO_TOPICS)
+        first = Engagement(0, author, time, True)
+        rows += [
+            (each.user, ad.name, each.time, topic) for each in (first, *world.race([ad], [first], time, FIRST_DAY))
+        ]
+    names = ["user", "item", "time", "topic"][: 4 if graph.topics else 3]
+    return _csv(pa.table(dict(zip(names, map(list, zip(*rows, strict=True)), strict=False))))

@@ -1,0 +1,122 @@
+"""A simulated world in which every coin and delay is a hash, so that it can be stopped and taken up at any time."""
+
+import heapq
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xxhash
+from scipy.special import ndtri
+
+from revmax_spark.model.advertisers import Mixture
+from revmax_spark.model.arrays import Array
+from revmax_spark.model.graph import Graph
+
+FIRST_DAY = 1_735_689_600
+"""2025-01-01, in seconds. A rehearsal starts then, and the example's action log ends."""
+_ARCS_AT_ONCE = 1 << 22
+
+
+def coins(numbers: Array, *name: object) -> Array:
+    """For each number a fraction between 0 and 1, the same whenever the name is. The mixing is SplitMix64's."""
+    start = np.uint64(xxhash.xxh3_64_intdigest(ascii(name).encode()))
+    bits = start + numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return ((bits >> np.uint64(12)) + 0.5) / 2**52
+
+
+class Ad(NamedTuple):
+    name: str
+    mixture: Mixture
+    shown_to: Array | None = None
+    """The users who can see it. None is everybody."""
+
+
+class Engagement(NamedTuple):
+    ad: int
+    """The position among the ads of the race."""
+    user: int
+    time: int
+    """In seconds."""
+    paid: bool
+
+
+class _Successes(NamedTuple):
+    """The tries that succeed if they are made, by source."""
+
+    starts: Array
+    followers: Array
+    delays: Array
+    works: Array
+    """Two columns: whether it succeeds for an unpaid source, and for a paid one."""
+    lots: Array
+    """They decide among rivals who arrive together."""
+
+
+@dataclass(frozen=True)
+class World:
+    graph: Graph
+    random_seed: int
+    delay: float = 0.0
+    """The median, in seconds. Delays are log-normal, with a deviation of 1 in the logarithm."""
+    acceptance: float = 1.0
+    strength: float = 1.0
+    strength_spread: float = 0.0
+    seed_strength: float = 1.0
+
+    def willing(self, users: Array) -> Array:
+        """A user takes up every advertiser's offer, or nobody's."""
+        return coins(users, self.random_seed, "willing") < self.acceptance
+
+    def strength_of(self, name: str) -> float:
+        score = ndtri(coins(np.zeros(1), self.random_seed, "strength", name)[0])
+        return float(self.strength * np.exp(self.strength_spread * score))
+
+    def _modelled(self, arcs: Array, mixture: Mixture) -> Array | float:
+        graph = self.graph
+        if graph.probabilities is not None:
+            return graph.probabilities[arcs] @ np.array(mixture)
+        return graph.constant if graph.constant is not None else 1 / np.diff(graph.offsets)[self._followers(arcs)]
+
+    def _followers(self, arcs: Array) -> Array:
+        return np.searchsorted(self.graph.offsets, arcs, side="right") - 1
+
+    def _successes(self, ad: Ad) -> _Successes:
+        strengths, parts = self.strength_of(ad.name) * np.array([1, self.seed_strength]), []
+        for arcs in np.array_split(np.arange(self.graph.arcs), self.graph.arcs // _ARCS_AT_ONCE + 1):
+            thrown, chances = coins(arcs, self.random_seed, "try", ad.name), self._modelled(arcs, ad.mixture)
+            works = np.transpose([thrown < each * chances for each in strengths])
+            live = works[:, 0] | works[:, 1]
+            parts.append((arcs[live], works[live]))
+        arcs, works = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(self.graph.sources[arcs], kind="stable")
+        if ad.shown_to is not None:
+            order = order[np.isin(self._followers(arcs[order]), ad.shown_to)]
+        arcs, works = arcs[order], works[order]
+        delays = np.ceil(self.delay * np.exp(ndtri(coins(arcs, self.random_seed, "delay", ad.name)))).astype(np.int64)
+        starts = np.searchsorted(self.graph.sources[arcs], np.arange(self.graph.users + 1))
+        return _Successes(starts, self._followers(arcs), delays, works, coins(arcs, self.random_seed, "lot", ad.name))
+
+    def race(self, ads: Sequence[Ad], so_far: Sequence[Engagement], since: int, until: float) -> list[Engagement]:
+        """What follows from `so_far` between two times, among ads of which a user engages with only one."""
+        successes, taken, found = [self._successes(ad) for ad in ads], {each.user for each in so_far}, []
+        queue: list[tuple[int, int, float, int, int]] = []
+
+        def make_tries(by: Engagement, generation: int) -> None:
+            own = successes[by.ad]
+            for at in range(own.starts[by.user], own.starts[by.user + 1]):
+                time = by.time + int(own.delays[at])
+                if own.works[at, int(by.paid)] and since <= time <= until:
+                    heapq.heappush(queue, (time, generation, own.lots[at], by.ad, int(own.followers[at])))
+
+        for each in so_far:
+            make_tries(each, 1)
+        while queue:
+            time, generation, _, ad, user = heapq.heappop(queue)
+            if user not in taken:
+                taken.add(user)
+                found.append(Engagement(ad, user, time, False))
+                make_tries(found[-1], generation + 1)
+        return found
