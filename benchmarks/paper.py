@@ -6,11 +6,9 @@ import time
 import pandas as pd
 
 from benchmarks.instances import data_parser, epinions
-from revmax_spark.allocation.confidence import lower_limit
-from revmax_spark.allocation.greedy import Greedy
+from revmax_spark.allocation.algorithms import rule_of
+from revmax_spark.allocation.certificates.confidence import lower_limit
 from revmax_spark.allocation.paper.schedule import PaperSchedule
-from revmax_spark.allocation.shortlist import Shortlist
-from revmax_spark.allocation.solver import rule_of
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.samples import Purpose
@@ -45,15 +43,15 @@ def instance(data):
 
 def judge(store, problem, seeds):
     """The revenue, the share of the budgets that is paid, and how many are certainly overspent."""
-    pool = store.pool(problem.mixtures[0], Purpose.JUDGE, JUDGE_SETS)
+    pool = store.pool(problem.diffusions[0], Purpose.JUDGE, JUDGE_SETS)
     revenue = paid = overspent = 0
-    tally = store.tally(pool, [each.users for each in seeds])
-    for own, chosen, firsts in zip(problem.advertisers, seeds, tally.firsts, strict=True):
+    tally = store.tally(pool, seeds)
+    for own, chosen, firsts in zip(problem.ads, seeds, tally, strict=True):
         covered, everybody, incentives = int(firsts.sum()), own.cpe * problem.users, chosen.incentives.sum()
         revenue += everybody * covered / pool.sets
         paid += incentives
-        overspent += everybody * lower_limit(covered, pool.sets, 1e-4) + incentives > own.budget
-    return revenue, (revenue + paid) / sum(own.budget for own in problem.advertisers), overspent
+        overspent += everybody * lower_limit(covered, pool.sets, 1e-4) + incentives > own.budget_free
+    return revenue, (revenue + paid) / sum(own.budget_free for own in problem.ads), overspent
 
 
 def main():
@@ -68,11 +66,11 @@ def main():
             schedule, algorithm, epsilon, refined = CASES[name]
             options, start = options_of(epsilon=epsilon, refined_budget=refined), time.process_time()
             rule = rule_of(algorithm, None, graph, problem)
-            result = schedule(Greedy(problem, Shortlist(store)), rule, options, graph.arcs).run()
+            result = schedule(store, problem, rule, options, graph.arcs).run()
             seconds, chosen = time.process_time() - start, result.selection
             revenue, paid, overspent = judge(store, problem, chosen.seeds)
             print(
-                f"{name:<24}{result.history[-1]['sets']:>13,}{chosen.revenue:>9,.0f}{revenue:>9,.0f}"
+                f"{name:<24}{result.history[-1].sets:>13,}{chosen.revenue:>9,.0f}{revenue:>9,.0f}"
                 f"{sum(map(len, chosen.seeds)):>8,}{paid:>8.1%}{overspent:>11}{seconds:>7.0f}",
                 flush=True,
             )

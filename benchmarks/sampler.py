@@ -13,7 +13,8 @@ from benchmarks import plain_sampler
 from benchmarks.instances import data_parser
 from benchmarks.measuring import revmax, show
 from revmax_spark.inputs.graph.reader import read_graph
-from revmax_spark.model.samples import Pool, Purpose
+from revmax_spark.model.diffusion import Diffusion
+from revmax_spark.model.samples import Purpose
 from revmax_spark.settings.inputs import GraphOptions
 from revmax_spark.storage import Location
 from revmax_spark.workdir.blocks import BlockSource
@@ -43,10 +44,12 @@ def rates(draws):
 def ours(graph, mixture=(1.0,)):
     """As an executor draws: whole blocks, from the mapped snapshot."""
     with tempfile.TemporaryDirectory() as folder, Workspace(Location.of(folder)) as workspace:
-        arrays = Snapshot.open(workspace, None, lambda: graph).for_sampling()
-        pilot = run_pilot(arrays, mixture, 1)
-        pool = Pool(mixture, Purpose.CERTIFICATE, 1, pilot.block_sets, pilot.mean_size)
-        source = BlockSource(dataclasses.replace(arrays, run="benchmark"), pool, 1)
+        snapshot, diffusion = Snapshot.open(workspace, None, lambda: graph), Diffusion(mixture)
+        arrays = dataclasses.replace(snapshot.for_sampling(), run="benchmark")
+        pilot = run_pilot(arrays, diffusion, 1)
+        source = BlockSource(
+            arrays, snapshot.sent(diffusion), Purpose.CERTIFICATE, pilot.block_sets, pilot.mean_size, 1
+        )
         yield lambda block: (pilot.block_sets, len(source.draw(block)))
 
 
@@ -57,7 +60,7 @@ def against_pynetim(name, options):
     graph = read_graph(options)
     followers = np.repeat(np.arange(graph.users), np.diff(graph.offsets))
     arcs = list(zip(graph.sources.tolist(), followers.tolist(), strict=True))
-    peer = IMGraph(arcs, graph.arc_probabilities((1.0,)).tolist(), renumber=False)
+    peer = IMGraph(arcs, (1 / np.diff(graph.offsets)[followers]).tolist(), renumber=False)
 
     def theirs(seed):
         return 5000, sum(map(len, generate_rr_sets(peer, 5000, seed=seed)))

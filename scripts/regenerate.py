@@ -43,6 +43,7 @@ OTHER_HINTS = {
     "acceptance": "float | Table",
     "now": "datetime | str | float",
     "max_delay": "timedelta | str",
+    "delay": "timedelta | str",
     "spark_conf": "Mapping[str, str | int | float | bool]",
 }
 OTHER_WORDS = {"columns": 'Your tables\' names for our columns, such as `{"src": "Author", "budget": "Spend"}`.'}

@@ -1,17 +1,20 @@
 """Small instances, exact answers for them, and the sample store and the simulator without a JVM."""
 
 import contextlib
+import dataclasses
 import itertools
 from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.allocation.solver import Solver
+from revmax_spark.allocation.algorithms import Demands
+from revmax_spark.allocation.planner import Planner
 from revmax_spark.model.arrays import frozen
+from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
 from revmax_spark.model.incentives import SharedColumns
-from revmax_spark.model.problem import Problem, Seeds
+from revmax_spark.model.problem import Ad, Problem, Seeds
 from revmax_spark.progress import Stopwatch
 from revmax_spark.settings.allocation import SelectionOptions
 from revmax_spark.storage import Location
@@ -57,12 +60,13 @@ def simulator_for(graph, folder, random_seed=1, parts=2):
 
 
 def solved(folder, graph, problem, algorithm="cost-sensitive", random_seed=1, table=None, parts=1, **options):
-    """Every pool has one block, unless `max_sets` is given."""
+    """Unless told otherwise, every pool has one block, and the certificate is exact where it can be."""
     with snapshot_of(graph, folder) as snapshot:
         arguments = snapshot, InThisProcess(parts), random_seed, Stopwatch()
-        options = options_of(**{"max_sets": 1, **options})
-        solver = Solver(SampleStore(*arguments), ExecutorSimulator(*arguments), graph, options, Stopwatch())
-        return solver.solve(problem, algorithm, table)
+        kind = "auto" if Demands.of(problem.ads, False, False).need_simulation else "exact"
+        options = options_of(**{"max_sets": 1, "certificate": kind, **options})
+        planner = Planner(SampleStore(*arguments), ExecutorSimulator(*arguments), graph, options, Stopwatch())
+        return planner.plan(problem, algorithm, table, billed=False)
 
 
 def options_of(**given):
@@ -90,11 +94,24 @@ def random_arcs(rng, users, arcs):
 
 
 def problem_of(graph, advertisers, prices, committed=None, **rules):
-    """`prices` is one column for everybody, or one for each advertiser."""
-    prices = np.atleast_2d(np.array(prices, float))
-    chosen = range(len(advertisers)) if len(prices) > 1 else [0] * len(advertisers)
-    committed = committed or [Seeds()] * len(advertisers)
-    return Problem(graph.users, advertisers, SharedColumns(list(prices), list(chosen)), committed, **rules)
+    """`advertisers` may be whole ads. `prices` is one column for everybody, or one for each."""
+    ads = [own if isinstance(own, Ad) else Ad(own, Diffusion(own.mixture)) for own in advertisers]
+    ads = [dataclasses.replace(ad, committed=own) for ad, own in zip(ads, committed, strict=True)] if committed else ads
+    return Problem(graph.users, ads, columns_of(prices, len(ads)), **rules)
+
+
+def columns_of(values, advertisers):
+    values = np.atleast_2d(np.array(values, float))
+    return SharedColumns(list(values), list(range(advertisers)) if len(values) > 1 else [0] * advertisers)
+
+
+def seeds_of(users, incentives=0.0, acceptance=1.0):
+    users = np.array(users, np.int64)
+    return Seeds(users, np.zeros(len(users)) + incentives, np.zeros(len(users)) + acceptance)
+
+
+def flags_of(users, count):
+    return np.isin(np.arange(count), list(users))
 
 
 def arcs_with_chances(graph, mixture=(1.0,)):

@@ -4,6 +4,7 @@ import collections
 import functools
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -82,3 +83,40 @@ def one_race(graph, chances, seed_lists, rng, engaged=()):
 
 def chances_of(graph, mixture=(1.0,)):
     return np.array([p for _, _, p in arcs_with_chances(graph, mixture)])
+
+
+class Campaigns(NamedTuple):
+    """Every way that one ad's campaign can end, with its probability."""
+
+    chances: np.ndarray
+    billed: np.ndarray
+    reach: np.ndarray
+    accepted: np.ndarray
+    """A column for each offer."""
+
+    def mean(self):
+        return float(self.chances @ self.billed)
+
+    def outcomes(self):
+        return {(size,): chance for size, chance in enumerate(np.bincount(self.billed, self.chances)) if chance > 0}
+
+
+def exact_campaigns(graph, mixture, offers, strength=1.0, seed_strength=1.0, pending=None, gone=(), billed=None):
+    """By flipping every coin. `offers` and `pending` give a chance for each user that they name."""
+    starts = [*offers.items(), *(pending or {}).items()]
+    arcs = [arc for arc in arcs_with_chances(graph, mixture) if not set(arc[:2]) & set(gone)]
+    live = np.array(list(itertools.product([False, True], repeat=len(arcs)))).reshape(1 << len(arcs), -1)
+    counted, found = np.isin(range(graph.users), range(graph.users) if billed is None else billed), []
+    for on in itertools.product([False, True], repeat=len(starts)):
+        weight = math.prod(p if hit else 1 - p for (_, p), hit in zip(starts, on, strict=True))
+        seeds = set(itertools.compress(offers, on))
+        chances = np.array([min(p * strength * (seed_strength if u in seeds else 1), 1) for u, _, p in arcs])
+        engaged = np.zeros((len(live), graph.users), bool)
+        engaged[:, [user for user, _ in itertools.compress(starts, on) if user not in gone]] = True
+        for _, (arc, (source, follower, _)) in itertools.product(range(graph.users), enumerate(arcs)):
+            engaged[:, follower] |= engaged[:, source] & live[:, arc]
+        weights = weight * np.where(live, chances, 1 - chances).prod(axis=1)
+        found.append(
+            (weights, engaged[:, counted].sum(axis=1), engaged.sum(axis=1), np.tile(on[: len(offers)], (len(live), 1)))
+        )
+    return Campaigns(*map(np.concatenate, zip(*found, strict=True)))

@@ -1,104 +1,105 @@
 """What one real campaign is billed: its engagements, up to what the budget leaves after the incentives."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from revmax_spark.allocation.campaign import Campaign
-from revmax_spark.allocation.simulated.estimates import Estimate, experiment
+from revmax_spark.allocation.measurement import Measurement
+from revmax_spark.allocation.outcomes import Outcomes
+from revmax_spark.allocation.simulations import Effort, Estimate, Simulations, Trial
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.cascades import Cascades, Experiment, Simulator
-from revmax_spark.model.problem import Problem
+from revmax_spark.model.bill import billed
+from revmax_spark.model.figures import Bill, Forecast
+from revmax_spark.model.problem import Group, Seeds
 
-_FIRST_ENGAGEMENTS, _MOST_ENGAGEMENTS = 1 << 22, 1 << 26
-_APART_ENGAGEMENTS = 1 << 23
-_FIRST_RUNS, _MOST_RUNS = (192, 20_000), 200_000
+_FIRST = Effort(1 << 22, 192, 20_000)  # Enough for a 5th percentile, and on a small graph for all.
+_MOST = Effort(1 << 26, 0, 200_000)  # A quarter of what a certificate may take.
+_APART = Effort(1 << 23, 192, 20_000)
 _ERROR, _GOOD_ENOUGH = 0.0025, 0.0033
 """The relative standard error aimed at, and the one that is not worth a second pass."""
 _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Bill:
-    billable: float
-    overrun_chance: float
-    payment_p5: float
-    payment_p50: float
-    payment_p95: float
-    lost_to_rivals: float | None = None
-    """The revenue that the same seeds would add if the rivals' stayed away."""
+class Billing:
+    bill: Bill
+    """As computed, so sampling error may leave `billable` a little above the revenue."""
+    forecast: Forecast
+    reach: float
+
+    def reported(self, measured: Measurement, strength_spread: float) -> Bill:
+        """Only a spread of strengths can truly bill more than the revenue, which is at the estimate."""
+        return self.bill if strength_spread else replace(self.bill, billable=min(self.bill.billable, measured.revenue))
 
 
-def _billed(campaign: Campaign, sizes: Array) -> Array:
-    """min(cpe * X, budget - incentives) for each run, less the luck that X shows against its known mean."""
-    own = campaign.advertiser
-    earned, room = own.cpe * sizes, max(own.budget - campaign.incentives, 0.0)
-    billed, luck = np.minimum(earned, room), earned - earned.mean()
-    slope = float(np.mean(luck * billed) / np.mean(luck * luck)) if luck.any() else float(earned[0] < room)
-    return billed - slope * (earned - campaign.revenue)
+def percentiles(values: Array) -> list[float]:
+    """The 5th, 50th and 95th."""
+    return list(np.percentile(values, [5, 50, 95], method="inverted_cdf").tolist())
 
 
-def bill_of(campaign: Campaign, sizes: Array, lost_to_rivals: float | None = None) -> Bill:
-    """From the engagements in each of some runs."""
-    own = campaign.advertiser
-    payments = own.cpe * sizes + campaign.incentives
-    most = min(campaign.revenue, max(own.budget - campaign.incentives, 0.0))
-    billable = float(np.clip(_billed(campaign, sizes).mean(), 0, most))
-    low, median, high = np.percentile(payments, [5, 50, 95], method="inverted_cdf").tolist()
-    return Bill(billable, float(np.mean(payments > own.budget * (1 + _ROUNDING))), low, median, high, lost_to_rivals)
+def _billed(cpe: float, sizes: Array, budget: float, incentives: Array) -> Array:
+    return np.asarray(billed(np.full(1, cpe), sizes, np.full(1, budget), incentives))
 
 
-def _runs_needed(campaign: Campaign, sizes: Array, error: float) -> float:
-    billed = _billed(campaign, sizes)
-    return float(billed.var() / (error * billed.mean()) ** 2) if billed.mean() > 0 else 0.0
+def _whole_bills(runs: Outcomes) -> Array:
+    ad, done = runs.measured.ad, runs.measured.ad.delivery
+    return _billed(ad.cpe, done.engagements + runs.sizes, ad.advertiser.budget, done.paid + runs.incentives)
 
 
-def _apart(problem: Problem, campaigns: Sequence[Campaign]) -> list[Experiment]:
-    """Each group's ads, every one with the graph to itself."""
-    seeds, asked = [campaign.seeds for campaign in campaigns], []
+def bill_of(runs: Outcomes, lost_to_rivals: float | None = None) -> Billing:
+    measured, ad = runs.measured, runs.measured.ad
+    payments = ad.spent + ad.cpe * runs.sizes + runs.incentives
+    overrun = float(np.mean(payments > ad.advertiser.budget * (1 + _ROUNDING)))
+    engagements = ad.delivery.engagements + runs.mean(runs.sizes)
+    forecast = Forecast(engagements, runs.mean(_whole_bills(runs)), *percentiles(payments))
+    without = _billed(ad.cpe, runs.before, ad.budget_left, np.zeros(1))
+    billable = max(runs.mean_added(_billed(ad.cpe, runs.sizes, ad.budget_left, runs.incentives) - without), 0.0)
+    low, median, high = percentiles(ad.cpe * runs.added + runs.incentives)
+    return Billing(
+        Bill(billable, overrun, low, median, high, lost_to_rivals), forecast, measured.engagements + runs.unbilled
+    )
+
+
+def _runs_needed(runs: Outcomes) -> float:
+    bills = runs.steadied(_whole_bills(runs))
+    return float(bills.var() / (_ERROR * bills.mean()) ** 2) if bills.mean() > 0 else 0.0
+
+
+def apart_trials(simulations: Simulations, measured: Sequence[Measurement]) -> list[Trial]:
+    """Each rival with the graph to itself."""
+    seeds, engagements = [each.seeds for each in measured], [each.engagements for each in measured]
+    sizes = {a: simulations.size((a,), engagements) for group in simulations.problem.rival_groups for a in group}
+    return [Trial((a,), seeds, _APART.runs((a,), size), size, ("apart",)) for a, size in sizes.items()]
+
+
+def losses_to_rivals(measured: Sequence[Measurement], apart: Mapping[int, Estimate]) -> dict[int, float]:
+    return {a: max(alone.at().revenue - measured[a].revenue, 0.0) for a, alone in apart.items()}
+
+
+def bills(simulations: Simulations, measured: Sequence[Measurement], arcs: int) -> list[Billing]:
+    """From runs of their own, which allow for what is not known: enough to know each bill to a quarter of a percent."""
+    problem, engagements = simulations.problem, [each.engagements for each in measured]
+    seeds, scenarios = [each.seeds for each in measured], {a: ad.scenarios for a, ad in enumerate(problem.ads)}
+    # Where every table is dear to build, the first pass is made long enough to need no second.
+    work = min(arcs * len(problem.diffusions) / len(measured) / 2, _MOST.engagements)
+    effort, trials = _FIRST._replace(engagements=max(_FIRST.engagements, work)), dict[Group, Trial]()
     for group in problem.groups:
-        size = max(sum(campaigns[a].engagements for a in group), 1)
-        runs = np.clip(len(group) * _APART_ENGAGEMENTS / size, *_FIRST_RUNS)
-        asked.append(replace(experiment(problem, group, seeds, runs, size, "apart"), race=False))
-    return asked
-
-
-def _losses(problem: Problem, campaigns: Sequence[Campaign], found: Sequence[Sequence[Cascades]]) -> dict[int, float]:
-    losses = {}
-    for group, each in zip(problem.groups, found, strict=True):
-        for a, cascades in zip(group, each, strict=True):
-            raced = campaigns[a]
-            alone = Estimate.of(raced.advertiser, raced.seeds, np.array([len(raced.seeds)]), cascades).at()
-            losses[a] = max(alone.revenue - raced.revenue, 0.0)
-    return losses
-
-
-def losses_to_rivals(simulator: Simulator, problem: Problem, campaigns: Sequence[Campaign]) -> dict[int, float]:
-    return _losses(problem, campaigns, simulator.run(_apart(problem, campaigns)))
-
-
-def bills(simulator: Simulator, problem: Problem, campaigns: Sequence[Campaign], arcs: int) -> list[Bill]:
-    """From runs of their own, as many as it takes to know each bill to about a quarter of a percent."""
-    seeds = [campaign.seeds for campaign in campaigns]
-    # Where every mixture's table is dear to build, the first pass is made long enough to need no second.
-    work = max(_FIRST_ENGAGEMENTS, min(arcs * len(problem.mixtures) / len(campaigns) / 2, _MOST_ENGAGEMENTS))
-    asked = {}
-    for unit in problem.units:
-        size = max(sum(campaigns[a].engagements for a in unit), 1)
-        runs = np.clip(len(unit) * work / size, *_FIRST_RUNS)
-        asked[unit] = replace(experiment(problem, unit, seeds, runs, size, "bill"), keep_sizes=True)
-    found = simulator.run([*asked.values(), *_apart(problem, campaigns)])
-    sizes = {
-        a: own.sizes[:, 0] for unit, each in zip(asked, found, strict=False) for a, own in zip(unit, each, strict=True)
-    }
-    losses = _losses(problem, campaigns, found[len(asked) :])
-    more = {}
-    for unit, first in asked.items():
-        most = min(len(unit) * _MOST_ENGAGEMENTS / first.size, _MOST_RUNS)
-        needed = max(_runs_needed(campaigns[a], sizes[a], _ERROR) for a in unit)
-        if min(needed, most) * (_ERROR / _GOOD_ENOUGH) ** 2 > (runs := len(sizes[unit[0]])):
-            more[unit] = replace(first, runs=int(min(needed, most)) - runs + 1, stream=(*first.stream, "more"))
-    for unit, each in zip(more, simulator.run(list(more.values())), strict=True):
-        sizes |= {a: np.append(sizes[a], own.sizes[:, 0]) for a, own in zip(unit, each, strict=True)}
-    return [bill_of(campaign, sizes[a], losses.get(a)) for a, campaign in enumerate(campaigns)]
+        runs = effort.runs(group, size := max(simulations.size(group, engagements), 1))
+        trials[group] = Trial(group, seeds, runs, size, ("bill",), kept_runs=np.inf, scenarios=scenarios)
+    unhired = [
+        replace(trial, seeds=[Seeds()] * len(seeds), stream=("unhired",))
+        for group, trial in trials.items()
+        if problem.races(group) and any(problem.ads[a].pending for a in group)
+    ]
+    first, without, apart = simulations.run(list(trials.values()), unhired, apart_trials(simulations, measured))
+    outcomes = {a: Outcomes.of(measured[a], found, without.get(a)) for a, found in first.items()}
+    more = []
+    for group, trial in trials.items():
+        needed = min(max(_runs_needed(outcomes[a]) for a in group), _MOST.runs(group, trial.size))
+        if needed * (_ERROR / _GOOD_ENOUGH) ** 2 > (runs := first[group[0]].runs):
+            more.append(replace(trial, runs=needed - runs, stream=("bill", "more")))
+    for a, found in simulations.run(more)[0].items():
+        outcomes[a] += Outcomes.of(measured[a], found, without.get(a))
+    losses = losses_to_rivals(measured, apart)
+    return [bill_of(outcomes[a], losses.get(a)) for a in range(len(measured))]

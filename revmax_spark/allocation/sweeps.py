@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from revmax_spark.allocation.solver import WINDOWED_ALGORITHMS
+from revmax_spark.allocation.algorithms import WINDOWED_ALGORITHMS
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.incentives import Columns, Incentives
-from revmax_spark.model.problem import Problem, Seeds
+from revmax_spark.model.problem import Problem
 from revmax_spark.settings.comparison import CompareOptions, model_and_alpha
 
 
@@ -67,11 +67,15 @@ def problem_at(point: Point, problem: Problem, modelled: bool) -> Problem:
     incentives, users = problem.incentives, problem.users
     if modelled and isinstance(incentives, Incentives):
         incentives = replace(incentives, model=point.incentive_model, alpha=point.alpha)
-    originals = [number % len(problem.advertisers) for number in range(point.advertisers)]
-    advertisers = [problem.advertisers[original] for original in originals]
-    if point.budget is not None:
-        advertisers = [replace(own, budget=point.budget) for own in advertisers]
+    originals = [number % len(problem.ads) for number in range(point.advertisers)]
+    ads = []
+    for number, original in enumerate(originals):
+        own, copy = problem.ads[original].advertiser, number // len(problem.ads)
+        # Each copy of the sheet has rival groups of its own. A NUL is in no name that a sheet can give.
+        group = f"{own.rival_group}\0{copy}" if own.rival_group and copy else own.rival_group
+        own = replace(own, budget=own.budget if point.budget is None else point.budget, rival_group=group)
+        ads.append(replace(problem.ads[original], advertiser=own))
     barred_for, barred = np.divmod(problem.excluded_pairs, users)
     pairs = np.concatenate([number * users + barred[barred_for == old] for number, old in enumerate(originals)])
-    committed = [Seeds()] * len(originals)
-    return Problem(users, advertisers, _Repeated(incentives, originals), committed, problem.excluded, pairs)
+    acceptance = problem.acceptance and _Repeated(problem.acceptance, originals)
+    return Problem(users, ads, _Repeated(incentives, originals), problem.excluded, pairs, acceptance)

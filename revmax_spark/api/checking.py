@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Literal
 
 from revmax_spark.api.calls import entry_point, options_of
@@ -43,6 +43,9 @@ def check(
     decimal: Literal["point", "comma"] | None = None,
     master: str | None = None,
     spark_conf: Mapping[str, str | int | float | bool] | None = None,
+    delay: timedelta | str | None = None,
+    strength_spread: float | None = None,
+    seed_strength: float | None = None,
 ) -> InputCheck:
     """Say how the inputs are understood, without allocating. Only Spark's own tables need a session.
 
@@ -87,6 +90,12 @@ def check(
         master: A Spark master, or `sc://host` for Spark Connect. Default: the running session or spark-submit's master,
             else `local[*]`.
         spark_conf: Spark properties for a session that this job starts. In TOML, the table `[spark_conf]`.
+        delay: The median time from a user's engagement to a follower's, as expected before there is evidence: `90s`,
+            `15m`, `12h`, `2d`. The feed corrects it. Default: the learnt graph's, else none.
+        strength_spread: The standard deviation of ln(strength) among ads, around `strength` or 1. Default: the learnt
+            graph's, else 0.
+        seed_strength: A paid seed's own tries are this many times as likely as the graph says, up to certainty. It
+            counts in sampled spreads. Default: the learnt graph's, else 1.
 
     Returns:
         What was read. Inputs that cannot be used raise one `InputError`, which lists their problems.

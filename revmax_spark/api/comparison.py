@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Literal
 
 from revmax_spark.api.calls import entry_point, options_of
@@ -52,6 +52,9 @@ def compare(
     spread_precision: float | None = None,
     min_incentive: float = 0.0,
     confidence: float = 0.999,
+    delay: timedelta | str | None = None,
+    strength_spread: float | None = None,
+    seed_strength: float | None = None,
     strength: float | None = None,
     window: int | None = None,
     epsilon: float = 0.1,
@@ -125,14 +128,21 @@ def compare(
             graph, and coarser on a large one.
         min_incentive: A lower incentive is raised to this.
         confidence: The probability that all budgets hold together.
-        strength: Multiplies every probability, up to 1. Prices do not change. Default: estimated from what was
-            delivered, else 1.
+        delay: The median time from a user's engagement to a follower's, as expected before there is evidence: `90s`,
+            `15m`, `12h`, `2d`. The feed corrects it. Default: the learnt graph's, else none.
+        strength_spread: The standard deviation of ln(strength) among ads, around `strength` or 1. Default: the learnt
+            graph's, else 0.
+        seed_strength: A paid seed's own tries are this many times as likely as the graph says, up to certainty. It
+            counts in sampled spreads. Default: the learnt graph's, else 1.
+        strength: A factor on every probability; a product above 1 is certainty. Prices do not change. Default:
+            estimated from what was delivered, else 1.
         window: `cost-sensitive` and `ti-csrm` choose among only this many users of largest gain.
         epsilon: The accuracy of `ti-csrm` and `ti-carm`.
         ell: `ti-csrm` and `ti-carm` fail with probability users^-ell.
         refined_budget: `ti-csrm` and `ti-carm` hold back the paper's margin of error.
         tolerance: The share of each budget that the certificate's margin may take.
-        certificate: `exact` certifies on RR sets, and `simulation` on forward runs. `auto` takes the cheaper.
+        certificate: `exact` certifies on RR sets, and `simulation` on forward runs. `auto` takes the first if the sets
+            that it needs are cheap and allowed.
         max_sets: The most RR sets in any one pool, rounded up to a block. Default: by the work.
         max_seeds: The most seeds for an advertiser without a cap of its own.
         out: The folder that holds the runs. None publishes nothing, whatever `config` says.

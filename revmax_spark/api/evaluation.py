@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Literal
 
 from revmax_spark.api.calls import entry_point, options_of
@@ -52,6 +52,9 @@ def evaluate(
     spread_precision: float | None = None,
     min_incentive: float = 0.0,
     confidence: float = 0.999,
+    delay: timedelta | str | None = None,
+    strength_spread: float | None = None,
+    seed_strength: float | None = None,
     strength: float | None = None,
     simulations: int | None = None,
 ) -> Evaluation:
@@ -111,8 +114,14 @@ def evaluate(
             graph, and coarser on a large one.
         min_incentive: A lower incentive is raised to this.
         confidence: The probability that all budgets hold together.
-        strength: Multiplies every probability, up to 1. Prices do not change. Default: estimated from what was
-            delivered, else 1.
+        delay: The median time from a user's engagement to a follower's, as expected before there is evidence: `90s`,
+            `15m`, `12h`, `2d`. The feed corrects it. Default: the learnt graph's, else none.
+        strength_spread: The standard deviation of ln(strength) among ads, around `strength` or 1. Default: the learnt
+            graph's, else 0.
+        seed_strength: A paid seed's own tries are this many times as likely as the graph says, up to certainty. It
+            counts in sampled spreads. Default: the learnt graph's, else 1.
+        strength: A factor on every probability; a product above 1 is certainty. Prices do not change. Default:
+            estimated from what was delivered, else 1.
         simulations: Cascades for each advertiser. Default: 10,000, or down to 200 for a large campaign.
 
     Returns:

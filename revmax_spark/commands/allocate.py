@@ -1,30 +1,25 @@
 """The nightly job: choose, certify, publish."""
 
 from datetime import UTC, datetime
-from typing import Any
+from functools import partial
 
-from revmax_spark.allocation.billing import Bill, bills
-from revmax_spark.allocation.nights.standing import remaining_problem
-from revmax_spark.allocation.simulated.sizes import SimulationSizes
-from revmax_spark.allocation.solver import WINDOWED_ALGORITHMS, Solution, Solver, refuse_unkept_rules, sizes_for
-from revmax_spark.commands.campaign_so_far import CampaignSoFar, campaign_so_far, late_feed_warnings
+import pyarrow as pa
+
+from revmax_spark.allocation.algorithms import WINDOWED_ALGORITHMS
+from revmax_spark.allocation.planner import Plan
+from revmax_spark.commands.feed_alerts import feed_alerts, feed_notes, open_offer_alerts
 from revmax_spark.commands.job import Job, open_job
-from revmax_spark.commands.problem_setup import (
-    capped_advertisers,
-    commitment_warnings,
-    price_figures,
-    problem_of,
-    simulator_of,
-    spread_precision,
-    spreads_of,
-    spreads_table,
-)
+from revmax_spark.commands.night import Night, night_of
+from revmax_spark.commands.plan_alerts import plan_alerts
+from revmax_spark.commands.prices import price_figures, spread_precision, spreads_of, spreads_table
 from revmax_spark.errors import InputError
-from revmax_spark.model.problem import Problem
-from revmax_spark.progress import log
+from revmax_spark.model.alerts import input_alerts
+from revmax_spark.model.figures import Allocated
+from revmax_spark.model.records import as_json
 from revmax_spark.report.page import render_report
 from revmax_spark.results import Allocation
 from revmax_spark.runs import published, summary
+from revmax_spark.runs.gate import check_fail_on
 from revmax_spark.runs.spreads_file import spreads_file, write_spreads
 from revmax_spark.settings.allocation import AllocateOptions, SampleOptions
 from revmax_spark.settings.loader import recorded
@@ -33,102 +28,96 @@ from revmax_spark.storage import Location
 
 
 def run_allocation(options: AllocateOptions, spark: "sql.SparkSession | None" = None) -> Allocation:
+    check_fail_on(options.fail_on)
     out = Location.of(options.out) if options.out else None
     previous, out_spreads = published.read_latest(out) if out else None, spreads_file(options)
     with open_job(options, spark, options.out) as job:
-        _refuse_early(job, options)
-        simulator, whole = simulator_of(job, options), problem_of(job, options)
-        so_far = campaign_so_far(job, simulator, options, whole.advertisers, options.nights_left)
-        problem = remaining_problem(whole, so_far.standings, so_far.hired_by_others)
-        solver = Solver(job.samples, simulator, job.graph, options, job.stopwatch)
-        solution = solver.solve(problem, options.algorithm, spreads_table(job))
-        with job.stopwatch.stage("bill"):
-            billed = bills(simulator, problem, solution.campaigns, job.graph.arcs)
+        if options.out_table:
+            catalog.check_table(job.session(), options.out_table)
+        night = night_of(job, options, [options.algorithm], options.nights_left)
+        plan = night.planner.plan(night.problem, options.algorithm, spreads_table(job))
         if out_spreads:
             with job.stopwatch.stage("export"):
-                write_spreads(
-                    out_spreads, spreads_of(job, options, whole.advertisers), job.graph.ids, whole.advertisers
-                )
-        allocation = summary.allocation_table(solution.campaigns, job.graph.ids)
-        figures = _summary(job, options, problem, solution, billed, so_far)
-        figures["warnings"] += late_feed_warnings(job, so_far.standings, previous)
-        figures["warnings"] += commitment_warnings(job, whole, problem, so_far.standings)
-        figures |= {"changes": summary.changes(previous, allocation), "seconds": job.stopwatch.seconds()}
-        run = published.Run(figures, allocation)
+                spreads = spreads_of(job, options, night.problem.ads)
+                write_spreads(out_spreads, spreads, job.graph.ids, job.tables.advertisers)
+        allocation = summary.allocation_table(plan.measurements, job.graph.ids)
+        run = published.Run(as_json(_summary(job, options, night, plan, previous, allocation)), allocation)
         report = render_report(run.summary, allocation)
-        folder = published.write_run(out, run, report) if out else None
-        if options.out_table:
-            catalog.append_run(job.session(), options.out_table, job.run, allocation)
-        if out:
-            published.set_latest(out, job.run)
-            log.info("Published %s", folder)
+        append = partial(catalog.append_run, job.session(), options.out_table or "", job.run, allocation)
+        folder = published.publish(out, run, report, append if options.out_table else None)
         return Allocation(run, report, folder, spark, job.snapshot.folder)
 
 
-def _refuse_early(job: Job, options: AllocateOptions) -> None:
-    """What can be known before any sampling."""
-    advertisers = capped_advertisers(job, options)
-    capped = any(own.max_seeds is not None for own in advertisers)
-    paced = job.tables.delivered is not None or any((own.nights_left or options.nights_left) > 1 for own in advertisers)
-    refuse_unkept_rules(options.algorithm, capped, job.tables.committed is not None, paced)
-    if options.out_table:
-        catalog.check_table(job.session(), options.out_table)
+def _row(night: Night, plan: Plan, a: int) -> Allocated:
+    own, billing = plan.measurements[a], plan.billings[a]
+    return Allocated(
+        expected=summary.expected_of(own),
+        certified=own.certified,
+        certificate=own.basis.value,
+        bill=billing.reported(own, night.so_far.conditions.strength_spread),
+        stopped_by=plan.stopped_by[a],
+        committed=len(own.ad.committed),
+        upper_bound=max(plan.bounds[a].revenue, own.revenue),
+        budget_tonight=float(plan.budgets_tonight[a]),
+        so_far=night.so_far.so_far(a),
+        max_seeds=own.ad.advertiser.max_seeds,
+        nights_left=own.ad.nights_left,
+        outlook=night.so_far.outlook(a, own, billing),
+    )
 
 
 def _summary(
-    job: Job, options: AllocateOptions, problem: Problem, solution: Solution, billed: list[Bill], so_far: CampaignSoFar
-) -> dict[str, Any]:
-    notes = [*job.tables.notes, *so_far.notes]
+    job: Job, options: AllocateOptions, night: Night, plan: Plan, previous: published.Run | None, allocation: pa.Table
+) -> summary.RunSummary:
+    rows = [_row(night, plan, a) for a in range(len(plan.measurements))]
+    totals, notes = summary.Totals.of([(row.expected, row.bill) for row in rows]), [*job.tables.notes]
     if options.window and options.algorithm not in WINDOWED_ALGORITHMS:
         notes.append(f"--window has no effect on {options.algorithm}.")
-    rows = [
-        row | so_far.figures(a) | {"max_seeds": standing.advertiser.max_seeds, "nights_left": standing.nights_left}
-        for a, (row, standing) in enumerate(
-            zip(summary.solution_rows(solution, problem, billed), so_far.standings, strict=True)
-        )
+    alerts = [
+        *input_alerts(job.warnings),
+        *feed_alerts(night.so_far),
+        *plan_alerts(job, plan, options.tolerance),
+        *open_offer_alerts(job, night.so_far, previous, options.declined is not None),
+        *night.alerts,
     ]
-    return {
-        "format_version": published.RUN_FORMAT_VERSION,
-        "run": job.run,
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "algorithm": options.algorithm,
-        "confidence": options.confidence,
-        **summary.solution_figures(solution, rows),
-        "strength_basis": so_far.strength_basis,
-        "graph": job.graph.counts(),
-        "prices": price_figures(job, options),
-        "sampling": {
-            "rounds": len(solution.history),
+    return summary.RunSummary(
+        format_version=published.RUN_FORMAT_VERSION,
+        run=job.run,
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        algorithm=options.algorithm,
+        confidence=options.confidence,
+        totals=totals,
+        upper_bound=max(plan.upper_bound, totals.revenue),
+        upper_bound_basis="spreads table" if any(bound.from_table for bound in plan.bounds) else "sample",
+        certified=all(row.certified for row in rows),
+        advertisers=rows,
+        rival_groups=summary.rival_groups(rows),
+        conditions=night.so_far.conditions,
+        prices=price_figures(job, options),
+        sampling=summary.Sampling(
+            rounds=len(plan.history),
             **job.samples.usage(),
-            "mixtures": len({standing.advertiser.mixture for standing in so_far.standings}),
-            "certificate_sets": solution.certificate_sets,
-            "history": solution.history,
-        },
-        "understood": dict(job.graph.understood),
-        "notes": notes,
-        "warnings": job.warnings
-        + so_far.warnings
-        + summary.budget_warnings(solution, problem, job.graph.ids, options.tolerance),
-        "settings": recorded(options) | {"spread_precision": spread_precision(job, options)},
-        "inputs": job.fingerprints,
-        "versions": summary.versions(job.session().version),
-    }
+            mixtures=len({own.mixture for own in job.tables.advertisers}),
+            certificate_sets=plan.certificate_sets,
+            history=plan.history,
+        ),
+        understood=dict(job.graph.understood),
+        remarks=summary.Remarks.of([*notes, *feed_notes(night.so_far)], alerts),
+        settings=recorded(options) | {"spread_precision": spread_precision(job, options)},
+        inputs=job.fingerprints,
+        versions=summary.versions(job.session().version),
+        changes=summary.changes(previous, allocation),
+        seconds=job.stopwatch.seconds(),
+    )
 
 
 def run_sampling(options: SampleOptions, spark: "sql.SparkSession | None" = None) -> dict[str, int]:
-    """Store what `allocate` will read first with these settings: spreads, two rounds, the ledger, the certificate."""
+    """Store what `allocate` will read first with these settings: spreads, two rounds, and the pools that judge them."""
     if not (options.out or options.work_dir):
         raise InputError("Samples need a folder to stay in: give --out or --work-dir.")
     with open_job(options, spark, options.out) as job:
-        whole = problem_of(job, options)
-        so_far = campaign_so_far(job, simulator_of(job, options), options, whole.advertisers, options.nights_left)
-        problem = remaining_problem(whole, so_far.standings, so_far.hired_by_others)
-        sizes, pools = sizes_for(job.samples, problem, "cost-sensitive", options), range(len(problem.mixtures))
-        if isinstance(sizes, SimulationSizes):
-            sizes.first_counts()
-            job.samples.draw([sizes.ledger(pool) for pool in pools])  # In case the ranking was stored already.
-        else:
-            job.samples.draw([each for pool in pools for each in (sizes.certificate(pool), sizes.ledger(pool))])
-        for doublings in (0, 1):
-            job.samples.counts([sizes.ranking(pool, doublings) for pool in pools])
+        night = night_of(job, options, ["cost-sensitive"], options.nights_left)
+        certificate = night.planner.certificate(night.problem)
+        job.samples.draw([*certificate.first_sample().held_out, *certificate.first_test_pools()])
+        job.samples.counts(certificate.ranking(1))
         return job.samples.usage()

@@ -11,6 +11,8 @@ from revmax_spark.inputs.side_tables import Tables, gather_tables, given_tables
 from revmax_spark.inputs.values.times import written
 from revmax_spark.model.advertisers import Advertiser, UserRows
 from revmax_spark.model.delivery import Delivery
+from revmax_spark.model.traits import Traits
+from revmax_spark.settings.allocation import CheckOptions
 from revmax_spark.settings.inputs import ReadingOptions
 from revmax_spark.text import printable
 
@@ -68,7 +70,7 @@ def _campaign(tables: Tables | None) -> dict[str, Any]:
     }
 
 
-def check(options: ReadingOptions, spark: Any = None) -> dict[str, Any]:
+def check(options: CheckOptions, spark: Any = None) -> dict[str, Any]:
     """What the inputs hold, ready for JSON. The problems of all of them are raised together."""
     faults = Faults()
     graph = topics = tables = None
@@ -81,13 +83,14 @@ def check(options: ReadingOptions, spark: Any = None) -> dict[str, Any]:
         tables = gather_tables(options, graph, topics, spark, faults)
     faults.raise_any()
     assert graph is not None
+    traits = (graph.traits or Traits()).overridden(*options.given_traits)
     entries = [_entry(advertiser, graph.topics) for advertiser in tables.advertisers] if tables else []
     if tables and tables.delivered:
         for entry, own in zip(entries, tables.delivered.advertisers, strict=True):
             entry |= _delivered(own, entry["budget"], entry["cpe"])
     return {
         "graph": graph.counts(),
-        "traits": graph.traits and asdict(graph.traits),
+        "traits": asdict(traits) if traits != Traits() else None,
         "advertisers": entries,
         "understood": dict(graph.understood),
         "tables": _totals(tables, options) if tables else {},

@@ -1,33 +1,31 @@
 """Scoring any allocation by forward simulation."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from revmax_spark.allocation.billing import bill_of, losses_to_rivals
-from revmax_spark.allocation.nights.standing import paid_seeds, remaining_advertisers
-from revmax_spark.allocation.simulated.scoring import scored
-from revmax_spark.commands.campaign_so_far import CampaignSoFar, campaign_so_far
+from revmax_spark.allocation.billing import Billing
+from revmax_spark.allocation.measurement import Measurement
+from revmax_spark.allocation.scoring import scored
+from revmax_spark.allocation.simulations import Simulations
+from revmax_spark.commands.campaign_so_far import CampaignSoFar, campaign_so_far, modelled_ads, paid_seeds
+from revmax_spark.commands.feed_alerts import feed_alerts, feed_notes
 from revmax_spark.commands.job import Job, open_job
-from revmax_spark.commands.problem_setup import (
-    barred,
-    incentives_of,
-    named,
-    repeated,
-    seeds_of,
-    simulator_of,
-    spread_precision,
-    unmatched_in_words,
-)
+from revmax_spark.commands.night import excluded, named, repeated, seeds_of, simulator_of, unmatched_in_words
+from revmax_spark.commands.prices import incentives_of, spread_precision
 from revmax_spark.inputs.faults import counted, listed
 from revmax_spark.inputs.table import Findings
 from revmax_spark.inputs.user_tables import read_user_rows
 from revmax_spark.model.advertisers import UserRows
+from revmax_spark.model.alerts import Alert, Code, input_alerts
+from revmax_spark.model.arrays import no_users
+from revmax_spark.model.figures import Scored
 from revmax_spark.model.incentives import SharedColumns
-from revmax_spark.model.problem import Problem, Seeds
+from revmax_spark.model.problem import Ad, Problem, Seeds
+from revmax_spark.model.records import as_json
 from revmax_spark.results import Evaluation
+from revmax_spark.runs import summary
 from revmax_spark.runs.published import RUN_FORMAT_VERSION
-from revmax_spark.runs.summary import campaign_figures, rival_groups, totals
 from revmax_spark.settings.allocation import EvaluateOptions
 from revmax_spark.settings.loader import recorded
 from revmax_spark.spark import sql
@@ -37,102 +35,107 @@ _OVER, _TOO_CLOSE, _WITHIN = "over", "too close to tell", "within"
 
 def run_evaluation(options: EvaluateOptions, spark: "sql.SparkSession | None" = None) -> Evaluation:
     with open_job(options, spark) as job:
-        advertisers, findings = job.tables.advertisers, Findings()
+        sheet, findings = job.tables.advertisers, Findings()
         reader = job.session() if options.names_a_catalog_table() else spark
-        rows = read_user_rows(options.allocation, "allocation", job.graph, advertisers, options, reader, findings)
-        notes = [*job.tables.notes, *findings.notes]
-        incentives = incentives_of(job, options, advertisers) if np.isnan(rows.values).any() else None
+        rows = read_user_rows(options.allocation, "allocation", job.graph, sheet, options, reader, findings)
+        notes, modelled = [*job.tables.notes, *findings.notes], modelled_ads(job, options, sheet)
+        incentives = incentives_of(job, options, modelled) if np.isnan(rows.values).any() else None
         if incentives and job.tables.costs is None:
             notes.append(f"Seeds without an incentive are priced as {options.incentives}, alpha {options.alpha:g}.")
-        seeds = [_without_repeats(own) for own in seeds_of(job, rows, incentives, "--allocation")]
         simulator = simulator_of(job, options)
-        so_far = campaign_so_far(job, simulator, options, advertisers)
-        problem = Problem(job.graph.users, remaining_advertisers(so_far.standings), SharedColumns([], []), seeds)
+        so_far = campaign_so_far(job, simulator, options, modelled)
+        seeds = [_offered(job, so_far, a, own) for a, own in enumerate(seeds_of(job, rows, incentives, "--allocation"))]
+        simulations = Simulations(simulator, Problem(job.graph.users, so_far.ads, SharedColumns([], [])))
         with job.stopwatch.stage("simulate"):
-            runs = scored(simulator, problem, seeds, options.simulations, (1 - options.confidence) / len(advertisers))
-            losses = losses_to_rivals(simulator, problem, [campaign for campaign, _ in runs])
-        figures = [
-            _judged(campaign_figures(campaign, bill_of(campaign, sizes, losses.get(a))) | so_far.figures(a))
-            | {"simulations": len(sizes)}
-            for a, (campaign, sizes) in enumerate(runs)
+            risk = (1 - options.confidence) / len(sheet)
+            measured, billings = scored(simulations, seeds, options.simulations, risk, job.graph.arcs)
+        figures = [_row(so_far, a, *each) for a, each in enumerate(zip(measured, billings, strict=True))]
+        faults, list_alerts = _list_faults(job, rows, seeds, modelled)
+        alerts = [*input_alerts([*job.warnings, *findings.warnings]), *feed_alerts(so_far)]
+        alerts += [
+            _overspent(own) for own, row in zip(measured, figures, strict=True) if row.overspent and len(own.seeds)
         ]
-        flags = _budget_flags(figures), _list_flags(job, rows, seeds, so_far)
-        summary = {
-            "format_version": RUN_FORMAT_VERSION,
-            **totals(figures),
-            "confidence": options.confidence,
-            "simulations": min(row["simulations"] for row in figures),
-            "advertisers": figures,
-            "rival_groups": rival_groups(figures),
-            "strength_basis": so_far.strength_basis,
-            "graph": job.graph.counts(),
-            **flags[0],
-            **flags[1],
-            "warnings": [
-                *job.warnings,
-                *findings.warnings,
-                *so_far.warnings,
-                *flags[0]["warnings"],
-                *flags[1]["warnings"],
-            ],
-            "notes": notes,
-            "settings": recorded(options) | {"spread_precision": spread_precision(job, options)},
-            "inputs": job.fingerprints,
-            "seconds": job.stopwatch.seconds(),
-        }
-        return Evaluation(summary, spark)
+        score = summary.ScoreSummary(
+            format_version=RUN_FORMAT_VERSION,
+            totals=summary.Totals.of([(row.expected, row.bill) for row in figures]),
+            confidence=options.confidence,
+            simulations=min(row.simulations for row in figures),
+            advertisers=figures,
+            rival_groups=summary.rival_groups(figures),
+            conditions=so_far.conditions,
+            overspent=[row.expected.advertiser for row in figures if row.overspent],
+            too_close_to_tell=[row.expected.advertiser for row in figures if row.verdict == _TOO_CLOSE],
+            faults=faults,
+            remarks=summary.Remarks.of([*notes, *feed_notes(so_far)], [*alerts, *list_alerts]),
+            settings=recorded(options) | {"spread_precision": spread_precision(job, options)},
+            inputs=job.fingerprints,
+            seconds=job.stopwatch.seconds(),
+        )
+        return Evaluation(as_json(score), spark)
 
 
-def _without_repeats(seeds: Seeds) -> Seeds:
-    first = np.sort(np.unique(seeds.users, return_index=True)[1])
-    return Seeds(seeds.users[first], seeds.incentives[first])
+def _offered(job: Job, so_far: CampaignSoFar, a: int, seeds: Seeds) -> Seeds:
+    """Each user once, with its chance. Commitments are sure, and an ad that has ended hires nobody."""
+    seeds = Seeds() if so_far.ads[a].ended else seeds[np.sort(np.unique(seeds.users, return_index=True)[1])]
+    chances, rows = so_far.offers.of(a)[seeds.users] if so_far.offers else seeds.acceptance, job.tables.committed
+    chances = np.where(np.isin(seeds.users, so_far.ads[a].delivery.declined), 0.0, chances)
+    sure = np.isin(seeds.users, no_users() if rows is None else rows.users[rows.advertisers == a])
+    return Seeds(seeds.users, seeds.incentives, np.where(sure, 1.0, chances))
 
 
-def _judged(row: dict[str, Any]) -> dict[str, Any]:
-    """A budget is over only if the whole interval is."""
-    budget = row["budget_left"] * (1 + 1e-12)
-    verdict = _OVER if row["payment_low"] > budget else _TOO_CLOSE if row["payment_high"] > budget else _WITHIN
-    return {key: value for key, value in row.items() if key not in ("certified", "certificate")} | {
-        "overspent": verdict == _OVER,
-        "verdict": verdict,
-    }
+def _row(so_far: CampaignSoFar, a: int, own: Measurement, billing: Billing) -> Scored:
+    """A budget is over only if the whole interval is, with what has been delivered and what is in flight."""
+    ad = own.ad
+    room = ad.advertiser.budget * (1 + 1e-12) - ad.spent - ad.cpe * ad.in_flight
+    verdict = _OVER if own.payment_low > room else _TOO_CLOSE if own.payment_high > room else _WITHIN
+    bill, outlook = billing.reported(own, so_far.conditions.strength_spread), so_far.outlook(a, own, billing)
+    return Scored(summary.expected_of(own), bill, so_far.so_far(a), verdict == _OVER, verdict, own.trials, outlook)
 
 
-def _budget_flags(figures: list[dict[str, Any]]) -> dict[str, Any]:
-    over = [row for row in figures if row["overspent"]]
-    return {
-        "overspent": [row["advertiser"] for row in over],
-        "too_close_to_tell": [row["advertiser"] for row in figures if row["verdict"] == _TOO_CLOSE],
-        "warnings": [
-            f"The budget of {row['advertiser']!r}, {row['budget']:,.2f}, is overspent: the expected payment is "
-            f"{row['payment']:,.2f}"
-            + (f", and {row['budget_left']:,.2f} is left." if row["delivered"]["engagements"] else ".")
-            for row in over
-        ],
-    }
+def _overspent(own: Measurement) -> Alert:
+    ad = own.ad
+    words = f"The budget of {ad.name!r}, {ad.advertiser.budget:,.2f}, is overspent: the expected payment is "
+    left = f", and {ad.budget_free:,.2f} is left{' beyond what is in flight' * bool(ad.in_flight)}"
+    return Alert(Code.BUDGET_EXCEEDED, f"{words}{own.payment:,.2f}{left * bool(ad.spent)}.", ad.name)
 
 
-def _list_flags(job: Job, rows: UserRows, seeds: list[Seeds], so_far: CampaignSoFar) -> dict[str, Any]:
-    twice, paid = named(job, repeated(rows.users)), paid_seeds(so_far.standings, so_far.hired_by_others)
-    warnings = [f"User {user!r} is seeded twice, and counts once for each advertiser named." for user in twice]
-    warnings += [f"Unknown: {unmatched_in_words(row)}." for row in rows.unmatched]
-    excluded = []
-    for a, (own, chosen) in enumerate(zip(job.tables.advertisers, seeds, strict=True)):
-        if users := named(job, chosen.users[barred(job, a, chosen.users)]):
-            excluded += [{"advertiser": own.name, "user": user} for user in users]
-            warnings.append(
-                f"{own.name!r} has {counted(len(users), 'excluded seed')}: {listed(list(map(str, users)))}."
-            )
-        used = np.isin(chosen.users, paid) | np.isin(chosen.users, so_far.standings[a].delivery.users)
-        if users := named(job, chosen.users[used]):
-            warnings.append(
-                f"{own.name!r} has {counted(len(users), 'seed')} who had engaged or been paid already, and whose "
-                f"incentives count again: {listed(list(map(str, users)))}."
-            )
-    return {
-        "seeded_twice": twice,
-        "excluded_seeds": excluded,
-        "unknown_users": list(dict.fromkeys(row.user for row in rows.unmatched if row.unknown_user)),
-        "unknown_advertisers": list(dict.fromkeys(row.advertiser for row in rows.unmatched if row.unknown_advertiser)),
-        "warnings": warnings,
-    }
+def _list_faults(
+    job: Job, rows: UserRows, seeds: Sequence[Seeds], ads: Sequence[Ad]
+) -> tuple[summary.ListFaults, list[Alert]]:
+    twice, paid, barred = named(job, repeated(rows.users)), paid_seeds(job), list[dict[str, int | str]]()
+    alerts = [
+        Alert(Code.SEED_REPEATED, f"User {user!r} is seeded twice, and counts once for each advertiser named.")
+        for user in twice
+    ]
+    alerts += [
+        Alert(Code.SEED_UNKNOWN, f"Unknown: {unmatched_in_words(row)}.", row.advertiser) for row in rows.unmatched
+    ]
+    for a, (ad, users) in enumerate(zip(ads, (own.users for own in seeds), strict=True)):
+        barred += [{"advertiser": ad.name, "user": user} for user in named(job, users[excluded(job, a, users)])]
+        for code, faulty, noun, words in (
+            (Code.SEED_EXCLUDED, excluded(job, a, users), "excluded seed", ""),
+            (
+                Code.SEED_USED,
+                np.isin(users, paid) | np.isin(users, ad.delivery.users),
+                "seed",
+                " who had engaged or been paid already, and whose incentives count again",
+            ),
+            (Code.SEED_DECLINED, np.isin(users, ad.delivery.declined), "seed", " who declined, and will add nothing"),
+            (
+                Code.SEED_NOT_SHOWN,
+                ad.diffusion.gone(job.graph.users)[users],
+                "seed",
+                f" outside its audience {ad.advertiser.shown_to!r}, who may not see the ad and will add nothing",
+            ),
+        ):
+            if found := named(job, users[faulty]):
+                alerts.append(
+                    Alert(
+                        code,
+                        f"{ad.name!r} has {counted(len(found), noun)}{words}: {listed(list(map(str, found)))}.",
+                        ad.name,
+                    )
+                )
+    unknown_users = list(dict.fromkeys(row.user for row in rows.unmatched if row.unknown_user))
+    unknown_advertisers = list(dict.fromkeys(row.advertiser for row in rows.unmatched if row.unknown_advertiser))
+    return summary.ListFaults(twice, barred, unknown_users, unknown_advertisers), alerts

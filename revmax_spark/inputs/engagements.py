@@ -17,7 +17,7 @@ from revmax_spark.inputs.values.ids import UNKNOWN, look_alike, user_numbers
 from revmax_spark.inputs.values.times import DAY, written
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.problem import units_of
+from revmax_spark.model.problem import groups_of
 
 _LEAST_DATE = 1e8
 """1973. An earlier time is rather a spreadsheet's day, a night's number or seconds since the campaign began."""
@@ -183,7 +183,7 @@ def _warn_of_shared_users(feed: Feed, found: Engagements, sheet: list[Advertiser
             f"found {counted(count, 'seed')} paid twice, by different advertisers, and counted each payment "
             f"against its own budget: {who}"
         )
-    for group in (unit for unit in units_of(sheet) if len(unit) > 1):
+    for group in (unit for unit in groups_of(sheet) if len(unit) > 1):
         count, who = shared(
             np.concatenate([own.start + np.flatnonzero(~found.late[own]) for own in map(found.of, group)])
         )

@@ -1,6 +1,6 @@
-"""One mixture's table, from which a search draws a user's live arcs without looking at the dead ones.
+"""One diffusion's table, from which a search draws a user's live arcs without looking at the dead ones.
 
-A user gets a Poisson number of darts (see `hazards`), each aimed by an alias table. The same layout serves cascades,
+A user gets a Poisson number of events (see `hazards`), each aimed by an alias table. The same layout serves cascades,
 whose arcs end at followers, and RR sets, whose arcs end at sources.
 """
 
@@ -26,7 +26,7 @@ RECORD = np.dtype(
         ("degree", "u4"),
         ("strong_start", "u4"),
         ("strong_count", "u4"),
-        ("rate", "f4"),  # The mean number of darts,
+        ("rate", "f4"),  # The mean number of events,
         ("none", "f4"),  # and the chance of none.
         ("reach", "f4"),  # The mean of the summed spreads of the followers that are hit,
         ("variance", "f4"),  # and its variance.
@@ -35,16 +35,17 @@ RECORD = np.dtype(
 SLOT = np.dtype([("end", "u4"), ("alias", "u4")])
 """An arc with its alias entry. Side by side they share a page, and finding the page is most of a read's cost."""
 STRONG_ARC = np.dtype([("end", "u4"), ("chance", "f4")])
+"""Its chance may be above 1, which says how far it can be thinned and still be certain."""
 
 
 class ArcTables(NamedTuple):
-    """`records`, `slots` and `levels` have a row for each mixture."""
+    """`records`, `slots` and `levels` have a row for each diffusion."""
 
     records: Array
     slots: Array
     levels: Array
     strong: Array
-    most_darts: int
+    most_events: int
 
 
 def spread_levels(spreads: Array) -> Array:
@@ -107,7 +108,8 @@ def _fill_row(
                 spread = np.float64(spread_at[levels[ends[arc]]])
             if chance > hazards.STRONG:
                 strong_arcs[strong].end, strong_arcs[strong].chance = ends[arc], chance
-                strong, weights[slot], hits, varies = strong + 1, 0.0, chance, chance * (1 - chance)
+                strong, weights[slot], hits = strong + 1, 0.0, min(chance, 1.0)
+                varies = hits * (1 - hits)
             else:
                 weights[slot] = hits = varies = np.float64(hazards.hazard(chance))
             rate, reach, variance = rate + weights[slot], reach + hits * spread, variance + varies * spread * spread

@@ -1,86 +1,79 @@
-"""Each arc's probability under one mixture, strength and set of engaged users."""
+"""Each arc's probability under a diffusion, for all arcs, for some, or as a pilot meets them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from revmax_spark.kernels.compiler import kernel, routine
-from revmax_spark.kernels.primitives import GOLDEN, below, scramble, unit
-from revmax_spark.model.advertisers import Mixture
+from revmax_spark.kernels.primitives import GOLDEN, below, prefetch, scramble, unit
 from revmax_spark.model.arrays import Array, frozen
-from revmax_spark.model.diffusion import conditions_of
+from revmax_spark.model.diffusion import Diffusion, arc_probability
 
 _PILOT_SETS, _PILOT_MEMBERS = 1 << 14, 1 << 18
+_AHEAD = 64
+
+_probability = routine(arc_probability)
 
 
-def chances_by_follower(offsets: Array, constant: float) -> Array:
-    """Under a rule, all the arcs into a user have one probability. A negative `constant` is the weighted cascade."""
-    degrees = np.maximum(np.diff(offsets), 1)
-    return (1 / degrees if constant < 0 else np.full(len(degrees), constant)).astype(np.float32)
+class Arcs(NamedTuple):
+    """A graph's arcs by follower, with what `arc_probability` takes."""
+
+    offsets: Array
+    sources: Array
+    by_topic: Array
+    by_rule: Array
+    weights: Array
+    gone: Array
 
 
-def _model(arrays: Mapping[str, Array], mixture: Mixture) -> tuple[Array, Array, Array, Array, Array, Array]:
-    offsets, (strength, _) = frozen(arrays["offsets"]), conditions_of(mixture)
-    probabilities = frozen(arrays.get("probabilities", np.zeros((0, 0), np.float32)))
-    by_rule = chances_by_follower(offsets[: 1 if len(probabilities) else None], float(arrays["constant"][0]))
-    weights = np.array(mixture if len(probabilities) else (1.0,)) * strength
-    engaged = conditions_of(mixture).engaged_mask(len(offsets) - 1)
-    return offsets, frozen(arrays["sources"]), probabilities, by_rule, weights.astype(np.float32), engaged
+def arcs_under(arrays: Mapping[str, Array], diffusion: Diffusion, pull: float = 1.0) -> Arcs:
+    """Without probabilities the arrays have a `constant`, which is negative for the weighted cascade."""
+    offsets, constant = frozen(arrays["offsets"]), float(arrays["constant"][0])
+    by_topic = frozen(arrays.get("probabilities", np.zeros((0, 0), np.float32)))
+    degrees = np.maximum(np.diff(offsets[: 1 if len(by_topic) else None]), 1)
+    by_rule = (1 / degrees if constant < 0 else np.full(len(degrees), constant)).astype(np.float32)
+    gone = diffusion.gone(len(offsets) - 1)
+    return Arcs(offsets, frozen(arrays["sources"]), by_topic, by_rule, diffusion.weights(pull), gone)
 
 
-def write_chances(arrays: Mapping[str, Array], mixture: Mixture, chances: Array) -> None:
-    """In the graph's order of arcs. An arc with an engaged user at either end has 0."""
-    _fill_chances(*_model(arrays, mixture), bool(conditions_of(mixture).engaged), chances)
+@kernel
+def write_chances(arcs: Arcs, chances: Array) -> None:
+    """In the graph's order. An arc with a user at either end who is gone has 0."""
+    any_gone = False
+    for flag in arcs.gone:
+        any_gone |= flag
+    for follower in range(len(arcs.offsets) - 1):
+        for arc in range(arcs.offsets[follower], arcs.offsets[follower + 1]):
+            gone = any_gone and (arcs.gone[follower] | arcs.gone[np.uint32(arcs.sources[np.uint64(arc)])])
+            chance = _probability(arcs.by_topic, arcs.by_rule, arcs.weights, follower, arc)
+            chances[np.uint64(arc)] = chance * np.float32(not gone)
 
 
-def mean_set_size(arrays: Mapping[str, Array], mixture: Mixture, stream: int) -> float:
+@kernel
+def write_some_chances(arcs: Arcs, followers: Array, positions: Array, chances: Array) -> None:
+    """For arcs given by their followers and, unless they follow a rule, their positions in the graph's order."""
+    for i in range(len(followers)):
+        prefetch(arcs.by_rule, followers[min(i + _AHEAD, len(followers) - 1)])
+        follower, arc = followers[i], positions[i] if len(positions) else 0
+        chance = _probability(arcs.by_topic, arcs.by_rule, arcs.weights, follower, arc)
+        chances[i] = chance * np.float32(not arcs.gone[follower])
+
+
+@kernel
+def mean_set_size(arcs: Arcs, roots: Array, state: Any) -> float:
     """The mean size of a few RR sets, drawn with a coin for each arc so that no table has to be built first."""
-    return _mean_set_size(*_model(arrays, mixture), np.uint64(stream))
-
-
-@routine
-def _chance(probabilities: Array, by_rule: Array, weights: Array, follower: int, arc: int) -> Any:
-    if len(by_rule):
-        return min(by_rule[follower] * weights[0], np.float32(1))
-    total = np.float32(0)
-    for topic in range(len(weights)):
-        total += weights[topic] * probabilities[np.uint64(arc), topic]
-    return min(total, np.float32(1))
-
-
-@kernel
-def _fill_chances(
-    offsets: Array,
-    sources: Array,
-    probabilities: Array,
-    by_rule: Array,
-    weights: Array,
-    engaged: Array,
-    any_engaged: bool,
-    chances: Array,
-) -> None:
-    for follower in range(len(offsets) - 1):
-        for arc in range(offsets[follower], offsets[follower + 1]):
-            gone = any_engaged and (engaged[follower] | engaged[np.uint32(sources[np.uint64(arc)])])
-            chances[np.uint64(arc)] = _chance(probabilities, by_rule, weights, follower, arc) * np.float32(not gone)
-
-
-@kernel
-def _mean_set_size(
-    offsets: Array, sources: Array, probabilities: Array, by_rule: Array, weights: Array, engaged: Array, state: Any
-) -> float:
-    last_set, queue = np.zeros(len(engaged), np.int32), np.empty(len(engaged), np.int32)
+    last_set, queue = np.zeros(len(arcs.gone), np.int32), np.empty(len(arcs.gone), np.int32)
     sets = members = 0
     while sets < _PILOT_SETS and members < _PILOT_MEMBERS:
         sets, state = sets + 1, state + GOLDEN
-        queue[0], head, tail = below(scramble(state), len(engaged)), 0, 1
+        queue[0], head, tail = roots[below(scramble(state), len(roots))], 0, 1
         last_set[queue[0]] = sets
-        while head < tail and not engaged[queue[0]]:
-            for arc in range(offsets[queue[head]], offsets[queue[head] + 1]):
-                state, source = state + GOLDEN, sources[arc]
-                live = unit(scramble(state)) < _chance(probabilities, by_rule, weights, queue[head], arc)
-                if live and last_set[source] != sets and not engaged[source]:
+        while head < tail:
+            for arc in range(arcs.offsets[queue[head]], arcs.offsets[queue[head] + 1]):
+                state, source = state + GOLDEN, arcs.sources[arc]
+                live = unit(scramble(state)) < _probability(arcs.by_topic, arcs.by_rule, arcs.weights, queue[head], arc)
+                if live and last_set[source] != sets and not arcs.gone[source]:
                     queue[tail], last_set[source] = source, sets
                     tail += 1
             head += 1

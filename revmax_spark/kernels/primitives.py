@@ -33,6 +33,12 @@ def below(bits: Any, limit: Any) -> Any:
     return np.int64(unit(bits) * limit)
 
 
+@step
+def coin(salt: Any, first: Any, second: Any) -> float:
+    """A number in [0, 1) that belongs to a pair of 32-bit numbers: asking again under one salt gives the same."""
+    return unit(scramble(salt + (np.uint64(first) << np.uint64(32) | np.uint64(second)) * GOLDEN))
+
+
 @intrinsic
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start loading element `index` of a contiguous array, counted flat. An index out of range is harmless."""

@@ -12,24 +12,26 @@ from typing import Any
 import numba
 import numpy as np
 
-from revmax_spark.kernels import coverage, greedy
+from revmax_spark.kernels.chances import Arcs, write_chances
 from revmax_spark.kernels.compiler import cache_folder
-from revmax_spark.kernels.lanes import Barred, Cover, Lanes, Rows, Tracker
+from revmax_spark.kernels.selection import coverage, greedy
+from revmax_spark.kernels.selection.candidates import Barred, Cover, Heaps, Rows, Tracker
+from revmax_spark.kernels.selection.pagerank import pass_rank
+from revmax_spark.kernels.selection.window import Windows
 from revmax_spark.kernels.source_key import source_key
-from revmax_spark.kernels.window import Windows
 from revmax_spark.model.arrays import frozen
 
 _MODULE = "revmax_spark.kernels.warm_up"
 
 
-def expected_calls() -> list[tuple[Any, tuple[Any, ...]]]:
+def expected_calls(for_paper: bool = False) -> list[tuple[Any, tuple[Any, ...]]]:
     """Kernels, in the order of need, with arguments of the types that a run gives them."""
     whole, real, small, flags = (np.zeros(0, kind) for kind in (np.int64, np.float64, np.uint32, np.bool_))
-    users, grid = frozen(np.zeros(0, np.int32)), np.zeros((0, 0), np.int64)
+    users, grid, chances = frozen(np.zeros(0, np.int32)), np.zeros((0, 0), np.int64), np.zeros(0, np.float32)
     cover = Cover(whole, small, np.zeros((0, 0), np.uint8), whole)
     search = greedy.Search(
-        Rows(whole, whole, real, real, real),
-        Lanes(whole, whole, whole, whole, real, whole),
+        Rows(whole, whole, real, real, real, real),
+        Heaps(whole, whole, whole, whole, real, whole),
         cover,
         cover,
         Tracker(grid, small, small, whole, whole),
@@ -37,15 +39,25 @@ def expected_calls() -> list[tuple[Any, tuple[Any, ...]]]:
         Barred(flags, whole),
         np.zeros(0, greedy.ACCOUNT),
         grid,
-        greedy.BY_MERIT,
+        greedy.BY_PRIORITY,
         True,
     )
+    if for_paper:
+        arcs = Arcs(frozen(whole), users, frozen(np.zeros((0, 0), np.float32)), chances, chances, flags)
+        return [
+            (coverage.set_widths, (users, 0, frozen(whole))),
+            (coverage.add_first_covers, (small, small, users, 0, whole)),
+            (greedy.largest_gain, (search, 0)),
+            (coverage.slots_by_set, (whole, small, whole, whole)),
+            (write_chances, (arcs, chances)),
+            (pass_rank, (frozen(whole), users, chances, 0.0, 0.0, real, real)),
+        ]
     return [
         (coverage.add_counts, (users, small, True)),
         (coverage.cut_down, (users, 0, np.zeros(0, np.uint8), small, small, small)),
         (coverage.group_by_slot, (small, small, 0)),
         (coverage.append_groups, (frozen(small), frozen(small), whole, small)),
-        (greedy.sign_seeds, (search, 0, whole, whole, real)),
+        (greedy.sign_seeds, (search, 0, whole, whole, real, real)),
         (greedy.select, (search,)),
         (coverage.add_first_covers, (small, small, users, 0, whole)),
     ]
@@ -69,7 +81,12 @@ def compiling_ahead() -> Iterator["subprocess.Popen[bytes] | None"]:
             process.wait()
 
 
-if __name__ == "__main__":
-    for kernel, arguments in expected_calls():
+def compile_kernels(for_paper: bool = False) -> None:
+    """Those of every selection, or else those that only the paper's algorithms, its baselines and its window take."""
+    for kernel, arguments in expected_calls(for_paper):
         kernel.compile(tuple(map(numba.typeof, arguments)))
+
+
+if __name__ == "__main__":
+    compile_kernels()
     Path(sys.argv[1]).touch()

@@ -41,6 +41,8 @@ class Code(StrEnum):
     SEED_REPEATED = "seed-repeated", "The evaluated allocation seeds a user twice."
     SEED_UNKNOWN = "seed-unknown", "The evaluated allocation names an unknown user or advertiser."
     SEED_EXCLUDED = "seed-excluded", "The evaluated allocation seeds a user who is in `--exclude`."
+    SEED_DECLINED = "seed-declined", "The evaluated allocation seeds a user who has declined."
+    SEED_NOT_SHOWN = "seed-not-shown", "The evaluated allocation seeds a user outside the ad's `shown_to`."
     SEED_USED = "seed-used", "The evaluated allocation seeds a user who had engaged or been paid already."
 
     SET_APART = "set-apart", "`settle` left rows off every invoice, because the sheet lacks their advertiser."

@@ -1,38 +1,61 @@
 """Forward simulations, and the narrow interface through which the algorithms ask for them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from revmax_spark.model.advertisers import Mixture
+import numpy as np
+
 from revmax_spark.model.arrays import Array
+from revmax_spark.model.diffusion import Diffusion, Pending
+from revmax_spark.model.problem import Scenarios, Seeds
 
 
-class Ad(NamedTuple):
-    mixture: Mixture
-    seeds: Array
+class RoughSpreads(NamedTuple):
+    """Each user's spread in a byte, for the control variate. Errors in them cost precision, and bias nothing."""
+
+    levels: Array
+    scale: float = 1.0
+    """The spread at the lowest level."""
+
+
+@dataclass(frozen=True)
+class Launch:
+    """How one ad starts in each run."""
+
+    diffusion: Diffusion
+    seeds: Seeds
     """Distinct users, in order of rank."""
-    prefixes: Array
-    """The ascending lengths at which the list is measured, ending with its own. A race has only that one."""
+    lengths: Sequence[int] | Array = ()
+    """The ascending lengths at which the list is measured before its whole. A race has none."""
+    pending: Pending = field(default_factory=Pending)
+    scenarios: Scenarios = field(default_factory=Scenarios)
+    spreads: RoughSpreads | None = None
+
+    @property
+    def columns(self) -> Array:
+        return np.append(self.lengths, len(self.seeds)).astype(np.int64)
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """Independent runs of some ads: each by itself, or all in one race for the same users."""
+    """Independent runs of one ad, or of rivals in a race for the same users."""
 
-    ads: Sequence[Ad]
+    launches: Sequence[Launch]
     race: bool
+    """Whether all seeds start together. Rivals need that, and so does a seed's own strength."""
     runs: int
     """At least this many: they come in whole batches."""
     size: float
     """About how many users engage in one run. It sets the size of a batch."""
     stream: tuple[object, ...]
     """Experiments with different names are independent."""
-    keep_sizes: bool = False
+    kept_runs: int = 0
+    """At least this many of the first runs are kept one by one."""
 
 
 class Moments(NamedTuple):
-    """Sums over the runs of the engagements x and the control variate c, with an entry for each prefix."""
+    """Sums over the runs of the billed engagements x and the control variate c, with an entry for each column."""
 
     x: Array
     c: Array
@@ -42,26 +65,29 @@ class Moments(NamedTuple):
     cccc: Array
     expected_cc: Array
     """What `cc` would be if every possible step, however rare, had occurred in proportion."""
+    reach: Array
+    """All engagements, billed or not."""
 
 
 @dataclass(frozen=True)
 class Cascades:
-    """What became of one ad."""
+    """What became of one launch."""
 
     runs: int
     moments: Moments
     added: Array
     """For each seed, the mean engagements beyond those of the seeds before it; in a race, those that it led to."""
     sizes: Array
-    """A row for each run and a column for each prefix, if they were kept."""
+    """The billed engagements, with a row for each kept run and a column for each length."""
+    controls: Array
+    """The control variate, whose mean is zero, likewise."""
+    unpaid: Array
+    """The incentives of the offers that were declined, likewise."""
 
 
 class Simulator(Protocol):
-    def use_spreads(self, mixture: Mixture, spreads: Array) -> None:
-        """Rough spreads by user, for a control variate. Errors in them cost precision, and bias nothing."""
-
     def run(self, experiments: Sequence[Experiment]) -> list[list[Cascades]]:
-        """For each experiment and ad."""
+        """For each experiment and launch."""
 
-    def out_arcs(self, users: Array, mixture: Mixture) -> tuple[Array, Array, Array]:
-        """The arcs out of some users: the position in `users`, the follower, and the probability as modelled."""
+    def out_arcs(self, users: Array, diffusion: Diffusion) -> tuple[Array, Array, Array]:
+        """The arcs out of some users: the position in `users`, the follower, and the probability."""

@@ -1,69 +1,131 @@
 """How one ad spreads tonight."""
 
-import zlib
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xxhash
 
-from revmax_spark.model.advertisers import Mixture
+from revmax_spark.model.advertisers import NO_TOPICS, Mixture
 from revmax_spark.model.arrays import Array, no_users
 
 
-class Conditions(NamedTuple):
-    """What has changed since the model was made."""
+@dataclass(frozen=True)
+class Pending:
+    """Users whom a try that is still open will reach, each independently with a chance."""
 
-    strength: float = 1.0
-    engaged: bytes = b""
-    """A compressed bit for each user, so that it is small enough to travel with a task."""
+    users: Array = field(default_factory=no_users)
+    chances: Array = field(default_factory=lambda: np.zeros(0))
 
-    def engaged_mask(self, users: int) -> Array:
-        if not self.engaged:
-            return np.zeros(users, np.bool_)
-        return np.unpackbits(np.frombuffer(zlib.decompress(self.engaged), np.uint8), count=users).view(np.bool_)
+    def __len__(self) -> int:
+        return len(self.users)
+
+    def joined(self, other: "Pending") -> "Pending":
+        """Those whom either will reach."""
+        users = np.union1d(self.users, other.users)
+        missed = np.ones(len(users))
+        for each in (self, other):
+            missed[np.searchsorted(users, each.users)] *= 1 - each.chances
+        return Pending(users, 1 - missed)
 
 
-class Diffusion(tuple[float, ...]):
-    """A mixture under tonight's conditions. It serves wherever a mixture does, and equals no plain one.
+@dataclass(frozen=True)
+class Diffusion:
+    """A mixture under tonight's conditions. Ads with equal diffusions share their samples.
 
-    Every probability is multiplied by the strength, up to 1. Users who have engaged are gone from the graph.
+    Sets of users are held as bytes, so that a diffusion can be compared and hashed. `Diffusion.of` packs them.
     """
 
-    conditions: Conditions
+    mixture: Mixture = NO_TOPICS
+    strength: float = 1.0
+    seed_strength: float = 1.0
+    gone_bits: bytes = field(default=b"", repr=False)
+    """Those who neither engage nor try: they have engaged with the ad or a rival, or are never shown it."""
+    unbilled_bits: bytes = field(default=b"", repr=False)
+    """Those who engage and try for nothing."""
+    pending_rows: bytes = field(default=b"", repr=False)
+    """What is pending for the ad and its rivals. A new seed gets no credit for whom that would reach."""
 
-    def __new__(cls, mixture: Mixture, conditions: Conditions) -> "Diffusion":
-        self = super().__new__(cls, mixture)
-        self.conditions = conditions
-        return self
+    @classmethod
+    def of(
+        cls,
+        mixture: Mixture = NO_TOPICS,
+        strength: float = 1.0,
+        seed_strength: float = 1.0,
+        gone: Array | None = None,
+        unbilled: Array | None = None,
+        pending: Pending | None = None,
+    ) -> "Diffusion":
+        """`gone` and `unbilled` have a flag for each user."""
+        rows = np.rec.fromarrays([pending.users, pending.chances], _PENDING).tobytes() if pending else b""
+        return cls(tuple(mixture), float(strength), float(seed_strength), _packed(gone), _packed(unbilled), rows)
 
-    def __getnewargs__(self) -> tuple[Any, ...]:
-        return tuple(self), self.conditions
+    def gone(self, users: int) -> Array:
+        return _unpacked(self.gone_bits, users)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Diffusion) and (tuple(self), self.conditions) == (tuple(other), other.conditions)
+    def billed(self, users: int) -> Array:
+        return ~_unpacked(self.unbilled_bits, users)
 
-    def __ne__(self, other: object) -> bool:
-        return not self == other
+    def roots(self, users: int) -> Array:
+        """Flags for the users who can still bring a billed engagement. Only they are roots of RR sets."""
+        return self.billed(users) & ~self.gone(users)
 
-    def __hash__(self) -> int:
-        return hash((tuple(self), self.conditions))
+    @property
+    def pending(self) -> Pending:
+        rows = np.frombuffer(self.pending_rows, _PENDING)
+        return Pending(rows["user"], rows["chance"])
+
+    @property
+    def without_pending(self) -> "Diffusion":
+        return replace(self, pending_rows=b"") if self.pending_rows else self
+
+    @property
+    def arcs_as_modelled(self) -> bool:
+        """Whether its RR sets differ from those of the plain mixture in nothing but their roots."""
+        return replace(self, unbilled_bits=b"") == Diffusion(self.mixture)
+
+    @property
+    def parts(self) -> Mapping[str, bytes]:
+        """The large fields that are not empty, by name."""
+        return {name: part for name, part in vars(self).items() if isinstance(part, bytes) and part}
+
+    @cached_property
+    def key(self) -> Any:
+        """A JSON value that tells it from every other. It names random streams and stored samples."""
+        if self == Diffusion(self.mixture):
+            return self.mixture
+        hashes = {name: xxhash.xxh3_64_hexdigest(part) for name, part in self.parts.items()}
+        return [self.mixture, self.strength, self.seed_strength, hashes]
+
+    def weights(self, pull: float = 1.0) -> Array:
+        """What `arc_probability` takes, for tries that are `pull` times as likely as an ordinary user's."""
+        return (np.array(self.mixture) * (self.strength * pull)).astype(np.float32)
 
 
-def diffusion(mixture: Mixture, strength: float = 1.0, engaged: Array | None = None) -> Mixture:
-    """The plain mixture if nothing has changed, so that its stored samples still serve."""
-    engaged = no_users() if engaged is None else engaged
-    bits = zlib.compress(np.packbits(np.bincount(engaged) > 0).tobytes(), 1) if len(engaged) else b""
-    conditions = Conditions(float(strength), bits)
-    return tuple(mixture) if conditions == Conditions() else Diffusion(mixture, conditions)
+def arc_probability(by_topic: Array, by_rule: Array, weights: Array, follower: int, arc: int) -> Any:
+    """p(u, v) = strength * sum over topics z of mixture[z] * p_z(u, v). A value above 1 means certainty.
+
+    A graph has either a row of `by_topic` for each arc, or an entry of `by_rule` for each follower.
+    Kernels compile this.
+    """
+    if len(by_rule):
+        return by_rule[follower] * weights[0]
+    total = np.float32(0)
+    for topic in range(len(weights)):
+        total += weights[topic] * by_topic[np.uint64(arc), topic]
+    return total
 
 
-def conditions_of(mixture: Mixture) -> Conditions:
-    return mixture.conditions if isinstance(mixture, Diffusion) else Conditions()
+_PENDING = np.dtype([("user", "<i4"), ("chance", "<f4")])
 
 
-def name_of(mixture: Mixture) -> Any:
-    """A JSON value that tells it from every other, for naming random streams and stored samples."""
-    if not isinstance(mixture, Diffusion):
-        return mixture
-    strength, engaged = mixture.conditions
-    return [tuple(mixture), strength, xxhash.xxh3_64_hexdigest(engaged and zlib.decompress(engaged))]
+def _packed(flags: Array | None) -> bytes:
+    return np.packbits(flags).tobytes() if flags is not None and flags.any() else b""
+
+
+def _unpacked(bits: bytes, users: int) -> Array:
+    if not bits:
+        return np.zeros(users, np.bool_)
+    return np.unpackbits(np.frombuffer(bits, np.uint8), count=users).view(np.bool_)

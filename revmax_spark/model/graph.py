@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.diffusion import conditions_of
 from revmax_spark.model.traits import Traits
 
 
@@ -59,21 +58,14 @@ class Graph:
             "repeats_merged": self.repeats_merged,
         }
 
+    def arrays(self) -> dict[str, Array]:
+        """As kernels take them."""
+        arrays = {"offsets": self.offsets, "sources": self.sources, "constant": np.array([self.rule])}
+        return arrays if self.probabilities is None else arrays | {"probabilities": self.probabilities}
+
     def out_degrees(self) -> Array:
         degrees = np.zeros(self.users, np.int64)
         step = max(1 << 24, self.users)  # bincount widens its input, so it gets a piece at a time.
         for start in range(0, self.arcs, step):
             degrees += np.bincount(self.sources[start : start + step], minlength=self.users)
         return degrees
-
-    def arc_probabilities(self, mixture: tuple[float, ...]) -> Array:
-        """p(u, v) = sum over topics z of mixture[z] * p_z(u, v), for each arc, at its strength, as float32."""
-        return np.minimum(self._modelled(mixture) * np.float32(conditions_of(mixture).strength), np.float32(1))
-
-    def _modelled(self, mixture: tuple[float, ...]) -> Array:
-        if self.probabilities is not None:
-            return self.probabilities @ np.asarray(mixture, np.float32)
-        if self.constant is not None:
-            return np.full(self.arcs, self.constant, np.float32)
-        degrees = np.diff(self.offsets)
-        return np.repeat((1 / np.maximum(degrees, 1)).astype(np.float32), degrees)

@@ -39,22 +39,6 @@ class SharedColumns:
         return self.columns[self.chosen[advertiser]]
 
 
-@dataclass(frozen=True)
-class SampledSpreads:
-    """Spreads from counts of RR sets. A user engages itself for certain, so only the rest is sampled."""
-
-    counts: Sequence[Array]
-    sets: Sequence[int]
-    chosen: Sequence[int]
-
-    def key(self, advertiser: int) -> Hashable:
-        return self.chosen[advertiser]
-
-    def of(self, advertiser: int) -> Array:
-        counts = self.counts[self.chosen[advertiser]]
-        return 1 + counts * (len(counts) / self.sets[self.chosen[advertiser]])
-
-
 class TableColumns:
     def __init__(self, rows: UserRows, users: int) -> None:
         self._rows, self._users = rows, users

@@ -1,112 +1,207 @@
-"""One instance of revenue maximization, and its seeds."""
+"""One night's instance of revenue maximization, and its seeds."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from revmax_spark.model.advertisers import Advertiser, Mixture
+from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array, no_users
+from revmax_spark.model.delivery import Delivery
+from revmax_spark.model.diffusion import Diffusion, Pending
 from revmax_spark.model.incentives import Columns
+
+Group = tuple[int, ...]
+"""The positions of ads that are rivals, or of one ad that has none."""
 
 
 @dataclass(frozen=True)
 class Seeds:
-    """One advertiser's seeds, in order of rank."""
+    """One advertiser's seeds, in order of rank. Each is an offer, and is paid its incentive only if it accepts."""
 
     users: Array = field(default_factory=no_users)
     incentives: Array = field(default_factory=lambda: np.zeros(0))
+    acceptance: Array = field(default_factory=lambda: np.zeros(0))
+    """Each one's chance. Left out, all are sure."""
+
+    def __post_init__(self) -> None:
+        if not len(self.acceptance):
+            object.__setattr__(self, "acceptance", np.ones(len(self.users)))
 
     def __len__(self) -> int:
         return len(self.users)
 
-    def first(self, count: int) -> "Seeds":
-        return Seeds(self.users[:count], self.incentives[:count])
+    def __getitem__(self, which: slice | Array) -> "Seeds":
+        return Seeds(self.users[which], self.incentives[which], self.acceptance[which])
 
-    def then(self, users: Array, incentives: Array) -> "Seeds":
-        return Seeds(np.concatenate([self.users, users]), np.concatenate([self.incentives, incentives]))
+    def __add__(self, more: "Seeds") -> "Seeds":
+        return Seeds(*(np.concatenate([getattr(self, name), getattr(more, name)]) for name in vars(self)))
+
+    @property
+    def expected_incentives(self) -> Array:
+        return self.acceptance * self.incentives
 
 
 @dataclass(frozen=True)
-class Pace:
-    """Tonight's place in a campaign of several nights."""
+class Scenarios:
+    """What is not known about an ad: equally likely draws, as factors on the estimates. Runs take them in turn.
 
-    share: float
-    """Of what is left, how much is hired tonight."""
-    whole_budget: float
+    Rivals have as many each, and those in one place belong together.
+    """
+
+    strength: Array = field(default_factory=lambda: np.ones(1))
+    pending: Array = field(default_factory=lambda: np.ones(1))
+    """On the chance of every pending engagement."""
+    acceptance: Array = field(default_factory=lambda: np.ones(1))
+    """On the odds of every offer, so that a sure one stays sure."""
 
     @property
-    def early(self) -> bool:
-        return self.share < 1
+    def table(self) -> Array:
+        """A row for each scenario."""
+        return np.column_stack(np.broadcast_arrays(self.strength, self.pending, self.acceptance)).astype(np.float64)
+
+    @property
+    def in_doubt(self) -> bool:
+        return bool((self.table != 1).any())
 
 
-def units_of(advertisers: Sequence[Advertiser]) -> list[tuple[int, ...]]:
-    """The advertisers' positions, with each group of rivals together and everybody else alone."""
-    units: dict[Hashable, list[int]] = {}
+@dataclass(frozen=True)
+class Ad:
+    """One advertiser's ad as it stands tonight. `advertiser` has the whole campaign's budget and cap."""
+
+    advertiser: Advertiser
+    diffusion: Diffusion
+    committed: Seeds = field(default_factory=Seeds)
+    delivery: Delivery = field(default_factory=Delivery)
+    nights_left: int = 1
+    ended: bool = False
+    pending: Pending = field(default_factory=Pending)
+    """Its own. The diffusion has that of its whole group."""
+    in_flight: float = 0.0
+    """The billed engagements that `pending` is expected to bring."""
+    scenarios: Scenarios = field(default_factory=Scenarios)
+    delays_a_night: float = math.inf
+    """How many median delays pass between two nights."""
+
+    @property
+    def name(self) -> str:
+        return self.advertiser.name
+
+    @property
+    def cpe(self) -> float:
+        return self.advertiser.cpe
+
+    @property
+    def spent(self) -> float:
+        return self.cpe * self.delivery.engagements + self.delivery.paid
+
+    @property
+    def past_budget(self) -> bool:
+        return self.spent > self.advertiser.budget
+
+    @property
+    def budget_left(self) -> float:
+        return max(self.advertiser.budget - self.spent, 0.0)
+
+    @property
+    def budget_free(self) -> float:
+        """What is left beyond what is in flight: the most that tonight's and later seeds may cost."""
+        return 0.0 if self.ended else max(self.budget_left - self.cpe * self.in_flight, 0.0)
+
+    @property
+    def seeds_left(self) -> int | None:
+        cap = self.advertiser.max_seeds
+        return None if cap is None else max(cap - self.delivery.seeds, 0)
+
+    @property
+    def paced(self) -> bool:
+        return self.nights_left > 1 or self.delivery.reach > 0
+
+
+def groups_of(advertisers: Sequence[Advertiser]) -> list[Group]:
+    groups: dict[Hashable, list[int]] = {}
     for position, own in enumerate(advertisers):
-        units.setdefault(own.rival_group or position, []).append(position)
-    return [tuple(unit) for unit in units.values()]
+        groups.setdefault(own.rival_group or position, []).append(position)
+    return [tuple(group) for group in groups.values()]
 
 
 @dataclass(frozen=True)
 class Problem:
     users: int
-    advertisers: Sequence[Advertiser]
+    ads: Sequence[Ad]
     incentives: Columns
-    committed: Sequence[Seeds]
     excluded: Array = field(default_factory=no_users)
     """Users who are seeds for nobody."""
     excluded_pairs: Array = field(default_factory=no_users)
-    """Sorted: advertiser * users + user."""
-    paces: Sequence[Pace | None] = ()
-
-    def pace(self, advertiser: int) -> Pace | None:
-        """None for a campaign of one night."""
-        return self.paces[advertiser] if self.paces else None
-
-    @cached_property
-    def units(self) -> list[tuple[int, ...]]:
-        return units_of(self.advertisers)
+    """Sorted: ad * users + user."""
+    acceptance: Columns | None = None
+    """The chance that an offer is taken up. None if every one is."""
+    reluctant: Array = field(default_factory=no_users)
+    """Users who have declined some ad. Their chances are the least certain, so others are asked first."""
 
     @cached_property
-    def groups(self) -> list[tuple[int, ...]]:
-        """The units that have a race to run."""
-        return [unit for unit in self.units if len(unit) > 1]
+    def groups(self) -> list[Group]:
+        return groups_of([ad.advertiser for ad in self.ads])
 
     @cached_property
-    def mixtures(self) -> list[Mixture]:
-        return list(dict.fromkeys(advertiser.mixture for advertiser in self.advertisers))
+    def rival_groups(self) -> list[Group]:
+        return [group for group in self.groups if len(group) > 1]
+
+    @cached_property
+    def diffusions(self) -> list[Diffusion]:
+        """Each has pools of its own."""
+        return list(dict.fromkeys(ad.diffusion for ad in self.ads))
 
     @cached_property
     def pool_of(self) -> list[int]:
-        """For each advertiser, the position of its mixture."""
-        position = {mixture: number for number, mixture in enumerate(self.mixtures)}
-        return [position[advertiser.mixture] for advertiser in self.advertisers]
+        """For each ad, the position of its diffusion."""
+        position = {diffusion: number for number, diffusion in enumerate(self.diffusions)}
+        return [position[ad.diffusion] for ad in self.ads]
+
+    @property
+    def committed(self) -> list[Seeds]:
+        return [ad.committed for ad in self.ads]
+
+    def races(self, group: Group) -> bool:
+        """Whether its seeds must all start together, so that one run cannot measure several lengths of a list."""
+        return len(group) > 1 or self.ads[group[0]].diffusion.seed_strength != 1
 
     def sharing(self, pool: int) -> list[int]:
-        return [advertiser for advertiser, own in enumerate(self.pool_of) if own == pool]
+        return [a for a, own in enumerate(self.pool_of) if own == pool]
 
-    def prices(self, advertiser: int) -> Array:
+    def terms_key(self, a: int) -> Hashable:
+        """Equal for ads with the same prices and acceptance."""
+        return self.incentives.key(a), self.acceptance.key(a) if self.acceptance else None
+
+    def prices(self, a: int) -> Array:
         """Each user's incentive, or NaN for a user who is not for hire."""
-        prices = self.incentives.of(advertiser)
+        prices = self.incentives.of(a)
+        if self.acceptance is not None:
+            prices = np.where(self.acceptance.of(a) > 0, prices, np.nan)
         if len(self.excluded):
             prices = prices.copy()
             prices[self.excluded] = np.nan
         return prices
 
+    def chances(self, a: int) -> Array:
+        """Each user's chance of accepting."""
+        return np.broadcast_to(1.0, self.users) if self.acceptance is None else self.acceptance.of(a)
+
     @cached_property
     def cheapest(self) -> list[float]:
-        """For each advertiser, the lowest incentive; infinite if nobody is for hire."""
+        """For each ad, the lowest expected incentive; infinite if nobody is for hire."""
         lowest: dict[Hashable, float] = {}
-        keys = [self.incentives.key(advertiser) for advertiser in range(len(self.advertisers))]
-        for advertiser, key in enumerate(keys):
+        keys = [self.terms_key(a) for a in range(len(self.ads))]
+        for a, key in enumerate(keys):
             if key not in lowest:
-                lowest[key] = float(np.fmin.reduce(self.prices(advertiser), initial=np.inf))
+                lowest[key] = float(np.fmin.reduce(self.prices(a) * self.chances(a), initial=np.inf))
         return [lowest[key] for key in keys]
 
-    def can_spend(self, advertiser: int) -> bool:
-        """False if it certainly gets no seed: a seed costs its incentive and at least its own engagement."""
-        own = self.advertisers[advertiser]
-        affordable = own.budget >= own.cpe + self.cheapest[advertiser] and own.max_seeds != 0
-        return affordable or len(self.committed[advertiser]) > 0
+    def can_spend(self, a: int) -> bool:
+        """False if it certainly gets no seed. One costs its incentive, and mostly at least its own engagement."""
+        ad = self.ads[a]
+        sure = self.acceptance is None and not (ad.diffusion.unbilled_bits or ad.diffusion.pending_rows)
+        affordable = ad.budget_free > 0 and ad.budget_free >= sure * ad.cpe + self.cheapest[a] and ad.seeds_left != 0
+        return affordable or len(ad.committed) > 0

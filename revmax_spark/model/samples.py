@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Protocol
+from typing import Protocol, TypeVar
 
-from revmax_spark.model.advertisers import Mixture
 from revmax_spark.model.arrays import Array
+from revmax_spark.model.diffusion import Diffusion
+from revmax_spark.model.problem import Seeds
+
+Count = TypeVar("Count", float, Array)
 
 
 class Purpose(StrEnum):
@@ -14,7 +17,7 @@ class Purpose(StrEnum):
 
     SPREADS = "spreads"
     RANKING = "ranking"
-    LEDGER = "ledger"
+    HELD_OUT = "ledger"  # As work folders name it.
     CERTIFICATE = "certificate"
     RETEST = "retest"
     JUDGE = "judge"
@@ -37,12 +40,14 @@ class Purpose(StrEnum):
 class Pool:
     """The first `blocks` blocks of an endless, repeatable sequence of RR sets."""
 
-    mixture: Mixture
+    diffusion: Diffusion
     purpose: Purpose
     blocks: int
     block_sets: int
     mean_size: float
     """The pilot's estimate."""
+    roots: int
+    """How many users its roots are drawn from."""
 
     @property
     def sets(self) -> int:
@@ -51,6 +56,15 @@ class Pool:
     @property
     def members(self) -> float:
         return self.sets * self.mean_size
+
+    @property
+    def even_sets(self) -> int:
+        """Where users take turns as roots, an unfinished pass favours some of them. These sets leave it out."""
+        return self.sets - self.sets % self.roots if self.purpose.stratified else self.sets
+
+    def engagements(self, covered: Count, even: bool = False) -> Count:
+        """What seeds bring if they cover so many of the sets, or of the even sets."""
+        return covered * (self.roots / (self.even_sets if even else self.sets))
 
 
 @dataclass(frozen=True)
@@ -61,31 +75,26 @@ class Index:
     sets: Array
 
 
-@dataclass(frozen=True)
-class Tally:
-    firsts: list[Array]
-    """For each seed list and rank, the sets that no earlier seed of the list covers and this one does."""
-    counts: Array
-    """For each user, the sets that count for the user."""
-
-
 class Samples(Protocol):
     users: int
 
-    def pool(self, mixture: Mixture, purpose: Purpose, sets: float) -> Pool:
+    def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float) -> Pool:
         """The smallest pool with at least this many sets. Only a pilot is drawn yet."""
 
     def counts(self, pools: Sequence[Pool], companions: Sequence[Pool] = ()) -> list[Array]:
         """For each pool, how many sets count for each user.
 
-        Where that takes a pass, the companions of the same mixture are stored in it, so that one table serves all.
+        Where that takes a pass, the companions of the same diffusion are stored in it, so that one table serves all.
         """
 
     def index(self, pools: Sequence[Pool], shortlists: Sequence[Array]) -> Index:
         """The pools, each cut down to its ascending list of users."""
 
-    def tally(self, pool: Pool, seed_lists: Sequence[Array]) -> Tally:
-        """Coverage of every prefix of each of some disjoint seed lists."""
+    def tally(self, pool: Pool, seed_lists: Sequence[Seeds]) -> list[Array]:
+        """For each of some disjoint lists and each rank, the sets that this seed covers and no earlier one does.
+
+        An offer covers each of its sets with its chance.
+        """
 
     def widths(self, pool: Pool) -> Array:
         """For each set, the number of arcs into its members."""

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, astuple, dataclass, fields
 
 from revmax_spark.errors import InputError
 
@@ -20,6 +20,10 @@ class Traits:
     """The standard deviation of ln(strength) among items. The probabilities are those of the median item."""
     seed_strength: float | None = None
     """How much likelier the tries of an item's first actor are. The probabilities are those of later actors."""
+
+    def overridden(self, *given: float | None) -> "Traits":
+        """By those of the values that are not None, in the order of the fields."""
+        return Traits(*(own if new is None else new for own, new in zip(astuple(self), given, strict=True)))
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))

@@ -1,161 +1,216 @@
-"""The allocation table and the figures of summary.json."""
+"""The allocation table, and the records that summary.json is made from."""
 
 import platform
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import dataclass
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.allocation.billing import Bill
-from revmax_spark.allocation.campaign import Basis, Campaign
-from revmax_spark.allocation.solver import Solution
-from revmax_spark.model.problem import Problem
+from revmax_spark.allocation.measurement import Measurement
+from revmax_spark.allocation.search.rounds import Round
+from revmax_spark.model.alerts import Alert
+from revmax_spark.model.figures import Allocated, Bill, Expected, Inline, Scored
 from revmax_spark.runs.published import Run
 from revmax_spark.version import __version__
 
-_WARN_AT_TOLERANCES = 1.5
+
+@dataclass(frozen=True)
+class Totals:
+    revenue: float
+    revenue_low: float
+    revenue_high: float
+    billable: float
+    incentives: float
+    seeds: int
+
+    @classmethod
+    def of(cls, rows: Sequence[tuple[Expected, Bill]]) -> "Totals":
+        """Each advertiser's limit fails with its own share of the risk, so the limits add up."""
+        return cls(
+            sum(own.revenue for own, _ in rows),
+            sum(own.cpe * own.engagements_low for own, _ in rows),
+            sum(own.cpe * own.engagements_high for own, _ in rows),
+            sum(bill.billable for _, bill in rows),
+            sum(own.incentives for own, _ in rows),
+            sum(own.seeds for own, _ in rows),
+        )
 
 
-def allocation_table(campaigns: Sequence[Campaign], ids: pa.Array) -> pa.Table:
-    lengths = [len(campaign.seeds) for campaign in campaigns]
-    names = pa.array([campaign.advertiser.name for campaign in campaigns], pa.string())
-    users = ids.take(pa.array(np.concatenate([campaign.seeds.users for campaign in campaigns])))
+@dataclass(frozen=True)
+class RivalGroup:
+    rival_group: str
+    advertisers: list[str]
+    revenue: float
+    billable: float
+    lost_to_rivals: float
+
+
+@dataclass(frozen=True)
+class DelayFigures:
+    median_seconds: float
+    p90_seconds: float
+    basis: str
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What the figures take the world to be."""
+
+    strength_basis: str
+    strength_spread: float
+    seed_strength: float
+    delay: DelayFigures
+    now: str | None
+    graph: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Remarks:
+    notes: list[str]
+    warnings: list[str]
+    alerts: list[dict[str, str | None]]
+
+    @classmethod
+    def of(cls, notes: Sequence[str], alerts: Sequence[Alert]) -> "Remarks":
+        return cls(list(notes), [alert.message for alert in alerts], [alert.entry() for alert in alerts])
+
+
+@dataclass(frozen=True)
+class Sampling:
+    rounds: int
+    sets_drawn: int
+    sets_reused: int
+    mixtures: int
+    certificate_sets: int
+    history: list[Round]
+
+
+@dataclass(frozen=True)
+class Change:
+    advertiser: str
+    added: int
+    kept: int
+    dropped: int
+    previous_revenue: float | None
+
+
+@dataclass(frozen=True)
+class Changes:
+    previous_run: str
+    previous_revenue: float
+    added: int
+    kept: int
+    dropped: int
+    advertisers: list[Change]
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    format_version: int
+    run: str
+    created: str
+    algorithm: str
+    confidence: float
+    totals: Inline[Totals]
+    upper_bound: float
+    upper_bound_basis: str
+    certified: bool
+    advertisers: list[Allocated]
+    rival_groups: list[RivalGroup]
+    conditions: Inline[Conditions]
+    prices: Any
+    sampling: Sampling
+    understood: dict[str, str]
+    remarks: Inline[Remarks]
+    settings: dict[str, Any]
+    inputs: dict[str, str]
+    versions: dict[str, str]
+    changes: Changes | None
+    seconds: dict[str, float]
+
+
+@dataclass(frozen=True)
+class ListFaults:
+    """What is amiss in an allocation that was given."""
+
+    seeded_twice: list[int | str]
+    excluded_seeds: list[dict[str, int | str]]
+    unknown_users: list[str]
+    unknown_advertisers: list[str | None]
+
+
+@dataclass(frozen=True)
+class ScoreSummary:
+    format_version: int
+    totals: Inline[Totals]
+    confidence: float
+    simulations: int
+    advertisers: list[Scored]
+    rival_groups: list[RivalGroup]
+    conditions: Inline[Conditions]
+    overspent: list[str]
+    too_close_to_tell: list[str]
+    faults: Inline[ListFaults]
+    remarks: Inline[Remarks]
+    settings: dict[str, Any]
+    inputs: dict[str, str]
+    seconds: dict[str, float]
+
+
+def allocation_table(measured: Sequence[Measurement], ids: pa.Array) -> pa.Table:
+    lengths = [len(own.seeds) for own in measured]
+    names = pa.array([own.ad.name for own in measured], pa.string())
+    users = ids.take(pa.array(np.concatenate([own.seeds.users for own in measured])))
     return pa.table(
         {
             "advertiser": names.take(pa.array(np.repeat(np.arange(len(lengths)), lengths))),
             "rank": np.concatenate([np.arange(1, length + 1, dtype=np.int64) for length in lengths]),
             "user": users if pa.types.is_integer(users.type) else users.cast(pa.string()),
-            "incentive": np.concatenate([campaign.seeds.incentives for campaign in campaigns]),
-            "engagements": np.concatenate([campaign.marginal_engagements for campaign in campaigns]),
+            "incentive": np.concatenate([own.seeds.incentives for own in measured]),
+            "engagements": np.concatenate([own.marginal_engagements for own in measured]),
         }
     )
 
 
-def campaign_figures(campaign: Campaign, bill: Bill) -> dict[str, Any]:
-    own = campaign.advertiser
-    return {
-        "advertiser": own.name,
-        "budget": own.budget,
-        "cpe": own.cpe,
-        "seeds": len(campaign.seeds),
-        "engagements": campaign.engagements,
-        "engagements_low": campaign.engagements_low,
-        "engagements_high": campaign.engagements_high,
-        "revenue": campaign.revenue,
-        "incentives": campaign.incentives,
-        "payment": campaign.payment(campaign.engagements),
-        "payment_low": campaign.payment(campaign.engagements_low),
-        "payment_high": campaign.payment(campaign.engagements_high),
-        "certified": campaign.certified,
-        "certificate": campaign.basis.value,
-        **asdict(bill),
-    }
+def expected_of(own: Measurement) -> Expected:
+    terms = own.ad.name, own.ad.advertiser.budget, own.ad.cpe, len(own.seeds)
+    engagements = own.engagements, own.engagements_low, own.engagements_high
+    return Expected(*terms, *engagements, own.revenue, own.incentives, own.payment, own.payment_low, own.payment_high)
 
 
-def totals(rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Each advertiser's limit fails with its own share of the risk, so the limits add up."""
-    return {
-        "revenue": sum(row["revenue"] for row in rows),
-        "revenue_low": sum(row["cpe"] * row["engagements_low"] for row in rows),
-        "revenue_high": sum(row["cpe"] * row["engagements_high"] for row in rows),
-        "billable": sum(row["billable"] for row in rows),
-        "incentives": sum(row["incentives"] for row in rows),
-        "seeds": sum(row["seeds"] for row in rows),
-    }
-
-
-def rival_groups(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-    groups: dict[str, list[dict[str, Any]]] = {}
+def rival_groups(rows: Sequence[Allocated | Scored]) -> list[RivalGroup]:
+    groups: dict[str, list[Allocated | Scored]] = {}
     for row in rows:
-        if row["lost_to_rivals"] is not None:
-            groups.setdefault(row["rival_group"], []).append(row)
+        if row.so_far.rival_group and row.bill.lost_to_rivals is not None:
+            groups.setdefault(row.so_far.rival_group, []).append(row)
     return [
-        {"rival_group": name, "advertisers": [row["advertiser"] for row in members]}
-        | {key: sum(row[key] for row in members) for key in ("revenue", "billable", "lost_to_rivals")}
+        RivalGroup(
+            name,
+            [row.expected.advertiser for row in members],
+            sum(row.expected.revenue for row in members),
+            sum(row.bill.billable for row in members),
+            sum(row.bill.lost_to_rivals or 0.0 for row in members),
+        )
         for name, members in groups.items()
     ]
 
 
-def solution_rows(solution: Solution, problem: Problem, bills: Sequence[Bill]) -> list[dict[str, Any]]:
-    return [
-        campaign_figures(campaign, bills[a])
-        | {
-            "stopped_by": solution.stopped_by[a],
-            "committed": len(problem.committed[a]),
-            "upper_bound": solution.bounds[a].revenue,
-            "budget_tonight": solution.budgets_tonight[a],
-        }
-        for a, campaign in enumerate(solution.campaigns)
-    ]
-
-
-def solution_figures(solution: Solution, rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    return totals(rows) | {
-        "upper_bound": solution.upper_bound,
-        "upper_bound_basis": "spreads table" if any(bound.from_table for bound in solution.bounds) else "sample",
-        "certified": all(row["certified"] for row in rows),
-        "advertisers": rows,
-        "rival_groups": rival_groups(rows),
-    }
-
-
-def budget_warnings(solution: Solution, problem: Problem, ids: pa.Array, tolerance: float) -> list[str]:
-    warnings = []
-    for a, campaign in enumerate(solution.campaigns):
-        own, pace = campaign.advertiser, problem.pace(a)
-        whole = pace.whole_budget if pace else own.budget
-        if not campaign.certified:
-            warnings.append(_broken_budget(campaign, len(problem.committed[a]) > 0, whole, ids))
-        elif campaign.margin > _WARN_AT_TOLERANCES * tolerance * whole:
-            remedy = "A higher --max-sets" if campaign.basis == Basis.EXACT else "A lower --tolerance"
-            warnings.append(
-                f"The budget of {own.name!r} holds, but its margin is {campaign.margin / whole:.1%} of it, "
-                f"not {tolerance:.1%}, since the sample reached its limit. {remedy} narrows it."
-            )
-    return warnings
-
-
-def _broken_budget(campaign: Campaign, committed: bool, whole: float, ids: pa.Array) -> str:
-    own, payment = campaign.advertiser, campaign.payment(campaign.engagements)
-    over = payment > own.budget
-    text = (
-        f"{'The' if whole == own.budget else 'What is left of the'} budget of {own.name!r}, {own.budget:,.2f}, is "
-        f"{'exceeded' if over else 'not certified'}: "
-        f"the expected payment is {payment:,.2f}, and at most {payment + campaign.margin:,.2f}."
-    )
-    if not committed:
-        return text
-    fitting = min(campaign.length_within(own.budget - campaign.margin), len(campaign.seeds) - 1)
-    beyond = ", ".join(map(repr, ids.take(pa.array(campaign.seeds.users[fitting:])).to_pylist()))
-    return f"{text} These commitments {'no longer fit' if over else 'may no longer fit'}, and were kept: {beyond}."
-
-
-def changes(previous: Run | None, allocation: pa.Table) -> dict[str, Any] | None:
+def changes(previous: Run | None, allocation: pa.Table) -> Changes | None:
     if previous is None:
         return None
     old, new = _pairs(previous.allocation), _pairs(allocation)
     before, after, kept = map(_seeds_by_advertiser, (old, new, new.join(old, new.column_names, join_type="left semi")))
     revenues = {row["advertiser"]: row["revenue"] for row in previous.summary["advertisers"]}
-    rows: list[dict[str, Any]] = [
-        {
-            "advertiser": name,
-            "added": after[name] - kept[name],
-            "kept": kept[name],
-            "dropped": before[name] - kept[name],
-            "previous_revenue": revenues.get(name),
-        }
+    rows = [
+        Change(name, after[name] - kept[name], kept[name], before[name] - kept[name], revenues.get(name))
         for name in dict.fromkeys([*after, *revenues])
     ]
-    return {
-        "previous_run": previous.summary["run"],
-        "previous_revenue": previous.summary["revenue"],
-        **{kind: sum(row[kind] for row in rows) for kind in ("added", "kept", "dropped")},
-        "advertisers": rows,
-    }
+    counts = after.total() - kept.total(), kept.total(), before.total() - kept.total()
+    return Changes(previous.summary["run"], previous.summary["revenue"], *counts, rows)
 
 
 def _pairs(allocation: pa.Table) -> pa.Table:

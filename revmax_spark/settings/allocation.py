@@ -1,10 +1,11 @@
 """Options of the commands that run on Spark."""
 
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from revmax_spark.settings.base import Options, PathText, Source
+from revmax_spark.settings.durations import microseconds_in
 from revmax_spark.settings.inputs import ReadingOptions
 
 IncentiveModel = Literal["linear", "constant", "sublinear", "superlinear"]
@@ -27,7 +28,43 @@ class SessionOptions(Options):
         return any(isinstance(value, str) and value.startswith("table:") for _, value in self)
 
 
-class CheckOptions(SessionOptions, ReadingOptions):
+class TraitOptions(Options):
+    """What is known of how ads spread, beside the probabilities. A learnt graph brings its own defaults."""
+
+    delay: str | None = Field(
+        None,
+        description="The median time from a user's engagement to a follower's, as expected before there is evidence: "
+        "`90s`, `15m`, `12h`, `2d`. The feed corrects it. Default: the learnt graph's, else none.",
+    )
+    strength_spread: float | None = Field(
+        None,
+        ge=0,
+        le=2,
+        description="The standard deviation of ln(strength) among ads, around `--strength` or 1. "
+        "Default: the learnt graph's, else 0.",
+    )
+    seed_strength: float | None = Field(
+        None,
+        gt=0,
+        le=1000,
+        description="A paid seed's own tries are this many times as likely as the graph says, up to certainty. "
+        "It counts in sampled spreads. Default: the learnt graph's, else 1.",
+    )
+
+    @field_validator("delay", mode="before")
+    @classmethod
+    def _readable(cls, duration: Any) -> Any:
+        if duration is not None:
+            microseconds_in(duration := str(duration), may_be_zero=True)
+        return duration
+
+    @property
+    def given_traits(self) -> tuple[float | None, float | None, float | None]:
+        delay = None if self.delay is None else microseconds_in(self.delay, may_be_zero=True) / 1e6
+        return delay, self.strength_spread, self.seed_strength
+
+
+class CheckOptions(TraitOptions, SessionOptions, ReadingOptions):
     pass
 
 
@@ -61,11 +98,11 @@ class PricingOptions(WorkOptions, ReadingOptions):
     confidence: float = Field(0.999, gt=0, lt=1, description="The probability that all budgets hold together.")
 
 
-class CampaignOptions(PricingOptions):
+class CampaignOptions(TraitOptions, PricingOptions):
     strength: float | None = Field(
         None,
         gt=0,
-        description="Multiplies every probability, up to 1. Prices do not change. "
+        description="A factor on every probability; a product above 1 is certainty. Prices do not change. "
         "Default: estimated from what was delivered, else 1.",
     )
 
@@ -82,7 +119,8 @@ class SelectionOptions(CampaignOptions):
     )
     certificate: Literal["auto", "exact", "simulation"] = Field(
         "auto",
-        description="`exact` certifies on RR sets, and `simulation` on forward runs. `auto` takes the cheaper.",
+        description="`exact` certifies on RR sets, and `simulation` on forward runs. "
+        "`auto` takes the first if the sets that it needs are cheap and allowed.",
     )
     max_sets: int | None = Field(
         None,

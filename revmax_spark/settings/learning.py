@@ -1,22 +1,13 @@
 """Options of `revmax learn`."""
 
-import re
 from typing import ClassVar
 
 from pydantic import Field, field_validator
 
 from revmax_spark.settings.allocation import SessionOptions
 from revmax_spark.settings.base import PathText, Source
+from revmax_spark.settings.durations import microseconds_in
 from revmax_spark.settings.inputs import GraphOptions
-
-_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
-
-
-def microseconds_in(duration: str) -> int:
-    found = re.fullmatch(r"(\d{1,9}(?:\.\d+)?) ?([smhd])", duration.strip())
-    if not found or not 0 < (microseconds := round(float(found[1]) * _SECONDS[found[2]] * 1e6)) < 2**62:
-        raise ValueError("it should be a positive number with a unit, such as 90s, 15m, 12h or 30d")
-    return microseconds
 
 
 class LearnOptions(SessionOptions, GraphOptions):

@@ -5,19 +5,19 @@ from typing import Any
 
 import pyarrow as pa
 
-_WHEN_EMPTY = {
-    **dict.fromkeys(("max_seeds", "nights_left"), pa.int64()),
-    **dict.fromkeys(("rival_group", "stopped_by"), pa.string()),
-}
+from revmax_spark.model.figures import Allocated, Scored
+from revmax_spark.model.records import arrow_fields
+
+_DECLARED = dict([*arrow_fields(Allocated), *arrow_fields(Scored)])
 
 
 def _known(name: str, kind: pa.DataType) -> pa.DataType:
-    """A type for what only None has filled: a figure, or text in a list."""
+    """A type for what only None has filled: the declared one, or else a figure, or text in a list."""
     if pa.types.is_struct(kind):
         return pa.struct([(field.name, _known(field.name, field.type)) for field in kind])
     if pa.types.is_list(kind):
         return pa.list_(pa.string() if pa.types.is_null(kind.value_type) else _known(name, kind.value_type))
-    return _WHEN_EMPTY.get(name, pa.float64()) if pa.types.is_null(kind) else kind
+    return _DECLARED.get(name, pa.float64()) if pa.types.is_null(kind) else kind
 
 
 def records_table(rows: Sequence[Mapping[str, Any]]) -> pa.Table:

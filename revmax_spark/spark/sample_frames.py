@@ -45,7 +45,8 @@ def _rows(pool: Location, name: str, ids: pa.Array) -> pa.RecordBatch:
     if (manifest := read_manifest(pool / name)) is None:
         raise Damaged(f"{pool / name} is missing")
     members = decode(read_file(pool, manifest["files"]["sets"]))
-    starts, sets = np.flatnonzero(members < 0), manifest["sets"]
+    starts = np.flatnonzero(members < 0)
+    sets = len(starts)
     users = ids.take(pa.array(members ^ (members >> 31)))
     users = users if pa.types.is_integer(users.type) else users.cast(pa.string())
     mixture: Sequence[float] = manifest["mixture"]
@@ -53,7 +54,7 @@ def _rows(pool: Location, name: str, ids: pa.Array) -> pa.RecordBatch:
         "purpose": pa.repeat(pool.name.rpartition("-")[0], sets),
         "mixture": pa.repeat(pa.scalar(mixture, pa.list_(pa.float64())), sets),
         "pool": pa.repeat(pool.name, sets),
-        "set": pa.array(manifest["block"] * sets + np.arange(sets)),
+        "set": pa.array(manifest["block"] * manifest["sets"] + np.arange(sets)),
         "root": users.take(pa.array(starts)),
         "members": pa.ListArray.from_arrays(pa.array(np.append(starts, len(members)), pa.int32()), users),
     }

@@ -2,21 +2,20 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from revmax_spark.kernels.rr_sets import random_roots
-from revmax_spark.kernels.sampler import OwnTableSampler, Sampler, needs_own_table
+from revmax_spark.kernels.sampling.rr_sets import random_roots
+from revmax_spark.kernels.sampling.sampler import RuleSampler, TableSampler, follows_rule
 from revmax_spark.model.arrays import Array, frozen
-from revmax_spark.model.diffusion import name_of
-from revmax_spark.model.samples import Pool
+from revmax_spark.model.samples import Purpose
 from revmax_spark.storage import Location
 from revmax_spark.workdir.held_table import held_table
 from revmax_spark.workdir.manifests import Damaged, digest, read_file, read_manifest, write_file, write_manifest
 from revmax_spark.workdir.mapped_arrays import StoredArrays
+from revmax_spark.workdir.sent_diffusions import SentDiffusion
 
 SAMPLER_VERSION = 1
 """Raise this when the same stream would give other sets, so that old and new blocks never share a pool."""
@@ -41,16 +40,18 @@ class Activity:
 @dataclass(frozen=True)
 class BlockSource:
     graph: StoredArrays
-    pool: Pool
+    diffusion: SentDiffusion
+    purpose: Purpose
+    block_sets: int
+    mean_size: float
     random_seed: int
     keep: bool = True
     """Whether drawn blocks are stored."""
 
     @property
     def folder(self) -> Location:
-        pool = self.pool
-        key = digest(SAMPLER_VERSION, self.random_seed, name_of(pool.mixture), pool.block_sets, pool.mean_size)
-        return self.graph.folder / "samples" / f"{pool.purpose}-{key}"
+        key = digest(SAMPLER_VERSION, self.random_seed, self.diffusion.key, self.block_sets, self.mean_size)
+        return self.graph.folder / "samples" / f"{self.purpose}-{key}"
 
     def get(self, block: int, activity: Activity) -> Array:
         damaged = False
@@ -66,24 +67,26 @@ class BlockSource:
         activity.drawn.append(block)
         if self.keep or damaged:
             entry = write_file(self.folder, f"{block_name(block)}.parquet", _encode(members))
-            facts = {"block": block, "sets": self.pool.block_sets, "mixture": self.pool.mixture}
+            facts = {"block": block, "sets": self.block_sets, "mixture": self.diffusion.bare.mixture}
             write_manifest(self.folder / f"{block_name(block)}.json", {"sets": entry}, **facts)
         return members
 
     def draw(self, block: int) -> Array:
-        pool, sampler = self.pool, self._sampler()
-        names = (self.random_seed, pool.purpose, name_of(pool.mixture))
-        if pool.purpose.stratified:
-            roots = _roots_in_turn(sampler.users, stream(*names) + block * pool.block_sets, pool.block_sets)
+        """It lacks the sets that a pending engagement covers."""
+        sampler, roots = held_table(("reverse", self.graph.folder.name, self.diffusion.name), self._sampler)
+        names = (self.random_seed, self.purpose, self.diffusion.key)
+        if not len(roots):
+            return frozen(np.zeros(0, np.int32))
+        if self.purpose.stratified:
+            turns = _roots_in_turn(len(roots), stream(*names) + block * self.block_sets, self.block_sets)
         else:
-            roots = random_roots(sampler.users, pool.block_sets, np.uint64(stream(*names, block, "roots")))
-        return frozen(sampler.draw(roots, stream(*names, block), pool.mean_size))
+            turns = random_roots(len(roots), self.block_sets, np.uint64(stream(*names, block, "roots")))
+        return frozen(sampler.draw(roots[turns].astype(np.int64), stream(*names, block), self.mean_size))
 
-    def _sampler(self) -> Sampler | OwnTableSampler:
-        arrays, mixture = self.graph.map(), self.pool.mixture
-        if needs_own_table(arrays, mixture):
-            return held_table(("reverse", self.graph.folder.name, mixture), partial(OwnTableSampler, arrays, mixture))
-        return Sampler(arrays, mixture)
+    def _sampler(self) -> tuple[RuleSampler | TableSampler, Array]:
+        arrays, diffusion = self.graph.map(), self.diffusion.open()
+        sampler = RuleSampler(arrays) if follows_rule(arrays, diffusion) else TableSampler(arrays, diffusion)
+        return sampler, np.flatnonzero(diffusion.roots(len(arrays["offsets"]) - 1)).astype(np.int32)
 
 
 def block_name(block: int) -> str:

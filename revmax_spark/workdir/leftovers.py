@@ -17,7 +17,7 @@ from revmax_spark.workdir.workspace import LEASE, MARKER, USED
 _GRAPH_NAME = re.compile(r"[0-9a-f]{24}")
 _POOL_NAME = re.compile(r"[a-z-]+-[0-9a-f]{24}")
 _POINTER_FILE = re.compile(r"[0-9a-f]{32}\.json")
-_SCRATCH_FILE = re.compile(rf"[0-9a-f]{{32}}\.bin|\d+-[0-9a-f]{{32}}\.step|{re.escape(LEASE)}")
+_SCRATCH_FILE = re.compile(rf"[0-9a-f]{{32}}\.bin|[0-9a-f]{{24}}\.kept|\d+-[0-9a-f]{{32}}\.step|{re.escape(LEASE)}")
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from revmax_spark.kernels import coverage
-from revmax_spark.model.advertisers import Mixture
+from revmax_spark.kernels.selection import coverage
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.samples import Index, Pool, Purpose, Tally
+from revmax_spark.model.diffusion import Diffusion
+from revmax_spark.model.problem import Seeds
+from revmax_spark.model.samples import Index, Pool, Purpose
 from revmax_spark.progress import Stopwatch, in_words, log
 from revmax_spark.storage import PARTIAL_SUFFIX
 from revmax_spark.workdir import resources, tasks
@@ -39,8 +40,8 @@ class SampleStore:
         self.users = snapshot.graph.users
         self._snapshot, self._executors, self._random_seed = snapshot, executors, random_seed
         self._stopwatch, self._scratch = stopwatch, snapshot.workspace.scratch
-        self._pilots: dict[Mixture, Pilot] = {}
-        self._counted: dict[tuple[Mixture, Purpose], tuple[int, Array]] = {}
+        self._pilots: dict[Diffusion, Pilot] = {}
+        self._counted: dict[tuple[Diffusion, Purpose], tuple[int, Array]] = {}
         self._drawn: dict[tuple[str, int], int] = {}
         self._read: dict[tuple[str, int], int] = {}
         self._listed: set[str] = set()
@@ -58,15 +59,17 @@ class SampleStore:
     def spare_bytes(self) -> tuple[float, float]:
         return resources.available_memory(), self._scratch.free_bytes()
 
-    def pool(self, mixture: Mixture, purpose: Purpose, sets: float) -> Pool:
-        if mixture not in self._pilots:
+    def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float) -> Pool:
+        if diffusion not in self._pilots:
             with self._stopwatch.stage("pilot"):
-                self._pilots[mixture] = run_pilot(self._graph, mixture, self._random_seed)
-        pilot = self._pilots[mixture]
-        return Pool(mixture, purpose, max(-(-int(sets) // pilot.block_sets), 1), pilot.block_sets, pilot.mean_size)
+                self._pilots[diffusion] = run_pilot(self._graph, diffusion, self._random_seed)
+        pilot = self._pilots[diffusion]
+        blocks = max(-(-int(sets) // pilot.block_sets), 1)
+        return Pool(diffusion, purpose, blocks, pilot.block_sets, pilot.mean_size, pilot.roots)
 
     def source(self, pool: Pool, keep: bool = True) -> BlockSource:
-        source = BlockSource(self._graph, pool, self._random_seed, keep)
+        sent = self._snapshot.sent(pool.diffusion)
+        source = BlockSource(self._graph, sent, pool.purpose, pool.block_sets, pool.mean_size, self._random_seed, keep)
         self._snapshot.workspace.note_use(source.folder)
         return source
 
@@ -83,10 +86,10 @@ class SampleStore:
             firsts: dict[Pool, int] = {}
             for pool, (counted, _) in known.items():
                 if counted < pool.blocks:
-                    firsts |= {pool: counted} | {other: 0 for other in companions if other.mixture == pool.mixture}
+                    firsts |= {pool: counted} | {other: 0 for other in companions if other.diffusion == pool.diffusion}
 
-            def make(_: int, source: BlockSource, blocks: range) -> tasks.Scan:
-                return (tasks.Count if source.pool in known else tasks.Scan)(source, blocks, self._scratch)
+            def make(number: int, source: BlockSource, blocks: range) -> tasks.Scan:
+                return (tasks.Count if list(firsts)[number] in known else tasks.Scan)(source, blocks, self._scratch)
 
             results = dict(zip(firsts, self._scan("Sampling", [*firsts], make, [*firsts.values()]), strict=True))
             found = {}
@@ -124,9 +127,10 @@ class SampleStore:
             self._snapshot.workspace.clear_scratch()
             return Index(starts, sets)
 
-    def tally(self, pool: Pool, seed_lists: Sequence[Array]) -> Tally:
+    def tally(self, pool: Pool, seed_lists: Sequence[Seeds]) -> list[Array]:
         lengths = [len(seeds) for seeds in seed_lists]
-        seeds = np.stack([np.concatenate(seed_lists), np.repeat(np.arange(len(lengths)), lengths)]).astype(np.int32)
+        joined = sum(seed_lists, Seeds())
+        seeds = np.stack([joined.users, np.repeat(np.arange(len(lengths)), lengths), joined.acceptance])
         self._snapshot.workspace.clear_scratch()
         sent = self._executors.send(seeds)
         (counted, counts), firsts = self._known_counts(pool), np.zeros(sum(lengths), np.int64)
@@ -138,7 +142,7 @@ class SampleStore:
             firsts += read_array(self._scratch, part["firsts"])
             counts = counts + read_array(self._scratch, part["counts"])
         self._keep_counts(pool, counts, store=counted < pool.blocks)
-        return Tally(np.split(firsts, np.cumsum(lengths)[:-1]), counts)
+        return np.split(firsts, np.cumsum(lengths)[:-1])
 
     def widths(self, pool: Pool) -> Array:
         with self._stopwatch.stage("sample"):
@@ -153,7 +157,7 @@ class SampleStore:
         names = [name for entry in folder.entries() if (name := POOL_FILE.fullmatch(entry.base_name))]
         stored = [int(name[2]) for name in names if name.group(1, 3) == ("counts", "json")]
         longest = max((blocks for blocks in stored if blocks <= pool.blocks), default=0)
-        if (known := self._counted.get((pool.mixture, pool.purpose))) and longest <= known[0] <= pool.blocks:
+        if (known := self._counted.get((pool.diffusion, pool.purpose))) and longest <= known[0] <= pool.blocks:
             return known
         try:
             if longest and (manifest := read_manifest(folder / f"counts-{longest}.json")):
@@ -166,7 +170,7 @@ class SampleStore:
         return 0, np.zeros(self.users, np.uint32)
 
     def _keep_counts(self, pool: Pool, counts: Array, store: bool) -> None:
-        self._counted[pool.mixture, pool.purpose] = pool.blocks, counts
+        self._counted[pool.diffusion, pool.purpose] = pool.blocks, counts
         if store:
             folder, name = self.source(pool).folder, f"counts-{pool.blocks}"
             write_manifest(folder / f"{name}.json", {"counts": write_array(folder, name, counts)})
@@ -187,7 +191,7 @@ class SampleStore:
                 scans += [(number, make(number, self.source(pool, keep), share)) for share in shares]
         by_pool = defaultdict(list)
         for (number, scan), result in zip(scans, self._executors.run(what, [scan for _, scan in scans]), strict=True):
-            name, sets = scan.source.folder.name, scan.source.pool.block_sets
+            name, sets = scan.source.folder.name, scan.source.block_sets
             self._drawn |= {(name, block): sets for block in result["drawn"]}
             self._read |= {(name, block): sets for block in result["read"]}
             for damage in result["damage"]:

@@ -4,18 +4,19 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import xxhash
 
-from revmax_spark.kernels import forward_arcs
-from revmax_spark.kernels.arc_tables import ArcTables, spread_levels
-from revmax_spark.kernels.cascade import RUNS_TOGETHER, Cascade, Tallies
-from revmax_spark.kernels.race import Race
-from revmax_spark.model.advertisers import Mixture
+from revmax_spark.kernels.arc_tables import SPREAD_AT_LEVEL, ArcTables
+from revmax_spark.kernels.simulation import forward_arcs
+from revmax_spark.kernels.simulation.cascade import RUNS_TOGETHER, Cascade
+from revmax_spark.kernels.simulation.race import Race
+from revmax_spark.kernels.simulation.runs import PENDING, PULL, starts_of
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.cascades import Cascades, Experiment, Moments
-from revmax_spark.model.diffusion import conditions_of
+from revmax_spark.model.cascades import Cascades, Experiment, Launch, Moments
+from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.progress import Stopwatch
 from revmax_spark.storage import Location
 from revmax_spark.workdir.blocks import stream
@@ -23,28 +24,62 @@ from revmax_spark.workdir.executors import Executors, Parcel, Result, in_steps, 
 from revmax_spark.workdir.held_table import held_table
 from revmax_spark.workdir.manifests import read_array
 from revmax_spark.workdir.mapped_arrays import StoredArrays
+from revmax_spark.workdir.sent_diffusions import SentDiffusion
 from revmax_spark.workdir.snapshot import Snapshot
 
 _BATCH_ENGAGEMENTS, _MOST_RUNS_IN_BATCH = 1 << 21, 1 << 13
 
 
+class Row(NamedTuple):
+    """What tells one row of the forward tables from another."""
+
+    diffusion: Diffusion
+    pull: float
+    """That of the likeliest tries that any run will make, against an ordinary user's."""
+    levels_hash: str
+
+    @classmethod
+    def of(cls, launch: Launch) -> "Row":
+        pull = float(launch.scenarios.strength.max()) * max(launch.diffusion.seed_strength, 1)
+        levels_hash = xxhash.xxh3_64_hexdigest(launch.spreads.levels.data) if launch.spreads else ""
+        return cls(launch.diffusion.without_pending, pull, levels_hash)
+
+
 @dataclass(frozen=True)
 class TableSource:
-    """What an executor needs to build the forward tables of some distinct mixtures."""
+    """What an executor needs to build the forward tables of some rows."""
 
     graph: StoredArrays
-    mixtures: tuple[Mixture, ...]
-    levels: tuple[Parcel | None, ...]
-    level_hashes: tuple[str, ...]
+    diffusions: Sequence[SentDiffusion]
+    pulls: Sequence[float]
+    levels: Sequence[Parcel | None]
+    key: tuple[object, ...]
 
-    def tables(self) -> ArcTables:
-        def build() -> ArcTables:
-            arrays = self.graph.map()
-            none = np.zeros(len(arrays["starts"]) - 1, np.uint8)
-            levels = [parcel.open() if parcel else none for parcel in self.levels]
-            return forward_arcs.forward_tables(arrays, self.mixtures, levels)
+    def tables(self) -> tuple[ArcTables, Array]:
+        """With flags for who is billed, by row and user, or without columns if all are."""
 
-        return held_table(("forward", self.graph.folder.name, self.mixtures, self.level_hashes), build)
+        def build() -> tuple[ArcTables, Array]:
+            arrays, diffusions = self.graph.map(), [each.open() for each in self.diffusions]
+            users = len(arrays["starts"]) - 1
+            levels = [parcel.open() if parcel else np.zeros(users, np.uint8) for parcel in self.levels]
+            flagged = users if any(each.unbilled_bits for each in diffusions) else 0
+            billed = np.stack([each.billed(flagged) for each in diffusions])
+            return forward_arcs.forward_tables(arrays, diffusions, self.pulls, levels), billed
+
+        return held_table(("forward", self.graph.folder.name, self.key), build)
+
+
+class Entrant(NamedTuple):
+    """One launch, as a task holds it."""
+
+    row: int
+    seeds: slice
+    """Its rows of users, acceptance and incentives in the task's parcel,"""
+    pending: slice
+    """and its rows of users and chances."""
+    scenarios: Array
+    seed_strength: float
+    spread_scale: float
 
 
 @dataclass(frozen=True)
@@ -52,16 +87,14 @@ class Simulate:
     """Numbered batches of one experiment."""
 
     source: TableSource
-    rows: Sequence[int]
-    seeds: Parcel
-    spans: Sequence[slice]
-    """Where each ad's seeds are in the parcel."""
-    prefixes: Sequence[Array] | None
+    starts: Parcel
+    entrants: Sequence[Entrant]
+    lengths: Array | None
     """None for a race."""
     names: tuple[object, ...]
     batches: range
     batch_runs: int
-    keep_sizes: bool
+    kept_runs: int
     scratch: Location
 
     @property
@@ -69,28 +102,45 @@ class Simulate:
         return len(self.batches)
 
     @property
-    def table(self) -> tuple[Mixture, ...]:
-        return self.source.mixtures
+    def table(self) -> tuple[object, ...]:
+        return self.source.key
 
     def run(self) -> Result:
-        tables, seeds = self.source.tables(), self.seeds.open()
-        lists = [seeds[span] for span in self.spans]
-        runners: list[Race | Cascade] = (
-            [Race(tables, self.rows, lists)]
-            if self.prefixes is None
-            else [Cascade(tables, *each) for each in zip(self.rows, lists, self.prefixes, strict=True)]
+        (tables, billed), sent = self.source.tables(), self.starts.open()
+        pending = [sent[each.pending].reshape(2, -1) for each in self.entrants]
+        starts = starts_of([sent[each.seeds].reshape(3, -1) for each in self.entrants], pending)
+        rows, _, _, factors, seed_strengths, scales = zip(*self.entrants, strict=True)
+        runner: Race | Cascade = (
+            Race(tables, billed, starts, rows, seed_strengths)
+            if self.lengths is None
+            else Cascade(tables, billed, starts, self.lengths)
         )
-        moments, sizes, added = [], [], np.zeros(sum(map(len, lists)), np.int64)
+        # The kernels add the spreads of the pending engagements that come true. Their expectation is taken off here.
+        spreads = [
+            SPREAD_AT_LEVEL[tables.levels[row, own[0].astype(np.int64)]] for row, own in zip(rows, pending, strict=True)
+        ]
+        expected = np.stack([_pending_moments(*each) for each in zip(factors, pending, spreads, strict=True)], axis=1)
+        scenarios, scale = np.stack(factors, axis=1), np.array(scales)
+        columns, added = len(rows if self.lengths is None else self.lengths), np.zeros(len(starts.seeds), np.int64)
+        moments, kept = [], [np.zeros((3, 0, columns))]
         for batch in in_steps(self.scratch, self.batches):
-            parts = [each.run(self.batch_runs, stream(*self.names, batch, at)) for at, each in enumerate(runners)]
-            tallies = Tallies(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
-            x, c = tallies.sizes.astype(np.float64), tallies.controls
+            turn = (batch * self.batch_runs + np.arange(self.batch_runs)) % len(scenarios)
+            tallies = runner.run(scenarios[turn], stream(*self.names, batch, 0))
+            x, c = tallies.sizes.astype(np.float64), scale * (tallies.controls - expected[turn, :, 0])
+            variances = scale**2 * (tallies.variances + expected[turn, :, 1].sum(axis=0))
             powers = x, c, x * x, x * c, c * c, np.square(c * c)
-            moments.append([*(each.sum(axis=0) for each in powers), tallies.variances])
-            sizes.append(tallies.sizes if self.keep_sizes else tallies.sizes[:0])
+            moments.append([*(each.sum(axis=0) for each in powers), variances, tallies.reach])
+            if batch * self.batch_runs < self.kept_runs:
+                kept.append(np.stack([x, c, tallies.unpaid]))
             added += tallies.added
-        arrays = {"moments": np.array(moments), "sizes": np.concatenate(sizes), "added": added}
+        arrays = {"moments": np.array(moments), "kept": np.concatenate(kept, axis=1), "added": added}
         return {name: put(self.scratch, array) for name, array in arrays.items()}
+
+
+def _pending_moments(scenarios: Array, pending: Array, spreads: Array) -> Array:
+    """For each scenario, the mean and the variance of the summed spreads of the pending users who engage."""
+    chances = (np.minimum(factor * pending[1], 1) for factor in scenarios[:, PENDING])
+    return np.array([((own * spreads).sum(), (own * (1 - own) * spreads**2).sum()) for own in chances])
 
 
 class ExecutorSimulator:
@@ -99,78 +149,74 @@ class ExecutorSimulator:
     def __init__(self, snapshot: Snapshot, executors: Executors, random_seed: int, stopwatch: Stopwatch) -> None:
         self._snapshot, self._executors, self._random_seed = snapshot, executors, random_seed
         self._stopwatch, self._scratch = stopwatch, snapshot.workspace.scratch
-        self._levels: dict[Mixture, Array] = {}
 
     @cached_property
     def _graph(self) -> StoredArrays:
         with self._stopwatch.stage("snapshot"):
             return self._snapshot.for_simulation()
 
-    def use_spreads(self, mixture: Mixture, spreads: Array) -> None:
-        self._levels[mixture] = spread_levels(spreads)
-
-    def out_arcs(self, users: Array, mixture: Mixture) -> tuple[Array, Array, Array]:
-        return forward_arcs.out_arcs(self._graph.map(), users, mixture)
+    def out_arcs(self, users: Array, diffusion: Diffusion) -> tuple[Array, Array, Array]:
+        return forward_arcs.out_arcs(self._graph.map(), users, diffusion)
 
     def run(self, experiments: Sequence[Experiment]) -> list[list[Cascades]]:
         if not experiments:
             return []
         self._snapshot.workspace.clear_scratch()
-        fresh = [[self._not_engaged(ad.mixture, ad.seeds) for ad in each.ads] for each in experiments]
-        tasks = self._tasks(experiments, fresh)
-        results = self._executors.run("Simulating", [task for _, task in tasks])
+        sources: dict[tuple[Row, ...], TableSource] = {}
+        by_table: dict[object, list[tuple[int, Simulate]]] = {}
+        for number, each in enumerate(experiments):
+            for task in self._tasks(each, sources):
+                by_table.setdefault(task.table, []).append((number, task))
+        tasks = [task for own in by_table.values() for task in own]
         parts: list[list[Result]] = [[] for _ in experiments]
-        for (number, _), result in zip(tasks, results, strict=True):
+        for (number, _), result in zip(tasks, self._executors.run("Simulating", [t for _, t in tasks]), strict=True):
             parts[number].append(result)
-        return [self._cascades(*each) for each in zip(experiments, fresh, parts, strict=True)]
+        return [self._cascades(*each) for each in zip(experiments, parts, strict=True)]
 
-    def _not_engaged(self, mixture: Mixture, seeds: Array) -> Array:
-        """A seed who has engaged already adds nothing."""
-        return ~conditions_of(mixture).engaged_mask(self._snapshot.graph.users)[seeds]
+    def _present(self, launch: Launch) -> Array:
+        """A seed who is gone adds nothing."""
+        return ~launch.diffusion.gone(self._snapshot.graph.users)[launch.seeds.users]
 
-    def _source(self, mixtures: tuple[Mixture, ...]) -> TableSource:
-        levels = [self._levels.get(mixture) for mixture in mixtures]
-        parcels = tuple(None if each is None else self._executors.send(each) for each in levels)
-        hashes = tuple("" if each is None else xxhash.xxh3_64_hexdigest(each.data) for each in levels)
-        return TableSource(self._graph, mixtures, parcels, hashes)
+    def _source(self, rows: dict[Row, Launch]) -> TableSource:
+        diffusions = [self._snapshot.sent(row.diffusion) for row in rows]
+        levels = [self._executors.send(each.spreads.levels) if each.spreads else None for each in rows.values()]
+        key = tuple((sent.name, *row[1:]) for sent, row in zip(diffusions, rows, strict=True))
+        return TableSource(self._graph, diffusions, [row.pull for row in rows], levels, key)
 
-    def _tasks(self, experiments: Sequence[Experiment], fresh: Sequence[Sequence[Array]]) -> list[tuple[int, Simulate]]:
-        """Each with its experiment's number, and ordered by table."""
-        lists = [
-            ad.seeds[kept]
-            for each, own in zip(experiments, fresh, strict=True)
-            for ad, kept in zip(each.ads, own, strict=True)
-        ]
-        seeds = self._executors.send(np.concatenate([np.zeros(0, np.int32), *lists]).astype(np.int32))
-        ends = np.cumsum([len(each) for each in lists]).tolist()
-        spans = (slice(end - len(each), end) for each, end in zip(lists, ends, strict=True))
-        by_table: dict[tuple[Mixture, ...], tuple[TableSource, list[tuple[int, Simulate]]]] = {}
-        for number, (each, own) in enumerate(zip(experiments, fresh, strict=True)):
-            mixtures = tuple(dict.fromkeys(ad.mixture for ad in each.ads))
-            source, tasks = by_table[mixtures] = by_table.get(mixtures) or (self._source(mixtures), [])
-            rows = [mixtures.index(ad.mixture) for ad in each.ads]
-            prefixes = [np.cumsum(np.append(0, kept))[ad.prefixes] for ad, kept in zip(each.ads, own, strict=True)]
-            what = source, rows, seeds, [next(spans) for _ in each.ads], None if each.race else prefixes
-            batches, batch_runs = _batches(each)
-            # A task that is shorter than the building of its table is not worth a core of its own.
-            least_work = max(1 << 22, 2 * len(mixtures) * self._snapshot.graph.arcs)
-            for share in self._executors.share(range(batches), batches * batch_runs * each.size, least_work):
-                names = (self._random_seed, *each.stream)
-                tasks.append((number, Simulate(*what, names, share, batch_runs, each.keep_sizes, self._scratch)))
-        return [task for _, tasks in by_table.values() for task in tasks]
+    def _tasks(self, experiment: Experiment, sources: dict[tuple[Row, ...], TableSource]) -> list[Simulate]:
+        launches, own_rows = experiment.launches, [Row.of(launch) for launch in experiment.launches]
+        rows = dict(zip(own_rows, launches, strict=True))
+        source = sources[tuple(rows)] = sources.get(tuple(rows)) or self._source(rows)
+        count, entrants, parts = max(len(launch.scenarios.table) for launch in launches), [], [np.zeros(0)]
+        for launch, row in zip(launches, own_rows, strict=True):
+            seeds, pending = launch.seeds[self._present(launch)], launch.pending
+            falling, first = np.argsort(-pending.chances, kind="stable"), sum(map(len, parts))
+            parts += [seeds.users, seeds.acceptance, seeds.incentives, pending.users[falling], pending.chances[falling]]
+            middle, scenarios = first + 3 * len(seeds), np.resize(launch.scenarios.table, (count, 3))
+            scenarios[:, PULL] /= row.pull
+            spans = slice(first, middle), slice(middle, middle + 2 * len(pending))
+            scale = launch.spreads.scale if launch.spreads else 1.0
+            entrants.append(Entrant(list(rows).index(row), *spans, scenarios, launch.diffusion.seed_strength, scale))
+        lengths = None if experiment.race else np.cumsum(np.append(0, self._present(launches[0])))[launches[0].columns]
+        what = source, self._executors.send(np.concatenate(parts)), entrants, lengths
+        (batches, batch_runs), names = _batches(experiment), (self._random_seed, *experiment.stream)
+        # A task that is shorter than the building of its table is not worth a core of its own.
+        least_work = max(1 << 22, 2 * len(rows) * self._snapshot.graph.arcs)
+        shares = self._executors.share(range(batches), batches * batch_runs * experiment.size, least_work)
+        return [Simulate(*what, names, share, batch_runs, experiment.kept_runs, self._scratch) for share in shares]
 
-    def _cascades(self, experiment: Experiment, fresh: Sequence[Array], parts: Sequence[Result]) -> list[Cascades]:
+    def _cascades(self, experiment: Experiment, parts: Sequence[Result]) -> list[Cascades]:
         def read(name: str) -> list[Array]:
             return [read_array(self._scratch, part[name]) for part in parts]
 
-        runs = math.prod(_batches(experiment))
-        columns = np.cumsum([len(ad.prefixes) for ad in experiment.ads])[:-1]
-        moments = np.split(np.concatenate(read("moments")).sum(axis=0), columns, axis=1)
-        sizes = np.split(np.concatenate(read("sizes")), columns, axis=1)
-        added = np.zeros(sum(map(len, fresh)))
-        added[np.concatenate(fresh)] = np.sum(read("added"), axis=0) / runs
-        by_ad = zip(moments, np.split(added, np.cumsum([len(kept) for kept in fresh])[:-1]), sizes, strict=True)
-        return [Cascades(runs, Moments(*own), own_added, own_sizes) for own, own_added, own_sizes in by_ad]
+        runs, launches = math.prod(_batches(experiment)), experiment.launches
+        present = [self._present(launch) for launch in launches]
+        moments = np.split(np.concatenate(read("moments")).sum(axis=0), len(launches), axis=1)
+        kept = np.split(np.concatenate(read("kept"), axis=1), len(launches), axis=2)
+        added = np.zeros(sum(map(len, present)))
+        added[np.concatenate(present)] = np.sum(read("added"), axis=0) / runs
+        by_ad = zip(moments, np.split(added, np.cumsum(list(map(len, present)))[:-1]), kept, strict=True)
+        return [Cascades(runs, Moments(*own), own_added, *own_runs) for own, own_added, own_runs in by_ad]
 
 
 def _batches(experiment: Experiment) -> tuple[int, int]:

@@ -9,9 +9,10 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from revmax_spark.kernels.forward_arcs import forward_arrays
-from revmax_spark.kernels.sampler import sampling_tables
+from revmax_spark.kernels.sampling.sampler import sampling_tables
+from revmax_spark.kernels.simulation.forward_arcs import forward_arrays
 from revmax_spark.model.arrays import Array
+from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
 from revmax_spark.model.traits import Traits
 from revmax_spark.progress import log
@@ -20,10 +21,12 @@ from revmax_spark.workdir.blocks import SAMPLER_VERSION
 from revmax_spark.workdir.manifests import Damaged, bytes_of, digest, read_manifest, write_array, write_manifest
 from revmax_spark.workdir.mapped_arrays import StoredArrays
 from revmax_spark.workdir.resources import require_disk
+from revmax_spark.workdir.sent_diffusions import SentDiffusion
 from revmax_spark.workdir.workspace import Workspace
 
 SNAPSHOT_FILE = re.compile(r"(graph|sampling|forward)(\.json|-\w+\.bin)")
-_MADE_BY = [__version__, SAMPLER_VERSION]
+_TABLES_VERSION = 2
+_MADE_BY = [__version__, SAMPLER_VERSION, _TABLES_VERSION]
 
 
 class Snapshot:
@@ -33,6 +36,7 @@ class Snapshot:
         self.folder = workspace.claim(content_hash)
         self.graph: Graph
         self._files: dict[str, Any] = {}
+        self._sent: dict[Diffusion, SentDiffusion] = {}
 
     @classmethod
     def open(cls, workspace: Workspace, fingerprint: str | None, read: Callable[[], Graph]) -> "Snapshot":
@@ -63,6 +67,11 @@ class Snapshot:
 
     def for_simulation(self) -> StoredArrays:
         return self._with_graph(self._part("forward", lambda: forward_arrays(self.graph)))
+
+    def sent(self, diffusion: Diffusion) -> SentDiffusion:
+        if diffusion not in self._sent:
+            self._sent[diffusion] = SentDiffusion.of(diffusion, self.workspace.scratch)
+        return self._sent[diffusion]
 
     def _with_graph(self, part: StoredArrays) -> StoredArrays:
         shared = {name: entry for name, entry in self._files.items() if name != "ids"}

@@ -9,11 +9,10 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from revmax_spark.kernels import coverage
-from revmax_spark.model.advertisers import Mixture
-from revmax_spark.model.arrays import Array
+from revmax_spark.kernels.selection import coverage
+from revmax_spark.model.arrays import Array, frozen
 from revmax_spark.storage import Location
-from revmax_spark.workdir.blocks import Activity, BlockSource
+from revmax_spark.workdir.blocks import Activity, BlockSource, stream
 from revmax_spark.workdir.executors import Parcel, Result, in_steps, put
 
 _PIECE_MEMBERS = 1 << 22
@@ -51,8 +50,8 @@ class Scan:
         return len(self.blocks)
 
     @property
-    def table(self) -> Mixture:
-        return self.source.pool.mixture
+    def table(self) -> str:
+        return self.source.diffusion.name
 
     @property
     def users(self) -> int:
@@ -72,7 +71,7 @@ class Count(Scan):
     def reduce(self, blocks: Iterator[tuple[int, Array]]) -> Result:
         counts = np.zeros(self.users, np.uint32)
         for _, members in blocks:
-            coverage.add_counts(members, counts, self.source.pool.purpose.counts_roots)
+            coverage.add_counts(members, counts, self.source.purpose.counts_roots)
         return {"counts": put(self.scratch, counts)}
 
 
@@ -84,7 +83,7 @@ class Cut(Scan):
         shortlist = self.shortlist.open()
         cutter, pieces, waiting = _Cutter(shortlist, self.users), [], []
         for block, members in blocks:
-            waiting.append(cutter.cut(members, block * self.source.pool.block_sets).copy())
+            waiting.append(cutter.cut(members, block * self.source.block_sets).copy())
             if block == self.blocks[-1] or sum(part.shape[1] for part in waiting) > _PIECE_MEMBERS:
                 slots, sets = np.concatenate(waiting, axis=1)
                 waiting.clear()
@@ -95,25 +94,29 @@ class Cut(Scan):
 @dataclass(frozen=True)
 class FirstCovers(Scan):
     seeds: Parcel
-    """Two rows: the users of all the seed lists, end to end, and the list that each belongs to."""
+    """Three rows: the users of all the seed lists, end to end, the list that each belongs to, and its acceptance."""
     counted: int
     """The driver has the counts by user of the blocks before this one."""
 
     def reduce(self, blocks: Iterator[tuple[int, Array]]) -> Result:
-        seeds, owner = self.seeds.open()
+        sent = self.seeds.open()
+        (seeds, owner), acceptance = frozen(sent[:2].astype(np.int32)), sent[2]
         cutter, owners = _Cutter(seeds, self.users), int(owner.max(initial=0)) + 1
         firsts, counts = np.zeros(len(seeds), np.int64), np.zeros(self.users, np.uint32)
         for block, members in blocks:
             slots, sets = cutter.cut(members, 0)
+            if acceptance.min(initial=1) < 1:
+                coins = np.random.default_rng(stream(self.source.folder.name, block, "offers")).random(len(slots))
+                slots, sets = (each[coins < acceptance[slots]] for each in (slots, sets))
             coverage.add_first_covers(slots, sets, owner, owners, firsts)
             if block >= self.counted:
-                coverage.add_counts(members, counts, self.source.pool.purpose.counts_roots)
+                coverage.add_counts(members, counts, self.source.purpose.counts_roots)
         return {"firsts": put(self.scratch, firsts), "counts": put(self.scratch, counts)}
 
 
 @dataclass(frozen=True)
 class Widths(Scan):
     def reduce(self, blocks: Iterator[tuple[int, Array]]) -> Result:
-        offsets, sets = self.source.graph.map()["offsets"], self.source.pool.block_sets
+        offsets, sets = self.source.graph.map()["offsets"], self.source.block_sets
         widths = [coverage.set_widths(members, sets, offsets) for _, members in blocks]
         return {"widths": put(self.scratch, np.concatenate(widths))}

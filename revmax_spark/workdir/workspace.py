@@ -31,6 +31,10 @@ def work_folder(work_dir: str | None, out: str | None) -> Location | None:
     return Location.of(work_dir) if work_dir else Location.of(out) / "_work" if out else None
 
 
+KEPT_SUFFIX = ".kept"
+"""Of scratch files that serve more than one pass."""
+
+
 def new_run_id() -> str:
     """Ids sort by starting time."""
     return f"{datetime.now(UTC):%Y%m%dT%H%M%S%f}"[:-3] + f"Z-{secrets.token_hex(3)}"
@@ -60,7 +64,7 @@ class Workspace:
             return
         self._renewal.close()
         with contextlib.suppress(StorageError):  # What stays behind, `prune` removes.
-            self.clear_scratch()
+            self.clear_scratch((".bin", ".step", KEPT_SUFFIX))
             (self.scratch / LEASE).delete()
             self.scratch.delete_if_empty()
 
@@ -81,9 +85,9 @@ class Workspace:
             self._used.add(folder)
         return folder
 
-    def clear_scratch(self) -> None:
+    def clear_scratch(self, suffixes: tuple[str, ...] = (".bin", ".step")) -> None:
         for entry in self.scratch.entries():
-            if entry.base_name.endswith((".bin", ".step")):
+            if entry.base_name.endswith(suffixes):
                 (self.scratch / entry.base_name).delete()
 
     def _write_lease(self, graph: str | None) -> None:

@@ -4,16 +4,19 @@ import numpy as np
 import pytest
 
 from revmax_spark.allocation.billing import bill_of, bills
-from revmax_spark.allocation.campaign import Basis, Campaign
-from revmax_spark.allocation.simulated.scoring import scored
+from revmax_spark.allocation.measurement import Basis, Measurement
+from revmax_spark.allocation.outcomes import Outcomes
+from revmax_spark.allocation.scoring import scored
+from revmax_spark.allocation.simulations import Simulations
 from revmax_spark.model.advertisers import Advertiser
-from revmax_spark.model.problem import Seeds
+from revmax_spark.model.diffusion import Diffusion
+from revmax_spark.model.problem import Ad, Seeds
 from tests.instances import graph_of, problem_of, random_arcs, simulator_for
 from tests.worlds import as_it_stands, exact_outcomes
 
 
-def campaign_of(own, seeds, engagements):
-    return Campaign(own, seeds, np.zeros(0), engagements, engagements, engagements, Basis.EXACT, 1)
+def measured_as(ad, seeds, engagements):
+    return Measurement(ad, seeds, np.zeros(0), engagements, engagements, engagements, Basis.EXACT, 1)
 
 
 def instance(random_seed):
@@ -47,21 +50,21 @@ def test_the_bill_the_overrun_the_percentiles_and_the_loss_to_rivals_are_the_exa
     graph, problem, seeds, chances, apart = instance(random_seed)
     means = np.array(chances) @ np.arange(9)
     with simulator_for(graph, tmp_path) as simulator:
-        found = bills(simulator, problem, list(map(campaign_of, problem.advertisers, seeds, means)), graph.arcs)
-    for a, own in enumerate(problem.advertisers):
-        assert_bill(found[a], own, seeds[a], chances[a], precision=0.01)
+        found = bills(Simulations(simulator, problem), list(map(measured_as, problem.ads, seeds, means)), graph.arcs)
+    for a, own in enumerate(ad.advertiser for ad in problem.ads):
+        assert_bill(found[a].bill, own, seeds[a], chances[a], precision=0.01)
         loss = pytest.approx(own.cpe * (apart[a] @ np.arange(9) - means[a]), abs=0.1)
-        assert found[a].lost_to_rivals == (loss if own.rival_group else None)
+        assert found[a].bill.lost_to_rivals == (loss if own.rival_group else None)
 
 
 def test_a_scored_list_gets_the_exact_bill_and_an_interval_that_holds_the_exact_mean(tmp_path):
     graph, problem, seeds, chances, _ = instance(5)
     with simulator_for(graph, tmp_path) as simulator:
-        found = scored(simulator, problem, seeds, 50_001, risk=1e-4)
-    for a, (campaign, sizes) in enumerate(found):
-        assert len(sizes) == 50_001
+        found = scored(Simulations(simulator, problem), seeds, 50_001, 1e-4, graph.arcs)
+    for a, (campaign, billing) in enumerate(zip(*found, strict=True)):
+        assert campaign.trials == 50_001
         assert campaign.engagements_low < chances[a] @ np.arange(9) < campaign.engagements_high
-        assert_bill(bill_of(campaign, sizes), campaign.advertiser, seeds[a], chances[a], precision=0.01)
+        assert_bill(billing.bill, campaign.ad.advertiser, seeds[a], chances[a], precision=0.01)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +81,8 @@ def test_a_scored_list_gets_the_exact_bill_and_an_interval_that_holds_the_exact_
 )
 def test_a_bill_is_never_negative_and_a_budget_met_exactly_is_not_overrun(budget, sizes, billable, overrun):
     seeds = Seeds(np.arange(2), np.array([0.1, 0.2]))
-    bill = bill_of(campaign_of(Advertiser("a", budget, 0.1), seeds, np.mean(sizes)), np.array(sizes))
+    measured, none = measured_as(Ad(Advertiser("a", budget, 0.1), Diffusion()), seeds, np.mean(sizes)), np.zeros(2)
+    bill = bill_of(Outcomes(measured, np.array(sizes), none, none + seeds.incentives.sum(), none, 0.0)).bill
     assert (bill.billable, bill.overrun_chance) == (pytest.approx(billable), overrun)
 
 
@@ -86,6 +90,7 @@ def test_a_rare_huge_cascade_adds_to_the_revenue_and_hardly_to_the_bill(tmp_path
     graph = graph_of(2002, [(0, 1)] + [(1, user) for user in range(2, 2002)], [0.002] + [1] * 2000)
     problem, seeds = problem_of(graph, [Advertiser("a", 10, 1)], np.ones(2002)), Seeds(np.array([0]), np.zeros(1))
     with simulator_for(graph, tmp_path) as simulator:
-        (bill,) = bills(simulator, problem, [campaign_of(problem.advertisers[0], seeds, 1 + 0.002 * 2001)], graph.arcs)
+        measured = measured_as(problem.ads[0], seeds, 1 + 0.002 * 2001)
+        bill = bills(Simulations(simulator, problem), [measured], graph.arcs)[0].bill
     assert (bill.billable, bill.payment_p95) == (pytest.approx(1 + 0.002 * 9, rel=0.005), 1)
     assert bill.overrun_chance == pytest.approx(0.002, abs=0.0012)

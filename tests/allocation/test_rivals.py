@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from revmax_spark.model.advertisers import Advertiser
-from revmax_spark.model.problem import Pace, Seeds
+from revmax_spark.model.diffusion import Diffusion
+from revmax_spark.model.problem import Ad, Seeds
 from revmax_spark.workdir import pilot
 from tests.instances import graph_of, problem_of, random_arcs, solved
 from tests.worlds import as_it_stands, exact_means
@@ -36,7 +37,9 @@ def two_rivals(random_seed):
 
 
 def exact_optimum(problem, race):
-    budgets, cpes, caps = np.array([(own.budget, own.cpe, own.max_seeds or USERS) for own in problem.advertisers]).T
+    budgets, cpes, caps = np.array(
+        [(own.budget, own.cpe, own.max_seeds or USERS) for own in [ad.advertiser for ad in problem.ads]]
+    ).T
     best = 0.0
     for owners in itertools.product(range(3), repeat=USERS):
         lists = [np.flatnonzero(np.equal(owners, a)) for a in range(2)]
@@ -48,12 +51,12 @@ def exact_optimum(problem, race):
 
 
 def assert_sound(solution, race):
-    lists = [campaign.seeds.users for campaign in solution.campaigns]
+    lists = [campaign.seeds.users for campaign in solution.measurements]
     assert not set(lists[0]) & set(lists[1])
-    for campaign, engagements in zip(solution.campaigns, race(lists), strict=True):
-        assert campaign.payment(engagements) <= campaign.advertiser.budget
+    for campaign, engagements in zip(solution.measurements, race(lists), strict=True):
+        assert campaign.ad.cpe * engagements + campaign.incentives <= campaign.ad.advertiser.budget
         assert campaign.engagements_low - 1e-6 <= engagements <= campaign.engagements_high + 1e-6
-        assert len(campaign.seeds) <= (campaign.advertiser.max_seeds or USERS)
+        assert len(campaign.seeds) <= (campaign.ad.advertiser.max_seeds or USERS)
 
 
 def test_budgets_hold_in_the_exact_race_and_the_upper_bound_is_above_its_optimum(tmp_path):
@@ -62,8 +65,8 @@ def test_budgets_hold_in_the_exact_race_and_the_upper_bound_is_above_its_optimum
         graph, problem, race = two_rivals(random_seed)
         solution = solved(tmp_path, graph, problem, tolerance=0.02)
         assert_sound(solution, race)
-        assert all(campaign.certified for campaign in solution.campaigns)
-        earned.append(sum(campaign.revenue for campaign in solution.campaigns))
+        assert all(campaign.certified for campaign in solution.measurements)
+        earned.append(sum(campaign.revenue for campaign in solution.measurements))
         optima.append(exact_optimum(problem, race))
         assert solution.upper_bound >= optima[-1] - 1e-6
     assert sum(earned) > 0.75 * sum(optima)
@@ -75,7 +78,9 @@ def test_every_algorithm_reports_the_race(algorithm, tmp_path):
     advertisers = [Advertiser(name, 6, 1, rival_group="g") for name in "ab"]
     problem = problem_of(graph, advertisers, [[0.1, *[np.nan] * 5], [np.nan, 0.1, *[np.nan] * 4]])
     solution = solved(tmp_path, graph, problem, algorithm, epsilon=0.3, max_sets=1 << 14)
-    assert [campaign.engagements for campaign in solution.campaigns] == pytest.approx([1 + 4 * 0.96 / 2] * 2, rel=0.01)
+    assert [campaign.engagements for campaign in solution.measurements] == pytest.approx(
+        [1 + 4 * 0.96 / 2] * 2, rel=0.01
+    )
 
 
 def test_cutting_one_rival_does_not_leave_the_other_over_its_budget(tmp_path):
@@ -83,7 +88,7 @@ def test_cutting_one_rival_does_not_leave_the_other_over_its_budget(tmp_path):
     graph = graph_of(22, [(hub, user) for hub in (0, 1) for user in range(2, 22)], constant=1.0)
     advertisers = [Advertiser("a", 15, 1, rival_group="g"), Advertiser("b", 10.5, 1, rival_group="g")]
     problem = problem_of(graph, advertisers, [[0, *[np.nan] * 21], [np.nan, 0, *[np.nan] * 20]])
-    assert [len(campaign.seeds) for campaign in solved(tmp_path, graph, problem).campaigns] == [0, 0]
+    assert [len(campaign.seeds) for campaign in solved(tmp_path, graph, problem).measurements] == [0, 0]
 
 
 def test_commitments_are_judged_in_the_race(tmp_path):
@@ -91,7 +96,10 @@ def test_commitments_are_judged_in_the_race(tmp_path):
     advertisers = [Advertiser("a", 15, 1, rival_group="g"), Advertiser("b", 10.5, 1, rival_group="g")]
     committed = [Seeds(np.array([hub]), np.zeros(1)) for hub in (0, 1)]
     solution = solved(tmp_path, graph, problem_of(graph, advertisers, [np.nan] * 22, committed))
-    assert [(each.seeds.users.tolist(), each.certified) for each in solution.campaigns] == [([0], True), ([1], False)]
+    assert [(each.seeds.users.tolist(), each.certified) for each in solution.measurements] == [
+        ([0], True),
+        ([1], False),
+    ]
     assert solution.stopped_by[1] == "commitments"
 
 
@@ -100,9 +108,10 @@ def test_seeds_and_figures_do_not_depend_on_how_the_work_is_split(tmp_path):
     arcs = random_arcs(rng, 300, 1500)
     graph = graph_of(300, arcs, rng.random((len(arcs), 2)) ** 6)
     advertisers = [Advertiser(f"a{a}", 60, 1, MIXTURES[a % 2], rival_group="g" if a < 2 else None) for a in range(4)]
-    problem = problem_of(graph, advertisers, rng.uniform(0.1, 1, 300), paces=[None, None, None, Pace(0.5, 60)])
+    advertisers[3] = Ad(advertisers[3], Diffusion(MIXTURES[1]), nights_left=4)
+    problem = problem_of(graph, advertisers, rng.uniform(0.1, 1, 300))
     one, seven = (
-        [(each.seeds.users.tolist(), each.engagements, each.engagements_high) for each in solution.campaigns]
+        [(each.seeds.users.tolist(), each.engagements, each.engagements_high) for each in solution.measurements]
         for solution in (
             solved(tmp_path / str(parts), graph, problem, parts=parts, max_sets=1 << 15, tolerance=0.02)
             for parts in (1, 7)
@@ -110,3 +119,16 @@ def test_seeds_and_figures_do_not_depend_on_how_the_work_is_split(tmp_path):
     )
     assert one == seven
     assert all(seeds for seeds, _, _ in one)
+
+
+@pytest.mark.parametrize("algorithm", ["ti-carm", "pagerank-gr"])
+def test_the_race_of_a_baseline_allows_for_a_cascade_too_rare_to_be_seen(algorithm, tmp_path):
+    """One time in a million user 0 engages 1,000 more. No run will show that, and the interval must hold it anyway."""
+    graph = graph_of(1003, [(0, 2)] + [(2, user) for user in range(3, 1003)], [1e-6] + [1] * 1000)
+    advertisers = [Advertiser(name, 500, 1, rival_group="g") for name in "ab"]
+    problem = problem_of(graph, advertisers, [[0, *[np.nan] * 1002], [np.nan, 0, *[np.nan] * 1001]])
+    first = solved(
+        tmp_path, graph, problem, algorithm, epsilon=0.5, max_sets=1 << 20, refined_budget=False
+    ).measurements[0]
+    assert first.seeds.users.tolist() == [0]
+    assert first.engagements_low <= 1.001 <= first.engagements_high

@@ -70,7 +70,8 @@ def test_each_night_accounts_for_what_was_delivered_and_the_last_closes_the_gap(
         for name, row in rows_of(result).items():
             own = feed[feed.advertiser == name]
             done = {"engagements": len(own), "seeds": own.incentive.count(), "incentives": own.incentive.sum()}
-            assert row["delivered"] == pytest.approx(done | {"revenue": row["cpe"] * len(own)})
+            assert {key: row["delivered"][key] for key in done} == pytest.approx(done)
+            assert row["delivered"]["revenue"] == row["cpe"] * len(own)
             assert row["budget_left"] == pytest.approx(row["budget"] - row["cpe"] * len(own) - own.incentive.sum())
             assert row["billable"] <= row["revenue"] <= row["payment_high"] <= row["budget_tonight"]
             assert (row["budget_tonight"] == row["budget_left"]) == (night == 2)

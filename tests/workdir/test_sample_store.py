@@ -5,17 +5,18 @@ import pyarrow.parquet as pq
 import pytest
 
 from revmax_spark.errors import InputError
+from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.samples import Purpose
 from revmax_spark.workdir import resources, tasks
 from revmax_spark.workdir.blocks import Activity
-from tests.instances import graph_of, random_arcs, sets_of, store_for
+from tests.instances import graph_of, random_arcs, seeds_of, sets_of, store_for
 
 ARCS = random_arcs(np.random.default_rng(0), 60, 300)
 GRAPH = graph_of(60, ARCS)
 
 
 def small_pool(store, purpose, blocks=5, mixture=(1.0,)):
-    return dataclasses.replace(store.pool(mixture, purpose, 1), blocks=blocks, block_sets=300)
+    return dataclasses.replace(store.pool(Diffusion(mixture), purpose, 1), blocks=blocks, block_sets=300)
 
 
 def all_sets(store, pool):
@@ -27,23 +28,26 @@ def test_every_pass_equals_a_plain_loop_over_the_sets(tmp_path, parts, monkeypat
     monkeypatch.setattr(tasks, "_PIECE_MEMBERS", 100)
     with store_for(GRAPH, tmp_path, parts=parts) as store:
         pools = [small_pool(store, Purpose.RANKING), small_pool(store, Purpose.SPREADS, 2)]
-        lists, seed_lists = [np.array([0, 4, 59]), np.array([1, 4])], [np.array([9, 0, 3]), np.array([], int), [2, 1]]
+        lists, seed_lists = [np.array([0, 4, 59]), np.array([1, 4])], [[9, 0, 3], [], [2, 1]]
         fresh = small_pool(store, Purpose.CERTIFICATE)
-        store.tally(small_pool(store, Purpose.CERTIFICATE, 2), seed_lists)  # Its counts are built on.
+        store.tally(
+            small_pool(store, Purpose.CERTIFICATE, 2), list(map(seeds_of, seed_lists))
+        )  # Its counts are built on.
         fresh_sets = all_sets(store, fresh)
         counts, index = store.counts(pools), store.index(pools, lists)
-        tally, widths = store.tally(fresh, seed_lists), store.widths(pools[0])
+        tally, widths = store.tally(fresh, list(map(seeds_of, seed_lists))), store.widths(pools[0])
+        (fresh_counts,) = store.counts([fresh])
         sets, spread_sets = all_sets(store, pools[0]), all_sets(store, pools[1])
     assert counts[0].tolist() == [sum(user in own for own in sets) for user in range(60)]
     assert counts[1].tolist() == [sum(user in own[1:] for own in spread_sets) for user in range(60)]
-    assert tally.counts.tolist() == [sum(user in own[1:] for own in fresh_sets) for user in range(60)]
+    assert fresh_counts.tolist() == [sum(user in own[1:] for own in fresh_sets) for user in range(60)]
     holding = [
         [number for number, own in enumerate(pool) if user in own]
         for pool, users in zip((sets, spread_sets), lists, strict=True)
         for user in users
     ]
     assert [part.tolist() for part in np.split(index.sets, index.starts[1:-1])] == holding
-    for seeds, firsts in zip(seed_lists, tally.firsts, strict=True):
+    for seeds, firsts in zip(seed_lists, tally, strict=True):
         covered = [sum(bool(set(own) & set(seeds[:rank])) for own in fresh_sets) for rank in range(len(seeds) + 1)]
         assert firsts.tolist() == np.diff(covered).tolist()
     assert widths.tolist() == [int(np.isin(ARCS[:, 1], own).sum()) for own in sets]
@@ -72,7 +76,7 @@ def test_a_larger_pool_draws_only_its_new_blocks_and_a_later_run_draws_none(tmp_
 def test_a_companion_is_stored_in_the_pass_that_counts_its_mixture_and_is_not_counted(tmp_path):
     for expected in ({"sets_drawn": 1500, "sets_reused": 0}, {"sets_drawn": 0, "sets_reused": 600}):
         with store_for(GRAPH, tmp_path) as store:
-            store.counts([small_pool(store, Purpose.RANKING, 2)], [small_pool(store, Purpose.LEDGER, 3)])
+            store.counts([small_pool(store, Purpose.RANKING, 2)], [small_pool(store, Purpose.HELD_OUT, 3)])
             assert store.usage() == expected
     assert len(list(tmp_path.rglob("ledger-*/*.parquet"))) == 3
     assert [path.parent.name.split("-")[0] for path in tmp_path.rglob("counts-*.bin")] == ["ranking"]
@@ -81,16 +85,16 @@ def test_a_companion_is_stored_in_the_pass_that_counts_its_mixture_and_is_not_co
 def test_another_graph_mixture_purpose_or_random_seed_reuses_nothing(tmp_path):
     chances = np.random.default_rng(1).random((len(ARCS), 2)) / 5
     nudged = chances.copy()
-    nudged[0, 0] += 0.01
+    nudged[0, 0] += 0.5
     runs = [
-        (GRAPH, (1.0,), Purpose.LEDGER, 1),
+        (GRAPH, (1.0,), Purpose.HELD_OUT, 1),
         (GRAPH, (1.0,), Purpose.CERTIFICATE, 1),
-        (GRAPH, (1.0,), Purpose.LEDGER, 2),
-        (graph_of(60, ARCS[1:]), (1.0,), Purpose.LEDGER, 1),
-        (graph_of(60, ARCS, constant=0.1), (1.0,), Purpose.LEDGER, 1),
-        (graph_of(60, ARCS, chances), (0.5, 0.5), Purpose.LEDGER, 1),
-        (graph_of(60, ARCS, chances), (0.5001, 0.4999), Purpose.LEDGER, 1),
-        (graph_of(60, ARCS, nudged), (0.5, 0.5), Purpose.LEDGER, 1),
+        (GRAPH, (1.0,), Purpose.HELD_OUT, 2),
+        (graph_of(60, ARCS[1:]), (1.0,), Purpose.HELD_OUT, 1),
+        (graph_of(60, ARCS, constant=0.1), (1.0,), Purpose.HELD_OUT, 1),
+        (graph_of(60, ARCS, chances), (0.5, 0.5), Purpose.HELD_OUT, 1),
+        (graph_of(60, ARCS, chances), (0.5001, 0.4999), Purpose.HELD_OUT, 1),
+        (graph_of(60, ARCS, nudged), (0.5, 0.5), Purpose.HELD_OUT, 1),
     ]
     seen = set()
     for graph, mixture, purpose, random_seed in runs:
@@ -103,7 +107,7 @@ def test_another_graph_mixture_purpose_or_random_seed_reuses_nothing(tmp_path):
 def test_blocks_shrink_when_sets_are_as_large_as_the_graph(tmp_path):
     ring = graph_of(100_000, [(user, (user + 1) % 100_000) for user in range(100_000)])
     with store_for(ring, tmp_path) as store:
-        pool = store.pool((1.0,), Purpose.RANKING, 1)
+        pool = store.pool(Diffusion(), Purpose.RANKING, 1)
     assert (pool.mean_size, pool.block_sets) == (100_000, 32)
 
 

@@ -1,22 +1,14 @@
 """What is in flight: the tries that have not shown, and may still."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from revmax_spark.allocation.nights.belief import Belief, Scenario
 from revmax_spark.allocation.nights.observed import Observed
 from revmax_spark.kernels.open_tries import apply_open_tries
-from revmax_spark.model.arrays import Array, no_users
+from revmax_spark.model.arrays import no_users
+from revmax_spark.model.diffusion import Pending
 
 _NEGLIGIBLE = 1e-3  # The most that the dropped chances may be, of the sum of all.
-
-
-class Pending(NamedTuple):
-    users: Array
-    """Ascending. None has engaged with the ad or a rival."""
-    chances: Array
-    """That an open try reaches the user, whatever the others do."""
 
 
 class OpenTries:

@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from revmax_spark.allocation.confidence import lower_limit
-from revmax_spark.allocation.greedy import Greedy, open_accounts
+from revmax_spark.allocation.certificates.confidence import lower_limit
 from revmax_spark.allocation.paper import tim
-from revmax_spark.allocation.queues import Order, Rule
-from revmax_spark.allocation.shortlist import Shortlist
-from revmax_spark.model.advertisers import Advertiser, Mixture
+from revmax_spark.allocation.search.greedy import search
+from revmax_spark.allocation.search.ranked_sample import RankedSample
+from revmax_spark.allocation.search.rules import Order, Rule, open_accounts
+from revmax_spark.allocation.search.shortlist import Shortlist
+from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
+from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.incentives import SharedColumns
-from revmax_spark.model.problem import Problem, Seeds
+from revmax_spark.model.problem import Ad, Problem, Seeds
 from revmax_spark.model.samples import Pool, Purpose, Samples
 
 _FIRST_LENGTH = 512
@@ -21,18 +23,22 @@ class _MaximumCoverage:
 
     def __init__(self, samples: Samples, pool: Pool) -> None:
         self._samples, self.pool, self._asked = samples, pool, 0
-        self.users = self._covered = np.zeros(0, np.int64)
+        self.seeds, self._covered = Seeds(), np.zeros(0, np.int64)
 
     def extend(self, seeds: int) -> bool:
         if seeds <= self._asked:
             return False
         self._asked, users = max(8 * seeds, _FIRST_LENGTH), self._samples.users
-        anyone = Advertiser("", budget=1e18, cpe=1.0, mixture=self.pool.mixture, max_seeds=self._asked)
-        problem = Problem(users, [anyone], SharedColumns([np.zeros(users)], [0]), [Seeds()])
-        greedy = Greedy(problem, Shortlist(self._samples))
-        greedy.use([self.pool], [self.pool])
-        self.users = greedy.run(Rule(Order.GAIN), open_accounts(problem)).seeds[0].users
-        self._covered = greedy.picks()[:, 2].copy()
+        anyone = Ad(Advertiser("", budget=1e18, cpe=1.0, max_seeds=self._asked), self.pool.diffusion)
+        problem = Problem(users, [anyone], SharedColumns([np.zeros(users)], [0]))
+        sample = RankedSample.of(Shortlist(self._samples), [self.pool], [self.pool])
+        self.seeds = search(sample, problem, Rule(Order.GAIN), open_accounts(problem)).seeds[0]
+        index, slots = sample.shortlist.index([self.pool]), sample.shortlist.slots(0, self.seeds.users)
+        covered, gains = np.zeros(self.pool.sets, np.bool_), np.zeros(len(slots), np.int64)
+        for rank, slot in enumerate(slots):
+            own = index.sets[index.starts[slot] : index.starts[slot + 1]]
+            gains[rank], covered[own] = np.count_nonzero(~covered[own]), True
+        self._covered = np.cumsum(gains)
         return True
 
     def covered(self, seeds: int) -> int:
@@ -41,15 +47,15 @@ class _MaximumCoverage:
 
 
 class OptimumLimits:
-    def __init__(self, samples: Samples, mixture: Mixture, arcs: int, ell: float) -> None:
-        self._samples, self._mixture, self._arcs, self._ell = samples, mixture, max(arcs, 1), ell
+    def __init__(self, samples: Samples, diffusion: Diffusion, arcs: int, ell: float) -> None:
+        self._samples, self._diffusion, self._arcs, self._ell = samples, diffusion, max(arcs, 1), ell
         self._widths = np.zeros(0, np.int64)
         self._widths_between(0, 1)
         self._kpts: dict[int, tuple[float, int]] = {}
         self._kpt(1)  # One seed takes the most sets.
-        self._first = _MaximumCoverage(samples, samples.pool(mixture, Purpose.KPT, len(self._widths)))
+        self._first = _MaximumCoverage(samples, samples.pool(diffusion, Purpose.KPT, len(self._widths)))
         self._latest = self._first
-        self._check = samples.pool(mixture, Purpose.KPT_CHECK, len(self._widths))
+        self._check = samples.pool(diffusion, Purpose.KPT_CHECK, len(self._widths))
         self._checked = np.zeros(0, np.int64)
         self._lower: dict[int, float] = {}
 
@@ -58,8 +64,8 @@ class OptimumLimits:
         if seeds not in self._lower:
             users = self._samples.users
             self._first.extend(seeds)
-            if len(self._checked) != len(self._first.users):
-                self._checked = np.cumsum(self._samples.tally(self._check, [self._first.users]).firsts[0])
+            if len(self._checked) != len(self._first.seeds):
+                self._checked = np.cumsum(self._samples.tally(self._check, [self._first.seeds])[0])
             covered = int(self._checked[min(seeds, len(self._checked)) - 1])
             measured = users * lower_limit(covered, self._check.sets, min(users**-self._ell, 0.5))
             self._lower[seeds] = max(self._kpt(seeds)[0], measured, seeds)
@@ -94,5 +100,5 @@ class OptimumLimits:
 
     def _widths_between(self, start: int, stop: int) -> Array:
         if stop > len(self._widths):
-            self._widths = self._samples.widths(self._samples.pool(self._mixture, Purpose.KPT, stop))
+            self._widths = self._samples.widths(self._samples.pool(self._diffusion, Purpose.KPT, stop))
         return self._widths[start:stop]

@@ -2,22 +2,25 @@
 
 import numpy as np
 
-from revmax_spark.kernels.pagerank import pass_rank
-from revmax_spark.model.advertisers import Mixture
+from revmax_spark.kernels.chances import arcs_under, write_chances
+from revmax_spark.kernels.selection.pagerank import pass_rank
 from revmax_spark.model.arrays import Array
+from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
 
 DAMPING = 0.85
 _TOLERANCE = 5e-8
 
 
-def pagerank(graph: Graph, mixture: Mixture) -> Array:
+def pagerank(graph: Graph, diffusion: Diffusion) -> Array:
     """Each user's rank for an ad. Ranks sum to 1, and their errors to less than a millionth.
 
     rank(u) = 0.85 * sum over followers v of rank(v) * p(u, v) / (sum over w of p(w, v)) + an even share of the rest,
     which includes the rank of users whom nobody influences.
     """
-    weights = graph.arc_probabilities(mixture)
+    weights = np.empty(graph.arcs, np.float32)
+    write_chances(arcs_under(graph.arrays(), diffusion), weights)
+    np.minimum(weights, 1, out=weights)
     rank, owed = np.zeros(graph.users), np.full(graph.users, 1 / graph.users)
     unpaid = 1.0
     # A sweep settles at least half of what is unpaid and passes on only the damped share, so this ends.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from revmax_spark.allocation.confidence import chernoff_upper
+from revmax_spark.allocation.certificates.confidence import chernoff_upper
 from revmax_spark.model.arrays import Array
 
 

@@ -192,7 +192,7 @@ def test_any_small_history_gives_a_sound_belief_and_the_same_one_again(number):
     priors = Priors(rng.choice([None, 0.7]), rng.choice([0, 0.3]), rng.choice([None, None, 600]), rng.choice([1, 3]))
     belief = learn(observed, priors, 3, number)
     for scenario, ad in itertools.product((belief.estimate, *belief.draws), range(2)):
-        users, chances = OpenTries(observed, belief, ad).pending(scenario)
+        users, chances = vars(OpenTries(observed, belief, ad).pending(scenario)).values()
         assert 0 < scenario.strengths[ad] < 25
         assert 0 <= scenario.delay.median <= scenario.delay.p90 < np.inf
         assert ((chances > 0) & (chances <= 1) & ~np.isin(users, ads[ad].users)).all()

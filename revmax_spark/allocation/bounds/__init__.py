@@ -1,0 +1,1 @@
+"""Revenues that no allocation within the budgets can exceed."""

@@ -1,0 +1,46 @@
+"""A linear bound on coverage that knows about overlap: the dual of the maximum coverage LP.
+
+Give each RR set a weight w from 0 to 1. Any seeds cover at most the sum of 1 - w over all sets, plus, for each seed,
+the sum of w over the sets that hold it. Lowering the weight of a set that many seeds share counts it once, not often.
+"""
+
+import numpy as np
+
+from revmax_spark.kernels.selection import duals
+from revmax_spark.model.arrays import Array, frozen
+from revmax_spark.model.samples import Index, Pool
+
+_WHOLE = 255  # Weights are bytes, so that a pass over the index finds most of them in the cache.
+
+
+class CoverageBound:
+    """Seeds cover at most `granted` plus their `counts` of the pool's first `sets` sets."""
+
+    def __init__(self, pool: Pool, counts: Array, listed: Array, index: Index) -> None:
+        """`index` has the sets of the `listed` users. The others keep their full `counts`, which can only be more."""
+        self.sets, self.listed = pool.even_sets, listed
+        self._counts, self._index = counts, (frozen(index.starts), frozen(index.sets))
+        self._weights = np.zeros(pool.sets, np.uint8)
+        self._weights[: self.sets] = _WHOLE
+        self._recount()
+
+    def counts(self) -> Array:
+        counts = self._counts.astype(np.float64)
+        counts[self.listed] = self._listed_counts
+        return counts
+
+    def lighten(self, shares: Array, step: float) -> None:
+        """A subgradient step. `shares` says, for each listed user, how much of the pool's advertisers it seeds for.
+
+        A set whose shares add up to more than 1 is counted too often and loses weight. Any other regains some.
+        """
+        totals = np.zeros(len(self._weights), np.float32)
+        duals.add_to_sets(*self._index, shares.astype(np.float32), totals)
+        duals.step_weights(totals[: self.sets], step * _WHOLE, self._weights)
+        self._recount()
+
+    def _recount(self) -> None:
+        self._listed_counts = np.empty(len(self.listed))
+        duals.weighted_counts(*self._index, self._weights, self._listed_counts)
+        self._listed_counts /= _WHOLE
+        self.granted = self.sets - int(self._weights.sum(dtype=np.int64)) / _WHOLE

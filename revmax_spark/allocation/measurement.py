@@ -1,0 +1,65 @@
+"""One ad's seeds, with what a sample that chose none of them says that they add."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from revmax_spark.model.arrays import Array
+from revmax_spark.model.problem import Ad, Seeds
+
+
+class Basis(StrEnum):
+    """What the confidence limits rest on."""
+
+    EXACT = "exact"
+    SIMULATION = "simulation"
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Engagements are billed ones, beyond those in flight. The limits carry the error of both together."""
+
+    ad: Ad
+    seeds: Seeds
+    marginal_engagements: Array
+    engagements: float
+    engagements_low: float
+    engagements_high: float
+    basis: Basis
+    trials: int
+    """The RR sets or simulated runs behind the figures."""
+
+    @property
+    def revenue(self) -> float:
+        return self.ad.cpe * self.engagements
+
+    @property
+    def incentives(self) -> float:
+        return float(np.sum(self.seeds.expected_incentives))
+
+    @property
+    def payment(self) -> float:
+        return self.revenue + self.incentives
+
+    @property
+    def payment_low(self) -> float:
+        return self.ad.cpe * self.engagements_low + self.incentives
+
+    @property
+    def payment_high(self) -> float:
+        return self.ad.cpe * self.engagements_high + self.incentives
+
+    @property
+    def margin(self) -> float:
+        """The part of the budget that the confidence limit takes."""
+        return self.ad.cpe * (self.engagements_high - self.engagements)
+
+    @property
+    def certified(self) -> bool:
+        return self.payment_high <= self.ad.budget_left - self.ad.cpe * self.ad.in_flight
+
+    def length_within(self, money: float) -> int:
+        """The longest prefix whose estimated payment is at most `money`."""
+        payments = np.cumsum(self.ad.cpe * self.marginal_engagements + self.seeds.expected_incentives)
+        return int(np.searchsorted(payments, money, "right"))

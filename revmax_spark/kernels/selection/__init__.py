@@ -1,0 +1,1 @@
+"""Choosing seeds on RR sets, and bounding what any choice can earn."""

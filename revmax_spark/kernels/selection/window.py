@@ -1,0 +1,97 @@
+"""The paper's window: the best gain for the money among only the candidates of largest gain."""
+
+from typing import NamedTuple
+
+from revmax_spark.kernels.compiler import routine
+from revmax_spark.kernels.selection import candidates
+from revmax_spark.kernels.selection.candidates import LEFT_OUT, NOBODY, Barred, Cover, Heaps, Rows, Tracker
+from revmax_spark.model.arrays import Array
+
+FREE = 1e-12
+"""Added to every incentive in a divisor, so that free users come first, in order of gain."""
+
+
+class Windows(NamedTuple):
+    """For each advertiser, the candidates taken off a heap that is ordered by gain. No columns means no window."""
+
+    size: Array
+    row: Array
+    user: Array
+    gain: Array
+    priority: Array
+    surcharge: Array
+
+
+@routine
+def _seat(windows: Windows, rows: Rows, advertiser: int, seat: int, row: int, gain: int) -> None:
+    windows.row[advertiser, seat], windows.user[advertiser, seat] = row, rows.user[row]
+    windows.gain[advertiser, seat] = gain
+    cost = rows.incentive[row] + windows.surcharge[advertiser] / rows.acceptance[row]
+    windows.priority[advertiser, seat] = gain / (cost + FREE)
+
+
+@routine
+def _vacate(windows: Windows, rows: Rows, advertiser: int, seat: int) -> None:
+    windows.size[advertiser] -= 1
+    last = windows.size[advertiser]
+    _seat(windows, rows, advertiser, seat, windows.row[advertiser, last], windows.gain[advertiser, last])
+
+
+@routine
+def remove(windows: Windows, rows: Rows, advertiser: int, user: int) -> bool:
+    """Take a user out of the window, and say whether the user was in it."""
+    users = windows.user[advertiser]
+    for seat in range(windows.size[advertiser]):
+        if users[seat] == user:
+            _vacate(windows, rows, advertiser, seat)
+            return True
+    return False
+
+
+@routine
+def refresh(windows: Windows, rows: Rows, cover: Cover, tracker: Tracker, advertiser: int) -> None:
+    for seat in range(windows.size[advertiser] - 1, -1, -1):
+        row = windows.row[advertiser, seat]
+        _seat(windows, rows, advertiser, seat, row, candidates.gain(cover, tracker, advertiser, rows.slot[row]))
+        if windows.gain[advertiser, seat] == 0:
+            _vacate(windows, rows, advertiser, seat)
+
+
+@routine
+def _extreme_seat(values: Array, seated: Array, size: int, sign: int) -> int:
+    """The seat of the largest value, ties to the earlier row; with a sign of -1, the very opposite."""
+    best, best_value = 0, sign * values[0]
+    for seat in range(1, size):
+        value = sign * values[seat]
+        if value >= best_value and (value > best_value or sign * seated[seat] < sign * seated[best]):
+            best, best_value = seat, value
+    return best
+
+
+@routine
+def best_in_window(
+    windows: Windows, rows: Rows, heaps: Heaps, cover: Cover, tracker: Tracker, barred: Barred, advertiser: int
+) -> tuple[int, float]:
+    """Bring the window up to date, and return its best row (or NOBODY, or LEFT_OUT) and that row's priority."""
+    seated, gains = windows.row[advertiser], windows.gain[advertiser]
+    while True:
+        row, gain = candidates.best_row(rows, heaps, cover, tracker, barred, advertiser, advertiser)
+        if row == LEFT_OUT:
+            return LEFT_OUT, 0.0
+        if row == NOBODY:
+            break
+        seat = windows.size[advertiser]
+        if seat < len(seated):
+            windows.size[advertiser] += 1
+            candidates.pop(heaps, advertiser)
+        else:
+            seat = _extreme_seat(gains, seated, len(seated), -1)
+            if gain < gains[seat] or (gain == gains[seat] and row > seated[seat]):
+                break
+            candidates.pop(heaps, advertiser)
+            candidates.push(heaps, advertiser, float(gains[seat]), seated[seat])
+        _seat(windows, rows, advertiser, seat, row, gain)
+    if windows.size[advertiser] == 0:
+        return NOBODY, 0.0
+    seat = _extreme_seat(windows.priority[advertiser], seated, windows.size[advertiser], 1)
+    return seated[seat], windows.priority[advertiser, seat]

@@ -1,0 +1,1 @@
+"""Running cascades and races forward from their seeds."""

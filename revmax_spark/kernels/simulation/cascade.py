@@ -1,0 +1,195 @@
+"""Forward simulation of one ad's independent cascade, for every prefix of its seeds at once.
+
+What is pending starts a run. Then seeds join one at a time, and each carries on what the earlier ones left. Several
+runs advance together, with a bit each in a user's mark, because memory latency is the limit.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from revmax_spark.kernels.arc_tables import SPREAD_AT_LEVEL, ArcTables
+from revmax_spark.kernels.compiler import kernel, routine
+from revmax_spark.kernels.primitives import prefetch
+from revmax_spark.kernels.simulation.runs import (
+    ODDS,
+    PENDING,
+    PULL,
+    Starts,
+    Tallies,
+    empty_tallies,
+    next_pending,
+    offer,
+)
+from revmax_spark.kernels.tries import Frontier, empty_frontier, take_turns, thinned
+from revmax_spark.model.arrays import Array
+
+RUNS_TOGETHER = 16
+
+
+class Progress(NamedTuple):
+    marks: Array
+    marked: Array
+    """The users whose marks must be wiped."""
+    sizes: Array
+    """For each run, the billed engagements,"""
+    unpaid: Array
+    """and the incentives that were declined."""
+
+
+class Cascade:
+    """One ad on the first row of the tables, with the buffers that its batches of runs share."""
+
+    def __init__(self, tables: ArcTables, billed: Array, starts: Starts, lengths: Array) -> None:
+        """`billed` has one row of flags by user, without columns if all are."""
+        users = tables.records.shape[1]
+        self._frontier = empty_frontier(tables, RUNS_TOGETHER * users, np.zeros(RUNS_TOGETHER, np.int64))
+        by_run = np.zeros(RUNS_TOGETHER, np.int64), np.zeros(RUNS_TOGETHER)
+        self._progress = Progress(np.zeros(users, np.uint16), np.empty(users + 1, np.uint32), *by_run)
+        self._tables, self._billed, self._starts, self._lengths = tables, billed[0], starts, lengths.astype(np.int64)
+
+    def run(self, scenarios: Array, stream: int) -> Tallies:
+        """`scenarios` is runs by ads by factors. The runs are a multiple of RUNS_TOGETHER."""
+        tallies = empty_tallies(len(scenarios), len(self._lengths), len(self._starts.seeds))
+        ad = self._tables, SPREAD_AT_LEVEL, self._billed, self._starts, self._lengths, scenarios[:, 0].copy()
+        _simulate(*ad, self._frontier, self._progress, tallies, np.uint64(stream))
+        return tallies
+
+
+@routine
+def _engage(frontier: Frontier, progress: Progress, user: Any, run: Any, tail: int, count: int) -> tuple[int, int]:
+    """Queue the user unless the run has them already. Writing first and counting after takes no branch."""
+    mark = progress.marks[user]
+    new = 1 - ((mark >> run) & 1)
+    progress.marks[user], progress.marked[np.uint64(count)] = mark | (1 << run), user
+    frontier.users[np.uint64(tail)], frontier.accounts[np.uint64(tail)] = user, run
+    progress.sizes[run] += new
+    return tail + new, count + (mark == 0)
+
+
+@routine
+def _start_pending(
+    spread_at: Array,
+    levels: Array,
+    starts: Starts,
+    scenarios: Array,
+    frontier: Frontier,
+    progress: Progress,
+    state: Any,
+) -> tuple[int, int, Any]:
+    tail = count = 0
+    for run in range(RUNS_TOGETHER):
+        at, state = next_pending(starts.chances, 0, len(starts.pending), scenarios[run, PENDING], state)
+        while at < len(starts.pending):
+            frontier.controls[run] += spread_at[levels[starts.pending[at]]]
+            tail, count = _engage(frontier, progress, np.uint64(starts.pending[at]), run, tail, count)
+            at, state = next_pending(starts.chances, at + 1, len(starts.pending), scenarios[run, PENDING], state)
+    return tail, count, state
+
+
+@routine
+def _offer(
+    spread_at: Array,
+    levels: Array,
+    starts: Starts,
+    rank: int,
+    scenarios: Array,
+    frontier: Frontier,
+    progress: Progress,
+    count: int,
+    state: Any,
+) -> tuple[int, int, Any]:
+    """One seed joins each run in which it accepts."""
+    seed, tail = np.uint64(starts.seeds[rank]), 0
+    for run in range(RUNS_TOGETHER):
+        accepts, chance, state = offer(starts.acceptance[rank], scenarios[run, ODDS], state)
+        if chance < 1:
+            frontier.controls[run] += (accepts - chance) * spread_at[levels[seed]]
+            frontier.variances[run] += chance * (1 - chance) * spread_at[levels[seed]] ** 2
+        if accepts:
+            tail, count = _engage(frontier, progress, seed, run, tail, count)
+        else:
+            progress.unpaid[run] += starts.incentives[rank]
+    return tail, count, state
+
+
+@routine
+def _spread(
+    tables: ArcTables,
+    spread_at: Array,
+    thin: bool,
+    frontier: Frontier,
+    progress: Progress,
+    tail: int,
+    count: int,
+    state: Any,
+) -> tuple[int, int, Any]:
+    """Everybody in the queue takes their turn, and so does everybody whom they reach."""
+    head, levels = 0, tables.levels[0]
+    while head < tail:
+        head, hits, state = take_turns(tables, frontier, head, tail, state)
+        if thin:
+            hits, state = thinned(tables, spread_at, frontier, hits, state)
+        for i in range(hits):
+            prefetch(progress.marks, frontier.hit[i])
+            prefetch(levels, frontier.hit[i])
+        for i in range(hits):
+            user, run = np.uint64(frontier.hit[i]), int(frontier.accounts[frontier.hit_by[i]])
+            frontier.controls[np.uint64(run)] += spread_at[levels[user]]
+            tail, count = _engage(frontier, progress, user, run, tail, count)
+    return tail, count, state
+
+
+@routine
+def _unbilled(frontier: Frontier, progress: Progress, billed: Array, tail: int) -> int:
+    """Take the queued users who are not billed off the sizes again, and count them."""
+    count = 0
+    for place in range(tail if len(billed) else 0):
+        free = not billed[frontier.users[place]]
+        progress.sizes[frontier.accounts[place]] -= free
+        count += free
+    return count
+
+
+@kernel
+def _simulate(
+    tables: ArcTables,
+    spread_at: Array,
+    billed: Array,
+    starts: Starts,
+    lengths: Array,
+    scenarios: Array,
+    frontier: Frontier,
+    progress: Progress,
+    tallies: Tallies,
+    state: Any,
+) -> None:
+    levels = tables.levels[0]
+    for first in range(0, len(scenarios), RUNS_TOGETHER):
+        count = column = reach = 0
+        own, thin = scenarios[first : first + RUNS_TOGETHER], False
+        for run in range(RUNS_TOGETHER):
+            progress.sizes[run], progress.unpaid[run], frontier.pulls[run] = 0, 0.0, own[run, PULL]
+            frontier.controls[run] = frontier.variances[run] = 0.0
+            thin |= frontier.pulls[run] < 1
+        for length in range(len(starts.seeds) + 1):
+            if length == 0:
+                tail, count, state = _start_pending(spread_at, levels, starts, own, frontier, progress, state)
+            else:
+                tail, count, state = _offer(
+                    spread_at, levels, starts, length - 1, own, frontier, progress, count, state
+                )
+            tail, count, state = _spread(tables, spread_at, thin, frontier, progress, tail, count, state)
+            reach, added = reach + tail, tail - _unbilled(frontier, progress, billed, tail)
+            if length:
+                tallies.added[length - 1] += added
+            while column < len(lengths) and lengths[column] == length:
+                for run in range(RUNS_TOGETHER):
+                    tallies.sizes[first + run, column] = progress.sizes[run]
+                    tallies.controls[first + run, column] = frontier.controls[run]
+                    tallies.unpaid[first + run, column] = progress.unpaid[run]
+                    tallies.variances[column] += frontier.variances[run]
+                tallies.reach[column] += reach
+                column += 1
+        for i in range(count):
+            progress.marks[progress.marked[i]] = 0

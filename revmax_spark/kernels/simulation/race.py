@@ -1,0 +1,166 @@
+"""Forward simulation of ads whose seeds all start together. They spread in steps, and the first to reach a user wins.
+
+An ad has two accounts: the first for those who engage by themselves, and the second, with its own pull, for its seeds.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from revmax_spark.kernels.arc_tables import SPREAD_AT_LEVEL, ArcTables
+from revmax_spark.kernels.compiler import kernel, routine
+from revmax_spark.kernels.primitives import GOLDEN, prefetch, scramble
+from revmax_spark.kernels.simulation.runs import (
+    ODDS,
+    PENDING,
+    PULL,
+    Starts,
+    Tallies,
+    empty_tallies,
+    next_pending,
+    offer,
+)
+from revmax_spark.kernels.tries import Frontier, empty_frontier, take_turns, thinned
+from revmax_spark.model.arrays import Array
+
+
+class Claims(NamedTuple):
+    places: Array
+    """For each user, 1 more than their place in the frontier, or 0."""
+    lots: Array
+    """For each place, the lot that its winning try drew,"""
+    origins: Array
+    """and the seed that the try goes back to, or -1 for a pending engagement."""
+
+
+class Race:
+    """Each ad on its row of the tables, with the buffers that their batches of runs share."""
+
+    def __init__(
+        self, tables: ArcTables, billed: Array, starts: Starts, rows: Sequence[int], seed_strengths: Sequence[float]
+    ) -> None:
+        """`billed` has flags by row and user, without columns if all are."""
+        users = tables.records.shape[1]
+        self._frontier = empty_frontier(tables, users, np.repeat(np.array(rows, np.int64), 2))
+        self._claims = Claims(np.zeros(users, np.uint32), np.empty(users, np.uint64), np.empty(users, np.int32))
+        self._ads = tables, SPREAD_AT_LEVEL, billed, starts, np.array(seed_strengths, np.float64)
+        self._seeds = len(starts.seeds)
+
+    def run(self, scenarios: Array, stream: int) -> Tallies:
+        """`scenarios` is runs by ads by factors."""
+        tallies = empty_tallies(len(scenarios), scenarios.shape[1], self._seeds)
+        _simulate(*self._ads, scenarios, self._frontier, self._claims, tallies, np.uint64(stream))
+        return tallies
+
+
+@routine
+def _claim(frontier: Frontier, claims: Claims, user: Any, by: Any, origin: Any, lot: Any, step: int, tail: int) -> int:
+    """A user who was first reached in this step, which began at the place `step`, goes to the lowest lot."""
+    place: Any = np.int64(claims.places[user]) - 1
+    if place < 0:
+        place, tail, claims.places[user] = tail, tail + 1, tail + 1
+    elif place < step or claims.lots[place] <= lot:
+        return tail
+    frontier.users[place], frontier.accounts[place], claims.lots[place], claims.origins[place] = user, by, lot, origin
+    return tail
+
+
+@routine
+def _start(
+    tables: ArcTables,
+    spread_at: Array,
+    starts: Starts,
+    scenario: Array,
+    frontier: Frontier,
+    claims: Claims,
+    unpaid: Array,
+    state: Any,
+) -> tuple[int, Any]:
+    """Seeds who accept come first. Pending engagements then take whom they can, and both try in the first step."""
+    tail = 0
+    for ad in range(len(scenario)):
+        levels = tables.levels[frontier.row_of[2 * ad]]
+        for seed in range(starts.first_seed[ad], starts.first_seed[ad + 1]):
+            prefetch(claims.places, starts.seeds[min(seed + 16, len(starts.seeds) - 1)])
+            user = np.uint64(starts.seeds[seed])
+            accepts, chance, state = offer(starts.acceptance[seed], scenario[ad, ODDS], state)
+            if chance < 1:
+                frontier.controls[2 * ad] += (accepts - chance) * spread_at[levels[user]]
+                frontier.variances[2 * ad] += chance * (1 - chance) * spread_at[levels[user]] ** 2
+            if accepts:
+                state += GOLDEN
+                tail = _claim(frontier, claims, user, 2 * ad + 1, seed, scramble(state), 0, tail)
+            else:
+                unpaid[ad] += starts.incentives[seed]
+    seeded = tail
+    for ad in range(len(scenario)):
+        levels, end = tables.levels[frontier.row_of[2 * ad]], starts.first_pending[ad + 1]
+        at, state = next_pending(starts.chances, starts.first_pending[ad], end, scenario[ad, PENDING], state)
+        while at < end:
+            user, state = np.uint64(starts.pending[at]), state + GOLDEN
+            frontier.controls[2 * ad] += spread_at[levels[user]]
+            tail = _claim(frontier, claims, user, 2 * ad, -1, scramble(state), seeded, tail)
+            at, state = next_pending(starts.chances, at + 1, end, scenario[ad, PENDING], state)
+    return tail, state
+
+
+@routine
+def _spread(
+    tables: ArcTables, spread_at: Array, thin: bool, frontier: Frontier, claims: Claims, tail: int, state: Any
+) -> tuple[int, Any]:
+    head, users, state = 0, len(claims.places), state + GOLDEN
+    salt = scramble(state)
+    while head < tail:
+        step = tail
+        while head < step:
+            head, hits, state = take_turns(tables, frontier, head, step, state)
+            if thin:
+                hits, state = thinned(tables, spread_at, frontier, hits, state)
+            for i in range(hits):
+                prefetch(claims.places, frontier.hit[i])
+                row = frontier.row_of[frontier.accounts[frontier.hit_by[i]]]
+                prefetch(tables.levels, row * users + frontier.hit[i])
+            for i in range(hits):
+                by, user = np.uint64(frontier.hit_by[i]), np.uint64(frontier.hit[i])
+                account = np.int64(frontier.accounts[by]) & ~1
+                frontier.controls[account] += spread_at[tables.levels[frontier.row_of[account], user]]
+                # The lot belongs to the arc, so a second event on it is no second chance.
+                lot = scramble(salt + (by << np.uint64(32) | user) * GOLDEN)
+                tail = _claim(frontier, claims, user, account, np.int64(claims.origins[by]), lot, step, tail)
+    return tail, state
+
+
+@kernel
+def _simulate(
+    tables: ArcTables,
+    spread_at: Array,
+    billed: Array,
+    starts: Starts,
+    seed_strengths: Array,
+    scenarios: Array,
+    frontier: Frontier,
+    claims: Claims,
+    tallies: Tallies,
+    state: Any,
+) -> None:
+    for run in range(len(scenarios)):
+        thin = False
+        for account in range(len(frontier.pulls)):
+            ad = account >> 1
+            frontier.pulls[account] = scenarios[run, ad, PULL] * (seed_strengths[ad] if account & 1 else 1.0)
+            frontier.controls[account] = frontier.variances[account] = 0.0
+            thin |= frontier.pulls[account] < 1
+        tail, state = _start(tables, spread_at, starts, scenarios[run], frontier, claims, tallies.unpaid[run], state)
+        tail, state = _spread(tables, spread_at, thin, frontier, claims, tail, state)
+        for place in range(tail):
+            user, account = frontier.users[place], frontier.accounts[place]
+            claims.places[user] = 0
+            tallies.reach[account >> 1] += 1
+            if billed.shape[1] == 0 or billed[frontier.row_of[account], user]:
+                tallies.sizes[run, account >> 1] += 1
+                if claims.origins[place] >= 0:
+                    tallies.added[claims.origins[place]] += 1
+        for account in range(len(frontier.pulls)):
+            tallies.controls[run, account >> 1] += frontier.controls[account]
+            tallies.variances[account >> 1] += frontier.variances[account]

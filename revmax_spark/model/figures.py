@@ -1,0 +1,120 @@
+"""What a summary says of each advertiser. The names are released keys: see docs/outputs.md."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, TypeVar
+
+T = TypeVar("T")
+Inline = Annotated[T, "inline"]
+"""A record whose fields stand among those of the record that holds it."""
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What tonight's seeds add, with its confidence limits."""
+
+    advertiser: str
+    budget: float
+    cpe: float
+    seeds: int
+    engagements: float
+    engagements_low: float
+    engagements_high: float
+    revenue: float
+    incentives: float
+    payment: float
+    payment_low: float
+    payment_high: float
+
+
+@dataclass(frozen=True)
+class Bill:
+    """What tonight's seeds add in one real campaign. The overrun is that of the whole."""
+
+    billable: float
+    overrun_chance: float
+    payment_p5: float
+    payment_p50: float
+    payment_p95: float
+    lost_to_rivals: float | None
+    """The revenue that the same seeds would add if the rivals' stayed away."""
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The whole campaign, as hired through tonight."""
+
+    engagements: float
+    billable: float
+    payment_p5: float
+    payment_p50: float
+    payment_p95: float
+
+
+@dataclass(frozen=True)
+class InFlight:
+    engagements: float
+    revenue: float
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """What the seeds that were paid bring in the end: as modelled, and at tonight's strength."""
+
+    modelled: float
+    at_strength: float
+    p5: float
+    p95: float
+
+
+@dataclass(frozen=True)
+class SoFar:
+    delivered: dict[str, Any]
+    budget_left: float
+    strength: float
+    strength_low: float | None
+    strength_high: float | None
+    predicted: Predicted | None
+    rival_group: str | None
+
+
+@dataclass(frozen=True)
+class Outlook:
+    in_flight: InFlight
+    forecast: Forecast
+    acceptance: float
+    reach: float
+    shown_to: str | None
+    pays_for: str | None
+    ended: bool
+    history: list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Allocated:
+    """A row of `allocate`."""
+
+    expected: Inline[Expected]
+    certified: bool
+    certificate: str
+    bill: Inline[Bill]
+    stopped_by: str
+    committed: int
+    upper_bound: float
+    budget_tonight: float
+    so_far: Inline[SoFar]
+    max_seeds: int | None
+    nights_left: int
+    outlook: Inline[Outlook]
+
+
+@dataclass(frozen=True)
+class Scored:
+    """A row of `evaluate`."""
+
+    expected: Inline[Expected]
+    bill: Inline[Bill]
+    so_far: Inline[SoFar]
+    overspent: bool
+    verdict: str
+    simulations: int
+    outlook: Inline[Outlook]
