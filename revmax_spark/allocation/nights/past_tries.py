@@ -106,6 +106,20 @@ class History:
         gaps = np.append(self._ages, 0)[self._arcs.sources] - self._ages[self._arcs.targets]
         self._tied = (gaps == 0) & (self._arcs.sources < size)
         self._before, self._after = self._place(gaps - 0.5), self._place(gaps + 0.5)
+        # A constant delay is not spread over its bin, so the tries of exactly that age meet the bin's whole share.
+        self._bunched = gaps == self._constant_gap(gaps)
+        self._before[self._bunched] = np.floor(self._before[self._bunched])
+        self._after[self._bunched] = self._before[self._bunched] + 1
+
+    def _constant_gap(self, gaps: Array) -> int:
+        """The gap that could explain most followers, or -1."""
+        causes = self._arcs.possible & (self._arcs.sources < len(self._owners))
+        if not causes.any():
+            return -1
+        values, counts = np.unique(gaps[causes], return_counts=True)
+        common = int(values[counts.argmax()])
+        explained = len(np.unique(self._arcs.targets[causes & (gaps == common)]))
+        return common if 2 * explained > np.count_nonzero(self._explained & ~self._paid) else -1
 
     def _place(self, ticks: Array) -> Array:
         """Among the edges: 2.5 is the middle of the third bin."""
@@ -172,7 +186,8 @@ class History:
         bins = np.minimum(self._before.astype(np.int64), self._bins - 1)
         chances = np.minimum(strengths[self._owners[arcs.targets]] * arcs.chances, _SURE)
         waiting = 1 - chances * (cdf[bins] + shares[bins] * (self._before - bins))
-        hazards = -np.log1p(-np.minimum(chances * (shares / np.diff(self._edges))[bins] / waiting, _SURE))
+        landing = np.where(self._bunched, shares[bins], (shares / np.diff(self._edges))[bins])
+        hazards = -np.log1p(-np.minimum(chances * landing / waiting, _SURE))
         hazards = np.where(arcs.sources < len(self._owners), hazards, self._background[arcs.targets])
         won, tried = self._outcomes(np.maximum(hazards, _FAINTEST), rng)
         # A row that came from elsewhere may be wrong, or of a user who passes nothing on, so its tries are left out.

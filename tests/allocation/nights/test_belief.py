@@ -70,6 +70,12 @@ def test_rivals_who_take_most_users_cut_each_other_short_and_seeds_may_be_strong
     assert (belief.strengths[0].value, belief.delay.median) == pytest.approx((1.6, DAY / 8), rel=0.08)
 
 
+@pytest.mark.parametrize("median", [0.74 * DAY, 0.8 * DAY])
+def test_tries_that_land_together_after_a_constant_delay_take_turns(median):
+    belief, _ = belief_in([1.0] * 4, delay="constant", median=median, seeds=200)
+    assert belief.strengths[0].value == pytest.approx(1, abs=0.04)
+
+
 def test_the_first_night_of_a_slow_campaign_leaves_a_doubt_in_which_stronger_is_slower():
     belief, _ = belief_in([0.85] * 3, delay="log-normal", median=2 * DAY, seeds=100)
     strengths, shown = np.log([(each.strengths[0], each.delay.cdf(DAY)) for each in belief.draws]).T
