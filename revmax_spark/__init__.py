@@ -4,6 +4,7 @@ The public face is the names below and the module `revmax_spark.theory`. Every o
 """
 
 from revmax_spark.api.allocation import allocate
+from revmax_spark.api.backtesting import backtest
 from revmax_spark.api.checking import check
 from revmax_spark.api.comparison import compare
 from revmax_spark.api.evaluation import evaluate
@@ -14,6 +15,7 @@ from revmax_spark.api.settlement import settle
 from revmax_spark.errors import HeldBackError, InputError, RevmaxError, StorageError
 from revmax_spark.results import (
     Allocation,
+    Backtest,
     Comparison,
     Evaluation,
     GeneratedFiles,
@@ -26,6 +28,7 @@ from revmax_spark.version import __version__
 
 __all__ = [
     "Allocation",
+    "Backtest",
     "Comparison",
     "Evaluation",
     "GeneratedFiles",
@@ -39,6 +42,7 @@ __all__ = [
     "StorageError",
     "__version__",
     "allocate",
+    "backtest",
     "check",
     "compare",
     "evaluate",

@@ -184,6 +184,45 @@ class Learning(_Result):
         return describe_learning(self.summary)
 
 
+class Backtest(_Result):
+    """Forecasts beside what happened.
+
+    Attributes:
+        summary: What `revmax backtest --json` prints.
+        path: The folder written, or None.
+    """
+
+    def __init__(
+        self,
+        table: pa.Table,
+        summary: dict[str, Any],
+        page: str,
+        out: Location | None,
+        spark: "sql.SparkSession | None",
+    ) -> None:
+        super().__init__(spark)
+        self.summary, self.path, self._table, self._page = summary, out.address if out else None, table, page
+
+    @property
+    def forecasts(self) -> "sql.DataFrame":
+        """A Spark DataFrame with one row an item and split: item, split, observed, expected, p5, p50, p95."""
+        return to_spark(self._spark, self._table)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """`forecasts`, without Spark."""
+        return self._table.to_pandas()
+
+    def __repr__(self) -> str:
+        from revmax_spark.report.backtest_words import describe_backtest
+
+        return describe_backtest(self.summary)
+
+    def _repr_html_(self) -> str:
+        from revmax_spark.report.shell import notebook_html
+
+        return notebook_html(self._page)
+
+
 class Settlement(_Result):
     """A campaign's invoices and payouts. In the tables, money is decimal.
 

@@ -12,7 +12,7 @@ from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, Eval
 from revmax_spark.settings.comparison import CompareOptions
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.settings.housekeeping import PruneOptions, RunsOptions
-from revmax_spark.settings.learning import LearnOptions
+from revmax_spark.settings.learning import BacktestOptions, LearnOptions
 from revmax_spark.settings.rehearsal import RehearseOptions
 from revmax_spark.settings.settlement import SettleOptions
 from revmax_spark.storage import Location
@@ -84,6 +84,18 @@ def learn(options: LearnOptions, as_json: bool) -> None:
 
     result = run_learning(options)
     print_json(result.summary) if as_json else click.echo(f"{result!r}\nGraph: {result.path}")
+
+
+@revmax.command()
+@with_options(BacktestOptions, needs_out=True)
+@as_json
+def backtest(options: BacktestOptions, as_json: bool) -> None:
+    """Judge the model's forecasts against an action log."""
+    from revmax_spark.commands.backtest import run_backtest
+
+    result = run_backtest(options)
+    page = (Location.of(result.path or "") / "report.html").address
+    print_json(result.summary) if as_json else click.echo(f"{result!r}\nReport: {page}")
 
 
 @revmax.command()

@@ -13,7 +13,7 @@ from revmax_spark.settings.base import IsPath, Options, kinds_of
 from revmax_spark.settings.loader import flag, load
 
 Command = Callable[..., None]
-_REPEATABLE = ("where", "harmless")
+_REPEATABLE = ("where", "harmless", "split")
 
 
 def metavar(field: FieldInfo) -> str:

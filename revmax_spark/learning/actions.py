@@ -13,6 +13,11 @@ from revmax_spark.learning.shards import STRANGER
 from revmax_spark.model.arrays import Array
 
 
+def item_hashes(names: Sequence[str] | Array) -> Array:
+    """A random number for each item, which depends on nothing but its name."""
+    return np.asarray(pd.util.hash_array(np.asarray(names, object), categorize=False) >> np.uint64(1), np.int64)
+
+
 @dataclass(frozen=True)
 class Actions:
     """In order of item, and then of user."""
@@ -45,11 +50,9 @@ class Actions:
 
     def hashes(self) -> Array:
         """A random number for each action, which depends on nothing but its item and user."""
-        names = pd.util.hash_array(self.items["name"].to_numpy(object), categorize=False)
-        return np.asarray(pd.util.hash_array(names[self.item] + self.user.astype(np.uint64)))
+        return np.asarray(pd.util.hash_array(item_hashes(self.items["name"])[self.item] ^ self.user))
 
-    def until(self, end: int) -> "Actions":
-        seen = self.time <= end
+    def only(self, seen: Array) -> "Actions":
         sizes = np.bincount(self.item[seen], minlength=len(self.items))
         starts = np.append(0, np.cumsum(sizes[sizes > 0]))
         return Actions(self.user[seen], self.time[seen], starts, self.items[sizes > 0])

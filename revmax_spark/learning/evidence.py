@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from revmax_spark.kernels.matches import find_matches
-from revmax_spark.learning.actions import Actions, actions_in
+from revmax_spark.learning.actions import Actions, actions_in, item_hashes
 from revmax_spark.learning.passes import Key, Passes, Record, put_record, read_record, take_record
 from revmax_spark.learning.shards import ShardedLog
 from revmax_spark.learning.stored_table import read_piece
@@ -44,6 +44,8 @@ class View:
     held_out: int
     """Actions from this time on are marked."""
     shuffled: bool = False
+    fold: tuple[int, int] | None = None
+    """(i, n): it does not see the items whose hash leaves i over when divided by n."""
 
     @classmethod
     def of(cls, survey: Survey, end: int, max_delay: int | None) -> "View":
@@ -114,7 +116,11 @@ def pieces_of(view: View, graph: Mapping[str, Array], actions: Actions) -> Itera
 
 def _match(graph: StoredArrays, view: View, shard: Entry) -> Result:
     scratch = graph.folder
-    actions = actions_in(read_piece(scratch, shard), view.topics_before).until(view.end)
+    actions = actions_in(read_piece(scratch, shard), view.topics_before)
+    seen = actions.time <= view.end
+    if view.fold:
+        seen &= item_hashes(actions.items["name"])[actions.item] % view.fold[1] != view.fold[0]
+    actions = actions.only(seen)
     pieces = pieces_of(view, graph.map(), actions.shuffled() if view.shuffled else actions)
     return {"pieces": [[put_record(scratch, piece), put_record(scratch, piece[:2])] for piece in pieces]}
 

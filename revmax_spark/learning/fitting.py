@@ -27,7 +27,10 @@ _SETTLED_SHAPE = 0.02
 _MOMENTUM = 0.7
 """Where most users come alone, plain steps take credit from the arcs very slowly. So the next pass starts this share
 of the last step further on."""
-_CURVE_PRIOR = 0.5  # Successes, spread over the bins. It keeps a bin that few exposures reach from taking the curve.
+_CURVE_PRIOR = 0.5  # Successes, spread over the bins, so that none is ruled out for good.
+_THIN_TAIL = 0.2
+"""A bin that a smaller share of the exposures lasts into is not scaled up any further. One success there could
+otherwise stand for as many as all the rest."""
 
 
 def _e_step(
@@ -44,9 +47,9 @@ def _refitted_curve(curve: Array, sums: Array) -> tuple[Array, float]:
     credit, expected = sums
     if not (credit.sum() > 0 and expected @ curve > 0):
         return curve, 1.0
-    level = credit.sum() / (expected @ curve)
     possible = curve > 0
-    fitted = possible * (credit + _CURVE_PRIOR / possible.sum()) / (level * expected + _CURVE_PRIOR)
+    reached = expected / expected.max()
+    fitted = possible * (credit + reached * _CURVE_PRIOR / possible.sum()) / np.maximum(reached, _THIN_TAIL)
     fitted /= fitted.sum()
     return fitted, float(expected @ fitted / (expected @ curve))
 

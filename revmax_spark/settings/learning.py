@@ -1,6 +1,9 @@
-"""Options of `revmax learn`."""
+"""Options of `revmax learn` and `revmax backtest`."""
 
-from typing import ClassVar
+import re
+from datetime import date
+from numbers import Real
+from typing import Any, ClassVar
 
 from pydantic import Field, field_validator
 
@@ -40,3 +43,31 @@ class LearnOptions(SessionOptions, GraphOptions):
         if duration is not None:
             microseconds_in(duration)
         return duration
+
+
+class BacktestOptions(LearnOptions):
+    out: PathText = Field(None, description="The folder for the forecasts, their summary and the page.")
+    work_dir: PathText = Field(
+        None,
+        description="Where the graph and working files are kept; the driver and all executors must see it. "
+        "Default: `_work` in `--out`, or without that a temporary folder.",
+    )
+    split: list[str] = Field(
+        [],
+        description="Learn from the actions before this time, and forecast the items that start from then on. "
+        "Several are tested one by one. Default: three, with 40%, 60% and 80% of the items before them.",
+    )
+    first: int = Field(5, ge=1, description="A forecast sees this many of an item's actions.")
+
+    @field_validator("split", mode="before")
+    @classmethod
+    def _as_written(cls, given: Any) -> Any:
+        """A comma parts two times only before a year or a Unix time, since a date may hold one."""
+        texts = []
+        for time in given if isinstance(given, list | tuple) else [given]:
+            if isinstance(time, str):
+                texts += re.split(r",(?=\d{4}-|\d{5})", time)
+            else:
+                is_number = isinstance(time, Real) and not isinstance(time, bool)
+                texts.append(time.isoformat() if isinstance(time, date) else str(time) if is_number else time)
+        return texts

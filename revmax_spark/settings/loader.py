@@ -15,7 +15,7 @@ from revmax_spark.settings.base import IsPath, Options
 from revmax_spark.settings.comparison import CompareOptions
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.settings.housekeeping import PruneOptions, RunsOptions
-from revmax_spark.settings.learning import LearnOptions
+from revmax_spark.settings.learning import BacktestOptions, LearnOptions
 from revmax_spark.settings.rehearsal import RehearseOptions
 from revmax_spark.settings.settlement import SettleOptions
 from revmax_spark.storage import Location
@@ -29,6 +29,7 @@ COMMANDS: dict[str, type[Options]] = {
     "compare": CompareOptions,
     "sample": SampleOptions,
     "learn": LearnOptions,
+    "backtest": BacktestOptions,
     "settle": SettleOptions,
     "check": CheckOptions,
     "runs": RunsOptions,

@@ -11,7 +11,7 @@ import revmax_spark
 from revmax_spark import errors
 from revmax_spark.settings.loader import COMMANDS
 
-FUNCTIONS = ["allocate", "check", "compare", "evaluate", "generate", "learn", "rehearse", "settle"]
+FUNCTIONS = ["allocate", "backtest", "check", "compare", "evaluate", "generate", "learn", "rehearse", "settle"]
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -1,0 +1,1 @@
+"""Forecasts of real cascades from their first actions, judged by what followed."""

@@ -1,0 +1,126 @@
+"""One item's forecast, by a live night's estimator and simulator, with the learnt background beside them.
+
+The item is an ad, its first actors are the paid seeds, and its opening is the feed.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from revmax_spark.allocation.nights.belief import Priors, Scenario, learn
+from revmax_spark.allocation.nights.delay import Delay, delay_of
+from revmax_spark.allocation.nights.observed import Engaged, Observed
+from revmax_spark.allocation.nights.open_tries import OpenTries
+from revmax_spark.backtesting.openings import Opening
+from revmax_spark.backtesting.outlook import DRAWS, Outlook
+from revmax_spark.kernels.simulation.forward_arcs import forward_arrays, out_arcs
+from revmax_spark.learning.fitting import Fit
+from revmax_spark.learning.probabilities import probabilities_of
+from revmax_spark.learning.time_bins import TimeBins
+from revmax_spark.model.arrays import Array
+from revmax_spark.model.diffusion import Diffusion, Pending
+from revmax_spark.model.graph import Graph
+from revmax_spark.model.traits import Traits
+from revmax_spark.storage import Location
+from revmax_spark.workdir.blocks import stream
+from revmax_spark.workdir.executors import put
+from revmax_spark.workdir.mapped_arrays import StoredArrays
+
+_ROUNDS = 4  # Of sharing the opening's credit between the arcs and the background, which is nearly always clear.
+_MOMENTS = 32  # At which arrivals are weighed, to see how much of their own tries the end cuts off.
+_SECOND = 1e6
+
+Arcs = tuple[Array, Array, Array]
+"""Out of an opening's users: the position among them, the follower, and the probability."""
+
+
+def stored_graph(graph: Graph, scratch: Location) -> StoredArrays:
+    """The arcs as the simulator takes them, ready for each split's probabilities."""
+    by_source = forward_arrays(replace(graph, probabilities=np.zeros((graph.arcs, 0), np.float32)))
+    arrays = by_source | {"offsets": graph.offsets, "sources": graph.sources}
+    return StoredArrays(scratch, {name: put(scratch, array) for name, array in arrays.items()}, scratch.name)
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """What was learnt before a split."""
+
+    arrays: StoredArrays
+    """The graph, with the learnt `probabilities` and `background`."""
+    kept: tuple[str, ...]
+    traits: Traits
+    bins: TimeBins
+    delay_curve: Array
+    age_curve: Array
+    popularity_shape: float
+
+    @classmethod
+    def of(cls, fit: Fit, graph: StoredArrays) -> "Forecaster":
+        """`graph` is from `stored_graph`."""
+        (probabilities, traits), view, common = probabilities_of(fit), fit.evidence.view, fit.common
+        own = {"probabilities": probabilities.T, "background": fit.background.rates}
+        arrays = replace(graph, files={**graph.files, **{name: put(graph.folder, each) for name, each in own.items()}})
+        return cls(arrays, view.kept, traits, view.bins, common.delay_curve, common.age_curve, common.popularity_shape)
+
+    def _mixture(self, topic: str | None, topics: int) -> Array:
+        """A topic that the training period did not have is taken for any of those that it had."""
+        number = self.kept.index(topic) if topic in self.kept else len(self.kept)
+        return np.eye(topics)[number] if number < topics else np.full(topics, 1 / topics)
+
+    def _popularity(self, opening: Opening, rates: Array, arcs: Arcs) -> tuple[float, float]:
+        """The shape and the rate of its gamma posterior."""
+        (sources, followers, chances), times, bins = arcs, np.array(opening.times), self.bins
+        ages, among = times - opening.birth, np.isin(followers, opening.users)
+        sources, targets = sources[among], np.searchsorted(opening.users, followers[among])
+        pulls = chances[among] * bins.density(self.delay_curve)[bins.of(times[targets] - times[sources])]
+        pulled = np.bincount(targets, pulls * np.where(ages[sources], 1, self.traits.seed_strength or 1), len(times))
+        alone = rates[opening.users] * bins.density(self.age_curve)[bins.of(ages)]
+        shape, credit = self.popularity_shape, np.zeros(len(times))
+        rate = shape + rates.sum() * float(bins.share_by(self.age_curve, ages.max()))
+        for _ in range(_ROUNDS):
+            own = alone * (shape + credit.sum() - credit) / rate
+            credit = own / np.maximum(own + pulled, 1e-300)
+        return shape + credit.sum(), rate
+
+    def _shown_in_time(self, opening: Opening, delay: Delay, horizon: float, tried: float, alone: float) -> float:
+        """The simulator has no clock. So later tries are weakened to the share of them that shows before the end."""
+        waits = horizon * np.append(0, np.geomspace(1e-6, 1, _MOMENTS))
+        by_tries = delay.cdf(waits + (opening.moment - np.array(opening.times))[:, None] / _SECOND).sum(axis=0)
+        by_itself = self.bins.share_by(self.age_curve, opening.moment - opening.birth + waits * _SECOND)
+        arrivals = np.array([tried, alone]) @ [
+            np.diff(each) / max(np.ptp(each), 1e-300) for each in (by_tries, by_itself)
+        ]
+        shown = delay.cdf(horizon - (waits[1:] + waits[:-1]) / 2)
+        return float(shown @ arrivals / max(np.sum(arrivals), 1e-300))
+
+    def _belief(
+        self, opening: Opening, arcs: Arcs, alone: Array, delay: Delay, horizon: float
+    ) -> tuple[Array, Pending]:
+        """Draws of the item's strength, and whom its open tries reach at their mean. `alone` is by user."""
+        users, times = np.array(opening.users), np.array(opening.times)
+        # The estimator asks for a user's background only at the time of their own action.
+        ages, at_action = times - opening.birth, np.zeros(len(alone))
+        at_action[users] = alone[users] * self.bins.density(self.age_curve)[self.bins.of(ages)] * _SECOND
+        feed = Engaged(users, ages == 0, lambda: arcs, times / _SECOND, background=at_action)
+        observed, traits = Observed([feed], [[0]], len(alone)), self.traits
+        priors = Priors(1.0, traits.strength_spread or 0.0, delay, traits.seed_strength or 1.0)
+        belief = learn(observed, priors, DRAWS, stream("belief", opening.item))
+        strengths = np.array([draw.strengths[0] for draw in belief.draws])
+        tries = OpenTries(replace(observed, ads=[replace(feed, background=None)]), belief, 0)
+        return strengths, tries.pending(Scenario(strengths.mean(keepdims=True), delay), within=horizon)
+
+    def outlook(self, opening: Opening, end: int) -> Outlook:
+        """For the actions after the opening, up to `end`."""
+        arrays, horizon = self.arrays.map(), (end - opening.moment) / _SECOND
+        mixture = self._mixture(opening.topic, len(arrays["background"]))
+        users, rates = np.array(opening.users), mixture @ arrays["background"]
+        arcs = out_arcs(arrays, users, Diffusion.of(tuple(mixture)))
+        shape, rate = self._popularity(opening, rates, arcs)
+        delay = delay_of(self.delay_curve[1:-1], self.bins.edges / _SECOND)
+        strengths, tried = self._belief(opening, arcs, rates * shape / rate, delay, horizon)
+        gone = np.bincount(users, minlength=len(rates)) > 0
+        to_come = np.ptp(self.bins.share_by(self.age_curve, np.array([opening.moment, end]) - opening.birth))
+        alone = Pending(np.flatnonzero(~gone), -np.expm1(-rates[~gone] * shape / rate * to_come))
+        in_time = self._shown_in_time(opening, delay, horizon, tried.chances.sum(), alone.chances.sum())
+        diffusion = Diffusion.of(tuple(mixture), gone=gone)
+        return Outlook(arrays, diffusion, tried, alone, strengths, shape, in_time, stream("runs", opening.item))

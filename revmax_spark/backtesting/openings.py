@@ -1,0 +1,102 @@
+"""An item as it stood at its Kth action, which is all that its forecast sees, and what came later."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from revmax_spark.learning.actions import Actions, actions_in, item_hashes
+from revmax_spark.learning.passes import Key, Passes
+from revmax_spark.learning.shards import ShardedLog
+from revmax_spark.learning.stored_table import read_piece
+from revmax_spark.model.arrays import Array
+from revmax_spark.storage import Location
+from revmax_spark.workdir.executors import Result
+from revmax_spark.workdir.manifests import Entry
+
+HORIZONS = np.append(0, 1e6 * 2 ** np.arange(0, 32, 0.5))
+"""In microseconds, from a second to a century: when a past item's later actions are counted."""
+
+
+class Opening(NamedTuple):
+    item: str
+    topic: str | None
+    users: list[int]
+    times: list[int]
+    """Those who acted at the moment of the Kth are all here."""
+
+    @property
+    def birth(self) -> int:
+        return min(self.times)
+
+    @property
+    def moment(self) -> int:
+        return max(self.times)
+
+
+class Case(NamedTuple):
+    opening: Opening
+    observed: int
+    """The later actions, up to the period's end."""
+    growth: list[int]
+    """Those within each of HORIZONS, if the period asks for them."""
+
+
+@dataclass(frozen=True)
+class Period:
+    """The items whose first action is from `start` up to `stop`, followed up to and at `end`."""
+
+    start: int
+    stop: int
+    end: int
+    most: int | None = None
+    """If there are more, a sample chosen by hash."""
+    with_growth: bool = False
+
+
+def _opening_actions(rows: pa.Table, names: Array, moments: Array) -> Actions:
+    """From the rows up to each item's moment, so that later rows have no say in its topic either."""
+    places = pc.index_in(rows["item"], value_set=pa.array(names, pa.string()))
+    rows = rows.filter(pc.is_valid(places))
+    return actions_in(rows.filter(rows["time"].to_numpy() <= moments[places.drop_null().to_numpy()]))
+
+
+def _cases(scratch: Location, shard: Entry, period: Period, first: int) -> Result:
+    rows = read_piece(scratch, shard)
+    actions = actions_in(rows, before=period.end + 1)
+    starts, times, names = actions.starts, actions.time[actions.by_time], actions.items["name"].to_numpy(object)
+    chosen = np.flatnonzero(
+        (np.diff(starts) >= first) & (actions.births >= period.start) & (actions.births < period.stop)
+    )
+    chosen = np.sort(chosen[np.argsort(item_hashes(names[chosen]))[: period.most]])
+    moments = times[starts[chosen] + first - 1]
+    seen, cases = _opening_actions(rows, names[chosen], moments), []
+    for at, (item, moment, topic) in enumerate(zip(chosen, moments, seen.items["topic"], strict=True)):
+        own = slice(seen.starts[at], seen.starts[at + 1])
+        later = times[starts[item] + own.stop - own.start : starts[item + 1]] - moment
+        opening = names[item], None if pd.isna(topic) else topic, seen.user[own].tolist(), seen.time[own].tolist()
+        cases.append([opening, len(later), np.searchsorted(later, HORIZONS, "right").tolist() * period.with_growth])
+    return {"cases": cases}
+
+
+def sample_of(cases: Sequence[Case], most: int | None) -> list[Case]:
+    """Chosen by hash, and in order of the Kth action."""
+    kept = np.argsort(item_hashes([case.opening.item for case in cases]))[:most]
+    return sorted((cases[at] for at in kept), key=lambda case: (case.opening.moment, case.opening.item))
+
+
+def find_cases(passes: Passes, log: ShardedLog, periods: Mapping[Key, Period], first: int) -> dict[Key, list[Case]]:
+    works = {
+        key: [partial(_cases, passes.scratch, shard, period, first) for shard in log.shards]
+        for key, period in periods.items()
+    }
+    found = {}
+    for key, answers in passes.run("Finding items", works).items():
+        cases = [Case(Opening(*opening), *rest) for answer in answers for opening, *rest in answer["cases"]]
+        found[key] = sample_of(cases, periods[key].most)
+    return found

@@ -1,0 +1,74 @@
+"""Judging forecasts that are given as equally likely runs."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from revmax_spark.model.arrays import Array
+
+
+def crps(runs: Array, observed: float) -> Array:
+    """The continuous ranked probability score of each row: E|X - y| - E|X - X'| / 2, in actions. Lower is better.
+
+    X and X' are different runs, so that few runs do not count against a wide forecast.
+    """
+    ordered, count = np.sort(runs).astype(np.float64), runs.shape[-1]
+    spread = ordered @ (2 * np.arange(count) - count + 1) / max(count * (count - 1), 1)
+    return np.asarray(np.abs(ordered - observed).mean(axis=-1) - spread)
+
+
+class Judged(NamedTuple):
+    """One forecast, or with arrays many."""
+
+    expected: Array
+    p5: Array
+    p50: Array
+    p95: Array
+    crps: Array
+    below: Array
+    """The share of the runs under what was observed,"""
+    up_to: Array
+    """and at or under it."""
+
+    def inside(self, share: float) -> Array:
+        """The chance that the central range of this share holds, when a tie with its end is broken at random."""
+        tail, tied = (1 - share) / 2, self.up_to - self.below
+        overlap = np.maximum(np.minimum(self.up_to, 1 - tail) - np.maximum(self.below, tail), 0)
+        return np.where(tied > 0, overlap / np.where(tied > 0, tied, 1), np.abs(self.below - 0.5) <= share / 2)
+
+    def among(self, which: Array) -> "Judged":
+        return Judged(*(each[which] for each in self))
+
+
+def judged(runs: Array, observed: int) -> list[float]:
+    """The fields of a `Judged`."""
+    percentiles = np.quantile(runs, [0.05, 0.5, 0.95], method="inverted_cdf")
+    shares = (runs < observed).mean(), (runs <= observed).mean()
+    return [float(each) for each in (runs.mean(), *percentiles, crps(runs, observed), *shares)]
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Of some forecasts. The first two are means over the items."""
+
+    predicted: float
+    observed: float
+    inside_50: float
+    inside_90: float
+    crps: float
+    rank_correlation: float | None
+    """Spearman's, of the expected and the observed. None if either never varies."""
+
+    @classmethod
+    def of(cls, forecasts: Judged, observed: Array) -> "Figures":
+        varied = np.ptp(forecasts.expected) > 0 and np.ptp(observed) > 0
+        return cls(
+            predicted=float(forecasts.expected.mean()),
+            observed=float(observed.mean()),
+            inside_50=float(forecasts.inside(0.5).mean()),
+            inside_90=float(forecasts.inside(0.9).mean()),
+            crps=float(forecasts.crps.mean()),
+            rank_correlation=float(stats.spearmanr(forecasts.expected, observed)[0]) if varied else None,
+        )

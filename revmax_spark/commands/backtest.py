@@ -1,0 +1,47 @@
+"""Checking the model's forecasts against what a platform's own log says happened."""
+
+import json
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from revmax_spark.backtesting.backtester import Backtester
+from revmax_spark.backtesting.outcome import Outcome
+from revmax_spark.commands.log_job import open_log_job, refuse_changing_inputs
+from revmax_spark.inputs.values.ids import as_integers
+from revmax_spark.inputs.values.times import time_column
+from revmax_spark.report.backtest_page import render_backtest
+from revmax_spark.report.backtest_words import warnings_of
+from revmax_spark.report.learnt_graph import doubts_about_rows, timestamp
+from revmax_spark.results import Backtest
+from revmax_spark.runs.table_files import parquet_bytes
+from revmax_spark.settings.learning import BacktestOptions
+from revmax_spark.storage import Location
+
+if TYPE_CHECKING:
+    from revmax_spark.spark.sql import SparkSession
+
+_FILES = "forecasts.parquet", "report.html", "summary.json"
+
+
+def run_backtest(options: BacktestOptions, spark: "SparkSession | None" = None) -> Backtest:
+    splits = sorted({int(time_column(pa.array([text]), lambda _: "--split")[0][0]) for text in options.split})
+    if out := Location.of(options.out) if options.out else None:
+        for name in _FILES:
+            refuse_changing_inputs(out / name, options)
+        out.require_writable("--out")
+    with open_log_job(options, spark, out) as job:
+        learning = options.max_topics, options.max_delay_microseconds
+        tester = Backtester(job.passes, job.log, job.snapshot.graph, options.first, *learning, job.stopwatch, timestamp)
+        outcome = Outcome(tester.run(splits or tester.default_splits()))
+        own = {"first": options.first, "end": timestamp(job.log.end), "counts": job.log.counts}
+        own |= outcome.entries(timestamp)
+        summary = job.summary(own, [*warnings_of(own), *doubts_about_rows(job.log.counts)])
+        table, page = outcome.table(), render_backtest(summary)
+        if (numbers := as_integers(table["item"].combine_chunks())) is not None:
+            table = table.set_column(0, "item", numbers)
+        if out:
+            contents = parquet_bytes(table), page.encode(), json.dumps(summary, indent=2, allow_nan=False).encode()
+            for name, content in zip(_FILES, contents, strict=True):
+                (out / name).write(content, durable=True)
+        return Backtest(table, summary, page, out, spark)

@@ -1,0 +1,33 @@
+import itertools
+
+import numpy as np
+import pytest
+
+from revmax_spark.backtesting import calibration
+from revmax_spark.backtesting.scores import Judged, crps, judged
+
+
+def test_crps_is_its_definition_over_pairs_of_runs():
+    runs = np.random.default_rng(1).poisson(4, 30)
+    spread = np.mean([abs(a - b) for a, b in itertools.permutations(runs, 2)])
+    assert crps(runs, 7) == pytest.approx(np.abs(runs - 7).mean() - spread / 2)
+
+
+@pytest.mark.parametrize("mean", [0.2, 3, 500])
+def test_a_true_forecasts_ranges_hold_as_often_as_they_say_however_many_ties_there_are(mean):
+    runs = np.random.default_rng(1).poisson(mean, 400)
+    forecasts = Judged(*np.transpose([judged(runs, each) for each in runs]))
+    assert [forecasts.inside(share).mean() for share in (0.5, 0.9)] == pytest.approx([0.5, 0.9])
+
+
+def test_an_outcome_beyond_every_run_is_outside_and_one_between_runs_may_be_inside():
+    forecasts = Judged(*np.transpose([judged(np.array([2, 4]), each) for each in (0, 3, 9)]))
+    assert forecasts.inside(0.9).tolist() == [0, 1, 0]
+
+
+def test_calibration_takes_a_clear_winner_and_mixes_those_that_the_items_cannot_tell_apart():
+    scores = np.full((40, len(calibration.CANDIDATES)), 5.0)
+    scores[:, 7] = np.tile([0, 2], 20)
+    assert (calibration.adjustments_from(scores) == calibration.CANDIDATES[7]).all()
+    scores[:, 9] = np.tile([2, 0], 20)
+    assert np.array_equal(np.unique(calibration.adjustments_from(scores), axis=0), calibration.CANDIDATES[[7, 9]])
