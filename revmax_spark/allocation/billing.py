@@ -18,6 +18,7 @@ _MOST = Effort(1 << 26, 0, 200_000)  # A quarter of what a certificate may take.
 _APART = Effort(1 << 23, 192, 20_000)
 _ERROR, _GOOD_ENOUGH = 0.0025, 0.0033
 """The relative standard error aimed at, and the one that is not worth a second pass."""
+_ERROR_IN_DOUBT = 0.01  # A few dozen scenarios allow no better.
 _ROUNDING = 1e-12
 
 
@@ -63,7 +64,8 @@ def bill_of(runs: Outcomes, lost_to_rivals: float | None = None) -> Billing:
 
 def _runs_needed(runs: Outcomes) -> float:
     bills = runs.steadied(_whole_bills(runs))
-    return float(bills.var() / (_ERROR * bills.mean()) ** 2) if bills.mean() > 0 else 0.0
+    error = _ERROR_IN_DOUBT if runs.measured.ad.scenarios.in_doubt else _ERROR
+    return float(bills.var() / (error * bills.mean()) ** 2) if bills.mean() > 0 else 0.0
 
 
 def apart_trials(simulations: Simulations, measured: Sequence[Measurement]) -> list[Trial]:
@@ -96,9 +98,10 @@ def bills(simulations: Simulations, measured: Sequence[Measurement], arcs: int) 
     outcomes = {a: Outcomes.of(measured[a], found, without.get(a)) for a, found in first.items()}
     more = []
     for group, trial in trials.items():
-        needed = min(max(_runs_needed(outcomes[a]) for a in group), _MOST.runs(group, trial.size))
+        size = sum(first[a].size for a in group)  # Doubt can make it many times the estimate.
+        needed = min(max(_runs_needed(outcomes[a]) for a in group), _MOST.runs(group, size))
         if needed * (_ERROR / _GOOD_ENOUGH) ** 2 > (runs := first[group[0]].runs):
-            more.append(replace(trial, runs=needed - runs, stream=("bill", "more")))
+            more.append(replace(trial, runs=needed - runs, size=size, stream=("bill", "more")))
     for a, found in simulations.run(more)[0].items():
         outcomes[a] += Outcomes.of(measured[a], found, without.get(a))
     losses = losses_to_rivals(measured, apart)
