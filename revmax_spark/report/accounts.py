@@ -73,30 +73,15 @@ class Account(Figures):
 class Campaign(Figures):
     accounts: Sequence[Account]
     under_way: bool
+    knows_delay: bool
+    """Without a delay, nothing counts as in flight."""
 
     @classmethod
     def of(cls, summary: Mapping[str, Any]) -> "Campaign":
         accounts = [Account.of(row) for row in summary["advertisers"]]
         sums = {name: sum(getattr(each, name) for each in accounts) for name in Figures.__dataclass_fields__}
-        return cls(**sums, accounts=accounts, under_way=any(row["history"] for row in summary["advertisers"]))
+        under_way = any(row["history"] for row in summary["advertisers"])
+        return cls(**sums, accounts=accounts, under_way=under_way, knows_delay=summary["delay"]["basis"] != "none")
 
     def in_state(self, state: str) -> list[Account]:
         return [account for account in self.accounts if account.state == state]
-
-
-def completed(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """A summary that lacks the figures of a running campaign, with those of one that has nothing in flight."""
-    rows = []
-    for row in summary["advertisers"]:
-        done = row["delivered"]
-        billed = float(bill.billed(row["cpe"], done["engagements"], row["budget"], done["incentives"]))
-        done, spent = {"seed_engagements": done["seeds"], "billed": billed} | done, done["revenue"] + done["incentives"]
-        forecast = {key: spent + row[key] for key in ("payment_p5", "payment_p50", "payment_p95")}
-        missing = {
-            **{"acceptance": 1.0, "shown_to": None, "pays_for": None, "ended": False, "in_flight": {"revenue": 0.0}},
-            "forecast": forecast | {"billable": billed + row["billable"]},
-            "history": [done | {"label": "So far", "payment": spent}] if spent else [],
-        }
-        rows.append(missing | row | {"delivered": done})
-    alerts = [{"code": "warning", "message": message} for message in summary["warnings"]]
-    return {"delay": None, "alerts": alerts, **summary, "advertisers": rows}

@@ -5,7 +5,7 @@ from typing import Any
 import pyarrow as pa
 
 from revmax_spark.report import sentences
-from revmax_spark.report.accounts import Campaign, completed
+from revmax_spark.report.accounts import Campaign
 from revmax_spark.report.cards import cards
 from revmax_spark.report.shell import render
 from revmax_spark.runs.gate import failing_alerts
@@ -26,7 +26,6 @@ STOP_REASONS = {
 
 def render_report(summary: dict[str, Any], allocation: pa.Table) -> str:
     """The whole page for a run's summary and allocation."""
-    summary = completed(summary)
     return render(
         "report.html",
         run=summary,

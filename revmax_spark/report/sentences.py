@@ -38,7 +38,7 @@ def _span(seconds: float) -> str:
 
 
 def delay_in_words(summary: Mapping[str, Any]) -> str:
-    if not (delay := summary["delay"]):
+    if (delay := summary["delay"])["basis"] == "none":
         return ""
     return (
         f"Half of the followers who engage do so within {_span(delay['median_seconds'])}, and nine in ten within "

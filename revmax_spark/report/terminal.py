@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from revmax_spark.report import sentences
-from revmax_spark.report.accounts import Campaign, State, completed
+from revmax_spark.report.accounts import Campaign, State
 from revmax_spark.report.formats import clipped, count
 from revmax_spark.text import printable
 
@@ -41,11 +41,11 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def _so_far(summary: Mapping[str, Any], campaign: Campaign) -> list[str]:
+def _so_far(campaign: Campaign) -> list[str]:
     """A running campaign comes before tonight."""
     if not campaign.under_way:
         return []
-    flying = ["in_flight"] if summary["delay"] else []
+    flying = ["in_flight"] if campaign.knows_delay else []
     figures = ["budget", "engagements", "seed_engagements", "billed", "incentives", "given_away", *flying, "forecast"]
     return [
         "The campaign so far (forecast is the bill at the end, with tonight's seeds):",
@@ -107,7 +107,6 @@ def _sections(summary: Mapping[str, Any]) -> list[str]:
 
 
 def describe_allocation(summary: Mapping[str, Any]) -> str:
-    summary = completed(summary)
     campaign, rows = Campaign.of(summary), summary["advertisers"]
     passed = campaign.in_state(State.OVER) or campaign.in_state(State.HEADING_OVER)
     holds = "Tonight's seeds fit what is left of the budgets" if passed else "Every budget is certified"
@@ -117,7 +116,7 @@ def describe_allocation(summary: Mapping[str, Any]) -> str:
     assumed = sentences.simulation_in_words, sentences.strength_in_words, sentences.delay_in_words
     return "\n".join(
         [
-            *_so_far(summary, campaign),
+            *_so_far(campaign),
             table(rows, ["advertiser", "seeds", *_MONEY, "stopped_by"]),
             *_sections(summary),
             *_revenue(summary),
@@ -130,13 +129,12 @@ def describe_allocation(summary: Mapping[str, Any]) -> str:
 
 
 def describe_evaluation(summary: Mapping[str, Any]) -> str:
-    summary = completed(summary)
     money = ["revenue", "billable", "payment", "payment_low", "payment_high"]
     most = max(row["simulations"] for row in summary["advertisers"])
     runs = f"{summary['simulations']:,}" + (f" to {most:,}" if most > summary["simulations"] else "")
     return "\n".join(
         [
-            *_so_far(summary, Campaign.of(summary)),
+            *_so_far(Campaign.of(summary)),
             table(summary["advertisers"], ["advertiser", "seeds", "budget", "engagements", *money, "verdict"]),
             *_sections(summary),
             *_revenue(summary),

@@ -118,7 +118,7 @@ def summary_of(rows, **changed):
         "notes": [],
         "warnings": [],
         "alerts": [],
-        "delay": DELAY if any(row["in_flight"]["revenue"] for row in rows) else None,
+        "delay": DELAY if any(row["in_flight"]["revenue"] for row in rows) else DELAY | {"basis": "none"},
         "changes": None,
         "seconds": {"snapshot": 31.0, "sampling": 80.5, "certificate": 20.2, "total": 135.0},
         "settings": {"alpha": 0.2, "window": None, "undirected": False},
