@@ -16,7 +16,7 @@ from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
 from revmax_spark.inputs.values.times import moment, written
 from revmax_spark.model.advertisers import UserRows
 from revmax_spark.model.graph import Graph
-from revmax_spark.model.problem import units_of
+from revmax_spark.model.problem import groups_of
 from revmax_spark.model.traits import Traits
 from revmax_spark.progress import log
 from revmax_spark.results import Rehearsal
@@ -69,7 +69,7 @@ def _answers(world: World, tables: Tables, offers: UserRows, rows: list[Row], ti
     """A row for each new offer. It lapses if the ad or a rival has reached the user, or may not be shown to them."""
     sheet, committed = tables.advertisers, tables.committed
     answered = {row[:2] for row in rows if row.time is None or row.incentive is not None}
-    group_of = {sheet[a].name: group[0] for group in units_of(sheet) for a in group}
+    group_of = {sheet[a].name: group[0] for group in groups_of(sheet) for a in group}
     taken = {(group_of.get(row.advertiser), row.user) for row in rows if row.time is not None}
     sure = set(zip(committed.advertisers.tolist(), committed.users.tolist(), strict=True)) if committed else set()
     willing, found = world.willing(offers.users), []
@@ -90,7 +90,7 @@ def _followers(world: World, tables: Tables, rows: list[Row], start: int, end: f
     """An advertiser that has left the sheet keeps its rows, and gets no more."""
     ids, found = world.graph.ids.cast(pa.large_string()), []
     users = user_numbers(ids, pa.array([row.user for row in rows], pa.large_string())).tolist()
-    for group in units_of(tables.advertisers):
+    for group in groups_of(tables.advertisers):
         sheet = [tables.advertisers[a] for a in group]
         ads = [Ad(own.name, own.mixture, tables.audiences[own.shown_to] if own.shown_to else None) for own in sheet]
         places = {ad.name: at for at, ad in enumerate(ads)}
