@@ -52,6 +52,10 @@ def percent(share: float) -> str:
     return "under 0.1%" if text == "0.0%" and share > 0 else text
 
 
+def chance(share: float) -> str:
+    return "under 1%" if 0 < share < 0.01 else "over 99%" if 0.99 < share < 1 else f"{share:.0%}"
+
+
 def exact_percent(share: float) -> str:
     return f"{(100 * Decimal(str(share))).normalize():f}%"
 
@@ -77,7 +81,5 @@ def plain(value: Any) -> str:
     return clipped(without_credentials(str(value)), 1000)
 
 
-FILTERS = {
-    function.__name__: function
-    for function in (amount, headline, price, signed, count, percent, exact_percent, duration, moment, clipped, plain)
-}
+_NUMBERS = amount, headline, price, signed, count, percent, chance, exact_percent, duration
+FILTERS = {function.__name__: function for function in (*_NUMBERS, moment, clipped, plain)}

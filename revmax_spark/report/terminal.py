@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from revmax_spark.report import sentences
-from revmax_spark.report.accounts import Campaign, State
+from revmax_spark.report.accounts import Campaign
 from revmax_spark.report.formats import clipped, count
 from revmax_spark.text import printable
 
 _MOST_WARNINGS, _LONGEST_WARNING = 20, 400
 _MONEY = ("budget", "revenue", "billable", "incentives", "payment", "payment_high")
+_PERCENTILES = ("payment_p5", "payment_p50", "payment_p95")
 _BUDGET_PLACE = 20
 
 
@@ -64,7 +65,7 @@ def _so_far(campaign: Campaign) -> list[str]:
 def _revenue(summary: Mapping[str, Any]) -> list[str]:
     seeds, incentives = summary["seeds"], f"{summary['incentives']:,.2f}"
     hired = f"{count(seeds, 'seed')}, who {'is' if seeds == 1 else 'are'} paid {incentives}"
-    if any(row["acceptance"] < 1 for row in summary["advertisers"]):
+    if seeds and any(row["acceptance"] < 1 for row in summary["advertisers"]):
         hired = f"{count(seeds, 'offer')}. Those who accept are expected to be paid {incentives}"
     return [
         f"Revenue {summary['revenue']:,.2f} ({summary['revenue_low']:,.2f} to {summary['revenue_high']:,.2f}) "
@@ -73,25 +74,29 @@ def _revenue(summary: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def _range_picture(row: Mapping[str, Any]) -> str:
+def _range_picture(forecast: Mapping[str, float], budget: float) -> str:
     """From nothing to half as much again as the budget."""
 
     def place(money: float) -> int:
-        return min(round(_BUDGET_PLACE * money / (row["budget_left"] or 1)), len(cells) - 1)
+        return min(round(_BUDGET_PLACE * money / (budget or 1)), len(cells) - 1)
 
     cells = ["."] * (_BUDGET_PLACE * 3 // 2 + 1)
-    low, median, high = (place(row[f"payment_p{share}"]) for share in (5, 50, 95))
+    low, median, high = (place(forecast[name]) for name in _PERCENTILES)
     cells[low : high + 1] = "=" * (high + 1 - low)
     cells[median], cells[_BUDGET_PLACE] = "o", "+" if median == _BUDGET_PLACE else "|"
     return "".join(cells)
 
 
 def _sections(summary: Mapping[str, Any]) -> list[str]:
-    """One real campaign, the campaign so far, and the rivals."""
+    """One real campaign, the model, the audiences and the rivals."""
     rows = summary["advertisers"]
-    shown = [{**row, "overrun": f"{row['overrun_chance']:4.0%}", "range": _range_picture(row)} for row in rows]
-    lines = ["", "What one real campaign may cost, by percentile (= is the range, o its middle, | the budget):"]
-    lines.append(table(shown, ["advertiser", "payment_p5", "payment_p50", "payment_p95", "overrun", "range"]))
+    shown = [
+        {**row, **row["forecast"], "overrun": f"{row['overrun_chance']:4.0%}"}
+        | {"range": _range_picture(row["forecast"], row["budget"])}
+        for row in rows
+    ]
+    lines = ["", "What one real campaign may cost in all, by percentile (= is the range, o its middle, | the budget):"]
+    lines.append(table(shown, ["advertiser", *_PERCENTILES, "overrun", "range"]))
     if any(row["delivered"]["engagements"] or row.get("nights_left", 1) > 1 for row in rows):
         shown = [
             {**row, "delivered": row["delivered"]["engagements"], "predicted": (row["predicted"] or {}).get("modelled")}
@@ -101,6 +106,9 @@ def _sections(summary: Mapping[str, Any]) -> list[str]:
         paced = [name for name in ("nights_left", "budget_tonight") if name in rows[0]]
         lines += ["", "Engagements against the model, and what is left:"]
         lines.append(table(shown, ["advertiser", "delivered", "predicted", *learnt, "budget_left", *paced]))
+    if aimed := [row for row in rows if row["shown_to"] or row["pays_for"]]:
+        lines += ["", "Audiences (reach counts all who engage, and engagements those who are billed):"]
+        lines.append(table(aimed, ["advertiser", "shown_to", "pays_for", "reach", "engagements"]))
     if rivals := [row for row in rows if row["lost_to_rivals"] is not None]:
         lines += ["", table(rivals, ["rival_group", "advertiser", "revenue", "lost_to_rivals"])]
     return [*lines, ""]
@@ -108,9 +116,7 @@ def _sections(summary: Mapping[str, Any]) -> list[str]:
 
 def describe_allocation(summary: Mapping[str, Any]) -> str:
     campaign, rows = Campaign.of(summary), summary["advertisers"]
-    passed = campaign.in_state(State.OVER) or campaign.in_state(State.HEADING_OVER)
-    holds = "Tonight's seeds fit what is left of the budgets" if passed else "Every budget is certified"
-    verdict = holds if summary["certified"] else "NOT every budget is certified"
+    verdict = "Every budget is certified" if summary["certified"] else "NOT every budget is certified"
     room = "what is left of the budgets" if campaign.under_way else "the budgets"
     bound = f"No allocation within {room} earns more than {summary['upper_bound']:,.2f}."
     assumed = sentences.simulation_in_words, sentences.strength_in_words, sentences.delay_in_words

@@ -3,8 +3,6 @@
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.runs.summary import rival_groups
-
 MID_CAMPAIGN = {
     "delivered": {"engagements": 90, "seeds": 2, "incentives": 20.0, "revenue": 180.0}
     | {"seed_engagements": 2, "billed": 180.0},
@@ -78,6 +76,13 @@ def advertiser_row(name, seeds, engagements, incentives, cpe=2.0, **changed):
         "rival_group": None,
         "lost_to_rivals": None,
     } | changed
+
+
+def rival_groups(rows):
+    members = [row for row in rows if row["rival_group"]]
+    sums = {key: sum(row[key] for row in members) for key in ("revenue", "billable", "lost_to_rivals")}
+    names = [row["advertiser"] for row in members]
+    return [{"rival_group": row["rival_group"], "advertisers": names, **sums} for row in members[:1]]
 
 
 def summary_of(rows, **changed):

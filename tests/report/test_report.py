@@ -91,6 +91,7 @@ def test_a_healthy_night_leads_with_the_campaign_and_reads_like_no_failure():
 def test_a_budget_that_is_passed_is_never_green(budget, ended, tone, finding):
     delivered = MID_CAMPAIGN["delivered"] | {"billed": budget - 20.0}
     tea = advertiser_row("tea", 0, 0, 0, **MID_CAMPAIGN | {"delivered": delivered}, budget=budget, ended=ended)
+    tea["certified"] = ended
     summary = summary_of([rows()[0], tea])
     assert f'id="budgets" class="banner {tone}"' in render_report(summary, SEEDS)
     for text in both(summary):
@@ -114,12 +115,15 @@ def test_offers_are_not_called_seeds_and_audiences_are_named():
     assert "Expected incentives 105.00 paid only on acceptance Offers 4" in page
     assert "shown only to “adults” . Only engagements of “north” are billed. The figures expect 50.0%" in page
     assert "from 4 offers" in terminal
+    assert "tea adults north 321 200" in terminal
 
 
 def test_a_run_that_is_held_back_says_so_first():
     summary = summary_of(rows(), alerts=alerts_of(["Late."], "late-feed"), settings={"fail_on": ["late-*"]})
     text = words(summary)
-    assert text.index("held back. Hire nobody from it. --fail-on names its late-feed") < text.index("Expected revenue")
+    assert text.index("held back. Hire nobody from it. It has warnings that --fail-on names: late-feed") < text.index(
+        "Expected revenue"
+    )
 
 
 def test_names_cannot_steer_the_page_or_the_terminal():

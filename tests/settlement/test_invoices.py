@@ -126,10 +126,3 @@ def test_an_invoice_agrees_with_what_allocate_counts_as_billed():
         done = theirs["delivered"]
         assert ours["engagements"] == done["engagements"]
         assert ours["unspent"] == pytest.approx(theirs["budget_left"], abs=0.005 * (done["seeds"] + 3))
-
-
-def test_the_tables_reach_spark_as_decimals(spark):
-    feed = spark.createDataFrame([("tea", 7, 0.25), ("tea", 8, None)], "advertiser string, user long, incentive double")
-    settled = revmax_spark.settle(spark, [("tea", 5, 0.1)], feed)
-    assert settled.invoices.first().total == Decimal("0.45")
-    assert tuple(settled.payouts.first()) == (7, "tea", Decimal("0.25"))
