@@ -40,7 +40,7 @@ def rehearse(
     feed: Path | None = None,
     step: str = "1d",
     now: datetime | str | float | None = None,
-    delay: str | None = None,
+    delay: timedelta | str | None = None,
     acceptance: float = 1.0,
     strength: float = 1.0,
     strength_spread: float | None = None,

@@ -98,7 +98,11 @@ def _late_rows(feed: Feed, advertisers: Array, sheet: list[Advertiser]) -> tuple
             "cannot be of one kind: a small number counts as seconds since 1970. Write both as dates"
         )
     could_be_late = ends < (time.time() if feed.now is None else feed.now)
-    if len(untimed := np.flatnonzero(np.isnan(times) & could_be_late)):
+    unplaced = np.isnan(times)
+    if feed.dates is not None:  # A bare date does not place a row on a day that the campaign ends within.
+        by_date = True if feed.times is None else np.isnan(feed.times)
+        unplaced |= by_date & (times % DAY == 0) & (times <= ends) & (ends < times + DAY - 1)
+    if len(untimed := np.flatnonzero(unplaced & could_be_late)):
         feed.table.warnings.append(
             f"counted {counted(len(untimed), 'row')} without a `time`, which may be after the `ends` of "
             f"{some(feed.advertisers.take(untimed))}. Give every row its time"

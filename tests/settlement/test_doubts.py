@@ -57,6 +57,7 @@ def test_a_doubt_stops_the_invoices_until_it_is_settled(settle, tmp_path, feed, 
         (FEED + "tea,ann,5,1\n", "advertiser,daily_budget,budget_type,budget,cpe\ntea,9,Daily,9,1\n", "in doubt"),
         (TIMED + "tea,ann,5,2020-01-01\n", "advertiser,budget,cpe,ends\ntea,9,1,46101\n", "cannot be of one kind"),
         (TIMED + "tea,ann,5,01/02/2020\n", "advertiser,budget,cpe,ends\ntea,9,1,2020-01-01\n", "is '01/02/2020'"),
+        (FEED + "tea,ann,5,2020-01-01\n", "advertiser,budget,cpe,ends\ntea,9,1,2020-01-01 12:00\n", "placed in time"),
         (FEED + "tea,ann,1e40,1\n", SHEET, "too large"),
     ],
 )
@@ -72,6 +73,7 @@ def test_what_could_make_a_bill_wrong_is_refused(settle, feed, sheet, words):
         (FEED + "tea,Ann,,1\nshoes,ann,,1\n", SHEET, 3),
         (FEED + "tea,7,,1\ntea,7.0,,1\ntea,bob,,1\n", SHEET, 4),
         ("advertiser,user,incentive,device\ntea,ann,5,ios\ntea,bob,,web\n", SHEET, 9),
+        (FEED + "tea,ann,,2020-01-01\ntea,cy,,2020-01-02\n", "advertiser,budget,cpe,ends\ntea,9,1,2020-01-01\n", 1),
         (FEED + "tea,ann,,1\n", "advertiser,budget,cpe,ends\ntea,9,1,2999-01-01\n", 1),
     ],
 )
