@@ -87,6 +87,8 @@ def open_log_job(options: LearnOptions, spark: "SparkSession | None", folder: Lo
         graph, scratch = snapshot.graph, snapshot.workspace.scratch
         with stopwatch.stage("read"):
             rows = StoredTable.of_tables(scratch, source.rows(graph.ids)) if source.frame is None else None
+        if rows is None:
+            source.check_spellings(graph.ids)
         session, executors = setup.session(), setup.executors(snapshot)
         # Asking for the slots proves that the executors see the work folder.
         log.info("Graph: %s users, %s arcs. Spark slots: %d", f"{graph.users:,}", f"{graph.arcs:,}", executors.slots)

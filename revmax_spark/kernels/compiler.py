@@ -75,11 +75,18 @@ def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
     return dispatcher
 
 
+def _with_attributes(value: Any) -> Any:
+    """Compiled code reaches a record's fields as attributes, which NumPy allows only in this view."""
+    if isinstance(value, tuple):
+        return getattr(type(value), "_make", tuple)(map(_with_attributes, value))
+    return value.view((np.record, value.dtype)) if isinstance(value, np.ndarray) and value.dtype.names else value
+
+
 def _interpreted(function: Callable[..., Any]) -> Any:
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
         with np.errstate(all="ignore"):  # Compiled code wraps around and divides by zero without a word.
-            return function(*arguments)
+            return function(*map(_with_attributes, arguments))
 
     run.compile = lambda signature: None  # type: ignore[attr-defined]
     return run
