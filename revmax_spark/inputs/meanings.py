@@ -30,7 +30,9 @@ _LABEL = r"device|label|name|title|tags?|platform|browser|agent|creative|variant
 _CLOSED = r"(valid|effective|active) (to|until|thru|end)|^end at$"
 _TRIAL = r"^(is )?(test|sandbox|internal)( (event|row|user|account|mode|flag|traffic))?$"
 _COUNT = r"(engagement|click|like|share|conversion|interaction|event|action|unit|row|record|user)s"
-_COUNT = rf"((total|num|number|of|no|n|sum|billable|billed) )*({_COUNT}|({_COUNT}? )?(count|cnt)|quantity|qty|n|sign)"
+_COUNT = (
+    rf"((total|num|number|of|no|n|sum|billable|billed) )*({_COUNT}|({_COUNT}? )?(count|cnt)|quantity|qty|n|sign|weight)"
+)
 _TERMS = r"budget|period|units?|basis|per|interval|scale|pricing|cost|rate|fee|price|amount|^(frequency|type)$"
 _PERIOD = r"daily|weekly|monthly|nightly|(per|a) (day|week|month)|(day|week|month)$"
 _UNIT = r"micros?|cents?|pence|minor|thousands?|millions?|k|000s?|mille|cpm|per 1 ?000|percent(age)?"
@@ -69,7 +71,7 @@ def _void_values(name: str, values: Set[str], option: str) -> list[str]:
         fine = rf"{_VOID}|{sound}|never|no|not|timed" if refusals else _FINE
         odd = [value for value, own in spaced.items() if len(spaced) > 1 and not _has(fine, own)]
         return [value for value, own in spaced.items() if _has(rf"{void}|test|^d$", own)] or odd
-    if _has(_LABEL, name) or (refusals and _has("reason|source", name)):
+    if (_has(_LABEL, name) and not _has("event|action", name)) or (refusals and _has("reason|source", name)):
         return []
     marks = _TAKEN_BACK + "|revoked|removed|withdrawn" if refusals else _VOID
     is_metric = option == "advertisers" and _has("clicks|impressions|engagements|conversions|amount|spend", name)
@@ -118,3 +120,8 @@ def read_doubt(title: str, role: str, sample: list[str]) -> Doubt | None:
     if role == "time" and serials and any(float(cell) % 1 for cell in sample):
         return Doubt("was read as seconds, though it looks like a spreadsheet's days. Format it as a date and time")
     return None
+
+
+def states_a_unit(line: str) -> bool:
+    """Whether a title above the table says that its money is not in whole units."""
+    return _has(r"in (thousands|millions|cents|micros|pence|000s?)|000 s", _spaced(line))

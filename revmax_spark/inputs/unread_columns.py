@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from revmax_spark.inputs.columns import name_key
 from revmax_spark.inputs.faults import listed, shown
-from revmax_spark.inputs.meanings import Doubt, read_doubt, unread_doubt
+from revmax_spark.inputs.meanings import Doubt, read_doubt, states_a_unit, unread_doubt
 from revmax_spark.inputs.row_filters import coded_values, plain_value
 from revmax_spark.inputs.table import Batch, Table
 
@@ -23,9 +23,10 @@ def _remedy(table: Table, title: str, doubt: Doubt) -> str:
         return f", or {harmless} if the reading is right"
     if len(doubt.void) > 1 and not doubt.sound:  # Nothing says which value is the sound one.
         return f". Keep those that count with --where {shown(f'{column}=VALUE', 200)}, or {harmless} if all do"
+    caveat = ". If such a row cancels an earlier one, remove both" * (table.option != "advertisers")
     keeping = 0 < len(doubt.sound) < len(doubt.void) or doubt.sound == ("",)
     condition = f"{column}={'|'.join(doubt.sound)}" if keeping else f"{column}!={'|'.join(doubt.void)}"
-    return f". Leave them out with --where {shown(condition, 400)}, or {harmless} if they count"
+    return f". Leave them out with --where {shown(condition, 400)}, or {harmless} if they count{caveat}"
 
 
 def _record(table: Table, at: int, doubt: Doubt | None) -> None:
@@ -48,6 +49,8 @@ def watched(table: Table, found: Mapping[str, int], also_read: Iterable[int] = (
     for role, at in found.items():
         if at < len(table.names) and name_key(table.names[at]) not in table.harmless:
             _record(table, at, read_doubt(table.names[at], role, table.sampled(at)))
+    for line in filter(states_a_unit, table.preamble):
+        table.doubts[line] = f"read all money as whole units, despite {shown(line)}. Convert it, and delete that line"
     named = [at for at in unread if table.names[at] and name_key(table.names[at]) not in table.harmless]
     sampled = {at: set(map(plain_value, table.sampled(at))) for at in named}
     columns = [at for at in named if _is_worth_watching(table, at, sampled[at])]

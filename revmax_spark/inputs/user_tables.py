@@ -8,10 +8,12 @@ import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError
 from revmax_spark.inputs import opt_outs
+from revmax_spark.inputs.columns import ExpectedColumns, name_key
 from revmax_spark.inputs.evidence import WEAK, judge
 from revmax_spark.inputs.faults import counted, listed, refuse_rows, shown
 from revmax_spark.inputs.listings import VALUED, Kind, Listing, read_listing
-from revmax_spark.inputs.table import Findings, flags
+from revmax_spark.inputs.table import Findings, Table, flags
+from revmax_spark.inputs.text.dialect import is_number
 from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
 from revmax_spark.inputs.values.near_misses import near_misses
 from revmax_spark.model.advertisers import EVERY_ADVERTISER, Advertiser, UnmatchedRow, UserRows
@@ -83,6 +85,24 @@ def _match_matrix(listing: Listing, users: Array, graph: Graph, count: int) -> U
     return UserRows(np.repeat(users[known], count), advertisers, listing.values[known].ravel(), unmatched)
 
 
+def _check_for_advertisers(table: Table, names: pa.Array) -> None:
+    """Every row is about to serve all advertisers, which a column of their names would contradict."""
+    for at, title in enumerate(table.names):
+        cells = [cell for cell in table.sampled(at) if not is_number(cell)]
+        is_read = any(ExpectedColumns("", (role,)).candidates(role, [title]) for role in table.roles)
+        if (
+            title
+            and cells
+            and not is_read
+            and name_key(title) not in table.harmless
+            and opt_outs.among(names, cells) == cells
+        ):
+            table.doubts[title] = (
+                f"the column {shown(title)} names advertisers, but each row was read as for all of them. "
+                f"Pass --columns {shown(f'advertiser={title}')}, or --harmless {shown(f'{table.option}.{title}')}"
+            )
+
+
 def match(listing: Listing, graph: Graph, advertisers: list[Advertiser]) -> UserRows:
     """The rows with numbers in place of names."""
     users = user_numbers(graph.ids, listing.users)
@@ -90,6 +110,8 @@ def match(listing: Listing, graph: Graph, advertisers: list[Advertiser]) -> User
         return _match_matrix(listing, users, graph, len(advertisers))
     numbers, no_advertiser = _advertiser_numbers(listing, advertisers)
     names = pa.array([each.name for each in advertisers], pa.large_string())
+    if listing.advertisers is None:
+        _check_for_advertisers(listing.table, names)
     other_users = pc.unique(listing.users.filter(pa.array(users == UNKNOWN)))
     unmatched = pa.array(no_advertiser)
     other_names = names[:0] if listing.advertisers is None else pc.unique(listing.advertisers.filter(unmatched))

@@ -53,6 +53,7 @@ def rows_read(result, option):
         ("delivered", "is_billable|Y|Y|N"),
         ("delivered", "is_test|f|f|t"),
         ("delivered", "refund_amount|0.0|0.0|2.5"),
+        ("delivered", "event_name|click|click|refund"),
         ("delivered", "Op|I|I|D"),
         ("delivered", "_change_type|insert|insert|delete"),
         ("graph", "unfollowed_at|NULL|NULL|2026-01-01"),
@@ -87,6 +88,7 @@ def test_a_void_row_gets_a_warning_whose_remedies_work(checked, option, column, 
         ("advertisers", "budget_period|MONTH|MONTH|MONTH"),
         ("advertisers", "unit|thousands|thousands|thousands"),
         ("advertisers", "pricing_model|CPE|CPE|CPM"),
+        ("costs", "sponsor|tea|jam|tea"),
         ("costs", "price_unit|cents|cents|cents"),
     ],
 )
@@ -136,6 +138,14 @@ def test_a_name_that_gives_another_unit_gets_a_warning(write, name):
     sheet = write(f"advertiser,{name},cpe\ntea,100000000,2\n")
     given = ReadingOptions(graph=write("src,dst\n1,2\n", "g.csv"), advertisers=sheet, columns=f"budget={name}")
     assert [f"the column '{name}'" in warning for warning in check(given)["warnings"]] == [True]
+
+
+def test_a_title_that_gives_another_unit_gets_a_warning(write):
+    sheet = write("Budgets for March (in thousands)\n\nadvertiser,budget,cpe\ntea,100,2\n")
+    assert (
+        "in thousands"
+        in check(ReadingOptions(graph=write("src,dst\n1,2\n", "g.csv"), advertisers=sheet))["warnings"][0]
+    )
 
 
 def test_a_void_row_is_found_far_below_the_first(write):
