@@ -49,7 +49,7 @@ def watched(table: Table, found: Mapping[str, int], also_read: Iterable[int] = (
     for role, at in found.items():
         if at < len(table.names) and name_key(table.names[at]) not in table.harmless:
             _record(table, at, read_doubt(table.names[at], role, table.sampled(at)))
-    for line in filter(states_a_unit, table.preamble):
+    for line in filter(states_a_unit, table.preamble[:-1]):  # The last of these is the header.
         table.doubts[line] = f"read all money as whole units, despite {shown(line)}. Convert it, and delete that line"
     named = [at for at in unread if table.names[at] and name_key(table.names[at]) not in table.harmless]
     sampled = {at: set(map(plain_value, table.sampled(at))) for at in named}

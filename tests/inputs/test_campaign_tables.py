@@ -12,7 +12,7 @@ from revmax_spark.commands.check import check, describe
 from revmax_spark.inputs import audiences
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.inputs.side_tables import read_tables
-from revmax_spark.settings.inputs import ReadingOptions
+from revmax_spark.settings.allocation import CheckOptions
 from revmax_spark.settings.loader import load
 
 FEED = "advertiser,user,incentive,time\n"
@@ -25,7 +25,7 @@ MARCH = datetime(2026, 3, 1, tzinfo=UTC).timestamp()
 def options(write):
     def options(**given):
         given = {"graph": CHAIN, "advertisers": SHEET} | given
-        return ReadingOptions(**{k: write(v, f"{k}.csv") if "\n" in str(v) else v for k, v in given.items()})
+        return CheckOptions(**{k: write(v, f"{k}.csv") if "\n" in str(v) else v for k, v in given.items()})
 
     return options
 
@@ -90,8 +90,8 @@ def test_acceptance_is_a_chance_or_a_table_of_them(tables, refusal, write):
     rows = tables(acceptance="user,acceptance,advertiser\nann,40%,\nbob,1,jam\n").acceptance
     assert (rows.users.tolist(), rows.advertisers.tolist(), rows.values.tolist()) == ([0, 1], [-1, 1], [0.4, 1])
     assert "not between 0 and 1" in refusal(tables, acceptance="user,acceptance\nann,40\n")
-    assert "between 0 and 1" in refusal(load, ReadingOptions, {"graph": "g", "acceptance": "1.5"})
-    loaded = load(ReadingOptions, {"graph": "g"}, write("acceptance = 0.5\nnow = 2026-03-01T02:00:00+02:00", "a.toml"))
+    assert "between 0 and 1" in refusal(load, CheckOptions, {"graph": "g", "acceptance": "1.5"})
+    loaded = load(CheckOptions, {"graph": "g"}, write("acceptance = 0.5\nnow = 2026-03-01T02:00:00+02:00", "a.toml"))
     assert (loaded.acceptance, tables(now=loaded.now).delivered.now) == (0.5, MARCH)
 
 

@@ -9,7 +9,7 @@ from revmax_spark.commands.check import check, describe
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.inputs.side_tables import read_tables
-from revmax_spark.settings.inputs import ReadingOptions
+from revmax_spark.settings.allocation import CheckOptions
 
 
 @pytest.fixture
@@ -20,7 +20,7 @@ def options(write):
             "advertisers": "advertiser,budget,cpe\na,5,1\n",
             **texts,
         }
-        return ReadingOptions(**{name: write(text, f"{name}.csv") for name, text in texts.items()})
+        return CheckOptions(**{name: write(text, f"{name}.csv") for name, text in texts.items()})
 
     return options
 
@@ -69,8 +69,8 @@ def test_fingerprints_follow_what_was_read_not_how_it_was_written(options):
 
 def test_checking_files_loads_neither_spark_nor_numba(options):
     code = (
-        "import sys; from revmax_spark.commands.check import ReadingOptions, check;"
-        "check(ReadingOptions(graph=sys.argv[1], advertisers=sys.argv[2]));"
+        "import sys; from revmax_spark.commands.check import CheckOptions, check;"
+        "check(CheckOptions(graph=sys.argv[1], advertisers=sys.argv[2]));"
         "print({'pyspark', 'numba'} & set(sys.modules))"
     )
     given = options()
@@ -79,7 +79,7 @@ def test_checking_files_loads_neither_spark_nor_numba(options):
 
 def test_the_authors_flixster_files(data):
     folder = data / "flixster"
-    given = ReadingOptions(
+    given = CheckOptions(
         graph=folder / "flixster_plain.txt",
         advertisers=folder / "budgets.txt",
         spreads=folder / "flixster_cost_matrix_linear.txt",

@@ -9,7 +9,7 @@ import pytest
 from revmax_spark.commands.check import check, describe
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.inputs.side_tables import read_tables
-from revmax_spark.settings.inputs import ReadingOptions
+from revmax_spark.settings.allocation import CheckOptions
 
 HEADER = "advertiser,user,incentive,night\n"
 USERS = ["ann", "bob", "cy", "dee"]
@@ -18,7 +18,7 @@ USERS = ["ann", "bob", "cy", "dee"]
 @pytest.fixture
 def options(write):
     def options(source, **more):
-        return ReadingOptions(
+        return CheckOptions(
             graph=pa.table({"src": USERS[:-1], "dst": USERS[1:]}),
             advertisers=pa.table({"advertiser": ["tea", "jam"], "budget": [100, 100], "cpe": [2, 1]}),
             delivered=write(source) if isinstance(source, str) else source,

@@ -14,8 +14,7 @@ from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.inputs.side_tables import read_tables
 from revmax_spark.model.advertisers import EVERY_ADVERTISER as ALL
 from revmax_spark.runs.table_files import csv_bytes
-from revmax_spark.settings.allocation import EvaluateOptions
-from revmax_spark.settings.inputs import ReadingOptions
+from revmax_spark.settings.allocation import CheckOptions, EvaluateOptions
 from revmax_spark.settings.learning import LearnOptions
 
 SHEET = "advertiser,budget,cpe\n"
@@ -25,7 +24,7 @@ USERS = ["ann", "bob", "7", "Power User", "Ann Lee", "# 1 fan", "name"]
 
 @pytest.fixture
 def options(write):
-    def options(kind=ReadingOptions, columns=None, **sources):
+    def options(kind=CheckOptions, columns=None, **sources):
         graph = pa.table({"src": USERS[:-1], "dst": USERS[1:]})
         sources = {"graph": graph, "advertisers": SHEET + "tea,10,1\njam,15,1\n", **sources}
         files = {name: write(text, f"{name}.csv") for name, text in sources.items() if isinstance(text, str)}

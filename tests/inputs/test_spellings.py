@@ -11,7 +11,7 @@ from revmax_spark.commands.check import check
 from revmax_spark.inputs.actions import open_log
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.inputs.side_tables import read_tables
-from revmax_spark.settings.inputs import ReadingOptions
+from revmax_spark.settings.allocation import CheckOptions
 from revmax_spark.settings.learning import LearnOptions
 
 UUIDS = ["db5b5fab-8f4d-4e27-9da1-494c73cf256d", "73ab4876-7734-47c1-87fd-e805ec99108d", str(uuid.UUID(int=7**44))]
@@ -31,7 +31,7 @@ def options(ids, option="exclude", users=()):
     sheet = {"advertiser": ["tea"], "budget": [9], "cpe": [1], "shown_to": ["adults" * (option == "audiences")]}
     table = pa.table({"user": users, **{name: [value] * len(users) for name, value in TABLES[option].items()}})
     graph = pa.table({"src": ids[:-1], "dst": ids[1:]})
-    return ReadingOptions(graph=graph, advertisers=pa.table(sheet), **{option: table})
+    return CheckOptions(graph=graph, advertisers=pa.table(sheet), **{option: table})
 
 
 def matched(given, option):
@@ -130,4 +130,4 @@ def test_a_graph_with_a_doubtful_uuid_gets_a_warning(odd, words):
 def test_parquets_uuids_are_their_usual_text(tmp_path):
     ids = pa.array([uuid.UUID(each).bytes for each in UUIDS], pa.binary(16)).cast(pa.uuid())
     pq.write_table(pa.table({"src": ids[:-1], "dst": ids[1:]}), tmp_path / "follows.parquet")
-    assert read_graph(ReadingOptions(graph=tmp_path / "follows.parquet")).ids.to_pylist() == sorted(UUIDS)
+    assert read_graph(CheckOptions(graph=tmp_path / "follows.parquet")).ids.to_pylist() == sorted(UUIDS)

@@ -8,7 +8,7 @@ import pytest
 
 from revmax_spark.cli import main
 from revmax_spark.commands.check import check
-from revmax_spark.settings.inputs import ReadingOptions
+from revmax_spark.settings.allocation import CheckOptions
 from revmax_spark.settings.loader import load
 
 ROWS = {
@@ -30,7 +30,7 @@ def checked(write):
         text = "".join(f"{row},{cell}\n" for row, cell in zip(ROWS[option], column.split("|"), strict=True))
         tables = {name: write("\n".join(ROWS[name]), f"{name}.csv") for name in ("graph", "advertisers")}
         tables[option] = pd.read_csv(io.StringIO(text)) if typed else write(text, "changed.csv")
-        return check(load(ReadingOptions, tables | more))
+        return check(load(CheckOptions, tables | more))
 
     return checked
 
@@ -136,21 +136,20 @@ def test_a_harmless_column_gets_none(checked, option, column):
 @pytest.mark.parametrize("name", ["budget_micros", "Budget (cents)", "Budget ($000s)", "Daily budget"])
 def test_a_name_that_gives_another_unit_gets_a_warning(write, name):
     sheet = write(f"advertiser,{name},cpe\ntea,100000000,2\n")
-    given = ReadingOptions(graph=write("src,dst\n1,2\n", "g.csv"), advertisers=sheet, columns=f"budget={name}")
+    given = CheckOptions(graph=write("src,dst\n1,2\n", "g.csv"), advertisers=sheet, columns=f"budget={name}")
     assert [f"the column '{name}'" in warning for warning in check(given)["warnings"]] == [True]
 
 
 def test_a_title_that_gives_another_unit_gets_a_warning(write):
     sheet = write("Budgets for March (in thousands)\n\nadvertiser,budget,cpe\ntea,100,2\n")
     assert (
-        "in thousands"
-        in check(ReadingOptions(graph=write("src,dst\n1,2\n", "g.csv"), advertisers=sheet))["warnings"][0]
+        "in thousands" in check(CheckOptions(graph=write("src,dst\n1,2\n", "g.csv"), advertisers=sheet))["warnings"][0]
     )
 
 
 def test_a_void_row_is_found_far_below_the_first(write):
     rows = "".join(f"{user},{user + 1},{'ok' if user != 900 else 'removed'}\n" for user in range(1000))
-    assert "'removed'" in check(ReadingOptions(graph=write("src,dst,kind\n" + rows)))["warnings"][0]
+    assert "'removed'" in check(CheckOptions(graph=write("src,dst,kind\n" + rows)))["warnings"][0]
 
 
 def test_conditions_add_up_on_the_command_line(write, capsys):

@@ -12,7 +12,7 @@ from deltalake import DeltaTable, write_deltalake
 from revmax_spark.commands.check import check
 from revmax_spark.inputs.graph.reader import graph_fingerprint, read_graph
 from revmax_spark.inputs.side_tables import read_tables
-from revmax_spark.settings.inputs import ReadingOptions
+from revmax_spark.settings.allocation import CheckOptions
 
 HEADER = "advertiser,user,incentive\n"
 TEA, SHOES = "tea,ann,5\ntea,bob,\ntea,cy,\n", "shoes,dee,4\nshoes,gus,\n"
@@ -37,7 +37,7 @@ def options(write, tmp_path):
             write(content, f"table/{name}")
         graph = write("src,dst\nann,bob\nbob,cy\ncy,dee\ndee,gus\n", "graph.csv")
         sheet = write("advertiser,budget,cpe\ntea,100,2\nshoes,200,1.5\nhats,50,1\n", "sheet.csv")
-        return ReadingOptions(**{"graph": graph, "advertisers": sheet, option: tmp_path / "table"} | more)
+        return CheckOptions(**{"graph": graph, "advertisers": sheet, option: tmp_path / "table"} | more)
 
     return options
 

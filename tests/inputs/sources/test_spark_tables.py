@@ -5,7 +5,8 @@ import pytest
 
 from revmax_spark.commands.check import check
 from revmax_spark.inputs.graph.reader import read_graph
-from revmax_spark.settings.inputs import GraphOptions, ReadingOptions
+from revmax_spark.settings.allocation import CheckOptions
+from revmax_spark.settings.inputs import GraphOptions
 from revmax_spark.spark import frames
 from revmax_spark.spark.frames import arrow_batches, to_spark
 
@@ -39,6 +40,6 @@ def test_dataframes_and_catalog_tables_read_like_files(spark, arcs_of, refusal):
     assert "cannot read the table 'nowhere'" in refusal(read_graph, GraphOptions(graph="table:nowhere"), spark)
 
     sheet = spark.sql("select 'a' advertiser, 1500.10 budget, 2 cpe, null max_seeds")
-    result = check(ReadingOptions(graph=pa.table({"src": [1], "dst": [2]}), advertisers=sheet), spark)
+    result = check(CheckOptions(graph=pa.table({"src": [1], "dst": [2]}), advertisers=sheet), spark)
     unset = dict.fromkeys(("max_seeds", "nights_left", "rival_group"))
     assert result["advertisers"] == [{"advertiser": "a", "budget": 1500.1, "cpe": 2, "mixture": {}, **unset}]
