@@ -14,6 +14,7 @@ from revmax_spark.allocation.nights.open_tries import OpenTries
 from revmax_spark.backtesting.openings import Opening
 from revmax_spark.backtesting.outlook import DRAWS, Outlook
 from revmax_spark.kernels.simulation.forward_arcs import forward_arrays, out_arcs
+from revmax_spark.learning.calendar import Calendar
 from revmax_spark.learning.fitting import Fit
 from revmax_spark.learning.probabilities import probabilities_of
 from revmax_spark.learning.time_bins import TimeBins
@@ -52,6 +53,7 @@ class Forecaster:
     bins: TimeBins
     delay_curve: Array
     age_curve: Array
+    calendar: Calendar
     popularity_shape: float
 
     @classmethod
@@ -60,7 +62,16 @@ class Forecaster:
         (probabilities, traits), view, common = probabilities_of(fit), fit.evidence.view, fit.common
         own = {"probabilities": probabilities.T, "background": fit.background.rates}
         arrays = replace(graph, files={**graph.files, **{name: put(graph.folder, each) for name, each in own.items()}})
-        return cls(arrays, view.kept, traits, view.bins, common.delay_curve, common.age_curve, common.popularity_shape)
+        return cls(
+            arrays,
+            view.kept,
+            traits,
+            view.bins,
+            common.delay_curve,
+            common.age_curve,
+            fit.calendar,
+            common.popularity_shape,
+        )
 
     def _mixture(self, topic: str | None, topics: int) -> Array:
         """A topic that the training period did not have is taken for any of those that it had."""
@@ -82,16 +93,20 @@ class Forecaster:
             credit = own / np.maximum(own + pulled, 1e-300)
         return shape + credit.sum(), rate
 
-    def _shown_in_time(self, opening: Opening, delay: Delay, horizon: float, tried: float, alone: float) -> float:
-        """The simulator has no clock. So later tries are weakened to the share of them that shows before the end."""
-        waits = horizon * np.append(0, np.geomspace(1e-6, 1, _MOMENTS))
-        by_tries = delay.cdf(waits + (opening.moment - np.array(opening.times))[:, None] / _SECOND).sum(axis=0)
-        by_itself = self.bins.share_by(self.age_curve, opening.moment - opening.birth + waits * _SECOND)
-        arrivals = np.array([tried, alone]) @ [
-            np.diff(each) / max(np.ptp(each), 1e-300) for each in (by_tries, by_itself)
-        ]
-        shown = delay.cdf(horizon - (waits[1:] + waits[:-1]) / 2)
-        return float(shown @ arrivals / max(np.sum(arrivals), 1e-300))
+    def _timing(self, opening: Opening, delay: Delay, end: int, tried: float, alone: float) -> tuple[float, float]:
+        """The simulator has no clock, so time becomes two factors: on the direct arrivals, and on their own tries.
+
+        Both allow for the calendar, where it is known, and the second for the tries that the end cuts off.
+        """
+        times = opening.moment + (end - opening.moment) * np.append(0, np.geomspace(1e-6, 1, _MOMENTS))
+        by_tries = delay.cdf((times - np.array(opening.times)[:, None]) / _SECOND).sum(axis=0)
+        by_itself = self.bins.share_by(self.age_curve, times - opening.birth)
+        shares = np.array([np.diff(each) / max(np.ptp(each), 1e-300) for each in (by_tries, by_itself)])
+        arrivals = np.array([tried, alone]) @ shares * self.calendar.mean(times)
+        starts = (times[1:, None] + times[:-1, None]) / 2
+        answers = np.minimum(starts + self.bins.edges, end)
+        shown = (np.diff(delay.cdf((answers - starts) / _SECOND)) * self.calendar.mean(answers)).sum(axis=1)
+        return arrivals.sum() / max(tried + alone, 1e-300), shown @ arrivals / max(arrivals.sum(), 1e-300)
 
     def _belief(
         self, opening: Opening, arcs: Arcs, alone: Array, delay: Delay, horizon: float
@@ -121,6 +136,6 @@ class Forecaster:
         gone = np.bincount(users, minlength=len(rates)) > 0
         to_come = np.ptp(self.bins.share_by(self.age_curve, np.array([opening.moment, end]) - opening.birth))
         alone = Pending(np.flatnonzero(~gone), -np.expm1(-rates[~gone] * shape / rate * to_come))
-        in_time = self._shown_in_time(opening, delay, horizon, tried.chances.sum(), alone.chances.sum())
+        timing = self._timing(opening, delay, end, tried.chances.sum(), alone.chances.sum())
         diffusion = Diffusion.of(tuple(mixture), gone=gone)
-        return Outlook(arrays, diffusion, tried, alone, strengths, shape, in_time, stream("runs", opening.item))
+        return Outlook(arrays, diffusion, tried, alone, strengths, shape, *timing, stream("runs", opening.item))

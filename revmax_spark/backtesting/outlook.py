@@ -38,8 +38,9 @@ class Outlook:
     """and the mean popularity."""
     strengths: Array
     popularity_shape: float
-    in_time: float
-    """The share of later tries that shows before the end."""
+    direct: float
+    onward: float
+    """What time does to the direct arrivals, and to their tries."""
     seed: int
 
     def later_actions(self, adjustments: Array) -> Array:
@@ -49,8 +50,8 @@ class Outlook:
         popularities = special.gammaincinv(self.popularity_shape, evenly[0]) / self.popularity_shape
         tried, alone = self.tried.chances.sum(), self.alone.chances.sum()
         arrivals = (tried * self.strengths / self.strengths.mean() + alone * popularities) / max(tried + alone, 1e-300)
-        arrivals *= level * np.exp(spread * special.ndtri(evenly[1]) - spread**2 / 2)
-        pulls = onward * self.strengths * self.in_time
+        arrivals *= self.direct * level * np.exp(spread * special.ndtri(evenly[1]) - spread**2 / 2)
+        pulls = onward * self.strengths * self.onward
         strongest = max(pulls.max(), 1e-9)
         scenarios = np.column_stack([pulls.ravel() / strongest, arrivals.ravel(), np.ones(pulls.size)])
         return np.asarray(self._cascade(strongest).run(scenarios[:, None], self.seed).sizes.reshape(pulls.shape))

@@ -3,6 +3,8 @@
 A user who has not acted on an item does so at a rate. It is a background, user * popularity * a curve in the item's
 age, plus for each followee who has acted, arc * strength * a curve in the delay. A first actor's arcs have one more
 factor, the seed strength. An item's popularity and strength never leave its piece.
+
+The calendar's activity multiplies all these rates alike. So it weighs the exposures, and does not move the credit.
 """
 
 from typing import NamedTuple
@@ -20,6 +22,8 @@ class Common(NamedTuple):
 
     delay_curve: Array
     age_curve: Array
+    activity: Array
+    """By the period in which a wait begins and its bin, the calendar's mean when it ends."""
     seed_strength: float
     strength_shape: float
     popularity_shape: float
@@ -63,11 +67,17 @@ class Credits(NamedTuple):
     pair_unused: Array
     pair_credit: Array
     pair_squares: Array
-    delays: Array
-    ages: Array
-    """Two rows, by bin: the credit, and the credit expected if the curve's share there were 1."""
+    delay_credit: Array
+    age_credit: Array
+    """By bin."""
+    delay_exposure: Array
+    age_exposure: Array
+    """By period and bin: the credit expected, if the curve's share there and the activity were 1."""
+    births: Array
+    actions: Array
+    """By period: the items that start, and the actions that are not an item's first."""
     seeds: Array
-    """The same two rows for later actors and for first actors, at a seed strength of 1."""
+    """The credit, and that expected at a seed strength of 1: for later actors, and for first actors."""
     strength_centring: Array
     strength_slopes: Array
     popularity_slopes: Array
@@ -93,21 +103,28 @@ def share_credit(
     item, pair, cause, effect, cell = (
         each.astype(np.intp) for each in (piece.item, piece.pair, piece.cause, piece.effect, piece.cell)
     )
-    age, left, delay = (each.astype(np.intp) for each in (piece.age, piece.left, piece.delay))
-    actions, items, size, first = len(item), len(piece.life), len(bins), age == 0
+    actions, items, size, first = len(item), len(piece.life), len(bins), piece.age == 0
+    # These number a period and a bin together.
+    acted, born = piece.period.astype(np.intp) * size, piece.born.astype(np.intp) * size
+    delay, left, age, lived = acted[cause] + piece.delay, acted + piece.left, born[item] + piece.age, born + piece.life
+    delays, ages = common.activity * common.delay_curve, common.activity * common.age_curve
+
+    def by_period(places: Array, weights: Array) -> Array:
+        return np.bincount(places, weights, delays.size).reshape(delays.shape)
+
     seeding = np.where(first, common.seed_strength, 1.0)
 
     force = (before.strength[item] * seeding)[cause] * rates.hazard_alone[cell]
-    pull = force * bins.density(common.delay_curve)[delay]
-    own = before.popularity[item] * rates.background_alone[pair] * bins.density(common.age_curve)[age]
+    pull = force * bins.density(common.delay_curve)[piece.delay]
+    own = before.popularity[item] * rates.background_alone[pair] * bins.density(common.age_curve)[piece.age]
     pulled = np.bincount(effect, pull, actions)
     per_rate = 1 / np.maximum(own + pulled, 1e-300)
     credit, own_credit = pull * per_rate[effect], own * per_rate
 
-    arrived = passed(common.delay_curve)
+    arrived, within = passed(delays).ravel(), delays.ravel()[delay]
     window = arrived[left]
-    early = _before_the_middle(force * common.delay_curve[delay])
-    unused = window[cause] - arrived[delay] + early * common.delay_curve[delay]
+    early = _before_the_middle(force * within)
+    unused = window[cause] - arrived[delay] + early * within
     hazard = rates.followee[pair][cause] * rates.follower[pair][effect]
     audience = rates.audience[pair]
     expected = np.maximum(audience * window - np.bincount(cause, hazard * unused, actions), 0)
@@ -116,16 +133,15 @@ def share_credit(
     weight = of_item * seeding
     cut = weight[cause] * hazard
     open_at_end = weight * audience - np.bincount(cause, cut, actions)
-    delay_endings = np.bincount(left, open_at_end, size) + np.bincount(delay, cut, size)
-    by_delay = np.maximum(at_risk(delay_endings) - np.bincount(delay, cut * early, size), 0)
+    delay_endings = by_period(left, open_at_end) + by_period(delay, cut)
 
-    aged, background = passed(common.age_curve), rates.background[pair]
-    life, absent = aged[piece.life], common.crowd[piece.topic] - np.bincount(item, background, items)
+    aged, background = passed(ages).ravel(), rates.background[pair]
+    life, absent = aged[lived], common.crowd[piece.topic] - np.bincount(item, background, items)
     popularity = _tally(
         item, own_credit, np.maximum(absent, 0) * life + np.bincount(item, background * aged[age], items)
     )
     popular = popularity.factors(common.popularity_shape)
-    age_endings = np.bincount(piece.life, popular * absent, size) + np.bincount(age, popular[item] * background, size)
+    age_endings = by_period(lived, popular * absent) + by_period(age, popular[item] * background)
 
     by_cell = _tally(cell, credit, np.bincount(cell, weight[cause] * unused, len(piece.cells)))
     by_pair = _tally(pair, own_credit, np.bincount(pair, popular[item] * (life[item] - aged[age]), len(piece.pairs)))
@@ -140,8 +156,12 @@ def share_credit(
         pair_unused=by_pair.expected,
         pair_credit=by_pair.credit,
         pair_squares=by_pair.squares,
-        delays=np.array([np.bincount(delay, credit, size), by_delay]),
-        ages=np.array([np.bincount(age, own_credit, size), at_risk(age_endings)]),
+        delay_credit=np.bincount(piece.delay, credit, size),
+        age_credit=np.bincount(piece.age, own_credit, size),
+        delay_exposure=np.maximum(at_risk(delay_endings) - by_period(delay, cut * early), 0),
+        age_exposure=at_risk(age_endings),
+        births=np.bincount(piece.born, minlength=len(delays)),
+        actions=np.bincount(piece.period, ~first, len(delays)),
         seeds=np.array([np.bincount(first[cause], credit, 2), np.bincount(first, of_item * expected, 2)]),
         strength_centring=strength.centring(common.strength_shape),
         strength_slopes=strength.slopes(common.strength_shape),

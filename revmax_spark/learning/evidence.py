@@ -15,6 +15,7 @@ import numpy as np
 
 from revmax_spark.kernels.matches import find_matches
 from revmax_spark.learning.actions import Actions, actions_in, item_hashes
+from revmax_spark.learning.calendar import Calendar
 from revmax_spark.learning.passes import Key, Passes, Record, put_record, read_record, take_record
 from revmax_spark.learning.shards import ShardedLog
 from revmax_spark.learning.stored_table import read_piece
@@ -39,6 +40,7 @@ class View:
     topics: int
     bins: TimeBins
     max_delay: int | None
+    start: int
     end: int
     """It sees the actions up to and at this time."""
     held_out: int
@@ -50,7 +52,11 @@ class View:
     @classmethod
     def of(cls, survey: Survey, end: int, max_delay: int | None) -> "View":
         bins = TimeBins.covering(end - survey.span[0], survey.tick, max_delay)
-        return cls(survey.before, survey.kept, len(survey.topics), bins, max_delay, end, end + 1)
+        return cls(survey.before, survey.kept, len(survey.topics), bins, max_delay, survey.span[0], end, end + 1)
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar.covering(self.start, self.end, self.bins.tick)
 
     def without_topics(self) -> "View":
         return replace(self, kept=(), topics=1)
@@ -64,7 +70,8 @@ class Piece(NamedTuple):
     """The distinct ones here, ascending."""
     topic: Array
     life: Array
-    """By item: its topic, and the time from its first action to the end."""
+    born: Array
+    """By item: its topic, the time from its first action to the end, and the period of that action."""
     item: Array
     pair: Array
     """By action: places in the arrays above,"""
@@ -74,6 +81,7 @@ class Piece(NamedTuple):
     """the time from the action to the end,"""
     last_age: Array
     """the item's age when the action's exposures close,"""
+    period: Array
     held_out: Array
     cause: Array
     effect: Array
@@ -99,8 +107,9 @@ def _piece(view: View, graph: Mapping[str, Array], actions: Actions, items: rang
     delay, left, bins = time[effect] - time[cause], view.end - time, view.bins
     age, window = time - births[item], left if view.max_delay is None else np.minimum(left, view.max_delay)
     return Piece(
-        *(pairs, cells, topic, bins.of(view.end - births)),
-        *(item, pair.astype(np.int32), bins.of(age), bins.of(left), bins.of(age + window), time >= view.held_out),
+        *(pairs, cells, topic, bins.of(view.end - births), view.calendar.periods_of(births)),
+        *(item, pair.astype(np.int32), bins.of(age), bins.of(left), bins.of(age + window)),
+        *(view.calendar.periods_of(time), time >= view.held_out),
         *(cause, effect, cell.astype(np.int32), bins.of(delay), np.array(np.count_nonzero(delay == 0))),
     )
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from revmax_spark.learning.background import Background
+from revmax_spark.learning.calendar import PERIODS
 from revmax_spark.learning.census import Census
 from revmax_spark.learning.credit import Common, Credits, ItemFactors, Rates, share_credit
 from revmax_spark.learning.evidence import Piece
@@ -42,16 +43,16 @@ def _e_step(
     return {"credits": put_record(scratch, credits), "items": put_record(scratch, after), "rates": rates}
 
 
-def _refitted_curve(curve: Array, sums: Array) -> tuple[Array, float]:
-    """The curve, and how many times as much credit it expects as the old one did."""
-    credit, expected = sums
+def _refitted_curve(curve: Array, credit: Array, expected: Array) -> Array:
     if not (credit.sum() > 0 and expected @ curve > 0):
-        return curve, 1.0
-    possible = curve > 0
-    reached = expected / expected.max()
+        return curve
+    possible, reached = curve > 0, expected / expected.max()
     fitted = possible * (credit + reached * _CURVE_PRIOR / possible.sum()) / np.maximum(reached, _THIN_TAIL)
-    fitted /= fitted.sum()
-    return fitted, float(expected @ fitted / (expected @ curve))
+    return np.asarray(fitted / fitted.sum())
+
+
+def _ratio(new: Array, old: Array) -> float:
+    return float(new.sum() / old.sum()) if old.sum() > 0 and new.sum() > 0 else 1.0
 
 
 def _refitted_seed_strength(old: float, sums: Array) -> tuple[float, float]:
@@ -79,7 +80,10 @@ class Fit:
         self.background = Background(alone, alone, ones[:1])
         self.shapes = first_shapes(view.topics)
         curves = view.bins.flat_curve(view.bins.delays), view.bins.flat_curve(len(view.bins) - 2)
-        self.common = Common(*curves, 1.0, FIRST_SHAPE, FIRST_SHAPE, alone.sum(axis=1))
+        self.calendar, self._landings = view.calendar, view.calendar.landings(view.bins)
+        self.common = Common(
+            *curves, np.ones((PERIODS, len(view.bins))), 1.0, FIRST_SHAPE, FIRST_SHAPE, alone.sum(axis=1)
+        )
         by_cell = np.full(len(self.evidence.cells), hazard)
         self._rates = Rates(hazard * ones, ones, hazard * ones * graph.out_degrees(), alone, alone, by_cell)
         self._users = UserFactors(ones[:, :1], ones[:1], ones[:1])
@@ -93,14 +97,37 @@ class Fit:
         rates = evidence.deal(self._rates[:-1], self._rates[-1:])
         return [partial(step, *each) for each in zip(evidence.pieces, rates, self.items, strict=True)]
 
+    def _refitted_times(self) -> tuple[Array, Array, Array, list[float]]:
+        """The two curves, the calendar's table, and how many times as much credit each curve now expects.
+
+        The calendar comes last, and takes only what the curves leave.
+        """
+        old, credits = self.common, self.credits
+        curves, before, after, landed = [], [], [], np.zeros(PERIODS)
+        for curve, credit, exposure in (
+            (old.delay_curve, credits.delay_credit, credits.delay_exposure),
+            (old.age_curve, credits.age_credit, credits.age_exposure),
+        ):
+            curves.append(_refitted_curve(curve, credit, (exposure * old.activity).sum(axis=0)))
+            before.append(exposure * curve * old.activity)
+            after.append(exposure * curves[-1])
+            landed += np.tensordot(after[-1], self._landings) * _ratio(credit, after[-1] * old.activity)
+        self.calendar = self.calendar.refitted(credits.actions, landed, credits.births)
+        activity = self._landings @ self.calendar.activity
+        return (
+            curves[0],
+            curves[1],
+            activity,
+            [_ratio(new * activity, was) for new, was in zip(after, before, strict=True)],
+        )
+
     def update(self, results: Sequence[Result]) -> None:
         for stale in [*filter(None, self.items), *(result["rates"] for result in results)]:
             discard(self.evidence.passes.scratch, stale)
         self.items = [result["items"] for result in results]
         self.credits = credits = self.evidence.total(Credits, (result["credits"] for result in results))
         old = self.common
-        delay_curve, by_delay = _refitted_curve(old.delay_curve, credits.delays)
-        age_curve, by_age = _refitted_curve(old.age_curve, credits.ages)
+        delay_curve, age_curve, activity, (by_delay, by_age) = self._refitted_times()
         seed_strength, by_seeds = _refitted_seed_strength(old.seed_strength, credits.seeds)
         scale = by_delay * by_seeds / common_scale(credits.strength_centring)
         self.influence = arcs = Influence(self.evidence, credits, scale, self._users, self.shapes)
@@ -111,6 +138,7 @@ class Fit:
         self.common = Common(
             delay_curve,
             age_curve,
+            activity,
             seed_strength,
             next_shape(old.strength_shape, credits.strength_slopes),
             next_shape(old.popularity_shape, credits.popularity_slopes),
@@ -130,7 +158,9 @@ class Fit:
             return False
         moves = np.abs(np.diff(self.history[-3:], axis=0)).max(axis=0)
         still = moves[0] <= _SETTLED_CREDIT * (self.census.successes + 1) and moves[1:].max() <= _SETTLED_SHAPE
-        return bool(still) or len(self.history) >= _MOST_PASSES
+        # Credit that overshot toward 0 comes back by steps that are tiny at first.
+        recovering = self.history[-1][0] > (1 + _SETTLED_SHAPE) * self.history[-2][0]
+        return bool(still and not recovering) or len(self.history) >= _MOST_PASSES
 
 
 def fit_all(passes: Passes, censuses: Mapping[Key, Census]) -> dict[Key, Fit]:

@@ -49,9 +49,14 @@ class _Shares(NamedTuple):
 
 
 def _windows(scratch: Location, entry: Entry, common: Common, held_out: bool) -> Result:
-    piece, aged = read_record(Piece, scratch, entry), passed(common.age_curve)
-    influence = passed(common.delay_curve)[piece.left] * np.where(piece.age, 1.0, common.seed_strength)
-    sums = influence, aged[piece.last_age] - aged[piece.age]
+    piece, activity = read_record(Piece, scratch, entry), np.ones_like(common.activity) if held_out else common.activity
+    arrived, aged, born = (
+        passed(activity * common.delay_curve),
+        passed(activity * common.age_curve),
+        piece.born[piece.item],
+    )
+    influence = arrived[piece.period, piece.left] * np.where(piece.age, 1.0, common.seed_strength)
+    sums = influence, aged[born, piece.last_age] - aged[born, piece.age]
     by_pair = [np.bincount(piece.pair, each * exposing(piece, held_out)) for each in sums]
     return put_record(scratch, (piece.pairs, piece.cells, *by_pair))
 

@@ -61,16 +61,20 @@ class TimeBins:
         """How much of the curve has passed."""
         return np.asarray(np.interp(elapsed, self.edges, np.cumsum(curve)[:-1]))
 
-    def quantile(self, curve: Array, share: Array | float) -> Array:
+    @property
+    def true_edges(self) -> Array:
         """A time of one tick stands for the half tick on either side, and not for the bin that holds it."""
-        return np.asarray(np.interp(share, np.cumsum(curve)[:-1], self.edges + (0.5 - _SLACK) * self.tick))
+        return self.edges + (0.5 - _SLACK) * self.tick
+
+    def quantile(self, curve: Array, share: Array | float) -> Array:
+        return np.asarray(np.interp(share, np.cumsum(curve)[:-1], self.true_edges))
 
 
 def passed(curve: Array) -> Array:
     """How much of the curve has passed at the middle of each bin."""
-    return np.asarray(np.cumsum(curve) - curve / 2)
+    return np.asarray(np.cumsum(curve, axis=-1) - curve / 2)
 
 
 def at_risk(endings: Array) -> Array:
     """The weight that lasts through each bin, from the weight that ends in the middle of each."""
-    return np.maximum(passed(endings[::-1])[::-1], 0)
+    return np.maximum(passed(endings[..., ::-1])[..., ::-1], 0)

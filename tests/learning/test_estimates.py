@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 from revmax_spark.learning import evidence
 from revmax_spark.learning.actions import Actions
+from revmax_spark.learning.calendar import PERIODS, Calendar
 from revmax_spark.learning.credit import Common, ItemFactors, Rates, share_credit
 from revmax_spark.learning.factors import FIRST_SHAPE, Tally, next_shape
 from revmax_spark.learning.time_bins import TimeBins, gap_histogram, passed, tick_of
@@ -27,7 +28,7 @@ def random_case(random):
 
 
 def pieces(graph, actions, bins):
-    view = evidence.View(None, (), 1, bins, None, END, END)
+    view = evidence.View(None, (), 1, bins, None, 0, END, END)
     return list(evidence.pieces_of(view, {"offsets": graph.offsets, "sources": graph.sources}, actions))
 
 
@@ -41,7 +42,9 @@ def test_credits_and_exposures_agree_with_a_loop_over_every_user_and_item(random
     delays, ages = (np.pad(random.dirichlet(np.ones(len(bins) - 2)), 1) for _ in range(2))
     (piece,) = pieces(graph, actions, bins)
     by_user = np.array([followee, follower, np.bincount(graph.sources, hazards, USERS), alone, alone])
-    common = Common(delays, ages, 2.0, 1e12, 1e12, np.array([alone.sum()]))  # Such shapes keep items' factors at 1.
+    common = Common(
+        delays, ages, np.ones((PERIODS, len(bins))), 2.0, 1e12, 1e12, np.array([alone.sum()])
+    )  # Such shapes keep items' factors at 1.
     rates = Rates(*by_user[:, piece.pairs], hazards[piece.cells])
     found, _ = share_credit(piece, bins, common, rates, ItemFactors(*np.ones((3, ITEMS))))
 
@@ -69,8 +72,12 @@ def test_credits_and_exposures_agree_with_a_loop_over_every_user_and_item(random
     assert whole - dense(piece.cells, found.cell_unused, len(ends)) == pytest.approx(exposure, rel=1e-4)
     assert dense(piece.pairs, found.pair_credit, USERS) == pytest.approx(own_credit)
     assert found.background_exposure - dense(piece.pairs, found.pair_unused, USERS) == pytest.approx(own_exposure)
-    assert found.delays[1] @ delays == pytest.approx(hazards @ exposure, rel=1e-4) == found.seeds[1] @ [1, 2]
-    assert found.ages[1] @ ages == pytest.approx(alone @ own_exposure)
+    assert (
+        found.delay_exposure.sum(axis=0) @ delays
+        == pytest.approx(hazards @ exposure, rel=1e-4)
+        == found.seeds[1] @ [1, 2]
+    )
+    assert found.age_exposure.sum(axis=0) @ ages == pytest.approx(alone @ own_exposure)
 
 
 def test_pieces_hold_whole_items_and_every_match_once(monkeypatch):
@@ -112,6 +119,15 @@ def test_one_lucky_exposure_moves_a_factor_a_little_and_does_not_vouch_for_itsel
     tally = Tally(np.ones(1), np.ones(1), np.full(1, 0.01))
     assert tally.factors(1.0) == pytest.approx(2 / 1.01)
     assert tally.factors(1.0) * tally.without_own(1.0) == pytest.approx(1 / 1.01)
+
+
+def test_waits_land_in_the_periods_that_random_ones_do():
+    random, bins, calendar = np.random.default_rng(1), TimeBins.covering(6300, 1, None), Calendar.covering(0, 6300, 1)
+    for period, wait in ((0, 3), (10, 15), (40, 22), (60, 16)):
+        starts = calendar.start + calendar.length * (period + random.random(100_000))
+        ends = starts + random.uniform(*bins.true_edges[wait - 1 : wait + 1], len(starts))
+        seen = np.bincount(calendar.periods_of(ends[ends <= 6300.5]), minlength=PERIODS)
+        assert calendar.landings(bins)[period, wait] == pytest.approx(seen / seen.sum(), abs=0.01)
 
 
 def test_months_of_any_length_and_days_with_a_clock_change_are_one_tick():

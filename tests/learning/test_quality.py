@@ -101,6 +101,21 @@ def test_where_most_users_come_alone_the_total_and_the_share_explained_are_right
     assert learnt.verdict.survives
 
 
+def test_a_rush_at_the_end_of_the_log_is_not_taken_for_the_usual_level(learn):
+    usual = Habits(alone=10, strength=0.3, life=DAY / 4, span=50 * DAY)
+    rush = WORLD.timed_log(200, replace(usual, alone=30, strength=0.9, span=6 * DAY), random_seed=2)
+    log = pd.concat([WORLD.timed_log(900, usual), rush.assign(item=rush.item + 900, time=rush.time + 50 * DAY)])
+    assert (~rush.alone).sum() > 0.5 * (~log.alone).sum()
+    assert learn(log.drop(columns="alone")).probabilities.sum() == pytest.approx(0.3 * TRUTH.sum(), rel=0.2)
+
+
+@pytest.mark.parametrize("days", [0, 10])
+def test_items_that_start_together_or_early_do_not_pass_for_a_platform_that_falls_quiet(learn, days):
+    log = WORLD.timed_log(600, Habits(strength=0.5, span=10**9)).drop(columns="alone")
+    log["time"] += log.item * days * DAY // 600 - log.groupby("item").time.transform("min")
+    assert learn(log).probabilities.sum() == pytest.approx(0.5 * TRUTH.sum(), rel=0.15)
+
+
 def test_a_nearly_sure_arc_is_found_in_a_log_of_whole_steps(learn):
     rows = [(user, i, 1000 * i + wait) for i in range(200) for user, wait in (("a", 0), ("b" if i % 10 else "c", 5))]
     learnt = learn(pd.DataFrame(rows, columns=["user", "item", "time"]), pd.DataFrame({"src": "a", "dst": ["b", "c"]}))
