@@ -1,13 +1,10 @@
 """Campaigns on Epinions that do not wait for their cascades. The package is told only the feed, now and declined."""
 
-import contextlib
 import shutil
 import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from types import SimpleNamespace
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -18,10 +15,9 @@ from benchmarks.measuring import show
 from benchmarks.spark_alone import local_session
 from benchmarks.timed_world import DAY, Ad, TimedWorld, willing_users
 from benchmarks.world import World
-from revmax_spark.commands.job import Setup
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.settings.inputs import GraphOptions
-from tests.instances import InThisProcess
+from tests.instances import without_a_jvm
 
 START = 1_735_689_600
 
@@ -51,18 +47,6 @@ CASES = {
     "choosy": Case(nights=3, acceptance=0.7, large_acceptance=0.25),
 }
 """`prompt-100` is `slower-100` without its delay."""
-
-
-@contextlib.contextmanager
-def without_a_jvm():
-    """The executors' tasks run in this process. The seeds are the same, and the times are not Spark's."""
-    with mock.patch.multiple(
-        Setup,
-        executors=lambda *_: InThisProcess(1),
-        prepare_session=lambda _: None,
-        session=lambda _: SimpleNamespace(version="none"),
-    ):
-        yield None
 
 
 class Campaigns:

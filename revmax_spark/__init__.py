@@ -10,6 +10,7 @@ from revmax_spark.api.comparison import compare
 from revmax_spark.api.evaluation import evaluate
 from revmax_spark.api.generation import generate
 from revmax_spark.api.learning import learn
+from revmax_spark.api.quoting import quote
 from revmax_spark.api.rehearsal import rehearse
 from revmax_spark.api.settlement import settle
 from revmax_spark.errors import HeldBackError, InputError, RevmaxError, StorageError
@@ -21,6 +22,7 @@ from revmax_spark.results import (
     GeneratedFiles,
     InputCheck,
     Learning,
+    Quote,
     Rehearsal,
     Settlement,
 )
@@ -36,6 +38,7 @@ __all__ = [
     "InputCheck",
     "InputError",
     "Learning",
+    "Quote",
     "Rehearsal",
     "RevmaxError",
     "Settlement",
@@ -48,6 +51,7 @@ __all__ = [
     "evaluate",
     "generate",
     "learn",
+    "quote",
     "rehearse",
     "settle",
 ]

@@ -113,6 +113,33 @@ class Evaluation(_Result):
         return terminal.describe_evaluation(self.summary)
 
 
+class Quote(_Result):
+    """What each budget would buy each prospect.
+
+    Attributes:
+        summary: What `revmax quote --json` prints.
+        path: The folder written, or None.
+    """
+
+    def __init__(
+        self, summary: dict[str, Any], table: pa.Table, out: Location | None, spark: "sql.SparkSession | None"
+    ) -> None:
+        super().__init__(spark)
+        self.summary, self.path, self._table = summary, out.address if out else None, table
+
+    @property
+    def quotes(self) -> "sql.DataFrame":
+        """A Spark DataFrame with one row a prospect and budget, as in quotes.csv."""
+        return to_spark(self._spark, self._table)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """`quotes`, without Spark."""
+        return self._table.to_pandas()
+
+    def __repr__(self) -> str:
+        return terminal.describe_quote(self.summary)
+
+
 class Comparison(_Result):
     """Algorithms side by side.
 

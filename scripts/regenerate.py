@@ -26,6 +26,7 @@ ROOT = Path(__file__).parents[1]
 POSITIONAL = {
     "allocate": ("spark", "graph", "advertisers"),
     "evaluate": ("spark", "graph", "advertisers", "allocation"),
+    "quote": ("spark", "graph", "advertisers", "prospects"),
     "compare": ("spark", "graph", "advertisers"),
     "learn": ("spark", "graph", "actions"),
     "backtest": ("spark", "graph", "actions"),

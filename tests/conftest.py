@@ -29,6 +29,15 @@ def spark():
         yield session
 
 
+@pytest.fixture
+def no_jvm():
+    """Commands run their executors' tasks in this process. tests/api shows that Spark gives the same results."""
+    from tests.instances import without_a_jvm
+
+    with without_a_jvm():
+        yield
+
+
 @pytest.fixture(scope="session")
 def data():
     if not SHARED_DATA.is_dir():

@@ -4,12 +4,14 @@ import contextlib
 import dataclasses
 import itertools
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
 
 from revmax_spark.allocation.algorithms import Demands
 from revmax_spark.allocation.planner import Planner
+from revmax_spark.commands.job import Setup
 from revmax_spark.model.arrays import frozen
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
@@ -39,6 +41,18 @@ class InThisProcess:
 
     def run(self, what, tasks):
         return [task.run() for task in tasks]
+
+
+@contextlib.contextmanager
+def without_a_jvm():
+    """The executors' tasks run in this process. The seeds are the same, and the times are not Spark's."""
+    with mock.patch.multiple(
+        Setup,
+        executors=lambda *_: InThisProcess(1),
+        prepare_session=lambda _: None,
+        session=lambda _: SimpleNamespace(version="none"),
+    ):
+        yield None
 
 
 @contextlib.contextmanager

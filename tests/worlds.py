@@ -30,8 +30,11 @@ def _winners(tries):
     return [(ad, chance) for ad, chance in chances.items() if chance > 0]
 
 
-def exact_outcomes(graphs, seed_lists):
-    """The probability of each tuple of engagements, when ads race, each on its own graph of one topic."""
+def exact_outcomes(graphs, seed_lists, billed=None):
+    """The probability of each tuple of engagements, when ads race, each on its own graph of one topic.
+
+    `billed` has the users who count, for each ad.
+    """
     arcs, ads = [list(arcs_with_chances(graph)) for graph in graphs], range(len(graphs))
 
     @functools.cache
@@ -43,7 +46,10 @@ def exact_outcomes(graphs, seed_lists):
             by_user[user].append((ad, p))
         for step in itertools.product(*map(_winners, by_user.values())):
             won = {user: ad for user, (ad, _) in zip(by_user, step, strict=True) if ad is not None}
-            gone, counts = taken.union(won), collections.Counter(won.values())
+            gone, counts = (
+                taken.union(won),
+                collections.Counter(ad for user, ad in won.items() if not billed or user in billed[ad]),
+            )
             following = [(v, ad, p) for ad in ads for u, v, p in arcs[ad] if won.get(u) == ad and v not in gone and p]
             for later, chance in onwards(gone, tuple(sorted(following))).items():
                 outcomes[tuple(later[ad] + counts[ad] for ad in ads)] += chance * math.prod(p for _, p in step)

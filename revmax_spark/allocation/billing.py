@@ -28,6 +28,8 @@ class Billing:
     """As computed, so sampling error may leave `billable` a little above the revenue."""
     forecast: Forecast
     reach: float
+    engagements_range: Sequence[float]
+    """The 5th and 95th percentile of what tonight's seeds add."""
 
     def reported(self, measured: Measurement, strength_spread: float) -> Bill:
         """Only a spread of strengths can truly bill more than the revenue, which is at the estimate."""
@@ -58,7 +60,10 @@ def bill_of(runs: Outcomes, lost_to_rivals: float | None = None) -> Billing:
     billable = max(runs.mean_added(_billed(ad.cpe, runs.sizes, ad.budget_left, runs.incentives) - without), 0.0)
     low, median, high = percentiles(ad.cpe * runs.added + runs.incentives)
     return Billing(
-        Bill(billable, overrun, low, median, high, lost_to_rivals), forecast, measured.engagements + runs.unbilled
+        Bill(billable, overrun, low, median, high, lost_to_rivals),
+        forecast,
+        measured.engagements + runs.unbilled,
+        percentiles(runs.added)[::2],
     )
 
 

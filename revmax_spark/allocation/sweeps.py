@@ -1,14 +1,13 @@
 """The points of a comparison, and the problem at each."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from revmax_spark.allocation.algorithms import WINDOWED_ALGORITHMS
-from revmax_spark.model.arrays import Array
-from revmax_spark.model.incentives import Columns, Incentives
+from revmax_spark.model.incentives import Incentives, RepeatedColumns
 from revmax_spark.model.problem import Problem
 from revmax_spark.settings.comparison import CompareOptions, model_and_alpha
 
@@ -50,18 +49,6 @@ def points(options: CompareOptions, advertisers: int) -> list[tuple[str, Point]]
     return list(dict.fromkeys(found))
 
 
-@dataclass(frozen=True)
-class _Repeated:
-    columns: Columns
-    originals: Sequence[int]
-
-    def key(self, advertiser: int) -> Hashable:
-        return self.columns.key(self.originals[advertiser])
-
-    def of(self, advertiser: int) -> Array:
-        return self.columns.of(self.originals[advertiser])
-
-
 def problem_at(point: Point, problem: Problem, modelled: bool) -> Problem:
     """`modelled` says that the incentives come from a model, not from agreed costs."""
     incentives, users = problem.incentives, problem.users
@@ -77,5 +64,5 @@ def problem_at(point: Point, problem: Problem, modelled: bool) -> Problem:
         ads.append(replace(problem.ads[original], advertiser=own))
     barred_for, barred = np.divmod(problem.excluded_pairs, users)
     pairs = np.concatenate([number * users + barred[barred_for == old] for number, old in enumerate(originals)])
-    acceptance = problem.acceptance and _Repeated(problem.acceptance, originals)
-    return Problem(users, ads, _Repeated(incentives, originals), problem.excluded, pairs, acceptance)
+    acceptance = problem.acceptance and RepeatedColumns(problem.acceptance, originals)
+    return Problem(users, ads, RepeatedColumns(incentives, originals), problem.excluded, pairs, acceptance)

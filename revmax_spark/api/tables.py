@@ -38,6 +38,8 @@ _AMOUNT_BY_USER = ("spreads", "costs", "acceptance")
 
 def as_table(option: str, value: Any, renames: Any = None) -> Any:
     """A path or a frame stands as it is, and so does what the readers should refuse."""
+    if option == "prospects":
+        return as_table("advertisers", value, renames)
     if isinstance(value, Allocation | Learning):
         return value._table
     if isinstance(value, str | bytes) or any(hasattr(type(value), mark) for mark in ("columns", "mapInArrow")):

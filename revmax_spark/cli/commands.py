@@ -8,7 +8,7 @@ import click
 
 from revmax_spark.cli.flags import with_options
 from revmax_spark.results import Allocation
-from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, EvaluateOptions, SampleOptions
+from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, EvaluateOptions, QuoteOptions, SampleOptions
 from revmax_spark.settings.comparison import CompareOptions
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.settings.housekeeping import PruneOptions, RunsOptions
@@ -53,6 +53,18 @@ def evaluate(options: EvaluateOptions, as_json: bool) -> None:
 
     result = run_evaluation(options)
     print_json(result.summary) if as_json else click.echo(repr(result))
+
+
+@revmax.command()
+@with_options(QuoteOptions)
+@as_json
+def quote(options: QuoteOptions, as_json: bool) -> None:
+    """Say what some budgets would buy a new client, and what the booked ones would lose."""
+    from revmax_spark.commands.quote import run_quote
+
+    result = run_quote(options)
+    pages = [f"Page: {(Location.of(result.path or '') / name).address}" for name in result.summary["pages"].values()]
+    print_json(result.summary) if as_json else click.echo("\n".join([repr(result), *pages]))
 
 
 @revmax.command()

@@ -39,6 +39,12 @@ def feed_alerts(so_far: CampaignSoFar) -> Iterator[Alert]:
             "The feed's nights show engagements that came late. That is allowed for, but a column `time` would tell "
             "the delay, and what is still to come, much better.",
         )
+    if so_far.belief.clock.timing == "none" and any(ad.pending for ad in so_far.ads):
+        yield Alert(
+            Code.LATE_ENGAGEMENTS,
+            "Engagements take time, but the feed does not say when they came, so all are taken as last night's and "
+            "what is in flight may be far off. Add a column `time`, or pass --delay 0 if every cascade has ended.",
+        )
     if min(values) < max(values) and not so_far.conditions.strength_spread:
         yield Alert(
             Code.STRENGTHS_DIFFER,

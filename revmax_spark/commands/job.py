@@ -143,7 +143,7 @@ def _check_folders(options: PricingOptions, out: str | None) -> None:
 
 @contextlib.contextmanager
 def open_job(options: PricingOptions, spark: "SparkSession | None", out: str | None = None) -> Iterator[Job]:
-    if options.advertisers is None:
+    if options.advertisers is None and not hasattr(options, "prospects"):
         raise InputError("--advertisers is required.")
     with open_setup(options, spark) as setup, contextlib.ExitStack() as stack:
         _check_folders(options, out)

@@ -3,6 +3,8 @@
 import difflib
 import re
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -86,12 +88,19 @@ def _ends(column: pa.Array, where: Where) -> list[float | None]:
     return [None if np.isnan(end) else end for end in last_moments(column, where, "ends").tolist()]
 
 
-def _check_rival_groups(groups: list[str | None], where: Where, table: Table, faults: Faults) -> None:
-    keys = look_alike(pa.array([name or "" for name in groups], pa.string())).to_pylist()
-    sizes, first = Counter(filter(None, groups)), dict[str, str]()
-    for name, size in sizes.items():
-        row = groups.index(name)
-        if (earlier := first.setdefault("".join(keys[row].casefold().split()), name)) != name:
+def _check_rival_groups(
+    groups: list[str | None], booked: Sequence[Advertiser], where: Where, table: Table, faults: Faults
+) -> None:
+    others = [own.rival_group for own in booked]
+    keys = look_alike(pa.array([name or "" for name in [*others, *groups]], pa.string())).to_pylist()
+    keys = ["".join(key.casefold().split()) for key in keys]
+    sizes, first = (
+        Counter(filter(None, [*groups, *others])),
+        {key: name for key, name in zip(keys, others, strict=False) if name},
+    )
+    for name in dict.fromkeys(filter(None, groups)):
+        row, size = groups.index(name), sizes[name]
+        if (earlier := first.setdefault(keys[len(others) + row], name)) != name:
             faults.add(
                 f"{where(row)}: the rival groups {shown(name)} and {shown(earlier)} differ only by case, spaces or "
                 "the like. Spell them the same if they are one group, and otherwise rename one."
@@ -131,12 +140,17 @@ def _check_names(names: list[str], table: Table) -> None:
 
 
 def read_sheet(
-    options: ReadingOptions, topics: tuple[str, ...] | None, findings: Findings, spark: Any = None
+    options: ReadingOptions,
+    topics: tuple[str, ...] | None,
+    findings: Findings,
+    spark: Any = None,
+    option: str = "advertisers",
+    booked: Sequence[Advertiser] = (),
 ) -> list[Advertiser]:
-    """The advertisers. `topics` is None if the graph's are not known."""
+    """The advertisers, or the prospects who would join the `booked`. `topics` is None if the graph's are not known."""
     if options.advertisers is None:
         raise InputError("--advertisers is missing: a table `advertiser, budget, cpe`.")
-    expected = _SHEET.renamed(options.columns)
+    expected = replace(_SHEET, option=option).renamed(options.columns)
     table = open_table(options.advertisers, expected, options, spark)
     if not table.sample:
         raise InputError(f"{table.label} holds no advertisers.")
@@ -157,7 +171,12 @@ def read_sheet(
         with faults.gathering():
             column = columns.pop(name)
             terms[name] = _ends(column, where) if name == "ends" else _labels(column, name, where)
-    _check_rival_groups(terms["rival_group"], where, table, faults)
+    _check_rival_groups(terms["rival_group"], booked, where, table, faults)
+    taken = set(look_alike(pa.array([own.name for own in booked], pa.large_string())).to_pylist())
+    faults.add_rows(
+        np.array([key in taken for key in look_alike(pa.array(names, pa.large_string())).to_pylist()]),
+        lambda row: f"{where(row)}: {shown(names[row])} is in --advertisers too. Keep it in only one of the two.",
+    )
     with faults.gathering():
         numbers = amounts(columns, where, table, options.decimal, faults, may_be_blank=tuple(_LEAST))
         _check_numbers(numbers, where, faults)
@@ -180,7 +199,7 @@ def read_sheet(
     )
     money = numbers["budget"].tolist(), numbers["cpe"].tolist()
     rows = zip(names, *money, mixed, most, nights, *terms.values(), strict=True)
-    findings.add("Advertisers", table)
+    findings.add(option.capitalize(), table)
     if weights is not table:
         findings.add("Topic weights", weights)
     return [Advertiser(*row) for row in rows]

@@ -74,7 +74,9 @@ def _void_values(name: str, values: Set[str], option: str) -> list[str]:
     if (_has(_LABEL, name) and not _has("event|action", name)) or (refusals and _has("reason|source", name)):
         return []
     marks = _TAKEN_BACK + "|revoked|removed|withdrawn" if refusals else _VOID
-    is_metric = option == "advertisers" and _has("clicks|impressions|engagements|conversions|amount|spend", name)
+    is_metric = option in ("advertisers", "prospects") and _has(
+        "clicks|impressions|engagements|conversions|amount|spend", name
+    )
     if _has(rf"{marks}|{_CLOSED}|{_TRIAL}", name) and not is_metric:
         return list(filter(_is_set, values))
     if _has(sound, name):
@@ -85,8 +87,8 @@ def _void_values(name: str, values: Set[str], option: str) -> list[str]:
 def unread_doubt(title: str, values: Set[str], option: str) -> Doubt | None:
     """Why a column that is not read may change what the rows mean. `values` are its distinct plain values."""
     name = _spaced(title)
-    if option in ("advertisers", "costs", "delivered", "committed") and _has(_TERMS, name):
-        pattern = rf"{_UNIT}|{_PERIOD}" if option == "advertisers" else _UNIT
+    if option in ("advertisers", "prospects", "costs", "delivered", "committed") and _has(_TERMS, name):
+        pattern = rf"{_UNIT}|{_PERIOD}" if option in ("advertisers", "prospects") else _UNIT
         terms = [value for value in values if not re.search(r"^[\d.,]+ ?k?$", value) and _has(pattern, _spaced(value))]
         if terms and not _has("name|label|report|reporting|billing", name):
             return Doubt(

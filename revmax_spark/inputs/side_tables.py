@@ -58,6 +58,8 @@ class Tables:
     acceptance: float | UserRows | None = None
     audiences: Mapping[str, Array] = field(default_factory=dict)
     """For each `shown_to` and `pays_for` of the sheet, its users in the graph: int32, ascending."""
+    prospects: int = 0
+    """How many of the last advertisers came from --prospects."""
 
 
 def given_tables(options: ReadingOptions) -> dict[str, Any]:
@@ -144,14 +146,26 @@ def _campaign(
     return replace(tables, delivered=delivered, audiences=audiences)
 
 
+def _sheets(
+    options: ReadingOptions, topics: tuple[str, ...] | None, findings: Findings, spark: Any
+) -> tuple[list[Advertiser], int]:
+    """The advertisers and then any prospects, so that every other table may name either; and the prospects' number."""
+    if (source := getattr(options, "prospects", None)) is None:
+        return read_sheet(options, topics, findings, spark), 0
+    booked = [] if options.advertisers is None else read_sheet(options, topics, findings, spark)
+    own = options.model_copy(update={"advertisers": source} | ({"topic_weights": None} if booked else {}))
+    prospects = read_sheet(own, topics, findings, spark, "prospects", booked)
+    return [*booked, *prospects], len(prospects)
+
+
 def gather_tables(
     options: ReadingOptions, graph: Graph | None, topics: tuple[str, ...] | None, spark: Any, faults: Faults
 ) -> Tables:
     """As much as can be read. Without a graph, each table is still checked by itself."""
-    advertisers: list[Advertiser] = []
+    advertisers, prospects = list[Advertiser](), 0
     findings, fingerprints, found, opened = Findings(), {}, {}, {}
     with faults.gathering():
-        advertisers = read_sheet(options, topics, findings, spark)
+        advertisers, prospects = _sheets(options, topics, findings, spark)
         fingerprints["advertisers"] = xxhash.xxh3_128_hexdigest(repr(advertisers).encode())
     for option, source in given_tables(options).items():
         with faults.gathering():
@@ -170,7 +184,7 @@ def gather_tables(
     acceptance = options.acceptance if isinstance(options.acceptance, float) else chances
     notes, warnings = findings.notes, findings.warnings
     tables = Tables(advertisers, spreads, costs, exclude, committed, notes, fingerprints, warnings, None, acceptance)
-    tables = _campaign(options, graph, tables, findings, spark, faults)
+    tables = _campaign(options, graph, replace(tables, prospects=prospects), findings, spark, faults)
     if declined and tables.delivered and graph is not None:
         names = [each.name for each in advertisers]
         delivered = with_declined(tables.delivered, declined, opened["declined"], graph.ids, names)

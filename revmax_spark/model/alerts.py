@@ -26,7 +26,7 @@ class Code(StrEnum):
 
     LATE_FEED = "late-feed", "The last run's seeds are not in `--delivered` as paid. Their money may be spent again."
     OPEN_OFFER = "open-offer", "A seed of the last run is neither paid nor declined."
-    LATE_ENGAGEMENTS = "late-engagements", "The feed has nights but no times, and shows engagements that came late."
+    LATE_ENGAGEMENTS = "late-engagements", "Engagements come late, and the feed lacks the times that tell how late."
     UNEXPLAINED_ENGAGEMENTS = "unexplained-engagements", "No chain leads from a paid seed to many of the engagements."
     STRENGTHS_DIFFER = "strengths-differ", "No one strength explains all advertisers, so each has its own."
     IMPLAUSIBLE_STRENGTH = "implausible-strength", "The estimated strength is so far from 1 that an input is in doubt."
@@ -49,6 +49,7 @@ class Code(StrEnum):
 
     INPUT_GRAPH = "input-graph", "The graph may have been misread."
     INPUT_ADVERTISERS = "input-advertisers", "The sheet may have been misread."
+    INPUT_PROSPECTS = "input-prospects", "`--prospects` may have been misread."
     INPUT_TOPIC_WEIGHTS = "input-topic-weights", "`--topic-weights` may have been misread."
     INPUT_SPREADS = "input-spreads", "`--spreads` may have been misread."
     INPUT_COSTS = "input-costs", "`--costs` may have been misread."

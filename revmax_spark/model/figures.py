@@ -118,3 +118,20 @@ class Scored:
     verdict: str
     simulations: int
     outlook: Inline[Outlook]
+
+
+@dataclass(frozen=True)
+class QuoteRow:
+    """A prospect at one budget."""
+
+    advertiser: str
+    budget: float
+    engagements: float
+    engagements_p5: float
+    engagements_p95: float
+    revenue: float
+    billable: float
+    incentives: float
+    seeds: int
+    displaced: float
+    """The revenue that the booked campaigns lose."""

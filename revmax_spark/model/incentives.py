@@ -39,6 +39,20 @@ class SharedColumns:
         return self.columns[self.chosen[advertiser]]
 
 
+@dataclass(frozen=True)
+class RepeatedColumns:
+    """For advertisers who are copies of others."""
+
+    columns: Columns
+    originals: Sequence[int]
+
+    def key(self, advertiser: int) -> Hashable:
+        return self.columns.key(self.originals[advertiser])
+
+    def of(self, advertiser: int) -> Array:
+        return self.columns.of(self.originals[advertiser])
+
+
 class TableColumns:
     def __init__(self, rows: UserRows, users: int) -> None:
         self._rows, self._users = rows, users

@@ -151,6 +151,15 @@ def describe_evaluation(summary: Mapping[str, Any]) -> str:
     )
 
 
+def describe_quote(summary: Mapping[str, Any]) -> str:
+    saturated = [
+        f"Beyond a budget of {budget:,.2f}, more money buys {printable(name)} little."
+        for name, budget in summary["saturation"].items()
+        if budget is not None
+    ]
+    return "\n".join([table(summary["quotes"], list(summary["quotes"][0])), *saturated, *remarks(summary)])
+
+
 def describe_comparison(rows: Sequence[Mapping[str, Any]]) -> str:
     settings = ["incentive_model", "alpha", "window", "advertisers", "budget"]
     varied = [name for name in settings if len({row[name] for row in rows}) > 1]

@@ -13,7 +13,7 @@ import pyarrow as pa
 from revmax_spark.allocation.measurement import Measurement
 from revmax_spark.allocation.search.rounds import Round
 from revmax_spark.model.alerts import Alert
-from revmax_spark.model.figures import Allocated, Bill, Expected, Inline, Scored
+from revmax_spark.model.figures import Allocated, Bill, Expected, Inline, QuoteRow, Scored
 from revmax_spark.runs.published import Run
 from revmax_spark.version import __version__
 
@@ -155,6 +155,19 @@ class ScoreSummary:
     overspent: list[str]
     too_close_to_tell: list[str]
     faults: Inline[ListFaults]
+    remarks: Inline[Remarks]
+    settings: dict[str, Any]
+    inputs: dict[str, str]
+    seconds: dict[str, float]
+
+
+@dataclass(frozen=True)
+class QuoteSummary:
+    quotes: list[QuoteRow]
+    saturation: dict[str, float | None]
+    booked_revenue: float
+    pages: dict[str, str]
+    conditions: Inline[Conditions]
     remarks: Inline[Remarks]
     settings: dict[str, Any]
     inputs: dict[str, str]

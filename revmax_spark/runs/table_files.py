@@ -1,7 +1,9 @@
-"""Tables as the bytes of a CSV or Parquet file."""
+"""Tables as the bytes of a CSV or Parquet file, and the name of an advertiser's page."""
 
 import csv
+import hashlib
 import io
+import re
 
 import pyarrow as pa
 import pyarrow.csv as pacsv
@@ -34,3 +36,9 @@ def parquet_bytes(table: pa.Table) -> bytes:
     sink = pa.BufferOutputStream()
     pq.write_table(table, sink)
     return bytes(sink.getvalue())
+
+
+def page_name(advertiser: str) -> str:
+    """Safe on any file system, and its own even where names differ only by case or punctuation."""
+    readable = re.sub(r"\W+", "-", advertiser).strip("-")[:40] or "advertiser"
+    return f"{readable}-{hashlib.sha256(advertiser.encode()).hexdigest()[:12]}.html"

@@ -1,6 +1,6 @@
 """Options of the commands that run on Spark."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
@@ -154,6 +154,19 @@ class AllocateOptions(SampleOptions):
         description="Codes of alerts, where `*` stands for any text. A run that has one is written, "
         "but fails and does not become the latest.",
     )
+
+
+class QuoteOptions(SelectionOptions):
+    prospects: Source = Field(
+        description="The clients to quote, in a table like `--advertisers`, which has the booked ones."
+    )
+    budgets: list[Annotated[float, Field(ge=0)]] = Field(
+        [],
+        max_length=50,
+        description="The budgets to quote. Default: eight, from a quarter of each prospect's to four times it.",
+    )
+    nights_left: int = Field(1, ge=1, description="It has no effect: a quote is for hiring all that is left at once.")
+    out: PathText = Field(None, description="A folder for the table of quotes, and a page for each prospect.")
 
 
 class EvaluateOptions(CampaignOptions):

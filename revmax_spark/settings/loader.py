@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from revmax_spark.errors import InputError, suggestion
-from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, EvaluateOptions, SampleOptions
+from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, EvaluateOptions, QuoteOptions, SampleOptions
 from revmax_spark.settings.base import IsPath, Options
 from revmax_spark.settings.comparison import CompareOptions
 from revmax_spark.settings.generation import GenerateOptions
@@ -26,6 +26,7 @@ O = TypeVar("O", bound=Options)  # noqa: E741
 COMMANDS: dict[str, type[Options]] = {
     "allocate": AllocateOptions,
     "evaluate": EvaluateOptions,
+    "quote": QuoteOptions,
     "compare": CompareOptions,
     "sample": SampleOptions,
     "learn": LearnOptions,

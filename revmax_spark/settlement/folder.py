@@ -1,6 +1,5 @@
 """A settlement's summary and files. They hold no clock's time, so settling again writes the same bytes."""
 
-import hashlib
 import json
 import re
 from collections.abc import Iterable, Mapping
@@ -10,7 +9,7 @@ from typing import Any
 import pyarrow.compute as pc
 
 from revmax_spark.inputs.values.times import written
-from revmax_spark.runs.table_files import csv_bytes, parquet_bytes
+from revmax_spark.runs.table_files import csv_bytes, page_name, parquet_bytes
 from revmax_spark.settlement.books import Books
 from revmax_spark.settlement.invoices import invoice_table
 from revmax_spark.storage import Location
@@ -19,12 +18,6 @@ FORMAT_VERSION = 1
 SUMMARY, STATEMENTS = "settlement.json", "statements"
 TABLE_FILES = tuple(f"{name}.{kind}" for name in ("invoices", "payouts", "set-apart") for kind in ("csv", "parquet"))
 _STATEMENT = re.compile(r"[\w-]*-[0-9a-f]{12}\.html")
-
-
-def statement_file(advertiser: str) -> str:
-    """Safe on any file system, and its own even where names differ only by case or punctuation."""
-    readable = re.sub(r"\W+", "-", advertiser).strip("-")[:40] or "advertiser"
-    return f"{readable}-{hashlib.sha256(advertiser.encode()).hexdigest()[:12]}.html"
 
 
 def _for_json(rows: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
@@ -42,7 +35,7 @@ def summary_of(books: Books) -> dict[str, Any]:
         "invoices": _for_json(invoices.to_pylist()),
         "payouts": _for_json(books.payouts.to_pylist()),
         "set_apart": _for_json(books.set_apart_totals()),
-        "statements": {name: f"{STATEMENTS}/{statement_file(name)}" for name in invoices["advertiser"].to_pylist()},
+        "statements": {name: f"{STATEMENTS}/{page_name(name)}" for name in invoices["advertiser"].to_pylist()},
         "warnings": [alert.message for alert in books.alerts],
         "alerts": [alert.entry() for alert in books.alerts],
         "notes": books.notes,
@@ -58,8 +51,8 @@ def write_settlement(out: Location, books: Books, summary: Mapping[str, Any], pa
     for name, data in zip(TABLE_FILES, contents, strict=True):
         (out / name).write(data, durable=True)
     stale = {entry.base_name for entry in (out / STATEMENTS).entries() if _STATEMENT.fullmatch(entry.base_name)}
-    for name in stale - set(map(statement_file, summary["statements"])):
+    for name in stale - set(map(page_name, summary["statements"])):
         (out / STATEMENTS / name).delete()
     for advertiser, page in pages:
-        (out / STATEMENTS / statement_file(advertiser)).write(page.encode(), durable=True)
+        (out / STATEMENTS / page_name(advertiser)).write(page.encode(), durable=True)
     (out / SUMMARY).write(json.dumps(summary, allow_nan=False).encode() + b"\n", durable=True)

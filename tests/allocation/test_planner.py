@@ -1,17 +1,20 @@
 """Whole algorithms on tiny instances, against exact spreads and the exact optimum."""
 
+import contextlib
 import itertools
 
 import numpy as np
 import pytest
 
+from revmax_spark.allocation.algorithms import certificate_for
 from revmax_spark.allocation.certificates import exact
 from revmax_spark.errors import InputError
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.incentives import SharedColumns
 from revmax_spark.model.problem import Seeds
 from revmax_spark.workdir import pilot
-from tests.instances import exact_spreads, graph_of, mask_of, problem_of, random_arcs, solved
+from revmax_spark.workdir.sample_store import SampleStore
+from tests.instances import exact_spreads, graph_of, mask_of, options_of, problem_of, random_arcs, solved, store_for
 
 USERS, MIXTURES = 6, [(1.0, 0.0), (0.3, 0.7)]
 ALGORITHMS = ["cost-sensitive", "cost-agnostic", "ti-csrm", "ti-carm", "pagerank-gr", "pagerank-rr"]
@@ -213,3 +216,31 @@ def test_huge_budgets_and_caps_give_a_plain_bound(tmp_path):
     graph, prices = stars_and_bargains()
     solution = solved(tmp_path, graph, problem_of(graph, [Advertiser("a", 1e30, 2, max_seeds=10**20)], prices))
     assert (solution.bounds[0].revenue, solution.stopped_by) == (pytest.approx(2 * 73), ["no_candidates"])
+
+
+def test_auto_takes_the_exact_certificate_only_where_its_sets_are_cheap_and_allowed(tmp_path):
+    graph = graph_of(400, random_arcs(np.random.default_rng(0), 400, 800), constant=0.1)
+    problem = problem_of(graph, [Advertiser("a", 60, 1)], np.full(400, 0.1))
+
+    def basis(**options):
+        with store_for(graph, tmp_path) as store:
+            return certificate_for(store, problem, options_of(**options), graph.arcs, "cost-sensitive").basis
+
+    assert [basis(tolerance=0.02), basis(tolerance=0.02, max_sets=1 << 20)] == ["exact", "exact"]
+    assert [basis(tolerance=0.02, max_sets=1), basis(tolerance=0.0001)] == ["simulation", "simulation"]
+
+
+def test_the_papers_samples_do_not_depend_on_the_machines_free_memory(tmp_path, monkeypatch):
+    graph, prices = stars_and_bargains()
+    problem, found = problem_of(graph, [Advertiser("a", 60, 1)], prices), []
+    for memory in np.geomspace(3e7, 1e5, 40):
+        monkeypatch.setattr(SampleStore, "spare_bytes", lambda _, memory=memory: (memory, 1e12))
+        with contextlib.suppress(InputError):
+            found.append(
+                [each.sets for each in solved(tmp_path, graph, problem, "ti-csrm", epsilon=0.1, max_sets=None).history]
+            )
+            continue
+        break
+    assert 5 < len(found) < 40
+    assert len(found[0]) > 1
+    assert all(sets == found[0] for sets in found)

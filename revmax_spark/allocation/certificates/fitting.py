@@ -1,16 +1,17 @@
 """Bringing each seed list to its budget, by simulations that steer the search and are never reported."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from revmax_spark.allocation.certificates.confidence import standard_errors
 from revmax_spark.allocation.certificates.interface import Lists
 from revmax_spark.allocation.certificates.simulated_sizes import SimulatedSizes
 from revmax_spark.allocation.search.greedy import Room, top_up
-from revmax_spark.allocation.search.rounds import Draft
+from revmax_spark.allocation.search.ranked_sample import RankedSample
+from revmax_spark.allocation.search.rules import Rule
 from revmax_spark.allocation.simulations import Simulations, Trial
-from revmax_spark.model.problem import Group
+from revmax_spark.model.problem import Group, Seeds
 
 _DOUBT = 2.5  # Standard errors by which the certificate may differ from these runs.
 _RACE_STEPS = 1 / 32, 1 / 8, 1 / 3
@@ -53,7 +54,8 @@ def roughly_measured(
 class Fitting:
     sizes: SimulatedSizes
     simulations: Simulations
-    draft: Draft
+    sample: RankedSample
+    rule: Rule
 
     def fitted(self, lists: Lists) -> Lists:
         """Rivals' payments move each other, so they take several steps. One is enough for the others."""
@@ -85,18 +87,23 @@ class Fitting:
                 paid = ad.cpe * found.marginal_engagements[:keep].sum() + seeds[a].expected_incentives.sum()
                 if ad.nights_left == 1:
                     rooms[a] = self._room(a, safe - float(paid), doubt, small[a], problem.races(group))
-        if rooms:
-            rule = replace(self.draft.selection.rule, small_payments=small)
-            filled = top_up(self.draft.sample, problem, rule, seeds, rooms)
-            for a in [a for a in rooms if len(filled.seeds[a]) > len(seeds[a])]:
-                seeds[a], stopped_by[a] = filled.seeds[a], filled.stopped_by[a]
+        for a, (longer, reason) in (self.filled(seeds, rooms, small) if rooms else {}).items():
+            if len(longer) > len(seeds[a]):
+                seeds[a], stopped_by[a] = longer, reason
         return replace(lists, seeds=seeds, stopped_by=stopped_by)
+
+    def filled(
+        self, seeds: Sequence[Seeds], rooms: Mapping[int, Room], small: Sequence[float]
+    ) -> dict[int, tuple[Seeds, str]]:
+        """Each list that has room, with why it stopped."""
+        longer = top_up(self.sample, self.sizes.problem, replace(self.rule, small_payments=small), seeds, rooms)
+        return {a: (longer.seeds[a], longer.stopped_by[a]) for a in rooms}
 
     def _room(self, a: int, free: float, doubt: float, small: float, racing: bool) -> Room:
         """A list alone runs on past its budget in small seeds, for the certificate to cut. One in a race cannot."""
         if racing:
             return Room(free, free - small / 2, small / 2)
         problem = self.sizes.problem
-        held_out = self.draft.sample.held_out[problem.pool_of[a]]
+        held_out = next(pool for pool in self.sample.held_out if pool.diffusion == problem.ads[a].diffusion)
         error = _DOUBT * math.sqrt(held_out.engagements(problem.ads[a].cpe * max(free + 2 * doubt, 0)))
         return Room(free - error, free + 2 * doubt + error, small)

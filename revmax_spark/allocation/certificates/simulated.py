@@ -87,7 +87,7 @@ class SimulatedCertificate(SimulatedSizes):
         return replace(draft, selection=plan)
 
     def fitted(self, lists: Lists, draft: Draft, simulations: Simulations) -> Lists:
-        return Fitting(self, simulations, draft).fitted(lists)
+        return Fitting(self, simulations, draft.sample, draft.selection.rule).fitted(lists)
 
     def test(
         self, lists: Lists, simulations: Simulations, groups: Sequence[Group], attempt: int, closer: Collection[Group]

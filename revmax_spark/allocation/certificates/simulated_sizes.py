@@ -67,9 +67,11 @@ class SimulatedSizes(Certificate):
         """Enough for every member's tolerance: of its budget, or of what it can earn if that is far less."""
         size, needed = sum(known[a].size for a in group), 0.0
         for a in group:
-            budget, mean = lists.budgets_tonight[a], known[a].means[-1]
-            scale = max(min(budget / self.problem.ads[a].cpe, 1.25 * mean), 0.8 * mean, 1e-9)
-            error = self.tolerance(a, budget) * scale / max(standard_errors(risk), 1)
+            ad, budget, mean = self.problem.ads[a], lists.budgets_tonight[a], known[a].means[-1]
+            scale = max(min(budget / ad.cpe, 1.25 * mean), 0.8 * mean, 1e-9)
+            # What is in flight is in the mean too, and must not widen the margin past that of the whole budget.
+            whole = self.options.tolerance * max(ad.advertiser.budget / ad.cpe, 0.8 * mean, 1e-9)
+            error = min(self.tolerance(a, budget) * scale, whole) / max(standard_errors(risk), 1)
             needed = max(needed, (known[a].deviations[-1] / error) ** 2 if len(lists.seeds[a]) else 0)
         return max(min(max(needed, 2 * self.rough.runs(group, size)), self.most_runs(group, size)), _TEST.fewest_runs)
 

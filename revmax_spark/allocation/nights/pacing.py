@@ -21,7 +21,7 @@ from revmax_spark.model.problem import Ad, Problem, Seeds
 _SHARES = {1: 1.0, 2: 0.75, 3: 0.7}
 _ROOM_FOR_FIRST_SEED = 1.25  # So that the certificate's margin does not cut the one seed that a small plan has.
 _PREMIUM, _LARGEST_PREMIUM = 0.6, 0.5
-"""Three times the formula's 0.2: only part of E is uncertain, and a greedy overrates the users whose counts are noisy."""
+"""Three times the formula's 0.2: only part of E is uncertain, and a greedy overrates users whose counts are noisy."""
 _ONWARD = 0.8  # The share of a cascade that is still to come after one more median delay, on a near-critical graph.
 _UNKNOWN_DELAY = 0.5  # The share that is taken to be unsettled on a first night that has been told of no delay.
 _CAUTIOUS_PERCENTILE, _CAUTION = 90, Effort(1 << 20, 128, 4096)
@@ -108,7 +108,7 @@ def _cut(whole: Lists, early: Mapping[int, _EarlyPlan], shares: Mapping[int, flo
 
 
 def _cautious_parts(simulations: Simulations, lists: Lists, early: Collection[int]) -> dict[int, float]:
-    """Where something is in doubt, how much of tonight's budget can be hired with the whole holding nine times in ten."""
+    """Under doubt, how much of tonight's budget can be hired so that the whole still holds nine times in ten."""
     ads, trials = simulations.problem.ads, []
     for group in simulations.problem.groups:
         if any(a in early and ads[a].scenarios.in_doubt for a in group):
