@@ -79,17 +79,26 @@ def exact_campaigns(graph, options, offers):
     return found, shown
 
 
+def outcome_of(graph, options):
+    try:
+        return revmax_spark.allocate(
+            None, graph, **options, tolerance=0.03, max_sets=1 << 16, epsilon=0.4, confidence=0.99999
+        ), ()
+    except revmax_spark.InputError as refusal:
+        return None, refusal.problems
+
+
+@pytest.mark.slow
 def test_each_combination_is_right_or_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(pilot, "_PILOT_SETS", 64)
     monkeypatch.setattr(pilot, "_BLOCK_SETS", 1 << 14)
     refused = hired = 0
     for random_seed in range(60):
         graph, options = instance(random_seed)
-        try:
-            run = revmax_spark.allocate(None, graph, **options, tolerance=0.03, max_sets=1 << 16, epsilon=0.4)
-        except revmax_spark.InputError as refusal:
-            assert options["algorithm"] or options["certificate"] == "exact", refusal
-            assert all("cannot" in problem or "Leave out `certificate`" in problem for problem in refusal.problems)
+        run, problems = outcome_of(graph, options)
+        if problems:
+            assert options["algorithm"] or options["certificate"] == "exact", problems
+            assert all("cannot" in problem or "Leave out `certificate`" in problem for problem in problems)
             refused += 1
             continue
         offers, given = run.to_pandas(), options["acceptance"]
