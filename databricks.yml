@@ -1,4 +1,5 @@
-# `databricks bundle deploy` builds the wheel and schedules it. This file has not been run on Databricks.
+# `databricks bundle deploy` builds the wheel and schedules the nightly job. The others are run on demand.
+# This file has not been run on Databricks.
 bundle:
   name: revmax-spark
 
@@ -23,7 +24,7 @@ resources:
       schedule:
         quartz_cron_expression: 0 0 2 * * ?
         timezone_id: UTC
-      job_clusters:
+      job_clusters: &clusters
         - job_cluster_key: revmax
           new_cluster:
             spark_version: ${var.spark_version}
@@ -51,6 +52,53 @@ resources:
             package_name: revmax_spark
             entry_point: revmax
             parameters: [prune, --config, "${workspace.file_path}/conf/databricks.toml"]
+          libraries:
+            - whl: ./dist/*.whl
+
+    learn:
+      name: revmax backtest and learn
+      job_clusters: *clusters
+      tasks:
+        - task_key: backtest
+          job_cluster_key: revmax
+          python_wheel_task:
+            package_name: revmax_spark
+            entry_point: revmax
+            parameters: [backtest, --config, "${workspace.file_path}/conf/databricks.toml"]
+          libraries:
+            - whl: ./dist/*.whl
+        - task_key: learn
+          job_cluster_key: revmax
+          python_wheel_task:
+            package_name: revmax_spark
+            entry_point: revmax
+            parameters: [learn, --config, "${workspace.file_path}/conf/databricks.toml"]
+          libraries:
+            - whl: ./dist/*.whl
+
+    quote:
+      name: revmax quote
+      job_clusters: *clusters
+      tasks:
+        - task_key: quote
+          job_cluster_key: revmax
+          python_wheel_task:
+            package_name: revmax_spark
+            entry_point: revmax
+            parameters: [quote, --config, "${workspace.file_path}/conf/databricks.toml"]
+          libraries:
+            - whl: ./dist/*.whl
+
+    settle:
+      name: revmax settlement
+      job_clusters: *clusters
+      tasks:
+        - task_key: settle
+          job_cluster_key: revmax
+          python_wheel_task:
+            package_name: revmax_spark
+            entry_point: revmax
+            parameters: [settle, --config, "${workspace.file_path}/conf/databricks.toml"]
           libraries:
             - whl: ./dist/*.whl
 

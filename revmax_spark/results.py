@@ -314,6 +314,7 @@ class GeneratedFiles:
         settings: A file for `config` that names the other two.
         actions: An action log on the graph, for `learn`. Only the preset `demo` has one.
         audiences: The audiences `adults` and `north`. Only the preset `demo` has them.
+        rates: A rate card, for `costs`. Only the preset `demo` has one.
     """
 
     path: str
@@ -322,6 +323,7 @@ class GeneratedFiles:
     settings: str
     actions: str | None = None
     audiences: str | None = None
+    rates: str | None = None
 
 
 @dataclass(frozen=True)

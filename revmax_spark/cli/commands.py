@@ -158,7 +158,7 @@ def prune(options: PruneOptions) -> None:
 @revmax.command()
 @with_options(GenerateOptions)
 def generate(options: GenerateOptions) -> None:
-    """Write a synthetic graph, its advertisers and a settings file, with an action log and audiences."""
+    """Write a synthetic graph, its advertisers and a settings file, with an action log, audiences and rates."""
     from revmax_spark.commands.generate import run_generation
 
     files = run_generation(options)

@@ -6,8 +6,8 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from revmax_spark.settings.allocation import SessionOptions
 from revmax_spark.settings.base import PathText, Source
+from revmax_spark.settings.durations import microseconds_in
 from revmax_spark.settings.inputs import GraphOptions, ReadingOptions
-from revmax_spark.settings.learning import microseconds_in
 
 _READING = ReadingOptions.model_fields
 _WORDS = {("step", "end"): float("inf"), ("delay", "0"): 0.0, ("delay", "0s"): 0.0}

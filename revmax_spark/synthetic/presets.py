@@ -13,7 +13,7 @@ from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.storage import Location
 from revmax_spark.storage.parquet import parquet_pieces
-from revmax_spark.synthetic.side_tables import actions_csv, audiences_csv
+from revmax_spark.synthetic.side_tables import actions_csv, audiences_csv, rates_csv
 from revmax_spark.synthetic.social_graph import SyntheticGraph
 
 _FEWEST_USERS = 100
@@ -119,7 +119,7 @@ def _size(preset: _Preset, options: GenerateOptions) -> tuple[int, int]:
 
 
 def generate(options: GenerateOptions) -> dict[str, Location]:
-    """Write the instance and return its `graph`, `advertisers` and `settings` files, and the demo's two more.
+    """Write the instance and return its `graph`, `advertisers` and `settings` files, and the demo's three more.
 
     A file that is already there is kept if it is the same. If it differs, nothing is written.
     """
@@ -146,9 +146,10 @@ def generate(options: GenerateOptions) -> dict[str, Location]:
     graph = SyntheticGraph(users, arcs, topics, options.random_seed)
     tables: dict[Location, Callable[[], Iterable[bytes]]] = {files["graph"]: lambda: graph_format(graph, heading)}
     if options.preset == "demo":
-        files |= {"actions": out / "actions.csv", "audiences": out / "audiences.csv"}
+        files |= {"actions": out / "actions.csv", "audiences": out / "audiences.csv", "rates": out / "rates.csv"}
         tables[files["actions"]] = lambda: [actions_csv(graph, options.random_seed)]
         tables[files["audiences"]] = lambda: [audiences_csv(users, options.random_seed)]
+        tables[files["rates"]] = lambda: [rates_csv(graph)]
     _refuse_to_overwrite(tables)
     for file, pieces in (tables | sheets).items():
         if not file.exists():

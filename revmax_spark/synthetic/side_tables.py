@@ -1,4 +1,4 @@
-"""An action log and audiences for a synthetic graph."""
+"""An action log, audiences and a rate card for a synthetic graph."""
 
 import io
 
@@ -29,6 +29,12 @@ def audiences_csv(users: int, random_seed: int) -> bytes:
     members = [everybody[coins(everybody, random_seed, name) < share] for name, share in _AUDIENCES.items()]
     names = np.repeat(list(_AUDIENCES), [len(each) for each in members])
     return _csv(pa.table({"audience": names, "user": np.concatenate(members)}))
+
+
+def rates_csv(synthetic: SyntheticGraph) -> bytes:
+    """Each user asks 20 cents, and 4 more for each follower."""
+    followers = _as_graph(synthetic).out_degrees()
+    return _csv(pa.table({"user": np.arange(synthetic.users), "incentive": (20 + 4 * followers) / 100}))
 
 
 def _as_graph(synthetic: SyntheticGraph) -> Graph:

@@ -14,7 +14,7 @@ from tests.operations.processes import ROOT, environment, free_port, listens, ru
 from tests.operations.published import allocation_in
 
 # Three small blocks a pool, in two partitions.
-SETTINGS = "probability = 0.03\ntolerance = 0.02\nmax_sets = 700_000\npartitions = 2\n"
+SETTINGS = "probability = 0.03\ntolerance = 0.02\nmax_sets = 700_000\npartitions = 2\ncertificate = 'exact'\n"
 
 
 @pytest.fixture(scope="session")

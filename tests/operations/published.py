@@ -4,7 +4,12 @@ import json
 import os
 import time
 
+import numpy as np
 import pyarrow.parquet as pq
+
+from revmax_spark.storage import Location
+from revmax_spark.workdir.blocks import decode
+from revmax_spark.workdir.manifests import read_file, read_manifest
 
 RUN_FILES = {"allocation.csv", "allocation.parquet", "report.html", "summary.json"}
 
@@ -51,3 +56,16 @@ def age(path, days):
     then = time.time() - days * 86400
     for each in (path, *path.rglob("*")):
         os.utime(each, (then, then))
+
+
+def assert_every_manifest_holds(work):
+    """And that its blocks decode. This alone uses the product's readers, since it is they that must manage."""
+    blocks = 0
+    for path in work.rglob("*.json"):
+        folder = Location.of(work) if path.parent == work else Location.of(work) / str(path.parent.relative_to(work))
+        manifest = read_manifest(folder / path.name)
+        files = {name: read_file(folder, entry) for name, entry in manifest["files"].items()}
+        if "sets" in files:
+            assert np.count_nonzero(decode(files["sets"]) < 0) == manifest["sets"]
+            blocks += 1
+    assert blocks

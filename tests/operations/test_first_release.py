@@ -10,14 +10,10 @@ import re
 import tarfile
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-from revmax_spark.storage import Location
-from revmax_spark.workdir.blocks import decode
-from revmax_spark.workdir.manifests import read_file, read_manifest
 from tests.operations.processes import ROOT
-from tests.operations.published import allocation_in, latest, summary_in
+from tests.operations.published import allocation_in, assert_every_manifest_holds, latest, summary_in
 
 
 @pytest.fixture(params=["release-0.1.0", "release-0.1.0-topics"])
@@ -57,15 +53,7 @@ def test_its_run_is_listed_and_scores_what_it_claimed(spark, stored, revmax):
 
 
 def test_its_work_folder_passes_every_check_and_its_blocks_decode(stored):
-    work, blocks = stored / "out" / "_work", 0
-    for path in work.rglob("*.json"):
-        folder = Location.of(work) if path.parent == work else Location.of(work) / str(path.parent.relative_to(work))
-        manifest = read_manifest(folder / path.name)
-        files = {name: read_file(folder, entry) for name, entry in manifest["files"].items()}
-        if "sets" in files:
-            assert np.count_nonzero(decode(files["sets"]) < 0) == manifest["sets"]
-            blocks += 1
-    assert blocks
+    assert_every_manifest_holds(stored / "out" / "_work")
 
 
 def test_the_package_unpickles_nothing():

@@ -21,7 +21,16 @@ def nights(config, reference, tmp_path_factory):
     out = shutil.copytree(reference.out, folder / "out")
     inputs = ("--graph", config.parent / "graph.txt", "--advertisers", config.parent / "advertisers.csv")
     first = [*REVMAX, "allocate", "--config", ROOT / "conf" / "local.toml", *inputs, "--probability", 0.03]
-    first += ["--tolerance", 0.02, "--max-sets", 700_000, "--spark-conf", "spark.ui.enabled=true"]
+    first += [
+        "--tolerance",
+        0.02,
+        "--max-sets",
+        700_000,
+        "--certificate",
+        "exact",
+        "--spark-conf",
+        "spark.ui.enabled=true",
+    ]
     runs, watches = [], []
     for command in (first, [*submit("allocate"), "--config", config], [*REVMAX, "allocate", "--config", config]):
         watches.append(watched([*command, "--out", out, "--out-table", "picks"], folder))

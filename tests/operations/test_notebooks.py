@@ -8,6 +8,7 @@ import pytest
 import yaml
 from matplotlib.figure import Figure
 
+from revmax_spark.settings.loader import COMMANDS, load
 from tests.operations.processes import ROOT
 from tests.operations.published import allocation_in, latest
 
@@ -47,16 +48,14 @@ def test_the_quick_start_allocates_plots_and_checks(spark, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_campaign_notebook_learns_the_strength_and_fills_the_budgets(spark, tmp_path):
-    notebook = run_notebook("campaign.py", spark, folder=tmp_path, scale=0.5, tolerance=0.02)
-    nights, figure = notebook.shown
+def test_the_campaign_notebook_goes_from_a_log_to_invoices(spark, tmp_path):
+    notebook = run_notebook("campaign.py", spark, folder=tmp_path, scale=0.3, nights=3, tolerance=0.05)
+    quotes, invoices, figure = notebook.shown
     figure.savefig(tmp_path / "figure.png")
-    assert [row.night for row in nights] == [1, 2, 3, 4]
-    assert (nights[0].strength, nights[-1].strength) == (1, pytest.approx(0.7, abs=0.12))
-    assert nights[0].delivered_revenue < nights[0].expected_revenue
-    *advertisers, _budget = figure.axes[0].lines
-    assert [line.get_ydata()[-1] for line in advertisers] == pytest.approx([100] * 6, abs=10)
-    assert "The campaign so far" in notebook.html[0]
+    assert [row.advertiser for row in quotes] == ["games"] * 8
+    assert len(invoices) == 8
+    assert sum(row.unspent for row in invoices) < 0.3 * sum(row.total for row in invoices)
+    assert "in flight" in notebook.html[-1].lower()
 
 
 @pytest.mark.slow
@@ -83,7 +82,7 @@ def test_the_bundles_tasks_run_with_its_settings_file(spark, schema, config, ref
     job = yaml.safe_load((ROOT / "databricks.yml").read_text())["resources"]["jobs"]["nightly"]
     settings = shutil.copytree(ROOT / "conf", tmp_path / "conf") / "databricks.toml"
     text = settings.read_text().replace("main.revmax", schema).replace("/Volumes/main/revmax/files/runs", str(out))
-    settings.write_text(text + "probability = 0.03\ntolerance = 0.02\nmax_sets = 700_000\n")
+    settings.write_text("probability = 0.03\ntolerance = 0.02\nmax_sets = 700_000\ncertificate = 'exact'\n" + text)
 
     for task in (task["python_wheel_task"] for task in job["tasks"]):
         assert task["package_name"] == project["name"].replace("-", "_")
@@ -93,3 +92,11 @@ def test_the_bundles_tasks_run_with_its_settings_file(spark, schema, config, ref
 
     assert allocation_in(out) == reference.allocation
     assert spark.table(f"{schema}.allocations").count() == len(reference.allocation)
+
+
+def test_the_bundles_other_jobs_find_their_options_in_its_settings_file():
+    jobs = yaml.safe_load((ROOT / "databricks.yml").read_text())["resources"]["jobs"]
+    commands = [task["python_wheel_task"]["parameters"][0] for job in jobs.values() for task in job["tasks"]]
+    assert commands == ["allocate", "prune", "backtest", "learn", "quote", "settle"]
+    outs = [load(COMMANDS[command], {}, ROOT / "conf" / "databricks.toml").out for command in commands]
+    assert len(set(outs)) == 5
