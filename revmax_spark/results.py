@@ -51,6 +51,7 @@ class Allocation(_Result):
         self.summary: dict[str, Any] = run.summary
         self.path = folder.address if folder else None
         self._table, self._report, self._snapshot = run.allocation, report, snapshot
+        self._fees = run.fees
 
     @property
     def allocation(self) -> "sql.DataFrame":
@@ -61,6 +62,11 @@ class Allocation(_Result):
     def advertisers(self) -> "sql.DataFrame":
         """A Spark DataFrame with one row an advertiser, as in the summary."""
         return to_spark(self._spark, records_table(self.summary["advertisers"]))
+
+    @property
+    def fees(self) -> "sql.DataFrame":
+        """A Spark DataFrame with one row a seed: advertiser, user, incentive, spread, spread_error."""
+        return to_spark(self._spark, self._fees)
 
     def to_pandas(self) -> "pd.DataFrame":
         """`allocation`, without Spark."""

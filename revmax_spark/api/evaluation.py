@@ -51,6 +51,7 @@ def evaluate(
     alpha: float = 0.2,
     spread_precision: float | None = None,
     min_incentive: float = 0.0,
+    round_incentives: float | None = None,
     confidence: float = 0.999,
     delay: timedelta | str | None = None,
     strength_spread: float | None = None,
@@ -110,9 +111,10 @@ def evaluate(
         incentives: With s a user's spread alone: `linear` alpha * s, `constant` alpha * mean s, `sublinear` alpha * ln
             s, `superlinear` alpha * s^2.
         alpha: The scale of the incentives.
-        spread_precision: The largest relative standard error of any user's sampled spread. Default: 0.05 on a small
-            graph, and coarser on a large one.
+        spread_precision: The relative error that sampled spreads may have: their root mean square is at most half of
+            it. They are made more precise where fair fees need that. Default: 0.05, and 0.1 on a large graph.
         min_incentive: A lower incentive is raised to this.
+        round_incentives: Every price is rounded up to a multiple of this, such as 0.01, before the choice.
         confidence: The probability that all budgets hold together.
         delay: The median time from a user's engagement to a follower's, as expected before there is evidence: `90s`,
             `15m`, `12h`, `2d`. The feed corrects it. Default: the learnt graph's, else none.

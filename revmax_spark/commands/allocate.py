@@ -11,7 +11,7 @@ from revmax_spark.commands.feed_alerts import feed_alerts, feed_notes, open_offe
 from revmax_spark.commands.job import Job, open_job
 from revmax_spark.commands.night import Night, night_of
 from revmax_spark.commands.plan_alerts import plan_alerts
-from revmax_spark.commands.prices import price_figures, spread_precision, spreads_of, spreads_table
+from revmax_spark.commands.prices import Fees, fees_of, spread_precision, spreads_table
 from revmax_spark.errors import InputError
 from revmax_spark.model.alerts import input_alerts
 from revmax_spark.model.figures import Allocated
@@ -38,10 +38,11 @@ def run_allocation(options: AllocateOptions, spark: "sql.SparkSession | None" = 
         plan = night.planner.plan(night.problem, options.algorithm, spreads_table(job))
         if out_spreads:
             with job.stopwatch.stage("export"):
-                spreads = spreads_of(job, options, night.problem.ads)
-                write_spreads(out_spreads, spreads, job.graph.ids, job.tables.advertisers)
+                write_spreads(out_spreads, night.incentives.basis, job.graph.ids, job.tables.advertisers)
         allocation = summary.allocation_table(plan.measurements, job.graph.ids)
-        run = published.Run(as_json(_summary(job, options, night, plan, previous, allocation)), allocation)
+        fees = fees_of(job, options, night.incentives, [own.seeds for own in plan.measurements])
+        figures = as_json(_summary(job, options, night, plan, fees, previous, allocation))
+        run = published.Run(figures, allocation, summary.fees_table(allocation, fees.spreads, fees.errors))
         report = render_report(run.summary, allocation)
         append = partial(catalog.append_run, job.session(), options.out_table or "", job.run, allocation)
         folder = published.publish(out, run, report, append if options.out_table else None)
@@ -67,7 +68,13 @@ def _row(night: Night, plan: Plan, a: int) -> Allocated:
 
 
 def _summary(
-    job: Job, options: AllocateOptions, night: Night, plan: Plan, previous: published.Run | None, allocation: pa.Table
+    job: Job,
+    options: AllocateOptions,
+    night: Night,
+    plan: Plan,
+    fees: Fees,
+    previous: published.Run | None,
+    allocation: pa.Table,
 ) -> summary.RunSummary:
     rows = [_row(night, plan, a) for a in range(len(plan.measurements))]
     totals, notes = summary.Totals.of([(row.expected, row.bill) for row in rows]), [*job.tables.notes]
@@ -79,6 +86,7 @@ def _summary(
         *plan_alerts(job, plan, options.tolerance),
         *open_offer_alerts(job, night.so_far, previous, options.declined is not None),
         *night.alerts,
+        *fees.alerts,
     ]
     return summary.RunSummary(
         format_version=published.RUN_FORMAT_VERSION,
@@ -93,7 +101,7 @@ def _summary(
         advertisers=rows,
         rival_groups=summary.rival_groups(rows),
         conditions=night.so_far.conditions,
-        prices=price_figures(job, options),
+        prices=fees.figures,
         sampling=summary.Sampling(
             rounds=len(plan.history),
             **job.samples.usage(),

@@ -36,7 +36,7 @@ from revmax_spark.workdir.sample_store import SampleStore
 _SHAPING = {
     *("random_seed", "spread_precision", "min_incentive", "confidence", "tolerance", "max_sets", "max_seeds"),
     *("epsilon", "ell", "refined_budget", "share_samples", "incentives", "alpha", "strength", "certificate"),
-    *("now", "delay", "strength_spread", "seed_strength"),
+    *("now", "delay", "strength_spread", "seed_strength", "round_incentives"),
 }
 """With the inputs and the point itself, these options decide a point's figures."""
 

@@ -15,7 +15,7 @@ from revmax_spark.errors import InputError
 from revmax_spark.model.advertisers import EVERY_ADVERTISER, UnmatchedRow, UserRows
 from revmax_spark.model.alerts import Alert, Code
 from revmax_spark.model.arrays import Array, no_users
-from revmax_spark.model.incentives import Columns
+from revmax_spark.model.incentives import Columns, Incentives
 from revmax_spark.model.problem import Ad, Problem, Seeds
 from revmax_spark.settings.allocation import PricingOptions, SelectionOptions
 from revmax_spark.workdir.simulation import ExecutorSimulator
@@ -24,6 +24,7 @@ from revmax_spark.workdir.simulation import ExecutorSimulator
 @dataclass(frozen=True)
 class Night:
     problem: Problem
+    incentives: Incentives
     so_far: CampaignSoFar
     planner: Planner
     alerts: list[Alert]
@@ -66,7 +67,9 @@ def night_of(job: Job, options: SelectionOptions, algorithms: Sequence[str], nig
         so_far.offers,
         so_far.offers.reluctant if so_far.offers else no_users(),
     )
-    return Night(problem, so_far, Planner(job.samples, simulator, job.graph, options, job.stopwatch), alerts)
+    return Night(
+        problem, incentives, so_far, Planner(job.samples, simulator, job.graph, options, job.stopwatch), alerts
+    )
 
 
 def _barred(job: Job, ads: Sequence[Ad], paid: Array) -> tuple[Array, Array]:

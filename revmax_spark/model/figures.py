@@ -135,3 +135,17 @@ class QuoteRow:
     seeds: int
     displaced: float
     """The revenue that the booked campaigns lose."""
+
+
+@dataclass(frozen=True)
+class PriceFigures:
+    """The errors are relative, as measured, and are there only if spreads were sampled."""
+
+    basis: str
+    spread_precision: float | None = None
+    spread_error: float | None = None
+    """The root mean square over the seeds."""
+    fee_error: float | None = None
+    """What the error of its spread does to one seed's fee, on average by money."""
+    shared_error: float | None = None
+    """The largest standard error of a mixture's mean spread."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Protocol
 
 import numpy as np
@@ -79,6 +80,7 @@ class Incentives:
     model: str = "linear"
     alpha: float = 1.0
     least: float = 0.0
+    step: float | None = None
 
     def key(self, advertiser: int) -> Hashable:
         return self.basis.key(advertiser)
@@ -86,7 +88,22 @@ class Incentives:
     def of(self, advertiser: int) -> Array:
         basis = self.basis.of(advertiser)
         if (listed := ~np.isnan(basis)).all():
-            return np.maximum(self.alpha * MODELS[self.model](basis), self.least)
+            return self._priced(basis)
         column = np.full(len(basis), np.nan)
-        column[listed] = np.maximum(self.alpha * MODELS[self.model](basis[listed]), self.least)
+        column[listed] = self._priced(basis[listed])
         return column
+
+    def spreads_behind(self, advertiser: int) -> Array:
+        """For each user, the spread that the price follows from: their own, or for a constant price the mean."""
+        basis = self.basis.of(advertiser)
+        return np.full(len(basis), basis[~np.isnan(basis)].mean()) if self.model == "constant" else basis
+
+    def _priced(self, basis: Array) -> Array:
+        prices = np.maximum(self.alpha * MODELS[self.model](basis), self.least)
+        return prices if self.step is None else rounded_up(prices, self.step)
+
+
+def rounded_up(prices: Array, step: float) -> Array:
+    """To the numbers that print as multiples of the step. 0.2 * 3 is a hair above 0.6, and stays 0.6."""
+    exact = Fraction(str(step))
+    return np.ceil(prices / step * (1 - 1e-12)) * float(exact.numerator) / float(exact.denominator)

@@ -75,6 +75,34 @@ class Index:
     sets: Array
 
 
+class SpreadEstimate(Protocol):
+    """Every user's spread alone. Errors are relative, and were measured."""
+
+    @property
+    def pool(self) -> Pool: ...
+
+    @property
+    def error(self) -> float:
+        """The root mean square of the users' errors."""
+
+    @property
+    def shared_error(self) -> float:
+        """The standard error of the mean spread, by which all users are off together."""
+
+    def spreads(self) -> Array: ...
+
+    def errors(self) -> Array: ...
+
+
+class SpreadEstimator(Protocol):
+    users: int
+
+    def pool(self, diffusion: Diffusion, sets: float) -> Pool:
+        """The smallest pool with at least this many sets."""
+
+    def estimates(self, pools: Sequence[Pool]) -> Sequence[SpreadEstimate]: ...
+
+
 class Samples(Protocol):
     users: int
 

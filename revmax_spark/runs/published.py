@@ -14,6 +14,8 @@ from revmax_spark.inputs.sources import run_files
 from revmax_spark.inputs.sources.run_files import (
     ALLOCATION,
     ALLOCATION_CSV,
+    FEES,
+    FEES_CSV,
     REPORT,
     SUMMARY,
     damaged_files,
@@ -34,6 +36,7 @@ RUN_FORMAT_VERSION = run_files.RUN_FORMAT_VERSION
 class Run:
     summary: dict[str, Any]
     allocation: pa.Table
+    fees: pa.Table | None = None
 
 
 def publish(
@@ -60,6 +63,7 @@ def write_run(out: Location, run: Run, report: str) -> Location:
     files = {
         ALLOCATION: parquet_bytes(run.allocation),
         ALLOCATION_CSV: csv_bytes(run.allocation),
+        **({} if run.fees is None else {FEES: parquet_bytes(run.fees), FEES_CSV: csv_bytes(run.fees)}),
         REPORT: report.encode(),
     }
     run.summary["checksums"] = run_files.checksums(files, run.summary)

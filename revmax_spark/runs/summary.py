@@ -13,7 +13,8 @@ import pyarrow as pa
 from revmax_spark.allocation.measurement import Measurement
 from revmax_spark.allocation.search.rounds import Round
 from revmax_spark.model.alerts import Alert
-from revmax_spark.model.figures import Allocated, Bill, Expected, Inline, QuoteRow, Scored
+from revmax_spark.model.arrays import Array
+from revmax_spark.model.figures import Allocated, Bill, Expected, Inline, PriceFigures, QuoteRow, Scored
 from revmax_spark.runs.published import Run
 from revmax_spark.version import __version__
 
@@ -122,7 +123,7 @@ class RunSummary:
     advertisers: list[Allocated]
     rival_groups: list[RivalGroup]
     conditions: Inline[Conditions]
-    prices: Any
+    prices: PriceFigures
     sampling: Sampling
     understood: dict[str, str]
     remarks: Inline[Remarks]
@@ -187,6 +188,14 @@ def allocation_table(measured: Sequence[Measurement], ids: pa.Array) -> pa.Table
             "engagements": np.concatenate([own.marginal_engagements for own in measured]),
         }
     )
+
+
+def fees_table(allocation: pa.Table, spreads: Array, errors: Array) -> pa.Table:
+    """NaN stands for none."""
+    table = allocation.select(["advertiser", "user", "incentive"])
+    for name, values in (("spread", spreads), ("spread_error", np.round(errors, 4))):
+        table = table.append_column(name, pa.array(values, from_pandas=True))
+    return table
 
 
 def expected_of(own: Measurement) -> Expected:

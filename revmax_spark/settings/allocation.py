@@ -91,10 +91,13 @@ class PricingOptions(WorkOptions, ReadingOptions):
         None,
         gt=0,
         le=1,
-        description="The largest relative standard error of any user's sampled spread. "
-        "Default: 0.05 on a small graph, and coarser on a large one.",
+        description="The relative error that sampled spreads may have: their root mean square is at most half of it. "
+        "They are made more precise where fair fees need that. Default: 0.05, and 0.1 on a large graph.",
     )
     min_incentive: float = Field(0.0, ge=0, description="A lower incentive is raised to this.")
+    round_incentives: float | None = Field(
+        None, ge=1e-9, description="Every price is rounded up to a multiple of this, such as 0.01, before the choice."
+    )
     confidence: float = Field(0.999, gt=0, lt=1, description="The probability that all budgets hold together.")
 
 

@@ -78,7 +78,7 @@ class BlockSource:
         if not len(roots):
             return frozen(np.zeros(0, np.int32))
         if self.purpose.stratified:
-            turns = _roots_in_turn(len(roots), stream(*names) + block * self.block_sets, self.block_sets)
+            turns = roots_in_turn(len(roots), stream(*names) + block * self.block_sets, self.block_sets)
         else:
             turns = random_roots(len(roots), self.block_sets, np.uint64(stream(*names, block, "roots")))
         return frozen(sampler.draw(roots[turns].astype(np.int64), stream(*names, block), self.mean_size))
@@ -93,9 +93,9 @@ def block_name(block: int) -> str:
     return f"block-{block:07d}"
 
 
-def _roots_in_turn(users: int, first: int, sets: int) -> Array:
+def roots_in_turn(users: int, first: int, sets: int, share: float = 0.6180339887) -> Array:
     """Every user once in each `users` turns. A stride near the golden section spreads an unfinished pass evenly."""
-    stride = max(int(users * 0.6180339887), 1)
+    stride = max(int(users * share), 1)
     while math.gcd(stride, users) != 1:
         stride += 1
     return (np.arange(sets, dtype=np.int64) + first % users) * stride % users

@@ -15,3 +15,8 @@ def held_table(key: Hashable, build: Callable[[], T]) -> T:
         _held.clear()
         table = _held[key] = build()
     return table
+
+
+def drop_table() -> None:
+    """Make room for a task that needs the memory for something else."""
+    _held.clear()

@@ -23,7 +23,7 @@ from revmax_spark.workdir.pilot import Pilot, run_pilot
 from revmax_spark.workdir.snapshot import Snapshot
 from revmax_spark.workdir.workspace import USED
 
-POOL_FILE = re.compile(r"(block|counts)-(\d+)\.(json|parquet|bin)")
+POOL_FILE = re.compile(r"(block|counts|spreads|errors)-(\d+)\.(json|parquet|bin)")
 _READ_ONCE = (Purpose.CERTIFICATE, Purpose.KPT_CHECK)
 _SHARE_OF_DISK_FOR_READ_ONCE = 0.25
 _FEWER_SETS = "Lower --max-sets, or raise --tolerance."
@@ -55,6 +55,10 @@ class SampleStore:
         """Sets drawn by this run, and sets that an earlier run left for it."""
         reused = sum(sets for block, sets in self._read.items() if block not in self._drawn)
         return {"sets_drawn": sum(self._drawn.values()), "sets_reused": reused}
+
+    def note(self, pool: Pool, drawn: bool) -> None:
+        """Count in `usage` a pool that was drawn elsewhere, or whose result was found stored."""
+        (self._drawn if drawn else self._read)[self.source(pool).folder.name, -pool.blocks] = pool.sets
 
     def spare_bytes(self) -> tuple[float, float]:
         return resources.available_memory(), self._scratch.free_bytes()
@@ -201,7 +205,7 @@ class SampleStore:
 
     def _plan_storage(self, pool: Pool, promised: float, insist: bool) -> tuple[bool, float]:
         """Whether to store the pool's missing blocks, and the bytes that takes."""
-        if pool.purpose in (Purpose.SPREADS, Purpose.RETEST):  # Large, and never read twice.
+        if pool.purpose == Purpose.RETEST:  # Large, and never read twice.
             return False, 0.0
         folder = self.source(pool).folder
         names = {entry.base_name for entry in folder.entries()}

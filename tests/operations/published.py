@@ -11,7 +11,7 @@ from revmax_spark.storage import Location
 from revmax_spark.workdir.blocks import decode
 from revmax_spark.workdir.manifests import read_file, read_manifest
 
-RUN_FILES = {"allocation.csv", "allocation.parquet", "report.html", "summary.json"}
+RUN_FILES = {"allocation.csv", "allocation.parquet", "fees.csv", "fees.parquet", "report.html", "summary.json"}
 
 
 def latest(out):

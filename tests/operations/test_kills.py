@@ -22,7 +22,7 @@ KILLED_DRIVER = Path(__file__).with_name("killed_driver.py")
 STAGES = {
     "snapshot": "*/graph.json",
     "sampling tables": "*/sampling.json",
-    "pricing": "*/spreads-*/counts-*.json",
+    "pricing": "*/spreads-*/spreads-*.json",
     "sampling": "*/ranking-*/counts-*.json",
     "shortlist": "*/active/*.bin",
     "certificate": "*/certificate-*/last-used",

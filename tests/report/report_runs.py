@@ -106,7 +106,7 @@ def summary_of(rows, **changed):
         "advertisers": rows,
         "rival_groups": rival_groups(rows),
         "strength_basis": "estimated" if any(row["predicted"] for row in rows) else "model",
-        "prices": {"spread_precision": 0.05},
+        "prices": {"spread_precision": 0.05, "fee_error": 0.012},
         "graph": {"users": 4_847_571, "arcs": 68_993_773, "self_loops_dropped": 1, "repeats_merged": 12},
         "sampling": {
             "rounds": 2,

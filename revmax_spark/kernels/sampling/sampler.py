@@ -5,7 +5,7 @@ from collections.abc import Container, Mapping
 import numpy as np
 
 from revmax_spark.kernels import hazards
-from revmax_spark.kernels.arc_tables import arc_tables
+from revmax_spark.kernels.arc_tables import ArcTables, arc_tables
 from revmax_spark.kernels.chances import arcs_under, write_chances
 from revmax_spark.kernels.sampling.live_arcs import STRIDE, EvenArcs
 from revmax_spark.kernels.sampling.rr_sets import draw_sets
@@ -29,9 +29,20 @@ def follows_rule(names: Container[str], diffusion: Diffusion) -> bool:
     return diffusion.arcs_as_modelled and "probabilities" not in names
 
 
+def sets_together(mean_size: float) -> int:
+    return int(min(max(_VISITS_TOGETHER / mean_size, 1), _MOST_TOGETHER))
+
+
+def reverse_table(arrays: Mapping[str, Array], diffusion: Diffusion) -> ArcTables:
+    """For the likelier of a seed's tries and other users'."""
+    arcs = arcs_under(arrays, diffusion, max(diffusion.seed_strength, 1))
+    writers = [lambda chances, _: write_chances(arcs, chances)]
+    return arc_tables(arrays["offsets"], arrays["sources"], writers, np.zeros((1, 0), np.uint8))
+
+
 def _sizes(roots: Array, mean_size: float) -> tuple[int, int]:
     """How many sets advance together, and how many members to make room for."""
-    return int(min(max(_VISITS_TOGETHER / mean_size, 1), _MOST_TOGETHER)), int(1.25 * mean_size * len(roots)) + 1024
+    return sets_together(mean_size), int(1.25 * mean_size * len(roots)) + 1024
 
 
 class RuleSampler:
@@ -48,10 +59,9 @@ class TableSampler:
     """On a table that it builds for its diffusion."""
 
     def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion) -> None:
-        arcs, pending = arcs_under(arrays, diffusion, max(diffusion.seed_strength, 1)), diffusion.pending
-        writers = [lambda chances, _: write_chances(arcs, chances)]
-        self._tables = arc_tables(arrays["offsets"], arrays["sources"], writers, np.zeros((1, 0), np.uint8))
-        self._seed_strength, self._pending = diffusion.seed_strength, np.zeros(len(arcs.gone) * bool(pending), "f4")
+        self._tables, self._seed_strength = reverse_table(arrays, diffusion), diffusion.seed_strength
+        pending, users = diffusion.pending, len(arrays["offsets"]) - 1
+        self._pending = np.zeros(users * bool(pending), np.float32)
         self._pending[pending.users] = pending.chances
 
     def draw(self, roots: Array, stream: int, mean_size: float) -> Array:

@@ -28,17 +28,20 @@ def forward_tables(
     arrays: Mapping[str, Array], diffusions: Sequence[Diffusion], pulls: Sequence[float], levels: Sequence[Array]
 ) -> ArcTables:
     """A row for each diffusion, whose tries are its pull times as likely as an ordinary user's."""
-
-    def write(diffusion: Diffusion, pull: float, chances: Array, spare: Array) -> None:
-        arcs, rows = arcs_under(arrays, diffusion, pull), frozen(arrays["rows"])
-        if len(rows):  # Reading the wide rows in order and then fetching one number is quicker than fetching a row.
-            write_chances(arcs, spare)
-            _gather(spare, rows, chances)
-        else:
-            write_some_chances(arcs, frozen(arrays["followers"]), rows, chances)
-
-    writers = [partial(write, *each) for each in zip(diffusions, pulls, strict=True)]
+    writers = [partial(write_forward_chances, arrays, *each) for each in zip(diffusions, pulls, strict=True)]
     return arc_tables(arrays["starts"], arrays["followers"], writers, np.stack(levels))
+
+
+def write_forward_chances(
+    arrays: Mapping[str, Array], diffusion: Diffusion, pull: float, chances: Array, spare: Array
+) -> None:
+    """If arcs have their own probabilities, `spare` is left with the same chances in the graph's order."""
+    arcs, rows = arcs_under(arrays, diffusion, pull), frozen(arrays["rows"])
+    if len(rows):  # Reading the wide rows in order and then fetching one number is quicker than fetching a row.
+        write_chances(arcs, spare)
+        _gather(spare, rows, chances)
+    else:
+        write_some_chances(arcs, frozen(arrays["followers"]), rows, chances)
 
 
 def out_arcs(arrays: Mapping[str, Array], users: Array, diffusion: Diffusion) -> tuple[Array, Array, Array]:

@@ -1,0 +1,78 @@
+"""Hits and estimated spreads against exact enumeration, and measured errors against true ones."""
+
+import numpy as np
+import pytest
+
+from revmax_spark.kernels.pricing import hits
+from revmax_spark.kernels.pricing.estimator import estimate
+from revmax_spark.kernels.pricing.sweeps import out_arcs_of
+from revmax_spark.kernels.simulation.forward_arcs import forward_arrays
+from revmax_spark.model.diffusion import Diffusion
+from tests.instances import arcs_with_chances, exact_spreads, graph_of, random_arcs
+
+
+def tallies_of(graph, diffusion, sets):
+    counter, rng = hits.HitCounter(graph.arrays(), diffusion), np.random.default_rng(0)
+    halves = np.stack([counter.empty_tally(), counter.empty_tally()])
+    for half in range(2):
+        counter.add(halves[half], rng.permutation(sets) % graph.users, 12345 + half, 4.0)
+    return halves
+
+
+def estimated(graph, diffusion, sets):
+    arcs = out_arcs_of(graph.arrays() | forward_arrays(graph), diffusion)
+    return estimate(arcs, tallies_of(graph, diffusion, sets), sets, diffusion.seed_strength)
+
+
+def exact_as_seeds(graph, mixture, seed_strength):
+    arcs, found = list(arcs_with_chances(graph, mixture)), []
+    for user in range(graph.users):
+        chances = [min(p * seed_strength, 1) if source == user else p for source, _, p in arcs]
+        found.append(exact_spreads(graph_of(graph.users, [arc[:2] for arc in arcs], chances))[1 << user])
+    return np.array(found)
+
+
+@pytest.mark.parametrize("seed_strength", [1, 0.3, 2.5])
+@pytest.mark.parametrize("kind", ["topics", "weighted cascade", "constant"])
+def test_counts_hits_and_estimates_have_the_exact_means(kind, seed_strength):
+    rng, sets = np.random.default_rng(len(kind)), 90_000
+    arcs, mixture = random_arcs(rng, 5, 12), (0.3, 0.7) if kind == "topics" else (1.0,)
+    graph = graph_of(5, arcs, rng.random((12, 2)) if kind == "topics" else None, 0.6 if kind == "constant" else None)
+    diffusion, exact = Diffusion(mixture, seed_strength=seed_strength), exact_as_seeds(graph, mixture, seed_strength)
+    ordinary, expected_hits = exact_as_seeds(graph, mixture, 1), np.zeros(5)
+    for source, follower, chance in arcs_with_chances(graph, mixture):
+        expected_hits[source] += chance * ordinary[follower]
+    means = tallies_of(graph, diffusion, sets).mean(axis=0) * 5 / sets
+    assert 1 + means[:, hits.SETS] == pytest.approx(ordinary, rel=0.01)
+    assert means[:, hits.HITS] == pytest.approx(expected_hits, rel=0.02)
+    assert 1 + means[:, -2] == pytest.approx(exact, rel=0.01)
+    assert estimated(graph, diffusion, sets).spreads == pytest.approx(exact, rel=0.01)
+
+
+def test_a_search_that_outgrows_its_room_counts_the_same(monkeypatch):
+    graph = graph_of(300, random_arcs(np.random.default_rng(0), 300, 3000), constant=0.3)
+    monkeypatch.setattr(hits, "_FIRST_ROOM", 1 << 21)
+    roomy = tallies_of(graph, Diffusion(), 600)
+    monkeypatch.setattr(hits, "_FIRST_ROOM", 1 << 11)
+    assert roomy.sum() > 20_000
+    assert np.array_equal(tallies_of(graph, Diffusion(), 600), roomy)
+
+
+def communities(size):
+    """Many copies of one small graph of mutual follows, whose spreads can be enumerated."""
+    ring = [(user, (user + 1) % size) for user in range(size)]
+    one = [*ring, *(arc[::-1] for arc in ring)]
+    copies = np.concatenate([np.array(one) + size * copy for copy in range(2000)])
+    exact = exact_spreads(graph_of(size, one, constant=0.4))[1 << np.arange(size)]
+    return graph_of(2000 * size, copies, constant=0.4), np.tile(exact, 2000)
+
+
+@pytest.mark.parametrize("size", [3, 6])
+def test_it_beats_counting_and_does_not_understate_its_error(size):
+    graph, exact = communities(size)
+    found = estimated(graph, Diffusion(), 2 * graph.users)
+    counted = 1 + tallies_of(graph, Diffusion(), 2 * graph.users)[..., hits.SETS].mean(axis=0) / 2
+    error, counting_error = (np.sqrt(np.mean((own / exact - 1) ** 2)) for own in (found.spreads, counted))
+    assert error < counting_error / 3
+    assert found.spreads.sum() == pytest.approx(exact.sum(), rel=0.02)
+    assert 0.8 * error < np.sqrt(np.mean(found.errors**2)) < counting_error / 3
