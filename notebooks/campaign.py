@@ -16,7 +16,7 @@ import revmax_spark
 dbutils.widgets.text("folder", "/Volumes/main/revmax/files/campaign")
 dbutils.widgets.text("scale", "1")
 dbutils.widgets.text("nights", "7")
-dbutils.widgets.text("strength", "0.8")
+dbutils.widgets.text("strength", "0.7")
 dbutils.widgets.text("tolerance", "0.01")
 folder, nights = dbutils.widgets.get("folder"), int(dbutils.widgets.get("nights"))
 scale, strength, tolerance = (float(dbutils.widgets.get(name)) for name in ("scale", "strength", "tolerance"))

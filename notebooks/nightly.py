@@ -2,7 +2,7 @@
 # MAGIC %md
 # MAGIC # The nightly allocation
 # MAGIC Reads the graph and the advertisers from tables, publishes a run in a volume, and adds its seeds to a table
-# MAGIC under the run's id. The notebook returns that id, and fails if a budget is not certified.
+# MAGIC under the run's id. The notebook returns that id, and fails if tonight's seeds are not certified.
 # MAGIC
 # MAGIC | Widget | Holds |
 # MAGIC |---|---|
@@ -40,6 +40,6 @@ display(result.advertisers)
 
 # COMMAND ----------
 
-if not result.summary["certified"]:
+if any(row["seeds"] and not row["certified"] for row in result.summary["advertisers"]):
     raise RuntimeError(f"Run {result.summary['run']} is published, but: {' '.join(result.summary['warnings'])}")
 dbutils.notebook.exit(result.summary["run"])

@@ -20,6 +20,11 @@ _PLAUSIBLE_STRENGTHS = 0.1, 10
 def feed_notes(so_far: CampaignSoFar) -> list[str]:
     notes = [f"{ad.name!r} has ended, so it gets no new seeds." for ad in so_far.ads if ad.ended]
     notes += [_spent(ad, "at") for ad in so_far.ads if ad.spent == ad.advertiser.budget > 0 and not ad.ended]
+    notes += [
+        f"{_filled(ad)} A rare cascade carries that mean, so it will probably not pass its budget."
+        for ad in so_far.ads
+        if ad.cpe * ad.in_flight > ad.budget_left >= ad.cpe * ad.in_flight_median and not ad.past_budget
+    ]
     if any(ad.scenarios.in_doubt for ad in so_far.ads):
         notes.append(
             "The certificate holds at the estimates of strength, delay and acceptance. What is not known of them is "
@@ -66,14 +71,8 @@ def _own_alerts(so_far: CampaignSoFar, a: int, ad: Ad) -> Iterator[tuple[Code, s
     estimated = so_far.conditions.strength_basis == "estimated"
     if ad.past_budget:
         yield Code.PAST_BUDGET, _spent(ad, "past")
-    elif ad.cpe * ad.in_flight > ad.budget_left:
-        yield (
-            Code.IN_FLIGHT_PAST_BUDGET,
-            (
-                f"{ad.name!r} has {ad.budget_left:,.2f} left, and engagements worth {ad.cpe * ad.in_flight:,.2f} are "
-                "still expected, so it gets no new seeds and will probably pass its budget."
-            ),
-        )
+    elif ad.cpe * min(ad.in_flight, ad.in_flight_median) > ad.budget_left:
+        yield Code.IN_FLIGHT_PAST_BUDGET, f"{_filled(ad)} It will probably pass its budget."
     if estimated and census.unexplained > _UNEXPLAINED_SHARE * census.followers:
         yield (
             Code.UNEXPLAINED_ENGAGEMENTS,
@@ -97,6 +96,13 @@ def _own_alerts(so_far: CampaignSoFar, a: int, ad: Ad) -> Iterator[tuple[Code, s
                 "Tonight's figures may be off."
             ),
         )
+
+
+def _filled(ad: Ad) -> str:
+    return (
+        f"{ad.name!r} has {ad.budget_left:,.2f} left, and engagements worth {ad.cpe * ad.in_flight:,.2f} are still "
+        "expected, so it gets no new seeds and is not certified."
+    )
 
 
 def _spent(ad: Ad, where: str) -> str:

@@ -16,7 +16,7 @@ class Code(StrEnum):
         return member
 
     PAST_BUDGET = "past-budget", "What was delivered and paid is past the budget already."
-    IN_FLIGHT_PAST_BUDGET = "in-flight-past-budget", "Engagements still to come will pass the budget with no new seed."
+    IN_FLIGHT_PAST_BUDGET = "in-flight-past-budget", "Engagements still to come will probably pass the budget."
     BUDGET_EXCEEDED = "budget-exceeded", "The seeds' expected payment is above what is left of the budget."
     BUDGET_NOT_CERTIFIED = "budget-not-certified", "The expected payment fits the budget, but its upper limit does not."
     WIDE_MARGIN = "wide-margin", "The budget holds, but the certificate's margin takes more of it than `--tolerance`."

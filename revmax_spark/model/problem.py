@@ -80,7 +80,9 @@ class Ad:
     pending: Pending = field(default_factory=Pending)
     """Its own. The diffusion has that of its whole group."""
     in_flight: float = 0.0
-    """The billed engagements that `pending` is expected to bring."""
+    """The billed engagements that `pending` is expected to bring,"""
+    in_flight_median: float = 0.0
+    """and their median, which is far less where a rare cascade carries the mean."""
     scenarios: Scenarios = field(default_factory=Scenarios)
     delays_a_night: float = math.inf
     """How many median delays pass between two nights."""

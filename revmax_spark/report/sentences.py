@@ -6,7 +6,10 @@ from typing import Any
 from revmax_spark.report.accounts import Campaign, State
 from revmax_spark.report.formats import amount, count
 
-BILLABLE_IN_WORDS = "Revenue counts every engagement; billable leaves out those past a budget, which are given away."
+
+def billable_in_words(summary: Mapping[str, Any]) -> str:
+    words = "Revenue counts every engagement; billable leaves out those past a budget, which are given away."
+    return words + " It also allows for stronger and weaker ads." * bool(summary["strength_spread"])
 
 
 def simulation_in_words(summary: Mapping[str, Any]) -> str:

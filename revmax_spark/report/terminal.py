@@ -70,7 +70,7 @@ def _revenue(summary: Mapping[str, Any]) -> list[str]:
     return [
         f"Revenue {summary['revenue']:,.2f} ({summary['revenue_low']:,.2f} to {summary['revenue_high']:,.2f}) "
         f"from {hired}.",
-        f"Billable {summary['billable']:,.2f}. {sentences.BILLABLE_IN_WORDS}",
+        f"Billable {summary['billable']:,.2f}. {sentences.billable_in_words(summary)}",
     ]
 
 

@@ -32,9 +32,9 @@ def audiences_csv(users: int, random_seed: int) -> bytes:
 
 
 def rates_csv(synthetic: SyntheticGraph) -> bytes:
-    """Each user asks 20 cents, and 4 more for each follower."""
+    """Each user asks 20 cents, and 30 more for each follower."""
     followers = _as_graph(synthetic).out_degrees()
-    return _csv(pa.table({"user": np.arange(synthetic.users), "incentive": (20 + 4 * followers) / 100}))
+    return _csv(pa.table({"user": np.arange(synthetic.users), "incentive": (20 + 30 * followers) / 100}))
 
 
 def _as_graph(synthetic: SyntheticGraph) -> Graph:

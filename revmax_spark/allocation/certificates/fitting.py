@@ -85,7 +85,8 @@ class Fitting:
                 keep = max(found.length_within(safe), len(ad.committed))
                 seeds[a], stopped_by[a] = found.seeds[:keep], "budget" if keep < len(found.seeds) else stopped_by[a]
                 paid = ad.cpe * found.marginal_engagements[:keep].sum() + seeds[a].expected_incentives.sum()
-                if ad.nights_left == 1:
+                # An early night leaves the filling to later ones, unless the cut took most of its part.
+                if ad.nights_left == 1 or paid < lists.budgets_tonight[a] / 2:
                     rooms[a] = self._room(a, safe - float(paid), doubt, small[a], problem.races(group))
         for a, (longer, reason) in (self.filled(seeds, rooms, small) if rooms else {}).items():
             if len(longer) > len(seeds[a]):

@@ -33,7 +33,7 @@ class SimulatedSizes(Certificate):
         for pool in self.pools:
             roots, most = self.block(pool).roots, self.options.max_sets or self._share(pool, _ROUND_MEMBERS)
             least = max(min(roots, self._share(pool, 16 * _FIRST_ROUND_MEMBERS)), 1)
-            plenty = min(256 * roots, 1 << 20, self._share(pool, _ROUND_MEMBERS))
+            plenty = min(max(256 // len(self.pools), 32) * roots, 1 << 20, self._share(pool, _ROUND_MEMBERS))
             ample = min(4 * roots, self._share(pool, _FIRST_ROUND_MEMBERS))
             first = self._pool(pool, Purpose.RANKING, max(least, plenty, ample)).sets
             found.append(

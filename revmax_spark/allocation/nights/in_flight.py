@@ -67,6 +67,11 @@ def with_in_flight(simulations: Simulations) -> list[Ad]:
         if any(problem.ads[a].pending for a in group):
             expected = sum(float(problem.ads[a].pending.chances.sum()) for a in group)
             size = min(_USUAL_SPREAD * expected + sum(len(problem.ads[a].pending) for a in group) / 100, problem.users)
-            trials.append(Trial(group, [Seeds()] * len(problem.ads), _EFFORT.runs(group, size), size, ("in flight",)))
-    (found,) = simulations.run(trials)
-    return [replace(ad, in_flight=float(found[a].means[-1])) if a in found else ad for a, ad in enumerate(problem.ads)]
+            trials.append(
+                Trial(group, [Seeds()] * len(problem.ads), _EFFORT.runs(group, size), size, ("in flight",), (), np.inf)
+            )
+    ads = list(problem.ads)
+    for a, runs in simulations.run(trials)[0].items():
+        median = float(np.median(runs.cascades.sizes[:, -1]))
+        ads[a] = replace(ads[a], in_flight=float(runs.means[-1]), in_flight_median=median)
+    return ads
