@@ -9,7 +9,7 @@ from revmax_spark.report.formats import amount, count
 
 def billable_in_words(summary: Mapping[str, Any]) -> str:
     words = "Revenue counts every engagement; billable leaves out those past a budget, which are given away."
-    return words + " It also allows for stronger and weaker ads." * bool(summary["strength_spread"])
+    return words + " It also allows for stronger and weaker ads." * bool(summary.get("strength_spread"))
 
 
 def simulation_in_words(summary: Mapping[str, Any]) -> str:
