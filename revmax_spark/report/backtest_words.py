@@ -54,8 +54,8 @@ def verdict(summary: Entry) -> list[str]:
         *([f"Past sizes win {', and '.join(lost)}."] if lost else []),
         f"It predicts {forecast['predicted']} later actions an item, where {forecast['observed']} came. Its 90% range "
         f"holds {forecast['inside_90']} of the time.",
-        f"Uncalibrated, as a live night would forecast, it predicts {plain['predicted']}, and the range holds "
-        f"{plain['inside_90']} of the time.",
+        f"Uncalibrated, it is a live night's model plus the background. That predicts {plain['predicted']}, and its "
+        f"range holds {plain['inside_90']} of the time.",
     ]
 
 
@@ -68,7 +68,7 @@ def warnings_of(summary: Entry) -> list[str]:
     if _is_far_off(plain):
         warnings.append(
             f"Uncalibrated, the model predicts {cells(plain)['predicted']} later actions an item, where "
-            f"{cells(plain)['observed']} came. `allocate` is not calibrated, so pace a campaign over several nights."
+            f"{cells(plain)['observed']} came. An allocation is not calibrated, so pace a campaign over several nights."
         )
     if summary["overall"]["items"] < _FEW_ITEMS:
         warnings.append(f"With {count(summary['overall']['items'], 'forecast')}, these figures are mostly chance.")

@@ -97,7 +97,7 @@ def small():
 def test_default_splits_roll_and_an_item_that_opens_at_the_end_has_nothing_to_come(backtest, small):
     outcome = backtest(small, splits=[], first=3)
     table = outcome.table().to_pandas()
-    assert table.groupby(table.split.astype("int64") // 10**6).size().to_dict() == {200: 4, 300: 3, 400: 2}
+    assert table.groupby(table.split.map(pd.Timestamp.timestamp)).size().to_dict() == {200: 4, 300: 3, 400: 2}
     assert (table[table.item == "5"][["expected", "p95"]] == 0).all(axis=None)
     assert "to calibrate on" in summary_of(outcome)["warnings"][-1]
 
