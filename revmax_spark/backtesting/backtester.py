@@ -73,10 +73,10 @@ def _rows(results: Sequence[Result]) -> Array:
 
 
 def _folds(cases: Sequence[Case]) -> list[list[Case]]:
-    """None at all, if one would be too small to calibrate on."""
+    """None at all, if there are too few to calibrate on."""
     numbers = item_hashes([case.opening.item for case in cases]) % calibration.FOLDS
     folds = [[cases[at] for at in np.flatnonzero(numbers == fold).tolist()] for fold in range(calibration.FOLDS)]
-    return folds if min(map(len, folds)) >= calibration.LEAST_ITEMS_IN_A_FOLD else []
+    return folds if len(cases) >= calibration.LEAST_ITEMS and max(map(len, folds)) < len(cases) else []
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Correcting the model by its own errors inside the training period.
 
-The training items are dealt into two halves, and each half's are forecast from a fit to the other. Halves by time
+The training items are dealt into folds, and each fold's are forecast from a fit to the others. Folds by time
 would learn the period's own drift as the model's error, and carry it into a future that drifts another way.
 """
 
@@ -11,8 +11,9 @@ import numpy as np
 from revmax_spark.backtesting.outlook import Adjustment
 from revmax_spark.model.arrays import Array
 
-FOLDS = 2
-MOST_ITEMS, LEAST_ITEMS_IN_A_FOLD = 200, 10
+FOLDS = 5
+"""A fit to only half the items knows too little of each user, and the level that corrects it is too high."""
+MOST_ITEMS, LEAST_ITEMS = 200, 20
 CANDIDATES = np.array(
     [
         Adjustment(*each)
