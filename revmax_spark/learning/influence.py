@@ -12,14 +12,17 @@ from revmax_spark.learning.evidence import Evidence
 from revmax_spark.learning.factors import FIRST_SHAPE, Tally, common_scale, next_shape
 from revmax_spark.model.arrays import Array
 
+_CLASSES_PER_DOUBLING = 2  # Of a degree.
 _PRIOR_CREDIT, _PRIOR_EXPOSURES = 0.5, 10.0  # For the whole graph. They matter only in a log of a few rows.
 
 
 class Level(StrEnum):
     """The factors below the graph's and the topics', in the order in which they are fitted."""
 
+    OUT_DEGREE = "out_degree"
     FOLLOWEE = "followee"
     FOLLOWEE_AND_TOPIC = "followee_and_topic"
+    IN_DEGREE = "in_degree"
     FOLLOWER = "follower"
     FOLLOWER_AND_TOPIC = "follower_and_topic"
     ARC = "arc"
@@ -70,14 +73,15 @@ class Influence:
         out = tally(src, self._exposure * (follows.T @ before.follower.T).T, (ones * before.follower).ravel()[dst])
         level = overall(out.credit, out.expected * before.topic * before.followee)
         topic = summed(out, 1, level * before.followee).factors(FIRST_SHAPE)
-        level *= common_scale(summed(out, 0, level * topic).centring(shapes[Level.FOLLOWEE]))
-        followee = self._fit(Level.FOLLOWEE, summed(out, 0, level * topic), src % graph.users)
+        levels = Level.OUT_DEGREE, Level.FOLLOWEE
+        shift, followee = self._fit_users(*levels, summed(out, 0, level * topic), graph.out_degrees(), src)
+        level *= shift
         above = level * topic * followee
         self.followee = above * self._fit(Level.FOLLOWEE_AND_TOPIC, out._replace(expected=out.expected * above), src)
         into = tally(dst, (follows @ (self._exposure * self.followee).T).T, self.followee.ravel()[src])
-        shift = common_scale(summed(into, 0).centring(shapes[Level.FOLLOWER]))
+        levels = Level.IN_DEGREE, Level.FOLLOWER
+        shift, follower = self._fit_users(*levels, summed(into, 0), np.diff(graph.offsets), dst)
         self.followee, into = shift * self.followee, into._replace(expected=shift * into.expected)
-        follower = self._fit(Level.FOLLOWER, summed(into, 0), dst % graph.users)
         self.follower = follower * self._fit(
             Level.FOLLOWER_AND_TOPIC, into._replace(expected=into.expected * follower), dst
         )
@@ -102,6 +106,18 @@ class Influence:
         self.next_shapes[level] = next_shape(shape, tally.slopes(shape))
         self.hazard_alone *= tally.without_own(shape).ravel()[of_cells]
         return tally.factors(shape)
+
+    def _fit_users(self, alike: Level, own: Level, tally: Tally, degrees: Array, ends: Array) -> tuple[float, Array]:
+        """The scale that they have in common, and the users' factors.
+
+        Each is drawn toward users of like degree. Toward everybody, those who follow many would seem too easy to
+        persuade, and they are the ones who keep a cascade going.
+        """
+        classes, users = (_CLASSES_PER_DOUBLING * np.log2(1 + degrees)).astype(np.int64), ends % len(degrees)
+        by_class = Tally(*(np.bincount(classes, each[0]) for each in tally))
+        above = self._fit(alike, by_class, classes[users])[classes]
+        shift = common_scale(tally._replace(expected=tally.expected * above).centring(self._shapes[own]))
+        return shift, above * self._fit(own, tally._replace(expected=tally.expected * above * shift), users)
 
     def _of_users(self, topic: int) -> tuple[Array, Array]:
         """By arc: the hazard that its two users give it, and the credit expected at that."""

@@ -116,6 +116,16 @@ def test_items_that_start_together_or_early_do_not_pass_for_a_platform_that_fall
     assert learn(log).probabilities.sum() == pytest.approx(0.5 * TRUTH.sum(), rel=0.15)
 
 
+def test_a_short_log_does_not_make_those_who_follow_many_too_easy_to_persuade(learn):
+    """Under the weighted cascade they decide whether a cascade dies out."""
+    world = World(WORLD.users, *np.array(sorted(zip(WORLD.dst, WORLD.src, strict=True))).T, WORLD.probabilities)
+    degrees = np.bincount(world.dst)
+    world = replace(world, probabilities=np.tile(0.7 / degrees[world.dst, None], len(TOPICS)))
+    learnt = learn(world.log(150).drop(columns="topic"), world.graph()[["src", "dst"]])
+    many = np.repeat(degrees, degrees) >= 12
+    assert learnt.probabilities[0, many].sum() == pytest.approx(0.7 * (degrees >= 12).sum(), rel=0.15)
+
+
 def test_a_nearly_sure_arc_is_found_in_a_log_of_whole_steps(learn):
     rows = [(user, i, 1000 * i + wait) for i in range(200) for user, wait in (("a", 0), ("b" if i % 10 else "c", 5))]
     learnt = learn(pd.DataFrame(rows, columns=["user", "item", "time"]), pd.DataFrame({"src": "a", "dst": ["b", "c"]}))
