@@ -54,6 +54,15 @@ def test_bad_options_are_refused_before_spark_starts(command, capsys, flags, wor
     assert words in capsys.readouterr().err
 
 
+def test_a_runs_report_is_not_overwritten(command, tmp_path, capsys):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "report.html").write_text("a run's")
+    with pytest.raises(SystemExit):
+        command()
+    assert "not a backtest's" in capsys.readouterr().err
+    assert (tmp_path / "out" / "report.html").read_text() == "a run's"
+
+
 @pytest.mark.parametrize(
     ("given", "texts"),
     [

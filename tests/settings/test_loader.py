@@ -68,14 +68,15 @@ def test_one_file_serves_every_command_with_a_table_for_each_that_differs(tmp_pa
     file = tmp_path / "settings.toml"
     file.write_text(
         'graph = "learnt.parquet"\nout = "runs"\nallocation = "runs"\ncolumns = {budget = "Spend, in euros"}\n'
-        'advertisers = "sheet.csv"\ndelivered = "feed.csv"\nfeed = "rehearsal"\n'
+        'advertisers = "sheet.csv"\ndelivered = "feed.csv"\nfeed = "rehearsal"\nprospects = "new.csv"\n'
         '[learn]\ngraph = "follows.csv"\nactions = "log.csv"\nout = "learnt.parquet"\n'
+        '[backtest]\ngraph = "follows.csv"\nactions = "log.csv"\nout = "tested"\n'
         '[compare]\nout = "comparison"\n[generate]\nout = "example"\n[allocate]\ncommitted = "runs"\n'
     )
     assert set(COMMANDS) == set(revmax.commands) - {"demo"}
     loaded = {name: load(kind, {}, file) for name, kind in COMMANDS.items()}
     outs = {name: Path(own.out).name for name, own in loaded.items() if hasattr(own, "out")}
-    differing = {"learn": "learnt.parquet", "compare": "comparison", "generate": "example"}
+    differing = {"learn": "learnt.parquet", "backtest": "tested", "compare": "comparison", "generate": "example"}
     assert outs == dict.fromkeys(outs, "runs") | differing
     assert (Path(loaded["learn"].graph).name, loaded["allocate"].graph) == ("follows.csv", loaded["learn"].out)
     assert (loaded["allocate"].committed, loaded["compare"].committed) == (loaded["allocate"].out, None)
