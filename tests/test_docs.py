@@ -56,7 +56,7 @@ def test_the_worked_campaign_gives_the_pages_figures(spark, tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     run_commands("docs/campaigns.md")
     printed = capsys.readouterr().out
-    assert figures_after("Revenue", printed) == [pytest.approx(3.5, abs=0.03), pytest.approx(2, abs=0.2)]
+    assert figures_after("Revenue", printed) == [pytest.approx(3.5, abs=0.03), pytest.approx(1.5, abs=0.05)]
     assert figures_after("Billable", printed)[0] == pytest.approx(3.31, abs=0.03)
     assert re.findall(r"who (?:is|are) paid (\d\.\d+)", printed) == ["1.25", "0.75"]
 

@@ -111,7 +111,7 @@ class _WideFitting(Fitting):
         self, seeds: Sequence[Seeds], rooms: Mapping[int, Room], small: Sequence[float]
     ) -> dict[int, tuple[Seeds, str]]:
         """Within each case, among the users whom its other ads leave free."""
-        found = {}
+        found: dict[int, tuple[Seeds, str]] = {}
         for number, positions in itertools.groupby(range(len(self.places)), lambda at: self.places[at][0]):
             case, own = self.cases[number], {self.places[at][1]: at for at in positions}
             signed = [seeds[own[a]] if a in own else each for a, each in enumerate(case.selection.seeds)]

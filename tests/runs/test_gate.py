@@ -51,5 +51,5 @@ def test_a_mistyped_code_is_refused():
 
 
 def test_a_readers_warning_takes_the_code_of_its_table():
-    alerts = input_alerts(["Graph: odd.", "Topic weights: odd: very.", "Prospects: odd."])
+    alerts = input_alerts(["Graph: odd.", "Topic weights: odd: very.", "Weather: odd."])
     assert [alert.code for alert in alerts] == ["input-graph", "input-topic-weights", "input-other"]

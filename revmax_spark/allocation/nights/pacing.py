@@ -20,8 +20,11 @@ from revmax_spark.model.problem import Ad, Problem, Seeds
 
 _SHARES = {1: 1.0, 2: 0.75, 3: 0.7}
 _ROOM_FOR_FIRST_SEED = 1.25  # So that the certificate's margin does not cut the one seed that a small plan has.
-_PREMIUM, _LARGEST_PREMIUM = 0.6, 0.5
-"""Three times the formula's 0.2: only part of E is uncertain, and a greedy overrates users whose counts are noisy."""
+_PREMIUM, _LARGEST_PREMIUM = 0.2, 0.5  # See `risk_premiums`. Its formula is for a small loss, and none loses all.
+_WHERE_SURE_SEEDS_SERVE = 7.5
+"""A factor on the premium. The formula takes all of E for uncertain, and a greedy overrates users with noisy counts.
+On Epinions it adds 3% to one night's bill under linear prices, and would cost 2% where sure seeds are dear or capped."""
+_SURE_SPREAD = 2  # Below it, a seed's own engagement is most of what it brings.
 _ONWARD = 0.8  # The share of a cascade that is still to come after one more median delay, on a near-critical graph.
 _UNKNOWN_DELAY = 0.5  # The share that is taken to be unsettled on a first night that has been told of no delay.
 _CAUTIOUS_PERCENTILE, _CAUTION = 90, Effort(1 << 20, 128, 4096)
@@ -43,10 +46,23 @@ def risk_premiums(sample: RankedSample, problem: Problem) -> list[float]:
     for a, (ad, pool) in enumerate(zip(problem.ads, problem.pool_of, strict=True)):
         if (unsettled := _unsettled(ad)) and ad.budget_free > 0 and (spreads := sample.spreads(pool)).any():
             variance = float(np.square(spreads).sum() / spreads.sum())
-            found[a] = (
-                unsettled * ad.cpe * min(_PREMIUM * math.sqrt(variance * ad.cpe / ad.budget_free), _LARGEST_PREMIUM)
-            )
+            premium = _PREMIUM * math.sqrt(variance * ad.cpe / ad.budget_free)
+            larger = ad.cpe * min(_WHERE_SURE_SEEDS_SERVE * premium, _LARGEST_PREMIUM)
+            serve = _sure_seeds_serve(ad, spreads, problem.prices(a), larger)
+            found[a] = unsettled * (larger if serve else ad.cpe * min(premium, _LARGEST_PREMIUM))
     return found
+
+
+def _sure_seeds_serve(ad: Ad, spreads: Array, prices: Array, premium: float) -> bool:
+    """Whether the cap allows enough of them, and an engagement of theirs usually costs less than the premium more."""
+    if ad.seeds_left is not None and _SURE_SPREAD * ad.seeds_left * ad.cpe < ad.budget_free / 2:
+        return False
+    some = np.flatnonzero((spreads > 0) & ~np.isnan(prices))
+    some = some[:: len(some) // 100_000 + 1]
+    costs, sure = prices[some] / spreads[some], spreads[some] < _SURE_SPREAD
+    if sure.all() or not sure.any():
+        return False
+    return bool(np.median(costs[sure]) < prices[some][~sure].sum() / spreads[some][~sure].sum() + premium)
 
 
 def _unsettled(ad: Ad) -> float:
