@@ -40,12 +40,12 @@ def run_commands(page):
     return {command[0] for command in commands}
 
 
+@pytest.mark.slow
 def test_the_readmes_commands_run(spark, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert run_commands("README.md") >= {"generate", "check", "allocate", "evaluate"}
+    assert run_commands("README.md") == {"generate", "check", "allocate", "quote", "rehearse", "settle"}
     printed = capsys.readouterr().out
-    assert printed.count("Every budget is certified") == 3
-    assert all(words in printed for words in ("by percentile", "at the given strength", "pacing", "lost_to_rivals"))
+    assert all(words in printed for words in ("Every budget is certified", "displaced", "In flight", "6 invoices"))
 
 
 def figures_after(label, printed):

@@ -23,7 +23,7 @@ _ROOM_FOR_FIRST_SEED = 1.25  # So that the certificate's margin does not cut the
 _PREMIUM, _LARGEST_PREMIUM = 0.2, 0.5  # See `risk_premiums`. Its formula is for a small loss, and none loses all.
 _WHERE_SURE_SEEDS_SERVE = 7.5
 """A factor on the premium. The formula takes all of E for uncertain, and a greedy overrates users with noisy counts.
-On Epinions it adds 3% to one night's bill under linear prices, and would cost 2% where sure seeds are dear or capped."""
+On Epinions it adds about 3% to one night's bill under linear prices, and would cost up to 2% under others."""
 _SURE_SPREAD = 2  # Below it, a seed's own engagement is most of what it brings.
 _ONWARD = 0.8  # The share of a cascade that is still to come after one more median delay, on a near-critical graph.
 _UNKNOWN_DELAY = 0.5  # The share that is taken to be unsettled on a first night that has been told of no delay.
