@@ -52,6 +52,7 @@ def test_the_bill_the_overrun_the_percentiles_and_the_loss_to_rivals_are_the_exa
     with simulator_for(graph, tmp_path) as simulator:
         found = bills(Simulations(simulator, problem), list(map(measured_as, problem.ads, seeds, means)), graph.arcs)
     for a, own in enumerate(ad.advertiser for ad in problem.ads):
+        assert found[a].bill.billable <= own.cpe * means[a] * 1.005  # Before a summary holds it to the revenue.
         assert_bill(found[a].bill, own, seeds[a], chances[a], precision=0.01)
         loss = pytest.approx(own.cpe * (apart[a] @ np.arange(9) - means[a]), abs=0.1)
         assert found[a].bill.lost_to_rivals == (loss if own.rival_group else None)

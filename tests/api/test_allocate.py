@@ -43,7 +43,8 @@ def test_the_summary_adds_up_from_the_allocation(night):
     sums = seeds.groupby("advertiser")[["engagements", "incentive"]].sum().reindex(rows.index, fill_value=0)
     assert rows.payment.tolist() == pytest.approx((sums.engagements * rows.cpe + sums.incentive).tolist())
     assert summary["revenue"] == pytest.approx((sums.engagements * rows.cpe).sum())
-    assert summary["revenue_low"] < summary["revenue"] < min(summary["revenue_high"], summary["upper_bound"])
+    assert summary["revenue_low"] < summary["revenue"] < summary["revenue_high"]
+    assert summary["alerts"] == []  # One of them is for a bound that came out below the revenue.
     assert (summary["seeds"], seeds.user.nunique()) == (len(seeds), len(seeds))
     assert rows.stopped_by.tolist() == ["budget", "budget", "no_affordable_seed"]
     assert (rows.payment_high <= rows.budget).all()

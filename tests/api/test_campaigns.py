@@ -73,7 +73,7 @@ def test_each_night_accounts_for_what_was_delivered_and_the_last_closes_the_gap(
             assert {key: row["delivered"][key] for key in done} == pytest.approx(done)
             assert row["delivered"]["revenue"] == row["cpe"] * len(own)
             assert row["budget_left"] == pytest.approx(row["budget"] - row["cpe"] * len(own) - own.incentive.sum())
-            assert row["billable"] <= row["revenue"] <= row["payment_high"] <= row["budget_tonight"]
+            assert row["revenue"] <= row["payment_high"] <= row["budget_tonight"]
             assert (row["budget_tonight"] == row["budget_left"]) == (night == 2)
             assert row["strength"] == 1 if night == 0 else row["strength_low"] < 0.7 < row["strength_high"]
         assert not said(result, "late")
@@ -191,7 +191,8 @@ def test_a_score_tells_over_from_too_close_bills_the_race_and_names_excluded_see
         assert row["billable"] == pytest.approx(fans.pmf(range(21)) @ np.minimum(range(1, 22), row["budget"]), rel=0.01)
         assert row["overrun_chance"] == pytest.approx(fans.sf(row["budget"] - 1), abs=0.02)
         assert (row["payment_p50"], row["lost_to_rivals"]) == (11, pytest.approx(10, abs=0.1))
-    assert score.summary["billable"] == sum(row["billable"] for row in rows_of(score).values())
+    both = sum(fans.pmf(range(21)) @ np.minimum(range(1, 22), budget) for budget in sheet.budget)
+    assert score.summary["billable"] == pytest.approx(both, rel=0.01)
 
 
 def test_a_given_strength_scales_the_cascade_and_not_the_prices(spark, crowd):

@@ -25,3 +25,22 @@ def test_the_background_process_ends_with_the_job_and_is_not_started_once_it_has
         assert process.wait() == 0
     with warm_up.compiling_ahead() as process:
         assert process is None
+
+
+def test_what_a_comparison_compiles_first_is_all_that_the_papers_algorithms_add(tmp_path):
+    graph = graph_of(50, random_arcs(np.random.default_rng(0), 50, 200))
+    problem = problem_of(graph, [Advertiser("shoes", 20.0, 1.0)], np.ones(50))
+    for algorithm, window in (("ti-csrm", 5), ("pagerank-gr", None)):
+        solved(
+            tmp_path,
+            graph,
+            problem,
+            algorithm,
+            epsilon=0.5,
+            window=window,
+            max_sets=None,
+            tolerance=0.2,
+            refined_budget=False,
+        )
+    for kernel, arguments in warm_up.expected_calls(for_paper=True):
+        assert tuple(map(numba.typeof, arguments)) in kernel.signatures, kernel
