@@ -19,13 +19,13 @@ def pagerank(graph: Graph, diffusion: Diffusion) -> Array:
     which includes the rank of users whom nobody influences.
     """
     weights = np.empty(graph.arcs, np.float32)
-    write_chances(arcs_under(graph.arrays(), diffusion), weights)
+    write_chances(arcs := arcs_under(graph.arrays(), diffusion), weights)
     np.minimum(weights, 1, out=weights)
     rank, owed = np.zeros(graph.users), np.full(graph.users, 1 / graph.users)
     unpaid = 1.0
     # A sweep settles at least half of what is unpaid and passes on only the damped share, so this ends.
     while unpaid > _TOLERANCE * rank.sum():
-        pass_rank(graph.offsets, graph.sources, weights, DAMPING, unpaid / graph.users / 2, rank, owed)
+        pass_rank(arcs.offsets, arcs.sources, weights, DAMPING, unpaid / graph.users / 2, rank, owed)
         unpaid = np.abs(owed).sum()
         # Owing everyone the same only scales the ranks, so that part can be written off. It saves most sweeps.
         uneven = owed - owed.mean()
