@@ -209,6 +209,6 @@ def test_the_problems_of_an_instance_are_reported_together():
 
 
 def test_the_examples_in_the_manual_run():
-    result = doctest.testfile(str(Path(__file__).parents[2] / "docs" / "theory.md"), False, encoding="utf-8")
+    result = doctest.testfile(str(Path(__file__).parents[2] / "docs" / "paper.md"), False, encoding="utf-8")
     assert result.attempted > 10
     assert result.failed == 0

@@ -1,4 +1,4 @@
-"""An upper bound on what all advertisers can earn together, by Lagrangian relaxation. docs/bound.md has the method.
+"""An upper bound on what all advertisers can earn together, by Lagrangian relaxation. docs/method.md explains it.
 
 It bounds the problem in which an advertiser earns min(cpe * spread, budget - incentives). For any m from 0 to 1 that
 is at most (1 - m) * cpe * spread + m * (budget - incentives). With a linear bound on spread, every advertiser then has
