@@ -67,8 +67,12 @@ def progress(what: str, total: int, done: Callable[[], int]) -> Iterator[None]:
         with bar, every(0.5, lambda: bar.update(min(done(), total) - bar.n)):
             yield
     else:
-        with every(_SECONDS_BETWEEN_LINES, lambda: log.info("%s: %d%%", what, 100 * min(done(), total) // total)):
+        with every(_SECONDS_BETWEEN_LINES, lambda: log.info("%s: %s", what, _share_in_words(done(), total))):
             yield
+
+
+def _share_in_words(done: int, total: int) -> str:
+    return f"{100 * min(done, total) // total}%" if done else "starting: building tables, and on a first run compiling"
 
 
 def in_words(size: float) -> str:

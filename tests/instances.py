@@ -78,7 +78,7 @@ def solved(folder, graph, problem, algorithm="cost-sensitive", random_seed=1, ta
     with snapshot_of(graph, folder) as snapshot:
         arguments = snapshot, InThisProcess(parts), random_seed, Stopwatch()
         kind = "auto" if Demands.of(problem.ads, False, False).need_simulation else "exact"
-        options = options_of(**{"max_sets": 1, "certificate": kind, **options})
+        options = options_of(**{"max_sets": 1 << 18, "certificate": kind, **options})
         planner = Planner(SampleStore(*arguments), ExecutorSimulator(*arguments), graph, options, Stopwatch())
         return planner.plan(problem, algorithm, table, billed=False)
 

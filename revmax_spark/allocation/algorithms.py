@@ -103,7 +103,7 @@ def _suits(exact: ExactCertificate) -> bool:
     members = 0.0
     for pool in exact.pools:
         block, needed = exact.block(pool), exact.sets_for_tolerance(pool)
-        if needed > exact.samples.pool(block.diffusion, Purpose.CERTIFICATE, exact.options.max_sets or needed + 1).sets:
+        if needed > exact.pool(block.diffusion, Purpose.CERTIFICATE, exact.options.max_sets or needed + 1).sets:
             return False
         members += needed * block.mean_size
     return members <= max(_EXACT_MEMBERS, _EXACT_MEMBERS_PER_AD * len(exact.problem.ads))

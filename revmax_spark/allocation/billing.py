@@ -11,7 +11,7 @@ from revmax_spark.allocation.simulations import Effort, Estimate, Simulations, T
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.bill import billed
 from revmax_spark.model.figures import Bill, Forecast
-from revmax_spark.model.problem import Group, Seeds
+from revmax_spark.model.problem import Group, Problem, Seeds
 
 _FIRST = Effort(1 << 22, 192, 20_000)  # Enough for a 5th percentile, and on a small graph for all.
 _MOST = Effort(1 << 26, 0, 200_000)  # A quarter of what a certificate may take.
@@ -19,6 +19,7 @@ _APART = Effort(1 << 23, 192, 20_000)
 _ERROR, _GOOD_ENOUGH = 0.0025, 0.0033
 """The relative standard error aimed at, and the one that is not worth a second pass."""
 _ERROR_IN_DOUBT = 0.01  # A few dozen scenarios allow no better.
+_KEPT_ENTRIES = 1 << 23  # Runs times lengths, of all ads together: 200 MB.
 _ROUNDING = 1e-12
 
 
@@ -84,8 +85,29 @@ def losses_to_rivals(measured: Sequence[Measurement], apart: Mapping[int, Estima
     return {a: max(alone.at().revenue - measured[a].revenue, 0.0) for a, alone in apart.items()}
 
 
+def runs_to_keep(problem: Problem, group: Group, size: float, lengths: int) -> float:
+    """How many of a certificate's runs can serve the bill too. They are at the estimates, so none if there is doubt."""
+    if any(problem.ads[a].scenarios.in_doubt or problem.ads[a].pending for a in group):
+        return 0
+    most = min(_KEPT_ENTRIES / lengths / len(problem.ads), _FIRST.most_runs)
+    return most if _are_enough(most, group, size) else 0
+
+
+def _are_enough(runs: float, group: Group, size: float) -> bool:
+    """Percentiles that are twice as rough are not worth building a table again."""
+    return runs >= _FIRST.runs(group, size) / 4
+
+
+def _kept(measured: Sequence[Measurement], trial: Trial) -> dict[int, Estimate]:
+    return {
+        a: Estimate.of(own.ad, own.seeds, np.array([len(own.seeds)]), own.cascades)
+        for a in trial.group
+        if (own := measured[a]).cascades and _are_enough(len(own.cascades.sizes), trial.group, trial.size)
+    }
+
+
 def bills(simulations: Simulations, measured: Sequence[Measurement], arcs: int) -> list[Billing]:
-    """From runs of their own, which allow for what is not known: enough to know each bill to a quarter of a percent."""
+    """From the certificate's runs or new ones, which allow for what is not known, to a quarter of a percent."""
     problem, engagements = simulations.problem, [each.engagements for each in measured]
     seeds, scenarios = [each.seeds for each in measured], {a: ad.scenarios for a, ad in enumerate(problem.ads)}
     # Where every table is dear to build, the first pass is made long enough to need no second.
@@ -99,13 +121,16 @@ def bills(simulations: Simulations, measured: Sequence[Measurement], arcs: int) 
         for group, trial in trials.items()
         if problem.races(group) and any(problem.ads[a].pending for a in group)
     ]
-    first, without, apart = simulations.run(list(trials.values()), unhired, apart_trials(simulations, measured))
+    kept = {a: own for trial in trials.values() for a, own in _kept(measured, trial).items()}
+    fresh = [trial for group, trial in trials.items() if not kept.keys() >= set(group)]
+    first, without, apart = simulations.run(fresh, unhired, apart_trials(simulations, measured))
+    first = kept | first
     outcomes = {a: Outcomes.of(measured[a], found, without.get(a)) for a, found in first.items()}
     more = []
     for group, trial in trials.items():
         size = sum(first[a].size for a in group)  # Doubt can make it many times the estimate.
         needed = min(max(_runs_needed(outcomes[a]) for a in group), _MOST.runs(group, size))
-        if needed * (_ERROR / _GOOD_ENOUGH) ** 2 > (runs := first[group[0]].runs):
+        if needed * (_ERROR / _GOOD_ENOUGH) ** 2 > (runs := len(outcomes[group[0]].sizes)):
             more.append(replace(trial, runs=needed - runs, size=size, stream=("bill", "more")))
     for a, found in simulations.run(more)[0].items():
         outcomes[a] += Outcomes.of(measured[a], found, without.get(a))

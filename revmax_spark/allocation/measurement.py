@@ -6,6 +6,7 @@ from enum import StrEnum
 import numpy as np
 
 from revmax_spark.model.arrays import Array
+from revmax_spark.model.cascades import Cascades
 from revmax_spark.model.problem import Ad, Seeds
 
 
@@ -29,6 +30,8 @@ class Measurement:
     basis: Basis
     trials: int
     """The RR sets or simulated runs behind the figures."""
+    cascades: Cascades | None = None
+    """The runs of exactly these seeds, if any were kept."""
 
     @property
     def revenue(self) -> float:

@@ -1,7 +1,6 @@
 """Plain Monte Carlo for any seeds. It uses no RR set, so it is a check on everything that does."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -31,18 +30,11 @@ def scored(
             Trial(group, seeds, runs or effort.runs(group, 1 + size) // 100 * 100, size, ("score",), (), np.inf)
         )
     (found,) = simulations.run(trials)
-    found = {a: _first_runs(found[a], int(trial.runs)) for trial in trials for a in trial.group}
     measured = [_measured(found[a], risk) for a in range(len(seeds))]
     if any(ad.scenarios.in_doubt or ad.pending for ad in problem.ads):
         return measured, bills(simulations, measured, arcs)
     losses = losses_to_rivals(measured, simulations.run(apart_trials(simulations, measured))[0])
     return measured, [bill_of(Outcomes.of(own, found[a]), losses.get(a)) for a, own in enumerate(measured)]
-
-
-def _first_runs(found: Estimate, runs: int) -> Estimate:
-    """They come in whole batches."""
-    kept = {name: getattr(found.cascades, name)[:runs] for name in ("sizes", "controls", "unpaid")}
-    return replace(found, cascades=replace(found.cascades, **kept))
 
 
 def _measured(found: Estimate, risk: float) -> Measurement:

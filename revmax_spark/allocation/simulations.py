@@ -99,7 +99,8 @@ class Estimate:
         low, high = (limit - self.ad.in_flight if length else 0.0 for limit in (mean - margin, mean + margin))
         marginal = self.cascades.added[:length] * (added / (self.cascades.added[:length].sum() or 1))
         limits = min(max(low, 0.0), added), max(high, added)
-        return Measurement(self.ad, self.seeds[:length], marginal, added, *limits, Basis.SIMULATION, self.runs)
+        kept = self.cascades.at(column) if len(self.cascades.sizes) else None
+        return Measurement(self.ad, self.seeds[:length], marginal, added, *limits, Basis.SIMULATION, self.runs, kept)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.samples import Pool, SpreadEstimate, SpreadEstimator
 
 _SMALL_GRAPH, _PRECISION_IF_SMALL, _PRECISION_IF_LARGE = 250_000, 0.05, 0.1
-_FAIR_ERROR, _AT_USERS, _FINEST_FAIR_ERROR = 0.007, 5_000, 0.003
+_FAIR_ERROR, _AT_USERS, _FINEST_FAIR_ERROR = 0.008, 5_000, 0.003
 """The error that is fair on a graph of so many users. A larger one is ranked on fewer sets a user, and allows more."""
 _SHARED_ERROR = 0.007  # What moves all fees together. Four standard errors stay within 3%.
 _FIRST_SETS, _FIRST_MEMBERS = 1 << 18, 1 << 22  # A quarter of a second.

@@ -145,7 +145,8 @@ def compare(
         tolerance: The share of each budget that the certificate's margin may take.
         certificate: `exact` certifies on RR sets, and `simulation` on forward runs. `auto` takes the first if the sets
             that it needs are cheap and allowed.
-        max_sets: The most RR sets in any one pool, rounded up to a block. Default: by the work.
+        max_sets: The most RR sets in any one pool but that for prices, rounded up to a block of 4,096 or more. Default:
+            by the work.
         max_seeds: The most seeds for an advertiser without a cap of its own.
         out: The folder that holds the runs. None publishes nothing, whatever `config` says.
         algorithms: The algorithms to compare. Choose from `cost-sensitive`, `cost-agnostic`, `ti-csrm`, `ti-carm`,

@@ -10,7 +10,7 @@ from revmax_spark.kernels.primitives import GOLDEN, below, prefetch, scramble, u
 from revmax_spark.model.arrays import Array, frozen
 from revmax_spark.model.diffusion import Diffusion, arc_probability
 
-_PILOT_SETS, _PILOT_MEMBERS = 1 << 14, 1 << 18
+_PILOT_SETS, _PILOT_MEMBERS = 1 << 11, 1 << 18  # The mean size to a few percent.
 _AHEAD = 64
 
 _probability = routine(arc_probability)

@@ -15,6 +15,7 @@ import numpy as np
 from filelock import FileLock
 
 from revmax_spark.kernels.source_key import source_key
+from revmax_spark.progress import log
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -104,6 +105,8 @@ def kernel(function: F) -> F:
         with _TURN, contextlib.ExitStack() as stack:
             if (folder := cache_folder(function.__module__, key)) is None:
                 return compile_signature(signature)
+            if not any(folder.glob(f"__pycache__/{name}.*")):
+                log.info("Compiling %s.%s, once for this machine", function.__module__.rpartition(".")[2], name)
             # Numba writes its cache without a lock. With one, processes also compile each kernel once between them.
             with contextlib.suppress(OSError, RuntimeError):
                 stack.enter_context(FileLock(folder / f"{name}.lock"))

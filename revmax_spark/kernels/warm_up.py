@@ -20,6 +20,7 @@ from revmax_spark.kernels.selection.pagerank import pass_rank
 from revmax_spark.kernels.selection.window import Windows
 from revmax_spark.kernels.source_key import source_key
 from revmax_spark.model.arrays import frozen
+from revmax_spark.progress import log
 
 _MODULE = "revmax_spark.kernels.warm_up"
 
@@ -68,6 +69,7 @@ def compiling_ahead() -> Iterator["subprocess.Popen[bytes] | None"]:
     """Fill the cache in the background, unless that has been done. A kernel that is left is compiled at first use."""
     folder, process = cache_folder(_MODULE, source_key(_MODULE)), None
     if folder and not (folder / "done").exists() and sys.executable:
+        log.info("A first run compiles its kernels as it goes, which adds about half a minute")
         command = [sys.executable, "-P", "-m", _MODULE, str(folder / "done")]
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
         with contextlib.suppress(OSError):

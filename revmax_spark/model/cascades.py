@@ -51,7 +51,7 @@ class Experiment:
     stream: tuple[object, ...]
     """Experiments with different names are independent."""
     kept_runs: int = 0
-    """At least this many of the first runs are kept one by one."""
+    """This many of the first runs are kept one by one."""
 
 
 class Moments(NamedTuple):
@@ -83,6 +83,11 @@ class Cascades:
     """The control variate, whose mean is zero, likewise."""
     unpaid: Array
     """The incentives of the offers that were declined, likewise."""
+
+    def at(self, column: int) -> "Cascades":
+        """As if only this length had been measured."""
+        kept = (each[:, [column]] for each in (self.sizes, self.controls, self.unpaid))
+        return Cascades(self.runs, Moments(*(each[[column]] for each in self.moments)), self.added, *kept)
 
 
 class Simulator(Protocol):

@@ -1,5 +1,6 @@
 """Pools of RR sets, and the narrow interface through which the algorithms read them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -106,8 +107,11 @@ class SpreadEstimator(Protocol):
 class Samples(Protocol):
     users: int
 
-    def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float) -> Pool:
-        """The smallest pool with at least this many sets. Only a pilot is drawn yet."""
+    def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
+        """The smallest pool with at least this many sets. Only a pilot is drawn yet.
+
+        If one whole block would be more than `most`, the pool is one short block.
+        """
 
     def counts(self, pools: Sequence[Pool], companions: Sequence[Pool] = ()) -> list[Array]:
         """For each pool, how many sets count for each user.

@@ -129,7 +129,8 @@ class SelectionOptions(CampaignOptions):
         None,
         ge=1,
         lt=2**32,
-        description="The most RR sets in any one pool, rounded up to a block. Default: by the work.",
+        description="The most RR sets in any one pool but that for prices, "
+        "rounded up to a block of 4,096 or more. Default: by the work.",
     )
     max_seeds: int | None = Field(None, ge=0, description="The most seeds for an advertiser without a cap of its own.")
 

@@ -18,7 +18,7 @@ from revmax_spark.errors import InputError, RevmaxError, StorageError
 from revmax_spark.storage import Location
 from revmax_spark.text import without_credentials
 from revmax_spark.version import __version__
-from revmax_spark.workdir.executors import Result, Task
+from revmax_spark.workdir.executors import Result, Task, run_reporting
 from revmax_spark.workdir.manifests import write_file
 from revmax_spark.workdir.workspace import LEASE
 
@@ -39,7 +39,7 @@ class Probe:
 
     scratch: Location
     name: str
-    steps: int = 1
+    steps: int = 0  # No progress is shown for it.
     table: None = None
 
     def run(self) -> Result:
@@ -75,9 +75,9 @@ def _spare_imports_from_collection() -> None:
         gc.freeze()
 
 
-def _results(tasks: list[Task]) -> dict[str, Any]:
+def _results(tasks: list[Task], scratch: Location) -> dict[str, Any]:
     try:
-        return {"results": [task.run() for task in tasks]}
+        return {"results": [run_reporting(task, scratch) for task in tasks]}
     except InputError as error:
         return {"problems": error.problems}
 
@@ -90,7 +90,7 @@ def partition_work(shares: list[list[Task]], scratch: Location) -> Callable[[int
         _pause_before_a_retry()
         try:
             _require_fit_executor(scratch, driver_version)
-            answer = json.dumps(_results(shares[partition]))
+            answer = json.dumps(_results(shares[partition], scratch))
         except RevmaxError as error:
             raise type(error)(without_credentials(" ".join(str(error).splitlines()))) from None
         except Exception:  # Spark writes it to logs that we do not filter.

@@ -13,6 +13,9 @@ from revmax_spark.workdir.manifests import Entry, read_array, write_array
 
 _SECONDS_BETWEEN_STEPS = 1.0
 
+_reported: list[int] = []
+"""The steps of the running task. A worker process runs one at a time."""
+
 Result = dict[str, Any]
 
 
@@ -85,8 +88,22 @@ def in_steps(scratch: Location, steps: range) -> Iterator[int]:
         yield number
         unreported += 1
         if time.monotonic() - last > _SECONDS_BETWEEN_STEPS:
-            (scratch / f"{unreported}-{uuid.uuid4().hex}.step").write()
+            _report(scratch, unreported)
             last, unreported = time.monotonic(), 0
+
+
+def run_reporting(task: Task, scratch: Location) -> Result:
+    """However short the task is, all its steps count when it ends."""
+    _reported.clear()
+    result = task.run()
+    if (left := task.steps - sum(_reported)) > 0:
+        _report(scratch, left)
+    return result
+
+
+def _report(scratch: Location, steps: int) -> None:
+    (scratch / f"{steps}-{uuid.uuid4().hex}.step").write()
+    _reported.append(steps)
 
 
 def steps_done(scratch: Location) -> int:

@@ -1,5 +1,6 @@
 """The sample store: the driver's side of every pass over RR sets."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -8,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from revmax_spark.kernels.selection import coverage
-from revmax_spark.model.arrays import Array
+from revmax_spark.model.arrays import Array, no_users
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.problem import Seeds
 from revmax_spark.model.samples import Index, Pool, Purpose
@@ -26,6 +27,7 @@ from revmax_spark.workdir.workspace import USED
 POOL_FILE = re.compile(r"(block|counts|spreads|errors)-(\d+)\.(json|parquet|bin)")
 _READ_ONCE = (Purpose.CERTIFICATE, Purpose.KPT_CHECK)
 _SHARE_OF_DISK_FOR_READ_ONCE = 0.25
+_SHORT_BLOCK_STEP = 1 << 12  # Fewer sets would save no time that can be noticed.
 _FEWER_SETS = "Lower --max-sets, or raise --tolerance."
 
 MakeScan = Callable[[int, BlockSource, range], tasks.Scan]
@@ -41,7 +43,7 @@ class SampleStore:
         self._snapshot, self._executors, self._random_seed = snapshot, executors, random_seed
         self._stopwatch, self._scratch = stopwatch, snapshot.workspace.scratch
         self._pilots: dict[Diffusion, Pilot] = {}
-        self._counted: dict[tuple[Diffusion, Purpose], tuple[int, Array]] = {}
+        self._counted: dict[tuple[Diffusion, Purpose], tuple[Pool, Array]] = {}
         self._drawn: dict[tuple[str, int], int] = {}
         self._read: dict[tuple[str, int], int] = {}
         self._listed: set[str] = set()
@@ -63,13 +65,13 @@ class SampleStore:
     def spare_bytes(self) -> tuple[float, float]:
         return resources.available_memory(), self._scratch.free_bytes()
 
-    def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float) -> Pool:
+    def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
         if diffusion not in self._pilots:
             with self._stopwatch.stage("pilot"):
                 self._pilots[diffusion] = run_pilot(self._graph, diffusion, self._random_seed)
         pilot = self._pilots[diffusion]
-        blocks = max(-(-int(sets) // pilot.block_sets), 1)
-        return Pool(diffusion, purpose, blocks, pilot.block_sets, pilot.mean_size, pilot.roots)
+        block_sets = min(pilot.block_sets, _SHORT_BLOCK_STEP * max(-(-int(min(most, 2**32)) // _SHORT_BLOCK_STEP), 1))
+        return Pool(diffusion, purpose, max(-(-int(sets) // block_sets), 1), block_sets, pilot.mean_size, pilot.roots)
 
     def source(self, pool: Pool, keep: bool = True) -> BlockSource:
         sent = self._snapshot.sent(pool.diffusion)
@@ -161,8 +163,9 @@ class SampleStore:
         names = [name for entry in folder.entries() if (name := POOL_FILE.fullmatch(entry.base_name))]
         stored = [int(name[2]) for name in names if name.group(1, 3) == ("counts", "json")]
         longest = max((blocks for blocks in stored if blocks <= pool.blocks), default=0)
-        if (known := self._counted.get((pool.diffusion, pool.purpose))) and longest <= known[0] <= pool.blocks:
-            return known
+        known, counts = self._counted.get((pool.diffusion, pool.purpose), (None, no_users()))
+        if known and known.block_sets == pool.block_sets and longest <= known.blocks <= pool.blocks:
+            return known.blocks, counts
         try:
             if longest and (manifest := read_manifest(folder / f"counts-{longest}.json")):
                 counts = read_array(folder, manifest["files"]["counts"])
@@ -174,7 +177,7 @@ class SampleStore:
         return 0, np.zeros(self.users, np.uint32)
 
     def _keep_counts(self, pool: Pool, counts: Array, store: bool) -> None:
-        self._counted[pool.diffusion, pool.purpose] = pool.blocks, counts
+        self._counted[pool.diffusion, pool.purpose] = pool, counts
         if store:
             folder, name = self.source(pool).folder, f"counts-{pool.blocks}"
             write_manifest(folder / f"{name}.json", {"counts": write_array(folder, name, counts)})

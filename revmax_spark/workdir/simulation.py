@@ -131,7 +131,7 @@ class Simulate:
             powers = x, c, x * x, x * c, c * c, np.square(c * c)
             moments.append([*(each.sum(axis=0) for each in powers), variances, tallies.reach])
             if batch * self.batch_runs < self.kept_runs:
-                kept.append(np.stack([x, c, tallies.unpaid]))
+                kept.append(np.stack([x, c, tallies.unpaid])[:, : self.kept_runs - batch * self.batch_runs])
             added += tallies.added
         arrays = {"moments": np.array(moments), "kept": np.concatenate(kept, axis=1), "added": added}
         return {name: put(self.scratch, array) for name, array in arrays.items()}

@@ -11,7 +11,7 @@ from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.settings.inputs import GraphOptions
 from tests.outside import outside_cascades
 
-QUICK = {"spreads": "out-degree", "max_sets": 1, "certificate": "exact"}
+QUICK = {"spreads": "out-degree", "max_sets": 1 << 18, "certificate": "exact"}
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import revmax_spark
 from tests.instances import graph_of, random_arcs
 from tests.worlds import chances_of, one_race
 
-QUICK = {"max_sets": 1, "tolerance": 0.03}
+QUICK = {"max_sets": 1 << 18, "tolerance": 0.03}
 FEED = ["advertiser", "user", "incentive", "night"]
 USERS, MIXTURES = 400, {"tea": (1.0, 0.0), "shoes": (0.5, 0.5)}
 

@@ -22,7 +22,7 @@ def test_a_hand_made_list_is_scored_priced_and_flagged(spark):
 
 
 def test_a_comparison_sweeps_plots_and_resumes(spark, files, tmp_path):
-    options = {"spreads": "out-degree", "max_sets": 1, "out": tmp_path, "algorithms": ["cost-sensitive"]}
+    options = {"spreads": "out-degree", "max_sets": 1 << 18, "out": tmp_path, "algorithms": ["cost-sensitive"]}
     sweeps = {"alphas": [0.2, "constant:1"], "windows": [1], "advertiser_counts": [4], "budgets": [30]}
     first = revmax_spark.compare(spark, *files, **options, **sweeps)
     rows = first.to_pandas()

@@ -19,7 +19,7 @@ def test_a_readers_warnings_reach_the_terminal_the_summary_and_the_report_on_eve
     given = {name: tmp_path / name for name in files} | {"spreads": "out-degree"}
     doubts = ["every weight is 1", "named like a row of totals", "from every advertiser"]
     for _ in range(2):
-        result = revmax_spark.allocate(spark, **given, max_sets=1, out=tmp_path / "out")
+        result = revmax_spark.allocate(spark, **given, max_sets=1 << 18, out=tmp_path / "out")
         stored = json.loads(Path(result.path, "summary.json").read_text())["warnings"]
         report = html.unescape(Path(result.path, "report.html").read_text())
         for text in (repr(result), " ".join(stored), report):

@@ -20,7 +20,7 @@ GIVEN = {
 
 @pytest.mark.parametrize("certificate", ["exact", "simulation"])
 def test_only_adults_see_the_ad_and_only_the_north_is_billed(certificate):
-    run = revmax_spark.allocate(None, TABLE, **GIVEN, certificate=certificate, tolerance=0.02, max_sets=1)
+    run = revmax_spark.allocate(None, TABLE, **GIVEN, certificate=certificate, tolerance=0.02, max_sets=1 << 18)
     score = revmax_spark.evaluate(None, TABLE, **GIVEN, allocation=run)
     exact = exact_campaigns(GRAPH, (1.0,), {0: 1, 1: 1}, gone=[4], billed=[2, 4, 5])
     assert sorted(run.to_pandas().user) == [0, 1]
@@ -32,7 +32,7 @@ def test_only_adults_see_the_ad_and_only_the_north_is_billed(certificate):
 
 
 def test_a_seed_outside_the_audience_is_never_published_or_counted_in_silence():
-    run = revmax_spark.allocate(None, TABLE, **GIVEN, committed=[("beer", 4, 1.0)], tolerance=0.05, max_sets=1)
+    run = revmax_spark.allocate(None, TABLE, **GIVEN, committed=[("beer", 4, 1.0)], tolerance=0.05, max_sets=1 << 18)
     score = revmax_spark.evaluate(None, TABLE, **GIVEN, allocation={"beer": [4]})
     assert (4 in set(run.to_pandas().user), score.summary["advertisers"][0]["reach"]) == (False, 0)
     assert [[alert["code"] for alert in each.summary["alerts"]] for each in (run, score)] == [
@@ -43,13 +43,15 @@ def test_a_seed_outside_the_audience_is_never_published_or_counted_in_silence():
 
 def test_an_audience_that_has_all_engaged_buys_nothing_more():
     feed = pd.DataFrame({"advertiser": "beer", "user": [0, 2, 3, 5], "incentive": [0.1, None, None, None]})
-    (row,) = revmax_spark.allocate(None, TABLE, **GIVEN, delivered=feed, max_sets=1).summary["advertisers"]
+    (row,) = revmax_spark.allocate(None, TABLE, **GIVEN, delivered=feed, max_sets=1 << 18).summary["advertisers"]
     assert (row["seeds"], row["delivered"]["engagements"], row["forecast"]["billable"]) == (0, 2, 2)
 
 
 def test_advertisers_with_one_mixture_and_audience_share_their_samples(tmp_path):
     sheet = pd.DataFrame({"advertiser": list("abc"), "budget": 3, "cpe": 1, "pays_for": ["north", "north", "adults"]})
-    revmax_spark.allocate(None, TABLE, **GIVEN | {"advertisers": sheet}, work_dir=tmp_path, tolerance=0.05, max_sets=1)
+    revmax_spark.allocate(
+        None, TABLE, **GIVEN | {"advertisers": sheet}, work_dir=tmp_path, tolerance=0.05, max_sets=1 << 18
+    )
     assert len(list(tmp_path.rglob("ranking-*"))) == 2
 
 
@@ -57,7 +59,7 @@ def test_a_budget_that_the_audience_cannot_use_is_called_saturation():
     ring = [(user, (user + 1) % 300, 0.5) for user in range(300)]
     runs = (
         revmax_spark.allocate(
-            None, ring, [("tea", budget, 1)], costs=dict.fromkeys(range(300), 0.5), tolerance=0.02, max_sets=1
+            None, ring, [("tea", budget, 1)], costs=dict.fromkeys(range(300), 0.5), tolerance=0.02, max_sets=1 << 18
         )
         for budget in (100, 3000)
     )
@@ -72,7 +74,13 @@ def test_an_algorithm_that_cannot_keep_to_an_audience_refuses(algorithm):
 
 def test_a_comparison_honours_audiences_and_invents_no_rivals():
     sheet = [{"advertiser": name, "budget": 9, "cpe": 1, "pays_for": "north", "rival_group": name} for name in "ab"]
-    given = GIVEN | {"advertisers": sheet, "costs": {0: 0.1, 1: 0.1}, "max_seeds": 1, "tolerance": 0.02, "max_sets": 1}
+    given = GIVEN | {
+        "advertisers": sheet,
+        "costs": {0: 0.1, 1: 0.1},
+        "max_seeds": 1,
+        "tolerance": 0.02,
+        "max_sets": 1 << 18,
+    }
     given["advertisers"] = sheet[:1]
     rows = revmax_spark.compare(None, TABLE, **given, algorithms=["cost-sensitive"], advertiser_counts=[2]).to_pandas()
     apart = np.sum([exact_campaigns(GRAPH, (1.0,), {seed: 1}, billed=[2, 4, 5]).mean() for seed in (0, 1)])

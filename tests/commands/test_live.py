@@ -14,7 +14,7 @@ from tests.instances import graph_of, random_arcs
 from tests.worlds import exact_campaigns
 
 pytestmark = pytest.mark.usefixtures("no_jvm")
-START, QUICK = 1_735_689_600, {"max_sets": 1, "tolerance": 0.02}
+START, QUICK = 1_735_689_600, {"max_sets": 1 << 18, "tolerance": 0.02}
 ARCS, CHANCES = [(0, 2), (1, 2), (2, 3), (0, 4), (3, 5), (1, 5)], [0.6, 0.5, 0.9, 0.4, 0.5, 0.3]
 GRAPH, TABLE = graph_of(6, ARCS, CHANCES), [(*arc, p) for arc, p in zip(ARCS, CHANCES, strict=True)]
 JUST_HIRED = pd.DataFrame({"advertiser": ["tea"], "user": [0], "incentive": [0.5], "time": [START]})
@@ -124,7 +124,7 @@ def played(nights, random_seed, tell=True, **world):
         "alpha": 0.05,
         "max_seeds": 25,
         "tolerance": 0.03,
-        "max_sets": 1,
+        "max_sets": 1 << 18,
     }
     ids = pd.DataFrame(np.vstack([arcs, np.repeat(np.arange(4000), 2).reshape(-1, 2)]), columns=["src", "dst"])
     for night in range(nights):

@@ -96,7 +96,7 @@ def test_one_partition_builds_a_table_unless_the_other_core_would_stand_idle(spa
     assert partitions("aabbcc", [9, 9, 1, 1, 1, 1]) == [0, 1, 2, 2, 3, 4]
 
 
-def test_each_pass_shows_only_its_own_progress(spark, scratch, monkeypatch):
+def test_each_pass_shows_all_of_its_own_progress_however_short_its_tasks(spark, scratch, monkeypatch):
     shown = []
 
     @contextlib.contextmanager
@@ -107,9 +107,8 @@ def test_each_pass_shows_only_its_own_progress(spark, scratch, monkeypatch):
 
     monkeypatch.setattr(jobs, "progress", progress)
     for name in ("first", "second"):
-        marker = scratch / f"3-{name}.step"
-        executors_of(spark, scratch).run(name, [task(lambda marker=marker: marker.write() or {}, size=3)])
-    assert shown == [0, 3, 0, 3]
+        executors_of(spark, scratch).run(name, [task(dict, size=3) for _ in range(5)])
+    assert shown == [0, 15, 0, 15]
 
 
 def test_a_passing_storage_error_is_retried_and_bad_input_is_not(spark, scratch, tmp_path):

@@ -21,7 +21,7 @@ def week(connect_server, wheel, uv, tmp_path_factory):
     folder, site = tmp_path_factory.mktemp("week"), tmp_path_factory.mktemp("site")
     uv("pip", "install", "--python", sys.executable, "--no-deps", "--target", site, wheel)
     script = "".join(re.findall(r"^```\n(.*?)^```", (ROOT / "docs" / "tutorial.md").read_text(), re.M | re.S))
-    script = script.replace("tolerance = 0.02\n", "tolerance = 0.02\nmax_sets = 1\n").replace(
+    script = script.replace("tolerance = 0.02\n", "tolerance = 0.02\nmax_sets = 262144\n").replace(
         "--out backtest", "--out backtest --split 2024-12-22"
     )
     path = f"{site / 'bin'}{os.pathsep}{os.environ['PATH']}"

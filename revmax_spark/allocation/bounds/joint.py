@@ -23,6 +23,7 @@ from revmax_spark.model.samples import Index
 from revmax_spark.settings.allocation import SelectionOptions
 
 _SHARE_OF_RISK = 0.1  # The advertisers' own bounds take the rest.
+_SIZES = 33  # The sample had a say in the size of its pool, so the risk is split among all that doubling can give.
 # Any values below give a true bound. They only decide how tight it is, and what it costs.
 _MOST_ROUNDS = 8
 _FIRST_STEP = 2.0
@@ -110,10 +111,10 @@ class Relaxation:
         self._per_set, self._margin, self._money, self._places = np.zeros((4, len(self._earners)))
         for row, a in enumerate(self._earners):
             ad, pool = problem.ads[a], sample.ranking[problem.pool_of[a]]
-            # The sample had a say in the pool's size, so the risk is split among all sizes: 1 / (b (b + 1)) sums to 1.
-            blocks, per_set = pool.blocks, ad.cpe * pool.engagements(1.0, even=True)
-            risk = _SHARE_OF_RISK * (1 - confidence) / len(self._earners) / (blocks * (blocks + 1))
-            slope, intercept = _tangent((revenues[a] or self._scale[row]) / per_set, -math.log(risk))
+            per_set, risk = ad.cpe * pool.engagements(1.0, even=True), _SHARE_OF_RISK * (1 - confidence) / _SIZES
+            slope, intercept = _tangent(
+                (revenues[a] or self._scale[row]) / per_set, -math.log(risk / len(self._earners))
+            )
             self._per_set[row], self._margin[row] = per_set * slope, per_set * intercept
             # Commitments are kept even beyond the budget, and what they earn is reported.
             self._money[row] = max(_usable_money(problem, a), revenues[a])

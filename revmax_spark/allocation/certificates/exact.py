@@ -72,16 +72,16 @@ class ExactCertificate(Certificate):
             plenty = min(_PLENTY_OF_SETS, 256 * block.roots, _CHEAP_MEMBERS / block.mean_size)
             ample = min(4 * block.roots, _FIRST_ROUND_MEMBERS / len(self.pools) / block.mean_size)
             sets = min(max(block.roots, plenty, ample), INDEXED_MEMBERS / 4 / block.mean_size)
-            first = self.samples.pool(block.diffusion, Purpose.RANKING, sets)
+            first = self.pool(block.diffusion, Purpose.RANKING, sets)
             most = self.options.max_sets or INDEXED_MEMBERS / block.mean_size
-            found.append(self.samples.pool(block.diffusion, Purpose.RANKING, min(first.sets << doublings, most)))
+            found.append(self.pool(block.diffusion, Purpose.RANKING, min(first.sets << doublings, most)))
         return found
 
     def held_out(self, pool: int) -> Pool:
         """Its noise only decides how far past the budget the seed list must run, so it can be smaller."""
         fresh = self.fresh(pool)
         members = min(max(fresh.members / 8, min(fresh.members, _CHEAP_MEMBERS)), INDEXED_MEMBERS / 4)
-        return self.samples.pool(fresh.diffusion, Purpose.HELD_OUT, members / fresh.mean_size)
+        return self.pool(fresh.diffusion, Purpose.HELD_OUT, members / fresh.mean_size)
 
     def sets_for_tolerance(self, pool: int) -> float:
         """As many as keep the margin within the tolerance of every budget."""
@@ -98,14 +98,14 @@ class ExactCertificate(Certificate):
         sets = min(max(needed, min(max(3 * needed, _PLENTY_OF_SETS), 2 * _CHEAP_MEMBERS / block.mean_size)), most)
         if self.options.max_sets is None:
             if sets * block.mean_size > HOPELESS_MEMBERS:
-                asked = self.samples.pool(block.diffusion, purpose, sets)
+                asked = self.pool(block.diffusion, purpose, sets)
                 raise too_large(asked, self.problem.users, "the certificate", "raise --tolerance, or set --max-sets")
             most = min(most, STREAMED_MEMBERS / block.mean_size, 1 << 31)
         if engagements and (revenue := sum(ads[a].cpe * engagements[a] for a in self.spenders(pool))):
             variance = block.roots * sum(ads[a].cpe ** 2 * engagements[a] for a in self.spenders(pool))
             while sets < min(most, variance * (_REVENUE_ERRORS / (self.options.tolerance * revenue)) ** 2):
                 sets *= 2  # Whole doublings, so that much the same seeds get the same pool.
-        return self.samples.pool(block.diffusion, purpose, min(sets, most))
+        return self.pool(block.diffusion, purpose, min(sets, most))
 
     def first_test_pools(self) -> list[Pool]:
         return [self.fresh(pool) for pool in self.pools]
@@ -135,7 +135,7 @@ class ExactCertificate(Certificate):
                 self.fresh(number, lists.engagements),
             )
             most = self.options.max_sets or min(STREAMED_MEMBERS / pool.mean_size, 1 << 31)
-            larger = self.samples.pool(pool.diffusion, Purpose.RETEST, min(RETEST_GROWTH * pool.sets, most))
+            larger = self.pool(pool.diffusion, Purpose.RETEST, min(RETEST_GROWTH * pool.sets, most))
             if attempt == 0:
                 found |= self._covered(lists, ads, pool, self.risk)
             elif ads and larger.sets > pool.sets:

@@ -12,6 +12,7 @@ from revmax_spark.allocation.search.rounds import Draft
 from revmax_spark.allocation.search.rules import Rule
 from revmax_spark.allocation.simulations import Estimate, Simulations
 from revmax_spark.model.arrays import Array
+from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.problem import Group, Problem, Seeds
 from revmax_spark.model.samples import Pool, Purpose, Samples
 from revmax_spark.settings.allocation import DEFAULT_TOLERANCE, SelectionOptions
@@ -112,6 +113,10 @@ class Certificate(ABC):
     def tolerance_factor(self) -> float:
         """The sample that the tolerance needs, against the default's."""
         return (DEFAULT_TOLERANCE / self.options.tolerance) ** 2
+
+    def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
+        """Rounded up to a block, which is a short one if a whole one would pass `most` or --max-sets."""
+        return self.samples.pool(diffusion, purpose, sets, min(most, self.options.max_sets or most))
 
     def block(self, pool: int) -> Pool:
         """The smallest pool of a diffusion, which knows its roots and the mean size of its sets."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from revmax_spark.allocation.billing import runs_to_keep
 from revmax_spark.allocation.certificates.fitting import Fitting, roughly_measured, small_payments
 from revmax_spark.allocation.certificates.interface import RETEST_GROWTH, Lists
 from revmax_spark.allocation.certificates.simulated_sizes import SimulatedSizes
@@ -100,7 +101,8 @@ class SimulatedCertificate(SimulatedSizes):
             if group in closer:
                 runs = max(runs, min(RETEST_GROWTH * runs, 2 * self.most_runs(group, size)))
             lengths = _lengths(len(lists.seeds[group[0]]), len(self.problem.ads[group[0]].committed))
-            trials.append(Trial(group, lists.seeds, runs, size, ("certificate", attempt), lengths))
+            kept = runs_to_keep(self.problem, group, size, len(lengths) + 1)
+            trials.append(Trial(group, lists.seeds, runs, size, ("certificate", attempt), lengths, kept))
             risks |= dict.fromkeys(group, risk)
         log.info("Certifying on %s simulated campaigns", f"{sum(each.runs * len(each.group) for each in trials):,.0f}")
         (found,) = simulations.run(trials)

@@ -13,7 +13,8 @@ from revmax_spark.model.samples import Pool, Purpose
 
 # Allowances that the pools of all diffusions divide among them, so that memory hardly grows with their number.
 _ROUND_MEMBERS, _FIRST_ROUND_MEMBERS = 1 << 27, 3 << 27
-_CHEAP_HELD_OUT_MEMBERS, _HELD_OUT_MEMBERS = 1 << 25, 1 << 28
+_CHEAP_HELD_OUT_MEMBERS, _HELD_OUT_MEMBERS = 1 << 25, 1 << 26
+_FIRST_ROUND_PER_USER, _HELD_OUT_PER_USER = 1 << 12, 32  # In members. Less on a small graph, and more on a large one.
 _HELD_OUT_ERROR = 0.02  # Of a budget: what one top-up can make good.
 _TEST = Effort(1 << 28, 256, 1 << 20)  # At most half a minute of one core. Student's limit needs some hundred runs.
 _LARGEST_ALLOWANCE = 2.5  # The margin of a late, small night is then still about 1% of what it hires.
@@ -34,7 +35,9 @@ class SimulatedSizes(Certificate):
             roots, most = self.block(pool).roots, self.options.max_sets or self._share(pool, _ROUND_MEMBERS)
             least = max(min(roots, self._share(pool, 16 * _FIRST_ROUND_MEMBERS)), 1)
             plenty = min(max(256 // len(self.pools), 32) * roots, 1 << 20, self._share(pool, _ROUND_MEMBERS))
-            ample = min(4 * roots, self._share(pool, _FIRST_ROUND_MEMBERS))
+            ample = min(
+                4 * roots, self._share(pool, min(_FIRST_ROUND_MEMBERS, _FIRST_ROUND_PER_USER * self.problem.users))
+            )
             first = self._pool(pool, Purpose.RANKING, max(least, plenty, ample)).sets
             found.append(
                 self._pool(pool, Purpose.RANKING, first << min(doublings, max(int(most / first), 1).bit_length() - 1))
@@ -48,7 +51,8 @@ class SimulatedSizes(Certificate):
             (self.noise(a, 1) / (_HELD_OUT_ERROR * self._allowance(a, own) * own)) ** 2 for a, own in budgets.items()
         ]
         cheap = min(64 * self.block(pool).roots, self._share(pool, _CHEAP_HELD_OUT_MEMBERS))
-        return self._pool(pool, Purpose.HELD_OUT, min(max([cheap, *wanted]), self._share(pool, _HELD_OUT_MEMBERS)))
+        most = self._share(pool, max(_HELD_OUT_MEMBERS, _HELD_OUT_PER_USER * self.problem.users))
+        return self._pool(pool, Purpose.HELD_OUT, min(max([cheap, *wanted]), most))
 
     def tolerance(self, a: int, budget: float) -> float:
         """As a share of `budget`."""
@@ -83,7 +87,9 @@ class SimulatedSizes(Certificate):
         return members / len(self.pools) / self.block(pool).mean_size
 
     def _pool(self, pool: int, purpose: Purpose, sets: float) -> Pool:
-        return self.samples.pool(self.problem.diffusions[pool], purpose, min(sets, self.options.max_sets or sets))
+        """Many small pools are not rounded up to a whole block each."""
+        most = max(sets, self._share(pool, _CHEAP_HELD_OUT_MEMBERS))
+        return self.pool(self.problem.diffusions[pool], purpose, min(sets, self.options.max_sets or sets), most)
 
     def _allowance(self, a: int, budget: float) -> float:
         """A small part of a longer campaign is allowed a larger relative error."""

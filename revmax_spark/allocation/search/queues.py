@@ -31,12 +31,17 @@ class Queue:
 
 @dataclass(frozen=True)
 class Need:
-    """A queue is long enough with `at_least` users, and either `seeds` users or `money` in payments alone."""
+    """A queue is long enough with `at_least` users, and either `seeds` users or `money` in payments alone.
+
+    It goes on to `for_all` in payments, for users whom other ads may take, but not past `most_for_all` users.
+    """
 
     at_least: int
     seeds: float
     money: float
     money_per_set: float
+    for_all: float = 0.0
+    most_for_all: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,8 @@ def make_queue(everybody: Candidates, order: Order, terms: Terms, need: Need) ->
     while True:
         best = _best(priority, looked)
         payments = np.cumsum(acceptance[best] * (counts[best] * need.money_per_set + prices[best]))
-        length = int(max(need.at_least, min(int(np.searchsorted(payments, need.money)) + 1, need.seeds)))
+        own, for_all = np.searchsorted(payments, [need.money, need.for_all]) + 1
+        length = int(max(need.at_least, min(max(own, min(for_all, need.most_for_all)), need.seeds)))
         if length < len(best) or len(best) == len(priority):
             break
         looked = 4 * max(looked, length)

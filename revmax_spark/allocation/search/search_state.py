@@ -18,6 +18,7 @@ from revmax_spark.model.samples import Index, Pool
 
 LEFT_TO_TOP_UP = 0.05
 """Where a top-up follows, so little of a budget is not worth a pass for a longer shortlist."""
+_ROWS_FOR_ALL = 1 << 19  # Among all pools, at a depth of 1, so that memory does not grow with their number.
 _FEWER_SETS = "Lower --max-sets, or use fewer advertisers."
 
 
@@ -93,9 +94,12 @@ def _need(problem: Problem, rule: Rule, accounts: Array, pool: int) -> Need:
     own, at_least = accounts[problem.sharing(pool)], rule.depth * (16 + (rule.window or 0) / 2)
     # With many small pools a second pass is dear, and other mixtures want much the same users.
     wanting = accounts if rule.small_payments else own
-    seeds, money = rule.depth * wanting["cap"].astype(float).sum(), rule.depth * wanting["budget"].sum()
-    money *= LEFT_TO_TOP_UP if rule.only_small else 1
-    return Need(int(min(at_least, problem.users)) + 1, seeds, money, own["value"].min())
+    seeds, depth = (
+        rule.depth * wanting["cap"].astype(float).sum(),
+        rule.depth * (LEFT_TO_TOP_UP if rule.only_small else 1),
+    )
+    for_all = depth * wanting["budget"].sum(), rule.depth * _ROWS_FOR_ALL / len(problem.diffusions)
+    return Need(int(min(at_least, problem.users)) + 1, seeds, depth * own["budget"].sum(), own["value"].min(), *for_all)
 
 
 def _rows_and_heaps(sample: RankedSample, queues: Sequence[Queue], queue_of: Sequence[int]) -> tuple[Rows, Heaps]:
