@@ -66,7 +66,7 @@ def allocate(label, out, *arguments, master="local[2]", checkout=None):
 
 
 def show(measure, value, at_most=None, at_least=None):
-    target = f"at most {at_most:,}" if at_most else f"at least {at_least:,}" if at_least else ""
+    target = ", ".join(f"at {end} {limit:,}" for end, limit in (("least", at_least), ("most", at_most)) if limit)
     missed = (at_most and value > at_most) or (at_least and value < at_least)
     print(
         f"{measure:<68}{value:>12,.{0 if abs(value) >= 1000 else 3}f}  {target}{'  MISSED' * bool(missed)}", flush=True

@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.fees import show_simulated
 from benchmarks.instances import mixed_sheet, stand_in, write_advertisers
 from benchmarks.judging import judged, show_judged
-from benchmarks.measuring import allocate, python, show
+from benchmarks.measuring import allocate, latest, python, show
 from benchmarks.rivals import in_groups
 from benchmarks.world import World
 from revmax_spark.inputs.graph.reader import read_graph
@@ -28,11 +29,11 @@ def show_use(name, summary, least):
 
 
 class Figures:
-    def __init__(self, graphs, scratch, scale, first_release):
-        self.graphs, self.scratch, self.scale, self.first_release = graphs, scratch, scale, first_release
+    def __init__(self, graphs, scratch, scale, earlier):
+        self.graphs, self.scratch, self.scale, self.earlier = graphs, scratch, scale, earlier
         self.sheet = mixed_sheet(scale * np.geomspace(2_000, 200_000, 20))
 
-    def run(self, name, sheet, *flags, scale=None):
+    def run(self, name, sheet, *flags, scale=None, checkout=None):
         sheet.to_csv(self.scratch / "sheet.csv", index=False)
         inputs = (
             "--graph",
@@ -41,7 +42,7 @@ class Figures:
             self.scratch / "sheet.csv",
         )
         os.sync()  # An earlier run's writes are not this one's to wait for.
-        return allocate(name, self.scratch / name, *inputs, *flags)
+        return allocate(name, self.scratch / name, *inputs, *flags, checkout=checkout)
 
     def world(self):
         return World(read_graph(GraphOptions(graph=stand_in(self.graphs, self.scale, TOPICS))))
@@ -68,14 +69,33 @@ class Figures:
         return self.cold and self.run(name, sheet, "--work-dir", work, *flags)
 
     def show_cost(self, name, run):
-        show(f"{name}: time / Spark's parse and distinct", run.seconds / self.baseline, at_most=8)
+        show(f"{name}: time / Spark's parse and distinct", run.seconds / self.baseline, at_most=3)
         show(f"{name}: peak memory (GB)", run.gigabytes, at_most=9)
+
+    def disk(self, name):
+        return sum(path.stat().st_size for path in (self.scratch / name).rglob("*") if path.is_file()) / 1e9
 
     def time(self):
         self.show_cost("20 mixtures", self.cold)
-        files = (path for path in (self.scratch / "cold").rglob("*") if path.is_file())
-        show("20 mixtures: disk (GB)", sum(path.stat().st_size for path in files) / 1e9)
+        show("20 mixtures: disk (GB)", self.disk("cold"))
+        show("20 mixtures: revenue", self.cold.summary["revenue"], at_least=750_000 * self.scale)
         show_use("20 mixtures", self.cold.summary, 0.98)
+
+    def fees(self):
+        print(f"# {self.cold.summary['prices']}, alerts {[each['code'] for each in self.cold.summary['alerts']]}")
+        fees = pd.read_parquet(latest(self.scratch / "cold") / "fees.parquet")
+        show_simulated("20 mixtures", self.world(), fees, self.sheet)
+
+    def audiences(self):
+        """Each advertiser pays for a fifth of the users, and every other one is shown only to those."""
+        users, rng, names = round(4_847_571 * self.scale), np.random.default_rng(1), self.sheet.advertiser
+        members = [rng.choice(users, round(1e6 * self.scale), replace=False) for _ in names]
+        audience = pd.Categorical.from_codes(np.repeat(np.arange(len(names)), len(members[0])), names)
+        pd.DataFrame({"audience": audience, "user": np.concatenate(members)}).to_parquet(self.scratch / "who.parquet")
+        sheet = self.sheet.assign(pays_for=names, shown_to=names.where(names.index % 2 == 0))
+        cold, run = self.cold, self.run("audiences", sheet, "--audiences", self.scratch / "who.parquet")
+        show("20 audiences / none, time", run.seconds / cold.seconds, at_most=1.333)
+        show("20 audiences: added memory (GB)", run.gigabytes - cold.gigabytes, at_most=1)
 
     def claims(self):
         summary = self.cold.summary
@@ -126,12 +146,22 @@ class Figures:
         show("24,000 users: peak memory (GB)", twenty.gigabytes, at_most=3)
         show("24,000 users: 20 mixtures / 2, memory", twenty.gigabytes / two.gigabytes)
         show_use("24,000 users", twenty.summary, None)
-        if self.first_release:
-            sheet.to_csv(self.scratch / "sheet.csv", index=False)
-            inputs = "--graph", stand_in(self.graphs, SMALL, TOPICS), "--advertisers", self.scratch / "sheet.csv"
-            old = allocate("0.1.0", self.scratch / "old", *inputs, checkout=self.first_release)
-            show("24,000 users: time / that of 0.1.0", twenty.seconds / old.seconds, at_most=0.25)
-            show("24,000 users: revenue / that of 0.1.0", twenty.summary["revenue"] / old.summary["revenue"])
+
+    def many(self):
+        """200 mixtures with budgets of 40, on 20,000 users."""
+        sheet, scale, flags = mixed_sheet([40] * 200), 20_000 / 4_847_571, ("--tolerance", 0.02)
+        run = self.run("many", sheet, *flags, scale=scale)
+        show("200 small mixtures: peak memory (GB)", run.gigabytes, at_most=2)
+        show("200 small mixtures: disk (GB)", self.disk("many"), at_most=1)
+        if self.earlier:
+            old = self.run("earlier", sheet, *flags, scale=scale, checkout=self.earlier)
+            show("200 small mixtures: time / the earlier release's", run.seconds / old.seconds, at_most=0.5)
+
+    def hundreds(self):
+        """A tenth of the size. The budgets add up to about the same."""
+        scale, budgets = self.scale / 10, self.scale * np.geomspace(200, 20_000, 200)
+        few, many = (self.run(f"tenth-{n}", mixed_sheet(budgets[:: 200 // n] * 20 / n), scale=scale) for n in (20, 200))
+        show("A tenth of the size: 200 mixtures / 20, memory", many.gigabytes / few.gigabytes, at_most=1.5)
 
     def budgets(self):
         settings = stand_in(self.graphs, self.scale / 10).with_name("settings.toml")
@@ -141,19 +171,30 @@ class Figures:
 
 
 def main():
-    names = ["small", "budgets", "time", "one", "claims", "night", "rivals", "paced"]
+    names = [
+        "small",
+        "many",
+        "hundreds",
+        "budgets",
+        "time",
+        "fees",
+        "one",
+        "claims",
+        "audiences",
+        "night",
+        "rivals",
+        "paced",
+    ]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figures", nargs="*", help=", ".join(names))
     parser.add_argument("--scale", type=float, default=1.0, help="the targets are for 1")
     parser.add_argument("--graph-folder", type=Path, help="keeps the stand-ins for the next time")
-    parser.add_argument("--first-release", type=Path, help="a checkout of 0.1.0, for `small` to compare with")
+    parser.add_argument("--earlier", type=Path, help="a checkout of an earlier release, for `many` to compare with")
     arguments = parser.parse_args()
     if unknown := set(arguments.figures) - set(names):
         parser.error(f"no figure is called {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as folder:
-        figures = Figures(
-            arguments.graph_folder or Path(folder), Path(folder), arguments.scale, arguments.first_release
-        )
+        figures = Figures(arguments.graph_folder or Path(folder), Path(folder), arguments.scale, arguments.earlier)
         for name in arguments.figures or names:
             getattr(figures, name)()
 

@@ -12,7 +12,7 @@ import pytest
     ("command", "figures"),
     [
         ("scale --scale 0.001 night", 1),
-        ("mixtures --scale 0.001 time", 4),
+        ("mixtures --scale 0.001 time fees", 7),
         ("settling --rows 2000 --only uuids.csv", 2),
         ("sampler --scale 0.001 --only stand-in", 2),
     ],

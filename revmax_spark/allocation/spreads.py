@@ -18,7 +18,8 @@ _FAIR_ERROR, _AT_USERS, _FINEST_FAIR_ERROR = 0.008, 5_000, 0.003
 """The error that is fair on a graph of so many users. A larger one is ranked on fewer sets a user, and allows more."""
 _SHARED_ERROR = 0.007  # What moves all fees together. Four standard errors stay within 3%.
 _FIRST_SETS, _FIRST_MEMBERS = 1 << 18, 1 << 22  # A quarter of a second.
-_FIRST_SETS_PER_USER, _LARGE_FIRST_MEMBERS = 0.5, 1 << 26  # Enough at LiveJournal's size, which then needs one round.
+_ERROR_AT_ONE_SET, _LARGE_FIRST_MEMBERS = 0.022, 1 << 26
+"""On the stand-in, the error is about this over the sets a user. So a large graph like it needs only one round."""
 _MOST_MEMBERS = 1 << 30  # About a minute of one core.
 _SPARE, _MOST_GROWTH = 1.2, 64  # A round starts afresh, so it aims a little high. Its error is a rough guide.
 
@@ -65,7 +66,7 @@ def sampled_spreads(estimator: SpreadEstimator, diffusions: Sequence[Diffusion],
 
 def _first_pool(estimator: SpreadEstimator, diffusion: Diffusion) -> Pool:
     size = estimator.pool(diffusion, 1).mean_size
-    by_users = min(_FIRST_SETS_PER_USER * estimator.users, _LARGE_FIRST_MEMBERS / size)
+    by_users = min(estimator.users * _ERROR_AT_ONE_SET / wanted_error(estimator.users, 1), _LARGE_FIRST_MEMBERS / size)
     return estimator.pool(diffusion, max(min(_FIRST_SETS, _FIRST_MEMBERS / size), by_users))
 
 

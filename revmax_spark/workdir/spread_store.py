@@ -69,7 +69,7 @@ class Tally:
         for block in in_steps(self.scratch, self.blocks):
             roots = roots_in_turn(len(tally), first + block * source.block_sets, source.block_sets, stride)
             squares.append(counter.add(tally, roots, stream(*names, block), source.mean_size))
-        return {"tally": put(self.scratch, tally), "squares": sum(squares)}
+        return {"tally": put(self.scratch, tally.astype(np.min_scalar_type(tally.max()))), "squares": sum(squares)}
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,10 @@ class Sweep:
 
     def run(self) -> Result:
         drop_table()
-        tallies = np.stack([sum(read_array(self.scratch, part["tally"]) for part in half) for half in self.halves])
+        tallies = np.zeros((2, *self.halves[0][0]["tally"]["shape"]), np.uint32)
+        for tally, half in zip(tallies, self.halves, strict=True):
+            for part in half:
+                np.add(tally, read_array(self.scratch, part["tally"]), out=tally)
         pool, squares = self.pool, sum(part["squares"] for half in self.halves for part in half)
         members = pool.sets + int(tallies[..., SETS].sum(dtype=np.int64))
         arcs = out_arcs_of(self.graph.map(), pool.diffusion)

@@ -1,13 +1,15 @@
 """Bills against the exact distribution of a campaign's engagements."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from revmax_spark.allocation.billing import bill_of, bills
+from revmax_spark.allocation.billing import bill_of, bills, runs_to_keep
 from revmax_spark.allocation.measurement import Basis, Measurement
 from revmax_spark.allocation.outcomes import Outcomes
 from revmax_spark.allocation.scoring import scored
-from revmax_spark.allocation.simulations import Simulations
+from revmax_spark.allocation.simulations import Simulations, Trial
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.problem import Ad, Seeds
@@ -95,3 +97,18 @@ def test_a_rare_huge_cascade_adds_to_the_revenue_and_hardly_to_the_bill(tmp_path
         bill = bills(Simulations(simulator, problem), [measured], graph.arcs)[0].bill
     assert (bill.billable, bill.payment_p95) == (pytest.approx(1 + 0.002 * 9, rel=0.005), 1)
     assert bill.overrun_chance == pytest.approx(0.002, abs=0.0012)
+
+
+def test_a_simulated_certificates_runs_give_the_exact_bill_with_no_new_run(tmp_path):
+    graph, problem, seeds, chances, _ = instance(6)
+    ad, longer = problem.ads[2], seeds[2] + seeds[0]
+    alone = problem_of(graph, [ad], np.ones(8))
+    with simulator_for(graph, tmp_path) as simulator:
+        trial = Trial((0,), [longer], 30_000, 4, ("test",), [1], runs_to_keep(alone, (0,), 4, 2))
+        cut = Simulations(simulator, alone).run([trial])[0][0].at(0)
+    (found,) = bills(
+        Simulations(SimpleNamespace(run=lambda asked: asked and pytest.fail("simulated again")), alone),
+        [cut],
+        graph.arcs,
+    )
+    assert_bill(found.bill, ad.advertiser, seeds[2], chances[2], precision=0.015)

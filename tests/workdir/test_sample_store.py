@@ -116,3 +116,11 @@ def test_an_index_that_would_not_fit_in_memory_is_refused(tmp_path, monkeypatch)
         monkeypatch.setattr(resources, "available_memory", lambda: 1000.0)
         with pytest.raises(InputError, match=r"driver's memory.*--max-sets"):
             store.index([small_pool(store, Purpose.RANKING)], [np.arange(60)])
+
+
+def test_a_pool_that_must_be_small_is_one_short_block_with_counts_of_its_own(tmp_path):
+    with store_for(GRAPH, tmp_path) as store:
+        pools = [store.pool(Diffusion(), Purpose.RANKING, sets, most=sets) for sets in (1, 10_000, 300_000)]
+        assert [(pool.blocks, pool.sets) for pool in pools] == [(1, 4096), (1, 12_288), (2, 1 << 19)]
+        for pool in pools[:2]:
+            assert store.counts([pool])[0].sum() == sum(map(len, all_sets(store, pool)))

@@ -30,10 +30,12 @@ class SimulatedSizes(Certificate):
         return RankedSample.of(Shortlist(self.samples, small), ranking, held_out)
 
     def ranking(self, doublings: int) -> list[Pool]:
-        found = []
+        """Where a set for each root is dear, half as many earn as much on the stand-in, if budgets need few users."""
+        found, buyable = [], sum(ad.budget_free / ad.cpe for ad in self.problem.ads)
         for pool in self.pools:
             roots, most = self.block(pool).roots, self.options.max_sets or self._share(pool, _ROUND_MEMBERS)
-            least = max(min(roots, self._share(pool, 16 * _FIRST_ROUND_MEMBERS)), 1)
+            enough = max(roots / 2, 2 * buyable, self._share(pool, 2 * _FIRST_ROUND_MEMBERS))
+            least = max(min(roots, enough, self._share(pool, 16 * _FIRST_ROUND_MEMBERS)), 1)
             plenty = min(max(256 // len(self.pools), 32) * roots, 1 << 20, self._share(pool, _ROUND_MEMBERS))
             ample = min(
                 4 * roots, self._share(pool, min(_FIRST_ROUND_MEMBERS, _FIRST_ROUND_PER_USER * self.problem.users))

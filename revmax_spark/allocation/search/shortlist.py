@@ -35,7 +35,10 @@ class Shortlist:
         return self._indexes[tuple(pools)]
 
     def slots(self, pool: int, users: Array) -> Array:
-        return self.first_slots[pool] + np.searchsorted(self.users[pool], users)
+        """The users must be listed. A table by user is far quicker than a binary search for each."""
+        listed, slot_of = self.users[pool], np.empty(self.samples.users, np.int32)
+        slot_of[listed] = np.arange(len(listed), dtype=np.int32)
+        return self.first_slots[pool] + slot_of[users].astype(np.int64)
 
     def fetch(
         self, wanted: Sequence[tuple[int, Array]], ranking: Sequence[Pool], held_out: Sequence[Pool]
