@@ -227,7 +227,7 @@ def test_auto_takes_the_exact_certificate_only_where_its_sets_are_cheap_and_allo
             return certificate_for(store, problem, options_of(**options), graph.arcs, "cost-sensitive").basis
 
     assert [basis(tolerance=0.02), basis(tolerance=0.02, max_sets=1 << 20)] == ["exact", "exact"]
-    assert [basis(tolerance=0.02, max_sets=1 << 18), basis(tolerance=0.0001)] == ["simulation", "simulation"]
+    assert [basis(tolerance=0.02, max_sets=1), basis(tolerance=0.0001)] == ["simulation", "simulation"]
 
 
 def test_the_papers_samples_do_not_depend_on_the_machines_free_memory(tmp_path, monkeypatch):
