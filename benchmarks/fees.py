@@ -64,9 +64,10 @@ def _alone(starts, followers, chances, seeds, runs, rng):
     return sums[0], (sums[1] - sums[0] ** 2) / (runs - 1)
 
 
-def show_simulated(name, world, fees, sheet, runs=16, each=4, runs_each=40_000):
+def show_simulated(name, world, fees, sheet, each=4, runs_each=40_000):
     """For linear fees on a graph too large to count: all seeds together, and a few of each advertiser's one by one."""
     rng, owed, variance, ratios = np.random.default_rng(1), 0.0, 0.0, []
+    runs = int(np.clip(1.2e7 / fees.spread.sum(), 16, 1000))
     mixtures = sheet.set_index("advertiser").filter(like="topic_")
     for advertiser, own in fees.groupby("advertiser"):
         arcs = world.starts, world.followers, world.chances(mixtures.loc[advertiser])

@@ -19,6 +19,7 @@ _APART = Effort(1 << 23, 192, 20_000)
 _ERROR, _GOOD_ENOUGH = 0.0025, 0.0033
 """The relative standard error aimed at, and the one that is not worth a second pass."""
 _ERROR_IN_DOUBT = 0.01  # A few dozen scenarios allow no better.
+_WORST_FIRST_PASS = 1 << 30  # Engagements, if a strong ad should reach everybody. The second pass knows the size.
 _KEPT_ENTRIES = 1 << 23  # Runs times lengths, of all ads together: 200 MB.
 _ROUNDING = 1e-12
 
@@ -115,6 +116,8 @@ def bills(simulations: Simulations, measured: Sequence[Measurement], arcs: int) 
     effort, trials = _FIRST._replace(engagements=max(_FIRST.engagements, work)), dict[Group, Trial]()
     for group in problem.groups:
         runs = effort.runs(group, size := max(simulations.size(group, engagements), 1))
+        if any(problem.ads[a].scenarios.in_doubt for a in group):
+            runs = min(runs, max(_WORST_FIRST_PASS / problem.users, _FIRST.fewest_runs))
         trials[group] = Trial(group, seeds, runs, size, ("bill",), kept_runs=np.inf, scenarios=scenarios)
     unhired = [
         replace(trial, seeds=[Seeds()] * len(seeds), stream=("unhired",))
