@@ -16,13 +16,17 @@ from tests.instances import without_a_jvm
 
 RULES = {"linear": lambda s: s, "constant": lambda s: s * 0 + s.mean(), "sublinear": np.log, "superlinear": np.square}
 ALPHAS = {"linear": 0.2, "constant": 1.0, "sublinear": 0.5, "superlinear": 0.1}
-SETS_PER_USER = 400
+SETS_PER_USER = {"epinions": 400, "stand-in": 400, "dblp": 50}
 
 
 @numba.njit(cache=True)
 def _counted(offsets, sources, chances, passes, rng):
-    """Every user's spread, by plain RR sets. Arcs are skipped at the follower's largest chance, and then thinned."""
+    """Every user's spread, by plain RR sets. Arcs are skipped at the follower's largest chance, and then thinned.
+
+    A count says little about a spread near 1. So the result is 1 + the expected live arcs into sets - those wasted.
+    """
     users = len(offsets) - 1
+    wasted = np.zeros(users)
     counts, seen, queue, number = np.zeros(users), np.zeros(users, np.int64), np.empty(users, np.int64), 0
     tops = np.array(
         [chances[offsets[u] : offsets[u + 1]].max() if offsets[u + 1] > offsets[u] else 0 for u in range(users)]
@@ -38,11 +42,18 @@ def _counted(offsets, sources, chances, passes, rng):
                     arc += 1 + (int(np.log1p(-rng.random()) / np.log1p(-top)) if top < 1 else 0)
                     if arc >= offsets[user + 1]:
                         break
-                    if rng.random() * top < chances[arc] and seen[sources[arc]] != number:
-                        seen[sources[arc]], queue[tail], tail = number, sources[arc], tail + 1
+                    if rng.random() * top < chances[arc]:
+                        if seen[sources[arc]] == number:
+                            wasted[sources[arc]] += 1
+                        else:
+                            seen[sources[arc]], queue[tail], tail = number, sources[arc], tail + 1
             for member in queue[:tail]:
                 counts[member] += 1
-    return counts / passes
+    spreads = 1 - wasted / passes
+    for user in range(users):
+        for arc in range(offsets[user], offsets[user + 1]):
+            spreads[sources[arc]] += min(chances[arc], 1.0) * counts[user] / passes
+    return np.maximum(spreads, 1)
 
 
 @numba.njit(cache=True)
@@ -85,12 +96,13 @@ def _show(name, together, ratios, remark=""):
 
 
 def show_counted(name, given, sheet, work):
-    """The judge has noise of its own, a few percent of a small spread, which counts against the fees."""
+    """The judge has noise of its own, 1% or 2% of a spread, which counts against the fees."""
     graph = read_graph(GraphOptions(**given))
     mixture = sheet.filter(like="topic_").to_numpy()[0].astype(np.float32)
     degrees = np.diff(graph.offsets)
     chances = graph.probabilities @ mixture if graph.topics else np.repeat(1 / np.maximum(degrees, 1), degrees)
-    spreads = _counted(graph.offsets, graph.sources, chances.astype(float), SETS_PER_USER, np.random.default_rng(1))
+    arcs = graph.offsets, graph.sources, chances.astype(float)
+    spreads = _counted(*arcs, SETS_PER_USER[name], np.random.default_rng(1))
     for model, alpha in ALPHAS.items():
         terms = {"advertisers": sheet, "incentives": model, "alpha": alpha, "tolerance": 0.02, "work_dir": work}
         run = revmax_spark.allocate(None, **given, **terms)
