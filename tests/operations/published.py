@@ -11,7 +11,8 @@ from revmax_spark.storage import Location
 from revmax_spark.workdir.blocks import decode
 from revmax_spark.workdir.manifests import read_file, read_manifest
 
-RUN_FILES = {"allocation.csv", "allocation.parquet", "fees.csv", "fees.parquet", "report.html", "summary.json"}
+FIRST_RUN_FILES = {"allocation.csv", "allocation.parquet", "report.html", "summary.json"}
+RUN_FILES = FIRST_RUN_FILES | {"fees.csv", "fees.parquet"}
 
 
 def latest(out):
@@ -22,9 +23,9 @@ def summary_in(out):
     return json.loads((latest(out) / "summary.json").read_text())
 
 
-def allocation_in(out):
+def allocation_in(out, files=RUN_FILES):
     """The rows of the latest run, which must be whole."""
-    assert {file.name for file in latest(out).iterdir()} == RUN_FILES
+    assert {file.name for file in latest(out).iterdir()} == files
     rows = pq.read_table(latest(out) / "allocation.parquet").to_pylist()
     assert len(rows) == summary_in(out)["seeds"]
     return rows

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from tests.operations.processes import ROOT
-from tests.operations.published import allocation_in, assert_every_manifest_holds, latest, summary_in
+from tests.operations.published import FIRST_RUN_FILES, allocation_in, assert_every_manifest_holds, latest, summary_in
 
 
 @pytest.fixture(params=["release-0.1.0", "release-0.1.0-topics"])
@@ -30,7 +30,7 @@ def seeds(rows):
 
 def test_its_run_serves_as_the_previous_run_and_as_commitments(spark, stored, revmax):
     out = stored / "out"
-    name, summary, rows = latest(out).name, summary_in(out), allocation_in(out)
+    name, summary, rows = latest(out).name, summary_in(out), allocation_in(out, FIRST_RUN_FILES)
 
     result = revmax("allocate", "--config", stored / "settings.toml", "--out", out, "--committed", out)
 

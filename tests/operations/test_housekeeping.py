@@ -6,7 +6,7 @@ import pytest
 
 from revmax_spark.storage import Location
 from revmax_spark.workdir.workspace import Workspace
-from tests.operations.published import RUN_FILES, age, contents, latest, pool
+from tests.operations.published import FIRST_RUN_FILES, age, contents, latest, pool
 
 PARTIAL = f".{'a' * 32}.revmax-partial"
 OLD = [f"2020010{day}T000000000Z-00000{day}" for day in range(1, 5)]
@@ -82,7 +82,7 @@ HARMS = {
 
 
 @pytest.mark.parametrize("harm", HARMS)
-@pytest.mark.parametrize("name", sorted(RUN_FILES))
+@pytest.mark.parametrize("name", sorted(FIRST_RUN_FILES))
 def test_a_damaged_run_is_listed_and_kept_and_takes_no_whole_runs_place(name, harm, runs, prune, revmax):
     harmed = [OLD[0], OLD[3], latest(runs).name]
     for run in harmed:

@@ -88,6 +88,7 @@ def oldest(wheel, uv, tmp_path_factory):
 @pytest.mark.slow
 def test_the_oldest_dependencies_pass_the_tests_of_the_inputs(oldest, tmp_path):
     tests = ["tests/inputs", "tests/api/test_values.py", "-m", "not spark and not slow"]
+    tests += ["--deselect=tests/inputs/sources/test_exports.py::test_a_delta_table_has_the_columns_of_its_log"]
     # deltalake needs a newer pyarrow.
     options = ["--ignore=tests/inputs/sources/test_live_files.py", "-p", "no:cacheprovider", f"--basetemp={tmp_path}"]
     assert " passed" in run(["python", "-m", "pytest", "-q", *tests, *options], ROOT, inside(oldest)).stdout

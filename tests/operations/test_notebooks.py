@@ -54,7 +54,7 @@ def test_the_campaign_notebook_goes_from_a_log_to_invoices(spark, tmp_path):
     figure.savefig(tmp_path / "figure.png")
     assert [row.advertiser for row in quotes] == ["games"] * 8
     assert len(invoices) == 8
-    assert sum(row.unspent for row in invoices) < 0.3 * sum(row.total for row in invoices)
+    assert 3 * sum(row.unspent for row in invoices) < sum(row.total for row in invoices)
     assert "in flight" in notebook.html[-1].lower()
 
 

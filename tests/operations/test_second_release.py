@@ -28,10 +28,7 @@ def test_its_campaign_goes_on_in_its_folders_and_its_table(spark, stored, revmax
         json.loads((last / "summary.json").read_text()),
         pq.read_table(last / "allocation.parquet").to_pylist(),
     )
-    assert [run["state"] for run in json.loads(revmax("runs", "--out", out, "--json").stdout)] == [
-        "published",
-        "latest",
-    ]
+    assert [run["state"] for run in json.loads(revmax("runs", "--out", out, "--json").stdout)] == ["whole", "latest"]
     spark.sql(f"CREATE TABLE second_release USING parquet LOCATION '{stored / 'warehouse' / 'allocations'}'")
     try:
         rows = spark.table("second_release").count()

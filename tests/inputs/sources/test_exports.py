@@ -7,7 +7,6 @@ import pyarrow as pa
 import pyarrow.csv as pacsv
 import pyarrow.parquet as pq
 import pytest
-from deltalake import DeltaTable, write_deltalake
 
 from revmax_spark.commands.check import check
 from revmax_spark.inputs.graph.reader import graph_fingerprint, read_graph
@@ -111,6 +110,8 @@ def test_a_column_that_only_a_later_part_has_is_watched(options):
 
 
 def test_a_delta_table_has_the_columns_of_its_log(options, tmp_path):
+    from deltalake import DeltaTable, write_deltalake  # It needs a newer pyarrow than the rest of this file does.
+
     table, changes = tmp_path / "table", {"delta.enableChangeDataFeed": "true"}
     write_deltalake(table, arrow("advertiser,user\ntea,bob\ntea,eve\n"), configuration=changes)
     write_deltalake(table, arrow(HEADER + "tea,ann,5\n" + SHOES), mode="append", schema_mode="merge")
