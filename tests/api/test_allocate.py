@@ -27,6 +27,8 @@ def test_a_run_is_published_whole(spark, night):
     assert {file.name for file in folder.iterdir()} == {
         "allocation.csv",
         "allocation.parquet",
+        "fees.csv",
+        "fees.parquet",
         "report.html",
         "summary.json",
     }
