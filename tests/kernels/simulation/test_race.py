@@ -32,7 +32,7 @@ def test_a_race_ends_as_the_possible_worlds_say(case, tmp_path):
     with simulator_for(graph, tmp_path) as simulator:
         race = race_of(simulator, mixtures, seed_lists, 60_000)
     assert_drawn_from(sizes_of(race), exact_outcomes([as_it_stands(graph, own) for own in mixtures], seed_lists))
-    assert [own.added.sum() for own in race] == pytest.approx(sizes_of(race).mean(axis=0))
+    assert [own.added.sum() for own in race] == pytest.approx([own.moments.x[0] / own.runs for own in race])
 
 
 @pytest.mark.parametrize("chance", [0.7, 1.0])
