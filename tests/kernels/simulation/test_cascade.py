@@ -25,7 +25,7 @@ def cascades_of(simulator, diffusion, seeds, runs, lengths=(), spreads=None):
 def test_every_prefix_engages_as_the_possible_worlds_say(case, tmp_path):
     (graph, mixture), seeds = CASES[case], [1, 4, 3]
     with simulator_for(graph, tmp_path) as simulator:
-        found = cascades_of(simulator, mixture, seeds, 60_000, [0, 1, 3])
+        found = cascades_of(simulator, mixture, seeds, 1 << 16, [0, 1, 3])
     for column, length in enumerate([0, 1, 3]):
         assert_drawn_from(found.sizes[:, [column]], exact_outcomes([as_it_stands(graph, mixture)], [seeds[:length]]))
     spreads = exact_spreads(graph, mixture)[[mask_of(seeds[:length]) for length in range(4)]]
