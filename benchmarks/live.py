@@ -20,6 +20,8 @@ from revmax_spark.settings.inputs import GraphOptions
 from tests.instances import without_a_jvm
 
 START = 1_735_689_600
+ENDINGS = 200
+"""What arrives after the last night is played so many times, since it is most of a campaign's noise."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Campaigns:
         return run
 
     def play(self, case, rng):
-        """Each advertiser's account once everything has arrived, beside the last night's forecast."""
+        """Each advertiser's account in each ending, beside the last night's forecast."""
         names, world = list(self._sheet.advertiser), self._world
         ads = [Ad(name, case.strength * rng.lognormal(0, case.spread)) for name in names]
         willing = willing_users(world, case.acceptance, rng, case.large_acceptance)
@@ -76,13 +78,13 @@ class Campaigns:
             run = self._night(case, night, campaign)
             for name, own in run.to_pandas().groupby("advertiser"):
                 campaign.offer(names.index(name), world.numbers(own.user), own.incentive)
-            campaign.run(DAY)
-        campaign.run()
+            if night < case.nights - 1:
+                campaign.run(DAY)
         shutil.rmtree(self._options["work_dir"], ignore_errors=True)  # No other campaign leaves the same graph.
         forecasts = {row["advertiser"]: row.get("forecast") or {} for row in run.summary["advertisers"]}
         forecasts = pd.DataFrame(forecasts, ["billable", "payment_p5", "payment_p95"], dtype=float).T
-        accounts = campaign.accounts(self._sheet.cpe, self._sheet.budget)
-        return accounts.assign(budget=self._sheet.budget.to_numpy()).join(forecasts)
+        accounts = campaign.endings(self._sheet.cpe, self._sheet.budget, ENDINGS)
+        return accounts.join(self._sheet.set_index("advertiser").budget).join(forecasts)
 
 
 def held(accounts):
@@ -93,11 +95,12 @@ def held(accounts):
 def show_case(campaigns, name, count, random_seed):
     case, campaigns.seconds = CASES[name], []
     played = [campaigns.play(case, np.random.default_rng([random_seed, number])) for number in range(count)]
-    accounts, bills = pd.concat(played), [each.billed.sum() for each in played]
-    paid, error = accounts.payment / accounts.budget, np.std(bills, ddof=count > 1) / count**0.5
-    print(
-        f"# {name}: payments {paid.min():.0%} to {paid.max():.0%} of budget; a night {np.mean(campaigns.seconds):.0f} s"
+    accounts, bills = pd.concat(played), [each.billed.sum() / ENDINGS for each in played]
+    (low, high), error = (
+        (accounts.payment / accounts.budget).quantile([0.05, 0.95]),
+        np.std(bills, ddof=count > 1) / count**0.5,
     )
+    print(f"# {name}: nine in ten pay {low:.0%} to {high:.0%} of budget; a night {np.mean(campaigns.seconds):.0f} s")
     show(f"{name}: the bill (standard error {error:.0f})", np.mean(bills), at_least=case.least_bill)
     show(f"{name}: given away / revenue", accounts.given_away.sum() / accounts.revenue.sum(), case.most_given_away)
     ratio = accounts.billable.sum(skipna=False) / accounts.billed.sum()

@@ -106,12 +106,34 @@ class TimedWorld:
 
     def accounts(self, cpes, budgets):
         """A row for each ad. `payment` is what it would owe without a budget, and the excess is given away."""
-        rows, found = self.engagements(), []
-        for a, (ad, cpe, budget) in enumerate(zip(self.ads, cpes, budgets, strict=True)):
-            own = rows[rows.ad == a]
-            engagements = len(own) if ad.pays_for is None else int(ad.pays_for[own.user].sum())
-            revenue, incentives = cpe * engagements, own.incentive.sum()
-            billed = max(min(revenue, budget - incentives), 0)
-            found.append((engagements, revenue, incentives, revenue + incentives, billed, revenue - billed))
+        return self._accounts(cpes, budgets, [[own.user] for own in self._by_ad()])
+
+    def endings(self, cpes, budgets, count):
+        """The accounts once everything has arrived, in many continuations from now. Without rivals, who is reached
+        does not depend on when, so these are played without a clock. This world is left as it is."""
+        engaged = []
+        for a, (ad, own) in enumerate(zip(self.ads, self._by_ad(), strict=True)):
+            if ad.rival_group or ad.shown_to is not None:
+                raise ValueError("Endings are for ads without rivals that are shown to everybody.")
+            chances, coming = ad.strength * self._chances[ad.mixture][None], sorted(self.in_flight(a))
+            owner = self.world.nobody_engaged()
+            owner[own.user] = 0
+            ends = (self.world.play(chances, [coming], owner.copy(), self._rng) for _ in range(count))
+            engaged.append([np.append(own.user, reached) for reached in ends])
+        return self._accounts(cpes, budgets, engaged)
+
+    def _by_ad(self):
+        rows = self.engagements()
+        return [rows[rows.ad == a] for a in range(len(self.ads))]
+
+    def _accounts(self, cpes, budgets, engaged):
+        names, found = [], []
+        for ad, own, cpe, budget, cases in zip(self.ads, self._by_ad(), cpes, budgets, engaged, strict=True):
+            for users in cases:
+                engagements = len(users) if ad.pays_for is None else int(ad.pays_for[users].sum())
+                revenue, incentives = cpe * engagements, own.incentive.sum()
+                billed = max(min(revenue, budget - incentives), 0)
+                found.append((engagements, revenue, incentives, revenue + incentives, billed, revenue - billed))
+            names += [ad.name] * len(cases)
         columns = ["engagements", "revenue", "incentives", "payment", "billed", "given_away"]
-        return pd.DataFrame(found, [ad.name for ad in self.ads], columns)
+        return pd.DataFrame(found, names, columns)

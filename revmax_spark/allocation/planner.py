@@ -10,7 +10,8 @@ from revmax_spark.allocation.bounds.joint import joint_bound
 from revmax_spark.allocation.certificates.interface import Certificate, Lists
 from revmax_spark.allocation.certificates.trimming import certify
 from revmax_spark.allocation.measurement import Measurement
-from revmax_spark.allocation.nights.pacing import risk_premiums, tonights_part
+from revmax_spark.allocation.nights.pacing import tonights_part
+from revmax_spark.allocation.nights.risk import with_risks
 from revmax_spark.allocation.paper.schedule import PaperSchedule
 from revmax_spark.allocation.search.rounds import Draft, Round, search_in_rounds
 from revmax_spark.allocation.simulations import Simulations
@@ -87,7 +88,7 @@ class Planner:
             certificate.opening(rule)  # Refuses a certificate that is too large before any work is done.
             return PaperSchedule(self.samples, problem, rule, options, self.graph.arcs).run()
         sample = certificate.first_sample()
-        rule, accounts = certificate.opening(replace(rule, risk_premiums=risk_premiums(sample, problem)))
+        rule, accounts = certificate.opening(with_risks(rule, sample, problem, self.graph))
         return search_in_rounds(sample, certificate.ranking, problem, rule, accounts, options.tolerance)
 
     def judged(

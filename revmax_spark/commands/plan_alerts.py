@@ -19,12 +19,14 @@ _FEWEST_TO_SATURATE = 100  # In a smaller audience a few seeds reach most, and t
 def plan_alerts(job: Job, plan: Plan, tolerance: float) -> Iterator[Alert]:
     for own, bound, stopped_by in zip(plan.measurements, plan.bounds, plan.stopped_by, strict=True):
         name, budget = own.ad.name, own.ad.advertiser.budget
+        # The limits also carry the error of what is in flight, which shifts them both and costs no budget.
+        margin = min(own.margin, (own.payment_high - own.payment_low) / 2)
         if not own.certified and len(own.seeds):
             yield _broken_budget(job, own)
-        elif own.margin > _WIDE_MARGIN * tolerance * budget:
+        elif margin > _WIDE_MARGIN * tolerance * budget:
             remedy = "A higher --max-sets" if own.basis == Basis.EXACT else "A lower --tolerance"
             words = (
-                f"The budget of {name!r} holds, but its margin is {own.margin / budget:.1%} of it, "
+                f"The budget of {name!r} holds, but its margin is {margin / budget:.1%} of it, "
                 f"not {tolerance:.1%}, since the sample reached its limit. {remedy} narrows it."
             )
             yield Alert(Code.WIDE_MARGIN, words, name)

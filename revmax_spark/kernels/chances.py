@@ -61,6 +61,16 @@ def write_some_chances(arcs: Arcs, followers: Array, positions: Array, chances: 
 
 
 @kernel
+def add_direct_hits(arcs: Arcs, counted: Array, hits: Array) -> None:
+    """For each user, the expected number of `counted` followers whom their tries engage."""
+    for follower in range(len(counted)):
+        for arc in range(arcs.offsets[follower], arcs.offsets[follower + counted[follower]]):
+            prefetch(hits, arcs.sources[min(arc + _AHEAD, len(arcs.sources) - 1)])
+            chance = _probability(arcs.by_topic, arcs.by_rule, arcs.weights, follower, arc)
+            hits[np.uint32(arcs.sources[np.uint64(arc)])] += min(chance, np.float32(1))
+
+
+@kernel
 def mean_set_size(arcs: Arcs, roots: Array, state: Any) -> float:
     """The mean size of a few RR sets, drawn with a coin for each arc so that no table has to be built first."""
     last_set, queue = np.zeros(len(arcs.gone), np.int32), np.empty(len(arcs.gone), np.int32)

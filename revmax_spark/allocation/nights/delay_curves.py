@@ -20,7 +20,7 @@ _FAMILIES = {_LOG_NORMAL: 4, stats.expon(): 4} | dict.fromkeys(
 )
 """With their prior odds, and each with any scale and power. Log-normal and Weibull together outweigh the five whose
 tails are power laws (three of Burr's, Frechet and Pareto), so that an early night does not lean toward those."""
-_DOUBT_OF_THE_TAIL = 0.3
+_DOUBT_OF_THE_TAIL = 0.2
 """In logarithms, of the share beyond the oldest try. However well a family fits up to there, it may not go on so."""
 _USUAL_WIDTH = 1.6
 """A curve's width is ln(third quartile / first quartile). This is an exponential delay's."""

@@ -1,10 +1,9 @@
-"""How much to hire tonight, and whom.
+"""How much of the plan to hire tonight.
 
 Every night plans all that is free of the budget. An early night hires the plan's largest seeds, whose outcome is the
-least certain, while there is time to make up for it. Seeds whose outcome will not be seen in time should be sure ones.
+least certain, while there is time to make up for it.
 """
 
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,66 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from revmax_spark.allocation.certificates.interface import Lists
-from revmax_spark.allocation.search.ranked_sample import RankedSample
 from revmax_spark.allocation.search.rounds import Draft
 from revmax_spark.allocation.simulations import Effort, Simulations, Trial
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.problem import Ad, Problem, Seeds
+from revmax_spark.model.problem import Problem, Seeds
 
 _SHARES = {1: 1.0, 2: 0.75, 3: 0.7}
 _ROOM_FOR_FIRST_SEED = 1.25  # So that the certificate's margin does not cut the one seed that a small plan has.
-_PREMIUM, _LARGEST_PREMIUM = 0.2, 0.5  # See `risk_premiums`. Its formula is for a small loss, and none loses all.
-_WHERE_SURE_SEEDS_SERVE = 7.5
-"""A factor on the premium. The formula takes all of E for uncertain, and a greedy overrates users with noisy counts.
-On Epinions it adds about 3% to one night's bill under linear prices, and would cost up to 2% under others."""
-_SURE_SPREAD = 2  # Below it, a seed's own engagement is most of what it brings.
-_ONWARD = 0.8  # The share of a cascade that is still to come after one more median delay, on a near-critical graph.
-_UNKNOWN_DELAY = 0.5  # The share that is taken to be unsettled on a first night that has been told of no delay.
 _CAUTIOUS_PERCENTILE, _CAUTION = 90, Effort(1 << 20, 128, 4096)
 
 
 def share_tonight(nights_left: int) -> float:
     """Of what is left. With many nights ahead it is twice an even share, since late nights must be small."""
     return _SHARES.get(nights_left, 2 / nights_left)
-
-
-def risk_premiums(sample: RankedSample, problem: Problem) -> list[float]:
-    """For each ad, what an uncertain engagement costs in the ranking. On a small last night they add 5% to the bill.
-
-    A campaign aimed at its budget loses about 0.4 standard deviations of its engagements E to the cap. With a variance
-    of k for each engagement beyond a seed's own, one more of those loses 0.2 * sqrt(k / E). A cascade that reaches a
-    user grows by that user's spread s, so k is about mean(s^2) / mean(s).
-    """
-    found = [0.0] * len(problem.ads)
-    for a, (ad, pool) in enumerate(zip(problem.ads, problem.pool_of, strict=True)):
-        if (unsettled := _unsettled(ad)) and ad.budget_free > 0 and (spreads := sample.spreads(pool)).any():
-            variance = float(np.square(spreads).sum() / spreads.sum())
-            premium = _PREMIUM * math.sqrt(variance * ad.cpe / ad.budget_free)
-            larger = ad.cpe * min(_WHERE_SURE_SEEDS_SERVE * premium, _LARGEST_PREMIUM)
-            serve = _sure_seeds_serve(ad, spreads, problem.prices(a), larger)
-            found[a] = unsettled * (larger if serve else ad.cpe * min(premium, _LARGEST_PREMIUM))
-    return found
-
-
-def _sure_seeds_serve(ad: Ad, spreads: Array, prices: Array, premium: float) -> bool:
-    """Whether the cap allows enough of them, and an engagement of theirs usually costs less than the premium more."""
-    if ad.seeds_left is not None and _SURE_SPREAD * ad.seeds_left * ad.cpe < ad.budget_free / 2:
-        return False
-    some = np.flatnonzero((spreads > 0) & ~np.isnan(prices))
-    some = some[:: len(some) // 100_000 + 1]
-    costs, sure = prices[some] / spreads[some], spreads[some] < _SURE_SPREAD
-    if sure.all() or not sure.any():
-        return False
-    return bool(np.median(costs[sure]) < prices[some][~sure].sum() / spreads[some][~sure].sum() + premium)
-
-
-def _unsettled(ad: Ad) -> float:
-    """The share of tonight's cascades that no later night will see, and so cannot make up for."""
-    if ad.nights_left == 1:
-        return float(ad.paced)
-    if ad.delays_a_night == math.inf and not ad.delivery.reach:
-        return _UNKNOWN_DELAY
-    return float(_ONWARD ** ((ad.nights_left - 1) * ad.delays_a_night))
 
 
 def tonights_part(draft: Draft, simulations: Simulations) -> Lists:

@@ -21,6 +21,7 @@ _LEAST_DIFFERENCE = 0.04  # Between ads, in logarithms. The drawn histories alon
 _RISK_OF_SPLITTING = 1e-3
 _SURPRISE, _SURPRISING_DEVIATION = 0.03, 1.5
 """The chance that the expected strength is far off. Without it, a weak ad would be taken for a slow one for ever."""
+_LEAST_GROWTH = 0.05  # Of the successes with the strength, in logarithms. It keeps every strength possible.
 _TAILS = np.array([0.025, 0.975])
 _TINY = 1e-300
 
@@ -86,6 +87,9 @@ class Likelihood:
         logs = _LOGS[_COARSE]
         prior = (1 - _SURPRISE) * _normal(logs, population.centre, max(population.doubt, _SLACK))
         prior += _SURPRISE * _normal(logs, population.centre, _SURPRISING_DEVIATION)
+        # Sure arcs stop growing with the strength. A curve must not gain by needing one at which the counts say less.
+        total = self.exposures.sum(axis=1) @ self._growth[:, _COARSE] + _TINY
+        prior *= np.gradient(np.log(total), logs).clip(_LEAST_GROWTH)
         return special.logsumexp(self.of_centres(curves, population.spread) + np.log(prior), axis=1)
 
     def between_ads(self, shares: Array) -> tuple[float, float] | None:

@@ -54,6 +54,7 @@ class Candidates:
     prices: Array
     acceptance: Array
     scores: Array | None = None
+    sure: Array | None = None
     reluctant: Array | None = None
 
 
@@ -66,12 +67,13 @@ def make_queue(everybody: Candidates, order: Order, terms: Terms, need: Need) ->
     if everybody.scores is not None:
         divisors, priority = np.zeros(len(users)), everybody.scores[users]
     else:
-        premium = terms.risk_premium and terms.risk_premium * np.maximum(everybody.ranking.engagements(counts) - 1, 0)
+        sure = 0 if everybody.sure is None else everybody.sure[users]
+        premium = terms.risk_premium and terms.risk_premium * (everybody.ranking.engagements(counts) - sure).clip(0)
         divisors = prices + (terms.surcharge / acceptance + premium) + FREE if order == Order.RATIO else 1 / acceptance
         if everybody.reluctant is not None and len(everybody.reluctant):
             divisors = divisors * np.where(np.isin(users, everybody.reluctant), _RELUCTANCE, 1)
         priority = counts / divisors
-    looked = 1 << 16
+    looked = int(min(1 << 16, max(need.at_least, need.seeds) + 1))
     while True:
         best = _best(priority, looked)
         payments = np.cumsum(acceptance[best] * (counts[best] * need.money_per_set + prices[best]))

@@ -39,7 +39,9 @@ class Rule:
     surcharges: Sequence[float] = ()
     """What a seed costs in the ranking besides its incentive."""
     risk_premiums: Sequence[float] = ()
-    """What each engagement beyond a seed's own costs in the ranking."""
+    """What each engagement costs in the ranking,"""
+    sure: Sequence[Array] = ()
+    """beyond these: for each pool, by user."""
     charge_factors: Sequence[float] = ()
     """The engagements that one of the held-out pool's is taken to be."""
     small_payments: Sequence[float] = ()

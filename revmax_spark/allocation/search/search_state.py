@@ -80,8 +80,8 @@ def _queues(sample: RankedSample, problem: Problem, rule: Rule, accounts: Array)
             elif second:
                 made[key] = make_queue(Candidates(*counted, np.zeros(users), np.ones(users)), Order.GAIN, Terms(), need)
             else:
-                scores = rule.scores[pool] if rule.scores else None
-                everybody = Candidates(*counted, problem.prices(a), problem.chances(a), scores, problem.reluctant)
+                scores, sure = (own[pool] if own else None for own in (rule.scores, rule.sure))
+                everybody = Candidates(*counted, problem.prices(a), problem.chances(a), scores, sure, problem.reluctant)
                 made[key] = make_queue(everybody, rule.queue_order, rule.terms(a), need)
     sample.queues.update(made)
     for old in list(sample.queues)[: -2 * len(made)]:  # A top-up comes back to the last two.
