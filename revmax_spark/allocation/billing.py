@@ -88,7 +88,7 @@ def losses_to_rivals(measured: Sequence[Measurement], apart: Mapping[int, Estima
 
 def runs_to_keep(problem: Problem, group: Group, size: float, lengths: int) -> float:
     """How many of a certificate's runs can serve the bill too. They are at the estimates, so none if there is doubt."""
-    if any(problem.ads[a].scenarios.in_doubt or problem.ads[a].pending for a in group):
+    if problem.in_doubt(group) or problem.has_pending(group):
         return 0
     most = min(_KEPT_ENTRIES / lengths / len(problem.ads), _FIRST.most_runs)
     return most if _are_enough(most, group, size) else 0
@@ -107,34 +107,41 @@ def _kept(measured: Sequence[Measurement], trial: Trial) -> dict[int, Estimate]:
     }
 
 
-def bills(simulations: Simulations, measured: Sequence[Measurement], arcs: int) -> list[Billing]:
-    """From the certificate's runs or new ones, which allow for what is not known, to a quarter of a percent."""
+def _first_trials(simulations: Simulations, measured: Sequence[Measurement], arcs: int) -> list[Trial]:
+    """Where every table is dear to build, they are long enough to need no second pass."""
     problem, engagements = simulations.problem, [each.engagements for each in measured]
     seeds, scenarios = [each.seeds for each in measured], {a: ad.scenarios for a, ad in enumerate(problem.ads)}
-    # Where every table is dear to build, the first pass is made long enough to need no second.
     work = min(arcs * len(problem.diffusions) / len(measured) / 2, _MOST.engagements)
-    effort, trials = _FIRST._replace(engagements=max(_FIRST.engagements, work)), dict[Group, Trial]()
+    effort, trials = _FIRST._replace(engagements=max(_FIRST.engagements, work)), []
     for group in problem.groups:
         runs = effort.runs(group, size := max(simulations.size(group, engagements), 1))
-        if any(problem.ads[a].scenarios.in_doubt for a in group):
+        if problem.in_doubt(group):
             runs = min(runs, max(_WORST_FIRST_PASS / problem.users, _FIRST.fewest_runs))
-        trials[group] = Trial(group, seeds, runs, size, ("bill",), kept_runs=np.inf, scenarios=scenarios)
+        trials.append(Trial(group, seeds, runs, size, ("bill",), kept_runs=np.inf, scenarios=scenarios))
+    return trials
+
+
+def _second_trial(trial: Trial, first: Mapping[int, Estimate], outcomes: Mapping[int, Outcomes]) -> Trial | None:
+    size, runs = sum(first[a].size for a in trial.group), len(outcomes[trial.group[0]].sizes)
+    needed = min(max(_runs_needed(outcomes[a]) for a in trial.group), _MOST.runs(trial.group, size))
+    enough = needed * (_ERROR / _GOOD_ENOUGH) ** 2 <= runs
+    return None if enough else replace(trial, runs=needed - runs, size=size, stream=("bill", "more"))
+
+
+def bills(simulations: Simulations, measured: Sequence[Measurement], arcs: int) -> list[Billing]:
+    """From the certificate's runs or new ones, which allow for what is not known, to a quarter of a percent."""
+    problem, trials = simulations.problem, _first_trials(simulations, measured, arcs)
     unhired = [
-        replace(trial, seeds=[Seeds()] * len(seeds), stream=("unhired",))
-        for group, trial in trials.items()
-        if problem.races(group) and any(problem.ads[a].pending for a in group)
+        replace(trial, seeds=[Seeds()] * len(measured), stream=("unhired",))
+        for trial in trials
+        if problem.races(trial.group) and problem.has_pending(trial.group)
     ]
-    kept = {a: own for trial in trials.values() for a, own in _kept(measured, trial).items()}
-    fresh = [trial for group, trial in trials.items() if not kept.keys() >= set(group)]
+    kept = {a: own for trial in trials for a, own in _kept(measured, trial).items()}
+    fresh = [trial for trial in trials if not kept.keys() >= set(trial.group)]
     first, without, apart = simulations.run(fresh, unhired, apart_trials(simulations, measured))
     first = kept | first
     outcomes = {a: Outcomes.of(measured[a], found, without.get(a)) for a, found in first.items()}
-    more = []
-    for group, trial in trials.items():
-        size = sum(first[a].size for a in group)  # Doubt can make it many times the estimate.
-        needed = min(max(_runs_needed(outcomes[a]) for a in group), _MOST.runs(group, size))
-        if needed * (_ERROR / _GOOD_ENOUGH) ** 2 > (runs := len(outcomes[group[0]].sizes)):
-            more.append(replace(trial, runs=needed - runs, size=size, stream=("bill", "more")))
+    more = [second for trial in trials if (second := _second_trial(trial, first, outcomes))]
     for a, found in simulations.run(more)[0].items():
         outcomes[a] += Outcomes.of(measured[a], found, without.get(a))
     losses = losses_to_rivals(measured, apart)

@@ -170,6 +170,12 @@ class Problem:
         """Whether its seeds must all start together, so that one run cannot measure several lengths of a list."""
         return len(group) > 1 or self.ads[group[0]].diffusion.seed_strength != 1
 
+    def in_doubt(self, group: Group) -> bool:
+        return any(self.ads[a].scenarios.in_doubt for a in group)
+
+    def has_pending(self, group: Group) -> bool:
+        return any(self.ads[a].pending for a in group)
+
     def sharing(self, pool: int) -> list[int]:
         return [a for a, own in enumerate(self.pool_of) if own == pool]
 

@@ -14,15 +14,16 @@ from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.samples import Pool, Purpose
 from revmax_spark.progress import log
 from revmax_spark.storage import Location
-from revmax_spark.workdir.blocks import BlockSource, roots_in_turn, stream
+from revmax_spark.workdir.blocks import roots_in_turn, stream
 from revmax_spark.workdir.executors import Executors, Result, in_steps, put
 from revmax_spark.workdir.held_table import drop_table, held_table
 from revmax_spark.workdir.manifests import Damaged, Entry, read_array, read_manifest, write_array, write_manifest
 from revmax_spark.workdir.mapped_arrays import StoredArrays
 from revmax_spark.workdir.sample_store import SampleStore
 from revmax_spark.workdir.snapshot import Snapshot
+from revmax_spark.workdir.tasks import BlockTask
 
-_ESTIMATOR_VERSION = 1
+_ESTIMATOR_VERSION = 2
 """Raise this when the same pool would give other spreads, so that a stored estimate is made again."""
 _BLOCKS_PER_STORED_BLOCK = 8  # These blocks are never stored, so they can be short, and progress is shown more often.
 
@@ -45,21 +46,10 @@ class StoredSpreads:
 
 
 @dataclass(frozen=True)
-class Tally:
+class Tally(BlockTask):
     """Some blocks of one of a pool's two independent halves."""
 
-    source: BlockSource
     half: int
-    blocks: range
-    scratch: Location
-
-    @property
-    def steps(self) -> int:
-        return len(self.blocks)
-
-    @property
-    def table(self) -> str:
-        return self.source.diffusion.name
 
     def run(self) -> Result:
         source, key = self.source, ("hits", self.source.graph.folder.name, self.table)
@@ -144,7 +134,7 @@ class SpreadStore:
         # Each task builds a table and writes a whole tally, so a half is divided only if few others fill the cores.
         least_work = max(1 << 21, self._snapshot.graph.arcs, sum(pool.members for pool in pools) / 256)
         tallies = [
-            (pool, Tally(self._samples.source(pool), half, blocks, self._scratch))
+            (pool, Tally(self._samples.source(pool), blocks, self._scratch, half))
             for pool in pools
             for half in range(2)
             for blocks in self._executors.share(range(pool.blocks // 2), pool.members / 2, least_work)

@@ -38,9 +38,7 @@ class _Cutter:
 
 
 @dataclass(frozen=True)
-class Scan:
-    """A pass over some blocks of a pool. By itself, it only sees that they are stored."""
-
+class BlockTask:
     source: BlockSource
     blocks: range
     scratch: Location
@@ -52,6 +50,11 @@ class Scan:
     @property
     def table(self) -> str:
         return self.source.diffusion.name
+
+
+@dataclass(frozen=True)
+class Scan(BlockTask):
+    """A pass over some blocks of a pool. By itself, it only sees that they are stored."""
 
     @property
     def users(self) -> int:

@@ -12,7 +12,7 @@ from revmax_spark.allocation.scoring import scored
 from revmax_spark.allocation.simulations import Simulations, Trial
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.diffusion import Diffusion
-from revmax_spark.model.problem import Ad, Seeds
+from revmax_spark.model.problem import Ad, Scenarios, Seeds
 from tests.instances import graph_of, problem_of, random_arcs, simulator_for
 from tests.worlds import as_it_stands, exact_outcomes
 
@@ -112,3 +112,16 @@ def test_a_simulated_certificates_runs_give_the_exact_bill_with_no_new_run(tmp_p
         graph.arcs,
     )
     assert_bill(found.bill, ad.advertiser, seeds[2], chances[2], precision=0.015)
+
+
+def test_an_ad_that_may_go_viral_is_not_run_as_often_as_its_small_estimate_would_allow(tmp_path, monkeypatch):
+    """At twice the strength nearly all 4,000 users engage, and at the estimate about three."""
+    monkeypatch.setattr("revmax_spark.allocation.billing._WORST_FIRST_PASS", 1 << 20)
+    graph = graph_of(4000, [(user, user + 1) for user in range(3999)], [0.6] * 3999)
+    ad = Ad(Advertiser("a", 10, 1), Diffusion(), scenarios=Scenarios(strength=np.array([1.0, 2.0])))
+    measured, runs = measured_as(ad, Seeds(np.array([0]), np.zeros(1)), 2.5), []
+    with simulator_for(graph, tmp_path) as simulator:
+        counted = SimpleNamespace(run=lambda asked: runs.extend(each.runs for each in asked) or simulator.run(asked))
+        (found,) = bills(Simulations(counted, problem_of(graph, [ad], np.ones(4000))), [measured], graph.arcs)
+    assert runs[0] * 4000 <= 1.01 * 2**20
+    assert found.bill.billable == pytest.approx((10 + (1 - 0.6**10) / 0.4) / 2, rel=0.03)

@@ -64,7 +64,7 @@ def with_in_flight(simulations: Simulations) -> list[Ad]:
     """With what their pending engagements are expected to bring, if nobody more is hired."""
     problem, trials = simulations.problem, []
     for group in problem.groups:
-        if any(problem.ads[a].pending for a in group):
+        if problem.has_pending(group):
             expected = sum(float(problem.ads[a].pending.chances.sum()) for a in group)
             size = min(_USUAL_SPREAD * expected + sum(len(problem.ads[a].pending) for a in group) / 100, problem.users)
             trials.append(

@@ -49,9 +49,9 @@ def out_arcs_of(arrays: Mapping[str, Array], diffusion: Diffusion) -> OutArcs:
     return arcs
 
 
-def sweep(arcs: OutArcs, spreads: Array, pull: float = 1.0) -> Sums:
+def sweep(arcs: OutArcs, spreads: Array, pull: float = 1.0, into: Sums | None = None) -> Sums:
     """`spreads` has two rows. A user's own tries, in the numerators, are `pull` times as likely, up to certainty."""
-    sums = Sums(*np.empty((2, *spreads.shape), np.float32), *np.empty(spreads.shape, np.float32))
+    sums = into or Sums(*np.empty((2, *spreads.shape), np.float32), *np.empty(spreads.shape, np.float32))
     _sweep(arcs, np.stack(list(spreads), axis=1).astype(np.float32, copy=False), np.float32(pull), sums)
     return sums
 
