@@ -10,7 +10,7 @@ from revmax_spark.allocation.search.greedy import Selection, search
 from revmax_spark.allocation.search.ranked_sample import RankedSample
 from revmax_spark.allocation.search.rules import Order, Rule, open_accounts
 from revmax_spark.allocation.search.surcharges import search_under_caps
-from revmax_spark.kernels.selection.greedy import FULL
+from revmax_spark.kernels.selection.greedy import FULL, IN_TURN
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.problem import Problem
 from revmax_spark.model.samples import Pool
@@ -49,9 +49,13 @@ def search_in_rounds(
     best: Selection | None = None
     for number in itertools.count(1):
         trial, sets = search_under_caps(sample, problem, rule, accounts), sum(pool.sets for pool in sample.ranking)
+        if number == 1 and _may_do_better_in_turn(problem, rule):
+            in_turn = search_under_caps(sample, problem, replace(rule, contest=IN_TURN), accounts)
+            trial = max(trial, in_turn, key=lambda selection: selection.revenue)
         history.append(Round(number, sets, trial.revenue, sum(map(len, trial.seeds))))
         log.info(f"Round {number}: {sets:,} sets, {history[-1].seeds:,} seeds, held-out revenue {trial.revenue:,.0f}")
-        before, rule = best.revenue if best else -np.inf, replace(rule, depth=trial.rule.depth)
+        before = best.revenue if best else -np.inf
+        rule = replace(rule, depth=trial.rule.depth, contest=trial.rule.contest)
         best = trial if best is None or trial.revenue > before else best
         cheap = sum(pool.members for pool in sample.ranking) <= _CHEAP_ROUND_MEMBERS
         worth = 1 + tolerance / (5 if cheap else 1)
@@ -66,6 +70,15 @@ def search_in_rounds(
         sample = RankedSample.of(sample.shortlist, ranking, sample.held_out)
     assert best is not None
     return Draft(sample, _with_last_resorts(sample, problem, rule, best), history)
+
+
+def _may_do_better_in_turn(problem: Problem, rule: Rule) -> bool:
+    """The best ratio goes first, so an ad for everybody takes users whom an ad for a few needs far more.
+
+    Taking turns adds 3% with mixed audiences on Epinions, and can lose 1% under constant prices.
+    """
+    audiences = {(ad.advertiser.shown_to, ad.advertiser.pays_for) for ad in problem.ads}
+    return len(audiences) > 1 and rule.order == Order.RATIO and not rule.window
 
 
 def _with_last_resorts(sample: RankedSample, problem: Problem, rule: Rule, selection: Selection) -> Selection:
