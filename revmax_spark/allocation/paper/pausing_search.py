@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from revmax_spark.allocation.search.greedy import Selection, deeper, selection_of
+from revmax_spark.allocation.search.greedy import Selection, selection_of
 from revmax_spark.allocation.search.ranked_sample import RankedSample
-from revmax_spark.allocation.search.rules import Rule, open_accounts
+from revmax_spark.allocation.search.rules import DEEPER, Rule, open_accounts
 from revmax_spark.allocation.search.search_state import search_state
 from revmax_spark.kernels.selection import greedy as kernel
 from revmax_spark.kernels.selection.candidates import LEFT_OUT
@@ -42,6 +42,6 @@ class PausingSearch:
 
     def _deep_enough(self, step: Callable[[], int]) -> int:
         while (found := step()) == LEFT_OUT:
-            self._rule = deeper(self._rule)
+            self._rule = self._rule.deeper([DEEPER] * len(self._problem.diffusions))
             self.move_to(self.sample)
         return found

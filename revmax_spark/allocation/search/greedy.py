@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from revmax_spark.allocation.search.ranked_sample import RankedSample
-from revmax_spark.allocation.search.rules import Rule, open_accounts, payments
+from revmax_spark.allocation.search.rules import DEEPER, Rule, open_accounts, payments
 from revmax_spark.allocation.search.search_state import LEFT_TO_TOP_UP, search_state
 from revmax_spark.kernels.selection import greedy as kernel
 from revmax_spark.kernels.selection.candidates import LEFT_OUT
@@ -45,8 +45,8 @@ def search(
     """Go on from `signed`, or else from the commitments, until no pair is left."""
     signed = signed or problem.committed
     while not _finish(state := search_state(sample, problem, rule, accounts, signed), rule):
+        rule = rule.deeper(_deepening(problem, state.accounts))
         del state
-        rule = deeper(rule)
     return selection_of(state, problem, rule, signed)
 
 
@@ -70,9 +70,14 @@ def top_up(
     return replace(ended, rule=filled.rule)
 
 
-def deeper(rule: Rule) -> Rule:
-    log.debug("Extending the shortlist beyond a depth of %g", rule.depth)
-    return replace(rule, depth=3 * rule.depth)
+def _deepening(problem: Problem, accounts: Array) -> list[float]:
+    """Only for those who had not finished, since a search goes the same way up to where it stopped."""
+    factors = [1.0] * len(problem.diffusions)
+    for a in np.flatnonzero(accounts["status"] <= kernel.WAITING):
+        spent = float(np.clip(payments(accounts[a]) / max(accounts["limit"][a], 1e-9), 0.5, 1))
+        factors[problem.pool_of[a]] = max(factors[problem.pool_of[a]], DEEPER / spent)
+    log.debug("Extending the shortlist")
+    return factors
 
 
 def _finish(state: kernel.Search, rule: Rule) -> bool:

@@ -1,7 +1,7 @@
 """How the greedy chooses, and how far it may spend."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import NamedTuple
 
@@ -10,6 +10,9 @@ import numpy as np
 from revmax_spark.kernels.selection import greedy as kernel
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.problem import Problem
+
+DEEPER = 3
+"""The factor on a depth that proved too little."""
 
 
 class Order(Enum):
@@ -47,12 +50,20 @@ class Rule:
     small_payments: Sequence[float] = ()
     """Given if a top-up will follow: the seeds that cost no more than this are shortlisted too, to end the list."""
     only_small: bool = False
-    depth: float = 3.0
-    """How many times over a queue's users could spend the budgets. Overlap seldom takes more than two thirds."""
+    depth: float | tuple[float, ...] = 3.0
+    """How many times over a queue's users could spend the budgets, for all pools or for each.
+    Overlap seldom takes more than two thirds."""
 
     @property
     def queue_order(self) -> Order:
         return Order.GAIN if self.window else self.order
+
+    def depth_of(self, pool: int) -> float:
+        return self.depth[pool] if isinstance(self.depth, tuple) else self.depth
+
+    def deeper(self, factors: Sequence[float]) -> "Rule":
+        """Given a factor for each pool."""
+        return replace(self, depth=tuple(self.depth_of(pool) * own for pool, own in enumerate(factors)))
 
     def surcharge(self, a: int) -> float:
         return self.surcharges[a] if self.surcharges else 0.0

@@ -27,11 +27,11 @@ def search_state(
 ) -> kernel.Search:
     shortlist, accounts = sample.shortlist, _reopened(sample, problem, rule, accounts)
     queues, queue_of = _queues(sample, problem, rule, accounts)
-    spare: list[Queue] = []
-    if rule.small_payments and not shortlist.serves(sample.ranking):
-        spare, _ = _queues(sample, problem, replace(rule, only_small=True), accounts)
-    wanted = [(queue.pool, queue.listed) for queue in queues + spare]
+    wanted = [(queue.pool, queue.listed) for queue in queues]
     wanted += [(pool, seeds.users) for pool, seeds in zip(problem.pool_of, signed, strict=True)]
+    if rule.small_payments and not (shortlist.serves(sample.ranking) and shortlist.holds(wanted)):
+        spare, _ = _queues(sample, problem, replace(rule, only_small=True), accounts)
+        wanted += [(queue.pool, queue.listed) for queue in spare]
     ranking, held_out = shortlist.fetch(wanted, sample.ranking, sample.held_out)
     rows, heaps = _rows_and_heaps(sample, queues, queue_of)
     state = kernel.Search(
@@ -91,15 +91,13 @@ def _queues(sample: RankedSample, problem: Problem, rule: Rule, accounts: Array)
 
 
 def _need(problem: Problem, rule: Rule, accounts: Array, pool: int) -> Need:
-    own, at_least = accounts[problem.sharing(pool)], rule.depth * (16 + (rule.window or 0) / 2)
+    own, depth = accounts[problem.sharing(pool)], rule.depth_of(pool)
     # With many small pools a second pass is dear, and other mixtures want much the same users.
     wanting = accounts if rule.small_payments else own
-    seeds, depth = (
-        rule.depth * wanting["cap"].astype(float).sum(),
-        rule.depth * (LEFT_TO_TOP_UP if rule.only_small else 1),
-    )
-    for_all = depth * wanting["budget"].sum(), rule.depth * _ROWS_FOR_ALL / len(problem.diffusions)
-    return Need(int(min(at_least, problem.users)) + 1, seeds, depth * own["budget"].sum(), own["value"].min(), *for_all)
+    at_least = int(min(depth * (16 + (rule.window or 0) / 2), problem.users)) + 1
+    seeds, times = depth * wanting["cap"].astype(float).sum(), depth * (LEFT_TO_TOP_UP if rule.only_small else 1)
+    for_all = times * wanting["budget"].sum(), depth * _ROWS_FOR_ALL / len(problem.diffusions)
+    return Need(at_least, seeds, times * own["budget"].sum(), own["value"].min(), *for_all)
 
 
 def _rows_and_heaps(sample: RankedSample, queues: Sequence[Queue], queue_of: Sequence[int]) -> tuple[Rows, Heaps]:

@@ -47,7 +47,7 @@ class Shortlist:
         kinds, same_pools = dict.fromkeys([tuple(ranking), tuple(held_out)]), self.serves(ranking)
         self._indexes = {pools: index for pools, index in self._indexes.items() if pools in kinds}
         small = sum(pool.members for pools in kinds for pool in pools) <= self._small
-        if not (same_pools or small) or not self._holds(wanted):
+        if not (same_pools or small) or not self.holds(wanted):
             # A search over surcharges comes back to earlier queues, so their users stay.
             wanted = [*wanted, *enumerate(self.users if same_pools else ())]
             self.users, self._indexes = [], {}
@@ -58,10 +58,10 @@ class Shortlist:
                 self._indexes[pools] = self.samples.index(pools, self.users)
         return self.index(ranking), self.index(held_out)
 
-    def _holds(self, wanted: Sequence[tuple[int, Array]]) -> bool:
+    def holds(self, wanted: Sequence[tuple[int, Array]]) -> bool:
         if not self.users or self.is_whole:
             return bool(self.users)
-        return all(self._marks(list(enumerate(self.users)), pool)[users].all() for pool, users in wanted)
+        return all(self._marks([(pool, self.users[pool])], pool)[users].all() for pool, users in wanted)
 
     def _marks(self, wanted: Sequence[tuple[int, Array]], pool: int) -> Array:
         marks = np.zeros(self.samples.users, np.bool_)

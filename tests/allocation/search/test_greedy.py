@@ -127,7 +127,7 @@ def test_the_lazy_greedy_picks_what_the_obvious_one_does_with_a_tiny_shortlist_o
         assert lazy_greedy(sample, problem, rule, accounts)[0] == expected
         seeds, depth = lazy_greedy(sample, problem, rule, accounts, small=0, depth=0.05)
         assert seeds == expected
-        extended += depth > 0.05
+        extended += np.max(depth) > 0.05
         picked += sum(map(len, seeds))
     assert extended > 8
     assert picked > 100
