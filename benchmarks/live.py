@@ -13,13 +13,12 @@ import revmax_spark
 from benchmarks.instances import data_parser, epinions
 from benchmarks.measuring import show
 from benchmarks.spark_alone import local_session
-from benchmarks.timed_world import DAY, Ad, TimedWorld, willing_users
+from benchmarks.timed_world import DAY, START, Ad, TimedWorld, willing_users
 from benchmarks.world import World
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.settings.inputs import GraphOptions
 from tests.instances import without_a_jvm
 
-START = 1_735_689_600
 ENDINGS = 200
 """What arrives after the last night is played so many times, since it is most of a campaign's noise."""
 

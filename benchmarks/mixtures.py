@@ -14,6 +14,7 @@ from benchmarks.instances import mixed_sheet, stand_in, write_advertisers
 from benchmarks.judging import judged, show_judged
 from benchmarks.measuring import allocate, latest, python, show
 from benchmarks.rivals import in_groups
+from benchmarks.timed_world import DAY, START, Ad, TimedWorld
 from benchmarks.world import World
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.settings.inputs import GraphOptions
@@ -68,8 +69,8 @@ class Figures:
         work = self.scratch / "cold" / "_work"
         return self.cold and self.run(name, sheet, "--work-dir", work, *flags)
 
-    def show_cost(self, name, run):
-        show(f"{name}: time / Spark's parse and distinct", run.seconds / self.baseline, at_most=3)
+    def show_cost(self, name, run, most_times=3):
+        show(f"{name}: time / Spark's parse and distinct", run.seconds / self.baseline, at_most=most_times)
         show(f"{name}: peak memory (GB)", run.gigabytes, at_most=9)
 
     def disk(self, name):
@@ -113,23 +114,24 @@ class Figures:
         show("Five groups of four: peak memory (GB)", run.gigabytes)
         show_use("Five groups of four", run.summary, None)
 
-    def paced(self):
-        """The second of four nights, which finds the prices stored. The first hired half of the unpaced run's seeds."""
-        self.play_first_night(self.cold).to_parquet(self.scratch / "delivered.parquet")
-        run = self.later("paced", self.sheet, "--nights-left", 3, "--delivered", self.scratch / "delivered.parquet")
-        self.show_cost("A paced night", run)
-        show("A paced night: the estimate of a strength of 0.8", run.summary["advertisers"][0]["strength"])
+    def live(self):
+        """The second of four nights, which finds the prices stored. The first hired half of the unpaced run's seeds,
+        and followers take a night to respond."""
+        self.first_nights_feed().to_parquet(feed := self.scratch / "delivered.parquet")
+        run = self.later("live", self.sheet, "--nights-left", 3, "--delivered", feed, "--now", int(START + DAY))
+        self.show_cost("A live night", run, most_times=4.2)  # Pacing without delays took 2.8.
+        show("A live night: the estimate of a strength of 0.8", run.summary["advertisers"][0]["strength"])
+        show("A live night: the estimate of a delay of one day", run.summary["delay"]["median_seconds"] / DAY)
 
-    def play_first_night(self, run):
-        world, rng, rows = self.world(), np.random.default_rng(1), []
-        seeds = pd.read_parquet(self.scratch / "cold" / run.summary["run"] / "allocation.parquet")[::2]
+    def first_nights_feed(self):
+        run, world, rng, feeds = self.cold.summary["run"], self.world(), np.random.default_rng(1), []
         mixtures = self.sheet.set_index("advertiser").filter(like="topic_")
-        for name, own in seeds.groupby("advertiser"):
-            chances = 0.8 * world.chances(mixtures.loc[name])[None]
-            reached = world.play(chances, [world.numbers(own.user)], world.nobody_engaged(), rng)
-            engaged = pd.DataFrame({"advertiser": name, "user": world.graph.ids.to_numpy()[reached]})
-            rows.append(engaged.merge(own[["user", "incentive"]], how="left"))
-        return pd.concat(rows, ignore_index=True)
+        for name, own in pd.read_parquet(self.scratch / "cold" / run / "allocation.parquet")[::2].groupby("advertiser"):
+            campaign = TimedWorld(world, [Ad(name, 0.8, tuple(mixtures.loc[name]))], rng, "log-normal", start=START)
+            campaign.offer(0, world.numbers(own.user), own.incentive)
+            campaign.run(DAY)
+            feeds.append(campaign.feed())
+        return pd.concat(feeds, ignore_index=True)
 
     def one(self):
         """For comparison: one mixture, out-degree prices and twenty budgets of 100,000, from a text file."""
@@ -183,7 +185,7 @@ def main():
         "audiences",
         "night",
         "rivals",
-        "paced",
+        "live",
     ]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figures", nargs="*", help=", ".join(names))

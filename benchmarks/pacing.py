@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 import revmax_spark
-from benchmarks.instances import data_parser, epinions, flags
-from benchmarks.measuring import allocate, show
+from benchmarks.instances import data_parser, epinions
+from benchmarks.measuring import show
 from benchmarks.spark_alone import local_session
 from benchmarks.world import World
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.settings.inputs import GraphOptions
+from tests.instances import without_a_jvm
 
 NIGHTS, ONE_NIGHT_RUNS = 4, 200
 WORLDS = {
@@ -78,30 +79,16 @@ def show_world(campaigns, name, count):
     show(f"{name}: {NIGHTS} nights (standard error {error:.0f})", np.mean(bills), at_least=least)
 
 
-def show_cost(campaigns, folder):
-    """Each run starts Spark and has an empty work folder."""
-    delivered, _ = campaigns.play(campaigns.chances(0.7), None, NIGHTS, np.random.default_rng(1))
-    options = {name: value for name, value in campaigns.options.items() if name != "work_dir"}
-    unpaced, slowest = allocate("Unpaced", folder / "unpaced", *flags(options)).seconds, 0
-    for night in range(NIGHTS):
-        delivered[delivered.night <= night].to_csv(folder / "delivered.csv", index=False)
-        paced = options | {"nights_left": NIGHTS - night, "delivered": folder / "delivered.csv"}
-        slowest = max(slowest, allocate(f"Night {night + 1}", folder / f"night-{night}", *flags(paced)).seconds)
-    show("The slowest paced night / an unpaced run", slowest / unpaced, at_most=3)
-
-
 def main():
     parser = data_parser(__doc__)
     parser.add_argument("--campaigns", type=int, default=8)
-    parser.add_argument("only", nargs="*", help=f"any of {', '.join(WORLDS)}, cost; all by default")
+    parser.add_argument("--in-process", action="store_true", help="run the executors' tasks here, with no JVM")
+    parser.add_argument("only", nargs="*", help=f"any of {', '.join(WORLDS)}; all by default")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder, local_session() as spark:
+    with tempfile.TemporaryDirectory() as folder, without_a_jvm() if arguments.in_process else local_session() as spark:
         campaigns = Campaigns(arguments.data, Path(folder), spark)
-        for name in arguments.only or [*WORLDS, "cost"]:
-            if name == "cost":
-                show_cost(campaigns, Path(folder))
-            else:
-                show_world(campaigns, name, arguments.campaigns)
+        for name in arguments.only or WORLDS:
+            show_world(campaigns, name, arguments.campaigns)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-DAY = 86_400.0
+DAY, START = 86_400.0, 1_735_689_600
 DELAYS = {
     "none": lambda rng, count: np.zeros(count),
     "constant": lambda rng, count: np.ones(count),
