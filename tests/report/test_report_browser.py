@@ -1,6 +1,9 @@
 import pytest
 
+from revmax_spark.model.advertisers import Advertiser
+from revmax_spark.model.figures import QuoteRow
 from revmax_spark.report.page import render_report
+from revmax_spark.report.quote_page import render_quote
 from revmax_spark.report.shell import notebook_html
 from tests.report.report_runs import MID_CAMPAIGN, RIVAL, alerts_of, run_of
 from tests.tools import program
@@ -77,3 +80,14 @@ def test_in_a_notebook_the_styles_stay_inside(show):
     page = show("<meta charset=utf-8><h1>Notebook</h1>" + notebook_html(render_report(*run_of([MARKUP], 5))))
     assert page.evaluate("getComputedStyle(document.querySelector('h1')).fontSize") == "32px"
     assert page.frame_locator("iframe").locator(".name").inner_text() == MARKUP
+
+
+@pytest.mark.parametrize("size", [PHONE, LAPTOP])
+def test_a_quote_fits_the_screen_and_keeps_the_booked_clients_loss_to_itself(show, size):
+    bought = {1e5: 5e4, 2e5: 1e5, 4e5: 1.1e5}
+    ladder = [QuoteRow(MARKUP, b, n, n / 2, 2 * n, n, 0.9 * n, b - n, 1234, 777) for b, n in bought.items()]
+    page = show(render_quote(Advertiser(MARKUP, 2e5, 1), ladder, 0.2), size)
+    text = page.locator("body").text_content()
+    assert (MARKUP in text, "Beyond a budget of 200,000" in text, "777" in text) == (True, True, False)
+    assert (page.locator("script, img").count(), page.locator("polyline").is_visible()) == (0, True)
+    assert page.evaluate("document.documentElement.scrollWidth") <= size[0]
