@@ -89,9 +89,12 @@ class SimulatedSizes(Certificate):
         return members / len(self.pools) / self.block(pool).mean_size
 
     def _pool(self, pool: int, purpose: Purpose, sets: float) -> Pool:
-        """Many small pools are not rounded up to a whole block each."""
-        most = max(sets, self._share(pool, _CHEAP_HELD_OUT_MEMBERS))
-        return self.pool(self.problem.diffusions[pool], purpose, min(sets, self.options.max_sets or sets), most)
+        """Many small pools are not rounded up to a whole block each. One for campaigns that are over stays small."""
+        diffusion, cheap = self.problem.diffusions[pool], self._share(pool, _CHEAP_HELD_OUT_MEMBERS)
+        begun = all(self.problem.ads[a].delivery.reach for a in self.problem.sharing(pool))
+        if begun and not (self.spenders(pool) or diffusion.pending_rows):
+            sets = min(self.block(pool).roots, cheap)
+        return self.pool(diffusion, purpose, min(sets, self.options.max_sets or sets), max(sets, cheap))
 
     def _allowance(self, a: int, budget: float) -> float:
         """A small part of a longer campaign is allowed a larger relative error."""

@@ -3,6 +3,7 @@
 A campaign aimed at its budget loses about 0.4 standard deviations of its engagements E to the cap. A seed's own
 engagement and its followers' hardly vary. With a variance of k for each one further out, one more of those loses
 0.2 * sqrt(k / E). A cascade that reaches a user grows by that user's spread s, so k is about mean(s^2) / mean(s).
+Where k nears E, a rare cascade carries the mean and most of it is given away: the loss then grows as k / E.
 """
 
 import math
@@ -18,13 +19,15 @@ from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
 from revmax_spark.model.problem import Ad, Problem
 
-_PREMIUM, _LARGEST_PREMIUM = 0.2, 0.5  # The formula is for a small loss, and none loses all.
-_WHERE_SURE_SEEDS_SERVE = 15
+_PREMIUM, _RARE_FROM, _LARGEST_PREMIUM = 0.2, 0.3, 2.0  # In cpe. At the largest, a third of an engagement is billed.
+_WHERE_SURE_SEEDS_SERVE, _AT_MOST_THEN = 15, 0.5
 """A factor on the premium. The formula takes all of E for uncertain, and a greedy overrates users with noisy counts.
 On Epinions it adds about 4% to one night's bill under linear prices, and would cost up to 2% under others."""
 _SURE_SPREAD = 2  # Below it, a seed's own engagement is most of what it brings.
 _ONWARD = 0.8  # The share of a cascade that is still to come after one more median delay, on a near-critical graph.
-_UNKNOWN_DELAY = 0.5  # The share that is taken to be unsettled on a first night that has been told of no delay.
+_UNKNOWN_DELAY = 0.1
+"""The share that is taken to be unsettled on a first night that has been told of no delay. At 0.5, Epinions bills a
+little more if followers are slow, and a tenth less if the ads are strong, since sure seeds then start no cascade."""
 
 
 def with_risks(rule: Rule, sample: RankedSample, problem: Problem, graph: Graph) -> Rule:
@@ -47,10 +50,11 @@ def _premium(sample: RankedSample, problem: Problem, a: int) -> float:
     ad = problem.ads[a]
     if not ((unsettled := _unsettled(ad)) and ad.budget_free and (spreads := sample.spreads(problem.pool_of[a])).any()):
         return 0.0
-    premium = _PREMIUM * math.sqrt(float(np.square(spreads).sum() / spreads.sum()) * ad.cpe / ad.budget_free)
-    larger = ad.cpe * min(_WHERE_SURE_SEEDS_SERVE * premium, _LARGEST_PREMIUM)
-    serve = _sure_seeds_serve(ad, spreads, problem.prices(a), larger / 2)
-    return unsettled * (larger if serve else ad.cpe * min(premium, _LARGEST_PREMIUM))
+    variance = float(np.square(spreads).sum() / spreads.sum()) * ad.cpe / ad.budget_free
+    premium = min(max(_PREMIUM * math.sqrt(variance), variance - _RARE_FROM), _LARGEST_PREMIUM)
+    larger = min(_WHERE_SURE_SEEDS_SERVE * premium, _AT_MOST_THEN)
+    serve = larger > premium and _sure_seeds_serve(ad, spreads, problem.prices(a), ad.cpe * larger / 2)
+    return unsettled * ad.cpe * (larger if serve else premium)
 
 
 def _sure_seeds_serve(ad: Ad, spreads: Array, prices: Array, allowance: float) -> bool:

@@ -35,3 +35,14 @@ def test_of_two_seeds_with_one_spread_a_last_night_takes_the_one_whose_own_follo
     once, paced = (revmax_spark.allocate(None, arcs, [("tea", 100, 1)], **given, delivered=own) for own in (None, feed))
     assert [set(run.to_pandas().user.str[:4]) for run in (once, paced)] == [{"shot"}, {"star"}]
     assert paced.summary["billable"] > 1.2 * once.summary["billable"]
+
+
+@pytest.mark.usefixtures("no_jvm")
+def test_a_last_night_pays_more_for_sure_engagements_than_for_a_rare_cascade_that_would_be_given_away():
+    """A long shot expects 21 engagements for next to nothing, and 99 times in 100 brings one."""
+    arcs = [("old", "fan", 0.5), *(("hub", f"crowd{k}", 1) for k in range(1999))]
+    arcs += [*((f"shot{n}", "hub", 0.01) for n in range(20)), *((f"sure{n}", "old", 0.5) for n in range(100))]
+    costs = {f"shot{n}": 0.1 for n in range(20)} | {f"sure{n}": 0.6 for n in range(100)}
+    feed = pd.DataFrame({"advertiser": ["tea"], "user": ["old"], "incentive": [1.0]})
+    given = {"costs": costs, "max_sets": 1 << 17, "tolerance": 0.05, "strength": 1, "delivered": feed}
+    assert revmax_spark.allocate(None, arcs, [("tea", 102, 1)], **given).summary["billable"] > 0.9 * 100 / 1.6
