@@ -17,3 +17,8 @@ def frozen(array: Array) -> Array:
 
 def no_users() -> Array:
     return np.zeros(0, np.int64)
+
+
+def narrowed(counts: Array) -> Array:
+    """In the smallest unsigned type that holds them."""
+    return counts.astype(np.min_scalar_type(counts.max(initial=0)))

@@ -9,7 +9,7 @@ import numpy as np
 from revmax_spark.kernels.pricing.estimator import estimate
 from revmax_spark.kernels.pricing.hits import SETS, HitCounter
 from revmax_spark.kernels.pricing.sweeps import out_arcs_of
-from revmax_spark.model.arrays import Array
+from revmax_spark.model.arrays import Array, narrowed
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.samples import Pool, Purpose
 from revmax_spark.progress import log
@@ -59,7 +59,7 @@ class Tally(BlockTask):
         for block in in_steps(self.scratch, self.blocks):
             roots = roots_in_turn(len(tally), first + block * source.block_sets, source.block_sets, stride)
             squares.append(counter.add(tally, roots, stream(*names, block), source.mean_size))
-        return {"tally": put(self.scratch, tally.astype(np.min_scalar_type(tally.max()))), "squares": sum(squares)}
+        return {"tally": put(self.scratch, narrowed(tally)), "squares": sum(squares)}
 
 
 @dataclass(frozen=True)

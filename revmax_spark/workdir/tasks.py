@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from revmax_spark.kernels.selection import coverage
-from revmax_spark.model.arrays import Array, frozen
+from revmax_spark.model.arrays import Array, frozen, narrowed
 from revmax_spark.storage import Location
 from revmax_spark.workdir.blocks import Activity, BlockSource, stream
 from revmax_spark.workdir.executors import Parcel, Result, in_steps, put
@@ -75,7 +75,7 @@ class Count(Scan):
         counts = np.zeros(self.users, np.uint32)
         for _, members in blocks:
             coverage.add_counts(members, counts, self.source.purpose.counts_roots)
-        return {"counts": put(self.scratch, counts)}
+        return {"counts": put(self.scratch, narrowed(counts))}
 
 
 @dataclass(frozen=True)

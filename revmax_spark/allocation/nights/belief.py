@@ -1,4 +1,7 @@
-"""What a feed teaches about the ads' strengths and the delay, learnt together, with the doubt that is left."""
+"""What a feed teaches about the ads' strengths and the delay, learnt together, with the doubt that is left.
+
+`delay_curves` takes a second and 50 MB to import, so only a run with delays does.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +11,6 @@ import numpy as np
 
 from revmax_spark.allocation.nights.clock import Clock, clock_of, without_order
 from revmax_spark.allocation.nights.delay import NO_DELAY, Delay, delay_of, shares_of
-from revmax_spark.allocation.nights.delay_curves import Curves, evenly_drawn, expected_delay, middle_curve
 from revmax_spark.allocation.nights.observed import Observed
 from revmax_spark.allocation.nights.past_tries import Census, History
 from revmax_spark.allocation.nights.strength import (
@@ -129,6 +131,8 @@ def _fit(past: _Past, priors: Priors, known: Delay | None, draws: int, rng: np.r
         if known:
             curves = np.tile(middle, (kept, 1))
         else:
+            from revmax_spark.allocation.nights.delay_curves import Curves, evenly_drawn, middle_curve
+
             curves = Curves(successes, likelihood.exposures.sum(axis=0), past.edges, expected).draw(weighed, rng)
             curves = curves[evenly_drawn(likelihood.of_curves(curves, population), kept, rng)]
             middle = middle_curve(curves)
@@ -152,6 +156,8 @@ def _before_evidence(observed: Observed, priors: Priors, draws: int, rng: np.ran
         delay = priors.delay if isinstance(priors.delay, Delay) else NO_DELAY
         curves = [delay] * draws
     else:
+        from revmax_spark.allocation.nights.delay_curves import Curves, expected_delay
+
         delay = expected_delay(priors.delay)
         nothing = np.zeros(len(delay.seconds) - 1)
         shares = Curves(nothing, nothing, delay.seconds, priors.delay).draw(max(draws, _CURVES[0]), rng)

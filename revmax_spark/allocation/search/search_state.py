@@ -1,7 +1,9 @@
 """Laying a search out as the greedy kernel takes it: queues, the shortlist's sets, and the seeds signed already."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from revmax_spark.model.samples import Index, Pool
 LEFT_TO_TOP_UP = 0.05
 """Where a top-up follows, so little of a budget is not worth a pass for a longer shortlist."""
 _ROWS_FOR_ALL = 1 << 19  # Among all pools, at a depth of 1, so that memory does not grow with their number.
+_THREADS = 2  # For making queues, while the executors are idle. Each holds about 60 bytes a user.
 _FEWER_SETS = "Lower --max-sets, or use fewer advertisers."
 
 
@@ -68,26 +71,30 @@ def _reopened(sample: RankedSample, problem: Problem, rule: Rule, accounts: Arra
 
 def _queues(sample: RankedSample, problem: Problem, rule: Rule, accounts: Array) -> tuple[list[Queue], list[int]]:
     """The distinct queues, and which one each heap reads. Without dropping, an ad has a second heap, by gain alone."""
-    made, keys, users = dict[Hashable, Queue](), [], problem.users
-    for second in (False,) if rule.drop else (False, True):
+    makers, keys = dict[Hashable, Callable[[], Queue]](), []
+    for by_gain in (False,) if rule.drop else (False, True):
         for a, pool in enumerate(problem.pool_of):
-            need, counted = _need(problem, rule, accounts, pool), (pool, sample.ranking[pool], sample.counts[pool])
-            keys.append(
-                key := (pool, need) if second else (pool, need, rule.queue_order, problem.terms_key(a), rule.terms(a))
-            )
-            if queue := made.get(key) or sample.queues.get(key):
-                made[key] = queue
-            elif second:
-                made[key] = make_queue(Candidates(*counted, np.zeros(users), np.ones(users)), Order.GAIN, Terms(), need)
-            else:
-                scores, sure = (own[pool] if own else None for own in (rule.scores, rule.sure))
-                everybody = Candidates(*counted, problem.prices(a), problem.chances(a), scores, sure, problem.reluctant)
-                made[key] = make_queue(everybody, rule.queue_order, rule.terms(a), need)
+            need, terms = _need(problem, rule, accounts, pool), (rule.queue_order, problem.terms_key(a), rule.terms(a))
+            keys.append(key := (pool, need) if by_gain else (pool, need, *terms))
+            makers.setdefault(key, partial(_queue, sample, problem, rule, a, need, by_gain))
+    with ThreadPoolExecutor(_THREADS) as threads:
+        found = threads.map(lambda key: sample.queues.get(key) or makers[key](), makers)
+        made = dict(zip(makers, found, strict=True))
     sample.queues.update(made)
     for old in list(sample.queues)[: -2 * len(made)]:  # A top-up comes back to the last two.
         del sample.queues[old]
     numbers = {key: number for number, key in enumerate(made)}
     return list(made.values()), [numbers[key] for key in keys]
+
+
+def _queue(sample: RankedSample, problem: Problem, rule: Rule, a: int, need: Need, by_gain: bool) -> Queue:
+    pool, users = problem.pool_of[a], problem.users
+    counted = pool, sample.ranking[pool], sample.counts[pool]
+    if by_gain:
+        return make_queue(Candidates(*counted, np.zeros(users), np.ones(users)), Order.GAIN, Terms(), need)
+    scores, sure = (own[pool] if own else None for own in (rule.scores, rule.sure))
+    everybody = Candidates(*counted, problem.prices(a), problem.chances(a), scores, sure, problem.reluctant)
+    return make_queue(everybody, rule.queue_order, rule.terms(a), need)
 
 
 def _need(problem: Problem, rule: Rule, accounts: Array, pool: int) -> Need:
