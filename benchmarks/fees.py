@@ -16,7 +16,7 @@ from tests.instances import without_a_jvm
 
 RULES = {"linear": lambda s: s, "constant": lambda s: s * 0 + s.mean(), "sublinear": np.log, "superlinear": np.square}
 ALPHAS = {"linear": 0.2, "constant": 1.0, "sublinear": 0.5, "superlinear": 0.1}
-SETS_PER_USER = {"epinions": 400, "stand-in": 400, "dblp": 50}
+SETS_PER_USER = 400
 
 
 @numba.njit(cache=True)
@@ -75,8 +75,12 @@ def _alone(starts, followers, chances, seeds, runs, rng):
     return sums[0], (sums[1] - sums[0] ** 2) / (runs - 1)
 
 
-def show_simulated(name, world, fees, sheet, each=4, runs_each=40_000):
-    """For linear fees on a graph too large to count: all seeds together, and a few of each advertiser's one by one."""
+def show_simulated(name, world, fees, sheet, each=4):
+    """For linear fees on a graph too large to count: all seeds together, and a few of each advertiser's one by one.
+
+    A rare cascade carries much of a small spread, so at full size one seed's takes 600,000 runs to know within 2.5%.
+    """
+    runs_each = max(world.graph.users // 8, 40_000)
     rng, owed, variance, ratios = np.random.default_rng(1), 0.0, 0.0, []
     runs = int(np.clip(1.2e7 / fees.spread.sum(), 16, 1000))
     mixtures = sheet.set_index("advertiser").filter(like="topic_")
@@ -102,7 +106,7 @@ def show_counted(name, given, sheet, work):
     degrees = np.diff(graph.offsets)
     chances = graph.probabilities @ mixture if graph.topics else np.repeat(1 / np.maximum(degrees, 1), degrees)
     arcs = graph.offsets, graph.sources, chances.astype(float)
-    spreads = _counted(*arcs, SETS_PER_USER[name], np.random.default_rng(1))
+    spreads = _counted(*arcs, SETS_PER_USER, np.random.default_rng(1))
     for model, alpha in ALPHAS.items():
         terms = {"advertisers": sheet, "incentives": model, "alpha": alpha, "tolerance": 0.02, "work_dir": work}
         run = revmax_spark.allocate(None, **given, **terms)
