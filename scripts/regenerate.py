@@ -133,7 +133,7 @@ def class_section(kind: type) -> list[str]:
     parts = sections(inspect.getdoc(kind) or "")
     rows = [[f"`{name}`", words] for name, words in re.findall(r"(?m)^(\w+): (.*)", parts.get("Attributes", ""))]
     for name, member in vars(kind).items():
-        if not name.startswith("_"):
+        if not name.startswith("_") and f"`{name}`" not in dict(map(tuple, rows)):
             taken = f"({', '.join(list(inspect.signature(member).parameters)[1:])})" if callable(member) else ""
             rows.append([f"`{name}{taken}`", inspect.getdoc(member) or ""])
     base = f" It is a `{kind.__base__.__name__}`." if issubclass(kind.__base__, revmax_spark.RevmaxError) else ""
@@ -155,7 +155,8 @@ def options_reference() -> list[str]:
         for option in command.params:
             if isinstance(option, click.Option) and option.name != "config":
                 usage = f"{option.opts[0]} {option.metavar or ''}".strip()
-                users.setdefault((usage, (option.help or "").replace("|", ", ")), []).append(name)
+                words = re.sub(r"\[[\w|-]+\]$", lambda choices: choices[0].replace("|", ", "), option.help or "")
+                users.setdefault((usage, words), []).append(name)
     for commands in dict.fromkeys(map(tuple, users.values())):
         rows = [[f"`{usage}`", text] for (usage, text), own in users.items() if tuple(own) == commands]
         lines += [f"## {', '.join(commands)}", "", *table(["Option", "Meaning"], rows)]

@@ -19,7 +19,7 @@ class Code(StrEnum):
     IN_FLIGHT_PAST_BUDGET = "in-flight-past-budget", "Engagements still to come will probably pass the budget."
     BUDGET_EXCEEDED = "budget-exceeded", "The seeds' expected payment is above what is left of the budget."
     BUDGET_NOT_CERTIFIED = "budget-not-certified", "The expected payment fits the budget, but its upper limit does not."
-    WIDE_MARGIN = "wide-margin", "The budget holds, but the certificate's margin takes more of it than `--tolerance`."
+    WIDE_MARGIN = "wide-margin", "The budget holds, but the certificate's margin takes over 1.5 times `--tolerance`."
     SATURATION = "saturation", "The ad has reached most of whom it can, so more budget buys little."
     BOUND_BELOW_REVENUE = "bound-below-revenue", "The upper bound is below the revenue, so it cannot be relied on."
     FEE_ERROR = "fee-error", "The sampled spreads behind the incentives are less precise than was asked."
