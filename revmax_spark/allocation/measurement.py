@@ -32,6 +32,8 @@ class Measurement:
     """The RR sets or simulated runs behind the figures."""
     cascades: Cascades | None = None
     """The runs of exactly these seeds, if any were kept."""
+    shift: float = 0.0
+    """How far the error of what is in flight moved both limits, in engagements."""
 
     @property
     def revenue(self) -> float:

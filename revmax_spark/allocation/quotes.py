@@ -19,8 +19,9 @@ from revmax_spark.allocation.certificates.trimming import certify
 from revmax_spark.allocation.measurement import Measurement
 from revmax_spark.allocation.planner import Planner
 from revmax_spark.allocation.search.greedy import Room, Selection, top_up
-from revmax_spark.allocation.search.surcharges import search_under_caps
+from revmax_spark.allocation.search.rounds import search_either_way
 from revmax_spark.allocation.simulations import Effort, Simulations, Trial
+from revmax_spark.kernels.selection.greedy import BY_PRIORITY
 from revmax_spark.model.incentives import RepeatedColumns
 from revmax_spark.model.problem import Problem, Seeds
 
@@ -55,10 +56,11 @@ def quotes(
     with planner.stopwatch.stage("select"):
         draft = planner.search(certificate, "cost-sensitive")
         simulations = Simulations(planner.simulator, problem, draft.sample.rough_spreads())
-        rule, cases = replace(certificate.calibrated(draft, simulations).selection.rule, surcharges=()), []
+        rule, cases = certificate.calibrated(draft, simulations).selection.rule, []
+        rule = replace(rule, surcharges=(), contest=BY_PRIORITY)  # Each case finds its own, as a booking would.
         for prospect, budget in [(None, 0.0), *asked]:
             own = _with_prospect(problem, booked, prospect, budget)
-            selection = search_under_caps(draft.sample, own, *replace(certificate, problem=own).opening(rule))
+            selection = search_either_way(draft.sample, own, *replace(certificate, problem=own).opening(rule))
             groups = [group for group in problem.groups if prospect in group or min(group) < booked <= max(group)]
             cases.append(_Case(own, selection, [a for g in groups for a in g if a < booked or a == prospect]))
             rule = replace(rule, depth=selection.rule.depth)

@@ -95,12 +95,14 @@ class Estimate:
         """What is in flight comes off as these very runs found it, if they did, so that its noise cancels."""
         length, mean = int(self.lengths[column]), float(self.means[column])
         margin = student_errors(risk, self.runs) * float(self.deviations[column]) / self.runs**0.5
-        added = max(mean - (float(self.means[0]) if self.lengths[0] == 0 else self.ad.in_flight), 0.0)
+        in_flight = float(self.means[0]) if self.lengths[0] == 0 else self.ad.in_flight
+        added, shift = max(mean - in_flight, 0.0), in_flight - self.ad.in_flight
         low, high = (limit - self.ad.in_flight if length else 0.0 for limit in (mean - margin, mean + margin))
         marginal = self.cascades.added[:length] * (added / (self.cascades.added[:length].sum() or 1))
         limits = min(max(low, 0.0), added), max(high, added)
         kept = self.cascades.at(column) if len(self.cascades.sizes) else None
-        return Measurement(self.ad, self.seeds[:length], marginal, added, *limits, Basis.SIMULATION, self.runs, kept)
+        seeds = self.seeds[:length]
+        return Measurement(self.ad, seeds, marginal, added, *limits, Basis.SIMULATION, self.runs, kept, shift)
 
 
 @dataclass(frozen=True)

@@ -65,4 +65,5 @@ def problem_at(point: Point, problem: Problem, modelled: bool) -> Problem:
     barred_for, barred = np.divmod(problem.excluded_pairs, users)
     pairs = np.concatenate([number * users + barred[barred_for == old] for number, old in enumerate(originals)])
     acceptance = problem.acceptance and RepeatedColumns(problem.acceptance, originals)
-    return Problem(users, ads, RepeatedColumns(incentives, originals), problem.excluded, pairs, acceptance)
+    incentives = RepeatedColumns(incentives, originals)
+    return replace(problem, ads=ads, incentives=incentives, excluded_pairs=pairs, acceptance=acceptance)

@@ -19,8 +19,7 @@ _FEWEST_TO_SATURATE = 100  # In a smaller audience a few seeds reach most, and t
 def plan_alerts(job: Job, plan: Plan, tolerance: float) -> Iterator[Alert]:
     for own, bound, stopped_by in zip(plan.measurements, plan.bounds, plan.stopped_by, strict=True):
         name, budget = own.ad.name, own.ad.advertiser.budget
-        # The limits also carry the error of what is in flight, which shifts them both and costs no budget.
-        margin = min(own.margin, (own.payment_high - own.payment_low) / 2)
+        margin = own.margin - own.ad.cpe * max(own.shift, 0)  # A shift of both limits says nothing of their width.
         if not own.certified and len(own.seeds):
             yield _broken_budget(job, own)
         elif margin > _WIDE_MARGIN * tolerance * budget:

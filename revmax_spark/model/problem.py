@@ -176,6 +176,11 @@ class Problem:
     def has_pending(self, group: Group) -> bool:
         return any(self.ads[a].pending for a in group)
 
+    @cached_property
+    def overtakers(self) -> set[int]:
+        """The ads whose seeds can take what is in flight for a rival. Their RR sets give no credit for that."""
+        return {a for group in self.rival_groups for a in group if any(self.ads[b].pending for b in group if b != a)}
+
     def sharing(self, pool: int) -> list[int]:
         return [a for a, own in enumerate(self.pool_of) if own == pool]
 

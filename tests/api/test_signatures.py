@@ -11,7 +11,7 @@ import revmax_spark
 from revmax_spark import errors
 from revmax_spark.settings.loader import COMMANDS
 
-FUNCTIONS = ["allocate", "backtest", "check", "compare", "evaluate", "generate", "learn", "rehearse", "settle"]
+FUNCTIONS = [name for name in revmax_spark.__all__ if inspect.isfunction(getattr(revmax_spark, name))]
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

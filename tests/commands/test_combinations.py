@@ -13,7 +13,7 @@ from revmax_spark.workdir import pilot
 from tests.instances import graph_of, random_arcs
 from tests.worlds import exact_outcomes
 
-USERS, NAMES = 6, ["tea", "coffee"]
+USERS, NAMES, START = 6, ["tea", "coffee"], 1_735_689_600
 pytestmark = pytest.mark.usefixtures("no_jvm")
 
 
@@ -50,6 +50,10 @@ def instance(random_seed):
     }
     if options["declined"] and not isinstance(options["acceptance"], float):
         options["acceptance"] = 0.6  # So that the chances are known here.
+    if rng.random() < 0.25:  # Two seeds posted a second ago, so all their tries are still open.
+        feed = pd.DataFrame({"advertiser": "coffee", "user": [0, 1], "incentive": 0.2, "time": START})
+        options |= {"delivered": feed, "now": START + 1, "delay": "1d"}
+    options["round_incentives"] = maybe(0.2, 0.25)
     return graph, options
 
 
@@ -62,15 +66,18 @@ def exact_campaigns(graph, options, offers):
         [set(audiences.get(name, range(USERS))) for name in sheet[column]] for column in ("shown_to", "pays_for")
     )
     present = [shown[a] - engaged[a] - (engaged[1 - a] if rivals else set()) for a in range(2)]
+    trying = [sorted(own) if "now" in options else [] for own in engaged]
+    billed = [own - engaged[a] for a, own in enumerate(billed)]
     for answers in itertools.product([False, True], repeat=len(offers)):
         weight = math.prod(p if yes else 1 - p for p, yes in zip(offers.chance, answers, strict=True))
         taken = [offers[np.array(answers, bool) & (offers.advertiser == name).to_numpy()] for name in NAMES]
         graphs = []
         for a, own in enumerate(taken):
-            pulls = np.where(graph.src.isin(own.user), options["seed_strength"] or 1, 1) * options["strength"]
+            paid = graph.src.isin([*own.user, *trying[a]])
+            pulls = np.where(paid, options["seed_strength"] or 1, 1) * options["strength"]
             chances = np.minimum(pulls * graph.p, 1) * graph.dst.isin(present[a])
             graphs.append(graph_of(USERS, graph[["src", "dst"]].to_numpy(), chances))
-        lists = [[user for user in own.user if user in present[a]] for a, own in enumerate(taken)]
+        lists = [[user for user in own.user if user in present[a]] + trying[a] for a, own in enumerate(taken)]
         for group in ([0, 1],) if rivals else ([0], [1]):
             outcomes = exact_outcomes(*([each[a] for a in group] for each in (graphs, lists, billed))) if weight else {}
             for sizes, chance in outcomes.items():
@@ -106,6 +113,7 @@ def test_each_combination_is_right_or_refused(tmp_path, monkeypatch):
         offers["chance"] = np.where(sure, 1.0, offers.user.map(given) if isinstance(given, dict) else given or 1.0)
         hired += len(offers)
         assert offers.user.is_unique
+        assert not options["round_incentives"] or (offers.incentive[~sure] % 0.25 == 0).all()
         assert not offers.user[~sure].isin(options["exclude"] or []).any()
         assert not (options["declined"] and ((offers.advertiser == "tea") & (offers.user == 2)).any())
         assert "bound-below-revenue" not in [alert["code"] for alert in run.summary["alerts"]]
@@ -116,12 +124,18 @@ def test_each_combination_is_right_or_refused(tmp_path, monkeypatch):
             payments, case = row["cpe"] * sizes + paid, (random_seed, row["advertiser"])
             assert set(offers.user[offers.advertiser == row["advertiser"]]) <= shown, case
             assert row["seeds"] + row["delivered"]["seeds"] <= (options["max_seeds"] or USERS), case
-            assert row["engagements_low"] - 1e-6 <= chances @ sizes <= row["engagements_high"] + 1e-6, case
+            added = max(chances @ sizes - row["in_flight"]["engagements"], 0)  # A rival's seeds may take some of it.
+            slack = 0.02 if row["in_flight"]["engagements"] else 1e-6  # Without seeds, what is in flight has no limits.
+            assert row["engagements_low"] - slack <= added <= row["engagements_high"] + slack, case
             assert row["incentives"] == pytest.approx(chances @ paid), case
             assert not row["certified"] or chances @ payments <= row["budget_left"] + 1e-9, case
-            assert row["certified"] or row["committed"] or options["algorithm"] == "ti-carm", case
+            beyond_help = not row["seeds"] and chances @ payments > row["budget_left"]
+            assert row["certified"] or beyond_help or row["committed"] or options["algorithm"] == "ti-carm", case
             bills = np.clip(row["cpe"] * sizes, 0, np.maximum(row["budget_left"] - paid, 0))
-            assert row["billable"] == pytest.approx(chances @ bills, rel=0.025, abs=0.02), case
+            if not row["in_flight"]["engagements"]:
+                assert row["billable"] == pytest.approx(chances @ bills, rel=0.025, abs=0.02), case
+            so_far = row["delivered"]["revenue"] / row["cpe"]
+            assert row["forecast"]["engagements"] == pytest.approx(so_far + chances @ sizes, rel=0.025, abs=0.02), case
             whole = np.clip(
                 row["delivered"]["revenue"] + row["cpe"] * sizes,
                 0,

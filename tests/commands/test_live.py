@@ -169,3 +169,11 @@ def test_slow_followers_are_not_taken_for_a_weak_ad():
     assert sum(row["forecast"]["billable"] for row in last["advertisers"]) == pytest.approx(
         accounts.billed.sum(), rel=0.1
     )
+
+
+def test_evaluate_weighs_each_offer_by_its_chance_and_a_declined_one_by_nothing():
+    given = {"costs": {0: 0.5, 1: 0.25}, "acceptance": 0.6, "declined": [("tea", 1)]}
+    score = revmax_spark.evaluate(None, TABLE, [("tea", 20, 1)], {"tea": [0, 1]}, **given)
+    (row,), spread = score.summary["advertisers"], exact_campaigns(GRAPH, (1.0,), {0: 1}).mean()
+    assert (row["engagements"], row["incentives"]) == pytest.approx((0.6 * spread, 0.6 * 0.5), rel=0.02)
+    assert codes(score) == [("seed-declined", "tea")]

@@ -25,3 +25,12 @@ def test_the_exact_certificate_is_refused_for_rivals_before_anything_is_sampled(
     with pytest.raises(revmax_spark.InputError, match="certified by simulation"):
         revmax_spark.allocate(None, STAR, sheet, algorithm=algorithm, certificate="exact", work_dir=tmp_path)
     assert not list(tmp_path.rglob("samples"))
+
+
+def test_a_margin_that_a_small_sample_widens_is_reported_and_an_ample_one_is_not():
+    def alerts(sets):
+        given = {"costs": {"hub": 1}, "tolerance": 0.002, "certificate": "exact", "max_sets": sets}
+        run = revmax_spark.allocate(None, STAR, [("tea", 15, 1)], **given)
+        return [alert["code"] for alert in run.summary["alerts"]]
+
+    assert (alerts(1 << 13), alerts(1 << 21)) == (["wide-margin"], [])

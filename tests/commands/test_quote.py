@@ -75,3 +75,13 @@ def test_nobody_need_be_booked_but_a_prospect_may_not_be(given):
     assert (row["displaced"], row["revenue"] + row["incentives"]) == (0, pytest.approx(100, rel=0.04))
     with pytest.raises(revmax_spark.InputError, match="'tea' is in `advertisers` too"):
         revmax_spark.quote(None, advertisers=BOOKED, prospects=[("tea", 100, 1)], **given)
+
+
+def test_a_narrow_prospect_takes_turns_with_the_booked_ads_whatever_its_sheets_budget():
+    """By ratio alone the booked ad takes all of the north. At the sheet's budget no seed fits either way."""
+    graph, booked = [*((user, user) for user in range(400)), (398, 399)], [("all", 130, 2)]
+    prospect = pd.DataFrame({"advertiser": ["few"], "budget": [1], "cpe": [1], "pays_for": ["north"]})
+    given = {"audiences": {"north": range(40)}, "max_sets": 1 << 20, "tolerance": 0.02}
+    given["costs"] = {user: 0.1 + 0.01 * (user >= 40) for user in range(400)}
+    (row,) = revmax_spark.quote(None, graph, booked, prospects=prospect, budgets=[22.5], **given).summary["quotes"]
+    assert row["revenue"] == pytest.approx(19.5, abs=1)

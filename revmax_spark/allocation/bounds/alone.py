@@ -100,8 +100,9 @@ def bounds_alone(
         sharing = {a: measured[a] for a in problem.sharing(number)}
         if pool.even_sets:
             bounds |= _bounds_on(problem, sharing, pool, samples.counts([pool])[0], risk, table)
-        else:
-            bounds |= {a: Bound(problem.ads[a].budget_free * problem.can_spend(a), False) for a in sharing}
+        for a in sharing:
+            if not pool.even_sets or a in problem.overtakers:
+                bounds[a] = Bound(problem.ads[a].budget_free * problem.can_spend(a), False)
     # Seeds that break their budget are kept all the same, and what they earn is reported.
     return [
         bounds[a] if own.certified else Bound(max(bounds[a].revenue, own.revenue), bounds[a].from_table)

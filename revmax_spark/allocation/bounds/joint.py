@@ -45,7 +45,7 @@ def joint_bound(
     """`sample` has been searched, `revenues` were certified, and `bounds` hold for each advertiser alone."""
     apart, earned, tolerance = sum(bound.revenue for bound in bounds), sum(revenues), options.tolerance
     close_enough, rounds, lowest = (1 + 2 * tolerance) * earned, affordable_rounds(sample, problem), math.inf
-    if apart <= close_enough or rounds == 0:
+    if apart <= close_enough or rounds == 0 or problem.overtakers:
         return apart
     for bound in itertools.islice(Relaxation(sample, problem, options.confidence, revenues, bounds).bounds(), rounds):
         gain, lowest = lowest - bound, min(lowest, bound)

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from revmax_spark.allocation.search.ranked_sample import RankedSample
-from revmax_spark.allocation.search.rules import Rule
+from revmax_spark.allocation.search.rules import Order, Rule
 from revmax_spark.kernels.chances import add_direct_hits, arcs_under
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion
@@ -32,10 +32,12 @@ little more if followers are slow, and a tenth less if the ads are strong, since
 
 def with_risks(rule: Rule, sample: RankedSample, problem: Problem, graph: Graph) -> Rule:
     """On a small last night the premiums add 5% to the bill."""
-    premiums = [_premium(sample, problem, a) for a in range(len(problem.ads))]
-    if not any(premiums):
+    if rule.queue_order != Order.RATIO:
         return rule
-    return replace(rule, risk_premiums=premiums, sure=[_sure_engagements(graph, own) for own in problem.diffusions])
+    premiums = [_premium(sample, problem, a) for a in range(len(problem.ads))]
+    wanted = {ad.diffusion for ad, premium in zip(problem.ads, premiums, strict=True) if premium}
+    sure = [_sure_engagements(graph, own) if own in wanted else None for own in problem.diffusions]
+    return replace(rule, risk_premiums=premiums, sure=sure)
 
 
 def _sure_engagements(graph: Graph, diffusion: Diffusion) -> Array:

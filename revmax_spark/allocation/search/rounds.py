@@ -48,10 +48,8 @@ def search_in_rounds(
     history: list[Round] = []
     best: Selection | None = None
     for number in itertools.count(1):
-        trial, sets = search_under_caps(sample, problem, rule, accounts), sum(pool.sets for pool in sample.ranking)
-        if number == 1 and _may_do_better_in_turn(problem, rule):
-            in_turn = search_under_caps(sample, problem, replace(rule, contest=IN_TURN), accounts)
-            trial = max(trial, in_turn, key=lambda selection: selection.revenue)
+        trial = (search_either_way if number == 1 else search_under_caps)(sample, problem, rule, accounts)
+        sets = sum(pool.sets for pool in sample.ranking)
         history.append(Round(number, sets, trial.revenue, sum(map(len, trial.seeds))))
         log.info(f"Round {number}: {sets:,} sets, {history[-1].seeds:,} seeds, held-out revenue {trial.revenue:,.0f}")
         before = best.revenue if best else -np.inf
@@ -72,13 +70,16 @@ def search_in_rounds(
     return Draft(sample, _with_last_resorts(sample, problem, rule, best), history)
 
 
-def _may_do_better_in_turn(problem: Problem, rule: Rule) -> bool:
+def search_either_way(sample: RankedSample, problem: Problem, rule: Rule, accounts: Array) -> Selection:
     """The best ratio goes first, so an ad for everybody takes users whom an ad for a few needs far more.
 
-    Taking turns adds 3% with mixed audiences on Epinions, and can lose 1% under constant prices.
+    Taking turns adds 3% with mixed audiences on Epinions, and can lose 1% under constant prices. So both are tried.
     """
-    audiences = {(ad.advertiser.shown_to, ad.advertiser.pays_for) for ad in problem.ads}
-    return len(audiences) > 1 and rule.order == Order.RATIO and not rule.window
+    hiring = (ad.advertiser for a, ad in enumerate(problem.ads) if problem.can_spend(a))
+    mixed = len({(each.shown_to, each.pays_for) for each in hiring}) > 1
+    contests = [rule.contest, IN_TURN] if mixed and rule.order == Order.RATIO and not rule.window else [rule.contest]
+    trials = (search_under_caps(sample, problem, replace(rule, contest=own), accounts) for own in contests)
+    return max(trials, key=lambda selection: selection.revenue)
 
 
 def _with_last_resorts(sample: RankedSample, problem: Problem, rule: Rule, selection: Selection) -> Selection:

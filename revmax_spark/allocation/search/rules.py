@@ -43,8 +43,8 @@ class Rule:
     """What a seed costs in the ranking besides its incentive."""
     risk_premiums: Sequence[float] = ()
     """What each engagement costs in the ranking,"""
-    sure: Sequence[Array] = ()
-    """beyond these: for each pool, by user."""
+    sure: Sequence[Array | None] = ()
+    """beyond these: by user, for each pool that has a premium."""
     charge_factors: Sequence[float] = ()
     """The engagements that one of the held-out pool's is taken to be."""
     small_payments: Sequence[float] = ()

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from revmax_spark.kernels.pricing import hits
+from revmax_spark.kernels.pricing import estimator, hits
 from revmax_spark.kernels.pricing.estimator import estimate
-from revmax_spark.kernels.pricing.sweeps import out_arcs_of
+from revmax_spark.kernels.pricing.sweeps import out_arcs_of, sweep
 from revmax_spark.kernels.simulation.forward_arcs import forward_arrays
 from revmax_spark.model.diffusion import Diffusion
 from tests.instances import arcs_with_chances, exact_spreads, graph_of, random_arcs
@@ -56,6 +56,20 @@ def test_a_search_that_outgrows_its_room_counts_the_same(monkeypatch):
     monkeypatch.setattr(hits, "_FIRST_ROOM", 1 << 11)
     assert roomy.sum() > 20_000
     assert np.array_equal(tallies_of(graph, Diffusion(), 600), roomy)
+
+
+def test_estimates_do_not_depend_on_the_size_of_the_pieces(monkeypatch):
+    graph = graph_of(300, random_arcs(np.random.default_rng(0), 300, 900), constant=0.2)
+    whole = estimated(graph, Diffusion(), 3000).spreads
+    monkeypatch.setattr(estimator, "_PIECE_USERS", 37)
+    assert np.array_equal(estimated(graph, Diffusion(), 3000).spreads, whole)
+
+
+def test_a_sweep_keeps_any_spread_to_a_part_in_four_thousand():
+    graph = graph_of(2000, [(user, user + 1000) for user in range(1000)], constant=1.0)
+    spreads = np.tile(np.geomspace(1, 2**31, 1000), (2, 2))
+    found = sweep(out_arcs_of(graph.arrays() | forward_arrays(graph), Diffusion()), spreads)
+    assert found.hits[:, :1000] == pytest.approx(spreads[:, 1000:], rel=1 / 4000)
 
 
 def communities(size):
