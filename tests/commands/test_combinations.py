@@ -54,6 +54,9 @@ def instance(random_seed):
         feed = pd.DataFrame({"advertiser": "coffee", "user": [0, 1], "incentive": 0.2, "time": START})
         options |= {"delivered": feed, "now": START + 1, "delay": "1d"}
     options["round_incentives"] = maybe(0.2, 0.25)
+    if rng.random() < 0.25:
+        graph = graph.rename(columns={"p": "p_a"}).assign(p_b=rng.choice([0.1, 0.7], len(graph)))
+        options["advertisers"] = options["advertisers"].assign(topic_a=[0.8, 0.3], topic_b=[0.2, 0.7])
     return graph, options
 
 
@@ -66,18 +69,23 @@ def exact_campaigns(graph, options, offers):
         [set(audiences.get(name, range(USERS))) for name in sheet[column]] for column in ("shown_to", "pays_for")
     )
     present = [shown[a] - engaged[a] - (engaged[1 - a] if rivals else set()) for a in range(2)]
-    trying = [sorted(own) if "now" in options else [] for own in engaged]
-    billed = [own - engaged[a] for a, own in enumerate(billed)]
-    for answers in itertools.product([False, True], repeat=len(offers)):
-        weight = math.prod(p if yes else 1 - p for p, yes in zip(offers.chance, answers, strict=True))
-        taken = [offers[np.array(answers, bool) & (offers.advertiser == name).to_numpy()] for name in NAMES]
-        graphs = []
-        for a, own in enumerate(taken):
-            paid = graph.src.isin([*own.user, *trying[a]])
-            pulls = np.where(paid, options["seed_strength"] or 1, 1) * options["strength"]
-            chances = np.minimum(pulls * graph.p, 1) * graph.dst.isin(present[a])
-            graphs.append(graph_of(USERS, graph[["src", "dst"]].to_numpy(), chances))
-        lists = [[user for user in own.user if user in present[a]] + trying[a] for a, own in enumerate(taken)]
+    p = [graph.p if "p" in graph else sheet.topic_a[a] * graph.p_a + sheet.topic_b[a] * graph.p_b for a in range(2)]
+
+    def chances(a, paid):
+        pulls = np.where(graph.src.isin(paid), options["seed_strength"] or 1, 1) * options["strength"]
+        return np.minimum(pulls * p[a], 1) * graph.dst.isin(present[a])
+
+    tries = chances(1, engaged[1])[graph.src.isin(engaged[1]) & ("now" in options)]
+    pending = 1 - (1 - tries[tries > 0]).groupby(graph.dst).prod()
+    for events in itertools.product([False, True], repeat=len(offers) + len(pending)):
+        weight = math.prod(q if yes else 1 - q for q, yes in zip([*offers.chance, *pending], events, strict=True))
+        answers, arrived = np.split(np.array(events, bool), [len(offers)])
+        taken = [offers[answers & (offers.advertiser == name).to_numpy()] for name in NAMES]
+        graphs = [
+            graph_of(USERS, graph[["src", "dst"]].to_numpy(), chances(a, own.user)) for a, own in enumerate(taken)
+        ]
+        lists = [[user for user in own.user if user in present[a]] for a, own in enumerate(taken)]
+        lists[1] += [user for user in pending.index[arrived] if user not in lists[1] + lists[0] * bool(rivals)]
         for group in ([0, 1],) if rivals else ([0], [1]):
             outcomes = exact_outcomes(*([each[a] for a in group] for each in (graphs, lists, billed))) if weight else {}
             for sizes, chance in outcomes.items():
