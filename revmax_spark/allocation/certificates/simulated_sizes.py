@@ -34,7 +34,7 @@ class SimulatedSizes(Certificate):
         found, buyable = [], sum(ad.budget_free / ad.cpe for ad in self.problem.ads)
         for pool in self.pools:
             roots, most = self.block(pool).roots, self.options.max_sets or self._share(pool, _ROUND_MEMBERS)
-            enough = max(roots / 2, 2 * buyable, self._share(pool, 2 * _FIRST_ROUND_MEMBERS))
+            enough = max(roots / 2, 2 * buyable, self._share(pool, 1.5 * _FIRST_ROUND_MEMBERS))
             least = max(min(roots, enough, self._share(pool, 16 * _FIRST_ROUND_MEMBERS)), 1)
             plenty = min(max(256 // len(self.pools), 32) * roots, 1 << 20, self._share(pool, _ROUND_MEMBERS))
             ample = min(
