@@ -6,6 +6,7 @@ every case is fitted, certified and billed in the same few passes.
 
 import itertools
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,13 +14,15 @@ import numpy as np
 
 from revmax_spark.allocation.billing import Billing, bills
 from revmax_spark.allocation.certificates.fitting import Fitting
-from revmax_spark.allocation.certificates.interface import Lists
+from revmax_spark.allocation.certificates.interface import Certificate, Lists
 from revmax_spark.allocation.certificates.simulated import SimulatedCertificate
 from revmax_spark.allocation.certificates.trimming import certify
 from revmax_spark.allocation.measurement import Measurement
 from revmax_spark.allocation.planner import Planner
 from revmax_spark.allocation.search.greedy import Room, Selection, top_up
+from revmax_spark.allocation.search.ranked_sample import RankedSample
 from revmax_spark.allocation.search.rounds import search_either_way
+from revmax_spark.allocation.search.rules import Rule
 from revmax_spark.allocation.simulations import Effort, Simulations, Trial
 from revmax_spark.kernels.selection.greedy import BY_PRIORITY
 from revmax_spark.model.incentives import RepeatedColumns
@@ -27,6 +30,7 @@ from revmax_spark.model.problem import Problem, Seeds
 
 _LEAST_TOLERANCE = 0.01  # A quote need not fill a budget to the last half percent, which takes four times the runs.
 _BYSTANDERS = Effort(1 << 18, 32, 4096)  # Only their sum matters, and it is then known to about a quarter of a percent.
+_THREADS = 2  # The executors are idle meanwhile. Under caps the searches are most of a quote's time.
 
 
 @dataclass(frozen=True)
@@ -56,14 +60,9 @@ def quotes(
     with planner.stopwatch.stage("select"):
         draft = planner.search(certificate, "cost-sensitive")
         simulations = Simulations(planner.simulator, problem, draft.sample.rough_spreads())
-        rule, cases = certificate.calibrated(draft, simulations).selection.rule, []
+        rule = certificate.calibrated(draft, simulations).selection.rule
         rule = replace(rule, surcharges=(), contest=BY_PRIORITY)  # Each case finds its own, as a booking would.
-        for prospect, budget in [(None, 0.0), *asked]:
-            own = _with_prospect(problem, booked, prospect, budget)
-            selection = search_either_way(draft.sample, own, *replace(certificate, problem=own).opening(rule))
-            groups = [group for group in problem.groups if prospect in group or min(group) < booked <= max(group)]
-            cases.append(_Case(own, selection, [a for g in groups for a in g if a < booked or a == prospect]))
-            rule = replace(rule, depth=selection.rule.depth)
+        cases = _cases(draft.sample, certificate, rule, booked, [(None, 0.0), *asked])
     places = [(number, a) for number, case in enumerate(cases) for a in case.involved]
     with planner.stopwatch.stage("certify"):
         wide, lists = _side_by_side(cases, places)
@@ -77,6 +76,20 @@ def quotes(
     earned = [sum(revenues.get((n, a), revenues[0, a]) for a in range(booked)) for n in range(len(cases))]
     rows = [(at, number) for at, (number, a) in enumerate(places) if a >= booked]
     return [Quoted(measured[at], billings[at], max(earned[0] - earned[n], 0.0)) for at, n in rows], earned[0]
+
+
+def _cases(
+    sample: RankedSample, certificate: Certificate, rule: Rule, booked: int, asked: Sequence[tuple[int | None, float]]
+) -> list[_Case]:
+    def case(prospect: int | None, budget: float) -> _Case:
+        own = _with_prospect(certificate.problem, booked, prospect, budget)
+        selection = search_either_way(replace(sample, queues={}), own, *replace(certificate, problem=own).opening(rule))
+        groups = [group for group in own.groups if prospect in group or min(group) < booked <= max(group)]
+        return _Case(own, selection, [a for g in groups for a in g if a < booked or a == prospect])
+
+    with ThreadPoolExecutor(_THREADS) as threads:  # A search only reads a shortlist that is whole.
+        whole = sample.shortlist.is_whole and sample.shortlist.serves(sample.ranking)
+        return list((threads.map if whole else map)(lambda each: case(*each), asked))
 
 
 def _with_prospect(problem: Problem, booked: int, prospect: int | None, budget: float) -> Problem:

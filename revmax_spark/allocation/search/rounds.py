@@ -17,6 +17,7 @@ from revmax_spark.model.samples import Pool
 from revmax_spark.progress import log
 
 _CHEAP_ROUND_MEMBERS = 1 << 24  # A round of about a second, which is worth running for a fifth of the tolerance.
+_WORTH_TURNS = 1.01  # The two ways divide the revenue differently, so noise must not choose between them.
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,11 @@ def search_either_way(sample: RankedSample, problem: Problem, rule: Rule, accoun
     """
     hiring = (ad.advertiser for a, ad in enumerate(problem.ads) if problem.can_spend(a))
     mixed = len({(each.shown_to, each.pays_for) for each in hiring}) > 1
-    contests = [rule.contest, IN_TURN] if mixed and rule.order == Order.RATIO and not rule.window else [rule.contest]
-    trials = (search_under_caps(sample, problem, replace(rule, contest=own), accounts) for own in contests)
-    return max(trials, key=lambda selection: selection.revenue)
+    by_ratio = search_under_caps(sample, problem, rule, accounts)
+    if not mixed or rule.order != Order.RATIO or rule.window:
+        return by_ratio
+    in_turn = search_under_caps(sample, problem, replace(rule, contest=IN_TURN), accounts)
+    return in_turn if in_turn.revenue > _WORTH_TURNS * by_ratio.revenue else by_ratio
 
 
 def _with_last_resorts(sample: RankedSample, problem: Problem, rule: Rule, selection: Selection) -> Selection:
