@@ -1,11 +1,11 @@
 """The chance that an offer is taken up, learnt from the offers that have been answered.
 
 An offer's chance is its prior chance times a scale, up to 1. Where large creators plainly answer otherwise than small
-ones, the scale is a power of the user's size.
+ones, the scale is a power of the user's size. Where that plainly misfits, each band of sizes has a factor too.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ _RISK_OF_SPLITTING, _RISK_OF_A_SLOPE = 1e-3, 1e-2  # The second is larger since 
 _MOST_LIKELY = 0.999  # So that one refusal of a sure offer does not rule a scale out.
 _DOUBT_OF_A_TABLE = 0.5  # In logarithms.
 _CELLS_PER_UNIT = 20  # Offers whose log chances and log sizes agree to this precision are counted together.
+_DOUBT_OF_A_BAND = 35  # In offers taken up. It lets a band differ from the curve by about a tenth.
 
 
 class Answers(NamedTuple):
@@ -43,10 +44,17 @@ class Acceptance:
     usual_size: float = 0.0
     """The mean of ln(1 + size) among the answers, whose least and greatest follow. The slope ends there."""
     sizes_seen: tuple[float, float] = (0.0, 0.0)
+    bands: Array | None = None
+    """A factor for each doubling of 1 + size, up to the greatest seen."""
 
     def chances(self, advertiser: int, prior: Array | float = 1.0, sizes: Array | float = 0.0) -> Array:
         above = np.clip(np.log1p(sizes), *self.sizes_seen) - self.usual_size
-        return np.minimum(prior * self.scales[advertiser] * np.exp(self.slope * above), 1)
+        factors = 1.0 if self.bands is None else self.bands[np.minimum(_band(sizes), len(self.bands) - 1)]
+        return np.minimum(prior * self.scales[advertiser] * np.exp(self.slope * above) * factors, 1)
+
+
+def _band(sizes: Array | float) -> Array:
+    return np.asarray(np.frexp(np.add(sizes, 1.0))[1] - 1)
 
 
 @dataclass(frozen=True)
@@ -95,7 +103,29 @@ def _picks(weights: Array, rng: np.random.Generator) -> Array:
 
 
 def learn_acceptance(answers: Sequence[Answers], draws: int, random_seed: int) -> AcceptanceBelief:
-    """One scale for all advertisers, unless they plainly differ. Without a table of refusals, use `as_expected`."""
+    """Without a table of refusals, use `as_expected`."""
+    curve = _curve(answers, draws, random_seed)
+    bands = _band_factors(answers, curve.estimate)
+    return AcceptanceBelief(replace(curve.estimate, bands=bands), [replace(each, bands=bands) for each in curve.draws])
+
+
+def _band_factors(answers: Sequence[Answers], curve: Acceptance) -> Array | None:
+    """A last night hires mostly the smallest creators, so the curve must be right at its end, not only on average."""
+    sizes = [np.zeros(len(each.accepted)) if each.sizes is None else each.sizes for each in answers]
+    chances = np.concatenate([curve.chances(a, each.chances, sizes[a]) for a, each in enumerate(answers)])
+    accepted, band = np.concatenate([each.accepted for each in answers]), _band(np.concatenate(sizes))
+    taken, expected, variance = (
+        np.bincount(band, own) for own in (accepted * (chances > 0), chances, chances * (1 - chances))
+    )
+    telling = variance > 5
+    misfit = float(np.sum((taken - expected)[telling] ** 2 / variance[telling]))
+    if not _plainly_better(misfit / 2, int(telling.sum()) - 1, _RISK_OF_A_SLOPE):
+        return None
+    return (taken + _DOUBT_OF_A_BAND) / (expected + _DOUBT_OF_A_BAND)
+
+
+def _curve(answers: Sequence[Answers], draws: int, random_seed: int) -> AcceptanceBelief:
+    """One scale for all advertisers, unless they plainly differ."""
     owners = np.repeat(np.arange(len(answers)), [len(each.accepted) for each in answers])
     priors = np.concatenate([np.broadcast_to(each.chances, len(each.accepted)) for each in answers])
     sizes = np.concatenate([np.zeros(len(each.accepted)) if each.sizes is None else each.sizes for each in answers])

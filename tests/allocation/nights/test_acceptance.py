@@ -51,3 +51,10 @@ def test_size_counts_only_where_large_creators_plainly_answer_otherwise():
     found = falling.estimate.chances(0, 1.0, sizes)
     assert found @ sizes == pytest.approx(chances @ sizes, rel=0.15)
     assert falling.estimate.chances(0, 1.0, 1e9) == found.min()
+
+
+def test_the_smallest_creators_get_their_own_chance_where_no_power_of_the_size_fits():
+    rng, sizes = np.random.default_rng(0), np.array([0, 1, 4, 9])
+    asked, chances = rng.choice(4, 30_000, p=[0.15, 0.65, 0.15, 0.05]), np.array([0.7, 0.7, 0.55, 0.45])
+    belief = learn_acceptance([Answers(rng.random(30_000) < chances[asked], 1.0, sizes[asked])], 4, 1)
+    assert belief.estimate.chances(0, 1.0, sizes) == pytest.approx(chances, abs=0.02)
