@@ -138,8 +138,8 @@ class Figures:
         settings = stand_in(self.graphs, self.scale).with_name("settings.toml")
         os.sync()
         run = allocate("one", self.scratch / "one", "--config", settings)
-        show("One mixture: time / Spark's parse and distinct", run.seconds / self.baseline, at_most=1.1)
-        show("One mixture: peak memory (GB)", run.gigabytes, at_most=4)
+        show("One mixture: time / Spark's parse and distinct", run.seconds / self.baseline, at_most=0.9)
+        show("One mixture: peak memory (GB)", run.gigabytes, at_most=3.4)
         show("One mixture: revenue", run.summary["revenue"])
 
     def small(self):
