@@ -65,7 +65,8 @@ class Planner:
             pools, risk = certificate.bounding_pools(lists, draft)
             bounds = bounds_alone(as_seen, measured, self.samples, pools, risk, spreads_table)
             together = joint_bound(draft.sample, as_seen, self.options, [each.revenue for each in measured], bounds)
-        stopped_by = [_stopped_by(each, lists, a) for a, each in enumerate(measured)]
+        stopped_by, history = [_stopped_by(each, lists, a) for a, each in enumerate(measured)], draft.history
+        del draft  # The bill's tables make a run's peak, and the shortlist's sets need not add to it.
         simulations = replace(simulations, problem=problem)
         if as_seen is not problem:
             with stage("certify"):  # The race lowers every payment.
@@ -73,9 +74,7 @@ class Planner:
         with stage("bill"):
             billings = bills(simulations, measured, self.graph.arcs) if billed else []
         certificate_sets = sum(pool.sets for pool in pools if pool.purpose == Purpose.CERTIFICATE)
-        return Plan(
-            measured, lists.budgets_tonight, stopped_by, bounds, together, billings, draft.history, certificate_sets
-        )
+        return Plan(measured, lists.budgets_tonight, stopped_by, bounds, together, billings, history, certificate_sets)
 
     def certificate(self, problem: Problem, algorithm: str = "cost-sensitive") -> Certificate:
         return certificate_for(self.samples, problem, self.options, self.graph.arcs, algorithm)
