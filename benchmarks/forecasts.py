@@ -1,12 +1,11 @@
-"""Forecasts of real cascades: `python -m benchmarks.forecasts --data FOLDER [CASE ...]`."""
+"""Forecasts of real cascades, from each item's first five actions."""
 
-import argparse
 import sys
-from pathlib import Path
 
 import numpy as np
 
 import revmax_spark
+from benchmarks.instances import data_parser
 from revmax_spark.spark.session import spark_session
 
 CASES = {
@@ -31,8 +30,7 @@ def meets_the_targets(summary: dict) -> bool:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="A folder with melcup, douban and ciao.")
+    parser = data_parser(__doc__)
     parser.add_argument("cases", nargs="*", default=["melcup"], help=f"Any of {', '.join(CASES)}.")
     arguments, met = parser.parse_args(), True
     with spark_session() as spark:

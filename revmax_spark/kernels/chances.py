@@ -12,6 +12,8 @@ from revmax_spark.model.diffusion import Diffusion, arc_probability
 
 _PILOT_SETS, _PILOT_MEMBERS = 1 << 11, 1 << 18  # The mean size to a few percent.
 _AHEAD = 64
+_UNROLLED_TOPICS = 32
+"""A tuple's length is known when compiling, so its sum needs no loop: three times as quick with ten topics."""
 
 _probability = routine(arc_probability)
 
@@ -37,16 +39,21 @@ def arcs_under(arrays: Mapping[str, Array], diffusion: Diffusion, pull: float = 
     return Arcs(offsets, frozen(arrays["sources"]), by_topic, by_rule, diffusion.weights(pull), gone)
 
 
-@kernel
 def write_chances(arcs: Arcs, chances: Array) -> None:
     """In the graph's order. An arc with a user at either end who is gone has 0."""
+    write_weighted(arcs, tuple(arcs.weights) if len(arcs.weights) <= _UNROLLED_TOPICS else arcs.weights, chances)
+
+
+@kernel
+def write_weighted(arcs: Arcs, weights: Any, chances: Array) -> None:
     any_gone = False
     for flag in arcs.gone:
         any_gone |= flag
     for follower in range(len(arcs.offsets) - 1):
         for arc in range(arcs.offsets[follower], arcs.offsets[follower + 1]):
             gone = any_gone and (arcs.gone[follower] | arcs.gone[np.uint32(arcs.sources[np.uint64(arc)])])
-            chance = _probability(arcs.by_topic, arcs.by_rule, arcs.weights, follower, arc)
+            prefetch(arcs.by_topic, (arc + _AHEAD) * len(weights))
+            chance = _probability(arcs.by_topic, arcs.by_rule, weights, follower, arc)
             chances[np.uint64(arc)] = chance * np.float32(not gone)
 
 
