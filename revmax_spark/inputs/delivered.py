@@ -17,7 +17,7 @@ from revmax_spark.inputs.values.currencies import check_one_currency
 from revmax_spark.inputs.values.distinct import coded, distinct_ids, first_places, joined_codes
 from revmax_spark.inputs.values.ids import checked_ids
 from revmax_spark.inputs.values.numbers import amounts
-from revmax_spark.inputs.values.times import DAY, NO_FORM, moment, optional_times, with_days, written
+from revmax_spark.inputs.values.times import DAY, NO_FORM, moment, optional_times, unlike, with_days, written
 from revmax_spark.memory import release_memory
 from revmax_spark.model.actions import TimeForm
 from revmax_spark.model.arrays import Array
@@ -110,6 +110,12 @@ def _times(pieces: list[Any], where: Where, table: Table, now: float | None) -> 
         raise InputError(
             f"{table.label} has {counted(int((times > now).sum()), 'time')} after --now, {written(now)}. The latest is "
             f"{written(times[row])} ({where(row)}). A time without a zone is UTC. Pass a later --now, or none."
+        )
+    if now is not None and (odd := unlike(times, now)).any():
+        row = int(odd.argmax())
+        table.warnings.append(
+            f"the time {written(times[row])} ({where(row)}) is so long before --now, {written(now)}, that nothing "
+            "from it counts as in flight. A small number is read as seconds since 1970. Write both as dates"
         )
     return times
 

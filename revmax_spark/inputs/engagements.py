@@ -14,13 +14,10 @@ from revmax_spark.inputs.opt_outs import refuse_slips
 from revmax_spark.inputs.table import in_parallel, is_text
 from revmax_spark.inputs.values.distinct import distinct_ids, run_starts, slices, sorted_order
 from revmax_spark.inputs.values.ids import UNKNOWN, look_alike, user_numbers
-from revmax_spark.inputs.values.times import DAY, written
+from revmax_spark.inputs.values.times import DAY, unlike, written
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.problem import groups_of
-
-_LEAST_DATE = 1e8
-"""1973. An earlier time is rather a spreadsheet's day, a night's number or seconds since the campaign began."""
 
 
 @dataclass(frozen=True)
@@ -91,8 +88,8 @@ def _late_rows(feed: Feed, advertisers: Array, sheet: list[Advertiser]) -> tuple
     for known in (feed.times, feed.dates):
         if known is not None:
             np.copyto(times, known, where=np.isnan(times))
-    if (unlike := np.isfinite(ends + times) & ((ends < _LEAST_DATE) != (times < _LEAST_DATE))).any():
-        row = int(unlike.argmax())
+    if (odd := unlike(times, ends)).any():
+        row = int(odd.argmax())
         feed.table.doubts["ends"] = (
             f"the time {written(times[row])} ({feed.where(row)}) and its advertiser's `ends`, {written(ends[row])}, "
             "cannot be of one kind: a small number counts as seconds since 1970. Write both as dates"

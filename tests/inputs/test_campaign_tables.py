@@ -59,6 +59,14 @@ def test_only_now_makes_the_times_binding(tables, refusal):
     assert "--now: the time is 'soon'" in refusal(tables, now="soon")
 
 
+def test_seconds_since_the_campaign_began_are_not_set_against_a_date_in_silence(tables):
+    feed = FEED + "tea,ann,5,0\ntea,bob,,3600\n"
+    (warning,) = tables(delivered=feed, now="2026-03-01").warnings
+    assert "1970-01-01T00:00:00Z" in warning
+    assert "nothing from it counts as in flight" in warning
+    assert not tables(delivered=feed, now="7200").warnings
+
+
 @pytest.mark.parametrize("column", ["time", "night"])
 def test_after_the_day_of_its_end_only_an_advertisers_incentives_count(tables, column):
     rows = "tea,ann,5,2026-03-01 23:59:59.5\ntea,bob,,2026-03-02\ntea,cy,3,2026-03-02\njam,bob,,2026-03-02\n"

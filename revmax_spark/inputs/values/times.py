@@ -17,6 +17,8 @@ from revmax_spark.model.arrays import Array
 
 DAY = 86_400
 NO_FORM = -1
+_LEAST_DATE = 1e8
+"""1973. An earlier time is rather a spreadsheet's day, a night's number or seconds since the campaign began."""
 _UNIT_LIMITS = np.array([1e11, 1e14, 1e17, 9e18])
 """The year 5138 in one unit is 1973 in the next, so the size of a Unix time gives its unit."""
 _UNITS = np.array([TimeForm.SECONDS, TimeForm.MILLISECONDS, TimeForm.MICROSECONDS, TimeForm.NANOSECONDS, NO_FORM])
@@ -119,6 +121,11 @@ def last_moments(column: pa.Array, where: Where, name: str) -> Array:
 def moment(text: str, option: str) -> float:
     """An option's time, in seconds since 1970."""
     return float(time_column(pa.array([text]), lambda _: option)[0][0] / 1e6)
+
+
+def unlike(times: Array, others: Array | float) -> Array:
+    """Where one of the two is a date and the other a small number, so that they cannot be compared."""
+    return np.asarray(np.isfinite(times + others) & ((times < _LEAST_DATE) != (others < _LEAST_DATE)))
 
 
 def written(seconds: float) -> str:
