@@ -70,15 +70,23 @@ def arc_tables(
     starts, ends, largest = frozen(starts), frozen(ends.view(np.uint32)), int(np.diff(starts).max())
     # NumPy asks for huge pages, which Numba's allocator does not.
     records, slots = _records(len(writers), len(starts) - 1), np.empty((len(writers), len(ends)), SLOT)
-    strong = np.empty(slots.size, STRONG_ARC)  # Only the pages that are written take memory.
-    count, work = 0, (np.empty(largest), np.empty(largest, np.int64), np.empty(largest, np.uint32))
+    strong = np.empty(0, STRONG_ARC)
+    work = np.empty(largest), np.empty(largest, np.int64), np.empty(largest, np.uint32)
     for row, write in enumerate(writers):
         # The chances lie in the row's second half, where the slots overwrite only those that have been read.
         spare, chances = np.split(slots[row].view(np.float32), 2)
         write(chances, spare)
-        into = records[row], slots[row], strong
-        count = _fill_row(starts, ends, chances, levels[row], SPREAD_AT_LEVEL, *into, count, *work)
-    return ArcTables(records, slots, levels, strong[:count].copy(), 4 * largest + 256)
+        first, strong = len(strong), np.append(strong, np.empty(_count_strong(chances), STRONG_ARC))
+        _fill_row(starts, ends, chances, levels[row], SPREAD_AT_LEVEL, records[row], slots[row], strong, first, *work)
+    return ArcTables(records, slots, levels, strong, 4 * largest + 256)
+
+
+@kernel
+def _count_strong(chances: Array) -> int:
+    count = 0
+    for arc in range(len(chances)):
+        count += chances[arc] > np.float32(hazards.STRONG)
+    return count
 
 
 @kernel
@@ -95,7 +103,7 @@ def _fill_row(
     weights: Array,
     stack: Array,
     entries: Array,
-) -> int:
+) -> None:
     for user in range(len(records)):
         record, start, degree = records[user], starts[user], starts[user + 1] - starts[user]
         record.start, record.degree, record.strong_start = start, degree, strong
@@ -120,4 +128,3 @@ def _fill_row(
             for slot in range(degree):
                 place = np.uint64(start + slot)
                 slots[place].end, slots[place].alias = ends[place], entries[slot]
-    return strong

@@ -98,5 +98,5 @@ class SparkExecutors:
     def _collect(self, channel: Channel, what: str, shares: list[list[Task]]) -> list[Result]:
         """Each share is a partition, and they start in order."""
         with channel.described(f"revmax: {what}"), executor_errors():
-            answers = channel.map(partition_work(shares, self._scratch), len(shares))
+            answers = channel.map(partition_work(shares, self._scratch, channel.parallelism()), len(shares))
         return [result for answer in answers for result in results_in(answer)]

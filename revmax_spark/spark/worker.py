@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from revmax_spark.errors import InputError, RevmaxError, StorageError
+from revmax_spark.memory import keep_freed_memory
 from revmax_spark.storage import Location
 from revmax_spark.text import without_credentials
 from revmax_spark.version import __version__
@@ -82,12 +83,17 @@ def _results(tasks: list[Task], scratch: Location) -> dict[str, Any]:
         return {"problems": error.problems}
 
 
-def partition_work(shares: list[list[Task]], scratch: Location) -> Callable[[int], str]:
-    """The function that runs a partition's share of the tasks, in order."""
+def partition_work(shares: list[list[Task]], scratch: Location, slots: int) -> Callable[[int], str]:
+    """The function that runs a partition's share of the tasks, in order.
+
+    A worker keeps what it frees while more partitions are to come, since each builds a table of the same size.
+    """
     driver_version = __version__
 
     def work(partition: int) -> str:
         _pause_before_a_retry()
+        if more_to_come := partition < len(shares) - slots:
+            keep_freed_memory(True)
         try:
             _require_fit_executor(scratch, driver_version)
             answer = json.dumps(_results(shares[partition], scratch))
@@ -95,6 +101,7 @@ def partition_work(shares: list[list[Task]], scratch: Location) -> Callable[[int
             raise type(error)(without_credentials(" ".join(str(error).splitlines()))) from None
         except Exception:  # Spark writes it to logs that we do not filter.
             raise RuntimeError(without_credentials(traceback.format_exc())) from None
+        keep_freed_memory(more_to_come)
         _spare_imports_from_collection()
         return answer
 
