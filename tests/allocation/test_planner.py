@@ -75,6 +75,7 @@ def test_seeds_are_disjoint_budgets_hold_and_every_figure_is_sound(tmp_path, alg
     assert {"no_candidates", "no_affordable_seed"} < reasons
 
 
+@pytest.mark.statistical
 def test_the_upper_bound_is_above_the_exact_optimum_under_every_rule(tmp_path):
     tight = from_table = 0
     for random_seed in range(60):
@@ -126,10 +127,12 @@ def overspending_share(folder, confidence):
 ALLOWED = 0.2 + 2.5 * (0.2 * 0.8 / 200) ** 0.5
 
 
+@pytest.mark.statistical
 def test_budgets_fail_no_more_often_than_the_confidence_allows(tmp_path):
     assert 0.05 < overspending_share(tmp_path, confidence=0.8) <= ALLOWED
 
 
+@pytest.mark.statistical
 def test_without_the_margin_they_fail_far_more_often(tmp_path, monkeypatch):
     monkeypatch.setattr(exact, "upper_limit", lambda covered, sets, risk: covered / sets)
     assert overspending_share(tmp_path, confidence=0.8) > 1.5 * ALLOWED

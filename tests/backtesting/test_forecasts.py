@@ -14,6 +14,8 @@ from revmax_spark.report.backtest_words import describe_backtest, warnings_of
 from revmax_spark.report.learnt_graph import timestamp
 from tests.learning.in_process import stored
 
+pytestmark = pytest.mark.statistical
+
 WORLD = World.random(300)
 FOLLOWS = WORLD.graph()[["src", "dst"]]
 HABITS = Habits(alone=6, strength=0.7, strength_spread=0.4, seed_strength=2, delay=DAY / 4, span=20 * DAY)

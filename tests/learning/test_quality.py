@@ -11,6 +11,8 @@ import revmax_spark
 from benchmarks.action_logs import DAY, TOPICS, Habits, World
 from tests.learning.in_process import learnt_in_process
 
+pytestmark = pytest.mark.statistical
+
 WORLD = World.random(400)
 FOLLOWS = WORLD.graph()[["src", "dst"]]
 TRUTH = WORLD.probabilities[np.lexsort((WORLD.src, WORLD.dst))]

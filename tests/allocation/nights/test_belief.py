@@ -15,6 +15,8 @@ from revmax_spark.allocation.nights.strength import Strength
 from tests.allocation.nights.feeds import engaged, mutual_world, played, seen
 from tests.instances import graph_of
 
+pytestmark = pytest.mark.statistical
+
 
 def belief_in(strengths, timing="times", priors=None, **shape):
     observed = seen(played(mutual_world(), strengths, np.random.default_rng(0), **shape), timing)

@@ -13,6 +13,8 @@ from tests.instances import exact_spreads, flags_of, graph_of, mask_of, seeds_of
 from tests.kernels.small_graphs import CASES
 from tests.worlds import as_it_stands, assert_drawn_from, exact_campaigns, exact_outcomes
 
+pytestmark = pytest.mark.statistical
+
 
 def cascades_of(simulator, diffusion, seeds, runs, lengths=(), spreads=None):
     diffusion = diffusion if isinstance(diffusion, Diffusion) else Diffusion(diffusion)
