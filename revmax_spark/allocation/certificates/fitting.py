@@ -14,8 +14,9 @@ from revmax_spark.allocation.simulations import Simulations, Trial
 from revmax_spark.model.problem import Group, Seeds
 
 _DOUBT = 2.5  # Standard errors by which the certificate may differ from these runs.
-_RACE_STEPS = 1 / 32, 1 / 8, 1 / 3
-"""Each one's runs, as a share of the test's. They add 0.2% to the bill of capped rivals on Epinions; more add less."""
+_RACE_STEPS, _CHEAP_RACE_STEPS = (1 / 32, 1 / 8, 1 / 3), (1 / 16, 1 / 16, 1 / 8, 1 / 4, 1)
+"""Each one's runs, as a share of the test's. Three add 0.2% to the bill of capped rivals on Epinions. Five add another
+0.2% to their revenue, and to that of rivals with topics, for a fifth more time."""
 
 
 def small_payments(sizes: SimulatedSizes, budgets: Sequence[float]) -> list[float]:
@@ -61,7 +62,8 @@ class Fitting:
         """Rivals' payments move each other, so they take several steps. One is enough for the others."""
         problem = self.sizes.problem
         lists = roughly_measured(self.sizes, self.simulations, lists, problem.groups, 0)
-        for step, share in enumerate(_RACE_STEPS if problem.rival_groups else (), 1):
+        steps = _CHEAP_RACE_STEPS if self.sizes.passes_are_cheap else _RACE_STEPS
+        for step, share in enumerate(steps if problem.rival_groups else (), 1):
             lists = self._adjusted(lists, problem.rival_groups)
             lists = roughly_measured(self.sizes, self.simulations, lists, problem.rival_groups, step, share)
         return self._adjusted(lists, problem.groups)

@@ -21,7 +21,6 @@ from revmax_spark.progress import log
 
 _LENGTHS = 48  # Far from the end of a list they lie a fifth apart, and no cut falls there.
 _REPLANS = 2  # They add 0.7% to the bill of capped rivals on Epinions.
-_CHEAP_ARCS = 1 << 24  # Up to this many in all diffusions, the tables of one more pass take under a second.
 _FEWEST_SEEDS_TO_SCALE = 8  # What became of fewer says little about the seeds that would replace them.
 
 
@@ -61,7 +60,6 @@ class Runs:
 @dataclass(frozen=True)
 class SimulatedCertificate(SimulatedSizes):
     basis = Basis.SIMULATION
-    arcs: int
 
     def opening(self, rule: Rule) -> tuple[Rule, Array]:
         accounts = open_accounts(self.problem)
@@ -78,7 +76,7 @@ class SimulatedCertificate(SimulatedSizes):
         """
         problem, plan, factors = self.problem, draft.selection, np.ones(len(self.problem.ads))
         budgets = [ad.budget_free for ad in problem.ads]
-        for _ in range(_REPLANS if problem.rival_groups and self.arcs * len(self.pools) <= _CHEAP_ARCS else 0):
+        for _ in range(_REPLANS if problem.rival_groups and self.passes_are_cheap else 0):
             lists = Lists(plan.seeds, budgets, plan.engagements)
             for a, raced in roughly_measured(self, simulations, lists, problem.rival_groups, 0).known.items():
                 if plan.engagements[a] > 0 and len(plan.seeds[a]) >= _FEWEST_SEEDS_TO_SCALE:

@@ -18,10 +18,17 @@ _FIRST_ROUND_PER_USER, _HELD_OUT_PER_USER = 1 << 12, 32  # In members. Less on a
 _HELD_OUT_ERROR = 0.02  # Of a budget: what one top-up can make good.
 _TEST = Effort(1 << 28, 256, 1 << 20)  # At most half a minute of one core. Student's limit needs some hundred runs.
 _LARGEST_ALLOWANCE = 2.5  # The margin of a late, small night is then still about 1% of what it hires.
+_CHEAP_ARCS = 1 << 24  # Up to this many in all diffusions, the tables of one more pass take under a second.
 
 
 @dataclass(frozen=True)
 class SimulatedSizes(Certificate):
+    arcs: int
+
+    @property
+    def passes_are_cheap(self) -> bool:
+        return self.arcs * len(self.pools) <= _CHEAP_ARCS
+
     def first_sample(self) -> RankedSample:
         ranking, held_out = self.ranking(0), [self.held_out(pool) for pool in self.pools]
         self.samples.counts(ranking, companions=held_out)
