@@ -59,6 +59,7 @@ def assert_sound(solution, race):
         assert len(campaign.seeds) <= (campaign.ad.advertiser.max_seeds or USERS)
 
 
+@pytest.mark.statistical
 def test_budgets_hold_in_the_exact_race_and_the_upper_bound_is_above_its_optimum(tmp_path):
     earned, optima = [], []
     for random_seed in range(14):

@@ -32,6 +32,7 @@ def town(tmp_path_factory):
 
 @pytest.mark.parametrize("precision", [None, 1.0])
 @pytest.mark.parametrize("model", RULES)
+@pytest.mark.statistical
 def test_the_hired_are_paid_what_the_rule_gives_on_exact_spreads(town, model, precision):
     given, exact = town
     run = revmax_spark.allocate(None, **given, incentives=model, spread_precision=precision)

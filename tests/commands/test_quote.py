@@ -29,6 +29,7 @@ def given(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["capped", "rivals with an audience and a feed"])
+@pytest.mark.statistical
 def test_a_quote_agrees_with_booking_the_client(given, kind):
     booked, prospect = BOOKED, PROSPECT
     if kind == "capped":

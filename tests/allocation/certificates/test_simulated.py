@@ -47,6 +47,7 @@ SHAPES = [(2e-5,), (1e-2, 1e-2), (3e-5, 0.3), (0.1, 1e-3), (0.01, 0.05, 0.05)]
 LOOSE = {"confidence": 0.8, "tolerance": 0.2}
 
 
+@pytest.mark.statistical
 def test_budgets_hold_at_the_default_confidence_and_cost_at_most_two_seeds(tmp_path):
     found = np.array([failures(tmp_path, chances, 3, tolerance=0.2) for chances in SHAPES])
     assert (found[:, 0].sum(), found[:, 1].min() >= 8) == (0, True)
@@ -70,6 +71,7 @@ def test_budgets_fail_no_more_often_than_the_confidence_allows(tmp_path):
     assert 0 < failed <= stats.binom.isf(0.005, 40 * len(SHAPES), 0.2)
 
 
+@pytest.mark.statistical
 def test_an_interval_from_the_runs_alone_would_fail_where_the_cascade_is_too_rare_to_be_seen(tmp_path, monkeypatch):
     assert failures(tmp_path, (1e-6,), 10, **LOOSE)[0] == 0
     monkeypatch.setattr(RankedSample, "rough_spreads", lambda _: {})

@@ -34,6 +34,7 @@ def exact_as_seeds(graph, mixture, seed_strength):
 
 @pytest.mark.parametrize("seed_strength", [1, 0.3, 2.5])
 @pytest.mark.parametrize("kind", ["topics", "weighted cascade", "constant"])
+@pytest.mark.statistical
 def test_counts_hits_and_estimates_have_the_exact_means(kind, seed_strength):
     rng, sets = np.random.default_rng(len(kind)), 90_000
     arcs, mixture = random_arcs(rng, 5, 12), (0.3, 0.7) if kind == "topics" else (1.0,)

@@ -26,6 +26,7 @@ def sizes_of(race):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.statistical
 def test_a_race_ends_as_the_possible_worlds_say(case, tmp_path):
     graph, mixture = CASES[case]
     mixtures, seed_lists = [mixture, mixture[::-1], mixture], [[1, 3], [2], []]
@@ -86,6 +87,7 @@ def assert_same_means(ours, theirs):
     assert (np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) < 4 * errors).all()
 
 
+@pytest.mark.statistical
 def test_steps_with_thousands_of_tries_agree_with_the_obvious_race(tmp_path):
     rng = np.random.default_rng(0)
     arcs = random_arcs(rng, 6000, 40_000)
