@@ -150,6 +150,7 @@ class Comparison(_Result):
     """Algorithms side by side.
 
     Attributes:
+        summary: What `revmax compare --json` prints: the rows of `results`, under `points`.
         plots: The bytes of each PNG file, by name.
         path: The folder written, or None.
     """
@@ -158,6 +159,7 @@ class Comparison(_Result):
         self, table: pa.Table, plots: dict[str, bytes], out: Location | None, spark: "sql.SparkSession | None"
     ) -> None:
         super().__init__(spark)
+        self.summary: dict[str, Any] = {"points": table.to_pylist()}
         self.plots, self.path, self._table = plots, out.address if out else None, table
 
     @property
@@ -170,7 +172,7 @@ class Comparison(_Result):
         return self._table.to_pandas()
 
     def __repr__(self) -> str:
-        return terminal.describe_comparison(self._table.to_pylist())
+        return terminal.describe_comparison(self.summary["points"])
 
     def _repr_html_(self) -> str:
         images = [

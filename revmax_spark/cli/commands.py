@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from revmax_spark.cli.flags import with_options
-from revmax_spark.results import Allocation
+from revmax_spark.results import Allocation, Backtest
 from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, EvaluateOptions, QuoteOptions, SampleOptions
 from revmax_spark.settings.comparison import CompareOptions
 from revmax_spark.settings.generation import GenerateOptions
@@ -21,12 +21,12 @@ from revmax_spark.version import __version__
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of words.")
 
 
-def print_json(value: Any) -> None:
-    click.echo(json.dumps(value, indent=2, allow_nan=False))
+def show(as_json: bool, summary: Any, *lines: str) -> None:
+    click.echo(json.dumps(summary, indent=2, allow_nan=False) if as_json else "\n".join(lines))
 
 
-def print_run(result: Allocation) -> None:
-    click.echo(f"{result!r}\nReport: {(Location.of(result.path or '') / 'report.html').address}")
+def show_with_report(as_json: bool, result: Allocation | Backtest) -> None:
+    show(as_json, result.summary, repr(result), f"Report: {(Location.of(result.path or '') / 'report.html').address}")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
@@ -37,11 +37,12 @@ def revmax() -> None:
 
 @revmax.command()
 @with_options(AllocateOptions, needs_out=True)
-def allocate(options: AllocateOptions) -> None:
+@as_json
+def allocate(options: AllocateOptions, as_json: bool) -> None:
     """Choose seeds, certify the budgets and publish a run."""
     from revmax_spark.commands.allocate import run_allocation
 
-    print_run(run_allocation(options))
+    show_with_report(as_json, run_allocation(options))
 
 
 @revmax.command()
@@ -52,7 +53,7 @@ def evaluate(options: EvaluateOptions, as_json: bool) -> None:
     from revmax_spark.commands.evaluate import run_evaluation
 
     result = run_evaluation(options)
-    print_json(result.summary) if as_json else click.echo(repr(result))
+    show(as_json, result.summary, repr(result))
 
 
 @revmax.command()
@@ -64,27 +65,29 @@ def quote(options: QuoteOptions, as_json: bool) -> None:
 
     result = run_quote(options)
     pages = [f"Page: {(Location.of(result.path or '') / name).address}" for name in result.summary["pages"].values()]
-    print_json(result.summary) if as_json else click.echo("\n".join([repr(result), *pages]))
+    show(as_json, result.summary, repr(result), *pages)
 
 
 @revmax.command()
 @with_options(CompareOptions, needs_out=True)
-def compare(options: CompareOptions) -> None:
+@as_json
+def compare(options: CompareOptions, as_json: bool) -> None:
     """Run algorithms side by side, with sweeps and plots."""
     from revmax_spark.commands.compare import run_comparison
 
     result = run_comparison(options)
-    click.echo(f"{result!r}\nTable and plots: {result.path}")
+    show(as_json, result.summary, repr(result), f"Table and plots: {result.path}")
 
 
 @revmax.command()
 @with_options(SampleOptions)
-def sample(options: SampleOptions) -> None:
+@as_json
+def sample(options: SampleOptions, as_json: bool) -> None:
     """Draw and store RR sets ahead of an allocation with the same settings."""
     from revmax_spark.commands.allocate import run_sampling
 
     usage = run_sampling(options)
-    click.echo(f"Drew {usage['sets_drawn']:,} RR sets; {usage['sets_reused']:,} were stored already.")
+    show(as_json, usage, f"Drew {usage['sets_drawn']:,} RR sets; {usage['sets_reused']:,} were stored already.")
 
 
 @revmax.command()
@@ -95,7 +98,7 @@ def learn(options: LearnOptions, as_json: bool) -> None:
     from revmax_spark.commands.learn import run_learning
 
     result = run_learning(options)
-    print_json(result.summary) if as_json else click.echo(f"{result!r}\nGraph: {result.path}")
+    show(as_json, result.summary, repr(result), f"Graph: {result.path}")
 
 
 @revmax.command()
@@ -105,9 +108,7 @@ def backtest(options: BacktestOptions, as_json: bool) -> None:
     """Judge the model's forecasts against an action log."""
     from revmax_spark.commands.backtest import run_backtest
 
-    result = run_backtest(options)
-    page = (Location.of(result.path or "") / "report.html").address
-    print_json(result.summary) if as_json else click.echo(f"{result!r}\nReport: {page}")
+    show_with_report(as_json, run_backtest(options))
 
 
 @revmax.command()
@@ -119,7 +120,7 @@ def settle(options: SettleOptions, as_json: bool) -> None:
 
     result = run_settlement(options)
     where = f"Invoices, payouts and statements: {result.path}" if result.path else "--out writes these as files."
-    print_json(result.summary) if as_json else click.echo(f"{result!r}\n{where}")
+    show(as_json, result.summary, repr(result), where)
 
 
 @revmax.command()
@@ -130,7 +131,7 @@ def check(options: CheckOptions, as_json: bool) -> None:
     from revmax_spark.commands.input_check import run_check
 
     result = run_check(options)
-    print_json(result.summary) if as_json else click.echo(repr(result))
+    show(as_json, result.summary, repr(result))
 
 
 @revmax.command()
@@ -142,27 +143,36 @@ def runs(options: RunsOptions, as_json: bool) -> None:
     from revmax_spark.runs import listing
 
     found = listing.list_runs(options)
-    print_json(found) if as_json else click.echo(terminal.describe_runs(found))
+    show(as_json, found, terminal.describe_runs(found))
 
 
 @revmax.command()
 @with_options(PruneOptions)
-def prune(options: PruneOptions) -> None:
+@as_json
+def prune(options: PruneOptions, as_json: bool) -> None:
     """Delete old runs, unused samples and what killed runs left behind."""
+    from revmax_spark.progress import in_words
     from revmax_spark.runs import retention
 
-    for line in retention.prune(options):
-        click.echo(line)
+    verb, deleted = "Would delete" if options.dry_run else "Deleted", []
+    for each in retention.prune(options):
+        deleted.append(each)
+        if not as_json:  # At once, since a later deletion may fail.
+            click.echo(f"{verb} {each.what} in {each.folder} ({in_words(each.bytes)})")
+    total = sum(each.bytes for each in deleted)
+    summary = {"dry_run": options.dry_run, "deleted": [asdict(each) for each in deleted], "bytes": total}
+    show(as_json, summary, f"{verb} {in_words(total)} in all.")
 
 
 @revmax.command()
 @with_options(GenerateOptions)
-def generate(options: GenerateOptions) -> None:
+@as_json
+def generate(options: GenerateOptions, as_json: bool) -> None:
     """Write a synthetic graph, its advertisers and a settings file, with an action log, audiences and rates."""
     from revmax_spark.commands.generate import run_generation
 
-    files = run_generation(options)
-    click.echo("\n".join(f"{name}: {file}" for name, file in asdict(files).items() if file and name != "path"))
+    files = asdict(run_generation(options))
+    show(as_json, files, *(f"{name}: {file}" for name, file in files.items() if file and name != "path"))
 
 
 @revmax.command()
@@ -173,13 +183,14 @@ def rehearse(options: RehearseOptions, as_json: bool) -> None:
     from revmax_spark.commands.rehearse import run_rehearsal
 
     played = asdict(run_rehearsal(options))
-    print_json(played) if as_json else click.echo("\n".join(f"{name}: {value}" for name, value in played.items()))
+    show(as_json, played, *(f"{name}: {value}" for name, value in played.items()))
 
 
 @revmax.command()
 @click.option("--out", default="demo-out", metavar="PATH", show_default=True, help="The folder for inputs and runs.")
-def demo(out: str) -> None:
+@as_json
+def demo(out: str, as_json: bool) -> None:
     """Generate a small graph and allocate on it."""
     from revmax_spark.commands.generate import run_demo
 
-    print_run(run_demo(out))
+    show_with_report(as_json, run_demo(out))

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from revmax_spark.inputs.sources import run_files
 from revmax_spark.inputs.sources.run_folders import latest_name
-from revmax_spark.progress import in_words, log
+from revmax_spark.progress import log
 from revmax_spark.runs.listing import State, folders_of, list_runs
 from revmax_spark.settings.housekeeping import PruneOptions
 from revmax_spark.storage import Location
@@ -16,16 +17,20 @@ from revmax_spark.workdir.workspace import RUN_NAME
 _RUN_FILE = re.compile("|".join(map(re.escape, run_files.RUN_FILES + run_files.FEE_FILES)))
 
 
-def prune(options: PruneOptions) -> Iterator[str]:
-    """Yields a line for each deletion once it is done, and then their total."""
-    verb, total = "Would delete" if options.dry_run else "Deleted", 0
+@dataclass(frozen=True)
+class Deletion:
+    what: str
+    folder: str
+    bytes: int
+
+
+def prune(options: PruneOptions) -> Iterator[Deletion]:
+    """Yields each deletion once it is done."""
     for leftover in _unwanted(options):
         if not options.dry_run:
             leftover.delete()
         if leftover.files:
-            total += (size := sum(file.size for file in leftover.files))
-            yield f"{verb} {leftover.what} in {leftover.folder} ({in_words(size)})"
-    yield f"{verb} {in_words(total)} in all."
+            yield Deletion(leftover.what, str(leftover.folder), sum(file.size for file in leftover.files))
 
 
 def _unwanted(options: PruneOptions) -> Iterator[Leftover]:

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import revmax_spark
-from revmax_spark.cli import main
+from revmax_spark.cli import commands, main
+from tests.instances import without_a_jvm
 
 
 def revmax(*arguments, **environment):
@@ -62,3 +63,24 @@ def test_without_java_the_message_says_what_to_install(files, tmp_path):
 def test_check_prints_json_without_java(files, tmp_path):
     done = revmax("check", "--graph", files[0], "--advertisers", files[1], "--json", PATH=str(tmp_path), JAVA_HOME="")
     assert json.loads(done.stdout)["graph"]["arcs"] == 1500
+
+
+def test_every_command_takes_json():
+    assert [
+        name for name, own in commands.revmax.commands.items() if "as_json" not in [p.name for p in own.params]
+    ] == []
+
+
+def test_json_is_all_that_is_printed_and_matches_what_is_written(tmp_path, capsys):
+    def printed(*words):
+        main([*map(str, words), "--json"])
+        return json.loads(capsys.readouterr().out)
+
+    settings = printed("generate", "--scale", 0.025, "--out", tmp_path / "inputs")["settings"]
+    given = ["--config", settings, "--tolerance", 0.1, "--spreads", "out-degree", "--out"]
+    with without_a_jvm():
+        assert printed("sample", *given, tmp_path / "runs")["sets_drawn"] > 0
+        summary = printed("allocate", *given, tmp_path / "runs")
+        (point,) = printed("compare", *given, tmp_path / "compared", "--algorithms", "pagerank-gr")["points"]
+    assert summary == json.loads((tmp_path / "runs" / summary["run"] / "summary.json").read_text())
+    assert point["revenue"] == pytest.approx(pd.read_csv(tmp_path / "compared" / "comparison.csv").revenue[0])

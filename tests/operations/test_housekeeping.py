@@ -74,6 +74,12 @@ def test_the_oldest_runs_go(runs, prune):
     assert not (runs / OLD[0]).exists()
 
 
+def test_json_says_what_would_go(runs, revmax):
+    said = json.loads(revmax("prune", "--out", runs, "--keep-runs", 3, "--dry-run", "--json").stdout)
+    assert [each["folder"] for each in said["deleted"]] == [str(runs / name) for name in OLD[:2]]
+    assert said["bytes"] == sum(file.stat().st_size for file in files_in(runs / OLD[0], runs / OLD[1])) > 0
+
+
 HARMS = {
     "cut short": lambda file: file.write_bytes(file.read_bytes()[:-12]),
     "empty": lambda file: file.write_bytes(b""),
