@@ -30,10 +30,10 @@ def _winners(tries):
     return [(ad, chance) for ad, chance in chances.items() if chance > 0]
 
 
-def exact_outcomes(graphs, seed_lists, billed=None):
+def exact_outcomes(graphs, seed_lists, billed=None, arriving=()):
     """The probability of each tuple of engagements, when ads race, each on its own graph of one topic.
 
-    `billed` has the users who count, for each ad.
+    `billed` has the users who count, for each ad. `arriving` has (user, ad, chance) for tries beside the seeds' own.
     """
     arcs, ads = [list(arcs_with_chances(graph)) for graph in graphs], range(len(graphs))
 
@@ -51,11 +51,13 @@ def exact_outcomes(graphs, seed_lists, billed=None):
                 collections.Counter(ad for user, ad in won.items() if not billed or user in billed[ad]),
             )
             following = [(v, ad, p) for ad in ads for u, v, p in arcs[ad] if won.get(u) == ad and v not in gone and p]
+            following += [each for each in arriving if not taken and each[0] not in gone]
             for later, chance in onwards(gone, tuple(sorted(following))).items():
                 outcomes[tuple(later[ad] + counts[ad] for ad in ads)] += chance * math.prod(p for _, p in step)
         return outcomes
 
-    return onwards(frozenset(), tuple((int(user), ad, 1.0) for ad in ads for user in seed_lists[ad]))
+    seeds = tuple((int(user), ad, 1.0) for ad in ads for user in seed_lists[ad])
+    return onwards(frozenset(), seeds) if seeds else onwards(frozenset([None]), tuple(arriving))
 
 
 def exact_means(graphs, seed_lists):

@@ -85,9 +85,10 @@ def exact_campaigns(graph, options, offers):
             graph_of(USERS, graph[["src", "dst"]].to_numpy(), chances(a, own.user)) for a, own in enumerate(taken)
         ]
         lists = [[user for user in own.user if user in present[a]] for a, own in enumerate(taken)]
-        lists[1] += [user for user in pending.index[arrived] if user not in lists[1] + lists[0] * bool(rivals)]
         for group in ([0, 1],) if rivals else ([0], [1]):
-            outcomes = exact_outcomes(*([each[a] for a in group] for each in (graphs, lists, billed))) if weight else {}
+            arriving = [(user, group.index(1), 1.0) for user in pending.index[arrived] if 1 in group]
+            own = ([each[a] for a in group] for each in (graphs, lists, billed))
+            outcomes = exact_outcomes(*own, arriving) if weight else {}
             for sizes, chance in outcomes.items():
                 for a, size in zip(group, sizes, strict=True):
                     found[a][size, taken[a].incentive.sum()] += weight * chance

@@ -76,8 +76,11 @@ def _start(
     claims: Claims,
     unpaid: Array,
     state: Any,
-) -> tuple[int, Any]:
-    """Seeds who accept come first. Pending engagements then take whom they can, and both try in the first step."""
+) -> tuple[int, int, Any]:
+    """Where the seeds who accept end in the frontier, and the pending engagements after them.
+
+    An open try has about as long to go as a new one, so it ties with the seeds' own tries.
+    """
     tail = 0
     for ad in range(len(scenario)):
         levels = tables.levels[frontier.row_of[2 * ad]]
@@ -102,17 +105,23 @@ def _start(
             frontier.controls[2 * ad] += spread_at[levels[user]]
             tail = _claim(frontier, claims, user, 2 * ad, -1, scramble(state), seeded, tail)
             at, state = next_pending(starts.chances, at + 1, end, scenario[ad, PENDING], state)
-    return tail, state
+    return seeded, tail, state
 
 
 @routine
 def _spread(
-    tables: ArcTables, spread_at: Array, thin: bool, frontier: Frontier, claims: Claims, tail: int, state: Any
+    tables: ArcTables,
+    spread_at: Array,
+    thin: bool,
+    frontier: Frontier,
+    claims: Claims,
+    step: int,
+    tail: int,
+    state: Any,
 ) -> tuple[int, Any]:
     head, users, state = 0, len(claims.places), state + GOLDEN
     salt = scramble(state)
     while head < tail:
-        step = tail
         while head < step:
             head, hits, state = take_turns(tables, frontier, head, step, state)
             if thin:
@@ -128,6 +137,7 @@ def _spread(
                 # The lot belongs to the arc, so a second event on it is no second chance.
                 lot = scramble(salt + (by << np.uint64(32) | user) * GOLDEN)
                 tail = _claim(frontier, claims, user, account, np.int64(claims.origins[by]), lot, step, tail)
+        step = tail
     return tail, state
 
 
@@ -151,8 +161,9 @@ def _simulate(
             frontier.pulls[account] = scenarios[run, ad, PULL] * (seed_strengths[ad] if account & 1 else 1.0)
             frontier.controls[account] = frontier.variances[account] = 0.0
             thin |= frontier.pulls[account] < 1
-        tail, state = _start(tables, spread_at, starts, scenarios[run], frontier, claims, tallies.unpaid[run], state)
-        tail, state = _spread(tables, spread_at, thin, frontier, claims, tail, state)
+        unpaid = tallies.unpaid[run]
+        seeded, tail, state = _start(tables, spread_at, starts, scenarios[run], frontier, claims, unpaid, state)
+        tail, state = _spread(tables, spread_at, thin, frontier, claims, seeded, tail, state)
         for place in range(tail):
             user, account = frontier.users[place], frontier.accounts[place]
             claims.places[user] = 0

@@ -76,10 +76,14 @@ def test_a_pending_engagement_races_too_but_loses_a_user_who_is_a_rivals_seed(tm
     (graph, mixture), waiting = CASES["uneven with a hub"], Pending(np.array([1, 6]), np.array([0.7, 0.4]))
     with simulator_for(graph, tmp_path) as simulator:
         race = race_of(simulator, [mixture] * 2, [[], [1, 3]], 60_000, pending=[waiting, Pending()])
-    alone, raced = (exact_outcomes([graph] * 2, [own, [1, 3]]) for own in ([], [6]))
-    assert_drawn_from(
-        sizes_of(race), {key: 0.6 * alone.get(key, 0) + 0.4 * raced.get(key, 0) for key in {*alone, *raced}}
-    )
+    assert_drawn_from(sizes_of(race), exact_outcomes([graph] * 2, [[], [1, 3]], arriving=[(1, 0, 0.7), (6, 0, 0.4)]))
+
+
+def test_an_open_try_has_no_head_start_on_a_new_seeds_try(tmp_path):
+    graph, waiting = graph_of(3, [(0, 1), (1, 2)], [0.5, 1]), Pending(np.array([1]), np.array([0.5]))
+    with simulator_for(graph, tmp_path) as simulator:
+        race = race_of(simulator, [(1.0,)] * 2, [[], [0]], 20_000, pending=[waiting, Pending()])
+    assert_drawn_from(sizes_of(race), {(2, 1): 3 / 8, (0, 3): 3 / 8, (0, 1): 1 / 4})
 
 
 def assert_same_means(ours, theirs):
