@@ -7,6 +7,7 @@ from typing import Any
 
 import psutil
 
+from revmax_spark.allocation.algorithms import refuse_unmet
 from revmax_spark.allocation.billing import bills
 from revmax_spark.allocation.measurement import Measurement
 from revmax_spark.allocation.planner import Planner
@@ -87,7 +88,7 @@ class _Trials:
             night = self._night or self._warm_up()
             try:
                 figures = self._run(point, night, key)
-            except InputError as refusal:  # One point that is too large does not cost the others.
+            except InputError as refusal:  # One point that cannot be run does not cost the others.
                 log.warning("%s", refusal)
                 return {"refused": str(refusal)}
             if self._out:
@@ -99,7 +100,9 @@ class _Trials:
         """Prices, Spark's start and compiling belong to no algorithm, so they happen before any is timed."""
         sheet = [replace(own, nights_left=None) for own in self._job.tables.advertisers]
         job = replace(self._job, tables=replace(self._job.tables, advertisers=sheet))
-        night = self._night = night_of(job, self._options, self._options.algorithms)
+        # An algorithm that was asked for by name must run. Of the default ones, those run that can.
+        named = self._options.algorithms if "algorithms" in self._options.model_fields_set else ["cost-sensitive"]
+        night = self._night = night_of(job, self._options, named)
         log.info("Warming up")
         # The smallest job that takes the same kernels: one block of sets, and a wide margin.
         basis = night.planner.certificate(night.problem).basis.value
@@ -116,6 +119,7 @@ class _Trials:
 
     def _run(self, point: Point, night: Night, key: str) -> dict[str, Any]:
         options = self._options.model_copy(update={"window": point.window})
+        refuse_unmet(night.demands, point.algorithm, options.certificate)
         problem = problem_at(point, night.problem, modelled=options.costs is None)
         table = spreads_table(self._job) if point.advertisers <= len(night.problem.ads) else None
         samples, stopwatch = self._store(None if options.share_samples else key), Stopwatch()

@@ -27,6 +27,7 @@ class Night:
     incentives: Incentives
     so_far: CampaignSoFar
     planner: Planner
+    demands: Demands
     alerts: list[Alert]
     """Of commitments that were not as they should be."""
 
@@ -67,9 +68,8 @@ def night_of(job: Job, options: SelectionOptions, algorithms: Sequence[str], nig
         so_far.offers,
         so_far.offers.reluctant if so_far.offers else no_users(),
     )
-    return Night(
-        problem, incentives, so_far, Planner(job.samples, simulator, job.graph, options, job.stopwatch), alerts
-    )
+    planner = Planner(job.samples, simulator, job.graph, options, job.stopwatch)
+    return Night(problem, incentives, so_far, planner, demands, alerts)
 
 
 def _barred(job: Job, ads: Sequence[Ad], paid: Array) -> tuple[Array, Array]:

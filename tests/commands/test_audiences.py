@@ -72,6 +72,14 @@ def test_an_algorithm_that_cannot_keep_to_an_audience_refuses(algorithm):
         revmax_spark.allocate(None, TABLE, **GIVEN, algorithm=algorithm)
 
 
+def test_a_comparison_runs_the_default_algorithms_that_can_and_refuses_a_named_one_that_cannot():
+    points = revmax_spark.compare(None, TABLE, **GIVEN, tolerance=0.05).summary["points"]
+    assert [each["algorithm"] for each in points if each["revenue"]] == ["cost-sensitive", "cost-agnostic"]
+    assert ["cannot keep to the audiences" in each["refused"] for each in points[2:]] == [True, True]
+    with pytest.raises(revmax_spark.InputError, match="pagerank-gr cannot keep"):
+        revmax_spark.compare(None, TABLE, **GIVEN, algorithms=["cost-sensitive", "pagerank-gr"])
+
+
 def test_a_comparison_honours_audiences_and_invents_no_rivals():
     sheet = [{"advertiser": name, "budget": 9, "cpe": 1, "pays_for": "north", "rival_group": name} for name in "ab"]
     given = GIVEN | {
