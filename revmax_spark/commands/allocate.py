@@ -63,7 +63,7 @@ def _row(night: Night, plan: Plan, a: int) -> Allocated:
         so_far=night.so_far.so_far(a),
         max_seeds=own.ad.advertiser.max_seeds,
         nights_left=own.ad.nights_left,
-        outlook=night.so_far.outlook(a, own, billing),
+        outlook=night.so_far.outlook(a, own, billing, own.ad.committed.users),
     )
 
 

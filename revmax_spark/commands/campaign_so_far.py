@@ -51,8 +51,8 @@ class CampaignSoFar:
             delivered, ad.budget_left, *strengths, predicted.figures if predicted else None, ad.advertiser.rival_group
         )
 
-    def outlook(self, a: int, measured: Measurement, billing: Billing) -> Outlook:
-        ad, offered = self.ads[a], measured.seeds.acceptance[len(measured.ad.committed) :]
+    def outlook(self, a: int, measured: Measurement, billing: Billing, committed: Array) -> Outlook:
+        ad, offered = self.ads[a], measured.seeds.acceptance[~np.isin(measured.seeds.users, committed)]
         acceptance = float(offered.mean()) if len(offered) else self.offers.usual(a) if self.offers else 1.0
         in_flight, own = InFlight(ad.in_flight, ad.cpe * ad.in_flight), ad.advertiser
         history = ad.delivery.history.entries(ad.cpe)

@@ -148,6 +148,8 @@ def describe(result: dict[str, Any]) -> str:
         total = f", summing to {_amount(table['total'])}" if table["total"] else ""
         total = f", with a mean of {result['acceptance']:.3g}" if option == "acceptance" else total
         lines.append(f"{option.capitalize()}: {counted(table['rows'], 'row')}{total}")
+    if result["traits"] and (traits := Traits(**result["traits"]).words()) != result["understood"].get("learnt"):
+        lines.append(f"In use: {traits}")
     if result["acceptance"] is not None and "acceptance" not in result["tables"]:
         lines.append(f"Acceptance: {result['acceptance']:g}")
     if result["audiences"]:

@@ -18,7 +18,7 @@ from revmax_spark.inputs.table import Findings
 from revmax_spark.inputs.user_tables import read_user_rows
 from revmax_spark.model.advertisers import UserRows
 from revmax_spark.model.alerts import Alert, Code, input_alerts
-from revmax_spark.model.arrays import no_users
+from revmax_spark.model.arrays import Array, no_users
 from revmax_spark.model.figures import Scored
 from revmax_spark.model.incentives import SharedColumns
 from revmax_spark.model.problem import Ad, Problem, Seeds
@@ -49,7 +49,7 @@ def run_evaluation(options: EvaluateOptions, spark: "sql.SparkSession | None" = 
         with job.stopwatch.stage("simulate"):
             risk = (1 - options.confidence) / len(sheet)
             measured, billings = scored(simulations, seeds, options.simulations, risk, job.graph.arcs)
-        figures = [_row(so_far, a, *each) for a, each in enumerate(zip(measured, billings, strict=True))]
+        figures = [_row(job, so_far, a, *each) for a, each in enumerate(zip(measured, billings, strict=True))]
         faults, list_alerts = _list_faults(job, rows, seeds, modelled)
         alerts = [*input_alerts([*job.warnings, *findings.warnings]), *feed_alerts(so_far)]
         alerts += [
@@ -77,18 +77,22 @@ def run_evaluation(options: EvaluateOptions, spark: "sql.SparkSession | None" = 
 def _offered(job: Job, so_far: CampaignSoFar, a: int, seeds: Seeds) -> Seeds:
     """Each user once, with its chance. Commitments are sure, and an ad that has ended hires nobody."""
     seeds = Seeds() if so_far.ads[a].ended else seeds[np.sort(np.unique(seeds.users, return_index=True)[1])]
-    chances, rows = so_far.offers.of(a)[seeds.users] if so_far.offers else seeds.acceptance, job.tables.committed
+    chances = so_far.offers.of(a)[seeds.users] if so_far.offers else seeds.acceptance
     chances = np.where(np.isin(seeds.users, so_far.ads[a].delivery.declined), 0.0, chances)
-    sure = np.isin(seeds.users, no_users() if rows is None else rows.users[rows.advertisers == a])
-    return Seeds(seeds.users, seeds.incentives, np.where(sure, 1.0, chances))
+    return Seeds(seeds.users, seeds.incentives, np.where(np.isin(seeds.users, _committed(job, a)), 1.0, chances))
 
 
-def _row(so_far: CampaignSoFar, a: int, own: Measurement, billing: Billing) -> Scored:
+def _committed(job: Job, a: int) -> Array:
+    return no_users() if (rows := job.tables.committed) is None else rows.users[rows.advertisers == a]
+
+
+def _row(job: Job, so_far: CampaignSoFar, a: int, own: Measurement, billing: Billing) -> Scored:
     """A budget is over only if the whole interval is, with what has been delivered and what is in flight."""
     ad = own.ad
     room = ad.advertiser.budget * (1 + 1e-12) - ad.spent - ad.cpe * ad.in_flight
     verdict = _OVER if own.payment_low > room else _TOO_CLOSE if own.payment_high > room else _WITHIN
-    bill, outlook = billing.reported(own, so_far.conditions.strength_spread), so_far.outlook(a, own, billing)
+    bill = billing.reported(own, so_far.conditions.strength_spread)
+    outlook = so_far.outlook(a, own, billing, _committed(job, a))
     return Scored(summary.expected_of(own), bill, so_far.so_far(a), verdict == _OVER, verdict, own.trials, outlook)
 
 

@@ -21,7 +21,7 @@ def feed_notes(so_far: CampaignSoFar) -> list[str]:
     notes = [f"{ad.name!r} has ended, so it gets no new seeds." for ad in so_far.ads if ad.ended]
     notes += [_spent(ad, "at") for ad in so_far.ads if ad.spent == ad.advertiser.budget > 0 and not ad.ended]
     notes += [
-        f"{_filled(ad)} A rare cascade carries that mean, so it will probably not pass its budget."
+        f"{_filled(ad)} That is a mean: most simulated campaigns stay within the budget."
         for ad in so_far.ads
         if ad.cpe * ad.in_flight > ad.budget_left >= ad.cpe * ad.in_flight_median and not ad.past_budget
     ]

@@ -25,6 +25,7 @@ from revmax_spark.settings.inputs import ReadingOptions
 
 _DELIVERED = ExpectedColumns("delivered", ("advertiser", "user"), ("incentive", "night", "time"))
 _BLANK = ("incentive",)
+_STRAY_DAYS = 300
 NO_NIGHT = -1
 UNUSED_TIMES = "did not use the times."
 """How the warning begins that says why."""
@@ -120,6 +121,17 @@ def _times(pieces: list[Any], where: Where, table: Table, now: float | None) -> 
     return times
 
 
+def _latest(times: Array, where: Where, table: Table) -> float:
+    """It stands for --now, so one mistyped year would close every open try, and end every campaign that has an end."""
+    latest = float(times[row := int(np.nanargmax(times))])
+    if 2 * np.count_nonzero(times < latest - _STRAY_DAYS * DAY) >= np.count_nonzero(~np.isnan(times)):
+        table.warnings.append(
+            f"the latest time, {written(latest)} ({where(row)}), is over {_STRAY_DAYS} days after most others, and is "
+            "taken for the time at which the table was cut. Correct it if it is mistyped"
+        )
+    return latest
+
+
 def _warn_of_no_incentives(table: Table, found: dict[str, int]) -> None:
     """An unread column with amounts in only some rows looks just as the incentives would."""
     words = (
@@ -185,5 +197,5 @@ def read_feed(options: ReadingOptions, spark: Any = None) -> Feed:
     if now is not None and count and times is None:
         table.warnings.append("--now is given, but there is no column `time`. Add it, or pass --columns time=NAME")
     if now is None and times is not None and not np.isnan(times).all():
-        now = float(np.nanmax(times))
+        now = _latest(times, where, table)
     return Feed(table, where, advertisers, users, incentives, nights, night_values, dates, times, now)

@@ -151,7 +151,7 @@ def _listing(table: Table, kind: Kind, options: ReadingOptions, ids: pa.Array | 
     values = np.full(len(users), np.nan)
     with faults.gathering():
         if "acceptance" in columns:
-            advice = " Write a percentage with its sign, such as 40%."
+            advice = " Write 0.4 or 40%."
             values = shares(columns.pop("acceptance"), "acceptance", where, advice).astype(np.float64)
     with faults.gathering():
         numbers = amounts(columns, where, table, options.decimal, faults, ("incentive",) * (kind == "allocation"))

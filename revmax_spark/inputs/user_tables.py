@@ -126,6 +126,9 @@ def match(listing: Listing, graph: Graph, advertisers: list[Advertiser]) -> User
             len(slips) > 1
         )
         judge(listing.table, WEAK, doubt, f"Did you mean {shown(meant)}?")
+    elif listing.kind == "declined" and len(users) and (users == UNKNOWN).all():
+        doubt = "none of its users is in the graph, so the offers that were declined may be made again"
+        judge(listing.table, WEAK, doubt, f"The graph has names such as {listed(graph.ids[:3].to_pylist())}.")
     rows = np.flatnonzero((users != UNKNOWN) & ~no_advertiser)
     if not len(rows) and listing.kind in VALUED:
         theirs, ours, what = listing.users, graph.ids[:3].to_pylist(), "a user of the graph"

@@ -41,6 +41,28 @@ def test_a_new_seed_gets_no_credit_for_whom_open_tries_will_reach(command):
     assert row["overrun_chance"] == pytest.approx(both.chances @ (both.billed > 5.25), abs=0.02)
 
 
+def test_the_acceptance_that_is_reported_leaves_out_commitments():
+    given = {"costs": {0: 0.5, 1: 0.25}, "committed": {"tea": [0]}, "acceptance": 0.5}
+    planned = revmax_spark.allocate(None, TABLE, [("tea", 50, 1)], **given, **QUICK)
+    scored = revmax_spark.evaluate(None, TABLE, [("tea", 50, 1)], planned, **given)
+    rows = [each.summary["advertisers"][0] for each in (planned, scored)]
+    assert [(row["seeds"], row["acceptance"]) for row in rows] == [(2, 0.5)] * 2
+
+
+@pytest.mark.parametrize(("latest", "warned"), [("2026-04-01", False), ("2062-03-01", True), ("9999-12-31", True)])
+def test_a_stray_time_that_stands_for_now_is_warned_of(latest, warned):
+    feed = pd.DataFrame({"advertiser": "tea", "user": [0, 2], "incentive": [1, None], "time": ["2026-03-01", latest]})
+    found = revmax_spark.check(None, TABLE, [("tea", 50, 1)], delivered=feed).summary
+    assert (found["now"][:10], ["mistyped" in words for words in found["warnings"]]) == (latest, [True] * warned)
+    assert not revmax_spark.check(None, TABLE, [("tea", 50, 1)], delivered=feed, now=latest).summary["warnings"]
+
+
+def test_check_shows_the_given_delay_and_warns_where_nobody_who_declined_is_known():
+    found = revmax_spark.check(None, TABLE, [("tea", 50, 1)], declined={"tea": ["ann"]}, delay="2h")
+    assert "In use: median delay 2h" in repr(found)
+    assert ["may be made again" in words for words in found.summary["warnings"]] == [True]
+
+
 def test_budget_is_kept_for_what_is_in_flight():
     """User 1 would fit what is left, were nothing more to come."""
     waited, hasty = (after_hiring_user_0(revmax_spark.allocate, 4.5, **QUICK, delay=delay) for delay in ("1d", "0"))

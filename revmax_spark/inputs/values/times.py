@@ -130,5 +130,5 @@ def unlike(times: Array, others: Array | float) -> Array:
 
 def written(seconds: float) -> str:
     """A time as messages and summaries give it, to the second."""
-    within_range = min(max(seconds, -6e10), 2.5e11)  # Python's dates run from the year 1 to 9999.
+    within_range = min(max(seconds, -6e10), 253_402_300_799)  # Python's dates run from the year 1 to 9999.
     return (datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=within_range // 1)).strftime("%Y-%m-%dT%H:%M:%SZ")
