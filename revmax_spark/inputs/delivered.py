@@ -195,7 +195,10 @@ def read_feed(options: ReadingOptions, spark: Any = None) -> Feed:
     elif count > 1 and not np.isnan(incentives).any():
         table.warnings.append("every row has an incentive, so each is a paid seed, even at 0. Leave the others blank")
     if now is not None and count and times is None:
-        table.warnings.append("--now is given, but there is no column `time`. Add it, or pass --columns time=NAME")
+        table.warnings.append(
+            "--now is given, but there is no column `time`, so the latest rows count as last night's. "
+            "Add it, or pass --columns time=NAME"
+        )
     if now is None and times is not None and not np.isnan(times).all():
         now = _latest(times, where, table)
     return Feed(table, where, advertisers, users, incentives, nights, night_values, dates, times, now)
