@@ -78,9 +78,12 @@ def _note_lone_member(name: str, groups: Counter[str], table: Table) -> None:
 
 
 def _labels(column: pa.Array, name: str, where: Where) -> list[str | None]:
+    """A mark such as NULL is no rival group. As an audience it is a name, since only a blank may mean everybody."""
     if pa.types.is_floating(column.type):
         column = pa.array(column.to_numpy(zero_copy_only=False), from_pandas=True).cast(pa.string())
-    return [label if label.strip() else None for label in without_nulls(id_texts(column, name, where)).to_pylist()]
+    texts = id_texts(column, name, where)
+    labels = without_nulls(texts) if name == "rival_group" else texts
+    return [label if label.strip() else None for label in labels.to_pylist()]
 
 
 def _ends(column: pa.Array, where: Where) -> list[float | None]:

@@ -72,6 +72,13 @@ def test_an_algorithm_that_cannot_keep_to_an_audience_refuses(algorithm):
         revmax_spark.allocate(None, TABLE, **GIVEN, algorithm=algorithm)
 
 
+@pytest.mark.parametrize("column", ["shown_to", "pays_for"])
+@pytest.mark.parametrize("mark", ["N/A", "NULL", "\\N"])
+def test_a_mark_of_a_missing_value_is_not_read_as_everybody(column, mark):
+    with pytest.raises(revmax_spark.InputError, match="leave the cell blank"):
+        revmax_spark.check(None, TABLE, **GIVEN | {"advertisers": [GIVEN["advertisers"][0] | {column: mark}]})
+
+
 def test_a_comparison_runs_the_default_algorithms_that_can_and_refuses_a_named_one_that_cannot():
     points = revmax_spark.compare(None, TABLE, **GIVEN, tolerance=0.05).summary["points"]
     assert [each["algorithm"] for each in points if each["revenue"]] == ["cost-sensitive", "cost-agnostic"]
