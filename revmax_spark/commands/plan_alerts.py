@@ -21,7 +21,7 @@ def plan_alerts(job: Job, plan: Plan, tolerance: float) -> Iterator[Alert]:
         name, budget = own.ad.name, own.ad.advertiser.budget
         margin = own.margin - own.ad.cpe * max(own.shift, 0)  # A shift of both limits says nothing of their width.
         if not own.certified and len(own.seeds):
-            yield _broken_budget(job, own)
+            yield broken_budget(job, own)
         elif margin > _WIDE_MARGIN * tolerance * budget:
             remedy = "A higher --max-sets" if own.basis == Basis.EXACT else "A lower --tolerance"
             words = (
@@ -61,7 +61,7 @@ def _low_bound(whose: str, bound: float, revenue: float, name: str | None) -> Al
     return Alert(Code.BOUND_BELOW_REVENUE, words, name)
 
 
-def _broken_budget(job: Job, own: Measurement) -> Alert:
+def broken_budget(job: Job, own: Measurement) -> Alert:
     ad, over = own.ad, own.payment > own.ad.budget_free
     words = (
         f"{'The' if ad.budget_free == ad.advertiser.budget else 'What is left of the'} budget of {ad.name!r}, "

@@ -8,6 +8,7 @@ from revmax_spark.allocation.quotes import Quoted, quotes
 from revmax_spark.commands.feed_alerts import feed_alerts
 from revmax_spark.commands.job import open_job
 from revmax_spark.commands.night import night_of
+from revmax_spark.commands.plan_alerts import broken_budget
 from revmax_spark.commands.prices import spread_precision
 from revmax_spark.model.alerts import input_alerts
 from revmax_spark.model.figures import QuoteRow
@@ -40,6 +41,9 @@ def run_quote(options: QuoteOptions, spark: "sql.SparkSession | None" = None) ->
             for own in sheet[booked:]
         }
         alerts = [*input_alerts(job.warnings), *feed_alerts(night.so_far), *night.alerts]
+        alerts += [
+            broken_budget(job, own) for own in (each.measured for each in found) if len(own.seeds) and not own.certified
+        ]
         figures = summary.QuoteSummary(
             quotes=rows,
             saturation={name: saturation_budget(ladder) for name, ladder in ladders.items()},

@@ -86,3 +86,10 @@ def test_a_narrow_prospect_takes_turns_with_the_booked_ads_whatever_its_sheets_b
     given["costs"] = {user: 0.1 + 0.01 * (user >= 40) for user in range(400)}
     (row,) = revmax_spark.quote(None, graph, booked, prospects=prospect, budgets=[22.5], **given).summary["quotes"]
     assert row["revenue"] == pytest.approx(19.5, abs=1)
+
+
+def test_a_budget_below_the_commitments_is_warned_of_and_limits_the_invoice(tmp_path):
+    given = {"prospects": [("tea", 5, 1)], "committed": [("tea", 0, 8.0)], "budgets": [5, 20], "out": tmp_path}
+    summary = revmax_spark.quote(None, [(0, 1, 0.5)], **given, spreads="out-degree", max_sets=1 << 14).summary
+    assert [alert["code"] for alert in summary["alerts"]] == ["budget-exceeded"]
+    assert "<td>8.00<td>5.00" in (tmp_path / summary["pages"]["tea"]).read_text()
