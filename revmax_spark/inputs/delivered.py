@@ -193,7 +193,10 @@ def read_feed(options: ReadingOptions, spark: Any = None) -> Feed:
     if count and "incentive" not in found:
         _warn_of_no_incentives(table, found)
     elif count > 1 and not np.isnan(incentives).any():
-        table.warnings.append("every row has an incentive, so each is a paid seed, even at 0. Leave the others blank")
+        followers_may_be_late = times is not None and incentives.all()
+        (table.remarks if followers_may_be_late else table.warnings).append(
+            "every row has an incentive, so each is a paid seed, even at 0. Leave the others blank"
+        )
     if now is not None and count and times is None:
         table.warnings.append(
             "--now is given, but there is no column `time`, so the latest rows count as last night's. "

@@ -57,6 +57,12 @@ def test_a_stray_time_that_stands_for_now_is_warned_of(latest, warned):
     assert not revmax_spark.check(None, TABLE, [("tea", 50, 1)], delivered=feed, now=latest).summary["warnings"]
 
 
+@pytest.mark.parametrize(("incentives", "warnings"), [([1, 2], 0), ([1, 0], 1)])
+def test_a_feed_of_seeds_who_await_their_followers_is_sound(incentives, warnings):
+    feed = pd.DataFrame({"advertiser": "tea", "user": [0, 1], "incentive": incentives, "time": START})
+    assert len(revmax_spark.check(None, TABLE, [("tea", 50, 1)], delivered=feed).summary["warnings"]) == warnings
+
+
 def test_check_shows_the_given_delay_and_warns_where_nobody_who_declined_is_known():
     found = revmax_spark.check(None, TABLE, [("tea", 50, 1)], declined={"tea": ["ann"]}, delay="2h")
     assert "In use: median delay 2h" in repr(found)
