@@ -26,15 +26,19 @@ REPEATS = 11
 
 
 def rates(draws):
-    """Median sets and members a second for each sampler. They take turns, so a slow moment touches all alike."""
+    """Median sets and members a second for each sampler. They take turns, so a slow moment touches all alike.
+
+    Each turn starts with a block that is not timed, since a worker holds one table and builds it again after another's.
+    """
     os.sync()
     measured = {label: [] for label in draws}
-    for repeat in range(REPEATS + 1):
+    for repeat in range(REPEATS):
         for label, draw in draws.items():
+            draw(REPEATS)
             start = time.perf_counter()
             counts = draw(repeat)
             measured[label].append(np.array(counts) / (time.perf_counter() - start))
-    medians = [np.median(own[1:], axis=0) for own in measured.values()]  # The first call compiles.
+    medians = [np.median(own, axis=0) for own in measured.values()]
     for label, (sets, members) in zip(draws, medians, strict=True):
         print(f"# {label}: {sets:,.0f} sets a second, of {members / sets:.1f} users", flush=True)
     return medians
