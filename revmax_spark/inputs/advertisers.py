@@ -27,7 +27,7 @@ from revmax_spark.inputs.unread_columns import watched
 from revmax_spark.inputs.values.currencies import check_one_currency
 from revmax_spark.inputs.values.ids import MISSING, checked_ids, id_texts, look_alike, without_nulls
 from revmax_spark.inputs.values.numbers import amounts
-from revmax_spark.inputs.values.times import last_moments
+from revmax_spark.inputs.values.times import last_moments, optional_times
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
 from revmax_spark.settings.inputs import ReadingOptions
@@ -35,7 +35,7 @@ from revmax_spark.settings.inputs import ReadingOptions
 _SHEET = ExpectedColumns(
     "advertisers",
     ("advertiser", "budget", "cpe"),
-    ("max_seeds", "nights_left", "rival_group", "shown_to", "pays_for", "ends"),
+    ("max_seeds", "nights_left", "rival_group", "shown_to", "pays_for", "ends", "starts"),
 )
 _NO_END = r"(?i)^\s*(ongoing|never|none|open|no end( date)?|-+)\s*$"
 """What ad platforms write for a campaign without an end."""
@@ -89,6 +89,10 @@ def _labels(column: pa.Array, name: str, where: Where) -> list[str | None]:
 def _ends(column: pa.Array, where: Where) -> list[float | None]:
     column = pc.replace_substring_regex(column, _NO_END, "") if is_text(column) else column
     return [None if np.isnan(end) else end for end in last_moments(column, where, "ends").tolist()]
+
+
+def _starts(column: pa.Array, where: Where) -> list[float | None]:
+    return [None if np.isnan(start) else start for start in optional_times(column, where, "starts")[0].tolist()]
 
 
 def _check_rival_groups(
@@ -169,11 +173,16 @@ def read_sheet(
     if "advertiser" in columns:
         with faults.gathering():
             names = _names(columns.pop("advertiser"), where, faults)
-    terms: dict[str, list[Any]] = {name: [None] * count for name in ("rival_group", "shown_to", "pays_for", "ends")}
+    dates = {"ends": _ends, "starts": _starts}
+    terms: dict[str, list[Any]] = {name: [None] * count for name in ("rival_group", "shown_to", "pays_for", *dates)}
     for name in filter(columns.__contains__, terms):
         with faults.gathering():
             column = columns.pop(name)
-            terms[name] = _ends(column, where) if name == "ends" else _labels(column, name, where)
+            terms[name] = dates[name](column, where) if name in dates else _labels(column, name, where)
+    faults.add_rows(
+        np.array(terms["starts"], float) > np.array(terms["ends"], float),
+        lambda row: f"{where(row)}: the booking starts after it ends. Correct one of the two dates.",
+    )
     _check_rival_groups(terms["rival_group"], booked, where, table, faults)
     taken = set(look_alike(pa.array([own.name for own in booked], pa.large_string())).to_pylist())
     faults.add_rows(

@@ -28,6 +28,7 @@ _OTHER_NAMES = {
     "shown_to": ("", ""),
     "pays_for": ("", ""),
     "ends": ("", ""),
+    "starts": ("", ""),
     "audience": ("audiencename", "segment segmentname"),
     "acceptance": ("acceptancerate acceptanceprobability", "chance probability"),
     "user": ("username users seed node influencer", "id"),

@@ -26,6 +26,8 @@ class Advertiser:
     """The audience whose engagements are billed. None is everybody."""
     ends: float | None = None
     """The last moment at which an engagement counts, in seconds since 1970."""
+    starts: float | None = None
+    """The first moment at which a creator is hired or an engagement counts, in seconds since 1970."""
 
 
 @dataclass(frozen=True)

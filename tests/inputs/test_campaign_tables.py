@@ -77,6 +77,12 @@ def test_after_the_day_of_its_end_only_an_advertisers_incentives_count(tables, c
     assert (found.delivered.hired_by_others.tolist(), found.warnings) == ([2], [])
 
 
+def test_a_booking_starts_at_the_start_of_its_day_and_not_after_its_end(tables, refusal):
+    sheet = "advertiser,budget,cpe,starts,ends\ntea,100,2,2026-03-01,2026-03-01\njam,100,1,,\n"
+    assert [booking.starts for booking in tables(advertisers=sheet).advertisers] == [MARCH, None]
+    assert "starts after it ends" in refusal(tables, advertisers=sheet.replace("2,2026-03-01", "2,2026-03-02"))
+
+
 def test_an_end_cannot_be_applied_without_times(tables):
     sheet = "advertiser,budget,cpe,ends\ntea,100,2,2026-03-01 12:00\n"
     found = tables(advertisers=sheet, delivered="advertiser,user,incentive\ntea,ann,5\n")
