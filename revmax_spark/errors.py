@@ -1,8 +1,14 @@
-"""The errors that this package raises on purpose."""
+"""The errors that this package raises on purpose, and the way in which messages name options."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+import json
+import shlex
+from collections.abc import Iterable, Iterator, Mapping
+from contextvars import ContextVar
 from typing import Any
+
+_CALLED_FROM_PYTHON = ContextVar("called_from_python", default=False)
 
 
 class RevmaxError(Exception):
@@ -47,3 +53,35 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence to append to a message about a mistyped word, or nothing if no known word is close."""
     close = difflib.get_close_matches(word.lower(), list(known), n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def flag(name: str) -> str:
+    """Return the command line's spelling of an option."""
+    return "--" + name.replace("_", "-")
+
+
+def option(name: str, value: Any = None) -> str:
+    """Name an option as the caller would type it: `--max-seeds 5` in a command, and `max_seeds=5` in Python.
+
+    The value may be a number, a text, a switch, a list or a dict. Call this when the message is made, and not when a
+    module is imported, since only then is the caller known.
+    """
+    if _CALLED_FROM_PYTHON.get():
+        literal = repr(value) if isinstance(value, bool) else json.dumps(value, ensure_ascii=False)
+        return f"`{name}`" if value is None else f"`{name}={literal}`"
+    if value is None or isinstance(value, bool):
+        return flag(f"no_{name}" if value is False else name)
+    if isinstance(value, Mapping):
+        value = [f"{key}={item}" for key, item in value.items()]
+    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    return f"{flag(name)} {shlex.quote(text)}"
+
+
+@contextlib.contextmanager
+def called_from_python() -> Iterator[None]:
+    """Make `option` give keywords instead of flags, within this block."""
+    token = _CALLED_FROM_PYTHON.set(True)
+    try:
+        yield
+    finally:
+        _CALLED_FROM_PYTHON.reset(token)
