@@ -3,16 +3,18 @@
 The public face is the names below and the module `revmax_spark.theory`. Every other module is internal.
 """
 
-from revmax_spark.api.allocation import allocate
-from revmax_spark.api.backtesting import backtest
-from revmax_spark.api.checking import check
-from revmax_spark.api.comparison import compare
-from revmax_spark.api.evaluation import evaluate
-from revmax_spark.api.generation import generate
-from revmax_spark.api.learning import learn
-from revmax_spark.api.quoting import quote
-from revmax_spark.api.rehearsal import rehearse
-from revmax_spark.api.settlement import settle
+from revmax_spark.api.functions import (
+    allocate,
+    backtest,
+    check,
+    compare,
+    evaluate,
+    generate,
+    learn,
+    quote,
+    rehearse,
+    settle,
+)
 from revmax_spark.errors import HeldBackError, InputError, RevmaxError, StorageError
 from revmax_spark.results import (
     Allocation,

@@ -8,11 +8,16 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any
 
+from revmax_spark.text import without_credentials
+
 _CALLED_FROM_PYTHON = ContextVar("called_from_python", default=False)
 
 
 class RevmaxError(Exception):
     """A failure with a known cause, which the message names. The command exits with status 1."""
+
+    def __init__(self, *messages: str) -> None:
+        super().__init__(*map(without_credentials, messages))
 
 
 class InputError(RevmaxError):
@@ -24,7 +29,7 @@ class InputError(RevmaxError):
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
-        self.problems = problems
+        self.problems: tuple[str, ...] = self.args
 
     def __str__(self) -> str:
         if len(self.problems) == 1:

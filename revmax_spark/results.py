@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pyarrow as pa
 
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, called_from_python
 from revmax_spark.model.traits import TRAITS_KEY
 from revmax_spark.report import terminal
-from revmax_spark.settings.keywords import errors_naming_keywords
 from revmax_spark.spark import catalog, sql
 from revmax_spark.spark.frames import to_spark
 from revmax_spark.spark.records import records_table
@@ -78,12 +77,12 @@ class Allocation(_Result):
 
         if not (self.summary["settings"]["out"] or self.summary["settings"]["work_dir"]):
             raise InputError("This run kept no samples. Give it `out` or `work_dir`.")
-        with errors_naming_keywords():
+        with called_from_python():
             return stored_sets(self._spark, self._snapshot)
 
     def write_table(self, name: str) -> None:
         """Add the allocation to a catalog table, with its run id. Writing it again adds nothing."""
-        with errors_naming_keywords():
+        with called_from_python():
             catalog.append_run(self._spark, name, self.summary["run"], self._table)
 
     def __repr__(self) -> str:

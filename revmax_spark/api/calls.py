@@ -1,51 +1,109 @@
-"""From a Python call to a command's options."""
+"""Turning a group of options into a Python function, as `cli.flags` turns it into a command."""
 
 import functools
 import inspect
+import re
+import textwrap
 from collections.abc import Callable, Mapping
 from datetime import timedelta
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, Protocol, TypeVar, cast
 
 from pydantic.fields import FieldInfo
 
-from revmax_spark.api.tables import as_table
-from revmax_spark.errors import InputError
-from revmax_spark.settings.base import IsTable, Options, kinds_of
-from revmax_spark.settings.keywords import errors_naming_keywords
+from revmax_spark.api.tables import Path, Table, as_table
+from revmax_spark.errors import InputError, called_from_python
+from revmax_spark.settings.base import Accepts, IsTable, Options, kinds_of
 from revmax_spark.settings.loader import as_properties, load, unknown_option
 
-P = ParamSpec("P")
-R = TypeVar("R")
+Keywords = ParamSpec("Keywords")
+Result = TypeVar("Result", covariant=True)
 Kind = TypeVar("Kind", bound=Options)
 
-_LEFT_OUT = object()
 _DESTINATIONS = {"out", "out_table", "out_spreads"}
+_OTHER_MEANINGS = {
+    "spark": "A Spark session, or None to run as the command does.",
+    "config": "A TOML file with any of these options. Keywords win over it.",
+}
 
 
-def entry_point(function: Callable[P, R]) -> Callable[P, R]:
-    """Marks the arguments that the caller left out, so that a default in the signature never beats a settings file."""
-    signature = inspect.signature(function)
-    body: Callable[..., R] = function
+class Function(Protocol[Keywords, Result]):
+    """What an editor sees: a session and tables by position, and every option as a typed keyword."""
 
-    @functools.wraps(function)
-    def call(*arguments: P.args, **keywords: P.kwargs) -> R:
-        if unknown := [name for name in keywords if name not in signature.parameters]:
-            raise InputError(*(unknown_option(name, signature.parameters) for name in unknown))
-        given = signature.bind(*arguments, **keywords).arguments
-        if (spark := given.get("spark")) is not None and not hasattr(spark, "createDataFrame"):
-            raise InputError(f"The first argument must be a Spark session or None, not {type(spark).__name__}.")
-        with errors_naming_keywords(*given.values()):
-            return body(**(dict.fromkeys(signature.parameters, _LEFT_OUT) | given))
-
-    return call
+    def __call__(
+        self,
+        first: Any = None,
+        second: Any = None,
+        third: Any = None,
+        fourth: Any = None,
+        /,
+        *none: Keywords.args,
+        **options: Keywords.kwargs,
+    ) -> Result: ...
 
 
-def options_of(kind: type[Kind], arguments: Mapping[str, Any]) -> Kind:
-    """None leaves an option to the settings file, unless it names a destination. `out=None` turns them all off."""
-    passed = {name: value for name, value in arguments.items() if value is not _LEFT_OUT}
+def entry_point(
+    options: Callable[Keywords, Options], *positional: str
+) -> Callable[[Callable[..., Result]], Function[Keywords, Result]]:
+    """Give a function a keyword for each option, and `config`. The `positional` ones may also come in that order.
+
+    The function receives the loaded options, and then the Spark session if the options can name a master.
+    """
+    kind = cast(type[Options], options)
+    takes_spark = "master" in kind.model_fields
+
+    def decorate(function: Callable[..., Result]) -> Function[Keywords, Result]:
+        names = dict.fromkeys([*positional, *(["spark"] if takes_spark else []), "config", *kind.model_fields])
+        parameters = [_parameter(name, kind, name in positional) for name in names]
+        signature = inspect.signature(function).replace(parameters=parameters)
+
+        @functools.wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Result:
+            if unknown := [name for name in keywords if name not in names]:
+                raise InputError(*(unknown_option(name, names) for name in unknown))
+            given = signature.bind(*arguments, **keywords).arguments  # No default is filled in, so a file's value wins.
+            spark = given.get("spark")
+            if spark is not None and not hasattr(spark, "createDataFrame"):
+                place = "The first argument" if positional[0] == "spark" else "`spark`"
+                raise InputError(f"{place} must be a Spark session or None, not {type(spark).__name__}.")
+            with called_from_python():
+                loaded = options_of(kind, given)
+                return function(loaded, spark) if takes_spark else function(loaded)
+
+        vars(call)["__signature__"] = signature
+        call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        call.__annotations__["return"] = signature.return_annotation
+        meanings = "\n".join(f"{name}: {_meaning(name, kind)}" for name in names)
+        call.__doc__ = f"{inspect.getdoc(function)}\n\nArgs:\n{textwrap.indent(meanings, '    ')}"
+        return call
+
+    return decorate
+
+
+def _parameter(name: str, kind: type[Options], is_positional: bool) -> inspect.Parameter:
+    """Describe an argument for `help` and for a notebook's completion."""
+    place = inspect.Parameter.POSITIONAL_OR_KEYWORD if is_positional else inspect.Parameter.KEYWORD_ONLY
+    if name in _OTHER_MEANINGS:
+        hint: Any = "sql.SparkSession | None" if name == "spark" else Path | None  # PySpark is slow to import.
+        return inspect.Parameter(name, place, default=None, annotation=hint)
+    field = kind.model_fields[name]
+    hint = next((mark.hint for mark in field.metadata if isinstance(mark, Accepts)), field.annotation)
+    default = None if field.is_required() or field.default == {} else field.default
+    return inspect.Parameter(name, place, default=default, annotation=Table | None if hint is Any else hint)
+
+
+def _meaning(name: str, kind: type[Options]) -> str:
+    help_text = _OTHER_MEANINGS.get(name) or kind.model_fields[name].description or ""
+    return re.sub(r"`--([a-z-]+)", lambda flag: "`" + flag[1].replace("-", "_"), help_text)
+
+
+def options_of(kind: type[Kind], passed: Mapping[str, Any]) -> Kind:
+    """Load the options of a call.
+
+    None leaves an option to the settings file, unless it names a destination. `out=None` turns them all off.
+    """
     nones = {name for name, value in passed.items() if value is None}
-    off = _DESTINATIONS if "out" in nones else nones & _DESTINATIONS
-    given: dict[str, Any] = {name: None for name in off if name in kind.model_fields}
+    turned_off = _DESTINATIONS if "out" in nones else nones & _DESTINATIONS
+    given: dict[str, Any] = {name: None for name in turned_off if name in kind.model_fields}
     for name, field in kind.model_fields.items():
         if (value := passed.get(name)) is not None:
             is_table = IsTable in field.metadata
@@ -54,7 +112,7 @@ def options_of(kind: type[Kind], arguments: Mapping[str, Any]) -> Kind:
 
 
 def _plain(name: str, field: FieldInfo, value: Any) -> Any:
-    """The value as a settings file would hold it."""
+    """Return the value as a settings file would hold it."""
     if isinstance(value, timedelta):
         return f"{value.total_seconds():.6f}s"
     if isinstance(value, Mapping):

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any, Protocol, TypeAlias
 
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, option
 from revmax_spark.results import Allocation, Learning
 
 
@@ -36,9 +36,9 @@ _USERS_BY_NAME = ("exclude", "committed", "allocation", "delivered", "declined",
 _AMOUNT_BY_USER = ("spreads", "costs", "acceptance")
 
 
-def as_table(option: str, value: Any, renames: Any = None) -> Any:
+def as_table(name: str, value: Any, renames: Any = None) -> Any:
     """A path or a frame stands as it is, and so does what the readers should refuse."""
-    if option == "prospects":
+    if name == "prospects":
         return as_table("advertisers", value, renames)
     if isinstance(value, Allocation | Learning):
         return value._table
@@ -48,13 +48,13 @@ def as_table(option: str, value: Any, renames: Any = None) -> Any:
 
     if isinstance(value, pd.DataFrame) or not isinstance(value, Iterable):
         return value
-    if isinstance(value, pd.Series) and option in _AMOUNT_BY_USER:
+    if isinstance(value, pd.Series) and name in _AMOUNT_BY_USER:
         if isinstance(value.index, pd.RangeIndex) and value.index.name is None:
-            raise InputError(f"--{option} is a Series that is not indexed by user. Use set_index.")
-        return _of_rows(option, list(value.items()))
+            raise InputError(f"{option(name)} is a Series that is not indexed by user. Use set_index.")
+        return _of_rows(name, list(value.items()))
     if isinstance(value, Mapping) and not isinstance(value, Set):  # NetworkX's edges are both.
-        return _of_mapping(option, value, renames)
-    return _of_rows(option, _listed(value))
+        return _of_mapping(name, value, renames)
+    return _of_rows(name, _listed(value))
 
 
 def _is_collection(value: Any) -> bool:
@@ -74,23 +74,23 @@ def _frame(data: Any, columns: Sequence[str] | None = None) -> Any:
     return pd.DataFrame(data, columns=columns, dtype=object)
 
 
-def _of_mapping(option: str, mapping: Mapping[Any, Any], renames: Any) -> Any:
+def _of_mapping(name: str, mapping: Mapping[Any, Any], renames: Any) -> Any:
     values = list(mapping.values())
     if not values:
-        return _of_rows(option, [])
-    if option == "advertisers" and all(isinstance(value, Mapping) for value in values):
-        return _frame([{"advertiser": name, **terms} for name, terms in mapping.items()])
-    if option in _AMOUNT_BY_USER and not any(map(_is_collection, values)):
-        return _of_rows(option, list(mapping.items()))
+        return _of_rows(name, [])
+    if name == "advertisers" and all(isinstance(value, Mapping) for value in values):
+        return _frame([{"advertiser": client, **terms} for client, terms in mapping.items()])
+    if name in _AMOUNT_BY_USER and not any(map(_is_collection, values)):
+        return _of_rows(name, list(mapping.items()))
     if not all(_is_collection(value) and not isinstance(value, Mapping) for value in values):
-        raise InputError(f"--{option} is a dict, but not every value in it is a list.")
+        raise InputError(f"{option(name)} is a dict, but not every value in it is a list.")
     lists = {key: _listed(value) for key, value in mapping.items()}
     user_columns = {"user", "users", str(renames.get("user")).lower() if isinstance(renames, Mapping) else "user"}
-    if option in _USERS_BY_NAME and user_columns.isdisjoint(str(key).lower() for key in lists):
-        owner = "audience" if option == "audiences" else "advertiser"
-        return _frame([(name, user) for name, users in lists.items() for user in users], (owner, "user"))
+    if name in _USERS_BY_NAME and user_columns.isdisjoint(str(key).lower() for key in lists):
+        owner = "audience" if name == "audiences" else "advertiser"
+        return _frame([(key, user) for key, users in lists.items() for user in users], (owner, "user"))
     if len(set(map(len, lists.values()))) > 1:
-        raise InputError(f"--{option} is a dict of columns that differ in length.")
+        raise InputError(f"{option(name)} is a dict of columns that differ in length.")
     return _frame(lists)
 
 
@@ -101,18 +101,20 @@ def _by_name(row: Any) -> Mapping[str, Any] | None:
     return row if isinstance(row, Mapping) else None
 
 
-def _of_rows(option: str, rows: list[Any]) -> Any:
-    names = _CELLS.get(option)
+def _of_rows(name: str, rows: list[Any]) -> Any:
+    names = _CELLS.get(name)
     if not rows:
         return _frame([], names)
     if None not in (records := list(map(_by_name, rows))):
         return _frame(records)
     if any(isinstance(row, Mapping) for row in rows):
-        raise InputError(f"--{option} mixes dicts with other rows.")
+        raise InputError(f"{option(name)} mixes dicts with other rows.")
     if all(type(row).__name__ in ("bool", "bool_") for row in rows):
-        raise InputError(f"--{option} holds only True and False. Give the rows that this mask selects.")
+        raise InputError(f"{option(name)} holds only True and False. Give the rows that this mask selects.")
     cells = [tuple(row) if _is_collection(row) else (row,) for row in rows]
     width = max(map(len, cells))
     if names and width > len(names):
-        raise InputError(f"--{option} has a row of {width} cells, where a tuple is ({', '.join(names)}). Use dicts.")
+        raise InputError(
+            f"{option(name)} has a row of {width} cells, where a tuple is ({', '.join(names)}). Use dicts."
+        )
     return _frame(cells, names and names[:width])

@@ -8,9 +8,9 @@ import click
 from click.core import ParameterSource
 from pydantic.fields import FieldInfo
 
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, flag
 from revmax_spark.settings.base import IsPath, Options, kinds_of
-from revmax_spark.settings.loader import flag, load
+from revmax_spark.settings.loader import load
 
 Command = Callable[..., None]
 _REPEATABLE = ("where", "harmless", "split")

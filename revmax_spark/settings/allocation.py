@@ -1,11 +1,11 @@
 """Options of the commands that run on Spark."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field
 
-from revmax_spark.settings.base import Options, PathText, Source
-from revmax_spark.settings.durations import microseconds_in
+from revmax_spark.settings.base import Options, PathText, Properties, Source, setting
+from revmax_spark.settings.durations import DurationOrZero, seconds_in
 from revmax_spark.settings.inputs import ReadingOptions
 
 IncentiveModel = Literal["linear", "constant", "sublinear", "superlinear"]
@@ -14,12 +14,12 @@ DEFAULT_TOLERANCE = 0.005
 
 
 class SessionOptions(Options):
-    master: str | None = Field(
+    master: str | None = setting(
         None,
         description="A Spark master, or `sc://host` for Spark Connect. "
         "Default: the running session or spark-submit's master, else `local[*]`.",
     )
-    spark_conf: dict[str, str] = Field(
+    spark_conf: Properties = setting(
         {},
         description="Spark properties for a session that this job starts. In TOML, the table `[spark_conf]`.",
     )
@@ -31,19 +31,19 @@ class SessionOptions(Options):
 class TraitOptions(Options):
     """What is known of how ads spread, beside the probabilities. A learnt graph brings its own defaults."""
 
-    delay: str | None = Field(
+    delay: DurationOrZero = setting(
         None,
         description="The median time from a user's engagement to a follower's, as expected before there is evidence: "
         "`90s`, `15m`, `12h`, `2d`. The feed corrects it. Default: the learnt graph's, else none.",
     )
-    strength_spread: float | None = Field(
+    strength_spread: float | None = setting(
         None,
         ge=0,
         le=2,
         description="The standard deviation of ln(strength) among ads, around `--strength` or 1. "
         "Default: the learnt graph's, else 0.",
     )
-    seed_strength: float | None = Field(
+    seed_strength: float | None = setting(
         None,
         gt=0,
         le=1000,
@@ -51,17 +51,9 @@ class TraitOptions(Options):
         "It counts in sampled spreads. Default: the learnt graph's, else 1.",
     )
 
-    @field_validator("delay", mode="before")
-    @classmethod
-    def _readable(cls, duration: Any) -> Any:
-        if duration is not None:
-            microseconds_in(duration := str(duration), may_be_zero=True)
-        return duration
-
     @property
     def given_traits(self) -> tuple[float | None, float | None, float | None]:
-        delay = None if self.delay is None else microseconds_in(self.delay, may_be_zero=True) / 1e6
-        return delay, self.strength_spread, self.seed_strength
+        return seconds_in(self.delay), self.strength_spread, self.seed_strength
 
 
 class CheckOptions(TraitOptions, SessionOptions, ReadingOptions):
@@ -69,40 +61,40 @@ class CheckOptions(TraitOptions, SessionOptions, ReadingOptions):
 
 
 class WorkOptions(SessionOptions):
-    work_dir: PathText = Field(
+    work_dir: PathText = setting(
         None,
         description="Where snapshots and samples are kept; the driver and all executors must see it. "
         "Default: `_work` under `--out`, or without that a temporary folder.",
     )
-    partitions: int | None = Field(
+    partitions: int | None = setting(
         None, ge=1, description="Spark partitions for each pass. It never changes a result. Default: by the work."
     )
-    random_seed: int = Field(1, description="The same inputs and random seed give the same result.")
+    random_seed: int = setting(1, description="The same inputs and random seed give the same result.")
 
 
 class PricingOptions(WorkOptions, ReadingOptions):
-    incentives: IncentiveModel = Field(
+    incentives: IncentiveModel = setting(
         "linear",
         description="With s a user's spread alone: `linear` alpha * s, `constant` alpha * mean s, "
         "`sublinear` alpha * ln s, `superlinear` alpha * s^2.",
     )
-    alpha: float = Field(0.2, ge=0, description="The scale of the incentives.")
-    spread_precision: float | None = Field(
+    alpha: float = setting(0.2, ge=0, description="The scale of the incentives.")
+    spread_precision: float | None = setting(
         None,
         gt=0,
         le=1,
         description="The relative error that sampled spreads may have: their root mean square is at most half of it. "
         "They are made more precise where fair fees need that. Default: 0.05, and 0.1 on a large graph.",
     )
-    min_incentive: float = Field(0.0, ge=0, description="A lower incentive is raised to this.")
-    round_incentives: float | None = Field(
+    min_incentive: float = setting(0.0, ge=0, description="A lower incentive is raised to this.")
+    round_incentives: float | None = setting(
         None, ge=1e-9, description="Every price is rounded up to a multiple of this, such as 0.01, before the choice."
     )
-    confidence: float = Field(0.999, gt=0, lt=1, description="The probability that all budgets hold together.")
+    confidence: float = setting(0.999, gt=0, lt=1, description="The probability that all budgets hold together.")
 
 
 class CampaignOptions(TraitOptions, PricingOptions):
-    strength: float | None = Field(
+    strength: float | None = setting(
         None,
         gt=0,
         description="A factor on every probability; a product above 1 is certainty. Prices do not change. "
@@ -111,36 +103,38 @@ class CampaignOptions(TraitOptions, PricingOptions):
 
 
 class SelectionOptions(CampaignOptions):
-    window: int | None = Field(
+    window: int | None = setting(
         None, ge=1, description="`cost-sensitive` and `ti-csrm` choose among only this many users of largest gain."
     )
-    epsilon: float = Field(0.1, gt=0, lt=1, description="The accuracy of `ti-csrm` and `ti-carm`.")
-    ell: float = Field(1.0, gt=0, description="`ti-csrm` and `ti-carm` fail with probability users^-ell.")
-    refined_budget: bool = Field(True, description="`ti-csrm` and `ti-carm` hold back the paper's margin of error.")
-    tolerance: float = Field(
+    epsilon: float = setting(0.1, gt=0, lt=1, description="The accuracy of `ti-csrm` and `ti-carm`.")
+    ell: float = setting(1.0, gt=0, description="`ti-csrm` and `ti-carm` fail with probability users^-ell.")
+    refined_budget: bool = setting(True, description="`ti-csrm` and `ti-carm` hold back the paper's margin of error.")
+    tolerance: float = setting(
         DEFAULT_TOLERANCE, gt=0, lt=1, description="The share of each budget that the certificate's margin may take."
     )
-    certificate: Literal["auto", "exact", "simulation"] = Field(
+    certificate: Literal["auto", "exact", "simulation"] = setting(
         "auto",
         description="`exact` certifies on RR sets, and `simulation` on forward runs. "
         "`auto` takes the first if the sets that it needs are cheap and allowed.",
     )
-    max_sets: int | None = Field(
+    max_sets: int | None = setting(
         None,
         ge=1,
         lt=2**32,
         description="The most RR sets in any one pool but that for prices, "
         "rounded up to a block of 4,096 or more. Default: by the work.",
     )
-    max_seeds: int | None = Field(None, ge=0, description="The most seeds for an advertiser without a cap of its own.")
+    max_seeds: int | None = setting(
+        None, ge=0, description="The most seeds for an advertiser without a cap of its own."
+    )
 
 
 class OutputOptions(SelectionOptions):
-    out: PathText = Field(None, description="The folder that holds the runs.")
+    out: PathText = setting(None, description="The folder that holds the runs.")
 
 
 class SampleOptions(OutputOptions):
-    nights_left: int = Field(
+    nights_left: int = setting(
         1,
         ge=1,
         description="Runs that can still hire, this one included, for an advertiser without a number of its own.",
@@ -148,12 +142,12 @@ class SampleOptions(OutputOptions):
 
 
 class AllocateOptions(SampleOptions):
-    algorithm: Algorithm = Field("cost-sensitive", description="How seeds are chosen.")
-    out_table: str | None = Field(None, description="A catalog table to add the allocation to, with its run id.")
-    out_spreads: PathText = Field(
+    algorithm: Algorithm = setting("cost-sensitive", description="How seeds are chosen.")
+    out_table: str | None = setting(None, description="A catalog table to add the allocation to, with its run id.")
+    out_spreads: PathText = setting(
         None, description="A Parquet file for the spreads behind the prices, which `--spreads` takes back."
     )
-    fail_on: list[str] | None = Field(
+    fail_on: list[str] | None = setting(
         None,
         description="Codes of alerts, where `*` stands for any text. A run that has one is written, "
         "but fails and does not become the latest.",
@@ -161,22 +155,22 @@ class AllocateOptions(SampleOptions):
 
 
 class QuoteOptions(SelectionOptions):
-    prospects: Source = Field(
+    prospects: Source = setting(
         description="The clients to quote, in a table like `--advertisers`, which has the booked ones."
     )
-    budgets: list[Annotated[float, Field(ge=0)]] = Field(
+    budgets: list[Annotated[float, Field(ge=0)]] = setting(
         [],
         max_length=50,
         description="The budgets to quote. Default: eight, from a quarter of each prospect's to four times it.",
     )
-    nights_left: int = Field(1, ge=1, description="It has no effect: a quote is for hiring all that is left at once.")
-    out: PathText = Field(None, description="A folder for the table of quotes, and a page for each prospect.")
+    nights_left: int = setting(1, ge=1, description="It has no effect: a quote is for hiring all that is left at once.")
+    out: PathText = setting(None, description="A folder for the table of quotes, and a page for each prospect.")
 
 
 class EvaluateOptions(CampaignOptions):
-    allocation: Source = Field(
+    allocation: Source = setting(
         description="Table `advertiser, user` with an optional `incentive`, or a run folder, or a folder of runs."
     )
-    simulations: int | None = Field(
+    simulations: int | None = setting(
         None, ge=2, description="Cascades for each advertiser. Default: 10,000, or down to 200 for a large campaign."
     )

@@ -1,15 +1,50 @@
 """What every group of options is made of."""
 
 import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date
+from numbers import Real
 from types import UnionType
-from typing import Annotated, Any, Union, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, Generic, TypeVar, Union, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 from pydantic.fields import FieldInfo
 
+Given = TypeVar("Given")
+Held = TypeVar("Held")
 
-def _as_text(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+def setting(default: Any = ..., *, description: str | None, **limits: Any) -> Any:
+    """Declare an option. One without a default is required, from either the caller or a settings file.
+
+    Type checkers would demand such a keyword in every call if they saw pydantic's `Field` here.
+    """
+    return Field(default, description=description, **limits)
+
+
+@dataclass(frozen=True)
+class Accepts:
+    """Marks an option with the type that Python callers may pass, which is wider than the type that it holds."""
+
+    hint: Any
+
+
+if TYPE_CHECKING:
+
+    class Converted(Generic[Given, Held]):
+        """To a type checker this is a descriptor, so a keyword takes `Given` while the attribute gives `Held`."""
+
+        def __get__(self, options: Any, kind: Any) -> Held: ...
+
+        def __set__(self, options: Any, value: Given) -> None: ...
+
+else:
+
+    class Converted:
+        def __class_getitem__(cls, kinds: tuple[Any, Any]) -> Any:
+            given, held = kinds
+            return Annotated[held, Accepts(given)]
 
 
 class IsPath:
@@ -20,15 +55,39 @@ class IsTable:
     """Marks an option that gives a table."""
 
 
-PathText = Annotated[str | None, BeforeValidator(_as_text), IsPath]
-"""A path or URL."""
+def _path_as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
-Source = Annotated[Any, BeforeValidator(_as_text), IsPath, IsTable]
+
+def time_as_text(value: Any) -> Any:
+    """Write a date or a Unix time as a table would hold it, so that one reader serves options and tables."""
+    if isinstance(value, date):
+        return value.isoformat()
+    return str(value) if isinstance(value, Real) and not isinstance(value, bool) else value
+
+
+def _renames_as_text(value: Any) -> Any:
+    return ",".join(f"{ours}={theirs}" for ours, theirs in value.items()) if isinstance(value, Mapping) else value
+
+
+PathText = Annotated[Converted[str | os.PathLike[str] | None, str | None], BeforeValidator(_path_as_text), IsPath]
+"""A path or a URL."""
+
+Source = Annotated[Any, BeforeValidator(_path_as_text), IsPath, IsTable]
 """A table: a path, a URL, `table:NAME` for a catalog table, or in Python a Spark, pandas or Arrow table."""
+
+Moment = Annotated[Converted[date | str | float | None, str | None], BeforeValidator(time_as_text)]
+"""A date or a time, in any form that a table may have."""
+
+Renames = Annotated[Converted[Mapping[str, str] | str | None, str | None], BeforeValidator(_renames_as_text)]
+"""The user's names for our columns, held as `ours=theirs,...`."""
+
+Properties = Converted[Mapping[str, str | float | bool] | None, dict[str, str]]
+"""Spark properties."""
 
 
 def kinds_of(field: FieldInfo) -> set[Any]:
-    """The types that an option may have, such as `list` for `list[int]`."""
+    """Return the types that an option may have, such as `list` for `list[int]`."""
     is_union = get_origin(field.annotation) in (Union, UnionType)
     return {get_origin(kind) or kind for kind in (get_args(field.annotation) if is_union else [field.annotation])}
 
@@ -37,6 +96,10 @@ class Options(BaseModel):
     """A group of options. A field `max_seeds` is the flag `--max-seeds`, and its description is the help."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    if TYPE_CHECKING:  # The Python functions take these keywords too, and editors learn keywords from this class.
+        config: PathText = setting(None, description="A settings file.")
+        spark: Any = setting(None, description="A Spark session.")
 
     @field_validator("*", mode="before")
     @classmethod

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, get_args
 from pydantic import Field, field_validator
 
 from revmax_spark.settings.allocation import Algorithm, IncentiveModel, OutputOptions
+from revmax_spark.settings.base import setting
 
 Count = Annotated[int, Field(ge=1)]
 
@@ -17,21 +18,21 @@ def model_and_alpha(entry: float | str) -> tuple[str | None, float]:
 
 
 class CompareOptions(OutputOptions):
-    algorithms: list[Algorithm] = Field(
+    algorithms: list[Algorithm] = setting(
         ["cost-sensitive", "cost-agnostic", "pagerank-gr", "pagerank-rr"],
         min_length=1,
         description="The algorithms to compare.",
     )
-    incentive_models: list[IncentiveModel] = Field([], description="Sweep these incentive models.")
-    alphas: list[float | str] = Field(
+    incentive_models: list[IncentiveModel] = setting([], description="Sweep these incentive models.")
+    alphas: list[float | str] = setting(
         [], description="Sweep these alphas. `0.2` is for every model swept, and `constant:8` for that model alone."
     )
-    windows: list[Count | Literal["all"]] = Field([], description="Sweep these windows; `all` is no window.")
-    advertiser_counts: list[Count] = Field(
+    windows: list[Count | Literal["all"]] = setting([], description="Sweep these windows; `all` is no window.")
+    advertiser_counts: list[Count] = setting(
         [], description="Sweep the number of advertisers: the sheet's first rows, repeated if it has too few."
     )
-    budgets: list[Annotated[float, Field(ge=0)]] = Field([], description="Sweep these budgets, given to everybody.")
-    share_samples: bool = Field(
+    budgets: list[Annotated[float, Field(ge=0)]] = setting([], description="Sweep these budgets, given to everybody.")
+    share_samples: bool = setting(
         True, description="Let the points reuse each other's RR sets. Turn it off for times that include all sampling."
     )
 

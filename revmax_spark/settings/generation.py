@@ -2,18 +2,16 @@
 
 from typing import Literal
 
-from pydantic import Field
-
-from revmax_spark.settings.base import Options, PathText
+from revmax_spark.settings.base import Options, PathText, setting
 
 
 class GenerateOptions(Options):
-    preset: Literal["demo", "livejournal"] = Field(
+    preset: Literal["demo", "livejournal"] = setting(
         "demo", description="`demo` has 4,000 users. `livejournal` is a stand-in for that graph, with 69 million arcs."
     )
-    scale: float = Field(1.0, gt=0, le=400, description="Multiplies the preset's users, arcs and budgets.")
-    topics: int = Field(
+    scale: float = setting(1.0, gt=0, le=400, description="Multiplies the preset's users, arcs and budgets.")
+    topics: int = setting(
         0, ge=0, le=100, description="Give each arc a probability for this many topics, and each advertiser a mixture."
     )
-    out: PathText = Field(description="Folder for the graph, the advertisers and a settings file that names them.")
-    random_seed: int = Field(1, ge=0, description="The same number gives the same graph.")
+    out: PathText = setting(description="Folder for the graph, the advertisers and a settings file that names them.")
+    random_seed: int = setting(1, ge=0, description="The same number gives the same graph.")

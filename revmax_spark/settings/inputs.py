@@ -2,13 +2,12 @@
 
 import contextlib
 import re
-from datetime import date
 from numbers import Real
 from typing import Any, Literal
 
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import ValidationInfo, field_validator
 
-from revmax_spark.settings.base import Options, Source
+from revmax_spark.settings.base import Moment, Options, Renames, Source, setting
 
 _TABLES = (
     "graph|advertisers|spreads|costs|exclude|committed|allocation|delivered|declined|acceptance|audiences|actions"
@@ -30,19 +29,19 @@ def parse_condition(text: str) -> tuple[str, str, bool, list[str]]:
 class TableOptions(Options):
     """What holds for every table."""
 
-    columns: str | None = Field(
+    columns: Renames = setting(
         None, description="Your tables' names for our columns, such as `src=Author,dst=Reader,budget=Spend`."
     )
-    encoding: str | None = Field(
+    encoding: str | None = setting(
         None, description="The code page of any text file that is not Unicode, such as `cp1251`."
     )
-    sheet: str | None = Field(None, description="The sheet to read where several in a workbook would fit.")
-    where: list[str] = Field(
+    sheet: str | None = setting(None, description="The sheet to read where several in a workbook would fit.")
+    where: list[str] = setting(
         [],
         description="Keep only a table's rows that have, or lack, certain values: `delivered.status=approved|paid` "
         "or `graph.deleted!=true`.",
     )
-    harmless: list[str] = Field(
+    harmless: list[str] = setting(
         [], description="Columns that look as if they changed what a row means, and do not: `delivered.status`."
     )
 
@@ -60,18 +59,18 @@ class TableOptions(Options):
 
 
 class _ArcOptions(Options):
-    graph: Source = Field(description="Arcs `src, dst`, where src influences dst; then nothing, `p`, or `p_<topic>`.")
-    undirected: bool = Field(False, description="Each line is two arcs.")
-    reverse: bool = Field(False, description="Each line reads follower, followee.")
-    probability: str | float | None = Field(
+    graph: Source = setting(description="Arcs `src, dst`, where src influences dst; then nothing, `p`, or `p_<topic>`.")
+    undirected: bool = setting(False, description="Each line is two arcs.")
+    reverse: bool = setting(False, description="Each line reads follower, followee.")
+    probability: str | float | None = setting(
         None,
         description="`weighted-cascade` (1 / in-degree), a number, or a column's name or position. "
         "Default: the file's probabilities if it has them, else the weighted cascade.",
     )
-    header: bool | None = Field(
+    header: bool | None = setting(
         None, description="Whether the graph's first line is a header or a count line, not an arc. Default: detected."
     )
-    separator: str | None = Field(
+    separator: str | None = setting(
         None, description="What separates the graph's columns: a character, `tab` or `space`. Default: detected."
     )
 
@@ -81,54 +80,46 @@ class GraphOptions(TableOptions, _ArcOptions):
 
 
 class ReadingOptions(GraphOptions):
-    advertisers: Source = Field(
+    advertisers: Source = setting(
         None,
         description="Table `advertiser, budget, cpe`, with `topic_<topic>` columns, `max_seeds`, `nights_left`, "
         "`rival_group`, `shown_to`, `pays_for` and `ends` if needed.",
     )
-    spreads: Source = Field(
+    spreads: Source = setting(
         "sampled",
         description="Where a user's spread alone comes from: `sampled`, `out-degree`, "
         "or a table `user, spread` with an optional `advertiser`.",
     )
-    costs: Source = Field(
+    costs: Source = setting(
         None,
         description="Agreed prices instead of a model: `user, incentive` with an optional `advertiser`. "
         "Unlisted users cannot be seeds.",
     )
-    exclude: Source = Field(None, description="Users who are never seeds: `user` with an optional `advertiser`.")
-    committed: Source = Field(None, description="An earlier allocation whose seeds and incentives stand.")
-    delivered: Source = Field(
+    exclude: Source = setting(None, description="Users who are never seeds: `user` with an optional `advertiser`.")
+    committed: Source = setting(None, description="An earlier allocation whose seeds and incentives stand.")
+    delivered: Source = setting(
         None,
         description="What has happened so far: a row `advertiser, user` for each engagement, with `incentive` filled "
         "for paid seeds and an optional `time` or `night`.",
     )
-    now: str | None = Field(None, description="When `--delivered` was cut. Default: its latest time.")
-    declined: Source = Field(
+    now: Moment = setting(None, description="When `--delivered` was cut. Default: its latest time.")
+    declined: Source = setting(
         None, description="Offers that were refused, expired or never posted: `advertiser, user`. None is made again."
     )
-    acceptance: Source = Field(
+    acceptance: Source = setting(
         None,
         description="The chance that an offer is taken up: a number from 0 to 1, or a table `user, acceptance` with "
         "an optional `advertiser`. Default: estimated from the paid seeds and `--declined`, else 1.",
     )
-    audiences: Source = Field(
+    audiences: Source = setting(
         None, description="Table `audience, user`, for the sheet's columns `shown_to` and `pays_for`."
     )
-    topic_weights: Source = Field(
+    topic_weights: Source = setting(
         None, description="Mixtures in a file of their own: one line of weights an advertiser, without a header."
     )
-    decimal: Literal["point", "comma"] | None = Field(
+    decimal: Literal["point", "comma"] | None = setting(
         None, description="The decimal mark, for amounts such as 1.500 that can be read two ways. Default: detected."
     )
-
-    @field_validator("now", mode="before")
-    @classmethod
-    def _as_written(cls, now: Any) -> Any:
-        """The tables' reader of times reads this too."""
-        if isinstance(now, date):
-            return now.isoformat()
-        return str(now) if isinstance(now, Real) and not isinstance(now, bool) else now
 
     @field_validator("acceptance")
     @classmethod

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from revmax_spark.errors import InputError, suggestion
+from revmax_spark.errors import InputError, flag, option, suggestion  # noqa: F401
 from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, EvaluateOptions, QuoteOptions, SampleOptions
 from revmax_spark.settings.base import IsPath, Options
 from revmax_spark.settings.comparison import CompareOptions
@@ -41,22 +41,17 @@ COMMANDS: dict[str, type[Options]] = {
 _KEYWORDS = {"spreads": ("sampled", "out-degree")}
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def load(kind: type[O], given: Mapping[str, Any], config: str | os.PathLike[str] | None = None) -> O:
     """`given` wins over the file. The file may also hold options of other commands, which are passed over."""
     values: dict[str, Any] = {}
     origins: dict[str, str] = {}
     problems = [unknown_option(name, kind.model_fields) for name in given if name not in kind.model_fields]
     entries = [] if config is None else _file_entries(kind, Location.of(config), problems)
-    entries += [(name, value, flag(name)) for name, value in given.items() if name in kind.model_fields]
+    entries += [(name, value, option(name)) for name, value in given.items() if name in kind.model_fields]
     for name, value, origin in entries:
-        if name == "columns" and isinstance(value, dict):
-            value = ",".join(f"{ours}={theirs}" for ours, theirs in value.items())
-        both_tables = isinstance(value, dict) and isinstance(values.get(name), dict)
-        values[name], origins[name] = values[name] | value if both_tables else value, origin
+        adds_properties = name == "spark_conf" and isinstance(value, dict) and isinstance(values.get(name), dict)
+        values[name] = values[name] | value if adds_properties else value
+        origins[name] = origin
     try:
         options = kind(**values)
     except ValidationError as error:
@@ -160,11 +155,11 @@ def _explain(error: ValidationError, origins: Mapping[str, str]) -> list[str]:
         name = str(fault["loc"][0]) if fault["loc"] else ""
         reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
         if fault["type"] == "missing":
-            problems[name] = f"{flag(name)} is required."
+            problems[name] = f"{option(name)} is required."
         elif not name:
             problems[reason] = reason
         else:
             choices = fault.get("ctx", {}).get("expected", "").split("'")[1::2]
             hint = suggestion(str(fault["input"]), choices)
-            problems.setdefault(name, f"{origins.get(name, flag(name))} is {fault['input']!r}, but {reason}.{hint}")
+            problems.setdefault(name, f"{origins.get(name, option(name))} is {fault['input']!r}, but {reason}.{hint}")
     return list(problems.values())

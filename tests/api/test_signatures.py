@@ -1,6 +1,7 @@
 """What `help()`, an editor and a type checker see."""
 
 import inspect
+import re
 import subprocess
 import sys
 import typing
@@ -27,6 +28,24 @@ def test_every_option_is_a_typed_and_documented_keyword_with_its_own_default(nam
         shown = parameters[option].default
         expected = None if field.is_required() or field.default == {} else field.default
         assert (list(shown) if isinstance(shown, tuple) else shown) == expected
+
+
+@pytest.mark.slow
+def test_a_type_checker_knows_the_keywords(tmp_path):
+    from mypy import api
+
+    program = """
+import datetime, pathlib, revmax_spark
+day, here = datetime.timedelta(days=1), pathlib.Path()
+revmax_spark.allocate(None, "graph.csv", [("tea", 3, 1)], out=here, delay=day, columns={"src": "A"}).to_pandas()
+revmax_spark.allocate(spark=None, config=here, max_seeds=5, now=datetime.date.today())
+revmax_spark.allocate(None, max_seeds="many")
+revmax_spark.allocate(None, max_seed=5)
+revmax_spark.generate("example").to_pandas()
+"""
+    (tmp_path / "program.py").write_text(program)
+    report, _, _ = api.run([str(tmp_path / "program.py"), "--follow-imports=silent"])
+    assert re.findall(r"program.py:(\d+): error", report) == ["6", "7", "8"], report
 
 
 def test_every_error_is_exported():

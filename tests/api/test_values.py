@@ -11,13 +11,12 @@ import pyarrow as pa
 import pytest
 
 import revmax_spark
-from revmax_spark import InputError
+from revmax_spark import InputError, errors
 from revmax_spark.api.calls import options_of
 from revmax_spark.api.tables import as_table
 from revmax_spark.cli import main
 from revmax_spark.settings.allocation import AllocateOptions
 from revmax_spark.settings.comparison import CompareOptions
-from revmax_spark.settings.keywords import with_keywords
 from revmax_spark.settings.learning import LearnOptions
 
 ARCS = [("ann", "bob"), ("ann", "cy"), ("bob", "dee")]
@@ -144,21 +143,23 @@ def test_an_error_names_the_keyword(arguments, words):
 
 
 @pytest.mark.parametrize(
-    ("message", "reworded"),
+    ("name", "value", "as_flag", "as_keyword"),
     [
-        (
-            "The driver's short: lower --max-sets, the users' cap.",
-            "The driver's short: lower `max_sets`, the users' cap.",
-        ),
-        ("Pass --header or --no-header.", "Pass `header=True` or `header=False`."),
-        ("With --decimal comma (see --decimal)", 'With `decimal="comma"` (see `decimal`)'),
-        (
-            "--probability weighted-cascade, or --probability 1.",
-            '`probability="weighted-cascade"`, or `probability=1`.',
-        ),
-        ("""Users 'a --out', "b's --out", 'c's --out' and 'ds' --out' in /e/--out or --out.csv""", None),
-        ("Use --archives, `revmax prune --out x` or spark-submit --master yarn.", None),
+        ("max_sets", None, "--max-sets", "`max_sets`"),
+        ("header", True, "--header", "`header=True`"),
+        ("header", False, "--no-header", "`header=False`"),
+        ("decimal", "comma", "--decimal comma", '`decimal="comma"`'),
+        ("probability", 1, "--probability 1", "`probability=1`"),
+        ("columns", {"src": "An author"}, "--columns 'src=An author'", '`columns={"src": "An author"}`'),
+        ("harmless", ["graph.a", "graph.b"], "--harmless graph.a,graph.b", '`harmless=["graph.a", "graph.b"]`'),
     ],
 )
-def test_only_our_own_flags_are_reworded(message, reworded):
-    assert with_keywords(message) == (reworded or message)
+def test_an_option_is_named_as_its_caller_would_type_it(name, value, as_flag, as_keyword):
+    with errors.called_from_python():
+        assert errors.option(name, value) == as_keyword
+    assert errors.option(name, value) == as_flag
+
+
+def test_no_error_shows_a_password():
+    refusal = InputError("s3://key:secret@bucket/graph.csv is empty.")
+    assert str(refusal) == refusal.problems[0] == "s3://bucket/graph.csv is empty."
