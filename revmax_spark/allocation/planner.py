@@ -9,8 +9,8 @@ from revmax_spark.allocation.bounds.alone import Bound, bounds_alone
 from revmax_spark.allocation.bounds.joint import joint_bound
 from revmax_spark.allocation.certificates.interface import Certificate, Lists
 from revmax_spark.allocation.certificates.trimming import certify
+from revmax_spark.allocation.early_nights import tonights_part
 from revmax_spark.allocation.measurement import Measurement
-from revmax_spark.allocation.nights.pacing import tonights_part
 from revmax_spark.allocation.nights.risk import with_risks
 from revmax_spark.allocation.paper.schedule import PaperSchedule
 from revmax_spark.allocation.search.rounds import Draft, Round, search_in_rounds
