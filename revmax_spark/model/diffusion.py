@@ -14,7 +14,7 @@ from revmax_spark.model.arrays import Array, no_users
 
 @dataclass(frozen=True)
 class Pending:
-    """Users whom a try that is still open will reach, each independently with a chance."""
+    """The users who will engage without any new seed, each independently and with a chance."""
 
     users: Array = field(default_factory=no_users)
     chances: Array = field(default_factory=lambda: np.zeros(0))
@@ -23,30 +23,39 @@ class Pending:
         return len(self.users)
 
     def joined(self, other: "Pending") -> "Pending":
-        """Those whom either will reach."""
+        """Return the users whom either of the two will reach."""
         users = np.union1d(self.users, other.users)
         missed = np.ones(len(users))
-        for each in (self, other):
-            missed[np.searchsorted(users, each.users)] *= 1 - each.chances
+        for part in (self, other):
+            missed[np.searchsorted(users, part.users)] *= 1 - part.chances
         return Pending(users, 1 - missed)
 
 
 @dataclass(frozen=True)
 class Diffusion:
-    """A mixture under tonight's conditions. Ads with equal diffusions share their samples.
+    """A mixture of topics under tonight's conditions. Ads with equal diffusions share their samples.
 
-    Sets of users are held as bytes, so that a diffusion can be compared and hashed. `Diffusion.of` packs them.
+    Arrays by user are held as bytes, so that a diffusion can be compared and hashed. `Diffusion.of` packs them.
     """
 
     mixture: Mixture = NO_TOPICS
     strength: float = 1.0
+    """A factor on the probability of every try."""
     seed_strength: float = 1.0
+    """A further factor on the tries of a paid seed."""
     gone_bits: bytes = field(default=b"", repr=False)
-    """Those who neither engage nor try: they have engaged with the ad or a rival, or are never shown it."""
+    """The users who neither engage nor try: they have engaged with the ad or a rival, or are never shown it."""
     unbilled_bits: bytes = field(default=b"", repr=False)
-    """Those who engage and try for nothing."""
+    """The users who engage and try, but whose engagements are not billed."""
     pending_rows: bytes = field(default=b"", repr=False)
-    """What is pending for the ad and its rivals. A new seed gets no credit for whom that would reach."""
+    """What is pending for the ad and its rivals. A new seed gets no credit for the users whom that would reach."""
+    factor_rows: bytes = field(default=b"", repr=False)
+    """Each user's track record, as a factor on the probability of their own tries. `factor_rows_of` packs it."""
+    strangers: float = 0.0
+    """The chance that an engagement also reaches one user picked at random, as through a recommender.
+
+    Simulations follow these jumps. RR sets do not, so they can rank seeds under them but cannot certify.
+    """
 
     @classmethod
     def of(
@@ -58,7 +67,7 @@ class Diffusion:
         unbilled: Array | None = None,
         pending: Pending | None = None,
     ) -> "Diffusion":
-        """`gone` and `unbilled` have a flag for each user."""
+        """Pack a diffusion. `gone` and `unbilled` have a flag for each user."""
         rows = np.rec.fromarrays([pending.users, pending.chances], _PENDING).tobytes() if pending else b""
         return cls(tuple(mixture), float(strength), float(seed_strength), _packed(gone), _packed(unbilled), rows)
 
@@ -69,8 +78,12 @@ class Diffusion:
         return ~_unpacked(self.unbilled_bits, users)
 
     def roots(self, users: int) -> Array:
-        """Flags for the users who can still bring a billed engagement. Only they are roots of RR sets."""
+        """Flag the users who can still bring a billed engagement. Only they are roots of RR sets."""
         return self.billed(users) & ~self.gone(users)
+
+    def factors(self) -> Array:
+        """Return each user's factor on their own tries, as float32. The array is empty if every factor is 1."""
+        return np.frombuffer(self.factor_rows, _FACTOR).astype(np.float32)
 
     @property
     def pending(self) -> Pending:
@@ -84,7 +97,7 @@ class Diffusion:
     @property
     def arcs_as_modelled(self) -> bool:
         """Whether its RR sets differ from those of the plain mixture in nothing but their roots."""
-        return replace(self, unbilled_bits=b"") == Diffusion(self.mixture)
+        return replace(self, unbilled_bits=b"", strangers=0.0) == Diffusion(self.mixture)
 
     @property
     def parts(self) -> Mapping[str, bytes]:
@@ -93,22 +106,23 @@ class Diffusion:
 
     @cached_property
     def key(self) -> Any:
-        """A JSON value that tells it from every other. It names random streams and stored samples."""
+        """A JSON value that tells this diffusion from every other. It names random streams and stored samples."""
         if self == Diffusion(self.mixture):
             return self.mixture
         hashes = {name: xxhash.xxh3_64_hexdigest(part) for name, part in self.parts.items()}
-        return [self.mixture, self.strength, self.seed_strength, hashes]
+        key = [self.mixture, self.strength, self.seed_strength, hashes]
+        return [*key, self.strangers] if self.strangers else key
 
     def weights(self, pull: float = 1.0) -> Array:
-        """What `arc_probability` takes, for tries that are `pull` times as likely as an ordinary user's."""
+        """Return the weights for `arc_probability`, for tries that are `pull` times as likely as an unpaid user's."""
         return (np.array(self.mixture) * (self.strength * pull)).astype(np.float32)
 
 
 def arc_probability(by_topic: Array, by_rule: Array, weights: Array, follower: int, arc: int) -> Any:
-    """p(u, v) = strength * sum over topics z of mixture[z] * p_z(u, v). A value above 1 means certainty.
+    """Return p(u, v) = strength * the sum over topics z of mixture[z] * p_z(u, v). A value above 1 means certainty.
 
     A graph has either a row of `by_topic` for each arc, or an entry of `by_rule` for each follower.
-    Kernels compile this.
+    Kernels compile this function, and multiply its result by the factor of u.
     """
     if len(by_rule):
         return by_rule[follower] * weights[0]
@@ -119,6 +133,12 @@ def arc_probability(by_topic: Array, by_rule: Array, weights: Array, follower: i
 
 
 _PENDING = np.dtype([("user", "<i4"), ("chance", "<f4")])
+_FACTOR = np.dtype("<f2")  # Three digits are more than any track record can show.
+
+
+def factor_rows_of(factors: Array) -> bytes:
+    """Pack a factor for each user, once for all the diffusions that share them."""
+    return factors.astype(_FACTOR).tobytes() if (factors != 1).any() else b""
 
 
 def _packed(flags: Array | None) -> bytes:

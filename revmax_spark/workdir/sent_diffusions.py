@@ -22,7 +22,7 @@ class SentDiffusion:
             part: write_file(scratch, digest(diffusion.key, part) + KEPT_SUFFIX, data)
             for part, data in diffusion.parts.items()
         }
-        bare = Diffusion(diffusion.mixture, diffusion.strength, diffusion.seed_strength)
+        bare = Diffusion(diffusion.mixture, diffusion.strength, diffusion.seed_strength, strangers=diffusion.strangers)
         return cls(diffusion.key, bare, scratch, parts)
 
     @property
