@@ -3,7 +3,7 @@
 import base64
 import html
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import pyarrow as pa
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
     from revmax_spark.runs.published import Run
 
+    Frame: TypeAlias = sql.DataFrame | pd.DataFrame
+
 
 class _Result:
     def __init__(self, spark: "sql.SparkSession | None") -> None:
@@ -28,8 +30,12 @@ class _Result:
     @property
     def _spark(self) -> "sql.SparkSession":
         if self._given_session is None:
-            raise InputError("A Spark DataFrame needs a session, and this result was made with spark=None.")
+            raise InputError("This needs a Spark session, and the result was made without one. Pass a session.")
         return self._given_session
+
+    def _frame(self, table: pa.Table) -> "Frame":
+        """Return the table as a Spark DataFrame if the caller gave a session, and otherwise as a pandas one."""
+        return table.to_pandas() if self._given_session is None else to_spark(self._given_session, table)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
@@ -53,22 +59,22 @@ class Allocation(_Result):
         self._fees = run.fees
 
     @property
-    def allocation(self) -> "sql.DataFrame":
-        """A Spark DataFrame with one row a seed: advertiser, rank, user, incentive, engagements."""
-        return to_spark(self._spark, self._table)
+    def allocation(self) -> "Frame":
+        """A DataFrame with one row a seed: advertiser, rank, user, incentive, engagements."""
+        return self._frame(self._table)
 
     @property
-    def advertisers(self) -> "sql.DataFrame":
-        """A Spark DataFrame with one row an advertiser, as in the summary."""
-        return to_spark(self._spark, records_table(self.summary["advertisers"]))
+    def advertisers(self) -> "Frame":
+        """A DataFrame with one row an advertiser, as in the summary."""
+        return self._frame(records_table(self.summary["advertisers"]))
 
     @property
-    def fees(self) -> "sql.DataFrame":
-        """A Spark DataFrame with one row a seed: advertiser, user, incentive, spread, spread_error."""
-        return to_spark(self._spark, self._fees)
+    def fees(self) -> "Frame":
+        """A DataFrame with one row a seed: advertiser, user, incentive, spread, spread_error."""
+        return self._frame(self._fees)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """`allocation`, without Spark."""
+        """`allocation` as a pandas DataFrame."""
         return self._table.to_pandas()
 
     def samples(self) -> "sql.DataFrame":
@@ -106,12 +112,12 @@ class Evaluation(_Result):
         self.summary = summary
 
     @property
-    def advertisers(self) -> "sql.DataFrame":
-        """A Spark DataFrame with one row an advertiser, as in the summary."""
-        return to_spark(self._spark, records_table(self.summary["advertisers"]))
+    def advertisers(self) -> "Frame":
+        """A DataFrame with one row an advertiser, as in the summary."""
+        return self._frame(records_table(self.summary["advertisers"]))
 
     def to_pandas(self) -> "pd.DataFrame":
-        """`advertisers`, without Spark."""
+        """`advertisers` as a pandas DataFrame."""
         return records_table(self.summary["advertisers"]).to_pandas()
 
     def __repr__(self) -> str:
@@ -133,12 +139,12 @@ class Quote(_Result):
         self.summary, self.path, self._table = summary, out.address if out else None, table
 
     @property
-    def quotes(self) -> "sql.DataFrame":
-        """A Spark DataFrame with one row a prospect and budget, as in quotes.csv."""
-        return to_spark(self._spark, self._table)
+    def quotes(self) -> "Frame":
+        """A DataFrame with one row a prospect and budget, as in quotes.csv."""
+        return self._frame(self._table)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """`quotes`, without Spark."""
+        """`quotes` as a pandas DataFrame."""
         return self._table.to_pandas()
 
     def __repr__(self) -> str:
@@ -162,12 +168,12 @@ class Comparison(_Result):
         self.plots, self.path, self._table = plots, out.address if out else None, table
 
     @property
-    def results(self) -> "sql.DataFrame":
-        """A Spark DataFrame with one row a point, as in comparison.csv."""
-        return to_spark(self._spark, self._table)
+    def results(self) -> "Frame":
+        """A DataFrame with one row a point, as in comparison.csv."""
+        return self._frame(self._table)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """`results`, without Spark."""
+        """`results` as a pandas DataFrame."""
         return self._table.to_pandas()
 
     def __repr__(self) -> str:
@@ -196,13 +202,15 @@ class Learning(_Result):
         self.summary, self.path, self._table = summary, out.address if out else None, table
 
     @property
-    def graph(self) -> "sql.DataFrame":
-        """A Spark DataFrame with one row an arc: src, dst, and `p_<topic>` for each topic."""
+    def graph(self) -> "Frame":
+        """A DataFrame with one row an arc: src, dst, and `p_<topic>` for each topic."""
+        if self._given_session is None:
+            return self.to_pandas()
         plain = self._table.rename_columns([f"c{at}" for at in range(self._table.num_columns)])
         return to_spark(self._spark, plain).toDF(*self._table.column_names).withMetadata("src", self._metadata)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """`graph`, without Spark."""
+        """`graph` as a pandas DataFrame."""
         frame = self._table.to_pandas()
         frame.attrs.update(self._metadata)
         return frame
@@ -238,12 +246,12 @@ class Backtest(_Result):
         self.summary, self.path, self._table, self._page = summary, out.address if out else None, table, page
 
     @property
-    def forecasts(self) -> "sql.DataFrame":
-        """A Spark DataFrame with one row an item and split: item, split, observed, expected, p5, p50, p95."""
-        return to_spark(self._spark, self._table)
+    def forecasts(self) -> "Frame":
+        """A DataFrame with one row an item and split: item, split, observed, expected, p5, p50, p95."""
+        return self._frame(self._table)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """`forecasts`, without Spark."""
+        """`forecasts` as a pandas DataFrame."""
         return self._table.to_pandas()
 
     def __repr__(self) -> str:
@@ -276,17 +284,17 @@ class Settlement(_Result):
         self.summary, self.path, self._tables = summary, out.address if out else None, tables
 
     @property
-    def invoices(self) -> "sql.DataFrame":
-        """A Spark DataFrame with one row an advertiser, as in invoices.parquet."""
-        return to_spark(self._spark, self._tables["invoices"])
+    def invoices(self) -> "Frame":
+        """A DataFrame with one row an advertiser, as in invoices.parquet."""
+        return self._frame(self._tables["invoices"])
 
     @property
-    def payouts(self) -> "sql.DataFrame":
-        """A Spark DataFrame with one row a paid seed: user, advertiser, amount."""
-        return to_spark(self._spark, self._tables["payouts"])
+    def payouts(self) -> "Frame":
+        """A DataFrame with one row a paid seed: user, advertiser, amount."""
+        return self._frame(self._tables["payouts"])
 
     def to_pandas(self, table: Literal["invoices", "payouts", "set_apart"] = "invoices") -> "pd.DataFrame":
-        """`invoices`, or the table `"payouts"` or `"set_apart"`, without Spark."""
+        """`invoices`, or the table `"payouts"` or `"set_apart"` as a pandas DataFrame."""
         if table not in self._tables:
             raise InputError(f"A settlement has the tables {', '.join(self._tables)}, and not {table!r}.")
         return self._tables[table].to_pandas()
