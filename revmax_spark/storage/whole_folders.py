@@ -1,0 +1,114 @@
+"""Replacing a set of files that belong together, such as a settlement, so that a kill never leaves a mixture.
+
+On a Linux disk the new files are written beside their folder, and the two folders are exchanged in one step. Elsewhere,
+or if the folder also holds somebody else's files, they are written to a hidden folder inside it and then copied out.
+One of the files, the marker, is removed before that and copied last, so a folder that has its marker is whole. If the
+copying is cut short, `finish_replacing` completes it.
+"""
+
+import contextlib
+import ctypes
+import os
+import re
+import shutil
+import sys
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from pathlib import Path
+
+import pyarrow.fs as pafs
+
+from revmax_spark.storage.location import Location
+from revmax_spark.storage.whole_files import PARTIAL_FILE, PARTIAL_SUFFIX
+
+_INCOMING = ".revmax-incoming"
+_AT_FDCWD = -100
+_RENAME_EXCHANGE = 2
+"""The values of these two constants of Linux's `renameat2`, which Python's `os` does not wrap."""
+
+
+def replace_folder(
+    out: Location, files: Mapping[str, bytes], marker: str, ours: re.Pattern[str], caches: Collection[str] = ()
+) -> None:
+    """Put `files` in `out`, in place of every file whose relative path matches `ours`. Other files stay.
+
+    `caches` names subfolders that should stay, but whose loss in a kill would do no harm.
+    """
+    finish_replacing(out, marker, ours)
+    may_exchange = out.is_local and all(ours.fullmatch(name) for name in _files_in(out, caches))
+    if may_exchange and _exchange_for(Path(out.path).resolve(), files, caches):
+        return
+    try:
+        for name in sorted(files, key=lambda name: name == marker):
+            (out / _INCOMING / name).write(files[name], durable=True)
+    finally:
+        finish_replacing(out, marker, ours)
+
+
+def finish_replacing(out: Location, marker: str, ours: re.Pattern[str]) -> None:
+    """Complete a replacement whose files were all written, or discard one whose files were not."""
+    incoming = out / _INCOMING
+    if not incoming.is_folder():
+        return
+    if (incoming / marker).exists():
+        (out / marker).delete()
+        staged = sorted(filter(ours.fullmatch, _files_in(incoming)), key=lambda name: name == marker)
+        for name in _files_beside(out, staged):
+            if ours.fullmatch(name) or PARTIAL_FILE.fullmatch(name.rpartition("/")[2]):
+                (out / name).delete()
+        for name in staged:
+            (out / name).write((incoming / name).read() or b"", durable=True)
+        (incoming / marker).delete()
+    with contextlib.suppress(OSError):  # Without its marker, whatever is left here is never read.
+        incoming.filesystem.delete_dir(incoming.path)
+
+
+def _files_in(folder: Location, skipped: Collection[str] = ()) -> Iterator[str]:
+    """Yield the relative path of each file under a folder. It is lazy, since the folder may be somebody's home."""
+    for entry in folder.entries():
+        name = entry.base_name
+        if name in skipped:
+            continue
+        if entry.type == pafs.FileType.Directory and not (folder.is_local and os.path.islink(entry.path)):
+            yield from (f"{name}/{inner}" for inner in _files_in(folder / name))
+        else:
+            yield name
+
+
+def _files_beside(out: Location, names: Iterable[str]) -> Iterator[str]:
+    """Yield the relative path of each file that lies in the same folder as one of these."""
+    for prefix in {name[: name.rfind("/") + 1] for name in names}:
+        folder = out / prefix.rstrip("/") if prefix else out
+        yield from (prefix + entry.base_name for entry in folder.entries() if entry.is_file)
+
+
+def _exchange_for(folder: Path, files: Mapping[str, bytes], caches: Collection[str]) -> bool:
+    """Exchange the folder for a new one that holds `files`. Return False, with nothing changed, where that fails."""
+    if sys.platform != "linux" or Path.cwd().is_relative_to(folder):
+        return False
+    import fcntl  # Windows has no such module.
+
+    staged = folder.with_name(f".{folder.name}{PARTIAL_SUFFIX}")
+    with contextlib.ExitStack() as cleanup:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            parent = os.open(folder.parent, os.O_RDONLY)
+            cleanup.callback(os.close, parent)
+            fcntl.flock(parent, fcntl.LOCK_EX)  # Writers take turns, so anything staged already is a dead writer's.
+            shutil.rmtree(staged, ignore_errors=True)
+            staged.mkdir()
+            cleanup.callback(shutil.rmtree, staged, ignore_errors=True)
+            os.chown(staged, folder.stat().st_uid, folder.stat().st_gid)
+            shutil.copystat(folder, staged)
+            for name, data in files.items():
+                (Location(str(staged)) / name).write(data, durable=True)
+            paths = _AT_FDCWD, bytes(staged), _AT_FDCWD, bytes(folder)
+            if ctypes.CDLL(None).renameat2(*paths, _RENAME_EXCHANGE) != 0:
+                return False
+        except (OSError, AttributeError):  # The parent is not ours to write in, or the C library is too old.
+            return False
+        for name in caches:
+            with contextlib.suppress(OSError):
+                (staged / name).rename(folder / name)
+        with contextlib.suppress(OSError):
+            os.fsync(parent)
+        return True
