@@ -4,6 +4,7 @@ import csv
 import hashlib
 import io
 import re
+import unicodedata
 
 import pyarrow as pa
 import pyarrow.csv as pacsv
@@ -39,6 +40,7 @@ def parquet_bytes(table: pa.Table) -> bytes:
 
 
 def page_name(advertiser: str) -> str:
-    """Safe on any file system, and its own even where names differ only by case or punctuation."""
-    readable = re.sub(r"\W+", "-", advertiser).strip("-")[:40] or "advertiser"
+    """Return a file name in ASCII, which works in any locale. A hash tells apart names that would be spelled alike."""
+    unaccented = unicodedata.normalize("NFKD", advertiser).encode("ascii", "ignore").decode()
+    readable = re.sub(r"\W+", "-", unaccented).strip("-")[:40] or "advertiser"
     return f"{readable}-{hashlib.sha256(advertiser.encode()).hexdigest()[:12]}.html"
