@@ -4,14 +4,16 @@ import functools
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from datetime import timedelta
+from numbers import Real
 from typing import Any, ParamSpec, Protocol, TypeVar, cast
 
 from pydantic.fields import FieldInfo
 
-from revmax_spark.api.tables import Path, Table, as_table
+from revmax_spark.api.tables import Path, Table, as_table, with_labels_as_text
 from revmax_spark.errors import InputError, called_from_python
+from revmax_spark.inputs.graph.objects import Network
 from revmax_spark.settings.base import Accepts, IsTable, Options, kinds_of
 from revmax_spark.settings.loader import as_properties, load, unknown_option
 
@@ -104,10 +106,16 @@ def options_of(kind: type[Kind], passed: Mapping[str, Any]) -> Kind:
     nones = {name for name, value in passed.items() if value is None}
     turned_off = _DESTINATIONS if "out" in nones else nones & _DESTINATIONS
     given: dict[str, Any] = {name: None for name in turned_off if name in kind.model_fields}
-    for name, field in kind.model_fields.items():
-        if (value := passed.get(name)) is not None:
-            is_table = IsTable in field.metadata
-            given[name] = as_table(name, value, passed.get("columns")) if is_table else _plain(name, field, value)
+    labels: set[Hashable] = set()
+    for name, field in sorted(kind.model_fields.items(), key=lambda entry: entry[0] != "graph"):
+        if (value := passed.get(name)) is None:
+            continue
+        if IsTable in field.metadata:
+            given[name] = as_table(name, with_labels_as_text(value, labels) if labels else value, passed.get("columns"))
+        else:
+            given[name] = _plain(name, field, value)
+        if isinstance(given[name], Network):
+            labels = {label for label in given[name].labels if not isinstance(label, str | Real)}
     return load(kind, given, passed.get("config"))
 
 

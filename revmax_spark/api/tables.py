@@ -1,10 +1,12 @@
 """Lists, dicts and results, where a table is expected."""
 
+import contextlib
 import os
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from typing import Any, Protocol, TypeAlias
 
 from revmax_spark.errors import InputError, option
+from revmax_spark.inputs.graph.objects import network_of, text_of
 from revmax_spark.results import Allocation, Learning
 
 
@@ -24,6 +26,7 @@ _CELLS = {
     "spreads": ("user", "spread"),
     "costs": ("user", "incentive"),
     "exclude": ("user",),
+    "seeds": ("user",),
     "committed": ("advertiser", "user", "incentive"),
     "allocation": ("advertiser", "user", "incentive"),
     "delivered": ("advertiser", "user", "incentive", "night"),
@@ -37,9 +40,11 @@ _AMOUNT_BY_USER = ("spreads", "costs", "acceptance")
 
 
 def as_table(name: str, value: Any, renames: Any = None) -> Any:
-    """A path or a frame stands as it is, and so does what the readers should refuse."""
+    """Turn the value of an option into a table. A path, a frame and what the readers should refuse stay as they are."""
     if name == "prospects":
         return as_table("advertisers", value, renames)
+    if name == "graph" and (network := network_of(value)):
+        return network
     if isinstance(value, Allocation | Learning):
         return value._table
     if isinstance(value, str | bytes) or any(hasattr(type(value), mark) for mark in ("columns", "mapInArrow")):
@@ -57,6 +62,18 @@ def as_table(name: str, value: Any, renames: Any = None) -> Any:
     return _of_rows(name, _listed(value))
 
 
+def with_labels_as_text(value: Any, labels: Set[Hashable]) -> Any:
+    """Write these labels as text wherever they stand in lists and dicts, since a tuple would be read as a row."""
+    if isinstance(value, Mapping) and not isinstance(value, Set):
+        return {with_labels_as_text(key, labels): with_labels_as_text(item, labels) for key, item in value.items()}
+    with contextlib.suppress(TypeError):  # A row that holds a list cannot be looked up, and is no label.
+        if value in labels:
+            return text_of(value)
+    if type(value) is tuple or isinstance(value, list | Set):
+        return [with_labels_as_text(item, labels) for item in _listed(value)]
+    return value
+
+
 def _is_collection(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes)
 
@@ -68,7 +85,7 @@ def _listed(values: Any) -> list[Any]:
 
 
 def _frame(data: Any, columns: Sequence[str] | None = None) -> Any:
-    """As objects, since pandas would round large ids to floats beside a None."""
+    """Make a frame of objects, since pandas would round large ids to floats beside a None."""
     import pandas as pd
 
     return pd.DataFrame(data, columns=columns, dtype=object)
@@ -95,7 +112,7 @@ def _of_mapping(name: str, mapping: Mapping[Any, Any], renames: Any) -> Any:
 
 
 def _by_name(row: Any) -> Mapping[str, Any] | None:
-    """The cells of a dict, a Spark Row or a named tuple."""
+    """Return the cells of a dict, a Spark Row or a named tuple."""
     if hasattr(row, "asDict") or hasattr(row, "_asdict"):
         return dict(row.asDict() if hasattr(row, "asDict") else row._asdict())
     return row if isinstance(row, Mapping) else None

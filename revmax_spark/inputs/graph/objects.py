@@ -1,0 +1,141 @@
+"""Reading a NetworkX graph, an igraph graph or a SciPy sparse matrix. None of those libraries is imported here."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from revmax_spark.errors import InputError, option
+from revmax_spark.model.arrays import Array
+from revmax_spark.model.graph import Graph
+from revmax_spark.settings.inputs import GraphOptions
+
+
+@dataclass(frozen=True)
+class Network:
+    """A graph object, in the same form whichever library made it."""
+
+    kind: str
+    labels: Sequence[Hashable]
+    """The caller's name for each node, isolated ones included."""
+    edges: Array
+    """A row for each edge, with the positions in `labels` of the node that influences and the node that follows."""
+    attributes: dict[str, Any]
+    """The edges' attributes, which are read as the columns of a table would be."""
+    directed: bool
+
+    def ids(self) -> list[int] | list[str]:
+        """Return each node's id: its label as an integer if every label reads as one, and otherwise as text."""
+        texts = [text_of(label) for label in self.labels]
+        if len(set(texts)) < len(texts):
+            raise InputError(f"Two nodes of {option('graph')} have labels that read the same. Relabel one of them.")
+        if all(_is_plain_integer(text) for text in texts):
+            return [int(text) for text in texts]
+        return texts
+
+
+def text_of(label: Hashable) -> str:
+    """Write a label as text. Equal labels give equal text, whether their numbers are Python's or NumPy's."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(text_of, label))})"
+    return str(label)
+
+
+def _is_plain_integer(text: str) -> bool:
+    return text.removeprefix("-").isdecimal() and len(text) < 19 and str(int(text)) == text
+
+
+def network_of(source: Any) -> Network | None:
+    """Return the graph object as a `Network`, or None if the source is anything else."""
+    libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
+    if "networkx" in libraries and hasattr(source, "is_directed"):
+        return _from_networkx(source)
+    if "igraph" in libraries and hasattr(source, "is_directed"):
+        return _from_igraph(source)
+    if "scipy" in libraries and hasattr(source, "tocoo"):
+        return _from_matrix(source)
+    return None
+
+
+def _refuse_parallel_edges(remedy: str) -> None:
+    raise InputError(
+        f"{option('graph')} has several edges between the same two nodes, which could mean one try or several. "
+        f"Merge them first, for example with {remedy}."
+    )
+
+
+def _from_networkx(graph: Any) -> Network:
+    position = {label: number for number, label in enumerate(graph)}
+    listed = list(graph.edges(data=True))
+    if graph.is_multigraph() and any(graph.number_of_edges(src, dst) > 1 for src, dst, _ in listed if src != dst):
+        _refuse_parallel_edges(f"networkx.{'DiGraph' if graph.is_directed() else 'Graph'}(graph)")
+    edges = np.array([(position[src], position[dst]) for src, dst, _ in listed], np.int64).reshape(-1, 2)
+    names = dict.fromkeys(name for _, _, data in listed for name in data)
+    attributes = {str(name): [data.get(name) for _, _, data in listed] for name in names}
+    return Network("a NetworkX graph", list(position), edges, attributes, graph.is_directed())
+
+
+def _from_igraph(graph: Any) -> Network:
+    if graph.has_multiple():
+        _refuse_parallel_edges("graph.simplify()")
+    naming = [name for name in ("name", "_nx_name") if name in graph.vs.attributes()]  # from_networkx sets the second.
+    labels = graph.vs[naming[0]] if naming else range(graph.vcount())
+    edges = np.array(graph.get_edgelist(), np.int64).reshape(-1, 2)
+    attributes = {name: graph.es[name] for name in graph.es.attributes()}
+    return Network("an igraph graph", labels, edges, attributes, graph.is_directed())
+
+
+def _from_matrix(matrix: Any) -> Network:
+    """Row i influences column j. A matrix of ones says only who follows whom, and any other holds probabilities."""
+    if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{option('graph')} is a matrix of shape {matrix.shape}, but a graph's matrix is square.")
+    entries = matrix.tocsr(copy=True)  # This also adds up repeated entries, as SciPy defines them.
+    entries.sum_duplicates()
+    entries.eliminate_zeros()
+    entries = entries.tocoo()
+    attributes = {} if (entries.data == 1).all() else {"p": entries.data}
+    edges = np.column_stack([entries.row, entries.col])
+    return Network("a SciPy matrix", range(matrix.shape[0]), edges, attributes, directed=True)
+
+
+def _column(values: Any) -> pa.Array:
+    """Keep numbers as numbers. Anything else becomes text, since an attribute may hold any object."""
+    if isinstance(values, np.ndarray):
+        return pa.array(values)
+    if all(isinstance(value, Real | None) for value in values):
+        whole = all(isinstance(value, Integral | None) for value in values)
+        return pa.array([None if value is None else int(value) if whole else float(value) for value in values])
+    return pa.array([None if value is None else str(value) for value in values], pa.string())
+
+
+def read_network(network: Network, options: GraphOptions, read_table: Callable[[GraphOptions], Graph]) -> Graph:
+    """Read the edges as a table of numbered users, and then put back the labels and the nodes that have no edge."""
+    ids = network.ids()
+    order = sorted(range(len(ids)), key=ids.__getitem__)
+    number_of = np.argsort(order)
+    columns = {"src": number_of[network.edges[:, 0]], "dst": number_of[network.edges[:, 1]]}
+    attributes = [_column(values) for values in network.attributes.values()]
+    table = pa.table([*columns.values(), *attributes], names=[*columns, *network.attributes])
+    undirected = options.undirected or not network.directed
+    graph = read_table(options.model_copy(update={"graph": table, "undirected": undirected}))
+
+    connected = graph.ids.to_numpy().astype(np.int32)
+    in_degrees = np.zeros(len(ids), np.int64)
+    in_degrees[connected] = np.diff(graph.offsets)
+    are_integers = isinstance(ids[0], int)
+    one_way = "the second node of an edge influences the first" if options.reverse else "an edge points to the follower"
+    understood = dict(graph.understood) | {
+        "format": network.kind,
+        "direction": "each edge is two arcs" if undirected else one_way,
+        "ids": "integers" if are_integers else "text",
+    }
+    return replace(
+        graph,
+        ids=pa.array(sorted(ids), pa.int64() if are_integers else pa.large_string()),
+        offsets=np.concatenate([[0], np.cumsum(in_degrees)]),
+        sources=connected[graph.sources],
+        understood=tuple(understood.items()),
+    )
