@@ -86,6 +86,8 @@ class Ad:
     scenarios: Scenarios = field(default_factory=Scenarios)
     delays_a_night: float = math.inf
     """How many median delays pass between two nights."""
+    allowance: float | None = None
+    """What tonight's seeds should cost to keep an even pace between the booking's dates. None if no dates pace it."""
 
     @property
     def name(self) -> str:

@@ -3,7 +3,7 @@
 import contextlib
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
@@ -37,6 +37,8 @@ class Run:
     summary: dict[str, Any]
     allocation: pa.Table
     fees: pa.Table | None = None
+    tables: dict[str, pa.Table] = field(default_factory=dict)
+    """Further tables by name. Each is stored as NAME.parquet, which `run_files.TABLE_FILES` must list."""
 
 
 def publish(
@@ -64,6 +66,7 @@ def write_run(out: Location, run: Run, report: str) -> Location:
         ALLOCATION: parquet_bytes(run.allocation),
         ALLOCATION_CSV: csv_bytes(run.allocation),
         **({} if run.fees is None else {FEES: parquet_bytes(run.fees), FEES_CSV: csv_bytes(run.fees)}),
+        **{f"{name}.parquet": parquet_bytes(table) for name, table in run.tables.items()},
         REPORT: report.encode(),
     }
     run.summary["checksums"] = run_files.checksums(files, run.summary)

@@ -14,7 +14,7 @@ from revmax_spark.storage import Location
 from revmax_spark.workdir.leftovers import Leftover, is_work_folder, leftovers, our_files, partial_files
 from revmax_spark.workdir.workspace import RUN_NAME
 
-_RUN_FILE = re.compile("|".join(map(re.escape, run_files.RUN_FILES + run_files.FEE_FILES)))
+_RUN_FILE = re.compile("|".join(map(re.escape, run_files.RUN_FILES + run_files.FEE_FILES + run_files.TABLE_FILES)))
 
 
 @dataclass(frozen=True)

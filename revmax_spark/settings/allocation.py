@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from revmax_spark.settings.base import Options, PathText, Properties, Source, setting
-from revmax_spark.settings.durations import DurationOrZero, seconds_in
+from revmax_spark.settings.durations import Duration, DurationOrZero, seconds_in
 from revmax_spark.settings.inputs import ReadingOptions
 
 IncentiveModel = Literal["linear", "constant", "sublinear", "superlinear"]
@@ -99,6 +99,14 @@ class CampaignOptions(TraitOptions, PricingOptions):
         gt=0,
         description="A factor on every probability; a product above 1 is certainty. Prices do not change. "
         "Default: estimated from what was delivered, else 1.",
+    )
+    every: Duration = setting(
+        "1d", description="The time between runs. With a booking's `ends`, it gives the nights that are left."
+    )
+    cooldown: DurationOrZero = setting(
+        None,
+        description="A creator is free again this long after their last paid post. "
+        "Default: when the booking that paid them has ended.",
     )
 
 

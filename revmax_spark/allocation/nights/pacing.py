@@ -4,7 +4,13 @@ from typing import NamedTuple
 
 from revmax_spark.model.problem import Ad
 
-_SHARES = {1: 1.0, 2: 0.75, 3: 0.7}
+_LAST_SHARES = {1: 1.0, 2: 0.75, 3: 0.7}
+"""The share of the free budget that each of the last nights hires. The last is small, since nothing corrects it."""
+_ROOM_FOR_A_LARGE_SEED = 0.05
+"""The share of a budget by which one large seed may carry a booking past its even pace."""
+_LEAST_LEAD, _MOST_LEAD = 0.03, 0.1
+"""How far hiring runs ahead of the even line, as a share of the budget. The least leaves the last night small. The
+most keeps a booking within 15% of the line, with a large seed, even if engagements come at once."""
 
 
 class Pace(NamedTuple):
@@ -17,5 +23,27 @@ class Pace(NamedTuple):
 
 
 def pace_of(ad: Ad) -> Pace:
-    """With many nights ahead, tonight takes twice an even share, since late nights must be small."""
-    return Pace(_SHARES.get(ad.nights_left, 2 / ad.nights_left))
+    """Return tonight's part of the free budget: the ad's allowance, or else a share that follows from its nights.
+
+    Without an allowance, a night far from the last takes twice an even share, so that the late nights are small.
+    """
+    if ad.allowance is None:
+        return Pace(_LAST_SHARES.get(ad.nights_left, 2 / ad.nights_left))
+    if ad.allowance >= ad.budget_free:
+        return Pace(1.0)
+    if ad.allowance == 0:
+        return Pace(0.0, 0.0)
+    planned = ad.allowance + _ROOM_FOR_A_LARGE_SEED * ad.advertiser.budget
+    return Pace(ad.allowance / ad.budget_free, min(planned / ad.budget_free, 1.0))
+
+
+def share_due(starts: float, ends: float, next_run: float, delay: float) -> float:
+    """Return the share of a budget that should be promised before the next run, for even delivery between two dates.
+
+    Engagements follow the posts by about `delay` seconds, so promises run that far ahead of the even line.
+    """
+    duration = ends - starts
+    if duration <= 0:
+        return 1.0
+    lead = min(max(delay / duration, _LEAST_LEAD), _MOST_LEAD)
+    return min((next_run - starts) / duration + lead, 1.0)

@@ -20,6 +20,8 @@ RUN_FILES = (ALLOCATION, ALLOCATION_CSV, REPORT, SUMMARY)
 """In the order in which they are written."""
 FEES, FEES_CSV = FEE_FILES = "fees.parquet", "fees.csv"
 """Written before the report. Runs of earlier releases lack them."""
+TABLE_FILES = ("offers.parquet", "standings.parquet", "track_records.parquet")
+"""Further tables that a run may have, which are also written before the report."""
 
 _COLUMNS = pa.schema(
     {"advertiser": "string", "rank": "int64", "user": "string", "incentive": "double", "engagements": "double"}.items()
@@ -53,7 +55,7 @@ def damaged_files(folder: Location, summary: Mapping[str, Any] | None) -> list[s
     """The run's files that are missing, or not as they were published."""
     files = {name: bytes((folder / name).read() or b"") for name in RUN_FILES if name != SUMMARY}
     if summary and isinstance(recorded := summary.get("checksums"), dict):
-        files |= {name: bytes((folder / name).read() or b"") for name in FEE_FILES if name in recorded}
+        files |= {name: bytes((folder / name).read() or b"") for name in FEE_FILES + TABLE_FILES if name in recorded}
         return [name for name, found in checksums(files, summary).items() if recorded.get(name) != found]
     return _inconsistent(files, summary)
 
