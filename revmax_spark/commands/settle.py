@@ -1,38 +1,100 @@
-"""Closing a campaign."""
+"""Settling a period: read the last settlement and the feed, check that nothing was lost, bill, and write."""
+
+import os
+from typing import Any
 
 from revmax_spark.commands.job import open_setup
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.sources.any_source import is_path
+from revmax_spark.inputs.values.times import written
 from revmax_spark.report.statement import render_statement
 from revmax_spark.results import Settlement
 from revmax_spark.settings.settlement import SettleOptions
 from revmax_spark.settlement import folder
 from revmax_spark.settlement.books import close_books
-from revmax_spark.settlement.invoices import invoice_table
+from revmax_spark.settlement.continuity import check_sequel, refuse_lost_rows
+from revmax_spark.settlement.feed import BillableFeed, end_of_period, read_billable_feed
+from revmax_spark.settlement.ledger import Ledger
 from revmax_spark.spark import sql
 from revmax_spark.storage import Location
 
 
-def _check_out(out: Location, options: SettleOptions) -> None:
-    ours = {(out / name).address for name in (*folder.TABLE_FILES, folder.SUMMARY)}
-    for option in ("advertisers", "delivered", "audiences"):
-        if is_path(source := getattr(options, option)):
-            address = Location.of(source).address.rstrip("/")
-            if address in ours or f"{out.address}/".startswith(f"{address}/"):
-                raise InputError(f"--out is {out}, so it would write into --{option}. Choose another folder.")
-    out.require_writable("--out")
-
-
 def run_settlement(options: SettleOptions, spark: "sql.SparkSession | None" = None) -> Settlement:
-    if out := Location.of(options.out) if options.out else None:
+    out = Location.of(options.out) if options.out else None
+    if out:
         _check_out(out, options)
+    previous = _previous(options)
+    through = end_of_period(options)
+    if _is_before(through, previous.through):
+        raise InputError(
+            f"{option('through', options.through)} is before the end of {option('previous')}, which is "
+            f"{written(previous.through or 0)}. What was invoiced stands, so give that time or a later one."
+        )
     with open_setup(options, spark) as setup:
-        books = close_books(options, setup.reader)
+        feed = read_billable_feed(options, through, setup.reader)
+        check_sequel(feed, previous)
+        if out:
+            _check_replacement(out, feed, previous, options, setup.reader)
+    books = close_books(feed, previous)
     summary = folder.summary_of(books)
     if out:
-        pages = ((each.advertiser.name, render_statement(each, books.through)) for each in books.accounts)
+        pages = {account.terms.name: render_statement(account, books.period, books.money) for account in books.accounts}
         folder.write_settlement(out, books, summary, pages)
-    invoices = invoice_table([account.invoice for account in books.accounts])
-    return Settlement(
-        summary, {"invoices": invoices, "payouts": books.payouts, "set_apart": books.set_apart}, out, spark
+    return Settlement(summary, books.tables, out, spark)
+
+
+def _is_before(time: float | None, other: float | None) -> bool:
+    return time is not None and other is not None and time < other
+
+
+def _real_address(place: Location) -> str:
+    return os.path.realpath(place.path) if place.is_local else place.address.rstrip("/")
+
+
+def _previous_folder(path: str) -> Location:
+    place = Location.of(path)
+    return place.parent if place.name == folder.SUMMARY else place
+
+
+def _previous(options: SettleOptions) -> Ledger:
+    if options.previous is None:
+        return Ledger()
+    place = _previous_folder(options.previous)
+    if ledger := folder.ledger_in(place):
+        return ledger
+    raise InputError(
+        f"{option('previous')} is {place}, which has no {folder.SUMMARY}, so what was invoiced before is unknown. "
+        f"Give the folder that the last settlement had as its {option('out')}."
     )
+
+
+def _check_out(out: Location, options: SettleOptions) -> None:
+    """Refuse a folder in which the settlement would overwrite an input, or could not be written."""
+    address = _real_address(out)
+    for name in ("advertisers", "delivered", "audiences"):
+        if is_path(source := getattr(options, name)):
+            source = _real_address(Location.of(source))
+            if folder.FILE_NAMES.fullmatch(source.removeprefix(f"{address}/")) or f"{address}/".startswith(
+                f"{source}/"
+            ):
+                raise InputError(f"{option('out')} is {out}, so it would write into {option(name)}. Choose another.")
+    if options.previous and _real_address(_previous_folder(options.previous)) == address:
+        raise InputError(
+            f"{option('out')} and {option('previous')} are both {out}, so the last period's invoices would be lost. "
+            "Give each period its own folder."
+        )
+    out.require_writable(option("out"))
+
+
+def _check_replacement(out: Location, feed: BillableFeed, previous: Ledger, options: SettleOptions, spark: Any) -> None:
+    """Refuse to replace the settlement in `out` if it is an older period's, or if the feed has lost rows since."""
+    if (replaced := folder.ledger_in(out)) is None:
+        return
+    if _is_before(replaced.through, previous.through):
+        raise InputError(
+            f"{out} holds the invoices of a period before {option('previous')}, which would be lost. Give each period "
+            f"its own {option('out')}."
+        )
+    if options.through is not None and (replaced.through is None or _is_before(feed.through, replaced.through)):
+        feed = read_billable_feed(options, None, spark)  # Rows that now wait for the next period are not lost.
+    refuse_lost_rows(feed, replaced, str(out), f"If rows were removed on purpose, choose another {option('out')}.")

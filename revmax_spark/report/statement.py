@@ -7,34 +7,49 @@ import pyarrow.compute as pc
 from revmax_spark.inputs.values.times import written
 from revmax_spark.report.shell import render
 from revmax_spark.report.timeline import timeline
-from revmax_spark.settlement.invoices import Account
-from revmax_spark.settlement.money import EXACT, exact
+from revmax_spark.settlement.books import Account, Period
+from revmax_spark.settlement.money import EXACT, Denomination, exact
 
 _MOST_PAYOUTS = 1000
 """About twenty printed pages. The rest are summed in one line."""
 
 
 def _active(history: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """From its first payment to its last. The feed's other nights are other advertisers'."""
+    """Keep the nights from a booking's first payment to its last. The feed's other nights are other advertisers'."""
     payments = [night["payment"] for night in history]
     return history[payments.count(0) : payments.index(payments[-1]) + 1] if history else []
 
 
-def render_statement(account: Account, through: float | None) -> str:
-    """It is given one account, so it cannot show another."""
-    own, history = account.advertiser, _active(account.history.entries(account.advertiser.cpe))
+def _as_text(seconds: float | None) -> str | None:
+    return None if seconds is None else written(seconds)
+
+
+def render_statement(account: Account, period: Period, money: Denomination) -> str:
+    """Render one account's statement. It is given no other account, so it cannot show one."""
+    terms = account.terms
+    cpe = exact(terms.cpe)
+    history = _active(account.history.entries(terms.cpe))
     payouts = account.payouts.sort_by([("amount", "descending"), ("user", "ascending")])
-    listed = payouts[:_MOST_PAYOUTS].to_pylist()
+    priced_alone = money.rounded(EXACT.multiply(cpe, account.invoice.engagements))
+    is_first = not (account.earlier.engagements or account.earlier.incentives)
     return render(
         "statement.html",
-        terms=own,
-        cpe=f"{exact(own.cpe).normalize(EXACT):,f}",
+        terms=terms,
+        money=money,
+        cpe=f"{cpe.normalize(EXACT):,f}",
+        budget=money.rounded_down(exact(terms.budget)),
         invoice=account.invoice,
+        earlier=None if is_first else account.earlier,
+        late=account.late_engagements,
+        priced_alone=priced_alone,
+        carried=EXACT.subtract(account.invoice.charge, priced_alone),
         history=history,
-        chart=timeline(history, own.budget, own.cpe),
-        payouts=listed,
+        chart=timeline(history, terms.budget, terms.cpe) if is_first else None,  # It prices all nights at today's cpe.
+        payouts=payouts[:_MOST_PAYOUTS].to_pylist(),
         seeds=len(payouts),
         unlisted=pc.sum(payouts["amount"][_MOST_PAYOUTS:]).as_py(),
-        ends=None if own.ends is None else written(own.ends),
-        through=None if through is None else written(through),
+        since=_as_text(period.since),
+        through=_as_text(period.through),
+        starts=_as_text(terms.starts),
+        ends=_as_text(terms.ends),
     )

@@ -14,16 +14,16 @@ _PERCENTILES = ("payment_p5", "payment_p50", "payment_p95")
 _BUDGET_PLACE = 20
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Any, decimals: int) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int | float):
-        return f"{value:,}" if isinstance(value, int) else f"{value:,.2f}"
+        return f"{value:,}" if isinstance(value, int) else f"{value:,.{decimals}f}"
     return "" if value is None else printable(str(value))
 
 
-def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> str:
-    lines = [list(columns), *([_cell(row[column]) for column in columns] for row in rows)]
+def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str], decimals: int = 2) -> str:
+    lines = [list(columns), *([_cell(row[column], decimals) for column in columns] for row in rows)]
     widths = [max(len(line[i]) for line in lines) for i in range(len(columns))]
     align = [str.ljust if any(isinstance(row[column], str) for row in rows) else str.rjust for column in columns]
     return "\n".join(
@@ -170,14 +170,19 @@ def describe_comparison(rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def describe_settlement(summary: Mapping[str, Any]) -> str:
-    invoices, sums = summary["invoices"], {**summary, "advertiser": "In all"}
-    through = f", for engagements through {summary['through']}" if summary["through"] else ""
+    def money(value: float) -> str:
+        return f"{value:,.{summary['decimals']}f} {summary['currency'] or ''}".rstrip()
+
+    invoices = summary["invoices"]
+    sums = {**summary, "advertiser": "In all"}
+    sides = [f"{word} {summary[key]}" for word, key in (("after", "since"), ("through", "through")) if summary[key]]
+    period = f", for engagements {' and '.join(sides)}" if sides else ""
     return "\n".join(
         [
-            table([*invoices, sums], list(invoices[0])),
+            table([*invoices, sums], list(invoices[0]), summary["decimals"]),
             "",
-            f"{count(len(invoices), 'invoice')}: {sums['total']:,.2f}{through}.",
-            f"{count(len(summary['payouts']), 'payout')}: {sums['incentives']:,.2f}.",
+            f"{count(len(invoices), 'invoice')}: {money(summary['total'])}{period}.",
+            f"{count(len(summary['payouts']), 'payout')}: {money(summary['incentives'])}.",
             *remarks(summary),
         ]
     )

@@ -1,1 +1,1 @@
-"""Closing a campaign: invoices and payouts, exact to the cent."""
+"""Invoices and payouts for a period, in exact decimals."""

@@ -11,48 +11,62 @@ import pyarrow.compute as pc
 from revmax_spark.inputs.values.times import written
 from revmax_spark.runs.table_files import csv_bytes, page_name, parquet_bytes
 from revmax_spark.settlement.books import Books
-from revmax_spark.settlement.invoices import invoice_table
+from revmax_spark.settlement.ledger import FORMAT_VERSION, Ledger, read_ledger
 from revmax_spark.storage import Location
+from revmax_spark.storage.whole_folders import finish_replacing, replace_folder
 
-FORMAT_VERSION = 1
-SUMMARY, STATEMENTS = "settlement.json", "statements"
-TABLE_FILES = tuple(f"{name}.{kind}" for name in ("invoices", "payouts", "set-apart") for kind in ("csv", "parquet"))
-_STATEMENT = re.compile(r"[\w-]*-[0-9a-f]{12}\.html")
+SUMMARY = "settlement.json"
+FILE_NAMES = re.compile(
+    r"settlement\.json|(invoices|payouts|set-apart)\.(csv|parquet)|statements/[^/]*-[0-9a-f]{12}\.html"
+)
+"""Matches every file that a settlement may have."""
 
 
 def _for_json(rows: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    """A double prints an amount exactly up to 15 digits."""
+    """Turn decimals into doubles, which print an amount exactly up to 15 digits."""
     return [{key: float(value) if isinstance(value, Decimal) else value for key, value in row.items()} for row in rows]
 
 
+def _earlier(ledger: Ledger) -> dict[str, Any]:
+    payouts = [{"user": user, "advertiser": name, "amount": paid} for (name, user), paid in ledger.payouts.items()]
+    return {"invoices": _for_json(map(vars, ledger.invoices.values())), "payouts": _for_json(payouts)}
+
+
 def summary_of(books: Books) -> dict[str, Any]:
-    invoices = invoice_table([account.invoice for account in books.accounts])
+    """Return what settlement.json holds."""
+    invoices = books.tables["invoices"]
     totals = {name: pc.sum(invoices[name]).as_py() for name in invoices.column_names[1:]}
+    alerts = list(books.alerts())
     return {
         "format_version": FORMAT_VERSION,
-        "through": None if books.through is None else written(books.through),
+        **{side: None if time is None else written(time) for side, time in vars(books.period).items()},
+        "currency": books.money.code or books.previous.currency,
+        "decimals": books.money.decimals,
         **_for_json([totals])[0],
         "invoices": _for_json(invoices.to_pylist()),
         "payouts": _for_json(books.payouts.to_pylist()),
         "set_apart": _for_json(books.set_apart_totals()),
-        "statements": {name: f"{STATEMENTS}/{page_name(name)}" for name in invoices["advertiser"].to_pylist()},
-        "warnings": [alert.message for alert in books.alerts],
-        "alerts": [alert.entry() for alert in books.alerts],
-        "notes": books.notes,
+        "statements": {name: f"statements/{page_name(name)}" for name in invoices["advertiser"].to_pylist()},
+        "earlier": _earlier(books.previous),
+        "engaged": {name: count for name, count in books.feed.counts().items() if count},
+        "warnings": [alert.message for alert in alerts],
+        "alerts": [alert.entry() for alert in alerts],
+        "notes": books.feed.notes,
     }
 
 
-def write_settlement(out: Location, books: Books, summary: Mapping[str, Any], pages: Iterable[tuple[str, str]]) -> None:
-    """`pages` are the advertisers' names and statements. The summary goes first and comes last, so a folder that has
-    one holds a single settlement, whole."""
-    (out / SUMMARY).delete()
-    tables = invoice_table([account.invoice for account in books.accounts]), books.payouts, books.set_apart
-    contents = (encode(table) for table in tables for encode in (csv_bytes, parquet_bytes))
-    for name, data in zip(TABLE_FILES, contents, strict=True):
-        (out / name).write(data, durable=True)
-    stale = {entry.base_name for entry in (out / STATEMENTS).entries() if _STATEMENT.fullmatch(entry.base_name)}
-    for name in stale - set(map(page_name, summary["statements"])):
-        (out / STATEMENTS / name).delete()
-    for advertiser, page in pages:
-        (out / STATEMENTS / page_name(advertiser)).write(page.encode(), durable=True)
-    (out / SUMMARY).write(json.dumps(summary, allow_nan=False).encode() + b"\n", durable=True)
+def write_settlement(out: Location, books: Books, summary: Mapping[str, Any], statements: Mapping[str, str]) -> None:
+    """Replace any settlement in `out`, whole or not at all. `statements` has each advertiser's page."""
+    files = {summary["statements"][name]: page.encode() for name, page in statements.items()}
+    for name, table in books.tables.items():
+        stem = name.replace("_", "-")
+        files[f"{stem}.csv"] = csv_bytes(table)
+        files[f"{stem}.parquet"] = parquet_bytes(table)
+    files[SUMMARY] = json.dumps(summary, allow_nan=False).encode() + b"\n"
+    replace_folder(out, files, SUMMARY, FILE_NAMES)
+
+
+def ledger_in(folder: Location) -> Ledger | None:
+    """Read the folder's settlement, if it has one. One that was killed while being put in place is completed first."""
+    finish_replacing(folder, SUMMARY, FILE_NAMES)
+    return read_ledger(folder / SUMMARY) if (folder / SUMMARY).exists() else None

@@ -1,37 +1,32 @@
-"""What each advertiser owes, and what each seed is due."""
+"""What each advertiser owes for a period."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from decimal import Decimal, localcontext
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from revmax_spark.model import bill
 from revmax_spark.model.advertisers import Advertiser
-from revmax_spark.model.history import History
-from revmax_spark.settlement.money import CENTS, EXACT, exact, to_cents, whole_cents
+from revmax_spark.settlement.money import EXACT, ZERO, Denomination, exact
 
 
 @dataclass(frozen=True)
 class Invoice:
-    advertiser: str
-    engagements: int
-    seed_engagements: int
-    billed: Decimal
-    incentives: Decimal
-    total: Decimal
-    given_away: Decimal
-    unspent: Decimal
+    """A row of invoices.csv. Every figure but `unspent` adds up over the periods."""
 
-    @property
-    def budget(self) -> Decimal:
-        return EXACT.add(self.total, self.unspent)
+    advertiser: str
+    engagements: int = 0
+    seed_engagements: int = 0
+    billed: Decimal = ZERO
+    incentives: Decimal = ZERO
+    total: Decimal = ZERO
+    given_away: Decimal = ZERO
+    unspent: Decimal = ZERO
 
     @property
     def charge(self) -> Decimal:
-        """For all the engagements, before the budget cuts it off."""
+        """The price of all the engagements, before the budget cuts it off."""
         return EXACT.add(self.billed, self.given_away)
 
     @property
@@ -39,41 +34,60 @@ class Invoice:
         """The incentives past the budget, which the platform bears."""
         return EXACT.subtract(EXACT.add(self.billed, self.incentives), self.total)
 
-
-def invoice(advertiser: Advertiser, history: History, incentives: Decimal) -> Invoice:
-    """`incentives` is the sum of its payouts. All else that limits the bill is in cents, so it is rounded only once."""
-    engagements, own = history.final()
-    with localcontext(EXACT):
-        cpe, budget = exact(advertiser.cpe), whole_cents(exact(advertiser.budget))
-        terms = cpe, Decimal(engagements), budget, incentives
-        billed, total = to_cents(bill.billed(*terms)), to_cents(bill.total(*terms))
-        given_away = to_cents(cpe * engagements) - billed
-        return Invoice(advertiser.name, engagements, own, billed, incentives, total, given_away, budget - total)
-
-
-def invoice_table(invoices: Sequence[Invoice]) -> pa.Table:
-    kinds: dict[object, pa.DataType] = {str: pa.string(), int: pa.int64(), Decimal: CENTS}
-    return pa.Table.from_pylist(
-        list(map(vars, invoices)), pa.schema([(f.name, kinds[f.type]) for f in fields(Invoice)])
-    )
+    def followed_by(self, later: "Invoice") -> "Invoice":
+        """Return one invoice for both periods."""
+        with localcontext(EXACT):
+            return Invoice(
+                self.advertiser,
+                self.engagements + later.engagements,
+                self.seed_engagements + later.seed_engagements,
+                self.billed + later.billed,
+                self.incentives + later.incentives,
+                self.total + later.total,
+                self.given_away + later.given_away,
+                later.unspent,
+            )
 
 
 @dataclass(frozen=True)
-class Account:
-    """All that concerns one advertiser, and nothing of any other."""
+class Payout:
+    """What a creator is due from one booking."""
 
-    advertiser: Advertiser
-    invoice: Invoice
-    history: History
-    payouts: pa.Table
+    user: int | str
+    advertiser: str
+    amount: Decimal
 
 
-def accounts(sheet: Sequence[Advertiser], histories: Sequence[History], payouts: pa.Table) -> list[Account]:
-    """`payouts` is in the order of the sheet."""
-    owners = pc.index_in(payouts["advertiser"], value_set=pa.array([each.name for each in sheet], pa.string()))
-    starts, found = np.searchsorted(owners.to_numpy(), np.arange(len(sheet) + 1)), []
-    for at, (advertiser, history) in enumerate(zip(sheet, histories, strict=True)):
-        own = payouts[starts[at] : starts[at + 1]]
-        incentives = pc.sum(own["amount"], min_count=0).as_py()
-        found.append(Account(advertiser, invoice(advertiser, history, incentives), history, own))
-    return found
+def next_invoice(
+    terms: Advertiser,
+    earlier: Invoice,
+    engagements: int,
+    seed_engagements: int,
+    incentives: Decimal,
+    money: Denomination,
+) -> Invoice:
+    """Bill a period's engagements and incentives on today's terms, within what `earlier` leaves of the budget."""
+    with localcontext(EXACT):
+        room = money.rounded_down(max(exact(terms.budget) - earlier.total, ZERO))
+        charge = _charge(exact(terms.cpe), earlier, engagements, money)
+        billed = bill.billed(charge, Decimal(1), room, incentives)
+        total = bill.total(charge, Decimal(1), room, incentives)
+        return Invoice(
+            terms.name, engagements, seed_engagements, billed, incentives, total, charge - billed, room - total
+        )
+
+
+def _charge(cpe: Decimal, earlier: Invoice, engagements: int, money: Denomination) -> Decimal:
+    """Price the new engagements.
+
+    While the rate is unchanged, the running total is rounded and not each period, so the periods add up to the whole.
+    """
+    if money.rounded(cpe * earlier.engagements) == earlier.charge:
+        return money.rounded(cpe * (earlier.engagements + engagements)) - earlier.charge
+    return money.rounded(cpe * engagements)
+
+
+def invoice_table(invoices: Sequence[Invoice], money: Denomination) -> pa.Table:
+    types: dict[object, pa.DataType] = {str: pa.string(), int: pa.int64(), Decimal: money.column_type}
+    schema = pa.schema([(field.name, types[field.type]) for field in fields(Invoice)])
+    return pa.Table.from_pylist([vars(invoice) for invoice in invoices], schema)

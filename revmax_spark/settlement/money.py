@@ -1,37 +1,38 @@
-"""Exact amounts, and the one rule by which they become cents."""
+"""Exact amounts, and how they are rounded to a currency's smallest unit."""
 
+from dataclasses import dataclass
 from decimal import ROUND_DOWN, ROUND_HALF_UP, Context, Decimal
 
-import numpy as np
 import pyarrow as pa
 
-from revmax_spark.model.arrays import Array
-
-CENTS = pa.decimal128(38, 2)
 LARGEST = 1e20
-"""No sum or product of amounts below this overflows CENTS, even over a trillion rows."""
+"""No sum or product of amounts below this overflows a column of money, even over a trillion rows."""
 EXACT = Context(prec=60)
-"""Room for any such product. A caller's own decimal context must not change an invoice."""
-_CENT = Decimal("0.01")
+"""Has room for any such product. A caller's own decimal context must not change an invoice."""
+ZERO = Decimal(0)
 
 
 def exact(amount: float) -> Decimal:
-    """The amount as it was written: a double's shortest spelling gives back up to 15 significant digits."""
+    """Return the amount as it was written: a double's shortest spelling gives back up to 15 significant digits."""
     return Decimal(repr(float(amount)))
 
 
-def to_cents(amount: Decimal) -> Decimal:
-    """Half a cent goes up."""
-    return amount.quantize(_CENT, ROUND_HALF_UP, EXACT)
+@dataclass(frozen=True)
+class Denomination:
+    """The currency that a settlement is in. Where no table names one, amounts are in hundredths."""
 
+    code: str | None = None
+    decimals: int = 2
 
-def whole_cents(budget: Decimal) -> Decimal:
-    """The cents that fit within a budget."""
-    return budget.quantize(_CENT, ROUND_DOWN, EXACT)
+    @property
+    def column_type(self) -> pa.DataType:
+        """Whole yen keep two places too, so that the tables of most currencies can be appended to one another."""
+        return pa.decimal128(38, max(self.decimals, 2))
 
+    def rounded(self, amount: Decimal) -> Decimal:
+        """Round to the nearest smallest unit. Half a unit goes up."""
+        return amount.quantize(Decimal(f"1e-{self.decimals}"), ROUND_HALF_UP, EXACT)
 
-def cents_column(amounts: Array) -> pa.Array:
-    """Null for NaN."""
-    distinct, places = np.unique(amounts, return_inverse=True)
-    cents = [None if amount != amount else to_cents(exact(amount)) for amount in distinct.tolist()]
-    return pa.array(cents, CENTS).take(places)
+    def rounded_down(self, budget: Decimal) -> Decimal:
+        """Round to the whole units that fit within a budget."""
+        return budget.quantize(Decimal(f"1e-{self.decimals}"), ROUND_DOWN, EXACT)

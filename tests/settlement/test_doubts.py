@@ -82,8 +82,11 @@ def test_what_is_in_no_doubt_is_billed_without_a_warning(settle, feed, sheet, to
     assert (summary["total"], summary["warnings"]) == (total, [])
 
 
-def test_the_rows_of_an_unknown_advertiser_are_set_apart_by_name(settle, tmp_path):
-    summary = settle(FEED + "tea,ann,5,1\nshoe,cy,,1\nshoe,bob,1.5,1\n").summary
+def test_the_rows_of_an_unknown_advertiser_are_refused_unless_they_are_set_apart_by_name(settle, tmp_path):
+    feed = FEED + "tea,ann,5,1\nshoe,cy,,1\nshoe,bob,1.5,1\n"
+    with pytest.raises(revmax_spark.InputError, match="'shoe'"):
+        settle(feed)
+    summary = settle(feed, set_apart=["shoe"]).summary
     assert (summary["total"], summary["payouts"]) == (7, [{"user": "ann", "advertiser": "tea", "amount": 5}])
     assert summary["set_apart"] == [{"advertiser": "shoe", "engagements": 2, "incentives": 1.5}]
     assert [(alert["code"], alert["advertiser"]) for alert in summary["alerts"]] == [("set-apart", "shoe")]

@@ -12,7 +12,7 @@ NAMES = ["Oolong & Co", "oolong & co!", "../../up", "=cmd()", "<b>evil\u202e\x1b
 
 
 def words(file):
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", file.read_text().partition("<body>")[2])).split())
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", file.read_text("utf-8").partition("<body>")[2])).split())
 
 
 def test_each_advertiser_has_a_statement_that_shows_no_other(tmp_path):

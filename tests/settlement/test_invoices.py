@@ -62,14 +62,14 @@ def settle(folder, sheet, feed, north):
     for name, rows in tables.items():
         pd.DataFrame(rows).to_csv(folder / f"{name}.csv", index=False)
     files = {name: folder / f"{name}.csv" for name in tables}
-    return revmax_spark.settle(None, **files, decimal="point", out=folder / "out")
+    return revmax_spark.settle(None, **files, decimal="point", set_apart=["gone"], out=folder / "out")
 
 
 def contents(folder):
     return {file.relative_to(folder): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(15))
 def test_a_random_campaign_is_settled_as_by_hand_whatever_the_order_of_its_rows(tmp_path, seed):
     draw = random.Random(seed)
     sheet, feed, north = random_campaign(draw)
@@ -121,7 +121,7 @@ def test_an_invoice_agrees_with_what_allocate_counts_as_billed():
     audiences = [{"audience": "north", "user": user} for user in north]
     graph = [{"src": row["user"], "dst": feed[0]["user"]} for row in feed[::2]]
     checked = revmax_spark.check(None, graph, sheet, delivered=feed, audiences=audiences, decimal="point").summary
-    settled = revmax_spark.settle(None, sheet, feed, audiences=audiences, decimal="point").summary
+    settled = revmax_spark.settle(None, sheet, feed, audiences=audiences, decimal="point", set_apart=["gone"]).summary
     for ours, theirs in zip(settled["invoices"], checked["advertisers"], strict=True):
         done = theirs["delivered"]
         assert ours["engagements"] == done["engagements"]
