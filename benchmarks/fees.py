@@ -12,7 +12,7 @@ from benchmarks.instances import data_parser, mixed_sheet, stand_in
 from benchmarks.measuring import show
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.settings.inputs import GraphOptions
-from tests.instances import without_a_jvm
+from tests.instances import threads_by_default
 
 RULES = {"linear": lambda s: s, "constant": lambda s: s * 0 + s.mean(), "sublinear": np.log, "superlinear": np.square}
 ALPHAS = {"linear": 0.2, "constant": 1.0, "sublinear": 0.5, "superlinear": 0.1}
@@ -122,7 +122,7 @@ def main():
     parser = data_parser(__doc__)
     parser.add_argument("graphs", nargs="*", default=["epinions", "dblp", "stand-in"])
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder, without_a_jvm():
+    with tempfile.TemporaryDirectory() as folder, threads_by_default():
         for name in arguments.graphs:
             if name == "stand-in":
                 given, sheet = {"graph": stand_in(folder, 0.005, 10)}, mixed_sheet([2_000])

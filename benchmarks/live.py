@@ -17,7 +17,7 @@ from benchmarks.timed_world import DAY, START, Ad, TimedWorld, willing_users
 from benchmarks.world import World
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.settings.inputs import GraphOptions
-from tests.instances import without_a_jvm
+from tests.instances import threads_by_default
 
 ENDINGS = 200
 """What arrives after the last night is played so many times, since it is most of a campaign's noise."""
@@ -117,7 +117,8 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.only) - set(CASES):
         parser.error(f"there is no world {min(unknown)!r}")
-    with tempfile.TemporaryDirectory() as folder, without_a_jvm() if arguments.in_process else local_session() as spark:
+    engine = threads_by_default() if arguments.in_process else local_session()
+    with tempfile.TemporaryDirectory() as folder, engine as spark:
         campaigns = Campaigns(epinions(arguments.data, work_dir=Path(folder) / "work"), spark)
         names = arguments.only or CASES
         found = {name: show_case(campaigns, name, arguments.campaigns, arguments.random_seed) for name in names}

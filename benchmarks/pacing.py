@@ -15,7 +15,7 @@ from benchmarks.spark_alone import local_session
 from benchmarks.world import World
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.settings.inputs import GraphOptions
-from tests.instances import without_a_jvm
+from tests.instances import threads_by_default
 
 NIGHTS, ONE_NIGHT_RUNS = 4, 200
 WORLDS = {
@@ -85,7 +85,8 @@ def main():
     parser.add_argument("--in-process", action="store_true", help="run the executors' tasks here, with no JVM")
     parser.add_argument("only", nargs="*", help=f"any of {', '.join(WORLDS)}; all by default")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder, without_a_jvm() if arguments.in_process else local_session() as spark:
+    engine = threads_by_default() if arguments.in_process else local_session()
+    with tempfile.TemporaryDirectory() as folder, engine as spark:
         campaigns = Campaigns(arguments.data, Path(folder), spark)
         for name in arguments.only or WORLDS:
             show_world(campaigns, name, arguments.campaigns)

@@ -11,7 +11,8 @@ from tqdm import tqdm
 
 log = logging.getLogger("revmax_spark")
 
-_SECONDS_BETWEEN_LINES = 20
+_SECONDS_BETWEEN_LINES = 20  # Often enough to show that a job lives, and seldom enough for a night's log to be read.
+_SECONDS_BETWEEN_REDRAWS = 0.5
 
 
 class Stopwatch:
@@ -57,22 +58,28 @@ def every(seconds: float, action: Callable[[], object]) -> Iterator[None]:
         thread.join()
 
 
-@contextlib.contextmanager
-def progress(what: str, total: int, done: Callable[[], int]) -> Iterator[None]:
-    """While the body runs, show `done()` out of `total`: a bar on a terminal, and otherwise plain log lines."""
-    if not log.isEnabledFor(logging.INFO):
-        yield
-    elif sys.stderr.isatty():
-        bar = tqdm(total=total, desc=what, leave=False, delay=1, unit="step")
-        with bar, every(0.5, lambda: bar.update(min(done(), total) - bar.n)):
-            yield
-    else:
-        with every(_SECONDS_BETWEEN_LINES, lambda: log.info("%s: %s", what, _share_in_words(done(), total))):
-            yield
+class Progress:
+    """Shows how far a command has come. Each kind of pass gets one line, however often it is repeated."""
 
+    def __init__(self) -> None:
+        self._announced: set[str] = set()
 
-def _share_in_words(done: int, total: int) -> str:
-    return f"{100 * min(done, total) // total}%" if done else "starting: building tables, and on a first run compiling"
+    @contextlib.contextmanager
+    def showing(self, what: str, total: int, done: Callable[[], int]) -> Iterator[None]:
+        """While a long pass runs, show `done()` out of `total`: a bar on a terminal, and otherwise log lines."""
+        if not total or not log.isEnabledFor(logging.INFO):
+            yield
+            return
+        if what not in self._announced:
+            self._announced.add(what)
+            log.info("%s", what)
+        if sys.stderr.isatty():
+            bar = tqdm(total=total, desc=what, leave=False, delay=1, unit="step")
+            with bar, every(_SECONDS_BETWEEN_REDRAWS, lambda: bar.update(done() - bar.n)):
+                yield
+        else:
+            with every(_SECONDS_BETWEEN_LINES, lambda: log.info("%s: %d%%", what, 100 * done() // total)):
+                yield
 
 
 def in_words(size: float) -> str:

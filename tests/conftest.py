@@ -31,10 +31,10 @@ def spark():
 
 @pytest.fixture
 def no_jvm():
-    """Commands run their executors' tasks in this process. tests/api shows that Spark gives the same results."""
-    from tests.instances import without_a_jvm
+    """Commands run on threads. tests/operations/test_engines.py shows that Spark gives the same results."""
+    from tests.instances import threads_by_default
 
-    with without_a_jvm():
+    with threads_by_default():
         yield
 
 

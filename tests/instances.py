@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import itertools
-from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -11,8 +10,7 @@ import pyarrow as pa
 
 from revmax_spark.allocation.algorithms import Demands
 from revmax_spark.allocation.planner import Planner
-from revmax_spark.commands.job import Setup
-from revmax_spark.model.arrays import frozen
+from revmax_spark.commands import setup
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
 from revmax_spark.model.incentives import SharedColumns
@@ -20,38 +18,22 @@ from revmax_spark.model.problem import Ad, Problem, Seeds
 from revmax_spark.progress import Stopwatch
 from revmax_spark.settings.allocation import SelectionOptions
 from revmax_spark.storage import Location
-from revmax_spark.workdir.executors import split
 from revmax_spark.workdir.sample_store import SampleStore
 from revmax_spark.workdir.simulation import ExecutorSimulator
 from revmax_spark.workdir.snapshot import Snapshot
+from revmax_spark.workdir.threads import THREADS, ThreadExecutors
 from revmax_spark.workdir.workspace import Workspace
 
 
-class InThisProcess:
-    """Runs the executors' own tasks one after another, for tests of what lies above Spark."""
-
-    def __init__(self, parts=2):
-        self.parts = parts
-
-    def send(self, array):
-        return SimpleNamespace(open=lambda: frozen(array))
-
-    def share(self, steps, work, least_work):
-        return split(steps, self.parts)
-
-    def run(self, what, tasks):
-        return [task.run() for task in tasks]
+def InThisProcess(parts=2):
+    """The product's executors on two threads, with every pass cut into this many tasks."""
+    return ThreadExecutors(2, parts)
 
 
 @contextlib.contextmanager
-def without_a_jvm():
-    """The executors' tasks run in this process. The seeds are the same, and the times are not Spark's."""
-    with mock.patch.multiple(
-        Setup,
-        executors=lambda *_: InThisProcess(1),
-        prepare_session=lambda _: None,
-        session=lambda _: SimpleNamespace(version="none"),
-    ):
+def threads_by_default():
+    """In here, a command that is given no session and no master runs on threads, as where Spark is missing."""
+    with mock.patch.object(setup, "default_master", return_value=(THREADS, None)):
         yield None
 
 

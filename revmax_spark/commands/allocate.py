@@ -44,8 +44,10 @@ def run_allocation(options: AllocateOptions, spark: "sql.SparkSession | None" = 
         figures = as_json(_summary(job, options, night, plan, fees, previous, allocation))
         run = published.Run(figures, allocation, summary.fees_table(allocation, fees.spreads, fees.errors))
         report = render_report(run.summary, allocation)
-        append = partial(catalog.append_run, job.session(), options.out_table or "", job.run, allocation)
-        folder = published.publish(out, run, report, append if options.out_table else None)
+        append = None
+        if options.out_table:
+            append = partial(catalog.append_run, job.session(), options.out_table, job.run, allocation)
+        folder = published.publish(out, run, report, append)
         return Allocation(run, report, folder, spark, job.snapshot.folder)
 
 
@@ -113,7 +115,7 @@ def _summary(
         remarks=summary.Remarks.of([*notes, *feed_notes(night.so_far)], alerts),
         settings=recorded(options) | {"spread_precision": spread_precision(job, options)},
         inputs=job.fingerprints,
-        versions=summary.versions(job.session().version),
+        versions=summary.versions(job.executors.spark_version),
         changes=summary.changes(previous, allocation),
         seconds=job.stopwatch.seconds(),
     )

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
@@ -17,10 +17,20 @@ from revmax_spark.workdir.executors import FileParcel, Parcel
 
 if TYPE_CHECKING:
     from pyspark import Broadcast, SparkContext
-    from pyspark.sql import SparkSession
+    from pyspark.sql import DataFrame, SparkSession
 
 _DESCRIPTION = "spark.job.description"
 _CANCEL_TRIES, _SECONDS_BETWEEN_TRIES = 10, 0.2
+
+
+@dataclass(frozen=True)
+class SparkJob:
+    """One Spark job, which starts when it is collected."""
+
+    collect: Callable[[], list[str]]
+    """Runs the job, and returns each partition's answer in order."""
+    finished: Callable[[], int]
+    """Counts the partitions that have finished so far. Any thread may call it."""
 
 
 class Channel(Protocol):
@@ -35,8 +45,8 @@ class Channel(Protocol):
 
     def parcel(self, array: Array, scratch: Location) -> contextlib.AbstractContextManager[Parcel]: ...
 
-    def map(self, work: Callable[[int], str], partitions: int) -> Sequence[str]:
-        """`work` of each partition's number. Spark starts them in this order."""
+    def job(self, work: Callable[[int], str], partitions: int) -> SparkJob:
+        """Make a job that calls `work` with each partition's number. Spark starts them in this order."""
 
     def tagged(self, tag: str) -> contextlib.AbstractContextManager[None]:
         """Jobs that this thread starts in here have the tag, beside those of the session's owner."""
@@ -90,11 +100,21 @@ class ContextChannel:
     def _job(self, work: Callable[[int], str], partitions: int) -> Callable[[], list[str]]:
         return self._context.parallelize(list(range(partitions)), partitions).map(work).collect
 
-    def map(self, work: Callable[[int], str], partitions: int) -> Sequence[str]:
+    def job(self, work: Callable[[int], str], partitions: int) -> SparkJob:
+        finished = self._context.accumulator(0)
+
+        def counted_work(partition: int) -> str:
+            answer = work(partition)
+            finished.add(1)
+            return answer
+
+        return SparkJob(lambda: self._interruptibly(self._job(counted_work, partitions)), lambda: finished.value)
+
+    def _interruptibly(self, job: Callable[[], list[str]]) -> list[str]:
         """Another thread makes the call. If Ctrl-C finds Py4J in one, it breaks every thread's and repeats theirs."""
         from pyspark import InheritableThread
 
-        job, answers = self._job(work, partitions), Future[list[str]]()
+        answers = Future[list[str]]()
 
         def collect() -> None:
             try:
@@ -127,13 +147,14 @@ class ContextChannel:
         self._context.cancelJobsWithTag(tag)
 
 
-def _query(spark: "SparkSession", work: Callable[[int], str], partitions: int) -> Callable[[], list[str]]:
+def _query(spark: "SparkSession", work: Callable[[int], str], partitions: int) -> "DataFrame":
+    """Make a query with one row, `number` and `answer`, for each partition."""
+
     def answer(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for number in [number for batch in batches for number in batch.column(0).to_pylist()]:
             yield pa.record_batch([pa.array([number]), pa.array([work(number)])], names=["number", "answer"])
 
-    answers = spark.range(0, partitions, 1, partitions).mapInArrow(answer, "number long, answer string")
-    return lambda: [row.answer for row in sorted(answers.collect())]
+    return spark.range(0, partitions, 1, partitions).mapInArrow(answer, "number long, answer string")
 
 
 class QueryChannel(ContextChannel):
@@ -146,11 +167,12 @@ class QueryChannel(ContextChannel):
         self._spark = spark
 
     def _job(self, work: Callable[[int], str], partitions: int) -> Callable[[], list[str]]:
-        return _query(self._spark, work, partitions)
+        query = _query(self._spark, work, partitions)
+        return lambda: [row.answer for row in sorted(query.collect())]
 
 
 class ConnectChannel:
-    """Files in the work folder, and nothing but `range`, `mapInArrow` and `collect`."""
+    """Files in the work folder, and nothing but `range`, `mapInArrow` and fetching rows."""
 
     partitions_per_slot = 4
 
@@ -174,8 +196,16 @@ class ConnectChannel:
     def parcel(self, array: Array, scratch: Location) -> Iterator[Parcel]:
         yield FileParcel.of(scratch, array)
 
-    def map(self, work: Callable[[int], str], partitions: int) -> Sequence[str]:
-        return _query(self._spark, work, partitions)()
+    def job(self, work: Callable[[int], str], partitions: int) -> SparkJob:
+        answers: dict[int, str] = {}
+
+        def collect() -> list[str]:
+            # Under Connect this is one job, whose rows are streamed as its partitions finish.
+            for row in _query(self._spark, work, partitions).toLocalIterator():
+                answers[row.number] = row.answer
+            return [answers[number] for number in range(partitions)]
+
+        return SparkJob(collect, lambda: len(answers))
 
     def tagged(self, tag: str) -> contextlib.AbstractContextManager[None]:
         self._spark.addTag(tag)

@@ -10,17 +10,16 @@ from typing import TYPE_CHECKING
 from revmax_spark.errors import InputError, StorageError
 from revmax_spark.memory import release_memory
 from revmax_spark.model.arrays import Array
-from revmax_spark.progress import Stopwatch, progress
+from revmax_spark.progress import Progress, Stopwatch
 from revmax_spark.spark.channels import Channel, channel_of, second_channel
 from revmax_spark.spark.worker import SHARED_FOLDER, Probe, executor_errors, partition_work, results_in
 from revmax_spark.storage import Location
-from revmax_spark.workdir.executors import Parcel, Result, Task, bundles, split, steps_done
+from revmax_spark.workdir.executors import Parcel, Result, Task, bundles, split, task_count
 from revmax_spark.workdir.manifests import Damaged, read_file
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-_WORK_PER_TASK = 1 << 28
 _FIRST_ELASTIC_SLOTS = 64
 _ELASTIC_GROWTH = 4
 _MOST_PROBES = 8
@@ -41,6 +40,11 @@ class SparkExecutors:
     ) -> None:
         self._session, self._scratch, self._partitions, self._stopwatch = session, scratch, partitions, stopwatch
         self._parcels = contextlib.ExitStack()
+        self._progress = Progress()
+
+    @property
+    def spark_version(self) -> str:
+        return self._session().version
 
     @cached_property
     def _channel(self) -> Channel:
@@ -78,9 +82,7 @@ class SparkExecutors:
         return self._parcels.enter_context(self._channel.parcel(array, self._scratch))
 
     def share(self, steps: range, work: float, least_work: float) -> list[range]:
-        slots = self.slots
-        waves = math.ceil(work / (slots * _WORK_PER_TASK))
-        return split(steps, self._partitions or max(min(slots * waves, int(work / least_work)), 1))
+        return split(steps, self._partitions or task_count(work, least_work, self.slots))
 
     def run(self, what: str, tasks: Sequence[Task]) -> list[Result]:
         with self._parcels:
@@ -91,12 +93,12 @@ class SparkExecutors:
             parts = split(range(len(whole)), self._partitions or channel.partitions_per_slot * self.slots)
             shares = [[task for number in part for task in whole[number]] for part in parts]
             release_memory()
-            earlier = steps_done(self._scratch)
-            with progress(what, sum(task.steps for task in tasks), lambda: steps_done(self._scratch) - earlier):
-                return self._collect(channel, what, shares)
+            return self._collect(channel, what, shares)
 
     def _collect(self, channel: Channel, what: str, shares: list[list[Task]]) -> list[Result]:
         """Each share is a partition, and they start in order."""
-        with channel.described(f"revmax: {what}"), executor_errors():
-            answers = channel.map(partition_work(shares, self._scratch, channel.parallelism()), len(shares))
+        job = channel.job(partition_work(shares, self._scratch, channel.parallelism()), len(shares))
+        progress = self._progress.showing(what, len(shares), job.finished)
+        with progress, channel.described(f"revmax: {what}"), executor_errors():
+            answers = job.collect()
         return [result for answer in answers for result in results_in(answer)]

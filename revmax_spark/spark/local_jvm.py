@@ -14,12 +14,18 @@ from revmax_spark.errors import RevmaxError
 _GLANCE_SECONDS = 0.01
 
 
-def require_java() -> None:
+def missing_java() -> str | None:
+    """Say where Java was looked for in vain, or return None if it is there."""
     home = os.environ.get("JAVA_HOME")
-    if shutil.which("java", path=os.path.join(home, "bin") if home else None) is None:
-        where = f"in JAVA_HOME ({home})" if home else "on the PATH"
+    if shutil.which("java", path=os.path.join(home, "bin") if home else None):
+        return None
+    return f"Spark needs Java, and there is none {f'in JAVA_HOME ({home})' if home else 'on the PATH'}"
+
+
+def require_java() -> None:
+    if missing := missing_java():
         raise RevmaxError(
-            f"Spark needs Java, and there is none {where}. Install Java 17 or 21, for example with "
+            f"{missing}. Install Java 17 or 21, for example with "
             "`apt install openjdk-17-jre-headless` or `brew install openjdk@17`, or set JAVA_HOME."
         )
 

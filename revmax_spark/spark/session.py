@@ -1,6 +1,7 @@
 """Finding the Spark session, or starting one."""
 
 import contextlib
+import importlib.util
 import os
 import re
 import signal
@@ -8,9 +9,9 @@ import sys
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
-from revmax_spark.errors import InputError, RevmaxError
+from revmax_spark.errors import InputError, RevmaxError, option
 from revmax_spark.progress import log
-from revmax_spark.spark.local_jvm import LocalJvm, require_java
+from revmax_spark.spark.local_jvm import LocalJvm, missing_java, require_java
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -56,6 +57,17 @@ def _has_running_session() -> bool:
     context = getattr(sys.modules["pyspark"], "SparkContext", None)  # A Connect-only client has none.
     has_context = getattr(context, "_active_spark_context", None)
     return bool(SparkSession.getActiveSession() or "DATABRICKS_RUNTIME_VERSION" in os.environ or has_context)
+
+
+def why_spark_is_missing() -> str | None:
+    """Say what this machine lacks for Spark, or return None if a session can be had or has been pointed to."""
+    if is_submitted() or "SPARK_REMOTE" in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ:
+        return None
+    if importlib.util.find_spec("pyspark") is None:
+        return "PySpark is not installed"
+    if "pyspark" in sys.modules and _has_running_session():
+        return None
+    return missing_java()
 
 
 class SessionSource(contextlib.ExitStack):
@@ -113,7 +125,9 @@ class SessionSource(contextlib.ExitStack):
         master = self._master or self._properties.get("spark.master", "local[*]")
         if not (local := _LOCAL_MASTER.fullmatch(master)):
             if not re.match(r"spark://|k8s://|yarn$|local-cluster\[", master):
-                raise InputError(f"--master is {master!r}, not a master such as local[4] or spark://host:7077.")
+                raise InputError(
+                    f"{option('master')} is {master!r}, not a master such as threads, local[4] or spark://host:7077."
+                )
             return {"spark.app.name": "revmax", **self._properties, "spark.master": master}
         os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)

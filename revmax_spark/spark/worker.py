@@ -19,7 +19,7 @@ from revmax_spark.memory import keep_freed_memory
 from revmax_spark.storage import Location
 from revmax_spark.text import without_credentials
 from revmax_spark.version import __version__
-from revmax_spark.workdir.executors import Result, Task, run_reporting
+from revmax_spark.workdir.executors import Result, Task
 from revmax_spark.workdir.manifests import write_file
 from revmax_spark.workdir.workspace import LEASE
 
@@ -40,7 +40,7 @@ class Probe:
 
     scratch: Location
     name: str
-    steps: int = 0  # No progress is shown for it.
+    steps: int = 1
     table: None = None
 
     def run(self) -> Result:
@@ -76,9 +76,9 @@ def _spare_imports_from_collection() -> None:
         gc.freeze()
 
 
-def _results(tasks: list[Task], scratch: Location) -> dict[str, Any]:
+def _results(tasks: list[Task]) -> dict[str, Any]:
     try:
-        return {"results": [run_reporting(task, scratch) for task in tasks]}
+        return {"results": [task.run() for task in tasks]}
     except InputError as error:
         return {"problems": error.problems}
 
@@ -96,7 +96,7 @@ def partition_work(shares: list[list[Task]], scratch: Location, slots: int) -> C
             keep_freed_memory(True)
         try:
             _require_fit_executor(scratch, driver_version)
-            answer = json.dumps(_results(shares[partition], scratch))
+            answer = json.dumps(_results(shares[partition]))
         except RevmaxError as error:
             raise type(error)(without_credentials(" ".join(str(error).splitlines()))) from None
         except Exception:  # Spark writes it to logs that we do not filter.

@@ -1,9 +1,9 @@
-"""The narrow interface to whatever runs tasks, and what every task needs: parcels in, arrays and progress out."""
+"""The narrow interface to whatever runs tasks, and how work is divided among tasks."""
 
 import itertools
-import time
+import math
 import uuid
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -11,17 +11,19 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.storage import Location
 from revmax_spark.workdir.manifests import Entry, read_array, write_array
 
-_SECONDS_BETWEEN_STEPS = 1.0
-
-_reported: list[int] = []
-"""The steps of the running task. A worker process runs one at a time."""
+_WORK_PER_TASK = 1 << 28
+"""The members that one task should touch at most. That takes seconds, so a retry or an interrupt loses little."""
 
 Result = dict[str, Any]
+"""What a task returns. It must be JSON, so large arrays stay in the work folder and only their entries travel."""
 
 
 class Task(Protocol):
+    """A piece of work. It may run in another process or beside others in this one, and it may be run again."""
+
     @property
-    def steps(self) -> int: ...
+    def steps(self) -> int:
+        """The task's size, relative to the others of its pass."""
 
     @property
     def table(self) -> Hashable | None:
@@ -34,22 +36,34 @@ class Parcel(Protocol):
     """An array on its way from the driver to tasks."""
 
     def open(self) -> Array:
-        """The array, read-only."""
+        """Return the array, read-only."""
 
 
 class Executors(Protocol):
+    """Whatever runs tasks: Spark's executors, or threads of this process."""
+
+    @property
+    def slots(self) -> int:
+        """How many tasks to plan for at once."""
+
+    @property
+    def spark_version(self) -> str:
+        """The version of Spark that runs the tasks, or "none"."""
+
     def send(self, array: Array) -> Parcel:
-        """A parcel for the tasks of the next `run`, and of no later one."""
+        """Make a parcel for the tasks of the next `run`, and of no later one."""
 
     def share(self, steps: range, work: float, least_work: float) -> list[range]:
         """Divide steps among tasks. `work` is the members that all steps touch; less than `least_work` is no task."""
 
     def run(self, what: str, tasks: Sequence[Task]) -> list[Result]:
-        """The tasks' results, in their order."""
+        """Run the tasks and return their results, in the tasks' order. `what` names the pass in the log."""
 
 
 @dataclass(frozen=True)
 class FileParcel:
+    """A parcel that waits in the run's scratch folder."""
+
     scratch: Location
     entry: Entry
 
@@ -61,50 +75,33 @@ class FileParcel:
         return read_array(self.scratch, self.entry)
 
 
+def task_count(work: float, least_work: float, slots: int) -> int:
+    """Choose a number of tasks that fills every slot in whole waves, unless the tasks would be too small."""
+    waves = math.ceil(work / (slots * _WORK_PER_TASK))
+    return max(min(slots * waves, int(work / least_work)), 1)
+
+
 def split(steps: range, parts: int) -> list[range]:
+    """Cut the steps into at most `parts` consecutive ranges of nearly equal length."""
     parts = min(parts, len(steps))
     return [steps[len(steps) * part // parts : len(steps) * (part + 1) // parts] for part in range(parts)]
 
 
 def bundles(tasks: Sequence[Task], slots: int) -> list[list[Task]]:
-    """Neighbours with one table stay together and build it once, while enough work follows to fill the other slots."""
-    found, left = [], sum(task.steps for task in tasks)
+    """Group neighbours that need one table, so it is built once, while enough work follows to fill the other slots."""
+    groups: list[list[Task]] = []
+    steps_left = sum(task.steps for task in tasks)
     for table, group in itertools.groupby(tasks, lambda task: task.table):
-        own = list(group)
-        steps = sum(task.steps for task in own)
-        left -= steps
-        found += [own] if table is not None and left >= (slots - 1) * steps else [[task] for task in own]
-    return found
+        neighbours = list(group)
+        steps = sum(task.steps for task in neighbours)
+        steps_left -= steps
+        if table is not None and steps_left >= (slots - 1) * steps:
+            groups.append(neighbours)
+        else:
+            groups += [[task] for task in neighbours]
+    return groups
 
 
 def put(scratch: Location, array: Array) -> Entry:
+    """Store an array in the run's scratch folder, under a name that no other attempt at the task will use."""
     return write_array(scratch, uuid.uuid4().hex, array)
-
-
-def in_steps(scratch: Location, steps: range) -> Iterator[int]:
-    """Yields the steps, and leaves empty files whose names tell the driver's progress display how many are done."""
-    last, unreported = time.monotonic(), 0
-    for number in steps:
-        yield number
-        unreported += 1
-        if time.monotonic() - last > _SECONDS_BETWEEN_STEPS:
-            _report(scratch, unreported)
-            last, unreported = time.monotonic(), 0
-
-
-def run_reporting(task: Task, scratch: Location) -> Result:
-    """However short the task is, all its steps count when it ends."""
-    _reported.clear()
-    result = task.run()
-    if (left := task.steps - sum(_reported)) > 0:
-        _report(scratch, left)
-    return result
-
-
-def _report(scratch: Location, steps: int) -> None:
-    (scratch / f"{steps}-{uuid.uuid4().hex}.step").write()
-    _reported.append(steps)
-
-
-def steps_done(scratch: Location) -> int:
-    return sum(int(entry.base_name.split("-")[0]) for entry in scratch.entries() if entry.extension == "step")

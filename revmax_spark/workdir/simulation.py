@@ -20,7 +20,7 @@ from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.progress import Stopwatch
 from revmax_spark.storage import Location
 from revmax_spark.workdir.blocks import stream
-from revmax_spark.workdir.executors import Executors, Parcel, Result, in_steps, put
+from revmax_spark.workdir.executors import Executors, Parcel, Result, put
 from revmax_spark.workdir.held_table import held_table
 from revmax_spark.workdir.manifests import read_array
 from revmax_spark.workdir.mapped_arrays import StoredArrays
@@ -123,7 +123,7 @@ class Simulate:
         scenarios, scale = np.stack(factors, axis=1), np.array(scales)
         columns, added = len(rows if self.lengths is None else self.lengths), np.zeros(len(starts.seeds), np.int64)
         moments, kept = [], [np.zeros((3, 0, columns))]
-        for batch in in_steps(self.scratch, self.batches):
+        for batch in self.batches:
             turn = (batch * self.batch_runs + np.arange(self.batch_runs)) % len(scenarios)
             tallies = runner.run(scenarios[turn], stream(*self.names, batch, 0))
             x, c = tallies.sizes.astype(np.float64), scale * (tallies.controls - expected[turn, :, 0])

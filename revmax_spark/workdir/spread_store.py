@@ -15,7 +15,7 @@ from revmax_spark.model.samples import Pool, Purpose
 from revmax_spark.progress import log
 from revmax_spark.storage import Location
 from revmax_spark.workdir.blocks import roots_in_turn, stream
-from revmax_spark.workdir.executors import Executors, Result, in_steps, put
+from revmax_spark.workdir.executors import Executors, Result, put
 from revmax_spark.workdir.held_table import drop_table, held_table
 from revmax_spark.workdir.manifests import Damaged, Entry, read_array, read_manifest, write_array, write_manifest
 from revmax_spark.workdir.mapped_arrays import StoredArrays
@@ -56,7 +56,7 @@ class Tally(BlockTask):
         counter = held_table(key, lambda: HitCounter(source.graph.map(), source.diffusion.open()))
         tally, squares, names = counter.empty_tally(), [], (source.random_seed, "hits", source.diffusion.key, self.half)
         first, stride = stream(*names), 0.25 + stream(*names, "stride") / 2**65
-        for block in in_steps(self.scratch, self.blocks):
+        for block in self.blocks:
             roots = roots_in_turn(len(tally), first + block * source.block_sets, source.block_sets, stride)
             squares.append(counter.add(tally, roots, stream(*names, block), source.mean_size))
         return {"tally": put(self.scratch, narrowed(tally)), "squares": sum(squares)}

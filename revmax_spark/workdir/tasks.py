@@ -13,7 +13,7 @@ from revmax_spark.kernels.selection import coverage
 from revmax_spark.model.arrays import Array, frozen, narrowed
 from revmax_spark.storage import Location
 from revmax_spark.workdir.blocks import Activity, BlockSource, stream
-from revmax_spark.workdir.executors import Parcel, Result, in_steps, put
+from revmax_spark.workdir.executors import Parcel, Result, put
 
 _PIECE_MEMBERS = 1 << 22
 
@@ -62,7 +62,7 @@ class Scan(BlockTask):
 
     def run(self) -> Result:
         activity = Activity()
-        blocks = ((block, self.source.get(block, activity)) for block in in_steps(self.scratch, self.blocks))
+        blocks = ((block, self.source.get(block, activity)) for block in self.blocks)
         return self.reduce(blocks) | asdict(activity)
 
     def reduce(self, blocks: Iterator[tuple[int, Array]]) -> Result:

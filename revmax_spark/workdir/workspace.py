@@ -64,7 +64,7 @@ class Workspace:
             return
         self._renewal.close()
         with contextlib.suppress(StorageError):  # What stays behind, `prune` removes.
-            self.clear_scratch((".bin", ".step", KEPT_SUFFIX))
+            self.clear_scratch((".bin", KEPT_SUFFIX))
             (self.scratch / LEASE).delete()
             self.scratch.delete_if_empty()
 
@@ -85,7 +85,7 @@ class Workspace:
             self._used.add(folder)
         return folder
 
-    def clear_scratch(self, suffixes: tuple[str, ...] = (".bin", ".step")) -> None:
+    def clear_scratch(self, suffixes: tuple[str, ...] = (".bin",)) -> None:
         for entry in self.scratch.entries():
             if entry.base_name.endswith(suffixes):
                 (self.scratch / entry.base_name).delete()

@@ -8,7 +8,6 @@ import pytest
 
 import revmax_spark
 from revmax_spark.cli import commands, main
-from tests.instances import without_a_jvm
 
 
 def revmax(*arguments, **environment):
@@ -52,9 +51,12 @@ def test_bad_input_exits_with_2_and_one_message_and_publishes_nothing(files, tmp
     assert not list(tmp_path.glob("out/*"))
 
 
-def test_without_java_the_message_says_what_to_install(files, tmp_path):
+def test_without_java_threads_are_the_default_and_spark_says_what_to_install(files, tmp_path):
     inputs = ["--graph", files[0], "--advertisers", files[1], "--out", tmp_path]
-    done = revmax("allocate", *inputs, PATH=str(tmp_path), JAVA_HOME="")
+    by_default = revmax("allocate", *inputs, PATH=str(tmp_path), JAVA_HOME="")
+    assert by_default.returncode == 0
+    assert "there is none on the PATH, so this runs on threads" in by_default.stderr
+    done = revmax("allocate", *inputs, "--master", "local[1]", "--random-seed", 2, PATH=str(tmp_path), JAVA_HOME="")
     assert done.returncode == 1
     assert "Install Java 17" in done.stderr
     assert "Traceback" not in done.stderr
@@ -77,10 +79,9 @@ def test_json_is_all_that_is_printed_and_matches_what_is_written(tmp_path, capsy
         return json.loads(capsys.readouterr().out)
 
     settings = printed("generate", "--scale", 0.025, "--out", tmp_path / "inputs")["settings"]
-    given = ["--config", settings, "--tolerance", 0.1, "--spreads", "out-degree", "--out"]
-    with without_a_jvm():
-        assert printed("sample", *given, tmp_path / "runs")["sets_drawn"] > 0
-        summary = printed("allocate", *given, tmp_path / "runs")
-        (point,) = printed("compare", *given, tmp_path / "compared", "--algorithms", "pagerank-gr")["points"]
+    given = ["--config", settings, "--tolerance", 0.1, "--spreads", "out-degree", "--master", "threads", "--out"]
+    assert printed("sample", *given, tmp_path / "runs")["sets_drawn"] > 0
+    summary = printed("allocate", *given, tmp_path / "runs")
+    (point,) = printed("compare", *given, tmp_path / "compared", "--algorithms", "pagerank-gr")["points"]
     assert summary == json.loads((tmp_path / "runs" / summary["run"] / "summary.json").read_text())
     assert point["revenue"] == pytest.approx(pd.read_csv(tmp_path / "compared" / "comparison.csv").revenue[0])

@@ -96,19 +96,20 @@ def test_one_partition_builds_a_table_unless_the_other_core_would_stand_idle(spa
     assert partitions("aabbcc", [9, 9, 1, 1, 1, 1]) == [0, 1, 2, 2, 3, 4]
 
 
-def test_each_pass_shows_all_of_its_own_progress_however_short_its_tasks(spark, scratch, monkeypatch):
+def test_each_pass_counts_its_own_finished_partitions(spark, scratch, monkeypatch):
     shown = []
 
     @contextlib.contextmanager
-    def progress(what, total, done):
-        shown.append(done())
+    def showing(self, what, total, done):
+        before = done()
         yield
-        shown.append(done())
+        shown.append((what, before, done(), total))
 
-    monkeypatch.setattr(jobs, "progress", progress)
+    monkeypatch.setattr(jobs.Progress, "showing", showing)
+    executors = executors_of(spark, scratch)
     for name in ("first", "second"):
-        executors_of(spark, scratch).run(name, [task(dict, size=3) for _ in range(5)])
-    assert shown == [0, 15, 0, 15]
+        executors.run(name, [task(dict, size=3) for _ in range(5)])
+    assert shown[1:] == [("first", 0, 5, 5), ("second", 0, 5, 5)]
 
 
 def test_a_passing_storage_error_is_retried_and_bad_input_is_not(spark, scratch, tmp_path):

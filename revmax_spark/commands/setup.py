@@ -1,0 +1,141 @@
+"""What a command runs on: Spark or threads, and the work folder.
+
+Whatever brings Numba or PySpark is imported late, so that commands which need neither stay quick.
+"""
+
+import contextlib
+import tempfile
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from revmax_spark.errors import option
+from revmax_spark.inputs.graph.reader import graph_fingerprint, read_graph
+from revmax_spark.model.graph import Graph
+from revmax_spark.progress import Stopwatch, log
+from revmax_spark.settings.allocation import PricingOptions, SessionOptions
+from revmax_spark.settings.inputs import GraphOptions
+from revmax_spark.spark.interrupts import orderly_termination, own_jobs
+from revmax_spark.spark.jobs import SparkExecutors
+from revmax_spark.spark.session import SessionSource, is_submitted, why_spark_is_missing
+from revmax_spark.spark.worker import executor_errors
+from revmax_spark.storage import Location
+from revmax_spark.workdir.executors import Executors
+from revmax_spark.workdir.threads import THREADS, ThreadExecutors, thread_count
+from revmax_spark.workdir.workspace import Workspace
+
+if TYPE_CHECKING:
+    from revmax_spark.spark.sql import SparkSession
+    from revmax_spark.workdir.snapshot import Snapshot
+
+
+def default_master() -> tuple[str | None, str | None]:
+    """Return `threads` and the reason where Spark is missing. Otherwise the master is left to Spark."""
+    reason = why_spark_is_missing()
+    return THREADS if reason else None, reason
+
+
+class Setup:
+    """A command's session, executors and work folder. Each is opened when first needed, and closed with the command."""
+
+    def __init__(
+        self, options: SessionOptions, spark: "SparkSession | None", stack: contextlib.ExitStack, prefer_threads: bool
+    ) -> None:
+        self.stopwatch = Stopwatch()
+        self._spark = spark
+        self._stack = stack
+        self._reads_catalog = options.names_a_catalog_table()
+
+        master = options.master
+        self._why_not_spark = None
+        if not (master or spark or "spark.master" in options.spark_conf):
+            master, self._why_not_spark = (THREADS, None) if prefer_threads else default_master()
+        self._threads = thread_count(master)
+
+        # Even beside threads, a catalog table needs a session.
+        source = SessionSource(
+            None if self._threads else master,
+            options.spark_conf,
+            light=isinstance(options, PricingOptions) and not self._reads_catalog,
+            tables=self._reads_catalog or bool(getattr(options, "out_table", None)),
+        )
+        self._source = stack.enter_context(source)
+        self._cancel = stack.enter_context(own_jobs(spark)) if spark else None
+
+    def session(self) -> "SparkSession":
+        """Return the Spark session, and start one if there is none."""
+        if self._spark is None:
+            with self.stopwatch.stage("start"):
+                self._spark = self._source.open()
+                self._cancel = self._stack.enter_context(own_jobs(self._spark))
+        return self._spark
+
+    def prepare_session(self) -> None:
+        """Let a local JVM start in the background, if tasks will need one. Nothing waits for it before `session`."""
+        if self._spark is None and not self._threads:
+            with self.stopwatch.stage("start"):
+                self._source.prepare()
+
+    def cancel_jobs(self) -> None:
+        if self._cancel:
+            self._cancel()
+
+    @property
+    def reader(self) -> "SparkSession | None":
+        """The session for reading inputs. Files need none, so bad ones are refused without waiting for Spark."""
+        return self.session() if self._reads_catalog else self._spark
+
+    def workspace(self, work: Location | None) -> Workspace:
+        """Open the work folder, or without one a temporary folder."""
+        from revmax_spark.workdir.mapped_arrays import unmap_all
+
+        if work:
+            work.require_writable(option("work_dir"))
+        self.prepare_session()
+        work = work or Location.of(self._stack.enter_context(tempfile.TemporaryDirectory()))
+        workspace = self._stack.enter_context(Workspace(work))
+        self._stack.callback(unmap_all)
+        return workspace
+
+    def snapshot(
+        self, options: GraphOptions, work: Location | None, read: Callable[[], Graph] | None = None
+    ) -> "Snapshot":
+        """Open the graph's snapshot in the work folder. The graph is read, by `read` if given, unless it is stored."""
+        workspace = self.workspace(work)
+        from revmax_spark.workdir.snapshot import Snapshot
+
+        def timed_read() -> Graph:
+            with self.stopwatch.stage("read"):
+                return read() if read else read_graph(options, self.reader)
+
+        with self.stopwatch.stage("snapshot"):
+            return Snapshot.open(workspace, graph_fingerprint(options), timed_read)
+
+    def executors(self, snapshot: "Snapshot", partitions: int | None = None) -> Executors:
+        """Return what will run the tasks on this snapshot. `partitions` fixes how many tasks share a pass."""
+        if not self._threads:
+            return SparkExecutors(self.session, snapshot.workspace.scratch, partitions, self.stopwatch)
+        if self._why_not_spark:
+            log.warning(
+                "%s, so this runs on threads of this process, with the same result. To ask for that, give %s.",
+                self._why_not_spark,
+                option("master", THREADS),
+            )
+        return self._stack.enter_context(contextlib.closing(ThreadExecutors(self._threads, partitions)))
+
+
+@contextlib.contextmanager
+def open_setup(options: SessionOptions, spark: "SparkSession | None", prefer_threads: bool = False) -> Iterator[Setup]:
+    """Open a command's setup. However the body is cut short, its Spark jobs are cancelled.
+
+    `spark` is used if it is given, and left running. With neither it nor a master, tasks run on Spark where it is
+    installed, unless `prefer_threads`.
+    """
+    with orderly_termination(), contextlib.ExitStack() as stack, executor_errors():
+        setup = Setup(options, spark, stack, prefer_threads)
+        try:
+            if is_submitted():  # In cluster mode, YARN fails an application that has no context after 100 seconds.
+                setup.session()
+            yield setup
+        except BaseException:
+            setup.cancel_jobs()
+            raise
