@@ -1,130 +1,200 @@
 """One diffusion's table, from which a search draws a user's live arcs without looking at the dead ones.
 
-A user gets a Poisson number of events (see `hazards`), each aimed by an alias table. The same layout serves cascades,
-whose arcs end at followers, and RR sets, whose arcs end at sources.
+A user gets a Poisson number of events, and an alias table aims each at an arc: `hazards` has the idea. The same layout
+serves cascades, whose arcs end at followers, and RR sets, whose arcs end at sources.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from revmax_spark.kernels import hazards
 from revmax_spark.kernels.compiler import kernel
-from revmax_spark.kernels.primitives import prefetch
+from revmax_spark.kernels.parallel import in_threads, user_pieces
 from revmax_spark.model.arrays import Array, frozen
 
-_AHEAD = 32
 _LEVELS_PER_DOUBLING = 12
 SPREAD_AT_LEVEL = np.concatenate([[0], 2 ** (np.arange(255) / _LEVELS_PER_DOUBLING)]).astype(np.float32)
-"""The control variate needs only rough spreads, so each is held in a byte. Level 0 turns it off."""
+"""A simulation's control variate needs only rough spreads, so each is held as a level, in a byte. Level 0 means none."""
 
 RECORD = np.dtype(
     [
-        ("start", "u4"),
+        ("start", "u4"),  # The user's first slot.
         ("degree", "u4"),
-        ("strong_start", "u4"),
+        ("strong_start", "u4"),  # The user's first strong arc.
         ("strong_count", "u4"),
-        ("rate", "f4"),  # The mean number of events,
-        ("none", "f4"),  # and the chance of none.
-        ("reach", "f4"),  # The mean of the summed spreads of the followers that are hit,
-        ("variance", "f4"),  # and its variance.
+        ("rate", "f4"),  # The mean number of events.
+        ("none", "f4"),  # The chance that there is no event.
+        ("reach", "f4"),  # The mean of the summed spreads of the users who are hit.
+        ("variance", "f4"),  # The variance of that sum.
     ]
 )
+"""All that a search needs to know of one user, in half a cache line."""
 SLOT = np.dtype([("end", "u4"), ("alias", "u4")])
-"""An arc with its alias entry. Side by side they share a page, and finding the page is most of a read's cost."""
+"""An arc's far end with its alias entry. They lie side by side so that one read from memory fetches both."""
 STRONG_ARC = np.dtype([("end", "u4"), ("chance", "f4")])
-"""Its chance may be above 1, which says how far it can be thinned and still be certain."""
+"""An arc whose chance is above `hazards.STRONG`."""
+
+_CACHE_LINE = 64
+
+Allocate = Callable[[tuple[int, ...], Any], Array]
+"""Makes an empty array of a shape and a type, which starts on a cache line. It may lie in a file that others map."""
+ChancesOf = Callable[[range], Array]
+"""Gives the chances of all the arcs of some consecutive users."""
 
 
 class ArcTables(NamedTuple):
-    """`records`, `slots` and `levels` have a row for each diffusion."""
+    """The tables of some diffusions on one graph. `records`, `slots` and `levels` have a row for each diffusion."""
 
     records: Array
     slots: Array
     levels: Array
     strong: Array
     most_events: int
+    """More events than any one user will ever get, which sizes a search's buffers."""
+
+    def arrays(self) -> dict[str, Array]:
+        """Return the tables as named arrays, which can be stored."""
+        return self._asdict() | {"most_events": np.array([self.most_events])}
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, Array]) -> "ArcTables":
+        """Undo `arrays`."""
+        records, slots, levels, strong, most_events = (frozen(arrays[name]) for name in cls._fields)
+        return cls(records, slots, levels, strong, int(most_events[0]))
+
+
+def table_bytes(users: int, arcs: int) -> int:
+    """Return the size of one diffusion's table."""
+    return SLOT.itemsize * arcs + (RECORD.itemsize + 1) * users
 
 
 def spread_levels(spreads: Array) -> Array:
+    """Round spreads to the levels of `SPREAD_AT_LEVEL`."""
     levels = 1 + np.rint(_LEVELS_PER_DOUBLING * np.log2(np.maximum(spreads, 1), dtype=np.float32))
     return np.minimum(levels, 255).astype(np.uint8)
 
 
-def _records(rows: int, users: int) -> Array:
-    """Placed so that none lies across two cache lines."""
-    room = np.empty((rows * users + 1) * RECORD.itemsize, np.uint8)
-    first = -room.ctypes.data % RECORD.itemsize
-    return room[first : first + rows * users * RECORD.itemsize].view(RECORD).reshape(rows, users)
+def in_memory(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Allocate an array in this process. NumPy asks for huge pages, which Numba's allocator would not."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + _CACHE_LINE, np.uint8)
+    first = -room.ctypes.data % _CACHE_LINE
+    return room[first : first + size].view(dtype).reshape(shape)
 
 
 def arc_tables(
-    starts: Array, ends: Array, writers: Sequence[Callable[[Array, Array], None]], levels: Array
+    starts: Array, ends: Array, rows: Iterable[ChancesOf], levels: Array, allocate: Allocate = in_memory
 ) -> ArcTables:
-    """Each writer puts one row's probabilities into the first array that it is given, and may use the second.
+    """Build a table for each of `rows`. User u's arcs lead to `ends[starts[u] : starts[u + 1]]`.
 
-    `levels` may have no columns.
+    `levels` has a row for each table, with each user's level of spread, or with no columns if none is needed.
     """
-    starts, ends, largest = frozen(starts), frozen(ends.view(np.uint32)), int(np.diff(starts).max())
-    # NumPy asks for huge pages, which Numba's allocator does not.
-    records, slots = _records(len(writers), len(starts) - 1), np.empty((len(writers), len(ends)), SLOT)
-    strong = np.empty(0, STRONG_ARC)
-    work = np.empty(largest), np.empty(largest, np.int64), np.empty(largest, np.uint32)
-    for row, write in enumerate(writers):
-        # The chances lie in the row's second half, where the slots overwrite only those that have been read.
-        spare, chances = np.split(slots[row].view(np.float32), 2)
-        write(chances, spare)
-        first, strong = len(strong), np.append(strong, np.empty(_count_strong(chances), STRONG_ARC))
-        _fill_row(starts, ends, chances, levels[row], SPREAD_AT_LEVEL, records[row], slots[row], strong, first, *work)
-    return ArcTables(records, slots, levels, strong, 4 * largest + 256)
+    starts = frozen(starts)
+    ends = frozen(ends.view(np.uint32))
+    levels = frozen(levels)
+    records = allocate((len(levels), len(starts) - 1), RECORD)
+    slots = allocate((len(levels), len(ends)), SLOT)
+    pieces = user_pieces(starts)
+    strong_arcs = []
+    strong_count = 0
+    for row, chances_of in enumerate(rows):
+        build = partial(_build_piece, starts, ends, chances_of, levels[row], records[row], slots[row])
+        for users, strong in zip(pieces, in_threads(build, pieces), strict=True):
+            records[row, users.start : users.stop]["strong_start"] += strong_count  # Each piece counted from 0.
+            strong_arcs.append(strong)
+            strong_count += len(strong)
+    # An arc's hazard is below 1.4, so a user's events stay far below four for each arc.
+    most_events = 4 * int(np.diff(starts).max()) + 256
+    return ArcTables(frozen(records), frozen(slots), levels, frozen(np.concatenate(strong_arcs)), most_events)
+
+
+def _build_piece(
+    starts: Array, ends: Array, chances_of: ChancesOf, levels: Array, records: Array, slots: Array, users: range
+) -> Array:
+    """Fill in the records and the slots of some users, and return their strong arcs."""
+    arcs = slice(starts[users.start], starts[users.stop])
+    records = records[users.start : users.stop]
+    chances = chances_of(users)
+    rates = hazards.hazards_of(chances)
+    strong = np.empty(np.count_nonzero(chances > hazards.STRONG), STRONG_ARC)
+    _fill_slots(starts[users.start : users.stop + 1], ends[arcs], rates, records, slots[arcs])
+    _list_strong(ends[arcs], chances, records, strong)
+    if len(levels):
+        _add_reach(chances, rates, _spreads_of(ends[arcs], levels, SPREAD_AT_LEVEL), records)
+    return strong
 
 
 @kernel
-def _count_strong(chances: Array) -> int:
+def _fill_slots(starts: Array, ends: Array, rates: Array, records: Array, slots: Array) -> None:
+    """Start each user's record, and build the alias table over their arcs' hazards, which are `rates`."""
+    order = np.empty(len(ends), np.uint32)
+    weights = np.empty(len(ends), np.int64)
+    for user in range(len(records)):
+        first = starts[user] - starts[0]
+        degree = starts[user + 1] - starts[user]
+        rate = 0.0
+        for slot in range(degree):
+            arc = np.uint64(first + slot)
+            rate += rates[arc]
+            slots[arc].end = ends[arc]
+            slots[arc].alias = slot
+        if rate > 0:
+            hazards.fill_alias(rates, slots, first, degree, rate, order, weights)
+        record = records[user]
+        record.start = starts[user]
+        record.degree = degree
+        record.rate = rate
+        record.none = math.exp(-rate)
+        record.reach = record.variance = 0
+
+
+@kernel
+def _list_strong(ends: Array, chances: Array, records: Array, strong: Array) -> None:
+    """Copy the strong arcs into `strong`, and note in each user's record where theirs are."""
     count = 0
     for arc in range(len(chances)):
-        count += chances[arc] > np.float32(hazards.STRONG)
-    return count
+        if chances[arc] > np.float32(hazards.STRONG):
+            strong[count].end = arc  # The arc's position, until its user is known.
+            strong[count].chance = chances[arc]
+            count += 1
+    count = 0
+    stop = 0
+    for user in range(len(records)):
+        record = records[user]
+        record.strong_start = count
+        stop += record.degree
+        while count < len(strong) and strong[count].end < stop:
+            strong[count].end = ends[strong[count].end]
+            count += 1
+        record.strong_count = count - record.strong_start
 
 
 @kernel
-def _fill_row(
-    starts: Array,
-    ends: Array,
-    chances: Array,
-    levels: Array,
-    spread_at: Array,
-    records: Array,
-    slots: Array,
-    strong_arcs: Array,
-    strong: int,
-    weights: Array,
-    stack: Array,
-    entries: Array,
-) -> None:
+def _spreads_of(users: Array, levels: Array, spread_at: Array) -> Array:
+    """Look up the users' spreads. In a loop this short, the processor overlaps the random reads by itself."""
+    spreads = np.empty(len(users), np.float32)
+    for i in range(len(users)):
+        spreads[i] = spread_at[levels[users[i]]]
+    return spreads
+
+
+@kernel
+def _add_reach(chances: Array, rates: Array, spreads: Array, records: Array) -> None:
+    """Note in each record the mean and the variance of the summed spreads of the users whom its events hit."""
+    first = np.uint64(0)
     for user in range(len(records)):
-        record, start, degree = records[user], starts[user], starts[user + 1] - starts[user]
-        record.start, record.degree, record.strong_start = start, degree, strong
-        rate = reach = variance = 0.0
-        for slot in range(degree):
-            arc = np.uint64(start + slot)
-            chance, spread = np.float64(chances[arc]), np.float64(0)
-            if len(levels):
-                prefetch(levels, ends[np.uint64(min(start + slot + _AHEAD, len(ends) - 1))])
-                spread = np.float64(spread_at[levels[ends[arc]]])
-            if chance > hazards.STRONG:
-                strong_arcs[strong].end, strong_arcs[strong].chance = ends[arc], chance
-                strong, weights[slot], hits = strong + 1, 0.0, min(chance, 1.0)
-                varies = hits * (1 - hits)
-            else:
-                weights[slot] = hits = varies = np.float64(hazards.hazard(chance))
-            rate, reach, variance = rate + weights[slot], reach + hits * spread, variance + varies * spread * spread
-        record.strong_count, record.rate, record.none = strong - record.strong_start, rate, math.exp(-rate)
-        record.reach, record.variance = reach, variance
-        if rate > 0:
-            hazards.fill_alias(weights, degree, rate, stack, entries)
-            for slot in range(degree):
-                place = np.uint64(start + slot)
-                slots[place].end, slots[place].alias = ends[place], entries[slot]
+        record = records[user]
+        reach = variance = 0.0
+        for arc in range(first, first + record.degree):
+            # A weak arc's hits are Poisson, and a strong arc's one hit is a coin.
+            coin = min(chances[arc], np.float32(1)) if chances[arc] > np.float32(hazards.STRONG) else np.float32(0)
+            spread = np.float64(spreads[arc])
+            reach += (rates[arc] + coin) * spread
+            variance += (rates[arc] + coin * (np.float32(1) - coin)) * spread * spread
+        record.reach = reach
+        record.variance = variance
+        first += record.degree

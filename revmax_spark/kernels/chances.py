@@ -1,4 +1,7 @@
-"""Each arc's probability under a diffusion, for all arcs, for some, or as a pilot meets them."""
+"""The probability of each arc under a diffusion. Every table, pilot and sweep gets its probabilities from here.
+
+A chance may be above 1. The arc is then certain, and the excess says how far it can be weakened and stay so.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -6,93 +9,153 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from revmax_spark.kernels.compiler import kernel, routine
+from revmax_spark.kernels.parallel import for_each, user_pieces
 from revmax_spark.kernels.primitives import GOLDEN, below, prefetch, scramble, unit
 from revmax_spark.model.arrays import Array, frozen
 from revmax_spark.model.diffusion import Diffusion, arc_probability
 
-_PILOT_SETS, _PILOT_MEMBERS = 1 << 11, 1 << 18  # The mean size to a few percent.
+_PILOT_SETS = 1 << 11
+_PILOT_MEMBERS = 1 << 18
+"""A pilot stops at either limit, when it knows the mean size of a set to a few percent."""
 _AHEAD = 64
+"""How many arcs ahead a loop prefetches: enough to hide the wait for main memory."""
 _UNROLLED_TOPICS = 32
-"""A tuple's length is known when compiling, so its sum needs no loop: three times as quick with ten topics."""
+"""Up to this many weights are passed as a tuple. Its length is known when compiling, so the sum over topics needs no
+loop, which is three times as quick with ten topics."""
 
 _probability = routine(arc_probability)
 
 
 class Arcs(NamedTuple):
-    """A graph's arcs by follower, with what `arc_probability` takes."""
+    """A graph's arcs, grouped by follower, with all that decides their chances under one diffusion."""
 
     offsets: Array
     sources: Array
     by_topic: Array
     by_rule: Array
     weights: Array
+    """These three are the arguments of `arc_probability`."""
+    factors: Array
+    """Each user's factor on their own tries, or an empty array if all are 1."""
     gone: Array
+    """Flags for the users who neither engage nor try."""
+    any_gone: bool
 
 
 def arcs_under(arrays: Mapping[str, Array], diffusion: Diffusion, pull: float = 1.0) -> Arcs:
-    """Without probabilities the arrays have a `constant`, which is negative for the weighted cascade."""
-    offsets, constant = frozen(arrays["offsets"]), float(arrays["constant"][0])
+    """Apply a diffusion to `Graph.arrays()`, for tries that are `pull` times as likely as an unpaid user's."""
+    offsets = frozen(arrays["offsets"])
     by_topic = frozen(arrays.get("probabilities", np.zeros((0, 0), np.float32)))
-    degrees = np.maximum(np.diff(offsets[: 1 if len(by_topic) else None]), 1)
-    by_rule = (1 / degrees if constant < 0 else np.full(len(degrees), constant)).astype(np.float32)
+    by_rule = np.zeros(0, np.float32) if len(by_topic) else _rule_by_follower(offsets, float(arrays["constant"][0]))
     gone = diffusion.gone(len(offsets) - 1)
-    return Arcs(offsets, frozen(arrays["sources"]), by_topic, by_rule, diffusion.weights(pull), gone)
+    weights = diffusion.weights(pull)
+    return Arcs(offsets, frozen(arrays["sources"]), by_topic, by_rule, weights, diffusion.factors(), gone, gone.any())
+
+
+def _rule_by_follower(offsets: Array, constant: float) -> Array:
+    """Return the probability of the arcs into each user. A negative constant stands for the weighted cascade."""
+    if constant >= 0:
+        return np.full(len(offsets) - 1, constant, np.float32)
+    return np.reciprocal(np.maximum(np.diff(offsets), 1), dtype=np.float32)
+
+
+def inward_chances(arcs: Arcs, followers: range) -> Array:
+    """Return the chances of the arcs into these users. An arc has 0 if the user at either end is gone."""
+    chances = np.empty(arcs.offsets[followers.stop] - arcs.offsets[followers.start], np.float32)
+    weights = tuple(arcs.weights) if len(arcs.weights) <= _UNROLLED_TOPICS else arcs.weights
+    _write_inward(arcs, weights, followers.start, followers.stop, chances)
+    return chances
 
 
 def write_chances(arcs: Arcs, chances: Array) -> None:
-    """In the graph's order. An arc with a user at either end who is gone has 0."""
-    write_weighted(arcs, tuple(arcs.weights) if len(arcs.weights) <= _UNROLLED_TOPICS else arcs.weights, chances)
+    """Write the `inward_chances` of all users, which are in the graph's order of arcs."""
+
+    def write(followers: range) -> None:
+        chances[arcs.offsets[followers.start] : arcs.offsets[followers.stop]] = inward_chances(arcs, followers)
+
+    for_each(write, user_pieces(arcs.offsets))
 
 
 @kernel
-def write_weighted(arcs: Arcs, weights: Any, chances: Array) -> None:
-    any_gone = False
-    for flag in arcs.gone:
-        any_gone |= flag
-    for follower in range(len(arcs.offsets) - 1):
+def _write_inward(arcs: Arcs, weights: Any, first_follower: int, stop_follower: int, chances: Array) -> None:
+    first_arc = arcs.offsets[first_follower]
+    for follower in range(first_follower, stop_follower):
+        is_present = np.float32(not arcs.gone[follower])
         for arc in range(arcs.offsets[follower], arcs.offsets[follower + 1]):
-            gone = any_gone and (arcs.gone[follower] | arcs.gone[np.uint32(arcs.sources[np.uint64(arc)])])
             prefetch(arcs.by_topic, (arc + _AHEAD) * len(weights))
             chance = _probability(arcs.by_topic, arcs.by_rule, weights, follower, arc)
-            chances[np.uint64(arc)] = chance * np.float32(not gone)
+            chances[np.uint64(arc - first_arc)] = chance * is_present
+    # What depends on the source is a random read for each arc, so it has loops of its own that most runs skip.
+    sources = arcs.sources[first_arc : first_arc + len(chances)]
+    if arcs.any_gone:
+        for i in range(len(chances)):
+            chances[i] *= np.float32(not arcs.gone[np.uint32(sources[i])])
+    if len(arcs.factors):
+        for i in range(len(chances)):
+            chances[i] *= arcs.factors[np.uint32(sources[i])]
+
+
+@routine
+def _chance(arcs: Arcs, source: Any, follower: Any, arc: Any) -> Any:
+    """Return one arc's chance, whether or not its users are gone."""
+    chance = _probability(arcs.by_topic, arcs.by_rule, arcs.weights, follower, arc)
+    return chance * arcs.factors[source] if len(arcs.factors) else chance
 
 
 @kernel
-def write_some_chances(arcs: Arcs, followers: Array, positions: Array, chances: Array) -> None:
-    """For arcs given by their followers and, unless they follow a rule, their positions in the graph's order."""
-    for i in range(len(followers)):
-        prefetch(arcs.by_rule, followers[min(i + _AHEAD, len(followers) - 1)])
-        follower, arc = followers[i], positions[i] if len(positions) else 0
-        chance = _probability(arcs.by_topic, arcs.by_rule, arcs.weights, follower, arc)
-        chances[i] = chance * np.float32(not arcs.gone[follower])
+def outward_chances(arcs: Arcs, sources: Array, degrees: Array, followers: Array, positions: Array) -> Array:
+    """Return the chances of the arcs out of `sources`. A source may be gone, since its last tries can still be open.
+
+    `followers` lists `degrees[0]` followers of the first source, then those of the next. `positions` has the same
+    arcs' places in the graph's order, and may be empty if the probabilities follow a rule.
+    """
+    chances = np.empty(len(followers), np.float32)
+    first = 0
+    for number in range(len(sources)):
+        for i in range(first, first + degrees[number]):
+            prefetch(arcs.by_rule, followers[np.uint64(min(i + _AHEAD, len(followers) - 1))])
+            follower = followers[np.uint64(i)]
+            chance = _chance(arcs, sources[number], follower, positions[i] if len(positions) else 0)
+            chances[np.uint64(i)] = chance * np.float32(not (arcs.any_gone and arcs.gone[follower]))
+        first += degrees[number]
+    return chances
 
 
 @kernel
 def add_direct_hits(arcs: Arcs, counted: Array, hits: Array) -> None:
-    """For each user, the expected number of `counted` followers whom their tries engage."""
+    """Add to each user's `hits` the expected number of their followers who engage and are flagged in `counted`."""
     for follower in range(len(counted)):
-        for arc in range(arcs.offsets[follower], arcs.offsets[follower + counted[follower]]):
+        if not counted[follower]:
+            continue
+        for arc in range(arcs.offsets[follower], arcs.offsets[follower + 1]):
             prefetch(hits, arcs.sources[min(arc + _AHEAD, len(arcs.sources) - 1)])
-            chance = _probability(arcs.by_topic, arcs.by_rule, arcs.weights, follower, arc)
-            hits[np.uint32(arcs.sources[np.uint64(arc)])] += min(chance, np.float32(1))
+            source = np.uint32(arcs.sources[np.uint64(arc)])
+            hits[source] += min(_chance(arcs, source, follower, arc), np.float32(1))
 
 
 @kernel
 def mean_set_size(arcs: Arcs, roots: Array, state: Any) -> float:
-    """The mean size of a few RR sets, drawn with a coin for each arc so that no table has to be built first."""
-    last_set, queue = np.zeros(len(arcs.gone), np.int32), np.empty(len(arcs.gone), np.int32)
+    """Return the mean size of a few RR sets. Each arc gets a coin, so that no table has to be built first."""
+    last_set_of = np.zeros(len(arcs.gone), np.int32)
+    queue = np.empty(len(arcs.gone), np.int32)
     sets = members = 0
     while sets < _PILOT_SETS and members < _PILOT_MEMBERS:
-        sets, state = sets + 1, state + GOLDEN
-        queue[0], head, tail = roots[below(scramble(state), len(roots))], 0, 1
-        last_set[queue[0]] = sets
+        sets += 1
+        state += GOLDEN
+        queue[0] = roots[below(scramble(state), len(roots))]
+        last_set_of[queue[0]] = sets
+        head = 0
+        tail = 1
         while head < tail:
-            for arc in range(arcs.offsets[queue[head]], arcs.offsets[queue[head] + 1]):
-                state, source = state + GOLDEN, arcs.sources[arc]
-                live = unit(scramble(state)) < _probability(arcs.by_topic, arcs.by_rule, arcs.weights, queue[head], arc)
-                if live and last_set[source] != sets and not arcs.gone[source]:
-                    queue[tail], last_set[source] = source, sets
-                    tail += 1
+            follower = queue[head]
             head += 1
+            for arc in range(arcs.offsets[follower], arcs.offsets[follower + 1]):
+                state += GOLDEN
+                source = arcs.sources[arc]
+                is_live = unit(scramble(state)) < _chance(arcs, source, follower, arc)
+                if is_live and last_set_of[source] != sets and not arcs.gone[source]:
+                    last_set_of[source] = sets
+                    queue[tail] = source
+                    tail += 1
         members += tail
     return members / sets

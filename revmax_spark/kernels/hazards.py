@@ -1,8 +1,8 @@
-"""Tables that let the sampler find a user's live arcs without looking at the dead ones.
+"""Finding a user's live arcs without looking at the dead ones.
 
 An arc of probability p is live exactly when a Poisson number of events with mean -ln(1 - p), its hazard, is not
-zero. So the sampler draws one Poisson number for all of a user's arcs and deals that many events to them in
-proportion to hazard. Two events on one arc do no harm, since a set takes each user once.
+zero. So a search draws one Poisson number for all of a user's arcs, and deals that many events to them in
+proportion to hazard, with Walker's alias method. Two events on one arc do no harm, since a search takes each user once.
 """
 
 import math
@@ -14,24 +14,60 @@ from revmax_spark.kernels.compiler import kernel, routine
 from revmax_spark.model.arrays import Array
 
 STRONG = 0.75
-"""Above this probability the hazard grows without limit, so the arc gets a coin of its own instead."""
+"""Toward a probability of 1 the hazard grows without limit, so an arc above this gets a coin of its own instead."""
 
-# A row of the table by degree: P(at most k events) for k = 0 to 3, then the mean.
-MEAN = 4
+TABULATED_COUNTS = 4
+"""A row of `events_by_degree` has P(at most k events) for each k below this, which covers most draws, then the mean."""
+
+_SERIES = tuple(np.float32(2 / (2 * term + 1)) for term in reversed(range(15)))
+"""The coefficients of 2 atanh(z) / z in z^2, highest first. Fifteen reach float32's precision at p = STRONG."""
+_FULL_SLOT = 1 << 32
+"""The weight that fills one slot of an alias table. Whole numbers keep the table's arithmetic exact and quick."""
+
+
+@kernel
+def hazards_of(chances: Array) -> Array:
+    """Return -ln(1 - p) for each chance p, and 0 for a strong arc.
+
+    That is 2 atanh(p / (2 - p)). Its series compiles to vector instructions, which a call of `log` would not.
+    """
+    hazards = np.empty(len(chances), np.float32)
+    for arc in range(len(chances)):
+        chance = chances[arc] if chances[arc] <= np.float32(STRONG) else np.float32(0)
+        z = chance / (np.float32(2) - chance)
+        total = np.float32(0)
+        for term in range(len(_SERIES)):
+            total = total * (z * z) + _SERIES[term]
+        hazards[arc] = z * total
+    return hazards
+
+
+@kernel
+def events_by_degree(offsets: Array, constant: float) -> Array:
+    """Tabulate the number of events of a user of each in-degree. A negative constant means the weighted cascade."""
+    largest_degree = 0
+    for user in range(len(offsets) - 1):
+        largest_degree = max(largest_degree, offsets[user + 1] - offsets[user])
+    table = np.zeros((largest_degree + 1, TABULATED_COUNTS + 1))
+    table[0, :TABULATED_COUNTS] = 1.0
+    for degree in range(1, largest_degree + 1):
+        if constant < 0 and degree == 1:
+            table[1, 1:TABULATED_COUNTS] = 1.0  # The arc is certain, so it always gets one event.
+            continue
+        mean = -degree * math.log1p(-(1 / degree if constant < 0 else min(constant, STRONG)))
+        mass = math.exp(-mean)
+        cumulative = 0.0
+        for events in range(TABULATED_COUNTS):
+            cumulative += mass
+            table[degree, events] = cumulative
+            mass *= mean / (events + 1)
+        table[degree, TABULATED_COUNTS] = mean
+    return table
 
 
 @routine
-def hazard(p: float) -> float:
-    """-ln(1 - p) within a billionth of itself. Most arcs are weak, and for those a series is quicker than a call."""
-    if p > 0.125:
-        return -math.log1p(-p)
-    z = p / (2 - p)
-    return 2 * z * (1 + z * z * (1 / 3 + z * z * (1 / 5 + z * z * (1 / 7))))
-
-
-@routine
-def slot_mask(degree: Any) -> Any:
-    """The low bits of an alias entry, which number the user's arcs. The other bits hold the threshold."""
+def _donor_mask(degree: Any) -> Any:
+    """Return the mask of an alias entry's low bits, which name its donor. The other bits hold its threshold."""
     mask = np.int64(degree) - 1
     for shift in (1, 2, 4, 8, 16):
         mask |= mask >> shift
@@ -40,52 +76,52 @@ def slot_mask(degree: Any) -> Any:
 
 @routine
 def aliased(entry: Any, slot: Any, first: Any, degree: Any, bits: Any) -> int:
-    """The arc that an event at `slot` lands on, given the slot's alias entry and 32 random bits. It takes no branch."""
-    mask = slot_mask(degree)
-    other = first + (entry & mask)
-    return other + (slot - other) * (((bits & 0xFFFFFFFF) | mask) < (entry & ~mask))
+    """Return the arc that an event lands on: `slot` if 32 random bits are below its threshold, and else its donor.
 
-
-@kernel
-def events_by_degree(offsets: Array, constant: float) -> Array:
-    """How many events a user of each in-degree gets, under one probability, or the weighted cascade if it is < 0."""
-    largest = 0
-    for user in range(len(offsets) - 1):
-        largest = max(largest, offsets[user + 1] - offsets[user])
-    table = np.zeros((largest + 1, MEAN + 1))
-    table[0, :MEAN] = 1.0
-    for degree in range(1, largest + 1):
-        if constant < 0 and degree == 1:
-            table[1, 1:MEAN] = 1.0  # A certain arc: always one event.
-            continue
-        mean = -degree * math.log1p(-(1 / degree if constant < 0 else min(constant, STRONG)))
-        chance, total = math.exp(-mean), 0.0
-        for events in range(MEAN):
-            total += chance
-            table[degree, events] = total
-            chance *= mean / (events + 1)
-        table[degree, MEAN] = mean
-    return table
+    The choice is a multiplication, because a branch on random bits would often be mispredicted.
+    """
+    mask = _donor_mask(degree)
+    donor = first + (entry & mask)
+    stays = ((bits & 0xFFFFFFFF) | mask) < (entry & ~mask)
+    return donor + (slot - donor) * stays
 
 
 @routine
-def fill_alias(weights: Array, degree: int, total: float, stack: Array, entries: Array) -> None:
-    """Walker's alias table: slot j keeps itself below its threshold, and otherwise names another arc."""
-    mask = slot_mask(degree)
-    levels = 2.0**32 / (mask + 1)
-    # Two stacks in one array, growing towards each other. A slot is written to both, so that no branch picks one.
-    light, heavy, scale = 0, degree, degree / total
+def fill_alias(hazards: Array, slots: Array, first: int, degree: int, total: float, order: Array, weights: Array) -> None:
+    """Write the alias entries of one user's slots, which must each name themselves as donor to begin with.
+
+    A light slot, whose arc has less than the mean hazard, is filled up by a heavy one. Once a heavy slot has given away
+    so much that it is light itself, the next heavy one fills it up. `order` and `weights` are room to work in.
+    """
+    lights = _partition(hazards, first, degree, degree * _FULL_SLOT / total, order, weights)
+    mask = _donor_mask(degree)
+    light = 0
+    heavy = degree - 1
+    left = weights[np.uint64(heavy)]  # What the current heavy slot has not given away yet.
+    # Each step fills the next light slot or the current heavy one. It selects between the two without a branch.
+    while heavy >= lights:
+        is_spent = np.int64(left < _FULL_SLOT)
+        if (light if not is_spent else 2 * lights - heavy) == lights:
+            break  # Nothing is left to pair, so the remaining slots are full, but for rounding.
+        light_weight = weights[np.uint64(light)]
+        filled = order[np.uint64(heavy if is_spent else light)]
+        threshold = ((left if is_spent else light_weight) + (mask >> 1)) & ~mask
+        light += 1 - is_spent
+        heavy -= is_spent
+        left += (weights[np.uint64(heavy)] if is_spent else light_weight) - _FULL_SLOT
+        slots[np.uint64(first + filled)].alias = threshold | order[np.uint64(heavy)] if threshold < _FULL_SLOT else filled
+
+
+@routine
+def _partition(hazards: Array, first: int, degree: int, scale: float, order: Array, weights: Array) -> int:
+    """List the light slots and their weights from the front, and the heavy ones from the back. Count the light ones."""
+    front = 0
+    back = degree - 1
     for slot in range(degree):
-        entries[slot], weight = slot, weights[slot] * scale
-        weights[slot] = weight
-        stack[np.uint64(light)] = stack[np.uint64(heavy - 1)] = slot
-        light, heavy = light + (weight < 1), heavy - (weight >= 1)
-    while light > 0 and heavy < degree:
-        slot, donor = stack[np.uint64(light - 1)], stack[np.uint64(heavy)]
-        weight = weights[np.uint64(slot)]
-        threshold = np.int64(weight * levels + 0.5)
-        if threshold < levels:
-            entries[np.uint64(slot)] = threshold * (mask + 1) + donor
-        weights[np.uint64(donor)] = left = weights[np.uint64(donor)] - (1 - weight)
-        stack[np.uint64(light - 1)] = donor
-        light, heavy = light - (left >= 1), heavy + (left < 1)
+        weight = np.int64(hazards[np.uint64(first + slot)] * scale)
+        # The slot is written at both ends and only one end moves on, so that no branch picks the end.
+        order[np.uint64(front)] = order[np.uint64(back)] = slot
+        weights[np.uint64(front)] = weights[np.uint64(back)] = weight
+        front += weight < _FULL_SLOT
+        back -= weight >= _FULL_SLOT
+    return front

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from revmax_spark.kernels.pricing.hits import HITS, HITS_AS_SEED, SETS, SETS_AS_SEED
-from revmax_spark.kernels.pricing.sweeps import OutArcs, Sums, sweep
+from revmax_spark.kernels.pricing.sweeps import OutArcs, SweptSums, sweep
 from revmax_spark.model.arrays import Array
 
 _SWEEPS = 6  # On the stand-in each of the first four halves the error, and those after the sixth change little.
@@ -36,12 +36,12 @@ class _Users:
 
     sets: Array
     hits: Array
-    sums: Sums
+    sums: SweptSums
     spreads: Array | None = None
     """Those that were swept, if the users try as seeds."""
 
     def __getitem__(self, some: slice) -> "_Users":
-        sums, spreads = Sums(*(each[..., some] for each in self.sums)), self.spreads
+        sums, spreads = SweptSums(*(each[..., some] for each in self.sums)), self.spreads
         return _Users(self.sets[:, some], self.hits[:, some], sums, None if spreads is None else spreads[:, some])
 
     @property
@@ -125,7 +125,7 @@ class _Guess(NamedTuple):
         return cls(classes, scale.astype(np.float32), np.clip(within / among - 1, *_GUESS_IN_HITS).astype(np.float32))
 
     @staticmethod
-    def _classes(sums: Sums) -> Array:
+    def _classes(sums: SweptSums) -> Array:
         reach, returns = _level(sums.hits / (sums.tries + _TINY), 2, 4, 7), _level(sums.back, -3, -1)
         return (_level(sums.tries, -2, 0, 1, 3) * 4 + reach) * 3 + returns + np.array([[0], [_CLASSES // 2]], np.uint8)
 

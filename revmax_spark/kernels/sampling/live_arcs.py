@@ -78,10 +78,10 @@ def even_arcs(graph: EvenArcs, found: Array, head: int, tail: int, live: Array, 
         state += GOLDEN
         chance = unit(scramble(state))
         events = 0
-        for k in range(hazards.MEAN):
+        for k in range(hazards.TABULATED_COUNTS):
             events += chance >= table[degree, k]
-        if events == hazards.MEAN:
-            events, state = poisson(table[degree, hazards.MEAN], chance, state)
+        if events == hazards.TABULATED_COUNTS:
+            events, state = poisson(table[degree, hazards.TABULATED_COUNTS], chance, state)
         count = repeat(live, count, visit, events)
     for i in range(count):
         user = np.uint64(live[i] & USER_MASK)

@@ -1,12 +1,11 @@
 """The graph's arcs grouped by source, as cascades need them."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 
 import numpy as np
 
-from revmax_spark.kernels.arc_tables import ArcTables, arc_tables
-from revmax_spark.kernels.chances import arcs_under, write_chances, write_some_chances
+from revmax_spark.kernels.arc_tables import Allocate, ArcTables, arc_tables, in_memory
+from revmax_spark.kernels.chances import arcs_under, inward_chances, outward_chances, write_chances
 from revmax_spark.kernels.compiler import kernel
 from revmax_spark.kernels.primitives import prefetch
 from revmax_spark.model.arrays import Array, frozen
@@ -14,64 +13,108 @@ from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
 
 _AHEAD = 32
+"""How many arcs ahead a loop prefetches: enough to hide the wait for main memory."""
 
 
 def forward_arrays(graph: Graph) -> dict[str, Array]:
-    """Arcs grouped by source, for all mixtures. If arcs have their own probabilities, `rows` says where those are."""
-    starts = np.concatenate([[0], np.cumsum(graph.out_degrees())])
-    followers, rows = np.empty(graph.arcs, np.uint32), np.empty(graph.arcs * (graph.probabilities is not None), "u4")
-    _turn_around(frozen(graph.offsets), frozen(graph.sources), starts[:-1].astype(np.uint32), followers, rows)
+    """Group the arcs by source, once for all diffusions.
+
+    User u's followers are `followers[starts[u] : starts[u + 1]]`, in ascending order. If arcs have probabilities of
+    their own, `rows` has each arc's position in the graph's order, where those are. Otherwise it is empty.
+    """
+    sources = frozen(graph.sources)
+    starts = np.zeros(graph.users + 1, np.int64)
+    np.cumsum(_out_degrees(sources, graph.users), out=starts[1:])
+    followers = np.empty(graph.arcs, np.uint32)
+    rows = np.empty(0 if graph.probabilities is None else graph.arcs, np.uint32)
+    _turn_around(frozen(graph.offsets), sources, starts[:-1].astype(np.uint32), followers, rows)
     return {"starts": starts, "followers": followers, "rows": rows, "constant": np.array([graph.rule])}
 
 
+class ForwardChances:
+    """The chances of the arcs under one diffusion, in the order of `forward_arrays`."""
+
+    def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion, pull: float = 1.0) -> None:
+        self.arcs = arcs_under(arrays, diffusion, pull)
+        self._starts, self._followers, self._rows = (frozen(arrays[name]) for name in ("starts", "followers", "rows"))
+        # Mixing every arc's topics in their stored order, and then fetching one number for each arc, is quicker than
+        # fetching each arc's wide row of topics.
+        self._in_graph_order = np.empty(len(self._rows), np.float32)
+        if len(self._rows):
+            write_chances(self.arcs, self._in_graph_order)
+
+    def __call__(self, sources: range) -> Array:
+        """Return the chances of the arcs out of these users."""
+        starts = self._starts[sources.start : sources.stop + 1]
+        if len(self._rows):
+            return _gathered(self._in_graph_order, self._rows[starts[0] : starts[-1]])
+        followers = self._followers[starts[0] : starts[-1]]
+        return outward_chances(self.arcs, np.arange(sources.start, sources.stop), np.diff(starts), followers, self._rows)
+
+    def inward(self, followers: range) -> Array:
+        """Return the chances of the arcs into these users."""
+        if len(self._rows):
+            return self._in_graph_order[self.arcs.offsets[followers.start] : self.arcs.offsets[followers.stop]]
+        return inward_chances(self.arcs, followers)
+
+
 def forward_tables(
-    arrays: Mapping[str, Array], diffusions: Sequence[Diffusion], pulls: Sequence[float], levels: Sequence[Array]
+    arrays: Mapping[str, Array],
+    diffusions: Sequence[Diffusion],
+    pulls: Sequence[float],
+    levels: Sequence[Array],
+    allocate: Allocate = in_memory,
 ) -> ArcTables:
-    """A row for each diffusion, whose tries are its pull times as likely as an ordinary user's."""
-    writers = [partial(write_forward_chances, arrays, *each) for each in zip(diffusions, pulls, strict=True)]
-    return arc_tables(arrays["starts"], arrays["followers"], writers, np.stack(levels))
-
-
-def write_forward_chances(
-    arrays: Mapping[str, Array], diffusion: Diffusion, pull: float, chances: Array, spare: Array
-) -> None:
-    """If arcs have their own probabilities, `spare` is left with the same chances in the graph's order."""
-    arcs, rows = arcs_under(arrays, diffusion, pull), frozen(arrays["rows"])
-    if len(rows):  # Reading the wide rows in order and then fetching one number is quicker than fetching a row.
-        write_chances(arcs, spare)
-        _gather(spare, rows, chances)
-    else:
-        write_some_chances(arcs, frozen(arrays["followers"]), rows, chances)
+    """Build a table for each diffusion, whose tries are its pull times as likely as an unpaid user's."""
+    rows = (ForwardChances(arrays, diffusion, pull) for diffusion, pull in zip(diffusions, pulls, strict=True))
+    return arc_tables(arrays["starts"], arrays["followers"], rows, np.stack(levels), allocate)
 
 
 def out_arcs(arrays: Mapping[str, Array], users: Array, diffusion: Diffusion) -> tuple[Array, Array, Array]:
-    """The position in `users`, the follower, and the probability, for each arc out of them."""
-    first, degrees = arrays["starts"][users], arrays["starts"][users + 1] - arrays["starts"][users]
-    arcs = np.repeat(first - (np.cumsum(degrees) - degrees), degrees) + np.arange(degrees.sum())
-    followers, chances = frozen(arrays["followers"][arcs]), np.empty(len(arcs), np.float32)
-    rows = frozen(arrays["rows"][arcs if len(arrays["rows"]) else slice(0)])
-    write_some_chances(arcs_under(arrays, diffusion), followers, rows, chances)
+    """List the arcs out of some users: for each arc, its source's position in `users`, its follower and its chance."""
+    first_arcs = arrays["starts"][users]
+    degrees = arrays["starts"][users + 1] - first_arcs
+    listed_before = np.cumsum(degrees) - degrees
+    arcs = np.repeat(first_arcs - listed_before, degrees) + np.arange(degrees.sum())
+    followers = frozen(arrays["followers"][arcs])
+    rows = frozen(arrays["rows"][arcs] if len(arrays["rows"]) else arrays["rows"])
+    chances = outward_chances(arcs_under(arrays, diffusion), users.astype(np.int64), degrees, followers, rows)
     return np.repeat(np.arange(len(users), dtype=np.int32), degrees), followers.view(np.int32), np.minimum(chances, 1)
 
 
 @kernel
-def _turn_around(offsets: Array, sources: Array, ends: Array, followers: Array, rows: Array) -> None:
+def _out_degrees(sources: Array, users: int) -> Array:
+    degrees = np.zeros(users, np.uint32)
+    for arc in range(len(sources)):
+        prefetch(degrees, sources[np.uint64(min(arc + _AHEAD, len(sources) - 1))])
+        degrees[np.uint32(sources[arc])] += 1
+    return degrees
+
+
+@kernel
+def _turn_around(offsets: Array, sources: Array, next_place: Array, followers: Array, rows: Array) -> None:
+    """Deal the arcs out to their sources: a counting sort. Source u's next arc goes to `next_place[u]`."""
     last = len(sources) - 1
     for follower in range(len(offsets) - 1):
         for arc in range(offsets[follower], offsets[follower + 1]):
-            prefetch(ends, sources[min(arc + 2 * _AHEAD, last)])
-            soon = ends[sources[min(arc + _AHEAD, last)]]
-            prefetch(followers, soon)
-            place = ends[sources[arc]]
-            ends[sources[arc]] += 1
+            # An arc costs two dependent random accesses, so the first is prefetched twice as far ahead as the second.
+            prefetch(next_place, sources[np.uint64(min(arc + 2 * _AHEAD, last))])
+            coming_place = next_place[np.uint32(sources[np.uint64(min(arc + _AHEAD, last))])]
+            prefetch(followers, coming_place)
+            source = np.uint32(sources[np.uint64(arc)])
+            place = next_place[source]
+            next_place[source] += 1
             followers[place] = follower
             if len(rows):
-                prefetch(rows, soon)
+                prefetch(rows, coming_place)
                 rows[place] = arc
 
 
 @kernel
-def _gather(values: Array, places: Array, gathered: Array) -> None:
+def _gathered(values: Array, places: Array) -> Array:
+    """Return `values[places]`, with the random reads prefetched."""
+    gathered = np.empty(len(places), values.dtype)
     for i in range(len(places)):
         prefetch(values, places[np.uint64(min(i + 2 * _AHEAD, len(places) - 1))])
         gathered[i] = values[places[i]]
+    return gathered

@@ -1,0 +1,91 @@
+"""Dividing one piece of work among threads. Kernels, NumPy and Arrow release the GIL, so the threads run together."""
+
+import contextlib
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+
+from revmax_spark.model.arrays import Array
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+_MOST_THREADS = 64
+"""The work is bound by memory, whose bandwidth is used up well before this many cores are."""
+_SECONDS_BETWEEN_COUNTS = 0.1
+"""Counting a task's cores reads a file, which would cost as much as a short item if it were done for each."""
+_PIECE_ARCS = 1 << 17
+"""A piece takes about a millisecond, and its temporary arrays fit the second-level cache."""
+
+
+def usable_cores() -> int:
+    """Return the number of cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+_count_cores = ContextVar[Callable[[], int]]("count_cores", default=usable_cores)
+
+
+@contextlib.contextmanager
+def using_cores(count_cores: Callable[[], int]) -> Iterator[None]:
+    """Make `in_threads` use as many cores as the function says at the time, instead of all of them."""
+    before = _count_cores.get()
+    _count_cores.set(count_cores)
+    try:
+        yield
+    finally:
+        _count_cores.set(before)
+
+
+def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+    """Yield the function of each item, in order. Only one item for each core is under way at a time."""
+    count_cores = _count_cores.get()
+    cores = 1
+    counted_at = -np.inf
+    running: deque[Future[Outcome]] = deque()
+    # The pool starts a thread only when it needs one. Its threads divide their items no further.
+    with ThreadPoolExecutor(_MOST_THREADS, initializer=_count_cores.set, initargs=(lambda: 1,)) as pool:
+        for item, is_last in _with_last_flagged(items):
+            if (running or not is_last) and time.monotonic() - counted_at > _SECONDS_BETWEEN_COUNTS:
+                cores = count_cores()
+                counted_at = time.monotonic()
+            if not running and (cores == 1 or is_last):
+                yield function(item)
+                continue
+            running.append(pool.submit(function, item))
+            while running and (len(running) >= cores or is_last):
+                yield running.popleft().result()
+
+
+def for_each(action: Callable[[Item], object], items: Iterable[Item]) -> None:
+    """Do the action for each item, on threads."""
+    deque(in_threads(action, items), maxlen=0)
+
+
+def _with_last_flagged(items: Iterable[Item]) -> Iterator[tuple[Item, bool]]:
+    waiting: list[Item] = []
+    for item in items:
+        if waiting:
+            yield waiting.pop(), False
+        waiting.append(item)
+    if waiting:
+        yield waiting.pop(), True
+
+
+def slices(length: int, size: int) -> list[slice]:
+    """Cut the positions from 0 to `length` into slices of this size."""
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def user_pieces(starts: Array) -> list[range]:
+    """Cut the users into ranges with about equally many arcs. User u's arcs begin at `starts[u]`."""
+    cuts = np.searchsorted(starts, np.arange(_PIECE_ARCS, starts[-1], _PIECE_ARCS))
+    bounds = sorted({0, *cuts.tolist(), len(starts) - 1})
+    return [range(first, stop) for first, stop in pairwise(bounds)]
