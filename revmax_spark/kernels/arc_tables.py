@@ -18,7 +18,7 @@ from revmax_spark.model.arrays import Array, frozen
 
 _LEVELS_PER_DOUBLING = 12
 SPREAD_AT_LEVEL = np.concatenate([[0], 2 ** (np.arange(255) / _LEVELS_PER_DOUBLING)]).astype(np.float32)
-"""A simulation's control variate needs only rough spreads, so each is held as a level, in a byte. Level 0 means none."""
+"""A simulation's control variate needs only rough spreads, so each is held as a level in a byte. Level 0 is none."""
 
 RECORD = np.dtype(
     [

@@ -87,7 +87,9 @@ def aliased(entry: Any, slot: Any, first: Any, degree: Any, bits: Any) -> int:
 
 
 @routine
-def fill_alias(hazards: Array, slots: Array, first: int, degree: int, total: float, order: Array, weights: Array) -> None:
+def fill_alias(
+    hazards: Array, slots: Array, first: int, degree: int, total: float, order: Array, weights: Array
+) -> None:
     """Write the alias entries of one user's slots, which must each name themselves as donor to begin with.
 
     A light slot, whose arc has less than the mean hazard, is filled up by a heavy one. Once a heavy slot has given away
@@ -109,7 +111,9 @@ def fill_alias(hazards: Array, slots: Array, first: int, degree: int, total: flo
         light += 1 - is_spent
         heavy -= is_spent
         left += (weights[np.uint64(heavy)] if is_spent else light_weight) - _FULL_SLOT
-        slots[np.uint64(first + filled)].alias = threshold | order[np.uint64(heavy)] if threshold < _FULL_SLOT else filled
+        slots[np.uint64(first + filled)].alias = (
+            threshold | order[np.uint64(heavy)] if threshold < _FULL_SLOT else filled
+        )
 
 
 @routine

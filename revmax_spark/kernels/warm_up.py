@@ -12,7 +12,6 @@ from typing import Any
 import numba
 import numpy as np
 
-from revmax_spark.kernels.chances import Arcs, write_weighted
 from revmax_spark.kernels.compiler import cache_folder
 from revmax_spark.kernels.selection import coverage, greedy
 from revmax_spark.kernels.selection.candidates import Barred, Cover, Heaps, Rows, Tracker
@@ -44,13 +43,11 @@ def expected_calls(for_paper: bool = False) -> list[tuple[Any, tuple[Any, ...]]]
         True,
     )
     if for_paper:
-        arcs = Arcs(frozen(whole), users, frozen(np.zeros((0, 0), np.float32)), chances, chances, flags)
         return [
             (coverage.set_widths, (users, 0, frozen(whole))),
             (coverage.add_first_covers, (small, small, users, 0, whole)),
             (greedy.largest_gain, (search, 0)),
             (coverage.slots_by_set, (whole, small, whole, whole)),
-            (write_weighted, (arcs, (np.float32(1),), chances)),
             (pass_rank, (frozen(whole), users, chances, 0.0, 0.0, real, real)),
         ]
     return [

@@ -18,7 +18,8 @@ from revmax_spark.workdir.mapped_arrays import StoredArrays
 from revmax_spark.workdir.sent_diffusions import SentDiffusion
 
 SAMPLER_VERSION = 1
-"""Raise this when the same stream would give other sets, so that old and new blocks never share a pool."""
+_TABLE_SAMPLER_VERSION = 2
+"""Raise one when its sampler would draw other sets from the same stream, so that old and new never share a pool."""
 
 _SCHEMA = pa.schema([pa.field("member", pa.int32(), nullable=False)])
 
@@ -49,8 +50,13 @@ class BlockSource:
     """Whether drawn blocks are stored."""
 
     @property
+    def needs_table(self) -> bool:
+        return not (self.diffusion.arcs_as_modelled and follows_rule(self.graph.files, self.diffusion.bare))
+
+    @property
     def folder(self) -> Location:
-        key = digest(SAMPLER_VERSION, self.random_seed, self.diffusion.key, self.block_sets, self.mean_size)
+        version = _TABLE_SAMPLER_VERSION if self.needs_table else SAMPLER_VERSION
+        key = digest(version, self.random_seed, self.diffusion.key, self.block_sets, self.mean_size)
         return self.graph.folder / "samples" / f"{self.purpose}-{key}"
 
     def get(self, block: int, activity: Activity) -> Array:

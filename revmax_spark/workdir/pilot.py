@@ -35,7 +35,7 @@ def run_pilot(graph: StoredArrays, diffusion: Diffusion, random_seed: int) -> Pi
     else:
         mean_size = mean_set_size(arcs_under(graph.map(), diffusion), roots, np.uint64(stream(*names)))
         mean_size = min(mean_size * max(diffusion.seed_strength, 1), users)
-    log.info("Pilot: an RR set holds %s of the %s users on average", f"{mean_size:,.1f}", f"{users:,}")
+    log.debug("Pilot: an RR set holds %s of the %s users on average", f"{mean_size:,.1f}", f"{users:,}")
     return Pilot(mean_size, min(_BLOCK_SETS, 1 << max(int(math.log2(_BLOCK_MEMBERS / mean_size)), 0)), len(roots))
 
 

@@ -1,4 +1,4 @@
-"""A diffusion as it travels with a task. Its sets of users stay in files, since every partition gets every task."""
+"""A diffusion as it travels with a task. Its arrays by user stay in files, since every partition gets every task."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,19 +11,26 @@ from revmax_spark.workdir.workspace import KEPT_SUFFIX
 
 @dataclass(frozen=True)
 class SentDiffusion:
+    """A small description from which a task can open a diffusion."""
+
     key: object
+    arcs_as_modelled: bool
+    """These two are the whole diffusion's."""
     bare: Diffusion
+    """The diffusion without its arrays."""
     scratch: Location
     parts: Mapping[str, Entry]
+    """The files in `scratch` that hold the arrays, by the name of their field."""
 
     @classmethod
     def of(cls, diffusion: Diffusion, scratch: Location) -> "SentDiffusion":
+        """Write the diffusion's arrays to the run's scratch folder, where they stay until the run ends."""
         parts = {
             part: write_file(scratch, digest(diffusion.key, part) + KEPT_SUFFIX, data)
             for part, data in diffusion.parts.items()
         }
-        bare = Diffusion(diffusion.mixture, diffusion.strength, diffusion.seed_strength, strangers=diffusion.strangers)
-        return cls(diffusion.key, bare, scratch, parts)
+        bare = replace(diffusion, **dict.fromkeys(parts, b""))  # type: ignore[arg-type]
+        return cls(diffusion.key, diffusion.arcs_as_modelled, bare, scratch, parts)
 
     @property
     def name(self) -> str:

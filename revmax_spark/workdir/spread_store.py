@@ -23,7 +23,7 @@ from revmax_spark.workdir.sample_store import SampleStore
 from revmax_spark.workdir.snapshot import Snapshot
 from revmax_spark.workdir.tasks import BlockTask
 
-_ESTIMATOR_VERSION = 2
+_ESTIMATOR_VERSION = 3
 """Raise this when the same pool would give other spreads, so that a stored estimate is made again."""
 _BLOCKS_PER_STORED_BLOCK = 8  # These blocks are never stored, so they can be short, and progress is shown more often.
 

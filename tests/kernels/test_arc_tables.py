@@ -30,7 +30,9 @@ def test_every_arc_keeps_its_chance_however_the_work_is_divided(piece_arcs, monk
     degrees = np.array([0, 1, 2, 3, 0, 0, 16, 17, 300, *rng.integers(0, 9, 291)])
     starts = np.concatenate([[0], np.cumsum(degrees)])
     ends = np.concatenate([np.sort(rng.choice(300, degree, replace=False)) for degree in degrees]).astype(np.int32)
-    rows = np.float32([rng.random(len(ends)) ** 4 * 1.3, np.full(len(ends), 0.1), rng.integers(0, 2, len(ends)) * STRONG])
+    rows = np.float32(
+        [rng.random(len(ends)) ** 4 * 1.3, np.full(len(ends), 0.1), rng.integers(0, 2, len(ends)) * STRONG]
+    )
     levels = rng.integers(0, 60, (3, 300)).astype(np.uint8)
     readers = [lambda users, row=row: row[starts[users.start] : starts[users.stop]] for row in rows]
 

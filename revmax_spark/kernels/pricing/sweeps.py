@@ -1,4 +1,4 @@
-"""A sweep: for every user, sums over the arcs to their followers, for the spreads of both halves of a sample at once."""
+"""A sweep: sums over the arcs from each user to their followers, for both halves of a sample at once."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -73,7 +73,9 @@ def sweep(arcs: OutArcs, spreads: Array, pull: float = 1.0, into: SweptSums | No
     bits = np.ascontiguousarray(spreads, np.float32).view(np.uint32)
     packed = np.empty((users, 2), np.uint16)
     for_each(lambda piece: _pack(bits[0, piece], bits[1, piece], packed[piece]), slices(users, _PIECE_USERS))
-    for_each(lambda piece: _sweep(arcs, packed, np.float32(pull), sums, piece.start, piece.stop), user_pieces(arcs.starts))
+    for_each(
+        lambda piece: _sweep(arcs, packed, np.float32(pull), sums, piece.start, piece.stop), user_pieces(arcs.starts)
+    )
     return sums
 
 

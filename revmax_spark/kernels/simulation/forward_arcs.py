@@ -49,7 +49,9 @@ class ForwardChances:
         if len(self._rows):
             return _gathered(self._in_graph_order, self._rows[starts[0] : starts[-1]])
         followers = self._followers[starts[0] : starts[-1]]
-        return outward_chances(self.arcs, np.arange(sources.start, sources.stop), np.diff(starts), followers, self._rows)
+        return outward_chances(
+            self.arcs, np.arange(sources.start, sources.stop), np.diff(starts), followers, self._rows
+        )
 
     def inward(self, followers: range) -> Array:
         """Return the chances of the arcs into these users."""
