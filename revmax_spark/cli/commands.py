@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from revmax_spark.cli.flags import with_options
+from revmax_spark.cli.help import Commands
 from revmax_spark.results import Allocation, Backtest
 from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, EvaluateOptions, QuoteOptions, SampleOptions
 from revmax_spark.settings.comparison import CompareOptions
@@ -29,7 +30,7 @@ def show_with_report(as_json: bool, result: Allocation | Backtest) -> None:
     show(as_json, result.summary, repr(result), f"Report: {(Location.of(result.path or '') / 'report.html').address}")
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
 @click.version_option(__version__, prog_name="revmax")
 def revmax() -> None:
     """Choose who endorses which ad, to earn the most without breaking a budget."""

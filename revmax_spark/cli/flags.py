@@ -76,6 +76,8 @@ def with_options(kind: type[Options], needs_out: bool = False) -> Callable[[Comm
         decorated: Command = run
         for name, field in reversed(kind.model_fields.items()):
             decorated = _option(name, field)(decorated)
-        return click.option("--config", metavar="FILE.toml", help="Any of the options below. Flags win.")(decorated)
+        return click.option(
+            "--config", metavar="FILE.toml", help="A settings file with any of these options. Flags win over it."
+        )(decorated)
 
     return decorate
