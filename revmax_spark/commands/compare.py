@@ -17,7 +17,6 @@ from revmax_spark.commands.job import Job, open_job
 from revmax_spark.commands.night import Night, night_of
 from revmax_spark.commands.prices import spreads_table
 from revmax_spark.errors import InputError
-from revmax_spark.kernels.warm_up import compile_kernels
 from revmax_spark.model.figures import Bill, Expected
 from revmax_spark.model.problem import Problem
 from revmax_spark.model.records import as_json
@@ -108,7 +107,6 @@ class _Trials:
         basis = night.planner.certificate(night.problem).basis.value
         brief = self._options.model_copy(update={"max_sets": 1, "window": None, "tolerance": 0.5, "certificate": basis})
         replace(night.planner, samples=self._store("warm-up"), options=brief).plan(night.problem, "cost-agnostic")
-        compile_kernels(for_paper=True)
         return night
 
     def _store(self, own_samples: object) -> SampleStore:

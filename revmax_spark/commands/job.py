@@ -16,7 +16,7 @@ from revmax_spark.inputs.sources.any_source import is_path
 from revmax_spark.model.graph import Graph
 from revmax_spark.progress import Stopwatch, log
 from revmax_spark.runs import published
-from revmax_spark.settings.allocation import PricingOptions, SelectionOptions
+from revmax_spark.settings.allocation import PricingOptions
 from revmax_spark.storage import Location
 from revmax_spark.workdir.executors import Executors
 from revmax_spark.workdir.workspace import work_folder
@@ -67,14 +67,11 @@ def _check_folders(options: PricingOptions, out: str | None) -> None:
 def open_job(options: PricingOptions, spark: "SparkSession | None", out: str | None = None) -> Iterator[Job]:
     if options.advertisers is None and not hasattr(options, "prospects"):
         raise InputError("--advertisers is required.")
-    with open_setup(options, spark) as setup, contextlib.ExitStack() as stack:
+    with open_setup(options, spark) as setup:
         _check_folders(options, out)
         setup.prepare_session()
-        from revmax_spark.kernels.warm_up import compiling_ahead
         from revmax_spark.workdir.sample_store import SampleStore
 
-        if isinstance(options, SelectionOptions):
-            stack.enter_context(compiling_ahead())
         stopwatch = setup.stopwatch
         read: list[Tables] = []
 

@@ -1,21 +1,24 @@
-"""Compiling kernels on first use, with a disk cache that is safe to share."""
+"""The three kinds of compiled function. Each is compiled on first use, and kernels are kept in Numba's disk cache."""
 
 import contextlib
 import functools
+import gc
+import logging
 import os
 import pickle
+import sys
 import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from filelock import FileLock
 
-from revmax_spark.kernels.source_key import source_key
-from revmax_spark.progress import log
+from revmax_spark.kernels.source_key import source_key, source_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -28,7 +31,7 @@ _TURN = threading.RLock()
 
 
 def private_folder(name: str) -> Path | None:
-    """A writable folder that this user owns, on this machine, or None if there is no place for one."""
+    """Find or make a writable folder that this user owns, on this machine. None if there is no place for one."""
     user = os.getuid() if hasattr(os, "getuid") else None
     homes = [os.environ.get("NUMBA_CACHE_DIR"), os.environ.get("XDG_CACHE_HOME")]
     if os.path.isdir(os.path.expanduser("~")):
@@ -47,23 +50,58 @@ def private_folder(name: str) -> Path | None:
     return None
 
 
-def cache_folder(module: str, key: str | None) -> Path | None:
-    """Where the kernels of a module with this `source_key` are kept, if anywhere."""
-    return private_folder(f"kernels-{module.rpartition('.')[2]}-{key}") if key else None
+def _copy_named_by_content(module: ModuleType) -> Path | None:
+    """Copy a module's source to a folder that its `source_key` names. None if that cannot be done.
 
-
-def _enable_caching(dispatcher: Any, stand_in: Path) -> None:
-    """Numba keeps its cache beside a function's file, and keys it on that file's date, but both are new each time
-    Spark unpacks the package. So it is shown an empty file in our own folder, with a date that never changes."""
-    stand_in.touch()
-    os.utime(stand_in, (0, 0))
-    function = dispatcher.py_func
-    code, elsewhere = function.__code__, numba.config.CACHE_DIR
-    function.__code__, numba.config.CACHE_DIR = code.replace(co_filename=str(stand_in)), ""
+    Numba keys its cache on a function's file. The real file may be in a zip, read-only, or in a new place for each
+    Spark job, and it stays the same when a callee in another file changes. The copy has none of these faults.
+    """
+    key = source_key(module)
+    if key is None or (folder := private_folder(f"kernels-{key}")) is None:
+        return None
+    copy = folder / f"{module.__name__}.py"
     try:
-        dispatcher.enable_caching()
-    finally:
-        function.__code__, numba.config.CACHE_DIR = code, elsewhere
+        with FileLock(folder / "copy.lock"):
+            if not copy.exists() or copy.stat().st_mtime:
+                copy.write_text(source_of(module) or "", encoding="utf-8")
+                os.utime(copy, (0, 0))  # This marks it as whole. Older releases of Numba also key on the date.
+    except OSError:
+        return None
+    return copy
+
+
+def _one_process_at_a_time(dispatcher: Any, lock: Path) -> Callable[[Any], Any]:
+    """Wrap a kernel's `compile`. Numba takes no lock, so two processes could file their code under each other's types.
+
+    With the lock, a machine's workers also compile each kernel once between them.
+    """
+    compile_signature = dispatcher.compile
+
+    def compile_locked(signature: Any) -> Any:
+        with _TURN, contextlib.ExitStack() as stack:
+            with contextlib.suppress(OSError):
+                stack.enter_context(FileLock(lock))
+            if gc.isenabled():  # Numba makes millions of objects, and collecting took a seventh of the time.
+                gc.disable()
+                stack.callback(gc.enable)
+            cache_files = list(Path(dispatcher.stats.cache_path).glob(f"*.{dispatcher.__name__}-*.nb?"))
+            if not cache_files:
+                _announce_compiling()
+            try:
+                return compile_signature(signature)
+            except (EOFError, pickle.UnpicklingError):
+                for damaged in cache_files:
+                    damaged.unlink()
+            except OSError:
+                pass  # It is compiled but not saved, so a full disk costs only the next run's compiling.
+            return compile_signature(signature)
+
+    return compile_locked
+
+
+@functools.cache
+def _announce_compiling() -> None:
+    logging.getLogger(__name__).info("Compiling kernels, once for this machine")
 
 
 def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
@@ -77,7 +115,7 @@ def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def _with_attributes(value: Any) -> Any:
-    """Compiled code reaches a record's fields as attributes, which NumPy allows only in this view."""
+    """View an array of records so that its fields are attributes, as they are in compiled code."""
     if isinstance(value, tuple):
         return getattr(type(value), "_make", tuple)(map(_with_attributes, value))
     return value.view((np.record, value.dtype)) if isinstance(value, np.ndarray) and value.dtype.names else value
@@ -89,7 +127,6 @@ def _interpreted(function: Callable[..., Any]) -> Any:
         with np.errstate(all="ignore"):  # Compiled code wraps around and divides by zero without a word.
             return function(*map(_with_attributes, arguments))
 
-    run.compile = lambda signature: None  # type: ignore[attr-defined]
     return run
 
 
@@ -97,30 +134,11 @@ def kernel(function: F) -> F:
     """Compile a function that Python calls, or that is too large to inline."""
     if INTERPRETED:
         return cast(F, _interpreted(function))
-    dispatcher = _dispatcher(function, nogil=True)
-    compile_signature, name = dispatcher.compile, function.__name__
-    key = source_key(function.__module__)  # Now, since the files may be replaced while this process lives.
-
-    def compile_cached(signature: Any) -> Any:
-        with _TURN, contextlib.ExitStack() as stack:
-            if (folder := cache_folder(function.__module__, key)) is None:
-                return compile_signature(signature)
-            if not any(folder.glob(f"__pycache__/{name}.*")):
-                log.info("Compiling %s.%s, once for this machine", function.__module__.rpartition(".")[2], name)
-            # Numba writes its cache without a lock. With one, processes also compile each kernel once between them.
-            with contextlib.suppress(OSError, RuntimeError):
-                stack.enter_context(FileLock(folder / f"{name}.lock"))
-                _enable_caching(dispatcher, folder / f"{name}.py")
-            try:
-                return compile_signature(signature)
-            except (EOFError, pickle.UnpicklingError):
-                for damaged in folder.glob(f"__pycache__/{name}.*"):
-                    damaged.unlink()
-            except OSError:
-                pass  # It is compiled but not saved, so a full disk costs only the next run's compiling.
-            return compile_signature(signature)
-
-    dispatcher.compile = compile_cached
+    if (copy := _copy_named_by_content(sys.modules[function.__module__])) is None:
+        return cast(F, _dispatcher(function, nogil=True))
+    function.__code__ = function.__code__.replace(co_filename=str(copy))
+    dispatcher = _dispatcher(function, nogil=True, cache=True)
+    dispatcher.compile = _one_process_at_a_time(dispatcher, copy.with_name(f"{function.__name__}.lock"))
     return cast(F, dispatcher)
 
 

@@ -1,67 +1,47 @@
-"""A key that changes with any code that a module's kernels may compile in. Numba's own ignores other files."""
+"""A key that changes with any code that a module's kernels may compile in. Numba's own key ignores other files."""
 
-import ast
+import re
 import sys
-from collections.abc import Iterator
-from functools import cache
-from importlib import resources
 from importlib.util import resolve_name
+from types import ModuleType
+from typing import Any
 
 import numba
 import numpy as np
 import xxhash
 
+_IMPORTED_MODULE = re.compile(r"^(?:from|import) ([\w.]+)", re.MULTILINE)
 
-def source_key(module: str) -> str | None:
-    """A hash of the module and of all that it imports from the package, however indirectly.
+_sources: dict[str, tuple[object, str | None]] = {}
 
-    None if the source is missing, or has changed while this process ran, so that it may not be what was imported.
-    """
-    packages = {module.partition(".")[0], __name__.partition(".")[0]}
-    sources: dict[str, bytes] = {}
-    waiting, seen = [module], set()
+
+def source_of(module: ModuleType) -> str | None:
+    """Return a module's source as it was first read, since its file may be replaced while this process lives."""
+    spec: Any = module.__spec__
+    if module.__name__ not in _sources or _sources[module.__name__][0] is not spec:  # Reloading makes a new spec.
+        _sources[module.__name__] = spec, spec and spec.loader.get_source(spec.name)
+    return _sources[module.__name__][1]
+
+
+def source_key(module: ModuleType) -> str | None:
+    """Hash the module and all that it imports from its package, however indirectly. None if a source is missing."""
+    packages = {module.__name__.partition(".")[0], __name__.partition(".")[0]}
+    sources: dict[str, str] = {}
+    waiting = [module.__name__]
     while waiting:
-        if (name := waiting.pop()) in seen or name.partition(".")[0] not in packages:
+        name = waiting.pop()
+        if name in sources or name.partition(".")[0] not in packages or name not in sys.modules:
             continue
-        seen.add(name)
-        if (found := _source(name)) != _first_source(name):
+        if (source := source_of(sys.modules[name])) is None:
             return None
-        if found:
-            sources[name] = found[0]
-            waiting += _imports(*found)
-        elif name in sys.modules and getattr(sys.modules[name], "__file__", None):
-            return None
-    if module not in sources:
-        return None
+        sources[name] = source
+        waiting += _imports(sys.modules[name], source)
     return xxhash.xxh3_64_hexdigest(repr((numba.__version__, np.__version__, sorted(sources.items()))).encode())
 
 
-def _source(name: str) -> tuple[bytes, str] | None:
-    """A module's source, from a folder or an archive, and the package that its relative imports start from."""
-    top, *parts = name.split(".")
-    if not hasattr(sys.modules.get(top), "__path__"):
-        return None
-    root, path = resources.files(top), "/".join(parts)
-    for file, package in ((f"{path}/__init__.py", name), (f"{path}.py", name.rpartition(".")[0])):
-        if (found := root.joinpath(file.lstrip("/"))).is_file():
-            return found.read_bytes(), package
-    return None
-
-
-_first_source = cache(_source)
-
-
-@cache
-def _imports(source: bytes, package: str) -> tuple[str, ...]:
-    return tuple(name for node in ast.walk(ast.parse(source)) for name in _named_by(node, package))
-
-
-def _named_by(node: ast.AST, package: str) -> Iterator[str]:
-    """Whatever a statement imports that may be a module."""
-    if isinstance(node, ast.Import):
-        for alias in node.names:
-            parts = alias.name.split(".")
-            yield from (".".join(parts[: count + 1]) for count in range(len(parts)))
-    elif isinstance(node, ast.ImportFrom):
-        yield (origin := resolve_name("." * node.level + (node.module or ""), package))
-        yield from (f"{origin}.{alias.name}" for alias in node.names)
+def _imports(module: ModuleType, source: str) -> list[str]:
+    """Name the modules that this one imports from, and those that it holds, as after `from package import module`."""
+    names = [resolve_name(name, module.__package__) for name in _IMPORTED_MODULE.findall(source)]
+    if hasattr(module, "__path__"):  # A package also holds every submodule that anybody else has imported.
+        return names
+    return names + [value.__name__ for value in vars(module).values() if isinstance(value, ModuleType)]

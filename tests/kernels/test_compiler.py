@@ -1,15 +1,18 @@
 """The cache of compiled kernels, tried on a small package in processes of its own."""
 
+import importlib
 import json
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
-from revmax_spark.kernels import source_key as keys
+import revmax_spark.kernels.compiler  # noqa: F401
+from revmax_spark.kernels.source_key import source_key
 
 FILES = {
     "__init__.py": "",
@@ -81,7 +84,7 @@ def test_kernels_compile_once_wherever_the_package_is_and_again_when_their_code_
     (one, by_one), (other, by_other) = map(outcome, rivals)
     assert one == other == [33, 20]
     assert sorted(by_one + by_other) == sorted(EVERYTHING)
-    assert [each.name for each in (tmp_path / "cache").iterdir()] == ["revmax-spark"]
+    assert not list(toy.rglob("*.nb?")), "nothing is written beside the package, which may be read-only"
 
     archive = shutil.make_archive(tmp_path / "shipped", "zip", toy.parent)
     assert outcome(start(archive)) == [[33, 20], []]
@@ -89,7 +92,7 @@ def test_kernels_compile_once_wherever_the_package_is_and_again_when_their_code_
     (toy / "rates.py").write_text("RATE = 5\n")
     assert outcome(start(toy.parent)) == [[55, 20], ["answer", "scaled"]]
 
-    for file in tmp_path.glob("cache/*/kernels-other-*/__pycache__/*.nbc"):
+    for file in tmp_path.glob("cache/**/*.twice-*.nbc"):
         file.write_bytes(file.read_bytes()[:100])
     assert outcome(start(toy.parent)) == [[55, 20], ["twice"]]
 
@@ -106,24 +109,25 @@ def test_neither_a_full_disk_nor_an_upgrade_under_a_running_process_leaves_wrong
 @pytest.mark.parametrize("name", FILES)
 def test_a_key_covers_what_the_module_imports_and_no_other_kernel(toy, monkeypatch, name):
     monkeypatch.syspath_prepend(toy.parent)
-    monkeypatch.setitem(sys.modules, "toy", None)
-    del sys.modules["toy"]
-    __import__("toy")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(toy.parent / "cache"))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
-    def key():
-        keys._first_source.cache_clear()
-        return keys.source_key("toy.kernels.main")
+    def key_after_importing():
+        with mock.patch.dict(sys.modules):
+            importlib.import_module("toy.kernels.other")
+            main = importlib.import_module("toy.kernels.main")
+            key = source_key(main)
+            (toy / name).write_text(FILES[name] + "# changed\n")
+            assert source_key(main) == key, "the key is of the code that was imported"
+            return key
 
-    before = key()
-    (toy / name).write_text(FILES[name] + "# changed\n")
-    at_once = keys.source_key("toy.kernels.main")
-    assert at_once == (before if key() == before else None)
-    assert (key() == before) == (name in ("__init__.py", "kernels/__init__.py", "kernels/other.py"))
+    unchanged = key_after_importing() == key_after_importing()
+    assert unchanged == (name in ("__init__.py", "kernels/__init__.py", "kernels/other.py"))
 
 
 def test_without_the_compiler_the_kernels_run_as_python():
     code = (
-        "import revmax_spark.kernels.warm_up;"
+        "import revmax_spark.workdir.simulation, revmax_spark.allocation.planner;"
         "from revmax_spark.kernels import compiler, primitives as p; import numpy as np\n"
         "def draw(state):\n  p.prefetch(np.zeros(1), 0); return p.below(p.scramble(state + p.GOLDEN), 10**9)\n"
         "print(compiler.kernel(draw)(np.uint64(2**63)))"
