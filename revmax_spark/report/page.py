@@ -20,6 +20,9 @@ STOP_REASONS = {
     "budget_spent": "What has been delivered already fills the budget.",
     "in_flight": "The engagements that are still to come fill the budget.",
     "ended": "Its campaign has ended.",
+    "not_started": "It has not started yet.",
+    "no_creators": "No creator is free for it.",
+    "held": "It is on hold, so it hires nobody.",
     "refined_budget": "It reached the refined budget, which is lower than the real one to allow for sampling error.",
 }
 
