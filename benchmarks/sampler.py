@@ -28,7 +28,7 @@ REPEATS = 11
 def rates(draws):
     """Median sets and members a second for each sampler. They take turns, so a slow moment touches all alike.
 
-    Each turn starts with a block that is not timed, since a worker holds one table and builds it again after another's.
+    Each turn starts with a block that is not timed, so that the caches hold this sampler's data.
     """
     os.sync()
     measured = {label: [] for label in draws}
@@ -54,7 +54,8 @@ def ours(graph, mixture=(1.0,)):
         source = BlockSource(
             arrays, snapshot.sent(diffusion), Purpose.CERTIFICATE, pilot.block_sets, pilot.mean_size, 1
         )
-        yield lambda block: (pilot.block_sets, len(source.draw(block)))
+        with source.drawing() as draw:
+            yield lambda block: (pilot.block_sets, len(draw(block)))
 
 
 def against_pynetim(name, options):

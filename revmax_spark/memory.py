@@ -10,12 +10,7 @@ import pyarrow as pa
 T = TypeVar("T")
 
 _RELEASES = 32
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # The options of glibc's `mallopt`.
-_KEEPING = {_TRIM_THRESHOLD: -1, _MMAP_MAX: 0}
-_USUAL = {_TRIM_THRESHOLD: 1 << 26, _MMAP_THRESHOLD: 1 << 25, _MMAP_MAX: 1 << 16}
-"""What glibc tunes itself toward, which it stops doing once any option is set."""
-
-_keeping = False
+"""A drained list releases memory about this often. Each release takes a few milliseconds."""
 
 
 def release_memory() -> None:
@@ -25,21 +20,8 @@ def release_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def keep_freed_memory(keep: bool) -> None:
-    """Whether freed arrays' pages are kept for the next ones. Fresh pages are a fifth of a table's cost."""
-    global _keeping
-    if keep == _keeping:
-        return
-    _keeping = keep
-    with contextlib.suppress(OSError, AttributeError, TypeError):
-        for option, value in (_KEEPING if keep else _USUAL).items():
-            ctypes.CDLL(None).mallopt(option, value)
-    if not keep:
-        release_memory()
-
-
 def drained(items: list[T]) -> Iterator[T]:
-    """Takes each item out of the list in turn, and now and then releases the memory of those before it."""
+    """Take each item out of the list in turn, and now and then release the memory of those before it."""
     between = max(len(items) // _RELEASES, 2)
     items.reverse()
     while items:

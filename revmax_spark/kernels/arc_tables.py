@@ -7,14 +7,14 @@ serves cascades, whose arcs end at followers, and RR sets, whose arcs end at sou
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from revmax_spark.kernels import hazards
 from revmax_spark.kernels.compiler import kernel
 from revmax_spark.kernels.parallel import in_threads, user_pieces
-from revmax_spark.model.arrays import Array, frozen
+from revmax_spark.model.arrays import Allocate, Array, frozen, in_memory
 
 _LEVELS_PER_DOUBLING = 12
 SPREAD_AT_LEVEL = np.concatenate([[0], 2 ** (np.arange(255) / _LEVELS_PER_DOUBLING)]).astype(np.float32)
@@ -38,10 +38,6 @@ SLOT = np.dtype([("end", "u4"), ("alias", "u4")])
 STRONG_ARC = np.dtype([("end", "u4"), ("chance", "f4")])
 """An arc whose chance is above `hazards.STRONG`."""
 
-_CACHE_LINE = 64
-
-Allocate = Callable[[tuple[int, ...], Any], Array]
-"""Makes an empty array of a shape and a type, which starts on a cache line. It may lie in a file that others map."""
 ChancesOf = Callable[[range], Array]
 """Gives the chances of all the arcs of some consecutive users."""
 
@@ -76,14 +72,6 @@ def spread_levels(spreads: Array) -> Array:
     """Round spreads to the levels of `SPREAD_AT_LEVEL`."""
     levels = 1 + np.rint(_LEVELS_PER_DOUBLING * np.log2(np.maximum(spreads, 1), dtype=np.float32))
     return np.minimum(levels, 255).astype(np.uint8)
-
-
-def in_memory(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Allocate an array in this process. NumPy asks for huge pages, which Numba's allocator would not."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    room = np.empty(size + _CACHE_LINE, np.uint8)
-    first = -room.ctypes.data % _CACHE_LINE
-    return room[first : first + size].view(dtype).reshape(shape)
 
 
 def arc_tables(

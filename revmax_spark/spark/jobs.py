@@ -97,7 +97,7 @@ class SparkExecutors:
 
     def _collect(self, channel: Channel, what: str, shares: list[list[Task]]) -> list[Result]:
         """Each share is a partition, and they start in order."""
-        job = channel.job(partition_work(shares, self._scratch, channel.parallelism()), len(shares))
+        job = channel.job(partition_work(shares, self._scratch), len(shares))
         progress = self._progress.showing(what, len(shares), job.finished)
         with progress, channel.described(f"revmax: {what}"), executor_errors():
             answers = job.collect()

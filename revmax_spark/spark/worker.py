@@ -4,23 +4,28 @@ Spark retries a task only if it raises. So bad input is returned as an answer, a
 """
 
 import contextlib
+import functools
 import gc
 import json
+import os
 import re
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from revmax_spark.errors import InputError, RevmaxError, StorageError
-from revmax_spark.memory import keep_freed_memory
+from revmax_spark.memory import release_memory
 from revmax_spark.storage import Location
 from revmax_spark.text import without_credentials
 from revmax_spark.version import __version__
 from revmax_spark.workdir.executors import Result, Task
+from revmax_spark.workdir.machines import Machine, ProcessMachine, ThreadMachine
 from revmax_spark.workdir.manifests import write_file
+from revmax_spark.workdir.shared_tables import working_on
 from revmax_spark.workdir.workspace import LEASE
 
 SHARED_FOLDER = (
@@ -76,24 +81,29 @@ def _spare_imports_from_collection() -> None:
         gc.freeze()
 
 
+@functools.cache
+def _machine() -> Machine:
+    """An executor's workers share their tables in its local folder, which Spark names and deletes with the executor."""
+    if folders := os.environ.get("SPARK_LOCAL_DIRS"):
+        with contextlib.suppress(OSError):
+            return ProcessMachine(Path(folders.split(",")[0], "revmax-tables"))
+    return ThreadMachine(1)
+
+
 def _results(tasks: list[Task]) -> dict[str, Any]:
     try:
-        return {"results": [task.run() for task in tasks]}
+        with working_on(_machine()):
+            return {"results": [task.run() for task in tasks]}
     except InputError as error:
         return {"problems": error.problems}
 
 
-def partition_work(shares: list[list[Task]], scratch: Location, slots: int) -> Callable[[int], str]:
-    """The function that runs a partition's share of the tasks, in order.
-
-    A worker keeps what it frees while more partitions are to come, since each builds a table of the same size.
-    """
+def partition_work(shares: list[list[Task]], scratch: Location) -> Callable[[int], str]:
+    """Return the function that runs a partition's share of the tasks, in order."""
     driver_version = __version__
 
     def work(partition: int) -> str:
         _pause_before_a_retry()
-        if more_to_come := partition < len(shares) - slots:
-            keep_freed_memory(True)
         try:
             _require_fit_executor(scratch, driver_version)
             answer = json.dumps(_results(shares[partition]))
@@ -101,7 +111,7 @@ def partition_work(shares: list[list[Task]], scratch: Location, slots: int) -> C
             raise type(error)(without_credentials(" ".join(str(error).splitlines()))) from None
         except Exception:  # Spark writes it to logs that we do not filter.
             raise RuntimeError(without_credentials(traceback.format_exc())) from None
-        keep_freed_memory(more_to_come)
+        release_memory()
         _spare_imports_from_collection()
         return answer
 

@@ -1,37 +1,46 @@
-"""One block of RR sets: read from the store if it is there and sound, and otherwise drawn."""
+"""The blocks of one pool of RR sets. A block is read from the work folder if it is there and sound, and else drawn."""
 
+import contextlib
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from revmax_spark.kernels.arc_tables import ArcTables, table_bytes
+from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.kernels.sampling.rr_sets import random_roots
-from revmax_spark.kernels.sampling.sampler import RuleSampler, TableSampler, follows_rule
+from revmax_spark.kernels.sampling.sampler import RuleSampler, TableSampler, follows_rule, reverse_table
 from revmax_spark.model.arrays import Array, frozen
+from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.samples import Purpose
 from revmax_spark.storage import Location
-from revmax_spark.workdir.held_table import held_table
 from revmax_spark.workdir.manifests import Damaged, digest, read_file, read_manifest, write_file, write_manifest
 from revmax_spark.workdir.mapped_arrays import StoredArrays
 from revmax_spark.workdir.sent_diffusions import SentDiffusion
+from revmax_spark.workdir.shared_tables import shared_table
 
 SAMPLER_VERSION = 1
 _TABLE_SAMPLER_VERSION = 2
 """Raise one when its sampler would draw other sets from the same stream, so that old and new never share a pool."""
 
+_GOLDEN_SECTION = 0.6180339887
 _SCHEMA = pa.schema([pa.field("member", pa.int32(), nullable=False)])
+
+DrawBlock = Callable[[int], Array]
 
 
 def stream(*names: object) -> int:
-    """The start of a random stream. It depends on its names alone, never on partitions or retries."""
+    """Return the start of a random stream. It depends on its names alone, never on partitions or retries."""
     return int(digest(*names)[:16], 16)
 
 
 @dataclass
 class Activity:
-    """What a task did, by block number."""
+    """The blocks that a task drew and that it read, and what it found damaged."""
 
     drawn: list[int] = field(default_factory=list)
     read: list[int] = field(default_factory=list)
@@ -40,6 +49,8 @@ class Activity:
 
 @dataclass(frozen=True)
 class BlockSource:
+    """All that a task needs to read or draw any block of one pool."""
+
     graph: StoredArrays
     diffusion: SentDiffusion
     purpose: Purpose
@@ -48,6 +59,10 @@ class BlockSource:
     random_seed: int
     keep: bool = True
     """Whether drawn blocks are stored."""
+
+    @property
+    def users(self) -> int:
+        return int(self.graph.files["offsets"]["shape"][0]) - 1
 
     @property
     def needs_table(self) -> bool:
@@ -59,48 +74,90 @@ class BlockSource:
         key = digest(version, self.random_seed, self.diffusion.key, self.block_sets, self.mean_size)
         return self.graph.folder / "samples" / f"{self.purpose}-{key}"
 
+    def blocks(self, numbers: range, activity: Activity) -> Iterator[Array]:
+        """Yield these blocks in order. A table is held only from the first block that must be drawn."""
+        for position, block in enumerate(numbers):
+            if (members := self._stored(block, activity)) is None:
+                with self.drawing() as draw:
+                    yield from in_threads(partial(self._stored_or_drawn, draw, activity), numbers[position:])
+                return
+            yield members
+
     def get(self, block: int, activity: Activity) -> Array:
-        damaged = False
-        try:
-            if manifest := read_manifest(self.folder / f"{block_name(block)}.json"):
-                members = decode(read_file(self.folder, manifest["files"]["sets"]))
-                activity.read.append(block)
-                return members
-        except Damaged as damage:
-            activity.damage.append(str(damage))
-            damaged = True
-        members = self.draw(block)
-        activity.drawn.append(block)
-        if self.keep or damaged:
-            entry = write_file(self.folder, f"{block_name(block)}.parquet", _encode(members))
-            facts = {"block": block, "sets": self.block_sets, "mixture": self.diffusion.bare.mixture}
-            write_manifest(self.folder / f"{block_name(block)}.json", {"sets": entry}, **facts)
+        """Return one block."""
+        (members,) = self.blocks(range(block, block + 1), activity)
         return members
 
-    def draw(self, block: int) -> Array:
-        """It lacks the sets that a pending engagement covers."""
-        sampler, roots = held_table(("reverse", self.graph.folder.name, self.diffusion.name), self._sampler)
-        names = (self.random_seed, self.purpose, self.diffusion.key)
-        if not len(roots):
-            return frozen(np.zeros(0, np.int32))
-        if self.purpose.stratified:
-            turns = roots_in_turn(len(roots), stream(*names) + block * self.block_sets, self.block_sets)
-        else:
-            turns = random_roots(len(roots), self.block_sets, np.uint64(stream(*names, block, "roots")))
-        return frozen(sampler.draw(roots[turns].astype(np.int64), stream(*names, block), self.mean_size))
+    @contextlib.contextmanager
+    def drawing(self) -> Iterator[DrawBlock]:
+        """Give a function that draws the block with a number. Threads may share it."""
+        arrays = self.graph.map()
+        diffusion = self.diffusion.open()
+        with self.reverse_table(diffusion) if self.needs_table else contextlib.nullcontext() as table:
+            sampler = TableSampler(arrays, diffusion, table) if table else RuleSampler(arrays)
+            is_root = diffusion.roots(self.users)
+            roots = None if is_root.all() else np.flatnonzero(is_root).astype(np.int32)
+            yield partial(self._draw, sampler, roots)
 
-    def _sampler(self) -> tuple[RuleSampler | TableSampler, Array]:
-        arrays, diffusion = self.graph.map(), self.diffusion.open()
-        sampler = RuleSampler(arrays) if follows_rule(arrays, diffusion) else TableSampler(arrays, diffusion)
-        return sampler, np.flatnonzero(diffusion.roots(len(arrays["offsets"]) - 1)).astype(np.int32)
+    @contextlib.contextmanager
+    def reverse_table(self, diffusion: Diffusion) -> Iterator[ArcTables]:
+        """Hold the table of this source's diffusion, which the caller has opened."""
+        arrays = self.graph.map()
+        key = "reverse", self.graph.folder.name, self.diffusion.name
+        size = table_bytes(self.users, len(arrays["sources"]))
+        with shared_table(key, size, lambda allocate: reverse_table(arrays, diffusion, allocate).arrays()) as table:
+            yield ArcTables.of(table)
+
+    def _draw(self, sampler: RuleSampler | TableSampler, roots: Array | None, block: int) -> Array:
+        """`roots` lists the users who may be roots, or is None if all may."""
+        choices = self.users if roots is None else len(roots)
+        if not choices:
+            return frozen(np.zeros(0, np.int32))
+        names = (self.random_seed, self.purpose, self.diffusion.key)
+        if self.purpose.stratified:
+            chosen = roots_in_turn(choices, stream(*names) + block * self.block_sets, self.block_sets)
+        else:
+            chosen = random_roots(choices, self.block_sets, np.uint64(stream(*names, block, "roots")))
+        block_roots = chosen if roots is None else roots[chosen].astype(np.int64)
+        return frozen(sampler.draw(block_roots, stream(*names, block), self.mean_size))
+
+    def _manifest(self, block: int) -> Location:
+        return self.folder / f"{block_name(block)}.json"
+
+    def _stored(self, block: int, activity: Activity) -> Array | None:
+        """Read a block, if it is stored. A damaged one loses its manifest, so that it counts as missing from now on."""
+        try:
+            if (manifest := read_manifest(self._manifest(block))) is None:
+                return None
+            members = decode(read_file(self.folder, manifest["files"]["sets"]))
+        except Damaged as damage:
+            activity.damage.append(str(damage))
+            self._manifest(block).delete()
+            return None
+        activity.read.append(block)
+        return members
+
+    def _stored_or_drawn(self, draw: DrawBlock, activity: Activity, block: int) -> Array:
+        if (members := self._stored(block, activity)) is not None:
+            return members
+        members = draw(block)
+        activity.drawn.append(block)
+        if self.keep:
+            files = {"sets": write_file(self.folder, f"{block_name(block)}.parquet", _encode(members))}
+            mixture = self.diffusion.bare.mixture
+            write_manifest(self._manifest(block), files, block=block, sets=self.block_sets, mixture=mixture)
+        return members
 
 
 def block_name(block: int) -> str:
     return f"block-{block:07d}"
 
 
-def roots_in_turn(users: int, first: int, sets: int, share: float = 0.6180339887) -> Array:
-    """Every user once in each `users` turns. A stride near the golden section spreads an unfinished pass evenly."""
+def roots_in_turn(users: int, first: int, sets: int, share: float = _GOLDEN_SECTION) -> Array:
+    """Return the roots of the turns from `first` on. Every user is the root once in each `users` turns.
+
+    A turn moves on by this share of the users. One near the golden section spreads an unfinished pass evenly.
+    """
     stride = max(int(users * share), 1)
     while math.gcd(stride, users) != 1:
         stride += 1
@@ -124,4 +181,5 @@ def _encode(members: Array) -> pa.Buffer:
 
 
 def decode(data: pa.Buffer) -> Array:
+    """Return the members of a stored block."""
     return frozen(pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False).column(0).to_numpy())

@@ -14,19 +14,28 @@ from revmax_spark.progress import log
 from revmax_spark.workdir.blocks import stream
 from revmax_spark.workdir.mapped_arrays import StoredArrays
 
-_PILOT_SETS, _PILOT_MEMBERS = 1 << 16, 1 << 22
-_BLOCK_SETS, _BLOCK_MEMBERS = 1 << 18, 1 << 22
+_PILOT_SETS = 1 << 16
+_PILOT_MEMBERS = 1 << 22
+"""A pilot stops at either limit, after at most a tenth of a second."""
+_BLOCK_SETS = 1 << 18
+_BLOCK_MEMBERS = 1 << 22
+"""A block has at most this many sets and about this many members: 16 MB, which suits an object store."""
 
 
 @dataclass(frozen=True)
 class Pilot:
+    """What a pilot tells of one diffusion's RR sets."""
+
     mean_size: float
     block_sets: int
     roots: int
+    """The number of users who may be roots."""
 
 
 def run_pilot(graph: StoredArrays, diffusion: Diffusion, random_seed: int) -> Pilot:
-    users, names = graph.files["offsets"]["shape"][0] - 1, (random_seed, "pilot", diffusion.key)
+    """Draw a few sets on the driver, without building a table."""
+    users = graph.files["offsets"]["shape"][0] - 1
+    names = (random_seed, "pilot", diffusion.key)
     roots = np.flatnonzero(diffusion.roots(users))
     if not len(roots):
         return Pilot(1.0, _BLOCK_SETS, 1)  # Its blocks will be empty.
@@ -36,11 +45,12 @@ def run_pilot(graph: StoredArrays, diffusion: Diffusion, random_seed: int) -> Pi
         mean_size = mean_set_size(arcs_under(graph.map(), diffusion), roots, np.uint64(stream(*names)))
         mean_size = min(mean_size * max(diffusion.seed_strength, 1), users)
     log.debug("Pilot: an RR set holds %s of the %s users on average", f"{mean_size:,.1f}", f"{users:,}")
-    return Pilot(mean_size, min(_BLOCK_SETS, 1 << max(int(math.log2(_BLOCK_MEMBERS / mean_size)), 0)), len(roots))
+    power_of_two = 1 << max(int(math.log2(_BLOCK_MEMBERS / mean_size)), 0)
+    return Pilot(mean_size, min(_BLOCK_SETS, power_of_two), len(roots))
 
 
 def _sampled_size(sampler: RuleSampler, roots: Array, users: int, names: tuple[object, ...]) -> float:
-    """Sets may be as large as the graph, so it starts with one and grows only while they prove small."""
+    """Sets may be as large as the graph, so the sample starts with one and grows only while they prove small."""
     sets = members = 0
     while sets < _PILOT_SETS and members < _PILOT_MEMBERS:
         drawn = roots[random_roots(len(roots), 1 + sets // 2, np.uint64(stream(*names, sets, "roots")))]

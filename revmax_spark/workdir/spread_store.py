@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from revmax_spark.kernels.pricing.estimator import estimate
+from revmax_spark.kernels.parallel import in_threads
+from revmax_spark.kernels.pricing.estimator import estimate, estimate_bytes
 from revmax_spark.kernels.pricing.hits import SETS, HitCounter
 from revmax_spark.kernels.pricing.sweeps import out_arcs_of
 from revmax_spark.model.arrays import Array, narrowed
@@ -14,18 +15,24 @@ from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.samples import Pool, Purpose
 from revmax_spark.progress import log
 from revmax_spark.storage import Location
+from revmax_spark.workdir import merging
 from revmax_spark.workdir.blocks import roots_in_turn, stream
 from revmax_spark.workdir.executors import Executors, Result, put
-from revmax_spark.workdir.held_table import drop_table, held_table
 from revmax_spark.workdir.manifests import Damaged, Entry, read_array, read_manifest, write_array, write_manifest
 from revmax_spark.workdir.mapped_arrays import StoredArrays
 from revmax_spark.workdir.sample_store import SampleStore
+from revmax_spark.workdir.shared_tables import reserved_memory
 from revmax_spark.workdir.snapshot import Snapshot
 from revmax_spark.workdir.tasks import BlockTask
 
 _ESTIMATOR_VERSION = 3
 """Raise this when the same pool would give other spreads, so that a stored estimate is made again."""
-_BLOCKS_PER_STORED_BLOCK = 8  # These blocks are never stored, so they can be short, and progress is shown more often.
+_BLOCKS_PER_STORED_BLOCK = 8
+"""These blocks are never stored, so they can be short, and divide evenly among cores."""
+_LEAST_TASK_MEMBERS = 1 << 21
+"""A task with fewer members would take less time than Spark needs to start it."""
+_MOST_TASKS = 256
+"""Each task writes a whole tally, so a pass is divided no further than a large cluster needs."""
 
 
 @dataclass(frozen=True)
@@ -46,49 +53,62 @@ class StoredSpreads:
 
 
 @dataclass(frozen=True)
-class Tally(BlockTask):
-    """Some blocks of one of a pool's two independent halves."""
+class CountHits(BlockTask):
+    """Tallies the hits in some blocks of one of a pool's two independent halves."""
 
     half: int
 
     def run(self) -> Result:
-        source, key = self.source, ("hits", self.source.graph.folder.name, self.table)
-        counter = held_table(key, lambda: HitCounter(source.graph.map(), source.diffusion.open()))
-        tally, squares, names = counter.empty_tally(), [], (source.random_seed, "hits", source.diffusion.key, self.half)
-        first, stride = stream(*names), 0.25 + stream(*names, "stride") / 2**65
-        for block in self.blocks:
-            roots = roots_in_turn(len(tally), first + block * source.block_sets, source.block_sets, stride)
-            squares.append(counter.add(tally, roots, stream(*names, block), source.mean_size))
-        return {"tally": put(self.scratch, narrowed(tally)), "squares": sum(squares)}
+        source = self.source
+        diffusion = source.diffusion.open()
+        names = (source.random_seed, "hits", source.diffusion.key, self.half)
+        # Each half goes through the users with a stride of its own, so that the two do not share their roots' order.
+        stride = 0.25 + stream(*names, "stride") / 2**65
+        with source.reverse_table(diffusion) as table:
+            counter = HitCounter(table, diffusion.seed_strength)
+            tally = counter.empty_tally()
+
+            def add_block(block: int) -> int:
+                first_turn = stream(*names) + block * source.block_sets
+                roots = roots_in_turn(source.users, first_turn, source.block_sets, stride)
+                return counter.add(tally, roots, stream(*names, block), source.mean_size)
+
+            squared_sizes = sum(in_threads(add_block, self.blocks))
+            return {"tally": put(self.scratch, narrowed(tally)), "squared_sizes": squared_sizes}
 
 
 @dataclass(frozen=True)
-class Sweep:
-    """From all the tallies of a pool to its stored estimate."""
+class EstimateSpreads:
+    """Turns the tallies of a pool into its stored estimate."""
 
     pool: Pool
     graph: StoredArrays
-    halves: Sequence[Sequence[Result]]
+    halves: Sequence[Sequence[merging.Part]]
+    squared_sizes: int
+    """The sum over all the pool's sets."""
     scratch: Location
     folder: Location
     steps: int = 1
     table: None = None
 
     def run(self) -> Result:
-        drop_table()
-        tallies = np.zeros((2, *self.halves[0][0]["tally"]["shape"]), np.uint32)
-        for tally, half in zip(tallies, self.halves, strict=True):
-            for part in half:
-                np.add(tally, read_array(self.scratch, part["tally"]), out=tally)
-        pool, squares = self.pool, sum(part["squares"] for half in self.halves for part in half)
+        shape = self.halves[0][0]["tally"]["shape"]
+        with reserved_memory(estimate_bytes(shape[0], self.graph.files["sources"]["shape"][0])):
+            return self._estimate(np.zeros((2, *shape), np.uint32))
+
+    def _estimate(self, tallies: Array) -> Result:
+        pool = self.pool
+        for tally, parts in zip(tallies, self.halves, strict=True):
+            merging.total(self.scratch, parts, "tally", tally)
         members = pool.sets + int(tallies[..., SETS].sum(dtype=np.int64))
         arcs = out_arcs_of(self.graph.map(), pool.diffusion)
         spreads, errors = estimate(arcs, tallies, pool.sets // 2, pool.diffusion.seed_strength)
         arrays = {"spreads": spreads, "errors": errors.astype(np.float16)}
         return {
-            "files": {name: write_array(self.folder, f"{name}-{pool.blocks}", own) for name, own in arrays.items()},
+            "files": {name: write_array(self.folder, f"{name}-{pool.blocks}", arrays[name]) for name in arrays},
             "error": float(np.sqrt(np.mean(np.square(errors), dtype=np.float64))),
-            "shared_error": math.sqrt(max(squares / members**2 - 1 / pool.sets, 0)),
+            # The mean spread is the mean size of a set, so it has that mean's relative standard error.
+            "shared_error": math.sqrt(max(self.squared_sizes / members**2 - 1 / pool.sets, 0)),
         }
 
 
@@ -97,24 +117,28 @@ class SpreadStore:
 
     def __init__(self, snapshot: Snapshot, executors: Executors, samples: SampleStore) -> None:
         self.users = snapshot.graph.users
-        self._snapshot, self._executors, self._samples = snapshot, executors, samples
+        self._snapshot = snapshot
+        self._executors = executors
+        self._samples = samples
         self._scratch = snapshot.workspace.scratch
 
     def pool(self, diffusion: Diffusion, sets: float) -> Pool:
-        block = self._samples.pool(diffusion, Purpose.SPREADS, 1)
-        block_sets = max(block.block_sets // _BLOCKS_PER_STORED_BLOCK, 1)
-        return replace(block, blocks=2 * max(math.ceil(sets / block_sets / 2), 1), block_sets=block_sets)
+        one_block = self._samples.pool(diffusion, Purpose.SPREADS, 1)
+        block_sets = max(one_block.block_sets // _BLOCKS_PER_STORED_BLOCK, 1)
+        blocks_per_half = max(math.ceil(sets / block_sets / 2), 1)
+        return replace(one_block, blocks=2 * blocks_per_half, block_sets=block_sets)
 
     def estimates(self, pools: Sequence[Pool]) -> list[StoredSpreads]:
-        found = {pool: self._stored(pool) for pool in pools}
-        missing = [pool for pool, own in found.items() if own is None]
+        estimates = {pool: stored for pool in pools if (stored := self._stored(pool))}
+        missing = [pool for pool in dict.fromkeys(pools) if pool not in estimates]
         for pool, result in zip(missing, self._estimated(missing) if missing else (), strict=True):
-            folder, files = self._samples.source(pool).folder, result.pop("files")
+            folder = self._samples.source(pool).folder
+            files = result.pop("files")
             write_manifest(folder / f"spreads-{pool.blocks}.json", files, made_by=_ESTIMATOR_VERSION, **result)
-            found[pool] = StoredSpreads(pool, result["error"], result["shared_error"], folder, files)
-        for pool in found:
+            estimates[pool] = StoredSpreads(pool, result["error"], result["shared_error"], folder, files)
+        for pool in estimates:
             self._samples.note(pool, drawn=pool in missing)
-        return [own for pool in pools if (own := found[pool])]
+        return [estimates[pool] for pool in pools]
 
     def _stored(self, pool: Pool) -> StoredSpreads | None:
         folder = self._samples.source(pool).folder
@@ -123,7 +147,7 @@ class SpreadStore:
             if manifest is None or manifest.get("made_by") != _ESTIMATOR_VERSION:
                 return None
             for entry in manifest["files"].values():
-                read_array(folder, entry)
+                read_array(folder, entry)  # Damage is found now, while the estimate can still be made again.
         except Damaged as damage:
             log.warning("%s; rebuilding it", damage)
             return None
@@ -131,20 +155,33 @@ class SpreadStore:
 
     def _estimated(self, pools: Sequence[Pool]) -> list[Result]:
         self._snapshot.workspace.clear_scratch()
-        # Each task builds a table and writes a whole tally, so a half is divided only if few others fill the cores.
-        least_work = max(1 << 21, self._snapshot.graph.arcs, sum(pool.members for pool in pools) / 256)
-        tallies = [
-            (pool, Tally(self._samples.source(pool), blocks, self._scratch, half))
-            for pool in pools
-            for half in range(2)
-            for blocks in self._executors.share(range(pool.blocks // 2), pool.members / 2, least_work)
-        ]
-        halves = {pool: (list[Result](), list[Result]()) for pool in pools}
-        results = self._executors.run("Sampling for prices", [task for _, task in tallies])
-        for (pool, task), result in zip(tallies, results, strict=True):
-            halves[pool][task.half].append(result)
+        halves = self._tallied(pools)
+        tallies = [[{"tally": result["tally"]} for result in results] for results in halves]
+        parts = merging.added_up(self._executors, self._scratch, tallies)
         graph = self._snapshot.for_simulation()
-        sweeps = [Sweep(pool, graph, halves[pool], self._scratch, self._samples.source(pool).folder) for pool in pools]
-        results = self._executors.run("Estimating spreads", sweeps)
+        tasks = []
+        for number, pool in enumerate(pools):
+            both = slice(2 * number, 2 * number + 2)
+            squared_sizes = sum(result["squared_sizes"] for results in halves[both] for result in results)
+            folder = self._samples.source(pool).folder
+            tasks.append(EstimateSpreads(pool, graph, parts[both], squared_sizes, self._scratch, folder))
+        results = self._executors.run("Estimating spreads", tasks)
         self._snapshot.workspace.clear_scratch()
         return results
+
+    def _tallied(self, pools: Sequence[Pool]) -> list[list[Result]]:
+        """Return the results of `CountHits` for each half of each pool."""
+        # A task on another machine builds the table again, so it should have at least as much work as that.
+        least_work = max(
+            _LEAST_TASK_MEMBERS, self._snapshot.graph.arcs, sum(pool.members for pool in pools) / _MOST_TASKS
+        )
+        halves = [
+            [
+                CountHits(self._samples.source(pool), blocks, self._scratch, half)
+                for blocks in self._executors.share(range(pool.blocks // 2), pool.members / 2, least_work)
+            ]
+            for pool in pools
+            for half in range(2)
+        ]
+        results = iter(self._executors.run("Sampling for prices", [task for tasks in halves for task in tasks]))
+        return [[next(results) for _ in tasks] for tasks in halves]

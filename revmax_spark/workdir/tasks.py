@@ -1,9 +1,10 @@
-"""What executors run. A task leaves its arrays in the run's scratch folder and returns only their checksums.
+"""The passes over RR sets that executors run. A task leaves its arrays in the run's scratch folder.
 
-So no result passes through the JVM or meets `spark.driver.maxResultSize`, and the driver reads one piece at a time.
-Only the attempt that Spark accepts is named, so a retry is never counted twice.
+It returns only their checksums, so no result passes through the JVM or meets `spark.driver.maxResultSize`. Only the
+attempt that Spark accepts is named, so a retry is never counted twice.
 """
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 
@@ -16,29 +17,35 @@ from revmax_spark.workdir.blocks import Activity, BlockSource, stream
 from revmax_spark.workdir.executors import Parcel, Result, put
 
 _PIECE_MEMBERS = 1 << 22
+"""A cut is stored in pieces of about this many members, so that a task's memory does not grow with its blocks."""
+
+NumberedBlocks = Iterator[tuple[int, Array]]
 
 
 class _Cutter:
-    """Cuts blocks down to a list of users, whose positions in the list are their slots."""
+    """Cuts blocks down to a list of users. A user's position in the list is their slot."""
 
     def __init__(self, listed: Array, users: int) -> None:
         self._slot_of = np.zeros(users, np.uint32)
         self._slot_of[listed] = np.arange(len(listed))
-        wanted = np.zeros(users, np.bool_)
-        wanted[listed] = True
-        self._wanted = np.packbits(wanted, bitorder="little")
+        is_listed = np.zeros(users, np.bool_)
+        is_listed[listed] = True
+        self._listed_bits = np.packbits(is_listed, bitorder="little")
         self._buffers = np.empty((2, 0), np.uint32)
 
     def cut(self, members: Array, first_set: int) -> Array:
-        """Two rows, slots and sets, that last until the next call."""
+        """Return a row of slots and a row of sets, with a column for each listed member. The next call reuses them."""
         if self._buffers.shape[1] < len(members):
             self._buffers = np.empty((2, 2 * len(members)), np.uint32)
         slots, sets = self._buffers
-        return self._buffers[:, : coverage.cut_down(members, first_set, self._wanted, self._slot_of, slots, sets)]
+        count = coverage.cut_down(members, first_set, self._listed_bits, self._slot_of, slots, sets)
+        return self._buffers[:, :count]
 
 
 @dataclass(frozen=True)
 class BlockTask:
+    """A task on some blocks of one pool."""
+
     source: BlockSource
     blocks: range
     scratch: Location
@@ -54,25 +61,25 @@ class BlockTask:
 
 @dataclass(frozen=True)
 class Scan(BlockTask):
-    """A pass over some blocks of a pool. By itself, it only sees that they are stored."""
-
-    @property
-    def users(self) -> int:
-        return int(self.source.graph.files["offsets"]["shape"][0]) - 1
+    """Reads or draws its blocks. By itself, it only sees that they are stored."""
 
     def run(self) -> Result:
         activity = Activity()
-        blocks = ((block, self.source.get(block, activity)) for block in self.blocks)
-        return self.reduce(blocks) | asdict(activity)
+        with contextlib.closing(self.source.blocks(self.blocks, activity)) as blocks:  # Lets go of the table on error.
+            result = self.reduce(zip(self.blocks, blocks, strict=True))
+        return result | asdict(activity)
 
-    def reduce(self, blocks: Iterator[tuple[int, Array]]) -> Result:
+    def reduce(self, blocks: NumberedBlocks) -> Result:
+        """Go through all the blocks, and return the task's result."""
         return {"members": sum(len(members) for _, members in blocks)}
 
 
 @dataclass(frozen=True)
 class Count(Scan):
-    def reduce(self, blocks: Iterator[tuple[int, Array]]) -> Result:
-        counts = np.zeros(self.users, np.uint32)
+    """Counts the sets that hold each user."""
+
+    def reduce(self, blocks: NumberedBlocks) -> Result:
+        counts = np.zeros(self.source.users, np.uint32)
         for _, members in blocks:
             coverage.add_counts(members, counts, self.source.purpose.counts_roots)
         return {"counts": put(self.scratch, narrowed(counts))}
@@ -80,46 +87,60 @@ class Count(Scan):
 
 @dataclass(frozen=True)
 class Cut(Scan):
+    """Lists the sets that hold each shortlisted user, as pieces of an index."""
+
     shortlist: Parcel
 
-    def reduce(self, blocks: Iterator[tuple[int, Array]]) -> Result:
+    def reduce(self, blocks: NumberedBlocks) -> Result:
         shortlist = self.shortlist.open()
-        cutter, pieces, waiting = _Cutter(shortlist, self.users), [], []
+        cutter = _Cutter(shortlist, self.source.users)
+        pieces = []
+        waiting = []
         for block, members in blocks:
             waiting.append(cutter.cut(members, block * self.source.block_sets).copy())
             if block == self.blocks[-1] or sum(part.shape[1] for part in waiting) > _PIECE_MEMBERS:
                 slots, sets = np.concatenate(waiting, axis=1)
                 waiting.clear()
-                pieces.append([put(self.scratch, part) for part in coverage.group_by_slot(slots, sets, len(shortlist))])
+                sizes, grouped = coverage.group_by_slot(slots, sets, len(shortlist))
+                pieces.append({"sizes": put(self.scratch, narrowed(sizes)), "sets": put(self.scratch, grouped)})
         return {"pieces": pieces}
 
 
 @dataclass(frozen=True)
 class FirstCovers(Scan):
+    """Counts, for each seed, the sets that it covers and no earlier seed of its list does."""
+
     seeds: Parcel
     """Three rows: the users of all the seed lists, end to end, the list that each belongs to, and its acceptance."""
     counted: int
-    """The driver has the counts by user of the blocks before this one."""
+    """The driver has the counts by user of the blocks before this one. The task counts the rest on its way."""
 
-    def reduce(self, blocks: Iterator[tuple[int, Array]]) -> Result:
+    def reduce(self, blocks: NumberedBlocks) -> Result:
         sent = self.seeds.open()
-        (seeds, owner), acceptance = frozen(sent[:2].astype(np.int32)), sent[2]
-        cutter, owners = _Cutter(seeds, self.users), int(owner.max(initial=0)) + 1
-        firsts, counts = np.zeros(len(seeds), np.int64), np.zeros(self.users, np.uint32)
+        seeds, list_of = frozen(sent[:2].astype(np.int32))
+        acceptance = sent[2]
+        lists = int(list_of.max(initial=0)) + 1
+        cutter = _Cutter(seeds, self.source.users)
+        firsts = np.zeros(len(seeds), np.int64)
+        counts = np.zeros(self.source.users, np.uint32)
         for block, members in blocks:
             slots, sets = cutter.cut(members, 0)
             if acceptance.min(initial=1) < 1:
                 coins = np.random.default_rng(stream(self.source.folder.name, block, "offers")).random(len(slots))
-                slots, sets = (each[coins < acceptance[slots]] for each in (slots, sets))
-            coverage.add_first_covers(slots, sets, owner, owners, firsts)
+                accepts = coins < acceptance[slots]
+                slots = slots[accepts]
+                sets = sets[accepts]
+            coverage.add_first_covers(slots, sets, list_of, lists, firsts)
             if block >= self.counted:
                 coverage.add_counts(members, counts, self.source.purpose.counts_roots)
-        return {"firsts": put(self.scratch, firsts), "counts": put(self.scratch, counts)}
+        return {"firsts": put(self.scratch, narrowed(firsts)), "counts": put(self.scratch, narrowed(counts))}
 
 
 @dataclass(frozen=True)
 class Widths(Scan):
-    def reduce(self, blocks: Iterator[tuple[int, Array]]) -> Result:
-        offsets, sets = self.source.graph.map()["offsets"], self.source.block_sets
-        widths = [coverage.set_widths(members, sets, offsets) for _, members in blocks]
+    """Counts the arcs into the members of each set."""
+
+    def reduce(self, blocks: NumberedBlocks) -> Result:
+        offsets = self.source.graph.map()["offsets"]
+        widths = [coverage.set_widths(members, self.source.block_sets, offsets) for _, members in blocks]
         return {"widths": put(self.scratch, np.concatenate(widths))}

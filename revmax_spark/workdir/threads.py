@@ -2,7 +2,6 @@
 
 import contextvars
 import json
-import os
 import re
 import threading
 from collections.abc import Sequence
@@ -11,9 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from revmax_spark.kernels.parallel import usable_cores
 from revmax_spark.model.arrays import Array, frozen
 from revmax_spark.progress import Progress
 from revmax_spark.workdir.executors import Parcel, Result, Task, bundles, split, task_count
+from revmax_spark.workdir.machines import ThreadMachine
+from revmax_spark.workdir.shared_tables import working_on
 
 THREADS = "threads"
 
@@ -22,8 +24,7 @@ def thread_count(master: str | None) -> int | None:
     """Return how many threads `threads` or `threads[4]` asks for, or None for any other master."""
     if not (match := re.fullmatch(r"threads(?:\[(?:([1-9]\d*)|\*)\])?", master or "")):
         return None
-    usable_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return int(match[1] or usable_cores or 1)
+    return int(match[1] or usable_cores())
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class ThreadExecutors:
         self.slots = slots
         self._partitions = partitions
         self._pool = ThreadPoolExecutor(slots, "revmax")
+        self._machine = ThreadMachine(slots)
         self._progress = Progress()
 
     def send(self, array: Array) -> Parcel:
@@ -60,7 +62,8 @@ class ThreadExecutors:
             results = []
             for task in bundle:
                 if not abandoned.is_set():
-                    results.append(json.loads(json.dumps(task.run())))  # As it would come back from Spark.
+                    with working_on(self._machine):
+                        results.append(json.loads(json.dumps(task.run())))  # As it would come back from Spark.
                     steps_done.append(task.steps)
             return results
 
@@ -79,3 +82,4 @@ class ThreadExecutors:
     def close(self) -> None:
         """Wait for the running tasks, so that none writes to the work folder after it has been tidied."""
         self._pool.shutdown()
+        self._machine.clear()

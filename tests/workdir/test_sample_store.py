@@ -1,13 +1,16 @@
 import dataclasses
+import threading
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
 from revmax_spark.errors import InputError
+from revmax_spark.kernels.parallel import using_cores
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.samples import Purpose
-from revmax_spark.workdir import resources, tasks
+from revmax_spark.storage import Location
+from revmax_spark.workdir import merging, resources, tasks
 from revmax_spark.workdir.blocks import Activity
 from tests.instances import graph_of, random_arcs, seeds_of, sets_of, store_for
 
@@ -23,9 +26,11 @@ def all_sets(store, pool):
     return [own for block in range(pool.blocks) for own in sets_of(store.source(pool).get(block, Activity()))]
 
 
-@pytest.mark.parametrize("parts", [1, 3])
+@pytest.mark.parametrize("parts", [1, 3, 5])
 def test_every_pass_equals_a_plain_loop_over_the_sets(tmp_path, parts, monkeypatch):
     monkeypatch.setattr(tasks, "_PIECE_MEMBERS", 100)
+    monkeypatch.setattr(merging, "_PARTS_PER_SUM", 2)
+    monkeypatch.setattr(merging, "_MEMBERS_PER_SLOT", 100)
     with store_for(GRAPH, tmp_path, parts=parts) as store:
         pools = [small_pool(store, Purpose.RANKING), small_pool(store, Purpose.SPREADS, 2)]
         lists, seed_lists = [np.array([0, 4, 59]), np.array([1, 4])], [[9, 0, 3], [], [2, 1]]
@@ -124,3 +129,22 @@ def test_a_pool_that_must_be_small_is_one_short_block_with_counts_of_its_own(tmp
         assert [(pool.blocks, pool.sets) for pool in pools] == [(1, 4096), (1, 12_288), (2, 1 << 19)]
         for pool in pools[:2]:
             assert store.counts([pool])[0].sum() == sum(map(len, all_sets(store, pool)))
+
+
+def test_the_driver_reads_no_more_from_forty_tasks_than_from_two(tmp_path, monkeypatch):
+    graph, read, sizes = graph_of(20_000, ARCS), Location.read, []
+
+    def counting_read(location):
+        data = read(location)
+        if threading.current_thread() is threading.main_thread() and location.name.endswith(".bin"):
+            sizes[-1] += len(data)
+        return data
+
+    monkeypatch.setattr(Location, "read", counting_read)
+    for parts in (2, 40):
+        sizes.append(0)
+        with store_for(graph, tmp_path / str(parts), parts=parts) as store, using_cores(lambda: 1):
+            store.counts([pool := small_pool(store, Purpose.RANKING, 40)])
+            store.index([pool], [np.arange(20_000)])
+            store.tally(small_pool(store, Purpose.CERTIFICATE, 40), [seeds_of([1, 2])])
+    assert 60_000 < sizes[1] <= sizes[0]

@@ -1,7 +1,7 @@
 """Every user's spread and its error, from the tallies of two independent halves of a sample.
 
-A spread is s = 1 + (share of the user's hits that are no repeat) * (sum of p s over the user's followers). Sweeping
-that equation replaces a user's noisy count by an average over many. Arrays have a row for each half.
+A spread is s = 1 + (the share of the user's hits that are no repeat) * (the sum of p s over the user's followers).
+Sweeping that equation replaces a user's noisy count by an average over many. Arrays have a row for each half.
 """
 
 from collections.abc import Callable
@@ -10,163 +10,224 @@ from typing import NamedTuple
 
 import numpy as np
 
+from revmax_spark.kernels.parallel import for_each, slices
 from revmax_spark.kernels.pricing.hits import HITS, HITS_AS_SEED, SETS, SETS_AS_SEED
 from revmax_spark.kernels.pricing.sweeps import OutArcs, SweptSums, sweep
 from revmax_spark.model.arrays import Array
 
-_SWEEPS = 6  # On the stand-in each of the first four halves the error, and those after the sixth change little.
-_REFIT = 2  # After so many sweeps the classes have settled, and the guess is fitted again.
-_FITTED_USERS = 1 << 18  # Evenly spaced. More would only take longer.
-_PIECE_USERS = 1 << 14  # Their arrays fit the cache. Whole ones take twice as long, mostly for fresh pages.
+_SWEEPS = 6
+"""On the stand-in each of the first four sweeps halves the error, and those after the sixth change little."""
+_REFIT_AFTER = 2
+"""After so many sweeps the classes have settled, and the guess is fitted again."""
+_FITTED_USERS = 1 << 18
+"""A fit looks at this many evenly spaced users. More would only take longer."""
+_PIECE_USERS = 1 << 15
+"""The arrays of this many users fit the cache. Whole ones take twice as long, mostly for fresh pages."""
 _CLASSES = 128
-_HITS_OF_ONE_USER = 30  # A hub's further hits hardly count in a fit, so that it does not speak for its whole class.
-_GUESS_IN_HITS = 0.5, 300  # The least and the most that a guess may weigh.
+"""No fit has more classes of users than this."""
+_HITS_OF_ONE_USER = 30
+"""Beyond about this many, a hub's hits hardly count in a fit, so that it does not speak for its whole class."""
+_LEAST_GUESS_WEIGHT = 0.5
+_MOST_GUESS_WEIGHT = 300
+"""A guess always counts for something, and never for so many hits that a hub's own could not outweigh it."""
 _TINY = np.float32(1e-12)
+"""It keeps a user without followers from dividing by zero."""
 
 
-class Estimate(NamedTuple):
+class SpreadsWithErrors(NamedTuple):
     spreads: Array
     errors: Array
     """The relative root mean square error among the users of each one's class: noise and bias together."""
 
 
+def estimate_bytes(users: int, arcs: int) -> int:
+    """Return roughly the memory that `out_arcs_of` and `estimate` take."""
+    return 10 * arcs + 100 * users
+
+
 @dataclass(frozen=True)
-class _Users:
-    """What the sample and one sweep say of some users."""
+class _Evidence:
+    """What the sample and the latest sweep say of some users."""
 
     sets: Array
     hits: Array
     sums: SweptSums
-    spreads: Array | None = None
-    """Those that were swept, if the users try as seeds."""
+    unpaid_spreads: Array | None = None
+    """The users' spreads when they are not paid, if the rest describes them as seeds."""
 
-    def __getitem__(self, some: slice) -> "_Users":
-        sums, spreads = SweptSums(*(each[..., some] for each in self.sums)), self.spreads
-        return _Users(self.sets[:, some], self.hits[:, some], sums, None if spreads is None else spreads[:, some])
+    def __getitem__(self, users: slice) -> "_Evidence":
+        sums = SweptSums(*(values[..., users] for values in self.sums))
+        unpaid_spreads = None if self.unpaid_spreads is None else self.unpaid_spreads[:, users]
+        return _Evidence(self.sets[:, users], self.hits[:, users], sums, unpaid_spreads)
 
     @property
-    def fitted(self) -> slice:
+    def fitted_users(self) -> slice:
+        """The evenly spaced users that fits look at."""
         return slice(None, None, -(-self.sets.shape[1] // _FITTED_USERS))
 
-    def each(self, function: Callable[[slice], Array], kind: type = np.float32) -> Array:
-        """What a function gives for all of them."""
-        found: Array = np.empty(self.sets.shape, kind)
-        for first in range(0, found.shape[1], _PIECE_USERS):
-            found[:, first : first + _PIECE_USERS] = function(slice(first, first + _PIECE_USERS))
-        return found
+    def by_pieces(self, function: Callable[[slice], Array], kind: type = np.float32) -> Array:
+        """Gather what the function gives for each piece of the users."""
+        values: Array = np.empty(self.sets.shape, kind)
+        for_each(lambda users: np.copyto(values[:, users], function(users)), slices(values.shape[1], _PIECE_USERS))
+        return values
 
-    def unbiased(self, per_set: np.float32) -> Array:
-        """s - 1 = expected hits - repeats. It is exact, so one sweep of plain counts has noise but no bias."""
-        return self.sums.hits - per_set * (self.hits - self.sets)
+    def unbiased_gains(self, users_per_set: np.float32) -> Array:
+        """Return s - 1 = expected hits - repeats. That is exact, so after a sweep of plain counts it has no bias."""
+        return self.sums.hits - users_per_set * (self.hits - self.sets)
 
-    def on_a_tree(self) -> Array:
-        """The share of hits that would be no repeat on a tree of mutual follows."""
+    def share_on_a_tree(self) -> Array:
+        """Return the share of hits that would be no repeat if the graph were a tree of mutual follows."""
         sums = self.sums
-        if self.spreads is None:
+        if self.unpaid_spreads is None:
             return (sums.onward - sums.back) / ((1 + sums.back) * (sums.hits + _TINY))
-        return np.maximum(sums.onward - sums.back * self.spreads, sums.tries) / (sums.hits + _TINY)
+        return np.maximum(sums.onward - sums.back * self.unpaid_spreads, sums.tries) / (sums.hits + _TINY)
 
 
-def estimate(arcs: OutArcs, tallies: Array, sets: int, seed_strength: float) -> Estimate:
-    """`tallies` is halves by users by columns, and each half has `sets` sets."""
-    per_set = np.float32(tallies.shape[1] / sets)
-    counts = tallies[..., SETS].astype(np.float32), tallies[..., HITS].astype(np.float32)
-    users = _Users(*counts, sweep(arcs, counted := 1 + per_set * counts[0]))
-    unbiased, guess = users.unbiased(per_set), _Guess.fitted(users)
-    spreads = users.each(lambda some: 1 + guess.swept(users, some))
-    for number in range(1, _SWEEPS):
-        sweep(arcs, spreads, into=users.sums)
-        guess = _Guess.fitted(users) if number == _REFIT else guess
-        blend = _Blend.fitted(users, unbiased, guess)
-        spreads = users.each(blend.spreads)
-    if seed_strength != 1:
-        counts = tallies[..., SETS_AS_SEED].astype(np.float32), tallies[..., HITS_AS_SEED].astype(np.float32)
-        unbiased = _Users(*counts, sweep(arcs, counted, seed_strength)).unbiased(per_set)
-        users = _Users(*counts, sweep(arcs, spreads, seed_strength), spreads)
-        blend = _Blend.fitted(users, unbiased, _Guess.fitted(users))
-        spreads = users.each(blend.spreads)
-    return Estimate((spreads[0] + spreads[1]) / 2, blend.errors(spreads))
+def estimate(arcs: OutArcs, tallies: Array, sets: int, seed_strength: float) -> SpreadsWithErrors:
+    """Estimate each user's spread as a seed. `tallies` is halves by users by columns, and a half has `sets` sets."""
+    users_per_set = np.float32(tallies.shape[1] / sets)
+
+    def column(number: int) -> Array:
+        return tallies[..., number].astype(np.float32)
+
+    def swept_counts(pull: float) -> SweptSums:
+        return sweep(arcs, 1 + users_per_set * column(SETS), pull)
+
+    evidence = _Evidence(column(SETS), column(HITS), swept_counts(1.0))
+    unbiased = evidence.unbiased_gains(users_per_set)
+    guess = _Guess.fitted(evidence)
+    spreads = evidence.by_pieces(lambda users: 1 + guess.gains(evidence, users))
+    for sweeps_done in range(1, _SWEEPS):
+        sweep(arcs, spreads, into=evidence.sums)
+        if sweeps_done == _REFIT_AFTER:
+            guess = _Guess.fitted(evidence)
+        blend = _Blend.fitted(evidence, unbiased, guess)
+        spreads = evidence.by_pieces(blend.spreads)
+
+    if seed_strength != 1:  # Only the first step of a seed's cascade differs, so one more sweep is enough.
+        as_seeds = column(SETS_AS_SEED), column(HITS_AS_SEED)
+        unbiased = _Evidence(*as_seeds, swept_counts(seed_strength)).unbiased_gains(users_per_set)
+        evidence = _Evidence(*as_seeds, sweep(arcs, spreads, seed_strength), spreads)
+        blend = _Blend.fitted(evidence, unbiased, _Guess.fitted(evidence))
+        spreads = evidence.by_pieces(blend.spreads)
+    return SpreadsWithErrors((spreads[0] + spreads[1]) / 2, blend.errors(spreads))
 
 
 def _level(values: Array, *powers: int) -> Array:
-    """How many of these powers of two each float32 reaches."""
-    found = np.zeros(values.shape, np.uint8)
+    """Count, for each value, how many of these powers of two it reaches."""
+    levels = np.zeros(values.shape, np.uint8)
     for power in powers:
-        found += values >= np.float32(2.0**power)
-    return found
+        levels += values >= np.float32(2.0**power)
+    return levels
 
 
-def _sums(classes: Array, values: Array) -> Array:
-    """Over each class of users who are alike."""
+def _by_class(classes: Array, values: Array) -> Array:
+    """Sum the values over each class of users."""
     return np.bincount(classes, values, _CLASSES)
 
 
 class _Guess(NamedTuple):
-    """Each class of users scales the tree's share to what it saw, and weighs the result, in hits, by how little its
-    users differ from it: a beta-binomial model. The second half's classes follow the first's."""
+    """A prior for each user's share of hits that are no repeat, in a beta-binomial model.
+
+    Each class of users scales the share on a tree to what the class saw. The less its users differ from that, the more
+    hits the guess is worth beside a user's own.
+    """
 
     classes: Array
+    """Each user's class. The second half has classes of its own, so that the halves stay independent."""
     scale: Array
     weight: Array
+    """For each class, how many hits the guess is worth."""
 
     @classmethod
-    def fitted(cls, users: _Users) -> "_Guess":
-        classes, some = users.each(lambda some: cls._classes(users[some].sums), np.uint8), users[users.fitted]
-        own, sets, hits, tree = (
-            each.ravel() for each in (classes[:, users.fitted], some.sets, some.hits.astype(float), some.on_a_tree())
-        )
-        part = 1 / (1 + hits / _HITS_OF_ONE_USER)
+    def fitted(cls, evidence: _Evidence) -> "_Guess":
+        """Fit each class by the method of moments."""
+        all_classes = evidence.by_pieces(lambda users: cls._classes(evidence[users].sums), np.uint8)
+        sample = evidence[evidence.fitted_users]
+        classes = all_classes[:, evidence.fitted_users].astype(np.intp).ravel()
+        sets = sample.sets.ravel()
+        hits = sample.hits.astype(float).ravel()
+        on_a_tree = sample.share_on_a_tree().ravel()
+        say = 1 / (1 + hits / _HITS_OF_ONE_USER)
         # The added numbers keep a class with few hits near a scale of 1, and make its guess weigh little.
-        scale = (_sums(own, part * sets) + 3) / (_sums(own, part * hits * tree) + 3)
-        share = np.minimum(scale[own] * tree, 1)
+        scale = (_by_class(classes, say * sets) + 3) / (_by_class(classes, say * hits * on_a_tree) + 3)
+        share = np.minimum(scale[classes] * on_a_tree, 1)
+        # The squared miss, less what binomial noise explains, measures how much the users' true shares vary.
         excess = (sets - share * hits) ** 2 - (1 - 2 * share) * sets - share**2 * hits
-        among = (_sums(own, part**2 * excess).clip(0) + 0.25) / (_sums(own, part**2 * hits * (hits - 1)) + 1)
-        within = (_sums(own, part * hits * share * (1 - share)) + 0.25) / (_sums(own, part * hits) + 1)
-        return cls(classes, scale.astype(np.float32), np.clip(within / among - 1, *_GUESS_IN_HITS).astype(np.float32))
+        pairs_of_hits = _by_class(classes, say**2 * hits * (hits - 1))
+        among_users = (_by_class(classes, say**2 * excess).clip(0) + 0.25) / (pairs_of_hits + 1)
+        within_users = (_by_class(classes, say * hits * share * (1 - share)) + 0.25) / (
+            _by_class(classes, say * hits) + 1
+        )
+        weight = np.clip(within_users / among_users - 1, _LEAST_GUESS_WEIGHT, _MOST_GUESS_WEIGHT)
+        return cls(all_classes, scale.astype(np.float32), weight.astype(np.float32))
 
     @staticmethod
     def _classes(sums: SweptSums) -> Array:
-        reach, returns = _level(sums.hits / (sums.tries + _TINY), 2, 4, 7), _level(sums.back, -3, -1)
-        return (_level(sums.tries, -2, 0, 1, 3) * 4 + reach) * 3 + returns + np.array([[0], [_CLASSES // 2]], np.uint8)
+        """Class users by how many followers they engage, by those followers' spreads, and by what comes back."""
+        tries = _level(sums.tries, -2, 0, 1, 3)
+        followers_spread = _level(sums.hits / (sums.tries + _TINY), 2, 4, 7)
+        returns = _level(sums.back, -3, -1)
+        first_of_half = np.array([[0], [_CLASSES // 2]], np.uint8)
+        return first_of_half + (tries * 4 + followers_spread) * 3 + returns
 
-    def swept(self, users: _Users, some: slice) -> Array:
-        """The spreads, less the user's own engagement."""
-        own, classes = users[some], self.classes[:, some].astype(np.intp)
-        weight, guessed = self.weight.take(classes), np.minimum(self.scale.take(classes) * own.on_a_tree(), 1)
-        return (own.sets + weight * guessed) / (own.hits + weight) * own.sums.hits
+    def gains(self, evidence: _Evidence, users: slice) -> Array:
+        """Return these users' s - 1, with each one's share taken from the guess and their own hits together."""
+        piece = evidence[users]
+        classes = self.classes[:, users].astype(np.intp)
+        weight = self.weight.take(classes)
+        guessed_share = np.minimum(self.scale.take(classes) * piece.share_on_a_tree(), 1)
+        return (piece.sets + weight * guessed_share) / (piece.hits + weight) * piece.sums.hits
 
 
 class _Blend(NamedTuple):
-    """Sweeps can drift where the guess is poor, as in cliques. So each class moves from the unbiased estimate toward
-    the swept one only as far as lowers its error. The halves tell: noise differs between them, and bias does not."""
+    """A mix of the unbiased estimate and the swept one, which can drift where the guess is poor, as in cliques.
 
-    users: _Users
+    Each class of users moves toward the swept estimate only as far as lowers its error. The halves tell how far that
+    is, since noise differs between them and bias does not.
+    """
+
+    evidence: _Evidence
     unbiased: Array
     guess: _Guess
     steps: Array
+    """For each class, how far it moves: from 0 for the unbiased estimate to 1 for the swept one."""
 
     @classmethod
-    def fitted(cls, users: _Users, unbiased: Array, guess: _Guess) -> "_Blend":
-        blend = cls(users, unbiased, guess, np.zeros(0))
-        swept, classes = blend._swept(users.fitted)
-        start, end = (each / (swept[0] + swept[1] + _TINY) for each in (unbiased[:, users.fitted], swept))
-        move = (end - start).astype(np.float64)
-        removed = _sums(classes, (start[0] - start[1]) * (move[1] - move[0]))
-        steps = np.clip(removed / (_sums(classes, (move[0] + move[1]) ** 2) + _TINY), 0, 1)
-        return blend._replace(steps=steps.astype(np.float32))
+    def fitted(cls, evidence: _Evidence, unbiased: Array, guess: _Guess) -> "_Blend":
+        """Find the step with the least squared relative error in each class."""
+        swept, classes = _swept_with_classes(evidence, guess, evidence.fitted_users)
+        size = swept[0] + swept[1] + _TINY
+        start = unbiased[:, evidence.fitted_users] / size
+        move = (swept / size - start).astype(np.float64)
+        noise_removed = _by_class(classes, (start[0] - start[1]) * (move[1] - move[0]))
+        steps = np.clip(noise_removed / (_by_class(classes, (move[0] + move[1]) ** 2) + _TINY), 0, 1)
+        return cls(evidence, unbiased, guess, steps.astype(np.float32))
 
-    def _swept(self, some: slice) -> tuple[Array, Array]:
-        swept, back = self.guess.swept(self.users, some), self.users.sums.back[some]
-        return swept, _level(back, -5, -3, -2, 0) * 8 + _level(swept[0] + swept[1], -3, -1, 1, 3, 5, 8)
-
-    def spreads(self, some: slice) -> Array:
-        (swept, classes), unbiased = self._swept(some), self.unbiased[:, some]
-        # One repeat among few sets can take the unbiased estimate below nothing.
-        return 1 + np.maximum(unbiased + self.steps.take(classes) * (swept - unbiased), swept / 4)
+    def spreads(self, users: slice) -> Array:
+        """Return these users' blended spreads."""
+        swept, classes = _swept_with_classes(self.evidence, self.guess, users)
+        unbiased = self.unbiased[:, users]
+        blended = unbiased + self.steps.take(classes) * (swept - unbiased)
+        return 1 + np.maximum(blended, swept / 4)  # One repeat among few sets can take the unbiased one below nothing.
 
     def errors(self, spreads: Array) -> Array:
-        (swept, classes), halves = self._swept(some := self.users.fitted), spreads[:, some]
-        moves = self.steps[classes] * (swept - self.unbiased[:, some]) / halves.mean(axis=0)
-        noise = _sums(classes, ((halves[0] - halves[1]) / halves.sum(axis=0)) ** 2)
-        squares = (noise + _sums(classes, moves[0] * moves[1]).clip(0)) / _sums(classes, np.ones(len(classes))).clip(1)
-        return self.users.each(lambda some: np.sqrt(squares).take(self._swept(some)[1]))[0]
+        """Return each user's relative error: the noise by which the halves differ, and the bias that they share."""
+        sample = self.evidence.fitted_users
+        swept, classes = _swept_with_classes(self.evidence, self.guess, sample)
+        halves = spreads[:, sample]
+        moves = self.steps[classes] * (swept - self.unbiased[:, sample]) / halves.mean(axis=0)
+        noise = _by_class(classes, ((halves[0] - halves[1]) / halves.sum(axis=0)) ** 2)
+        bias = _by_class(classes, moves[0] * moves[1]).clip(0)
+        errors = np.sqrt((noise + bias) / np.bincount(classes, minlength=_CLASSES).clip(1))
+        return self.evidence.by_pieces(
+            lambda users: errors.take(_swept_with_classes(self.evidence, self.guess, users)[1])
+        )[0]
+
+
+def _swept_with_classes(evidence: _Evidence, guess: _Guess, users: slice) -> tuple[Array, Array]:
+    """Return the users' swept s - 1, and their classes for the blend: by what comes back to them, and by size."""
+    swept = guess.gains(evidence, users)
+    returns = _level(evidence.sums.back[users], -5, -3, -2, 0)
+    size = _level(swept[0] + swept[1], -3, -1, 1, 3, 5, 8)
+    return swept, returns * 8 + size

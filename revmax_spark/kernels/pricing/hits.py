@@ -3,151 +3,92 @@
 Such an arc is a hit. Every hit on a set but the first is a repeat, and so is any hit by the set's root.
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from revmax_spark.kernels.arc_tables import ArcTables
 from revmax_spark.kernels.compiler import kernel, routine
-from revmax_spark.kernels.primitives import GOLDEN, prefetch, scramble
+from revmax_spark.kernels.primitives import GOLDEN, add_atomically, prefetch, scramble
 from revmax_spark.kernels.sampling.live_arcs import STRIDE, USER_BITS, USER_MASK
-from revmax_spark.kernels.sampling.sampler import reverse_table, sets_together
+from revmax_spark.kernels.sampling.sampler import sets_together
 from revmax_spark.kernels.tries import Frontier, empty_frontier, pull_needed, take_turns
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.diffusion import Diffusion
 
 SETS, HITS, SETS_AS_SEED, HITS_AS_SEED = range(4)
 """The columns of a tally. The last two are there only if a seed's tries differ from other users'."""
 
 _FIRST_ROOM = 1 << 14
+"""A search starts with room for this many visits, three times what it should need, and doubles it when it runs out."""
 _SLOTS_PER_VISIT = 4
+"""A hash table this sparse rarely needs a second probe."""
 _AHEAD = 16
+"""How many visits ahead the tally is prefetched."""
+_NONE = -1
+
 _VISIT = np.dtype(
     [
         ("key", "i8"),  # set << 32 | user
-        ("slot", "u4"),
+        ("slot", "u4"),  # Its slot in the hash table, which is emptied through this afterwards.
         ("last_arc", "i4"),
         ("hits", "u4"),
         ("hits_as_seed", "u4"),
-        ("seen_for", "i4"),  # The last visit that a detour through this one was sought for.
+        ("seen_for", "i4"),  # The visit for which `_covers_as_weak_seed` last passed through this one.
     ]
 )
-_ARC = np.dtype([("follower", "i4"), ("previous", "i4"), ("as_seed", "i4")])
-"""A live arc out of a visit. Each visit's arcs are chained."""
+"""One user in one set."""
+_LIVE_ARC = np.dtype([("follower", "i4"), ("previous", "i4"), ("as_seed", "i4")])
+"""A live arc from one visit to another, its follower. A visit's arcs are chained from its `last_arc`."""
 
 
-class _Search(NamedTuple):
-    """The sets that advance together. Their roots are the first visits."""
+class _HitSearch(NamedTuple):
+    """Some sets that advance together. A visit's place is its position in `visits`, where the roots come first."""
 
     visits: Array
     arcs: Array
     slots: Array
-    """An open-addressed table of 1 more than each visit's place, or 0."""
+    """An open-addressed hash table, with 1 more than each visit's place, and 0 where it is empty."""
     queue: Array
+    """The places of the visits whose users take a turn, in order."""
+
+
+def _empty_search(room: int) -> _HitSearch:
+    slots = np.zeros(_SLOTS_PER_VISIT * room, np.uint32)
+    return _HitSearch(np.empty(room, _VISIT), np.empty(room, _LIVE_ARC), slots, np.empty(room, np.int32))
 
 
 class HitCounter:
-    def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion) -> None:
-        self._tables, self._seed_strength = reverse_table(arrays, diffusion), diffusion.seed_strength
+    """Counts hits on a diffusion's `reverse_table`. Threads may share one, and add to the same tally."""
+
+    def __init__(self, table: ArcTables, seed_strength: float) -> None:
+        self._table = table
+        self._seed_strength = float(seed_strength)
 
     def empty_tally(self) -> Array:
-        return np.zeros((self._tables.records.shape[1], 2 if self._seed_strength == 1 else 4), np.uint32)
+        """Return a tally with a row for each user."""
+        return np.zeros((self._table.records.shape[1], 2 if self._seed_strength == 1 else 4), np.uint32)
 
     def add(self, tally: Array, roots: Array, stream: int, mean_size: float) -> int:
-        """One set for each root. Returns the sum of their squared sizes. The same arguments always add the same."""
-        together, room, state = sets_together(mean_size), _FIRST_ROOM, np.uint64(stream)
-        frontier = empty_frontier(self._tables, STRIDE, np.zeros(together, np.int64))
-        sizes, done = np.ones(len(roots), np.int64), 0
+        """Tally one set for each root, and return the sum of their squared sizes. The same arguments add the same."""
+        together = sets_together(mean_size)
+        frontier = empty_frontier(self._table, STRIDE, np.zeros(together, np.int64))
+        sizes = np.ones(len(roots), np.int64)
+        state = stream
+        room = _FIRST_ROOM
+        done = 0
         while done < len(roots):
-            slots, queue = np.zeros(_SLOTS_PER_VISIT * room, np.uint32), np.empty(room, np.int32)
-            search, left = _Search(np.empty(room, _VISIT), np.empty(room, _ARC), slots, queue), slice(done, None)
-            ad = self._tables, frontier, search, self._seed_strength
-            more, after = _count(*ad, roots[left], together, tally, sizes[left], state)
-            done, state, room = done + more, np.uint64(after), 2 * room
+            search = self._table, frontier, _empty_search(room), self._seed_strength
+            more, state = _count(*search, roots[done:], together, tally, sizes[done:], np.uint64(state))
+            done += more
+            room *= 2
         return int(np.square(sizes).sum())
-
-
-@routine
-def _place_of(search: _Search, key: int, count: int) -> Any:
-    """The place of a visit, which is `count` if it is new."""
-    mask = np.uint64(len(search.slots) - 1)
-    slot = (np.uint64(key) * GOLDEN >> np.uint64(32)) & mask
-    while search.slots[slot] != 0:
-        place: Any = np.int64(search.slots[slot]) - 1
-        if search.visits[place].key == key:
-            return place
-        slot = (slot + np.uint64(1)) & mask
-    search.slots[slot], new = count + 1, search.visits[count]
-    new.key, new.slot, new.last_arc, new.seen_for = key, slot, -1, -1
-    new.hits = new.hits_as_seed = 0
-    return count
-
-
-@routine
-def _explore(
-    tables: ArcTables, frontier: Frontier, search: _Search, seed_strength: float, sets: int, state: Any
-) -> tuple[int, Any]:
-    """Search on from the roots. Returns the number of visits, or -1 if there is no room for them."""
-    onward, as_seed = min(1 / seed_strength, 1.0), min(seed_strength, 1.0)
-    head, tail, count, arcs = 0, sets, sets, 0
-    while head < tail:
-        waiting = min(tail - head, STRIDE)
-        for i in range(waiting):
-            key = search.visits[search.queue[head + i]].key
-            frontier.users[i], frontier.accounts[i] = key & USER_MASK, key >> USER_BITS
-        turns, hits, state = take_turns(tables, frontier, 0, waiting, state)
-        if sets + arcs + hits > len(search.arcs):
-            return -1, state
-        salt = scramble(~state)
-        for i in range(hits):
-            by, follower = frontier.hit_by[i], search.queue[head + frontier.hit_by[i]]
-            place = _place_of(search, np.int64(frontier.accounts[by]) << USER_BITS | frontier.hit[i], count)
-            count, visit = count + (place == count), search.visits[place]
-            if _has_arc(search, visit.last_arc, follower):  # Two events on one arc.
-                continue
-            needed, arc = 0.0 if seed_strength == 1 else pull_needed(frontier, i, salt), search.arcs[arcs]
-            arc.follower, arc.previous, arc.as_seed = follower, visit.last_arc, needed < as_seed
-            visit.last_arc, arcs, search.queue[tail] = arcs, arcs + 1, place
-            tail += (needed < onward) & (visit.hits == 0) & (place >= sets)
-            visit.hits, visit.hits_as_seed = visit.hits + (needed < onward), visit.hits_as_seed + arc.as_seed
-        head += turns
-    return count, state
-
-
-@routine
-def _has_arc(search: _Search, last_arc: int, follower: int) -> bool:
-    """A follower's events come one after another, so only the last arc can be the same."""
-    return bool(last_arc >= 0 and search.arcs[last_arc].follower == follower)
-
-
-@routine
-def _covers_as_weak_seed(search: _Search, place: int) -> bool:
-    """A weak seed's arc may end at a user who is in the set only through the seed's ordinary tries, which are not made.
-
-    So follow live arcs from the seed's own, around the seed, to any visit that was found before it.
-    """
-    search.visits[place].seen_for, search.queue[0], head, tail = place, place, 0, 1
-    while head < tail:
-        arc = search.visits[search.queue[head]].last_arc
-        while arc >= 0:
-            follower = search.arcs[arc].follower
-            if head or search.arcs[arc].as_seed:
-                if follower < place:
-                    return True
-                if search.visits[follower].seen_for != place:
-                    search.visits[follower].seen_for, search.queue[tail] = place, follower
-                    tail += 1
-            arc = search.arcs[arc].previous
-        head += 1
-    return False
 
 
 @kernel
 def _count(
     tables: ArcTables,
     frontier: Frontier,
-    search: _Search,
+    search: _HitSearch,
     seed_strength: float,
     roots: Array,
     together: int,
@@ -155,26 +96,131 @@ def _count(
     sizes: Array,
     state: Any,
 ) -> tuple[int, Any]:
-    """Returns how many roots were done before the search ran out of room, and the random state at that point."""
+    """Return how many roots were done before the search ran out of room, and the random state at that point."""
     for first in range(0, len(roots), together):
         sets = min(together, len(roots) - first)
-        for i in range(sets):
-            search.queue[i] = _place_of(search, i << USER_BITS | roots[first + i], i)
-        count, after = _explore(tables, frontier, search, seed_strength, sets, state)
-        if count < 0:
+        for number in range(sets):
+            search.queue[number] = _place_of(search, number << USER_BITS | roots[first + number], number)
+        visits, state_after = _explore(tables, frontier, search, seed_strength, sets, state)
+        if visits == _NONE:
             return first, state
-        state = after
-        for place in range(count):
-            prefetch(tally, (search.visits[min(place + _AHEAD, count - 1)].key & USER_MASK) * tally.shape[1])
-            visit = search.visits[place]
-            user, search.slots[visit.slot] = visit.key & USER_MASK, 0
-            member = (place >= sets) & (visit.hits > 0)
-            sizes[first + (visit.key >> USER_BITS)] += member
-            tally[user, SETS] += member
-            tally[user, HITS] += visit.hits
-            if seed_strength != 1 and visit.hits_as_seed:
-                tally[user, SETS_AS_SEED] += place >= sets and (
-                    seed_strength > 1 or _covers_as_weak_seed(search, place)
-                )
-                tally[user, HITS_AS_SEED] += visit.hits_as_seed
+        state = state_after
+        _tally_visits(search, seed_strength, sets, visits, tally, sizes[first:])
     return len(roots), state
+
+
+@routine
+def _place_of(search: _HitSearch, key: int, visits: int) -> Any:
+    """Return the place of a visit. A new one is added after the `visits` that there are."""
+    mask = np.uint64(len(search.slots) - 1)
+    slot = (np.uint64(key) * GOLDEN >> np.uint64(32)) & mask
+    while search.slots[slot] != 0:
+        place: Any = np.int64(search.slots[slot]) - 1
+        if search.visits[place].key == key:
+            return place
+        slot = (slot + np.uint64(1)) & mask
+    search.slots[slot] = visits + 1
+    visit = search.visits[visits]
+    visit.key = key
+    visit.slot = slot
+    visit.last_arc = visit.seen_for = _NONE
+    visit.hits = visit.hits_as_seed = 0
+    return visits
+
+
+@routine
+def _explore(
+    tables: ArcTables, frontier: Frontier, search: _HitSearch, seed_strength: float, sets: int, state: Any
+) -> tuple[int, Any]:
+    """Search on from the roots. Return the number of visits, or `_NONE` if there is no room for them, and the state."""
+    # The table is for the likelier of a seed's tries and other users'. The other kind keeps this share of its hits.
+    unpaid_pull = min(1 / seed_strength, 1.0)
+    seed_pull = min(seed_strength, 1.0)
+    head = arcs = 0
+    tail = visits = sets
+    while head < tail:
+        waiting = min(tail - head, STRIDE)
+        for turn in range(waiting):
+            key = search.visits[search.queue[head + turn]].key
+            frontier.users[turn] = key & USER_MASK
+            frontier.accounts[turn] = key >> USER_BITS
+        turns, hits, state = take_turns(tables, frontier, 0, waiting, state)
+        if sets + arcs + hits > len(search.arcs):
+            return _NONE, state
+        salt = scramble(~state)
+        for i in range(hits):
+            turn = frontier.hit_by[i]
+            follower = search.queue[head + turn]
+            place = _place_of(search, np.int64(frontier.accounts[turn]) << USER_BITS | frontier.hit[i], visits)
+            visits += place == visits
+            visit = search.visits[place]
+            # A follower's events come one after another, so a second event on an arc can only repeat the last arc.
+            if visit.last_arc != _NONE and search.arcs[visit.last_arc].follower == follower:
+                continue
+            needed = 0.0 if seed_strength == 1 else pull_needed(frontier, i, salt)
+            _link(search, place, arcs, follower, needed < seed_pull)
+            arcs += 1
+            # The user takes a turn after their first unpaid hit. Writing before counting needs no branch.
+            search.queue[tail] = place
+            tail += (needed < unpaid_pull) & (visit.hits == 0) & (place >= sets)
+            visit.hits += needed < unpaid_pull
+        head += turns
+    return visits, state
+
+
+@routine
+def _link(search: _HitSearch, place: int, number: int, follower: int, as_seed: bool) -> None:
+    """Store the live arc with this number, from the visit at `place`. `as_seed` says that a seed's try is live too."""
+    visit = search.visits[place]
+    arc = search.arcs[number]
+    arc.follower = follower
+    arc.previous = visit.last_arc
+    arc.as_seed = as_seed
+    visit.last_arc = number
+    visit.hits_as_seed += as_seed
+
+
+@routine
+def _tally_visits(search: _HitSearch, seed_strength: float, sets: int, visits: int, tally: Array, sizes: Array) -> None:
+    """Add a finished search to the tally and to its sets' sizes, and empty its hash table."""
+    columns = tally.shape[1]
+    for place in range(visits):
+        prefetch(tally, (search.visits[min(place + _AHEAD, visits - 1)].key & USER_MASK) * columns)
+        visit = search.visits[place]
+        search.slots[visit.slot] = 0
+        row = (visit.key & USER_MASK) * columns
+        is_member = (place >= sets) & (visit.hits > 0)
+        sizes[visit.key >> USER_BITS] += is_member
+        add_atomically(tally, row + SETS, is_member)
+        add_atomically(tally, row + HITS, visit.hits)
+        if seed_strength != 1 and visit.hits_as_seed:
+            covers = place >= sets and (seed_strength > 1 or _covers_as_weak_seed(search, place))
+            add_atomically(tally, row + SETS_AS_SEED, covers)
+            add_atomically(tally, row + HITS_AS_SEED, visit.hits_as_seed)
+
+
+@routine
+def _covers_as_weak_seed(search: _HitSearch, place: int) -> bool:
+    """Say whether a visit's user would reach the root as a seed whose tries are weaker than other users'.
+
+    One of the seed's arcs may end at a user who is in the set only through the seed's unpaid tries, which a seed does
+    not make. So follow live arcs from the seed's own, around the seed, to any visit that was found before it.
+    """
+    search.visits[place].seen_for = place
+    search.queue[0] = place
+    head = 0
+    tail = 1
+    while head < tail:
+        arc = search.visits[search.queue[head]].last_arc
+        while arc != _NONE:
+            follower = search.arcs[arc].follower
+            if head > 0 or search.arcs[arc].as_seed:
+                if follower < place:
+                    return True
+                if search.visits[follower].seen_for != place:
+                    search.visits[follower].seen_for = place
+                    search.queue[tail] = follower
+                    tail += 1
+            arc = search.arcs[arc].previous
+        head += 1
+    return False

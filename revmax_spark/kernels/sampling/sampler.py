@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 
 from revmax_spark.kernels import hazards
-from revmax_spark.kernels.arc_tables import Allocate, ArcTables, arc_tables, in_memory
+from revmax_spark.kernels.arc_tables import ArcTables, arc_tables
 from revmax_spark.kernels.chances import arcs_under, inward_chances
 from revmax_spark.kernels.sampling.live_arcs import STRIDE, EvenArcs
 from revmax_spark.kernels.sampling.rr_sets import draw_sets
 from revmax_spark.kernels.sampling.table_sets import draw_table_sets
 from revmax_spark.kernels.tries import empty_frontier
-from revmax_spark.model.arrays import Array, frozen
+from revmax_spark.model.arrays import Allocate, Array, frozen, in_memory
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
 

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from revmax_spark.kernels.arc_tables import Allocate, ArcTables, arc_tables, in_memory
+from revmax_spark.kernels.arc_tables import ArcTables, arc_tables
 from revmax_spark.kernels.chances import arcs_under, inward_chances, outward_chances, write_chances
 from revmax_spark.kernels.compiler import kernel
 from revmax_spark.kernels.primitives import prefetch
-from revmax_spark.model.arrays import Array, frozen
+from revmax_spark.model.arrays import Allocate, Array, frozen, in_memory
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
 

@@ -6,13 +6,17 @@ import pytest
 from revmax_spark.kernels.pricing import estimator, hits
 from revmax_spark.kernels.pricing.estimator import estimate
 from revmax_spark.kernels.pricing.sweeps import out_arcs_of, sweep
+from revmax_spark.kernels.sampling.sampler import reverse_table
 from revmax_spark.kernels.simulation.forward_arcs import forward_arrays
 from revmax_spark.model.diffusion import Diffusion
 from tests.instances import arcs_with_chances, exact_spreads, graph_of, random_arcs
 
 
 def tallies_of(graph, diffusion, sets):
-    counter, rng = hits.HitCounter(graph.arrays(), diffusion), np.random.default_rng(0)
+    counter, rng = (
+        hits.HitCounter(reverse_table(graph.arrays(), diffusion), diffusion.seed_strength),
+        np.random.default_rng(0),
+    )
     halves = np.stack([counter.empty_tally(), counter.empty_tally()])
     for half in range(2):
         counter.add(halves[half], rng.permutation(sets) % graph.users, 12345 + half, 4.0)
