@@ -114,8 +114,8 @@ class Forecaster:
         """Draws of the item's strength, and whom its open tries reach at their mean. `alone` is by user."""
         users, times = np.array(opening.users), np.array(opening.times)
         # The estimator asks for a user's background only at the time of their own action.
-        ages, at_action = times - opening.birth, np.zeros(len(alone))
-        at_action[users] = alone[users] * self.bins.density(self.age_curve)[self.bins.of(ages)] * _SECOND
+        ages, at_action = times - opening.birth, None
+        at_action = alone[users] * self.bins.density(self.age_curve)[self.bins.of(ages)] * _SECOND
         feed = Engaged(users, ages == 0, lambda: arcs, times / _SECOND, background=at_action)
         observed, traits = Observed([feed], [[0]], len(alone)), self.traits
         priors = Priors(1.0, traits.strength_spread or 0.0, delay, traits.seed_strength or 1.0)

@@ -9,7 +9,7 @@ from scipy import special
 
 from revmax_spark.kernels.simulation.cascade import Cascade
 from revmax_spark.kernels.simulation.forward_arcs import forward_tables
-from revmax_spark.kernels.simulation.runs import starts_of
+from revmax_spark.kernels.simulation.runs import audiences_of, starts_of
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion, Pending
 
@@ -62,4 +62,4 @@ class Outlook:
         falling = np.argsort(-pending.chances, kind="stable")
         starts = starts_of([np.zeros((3, 0))], [np.array([pending.users[falling], pending.chances[falling]])])
         tables = forward_tables(self.arrays, [self.diffusion], [strongest], [np.zeros(users, np.uint8)])
-        return Cascade(tables, np.zeros((1, 0), np.bool_), starts, np.zeros(1))
+        return Cascade(tables, audiences_of([self.diffusion], tables.levels), starts, np.zeros(1))

@@ -1,69 +1,201 @@
 """What happened before tonight, what it teaches, and each ad as that leaves it."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from revmax_spark.allocation.billing import Billing
 from revmax_spark.allocation.measurement import Measurement
 from revmax_spark.allocation.nights.belief import Belief, Priors, learn
+from revmax_spark.allocation.nights.clock import DAY
+from revmax_spark.allocation.nights.effects import FOLLOWERS
+from revmax_spark.allocation.nights.forecast_errors import forecast_record, outcome_factors
 from revmax_spark.allocation.nights.hindsight import Prediction, predictions
-from revmax_spark.allocation.nights.in_flight import ads_tonight, with_in_flight
+from revmax_spark.allocation.nights.in_flight import Tonight, with_in_flight
 from revmax_spark.allocation.nights.observed import Engaged, Observed
 from revmax_spark.allocation.nights.offers import Offers, offers_as_answered, offers_as_expected
 from revmax_spark.allocation.simulations import Simulations
 from revmax_spark.commands.job import Job
+from revmax_spark.inputs.delivered import given_now
 from revmax_spark.inputs.values.times import written
 from revmax_spark.model.advertisers import Advertiser, UserRows
 from revmax_spark.model.arrays import Array, no_users
 from revmax_spark.model.cascades import Simulator
 from revmax_spark.model.delivery import Delivery
-from revmax_spark.model.diffusion import Diffusion
+from revmax_spark.model.diffusion import Diffusion, factor_rows_of
 from revmax_spark.model.figures import InFlight, Outlook, SoFar
+from revmax_spark.model.graph import Graph
 from revmax_spark.model.incentives import Columns, SharedColumns, TableColumns
+from revmax_spark.model.lessons import FeedEffects, ForecastRecord
 from revmax_spark.model.problem import Ad, Problem, Seeds, groups_of
 from revmax_spark.model.traits import Traits
 from revmax_spark.runs.so_far import so_far
 from revmax_spark.runs.summary import Conditions, DelayFigures
 from revmax_spark.settings.allocation import CampaignOptions
+from revmax_spark.settings.durations import seconds_in
 
 _SCENARIOS = 32  # They are spaced evenly, so these span the 2nd to the 98th percentile.
 _SCENARIOS_UNDER_A_SPREAD = 512  # Then the tails are what is asked for, and they are cheap: nothing is pending yet.
+_ARCS_OF_ENDED_ADS = 1 << 22
+"""Ended bookings are read, newest first, until their users have this many arcs, or half as many as the running ones'
+if that is more. That takes under a second, and holds some hundred bookings of a thousand engagements."""
 _NO_PRICES = SharedColumns([], [])
 
 
 @dataclass(frozen=True)
 class CampaignSoFar:
+    """Tonight's ads, with what the feed has taught of them."""
+
     ads: list[Ad]
     belief: Belief
     offers: Offers | None
     predictions: dict[int, Prediction]
     conditions: Conditions
+    learnt: FeedEffects
+    forecast_record: ForecastRecord
+    graph: Graph
 
     def so_far(self, a: int) -> SoFar:
+        """Return the summary's figures for what one ad has done until tonight."""
         ad, strength, predicted = self.ads[a], self.belief.strengths[a], self.predictions.get(a)
-        delivered = so_far(ad.delivery, ad.advertiser)["delivered"]
-        strengths = strength.value, strength.low, strength.high
         return SoFar(
-            delivered, ad.budget_left, *strengths, predicted.figures if predicted else None, ad.advertiser.rival_group
+            delivered=so_far(ad.delivery, ad.advertiser)["delivered"],
+            budget_left=ad.budget_left,
+            strength=strength.value,
+            strength_low=strength.low,
+            strength_high=strength.high,
+            predicted=predicted.figures if predicted else None,
+            rival_group=ad.advertiser.rival_group,
         )
 
     def outlook(self, a: int, measured: Measurement, billing: Billing, committed: Array) -> Outlook:
-        ad, offered = self.ads[a], measured.seeds.acceptance[~np.isin(measured.seeds.users, committed)]
-        acceptance = float(offered.mean()) if len(offered) else self.offers.usual(a) if self.offers else 1.0
-        in_flight, own = InFlight(ad.in_flight, ad.cpe * ad.in_flight), ad.advertiser
-        history = ad.delivery.history.entries(ad.cpe)
+        """Return the summary's figures for where one ad will end, with tonight's seeds."""
+        ad = self.ads[a]
+        offered = measured.seeds.acceptance[~np.isin(measured.seeds.users, committed)]
         return Outlook(
-            in_flight, billing.forecast, acceptance, billing.reach, own.shown_to, own.pays_for, ad.ended, history
+            in_flight=InFlight(ad.in_flight, ad.cpe * ad.in_flight),
+            forecast=billing.forecast,
+            acceptance=float(offered.mean()) if len(offered) else self.offers.usual(a) if self.offers else 1.0,
+            reach=billing.reach,
+            shown_to=ad.advertiser.shown_to,
+            pays_for=ad.advertiser.pays_for,
+            ended=ad.ended,
+            history=ad.delivery.history.entries(ad.cpe),
         )
+
+    def track_records(self) -> pa.Table:
+        """Return a row for each user whose tries the feed has watched: their factor, its 90% interval, and why."""
+        effects = self.belief.effects
+        records = effects.records
+        by_followers = effects.of_followers(self.graph.out_degrees()[records.users]) if len(records.users) else 1.0
+        columns = {
+            "user": self.graph.ids.take(pa.array(records.users, pa.int64())),
+            "factor": by_followers * records.factors(),
+            "factor_low": by_followers * records.quantiles(0.05),
+            "factor_high": by_followers * records.quantiles(0.95),
+            "successes": records.successes,
+            "expected": records.expected / by_followers,
+            "bookings": records.bookings,
+        }
+        return pa.table(columns).filter(pa.array(records.expected > 0))
 
 
 def traits_of(job: Job, options: CampaignOptions) -> Traits:
-    """As given, or else as the graph was learnt."""
+    """Return the traits that the options give, and otherwise those with which the graph was learnt."""
     return (job.graph.traits or Traits()).overridden(*options.given_traits)
+
+
+def campaign_so_far(
+    job: Job,
+    simulator: Simulator,
+    options: CampaignOptions,
+    modelled: Sequence[Ad],
+    *,
+    offers: Offers | None = None,
+    ended: Sequence[Ad] = (),
+    now: float | None = None,
+    earlier: Sequence[Mapping[str, Any]] = (),
+) -> CampaignSoFar:
+    """Learn from the feed, and bring the ads that are planned tonight up to date.
+
+    `ended` has the bookings that only give evidence, newest first. `earlier` has the earlier runs, oldest first.
+    """
+    traits = traits_of(job, options)
+    priors = Priors(options.strength, traits.strength_spread or 0.0, traits.delay_seconds, traits.seed_strength or 1.0)
+    nothing_yet = not any(ad.delivery.reach for ad in modelled)
+    draws = _SCENARIOS_UNDER_A_SPREAD if priors.strength_spread and nothing_yet else _SCENARIOS
+    with job.stopwatch.stage("learn"):
+        observed = _observed(job, simulator, [*modelled, *_within_reach(job.graph, modelled, ended)])
+        now = now or observed.now or given_now(options) or time.time()
+        belief = learn(observed, priors, draws, options.random_seed)
+        offers = offers or _offers(job, options, modelled, draws)
+        effects = belief.effects
+        factor_rows = factor_rows_of(effects.of_users(job.graph.out_degrees())) if effects.tells_creators_apart else b""
+        ads = Tonight(observed, belief, now, seconds_in(options.every), factor_rows).ads(modelled)
+        ads = with_in_flight(Simulations(simulator, Problem(job.graph.users, ads, _NO_PRICES)))
+        loaded = [ad for ad, unloaded in zip(ads, belief.unloaded, strict=False) if not unloaded]
+        record = forecast_record(earlier, [*loaded, *ended])
+        for a, ad in enumerate(ads):
+            acceptance = np.resize(offers.odds_factors(a), draws) if offers else ad.scenarios.acceptance
+            scenarios = replace(ad.scenarios, acceptance=acceptance, outcome=outcome_factors(record, draws, a))
+            ads[a] = replace(ad, scenarios=scenarios)
+        as_modelled = Simulations(simulator, Problem(job.graph.users, modelled, _NO_PRICES))
+        predicted = predictions(as_modelled, belief, factor_rows, now)
+    belief = replace(belief, strengths=belief.strengths[: len(ads)], censuses=belief.censuses[: len(ads)])
+    conditions = Conditions(
+        strength_basis=belief.strength_basis,
+        strength_spread=priors.strength_spread,
+        seed_strength=priors.seed_strength,
+        delay=DelayFigures(belief.delay.median, belief.delay.p90, belief.delay_basis),
+        now=None if observed.now is None else written(observed.now),
+        graph=job.graph.counts(),
+    )
+    return CampaignSoFar(
+        ads, belief, offers, predicted, conditions, _effects_in_figures(belief, ads), record, job.graph
+    )
+
+
+def _effects_in_figures(belief: Belief, ads: Sequence[Ad]) -> FeedEffects:
+    return FeedEffects(
+        track_records=belief.effects.records.shape < np.inf,
+        paid_factor=belief.effects.paid_factor,
+        fading_per_day=belief.effects.fading_per_day,
+        followers_power=float(belief.effects.slopes[FOLLOWERS]) or 0.0,
+        organic_per_day=DAY * sum(float(belief.outside.organic[a]) for a, ad in enumerate(ads) if not ad.ended),
+        strangers=belief.outside.strangers,
+    )
+
+
+def _within_reach(graph: Graph, running: Sequence[Ad], ended: Sequence[Ad]) -> Sequence[Ad]:
+    """Return the newest of the ended bookings, as many as add little to the night's work."""
+    if not ended:
+        return ()
+    followers = graph.out_degrees()
+    most = max(_ARCS_OF_ENDED_ADS, sum(int(followers[ad.delivery.users].sum()) for ad in running) // 2)
+    arcs = np.cumsum([followers[ad.delivery.users].sum() for ad in ended])
+    return ended[: np.searchsorted(arcs, most) + 1]
+
+
+def _observed(job: Job, simulator: Simulator, ads: Sequence[Ad]) -> Observed:
+    engaged = [
+        Engaged(
+            users=ad.delivery.users,
+            paid=ad.delivery.seeded,
+            out_arcs=partial(simulator.out_arcs, ad.delivery.users, ad.diffusion),
+            times=ad.delivery.times,
+            nights=ad.delivery.nights,
+            ended_at=ad.advertiser.ends if ad.ended else None,
+            size=max(ad.advertiser.budget / ad.cpe, 1.0),
+        )
+        for ad in ads
+    ]
+    now = job.tables.delivered.now if job.tables.delivered else None
+    return Observed(engaged, groups_of([ad.advertiser for ad in ads]), job.graph.users, now)
 
 
 def modelled_ads(
@@ -97,44 +229,6 @@ def _outside(job: Job, audience: str | None) -> Array | None:
     flags = np.ones(job.graph.users, np.bool_)
     flags[job.tables.audiences[audience]] = False
     return flags
-
-
-def campaign_so_far(job: Job, simulator: Simulator, options: CampaignOptions, modelled: Sequence[Ad]) -> CampaignSoFar:
-    traits, users = traits_of(job, options), job.graph.users
-    priors = Priors(options.strength, traits.strength_spread or 0.0, traits.delay_seconds, traits.seed_strength or 1.0)
-    draws = (
-        _SCENARIOS
-        if any(ad.delivery.reach for ad in modelled) or not priors.strength_spread
-        else _SCENARIOS_UNDER_A_SPREAD
-    )
-    with job.stopwatch.stage("learn"):
-        observed = _observed(job, simulator, modelled)
-        belief, offers = learn(observed, priors, draws, options.random_seed), _offers(job, options, modelled, draws)
-        ads = ads_tonight(modelled, observed, belief)
-        if offers:
-            doubts = [replace(ad.scenarios, acceptance=offers.odds_factors(a)) for a, ad in enumerate(ads)]
-            ads = [replace(ad, scenarios=own) for ad, own in zip(ads, doubts, strict=True)]
-        ads = with_in_flight(Simulations(simulator, Problem(users, ads, _NO_PRICES)))
-        strengths = [each.value for each in belief.strengths]
-        predicted = predictions(Simulations(simulator, Problem(users, modelled, _NO_PRICES)), strengths)
-    delay = DelayFigures(belief.delay.median, belief.delay.p90, belief.delay_basis)
-    now = None if observed.now is None else written(observed.now)
-    world = priors.strength_spread, priors.seed_strength, delay, now, job.graph.counts()
-    return CampaignSoFar(ads, belief, offers, predicted, Conditions(belief.strength_basis, *world))
-
-
-def _observed(job: Job, simulator: Simulator, ads: Sequence[Ad]) -> Observed:
-    """An ad that has ended teaches nothing: its feed stops at its end, which would read as tries that failed."""
-    engaged = []
-    for ad in ads:
-        done = Delivery() if ad.ended else ad.delivery
-        engaged.append(
-            Engaged(
-                done.users, done.seeded, partial(simulator.out_arcs, done.users, ad.diffusion), done.times, done.nights
-            )
-        )
-    now = job.tables.delivered.now if job.tables.delivered else None
-    return Observed(engaged, groups_of([ad.advertiser for ad in ads]), job.graph.users, now)
 
 
 def _offers(job: Job, options: CampaignOptions, ads: Sequence[Ad], draws: int) -> Offers | None:

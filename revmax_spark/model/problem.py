@@ -56,11 +56,14 @@ class Scenarios:
     """On the chance of every pending engagement."""
     acceptance: Array = field(default_factory=lambda: np.ones(1))
     """On the odds of every offer, so that a sure one stays sure."""
+    outcome: Array = field(default_factory=lambda: np.ones(1))
+    """On the engagements of each run that is kept. It stands for the errors that earlier forecasts have shown."""
 
     @property
     def table(self) -> Array:
         """A row for each scenario."""
-        return np.column_stack(np.broadcast_arrays(self.strength, self.pending, self.acceptance)).astype(np.float64)
+        columns = np.broadcast_arrays(self.strength, self.pending, self.acceptance, self.outcome)
+        return np.column_stack(columns).astype(np.float64)
 
     @property
     def in_doubt(self) -> bool:
@@ -86,6 +89,8 @@ class Ad:
     scenarios: Scenarios = field(default_factory=Scenarios)
     delays_a_night: float = math.inf
     """How many median delays pass between two nights."""
+    organic: float = 0.0
+    """The part of `in_flight` that comes from users who will find the ad by themselves, up to its end."""
     allowance: float | None = None
     """What tonight's seeds should cost to keep an even pace between the booking's dates. None if no dates pace it."""
 

@@ -13,7 +13,7 @@ from revmax_spark.kernels.arc_tables import SPREAD_AT_LEVEL, ArcTables
 from revmax_spark.kernels.simulation import forward_arcs
 from revmax_spark.kernels.simulation.cascade import RUNS_TOGETHER, Cascade
 from revmax_spark.kernels.simulation.race import Race
-from revmax_spark.kernels.simulation.runs import PENDING, PULL, starts_of
+from revmax_spark.kernels.simulation.runs import OUTCOME, PENDING, PULL, Audiences, audiences_of, starts_of
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.cascades import Cascades, Experiment, Launch, Moments
 from revmax_spark.model.diffusion import Diffusion
@@ -55,16 +55,15 @@ class TableSource:
     levels: Sequence[Parcel | None]
     key: tuple[object, ...]
 
-    def tables(self) -> tuple[ArcTables, Array]:
-        """With flags for who is billed, by row and user, or without columns if all are."""
+    def tables(self) -> tuple[ArcTables, Audiences]:
+        """Return the tables, with who is billed and whom a jump may reach."""
 
-        def build() -> tuple[ArcTables, Array]:
+        def build() -> tuple[ArcTables, Audiences]:
             arrays, diffusions = self.graph.map(), [each.open() for each in self.diffusions]
             users = len(arrays["starts"]) - 1
             levels = [parcel.open() if parcel else np.zeros(users, np.uint8) for parcel in self.levels]
-            flagged = users if any(each.unbilled_bits for each in diffusions) else 0
-            billed = np.stack([each.billed(flagged) for each in diffusions])
-            return forward_arcs.forward_tables(arrays, diffusions, self.pulls, levels), billed
+            tables = forward_arcs.forward_tables(arrays, diffusions, self.pulls, levels)
+            return tables, audiences_of(diffusions, tables.levels)
 
         return held_table(("forward", self.graph.folder.name, self.key), build)
 
@@ -106,14 +105,14 @@ class Simulate:
         return self.source.key
 
     def run(self) -> Result:
-        (tables, billed), sent = self.source.tables(), self.starts.open()
+        (tables, audiences), sent = self.source.tables(), self.starts.open()
         pending = [sent[each.pending].reshape(2, -1) for each in self.entrants]
         starts = starts_of([sent[each.seeds].reshape(3, -1) for each in self.entrants], pending)
         rows, _, _, factors, seed_strengths, scales = zip(*self.entrants, strict=True)
         runner: Race | Cascade = (
-            Race(tables, billed, starts, rows, seed_strengths)
+            Race(tables, audiences, starts, rows, seed_strengths)
             if self.lengths is None
-            else Cascade(tables, billed, starts, self.lengths)
+            else Cascade(tables, audiences, starts, self.lengths)
         )
         # The kernels add the spreads of the pending engagements that come true. Their expectation is taken off here.
         spreads = [
@@ -131,7 +130,8 @@ class Simulate:
             powers = x, c, x * x, x * c, c * c, np.square(c * c)
             moments.append([*(each.sum(axis=0) for each in powers), variances, tallies.reach])
             if batch * self.batch_runs < self.kept_runs:
-                kept.append(np.stack([x, c, tallies.unpaid])[:, : self.kept_runs - batch * self.batch_runs])
+                corrected = x * scenarios[turn, :, OUTCOME]
+                kept.append(np.stack([corrected, c, tallies.unpaid])[:, : self.kept_runs - batch * self.batch_runs])
             added += tallies.added
         arrays = {"moments": np.array(moments), "kept": np.concatenate(kept, axis=1), "added": added}
         return {name: put(self.scratch, array) for name, array in arrays.items()}
@@ -192,7 +192,7 @@ class ExecutorSimulator:
             seeds, pending = launch.seeds[self._present(launch)], launch.pending
             falling, first = np.argsort(-pending.chances, kind="stable"), sum(map(len, parts))
             parts += [seeds.users, seeds.acceptance, seeds.incentives, pending.users[falling], pending.chances[falling]]
-            middle, scenarios = first + 3 * len(seeds), np.resize(launch.scenarios.table, (count, 3))
+            middle, scenarios = first + 3 * len(seeds), np.resize(launch.scenarios.table, (count, 4))
             scenarios[:, PULL] /= row.pull
             spans = slice(first, middle), slice(middle, middle + 2 * len(pending))
             scale = launch.spreads.scale if launch.spreads else 1.0

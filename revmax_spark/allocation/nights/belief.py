@@ -1,39 +1,56 @@
-"""What a feed teaches about the ads' strengths and the delay, learnt together, with the doubt that is left.
+"""What the feed teaches, fitted together, with the doubt that is left.
 
-`delay_curves` takes a second and 50 MB to import, so only a run with delays does.
+The fit is stochastic EM. Each round draws a history of who persuaded whom (`past_tries`), and refits from it the delay
+(`delay_curves`), the ads' strengths (`strength`) and whose tries work best (`effects`). The last history also gives the
+arrivals from outside the graph (`outside`).
+
+`delay_curves` takes a second and 50 MB to import, so only a run with delays imports it.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from revmax_spark.allocation.nights import effects as effects_model
 from revmax_spark.allocation.nights.clock import Clock, clock_of, without_order
 from revmax_spark.allocation.nights.delay import NO_DELAY, Delay, delay_of, shares_of
+from revmax_spark.allocation.nights.effects import Effects
+from revmax_spark.allocation.nights.feed_graph import FollowerCounts
 from revmax_spark.allocation.nights.observed import Observed
-from revmax_spark.allocation.nights.past_tries import Census, History
+from revmax_spark.allocation.nights.outside import OutsideArrivals, outside_arrivals
+from revmax_spark.allocation.nights.past_tries import PastTries, Tries
+from revmax_spark.allocation.nights.silence import lags_of_last_followers, lags_of_unloaded
 from revmax_spark.allocation.nights.strength import (
-    Likelihood,
+    AdCounts,
     Population,
     Strength,
     estimate_strengths,
+    log_weights_of_curves,
+    spread_between_ads,
     strengths_before_evidence,
 )
 from revmax_spark.model.arrays import Array
 
 _DOUBT_OF_THE_MODEL = 0.3  # In logarithms: a strength that nobody gave is most likely between 0.55 and 1.8.
 _LATE_SHARE = 0.02  # Of the followers. Fewer are taken for wrong rows, and not for a sign of delay.
-_ROUNDS_WITH_DELAY, _ROUNDS_WITHOUT = 6, 3  # Of drawing a history and fitting it. More change less than the noise.
+_WARY_ROUNDS = 2  # In these first rounds the silence since an ad's last follower is not yet believed.
+_STEERING_ROUNDS = 3  # These follow, before the last. More change less than the noise.
 _EARLY_CURVES, _CURVES = (256, 16), (1536, 128)
 """How many curves are weighed, and how many kept: in the rounds that only steer the next history, and in the last."""
 _OPEN_MIND = 0.02  # The share of delays that a history may put anywhere, so that no round rules a bin out for good.
+_USUAL_OFFSPRING = 0.6  # The users whom one unpaid user persuades, until the feed shows it. Real cascades die out.
+_USERS_TO_SHOW_OFFSPRING = 20  # The usual figure counts for as much as this many users.
+_PLAINLY_LESS = 3.0  # In standard deviations. Short of this, orphans are taken to pass an ad on as others do.
 
 
 @dataclass(frozen=True)
 class Priors:
+    """What is believed before the feed is read."""
+
     strength: float | None = None
-    """Known, or with a spread the known centre."""
+    """The strength if it is known. With a spread, it is the known centre of the ads' strengths."""
     strength_spread: float = 0.0
     delay: float | Delay | None = None
     """The median that is expected, in seconds, or a whole curve that is known."""
@@ -44,27 +61,44 @@ class Scenario(NamedTuple):
     """One way that the world may be."""
 
     strengths: Array
-    """For each ad."""
+    """One strength for each ad."""
     delay: Delay
 
 
 @dataclass(frozen=True)
 class Belief:
+    """The estimates, and draws of what else the feed leaves possible. Sequences have an entry for each ad."""
+
     strengths: Sequence[Strength]
     strength_basis: Literal["model", "given", "estimated"]
     delay: Delay
     delay_basis: Literal["none", "given", "estimated"]
-    """`none` if nothing suggests a delay. Then nothing is pending."""
+    """It is `none` if nothing suggests a delay."""
     draws: Sequence[Scenario]
-    """Equally likely, given the feed."""
-    censuses: Sequence[Census]
-    """For each ad."""
+    """These are equally likely, given the feed."""
+    censuses: Sequence[FollowerCounts]
     clock: Clock
-    seed_strength: float
+    lags: Array
+    """The ticks at the end of the feed in which nothing is known of the ad: it had ended, or its rows are missing."""
+    pulls: Sequence[Array]
+    """For each engaged user, the factor on their tries beside the ad's strength."""
+    outside: OutsideArrivals
+    effects: Effects = field(default_factory=Effects)
+    passing_on: float = 1.0
+    """How likely the tries of a user who came from outside the graph are, against another unpaid user's."""
+    offspring: float = _USUAL_OFFSPRING
+    """How many users one unpaid user persuades, on average."""
+    dispersion: float = 0.0
+    """The variance that unknown track records add to the successes, for each success expected."""
 
     @property
     def estimate(self) -> Scenario:
-        return Scenario(np.array([each.value for each in self.strengths]), self.delay)
+        return Scenario(np.array([strength.value for strength in self.strengths]), self.delay)
+
+    @property
+    def unloaded(self) -> Array:
+        """For each ad, whether its latest followers seem to be missing from the feed. See `silence`."""
+        return np.asarray(self.lags > self.clock.lags)
 
     @property
     def late_without_times(self) -> bool:
@@ -72,145 +106,174 @@ class Belief:
         return self.clock.timing == "night" and _shows_delay(self.censuses)
 
 
-class _Fit(NamedTuple):
-    strengths: list[Strength]
-    drawn: Array
-    """A row of strengths for each of `curves`."""
-    middle: Array
-    curves: Array
+def _total(censuses: Sequence[FollowerCounts]) -> FollowerCounts:
+    return FollowerCounts(*np.sum(censuses, axis=0))
 
 
-def _total(censuses: Sequence[Census]) -> Census:
-    return Census(*np.sum(censuses, axis=0))
-
-
-def _shows_delay(censuses: Sequence[Census]) -> bool:
+def _shows_delay(censuses: Sequence[FollowerCounts]) -> bool:
     total = _total(censuses)
     explained = total.followers - total.unexplained
     return bool(total.late > min(_LATE_SHARE * explained + total.late_by_chance, explained / 2))
 
 
-class _Past:
-    """Every group's history, by one clock."""
-
-    def __init__(self, observed: Observed, clock: Clock, seed_strength: float) -> None:
-        self.clock, self._groups, edges = clock, [list(group) for group in observed.groups], clock.edges()
-        self.edges = edges * clock.tick
-        self._histories = [History(observed, group, clock, edges, seed_strength) for group in self._groups]
-        self._order = np.argsort(np.concatenate(self._groups))
-        censuses = [census for history in self._histories for census in history.censuses]
-        self.censuses = [censuses[at] for at in self._order]
-
-    def draw(self, strengths: Array, shares: Array, rng: np.random.Generator) -> tuple[Likelihood, Array]:
-        """One history's likelihood of the strengths, and its successes by bin of the delay."""
-        pairs = zip(self._histories, self._groups, strict=True)
-        tries = [own for history, group in pairs for own in history.tries(strengths[group], shares, rng)]
-        successes = np.sum([each.successes for each in tries], axis=0)
-        return Likelihood([tries[at] for at in self._order], strengths, shares), successes
+def _past_tries(observed: Observed) -> PastTries:
+    """Lay the feed on the graph. Times that put most followers before their followees are not times of engaging."""
+    past = PastTries(observed, clock_of(observed))
+    total = _total(past.counts)
+    if total.out_of_order <= total.followers - total.unexplained:
+        return past
+    del past
+    return PastTries(observed, without_order(observed))
 
 
-def _population(priors: Priors, likelihood: Likelihood, shares: Array) -> Population:
-    if priors.strength is not None:
-        return Population(float(np.log(priors.strength)), 0.0, priors.strength_spread)
-    centre, spread = (not priors.strength_spread and likelihood.between_ads(shares)) or (0.0, priors.strength_spread)
-    return Population(centre, _DOUBT_OF_THE_MODEL, spread)
+def _known_delay(past: PastTries, priors: Priors) -> Delay | None:
+    """Return the delay, or None if it has to be learnt. Seeds with times and no follower yet may be slow, or weak."""
+    if isinstance(priors.delay, Delay):
+        return priors.delay
+    if priors.delay is not None:
+        return None if priors.delay else NO_DELAY
+    total = _total(past.counts)
+    silent = past.clock.timing == "time" and total.followers == total.unexplained
+    return None if silent or _shows_delay(past.counts) else NO_DELAY
 
 
-def _fit(past: _Past, priors: Priors, known: Delay | None, draws: int, rng: np.random.Generator) -> _Fit:
-    """Stochastic EM: a history is drawn at the estimates, and gives the next. The last one gives the doubt too."""
-    ads, rounds = len(past.censuses), _ROUNDS_WITHOUT if known else _ROUNDS_WITH_DELAY
-    expected = None if isinstance(priors.delay, Delay) else priors.delay
-    anywhere = np.sqrt(np.diff(past.edges)) * (past.edges[:-1] < max(map(np.max, _ages(past.clock))))
-    anywhere /= anywhere.sum()
-    values, middle = np.full(ads, priors.strength or 1.0), shares_of(known, past.edges) if known else anywhere
-    for left in reversed(range(rounds)):
-        weighed, kept = _EARLY_CURVES if left else (_CURVES[0], max(_CURVES[1], draws))
-        shares = middle if known else (1 - _OPEN_MIND) * middle + _OPEN_MIND * anywhere
-        likelihood, successes = past.draw(values, shares, rng)
-        population = _population(priors, likelihood, middle)
-        if known:
-            curves = np.tile(middle, (kept, 1))
+class _Estimates:
+    """The state of the fit, which each call of `refit` takes one round further."""
+
+    tries: Tries
+    strengths: list[Strength]
+    curves: Array
+    """The curves of the delay that fit the last history, each as its shares in the bins."""
+    drawn: Array
+    """For each of the curves, a row of strengths."""
+
+    def __init__(self, past: PastTries, priors: Priors, rng: np.random.Generator) -> None:
+        self._past, self._priors, self._rng = past, priors, rng
+        self.known = _known_delay(past, priors)
+        self.edges = past.edges * past.clock.tick
+        anywhere = np.sqrt(np.diff(past.edges)) * (past.edges[:-1] <= past.clock.watched().max())
+        self._anywhere = anywhere / anywhere.sum()
+        self.middle = shares_of(self.known, self.edges) if self.known else self._anywhere
+        self.values = np.full(len(past.counts), priors.strength or 1.0)
+        self.effects = Effects()
+        self.passing_on = 1.0
+        self._stray_odds = np.ones(len(past.rows.ads))
+
+    def pulls(self) -> Array:
+        """Return the factor on each row's tries, beside its ad's strength."""
+        rows = self._past.rows
+        by_origin = np.select([rows.paid, rows.orphans], [self._priors.seed_strength, self.passing_on], 1)
+        return np.asarray(self.effects.of_rows(rows) * by_origin)
+
+    def refit(self, lags: Array, weighed: int, kept: int) -> None:
+        """Draw a history at the estimates, and fit the delay and the strengths to it."""
+        ads, priors = self._past.rows.ads, self._priors
+        shares = self.middle if self.known else (1 - _OPEN_MIND) * self.middle + _OPEN_MIND * self._anywhere
+        self.tries = tries = self._past.draw(self.values[ads] * self.pulls(), shares, lags, self._stray_odds, self._rng)
+        self._refit_passing_on()
+        successes = np.bincount(ads, tries.weights * tries.successes, len(lags))
+        counts = AdCounts(successes, tries.exposures, tries.elasticities, np.log(self.values))
+        if priors.strength is None:
+            spread = priors.strength_spread or spread_between_ads(counts, self.middle)
+            population = Population(0.0, _DOUBT_OF_THE_MODEL, spread)
+        else:
+            population = Population(float(np.log(priors.strength)), 0.0, priors.strength_spread)
+        if self.known:
+            self.curves = np.tile(self.middle, (kept, 1))
         else:
             from revmax_spark.allocation.nights.delay_curves import Curves, evenly_drawn, middle_curve
 
-            curves = Curves(successes, likelihood.exposures.sum(axis=0), past.edges, expected).draw(weighed, rng)
-            curves = curves[evenly_drawn(likelihood.of_curves(curves, population), kept, rng)]
-            middle = middle_curve(curves)
+            expected = None if isinstance(priors.delay, Delay) else priors.delay
+            curves = Curves(tries.delays, tries.exposures.sum(axis=0), self.edges, expected).draw(weighed, self._rng)
+            self.curves = curves[evenly_drawn(log_weights_of_curves(counts, curves, population), kept, self._rng)]
+            self.middle = middle_curve(self.curves)
         if priors.strength is None or priors.strength_spread:
-            strengths, drawn = estimate_strengths(likelihood, middle, curves, population, rng)
+            self.strengths, self.drawn = estimate_strengths(counts, self.middle, self.curves, population, self._rng)
         else:
-            strengths, drawn = strengths_before_evidence(ads, priors.strength, 0.0, kept, rng)
-        values = np.array([each.value for each in strengths])
-    return _Fit(strengths, drawn, middle, curves)
+            self.strengths, self.drawn = strengths_before_evidence(len(lags), priors.strength, 0.0, kept, self._rng)
+        self.values = np.array([strength.value for strength in self.strengths])
 
+    def _refit_passing_on(self) -> None:
+        """Learn from the orphans how much those who come from outside pass on, which also helps to tell who did."""
+        orphans, successes, expected = self._past.rows.orphans, self.tries.successes, self.tries.expected
+        seen, as_others = successes[orphans].sum() + 1, expected[orphans].sum() / self.passing_on
+        self.passing_on = float(seen / as_others) if seen < as_others - _PLAINLY_LESS * np.sqrt(as_others) else 1.0
+        # The ratio of two Poisson likelihoods. One bought audience must not decide where its owner came from.
+        self._stray_odds = np.exp(np.minimum(successes * np.log(self.passing_on) + (1 - self.passing_on) * expected, 5))
 
-def _ages(clock: Clock) -> list[Array]:
-    return [clock.seconds_open(ad) for ad, own in enumerate(clock.ages) if len(own)]
+    def delay(self, shares: Array) -> Delay:
+        return self.known or delay_of(shares, self.edges)
 
 
 def _before_evidence(observed: Observed, priors: Priors, draws: int, rng: np.random.Generator) -> Belief:
-    """The model is taken at its word, so the strengths vary only by their spread."""
-    centre = priors.strength or 1.0
-    strengths, drawn = strengths_before_evidence(len(observed.ads), centre, priors.strength_spread, draws, rng)
+    """Take the model at its word, so that the strengths vary only by their spread."""
+    ads = len(observed.ads)
+    strengths, drawn = strengths_before_evidence(ads, priors.strength or 1.0, priors.strength_spread, draws, rng)
     if isinstance(priors.delay, Delay) or not priors.delay:
         delay = priors.delay if isinstance(priors.delay, Delay) else NO_DELAY
-        curves = [delay] * draws
+        delays = [delay] * draws
     else:
         from revmax_spark.allocation.nights.delay_curves import Curves, expected_delay
 
         delay = expected_delay(priors.delay)
         nothing = np.zeros(len(delay.seconds) - 1)
-        shares = Curves(nothing, nothing, delay.seconds, priors.delay).draw(max(draws, _CURVES[0]), rng)
-        curves = [delay_of(each, delay.seconds) for each in shares[:draws]]
+        curves = Curves(nothing, nothing, delay.seconds, priors.delay).draw(max(draws, _CURVES[0]), rng)
+        delays = [delay_of(shares, delay.seconds) for shares in curves[:draws]]
+    clock = clock_of(observed)
     return Belief(
-        strengths,
-        "given" if priors.strength else "model",
-        delay,
-        "given" if priors.delay else "none",
-        list(map(Scenario, drawn, curves)),
-        [Census(len(ad.users), len(ad.users), 0, 0.0, 0) for ad in observed.ads],
-        clock_of(observed),
-        priors.seed_strength,
+        strengths=strengths,
+        strength_basis="given" if priors.strength else "model",
+        delay=delay,
+        delay_basis="given" if priors.delay else "none",
+        draws=list(map(Scenario, drawn, delays)),
+        censuses=[FollowerCounts(len(ad.users), len(ad.users)) for ad in observed.ads],
+        clock=clock,
+        lags=clock.lags,
+        pulls=[np.ones(len(ad.users)) for ad in observed.ads],
+        outside=OutsideArrivals.none(ads),
     )
 
 
-def _past(observed: Observed, seed_strength: float) -> _Past:
-    """Times that put most followers before those whom they followed are not times of engaging."""
-    past = _Past(observed, clock_of(observed), seed_strength)
-    total = _total(past.censuses)
-    if total.out_of_order <= total.followers - total.unexplained:
-        return past
-    del past
-    return _Past(observed, without_order(observed), seed_strength)
-
-
-def _known_delay(past: _Past, priors: Priors) -> Delay | None:
-    """The curve, unless it has to be learnt. Seeds with times and no follower yet may be slow, or weak."""
-    if priors.delay is not None:
-        return priors.delay if isinstance(priors.delay, Delay) else None if priors.delay else NO_DELAY
-    total = _total(past.censuses)
-    silent = past.clock.timing == "time" and total.followers == total.unexplained
-    return None if silent or _shows_delay(past.censuses) else NO_DELAY
-
-
 def learn(observed: Observed, priors: Priors, draws: int, random_seed: int) -> Belief:
-    """One strength for all ads, unless a spread is given or they plainly differ, and one curve of delays."""
+    """Fit the feed. The ads share one strength, unless a spread is given or they plainly differ, and one delay."""
     rng = np.random.default_rng(random_seed % 2**64)
     if not any(ad.paid.any() or (ad.background is not None and len(ad.users)) for ad in observed.ads):
         return _before_evidence(observed, priors, draws, rng)
-    past = _past(observed, priors.seed_strength)
-    known = _known_delay(past, priors)
-    fit = _fit(past, priors, known, draws, rng)
-    # Spaced evenly by the ads' mean strength, so that a few draws span the doubt.
+    past = _past_tries(observed)
+    rows = past.rows
+    fit = _Estimates(past, priors, rng)
+    running = np.array([ad.ended_at is None for ad in observed.ads])
+    lags = np.where(running, lags_of_last_followers(past), past.clock.lags)
+    for _ in range(_WARY_ROUNDS):
+        fit.refit(lags, *_EARLY_CURVES)
+    lags = lags_of_unloaded(past, running, fit.values[rows.ads] * fit.pulls(), fit.curves)
+    if not fit.known or len(rows.ads) > effects_model.LEAST_SUCCESSES:
+        for _ in range(_STEERING_ROUNDS):
+            fit.effects = effects_model.refitted(fit.effects, rows, fit.tries)
+            fit.refit(lags, *_EARLY_CURVES)
+        fit.effects = effects_model.refitted(fit.effects, rows, fit.tries)
+    fit.refit(lags, _CURVES[0], max(_CURVES[1], draws))
+    delay = fit.delay(fit.middle)
+    outside = outside_arrivals(past, fit.tries, delay, lags, np.array([ad.size for ad in observed.ads]))
+    # The draws are spaced evenly by the ads' mean strength, so that a few span the doubt.
     ranks = ((np.arange(draws) + 0.5) * len(fit.drawn) / max(draws, 1)).astype(np.int64)
     chosen = rng.permutation(np.argsort(np.log(fit.drawn).mean(axis=1), kind="stable")[ranks])
+    unpaid = fit.tries.weights * ~rows.paid
+    watched = unpaid @ delay.cdf((rows.ages - lags[rows.ads] + 0.5) * past.clock.tick) + _USERS_TO_SHOW_OFFSPRING
+    expected = fit.tries.expected
     return Belief(
-        fit.strengths,
-        "given" if priors.strength and not priors.strength_spread else "estimated",
-        known or delay_of(fit.middle, past.edges),
-        "none" if known is NO_DELAY else "given" if known else "estimated",
-        [Scenario(fit.drawn[at], known or delay_of(fit.curves[at], past.edges)) for at in chosen],
-        past.censuses,
-        past.clock,
-        priors.seed_strength,
+        strengths=fit.strengths,
+        strength_basis="given" if priors.strength and not priors.strength_spread else "estimated",
+        delay=delay,
+        delay_basis="none" if fit.known is NO_DELAY else "given" if fit.known else "estimated",
+        draws=[Scenario(fit.drawn[at], fit.delay(fit.curves[at])) for at in chosen],
+        censuses=past.counts,
+        clock=past.clock,
+        lags=lags,
+        pulls=np.split(fit.pulls(), np.cumsum([len(ad.users) for ad in observed.ads])[:-1]),
+        outside=outside,
+        effects=fit.effects,
+        passing_on=fit.passing_on,
+        offspring=float((unpaid @ fit.tries.successes + _USERS_TO_SHOW_OFFSPRING * _USUAL_OFFSPRING) / watched),
+        dispersion=float(unpaid @ expected**2 / max(unpaid @ expected, 1e-30) / fit.effects.records.shape),
     )

@@ -17,37 +17,41 @@ _FINEST = 1e-3
 _ON_TICKS = 0.98  # A few wrong rows do not make a feed of whole days an exact one.
 _FOLLOWERS_TO_TELL = 10  # Fewer may have round times by chance.
 _BINS_PER_DOUBLING = 8  # So that a constant delay is known within 5%.
-_BEYOND = 1000  # How many times the oldest age a delay may be.
+_BEYOND = 1000  # A delay may be this many times as long as the oldest try has been watched.
 _COMMON_AGES = 16  # Enough for each night's seeds.
-
-Timing = Literal["time", "night", "none"]
+_NIGHTS_OF_AN_ENDED_AD = 30  # Without any times, a booking that has ended is taken to have had time to finish.
 
 
 @dataclass(frozen=True)
 class Clock:
-    timing: Timing
+    """When each engagement happened, counted back from the feed's last tick."""
+
+    timing: Literal["time", "night", "none"]
     tick: float
-    """In seconds. A night is taken for a day."""
+    """The length of a tick in seconds. A night is taken for a day."""
     ages: list[Array]
     """For each ad and engaged user, the ticks from the engagement to the feed's last tick."""
+    lags: Array
+    """For each ad, the ticks from the last one that its rows cover to the feed's last. It is 0 while the ad runs."""
 
-    def seconds_open(self, ad: int) -> Array:
-        """For how long each engaged user's tries have had the chance to show."""
-        return (self.ages[ad] + 0.5) * self.tick
+    def watched(self) -> Array:
+        """Return the ticks for which each user's tries were watched, for all the ads end to end."""
+        return np.concatenate([np.maximum(ages - lag, 0) for ages, lag in zip(self.ages, self.lags, strict=True)])
 
     def edges(self) -> Array:
-        """Of the bins in which delays are counted, in ticks. The first bin holds the ties.
+        """Return the edges of the bins in which delays are counted, in ticks. The first bin holds the ties.
 
-        An age that many share is an edge, since a delay just under it has shown and one just over it has not.
+        An age that many tries share is an edge, since a delay just under it has shown and one just over it has not.
         """
-        ages, counts = np.unique(np.concatenate([[0], *self.ages]), return_counts=True)
+        ages, counts = np.unique(np.append(0, self.watched()), return_counts=True)
         doublings = np.log2(_BEYOND * max(ages[-1], DAY / self.tick))
         steps = np.floor(2 ** np.arange(0, doublings, 1 / _BINS_PER_DOUBLING))
-        return np.unique([-1, 0, *steps, *ages[np.argsort(counts, kind="stable")[-_COMMON_AGES:]]]) + 0.5
+        common = ages[np.argsort(counts, kind="stable")[-_COMMON_AGES:]]
+        return np.unique([-1, 0, *steps, *common]) + 0.5
 
 
 def _resolution(times: Array, followers: int) -> tuple[float, float]:
-    """The length of a tick, and a time at which one starts."""
+    """Return the length of a tick, and a time at which one starts."""
     usual = float(np.sort(times)[len(times) // 2])
     # A day may start at any hour, but one time alone is a date only if it is midnight.
     origin = usual if np.ptp(times) else 0.0
@@ -58,25 +62,38 @@ def _resolution(times: Array, followers: int) -> tuple[float, float]:
 
 
 def without_order(observed: Observed) -> Clock:
-    """As if everything had happened in the last night."""
-    return Clock("none", DAY, [np.zeros(len(ad.users), np.int64) for ad in observed.ads])
+    """Return a clock by which everything happened in the last night."""
+    lags = np.array([0 if ad.ended_at is None else -_NIGHTS_OF_AN_ENDED_AD for ad in observed.ads])
+    return Clock("none", DAY, [np.zeros(len(ad.users), np.int64) for ad in observed.ads], lags)
 
 
 def _by_times(observed: Observed, times: list[Array]) -> Clock:
-    every = np.concatenate(times)
-    tick, origin = _resolution(every, sum(int((~ad.paid).sum()) for ad in observed.ads))
-    ticks = [np.rint((own - origin) / tick).astype(np.int64) for own in times]
+    followers = sum(int((~ad.paid).sum()) for ad in observed.ads)
+    tick, origin = _resolution(np.concatenate(times), followers)
+    ticks = [np.rint((ad_times - origin) / tick).astype(np.int64) for ad_times in times]
+
+    def last_tick(until: float) -> int:
+        """A tick without a row counts once half of it has passed."""
+        return int(np.floor((until - origin) / tick - 0.5))
+
     last = int(np.concatenate(ticks).max())
-    if observed.now is not None:  # A tick without a row counts once half of it has passed.
-        last = max(last, int(np.floor((observed.now - origin) / tick - 0.5)))
-    return Clock("time", tick, [last - own for own in ticks])
+    if observed.now is not None:
+        last = max(last, last_tick(observed.now))
+    lags = [
+        0 if ad.ended_at is None else max(last - ad_ticks.max(initial=last_tick(ad.ended_at)), 0)
+        for ad, ad_ticks in zip(observed.ads, ticks, strict=True)
+    ]
+    return Clock("time", tick, [last - ad_ticks for ad_ticks in ticks], np.array(lags))
 
 
 def clock_of(observed: Observed) -> Clock:
-    """By the times if every engagement has one, else by the nights."""
+    """Return the clock of the feed's times if every engagement has one, and otherwise that of its nights."""
     times = [np.full(len(ad.users), np.nan) if ad.times is None else ad.times for ad in observed.ads]
-    if any(map(len, times)) and all(np.isfinite(own).all() for own in times):
+    if any(map(len, times)) and np.isfinite(np.concatenate(times)).all():
         return _by_times(observed, times)
     nights = [np.zeros(len(ad.users), np.int64) if ad.nights is None else ad.nights for ad in observed.ads]
-    last = int(max((own.max() for own in nights if len(own)), default=0))
-    return Clock("night", DAY, [last - own.astype(np.int64) for own in nights]) if last else without_order(observed)
+    last = int(np.concatenate(nights).max(initial=0))
+    if not last:
+        return without_order(observed)
+    ages = [last - ad_nights.astype(np.int64) for ad_nights in nights]
+    return Clock("night", DAY, ages, np.zeros(len(ages), np.int64))

@@ -13,10 +13,11 @@ class Delay:
 
     seconds: Array
     shown: Array
-    """The share of the successes that has shown by then. It ends at 1."""
+    """The share of the successes that has shown by each of `seconds`. It ends at 1."""
 
     def cdf(self, seconds: Array | float) -> Array:
-        return np.asarray(np.interp(seconds, self.seconds, self.shown))
+        """Return the share that has shown after so long. Nothing shows before the try is made."""
+        return np.asarray(np.interp(seconds, self.seconds, self.shown, left=0.0))
 
     def quantile(self, share: float) -> float:
         after = int(np.searchsorted(self.shown, share))
@@ -36,9 +37,10 @@ NO_DELAY = Delay(np.zeros(1), np.ones(1))
 
 
 def delay_of(shares: Array, edges: Array) -> Delay:
-    """From the shares of the bins between these edges, which are in seconds."""
+    """Return the delay that has these shares in the bins between these edges, which are in seconds."""
     return Delay(np.maximum(edges, 0), np.minimum(np.append(0, np.cumsum(shares)), 1))
 
 
 def shares_of(delay: Delay, edges: Array) -> Array:
+    """Return the share of the delays in each bin. The first and the last bin take what lies outside the edges."""
     return np.diff(delay.cdf(edges[1:-1]), prepend=0, append=1)

@@ -1,43 +1,75 @@
 """What the model would have predicted for the seeds that have been paid, to set beside what they delivered."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from revmax_spark.allocation.nights.belief import Belief
 from revmax_spark.allocation.simulations import Effort, Simulations, Trial
+from revmax_spark.model.arrays import Array
 from revmax_spark.model.figures import Predicted
-from revmax_spark.model.problem import Scenarios, Seeds
+from revmax_spark.model.problem import Ad, Scenarios, Seeds
 
-_EFFORT = Effort(1 << 21, 96, 2048)  # Half of the runs are at each strength. They only feed a plot and a warning.
+_EFFORT = Effort(1 << 21, 96, 2048)  # The runs only feed a plot and a warning.
 _FAR = 1.15  # Beyond the runs by more than the error of an estimated strength.
+_IN_TIME = 0.99  # Where less of the delay lies before the ad's end, these runs, which have no end, promise too much.
 
 
 @dataclass(frozen=True)
 class Prediction:
+    """What an ad's paid seeds bring in the end. Engagements from outside the graph are taken as they came."""
+
     figures: Predicted
-    """Engagements from outside the graph are taken as they came."""
     least: float
+    """A campaign below this lies well under every run at tonight's estimates."""
     most: float
-    """Outside these two, a campaign lies well beyond every run at tonight's strength."""
+    """A campaign above this lies well over every such run."""
 
 
-def predictions(simulations: Simulations, strengths: Sequence[float]) -> dict[int, Prediction]:
-    """For the ads that have delivered anything. All their paid seeds start together, on the whole graph as modelled."""
-    ads, trials = simulations.problem.ads, []
+def _sizes(simulations: Simulations, strengths: Sequence[Sequence[float]]) -> dict[int, Array]:
+    """Simulate each ad's paid seeds, all starting together. The runs take the ad's strengths in turn."""
+    ads = simulations.problem.ads
     paid = [ad.delivery.users[ad.delivery.seeded] for ad in ads]
     seeds = [Seeds(users, np.zeros(len(users))) for users in paid]
-    in_turn = {a: Scenarios(strength=np.array([1.0, strength])) for a, strength in enumerate(strengths)}
+    in_turn = {a: Scenarios(strength=np.array(turns)) for a, turns in enumerate(strengths)}
+    trials = []
     for group in simulations.problem.groups:
         if size := sum(len(ads[a].delivery.users) for a in group):
             trials.append(Trial(group, seeds, _EFFORT.runs(group, size), size, ("hindsight",), (), np.inf, in_turn))
-    found = {}
-    for a, runs in simulations.run(trials)[0].items():
-        done = ads[a].delivery
-        sizes = runs.cascades.sizes[:, -1] + (done.unknown_engagements if done.billed is None else done.unknown_billed)
-        modelled, tonight = (sizes, sizes) if strengths[a] == 1 else (sizes[::2], sizes[1::2])
-        figures = Predicted(modelled.mean(), tonight.mean(), *np.percentile(tonight, [5, 95]))
+    return {a: runs.cascades.sizes[:, -1] for a, runs in simulations.run(trials)[0].items()}
+
+
+def _as_learnt(ad: Ad, a: int, belief: Belief, factor_rows: bytes) -> Ad:
+    """Return the ad on its whole audience, with the effects that the feed has shown, at its users' mean age."""
+    ages = belief.clock.ages[a] * belief.clock.tick / 86_400
+    strength = float(belief.effects.of_unpaid_users(ages.max() - ages).mean()) if len(ages) else 1.0
+    seed_strength = ad.diffusion.seed_strength * belief.effects.paid_factor
+    diffusion = replace(ad.diffusion, strength=strength, seed_strength=seed_strength, factor_rows=factor_rows)
+    return replace(ad, diffusion=diffusion)
+
+
+def predictions(simulations: Simulations, belief: Belief, factor_rows: bytes, now: float) -> dict[int, Prediction]:
+    """Predict each ad that has delivered anything. The problem has the ads as modelled."""
+    ads = simulations.problem.ads
+    strengths = [strength.value for strength in belief.strengths[: len(ads)]]
+    if factor_rows or belief.effects.slopes.any():
+        modelled = _sizes(simulations, [[1.0]] * len(ads))
+        problem = replace(simulations.problem, ads=[_as_learnt(ad, a, belief, factor_rows) for a, ad in enumerate(ads)])
+        learnt = _sizes(replace(simulations, problem=problem), [[strength] for strength in strengths])
+    else:  # One table serves both.
+        both = _sizes(simulations, [[1.0, strength] for strength in strengths])
+        modelled = {a: sizes if strengths[a] == 1 else sizes[::2] for a, sizes in both.items()}
+        learnt = {a: sizes if strengths[a] == 1 else sizes[1::2] for a, sizes in both.items()}
+    result = {}
+    for a in learnt:
+        delivery, ends = ads[a].delivery, ads[a].advertiser.ends
+        unknown = delivery.unknown_engagements if delivery.billed is None else delivery.unknown_billed
+        billed_share = delivery.engagements / max(delivery.reach, 1)
+        sizes = learnt[a] + unknown + (billed_share * belief.censuses[a].unexplained if belief.outside else 0)
+        figures = Predicted(modelled[a].mean() + unknown, sizes.mean(), *np.percentile(sizes, [5, 95]))
+        cut_short = ends is not None and belief.delay.cdf(ends - now) < _IN_TIME
         # The upper tail is heavy, so it is given more room than the runs have shown.
-        most = _FAR * tonight.max() + 2 * (tonight.max() - tonight.mean()) + 1
-        found[a] = Prediction(figures, tonight.min() / _FAR - 1, most)
-    return found
+        most = _FAR * sizes.max() + 2 * (sizes.max() - sizes.mean()) + 1
+        result[a] = Prediction(figures, 0.0 if cut_short else sizes.min() / _FAR - 1, most)
+    return result

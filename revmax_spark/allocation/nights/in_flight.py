@@ -1,77 +1,164 @@
-"""Each ad as the feed leaves it: who is gone, what is pending, how much that will bring, and what is not known."""
+"""Each ad as the feed leaves it: who is gone, how it spreads from now on, what is pending, and what is not known."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
 from revmax_spark.allocation.nights.belief import Belief
 from revmax_spark.allocation.nights.clock import DAY
+from revmax_spark.allocation.nights.effects import AD_DAYS
+from revmax_spark.allocation.nights.horizon import Horizon, TimeFactors, time_factors
 from revmax_spark.allocation.nights.observed import Observed
 from revmax_spark.allocation.nights.open_tries import OpenTries
+from revmax_spark.allocation.nights.strength import normal_scores
 from revmax_spark.allocation.simulations import Effort, Simulations, Trial
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion, Pending
-from revmax_spark.model.problem import Ad, Scenarios, Seeds
+from revmax_spark.model.problem import Ad, Scenarios, Seeds, groups_of
 
 _EFFORT = Effort(1 << 22, 128, 20_000)  # The certificate measures it again, so its error breaks no budget.
 _USUAL_SPREAD = 10  # Of a pending user. It only sizes the runs.
-_SEEDS_PER_NIGHT = 5  # Where this many share each time, the seeds' times are those of the nights.
+_ORGANIC_USERS = 1 << 17  # On a larger graph, a random sample of this size stands for all who might arrive.
+_SAME_AS_SEEDS = 0.03
+"""Where time costs later users' tries less than this beside the seeds', both get one factor, since seeds with a factor
+of their own make every simulation a race. The engagements then move by about a percent."""
+_MOST_DOUBT = 0.4  # In logarithms. The tables are built for the strongest scenario, and every run pays for that.
+_MOST_BY_DELAY = 4.0  # Minutes before an end, curves differ a thousandfold over tries that bring nothing anyway.
 
 
-def ads_tonight(ads: Sequence[Ad], observed: Observed, belief: Belief) -> list[Ad]:
-    """`ads` are as modelled, on their whole audiences."""
-    found, generations = list(ads), _night(observed) / belief.delay.median if belief.delay.median else np.inf
-    for group in observed.groups:
-        engaged = np.zeros(observed.users, np.bool_)
-        engaged[np.concatenate([ads[a].delivery.users for a in group])] = True
-        open_tries = {a: _open_tries(ads[a], a, observed, belief, engaged) for a in group}
-        together = reduce(Pending.joined, (pending for pending, _ in open_tries.values()))
-        for a, (pending, factors) in open_tries.items():
-            whole, strength = ads[a].diffusion, belief.strengths[a].value
-            gone, unbilled = engaged | whole.gone(observed.users), ~whole.billed(observed.users)
-            diffusion = Diffusion.of(whole.mixture, strength, whole.seed_strength, gone, unbilled, together)
-            scenarios = Scenarios(np.array([draw.strengths[a] / strength for draw in belief.draws]), factors)
-            found[a] = replace(
-                ads[a], diffusion=diffusion, pending=pending, scenarios=scenarios, delays_a_night=generations
-            )
-    return found
+@dataclass(frozen=True)
+class Tonight:
+    """Turns ads as modelled into ads as they stand. `observed` and `belief` begin with the same ads, in order."""
+
+    observed: Observed
+    belief: Belief
+    now: float
+    seconds_between_runs: float
+    factor_rows: bytes
+    """The creators' factors, as a diffusion holds them."""
+
+    def ads(self, modelled: Sequence[Ad]) -> list[Ad]:
+        ads = list(modelled)
+        for group in groups_of([ad.advertiser for ad in modelled]):
+            engaged = np.zeros(self.observed.users, np.bool_)
+            engaged[np.concatenate([modelled[a].delivery.users for a in group])] = True
+            for a in group:
+                ads[a] = self._ad(a, modelled[a], engaged | modelled[a].diffusion.gone(len(engaged)))
+            together = Diffusion.of(pending=reduce(Pending.joined, (ads[a].pending for a in group))).pending_rows
+            for a in group:
+                ads[a] = replace(ads[a], diffusion=replace(ads[a].diffusion, pending_rows=together))
+        return ads
+
+    def _ad(self, a: int, ad: Ad, gone: Array) -> Ad:
+        belief, outside = self.belief, self.belief.outside
+        horizon = self._horizon(a, ad)
+        timing = time_factors(belief.delay, horizon, belief.offspring + outside.strangers, belief.passing_on)
+        tried, tried_by_draw = self._open_tries(a, ad, gone)
+        organic = _evenly_spread(outside.organic[a] * horizon.organic_seconds * timing.organic, gone)
+        rng = np.random.default_rng(a)
+        luck, organic_luck = normal_scores(len(belief.draws), 2, rng).T
+        by_creators = _log_normal(self._doubt(a, ad, float(tried.chances.sum())), luck)
+        organic_by_draw = organic.chances.sum() * _log_normal(outside.organic_doubts[a], organic_luck)
+        arrivals = tried.chances.sum() + organic.chances.sum()
+        scenarios = Scenarios(
+            strength=self._strengths_by_draw(a, horizon) * by_creators,
+            pending=(tried_by_draw * by_creators + organic_by_draw) / arrivals if arrivals else np.ones(1),
+        )
+        return replace(
+            ad,
+            diffusion=self._diffusion(a, ad.diffusion, gone, timing),
+            pending=tried.joined(organic) if organic else tried,
+            organic=float(organic.chances.sum()),
+            scenarios=scenarios,
+            delays_a_night=self.seconds_between_runs / belief.delay.median if belief.delay.median else np.inf,
+        )
+
+    def _days(self, a: int) -> float:
+        """Return the age of the ad, counted from its first engagement."""
+        return float(self.belief.clock.ages[a].max(initial=0) * self.belief.clock.tick / DAY)
+
+    def _horizon(self, a: int, ad: Ad) -> Horizon:
+        """Without an end, users find an ad by themselves for as many nights as it has left."""
+        starts, ends = ad.advertiser.starts, ad.advertiser.ends
+        seconds = np.inf if ends is None else max(ends - max(self.now, starts or self.now), 0.0)
+        organic_seconds = ad.nights_left * self.seconds_between_runs if ends is None else seconds
+        if not len(ad.delivery.users):  # Other ads' rates must not fill a budget that has no rows to correct them.
+            organic_seconds = min(organic_seconds, self.seconds_between_runs)
+        unseen = self.belief.lags[a] * self.belief.clock.tick if self.belief.unloaded[a] else 0.0
+        return Horizon(seconds, 0.0 if ad.ended else organic_seconds + unseen, self.belief.effects.fading_per_day / DAY)
+
+    def _diffusion(self, a: int, modelled: Diffusion, gone: Array, timing: TimeFactors) -> Diffusion:
+        effects = self.belief.effects
+        onward, seeds = timing.onward, timing.seeds
+        if abs(onward / seeds - 1) < _SAME_AS_SEEDS:
+            onward = seeds = (onward + seeds) / 2
+        strength = self.belief.strengths[a].value * float(effects.of_unpaid_users(self._days(a))) * onward
+        seed_strength = modelled.seed_strength * effects.paid_factor * seeds / onward
+        plain = Diffusion.of(modelled.mixture, strength, seed_strength, gone, ~modelled.billed(len(gone)))
+        # The feed counts the jumps that found a user, and the simulator also makes those that land on one who is gone.
+        strangers = self.belief.outside.strangers * timing.strangers / max(1 - float(gone.mean()), 1e-9)
+        return replace(plain, factor_rows=self.factor_rows, strangers=min(strangers, 1.0))
+
+    def _open_tries(self, a: int, ad: Ad, gone: Array) -> tuple[Pending, Array]:
+        """Return whom the open tries reach at the estimates, and how many they reach in each draw."""
+        belief, ends = self.belief, ad.advertiser.ends
+        nothing_open = belief.delay_basis == "none" and not belief.unloaded[a]
+        if nothing_open or ad.ended or not len(ad.delivery.users):
+            return Pending(), np.zeros(1)
+        tries = OpenTries(self.observed, belief, a)
+        within = np.inf if ends is None else ends - (self.observed.now or self.now)
+        pending = tries.pending(belief.estimate, within)
+        free = ~gone[pending.users]
+        by_draw = np.array([tries.pending(draw, within).chances.sum() for draw in belief.draws])
+        return Pending(pending.users[free], pending.chances[free]), by_draw
+
+    def _strengths_by_draw(self, a: int, horizon: Horizon) -> Array:
+        """A stronger ad is often a slower one too, which then loses more to its end."""
+        draws = self.belief.draws
+        in_time = np.array([draw.delay.cdf(horizon.seconds) for draw in draws]) + 1e-9
+        in_time /= self.belief.delay.cdf(horizon.seconds) + 1e-9
+        by_delay = np.clip(in_time, 1 / _MOST_BY_DELAY, _MOST_BY_DELAY)
+        return np.asarray(np.array([draw.strengths[a] for draw in draws]) / self.belief.strengths[a].value * by_delay)
+
+    def _doubt(self, a: int, ad: Ad, tried: float) -> float:
+        """Return the deviation of the log strength from now on that comes from the fading and from unknown creators."""
+        effects = self.belief.effects
+        by_fading = effects.covariance[AD_DAYS, AD_DAYS] * (self._days(a) - effects.usual[AD_DAYS]) ** 2
+        successes_to_come = max(ad.budget_left / ad.cpe / 2, tried, 1.0)  # Fees and the seeds' own take about half.
+        return min(float(np.sqrt(by_fading + self.belief.dispersion / successes_to_come)), _MOST_DOUBT)
 
 
-def _open_tries(ad: Ad, a: int, observed: Observed, belief: Belief, engaged: Array) -> tuple[Pending, Array]:
-    """What is pending at the estimates, and how much is in each scenario, against that."""
-    if belief.delay_basis == "none" or not len(observed.ads[a].users):
-        return Pending(), np.ones(1)
-    tries, ends = OpenTries(observed, belief, a), ad.advertiser.ends
-    within = None if ends is None or observed.now is None else ends - observed.now
-    found = tries.pending(belief.estimate, within)
-    free = ~engaged[found.users]
-    totals = np.array([tries.pending(draw, within).chances.sum() for draw in belief.draws])
-    return Pending(found.users[free], found.chances[free]), totals / found.chances.sum() if free.any() else np.ones(1)
+def _log_normal(deviation: float, scores: Array) -> Array:
+    """Return factors whose mean is 1."""
+    return np.asarray(np.exp(deviation * scores - deviation**2 / 2))
 
 
-def _night(observed: Observed) -> float:
-    """The seconds between two runs: a day, unless the paid seeds' times show otherwise."""
-    times = np.concatenate([[], *(ad.times[ad.paid] for ad in observed.ads if ad.times is not None)])
-    nights = np.unique(times)
-    if observed.now is None or not 0 < _SEEDS_PER_NIGHT * len(nights) <= len(times) or observed.now <= nights[-1]:
-        return DAY
-    return float(observed.now - nights[0]) / len(nights)
+def _evenly_spread(arrivals: float, gone: Array) -> Pending:
+    """Return so many expected arrivals, among the users who are not gone."""
+    if not arrivals or gone.all():
+        return Pending()
+    users = np.flatnonzero(~gone)
+    sample = max(_ORGANIC_USERS, int(10 * arrivals))
+    if len(users) > sample:
+        users = np.sort(np.random.default_rng(0).choice(users, sample, replace=False))
+    return Pending(users, np.full(len(users), -np.expm1(-arrivals / len(users))))
 
 
 def with_in_flight(simulations: Simulations) -> list[Ad]:
-    """With what their pending engagements are expected to bring, if nobody more is hired."""
-    problem, trials = simulations.problem, []
-    for group in problem.groups:
-        if problem.has_pending(group):
-            expected = sum(float(problem.ads[a].pending.chances.sum()) for a in group)
-            size = min(_USUAL_SPREAD * expected + sum(len(problem.ads[a].pending) for a in group) / 100, problem.users)
-            trials.append(
-                Trial(group, [Seeds()] * len(problem.ads), _EFFORT.runs(group, size), size, ("in flight",), (), np.inf)
-            )
+    """Return the ads with what their pending engagements are expected to bring, if nobody more is hired."""
+    problem = simulations.problem
+    nobody = [Seeds()] * len(problem.ads)
+    trials = []
+    for group in filter(problem.has_pending, problem.groups):
+        pending = [problem.ads[a].pending for a in group]
+        size = min(sum(_USUAL_SPREAD * float(part.chances.sum()) + len(part) / 100 for part in pending), problem.users)
+        trials.append(Trial(group, nobody, _EFFORT.runs(group, size), size, ("in flight",), (), np.inf))
     ads = list(problem.ads)
     for a, runs in simulations.run(trials)[0].items():
+        in_flight = float(runs.means[-1])
+        organic = min(ads[a].organic / max(float(ads[a].pending.chances.sum()), 1e-30), 1.0) * in_flight
         median = float(np.median(runs.cascades.sizes[:, -1]))
-        ads[a] = replace(ads[a], in_flight=float(runs.means[-1]), in_flight_median=median)
+        ads[a] = replace(ads[a], in_flight=in_flight, in_flight_median=median, organic=organic)
     return ads

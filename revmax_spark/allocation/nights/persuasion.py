@@ -16,8 +16,9 @@ def _matrix(sources: Array, targets: Array, size: int) -> sparse.csr_matrix:
 
 
 def breadth_first(sources: Array, targets: Array, roots: Array) -> tuple[Array, Array]:
-    """Breadth first from the users marked in `roots`: each user's turn and parent, or a negative number."""
-    size, first = len(roots), np.flatnonzero(roots)
+    """Search from the users flagged in `roots`. Return each user's turn and parent, which are negative if unreached."""
+    size = len(roots)
+    first = np.flatnonzero(roots)
     graph = _matrix(np.append(sources, np.full(len(first), size)), np.append(targets, first), size + 1)
     order, parents = csgraph.breadth_first_order(graph, size)
     turns = np.full(size + 1, -1)
@@ -26,29 +27,33 @@ def breadth_first(sources: Array, targets: Array, roots: Array) -> tuple[Array, 
 
 
 def _at_least_one(targets: Array, hazards: Array, rng: np.random.Generator) -> Array:
-    """Which arcs are live, given that each target has one. Arcs come grouped by target.
+    """Draw which arcs are live, given that each target has a live one. The arcs come grouped by target.
 
     An arc is live if a Poisson process hits it within unit time. The first hit is drawn given that there is one.
     """
     starts = np.flatnonzero(np.diff(targets, prepend=-1))
-    lengths, totals = np.diff(starts, append=len(targets)), np.add.reduceat(hazards, starts)
+    lengths = np.diff(starts, append=len(targets))
+    totals = np.add.reduceat(hazards, starts)
     first_time = -np.log1p(rng.random(len(starts)) * np.expm1(-totals)) / totals
     clocks = rng.exponential(size=len(targets)) / hazards
     first = clocks == np.repeat(np.minimum.reduceat(clocks, starts), lengths)
     return first | (rng.exponential(size=len(targets)) < hazards * np.repeat(1 - first_time, lengths))
 
 
-def live_arcs(sources: Array, targets: Array, hazards: Array, roots: Array, rng: np.random.Generator) -> Array:
-    """Live arcs, given that they lead from the roots to every target: Gorodezky and Pak's cluster popping.
+def _live_arcs(sources: Array, targets: Array, hazards: Array, roots: Array, rng: np.random.Generator) -> Array:
+    """Draw live arcs, given that they lead from the roots to every target, by Gorodezky and Pak's cluster popping.
 
     A cluster is a cycle of users who persuaded only each other. Drawing its arcs again until none is left is exact.
-    The few that persist are given an arc from outside instead.
+    The few clusters that persist are given an arc from outside instead.
     """
-    live, open_arcs, reached = _at_least_one(targets, hazards, rng), np.arange(len(targets)), roots
+    live = _at_least_one(targets, hazards, rng)
+    open_arcs = np.arange(len(targets))
+    reached = roots
     for number in itertools.count():
         on = open_arcs[live[open_arcs]]
         reached = breadth_first(sources[on], targets[on], reached)[0] >= 0
-        open_arcs, on = open_arcs[~reached[targets[open_arcs]]], on[~reached[targets[on]]]
+        open_arcs = open_arcs[~reached[targets[open_arcs]]]
+        on = on[~reached[targets[on]]]
         if not len(open_arcs):
             break
         _, cluster = csgraph.connected_components(_matrix(sources[on], targets[on], len(roots)), connection="strong")
@@ -62,3 +67,23 @@ def live_arcs(sources: Array, targets: Array, hazards: Array, roots: Array, rng:
             again = again[np.argsort(cluster[targets[again]], kind="stable")]
             live[again] = _at_least_one(cluster[targets[again]], hazards[again], rng)
     return live
+
+
+def causes_of(
+    sources: Array, targets: Array, hazards: Array, roots: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Draw one cause for every user but the roots. The arcs come grouped by target, and a hazard of 0 is no cause.
+
+    Return two flags for each arc: whether it is the cause, and whether it had its turn before or as its target engaged.
+    """
+    live = np.flatnonzero(hazards)
+    if not len(live):
+        return hazards > 0, hazards > 0
+    live = live[_live_arcs(sources[live], targets[live], hazards[live], roots, rng)]
+    user_turns, parents = breadth_first(sources[live], targets[live], roots)
+    live = live[sources[live] == parents[targets[live]]]
+    winners = live[np.diff(targets[live], prepend=-1) > 0]
+    turns = user_turns[sources].astype(np.int64) * len(sources) + np.arange(len(sources))
+    last = np.full(len(roots), -1, np.int64)
+    last[targets[winners]] = turns[winners]
+    return turns == last[targets], turns <= last[targets]

@@ -1,36 +1,36 @@
-"""How contagious each ad is, against the model: the strength at which past tries predict the successes seen.
+"""How contagious each ad is against the model: the strength at which past tries predict the successes seen.
 
-The likelihood is Poisson's, for the successes. Unlike a coin for each try, it is not ruled by a few nearly sure arcs.
+The ads' log strengths are normal around a centre, which is itself in doubt. An ad's successes are a Poisson count,
+which unlike a coin for each try is not ruled by a few nearly sure arcs. The posterior is taken to be normal around its
+mode (Laplace's method), for many curves of the delay at once.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from revmax_spark.allocation.nights.past_tries import Tries
 from revmax_spark.model.arrays import Array
 
-_LOGS = np.arange(-2300, 1501) * 0.002
-"""The strengths considered, as logarithms: from 0.01 to 20, with 1 among them."""
-_COARSE = slice(None, None, 20)  # Enough of them to integrate over, once the counts are given some slack.
+_LOG_LIMITS = np.log([0.01, 20.0])  # Beyond these, the feed or the graph is the wrong one.
+_NEWTON_STEPS = 10  # Each moves a log strength by at most 1, so these cross the whole range and then settle.
 _SLACK = 0.03  # In logarithms: how far an ad's successes may stray from the model, however many there are.
 _LEAST_DIFFERENCE = 0.04  # Between ads, in logarithms. The drawn histories alone can explain a smaller one.
-_RISK_OF_SPLITTING = 1e-3
-_SURPRISE, _SURPRISING_DEVIATION = 0.03, 1.5
+_RISK_OF_SPLITTING = 1e-3  # The chance, on one night, of giving strengths of their own to ads that are alike.
+_NO_PRIOR = 3.0  # A deviation of the log strength so wide that each ad speaks for itself.
+_SURPRISE = 0.03
 """The chance that the expected strength is far off. Without it, a weak ad would be taken for a slow one for ever."""
-_LEAST_GROWTH = 0.05  # Of the successes with the strength, in logarithms. It keeps every strength possible.
-_TAILS = np.array([0.025, 0.975])
-_TINY = 1e-300
+_SURPRISING_DEVIATION = 1.5  # In logarithms: how far off it then is.
+_TO_95_PERCENT = np.array([-1.96, 1.96])
 
 
 @dataclass(frozen=True)
 class Strength:
+    """One ad's strength, with its 95% interval unless it is taken as known."""
+
     value: float = 1.0
     low: float | None = None
-    """The 95% interval, unless the strength is taken as known."""
     high: float | None = None
 
 
@@ -44,111 +44,98 @@ class Population(NamedTuple):
     """The standard deviation of an ad around the centre."""
 
 
-def _log_normal(values: Array, centre: Array | float, deviation: float) -> Array:
-    return -(((values - centre) / max(deviation, 1e-4)) ** 2) / 2
+class AdCounts(NamedTuple):
+    """Each ad's successes, and what was expected of it when they were counted. `Tries` explains the fields."""
+
+    successes: Array
+    exposures: Array
+    elasticities: Array
+    logs: Array
+    """The log strengths at which the exposures were counted."""
 
 
-def _normal(values: Array, centre: Array | float, deviation: float) -> Array:
-    return special.softmax(_log_normal(values, centre, deviation), axis=-1)
+class _Posterior(NamedTuple):
+    """The normal approximation, with a row for each curve of the delay and a column for each ad."""
+
+    logs: Array
+    shared_deviations: Array
+    """The part of the doubt that moves all the ads together."""
+    own_deviations: Array
+    log_evidence: Array
+    """For each curve, the log probability of the counts, up to a constant."""
 
 
-class Likelihood:
-    """Of each ad's strength, under any curve of delays.
-
-    How the strength's limit of 1 bites is worked out under one curve, since it hardly depends on the tries' ages.
-    """
-
-    def __init__(self, tries: Sequence[Tries], strengths: Array, shares: Array) -> None:
-        self.counts = np.array([each.successes.sum() for each in tries])
-        self.exposures = np.array([each.exposure(at) for each, at in zip(tries, strengths, strict=True)])
-        expected = np.array([each.expected(np.exp(_LOGS), shares) for each in tries])
-        self._growth = np.maximum(expected / np.maximum(self.exposures @ shares, _TINY)[:, None], 1e-30)
-
-    def of(self, ad: int, curves: Array) -> Array:
-        """Logarithms: a row for each curve and a column for each strength, up to a constant for each row."""
-        return self.counts[ad] * np.log(self._growth[ad]) - np.outer(curves @ self.exposures[ad], self._growth[ad])
-
-    def of_centres(self, curves: Array, spread: float) -> Array:
-        """Logarithms, for all ads together: a row for each curve and a column for each coarse centre."""
-        logs, shape = _LOGS[_COARSE], _SLACK**-2
-        around, total = _normal(logs, logs[:, None], spread).T, np.zeros((len(curves), len(logs)))
-        for count, exposure, growth in zip(self.counts, self.exposures, self._growth[:, _COARSE], strict=True):
-            level = np.maximum(curves @ exposure, 1e-30)
-            own = count * np.add.outer(np.log(level), np.log(growth))
-            own -= (count + shape) * np.log1p(np.outer(level / shape, growth))
-            if spread:
-                top = own.max(axis=1, keepdims=True)
-                own = top + np.log(np.exp(np.maximum(own - top, -300)) @ around)
-            total += own
-        return total
-
-    def of_curves(self, curves: Array, population: Population) -> Array:
-        """Logarithms: how well each curve accounts for the number of successes, at any likely strength."""
-        logs = _LOGS[_COARSE]
-        prior = (1 - _SURPRISE) * _normal(logs, population.centre, max(population.doubt, _SLACK))
-        prior += _SURPRISE * _normal(logs, population.centre, _SURPRISING_DEVIATION)
-        # Sure arcs stop growing with the strength. A curve must not gain by needing one at which the counts say less.
-        total = self.exposures.sum(axis=1) @ self._growth[:, _COARSE] + _TINY
-        prior *= np.gradient(np.log(total), logs).clip(_LEAST_GROWTH)
-        return special.logsumexp(self.of_centres(curves, population.spread) + np.log(prior), axis=1)
-
-    def between_ads(self, shares: Array) -> tuple[float, float] | None:
-        """The mean and deviation of the log strengths (DerSimonian and Laird), or None if one explains them all."""
-        tried = np.flatnonzero(self.exposures @ shares > 0).tolist()
-        if len(tried) < 2:
-            return None
-        alone = np.array([special.softmax(self.of(ad, shares[None])[0] + _log_normal(_LOGS, 0, 3)) for ad in tried])
-        means = alone @ _LOGS
-        precisions = 1 / (alone @ _LOGS**2 - means**2 + _LEAST_DIFFERENCE**2)
-        scatter = float(precisions @ (means - np.average(means, weights=precisions)) ** 2)
-        if special.chdtrc(len(alone) - 1, scatter) > _RISK_OF_SPLITTING:
-            return None
-        variance = (scatter - len(alone) + 1) / (precisions.sum() - (precisions**2).sum() / precisions.sum())
-        return float(np.average(means, weights=1 / (1 / precisions + variance))), float(np.sqrt(variance))
+def _posterior(counts: AdCounts, curves: Array, population: Population) -> _Posterior:
+    """Find the mode by Newton's method, in which the centre and the ads are solved for together."""
+    counted = np.maximum(curves @ counts.exposures.T, 1e-30)
+    variance = max(population.spread**2, 1e-12)
+    prior_precision = 1 / max(population.doubt**2, 1e-12)
+    logs = np.broadcast_to(counts.logs, counted.shape)
+    for _ in range(_NEWTON_STEPS):
+        expected = counted * np.exp(counts.elasticities * (logs - counts.logs))
+        information = counts.elasticities**2 * expected
+        pull = information * logs + counts.elasticities * (counts.successes - expected)
+        shrinkage = 1 / (1 + information * variance)  # The weight of the centre in the ad's estimate.
+        precision = (shrinkage * information).sum(axis=1, keepdims=True) + prior_precision
+        centre = ((shrinkage * pull).sum(axis=1, keepdims=True) + prior_precision * population.centre) / precision
+        step = shrinkage * (centre + variance * pull) - logs
+        logs = np.clip(logs + np.clip(step, -1, 1), *_LOG_LIMITS)
+    by_ad = counts.successes * np.log(expected) - expected + (np.log(shrinkage) - (logs - centre) ** 2 / variance) / 2
+    of_centre = np.log(prior_precision / precision) - prior_precision * (centre - population.centre) ** 2
+    deviations = shrinkage / np.sqrt(precision), np.sqrt(variance * shrinkage)
+    return _Posterior(logs, *deviations, by_ad.sum(axis=1) + of_centre[:, 0] / 2)
 
 
-def _quantiles(weights: Array, shares: Array) -> Array:
-    """For each row, the position at which its cumulative weight passes its share."""
-    return np.minimum((np.cumsum(weights, axis=-1) < shares[:, None]).sum(axis=1), weights.shape[-1] - 1)
+def log_weights_of_curves(counts: AdCounts, curves: Array, population: Population) -> Array:
+    """Return how well each curve of the delay accounts for the number of successes, at any likely strength."""
+    usual = Population(population.centre, max(population.doubt, _SLACK), max(population.spread, _SLACK))
+    surprising = usual._replace(doubt=_SURPRISING_DEVIATION)
+    return np.asarray(
+        np.logaddexp(
+            np.log(1 - _SURPRISE) + _posterior(counts, curves, usual).log_evidence,
+            np.log(_SURPRISE) + _posterior(counts, curves, surprising).log_evidence,
+        )
+    )
 
 
-def _stratified(count: int, rng: np.random.Generator) -> Array:
-    return (rng.permutation(count) + rng.random(count)) / count
+def spread_between_ads(counts: AdCounts, shares: Array) -> float:
+    """Return the deviation of the log strengths (DerSimonian and Laird's), or 0 if one strength explains all ads."""
+    tried = np.maximum(counts.exposures @ shares, counts.successes) > 1
+    if tried.sum() < 2:
+        return 0.0
+    alone = _posterior(counts, shares[None], Population(0.0, 0.0, _NO_PRIOR))
+    logs = alone.logs[0, tried]
+    precisions = 1 / (alone.own_deviations[0, tried] ** 2 + _LEAST_DIFFERENCE**2)
+    scatter = float(precisions @ (logs - np.average(logs, weights=precisions)) ** 2)
+    if special.chdtrc(len(logs) - 1, scatter) > _RISK_OF_SPLITTING:
+        return 0.0
+    return float(np.sqrt((scatter - len(logs) + 1) / (precisions.sum() - (precisions**2).sum() / precisions.sum())))
 
 
-def _summary(log_weights: Array, rng: np.random.Generator) -> tuple[Strength, Array]:
-    """The estimate from the first row, and the interval and a draw each from the others."""
-    mode, weights = int(log_weights[0].argmax()), special.softmax(log_weights[1:], axis=1)
-    low, high = _quantiles(weights.mean(axis=0), _TAILS)
-    strength = Strength(*(round(float(np.exp(_LOGS[at])), 3) for at in (mode, min(low, mode), max(high, mode))))
-    return strength, np.exp(_LOGS[_quantiles(weights, _stratified(len(weights), rng))])
+def normal_scores(draws: int, columns: int, rng: np.random.Generator) -> Array:
+    """Return standard normal draws, with each column spread evenly over the quantiles, in random order."""
+    ranks = rng.random((draws, columns)).argsort(axis=0)
+    return np.asarray(special.ndtri((ranks + rng.random((draws, columns))) / max(draws, 1)))
 
 
 def strengths_before_evidence(
     ads: int, centre: float, spread: float, draws: int, rng: np.random.Generator
 ) -> tuple[list[Strength], Array]:
-    """The estimates, and a row of strengths for each draw."""
-    interval = np.round(centre * np.exp(spread * special.ndtri(_TAILS)), 3).tolist() if spread else ()
-    scores = special.ndtri(np.reshape([_stratified(draws, rng) for _ in range(ads)], (ads, draws)))
-    return [Strength(centre, *interval)] * ads, centre * np.exp(spread * scores.T)
+    """Return each ad's strength as the prior has it, and a row of strengths for each draw."""
+    interval = np.round(centre * np.exp(spread * _TO_95_PERCENT), 3).tolist() if spread else ()
+    return [Strength(centre, *interval)] * ads, centre * np.exp(spread * normal_scores(draws, ads, rng))
 
 
 def estimate_strengths(
-    likelihood: Likelihood, middle: Array, curves: Array, population: Population, rng: np.random.Generator
+    counts: AdCounts, middle: Array, curves: Array, population: Population, rng: np.random.Generator
 ) -> tuple[list[Strength], Array]:
-    """The estimates under the middle curve, and a row of strengths drawn under each of the others."""
-    ads, both = range(len(likelihood.counts)), np.vstack([middle, curves])
-    if not population.spread:
-        shared = sum((likelihood.of(ad, both) for ad in ads), _log_normal(_LOGS, population.centre, population.doubt))
-        strength, drawn = _summary(shared, rng)
-        return [strength] * len(ads), np.tile(drawn[:, None], len(ads))
-    centres = np.full(len(both), population.centre)
-    if population.doubt:
-        logs = _LOGS[_COARSE]
-        weights = likelihood.of_centres(both, population.spread) + _log_normal(logs, *population[:2])
-        weights = special.softmax(weights, axis=1)
-        within = (logs[1] - logs[0]) * (rng.random(len(curves)) - 0.5)
-        centres = np.append(weights[0] @ logs, logs[_quantiles(weights[1:], _stratified(len(curves), rng))] + within)
-    prior = _log_normal(_LOGS, centres[:, None], population.spread)
-    strengths, draws = zip(*(_summary(likelihood.of(ad, both) + prior, rng) for ad in ads), strict=True)
-    return list(strengths), np.transpose(draws)
+    """Return each ad's strength under the middle curve, and a row of strengths drawn under each of `curves`."""
+    modes = _posterior(counts, middle[None], population).logs[0]
+    logs, shared, own, _ = _posterior(counts, curves, population)
+    drawn = logs + shared * normal_scores(len(curves), 1, rng)
+    if population.spread:
+        drawn += own * normal_scores(*logs.shape, rng)
+    deviations = np.sqrt(logs.var(axis=0) + (shared**2 + own**2).mean(axis=0))
+    lows, highs = logs.mean(axis=0) + np.outer(_TO_95_PERCENT, deviations)
+    figures = np.round(np.exp([modes, np.minimum(lows, modes), np.maximum(highs, modes)]), 3)
+    return [Strength(*row) for row in figures.T.tolist()], np.exp(np.clip(drawn, *_LOG_LIMITS))

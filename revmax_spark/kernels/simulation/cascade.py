@@ -15,9 +15,11 @@ from revmax_spark.kernels.simulation.runs import (
     ODDS,
     PENDING,
     PULL,
+    Audiences,
     Starts,
     Tallies,
     empty_tallies,
+    jump,
     next_pending,
     offer,
 )
@@ -27,42 +29,53 @@ from revmax_spark.model.arrays import Array
 RUNS_TOGETHER = 16
 
 
-class Progress(NamedTuple):
+class RunMarks(NamedTuple):
+    """Who has engaged in each of the runs that advance together, and what those runs have counted."""
+
     marks: Array
+    """For each user, a bit for each run."""
     marked: Array
     """The users whose marks must be wiped."""
     sizes: Array
-    """For each run, the billed engagements,"""
+    """The billed engagements of each run."""
     unpaid: Array
-    """and the incentives that were declined."""
+    """The incentives of the offers that were declined in each run."""
 
 
 class Cascade:
     """One ad on the first row of the tables, with the buffers that its batches of runs share."""
 
-    def __init__(self, tables: ArcTables, billed: Array, starts: Starts, lengths: Array) -> None:
-        """`billed` has one row of flags by user, without columns if all are."""
+    def __init__(self, tables: ArcTables, audiences: Audiences, starts: Starts, lengths: Array) -> None:
         users = tables.records.shape[1]
         self._frontier = empty_frontier(tables, RUNS_TOGETHER * users, np.zeros(RUNS_TOGETHER, np.int64))
-        by_run = np.zeros(RUNS_TOGETHER, np.int64), np.zeros(RUNS_TOGETHER)
-        self._progress = Progress(np.zeros(users, np.uint16), np.empty(users + 1, np.uint32), *by_run)
-        self._tables, self._billed, self._starts, self._lengths = tables, billed[0], starts, lengths.astype(np.int64)
+        self._progress = RunMarks(
+            marks=np.zeros(users, np.uint16),
+            marked=np.empty(users + 1, np.uint32),
+            sizes=np.zeros(RUNS_TOGETHER, np.int64),
+            unpaid=np.zeros(RUNS_TOGETHER),
+        )
+        self._tables = tables
+        self._audiences = audiences
+        self._starts = starts
+        self._lengths = lengths.astype(np.int64)
 
     def run(self, scenarios: Array, stream: int) -> Tallies:
-        """`scenarios` is runs by ads by factors. The runs are a multiple of RUNS_TOGETHER."""
+        """Simulate a batch. `scenarios` has the axes run, ad and factor, and a multiple of RUNS_TOGETHER runs."""
         tallies = empty_tallies(len(scenarios), len(self._lengths), len(self._starts.seeds))
-        ad = self._tables, SPREAD_AT_LEVEL, self._billed, self._starts, self._lengths, scenarios[:, 0].copy()
+        ad = self._tables, SPREAD_AT_LEVEL, self._audiences, self._starts, self._lengths, scenarios[:, 0].copy()
         _simulate(*ad, self._frontier, self._progress, tallies, np.uint64(stream))
         return tallies
 
 
 @routine
-def _engage(frontier: Frontier, progress: Progress, user: Any, run: Any, tail: int, count: int) -> tuple[int, int]:
+def _engage(frontier: Frontier, progress: RunMarks, user: Any, run: Any, tail: int, count: int) -> tuple[int, int]:
     """Queue the user unless the run has them already. Writing first and counting after takes no branch."""
     mark = progress.marks[user]
     new = 1 - ((mark >> run) & 1)
-    progress.marks[user], progress.marked[np.uint64(count)] = mark | (1 << run), user
-    frontier.users[np.uint64(tail)], frontier.accounts[np.uint64(tail)] = user, run
+    progress.marks[user] = mark | (1 << run)
+    progress.marked[np.uint64(count)] = user
+    frontier.users[np.uint64(tail)] = user
+    frontier.accounts[np.uint64(tail)] = run
     progress.sizes[run] += new
     return tail + new, count + (mark == 0)
 
@@ -74,9 +87,10 @@ def _start_pending(
     starts: Starts,
     scenarios: Array,
     frontier: Frontier,
-    progress: Progress,
+    progress: RunMarks,
     state: Any,
 ) -> tuple[int, int, Any]:
+    """Queue the pending engagements that come true in each run."""
     tail = count = 0
     for run in range(RUNS_TOGETHER):
         at, state = next_pending(starts.chances, 0, len(starts.pending), scenarios[run, PENDING], state)
@@ -95,12 +109,13 @@ def _offer(
     rank: int,
     scenarios: Array,
     frontier: Frontier,
-    progress: Progress,
+    progress: RunMarks,
     count: int,
     state: Any,
 ) -> tuple[int, int, Any]:
     """One seed joins each run in which it accepts."""
-    seed, tail = np.uint64(starts.seeds[rank]), 0
+    seed = np.uint64(starts.seeds[rank])
+    tail = 0
     for run in range(RUNS_TOGETHER):
         accepts, chance, state = offer(starts.acceptance[rank], scenarios[run, ODDS], state)
         if chance < 1:
@@ -117,16 +132,19 @@ def _offer(
 def _spread(
     tables: ArcTables,
     spread_at: Array,
+    audiences: Audiences,
     thin: bool,
     frontier: Frontier,
-    progress: Progress,
+    progress: RunMarks,
     tail: int,
     count: int,
     state: Any,
 ) -> tuple[int, int, Any]:
     """Everybody in the queue takes their turn, and so does everybody whom they reach."""
-    head, levels = 0, tables.levels[0]
+    levels = tables.levels[0]
+    head = 0
     while head < tail:
+        first = head
         head, hits, state = take_turns(tables, frontier, head, tail, state)
         if thin:
             hits, state = thinned(tables, spread_at, frontier, hits, state)
@@ -134,14 +152,21 @@ def _spread(
             prefetch(progress.marks, frontier.hit[i])
             prefetch(levels, frontier.hit[i])
         for i in range(hits):
-            user, run = np.uint64(frontier.hit[i]), int(frontier.accounts[frontier.hit_by[i]])
+            user = np.uint64(frontier.hit[i])
+            run = int(frontier.accounts[frontier.hit_by[i]])
             frontier.controls[np.uint64(run)] += spread_at[levels[user]]
             tail, count = _engage(frontier, progress, user, run, tail, count)
+        for place in range(first, head if audiences.strangers[0] else first):
+            run = int(frontier.accounts[place])
+            stranger, state = jump(audiences, frontier, run, state)
+            if stranger >= 0:
+                frontier.controls[run] += spread_at[levels[stranger]]
+                tail, count = _engage(frontier, progress, np.uint64(stranger), run, tail, count)
     return tail, count, state
 
 
 @routine
-def _unbilled(frontier: Frontier, progress: Progress, billed: Array, tail: int) -> int:
+def _unbilled(frontier: Frontier, progress: RunMarks, billed: Array, tail: int) -> int:
     """Take the queued users who are not billed off the sizes again, and count them."""
     count = 0
     for place in range(tail if len(billed) else 0):
@@ -155,32 +180,36 @@ def _unbilled(frontier: Frontier, progress: Progress, billed: Array, tail: int) 
 def _simulate(
     tables: ArcTables,
     spread_at: Array,
-    billed: Array,
+    audiences: Audiences,
     starts: Starts,
     lengths: Array,
     scenarios: Array,
     frontier: Frontier,
-    progress: Progress,
+    progress: RunMarks,
     tallies: Tallies,
     state: Any,
 ) -> None:
     levels = tables.levels[0]
     for first in range(0, len(scenarios), RUNS_TOGETHER):
         count = column = reach = 0
-        own, thin = scenarios[first : first + RUNS_TOGETHER], False
+        factors = scenarios[first : first + RUNS_TOGETHER]
+        thin = False
         for run in range(RUNS_TOGETHER):
-            progress.sizes[run], progress.unpaid[run], frontier.pulls[run] = 0, 0.0, own[run, PULL]
+            progress.sizes[run] = 0
+            progress.unpaid[run] = 0.0
+            frontier.pulls[run] = factors[run, PULL]
             frontier.controls[run] = frontier.variances[run] = 0.0
             thin |= frontier.pulls[run] < 1
         for length in range(len(starts.seeds) + 1):
             if length == 0:
-                tail, count, state = _start_pending(spread_at, levels, starts, own, frontier, progress, state)
+                tail, count, state = _start_pending(spread_at, levels, starts, factors, frontier, progress, state)
             else:
                 tail, count, state = _offer(
-                    spread_at, levels, starts, length - 1, own, frontier, progress, count, state
+                    spread_at, levels, starts, length - 1, factors, frontier, progress, count, state
                 )
-            tail, count, state = _spread(tables, spread_at, thin, frontier, progress, tail, count, state)
-            reach, added = reach + tail, tail - _unbilled(frontier, progress, billed, tail)
+            tail, count, state = _spread(tables, spread_at, audiences, thin, frontier, progress, tail, count, state)
+            reach += tail
+            added = tail - _unbilled(frontier, progress, audiences.billed[0], tail)
             if length:
                 tallies.added[length - 1] += added
             while column < len(lengths) and lengths[column] == length:

@@ -15,9 +15,11 @@ from revmax_spark.kernels.simulation.runs import (
     ODDS,
     PENDING,
     PULL,
+    Audiences,
     Starts,
     Tallies,
     empty_tallies,
+    jump,
     next_pending,
     offer,
 )
@@ -26,29 +28,35 @@ from revmax_spark.model.arrays import Array
 
 
 class Claims(NamedTuple):
+    """Which try has won each user who has engaged in the current run."""
+
     places: Array
     """For each user, 1 more than their place in the frontier, or 0."""
     lots: Array
-    """For each place, the lot that its winning try drew,"""
+    """For each place in the frontier, the lot that its winning try drew."""
     origins: Array
-    """and the seed that the try goes back to, or -1 for a pending engagement."""
+    """For each place, the seed that its winning try goes back to, or -1 for a pending engagement."""
 
 
 class Race:
     """Each ad on its row of the tables, with the buffers that their batches of runs share."""
 
     def __init__(
-        self, tables: ArcTables, billed: Array, starts: Starts, rows: Sequence[int], seed_strengths: Sequence[float]
+        self,
+        tables: ArcTables,
+        audiences: Audiences,
+        starts: Starts,
+        rows: Sequence[int],
+        seed_strengths: Sequence[float],
     ) -> None:
-        """`billed` has flags by row and user, without columns if all are."""
         users = tables.records.shape[1]
         self._frontier = empty_frontier(tables, users, np.repeat(np.array(rows, np.int64), 2))
         self._claims = Claims(np.zeros(users, np.uint32), np.empty(users, np.uint64), np.empty(users, np.int32))
-        self._ads = tables, SPREAD_AT_LEVEL, billed, starts, np.array(seed_strengths, np.float64)
+        self._ads = tables, SPREAD_AT_LEVEL, audiences, starts, np.array(seed_strengths, np.float64)
         self._seeds = len(starts.seeds)
 
     def run(self, scenarios: Array, stream: int) -> Tallies:
-        """`scenarios` is runs by ads by factors."""
+        """Simulate a batch. `scenarios` has the axes run, ad and factor."""
         tallies = empty_tallies(len(scenarios), scenarios.shape[1], self._seeds)
         _simulate(*self._ads, scenarios, self._frontier, self._claims, tallies, np.uint64(stream))
         return tallies
@@ -59,10 +67,15 @@ def _claim(frontier: Frontier, claims: Claims, user: Any, by: Any, origin: Any, 
     """A user who was first reached in this step, which began at the place `step`, goes to the lowest lot."""
     place: Any = np.int64(claims.places[user]) - 1
     if place < 0:
-        place, tail, claims.places[user] = tail, tail + 1, tail + 1
+        place = tail
+        tail += 1
+        claims.places[user] = tail
     elif place < step or claims.lots[place] <= lot:
         return tail
-    frontier.users[place], frontier.accounts[place], claims.lots[place], claims.origins[place] = user, by, lot, origin
+    frontier.users[place] = user
+    frontier.accounts[place] = by
+    claims.lots[place] = lot
+    claims.origins[place] = origin
     return tail
 
 
@@ -77,7 +90,7 @@ def _start(
     unpaid: Array,
     state: Any,
 ) -> tuple[int, int, Any]:
-    """Where the seeds who accept end in the frontier, and the pending engagements after them.
+    """Queue the seeds who accept, and then the pending engagements that come true. Return where each part ends.
 
     An open try has about as long to go as a new one, so it ties with the seeds' own tries.
     """
@@ -98,10 +111,12 @@ def _start(
                 unpaid[ad] += starts.incentives[seed]
     seeded = tail
     for ad in range(len(scenario)):
-        levels, end = tables.levels[frontier.row_of[2 * ad]], starts.first_pending[ad + 1]
+        levels = tables.levels[frontier.row_of[2 * ad]]
+        end = starts.first_pending[ad + 1]
         at, state = next_pending(starts.chances, starts.first_pending[ad], end, scenario[ad, PENDING], state)
         while at < end:
-            user, state = np.uint64(starts.pending[at]), state + GOLDEN
+            user = np.uint64(starts.pending[at])
+            state += GOLDEN
             frontier.controls[2 * ad] += spread_at[levels[user]]
             tail = _claim(frontier, claims, user, 2 * ad, -1, scramble(state), seeded, tail)
             at, state = next_pending(starts.chances, at + 1, end, scenario[ad, PENDING], state)
@@ -112,6 +127,7 @@ def _start(
 def _spread(
     tables: ArcTables,
     spread_at: Array,
+    audiences: Audiences,
     thin: bool,
     frontier: Frontier,
     claims: Claims,
@@ -119,10 +135,14 @@ def _spread(
     tail: int,
     state: Any,
 ) -> tuple[int, Any]:
-    head, users, state = 0, len(claims.places), state + GOLDEN
+    """Let everybody in the queue try, one step at a time, until a step reaches nobody."""
+    users = len(claims.places)
+    head = 0
+    state += GOLDEN
     salt = scramble(state)
     while head < tail:
         while head < step:
+            first = head
             head, hits, state = take_turns(tables, frontier, head, step, state)
             if thin:
                 hits, state = thinned(tables, spread_at, frontier, hits, state)
@@ -131,12 +151,21 @@ def _spread(
                 row = frontier.row_of[frontier.accounts[frontier.hit_by[i]]]
                 prefetch(tables.levels, row * users + frontier.hit[i])
             for i in range(hits):
-                by, user = np.uint64(frontier.hit_by[i]), np.uint64(frontier.hit[i])
+                by = np.uint64(frontier.hit_by[i])
+                user = np.uint64(frontier.hit[i])
                 account = np.int64(frontier.accounts[by]) & ~1
                 frontier.controls[account] += spread_at[tables.levels[frontier.row_of[account], user]]
                 # The lot belongs to the arc, so a second event on it is no second chance.
                 lot = scramble(salt + (by << np.uint64(32) | user) * GOLDEN)
                 tail = _claim(frontier, claims, user, account, np.int64(claims.origins[by]), lot, step, tail)
+            for place in range(first, head if audiences.gone.shape[1] else first):
+                account = np.int64(frontier.accounts[place]) & ~1
+                stranger, state = jump(audiences, frontier, account, state)
+                if stranger >= 0:
+                    user = np.uint64(stranger)
+                    frontier.controls[account] += spread_at[tables.levels[frontier.row_of[account], user]]
+                    origin = np.int64(claims.origins[place])
+                    tail = _claim(frontier, claims, user, account, origin, scramble(~state), step, tail)
         step = tail
     return tail, state
 
@@ -145,7 +174,7 @@ def _spread(
 def _simulate(
     tables: ArcTables,
     spread_at: Array,
-    billed: Array,
+    audiences: Audiences,
     starts: Starts,
     seed_strengths: Array,
     scenarios: Array,
@@ -163,12 +192,13 @@ def _simulate(
             thin |= frontier.pulls[account] < 1
         unpaid = tallies.unpaid[run]
         seeded, tail, state = _start(tables, spread_at, starts, scenarios[run], frontier, claims, unpaid, state)
-        tail, state = _spread(tables, spread_at, thin, frontier, claims, seeded, tail, state)
+        tail, state = _spread(tables, spread_at, audiences, thin, frontier, claims, seeded, tail, state)
         for place in range(tail):
-            user, account = frontier.users[place], frontier.accounts[place]
+            user = frontier.users[place]
+            account = frontier.accounts[place]
             claims.places[user] = 0
             tallies.reach[account >> 1] += 1
-            if billed.shape[1] == 0 or billed[frontier.row_of[account], user]:
+            if audiences.billed.shape[1] == 0 or audiences.billed[frontier.row_of[account], user]:
                 tallies.sizes[run, account >> 1] += 1
                 if claims.origins[place] >= 0:
                     tallies.added[claims.origins[place]] += 1

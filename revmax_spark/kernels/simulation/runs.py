@@ -6,16 +6,47 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from revmax_spark.kernels.arc_tables import SPREAD_AT_LEVEL
 from revmax_spark.kernels.compiler import routine
-from revmax_spark.kernels.primitives import GOLDEN, scramble, unit
+from revmax_spark.kernels.primitives import GOLDEN, below, scramble, unit
+from revmax_spark.kernels.tries import Frontier
 from revmax_spark.model.arrays import Array
+from revmax_spark.model.diffusion import Diffusion
 
-PULL, PENDING, ODDS = range(3)
-"""The columns of a run's scenario: factors on the table's probabilities, on pending chances and on offers' odds."""
+PULL, PENDING, ODDS, OUTCOME = range(4)
+"""A run's scenario has factors on the table's probabilities, on pending chances, on offers' odds and on the count."""
+
+
+class Audiences(NamedTuple):
+    """What the arcs do not say of each row of the tables: who is billed, and whom a jump to a stranger may reach."""
+
+    billed: Array
+    """Flags by row and user. It has no columns if everybody is billed."""
+    gone: Array
+    """Flags by row and user. It has no columns if nobody jumps."""
+    strangers: Array
+    """The chance that an engagement jumps to a random user."""
+    jump_means: Array
+    """The mean spread that one engagement reaches by jumping, for the control variate."""
+    jump_variances: Array
+
+
+def audiences_of(diffusions: Sequence[Diffusion], levels: Array) -> Audiences:
+    """`levels` has each row's rough spreads, by user."""
+    users = levels.shape[1]
+    strangers = np.array([diffusion.strangers for diffusion in diffusions])
+    flagged = users if any(diffusion.unbilled_bits for diffusion in diffusions) else 0
+    jumping = users if strangers.any() else 0
+    billed = np.stack([diffusion.billed(flagged) for diffusion in diffusions])
+    gone = np.stack([diffusion.gone(jumping) for diffusion in diffusions])
+    spreads = SPREAD_AT_LEVEL[levels[:, :jumping]] * ~gone
+    means = strangers * spreads.sum(axis=1, dtype=np.float64) / users
+    squares = strangers * np.square(spreads).sum(axis=1, dtype=np.float64) / users
+    return Audiences(billed, gone, strangers, means, squares - means**2)
 
 
 class Starts(NamedTuple):
-    """The seeds of some ads, end to end, and likewise their pending engagements, each ad's by falling chance."""
+    """How runs start: the ads' seeds end to end, and their pending engagements, each ad's by falling chance."""
 
     seeds: Array
     acceptance: Array
@@ -27,15 +58,26 @@ class Starts(NamedTuple):
 
 
 def starts_of(seeds: Sequence[Array], pending: Sequence[Array]) -> Starts:
-    """For each ad, rows of users, acceptance and incentives; and rows of users and chances."""
-    (users, acceptance, incentives), (reached, chances) = (np.concatenate(each, axis=1) for each in (seeds, pending))
-    first_seed, first_pending = (np.cumsum([0, *(own.shape[1] for own in each)]) for each in (seeds, pending))
-    offers = users.astype(np.int64), acceptance.copy(), incentives.copy(), first_seed
-    return Starts(*offers, reached.astype(np.int64), chances.copy(), first_pending)
+    """Join the ads' rows of users, acceptance and incentives, and their rows of pending users and chances."""
+    users, acceptance, incentives = np.concatenate(seeds, axis=1)
+    reached, chances = np.concatenate(pending, axis=1)
+    return Starts(
+        seeds=users.astype(np.int64),
+        acceptance=acceptance.copy(),
+        incentives=incentives.copy(),
+        first_seed=np.cumsum([0, *(part.shape[1] for part in seeds)]),
+        pending=reached.astype(np.int64),
+        chances=chances.copy(),
+        first_pending=np.cumsum([0, *(part.shape[1] for part in pending)]),
+    )
 
 
 class Tallies(NamedTuple):
-    """The first three have a row for each run. All but `added` have a column for each length, or each ad of a race."""
+    """What a batch of runs counts.
+
+    The first three arrays have a row for each run. All but `added` have a column for each length of the list of seeds,
+    or for each ad of a race.
+    """
 
     sizes: Array
     controls: Array
@@ -46,32 +88,50 @@ class Tallies(NamedTuple):
 
 
 def empty_tallies(runs: int, columns: int, seeds: int) -> Tallies:
-    sizes, (controls, unpaid) = np.zeros((runs, columns), np.int32), np.zeros((2, runs, columns))
+    sizes = np.zeros((runs, columns), np.int32)
+    controls, unpaid = np.zeros((2, runs, columns))
     return Tallies(sizes, controls, unpaid, np.zeros(columns), np.zeros(columns), np.zeros(seeds, np.int64))
 
 
 @routine
 def offer(acceptance: float, odds: float, state: Any) -> tuple[bool, float, Any]:
-    """Whether it is taken up, and the chance of that. A sure one takes no random number."""
+    """Draw whether an offer is taken up, and return that with its chance. A sure offer takes no random number."""
     if acceptance >= 1:
         return True, 1.0, state
-    chance, state = acceptance * odds / (1 - acceptance + acceptance * odds), state + GOLDEN
+    chance = acceptance * odds / (1 - acceptance + acceptance * odds)
+    state += GOLDEN
     return unit(scramble(state)) < chance, chance, state
 
 
 @routine
 def next_pending(chances: Array, at: int, end: int, factor: float, state: Any) -> tuple[int, Any]:
-    """The first from `at` on that comes true, or `end`.
+    """Return the place of the first pending engagement from `at` on that comes true, or `end` if none does.
 
     Most chances are tiny. They fall, so it can skip ahead as if all were as likely as the first, and then thin.
     """
     while at < end and factor * chances[at] > 0:
-        bound, state = min(factor * chances[at], 1.0), state + GOLDEN
+        bound = min(factor * chances[at], 1.0)
+        state += GOLDEN
         skipped = math.log1p(-unit(scramble(state))) / math.log1p(-bound) if bound < 1 else 0.0
         if skipped >= end - at:
             break
-        at, state = at + int(skipped), state + GOLDEN
+        at += int(skipped)
+        state += GOLDEN
         if unit(scramble(state)) * bound < factor * chances[at]:
             return at, state
         at += 1
     return end, state
+
+
+@routine
+def jump(audiences: Audiences, frontier: Frontier, account: int, state: Any) -> tuple[int, Any]:
+    """Draw the stranger whom one engagement of this account reaches, or -1. The caller adds them to the control."""
+    row = frontier.row_of[account]
+    frontier.controls[account] -= audiences.jump_means[row]
+    frontier.variances[account] += audiences.jump_variances[row]
+    state += GOLDEN
+    if unit(scramble(state)) >= audiences.strangers[row]:
+        return -1, state
+    state += GOLDEN
+    user = below(scramble(state), audiences.gone.shape[1])
+    return -1 if audiences.gone[row, user] else user, state

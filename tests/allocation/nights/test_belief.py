@@ -58,7 +58,8 @@ def test_without_delay_the_estimate_has_little_bias_and_its_interval_holds_the_t
 @pytest.mark.parametrize("nights", [1, 4])
 @pytest.mark.parametrize("delay", ["log-normal", "exponential", "pareto", "constant"])
 def test_strength_delay_and_what_is_pending_are_learnt_together(delay, nights):
-    found = calibration([0.85] * 5, 3, delay=delay, median=0.7 * DAY, nights=nights, seeds=150)
+    campaigns = 8 if delay == "pareto" else 3  # Under a tail with no mean, one campaign's median is a third off.
+    found = calibration([0.85] * 5, campaigns, delay=delay, median=0.7 * DAY, nights=nights, seeds=150)
     error = 0.25 if nights == 1 else 0.08
     assert found.strength == pytest.approx(1, abs=error)
     assert found["median"] == pytest.approx(0.7 * DAY, rel=2 * error)
@@ -174,10 +175,10 @@ def test_users_whom_no_chain_reaches_are_counted_and_teach_nothing():
     assert (plain.censuses[0][:2], stray.censuses[0][:2], plain.strengths) == ((1, 0), (3, 2), stray.strengths)
 
 
-def test_a_user_whom_two_rivals_both_claim_is_explained_for_only_one():
+def test_a_user_whom_two_rivals_both_claim_is_explained_for_each():
     world = World(graph_of(3, [(0, 2), (1, 2)], constant=0.5))
     belief = learn(Observed([engaged(world, [seed, 2], [True, False]) for seed in (0, 1)], [[0, 1]], 3), Priors(), 1, 1)
-    assert [each[:2] for each in belief.censuses] == [(1, 1), (1, 0)]
+    assert [each[:2] for each in belief.censuses] == [(1, 0), (1, 0)]
 
 
 def test_mutual_followers_with_a_faint_way_in_are_explained():

@@ -1,5 +1,6 @@
 """Forward runs of rivals, asked for as the algorithms do."""
 
+import dataclasses
 import random
 
 import numpy as np
@@ -118,3 +119,28 @@ def test_a_race_agrees_with_netmax(tmp_path):
     outside = outside_races(arcs_with_chances(graph), seed_lists, 2000)
     with simulator_for(graph, tmp_path) as simulator:
         assert_same_means(sizes_of(race_of(simulator, [(1.0,)] * 3, seed_lists, 50_000)), outside)
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("race", [False, True], ids=["cascade", "race"])
+def test_jumps_to_strangers_match_a_plain_simulation_and_leave_the_control_at_zero(race, tmp_path):
+    """User 7 is gone, so a jump that lands there is lost."""
+    rng, lot = np.random.default_rng(0), random.Random(0)
+    graph = graph_of(8, random_arcs(rng, 8, 12), constant=0.3)
+    arcs, sizes = list(arcs_with_chances(graph)), []
+    for _ in range(20_000):
+        engaged = [0]
+        for user in engaged:
+            reached = {v for u, v, p in arcs if u == user and lot.random() < p}
+            reached |= {lot.randrange(8)} if lot.random() < 0.4 else set()
+            engaged += reached - {7, *engaged}
+        sizes.append(len(engaged))
+    diffusion = dataclasses.replace(Diffusion.of(gone=flags_of([7], 8)), strangers=0.4)
+    launch = Launch(diffusion, seeds_of([0]), spreads=RoughSpreads(spread_levels(rng.uniform(1, 4, 8))))
+    with simulator_for(graph, tmp_path) as simulator:
+        ((runs,),) = simulator.run([Experiment([launch], race, 60_000, 5, ("test",), 60_000)])
+    assert np.bincount(runs.sizes[:, 0].astype(int)) / runs.runs == pytest.approx(
+        np.bincount(sizes) / 20_000, abs=0.012
+    )
+    assert runs.controls.mean() == pytest.approx(0, abs=0.08)
+    assert runs.moments.expected_cc[0] == pytest.approx(runs.moments.cc[0], rel=0.05)

@@ -1,0 +1,156 @@
+"""Whose tries work better than the model says, and whose worse, as far as the feed shows it.
+
+A row's tries are likelier by a product of factors: one for being paid, one that falls with the ad's age, a power of the
+number of followers, and the creator's own track record. The first three are a Poisson regression, in which an effect is
+exactly nothing unless the feed plainly shows it. The last is a gamma-Poisson mean, as the factors of `learn` are.
+"""
+
+import itertools
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import special
+
+from revmax_spark.allocation.nights.feed_graph import Rows
+from revmax_spark.allocation.nights.past_tries import Tries
+from revmax_spark.learning.factors import shape_shown_by
+from revmax_spark.model.arrays import Array, no_users
+
+PAID, AD_DAYS, FOLLOWERS = range(3)
+"""The regression's features: whether the user was paid, the ad's age in days, and ln(the user's followers)."""
+LEAST_SUCCESSES = 30  # Fewer cannot show even a doubling, and most are then a backtest's openings.
+_PRIOR_DEVIATIONS = np.array([1.0, 0.3, 0.3])  # Of the slopes. Wide: they only keep a thin feed from running away.
+_SLACKS = np.array([0.04, 0.003, 0.015])  # Slopes of this size come from the drawn histories, however long the feed.
+_COST_OF_AN_EFFECT = 3.0  # In log-likelihood. Where the model is right, one night in seventy finds an effect.
+_NEWTON_STEPS = 2  # In each round of the fit, which starts from the last round's slopes.
+
+
+@dataclass(frozen=True)
+class TrackRecords:
+    """The evidence on each user who has engaged, weighted by its age. Users come in ascending order."""
+
+    users: Array = field(default_factory=no_users)
+    successes: Array = field(default_factory=lambda: np.zeros(0))
+    expected: Array = field(default_factory=lambda: np.zeros(0))
+    """The successes that an ordinary creator would have had with the same tries."""
+    bookings: Array = field(default_factory=no_users)
+    shape: float = np.inf
+    """The shape of the factors' gamma prior, whose mean is 1. It is infinite if creators do not differ."""
+
+    def factors(self) -> Array:
+        """Return each user's posterior mean."""
+        return np.asarray((1 + self.successes / self.shape) / (1 + self.expected / self.shape))
+
+    def quantiles(self, share: float) -> Array:
+        if self.shape == np.inf:
+            return np.ones(len(self.users))
+        return np.asarray(special.gammaincinv(self.successes + self.shape, share) / (self.expected + self.shape))
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The factors on a row's tries. They average 1 over the feed, so that an ad's strength keeps its meaning."""
+
+    slopes: Array = field(default_factory=lambda: np.zeros(3))
+    covariance: Array = field(default_factory=lambda: np.zeros((3, 3)))
+    usual: Array = field(default_factory=lambda: np.zeros(3))
+    """The features of the feed's mean try."""
+    most_followers: int = 1
+    """The feed has shown no larger creator, so the power of the followers stops here."""
+    level: float = 1.0
+    """The factor on every try that brings the average to 1."""
+    records: TrackRecords = field(default_factory=TrackRecords)
+
+    @property
+    def paid_factor(self) -> float:
+        """How much likelier a paid seed's tries are than an unpaid user's."""
+        return float(np.exp(self.slopes[PAID]))
+
+    @property
+    def fading_per_day(self) -> float:
+        """The rate at which the logarithm of every probability falls as an ad ages."""
+        return float(abs(self.slopes[AD_DAYS]))
+
+    @property
+    def tells_creators_apart(self) -> bool:
+        return bool(self.slopes[FOLLOWERS]) or self.records.shape < np.inf
+
+    def of_unpaid_users(self, ad_days: Array | float) -> Array:
+        """Return the factor on the tries of an ordinary unpaid user, who engages when the ad is this old."""
+        return np.asarray(self.level * np.exp(-self.fading_per_day * ad_days))
+
+    def of_followers(self, followers: Array) -> Array:
+        """Return the factor that a creator is expected to have, from their number of followers alone."""
+        logs = np.log(np.clip(followers, 1, self.most_followers))
+        return np.asarray(np.exp(self.slopes[FOLLOWERS] * (logs - self.usual[FOLLOWERS])))
+
+    def of_rows(self, rows: Rows) -> Array:
+        factors = self.of_unpaid_users(rows.ad_days) * self.of_followers(rows.followers)
+        if self.records.shape < np.inf:
+            factors = factors * self.records.factors()[np.searchsorted(self.records.users, rows.users)]
+        return np.asarray(factors * np.where(rows.paid, self.paid_factor, 1))
+
+    def of_users(self, followers: Array) -> Array:
+        """Return every user's factor, given every user's number of followers."""
+        factors = self.of_followers(followers)
+        factors[self.records.users] *= self.records.factors()
+        return factors
+
+
+def _plain_slopes(estimates: Array, covariance: Array) -> tuple[Array, Array]:
+    """Choose the effects that are worth their cost. Return the slopes and their covariance, with the rest at 0."""
+    choices = []
+    for absent in map(np.array, itertools.product([False, True], repeat=len(estimates))):
+        doubt = (covariance + np.diag(_SLACKS**2))[np.ix_(absent, absent)]
+        misfit = estimates[absent] @ np.linalg.solve(doubt, estimates[absent]) / 2
+        gains = np.linalg.solve(covariance[np.ix_(absent, absent)], covariance[absent]).T
+        slopes = (estimates - gains @ estimates[absent]) * ~absent
+        if slopes[AD_DAYS] <= 0:  # An ad that has been gaining is not expected to go on gaining.
+            cost = misfit + _COST_OF_AN_EFFECT * np.count_nonzero(~absent)
+            choices.append((cost, slopes, (covariance - gains @ covariance[absent]) * np.outer(~absent, ~absent)))
+    return min(choices, key=lambda choice: choice[0])[1:]
+
+
+def _sums(groups: Array, weights: Array, features: Array) -> Array:
+    """Return the weighted sum of each feature within each group."""
+    return np.column_stack([np.bincount(groups, weights * column) for column in features.T])
+
+
+def refitted(before: Effects, rows: Rows, tries: Tries) -> Effects:
+    """Take the M step from one history, which was drawn under the effects `before`."""
+    weights = tries.weights
+    successes = weights * tries.successes
+    plain = weights * tries.expected / before.of_rows(rows)
+    if min(successes.sum(), plain.sum()) < LEAST_SUCCESSES:
+        return before
+    users, creators = np.unique(rows.users, return_inverse=True)
+    features = np.column_stack([rows.paid, rows.ad_days, np.log(np.maximum(rows.followers, 1))])
+    most_followers = int(rows.followers[plain > 0].max())
+    effects = replace(before, usual=plain @ features / plain.sum(), most_followers=most_followers)
+    # Each ad may have a strength of its own, so only the differences within an ad say anything of the slopes.
+    means = _sums(rows.ads, plain, features) / np.maximum(np.bincount(rows.ads, plain), 1e-30)[:, None]
+    design = np.column_stack([features - means[rows.ads], np.ones(len(plain))])
+    ordinary = plain * replace(before, records=TrackRecords()).of_rows(rows)
+    ordinary *= successes.sum() / ordinary.sum()
+    prior = np.diag(np.append(_PRIOR_DEVIATIONS**-2.0, 1.0))
+    for _ in range(_NEWTON_STEPS):
+        records = _track_records(users, creators, successes, ordinary, weights)
+        fitted = ordinary * records.factors()[creators]
+        # The creators' factors would absorb part of any change in the slopes. That part is no information.
+        by_creator = _sums(creators, fitted, design)
+        absorbed = by_creator / (records.successes + records.shape)[:, None]
+        covariance = np.linalg.inv(design.T @ (fitted[:, None] * design) - by_creator.T @ absorbed + prior)
+        step = covariance @ (design.T @ (successes - fitted) - prior @ np.append(effects.slopes, 0))
+        slopes, doubt = _plain_slopes(effects.slopes + step[:-1], covariance[:-1, :-1])
+        ordinary = ordinary * np.exp(design @ np.append(slopes - effects.slopes, step[-1]))
+        effects = replace(effects, slopes=slopes, covariance=doubt)
+    effects = replace(effects, level=1.0, records=_track_records(users, creators, successes, ordinary, weights))
+    return replace(effects, level=float(plain.sum() / (plain @ effects.of_rows(rows))))
+
+
+def _track_records(users: Array, creators: Array, successes: Array, expected: Array, weights: Array) -> TrackRecords:
+    """Sum the rows by creator. How much creators differ is judged on whole counts, which weights would smooth."""
+    whole = (weights > 0) / np.maximum(weights, 1e-30)
+    shape = shape_shown_by(np.bincount(creators, successes * whole), np.bincount(creators, expected * whole))
+    bookings = np.bincount(creators[weights > 0], minlength=len(users))
+    return TrackRecords(users, np.bincount(creators, successes), np.bincount(creators, expected), bookings, shape)

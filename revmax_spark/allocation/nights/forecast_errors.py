@@ -1,0 +1,114 @@
+"""How earlier nights' forecasts compare with what then came, and the correction that their errors call for.
+
+A night forecasts a booking's engagements if nobody more is hired. The next night that hires has a later figure for the
+same thing: what has been delivered, and what is still in flight. Where the model is right, the two differ by no more
+than the forecast's range allowed, and by nothing on average. No list of effects is complete, so whatever they differ
+by beyond that widens and shifts tonight's ranges.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from revmax_spark.allocation.nights.strength import normal_scores
+from revmax_spark.model.arrays import Array
+from revmax_spark.model.lessons import ForecastRecord
+from revmax_spark.model.problem import Ad
+
+Entry = Mapping[str, Any]
+"""A part of a run's summary."""
+
+_RANGE_IN_DEVIATIONS = 3.29  # Of a normal distribution, from its 5th to its 95th percentile.
+_LEAST_TO_COME = 10  # Engagements. The error of a smaller forecast is mostly rounding.
+_LEAST_RESOLVED = 0.3  # Until this share of a forecast has come, the later figure is mostly the same model again.
+_SETTLED = 0.9  # Once this share has come, the forecast's range has held or failed.
+_HALF_LIFE_NIGHTS = 14  # The estimates improve, so an old error says less about tonight's.
+_LEAST_NIGHTS = 3  # One night's errors share their cause, so only several nights can show a lasting bias.
+_LEAST_ERROR = 0.05  # In logarithms. No forecast counts as more precise, so that no large booking decides alone.
+_PRIOR_FORECASTS = 3.0  # So many forecasts are taken to have needed no correction.
+_MOST_ERROR = 1.0  # In logarithms. A cascade that took off is one error among others.
+
+
+class ForecastError(NamedTuple):
+    """One forecast for one booking, as it was before its own correction, beside a later figure."""
+
+    night: int
+    error: float
+    """The logarithm of what came over what was expected, for the part that has been resolved."""
+    variance: float
+    """The variance of that error which the forecast allowed."""
+    settled: bool
+    inside: bool
+    """Whether the payment lies in the range that was published."""
+
+
+def _error(night: int, run: Entry, then: Entry, later: Entry) -> ForecastError | None:
+    """Compare two rows of one booking. Return None unless just the offers of `then` were answered in between."""
+    before, after, forecast = then["delivered"], later["delivered"], then["forecast"]
+    if then.get("open_offers") or later.get("open_offers") or not 0 < after["seeds"] - before["seeds"] <= then["seeds"]:
+        return None
+    correction = run.get("forecast_record") or {"shift": 0.0, "spread": 0.0}
+    published = forecast["engagements"] - before["engagements"]
+    expected = published / np.exp(correction["shift"])
+    came = after["engagements"] - before["engagements"]
+    in_flight = later["in_flight"]["engagements"]
+    resolved = came / max(came + in_flight, 1e-30)
+    if expected < _LEAST_TO_COME or resolved < _LEAST_RESOLVED:
+        return None
+    error = np.clip(np.log((came + in_flight) / expected) / resolved, -_MOST_ERROR, _MOST_ERROR)
+    deviation = (forecast["payment_p95"] - forecast["payment_p5"]) / (_RANGE_IN_DEVIATIONS * then["cpe"] * published)
+    variance = max(deviation**2 - correction["spread"] ** 2, 0.0) / resolved
+    payment = then["cpe"] * (after["engagements"] + in_flight) + after["incentives"]
+    inside = forecast["payment_p5"] - 0.005 <= payment <= forecast["payment_p95"] + 0.005
+    return ForecastError(night, float(error), variance, resolved >= _SETTLED, inside)
+
+
+def _errors(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> Iterator[ForecastError]:
+    hirings: dict[str, list[tuple[int, Entry]]] = {}
+    for night, run in enumerate(earlier):
+        for row in run["advertisers"]:
+            if row["seeds"] and row.get("forecast") and row.get("in_flight"):
+                hirings.setdefault(row["advertiser"], []).append((night, row))
+    for ad in tonight:
+        row = {"delivered": ad.delivery.figures(ad.cpe), "in_flight": {"engagements": ad.in_flight}}
+        hirings.get(ad.name, []).append((len(earlier), row))
+    for rows in hirings.values():
+        for (night, then), (_, later) in itertools.pairwise(rows):
+            if error := _error(night, earlier[night], then, later):
+                yield error
+
+
+def _shift(nights: Array, errors: Array, weights: Array) -> float:
+    """Return the mean error, less what the scatter between nights could explain."""
+    numbers, positions = np.unique(nights, return_inverse=True)
+    if len(numbers) < _LEAST_NIGHTS:
+        return 0.0
+    mean = float(np.average(errors, weights=weights))
+    by_night = np.bincount(positions, weights * (errors - mean)) / weights.sum()
+    variance = max(float(by_night @ by_night) * len(numbers) / (len(numbers) - 1), 1 / weights.sum())
+    return mean * max(1 - 4 * variance / max(mean**2, 1e-30), 0.0)
+
+
+def forecast_record(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> ForecastRecord:
+    """Judge the earlier runs, which come oldest first. `tonight` has the ads whose rows can be trusted."""
+    judged = list(_errors(earlier, tonight))
+    held = [forecast.inside for forecast in judged if forecast.settled]
+    # A forecast made before any evidence was wrong by what the estimates have since put right.
+    informed = [forecast for forecast in judged if earlier[forecast.night].get("strength_basis") != "model"]
+    if not informed:
+        return ForecastRecord(len(held), sum(held))
+    nights, errors, variances, _, _ = np.array(informed, np.float64).T
+    recency = 0.5 ** ((len(earlier) - nights) / _HALF_LIFE_NIGHTS)
+    precisions = 1 / (variances + _LEAST_ERROR**2)
+    shift = _shift(nights, errors, recency * precisions)
+    weights = recency * precisions / precisions.mean()
+    excess = weights @ ((errors - shift) ** 2 - variances) / (weights.sum() + _PRIOR_FORECASTS)
+    return ForecastRecord(len(held), sum(held), round(shift, 3), round(float(np.sqrt(max(excess, 0))), 3))
+
+
+def outcome_factors(record: ForecastRecord, draws: int, a: int) -> Array:
+    """Return the correction as a factor on the engagements of each of the ad's scenarios."""
+    scores = normal_scores(draws, 1, np.random.default_rng([a, 1]))[:, 0]
+    return np.asarray(np.exp(record.shift + record.spread * scores - record.spread**2 / 2))

@@ -1,0 +1,93 @@
+"""The engagements that the graph does not explain, and how many more of them to expect.
+
+Organic arrivals come at a steady rate, as when users find an ad by themselves. Strangers come in proportion to recent
+engagements, as when a recommender shows what is popular. The feed tells the two apart by when they came.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from revmax_spark.allocation.nights.delay import Delay
+from revmax_spark.allocation.nights.past_tries import PastTries, Tries
+from revmax_spark.learning.factors import shape_shown_by
+from revmax_spark.model.arrays import Array
+
+_PERIODS = 24  # Into which each ad's life is cut. A week's bursts of hiring then fall into different ones.
+_LEAST_ARRIVALS = 15  # Fewer are taken for wrong rows, and so is a share under the next.
+_LEAST_SHARE = 0.01  # Of the unpaid engagements.
+_LEAST_PERIODS = 3  # Arrivals in fewer of an ad's periods are a burst, such as an import, and show no rate.
+_COST_OF_A_CHANNEL = 2.0  # In log-likelihood. A rate for each ad costs a half more for each, which chance would gain.
+_EM_STEPS = 60  # The two channels are much alike, so credit passes between them slowly.
+_MOST_ALIKE = 25.0  # The greatest shape of the ads' rates: a new ad's may always be a fifth off the others'.
+
+
+@dataclass(frozen=True)
+class OutsideArrivals:
+    """The rates at which users engage without a followee's persuasion."""
+
+    organic: Array
+    """For each ad, the arrivals a second."""
+    organic_doubts: Array
+    """For each ad, the relative standard deviation of that rate."""
+    strangers: float = 0.0
+    """The arrivals that each engagement brings."""
+
+    @classmethod
+    def none(cls, ads: int) -> "OutsideArrivals":
+        return cls(np.zeros(ads), np.zeros(ads))
+
+    def __bool__(self) -> bool:
+        return bool(self.strangers or self.organic.any())
+
+
+def _by_period(past: PastTries, tries: Tries, delay: Delay, lags: Array) -> tuple[Array, Array, Array]:
+    """Return three arrays by ad and period: the arrivals, the seconds, and the engagements whose delay ended there."""
+    rows, ads = past.rows, len(lags)
+    watched = rows.ages - lags[rows.ads]
+    lives = np.zeros(ads)
+    np.maximum.at(lives, rows.ads, watched + 1)
+    edges = np.rint(np.outer(lives, np.linspace(0, 1, _PERIODS + 1)))  # In ticks before the end of the watch.
+    arrivals = np.zeros((ads, _PERIODS + 1))
+    echoes = np.zeros((ads, _PERIODS + 1))
+    for period in range(_PERIODS):
+        ages = watched - edges[rows.ads, period] + 0.5
+        arrivals[:, period] = np.bincount(rows.ads, tries.from_outside & (ages > 0), ads)
+        echoes[:, period] = np.bincount(rows.ads, delay.cdf(ages * past.clock.tick), ads)
+    return -np.diff(arrivals), np.diff(edges) * past.clock.tick, np.maximum(-np.diff(echoes), 0)
+
+
+def _fit(arrivals: Array, seconds: Array, echoes: Array) -> tuple[float, Array, float]:
+    """Share the arrivals between the channels by EM. A channel whose exposure is 0 is left out.
+
+    Return the log-likelihood less the channels' cost, each ad's organic arrivals, and the strangers an engagement.
+    """
+    lives = seconds.sum(axis=1)
+    to_strangers = np.full(arrivals.shape, 0.5)
+    for _ in range(_EM_STEPS):
+        organic = (arrivals * (1 - to_strangers)).sum(axis=1) * (lives > 0)
+        strangers = float((arrivals * to_strangers).sum() / echoes.sum()) if echoes.any() else 0.0
+        expected = seconds * (organic / np.maximum(lives, 1e-30))[:, None] + strangers * echoes + 1e-9
+        to_strangers = strangers * echoes / expected
+    cost = _COST_OF_A_CHANNEL * (int(seconds.any()) + int(echoes.any())) + np.count_nonzero(lives) / 2
+    return float((special.xlogy(arrivals, expected) - expected).sum() - cost), organic, strangers
+
+
+def outside_arrivals(past: PastTries, tries: Tries, delay: Delay, lags: Array, sizes: Array) -> OutsideArrivals:
+    """Fit the channels that the feed shows. `sizes` has the engagements that each ad's budget buys."""
+    rows, nothing = past.rows, OutsideArrivals.none(len(lags))
+    if rows.orphans.sum() < max(_LEAST_ARRIVALS, _LEAST_SHARE * np.count_nonzero(~rows.paid)):
+        return nothing
+    arrivals, seconds, echoes = _by_period(past, tries, delay, lags)
+    if np.count_nonzero(arrivals, axis=1).max() < _LEAST_PERIODS:
+        return nothing
+    fits = [_fit(arrivals, *channels) for channels in ((seconds, 0 * echoes), (0 * seconds, echoes), (seconds, echoes))]
+    _, organic, strangers = max(fits, key=lambda fit: fit[0])
+    if not organic.any():
+        return OutsideArrivals(nothing.organic, nothing.organic_doubts, strangers)
+    lives = seconds.sum(axis=1)
+    usual = sizes * organic.sum() / (sizes @ lives)
+    shape = min(shape_shown_by(organic, usual * lives), _MOST_ALIKE)
+    rates = usual * (organic + shape) / (usual * lives + shape)
+    return OutsideArrivals(rates, (organic + shape) ** -0.5, strangers)

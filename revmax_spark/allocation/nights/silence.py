@@ -1,0 +1,41 @@
+"""Telling a feed whose followers have not been loaded from an ad that nobody follows up.
+
+If the seeds' rows arrive before their followers', or the feed is stuck, every open try seems to have failed. The ad
+would be taken for a very weak one, and the money that is in flight would be spent again. So a silence that the
+estimates cannot explain is taken for missing rows: it teaches nothing, and the tries stay open.
+"""
+
+import numpy as np
+
+from revmax_spark.allocation.nights.past_tries import PastTries
+from revmax_spark.model.arrays import Array
+
+_TOO_MANY_MISSING = 7.0  # Where so many engagements are expected, none comes less than once in a thousand times.
+_BENEFIT_OF_THE_DOUBT = 0.1  # A silence is believed if this share of the likely delays explains it.
+
+
+def lags_of_last_followers(past: PastTries) -> Array:
+    """Return the ticks since each ad's last unpaid engagement. An ad with none has been silent from the start."""
+    rows = past.rows
+    lags = np.full(len(past.counts), rows.ages.max() + 1)
+    np.minimum.at(lags, rows.ads[~rows.paid], rows.ages[~rows.paid])
+    return lags
+
+
+def lags_of_unloaded(past: PastTries, running: Array, pulls: Array, curves: Array) -> Array:
+    """Return each ad's lag: the clock's, or the whole of a silence that is too unlikely.
+
+    `pulls` and `curves` must have been fitted without the silences that they judge.
+    """
+    unanswered = past.unanswered(pulls) * past.rows.explained
+    since_last = lags_of_last_followers(past)
+    lags = past.clock.lags
+    whole_feed = np.maximum(since_last.min(), lags)
+    missing = curves @ past.exposures_since(whole_feed, unanswered).sum(axis=0)
+    if since_last.min() and np.quantile(missing, _BENEFIT_OF_THE_DOUBT) > _TOO_MANY_MISSING:
+        lags = np.where(np.bincount(past.rows.ads, minlength=len(lags)) > 0, whole_feed, lags)
+    # While other ads' followers arrive, one creator's may be bought. A creator whose factor is exponential, and of whom
+    # m successes are expected, has none with the chance 1 / (1 + m).
+    missing = curves @ past.exposures_since(since_last, np.log1p(unanswered)).T
+    unlikely = np.quantile(missing, _BENEFIT_OF_THE_DOUBT, axis=0) > _TOO_MANY_MISSING
+    return np.where(running & unlikely, since_last, lags)

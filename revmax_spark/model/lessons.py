@@ -1,0 +1,35 @@
+"""What a run says that it has learnt from the feed and from its own earlier forecasts. The names are released keys."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class FeedEffects:
+    """What the feed has shown beyond the strength and the delay. The defaults stand for nothing shown."""
+
+    track_records: bool = False
+    """Whether creators differ by more than chance, so that each has a factor of their own."""
+    paid_factor: float = 1.0
+    """How much likelier a paid seed's tries are than an unpaid user's, beyond the seed strength."""
+    fading_per_day: float = 0.0
+    """Every probability falls by exp(-this * the ad's age in days)."""
+    followers_power: float = 0.0
+    """A user's tries scale with their number of followers to this power."""
+    organic_per_day: float = 0.0
+    """The users who find a running booking by themselves, summed over those bookings."""
+    strangers: float = 0.0
+    """The users outside the graph's reach whom each engagement brings."""
+
+
+@dataclass(frozen=True)
+class ForecastRecord:
+    """How earlier nights' forecasts have fared, and the correction that tonight's ranges have."""
+
+    forecasts: int = 0
+    """The forecasts whose outcome is now known."""
+    inside_90: int = 0
+    """How many of their payments lie in the 90% range."""
+    shift: float = 0.0
+    """The logarithm of the factor on the engagements that are still to come."""
+    spread: float = 0.0
+    """The standard deviation of that logarithm."""
