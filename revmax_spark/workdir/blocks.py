@@ -165,9 +165,13 @@ def roots_in_turn(users: int, first: int, sets: int, share: float = _GOLDEN_SECT
 
 
 def _encode(members: Array) -> pa.Buffer:
-    # Members are as good as random, so compression, a dictionary and statistics would cost time and save little.
+    """Members are as good as random, so compression, a dictionary and statistics would cost time and save little.
+
+    This and `decode` go through buffers, because Arrow's own conversions would load pandas into every worker.
+    """
     sink = pa.BufferOutputStream()
-    table = pa.Table.from_arrays([pa.array(members)], schema=_SCHEMA)
+    column = pa.Array.from_buffers(pa.int32(), len(members), [None, pa.py_buffer(members)])
+    table = pa.Table.from_arrays([column], schema=_SCHEMA)
     pq.write_table(
         table,
         sink,
@@ -182,4 +186,8 @@ def _encode(members: Array) -> pa.Buffer:
 
 def decode(data: pa.Buffer) -> Array:
     """Return the members of a stored block."""
-    return frozen(pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False).column(0).to_numpy())
+    chunks = pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False).column(0).chunks
+    parts = [
+        np.frombuffer(chunk.buffers()[1], np.int32, len(chunk), 4 * chunk.offset) for chunk in chunks if len(chunk)
+    ]
+    return frozen(parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, np.int32), *parts]))

@@ -1,8 +1,7 @@
-"""Drawing the live arcs into many users at once. `hazards` explains the events.
+"""Drawing the live arcs into many users at once, where all the arcs into a user have one probability.
 
-Each function takes visits (set << 32 | user) from `found[head:tail]`, stops once it has about STRIDE events, and leaves
-in `live` one entry (set << 40 | arc) for each. It works in short passes with few branches, and each pass prefetches
-what the next one reads, so that many cache misses are under way together.
+A visit is one user in one set, packed as set << 32 | user. A live arc is packed as set << 40 | arc. The work is done in
+short passes with few branches. Each pass prefetches what the next one reads, so that many cache misses overlap.
 """
 
 import math
@@ -16,29 +15,38 @@ from revmax_spark.kernels.primitives import GOLDEN, below, prefetch, scramble, u
 from revmax_spark.model.arrays import Array
 
 STRIDE = 384
-USER_BITS, ARC_BITS = 32, 40
-USER_MASK, ARC_MASK = (1 << USER_BITS) - 1, (1 << ARC_BITS) - 1
-_LARGEST_MEAN = 256.0  # exp(-mean) must not underflow.
+"""A pass stops after about this many events. What it prefetched then still fits the first-level cache."""
+USER_BITS = 32
+USER_MASK = (1 << USER_BITS) - 1
+ARC_BITS = 40
+ARC_MASK = (1 << ARC_BITS) - 1
+_LARGEST_MEAN = 256.0
+"""A Poisson count with a larger mean is summed from pieces, so that exp(-mean) cannot underflow."""
+_USUAL_EVENTS = 4
+"""Few users get more events than this."""
 
 
 class EvenArcs(NamedTuple):
-    """A graph in which all arcs into a user have one probability."""
+    """A graph in which all the arcs into a user have one probability."""
 
     offsets: Array
     sources: Array
     events: Array
+    """The table of `hazards.events_by_degree`."""
     constant: float
+    """The probability of every arc, or a negative number for the weighted cascade."""
 
 
 @routine
-def poisson(mean: float, chance: float, state: Any) -> tuple[int, Any]:
-    """The Poisson count at quantile `chance`. A large mean is summed from pieces, with further random numbers."""
+def poisson(mean: float, quantile: float, state: Any) -> tuple[int, Any]:
+    """Return the Poisson count at this quantile, and the random state, which only a very large mean advances."""
     events = 0
     while True:
         piece = min(mean, _LARGEST_MEAN)
-        count, mass = 0, math.exp(-piece)
-        while chance >= mass and mass > 1e-200:
-            chance -= mass
+        count = 0
+        mass = math.exp(-piece)
+        while quantile >= mass and mass > 1e-200:  # Rounding may leave a little of the quantile for ever.
+            quantile -= mass
             count += 1
             mass *= piece / count
         events += count
@@ -46,61 +54,72 @@ def poisson(mean: float, chance: float, state: Any) -> tuple[int, Any]:
         if mean <= 0:
             return events, state
         state += GOLDEN
-        chance = unit(scramble(state))
+        quantile = unit(scramble(state))
 
 
 @routine
-def repeat(live: Array, count: int, visit: Any, events: int) -> int:
-    """Append `visit` once for each event. Writing four copies whatever the number avoids an unpredictable branch."""
-    for copy in range(4):
-        live[np.uint64(count + copy)] = visit
-    events = min(events, len(live) - count - 4)  # The buffer has room for any number that will ever be drawn.
-    for copy in range(4, events):
-        live[count + copy] = visit
+def repeat(buffer: Array, count: int, value: Any, events: int) -> int:
+    """Append the value once for each event to the `count` entries of the buffer, and return the new count."""
+    # Always writing the usual number of copies avoids a loop whose length the processor cannot predict.
+    for copy in range(_USUAL_EVENTS):
+        buffer[np.uint64(count + copy)] = value
+    events = min(events, len(buffer) - count - _USUAL_EVENTS)  # A guard: there is room for any number that is drawn.
+    for copy in range(_USUAL_EVENTS, events):
+        buffer[count + copy] = value
     return count + events
 
 
 @routine
-def entry_of(visit: int, arc: Any) -> int:
+def _live_arc(visit: int, arc: Any) -> int:
     return (visit >> USER_BITS << ARC_BITS) | arc
 
 
 @routine
-def even_arcs(graph: EvenArcs, found: Array, head: int, tail: int, live: Array, state: Any) -> tuple[int, int, Any]:
-    """Returns the new head, the number of entries in `live` and the new random state."""
-    offsets, table = graph.offsets, graph.events
+def _event_count(table: Array, degree: Any, state: Any) -> tuple[int, Any]:
+    """Draw how many events a user of this in-degree gets. Small counts are read off the table without a branch."""
+    state += GOLDEN
+    quantile = unit(scramble(state))
+    events = 0
+    for count in range(hazards.TABULATED_COUNTS):
+        events += quantile >= table[degree, count]
+    if events == hazards.TABULATED_COUNTS:
+        return poisson(table[degree, hazards.TABULATED_COUNTS], quantile, state)
+    return events, state
+
+
+@routine
+def even_arcs(graph: EvenArcs, visits: Array, head: int, tail: int, live: Array, state: Any) -> tuple[int, int, Any]:
+    """Fill `live` with the live arcs into some of `visits[head:tail]`. One arc may come twice.
+
+    Return the first visit that is left, the number of live arcs and the random state.
+    """
+    offsets = graph.offsets
     count = 0
     while head < tail and count < STRIDE:
-        visit = found[np.uint64(head)]
+        visit = visits[np.uint64(head)]
         head += 1
         user = np.uint64(visit & USER_MASK)
-        degree = np.uint64(offsets[user + np.uint64(1)] - offsets[user])
-        state += GOLDEN
-        chance = unit(scramble(state))
-        events = 0
-        for k in range(hazards.TABULATED_COUNTS):
-            events += chance >= table[degree, k]
-        if events == hazards.TABULATED_COUNTS:
-            events, state = poisson(table[degree, hazards.TABULATED_COUNTS], chance, state)
+        events, state = _event_count(graph.events, np.uint64(offsets[user + np.uint64(1)] - offsets[user]), state)
         count = repeat(live, count, visit, events)
-    for i in range(count):
+    for i in range(count):  # The arcs are alike, so each event lands on one of them at random.
         user = np.uint64(live[i] & USER_MASK)
         state += GOLDEN
         arc = offsets[user] + below(scramble(state), offsets[user + np.uint64(1)] - offsets[user])
         prefetch(graph.sources, arc)
-        live[i] = entry_of(live[i], arc)
+        live[i] = _live_arc(live[i], arc)
     return head, count, state
 
 
 @routine
-def strong_arcs(graph: EvenArcs, found: Array, head: int, tail: int, live: Array, state: Any) -> tuple[int, int, Any]:
-    """Like `even_arcs`, for a constant so high that a coin for each arc is the quicker way."""
+def strong_arcs(graph: EvenArcs, visits: Array, head: int, tail: int, live: Array, state: Any) -> tuple[int, int, Any]:
+    """Do what `even_arcs` does, for a constant so high that a coin for each arc is the quicker way."""
     count = 0
     while head < tail and count < STRIDE:
-        visit = found[head]
+        visit = visits[head]
         head += 1
-        for arc in range(graph.offsets[visit & USER_MASK], graph.offsets[(visit & USER_MASK) + 1]):
+        user = visit & USER_MASK
+        for arc in range(graph.offsets[user], graph.offsets[user + 1]):
             state += GOLDEN
-            live[count] = entry_of(visit, arc)
+            live[count] = _live_arc(visit, arc)
             count += unit(scramble(state)) < graph.constant
     return head, count, state

@@ -1,6 +1,9 @@
 """Drawing reverse-reachable (RR) sets.
 
 A block of sets is one int32 array of users. Each set starts with its root, stored as ~root, which is negative.
+
+A search waits mostly on memory, so many sets advance as one breadth-first search. Its queue lists the visits
+(set << 32 | user) in the order of their discovery, and a hash table says which visits have been made.
 """
 
 from typing import Any
@@ -23,12 +26,15 @@ from revmax_spark.kernels.sampling.live_arcs import (
 from revmax_spark.model.arrays import Array
 
 FIRST_TABLE_BITS = 15
-_SLOTS_PER_VISIT = 4  # A sparse table rarely needs a second probe.
+"""A search starts with a hash table of 2^15 slots, which fits the second-level cache, and doubles it as it needs."""
+_SLOTS_PER_VISIT = 4
+"""A hash table this sparse rarely needs a second probe."""
 _EMPTY = -1
 
 
 @kernel
 def random_roots(users: int, sets: int, state: Any) -> Array:
+    """Draw an independent root for each set."""
     roots = np.empty(sets, np.int64)
     for i in range(sets):
         state += GOLDEN
@@ -43,97 +49,103 @@ def insert(table: Array, bits: int, visit: int) -> bool:
     # One comparison covers "empty" and "already there", so that the common cases take no branch.
     while min(np.uint64(table[slot] ^ visit), np.uint64(table[slot] ^ _EMPTY)) != 0:
         slot = (slot + np.uint64(1)) & np.uint64((1 << bits) - 1)
-    new = table[slot] == _EMPTY
+    is_new = table[slot] == _EMPTY
     table[slot] = visit
-    return new
+    return is_new
 
 
 @routine
-def refill(table: Array, bits: int, found: Array, tail: int) -> None:
+def refill(table: Array, bits: int, visits: Array, count: int) -> None:
+    """Make the table's first 2^bits slots hold the first `count` visits and nothing else."""
     for slot in range(1 << bits):
         table[slot] = _EMPTY
-    for i in range(tail):
-        insert(table, bits, found[i])
+    for i in range(count):
+        insert(table, bits, visits[i])
 
 
 @routine
-def _visit(
-    sources: Array, offsets: Array, live: Array, count: int, table: Array, bits: int, found: Array, tail: int
-) -> int:
-    """Append to `found` the sources of the live arcs that their sets lack."""
+def _visit_sources(graph: EvenArcs, live: Array, count: int, table: Array, bits: int, visits: Array, tail: int) -> int:
+    """Queue the source of each live arc, unless its set has that user already. Return the queue's new length."""
     for i in range(count):
-        user = np.int64(sources[np.uint64(live[i] & ARC_MASK)])
-        prefetch(offsets, user)
-        prefetch(offsets, user + 1)
+        user = np.int64(graph.sources[np.uint64(live[i] & ARC_MASK)])
+        prefetch(graph.offsets, user)
+        prefetch(graph.offsets, user + 1)
         visit = (live[i] >> ARC_BITS << USER_BITS) | user
-        found[np.uint64(tail)] = visit
+        visits[np.uint64(tail)] = visit  # Writing first, and counting only if it is new, takes no branch.
         tail += insert(table, bits, visit)
     return tail
 
 
 @routine
-def write_sets(found: Array, tail: int, sets: int, ends: Array, members: Array, used: int) -> None:
-    """A counting sort of the visits by set. The first `sets` visits are the roots."""
-    for i in range(sets):
-        ends[i] = 0
-    for i in range(tail):
-        ends[np.uint64(found[i] >> USER_BITS)] += 1
-    for i in range(sets):
-        members[used] = ~(found[i] & USER_MASK)
-        ends[i], used = used + 1, used + ends[i]
-    for i in range(sets, tail):
-        which = np.uint64(found[i] >> USER_BITS)
-        members[np.uint64(ends[which])] = found[i] & USER_MASK
-        ends[which] += 1
+def write_sets(visits: Array, count: int, sets: int, ends: Array, members: Array, used: int) -> None:
+    """Sort the visits by set into `members`, from `used` on. The first `sets` visits are the roots.
+
+    This is a counting sort, and `ends` is room for its counts.
+    """
+    for number in range(sets):
+        ends[number] = 0
+    for i in range(count):
+        ends[np.uint64(visits[i] >> USER_BITS)] += 1
+    for number in range(sets):
+        members[used] = ~(visits[number] & USER_MASK)
+        size = ends[number]
+        ends[number] = used + 1
+        used += size
+    for i in range(sets, count):
+        its_set = np.uint64(visits[i] >> USER_BITS)
+        members[np.uint64(ends[its_set])] = visits[i] & USER_MASK
+        ends[its_set] += 1
 
 
 @kernel
 def grown(array: Array, used: int, size: int) -> Array:
+    """Return a larger array that starts with the same `used` entries."""
     larger = np.empty(size, array.dtype)
-    for i in range(used):
+    for i in range(used):  # A loop compiles much sooner than an assignment to a slice.
         larger[i] = array[i]
     return larger
 
 
 @step
-def with_room(table: Array, bits: int, found: Array, tail: int, more: int) -> tuple[Array, int, Array]:
-    """The table, its bits and the visits, grown if `more` visits would crowd them."""
+def with_room(table: Array, bits: int, visits: Array, tail: int, more: int) -> tuple[Array, int, Array]:
+    """Return the hash table, its bits and the queue, which are grown if `more` visits would crowd them."""
     if (tail + more) * _SLOTS_PER_VISIT > 1 << bits:
         while (tail + more) * _SLOTS_PER_VISIT > 1 << bits:
             bits += 1
         if len(table) < 1 << bits:
-            table, found = np.empty(1 << bits, np.int64), grown(found, tail, (1 << bits) // 2)
-        refill(table, bits, found, tail)
-    return table, bits, found
+            table = np.empty(1 << bits, np.int64)
+            visits = grown(visits, tail, (1 << bits) // 2)
+        refill(table, bits, visits, tail)
+    return table, bits, visits
 
 
 @kernel
-def draw_sets(even: EvenArcs, roots: Array, together: int, expected_members: int, state: Any) -> Array:
-    """One RR set for each root, where probabilities follow a rule.
-
-    The search is bound by memory latency, so `together` sets advance breadth first as one search.
-    """
-    room = 2 * STRIDE + 4 * len(even.events) + 256  # A user's events average under twice the in-degree.
-    live = np.empty(room, np.int64)
+def draw_sets(graph: EvenArcs, roots: Array, together: int, expected_members: int, state: Any) -> Array:
+    """Return a block with one RR set for each root. `together` sets form one search."""
+    live = np.empty(2 * STRIDE + 4 * len(graph.events) + 256, np.int64)  # A user's events stay far below four an arc.
     table = np.empty(1 << FIRST_TABLE_BITS, np.int64)
-    found, ends = np.empty(len(table), np.int64), np.empty(together, np.int64)
-    members, used = np.empty(expected_members, np.int32), 0
+    visits = np.empty(len(table), np.int64)
+    ends = np.empty(together, np.int64)
+    members = np.empty(expected_members, np.int32)
+    used = 0
     for first in range(0, len(roots), together):
         sets = min(together, len(roots) - first)
-        for i in range(sets):
-            found[i] = i << USER_BITS | roots[first + i]
-            prefetch(even.offsets, roots[first + i])
-        head, tail, bits = 0, sets, FIRST_TABLE_BITS
-        refill(table, bits, found, tail)
+        for number in range(sets):
+            visits[number] = number << USER_BITS | roots[first + number]
+            prefetch(graph.offsets, roots[first + number])
+        head = 0
+        tail = sets
+        bits = FIRST_TABLE_BITS
+        refill(table, bits, visits, tail)
         while head < tail:
-            if even.constant > hazards.STRONG:
-                head, count, state = strong_arcs(even, found, head, tail, live, state)
+            if graph.constant > hazards.STRONG:
+                head, count, state = strong_arcs(graph, visits, head, tail, live, state)
             else:
-                head, count, state = even_arcs(even, found, head, tail, live, state)
-            table, bits, found = with_room(table, bits, found, tail, count)
-            tail = _visit(even.sources, even.offsets, live, count, table, bits, found, tail)
+                head, count, state = even_arcs(graph, visits, head, tail, live, state)
+            table, bits, visits = with_room(table, bits, visits, tail, count)
+            tail = _visit_sources(graph, live, count, table, bits, visits, tail)
         if used + tail > len(members):
             members = grown(members, used, 2 * (used + tail))
-        write_sets(found, tail, sets, ends, members, used)
+        write_sets(visits, tail, sets, ends, members, used)
         used += tail
     return members[:used]

@@ -1,7 +1,8 @@
-"""Drawing RR sets from one diffusion's own table. The blocks are laid out as in `rr_sets`.
+"""Drawing RR sets from one diffusion's own table. The search and its blocks are as in `rr_sets`.
 
-Where a seed's tries differ from other users', so do the two things that a user can be to a set: one whom the search
-goes on from, and a member, who would cover it as a seed. The table is for the likelier, and the other is thinned.
+Where a seed's tries differ from other users', a user can be two different things to a set. One whose unpaid try reaches
+the set is searched on from. One whose try as a seed would reach it is a member. The table is for the likelier of the
+two kinds of try, and the other kind keeps only a share of its hits.
 """
 
 from typing import Any
@@ -16,55 +17,67 @@ from revmax_spark.kernels.sampling.rr_sets import FIRST_TABLE_BITS, grown, inser
 from revmax_spark.kernels.tries import Frontier, pull_needed, take_turns
 from revmax_spark.model.arrays import Array
 
-_MEMBER = 1 << 31
-"""Marks a visit as a member's, from which the search does not go on. Users' numbers leave this bit free."""
+_AS_SEED = 1 << 31
+"""Marks the visit of a member, from which the search does not go on. Users' numbers leave this bit free."""
+_DROPPED = -1
 
 
 @routine
-def _queue_turns(frontier: Frontier, found: Array, head: int, tail: int) -> int:
-    """Puts the visits from `head` on into the frontier, as far as they fit or until a member's comes."""
+def _queue_turns(frontier: Frontier, visits: Array, head: int, tail: int) -> int:
+    """Put the visits from `head` on into the frontier, as far as they fit or until a marked one. Return how many."""
     turns = 0
-    while turns < min(tail - head, STRIDE) and not found[np.uint64(head + turns)] & _MEMBER:
-        visit = found[np.uint64(head + turns)]
-        frontier.users[turns], frontier.accounts[turns] = visit & USER_MASK, visit >> USER_BITS
+    while turns < min(tail - head, STRIDE) and not visits[np.uint64(head + turns)] & _AS_SEED:
+        visit = visits[np.uint64(head + turns)]
+        frontier.users[turns] = visit & USER_MASK
+        frontier.accounts[turns] = visit >> USER_BITS
         turns += 1
     return turns
 
 
 @routine
-def _add_hits(
-    frontier: Frontier, hits: int, pull: float, salt: Any, mark: int, table: Array, bits: int, found: Array, tail: int
+def _visit_hits(
+    frontier: Frontier, hits: int, pull: float, salt: Any, mark: int, table: Array, bits: int, visits: Array, tail: int
 ) -> int:
+    """Queue a visit with this mark for each hit that stands at this pull. Return the queue's new length."""
     for i in range(hits):
         if pull == 1 or pull_needed(frontier, i, salt) < pull:
-            visit = np.int64(frontier.accounts[np.uint64(frontier.hit_by[i])]) << USER_BITS | frontier.hit[i] | mark
-            found[np.uint64(tail)] = visit
+            its_set = np.int64(frontier.accounts[np.uint64(frontier.hit_by[i])])
+            visit = its_set << USER_BITS | frontier.hit[i] | mark
+            visits[np.uint64(tail)] = visit
             tail += insert(table, bits, visit)
     return tail
 
 
 @routine
-def _sift(found: Array, tail: int, sets: int, mark: int, pending: Array, salt: Any, numbers: Array) -> tuple[int, int]:
-    """Leave each set's root and members, and drop the sets that a pending engagement covers. Returns both counts."""
+def _number_open_sets(visits: Array, count: int, sets: int, pending: Array, salt: Any, new_numbers: Array) -> int:
+    """Number the sets that no pending engagement covers, give the others `_DROPPED`, and count the first kind."""
     for number in range(sets):
-        numbers[number] = 0
-    for i in range(tail if len(pending) else 0):
-        number, user = found[i] >> USER_BITS, found[i] & USER_MASK
-        if not user & _MEMBER and coin(salt, number, user) < pending[user]:
-            numbers[number] = -1
-    left = 0
+        new_numbers[number] = 0
+    for i in range(count if len(pending) else 0):
+        number = visits[i] >> USER_BITS
+        user = visits[i] & USER_MASK
+        if not user & _AS_SEED and coin(salt, number, user) < pending[user]:
+            new_numbers[number] = _DROPPED
+    open_sets = 0
     for number in range(sets):
-        if numbers[number] == 0:
-            numbers[number], found[left] = left, left << USER_BITS | found[number] & USER_MASK
-            left += 1
-    kept = left
-    for i in range(sets, tail):
-        number = numbers[found[i] >> USER_BITS]
-        visit = number << USER_BITS | found[i] & (_MEMBER - 1)
-        if number >= 0 and found[i] & _MEMBER == mark and visit != found[number]:
-            found[kept] = visit
+        if new_numbers[number] != _DROPPED:
+            new_numbers[number] = open_sets
+            open_sets += 1
+    return open_sets
+
+
+@routine
+def _keep_members(visits: Array, count: int, sets: int, member_mark: int, new_numbers: Array) -> int:
+    """Leave only the roots and the members of the sets that have a new number. Return how many visits that is."""
+    kept = 0
+    for i in range(count):
+        number = new_numbers[visits[i] >> USER_BITS]
+        visit = number << USER_BITS | visits[i] & (_AS_SEED - 1)
+        # The roots come first, so by the time that a member comes, `visits[number]` is its set's root.
+        if number != _DROPPED and (i < sets or (visits[i] & _AS_SEED == member_mark and visit != visits[number])):
+            visits[kept] = visit
             kept += 1
-    return kept, left
+    return kept
 
 
 @kernel
@@ -78,34 +91,44 @@ def draw_table_sets(
     expected_members: int,
     state: Any,
 ) -> Array:
-    """An RR set for each root, but those that `pending`, a chance by user or empty, covers.
+    """Return a block with an RR set for each root, but for the sets that a pending engagement covers.
 
-    `together` sets advance as one search, each on an account of its own.
+    `pending` has each user's chance of engaging anyway, or is empty. `together` sets form a search, and each is an
+    account of the frontier.
     """
     table = np.empty(1 << FIRST_TABLE_BITS, np.int64)
-    found, ends = np.empty(len(table), np.int64), np.empty(together, np.int64)
-    members, used = np.empty(expected_members, np.int32), 0
-    onward, as_seed, mark = min(1 / seed_strength, 1.0), min(seed_strength, 1.0), _MEMBER * (seed_strength != 1)
+    visits = np.empty(len(table), np.int64)
+    by_set = np.empty(together, np.int64)
+    members = np.empty(expected_members, np.int32)
+    used = 0
+    unpaid_pull = min(1 / seed_strength, 1.0)
+    seed_pull = min(seed_strength, 1.0)
+    member_mark = _AS_SEED * (seed_strength != 1)
     for first in range(0, len(roots), together):
         sets = min(together, len(roots) - first)
-        for i in range(sets):
-            found[i] = i << USER_BITS | roots[first + i]
-        head, tail, bits = 0, sets, FIRST_TABLE_BITS
-        refill(table, bits, found, tail)
+        for number in range(sets):
+            visits[number] = number << USER_BITS | roots[first + number]
+        head = 0
+        tail = sets
+        bits = FIRST_TABLE_BITS
+        refill(table, bits, visits, tail)
         while head < tail:
-            turns, hits, state = take_turns(tables, frontier, 0, _queue_turns(frontier, found, head, tail), state)
+            turns, hits, state = take_turns(tables, frontier, 0, _queue_turns(frontier, visits, head, tail), state)
             head += turns
-            table, bits, found = with_room(table, bits, found, tail, 2 * hits if mark else hits)
+            seed_hits = hits if member_mark else 0
+            table, bits, visits = with_room(table, bits, visits, tail, hits + seed_hits)
             salt = scramble(~state)
-            tail = _add_hits(frontier, hits, onward, salt, 0, table, bits, found, tail)
-            tail = _add_hits(frontier, hits if mark else 0, as_seed, salt, mark, table, bits, found, tail)
-            while head < tail and found[head] & _MEMBER:
+            tail = _visit_hits(frontier, hits, unpaid_pull, salt, 0, table, bits, visits, tail)
+            tail = _visit_hits(frontier, seed_hits, seed_pull, salt, member_mark, table, bits, visits, tail)
+            while head < tail and visits[head] & _AS_SEED:
                 head += 1
-        if mark or len(pending):
+        if member_mark or len(pending):
             state += GOLDEN
-            tail, sets = _sift(found, tail, sets, mark, pending, scramble(state), ends)
+            open_sets = _number_open_sets(visits, tail, sets, pending, scramble(state), by_set)
+            tail = _keep_members(visits, tail, sets, member_mark, by_set)
+            sets = open_sets
         if used + tail > len(members):
             members = grown(members, used, 2 * (used + tail))
-        write_sets(found, tail, sets, ends, members, used)
+        write_sets(visits, tail, sets, by_set, members, used)
         used += tail
     return members[:used]

@@ -1,0 +1,24 @@
+"""PySpark's daemon, with our libraries loaded before it forks the workers. `spark.python.daemon.module` names it.
+
+The workers then share those pages. Otherwise each would take a second and about 80 MB to load a copy of its own.
+"""
+
+import gc
+import runpy
+
+
+def _load_libraries() -> None:
+    import numpy as np
+
+    import revmax_spark.spark.worker
+    import revmax_spark.workdir.simulation
+    import revmax_spark.workdir.spread_store  # noqa: F401
+    from revmax_spark.kernels.hazards import hazards_of
+
+    hazards_of(np.zeros(1, np.float32))  # Numba loads most of itself at the first call of a kernel.
+    gc.freeze()  # A worker's garbage collector would otherwise write to every object, and so copy its page.
+
+
+if __name__ == "__main__":
+    _load_libraries()
+    runpy.run_module("pyspark.daemon", run_name="__main__")
