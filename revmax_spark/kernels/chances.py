@@ -49,7 +49,8 @@ def arcs_under(arrays: Mapping[str, Array], diffusion: Diffusion, pull: float = 
     by_rule = np.zeros(0, np.float32) if len(by_topic) else _rule_by_follower(offsets, float(arrays["constant"][0]))
     gone = diffusion.gone(len(offsets) - 1)
     weights = diffusion.weights(pull)
-    return Arcs(offsets, frozen(arrays["sources"]), by_topic, by_rule, weights, diffusion.factors(), gone, gone.any())
+    sources = frozen(arrays["sources"])
+    return Arcs(offsets, sources, by_topic, by_rule, weights, diffusion.factors(), gone, bool(gone.any()))
 
 
 def _rule_by_follower(offsets: Array, constant: float) -> Array:

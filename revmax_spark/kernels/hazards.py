@@ -97,8 +97,8 @@ def fill_alias(
     """
     lights = _partition(hazards, first, degree, degree * _FULL_SLOT / total, order, weights)
     mask = _donor_mask(degree)
-    light = 0
-    heavy = degree - 1
+    light: Any = 0
+    heavy: Any = degree - 1
     left = weights[np.uint64(heavy)]  # What the current heavy slot has not given away yet.
     # Each step fills the next light slot or the current heavy one. It selects between the two without a branch.
     while heavy >= lights:
@@ -119,8 +119,8 @@ def fill_alias(
 @routine
 def _partition(hazards: Array, first: int, degree: int, scale: float, order: Array, weights: Array) -> int:
     """List the light slots and their weights from the front, and the heavy ones from the back. Count the light ones."""
-    front = 0
-    back = degree - 1
+    front: Any = 0
+    back: Any = degree - 1
     for slot in range(degree):
         weight = np.int64(hazards[np.uint64(first + slot)] * scale)
         # The slot is written at both ends and only one end moves on, so that no branch picks the end.

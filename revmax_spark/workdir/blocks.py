@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -74,7 +74,7 @@ class BlockSource:
         key = digest(version, self.random_seed, self.diffusion.key, self.block_sets, self.mean_size)
         return self.graph.folder / "samples" / f"{self.purpose}-{key}"
 
-    def blocks(self, numbers: range, activity: Activity) -> Iterator[Array]:
+    def blocks(self, numbers: range, activity: Activity) -> Generator[Array, None, None]:
         """Yield these blocks in order. A table is held only from the first block that must be drawn."""
         for position, block in enumerate(numbers):
             if (members := self._stored(block, activity)) is None:

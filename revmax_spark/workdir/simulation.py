@@ -1,7 +1,9 @@
 """Forward simulation on the executors: the task, and the driver's side of it."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,22 +11,23 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
-from revmax_spark.kernels.arc_tables import SPREAD_AT_LEVEL, ArcTables
+from revmax_spark.kernels.arc_tables import SPREAD_AT_LEVEL, ArcTables, table_bytes
+from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.kernels.simulation import forward_arcs
 from revmax_spark.kernels.simulation.cascade import RUNS_TOGETHER, Cascade
 from revmax_spark.kernels.simulation.race import Race
 from revmax_spark.kernels.simulation.runs import OUTCOME, PENDING, PULL, Audiences, audiences_of, starts_of
-from revmax_spark.model.arrays import Array
+from revmax_spark.model.arrays import Allocate, Array, frozen
 from revmax_spark.model.cascades import Cascades, Experiment, Launch, Moments
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.progress import Stopwatch
 from revmax_spark.storage import Location
 from revmax_spark.workdir.blocks import stream
 from revmax_spark.workdir.executors import Executors, Parcel, Result, put
-from revmax_spark.workdir.held_table import held_table
 from revmax_spark.workdir.manifests import read_array
 from revmax_spark.workdir.mapped_arrays import StoredArrays
 from revmax_spark.workdir.sent_diffusions import SentDiffusion
+from revmax_spark.workdir.shared_tables import shared_table
 from revmax_spark.workdir.snapshot import Snapshot
 
 _BATCH_ENGAGEMENTS, _MOST_RUNS_IN_BATCH = 1 << 21, 1 << 13
@@ -55,17 +58,21 @@ class TableSource:
     levels: Sequence[Parcel | None]
     key: tuple[object, ...]
 
-    def tables(self) -> tuple[ArcTables, Audiences]:
-        """Return the tables, with who is billed and whom a jump may reach."""
+    @contextlib.contextmanager
+    def tables(self) -> Iterator[tuple[ArcTables, Audiences]]:
+        """Hold the tables, with who is billed and whom a jump may reach."""
+        arrays = self.graph.map()
+        users = len(arrays["starts"]) - 1
 
-        def build() -> tuple[ArcTables, Audiences]:
-            arrays, diffusions = self.graph.map(), [each.open() for each in self.diffusions]
-            users = len(arrays["starts"]) - 1
+        def build(allocate: Allocate) -> dict[str, Array]:
+            diffusions = [diffusion.open() for diffusion in self.diffusions]
             levels = [parcel.open() if parcel else np.zeros(users, np.uint8) for parcel in self.levels]
-            tables = forward_arcs.forward_tables(arrays, diffusions, self.pulls, levels)
-            return tables, audiences_of(diffusions, tables.levels)
+            tables = forward_arcs.forward_tables(arrays, diffusions, self.pulls, levels, allocate)
+            return tables.arrays() | audiences_of(diffusions, tables.levels)._asdict()
 
-        return held_table(("forward", self.graph.folder.name, self.key), build)
+        size = len(self.diffusions) * table_bytes(users, len(arrays["followers"]))
+        with shared_table(("forward", self.graph.folder.name, self.key), size, build) as table:
+            yield ArcTables.of(table), Audiences(*(frozen(table[name]) for name in Audiences._fields))
 
 
 class Entrant(NamedTuple):
@@ -105,36 +112,69 @@ class Simulate:
         return self.source.key
 
     def run(self) -> Result:
-        (tables, audiences), sent = self.source.tables(), self.starts.open()
-        pending = [sent[each.pending].reshape(2, -1) for each in self.entrants]
-        starts = starts_of([sent[each.seeds].reshape(3, -1) for each in self.entrants], pending)
-        rows, _, _, factors, seed_strengths, scales = zip(*self.entrants, strict=True)
-        runner: Race | Cascade = (
-            Race(tables, audiences, starts, rows, seed_strengths)
-            if self.lengths is None
-            else Cascade(tables, audiences, starts, self.lengths)
-        )
-        # The kernels add the spreads of the pending engagements that come true. Their expectation is taken off here.
-        spreads = [
-            SPREAD_AT_LEVEL[tables.levels[row, own[0].astype(np.int64)]] for row, own in zip(rows, pending, strict=True)
-        ]
-        expected = np.stack([_pending_moments(*each) for each in zip(factors, pending, spreads, strict=True)], axis=1)
-        scenarios, scale = np.stack(factors, axis=1), np.array(scales)
-        columns, added = len(rows if self.lengths is None else self.lengths), np.zeros(len(starts.seeds), np.int64)
-        moments, kept = [], [np.zeros((3, 0, columns))]
-        for batch in self.batches:
-            turn = (batch * self.batch_runs + np.arange(self.batch_runs)) % len(scenarios)
-            tallies = runner.run(scenarios[turn], stream(*self.names, batch, 0))
-            x, c = tallies.sizes.astype(np.float64), scale * (tallies.controls - expected[turn, :, 0])
-            variances = scale**2 * (tallies.variances + expected[turn, :, 1].sum(axis=0))
-            powers = x, c, x * x, x * c, c * c, np.square(c * c)
-            moments.append([*(each.sum(axis=0) for each in powers), variances, tallies.reach])
-            if batch * self.batch_runs < self.kept_runs:
-                corrected = x * scenarios[turn, :, OUTCOME]
-                kept.append(np.stack([corrected, c, tallies.unpaid])[:, : self.kept_runs - batch * self.batch_runs])
-            added += tallies.added
+        with self.source.tables() as (tables, audiences):
+            simulation = _BatchSimulation(self, tables, audiences)
+            moments = []
+            kept = []
+            added = np.zeros(len(simulation.starts.seeds), np.int64)
+            for batch in in_threads(simulation.run, self.batches):
+                moments.append(batch.moments)
+                kept.append(batch.kept)
+                added += batch.added
         arrays = {"moments": np.array(moments), "kept": np.concatenate(kept, axis=1), "added": added}
         return {name: put(self.scratch, array) for name, array in arrays.items()}
+
+
+class _SimulatedBatch(NamedTuple):
+    moments: Array
+    """A row for each field of `Moments`."""
+    kept: Array
+    """The sizes, controls and unpaid incentives of the batch's runs that are among the experiment's kept ones."""
+    added: Array
+
+
+class _BatchSimulation:
+    """Simulates any batch of a task. Threads may share one, and each gets buffers of its own."""
+
+    def __init__(self, task: Simulate, tables: ArcTables, audiences: Audiences) -> None:
+        self._task = task
+        self._tables = tables
+        self._audiences = audiences
+        self._this_thread = threading.local()
+        sent = task.starts.open()
+        pending = [sent[entrant.pending].reshape(2, -1) for entrant in task.entrants]
+        self.starts = starts_of([sent[entrant.seeds].reshape(3, -1) for entrant in task.entrants], pending)
+        self._scenarios = np.stack([entrant.scenarios for entrant in task.entrants], axis=1)
+        self._spread_scales = np.array([entrant.spread_scale for entrant in task.entrants])
+        expected = []
+        for entrant, its_pending in zip(task.entrants, pending, strict=True):
+            spreads = SPREAD_AT_LEVEL[tables.levels[entrant.row, its_pending[0].astype(np.int64)]]
+            expected.append(_pending_moments(entrant.scenarios, its_pending, spreads))
+        self._pending_moments = np.stack(expected, axis=1)
+
+    def _runner(self) -> Race | Cascade:
+        if self._task.lengths is not None:
+            return Cascade(self._tables, self._audiences, self.starts, self._task.lengths)
+        rows = [entrant.row for entrant in self._task.entrants]
+        seed_strengths = [entrant.seed_strength for entrant in self._task.entrants]
+        return Race(self._tables, self._audiences, self.starts, rows, seed_strengths)
+
+    def run(self, batch: int) -> _SimulatedBatch:
+        if not hasattr(self._this_thread, "runner"):
+            self._this_thread.runner = self._runner()
+        first_run = batch * self._task.batch_runs
+        turns = (first_run + np.arange(self._task.batch_runs)) % len(self._scenarios)
+        scenarios = self._scenarios[turns]
+        tallies = self._this_thread.runner.run(scenarios, stream(*self._task.names, batch, 0))
+        sizes = tallies.sizes.astype(np.float64)
+        # The kernels add the spreads of the pending engagements that come true. Their expectation is taken off here.
+        controls = self._spread_scales * (tallies.controls - self._pending_moments[turns, :, 0])
+        variances = self._spread_scales**2 * (tallies.variances + self._pending_moments[turns, :, 1].sum(axis=0))
+        powers = sizes, controls, sizes**2, sizes * controls, controls**2, np.square(controls**2)
+        moments = np.array([*(power.sum(axis=0) for power in powers), variances, tallies.reach])
+        kept = slice(max(self._task.kept_runs - first_run, 0))
+        corrected = sizes[kept] * scenarios[kept, :, OUTCOME]
+        return _SimulatedBatch(moments, np.stack([corrected, controls[kept], tallies.unpaid[kept]]), tallies.added)
 
 
 def _pending_moments(scenarios: Array, pending: Array, spreads: Array) -> Array:
