@@ -249,6 +249,4 @@ def paid_seeds(job: Job) -> Array:
     """Nobody hires them again."""
     if (delivered := job.tables.delivered) is None:
         return no_users()
-    return np.unique(
-        np.concatenate([delivered.hired_by_others, *(own.users[own.seeded] for own in delivered.advertisers)])
-    )
+    return np.unique(delivered.posts.users)

@@ -3,11 +3,9 @@
 from dataclasses import asdict
 from typing import Any
 
-from revmax_spark.inputs.faults import Faults, counted, shown
-from revmax_spark.inputs.graph.arc_columns import GRAPH
-from revmax_spark.inputs.graph.reader import build_graph, plan_graph
-from revmax_spark.inputs.renames import idle_renames
-from revmax_spark.inputs.side_tables import Tables, gather_tables, given_tables
+from revmax_spark.inputs.faults import counted, shown
+from revmax_spark.inputs.graph.reader import read_graph
+from revmax_spark.inputs.side_tables import Tables, given_tables, read_graph_and_tables
 from revmax_spark.inputs.values.times import written
 from revmax_spark.model.advertisers import Advertiser, UserRows
 from revmax_spark.model.delivery import Delivery
@@ -30,6 +28,7 @@ def _entry(advertiser: Advertiser, topics: tuple[str, ...]) -> dict[str, Any]:
         "rival_group": advertiser.rival_group,
         "shown_to": advertiser.shown_to,
         "pays_for": advertiser.pays_for,
+        "starts": _time(advertiser.starts),
         "ends": _time(advertiser.ends),
         "mixture": dict(zip(topics, advertiser.mixture, strict=False)),
     }
@@ -72,17 +71,12 @@ def _campaign(tables: Tables | None) -> dict[str, Any]:
 
 def check(options: CheckOptions, spark: Any = None) -> dict[str, Any]:
     """What the inputs hold, ready for JSON. The problems of all of them are raised together."""
-    faults = Faults()
-    graph = topics = tables = None
-    with faults.gathering():
-        plan = plan_graph(options, spark)
-        topics = plan.probabilities.topics
-        graph = build_graph(plan, options)
     others = options.advertisers, options.topic_weights, options.delivered, options.audiences, options.now
+    tables = None
     if given_tables(options) or any(given is not None for given in others):
-        tables = gather_tables(options, graph, topics, spark, faults)
-    faults.raise_any()
-    assert graph is not None
+        graph, tables = read_graph_and_tables(options, spark)
+    else:
+        graph = read_graph(options, spark)
     traits = (graph.traits or Traits()).overridden(*options.given_traits)
     entries = [_entry(advertiser, graph.topics) for advertiser in tables.advertisers] if tables else []
     if tables and tables.delivered:
@@ -95,7 +89,7 @@ def check(options: CheckOptions, spark: Any = None) -> dict[str, Any]:
         "understood": dict(graph.understood),
         "tables": _totals(tables, options) if tables else {},
         **_campaign(tables),
-        "notes": tables.notes if tables else idle_renames(options.columns, set(GRAPH.required + GRAPH.optional)),
+        "notes": tables.notes if tables else [],
         "warnings": [*graph.warnings, *(tables.warnings if tables else [])],
     }
 
@@ -112,8 +106,8 @@ def _advertiser_words(entry: dict[str, Any]) -> str:
         words += f", {counted(entry['nights_left'], 'night')} left"
     for key in ("rival_group", "shown_to", "pays_for"):
         words += "" if entry[key] is None else f", {key.replace('_', ' ')} {shown(entry[key])}"
-    if entry["ends"] is not None:
-        words += f", ends {entry['ends']}"
+    for key in ("starts", "ends"):
+        words += "" if entry[key] is None else f", {key} {entry[key]}"
     if done := entry.get("delivered"):
         words += f"; delivered {counted(done['engagements'], 'engagement')}"
         words += f" that it pays for, of {done['reach']:,}" if "reach" in done else ""

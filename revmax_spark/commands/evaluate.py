@@ -14,7 +14,7 @@ from revmax_spark.commands.job import Job, open_job
 from revmax_spark.commands.night import excluded, named, repeated, seeds_of, simulator_of, unmatched_in_words
 from revmax_spark.commands.prices import incentives_of, spread_precision
 from revmax_spark.inputs.faults import counted, listed
-from revmax_spark.inputs.table import Findings
+from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.user_tables import read_user_rows
 from revmax_spark.model.advertisers import UserRows
 from revmax_spark.model.alerts import Alert, Code, input_alerts

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING
 
 from revmax_spark.commands.setup import open_setup
 from revmax_spark.errors import InputError
-from revmax_spark.inputs.graph.reader import read_graph
-from revmax_spark.inputs.side_tables import Tables, read_tables
+from revmax_spark.inputs.side_tables import Tables, read_graph_and_tables, read_tables
 from revmax_spark.inputs.sources.any_source import is_path
 from revmax_spark.model.graph import Graph
 from revmax_spark.progress import Stopwatch, log
@@ -76,8 +75,8 @@ def open_job(options: PricingOptions, spark: "SparkSession | None", out: str | N
         read: list[Tables] = []
 
         def read_inputs() -> Graph:  # Bad tables are refused before a snapshot is written.
-            graph = read_graph(options, setup.reader)
-            read.append(read_tables(options, graph, setup.reader))
+            graph, tables = read_graph_and_tables(options, setup.reader)
+            read.append(tables)
             return graph
 
         snapshot = setup.snapshot(options, work_folder(options.work_dir, out), read_inputs)

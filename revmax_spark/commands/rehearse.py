@@ -9,9 +9,8 @@ from revmax_spark.commands.job import open_setup
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.faults import listed
 from revmax_spark.inputs.graph.reader import read_graph
-from revmax_spark.inputs.listings import read_listing
 from revmax_spark.inputs.side_tables import Tables, read_tables
-from revmax_spark.inputs.user_tables import match
+from revmax_spark.inputs.user_tables import read_user_rows
 from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
 from revmax_spark.inputs.values.times import moment, written
 from revmax_spark.model.advertisers import UserRows
@@ -117,8 +116,8 @@ def run_rehearsal(options: RehearseOptions, spark: "sql.SparkSession | None" = N
         graph = read_graph(reading, setup.reader)
         tables, world = read_tables(reading, graph, setup.reader), _world(options, graph)
         if options.allocation is not None:
-            listing = read_listing(options.allocation, "allocation", "allocation", reading, setup.reader, graph)
-            answers = _answers(world, tables, _checked(match(listing, graph, tables.advertisers)), rows, start)
+            offers = read_user_rows(options.allocation, "allocation", graph, tables.advertisers, reading, setup.reader)
+            answers = _answers(world, tables, _checked(offers), rows, start)
     for warning in (*graph.warnings, *tables.warnings):
         log.warning("%s", warning)
     followers = _followers(world, tables, rows + answers, start, end)

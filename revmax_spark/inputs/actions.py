@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError
-from revmax_spark.inputs.columns import ExpectedColumns, after_prefix, topic_key
-from revmax_spark.inputs.faults import Faults, counted, shown
-from revmax_spark.inputs.renames import check_renames
+from revmax_spark.inputs.column_rule import Rows
+from revmax_spark.inputs.columns import ExpectedColumns, after_prefix, check_renames, topic_key
+from revmax_spark.inputs.faults import Faults
+from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.sources.any_source import CATALOG_PREFIX, is_path, open_table
-from revmax_spark.inputs.table import Findings, Table, Where, is_text
-from revmax_spark.inputs.unread_columns import watched
+from revmax_spark.inputs.table import Table, Where, is_text
 from revmax_spark.inputs.values.ids import (
     UNKNOWN,
     check_undamaged,
@@ -23,47 +23,50 @@ from revmax_spark.inputs.values.ids import (
     user_numbers,
     without_nulls,
 )
-from revmax_spark.inputs.values.near_misses import near_misses
-from revmax_spark.inputs.values.times import time_column
+from revmax_spark.inputs.values.spellings import near_misses, refuse_slips
+from revmax_spark.inputs.values.times import refuse_spreadsheet_days, time_column
 from revmax_spark.model.actions import ACTION_ROWS
 from revmax_spark.settings.learning import LearnOptions
 
-_LOG = ExpectedColumns("actions", ("user", "item", "time"), ("topic",))
-_EXAMINED = 10_000
-"""So many unknown users are searched for another spelling of a known one."""
+_LOG = ExpectedColumns("actions", ("user", "item", "time"), ("topic",), labels="date|day|dt|title")
 
 
 @dataclass(frozen=True)
 class ActionLog:
-    table: Table
-    positions: list[int]
-    """Of the user, the item, the time and, if there is one, the topic."""
+    """An action log that has been opened, and whose rows have yet to be read."""
+
+    source: Rows
     frame: Any
-    """Those columns as a Spark DataFrame, if the log is in Spark. Its rows are then read on the executors."""
+    """The user, item, time and any topic as a Spark DataFrame, if the executors can read the rows. Otherwise None."""
+
+    @property
+    def table(self) -> Table:
+        return self.source.table
 
     def rows(self, ids: pa.Array) -> Iterator[pa.Table]:
-        strangers = dict[str, None]()
-        for batch in self.table.batches(self.positions):
-            yield (rows := action_rows(batch.columns, ids, batch.where))
-            if len(strangers) < _EXAMINED:
-                strangers |= dict.fromkeys(pc.unique(rows["stranger"]).drop_null()[:_EXAMINED].to_pylist())
-        self.check_spellings(ids, list(strangers))
+        """Yield the log as ACTION_ROWS. `ids` are the graph's."""
+        strangers: list[pa.Array] = []
+        extremes: list[int] = []
+        for batch in self.source.batches():
+            rows = action_rows(batch.columns, ids, batch.where)
+            strangers.append(pc.unique(rows["stranger"]).drop_null())
+            extremes += pc.min_max(rows["time"]).as_py().values()
+            yield rows
+        refuse_spreadsheet_days(
+            min(extremes, default=0) / 1e6, max(extremes, default=0) / 1e6, f"{self.table.label}: the time"
+        )
+        self.check_spellings(ids, pc.unique(pa.chunked_array(strangers, pa.string())))
 
-    def check_spellings(self, ids: pa.Array, users: Sequence[str] | None = None) -> None:
-        """Warn of unknown users who are known but for a slip. Without `users`, the first rows' are examined."""
-        texts = pa.array(self.table.sampled(self.positions[0]) if users is None else users, pa.large_string())
-        if slips := near_misses(ids, texts.filter(pa.array(user_numbers(ids, texts) == UNKNOWN))):
-            theirs, ours = next(iter(slips.items()))
-            self.table.warnings.append(
-                f"left out the rows of {counted(len(slips), 'unknown user')} spelt almost as a known one. "
-                f"If {shown(theirs)} is {shown(ours)}, spell it so"
-            )
+    def check_spellings(self, ids: pa.Array, users: pa.Array | None = None) -> None:
+        """Refuse unknown users who are known but for a slip. Without `users`, the first rows' are examined."""
+        users = pa.array(self.table.sampled(self.source.positions["user"]), pa.string()) if users is None else users
+        if not self.source.expected.options.exact_ids:
+            unknown = users.filter(pa.array(user_numbers(ids, users) == UNKNOWN))
+            refuse_slips(self.table.label, "user", near_misses(ids, unknown))
 
     def findings(self) -> Findings:
-        """Complete once the rows have been read."""
-        findings = Findings()
-        findings.add("Actions", self.table)
-        return findings
+        """Return what was noticed. It is complete once the rows have been read."""
+        return Findings([(self.table, self.source.expected)])
 
 
 def _spark_frame(source: Any, spark: Any) -> Any:
@@ -75,22 +78,25 @@ def _spark_frame(source: Any, spark: Any) -> Any:
 
 
 def open_log(options: LearnOptions, spark: Any = None) -> ActionLog:
-    expected = _LOG.renamed(options.columns)
-    table = open_table(options.actions, expected, options, spark)
+    expected = _LOG.given(options)
+    table = open_table(options.actions, expected, spark)
     if not table.sample:
         raise InputError(f"{table.label} holds no actions.")
-    check_renames(expected.renames, [table])
-    found = expected.locate(table)
-    positions, frame = list(found.values()), _spark_frame(options.actions, spark)
-    table = watched(table, found)
-    frame = None if table.is_filtered else frame  # Only the driver applies --where.
+    check_renames([(table, expected)])
+    if not table.has_header:
+        raise InputError(f"{table.label} has no header line that we know. Add one, such as user,item,time.")
+    rows = Rows(table, expected, expected.locate(table))
+    # Only the driver filters rows, and examines the columns that their names do not clear.
+    frame = None if rows.filters or rows.suspects else _spark_frame(options.actions, spark)
     if frame is not None:
-        frame = frame.toDF(*(f"c{at}" for at in range(len(frame.columns)))).select([f"c{at}" for at in positions])
-    return ActionLog(table, positions, frame)
+        rows.enforce()
+        numbered = frame.toDF(*(f"c{at}" for at in range(len(frame.columns))))
+        frame = numbered.select([f"c{at}" for at in rows.positions.values()])
+    return ActionLog(rows, frame)
 
 
 def _topics(column: pa.Array, where: Where) -> tuple[pa.Array, pa.Array]:
-    """Keys and spellings. Two topics have one key if a graph's reader would take their columns for the same."""
+    """Return keys and spellings. Two topics have one key if a graph's reader would take their columns for the same."""
     coded = pc.utf8_trim_whitespace(
         without_nulls(id_texts(column, "the topic", where)).cast(pa.string())
     ).dictionary_encode()
@@ -99,7 +105,7 @@ def _topics(column: pa.Array, where: Where) -> tuple[pa.Array, pa.Array]:
 
 
 def action_rows(columns: Sequence[pa.Array], ids: pa.Array, where: Where) -> pa.Table:
-    """The user, item, time and perhaps topic of some rows, as ACTION_ROWS. `ids` are the graph's."""
+    """Convert the user, item, time and any topic of some rows to ACTION_ROWS. `ids` are the graph's."""
     faults = Faults()
     topics = spellings = pa.nulls(len(columns[0]), pa.string())
     with faults.gathering():

@@ -1,180 +1,198 @@
-"""Recognising columns by the names that people give them."""
+"""Recognising our columns by the names that people give them."""
 
 import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
-from revmax_spark.errors import InputError, suggestion
-from revmax_spark.inputs.column_words import words
+from revmax_spark.errors import InputError, option, suggestion
 from revmax_spark.inputs.faults import Faults, listed, shown
 from revmax_spark.inputs.table import Table
 from revmax_spark.inputs.values.currencies import without_currency
+from revmax_spark.settings.inputs import Condition, TableOptions
 
-# For each of our columns: other usual names, then names that count only if no better one is there.
 _OTHER_NAMES = {
-    "src": ("source from influencer sender", ""),
-    "dst": ("target to dest destination tgt influenced receiver recipient", ""),
-    "follower": ("fan subscriber truster trustor", ""),
-    "followee": ("followed follows following leader trustee", ""),
-    "p": ("prob probability proba influenceprobability", "weight w influence"),
-    "advertiser": ("advertisername", "ad campaign campaignname brand client"),
-    "budget": ("totalbudget budgets", ""),
-    "cpe": ("costperengagement", ""),
-    "max_seeds": ("maximumseeds seedlimit", ""),
-    "nights_left": ("", ""),
-    "rival_group": ("", ""),
-    "shown_to": ("", ""),
-    "pays_for": ("", ""),
-    "ends": ("", ""),
-    "starts": ("", ""),
-    "audience": ("audiencename", "segment segmentname"),
-    "acceptance": ("acceptancerate acceptanceprobability", "chance probability"),
-    "user": ("username users seed node influencer", "id"),
-    "spread": ("spreads", "influence"),
-    "incentive": ("incentives cost price fee", ""),
-    "rank": ("", ""),
-    "night": ("", "date"),
-    "item": ("product", ""),
-    "time": ("timestamp", "datetime engagedat eventtime eventtimestamp"),
-    "topic": ("category", ""),
+    "src": "source from influencer sender",
+    "dst": "target to dest destination tgt influenced receiver recipient",
+    "follower": "fan subscriber truster trustor",
+    "followee": "followed follows following leader trustee",
+    "p": "prob probability proba influenceprobability weight w influence",
+    "type": "edgetype relation relationship relationshiptype label",
+    "advertiser": "advertisername ad campaign campaignname brand client",
+    "budget": "totalbudget budgets",
+    "cpe": "costperengagement",
+    "max_seeds": "maximumseeds seedlimit",
+    "nights_left": "",
+    "rival_group": "",
+    "shown_to": "",
+    "pays_for": "",
+    "starts": "start startdate starttime startsat",
+    "ends": "end enddate endtime endsat",
+    "status": "campaignstatus",
+    "currency": "currencycode ccy budgetcurrency",
+    "audience": "audiencename segment segmentname",
+    "acceptance": "acceptancerate acceptanceprobability chance probability",
+    "user": "username users seed node influencer",
+    "spread": "spreads influence",
+    "incentive": "incentives fee",
+    "rank": "",
+    "night": "date day dt",
+    "item": "product",
+    "time": "timestamp datetime engagedat eventtime eventtimestamp createdat",
+    "topic": "category",
 }
-_HINTS = {
-    "rival_group": r"\b(rival|competitor)s?\b",
-    "nights_left": r"\bnights?\b",
-    "shown_to": r"^((target )?audiences?( name| id)?|targeting|shown?( only)?( to)?|visible to)$",
-    "pays_for": r"^(pay|pays|paid|billed|billable) (for|audience)$",
-    "ends": r"^(campaign |flight )?(end|ends|ended|stop)( (at|on|date|time))*$",
-}
-"""Names that may mean one of our optional columns, though not surely enough to read it."""
-_SHORT = ("ends", "time")
-"""Too many harmless names, such as `spends` and `timer`, are a letter or two from these to be refused as slips."""
-_ODD_MARKS = "~^:\x02\x03\x1c\x1d\x1e\xa6\xa7\xfe"
+"""Each of our columns, which the code calls a role, with the other names under which it is read."""
+_LAST_RESORTS = {"user": ("id", "name"), "advertiser": ("name",), "time": ("date",)}
+"""These names are too vague to compete with another column, so they count only where a required one is missing."""
 _ID_SUFFIXES = ("", "id", "node", "nodeid", "user", "userid")
 
 
+def words(name: str) -> list[str]:
+    """Split a name into small-letter words and numbers: `followerID_2` gives follower, id, 2."""
+    apart = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    return re.findall(r"\d+|[^\W\d_]+", apart.casefold())
+
+
 def name_key(name: str) -> str:
-    """A name without its case, spaces and punctuation."""
+    """Return a name without its case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def topic_key(topic: str) -> str:
-    """Topics match whatever their case and spacing, but `c` and `c++` stay apart."""
+    """Return a topic without its case and spacing. Other signs stay, so that `c` and `c++` differ."""
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", topic).casefold())
 
 
 def after_prefix(name: str, prefix: str) -> str | None:
-    """The topic in a name such as `p_sports` or `Topic Sports`."""
-    found = re.fullmatch(rf"{prefix}(?:[\s_:.-]+(.+)|(\d+))", name.strip(), re.IGNORECASE | re.DOTALL)
-    return (found[1] or found[2]) if found else None
+    """Return the topic in a name such as `p_sports` or `Topic Sports`."""
+    match = re.fullmatch(rf"{prefix}(?:[\s_:.-]+(.+)|(\d+))", name.strip(), re.IGNORECASE | re.DOTALL)
+    return (match[1] or match[2]) if match else None
 
 
-def _hints_at(role: str, name: str) -> bool:
-    spelt_out = role not in _SHORT and set(words(role)) <= set(words(name))
-    return spelt_out or (role in _HINTS and re.search(_HINTS[role], " ".join(words(name))) is not None)
-
-
-def parse_renames(option: str | None) -> dict[str, str]:
+def parse_renames(text: str | None) -> dict[str, str]:
+    """Return the user's name for each role that the option `columns` gives."""
     renames: dict[str, str] = {}
-    for pair in re.split(r",(?=\s*\w+\s*=)", option) if option else []:
-        ours, equals, theirs = (part.strip() for part in pair.partition("="))
-        if not (equals and theirs):
-            raise InputError(f"--columns takes pairs such as src=Author,dst=Reader, not {shown(pair)}.")
-        if ours not in _OTHER_NAMES:
-            raise InputError(f"--columns: we have no column called {shown(ours)}.{suggestion(ours, _OTHER_NAMES)}")
-        if renames.setdefault(ours, theirs) != theirs:
-            raise InputError(f"--columns gives {ours} twice, as {listed([renames[ours], theirs])}. Keep one.")
+    for pair in re.split(r",(?=\s*\w+\s*=)", text) if text else []:
+        role, _, name = (part.strip() for part in pair.partition("="))
+        if not name:
+            raise InputError(f"{option('columns')} takes pairs such as src=Author,dst=Reader, not {shown(pair)}.")
+        if role not in _OTHER_NAMES:
+            hint = suggestion(role, _OTHER_NAMES)
+            raise InputError(f"{option('columns')}: we have no column called {shown(role)}.{hint}")
+        if renames.setdefault(role, name) != name:
+            raise InputError(f"{option('columns')} gives {role} twice, as {listed([renames[role], name])}. Keep one.")
     return renames
 
 
 @dataclass(frozen=True)
 class ExpectedColumns:
-    """The columns that a kind of table has."""
+    """The columns that a kind of table has, and what the user's options say about them."""
 
     option: str
-    """The option that gives the table, without its dashes."""
+    """The name of the option that gives the table."""
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
-    renames: dict[str, str] = field(default_factory=dict)
+    more_names: Mapping[str, str] = field(default_factory=dict)
+    """Further names for a role, which would be unsafe in another kind of table."""
+    labels: str = "(?!)"
+    """A pattern for further names that are harmless in this kind of table."""
+    sound_statuses: str = "approved|paid|ok|active|valid|confirmed|billable|completed?|success(ful)?|settled"
+    """A pattern for the values of a status under which a row surely counts."""
+    options: TableOptions = field(default_factory=TableOptions.model_construct)
+    renames: Mapping[str, str] = field(default_factory=dict)
 
-    def renamed(self, option: str | None) -> "ExpectedColumns":
-        ours = self.required + self.optional
-        return replace(self, renames={role: name for role, name in parse_renames(option).items() if role in ours})
+    @property
+    def roles(self) -> tuple[str, ...]:
+        return self.required + self.optional
 
-    def candidates(self, role: str, names: Sequence[str]) -> list[int]:
-        """The positions of the columns with the best claim to be `role`."""
-        if given := self.renames.get(role):
-            exact = [at for at, name in enumerate(names) if name == given]
-            if found := exact or [at for at, name in enumerate(names) if name and name_key(name) == name_key(given)]:
-                return found
-        taken = {name_key(name) for name in self.renames.values()}
-        keys = [name_key(without_currency(name)) if name_key(name) not in taken else "" for name in names]
-        usual, weak = (known.split() for known in _OTHER_NAMES[role])
-        last = ["name"] if role == self.required[0] and role in ("advertiser", "user") else []
-        last += ["date"] if role == "time" and role in self.required else []  # In a feed, a date is the night.
-        for known in ([name_key(role)], usual, weak, last):
-            for suffixes in (("",), _ID_SUFFIXES):
-                spellings = {word + suffix for word in known for suffix in suffixes}
-                if found := [at for at, key in enumerate(keys) if key in spellings]:
-                    return found
-        return []
+    def given(self, options: TableOptions) -> Self:
+        """Return these expectations together with the user's options."""
+        renames = {role: name for role, name in parse_renames(options.columns).items() if role in self.roles}
+        return replace(self, options=options, renames=renames)
+
+    @property
+    def conditions(self) -> list[Condition]:
+        return [rule for rule in map(Condition.parse, self.options.where) if rule.table == self.option]
+
+    def is_acknowledged(self, name: str, position: int) -> bool:
+        """Say whether the option `harmless` gives this column's name, or its position from 1."""
+        keys = {name_key(entry.removeprefix(f"{self.option}.")) for entry in self.options.harmless} - {""}
+        return name_key(name) in keys or f"{self.option}.{position + 1}" in self.options.harmless
+
+    def chosen(self, role: str, names: Sequence[str]) -> list[int]:
+        """Return the columns that the option `columns` gives for the role. A graph's may be given by position."""
+        if (wanted := self.renames.get(role)) is None:
+            return []
+        positions = [at for at, name in enumerate(names) if name == wanted]
+        positions = positions or [at for at, name in enumerate(names) if name and name_key(name) == name_key(wanted)]
+        if not positions and self.option == "graph":
+            return [at for at in range(len(names)) if str(at + 1) == wanted]
+        return positions
+
+    def namesakes(self, role: str, names: Sequence[str]) -> list[int]:
+        """Return the columns whose names could mean the role, the likeliest first."""
+        keys = [name_key(without_currency(name)) for name in names]
+        known = [name_key(role), *_OTHER_NAMES[role].split(), *self.more_names.get(role, "").split()]
+        spellings = dict.fromkeys(word + suffix for word in known for suffix in _ID_SUFFIXES)
+        return [at for spelling in spellings if spelling in keys for at, key in enumerate(keys) if key == spelling]
+
+    def find(self, role: str, names: Sequence[str]) -> int | None:
+        """Return the column to read as the role. The column rule refuses any other that could be it too."""
+        if chosen := self.chosen(role, names):
+            return chosen[0]
+        taken = {at for other in self.renames for at in self.chosen(other, names)}
+        free = [at for at in self.namesakes(role, names) if at not in taken]
+        positions = [at for at in free if not self.is_acknowledged(names[at], at)]
+        if not positions and role in self.required:
+            vague = _LAST_RESORTS.get(role, ()) if role in (self.required[0], "time") else ()
+            positions = free or [at for word in vague for at, name in enumerate(names) if name_key(name) == word]
+        return positions[0] if positions else None
 
     def recognised(self, cells: Sequence[str]) -> int:
-        """How many of these cells name one of our columns."""
-        return len({at for role in self.required + self.optional for at in self.candidates(role, cells)[:1]})
+        """Count the cells of a line that name one of our columns."""
+        positions = {self.find(role, cells) for role in self.roles}
+        return sum(at is not None and str(at + 1) not in self.renames.values() for at in positions)
 
-    def position(self, role: str, table: Table) -> int | None:
-        """The graph's columns can be given by their positions, from 1, unless the number is a column's name."""
-        given = self.renames.get(role, "")
-        if self.option != "graph" or not re.fullmatch(r"[1-9][0-9]{0,3}", given) or given in table.names:
-            return None
-        return int(given) - 1 if int(given) <= len(table.names) else None
-
-    def find(self, table: Table, role: str) -> int | None:
-        if (at := self.position(role, table)) is not None:
-            return at
-        found = self.candidates(role, table.names)
-        if len(found) > 1:
-            names = [table.names[at] for at in found]
-            choice = "POSITION" if self.option == "graph" else "NAME" if len(set(names)) == len(names) else None
-            raise InputError(
-                f"{table.label}: the columns {listed(names)} could each be `{role}`. Remove or rename all but one"
-                + (f", or choose with --columns {role}={choice}." if choice else ".")
-            )
-        return found[0] if found else None
-
-    def _absence(self, table: Table, role: str, others: list[str]) -> str | None:
-        """Why the table cannot do without this column, if it cannot."""
-        lacks, wanted = (
-            f"{table.label} has no column `{role}`",
-            {name_key(role), name_key(self.renames.get(role, role))},
-        )
-        close = [name for name in others if difflib.get_close_matches(name_key(name), wanted, 1, 0.8)]
-        if close and (role in self.required or role not in _SHORT):
-            return f"{lacks}. Did you mean {shown(close[0])}? Rename that column, or pass --columns {role}=NAME."
-        cells = table.sampled(0) if len(table.names) == 1 < len(self.required) else []
-        if role in self.required and cells and (marks := set.intersection(*map(set, cells)) & set(_ODD_MARKS)):
-            return f"{table.label} has one column. If {shown(min(marks))} separates its values, write commas instead."
-        if role in self.required and not table.has_header:
-            example = (self.required + self.optional)[: max(len(table.names), len(self.required))]
-            return f"{lacks}. It has no header line. Add one, such as {','.join(example)}."
-        if role in self.required:
-            return f"{lacks}. Its columns are {listed(table.names)}. Name it so, or pass --columns {role}=NAME."
-        if alike := [name for name in others if _hints_at(role, name)]:
-            table.warnings.append(f"did not use {shown(alike[0])}. If it is `{role}`, pass --columns {role}=NAME")
-        return None
+    def could_be_header(self, first: list[str], rest: list[list[str]]) -> bool:
+        """Say whether a first row of text names the columns, though too few of the names are ours to be sure."""
+        return len(first) > 1 and self.recognised(first) > 0
 
     def locate(self, table: Table) -> dict[str, int]:
-        """The position of each of our columns that the table has. It must have those that are required."""
-        found = {role: at for role in self.required + self.optional if (at := self.find(table, role)) is not None}
-        others = [name for at, name in enumerate(table.names) if name and at not in found.values()]
-        others = [name for name in others if name_key(name) not in table.harmless]
-        faults, roles = Faults(), dict[int, str]()
-        for role in self.required + self.optional:
-            if role not in found and (absence := self._absence(table, role, others)):
-                faults.add(absence)
-            elif role in found and (other := roles.setdefault(found[role], role)) != role:
-                faults.add(f"--columns makes {shown(table.title(found[role]))} both `{other}` and `{role}`. Keep one.")
+        """Return the position of each role that the table has. Without a header, it has just the required ones."""
+        if not table.has_header:
+            if len(table.names) not in (0, len(self.required)):
+                example = ",".join(self.roles[: max(len(table.names), len(self.required))])
+                raise InputError(f"{table.label} has no header line that we know. Add one, such as {example}.")
+            return {role: at for at, role in enumerate(self.required)}
+        positions = {role: at for role in self.roles if (at := self.find(role, table.names)) is not None}
+        faults = Faults()
+        for role in self.required:
+            if role not in positions:
+                faults.add(
+                    f"{table.label} has no column `{role}`. Its columns are {listed(table.names)}. "
+                    f"Name one so, or pass {option('columns', {role: 'NAME'})}."
+                )
+        if len(set(positions.values())) < len(positions):
+            faults.add(f"{option('columns')} gives one column of {table.label} two meanings. Keep one.")
         faults.raise_any()
-        return found
+        return positions
+
+
+def check_renames(tables: Sequence[tuple[Table, ExpectedColumns]]) -> None:
+    """Refuse each name of the option `columns` that is in none of the tables that could have its role."""
+    faults = Faults()
+    renames = {role: name for _, expected in tables for role, name in expected.renames.items()}
+    for role, name in renames.items():
+        concerned = [(table, expected) for table, expected in tables if role in expected.roles and table.names]
+        if concerned and not any(expected.chosen(role, table.names) for table, expected in concerned):
+            names = {other.lower(): other for table, _ in concerned for other in table.names if other}
+            nearest = difflib.get_close_matches(name.lower(), names, 1)
+            hint = f" Did you mean {shown(names[nearest[0]])}?" if nearest else ""
+            labels = " or ".join(table.label for table, _ in concerned)
+            present = f"The columns are {listed(list(names.values()))}." if names else "Add a header line."
+            faults.add(
+                f"There is no column {shown(name)} in {labels}, for {option('columns', {role: name})}.{hint} {present}"
+            )
+    faults.raise_any()

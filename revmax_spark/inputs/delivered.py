@@ -1,207 +1,235 @@
-"""Reading what a campaign has delivered so far."""
+"""Reading the feed: a row for each engagement so far."""
 
+import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, option
+from revmax_spark.inputs.column_rule import Rows
 from revmax_spark.inputs.columns import ExpectedColumns, name_key
 from revmax_spark.inputs.faults import Faults, counted, refuse_rows, shown
+from revmax_spark.inputs.findings import Findings
+from revmax_spark.inputs.row_filters import plain_values
 from revmax_spark.inputs.sources.any_source import open_table
-from revmax_spark.inputs.table import Batch, Places, Table, Where, in_parallel, joined, whereabouts
-from revmax_spark.inputs.text.dialect import is_amount
-from revmax_spark.inputs.unread_columns import watched
-from revmax_spark.inputs.values.currencies import check_one_currency
-from revmax_spark.inputs.values.distinct import coded, distinct_ids, first_places, joined_codes
-from revmax_spark.inputs.values.ids import checked_ids
-from revmax_spark.inputs.values.numbers import amounts
-from revmax_spark.inputs.values.times import DAY, NO_FORM, moment, optional_times, unlike, with_days, written
+from revmax_spark.inputs.table import Batch, Table, Where, flags, gathered, in_parallel, is_text
+from revmax_spark.inputs.values.distinct import coded, distinct_ids, first_places, slices
+from revmax_spark.inputs.values.ids import checked_ids, id_column, id_texts
+from revmax_spark.inputs.values.money import amounts
+from revmax_spark.inputs.values.numbers import blanked
+from revmax_spark.inputs.values.times import (
+    DAY,
+    EARLIEST_DATE,
+    NO_FORM,
+    moment,
+    optional_times,
+    refuse_spreadsheet_days,
+    with_days,
+    written,
+)
 from revmax_spark.memory import release_memory
 from revmax_spark.model.actions import TimeForm
 from revmax_spark.model.arrays import Array
 from revmax_spark.settings.inputs import ReadingOptions
 
-_DELIVERED = ExpectedColumns("delivered", ("advertiser", "user"), ("incentive", "night", "time"))
-_BLANK = ("incentive",)
+_DELIVERED = ExpectedColumns("delivered", ("advertiser", "user"), ("incentive", "night", "time", "cpe", "currency"))
 _STRAY_DAYS = 300
-NO_NIGHT = -1
-UNUSED_TIMES = "did not use the times."
-"""How the warning begins that says why."""
+"""A wrong year puts a row about this far from the others, and no running feed is silent for so long."""
 
 
 @dataclass(frozen=True)
 class Feed:
-    """The rows of --delivered, checked but not yet matched to the graph and the sheet."""
+    """The rows of the option `delivered`, checked but not yet matched to the graph and the sheet."""
 
     table: Table
     where: Where
     advertisers: pa.DictionaryArray
     users: pa.DictionaryArray
     incentives: Array
-    """NaN where the user was no seed."""
+    """What each row pays, or NaN where the user was no seed."""
+    details: dict[int, tuple[str, ...]]
+    """The unread cells of each row that pays. They tell a second payment from a repeated row."""
+    rates: Array | None
+    """The cpe that each row states, or NaN. None if there is no such column."""
     nights: Array
-    """Each row's place among `night_values`, or NO_NIGHT. Without nights, all are 0."""
+    """Each row's place among `night_values`. Without nights all are 0, and a blank counts as the last."""
     night_values: Array
     """The table's nights, ascending: their numbers, or the seconds since 1970 at which their days begin."""
-    dates: Array | None
-    """Each row's night in seconds since 1970, if the nights are dates. NaN for a blank."""
     times: Array | None
-    """In seconds since 1970, if there is a usable column. NaN for a blank."""
+    """Each row's `time` in seconds since 1970, or NaN. None if no row has one."""
+    moments: Array
+    """Each row's time, or else its night if that is a date, or else NaN."""
     now: float | None
-    """--now, or else the latest time."""
+    """The option `now`, or else the latest time."""
 
 
-def _parsed(role: str, column: pa.Array, where: Where) -> Any:
-    """One column of a batch. A column of few values is only coded, so that each value is parsed once."""
-    try:
-        if role == "user":
-            return checked_ids(column, "the user", where)
-        return optional_times(column, where)[0] if role == "time" else coded(column)
-    except InputError as error:
-        return error
-    except pa.ArrowNotImplementedError:
-        raise InputError(f"{where(0)}: the {role} is of type {column.type}. Store it as text or numbers.") from None
+def _noting_details(rows: Rows, details: dict[int, tuple[str, ...]]) -> Iterator[Batch]:
+    """Stream the columns that are read. For the rows that pay, `details` gains the other cells but for a row index."""
+    names = rows.table.names
+    unread = [at for at in rows.unread if name_key(names[at]) not in ("", "index", "row")]
+    unread = unread if "incentive" in rows.positions else []
+    width = len(rows.positions)
+    done = 0
+    for batch in rows.batches(unread):
+        if unread:
+            incentives = blanked(batch.columns[list(rows.positions).index("incentive")])
+            paying = np.flatnonzero(
+                flags(pc.not_equal(incentives, "") if is_text(incentives) else incentives.is_valid())
+            )
+            encoded = (plain_values(column.take(paying)) for column in batch.columns[width:])
+            cells = [[values[code] for code in codes] for values, codes in encoded]
+            details.update(zip((done + paying).tolist(), zip(*cells, strict=True), strict=True))
+        done += len(batch)
+        yield Batch(batch.columns[:width], batch.where)
 
 
-def _pieces(table: Table, found: dict[str, int]) -> tuple[dict[str, list[Any]], Where]:
-    """Each column's batches, as `_parsed` gives them. The text of ten million rows is never held at once."""
-
-    def parse(batch: Batch) -> tuple[Places, list[Any]]:
-        columns = dict(zip(found, batch.columns, strict=True))
-        if "time" in found:
-            columns["time"] = with_days(columns["time"], columns.get("night"))
-        return batch.where, [_parsed(role, column, batch.where) for role, column in columns.items()]
-
-    batches = list(in_parallel(parse, table.batches(list(found.values()))))
-    pieces = {role: [columns[at] for _, columns in batches] for at, role in enumerate(found)}
-    return pieces, whereabouts([places for places, _ in batches])
+def _users(column: pa.Array, where: Where) -> pa.DictionaryArray:
+    users = distinct_ids(id_column(column, "the user", where))
+    try:  # Each distinct id is checked once, and only a refusal looks for its row.
+        list(in_parallel(lambda ids: checked_ids(ids, "the user", str), slices(users.dictionary)))
+    except InputError:
+        checked_ids(column, "the user", where)
+    return users
 
 
-def _sound(pieces: list[Any]) -> list[Any]:
-    for piece in pieces:
-        if isinstance(piece, InputError):
-            raise piece
-    return pieces
+def _money(name: str, columns: dict[str, pa.Array], where: Where, rows: Rows, findings: Findings) -> Array:
+    """Read a column of amounts. Each distinct value is parsed once."""
+    if pa.types.is_nested(columns[name].type):
+        raise InputError(f"{where(0)}: {name} is of type {columns[name].type}, not a number.")
+    encoded = coded(columns[name])
+    codes = encoded.indices.to_numpy()
+    cells = {name: encoded.dictionary} | {role: columns[role] for role in ("currency",) if role in columns}
+    return np.asarray(amounts(cells, first_places(codes, where), rows, findings, [name])[name][codes])
 
 
-def _nights(column: pa.Array, codes: Array, where: Where) -> tuple[Array, Array, Array | None]:
-    """`Feed`'s nights, night_values and dates, from the distinct values and each row's place among them."""
-    advice = "Write a number, or a date with the year first, such as 2024-01-31."
-    times, forms = optional_times(column, where, "the night", advice)
-    given, places = np.flatnonzero(forms != NO_FORM), np.full(len(column), NO_NIGHT, np.int32)
+def _nights(column: pa.Array, where: Where) -> tuple[Array, Array, Array | None]:
+    """Return each row's place among the nights, the nights, and each row's night in seconds if they are dates."""
+    encoded = coded(column)
+    codes = encoded.indices.to_numpy()
+    where = first_places(codes, where)
+    times, forms = optional_times(encoded.dictionary, where, "the night")
+    given = np.flatnonzero(forms != NO_FORM)
     dated = forms[given] == TimeForm.DATE
     refuse_rows(dated != dated[:1], lambda at: f"{where(given[at])}: the nights mix numbers and dates. Use one kind.")
-    values, places[given] = np.unique(times[given] // DAY * DAY if dated.any() else times[given], return_inverse=True)
-    return places[codes], values, times[codes] if dated.any() else None
+    nights, ranks = np.unique(times[given] // DAY * DAY if dated.any() else times[given], return_inverse=True)
+    places = np.full(len(times), max(len(nights) - 1, 0), np.int32)
+    places[given] = ranks
+    return places[codes], nights, times[codes] if dated.any() else None
 
 
-def _times(pieces: list[Any], where: Where, table: Table, now: float | None) -> Array | None:
-    """Only --now makes the column binding: a feed may have a `time` that means something else."""
-    try:
-        times = np.concatenate([np.zeros(0), *_sound(pieces)])
-    except InputError as error:
-        if now is not None:
-            raise
-        table.warnings.append(f"{UNUSED_TIMES} {error.problems[0]}")
-        return None
-    if now is not None and (times > now).any():
-        row = int(np.nanargmax(times))
+def _check_times(times: Array, now: float | None, where: Where, label: str) -> None:
+    """Refuse times that cannot all be right. The latest stands for the present, and all are set against dates."""
+    first = int(np.nanargmin(times))
+    last = int(np.nanargmax(times))
+    refuse_spreadsheet_days(times[first], times[last], f"{label}: the time")
+    if times[first] < EARLIEST_DATE <= (times[last] if now is None else now):
         raise InputError(
-            f"{table.label} has {counted(int((times > now).sum()), 'time')} after --now, {written(now)}. The latest is "
-            f"{written(times[row])} ({where(row)}). A time without a zone is UTC. Pass a later --now, or none."
+            f"{where(first)}: the time is {written(times[first])}, though the present is a date. A small number counts "
+            "as seconds since 1970. Write every time as a date, and leave a missing one blank."
         )
-    if now is not None and (odd := unlike(times, now)).any():
-        row = int(odd.argmax())
-        table.warnings.append(
-            f"the time {written(times[row])} ({where(row)}) is so long before --now, {written(now)}, that nothing "
-            "from it counts as in flight. A small number is read as seconds since 1970. Write both as dates"
+    if now is not None and times[last] > now:
+        raise InputError(
+            f"{label} has {counted(int((times > now).sum()), 'time')} after {option('now')}, {written(now)}. The "
+            f"latest is {written(times[last])} ({where(last)}). A time without a zone is UTC. Pass a later one."
         )
-    return times
+    if now is None and times[last] > time.time() + DAY:
+        days = np.unique(times[~np.isnan(times)] // DAY)
+        if np.diff(days).max(initial=0) > _STRAY_DAYS:
+            raise InputError(
+                f"{where(last)}: the time {written(times[last])} is in the future, and long after the rows before it. "
+                "A clock or a year is wrong. Correct that row."
+            )
 
 
-def _latest(times: Array, where: Where, table: Table) -> float:
-    """It stands for --now, so one mistyped year would close every open try, and end every campaign that has an end."""
-    latest = float(times[row := int(np.nanargmax(times))])
-    if 2 * np.count_nonzero(times < latest - _STRAY_DAYS * DAY) >= np.count_nonzero(~np.isnan(times)):
-        table.warnings.append(
-            f"the latest time, {written(latest)} ({where(row)}), is over {_STRAY_DAYS} days after most others, and is "
-            "taken for the time at which the table was cut. Correct it if it is mistyped"
-        )
-    return latest
+def _refuse_voided(rows: Rows, columns: dict[str, pa.Array], where: Where) -> None:
+    """Refuse a row that counts, if a filter on a status left out another of the same pair. That one may cancel it."""
 
+    def pairs(advertisers: pa.Array, users: pa.Array) -> pa.Array:
+        texts = [id_texts(column, "an id", where).cast(pa.large_string()) for column in (advertisers, users)]
+        return pc.binary_join_element_wise(*texts, pa.scalar("\x1f", pa.large_string()))
 
-def _warn_of_no_incentives(table: Table, found: dict[str, int]) -> None:
-    """An unread column with amounts in only some rows looks just as the incentives would."""
-    words = (
-        "there is no column `incentive`, so nobody counts as a paid seed and no incentive counts as spent. "
-        "Add it, or name it with --columns incentive=NAME"
+    voided = pairs(*gathered((Batch(batch.columns[:2], batch.where) for batch in rows.voided), 2)[0])
+    refuse_rows(
+        flags(pc.is_in(pairs(columns["advertiser"], columns["user"]), value_set=voided)),
+        lambda row: (
+            f"{where(row)}: {shown(columns['user'][row])} also has a row that {option('where')} leaves out, which may "
+            f"cancel this one. Keep only the row that stands. If each row stands alone, pass "
+            f"{option('harmless', 'delivered.status')} too, with your name for that column."
+        ),
     )
-    for at, name in enumerate(table.names):
-        cells = table.sampled(at)
-        unread = at not in found.values() and name_key(name) not in table.harmless
-        if unread and 0 < len(cells) < len(table.sample) and all(map(is_amount, cells)):
-            remedy = f"Is it {shown(name)}? If not, pass --harmless {shown(f'delivered.{name}')}"
-            table.doubts["incentive"] = f"{words}. {remedy}"
-            return
-    table.warnings.append(words)
 
 
 def given_now(options: ReadingOptions) -> float | None:
-    return None if options.now is None else moment(options.now, "--now")
+    return None if options.now is None else moment(options.now, "now")
 
 
-def read_feed(options: ReadingOptions, spark: Any = None) -> Feed:
-    """All that can be read and checked without the graph."""
-    expected = _DELIVERED.renamed(options.columns)
-    table = open_table(options.delivered, expected, options, spark)
+def read_feed(options: ReadingOptions, findings: Findings, spark: Any = None) -> Feed:
+    """Read and check all that needs neither the graph nor the sheet."""
+    expected = _DELIVERED.given(options)
+    table = open_table(options.delivered, expected, spark)
+    findings.tables.append((table, expected))
     if not table.names:
         raise InputError(f"{table.label} is empty. Before the first night, give it the header advertiser,user.")
-    if not table.has_header and any(any(row[2:]) for row in table.sample):
-        raise InputError(f"{table.label} has no header line. Add one, such as advertiser,user,incentive,night.")
-    bare = not table.has_header and len(table.names) == 2
-    found = {"advertiser": 0, "user": 1} if bare else expected.locate(table)
-    table = watched(table, found)
-    pieces, where = _pieces(table, found)
-    faults, (names, codes) = Faults(), joined_codes(pieces.pop("advertiser"))
-    count, dates, times = len(codes), None, None
-    incentives, nights, night_values = np.full(count, np.nan), np.zeros(count, np.int32), np.zeros(0)
+    rows = Rows(table, expected, expected.locate(table))
+    details: dict[int, tuple[str, ...]] = {}
+    cells, where = gathered(_noting_details(rows, details), len(rows.positions))
+    columns = dict(zip(rows.positions, cells, strict=True))
+    count = len(cells[0])
+    del cells
+    if any(map(len, rows.voided)):
+        _refuse_voided(rows, columns, where)
+
+    faults = Faults()
+    incentives = np.full(count, np.nan)
+    nights = np.zeros(count, np.int32)
+    night_values = np.zeros(0)
+    dates = times = None
     with faults.gathering():
-        names = checked_ids(names, "the advertiser", first_places(codes, where))
-        advertisers = pa.DictionaryArray.from_arrays(codes, names)
+        names = coded(id_texts(columns.pop("advertiser"), "the advertiser", where))
+        checked = checked_ids(names.dictionary, "the advertiser", first_places(names.indices.to_numpy(), where))
+        advertisers = pa.DictionaryArray.from_arrays(names.indices, checked)
     with faults.gathering():
-        users = joined(_sound(pieces.pop("user")))
-        release_memory()
-        users = distinct_ids(users)
+        users = _users(columns.pop("user"), where)
     with faults.gathering():
-        if "incentive" in found:
-            cells, codes = joined_codes(pieces.pop("incentive"))
-            paid = amounts({"incentive": cells}, first_places(codes, where), table, options.decimal, faults, _BLANK)
-            incentives = paid["incentive"][codes]
-    with faults.gathering():
-        if "night" in found:
-            cells, codes = joined_codes(pieces.pop("night"))
-            nights, night_values, dates = _nights(cells, codes, first_places(codes, where))
+        incentives = _money("incentive", columns, where, rows, findings) if "incentive" in columns else incentives
+        rates = _money("cpe", columns, where, rows, findings) if "cpe" in columns else None
     with faults.gathering():
         now = given_now(options)
-        if "time" in found:
-            times = _times(pieces.pop("time"), where, table, now)
+        if "night" in columns:
+            nights, night_values, dates = _nights(columns["night"], where)
+        if "time" in columns:
+            times = optional_times(with_days(columns.pop("time"), columns.get("night")), where)[0]
+            times = None if np.isnan(times).all() else times
+        if times is not None:
+            _check_times(times, now, where, table.label)
     faults.raise_any()
     release_memory()
-    check_one_currency(table, found)
-    if count and "incentive" not in found:
-        _warn_of_no_incentives(table, found)
-    elif count > 1 and not np.isnan(incentives).any():
-        followers_may_be_late = times is not None and incentives.all()
-        (table.remarks if followers_may_be_late else table.warnings).append(
-            "every row has an incentive, so each is a paid seed, even at 0. Leave the others blank"
+
+    if count and not np.isnan(incentives).any():
+        _check_all_paid(incentives, rows)
+    elif count and "incentive" not in columns:
+        table.notes.append("there is no column `incentive`, so nobody counts as a paid seed")
+    moments = np.full(count, np.nan) if dates is None else dates
+    if times is not None:
+        moments = times if dates is None else np.where(np.isnan(times), dates, times)
+        now = float(np.nanmax(times)) if now is None else now
+    return Feed(table, where, advertisers, users, incentives, details, rates, nights, night_values, times, moments, now)
+
+
+def _check_all_paid(incentives: Array, rows: Rows) -> None:
+    """Read a column of incentives that has no blank. Its zeros are how the export writes that nothing was paid."""
+    name = rows.table.names[rows.positions["incentive"]]
+    is_named = name_key(name).startswith("incentive") or rows.expected.chosen("incentive", rows.table.names)
+    if not incentives.all():
+        incentives[incentives == 0] = np.nan
+        rows.table.notes.append(f"{shown(name)} has no blank, so read 0 as not paid")
+    elif len(incentives) > 1 and not is_named:
+        raise InputError(
+            f"{rows.table.label}: every row has a {shown(name)}, so it could be what seeds were paid or what each "
+            f"engagement cost. Pass {option('columns', {'incentive': name})} if every user was paid so, or "
+            f"{option('harmless', f'delivered.{name}')} if not."
         )
-    if now is not None and count and times is None:
-        table.warnings.append(
-            "--now is given, but there is no column `time`, so the latest rows count as last night's. "
-            "Add it, or pass --columns time=NAME"
-        )
-    if now is None and times is not None and not np.isnan(times).all():
-        now = _latest(times, where, table)
-    return Feed(table, where, advertisers, users, incentives, nights, night_values, dates, times, now)

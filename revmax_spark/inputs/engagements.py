@@ -8,64 +8,66 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.inputs.delivered import NO_NIGHT, Feed
-from revmax_spark.inputs.faults import counted, listed, shown
-from revmax_spark.inputs.opt_outs import refuse_slips
+from revmax_spark.errors import InputError, option
+from revmax_spark.inputs.audiences import are_members
+from revmax_spark.inputs.delivered import Feed
+from revmax_spark.inputs.faults import counted, listed, refuse_rows, shown
+from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.table import in_parallel, is_text
 from revmax_spark.inputs.values.distinct import distinct_ids, run_starts, slices, sorted_order
 from revmax_spark.inputs.values.ids import UNKNOWN, look_alike, user_numbers
-from revmax_spark.inputs.values.times import DAY, unlike, written
+from revmax_spark.inputs.values.spellings import (
+    near_misses,
+    refuse_placeholders,
+    refuse_slips,
+    refuse_strangers,
+    twins,
+    unless_exact,
+)
+from revmax_spark.inputs.values.times import DAY, EARLIEST_DATE, written
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.problem import groups_of
 
 
 @dataclass(frozen=True)
 class Engagements:
-    """One entry for each advertiser and user of a feed, in their order."""
+    """One entry for each advertiser and user of a feed, ordered by advertiser and then by user."""
 
     rows: Array
-    """A row of the feed for each."""
+    """A row of the feed for each entry. For a seed, it is the row that pays."""
     advertisers: Array
     """Positions in the sheet, and then in `other_advertisers`."""
     users: Array
     """Positions in the known ids, and then in `other_users`."""
     paid: Array
-    """All that the one paid the other; NaN for a user who was no seed."""
+    """What the advertiser paid the user, or NaN for a user who was no seed."""
     nights: Array
-    """The first night on which a seed was paid, or any other user engaged."""
+    """The night on which a seed was paid, or on which any other user first engaged."""
     times: Array | None
-    """The earliest of the rows' times; NaN if all are blank."""
-    late: Array
-    """Whether every row is after the advertiser's end, so that only the incentive counts."""
+    """The earliest `time` within the booking's dates, or else of any row. It is NaN if all are blank."""
+    first_seen: Array
+    """The earliest time or dated night of any row, within the dates or not. It is NaN if there is none."""
+    outside: Array
+    """Whether every row lies outside the booking's dates, so that only the incentive counts."""
     other_advertisers: pa.Array
     other_users: pa.Array
-    paid_again: Array
-    """The rows of the feed that pay a seed a second time for the same advertiser."""
-    untimed: Array
-    """The rows of the feed that have no time, and could be after their advertiser's end."""
 
     def of(self, advertiser: int) -> slice:
         return slice(*np.searchsorted(self.advertisers, np.array([advertiser, advertiser + 1], np.int32)))
 
     def billed(self, sheet: list[Advertiser], audiences: Mapping[str, Array]) -> Array:
-        """Which came in time, from a user whom the advertiser pays for. `audiences` number the users as these do."""
-        billed = ~self.late
-        for at, each in enumerate(sheet):
-            if each.pays_for is not None and each.pays_for in audiences:
-                billed[self.of(at)] &= np.isin(self.users[self.of(at)], audiences[each.pays_for])
+        """Return which came within the dates, from a user whom the advertiser pays for."""
+        billed = ~self.outside
+        for at, booking in enumerate(sheet):
+            if booking.pays_for is not None and booking.pays_for in audiences:
+                billed[self.of(at)] &= are_members(self.users[self.of(at)], audiences[booking.pays_for])
         return billed
 
 
-def some(ids: pa.Array) -> str:
-    """A few of the ids for a message, whatever their order."""
-    ids = pc.unique(ids.dictionary_decode() if pa.types.is_dictionary(ids.type) else ids)
-    return listed(ids.take(pc.bottom_k_unstable(ids, 6)).to_pylist(), 5) if len(ids) else ""
-
-
 def _numbered(known: pa.Array, column: pa.DictionaryArray) -> tuple[Array, pa.Array]:
-    """Each row's position in `known`, and the ids that are not there, which are numbered on from its end."""
-    others, codes = column.dictionary, column.indices.to_numpy()
+    """Return each row's position in `known`, and the ids that are not there, which are numbered on from its end."""
+    others = column.dictionary
+    codes = column.indices.to_numpy()
     if len(known):
         numbers = user_numbers(known, others)
         missing = np.flatnonzero(numbers == UNKNOWN)
@@ -79,132 +81,185 @@ def _numbered(known: pa.Array, column: pa.DictionaryArray) -> tuple[Array, pa.Ar
     return merged.indices.to_numpy()[codes], merged.dictionary
 
 
-def _late_rows(feed: Feed, advertisers: Array, sheet: list[Advertiser]) -> tuple[Array, Array]:
-    """Which rows are after their advertiser's end, and those that might be. A night's date serves for a time."""
-    if all(each.ends is None for each in sheet):
-        return np.zeros(len(advertisers), bool), np.zeros(0, np.int64)
-    ends = np.array([np.inf if each.ends is None else each.ends for each in sheet] + [np.inf])
-    ends, times = ends[np.minimum(advertisers, len(sheet))], np.full(len(advertisers), np.nan)
-    for known in (feed.times, feed.dates):
-        if known is not None:
-            np.copyto(times, known, where=np.isnan(times))
-    if (odd := unlike(times, ends)).any():
-        row = int(odd.argmax())
-        feed.table.doubts["ends"] = (
-            f"the time {written(times[row])} ({feed.where(row)}) and its advertiser's `ends`, {written(ends[row])}, "
-            "cannot be of one kind: a small number counts as seconds since 1970. Write both as dates"
+def _by_row(values: list[float | None], advertisers: Array, missing: float) -> Array:
+    """Return a term of the sheet for each row. `missing` stands for a blank, and for a name that the sheet lacks."""
+    terms = np.array([missing if value is None else value for value in [*values, None]])
+    return terms[np.minimum(advertisers, len(values))]
+
+
+def _placed(feed: Feed, starts: Array | float, ends: Array) -> tuple[Array, Array]:
+    """Return which rows lie outside their dates, and which cannot be placed against them."""
+    moments = feed.moments
+    for dates in (np.broadcast_to(starts, len(moments)), ends):
+        refuse_rows(
+            np.isfinite(moments + dates) & ((moments < EARLIEST_DATE) != (dates < EARLIEST_DATE)),
+            lambda row: (
+                f"{feed.where(row)}: the time {written(moments[row])} cannot be set against its booking's `starts` "
+                "and `ends`, since a small number counts as seconds since 1970. Write them all as dates."
+            ),
         )
-    could_be_late = ends < (time.time() if feed.now is None else feed.now)
-    unplaced = np.isnan(times)
-    if feed.dates is not None:  # A bare date does not place a row on a day that the campaign ends within.
-        by_date = True if feed.times is None else np.isnan(feed.times)
-        unplaced |= by_date & (times % DAY == 0) & (times <= ends) & (ends < times + DAY - 1)
-    if len(untimed := np.flatnonzero(unplaced & could_be_late)):
-        feed.table.warnings.append(
-            f"counted {counted(len(untimed), 'row')} without a `time`, which may be after the `ends` of "
-            f"{some(feed.advertisers.take(untimed))}. Give every row its time"
+    present = max(time.time(), feed.now or 0) if feed.now is None or feed.now >= EARLIEST_DATE else feed.now
+    unplaced = np.isnan(moments) & (np.isfinite(starts) | (ends <= present))
+    if moments is not feed.times:  # A bare date does not place a row on a day that the booking starts or ends within.
+        is_a_day = (moments % DAY == 0) & (True if feed.times is None else np.isnan(feed.times))
+        splits_the_day = ((moments <= ends) & (ends < moments + DAY - 1)) | (
+            (moments < starts) & (starts < moments + DAY)
         )
-    if (late := times > ends).any():
-        rows = counted(int(late.sum()), "row")
-        feed.table.remarks.append(f"counted only the incentives of {rows} after an advertiser's `ends`")
-    return late, untimed
+        unplaced |= is_a_day & splits_the_day
+    return ((moments < starts) | (moments > ends)) & ~unplaced, unplaced
 
 
-def _payments(feed: Feed, rows: Array, entries: Array) -> tuple[Array, Array]:
-    """Of the rows with an incentive and their engagements, those that are payments, in order.
-
-    The same amount on the same night, or without nights on the same day, is one payment.
-    """
-    nights, amounts = feed.nights[rows], feed.incentives[rows]
-    if feed.times is not None and len(feed.night_values) <= 1:
-        nights = np.nan_to_num(feed.times[rows] // DAY, nan=NO_NIGHT)
-    order = np.lexsort((amounts, nights, entries))
-    order = order[run_starts(entries[order], nights[order], amounts[order])]
-    return rows[order], entries[order]
-
-
-def engagements_in(feed: Feed, sheet: list[Advertiser], ids: pa.Array | None = None) -> Engagements:
-    """`ids` are the graph's users, if there is a graph."""
-    names = pa.array([each.name for each in sheet], pa.large_string())
-    advertisers, other_names = _numbered(names, feed.advertisers)
-    refuse_slips(feed.table, names, other_names, "advertiser", "what it spent would count for nobody")
-    users, other_users = _numbered(names[:0] if ids is None else ids, feed.users)
-    late, untimed = _late_rows(feed, advertisers, sheet)
-    order = sorted_order(advertisers.astype(np.int64) * (int(users.max(initial=0)) + 1) + users)
-    advertisers, users = advertisers[order], users[order]
-    starts = run_starts(advertisers, users)
-    advertisers, users, rows = advertisers[starts], users[starts], order[starts]
-    repeats = np.flatnonzero(~starts)
-
-    def entries(places: Array) -> Array:
-        """The engagements of these places in `order`."""
-        return places - np.searchsorted(repeats, places, "right")
-
-    def merged(how: np.ufunc, values: Array) -> Array:
-        how.at(result := values[rows], entries(repeats), values[order[repeats]])
-        return result
-
-    nights = merged(np.minimum, feed.nights) if len(feed.night_values) else feed.nights[: len(rows)].copy()
-    times = None if feed.times is None else merged(np.fmin, feed.times)
-    late = merged(np.logical_and, late) if late.any() else late[: len(rows)]
-    with_incentive = np.flatnonzero(~np.isnan(feed.incentives)[order])
-    payments, payees = _payments(feed, order[with_incentive], entries(with_incentive))
-    first = run_starts(payees)
-    paid = np.full(len(rows), np.nan)
-    paid[payees[first]] = np.add.reduceat(feed.incentives[payments], np.flatnonzero(first))
-    rows[payees[first]], nights[payees[first]] = payments[first], feed.nights[payments[first]]
-    again = payments[~first]
-    found = Engagements(rows, advertisers, users, paid, nights, times, late, other_names, other_users, again, untimed)
-    if len(repeats) > len(again):
-        feed.table.remarks.append(f"merged {counted(len(repeats) - len(again), 'repeated row')}")
-    _warn_of_second_payments(feed, found, np.unique(payees[~first]))
-    _warn_of_shared_users(feed, found, sheet)
-    return found
-
-
-def _warn_of_second_payments(feed: Feed, found: Engagements, seeds: Array) -> None:
-    if len(seeds):
-        row = int(found.rows[seeds[0]])
-        feed.table.warnings.append(
-            f"found {counted(len(seeds), 'seed')} paid twice by one advertiser, and counted every payment as spent: "
-            f"{shown(feed.advertisers[row].as_py())} paid {shown(feed.users[row].as_py())} "
-            f"{found.paid[seeds[0]]:,.12g} in all ({feed.where(row)})"
+def _check_terms(feed: Feed, advertisers: Array, sheet: list[Advertiser], findings: Findings) -> None:
+    """Refuse the rows that contradict the sheet, or that show it to have two readings."""
+    if feed.rates is not None:
+        rates = feed.rates
+        prices = _by_row([booking.cpe for booking in sheet], advertisers, np.nan)
+        refuse_rows(
+            np.abs(rates - prices) > 1e-9 * prices,
+            lambda row: (
+                f"{feed.where(row)}: the feed's `cpe` is {rates[row]:.12g}, but the sheet's is {prices[row]:.12g}. "
+                "Give each rate a booking of its own. To bill every row at the sheet's rate, pass "
+                f"{option('harmless', 'delivered.cpe')}."
+            ),
+        )
+    if findings.ends_at_midnight:
+        doubtful = [booking.ends if booking.name in findings.ends_at_midnight else None for booking in sheet]
+        ends = _by_row(doubtful, advertisers, np.nan)
+        refuse_rows(
+            (ends < feed.moments) & (feed.moments < ends + DAY),
+            lambda row: (
+                f"{feed.where(row)} falls on the day of its booking's `ends`, a midnight that could stand for that "
+                "whole day. Write `ends` as a date to include the day, or as 23:59:59 of the day before."
+            ),
         )
 
 
-def _warn_of_shared_users(feed: Feed, found: Engagements, sheet: list[Advertiser]) -> None:
-    def shared(entries: Array) -> tuple[int, str]:
-        users = found.users[entries]
-        times = np.bincount(users)
-        return int((times > 1).sum()), some(feed.users.take(found.rows[entries[times[users] > 1]]))
-
-    count, who = shared(np.flatnonzero(~np.isnan(found.paid)))
-    if count:
-        feed.table.warnings.append(
-            f"found {counted(count, 'seed')} paid twice, by different advertisers, and counted each payment "
-            f"against its own budget: {who}"
-        )
-    for group in (unit for unit in groups_of(sheet) if len(unit) > 1):
-        count, who = shared(
-            np.concatenate([own.start + np.flatnonzero(~found.late[own]) for own in map(found.of, group)])
-        )
-        if count:
-            feed.table.warnings.append(
-                f"found {counted(count, 'user')} who engaged with several ads of the rival group "
-                f"{shown(sheet[group[0]].rival_group)}, and billed each: {who}. Check that they are rivals"
+def _refuse_second_payments(feed: Feed, rows: Array, entries: Array) -> None:
+    """Refuse the rows that pay one seed again, unless they repeat the first in every column. `entries` ascend."""
+    for place in np.flatnonzero(~run_starts(entries)):
+        first, again = sorted(rows[place - 1 : place + 1].tolist())
+        columns = (feed.incentives, feed.nights, feed.moments)
+        is_repeat = all(np.array_equal(column[first], column[again], equal_nan=True) for column in columns)
+        if not is_repeat or feed.details.get(first) != feed.details.get(again):
+            raise InputError(
+                f"{feed.where(again)}: {shown(feed.advertisers[again].as_py())} pays {shown(feed.users[again].value)} "
+                f"a second time, {feed.incentives[again]:.12g} after {feed.incentives[first]:.12g} "
+                f"({feed.where(first)}). Remove the payment that is wrong, or if both stand, put their sum in one row."
             )
 
 
+def _refuse_twins(feed: Feed, engagements: Engagements, known: int) -> None:
+    """Refuse two spellings of one user at one ad. Outside a graph, only the feed itself can show them."""
+    spelling = np.full(len(engagements.other_users) + known, UNKNOWN, np.int64)
+    for number, group in enumerate(twins(engagements.other_users)):
+        spelling[np.add(group, known)] = number
+    first: dict[tuple[int, int], int] = {}
+    for entry in np.flatnonzero(spelling[engagements.users] != UNKNOWN).tolist():
+        key = engagements.advertisers[entry], spelling[engagements.users[entry]]
+        if (other := first.setdefault(key, entry)) != entry:
+            pair = sorted(feed.users.take(engagements.rows[[other, entry]]).to_pylist())
+            raise InputError(
+                f"{feed.table.label}: {shown(pair[0])} and {shown(pair[1])} engaged with the same ad, and may be one "
+                "user who is counted twice. " + unless_exact("Spell each user in one way")
+            )
+
+
+def engagements_in(
+    feed: Feed,
+    sheet: list[Advertiser],
+    findings: Findings,
+    exact_ids: bool,
+    ids: pa.Array | None = None,
+    through: float | None = None,
+) -> Engagements:
+    """Merge the feed's rows, without those after `through`. `ids` are the graph's users, if there is a graph."""
+    label = feed.table.label
+    names = pa.array([booking.name for booking in sheet], pa.large_string())
+    advertisers, other_names = _numbered(names, feed.advertisers)
+    users, other_users = _numbered(names[:0] if ids is None else ids, feed.users)
+    if not exact_ids:
+        refuse_slips(label, "advertiser", near_misses(names, other_names))
+        refuse_placeholders(label, other_users if ids is None else feed.users.dictionary, ids)
+        if ids is not None:
+            refuse_strangers(label, ids, other_users, len(feed.users.dictionary) - len(other_users))
+    _check_terms(feed, advertisers, sheet, findings)
+    starts = _by_row([booking.starts for booking in sheet], advertisers, -np.inf)
+    outside, unplaced = _placed(feed, starts, _by_row([booking.ends for booking in sheet], advertisers, np.inf))
+
+    order = sorted_order(advertisers.astype(np.int64) * (int(users.max(initial=0)) + 1) + users)
+    if through is not None:
+        later, unsure = _placed(feed, -np.inf, np.full(len(users), through))
+        refuse_rows(
+            unsure | np.isnan(feed.moments),
+            lambda row: f"{feed.where(row)} cannot be placed against {option('through')}. Give every row its `time`.",
+        )
+        order = order[~later[order]]
+    is_first = run_starts(advertisers[order], users[order])
+    firsts = np.flatnonzero(is_first)
+    entries = np.cumsum(is_first, dtype=np.int32) - 1
+    rows = order[firsts]
+    repeats = np.flatnonzero(~is_first)
+
+    def merged(how: np.ufunc, values: Array) -> Array:
+        result = values[rows]
+        how.at(result, entries[repeats], values[order[repeats]])
+        return result
+
+    counts_surely = merged(np.logical_or, ~outside & ~unplaced)
+    doubtful = order[unplaced[order] & ~counts_surely[entries]] if unplaced.any() else order[:0]
+    refuse_rows(
+        np.bincount(doubtful) > 0,
+        lambda row: (
+            f"{feed.where(row)} has no `time`, so it may lie outside the `starts` and `ends` of "
+            f"{shown(feed.advertisers[row].as_py())}. Give it its time, or leave those dates blank to count every row."
+        ),
+    )
+    first_seen = merged(np.fmin, feed.moments)
+    times = None
+    if feed.times is not None:
+        times = merged(np.fmin, np.where(outside, np.nan, feed.times))
+        times = np.where(counts_surely, times, first_seen)
+    nights = merged(np.minimum, feed.nights)
+    paying = np.flatnonzero(~np.isnan(feed.incentives)[order])
+    _refuse_second_payments(feed, order[paying], entries[paying])
+    rows[entries[paying]] = order[paying]
+    nights[entries[paying]] = feed.nights[order[paying]]
+
+    engagements = Engagements(
+        rows,
+        advertisers[rows],
+        users[rows],
+        feed.incentives[rows],
+        nights,
+        times,
+        first_seen,
+        ~counts_surely,
+        other_names,
+        other_users,
+    )
+    if not exact_ids:
+        _refuse_twins(feed, engagements, 0 if ids is None else len(ids))
+    if len(repeats):
+        feed.table.notes.append(f"merged {counted(len(repeats), 'repeated row')}")
+    if outside.any():
+        feed.table.notes.append(
+            f"counted only the incentives of {counted(int(outside.sum()), 'row')} outside a booking's dates"
+        )
+    return engagements
+
+
 def warn_of_users_not_shown(
-    feed: Feed, found: Engagements, sheet: list[Advertiser], audiences: Mapping[str, Array]
+    feed: Feed, engagements: Engagements, sheet: list[Advertiser], audiences: Mapping[str, Array], findings: Findings
 ) -> None:
-    for at, each in enumerate(sheet):
-        if (shown_to := audiences.get(each.shown_to or "")) is None:
+    """Warn of engagements from outside an ad's `shown_to`. They count either way, but the targeting has a leak."""
+    for at, booking in enumerate(sheet):
+        if (shown_to := audiences.get(booking.shown_to or "")) is None:
             continue
-        own = found.of(at)
-        if len(barred := found.rows[own][~found.late[own] & ~np.isin(found.users[own], shown_to)]):
-            feed.table.warnings.append(
-                f"{counted(len(barred), 'user')} outside {shown(each.shown_to)}, the `shown_to` of {shown(each.name)}, "
-                f"engaged with its ad: {some(feed.users.take(barred))}. They count all the same. "
-                "Find out how they saw it"
+        span = engagements.of(at)
+        barred = engagements.rows[span][~engagements.outside[span] & ~are_members(engagements.users[span], shown_to)]
+        if len(barred):
+            examples = listed(sorted(feed.users.take(barred).to_pylist()), 5)
+            findings.warnings.append(
+                f"Delivered: {counted(len(barred), 'user')} outside {shown(booking.shown_to)}, the `shown_to` of "
+                f"{shown(booking.name)}, engaged with its ad: {examples}. They count all the same."
             )

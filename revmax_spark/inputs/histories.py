@@ -1,46 +1,58 @@
-"""Adding up a feed's engagements night by night, or without nights day by day."""
+"""Adding up each booking's engagements night by night, or without nights day by day."""
+
+from functools import cache
 
 import numpy as np
 
-from revmax_spark.inputs.delivered import NO_NIGHT, Feed
+from revmax_spark.inputs.delivered import Feed
 from revmax_spark.inputs.engagements import Engagements
-from revmax_spark.inputs.values.times import DAY, written
+from revmax_spark.inputs.values.times import DAY, EARLIEST_DATE, written
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.history import History
 
 _MOST_PERIODS = 400
-"""A year of days. Beyond that, neighbours are joined, so that a summary stays small."""
+"""This is over a year of days. Beyond it, neighbours are joined, so that a summary stays small."""
 
 
-def _periods(feed: Feed, found: Engagements) -> tuple[Array, list[str]]:
-    """Each engagement's period, and their labels. What has no time counts in the last."""
-    has_nights = len(feed.night_values) > 0 and found.nights.min() != NO_NIGHT
-    has_times = found.times is not None and not np.isnan(found.times).all()
-    if has_nights and (len(feed.night_values) > 1 or not has_times):
-        periods, values, dated = found.nights, feed.night_values, feed.dates is not None
-    elif has_times and found.times is not None:
-        days = np.floor(np.fmin(found.times, np.nanmax(found.times)) / DAY).astype(np.int64)
-        days -= (first := days.min())
-        present = np.bincount(days) > 0
-        periods, values, dated = (np.cumsum(present) - 1)[days], (first + np.flatnonzero(present)) * DAY, True
-    else:
-        return np.zeros(len(found.rows), np.int64), ["So far"]
-    if (step := -(-len(values) // _MOST_PERIODS)) > 1:
-        periods, values = periods // step, np.maximum.reduceat(values, np.arange(0, len(values), step))
-    return periods, [written(value)[:10] if dated else f"Night {value:.15g}" for value in values.tolist()]
+def _periods(feed: Feed, engagements: Engagements) -> tuple[Array, Array, bool]:
+    """Return each engagement's period, the periods' values, and whether they are dates. A blank is the last."""
+    times = engagements.times
+    if times is None or np.isnan(times).all() or len(feed.night_values) > 1:
+        return engagements.nights, feed.night_values, bool((feed.night_values >= EARLIEST_DATE).any())
+    days = np.floor(np.fmin(times, np.nanmax(times)) / DAY).astype(np.int64)
+    first = days.min()
+    present = np.bincount(days - first) > 0
+    return (np.cumsum(present) - 1)[days - first], (first + np.flatnonzero(present)) * DAY, True
 
 
-def histories(feed: Feed, found: Engagements, billed: Array, advertisers: int) -> list[History]:
-    """One for each advertiser of the sheet. `billed` says which of the engagements are."""
-    if not len(found.rows):
-        return [History()] * advertisers
-    periods, labels = _periods(feed, found)
-    cells, size = np.minimum(found.advertisers, advertisers) * len(labels) + periods, advertisers * len(labels)
-    seeds = np.flatnonzero(~np.isnan(found.paid))
-    seeds = seeds[np.argsort(found.paid[seeds])]  # A sum of floats depends on their order.
+def histories(feed: Feed, engagements: Engagements, billed: Array, advertisers: int) -> list[History]:
+    """Return a history for each advertiser of the sheet, from its first period to its last."""
+    periods, values, are_dates = _periods(feed, engagements)
 
-    def totals(chosen: Array, weights: Array | None = None) -> Array:
-        return np.bincount(cells[chosen], weights, size)[:size].reshape(advertisers, -1).cumsum(axis=1)
+    @cache
+    def label(period: int) -> str:
+        if not len(values):
+            return "So far"
+        return written(values[period])[:10] if are_dates else f"Night {values[period]:.15g}"
 
-    columns = totals(billed), totals(seeds[billed[seeds]]), totals(seeds, found.paid[seeds]).astype(float)
-    return [History(labels, *own) for own in zip(*columns, strict=True)]
+    def history(span: slice) -> History:
+        if span.start == span.stop:
+            return History()
+        first = int(periods[span].min())
+        last = int(periods[span].max())
+        step = (last - first) // _MOST_PERIODS + 1
+        cells = (periods[span] - first) // step
+        labels = [label(min(start + step - 1, last)) for start in range(first, last + 1, step)]
+        paid = engagements.paid[span]
+        seeds = np.flatnonzero(~np.isnan(paid))
+        seeds = seeds[np.argsort(paid[seeds])]  # A sum of floats depends on their order.
+
+        def totals(chosen: Array, weights: Array | None = None) -> Array:
+            return np.bincount(cells[chosen], weights, len(labels)).cumsum()
+
+        is_billed = billed[span]
+        return History(
+            labels, totals(is_billed), totals(seeds[is_billed[seeds]]), totals(seeds, paid[seeds]).astype(float)
+        )
+
+    return [history(engagements.of(at)) for at in range(advertisers)]

@@ -1,40 +1,47 @@
 """Reading the tables that relate users to advertisers: spreads, costs, chances, exclusions and offers."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.errors import InputError
-from revmax_spark.inputs import opt_outs
+from revmax_spark.errors import InputError, option
+from revmax_spark.inputs.column_rule import Rows
 from revmax_spark.inputs.columns import ExpectedColumns
-from revmax_spark.inputs.evidence import WEAK, judge
-from revmax_spark.inputs.faults import Faults, listed
+from revmax_spark.inputs.faults import Faults, shown
+from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.sources.any_source import is_path, open_table
 from revmax_spark.inputs.sources.run_folders import allocation_file
 from revmax_spark.inputs.table import Table, Where
-from revmax_spark.inputs.unread_columns import watched
-from revmax_spark.inputs.values.currencies import check_one_currency
 from revmax_spark.inputs.values.ids import checked_ids, id_texts, without_nulls
-from revmax_spark.inputs.values.numbers import amounts, shares
+from revmax_spark.inputs.values.money import amounts
+from revmax_spark.inputs.values.numbers import shares
+from revmax_spark.inputs.values.spellings import among
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.graph import Graph
 from revmax_spark.settings.inputs import ReadingOptions
 from revmax_spark.storage import Location
-from revmax_spark.text import ALLOCATION_COLUMNS
 
-Kind = Literal["spreads", "costs", "exclude", "allocation", "acceptance", "declined"]
 VALUED = ("spreads", "costs", "acceptance")
-"""The kinds that give a number for each user."""
+"""These tables give a number for each user."""
+OFFERS = ("allocation", "committed")
+"""These tables list seeds in order, and may be given as a run's folder."""
 
+_OURS = r"run|rank|engagements|spread( error)?|followers"
+"""Our own outputs have these columns, which say nothing about what a user costs or may do."""
+_REFUSALS = rf"{_OURS}|incentive|amount|currency|reason|source|date|time(stamp)?|(opted out|declined|added)( (at|on))?"
+_REFUSED = r"declined|refused|rejected|expired|never posted|opt(ed)? ?out|excluded|unsubscribed|blocked|banned"
+_PRICES = {"incentive": "cost price amount"}
+_OFFER = ExpectedColumns("allocation", ("advertiser", "user"), ("incentive", "rank", "currency"), _PRICES, _OURS)
 _COLUMNS = {
-    "spreads": ExpectedColumns("spreads", ("user", "spread"), ("advertiser",)),
-    "costs": ExpectedColumns("costs", ("user", "incentive"), ("advertiser",)),
-    "exclude": ExpectedColumns("exclude", ("user",), ("advertiser",)),
-    "allocation": ExpectedColumns("allocation", ("advertiser", "user"), ("incentive", "rank")),
-    "acceptance": ExpectedColumns("acceptance", ("user", "acceptance"), ("advertiser",)),
-    "declined": ExpectedColumns("declined", ("advertiser", "user")),
+    "spreads": ExpectedColumns("spreads", ("user", "spread"), ("advertiser",), labels=f"{_OURS}|incentive"),
+    "costs": ExpectedColumns("costs", ("user", "incentive"), ("advertiser", "currency"), _PRICES, _OURS),
+    "acceptance": ExpectedColumns("acceptance", ("user", "acceptance"), ("advertiser",), labels=_OURS),
+    "exclude": ExpectedColumns("exclude", ("user",), ("advertiser",), labels=_REFUSALS, sound_statuses=_REFUSED),
+    "declined": ExpectedColumns("declined", ("advertiser", "user"), labels=_REFUSALS, sound_statuses=_REFUSED),
+    "seeds": ExpectedColumns("seeds", ("user",), labels=f"{_OURS}|incentive|gain"),
+    "allocation": _OFFER,
+    "committed": replace(_OFFER, option="committed"),
 }
 
 
@@ -42,120 +49,102 @@ _COLUMNS = {
 class Listing:
     """A table's rows, checked but not yet matched to the graph and the sheet."""
 
-    kind: Kind
+    kind: str
+    """The name of the option that gave the table."""
     table: Table
     users: pa.Array
     advertisers: pa.Array | None
     """Empty text stands for every advertiser."""
     values: Array
+    """A number for each row. A matrix of spreads has a row for each user and a column for each advertiser."""
     where: Where
     ranks: Array | None = None
-    is_matrix: bool = False
-    """Then `values` has a row for each user and a column for each advertiser."""
-
-
-def _allocation_file(source: Any) -> Any:
-    """The allocation in a run's folder, or in the latest run of an output folder. Any other source stands."""
-    file = allocation_file(Location.of(source)) if is_path(source) else None
-    return source if file is None else file.with_credentials
 
 
 def _is_matrix(table: Table) -> bool:
-    """Two columns are `user, spread` unless the first is not ids but spreads, with fractions or repeats."""
+    """Say whether spreads are a matrix. Two bare columns are `user, spread` unless the first cannot be ids."""
     if table.has_header or len(table.names) != 2:
         return not table.has_header
     first = table.sampled(0)
-    numbers = all(cell.replace(".", "", 1).isdigit() for cell in first)
-    return numbers and (any("." in cell for cell in first) or len(set(first)) < len(first))
+    are_numbers = all(cell.replace(".", "", 1).isdigit() for cell in first)
+    return are_numbers and (any(float(cell) % 1 for cell in first) or len(set(first)) < len(first))
 
 
-def _matrix(table: Table, options: ReadingOptions) -> Listing:
-    cells, where = table.whole(range(len(table.names)))
-    faults = Faults()
-    columns = {f"the spread in column {at + 1}": column for at, column in enumerate(cells)}
-    values = np.column_stack(list(amounts(columns, where, table, options.decimal, faults).values()))
-    faults.raise_any()
-    if len(cells) == 2 and (values[:, 0] == np.arange(len(values))).all():
-        doubt = "read the two columns as two advertisers' spreads, though the first counts from 0 as ids do"
-        judge(table, WEAK, doubt, "If it is a list, give it the header user,spread.")
-    table.remarks.append("read as a matrix, with a line for each user from id 0 and a column for each advertiser")
-    return Listing("spreads", table, pa.array(np.arange(len(values))), None, values, where, is_matrix=True)
+def _matrix(table: Table, expected: ExpectedColumns, findings: Findings) -> Listing:
+    rows = Rows(table, expected, {f"the spread in column {at + 1}": at for at in range(len(table.names))})
+    columns, where = rows.whole()
+    values = np.column_stack(list(amounts(columns, where, rows, findings).values()))
+    table.notes.append("read as a matrix, with a line for each user from id 0 and a column for each advertiser")
+    return Listing("spreads", table, pa.array(np.arange(len(values))), None, values, where)
 
 
-def open_listing(
-    source: Any, kind: Kind, option: str, options: ReadingOptions, spark: Any, header: bool | None = None
-) -> Table:
-    expected = replace(_COLUMNS[kind], option=option).renamed(options.columns)
-    return open_table(_allocation_file(source) if kind == "allocation" else source, expected, options, spark, header)
+def _refuse_other_user_column(
+    table: Table, expected: ExpectedColumns, positions: dict[str, int], ids: pa.Array
+) -> None:
+    """Refuse a list of exclusions in which another column has more of the graph's users than the one that is read."""
+    matched = len(among(ids, table.sampled(positions["user"])))
+    for at in set(range(len(table.names))) - set(positions.values()):
+        is_settled = expected.chosen("user", table.names) or not table.names[at]
+        if not is_settled and len(among(ids, table.sampled(at))) > 2 * matched:
+            raise InputError(
+                f"{table.label}: the column {shown(table.title(at))} holds users of the graph that "
+                f"{shown(table.title(positions['user']))} does not. Choose with {option('columns', {'user': 'NAME'})}."
+            )
 
 
-def _opt_outs(source: Any, options: ReadingOptions, spark: Any, ids: pa.Array) -> Listing:
-    """A bare list can hold any text, so the graph decides whether a line is a user."""
-    table = open_listing(source, "exclude", "exclude", options, spark)
-    if table.head and opt_outs.skipped_users(table, ids):
-        bare = open_listing(source, "exclude", "exclude", options, spark, header=False)
-        table = bare if len(bare.names) == 1 else table
-    listing = _listing(table, "exclude", options, ids)
-    if len(table.names) > 1 or not (missed := opt_outs.skipped_users(table, ids)):
+def _with_skipped_users(listing: Listing, ids: pa.Array) -> Listing:
+    """Add the users who were taken for a bare list's header, title or comment. Such a list can hold any text."""
+    table = listing.table
+    lines = dict.fromkeys(line.strip().strip('",') for line in [*table.preamble, *table.comments, *table.names])
+    if len(table.names) > 1 or not (missed := among(ids, lines)):
         return listing
-    table.remarks.append(f"excluded {listed(missed, 5)}, who could be a heading or a comment but is in the graph")
     users = pa.concat_arrays([listing.users.cast(pa.large_string()), pa.array(missed, pa.large_string())])
     return replace(listing, users=users, values=np.full(len(users), np.nan), where=lambda _: table.label)
 
 
 def read_listing(
-    source: Any, kind: Kind, option: str, options: ReadingOptions, spark: Any = None, graph: Graph | None = None
+    source: Any, kind: str, options: ReadingOptions, findings: Findings, spark: Any = None, ids: pa.Array | None = None
 ) -> Listing:
-    """The table's rows, checked as far as they can be before they are matched."""
-    if kind == "exclude" and graph is not None:
-        return _opt_outs(source, options, spark, graph.ids)
-    return _listing(open_listing(source, kind, option, options, spark), kind, options)
-
-
-def _optional_ids(column: pa.Array, name: str, where: Where) -> pa.Array:
-    return without_nulls(id_texts(column, name, where))
-
-
-def _listing(table: Table, kind: Kind, options: ReadingOptions, ids: pa.Array | None = None) -> Listing:
-    expected = _COLUMNS[kind].renamed(options.columns)
-    if not table.sample and kind in VALUED:
-        raise InputError(f"{table.label} holds no {kind}.")
-    if not table.names and kind == "allocation":
+    """Read the table of the option `kind`. `ids` are the graph's users, if the graph could be read."""
+    if kind in OFFERS and is_path(source) and (file := allocation_file(Location.of(source))):
+        source = file.with_credentials
+    expected = _COLUMNS[kind].given(options)
+    table = open_table(source, expected, spark)
+    is_a_list = len(expected.required) == 1
+    if is_a_list and ids is not None and among(ids, table.preamble):  # A user's name may read as a header.
+        bare = open_table(source, expected, spark, header=False)
+        table = bare if len(bare.names) == 1 else table
+    findings.tables.append((table, expected))
+    if not table.names and kind in OFFERS:
         raise InputError(f"{table.label} is empty. An allocation without seeds still has the header advertiser,user.")
-    if kind == "spreads" and _is_matrix(table):
-        return _matrix(table, options)
-    if not table.has_header and len(table.names) in (0, len(expected.required)):
-        found = {role: at for at, role in enumerate(expected.required)}
-    elif kind == "exclude" and len(table.names) == 1 and not expected.candidates("advertiser", table.names):
-        found = {"user": 0}
-    else:
-        found = expected.locate(table)
-    if ids is not None and len(table.names) > 1 and expected.renames.get("user") != table.names[found["user"]]:
-        opt_outs.check_user_column(table, found, ids)
-    table = watched(
-        table, found, [at for at, name in enumerate(table.names) if kind == "allocation" and name in ALLOCATION_COLUMNS]
-    )
-    cells, where = table.whole(list(found.values()))
-    if not len(cells[0]) and kind in VALUED:
-        raise InputError(f"{table.label} holds no {kind} that --where keeps.")
-    columns = dict(zip(found, cells, strict=True))
-    users, advertisers = columns.pop("user"), columns.pop("advertiser", None)
+    if kind == "spreads" and table.sample and _is_matrix(table):
+        return _matrix(table, expected, findings)
+    is_bare = is_a_list and len(table.names) == 1 and not expected.namesakes("advertiser", table.names)
+    positions = {"user": 0} if is_bare else expected.locate(table)
+    if kind == "exclude" and ids is not None and len(table.names) > 1:
+        _refuse_other_user_column(table, expected, positions, ids)
+    rows = Rows(table, expected, positions)
+    columns, where = rows.whole()
+    users = columns.pop("user")
+    advertisers = columns.pop("advertiser", None)
+    if not len(users) and kind in VALUED:
+        raise InputError(f"{table.label} holds no {kind}.")
 
     faults = Faults()
     with faults.gathering():
         users = checked_ids(users, "the user", where)
-    if advertisers is not None:
-        with faults.gathering():
-            read = checked_ids if "advertiser" in expected.required else _optional_ids
-            advertisers = read(advertisers, "the advertiser", where)
-    values = np.full(len(users), np.nan)
     with faults.gathering():
-        if "acceptance" in columns:
-            advice = " Write 0.4 or 40%."
-            values = shares(columns.pop("acceptance"), "acceptance", where, advice).astype(np.float64)
+        if "advertiser" in expected.required:
+            advertisers = checked_ids(advertisers, "the advertiser", where)
+        elif advertisers is not None:
+            advertisers = without_nulls(id_texts(advertisers, "the advertiser", where))
     with faults.gathering():
-        numbers = amounts(columns, where, table, options.decimal, faults, ("incentive",) * (kind == "allocation"))
+        if kind == "acceptance":
+            numbers = {"acceptance": shares(columns["acceptance"], "acceptance", where, " Write 0.4 or 40%.")}
+        else:
+            numbers = amounts(columns, where, rows, findings, may_be_blank=["incentive"] if kind in OFFERS else [])
     faults.raise_any()
-    check_one_currency(table, found)
-    values = numbers.get("spread", numbers.get("incentive", values))
-    return Listing(kind, table, users, advertisers, values, where, numbers.get("rank"))
+    ranks = numbers.pop("rank", None)
+    values = next(iter(numbers.values()), np.full(len(users), np.nan)).astype(np.float64)
+    listing = Listing(kind, table, users, advertisers, values, where, ranks)
+    return _with_skipped_users(listing, ids) if is_a_list and ids is not None else listing

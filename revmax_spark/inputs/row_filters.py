@@ -1,88 +1,99 @@
-"""Keeping the rows that --where asks for."""
+"""Keeping the rows that the option `where` asks for, and refusing a filter that would miss."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+import difflib
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from revmax_spark.errors import InputError, suggestion
-from revmax_spark.inputs.columns import name_key
-from revmax_spark.inputs.faults import counted, listed, shown
-from revmax_spark.inputs.table import Batch, Table
+from revmax_spark.errors import InputError, option, suggestion
+from revmax_spark.inputs.columns import ExpectedColumns, name_key
+from revmax_spark.inputs.faults import listed, shown
+from revmax_spark.inputs.table import Table
+from revmax_spark.inputs.values.distinct import coded
 from revmax_spark.inputs.values.ids import NO_VALUE
-from revmax_spark.settings.inputs import TableOptions, parse_condition
+from revmax_spark.model.arrays import Array
 
 _SAME = {"t": "true", "f": "false", **dict.fromkeys(map(str.casefold, NO_VALUE), "")}
+_NEARLY = 0.75
+"""One wrong letter in four leaves two words this alike, by difflib's measure."""
 
 
-def plain_value(cell: object) -> str:
-    """A cell as it is compared: in small letters, and alike from a typed column and from text."""
+def _plain_value(cell: object) -> str:
     text = "" if cell is None else str(cell).strip().casefold()
     return _SAME.get(text, text.removesuffix(".0"))
 
 
-def coded_values(column: pa.Array, most: int | None = None) -> tuple[list[str], pa.Array]:
-    """The plain values of a column, and each row's position among them. A nested column counts as blank."""
-    try:
-        coded = column.dictionary_encode(null_encoding="encode")
-        return list(map(plain_value, coded.dictionary[:most].cast(pa.large_string()).to_pylist())), coded.indices
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        return [""], pa.repeat(0, len(column))
+def plain_values(column: pa.Array, most: int | None = None) -> tuple[list[str], Array]:
+    """Return a column's distinct values, and each row's place among them.
+
+    The values are in small letters, and the same from a typed column as from text. A missing one is empty.
+    """
+    if pa.types.is_nested(column.type):
+        return ["", f"a {column.type}"][: 1 + (column.null_count < len(column))], np.asarray(column.is_valid(), int)
+    encoded = coded(column)
+    values = encoded.dictionary[:most]
+    if pa.types.is_temporal(values.type):
+        values = values.cast(pa.string())
+    return list(map(_plain_value, values.to_pylist())), encoded.indices.to_numpy()
 
 
-@dataclass(frozen=True)
-class _Condition:
+@dataclass
+class RowFilter:
+    """All the conditions on one column, and the values that they have met."""
+
     position: int
-    values: frozenset[str]
-    negated: bool
+    kept: set[str] | None = None
+    """The values that `=` names, or None if only `!=` is used."""
+    dropped: set[str] = field(default_factory=set)
+    seen: set[str] = field(default_factory=set)
 
-    def holds(self, value: str) -> bool:
-        return (value in self.values) != self.negated
+    def _keeps(self, value: str) -> bool:
+        return value not in self.dropped and (self.kept is None or value in self.kept)
+
+    def apply(self, column: pa.Array) -> Array:
+        """Return which rows stay."""
+        values, codes = plain_values(column)
+        self.seen.update(values)
+        return np.array(list(map(self._keeps, values)), bool)[codes]
+
+    def left_out(self) -> list[str]:
+        return sorted(value for value in self.seen if not self._keeps(value))
+
+    def check(self, table: Table, key: str, could_be_status: bool) -> None:
+        """Refuse, after the last row, if the table has values that the user seems not to have foreseen."""
+        named = (self.kept or set()) | self.dropped
+        unnamed = sorted(self.seen - named)
+        subject = f"{table.label}: the column {shown(table.title(self.position))}"
+        keep, drop = (option("where", f"{key}{sign}VALUE|VALUE") for sign in ("=", "!="))
+        remedy = f"Name the values that count with {keep}, and the others with {drop}."
+        for value in sorted(named - self.seen):
+            if nearest := difflib.get_close_matches(value, unnamed, 1, _NEARLY):
+                raise InputError(f"{subject} has no {shown(value)}. Did you mean {shown(nearest[0])}? {remedy}")
+        if self.kept is None:
+            is_unforeseen = could_be_status and len(unnamed) > 1
+        else:
+            is_unforeseen = bool(unnamed) and (bool(self.dropped) or self.kept.isdisjoint(self.seen))
+        if is_unforeseen:
+            raise InputError(f"{subject} has {listed(unnamed)}, which {option('where')} does not name. {remedy}")
 
 
-def filtered_columns(options: TableOptions, option: str) -> list[str]:
-    return [column for table, column, _, _ in map(parse_condition, options.where) if table == option]
-
-
-def harmless_columns(options: TableOptions, option: str) -> frozenset[str]:
-    """The keys of the names that the user has vouched for, or filters by."""
-    names = [entry.removeprefix(f"{option}.") for entry in options.harmless]
-    return frozenset(map(name_key, names + filtered_columns(options, option)))
-
-
-def _conditions(table: Table, options: TableOptions, option: str) -> Iterator[_Condition]:
+def row_filters(table: Table, expected: ExpectedColumns) -> list[RowFilter]:
+    """Return a filter for each column of the table that a condition names."""
     keys = list(map(name_key, table.names))
-    for name, column, negated, values in map(parse_condition, options.where):
-        if name == option and table.names:
-            if name_key(column) not in keys or not table.has_header:
-                has = f"Its columns are {listed(table.names)}." if table.has_header else "Give it a header line."
-                hint = suggestion(column, table.names)
-                raise InputError(f"{table.label} has no column {shown(column)} for --where.{hint} {has}")
-            yield _Condition(keys.index(name_key(column)), frozenset(map(plain_value, values)), negated)
-
-
-def filtered(table: Table, options: TableOptions, option: str) -> Table:
-    """The table without the rows that fail a condition. Its sample keeps them, since it only shows the layout."""
-    if not (conditions := list(_conditions(table, options, option))):
-        return table
-
-    def batches(positions: Sequence[int]) -> Iterator[Batch]:
-        rows, kept, failing = 0, 0, dict[str, None]()
-        for batch in table.batches([*positions, *(each.position for each in conditions)]):
-            keep = np.ones(len(batch), bool)
-            for condition, column in zip(conditions, batch.columns[len(positions) :], strict=True):
-                values, codes = coded_values(column)
-                keep &= pc.take(pa.array(list(map(condition.holds, values))), codes).to_numpy(zero_copy_only=False)
-                failing |= {
-                    f"{table.title(condition.position)}={v}": None for v in values[:50] if not condition.holds(v)
-                }
-            rows, kept = rows + len(batch), kept + int(keep.sum())
-            if keep.any():
-                yield Batch(batch.columns[: len(positions)], batch.where).filter(keep)
-        if kept < rows:
-            words = f"--where left out {rows - kept:,} of {counted(rows, 'row')}: {listed(sorted(failing), 5)}"
-            (table.remarks if kept else table.warnings).append(words)
-
-    return replace(table, batches=batches, is_filtered=True)
+    filters: dict[int, RowFilter] = {}
+    for condition in expected.conditions if table.names else ():
+        if not table.has_header or name_key(condition.column) not in keys:
+            present = f"Its columns are {listed(table.names)}." if table.has_header else "Give it a header line."
+            hint = suggestion(condition.column, table.names)
+            raise InputError(
+                f"{table.label} has no column {shown(condition.column)} for {option('where')}.{hint} {present}"
+            )
+        position = keys.index(name_key(condition.column))
+        row_filter = filters.setdefault(position, RowFilter(position))
+        values = set(map(_plain_value, condition.values))
+        if condition.negated:
+            row_filter.dropped |= values
+        else:
+            row_filter.kept = values if row_filter.kept is None else row_filter.kept & values
+    return list(filters.values())

@@ -1,49 +1,44 @@
 """Reading every table that goes with a graph."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xxhash
 
+from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.advertisers import read_sheet
-from revmax_spark.inputs.audiences import open_audiences, within_graph
-from revmax_spark.inputs.columns import parse_renames
+from revmax_spark.inputs.audiences import read_audiences
+from revmax_spark.inputs.columns import check_renames, parse_renames
 from revmax_spark.inputs.delivered import given_now, read_feed
 from revmax_spark.inputs.deliveries import match_feed, with_declined
-from revmax_spark.inputs.engagements import engagements_in
+from revmax_spark.inputs.engagements import engagements_in, warn_of_users_not_shown
 from revmax_spark.inputs.faults import Faults, counted, listed
+from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.graph.arc_columns import GRAPH
-from revmax_spark.inputs.listings import Kind, open_listing, read_listing
-from revmax_spark.inputs.renames import check_renames, idle_renames
-from revmax_spark.inputs.table import Findings
+from revmax_spark.inputs.graph.objects import Network
+from revmax_spark.inputs.graph.reader import build_graph, plan_graph, read_graph
+from revmax_spark.inputs.listings import read_listing
 from revmax_spark.inputs.user_tables import match
-from revmax_spark.inputs.values.currencies import check_same_currency
+from revmax_spark.inputs.values.times import EARLIEST_DATE
 from revmax_spark.model.advertisers import EVERY_ADVERTISER, Advertiser, UserRows
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.delivery import Delivered, Delivery
 from revmax_spark.model.graph import Graph
 from revmax_spark.settings.inputs import ReadingOptions
 
-_KINDS: dict[str, Kind] = {
-    "spreads": "spreads",
-    "costs": "costs",
-    "exclude": "exclude",
-    "committed": "allocation",
-    "acceptance": "acceptance",
-    "declined": "declined",
-}
-_EARLIEST_END = 1e8
-"""1973. A smaller number counts nights or a spreadsheet's days, unless the feed's clock starts at 0 too."""
+_LISTINGS = ("spreads", "costs", "exclude", "committed", "acceptance", "declined")
 _SPREAD_RULES = ("sampled", "out-degree")
 
 
 @dataclass(frozen=True)
 class Tables:
+    """The sheet and the tables about users, matched to a graph."""
+
     advertisers: list[Advertiser]
     spreads: UserRows | None
-    """None if they are sampled or follow the out-degree."""
+    """This is None if they are sampled or follow the out-degree."""
     costs: UserRows | None
     exclude: UserRows | None
     committed: UserRows | None
@@ -52,22 +47,30 @@ class Tables:
     fingerprints: dict[str, str]
     """For each option that gave a table, a hash of what was read from it."""
     warnings: list[str] = field(default_factory=list)
-    """Where a reading rests on weak evidence."""
+    """Facts that a user should know, though they leave the result right."""
     delivered: Delivered | None = None
-    """None unless --delivered, --declined or --now is given."""
+    """This is None unless `delivered`, `declined` or `now` is given."""
     acceptance: float | UserRows | None = None
     audiences: Mapping[str, Array] = field(default_factory=dict)
     """For each `shown_to` and `pays_for` of the sheet, its users in the graph: int32, ascending."""
     prospects: int = 0
-    """How many of the last advertisers came from --prospects."""
+    """How many of the last advertisers came from the option `prospects`."""
+
+    def outside(self, audience: str | None, users: int) -> Array | None:
+        """Flag those of the graph's users who are not in the audience. None stands for everybody, and gives None."""
+        if audience is None:
+            return None
+        flags = np.ones(users, np.bool_)
+        flags[self.audiences[audience]] = False
+        return flags
 
 
 def given_tables(options: ReadingOptions) -> dict[str, Any]:
-    """The sources of the tables about users, by option."""
-    sources = {option: getattr(options, option) for option in _KINDS}
+    """Return the sources of the tables about users, by option."""
+    sources = {name: getattr(options, name) for name in _LISTINGS}
     if isinstance(options.spreads, str) and options.spreads in _SPREAD_RULES:
         del sources["spreads"]
-    return {option: source for option, source in sources.items() if not isinstance(source, float | None)}
+    return {name: source for name, source in sources.items() if not isinstance(source, float | None)}
 
 
 def _fingerprint(arrays: Iterable[Array]) -> str:
@@ -78,129 +81,164 @@ def _fingerprint(arrays: Iterable[Array]) -> str:
 
 
 def _delivered_arrays(delivered: Delivered) -> Iterator[Array]:
-    for own in delivered.advertisers:
-        yield np.array([len(own.users), own.unknown_engagements, own.unknown_seeds, own.unknown_incentives])
-        yield from (own.users, own.incentives, own.nights)
-        yield from [] if own.times is None else [own.times]
-        yield from [np.array([own.late_seeds, own.late_incentives])] if own.late_seeds else []
-    yield delivered.hired_by_others
+    for delivery in delivered.advertisers:
+        yield np.array([len(delivery.users), delivery.reach, delivery.seeds, delivery.paid])
+        yield from (delivery.users, delivery.incentives, delivery.nights)
+        if delivery.times is not None:
+            yield delivery.times
+    yield delivered.posts.users
 
 
-def _unmatched(rows: UserRows) -> list[str]:
-    users = list(dict.fromkeys(row.user for row in rows.unmatched if row.unknown_user))
-    names = list(dict.fromkeys(row.advertiser or "" for row in rows.unmatched if row.unknown_advertiser))
-    kinds = [(users, "user", "the graph"), (names, "advertiser", "the sheet")]
-    return [f"left out {counted(len(who), noun)} not in {where}: {listed(who, 5)}" for who, noun, where in kinds if who]
-
-
-def _unlisted(rows: UserRows, graph: Graph, advertisers: list[Advertiser]) -> list[str]:
-    notes = []
-    if missing := int((np.bincount(rows.users, minlength=graph.users) == 0).sum()):
-        notes.append(f"{missing:,} of the graph's {graph.users:,} users are not listed, and cannot be seeds")
-    priced = set(np.unique(rows.advertisers).tolist())
-    if EVERY_ADVERTISER not in priced and (
-        idle := [each.name for at, each in enumerate(advertisers) if at not in priced]
-    ):
-        notes.append(f"no row is for {listed(idle, 5)}, so no user can be a seed there")
-    return notes
-
-
-def _check_columns(options: ReadingOptions, findings: Findings, spark: Any) -> list[str]:
-    """Each name in --columns must be in some table that has its role. Returns notes on those that none needs."""
-    tables = list(findings.tables)
-    if options.columns and (allocation := getattr(options, "allocation", None)) is not None:
-        tables.append(open_listing(allocation, "allocation", "allocation", options, spark))
-    check_renames(parse_renames(options.columns), tables)
-    return idle_renames(options.columns, {*GRAPH.required, *GRAPH.optional}.union(*(table.roles for table in tables)))
-
-
-def _campaign(
-    options: ReadingOptions, graph: Graph | None, tables: Tables, findings: Findings, spark: Any, faults: Faults
-) -> Tables:
-    """`tables` with the feed and the audiences. These are read together, for the engaged users outside the graph."""
-    feed = engaged = delivered = members = None
-    sheet, audiences = tables.advertisers, dict[str, Array]()
-    with faults.gathering():
-        now = given_now(options)
-        if now is not None or options.declined is not None:
-            delivered = Delivered([Delivery()] * len(sheet), now=now)
-    with faults.gathering():
-        feed = None if options.delivered is None else read_feed(options, spark)
-        if feed and graph is not None and sheet:
-            engaged = engagements_in(feed, sheet, graph.ids)
-    with faults.gathering():
-        if (listing := open_audiences(options.audiences, sheet, options, spark)) and graph is not None and sheet:
-            members = listing.members(graph.ids, engaged.other_users if engaged else None) if listing.names else {}
-            audiences = within_graph(listing.table, members, graph.ids)
-            tables.fingerprints["audiences"] = _fingerprint(np.append(users, -1) for users in members.values())
-            findings.add("Audiences", listing.table)
-    if feed and engaged and graph is not None:
-        delivered = match_feed(feed, engaged, graph, sheet, members or {})
-        tables.fingerprints["delivered"] = _fingerprint(_delivered_arrays(delivered))
-        findings.add("Delivered", feed.table)
-    now = delivered.now if delivered else None
-    if (now is None or now > _EARLIEST_END) and (odd := [a.name for a in sheet if (a.ends or np.inf) < _EARLIEST_END]):
-        findings.warnings.append(
-            f"Advertisers: the `ends` of {listed(odd, 5)} was read as seconds, and is long past. Write a date."
-        )
-    return replace(tables, delivered=delivered, audiences=audiences)
+def _notes_on(kind: str, rows: UserRows, graph: Graph, sheet: list[Advertiser]) -> Iterator[str]:
+    """Say what a table about users names in vain, and whom it leaves out."""
+    if users := list(dict.fromkeys(row.user for row in rows.unmatched if row.unknown_user)):
+        yield f"left out {counted(len(users), 'user')} not in the graph: {listed(users, 5)}"
+    if names := list(dict.fromkeys(row.advertiser for row in rows.unmatched if row.unknown_advertiser)):
+        yield f"left out {counted(len(names), 'advertiser')} not in the sheet: {listed(names, 5)}"
+    if kind in ("spreads", "costs"):
+        if missing := int((np.bincount(rows.users, minlength=graph.users) == 0).sum()):
+            yield f"{missing:,} of the graph's {graph.users:,} users are not listed, and cannot be seeds"
+        priced = set(np.unique(rows.advertisers).tolist())
+        idle = [booking.name for at, booking in enumerate(sheet) if at not in priced]
+        if idle and EVERY_ADVERTISER not in priced:
+            yield f"no row is for {listed(idle, 5)}, so no user can be a seed there"
+    if kind == "spreads" and (small := int((rows.values < 1).sum())):
+        yield f"found {counted(small, 'spread')} below 1, though a seed always engages itself"
 
 
 def _sheets(
     options: ReadingOptions, topics: tuple[str, ...] | None, findings: Findings, spark: Any
 ) -> tuple[list[Advertiser], int]:
-    """The advertisers and then any prospects, so that every other table may name either; and the prospects' number."""
+    """Return the advertisers followed by any prospects, so that other tables may name either, and count the latter."""
     if (source := getattr(options, "prospects", None)) is None:
         return read_sheet(options, topics, findings, spark), 0
     booked = [] if options.advertisers is None else read_sheet(options, topics, findings, spark)
-    own = options.model_copy(update={"advertisers": source} | ({"topic_weights": None} if booked else {}))
-    prospects = read_sheet(own, topics, findings, spark, "prospects", booked)
+    for_prospects = options.model_copy(update={"advertisers": source} | ({"topic_weights": None} if booked else {}))
+    prospects = read_sheet(for_prospects, topics, findings, spark, "prospects", booked)
     return [*booked, *prospects], len(prospects)
 
 
-def gather_tables(
+def _campaign(
+    options: ReadingOptions,
+    graph: Graph | None,
+    sheet: list[Advertiser],
+    findings: Findings,
+    spark: Any,
+    faults: Faults,
+) -> tuple[Delivered | None, dict[str, Array]]:
+    """Read the feed and the audiences. They go together, since audiences also hold engaged users outside the graph."""
+    delivered = engagements = None
+    audiences: dict[str, Array] = {}
+    with faults.gathering():
+        if (now := given_now(options)) is not None or options.declined is not None:
+            delivered = Delivered([Delivery()] * len(sheet), now=now)
+        if options.delivered is not None:
+            feed = read_feed(options, findings, spark)
+            if graph is not None and sheet:
+                engagements = engagements_in(feed, sheet, findings, options.exact_ids, graph.ids)
+    with faults.gathering():
+        more_ids = engagements.other_users if engagements else None
+        audiences = read_audiences(options, sheet, graph and graph.ids, findings, spark, more_ids)
+    if graph is None:
+        return None, {}
+    if engagements and not faults:
+        warn_of_users_not_shown(feed, engagements, sheet, audiences, findings)
+        delivered = match_feed(feed, engagements, graph, sheet, audiences)
+    members = {name: users[: np.searchsorted(users, graph.users)] for name, users in audiences.items()}
+    if empty := [name for name, users in members.items() if not len(users)]:
+        faults.add(
+            f"{option('audiences')}: nobody in the audience {listed(empty)} is in the graph, whose ids look like "
+            f"{listed(graph.ids[:3].to_pylist())}. List its users by those ids."
+        )
+    return delivered, members
+
+
+def _refuse_small_dates(sheet: list[Advertiser], now: float | None) -> None:
+    """Refuse dates that are small numbers, unless the present is one too, as where a feed's clock starts at 0."""
+    names = [
+        row.name for row in sheet if any(date is not None and date < EARLIEST_DATE for date in (row.starts, row.ends))
+    ]
+    if names and (now is None or now >= EARLIEST_DATE):
+        raise InputError(
+            f"The `starts` or `ends` of {listed(names, 5)} is a small number, which would count as seconds since 1970. "
+            "Write a date, or leave the cell blank."
+        )
+
+
+def _gather_tables(
     options: ReadingOptions, graph: Graph | None, topics: tuple[str, ...] | None, spark: Any, faults: Faults
 ) -> Tables:
-    """As much as can be read. Without a graph, each table is still checked by itself."""
-    advertisers, prospects = list[Advertiser](), 0
-    findings, fingerprints, found, opened = Findings(), {}, {}, {}
+    """Read as much as can be read. Without a graph, each table is still checked by itself."""
+    findings = Findings()
+    sheet: list[Advertiser] = []
+    prospects = 0
     with faults.gathering():
-        advertisers, prospects = _sheets(options, topics, findings, spark)
-        fingerprints["advertisers"] = xxhash.xxh3_128_hexdigest(repr(advertisers).encode())
-    for option, source in given_tables(options).items():
+        sheet, prospects = _sheets(options, topics, findings, spark)
+    listings: dict[str, UserRows] = {}
+    for kind, source in given_tables(options).items():
         with faults.gathering():
-            listing = read_listing(source, _KINDS[option], option, options, spark, graph)
-            if graph is None or not advertisers:
-                continue
-            found[option] = rows = match(listing, graph, advertisers)
-            fingerprints[option] = _fingerprint([rows.users, rows.advertisers, rows.values])
-            said = listing.table.remarks
-            said += _unmatched(rows)
-            said += _unlisted(rows, graph, advertisers) if option in ("spreads", "costs") else []
-            if option == "spreads" and (small := int((rows.values < 1).sum())):
-                said.append(f"found {counted(small, 'spread')} below 1, though a seed always engages itself")
-            opened[option] = listing.table
-    spreads, costs, exclude, committed, chances, declined = map(found.get, _KINDS)
-    acceptance = options.acceptance if isinstance(options.acceptance, float) else chances
-    notes, warnings = findings.notes, findings.warnings
-    tables = Tables(advertisers, spreads, costs, exclude, committed, notes, fingerprints, warnings, None, acceptance)
-    tables = _campaign(options, graph, replace(tables, prospects=prospects), findings, spark, faults)
-    if declined and tables.delivered and graph is not None:
-        names = [each.name for each in advertisers]
-        delivered = with_declined(tables.delivered, declined, opened["declined"], graph.ids, names)
-        tables = replace(tables, delivered=delivered)
-    for option, table in opened.items():
-        findings.add(option.capitalize(), table)
+            listing = read_listing(source, kind, options, findings, spark, graph and graph.ids)
+            if graph is not None and sheet:
+                listings[kind] = match(listing, graph, sheet, options.exact_ids)
+                listing.table.notes.extend(_notes_on(kind, listings[kind], graph, sheet))
+    delivered, audiences = _campaign(options, graph, sheet, findings, spark, faults)
+    if delivered and "declined" in listings:
+        delivered = with_declined(delivered, listings["declined"], sheet)
+    notes = findings.notes
     with faults.gathering():
-        if not faults.found:
-            check_same_currency(findings.tables)
-            notes.extend(_check_columns(options, findings, spark))
-    return tables
+        # The command reads its allocation later. It matters here only for the names of columns.
+        if (faults or options.columns) and (allocation := getattr(options, "allocation", None)) is not None:
+            read_listing(allocation, "allocation", options, findings, spark)
+        if not faults:
+            _refuse_small_dates(sheet, delivered.now if delivered else None)
+    with faults.gathering():
+        check_renames(findings.tables)
+        roles = set(GRAPH.roles).union(*(expected.roles for _, expected in findings.tables))
+        if idle := [f"{role}={name}" for role, name in parse_renames(options.columns).items() if role not in roles]:
+            notes.append(f"Did not use {listed(idle)} of {option('columns')}, which no table here needs.")
+
+    fingerprints = {"advertisers": xxhash.xxh3_128_hexdigest(repr(sheet).encode())}
+    fingerprints |= {kind: _fingerprint([rows.users, rows.advertisers, rows.values]) for kind, rows in listings.items()}
+    if options.audiences is not None:
+        fingerprints["audiences"] = _fingerprint(np.append(users, -1) for users in audiences.values())
+    if delivered and options.delivered is not None:
+        fingerprints["delivered"] = _fingerprint(_delivered_arrays(delivered))
+    return Tables(
+        sheet,
+        spreads=listings.get("spreads"),
+        costs=listings.get("costs"),
+        exclude=listings.get("exclude"),
+        committed=listings.get("committed"),
+        notes=notes,
+        fingerprints=fingerprints,
+        warnings=findings.warnings,
+        delivered=delivered,
+        acceptance=options.acceptance if isinstance(options.acceptance, float) else listings.get("acceptance"),
+        audiences=audiences,
+        prospects=prospects,
+    )
 
 
 def read_tables(options: ReadingOptions, graph: Graph, spark: Any = None) -> Tables:
-    """The advertisers and the tables about users. The problems of all of them are raised together."""
+    """Read the advertisers and the tables about users. The problems of all of them are raised together."""
     faults = Faults()
-    tables = gather_tables(options, graph, graph.topics, spark, faults)
+    tables = _gather_tables(options, graph, graph.topics, spark, faults)
     faults.raise_any()
     return tables
+
+
+def read_graph_and_tables(options: ReadingOptions, spark: Any = None) -> tuple[Graph, Tables]:
+    """Read every input. Even if the graph is refused, the other tables' problems are raised with its own."""
+    faults = Faults()
+    graph = topics = None
+    with faults.gathering():
+        if isinstance(options.graph, Network):
+            graph = read_graph(options)
+        else:
+            plan = plan_graph(options, spark)
+            topics = plan.probabilities.topics
+            graph = build_graph(plan, options)
+    tables = _gather_tables(options, graph, graph.topics if graph else topics, spark, faults)
+    faults.raise_any()
+    assert graph is not None
+    return graph, tables

@@ -1,26 +1,25 @@
 """A table from any source, as the readers of graphs, sheets and prices see it."""
 
 from bisect import bisect_right
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass, field
 from itertools import accumulate
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.errors import InputError
-from revmax_spark.inputs.faults import counted
+from revmax_spark.memory import drained
 from revmax_spark.model.arrays import Array
 
 A = TypeVar("A")
 B = TypeVar("B")
 
 WORKBOOK = "Excel workbook"
-_FEWEST_IN_A_FULL_SAMPLE = 50
 
 Where = Callable[[int], str]
 """Says where a row is, for a message: "costs.csv, line 7"."""
@@ -45,11 +44,14 @@ class Places:
 @dataclass(frozen=True)
 class Batch:
     columns: list[pa.Array]
-    """Trimmed text without nulls from a text file or workbook; as typed from any other source."""
+    """Text files and workbooks give trimmed text without nulls. Other sources keep their types."""
     where: Places
 
     def __len__(self) -> int:
         return len(self.where.numbers)
+
+    def part(self, rows: slice) -> "Batch":
+        return Batch([column[rows] for column in self.columns], Places(self.where.prefix, self.where.numbers[rows]))
 
     def filter(self, keep: Array) -> "Batch":
         if keep.all():
@@ -57,116 +59,63 @@ class Batch:
         return Batch([column.filter(pa.array(keep)) for column in self.columns], self.where.filter(keep))
 
 
-class Read(Protocol):
-    def __call__(self, positions: Sequence[int], /) -> Iterator[Batch]: ...
-
-
 @dataclass(frozen=True)
 class Table:
+    """A source that has been opened. Its first rows show the layout, and only `batches` gives them all."""
+
     label: str
     format: str
     names: list[str]
-    """One for each column; all empty without a header."""
+    """The name of each column. Without a header, all are empty."""
     sample: list[list[str]]
     """The first rows, as text."""
-    batches: Read
+    batches: Callable[[Sequence[int]], Iterator[Batch]]
     """Streams the columns at the given positions."""
     separator: str | None = None
-    """None unless this is a text file."""
+    """What separates the cells of a text file, or WORKBOOK. A source with typed columns has None."""
     preamble: list[str] = field(default_factory=list)
-    """The comments, titles and count line above the data."""
-    counts: tuple[int, ...] = ()
-    """The numbers on a count line that cannot be a row."""
-    remarks: list[str] = field(default_factory=list)
-    skipped: Counter[str] = field(default_factory=Counter)
-    warnings: list[str] = field(default_factory=list)
-    """Where the reading rests on weak evidence."""
-    head: list[str] = field(default_factory=list)
-    """The first lines of a text file, as they are."""
+    """The lines above the first row: titles, comments and the header."""
     comments: list[str] = field(default_factory=list)
-    """Some of the lines among the rows that were skipped as comments."""
-    guessed_header: bool = False
-    """The names are none that we know, and were told from the rows by their looks."""
-    roles: tuple[str, ...] = ()
-    """The columns that this kind of table can have."""
-    option: str = ""
-    """The option that gave the table, without its dashes."""
-    is_filtered: bool = False
-    harmless: frozenset[str] = frozenset()
-    """The keys of the columns that need no warning."""
-    doubts: dict[str, str] = field(default_factory=dict)
-    """A warning for each column that may change what the rows mean, by its name."""
-    formats: dict[int, set[str]] = field(default_factory=dict)
-    """For a workbook's columns, the currencies in the formats of their cells."""
-    currencies: set[str] = field(default_factory=set)
-    """The signs and codes found so far with the table's money."""
+    """The lines among the rows that have been skipped as comments so far."""
+    notes: list[str] = field(default_factory=list)
+    """What has been skipped, merged or left unmatched so far. Each goes on from the table's name."""
+    number_formats: dict[int, set[str]] = field(default_factory=dict)
+    """The formats of the numbers in each column of a workbook, which may show a currency."""
     traits: str | None = None
     """What `learn` left in the table's metadata, as JSON."""
-
-    @property
-    def sample_is_cut(self) -> bool:
-        """Whether there may be more rows than the sample has."""
-        return len(self.sample) >= _FEWEST_IN_A_FULL_SAMPLE
 
     @property
     def has_header(self) -> bool:
         return any(self.names)
 
     def title(self, position: int) -> str:
-        """What to call a column in a message."""
+        """Return what a message calls the column."""
         return self.names[position] or f"column {position + 1}"
 
     def sampled(self, position: int) -> list[str]:
+        """Return the column's filled cells among the first rows."""
         return [row[position] for row in self.sample if position < len(row) and row[position]]
 
-    def notes(self) -> list[str]:
-        """What was assumed or left out. It is complete once the batches have been read."""
-        skipped = [f"skipped {counted(number, kind)}" for kind, number in self.skipped.items() if number]
-        return [*dict.fromkeys(self.remarks), *skipped]
 
-    def whole(self, positions: Sequence[int], limit: int | None = None) -> tuple[list[pa.Array], Where]:
-        """These columns in full, unless there are more rows than `limit`."""
-        batches, rows = [], 0
-        for batch in self.batches(positions):
-            batches.append(batch)
-            if limit is not None and (rows := rows + len(batch)) > limit:
-                raise InputError(f"{self.label} has more rows than the limit of {limit:,}.")
-        columns = [joined([batch.columns[at] for batch in batches]) for at in range(len(positions))]
-        return columns, whereabouts([batch.where for batch in batches])
-
-
-def whereabouts(places: Sequence[Places]) -> Where:
-    """For batches that are joined end to end."""
-    starts = list(accumulate((len(each.numbers) for each in places), initial=0))
+def gathered(batches: Iterable[Batch], width: int) -> tuple[list[pa.Array], Where]:
+    """Join batches of `width` columns end to end, and say where each row came from."""
+    pieces: list[list[pa.Array]] = [[] for _ in range(width)]
+    places: list[Places] = []
+    for batch in batches:
+        places.append(batch.where)
+        for piece, column in zip(pieces, batch.columns, strict=True):
+            piece.append(column)
+    starts = list(accumulate((len(place.numbers) for place in places), initial=0))
 
     def where(row: int) -> str:
         index = bisect_right(starts, row) - 1
         return places[index](row - starts[index])
 
-    return where
-
-
-@dataclass(frozen=True)
-class Findings:
-    """What the readers have to say about their tables, in sentences."""
-
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    tables: list[Table] = field(default_factory=list)
-
-    def add(self, title: str, table: Table) -> None:
-        """Call this once the table has been read."""
-        self.tables.append(table)
-        self.notes.extend(_sentence(title, note) for note in table.notes())
-        warnings = dict.fromkeys([*table.doubts.values(), *table.warnings])
-        self.warnings.extend(_sentence(title, warning) for warning in warnings)
-
-
-def _sentence(title: str, words: str) -> str:
-    return f"{title}: {words}{'' if words.endswith(('.', '?')) else '.'}"
+    return [joined(piece) for piece in drained(pieces)], where
 
 
 def joined(pieces: list[pa.Array]) -> pa.Array:
+    """Join the pieces of a column, as text if their types differ."""
     if len(kinds := {piece.type for piece in pieces if piece.null_count < len(piece)}) == 1:  # Nulls fit any type.
         pieces = [piece if piece.type in kinds else pa.nulls(len(piece), *kinds) for piece in pieces]
     if len({piece.type for piece in pieces}) != 1 or pieces[0].type == pa.string():
@@ -179,7 +128,7 @@ def is_text(column: pa.Array) -> bool:
 
 
 def flags(booleans: pa.Array) -> Array:
-    """An Arrow mask for NumPy, with null as false."""
+    """Turn an Arrow mask into a NumPy one, with null as false."""
     return np.asarray((booleans.fill_null(False) if booleans.null_count else booleans).to_numpy(zero_copy_only=False))
 
 
@@ -188,19 +137,19 @@ def matches(texts: pa.Array, pattern: str) -> Array:
 
 
 def rewritten(texts: pa.Array, pattern: str, change: Callable[[str], str]) -> pa.Array:
-    """The texts with `change` made to those that match. Only these pass through Python."""
+    """Apply `change` to the texts that match. Only these pass through Python."""
     chosen = pa.array(matches(texts, pattern), pa.bool_())
     changed = [change(text) for text in texts.filter(chosen).to_pylist()]
     return pc.replace_with_mask(texts, chosen, pa.array(changed, texts.type)) if changed else texts
 
 
 def in_parallel(function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
-    """`map` on a few threads, in order, reading only a little ahead. Arrow and NumPy release the GIL."""
+    """Map on a few threads, in order, reading only a little ahead. Arrow and NumPy release the GIL."""
     threads = min(pa.cpu_count(), 8)
     running: deque[Future[B]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:
-            running.append(pool.submit(function, item))
+            running.append(pool.submit(copy_context().run, function, item))
             if len(running) > threads:
                 yield running.popleft().result()
         while running:

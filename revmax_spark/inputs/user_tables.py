@@ -6,28 +6,32 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.errors import InputError
-from revmax_spark.inputs import opt_outs
-from revmax_spark.inputs.columns import ExpectedColumns, name_key
-from revmax_spark.inputs.evidence import WEAK, judge
+from revmax_spark.errors import InputError, option, suggestion
 from revmax_spark.inputs.faults import counted, listed, refuse_rows, shown
-from revmax_spark.inputs.listings import VALUED, Kind, Listing, read_listing
-from revmax_spark.inputs.table import Findings, Table, flags
-from revmax_spark.inputs.text.dialect import is_number
+from revmax_spark.inputs.findings import Findings
+from revmax_spark.inputs.listings import OFFERS, VALUED, Listing, read_listing
+from revmax_spark.inputs.table import flags, is_text
 from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
-from revmax_spark.inputs.values.near_misses import near_misses
+from revmax_spark.inputs.values.spellings import (
+    containing,
+    forms,
+    near_misses,
+    refuse_slips,
+    refuse_strangers,
+    unless_exact,
+)
 from revmax_spark.model.advertisers import EVERY_ADVERTISER, Advertiser, UnmatchedRow, UserRows
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph
 from revmax_spark.settings.inputs import ReadingOptions
 
 
-def _advertiser_numbers(listing: Listing, advertisers: list[Advertiser]) -> tuple[Array, Array]:
-    """Each row's advertiser, and whether the sheet lacks it."""
+def _advertiser_numbers(listing: Listing, names: pa.Array) -> tuple[Array, Array]:
+    """Return each row's advertiser, and whether the sheet lacks it."""
     if listing.advertisers is None:
         return np.full(len(listing.users), EVERY_ADVERTISER, np.int32), np.zeros(len(listing.users), bool)
     coded = listing.advertisers.cast(pa.large_string()).dictionary_encode()
-    numbers = user_numbers(pa.array([each.name for each in advertisers], pa.large_string()), coded.dictionary)
+    numbers = user_numbers(names, coded.dictionary)
     every = flags(pc.equal(coded.dictionary, ""))
     codes = coded.indices.to_numpy()
     return np.where(every, EVERY_ADVERTISER, numbers).astype(np.int32)[codes], ((numbers == UNKNOWN) & ~every)[codes]
@@ -39,7 +43,9 @@ def _unmatched_rows(listing: Listing, no_user: Array, no_advertiser: Array) -> t
     def texts(column: pa.Array | None) -> list[Any]:
         return [None] * len(rows) if column is None else list(column.take(rows).cast(pa.large_string()).to_pylist())
 
-    values = [None] * len(rows) if listing.is_matrix else pa.array(listing.values[rows], from_pandas=True).to_pylist()
+    values = (
+        [None] * len(rows) if listing.values.ndim > 1 else pa.array(listing.values[rows], from_pandas=True).to_pylist()
+    )
     names = [name or None for name in texts(listing.advertisers)]
     return tuple(
         map(UnmatchedRow, names, texts(listing.users), values, no_user[rows].tolist(), no_advertiser[rows].tolist())
@@ -51,7 +57,8 @@ def _without_repeats(listing: Listing, rows: Array, users: Array, advertisers: A
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     if len(first) == len(rows):
         return rows
-    earlier, values = rows[first[inverse]], listing.values
+    earlier = rows[first[inverse]]
+    values = listing.values
     refuse_rows(
         (values[rows] != values[earlier]) & (listing.kind in VALUED),
         lambda at: (
@@ -59,12 +66,12 @@ def _without_repeats(listing: Listing, rows: Array, users: Array, advertisers: A
             f"{values[rows[at]]:.12g}, which disagrees with {values[earlier[at]]:.12g} ({listing.where(earlier[at])})."
         ),
     )
-    listing.table.remarks.append(f"merged {counted(len(rows) - len(first), 'repeated row')}")
+    listing.table.notes.append(f"merged {counted(len(rows) - len(first), 'repeated row')}")
     return np.asarray(rows[np.sort(first)])
 
 
 def _by_rank(rows: Array, advertisers: Array, ranks: Array) -> Array:
-    """Each advertiser's rows in the order of their ranks, in the places that its rows had."""
+    """Put each advertiser's rows in the order of their ranks, in the places that its rows had."""
     ordered = np.empty_like(rows)
     ordered[np.argsort(advertisers[rows], kind="stable")] = rows[np.lexsort((ranks[rows], advertisers[rows]))]
     return ordered
@@ -85,84 +92,79 @@ def _match_matrix(listing: Listing, users: Array, graph: Graph, count: int) -> U
     return UserRows(np.repeat(users[known], count), advertisers, listing.values[known].ravel(), unmatched)
 
 
-def _check_for_advertisers(table: Table, names: pa.Array) -> None:
-    """Every row is about to serve all advertisers, which a column of their names would contradict."""
-    for at, title in enumerate(table.names):
-        cells = [cell for cell in table.sampled(at) if not is_number(cell)]
-        is_read = any(ExpectedColumns("", (role,)).candidates(role, [title]) for role in table.roles)
-        if (
-            title
-            and cells
-            and not is_read
-            and name_key(title) not in table.harmless
-            and opt_outs.among(names, cells) == cells
-        ):
-            table.doubts[title] = (
-                f"the column {shown(title)} names advertisers, but each row was read as for all of them. "
-                f"Pass --columns {shown(f'advertiser={title}')}, or --harmless {shown(f'{table.option}.{title}')}"
+def _check_exclusions(label: str, ids: pa.Array, users: Array, unknown: pa.Array) -> None:
+    """Refuse a list of exclusions that may fail to protect somebody whom it means."""
+    refuse_slips(label, "user", near_misses(ids, unknown) or containing(ids, unknown, r"""\s,;|:/()<>\[\]'"="""))
+    signs = frozenset("-").union(*forms(ids)) if len(unknown) else frozenset()
+    if odd := [user for user in unknown.to_pylist() if not forms(pa.array([user])).pop() <= signs]:
+        raise InputError(
+            f"{label}: {listed(odd, 3)} protects nobody, and is not written like the graph's ids, such as "
+            f"{listed(ids[:3].to_pylist())}. " + unless_exact("Use the graph's ids")
+        )
+    if is_text(ids) and len(users):
+        unlisted = np.ones(len(ids), bool)
+        unlisted[users] = False
+        for twin, excluded in near_misses(ids.take(np.unique(users)), ids.filter(pa.array(unlisted))).items():
+            raise InputError(
+                f"{label}: {shown(excluded)} is excluded, but the graph also has {shown(twin)}, who could still be "
+                "hired. " + unless_exact("List both if they are one user")
             )
 
 
-def match(listing: Listing, graph: Graph, advertisers: list[Advertiser]) -> UserRows:
-    """The rows with numbers in place of names."""
-    users = user_numbers(graph.ids, listing.users)
-    if listing.is_matrix:
-        return _match_matrix(listing, users, graph, len(advertisers))
-    numbers, no_advertiser = _advertiser_numbers(listing, advertisers)
-    names = pa.array([each.name for each in advertisers], pa.large_string())
-    if listing.advertisers is None:
-        _check_for_advertisers(listing.table, names)
-    other_users = pc.unique(listing.users.filter(pa.array(users == UNKNOWN)))
-    unmatched = pa.array(no_advertiser)
-    other_names = names[:0] if listing.advertisers is None else pc.unique(listing.advertisers.filter(unmatched))
+def _check_unmatched(listing: Listing, ids: pa.Array, users: Array, names: pa.Array, other_names: pa.Array) -> None:
+    label = listing.table.label
+    known = users != UNKNOWN
+    unknown = pc.unique(listing.users.filter(pa.array(~known)))
+    refuse_slips(label, "advertiser", near_misses(names, other_names) or containing(names, other_names))
     if listing.kind == "exclude":
-        opt_outs.check_unknown_users(listing.table, graph.ids, other_users, len(users))
-        opt_outs.check_twins(listing.table, graph.ids, users[users != UNKNOWN])
-        opt_outs.check_unknown_advertisers(listing.table, names, other_names, users[no_advertiser & (users != UNKNOWN)])
-        numbers[no_advertiser], no_advertiser = EVERY_ADVERTISER, np.zeros_like(no_advertiser)
-    elif slips := near_misses(names, other_names) | near_misses(graph.ids, other_users):
-        slip, meant = next(iter(slips.items()))
-        doubt = f"left out the rows of {shown(slip)}, who is unknown" + f", and {len(slips) - 1:,} alike" * (
-            len(slips) > 1
-        )
-        judge(listing.table, WEAK, doubt, f"Did you mean {shown(meant)}?")
-    elif listing.kind == "declined" and len(users) and (users == UNKNOWN).all():
-        doubt = "none of its users is in the graph, so the offers that were declined may be made again"
-        judge(listing.table, WEAK, doubt, f"The graph has names such as {listed(graph.ids[:3].to_pylist())}.")
+        _check_exclusions(label, ids, users[known], unknown)
+    if listing.kind != "seeds":  # Their caller refuses every unknown one.
+        refuse_strangers(label, ids, unknown, int(known.sum()))
+
+
+def match(listing: Listing, graph: Graph, advertisers: list[Advertiser], exact_ids: bool) -> UserRows:
+    """Return the rows with numbers in place of names."""
+    users = user_numbers(graph.ids, listing.users)
+    if listing.values.ndim > 1:
+        return _match_matrix(listing, users, graph, len(advertisers))
+    names = pa.array([advertiser.name for advertiser in advertisers], pa.large_string())
+    numbers, no_advertiser = _advertiser_numbers(listing, names)
+    other_names = names[:0] if listing.advertisers is None else pc.unique(listing.advertisers.filter(no_advertiser))
+    if not exact_ids:
+        _check_unmatched(listing, graph.ids, users, names, other_names)
+        if listing.kind == "exclude" and len(other_names):
+            name = str(other_names[0])
+            raise InputError(
+                f"{listing.table.label}: the sheet has no advertiser {shown(name)}, so its rows protect nobody."
+                f"{suggestion(name, names.to_pylist())} Use the sheet's name, or leave the cell blank for every "
+                f"advertiser. If it is not booked, pass {option('where', f'exclude.advertiser!={name}')}."
+            )
     rows = np.flatnonzero((users != UNKNOWN) & ~no_advertiser)
     if not len(rows) and listing.kind in VALUED:
-        theirs, ours, what = listing.users, graph.ids[:3].to_pylist(), "a user of the graph"
-        if listing.advertisers is not None and (users != UNKNOWN).any():
-            theirs, ours, what = (
-                listing.advertisers,
-                [each.name for each in advertisers[:3]],
-                "an advertiser of the sheet",
-            )
+        lacks_advertisers = bool((users != UNKNOWN).any())
+        wanted = "an advertiser of the sheet" if lacks_advertisers else "a user of the graph"
+        given = other_names if lacks_advertisers else pc.unique(listing.users)
         raise InputError(
-            f"{listing.table.label}: no row is for {what}. It names {listed(pc.unique(theirs)[:3].to_pylist())}, "
-            f"where names such as {listed(ours)} are expected."
+            f"{listing.table.label}: no row is for {wanted}. It names {listed(given[:3].to_pylist())}, where names "
+            f"such as {listed((names if lacks_advertisers else graph.ids)[:3].to_pylist())} are expected."
         )
-    if listing.kind != "allocation":
+    if listing.kind not in OFFERS:
         rows = _without_repeats(listing, rows, users, numbers)
     elif listing.ranks is not None:
         rows = _by_rank(rows, numbers, listing.ranks)
-    return UserRows(
-        users[rows], numbers[rows], listing.values[rows], _unmatched_rows(listing, users == UNKNOWN, no_advertiser)
-    )
+    unmatched = _unmatched_rows(listing, users == UNKNOWN, no_advertiser)
+    return UserRows(users[rows], numbers[rows], listing.values[rows], unmatched)
 
 
 def read_user_rows(
     source: Any,
-    kind: Kind,
+    kind: str,
     graph: Graph,
     advertisers: list[Advertiser],
     options: ReadingOptions,
     spark: Any = None,
     findings: Findings | None = None,
 ) -> UserRows:
-    """A table of spreads, costs, exclusions or seeds. Only an allocation keeps repeated rows."""
-    listing = read_listing(source, kind, kind, options, spark, graph)
-    rows = match(listing, graph, advertisers)
-    if findings:
-        findings.add(kind.capitalize(), listing.table)
-    return rows
+    """Read and match the table of the option `kind`, such as `costs` or `seeds`. Only offers keep repeated rows."""
+    listing = read_listing(source, kind, options, findings or Findings(), spark, graph.ids)
+    return match(listing, graph, advertisers, options.exact_ids)

@@ -1,6 +1,6 @@
 """What a campaign has delivered so far."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -32,7 +32,7 @@ class Delivery:
     """The users of the graph who declined an offer and were not paid, ascending."""
     unknown_declined: int = 0
     late_seeds: int = 0
-    """Seeds whose rows are all after the advertiser's end. They are paid, but are not among the engaged."""
+    """Seeds whose rows are all outside the booking's dates. They are paid, but are not among the engaged."""
     late_incentives: float = 0.0
     history: History = field(default_factory=History)
 
@@ -66,10 +66,28 @@ class Delivery:
 
 
 @dataclass(frozen=True)
+class Posts:
+    """The last paid post of each creator in the graph for each booking, whether or not the sheet has the booking."""
+
+    advertisers: Array = field(default_factory=lambda: np.zeros(0, object))
+    """The bookings' names."""
+    users: Array = field(default_factory=no_users)
+    times: Array = field(default_factory=lambda: np.zeros(0))
+    """In seconds since 1970, or NaN where the feed does not say."""
+
+
+@dataclass(frozen=True)
 class Delivered:
+    """All that the feed and the declined offers say."""
+
     advertisers: Sequence[Delivery]
-    """In the sheet's order."""
-    hired_by_others: Array = field(default_factory=no_users)
-    """The paid seeds who are in no delivery: their advertiser has left the sheet, or had ended by then."""
+    """Each advertiser's engagements, in the sheet's order."""
+    posts: Posts = field(default_factory=Posts)
     now: float | None = None
-    """When the feed was cut, in seconds since 1970: --now, or else its latest time."""
+    """When the feed was cut, in seconds since 1970: the option `now`, or else the latest `time`."""
+    latest: float | None = None
+    """The time, or else the dated night, of the feed's newest row."""
+    rows: int = 0
+    """The number of engagements under all names, billed or not."""
+    strangers: Mapping[str, float] = field(default_factory=dict)
+    """Each name that the sheet lacks, with the time of its newest row or NaN."""

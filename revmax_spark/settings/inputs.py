@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
 
@@ -11,19 +12,35 @@ from revmax_spark.settings.base import Moment, Options, Renames, Source, setting
 
 _TABLES = (
     "graph|advertisers|spreads|costs|exclude|committed|allocation|delivered|declined|acceptance|audiences|actions"
-    "|prospects"
+    "|prospects|seeds|topic_weights"
 )
 _CONDITION = re.compile(rf"\s*({_TABLES})\.([^=]*?[^=!\s])\s*(!?)==?(.*)", re.DOTALL)
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "bar": "|", "Ctrl-A": "\x01"}
 
 
-def parse_condition(text: str) -> tuple[str, str, bool, list[str]]:
-    """The table, the column, whether the condition is negated, and the values."""
-    if not (found := _CONDITION.fullmatch(text)):
-        raise ValueError(
-            "a condition names a table's option, a column and values, as in delivered.status=approved|paid or "
-            "graph.deleted!=true"
-        )
-    return found[1], found[2], bool(found[3]), found[4].split("|")
+@dataclass(frozen=True)
+class Condition:
+    """One entry of the option `where`."""
+
+    table: str
+    column: str
+    negated: bool
+    values: list[str]
+
+    @classmethod
+    def parse(cls, text: str) -> "Condition":
+        if not (match := _CONDITION.fullmatch(text)):
+            raise ValueError(
+                "a condition names a table's option, a column and values, as in delivered.status=approved|paid or "
+                "graph.deleted=false"
+            )
+        return cls(match[1], match[2], bool(match[3]), match[4].split("|"))
+
+
+def _encodings(text: str | None) -> dict[str, str]:
+    """Return the encoding of each table that the option names. The key of all other tables is empty."""
+    entries = (entry.strip().rpartition("=") for entry in text.split(",")) if text else ()
+    return {table: encoding for table, _, encoding in entries}
 
 
 class TableOptions(Options):
@@ -33,17 +50,42 @@ class TableOptions(Options):
         None, description="Your tables' names for our columns, such as `src=Author,dst=Reader,budget=Spend`."
     )
     encoding: str | None = setting(
-        None, description="The code page of any text file that is not Unicode, such as `cp1251`."
+        None,
+        description="The encoding of text files without a byte-order mark: `cp1252`, or for one table "
+        "`advertisers=cp1252`. Default: UTF-8.",
     )
     sheet: str | None = setting(None, description="The sheet to read where several in a workbook would fit.")
     where: list[str] = setting(
         [],
         description="Keep only a table's rows that have, or lack, certain values: `delivered.status=approved|paid` "
-        "or `graph.deleted!=true`.",
+        "or `graph.deleted=false`.",
     )
     harmless: list[str] = setting(
-        [], description="Columns that look as if they changed what a row means, and do not: `delivered.status`."
+        [],
+        description="Columns that are not read and have no bearing on any row: `delivered.score`, or `delivered.*` "
+        "for all of a table's. Any other unknown column is refused.",
     )
+    exact_ids: bool = setting(
+        False,
+        description="Take every id and name as written, even if it looks like a slip for another, such as `Ann` for "
+        "`ann`, or like a placeholder, such as `unknown`.",
+    )
+
+    def encoding_of(self, table: str) -> str:
+        encodings = _encodings(self.encoding)
+        return encodings.get(table) or encodings.get("", "utf-8")
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encodings(cls, given: str | None) -> str | None:
+        for table, encoding in _encodings(given).items():
+            if not re.fullmatch(f"{_TABLES}|", table):
+                raise ValueError("it names no table's option, as advertisers=cp1252 does")
+            try:
+                "a".encode(encoding)
+            except (LookupError, ValueError):
+                raise ValueError("it is not an encoding, such as cp1252 or gbk") from None
+        return given
 
     @field_validator("where", "harmless", mode="before")
     @classmethod
@@ -55,7 +97,7 @@ class TableOptions(Options):
         if info.field_name == "harmless":
             return [name.strip() for text in texts for name in text.split(",") if name.strip()]
         conditions = [part for text in texts for part in re.split(rf",(?=\s*(?:{_TABLES})\.)", text) if part]
-        return [condition for condition in conditions if parse_condition(condition)]
+        return [condition for condition in conditions if Condition.parse(condition)]
 
 
 class _ArcOptions(Options):
@@ -74,6 +116,17 @@ class _ArcOptions(Options):
         None, description="What separates the graph's columns: a character, `tab` or `space`. Default: detected."
     )
 
+    @property
+    def separating_character(self) -> str | None:
+        return _SEPARATORS.get(self.separator or "", self.separator)
+
+    @field_validator("separator")
+    @classmethod
+    def _one_character(cls, given: str | None) -> str | None:
+        if given is not None and given not in _SEPARATORS and not re.fullmatch(r"[\x01-\t -!#-~]", given):
+            raise ValueError("it must be `tab`, `space`, or one ASCII character other than a quote")
+        return given
+
 
 class GraphOptions(TableOptions, _ArcOptions):
     """The graph's own options are listed first."""
@@ -83,7 +136,7 @@ class ReadingOptions(GraphOptions):
     advertisers: Source = setting(
         None,
         description="Table `advertiser, budget, cpe`, with `topic_<topic>` columns, `max_seeds`, `nights_left`, "
-        "`rival_group`, `shown_to`, `pays_for` and `ends` if needed.",
+        "`rival_group`, `shown_to`, `pays_for`, `starts` and `ends` if needed.",
     )
     spreads: Source = setting(
         "sampled",

@@ -26,6 +26,3 @@ class SettleOptions(SessionOptions, TableOptions):
         [], description="Advertisers of the feed who have no row in the sheet, and whose rows belong on no invoice."
     )
     decimal: Literal["point", "comma"] | None = setting(None, description=_READING["decimal"].description)
-    exact_ids: bool = setting(
-        False, description="Ids that differ only by case, dashes or the like are different users."
-    )

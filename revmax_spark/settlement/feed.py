@@ -1,6 +1,6 @@
 """The sheet and the feed, reduced to what a settlement needs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -8,26 +8,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.errors import InputError, option
-from revmax_spark.inputs.advertisers import read_sheet
-from revmax_spark.inputs.audiences import SPELLING, open_audiences
-from revmax_spark.inputs.columns import parse_renames
-from revmax_spark.inputs.delivered import Feed, read_feed
-from revmax_spark.inputs.engagements import Engagements, engagements_in, warn_of_users_not_shown
-from revmax_spark.inputs.faults import Faults, shown
+from revmax_spark.errors import InputError
+from revmax_spark.inputs.billing import BillingTables, read_billing
+from revmax_spark.inputs.engagements import Engagements
+from revmax_spark.inputs.faults import refuse_rows, shown
 from revmax_spark.inputs.histories import histories
-from revmax_spark.inputs.renames import check_renames
-from revmax_spark.inputs.table import Findings, is_text
-from revmax_spark.inputs.values.currencies import check_same_currency
-from revmax_spark.inputs.values.times import DAY, last_moments
+from revmax_spark.inputs.table import is_text
+from revmax_spark.inputs.values.times import DAY, last_moment
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.alerts import Alert, input_alerts
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.history import History
-from revmax_spark.settings.inputs import ReadingOptions
 from revmax_spark.settings.settlement import SettleOptions
-from revmax_spark.settlement import doubts
-from revmax_spark.settlement.money import Denomination, exact
+from revmax_spark.settlement.money import LARGEST, Denomination, exact
 
 
 @dataclass(frozen=True)
@@ -88,73 +81,35 @@ class BillableFeed:
 
 
 def end_of_period(options: SettleOptions) -> float | None:
-    if options.through is None:
-        return None
-    return float(last_moments(pa.array([options.through]), lambda _: option("through"), "the time")[0])
+    return None if options.through is None else last_moment(options.through, "through")
 
 
-def _in_period(feed: Feed, sheet: list[Advertiser], through: float | None) -> Feed:
-    """Drop the rows that are before their booking's start, or after `through`."""
-    if not len(feed.incentives) or (through is None and all(booking.starts is None for booking in sheet)):
-        return feed
-    times = feed.dates if feed.times is None else feed.times
-    if times is None or np.isnan(times).any():
-        row = 0 if times is None else int(np.isnan(times).argmax())
-        raise InputError(f"{feed.where(row)} has no `time`, so it cannot be put in a period. Give every row one.")
-    start_of = {booking.name: booking.starts for booking in sheet}
-    starts = np.array([start_of.get(str(name)) or -np.inf for name in feed.advertisers.dictionary.to_pylist()])
-    started = times >= starts[feed.advertisers.indices.to_numpy()]
-    if (paid_early := ~started & ~np.isnan(feed.incentives)).any():
-        raise InputError(f"{feed.where(int(paid_early.argmax()))} pays a seed before its booking's `starts`.")
-    rows = np.flatnonzero(started & (times <= (np.inf if through is None else through)))
-    arrays = {name: getattr(feed, name) for name in ("incentives", "nights", "dates", "times")}
-    return replace(
-        feed,
-        where=lambda row: feed.where(int(rows[row])),
-        advertisers=feed.advertisers.take(rows),
-        users=feed.users.take(rows),
-        now=feed.now if through is None else through,
-        **{name: None if values is None else values[rows] for name, values in arrays.items()},
-    )
+def _refuse_huge_amounts(tables: BillingTables) -> None:
+    feed = tables.feed
+    refuse_rows(feed.incentives >= LARGEST, lambda row: f"{feed.where(row)}: the incentive is too large to pay.")
+    for booking in tables.sheet:
+        if max(booking.budget, booking.cpe) >= LARGEST:
+            raise InputError(f"The budget and cpe of {shown(booking.name)} must be below {LARGEST:g} to be billed.")
 
 
 def read_billable_feed(options: SettleOptions, through: float | None, spark: Any = None) -> BillableFeed:
     """Read the tables, leaving out the rows after `through`. Any doubt about an amount is refused."""
-    shared = {name: value for name, value in options if name in ReadingOptions.model_fields}
-    reading, findings, faults = ReadingOptions(graph=None, **shared), Findings(), Faults()
-    with faults.gathering():
-        sheet = read_sheet(reading, None, findings, spark)
-    with faults.gathering():
-        feed = read_feed(reading, spark)
-    faults.raise_any()
-    feed = _in_period(feed, sheet, through)
-    found, audiences = engagements_in(feed, sheet), dict[str, Array]()
-    with faults.gathering():
-        if listing := open_audiences(options.audiences, sheet, options, spark):
-            audiences = replace(listing, notes_strangers=False).members(found.other_users) if listing.names else {}
-            for at, booking in enumerate(sheet):
-                if booking.pays_for and len(found.users[found.of(at)]) and not len(audiences[booking.pays_for]):
-                    listing.table.warnings.append(f"nobody who engaged is in {shown(booking.pays_for)}")
-            if options.exact_ids:
-                listing.table.doubts.pop(SPELLING, None)
-            findings.add("Audiences", listing.table)
-    warn_of_users_not_shown(feed, found, sheet, audiences)
-    findings.add("Delivered", feed.table)
-    with faults.gathering():
-        check_same_currency(findings.tables)
-        check_renames(parse_renames(options.columns), findings.tables)
-    doubts.refuse_doubtful_tables(findings.tables, faults)
-    doubts.refuse_doubtful_rows(feed, found, sheet, faults)
-    if not options.exact_ids:
-        doubts.refuse_twins(feed, found, faults)
-    for name in found.other_advertisers.to_pylist():
-        if name not in options.set_apart:
-            faults.add(f"The sheet lacks {shown(name)}. Add its row, or pass {option('set_apart', [name])}.")
-    faults.raise_any()
-    billed = found.billed(sheet, audiences)
-    past, alerts = histories(feed, found, billed, len(sheet)), input_alerts(findings.warnings)
-    first_seen, through = found.times, feed.now
-    if first_seen is None and feed.dates is not None:
-        first_seen = np.where(found.nights < 0, np.nan, feed.night_values[found.nights])
-        through = through or float(feed.night_values[-1] + DAY - 1)
-    return BillableFeed(sheet, Denomination(), through, found, first_seen, billed, past, findings.notes, alerts)
+    tables = read_billing(options, spark, through, options.set_apart)
+    _refuse_huge_amounts(tables)
+    feed = tables.feed
+    engagements = tables.engagements
+    if through is None:
+        through = feed.now
+    if through is None and np.isfinite(feed.moments).any():  # The last dated night includes its day.
+        through = float(feed.night_values[-1] + DAY - 1)
+    return BillableFeed(
+        tables.sheet,
+        Denomination(tables.currency.code, tables.currency.decimals),
+        through,
+        engagements,
+        engagements.first_seen,
+        tables.billed,
+        histories(feed, engagements, tables.billed, len(tables.sheet)),
+        tables.notes,
+        input_alerts(tables.warnings),
+    )

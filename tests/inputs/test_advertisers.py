@@ -4,7 +4,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from revmax_spark.inputs.advertisers import read_advertisers
+from revmax_spark.inputs.advertisers import read_sheet
+from revmax_spark.inputs.findings import Findings
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.settings.inputs import ReadingOptions
 
@@ -15,7 +16,7 @@ TOPICS = ("art", "film", "Pop Music")
 def sheet(write):
     def sheet(source, topics=(), **options):
         source = write(source, "sheet.csv") if isinstance(source, str) else source
-        return read_advertisers(ReadingOptions(graph="", advertisers=source, **options), topics)
+        return read_sheet(ReadingOptions(graph="", advertisers=source, **options), topics, Findings())
 
     return sheet
 
@@ -77,15 +78,16 @@ def test_the_layout_of_the_papers_authors(sheet, write, refusal):
     ("rows", "words"),
     [
         ("", ["no advertisers"]),
-        ("a;-5;1\nb;5;0\na;NaN;1", ["4 problems", "line 2: budget is '-5'", "line 3: cpe is 0", "repeated", "'NaN'"]),
+        ("a;-5;1\nb;5;0\na;NaN;1", ["3 problems", "line 2: budget is '-5'", "repeated", "'NaN'"]),
+        ("a;5;0", ["line 2: cpe is 0"]),
         ("a;;1", ["line 2: budget is empty"]),
         (";5;1", ["line 2: the advertiser is empty"]),
         ("a;inf;1\nb;5k;1\nc;5%;1", ["'inf'", "'5k'", "'5%'"]),
         ("a;1.500;2", ["1.5 with --decimal point and 1500 with --decimal comma"]),
         ("a;1,500;2", ["1500 with --decimal point and 1.5 with --decimal comma"]),
         ("a;1.500;0,5\nb;7;0.5", ["--decimal"]),
-        ("a;$5;1\nb;5 €;1", ["mixes the currencies"]),
-        ("a;5;1\nb;6;1\nTotal;11;2", ["line 4", "sum of the budgets"]),
+        ("a;$5;1\nb;5 €;1", ["mixes currencies"]),
+        ("a;5;1\nb;6;1\nTotal;11;2", ["line 4", "row of totals"]),
         pytest.param("".join(f"a{at};1;1\n" for at in range(10_001)), ["limit of 10,000"], id="too many"),
     ],
 )
@@ -103,7 +105,7 @@ def test_bad_rows_are_refused_with_line_and_value(sheet, refusal, rows, words):
         ("advertiser,budget,cpe,max_seeds\na,1,1,2.5", (), "not a whole number"),
         ("advertiser,budget,cpe,nights_left\na,1,1,0", (), "at least 1"),
         ("advertiser,budget,cpe,nights_left\na,1,1,1.5", (), "not a whole number"),
-        ("advertiser,budget,cpe,rival_group\na,1,1,Big Tea\nb,1,1,bigtea", (), "'bigtea' and 'Big Tea' differ only"),
+        ("advertiser,budget,cpe,rival_group\na,1,1,Big Tea\nb,1,1,bigtea", (), "'Big Tea', 'bigtea' may be one"),
         ("advertiser,budget,cpe,rival_group\na,1,1,none\nb,1,1,none", (), "could be a group or mean none"),
         ("advertiser,budget,cpe\na,1,500.00,1", (), "4 columns, not 3"),
         ("advertiser,budget,cpe,max_seeds\na,1,500.00,1,\nb,5,1,", (), "5 columns, not 4"),
@@ -146,4 +148,4 @@ def test_a_workbook_gives_the_sheet_that_has_the_columns(sheet, tmp_path, refusa
 
 
 def read(path, name):
-    return read_advertisers(ReadingOptions(graph="", advertisers=path, sheet=name), ())
+    return read_sheet(ReadingOptions(graph="", advertisers=path, sheet=name), (), Findings())

@@ -5,9 +5,10 @@ from datetime import UTC, datetime
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
-import revmax_spark
 from revmax_spark.commands.check import check, describe
 from revmax_spark.inputs import audiences
 from revmax_spark.inputs.graph.reader import read_graph
@@ -25,7 +26,9 @@ MARCH = datetime(2026, 3, 1, tzinfo=UTC).timestamp()
 def options(write):
     def options(**given):
         given = {"graph": CHAIN, "advertisers": SHEET} | given
-        return CheckOptions(**{k: write(v, f"{k}.csv") if "\n" in str(v) else v for k, v in given.items()})
+        return CheckOptions(
+            **{k: write(v, f"{k}.csv") if isinstance(v, str) and "\n" in v else v for k, v in given.items()}
+        )
 
     return options
 
@@ -36,7 +39,7 @@ def tables(options):
 
 
 def test_a_user_engages_at_the_earliest_of_their_rows(tables):
-    found = tables(delivered=FEED + "tea,bob,,90\ntea,ann,5,20\ntea,bob,,30\ntea,ann,,10\ntea,ann,5,25\n")
+    found = tables(delivered=FEED + "tea,bob,,90\ntea,ann,5,20\ntea,bob,,30\ntea,ann,,10\ntea,ann,5,20\n")
     tea, jam = found.delivered.advertisers
     assert (tea.times.tolist(), tea.paid, jam.times.tolist(), found.delivered.now) == ([10, 30], 5, [], 90)
     assert found.warnings == []
@@ -46,25 +49,19 @@ def test_blank_times_lose_neither_money_nor_the_other_times(tables):
     found = tables(delivered=FEED + "tea,ann,5,\ntea,bob,,30\ntea,cy,,\ntea,dee,,50\n")
     tea = found.delivered.advertisers[0]
     assert (tea.times.tolist(), tea.paid, tea.engagements) == ([30, 30, 40, 50], 5, 4)
-    assert "blank for 2 engagements" in found.warnings[0]
+    assert "blank for 2 engagements" in " ".join(found.notes)
 
 
-def test_only_now_makes_the_times_binding(tables, refusal):
-    feed = FEED + "tea,ann,5,morning\ntea,bob,,noon\n"
-    found = tables(delivered=feed)
-    assert (found.delivered.advertisers[0].times, found.delivered.advertisers[0].paid) == (None, 5)
-    assert "did not use the times" in found.warnings[0]
-    assert "the time is 'morning'" in refusal(tables, delivered=feed, now="2026-03-01")
+def test_a_time_that_cannot_be_read_is_refused(tables, refusal):
+    assert "line 3: the time is 'noon'" in refusal(tables, delivered=FEED + "tea,ann,5,2026-03-01\ntea,bob,,noon\n")
     assert "1 time after --now" in refusal(tables, delivered=FEED + "tea,ann,5,2026-03-02\n", now="2026-03-01")
     assert "--now: the time is 'soon'" in refusal(tables, now="soon")
 
 
-def test_seconds_since_the_campaign_began_are_not_set_against_a_date_in_silence(tables):
+def test_seconds_since_the_campaign_began_are_not_set_against_a_date(tables, refusal):
     feed = FEED + "tea,ann,5,0\ntea,bob,,3600\n"
-    (warning,) = tables(delivered=feed, now="2026-03-01").warnings
-    assert "1970-01-01T00:00:00Z" in warning
-    assert "nothing from it counts as in flight" in warning
-    assert not tables(delivered=feed, now="7200").warnings
+    assert "1970-01-01T00:00:00Z" in refusal(tables, delivered=feed, now="2026-03-01")
+    assert tables(delivered=feed, now="7200").delivered.advertisers[0].times.tolist() == [0, 3600]
 
 
 @pytest.mark.parametrize("column", ["time", "night"])
@@ -74,7 +71,7 @@ def test_after_the_day_of_its_end_only_an_advertisers_incentives_count(tables, c
     found = tables(advertisers=sheet, delivered=FEED.replace("time", column) + rows)
     tea, jam = found.delivered.advertisers
     assert (tea.engagements, tea.seeds, tea.paid, jam.engagements) == (1, 2, 8, 1)
-    assert (found.delivered.hired_by_others.tolist(), found.warnings) == ([2], [])
+    assert (found.delivered.posts.users.tolist(), found.warnings) == ([0, 2], [])
 
 
 def test_a_booking_starts_at_the_start_of_its_day_and_not_after_its_end(tables, refusal):
@@ -83,11 +80,28 @@ def test_a_booking_starts_at_the_start_of_its_day_and_not_after_its_end(tables, 
     assert "starts after it ends" in refusal(tables, advertisers=sheet.replace("2,2026-03-01", "2,2026-03-02"))
 
 
-def test_an_end_cannot_be_applied_without_times(tables):
+def test_an_end_cannot_be_applied_without_times(tables, refusal):
     sheet = "advertiser,budget,cpe,ends\ntea,100,2,2026-03-01 12:00\n"
-    found = tables(advertisers=sheet, delivered="advertiser,user,incentive\ntea,ann,5\n")
-    assert found.advertisers[0].ends == MARCH + 12 * 3600
-    assert "may be after the `ends` of 'tea'" in found.warnings[0]
+    assert "line 2 has no `time`" in refusal(tables, advertisers=sheet, delivered="advertiser,user\ntea,ann\n")
+
+
+def test_the_feed_gives_every_paid_post_and_the_names_that_the_sheet_lacks(tables):
+    sheet = "advertiser,budget,cpe,starts\ntea,100,2,2026-03-02\n"
+    rows = "tea,ann,5,2026-03-01\ntea,bob,,2026-03-01\ntea,bob,,2026-03-03\nold,ann,2,2026-03-02\nold,cy,,2026-03-04\n"
+    delivered = tables(advertisers=sheet, delivered=FEED + rows).delivered
+    days = ((delivered.posts.times - MARCH) / 86_400).tolist()
+    assert (delivered.posts.advertisers.tolist(), delivered.posts.users.tolist(), days) == (
+        ["tea", "old"],
+        [0, 0],
+        [0, 1],
+    )
+    assert (delivered.strangers, delivered.latest, delivered.rows) == (
+        {"old": MARCH + 3 * 86_400},
+        MARCH + 3 * 86_400,
+        4,
+    )
+    (tea,) = delivered.advertisers
+    assert (tea.users.tolist(), tea.times.tolist(), tea.paid) == ([1], [MARCH + 2 * 86_400], 5)
 
 
 def test_a_payment_outweighs_a_declined_offer(tables):
@@ -95,7 +109,6 @@ def test_a_payment_outweighs_a_declined_offer(tables):
     found = tables(delivered=FEED + "tea,ann,5,1\ntea,bob,,2\n", declined=declined)
     tea, jam = found.delivered.advertisers
     assert (tea.declined.tolist(), tea.paid, jam.declined.tolist(), jam.unknown_declined) == ([1, 3], 5, [0], 1)
-    assert "'tea' paid 1 user who also declined its offer: 'ann'" in found.warnings[0]
     assert tables(declined=declined).delivered.advertisers[0].declined.tolist() == [0, 1, 3]
 
 
@@ -153,18 +166,6 @@ def test_check_bills_only_the_audience_that_is_paid_for(options):
     assert "1 user outside 'adults', the `shown_to` of 'tea', engaged with its ad: 'cy'" in warning
 
 
-@pytest.mark.parametrize(("engaged", "warned"), [(range(2, 42, 2), True), (range(1, 21), False), ([2, 4], False)])
-def test_a_feed_of_only_the_billed_engagements_gets_a_warning(engaged, warned):
-    result = revmax_spark.check(
-        None,
-        [(0, user) for user in range(1, 100)],
-        [{"advertiser": "tea", "budget": 99, "cpe": 1, "pays_for": "even"}],
-        audiences={"even": range(0, 100, 2)},
-        delivered=[("tea", 0, 1), *(("tea", user, None) for user in engaged)],
-    )
-    assert ["only the billed ones" in warning for warning in result.summary["warnings"]] == [True] * warned
-
-
 def test_a_time_of_day_joins_the_date_beside_it(tables):
     found = tables(
         delivered="advertiser,user,incentive,Date,Time\ntea,ann,5,2026-03-01,1:30 PM\ntea,bob,,2026-03-02,00:00\n"
@@ -181,7 +182,39 @@ def test_a_workbooks_date_includes_its_day(tables, tmp_path):
 
 @pytest.mark.parametrize(
     ("column", "cell", "words"),
-    [("ends", "46082", "read as seconds"), ("End date", "2026-03-01", "--columns ends"), ("audience", "a", "shown_to")],
+    [
+        ("ends", "46082", "spreadsheet's days"),
+        ("ends", "30", "small number"),
+        ("ends", "1970-01-01 00:00:00", "Leave the cell blank"),
+        ("expire_time", "2026-03-01", "'expire_time'"),
+        ("audience", "a", "'shown_to'"),
+        ("status", "Paused", "fill `ends`"),
+    ],
 )
-def test_a_term_that_would_be_lost_gets_a_warning(tables, column, cell, words):
-    assert words in tables(advertisers=f"advertiser,budget,cpe,{column}\ntea,9,1,{cell}\n").warnings[0]
+def test_a_term_that_would_be_lost_is_refused(tables, refusal, column, cell, words):
+    assert words in refusal(tables, advertisers=f"advertiser,budget,cpe,{column}\ntea,9,1,{cell}\n")
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "hours"),
+    [
+        ("End date", "2026-03-01", 24),
+        ("ends", "2026-03-08 America/Chicago", 8 * 24 + 5),
+        ("starts,ends", "25.02.2026,01.03.2026", 24),
+        ("ends,status", "2026-03-01,Cancelled", 24),
+    ],
+)
+def test_a_date_with_one_reading_includes_its_day(tables, columns, cells, hours):
+    (tea,) = tables(advertisers=f"advertiser,budget,cpe,{columns}\ntea,9,1,{cells}\n").advertisers
+    assert tea.ends - MARCH == pytest.approx(3600 * hours, abs=1e-5)
+
+
+@pytest.mark.parametrize("zone", ["GMT+8", "PST", "Z"])
+def test_sparks_session_zones_and_its_year_9999_are_read(tables, tmp_path, zone):
+    ends = pa.array([int(MARCH + 3600) * 10**6, 253_402_214_400 * 10**6])
+    sheet = pa.table({"advertiser": ["tea", "jam"], "budget": [9, 8], "cpe": [1, 1]})
+    zoned = sheet.append_column("ends", ends.view(pa.timestamp("us", zone)))
+    plain = sheet.append_column("ends", ends.view(pa.timestamp("us")))
+    pq.write_table(plain, tmp_path / "sheet.parquet", use_deprecated_int96_timestamps=True, store_schema=False)
+    for source in (zoned, tmp_path / "sheet.parquet"):
+        assert [booking.ends for booking in tables(advertisers=source).advertisers] == [MARCH + 3600, None]

@@ -29,7 +29,7 @@ def test_check_says_what_was_understood(options):
     result = check(options(costs="user,incentive\n1,2.5\n8,1\n9,1\n"))
     assert json.loads(json.dumps(result)) == result
     assert result["graph"] == {"users": 3, "arcs": 1, "self_loops_dropped": 1, "repeats_merged": 1}
-    unset = dict.fromkeys(["max_seeds", "nights_left", "rival_group", "shown_to", "pays_for", "ends"])
+    unset = dict.fromkeys(["max_seeds", "nights_left", "rival_group", "shown_to", "pays_for", "starts", "ends"])
     assert result["advertisers"] == [{"advertiser": "a", "budget": 5, "cpe": 1, "mixture": {}, **unset}]
     text = describe(result)
     assert "'2' influences '1', who follows '2'" in text

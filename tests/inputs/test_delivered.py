@@ -42,6 +42,8 @@ def test_a_random_feed_matches_a_plain_count_in_any_order_and_form(tables, seed)
     rng = random.Random(seed)
     choices = (["tea", "jam", "old"], [*USERS, "gone", "left"], ["", "", "", 0, 1.5, 4], [2, 9, 10])
     rows = [tuple(map(rng.choice, choices)) for _ in range(30)]
+    first_payments = {row[:2]: row for row in reversed(rows) if row[2] != ""}
+    rows = [row if row[2] == "" else first_payments[row[:2]] for row in rows]
     text = HEADER + "".join(",".join(map(str, row)) + "\n" for row in rows)
     found = tables(text)
     payments = {row for row in rows if row[2] != ""}
@@ -51,10 +53,10 @@ def test_a_random_feed_matches_a_plain_count_in_any_order_and_form(tables, seed)
         assert [USERS[user] for user in own.users[own.seeded]] == sorted({row[1] for row in paid} & set(USERS))
         assert (own.engagements, own.seeds) == (len(engaged), len({row[1] for row in paid}))
         assert own.paid == sum(row[2] for row in paid)
-    hired = {row[1] for row in payments if row[0] == "old"} & set(USERS)
-    assert [USERS[user] for user in found.delivered.hired_by_others] == sorted(hired)
+    posts = zip(found.delivered.posts.advertisers, found.delivered.posts.users, strict=True)
+    assert {(name, USERS[user]) for name, user in posts} == {row[:2] for row in payments if row[1] in USERS}
     shuffled = pd.read_csv(io.StringIO(text)).sample(frac=1, random_state=seed)
-    assert tables(shuffled).fingerprints == found.fingerprints != tables(text + "tea,ann,77,2\n").fingerprints
+    assert tables(shuffled).fingerprints == found.fingerprints != tables(text + "tea,new,77,2\n").fingerprints
 
 
 @pytest.mark.parametrize("nights", [(10, 9, 10), ("2024-02-01", "2024-01-31 23:00:00", "2024-02-01 08:00:00")])
@@ -72,24 +74,24 @@ def test_the_first_night_has_no_rows(tables, source):
     assert found.delivered.advertisers[0].users.dtype == np.int64
 
 
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("advertiser,user\ntea,ann\n", "no column `incentive`"),
-        (HEADER + "tea,ann,2,1\ntea,ann,2,2\n", "'tea' paid 'ann' 4 in all"),
-        (HEADER + "tea,ann,2,1\njam,ann,2,1\n", "by different advertisers"),
-        (HEADER + "teas,ann,2,1\n", "2 in incentives count against no budget"),
-        (HEADER + "tea,Ann,,1\n", "If 'Ann' is 'ann'"),
-        *[(f"{HEADER}tea,ann,,1\ntea,bob,,{blank}\n", "did not use the nights") for blank in ("", "NULL", "NA")],
-    ],
-)
-def test_a_doubtful_feed_gets_a_warning(tables, text, words):
-    assert words in " ".join(tables(text).warnings)
+def test_a_creator_whom_two_bookings_paid_counts_for_both(tables):
+    found = tables(HEADER + "tea,ann,2,1\njam,ann,3,1\n")
+    assert ([delivery.paid for delivery in found.delivered.advertisers], found.warnings) == ([2, 3], [])
+
+
+@pytest.mark.parametrize("blank", ["", "NULL", "NA"])
+def test_a_blank_night_counts_as_the_last(tables, blank):
+    found = tables(f"{HEADER}tea,ann,,1\ntea,bob,,{blank}\ntea,cy,,2\n")
+    assert found.delivered.advertisers[0].nights.tolist() == [0, 1, 1]
 
 
 @pytest.mark.parametrize(
     ("rows", "words"),
     [
+        ("tea,ann,2,1\ntea,ann,2,2", "line 3: 'tea' pays 'ann' a second time"),
+        ("tea,@ann,2,1", "Did you mean 'ann'?"),
+        ("tea,u1,2,1\ntea,u2,,1", "cannot be found in the graph"),
+        ("tea,ann,2,1\ntea,undefined,,1", "'undefined' may stand for nobody"),
         ("Tea,ann,2,1", "Did you mean 'tea'?"),
         *[(f"{slip},ann,2,1", "Did you mean 'tea'?") for slip in ("téa", "tea.", "\uff54\uff45\uff41")],
         (",ann,2,1", "the advertiser is empty"),
@@ -104,7 +106,7 @@ def test_a_wrong_feed_is_refused(tables, refusal, rows, words):
 
 def test_a_feed_with_incentives_needs_the_header_that_its_refusal_gives(tables, refusal):
     rows = "tea,ann,2\ntea,bob,\ntea,cy,\n"
-    assert HEADER.strip() in refusal(tables, rows)
+    assert "advertiser,user,incentive" in refusal(tables, rows)
     assert tables(HEADER + rows).delivered.advertisers[0].paid == 2
 
 

@@ -1,4 +1,4 @@
-"""Sheets and lists are read right, refused with a remedy that works, or read with a warning."""
+"""Sheets and lists are read right, or refused with a remedy that works."""
 
 import csv
 import io
@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from revmax_spark.commands.check import check, describe
+from revmax_spark.commands.check import check
 from revmax_spark.inputs.actions import open_log
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.inputs.side_tables import read_tables
@@ -63,7 +63,6 @@ def excluded(tables):
         SHEET + "tea,100,1\nTotal Fitness,100,1\n",
         SHEET + "Total Fitness,100,1\nAll Stars,100,1\n",
         "advertiser,Budget (CAD),cpe,Currency\ntea,$100,1,CAD\njam,5,1,cad\n",
-        "advertiser,Budget (USD),CPE ($),Home currency\ntea,100,1,JPY\njam,5,1,EUR\n",
         "advertiser,budget,cpe,rival_group\ntea,100,1,group 1\njam,5,1,group 2\n",
         "advertiser,budget,cpe,max_seeds\ntea,100,1,\\N\njam,5,1,NA\n",
     ],
@@ -85,12 +84,12 @@ def test_an_ordinary_sheet_keeps_both_advertisers_without_a_warning(tables, text
         (SHEET + "a,1500,1\nb,500,1\nSubtotal,2000,1\nc,7,1\n", "row of totals"),
         (SHEET + "a,1500,1\nb,500,2\nc,250,3\nYhteensä,2250,1.44\n", "row of totals"),
         (SHEET + "\\N,5,1\n", "marks a missing id"),
-        ("advertiser,Budget (JPY),CPE (USD)\ntea,50000,1.5\n", "mixes the currencies"),
-        ("advertiser,budget_sek,cpe\ntea,50000,€1.5\n", "mixes the currencies"),
-        ("advertiser,Budget £,CPE $\ntea,50000,1.5\n", "mixes the currencies"),
-        ("Campaign,Currency code,Budget,CPE\nAcme,USD,1500,1.50\nBolt,JPY,50000,200\n", "'Currency code'"),
+        ("advertiser,Budget (JPY),CPE (USD)\ntea,50000,1.5\n", "mixes currencies"),
+        ("advertiser,budget_sek,cpe\ntea,50000,€1.5\n", "mixes currencies"),
+        ("advertiser,Budget £,CPE $\ntea,50000,1.5\n", "mixes currencies"),
+        ("Campaign,Currency code,Budget,CPE\nAcme,USD,1500,1.50\nBolt,JPY,50000,200\n", "mixes currencies"),
         ("advertiser,unit,budget,cpe\na,€,15,1\nb,$,50,2\n", "'unit'"),
-        ("advertiser,budget,Budget currency,cpe,CPE currency\na,15,EUR,1,USD\n", "mixes the currencies"),
+        ("advertiser,budget,Budget currency,cpe,CPE currency\na,15,EUR,1,USD\n", "'CPE currency'"),
     ],
 )
 def test_totals_and_mixed_currencies_are_refused(tables, refusal, text, words):
@@ -99,7 +98,7 @@ def test_totals_and_mixed_currencies_are_refused(tables, refusal, text, words):
 
 
 def test_currencies_must_agree_between_tables_and_in_a_workbooks_formats(tables, refusal, tmp_path):
-    assert "mix currencies" in refusal(tables, advertisers=SHEET + "a,€5,1\n", costs="user,Fee (USD)\nann,1\n")
+    assert "mixes currencies" in refusal(tables, advertisers=SHEET + "a,€5,1\n", costs="user,Fee (USD)\nann,1\n")
     book = openpyxl.Workbook()
     for row in (["advertiser", "budget", "cpe"], ["a", 5, 1], ["b", 7, 1]):
         book.active.append(row)
@@ -108,35 +107,33 @@ def test_currencies_must_agree_between_tables_and_in_a_workbooks_formats(tables,
     assert len(tables(advertisers=tmp_path / "plan.xlsx").advertisers) == 2
     book.active["B3"].number_format = '"$"#,##0.00'
     book.save(tmp_path / "plan.xlsx")
-    assert "mixes the currencies" in refusal(tables, advertisers=tmp_path / "plan.xlsx")
+    assert "mixes currencies" in refusal(tables, advertisers=tmp_path / "plan.xlsx")
 
 
 @pytest.mark.parametrize(
     ("sources", "words"),
     [
         ({"advertisers": SHEET + "a,10,1\nb,20,1\nTotal Fitness,30,1\n"}, "may be a row of totals"),
-        ({"advertisers": SHEET + "a,10,1\nTotal,75,1\n"}, "named like a row of totals"),
-        ({"advertisers": SHEET + "a,10,1\n# 1 Shoes,5,1\n"}, "fits as a row"),
-        ({"advertisers": SHEET + "a,10,1\n#paused,5,1\n"}, "needs a space"),
-        ({"advertisers": SHEET + "a,1.500,1\n"}, "may mark thousands"),
-        ({"advertisers": "advertiser,budget,cpe,max seeds this month\na,1,1,5\n"}, "If it is `max_seeds`"),
-        ({"advertisers": "advertiser,budget,cpe,Rivals\na,1,1,x\n"}, "If it is `rival_group`"),
-        ({"advertisers": "advertiser,budget,cpe,nights\na,1,1,3\n"}, "If it is `nights_left`"),
-        ({"advertisers": RIVALS + "c,1,1,phnoes\n"}, "Did you mean 'phones'?"),
-        ({"advertisers": RIVALS + "c,1,1,watches; phones\n"}, "Did you mean 'phones'?"),
-        ({"advertisers": RIVALS, "delivered": "ad,user,fee\na,ann,1\na,bob,\nb,bob,\n"}, "several ads of the rival"),
+        ({"advertisers": SHEET + "a,10,1\nTotal,75,1\n"}, "may be a row of totals"),
+        ({"advertisers": SHEET + "a,10,1\n# 1 Shoes,5,1\n"}, "a comment or a row"),
+        ({"advertisers": SHEET + "a,10,1\n#paused,5,1\n"}, "put out of use"),
+        ({"advertisers": SHEET + "a,1.500,1\n"}, "--decimal"),
+        ({"advertisers": "advertiser,budget,cpe,max seeds this month\na,1,1,5\n"}, "'max seeds this month'"),
+        ({"advertisers": "advertiser,budget,cpe,Rivals\na,1,1,x\n"}, "'Rivals'"),
+        ({"advertisers": "advertiser,budget,cpe,nights\na,1,1,3\n"}, "'nights'"),
+        ({"advertisers": RIVALS + "c,1,1,phnoes\n"}, "'phones' may be one"),
+        ({"advertisers": RIVALS + "c,1,1,watches; phones\n"}, "'phones' may be one"),
+        ({"advertisers": "Budgets (in thousands)\n\n" + SHEET + "a,1,1\n"}, "another unit"),
+        ({"advertisers": "advertiser,Daily budget,cpe\na,1,1\n", "columns": "budget=Daily budget"}, "a period"),
         ({"costs": "user,advertiser,fee\nann,,1\nann,Tea,9\n"}, "Did you mean 'tea'?"),
-        ({"exclude": "user,advertiser\nann,coffee\n"}, "from every advertiser"),
-        ({"exclude": "user,old user\nann,bob\n"}, "'old user' holds users"),
-        ({"exclude": "u1\nu2\n"}, "most of the rows protect nobody"),
-        ({"exclude": "bob\n7\nann (asked in May)\n"}, "though 'ann' is"),
+        ({"exclude": "user,advertiser\nann,coffee\n"}, "no advertiser 'coffee'"),
+        ({"exclude": "user,old user\nann,bob\n"}, "'old user'"),
+        ({"exclude": "u1\nu2\n"}, "cannot be found in the graph"),
+        ({"exclude": "bob\n7\nann (asked in May)\n"}, "Did you mean 'ann'?"),
     ],
 )
-def test_weak_evidence_gets_a_warning_in_check_too(options, sources, words):
-    result = check(options(**sources))
-    (warning,) = result["warnings"]
-    assert words in warning
-    assert warning in describe(result)
+def test_a_table_with_two_readings_is_refused(options, refusal, sources, words):
+    assert words in refusal(check, options(**sources))
 
 
 @pytest.mark.parametrize(
@@ -149,7 +146,7 @@ def test_weak_evidence_gets_a_warning_in_check_too(options, sources, words):
         ("name\nann\n", ["name", "ann"]),
         ("user reason\n7 fraud\n", ["7"]),
         ("user,advertiser\nAnn Lee\n", ["Ann Lee"]),
-        ("user,advertiser\nann,coffee\nbob,\\N\n", ["ann", "bob"]),
+        ("user,advertiser\nann,\nbob,\\N\n", ["ann", "bob"]),
         ("7.000000000000000000e+00\n", ["7"]),
         (pd.read_csv(io.StringIO("ann\nbob\n")), ["ann", "bob"]),
         (pd.read_csv(io.StringIO("7\nbob\n")), ["7", "bob"]),
@@ -197,6 +194,7 @@ def test_a_mistyped_name_in_columns_is_refused_with_the_nearest(tables, refusal,
         "exclude": "user\nann\n",
     }
     assert f"Did you mean '{meant}'?" in refusal(tables, columns=columns, **sources)
+    sources["harmless"] = ["advertisers.*", "costs.*"]
     mended = tables(columns=f"{columns.partition('=')[0]}={meant}", **sources)
     assert mended.fingerprints != tables(**sources).fingerprints
 

@@ -79,10 +79,10 @@ def test_a_spelling_that_loses_nothing_matches_in_every_table(ids, users, option
         (["ann", "bob", "cy"], "\u200eann"),
     ],
 )
-def test_any_other_near_miss_is_named_in_every_table(refusal, ids, slip, option):
+def test_any_other_near_miss_is_refused_in_every_table(refusal, ids, slip, option):
     given = options(ids, option, [slip, *map(type(slip), ids[1:])])
-    said = refusal(check, given) if option == "exclude" else " ".join(check(given)["warnings"])
-    assert f"'{ids[0]}'" in said
+    assert f"Did you mean '{ids[0]}'?" in refusal(check, given)
+    assert matched(given.model_copy(update={"exact_ids": True}), option)[0] == sorted(ids[1:])
 
 
 @pytest.mark.parametrize(("ids", "gone"), [(LONG, 1388204117395530001), ([10**15 + 9, 10**15 + 11, 5], 10**15 + 10)])
@@ -94,23 +94,19 @@ def test_integers_beyond_either_end_of_the_graph_are_nobody():
     assert matched(options([0, 2, 3], users=[-2, -1, 0, 1, 3, 4, 5, 2**62]), "exclude")[0] == [0, 3]
 
 
-def test_an_action_log_names_a_near_miss():
+def test_an_action_log_names_a_near_miss(refusal):
     log = open_log(LearnOptions(graph=None, actions=pa.table({"user": ["Ann", "bob"], "item": [1, 1], "time": [1, 2]})))
-    list(log.rows(pa.array(["ann", "bob"], pa.large_string())))
-    assert "If 'Ann' is 'ann'" in log.findings().warnings[0]
+    assert "Did you mean 'ann'?" in refusal(list, log.rows(pa.array(["ann", "bob"], pa.large_string())))
 
 
-def test_an_opt_out_in_another_form_gets_a_warning():
-    assert "'user7' protects nobody" in check(options([7, 8, 9], users=["user7", "8", "9"]))["warnings"][0]
+def test_an_opt_out_in_another_form_is_refused(refusal):
+    assert "'user7' protects nobody" in refusal(check, options([7, 8, 9], users=["user7", "8", "9"]))
 
 
-@pytest.mark.parametrize("ids", [[*UUIDS, UUIDS[0].upper()], ["ann", "bob", "Ann"]])
-def test_the_twin_of_an_excluded_user_is_named_until_it_is_listed(ids):
-    def said(users):
-        return [words for words in check(options(ids, users=users))["warnings"] if words.startswith("Exclude")]
-
-    assert f"also has '{ids[-1]}', who can still be hired" in said(ids[:1])[0]
-    assert said([ids[0], ids[-1]]) == []
+def test_the_twin_of_an_excluded_user_is_refused_until_it_is_listed(refusal):
+    ids = ["ann", "bob", "Ann"]
+    assert "also has 'Ann', who could still be hired" in refusal(check, options(ids, users=["ann"]))
+    assert matched(options(ids, users=["ann", "Ann"]), "exclude") == (["Ann", "ann"], [])
 
 
 @pytest.mark.parametrize(
@@ -118,12 +114,12 @@ def test_the_twin_of_an_excluded_user_is_named_until_it_is_listed(ids):
     [
         (str(uuid.UUID(int=0)), "may stand for nobody"),
         ("d41d8cd98f00b204e9800998ecf8427e", "may stand for nobody"),
-        (UUIDS[0].upper(), "spell one UUID"),
-        (UUIDS[0].replace("-", ""), "spell one UUID"),
+        (UUIDS[0].upper(), "spell one id"),
+        (UUIDS[0].replace("-", ""), "spell one id"),
     ],
 )
-def test_a_graph_with_a_doubtful_uuid_gets_a_warning(odd, words):
-    assert words in read_graph(options([*UUIDS, odd])).warnings[0]
+def test_a_graph_with_a_doubtful_uuid_is_refused(refusal, odd, words):
+    assert words in refusal(read_graph, options([*UUIDS, odd]))
 
 
 @pytest.mark.skipif(not hasattr(pa, "uuid"), reason="Arrow has no type for UUIDs before 18")

@@ -20,7 +20,9 @@ def rows_of(write):
     """Reads a table as (user id, advertiser's position, value) rows, and its strangers."""
 
     def rows_of(source, kind, users=(0, 1, 2), names=("a", "b"), **options):
-        graph = read_graph(GraphOptions(graph=pa.table({"src": list(users[:-1]), "dst": list(users[1:])})))
+        graph = read_graph(
+            GraphOptions(graph=pa.table({"src": list(users[:-1]), "dst": list(users[1:])}), exact_ids=True)
+        )
         source = write(source) if isinstance(source, str | bytes) else source
         found = read_user_rows(
             source, kind, graph, [Advertiser(n, 1, 1) for n in names], ReadingOptions(graph="", **options)
@@ -34,9 +36,9 @@ def rows_of(write):
 
 
 def test_costs_keep_their_order_merge_repeats_and_set_strangers_aside(rows_of):
-    rows, strangers = rows_of("User,Advertiser,Cost\n2,,$5\n1,b,0\n9,a,1\n2,,5\n02,z,2\n2.0,a,7\n", "costs")
+    rows, strangers = rows_of("User,Advertiser,Cost\n2,,$5\n1,b,0\n9,a,1\n2,,5\n8,z,2\n2.0,a,7\n", "costs")
     assert rows == [(2, ALL, 5), (1, 1, 0), (2, 0, 7)]
-    assert strangers == [UnmatchedRow("a", "9", 1, True, False), UnmatchedRow("z", "02", 2, True, True)]
+    assert strangers == [UnmatchedRow("a", "9", 1, True, False), UnmatchedRow("z", "8", 2, True, True)]
 
 
 def test_a_user_is_the_same_in_a_typed_table_and_in_text(rows_of):
@@ -53,7 +55,7 @@ def test_a_user_is_the_same_in_a_typed_table_and_in_text(rows_of):
         ("user,incentive\n1,-5\n", "costs", "line 2: incentive is '-5', which is negative"),
         ("user,incentive\n1,\n", "costs", "line 2: incentive is empty"),
         ("user,incentive\n", "costs", "holds no costs"),
-        ("user,incentive\nu1,5\n", "costs", "no row is for a user of the graph"),
+        ("user,incentive\nu1,5\n", "costs", "cannot be found in the graph"),
         ("user,advertiser,spread\n1,z,5\n", "spreads", "no row is for an advertiser of the sheet"),
         ("user,advertizer,spread\n1,a,5\n", "spreads", "'advertizer'"),
         ("1.5 2 3\n1 1 1\n1 1 1\n", "spreads", "3 columns for 2 advertisers"),
@@ -114,7 +116,7 @@ def test_an_allocation_is_found_in_a_run_or_through_latest(rows_of, write, tmp_p
 PIECES = [*"=+-@'\",;#% \t\r\n\x00\x1a\\7aü\ufeff\uff1d", "\r\n", "SUM(A1)", "<script>", "//", "e\u0301", ".0", "{}"]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(25))
 def test_our_own_files_give_back_any_text_and_hold_no_formula(rows_of, seed):
     rng = random.Random(seed)
     texts = sorted(

@@ -17,7 +17,7 @@ def figures(tmp_path):
         }
         for name, text in files.items():
             (tmp_path / name).write_text(text)
-        options = ReadingOptions(**{name: tmp_path / name for name in files})
+        options = ReadingOptions(**{name: tmp_path / name for name in files}, exact_ids=True)
         tables = read_tables(options, read_graph(options))
         return list(map(so_far, tables.delivered.advertisers, tables.advertisers))
 
@@ -40,7 +40,7 @@ def test_the_history_counts_each_billed_user_once_on_the_first_night(figures, co
         (labels[1], 3, 1, 4.5, 10.5),
     ]
     assert tea["delivered"].items() >= {"engagements": 3, "seed_engagements": 1, "revenue": 6, "billed": 5.5}.items()
-    assert [night["payment"] for night in jam["history"]] == [0, 0]
+    assert jam["history"] == []
 
 
 def test_a_feed_without_nights_has_one_entry_and_an_empty_one_none(figures):

@@ -23,18 +23,18 @@ def settle(tmp_path):
     [
         (
             "advertiser,user,incentive,Status\ntea,ann,5,approved\ntea,bob,,reversed\ntea,cy,,approved\n",
-            "the column 'Status'",
+            "has 'Status'",
             {"where": "delivered.Status=approved"},
             9,
         ),
         (
             "advertiser,user,incentive,engagements\ntea,ann,5,1\ntea,bob,,30\n",
-            "the column 'engagements'",
+            "has 'engagements'",
             {"harmless": "delivered.engagements"},
             9,
         ),
-        ("advertiser,user,payout\ntea,ann,5\ntea,bob,\n", "Is it 'payout'", {"columns": {"incentive": "payout"}}, 9),
-        ("advertiser,user,age\ntea,ann,51\ntea,bob,\n", "Is it 'age'", {"harmless": "delivered.age"}, 4),
+        ("advertiser,user,payout\ntea,ann,5\ntea,bob,\n", "has 'payout'", {"columns": {"incentive": "payout"}}, 9),
+        ("advertiser,user,age\ntea,ann,51\ntea,bob,\n", "has 'age'", {"harmless": "delivered.age"}, 4),
         (FEED + "tea,Ann,5,1\ntea,ann,,1\nshoes,ANN,,1\n", "'Ann' and 'ann'", {"exact_ids": True}, 10),
         (FEED + f"tea,{UUID},,1\ntea,{UUID.upper()},,1\n", "counted twice", {"exact_ids": True}, 4),
         (FEED + "tea,007,,1\ntea,7,,1\n", "'007' and '7'", {"exact_ids": True}, 4),
@@ -53,11 +53,11 @@ def test_a_doubt_stops_the_invoices_until_it_is_settled(settle, tmp_path, feed, 
         (FEED + "tea,ann,5,1\ntea,ann,5,2\n", SHEET, "line 3: 'tea' pays 'ann' a second time"),
         (FEED + "tea,ann,5,1\ntea,ann,6,1\n", SHEET, "line 3: 'tea' pays 'ann' a second time"),
         (FEED + "Tea,ann,5,1\n", SHEET, "Did you mean 'tea'"),
-        (FEED + "tea,ann,5,1\n", "advertiser,budget,cpe,ends\ntea,9,1,2020-01-01\n", "cannot be placed in time"),
-        (FEED + "tea,ann,5,1\n", "advertiser,daily_budget,budget_type,budget,cpe\ntea,9,Daily,9,1\n", "in doubt"),
-        (TIMED + "tea,ann,5,2020-01-01\n", "advertiser,budget,cpe,ends\ntea,9,1,46101\n", "cannot be of one kind"),
+        (FEED + "tea,ann,5,1\n", "advertiser,budget,cpe,ends\ntea,9,1,2020-01-01\n", "has no `time`"),
+        (FEED + "tea,ann,5,1\n", "advertiser,daily_budget,budget_type,budget,cpe\ntea,9,Daily,9,1\n", "'budget_type'"),
+        (TIMED + "tea,ann,5,2020-01-01\n", "advertiser,budget,cpe,ends\ntea,9,1,46101\n", "spreadsheet's days"),
         (TIMED + "tea,ann,5,01/02/2020\n", "advertiser,budget,cpe,ends\ntea,9,1,2020-01-01\n", "is '01/02/2020'"),
-        (FEED + "tea,ann,5,2020-01-01\n", "advertiser,budget,cpe,ends\ntea,9,1,2020-01-01 12:00\n", "placed in time"),
+        (FEED + "tea,ann,5,2020-01-01\n", "advertiser,budget,cpe,ends\ntea,9,1,2020-01-01 12:00\n", "has no `time`"),
         (FEED + "tea,ann,1e40,1\n", SHEET, "too large"),
     ],
 )
@@ -95,9 +95,10 @@ def test_the_rows_of_an_unknown_advertiser_are_refused_unless_they_are_set_apart
 
 def test_an_audience_that_spells_an_engaged_user_otherwise_is_refused(settle):
     sheet, feed = "advertiser,budget,cpe,pays_for\ntea,100,2,north\n", FEED + "tea,ann,,1\ntea,bob,,1\n"
-    with pytest.raises(revmax_spark.InputError, match="If 'Ann' is 'ann'"):
+    with pytest.raises(revmax_spark.InputError, match="Did you mean 'ann'"):
         settle(feed, sheet, audiences=[("north", "Ann"), ("north", "bob")])
     assert settle(feed, sheet, audiences=[("north", "Ann"), ("north", "bob")], exact_ids=True).summary["total"] == 2
     summary = settle(feed, sheet, audiences=[("north", "cy"), ("north", "bob")]).summary
     assert (summary["total"], summary["notes"], summary["warnings"]) == (2, [], [])
-    assert "nobody who engaged" in settle(feed, sheet, audiences=[("north", 1)]).summary["warnings"][0]
+    with pytest.raises(revmax_spark.InputError, match="Nobody who engaged"):
+        settle(feed, sheet, audiences=[("north", 1)])

@@ -70,7 +70,7 @@ def test_a_statement_shows_its_period_its_late_rows_and_carried_rounding(settle,
 
 def test_a_payment_that_was_raised_is_paid_its_rest_even_when_the_ids_turn_to_text(settle):
     settle([("tea", 7, 10, "2026-01-05")], "jan")
-    feed = [("tea", "7", 12.5, "2026-01-05"), ("tea", "ann", 0, "2026-02-05")]
+    feed = [("tea", "7", 12.5, "2026-01-05"), ("tea", "ann", 0, "2026-02-05"), ("tea", "cy", None, "2026-02-06")]
     due = settle(feed, "feb", "jan")["payouts"]
     assert [(row["user"], row["amount"]) for row in due] == [("7", 2.5), ("ann", 0)]
     assert settle(feed, "mar", "feb")["payouts"] == []

@@ -1,129 +1,166 @@
-"""Which columns of a graph's table are the ends of its arcs, and what its banner says."""
+"""Which columns of a graph's table are the ends of its arcs, and which way the arcs run."""
 
+import re
 from dataclasses import dataclass
 
-from revmax_spark.errors import InputError
-from revmax_spark.inputs.column_words import are_twins, side, speaks_of_following, words
-from revmax_spark.inputs.columns import ExpectedColumns, after_prefix, name_key
-from revmax_spark.inputs.evidence import WEAK, judge
+from revmax_spark.errors import InputError, option
+from revmax_spark.inputs.columns import ExpectedColumns, after_prefix, words
 from revmax_spark.inputs.faults import listed, shown
 from revmax_spark.inputs.table import Table
 from revmax_spark.settings.inputs import GraphOptions
 
-GRAPH = ExpectedColumns("graph", ("src", "dst"), ("follower", "followee", "p"))
-BOTH_WAYS = {"directed": False, "undirected": True, "mutual": True}
-"""The values of Gephi's Type column."""
+_INFLUENCES = "src|source|from|start|origin|sender|influencer|leader|trustee"
+_IS_FOLLOWED = "followee.*|followed|following|follows"
+_IS_INFLUENCED = "dst|dest|destination|target|tgt|to|end|receiver|recipient|influenced"
+_FOLLOWS = "follower(?!s).*|fan|subscriber|truster|trustor"
+_OF_A_USER = (
+    r"ids?|name|user(name|id)?|node|vertex|account|person|member|handle|login|screen|col(umn)?|label|friend|of|by"
+)
+
+
+def _side(name: str) -> int:
+    """Return 1 if the name speaks of the user who influences, -1 if of the one who follows, and otherwise 0."""
+    parts = words(name)
+    if {"count", "num", "number", "total"}.intersection(parts):
+        return 0
+    # In `reply_to` and `learnt_from`, the last word says nothing of influence.
+    telling = [word for at, word in enumerate(parts) if not (at and word in ("to", "from"))]
+    influences = any(re.fullmatch(f"{_INFLUENCES}|{_IS_FOLLOWED}", word) for word in telling)
+    is_influenced = any(re.fullmatch(f"{_IS_INFLUENCED}|{_FOLLOWS}", word) for word in telling)
+    return (influences - is_influenced) * (-1 if "by" in parts else 1)
+
+
+def _speaks_of_following(name: str) -> bool:
+    return any(re.fullmatch(f"{_IS_FOLLOWED}|{_FOLLOWS}", word) for word in words(name))
+
+
+def _are_twins(one: str, other: str) -> bool:
+    """Say whether two names differ at most by a number or a letter, as `V1, V2` and `a.name, b.name` do."""
+    if one.isdecimal():  # Other numbers than pandas gives are a row that was taken for the header.
+        return (one, other) == ("0", "1")
+    return all(word.isdigit() or len(word) == 1 for word in set(words(one)) ^ set(words(other)))
+
+
+def pattern_of(cell: str) -> str:
+    """Return a cell with each run of letters or digits as one character, so that `u17` and `user3` are alike."""
+    return re.sub(r"\d+", "9", re.sub(r"[^\W\d_]+", "a", cell))
+
+
+class _ArcColumns(ExpectedColumns):
+    def could_be_header(self, first: list[str], rest: list[list[str]]) -> bool:
+        """Say whether the first two cells are made of words for users, unlike the ids below them."""
+        names = first[:2]
+        below = {cell for row in rest if row != first for cell in row[:2]}
+        if len(names) < 2 or not all(map(words, names)) or below.intersection(names):
+            return False
+        if any("9" in pattern_of(name) and pattern_of(name) in map(pattern_of, below) for name in names):
+            return False
+        vocabulary = f"{_INFLUENCES}|{_IS_FOLLOWED}|{_IS_INFLUENCED}|{_FOLLOWS}|{_OF_A_USER}"
+        parts = [word for name in names for word in words(name)]
+        others = [word for word in parts if not re.fullmatch(vocabulary, word)]
+        if not rest:
+            return sorted(map(_side, names)) == [-1, 1]
+        is_numbered = re.fullmatch(r"(\D+)(0 \1[1]|1 \1[2])", " ".join(names)) is not None
+        return is_numbered or (len(others) < len(parts) and all(len(word) == 1 for word in others))
+
+
+GRAPH = _ArcColumns(
+    "graph",
+    ("src", "dst"),
+    ("follower", "followee", "p", "type"),
+    labels=r"key|colou?r|edge id|(unix )?(time|timestamp|date|datetime|ts|day|dt|year)|since|followed (at|on|since)",
+)
 
 
 @dataclass(frozen=True)
 class Banner:
-    """What a Matrix Market or KONECT file says about itself."""
+    """What the comments above a graph say about it."""
 
     format: str = ""
-    symmetric: bool = False
+    """This is Matrix Market, KONECT, or empty."""
+    undirected: bool = False
 
 
 def read_banner(table: Table) -> Banner:
-    words = table.preamble[0].lower().replace("%", "% ").split() if table.preamble else []
-    if words[:1] != ["%"]:
-        return Banner()
-    words = [word for word in words if word != "%"]
-    if words[:1] == ["matrixmarket"]:
-        if "coordinate" not in words or {"complex", "skew-symmetric", "hermitian"}.intersection(words):
+    first = table.preamble[0] if table.preamble else ""
+    parts = first.lower().lstrip("%").split() if first.startswith("%") else []
+    if parts[:1] == ["matrixmarket"]:
+        if "coordinate" not in parts or {"complex", "skew-symmetric", "hermitian"}.intersection(parts):
             raise InputError(
-                f"{table.label}: {shown(table.preamble[0])} is not a graph. A Matrix Market graph is `coordinate`, "
-                "not complex, and `general` or `symmetric`."
+                f"{table.label}: {shown(first)} is not a graph. A Matrix Market graph is `coordinate`, not complex, "
+                "and `general` or `symmetric`."
             )
-        return Banner("Matrix Market", "symmetric" in words)
-    if len(words) == 2 and words[0] in ("sym", "asym", "bip"):
-        if words[0] == "bip":
+        return Banner("Matrix Market", "symmetric" in parts)
+    if len(parts) == 2 and parts[0] in ("sym", "asym", "bip"):
+        if parts[0] == "bip":
             raise InputError(f"{table.label} is bipartite (`% bip`): its two columns do not number the same users.")
-        return Banner("KONECT", words[0] == "sym")
-    return Banner()
+        return Banner("KONECT", parts[0] == "sym")
+    titles = table.preamble[: len(table.preamble) - table.has_header]
+    return Banner(undirected=any(re.search(r"(?i)\bundirected\b|\bdirected\W+(false|no)\b", line) for line in titles))
 
 
-def leading_columns(table: Table) -> list[int]:
-    """The columns in order, without the unnamed index that pandas and R write first."""
-    return [at for at, name in enumerate(table.names) if name or not table.has_header]
-
-
-def read_ends(table: Table, expected: ExpectedColumns, options: GraphOptions) -> tuple[int, int]:
+@dataclass(frozen=True)
+class Ends:
     """The columns of the user who influences and of the user who follows."""
-    asked = {"follower", "followee"}.intersection(expected.renames)
-    src, dst = (expected.find(table, role) for role in ("src", "dst"))
-    if asked or src is None or dst is None:
-        if ends := _ends_by_following(table, expected, src, dst):
-            return _unreversed(table, ends, options)
-        if asked:
-            raise InputError(f"{table.label}: name both ends, with --columns follower=NAME,followee=NAME.")
-        src, dst = _ends_by_position(table, expected, src, dst, options)
-        if any(speaks_of_following(table.names[at]) for at in (src, dst)) and not expected.renames:
-            return _unreversed(table, (src, dst), options)
-    if src == dst:
-        raise InputError(f"--columns makes {shown(table.title(src))} both src and dst. Name two columns.")
-    return (dst, src) if options.reverse else (src, dst)
+
+    src: int
+    dst: int
+    are_certain: bool
+    """Whether an option or the header says who follows whom, so that a column of types cannot turn the arcs."""
 
 
-def _unreversed(table: Table, ends: tuple[int, int], options: GraphOptions) -> tuple[int, int]:
-    """A header that says who follows whom leaves nothing for --reverse to change."""
-    if options.reverse and ends[1] > ends[0]:
+def _named_ends(table: Table, expected: ExpectedColumns) -> tuple[int | None, int | None]:
+    """Return the columns that our names, or the words in their names, make src and dst."""
+    ends: list[int | None] = []
+    for roles, side in ((("src", "followee"), 1), (("dst", "follower"), -1)):
+        chosen = [at for role in roles for at in expected.chosen(role, table.names)]
+        named = [at for role in roles if (at := expected.find(role, table.names)) is not None]
+        sided = [
+            at for at, name in enumerate(table.names) if _side(name) == side and at != expected.find("p", table.names)
+        ]
+        ends.append(next(iter(chosen or named or (sided if len(sided) == 1 else [])), None))
+    return ends[0], ends[1]
+
+
+def read_ends(table: Table, expected: ExpectedColumns, options: GraphOptions, undirected: bool) -> Ends:
+    """Find the two ends of an arc. Names that do not say who influences whom are refused."""
+    weights = {expected.find("p", table.names), expected.find("type", table.names)}
+    columns = [
+        at
+        for at, name in enumerate(table.names)
+        if not table.has_header or (name and at not in weights and not after_prefix(name, "p"))
+    ]
+    if len(table.names) < 2:
         raise InputError(
-            f"{table.label}: --reverse says that the follower comes first, but the header does not. Drop --reverse."
+            f"{table.label} has one column, as in {shown(table.sample[0][0])}, and a graph needs two: src and dst. If "
+            f"an unusual character separates them, pass {option('separator')}. Write one arc a line."
         )
-    return ends
-
-
-def _ends_by_following(
-    table: Table, expected: ExpectedColumns, src: int | None, dst: int | None
-) -> tuple[int, int] | None:
-    follower, followee = (expected.find(table, role) for role in ("follower", "followee"))
-    if (follower is None) != (followee is None):
-        columns = leading_columns(table)
-        others = [at for at in columns if at not in (follower, followee)]
-        others = [at for at in others if at in (src, dst, _user_column(table))] or (others if len(columns) == 2 else [])
-        if len(others) == 1:
-            follower, followee = (others[0], followee) if follower is None else (follower, others[0])
-    return None if follower is None or followee is None else (followee, follower)
-
-
-def _user_column(table: Table) -> int | None:
-    return next(iter(ExpectedColumns("graph", ("user",)).candidates("user", table.names)), None)
-
-
-def _ends_by_position(
-    table: Table, expected: ExpectedColumns, src: int | None, dst: int | None, options: GraphOptions
-) -> tuple[int, int]:
-    """The first two columns, in the order that the words of their names give."""
-    if len(columns := leading_columns(table)) < 2:
+    src, dst = _named_ends(table, expected)
+    others = [at for at in columns if at not in (src, dst)]
+    if src is None and dst is None:
+        names = [table.names[at] for at in others]
+        is_a_pair = len(names) > 1 and _are_twins(*names[:2]) and not any(_are_twins(names[0], n) for n in names[2:])
+        needs_no_direction = len(names) == 2 and (undirected or options.reverse)
+        if not table.has_header or ((is_a_pair or needs_no_direction) and _side(names[0]) == 0):
+            src, dst = others[:2]
+    elif src is None or dst is None:
+        users = [at for at in others if at in expected.namesakes("user", table.names)] or others
+        if len(users) == 1:
+            src, dst = (users[0], dst) if src is None else (src, users[0])
+    if src is None or dst is None or src == dst:
         raise InputError(
-            f"{table.label} has one column, as in {shown(table.sample[0][0])}, and a graph needs two: src and dst. "
-            "If one unusual character separates them, pass --separator. Write an adjacency list as one arc a line."
+            f"{table.label}: which of the columns {listed(list(map(table.title, range(len(table.names)))))} are src "
+            f"and dst? Say who influences whom with {option('columns', {'src': 'NAME', 'dst': 'NAME'})}, or give their "
+            "positions. A matrix or an adjacency list must be written as one arc a line."
         )
-    names, rest = [table.names[at] for at in columns[:2]], [table.names[at] for at in columns[2:]]
-    sides = [1 if at == src else -1 if at == dst else side(table.names[at]) for at in columns[:2]]
-    twins = are_twins(*names)
-    alike = twins and set(words(names[0])) & set(words(names[1]))
-    paired = sorted(sides) == [-1, 1] or (alike and not any(are_twins(names[0], name) for name in rest))
-    known = all(not name or after_prefix(name, "p") or expected.candidates("p", [name]) for name in rest)
-    if (
-        not (known or paired)
-        or (sides[0] == sides[1] != 0 and not twins)
-        or not {src, dst} <= {None, *columns[:2]}
-        or expected.find(table, "p") in columns[:2]
-    ):
+    is_renamed = bool({"src", "dst"} & expected.renames.keys())
+    says_who_follows = bool({"follower", "followee"} & expected.renames.keys()) or (
+        not is_renamed and any(_speaks_of_following(table.names[at]) for at in (src, dst))
+    )
+    if options.reverse and says_who_follows and dst > src:
         raise InputError(
-            f"{table.label}: which of the columns {listed(list(map(table.title, columns)))} are src and dst? "
-            "Say who influences whom with --columns src=NAME,dst=NAME, or give their positions."
+            f"{table.label}: {option('reverse')} says that the follower comes first, but the header does not. Drop it."
         )
-    if not (any(sides) or twins or options.reverse or options.undirected or type_column(table) is not None):
-        doubt = f"took {shown(names[0])} to influence {shown(names[1])}, by their order alone"
-        judge(table, WEAK, doubt, "Say who influences whom with --columns src=NAME,dst=NAME.")
-    return (columns[1], columns[0]) if sides[0] < sides[1] else (columns[0], columns[1])
-
-
-def type_column(table: Table) -> int | None:
-    """Gephi's column that says of each line whether it is directed."""
-    for at, name in enumerate(table.names):
-        if name_key(name) == "type" and any(value.lower() in BOTH_WAYS for value in table.sampled(at)):
-            return at
-    return None
+    if options.reverse and not says_who_follows:
+        src, dst = dst, src
+    return Ends(src, dst, is_renamed or says_who_follows or options.reverse)

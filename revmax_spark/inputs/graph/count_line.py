@@ -2,19 +2,26 @@
 
 import re
 
-from revmax_spark.errors import InputError
-from revmax_spark.inputs.evidence import WEAK, judge
+from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import counted, shown
 from revmax_spark.inputs.graph.builder import Builder
 from revmax_spark.inputs.table import Table
 
 _FEW_LINES = 10
+"""In a shorter file, a large number in the first row is as likely to be an id as a count of lost lines."""
+
+
+def counts_above(table: Table) -> tuple[int, ...]:
+    """Return the numbers of a count line that has too few or too many cells to be a row."""
+    line = table.preamble[-1] if table.preamble and not table.has_header else ""
+    is_counts = re.fullmatch(r"[\s,;]*(\d{1,18}(?:[\s,;]+|$)){1,3}", line)
+    return tuple(map(int, re.findall(r"\d+", line))) if is_counts else ()
 
 
 def possible_counts(table: Table, has_size_line: bool) -> tuple[int, ...]:
-    """The numbers in the first row, if it could be a count line. Only the rest of the file can tell."""
+    """Return the numbers in the first row, if it could be a count line. Only the rest of the file can tell."""
     first = table.sample[0] if table.sample else []
-    if table.separator is None or table.has_header or table.counts or len(first) not in (2, 3):
+    if table.separator is None or table.has_header or counts_above(table) or len(first) not in (2, 3):
         return ()
     if not all(re.fullmatch(r"0|[1-9][0-9]{0,17}", cell) for cell in first):
         return ()
@@ -24,21 +31,24 @@ def possible_counts(table: Table, has_size_line: bool) -> tuple[int, ...]:
 
 
 def is_size_line(counts: tuple[int, ...], rest: Builder, table: Table) -> bool:
-    """Whether the first row under a Matrix Market banner is the size, which may be in a comment or missing."""
+    """Say whether the first row under a Matrix Market banner is the size, which may be in a comment or missing."""
     stated = _stated_lines(table)
     return stated != rest.lines + 1 and (counts[0] == counts[1] or counts[2] == rest.lines)
 
 
 def is_count_line(counts: tuple[int, ...], rest: Builder, where: str) -> bool:
-    """Whether a first row with these numbers counts the rest of the file, and so is not an arc."""
-    users, lines, largest = counts[0], counts[-1], rest.numbering.largest_integer()
+    """Say whether a first row with these numbers counts the rest of the file, and so is not an arc."""
+    users = counts[0]
+    lines = counts[-1]
+    largest = rest.numbering.largest_integer()
     if not rest.lines or users < 2:
         return False
     if largest is None:
         return lines == rest.lines and users <= 2 * lines
     if len(counts) == 3:  # As an arc it would be a self-loop.
         return lines > 1 and largest <= users
-    agrees, beyond = lines == rest.lines, largest <= users < lines - 1
+    agrees = lines == rest.lines
+    beyond = largest <= users < lines - 1
     if not (agrees or beyond or lines == 2 * rest.lines):
         return False
     ids = rest.numbering.distinct_integers()
@@ -50,8 +60,8 @@ def is_count_line(counts: tuple[int, ...], rest: Builder, where: str) -> bool:
     if users == len(ids) or cut_short or (agrees and len(ids) < users and (largest <= users or unseen)):
         raise InputError(
             f"{where}: '{users} {lines}' could be an arc, or a count of users and lines; {counted(len(ids), 'user')} "
-            f"and {counted(rest.lines, 'line')} follow. If the file is whole, pass --header to skip this line "
-            "or --no-header to keep it."
+            f"and {counted(rest.lines, 'line')} follow. If the file is whole, pass {option('header', True)} to skip "
+            f"this line, or {option('header', False)} to keep it."
         )
     return False
 
@@ -64,8 +74,8 @@ def check_counts(counts: tuple[int, ...], lines: int, users: int, label: str) ->
     if counts[-1] != lines and (len(counts) > 1 or counts[0] != users):
         raise InputError(
             f"{label} begins with {text}, which is not an arc and does not count the {counted(lines, 'line')} below "
-            "it. The file may be truncated. If it is whole, mend that line or pass --header to skip it. If it is an "
-            "adjacency list, write one arc a line."
+            f"it. The file may be truncated. If it is whole, mend that line or pass {option('header', True)} to skip "
+            "it. If it is an adjacency list, write one arc a line."
         )
     notes = [f"took {text} for a count line"]
     if len(counts) > 1 and counts[0] > users:
@@ -74,14 +84,17 @@ def check_counts(counts: tuple[int, ...], lines: int, users: int, label: str) ->
 
 
 def _stated_lines(table: Table) -> int | None:
-    """The number of lines that a comment promises, as SNAP or Matrix Market gives it."""
+    """Return the number of lines that a comment promises, as SNAP or Matrix Market gives it."""
     for comment in table.preamble:
-        if found := re.search(r"Nodes: \d+\s+Edges: (\d{1,18})|^%+\s*(\d+) \2 (\d{1,18})\s*$", comment):
-            return int(found[1] or found[3])
+        if match := re.search(r"Nodes: \d+\s+Edges: (\d{1,18})|^%+\s*(\d+) \2 (\d{1,18})\s*$", comment):
+            return int(match[1] or match[3])
     return None
 
 
 def check_stated_lines(table: Table, lines: int) -> None:
-    """Only a warning, since people do cut such files short on purpose."""
+    """Refuse a file that has another number of lines than a comment promises."""
     if (stated := _stated_lines(table)) not in (None, lines, lines / 2):
-        judge(table, WEAK, f"a comment promises {stated:,} edges, but there are {lines:,}", "Is the file whole?")
+        raise InputError(
+            f"{table.label}: a comment promises {stated:,} edges, but there are {lines:,}. The file may be truncated. "
+            "If it is as you want it, correct or delete that comment."
+        )

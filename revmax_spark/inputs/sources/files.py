@@ -5,6 +5,7 @@ import errno
 import lzma
 import os
 import re
+import time
 import zipfile
 import zlib
 from collections.abc import Container, Iterator
@@ -18,7 +19,7 @@ import pyarrow as pa
 import pyarrow.fs as pafs
 import xxhash
 
-from revmax_spark.errors import InputError, StorageError, suggestion
+from revmax_spark.errors import InputError, StorageError, option, suggestion
 from revmax_spark.inputs.faults import listed
 from revmax_spark.inputs.sources.commits import STREAM_LOG, committed_parts, streamed_names
 from revmax_spark.inputs.sources.delta_log import DELTA_LOG, THROUGH_SPARK, Partition, live_files
@@ -31,15 +32,19 @@ _ZSTD_PREAMBLE = re.compile(rb"[\x50-\x5f]\x2a\x4d\x18")
 """A frame to skip, with which pzstd begins."""
 _ZLIB = re.compile(rb"\x78[\x01\x9c\xda]|\x78\x5e.*[\x00-\x08\x80-\xff]", re.DOTALL)
 """Hadoop's .deflate, which Arrow's gzip reads too."""
-_UNMARKED_CODECS = (".snappy", ".sz", ".lz4", ".lzo", ".lzo_deflate", ".deflate", ".br", ".brotli", ".lzma", ".z")
-_HIDDEN = ("_", ".", "~$", "readme", "thumbs.db", "desktop.ini")
-_SIDECAR = re.compile(r"(?i)manifest(\.\w+)?$|^(success|schema\.json)$|(\.(crc|md5|sha\d+|metadata|done)|_\$folder\$)$")
+_NOT_DATA = re.compile(
+    r"(?i)\..*|~\$.*|_[^.]*(\.json)?|readme(\.(md|txt|rst))?|thumbs\.db|desktop\.ini|success|schema\.json"
+    r"|(.*[-_.])?manifest(\.json)?|.*(\.(crc|md5|sha\d+|metadata|done)|_\$folder\$)"
+)
+"""Writers and operating systems leave such files beside a table's parts. Any other file is read, or refused."""
 _UNFINISHED = re.compile(r"(?i)\.(_copying_|tmp|partial|filepart|crdownload|inprogress)$|\D\.part$")
 """Dask names its finished files 0.part, 1.part and so on."""
 _STORE = re.compile(r"AWS Error|google::cloud|Azure Error|HDFS \w+ failed")
 _DAMAGE = re.compile(r"(?i)parquet|thrift|corrupt|truncated|compress|inflate|zlib|zstd|lz4|bz2|page|seek|end of stream")
 """Arrow raises one kind of error for bytes that make no sense and for bytes that a store did not send."""
 _HASH_BYTES = 1 << 22
+_WRITERS_PAUSE = 1.0
+"""A writer that has stopped in the middle of a line is given this many seconds to go on."""
 _TABLE_RECORDS = (DELTA_LOG, STREAM_LOG, ".hoodie", "metadata")
 
 
@@ -84,8 +89,28 @@ class Part:
         said = str(error)
         return bool(_STORE.search(said)) or (isinstance(error, OSError) and not _DAMAGE.search(said))
 
+    def stamp(self) -> tuple[int | None, int | None]:
+        """Return the file's size and the time of its last change, in nanoseconds."""
+        with self.reading():
+            info = self.location.info()
+        return info.size, info.mtime_ns
+
+    def refuse_if_changed(self, stamp: tuple[int | None, int | None], may_be_appended_to: bool) -> None:
+        """Refuse a file that has changed since `stamp`. What was read may end within an amount, or lack rows."""
+        size, changed = stamp
+        age = time.time() - (changed or 0) / 1e9
+        if may_be_appended_to and size and 0 <= age < _WRITERS_PAUSE:
+            with self.reading(), self.location.open() as file:
+                if file.read_at(1, size - 1) not in b"\r\n":
+                    time.sleep(_WRITERS_PAUSE - age)
+        if self.stamp() != stamp:
+            raise InputError(
+                f"{self.label} changed while it was read, so rows may be missing or cut short. Run again when it is "
+                "complete. To add rows safely, write a new file and then rename it, or move it into a folder of parts."
+            )
+
     def kind(self) -> str:
-        """What the first bytes say this is: parquet, workbook, zip, a codec's name, or plain."""
+        """Return what the first bytes say this is: parquet, workbook, zip, a codec's name, or plain."""
         with self.reading(), self.location.open() as file:
             start = file.read(64)
             if start.startswith(b"PK\x03\x04"):
@@ -96,16 +121,11 @@ class Part:
             return "bz2"
         if _ZSTD_PREAMBLE.match(start) or _ZLIB.match(start):
             return "gzip" if start.startswith(b"x") else "zstd"
-        codec = next((codec for magic, codec in _CODECS.items() if start.startswith(magic)), None)
-        if not codec and self.location.name.lower().endswith(_UNMARKED_CODECS) and re.search(rb"[^\t-~]", start):
-            raise InputError(
-                f"{self.label} is compressed in a way that we cannot read. Unpack it, or use gzip or zstd."
-            )
-        return codec or "plain"
+        return next((codec for magic, codec in _CODECS.items() if start.startswith(magic)), "plain")
 
     @contextlib.contextmanager
     def unpacked(self) -> Iterator[Any]:
-        """A stream of the file's bytes, without compression."""
+        """Open a stream of the file's bytes, without compression."""
         kind = self.kind()
         with self.reading(), self.location.open() as file:
             if kind == "zip":
@@ -120,10 +140,8 @@ class Part:
 
     def _only_member(self, archive: zipfile.ZipFile) -> Any:
         names = [name for name in archive.namelist() if _is_data(name.rpartition("/")[2])]
-        if "mimetype" in names:
-            raise InputError(f"{self.label} is an OpenDocument file. Save it as .xlsx or CSV.")
         if len(names) != 1:
-            raise InputError(f"{self.label} holds {len(names)} files ({listed(names)}). Unpack it and name one.")
+            raise InputError(f"{self.label} holds {len(names)} files ({listed(names)}). Name one, or save it as CSV.")
         try:
             return archive.open(names[0])
         except RuntimeError:
@@ -131,18 +149,23 @@ class Part:
 
 
 def _is_data(name: str) -> bool:
-    return bool(name) and not name.lower().startswith(_HIDDEN)
+    return bool(name) and not _NOT_DATA.fullmatch(name)
 
 
-def _listed_parts(folder: Location, partition: Partition = ()) -> Iterator[Part]:
-    """A folder's parts, by the records that it and the folders in it hold."""
+def _listed_parts(folder: Location, skipped: list[str], partition: Partition = ()) -> Iterator[Part]:
+    """Yield a folder's parts, by the records that it and the folders in it hold. `skipped` gains the other names."""
     entries = {entry.base_name: entry for entry in folder.entries()}
     if DELTA_LOG in entries:
         yield from _delta_parts(folder, (), folder, partition)
         return
     _refuse_other_tables(folder, entries.keys())
     files = [name for name, entry in entries.items() if _is_data(name) and entry.type != pafs.FileType.Directory]
-    files = [name for name in files if not _SIDECAR.search(name)]
+    skipped += [name for name in entries if not _is_data(name) and "=" not in name]
+    if hidden := [name for name in files if name.startswith("_")]:
+        raise InputError(
+            f"{folder} holds {listed(hidden, 3)}, which could be data, though Spark skips such a name. Rename it "
+            "without the underscore, or move it away."
+        )
     if unfinished := list(filter(_UNFINISHED.search, files)):
         raise InputError(f"{folder} is still being written: it holds {listed(unfinished, 3)}. Wait, or delete that.")
     committed = set(committed_parts(folder, set(entries), files))
@@ -151,17 +174,18 @@ def _listed_parts(folder: Location, partition: Partition = ()) -> Iterator[Part]
         if entry.type == pafs.FileType.Directory and (_is_data(name) or ("=" in name and name[0] != ".")):
             column, equals, value = name.partition("=")
             value = "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
-            parts += _listed_parts(folder / name, (*partition, (unquote(column), value)) if equals else partition)
+            below = (*partition, (unquote(column), value)) if equals else partition
+            parts += _listed_parts(folder / name, skipped, below)
         elif name in committed and entry.size != 0:
             parts.append(Part(folder / name, partition))
     yield from _streamed(folder, parts) if STREAM_LOG in entries else parts
 
 
 def _delta_parts(root: Location, below: tuple[str, ...], place: Location, partition: Partition = ()) -> list[Part]:
-    """`place` is `root/below`, as the user named it."""
+    """Return a Delta table's live parts under `place`, which is `root/below` as the user named it."""
     files, columns = live_files(root, below)
     columns = () if partition else columns  # Several tables lie side by side.
-    parts = [Part(reduce(truediv, path, place), partition + own, columns) for path, own in files]
+    parts = [Part(reduce(truediv, path, place), partition + keys, columns) for path, keys in files]
     return parts or [Part(place, (), columns, has_rows=False)] * bool(columns and not below)
 
 
@@ -182,7 +206,7 @@ def _refuse_other_tables(folder: Location, names: Container[str]) -> None:
 
 
 def _live_parts(place: Location, parts: list[Part]) -> list[Part]:
-    """A table's log lies in its root, which may be any folder above the place that the user named."""
+    """Keep the parts that a table's log counts as data. Its root may be any folder above `place`."""
     if not any(part.location.name.endswith(".parquet") or part.location.name.startswith("part-") for part in parts):
         return parts
     if parts[0].location != place and (place / DELTA_LOG).exists():
@@ -207,34 +231,36 @@ def _live_parts(place: Location, parts: list[Part]) -> list[Part]:
     return parts
 
 
-def parts_of(path: str, option: str) -> list[Part]:
-    """The file at `path`, or the live data files under it, by name."""
+def parts_of(path: str, table: str, skipped: list[str] | None = None) -> list[Part]:
+    """Return the file at `path`, or the live data files under it. `skipped` gains the names that are no data."""
     if not path.strip():
-        raise InputError(f"--{option} is empty. Give it a file.")
+        raise InputError(f"{option(table)} is empty. Give it a file.")
     location = Location.of(path)
+    subject = f"{option(table)}: {printable(str(location))}"
     kind = location.info().type
-    if kind in (pafs.FileType.File, pafs.FileType.Directory):
-        found = [Part(location)] if kind == pafs.FileType.File else list(_listed_parts(location))
-        if parts := _live_parts(location, found):
-            return [part for part in parts if part.has_rows] or parts
-        if found:
-            raise InputError(
-                f"--{option}: {printable(str(location))} lies in a table whose log does not count it as data. "
-                "Name the table's own folder, or copy this out of it to read it all the same."
-            )
-        raise InputError(f"--{option}: the folder {printable(str(location))} holds no data files.")
-    if kind != pafs.FileType.NotFound:
-        raise InputError(f"--{option}: {location} is a pipe or a device. Save its contents to a file first.")
-    known = ["sampled", "out-degree"] if option == "spreads" else []
-    if location.is_local:
-        with contextlib.suppress(OSError):
-            known += os.listdir(os.path.dirname(location.path))
-    hint = " For many files, name their folder." if "*" in location.name else suggestion(location.name, known)
-    raise InputError(f"--{option}: {printable(str(location))} does not exist.{hint}")
+    if kind == pafs.FileType.NotFound:
+        known = ["sampled", "out-degree"] if table == "spreads" else []
+        if location.is_local:
+            with contextlib.suppress(OSError):
+                known += os.listdir(os.path.dirname(location.path))
+        hint = " For many files, name their folder." if "*" in location.name else suggestion(location.name, known)
+        raise InputError(f"{subject} does not exist.{hint}")
+    if kind not in (pafs.FileType.File, pafs.FileType.Directory):
+        raise InputError(f"{subject} is a pipe or a device. Save its contents to a file first.")
+    skipped = [] if skipped is None else skipped
+    files = [Part(location)] if kind == pafs.FileType.File else list(_listed_parts(location, skipped))
+    if not files:
+        raise InputError(f"{subject} holds no data files.")
+    if not (parts := _live_parts(location, files)):
+        raise InputError(
+            f"{subject} lies in a table whose log does not count it as data. "
+            "Name the table's own folder, or copy this out of it to read it all the same."
+        )
+    return [part for part in parts if part.has_rows] or parts
 
 
 def content_hash(parts: list[Part]) -> str:
-    """A hash of every byte that reading these parts would use."""
+    """Return a hash of every byte that reading these parts would use."""
     digest = xxhash.xxh3_128()
     for part in (part for part in parts if part.has_rows):
         with part.reading(), part.location.open() as file:

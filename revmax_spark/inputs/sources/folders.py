@@ -8,104 +8,80 @@ import pyarrow as pa
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.columns import ExpectedColumns, after_prefix, name_key
 from revmax_spark.inputs.faults import counted, listed, shown
-from revmax_spark.inputs.meanings import unread_doubt
-from revmax_spark.inputs.row_filters import filtered_columns, harmless_columns, plain_value
 from revmax_spark.inputs.sources.files import Part
 from revmax_spark.inputs.table import Batch, Table
-from revmax_spark.settings.inputs import TableOptions
 
 _MAY_COME_LATER = ("time", "night")
-"""A blank in these loses no money, and the feed's reader warns of it."""
+"""Older parts may lack these, since a blank in them is refused wherever it would change a bill."""
 
 
-def _named_by_order(
-    label: str, parts: list[Part], width: int, expected: ExpectedColumns, options: TableOptions
-) -> list[str] | None:
-    """Names for the columns of files without a header, if their folders' names give a column that matters."""
-    keys = list(dict.fromkeys(key for part in parts for key, _ in part.partition))
-    given = {role for role in expected.required + expected.optional if expected.candidates(role, keys)}
-    wanted = set(map(name_key, filtered_columns(options, expected.option)))
-    doubtful = [
-        key
-        for key in keys
-        if name_key(key) not in harmless_columns(options, expected.option)
-        and unread_doubt(key, {plain_value(dict(part.partition).get(key)) for part in parts}, expected.option)
-    ]
-    if not (given or doubtful or wanted.intersection(map(name_key, keys))):
-        return None
-    if len(names := [role for role in expected.required if role not in given]) != width:
+def _stored_names(table: Table, part: Part, expected: ExpectedColumns) -> list[str]:
+    """Return the names of a part's own columns. Without a header, it has those that its folders' names do not give."""
+    if table.has_header or not part.partition:
+        return table.names
+    keys = [key for key, _ in part.partition]
+    names = [role for role in expected.required if expected.find(role, keys) is None]
+    if len(names) != len(table.names):
         raise InputError(
-            f"{label}: its folders' names give {listed(keys)}, but its files have no header line to say what their "
-            f"{counted(width, 'column')} are. Write them with one."
+            f"{table.label} has no header line to say what its {counted(len(table.names), 'column')} are, beside "
+            f"{listed(keys)} from its folders' names. Write the files with one."
         )
     return names
 
 
-def _check_all_have(names: list[str], parts: list[Part], columns: list[list[str]], expected: ExpectedColumns) -> None:
-    """A column that we read may have been renamed, so its absence from a part is no blank."""
-    roles = [role for role in expected.required + expected.optional if role not in _MAY_COME_LATER]
-    read = [names[at] for role in roles for at in expected.candidates(role, names)]
-    for name in read + [name for name in names if after_prefix(name, "p") or after_prefix(name, "topic")]:
-        has = [name_key(name) in map(name_key, own) for own in columns]
-        if not all(has):
-            lacking = has.index(False)
+def _keys(names: Sequence[str]) -> list[tuple[str, int]]:
+    """Return what identifies each column across parts: its name, and how often that name came before."""
+    keys = list(map(name_key, names))
+    return [(key, keys[:at].count(key)) for at, key in enumerate(keys)]
+
+
+def _refuse_missing(names: list[str], tables: list[Table], columns: list[list[str]], expected: ExpectedColumns) -> None:
+    """Refuse a part that lacks a column which we read, since it may have it under another name."""
+    roles = [role for role in expected.roles if role not in _MAY_COME_LATER]
+    read = [names[at] for role in roles if (at := expected.find(role, names)) is not None]
+    read += [name for name in names if after_prefix(name, "p") or after_prefix(name, "topic")]
+    for table, present in zip(tables, columns, strict=True):
+        if lacking := [name for name in read if name_key(name) not in map(name_key, present)]:
             raise InputError(
-                f"{parts[lacking].label} has the columns {listed(columns[lacking])}, unlike "
-                f"{parts[has.index(True)].label}, which has {shown(name)}. Give every file that column, if only blank."
+                f"{table.label} has the columns {listed(present)}, but another part has {shown(lacking[0])}. "
+                "Give every file that column, if only blank."
             )
 
 
-def _places(names: list[str], own: list[str]) -> list[int | None]:
-    """Where each of the folder's columns stands among a part's own."""
-    if own == names[: len(own)]:
-        return [*range(len(own)), *[None] * (len(names) - len(own))]
-    keys = list(map(name_key, own))
-    return [own.index(n) if n in own else keys.index(name_key(n)) if name_key(n) in keys else None for n in names]
-
-
-def folder_table(
-    label: str, parts: list[Part], tables: list[Table], expected: ExpectedColumns, options: TableOptions
-) -> Table:
-    """It has the columns of all the parts, and those that their folders' names give. A Delta log has the last word."""
-    first, stored = tables[0], [table.names for table in tables]
-    if (
-        not all(table.has_header or table.names == first.names for table in tables)
-        or first.has_header != tables[-1].has_header
-    ):
-        other = next(table for table in tables if table.names != first.names)
-        raise InputError(f"{other.label} has the columns {listed(other.names)}, unlike {first.label}.")
-    if not first.has_header and first.names:
-        width = max([len(first.names), *map(len, first.sample)])
-        stored = [_named_by_order(label, parts, width, expected, options) or first.names] * len(parts)
-    folders = [dict(part.partition) if any(stored[0]) else {} for part in parts]
-    columns = [own + [key for key in keys if key not in own] for own, keys in zip(stored, folders, strict=True)]
-    names = list(parts[0].columns or columns[0])
-    if not parts[0].columns:
-        for own in columns:
-            names += [name for name in own if name_key(name) not in map(name_key, names)] if own != columns[0] else []
-        _check_all_have(names, parts, columns, expected)
+def folder_table(label: str, parts: list[Part], tables: list[Table], expected: ExpectedColumns) -> Table:
+    """Join the parts. The table has all their columns, and those that their folders' names give."""
+    if with_columns := [at for at, table in enumerate(tables) if table.names]:
+        parts = [parts[at] for at in with_columns]
+        tables = [tables[at] for at in with_columns]
+    stored = [_stored_names(table, part, expected) for table, part in zip(tables, parts, strict=True)]
+    columns = [
+        names + [key for key, _ in part.partition if key not in names]
+        for names, part in zip(stored, parts, strict=True)
+    ]
+    if logged := parts[0].columns:  # A Delta log has the last word.
+        names_by_key = dict(zip(_keys(logged), logged, strict=True))
+    else:
+        names_by_key = {key: name for names in columns for key, name in zip(_keys(names), names, strict=True)}
+        _refuse_missing(list(names_by_key.values()), tables, columns, expected)
+    keys = list(names_by_key)
+    names = list(names_by_key.values())
+    notes: list[str] = []
 
     def batches(positions: Sequence[int]) -> Iterator[Batch]:
-        for table, own, keys in zip(tables, stored, folders, strict=True):
-            places = _places(names, own)
-            read = list(dict.fromkeys(place for at in positions if (place := places[at]) is not None)) or [0]
-            absent = pa.scalar("" if table.head else None, pa.string())
-            for batch in table.batches(read):
-                cells = dict(zip(read, batch.columns, strict=True))
-                fill = {
-                    at: pa.repeat(keys.get(names[at], absent), len(batch)) for at in positions if places[at] is None
-                }
-                yield Batch([fill[at] if at in fill else cells[places[at] or 0] for at in positions], batch.where)
+        for table, part, part_names in zip(tables, parts, stored, strict=True):
+            places = {key: at for at, key in enumerate(_keys(part_names))}
+            present = [at for at in positions if keys[at] in places]
+            absent = pa.scalar("" if table.separator else None, pa.string())
+            partition = dict(part.partition)
+            for batch in table.batches([places[keys[at]] for at in present] or [0]):
+                cells = dict(zip(present, batch.columns, strict=False))
+                for at in set(positions) - set(present):
+                    cells[at] = pa.repeat(partition.get(names[at], absent), len(batch))
+                yield Batch([cells[at] for at in positions], batch.where)
+            notes.extend(table.notes)
 
     lead = next((at for at, table in enumerate(tables) if table.sample), 0)
-    places = _places(names, stored[lead])
-    sample = [
-        [
-            row[at] if at is not None and at < len(row) else folders[lead].get(name, "")
-            for name, at in zip(names, places, strict=True)
-        ]
-        for row in tables[lead].sample
-    ]
-    sample = sample if any(names) else tables[lead].sample
-    form = f"{first.format}, in {counted(len(parts), 'file')}"
-    return replace(first, label=label, format=form, names=names, sample=sample, batches=batches)
+    rows = (dict(zip(_keys(stored[lead]), row, strict=False)) for row in tables[lead].sample)
+    sample = [[row.get(key, dict(parts[lead].partition).get(names_by_key[key], "")) for key in keys] for row in rows]
+    form = f"{tables[0].format}, in {counted(len(parts), 'file')}"
+    return replace(tables[0], label=label, format=form, names=names, sample=sample, batches=batches, notes=notes)

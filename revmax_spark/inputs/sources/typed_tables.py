@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from revmax_spark.errors import InputError
-from revmax_spark.inputs.faults import listed, shown
+from revmax_spark.inputs.faults import shown
 from revmax_spark.inputs.sources.files import Part
 from revmax_spark.inputs.sources.stored_traits import traits_in_arrow, traits_in_spark
 from revmax_spark.inputs.table import Batch, Places, Table
@@ -22,34 +22,31 @@ Columns = Callable[[Sequence[int]], Iterable[pa.RecordBatch]]
 
 
 def _plain(column: pa.Array) -> pa.Array:
+    """Return the column in a type that all of Arrow's functions take."""
     column = getattr(column, "storage", column)
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
+    if getattr(column.type, "tz", None):  # Arrow does not know all of Spark's session zones, and needs none.
+        return column.view(pa.timestamp(column.type.unit, "UTC"))
     return column.cast(pa.large_string()) if str(column.type) in ("string_view", "null") else column
-
-
-def _count_up(names: list[str]) -> bool:
-    return any(names == list(map(str, range(start, start + len(names)))) for start in (0, 1))
 
 
 def _table(label: str, form: str, names: list[str], first: Iterable[Sequence[Any]], read: Columns) -> Table:
     def batches(positions: Sequence[int]) -> Iterator[Batch]:
-        distinct, row = list(dict.fromkeys(positions)), 1
+        distinct = list(dict.fromkeys(positions))
+        row = 1
         for batch in read(distinct):
             columns = [_plain(batch.column(distinct.index(at))) for at in positions]
             if batch.num_rows:
                 yield Batch(columns, Places(f"{label}, row", range(row, row + batch.num_rows)))
             row += batch.num_rows
 
-    warnings = []
-    if all(name.isdecimal() for name in names) and len(names) > 1 and not _count_up(names):
-        warnings.append(f"the columns are named {listed(names)}, as if a row was taken for the header. Load it without")
-    made_up = all(re.fullmatch(r"(_c?|f|column_?)?\d+|", name) for name in names)  # By a library.
-    if made_up and not (len(names) == 1 and names[0].isdecimal() and names != ["0"]):
-        names = [""] * len(names)
+    counts_up = any(names == list(map(str, range(start, start + len(names)))) for start in (0, 1))
+    if (counts_up and names != ["1"]) or all(re.fullmatch(r"(_c?|f|column_?)\d+|", name) for name in names):
+        names = [""] * len(names)  # A library made these names up.
     names = ["" if re.fullmatch(r"__index_level_\d+__|Unnamed: \d+", name) else name for name in names]
     sample = [["" if cell is None else str(cell) for cell in row] for row in first]
-    return Table(label, form, names, sample, batches, warnings=warnings)
+    return Table(label, form, names, sample, batches)
 
 
 def _first_rows(table: pa.Table | pa.RecordBatch) -> Iterable[Sequence[Any]]:
@@ -59,17 +56,23 @@ def _first_rows(table: pa.Table | pa.RecordBatch) -> Iterable[Sequence[Any]]:
     return zip(*map(cells, table.slice(0, _SAMPLE_ROWS).columns), strict=True)
 
 
-def parquet_table(part: Part) -> Table:
+def _parquet_file(file: pa.NativeFile, buffer_size: int) -> Any:
     import pyarrow.parquet as pq
 
+    # Spark's INT96 timestamps would be read as nanoseconds, which wrap around after the year 2262.
+    return pq.ParquetFile(file, buffer_size=buffer_size, pre_buffer=False, coerce_int96_timestamp_unit="us")
+
+
+def parquet_table(part: Part) -> Table:
     with part.reading(), part.location.open() as file:
         try:
-            parquet = pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False)
+            parquet = _parquet_file(file, 1 << 16)
         except pa.ArrowInvalid:
             if part.kind() == "parquet" or part.location.name.endswith(".parquet"):
                 raise
             raise InputError(f"{part.label} is not Parquet, unlike the files beside it. Move it away.") from None
-        names, traits = parquet.schema_arrow.names, traits_in_arrow(parquet.schema_arrow)
+        names = parquet.schema_arrow.names
+        traits = traits_in_arrow(parquet.schema_arrow)
         head = next(parquet.iter_batches(_SAMPLE_ROWS), None) if parquet.metadata.num_rows else None
 
     def read(positions: Sequence[int]) -> Iterator[pa.RecordBatch]:
@@ -77,7 +80,7 @@ def parquet_table(part: Part) -> Table:
         if repeated := [name for name in wanted if names.count(name) > 1]:
             raise InputError(f"{part.label} has two columns named {shown(repeated[0])}.")
         with part.reading(), part.location.open() as file:
-            parquet = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
+            parquet = _parquet_file(file, 1 << 20)
             for group in range(parquet.num_row_groups):  # One reader over all groups would keep each one's buffers.
                 for batch in parquet.iter_batches(_BATCH_ROWS, [group], wanted):
                     yield batch.select(wanted)
@@ -89,8 +92,9 @@ def arrow_table(table: pa.Table, label: str, form: str = "Arrow table") -> Table
     def read(positions: Sequence[int]) -> Iterable[pa.RecordBatch]:
         return list(table.select(list(positions)).to_batches(_BATCH_ROWS))
 
-    found = _table(label, form, table.column_names, _first_rows(table), read)
-    return replace(found, traits=traits_in_arrow(table.schema))
+    return replace(
+        _table(label, form, table.column_names, _first_rows(table), read), traits=traits_in_arrow(table.schema)
+    )
 
 
 def _from_series(series: Any) -> pa.Array:
@@ -105,12 +109,12 @@ def pandas_table(frame: Any, label: str) -> Table:
         frame = frame.reset_index(named)
     columns = [_from_series(frame.iloc[:, at]) for at in range(frame.shape[1])]
     names = [""] * len(columns) if frame.columns.dtype.kind == "i" else list(map(str, frame.columns))
-    found = arrow_table(pa.table(columns, names=names), label, "pandas DataFrame")
-    return replace(found, traits=frame.attrs.get(TRAITS_KEY))
+    table = arrow_table(pa.table(columns, names=names), label, "pandas DataFrame")
+    return replace(table, traits=frame.attrs.get(TRAITS_KEY))
 
 
 def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Spark's small batches, joined into fewer."""
+    """Join Spark's small batches into fewer."""
     waiting: list[pa.RecordBatch] = []
     for batch in batches:
         waiting.append(batch)

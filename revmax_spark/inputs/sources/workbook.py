@@ -9,17 +9,17 @@ from dataclasses import dataclass, replace
 from datetime import datetime, time
 from typing import Any
 
-from revmax_spark.errors import InputError, suggestion
+from revmax_spark.errors import InputError, option, suggestion
 from revmax_spark.inputs import limits
 from revmax_spark.inputs.columns import ExpectedColumns, name_key
 from revmax_spark.inputs.faults import listed, shown
 from revmax_spark.inputs.sources.files import Part
 from revmax_spark.inputs.sources.text_tables import Text, text_tables
 from revmax_spark.inputs.table import WORKBOOK, Table
-from revmax_spark.inputs.text import line_blocks
-from revmax_spark.inputs.values.currencies import in_number_format
+from revmax_spark.inputs.text.blocks import blocks
 
 _EXACT_BELOW = 1e15
+"""Excel keeps 15 digits, so a larger number must not pass for an exact id."""
 
 
 def _cell_text(value: Any) -> str:
@@ -27,7 +27,7 @@ def _cell_text(value: Any) -> str:
         return value.date().isoformat()
     if isinstance(value, bool) or not isinstance(value, int | float):
         return "" if value is None else re.sub(r"[\r\n]+", " ", str(value))
-    if not abs(value) < _EXACT_BELOW:  # Excel keeps 15 digits: such a number must not pass for an exact id.
+    if not abs(value) < _EXACT_BELOW:
         return f"{value:.14E}"
     if value == int(value):
         return str(int(value))
@@ -38,26 +38,26 @@ def _cell_text(value: Any) -> str:
 @dataclass(frozen=True)
 class _Sheet:
     data: bytes
-    currencies: dict[int, set[str]]
-    """For each column, those in the formats of its numbers."""
+    number_formats: dict[int, set[str]]
 
 
 def _read_sheet(sheet: Any) -> _Sheet:
     sheet.reset_dimensions()  # Some writers state too few rows.
-    rows, formats = [], set[tuple[int, str]]()
+    rows = []
+    formats: dict[int, set[str]] = {}
     for cells in sheet.iter_rows():
         rows.append([_cell_text(cell.value) for cell in cells])
-        formats.update((at, cell.number_format) for at, cell in enumerate(cells) if isinstance(cell.value, int | float))
+        for at, cell in enumerate(cells):
+            if isinstance(cell.value, int | float):
+                formats.setdefault(at, set()).add(cell.number_format or "")
     margin = min((next(at for at, cell in enumerate(row) if cell) for row in rows if any(row)), default=0)
-    text, currencies = io.StringIO(), dict[int, set[str]]()
+    text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(row[margin:] for row in rows)
-    for at, number_format in formats:
-        currencies.setdefault(at - margin, set()).update(in_number_format(number_format or ""))
-    return _Sheet(text.getvalue().encode(), currencies)
+    return _Sheet(text.getvalue().encode(), {at - margin: used for at, used in formats.items()})
 
 
 def _sheets(part: Part) -> dict[str, _Sheet]:
-    """The visible sheets that hold anything."""
+    """Return the visible sheets that hold anything."""
     import openpyxl
 
     with part.reading(), part.location.open() as file, warnings.catch_warnings():
@@ -73,21 +73,18 @@ def _sheets(part: Part) -> dict[str, _Sheet]:
 
 
 def _table(label: str, sheet: _Sheet, expected: ExpectedColumns, header: bool | None) -> Table:
-    text = Text(label, lambda findings: line_blocks.blocks(io.BytesIO(sheet.data), label, None, findings), "row")
-    return replace(
-        text_tables([text], expected, ",", header)[0], format=WORKBOOK, separator=None, formats=sheet.currencies
-    )
+    text = Text(label, lambda: blocks(io.BytesIO(sheet.data), label, "utf-8", expected.option), "row")
+    (table,) = text_tables([text], expected, ",", header)
+    return replace(table, format=WORKBOOK, separator=WORKBOOK, number_formats=sheet.number_formats)
 
 
-def workbook_table(part: Part, expected: ExpectedColumns, sheet: str | None, header: bool | None) -> Table:
-    """The one sheet that has the table's columns. `sheet` chooses among several."""
-    sheets = _sheets(part)
-    if not sheets:
-        return _table(part.label, _Sheet(b"", {}), expected, header)
-    if sheet and len(sheets) > 1 and sheet not in sheets:
-        raise InputError(
-            f"{part.label} has no sheet {shown(sheet)}, only {listed(list(sheets))}.{suggestion(sheet, sheets)}"
-        )
+def workbook_table(part: Part, expected: ExpectedColumns, header: bool | None) -> Table:
+    """Open the one sheet that has the table's columns. Its name, or the option `sheet`, chooses among several."""
+    sheets = _sheets(part) or {"": _Sheet(b"", {})}
+    wanted = expected.options.sheet
+    if wanted and len(sheets) > 1 and wanted not in sheets:
+        hint = suggestion(wanted, sheets)
+        raise InputError(f"{part.label} has no sheet {shown(wanted)}, only {listed(list(sheets))}.{hint}")
 
     def table(title: str) -> Table:
         return _table(f"{part.label}, sheet {shown(title)}", sheets[title], expected, header)
@@ -97,18 +94,17 @@ def workbook_table(part: Part, expected: ExpectedColumns, sheet: str | None, hea
             names = table(title).names
         except InputError:
             return True  # It may be the one that was meant.
-        return all(expected.candidates(role, names) for role in expected.required)
+        return all(expected.find(role, names) is not None for role in expected.required)
 
     fitting = list(filter(fits, sheets)) or list(sheets)
     namesakes = [title for title in fitting if name_key(title) == name_key(expected.option)]
-    chosen = namesakes if sheet not in fitting and namesakes else [sheet] if sheet in fitting else fitting
+    chosen = [title for title in fitting if title == wanted] or namesakes or fitting
     if len(chosen) > 1:
         raise InputError(
-            f"{part.label}: the sheets {listed(chosen)} could each be --{expected.option}. Pass --sheet NAME."
+            f"{part.label}: the sheets {listed(chosen)} could each be {option(expected.option)}. "
+            f"Pass {option('sheet', 'NAME')}."
         )
-    found = table(str(chosen[0]))
-    if sheet and sheet != chosen[0] and len(sheets) == 1:
-        found.warnings.append(f"read the sheet {shown(chosen[0])}, though --sheet is {shown(sheet)}")
-    elif len(sheets) > 1:
-        found.remarks.append(f"read the sheet {shown(chosen[0])} of {len(sheets)}")
-    return found
+    opened = table(chosen[0])
+    if len(sheets) > 1 or wanted:
+        opened.notes.append(f"read the sheet {shown(chosen[0])} of {len(sheets)}")
+    return opened

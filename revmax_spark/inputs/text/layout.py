@@ -1,22 +1,41 @@
-"""The layout of a text table, and the first lines from which it is worked out."""
+"""Finding a text table's separator, header and first row. Only the layout is taken from the first lines."""
 
 import re
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
+from revmax_spark.errors import InputError, option
+from revmax_spark.inputs.columns import ExpectedColumns
+from revmax_spark.inputs.faults import shown
 from revmax_spark.inputs.text.dialect import (
-    COMMENT,
+    ATTRIBUTE_KEY,
+    ATTRIBUTES,
     MARKED,
+    ONE_COLUMN,
     PADDING,
+    SEPARATOR_NAMES,
+    SPACES,
     TRAILING_COMMENT,
     Dialect,
+    filled,
+    is_comment,
     is_number,
+    split_line,
 )
+from revmax_spark.text import ALLOCATION_COLUMNS
 
 _SAMPLE_LINES = 200
-TITLE_LINES = 30
+"""This many rows outvote any titles when the separator and the width are chosen."""
+_TITLE_LINES = 30
+"""An export's title and details take fewer lines than this."""
+_RARE_SEPARATORS = ("~", "^", ":")
+"""Ids may hold these, so only a header that we recognise can show that one separates."""
+_RULE = r"[-+=|:,;\s]*(---|===)[-+=|:,;\s]*"
+"""A database client draws such a line under the header."""
 
-Lines = list[tuple[int, str]]
-"""Lines with their positions in the file, from 0."""
+Lines = dict[int, str]
+"""Some of a file's lines, by their positions from 0."""
 
 
 @dataclass(frozen=True)
@@ -24,29 +43,214 @@ class Layout:
     dialect: Dialect
     names: list[str]
     skip: int
-    """The lines above the first row."""
-    sample: list[list[str]] = field(default_factory=list)
-    titles: list[str] = field(default_factory=list)
-    """Those of them that are not blank, comments or a recognised header."""
-    counts: tuple[int, ...] = ()
-    guessed_header: bool = False
+    """The number of lines above the first row."""
 
 
-def content_lines(lines: list[str], start: int = 0) -> Lines:
-    """The first lines that are neither blank nor certainly comments."""
-    found: Lines = []
+def _content(lines: list[str], start: int = 0) -> Lines:
+    """Return the first lines that are neither blank nor marked like comments."""
+    content: Lines = {}
     for at in range(start, len(lines)):
-        if lines[at].strip(PADDING + ',;|"') and not re.match(COMMENT, lines[at]):
-            found.append((at, re.sub(TRAILING_COMMENT, r"\1", lines[at])))
-            if len(found) == _SAMPLE_LINES:
+        if lines[at].strip(PADDING + ',;|"') and not re.match(MARKED, lines[at]):
+            content[at] = re.sub(TRAILING_COMMENT, r"\1", lines[at])
+            if len(content) == _SAMPLE_LINES:
                 break
-    return found
+    return content
 
 
-def unmarked(content: Lines) -> Lines:
-    return [(at, line) for at, line in content if not re.match(MARKED, line)] or content
+def _split(content: Lines, separator: str) -> list[list[str]]:
+    return [filled(split_line(line, separator)) for line in content.values()]
 
 
-def is_numbered(rows: list[list[str]]) -> bool:
-    marked = any(cell.startswith(("#", "%")) for row in rows for cell in row)
-    return bool(rows) and not marked and all(is_number(row[0]) for row in rows)
+def _usual_width(rows: list[list[str]]) -> int:
+    """Return the commonest number of cells. Titles come first, so in a tie the later rows win."""
+    return Counter(map(len, reversed(rows))).most_common(1)[0][0]
+
+
+def _possible_headers(lines: list[str]) -> Iterator[tuple[int, str, bool]]:
+    """Yield the last line and the text of each possible header, and whether it is a comment above a row."""
+    for at in list(_content(lines))[:_TITLE_LINES]:
+        above = next((other for other in reversed(range(at)) if lines[other].strip()), None)
+        if above is not None and re.match(r"\s*[#%]", lines[above]):
+            if re.match(r"#[,;\t]", lines[above]):  # A column of row numbers is often called so.
+                yield above, lines[above], False
+            yield above, lines[above].lstrip("#% \t"), True
+        end = at  # A quoted name may hold line breaks.
+        while "".join(lines[at : end + 1]).count('"') % 2 and end < min(at + _TITLE_LINES, len(lines) - 1):
+            end += 1
+        yield end, " ".join(lines[at : end + 1]), False
+
+
+def _under_header(lines: list[str], at: int, separator: str, names: list[str]) -> tuple[Layout, bool]:
+    """Return the layout under a header on this line, and whether the rows are as wide as the header."""
+    skip = at + 1 + bool(re.fullmatch(_RULE, "".join(lines[at + 1 : at + 2])))
+    below = _content(lines, skip)
+    widths = [len(split_line(line, separator)) for line in below.values()]
+    if below and len(names) > 1 and max(widths) == 1 and all(re.search(r"\d", line) for line in below.values()):
+        # A header that was typed by hand may have another separator than the rows.
+        fitting = (other for other in SEPARATOR_NAMES if _usual_width(_split(below, other)) == len(names))
+        separator = next(fitting, separator)
+    rows = [split_line(line, separator) for line in below.values()]
+    if (
+        rows
+        and lines[at].startswith('"')
+        and all(len(filled(row)) == len(names) + 1 and row[0].isdigit() for row in rows)
+    ):
+        names = ["", *names]  # R's write.table gives its row numbers no name.
+    dialect = Dialect(separator, len(names), exact=lines[at] == ",".join(ALLOCATION_COLUMNS))
+    fits = any(len(names) in (len(row), len(filled(row))) for row in rows)
+    return Layout(replace(dialect, padded=f"{separator} " in lines[at]), names, skip), fits
+
+
+def named_layout(lines: list[str], expected: ExpectedColumns, separator: str | None, label: str) -> Layout | None:
+    """Return the layout under the line that names most of our columns, if any line names enough."""
+    separators = [separator] if separator else [*SEPARATOR_NAMES, *_RARE_SEPARATORS]
+    candidates = []
+    for at, line, is_marked in _possible_headers(lines):
+        if not re.search(r"[^\W\d]", line):
+            continue
+        splits = {ONE_COLUMN: split_line(line, ONE_COLUMN)} if not separator else {}
+        splits |= {mark: split_line(line, mark) for mark in separators if mark in line or mark in (SPACES, separator)}
+        mark = max(
+            splits, key=lambda mark: (expected.recognised(splits[mark]), mark not in (SPACES, *_RARE_SEPARATORS))
+        )
+        known = expected.recognised(splits[mark])
+        is_prose = mark in (SPACES, ":") and len(splits[mark]) > 2 * known and "_" not in line
+        telling = [other for other, cells in splits.items() if is_marked and expected.could_be_header(cells, [])]
+        names_the_ends = bool(telling) and known < 2
+        mark = telling[0] if names_the_ends else mark
+        if (known >= min(2, len(expected.required)) and not is_prose) or names_the_ends:
+            layout, fits = _under_header(lines, at, mark, splits[mark] if splits[mark][-1] else filled(splits[mark]))
+            if fits or not is_marked:
+                candidates.append((fits, known, -at, layout))
+    if not candidates:
+        return None
+    *_, negated_line, layout = max(candidates, key=lambda candidate: candidate[:3])
+    _refuse_rows_above(lines, -negated_line, layout.dialect, label)
+    return layout
+
+
+def _refuse_rows_above(lines: list[str], header: int, dialect: Dialect, label: str) -> None:
+    for at, line in _content(lines[:header]).items():
+        cells = filled(split_line(line, dialect.separator))
+        adjoins = all(other.strip(PADDING + ",;") for other in lines[at:header])
+        is_like_a_row = dialect.width <= 2 or any(map(is_number, cells))
+        if len(cells) == dialect.width and all(cells) and ((adjoins and is_like_a_row) or all(map(is_number, cells))):
+            raise InputError(
+                f"{label}, line {at + 1}: {shown(line)} looks like a row, but is above the header on line "
+                f"{header + 1}. Move the header to the top, or put `# ` before this line."
+            )
+
+
+def _chosen_separator(content: Lines, expected: ExpectedColumns, label: str) -> str:
+    """Return the separator that gives the most lines one width, and leaves nothing to be split again."""
+    splits = {mark: _split(content, mark) for mark in SEPARATOR_NAMES}
+    scores: dict[str, tuple[int, bool]] = {}
+    for mark, rows in splits.items():
+        regular = [row for row in rows if len(row) == _usual_width(rows) > 1]
+        texts = [cell for row in regular for cell in row if cell and not is_number(cell)]
+        is_clean = not any(re.search(r'[\t;|,]| "', text) or all(map(is_number, text.split())) for text in texts)
+        # Names hold spaces, so spaces separate only where nothing else does, or where they leave clean cells.
+        if regular and (mark != SPACES or (len(expected.required) > 1 and (is_clean or not scores))):
+            scores[mark] = len(regular), is_clean
+    best = [mark for mark, score in scores.items() if score == max(scores.values())]
+    if not best:
+        trailing = (mark for mark in ",;\t|" if all(line.endswith(mark) for line in content.values()))
+        return next(trailing, ONE_COLUMN)
+    if best[0] not in "\x01\t" and any(splits[mark] != splits[best[0]] for mark in best):
+        remedy = f"Pass {option('separator')}." if expected.option == "graph" else "Add a header line."
+        choices = " or at each ".join(SEPARATOR_NAMES[mark] for mark in best)
+        raise InputError(
+            f"{label}: lines such as {shown(content[max(content)])} could be split at each {choices}. {remedy}"
+        )
+    return best[0]
+
+
+def _is_header(first: list[str], rest: list[list[str]], expected: ExpectedColumns) -> bool:
+    """Say whether the first row names the columns, though not as we do."""
+    if len(first) < 2:
+        return False
+    if not first[0] and len(first) > 2:  # pandas and R give their index no name.
+        return True
+    if any(map(is_number, first)):
+        numbered = first == list(map(str, range(len(first))))  # pandas numbers the columns that have no names.
+        return numbered and bool(rest) and not any(is_number(cell) for row in rest for cell in row[:2])
+    rest = [row for row in rest if row != first]  # Files that were joined end to end repeat their header.
+    columns = ([row[at] for row in rest if at < len(row) and row[at]] for at in range(len(first)))
+    tops_numbers = any(
+        name and cells and all(map(is_number, cells)) for name, cells in zip(first, columns, strict=True)
+    )
+    recurs = any(cell in first for row in rest for cell in row if cell)
+    return not recurs and (tops_numbers or expected.could_be_header(first, rest))
+
+
+def _count_titles(content: Lines, rows: list[list[str]], width: int, expected: ExpectedColumns) -> int:
+    """Count the first lines that are no rows: prose above a blank line or above numbers, or a graph's count line."""
+    places = list(content)
+    if expected.option == "graph" and len(rows[0]) != width and re.fullmatch(r"\d+( \d+){0,2}", " ".join(rows[0])):
+        return 1
+    for count, row in enumerate(rows[:-1]):
+        regular = next((at for at in range(count, len(rows)) if len(rows[at]) == width), count)
+        is_set_apart = places[max(regular, count + 1)] - places[count] > max(regular - count, 1)
+        tops_numbers = all(is_number(below[0]) for below in rows[regular + 1 :] or rows[regular:])
+        is_title = (
+            (is_set_apart or tops_numbers) if len(row) != width else (is_set_apart and tops_numbers and " " in row[0])
+        )
+        if not is_title or 2 * sum(map(is_number, row)) >= len(row):
+            return count
+    return len(rows) - 1
+
+
+def _guessed_layout(
+    lines: list[str], expected: ExpectedColumns, separator: str | None, header: bool | None, label: str
+) -> Layout:
+    content = _content(lines) or {at: line for at, line in enumerate(lines) if re.match(r"[#%][^\s#%]", line)}
+    if not content:
+        return Layout(Dialect(ONE_COLUMN, 0), [], len(lines))
+    dictionaries = [match[0] for line in content.values() if (match := re.search(ATTRIBUTES, line))]
+    content = {at: re.sub(ATTRIBUTES, "", line) for at, line in content.items()}
+    separator = separator or _chosen_separator(content, expected, label)
+    rows = _split(content, separator)
+    are_padded_alike = len({len(split_line(line, separator)) for line in content.values()}) == 1
+    width = max(map(len, rows)) if are_padded_alike else _usual_width(rows)
+    top = min(content)
+    if dictionaries:
+        if width != 2:
+            raise InputError(
+                f"{label}: {shown(lines[top])} has {width} columns before its attributes, not 2, as if its labels "
+                "hold spaces or commas. Relabel the nodes, or pass the NetworkX graph itself from Python."
+            )
+        keys = tuple(dict.fromkeys(key for text in dictionaries for key in re.findall(ATTRIBUTE_KEY, text)))
+        return Layout(Dialect(separator, width, attributes=keys), ["src", "dst", *keys], top)
+
+    dialect = Dialect(separator, width, min(width, 2))
+    while (
+        top
+        and not is_number(rows[0][0])
+        and re.match(r"[#%][^#%]", lines[top - 1])
+        and not is_comment(lines[top - 1], dialect)
+    ):
+        top -= 1  # Among names, a line such as `#cats,#dogs` is a row.
+        content = {top: lines[top]} | content
+        rows = _split(content, separator)
+    has_row_names = lines[top].startswith('"') and len(rows[0]) == width - 1 > 1 and not is_number(rows[0][0])
+    start = 0 if header is False or has_row_names else _count_titles(content, rows, width, expected)
+    first = ["", *rows[0]] if has_row_names else rows[start]  # R's write.table gives its row numbers no name.
+    names = [""] * width
+    if (header and not start) or (header is None and _is_header(first, rows[start + 1 :], expected)):
+        is_count_line = header and all(map(is_number, first))
+        names = first if len(first) >= width and not is_count_line else names
+        start += 1
+    return Layout(replace(dialect, width=len(names)), names, list(content)[start - 1] + 1 if start else top)
+
+
+def layout_of(
+    lines: list[str], expected: ExpectedColumns, separator: str | None, header: bool | None, label: str
+) -> Layout:
+    """Return the layout of a file that begins with these lines. `separator` and `header` are None unless given."""
+    if lines and (hint := re.fullmatch(r'"?sep=([ -~\t])"?[,;\t]*', lines[0])):  # Excel takes its separator from this.
+        lines = ["", *lines[1:]]
+        separator = separator or hint[1]
+    layout = None if header is False else named_layout(lines, expected, separator, label)
+    layout = layout or _guessed_layout(lines, expected, separator, header, label)
+    fewest = min(layout.dialect.width, len(expected.required))
+    return replace(layout, dialect=replace(layout.dialect, fewest_cells=fewest))

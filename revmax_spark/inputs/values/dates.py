@@ -6,29 +6,32 @@ from datetime import UTC, datetime
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from dateutil import parser
 
 from revmax_spark.inputs.table import flags
 from revmax_spark.model.arrays import Array
 
 _HOUR = 3600 * 10**6
-_ZONE_HOURS = {
-    **dict.fromkeys(("", "Z", "UT", "UTC", "GMT", "WET"), 0),
-    **{"WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "MSK": 3, "HKT": 8, "SGT": 8, "JST": 9, "KST": 9},
-    **{
-        "AEST": 10,
-        "AEDT": 11,
-        "NZST": 12,
-        "NZDT": 13,
-        "EDT": -4,
-        "EST": -5,
-        "MDT": -6,
-        "MST": -7,
-        "PDT": -7,
-        "PST": -8,
-    },
+_ZONES_BY_HOURS = {
+    0: "Z UT UTC GMT WET",
+    1: "WEST CET",
+    2: "CEST EET",
+    3: "EEST MSK",
+    8: "HKT SGT",
+    9: "JST KST",
+    10: "AEST",
+    11: "AEDT",
+    12: "NZST",
+    13: "NZDT",
+    -4: "EDT",
+    -5: "EST",
+    -6: "MDT",
+    -7: "MST PDT",
+    -8: "PST",
 }
-"""Those with one usual meaning. CST, IST and BST have several."""
+"""These abbreviations have one usual meaning. CST, IST and BST have several."""
+_ZONE_HOURS = {"": 0} | {zone: hours for hours, zones in _ZONES_BY_HOURS.items() for zone in zones.split()}
+DAY_IN_A_ZONE = r"^(\d{4}-\d\d-\d\d) ([A-Z][\w/]+|[-+]\d\d:\d\d)$"
+_YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4})")
 _COMPACT = r"^(\d{8})[T_ ]?(\d\d)(\d\d)(\d\d)?\.?(\d*)"
 _CLOCKED = (
     r"(?i)^(?P<day>.*?[^\s,])(?:T|[\s,]+(?:at )?|[:_-])(?P<hour>\d\d?)[:.](?P<minute>\d\d)"
@@ -53,8 +56,23 @@ def _iso(texts: pa.Array) -> Array | None:
     return None
 
 
+def _with_years_first(days: list[str]) -> list[str]:
+    """Rewrite dates such as 25.06.2026, if only one order of day and month fits them all. Otherwise they stay."""
+    parts = {day: match.groups() for day in days if (match := _YEAR_LAST.fullmatch(day))}
+    day_is_first = any(int(first) > 12 for first, _, _ in parts.values())
+    month_is_first = any(int(second) > 12 for _, second, _ in parts.values())
+    rewritten = {
+        day: f"{year}-{second}-{first}" if day_is_first else f"{year}-{first}-{second}"
+        for day, (first, second, year) in parts.items()
+        if day_is_first != month_is_first or int(first) == int(second)
+    }
+    return [rewritten.get(day, day) for day in days]
+
+
 def _midnight(day: str) -> float:
-    """NaN unless the text has a whole date and one reading: a year of four digits, first or with a month's name."""
+    """Return the day's start, or NaN unless it has a year of four digits that comes first or with a month's name."""
+    from dateutil import parser
+
     named = re.search(r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", day) and re.search(r"\d{4}", day)
     if year_first := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d{4})(\d\d)(\d\d)", day):
         day = "{}{:0>2}{:0>2}".format(*filter(None, year_first.groups()))
@@ -68,7 +86,7 @@ def _midnight(day: str) -> float:
 
 
 def _in_utc(local: Array, zone: str) -> Array:
-    """NaN for an unknown zone, and for an hour that a change of the clocks repeats or skips."""
+    """Convert local times to UTC. An unknown zone gives NaN, as does an hour that the clocks repeat or skip."""
     if offset := _OFFSET.fullmatch(zone):
         return local - int(f"{offset[1]}1") * (int(offset[2]) + int(offset[3] or 0) / 60) * _HOUR
     if (zone := zone.strip("[]").removeprefix("Z[")).upper() in _ZONE_HOURS:
@@ -95,25 +113,25 @@ def _clock(parts: dict[str, pa.Array]) -> Array:
 
 
 def from_dates(texts: pa.Array) -> Array:
-    """Microseconds since 1970, or NaN. Only the distinct days and zones pass through Python."""
+    """Return microseconds since 1970, or NaN. Only the distinct days and zones pass through Python."""
     if (times := _iso(texts)) is not None:
         return times
     for suffix in (" UTC", " Z"):  # BigQuery's and Snowflake's.
         if texts[0].as_py().endswith(suffix) and (times := _iso(pc.replace_substring(texts, suffix, "Z"))) is not None:
             return times
-    texts = pc.replace_substring_regex(
-        texts.cast(pa.string()), r"^(\d{8}|\d{4}-\d\d-\d\d)[T ]?(\d\d)(Z?)$", r"\1T\2:00\3"
-    )
+    texts = pc.replace_substring_regex(texts.cast(pa.string()), DAY_IN_A_ZONE, r"\1 00:00 \2")
+    texts = pc.replace_substring_regex(texts, r"^(\d{8}|\d{4}-\d\d-\d\d)[T ]?(\d\d)(Z?)$", r"\1T\2:00\3")
     texts = pc.replace_substring(pc.replace_substring_regex(texts, _COMPACT, r"\1T\2:\3:\4.\5"), ":.", "")
-    found = pc.extract_regex(pc.replace_substring_regex(texts, r"(:\d\d)\.(\D|$)", r"\1\2"), _CLOCKED)
-    parts = {field.name: part.fill_null("") for field, part in zip(found.type, found.flatten(), strict=True)}
-    days = pc.if_else(found.is_valid(), pc.binary_join_element_wise(parts["day"], parts["year"], " "), texts)
-    days, zones = days.dictionary_encode(), parts["zone"].dictionary_encode()
-    times = np.array([_midnight(day.strip()) for day in days.dictionary.to_pylist()])[days.indices.to_numpy()]
+    clocked = pc.extract_regex(pc.replace_substring_regex(texts, r"(:\d\d)\.(\D|$)", r"\1\2"), _CLOCKED)
+    parts = {field.name: part.fill_null("") for field, part in zip(clocked.type, clocked.flatten(), strict=True)}
+    days = pc.if_else(clocked.is_valid(), pc.binary_join_element_wise(parts["day"], parts["year"], " "), texts)
+    days = pc.utf8_trim_whitespace(days).dictionary_encode()
+    zones = parts["zone"].dictionary_encode()
+    times = np.array(list(map(_midnight, _with_years_first(days.dictionary.to_pylist()))))[days.indices.to_numpy()]
     times += _clock(parts)
     for at, zone in enumerate(zones.dictionary.to_pylist()):
-        own = zones.indices.to_numpy() == at
-        times[own] = _in_utc(times[own], zone)
-        if np.isnan(times[own]).any():  # The column will be refused, and may have any number of such zones.
+        in_zone = zones.indices.to_numpy() == at
+        times[in_zone] = _in_utc(times[in_zone], zone)
+        if np.isnan(times[in_zone]).any():  # The column will be refused, and may have any number of such zones.
             break
     return times

@@ -1,41 +1,31 @@
 """Columns of millions of rows as their distinct values, and a number for each row."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.inputs.table import Where, in_parallel, is_text, joined
+from revmax_spark.inputs.table import Where, in_parallel, is_text
 from revmax_spark.model.arrays import Array
 
 _ROWS_AT_ONCE = 1 << 16
-"""So that a step's arrays stay in the processor's cache."""
+"""With this many rows, a step's arrays stay in the processor's cache."""
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
 
 
 def coded(column: pa.Array) -> pa.DictionaryArray:
-    """For a column with few distinct values. Null is one of them."""
+    """Encode a column that has few distinct values. Null is one of them."""
     column = column.cast(pa.large_string()) if pa.types.is_null(column.type) else column
     return column.dictionary_encode(null_encoding="encode")
 
 
-def joined_codes(pieces: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, Array]:
-    """The distinct values of all the pieces, and each row's place among them."""
-    whole = coded(joined([piece.dictionary for piece in pieces]))
-    places = np.split(whole.indices.to_numpy(), np.cumsum([len(piece.dictionary) for piece in pieces]))
-    codes = [own[piece.indices.to_numpy()] for own, piece in zip(places, pieces, strict=False)]
-    return whole.dictionary, np.concatenate(codes) if codes else np.zeros(0, np.int32)
-
-
 def first_places(codes: Array, where: Where) -> Where:
-    """Says where a distinct value first occurs."""
+    """Return a function that says where a distinct value first occurs."""
     return lambda value: where(int(np.argmax(codes == value)))
 
 
 def run_starts(*columns: Array) -> Array:
-    """Which rows differ from the row before."""
+    """Return which rows differ from the row before."""
     differs = np.zeros(len(columns[0]), bool)
     differs[:1] = True
     for column in columns:
@@ -44,7 +34,7 @@ def run_starts(*columns: Array) -> Array:
 
 
 def sorted_order(keys: Array) -> Array:
-    """A stable argsort of integers from 0. Sorting each key with its row in one word is several times quicker."""
+    """Return a stable argsort of integers from 0. Sorting each key with its row in one word is far quicker."""
     bits = len(keys).bit_length()
     if int(keys.max(initial=0)).bit_length() + bits > 63:
         return np.argsort(keys, kind="stable")
@@ -57,13 +47,15 @@ def sorted_order(keys: Array) -> Array:
 
 
 def hashes_of(texts: pa.Array) -> Array:
-    """64 bits for each large_string, taking eight bytes at a step."""
+    """Hash each large_string to 64 bits, taking eight bytes at a step."""
     _, offsets, data = texts.buffers()
     bounds = np.frombuffer(offsets, np.int64, len(texts) + 1, 8 * texts.offset)
     padded = np.append(np.frombuffer(data, np.uint8)[bounds[0] : bounds[-1]], np.zeros(8, np.uint8))
     words: Array = np.ndarray(len(padded) - 7, "<u8", padded, strides=(1,))
-    starts, lengths = bounds[:-1] - bounds[0], np.diff(bounds)
-    hashes, shortest = lengths.astype(np.uint64), lengths.min()
+    starts = bounds[:-1] - bounds[0]
+    lengths = np.diff(bounds)
+    hashes = lengths.astype(np.uint64)
+    shortest = lengths.min()
     for done in range(0, lengths.max(), 8):
         rows = slice(None) if done < shortest else np.flatnonzero(lengths > done)
         word = words[starts[rows] + done]
@@ -79,7 +71,7 @@ def slices(column: pa.Array) -> list[pa.Array]:
 
 
 def distinct_ids(ids: pa.Array) -> pa.DictionaryArray:
-    """Ids from `id_column`, coded. By sorting, since a hash table of ten million ids takes over a gigabyte."""
+    """Encode ids from `id_column`. It sorts them, since a hash table of ten million ids takes over a gigabyte."""
     if not len(ids):
         return coded(ids)
     keys = np.concatenate(list(in_parallel(hashes_of, slices(ids)))) if is_text(ids) else ids.to_numpy()

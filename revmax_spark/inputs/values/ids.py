@@ -11,12 +11,11 @@ import pyarrow.compute as pc
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.faults import refuse_rows, shown
 from revmax_spark.inputs.table import Where, flags, is_text, matches, rewritten
-from revmax_spark.inputs.text.dialect import PADDING, SPREADSHEET_ERROR, without_guards
+from revmax_spark.inputs.text.dialect import PADDING, SPREADSHEET_ERROR
 from revmax_spark.model.arrays import Array
+from revmax_spark.text import unguarded
 
 UNKNOWN = -1
-MISSING = r"^(nan|NAN|[Nn]ull|[Nn]one|NONE|nil|na|NA|n/a|undefined|\(blank\)|inf|-+|\?)$"
-"""What programs and people write where there is no value, though it could be a name."""
 NO_VALUE = ("\\N", "\\\\N", "NULL", "NaN", "NaT", "<NA>", "N/A", "(null)", "[null]", "<null>", "[NULL]", "<nil>")
 """The marks that programs write for a missing value, and that nobody has as a name."""
 _POINT_ZERO = r"^(0|-?[1-9][0-9]*)\.(?:0|00|0000+)$"
@@ -29,15 +28,10 @@ _DASHED = r"\1-\2-\3-\4-\5"
 _SPARSEST = 8
 """Up to here, a table of positions takes less memory than Arrow's hash of the ids."""
 _UUID_BYTES = 16
-NOBODY = (
-    r"^(?i:[[:punct:]]+|[<(\[][a-z ]+[>)\]]|unknown|anonymous|deleted|missing|\{?(0{8}[-0]{24,}|f{8}[-f]{24,})\}?|"
-    r"d41d8cd98f00b204e9800998ecf8427e|e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855)$"
-)
-"""Placeholders, down to the UUID of zeros and the MD5 and SHA-256 of no text."""
 
 
 def as_integers(texts: pa.Array) -> pa.Array | None:
-    """The texts as int64 if each is exactly how that integer is written, so not `007`, `+7` or `0x7`."""
+    """Return the texts as int64 if each is exactly how that integer is written, so not `007`, `+7` or `0x7`."""
     try:
         texts[:1].cast(pa.int64())  # A cast goes on after it has failed, which is slow.
         integers = texts.cast(pa.int64())
@@ -65,8 +59,9 @@ def _whole_floats(column: pa.Array, name: str, where: Where) -> pa.Array:
 
 
 def _from_bytes(column: pa.Array) -> pa.Array:
-    """Text, or else the UUIDs that databases store as 16 bytes."""
-    fixed, column = pa.types.is_fixed_size_binary(column.type), column.cast(pa.large_binary())
+    """Read bytes as text, or else as the UUIDs that databases store as 16 bytes."""
+    fixed = pa.types.is_fixed_size_binary(column.type)
+    column = column.cast(pa.large_binary())
     if pc.unique(pc.binary_length(column)).drop_null().to_pylist() != [_UUID_BYTES]:
         return column
     if not fixed and not matches(column, "[^ -~]").any():
@@ -77,7 +72,7 @@ def _from_bytes(column: pa.Array) -> pa.Array:
 
 
 def id_texts(column: pa.Array, name: str, where: Where) -> pa.Array:
-    """The ids as text, and empty text where there is none."""
+    """Return the ids as text, and empty text where there is none."""
     column = getattr(column, "storage", column)  # Of an extension type, such as Arrow's UUID.
     kind = column.type
     if pa.types.is_floating(kind):
@@ -98,7 +93,7 @@ def id_texts(column: pa.Array, name: str, where: Where) -> pa.Array:
 
 
 def id_column(column: pa.Array, name: str, where: Where) -> pa.Array:
-    """The ids as int64 if all are plainly integers, and otherwise as large_string. None may be empty."""
+    """Return the ids as int64 if all are plainly integers, and otherwise as large_string. None may be empty."""
     if pa.types.is_signed_integer(column.type) and not column.null_count:
         return column.cast(pa.int64())
     texts = id_texts(column, name, where)
@@ -109,7 +104,7 @@ def id_column(column: pa.Array, name: str, where: Where) -> pa.Array:
 
 
 def without_floats(texts: pa.Array) -> pa.Array:
-    """`7.0` and `7.000000e+00` as `7`."""
+    """Write `7.0` and `7.000000e+00` as `7`."""
 
     def plain(text: str) -> str:
         return str(int(number)) if (number := Decimal(text)) == int(number) else text
@@ -131,13 +126,13 @@ def check_undamaged(texts: pa.Array, where: Where) -> None:
 
 
 def without_nulls(texts: pa.Array, more_marks: tuple[str, ...] = ()) -> pa.Array:
-    """The texts with a blank for each mark of a missing value."""
+    """Put a blank for each mark of a missing value."""
     marked = pc.is_in(texts, value_set=pa.array(NO_VALUE + more_marks, texts.type))
     return pc.if_else(marked, pa.scalar("", texts.type), texts) if pc.any(marked).as_py() else texts
 
 
 def checked_ids(column: pa.Array, name: str, where: Where) -> pa.Array:
-    """`id_column`, refusing damaged ids and marks of a missing one. A graph checks its distinct ids instead."""
+    """Return `id_column`, refusing damaged ids and marks of a missing one. A graph checks its distinct ids instead."""
     ids = id_column(column, name, where)
     if is_text(ids):
         check_undamaged(ids, where)
@@ -151,20 +146,25 @@ def checked_ids(column: pa.Array, name: str, where: Where) -> pa.Array:
 
 
 def usual_spelling(texts: pa.Array) -> pa.Array:
-    """The texts with each accent joined to its letter, and with plain spaces for no-break ones."""
+    """Join each accent to its letter, and put plain spaces for no-break ones."""
     unusual = pc.invert(pc.string_is_ascii(texts))  # Arrow's own NFC does not compose in every version.
     usual = [unicodedata.normalize("NFC", text).replace("\xa0", " ") for text in texts.filter(unusual).to_pylist()]
     return pc.replace_with_mask(texts, unusual, pa.array(usual, texts.type)) if usual else texts
 
 
 def changed_where(texts: pa.Array, pattern: str, change: Callable[[pa.Array], pa.Array]) -> pa.Array:
-    """`change` is made only to the texts that match, so that plain ids cost one search."""
+    """Apply `change` only to the texts that match, so that plain ids cost one search."""
     chosen = pc.match_substring_regex(texts, pattern)
     return pc.replace_with_mask(texts, chosen, change(texts.filter(chosen))) if pc.any(chosen).as_py() else texts
 
 
+def without_guards(texts: pa.Array) -> pa.Array:
+    """Take off the apostrophe that our CSV files put before a formula."""
+    return rewritten(texts, "'", unguarded)
+
+
 def look_alike(texts: pa.Array) -> pa.Array:
-    """The texts without the differences that nobody can see, or that a spreadsheet or a column of floats adds."""
+    """Return the ids' normal form, without the differences that nobody can see or that an export adds."""
 
     def plain(odd: pa.Array) -> pa.Array:
         odd = pc.replace_substring_regex(without_guards(pc.utf8_trim(odd, PADDING)), '^="(.+)"$', r"\1")
@@ -184,29 +184,33 @@ def _positions(values: pa.Array, known: pa.Array) -> Array:
 
 def _integer_positions(ids: pa.Array, known: pa.Array) -> Array:
     """Ids that count from about 0 index a table, which is far quicker and smaller than a hash."""
-    ours, theirs = known.to_numpy(), ids.to_numpy()
+    ours = known.to_numpy()
     if not len(ours) or ours.min() < 0 or (end := int(ours.max()) + 1) > _SPARSEST * len(ours):
         return _positions(ids, known)
     table = np.full(end + 1, UNKNOWN, np.int32)
     table[ours] = np.arange(len(ours), dtype=np.int32)
-    return table[np.clip(theirs, -1, end)]
+    return table[np.clip(ids.to_numpy(), -1, end)]
 
 
 def user_numbers(known: pa.Array, ids: pa.Array) -> Array:
-    """The position in `known` of each id from `id_column`, as int32, or UNKNOWN.
+    """Return the position in `known` of each id from `id_column`, as int32, or UNKNOWN.
 
     An id that is not there as written still matches if exactly one known id looks the same.
     """
     if known.type == ids.type == pa.int64():
         return _integer_positions(ids, known)
-    known, ids = known.cast(pa.large_string()), ids.cast(pa.large_string())
+    known = known.cast(pa.large_string())
+    ids = ids.cast(pa.large_string())
     numbers = _positions(ids, known)
     if len(missing := np.flatnonzero(numbers == UNKNOWN)):
-        wanted, loose = look_alike(ids.take(missing)), look_alike(known)
+        wanted = look_alike(ids.take(missing))
+        loose = look_alike(known)
         if matches(wanted, UUID).any():
-            wanted, loose = plain_uuids(wanted), plain_uuids(loose)
+            wanted = plain_uuids(wanted)
+            loose = plain_uuids(loose)
         near = np.flatnonzero(flags(pc.is_in(loose, value_set=wanted)))
-        first, last = _positions(wanted, loose.take(near)), _positions(wanted, loose.take(near[::-1]))
+        first = _positions(wanted, loose.take(near))
+        last = _positions(wanted, loose.take(near[::-1]))
         single = (first != UNKNOWN) & (first == len(near) - 1 - last)
         numbers[missing[single]] = near[first[single]]
     return numbers

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import refuse_rows, shown
 from revmax_spark.inputs.table import Where, flags, is_text, matches
-from revmax_spark.inputs.values.dates import as_floats, from_dates
+from revmax_spark.inputs.values.dates import DAY_IN_A_ZONE, as_floats, from_dates
 from revmax_spark.inputs.values.ids import as_integers
 from revmax_spark.inputs.values.numbers import blanked
 from revmax_spark.model.actions import TimeForm
@@ -17,8 +17,10 @@ from revmax_spark.model.arrays import Array
 
 DAY = 86_400
 NO_FORM = -1
-_LEAST_DATE = 1e8
-"""1973. An earlier time is rather a spreadsheet's day, a night's number or seconds since the campaign began."""
+EARLIEST_DATE = 1e8
+"""This is in 1973. An earlier time is rather a night's number, or seconds since the campaign began."""
+_SPREADSHEET_DAYS = (40_000, 55_000)
+"""A spreadsheet stores the days from 2009 to 2050 as these numbers."""
 _UNIT_LIMITS = np.array([1e11, 1e14, 1e17, 9e18])
 """The year 5138 in one unit is 1973 in the next, so the size of a Unix time gives its unit."""
 _UNITS = np.array([TimeForm.SECONDS, TimeForm.MILLISECONDS, TimeForm.MICROSECONDS, TimeForm.NANOSECONDS, NO_FORM])
@@ -26,18 +28,18 @@ _MICROSECONDS = np.array([1e6, 1e3, 1, 1e-3, np.nan])
 _COMPACT_DIGITS = {8: 1970, 10: 2005, 12: 1970, 14: 1970, 17: 1970}
 """The lengths of dates such as 20240131183000, and their first years. 2000000000 is a likely Unix time."""
 _NUMBER = r"^-?[0-9]+(\.[0-9]*)?$|^[0-9]\.[0-9]+E[0-9]{1,2}$"
+_CLOCK = r":|\d[T ]\d\dZ?$|\dT\d|\d{10}|\d[ -]\d\d?\.\d\d\.\d\d\b"
 _ADVICE = (
-    "Write a Unix time, or a date with the year first, such as 2024-01-31 or 2024-01-31 18:30:00. "
-    "An offset such as +01:00 settles any zone."
+    "Write a Unix time, or a date with the year first, such as 2024-01-31 or 2024-01-31 18:30:00. An offset such as "
+    "+01:00 settles any zone. The year may come last only where some day above 12 shows the order."
 )
 
 
 def _as_compact_dates(numbers: Array) -> Array | None:
-    """If all the numbers look like dates without separators and most are valid, their microseconds or NaN."""
-    least, most = numbers.min(), numbers.max()
+    """Return microseconds or NaN, if all the numbers look like dates without separators and most are valid."""
     for digits, first_year in _COMPACT_DIGITS.items():
         scale = 10.0 ** (digits - 4)
-        if first_year * scale <= least and most < 2100 * scale and (numbers % 1 == 0).all():
+        if first_year * scale <= numbers.min() and numbers.max() < 2100 * scale and (numbers % 1 == 0).all():
             texts = pa.array(numbers.astype(np.int64)).cast(pa.string())
             if np.isnan(from_dates(texts[:: len(texts) // 100 + 1])).mean() <= 0.5:
                 return from_dates(texts)
@@ -45,7 +47,7 @@ def _as_compact_dates(numbers: Array) -> Array | None:
 
 
 def _from_numbers(column: pa.Array) -> tuple[Array, Array | int]:
-    """Microseconds or NaN, and their forms. A double holds them exactly until the year 2255."""
+    """Return microseconds or NaN, and their forms. A double holds them exactly until the year 2255."""
     whole = as_integers(column) if is_text(column) else column if pa.types.is_integer(column.type) else None
     numbers = as_floats(column) if whole is None else whole.to_numpy()
     if (dates := _as_compact_dates(numbers)) is not None:
@@ -54,18 +56,20 @@ def _from_numbers(column: pa.Array) -> tuple[Array, Array | int]:
     return np.rint(numbers * _MICROSECONDS[units]), _UNITS[units]
 
 
-def _read(column: pa.Array, where: Where, name: str, advice: str) -> tuple[Array, Array]:
-    """Microseconds or NaN, and their forms, for a column without nulls."""
-    kind, forms = column.type, np.full(len(column), TimeForm.DATE, np.int8)
+def _read(column: pa.Array, where: Where, name: str) -> tuple[Array, Array]:
+    """Return microseconds or NaN, and their forms, for a column without nulls."""
+    kind = column.type
+    forms = np.full(len(column), TimeForm.DATE, np.int8)
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         return column.cast(pa.timestamp("us", getattr(kind, "tz", None)), safe=False).cast(pa.int64()).to_numpy(), forms
     if is_text(column) and (whole := as_integers(column)) is None:
         column = pc.utf8_trim_whitespace(column)
         numeric = matches(column, _NUMBER)
     elif is_text(column) or pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
-        column, numeric = whole if is_text(column) else column, np.ones(len(column), bool)
+        column = whole if is_text(column) else column
+        numeric = np.ones(len(column), bool)
     else:
-        raise InputError(f"{where(0)}: {name} is of type {kind}. {advice}")
+        raise InputError(f"{where(0)}: {name} is of type {kind}. {_ADVICE}")
     times = np.empty(len(column))
     if numeric.any():
         times[numeric], forms[numeric] = _from_numbers(column if numeric.all() else column.filter(pa.array(numeric)))
@@ -74,61 +78,74 @@ def _read(column: pa.Array, where: Where, name: str, advice: str) -> tuple[Array
     return times, forms
 
 
-def time_column(column: pa.Array, where: Where, name: str = "the time", advice: str = _ADVICE) -> tuple[Array, Array]:
-    """Each time in microseconds since 1970, and its TimeForm. A date without a zone is taken as UTC."""
+def time_column(column: pa.Array, where: Where, name: str = "the time") -> tuple[Array, Array]:
+    """Return each time in microseconds since 1970, and its TimeForm. A date without a zone is taken as UTC."""
 
     def no_time(row: int) -> str:
         value = column[row].as_py()
-        return f"{where(row)}: {name} is {'empty' if value in (None, '') else shown(value)}. {advice}"
+        return f"{where(row)}: {name} is {'empty' if value in (None, '') else shown(value)}. {_ADVICE}"
 
     refuse_rows(flags(column.is_null()), no_time)
-    times, forms = _read(column, where, name, advice)
+    times, forms = _read(column, where, name)
     refuse_rows(np.isnan(times), no_time)
     return times.astype(np.int64), forms
 
 
-def optional_times(
-    column: pa.Array, where: Where, name: str = "the time", advice: str = _ADVICE
-) -> tuple[Array, Array]:
-    """Each time in seconds since 1970 and its TimeForm, or NaN and NO_FORM for a blank."""
+def optional_times(column: pa.Array, where: Where, name: str = "the time") -> tuple[Array, Array]:
+    """Return each time in seconds since 1970 and its TimeForm, or NaN and NO_FORM for a blank."""
     column = blanked(column)
     blank = flags(pc.is_null(column, nan_is_null=True))
     rows = np.flatnonzero(~(blank | flags(pc.equal(column, "")) if is_text(column) else blank))
-    seconds, forms = np.full(len(column), np.nan), np.full(len(column), NO_FORM, np.int8)
+    seconds = np.full(len(column), np.nan)
+    forms = np.full(len(column), NO_FORM, np.int8)
     if len(rows):
-        filled = column if len(rows) == len(column) else column.take(rows)
-        times, forms[rows] = time_column(filled, lambda at: where(int(rows[at])), name, advice)
+        given = column if len(rows) == len(column) else column.take(rows)
+        times, forms[rows] = time_column(given, lambda at: where(int(rows[at])), name)
         seconds[rows] = times / 1e6
     return seconds, forms
 
 
+def refuse_spreadsheet_days(earliest: float, latest: float, subject: str) -> None:
+    """Refuse a column whose times, in seconds, could all be a spreadsheet's numbers for days."""
+    if _SPREADSHEET_DAYS[0] <= earliest <= latest < _SPREADSHEET_DAYS[1]:
+        raise InputError(
+            f"{subject} has numbers such as {earliest:g}, which could be seconds or a spreadsheet's days. "
+            "Format the column as dates, and export it again."
+        )
+
+
 def with_days(times: pa.Array, days: pa.Array | None) -> pa.Array:
-    """Times of day, such as 18:30:00, joined to the dates beside them. Any other times stand."""
-    clocks = pa.types.is_time(times.type) or (is_text(times) and matches(times[:50], r"^\d\d?:\d\d").any())
-    if days is None or not clocks:
+    """Join times of day, such as 18:30:00, to the dates beside them. Any other times stand."""
+    if days is None or not (pa.types.is_time(times.type) or (is_text(times) and matches(times, r"^\d\d?:\d\d").any())):
         return times
-    days, times = days.cast(pa.string()), blanked(times.cast(pa.string()))
-    return pc.if_else(pc.equal(times, ""), times, pc.binary_join_element_wise(days, times, " "))
+    times = blanked(times.cast(pa.string()))
+    return pc.if_else(pc.equal(times, ""), times, pc.binary_join_element_wise(days.cast(pa.string()), times, " "))
 
 
-def last_moments(column: pa.Array, where: Where, name: str) -> Array:
-    """`optional_times` for deadlines: a date without a time of day includes that day."""
+def last_moments(column: pa.Array, where: Where, name: str) -> tuple[Array, Array]:
+    """Return `optional_times` for deadlines, where a date without a time of day includes that day."""
+    if is_text(column):  # A day in a zone may have 23 or 25 hours.
+        column = pc.replace_substring_regex(column, DAY_IN_A_ZONE, r"\1 23:59:59.999999 \2")
     seconds, forms = optional_times(column, where, name)
-    bare = ~matches(column.cast(pa.string()), r":|\d[T ]\d\dZ?$|\dT\d|\d{10}|\d[ -]\d\d?\.\d\d\.\d\d\b")
-    return np.where(bare & (forms == TimeForm.DATE), seconds + DAY - 1e-6, seconds)
+    if pa.types.is_timestamp(column.type):  # pandas has no type for a date, and stores midnights without a zone.
+        are_days = np.full(len(column), column.type.tz is None and not np.nansum(seconds % DAY))
+    else:
+        are_days = ~matches(column.cast(pa.string()), _CLOCK) & (forms == TimeForm.DATE)
+    return np.where(are_days, seconds + DAY - 1e-6, seconds), forms
 
 
-def moment(text: str, option: str) -> float:
-    """An option's time, in seconds since 1970."""
-    return float(time_column(pa.array([text]), lambda _: option)[0][0] / 1e6)
+def moment(text: str, name: str) -> float:
+    """Return the time that the option `name` gives, in seconds since 1970."""
+    return float(time_column(pa.array([text]), lambda _: option(name.removeprefix("--")))[0][0] / 1e6)
 
 
-def unlike(times: Array, others: Array | float) -> Array:
-    """Where one of the two is a date and the other a small number, so that they cannot be compared."""
-    return np.asarray(np.isfinite(times + others) & ((times < _LEAST_DATE) != (others < _LEAST_DATE)))
+def last_moment(text: str, name: str) -> float:
+    """Return the deadline that the option `name` gives. A date includes that day."""
+    moment(text, name)  # This refuses a blank.
+    return float(last_moments(pa.array([text]), lambda _: option(name), "the time")[0][0])
 
 
 def written(seconds: float) -> str:
-    """A time as messages and summaries give it, to the second."""
+    """Return a time as messages and summaries give it, to the second."""
     within_range = min(max(seconds, -6e10), 253_402_300_799)  # Python's dates run from the year 1 to 9999.
-    return (datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=within_range // 1)).strftime("%Y-%m-%dT%H:%M:%SZ")
+    return (datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=int(within_range // 1))).strftime("%Y-%m-%dT%H:%M:%SZ")

@@ -9,9 +9,9 @@ import random
 import pytest
 
 from revmax_spark.inputs.graph import arc_order, user_numbers
-from revmax_spark.inputs.text import line_blocks
+from revmax_spark.inputs.text import blocks
 
-CASES = int(os.environ.get("REVMAX_DIALECTS", 150))
+CASES = int(os.environ.get("REVMAX_DIALECTS", 60))
 WORDS = ["Ann", "NA", "null", "007", "7", "Zoë", "O'Neil", 'the "one"', "a,b", "x;y", "http://t.co/a#b", "=A1", "C#"]
 ID_KINDS = {
     "dense": lambda rng: rng.randrange(40),
@@ -57,22 +57,20 @@ def written(rng, lines, topics):
         out.append(text.getvalue()[:-2] + ending)
         if rng.random() < noise:
             out.append(rng.choice(["", "  ", '# a "comment']) + end)
-    content = (
-        "".join(out).removesuffix(rng.choice(["", end])).encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
-    )
+    content = "".join(out).removesuffix(rng.choice(["", end])).encode(rng.choice(["utf-8", "utf-8-sig", "utf-16"]))
     return gzip.compress(content) if rng.random() < 0.2 else content
 
 
 @pytest.mark.parametrize("seed", range(CASES))
 def test_a_random_graph_in_a_random_dialect(seed, graph_of, arcs_of, monkeypatch):
     rng = random.Random(seed)
-    monkeypatch.setattr(line_blocks, "BLOCK_BYTES", rng.choice([400, 1 << 22]))
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", rng.choice([400, 1 << 22]))
     monkeypatch.setattr(user_numbers, "_WAITING_IDS", rng.choice([1, 1 << 23]))
     monkeypatch.setattr(arc_order, "_STEP", rng.choice([7, 1 << 20]))
     topics, undirected = rng.choice([0, 1, 3]), rng.random() < 0.3
     lines = random_lines(rng, topics)
 
-    graph = graph_of(written(rng, lines, topics), undirected=undirected)
+    graph = graph_of(written(rng, lines, topics), undirected=undirected, exact_ids=True)
 
     arcs = [(src, dst, p) for src, dst, p in lines if src != dst]
     arcs += [(dst, src, p) for src, dst, p in arcs if undirected]

@@ -10,8 +10,9 @@ import pytest
 import scipy.io
 
 from revmax_spark.inputs.graph.reader import read_graph
-from revmax_spark.inputs.text import line_blocks
+from revmax_spark.inputs.text import blocks
 from revmax_spark.settings.inputs import GraphOptions
+from revmax_spark.settings.loader import load
 
 PATH = {(10, 20), (20, 30), (30, 40)}
 PLAIN = "10 20\n20 30\n30 40\n"
@@ -39,7 +40,7 @@ PLAIN = "10 20\n20 30\n30 40\n"
         "# follower followee\n20 10\n30 20\n40 30\n",
         "https://example.org/follows\n# May\n# follower followee\n20 10\n30 20\n40 30\n",
         "From source to target\nsrc,dst\n10,20\n20,30\n30,40\n",
-        "left,right\n10,20\n20,30\n30,40\n",
+        "node1,node2\n10,20\n20,30\n30,40\n",
         ",src,dst\n0,10,20\n1,20,30\n2,30,40\n",
         ",0,1\n0,10,20\n1,20,30\n2,30,40\n",
         "src,dst\n10,20\nsrc,dst\n20,30\n\ufeffsrc,dst\n30,40\n",
@@ -84,7 +85,7 @@ def test_ids_come_back_as_given(graph_of, text, ids):
         "1;2;0,5\n2;3;0,125\n",
         "src,dst,Probability\n1,2,50%\n2,3,12.5 %\n",
         "weight,source,target\n5e-1,1,2\n.125,2,3\n",
-        "1 2 {'weight': 0.5, 'kind': 'a b'}\n2 3 {'kind': 'c', 'weight': np.float64(0.125)}\n",
+        "1 2 {'weight': 0.5, 'note': 'a b'}\n2 3 {'note': 'c', 'weight': np.float64(0.125)}\n",
         "% asym posweighted\n1 2 0.5 1700000000\n2 3 0.125 1700000001\n",
         "%%MatrixMarket matrix coordinate real general\n3 3 2\n1 2 0.5\n2 3 0.125\n",
         "3 2\n1 2 0.5\n2 3 0.125\n",
@@ -105,7 +106,7 @@ def test_unnamed_columns_after_the_ids_are_numbered_topics(graph_of, arcs_of):
     [("weighted-cascade", None, ()), (0.1, 0.1, ()), ("1", 1, ()), ("Score", None, (0.25,)), (3, None, (0.5,))],
 )
 def test_the_probability_option_overrides_the_file(graph_of, arcs_of, option, constant, p):
-    graph = graph_of("src,dst,p_a,score\n1,2,0.5,0.25\n", probability=option)
+    graph = graph_of("src,dst,p_a,score\n1,2,0.5,0.25\n", probability=option, harmless="graph.score")
     assert (graph.constant, graph.topics, arcs_of(graph)) == (constant, (), {(1, 2): p})
 
 
@@ -117,7 +118,7 @@ def test_the_probability_option_overrides_the_file(graph_of, arcs_of, option, co
         ("1 2\n", {"undirected": True}, {(1, 2), (2, 1)}),
         ("% sym unweighted\n1 2\n", {}, {(1, 2), (2, 1)}),
         ("Source,Target,Type\n1,2,Directed\n2,3,Undirected\n", {}, {(1, 2), (2, 3), (3, 2)}),
-        ("n,Reader,Author\n9,1,2\n", {"columns": "src=Author,dst=Reader"}, {(2, 1)}),
+        ("id,Reader,Author\n9,1,2\n", {"columns": "src=Author,dst=Reader"}, {(2, 1)}),
         ("src,dst\n1,2\n", {"columns": "src=dst,dst=src"}, {(2, 1)}),
         ("1:2\n", {"separator": ":"}, {(1, 2)}),
         ("3 2\n1 2\n2 3\n", {"header": True}, {(1, 2), (2, 3)}),
@@ -125,7 +126,7 @@ def test_the_probability_option_overrides_the_file(graph_of, arcs_of, option, co
         ("user_a,user_b\nann,bob\n", {"header": True}, {("ann", "bob")}),
         ("from,to\nto,fro\n", {"header": False}, {("from", "to"), ("to", "fro")}),
         ("4 5\n3 4\n2 3\n1 2\n", {}, {(4, 5), (3, 4), (2, 3), (1, 2)}),
-        ("0 0 1\n0 1 1\n", {}, {(0, 1)}),
+        ("0 0 1\n0 1 1\n", {"probability": 3}, {(0, 1)}),
     ],
 )
 def test_direction_and_layout_follow_the_file_and_the_options(graph_of, arcs_of, text, options, arcs):
@@ -147,12 +148,12 @@ def test_direction_and_layout_follow_the_file_and_the_options(graph_of, arcs_of,
         ("1 2 0.5\n2 3 -0.1\n", ["line 2", "'-0.1'"]),
         ("src,dst,p\n1,2,\n", ["line 2", "empty"]),
         ("1 2 0.5\n7 7 0.1\n2 3 0.5\n1 2 0.25\n", ["'1' to '2'", "0.5 (", "line 1)", "0.25 (", "line 4)"]),
-        ("Source,Target,Weight\n1,2,1\n2,3,1\n", ["every weight is 1"]),
-        ("src,dst,score\n1,2,0.5\n", ["'score'", "--probability 3"]),
-        ("src,dst,p,p_a\n1,2,0.5,0.5\n", ["both 'p'"]),
+        ("Source,Target,Weight\n1,2,1\n2,3,1\n", ["every weight is 0 or 1"]),
+        ("src,dst,score\n1,2,0.5\n", ["'score'", "--probability NAME"]),
+        ("src,dst,p,p_a\n1,2,0.5,0.5\n", ["has 'p'"]),
         ("id,a,b\n1,2,3\n", ["--columns src=NAME"]),
         ("src,src,dst\n1,2,3\n", ["could each be `src`"]),
-        ("#who,whom\nann,bob\n", ["--header or --no-header"]),
+        ("#who,whom\nann,bob\nbob,cy\n", ["--header", "--no-header"]),
         ("3 2\n1 2\n2 3\n", ["could be an arc", "--no-header"]),
         ("3 9\n0 1\n1 2\n", ["could be an arc", "2 lines"]),
         ("1,2\nsrc,dst\n2,3\n", ["line 1", "above the header"]),
@@ -161,16 +162,16 @@ def test_direction_and_layout_follow_the_file_and_the_options(graph_of, arcs_of,
         ('a,b\nx,y\n"c,d\ne",f\ng,h\n', ["line 3", "runs over several rows"]),
         ("1.23457E+17,5\n5,6\n", ["rounded by a spreadsheet"]),
         ("src,dst\n1,2\n#N/A,3\n", ["'#N/A' is a spreadsheet's error"]),
-        ('src,dst\n1200,2\n2,"1,200"\n', ["'1,200' and '1200' may be one user"]),
+        ('src,dst\n1200,2\n2,"1,200"\n', ["'1,200'"]),
         pytest.param("".join(f"{u},0\n" for u in range(200)) + "5,NULL", ["'NULL'", "missing id"], id="null id"),
         pytest.param("50 400\n" + "".join(f"{u} 0\n" for u in range(20)), ["could be an arc"], id="cut short"),
         ("%%MatrixMarket matrix coordinate pattern general\n3 3 5\n1 2\n2 3\n", ["truncated"]),
         ("%%MatrixMarket matrix coordinate pattern general\n3 4 2\n1 2\n2 3\n", ["not square"]),
         ("%%MatrixMarket matrix array real general\n1 1\n1\n", ["coordinate"]),
         ("% bip unweighted\n1 1\n", ["bipartite"]),
-        ('{"nodes": [], "links": []}', ["JSON"]),
-        (bytes(range(256)) * 8, ["not text"]),
-        pytest.param("1 2\n" + "3" * 2_000_000, ["line 2", "longer than the limit"], id="long line"),
+        ('{"nodes": [], "links": []}', ["one arc a line"]),
+        (bytes(range(256)) * 8, ["not utf-8 text", "--encoding"]),
+        pytest.param("1 2\n" + "3" * 6_000_000, ["line 2", "longer than the limit"], id="long line"),
         pytest.param("1 2" + " 0.1" * 1001, ["1,001 topics"], id="many topics"),
     ],
 )
@@ -183,12 +184,10 @@ def test_a_wrong_or_ambiguous_file_is_refused_with_its_cause(graph_of, refusal, 
     ("options", "words"),
     [
         ({"probability": "weighted-cascde"}, "Did you mean 'weighted-cascade'"),
-        ({"probability": 2}, "column of ids"),
-        ({"probability": 1.5}, "neither between 0 and 1"),
+        ({"probability": 2}, "holds no ids"),
+        ({"probability": 1.5}, "a number between 0 and 1"),
         ({"columns": "sorce=a"}, "no column called 'sorce'"),
         ({"columns": "src=nobody"}, "no column 'nobody'"),
-        ({"encoding": "klingon"}, "not an encoding"),
-        ({"separator": "::"}, "one ASCII character"),
         ({"reverse": True}, "follower comes first"),
     ],
 )
@@ -196,23 +195,34 @@ def test_a_wrong_option_is_refused(graph_of, refusal, options, words):
     assert words in refusal(graph_of, "followee,follower\n1,2\n", **options)
 
 
+@pytest.mark.parametrize(
+    ("options", "words"), [({"encoding": "klingon"}, "not an encoding"), ({"separator": "::"}, "one ASCII character")]
+)
+def test_an_impossible_encoding_or_separator_is_refused(refusal, options, words):
+    assert words in refusal(load, GraphOptions, {"graph": "arcs.txt", **options})
+
+
 def test_loops_and_repeats_are_counted_and_their_users_stay(graph_of):
     counts = graph_of("1 2\n1 2\n2 1\n9 9\n", undirected=True).counts()
     assert counts == {"users": 3, "arcs": 2, "self_loops_dropped": 1, "repeats_merged": 4}
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
-def test_unicode_and_western_text_need_no_option(graph_of, encoding):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+def test_utf8_and_text_with_a_byte_order_mark_need_no_option(graph_of, encoding):
     assert graph_of("src,dst\r\nZoë,José\r\n".encode(encoding)).ids.to_pylist() == ["José", "Zoë"]
 
 
 @pytest.mark.parametrize(
-    ("name", "encoding"), [("Иван", "cp1251"), ("Ян", "cp1251"), ("王明", "gbk"), ("太郎", "cp932")]
+    ("name", "encoding"), [("Иван", "cp1251"), ("Zoë", "cp1252"), ("王明", "gbk"), ("太郎", "cp932")]
 )
 def test_another_code_page_is_asked_for_not_guessed(graph_of, refusal, name, encoding):
     content = f"src,dst\na,b\n{name},a\n".encode(encoding)
     assert "line 3" in refusal(graph_of, content)
-    assert graph_of(content, encoding=encoding).ids.to_pylist() == ["a", "b", name]
+    assert graph_of(content, encoding=encoding).ids.to_pylist() == sorted(["a", "b", name])
+
+
+def test_a_named_encoding_is_obeyed_though_the_bytes_are_valid_utf8(graph_of):
+    assert graph_of("src,dst\n茅台,a\n".encode("gbk"), encoding="gbk").ids.to_pylist() == ["a", "茅台"]
 
 
 def zipped(data):
@@ -241,7 +251,7 @@ def test_archives_joined_end_to_end_are_read_to_the_end(graph_of, arcs_of):
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 def test_line_numbers_hold_across_blocks(graph_of, refusal, monkeypatch, end):
-    monkeypatch.setattr(line_blocks, "BLOCK_BYTES", 101)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 101)
     lines = ["# graph", "src,dst,p,note", *[f'{user},{user + 1},0.5,"a{end}b"' for user in range(100)], "", "5,6,7,"]
     assert "line 204:" in refusal(graph_of, end.join(lines))
 
@@ -270,7 +280,7 @@ CASCADE = {"probability": "weighted-cascade"}
         ("ca-GrQc.txt", {}, 5_242, 28_968),
         ("ciao/follows.csv.gz", {}, 7_317, 111_781),
         ("forms/congress.edgelist", {}, 475, 13_289),
-        ("forms/asoiaf-book1-edges.csv", CASCADE, 187, 1_368),
+        ("forms/asoiaf-book1-edges.csv", {"harmless": "graph.book", **CASCADE}, 187, 1_368),
         ("forms/out.moreno_oz_oz", CASCADE, 217, 2_672),
         ("forms/karate.edgelist", {"undirected": True, **CASCADE}, 34, 156),
         ("forms/chesapeake.mtx", {}, 39, 340),

@@ -53,9 +53,9 @@ def bills(given):
         {"a.csv": HEADER + TEA, "b.csv": DRIFTED},
         {"a.csv": DRIFTED, "b.csv": HEADER + TEA},
         {"0000_part_00.parquet": parquet(FEED), "manifest": '{"entries": []}', "0000_part_00.parquet.crc": "x"},
-        {"a.csv": FEED, "a.csv.metadata": b"\x00\x01", "q1-manifest.csv": "s3://b/a.csv", "SUCCESS": "ok"},
-        {"0.part": HEADER + TEA, "state=success/load_success.csv": HEADER + SHOES},
-        {"_load=1/a.csv": HEADER + TEA, "_load=2/a.csv": HEADER + SHOES},
+        {"a.csv": FEED, "a.csv.metadata": b"\x00\x01", "q1-manifest": "s3://b/a.csv", "SUCCESS": "ok"},
+        {"0.part": HEADER + TEA, "region=success/load_success.csv": HEADER + SHOES},
+        {"_loaded=1/a.csv": HEADER + TEA, "_loaded=2/a.csv": HEADER + SHOES},
         {"a.zst": b"P*M\x18\x04\0\0\0" + len(ZSTD).to_bytes(4, "little") + ZSTD},
         *({"part-0.deflate": zlib.compress(FEED.encode(), level)} for level in (1, 4, 6, 9)),
         *({"000000_0": FEED.replace(",", mark).replace(f"{mark}\n", f"{mark}\\N\n")} for mark in "\x01~^"),
@@ -73,11 +73,11 @@ def test_a_feed_is_read_however_its_engine_wrote_it(options, files):
     ("files", "words"),
     [
         ({"a.csv": FEED, "b.csv._COPYING_": HEADER + "tea,de"}, "still being written"),
-        ({"a.csv": FEED, "b.csv": "advertiser,user,fee\ntea,gus,9\n"}, "which has 'incentive'"),
+        ({"a.csv": FEED, "b.csv": "advertiser,user,fee\ntea,gus,9\n"}, "another part has 'incentive'"),
         ({"a.parquet": parquet(FEED), "notes.txt": "exported on Monday"}, "is not Parquet, unlike"),
-        ({"part-0.csv.snappy": b"\0\0\0\x4b\0\0\0\x4d\x4b\xf0\x4a" + FEED.encode()}, "is compressed"),
-        ({"part-0": b"Obj\x01\x04\x14avro.codec"}, "Avro"),
-        ({"a.txt": "tea\xa7ann\ntea\xa7bob\n"}, "If '\xa7' separates"),
+        ({"part-0.csv.snappy": b"\0\0\0\x4b\0\0\0\x4d\x4b\xf0\x4a" + FEED.encode()}, "not utf-8 text"),
+        ({"a.csv": FEED, "_late.csv": FEED}, "'_late.csv', which could be data"),
+        ({"a.txt": "tea\xa7ann\ntea\xa7bob\n"}, "no header line"),
         ({"a.csv": FEED + "\nhats\n"}, "the user is empty"),
         ({"night=1/a.csv": TEA}, "no header line"),
     ],
@@ -97,16 +97,22 @@ def test_a_folders_name_counts_though_its_files_have_no_header(options):
 
 
 @pytest.mark.parametrize("header", ["", "src,dst\n"])
-def test_a_folders_name_may_void_its_rows(options, header):
+def test_a_folders_name_may_void_its_rows(options, refusal, header):
     files = {"status=active/a.csv": f"{header}1,2\n", "status=removed/a.csv": f"{header}2,3\n"}
-    assert "--where 'graph.status!=removed'" in read_graph(options(files, "graph")).warnings[0]
+    assert "graph.status!=removed" in refusal(read_graph, options(files, "graph"))
     assert read_graph(options((), "graph", where="graph.status!=removed")).arcs == 1
 
 
-def test_a_column_that_only_a_later_part_has_is_watched(options):
+def test_a_column_that_only_a_later_part_has_is_refused(options, refusal):
     files = {"a.parquet": parquet(FEED), "b.parquet": parquet("advertiser,user,incentive,status\ntea,gus,,reversed\n")}
-    assert "'reversed'" in check(options(files))["warnings"][0]
+    assert "'reversed'" in refusal(check, options(files))
     assert bills(options(where="delivered.status!=reversed")) == [(3, 5), (2, 4)]
+
+
+def test_only_a_readme_itself_is_skipped_and_it_is_named(options):
+    result = check(options({"readmedia.csv": FEED, "README.md": "Our feed"}))
+    assert bills(options()) == [(3, 5), (2, 4)]
+    assert "skipped the files 'README.md'" in " ".join(result["notes"])
 
 
 def test_a_delta_table_has_the_columns_of_its_log(options, tmp_path):

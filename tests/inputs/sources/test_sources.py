@@ -67,7 +67,7 @@ def test_a_folder_of_text_parts(write, tmp_path, arcs_of, refusal):
     write("dst,src\n5,6\n", "graph/part-4.csv")
     assert set(arcs_of(read(tmp_path / "graph"))) == {(1, 2), (2, 3), (6, 5)}
     write("follower,followee\n5,6\n", "graph/part-4.csv")
-    assert "part-4.csv has the columns 'follower', 'followee'" in refusal(read, tmp_path / "graph")
+    assert "another part has 'follower'" in refusal(read, tmp_path / "graph")
 
 
 def test_a_partitioned_parquet_folder_keeps_the_column_in_its_folder_names(tmp_path, arcs_of):
@@ -109,7 +109,7 @@ def test_the_fingerprint_follows_the_bytes_and_the_options_and_nothing_else(writ
 def test_an_action_log_streams_through_the_same_reader(write, graph_of):
     graph = graph_of("5 7\n")
     shape = ExpectedColumns("actions", ("user", "item", "time"), ("topic",))
-    table = open_table(write("Timestamp;Item ID;User\n1;a;7\n2;b;6\n"), shape, GraphOptions(graph=""))
+    table = open_table(write("Timestamp;Item ID;User\n1;a;7\n2;b;6\n"), shape)
     (batch,) = table.batches(list(shape.locate(table).values()))
     assert user_numbers(graph.ids, id_column(batch.columns[0], "user", batch.where)).tolist() == [1, UNKNOWN]
     assert [column.to_pylist() for column in batch.columns[1:]] == [["a", "b"], ["1", "2"]]

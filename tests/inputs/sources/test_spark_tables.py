@@ -41,5 +41,5 @@ def test_dataframes_and_catalog_tables_read_like_files(spark, arcs_of, refusal):
 
     sheet = spark.sql("select 'a' advertiser, 1500.10 budget, 2 cpe, null max_seeds")
     result = check(CheckOptions(graph=pa.table({"src": [1], "dst": [2]}), advertisers=sheet), spark)
-    unset = dict.fromkeys(("max_seeds", "nights_left", "rival_group", "shown_to", "pays_for", "ends"))
+    unset = dict.fromkeys(("max_seeds", "nights_left", "rival_group", "shown_to", "pays_for", "starts", "ends"))
     assert result["advertisers"] == [{"advertiser": "a", "budget": 1500.1, "cpe": 2, "mixture": {}, **unset}]

@@ -22,9 +22,3 @@ def test_ids_are_coded_without_loss_or_repeat(kind, monkeypatch):
     coded = distinct.distinct_ids(ids)
     assert coded.to_pylist() == ids.to_pylist()
     assert len(coded.dictionary) == len(set(ids.to_pylist()))
-
-
-def test_pieces_of_different_types_are_joined_as_text():
-    pieces = [pa.array([1, 2, 1]), pa.array(["x", None, "2"]), pa.array([], pa.string())]
-    values, codes = distinct.joined_codes(list(map(distinct.coded, pieces)))
-    assert (len(values), values.take(codes).to_pylist()) == (4, ["1", "2", "1", "x", None, "2"])

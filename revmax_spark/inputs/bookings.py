@@ -1,0 +1,81 @@
+"""When each booking of the sheet runs: its `starts`, its `ends` and its `status`."""
+
+import re
+import time
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from revmax_spark.errors import option
+from revmax_spark.inputs.faults import refuse_rows, shown
+from revmax_spark.inputs.row_filters import plain_values
+from revmax_spark.inputs.table import Where, is_text, matches
+from revmax_spark.inputs.values.times import DAY, EARLIEST_DATE, last_moments, optional_times, refuse_spreadsheet_days
+from revmax_spark.model.actions import TimeForm
+from revmax_spark.model.arrays import Array
+
+_NO_END = r"(?i)^\s*(ongoing|never|none|open|no end( date)?|-+)\s*$"
+"""Ad platforms write these for a campaign without an end."""
+_FAR_FUTURE = 7.25e9
+"""This is in the year 2199. Warehouses write a later date, such as 9999-12-31, for no end."""
+_RUNNING = r"|active|enabled|live|running|booked|confirmed|approved|scheduled|delivering|serving"
+
+
+def _shared_order(columns: Mapping[str, pa.Array], name: str) -> pa.Array:
+    """Return one column of dates, followed by the other's if that can show whether the day or the month comes first."""
+    column = columns[name]
+    other = columns.get("ends" if name == "starts" else "starts")
+    if other is None or not (is_text(column) and is_text(other)):
+        return column
+    return pa.concat_arrays([column, other.filter(pc.match_substring_regex(other, r"^\d\d?[-/.]\d")).cast(column.type)])
+
+
+def read_dates(columns: Mapping[str, pa.Array], where: Where, count: int, label: str) -> tuple[Array, Array]:
+    """Return each booking's first and last moment in seconds since 1970, or NaN where it has none."""
+    dates = {"starts": np.full(count, np.nan), "ends": np.full(count, np.nan)}
+    for name, read in (("starts", optional_times), ("ends", last_moments)):
+        if name not in columns:
+            continue
+        column = _shared_order(columns, name)
+        column = pc.replace_substring_regex(column, _NO_END, "") if is_text(column) else column
+        seconds, forms = (values[:count] for values in read(column, lambda row: where(min(row, count - 1)), name))
+        for early in seconds[seconds < EARLIEST_DATE]:
+            refuse_spreadsheet_days(early, early, f"{label}: `{name}`")
+        refuse_rows(
+            (seconds < EARLIEST_DATE) & (forms == TimeForm.DATE),
+            lambda row, name=name: (  # type: ignore[misc]
+                f"{where(row)}: `{name}` is before 1973, as a missing date is often stored. "
+                "Leave the cell blank for none, or correct it."
+            ),
+        )
+        dates[name] = seconds
+    dates["ends"][dates["ends"] > _FAR_FUTURE] = np.nan
+    refuse_rows(
+        dates["starts"] > dates["ends"],
+        lambda row: f"{where(row)}: the booking starts after it ends. Correct one of the two dates.",
+    )
+    return dates["starts"], dates["ends"]
+
+
+def could_be_whole_days(column: pa.Array, ends: Array) -> bool:
+    """Say whether every end is a midnight that an export may have made of a date, and so may include its day."""
+    states_a_zone = is_text(column) and matches(column, r":\d\d(\.\d+)? ?([-+A-Za-z])").any()
+    is_clocked = matches(column, ":").any() if is_text(column) else pa.types.is_timestamp(column.type)
+    return bool(is_clocked and not states_a_zone and not np.nansum(ends % DAY))
+
+
+def check_statuses(column: pa.Array, ends: Array, now: float | None, where: Where) -> None:
+    """Refuse a booking whose status says that it may have stopped, unless `ends` says so too."""
+    statuses, codes = plain_values(column)
+    is_running = np.array([re.fullmatch(_RUNNING, status) is not None for status in statuses])[codes]
+    has_ended = ends <= (time.time() if now is None else now) + DAY
+    refuse_rows(
+        ~is_running & ~has_ended,
+        lambda row: (
+            f"{where(row)}: the status is {shown(statuses[codes[row]])}, but the booking has not ended. Keep its row, "
+            "and fill `ends` with its last day, so that what it delivered is still billed. If that status means "
+            f"that it runs, write `active`, or pass {option('harmless', 'advertisers.status')}."
+        ),
+    )

@@ -1,0 +1,183 @@
+"""Ids that may not be what they seem: a slip for another id, or a placeholder for nobody.
+
+Each check refuses, and the option `exact_ids` turns them all off.
+"""
+
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from revmax_spark.errors import InputError, option
+from revmax_spark.inputs.faults import counted, listed, shown
+from revmax_spark.inputs.table import in_parallel, is_text, matches
+from revmax_spark.inputs.values.distinct import hashes_of, run_starts, slices
+from revmax_spark.inputs.values.ids import UNKNOWN, changed_where, look_alike, user_numbers
+from revmax_spark.model.arrays import Array
+
+PLACEHOLDER = (
+    r"^(nan|NAN|(?i:<?(null|none|nil|n/a|undefined|unknown|anonymous|deleted|missing|empty|not[ _]?(set|available))>?|"
+    r"-+|\?+|[(\[][a-z ]+[)\]]|\{?(0{8}[-0]{24,}|f{8}[-f]{24,})\}?|"
+    r"d41d8cd98f00b204e9800998ecf8427e|e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855))$"
+)
+"""Programs write these where they have no id, down to the UUID of zeros and the MD5 and SHA-256 of no text."""
+_NO_INTEGER = r"^(NA|(?i:(grand )?total|sum)|[#%].*)$"
+"""These could be names, but among integers they are rather a missing value, a row of totals or a comment."""
+INTEGER = r"^(0|-?[1-9][0-9]*)$"
+_WRAPPED = r"""^(?:b?['"`]|[{\[(<]|urn:uuid:)+(.+?)['"`}\])>]*$"""
+_SLIPS = r"^[@+]+|\s+|[\x{300}-\x{36f}\p{Cf}]|\b[-\x{2010}-\x{2015}]\b|\.$"
+"""An @ or a plus in front, spaces, accents, invisible marks, dashes, and a full stop at the end."""
+_GROUPED = r"^\d{1,3}([,.'_]\d{3})+$"
+_LONG = r"^[1-9][0-9]{15,18}$"
+_SPREADSHEET_DIGITS = 15
+_DENSE = 100
+"""Where known ids lie closer than this, an unknown one is some rounded id by chance."""
+_FORMS_SAMPLED = 1000
+"""This many ids, from all over a list, show how its ids are written."""
+_TOO_MANY_TO_MISS = 5
+"""A few users may all have left the graph. If this many are all unknown, the table has another kind of id."""
+
+
+def unless_exact(remedy: str) -> str:
+    """Return a remedy, followed by the way out for users whose ids are right as they are."""
+    return f"{remedy}, or pass {option('exact_ids')} if every id is right as written."
+
+
+def loose_spelling(ids: pa.Array) -> pa.Array:
+    """Return the ids without what changes by accident: case, wrapping, zeros at the ends, and `_SLIPS`."""
+    texts = ids.cast(pa.large_string())
+    if not is_text(ids):
+        return texts
+
+    def loose(odd: pa.Array) -> pa.Array:
+        odd = pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(look_alike(odd), "NFKD")), _WRAPPED, r"\1")
+        return pc.replace_substring_regex(pc.replace_substring_regex(odd, _SLIPS, ""), r"^0+(.)|(\d)\.0+$", r"\1\2")
+
+    return pc.ascii_lower(changed_where(texts, r"\W|^0", loose))
+
+
+def _roundings(number: int) -> set[int]:
+    """Return what a spreadsheet, a double and a double's shortest text make of a long id."""
+    unit = 10 ** (len(str(number)) - _SPREADSHEET_DIGITS)
+    cut = {number // unit * unit, (number + unit // 2) // unit * unit}
+    return cut | {int(float(number)), int(Decimal(repr(float(number)))), int(Decimal(f"{float(number):.17g}"))}
+
+
+def _long_integers(ids: pa.Array) -> Array:
+    if is_text(ids):
+        return np.asarray(ids.filter(pc.match_substring_regex(ids, _LONG)).cast(pa.uint64()).to_numpy())
+    numbers = np.asarray(ids.to_numpy())
+    return numbers[numbers >= 10**_SPREADSHEET_DIGITS].astype(np.uint64)
+
+
+def _rounded(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
+    """Pair the long ids of which one side has lost its last digits."""
+    if not len(strangers := _long_integers(unknown)):
+        return {}
+    ascending = np.sort(_long_integers(known))
+    pairs = {}
+    for stranger, place in zip(strangers.tolist(), np.searchsorted(ascending, strangers).tolist(), strict=True):
+        beside = ascending[max(place - 1, 0) : place + 1].tolist()
+        if len(beside) < 2 or beside[1] - beside[0] > _DENSE:
+            for near in (number for number in beside if abs(number - stranger) < 10**5):
+                if stranger in _roundings(near) or near in _roundings(stranger):
+                    pairs[str(stranger)] = str(near)
+    return pairs
+
+
+def among(ids: pa.Array, texts: Iterable[str]) -> list[str]:
+    """Return the texts that are among the ids."""
+    wanted = pa.array(list(texts), pa.large_string())
+    return list(wanted.filter(pa.array(user_numbers(ids, wanted) != UNKNOWN)).to_pylist()) if len(wanted) else []
+
+
+def containing(known: pa.Array, texts: pa.Array, marks: str = ",;|") -> dict[str, str]:
+    """Pair each text that holds a known id between `marks`, as a list or a remark would, with that id."""
+    divided = texts.filter(pc.match_substring_regex(texts, f"[{marks}]")).to_pylist() if is_text(texts) else []
+    wholes = {part.strip(" '\"[]{}"): text for text in divided for part in re.split(f"[{marks}]", text)}
+    return {wholes[part]: part for part in among(known, wholes)}
+
+
+def near_misses(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
+    """Pair each unknown id that is a known one but for a slip with that known id."""
+    slips = _rounded(known, unknown) if len(unknown) else {}
+    if not len(unknown) or known.type == unknown.type == pa.int64():
+        return slips
+    loose = loose_spelling(known)
+    spellings = [loose_spelling(unknown)]
+    if is_text(unknown) and matches(unknown, _GROUPED).any():  # 7.000 may be 7 or 7000.
+        spellings.append(changed_where(unknown, _GROUPED, lambda ids: pc.replace_substring_regex(ids, r"\D", "")))
+    for spelling in spellings:
+        meant = known.take(pc.index_in(spelling, value_set=loose))
+        pairs = zip(unknown.filter(meant.is_valid()).to_pylist(), meant.drop_null().to_pylist(), strict=True)
+        slips |= {str(slip): str(right) for slip, right in pairs}
+    return slips
+
+
+def refuse_slips(label: str, noun: str, slips: dict[str, str]) -> None:
+    if slips:
+        slip, meant = min(slips.items())
+        more = f" ({len(slips) - 1:,} more like this.)" if len(slips) > 1 else ""
+        raise InputError(
+            f"{label}: there is no {noun} {shown(slip)}. Did you mean {shown(meant)}?{more} "
+            + unless_exact("Write it so, with nothing else in the cell")
+        )
+
+
+def forms(ids: pa.Array) -> set[frozenset[str]]:
+    """Return the ways in which ids are written: for each, whether it has digits, letters and which signs."""
+    texts = map(str, ids[:: len(ids) // _FORMS_SAMPLED + 1].to_pylist())
+    return {frozenset("9" if sign.isdigit() else "a" if sign.isalpha() else sign for sign in text) for text in texts}
+
+
+def refuse_strangers(label: str, ids: pa.Array, unknown: pa.Array, matched: int) -> None:
+    """Refuse users whom the graph seems to have under other ids. `unknown` are distinct, and `matched` rows are not."""
+    refuse_slips(label, "user", near_misses(ids, unknown) or containing(ids, unknown))
+    are_foreign = len(unknown) > matched and forms(unknown).isdisjoint(forms(ids))
+    if are_foreign or (not matched and len(unknown) >= _TOO_MANY_TO_MISS):
+        raise InputError(
+            f"{label}: {counted(len(unknown), 'user')}, such as {listed(unknown[:3].to_pylist())}, cannot be found "
+            f"in the graph, whose ids look like {listed(ids[:3].to_pylist())}. " + unless_exact("Use the graph's ids")
+        )
+
+
+def refuse_placeholders(label: str, ids: pa.Array, users: pa.Array | None = None) -> None:
+    """Refuse the distinct ids that seem to stand for nobody, and so would make one user of many, unless in `users`."""
+    if is_text(ids):
+        names = ids.filter(pc.invert(pc.match_substring_regex(ids, INTEGER)))
+        pattern = f"{PLACEHOLDER}|{_NO_INTEGER}" if 2 * len(names) < len(ids) else PLACEHOLDER
+        odd = names.filter(pc.match_substring_regex(names, pattern)).to_pylist()
+    else:
+        numbers = np.asarray(ids)
+        odd = [-1] if len(numbers) and numbers.min() == -1 else []
+    if users is not None:
+        odd = list(set(map(str, odd)).difference(among(users, map(str, odd))))
+    if odd:
+        raise InputError(
+            f"{label}: {listed(sorted(odd), 5)} may stand for nobody, and would count as a user. "
+            + unless_exact("Remove those rows")
+        )
+
+
+def _are_uniform(ids: pa.Array) -> bool:
+    """Say whether the ids have one length and one case, as UUIDs and hashes do. Then none is a slip for another."""
+    lengths = pc.min_max(pc.binary_length(ids))
+    if lengths["min"] != lengths["max"] or not pc.all(pc.string_is_ascii(ids)).as_py():
+        return False
+    return any(all(case(part).equals(part) for part in slices(ids)) for case in (pc.ascii_lower, pc.ascii_upper))
+
+
+def twins(ids: pa.Array) -> list[list[int]]:
+    """Return the positions of each set of distinct ids that are one but for a slip."""
+    if not is_text(ids) or not len(ids) or _are_uniform(ids):
+        return []
+    hashes = np.concatenate(list(in_parallel(lambda part: hashes_of(loose_spelling(part)), slices(ids))))
+    ascending = np.sort(hashes)
+    positions = np.flatnonzero(np.isin(hashes, ascending[~run_starts(ascending)]))
+    alike: dict[str, list[int]] = {}
+    for position, spelling in zip(positions.tolist(), loose_spelling(ids.take(positions)).to_pylist(), strict=True):
+        alike.setdefault(spelling, []).append(position)
+    return [group for group in alike.values() if len(group) > 1]

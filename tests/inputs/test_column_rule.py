@@ -1,0 +1,285 @@
+"""Every column is read, harmless or acknowledged, and a bill is right or refused."""
+
+import os
+import random
+import shlex
+import time
+import tomllib
+
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from revmax_spark.commands.check import check
+from revmax_spark.errors import InputError
+from revmax_spark.inputs import delivered
+from revmax_spark.inputs.billing import read_billing
+from revmax_spark.inputs.text import blocks
+from revmax_spark.settings.allocation import CheckOptions
+from revmax_spark.settings.loader import load
+from revmax_spark.settings.settlement import SettleOptions
+
+SHEET = "advertiser,budget,cpe\ntea,100,1\n"
+ENDED = "advertiser,budget,cpe,ends\ntea,100,1,2026-03-14\n"
+FEED = "advertiser,user,incentive\n"
+TIMED = "advertiser,user,incentive,time\n"
+ROWS = {
+    "graph": ["src,dst", "ann,bob", "bob,cy", "cy,ann"],
+    "advertisers": ["advertiser,budget,cpe", "tea,100,2", "jam,70,1", "ink,45,1.5"],
+    "delivered": ["advertiser,user,incentive", "tea,ann,5", "tea,bob,", "tea,cy,"],
+    "costs": ["user,incentive", "ann,1", "bob,2", "cy,4"],
+    "exclude": ["user", "ann", "bob", "cy"],
+    "declined": ["advertiser,user", "tea,ann", "tea,bob", "tea,cy"],
+    "acceptance": ["user,acceptance", "ann,1", "bob,0.5", "cy,0.2"],
+    "committed": ["advertiser,user,incentive", "tea,ann,1", "tea,bob,2", "tea,cy,4"],
+    "audiences": ["audience,user", "uk,ann", "uk,bob", "uk,cy"],
+}
+
+
+@pytest.fixture
+def checked(write):
+    def checked(columns, typed=False, **options):
+        """`columns` gives tables a further column: a name and three values, with bars between them."""
+        tables = {name: write("\n".join(ROWS[name]) + "\n", f"{name}.csv") for name in ("graph", "advertisers")}
+        for name, column in columns.items():
+            text = "".join(f"{row},{cell}\n" for row, cell in zip(ROWS[name], column.split("|"), strict=True))
+            tables[name] = pd.read_csv(write(text)) if typed else write(text, f"{name}.csv")
+        return check(load(CheckOptions, tables | options))
+
+    return checked
+
+
+@pytest.fixture
+def bills(write):
+    """Reads the tables of a settlement, and gives each advertiser's billed engagements and payments."""
+
+    def bills(feed, sheet=SHEET, **options):
+        given = {"advertisers": sheet, "delivered": feed, **options}
+        files = {name: write(text, f"{name}.csv") for name, text in given.items() if type(text) is str and "\n" in text}
+        tables = read_billing(load(SettleOptions, given | files))
+        spans = map(tables.engagements.of, range(len(tables.sheet)))
+        paid = tables.engagements.paid
+        return [(int(tables.billed[span].sum()), sorted(paid[span][paid[span] >= 0].tolist())) for span in spans]
+
+    return bills
+
+
+def pasted(message):
+    """Return the settings that a refusal offers, after checking that its flags and its TOML lines agree."""
+    lines = [line.strip() for line in message.splitlines()]
+    settings = tomllib.loads("\n".join(line for line in lines if line.startswith(("harmless =", "where ="))))
+    flags = dict(shlex.split(line) for line in lines if line.startswith("--"))
+    assert flags == {f"--{name}": ",".join(entries) for name, entries in settings.items()}
+    return settings
+
+
+@pytest.mark.parametrize("typed", [False, True])
+def test_one_message_lists_the_unknown_columns_of_all_tables_with_a_line_that_settles_them(checked, refusal, typed):
+    columns = {name: f'"Jo\'s {name}, x=1"|1|0|2' for name in ROWS}
+    message = refusal(checked, columns, typed)
+    assert message.count("Some columns are not read") == 1
+    assert [name for name in ROWS if f"s {name}, x=1'" not in message] == []
+    assert checked(columns, typed, **pasted(message))["graph"]["arcs"] == 3
+    assert checked(columns, typed, harmless=[f"{name}.*" for name in ROWS])["tables"]["delivered"]["rows"] == 3
+
+
+@pytest.mark.parametrize(
+    ("table", "column"),
+    [
+        ("delivered", "cost|0.8|0.8|0.8"),
+        ("delivered", "click|1|0|0"),
+        ("delivered", "engager|ann|dee|eve"),
+        ("delivered", "campaign|Winter|Spring|Spring"),
+        ("delivered", "Statut|validé|validé|annulé"),
+        ("delivered", "status|reversed|reversed|reversed"),
+        ("delivered", "deleted_at|||2026-03-01"),
+        ("graph", "unfollowed_at|NULL|NULL|2026-01-01"),
+        ("advertisers", "Budget type|Daily|Daily|Daily"),
+        ("advertisers", "Time zone|Asia/Tokyo|Asia/Tokyo|Asia/Tokyo"),
+        ("costs", "sponsor|tea|jam|tea"),
+        ("exclude", "opted_in|false|false|true"),
+        ("declined", "status|declined|expired|accepted"),
+    ],
+)
+def test_a_column_that_we_do_not_know_is_refused(checked, refusal, table, column):
+    name, *_, value = column.split("|")
+    assert f"'{value.lower()}'" in (message := refusal(checked, {table: column}))
+    assert name in message
+
+
+@pytest.mark.parametrize(
+    ("table", "column"),
+    [
+        ("delivered", "Notes|call Jo||"),
+        ("delivered", "Device type|ios|web|tv"),
+        ("delivered", "status|approved|PAID|approved"),
+        ("delivered", "deleted_at||NULL|"),
+        ("delivered", "Campaign|tea|tea|tea"),
+        ("delivered", "cpe|2|2.00|"),
+        ("graph", "created_at|2020-01-01|2021-01-01|2022-01-01"),
+        ("advertisers", "Account owner|jo|al|jo"),
+        ("advertisers", "status|Active|Enabled|"),
+        ("costs", "E-mail|a@x.org|b@x.org|c@x.org"),
+        ("exclude", "reason|fraud|deleted|asked"),
+        ("declined", "status|declined|expired|never_posted"),
+    ],
+)
+def test_a_label_a_blank_column_or_one_that_agrees_needs_no_option(checked, table, column):
+    result = checked({table: column})
+    assert (result["graph"]["arcs"], len(result["advertisers"]), result["warnings"]) == (3, 3, [])
+
+
+def test_all_rows_decide(bills, refusal, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 500)
+    rows = "".join(f"tea,{user},2.5,\n" for user in range(300))
+    assert "'void'" in refusal(bills, f"advertiser,user,incentive,kind\n{rows}tea,300,,void\n")
+    assert bills(f"{FEED}{rows}% Roast,7,\n", SHEET + "% Roast,9,1\n")[1] == (1, [])
+
+
+def test_the_remedy_for_a_status_is_safe_on_later_nights(bills, refusal):
+    feed = "advertiser,user,incentive,status\ntea,ann,1,approved\ntea,bob,,reversed\n"
+    remedy = pasted(refusal(bills, feed))
+    assert list(remedy) == ["where"]
+    assert bills(feed + "tea,cy,,approved\ntea,dee,,reversed\n", **remedy) == [(2, [1])]
+    assert "'fraud'" in refusal(bills, feed + "tea,cy,,fraud\n", **remedy)
+    assert "may cancel this one" in refusal(bills, feed + "tea,ann,1,reversed\n", **remedy)
+
+
+@pytest.mark.parametrize(
+    ("condition", "words"),
+    [
+        ("delivered.status!=reversed", "'approved', 'fraud', 'paid'"),
+        ("delivered.status=aproved|paid", "Did you mean 'approved'?"),
+        ("delivered.status!=reversd|fraud|paid", "Did you mean 'reversed'?"),
+        ("delivered.status=fine", "does not name"),
+        ("delivered.statu=paid", "Did you mean 'status'?"),
+        ("status=paid", "delivered.status=approved"),
+    ],
+)
+def test_a_filter_that_would_miss_is_refused(bills, refusal, condition, words):
+    feed = "advertiser,user,incentive,status\ntea,ann,1,paid\ntea,bob,,approved\ntea,cy,,reversed\ntea,dee,,fraud\n"
+    assert words in refusal(bills, feed, where=condition)
+    assert bills(feed, where="delivered.status=Approved|paid") == [(2, [1])]
+
+
+MIDNIGHTS = pd.DataFrame({"advertiser": ["tea"], "budget": 9, "cpe": 1, "ends": pd.to_datetime(["2026-03-14"])})
+LAST_DAYS = TIMED + "tea,ann,5,2026-03-13 09:00\ntea,bob,,2026-03-14 18:30\ntea,cy,,2026-03-15 10:00\n"
+TARGETED = "advertiser,budget,cpe,pays_for\ntea,9,1,uk\n"
+
+
+@pytest.mark.parametrize(
+    ("feed", "sheet", "bill"),
+    [
+        (LAST_DAYS, MIDNIGHTS, (2, [5])),
+        (TIMED + "tea,ann,5,3/13/2026 9:00\ntea,bob,,3/2/2026 18:30\ntea,cy,,4/1/2026\n", ENDED, (2, [5])),
+        (TIMED + "tea,ann,5,13.03.2026 9:00\ntea,bob,,01.04.2026 18:30\n", ENDED, (1, [5])),
+        (TIMED + "tea,ann,5,\ntea,ann,,2026-03-01\n", ENDED, (1, [5])),
+        (LAST_DAYS, "advertiser,budget,cpe,starts\ntea,9,1,2026-03-13\n", (3, [5])),
+        (TIMED + "tea,old,,2026-01-12\ntea,ann,5,2026-03-01\n", "ad,budget,cpe,starts\ntea,9,1,2026-03-01\n", (1, [5])),
+        (FEED + "tea,ann,250.000\ntea,bob,\n", "ad,budget,cpe,currency\ntea,5.000.000,1.500,IDR\n", (2, [250_000])),
+        (FEED + "tea,ann,2.50\ntea,bob,0\ntea,cy,0\n", SHEET, (3, [2.5])),
+        ("advertiser,user,incentive,payment_id\ntea,ann,5,P1\ntea,ann,5,P1\n", SHEET, (1, [5])),
+        (",advertiser,user,incentive\n0,tea,ann,5\n1,tea,ann,5\n", SHEET, (1, [5])),
+        (TIMED + '"tea","ann",1.125,"2025-01-01T00:00:00Z"\n', SHEET, (1, [1.125])),
+    ],
+)
+def test_tables_with_one_reading_are_billed_so(bills, feed, sheet, bill):
+    assert bills(feed, sheet) == [bill]
+
+
+@pytest.mark.parametrize(
+    ("feed", "sheet", "options", "words"),
+    [
+        (LAST_DAYS, ENDED.replace("-14", "-14 00:00:00"), {}, "a midnight"),
+        (TIMED + "tea,ann,5,03/04/2026\n", SHEET, {}, "line 2: the time is '03/04/2026'"),
+        (TIMED + "tea,ann,5,13/04/2026\ntea,bob,,04/13/2026\n", SHEET, {}, "the time is '13/04/2026'"),
+        (TIMED + "tea,ann,5,46082.375\n", SHEET, {}, "spreadsheet's days"),
+        (TIMED + "tea,ann,5,2026-03-01\ntea,bob,,\n", ENDED, {}, "line 3 has no `time`"),
+        (TIMED + "tea,ann,5,2026-03-01\ntea,bob,,2137-03-01\n", ENDED, {}, "line 3: the time 2137"),
+        (TIMED + "tea,ann,5,2026-03-01 09:00\ntea,ann,5,2026-03-01 17:30\n", SHEET, {}, "a second time"),
+        ("advertiser,user,incentive,payment_id\ntea,ann,5,P1\ntea,ann,5,P2\n", SHEET, {}, "a second time"),
+        ("ad,user,engaged_at,timestamp\ntea,ann,2026-03-01,2026-03-02\n", SHEET, {}, "'timestamp', 'engaged_at'"),
+        ("advertiser,user,cpe\ntea,ann,0.5\n", SHEET, {}, "the feed's `cpe` is 0.5"),
+        ("advertiser,user,fee\ntea,ann,0.8\ntea,bob,0.8\n", SHEET, {}, "every row has a 'fee'"),
+        (FEED + "tea,ann,250.000\n", SHEET, {}, "--decimal"),
+        (FEED + "tea,ann,€5\n", SHEET.replace("100", "$100"), {}, "mixes currencies"),
+        (FEED + "tea,ann,5\n", SHEET.replace("100", "¥100"), {}, "JPY or CNY"),
+        (FEED + "tea,ann,5\ntea,Ann,\n", SHEET, {}, "'Ann' and 'ann'"),
+        (FEED + "tea,ann,5\ntea,(not set),\n", SHEET, {}, "'(not set)'"),
+        (FEED + "Tea Co,ann,5\n", SHEET, {}, "'Tea Co', which the sheet lacks"),
+        (LAST_DAYS, "advertiser,budget,cpe,starts\ntea,9,1,2026-03-14\n", {}, "pays a seed before"),
+        (FEED + "tea,u1,1\ntea,u2,\n", TARGETED, {"audiences": "audience,user\nuk,2\n"}, "Nobody who engaged"),
+        (FEED + "tea,ann,\n", TARGETED, {"audiences": "audience,user\nuk,ann\nuk|fr,bob\n"}, "'uk|fr'"),
+    ],
+)
+def test_tables_with_two_readings_are_refused(bills, refusal, feed, sheet, options, words):
+    assert words in refusal(bills, feed, sheet, **options)
+
+
+@pytest.mark.parametrize(("budget", "code", "decimals"), [("Budget (JPY)", "JPY", 0), ("budget_kwd", "KWD", 3)])
+def test_a_currency_has_its_own_smallest_unit(write, budget, code, decimals):
+    options = SettleOptions(advertisers=write(SHEET.replace("budget", budget)), delivered=write(FEED, "feed.csv"))
+    currency = read_billing(options).currency
+    assert (currency.code, currency.decimals) == (code, decimals)
+
+
+def test_a_feed_that_changes_while_it_is_read_is_refused(bills, refusal, write, monkeypatch):
+    path = write(FEED + "tea,ann,5\n", "moving.csv")
+    gathered = delivered.gathered
+
+    def gathered_after_an_append(batches, width):
+        with open(path, "a") as file:
+            file.write("tea,bob,7\n")
+        return gathered(batches, width)
+
+    monkeypatch.setattr(delivered, "gathered", gathered_after_an_append)
+    assert "changed while it was read" in refusal(bills, path)
+
+
+def test_a_writer_that_has_paused_within_an_amount_is_waited_for(bills, refusal, write, monkeypatch):
+    path = write(FEED + "tea,ann,125.", "moving.csv")
+
+    def finish_the_line(_seconds):
+        with open(path, "a") as file:
+            file.write("50\n")
+
+    monkeypatch.setattr(time, "sleep", finish_the_line)
+    monkeypatch.setattr(time, "time", lambda: os.path.getmtime(path) + 0.1)
+    assert "changed while it was read" in refusal(bills, path)
+    assert bills(path) == [(1, [125.5])]
+
+
+EXTRA_COLUMNS = ["notes", "cost", "status", "timestamp", "campaign", "influencer", "fee", "date", "cpe", "id", "x", ""]
+EXTRA_VALUES = ["", "", "0", "1", "2.5", "tea", "ann", "approved", "reversed", "2026-03-20", "# a, b"]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_extra_column_another_order_or_a_split_into_parts_leaves_a_bill_unchanged_or_is_refused(
+    bills, tmp_path, seed
+):
+    rng = random.Random(seed)
+    names = ["tea", "% Roast", "#1 Shoes"]
+    sheet = pa.table({"advertiser": names, "budget": [99] * 3, "cpe": [1] * 3, "ends": ["2026-03-14", "", ""]})
+    pairs = rng.sample([(name, f"u{user}") for name in names for user in range(12)], 20)
+    rows = [(*pair, rng.choice([None, None, 2.5, 40.0]), f"2026-03-{rng.randint(10, 18)} 12:00") for pair in pairs]
+    expected = [
+        (
+            sum(row[0] == name and (name != "tea" or row[3] < "2026-03-15") for row in rows),
+            sorted(row[2] for row in rows if row[0] == name and row[2]),
+        )
+        for name in names
+    ]
+    for attempt in range(6):
+        frame = pd.DataFrame(rng.sample(rows, len(rows)), columns=TIMED.strip().split(","))
+        if has_extra := attempt > 0:
+            frame[rng.choice(EXTRA_COLUMNS)] = rng.choices(rng.sample(EXTRA_VALUES, 2), k=len(rows))
+        (folder := tmp_path / str(attempt)).mkdir()
+        cuts = [0, *sorted(rng.choices(range(len(rows)), k=rng.randrange(3))), len(rows)]
+        for part in range(len(cuts) - 1):
+            columns = rng.sample(list(frame.columns), len(frame.columns))
+            frame[cuts[part] : cuts[part + 1]][columns].to_csv(folder / f"{part}.csv", index=False)
+        try:
+            outcome = bills(folder, sheet)
+        except InputError:
+            outcome = "refused"
+        assert outcome == expected or (has_extra and outcome == "refused")
