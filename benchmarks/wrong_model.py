@@ -1,0 +1,94 @@
+"""Campaigns of six nights on Flixster, in worlds that break the model. The package is told only the feed and now."""
+
+import shutil
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import revmax_spark
+from benchmarks.instances import data_parser
+from benchmarks.live import held
+from benchmarks.measuring import show
+from benchmarks.quirky_world import Quirks, QuirkyWorld, flixster
+from benchmarks.timed_world import START, Ad
+
+WORLDS = {
+    "as-modelled": Quirks(),
+    "organic": Quirks(organic=0.03),
+    "strangers": Quirks(strangers=0.1),
+    "fatigue": Quirks(fatigue=0.1),
+    "hubs": Quirks(hubs=0.25),
+    "onward": Quirks(onward=0.5),
+    "dormant": Quirks(dormant=0.4),
+    "mixed": Quirks(organic=0.03, strangers=0.1, fatigue=0.1, hubs=0.2, onward=0.7, bought=0.2, times=1.2),
+}
+SHEET = pd.DataFrame(
+    {"advertiser": list("abcdef"), "budget": [900, 1200, 1500, 1800, 2200, 2600], "cpe": [1, 1.2, 1, 1.5, 1.3, 1.6]}
+)
+NIGHTS = 6
+ENDINGS = 20
+"""What arrives after the last night is played so many times, since it is much of a campaign's noise."""
+
+
+class Campaigns:
+    def __init__(self, data, folder, verbose):
+        graph, self._world = flixster(data, folder)
+        self._folder, self._verbose = folder, verbose
+        self._options = {"graph": graph, "advertisers": SHEET, "incentives": "linear", "alpha": 0.3, "max_seeds": 80}
+        self._options |= {"work_dir": folder / "work", "master": "threads"}
+        self._first_night = self._night(folder / "first", 0, now=START)
+
+    def _night(self, out, night, **feed):
+        return revmax_spark.allocate(None, **self._options, out=out, nights_left=NIGHTS - night, **feed)
+
+    def play(self, quirks, rng):
+        """Return each advertiser's account in each ending, beside the last night's forecast."""
+        names, world, run = list(SHEET.advertiser), self._world, self._first_night
+        chances, sizes = quirks.chances(world, rng), SHEET.budget / SHEET.cpe
+        campaign = QuirkyWorld(world, list(map(Ad, names)), rng, quirks, chances, sizes, START)
+        out = shutil.copytree(self._folder / "first", self._folder / "out")
+        for night in range(NIGHTS):
+            if night:
+                campaign.pass_a_day()
+                run = self._night(out, night, delivered=campaign.feed(), now=int(campaign.now))
+            if self._verbose:
+                print(night, {key: run.summary.get(key) for key in ("seeds", "learnt", "forecast_record")})
+            for name, offers in run.to_pandas().groupby("advertiser"):
+                campaign.offer(names.index(name), world.numbers(offers.user), offers.incentive)
+        shutil.rmtree(out)
+        forecasts = pd.DataFrame([row["forecast"] for row in run.summary["advertisers"]], names)
+        accounts = pd.concat(campaign.ending().accounts(SHEET.cpe, SHEET.budget) for _ in range(ENDINGS))
+        accounts = accounts.join(SHEET.set_index("advertiser").budget).join(forecasts.drop(columns="engagements"))
+        return accounts.assign(unspent=(accounts.budget - accounts.payment).clip(lower=0))
+
+
+def main():
+    parser = data_parser(__doc__)
+    parser.add_argument("--campaigns", type=int, default=6)
+    parser.add_argument("--random-seed", type=int, default=1, help="of the worlds")
+    parser.add_argument("--verbose", action="store_true", help="print what each night has learnt")
+    parser.add_argument("only", nargs="*", help=f"any of {', '.join(WORLDS)}; all by default")
+    arguments, worlds = parser.parse_args(), []
+    with tempfile.TemporaryDirectory() as folder:
+        campaigns = Campaigns(arguments.data, Path(folder), arguments.verbose)
+        for name in arguments.only or WORLDS:
+            start = time.process_time()
+            rngs = (np.random.default_rng([arguments.random_seed, number]) for number in range(arguments.campaigns))
+            worlds.append(accounts := pd.concat(campaigns.play(WORLDS[name], rng) for rng in rngs))
+            total, error = accounts.sum(), accounts.billable.sum() / accounts.billed.sum() - 1
+            print(f"# {name}: {arguments.campaigns} campaigns, {time.process_time() - start:.0f} CPU seconds")
+            show(f"{name}: the bill", total.billed / ENDINGS / arguments.campaigns)
+            show(f"{name}: given away / revenue", total.given_away / total.revenue, at_most=0.08)
+            show(f"{name}: unspent / budgets", total.unspent / total.budget)
+            show(f"{name}: the error of the last forecast's bill ({error:+.1%})", abs(error), at_most=0.03)
+            show(f"{name}: payments within the last forecast's 90% range", held(accounts), 0.97, 0.8)
+    total = pd.concat(worlds).sum()
+    show("All: given away and unspent / budgets", (total.given_away + total.unspent) / total.budget, at_most=0.07)
+    show("All: payments within the last forecast's 90% range", held(pd.concat(worlds)), 0.97, 0.8)
+
+
+if __name__ == "__main__":
+    main()
