@@ -11,13 +11,12 @@ from revmax_spark.backtesting.forecaster import Forecaster, stored_graph
 from revmax_spark.backtesting.openings import HORIZONS, Case, Period, find_cases, sample_of
 from revmax_spark.backtesting.scores import Judged, crps, judged
 from revmax_spark.errors import InputError
-from revmax_spark.learning.actions import item_hashes
 from revmax_spark.learning.census import take_census
 from revmax_spark.learning.evidence import View, gather_evidence
 from revmax_spark.learning.fitting import fit_all
 from revmax_spark.learning.learner import require_room
 from revmax_spark.learning.passes import Passes, Work
-from revmax_spark.learning.shards import ShardedLog
+from revmax_spark.learning.shards import ShardedLog, item_hashes
 from revmax_spark.learning.survey import Survey, take_surveys
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph

@@ -10,10 +10,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.learning.actions import Actions, actions_in, item_hashes
+from revmax_spark.learning.actions import Actions, actions_in
 from revmax_spark.learning.passes import Key, Passes
-from revmax_spark.learning.shards import ShardedLog
-from revmax_spark.learning.stored_table import read_piece
+from revmax_spark.learning.shards import ShardedLog, item_hashes, read_piece
 from revmax_spark.model.arrays import Array
 from revmax_spark.storage import Location
 from revmax_spark.workdir.executors import Result

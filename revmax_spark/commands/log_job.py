@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from revmax_spark.commands.job import open_setup
-from revmax_spark.errors import InputError
+from revmax_spark.commands.setup import open_setup
+from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.actions import ActionLog, action_rows, open_log
 from revmax_spark.inputs.sources.any_source import is_path
 from revmax_spark.learning.passes import Passes
-from revmax_spark.learning.shards import ShardedLog, shard_log
-from revmax_spark.learning.stored_table import StoredTable, read_piece, write_piece
+from revmax_spark.learning.shards import ShardedLog, read_piece, shard_log, store_frame, store_tables, write_piece
 from revmax_spark.model.graph import Graph
 from revmax_spark.progress import Stopwatch, log
 from revmax_spark.runs.published import RUN_FORMAT_VERSION
 from revmax_spark.runs.summary import versions
 from revmax_spark.settings.learning import LearnOptions
-from revmax_spark.settings.loader import flag, recorded
+from revmax_spark.settings.loader import recorded
 from revmax_spark.storage import Location
+from revmax_spark.workdir.manifests import Entry
 from revmax_spark.workdir.workspace import work_folder
 
 if TYPE_CHECKING:
@@ -31,28 +31,30 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class LogJob:
+    """The inputs of `learn` or `backtest`, read and stored."""
+
     options: LearnOptions
     snapshot: "Snapshot"
     passes: Passes
     log: ShardedLog
     source: ActionLog
     stopwatch: Stopwatch
-    spark_version: str
 
-    def summary(self, own: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
-        """A command's own entries, among those that both have."""
-        graph, findings = self.snapshot.graph, self.source.findings()
+    def summary(self, entries: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
+        """Return a command's summary: its own entries, among those that both commands have."""
+        graph = self.snapshot.graph
+        findings = self.source.findings()
         return {
             "format_version": RUN_FORMAT_VERSION,
             "graph": graph.counts(),
-            **own,
+            **entries,
             "understood": {
                 label: words for label, words in graph.understood if label not in ("probabilities", "learnt")
             },
             "notes": findings.notes,
             "settings": recorded(self.options),
             "warnings": [*graph.warnings, *findings.warnings, *warnings],
-            "versions": versions(self.spark_version),
+            "versions": versions(self.passes.executors.spark_version),
             "seconds": self.stopwatch.seconds(),
         }
 
@@ -60,40 +62,47 @@ class LogJob:
 def refuse_changing_inputs(out: Location, options: LearnOptions) -> None:
     for name in ("graph", "actions"):
         if is_path(source := getattr(options, name)):
-            ours, theirs = (os.path.realpath(each.path) for each in (out, Location.of(source)))
+            ours, theirs = (os.path.realpath(location.path) for location in (out, Location.of(source)))
             if f"{ours}/".startswith(f"{theirs}/"):
-                raise InputError(f"Writing {out} would change the input {flag(name)}. Choose another --out.")
+                raise InputError(
+                    f"Writing {out} would change the input {option(name)}. Choose another {option('out')}."
+                )
 
 
-def _read_on_executors(source: ActionLog, graph: Graph, scratch: Location) -> StoredTable:
-    ids, place = write_piece(scratch, pa.table({"id": graph.ids})), f"{source.table.label}, in one row"
+def _read_on_executors(source: ActionLog, graph: Graph, scratch: Location) -> list[Entry]:
+    ids = write_piece(scratch, pa.table({"id": graph.ids}))
+    place = f"{source.table.label}, in one row"
 
     def convert(table: pa.Table) -> pa.Table:
         columns = [column.combine_chunks() for column in table.columns]
         return action_rows(columns, read_piece(scratch, ids)["id"].combine_chunks(), lambda _: place)
 
-    return StoredTable.of_frame(scratch, source.frame, convert)
+    return store_frame(scratch, source.frame, convert)
 
 
 @contextlib.contextmanager
 def open_log_job(options: LearnOptions, spark: "SparkSession | None", folder: Location | None) -> Iterator[LogJob]:
-    """`folder` takes the work folder, unless one is given. Without `spark`, files are read before a session starts,
-    so bad input is refused without waiting for one."""
+    """Read the graph and the log. The work folder goes into `folder`, unless the options name one.
+
+    Files are read before a session starts, so that bad input is refused without waiting for one.
+    """
     with open_setup(options, spark) as setup:
         stopwatch = setup.stopwatch
         with stopwatch.stage("read"):
             source = open_log(options, setup.reader)
         snapshot = setup.snapshot(options, work_folder(options.work_dir, folder.with_credentials if folder else None))
-        graph, scratch = snapshot.graph, snapshot.workspace.scratch
+        graph = snapshot.graph
+        scratch = snapshot.workspace.scratch
         with stopwatch.stage("read"):
-            rows = StoredTable.of_tables(scratch, source.rows(graph.ids)) if source.frame is None else None
-        if rows is None:
-            source.check_spellings(graph.ids)
-        session, executors = setup.session(), setup.executors(snapshot)
+            pieces = store_tables(scratch, source.rows(graph.ids)) if source.frame is None else []
+        executors = setup.executors(snapshot)
         # Asking for the slots proves that the executors see the work folder.
-        log.info("Graph: %s users, %s arcs. Spark slots: %d", f"{graph.users:,}", f"{graph.arcs:,}", executors.slots)
-        with stopwatch.stage("read"):
-            rows = rows or _read_on_executors(source, graph, scratch)
+        log.info("Graph: %s users, %s arcs. Slots: %d", f"{graph.users:,}", f"{graph.arcs:,}", executors.slots)
+        if source.frame is not None:
+            with stopwatch.stage("read"):
+                source.check_spellings(graph.ids)
+                pieces = _read_on_executors(source, graph, scratch)
+        passes = Passes(executors, scratch)
         with stopwatch.stage("clean"):
-            sharded = shard_log(session, rows)
-        yield LogJob(options, snapshot, Passes(executors, scratch), sharded, source, stopwatch, session.version)
+            sharded = shard_log(passes, pieces)
+        yield LogJob(options, snapshot, passes, sharded, source, stopwatch)

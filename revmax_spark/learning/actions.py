@@ -9,13 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.learning.shards import STRANGER
+from revmax_spark.learning.shards import STRANGER, item_hashes
 from revmax_spark.model.arrays import Array
-
-
-def item_hashes(names: Sequence[str] | Array) -> Array:
-    """A random number for each item, which depends on nothing but its name."""
-    return np.asarray(pd.util.hash_array(np.asarray(names, object), categorize=False) >> np.uint64(1), np.int64)
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from revmax_spark.kernels.matches import find_matches
-from revmax_spark.learning.actions import Actions, actions_in, item_hashes
+from revmax_spark.learning.actions import Actions, actions_in
 from revmax_spark.learning.calendar import Calendar
-from revmax_spark.learning.passes import Key, Passes, Record, put_record, read_record, take_record
-from revmax_spark.learning.shards import ShardedLog
-from revmax_spark.learning.stored_table import read_piece
+from revmax_spark.learning.passes import Key, Passes, Record, discard, put_record, read_record
+from revmax_spark.learning.shards import ShardedLog, item_hashes, read_piece
 from revmax_spark.learning.survey import Survey
 from revmax_spark.learning.time_bins import TimeBins
 from revmax_spark.model.arrays import Array, frozen
@@ -187,7 +186,8 @@ class Evidence:
         """
         sums: dict[str, Any] = {}
         for entry in entries:
-            fields = take_record(kind, self.passes.scratch, entry)._asdict()  # type: ignore[attr-defined]
+            fields = read_record(kind, self.passes.scratch, entry)._asdict()  # type: ignore[attr-defined]
+            discard(self.passes.scratch, entry)
             places = {"pair": fields.pop("pairs"), "cell": np.searchsorted(self.cells, fields.pop("cells"))}
             shapes = {"pair": (self.view.topics, self.graph.users), "cell": self.cells.shape}
             for name, values in fields.items():

@@ -16,13 +16,15 @@ Record = TypeVar("Record", bound=tuple[Any, ...])
 Key = TypeVar("Key")
 Work = Callable[[], Result]
 
-_ALIGNMENT = 8
+_ALIGNMENT = 8  # Bytes. Every array of a record can then be read in place.
 
 
 def put_record(scratch: Location, record: tuple[Any, ...]) -> Entry:
-    """One file for all its arrays, since an object store charges time by the request."""
-    arrays, parts, layout, size = [np.asarray(each) for each in record], [], [], 0
-    for array in arrays:
+    """Write all of a record's arrays into one file, since an object store charges time by the request."""
+    parts = []
+    layout = []
+    size = 0
+    for array in map(np.asarray, record):
         padding = bytes(-array.nbytes % _ALIGNMENT)
         layout.append([array.dtype.str, list(array.shape), size])
         parts += [bytes_of(array), memoryview(padding)]
@@ -39,15 +41,8 @@ def discard(scratch: Location, entry: Entry) -> None:
     (scratch / entry["name"]).delete()
 
 
-def take_record(kind: Callable[..., Record], scratch: Location, entry: Entry) -> Record:
-    """Read it for the last time."""
-    record = read_record(kind, scratch, entry)
-    discard(scratch, entry)
-    return record
-
-
 @dataclass(frozen=True)
-class _Task:
+class _WorkTask:
     work: Work
     steps: int = 1
     table: None = None
@@ -58,10 +53,15 @@ class _Task:
 
 @dataclass(frozen=True)
 class Passes:
+    """Runs plain functions as the executors' tasks."""
+
     executors: Executors
     scratch: Location
 
+    def run_all(self, what: str, works: Sequence[Work]) -> list[Result]:
+        return self.executors.run(what, [_WorkTask(work) for work in works])
+
     def run(self, what: str, works: Mapping[Key, Sequence[Work]]) -> dict[Key, list[Result]]:
-        """The work of several fits shares one Spark job, which on a small log costs more than the work does."""
-        results = iter(self.executors.run(what, [_Task(work) for own in works.values() for work in own]))
-        return {key: [next(results) for _ in own] for key, own in works.items()}
+        """Run the work of several fits as one job, since on a small log a Spark job costs more than its work."""
+        results = iter(self.run_all(what, [work for part in works.values() for work in part]))
+        return {key: [next(results) for _ in part] for key, part in works.items()}

@@ -1,61 +1,145 @@
-"""The log's rows, stored by item. This is the only shuffle: a task then holds whole cascades."""
+"""The log's rows in the work folder, dealt by item into shards, so that one task holds whole cascades.
+
+Only the files that finished tasks have named are ever read, so a retried task is never counted twice.
+"""
 
 import json
 import math
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
-from revmax_spark.errors import InputError
-from revmax_spark.learning.stored_table import StoredTable, write_piece
-from revmax_spark.model.actions import ACTION_ROWS, TimeForm
-from revmax_spark.spark import sql
+from revmax_spark.errors import InputError, option
+from revmax_spark.learning.passes import Passes, discard
+from revmax_spark.model.actions import TimeForm
+from revmax_spark.model.arrays import Array
 from revmax_spark.storage import Location
-from revmax_spark.workdir.manifests import Entry
+from revmax_spark.workdir.executors import Result
+from revmax_spark.workdir.manifests import Entry, read_file, write_file
+
+if TYPE_CHECKING:
+    from revmax_spark.spark.sql import DataFrame
 
 STRANGER = -1
 """The number of a user who is not in the graph."""
-SHARD_ROWS = pa.schema(ACTION_ROWS.field(name) for name in ("item", "user", "time", "topic", "spelling"))
-
-_ROWS_IN_A_SHARD = 1 << 19
+_ROWS_IN_A_SHARD = 1 << 19  # A task then needs a few hundred MB.
+_PIECES_IN_A_TASK = 8  # Each task that deals writes a file for every shard, so there should be few of them.
 
 
 @dataclass(frozen=True)
 class ShardedLog:
+    """A log that has been read and dealt."""
+
     shards: list[Entry]
-    """Tables of SHARD_ROWS, each sorted by item, user and time."""
+    """Tables of `item, user, time, topic, spelling`, each sorted by the first three."""
     end: int
     """The time of the last row."""
     counts: dict[str, int]
 
 
-def write_shard(scratch: Location, rows: pd.DataFrame) -> Entry:
-    """The rows are sorted, so that sums do not depend on Spark's order."""
-    table = pa.Table.from_pandas(rows, SHARD_ROWS, preserve_index=False)
-    return write_piece(scratch, table.sort_by([(name, "ascending") for name in ("item", "user", "time")]))
+def item_hashes(names: Sequence[str] | Array) -> Array:
+    """Return a random number for each item, which depends on nothing but its name."""
+    return np.asarray(pd.util.hash_array(np.asarray(names, object), categorize=False) >> np.uint64(1), np.int64)
 
 
-def shard_log(spark: "sql.SparkSession", log: StoredTable) -> ShardedLog:
-    F, rows, scratch = sql.functions, log.frame(spark, ACTION_ROWS), log.scratch
-    columns = {
-        "rows": F.count(F.lit(1)),
-        "rows_of_unknown_users": F.count("stranger"),
-        "unknown_users": F.count_distinct("stranger"),
-        "rows_without_topic": F.count_if(F.col("topic").isNull()),
-        "example": F.min("stranger"),
-        "end": F.max("time"),
-        **{f"times_as_{form.name.lower()}": F.count_if(F.col("time_form") == int(form)) for form in TimeForm},
+def write_piece(scratch: Location, table: pa.Table) -> Entry:
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink)
+    return write_file(scratch, f"{uuid.uuid4().hex}.bin", sink.getvalue()) | {"rows": len(table)}
+
+
+def read_piece(scratch: Location, entry: Entry) -> pa.Table:
+    return pq.ParquetFile(pa.BufferReader(read_file(scratch, entry))).read(use_threads=False)
+
+
+def _gathered(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Join small tables into ones of about a shard's size."""
+    waiting: list[pa.Table] = []
+    for table in filter(len, tables):
+        waiting.append(table)
+        if sum(map(len, waiting)) >= _ROWS_IN_A_SHARD:
+            yield pa.concat_tables(waiting).combine_chunks()
+            waiting = []
+    if waiting:
+        yield pa.concat_tables(waiting).combine_chunks()
+
+
+def store_tables(scratch: Location, tables: Iterable[pa.Table]) -> list[Entry]:
+    """Write the tables from this process, one piece at a time."""
+    return [write_piece(scratch, table) for table in _gathered(tables)]
+
+
+def store_frame(scratch: Location, frame: "DataFrame", convert: Callable[[pa.Table], pa.Table]) -> list[Entry]:
+    """Convert and write a DataFrame on its executors. An InputError from `convert` comes back as itself."""
+
+    def write(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        tables = _gathered(pa.Table.from_batches([batch]) for batch in batches)
+        try:
+            answer = json.dumps([[write_piece(scratch, convert(table)) for table in tables], []])
+        except InputError as error:
+            answer = json.dumps([[], error.problems])
+        yield pa.record_batch([pa.array([answer])], names=["answer"])
+
+    answers = [json.loads(row.answer) for row in frame.mapInArrow(write, "answer string").collect()]
+    if problems := next((problems for _, problems in answers if problems), None):
+        raise InputError(*problems)
+    return [entry for entries, _ in answers for entry in entries]
+
+
+def _take(scratch: Location, entries: Sequence[Entry]) -> pa.Table:
+    return pa.concat_tables(read_piece(scratch, entry) for entry in entries)
+
+
+def _deal(scratch: Location, pieces: Sequence[Entry], shards: int) -> Result:
+    """Write each shard's part of these pieces, and count their rows."""
+    rows = _take(scratch, pieces)
+    forms = np.bincount(rows["time_form"].to_numpy(), minlength=len(TimeForm))
+    counts = {
+        "rows": len(rows),
+        "rows_of_unknown_users": rows["user"].null_count,
+        "rows_without_topic": rows["topic"].null_count,
+        **{f"times_as_{form.name.lower()}": int(forms[form]) for form in TimeForm},
     }
-    counts = rows.agg(*(column.alias(name) for name, column in columns.items())).collect()[0].asDict()
-    example, end = counts.pop("example"), counts.pop("end")
+    strangers = write_piece(scratch, pa.table({"id": pc.unique(rows["stranger"]).drop_null()}))
+    items = rows["item"].combine_chunks().dictionary_encode()
+    numbers = (item_hashes(items.dictionary.to_pylist()) % shards)[items.indices.to_numpy()]
+    rows = rows.select(["item", "time", "topic", "spelling"]).append_column("user", rows["user"].fill_null(STRANGER))
+    places = np.split(np.argsort(numbers), np.cumsum(np.bincount(numbers, minlength=shards))[:-1])
+    parts = [write_piece(scratch, rows.take(part)) for part in places]
+    return {"parts": parts, "counts": counts, "strangers": strangers, "end": pc.max(rows["time"]).as_py()}
+
+
+def _join(scratch: Location, parts: Sequence[Entry]) -> Result:
+    """Write one shard. Its rows are sorted, so that no sum depends on the order in which they were read."""
+    return write_piece(
+        scratch, _take(scratch, parts).sort_by([(name, "ascending") for name in ("item", "user", "time")])
+    )
+
+
+def shard_log(passes: Passes, pieces: Sequence[Entry]) -> ShardedLog:
+    """Deal stored pieces of ACTION_ROWS into shards, and delete the pieces."""
+    scratch = passes.scratch
+    shards = math.ceil(sum(piece["rows"] for piece in pieces) / _ROWS_IN_A_SHARD)
+    bundles = [pieces[at : at + _PIECES_IN_A_TASK] for at in range(0, len(pieces), _PIECES_IN_A_TASK)]
+    dealt = passes.run_all("Dealing the log by item", [partial(_deal, scratch, bundle, shards) for bundle in bundles])
+    counts = {name: sum(result["counts"][name] for result in dealt) for name in dealt[0]["counts"]}
+    strangers = pc.unique(_take(scratch, [result["strangers"] for result in dealt])["id"])
     if counts["rows"] == counts["rows_of_unknown_users"]:
-        raise InputError(f"--actions: no row is for a user of the graph. It names users such as {example!r:.60}.")
-
-    def write(own):  # type: ignore[no-untyped-def]  # PySpark would choose a kind of UDF by the annotations.
-        return pd.DataFrame({"shard": own["shard"].to_numpy()[:1], "entry": [json.dumps(write_shard(scratch, own))]})
-
-    shard = F.pmod(F.xxhash64("item"), F.lit(math.ceil(counts["rows"] / _ROWS_IN_A_SHARD))).cast("int")
-    rows = rows.fillna({"user": STRANGER}).select(*SHARD_ROWS.names, shard.alias("shard"))
-    written = rows.groupBy("shard").applyInPandas(write, "shard int, entry string").collect()
-    return ShardedLog([json.loads(row.entry) for row in sorted(written)], end, counts)
+        raise InputError(
+            f"{option('actions')}: no row is for a user of the graph. It names users such as "
+            f"{pc.min(strangers).as_py()!r:.60}. Check that both tables use the same ids."
+        )
+    by_shard = zip(*(result["parts"] for result in dealt), strict=True)
+    works = [partial(_join, scratch, parts) for parts in by_shard if any(part["rows"] for part in parts)]
+    joined = passes.run_all("Sorting the log", works)
+    for entry in [*pieces, *(part for result in dealt for part in result["parts"])]:
+        discard(scratch, entry)
+    return ShardedLog(joined, max(result["end"] for result in dealt), counts | {"unknown_users": len(strangers)})

@@ -10,8 +10,7 @@ import numpy as np
 
 from revmax_spark.learning.actions import actions_in
 from revmax_spark.learning.passes import Passes
-from revmax_spark.learning.shards import ShardedLog
-from revmax_spark.learning.stored_table import read_piece
+from revmax_spark.learning.shards import ShardedLog, read_piece
 from revmax_spark.learning.time_bins import gap_histogram, tick_of
 from revmax_spark.model.arrays import Array
 from revmax_spark.storage import Location

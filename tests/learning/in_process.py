@@ -1,15 +1,13 @@
-"""The learner's own tasks without Spark, which only deals the rows into shards."""
+"""The learner's steps on threads, without the command around them."""
 
 import contextlib
-
-import pandas as pd
-import pyarrow as pa
+from unittest import mock
 
 from revmax_spark.inputs.actions import open_log
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.learning.learner import learn_from
 from revmax_spark.learning.passes import Passes
-from revmax_spark.learning.shards import STRANGER, ShardedLog, write_shard
+from revmax_spark.learning.shards import shard_log, store_tables
 from revmax_spark.progress import Stopwatch
 from revmax_spark.settings.learning import LearnOptions
 from tests.instances import InThisProcess, snapshot_of
@@ -20,14 +18,10 @@ def stored(folder, follows, actions, shards=1):
     """The snapshot, the passes and the sharded log."""
     options = LearnOptions(graph=follows, actions=actions)
     with snapshot_of(read_graph(options), folder) as snapshot:
-        rows, scratch = (
-            pa.concat_tables(open_log(options).rows(snapshot.graph.ids)).to_pandas(),
-            snapshot.workspace.scratch,
-        )
-        counts = {"rows": len(rows), "rows_of_unknown_users": int(rows.user.isna().sum())}
-        rows["user"] = rows.user.fillna(STRANGER).astype("int32")
-        entries = [write_shard(scratch, own) for _, own in rows.groupby(pd.factorize(rows["item"])[0] % shards)]
-        yield snapshot, Passes(InThisProcess(), scratch), ShardedLog(entries, int(rows.time.max()), counts)
+        passes = Passes(InThisProcess(), snapshot.workspace.scratch)
+        with mock.patch("revmax_spark.learning.shards._ROWS_IN_A_SHARD", -(-len(actions) // shards)):
+            log = shard_log(passes, store_tables(passes.scratch, open_log(options).rows(snapshot.graph.ids)))
+        yield snapshot, passes, log
 
 
 def learnt_in_process(folder, follows, actions, max_delay=None, shards=1):

@@ -1,4 +1,4 @@
-"""Untidy logs on Spark, against a count that looks at every arc and item."""
+"""Untidy logs, against a count that looks at every arc and item."""
 
 import json
 import math
@@ -37,12 +37,12 @@ def log():
 
 
 @pytest.fixture(scope="module")
-def learnt(spark, follows, log, tmp_path_factory):
+def learnt(follows, log, tmp_path_factory):
     folder = tmp_path_factory.mktemp("learnt")
     follows.to_csv(folder / "follows.csv", index=False)
     log.to_csv(folder / "log.csv", index=False)
     options = {"max_topics": 3, "max_delay": "3d", "out": folder / "graph.parquet"}
-    return revmax_spark.learn(spark, folder / "follows.csv", folder / "log.csv", **options)
+    return revmax_spark.learn(None, folder / "follows.csv", folder / "log.csv", **options, master="threads")
 
 
 def slow_trials(follows, log, start=0, end=math.inf):
@@ -103,7 +103,7 @@ def test_the_constant_is_fitted_before_the_split_and_scored_after_it(learnt, fol
 
 
 def test_a_spark_table_stays_on_the_executors_and_gives_the_same_graph(spark, learnt, follows, log, monkeypatch):
-    """Nor do the order of rows, the form of the times or the shards change anything."""
+    """Nor do the engine, the order of rows, the form of the times or the shards change anything."""
     rows = log.sample(frac=1, random_state=1).values.tolist()
     frame = spark.createDataFrame(rows, "user string, `the.item` string, time long, topic string").repartition(3)
     frame.selectExpr("topic", "timestamp_seconds(time) time", "`the.item`", "user").createOrReplaceTempView("actions")
@@ -117,15 +117,15 @@ def test_a_spark_table_stays_on_the_executors_and_gives_the_same_graph(spark, le
         assert (ours["log_loss"], ours["auc"]) == pytest.approx((theirs["log_loss"], theirs["auc"]), rel=1e-4)
 
 
-def test_allocate_takes_the_file_and_the_frame_with_odd_topic_names(spark, learnt):
+def test_allocate_takes_the_file_and_the_frame_with_odd_topic_names(no_jvm, learnt):
     sheet = pd.DataFrame({"advertiser": ["tea"], "budget": [9], "cpe": [1], f"topic_{TOPICS[0]}": [1.0]})
-    runs = [revmax_spark.allocate(spark, graph, sheet, tolerance=0.1) for graph in (learnt.path, learnt.graph)]
+    runs = [revmax_spark.allocate(None, graph, sheet, tolerance=0.1) for graph in (learnt.path, learnt.graph)]
     assert runs[0].summary["revenue"] == runs[1].summary["revenue"] > 0
     assert revmax_spark.check(None, learnt.path).summary["traits"] == learnt.summary["traits"]
     assert "x&#x27;); --" in learnt._repr_html_()
 
 
-def test_a_star_with_billions_of_exposures_and_an_item_that_everybody_has(spark, tmp_path, capsys):
+def test_a_star_with_billions_of_exposures_and_an_item_that_everybody_has(no_jvm, tmp_path, capsys):
     fans = np.arange(1, 50_001)
     pd.DataFrame({"src": 0, "dst": fans, "rating": 5}).to_parquet(tmp_path / "star.parquet")
     star = pd.DataFrame({"user": 0, "item": fans, "time": START})

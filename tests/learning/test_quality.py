@@ -57,14 +57,14 @@ def test_topics_that_matter_win_on_the_held_out_period_and_are_calibrated(fits):
     assert scores(fits[-1], "calibration_error")["learnt"] < 0.05 * scores(fits[-1], "observed")["learnt"]
 
 
-def test_an_allocation_from_the_learnt_graph_earns_nine_tenths_of_one_from_the_truth(spark, fits):
+def test_an_allocation_from_the_learnt_graph_earns_nine_tenths_of_one_from_the_truth(no_jvm, fits):
     weights = {f"topic_{topic}": row for topic, row in zip(TOPICS, np.eye(3), strict=True)}
     sheet = pd.DataFrame({"advertiser": TOPICS, "budget": [60, 80, 100], "cpe": 1, **weights})
     prices = pd.DataFrame({"user": range(WORLD.users), "incentive": 2.0})  # Only a well-chosen seed is worth this.
 
     def billable(graph):
-        seeds = revmax_spark.allocate(spark, graph, sheet, costs=prices, tolerance=0.02)
-        judged = revmax_spark.evaluate(spark, WORLD.graph(), sheet, seeds, costs=prices).summary["advertisers"]
+        seeds = revmax_spark.allocate(None, graph, sheet, costs=prices, tolerance=0.02)
+        judged = revmax_spark.evaluate(None, WORLD.graph(), sheet, seeds, costs=prices).summary["advertisers"]
         return sum(min(row["revenue"], row["budget"] - row["incentives"]) for row in judged)
 
     learnt = WORLD.graph().sort_values(["dst", "src"])
