@@ -16,7 +16,7 @@ _SECONDS_BETWEEN_REDRAWS = 0.5
 
 
 class Stopwatch:
-    """Seconds by stage. A stage inside another is not counted twice."""
+    """Measures the seconds that each stage of a command takes. A stage inside another is not counted twice."""
 
     def __init__(self) -> None:
         self._started = time.perf_counter()
@@ -83,5 +83,5 @@ class Progress:
 
 
 def in_words(size: float) -> str:
-    """A number of bytes."""
+    """Write a number of bytes as megabytes or gigabytes."""
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"

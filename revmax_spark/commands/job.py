@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from revmax_spark.commands.setup import open_setup
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.side_tables import Tables, read_graph_and_tables, read_tables
 from revmax_spark.inputs.sources.any_source import is_path
 from revmax_spark.model.graph import Graph
 from revmax_spark.progress import Stopwatch, log
 from revmax_spark.runs import published
-from revmax_spark.settings.allocation import PricingOptions
+from revmax_spark.settings.allocation import AllocateOptions, PricingOptions
 from revmax_spark.storage import Location
 from revmax_spark.workdir.executors import Executors
 from revmax_spark.workdir.workspace import work_folder
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Job:
+    """A command's inputs, with the executors and the stored samples that it works with."""
+
     session: Callable[[], "SparkSession"]
     snapshot: "Snapshot"
     tables: Tables
@@ -45,7 +47,7 @@ class Job:
 
     @property
     def warnings(self) -> list[str]:
-        """Where an input was read on weak evidence."""
+        """The warnings from reading the graph and the other tables."""
         return [*self.graph.warnings, *self.tables.warnings]
 
     @property
@@ -54,9 +56,9 @@ class Job:
 
 
 def _check_folders(options: PricingOptions, out: str | None) -> None:
-    """What can be known before the graph is read."""
+    """Refuse an output folder that cannot be written, or an input run of a newer format, before the graph is read."""
     if out:
-        Location.of(out).require_writable("--out")
+        Location.of(out).require_writable(option("out"))
     for name, source in options:
         if name in ("committed", "allocation") and is_path(source):
             published.refuse_newer(Location.of(source))
@@ -64,25 +66,30 @@ def _check_folders(options: PricingOptions, out: str | None) -> None:
 
 @contextlib.contextmanager
 def open_job(options: PricingOptions, spark: "SparkSession | None", out: str | None = None) -> Iterator[Job]:
+    """Read the inputs and claim the work folder. An allocation that ends well also tidies that folder."""
     if options.advertisers is None and not hasattr(options, "prospects"):
-        raise InputError("--advertisers is required.")
+        raise InputError(f"{option('advertisers')} is required.")
+    work = work_folder(options.work_dir, out)
     with open_setup(options, spark) as setup:
         _check_folders(options, out)
         setup.prepare_session()
+        from revmax_spark.workdir.recent_runs import drop_what_recent_runs_left_unused
         from revmax_spark.workdir.sample_store import SampleStore
 
         stopwatch = setup.stopwatch
-        read: list[Tables] = []
+        tables_read: list[Tables] = []
 
         def read_inputs() -> Graph:  # Bad tables are refused before a snapshot is written.
             graph, tables = read_graph_and_tables(options, setup.reader)
-            read.append(tables)
+            tables_read.append(tables)
             return graph
 
-        snapshot = setup.snapshot(options, work_folder(options.work_dir, out), read_inputs)
+        snapshot = setup.snapshot(options, work, read_inputs)
         with stopwatch.stage("read"):
-            tables = read.pop() if read else read_tables(options, snapshot.graph, setup.reader)
+            tables = tables_read.pop() if tables_read else read_tables(options, snapshot.graph, setup.reader)
         log.info("Graph: %s users, %s arcs", f"{snapshot.graph.users:,}", f"{snapshot.graph.arcs:,}")
         executors = setup.executors(snapshot, options.partitions)
         samples = SampleStore(snapshot, executors, options.random_seed, stopwatch)
         yield Job(setup.session, snapshot, tables, executors, samples, stopwatch)
+    if work and isinstance(options, AllocateOptions):  # Only now, since this run's lease protected the whole snapshot.
+        drop_what_recent_runs_left_unused(snapshot.workspace.root, snapshot.workspace.run)

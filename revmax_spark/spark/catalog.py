@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from revmax_spark.errors import InputError, RevmaxError, StorageError
+from revmax_spark.errors import InputError, RevmaxError, StorageError, option
 from revmax_spark.spark.frames import to_spark
 from revmax_spark.text import printable, without_credentials
 
@@ -26,16 +26,16 @@ _NO_METASTORE = re.compile(r"Unable to instantiate [\w.]*MetaStoreClient")
 
 
 def _cause(error: Exception) -> str:
-    """What Spark said, without its stack."""
-    said = str(error).strip()
+    """Return Spark's message without its stack."""
+    message = str(error).strip()
     if type(error).__module__.startswith("py4j"):  # Its first line names only the call.
-        said = (re.findall(r"^(?:Caused by)?: (.+)", said, re.MULTILINE) or [said])[-1]
-    return printable(without_credentials(said.partition("\n")[0])[:500])
+        message = (re.findall(r"^(?:Caused by)?: (.+)", message, re.MULTILINE) or [message])[-1]
+    return printable(without_credentials(message.partition("\n")[0])[:500])
 
 
 @contextlib.contextmanager
 def _explained(failure: str) -> Iterator[None]:
-    """What Spark refuses outright is bad input. Anything else may pass."""
+    """Turn Spark's errors into ours. What it refuses outright is bad input, and anything else is worth a retry."""
     from pyspark.errors import AnalysisException, ParseException
 
     try:
@@ -53,7 +53,7 @@ def _explained(failure: str) -> Iterator[None]:
 
 
 def open_table(spark: "SparkSession", name: str) -> "DataFrame":
-    """The table, or an error that says why Spark cannot read it."""
+    """Open a catalog table, or raise an error that says why Spark cannot read it."""
     with _explained(f"Spark cannot read the table '{printable(name)}'"):
         frame = spark.table(name)
         _ = frame.schema  # Connect looks the table up only now.
@@ -61,15 +61,15 @@ def open_table(spark: "SparkSession", name: str) -> "DataFrame":
 
 
 def _exists(spark: "SparkSession", name: str) -> bool:
-    """Refuses a name that cannot take an allocation."""
+    """Tell whether the table exists, and refuse a name that cannot take an allocation."""
     if not spark.catalog.tableExists(name):
         schema = name.rpartition(".")[0]
         if schema and "`" not in name and not spark.catalog.databaseExists(schema):
-            raise InputError(f"--out-table is {name!r}, but there is no schema {schema!r}.")
+            raise InputError(f"{option('out_table')} is {name!r}, but there is no schema {schema!r}.")
         return False
     if {column.lower(): kind for column, kind in spark.table(name).dtypes} != _COLUMNS:
         wanted = ", ".join(f"{column} {kind}" for column, kind in _COLUMNS.items())
-        raise InputError(f"--out-table is {name!r}, which exists with other columns than {wanted}.")
+        raise InputError(f"{option('out_table')} is {name!r}, which exists with other columns than {wanted}.")
     return True
 
 
@@ -83,7 +83,7 @@ def _append(frame: "DataFrame", name: str, exists: bool) -> None:
 def check_table(spark: "SparkSession", name: str) -> None:
     """Append no rows, and so make the table if there is none. Only a write shows that writing is allowed."""
     columns = [f"CAST(nullif(id, 0) AS {kind}) AS `{column}`" for column, kind in _COLUMNS.items()]
-    with _explained(f"--out-table is {name!r}, which Spark cannot write"):
+    with _explained(f"{option('out_table')} is {name!r}, which Spark cannot write"):
         nothing = spark.range(0).selectExpr(*columns)
         _append(nothing, name, _exists(spark, name))
 
@@ -94,7 +94,7 @@ def append_run(spark: "SparkSession", name: str, run_id: str, rows: pa.Table) ->
 
     rows = rows.set_column(rows.column_names.index("user"), "user", rows["user"].cast(pa.string()))
     frame = to_spark(spark, rows).withColumn("run", functions.lit(run_id))
-    with _explained(f"--out-table is {name!r}, which Spark cannot write"):
+    with _explained(f"{option('out_table')} is {name!r}, which Spark cannot write"):
         if exists := _exists(spark, name):
             # A long session may hold an old list of the table's files. Serverless compute refuses to refresh it.
             with contextlib.suppress(Exception):

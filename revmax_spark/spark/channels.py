@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 _DESCRIPTION = "spark.job.description"
-_CANCEL_TRIES, _SECONDS_BETWEEN_TRIES = 10, 0.2
+# A job is submitted well within two seconds of its thread's start, and can be cancelled only after that.
+_CANCEL_TRIES = 10
+_SECONDS_BETWEEN_TRIES = 0.2
 
 
 @dataclass(frozen=True)
@@ -34,14 +36,16 @@ class SparkJob:
 
 
 class Channel(Protocol):
+    """What differs between a session with a SparkContext and one on Spark Connect."""
+
     partitions_per_slot: int
-    """More even out the load, and each has a fixed cost."""
+    """More partitions even out the load, but each has a fixed cost, which is higher in a query."""
 
     def setting(self, name: str) -> str | None:
-        """A Spark property, or None if it is not set or may not be read."""
+        """Return a Spark property, or None if it is not set or may not be read."""
 
     def parallelism(self) -> int:
-        """Spark's default parallelism."""
+        """Return Spark's default parallelism, which is usually its number of cores."""
 
     def parcel(self, array: Array, scratch: Location) -> contextlib.AbstractContextManager[Parcel]: ...
 
@@ -49,17 +53,17 @@ class Channel(Protocol):
         """Make a job that calls `work` with each partition's number. Spark starts them in this order."""
 
     def tagged(self, tag: str) -> contextlib.AbstractContextManager[None]:
-        """Jobs that this thread starts in here have the tag, beside those of the session's owner."""
+        """Give the jobs that this thread starts in here the tag, beside those of the session's owner."""
 
     def described(self, words: str) -> contextlib.AbstractContextManager[None]:
-        """Jobs that this thread starts in here show the words in Spark's UI."""
+        """Show the words in Spark's UI for the jobs that this thread starts in here."""
 
     def cancel(self, tag: str) -> None: ...
 
 
 @contextlib.contextmanager
 def _afterwards(undo: Callable[[], object]) -> Iterator[None]:
-    """A session that has died needs no tidying, and the error that says so must not be hidden."""
+    """Call `undo` on leaving, and ignore its errors, so that they do not hide why a session has died."""
     try:
         yield
     finally:
@@ -78,7 +82,7 @@ class BroadcastParcel:
 
 
 class ContextChannel:
-    """Broadcasts, and RDD jobs, which spare each pass the planning of a query."""
+    """A channel that uses broadcasts and RDD jobs, which spare each pass the planning of a query."""
 
     partitions_per_slot = 16
 
@@ -111,7 +115,7 @@ class ContextChannel:
         return SparkJob(lambda: self._interruptibly(self._job(counted_work, partitions)), lambda: finished.value)
 
     def _interruptibly(self, job: Callable[[], list[str]]) -> list[str]:
-        """Another thread makes the call. If Ctrl-C finds Py4J in one, it breaks every thread's and repeats theirs."""
+        """Run a job from another thread. Ctrl-C during a Py4J call would break and repeat every thread's calls."""
         from pyspark import InheritableThread
 
         answers = Future[list[str]]()
@@ -158,7 +162,7 @@ def _query(spark: "SparkSession", work: Callable[[int], str], partitions: int) -
 
 
 class QueryChannel(ContextChannel):
-    """A SparkContext's broadcasts and tags, with queries in place of RDD jobs."""
+    """A channel that uses a SparkContext's broadcasts and tags, with queries in place of RDD jobs."""
 
     partitions_per_slot = 4
 
@@ -172,7 +176,7 @@ class QueryChannel(ContextChannel):
 
 
 class ConnectChannel:
-    """Files in the work folder, and nothing but `range`, `mapInArrow` and fetching rows."""
+    """A channel that sends parcels as files, and asks Spark for nothing but `range` and `mapInArrow`."""
 
     partitions_per_slot = 4
 
@@ -226,6 +230,6 @@ def channel_of(spark: "SparkSession") -> Channel:
 
 
 def second_channel(spark: "SparkSession") -> Channel | None:
-    """What to try if the first cannot use the work folder. Databricks may keep a volume from RDD jobs."""
+    """Return a channel to try if the first cannot use the work folder. Databricks may keep a volume from RDD jobs."""
     has_rdds = isinstance(channel_of(spark), ContextChannel)
     return QueryChannel(spark) if has_rdds and "DATABRICKS_RUNTIME_VERSION" in os.environ else None

@@ -16,13 +16,13 @@ from revmax_spark.errors import RevmaxError
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, Row, SparkSession
 
-_PARTITION_BYTES = 1 << 25
-_DEFAULT_RESULT_LIMIT = 1 << 30
-_BATCH_ROWS = 1 << 16
+_PARTITION_BYTES = 1 << 25  # The driver's JVM holds a partition at a time, and its heap may be 1 GB.
+_DEFAULT_RESULT_LIMIT = 1 << 30  # Spark's own default.
+_BATCH_ROWS = 1 << 16  # A batch is one value to Spark, so it is kept to a few megabytes.
 
 
 def _size(frame: "DataFrame") -> tuple[int, int]:
-    """The number of rows, and about how many bytes they take in Arrow."""
+    """Count the rows, and estimate how many bytes they take in Arrow."""
     from pyspark.sql import functions
 
     texts = [name for name, kind in frame.dtypes if kind in ("string", "binary")]
@@ -33,18 +33,20 @@ def _size(frame: "DataFrame") -> tuple[int, int]:
 
 
 def _result_limit(spark: "SparkSession") -> int:
-    """spark.driver.maxResultSize in bytes, or its default where that is unlimited or may not be read."""
+    """Return spark.driver.maxResultSize in bytes, or its default where that is unlimited or may not be read."""
     from pyspark.errors import PySparkException
 
     try:
         setting = spark.conf.get("spark.driver.maxResultSize", "")
     except PySparkException:
         setting = ""
-    found = re.fullmatch(r"([1-9]\d*)([kmgt]?)b?", (setting or "").strip().lower())
-    return int(found[1]) * 1024 ** " kmgt".index(found[2] or " ") if found else _DEFAULT_RESULT_LIMIT
+    size = re.fullmatch(r"([1-9]\d*)([kmgt]?)b?", (setting or "").strip().lower())
+    return int(size[1]) * 1024 ** " kmgt".index(size[2] or " ") if size else _DEFAULT_RESULT_LIMIT
 
 
 def _packed(frame: "DataFrame") -> "DataFrame":
+    """Turn each batch of rows into one row that holds its bytes."""
+
     def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
             sink = pa.BufferOutputStream()
@@ -55,38 +57,58 @@ def _packed(frame: "DataFrame") -> "DataFrame":
     return frame.mapInArrow(pack, "packed binary")
 
 
-def _by_partition(frame: "DataFrame", pieces: int) -> Iterator["Row"]:
-    """Classic Spark fetches each partition as a result of its own. The user's partitions may be of any size."""
-    yield from _packed(frame).repartition(pieces).toLocalIterator()
+def _unpacked(rows: Iterable["Row"]) -> Iterator[pa.RecordBatch]:
+    for row in rows:
+        yield from pa.ipc.open_stream(pa.py_buffer(row[0]))
 
 
-def _by_hash(frame: "DataFrame", pieces: int) -> Iterator["Row"]:
-    """Connect counts a whole action against the limit, so each piece is an action, and scans the source again."""
+def _by_partition(frame: "DataFrame", pieces: int, counted_rows: int) -> Iterator[pa.RecordBatch]:
+    """Fetch one query's result a partition at a time, each of which classic Spark counts against the limit alone.
+
+    A row's content decides its partition. Dealt out in turn, rows could be lost or doubled when a task is run again.
+    """
+    return _unpacked(_packed(frame.repartition(pieces, *frame.columns)).toLocalIterator())
+
+
+def _by_hash(frame: "DataFrame", pieces: int, counted_rows: int) -> Iterator[pa.RecordBatch]:
+    """Fetch each piece by a query of its own, since Connect counts a whole query against the limit.
+
+    Each query reads the newest version of a table, so only the count shows whether the pieces belong together.
+    """
     from pyspark.sql import functions
 
     piece = functions.pmod(functions.xxhash64(*frame.columns), functions.lit(pieces))
+    fetched_rows = 0
     for number in range(pieces):
-        yield from _packed(frame.where(piece == number)).toLocalIterator()
+        for batch in _unpacked(_packed(frame.where(piece == number)).toLocalIterator()):
+            fetched_rows += batch.num_rows
+            yield batch
+    if fetched_rows != counted_rows:
+        raise RevmaxError(
+            f"A table that is too large for one Spark Connect query changed between queries: it had {counted_rows:,} "
+            f"rows, then {fetched_rows:,}. Pass one version of it, as `VERSION AS OF` gives, or a saved copy."
+        )
 
 
 def arrow_batches(df: "DataFrame", piece_bytes: int | None = None) -> Iterator[pa.RecordBatch]:
-    """The rows of `df`, fetched in pieces well below the driver's limit. They keep their order if one piece will do."""
+    """Fetch a DataFrame's rows in pieces well below the driver's limit. They keep their order if one piece will do.
+
+    A first query only sizes the pieces, so a table that grows meanwhile, as a feed does, is read as it then stands.
+    """
     names = df.columns
     frame = df.toDF(*(f"c{position}" for position in range(len(names))))  # Names may repeat or hold dots.
     is_connect = ".connect." in type(df).__module__
     if piece_bytes is None:
-        piece_bytes = _result_limit(df.sparkSession) // 2
-        piece_bytes = piece_bytes if is_connect else min(piece_bytes // 2, _PARTITION_BYTES)
-    expected, size = _size(frame)
-    pieces, fetched = math.ceil(size / piece_bytes), 0
-    for row in _packed(frame).collect() if pieces <= 1 else (_by_hash if is_connect else _by_partition)(frame, pieces):
-        for batch in pa.ipc.open_stream(pa.py_buffer(row[0])):
-            fetched += batch.num_rows
-            yield pa.RecordBatch.from_arrays(batch.columns, names)
-    if fetched != expected:
-        raise RevmaxError(
-            f"A table changed while it was read: it had {expected:,} rows, then {fetched:,}. Save a copy and pass that."
-        )
+        limit = _result_limit(df.sparkSession)
+        piece_bytes = limit // 2 if is_connect else min(limit // 4, _PARTITION_BYTES)
+    rows, size = _size(frame)
+    pieces = math.ceil(size / piece_bytes)
+    if pieces <= 1:
+        batches = _unpacked(_packed(frame).collect())
+    else:
+        batches = (_by_hash if is_connect else _by_partition)(frame, pieces, rows)
+    for batch in batches:
+        yield pa.RecordBatch.from_arrays(batch.columns, names)
 
 
 def _spark_type(kind: pa.DataType) -> pa.DataType:
@@ -96,7 +118,7 @@ def _spark_type(kind: pa.DataType) -> pa.DataType:
 
 
 def to_spark(spark: "SparkSession", arrow_table: pa.Table) -> "DataFrame":
-    """The table as a DataFrame, in order, with 64-bit integers, nulls and NaN as they are."""
+    """Make a DataFrame of the table, in order, with 64-bit integers, nulls and NaN as they are."""
     from pyspark.sql.pandas.types import from_arrow_schema
 
     schema = pa.schema([(field.name, _spark_type(field.type)) for field in arrow_table.schema])

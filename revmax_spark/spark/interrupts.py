@@ -25,7 +25,7 @@ def _in_main_thread() -> bool:
 
 @contextlib.contextmanager
 def orderly_termination() -> Iterator[None]:
-    """SIGTERM unwinds the body as Ctrl-C does, and then ends the process. A program's own handler is left alone."""
+    """Make SIGTERM unwind the body as Ctrl-C does, and then end the process. A program's own handler stays."""
     if not _in_main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield
         return
@@ -52,14 +52,15 @@ def orderly_termination() -> Iterator[None]:
 
 
 def _is_worth_logging(record: logging.LogRecord) -> bool:
-    """Py4J logs each interrupt with a traceback."""
+    """Drop the traceback that Py4J logs for each interrupt."""
     return not (record.module == "java_gateway" and record.exc_info and record.exc_info[0] is KeyboardInterrupt)
 
 
 @contextlib.contextmanager
 def own_jobs(spark: "SparkSession") -> Iterator[Callable[[], None]]:
-    """Tags the jobs that this thread starts in here, and yields the function that cancels them."""
-    channel, tag = channel_of(spark), f"revmax-{uuid.uuid4().hex[:12]}"
+    """Tag the jobs that this thread starts in here, and yield the function that cancels them."""
+    channel = channel_of(spark)
+    tag = f"revmax-{uuid.uuid4().hex[:12]}"
 
     def cancel() -> None:
         with contextlib.suppress(Exception):  # The session may be what failed.

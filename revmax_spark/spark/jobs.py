@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from revmax_spark.errors import InputError, StorageError
+from revmax_spark.errors import InputError, StorageError, option
 from revmax_spark.memory import release_memory
 from revmax_spark.model.arrays import Array
 from revmax_spark.progress import Progress, Stopwatch
-from revmax_spark.spark.channels import Channel, channel_of, second_channel
-from revmax_spark.spark.worker import SHARED_FOLDER, Probe, executor_errors, partition_work, results_in
+from revmax_spark.spark.channels import Channel, SparkJob, channel_of, second_channel
+from revmax_spark.spark.worker import Probe, UnfitExecutor, executor_errors, partition_work, results_in
 from revmax_spark.storage import Location
 from revmax_spark.workdir.executors import Parcel, Result, Task, bundles, split, task_count
 from revmax_spark.workdir.manifests import Damaged, read_file
@@ -20,25 +20,32 @@ from revmax_spark.workdir.manifests import Damaged, read_file
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+# Dynamic allocation adds executors only while tasks wait, so a pass is cut for a cluster larger than the present one.
 _FIRST_ELASTIC_SLOTS = 64
 _ELASTIC_GROWTH = 4
-_MOST_PROBES = 8
+_MOST_PROBES = 8  # Enough to reach several hosts, and few enough to cost no more than an empty job.
 
 
 def _elastic_limit(channel: Channel) -> float:
-    """The most tasks that dynamic allocation would run at once; 0 without it."""
+    """Return the most tasks that dynamic allocation would run at once, or 0 if it is off."""
     if (channel.setting("spark.dynamicAllocation.enabled") or "").strip().lower() != "true":
         return 0
-    executors, cores = channel.setting("spark.dynamicAllocation.maxExecutors"), channel.setting("spark.executor.cores")
+    executors = channel.setting("spark.dynamicAllocation.maxExecutors")
+    cores = channel.setting("spark.executor.cores")
     # Unless it is told, a standalone cluster gives an executor all the cores of a machine.
     return int(executors) * int(cores) if executors and cores else math.inf
 
 
 class SparkExecutors:
+    """Implements `Executors`. The session is asked for only when the first task needs it."""
+
     def __init__(
         self, session: Callable[[], "SparkSession"], scratch: Location, partitions: int | None, stopwatch: Stopwatch
     ) -> None:
-        self._session, self._scratch, self._partitions, self._stopwatch = session, scratch, partitions, stopwatch
+        self._session = session
+        self._scratch = scratch
+        self._partitions = partitions
+        self._stopwatch = stopwatch
         self._parcels = contextlib.ExitStack()
         self._progress = Progress()
 
@@ -46,37 +53,11 @@ class SparkExecutors:
     def spark_version(self) -> str:
         return self._session().version
 
-    @cached_property
-    def _channel(self) -> Channel:
-        """Nothing reaches the executors before they have shown that they can use the work folder."""
-        with self._stopwatch.stage("start"):
-            try:
-                return self._probed(channel_of(self._session()))
-            except (InputError, StorageError):
-                if (channel := second_channel(self._session())) is None:
-                    raise
-                return self._probed(channel)
-
-    def _probed(self, channel: Channel) -> Channel:
-        probes = [Probe(self._scratch, uuid.uuid4().hex) for _ in range(min(channel.parallelism(), _MOST_PROBES))]
-        for entry in self._collect(channel, "Checking the work folder", [[probe] for probe in probes]):
-            try:
-                read_file(self._scratch, entry)
-            except Damaged:
-                where = Location(self._scratch.root)
-                raise InputError(f"The driver cannot see what executors write in {where}. {SHARED_FOLDER}") from None
-            (self._scratch / entry["name"]).delete()
-        return channel
-
-    @cached_property
-    def _limit(self) -> float:
-        return _elastic_limit(self._channel)
-
     @property
     def slots(self) -> int:
-        """The tasks to plan for at once. Dynamic allocation adds executors only while tasks wait, so it gets more."""
-        now = self._channel.parallelism()
-        return max(now, int(min(self._limit, max(_ELASTIC_GROWTH * now, _FIRST_ELASTIC_SLOTS))))
+        present = self._channel.parallelism()
+        wanted = max(_ELASTIC_GROWTH * present, _FIRST_ELASTIC_SLOTS)
+        return max(present, int(min(self._elastic_limit, wanted)))
 
     def send(self, array: Array) -> Parcel:
         return self._parcels.enter_context(self._channel.parcel(array, self._scratch))
@@ -89,16 +70,58 @@ class SparkExecutors:
             if not tasks:
                 return []
             channel = self._channel
-            whole = bundles(tasks, self._partitions or self.slots)
-            parts = split(range(len(whole)), self._partitions or channel.partitions_per_slot * self.slots)
-            shares = [[task for number in part for task in whole[number]] for part in parts]
+            groups = bundles(tasks, self._partitions or self.slots)
+            partitions = split(range(len(groups)), self._partitions or channel.partitions_per_slot * self.slots)
+            shares = [[task for number in partition for task in groups[number]] for partition in partitions]
             release_memory()
-            return self._collect(channel, what, shares)
+            job = self._job(channel, shares)
+            with self._progress.showing(what, len(shares), job.finished):
+                return _results(channel, what, job)
 
-    def _collect(self, channel: Channel, what: str, shares: list[list[Task]]) -> list[Result]:
-        """Each share is a partition, and they start in order."""
-        job = channel.job(partition_work(shares, self._scratch), len(shares))
-        progress = self._progress.showing(what, len(shares), job.finished)
-        with progress, channel.described(f"revmax: {what}"), executor_errors():
-            answers = job.collect()
-        return [result for answer in answers for result in results_in(answer)]
+    @cached_property
+    def _elastic_limit(self) -> float:
+        return _elastic_limit(self._channel)
+
+    @cached_property
+    def _channel(self) -> Channel:
+        """The way to the executors, once they have shown that they can use the work folder."""
+        with self._stopwatch.stage("start"):
+            try:
+                return self._probed(channel_of(self._session()))
+            except (InputError, StorageError):
+                if (channel := second_channel(self._session())) is None:
+                    raise
+                return self._probed(channel)
+
+    def _probed(self, channel: Channel) -> Channel:
+        advice = (
+            f"Set {option('work_dir')} to a folder that the driver and every executor share and may write to: a "
+            "network mount, a Databricks volume or an object store."
+        )
+        count = min(channel.parallelism(), _MOST_PROBES)
+        job = self._job(channel, [[Probe(self._scratch, uuid.uuid4().hex)] for _ in range(count)])
+        try:
+            entries = _results(channel, "Checking the work folder", job)
+        except StorageError as error:
+            # Where no executor is fit, the settings are wrong. Where some are, one host is, and a retry may avoid it.
+            is_bad_input = isinstance(error, UnfitExecutor) and not job.finished()
+            message = f"The executors cannot use the work folder. {error} {advice}"
+            raise (InputError if is_bad_input else StorageError)(message) from None
+        for entry in entries:
+            try:
+                read_file(self._scratch, entry)
+            except Damaged:
+                where = Location(self._scratch.root)
+                raise InputError(f"The driver cannot see what executors write in {where}. {advice}") from None
+            (self._scratch / entry["name"]).delete()
+        return channel
+
+    def _job(self, channel: Channel, shares: list[list[Task]]) -> SparkJob:
+        """Make a job with one partition for each share."""
+        return channel.job(partition_work(shares, self._scratch), len(shares))
+
+
+def _results(channel: Channel, what: str, job: SparkJob) -> list[Result]:
+    with channel.described(f"revmax: {what}"), executor_errors():
+        answers = job.collect()
+    return [result for answer in answers for result in results_in(answer)]

@@ -11,7 +11,7 @@ import psutil
 
 from revmax_spark.errors import RevmaxError
 
-_GLANCE_SECONDS = 0.01
+_GLANCE_SECONDS = 0.01  # The launcher appears within milliseconds.
 
 
 def missing_java() -> str | None:
@@ -31,42 +31,44 @@ def require_java() -> None:
 
 
 class LocalJvm:
-    """PySpark knows nothing of it before `adopt`, so one that is closed before that leaves no trace."""
+    """A JVM on its way. PySpark knows nothing of it before `adopt`, so closing it earlier leaves no trace."""
 
     def __init__(self, properties: Mapping[str, str]) -> None:
         from pyspark import SparkConf
         from pyspark.java_gateway import launch_gateway
 
         # Spark's log is noise here: its failures arrive as exceptions, apart from a failure to start.
-        self._noise = tempfile.NamedTemporaryFile(suffix=".log")  # noqa: SIM115
+        self._log_file = tempfile.NamedTemporaryFile(suffix=".log")  # noqa: SIM115
         self._adopted = False
-        threads, conf = ThreadPoolExecutor(1), SparkConf().setAll(list(properties.items()))
+        threads = ThreadPoolExecutor(1)
+        conf = SparkConf().setAll(list(properties.items()))
         # A signal to our process group must not end it before its jobs are cancelled. It exits when this process does.
-        self._gateway = threads.submit(launch_gateway, conf, {"stderr": self._noise, "start_new_session": True})
+        self._gateway = threads.submit(launch_gateway, conf, {"stderr": self._log_file, "start_new_session": True})
         threads.shutdown(wait=False)
         # A fork is safest while this thread is in no library's code.
         while not self._processes() and wait([self._gateway], _GLANCE_SECONDS).not_done:
             pass
 
     def _processes(self) -> list[psutil.Process]:
-        """The launcher and the JVM are told from other children by the file that they write to."""
-        found, name = [], os.path.realpath(self._noise.name)
+        """Find the launcher and the JVM among this process's children, by the file that they write to."""
+        processes = []
+        name = os.path.realpath(self._log_file.name)
         for child in psutil.Process().children(recursive=True):
             with contextlib.suppress(psutil.Error):
                 if any(file.path == name and file.fd == 2 for file in child.open_files()):
-                    found.append(child)
-        return found
+                    processes.append(child)
+        return processes
 
     def adopt(self) -> None:
-        """Wait for it, and make it the JVM of this process's next SparkContext."""
+        """Wait for the JVM, and make it the JVM of this process's next SparkContext."""
         from pyspark import SparkContext
 
         try:
             gateway = self._gateway.result()
         except RuntimeError:
-            self._noise.seek(0)
-            said = self._noise.read(2000).decode(errors="replace").strip()
-            raise RevmaxError(f"Java did not start Spark, which needs Java 17 or 21. It said: {said}") from None
+            self._log_file.seek(0)
+            output = self._log_file.read(2000).decode(errors="replace").strip()
+            raise RevmaxError(f"Java did not start Spark, which needs Java 17 or 21. It said: {output}") from None
         SparkContext._ensure_initialized(gateway=gateway)
         self._adopted = SparkContext._gateway is gateway  # Another thread may have been quicker.
 
@@ -75,4 +77,4 @@ class LocalJvm:
             for process in self._processes():
                 with contextlib.suppress(psutil.Error):
                     process.terminate()
-        self._noise.close()
+        self._log_file.close()

@@ -12,7 +12,7 @@ _DECLARED = dict([*arrow_fields(Allocated), *arrow_fields(Scored)])
 
 
 def _known(name: str, kind: pa.DataType) -> pa.DataType:
-    """A type for what only None has filled: the declared one, or else a figure, or text in a list."""
+    """Give a type to values that are all None: the declared one, or else a float, or text within a list."""
     if pa.types.is_struct(kind):
         return pa.struct([(field.name, _known(field.name, field.type)) for field in kind])
     if pa.types.is_list(kind):
@@ -21,7 +21,7 @@ def _known(name: str, kind: pa.DataType) -> pa.DataType:
 
 
 def records_table(rows: Sequence[Mapping[str, Any]]) -> pa.Table:
-    """A column for each key of any row. Dicts become structs, and lists arrays."""
+    """Make a table with a column for each key of any row. Dicts become structs, and lists arrays."""
     columns = {}
     for name in dict.fromkeys(name for row in rows for name in row):
         values = [None if row.get(name) == {} else row.get(name) for row in rows]

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def stored_sets(spark: "SparkSession", folder: Location) -> "DataFrame":
-    """The blocks that manifests name under a snapshot's folder. A damaged one fails the query that reads it."""
+    """Make a DataFrame of the RR sets stored with a snapshot. A damaged block fails the query that reads it."""
     if (snapshot := read_manifest(folder / "graph.json")) is None:
         raise InputError(f"{folder} holds no snapshot. It may have been pruned.")
     ids = StoredArrays(folder, {"ids": snapshot["files"]["ids"]}, run=folder.name)

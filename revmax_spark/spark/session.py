@@ -29,16 +29,25 @@ _LOCAL_PROPERTIES = {
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.shuffle.partitions": str(2 * (os.cpu_count() or 1)),
 }
+_CLUSTER_DEFAULTS = {
+    # Otherwise Spark may give every attempt at a task to the one host that cannot reach the work folder.
+    "spark.excludeOnFailure.enabled": "true",
+    # A cluster of one executor then still survives the loss of a Python worker.
+    "spark.excludeOnFailure.task.maxTaskAttemptsPerExecutor": "2",
+    # The driver works alone for minutes between passes, and each new executor downloads the graph and compiles again.
+    "spark.dynamicAllocation.executorIdleTimeout": "30min",
+}
+"""These apply where neither the site, spark-submit nor the job's settings say otherwise."""
 
 
 def is_submitted() -> bool:
-    """Whether spark-submit started this process."""
+    """Tell whether spark-submit started this process."""
     return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
 @contextlib.contextmanager
 def _variable(name: str, value: str | None) -> Iterator[None]:
-    """In here the environment variable has this value, or is not set."""
+    """Give an environment variable this value, or none, and restore it on leaving."""
     before = os.environ.pop(name, None)
     os.environ.update({} if value is None else {name: value})
     try:
@@ -70,8 +79,15 @@ def why_spark_is_missing() -> str | None:
     return missing_java()
 
 
+def _cluster_defaults(given: Mapping[str, str]) -> dict[str, str]:
+    """Return the defaults that suit a session with these properties. Spark refuses exclusion with few attempts."""
+    is_local = _LOCAL_MASTER.fullmatch(given.get("spark.master", ""))
+    has_few_attempts = given.get("spark.task.maxFailures", "").strip() in ("1", "2")
+    return {} if is_local or has_few_attempts else _CLUSTER_DEFAULTS
+
+
 class SessionSource(contextlib.ExitStack):
-    """Gives the running session if there is one, and leaves it running. Otherwise a new one, stopped on leaving.
+    """Where a command gets its session. A running one is joined and left running, and a new one stops on leaving.
 
     Under spark-submit, its master and properties stand, and `properties` only fills in what it did not set.
     `light` says that the JVM will do little but hand out tasks, and `tables` that the catalog must outlast it.
@@ -79,7 +95,10 @@ class SessionSource(contextlib.ExitStack):
 
     def __init__(self, master: str | None, properties: Mapping[str, str], light: bool, tables: bool) -> None:
         super().__init__()
-        self._master, self._properties, self._light, self._tables = master, properties, light, tables
+        self._master = master
+        self._properties = properties
+        self._light = light
+        self._tables = tables
         self._jvm: LocalJvm | None = None
 
     def prepare(self) -> None:
@@ -89,6 +108,7 @@ class SessionSource(contextlib.ExitStack):
                 self._launch()
 
     def open(self) -> "SparkSession":
+        """Join the running session, or start one."""
         running = _has_running_session()
         from pyspark.sql import SparkSession
 
@@ -106,6 +126,7 @@ class SessionSource(contextlib.ExitStack):
         return remote if remote.startswith("sc://") else None
 
     def _submitted(self) -> dict[str, str]:
+        """Work out the properties of a session under spark-submit."""
         from pyspark import SparkConf, SparkContext
 
         SparkContext._ensure_initialized()  # Only then does SparkConf read what spark-submit was given.
@@ -117,11 +138,13 @@ class SessionSource(contextlib.ExitStack):
         return {**defaults, **self._properties, **given}
 
     def _launch(self) -> dict[str, str]:
-        """The properties of a session that spark-submit has no part in. A local one's JVM is then on its way."""
+        """Work out the properties of a session that spark-submit has no part in, and launch a local one's JVM."""
         require_java()
         if not (context := getattr(sys.modules["pyspark"], "SparkContext", None)):
-            raise InputError("This PySpark speaks only Spark Connect. Give --master sc://HOST, or set SPARK_REMOTE.")
-        self.enter_context(_variable("SPARK_REMOTE", None))  # --master wins, and Spark refuses to have both.
+            raise InputError(
+                f"This PySpark speaks only Spark Connect. Give {option('master', 'sc://HOST')}, or set SPARK_REMOTE."
+            )
+        self.enter_context(_variable("SPARK_REMOTE", None))  # The master wins, and Spark refuses to have both.
         master = self._master or self._properties.get("spark.master", "local[*]")
         if not (local := _LOCAL_MASTER.fullmatch(master)):
             if not re.match(r"spark://|k8s://|yarn$|local-cluster\[", master):
@@ -129,8 +152,8 @@ class SessionSource(contextlib.ExitStack):
                     f"{option('master')} is {master!r}, not a master such as threads, local[4] or spark://host:7077."
                 )
             return {"spark.app.name": "revmax", **self._properties, "spark.master": master}
-        os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
-        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        self.enter_context(_variable("SPARK_LOCAL_IP", "127.0.0.1"))
+        self.enter_context(_variable("PYSPARK_PYTHON", os.environ.get("PYSPARK_PYTHON", sys.executable)))
         master = f"local[{local[1] or 1}{local[2] or ',3'}]"  # Plain local mode would never retry a task.
         properties = _LOCAL_PROPERTIES | {**self._properties, "spark.master": master}
         if not (self._jvm or context._gateway):
@@ -148,8 +171,9 @@ class SessionSource(contextlib.ExitStack):
         if self._jvm:
             self._jvm.adopt()
         SparkContext._ensure_initialized(conf=SparkConf().setAll(list(properties.items())))
-        if self._tables and not SparkConf().contains(_CATALOG):  # SparkConf now has the site's spark-defaults.conf.
-            properties = {_CATALOG: "hive"} | properties
+        given = dict(SparkConf().getAll()) | properties  # SparkConf now has the site's spark-defaults.conf.
+        defaults = _cluster_defaults(given) | ({_CATALOG: "hive"} if self._tables else {})
+        properties = {name: value for name, value in defaults.items() if name not in given} | properties
         handler = signal.getsignal(signal.SIGINT)
         session = SparkSession.builder.config(map=dict(properties)).getOrCreate()
         if signal.getsignal(signal.SIGINT) is not handler:  # PySpark's own would outlive the session.
@@ -161,6 +185,6 @@ class SessionSource(contextlib.ExitStack):
 def spark_session(
     master: str | None = None, properties: Mapping[str, str] | None = None, light: bool = False
 ) -> Iterator["SparkSession"]:
-    """A session at once, as `SessionSource` finds or starts it."""
+    """Open a session at once, as `SessionSource` finds or starts it."""
     with SessionSource(master, properties or {}, light, tables=False) as source:
         yield source.open()

@@ -28,20 +28,21 @@ from revmax_spark.workdir.manifests import write_file
 from revmax_spark.workdir.shared_tables import working_on
 from revmax_spark.workdir.workspace import LEASE
 
-SHARED_FOLDER = (
-    "Set --work-dir to a folder that the driver and every executor share and may write to: a network mount, a "
-    "Databricks volume or an object store."
-)
-_RAISED = re.compile(r"\brevmax_spark\.[\w.]+\.(\w+): (.+)")
-_KINDS = {kind.__name__: kind for kind in (InputError, StorageError)}
-_LONGEST_PAUSE_SECONDS = 10
 
-_frozen_modules = 0
+class UnfitExecutor(StorageError):
+    """An executor has another release, or does not see the work folder. A retry on another host may succeed."""
+
+
+_OUR_ERROR = re.compile(r"\brevmax_spark\.[\w.]+\.(\w+): (.+)")
+_ERROR_CLASSES = {kind.__name__: kind for kind in (InputError, StorageError, UnfitExecutor)}
+_LONGEST_PAUSE_SECONDS = 10  # A task that pauses holds its core, so a hopeless job should not pause for long.
+
+_modules_when_frozen = 0
 
 
 @dataclass(frozen=True)
 class Probe:
-    """Reads a file of the driver's, and writes one for the driver to read."""
+    """A task that reads a file of the driver's, and writes one for the driver to read."""
 
     scratch: Location
     name: str
@@ -49,23 +50,22 @@ class Probe:
     table: None = None
 
     def run(self) -> Result:
-        try:
-            (self.scratch / LEASE).read()
-            return write_file(self.scratch, f"{self.name}.bin", self.name.encode())
-        except StorageError as error:
-            raise StorageError(f"The executors cannot use the work folder. {error} {SHARED_FOLDER}") from None
+        (self.scratch / LEASE).read()
+        return write_file(self.scratch, f"{self.name}.bin", self.name.encode())
 
 
 def _require_fit_executor(scratch: Location, driver_version: str) -> None:
-    """Every partition checks, since executors come and go during a run."""
+    """Check the release and the work folder. Every partition does, since executors come and go during a run."""
     if __version__ != driver_version:
-        raise InputError(f"The driver has revmax-spark {driver_version}, and an executor has {__version__}.")
+        raise UnfitExecutor(
+            f"The driver has revmax-spark {driver_version}, and an executor has {__version__}. Install the same on all."
+        )
     if not (scratch / LEASE).exists():
-        raise InputError(f"The executors cannot see the work folder {Location(scratch.root)}. {SHARED_FOLDER}")
+        raise UnfitExecutor(f"An executor cannot see the work folder {Location(scratch.root)}.")
 
 
 def _pause_before_a_retry() -> None:
-    """Spark retries at once, and would use up its attempts within a short outage."""
+    """Wait longer at each attempt. Spark retries at once, and would use up its attempts while a mount hiccups."""
     from pyspark import TaskContext
 
     if context := TaskContext.get():
@@ -74,9 +74,9 @@ def _pause_before_a_retry() -> None:
 
 def _spare_imports_from_collection() -> None:
     """Spark collects garbage after each partition, and going through Numba's objects takes longer than a small task."""
-    global _frozen_modules
-    if len(sys.modules) > _frozen_modules:
-        _frozen_modules = len(sys.modules)
+    global _modules_when_frozen
+    if len(sys.modules) > _modules_when_frozen:
+        _modules_when_frozen = len(sys.modules)
         gc.collect()
         gc.freeze()
 
@@ -90,7 +90,7 @@ def _machine() -> Machine:
     return ThreadMachine(1)
 
 
-def _results(tasks: list[Task]) -> dict[str, Any]:
+def _answer(tasks: list[Task]) -> dict[str, Any]:
     try:
         with working_on(_machine()):
             return {"results": [task.run() for task in tasks]}
@@ -99,14 +99,14 @@ def _results(tasks: list[Task]) -> dict[str, Any]:
 
 
 def partition_work(shares: list[list[Task]], scratch: Location) -> Callable[[int], str]:
-    """Return the function that runs a partition's share of the tasks, in order."""
+    """Make the function that runs a partition's share of the tasks, in order, and returns their results as JSON."""
     driver_version = __version__
 
     def work(partition: int) -> str:
         _pause_before_a_retry()
         try:
             _require_fit_executor(scratch, driver_version)
-            answer = json.dumps(_results(shares[partition]))
+            answer = json.dumps(_answer(shares[partition]))
         except RevmaxError as error:
             raise type(error)(without_credentials(" ".join(str(error).splitlines()))) from None
         except Exception:  # Spark writes it to logs that we do not filter.
@@ -119,26 +119,27 @@ def partition_work(shares: list[list[Task]], scratch: Location) -> Callable[[int
 
 
 def results_in(answer: str) -> list[Result]:
-    found = json.loads(answer)
-    if "problems" in found:
-        raise InputError(*found["problems"])
-    return list(found["results"])
+    """Read a partition's answer, and raise the bad input that it may report."""
+    content = json.loads(answer)
+    if "problems" in content:
+        raise InputError(*content["problems"])
+    return list(content["results"])
 
 
 @contextlib.contextmanager
 def executor_errors() -> Iterator[None]:
-    """An error of ours that outlasted Spark's retries comes back as itself, without Spark's traceback."""
+    """Raise an error of ours that outlasted Spark's retries as itself, without Spark's traceback."""
     try:
         yield
     except Exception as error:
         if not type(error).__module__.startswith(("py4j", "pyspark")):
             raise
-        said = str(error)
-        if ours := _RAISED.search(said.partition("RuntimeError: Traceback")[0]):  # Not one that led to another.
-            raise _KINDS.get(ours[1], RevmaxError)(ours[2]) from None
-        if missing := re.search(r"ModuleNotFoundError: (.+)", said):
+        message = str(error)
+        if ours := _OUR_ERROR.search(message.partition("RuntimeError: Traceback")[0]):  # Not one that led to another.
+            raise _ERROR_CLASSES.get(ours[1], RevmaxError)(ours[2]) from None
+        if missing := re.search(r"ModuleNotFoundError: (.+)", message):
             raise RevmaxError(
                 f"The executors' Python lacks a package ({missing[1]}). Install revmax-spark there, or ship it with "
-                "--archives."
+                "spark-submit's --archives."
             ) from None
         raise

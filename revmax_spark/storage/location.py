@@ -4,20 +4,26 @@ import contextlib
 import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import TypeVar
 from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.fs as pafs
 
 from revmax_spark.errors import InputError, StorageError
+from revmax_spark.storage.outages import through_outages
 from revmax_spark.storage.urls import Url, in_pyarrows_spelling, is_absolute, is_url
 from revmax_spark.storage.whole_files import Bytes, partial_name, write_whole
 from revmax_spark.text import without_credentials
 
+T = TypeVar("T")
+
+_DELETIONS_AT_ONCE = 24  # The S3 client keeps 25 connections.
 _UNESCAPED_SECRET = re.compile(r"\w+://[^/\s:@?]*:[^/?#@]*(?:[/?#][^@]*@|@[^/?]*@)")
 _NEEDS = {
     **dict.fromkeys(("hdfs", "viewfs"), " HDFS needs libhdfs, found through HADOOP_HOME, and Hadoop's CLASSPATH."),
@@ -27,6 +33,7 @@ _NEEDS = {
 
 @lru_cache(maxsize=32)
 def _resolve(root: str) -> tuple[pafs.FileSystem, str]:
+    """Open the file system that a path or URL lies on, and return it with the path within it."""
     if not is_url(root):
         return pafs.LocalFileSystem(), root
     if root.startswith("s3://") and _UNESCAPED_SECRET.match(root):  # Part of it would be taken for a bucket or a path.
@@ -63,13 +70,13 @@ class Location:
 
     @property
     def parent(self) -> "Location":
-        """The folder that holds this. The top of a disk or a bucket is its own parent."""
+        """The folder that holds this place. The top of a disk or a bucket is its own parent."""
         if self.parts:
             return Location(self.root, self.parts[:-1])
         return Location(os.path.dirname(self.root) if self.is_local else Url.of(self.root).parent.text)
 
     def beside(self, path: str) -> str:
-        """What a path that is written in this file means: a relative one starts from the file's folder."""
+        """Resolve a path that is written in this file. A relative one starts from the file's folder."""
         if is_absolute(path):
             return path
         place = self.parent
@@ -81,7 +88,7 @@ class Location:
         return place.with_credentials
 
     def as_root(self) -> "Location":
-        """The same place, with no `parts`."""
+        """Name the same place with no `parts`, so that the names below it can be told from its own."""
         return Location(self.with_credentials)
 
     @property
@@ -117,16 +124,22 @@ class Location:
         return not is_url(self.root)
 
     @contextlib.contextmanager
-    def _doing(self, action: str) -> Iterator[None]:
+    def _explained(self, action: str) -> Iterator[None]:
+        """Turn the file system's errors into a StorageError that names this place."""
         try:
             yield
         except (OSError, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-            reason = os.strerror(number) if (number := getattr(error, "errno", None)) else str(error).rstrip(".")
+            number = getattr(error, "errno", None)
+            reason = os.strerror(number) if number else str(error).rstrip(".")
             raise StorageError(without_credentials(f"Cannot {action} {self}: {reason}.")) from None
 
+    def _request(self, action: str, request: Callable[[], T]) -> T:
+        """Make a request that is safe to repeat. It outlasts a short outage of the store."""
+        with self._explained(action):
+            return through_outages(request)
+
     def info(self) -> pafs.FileInfo:
-        with self._doing("reach"):
-            return self.filesystem.get_file_info(self.path)
+        return self._request("reach", lambda: self.filesystem.get_file_info(self.path))
 
     def exists(self) -> bool:
         return bool(self.info().type != pafs.FileType.NotFound)
@@ -135,13 +148,13 @@ class Location:
         return bool(self.info().type == pafs.FileType.Directory)
 
     def entries(self) -> list[pafs.FileInfo]:
-        """What this folder holds, by name; nothing if it does not exist."""
-        with self._doing("list"):
-            found = self.filesystem.get_file_info(pafs.FileSelector(self.path, allow_not_found=True))
-        return sorted(found, key=lambda entry: entry.base_name)
+        """List what this folder holds, by name. A folder that does not exist holds nothing."""
+        selector = pafs.FileSelector(self.path, allow_not_found=True)
+        entries = self._request("list", lambda: self.filesystem.get_file_info(selector))
+        return sorted(entries, key=lambda entry: entry.base_name)
 
     def folders(self, names: re.Pattern[str]) -> list["Location"]:
-        """The folders in this one that have such a name. A link leads to somebody else's files, and is left out."""
+        """List the folders in this one that have such a name. A link leads to others' files, and is left out."""
         return [
             self / entry.base_name
             for entry in self.entries()
@@ -151,28 +164,32 @@ class Location:
         ]
 
     def open(self) -> pa.NativeFile:
-        """The file's bytes as they are stored, for random access."""
-        with self._doing("read"):
-            return self.filesystem.open_input_file(self.path)
+        """Open the file's bytes as they are stored, for random access."""
+        return self._request("read", lambda: self.filesystem.open_input_file(self.path))
 
     def read(self) -> pa.Buffer | None:
-        """The whole file, or None if there is none."""
-        with self._doing("read"):
+        """Read the whole file, or return None if there is none."""
+
+        def read_if_there() -> pa.Buffer | None:
             try:
                 with self.filesystem.open_input_file(self.path) as file:
                     return file.read_buffer()
             except (FileNotFoundError, NotADirectoryError):
                 return None
 
+        return self._request("read", read_if_there)
+
     def write(self, *pieces: Bytes, durable: bool = False) -> None:
-        """Write the file so that a reader finds all of it or none of it. `durable` is for a file that no checksum
-        vouches for: it also waits for a local disk, and an interrupt cannot cut it short on any store."""
-        with self._doing("write"):
-            write_whole(self.filesystem, self.path, pieces, durable)
+        """Write the file so that a reader finds all of it or none of it.
+
+        `durable` is for a file that no checksum vouches for. The write then also waits for a local disk, and an
+        interrupt cannot cut it short on any store.
+        """
+        self._request("write", lambda: write_whole(self.filesystem, self.path, pieces, durable))
 
     def write_stream(self, pieces: Iterable[Bytes]) -> None:
-        """A durable `write` of pieces that are made one by one."""
-        with self._doing("write"):
+        """Write durably from pieces that are made one by one. They come only once, so a failure is not retried."""
+        with self._explained("write"):
             write_whole(self.filesystem, self.path, pieces, durable=True)
 
     def require_writable(self, option: str) -> None:
@@ -189,12 +206,25 @@ class Location:
 
     def delete(self) -> None:
         """Delete this file if it is there."""
-        with self._doing("delete"):
+
+        def delete_if_there() -> None:
             try:
                 self.filesystem.delete_file(self.path)
             except OSError as error:  # Not every store's error says that the file is missing.
                 if not isinstance(error, FileNotFoundError) and self.exists():
                     raise
+
+        self._request("delete", delete_if_there)
+
+    def delete_files(self, names: Iterable[str]) -> None:
+        """Delete these files of this folder. An object store takes three requests for each, so many go at once."""
+        files = [self / name for name in names]
+        if self.is_local:
+            for file in files:
+                file.delete()
+            return
+        with ThreadPoolExecutor(_DELETIONS_AT_ONCE) as threads:
+            list(threads.map(Location.delete, files))
 
     def delete_if_empty(self) -> None:
         """Delete this folder unless it holds something."""
@@ -205,7 +235,7 @@ class Location:
                 self.filesystem.delete_dir(self.path)
 
     def free_bytes(self) -> float:
-        """Room left on the disk; infinite on an object store, or on a mount that does not say."""
+        """Measure the room left on the disk. It is infinite on an object store, or on a mount that does not say."""
         if not self.is_local:
             return float("inf")
         usage = shutil.disk_usage(self._nearest_existing())

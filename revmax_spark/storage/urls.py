@@ -25,12 +25,12 @@ def is_url(text: str) -> bool:
 
 
 def is_absolute(text: str) -> bool:
-    """Whether the text names the same place from any folder."""
+    """Tell whether the text names the same place from any folder."""
     return is_url(in_pyarrows_spelling(text)) or text.startswith(("dbfs:", "file:", "~")) or os.path.isabs(text)
 
 
 def in_pyarrows_spelling(text: str) -> str:
-    """Hadoop's and Databricks' names for a place, as PyArrow knows it."""
+    """Rewrite Hadoop's and Databricks' names for a place as PyArrow knows it."""
     if text.startswith("dbfs:/"):
         path = text.removeprefix("dbfs:")
         return path if path.startswith("/Volumes/") else f"/dbfs{path}"
@@ -41,7 +41,7 @@ def in_pyarrows_spelling(text: str) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Url:
-    """`origin` is all before the path: the scheme, any user and password, and the bucket or host."""
+    """A URL in three pieces. `origin` is the scheme, any user and password, and the bucket or host."""
 
     origin: str
     path: str

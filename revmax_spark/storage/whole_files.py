@@ -15,7 +15,7 @@ import pyarrow.fs as pafs
 
 PARTIAL_SUFFIX = ".revmax-partial"
 PARTIAL_FILE = re.compile(rf"\.[0-9a-f]{{32}}{re.escape(PARTIAL_SUFFIX)}")
-_WRITE_BYTES = 1 << 26
+_WRITE_BYTES = 1 << 26  # Some systems refuse one write of 2 GB, and an interrupt is seen between writes.
 _LARGEST_S3_COPY = 5 * 10**9
 """PyArrow moves an object with one CopyObject, which Amazon refuses above 5 GB."""
 _UNSUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.EPERM, errno.EXDEV, errno.EINVAL)
@@ -26,10 +26,12 @@ Bytes: TypeAlias = bytes | memoryview | pa.Buffer
 
 
 def partial_name() -> str:
+    """Make a name for a file that is still being written. `revmax prune` knows such names."""
     return f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
 
 
 def write_whole(store: pafs.FileSystem, path: str, pieces: Iterable[Bytes], durable: bool) -> None:
+    """Write the pieces as one file, by the cheapest way that never shows a part of it on this store."""
     if store.type_name == "local":
         _write_local(Path(path), pieces, durable)
     # PyArrow cannot abandon an upload: an interrupt closes it, which shows whatever was written by then.
@@ -57,7 +59,8 @@ def _copy_through_here(store: pafs.FileSystem, partial: str, path: str) -> None:
 
 
 def _upload_and_rename(store: pafs.FileSystem, path: str, pieces: Iterable[Bytes]) -> None:
-    partial, renamed = f"{path.rpartition('/')[0]}/{partial_name()}", False
+    partial = f"{path.rpartition('/')[0]}/{partial_name()}"
+    renamed = False
     try:
         if _upload(store, partial, pieces) > _LARGEST_S3_COPY and store.type_name == "s3":
             _copy_through_here(store, partial, path)

@@ -13,29 +13,31 @@ from revmax_spark.workdir.workspace import LEASE, LEASE_LIFETIME, RUN_NAME
 
 @dataclass(frozen=True)
 class Lease:
+    """A run's claim on the work folder. It is alive while the run keeps writing."""
+
     alive: bool
     graph: str | None
     """The snapshot that the run uses, or None if the lease does not say."""
 
 
 def changed_since(files: Iterable[pafs.FileInfo], moment: datetime) -> bool:
-    """A file whose time is unknown counts as changed."""
+    """Tell whether any of the files has changed since then. One whose time is unknown counts as changed."""
     return any(file.is_file and (file.mtime is None or file.mtime >= moment) for file in files)
 
 
 def changed_lately(files: Iterable[pafs.FileInfo]) -> bool:
-    """Whether a live run may still be writing them."""
+    """Tell whether a live run may still be writing these files."""
     return changed_since(files, datetime.now(UTC) - LEASE_LIFETIME)
 
 
 def leases(work: Location) -> dict[str, Lease]:
-    """By run. A run that ended in order has none."""
-    found = {}
+    """Read the leases in the work folder, by run. A run that ended in order has none."""
+    by_run = {}
     for scratch in (work / "active").folders(RUN_NAME):
         try:
             graph = json.loads(bytes((scratch / LEASE).read() or b""))["graph"]
         except (ValueError, KeyError, TypeError):
             graph = None
         if files := scratch.entries():
-            found[scratch.name] = Lease(changed_lately(files), graph)
-    return found
+            by_run[scratch.name] = Lease(changed_lately(files), graph)
+    return by_run

@@ -18,11 +18,12 @@ _GRAPH_NAME = re.compile(r"[0-9a-f]{24}")
 _POOL_NAME = re.compile(r"[a-z-]+-[0-9a-f]{24}")
 _POINTER_FILE = re.compile(r"[0-9a-f]{32}\.json")
 _SCRATCH_FILE = re.compile(rf"[0-9a-f]{{32}}\.bin|[0-9a-f]{{24}}\.kept|\d+-[0-9a-f]{{32}}\.step|{re.escape(LEASE)}")
+"""Runs of earlier releases left `.step` files when they were killed."""
 
 
 @dataclass(frozen=True)
 class Leftover:
-    """Some files of one folder."""
+    """Files of one folder that can be deleted. `what` describes them for the log."""
 
     what: str
     folder: Location
@@ -30,14 +31,15 @@ class Leftover:
     with_folder: bool = True
 
     def delete(self) -> None:
-        """Manifests and summaries go first, so that what an interrupted deletion leaves is not taken for whole."""
-        for file in sorted(self.files, key=lambda file: file.extension != "json"):
-            (self.folder / file.base_name).delete()
+        """Delete manifests and summaries first, so that what an interrupted deletion leaves is not taken for whole."""
+        self.folder.delete_files(file.base_name for file in self.files if file.extension == "json")
+        self.folder.delete_files(file.base_name for file in self.files if file.extension != "json")
         if self.with_folder:
             self.folder.delete_if_empty()
 
 
 def our_files(folder: Location, names: re.Pattern[str]) -> list[pafs.FileInfo]:
+    """List the folder's files that have such a name, are partial, or record its use."""
     return [
         file
         for file in folder.entries()
@@ -46,13 +48,13 @@ def our_files(folder: Location, names: re.Pattern[str]) -> list[pafs.FileInfo]:
 
 
 def partial_files(folder: Location) -> Leftover:
-    """What writers that were killed left in a folder that stays."""
+    """Find what killed writers left in a folder that stays."""
     files = [file for file in folder.entries() if file.is_file and PARTIAL_FILE.fullmatch(file.base_name)]
     return Leftover("partial files", folder, [file for file in files if not changed_lately([file])], False)
 
 
 def is_work_folder(work: Location) -> bool:
-    """Raises if it is one of a newer format."""
+    """Tell whether this is a work folder, and raise if it is one of a newer format."""
     try:
         return read_manifest(work / MARKER) is not None
     except Damaged:
@@ -60,12 +62,11 @@ def is_work_folder(work: Location) -> bool:
 
 
 def leftovers(work: Location, cutoff: datetime, earlier_cutoffs: Mapping[str, datetime]) -> Iterator[Leftover]:
-    """Dead runs' scratch, and whatever no run has used since the cutoff, or since its snapshot's own cutoff."""
+    """Find dead runs' scratch, and whatever no run has used since the cutoff, or since its snapshot's own cutoff."""
     for run, lease in leases(work).items():
         if not lease.alive:
-            yield Leftover(
-                "scratch of a killed run", scratch := work / "active" / run, our_files(scratch, _SCRATCH_FILE)
-            )
+            scratch = work / "active" / run
+            yield Leftover("scratch of a killed run", scratch, our_files(scratch, _SCRATCH_FILE))
     unused = set()
     for graph in (work / "graphs").folders(_GRAPH_NAME):
         since = min(cutoff, earlier_cutoffs.get(graph.name, cutoff))
@@ -75,11 +76,22 @@ def leftovers(work: Location, cutoff: datetime, earlier_cutoffs: Mapping[str, da
             if leftover.folder == graph and leftover.with_folder:
                 unused.add(graph.name)
             yield leftover
-    inputs = work / "inputs"
-    pointers = [file for file in inputs.entries() if _POINTER_FILE.fullmatch(file.base_name)]
-    stale = [file for file in pointers if _snapshot_of(inputs / file.base_name) in unused]
-    yield from (Leftover("pointers to unused snapshots", inputs, stale, False), partial_files(inputs))
+    yield _stale_pointers(work / "inputs", unused, cutoff)
+    yield partial_files(work / "inputs")
     yield partial_files(work)
+
+
+def _stale_pointers(inputs: Location, unused_snapshots: set[str], cutoff: datetime) -> Leftover:
+    """Find the pointers to unused snapshots, and the old ones that a newer export of the same graph has replaced."""
+    pointers = [file for file in inputs.entries() if _POINTER_FILE.fullmatch(file.base_name)]
+    stale = []
+    seen_snapshots = set()
+    for file in sorted(pointers, key=lambda file: file.mtime_ns or 0, reverse=True):
+        snapshot = _snapshot_of(inputs / file.base_name)
+        if snapshot in unused_snapshots or (snapshot in seen_snapshots and not changed_since([file], cutoff)):
+            stale.append(file)
+        seen_snapshots.add(snapshot)
+    return Leftover("pointers to unused snapshots", inputs, stale, with_folder=False)
 
 
 def _is_held(work: Location, graph: str) -> bool:
@@ -89,13 +101,16 @@ def _is_held(work: Location, graph: str) -> bool:
 def _of_snapshot(graph: Location, since: datetime) -> Iterator[Leftover]:
     wanted = False
     for pool in (graph / "samples").folders(_POOL_NAME):
-        in_use = changed_since(files := our_files(pool, POOL_FILE), since)
+        files = our_files(pool, POOL_FILE)
+        in_use = changed_since(files, since)
         wanted |= in_use
         yield partial_files(pool) if in_use else Leftover("unused samples", pool, files)
-    if changed_since(files := our_files(graph, SNAPSHOT_FILE), since) or wanted:
+    files = our_files(graph, SNAPSHOT_FILE)
+    if wanted or changed_since(files, since):
         yield partial_files(graph)
     else:
-        yield from (Leftover("an empty folder", graph / "samples", []), Leftover("an unused snapshot", graph, files))
+        yield Leftover("an empty folder", graph / "samples", [])
+        yield Leftover("an unused snapshot", graph, files)
 
 
 def _snapshot_of(pointer: Location) -> str | None:

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from revmax_spark.errors import InputError, RevmaxError
+from revmax_spark.errors import InputError, RevmaxError, option
 from revmax_spark.model.arrays import Array
 from revmax_spark.storage import Bytes, Location
 
 WORK_FORMAT_VERSION = 1
 
 Entry = dict[str, Any]
+"""A file's name, size and checksum, and for an array its type and shape."""
 
 
 class Damaged(RevmaxError):
@@ -25,7 +26,7 @@ class Damaged(RevmaxError):
 
 
 def digest(*values: Any) -> str:
-    """A short name for some JSON values."""
+    """Hash some JSON values into a short name."""
     return xxhash.xxh3_128_hexdigest(json.dumps(values, sort_keys=True).encode())[:24]
 
 
@@ -39,6 +40,7 @@ def write_file(folder: Location, name: str, data: Bytes) -> Entry:
 
 
 def verify(folder: Location, entry: Entry, data: Any) -> None:
+    """Raise `Damaged` unless these are the bytes that the entry describes. None stands for a missing file."""
     if data is None:
         raise Damaged(f"{folder / entry['name']} is missing")
     if len(data) != entry["bytes"]:
@@ -73,7 +75,7 @@ def write_manifest(location: Location, files: Mapping[str, Entry], **facts: Any)
 
 
 def read_manifest(location: Location) -> dict[str, Any] | None:
-    """None if there is none. The seal covers its place in the work folder, so a copy elsewhere does not pass."""
+    """Read a manifest, or return None if there is none. Its seal covers its place, so a copy elsewhere fails."""
     if (data := location.read()) is None:
         return None
     try:
@@ -85,7 +87,7 @@ def read_manifest(location: Location) -> dict[str, Any] | None:
     if newer:
         raise InputError(
             f"{location} has work folder format version {body['format_version']}, and this release reads up to "
-            f"{WORK_FORMAT_VERSION}. Upgrade revmax-spark, or choose another --work-dir."
+            f"{WORK_FORMAT_VERSION}. Upgrade revmax-spark, or choose another {option('work_dir')}."
         )
     if not sealed:
         raise Damaged(f"{location} fails its checksum")

@@ -3,6 +3,8 @@
 import contextlib
 import mmap
 import os
+import shutil
+import threading
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,13 +16,17 @@ from revmax_spark.errors import StorageError
 from revmax_spark.kernels.compiler import private_folder
 from revmax_spark.model.arrays import Array
 from revmax_spark.storage import Location
+from revmax_spark.storage.outages import through_outages
 from revmax_spark.workdir.manifests import Damaged, Entry, as_array, read_file, verify
 
-_UNMAPPABLE_MOUNTS = ("/Volumes/", "/dbfs/", "/Workspace/")
-_COPY_BYTES = 1 << 26
+_REMOTE_MOUNTS = ("/Volumes/", "/dbfs/", "/Workspace/")
+"""Databricks mounts object stores here, where every page that a kernel touched would be a request."""
+_COPY_BYTES = 1 << 26  # Each read is a request to the store, so they are large.
 _COPY_LIFETIME_SECONDS = 20 * 3600  # Last night's graph makes way for tonight's.
 
-_mapped: dict[tuple[str, str], tuple[str, Array]] = {}
+_mapped: dict[tuple[str, str, str], Array] = {}
+"""This process's arrays, by run, name and checksum."""
+_mapping = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -32,65 +38,83 @@ class StoredArrays:
     run: str
 
     def map(self) -> dict[str, Array]:
-        """Each array is verified the first time that a process maps it in a run."""
-        for key, (run, _) in list(_mapped.items()):  # A copy, since a notebook may run two jobs in threads.
-            if run != self.run:
-                _mapped.pop(key, None)
+        """Return the arrays by name. Each is verified the first time that a process maps it in a run."""
         arrays = {}
-        for name, entry in self.files.items():
-            key = (entry["name"], entry["xxh3"])
-            run, array = _mapped.get(key) or (self.run, _map(self.folder, entry))
-            _mapped[key], arrays[name] = (run, array), array
+        with _mapping:
+            for key in [key for key in _mapped if key[0] != self.run]:
+                del _mapped[key]
+            for name, entry in self.files.items():
+                key = (self.run, entry["name"], entry["xxh3"])
+                if key not in _mapped:
+                    _mapped[key] = _map(self.folder, entry)
+                arrays[name] = _mapped[key]
         return arrays
 
     def verify(self) -> None:
         """Check the stored files themselves: this machine's copy may be sound while what others will fetch is not."""
-        if not _is_mappable(self.folder):
-            for entry in self.files.values():
+        for entry in self.files.values():
+            if not _is_mappable(self.folder / entry["name"]):
                 read_file(self.folder, entry)
         self.map()
 
 
 def unmap_all() -> None:
-    _mapped.clear()
+    """Forget this process's arrays, so that their files close once nothing else uses them."""
+    with _mapping:
+        _mapped.clear()
 
 
-def _is_mappable(folder: Location) -> bool:
-    return folder.is_local and not folder.path.startswith(_UNMAPPABLE_MOUNTS)
+def _is_mappable(file: Location) -> bool:
+    """Tell whether a file can be mapped where it lies. A FUSE mount with `direct_io` refuses, for example."""
+    if not file.is_local or file.path.startswith(_REMOTE_MOUNTS):
+        return False
+    try:
+        _contents(Path(file.path))
+    except OSError:
+        return False
+    return True
 
 
 def _map(folder: Location, entry: Entry) -> Array:
-    if _is_mappable(folder):
-        return _map_file(Path(folder.path, entry["name"]), folder, entry)
+    file = folder / entry["name"]
+    if _is_mappable(file):
+        return _verified(Path(file.path), folder, entry)
     if (copies := private_folder("snapshots")) is None:
         raise StorageError("No local folder can take a copy of the graph. Set TMPDIR to a writable one.")
     copy = copies / f"{entry['xxh3']}.bin"
     with FileLock(copies / "lock"):
         with contextlib.suppress(Damaged):
-            array = _map_file(copy, folder, entry)
+            array = _verified(copy, folder, entry)
             copy.touch()
             return array
-        _download(folder / entry["name"], copy)
-        return _map_file(copy, folder, entry)
+        _download(file, copy)
+        return _verified(copy, folder, entry)
 
 
 def _download(source: Location, copy: Path) -> None:
+    def fetch() -> None:
+        with source.open() as remote, copy.open("wb") as local:
+            shutil.copyfileobj(remote, local, _COPY_BYTES)
+
     for old in copy.parent.glob("*.bin"):
         if old == copy or old.stat().st_mtime < time.time() - _COPY_LIFETIME_SECONDS:
             old.unlink()  # A process that has it mapped keeps its pages.
     if source.exists():
         try:
-            with source.open() as remote, copy.open("wb") as local:
-                while piece := remote.read(_COPY_BYTES):
-                    local.write(piece)
+            through_outages(fetch)
         except OSError as error:
             raise StorageError(f"Cannot copy {source} to {copy.parent}: {error.strerror or error}.") from None
 
 
-def _map_file(path: Path, folder: Location, entry: Entry) -> Array:
-    data: mmap.mmap | bytes | None = None
+def _contents(path: Path) -> mmap.mmap | bytes | None:
+    """Map a file for reading, or return None if there is none."""
     with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
-        data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if os.fstat(file.fileno()).st_size else b""
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if os.fstat(file.fileno()).st_size else b""
+    return None
+
+
+def _verified(path: Path, folder: Location, entry: Entry) -> Array:
+    data = _contents(path)
     if isinstance(data, mmap.mmap) and hasattr(mmap, "MADV_HUGEPAGE"):
         with contextlib.suppress(OSError):  # Random reads cost less with fewer pages to look up.
             data.madvise(mmap.MADV_HUGEPAGE)

@@ -1,6 +1,7 @@
 """The work folder, and one run's claim on it.
 
 revmax-work.json                    the format version
+recent-runs.json                    the last few allocations, whose samples are kept
 inputs/<fingerprint>.json           which snapshot an input file gave
 graphs/<content hash>/              a snapshot, with its samples/<purpose>-<key>/
 active/<run>/                       a running job's lease.json and scratch files
@@ -20,28 +21,34 @@ from revmax_spark.progress import every
 from revmax_spark.storage import Location
 from revmax_spark.workdir.manifests import Damaged, read_manifest, write_manifest
 
-MARKER, LEASE, USED = "revmax-work.json", "lease.json", "last-used"
+MARKER = "revmax-work.json"
+LEASE = "lease.json"
+USED = "last-used"
+KEPT_SUFFIX = ".kept"
+"""It ends the names of scratch files that serve more than one pass."""
 RUN_NAME = re.compile(r"\d{8}T\d{9}Z-[0-9a-f]{6}")
-LEASE_RENEWAL_SECONDS = 60
+LEASE_RENEWAL_SECONDS = 60  # Far below the lifetime, so that a slow store or a missed renewal does no harm.
 LEASE_LIFETIME = timedelta(minutes=30)
 """A run that has written nothing for this long, not even its lease, counts as dead."""
 
 
 def work_folder(work_dir: str | None, out: str | None) -> Location | None:
+    """Return the work folder that was asked for, or else `_work` in the output folder, if there is one."""
     return Location.of(work_dir) if work_dir else Location.of(out) / "_work" if out else None
 
 
-KEPT_SUFFIX = ".kept"
-"""Of scratch files that serve more than one pass."""
-
-
 def new_run_id() -> str:
-    """Ids sort by starting time."""
+    """Make an id for a run that starts now. Ids sort by starting time."""
     return f"{datetime.now(UTC):%Y%m%dT%H%M%S%f}"[:-3] + f"Z-{secrets.token_hex(3)}"
 
 
+def started_at(run: str) -> datetime:
+    """Read the starting time in a run's id."""
+    return datetime.strptime(run.partition("Z")[0], "%Y%m%dT%H%M%S%f").replace(tzinfo=UTC)
+
+
 class Workspace:
-    """As a context, it holds a lease that tells `prune` that the run is in progress."""
+    """One run's use of the work folder. As a context, it holds a lease that tells `prune` to leave its files alone."""
 
     def __init__(self, location: Location) -> None:
         self.root = location.as_root()
@@ -75,20 +82,21 @@ class Workspace:
         self._write_lease(graph)
         if self._graph is None:
             self._renewal.enter_context(every(LEASE_RENEWAL_SECONDS, self._renew_lease))
-        self._graph, self._marked = graph, True
+        self._graph = graph
+        self._marked = True
         return self.note_use(self.root / "graphs" / graph)
 
     def note_use(self, folder: Location) -> Location:
-        """Reading leaves no trace, so an empty file's time tells `prune` when a folder was last wanted."""
+        """Record that this run wants a folder. Reading leaves no trace, so an empty file's time tells `prune`."""
         if folder not in self._used:
             (folder / USED).write()
             self._used.add(folder)
         return folder
 
     def clear_scratch(self, suffixes: tuple[str, ...] = (".bin",)) -> None:
-        for entry in self.scratch.entries():
-            if entry.base_name.endswith(suffixes):
-                (self.scratch / entry.base_name).delete()
+        """Delete the files that the last pass left."""
+        names = [entry.base_name for entry in self.scratch.entries()]
+        self.scratch.delete_files(name for name in names if name.endswith(suffixes))
 
     def _write_lease(self, graph: str | None) -> None:
         lease = {"run": self.run, "host": socket.gethostname(), "pid": os.getpid(), "graph": graph}

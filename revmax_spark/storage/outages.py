@@ -1,0 +1,34 @@
+"""Waiting for an object store that is briefly away. PyArrow by itself gives up after about six seconds."""
+
+import re
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+PATIENCE_SECONDS = 45
+"""Long enough for a store to restart or fail over, and short enough that a wrong address is soon reported."""
+
+_FIRST_PAUSE_SECONDS = 0.5
+_LONGEST_PAUSE_SECONDS = 8
+
+_MAY_PASS = re.compile(
+    r"NETWORK_CONNECTION|REQUEST_TIMEOUT|SERVICE_UNAVAILABLE|SLOW_DOWN|THROTTLING|INTERNAL_FAILURE|HTTP status 5\d\d"
+    r"|Fail to get a new connection"
+)
+"""How the clients for S3 and Azure report an outage. PyArrow passes on only their words. Google's waits by itself."""
+
+
+def through_outages(request: Callable[[], T]) -> T:
+    """Make a request that is safe to repeat, and repeat it with growing pauses while the store seems to be away."""
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    pause = _FIRST_PAUSE_SECONDS
+    while True:
+        try:
+            return request()
+        except OSError as error:
+            if time.monotonic() >= deadline or not _MAY_PASS.search(str(error)):
+                raise
+        time.sleep(max(min(pause, deadline - time.monotonic()), 0))
+        pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
