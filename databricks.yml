@@ -5,7 +5,7 @@ bundle:
 
 variables:
   node_type:
-    description: The cloud's name for a machine with at least 16 GB of memory.
+    description: The cloud's name for a machine with at least 16 GB of memory. `deploy` and `run` both need it.
   spark_version:
     description: A Databricks Runtime, 15.4 LTS or later.
     default: 15.4.x-scala2.12
@@ -21,6 +21,10 @@ resources:
     nightly:
       name: revmax nightly allocation
       max_concurrent_runs: 1
+      # A job has no time limit by default, so one hang would block every later night.
+      timeout_seconds: &timeout 21600
+      email_notifications: &notifications
+        on_failure: ["${workspace.current_user.userName}"]
       schedule:
         quartz_cron_expression: 0 0 2 * * ?
         timezone_id: UTC
@@ -37,7 +41,7 @@ resources:
       tasks:
         - task_key: allocate
           job_cluster_key: revmax
-          max_retries: 1
+          # No retries: Databricks cannot tell an outage from bad input or a held-back run.
           python_wheel_task:
             package_name: revmax_spark
             entry_point: revmax
@@ -57,6 +61,8 @@ resources:
 
     learn:
       name: revmax backtest and learn
+      timeout_seconds: *timeout
+      email_notifications: *notifications
       job_clusters: *clusters
       tasks:
         - task_key: backtest
@@ -78,6 +84,8 @@ resources:
 
     quote:
       name: revmax quote
+      timeout_seconds: *timeout
+      email_notifications: *notifications
       job_clusters: *clusters
       tasks:
         - task_key: quote
@@ -91,6 +99,8 @@ resources:
 
     settle:
       name: revmax settlement
+      timeout_seconds: *timeout
+      email_notifications: *notifications
       job_clusters: *clusters
       tasks:
         - task_key: settle

@@ -29,6 +29,8 @@ _LOCAL_PROPERTIES = {
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.shuffle.partitions": str(2 * (os.cpu_count() or 1)),
 }
+_PRELOADING_WORKERS = {"spark.python.daemon.module": "revmax_spark.spark.daemon"}
+"""Workers then share their imports. It needs the package installed in the executors' Python, and not only shipped."""
 _CLUSTER_DEFAULTS = {
     # Otherwise Spark may give every attempt at a task to the one host that cannot reach the work folder.
     "spark.excludeOnFailure.enabled": "true",
@@ -155,7 +157,8 @@ class SessionSource(contextlib.ExitStack):
         self.enter_context(_variable("SPARK_LOCAL_IP", "127.0.0.1"))
         self.enter_context(_variable("PYSPARK_PYTHON", os.environ.get("PYSPARK_PYTHON", sys.executable)))
         master = f"local[{local[1] or 1}{local[2] or ',3'}]"  # Plain local mode would never retry a task.
-        properties = _LOCAL_PROPERTIES | {**self._properties, "spark.master": master}
+        preloading = _PRELOADING_WORKERS if os.environ["PYSPARK_PYTHON"] == sys.executable else {}
+        properties = {**_LOCAL_PROPERTIES, **preloading, **self._properties, "spark.master": master}
         if not (self._jvm or context._gateway):
             # As spark.driver.extraJavaOptions, ours would replace those in the site's spark-defaults.conf.
             java_options = f"{_LIGHT_JVM * self._light} {os.environ.get('SPARK_SUBMIT_OPTS', '')}"

@@ -1,7 +1,6 @@
 import shutil
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -10,8 +9,9 @@ import pytest
 
 import revmax_spark
 from revmax_spark.cli import main
+from tests.operations import every_command
 from tests.operations.processes import ROOT, environment, free_port, listens, run, spark_script, started, wait_for
-from tests.operations.published import allocation_in
+from tests.operations.published import allocation_in, unpacked
 
 # Three small blocks a pool, in two partitions.
 SETTINGS = "probability = 0.03\ntolerance = 0.02\nmax_sets = 700_000\npartitions = 2\ncertificate = 'exact'\n"
@@ -28,26 +28,25 @@ def config(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def reference(spark, config, tmp_path_factory):
-    """An undisturbed run in local mode, which every other way of running must equal."""
+def reference(config, tmp_path_factory):
+    """An undisturbed run on threads, which every other way of running must equal."""
     out = tmp_path_factory.mktemp("reference")
-    revmax_spark.allocate(spark, config=config, out=out)
+    revmax_spark.allocate(None, config=config, out=out, master="threads")
     allocation = allocation_in(out)
     assert len(allocation) > 20
     return SimpleNamespace(out=out, allocation=allocation)
 
 
 @pytest.fixture(scope="session")
-def campaign(spark, tmp_path_factory):
-    """As `reference`, for what a plain run leaves out: topics, nights, rivals and simulation."""
-    from tests.operations import two_nights
-
-    config = Path(revmax_spark.generate(tmp_path_factory.mktemp("topics"), scale=0.1, topics=2).settings)
+def on_threads(tmp_path_factory):
+    """As `reference`, for what a plain run leaves out: topics, nights, rivals, simulation and the other commands."""
+    folder = tmp_path_factory.mktemp("every-command")
+    revmax_spark.generate(folder / "plain", scale=0.04)
+    config = Path(revmax_spark.generate(folder / "topics", scale=0.1, topics=2).settings)
     config.write_text(config.read_text() + "tolerance = 0.05\nmax_sets = 300_000\npartitions = 2\n")
-    found = two_nights.play(spark, config)
-    assert min(found["payments"]) > 0
-    found["payments"] = pytest.approx(found["payments"])
-    return SimpleNamespace(script=two_nights.__file__, config=config, found=found)
+    results = every_command.play(None, folder, master="threads")
+    assert all(results.values())
+    return SimpleNamespace(folder=folder, results=results)
 
 
 @pytest.fixture
@@ -58,7 +57,7 @@ def out(reference, tmp_path):
 
 @pytest.fixture
 def revmax(capsys):
-    """The command, in this process, and so on the running Spark session."""
+    """The command, in this process: on the running session if the test has `spark`, and otherwise on threads."""
 
     def call(*arguments):
         capsys.readouterr()
@@ -85,11 +84,12 @@ def schema(spark, config, tmp_path):
 
 @pytest.fixture
 def first_release(tmp_path):
-    """Inputs, a run and a work folder, as release 0.1.0 wrote them."""
-    with tarfile.open(Path(__file__).with_name("release-0.1.0.tar.xz")) as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python has it from 3.11.4 on.
-        archive.extractall(tmp_path / "stored")
-    return tmp_path / "stored"
+    return unpacked("release-0.1.0", tmp_path / "stored")
+
+
+@pytest.fixture
+def third_release(tmp_path):
+    return unpacked("release-d9172c4", tmp_path / "stored")
 
 
 @pytest.fixture(scope="session")

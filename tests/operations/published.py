@@ -2,7 +2,9 @@
 
 import json
 import os
+import tarfile
 import time
+from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -13,6 +15,14 @@ from revmax_spark.workdir.manifests import read_file, read_manifest
 
 FIRST_RUN_FILES = {"allocation.csv", "allocation.parquet", "report.html", "summary.json"}
 RUN_FILES = FIRST_RUN_FILES | {"fees.csv", "fees.parquet"}
+
+
+def unpacked(release, folder):
+    """Unpack the archive of what a release stored."""
+    with tarfile.open(Path(__file__).with_name(f"{release}.tar.xz")) as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python has it from 3.11.4 on.
+        archive.extractall(folder)
+    return folder
 
 
 def latest(out):

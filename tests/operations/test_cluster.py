@@ -1,100 +1,149 @@
-"""A standalone master and a worker with two executors, whose Python has the dependencies and not the package."""
+"""The commands of docs/cluster.md, as written, on separate hosts and through the faults that hosts have."""
 
 import contextlib
+import json
+import os
+import re
 import shutil
 import sys
-import sysconfig
-import venv
+import time
+from pathlib import Path
 
+import psutil
+import pyarrow.parquet as pq
 import pytest
 
+from tests.operations.hosts import NOWHERE, STORE_NAME, standalone_cluster
+from tests.operations.object_stores import seaweedfs
 from tests.operations.processes import (
     ROOT,
     beyond_loopback,
-    environment,
     family,
-    free_port,
-    is_halted,
     kill,
     listening_addresses,
-    listens,
     run,
     running,
-    spark_home,
-    spark_script,
     started,
-    started_and_halted_at,
+    trap,
     wait_for,
 )
-from tests.operations.published import allocation_in, leave_only_the_last_certificate_block, pool, summary_in
+from tests.operations.published import allocation_in, summary_in
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.spark]
 
-DYNAMIC = ("enabled=true", "shuffleTracking.enabled=true", "maxExecutors=2", "executorIdleTimeout=1h")
-
-
-@pytest.fixture
-def bare(tmp_path):
-    venv.create(tmp_path / "bare", symlinks=True)
-    python, (packages,) = tmp_path / "bare" / "bin" / "python", tmp_path.glob("bare/lib/*/site-packages")
-    # The editable install is itself a .pth file, and Python follows none in a folder that is added this way.
-    (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
-    env = environment(SPARK_HOME=spark_home(), SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=python, PYTHONPATH=None)
-    run([python, "-c", "import revmax_spark"], tmp_path, env, status=1)
-    return env | {"SPARK_LOCAL_DIRS": str(tmp_path), "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false"}
+PACK, SUBMIT, COMPARE = re.findall(r"^```sh\n(.*?)^```", (ROOT / "docs" / "cluster.md").read_text(), re.M | re.S)
+OUTAGE_SECONDS = 30
+QUIET = {"ui.enabled": "false", "log.level": "WARN"}
+DYNAMIC = {f"dynamicAllocation.{name}": "true" for name in ("enabled", "shuffleTracking.enabled")}
+BOTH_HOSTS_FIRST = {"cores.max": 2, "scheduler.minRegisteredResourcesRatio": 1}
 
 
-@pytest.fixture
-def cluster(bare, tmp_path):
-    port = free_port()
-    url, own = f"spark://127.0.0.1:{port}", ("--host", "127.0.0.1", "--webui-port", 0)
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    with seaweedfs(tmp_path_factory.mktemp("seaweedfs")) as store:
+        yield store
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """The reader is on the driver's host, in a checkout, and has packed the package."""
+    with standalone_cluster(tmp_path_factory.mktemp("cluster")) as cluster:
+        checkout = cluster.driver.folder
+        for name in ("revmax_spark", "jobs"):
+            shutil.copytree(ROOT / name, checkout / name, ignore=shutil.ignore_patterns("__pycache__"))
+        for name in ("pyproject.toml", "README.md"):
+            shutil.copy(ROOT / name, checkout)
+        # These hosts have the dependencies, which spares the test half a gigabyte.
+        with typed(PACK, cluster, PIP_NO_DEPS=1) as shell:
+            shell.result()
+        yield cluster
+
+
+def typed(commands, cluster, properties=None, **variables):
+    """Start a shell on the driver's host. `properties` are the site's defaults for Spark."""
+    driver = cluster.driver
+    lines = [f"spark.{name} {value}\n" for name, value in (QUIET | (properties or {})).items()]
+    (driver.folder / "spark-defaults.conf").write_text("".join(lines))
+    env = driver.environment(
+        PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        PYSPARK_DRIVER_PYTHON=sys.executable,
+        PYTHONPATH=driver.folder.parent,
+        SPARK_CONF_DIR=driver.folder.parent,
+        MASTER=cluster.url,
+        **variables,
+    )
+    return started(driver.command("bash", "-ec", commands), driver.folder, env)
+
+
+def folder_on(store, name):
+    return store.url(name).replace("127.0.0.1", STORE_NAME)
+
+
+def assert_same_as_on_the_laptop(cluster, store, name):
+    laptop = cluster.driver.folder / "laptop"
+    with typed(COMPARE, cluster, OUT=folder_on(store, name)) as shell:
+        listing = shell.result().stdout
+    latest = store.read(f"{name}/LATEST").decode().strip()
+    assert latest in listing
+    rows = pq.read_table(f"{name}/{latest}/allocation.parquet", filesystem=store.files).to_pylist()
+    assert rows == allocation_in(laptop) != []
+    summary = json.loads(store.read(f"{name}/{latest}/summary.json"))
+    assert summary["advertisers"] == summary_in(laptop)["advertisers"]
+    assert summary["versions"]["spark"] != summary_in(laptop)["versions"]["spark"]
+
+
+@contextlib.contextmanager
+def away(store):
+    server = psutil.Process(store.process.pid)
+    server.suspend()
+    try:
+        yield
+    finally:
+        server.resume()
+
+
+def test_the_hosts_share_no_folder_lack_the_package_and_listen_on_loopback(cluster):
+    for host in cluster.workers:
+        assert "jobs" not in run(host.command("ls", "-R", host.folder.parent), host.folder).stdout.split()
+        run(host.command(host.python, "-c", "import revmax_spark"), host.folder, host.environment(), status=1)
+    for daemon in (cluster.master, *cluster.workers.values()):
+        assert not beyond_loopback(listening_addresses(daemon))
+
+
+def test_a_cluster_that_grows_from_nothing_outlasts_a_killed_executor_and_an_outage(cluster, store):
+    # A task opens this file just before it fetches the graph, so the first to get there is halted in mid-pass.
+    locks = {host: host.folder / "cache" / "revmax-spark" / "snapshots" / "lock" for host in cluster.workers}
     with contextlib.ExitStack() as stack:
-
-        def daemon(name, *arguments):
-            command = [spark_script("spark-class"), f"org.apache.spark.deploy.{name}", *own, *arguments]
-            return stack.enter_context(started(command, tmp_path, bare))
-
-        master = daemon("master.Master", "--port", port)
-        wait_for(lambda: listens(port), master)
-        worker = daemon("worker.Worker", "--cores", 2, "--memory", "2g", "--work-dir", tmp_path / "worker", url)
-        wait_for(lambda: "Registering worker" in master.said()[1], master)
-        assert not beyond_loopback(listening_addresses(master) | listening_addresses(worker))
-        yield url, worker
-
-
-@pytest.fixture
-def shipped(wheel, uv, tmp_path):
-    """The archive that docs/operations.md describes."""
-    uv("pip", "install", "--python", sys.executable, "--no-deps", "--target", tmp_path / "revmax-env", wheel)
-    run(["tar", "-cf", "revmax-env.tar", "revmax-env"], tmp_path)
-    return ("--archives", "revmax-env.tar#shipped", "--conf", "spark.executorEnv.PYTHONPATH=shipped/revmax-env")
-
-
-def test_a_cluster_that_grows_from_nothing_and_loses_an_executor_gives_local_modes_allocation(
-    config, reference, out, shipped, bare, cluster, tmp_path
-):
-    url, worker = cluster
-    last = leave_only_the_last_certificate_block(out)
-    for purpose in ("spreads", "ranking", "ledger"):
-        shutil.rmtree(pool(out, purpose))
-    command = [
-        *(spark_script("spark-submit"), "--master", url, "--executor-cores", 1, *shipped),
-        *(word for each in DYNAMIC for word in ("--conf", f"spark.dynamicAllocation.{each}")),
-        *("--conf", "spark.ui.enabled=false", shutil.copy(ROOT / "jobs" / "allocate.py", tmp_path)),
-        *("--config", ROOT / "conf" / "nightly.toml", "--out", out, "--work-dir", out / "_work"),
-        *("--graph", config.parent / "graph.txt", "--advertisers", config.parent / "advertisers.csv"),
-        *("--probability", 0.03, "--tolerance", 0.02, "--max-sets", 700_000),
-    ]
-
-    env = bare | {"PYTHONPATH": str(tmp_path / "revmax-env")}
-    with started_and_halted_at(last, command, tmp_path, env) as (driver, release):
-        executors = [each for each in running(worker, "ExecutorBackend") if each.ppid() == worker.pid]
-        assert [bool(running(executor, "pyspark.daemon")) for executor in executors] == [True, True]
-        kill(family(next(each for each in executors if any(map(is_halted, running(each, "pyspark"))))))
-        release()
-        result = driver.result()
+        traps = stack.enter_context(contextlib.ExitStack())
+        halted = {}
+        for host, lock in locks.items():
+            lock.parent.mkdir(parents=True, exist_ok=True)
+            lock.touch()
+            halted[host] = traps.enter_context(trap(lock))
+        shell = stack.enter_context(typed(SUBMIT, cluster, DYNAMIC, OUT=folder_on(store, "faults")))
+        wait_for(lambda: any(is_halted() for is_halted in halted.values()), shell)
+        worker = next(worker for host, worker in cluster.workers.items() if halted[host]())
+        executor, *_ = running(worker, "ExecutorBackend")
+        kill(family(executor))
+        with away(store):
+            traps.close()
+            time.sleep(OUTAGE_SECONDS)
+        result = shell.result()
 
     assert "Lost executor" in result.stdout + result.stderr
-    assert allocation_in(out) == reference.allocation
-    assert summary_in(out)["advertisers"] == summary_in(reference.out)["advertisers"]
-    assert summary_in(out)["sampling"]["sets_drawn"] > 1_000_000
+    assert_same_as_on_the_laptop(cluster, store, "faults")
+
+
+def test_a_host_that_cannot_reach_the_store_is_left_out(cluster, store):
+    _, cut_off = cluster.workers
+    cut_off.finds_the_store_at(NOWHERE)
+    try:
+        with typed(SUBMIT, cluster, BOTH_HOSTS_FIRST, OUT=folder_on(store, "cut-off")) as shell:
+            result = shell.result()
+    finally:
+        cut_off.finds_the_store_at("127.0.0.1")
+
+    log = result.stdout + result.stderr
+    assert re.search(rf"Lost task .*{cut_off.address}", log)
+    assert "Cannot reach s3://ads/cut-off" in log
+    assert_same_as_on_the_laptop(cluster, store, "cut-off")

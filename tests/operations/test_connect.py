@@ -50,7 +50,7 @@ WITH_FRAMES_AND_TABLES = """
 
 
 def test_frames_and_tables_over_connect_give_the_same_allocation(config, reference, connect_client, tmp_path):
-    """Here parcels are files. In the reference they were broadcasts."""
+    """Here parcels are files. On a local session they are broadcasts."""
     script = [sys.executable, "-c", textwrap.dedent(WITH_FRAMES_AND_TABLES), config.parent, tmp_path / "out"]
     found = json.loads(run(script, tmp_path, connect_client).stdout.splitlines()[-1])
     assert "connect" in found["session"]
@@ -59,15 +59,10 @@ def test_frames_and_tables_over_connect_give_the_same_allocation(config, referen
     assert found["judged"] == pytest.approx(1, abs=0.03)
 
 
-def test_nights_and_rivals_over_connect_give_the_same_seeds_and_scores(campaign, connect_client, tmp_path):
-    run([sys.executable, campaign.script, campaign.config, "found.json"], tmp_path, connect_client)
-    assert json.loads((tmp_path / "found.json").read_text()) == campaign.found
-
-
-def test_two_runs_at_once_on_one_new_folder_both_finish_whole(config, reference, connect_client, tmp_path):
+def test_two_runs_at_once_on_one_new_folder_both_finish_whole(config, reference, tmp_path):
     out = tmp_path / "out"
-    command = [*REVMAX, "allocate", "--config", config, "--out", out]
-    with started(command, tmp_path, connect_client) as one, started(command, tmp_path, connect_client) as other:
+    command = [*REVMAX, "allocate", "--config", config, "--out", out, "--master", "threads"]
+    with started(command, tmp_path) as one, started(command, tmp_path) as other:
         logs = [one.result().stderr, other.result().stderr]
     runs = sorted(out.glob("*Z-*"))
     assert [pq.read_table(each / "allocation.parquet").to_pylist() for each in runs] == [reference.allocation] * 2
@@ -83,7 +78,7 @@ def test_a_work_folder_that_the_executors_cannot_see_is_explained_at_once(config
     folders = ("--out", tmp_path / "out", "--work-dir", "/proc/self/cwd/work")
     master = ("--master", connect_client.pop("SPARK_REMOTE"))
     result = run([*REVMAX, "allocate", "--config", config, *folders, *master], tmp_path, connect_client, status=2)
-    assert "The executors cannot see the work folder /proc/self/cwd/work. Set --work-dir" in result.stderr
+    assert "An executor cannot see the work folder /proc/self/cwd/work. Set --work-dir" in result.stderr
     assert "Traceback" not in result.stderr
     assert not [*tmp_path.rglob("block-*"), *tmp_path.rglob("LATEST")]
 

@@ -67,7 +67,7 @@ def test_a_disk_that_fills_while_publishing_keeps_the_earlier_runs_and_no_half_r
     assert (contents(runs), sorted(runs.iterdir())) == before
 
 
-def test_a_work_folder_too_small_for_the_samples_is_refused_before_they_are_drawn(spark, config, disk, revmax):
+def test_a_work_folder_too_small_for_the_samples_is_refused_before_they_are_drawn(config, disk, revmax):
     fill(disk, leaving=500_000)
     result = revmax("allocate", "--config", config, "--out", disk, "--spreads", "out-degree")
     assert "Not enough disk space" in error_of(result)

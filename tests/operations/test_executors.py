@@ -109,7 +109,7 @@ def test_each_pass_counts_its_own_finished_partitions(spark, scratch, monkeypatc
     executors = executors_of(spark, scratch)
     for name in ("first", "second"):
         executors.run(name, [task(dict, size=3) for _ in range(5)])
-    assert shown[1:] == [("first", 0, 5, 5), ("second", 0, 5, 5)]
+    assert shown == [("first", 0, 5, 5), ("second", 0, 5, 5)]
 
 
 def test_a_passing_storage_error_is_retried_and_bad_input_is_not(spark, scratch, tmp_path):

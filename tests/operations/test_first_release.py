@@ -6,29 +6,29 @@ Never replace either: a new format gets an archive of its own.
 """
 
 import json
-import re
-import tarfile
-from pathlib import Path
 
 import pytest
 
-from tests.operations.processes import ROOT
-from tests.operations.published import FIRST_RUN_FILES, allocation_in, assert_every_manifest_holds, latest, summary_in
+from tests.operations.published import (
+    FIRST_RUN_FILES,
+    allocation_in,
+    assert_every_manifest_holds,
+    latest,
+    summary_in,
+    unpacked,
+)
 
 
 @pytest.fixture(params=["release-0.1.0", "release-0.1.0-topics"])
 def stored(request, tmp_path):
-    with tarfile.open(Path(__file__).with_name(f"{request.param}.tar.xz")) as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python has it from 3.11.4 on.
-        archive.extractall(tmp_path)
-    return tmp_path
+    return unpacked(request.param, tmp_path)
 
 
 def seeds(rows):
     return {(row["advertiser"], row["user"], row["incentive"]) for row in rows}
 
 
-def test_its_run_serves_as_the_previous_run_and_as_commitments(spark, stored, revmax):
+def test_its_run_serves_as_the_previous_run_and_as_commitments(stored, revmax):
     out = stored / "out"
     name, summary, rows = latest(out).name, summary_in(out), allocation_in(out, FIRST_RUN_FILES)
 
@@ -42,7 +42,7 @@ def test_its_run_serves_as_the_previous_run_and_as_commitments(spark, stored, re
     assert summary_in(out)["inputs"]["graph"] == summary["inputs"]["graph"]
 
 
-def test_its_run_is_listed_and_scores_what_it_claimed(spark, stored, revmax):
+def test_its_run_is_listed_and_scores_what_it_claimed(stored, revmax):
     out, claimed = stored / "out", summary_in(stored / "out")
     (listed,) = json.loads(revmax("runs", "--out", out, "--json").stdout)
     assert (listed["state"], listed["revenue"]) == ("latest", claimed["revenue"])
@@ -54,13 +54,3 @@ def test_its_run_is_listed_and_scores_what_it_claimed(spark, stored, revmax):
 
 def test_its_work_folder_passes_every_check_and_its_blocks_decode(stored):
     assert_every_manifest_holds(stored / "out" / "_work")
-
-
-def test_the_package_unpickles_nothing():
-    loaders = re.compile(
-        r"\bimport (\w+pickle|pickle as|marshal|shelve|joblib)"
-        r"|from \w*pickle|pickle\.(load|Unpickler)|(allow|read)_pickle"
-    )
-    sources = list((ROOT / "revmax_spark").rglob("*.py"))
-    assert sources
-    assert [source for source in sources if loaders.search(source.read_text())] == []

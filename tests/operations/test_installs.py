@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shutil
-import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -14,6 +13,8 @@ from packaging.requirements import Requirement
 from packaging.version import Version
 
 from revmax_spark.kernels.compiler import private_folder
+from tests.operations import every_command
+from tests.operations.hosts import UNSHARE, require_namespaces
 from tests.operations.processes import ROOT, environment, run
 from tests.operations.published import allocation_in, contents, summary_in
 from tests.tools import program
@@ -42,13 +43,11 @@ def compiled_kernels():
 
 def run_confined(command, prefix, folder, **changes):
     """With the installation mounted read-only, which binds root too, and a home folder that cannot exist."""
-    unshare = ["unshare", "--map-root-user", "--mount"]
-    if not shutil.which("unshare") or subprocess.run([*unshare, "true"]).returncode:
-        pytest.skip("needs Linux's mount namespaces")
+    require_namespaces()
     script = 'mount --bind -o ro "$0" "$0" && ! touch "$0/probe" 2>/dev/null && exec "$@"'
     (folder / "tmp").mkdir(exist_ok=True)
     env = inside(prefix, HOME=prefix / "no-home", TMPDIR=folder / "tmp", SPARK_LOCAL_IP="127.0.0.1", **changes)
-    return run([*unshare, "sh", "-c", script, prefix, *command], folder, env)
+    return run([*UNSHARE, "sh", "-c", script, prefix, *command], folder, env)
 
 
 def assert_demo_ran(result, out):
@@ -95,7 +94,8 @@ def test_the_oldest_dependencies_pass_the_tests_of_the_inputs(oldest, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_oldest_dependencies_give_the_same_results(oldest, config, reference, campaign, tmp_path):
+@pytest.mark.spark
+def test_the_oldest_dependencies_give_the_same_results(oldest, config, reference, on_threads, tmp_path):
     least = floors()
     job = [shutil.copy(ROOT / "jobs" / "allocate.py", tmp_path), "--config", config, "--out", "out"]
     submit = ["spark-submit", "--master", "local[2]", "--conf", "spark.ui.enabled=false"]
@@ -106,9 +106,9 @@ def test_the_oldest_dependencies_give_the_same_results(oldest, config, reference
     assert list(tmp_path.glob("spark-warehouse/allocations/*.parquet"))
     assert list(tmp_path.glob("tmp/revmax-spark-*/kernels-*/*/*.nbc"))
 
-    played = [shutil.copy(campaign.script, tmp_path), campaign.config, "found.json"]
+    played = [shutil.copy(every_command.__file__, tmp_path), on_threads.folder, "results.json"]
     run_confined([*submit, *played], oldest, tmp_path, NUMBA_CACHE_DIR=None)
-    assert json.loads((tmp_path / "found.json").read_text()) == campaign.found
+    assert json.loads((tmp_path / "results.json").read_text()) == on_threads.results
 
 
 @pytest.mark.slow
@@ -152,7 +152,8 @@ def test_the_dockerfile_passes_hadolint():
 
 
 @pytest.mark.slow
-def test_the_dockerfiles_steps_give_its_entry_point_the_demo_and_spark_submit(tmp_path):
+@pytest.mark.spark
+def test_the_dockerfiles_steps_give_its_entry_point_the_demo_and_spark_submit(config, reference, out, tmp_path):
     def instructions(name):
         found = re.findall(rf"^{name} (.*)$", DOCKERFILE, re.M)
         return [re.sub("/opt/|/src", rf"{tmp_path}\g<0>", line) for line in found]
@@ -174,26 +175,26 @@ def test_the_dockerfiles_steps_give_its_entry_point_the_demo_and_spark_submit(tm
     path = os.pathsep.join(folder for folder in os.get_exec_path() if not folder.startswith(sys.prefix))
     image = running | {"PATH": running["PATH"].replace("$PATH", path), "NUMBA_CACHE_DIR": compiled_kernels()}
     assert_demo_ran(run_confined([*entry_point, *command], prefix, tmp_path, **image), tmp_path / "demo-out")
-    job = ["spark-submit", prefix / "jobs" / "allocate.py", "--help"]
-    assert "Usage: revmax allocate" in run_confined([*entry_point, *job], prefix, tmp_path, **image).stdout
+
+    # As Kubernetes starts a driver, under a user id that has no name.
+    stranger = ["unshare", "--map-user=54321", "--map-group=54321"]
+    job = ["driver", "--master", "local[1]", "--conf", "spark.ui.enabled=false", prefix / "jobs" / "allocate.py"]
+    job += ["--config", config, "--out", out]
+    run_confined([*stranger, *entry_point, *job], prefix, tmp_path, SPARK_DRIVER_BIND_ADDRESS="127.0.0.1", **image)
+    assert summary_in(out)["versions"]["spark"] != "none"
+    assert allocation_in(out) == reference.allocation
 
 
 @pytest.mark.slow
-def test_run_demo_sets_itself_up_and_prints_the_table(tmp_path):
+def test_run_demo_sets_itself_up_without_java_or_pyspark_and_prints_the_table(tmp_path):
     checkout = copy_sources(tmp_path / "checkout", "pyproject.toml", "README.md", "revmax_spark", "scripts", "run-demo")
-    result = run(["./run-demo"], checkout, environment(PYSPARK_PYTHON=None, PYTHONPATH=None))
+    result = run(["./run-demo"], checkout, environment(JAVA_HOME="/no-java", PYSPARK_PYTHON=None, PYTHONPATH=None))
     assert_demo_ran(result, checkout / "demo-out")
-
-
-@pytest.mark.parametrize("script", ["run-demo", "run-tests"])
-def test_without_java_the_scripts_say_what_to_install(script, tmp_path):
-    for tool in ("bash", "dirname"):
-        (tmp_path / tool).symlink_to(shutil.which(tool))
-    result = run([ROOT / script], tmp_path, environment(PATH=tmp_path, JAVA_HOME=None), status=1)
     assert "apt install openjdk-17-jre-headless" in result.stderr
+    assert not list(checkout.glob(".venv/lib/*/site-packages/pyspark"))
 
 
-def test_without_java_the_command_says_what_to_install(tmp_path):
+def test_without_java_a_catalog_table_says_what_to_install(tmp_path):
     command = [sys.executable, "-m", "revmax_spark", "check", "--graph", "table:arcs"]
     result = run(command, tmp_path, environment(JAVA_HOME=tmp_path), status=1)
     assert "Install Java 17" in result.stderr

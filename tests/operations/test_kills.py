@@ -39,12 +39,12 @@ def failed_tasks(spark):
 
 
 @pytest.mark.slow
-def test_a_driver_killed_in_each_stage_in_turn_loses_nothing(config, reference, out, connect_client, revmax):
+def test_a_driver_killed_in_each_stage_in_turn_loses_nothing(config, reference, out, revmax):
     shutil.rmtree(out / "_work")
     earlier = contents(out)
     for stage, file in STAGES.items():
         command = [sys.executable, KILLED_DRIVER, file, "allocate", "--config", config, "--out", out]
-        run(command, out.parent, connect_client, status=-signal.SIGKILL)
+        run([*command, "--master", "threads"], out.parent, status=-signal.SIGKILL)
         assert contents(out).items() >= earlier.items(), stage
 
     assert revmax("allocate", "--config", config, "--out", out).returncode == 0
@@ -60,6 +60,7 @@ def test_a_driver_killed_in_each_stage_in_turn_loses_nothing(config, reference, 
 
 
 @pytest.mark.slow
+@pytest.mark.spark
 def test_a_local_driver_killed_during_a_pass_takes_spark_along_and_is_resumed(config, reference, out, revmax):
     earlier, arguments = contents(out), ("allocate", "--config", config, "--out", out, "--partitions", 1)
     last = leave_only_the_last_certificate_block(out)
@@ -75,7 +76,7 @@ def test_a_local_driver_killed_during_a_pass_takes_spark_along_and_is_resumed(co
     assert len(everything) >= 3
     assert contents(out) == earlier
 
-    assert revmax(*arguments).returncode == 0
+    assert revmax(*arguments, "--master", "threads").returncode == 0
     assert allocation_in(out) == reference.allocation
     assert summary_in(out)["sampling"]["sets_drawn"] == 0
 

@@ -12,7 +12,7 @@ import pytest
 from tests.operations.processes import REVMAX, ROOT, beyond_loopback, environment, run, submit, watched
 from tests.operations.published import allocation_in, latest, summary_in
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.spark]
 
 
 @pytest.fixture(scope="module")

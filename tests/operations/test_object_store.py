@@ -99,12 +99,12 @@ def test_a_partition_of_a_delta_table_gives_its_live_rows(store, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_results_path_opens_again_with_the_keys_in_the_environment(s3, spark, config, out, monkeypatch):
-    result = revmax_spark.allocate(spark, config=config, out=s3.url("a%20b%25"), work_dir=out / "_work")
+def test_a_results_path_opens_again_with_the_keys_in_the_environment(s3, config, out, monkeypatch):
+    result = revmax_spark.allocate(None, config=config, out=s3.url("a%20b%25"), work_dir=out / "_work")
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", KEY)
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
     assert not s3.leaks(result.path)
-    scored = revmax_spark.evaluate(spark, config=config, allocation=result.path, simulations=20, work_dir=out / "_work")
+    scored = revmax_spark.evaluate(None, config=config, allocation=result.path, simulations=20, work_dir=out / "_work")
     assert scored.summary["seeds"] == result.summary["seeds"]
 
 

@@ -5,21 +5,16 @@ files of the catalog table that they were added to, exported spreads and a learn
 """
 
 import json
-import tarfile
-from pathlib import Path
 
 import pyarrow.parquet as pq
 import pytest
 
-from tests.operations.published import assert_every_manifest_holds, latest
+from tests.operations.published import assert_every_manifest_holds, latest, unpacked
 
 
 @pytest.fixture
 def stored(tmp_path):
-    with tarfile.open(Path(__file__).with_name("release-4f6bb25.tar.xz")) as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python has it from 3.11.4 on.
-        archive.extractall(tmp_path)
-    return tmp_path
+    return unpacked("release-4f6bb25", tmp_path)
 
 
 def test_its_campaign_goes_on_in_its_folders_and_its_table(spark, stored, revmax):

@@ -59,6 +59,7 @@ def test_java_starts_while_the_inputs_are_read_and_bad_ones_do_not_wait_for_it(c
 
 
 @pytest.mark.slow
+@pytest.mark.spark
 def test_a_local_job_keeps_the_sites_java_options_and_ends_quietly_under_timeout(config, reference, out, tmp_path):
     (tmp_path / "spark-defaults.conf").write_text("spark.driver.extraJavaOptions -Dsite.realm=ads\n")
     site = environment(SPARK_CONF_DIR=tmp_path, SPARK_REMOTE=f"sc://127.0.0.1:{free_port()}")
@@ -81,6 +82,7 @@ def test_a_local_job_keeps_the_sites_java_options_and_ends_quietly_under_timeout
 
 
 @pytest.mark.slow
+@pytest.mark.spark
 def test_the_sampling_job_under_spark_submit(config, reference, tmp_path, revmax):
     inputs, events = shutil.copytree(config.parent, tmp_path / "inputs"), tmp_path / "events"
     events.mkdir()
@@ -102,13 +104,14 @@ def test_the_sampling_job_under_spark_submit(config, reference, tmp_path, revmax
     assert {"revmax: Checking the work folder", "revmax: Sampling"} <= {job["spark.job.description"] for job in jobs}
     assert all("revmax-" in job["spark.job.tags"] for job in jobs)
 
-    assert revmax("allocate", *arguments).returncode == 0
+    assert revmax("allocate", *arguments, "--master", "threads").returncode == 0
     assert allocation_in(tmp_path / "out") == reference.allocation
     sampling = summary_in(tmp_path / "out")["sampling"]
     assert sampling["sets_reused"] > 4 * sampling["sets_drawn"]
 
 
 @pytest.mark.slow
+@pytest.mark.spark
 def test_the_learning_job_under_spark_submit(tmp_path):
     (tmp_path / "graph.csv").write_text("src,dst\nann,bob\nann,cy\n")
     # Bob follows Ann nine times in ten, and Cy once.

@@ -1,0 +1,95 @@
+"""What real platforms do to a job: tables that grow, mounts that cannot be mapped, and stores that go away."""
+
+import errno
+import mmap
+import os
+import sys
+from types import SimpleNamespace
+
+import pyarrow as pa
+import pytest
+
+from revmax_spark.errors import RevmaxError
+from revmax_spark.spark import frames
+from revmax_spark.storage import outages
+from tests.operations.processes import environment, run
+from tests.operations.published import allocation_in
+
+
+@pytest.fixture
+def growing_feed(spark, tmp_path):
+    """A table that has gained ten rows whenever Spark reads it again, as a Delta table may."""
+    rows = tmp_path / "rows"
+    rows.write_text("1000")
+
+    def read(batches):
+        count = int(rows.read_text())
+        rows.write_text(str(count + 10))
+        yield pa.record_batch([pa.array(range(count))], names=["id"])
+
+    return spark.range(0, 1, 1, 1).mapInArrow(read, "id long")
+
+
+@pytest.mark.parametrize("piece_bytes", [None, 3000], ids=["whole", "in pieces"])
+def test_a_table_that_grows_while_it_is_read_is_read_as_it_stood_at_one_moment(growing_feed, piece_bytes):
+    table = pa.Table.from_batches(frames.arrow_batches(growing_feed, piece_bytes))
+    assert sorted(table["id"].to_pylist()) == list(range(1010))
+
+
+def test_pieces_of_several_moments_are_refused(growing_feed, monkeypatch):
+    monkeypatch.setattr(frames, "_by_partition", frames._by_hash)  # Connect's way works on classic Spark too.
+    with pytest.raises(RevmaxError, match="changed between queries"):
+        list(frames.arrow_batches(growing_feed, piece_bytes=3000))
+
+
+def test_a_mount_that_refuses_mmap_gets_a_local_copy_of_the_graph(config, reference, out, revmax, monkeypatch):
+    refused = []
+
+    class DirectIo(mmap.mmap):
+        def __new__(cls, descriptor, *arguments, **keywords):
+            if descriptor >= 0 and (path := os.readlink(f"/proc/self/fd/{descriptor}")).startswith(str(out)):
+                refused.append(path)
+                raise OSError(errno.ENODEV, "No such device")
+            return super().__new__(cls, descriptor, *arguments, **keywords)
+
+    monkeypatch.setattr(mmap, "mmap", DirectIo)
+    result = revmax("allocate", "--config", config, "--out", out)
+    assert result.returncode == 0, result.stderr
+    assert refused
+    assert allocation_in(out) == reference.allocation
+
+
+@pytest.mark.parametrize(
+    ("error", "outage", "waited", "succeeds"),
+    [
+        ("AWS Error NETWORK_CONNECTION during GetObject", 30, 31.5, True),
+        ("AWS Error SLOW_DOWN during PutObject", 1000, outages.PATIENCE_SECONDS, False),
+        ("AWS Error ACCESS_DENIED during PutObject", 30, 0, False),
+    ],
+)
+def test_only_an_outage_is_waited_for_and_not_for_ever(error, outage, waited, succeeds, monkeypatch):
+    pauses = []
+    monkeypatch.setattr(outages, "time", SimpleNamespace(monotonic=lambda: sum(pauses), sleep=pauses.append))
+
+    def request():
+        if sum(pauses) < outage:
+            raise OSError(error)
+        return True
+
+    try:
+        outcome = outages.through_outages(request)
+    except OSError:
+        outcome = False
+    assert (outcome, sum(pauses)) == (succeeds, waited)
+
+
+@pytest.mark.spark
+@pytest.mark.slow
+def test_a_session_of_ours_leaves_the_callers_environment_as_it_was(tmp_path):
+    program = (
+        "import os; from revmax_spark.spark.session import spark_session; before = dict(os.environ)\n"
+        "with spark_session('local[1]', light=True): pass\n"
+        "print([name for name in ('SPARK_LOCAL_IP', 'PYSPARK_PYTHON') if os.environ.get(name) != before.get(name)])"
+    )
+    env = environment(SPARK_LOCAL_IP="127.0.0.2", PYSPARK_PYTHON=None)
+    assert run([sys.executable, "-c", program], tmp_path, env).stdout == "[]\n"
