@@ -6,7 +6,7 @@ import time
 import pandas as pd
 
 from benchmarks.instances import data_parser, epinions
-from revmax_spark.allocation.algorithms import rule_of
+from revmax_spark.allocation.algorithms import priority_of
 from revmax_spark.allocation.certificates.confidence import lower_limit
 from revmax_spark.allocation.paper.schedule import PaperSchedule
 from revmax_spark.inputs.graph.reader import read_graph
@@ -65,13 +65,15 @@ def main():
         for name in arguments.only or CASES:
             schedule, algorithm, epsilon, refined = CASES[name]
             options, start = options_of(epsilon=epsilon, refined_budget=refined), time.process_time()
-            rule = rule_of(algorithm, None, graph, problem)
-            result = schedule(store, problem, rule, options, graph.arcs).run()
-            seconds, chosen = time.process_time() - start, result.selection
-            revenue, paid, overspent = judge(store, problem, chosen.seeds)
+            priority = priority_of(algorithm, None, graph, problem)
+            result = schedule(store, problem, priority, options, graph.arcs).run()
+            seconds = time.process_time() - start
+            seeds = [draft.seeds for draft in result.drafts]
+            claimed = sum(draft.revenue for draft in result.drafts)
+            revenue, paid, overspent = judge(store, problem, seeds)
             print(
-                f"{name:<24}{result.history[-1].sets:>13,}{chosen.revenue:>9,.0f}{revenue:>9,.0f}"
-                f"{sum(map(len, chosen.seeds)):>8,}{paid:>8.1%}{overspent:>11}{seconds:>7.0f}",
+                f"{name:<24}{result.history[-1].sets:>13,}{claimed:>9,.0f}{revenue:>9,.0f}"
+                f"{sum(map(len, seeds)):>8,}{paid:>8.1%}{overspent:>11}{seconds:>7.0f}",
                 flush=True,
             )
 

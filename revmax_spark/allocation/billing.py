@@ -90,7 +90,7 @@ def runs_to_keep(problem: Problem, group: Group, size: float, lengths: int) -> f
     """How many of a certificate's runs can serve the bill too. They are at the estimates, so none if there is doubt."""
     if problem.in_doubt(group) or problem.has_pending(group):
         return 0
-    most = min(_KEPT_ENTRIES / lengths / len(problem.ads), _FIRST.most_runs)
+    most = min(_KEPT_ENTRIES / lengths / len(problem.ads), _FIRST.most)
     return most if _are_enough(most, group, size) else 0
 
 
@@ -111,12 +111,12 @@ def _first_trials(simulations: Simulations, measured: Sequence[Measurement], arc
     """Where every table is dear to build, they are long enough to need no second pass."""
     problem, engagements = simulations.problem, [each.engagements for each in measured]
     seeds, scenarios = [each.seeds for each in measured], {a: ad.scenarios for a, ad in enumerate(problem.ads)}
-    work = min(arcs * len(problem.diffusions) / len(measured) / 2, _MOST.engagements)
-    effort, trials = _FIRST._replace(engagements=max(_FIRST.engagements, work)), []
+    work = min(arcs * len(problem.diffusions) / len(measured) / 2, _MOST.work)
+    effort, trials = _FIRST._replace(work=max(_FIRST.work, work)), []
     for group in problem.groups:
         runs = effort.runs(group, size := max(simulations.size(group, engagements), 1))
         if problem.in_doubt(group):
-            runs = min(runs, max(_WORST_FIRST_PASS / problem.users, _FIRST.fewest_runs))
+            runs = min(runs, max(_WORST_FIRST_PASS / problem.users, _FIRST.fewest))
         trials.append(Trial(group, seeds, runs, size, ("bill",), kept_runs=np.inf, scenarios=scenarios))
     return trials
 

@@ -1,90 +1,93 @@
-"""How much of the plan to hire tonight.
+"""Cutting a list down to tonight's part of it, where later nights will hire the rest.
 
-Every night plans all that is free of the budget. An early night hires the plan's largest seeds, whose outcome is the
-least certain, while there is time to make up for it.
+`nights/pacing.py` gives the share. An early night hires the list's largest seeds, whose outcome is the least certain,
+while there is still time to make up for it.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from revmax_spark.allocation.certificates.interface import Lists
+from revmax_spark.allocation.drafts import Draft
 from revmax_spark.allocation.nights.pacing import pace_of
-from revmax_spark.allocation.search.rounds import Draft
+from revmax_spark.allocation.search.ranked_sample import RankedSample
 from revmax_spark.allocation.simulations import Effort, Simulations, Trial
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.problem import Problem, Seeds
 
-_ROOM_FOR_FIRST_SEED = 1.25  # So that the certificate's margin does not cut the one seed that a small plan has.
-_CAUTIOUS_PERCENTILE, _CAUTION = 90, Effort(1 << 20, 128, 4096)
-
-
-def tonights_part(draft: Draft, simulations: Simulations) -> Lists:
-    """Tonight's budgets, and for an early night the start of the plan, with its largest seeds first."""
-    problem, plan = simulations.problem, draft.selection
-    early = {
-        a: _EarlyPlan.of(draft, problem, a)
-        for a, ad in enumerate(problem.ads)
-        if pace_of(ad).tonight < 1 and len(plan.seeds[a])
-    }
-    whole = Lists(plan.seeds, [ad.budget_free for ad in problem.ads], plan.engagements, plan.stopped_by)
-    shares = {a: pace_of(problem.ads[a]).tonight for a in early}
-    for a, part in _cautious_parts(simulations, _cut(whole, early, shares), early).items():
-        # Some is hired whatever the doubt, since only that resolves it.
-        shares[a] = max(part * shares[a], 1 / (2 * problem.ads[a].nights_left))
-    return _cut(whole, early, shares)
+_ROOM_FOR_FIRST_SEED = 1.25  # So that the margin does not cut the one large seed that a night may have.
+_OVERRUN = 1.2  # The estimates here are rough, so a list runs this far past its budget, for the loop to cut.
+_CAUTIOUS_PERCENTILE = 90  # The whole budget should hold in nine campaigns of ten, whatever is not known yet.
+_CAUTION_RUNS = Effort(1 << 20, 128, 4096)  # A dozen runs or more then lie above that percentile.
+_LEAST_CAUTIOUS_PART = 0.25  # Some is hired whatever the doubt, since only the outcome resolves it.
 
 
-class _EarlyPlan(NamedTuple):
-    seeds: Seeds
-    engagements: Array
-    """Of each prefix, roughly,"""
-    payments: Array
-    """and likewise."""
-    least: float
-    """The commitments or the first seed must fit tonight,"""
-    planned: float
-    """and under a cap the whole may fall short of the budget. The later nights need their part of its places."""
-
-    @classmethod
-    def of(cls, draft: Draft, problem: Problem, a: int) -> "_EarlyPlan":
-        ad, plan, committed = problem.ads[a], draft.selection, len(problem.ads[a].committed)
-        alone = draft.sample.spreads(problem.pool_of[a], plan.seeds[a].users)
-        order = np.concatenate([np.arange(committed), committed + np.argsort(-alone[committed:], kind="stable")])
-        seeds, alone = plan.seeds[a][order], (alone * plan.seeds[a].acceptance)[order]
-        engagements = np.cumsum(alone) * (plan.engagements[a] / (alone.sum() or 1))
-        least = _ROOM_FOR_FIRST_SEED * float((ad.cpe * alone + seeds.expected_incentives)[: committed or 1].sum())
-        payments = ad.cpe * engagements + np.cumsum(seeds.expected_incentives)
-        return cls(seeds, engagements, payments, least, min(ad.budget_free, plan.payments[a]))
+def tonights_part(drafts: Sequence[Draft], sample: RankedSample, simulations: Simulations) -> list[Draft]:
+    """Give each draft tonight's budget, and about the seeds for it. Drafts on their last night stay as they are."""
+    problem = simulations.problem
+    early = [a for a, ad in enumerate(problem.ads) if pace_of(ad).tonight < 1]
+    solo = {a: sample.spreads(problem.pool_of[a], drafts[a].seeds.users) for a in early}
+    tonight = list(drafts)
+    for a in early:
+        tonight[a] = _largest_seeds(drafts[a], solo[a], _paced_budget(drafts[a]))
+    for a, affordable in _affordable_under_doubt(simulations, tonight, early).items():
+        paced = _paced_budget(drafts[a])
+        tonight[a] = _largest_seeds(drafts[a], solo[a], min(max(affordable, _LEAST_CAUTIOUS_PART * paced), paced))
+    return tonight
 
 
-def _cut(whole: Lists, early: Mapping[int, _EarlyPlan], shares: Mapping[int, float]) -> Lists:
-    """Each list runs on a little past tonight's budget, for the certificate to cut."""
-    seeds, budgets, engagements = list(whole.seeds), list(whole.budgets_tonight), list(whole.engagements)
-    for a, own in early.items():
-        budgets[a] = min(max(shares[a] * own.planned, own.least), budgets[a])
-        seeds[a] = own.seeds[: int(np.searchsorted(own.payments, 1.2 * max(budgets[a], own.least))) + 1]
-        engagements[a] = float(own.engagements[len(seeds[a]) - 1])
-    return replace(whole, seeds=seeds, budgets_tonight=budgets, engagements=engagements)
+def _paced_budget(draft: Draft) -> float:
+    """Return tonight's share of the free budget, or of what a capped list can spend, to leave later nights places."""
+    pace = pace_of(draft.ad)
+    if draft.stopped_by == "max_seeds" and pace.planned:
+        return pace.tonight / pace.planned * min(draft.payment, draft.budget)
+    return pace.tonight * draft.ad.budget_free
 
 
-def _cautious_parts(simulations: Simulations, lists: Lists, early: Collection[int]) -> dict[int, float]:
-    """Under doubt, how much of tonight's budget can be hired so that the whole still holds nine times in ten."""
-    ads, trials = simulations.problem.ads, []
+def _largest_seeds(draft: Draft, solo_engagements: Array, budget: float) -> Draft:
+    """Keep the commitments and then the largest seeds, for about `budget`. A first seed may stretch the budget."""
+    ad = draft.ad
+    committed = len(ad.committed)
+    order = np.append(np.arange(committed), committed + np.argsort(-solo_engagements[committed:], kind="stable"))
+    seeds = draft.seeds[order]
+    solo_engagements = solo_engagements[order] * seeds.acceptance
+    if len(seeds) and not committed:
+        first_payment = ad.cpe * solo_engagements[0] + seeds.expected_incentives[0]
+        budget = min(max(budget, _ROOM_FOR_FIRST_SEED * float(first_payment)), draft.budget)
+    # The seeds overlap, so each is credited with its share of what they bring together.
+    engagements = solo_engagements * (draft.engagements / (solo_engagements.sum() or 1))
+    payments = np.cumsum(ad.cpe * engagements + seeds.expected_incentives)
+    length = max(int(np.searchsorted(payments, _OVERRUN * budget)) + 1, committed)
+    stopped_by = "budget" if length < len(seeds) else draft.stopped_by
+    kept_engagements = float(engagements[:length].sum())
+    return replace(draft, seeds=seeds[:length], budget=budget, engagements=kept_engagements, stopped_by=stopped_by)
+
+
+def _affordable_under_doubt(
+    simulations: Simulations, drafts: Sequence[Draft], early: Sequence[int]
+) -> dict[int, float]:
+    """Return what each early ad can spend tonight so that its whole budget holds even if it proves strong.
+
+    Only ads whose strength, acceptance or open tries are in doubt are simulated, and only they are returned.
+    """
+    ads = simulations.problem.ads
+    seeds = [draft.seeds for draft in drafts]
+    hiring = [a for a in early if drafts[a].engagements > 0]
+    trials = []
     for group in simulations.problem.groups:
-        if any(a in early and ads[a].scenarios.in_doubt for a in group):
-            size, scenarios = simulations.size(group, lists.engagements), {a: ads[a].scenarios for a in group}
-            trials.append(
-                Trial(group, lists.seeds, _CAUTION.runs(group, size), size, ("caution",), (), np.inf, scenarios)
-            )
-    parts = {}
-    for a, found in simulations.run(trials)[0].items():
-        ad, added, incentives = ads[a], lists.engagements[a], float(lists.seeds[a].expected_incentives.sum())
-        if a in early and added > 0 and lists.budgets_tonight[a] > 0:
-            high = float(np.percentile(found.cascades.sizes[:, -1], _CAUTIOUS_PERCENTILE))
-            cpe = ad.cpe * high / (ad.in_flight + added)  # What each expected engagement may turn out to cost.
-            affordable = (ad.budget_left - cpe * ad.in_flight) / (cpe * added + incentives or 1)
-            parts[a] = min(affordable * (ad.cpe * added + incentives) / lists.budgets_tonight[a], 1.0)
-    return parts
+        if any(a in hiring and ads[a].scenarios.in_doubt for a in group):
+            size = simulations.size(group, [draft.engagements for draft in drafts])
+            runs = _CAUTION_RUNS.runs(group, size)
+            scenarios = {a: ads[a].scenarios for a in group}
+            trials.append(Trial(group, seeds, runs, size, ("caution",), kept_runs=np.inf, scenarios=scenarios))
+    affordable = {}
+    for a, estimate in simulations.run(trials)[0].items():
+        if a in hiring:
+            ad = ads[a]
+            draft = drafts[a]
+            high = float(np.percentile(estimate.cascades.sizes[:, -1], _CAUTIOUS_PERCENTILE))
+            excess = high / (ad.in_flight + draft.engagements)
+            free_then = ad.budget_left - excess * ad.cpe * ad.in_flight
+            payment_then = draft.payment + (excess - 1) * draft.revenue
+            affordable[a] = free_then * draft.payment / (payment_then or 1)
+    return affordable

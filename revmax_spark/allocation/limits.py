@@ -1,17 +1,18 @@
-"""How large a pool may grow, in members of RR sets, which is what its time and its size follow."""
+"""How large a pool of RR sets may grow, counted in members, and the refusal of one that would be larger."""
 
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, option
 from revmax_spark.model.samples import Pool
 from revmax_spark.progress import in_words
 
-STREAMED_MEMBERS = 1 << 33  # A pool that executors only scan: some minutes of two cores.
-INDEXED_MEMBERS = 1 << 31  # A pool that the driver holds a cut of: 8 GB if it held all.
-HOPELESS_MEMBERS = 16 * STREAMED_MEMBERS  # What the limit allows would have four times the error asked for.
+STREAMED_MEMBERS = 1 << 33  # Executors scan a pool of this size in some minutes of two cores.
+HOPELESS_MEMBERS = 16 * STREAMED_MEMBERS  # What the limit allows would then have four times the error asked for.
 
 
-def too_large(pool: Pool, users: int, what: str, remedy: str) -> InputError:
+def too_large(pool: Pool, users: int) -> InputError:
+    """Explain why the exact certificate cannot be drawn."""
     return InputError(
-        f"An RR set holds {pool.mean_size:,.0f} of the {users:,} users on average, so {what} would take "
+        f"An RR set holds {pool.mean_size:,.0f} of the {users:,} users on average, so the certificate would take "
         f"{pool.sets:,} sets, {in_words(4 * pool.members)}. Cascades this large usually mean that the probabilities "
-        f"are too high: try a lower --probability, or weighted-cascade. Otherwise {remedy}."
+        f"are too high: try a lower {option('probability')}, or {option('probability', 'weighted-cascade')}. "
+        f"Otherwise raise {option('tolerance')}, or set {option('max_sets')}."
     )

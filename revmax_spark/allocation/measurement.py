@@ -11,7 +11,7 @@ from revmax_spark.model.problem import Ad, Seeds
 
 
 class Basis(StrEnum):
-    """What the confidence limits rest on."""
+    """The kind of sample that confidence limits rest on: RR sets, or simulated runs."""
 
     EXACT = "exact"
     SIMULATION = "simulation"
@@ -19,11 +19,12 @@ class Basis(StrEnum):
 
 @dataclass(frozen=True)
 class Measurement:
-    """Engagements are billed ones, beyond those in flight. The limits carry the error of both together."""
+    """The billed engagements that seeds add to those in flight. The limits allow for the error in both."""
 
     ad: Ad
     seeds: Seeds
     marginal_engagements: Array
+    """For each seed, what it adds to the seeds before it."""
     engagements: float
     engagements_low: float
     engagements_high: float
@@ -34,6 +35,10 @@ class Measurement:
     """The runs of exactly these seeds, if any were kept."""
     shift: float = 0.0
     """How far the error of what is in flight moved both limits, in engagements."""
+    deviation: float = 0.0
+    """The standard deviation of one simulated run's estimate, which tells how many runs another test needs."""
+    run_size: float = 0.0
+    """How many users engage in one simulated run, billed or not, which tells what a run costs."""
 
     @property
     def revenue(self) -> float:
@@ -62,9 +67,10 @@ class Measurement:
 
     @property
     def certified(self) -> bool:
+        """Whether the upper limit of the payment fits what is left of the whole budget."""
         return self.payment_high <= self.ad.budget_left - self.ad.cpe * self.ad.in_flight
 
     def length_within(self, money: float) -> int:
-        """The longest prefix whose estimated payment is at most `money`."""
+        """Return the length of the longest prefix whose estimated payment is at most `money`."""
         payments = np.cumsum(self.ad.cpe * self.marginal_engagements + self.seeds.expected_incentives)
         return int(np.searchsorted(payments, money, "right"))

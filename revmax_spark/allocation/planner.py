@@ -1,124 +1,169 @@
-"""A night's steps, in order: rank, search, pace, certify, bound, bill."""
+"""A night's steps, in order: search, pace, fit and certify, bound, bill."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
-from revmax_spark.allocation.algorithms import OUR_ALGORITHMS, PAPER_ALGORITHMS, certificate_for, rule_of
+import numpy as np
+
+from revmax_spark.allocation.algorithms import OUR_ALGORITHMS, PAPER_ALGORITHMS, priority_of
 from revmax_spark.allocation.billing import Billing, bills
 from revmax_spark.allocation.bounds.alone import Bound, bounds_alone
 from revmax_spark.allocation.bounds.joint import joint_bound
-from revmax_spark.allocation.certificates.interface import Certificate, Lists
-from revmax_spark.allocation.certificates.trimming import certify
+from revmax_spark.allocation.certificates.choice import certificate_for
+from revmax_spark.allocation.certificates.interface import Certificate
+from revmax_spark.allocation.drafts import Draft, first_drafts
 from revmax_spark.allocation.early_nights import tonights_part
+from revmax_spark.allocation.fitting import first_rooms, fit_and_certify
 from revmax_spark.allocation.measurement import Measurement
-from revmax_spark.allocation.nights.risk import with_risks
+from revmax_spark.allocation.nights.pacing import pace_of
+from revmax_spark.allocation.nights.risk import with_risk_prices
 from revmax_spark.allocation.paper.schedule import PaperSchedule
-from revmax_spark.allocation.search.rounds import Draft, Round, search_in_rounds
+from revmax_spark.allocation.search.caps import refill
+from revmax_spark.allocation.search.greedy import Greedy
+from revmax_spark.allocation.search.rounds import Round, SearchResult, search_in_rounds
 from revmax_spark.allocation.simulations import Simulations
+from revmax_spark.allocation.sizing import Sizes
+from revmax_spark.model.arrays import Array
 from revmax_spark.model.cascades import Simulator
 from revmax_spark.model.graph import Graph
 from revmax_spark.model.incentives import Columns
 from revmax_spark.model.problem import Group, Problem
-from revmax_spark.model.samples import Purpose, Samples
+from revmax_spark.model.samples import Pool, Samples
 from revmax_spark.progress import Stopwatch
 from revmax_spark.settings.allocation import SelectionOptions
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Lists have an entry for each ad. Bounds are as computed, so sampling error may leave one below the revenue."""
+    """Tonight's seeds and their figures. Each sequence but `history` has an entry for each ad."""
 
     measurements: list[Measurement]
     budgets_tonight: Sequence[float]
     stopped_by: list[str]
     bounds: list[Bound]
     upper_bound: float
+    """Bounds are as computed, so sampling error may leave one a little below the revenue."""
     billings: list[Billing]
     history: list[Round]
     certificate_sets: int
+    ranking: Sequence[tuple[Pool, Array]]
+    """The pool that ranked the ad's candidates, and how many of its sets hold each user."""
+
+    def solo_engagements(self, a: int) -> Array:
+        """Return what the search took each user to bring as an ad's only seed. It flatters those who were chosen."""
+        pool, counts = self.ranking[a]
+        return pool.engagements(counts.astype(np.float32))
 
 
 @dataclass(frozen=True)
 class Planner:
+    """Turns a problem into a plan. It reaches the executors only through `samples` and `simulator`."""
+
     samples: Samples
     simulator: Simulator
     graph: Graph
     options: SelectionOptions
     stopwatch: Stopwatch
 
-    def plan(self, problem: Problem, algorithm: str, spreads_table: Columns | None = None, billed: bool = True) -> Plan:
-        stage, as_seen = self.stopwatch.stage, problem if algorithm in OUR_ALGORITHMS else _without_rivals(problem)
-        certificate = self.certificate(as_seen, algorithm)
+    def plan(
+        self,
+        problem: Problem,
+        algorithm: str,
+        spreads_table: Columns | None = None,
+        billed: bool = True,
+        as_printed: bool = False,
+    ) -> Plan:
+        """Choose and certify tonight's seeds. With `as_printed`, the paper's lists stay whole, even over budget."""
+        stage = self.stopwatch.stage
+        as_searched = problem if algorithm in OUR_ALGORITHMS else _without_rivals(problem)
+        certificate = self.certificate(as_searched, algorithm)
         with stage("select"):
-            draft = self.search(certificate, algorithm)
-            simulations = Simulations(self.simulator, as_seen, draft.sample.rough_spreads())
-            draft = certificate.calibrated(draft, simulations)
-            lists = certificate.fitted(tonights_part(draft, simulations), draft, simulations)
-            draft.sample.queues.clear()
+            drafts, greedy, history = self.search(certificate, algorithm)
+            simulations = Simulations(self.simulator, as_searched, greedy.sample.rough_spreads())
+            drafts = tonights_part(drafts, greedy.sample, simulations)
+        if as_printed and algorithm in PAPER_ALGORITHMS:
+            drafts = [replace(draft, budget=np.inf) for draft in drafts]
+        test_pools = certificate.first_test_pools(drafts)
         with stage("certify"):
-            if algorithm in PAPER_ALGORITHMS:  # As printed, they answer for their own budgets.
-                _, tests = certificate.test(lists, simulations, as_seen.groups, 0, ())
-                measured = [tests[a].whole() for a in sorted(tests)]
-            else:
-                measured = certify(certificate, lists, simulations)
+            drafts = fit_and_certify(certificate, simulations, drafts, partial(refill, greedy))
+        measured = [draft.measurement for draft in drafts]
         with stage("bound"):
-            pools, risk = certificate.bounding_pools(lists, draft)
-            bounds = bounds_alone(as_seen, measured, self.samples, pools, risk, spreads_table)
-            together = joint_bound(draft.sample, as_seen, self.options, [each.revenue for each in measured], bounds)
-        stopped_by, history = [_stopped_by(each, lists, a) for a, each in enumerate(measured)], draft.history
-        del draft  # The bill's tables make a run's peak, and the shortlist's sets need not add to it.
+            # The search chose among its rounds' pools, so a bound on one of those must hold for them all.
+            risk = certificate.first_risk / (1 if test_pools else len(history))
+            pools = test_pools or greedy.sample.ranking
+            bounds = bounds_alone(as_searched, measured, self.samples, pools, risk, spreads_table)
+            revenues = [draft.revenue for draft in drafts]
+            upper_bound = joint_bound(greedy.sample, as_searched, self.options, revenues, bounds)
+        ranking = [(greedy.sample.ranking[pool], greedy.sample.counts[pool]) for pool in problem.pool_of]
+        del greedy  # The bill's tables make a run's peak of memory, and the shortlist need not add to it.
         simulations = replace(simulations, problem=problem)
-        if as_seen is not problem:
-            with stage("certify"):  # The race lowers every payment.
+        if as_searched is not problem:
+            with stage("certify"):  # The race only lowers payments, so the budgets still hold.
                 measured = self.judged(simulations, measured, problem.rival_groups)
         with stage("bill"):
             billings = bills(simulations, measured, self.graph.arcs) if billed else []
-        certificate_sets = sum(pool.sets for pool in pools if pool.purpose == Purpose.CERTIFICATE)
-        return Plan(measured, lists.budgets_tonight, stopped_by, bounds, together, billings, history, certificate_sets)
+        return Plan(
+            measurements=measured,
+            budgets_tonight=[min(max(draft.budget, draft.payment), draft.ad.budget_free) for draft in drafts],
+            stopped_by=[_stopped_by(draft) for draft in drafts],
+            bounds=bounds,
+            upper_bound=upper_bound,
+            billings=billings,
+            history=history,
+            certificate_sets=sum(pool.sets for pool in test_pools),
+            ranking=ranking,
+        )
 
     def certificate(self, problem: Problem, algorithm: str = "cost-sensitive") -> Certificate:
-        return certificate_for(self.samples, problem, self.options, self.graph.arcs, algorithm)
+        return certificate_for(Sizes(self.samples, problem, self.options), algorithm)
 
-    def search(self, certificate: Certificate, algorithm: str) -> Draft:
-        """For all that is free of the budgets."""
-        problem, options = certificate.problem, self.options
-        rule = rule_of(algorithm, options.window, self.graph, problem)
+    def search(self, certificate: Certificate, algorithm: str) -> SearchResult:
+        """Choose seeds for the planned part of each budget that is neither spent nor in flight."""
+        problem = certificate.problem
+        drafts = first_drafts(problem)
+        rooms = first_rooms(certificate, drafts)  # This refuses a certificate that is too large, before any work.
+        priority = priority_of(algorithm, self.options.window, self.graph, problem)
         if algorithm in PAPER_ALGORITHMS:
-            certificate.opening(rule)  # Refuses a certificate that is too large before any work is done.
-            return PaperSchedule(self.samples, problem, rule, options, self.graph.arcs).run()
+            return PaperSchedule(self.samples, problem, priority, self.options, self.graph.arcs).run()
         sample = certificate.first_sample()
-        rule, accounts = certificate.opening(with_risks(rule, sample, problem, self.graph))
-        return search_in_rounds(sample, certificate.ranking, problem, rule, accounts, options.tolerance)
+        greedy = Greedy(sample, problem, with_risk_prices(priority, sample, problem, self.graph))
+        return search_in_rounds(greedy, certificate.sizes, drafts, rooms)
 
     def judged(
         self, simulations: Simulations, claimed: Sequence[Measurement], groups: Sequence[Group]
     ) -> list[Measurement]:
-        """With these groups' seeds measured afresh and uncut, as the default algorithm's certificate would."""
-        budgets = [ad.budget_free for ad in simulations.problem.ads]
-        lists = Lists([each.seeds for each in claimed], budgets, [each.engagements for each in claimed])
-        found = self.certificate(simulations.problem).judge(lists, simulations, groups)
-        return [found.get(a, each) for a, each in enumerate(claimed)]
+        """Measure these groups' whole lists again on a fresh sample, and leave the others as they are claimed."""
+        ads = simulations.problem.ads
+        drafts = [
+            Draft(ad, claim.seeds, ad.budget_free, claim.engagements) for ad, claim in zip(ads, claimed, strict=True)
+        ]
+        judged = self.certificate(simulations.problem).judge(simulations, drafts, groups)
+        return [judged.get(a, claim) for a, claim in enumerate(claimed)]
 
 
 def _without_rivals(problem: Problem) -> Problem:
+    """The paper's algorithms and its baselines know nothing of rivals."""
     if not problem.rival_groups:
         return problem
-    return replace(
-        problem, ads=[replace(ad, advertiser=replace(ad.advertiser, rival_group=None)) for ad in problem.ads]
-    )
+    ads = [replace(ad, advertiser=replace(ad.advertiser, rival_group=None)) for ad in problem.ads]
+    return replace(problem, ads=ads)
 
 
-def _stopped_by(kept: Measurement, lists: Lists, a: int) -> str:
-    ad, count = kept.ad, len(kept.seeds)
-    reason = "budget" if count < len(lists.seeds[a]) else lists.stopped_by[a]
+def _stopped_by(draft: Draft) -> str:
+    """Name the reason why a certified list is no longer, as the summary reports it."""
+    ad = draft.ad
+    hired = len(draft.seeds)
+    certified = draft.measurement.certified
     if ad.ended:
         return "ended"
-    if ad.paced and ad.budget_free == 0 and not count:
+    if ad.paced and ad.budget_free == 0 and not hired:
         return "in_flight" if ad.budget_left else "budget_spent"
-    if count == ad.seeds_left and kept.certified:
+    if hired == ad.seeds_left and certified:
         return "max_seeds"
-    if count and count == len(ad.committed) and (reason == "budget" or not kept.certified):
+    if hired and hired == len(ad.committed) and (draft.stopped_by == "budget" or not certified):
         return "commitments"
-    if ad.nights_left > 1 and count:
+    share_tonight = pace_of(ad).tonight
+    if share_tonight == 0 or (share_tonight < 1 and hired and draft.stopped_by != "no_candidates"):
         return "pacing"
-    return "no_affordable_seed" if reason == "budget" and not count else reason
+    return "no_affordable_seed" if draft.stopped_by == "budget" and not hired else draft.stopped_by

@@ -1,99 +1,116 @@
 """What a prospect's budget would buy, and what the booked campaigns would lose, for many budgets at once.
 
-Each case is searched by itself, all on one sample. Their ads are then put side by side in one wide problem, so that
-every case is fitted, certified and billed in the same few passes.
+Each case, one prospect at one budget, is searched by itself, all on one sample. The cases' ads are then put side by
+side in one wide problem, so that every case is fitted, certified and billed in the same few passes.
 """
 
-import itertools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from revmax_spark.allocation.billing import Billing, bills
-from revmax_spark.allocation.certificates.fitting import Fitting
-from revmax_spark.allocation.certificates.interface import Certificate, Lists
 from revmax_spark.allocation.certificates.simulated import SimulatedCertificate
-from revmax_spark.allocation.certificates.trimming import certify
+from revmax_spark.allocation.drafts import Draft, Room, first_drafts
+from revmax_spark.allocation.fitting import first_rooms, fit_and_certify
 from revmax_spark.allocation.measurement import Measurement
 from revmax_spark.allocation.planner import Planner
-from revmax_spark.allocation.search.greedy import Room, Selection, top_up
-from revmax_spark.allocation.search.ranked_sample import RankedSample
-from revmax_spark.allocation.search.rounds import search_either_way
-from revmax_spark.allocation.search.rules import Rule
+from revmax_spark.allocation.search.caps import fill_under_caps, refill
+from revmax_spark.allocation.search.greedy import Greedy
 from revmax_spark.allocation.simulations import Effort, Simulations, Trial
-from revmax_spark.kernels.selection.greedy import BY_PRIORITY
+from revmax_spark.allocation.sizing import Sizes
 from revmax_spark.model.incentives import RepeatedColumns
 from revmax_spark.model.problem import Problem, Seeds
 
 _LEAST_TOLERANCE = 0.01  # A quote need not fill a budget to the last half percent, which takes four times the runs.
 _BYSTANDERS = Effort(1 << 18, 32, 4096)  # Only their sum matters, and it is then known to about a quarter of a percent.
 _THREADS = 2  # The executors are idle meanwhile. Under caps the searches are most of a quote's time.
+_NEARLY_SPENT = 0.95  # A booking would fit a list that is this close to its budget exactly to it.
 
 
 @dataclass(frozen=True)
 class Quoted:
+    """What one prospect would get for one budget."""
+
     measured: Measurement
     billing: Billing
     displaced: float
+    """The revenue that the booked campaigns would lose."""
 
 
 class _Case(NamedTuple):
-    """One prospect at one budget, or none, with the booked campaigns."""
+    """The booked campaigns with one prospect at one budget, or with none."""
 
-    problem: Problem
-    selection: Selection
+    greedy: Greedy
+    drafts: list[Draft]
     involved: list[int]
-    """The ads that race with a prospect, and the prospect. They are measured as a booking would measure them."""
+    """The prospect, and the booked ads that race with any prospect. They are measured as a booking would be."""
+
+
+class _Place(NamedTuple):
+    """Where an ad of the wide problem comes from."""
+
+    case: int
+    ad: int
 
 
 def quotes(
     planner: Planner, problem: Problem, booked: int, budgets: Sequence[Sequence[float]]
 ) -> tuple[list[Quoted], float]:
-    """The ads after the first `booked` are prospects, each with its budgets. Also gives the booked revenue alone."""
-    tolerance = max(planner.options.tolerance, _LEAST_TOLERANCE)
-    options = planner.options.model_copy(update={"certificate": "simulation", "tolerance": tolerance})
-    planner, asked = replace(planner, options=options), [(booked + n, b) for n, own in enumerate(budgets) for b in own]
-    certificate = SimulatedCertificate(planner.samples, problem, options, planner.graph.arcs)
+    """Quote each ad after the first `booked` at each of its budgets. Also return the booked ads' revenue alone."""
+    options = planner.options.model_copy(update={"tolerance": max(planner.options.tolerance, _LEAST_TOLERANCE)})
+    planner = replace(planner, options=options)
+    sizes = Sizes(planner.samples, problem, options)
+    asked = [(prospect, budget) for prospect, ladder in enumerate(budgets, booked) for budget in ladder]
     with planner.stopwatch.stage("select"):
-        draft = planner.search(certificate, "cost-sensitive")
-        simulations = Simulations(planner.simulator, problem, draft.sample.rough_spreads())
-        rule = certificate.calibrated(draft, simulations).selection.rule
-        rule = replace(rule, surcharges=(), contest=BY_PRIORITY)  # Each case finds its own, as a booking would.
-        cases = _cases(draft.sample, certificate, rule, booked, [(None, 0.0), *asked])
-    places = [(number, a) for number, case in enumerate(cases) for a in case.involved]
+        greedy = planner.search(SimulatedCertificate(sizes), "cost-sensitive").greedy
+        simulations = Simulations(planner.simulator, problem, greedy.sample.rough_spreads())
+        with ThreadPoolExecutor(_THREADS if greedy.sample.shortlist.is_whole else 1) as threads:
+            # Searches can share only a shortlist that is whole, since they never change that one.
+            cases = list(threads.map(partial(_search_case, greedy, sizes, booked), [(None, 0.0), *asked]))
+    places = [_Place(number, a) for number, case in enumerate(cases) for a in case.involved]
     with planner.stopwatch.stage("certify"):
-        wide, lists = _side_by_side(cases, places)
-        certificate, wide_runs = replace(certificate, problem=wide), replace(simulations, problem=wide)
-        lists = _WideFitting(certificate, wide_runs, draft.sample, rule, cases, places).fitted(lists)
-        measured = certify(certificate, lists, wide_runs)
+        wide, drafts = _side_by_side(cases, places)
+        wide_simulations = replace(simulations, problem=wide)
+        certificate = SimulatedCertificate(replace(sizes, problem=wide))
+        drafts = fit_and_certify(certificate, wide_simulations, drafts, partial(_fill_by_case, cases, places))
         revenues = _bystanders_revenues(simulations, cases, booked)
     with planner.stopwatch.stage("bill"):
-        billings = bills(wide_runs, measured, planner.graph.arcs)
-    revenues |= {place: own.revenue for place, own in zip(places, measured, strict=True)}
-    earned = [sum(revenues.get((n, a), revenues[0, a]) for a in range(booked)) for n in range(len(cases))]
-    rows = [(at, number) for at, (number, a) in enumerate(places) if a >= booked]
-    return [Quoted(measured[at], billings[at], max(earned[0] - earned[n], 0.0)) for at, n in rows], earned[0]
+        billings = bills(wide_simulations, [draft.measurement for draft in drafts], planner.graph.arcs)
+
+    revenues |= {place: draft.revenue for place, draft in zip(places, drafts, strict=True)}
+    earned = [
+        sum(revenues.get(_Place(number, a), revenues[_Place(0, a)]) for a in range(booked))
+        for number in range(len(cases))
+    ]
+    quoted = [
+        Quoted(draft.measurement, billing, displaced=max(earned[0] - earned[place.case], 0.0))
+        for place, draft, billing in zip(places, drafts, billings, strict=True)
+        if place.ad >= booked
+    ]
+    return quoted, earned[0]
 
 
-def _cases(
-    sample: RankedSample, certificate: Certificate, rule: Rule, booked: int, asked: Sequence[tuple[int | None, float]]
-) -> list[_Case]:
-    def case(prospect: int | None, budget: float) -> _Case:
-        own = _with_prospect(certificate.problem, booked, prospect, budget)
-        selection = search_either_way(replace(sample, queues={}), own, *replace(certificate, problem=own).opening(rule))
-        groups = [group for group in own.groups if prospect in group or min(group) < booked <= max(group)]
-        return _Case(own, selection, [a for g in groups for a in g if a < booked or a == prospect])
-
-    with ThreadPoolExecutor(_THREADS) as threads:  # A search only reads a shortlist that is whole.
-        whole = sample.shortlist.is_whole and sample.shortlist.serves(sample.ranking)
-        return list((threads.map if whole else map)(lambda each: case(*each), asked))
+def _search_case(greedy: Greedy, sizes: Sizes, booked: int, asked: tuple[int | None, float]) -> _Case:
+    """Search with one prospect at one budget. Each case finds its own prices of a place, as a booking would."""
+    prospect, budget = asked
+    problem = _with_prospect(greedy.problem, booked, prospect, budget)
+    sample = replace(greedy.sample, queues={}, depths=list(greedy.sample.depths))
+    greedy = Greedy(sample, problem, replace(greedy.priority, place_prices=()))
+    drafts = first_drafts(problem)
+    rooms = first_rooms(SimulatedCertificate(replace(sizes, problem=problem)), drafts)
+    groups = [group for group in problem.groups if prospect in group or min(group) < booked <= max(group)]
+    involved = [a for group in groups for a in group if a < booked or a == prospect]
+    greedy, drafts = fill_under_caps(greedy, drafts, rooms)
+    sample.queues.clear()
+    return _Case(greedy, drafts, involved)
 
 
 def _with_prospect(problem: Problem, booked: int, prospect: int | None, budget: float) -> Problem:
-    """The other prospects keep their places, and so their pools, but hire nobody."""
+    """Give one prospect a budget. The others keep their positions, and so their pools, but hire nobody."""
     ads = list(problem.ads)
     for a, ad in enumerate(problem.ads[booked:], booked):
         hiring = replace(ad, advertiser=replace(ad.advertiser, budget=budget))
@@ -101,63 +118,65 @@ def _with_prospect(problem: Problem, booked: int, prospect: int | None, budget: 
     return replace(problem, ads=ads)
 
 
-def _side_by_side(cases: Sequence[_Case], places: Sequence[tuple[int, int]]) -> tuple[Problem, Lists]:
-    """Each place is a case and one of its ads. Ads of different cases are no rivals."""
-    ads, whole, originals = [], cases[0].problem, [a for _, a in places]
-    for number, a in places:
-        ad = cases[number].problem.ads[a]
-        group = ad.advertiser.rival_group and f"{number} {ad.advertiser.rival_group}"
-        ads.append(replace(ad, advertiser=replace(ad.advertiser, rival_group=group)))
-    acceptance = whole.acceptance and RepeatedColumns(whole.acceptance, originals)
-    wide = Problem(
-        whole.users, ads, RepeatedColumns(whole.incentives, originals), whole.excluded, acceptance=acceptance
-    )
-    chosen = [(cases[number].selection, a) for number, a in places]
-    seeds, engagements = [each.seeds[a] for each, a in chosen], [each.engagements[a] for each, a in chosen]
-    return wide, Lists(seeds, [ad.budget_free for ad in ads], engagements, [each.stopped_by[a] for each, a in chosen])
+def _side_by_side(cases: Sequence[_Case], places: Sequence[_Place]) -> tuple[Problem, list[Draft]]:
+    """Make one problem of the involved ads of all cases. Ads of different cases are no rivals."""
+    drafts = []
+    for place in places:
+        draft = cases[place.case].drafts[place.ad]
+        advertiser = draft.ad.advertiser
+        group = advertiser.rival_group and f"{place.case} {advertiser.rival_group}"
+        drafts.append(replace(draft, ad=replace(draft.ad, advertiser=replace(advertiser, rival_group=group))))
+    problem = cases[0].greedy.problem
+    originals = [place.ad for place in places]
+    incentives = RepeatedColumns(problem.incentives, originals)
+    acceptance = problem.acceptance and RepeatedColumns(problem.acceptance, originals)
+    ads = [draft.ad for draft in drafts]
+    return Problem(problem.users, ads, incentives, problem.excluded, acceptance=acceptance), drafts
 
 
-@dataclass(frozen=True)
-class _WideFitting(Fitting):
-    cases: Sequence[_Case]
-    places: Sequence[tuple[int, int]]
-
-    def filled(
-        self, seeds: Sequence[Seeds], rooms: Mapping[int, Room], small: Sequence[float]
-    ) -> dict[int, tuple[Seeds, str]]:
-        """Within each case, among the users whom its other ads leave free."""
-        found: dict[int, tuple[Seeds, str]] = {}
-        for number, positions in itertools.groupby(range(len(self.places)), lambda at: self.places[at][0]):
-            case, own = self.cases[number], {self.places[at][1]: at for at in positions}
-            signed = [seeds[own[a]] if a in own else each for a, each in enumerate(case.selection.seeds)]
-            if own_rooms := {a: rooms[at] for a, at in own.items() if at in rooms}:
-                longer = top_up(self.sample, case.problem, case.selection.rule, signed, own_rooms)
-                found |= {own[a]: (longer.seeds[a], longer.stopped_by[a]) for a in own_rooms}
-        return found
+def _fill_by_case(
+    cases: Sequence[_Case], places: Sequence[_Place], drafts: Sequence[Draft], rooms: Mapping[int, Room]
+) -> list[Draft]:
+    """Fill the wide problem's lists, each from the users whom the other ads of its own case leave free."""
+    filled = list(drafts)
+    for number, case in enumerate(cases):
+        positions = {place.ad: position for position, place in enumerate(places) if place.case == number}
+        case_rooms = {a: rooms[position] for a, position in positions.items() if position in rooms}
+        if case_rooms:
+            case_drafts = [drafts[positions[a]] if a in positions else draft for a, draft in enumerate(case.drafts)]
+            case_drafts = refill(case.greedy, case_drafts, case_rooms)
+            case.greedy.sample.queues.clear()
+            for a in case_rooms:
+                filled[positions[a]] = case_drafts[a]
+    return filled
 
 
-def _bystanders_revenues(simulations: Simulations, cases: Sequence[_Case], booked: int) -> dict[tuple[int, int], float]:
-    """By case and ad, for the booked ads that race with no prospect. They lose only the seeds that it takes.
+def _bystanders_revenues(simulations: Simulations, cases: Sequence[_Case], booked: int) -> dict[_Place, float]:
+    """Estimate the revenue of each booked ad that races with no prospect, and so loses only the seeds that it takes.
 
-    Their lists are near their budgets, and a booking would fit them. So the runs give only each one's revenue for the
-    money, which is far less noisy than the revenue. Seeds that are as without the prospect are not run again.
+    A list that is the same as without any prospect is left out, but for the first case.
     """
-    first, batches = cases[0], list[list[Trial]]()
+    batches = []
     for case in cases:
-        seeds, trials = case.selection.seeds, []
+        seeds = [draft.seeds for draft in case.drafts]
+        trials = []
         for group in simulations.problem.groups:
-            changed = case is first or any(
-                not np.array_equal(seeds[a].users, first.selection.seeds[a].users) for a in group
-            )
-            if changed and max(group) < booked:
-                size = simulations.size(group, case.selection.engagements)
+            unchanged = all(np.array_equal(seeds[a].users, cases[0].drafts[a].seeds.users) for a in group)
+            if max(group) < booked and (case is cases[0] or not unchanged):
+                size = simulations.size(group, [draft.engagements for draft in case.drafts])
                 trials.append(Trial(group, seeds, _BYSTANDERS.runs(group, size), size, ("bystanders",)))
         batches.append(trials)
-    revenues: dict[tuple[int, int], float] = {}
-    for number, (case, found) in enumerate(zip(cases, simulations.run(*batches), strict=True)):
-        for a, own_runs in found.items():
-            measured, budget = own_runs.at(), case.problem.ads[a].budget_free
-            fitted = case.selection.stopped_by[a] == "budget" and case.selection.payments[a] > 0.95 * budget
-            cut = len(measured.seeds) > len(measured.ad.committed) and (fitted or measured.payment > budget)
-            revenues[number, a] = measured.revenue * (budget / measured.payment if cut and measured.payment else 1)
-    return revenues
+    return {
+        _Place(number, a): _revenue_once_fitted(cases[number].drafts[a], estimate.at())
+        for number, estimates in enumerate(simulations.run(*batches))
+        for a, estimate in estimates.items()
+    }
+
+
+def _revenue_once_fitted(draft: Draft, measured: Measurement) -> float:
+    """Scale a list's revenue to its budget, as a booking would. That also takes out most of the noise."""
+    spends_budget = draft.stopped_by == "budget" and draft.payment > _NEARLY_SPENT * draft.budget
+    can_be_fitted = len(draft.seeds) > len(draft.ad.committed) and measured.payment > 0
+    if can_be_fitted and (spends_budget or measured.payment > draft.budget):
+        return measured.revenue * draft.budget / measured.payment
+    return measured.revenue

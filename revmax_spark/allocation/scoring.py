@@ -23,7 +23,7 @@ def scored(
         Trial(group, seeds, _PILOT_RUNS, sum(len(seeds[a]) for a in group), ("pilot",)) for group in problem.groups
     ]
     (rough,) = simulations.run(pilots)
-    effort = _EACH._replace(engagements=min(_EACH.engagements, _ENGAGEMENTS_IN_ALL / len(seeds)))
+    effort = _EACH._replace(work=min(_EACH.work, _ENGAGEMENTS_IN_ALL / len(seeds)))
     for group in problem.groups:
         size = sum(rough[a].size for a in group)
         trials.append(

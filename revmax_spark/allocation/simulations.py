@@ -1,4 +1,4 @@
-"""Sizing and running simulations of a problem's ads, and the expected engagements that they give."""
+"""Running forward simulations of a problem's ads, and estimating expected engagements from them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,58 +10,66 @@ import numpy as np
 from revmax_spark.allocation.certificates.confidence import student_errors
 from revmax_spark.allocation.measurement import Basis, Measurement
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.cascades import Cascades, Experiment, Launch, RoughSpreads, Simulator
+from revmax_spark.model.cascades import Cascades, Experiment, Launch, Moments, RoughSpreads, Simulator
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.problem import Ad, Group, Problem, Scenarios, Seeds
 
 _SPREAD_ERROR = 0.25
-"""How far off the spread of a user whom no run has reached is taken to be: about that of a ranking pool's count."""
+"""The relative error assumed for the spread of a user whom no run reached. A ranking pool's is about this."""
 
 
 class Effort(NamedTuple):
-    """What a pass may cost for each ad, in simulated engagements, which is what its time follows."""
+    """An amount of work, in simulated engagements or members of RR sets, with bounds on the draws that it buys."""
 
-    engagements: float
-    fewest_runs: int
-    most_runs: int
+    work: float
+    fewest: float
+    most: float
+
+    def draws(self, cost: float) -> float:
+        """Return how many runs or sets the work buys, at `cost` for each."""
+        return min(max(self.work / cost, self.fewest), self.most)
 
     def runs(self, group: Group, size: float) -> float:
-        return min(max(len(group) * self.engagements / max(size, 1), self.fewest_runs), self.most_runs)
+        """Return the runs for a group in which `size` users engage in all, if each of its ads gets this effort."""
+        return self.draws(max(size, 1) / len(group))
 
 
 @dataclass(frozen=True)
 class Trial:
-    """Runs of one group's ads, with what is pending for them."""
+    """A request for runs of one group's ads, together with what is pending for them."""
 
     group: Group
     seeds: Sequence[Seeds]
-    """For every ad of the problem."""
+    """A list for every ad of the problem, of which only the group's are read."""
     runs: float
     size: float
     """About how many users engage in one run."""
     stream: tuple[object, ...]
+    """Names the random numbers. Trials with different names are independent."""
     lengths: Sequence[int] | Array = ()
-    """Where else to measure the list of an ad that does not race."""
+    """The lengths of the prefixes to measure besides the whole list. A race ignores them."""
     kept_runs: float = 0
+    """How many runs to return one by one, besides the sums over all."""
     scenarios: Mapping[int, Scenarios] = field(default_factory=dict)
-    """For the ads that are not run at their estimates."""
+    """For an ad named here, the runs take turns through its scenarios. Any other runs at its estimates."""
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """One ad's seeds, measured at some lengths. Its means include what is in flight."""
+    """What runs say about the prefixes of one ad's list. Each array has an entry for each of `lengths`."""
 
     ad: Ad
     seeds: Seeds
     lengths: Array
     cascades: Cascades
     means: Array
+    """The billed engagements, including those in flight."""
     deviations: Array
-    """Of one run, after the control variate."""
+    """The standard deviation of one run, once the control variate is taken off."""
 
     @classmethod
     def of(cls, ad: Ad, seeds: Seeds, lengths: Array, cascades: Cascades) -> "Estimate":
-        """The mean of x - slope * c, where c has mean zero and follows the cascade's size x.
+        """Estimate the mean of x - slope * c, where x is a run's size and c is a control variate with mean zero.
 
         Steps too rare to have occurred are missing from the runs' variance, but not from the variance that c is known
         to have. That unseen part is counted as if each such step had brought its user's whole spread.
@@ -69,14 +77,17 @@ class Estimate:
         A slope fits a few large cascades all too well. So where the variance of c comes from few runs, the variance
         that the slope leaves is taken to be at least a share of it.
         """
-        x, c, xx, xc, cc, cccc, expected_cc, _ = (sums / cascades.runs for sums in cascades.moments)
-        var_x, cov, var_c = np.maximum(xx - x * x, 0), xc - x * c, np.maximum(cc - c * c, 0)
-        unseen = np.maximum(expected_cc - var_c, 0)
-        slope = np.clip((cov + unseen) / (var_c + unseen + 1e-9), 0, 1) * (expected_cc > 0)
-        telling_runs = cascades.runs * (cc * cc + 1e-30) / (cccc + 1e-30)
-        seen = np.maximum(var_x - 2 * slope * cov + slope**2 * var_c, var_c / np.maximum(2 * telling_runs, 4))
+        mean = Moments(*(sums / cascades.runs for sums in cascades.moments))
+        variance_x = np.maximum(mean.xx - mean.x * mean.x, 0)
+        variance_c = np.maximum(mean.cc - mean.c * mean.c, 0)
+        covariance = mean.xc - mean.x * mean.c
+        unseen = np.maximum(mean.expected_cc - variance_c, 0)
+        slope = np.clip((covariance + unseen) / (variance_c + unseen + 1e-9), 0, 1) * (mean.expected_cc > 0)
+        effective_runs = cascades.runs * (mean.cc * mean.cc + 1e-30) / (mean.cccc + 1e-30)
+        residual = variance_x - 2 * slope * covariance + slope**2 * variance_c
+        seen = np.maximum(residual, variance_c / np.maximum(2 * effective_runs, 4))
         variance = seen + ((1 - slope) ** 2 + _SPREAD_ERROR**2) * unseen
-        return cls(ad, seeds, lengths, cascades, np.maximum(x - slope * c, 0), np.sqrt(variance))
+        return cls(ad, seeds, lengths, cascades, np.maximum(mean.x - slope * mean.c, 0), np.sqrt(variance))
 
     @property
     def runs(self) -> int:
@@ -84,59 +95,84 @@ class Estimate:
 
     @property
     def unbilled(self) -> Array:
-        """The mean engagements outside `pays_for`, at each length."""
+        """The mean engagements outside `pays_for`."""
         return (self.cascades.moments.reach - self.cascades.moments.x) / self.runs
 
     @property
     def size(self) -> float:
+        """How many users engage in a run of the whole list, billed or not."""
         return float(self.means[-1] + self.unbilled[-1])
 
     def at(self, column: int = -1, risk: float = 0.5) -> Measurement:
-        """What is in flight comes off as these very runs found it, if they did, so that its noise cancels."""
-        length, mean = int(self.lengths[column]), float(self.means[column])
-        margin = student_errors(risk, self.runs) * float(self.deviations[column]) / self.runs**0.5
+        """Measure one prefix, with Student's limits. The upper limit is never below that of a shorter prefix."""
+        length = int(self.lengths[column])
+        margins = student_errors(risk, self.runs) * self.deviations / math.sqrt(self.runs)
+        # Where these runs measured what is in flight, their own figure comes off, so that its noise cancels.
         in_flight = float(self.means[0]) if self.lengths[0] == 0 else self.ad.in_flight
-        added, shift = max(mean - in_flight, 0.0), in_flight - self.ad.in_flight
-        low, high = (limit - self.ad.in_flight if length else 0.0 for limit in (mean - margin, mean + margin))
-        marginal = self.cascades.added[:length] * (added / (self.cascades.added[:length].sum() or 1))
-        limits = min(max(low, 0.0), added), max(high, added)
-        kept = self.cascades.at(column) if len(self.cascades.sizes) else None
-        seeds = self.seeds[:length]
-        return Measurement(self.ad, seeds, marginal, added, *limits, Basis.SIMULATION, self.runs, kept, shift)
+        added = max(float(self.means[column]) - in_flight, 0.0)
+        low = high = 0.0
+        if length:
+            low = float(self.means[column] - margins[column]) - self.ad.in_flight
+            high = float(np.maximum.accumulate(self.means + margins)[column]) - self.ad.in_flight
+        by_seed = self.cascades.added[:length]
+        return Measurement(
+            self.ad,
+            self.seeds[:length],
+            marginal_engagements=by_seed * (added / (by_seed.sum() or 1)),
+            engagements=added,
+            engagements_low=min(max(low, 0.0), added),
+            engagements_high=max(high, added),
+            basis=Basis.SIMULATION,
+            trials=self.runs,
+            cascades=self.cascades.at(column) if len(self.cascades.sizes) else None,
+            shift=in_flight - self.ad.in_flight,
+            deviation=float(self.deviations[column]),
+            run_size=float(self.means[column] + self.unbilled[column]),
+        )
 
 
 @dataclass(frozen=True)
 class Simulations:
+    """Runs trials of one problem's ads on a simulator."""
+
     simulator: Simulator
     problem: Problem
     spreads: Mapping[Diffusion, RoughSpreads] = field(default_factory=dict)
-    """Without them there is no control variate, and an estimate is the plain mean."""
+    """Each user's rough spread, for the control variate. Without it, an estimate is the plain mean."""
 
     def size(self, group: Group, engagements: Sequence[float] | Mapping[int, float]) -> float:
-        """About how many users engage in a run whose seeds add these billed engagements."""
-        ads, users = self.problem.ads, self.problem.users
-        billed = (max(int(np.count_nonzero(ads[a].diffusion.billed(users))), 1) / users for a in group)
-        return min(sum((engagements[a] + ads[a].in_flight) / own for a, own in zip(group, billed, strict=True)), users)
+        """Return about how many users engage in a run in which each ad's seeds add these billed engagements."""
+        users = self.problem.users
+        size = 0.0
+        for a in group:
+            ad = self.problem.ads[a]
+            billed_share = max(int(np.count_nonzero(ad.diffusion.billed(users))), 1) / users
+            size += (engagements[a] + ad.in_flight) / billed_share
+        return min(size, users)
 
     def run(self, *batches: Sequence[Trial]) -> list[dict[int, Estimate]]:
-        """One pass over the executors. Each batch names an ad once at most, and gets an estimate for each."""
-        asked = [[(trial, self._experiment(trial)) for trial in batch] for batch in batches]
-        found = iter(self.simulator.run([experiment for batch in asked for _, experiment in batch]))
-        return [
-            {
-                a: Estimate.of(self.problem.ads[a], launch.seeds, launch.columns, cascades)
-                for trial, experiment in batch
-                for a, launch, cascades in zip(trial.group, experiment.launches, next(found), strict=True)
-            }
-            for batch in asked
-        ]
+        """Run all trials in one job, and return each batch's estimates by ad. A batch names an ad once at most."""
+        requests = [(number, trial) for number, batch in enumerate(batches) for trial in batch]
+        experiments = [self._experiment(trial) for _, trial in requests]
+        estimates: list[dict[int, Estimate]] = [{} for _ in batches]
+        results = self.simulator.run(experiments)
+        for (number, trial), experiment, result in zip(requests, experiments, results, strict=True):
+            for a, launch, cascades in zip(trial.group, experiment.launches, result, strict=True):
+                estimates[number][a] = Estimate.of(self.problem.ads[a], launch.seeds, launch.columns, cascades)
+        return estimates
 
     def _experiment(self, trial: Trial) -> Experiment:
-        race, launches = self.problem.races(trial.group), []
+        is_race = self.problem.races(trial.group)
+        launches = []
         for a in trial.group:
-            ad, scenarios = self.problem.ads[a], trial.scenarios.get(a, Scenarios())
-            lengths = () if race else [0, *trial.lengths] if ad.pending else trial.lengths
+            ad = self.problem.ads[a]
+            # The empty prefix measures what is in flight.
+            lengths = [0, *trial.lengths] if ad.pending else trial.lengths
+            scenarios = trial.scenarios.get(a, Scenarios())
             spreads = self.spreads.get(ad.diffusion)
-            launches.append(Launch(ad.diffusion, trial.seeds[a], lengths, ad.pending, scenarios, spreads))
-        runs, kept = math.ceil(trial.runs), math.ceil(min(trial.kept_runs, trial.runs))
-        return Experiment(launches, race, runs, trial.size, (*trial.stream, trial.group[0]), kept)
+            launches.append(
+                Launch(ad.diffusion, trial.seeds[a], () if is_race else lengths, ad.pending, scenarios, spreads)
+            )
+        kept_runs = math.ceil(min(trial.kept_runs, trial.runs))
+        stream = (*trial.stream, trial.group[0])
+        return Experiment(launches, is_race, math.ceil(trial.runs), trial.size, stream, kept_runs)

@@ -7,16 +7,15 @@ from typing import Any
 
 import psutil
 
-from revmax_spark.allocation.algorithms import refuse_unmet
+from revmax_spark.allocation.algorithms import PAPER_ALGORITHMS, refuse_unmet
 from revmax_spark.allocation.billing import bills
 from revmax_spark.allocation.measurement import Measurement
-from revmax_spark.allocation.planner import Planner
 from revmax_spark.allocation.simulations import Simulations
 from revmax_spark.allocation.sweeps import Point, points, problem_at
 from revmax_spark.commands.job import Job, open_job
 from revmax_spark.commands.night import Night, night_of
 from revmax_spark.commands.prices import spreads_table
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, option
 from revmax_spark.model.figures import Bill, Expected
 from revmax_spark.model.problem import Problem
 from revmax_spark.model.records import as_json
@@ -25,7 +24,9 @@ from revmax_spark.report.plots import plots
 from revmax_spark.results import Comparison
 from revmax_spark.runs import comparison
 from revmax_spark.runs.summary import Totals, expected_of
+from revmax_spark.settings.allocation import OutputOptions, WorkOptions
 from revmax_spark.settings.comparison import CompareOptions
+from revmax_spark.settings.loader import recorded
 from revmax_spark.spark import sql
 from revmax_spark.storage import Location
 from revmax_spark.version import __version__
@@ -33,60 +34,84 @@ from revmax_spark.workdir.blocks import stream
 from revmax_spark.workdir.manifests import digest
 from revmax_spark.workdir.sample_store import SampleStore
 
-_SHAPING = {
-    *("random_seed", "spread_precision", "min_incentive", "confidence", "tolerance", "max_sets", "max_seeds"),
-    *("epsilon", "ell", "refined_budget", "share_samples", "incentives", "alpha", "strength", "certificate"),
-    *("now", "delay", "strength_spread", "seed_strength", "round_incentives"),
+_NOT_SHAPING = {
+    *WorkOptions.model_fields.keys() - {"random_seed"},
+    *CompareOptions.model_fields.keys() - OutputOptions.model_fields.keys() - {"share_samples"},
+    "out",
 }
-"""With the inputs and the point itself, these options decide a point's figures."""
+"""The options that only say where the work runs, or which points there are. Any other may change a point's figures."""
+_MEMORY_INTERVAL = 0.05  # Seconds. A peak of any size takes longer than this to fill.
+
+Figures = dict[str, Any]
 
 
 def run_comparison(options: CompareOptions, spark: "sql.SparkSession | None" = None) -> Comparison:
+    """Run every point of the sweeps, or take its figures from an earlier run with the same inputs."""
     for name in ("committed", "delivered", "declined"):
         if getattr(options, name) is not None:
-            raise InputError(f"compare starts every algorithm from nothing, so it takes no --{name}.")
+            raise InputError(f"compare starts every algorithm from nothing, so it takes no {option(name)}.")
     if options.costs is not None and (options.alphas or options.incentive_models):
-        raise InputError("--costs fixes the incentives, so there is no alpha or incentive model to sweep.")
+        raise InputError(f"{option('costs')} fixes the incentives, so there is no alpha or incentive model to sweep.")
     out = Location.of(options.out) if options.out else None
     with open_job(options, spark, options.out) as job:
-        if any((own.nights_left or 1) > 1 for own in job.tables.advertisers):
-            log.warning("compare hires everybody in one night, whatever the sheet's nights_left says")
         for warning in job.warnings:
             log.warning("%s", warning)
-        trials = _Trials(job, options, out)
+        runner = _PointRunner(job, options, out)
         planned = points(options, len(job.tables.advertisers))
+        prices = {} if options.costs is None else {"incentive_model": "costs", "alpha": None}
         rows = []
         for number, (sweep, point) in enumerate(planned, 1):
-            log.info(
-                "Point %d of %d: %s", number, len(planned), ", ".join(f"{k} {v}" for k, v in asdict(point).items())
-            )
-            prices = {} if options.costs is None else {"incentive_model": "costs", "alpha": None}
-            rows.append({"sweep": sweep, **asdict(point), **prices, "refused": None, **trials.figures(point)})
+            described = ", ".join(f"{name} {value}" for name, value in asdict(point).items())
+            log.info("Point %d of %d: %s", number, len(planned), described)
+            rows.append({"sweep": sweep, **asdict(point), **prices, "refused": None, **runner.figures(point)})
         if all(row["refused"] for row in rows):
             raise InputError(rows[0]["refused"])
-        table, drawn = comparison.comparison_table(rows), plots(rows)
+        table = comparison.comparison_table(rows)
+        images = plots(rows)
         if out:
-            comparison.write_comparison(out, table, drawn)
-        return Comparison(table, drawn, out, spark)
+            comparison.write_comparison(out, table, images)
+        return Comparison(table, images, out, spark)
 
 
-class _Trials:
+def _single_night(job: Job, options: CompareOptions) -> Night:
+    """Set up the problem with everybody hired at once."""
+    if any((row.nights_left or 1) > 1 for row in job.tables.advertisers):
+        log.warning("compare hires everybody in one night, whatever the sheet's nights_left says")
+    sheet = [replace(row, nights_left=None) for row in job.tables.advertisers]
+    # An algorithm that was asked for by name must be able to run. Of the default ones, those run that can.
+    required = options.algorithms if "algorithms" in options.model_fields_set else ["cost-sensitive"]
+    return night_of(replace(job, tables=replace(job.tables, advertisers=sheet)), options, required)
+
+
+def _circumstances(job: Job, options: CompareOptions, night: Night) -> str:
+    """Hash all that shapes a point's figures besides the point: the inputs, the options, and the ads that result.
+
+    The ads bring in whatever else they depend on, such as a learnt graph's traits or the time of day.
+    """
+    left_out = _NOT_SHAPING | job.fingerprints.keys()  # A table counts by its content, and not by its path.
+    settings = {name: value for name, value in recorded(options).items() if name not in left_out}
+    ads = [(repr(ad), ad.diffusion.key) for ad in night.problem.ads]
+    return digest(__version__, job.fingerprints, repr(job.graph.traits), settings, ads)
+
+
+class _PointRunner:
+    """Gives the figures of each point, and runs only those that no sweep or earlier run has had."""
+
     def __init__(self, job: Job, options: CompareOptions, out: Location | None) -> None:
-        self._job, self._options, self._out = job, options, out
-        self._done: dict[Point, dict[str, Any]] = {}
-        self._night: Night | None = None
+        self._job = job
+        self._options = options
+        self._out = out
+        self._night = _single_night(job, options)
+        self._circumstances = _circumstances(job, options, self._night)
+        self._done: dict[Point, Figures] = {}
+        self._warmed_up: set[str] = set()
 
-    def figures(self, point: Point) -> dict[str, Any]:
-        """From an earlier sweep or an earlier run of the comparison, if either had this point."""
-        job, options = self._job, self._options
-        spreads = options.spreads if job.tables.spreads is None else None
-        given = spreads, job.tables.acceptance if isinstance(job.tables.acceptance, float) else None
-        key = digest(__version__, job.fingerprints, given, options.model_dump(include=_SHAPING), asdict(point))
+    def figures(self, point: Point) -> Figures:
+        key = digest(self._circumstances, asdict(point))
         figures = self._done.get(point) or (comparison.read_point(self._out, key) if self._out else None)
         if figures is None:
-            night = self._night or self._warm_up()
             try:
-                figures = self._run(point, night, key)
+                figures = self._run(point, key)
             except InputError as refusal:  # One point that cannot be run does not cost the others.
                 log.warning("%s", refusal)
                 return {"refused": str(refusal)}
@@ -95,42 +120,24 @@ class _Trials:
         self._done[point] = figures
         return figures
 
-    def _warm_up(self) -> Night:
-        """Prices, Spark's start and compiling belong to no algorithm, so they happen before any is timed."""
-        sheet = [replace(own, nights_left=None) for own in self._job.tables.advertisers]
-        job = replace(self._job, tables=replace(self._job.tables, advertisers=sheet))
-        # An algorithm that was asked for by name must run. Of the default ones, those run that can.
-        named = self._options.algorithms if "algorithms" in self._options.model_fields_set else ["cost-sensitive"]
-        night = self._night = night_of(job, self._options, named)
-        log.info("Warming up")
-        # The smallest job that takes the same kernels: one block of sets, and a wide margin.
-        basis = night.planner.certificate(night.problem).basis.value
-        brief = self._options.model_copy(update={"max_sets": 1, "window": None, "tolerance": 0.5, "certificate": basis})
-        replace(night.planner, samples=self._store("warm-up"), options=brief).plan(night.problem, "cost-agnostic")
-        return night
-
-    def _store(self, own_samples: object) -> SampleStore:
-        job, random_seed = self._job, self._options.random_seed
-        return SampleStore(
-            job.snapshot, job.executors, stream(random_seed, own_samples) if own_samples else random_seed, Stopwatch()
-        )
-
-    def _run(self, point: Point, night: Night, key: str) -> dict[str, Any]:
+    def _run(self, point: Point, key: str) -> Figures:
+        night = self._night
         options = self._options.model_copy(update={"window": point.window})
         refuse_unmet(night.demands, point.algorithm, options.certificate)
+        self._warm_up(point.algorithm)
         problem = problem_at(point, night.problem, modelled=options.costs is None)
         table = spreads_table(self._job) if point.advertisers <= len(night.problem.ads) else None
-        samples, stopwatch = self._store(None if options.share_samples else key), Stopwatch()
+        samples = self._samples(None if options.share_samples else key)
+        stopwatch = Stopwatch()
         with _peak_memory() as peak:
             planner = replace(night.planner, samples=samples, options=options, stopwatch=stopwatch)
-            plan = planner.plan(problem, point.algorithm, table, billed=False)
+            plan = planner.plan(problem, point.algorithm, table, billed=False, as_printed=True)
         seconds = stopwatch.seconds()["total"]
-        rows = _judged(night.planner, problem, plan.measurements, night.so_far.conditions.strength_spread)
-        totals = Totals.of(rows)
+        rows = _judged(night, problem, plan.measurements)
         return {
-            **as_json(totals),
-            "upper_bound": max(plan.upper_bound, sum(own.revenue for own in plan.measurements)),
-            "overspent": sum(own.payment_low > own.budget for own, _ in rows),
+            **as_json(Totals.of(rows)),
+            "upper_bound": max(plan.upper_bound, sum(claim.revenue for claim in plan.measurements)),
+            "overspent": sum(expected.payment_low > expected.budget for expected, _ in rows),
             "overrun_chance": sum(bill.overrun_chance for _, bill in rows) / len(rows),
             **{f"payment_p{n}": sum(getattr(bill, f"payment_p{n}") for _, bill in rows) for n in (5, 50, 95)},
             "seconds": seconds,
@@ -138,24 +145,47 @@ class _Trials:
             **samples.usage(),
         }
 
+    def _warm_up(self, algorithm: str) -> None:
+        """Run an algorithm once on the smallest samples, so that compiling and Spark's start are not in its time."""
+        if algorithm in self._warmed_up:
+            return
+        self._warmed_up.add(algorithm)
+        log.info("Warming up %s", algorithm)
+        night = self._night
+        basis = night.planner.certificate(night.problem, algorithm).basis.value
+        brief = {"epsilon": 0.99} if algorithm in PAPER_ALGORITHMS else {"max_sets": 1}
+        options = self._options.model_copy(update={**brief, "tolerance": 0.5, "certificate": basis})
+        planner = replace(night.planner, samples=self._samples("warm-up"), options=options)
+        with contextlib.suppress(InputError):  # The point itself will meet the refusal, and word it for its options.
+            planner.plan(night.problem, algorithm, billed=False)
 
-def _judged(
-    judge: Planner, problem: Problem, claimed: Sequence[Measurement], spread: float
-) -> list[tuple[Expected, Bill]]:
+    def _samples(self, name: str | None) -> SampleStore:
+        """Open the run's own RR sets, or with a name, sets that are independent of them."""
+        random_seed = stream(self._options.random_seed, name) if name else self._options.random_seed
+        return SampleStore(self._job.snapshot, self._job.executors, random_seed, Stopwatch())
+
+
+def _judged(night: Night, problem: Problem, claimed: Sequence[Measurement]) -> list[tuple[Expected, Bill]]:
+    """Measure and bill the seeds on the sample that is the same for every algorithm."""
+    judge = night.planner
     simulations = Simulations(judge.simulator, problem, judge.certificate(problem).first_sample().rough_spreads())
-    measured = judge.judged(simulations, claimed, problem.groups)
-    billings = bills(simulations, measured, judge.graph.arcs)
-    return [(expected_of(own), billing.reported(own, spread)) for own, billing in zip(measured, billings, strict=True)]
+    measurements = judge.judged(simulations, claimed, problem.groups)
+    billings = bills(simulations, measurements, judge.graph.arcs)
+    strength_spread = night.so_far.conditions.strength_spread
+    return [
+        (expected_of(measured), billing.reported(measured, strength_spread))
+        for measured, billing in zip(measurements, billings, strict=True)
+    ]
 
 
 @contextlib.contextmanager
 def _peak_memory() -> Iterator[list[int]]:
-    """The most that this process holds while the body runs, in a list of one."""
+    """Yield a list whose one entry is the most memory that this process has held while the body runs."""
     process = psutil.Process()
     peak = [process.memory_info().rss]
 
     def note() -> None:
         peak[0] = max(peak[0], process.memory_info().rss)
 
-    with every(0.05, note):
+    with every(_MEMORY_INTERVAL, note):
         yield peak

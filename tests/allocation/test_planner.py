@@ -6,8 +6,9 @@ import itertools
 import numpy as np
 import pytest
 
-from revmax_spark.allocation.algorithms import certificate_for
 from revmax_spark.allocation.certificates import exact
+from revmax_spark.allocation.certificates.choice import certificate_for
+from revmax_spark.allocation.sizing import Sizes
 from revmax_spark.errors import InputError
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.incentives import SharedColumns
@@ -227,7 +228,7 @@ def test_auto_takes_the_exact_certificate_only_where_its_sets_are_cheap_and_allo
 
     def basis(**options):
         with store_for(graph, tmp_path) as store:
-            return certificate_for(store, problem, options_of(**options), graph.arcs, "cost-sensitive").basis
+            return certificate_for(Sizes(store, problem, options_of(**options)), "cost-sensitive").basis
 
     assert [basis(tolerance=0.02), basis(tolerance=0.02, max_sets=1 << 20)] == ["exact", "exact"]
     assert [basis(tolerance=0.02, max_sets=1), basis(tolerance=0.0001)] == ["simulation", "simulation"]

@@ -1,132 +1,129 @@
-"""What the planner asks of a certificate, and what both kinds share."""
+"""What the fitting loop asks of a certificate, and how the risk of a wrong pass is divided."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar, Protocol
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Protocol
 
+from revmax_spark.allocation.drafts import Draft
 from revmax_spark.allocation.measurement import Basis, Measurement
 from revmax_spark.allocation.search.ranked_sample import RankedSample
-from revmax_spark.allocation.search.rounds import Draft
-from revmax_spark.allocation.search.rules import Rule
-from revmax_spark.allocation.simulations import Estimate, Simulations
+from revmax_spark.allocation.search.shortlist import SMALL_SAMPLE_MEMBERS, Shortlist
+from revmax_spark.allocation.simulations import Simulations
+from revmax_spark.allocation.sizing import Sizes
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.diffusion import Diffusion
-from revmax_spark.model.problem import Group, Problem, Seeds
-from revmax_spark.model.samples import Pool, Purpose, Samples
-from revmax_spark.settings.allocation import DEFAULT_TOLERANCE, SelectionOptions
+from revmax_spark.model.problem import Group, Problem
+from revmax_spark.model.samples import Pool
 
-RETEST_GROWTH = 16  # A margin a quarter as wide.
-_RETEST_SHARE_OF_RISK = 0.1  # It costs the first test 1% more margin.
+DOUBT = 2.0
+"""The standard errors by which the next test may differ from an estimate. It does by more once in 40 times."""
+_RISK_PASSED_ON = 0.1  # The share that each test leaves for all later ones. It widens the first margin by only 1%.
 
 
 @dataclass(frozen=True)
-class Lists:
-    """Tonight's seeds, on their way to the certificate. Sequences have an entry for each ad."""
+class Check:
+    """One measurement of one ad's list, or of a group of rivals' lists, on a sample that no other check sees."""
 
-    seeds: Sequence[Seeds]
-    budgets_tonight: Sequence[float]
-    engagements: Sequence[float]
-    """Rough ones, which only size the tests."""
-    stopped_by: Sequence[str] = ()
-    known: Mapping[int, Estimate] = field(default_factory=dict)
-    """The latest simulations of lists much like these."""
+    group: Group
+    number: int
+    """The first test is number 0, and steering checks count up to it from below."""
+    closer: bool = False
+    """Whether the sample should be much larger than the tolerance needs."""
+
+    @property
+    def steers(self) -> bool:
+        return self.number < 0
+
+    def following(self) -> "Check":
+        return replace(self, number=self.number + 1)
 
 
-class Test(Protocol):
-    """What a fresh sample says of one list."""
+class Leeway(NamedTuple):
+    """How far below its budget a list must stay in order to pass a test, in money."""
 
-    def whole(self) -> Measurement: ...
+    margin: float
+    """The expected distance from the test's estimate to its upper confidence limit."""
+    doubt: float
+    """How far the test's estimate may lie from the present one."""
 
-    def shortest(self) -> Measurement:
-        """The commitments alone, or the whole list if the sample cannot tell."""
 
-    def longest_within(self, budget: float) -> Measurement:
-        """The longest prefix whose upper limit fits, or else `shortest`.
+class Prefixes(Protocol):
+    """What one sample says about the prefixes of one list."""
 
-        The true payment grows with the prefix. So a prefix that overspends can pass only if the shortest such prefix
-        passes, which is one event, however many prefixes there are.
-        """
+    @property
+    def lengths(self) -> Array:
+        """The ascending lengths at which the list was measured. The last is the whole list."""
+
+    def at(self, column: int, risk: float) -> Measurement:
+        """Measure the prefix of length `lengths[column]`. A longer prefix never has a lower upper limit."""
 
 
 @dataclass(frozen=True)
 class Certificate(ABC):
-    """A way of keeping accounts. Its sizes follow from the problem alone, never from the machine."""
+    """A way to measure seed lists on samples that chose none of their seeds."""
 
     basis: ClassVar[Basis]
-    samples: Samples
-    problem: Problem
-    options: SelectionOptions
+    sizes: Sizes
 
     @abstractmethod
-    def first_sample(self) -> RankedSample: ...
+    def first_check(self, group: Group) -> Check:
+        """Return the check that a group's lists get as they come from the search."""
 
     @abstractmethod
+    def leeways(self, drafts: Sequence[Draft], check: Check) -> Mapping[int, Leeway]:
+        """Return, for each ad of the check, the leeway for that test, or for the first test if the check steers."""
+
+    @abstractmethod
+    def measure(
+        self, simulations: Simulations, drafts: Sequence[Draft], checks: Sequence[Check]
+    ) -> Mapping[int, Prefixes]:
+        """Carry out the checks, and return what they show for each of their ads."""
+
+    @abstractmethod
+    def judge(
+        self, simulations: Simulations, drafts: Sequence[Draft], groups: Sequence[Group]
+    ) -> Mapping[int, Measurement]:
+        """Measure these groups' whole lists as closely as a test would, on a sample that no check sees."""
+
+    @abstractmethod
+    def first_test_pools(self, drafts: Sequence[Draft] = ()) -> list[Pool]:
+        """Return the RR sets that the first test reads, if it reads any."""
+
+    @property
+    @abstractmethod
+    def held_out_precision(self) -> float:
+        """The standard error that the held-out pool should have, as a share of a budget."""
+
+    @property
+    def problem(self) -> Problem:
+        return self.sizes.problem
+
+    @cached_property
+    def held_out(self) -> list[Pool]:
+        """For each diffusion, the pool on which the greedy charges its picks."""
+        return [self.sizes.held_out(pool, self.held_out_precision) for pool in self.sizes.pools]
+
+    def first_sample(self) -> RankedSample:
+        """Draw the pools of the search's first round."""
+        # A search under caps tries many queues, and each that the shortlist lacked would cost a pass.
+        has_caps = any(ad.seeds_left for ad in self.problem.ads)
+        shortlist = Shortlist(self.sizes.samples, SMALL_SAMPLE_MEMBERS * (2 if has_caps else 1))
+        return RankedSample.of(shortlist, self.ranking(0), self.held_out, self.sizes.options.tolerance / 2)
+
     def ranking(self, doublings: int) -> list[Pool]:
-        """They stop growing at their limit."""
+        return self.sizes.ranking(doublings)
 
-    @abstractmethod
-    def opening(self, rule: Rule) -> tuple[Rule, Array]:
-        """A rule and accounts whose lists end about where this certificate will cut them."""
-
-    def first_test_pools(self) -> list[Pool]:
-        """The RR sets that a first test will probably read, to draw ahead."""
-        return []
-
-    def calibrated(self, draft: Draft, simulations: Simulations) -> Draft:
-        """A draft whose charges allow for what its sample cannot see."""
-        return draft
-
-    def fitted(self, lists: Lists, draft: Draft, simulations: Simulations) -> Lists:
-        """The lists, brought closer to tonight's budgets."""
-        return lists
-
-    @abstractmethod
-    def test(
-        self, lists: Lists, simulations: Simulations, groups: Sequence[Group], attempt: int, closer: Collection[Group]
-    ) -> tuple[Lists, Mapping[int, Test]]:
-        """On a sample that no other attempt has seen, and for the `closer` groups a larger one, where there is one."""
-
-    @abstractmethod
-    def judge(self, lists: Lists, simulations: Simulations, groups: Sequence[Group]) -> Mapping[int, Measurement]:
-        """The whole lists, measured as closely as by a test, on a sample that no test sees."""
-
-    @abstractmethod
-    def bounding_pools(self, lists: Lists, draft: Draft) -> tuple[Sequence[Pool], float]:
-        """The counted pools that say most about single users, and the risk that a bound on each may take."""
+    def held_out_error(self, a: int, money: float) -> float:
+        """Return the standard error with which the held-out pool charges seeds that cost about `money`."""
+        return self.sizes.set_noise(a, money) / math.sqrt(self.held_out[self.problem.pool_of[a]].sets)
 
     @property
-    def pools(self) -> range:
-        return range(len(self.problem.diffusions))
+    def first_risk(self) -> float:
+        """The probability that the first test wrongly passes one ad's list."""
+        return (1 - _RISK_PASSED_ON) * (1 - self.sizes.options.confidence) / len(self.problem.ads)
 
-    @property
-    def risk(self) -> float:
-        """The probability that a first test may pass one ad's budget wrongly."""
-        return (1 - _RETEST_SHARE_OF_RISK) * (1 - self.options.confidence) / len(self.problem.ads)
-
-    @property
-    def retest_risk(self) -> float:
-        return self.risk * _RETEST_SHARE_OF_RISK / (1 - _RETEST_SHARE_OF_RISK)
-
-    @property
-    def tolerance_factor(self) -> float:
-        """The sample that the tolerance needs, against the default's."""
-        return (DEFAULT_TOLERANCE / self.options.tolerance) ** 2
-
-    def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
-        """Rounded up to a block, which is a short one if a whole one would pass `most` or --max-sets."""
-        return self.samples.pool(diffusion, purpose, sets, min(most, self.options.max_sets or most))
-
-    def block(self, pool: int) -> Pool:
-        """The smallest pool of a diffusion, which knows its roots and the mean size of its sets."""
-        return self.samples.pool(self.problem.diffusions[pool], Purpose.RANKING, 1)
-
-    def spenders(self, pool: int) -> list[int]:
-        return [a for a in self.problem.sharing(pool) if self.problem.can_spend(a)]
-
-    def noise(self, a: int, sets: float) -> float:
-        """The standard error of a payment on RR sets, at the most engagements that the budget can buy."""
-        ad, roots = self.problem.ads[a], self.block(self.problem.pool_of[a]).roots
-        share = min(ad.budget_free / (ad.cpe * roots), 0.5)
-        return ad.cpe * roots * math.sqrt(share * (1 - share) / sets)
+    def risk(self, check: Check) -> float:
+        """Return the risk that a test takes for each ad. Over all ads and tests, these add up to 1 - confidence."""
+        return self.first_risk * _RISK_PASSED_ON ** max(check.number, 0)

@@ -1,118 +1,97 @@
-"""The certificate by simulation: fresh runs of each list, or of each group of rivals together."""
+"""The certificate by simulation, which runs each list forwards, and rivals' lists together in a race."""
 
-from collections.abc import Collection, Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from revmax_spark.allocation.billing import runs_to_keep
-from revmax_spark.allocation.certificates.fitting import Fitting, roughly_measured, small_payments
-from revmax_spark.allocation.certificates.interface import RETEST_GROWTH, Lists
-from revmax_spark.allocation.certificates.simulated_sizes import SimulatedSizes
+from revmax_spark.allocation.certificates.confidence import standard_errors
+from revmax_spark.allocation.certificates.interface import DOUBT, Certificate, Check, Leeway
+from revmax_spark.allocation.drafts import Draft
 from revmax_spark.allocation.measurement import Basis, Measurement
-from revmax_spark.allocation.search.rounds import Draft
-from revmax_spark.allocation.search.rules import Rule, open_accounts
-from revmax_spark.allocation.search.surcharges import search_under_caps
 from revmax_spark.allocation.simulations import Estimate, Simulations, Trial
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.problem import Group
 from revmax_spark.model.samples import Pool
 from revmax_spark.progress import log
 
-_LENGTHS = 48  # Far from the end of a list they lie a fifth apart, and no cut falls there.
-_REPLANS = 2  # They add 0.7% to the bill of capped rivals on Epinions.
-_FEWEST_SEEDS_TO_SCALE = 8  # What became of fewer says little about the seeds that would replace them.
+_LENGTHS = 48  # Far from the end of a list they then lie a fifth apart, and no cut falls there.
+_HELD_OUT_PRECISION = 0.02  # One steering check and its filling make good an error of this size.
+_RIVALS_STEERING = (1 / 16, 1 / 16, 1 / 8, 1 / 2)
+"""Rivals move each other's payments, so they get further steering checks, each with this share of a test's runs."""
 
 
-def _lengths(length: int, committed: int) -> Array:
-    """Where a list may be cut: at every one of its last seeds, and ever more sparsely before them."""
-    removed = np.geomspace(1, length - committed + 1, _LENGTHS).round().astype(np.int64) - 1
+def _cutting_lengths(length: int, committed: int) -> Array:
+    """Return where a test may cut a list: before each of its last seeds, and ever more sparsely before those."""
+    sparse = np.geomspace(1, length - committed + 1, _LENGTHS).round().astype(np.int64) - 1
     dense = np.arange(min(_LENGTHS // 2, length - committed) + 1)
-    return (length - np.unique(np.concatenate([removed, dense]))[::-1])[:-1]
+    seeds_removed = np.setdiff1d(np.union1d(sparse, dense), [0])
+    return length - seeds_removed[::-1]
 
 
 @dataclass(frozen=True)
-class Runs:
-    """What fresh runs say of one list."""
+class SimulatedCertificate(Certificate):
+    """RR sets only bring a list near its budget, so a steering check corrects it, and tells how many runs to test."""
 
-    estimate: Estimate
-    risk: float
-
-    @property
-    def _columns(self) -> Array:
-        return np.flatnonzero(self.estimate.lengths >= len(self.estimate.ad.committed))
-
-    def whole(self) -> Measurement:
-        return self.estimate.at(-1, self.risk)
-
-    def shortest(self) -> Measurement:
-        return self.estimate.at(self._columns[0], self.risk)
-
-    def longest_within(self, budget: float) -> Measurement:
-        kept = self.shortest()
-        for column in self._columns:
-            if (longer := self.estimate.at(column, self.risk)).payment_high > budget:
-                break
-            kept = longer
-        return kept
-
-
-@dataclass(frozen=True)
-class SimulatedCertificate(SimulatedSizes):
     basis = Basis.SIMULATION
 
-    def opening(self, rule: Rule) -> tuple[Rule, Array]:
-        accounts = open_accounts(self.problem)
-        budgets = accounts["budget"]
-        tolerances = np.array([self.tolerance(a, budget) for a, budget in enumerate(budgets)])
-        accounts["limit"] = budgets * (1 - tolerances)
-        accounts["full"] = accounts["limit"] - tolerances * budgets / 2
-        return replace(rule, small_payments=small_payments(self, budgets.tolist())), accounts
+    @property
+    def held_out_precision(self) -> float:
+        return max(_HELD_OUT_PRECISION, self.sizes.options.tolerance)
 
-    def calibrated(self, draft: Draft, simulations: Simulations) -> Draft:
-        """RR sets credit a shared user to the rival who chose first, and the race to the one who arrives first.
+    def first_check(self, group: Group) -> Check:
+        return Check(group, -1 - len(_RIVALS_STEERING) if len(group) > 1 else -1)
 
-        So each rival's charges are scaled to what the race gave it, and the search is made again.
-        """
-        problem, plan, factors = self.problem, draft.selection, np.ones(len(self.problem.ads))
-        budgets = [ad.budget_free for ad in problem.ads]
-        for _ in range(_REPLANS if problem.rival_groups and self.passes_are_cheap else 0):
-            lists = Lists(plan.seeds, budgets, plan.engagements)
-            for a, raced in roughly_measured(self, simulations, lists, problem.rival_groups, 0).known.items():
-                if plan.engagements[a] > 0 and len(plan.seeds[a]) >= _FEWEST_SEEDS_TO_SCALE:
-                    factors[a] *= np.clip(raced.at().engagements / plan.engagements[a], 0.5, 2)
-            rule = replace(plan.rule, surcharges=(), charge_factors=factors.tolist())
-            plan = search_under_caps(draft.sample, problem, *self.opening(rule))
-        return replace(draft, selection=plan)
+    def leeways(self, drafts: Sequence[Draft], check: Check) -> Mapping[int, Leeway]:
+        if drafts[check.group[0]].measured is None:
+            return {a: Leeway(self.sizes.tolerance(a, drafts[a].budget) * drafts[a].budget, 0) for a in check.group}
+        risk = self.risk(check)
+        runs = self.sizes.test_runs(drafts, check.group, risk, check.closer)
+        leeways = {}
+        for a in check.group:
+            latest = drafts[a].measurement
+            noise = latest.ad.cpe * latest.deviation
+            margin = standard_errors(risk) * noise / math.sqrt(runs)
+            leeways[a] = Leeway(margin, DOUBT * noise * math.sqrt(1 / runs + 1 / latest.trials))
+        return leeways
 
-    def fitted(self, lists: Lists, draft: Draft, simulations: Simulations) -> Lists:
-        return Fitting(self, simulations, draft.sample, draft.selection.rule).fitted(lists)
+    def measure(
+        self, simulations: Simulations, drafts: Sequence[Draft], checks: Sequence[Check]
+    ) -> Mapping[int, Estimate]:
+        trials = [self._trial(simulations, drafts, check) for check in checks]
+        if not all(check.steers for check in checks):
+            runs = sum(trial.runs * len(trial.group) for trial in trials)
+            log.info("Certifying on %s simulated campaigns", f"{runs:,.0f}")
+        return simulations.run(trials)[0]
 
-    def test(
-        self, lists: Lists, simulations: Simulations, groups: Sequence[Group], attempt: int, closer: Collection[Group]
-    ) -> tuple[Lists, Mapping[int, Runs]]:
-        trials, risks = [], dict[int, float]()
-        for group in groups:
-            races, size = self.problem.races(group), sum(lists.known[a].size for a in group)
-            risk = self.retest_risk if attempt and not races else self.first_risk(group) / 2**attempt
-            runs = self.test_runs(lists, lists.known, group, risk)
-            if group in closer:
-                runs = max(runs, min(RETEST_GROWTH * runs, 2 * self.most_runs(group, size)))
-            lengths = _lengths(len(lists.seeds[group[0]]), len(self.problem.ads[group[0]].committed))
-            kept = runs_to_keep(self.problem, group, size, len(lengths) + 1)
-            trials.append(Trial(group, lists.seeds, runs, size, ("certificate", attempt), lengths, kept))
-            risks |= dict.fromkeys(group, risk)
-        log.info("Certifying on %s simulated campaigns", f"{sum(each.runs * len(each.group) for each in trials):,.0f}")
-        (found,) = simulations.run(trials)
-        return replace(lists, known={**lists.known, **found}), {a: Runs(found[a], risks[a]) for a in found}
+    def judge(
+        self, simulations: Simulations, drafts: Sequence[Draft], groups: Sequence[Group]
+    ) -> Mapping[int, Measurement]:
+        drafts = list(drafts)
+        for number in (-1, 0):  # The first pass only tells how many runs the second needs.
+            trials = [self._trial(simulations, drafts, Check(group, number)) for group in groups]
+            trials = [replace(trial, stream=("judge", number), lengths=(), kept_runs=0) for trial in trials]
+            for a, estimate in simulations.run(trials)[0].items():
+                drafts[a] = drafts[a].updated(estimate.at(-1, self.first_risk))
+        return {a: drafts[a].measurement for group in groups for a in group}
 
-    def judge(self, lists: Lists, simulations: Simulations, groups: Sequence[Group]) -> Mapping[int, Measurement]:
-        known = roughly_measured(self, simulations, lists, groups, "judge").known
-        sizes = {group: sum(known[a].size for a in group) for group in groups}
-        trials = [
-            Trial(g, lists.seeds, self.test_runs(lists, known, g, self.risk), sizes[g], ("judge",)) for g in groups
-        ]
-        return {a: own.at(-1, self.risk) for a, own in simulations.run(trials)[0].items()}
+    def first_test_pools(self, drafts: Sequence[Draft] = ()) -> list[Pool]:
+        return []
 
-    def bounding_pools(self, lists: Lists, draft: Draft) -> tuple[Sequence[Pool], float]:
-        return draft.sample.ranking, self.risk / len(draft.history)
+    def _trial(self, simulations: Simulations, drafts: Sequence[Draft], check: Check) -> Trial:
+        group = check.group
+        seeds = [draft.seeds for draft in drafts]
+        stream = ("certificate", check.number)
+        if drafts[group[0]].measured is None:
+            size = simulations.size(group, [draft.engagements for draft in drafts])
+            return Trial(group, seeds, self.sizes.steering_runs.runs(group, size), size, stream)
+        size = sum(drafts[a].measurement.run_size for a in group)
+        runs = self.sizes.test_runs(drafts, group, self.risk(check), check.closer)
+        if check.steers:
+            runs = max(_RIVALS_STEERING[check.number] * runs, self.sizes.steering_runs.runs(group, size) / 2)
+            return Trial(group, seeds, runs, size, stream)
+        lengths = _cutting_lengths(len(seeds[group[0]]), len(self.problem.ads[group[0]].committed))
+        kept_runs = runs_to_keep(self.problem, group, size, len(lengths) + 1)
+        return Trial(group, seeds, runs, size, stream, lengths, kept_runs)

@@ -1,9 +1,12 @@
-"""What an uncertain engagement costs. Seeds whose outcome no later night will see should be sure ones.
+"""The price of risk: what an uncertain engagement loses when no later night can make up for the outcome.
 
-A campaign aimed at its budget loses about 0.4 standard deviations of its engagements E to the cap. A seed's own
-engagement and its followers' hardly vary. With a variance of k for each one further out, one more of those loses
-0.2 * sqrt(k / E). A cascade that reaches a user grows by that user's spread s, so k is about mean(s^2) / mean(s).
-Where k nears E, a rare cascade carries the mean and most of it is given away: the loss then grows as k / E.
+A campaign that is aimed at its budget loses about 0.4 standard deviations of its engagements E, because a shortfall
+is not billed and neither is an excess. A seed's own engagement and its followers' hardly vary. If each engagement
+further out adds a variance of k, one more of those loses 0.2 * sqrt(k / E). A cascade that reaches a user grows by
+that user's spread s, so k is about mean(s^2) / mean(s). Where k nears E, a rare cascade carries the mean, most of it
+is given away, and the loss grows as k / E.
+
+On a small last night, this price adds 5% to the bill.
 """
 
 import math
@@ -11,70 +14,81 @@ from dataclasses import replace
 
 import numpy as np
 
+from revmax_spark.allocation.search.priority import Priority
 from revmax_spark.allocation.search.ranked_sample import RankedSample
-from revmax_spark.allocation.search.rules import Order, Rule
 from revmax_spark.kernels.chances import add_direct_hits, arcs_under
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
 from revmax_spark.model.problem import Ad, Problem
 
-_PREMIUM, _RARE_FROM, _LARGEST_PREMIUM = 0.2, 0.3, 2.0  # In cpe. At the largest, a third of an engagement is billed.
-_WHERE_SURE_SEEDS_SERVE, _AT_MOST_THEN = 15, 0.5
-"""A factor on the premium. The formula takes all of E for uncertain, and a greedy overrates users with noisy counts.
-On Epinions it adds about 4% to one night's bill under linear prices, and would cost up to 2% under others."""
-_SURE_SPREAD = 2  # Below it, a seed's own engagement is most of what it brings.
-_ONWARD = 0.8  # The share of a cascade that is still to come after one more median delay, on a near-critical graph.
-_UNKNOWN_DELAY = 0.1
-"""The share that is taken to be unsettled on a first night that has been told of no delay. At 0.5, Epinions bills a
-little more if followers are slow, and a tenth less if the ads are strong, since sure seeds then start no cascade."""
+# Losses are in units of cpe.
+_LOSS_PER_DEVIATION = 0.2
+_RARE_CASCADES_FROM = 0.3  # The k / E at which the loss starts to grow in proportion.
+_LARGEST_LOSS = 2.0  # A third of an uncertain engagement is then taken to be billed.
+_BOOST, _LARGEST_BOOSTED_LOSS = 15, 0.5
+"""Where sure seeds are about as cheap, the loss counts this many times, since the formula takes all of E as uncertain.
+On Epinions that adds 4% to one night's bill under linear prices, and would cost up to 2% under others."""
+_SURE_SPREAD = 2  # Below this, a seed's own engagement is most of what it brings.
+_SAMPLED_USERS = 100_000  # Enough for a median price.
+_STILL_TO_COME = 0.8  # The share of a cascade that is left after each median delay, on a near-critical graph.
+_UNSEEN_IF_DELAY_UNKNOWN = 0.1
+"""For a first night that was told of no delay. At 0.5, Epinions bills a little more if followers are slow, and a tenth
+less if the ads are strong, since sure seeds then start no cascade."""
 
 
-def with_risks(rule: Rule, sample: RankedSample, problem: Problem, graph: Graph) -> Rule:
-    """On a small last night the premiums add 5% to the bill."""
-    if rule.queue_order != Order.RATIO:
-        return rule
-    premiums = [_premium(sample, problem, a) for a in range(len(problem.ads))]
-    wanted = {ad.diffusion for ad, premium in zip(problem.ads, premiums, strict=True) if premium}
-    sure = [_sure_engagements(graph, own) if own in wanted else None for own in problem.diffusions]
-    return replace(rule, risk_premiums=premiums, sure=sure)
+def with_risk_prices(priority: Priority, sample: RankedSample, problem: Problem, graph: Graph) -> Priority:
+    """Add each paced ad's price of risk to a priority that weighs costs."""
+    if not priority.queues_by_cost:
+        return priority
+    prices = [_risk_price(sample, problem, a) for a in range(len(problem.ads))]
+    at_risk = {ad.diffusion for ad, price in zip(problem.ads, prices, strict=True) if price}
+    sure = [_sure_engagements(graph, diffusion) if diffusion in at_risk else None for diffusion in problem.diffusions]
+    return replace(priority, risk_prices=prices, sure_engagements=sure)
 
 
 def _sure_engagements(graph: Graph, diffusion: Diffusion) -> Array:
-    """For each user as a seed: their own, and those expected of their followers."""
+    """Return, for each user as a seed, their own billed engagement plus those expected of their direct followers."""
     billed = diffusion.roots(graph.users)
-    found = billed.astype(np.float32)
-    add_direct_hits(arcs_under(graph.arrays(), diffusion, diffusion.seed_strength), billed, found)
-    return np.minimum(found, np.finfo(np.float16).max).astype(np.float16)
+    engagements = billed.astype(np.float32)
+    add_direct_hits(arcs_under(graph.arrays(), diffusion, diffusion.seed_strength), billed, engagements)
+    return np.minimum(engagements, np.finfo(np.float16).max).astype(np.float16)
 
 
-def _premium(sample: RankedSample, problem: Problem, a: int) -> float:
+def _risk_price(sample: RankedSample, problem: Problem, a: int) -> float:
     ad = problem.ads[a]
-    if not ((unsettled := _unsettled(ad)) and ad.budget_free and (spreads := sample.spreads(problem.pool_of[a])).any()):
+    unseen_share = _unseen_share(ad)
+    if not unseen_share or not ad.budget_free:
         return 0.0
-    variance = float(np.square(spreads).sum() / spreads.sum()) * ad.cpe / ad.budget_free
-    premium = min(max(_PREMIUM * math.sqrt(variance), variance - _RARE_FROM), _LARGEST_PREMIUM)
-    larger = min(_WHERE_SURE_SEEDS_SERVE * premium, _AT_MOST_THEN)
-    serve = larger > premium and _sure_seeds_serve(ad, spreads, problem.prices(a), ad.cpe * larger / 2)
-    return unsettled * ad.cpe * (larger if serve else premium)
+    spreads = sample.spreads(problem.pool_of[a])
+    if not spreads.any():
+        return 0.0
+    relative_variance = float(np.square(spreads).sum() / spreads.sum()) * ad.cpe / ad.budget_free  # This is k / E.
+    loss = max(_LOSS_PER_DEVIATION * math.sqrt(relative_variance), relative_variance - _RARE_CASCADES_FROM)
+    loss = min(loss, _LARGEST_LOSS)
+    boosted = min(_BOOST * loss, _LARGEST_BOOSTED_LOSS)
+    if boosted > loss and _sure_seeds_will_do(ad, spreads, problem.prices(a), ad.cpe * boosted / 2):
+        loss = boosted
+    return unseen_share * ad.cpe * loss
 
 
-def _sure_seeds_serve(ad: Ad, spreads: Array, prices: Array, allowance: float) -> bool:
-    """Whether the cap allows enough of them, and an engagement of theirs usually costs less than `allowance` more."""
+def _sure_seeds_will_do(ad: Ad, spreads: Array, prices: Array, extra_cost: float) -> bool:
+    """Say whether the cap allows enough sure seeds, and an engagement of theirs costs under `extra_cost` more."""
     if ad.seeds_left is not None and _SURE_SPREAD * ad.seeds_left * ad.cpe < ad.budget_free / 2:
         return False
-    some = np.flatnonzero((spreads > 0) & ~np.isnan(prices))
-    some = some[:: len(some) // 100_000 + 1]
-    costs, sure = prices[some] / spreads[some], spreads[some] < _SURE_SPREAD
-    if sure.all() or not sure.any():
+    users = np.flatnonzero((spreads > 0) & ~np.isnan(prices))
+    users = users[:: len(users) // _SAMPLED_USERS + 1]
+    sure = users[spreads[users] < _SURE_SPREAD]
+    others = users[spreads[users] >= _SURE_SPREAD]
+    if not len(sure) or not len(others):
         return False
-    return bool(np.median(costs[sure]) < prices[some][~sure].sum() / spreads[some][~sure].sum() + allowance)
+    return bool(np.median(prices[sure] / spreads[sure]) < prices[others].sum() / spreads[others].sum() + extra_cost)
 
 
-def _unsettled(ad: Ad) -> float:
-    """The share of tonight's cascades that no later night will see, and so cannot make up for."""
+def _unseen_share(ad: Ad) -> float:
+    """Return the share of tonight's cascades that no later night will see, and so cannot make up for."""
     if ad.nights_left == 1:
         return float(ad.paced)
     if ad.delays_a_night == math.inf and not ad.delivery.reach:
-        return _UNKNOWN_DELAY
-    return float(_ONWARD ** ((ad.nights_left - 1) * ad.delays_a_night))
+        return _UNSEEN_IF_DELAY_UNKNOWN
+    return float(_STILL_TO_COME ** ((ad.nights_left - 1) * ad.delays_a_night))

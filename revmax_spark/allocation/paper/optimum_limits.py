@@ -4,101 +4,93 @@ import numpy as np
 
 from revmax_spark.allocation.certificates.confidence import lower_limit
 from revmax_spark.allocation.paper import tim
-from revmax_spark.allocation.search.greedy import search
-from revmax_spark.allocation.search.ranked_sample import RankedSample
-from revmax_spark.allocation.search.rules import Order, Rule, open_accounts
-from revmax_spark.allocation.search.shortlist import Shortlist
-from revmax_spark.model.advertisers import Advertiser
-from revmax_spark.model.arrays import Array
+from revmax_spark.allocation.search.coverage import maximum_coverage
+from revmax_spark.model.arrays import Array, no_users
 from revmax_spark.model.diffusion import Diffusion
-from revmax_spark.model.incentives import SharedColumns
-from revmax_spark.model.problem import Ad, Problem, Seeds
+from revmax_spark.model.problem import Seeds
 from revmax_spark.model.samples import Pool, Purpose, Samples
 
-_FIRST_LENGTH = 512
+# Each extension searches from the start again, so it goes well beyond what was asked for.
+_FIRST_LENGTH, _GROWTH = 512, 8
 
 
-class _MaximumCoverage:
-    """The greedy maximum coverage of one pool, as long as has been asked for."""
+class _GreedyCover:
+    """The greedy maximum coverage of one pool, extended as far as it is asked for."""
 
     def __init__(self, samples: Samples, pool: Pool) -> None:
-        self._samples, self.pool, self._asked = samples, pool, 0
-        self.seeds, self._covered = Seeds(), np.zeros(0, np.int64)
+        self.pool = pool
+        self.users = no_users()
+        self._samples = samples
+        self._searched_for = 0
+        self._covered = np.zeros(0, np.int64)
 
-    def extend(self, seeds: int) -> bool:
-        if seeds <= self._asked:
-            return False
-        self._asked, users = max(8 * seeds, _FIRST_LENGTH), self._samples.users
-        anyone = Ad(Advertiser("", budget=1e18, cpe=1.0, max_seeds=self._asked), self.pool.diffusion)
-        problem = Problem(users, [anyone], SharedColumns([np.zeros(users)], [0]))
-        sample = RankedSample.of(Shortlist(self._samples), [self.pool], [self.pool])
-        self.seeds = search(sample, problem, Rule(Order.GAIN), open_accounts(problem)).seeds[0]
-        index, slots = sample.shortlist.index([self.pool]), sample.shortlist.slots(0, self.seeds.users)
-        covered, gains = np.zeros(self.pool.sets, np.bool_), np.zeros(len(slots), np.int64)
-        for rank, slot in enumerate(slots):
-            own = index.sets[index.starts[slot] : index.starts[slot + 1]]
-            gains[rank], covered[own] = np.count_nonzero(~covered[own]), True
-        self._covered = np.cumsum(gains)
-        return True
+    def extend(self, seeds: int) -> None:
+        if seeds > self._searched_for:
+            self._searched_for = max(_GROWTH * seeds, _FIRST_LENGTH)
+            self.users, newly_covered = maximum_coverage(self._samples, self.pool, self._searched_for)
+            self._covered = np.cumsum(newly_covered)
 
     def covered(self, seeds: int) -> int:
+        """Return how many sets the greedy's first so many users cover."""
         self.extend(seeds)
-        return int(self._covered[min(seeds, len(self._covered)) - 1])
+        return int(self._covered[:seeds][-1])
 
 
 class OptimumLimits:
+    """Lower and upper limits on OPT_s for one diffusion. KPT is TIM's lower limit, from the widths of RR sets."""
+
     def __init__(self, samples: Samples, diffusion: Diffusion, arcs: int, ell: float) -> None:
-        self._samples, self._diffusion, self._arcs, self._ell = samples, diffusion, max(arcs, 1), ell
-        self._widths = np.zeros(0, np.int64)
-        self._widths_between(0, 1)
+        self._samples = samples
+        self._diffusion = diffusion
+        self._arcs = max(arcs, 1)
+        self._ell = ell
+        self._widths = samples.widths(samples.pool(diffusion, Purpose.KPT, 1))
         self._kpts: dict[int, tuple[float, int]] = {}
-        self._kpt(1)  # One seed takes the most sets.
-        self._first = _MaximumCoverage(samples, samples.pool(diffusion, Purpose.KPT, len(self._widths)))
-        self._latest = self._first
-        self._check = samples.pool(diffusion, Purpose.KPT_CHECK, len(self._widths))
-        self._checked = np.zeros(0, np.int64)
-        self._lower: dict[int, float] = {}
+        self._kpt(1)  # One seed takes the most sets, so this draws all that KPT will ever need.
+        self._on_kpt_sets = _GreedyCover(samples, samples.pool(diffusion, Purpose.KPT, len(self._widths)))
+        self._on_latest_pool = self._on_kpt_sets
+        self._fresh_pool = samples.pool(diffusion, Purpose.KPT_CHECK, len(self._widths))
+        self._freshly_covered = np.zeros(0, np.int64)
 
     def lower(self, seeds: int) -> float:
-        """At least KPT. Any s users' spread is a lower bound too, so the greedy's is measured on fresh sets."""
-        if seeds not in self._lower:
-            users = self._samples.users
-            self._first.extend(seeds)
-            if len(self._checked) != len(self._first.seeds):
-                self._checked = np.cumsum(self._samples.tally(self._check, [self._first.seeds])[0])
-            covered = int(self._checked[min(seeds, len(self._checked)) - 1])
-            measured = users * lower_limit(covered, self._check.sets, min(users**-self._ell, 0.5))
-            self._lower[seeds] = max(self._kpt(seeds)[0], measured, seeds)
-        return self._lower[seeds]
+        """Return the best of three lower limits: KPT, the seeds themselves, and the greedy's spread on fresh sets."""
+        self._on_kpt_sets.extend(seeds)
+        chosen = self._on_kpt_sets.users
+        if len(self._freshly_covered) != len(chosen):
+            (tally,) = self._samples.tally(self._fresh_pool, [Seeds(chosen, np.zeros(len(chosen)))])
+            self._freshly_covered = np.cumsum(tally)
+        users = self._samples.users
+        risk = min(users**-self._ell, 0.5)
+        measured = users * lower_limit(int(self._freshly_covered[:seeds][-1]), self._fresh_pool.sets, risk)
+        return max(self._kpt(seeds)[0], measured, seeds)
 
     def lower_as_in_tim(self, seeds: int) -> float:
-        """TIM refines KPT by a greedy on its last step's sets, which adds little once seeds outnumber them.
+        """Return the lower limit that TIM itself would find, and so the sample size that the paper draws.
 
-        From there on `lower` is several times TIM's bound, and would ask for far fewer sets than the paper draws.
+        TIM refines KPT by a greedy on its last step's sets, which adds little once the seeds outnumber those.
         """
-        kpt, last_step = self._kpt(seeds)
-        return max(kpt, seeds) if seeds >= last_step else self.lower(seeds)
+        kpt, last_step_sets = self._kpt(seeds)
+        return max(kpt, seeds) if seeds >= last_step_sets else self.lower(seeds)
 
     def upper(self, seeds: int, pool: Pool | None) -> float:
-        """eta on the pool; without one, on the sets that KPT drew."""
-        if pool is not None and pool != self._latest.pool:
-            self._latest = _MaximumCoverage(self._samples, pool)
-        coverage, users = self._first if pool is None else self._latest, self._samples.users
-        return min(tim.eta(users, coverage.pool.sets, coverage.covered(seeds), self._ell), users)
+        """Return the paper's upper limit eta, measured on the given pool, or else on the sets that KPT drew."""
+        if pool is not None and pool != self._on_latest_pool.pool:
+            self._on_latest_pool = _GreedyCover(self._samples, pool)
+        cover = self._on_kpt_sets if pool is None else self._on_latest_pool
+        users = self._samples.users
+        return min(tim.eta(users, cover.pool.sets, cover.covered(seeds), self._ell), users)
 
     def _kpt(self, seeds: int) -> tuple[float, int]:
-        """KPT, and the number of sets in its last step."""
+        """Return KPT, and the number of sets in its last step."""
         if seeds not in self._kpts:
-            steps = [0]
+            step_sets = [0]
 
             def widths(start: int, stop: int) -> Array:
-                steps.append(stop - start)
-                return self._widths_between(start, stop)
+                step_sets.append(stop - start)
+                if stop > len(self._widths):
+                    self._widths = self._samples.widths(self._samples.pool(self._diffusion, Purpose.KPT, stop))
+                return self._widths[start:stop]
 
-            self._kpts[seeds] = tim.kpt(self._samples.users, self._arcs, seeds, self._ell, widths), steps[-1]
+            kpt = tim.kpt(self._samples.users, self._arcs, seeds, self._ell, widths)
+            self._kpts[seeds] = (kpt, step_sets[-1])
         return self._kpts[seeds]
-
-    def _widths_between(self, start: int, stop: int) -> Array:
-        if stop > len(self._widths):
-            self._widths = self._samples.widths(self._samples.pool(self._diffusion, Purpose.KPT, stop))
-        return self._widths[start:stop]

@@ -1,47 +1,70 @@
-"""A greedy search that stops at given numbers of seeds, and can go on from there on a larger sample."""
+"""The paper's greedy, which pauses at each latent number of seeds and can go on from there on a larger sample."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
-from revmax_spark.allocation.search.greedy import Selection, selection_of
+import numpy as np
+
+from revmax_spark.allocation.drafts import Draft, Room, first_drafts
+from revmax_spark.allocation.search.greedy import DEEPER
+from revmax_spark.allocation.search.priority import Priority
+from revmax_spark.allocation.search.queues import queues_for
 from revmax_spark.allocation.search.ranked_sample import RankedSample
-from revmax_spark.allocation.search.rules import DEEPER, Rule, open_accounts
-from revmax_spark.allocation.search.search_state import search_state
-from revmax_spark.kernels.selection import greedy as kernel
+from revmax_spark.allocation.search.state import drafts_of, search_state
+from revmax_spark.kernels.selection import paper as kernel
 from revmax_spark.kernels.selection.candidates import LEFT_OUT
+from revmax_spark.kernels.selection.greedy import DONE
 from revmax_spark.model.arrays import Array
+from revmax_spark.model.incentives import SharedColumns
 from revmax_spark.model.problem import Problem
 
 
 class PausingSearch:
-    """The paper revises its limits between picks, so `accounts` may be changed while it pauses."""
+    """While it pauses, `latent_sizes` and each account's `limit` may be revised."""
 
-    def __init__(self, sample: RankedSample, problem: Problem, rule: Rule) -> None:
-        self.sample, self._problem, self._rule, self._signed = sample, problem, rule, problem.committed
-        self._state = search_state(sample, problem, rule, open_accounts(problem), self._signed)
+    def __init__(self, sample: RankedSample, problem: Problem, priority: Priority) -> None:
+        self.latent_sizes = np.ones(len(problem.ads), np.int64)
+        self._problem = problem
+        self._priority = priority
+        free_of_charge = SharedColumns([np.zeros(problem.users)], [0] * len(problem.ads))
+        self._with_everybody_free = Problem(problem.users, problem.ads, free_of_charge)
+        self._start(sample, first_drafts(problem), [ad.budget_free for ad in problem.ads])
 
     @property
     def accounts(self) -> Array:
         return self._state.accounts
 
     def advance(self) -> int | None:
-        """Pick until an ad reaches its account's `pause`, and return it; None at the end."""
-        paused = self._deep_enough(lambda: kernel.select(self._state))
-        return None if paused == kernel.DONE else paused
+        """Pick until an ad has its latent number of seeds, and return that ad. Return None at the end."""
+        paused = self._on_long_enough_queues(lambda: kernel.select_until(self._state, self.latent_sizes))
+        return None if paused == DONE else paused
 
     def largest_gain(self, a: int) -> int:
-        return self._deep_enough(lambda: kernel.largest_gain(self._state, a))
+        """Return the most sets that any one user would add to an ad's seeds."""
+        heap = len(self._problem.ads) + a
+        return self._on_long_enough_queues(lambda: kernel.largest_gain(self._state, a, heap))
 
     def move_to(self, sample: RankedSample) -> None:
-        """Start again from the seeds so far, recounting what they cover."""
-        self.sample, self._signed, accounts = sample, self.selection().seeds, self.accounts
-        del self._state
-        self._state = search_state(sample, self._problem, self._rule, accounts, self._signed)
+        """Go on from the seeds so far, counting again what they cover."""
+        drafts = self.drafts()
+        limits = self.accounts["limit"].tolist()
+        del self._state  # Its arrays should go before the larger ones are made.
+        self._start(sample, drafts, limits)
 
-    def selection(self) -> Selection:
-        return selection_of(self._state, self._problem, self._rule, self._signed)
+    def drafts(self) -> list[Draft]:
+        return drafts_of(self._state, self._first_drafts)
 
-    def _deep_enough(self, step: Callable[[], int]) -> int:
-        while (found := step()) == LEFT_OUT:
-            self._rule = self._rule.deeper([DEEPER] * len(self._problem.diffusions))
+    def _start(self, sample: RankedSample, drafts: list[Draft], limits: list[float]) -> None:
+        """Give each ad its queue of candidates, and after those a second queue of all users by gain."""
+        self.sample = sample
+        self._first_drafts = drafts
+        queues = queues_for(sample, self._problem, self._priority)
+        queues += queues_for(replace(sample, queues={}), self._with_everybody_free, Priority(cost_sensitive=False))
+        rooms = {a: Room(limit, limit) for a, limit in enumerate(limits) if self._problem.can_spend(a)}
+        self._state = search_state(sample, self._problem, self._priority, queues, drafts, rooms)
+
+    def _on_long_enough_queues(self, step: Callable[[], int]) -> int:
+        while (result := step()) == LEFT_OUT:
+            self.sample.depths[:] = [DEEPER * depth for depth in self.sample.depths]
             self.move_to(self.sample)
-        return found
+        return result

@@ -8,12 +8,14 @@ import numpy as np
 from revmax_spark.allocation.paper import tim
 from revmax_spark.allocation.paper.optimum_limits import OptimumLimits
 from revmax_spark.allocation.paper.pausing_search import PausingSearch
+from revmax_spark.allocation.search.greedy import Greedy
+from revmax_spark.allocation.search.priority import Priority
 from revmax_spark.allocation.search.ranked_sample import RankedSample
-from revmax_spark.allocation.search.rounds import Draft, Round
-from revmax_spark.allocation.search.rules import Order, Rule
+from revmax_spark.allocation.search.rounds import Round, SearchResult
 from revmax_spark.allocation.search.shortlist import Shortlist
-from revmax_spark.errors import InputError
-from revmax_spark.kernels.selection.greedy import WAITING
+from revmax_spark.allocation.search.state import payments
+from revmax_spark.errors import InputError, option
+from revmax_spark.kernels.selection.greedy import READY
 from revmax_spark.model.problem import Problem
 from revmax_spark.model.samples import Pool, Purpose, Samples
 from revmax_spark.progress import in_words, log
@@ -23,99 +25,106 @@ _LEAST_GROWTH = 1.25  # More sets only tighten the guarantee, and each growth co
 
 
 class PaperSchedule:
-    def __init__(self, samples: Samples, problem: Problem, rule: Rule, options: SelectionOptions, arcs: int) -> None:
-        self._samples, self._problem, self._rule, self._options = samples, problem, replace(rule, drop=False), options
-        self._limits = [OptimumLimits(samples, diffusion, arcs, options.ell) for diffusion in problem.diffusions]
-        self._shortlist, self._history = Shortlist(samples), list[Round]()
-        self._spenders = [a for a in range(len(self._problem.ads)) if self._problem.can_spend(a)]
-        self._dearest = {a: float(np.nanmax(self._problem.prices(a))) for a in self._spenders}
-        self._pools: list[Pool] = []
-        self._most_seeds: dict[int, int] = {}
+    """Runs the paper's listing. An ad's latent size is a guess at its final number of seeds, which sizes the sample."""
 
-    def run(self) -> Draft:
-        problem, epsilon = self._problem, self._options.epsilon
+    def __init__(
+        self, samples: Samples, problem: Problem, priority: Priority, options: SelectionOptions, arcs: int
+    ) -> None:
+        self._samples = samples
+        self._problem = problem
+        self._priority = priority
+        self._options = options
+        self._limits = [OptimumLimits(samples, diffusion, arcs, options.ell) for diffusion in problem.diffusions]
+        self._spenders = [a for a in range(len(problem.ads)) if problem.can_spend(a)]
+        self._dearest = {a: float(np.nanmax(problem.prices(a))) for a in self._spenders}
+        self._pools: list[Pool] = []
+        self._history: list[Round] = []
+
+    def run(self) -> SearchResult:
+        """Pick seeds, and whenever an ad reaches its latent size, raise that size and grow the sample to match."""
+        epsilon = self._options.epsilon
         for pool, limits in enumerate(self._limits):
-            sets = tim.sample_size(problem.users, 1, limits.lower(1), epsilon, self._options.ell)
+            sets = tim.sample_size(self._problem.users, 1, limits.lower(1), epsilon, self._options.ell)
             self._pools.append(self._pool_of_at_least(pool, sets))
-        greedy = self._greedy = PausingSearch(self._next_round(0), problem, self._rule)
-        for advertiser in self._spenders:
-            self._most_seeds[advertiser] = self._first_most_seeds(advertiser)
-            self._set_latent_size(advertiser, 1)
-        while (paused := greedy.advance()) is not None:
-            pool, latent = problem.pool_of[paused], self._next_latent_size(paused)
-            sets = self._sets_for(pool, self._most_seeds[paused], latent, epsilon, self._pools[pool])
+        self._record_round(seeds=0)
+        sample = RankedSample.of(Shortlist(self._samples), self._pools, self._pools)
+        search = PausingSearch(sample, self._problem, self._priority)
+        most_seeds = {a: self._most_seeds(search, a) for a in self._spenders}
+        for a in self._spenders:
+            self._set_latent_size(search, a, 1)
+        while (a_paused := search.advance()) is not None:
+            pool = self._problem.pool_of[a_paused]
+            latent = self._next_latent_size(search, a_paused)
+            sets = self._sets_for(pool, most_seeds[a_paused], latent, epsilon, self._pools[pool])
             if sets > self._pools[pool].sets:
                 self._pools[pool] = self._pool_of_at_least(pool, sets)
-                greedy.move_to(self._next_round(int(greedy.accounts["seeds"].sum())))
-            self._set_latent_size(paused, latent)
-        selection = greedy.selection()
-        held_back = (greedy.accounts["status"] == WAITING) & self._options.refined_budget
-        stopped_by = np.where(held_back, "refined_budget", selection.stopped_by).tolist()
-        return Draft(greedy.sample, replace(selection, stopped_by=stopped_by), self._history)
-
-    def _next_round(self, seeds: int) -> RankedSample:
-        self._history.append(Round(len(self._history) + 1, sum(pool.sets for pool in self._pools), None, seeds))
-        log.info(f"Round {len(self._history)}: {self._history[-1].sets:,} sets, {seeds:,} seeds so far")
-        return RankedSample.of(self._shortlist, self._pools, self._pools)
-
-    def _margin(self, advertiser: int, latent: int) -> float:
-        pool = self._problem.pool_of[advertiser]
-        eta = self._limits[pool].upper(latent, self._pools[pool])
-        return tim.error_margin(self._problem.ads[advertiser].cpe, self._options.epsilon, eta)
-
-    def _first_most_seeds(self, advertiser: int) -> int:
-        account, counts = (
-            self._greedy.accounts[advertiser],
-            self._greedy.sample.counts[self._problem.pool_of[advertiser]],
-        )
-        least_payment = float(np.nanmin(self._problem.prices(advertiser) + counts * account["value"]))
-        return tim.most_seeds(account["budget"], least_payment, self._margin(advertiser, 1))
-
-    def _set_latent_size(self, advertiser: int, latent: int) -> None:
-        account = self._greedy.accounts[advertiser]
-        account["pause"] = latent
+                self._record_round(seeds=int(search.accounts["seeds"].sum()))
+                search.move_to(search.sample.with_pools(self._pools, self._pools))
+            self._set_latent_size(search, a_paused, latent)
+        drafts = search.drafts()
         if self._options.refined_budget:
-            account["limit"] = account["budget"] - self._margin(advertiser, latent)
+            is_waiting = search.accounts["status"] == READY
+            for a in np.flatnonzero(is_waiting).tolist():
+                drafts[a] = replace(drafts[a], stopped_by="refined_budget")
+        return SearchResult(drafts, Greedy(search.sample, self._problem, self._priority), self._history)
 
-    def _next_latent_size(self, advertiser: int) -> int:
-        largest_gain = self._greedy.largest_gain(advertiser)
-        account = self._greedy.accounts[advertiser]
-        latent, room = (
-            int(account["pause"]),
-            account["limit"] - account["covered"] * account["charge"] - account["incentives"],
-        )
-        margin = self._margin(advertiser, latent)
-        growth = tim.latent_growth(room, self._dearest[advertiser], largest_gain * account["value"], margin)
+    def _record_round(self, seeds: int) -> None:
+        latest = Round(len(self._history) + 1, sum(pool.sets for pool in self._pools), None, seeds)
+        self._history.append(latest)
+        log.info(f"Round {latest.round}: {latest.sets:,} sets, {seeds:,} seeds so far")
+
+    def _margin(self, a: int, latent: int) -> float:
+        pool = self._problem.pool_of[a]
+        eta = self._limits[pool].upper(latent, self._pools[pool])
+        return tim.error_margin(self._problem.ads[a].cpe, self._options.epsilon, eta)
+
+    def _most_seeds(self, search: PausingSearch, a: int) -> int:
+        account = search.accounts[a]
+        solo_revenues = search.sample.counts[self._problem.pool_of[a]] * account["charge"]
+        least_payment = float(np.nanmin(self._problem.prices(a) + solo_revenues))
+        return tim.most_seeds(account["budget"], least_payment, self._margin(a, 1))
+
+    def _set_latent_size(self, search: PausingSearch, a: int, latent: int) -> None:
+        search.latent_sizes[a] = latent
+        if self._options.refined_budget:
+            search.accounts["limit"][a] = search.accounts["budget"][a] - self._margin(a, latent)
+
+    def _next_latent_size(self, search: PausingSearch, a: int) -> int:
+        largest_gain = search.largest_gain(a)
+        account = search.accounts[a]
+        latent = int(search.latent_sizes[a])
+        room = float(account["limit"] - payments(account))
+        growth = tim.latent_growth(room, self._dearest[a], largest_gain * account["charge"], self._margin(a, latent))
         # As printed it may grow by 0, after which no later seed would ever revise it.
         return min(latent + max(growth, 1), self._problem.users)
 
     def _sets_for(self, pool: int, most_seeds: int, latent: int, epsilon: float, sample: Pool | None) -> float:
-        """What the lemma needs for its guarantee, and no fewer than the listing draws."""
-        users, limits = self._problem.users, self._limits[pool]
-        drawn = tim.sample_size(users, latent, limits.lower_as_in_tim(latent), epsilon, self._options.ell)
-        return max(self._sets_for_lemma(pool, most_seeds, latent, epsilon, sample), drawn)
+        """Return the sets that the paper's lemma needs for its guarantee, and no fewer than its listing draws."""
+        lower = self._limits[pool].lower_as_in_tim(latent)
+        as_listed = tim.sample_size(self._problem.users, latent, lower, epsilon, self._options.ell)
+        return max(self._sets_for_lemma(pool, most_seeds, latent, epsilon, sample), as_listed)
 
     def _sets_for_lemma(self, pool: int, most_seeds: int, latent: int, epsilon: float, sample: Pool | None) -> float:
-        users, limits = self._problem.users, self._limits[pool]
-        most = min(max(most_seeds, latent), users)
-        lower = limits.lower(latent)
-        return tim.latent_sample_size(
-            users, most, max(limits.upper(most, sample), lower), lower, epsilon, self._options.ell
-        )
+        users = self._problem.users
+        most_seeds = min(max(most_seeds, latent), users)
+        lower = self._limits[pool].lower(latent)
+        upper = max(self._limits[pool].upper(most_seeds, sample), lower)
+        return tim.latent_sample_size(users, most_seeds, upper, lower, epsilon, self._options.ell)
 
     def _pool_of_at_least(self, pool: int, sets: float) -> Pool:
-        diffusion, held = self._problem.diffusions[pool], self._pools[pool].sets if pool < len(self._pools) else 0
+        """Return a larger pool, or refuse. The machine's room may refuse a pool, but has no say in its size."""
+        diffusion = self._problem.diffusions[pool]
+        held = self._pools[pool].sets if pool < len(self._pools) else 0
         room = self._room(pool, held)
         asked = self._samples.pool(diffusion, Purpose.TIM, math.ceil(sets))
         if sets > room:
             epsilon = self._epsilon_that_fits(pool, sets, room)
-            remedy = f"--epsilon {epsilon:g} would fit" if epsilon else "No epsilon below 1 would fit"
+            remedy = f"{option('epsilon', epsilon)} would fit" if epsilon else "No epsilon below 1 would fit"
             raise InputError(
                 f"At epsilon {self._options.epsilon:g} the paper's formula asks for {asked.sets:,} RR sets "
                 f"({in_words(4 * asked.members)}), and {int(room):,} can be held. {remedy}; so would the default "
                 "algorithm, which needs far fewer."
             )
-        # The machine's room may refuse a pool, but has no say in its size.
         return self._samples.pool(diffusion, Purpose.TIM, max(asked.sets, min(_LEAST_GROWTH * held, self._most_sets)))
 
     @property
@@ -123,28 +132,34 @@ class PaperSchedule:
         return min(self._options.max_sets or math.inf, 2**31)
 
     def _room(self, pool: int, held: int) -> float:
-        """The most sets that the driver, the disk and --max-sets allow."""
-        mean_size = self._samples.pool(self._problem.diffusions[pool], Purpose.TIM, 1).mean_size
-        # Ranking by ratio may read every member; ranking by gain reads those of the top users, about half.
-        indexed = 4 * mean_size * (1 if self._rule.queue_order == Order.RATIO else 0.5)
-        in_memory = 1.5 * indexed + len(self._problem.ads) / 4 + (4 + indexed if self._rule.window else 0)
-        memory, disk = self._samples.spare_bytes()
-        fits = held + min(memory / in_memory, disk / (4 * mean_size + indexed))
-        return min(fits / _LEAST_GROWTH, self._most_sets)
+        """Return the most sets that the driver's memory, the disk and the user's limit allow."""
+        stored_bytes = 4 * self._samples.pool(self._problem.diffusions[pool], Purpose.TIM, 1).mean_size
+        # Ranking by cost may read every member of a set. Ranking by gain reads those of the top users, about half.
+        index_bytes = stored_bytes * (1 if self._priority.queues_by_cost else 0.5)
+        window_bytes = 4 + index_bytes if self._priority.window else 0
+        memory_bytes = 1.5 * index_bytes + len(self._problem.ads) / 4 + window_bytes
+        spare_memory, spare_disk = self._samples.spare_bytes()
+        fitting = held + min(spare_memory / memory_bytes, spare_disk / (stored_bytes + index_bytes))
+        return min(fitting / _LEAST_GROWTH, self._most_sets)
 
     def _epsilon_that_fits(self, pool: int, sets: float, room: float) -> float | None:
-        """The sample grows most at the first revision, so that is forecast too, from the sets that KPT drew."""
-        now, limits = self._options.epsilon, self._limits[pool]
-        best_alone = limits.upper(1, None)
-        for epsilon in (hundredths / 100 for hundredths in range(math.floor(100 * now) + 1, 100)):
-            needs = [sets * (now / epsilon) ** 2]
-            for advertiser in set(self._problem.sharing(pool)) & set(self._spenders):
-                own = self._problem.ads[advertiser]
-                margin = tim.error_margin(own.cpe, epsilon, best_alone)
-                most = tim.most_seeds(own.budget_free, self._problem.cheapest[advertiser], margin)
-                spent = self._dearest[advertiser] + own.cpe * best_alone
-                growth = tim.latent_growth(own.budget_free - spent - margin, spent, 0.0, margin)
-                needs.append(self._sets_for(pool, most, min(1 + max(growth, 1), self._problem.users), epsilon, None))
+        """Return the smallest epsilon, in hundredths, at which both these sets and the first revision's would fit."""
+        sharing = [a for a in self._problem.sharing(pool) if a in self._spenders]
+        for hundredths in range(math.floor(100 * self._options.epsilon) + 1, 100):
+            epsilon = hundredths / 100
+            needs = [self._sets_at_first_revision(a, epsilon) for a in sharing]
+            needs.append(sets * (self._options.epsilon / epsilon) ** 2)
             if _LEAST_GROWTH * max(needs) <= room:
                 return epsilon
         return None
+
+    def _sets_at_first_revision(self, a: int, epsilon: float) -> float:
+        """Forecast, from the sets that KPT drew, the sample after an ad's first seed, which is when it grows most."""
+        ad = self._problem.ads[a]
+        pool = self._problem.pool_of[a]
+        best_alone = self._limits[pool].upper(1, None)
+        margin = tim.error_margin(ad.cpe, epsilon, best_alone)
+        most_seeds = tim.most_seeds(ad.budget_free, self._problem.cheapest[a], margin)
+        largest_payment = self._dearest[a] + ad.cpe * best_alone
+        growth = tim.latent_growth(ad.budget_free - largest_payment - margin, largest_payment, 0.0, margin)
+        return self._sets_for(pool, most_seeds, min(1 + max(growth, 1), self._problem.users), epsilon, None)

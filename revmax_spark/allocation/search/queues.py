@@ -1,104 +1,155 @@
-"""Queues: the candidates of ads that share a pool and prices, best first, as far as they will be needed."""
+"""Queues of candidates, in order of their priority as a first seed, and only as long as a search will need them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from revmax_spark.allocation.search.rules import Order, Terms
+from revmax_spark.allocation.drafts import planned_budget, planned_places
+from revmax_spark.allocation.search.priority import Priority
+from revmax_spark.allocation.search.ranked_sample import Queue, RankedSample
+from revmax_spark.kernels.parallel import in_threads, usable_cores, using_cores
 from revmax_spark.kernels.selection.window import FREE
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.samples import Pool
+from revmax_spark.model.problem import Problem
 
+END_OF_LIST = 0.05
+"""The last share of a budget. It is not worth a pass for a longer shortlist, so it is filled from the one at hand."""
 _RELUCTANCE = 2  # A user who has declined another ad must be twice as good a buy to be asked.
+_FEWEST_USERS = 16  # A list of very few seeds passes over users who do not fit, so its queue needs some to spare.
+_USERS_FOR_OTHER_POOLS = 1 << 19  # All pools share these, so that memory does not grow with their number.
+_MOST_THREADS = 8  # Each holds about 60 bytes a user while it makes a queue.
 
 
-@dataclass
-class Queue:
-    pool: int
-    users: Array
-    incentives: Array
-    acceptance: Array
-    divisors: Array
-    priorities: Array
-    whole: bool
-    """If not, the last user is only the best of those left out."""
+class Need(NamedTuple):
+    """How long a pool's queues must be. Each user is counted at their payment as a first seed."""
 
-    @property
-    def listed(self) -> Array:
-        return self.users if self.whole else self.users[:-1]
-
-
-@dataclass(frozen=True)
-class Need:
-    """A queue is long enough with `at_least` users, and either `seeds` users or `money` in payments alone.
-
-    It goes on to `for_all` in payments, for users whom other ads may take, but not past `most_for_all` users.
-    """
-
-    at_least: int
-    seeds: float
+    fewest_users: float
+    most_users: float
+    """All the ads' places together."""
     money: float
-    money_per_set: float
-    for_all: float = 0.0
-    most_for_all: float = 0.0
+    """The queue must be able to spend this, which follows from the budgets of the pool's own ads."""
+    money_of_all: float
+    """It goes on to this, since the ads of other pools take many of the same users."""
+    users_for_all: float
+    """But it does not grow past this length for their sake."""
+    revenue_per_set: float
+    small_payment: float
+    """The best users who cost no more than this are added at the end, however low they rank, to finish lists."""
+
+    def length(self, payments: Array) -> int:
+        """Return how many of the users with these payments, best first, meet the need."""
+        for_pool, for_all = np.searchsorted(np.cumsum(payments), [self.money, self.money_of_all]) + 1
+        wanted = max(for_pool, min(for_all, self.users_for_all))
+        return int(max(self.fewest_users, min(wanted, self.most_users)))
 
 
-@dataclass(frozen=True)
-class Candidates:
-    """Arrays by user. A price of NaN is not for hire."""
+def queues_for(sample: RankedSample, problem: Problem, priority: Priority) -> list[Queue]:
+    """Return each ad's queue. Ads with the same pool, prices and priority get the same object."""
+    needs = [_need(sample, problem, priority, pool) for pool in range(len(problem.diffusions))]
+    keys: list[Hashable] = []
+    for a, pool in enumerate(problem.pool_of):
+        prices = (priority.place_price(a), priority.risk_price(a)) if priority.queues_by_cost else None
+        keys.append((pool, needs[pool], problem.terms_key(a), prices))
 
-    pool: int
-    ranking: Pool
-    counts: Array
-    prices: Array
-    acceptance: Array
-    scores: Array | None = None
-    sure: Array | None = None
-    reluctant: Array | None = None
+    def queue(key: Hashable) -> Queue:
+        a = keys.index(key)
+        return sample.queues.get(key) or _make_queue(sample, problem, priority, a, needs[problem.pool_of[a]])
+
+    distinct = list(dict.fromkeys(keys))
+    with using_cores(lambda: min(usable_cores(), _MOST_THREADS)):
+        queues = dict(zip(distinct, in_threads(queue, distinct), strict=True))
+    sample.queues.clear()
+    sample.queues.update(queues)
+    return [queues[key] for key in keys]
 
 
-def make_queue(everybody: Candidates, order: Order, terms: Terms, need: Need) -> Queue:
-    """An offer's chance scales its gain and its price alike, so it counts only against what is paid regardless."""
-    counts, prices = everybody.counts, everybody.prices
-    small = counts * need.money_per_set + prices <= terms.largest if terms.largest < np.inf else ~np.isnan(prices)
-    users = np.flatnonzero((counts > 0) & small)
-    counts, prices, acceptance = counts[users], prices[users], everybody.acceptance[users]
-    if everybody.scores is not None:
-        divisors, priority = np.zeros(len(users)), everybody.scores[users]
+def _need(sample: RankedSample, problem: Problem, priority: Priority, pool: int) -> Need:
+    depth = sample.depths[pool]
+    sharing = problem.sharing(pool)
+    budgets = np.array([planned_budget(ad) for ad in problem.ads])
+    # A user who engages nobody must always count as small.
+    small_payments = [
+        max(sample.small_share * budgets[a], 1.5 * (problem.ads[a].cpe + problem.cheapest[a])) for a in sharing
+    ]
+    return Need(
+        fewest_users=min(depth * (_FEWEST_USERS + (priority.window or 0) / 2), problem.users) + 1,
+        most_users=depth * sum(planned_places(ad, problem.users) for ad in problem.ads),
+        money=depth * budgets[sharing].sum(),
+        money_of_all=depth * budgets.sum(),
+        users_for_all=depth * _USERS_FOR_OTHER_POOLS / len(problem.diffusions),
+        revenue_per_set=min(problem.ads[a].cpe for a in sharing) * sample.ranking[pool].engagements(1.0),
+        small_payment=min(small_payments) if sample.small_share else -1.0,
+    )
+
+
+def _make_queue(sample: RankedSample, problem: Problem, priority: Priority, a: int, need: Need) -> Queue:
+    pool = problem.pool_of[a]
+    prices = problem.prices(a)
+    users = np.flatnonzero((sample.counts[pool] > 0) & ~np.isnan(prices))
+    counts = sample.counts[pool][users]
+    prices = prices[users]
+    acceptance = problem.chances(a)[users]
+    if priority.fixed_scores:
+        divisors = np.zeros(len(users))
+        priorities = priority.fixed_scores[pool][users]
     else:
-        sure = 0 if everybody.sure is None else everybody.sure[users]
-        premium = terms.risk_premium and terms.risk_premium * (everybody.ranking.engagements(counts) - sure).clip(0)
-        divisors = prices + (terms.surcharge / acceptance + premium) + FREE if order == Order.RATIO else 1 / acceptance
-        if everybody.reluctant is not None and len(everybody.reluctant):
-            divisors = divisors * np.where(np.isin(users, everybody.reluctant), _RELUCTANCE, 1)
-        priority = counts / divisors
-    looked = int(min(1 << 16, max(need.at_least, need.seeds) + 1))
+        divisors = _divisors(sample, problem, priority, a, users, prices)
+        priorities = counts / divisors
+    payments = acceptance * (counts * need.revenue_per_set + prices)
+
+    length, rows = _best_for(need, priorities, payments)
+    left_out = None
+    if length < len(users):
+        left_out = length
+        rows = rows[: length + 1]
+        is_small = payments <= need.small_payment
+        is_small[rows] = False
+        small = np.flatnonzero(is_small)
+        ending = need._replace(money=END_OF_LIST * need.money, money_of_all=END_OF_LIST * need.money_of_all)
+        length, small_rows = _best_for(ending, priorities[small], payments[small])
+        rows = np.append(rows, small[small_rows[:length]])
+    return Queue(pool, users[rows], prices[rows], acceptance[rows], divisors[rows], priorities[rows], left_out)
+
+
+def _divisors(sample: RankedSample, problem: Problem, priority: Priority, a: int, users: Array, prices: Array) -> Array:
+    """Return what each user's gain is divided by.
+
+    An offer's chance scales its gain and its incentive alike, and cancels. A place is used up in either case.
+    """
+    pool = problem.pool_of[a]
+    acceptance = problem.chances(a)[users]
+    divisors = prices + priority.place_price(a) / acceptance + FREE if priority.queues_by_cost else 1 / acceptance
+    if priority.risk_price(a) and (sure := priority.sure_engagements[pool]) is not None:
+        divisors += priority.risk_price(a) * np.maximum(sample.spreads(pool, users) - sure[users], 0)
+    if len(problem.reluctant):
+        divisors[np.isin(users, problem.reluctant)] *= _RELUCTANCE
+    return divisors
+
+
+def _best_for(need: Need, priorities: Array, payments: Array) -> tuple[int, Array]:
+    """Return how many users meet a need, and the positions of at least one more than that, or of all, best first."""
+    count = int(min(max(need.fewest_users, need.most_users), 1 << 16)) + 1
     while True:
-        best = _best(priority, looked)
-        payments = np.cumsum(acceptance[best] * (counts[best] * need.money_per_set + prices[best]))
-        own, for_all = np.searchsorted(payments, [need.money, need.for_all]) + 1
-        length = int(max(need.at_least, min(max(own, min(for_all, need.most_for_all)), need.seeds)))
-        if length < len(best) or len(best) == len(priority):
-            break
-        looked = 4 * max(looked, length)
-    # The small seeds that end a list are not worth a longer shortlist, so the best of those listed will do.
-    final = terms.largest < np.inf
-    best, whole = best[: length + (not final)], final or length >= len(priority)
-    return Queue(everybody.pool, users[best], prices[best], acceptance[best], divisors[best], priority[best], whole)
+        best = _largest(priorities, count)
+        length = need.length(payments[best])
+        if length < len(best) or len(best) == len(priorities):
+            return length, best
+        count = 4 * max(count, length)
 
 
-def end_to_end(queues: Sequence[Queue], name: str) -> Array:
-    """One array of every queue, joined. Each queue keeps a view of it in place of its own, so that it is held once."""
-    joined = np.concatenate([getattr(queue, name) for queue in queues])
-    for queue, part in zip(queues, np.split(joined, np.cumsum([len(q.users) for q in queues])[:-1]), strict=True):
-        setattr(queue, name, part)
+def _largest(priorities: Array, count: int) -> Array:
+    """Return the positions of at least the `count` largest, in a stable order, without sorting the rest."""
+    if 2 * count >= len(priorities):
+        return np.argsort(-priorities, kind="stable")
+    chosen = np.flatnonzero(priorities >= np.partition(priorities, -count)[-count])
+    return chosen[np.argsort(-priorities[chosen], kind="stable")]
+
+
+def end_to_end(queues: Sequence[Queue], column: str) -> Array:
+    """Join one column of all queues. Each queue then keeps a view of the result, so that it is held only once."""
+    joined = np.concatenate([getattr(queue, column) for queue in queues])
+    ends = np.cumsum([len(queue.users) for queue in queues])
+    for queue, part in zip(queues, np.split(joined, ends[:-1]), strict=True):
+        setattr(queue, column, part)
     return joined
-
-
-def _best(priority: Array, count: int) -> Array:
-    """The positions of at least the `count` largest, in order. Ties go to the earlier position."""
-    if 2 * count >= len(priority):
-        return np.argsort(-priority, kind="stable")
-    chosen = np.flatnonzero(priority >= np.partition(priority, -count)[-count])
-    return chosen[np.argsort(-priority[chosen], kind="stable")]

@@ -1,11 +1,10 @@
-"""The RR sets that a search chooses on."""
+"""The RR sets that a search chooses on, with what earlier searches have fetched and sorted of them."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from revmax_spark.allocation.search.queues import Queue
 from revmax_spark.allocation.search.shortlist import Shortlist
 from revmax_spark.kernels.arc_tables import spread_levels
 from revmax_spark.model.arrays import Array
@@ -13,32 +12,67 @@ from revmax_spark.model.cascades import RoughSpreads
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.samples import Pool
 
+_FIRST_DEPTH = 3.0  # Overlap between seeds seldom takes more than two thirds of what they would bring alone.
+
+
+@dataclass(eq=False)
+class Queue:
+    """The candidates of the ads that share a pool and prices, best first. Each array has an entry for each."""
+
+    pool: int
+    users: Array
+    incentives: Array
+    acceptance: Array
+    divisors: Array
+    priorities: Array
+    left_out: int | None
+    """Where the queue was cut short. That row is the best user left out, and only small seeds come after it."""
+
+    @property
+    def listed(self) -> Array:
+        """The users whose sets the shortlist must hold."""
+        return self.users if self.left_out is None else np.delete(self.users, self.left_out)
+
 
 @dataclass(frozen=True)
 class RankedSample:
-    """For each of a problem's diffusions, a pool that ranks the users, its counts, and a pool that charges the picks.
-
-    `shortlist` and `queues` only keep what has been fetched or sorted already, for the next search.
-    """
+    """For each of a problem's diffusions, a pool that ranks the users and a held-out pool that charges the picks."""
 
     ranking: Sequence[Pool]
     held_out: Sequence[Pool]
     counts: Sequence[Array]
+    """For each ranking pool, the number of its sets that hold each user."""
     shortlist: Shortlist
+    depths: list[float]
+    """For each pool, how many times over the users in a queue could spend the budgets. A search may raise it."""
+    small_share: float = 0.0
+    """If not zero, users who cost at most this share of a budget are shortlisted too, to end the lists with."""
     queues: dict[Hashable, Queue] = field(default_factory=dict)
+    """The last search's queues, which the next one often needs again."""
 
     @classmethod
-    def of(cls, shortlist: Shortlist, ranking: Sequence[Pool], held_out: Sequence[Pool]) -> "RankedSample":
-        return cls(tuple(ranking), tuple(held_out), shortlist.samples.counts(ranking), shortlist)
+    def of(
+        cls, shortlist: Shortlist, ranking: Sequence[Pool], held_out: Sequence[Pool], small_share: float = 0.0
+    ) -> "RankedSample":
+        """Draw and count the ranking pools. The held-out pools are drawn in the same pass."""
+        counts = shortlist.samples.counts(ranking, companions=held_out)
+        return cls(tuple(ranking), tuple(held_out), counts, shortlist, [_FIRST_DEPTH] * len(ranking), small_share)
+
+    def with_pools(self, ranking: Sequence[Pool], held_out: Sequence[Pool]) -> "RankedSample":
+        """Move to larger pools, keeping the depths that the searches so far have needed."""
+        self.queues.clear()
+        counts = self.shortlist.samples.counts(ranking)
+        return RankedSample(tuple(ranking), tuple(held_out), counts, self.shortlist, self.depths, self.small_share)
 
     def spreads(self, pool: int, users: Array | slice = slice(None)) -> Array:
-        """What each user would add alone, by this sample. It is no figure to report."""
+        """Estimate what each user would bring alone. The estimates chose the seeds, so they are never reported."""
         return self.ranking[pool].engagements(self.counts[pool][users])
 
     def rough_spreads(self) -> dict[Diffusion, RoughSpreads]:
-        """Where few users are billed, most spreads are far below 1, so the levels start at the billed share."""
-        found = {}
+        """Return every user's spread in a byte, for the simulator's control variate."""
+        spreads = {}
         for pool, counts in zip(self.ranking, self.counts, strict=True):
+            # Where few users are billed, most spreads are far below 1, so the lowest level is the billed share.
             levels = spread_levels(counts * np.float32(len(counts) / pool.sets))
-            found[pool.diffusion] = RoughSpreads(levels, pool.roots / len(counts))
-        return found
+            spreads[pool.diffusion] = RoughSpreads(levels, pool.roots / len(counts))
+        return spreads

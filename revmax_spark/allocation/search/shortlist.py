@@ -1,4 +1,4 @@
-"""The part of the sample that the driver holds: the sets cut down to the users who might be chosen."""
+"""The part of the sample that the driver holds: the RR sets of only those users who might be chosen."""
 
 from collections.abc import Sequence
 
@@ -10,13 +10,20 @@ from revmax_spark.model.samples import Index, Pool, Samples
 SMALL_SAMPLE_MEMBERS = 1 << 27
 """A sample this small is fetched whole, since that is quicker than coming back for more."""
 
+Wanted = Sequence[tuple[int, Array]]
+"""Pairs of a pool's position and some users."""
+
 
 class Shortlist:
-    """One list of users for each diffusion, with their sets in the ranking and held-out pools."""
+    """One ascending list of users for each diffusion, with their sets in the ranking and held-out pools.
+
+    A user's *slot* is their position when the lists of all diffusions are laid end to end.
+    """
 
     def __init__(self, samples: Samples, small: int = SMALL_SAMPLE_MEMBERS) -> None:
-        self.samples, self._small = samples, small
+        self.samples = samples
         self.users: list[Array] = []
+        self._small = small
         self._indexes: dict[tuple[Pool, ...], Index] = {}
 
     @property
@@ -25,46 +32,45 @@ class Shortlist:
 
     @property
     def is_whole(self) -> bool:
-        return all(len(users) == self.samples.users for users in self.users)
-
-    def serves(self, ranking: Sequence[Pool]) -> bool:
-        return tuple(ranking) in self._indexes
+        return bool(self.users) and all(len(users) == self.samples.users for users in self.users)
 
     def index(self, pools: Sequence[Pool]) -> Index:
-        """As last fetched."""
+        """Return the index of pools that the last `fetch` was given."""
         return self._indexes[tuple(pools)]
 
     def slots(self, pool: int, users: Array) -> Array:
-        """The users must be listed. A table by user is far quicker than a binary search for each."""
-        listed, slot_of = self.users[pool], np.empty(self.samples.users, np.int32)
-        slot_of[listed] = np.arange(len(listed), dtype=np.int32)
-        return self.first_slots[pool] + slot_of[users].astype(np.int64)
+        """Return the slots of listed users. A table by user is far quicker than a binary search for each."""
+        listed = self.users[pool]
+        position = np.empty(self.samples.users, np.int32)
+        position[listed] = np.arange(len(listed), dtype=np.int32)
+        return self.first_slots[pool] + position[users].astype(np.int64)
 
-    def fetch(
-        self, wanted: Sequence[tuple[int, Array]], ranking: Sequence[Pool], held_out: Sequence[Pool]
-    ) -> tuple[Index, Index]:
-        """Indexes that hold at least the wanted users of each pool. The held-out pools may be the ranking ones."""
-        kinds, same_pools = dict.fromkeys([tuple(ranking), tuple(held_out)]), self.serves(ranking)
-        self._indexes = {pools: index for pools, index in self._indexes.items() if pools in kinds}
-        small = sum(pool.members for pools in kinds for pool in pools) <= self._small
-        if not (same_pools or small) or not self.holds(wanted):
-            # A search over surcharges comes back to earlier queues, so their users stay.
-            wanted = [*wanted, *enumerate(self.users if same_pools else ())]
-            self.users, self._indexes = [], {}
-            for pool in range(len(ranking)):
-                self.users.append(np.flatnonzero(self._marks(wanted, pool) | small).astype(np.int32))
-        for pools in kinds:
+    def fetch(self, wanted: Wanted, ranking: Sequence[Pool], held_out: Sequence[Pool]) -> tuple[Index, Index]:
+        """Return the two pools' indexes, after a pass over the pools if they lack some of the wanted users."""
+        needed = dict.fromkeys([tuple(ranking), tuple(held_out)])
+        same_ranking = tuple(ranking) in self._indexes
+        self._indexes = {pools: index for pools, index in self._indexes.items() if pools in needed}
+        is_small = sum(pool.members for pools in needed for pool in pools) <= self._small
+        if not self._holds(wanted) or not (same_ranking or is_small):
+            if same_ranking:  # A search under caps comes back to earlier queues, so their users stay.
+                wanted = [*wanted, *enumerate(self.users)]
+            self._indexes = {}
+            self.users = [
+                np.flatnonzero(self._flags(wanted, pool) | is_small).astype(np.int32) for pool in range(len(ranking))
+            ]
+        for pools in needed:
             if pools not in self._indexes:
                 self._indexes[pools] = self.samples.index(pools, self.users)
         return self.index(ranking), self.index(held_out)
 
-    def holds(self, wanted: Sequence[tuple[int, Array]]) -> bool:
-        if not self.users or self.is_whole:
-            return bool(self.users)
-        return all(self._marks([(pool, self.users[pool])], pool)[users].all() for pool, users in wanted)
+    def _holds(self, wanted: Wanted) -> bool:
+        if self.is_whole or not self.users:
+            return self.is_whole
+        return all(self._flags([(pool, self.users[pool])], pool)[users].all() for pool, users in wanted)
 
-    def _marks(self, wanted: Sequence[tuple[int, Array]], pool: int) -> Array:
-        marks = np.zeros(self.samples.users, np.bool_)
-        for own, users in wanted:
-            marks[users if own == pool else slice(0)] = True
-        return marks
+    def _flags(self, wanted: Wanted, pool: int) -> Array:
+        flags = np.zeros(self.samples.users, np.bool_)
+        for position, users in wanted:
+            if position == pool:
+                flags[users] = True
+        return flags

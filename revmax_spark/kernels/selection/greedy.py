@@ -1,4 +1,7 @@
-"""One lazy greedy across advertisers. It ranks on one pool of sets and charges on another, the held-out one."""
+"""One lazy greedy across advertisers. It ranks on one pool of RR sets and charges on another, the held-out pool.
+
+Each advertiser proposes its best candidate that fits its budget, and the proposal of highest priority wins.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,36 +14,36 @@ from revmax_spark.kernels.selection.candidates import LEFT_OUT, NOBODY, Barred, 
 from revmax_spark.kernels.selection.window import Windows
 from revmax_spark.model.arrays import Array
 
-BY_PRIORITY, BY_GAIN, IN_TURN = range(3)
-"""How the advertisers' proposals compete."""
-STALE, READY, WAITING, FULL, AT_CAP, EXHAUSTED = range(6)
-"""An advertiser's status. The last three are final."""
+STALE, READY, FULL, AT_CAP, EXHAUSTED = range(5)
+"""An advertiser needs a new proposal, has one, or has finished for lack of money, of places or of candidates."""
 DONE = -1
-_NEAR, _FAR = 3, 8
+# How many rows ahead the two steps of a prefetch start. Each step then has a few picks' time to arrive.
+_SETS_AHEAD, _STARTS_AHEAD = 3, 8
 
 ACCOUNT = np.dtype(
     [
-        ("value", "f8"),  # Money for a covered set of the ranking pool.
-        ("charge", "f8"),  # Money for a covered set of the held-out pool.
-        ("budget", "f8"),
-        ("limit", "f8"),  # A pair fits if the payment stays within this,
-        ("small", "f8"),  # or if it adds no more than this;
-        ("full", "f8"),  # and no pair fits once the payment is above this.
-        ("cheapest", "f8"),
+        ("value", "f8"),  # What one covered set of the ranking pool counts for, against other advertisers.
+        ("charge", "f8"),  # The revenue of one covered set of the held-out pool.
+        ("budget", "f8"),  # No offer is made that would cost more than this if it were accepted.
+        ("limit", "f8"),  # A seed of any size fits while the payment stays within this.
+        ("small", "f8"),  # A seed that adds no more than this to the payment fits even beyond `limit`.
+        ("full", "f8"),  # The list ends once its payment is above this.
+        ("cheapest", "f8"),  # The lowest incentive of any candidate.
         ("cap", "i8"),
-        ("pause", "i8"),  # Return to the caller on reaching this many seeds.
         ("seeds", "i8"),
-        ("covered", "i8"),  # Sets of the held-out pool.
+        ("revenue", "f8"),
         ("incentives", "f8"),
-        ("dropped", "i8"),
+        ("dropped", "i8"),  # How many candidates were passed over because they did not fit.
         ("status", "i8"),
-        ("row", "i8"),  # The proposal,
-        ("key", "f8"),  # and how it competes.
+        ("row", "i8"),  # The queue row that the advertiser proposes.
+        ("bid", "f8"),  # That proposal's priority, on a scale that all advertisers share.
     ]
 )
 
 
 class Search(NamedTuple):
+    """The whole state of a greedy search, so that it can stop and go on."""
+
     rows: Rows
     heaps: Heaps
     ranking: Cover
@@ -50,174 +53,182 @@ class Search(NamedTuple):
     barred: Barred
     accounts: Array
     picks: Array
-    """One row (advertiser, queue row) for each pick, after a first row that holds their number."""
-    contest: int
-    drop: bool
-    """Whether a proposal that does not fit is dropped. Otherwise its advertiser waits until it is taken."""
+    """A row (advertiser, queue row) for each pick, after a first row that holds the number of picks."""
 
 
 @routine
 def _payment(account: Any) -> float:
-    return account.covered * account.charge + account.incentives
+    return account.revenue + account.incentives
+
+
+@routine
+def _largest_that_fits(account: Any) -> float:
+    return max(account.limit - _payment(account), account.small)
 
 
 @routine
 def _cover(cover: Cover, tracker: Tracker, track: bool, advertiser: int, user: int, slot: int, chance: float) -> int:
-    """An offer covers each of its sets with the chance that it is accepted."""
-    bits, new = cover.bits[cover.row[advertiser]], 0
+    """Mark a user's sets as covered and count the new ones. An offer covers each set with its chance of acceptance."""
+    bits = cover.bits[cover.row[advertiser]]
+    newly_covered = 0
     for i in range(cover.starts[slot], cover.starts[slot + 1]):
-        which = cover.sets[np.uint64(i)]
-        if chance < 1 and coin(GOLDEN, which, user) >= chance:
+        rr_set = cover.sets[np.uint64(i)]
+        if chance < 1 and coin(GOLDEN, rr_set, user) >= chance:
             continue
-        fresh = 1 - ((bits[which >> 3] >> (which & 7)) & 1)
-        bits[which >> 3] |= 1 << (which & 7)
-        new += fresh
-        if track and fresh:
-            place = tracker.first_set[advertiser] + which
+        is_new = 1 - ((bits[rr_set >> 3] >> (rr_set & 7)) & 1)
+        bits[rr_set >> 3] |= 1 << (rr_set & 7)
+        newly_covered += is_new
+        if track and is_new:
+            place = tracker.first_set[advertiser] + rr_set
             for j in range(tracker.bounds[place], tracker.bounds[place + 1]):
                 tracker.gains[advertiser, tracker.slots[j]] -= 1
-    return new
+    return newly_covered
 
 
 @routine
-def _sign(search: Search, advertiser: int, user: int, slot: int, incentive: float, chance: float) -> None:
+def _hire(search: Search, advertiser: int, user: int, slot: int, incentive: float, chance: float) -> None:
     account = search.accounts[advertiser]
     _cover(search.ranking, search.tracker, search.tracker.gains.shape[1] > 0, advertiser, user, slot, chance)
-    account.covered += _cover(search.held_out, search.tracker, False, advertiser, user, slot, chance)
+    account.revenue += account.charge * _cover(search.held_out, search.tracker, False, advertiser, user, slot, chance)
     account.incentives += chance * incentive
     account.seeds += 1
     search.barred.taken[user] = True
 
 
 @routine
-def _is_beyond_budget(search: Search, advertiser: int, row: int) -> bool:
-    account, slot = search.accounts[advertiser], search.rows.slot[row]
-    alone = search.held_out.starts[slot + 1] - search.held_out.starts[slot]
-    return alone * account.charge + search.rows.incentive[row] > account.budget
+def is_beyond_budget(search: Search, advertiser: int, row: int) -> bool:
+    """Say whether a candidate would break the budget even as the advertiser's only seed."""
+    account = search.accounts[advertiser]
+    slot = search.rows.slot[row]
+    sets_alone = search.held_out.starts[slot + 1] - search.held_out.starts[slot]
+    return sets_alone * account.charge + search.rows.incentive[row] > account.budget
 
 
 @routine
-def _fits(search: Search, advertiser: int, row: int) -> bool:
-    """An offer is charged in proportion to its chance, but must also be affordable if it is accepted."""
-    account, rows = search.accounts[advertiser], search.rows
-    room = max(account.limit - _payment(account), account.small) / rows.acceptance[row] - rows.incentive[row]
-    if room < 0 or (rows.acceptance[row] < 1 and _is_beyond_budget(search, advertiser, row)):
+def fits(search: Search, advertiser: int, row: int) -> bool:
+    """Say whether a candidate fits. An offer is charged by its chance, but must be affordable if it is accepted."""
+    account = search.accounts[advertiser]
+    rows = search.rows
+    most_revenue = _largest_that_fits(account) / rows.acceptance[row] - rows.incentive[row]
+    if most_revenue < 0 or (rows.acceptance[row] < 1 and is_beyond_budget(search, advertiser, row)):
         return False
-    return candidates.uncovered(search.held_out, advertiser, rows.slot[row]) * account.charge <= room
+    return candidates.uncovered(search.held_out, advertiser, rows.slot[row]) * account.charge <= most_revenue
 
 
 @routine
-def _candidate(search: Search, advertiser: int) -> tuple[int, float]:
-    """The advertiser's best row, and its key in the contest."""
-    rows, heaps, account = search.rows, search.heaps, search.accounts[advertiser]
+def find_candidate(search: Search, advertiser: int) -> int:
+    """Write the advertiser's best row and its bid to the account. Return the row, or NOBODY, or LEFT_OUT."""
+    account = search.accounts[advertiser]
+    heaps = search.heaps
     if search.windows.row.shape[1]:
         row, priority = window.best_in_window(
-            search.windows, rows, heaps, search.ranking, search.tracker, search.barred, advertiser
+            search.windows, search.rows, heaps, search.ranking, search.tracker, search.barred, advertiser
         )
-        return row, priority * account.value
-    row, gain = candidates.best_row(rows, heaps, search.ranking, search.tracker, search.barred, advertiser, advertiser)
-    if row < 0 or search.contest == IN_TURN:
-        return row, 1 / (1 + account.seeds)
-    return row, account.value * (gain if search.contest == BY_GAIN else heaps.priority[heaps.start[advertiser]])
+    else:
+        row, _ = candidates.best_row(
+            search.rows, heaps, search.ranking, search.tracker, search.barred, advertiser, advertiser
+        )
+        priority = heaps.priority[heaps.start[advertiser]]
+    account.row = row
+    account.bid = account.value * priority
+    return row
 
 
 @routine
-def _propose(search: Search, advertiser: int) -> bool:
-    """Give a stale advertiser a new status. Returns False if that takes a longer shortlist."""
+def drop(search: Search, advertiser: int, row: int) -> None:
+    """Pass over the advertiser's best candidate for good."""
+    search.accounts[advertiser].dropped += 1
+    if not window.remove(search.windows, search.rows, advertiser, search.rows.user[row]):
+        candidates.pop(search.heaps, advertiser)
+
+
+@routine
+def propose(search: Search, advertiser: int) -> bool:
+    """Find a stale advertiser's best candidate that fits, or end its list. Return False if its queue is too short."""
     account = search.accounts[advertiser]
     if account.seeds >= account.cap:
         account.status = AT_CAP
-    elif _payment(account) > account.full or (
-        search.drop and account.cheapest > max(account.limit - _payment(account), account.small)
-    ):
+    elif _payment(account) > account.full or account.cheapest > _largest_that_fits(account):
         account.status = FULL
     while account.status == STALE:
-        row, account.key = _candidate(search, advertiser)
-        account.row = row
+        row = find_candidate(search, advertiser)
         if row == LEFT_OUT:
             return False
         if row == NOBODY:
             account.status = EXHAUSTED
-        elif _fits(search, advertiser, row):
+        elif fits(search, advertiser, row):
             account.status = READY
-        elif search.drop or _is_beyond_budget(search, advertiser, row):
-            account.dropped += 1
-            if not window.remove(search.windows, search.rows, advertiser, search.rows.user[row]):
-                candidates.pop(search.heaps, advertiser)
         else:
-            account.status = WAITING
+            drop(search, advertiser, row)
     return True
 
 
 @routine
 def _look_ahead(search: Search, cursor: int, end: int) -> None:
     """Start loading what the next rows of a queue will need: first where their sets start, then the sets."""
-    if cursor + _FAR < end - 1:
-        near, far = search.rows.slot[cursor + _NEAR], search.rows.slot[cursor + _FAR]
-        prefetch(search.barred.taken, search.rows.user[cursor + _FAR])
+    if cursor + _STARTS_AHEAD < end:
+        near_slot = max(search.rows.slot[cursor + _SETS_AHEAD], 0)
+        far_slot = max(search.rows.slot[cursor + _STARTS_AHEAD], 0)
+        prefetch(search.barred.taken, search.rows.user[cursor + _STARTS_AHEAD])
         for cover in (search.ranking, search.held_out):
-            prefetch(cover.starts, far)
-            prefetch(cover.sets, cover.starts[near])
+            prefetch(cover.starts, far_slot)
+            prefetch(cover.sets, cover.starts[near_slot])
 
 
 @routine
-def _award(search: Search, winner: int) -> None:
-    rows, row = search.rows, search.accounts[winner].row
+def award(search: Search, winner: int) -> None:
+    """Hire the winner's proposal, and mark as stale every proposal that this may have changed."""
+    rows = search.rows
+    row = search.accounts[winner].row
+    user = rows.user[row]
     _look_ahead(search, search.heaps.cursor[winner], search.heaps.end[winner])
-    _sign(search, winner, rows.user[row], rows.slot[row], rows.incentive[row], rows.acceptance[row])
+    _hire(search, winner, user, rows.slot[row], rows.incentive[row], rows.acceptance[row])
     search.picks[0, 0] += 1
     pick = search.picks[search.picks[0, 0]]
-    pick[0], pick[1] = winner, row
+    pick[0] = winner
+    pick[1] = row
     windowed = search.windows.row.shape[1] > 0
     for advertiser in range(len(search.accounts)):
         account = search.accounts[advertiser]
-        if account.status <= WAITING:
-            seated = windowed and window.remove(search.windows, rows, advertiser, rows.user[row])
-            rival = search.ranking.row[advertiser] == search.ranking.row[winner]
-            if seated or rival or (account.status != STALE and rows.user[account.row] == rows.user[row]):
+        if account.status <= READY:
+            was_in_window = windowed and window.remove(search.windows, rows, advertiser, user)
+            shares_cover = search.ranking.row[advertiser] == search.ranking.row[winner]
+            if was_in_window or shares_cover or (account.status == READY and rows.user[account.row] == user):
                 account.status = STALE
     if windowed:
         window.refresh(search.windows, rows, search.ranking, search.tracker, winner)
 
 
 @kernel
-def sign_seeds(search: Search, advertiser: int, users: Array, slots: Array, incentives: Array, chances: Array) -> None:
-    """Give an advertiser seeds before the search starts."""
+def hire_seeds(search: Search, advertiser: int, users: Array, slots: Array, incentives: Array, chances: Array) -> None:
+    """Give an advertiser the seeds that it has before the search starts."""
     for i in range(len(users)):
-        _sign(search, advertiser, users[i], slots[i], incentives[i], chances[i])
+        _hire(search, advertiser, users[i], slots[i], incentives[i], chances[i])
+
+
+@routine
+def _may_outbid(search: Search, advertiser: int, bid: float) -> bool:
+    """Say whether a stale advertiser could beat a bid. One that cannot need not recount any gain yet."""
+    if search.windows.row.shape[1]:  # A window's heap is ordered by gain, which does not bound its bids.
+        return True
+    ceiling = candidates.ceiling(search.rows, search.heaps, search.barred, advertiser)
+    return search.accounts[advertiser].value * ceiling > bid
 
 
 @kernel
 def select(search: Search) -> int:
-    """Pick until no pair is left (DONE), the shortlist is too short (LEFT_OUT), or the advertiser returned pauses."""
-    lazy = search.contest == BY_PRIORITY and search.windows.row.shape[1] == 0
+    """Pick seeds until every list has ended (DONE), or until an advertiser's queue is too short (LEFT_OUT)."""
     while True:
-        winner, best = NOBODY, -1.0
+        winner = NOBODY
+        best_bid = -1.0
         for advertiser in range(len(search.accounts)):
             account = search.accounts[advertiser]
-            if account.status == STALE:
-                if (
-                    lazy
-                    and account.value * candidates.ceiling(search.rows, search.heaps, search.barred, advertiser) <= best
-                ):
-                    continue
-                if not _propose(search, advertiser):
-                    return LEFT_OUT
-            if account.status == READY and account.key > best:
-                winner, best = advertiser, account.key
+            needs_proposal = account.status == STALE and _may_outbid(search, advertiser, best_bid)
+            if needs_proposal and not propose(search, advertiser):
+                return LEFT_OUT
+            if account.status == READY and account.bid > best_bid:
+                winner = advertiser
+                best_bid = account.bid
         if winner == NOBODY:
             return DONE
-        _award(search, winner)
-        if search.accounts[winner].seeds == search.accounts[winner].pause:
-            return winner
-
-
-@kernel
-def largest_gain(search: Search, advertiser: int) -> int:
-    """The most sets that any user would add, or LEFT_OUT. It reads the advertiser's second heap, ordered by gain."""
-    anybody = Barred(search.barred.taken[:0], search.barred.pairs)
-    second = len(search.accounts) + advertiser
-    row, gain = candidates.best_row(
-        search.rows, search.heaps, search.ranking, search.tracker, anybody, second, advertiser
-    )
-    return LEFT_OUT if row == LEFT_OUT else gain
+        award(search, winner)

@@ -19,14 +19,14 @@ class Windows(NamedTuple):
     user: Array
     gain: Array
     priority: Array
-    surcharge: Array
+    place_price: Array
 
 
 @routine
 def _seat(windows: Windows, rows: Rows, advertiser: int, seat: int, row: int, gain: int) -> None:
     windows.row[advertiser, seat], windows.user[advertiser, seat] = row, rows.user[row]
     windows.gain[advertiser, seat] = gain
-    cost = rows.incentive[row] + windows.surcharge[advertiser] / rows.acceptance[row]
+    cost = rows.incentive[row] + windows.place_price[advertiser] / rows.acceptance[row]
     windows.priority[advertiser, seat] = gain / (cost + FREE)
 
 

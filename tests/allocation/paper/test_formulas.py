@@ -10,7 +10,7 @@ from revmax_spark.allocation.certificates.confidence import lower_limit, upper_l
 from revmax_spark.allocation.paper import tim
 from revmax_spark.allocation.paper.optimum_limits import OptimumLimits
 from revmax_spark.allocation.paper.schedule import PaperSchedule
-from revmax_spark.allocation.search.rules import Order, Rule
+from revmax_spark.allocation.search.priority import Priority
 from revmax_spark.model.advertisers import Advertiser, UserRows
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.incentives import Incentives, SharedColumns, TableColumns
@@ -63,7 +63,7 @@ def test_many_seeds_get_the_sets_that_tims_own_bound_asks_for(tmp_path):
     graph = graph_of(2400, [(user % 600, user) for user in range(600, 2400)], constant=1.0)
     problem = problem_of(graph, [Advertiser("a", 5000, 1)], np.ones(2400))
     with store_for(graph, tmp_path, parts=1) as store:
-        schedule = PaperSchedule(store, problem, Rule(Order.RATIO), options_of(), graph.arcs)
+        schedule = PaperSchedule(store, problem, Priority(), options_of(), graph.arcs)
         few, many = (schedule._sets_for(0, seeds, seeds, 0.5, None) for seeds in (100, 600))
         lemma_few, lemma_many = (schedule._sets_for_lemma(0, seeds, seeds, 0.5, None) for seeds in (100, 600))
     # KPT is 2,400 * 0.75 * (1 - (1 - 1 / 1,800)^600) / 2 = 255, so the number of seeds is the better bound.

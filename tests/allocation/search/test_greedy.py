@@ -1,15 +1,19 @@
 """The lazy greedy against a slow, obvious one that recounts every pair at every step."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 import pytest
 
-from revmax_spark.allocation.search.greedy import Room, search, top_up
+from revmax_spark.allocation.drafts import Room, first_drafts
+from revmax_spark.allocation.paper.pausing_search import PausingSearch
+from revmax_spark.allocation.search.coverage import maximum_coverage
+from revmax_spark.allocation.search.greedy import Greedy
+from revmax_spark.allocation.search.priority import Priority
 from revmax_spark.allocation.search.ranked_sample import RankedSample
-from revmax_spark.allocation.search.rules import Order, Rule, open_accounts
 from revmax_spark.allocation.search.shortlist import Shortlist
-from revmax_spark.kernels.selection.greedy import BY_GAIN, IN_TURN
+from revmax_spark.kernels.selection.paper import select_baseline
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.problem import Seeds
@@ -20,15 +24,15 @@ from tests.instances import graph_of, problem_of, random_arcs, sets_of, store_fo
 USERS, MIXTURES = 90, [(0.9, 0.1), (0.2, 0.8)]
 ARCS = random_arcs(np.random.default_rng(0), USERS, 400)
 GRAPH = graph_of(USERS, ARCS, np.random.default_rng(1).random((400, 2)) * 0.4)
-RULES = {
-    "ratio": Rule(Order.RATIO),
-    "gain": Rule(Order.GAIN),
-    "surcharged": Rule(Order.RATIO, surcharges=[0.0, 2.0, 0.5, 2.0]),
-    "window": Rule(Order.RATIO, window=6),
-    "ratio, waiting": Rule(Order.RATIO, drop=False),
-    "window, waiting": Rule(Order.RATIO, window=3, drop=False),
-    "fixed by gain": Rule(Order.FIXED, contest=BY_GAIN),
-    "fixed in turn": Rule(Order.FIXED, contest=IN_TURN),
+PRIORITIES = {
+    "ratio": Priority(),
+    "gain": Priority(cost_sensitive=False),
+    "places priced": Priority(place_prices=[0.0, 2.0, 0.5, 2.0]),
+    "window": Priority(window=6),
+    "ratio, waiting": Priority(),
+    "window, waiting": Priority(window=3),
+    "fixed by gain": Priority(cost_sensitive=False, select=partial(select_baseline, round_robin=False)),
+    "fixed in turn": Priority(cost_sensitive=False, select=partial(select_baseline, round_robin=True)),
 }
 
 
@@ -57,13 +61,13 @@ def random_problem(rng):
     return problem_of(GRAPH, advertisers, prices, committed, excluded=rng.integers(0, USERS, 3), excluded_pairs=pairs)
 
 
-def obvious_greedy(problem, rule, accounts, holds):
+def obvious_greedy(problem, name, rule, rooms, holds):
     seeds = [own.users.tolist() for own in problem.committed]
     spent = [float(own.incentives.sum()) for own in problem.committed]
     dropped = {divmod(int(pair), USERS) for pair in problem.excluded_pairs}
 
     def proposal(a):
-        own, prices, account = problem.ads[a].advertiser, problem.prices(a), accounts[a]
+        own, prices, room = problem.ads[a].advertiser, problem.prices(a), rooms[a]
         ranking, held_out, money = (
             holds[Purpose.RANKING, own.mixture],
             holds[Purpose.HELD_OUT, own.mixture],
@@ -72,10 +76,12 @@ def obvious_greedy(problem, rule, accounts, holds):
         gains, alone = (ranking & ~ranking[seeds[a]].any(axis=0)).sum(axis=1), ranking.sum(axis=1)
         charges = (held_out & ~held_out[seeds[a]].any(axis=0)).sum(axis=1) * money + prices
         payment = held_out[seeds[a]].any(axis=0).sum() * money + spent[a]
-        if not problem.can_spend(a) or len(seeds[a]) >= account["cap"] or payment > account["full"]:
+        if not problem.can_spend(a) or (own.max_seeds is not None and len(seeds[a]) >= own.max_seeds):
             return None
-        divisors = prices + rule.surcharge(a) + 1e-12 if rule.order == Order.RATIO else np.ones(USERS)
-        priorities = rule.scores[problem.pool_of[a]] if rule.scores else gains / divisors
+        if payment > room.full:
+            return None
+        divisors = prices + rule.place_price(a) + 1e-12 if rule.cost_sensitive else np.ones(USERS)
+        priorities = rule.fixed_scores[problem.pool_of[a]] if rule.fixed_scores else gains / divisors
         ties = alone if rule.window else alone / divisors
         taken = {user for own_seeds in seeds for user in own_seeds}
         while True:
@@ -86,12 +92,12 @@ def obvious_greedy(problem, rule, accounts, holds):
             if not users:
                 return None
             user = min(users, key=lambda u: (-priorities[u], -ties[u], u))
-            if payment + charges[user] <= account["limit"] or charges[user] <= account["small"]:
-                key = {BY_GAIN: gains[user] * money, IN_TURN: -len(seeds[a])}.get(
-                    rule.contest, priorities[user] * money
+            if payment + charges[user] <= room.limit or charges[user] <= room.small:
+                key = {"fixed by gain": gains[user] * money, "fixed in turn": -len(seeds[a])}.get(
+                    name, priorities[user] * money
                 )
                 return key, -a, user
-            if not rule.drop and held_out[user].sum() * money + prices[user] <= own.budget:
+            if "waiting" in name and held_out[user].sum() * money + prices[user] <= own.budget:
                 return None
             dropped.add((a, user))
 
@@ -102,50 +108,61 @@ def obvious_greedy(problem, rule, accounts, holds):
     return seeds
 
 
-def lazy_greedy(sample, problem, rule, accounts, **shortlisting):
+def lazy_greedy(sample, problem, name, priority, rooms, small=1 << 30, depth=1e6):
+    """The seeds, and the depth that the queues ended with."""
     store, pools, _ = sample
     kinds = (
         [pools[purpose, own.mixture] for own in problem.diffusions] for purpose in (Purpose.RANKING, Purpose.HELD_OUT)
     )
-    ranked = RankedSample.of(Shortlist(store, shortlisting.get("small", 1 << 30)), *kinds)
-    found = search(ranked, problem, dataclasses.replace(rule, depth=shortlisting.get("depth", 1e6)), accounts)
-    return [own.users.tolist() for own in found.seeds], found.rule.depth
+    ranked = RankedSample.of(Shortlist(store, small), *kinds)
+    ranked.depths[:] = [depth] * len(ranked.depths)
+    if "waiting" in name:
+        search = PausingSearch(ranked, problem, priority)
+        search.accounts["limit"] = [room.limit for room in rooms.values()]
+        while search.advance() is not None:
+            pass
+        drafts = search.drafts()
+    else:
+        drafts = Greedy(ranked, problem, priority).fill(first_drafts(problem), rooms)
+    return [draft.seeds.users.tolist() for draft in drafts], max(ranked.depths)
 
 
-@pytest.mark.parametrize("name", RULES)
+@pytest.mark.parametrize("name", PRIORITIES)
 def test_the_lazy_greedy_picks_what_the_obvious_one_does_with_a_tiny_shortlist_or_none(sample, name):
     extended = picked = 0
     for random_seed in range(12):
         rng = np.random.default_rng(random_seed)
-        problem, rule = random_problem(rng), RULES[name]
-        if rule.order == Order.FIXED:
-            rule = dataclasses.replace(rule, scores=[rng.random(USERS) for _ in MIXTURES])
-        accounts = open_accounts(problem)
-        if random_seed % 2:
-            accounts["limit"], accounts["small"] = 0.8 * accounts["budget"], 0.05 * accounts["budget"]
-        expected = obvious_greedy(problem, rule, accounts, sample[2])
-        assert lazy_greedy(sample, problem, rule, accounts)[0] == expected
-        seeds, depth = lazy_greedy(sample, problem, rule, accounts, small=0, depth=0.05)
+        problem, priority = random_problem(rng), PRIORITIES[name]
+        if name.startswith("fixed"):
+            priority = dataclasses.replace(priority, fixed_scores=[rng.random(USERS) for _ in MIXTURES])
+        limit, small = (0.8, 0.05) if random_seed % 2 else (1, -1)
+        if "waiting" in name:  # The paper's algorithms know neither caps nor small seeds.
+            uncapped = [dataclasses.replace(ad.advertiser, max_seeds=None) for ad in problem.ads]
+            ads = [dataclasses.replace(ad, advertiser=row) for ad, row in zip(problem.ads, uncapped, strict=True)]
+            problem, small = dataclasses.replace(problem, ads=ads), -1
+        budgets = [ad.budget_free for ad in problem.ads]
+        rooms = {a: Room(limit * budget, budget, small * budget) for a, budget in enumerate(budgets)}
+        expected = obvious_greedy(problem, name, priority, rooms, sample[2])
+        assert lazy_greedy(sample, problem, name, priority, rooms)[0] == expected
+        seeds, depth = lazy_greedy(sample, problem, name, priority, rooms, small=0, depth=0.05)
         assert seeds == expected
-        extended += np.max(depth) > 0.05
+        extended += depth > 0.05
         picked += sum(map(len, seeds))
     assert extended > 8
     assert picked > 100
 
 
 @pytest.mark.parametrize("fetched_whole", [0, 1 << 30])
-def test_a_top_up_finds_small_seeds_that_rank_behind_many_large_ones(fetched_whole, tmp_path):
+def test_a_list_ends_in_small_seeds_that_rank_behind_many_large_ones_with_no_longer_queue(fetched_whole, tmp_path):
     hubs = 200  # Each engages four followers, who engage nobody. All cost 1.
     graph = graph_of(5 * hubs, [(user % hubs, user) for user in range(hubs, 5 * hubs)], constant=1.0)
-    problem, small = problem_of(graph, [Advertiser("a", 100, 1)], np.ones(graph.users)), 2.5
+    problem = problem_of(graph, [Advertiser("a", 100, 1)], np.ones(graph.users))
     with store_for(graph, tmp_path) as store:
         kinds = ([store.pool(Diffusion(), purpose, 500_000)] for purpose in (Purpose.RANKING, Purpose.HELD_OUT))
-        ranked, rule = (
-            RankedSample.of(Shortlist(store, fetched_whole), *kinds),
-            Rule(Order.RATIO, small_payments=[small]),
-        )
-        (seeds,) = top_up(ranked, problem, rule, [Seeds()], {0: Room(0, 7, small)}).seeds
-    assert (seeds.users >= hubs).tolist() == [True] * 4
+        ranked = RankedSample.of(Shortlist(store, fetched_whole), *kinds, small_share=0.025)
+        (draft,) = Greedy(ranked, problem, Priority()).fill(first_drafts(problem), {0: Room(0, 7, small=2.5)})
+    assert (draft.seeds.users >= hubs).tolist() == [True] * 4
+    assert ranked.depths == [3]
 
 
 def test_the_driver_holds_only_the_sets_of_shortlisted_users(sample):
@@ -153,6 +170,20 @@ def test_the_driver_holds_only_the_sets_of_shortlisted_users(sample):
     problem = problem_of(GRAPH, [Advertiser("a", 1000, 1, MIXTURES[0], max_seeds=1)], np.ones(USERS))
     key = Purpose.RANKING, MIXTURES[0]
     ranked, counts = RankedSample.of(Shortlist(store, small=0), [pools[key]], [pools[key]]), holds[key].sum(axis=1)
-    (seeds,) = search(ranked, problem, Rule(Order.GAIN, depth=0.2), open_accounts(problem)).seeds
-    assert seeds.users.tolist() == [counts.argmax()]
+    ranked.depths[0] = 0.2
+    (draft,) = Greedy(ranked, problem, Priority(cost_sensitive=False)).fill(first_drafts(problem), {0: Room(1e3, 1e3)})
+    assert draft.seeds.users.tolist() == [counts.argmax()]
     assert len(ranked.shortlist.index(ranked.ranking).sets) == np.sort(counts)[-4:].sum() < counts.sum() / 2
+
+
+def test_maximum_coverage_takes_the_largest_gain_each_time_and_no_excluded_user(sample):
+    store, pools, holds = sample
+    key = Purpose.RANKING, MIXTURES[0]
+    uncovered = holds[key].copy()
+    excluded = uncovered.sum(axis=1).argmax()
+    uncovered[excluded] = False
+    users, gains = maximum_coverage(store, pools[key], 10, np.array([excluded]))
+    assert len(users) == 10
+    for user, gain in zip(users, gains, strict=True):
+        assert gain == uncovered[user].sum() == uncovered.sum(axis=1).max()
+        uncovered[:, uncovered[user].copy()] = False

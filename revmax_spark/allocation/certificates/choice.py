@@ -1,0 +1,50 @@
+"""Which certificate a problem gets: the exact one wherever it applies and costs no more than simulating would."""
+
+from revmax_spark.allocation.algorithms import PAPER_ALGORITHMS, Demands
+from revmax_spark.allocation.certificates.confidence import standard_errors
+from revmax_spark.allocation.certificates.exact import ExactCertificate
+from revmax_spark.allocation.certificates.interface import Certificate
+from revmax_spark.allocation.certificates.simulated import SimulatedCertificate
+from revmax_spark.allocation.sizing import TEST_RUNS, Sizes
+from revmax_spark.settings.allocation import DEFAULT_TOLERANCE
+
+_ALWAYS_AFFORDABLE = 1 << 28  # Members. Simulation's own tables and passes take about as long.
+_VARIANCE_PER_SPREAD = 8
+"""A run's variance for each engagement that it brings, in multiples of the mean spread, which is an RR set's size."""
+
+
+def certificate_for(sizes: Sizes, algorithm: str) -> Certificate:
+    """Return the certificate that the options name, or under `auto` the cheaper one."""
+    exact = ExactCertificate(sizes)
+    if algorithm in PAPER_ALGORITHMS or sizes.options.certificate == "exact":
+        return exact
+    need_simulation = Demands.of(sizes.problem.ads, commitments=False, offers=False).need_simulation
+    if sizes.options.certificate == "auto" and not need_simulation and _is_allowed(exact) and _is_cheap(exact):
+        return exact
+    return SimulatedCertificate(sizes)
+
+
+def _is_allowed(exact: ExactCertificate) -> bool:
+    """Say whether every pool may have the sets that the tolerance needs."""
+    sizes = exact.sizes
+    for pool, block in enumerate(sizes.blocks):
+        needed = (standard_errors(exact.first_risk) * sizes.budget_noise(pool) / sizes.options.tolerance) ** 2
+        allowed = sizes.test_sets_limit(pool).draws(block.mean_size)
+        if needed > sizes.pool(pool, block.purpose, allowed).sets:
+            return False
+    return True
+
+
+def _is_cheap(exact: ExactCertificate) -> bool:
+    """Compare the work of the two certificates. Only the exact one grows with the pools, and with users / budget.
+
+    Both grow as 1 / tolerance^2, so they are compared at the default. A looser tolerance then never brings the dearer.
+    """
+    sizes = exact.sizes
+    precision = (standard_errors(exact.first_risk) / DEFAULT_TOLERANCE) ** 2
+    members = engagements = 0.0
+    for pool, block in enumerate(sizes.blocks):
+        members += precision * sizes.budget_noise(pool) ** 2 * block.mean_size
+        for_one_ad = min(precision * _VARIANCE_PER_SPREAD * block.mean_size, TEST_RUNS.work / 2)
+        engagements += len(sizes.problem.sharing(pool)) * for_one_ad
+    return members <= max(engagements, _ALWAYS_AFFORDABLE)

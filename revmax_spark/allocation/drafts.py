@@ -1,0 +1,96 @@
+"""A seed list on its way to being certified.
+
+A list has three forms: `Seeds` are the users, a `Draft` adds rough figures that steer the planner and are never
+reported, and a `Measurement` has the figures of a sample that chose none of the seeds.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from revmax_spark.allocation.measurement import Measurement
+from revmax_spark.allocation.nights.pacing import pace_of
+from revmax_spark.model.problem import Ad, Problem, Seeds
+
+_FEWEST_SEEDS_TO_CORRECT = 8  # What became of fewer says little about the seeds that will join or replace them.
+
+
+@dataclass(frozen=True)
+class Draft:
+    """One ad's seeds so far, with the budget that they are being fitted to."""
+
+    ad: Ad
+    seeds: Seeds
+    budget: float
+    engagements: float = 0.0
+    """The billed engagements that the seeds are estimated to add."""
+    stopped_by: str = "budget"
+    """Why the list is no longer."""
+    measured: Measurement | None = None
+    """The latest measurement of this list, from before it was last cut or filled."""
+    correction: float = 1.0
+    """The factor on the held-out pool's estimates that allows for what RR sets cannot show, such as who wins a race."""
+
+    @property
+    def revenue(self) -> float:
+        return self.ad.cpe * self.engagements
+
+    @property
+    def payment(self) -> float:
+        return self.revenue + float(self.seeds.expected_incentives.sum())
+
+    @property
+    def measurement(self) -> Measurement:
+        """The latest measurement, of a list that is known to have one."""
+        assert self.measured is not None
+        return self.measured
+
+    def updated(self, measured: Measurement) -> "Draft":
+        """Take over the seeds and the estimate of a measurement of this list, or of a prefix of it."""
+        stopped_by = "budget" if len(measured.seeds) < len(self.seeds) else self.stopped_by
+        correction = self.correction
+        if self.measured is None and self.engagements and len(self.seeds) >= _FEWEST_SEEDS_TO_CORRECT:
+            correction *= min(max(measured.engagements / self.engagements, 0.5), 2)
+        return Draft(self.ad, measured.seeds, self.budget, measured.engagements, stopped_by, measured, correction)
+
+    def restarted(self) -> "Draft":
+        """Go back to the commitments, and keep only the correction."""
+        return Draft(self.ad, self.ad.committed, self.budget, correction=self.correction)
+
+    def cut(self, length: int) -> "Draft":
+        """Keep the first seeds of a list that has just been measured. Commitments are never cut."""
+        length = max(length, len(self.ad.committed))
+        if length >= len(self.seeds):
+            return self
+        engagements = float(self.measurement.marginal_engagements[:length].sum())
+        return replace(self, seeds=self.seeds[:length], engagements=engagements, stopped_by="budget")
+
+
+class Room(NamedTuple):
+    """How far the greedy may fill a list, in terms of the list's whole payment."""
+
+    limit: float
+    """Seeds of any size are added while the payment stays within this."""
+    full: float
+    """The list ends once its payment is above this."""
+    small: float = -1.0
+    """Between `limit` and `full`, only seeds that cost no more than this are added."""
+    last_resort: float = 0.0
+    """If no such seed is left, this takes the place of `limit`, so that a lone seed that only just fits is tried."""
+
+
+def planned_budget(ad: Ad) -> float:
+    """Return the part of the free budget that tonight's search chooses seeds for."""
+    return pace_of(ad).planned * ad.budget_free
+
+
+def planned_places(ad: Ad, users: int) -> int:
+    """Return how many seeds tonight's search may choose: the same part of what is left of the cap, if there is one."""
+    if ad.seeds_left is None or ad.seeds_left > users:
+        return users + 1
+    return math.ceil(pace_of(ad).planned * ad.seeds_left)
+
+
+def first_drafts(problem: Problem) -> list[Draft]:
+    """Start each ad's list with its commitments."""
+    return [Draft(ad, ad.committed, planned_budget(ad)) for ad in problem.ads]

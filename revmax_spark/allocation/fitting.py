@@ -1,0 +1,154 @@
+"""The loop that brings every seed list to its budget and certifies it.
+
+Each step measures the unsettled lists on a fresh sample, all in one job. What follows depends on the kind of check:
+
+- After a *steering* check, a list is cut to safely below its budget and the greedy fills it up again.
+- After a *test*, the longest prefix whose upper confidence limit fits the budget is final. Rivals can only be measured
+  whole, so one that fails is cut, and its group is tested again, since the cut raises the others' payments.
+
+Only tests give reported figures, and a list never changes after the test that certifies it.
+"""
+
+import bisect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+from revmax_spark.allocation.certificates.interface import DOUBT, Certificate, Check, Leeway, Prefixes
+from revmax_spark.allocation.drafts import Draft, Room
+from revmax_spark.allocation.measurement import Measurement
+from revmax_spark.allocation.nights.pacing import pace_of
+from revmax_spark.allocation.simulations import Simulations
+
+Fill = Callable[[Sequence[Draft], Mapping[int, Room]], list[Draft]]
+"""Lengthens the lists that are given a room, and returns all of them."""
+
+_MARGINS_WORTH_ADDING = 2  # Two nights' estimates of the same commitments nearly always differ by less than this.
+_CHECKS_AFTER_RESTART = 3  # Rivals' new lists need so many steering checks to settle.
+
+
+def fit_and_certify(
+    certificate: Certificate, simulations: Simulations, drafts: Sequence[Draft], fill: Fill
+) -> list[Draft]:
+    """Return the final lists. Each one's `measured` is the test of exactly its seeds."""
+    drafts = list(drafts)
+    checks = [certificate.first_check(group) for group in certificate.problem.groups]
+    while checks:
+        prefixes = certificate.measure(simulations, drafts, checks)
+        rooms: dict[int, Room] = {}
+        next_checks = []
+        for check in checks:
+            for a in check.group:
+                drafts[a] = drafts[a].updated(_kept(prefixes[a], drafts[a], check, certificate.risk(check)))
+            following = check.following()
+            if check.steers:
+                for a, draft in _steered(certificate, drafts, check).items():
+                    drafts[a] = draft
+                rooms |= _rooms(certificate, drafts, following)
+                next_checks.append(following)
+            elif failed := [a for a in check.group if _fails(drafts[a])]:
+                leeways = certificate.leeways(drafts, following)
+                for a in failed:
+                    drafts[a] = drafts[a].cut(min(_safe_length(drafts[a], leeways[a]), len(drafts[a].seeds) - 1))
+                next_checks.append(following)
+            elif not check.closer and any(_is_undecided(drafts[a]) for a in check.group):
+                next_checks.append(replace(following, closer=True))
+        if rooms:
+            drafts = fill(drafts, rooms)
+        checks = next_checks
+    return drafts
+
+
+def first_rooms(certificate: Certificate, drafts: Sequence[Draft]) -> dict[int, Room]:
+    """Return how far the search should fill each list before the loop first measures it."""
+    rooms: dict[int, Room] = {}
+    for group in certificate.problem.groups:
+        rooms |= _rooms(certificate, drafts, certificate.first_check(group))
+    return rooms
+
+
+def _rooms(certificate: Certificate, drafts: Sequence[Draft], next_check: Check) -> dict[int, Room]:
+    leeways = certificate.leeways(drafts, next_check)
+    return {
+        a: _room(certificate, a, drafts[a], leeways[a], next_check)
+        for a in next_check.group
+        if _is_worth_filling(drafts[a])
+    }
+
+
+def _room(certificate: Certificate, a: int, draft: Draft, leeway: Leeway, next_check: Check) -> Room:
+    """Aim a list at its budget less the test's margin.
+
+    Where the next check can cut the list at any length, it runs on past that aim in small seeds. The cut then falls
+    among them, and costs no large seed. Any other list stops safely short.
+    """
+    aim = draft.budget - leeway.margin
+    slack = certificate.sizes.tolerance(a, draft.budget) * draft.budget
+    if next_check.steers or certificate.problem.races(next_check.group):
+        return Room(limit=aim - leeway.doubt, full=aim - leeway.doubt - slack / 4)
+    filling_error = certificate.held_out_error(a, max(aim + leeway.doubt - draft.payment, 0))
+    doubt = math.hypot(leeway.doubt, DOUBT * filling_error)
+    return Room(limit=aim - doubt, full=aim + doubt, small=max(leeway.margin, slack) / 2, last_resort=draft.budget)
+
+
+def _kept(prefixes: Prefixes, draft: Draft, check: Check, risk: float) -> Measurement:
+    """Measure what a check leaves of a list: all of it when steering, else the longest prefix that passes.
+
+    True payments grow with the prefix, and so do the limits. A prefix that overspends can therefore pass only if the
+    shortest such prefix passes, so trying many lengths takes no more risk than trying one.
+    """
+    if check.steers:
+        return prefixes.at(-1, risk)
+    columns = range(bisect.bisect_left(prefixes.lengths, len(draft.ad.committed)), len(prefixes.lengths))
+    passing = bisect.bisect_left(
+        columns, True, key=lambda column: prefixes.at(column, risk).payment_high > draft.budget
+    )
+    shortest = prefixes.at(columns[0], risk)
+    longest = prefixes.at(columns[max(passing - 1, 0)], risk)
+    # Adding to commitments on every lucky night would wear their margin away, so noise alone must add no seed.
+    worth_adding = longest.payment - shortest.payment >= _MARGINS_WORTH_ADDING * shortest.margin
+    return longest if worth_adding else shortest
+
+
+def _fails(draft: Draft) -> bool:
+    """Say whether a tested list is over its budget and has a seed that can be cut."""
+    return draft.measurement.payment_high > draft.budget and len(draft.seeds) > len(draft.ad.committed)
+
+
+def _is_undecided(draft: Draft) -> bool:
+    """Say whether the budget lies inside the interval of commitments, which a larger sample will usually settle."""
+    return draft.measurement.payment_low <= draft.ad.budget_free < draft.measurement.payment_high
+
+
+def _steered(certificate: Certificate, drafts: Sequence[Draft], check: Check) -> dict[int, Draft]:
+    """Cut a group's lists to a safe length, or start them again if a cap leaves no other way to mend them.
+
+    RR sets credit a shared user to the rival who chose first, and the race to the one who arrives first. A list that is
+    short of money for that reason cannot be topped up without places. Starting again with corrected charges adds 3%
+    for ten capped rivals on Epinions.
+    """
+    members = [drafts[a] for a in check.group]
+    is_capped = any(2 * len(draft.seeds) > (draft.ad.seeds_left or math.inf) for draft in members)
+    is_last_night = all(pace_of(draft.ad).tonight == 1 for draft in members)
+    if is_capped and is_last_night and check.number < -_CHECKS_AFTER_RESTART:
+        return {a: drafts[a].restarted() for a in check.group}
+    leeways = certificate.leeways(drafts, check.following())
+    return {a: drafts[a].cut(_safe_length(drafts[a], leeways[a])) for a in check.group}
+
+
+def _safe_length(draft: Draft, leeway: Leeway) -> int:
+    """Return the longest prefix of a measured list that will very likely pass its next test."""
+    return draft.measurement.length_within(draft.budget - leeway.margin - leeway.doubt)
+
+
+def _is_worth_filling(draft: Draft) -> bool:
+    """Say whether to fill a list. An early night leaves scarce places to later ones, unless it lost most of its part.
+
+    Filling adds 0.5% to the bill on Epinions, and 2.4% with small budgets and topics.
+    """
+    return (
+        draft.ad.seeds_left is None
+        or pace_of(draft.ad).tonight == 1
+        or draft.payment < draft.budget / 2
+        or draft.measured is None
+    )

@@ -1,0 +1,78 @@
+"""Earning the most under a cap on the number of seeds.
+
+A cap makes each place in a list scarce. Adding a price of a place to every incentive favours users who bring more
+each. The best price is about the lowest at which the budget runs out no later than the places do.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from revmax_spark.allocation.drafts import Draft, Room, planned_places
+from revmax_spark.allocation.search.greedy import Greedy
+
+# Prices lie on one grid of levels, so that ads at the same level share a queue. Level 0 is no price at all.
+_LEVELS_PER_DOUBLING = 4
+_LOWEST_PRICE = 2.0**-8  # In engagements. The highest level is then worth 16 million.
+_BISECTION = [(step, -step) for step in (64, 32, 16, 8, 4, 2, 1)]
+_RAISES = [(2, 1)] * 4
+"""Revenue falls steeply below the best price and gently above it, and each ad moves the others' best prices. So the
+search ends by raising them all. On Epinions under caps of 100 that adds 0.9% to the revenue."""
+_SHARE_OF_MONEY_PER_PLACE = 0.25  # Capped rivals on Epinions earn about 1% less at none, and 0.2% less at all of it.
+
+
+def revenue_of(drafts: Sequence[Draft]) -> float:
+    return sum(draft.revenue for draft in drafts)
+
+
+def fill_under_caps(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> tuple[Greedy, list[Draft]]:
+    """Search for every ad's price of a place at once. Return the greedy whose lists earn the most, and those lists."""
+    ads = greedy.problem.ads
+    latest = greedy.fill(drafts, rooms)
+    best = (greedy, latest)
+    if not greedy.priority.cost_sensitive:
+        return best
+    has_places = np.array([planned_places(ad, greedy.problem.users) > len(ad.committed) for ad in ads])
+    has_places &= np.isin(np.arange(len(ads)), list(rooms))
+    lowest_price = _LOWEST_PRICE * float(np.median([ad.cpe for ad in ads]))
+    levels = np.zeros(len(ads), np.int64)
+    for step_if_capped, step_otherwise in _BISECTION + _RAISES:
+        capped = has_places & np.array([draft.stopped_by == "max_seeds" for draft in latest])
+        steps = np.where(capped, step_if_capped, step_otherwise * (levels > 0))
+        if not steps.any():
+            break
+        levels = np.maximum(levels + steps, 0)
+        prices = np.where(levels > 0, lowest_price * 2.0 ** (levels / _LEVELS_PER_DOUBLING), 0.0)
+        priced = _priced(greedy, prices.tolist())
+        latest = priced.fill(drafts, rooms)
+        if revenue_of(latest) > revenue_of(best[1]):
+            best = (priced, latest)
+    return best
+
+
+def refill(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> list[Draft]:
+    """Fill lists after a steering check. Those that start again get new prices of a place, and the others a top-up."""
+    restarted = {a: room for a, room in rooms.items() if drafts[a].measured is None}
+    measured = {a: room for a, room in rooms.items() if a not in restarted}
+    if restarted:
+        _, drafts = fill_under_caps(_priced(greedy, ()), drafts, restarted)
+    if measured:
+        prices = [_top_up_price(greedy, a, draft, measured.get(a)) for a, draft in enumerate(drafts)]
+        drafts = _priced(greedy, prices).fill(drafts, measured)
+    return list(drafts)
+
+
+def _top_up_price(greedy: Greedy, a: int, draft: Draft, room: Room | None) -> float:
+    """Raise the price of a place where few places are left to spend much money, lest small seeds use them up."""
+    price = greedy.priority.place_price(a)
+    if room is None or draft.ad.seeds_left is None:
+        return price
+    places = max(planned_places(draft.ad, greedy.problem.users) - len(draft.seeds), 1)
+    raised = _SHARE_OF_MONEY_PER_PLACE * (room.limit - draft.payment) / places
+    # A price below one engagement would not be worth sorting a new queue for.
+    return raised if raised > max(price, draft.ad.cpe) else price
+
+
+def _priced(greedy: Greedy, place_prices: Sequence[float]) -> Greedy:
+    return replace(greedy, priority=replace(greedy.priority, place_prices=place_prices))

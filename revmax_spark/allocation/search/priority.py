@@ -1,0 +1,44 @@
+"""The one priority by which the greedy ranks an advertiser's candidates:
+
+    gain / (incentive + price of a place + price of risk)
+
+The gain is the revenue that the user would add. With the two prices at zero, this orders users as the paper's
+gain / (gain + incentive) does. `caps.py` finds the price of a place, and `nights/risk.py` the price of risk.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from revmax_spark.kernels.selection import greedy as kernel
+from revmax_spark.model.arrays import Array
+
+
+@dataclass(frozen=True)
+class Priority:
+    """How candidates are ranked. An empty sequence means zero for every ad."""
+
+    cost_sensitive: bool = True
+    """If not, the priority is the gain alone."""
+    window: int | None = None
+    """If given, only so many users of largest gain are ranked."""
+    place_prices: Sequence[float] = ()
+    """For each ad, what using one place under its cap counts as costing."""
+    risk_prices: Sequence[float] = ()
+    """For each ad, what each uncertain engagement counts as costing."""
+    sure_engagements: Sequence[Array | None] = ()
+    """For each pool with a price of risk, the engagements of each user that do not count as uncertain."""
+    fixed_scores: Sequence[Array] = ()
+    """For each pool, a score by user that takes the place of the priority. The paper's baselines have one."""
+    select: Callable[[kernel.Search], int] = kernel.select
+    """The loop that decides among the advertisers' proposals."""
+
+    @property
+    def queues_by_cost(self) -> bool:
+        """Whether costs count in the order of a queue. A window is filled by gain, and weighs costs only inside it."""
+        return self.cost_sensitive and not self.window
+
+    def place_price(self, a: int) -> float:
+        return self.place_prices[a] if self.place_prices else 0.0
+
+    def risk_price(self, a: int) -> float:
+        return self.risk_prices[a] if self.risk_prices else 0.0

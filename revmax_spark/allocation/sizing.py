@@ -1,0 +1,204 @@
+"""How large each sample is: the pools of RR sets, and the simulated runs that test a list.
+
+Sizes follow from the problem and the options alone, never from the machine, so that results repeat. Work is counted in
+members of RR sets, or in simulated engagements, which is what time and memory follow.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from revmax_spark.allocation.certificates.confidence import standard_errors
+from revmax_spark.allocation.drafts import Draft, planned_budget
+from revmax_spark.allocation.limits import HOPELESS_MEMBERS, STREAMED_MEMBERS, too_large
+from revmax_spark.allocation.simulations import Effort
+from revmax_spark.model.problem import Group, Problem
+from revmax_spark.model.samples import Pool, Purpose, Samples
+from revmax_spark.settings.allocation import DEFAULT_TOLERANCE, SelectionOptions
+
+# The pools of all diffusions divide each of these allowances among them, so memory hardly grows with their number.
+_SECOND_OF_SAMPLING = 1 << 26
+_FIRST_ROUND_MEMBERS = 6 * _SECOND_OF_SAMPLING  # Four sets a user at LiveJournal's size earn 0.4% more than one.
+_FIRST_ROUND_PER_USER = 1 << 12  # A small graph gets less of that allowance, as its runs should take seconds.
+_LATER_ROUND_MEMBERS = 2 * _SECOND_OF_SAMPLING  # Beyond this, a doubling seldom gains as much as the tolerance.
+_HELD_OUT_PER_USER = 32  # A large graph gets about one held-out set a user.
+
+_RANKING_MEMBERS = 1 << 29  # For any one pool. The driver would need 2 GB if it shortlisted every user.
+_PLENTY_OF_SETS = 1 << 20  # So many sets measure a list that reaches a tenth of the graph to 0.3%.
+_REVENUE_ERRORS = 2.5  # Standard errors, so that the revenue is known to the tolerance 99 times in 100.
+_LARGEST_WIDENING = 2.5  # The margin of a late, small night is then still about 1% of what it hires.
+_CLOSER_LOOK = 16  # So many times the sample make a margin a quarter as wide.
+TEST_RUNS = Effort(1 << 28, 256, 1 << 20)
+"""A test takes at most half a minute of one core for each ad, and Student's limit needs some hundred runs."""
+
+
+def sample_size(noise: float, tolerance: float, cost: float, free: Effort, limit: Effort) -> float:
+    """Return how many draws bring the error of their mean down to `tolerance`, if one draw's error is `noise`.
+
+    Each draw takes `cost` in work. The `free` effort is spent even where less would do, and `limit` is never passed.
+    """
+    return min(max((noise / tolerance) ** 2, free.draws(cost)), limit.draws(cost))
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The sizes of one problem's samples. A `pool` is the position of a diffusion in the problem."""
+
+    samples: Samples
+    problem: Problem
+    options: SelectionOptions
+
+    @property
+    def pools(self) -> range:
+        return range(len(self.problem.diffusions))
+
+    @cached_property
+    def blocks(self) -> list[Pool]:
+        """The smallest pool of each diffusion, which knows its number of roots and the mean size of its sets."""
+        return [self.samples.pool(diffusion, Purpose.RANKING, 1) for diffusion in self.problem.diffusions]
+
+    def tolerance(self, a: int, budget: float) -> float:
+        """Return the share of `budget` that a margin may take. A small part of a longer campaign is allowed more."""
+        widening = self.problem.ads[a].advertiser.budget / max(budget, 1e-9)
+        return self.options.tolerance * min(max(widening, 1), _LARGEST_WIDENING)
+
+    def set_noise(self, a: int, money: float) -> float:
+        """Return the standard deviation of a payment of about `money`, as estimated from a single RR set."""
+        everybody = self.problem.ads[a].cpe * self.blocks[self.problem.pool_of[a]].roots
+        covered_share = min(money / everybody, 0.5)
+        return everybody * math.sqrt(covered_share * (1 - covered_share))
+
+    def budget_noise(self, pool: int) -> float:
+        """Return the largest `set_noise` among a pool's ads, as a share of the budget. It is that of the smallest."""
+        budgets = {a: max(planned_budget(self.problem.ads[a]), 1e-9) for a in self._spenders(pool)}
+        return max((self.set_noise(a, budget) / budget for a, budget in budgets.items()), default=0.0)
+
+    def ranking(self, doublings: int) -> list[Pool]:
+        """Return the pools that rank the candidates, after so many doublings or as many as are allowed."""
+        pools = []
+        for pool in self.pools:
+            first = self._search_pool(pool, Purpose.RANKING, self._first_ranking_sets(pool)).sets
+            most = self.options.max_sets or self._share_of(pool, _LATER_ROUND_MEMBERS * self._tightening)
+            allowed = int(math.log2(max(most / first, 1)))
+            pools.append(self._search_pool(pool, Purpose.RANKING, first << min(doublings, allowed)))
+        return pools
+
+    def held_out(self, pool: int, error: float) -> Pool:
+        """Return the pool that charges the greedy's picks, with a standard error of about `error` of each budget."""
+        block = self.blocks[pool]
+        free = Effort(_SECOND_OF_SAMPLING / 2 / len(self.pools), 1, 64 * block.roots)
+        members = max(_SECOND_OF_SAMPLING, _HELD_OUT_PER_USER * self.problem.users)
+        limit = Effort(members / len(self.pools), 1, math.inf)
+        sets = sample_size(self.budget_noise(pool), error, block.mean_size, free, limit)
+        return self._search_pool(pool, Purpose.HELD_OUT, sets)
+
+    def test_sets(self, pool: int, risk: float, drafts: Sequence[Draft] = ()) -> float:
+        """Return how many fresh RR sets keep each margin within the tolerance, and, given drafts, the revenue too."""
+        block = self.blocks[pool]
+        margin = max(standard_errors(risk), 1) * self.budget_noise(pool)
+        # While sets cost next to nothing, three times as many turn 0.2% of each budget from margin into revenue.
+        useful = max(3 * (margin / self.options.tolerance) ** 2, _PLENTY_OF_SETS)
+        free = Effort(2 * _SECOND_OF_SAMPLING / len(self.pools), 1, useful)
+        noise = max(margin, _REVENUE_ERRORS * self._revenue_noise(pool, drafts))
+        return sample_size(noise, self.options.tolerance, block.mean_size, free, self.test_sets_limit(pool))
+
+    def test_sets_limit(self, pool: int) -> Effort:
+        """Return the most sets for a test. The need grows without end as a budget shrinks, so its margin widens."""
+        if self.options.max_sets:
+            return Effort(math.inf, 1, self.options.max_sets)
+        most = max(1 << 25, 16 * self.blocks[pool].roots) * (DEFAULT_TOLERANCE / self.options.tolerance) ** 2
+        return Effort(STREAMED_MEMBERS, 1, min(most, 1 << 31))
+
+    def retest_sets(self, pool: int, first_sets: float) -> float:
+        """Return how many RR sets take a closer look at what a test on `first_sets` left undecided."""
+        most = self.options.max_sets or min(STREAMED_MEMBERS / self.blocks[pool].mean_size, 1 << 31)
+        return min(_CLOSER_LOOK * first_sets, most)
+
+    def refuse_hopeless(self, pool: int, risk: float) -> None:
+        """Refuse a test on RR sets if those that the limit allows would give several times the margin asked for."""
+        needed = (standard_errors(risk) * self.budget_noise(pool) / self.options.tolerance) ** 2
+        sets = min(needed, self.test_sets_limit(pool).most)
+        if self.options.max_sets is None and sets * self.blocks[pool].mean_size > HOPELESS_MEMBERS:
+            raise too_large(self.pool(pool, Purpose.CERTIFICATE, sets), self.problem.users)
+
+    def test_runs(self, drafts: Sequence[Draft], group: Group, risk: float, closer: bool = False) -> float:
+        """Return how many runs keep the margin of each of a group's measured lists within the tolerance."""
+        cost = max(sum(drafts[a].measurement.run_size for a in group), 1) / len(group)
+        noise = max(self._run_noise(a, drafts[a]) for a in group) * max(standard_errors(risk), 1)
+        steering = self.steering_runs
+        free = Effort(2 * steering.work, TEST_RUNS.fewest, 2 * steering.most)
+        limit = Effort(*(self._tightening * bound for bound in TEST_RUNS))
+        runs = sample_size(noise, self.options.tolerance, cost, free, limit)
+        return min(_CLOSER_LOOK * runs, 2 * limit.draws(cost)) if closer else runs
+
+    @property
+    def steering_runs(self) -> Effort:
+        """The effort of a first, rough simulation of a list. It is about a tenth of a test's."""
+        return Effort(min(max(32 * self.problem.users, 1 << 18), 1 << 23), 64, 1 << 14)
+
+    def pool(self, pool: int, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
+        """Round up to whole blocks, or to one short block if a whole one would pass `most` or the user's limit."""
+        return self.samples.pool(self.problem.diffusions[pool], purpose, sets, min(most, self.options.max_sets or most))
+
+    @property
+    def _tightening(self) -> float:
+        """How many times larger a sample may be because the tolerance is tighter than the default."""
+        return max((DEFAULT_TOLERANCE / self.options.tolerance) ** 2, 1)
+
+    def _spenders(self, pool: int) -> list[int]:
+        return [a for a in self.problem.sharing(pool) if self.problem.can_spend(a)]
+
+    def _share_of(self, pool: int, members: float) -> float:
+        """Return how many sets one pool gets of an allowance for all."""
+        return members / len(self.pools) / self.blocks[pool].mean_size
+
+    def _first_ranking_sets(self, pool: int) -> float:
+        """Take four sets a root, or more on a small graph, as far as the allowance goes."""
+        block = self.blocks[pool]
+        least_allowance = _SECOND_OF_SAMPLING * min(len(self.pools), 2)
+        allowance = min(max(_FIRST_ROUND_PER_USER * self.problem.users, least_allowance), _FIRST_ROUND_MEMBERS)
+        allowed = self._share_of(pool, allowance)
+        on_small_graph = min(max(256 // len(self.pools), 32) * block.roots, _PLENTY_OF_SETS)
+        sets = min(max(4 * block.roots, on_small_graph), allowed)
+        return min(max(sets, self._fewest_ranking_sets(pool)), _RANKING_MEMBERS / block.mean_size)
+
+    def _fewest_ranking_sets(self, pool: int) -> float:
+        """Every user should be a root once, which the upper bounds need.
+
+        Where that is far beyond the allowance, half as many sets earn as much, if the budgets buy few of the users.
+        """
+        roots = self.blocks[pool].roots
+        buyable = sum(planned_budget(ad) / ad.cpe for ad in self.problem.ads)
+        return min(roots, max(roots / 2, 2 * buyable, 1.5 * self._share_of(pool, _FIRST_ROUND_MEMBERS)))
+
+    def _search_pool(self, pool: int, purpose: Purpose, sets: float) -> Pool:
+        """Make a pool for the search. Many small ones are not rounded up to a whole block each."""
+        cheap = self._share_of(pool, _SECOND_OF_SAMPLING / 2)
+        have_begun = all(self.problem.ads[a].delivery.reach for a in self.problem.sharing(pool))
+        are_over = have_begun and not self._spenders(pool) and not self.problem.diffusions[pool].pending_rows
+        if are_over:
+            sets = min(self.blocks[pool].roots, cheap)
+        return self.pool(pool, purpose, min(sets, self.options.max_sets or sets), max(sets, cheap))
+
+    def _revenue_noise(self, pool: int, drafts: Sequence[Draft]) -> float:
+        """Return the standard deviation of a pool's revenue on one RR set, as a share of that revenue."""
+        sharing = [drafts[a] for a in self._spenders(pool)] if drafts else []
+        revenue = sum(draft.revenue for draft in sharing)
+        variance = self.blocks[pool].roots * sum(draft.ad.cpe * draft.revenue for draft in sharing)
+        return math.sqrt(variance) / revenue if revenue else 0.0
+
+    def _run_noise(self, a: int, draft: Draft) -> float:
+        """Return the standard deviation of one run, as a share of the engagements that the tolerance applies to.
+
+        Those are what tonight's budget buys, or about what the list brings if that is far less or far more.
+        """
+        if not len(draft.seeds):
+            return 0.0
+        ad = draft.ad
+        mean = draft.measurement.engagements + ad.in_flight
+        tonight = min(draft.budget / ad.cpe, 1.25 * mean)
+        widening = self.tolerance(a, draft.budget) / self.options.tolerance
+        # The mean includes what is in flight, which must not widen the margin past that of the whole budget.
+        scale = min(widening * max(tonight, 0.8 * mean), max(ad.advertiser.budget / ad.cpe, 0.8 * mean))
+        return draft.measurement.deviation / max(scale, 1e-9)

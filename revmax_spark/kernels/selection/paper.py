@@ -1,0 +1,86 @@
+"""How the paper's algorithms and its baselines pick seeds, built from the parts of the main greedy."""
+
+import numpy as np
+
+from revmax_spark.kernels.compiler import kernel, routine
+from revmax_spark.kernels.selection import candidates, greedy
+from revmax_spark.kernels.selection.candidates import LEFT_OUT, NOBODY, Barred
+from revmax_spark.kernels.selection.greedy import DONE, EXHAUSTED, READY, STALE, Search
+from revmax_spark.model.arrays import Array
+
+
+@routine
+def _highest_bidder(accounts: Array) -> int:
+    winner = NOBODY
+    best_bid = -1.0
+    for advertiser in range(len(accounts)):
+        if accounts[advertiser].status == READY and accounts[advertiser].bid > best_bid:
+            winner = advertiser
+            best_bid = accounts[advertiser].bid
+    return winner
+
+
+@routine
+def _propose_or_wait(search: Search, advertiser: int) -> bool:
+    """Propose the best candidate, as the paper's listing does. Return False if the queue is too short.
+
+    Where that candidate does not fit, the advertiser bids nothing until somebody else has taken them.
+    """
+    account = search.accounts[advertiser]
+    while account.status == STALE:
+        row = greedy.find_candidate(search, advertiser)
+        if row == LEFT_OUT:
+            return False
+        if row == NOBODY:
+            account.status = EXHAUSTED
+        elif greedy.fits(search, advertiser, row):
+            account.status = READY
+        elif greedy.is_beyond_budget(search, advertiser, row):
+            greedy.drop(search, advertiser, row)
+        else:
+            account.status = READY
+            account.bid = -np.inf
+    return True
+
+
+@kernel
+def select_until(search: Search, latent_sizes: Array) -> int:
+    """Pick seeds until an advertiser has its latent number of them, and return it. Else return DONE or LEFT_OUT."""
+    while True:
+        for advertiser in range(len(search.accounts)):
+            if not _propose_or_wait(search, advertiser):
+                return LEFT_OUT
+        winner = _highest_bidder(search.accounts)
+        if winner == NOBODY:
+            return DONE
+        greedy.award(search, winner)
+        if search.accounts[winner].seeds == latent_sizes[winner]:
+            return winner
+
+
+@kernel
+def largest_gain(search: Search, advertiser: int, heap: int) -> int:
+    """Return the most sets that any user, taken or not, would add, or LEFT_OUT. The heap is ordered by gain."""
+    nobody_barred = Barred(search.barred.taken[:0], search.barred.pairs)
+    row, gain = candidates.best_row(
+        search.rows, search.heaps, search.ranking, search.tracker, nobody_barred, heap, advertiser
+    )
+    return LEFT_OUT if row == LEFT_OUT else gain
+
+
+@kernel
+def select_baseline(search: Search, round_robin: bool) -> int:
+    """Pick as `greedy.select` does, but give each pick to the largest gain, or to the advertiser with fewest seeds."""
+    while True:
+        for advertiser in range(len(search.accounts)):
+            account = search.accounts[advertiser]
+            if account.status == STALE:
+                if not greedy.propose(search, advertiser):
+                    return LEFT_OUT
+                if account.status == READY:
+                    gain = candidates.uncovered(search.ranking, advertiser, search.rows.slot[account.row])
+                    account.bid = 1 / (1 + account.seeds) if round_robin else account.value * gain
+        winner = _highest_bidder(search.accounts)
+        if winner == NOBODY:
+            return DONE
+        greedy.award(search, winner)
