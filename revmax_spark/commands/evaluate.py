@@ -6,13 +6,16 @@ import numpy as np
 
 from revmax_spark.allocation.billing import Billing
 from revmax_spark.allocation.measurement import Measurement
+from revmax_spark.allocation.nights.roster import Bar, Roster
 from revmax_spark.allocation.scoring import scored
 from revmax_spark.allocation.simulations import Simulations
-from revmax_spark.commands.campaign_so_far import CampaignSoFar, campaign_so_far, modelled_ads, paid_seeds
-from revmax_spark.commands.feed_alerts import feed_alerts, feed_notes
+from revmax_spark.commands.campaign_so_far import CampaignSoFar
+from revmax_spark.commands.feed_alerts import feed_alerts, feed_notes, market_notes
 from revmax_spark.commands.job import Job, open_job
-from revmax_spark.commands.night import excluded, named, repeated, seeds_of, simulator_of, unmatched_in_words
+from revmax_spark.commands.market import market_of
+from revmax_spark.commands.night import at_once, learnt_so_far, modelled_ads, roster_of, simulator_of
 from revmax_spark.commands.prices import incentives_of, spread_precision
+from revmax_spark.commands.seed_lists import excluded, named, repeated, seeds_of, unmatched_in_words
 from revmax_spark.inputs.faults import counted, listed
 from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.user_tables import read_user_rows
@@ -21,7 +24,7 @@ from revmax_spark.model.alerts import Alert, Code, input_alerts
 from revmax_spark.model.arrays import Array, no_users
 from revmax_spark.model.figures import Scored
 from revmax_spark.model.incentives import SharedColumns
-from revmax_spark.model.problem import Ad, Problem, Seeds
+from revmax_spark.model.problem import Problem, Seeds
 from revmax_spark.model.records import as_json
 from revmax_spark.results import Evaluation
 from revmax_spark.runs import summary
@@ -38,19 +41,20 @@ def run_evaluation(options: EvaluateOptions, spark: "sql.SparkSession | None" = 
         sheet, findings = job.tables.advertisers, Findings()
         reader = job.session() if options.names_a_catalog_table() else spark
         rows = read_user_rows(options.allocation, "allocation", job.graph, sheet, options, reader, findings)
-        notes, modelled = [*job.tables.notes, *findings.notes], modelled_ads(job, options, sheet)
+        market = at_once(market_of(job, options))
+        notes, modelled = [*job.tables.notes, *findings.notes], modelled_ads(job, options, market.bookings)
         incentives = incentives_of(job, options, modelled) if np.isnan(rows.values).any() else None
         if incentives and job.tables.costs is None:
             notes.append(f"Seeds without an incentive are priced as {options.incentives}, alpha {options.alpha:g}.")
         simulator = simulator_of(job, options)
-        so_far = campaign_so_far(job, simulator, options, modelled)
+        so_far = learnt_so_far(job, simulator, options, market, modelled)
         seeds = [_offered(job, so_far, a, own) for a, own in enumerate(seeds_of(job, rows, incentives, "--allocation"))]
         simulations = Simulations(simulator, Problem(job.graph.users, so_far.ads, SharedColumns([], [])))
         with job.stopwatch.stage("simulate"):
             risk = (1 - options.confidence) / len(sheet)
             measured, billings = scored(simulations, seeds, options.simulations, risk, job.graph.arcs)
         figures = [_row(job, so_far, a, *each) for a, each in enumerate(zip(measured, billings, strict=True))]
-        faults, list_alerts = _list_faults(job, rows, seeds, modelled)
+        faults, list_alerts = _list_faults(job, rows, seeds, roster_of(job, market, modelled))
         alerts = [*input_alerts([*job.warnings, *findings.warnings]), *feed_alerts(so_far)]
         alerts += [
             _overspent(own) for own, row in zip(measured, figures, strict=True) if row.overspent and len(own.seeds)
@@ -66,7 +70,7 @@ def run_evaluation(options: EvaluateOptions, spark: "sql.SparkSession | None" = 
             overspent=[row.expected.advertiser for row in figures if row.overspent],
             too_close_to_tell=[row.expected.advertiser for row in figures if row.verdict == _TOO_CLOSE],
             faults=faults,
-            remarks=summary.Remarks.of([*notes, *feed_notes(so_far)], [*alerts, *list_alerts]),
+            remarks=summary.Remarks.of([*notes, *market_notes(market), *feed_notes(so_far)], [*alerts, *list_alerts]),
             settings=recorded(options) | {"spread_precision": spread_precision(job, options)},
             inputs=job.fingerprints,
             seconds=job.stopwatch.seconds(),
@@ -104,9 +108,9 @@ def _overspent(own: Measurement) -> Alert:
 
 
 def _list_faults(
-    job: Job, rows: UserRows, seeds: Sequence[Seeds], ads: Sequence[Ad]
+    job: Job, rows: UserRows, seeds: Sequence[Seeds], roster: Roster
 ) -> tuple[summary.ListFaults, list[Alert]]:
-    twice, paid, barred = named(job, repeated(rows.users)), paid_seeds(job), list[dict[str, int | str]]()
+    twice, barred = named(job, repeated(rows.users)), list[dict[str, int | str]]()
     alerts = [
         Alert(Code.SEED_REPEATED, f"User {user!r} is seeded twice, and counts once for each advertiser named.")
         for user in twice
@@ -114,7 +118,9 @@ def _list_faults(
     alerts += [
         Alert(Code.SEED_UNKNOWN, f"Unknown: {unmatched_in_words(row)}.", row.advertiser) for row in rows.unmatched
     ]
-    for a, (ad, users) in enumerate(zip(ads, (own.users for own in seeds), strict=True)):
+    for a, (ad, users) in enumerate(zip(roster.ads, (own.users for own in seeds), strict=True)):
+        bars = (Bar.PAID, Bar.RIVAL, Bar.RESTING)
+        paid = np.concatenate([group.users for group in roster.unavailable(a) if group.reason in bars])
         barred += [{"advertiser": ad.name, "user": user} for user in named(job, users[excluded(job, a, users)])]
         for code, faulty, noun, words in (
             (Code.SEED_EXCLUDED, excluded(job, a, users), "excluded seed", ""),

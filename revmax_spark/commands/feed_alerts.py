@@ -1,25 +1,37 @@
-"""What an operator should hear about the campaign so far."""
+"""What an operator should hear about the campaigns so far, and about offers that await an answer."""
 
 from collections.abc import Iterator
 
 import numpy as np
-import pyarrow.compute as pc
 
 from revmax_spark.commands.campaign_so_far import CampaignSoFar
-from revmax_spark.commands.job import Job
-from revmax_spark.inputs.faults import counted
-from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
+from revmax_spark.commands.holds import LEAST_PLAUSIBLE_STRENGTH
+from revmax_spark.commands.market import Marketplace
+from revmax_spark.errors import option
+from revmax_spark.inputs.faults import counted, listed
+from revmax_spark.inputs.values.times import written
 from revmax_spark.model.alerts import Alert, Code
+from revmax_spark.model.dates import Phase
 from revmax_spark.model.problem import Ad
-from revmax_spark.runs.published import Run
 
 _UNEXPLAINED_SHARE = 0.05  # Fewer move the strength by less than its interval.
-_PLAUSIBLE_STRENGTHS = 0.1, 10
+
+
+def market_notes(market: Marketplace) -> list[str]:
+    """Say which bookings hire nobody because of their dates, and what the earlier nights leave open."""
+    notes = []
+    for phase, words in ((Phase.ENDED, "Ended"), (Phase.NOT_STARTED, "Not started")):
+        if names := [booking.name for booking in market.bookings if booking.phase == phase]:
+            notes.append(f"{words}, and so without new seeds: {listed(names, 5)}.")
+    if market.replaced and not market.night.one_off:
+        notes.append(f"This run replaces {market.replaced.run}, an earlier attempt at this night. Make offers once.")
+    if count := len(market.open_offers):
+        notes.append(f"Earlier nights left {counted(count, 'offer')} open, whose money and creators stay reserved.")
+    return notes
 
 
 def feed_notes(so_far: CampaignSoFar) -> list[str]:
-    notes = [f"{ad.name!r} has ended, so it gets no new seeds." for ad in so_far.ads if ad.ended]
-    notes += [_spent(ad, "at") for ad in so_far.ads if ad.spent == ad.advertiser.budget > 0 and not ad.ended]
+    notes = [_spent(ad, "at") for ad in so_far.ads if ad.spent == ad.advertiser.budget > 0 and not ad.ended]
     notes += [
         f"{_filled(ad)} That is a mean: most simulated campaigns stay within the budget."
         for ad in so_far.ads
@@ -34,10 +46,16 @@ def feed_notes(so_far: CampaignSoFar) -> list[str]:
 
 
 def feed_alerts(so_far: CampaignSoFar) -> Iterator[Alert]:
-    for a, ad in enumerate(so_far.ads):
-        if not ad.ended:
-            yield from (Alert(code, words, ad.name) for code, words in _own_alerts(so_far, a, ad))
-    values = [strength.value for strength in so_far.belief.strengths]
+    running = [a for a, ad in enumerate(so_far.ads) if not ad.ended]
+    for a in running:
+        alerts = [*_budget_alerts(so_far.ads[a]), *_model_alerts(so_far, a)]
+        yield from (Alert(code, words, so_far.ads[a].name) for code, words in alerts)
+    if running:
+        yield from _timing_alerts(so_far)
+        yield from _strength_alerts(so_far, [so_far.belief.strengths[a].value for a in running])
+
+
+def _timing_alerts(so_far: CampaignSoFar) -> Iterator[Alert]:
     if so_far.belief.late_without_times:
         yield Alert(
             Code.LATE_ENGAGEMENTS,
@@ -48,53 +66,59 @@ def feed_alerts(so_far: CampaignSoFar) -> Iterator[Alert]:
         yield Alert(
             Code.LATE_ENGAGEMENTS,
             "Engagements take time, but the feed does not say when they came, so all are taken as last night's and "
-            "what is in flight may be far off. Add a column `time`, or pass --delay 0 if every cascade has ended.",
+            f"too much may be kept for what is in flight. Add a column `time`, or pass {option('delay', '0')} if "
+            "every cascade has ended.",
         )
-    if min(values) < max(values) and not so_far.conditions.strength_spread:
+
+
+def _strength_alerts(so_far: CampaignSoFar, strengths: list[float]) -> Iterator[Alert]:
+    weakest = min(strengths)
+    strongest = max(strengths)
+    if weakest < strongest and not so_far.conditions.strength_spread:
         yield Alert(
             Code.STRENGTHS_DIFFER,
-            f"No strength explains all advertisers at once, so each has its own, from {min(values):g} to "
-            f"{max(values):g}. If ads really differ, say by how much with --strength-spread.",
+            f"The ads spread so differently that each was given its own strength, from {weakest:g} to {strongest:g}. "
+            f"If ads really differ, say by how much with {option('strength_spread')}.",
         )
-    low, high = _PLAUSIBLE_STRENGTHS
-    if so_far.conditions.strength_basis == "estimated" and (min(values) < low or max(values) > high):
+    is_too_weak = weakest < LEAST_PLAUSIBLE_STRENGTH
+    if so_far.conditions.strength_basis == "estimated" and (is_too_weak or strongest > 1 / LEAST_PLAUSIBLE_STRENGTH):
         yield Alert(
             Code.IMPLAUSIBLE_STRENGTH,
-            f"No plausible strength explains what was delivered: the estimate is "
-            f"{min(values) if min(values) < low else max(values):g}. The table may be incomplete, or the graph the "
-            "wrong one. --strength sets another.",
+            f"By the feed, ads spread {weakest if is_too_weak else strongest:g} times as well as the graph says, which "
+            f"is hard to believe. The feed may be incomplete, or the graph the wrong one. {option('strength')} sets "
+            "another strength.",
         )
 
 
-def _own_alerts(so_far: CampaignSoFar, a: int, ad: Ad) -> Iterator[tuple[Code, str]]:
-    census, predicted, strength = so_far.belief.censuses[a], so_far.predictions.get(a), so_far.belief.strengths[a].value
-    estimated = so_far.conditions.strength_basis == "estimated"
+def _budget_alerts(ad: Ad) -> Iterator[tuple[Code, str]]:
     if ad.past_budget:
         yield Code.PAST_BUDGET, _spent(ad, "past")
     elif ad.cpe * min(ad.in_flight, ad.in_flight_median) > ad.budget_left:
         yield Code.IN_FLIGHT_PAST_BUDGET, f"{_filled(ad)} It will probably pass its budget."
-    if estimated and census.unexplained > _UNEXPLAINED_SHARE * census.followers:
+
+
+def _model_alerts(so_far: CampaignSoFar, a: int) -> Iterator[tuple[Code, str]]:
+    """Yield the signs that the graph does not describe what this ad delivered."""
+    ad = so_far.ads[a]
+    census = so_far.belief.censuses[a]
+    is_estimated = so_far.conditions.strength_basis == "estimated"
+    if is_estimated and census.unexplained > _UNEXPLAINED_SHARE * census.followers:
         yield (
             Code.UNEXPLAINED_ENGAGEMENTS,
-            (
-                f"No strength explains {census.unexplained:,} of the {counted(census.followers, 'unpaid engagement')} "
-                f"of {ad.name!r}: no chain of engaged users leads to them from a paid seed. They are billed, and left "
-                "out of the estimate. Check the graph, and that the table has every seed."
-            ),
+            f"{census.unexplained:,} of the {counted(census.followers, 'unpaid engagement')} of {ad.name!r} came from "
+            "users whom no chain of follows links to a paid seed. They are billed all the same. Check the graph, and "
+            "that the feed has every seed.",
         )
+    predicted = so_far.predictions.get(a)
+    delivered = ad.delivery.engagements
     # A lucky start promises much that is in flight, and may still fizzle out, so only what has come can be too much.
-    if predicted and (
-        ad.delivery.engagements + ad.in_flight < predicted.least or ad.delivery.engagements > predicted.most
-    ):
-        opening = "No strength explains" if estimated else f"A strength of {strength:g} does not explain"
-        coming = f" and {ad.in_flight:,.0f} to come" * bool(ad.in_flight)
+    if predicted and (delivered + ad.in_flight < predicted.least or delivered > predicted.most):
+        coming = f", with {ad.in_flight:,.0f} to come" if ad.in_flight else ""
         yield (
             Code.DELIVERY_OFF_MODEL,
-            (
-                f"{opening} what {ad.name!r} delivered: {counted(ad.delivery.engagements, 'engagement')}{coming}, "
-                f"where its seeds bring {predicted.figures.p5:,.0f} to {predicted.figures.p95:,.0f} at {strength:g}. "
-                "Tonight's figures may be off."
-            ),
+            f"{ad.name!r} delivered {counted(delivered, 'engagement')}{coming}, where its seeds should bring "
+            f"{predicted.figures.p5:,.0f} to {predicted.figures.p95:,.0f} at a strength of "
+            f"{so_far.belief.strengths[a].value:g}. Tonight's figures may be off. Check the graph and the feed.",
         )
 
 
@@ -112,26 +136,30 @@ def _spent(ad: Ad, where: str) -> str:
     )
 
 
-def open_offer_alerts(job: Job, so_far: CampaignSoFar, previous: Run | None, declines_known: bool) -> Iterator[Alert]:
-    """The last run's offers should be paid or declined by now, unless that run was an earlier try at tonight."""
-    if previous is None:
-        return
-    nights = {row["advertiser"]: row.get("nights_left", 1) for row in previous.summary["advertisers"]}
-    same_feed = all(
-        previous.summary["inputs"].get(name) == job.fingerprints.get(name) for name in ("delivered", "declined")
-    )
-    for ad in (ad for ad in so_far.ads if ad.name in nights and not ad.ended):
-        expected = "delivered" in job.fingerprints or declines_known or nights[ad.name] > ad.nights_left
-        if not expected or (same_feed and nights[ad.name] == ad.nights_left):
-            continue
-        rows = previous.allocation.filter(pc.equal(previous.allocation["advertiser"], ad.name))
-        seeds = user_numbers(job.graph.ids, rows["user"].combine_chunks())
-        answered = np.append(ad.delivery.users[ad.delivery.seeded], ad.delivery.declined)
-        if count := int(np.count_nonzero((seeds != UNKNOWN) & ~np.isin(seeds, answered))):
+def open_offer_alerts(market: Marketplace, declines_known: bool) -> Iterator[Alert]:
+    """Report open offers that the feed should have settled. Others are normal, since creators take time to answer.
+
+    An offer is unconfirmed if the feed has no row since it was made, and shows none of that night's offers as paid.
+    """
+    offers = market.ledger.offers
+    running = [booking.name for booking in market.bookings if booking.phase == Phase.RUNNING]
+    reached = -np.inf if market.ledger.feed_reached is None else market.ledger.feed_reached
+    waiting = offers["open"] & offers["advertiser"].isin(running) & (offers["made"] > reached)
+    unconfirmed = waiting & ~offers["run"].isin(offers["run"][offers["paid"]])
+    if unconfirmed.any():
+        yield Alert(
+            Code.LATE_FEED,
+            f"The feed has no row since {written(offers['made'][unconfirmed].min())}, and so no word of "
+            f"{counted(int(unconfirmed.sum()), 'offer')} made since. It is probably late or stuck. Their money and "
+            f"creators stay reserved until {option('delivered')} moves on.",
+        )
+    overdue = offers["open"] & (offers["made"] + market.offer_expiry + market.tonight.every < market.tonight.now)
+    for name, of_booking in offers[offers["advertiser"].isin(running)].groupby("advertiser"):
+        unanswered = waiting[of_booking.index] & ~of_booking["run"].isin(of_booking["run"][of_booking["paid"]])
+        if count := int(((unanswered & declines_known) | overdue[of_booking.index]).sum()):
             yield Alert(
-                Code.OPEN_OFFER if declines_known else Code.LATE_FEED,
-                f"The last run, {previous.summary['run']}, chose {counted(count, 'seed')} for {ad.name!r} that "
-                "--delivered does not show as paid, nor --declined as refused. Those offers are still open, or the "
-                "feed is probably late: if they are taken up, this run spends their part of the budget again.",
-                ad.name,
+                Code.OPEN_OFFER,
+                f"{name!r} has {counted(count, 'offer')} that the feed should have settled by now. Their money stays "
+                f"reserved. List each in {option('delivered')} as paid, or in {option('declined')}.",
+                name,
             )

@@ -1,151 +1,268 @@
-"""From the tables that were read to the problem that the planner solves tonight."""
+"""From the market to the problem that the planner solves tonight.
 
-from collections.abc import Sequence
+The planner sees only the bookings that are planned, each net of its open offers. So it knows nothing of dates, holds
+or cool-downs, and a booking that has ended costs it nothing.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pyarrow as pa
+import pandas as pd
 
 from revmax_spark.allocation.algorithms import Demands, refuse_unmet
+from revmax_spark.allocation.nights.offers import Offers, offers_of
+from revmax_spark.allocation.nights.pacing import allowance_of
+from revmax_spark.allocation.nights.roster import Roster
 from revmax_spark.allocation.planner import Planner
-from revmax_spark.commands.campaign_so_far import CampaignSoFar, campaign_so_far, modelled_ads, paid_seeds
+from revmax_spark.commands.campaign_so_far import CampaignSoFar, campaign_so_far, traits_of
+from revmax_spark.commands.commitments import commitments_of, unknown_commitment_alerts
+from revmax_spark.commands.holds import holds_of
 from revmax_spark.commands.job import Job
+from revmax_spark.commands.market import Booking, Marketplace, market_of
 from revmax_spark.commands.prices import incentives_of
-from revmax_spark.errors import InputError
-from revmax_spark.model.advertisers import EVERY_ADVERTISER, UnmatchedRow, UserRows
-from revmax_spark.model.alerts import Alert, Code
+from revmax_spark.commands.seed_lists import named, repeated, seeds_of
+from revmax_spark.errors import InputError, option
+from revmax_spark.inputs.values.ids import UNKNOWN
+from revmax_spark.model.advertisers import EVERY_ADVERTISER, Advertiser, UserRows
+from revmax_spark.model.alerts import Alert
 from revmax_spark.model.arrays import Array, no_users
-from revmax_spark.model.incentives import Columns, Incentives
+from revmax_spark.model.dates import Phase
+from revmax_spark.model.diffusion import Diffusion
+from revmax_spark.model.figures import OpenOffers
+from revmax_spark.model.incentives import Incentives
 from revmax_spark.model.problem import Ad, Problem, Seeds
-from revmax_spark.settings.allocation import PricingOptions, SelectionOptions
+from revmax_spark.settings.allocation import CampaignOptions, PricingOptions, SelectionOptions
 from revmax_spark.workdir.simulation import ExecutorSimulator
+
+_ENDED_BOOKINGS_TO_LEARN_FROM = 120
+"""The newest ones. It bounds the cost of a night in a sheet of any age."""
+_ENDED_BOOKINGS_THAT_ANSWER = 30
+"""Of those, the ones whose offers teach the acceptance. A few hundred answers settle it, and it drifts."""
 
 
 @dataclass(frozen=True)
 class Night:
+    """Everything that tonight's plan starts from. Lists have an entry for each ad of the problem."""
+
+    job: Job
+    """Its tables hold only the planned bookings."""
+    market: Marketplace
+    roster: Roster
     problem: Problem
     incentives: Incentives
     so_far: CampaignSoFar
+    """Its ads have the sheet's own budgets, while the problem's are net of open offers."""
     planner: Planner
     demands: Demands
+    open_offers: list[OpenOffers]
+    holds: Mapping[str, Alert]
     alerts: list[Alert]
-    """Of commitments that were not as they should be."""
+    """The holds, and what is amiss with commitments."""
+
+    def for_hire(self, a: int) -> Array:
+        """Flag the users who have a price for the ad, might accept, and could still engage with it."""
+        priced = ~np.isnan(self.incentives.of(a))
+        return priced & (self.problem.chances(a) > 0) & ~self.problem.ads[a].diffusion.gone(self.problem.users)
+
+    def free(self, a: int) -> Array:
+        """Flag the creators whom the ad may hire tonight."""
+        return self.for_hire(a) & ~self.roster.barred(a)
 
 
 def simulator_of(job: Job, options: PricingOptions) -> ExecutorSimulator:
     return ExecutorSimulator(job.snapshot, job.executors, options.random_seed, job.stopwatch)
 
 
-def night_of(job: Job, options: SelectionOptions, algorithms: Sequence[str], nights_left: int = 1) -> Night:
-    sheet = [
-        own if own.max_seeds is not None else replace(own, max_seeds=options.max_seeds)
-        for own in job.tables.advertisers
+def at_once(market: Marketplace) -> Marketplace:
+    """Return the market for a what-if: every booking that has not ended hires all that is left in one night."""
+    bookings = [
+        booking if booking.phase == Phase.ENDED else Booking(booking.advertiser, booking.delivery, Phase.RUNNING)
+        for booking in market.bookings
     ]
-    ads, rows = modelled_ads(job, options, sheet, nights_left), job.tables.committed
-    offers = job.tables.acceptance not in (None, 1) or any(len(ad.delivery.declined) for ad in ads)
-    demands = Demands.of(ads, rows is not None, offers)
-    for algorithm in algorithms:  # Before any sampling.
+    return replace(market, bookings=bookings)
+
+
+def night_of(
+    job: Job,
+    options: SelectionOptions,
+    algorithms: Sequence[str],
+    market: Marketplace | None = None,
+    planned: Sequence[int] | None = None,
+) -> Night:
+    """Build the problem for the `planned` rows of the sheet. By default all are planned, and hire at once."""
+    market = market or at_once(market_of(job, options))
+    planned = range(len(market.bookings)) if planned is None else planned
+    _refuse_twice_committed(job)
+    unplanned_commitments = _unplanned_commitments(job, market, planned)
+    job = _with_only(job, planned)
+    bookings = [_capped(market.bookings[position], options.max_seeds) for position in planned]
+    ads = modelled_ads(job, options, bookings)
+    may_be_declined = job.tables.acceptance not in (None, 1) or any(len(ad.delivery.declined) for ad in ads)
+    demands = Demands.of(ads, job.tables.committed is not None, may_be_declined)
+    demands = demands._replace(pacing=demands.pacing or any(market.ledger.most_engaged.values()))
+    for algorithm in algorithms:  # An algorithm is refused before any sampling.
         refuse_unmet(demands, algorithm, options.certificate)
-    if rows is not None and len(twice := repeated(rows.users)):
-        raise InputError(f"--committed seeds a user more than once: {', '.join(map(repr, named(job, twice[:10])))}.")
-    incentives, simulator = incentives_of(job, options, ads), simulator_of(job, options)
-    if rows is not None:
-        ads = [
-            replace(ad, committed=own)
-            for ad, own in zip(ads, seeds_of(job, rows, incentives, "--committed"), strict=True)
-        ]
-    so_far, paid = campaign_so_far(job, simulator, options, ads), paid_seeds(job)
-    alerts = [
-        Alert(Code.COMMITMENT_UNKNOWN, f"The commitment of {unmatched_in_words(row)}.", row.advertiser)
-        for row in (rows.unmatched if rows else ())
-    ]
-    ads = [replace(ad, committed=_open_commitments(job, a, ads[a], paid, alerts)) for a, ad in enumerate(so_far.ads)]
-    problem = Problem(
-        job.graph.users,
-        ads,
-        incentives,
-        *_barred(job, ads, paid),
-        so_far.offers,
-        so_far.offers.reluctant if so_far.offers else no_users(),
-    )
+
+    incentives = incentives_of(job, options, ads)
+    if job.tables.committed is not None:
+        lists = seeds_of(job, job.tables.committed, incentives, option("committed"))
+        ads = [replace(ad, committed=seeds) for ad, seeds in zip(ads, lists, strict=True)]
+    simulator = simulator_of(job, options)
+    so_far = learnt_so_far(job, simulator, options, market, ads)
+    holds = holds_of(market, so_far, options.release)
+    roster = roster_of(job, market, ads, unplanned_commitments)
+    commitments = [commitments_of(job, roster, a) for a in range(len(ads))]
+
+    open_offers = []
+    net_ads = []
+    for ad, booking, standing in zip(so_far.ads, bookings, commitments, strict=True):
+        open_offers.append(open_offers_of(market, ad.advertiser, standing.kept.users))
+        ad = _net_of(replace(ad, committed=standing.kept), open_offers[-1], standing.reserved)
+        if booking.even_pace:
+            delay = so_far.conditions.delay.median_seconds
+            ad = replace(ad, allowance=allowance_of(ad, booking.advertiser.budget, market.tonight, delay))
+        net_ads.append(_held(ad) if ad.name in holds else ad)
+    reluctant = _reluctant(market, so_far.offers)
+    problem = Problem(job.graph.users, net_ads, incentives, *roster.exclusions(), so_far.offers, reluctant)
     planner = Planner(job.samples, simulator, job.graph, options, job.stopwatch)
-    return Night(problem, incentives, so_far, planner, demands, alerts)
+    alerts = [*holds.values(), *unknown_commitment_alerts(job.tables.committed)]
+    alerts += [alert for standing in commitments for alert in standing.alerts]
+    return Night(job, market, roster, problem, incentives, so_far, planner, demands, open_offers, holds, alerts)
 
 
-def _barred(job: Job, ads: Sequence[Ad], paid: Array) -> tuple[Array, Array]:
-    """Those who are seeds for nobody, and the barred pairs. Users who are gone need no bar: they are in no RR set."""
-    users, rows = job.graph.users, job.tables.exclude or UserRows(no_users(), no_users(), np.zeros(0))
-    for_all = rows.advertisers == EVERY_ADVERTISER
-    pairs = [a * users + ad.delivery.declined.astype(np.int64) for a, ad in enumerate(ads)]
-    pairs.append(rows.advertisers[~for_all].astype(np.int64) * users + rows.users[~for_all])
-    return np.union1d(rows.users[for_all], paid), np.unique(np.concatenate(pairs))
+def _refuse_twice_committed(job: Job) -> None:
+    twice = no_users() if job.tables.committed is None else repeated(job.tables.committed.users)
+    if len(twice):
+        users = ", ".join(map(repr, named(job, twice[:10])))
+        raise InputError(f"{option('committed')} seeds a user more than once: {users}. Keep one row for each.")
 
 
-def _open_commitments(job: Job, a: int, ad: Ad, paid: Array, alerts: list[Alert]) -> Seeds:
-    """One that has been paid or declined is over. `ad` is as modelled, so only those outside `shown_to` are gone."""
-    users, done = ad.committed.users, ad.delivery
-    if ad.ended or not len(users):
-        return Seeds()
-    over = np.isin(users, done.users[done.seeded]) | np.isin(users, done.declined)
-    taken, hidden = np.isin(users, paid) & ~over, ad.diffusion.gone(job.graph.users)[users] & ~over
-    kept = ad.committed[~(over | taken | hidden)]
-    for code, some, words in (
-        (
-            Code.COMMITMENT_TAKEN,
-            users[taken],
-            f"is committed to {ad.name!r}, but another has paid them, so it was left out",
-        ),
-        (
-            Code.COMMITMENT_NOT_SHOWN,
-            users[hidden],
-            f"is committed to {ad.name!r}, but is outside its audience {ad.advertiser.shown_to!r}, so it was left out",
-        ),
-        (
-            Code.COMMITMENT_EXCLUDED,
-            kept.users[excluded(job, a, kept.users)],
-            f"is excluded but committed to {ad.name!r}, and the commitment was kept",
-        ),
-    ):
-        alerts += [Alert(code, f"User {user!r} {words}.", ad.name) for user in named(job, some)]
-    if (cap := ad.advertiser.max_seeds) is not None and len(kept) and (count := len(kept) + done.seeds) > cap:
-        words = f"{ad.name!r} has {count:,} commitments, above its cap of {cap:,}. All were kept."
-        alerts.append(Alert(Code.COMMITMENTS_OVER_CAP, words, ad.name))
-    return kept
+def _with_only(job: Job, planned: Sequence[int]) -> Job:
+    """Return the job as if the sheet had only these rows."""
+    tables = job.tables
+    # The last entry serves EVERY_ADVERTISER, which is -1.
+    new_positions = np.full(len(tables.advertisers) + 1, len(planned), np.int32)
+    new_positions[list(planned)] = np.arange(len(planned))
+    new_positions[EVERY_ADVERTISER] = EVERY_ADVERTISER
+
+    def renumbered(rows: UserRows) -> UserRows:
+        positions = new_positions[rows.advertisers]
+        kept = positions < len(planned)
+        return UserRows(rows.users[kept], positions[kept], rows.values[kept], rows.unmatched)
+
+    changed = {name: renumbered(rows) for name, rows in vars(tables).items() if isinstance(rows, UserRows)}
+    tables = replace(tables, advertisers=[tables.advertisers[position] for position in planned], **changed)
+    if tables.delivered is not None:
+        deliveries = [tables.delivered.advertisers[position] for position in planned]
+        tables = replace(tables, delivered=replace(tables.delivered, advertisers=deliveries))
+    return replace(job, tables=tables)
 
 
-def excluded(job: Job, a: int, users: Array) -> Array:
-    """Which of the users --exclude keeps from being this advertiser's seeds."""
-    if (rows := job.tables.exclude) is None:
-        return np.zeros(len(users), np.bool_)
-    return np.isin(users, rows.users[np.isin(rows.advertisers, (a, EVERY_ADVERTISER))])
+def _capped(booking: Booking, max_seeds: int | None) -> Booking:
+    if booking.advertiser.max_seeds is not None:
+        return booking
+    return replace(booking, advertiser=replace(booking.advertiser, max_seeds=max_seeds))
 
 
-def seeds_of(job: Job, rows: UserRows, incentives: Columns | None, option: str) -> list[Seeds]:
-    """Each advertiser's rows of an allocation. `incentives` prices the rows that have no incentive of their own."""
-    result = []
-    for number, own in enumerate(job.tables.advertisers):
-        users, prices = rows.users[rows.advertisers == number].astype(np.int64), rows.values[rows.advertisers == number]
-        if incentives is not None and np.isnan(prices).any():
-            prices = np.where(np.isnan(prices), incentives.of(number)[users], prices)
-        if np.isnan(prices).any():
-            user = named(job, users[np.isnan(prices)])[0]
-            raise InputError(
-                f"{option} seeds {user!r} for {own.name!r}, but gives no incentive and no table prices it."
-            )
-        result.append(Seeds(users, prices))
-    return result
+def modelled_ads(job: Job, options: CampaignOptions, bookings: Sequence[Booking]) -> list[Ad]:
+    """Return each booking's ad with what it has delivered, but still on its whole audience at the model's strength."""
+    seed_strength = traits_of(job, options).seed_strength or 1.0
+    diffusions = {}
+    ads = []
+    for booking in bookings:
+        advertiser = booking.advertiser
+        key = advertiser.mixture, advertiser.shown_to, advertiser.pays_for
+        if key not in diffusions:
+            gone = _outside(job, advertiser.shown_to)
+            unbilled = _outside(job, advertiser.pays_for)
+            diffusions[key] = Diffusion.of(advertiser.mixture, 1, seed_strength, gone, unbilled)
+        is_idle = booking.phase != Phase.RUNNING
+        ads.append(Ad(advertiser, diffusions[key], Seeds(), booking.delivery, booking.nights_left, is_idle))
+    return ads
 
 
-def named(job: Job, users: Array) -> list[int | str]:
-    return list(job.graph.ids.take(pa.array(users)).to_pylist())
+def _outside(job: Job, audience: str | None) -> Array | None:
+    """Flag the users who are not in the audience."""
+    if audience is None:
+        return None
+    flags = np.ones(job.graph.users, np.bool_)
+    flags[job.tables.audiences[audience]] = False
+    return flags
 
 
-def repeated(users: Array) -> Array:
-    distinct, times = np.unique(users, return_counts=True)
-    return distinct[times > 1]
+def learnt_so_far(
+    job: Job, simulator: ExecutorSimulator, options: CampaignOptions, market: Marketplace, ads: Sequence[Ad]
+) -> CampaignSoFar:
+    """Learn from these ads' deliveries and answers, and from those of the bookings that ended last."""
+    planned = {ad.name for ad in ads}
+    ended = [booking for booking in market.bookings if booking.phase == Phase.ENDED and booking.name not in planned]
+    ended = [booking for booking in ended if booking.delivery.reach]
+    ended.sort(key=lambda booking: (booking.advertiser.ends, booking.name), reverse=True)
+    past_ads = modelled_ads(job, options, ended[:_ENDED_BOOKINGS_TO_LEARN_FROM])
+    answers_known = options.declined is not None
+    answered = past_ads[:_ENDED_BOOKINGS_THAT_ANSWER]
+    offers = offers_of(job.tables.acceptance, answers_known, ads, answered, job.graph, options.random_seed)
+    return campaign_so_far(
+        job,
+        simulator,
+        options,
+        ads,
+        offers=offers,
+        ended=past_ads,
+        now=market.tonight.now,
+        earlier=market.ledger.forecasts,
+    )
 
 
-def unmatched_in_words(row: UnmatchedRow) -> str:
-    absent = ["the user is not in the graph"] * row.unknown_user
-    absent += ["the advertiser is not in the sheet"] * row.unknown_advertiser
-    return f"user {row.user!r} for {row.advertiser!r} is left out: {' and '.join(absent)}"
+def roster_of(job: Job, market: Marketplace, ads: Sequence[Ad], commitments: pd.DataFrame | None = None) -> Roster:
+    """Gather the claims on creators. An open offer is expected to be taken up at once, and so to start a cool-down."""
+    posts = market.posts.assign(until=market.free_again(market.posts["time"], market.posts["ends"]))
+    offers = market.open_offers[market.open_offers["number"] != UNKNOWN]
+    if_taken_up = market.free_again(offers["made"], market.ends_of(offers["advertiser"]))
+    offers = offers.assign(until=np.maximum(if_taken_up, offers["made"] + market.offer_expiry))
+    commitments = offers[:0] if commitments is None else commitments
+    return Roster(job.graph.users, ads, market.tonight, job.tables.exclude, posts, offers, commitments)
+
+
+def _unplanned_commitments(job: Job, market: Marketplace, planned: Sequence[int]) -> pd.DataFrame | None:
+    """Return the commitments of bookings that start later. Their creators are kept free for them."""
+    rows = job.tables.committed
+    if rows is None:
+        return None
+    waiting = [at for at, booking in enumerate(market.bookings) if booking.phase != Phase.ENDED and at not in planned]
+    kept = np.isin(rows.advertisers, waiting)
+    names = np.array([booking.name for booking in market.bookings], object)[rows.advertisers[kept]]
+    return pd.DataFrame({"advertiser": names, "number": rows.users[kept], "until": np.inf})
+
+
+def open_offers_of(market: Marketplace, advertiser: Advertiser, committed: Array) -> OpenOffers:
+    """Add up a booking's open offers, as if all were taken up. One that is committed counts as that instead."""
+    offers = market.open_offers_by_name.get(advertiser.name)
+    if offers is None:
+        return OpenOffers()
+    offers = offers[~offers["number"].isin(committed)]
+    incentives = float(offers["incentive"].sum())
+    engagements = float(offers["engagements"].sum())
+    return OpenOffers(len(offers), incentives, engagements, incentives + advertiser.cpe * engagements)
+
+
+def _net_of(ad: Ad, offers: OpenOffers, owed: float) -> Ad:
+    """Take what is promised already from the ad's budget and from its cap."""
+    budget = ad.advertiser.budget - min(offers.reserved + owed, ad.budget_left)
+    cap = ad.advertiser.max_seeds
+    cap = None if cap is None else max(cap - offers.count, 0)
+    return replace(ad, advertiser=replace(ad.advertiser, budget=budget, max_seeds=cap))
+
+
+def _held(ad: Ad) -> Ad:
+    """Leave the ad no place for a new seed. Its commitments stand, and what it has in flight is still forecast."""
+    return replace(ad, advertiser=replace(ad.advertiser, max_seeds=0))
+
+
+def _reluctant(market: Marketplace, offers: Offers | None) -> Array:
+    """Return the users who are asked last: those who have declined or ignored offers, and taken up none."""
+    earlier = market.ledger.offers
+    ignoring = earlier["number"][earlier["lapsed"] & (earlier["number"] != UNKNOWN)].to_numpy()
+    ignoring = np.setdiff1d(ignoring, market.posts["number"].to_numpy())
+    return np.union1d(ignoring, offers.reluctant) if offers else ignoring

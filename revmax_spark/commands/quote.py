@@ -1,54 +1,68 @@
 """Quoting prospects against the booked campaigns."""
 
-from dataclasses import replace
+import re
 
 import pyarrow as pa
 
 from revmax_spark.allocation.quotes import Quoted, quotes
 from revmax_spark.commands.feed_alerts import feed_alerts
 from revmax_spark.commands.job import open_job
-from revmax_spark.commands.night import night_of
+from revmax_spark.commands.market import Booking, Marketplace, market_of
+from revmax_spark.commands.night import at_once, night_of
 from revmax_spark.commands.plan_alerts import broken_budget
 from revmax_spark.commands.prices import spread_precision
+from revmax_spark.errors import InputError, option
+from revmax_spark.inputs.faults import listed
 from revmax_spark.model.alerts import input_alerts
+from revmax_spark.model.dates import Phase, run_together
 from revmax_spark.model.figures import QuoteRow
 from revmax_spark.model.records import arrow_fields, as_json
 from revmax_spark.report.quote_page import render_quote, saturation_budget
 from revmax_spark.results import Quote
 from revmax_spark.runs import summary
+from revmax_spark.runs.ledger import read_ledger
 from revmax_spark.runs.table_files import csv_bytes, page_name, parquet_bytes
 from revmax_spark.settings.allocation import QuoteOptions
 from revmax_spark.settings.loader import recorded
 from revmax_spark.spark import sql
 from revmax_spark.storage import Location
+from revmax_spark.storage.whole_folders import replace_folder
 
 _LADDER = 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4
-"""The default budgets, against the sheet's."""
+"""The default budgets, as multiples of the prospect's own."""
+_FILE_NAMES = re.compile(r"quotes\.(csv|parquet)|[^/]+-[0-9a-f]{12}\.html")
 
 
 def run_quote(options: QuoteOptions, spark: "sql.SparkSession | None" = None) -> Quote:
-    out, options = Location.of(options.out) if options.out else None, options.model_copy(update={"certificate": "auto"})
+    options = options.model_copy(update={"certificate": "auto"})
+    out = Location.of(options.out) if options.out else None
+    runs = Location.of(options.runs) if options.runs else out
+    if options.runs and runs and not runs.is_folder():
+        raise InputError(f"{option('runs')} is {runs}, which is not a folder. Give the nightly job's {option('out')}.")
+    ledger = read_ledger(runs, options)
     with open_job(options, spark, options.out) as job:
-        sheet = [replace(own, nights_left=None) for own in job.tables.advertisers]
-        booked = len(sheet) - job.tables.prospects
-        budgets = [sorted(set(options.budgets or [own.budget * step for step in _LADDER])) for own in sheet[booked:]]
-        night = night_of(replace(job, tables=replace(job.tables, advertisers=sheet)), options, ["cost-sensitive"])
-        found, booked_revenue = quotes(night.planner, night.problem, booked, budgets)
-        rows = [_row(each, night.so_far.conditions.strength_spread) for each in found]
-        ladders = {own.name: [row for row in rows if row.advertiser == own.name] for own in sheet[booked:]}
-        pages = {
-            own.name: render_quote(own, ladders[own.name], night.so_far.conditions.strength_spread)
-            for own in sheet[booked:]
-        }
-        alerts = [*input_alerts(job.warnings), *feed_alerts(night.so_far), *night.alerts]
-        alerts += [
-            broken_budget(job, own) for own in (each.measured for each in found) if len(own.seeds) and not own.certified
-        ]
+        # A quote replaces no night, so every offer of the latest run counts.
+        market = at_once(market_of(job, options, ledger, may_repeat=False))
+        planned = _competing(market, job.tables.prospects)
+        night = night_of(job, options, ["cost-sensitive"], market, planned)
+        booked = len(planned) - job.tables.prospects
+        prospects = night.job.tables.advertisers[booked:]
+        budgets = [sorted(set(options.budgets or [each.budget * step for step in _LADDER])) for each in prospects]
+        cases, booked_revenue = quotes(night.planner, night.problem, booked, budgets)
+
+        strength_spread = night.so_far.conditions.strength_spread
+        rows = [_row(case, strength_spread) for case in cases]
+        ladders = {each.name: [row for row in rows if row.advertiser == each.name] for each in prospects}
+        pages = {page_name(each.name): render_quote(each, ladders[each.name], strength_spread) for each in prospects}
+        alerts = [*night.alerts, *input_alerts(job.warnings), *feed_alerts(night.so_far)]
+        lists = [case.measured for case in cases]
+        alerts += [broken_budget(job, measured) for measured in lists if len(measured.seeds) and not measured.certified]
         figures = summary.QuoteSummary(
             quotes=rows,
             saturation={name: saturation_budget(ladder) for name, ladder in ladders.items()},
+            free_creators={each.name: int(night.free(a).sum()) for a, each in enumerate(prospects, booked)},
             booked_revenue=booked_revenue,
-            pages={name: page_name(name) for name in pages} if out else {},
+            pages={name: page_name(name) for name in ladders} if out else {},
             conditions=night.so_far.conditions,
             remarks=summary.Remarks.of(job.tables.notes, alerts),
             settings=recorded(options) | {"spread_precision": spread_precision(job, options)},
@@ -57,23 +71,36 @@ def run_quote(options: QuoteOptions, spark: "sql.SparkSession | None" = None) ->
         )
     table = pa.Table.from_pylist(as_json(rows), pa.schema(list(arrow_fields(QuoteRow))))
     if out:
-        files = {page_name(name): page.encode() for name, page in pages.items()}
-        for name, data in (files | {"quotes.csv": csv_bytes(table), "quotes.parquet": parquet_bytes(table)}).items():
-            (out / name).write(data)
+        files = {name: page.encode() for name, page in pages.items()}
+        files |= {"quotes.parquet": parquet_bytes(table), "quotes.csv": csv_bytes(table)}
+        replace_folder(out, files, "quotes.csv", _FILE_NAMES, caches=["_work"])
     return Quote(as_json(figures), table, out, spark)
 
 
-def _row(found: Quoted, strength_spread: float) -> QuoteRow:
-    own, billing = found.measured, found.billing
+def _competing(market: Marketplace, prospects: int) -> list[int]:
+    """Return the rows of the prospects, which come last, and of the bookings that run at some time when one does."""
+    quoted = market.bookings[-prospects:]
+    if past := [prospect.name for prospect in quoted if prospect.phase == Phase.ENDED]:
+        raise InputError(f"The `ends` of {listed(past)} in {option('prospects')} has passed. Give a later one.")
+
+    def competes(booking: Booking) -> bool:
+        overlaps = (run_together(booking.advertiser, prospect.advertiser) for prospect in quoted)
+        return booking.phase != Phase.ENDED and any(overlaps)
+
+    return market.with_rivals([position for position, booking in enumerate(market.bookings) if competes(booking)])
+
+
+def _row(case: Quoted, strength_spread: float) -> QuoteRow:
+    measured = case.measured
     return QuoteRow(
-        advertiser=own.ad.name,
-        budget=float(own.ad.advertiser.budget),
-        engagements=own.engagements,
-        engagements_p5=billing.engagements_range[0],
-        engagements_p95=billing.engagements_range[1],
-        revenue=own.revenue,
-        billable=billing.reported(own, strength_spread).billable,
-        incentives=own.incentives,
-        seeds=len(own.seeds),
-        displaced=found.displaced,
+        advertiser=measured.ad.name,
+        budget=float(measured.ad.advertiser.budget),
+        engagements=measured.engagements,
+        engagements_p5=case.billing.engagements_range[0],
+        engagements_p95=case.billing.engagements_range[1],
+        revenue=measured.revenue,
+        billable=case.billing.reported(measured, strength_spread).billable,
+        incentives=measured.incentives,
+        seeds=len(measured.seeds),
+        displaced=case.displaced,
     )

@@ -1,128 +1,167 @@
 """Playing a stretch of a campaign in a simulated world."""
 
 import math
+from collections import defaultdict
 
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.commands.job import open_setup
-from revmax_spark.errors import InputError
+from revmax_spark.commands.setup import open_setup
+from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import listed
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.inputs.side_tables import Tables, read_tables
 from revmax_spark.inputs.user_tables import read_user_rows
 from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
 from revmax_spark.inputs.values.times import moment, written
-from revmax_spark.model.advertisers import UserRows
+from revmax_spark.model.advertisers import Advertiser, UserRows
+from revmax_spark.model.dates import Phase, Tonight, run_together
 from revmax_spark.model.graph import Graph
 from revmax_spark.model.problem import groups_of
 from revmax_spark.model.traits import Traits
 from revmax_spark.progress import log
 from revmax_spark.results import Rehearsal
-from revmax_spark.runs.rehearsal_folder import DECLINED, DELIVERED, Row, read_rehearsal, write_rehearsal
+from revmax_spark.runs.rehearsal_folder import DECLINED, DELIVERED, Happening, read_rehearsal, write_rehearsal
+from revmax_spark.settings.durations import seconds_in
 from revmax_spark.settings.inputs import ReadingOptions
 from revmax_spark.settings.rehearsal import RehearseOptions
 from revmax_spark.spark import sql
 from revmax_spark.storage import Location
-from revmax_spark.synthetic.world import FIRST_DAY, Ad, Engagement, World
+from revmax_spark.synthetic.world import FIRST_DAY, Engagement, World, WorldAd
 
 _OF_THE_WORLD = {"now", "acceptance"}
 """The options that mean something else to the readers."""
 
 
+def run_rehearsal(options: RehearseOptions, spark: "sql.SparkSession | None" = None) -> Rehearsal:
+    if not options.feed:
+        raise InputError(f"{option('feed')} must name a folder.")
+    folder = Location.of(options.feed)
+    folder.require_writable(option("feed"))
+    rows, reached = read_rehearsal(folder)
+    start, end = _stretch(options, reached)
+    shared = ReadingOptions.model_fields.keys() - _OF_THE_WORLD
+    reading = ReadingOptions(**{name: value for name, value in options if name in shared})
+    answers = []
+    with open_setup(options, spark) as setup:
+        graph = read_graph(reading, setup.reader)
+        tables = read_tables(reading, graph, setup.reader)
+        world = _world(options, graph)
+        if options.allocation is not None:
+            offers = read_user_rows(options.allocation, "allocation", graph, tables.advertisers, reading, setup.reader)
+            answers = _answers(world, tables, _checked(offers), rows, start)
+    for warning in (*graph.warnings, *tables.warnings):
+        log.warning("%s", warning)
+    rows_before = _engagements_by(rows, start)
+    rows += answers
+    rows += _followers(world, tables, rows, start, end)
+    now = int(end) if math.isfinite(end) else max([start, *(row.time or row.declined_at or start for row in rows)])
+    write_rehearsal(folder, rows, now)
+    return Rehearsal(
+        delivered=(folder / DELIVERED).address,
+        declined=(folder / DECLINED).address,
+        now=written(now),
+        offers=len(answers),
+        accepted=sum(row.time is not None for row in answers),
+        engagements=_engagements_by(rows, now) - rows_before,
+    )
+
+
+def _engagements_by(rows: list[Happening], time: int) -> int:
+    return sum(row.time is not None and row.time <= time for row in rows)
+
+
 def _world(options: RehearseOptions, graph: Graph) -> World:
-    learnt, delay, spread = graph.traits or Traits(), options.seconds("delay"), options.strength_spread
+    learnt = graph.traits or Traits()
+    delay = options.seconds("delay")
     return World(
-        graph,
-        options.random_seed,
-        (learnt.delay_seconds if delay is None else delay) or 0.0,
-        options.acceptance,
-        options.strength,
-        (learnt.strength_spread if spread is None else spread) or 0.0,
-        options.seed_strength or learnt.seed_strength or 1.0,
+        graph=graph,
+        random_seed=options.random_seed,
+        delay=(learnt.delay_seconds if delay is None else delay) or 0.0,
+        acceptance=options.acceptance,
+        strength=options.strength,
+        strength_spread=(learnt.strength_spread if options.strength_spread is None else options.strength_spread) or 0.0,
+        seed_strength=options.seed_strength or learnt.seed_strength or 1.0,
+        answer_within=seconds_in(options.answer_within) or 0.0,
     )
 
 
 def _stretch(options: RehearseOptions, reached: int | None) -> tuple[int, float]:
-    """When the offers are made, and when the feed is cut."""
+    """Return the time at which the offers are made, and the time at which the feed is cut."""
     step = np.ceil(options.seconds("step") or 0)
     if options.now is None:
         start = FIRST_DAY if reached is None else reached
         return start, start + step
-    end = math.floor(moment(options.now, "--now"))
+    end = math.floor(moment(options.now, option("now")))
     if reached is not None and end < reached:
-        raise InputError(f"--now is {written(end)}, but the rehearsal has reached {written(reached)} already.")
+        raise InputError(
+            f"{option('now')} is {written(end)}, but the rehearsal has reached {written(reached)} already. "
+            f"Give a later time, or start again with another {option('feed')}."
+        )
     return int(end - step) if reached is None else reached, end
 
 
 def _checked(offers: UserRows) -> UserRows:
     if offers.unmatched:
         names = [row.user if row.unknown_user else row.advertiser or "" for row in offers.unmatched]
-        raise InputError(f"--allocation names users or advertisers that the graph or sheet lacks: {listed(names, 5)}.")
+        raise InputError(
+            f"{option('allocation')} names users or advertisers that the graph or sheet lacks: {listed(names, 5)}."
+        )
     if np.isnan(offers.values).any():
-        raise InputError("--allocation must give each offer's incentive.")
+        raise InputError(f"{option('allocation')} must give each offer's incentive.")
     return offers
 
 
-def _answers(world: World, tables: Tables, offers: UserRows, rows: list[Row], time: int) -> list[Row]:
-    """A row for each new offer. It lapses if the ad or a rival has reached the user, or may not be shown to them."""
-    sheet, committed = tables.advertisers, tables.committed
-    answered = {row[:2] for row in rows if row.time is None or row.incentive is not None}
-    group_of = {sheet[a].name: group[0] for group in groups_of(sheet) for a in group}
-    taken = {(group_of.get(row.advertiser), row.user) for row in rows if row.time is not None}
+def _are_rivals(one: Advertiser, other: Advertiser) -> bool:
+    """Whether a user who engages with one booking is lost to the other. A booking is its own rival."""
+    in_one_group = one.rival_group is not None and one.rival_group == other.rival_group
+    return one is other or (in_one_group and run_together(one, other))
+
+
+def _answers(world: World, tables: Tables, offers: UserRows, rows: list[Happening], time: int) -> list[Happening]:
+    """Answer each new offer. Willing users take it up, unless the booking is not running or cannot reach them."""
+    sheet = {advertiser.name: advertiser for advertiser in tables.advertisers}
+    answered = {(row.advertiser, row.user) for row in rows if row.time is None or row.incentive is not None}
+    engaged_with = defaultdict(list)
+    for row in rows:
+        if row.time is not None and row.advertiser in sheet:
+            engaged_with[row.user].append(sheet[row.advertiser])
+    committed = tables.committed
     sure = set(zip(committed.advertisers.tolist(), committed.users.tolist(), strict=True)) if committed else set()
-    willing, found = world.willing(offers.users), []
+    willing = world.willing(offers.users)
+    answers = []
     for at, (a, user) in enumerate(zip(offers.advertisers.tolist(), offers.users.tolist(), strict=True)):
-        own, name = sheet[a], str(world.graph.ids[user].as_py())
-        if (own.name, name) in answered:
+        advertiser = tables.advertisers[a]
+        name = str(world.graph.ids[user].as_py())
+        if (advertiser.name, name) in answered:
             continue
-        able = (group_of[own.name], name) not in taken and (not own.shown_to or user in tables.audiences[own.shown_to])
-        if able and (willing[at] or (a, user) in sure):
-            found.append(Row(own.name, name, float(offers.values[at]), time))
-            taken.add((group_of[own.name], name))
+        when = time + world.seconds_to_answer(advertiser.name, user)
+        is_running = Tonight(when, 0).phase(advertiser) == Phase.RUNNING
+        is_shown = not advertiser.shown_to or user in tables.audiences[advertiser.shown_to]
+        is_taken = any(_are_rivals(advertiser, other) for other in engaged_with[name])
+        if is_running and is_shown and not is_taken and (willing[at] or (a, user) in sure):
+            answers.append(Happening(advertiser.name, name, float(offers.values[at]), when))
+            engaged_with[name].append(advertiser)
         else:
-            found.append(Row(own.name, name, None, None))
-    return found
+            answers.append(Happening(advertiser.name, name, None, None, when))
+    return answers
 
 
-def _followers(world: World, tables: Tables, rows: list[Row], start: int, end: float) -> list[Row]:
-    """An advertiser that has left the sheet keeps its rows, and gets no more."""
-    ids, found = world.graph.ids.cast(pa.large_string()), []
+def _followers(world: World, tables: Tables, rows: list[Happening], start: int, end: float) -> list[Happening]:
+    """Play each group's race between two times. A booking that has ended, or has left the sheet, gets no more rows."""
+    ids = world.graph.ids.cast(pa.large_string())
     users = user_numbers(ids, pa.array([row.user for row in rows], pa.large_string())).tolist()
+    engagements = defaultdict(list)
+    for row, user in zip(rows, users, strict=True):
+        if row.time is not None and user != UNKNOWN:
+            engagements[row.advertiser].append((user, row.time, row.incentive is not None))
+    followers = []
     for group in groups_of(tables.advertisers):
-        sheet = [tables.advertisers[a] for a in group]
-        ads = [Ad(own.name, own.mixture, tables.audiences[own.shown_to] if own.shown_to else None) for own in sheet]
-        places = {ad.name: at for at, ad in enumerate(ads)}
-        so_far = [
-            Engagement(places[row.advertiser], user, row.time, row.incentive is not None)
-            for row, user in zip(rows, users, strict=True)
-            if row.advertiser in places and row.time is not None and user != UNKNOWN
-        ]
-        later = world.race(ads, so_far, start, end) if so_far else []
-        found += [Row(ads[each.ad].name, ids[each.user].as_py(), None, each.time) for each in later]
-    return found
-
-
-def run_rehearsal(options: RehearseOptions, spark: "sql.SparkSession | None" = None) -> Rehearsal:
-    if not options.feed:
-        raise InputError("--feed must name a folder.")
-    folder = Location.of(options.feed)
-    folder.require_writable("--feed")
-    rows, reached = read_rehearsal(folder)
-    start, end = _stretch(options, reached)
-    shared = ReadingOptions.model_fields.keys() - _OF_THE_WORLD
-    reading, answers = ReadingOptions(**{name: value for name, value in options if name in shared}), []
-    with open_setup(options, spark) as setup:
-        graph = read_graph(reading, setup.reader)
-        tables, world = read_tables(reading, graph, setup.reader), _world(options, graph)
-        if options.allocation is not None:
-            offers = read_user_rows(options.allocation, "allocation", graph, tables.advertisers, reading, setup.reader)
-            answers = _answers(world, tables, _checked(offers), rows, start)
-    for warning in (*graph.warnings, *tables.warnings):
-        log.warning("%s", warning)
-    followers = _followers(world, tables, rows + answers, start, end)
-    now = int(end if math.isfinite(end) else max([start, *(row.time or start for row in followers)]))
-    write_rehearsal(folder, rows + answers + followers, now)
-    accepted = sum(row.time is not None for row in answers)
-    files = (folder / DELIVERED).address, (folder / DECLINED).address
-    return Rehearsal(*files, written(now), len(answers), accepted, accepted + len(followers))
+        members = [tables.advertisers[a] for a in group if tables.advertisers[a].name in engagements]
+        spreading = [member for member in members if member.ends is None or member.ends >= start]
+        racing = [member for member in members if any(_are_rivals(member, other) for other in spreading)]
+        ads = [WorldAd(ad.name, ad.mixture, tables.audiences.get(ad.shown_to or ""), ad.ends) for ad in racing]
+        so_far = [Engagement(place, *row) for place, ad in enumerate(ads) for row in engagements[ad.name]]
+        for later in world.race(ads, so_far, start, end):
+            followers.append(Happening(ads[later.ad].name, ids[later.user].as_py(), None, later.time))
+    return followers

@@ -15,27 +15,27 @@ class Expected:
     advertiser: str
     budget: float
     cpe: float
-    seeds: int
-    engagements: float
-    engagements_low: float
-    engagements_high: float
-    revenue: float
-    incentives: float
-    payment: float
-    payment_low: float
-    payment_high: float
+    seeds: int = 0
+    engagements: float = 0.0
+    engagements_low: float = 0.0
+    engagements_high: float = 0.0
+    revenue: float = 0.0
+    incentives: float = 0.0
+    payment: float = 0.0
+    payment_low: float = 0.0
+    payment_high: float = 0.0
 
 
 @dataclass(frozen=True)
 class Bill:
-    """What tonight's seeds add in one real campaign. The overrun is that of the whole."""
+    """What tonight's seeds add in one real campaign. The chance of an overrun is that of the whole campaign."""
 
-    billable: float
-    overrun_chance: float
-    payment_p5: float
-    payment_p50: float
-    payment_p95: float
-    lost_to_rivals: float | None
+    billable: float = 0.0
+    overrun_chance: float = 0.0
+    payment_p5: float = 0.0
+    payment_p50: float = 0.0
+    payment_p95: float = 0.0
+    lost_to_rivals: float | None = None
     """The revenue that the same seeds would add if the rivals' stayed away."""
 
 
@@ -90,6 +90,41 @@ class Outlook:
 
 
 @dataclass(frozen=True)
+class OpenOffers:
+    """A booking's offers of earlier nights that await an answer, counted as if all will be taken up."""
+
+    count: int = 0
+    incentives: float = 0.0
+    engagements: float = 0.0
+    reserved: float = 0.0
+    """The part of the budget that is kept for their incentives and engagements."""
+
+
+@dataclass(frozen=True)
+class Hold:
+    """Why a running booking hires nobody: an alert's code, and a message with the cause and the remedy."""
+
+    code: str
+    message: str
+
+
+@dataclass(frozen=True)
+class BookingStanding:
+    """Where a booking stands in its dates."""
+
+    state: str
+    starts: str | None
+    ends: str | None
+    open_offers: OpenOffers
+    planned: float | None
+    """The money that an even pace would have used by now."""
+    projected: float | None = None
+    """The money that it will probably have used at its end."""
+    free_creators: int = 0
+    hold: Hold | None = None
+
+
+@dataclass(frozen=True)
 class Allocated:
     """A row of `allocate`."""
 
@@ -105,6 +140,7 @@ class Allocated:
     max_seeds: int | None
     nights_left: int
     outlook: Inline[Outlook]
+    standing: Inline[BookingStanding]
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from revmax_spark.workdir.workspace import RUN_NAME, work_folder
 _FIGURES = ("algorithm", "seeds", "revenue", "certified")
 
 
-class State(StrEnum):
+class RunState(StrEnum):
     LATEST = "latest"
     WHOLE = "whole"
     HELD_BACK = "held back"
@@ -53,30 +53,32 @@ def list_runs(options: RunsOptions) -> list[dict[str, Any]]:
         try:
             summary = run_files.read_summary(out / name)
         except InputError:
-            rows.append({"run": name, "state": State.NEWER_FORMAT, **dict.fromkeys(_FIGURES), "damaged": []})
+            rows.append({"run": name, "state": RunState.NEWER_FORMAT, **dict.fromkeys(_FIGURES), "damaged": []})
             continue
         if summary and isinstance(changes := summary.get("changes"), dict):
             once_latest.add(str(changes.get("previous_run")))
         state = _state(out / name, summary is not None, latest, name in once_latest, held.get(name))
         if summary and name != latest and failing_alerts(summary):
-            state = State.HELD_BACK
-        damaged = [] if state in (State.IN_PROGRESS, State.UNFINISHED) else run_files.damaged_files(out / name, summary)
+            state = RunState.HELD_BACK
+        damaged = (
+            [] if state in (RunState.IN_PROGRESS, RunState.UNFINISHED) else run_files.damaged_files(out / name, summary)
+        )
         figures = {figure: (summary or {}).get(figure) for figure in _FIGURES}
-        rows.append({"run": name, "state": State.DAMAGED if damaged else state, **figures, "damaged": damaged})
+        rows.append({"run": name, "state": RunState.DAMAGED if damaged else state, **figures, "damaged": damaged})
     return rows[::-1]
 
 
-def _state(folder: Location, has_summary: bool, latest: str, was_latest: bool, lease: Lease | None) -> State:
+def _state(folder: Location, has_summary: bool, latest: str, was_latest: bool, lease: Lease | None) -> RunState:
     """What the run is, unless its files turn out to be damaged."""
     if folder.name == latest:
-        return State.LATEST
+        return RunState.LATEST
     entries = folder.entries()
     names = {entry.base_name for entry in entries}
     finished = has_summary or was_latest or run_files.SUMMARY in names
     # Without a lease here, a run that is not yet published may still have one in another work folder.
     if lease.alive if lease else (not finished or (has_summary and folder.name > latest)) and changed_lately(entries):
-        return State.IN_PROGRESS
-    return State.WHOLE if finished or not _broke_off(names, lease) else State.UNFINISHED
+        return RunState.IN_PROGRESS
+    return RunState.WHOLE if finished or not _broke_off(names, lease) else RunState.UNFINISHED
 
 
 def _broke_off(names: set[str], lease: Lease | None) -> bool:

@@ -2,14 +2,14 @@
 
 import contextlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from revmax_spark.errors import HeldBackError, StorageError
+from revmax_spark.errors import HeldBackError, StorageError, option
 from revmax_spark.inputs.sources import run_files
 from revmax_spark.inputs.sources.run_files import (
     ALLOCATION,
@@ -24,6 +24,7 @@ from revmax_spark.inputs.sources.run_files import (
 from revmax_spark.inputs.sources.run_folders import LATEST, latest_name
 from revmax_spark.progress import log
 from revmax_spark.runs.gate import failing_alerts
+from revmax_spark.runs.publishers import sole_publisher
 from revmax_spark.runs.table_files import csv_bytes, parquet_bytes
 from revmax_spark.storage import Location
 from revmax_spark.text import printable
@@ -42,21 +43,42 @@ class Run:
 
 
 def publish(
-    out: Location | None, run: Run, report: str, add_to_table: Callable[[], None] | None = None
+    out: Location | None,
+    run: Run,
+    report: str,
+    exports: Sequence[Callable[[], None]] = (),
+    follows: str | None = None,
 ) -> Location | None:
-    """Write the run's folder, then any catalog table, and LATEST last. A run that is held back gets only its folder."""
-    folder = write_run(out, run, report) if out else None
-    if failing := failing_alerts(run.summary):
-        where = f" LATEST is unchanged. See {folder / REPORT}" if folder else ""
-        lines = [f"  - {alert['code']}: {printable(alert['message'])}" for alert in failing]
-        message = "\n".join([f"--fail-on holds this run back.{where}", *lines])
-        raise HeldBackError(message, run.summary, folder.address if folder else None)
-    if add_to_table:
-        add_to_table()
-    if out:
-        set_latest(out, run.summary["run"])
-        log.info("Published %s", folder)
+    """Write the run's folder, then its exports, and LATEST last. A run that is held back gets only its folder.
+
+    `follows` is what LATEST said when the run began. If another run has published since, this one writes nothing.
+    """
+    if alerts := failing_alerts(run.summary):
+        raise _held_back(run, alerts, write_run(out, run, report) if out else None)
+    if out is None:
+        for export in exports:
+            export()
+        return None
+    with sole_publisher(out, run.summary["run"]):
+        if (latest := latest_name(out)) != follows:
+            raise HeldBackError(
+                f"Another run, {latest}, published in {out} while this one ran. Both would promise the same money, "
+                "so this one wrote nothing. Make the offers of that run.",
+                run.summary,
+            )
+        folder = write_run(out, run, report)
+        for export in exports:
+            export()
+        (out / LATEST).write(f"{folder.name}\n".encode(), durable=True)
+    log.info("Published %s", folder)
     return folder
+
+
+def _held_back(run: Run, alerts: Sequence[dict[str, Any]], folder: Location | None) -> HeldBackError:
+    where = f" LATEST is unchanged. See {folder / REPORT}" if folder else ""
+    lines = [f"  - {alert['code']}: {printable(alert['message'])}" for alert in alerts]
+    message = "\n".join([f"{option('fail_on')} holds this run back.{where}", *lines])
+    return HeldBackError(message, run.summary, folder.address if folder else None)
 
 
 def write_run(out: Location, run: Run, report: str) -> Location:
@@ -83,24 +105,29 @@ def write_run(out: Location, run: Run, report: str) -> Location:
     return folder
 
 
-def set_latest(out: Location, run: str) -> None:
-    (out / LATEST).write(f"{run}\n".encode(), durable=True)
-
-
 def refuse_newer(folder: Location) -> None:
-    """For an allocation that is given as a run's folder, or as a folder of runs."""
+    """Refuse a run of a newer format, whether it is given as its own folder or as a folder of runs."""
     if folder.is_folder():
         name = latest_name(folder) or ""
         read_summary(folder / name if RUN_NAME.fullmatch(name) else folder)
 
 
-def read_latest(out: Location) -> Run | None:
-    if not (name := latest_name(out)):
-        return None
+def read_table(file: Location) -> pa.Table:
+    return pq.ParquetFile(pa.BufferReader(file.read())).read()
+
+
+def read_run(out: Location, name: str) -> Run | None:
+    """Read a run's summary and allocation, or return None if the run is missing or damaged."""
     summary = read_summary(out / name) if RUN_NAME.fullmatch(name) else None
-    if summary is not None and not damaged_files(out / name, summary):
-        return Run(summary, pq.ParquetFile(pa.BufferReader((out / name / ALLOCATION).read())).read())
-    log.warning(
-        "%s names %s, which is not a whole run, so its seeds are not looked for or compared", out / LATEST, name
-    )
-    return None
+    if summary is None or damaged_files(out / name, summary):
+        return None
+    return Run(summary, read_table(out / name / ALLOCATION))
+
+
+def read_latest(out: Location) -> Run | None:
+    """Read the run that LATEST names, or return None if there is no whole one."""
+    name = latest_name(out)
+    run = read_run(out, name) if name else None
+    if name and run is None:
+        log.warning("%s names %s, which is not a whole run, so tonight is not compared with it", out / LATEST, name)
+    return run

@@ -6,43 +6,57 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, option
 from revmax_spark.runs.table_files import csv_bytes, parquet_bytes
 from revmax_spark.storage import Location
 
-DELIVERED, DECLINED, _RECORD = "delivered.csv", "declined.csv", "rehearsal.parquet"
+DELIVERED = "delivered.csv"
+DECLINED = "declined.csv"
+_RECORD = "rehearsal.parquet"
 _SCHEMA = pa.schema(
-    [("advertiser", pa.string()), ("user", pa.string()), ("incentive", pa.float64()), ("time", pa.int64())]
+    {
+        "advertiser": pa.string(),
+        "user": pa.string(),
+        "incentive": pa.float64(),
+        "time": pa.int64(),
+        "declined_at": pa.int64(),
+    }
 )
 
 
-class Row(NamedTuple):
+class Happening(NamedTuple):
+    """An engagement, or an offer that is declined. The exported tables show it once its time has come."""
+
     advertiser: str
     user: str
     incentive: float | None
     time: int | None
-    """In seconds. None for an offer that was declined."""
+    """When the user engages, in seconds. None for an offer that is declined."""
+    declined_at: int | None = None
 
 
-def read_rehearsal(folder: Location) -> tuple[list[Row], int | None]:
-    """The rows so far and the time that has been reached, or None if the rehearsal is new."""
-    if (data := (folder / _RECORD).read()) is None:
+def read_rehearsal(folder: Location) -> tuple[list[Happening], int | None]:
+    """Return the rows so far and the time that has been reached, which is None if the rehearsal is new."""
+    data = (folder / _RECORD).read()
+    if data is None:
         if others := [name for name in (DELIVERED, DECLINED) if (folder / name).exists()]:
-            raise InputError(f"{folder / others[0]} is not from a rehearsal, so it is kept. Choose another --feed.")
+            raise InputError(
+                f"{folder / others[0]} is not from a rehearsal, so it is kept. Choose another {option('feed')}."
+            )
         return [], None
     try:
         table = pq.ParquetFile(pa.BufferReader(data)).read()
-        return list(map(Row, *(table[name].to_pylist() for name in Row._fields))), int(table.schema.metadata[b"now"])
+        return [Happening(**row) for row in table.to_pylist()], int(table.schema.metadata[b"now"])
     except (pa.ArrowException, OSError, KeyError, TypeError, ValueError):
-        raise InputError(f"{folder / _RECORD} is damaged. Start again with another --feed.") from None
+        raise InputError(f"{folder / _RECORD} is damaged. Start again with another {option('feed')}.") from None
 
 
-def write_rehearsal(folder: Location, rows: list[Row], now: int) -> None:
-    table = pa.table(
-        [[row[at] for row in rows] for at in range(len(_SCHEMA))], schema=_SCHEMA.with_metadata({"now": str(now)})
-    )
+def write_rehearsal(folder: Location, rows: list[Happening], now: int) -> None:
+    table = pa.Table.from_pylist([row._asdict() for row in rows], _SCHEMA.with_metadata({"now": str(now)}))
     (folder / _RECORD).write(parquet_bytes(table))
-    delivered = table.filter(pc.is_valid(table["time"])).sort_by("time")
+    delivered = table.filter(pc.less_equal(table["time"], now)).sort_by("time")
     times = pc.strftime(delivered["time"].cast(pa.timestamp("s")), "%Y-%m-%dT%H:%M:%SZ")
-    (folder / DELIVERED).write(csv_bytes(delivered.set_column(3, "time", times)))
-    (folder / DECLINED).write(csv_bytes(table.filter(pc.is_null(table["time"])).select(["advertiser", "user"])))
+    delivered = delivered.select(["advertiser", "user", "incentive"]).append_column("time", times)
+    (folder / DELIVERED).write(csv_bytes(delivered))
+    has_declined = pc.and_(pc.is_null(table["time"]), pc.less_equal(table["declined_at"].fill_null(now), now))
+    (folder / DECLINED).write(csv_bytes(table.filter(has_declined).select(["advertiser", "user"])))

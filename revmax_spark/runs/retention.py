@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from revmax_spark.inputs.sources import run_files
 from revmax_spark.inputs.sources.run_folders import latest_name
 from revmax_spark.progress import log
-from revmax_spark.runs.listing import State, folders_of, list_runs
+from revmax_spark.runs.listing import RunState, folders_of, list_runs
 from revmax_spark.settings.housekeeping import PruneOptions
 from revmax_spark.storage import Location
 from revmax_spark.workdir.leftovers import Leftover, is_work_folder, leftovers, our_files, partial_files
@@ -48,14 +48,16 @@ def _old_runs(out: Location, options: PruneOptions) -> Iterator[Leftover]:
     for row in rows:
         if row["damaged"]:
             log.warning("Keeping the damaged run %s: see its %s", out / row["run"], ", ".join(row["damaged"]))
-    whole = [row["run"] for row in rows if row["state"] in (State.WHOLE, State.LATEST)]
-    held = [row["run"] for row in rows if row["state"] == State.HELD_BACK]  # Counted apart, to displace no hired run.
+    whole = [row["run"] for row in rows if row["state"] in (RunState.WHOLE, RunState.LATEST)]
+    held = [
+        row["run"] for row in rows if row["state"] == RunState.HELD_BACK
+    ]  # Counted apart, to displace no hired run.
     old = {*whole[: -options.keep_runs], *held[: -options.keep_runs]}
     states = {row["run"]: row["state"] for row in rows}
     for folder in out.folders(RUN_NAME):
-        if states.get(folder.name) == State.UNFINISHED:
+        if states.get(folder.name) == RunState.UNFINISHED:
             yield Leftover("an unfinished run", folder, our_files(folder, _RUN_FILE))
-        elif states.get(folder.name) != State.LATEST and folder.name in old:
+        elif states.get(folder.name) != RunState.LATEST and folder.name in old:
             yield Leftover("an old run", folder, our_files(folder, _RUN_FILE))
 
 

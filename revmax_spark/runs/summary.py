@@ -91,6 +91,17 @@ class Sampling:
 
 
 @dataclass(frozen=True)
+class Creators:
+    """The users who have a price, before tonight's offers. The last four counts add up to the first."""
+
+    roster: int
+    free: int
+    resting: int
+    offered: int
+    excluded: int
+
+
+@dataclass(frozen=True)
 class Change:
     advertiser: str
     added: int
@@ -114,6 +125,7 @@ class RunSummary:
     format_version: int
     run: str
     created: str
+    tonight: str
     algorithm: str
     confidence: float
     totals: Inline[Totals]
@@ -121,6 +133,7 @@ class RunSummary:
     upper_bound_basis: str
     certified: bool
     advertisers: list[Allocated]
+    creators: Creators
     rival_groups: list[RivalGroup]
     conditions: Inline[Conditions]
     prices: PriceFigures
@@ -166,6 +179,7 @@ class ScoreSummary:
 class QuoteSummary:
     quotes: list[QuoteRow]
     saturation: dict[str, float | None]
+    free_creators: dict[str, int]
     booked_revenue: float
     pages: dict[str, str]
     conditions: Inline[Conditions]
@@ -226,7 +240,7 @@ def changes(previous: Run | None, allocation: pa.Table) -> Changes | None:
         return None
     old, new = _pairs(previous.allocation), _pairs(allocation)
     before, after, kept = map(_seeds_by_advertiser, (old, new, new.join(old, new.column_names, join_type="left semi")))
-    revenues = {row["advertiser"]: row["revenue"] for row in previous.summary["advertisers"]}
+    revenues = {row["advertiser"]: row["revenue"] for row in previous.summary["advertisers"] if not row.get("ended")}
     rows = [
         Change(name, after[name] - kept[name], kept[name], before[name] - kept[name], revenues.get(name))
         for name in dict.fromkeys([*after, *revenues])

@@ -108,6 +108,11 @@ class CampaignOptions(TraitOptions, PricingOptions):
         description="A creator is free again this long after their last paid post. "
         "Default: when the booking that paid them has ended.",
     )
+    offer_expiry: Duration = setting(
+        "2d",
+        description="An earlier night's offer that is neither paid nor declined keeps its money and its creator "
+        "until the feed has rows from this long after it was made.",
+    )
 
 
 class SelectionOptions(CampaignOptions):
@@ -135,6 +140,7 @@ class SelectionOptions(CampaignOptions):
     max_seeds: int | None = setting(
         None, ge=0, description="The most seeds for an advertiser without a cap of its own."
     )
+    release: list[str] = setting([], description="Bookings that hire tonight although a doubt would hold them.")
 
 
 class OutputOptions(SelectionOptions):
@@ -142,10 +148,11 @@ class OutputOptions(SelectionOptions):
 
 
 class SampleOptions(OutputOptions):
-    nights_left: int = setting(
-        1,
+    nights_left: int | None = setting(
+        None,
         ge=1,
-        description="Runs that can still hire, this one included, for an advertiser without a number of its own.",
+        description="Runs that can still hire, this one included, for an advertiser without a number of its own. "
+        "Default: those until its `ends`, else 1.",
     )
 
 
@@ -171,7 +178,12 @@ class QuoteOptions(SelectionOptions):
         max_length=50,
         description="The budgets to quote. Default: eight, from a quarter of each prospect's to four times it.",
     )
-    nights_left: int = setting(1, ge=1, description="It has no effect: a quote is for hiring all that is left at once.")
+    nights_left: int | None = setting(
+        None, ge=1, description="It has no effect: a quote is for hiring all that is left at once."
+    )
+    runs: PathText = setting(
+        None, description="The folder of the nightly runs, whose open offers keep their money and their creators."
+    )
     out: PathText = setting(None, description="A folder for the table of quotes, and a page for each prospect.")
 
 

@@ -32,6 +32,9 @@ class RehearseOptions(SessionOptions, GraphOptions):
         None, description="The world's median delay: `15m`, `12h`, `2d`. Default: the learnt graph's, else none."
     )
     acceptance: float = setting(1.0, ge=0, le=1, description="The share of the world's users who take up offers.")
+    answer_within: DurationOrZero = setting(
+        None, description="The world's users answer an offer at any time up to this long after it. Default: at once."
+    )
     strength: float = setting(
         1.0, gt=0, le=20, description="The world's tries are this many times as likely as modelled."
     )

@@ -9,7 +9,7 @@ import pyarrow.csv as pacsv
 from revmax_spark.model.advertisers import NO_TOPICS
 from revmax_spark.model.graph import Graph
 from revmax_spark.synthetic.social_graph import SyntheticGraph
-from revmax_spark.synthetic.world import FIRST_DAY, Ad, Engagement, World, coins
+from revmax_spark.synthetic.world import FIRST_DAY, Engagement, World, WorldAd, coins
 
 _AUDIENCES = {"adults": 0.7, "north": 0.35}
 """Each one's share of the users."""
@@ -54,7 +54,7 @@ def actions_csv(synthetic: SyntheticGraph, random_seed: int) -> bytes:
     times = FIRST_DAY - (_LOG_SECONDS * coins(items, random_seed, "posted")).astype(np.int64)
     for item, author, time in zip(items.tolist(), authors.tolist(), np.sort(times).tolist(), strict=True):
         topic = graph.topics[item % len(graph.topics)] if graph.topics else None
-        ad = Ad(f"item-{item + 1}", tuple(float(each == topic) for each in graph.topics) or NO_TOPICS)
+        ad = WorldAd(f"item-{item + 1}", tuple(float(each == topic) for each in graph.topics) or NO_TOPICS)
         first = Engagement(0, author, time, True)
         rows += [
             (each.user, ad.name, each.time, topic) for each in (first, *world.race([ad], [first], time, FIRST_DAY))

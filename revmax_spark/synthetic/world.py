@@ -19,7 +19,7 @@ _ARCS_AT_ONCE = 1 << 22
 
 
 def coins(numbers: Array, *name: object) -> Array:
-    """For each number a fraction between 0 and 1, the same whenever the name is. The mixing is SplitMix64's."""
+    """Hash each number, with the name, to a fraction between 0 and 1. The mixing is SplitMix64's."""
     start = np.uint64(xxhash.xxh3_64_intdigest(ascii(name).encode()))
     bits = start + numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -27,11 +27,13 @@ def coins(numbers: Array, *name: object) -> Array:
     return ((bits >> np.uint64(12)) + 0.5) / 2**52
 
 
-class Ad(NamedTuple):
+class WorldAd(NamedTuple):
     name: str
     mixture: Mixture
     shown_to: Array | None = None
     """The users who can see it. None is everybody."""
+    ends: float | None = None
+    """When it is taken down, in seconds."""
 
 
 class Engagement(NamedTuple):
@@ -65,10 +67,15 @@ class World:
     strength: float = 1.0
     strength_spread: float = 0.0
     seed_strength: float = 1.0
+    answer_within: float = 0.0
+    """The longest that a user takes to answer an offer, in seconds."""
 
     def willing(self, users: Array) -> Array:
-        """A user takes up every advertiser's offer, or nobody's."""
+        """Flag the users who take up offers. A user takes up every advertiser's, or nobody's."""
         return coins(users, self.random_seed, "willing") < self.acceptance
+
+    def seconds_to_answer(self, name: str, user: int) -> int:
+        return int(self.answer_within * coins(np.array([user]), self.random_seed, "answer", name)[0])
 
     def strength_of(self, name: str) -> float:
         score = ndtri(coins(np.zeros(1), self.random_seed, "strength", name)[0])
@@ -83,40 +90,46 @@ class World:
     def _followers(self, arcs: Array) -> Array:
         return np.searchsorted(self.graph.offsets, arcs, side="right") - 1
 
-    def _successes(self, ad: Ad) -> _Successes:
-        strengths, parts = self.strength_of(ad.name) * np.array([1, self.seed_strength]), []
+    def _successes(self, ad: WorldAd) -> _Successes:
+        strengths = self.strength_of(ad.name) * np.array([1, self.seed_strength])
+        pieces = []
         for arcs in np.array_split(np.arange(self.graph.arcs), self.graph.arcs // _ARCS_AT_ONCE + 1):
-            thrown, chances = coins(arcs, self.random_seed, "try", ad.name), self._modelled(arcs, ad.mixture)
-            works = np.transpose([thrown < each * chances for each in strengths])
-            live = works[:, 0] | works[:, 1]
-            parts.append((arcs[live], works[live]))
-        arcs, works = map(np.concatenate, zip(*parts, strict=True))
+            thrown = coins(arcs, self.random_seed, "try", ad.name)
+            chances = self._modelled(arcs, ad.mixture)
+            works = np.transpose([thrown < strength * chances for strength in strengths])
+            live = works.any(axis=1)
+            pieces.append((arcs[live], works[live]))
+        arcs, works = map(np.concatenate, zip(*pieces, strict=True))
         order = np.argsort(self.graph.sources[arcs], kind="stable")
         if ad.shown_to is not None:
             order = order[np.isin(self._followers(arcs[order]), ad.shown_to)]
-        arcs, works = arcs[order], works[order]
+        arcs = arcs[order]
         delays = np.ceil(self.delay * np.exp(ndtri(coins(arcs, self.random_seed, "delay", ad.name)))).astype(np.int64)
         starts = np.searchsorted(self.graph.sources[arcs], np.arange(self.graph.users + 1))
-        return _Successes(starts, self._followers(arcs), delays, works, coins(arcs, self.random_seed, "lot", ad.name))
+        lots = coins(arcs, self.random_seed, "lot", ad.name)
+        return _Successes(starts, self._followers(arcs), delays, works[order], lots)
 
-    def race(self, ads: Sequence[Ad], so_far: Sequence[Engagement], since: int, until: float) -> list[Engagement]:
-        """What follows from `so_far` between two times, among ads of which a user engages with only one."""
-        successes, taken, found = [self._successes(ad) for ad in ads], {each.user for each in so_far}, []
+    def race(self, ads: Sequence[WorldAd], so_far: Sequence[Engagement], since: int, until: float) -> list[Engagement]:
+        """Return what follows from `so_far` between two times, among ads of which a user engages with only one."""
+        successes = [self._successes(ad) for ad in ads]
+        deadlines = [until if ad.ends is None else min(until, ad.ends) for ad in ads]
+        taken = {engagement.user for engagement in so_far}
         queue: list[tuple[int, int, float, int, int]] = []
 
         def make_tries(by: Engagement, generation: int) -> None:
-            own = successes[by.ad]
-            for at in range(own.starts[by.user], own.starts[by.user + 1]):
-                time = by.time + int(own.delays[at])
-                if own.works[at, int(by.paid)] and since <= time <= until:
-                    heapq.heappush(queue, (time, generation, own.lots[at], by.ad, int(own.followers[at])))
+            tries = successes[by.ad]
+            for at in range(tries.starts[by.user], tries.starts[by.user + 1]):
+                time = by.time + int(tries.delays[at])
+                if tries.works[at, int(by.paid)] and since <= time <= deadlines[by.ad]:
+                    heapq.heappush(queue, (time, generation, tries.lots[at], by.ad, int(tries.followers[at])))
 
-        for each in so_far:
-            make_tries(each, 1)
+        for engagement in so_far:
+            make_tries(engagement, 1)
+        later = []
         while queue:
             time, generation, _, ad, user = heapq.heappop(queue)
             if user not in taken:
                 taken.add(user)
-                found.append(Engagement(ad, user, time, False))
-                make_tries(found[-1], generation + 1)
-        return found
+                later.append(Engagement(ad, user, time, False))
+                make_tries(later[-1], generation + 1)
+        return later

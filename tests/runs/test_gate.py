@@ -3,6 +3,7 @@ import pytest
 
 from revmax_spark import HeldBackError, InputError
 from revmax_spark.cli import main
+from revmax_spark.inputs.sources.run_folders import latest_name
 from revmax_spark.model.alerts import Alert, Code, input_alerts
 from revmax_spark.runs.gate import check_fail_on
 from revmax_spark.runs.listing import list_runs
@@ -21,7 +22,8 @@ def night(out, day, fail_on, table):
         "alerts": [Alert(Code.LATE_FEED, "The feed is late.", "tea").entry()],
         "settings": {"fail_on": fail_on},
     }
-    return publish(Location.of(out), Run(summary, SEEDS), "<html></html>", lambda: table.append(day))
+    out = Location.of(out)
+    return publish(out, Run(summary, SEEDS), "<html></html>", [lambda: table.append(day)], latest_name(out))
 
 
 def test_a_named_alert_keeps_latest_and_the_table_as_they_were(tmp_path):

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 import revmax_spark
 from revmax_spark.cli.commands import revmax
-from revmax_spark.synthetic.world import Ad, Engagement, World
+from revmax_spark.synthetic.world import Engagement, World, WorldAd
 from tests.instances import graph_of
 from tests.worlds import assert_drawn_from, exact_outcomes
 
@@ -17,7 +17,7 @@ ARCS, CHANCES = [(0, 2), (1, 2), (2, 3), (1, 3), (3, 4), (0, 4)], np.array([0.5,
 
 
 def races(seeds, **conditions):
-    graph, ads = graph_of(5, ARCS, CHANCES), [Ad(str(seed), (1.0,)) for seed in seeds]
+    graph, ads = graph_of(5, ARCS, CHANCES), [WorldAd(str(seed), (1.0,)) for seed in seeds]
     first = [Engagement(at, seed, 0, True) for at, seed in enumerate(seeds)]
     return [first + World(graph, number, **conditions).race(ads, first, 0, np.inf) for number in range(1000)]
 

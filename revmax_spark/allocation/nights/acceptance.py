@@ -13,25 +13,33 @@ from scipy import special
 
 from revmax_spark.model.arrays import Array
 
-_LOGS = np.arange(-400, 301) * 0.01
+_LOG_STEP = 0.01
+_LOG_SCALES = np.arange(-400, 301) * _LOG_STEP
 """The scales considered, as logarithms: from 0.02 to 20, with 1 among them."""
 _SLOPES = np.arange(-40, 41) * 0.02
-"""The powers of the size. At the ends, ten times the size is a sixth of the chance, or six times."""
-_RISK_OF_SPLITTING, _RISK_OF_A_SLOPE = 1e-3, 1e-2  # The second is larger since missing a slope costs more.
-_MOST_LIKELY = 0.999  # So that one refusal of a sure offer does not rule a scale out.
-_DOUBT_OF_A_TABLE = 0.5  # In logarithms.
+"""The powers of the size that are considered. At the ends, ten times the size is a sixth of the chance, or six times."""
+_RISK_OF_SPLITTING = 1e-3
+"""How often advertisers who are alike are given scales of their own."""
+_RISK_OF_A_SLOPE = 1e-2
+"""How often size is taken to matter where it does not. It is the larger risk, since missing a slope costs more."""
+_MOST_LIKELY = 0.999  # One refusal of a sure offer must not rule a scale out.
+_DOUBT_OF_A_TABLE = 0.5  # This is the deviation of the log scale: a table is trusted to within a factor of 1.6.
 _CELLS_PER_UNIT = 20  # Offers whose log chances and log sizes agree to this precision are counted together.
-_DOUBT_OF_A_BAND = 35  # In offers taken up. It lets a band differ from the curve by about a tenth.
+_DOUBT_OF_A_BAND = 35  # This many offers taken up let a band differ from the curve by about a tenth.
+_LEAST_VARIANCE = 5  # This is the usual condition for a chi-square test.
+_IMPOSSIBLE = -600  # A log prior below this is that of a scale which gives a chance above 1.
 
 
 class Answers(NamedTuple):
-    """One advertiser's offers that were taken up or declined. Leave out commitments, which are sure."""
+    """One advertiser's offers that were taken up or declined. Commitments are sure, and do not belong here."""
 
     accepted: Array
     chances: Array | float = 1.0
-    """As expected beforehand."""
-    sizes: Array | None = None
-    """Such as each user's number of followers."""
+    """The chance of each, as expected beforehand."""
+    sizes: Array | float = 0.0
+    """Each user's number of followers."""
+    weights: Array | float = 1.0
+    """What each answer is worth as evidence."""
 
 
 @dataclass(frozen=True)
@@ -39,22 +47,19 @@ class Acceptance:
     """One way that offers may be answered."""
 
     scales: Array
-    """For each advertiser, at the usual size."""
+    """Each advertiser's scale, at the usual size."""
     slope: float = 0.0
     usual_size: float = 0.0
-    """The mean of ln(1 + size) among the answers, whose least and greatest follow. The slope ends there."""
+    """The mean of ln(1 + size) among the answers."""
     sizes_seen: tuple[float, float] = (0.0, 0.0)
+    """The least and the greatest ln(1 + size) among the answers. The slope ends there."""
     bands: Array | None = None
     """A factor for each doubling of 1 + size, up to the greatest seen."""
 
-    def chances(self, advertiser: int, prior: Array | float = 1.0, sizes: Array | float = 0.0) -> Array:
-        above = np.clip(np.log1p(sizes), *self.sizes_seen) - self.usual_size
+    def chances(self, advertiser: int | Array, prior: Array | float = 1.0, sizes: Array | float = 0.0) -> Array:
+        above_usual = np.clip(np.log1p(sizes), *self.sizes_seen) - self.usual_size
         factors = 1.0 if self.bands is None else self.bands[np.minimum(_band(sizes), len(self.bands) - 1)]
-        return np.minimum(prior * self.scales[advertiser] * np.exp(self.slope * above) * factors, 1)
-
-
-def _band(sizes: Array | float) -> Array:
-    return np.asarray(np.frexp(np.add(sizes, 1.0))[1] - 1)
+        return np.minimum(prior * self.scales[advertiser] * np.exp(self.slope * above_usual) * factors, 1)
 
 
 @dataclass(frozen=True)
@@ -62,106 +67,140 @@ class AcceptanceBelief:
     estimate: Acceptance
     """The posterior mean."""
     draws: Sequence[Acceptance]
+    """Equally likely draws from the posterior."""
+
+
+@dataclass(frozen=True)
+class _AllAnswers:
+    """Every advertiser's answers, with an entry for each in every array."""
+
+    advertisers: Array
+    accepted: Array
+    priors: Array
+    sizes: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, answers: Sequence[Answers]) -> "_AllAnswers":
+        """Join the lists. An offer that was given no chance is left out, since no scale explains its answer."""
+        lists = [np.broadcast_arrays(a, *one_list) for a, one_list in enumerate(answers)]
+        joined = cls(*map(np.concatenate, zip(*lists, strict=True)))
+        return joined[joined.priors > 0]
+
+    def __getitem__(self, which: Array) -> "_AllAnswers":
+        return _AllAnswers(*(column[which] for column in vars(self).values()))
+
+    def log_likelihood(self, slopes: Array, usual_size: float) -> Array:
+        """Return a row for each slope, with a column for each scale."""
+        log_priors = np.log(self.priors)
+        above_usual = np.log1p(self.sizes) - usual_size
+        rounded = np.round(_CELLS_PER_UNIT * np.stack([log_priors, above_usual]))
+        cells, cell_of = np.unique(np.stack([self.accepted, *rounded], axis=1), axis=0, return_inverse=True)
+        counts = np.bincount(cell_of.ravel(), self.weights)
+        cell_priors = np.bincount(cell_of.ravel(), self.weights * log_priors) / counts
+        cell_sizes = np.bincount(cell_of.ravel(), self.weights * above_usual) / counts
+        rows = []
+        for slope in slopes:
+            chances = np.minimum(np.exp(np.add.outer(_LOG_SCALES, cell_priors + slope * cell_sizes)), _MOST_LIKELY)
+            rows.append(np.log(np.where(cells[:, 0], chances, 1 - chances)) @ counts)
+        return np.array(rows)
 
 
 def as_expected(advertisers: int, draws: int) -> AcceptanceBelief:
-    """Each offer has its prior chance, without doubt."""
+    """Return the belief that each offer has its prior chance, without doubt."""
     known = Acceptance(np.ones(advertisers))
     return AcceptanceBelief(known, [known] * draws)
 
 
-def _log_likelihood(accepted: Array, priors: Array, above: Array, slopes: Array) -> Array:
-    """A row for each slope and a column for each scale."""
-    keys = np.stack([accepted, *np.round(_CELLS_PER_UNIT * np.stack([np.log(priors), above]))], axis=1)
-    cells, cell = np.unique(keys, axis=0, return_inverse=True)
-    counts = np.bincount(cell.ravel())
-    logs, sizes = (np.bincount(cell.ravel(), each) / counts for each in (np.log(priors), above))
-    rows = []
-    for slope in slopes:
-        chances = np.minimum(np.exp(np.add.outer(_LOGS, logs + slope * sizes)), _MOST_LIKELY)
-        rows.append(np.log(np.where(cells[:, 0], chances, 1 - chances)) @ counts)
-    return np.array(rows)
+def learn_acceptance(answers: Sequence[Answers], draws: int, random_seed: int) -> AcceptanceBelief:
+    """Learn from each advertiser's answers, which must include the refusals."""
+    joined = _AllAnswers.of(answers)
+    if not len(joined.accepted):
+        return as_expected(len(answers), draws)
+    curves = _curves(joined, len(answers), draws, np.random.default_rng(random_seed % 2**64))
+    bands = _band_factors(joined, curves[0])
+    estimate, *drawn = (replace(curve, bands=bands) for curve in curves)
+    return AcceptanceBelief(estimate, drawn)
+
+
+def _curves(answers: _AllAnswers, advertisers: int, draws: int, rng: np.random.Generator) -> list[Acceptance]:
+    """Return the estimate and then the draws. All advertisers share one scale, unless they plainly differ."""
+    log_sizes = np.log1p(answers.sizes)
+    usual_size = float(log_sizes.mean())
+    slopes = _SLOPES if np.ptp(log_sizes) else np.zeros(1)
+    pooled = answers.log_likelihood(slopes, usual_size)
+    if not _plainly_better(pooled.max() - pooled[slopes == 0].max(), 1, _RISK_OF_A_SLOPE):
+        pooled = pooled[slopes == 0]
+        slopes = np.zeros(1)
+    prior = _log_prior(answers.priors)
+    slope_weights = special.softmax(special.logsumexp(pooled + prior, axis=1))
+    likeliest = int(slope_weights.argmax())
+    slope_of_curve = np.append(likeliest, _picks(np.tile(slope_weights, (draws, 1)), rng))
+
+    asked = np.unique(answers.advertisers)
+    apart = np.zeros((advertisers, len(_LOG_SCALES)))
+    apart[asked] = [answers[answers.advertisers == a].log_likelihood(slopes[[likeliest]], usual_size)[0] for a in asked]
+    if _plainly_better(apart.max(axis=1).sum() - pooled[likeliest].max(), len(asked) - 1, _RISK_OF_SPLITTING):
+        prior = _prior_from_the_others(apart[asked], prior)
+        scales = np.transpose([_scales(np.tile(likelihood + prior, (draws + 1, 1)), rng) for likelihood in apart])
+    else:
+        scales = np.tile(_scales(pooled[slope_of_curve] + prior, rng)[:, None], advertisers)
+    sizes_seen = float(log_sizes.min()), float(log_sizes.max())
+    return [
+        Acceptance(scales[curve], float(slopes[slope]), usual_size, sizes_seen)
+        for curve, slope in enumerate(slope_of_curve)
+    ]
 
 
 def _plainly_better(gain: float, freedom: int, risk: float) -> bool:
-    """A likelihood-ratio test."""
+    """Whether a gain in log likelihood passes a likelihood-ratio test."""
     return freedom > 0 and special.chdtrc(freedom, max(2 * gain, 0)) < risk
 
 
 def _log_prior(chances: Array) -> Array:
-    """Of the scale. A table is roughly trusted. Otherwise the chance is Jeffreys's, which lets few answers speak."""
+    """Return the scale's log prior. A table is roughly trusted. Otherwise the chance has Jeffreys's prior."""
     if np.ptp(chances):
-        return -((_LOGS / _DOUBT_OF_A_TABLE) ** 2) / 2
-    edges = np.minimum(chances[0] * np.exp(np.array([-np.inf, *(_LOGS[1:] - 0.005), np.inf])), 1)
+        return -((_LOG_SCALES / _DOUBT_OF_A_TABLE) ** 2) / 2
+    edges = np.minimum(chances[0] * np.exp(np.array([-np.inf, *(_LOG_SCALES[1:] - _LOG_STEP / 2), np.inf])), 1)
     return np.log(np.maximum(np.diff(np.arcsin(np.sqrt(edges))), 1e-300))
 
 
+def _prior_from_the_others(likelihoods: Array, prior: Array) -> Array:
+    """Return a log prior that follows the advertisers' scales. It is all that is known of one with no answer."""
+    means = special.softmax(likelihoods + prior, axis=1) @ _LOG_SCALES
+    deviation = max(means.std(ddof=1), 0.1)
+    return np.where(prior > _IMPOSSIBLE, -(((_LOG_SCALES - means.mean()) / deviation) ** 2) / 2, prior)
+
+
+def _scales(log_posteriors: Array, rng: np.random.Generator) -> Array:
+    """Return the mean scale of the first posterior, and a draw from each of the others."""
+    weights = special.softmax(log_posteriors, axis=1)
+    scales = np.exp(_LOG_SCALES)
+    return np.append(weights[0] @ scales, scales[_picks(weights[1:], rng)])
+
+
 def _picks(weights: Array, rng: np.random.Generator) -> Array:
-    """A column from each row, with the rows' quantiles spread evenly."""
-    shares = (rng.permutation(len(weights)) + 0.5) / max(len(weights), 1)
-    return (np.cumsum(weights, axis=1) < shares[:, None]).sum(axis=1)
+    """Draw a column from each row, with the rows' quantiles spread evenly."""
+    quantiles = (rng.permutation(len(weights)) + 0.5) / max(len(weights), 1)
+    return (np.cumsum(weights, axis=1) < quantiles[:, None]).sum(axis=1)
 
 
-def learn_acceptance(answers: Sequence[Answers], draws: int, random_seed: int) -> AcceptanceBelief:
-    """Without a table of refusals, use `as_expected`."""
-    curve = _curve(answers, draws, random_seed)
-    bands = _band_factors(answers, curve.estimate)
-    return AcceptanceBelief(replace(curve.estimate, bands=bands), [replace(each, bands=bands) for each in curve.draws])
+def _band(sizes: Array | float) -> Array:
+    return np.asarray(np.frexp(np.add(sizes, 1.0))[1] - 1)
 
 
-def _band_factors(answers: Sequence[Answers], curve: Acceptance) -> Array | None:
-    """A last night hires mostly the smallest creators, so the curve must be right at its end, not only on average."""
-    sizes = [np.zeros(len(each.accepted)) if each.sizes is None else each.sizes for each in answers]
-    chances = np.concatenate([curve.chances(a, each.chances, sizes[a]) for a, each in enumerate(answers)])
-    accepted, band = np.concatenate([each.accepted for each in answers]), _band(np.concatenate(sizes))
-    taken, expected, variance = (
-        np.bincount(band, own) for own in (accepted * (chances > 0), chances, chances * (1 - chances))
-    )
-    telling = variance > 5
-    misfit = float(np.sum((taken - expected)[telling] ** 2 / variance[telling]))
+def _band_factors(answers: _AllAnswers, curve: Acceptance) -> Array | None:
+    """Return a factor for each band of sizes, or None unless the curve plainly misfits.
+
+    A last night hires mostly the smallest creators, so the curve must be right at its end, and not only on average.
+    """
+    chances = curve.chances(answers.advertisers, answers.priors, answers.sizes)
+    bands = _band(answers.sizes)
+    taken_up = np.bincount(bands, answers.weights * answers.accepted)
+    expected = np.bincount(bands, answers.weights * chances)
+    variance = np.bincount(bands, answers.weights * chances * (1 - chances))
+    telling = variance > _LEAST_VARIANCE
+    misfit = float(np.sum((taken_up - expected)[telling] ** 2 / variance[telling]))
     if not _plainly_better(misfit / 2, int(telling.sum()) - 1, _RISK_OF_A_SLOPE):
         return None
-    return (taken + _DOUBT_OF_A_BAND) / (expected + _DOUBT_OF_A_BAND)
-
-
-def _curve(answers: Sequence[Answers], draws: int, random_seed: int) -> AcceptanceBelief:
-    """One scale for all advertisers, unless they plainly differ."""
-    owners = np.repeat(np.arange(len(answers)), [len(each.accepted) for each in answers])
-    priors = np.concatenate([np.broadcast_to(each.chances, len(each.accepted)) for each in answers])
-    sizes = np.concatenate([np.zeros(len(each.accepted)) if each.sizes is None else each.sizes for each in answers])
-    accepted, scalable = np.concatenate([each.accepted for each in answers]), priors > 0
-    if not scalable.any():
-        return as_expected(len(answers), draws)
-    owners, priors, sizes, accepted = (each[scalable] for each in (owners, priors, np.log1p(sizes), accepted))
-    above, asked = sizes - sizes.mean(), np.unique(owners)
-
-    def likelihood(among: Array | slice, slopes: Array) -> Array:
-        return _log_likelihood(accepted[among], priors[among], above[among], slopes)
-
-    slopes = _SLOPES if np.ptp(sizes) else np.zeros(1)
-    pooled = likelihood(slice(None), slopes)
-    if not _plainly_better(pooled.max() - pooled[slopes == 0].max(), 1, _RISK_OF_A_SLOPE):
-        slopes, pooled = np.zeros(1), pooled[slopes == 0]
-    prior, rng = _log_prior(priors), np.random.default_rng(random_seed % 2**64)
-    of_slopes = special.softmax(special.logsumexp(pooled + prior, axis=1))
-    likeliest, scales = int(of_slopes.argmax()), np.exp(_LOGS)
-    rows = np.append(likeliest, _picks(np.tile(of_slopes, (draws, 1)), rng))
-    own = np.zeros((len(answers), len(_LOGS)))
-    own[asked] = [likelihood(owners == a, slopes[[likeliest]])[0] for a in asked]
-
-    def estimate_and_draws(log_weights: Array) -> Array:
-        weights = special.softmax(log_weights, axis=1)
-        return np.append(weights[0] @ scales, scales[_picks(weights[1:], rng)])
-
-    if _plainly_better(own.max(axis=1).sum() - pooled[likeliest].max(), len(asked) - 1, _RISK_OF_SPLITTING):
-        # Each leans toward the others, whose scales are also all that is known of an advertiser with no answer.
-        means = special.softmax(own[asked] + prior, axis=1) @ _LOGS
-        prior = np.where(prior > -600, -(((_LOGS - means.mean()) / max(means.std(ddof=1), 0.1)) ** 2) / 2, prior)
-        found = np.transpose([estimate_and_draws(np.tile(each + prior, (draws + 1, 1))) for each in own])
-    else:
-        found = np.tile(estimate_and_draws(pooled[rows] + prior)[:, None], len(answers))
-    usual, seen = float(sizes.mean()), (float(sizes.min()), float(sizes.max()))
-    estimate, *drawn = (
-        Acceptance(each, float(slopes[row]), usual, seen) for each, row in zip(found, rows, strict=True)
-    )
-    return AcceptanceBelief(estimate, drawn)
+    return (taken_up + _DOUBT_OF_A_BAND) / (expected + _DOUBT_OF_A_BAND)

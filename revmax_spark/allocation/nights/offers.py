@@ -1,82 +1,149 @@
-"""Each user's chance of accepting each ad's offer, from what was expected and the answers so far."""
+"""Each user's chance of accepting each ad's offer, from what was expected and from the answers so far."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from revmax_spark.allocation.nights.acceptance import AcceptanceBelief, Answers, as_expected, learn_acceptance
+from revmax_spark.model.advertisers import UserRows
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.incentives import Columns
+from revmax_spark.model.graph import Graph
+from revmax_spark.model.incentives import Columns, SharedColumns, TableColumns
 from revmax_spark.model.problem import Ad
 
-_HOPELESS = 0.05  # Of a first offer's chance. A second offer that is less likely than this is not made.
+_DRAWS = 32  # They are spaced evenly, so these span the 2nd to the 98th percentile.
+_HOPELESS = 0.05
+"""A creator whose refusals leave less than this share of a first offer's chance is not asked again."""
+_CORRELATIONS = np.arange(0.005, 1, 0.01)
+"""The values considered for the correlation between one creator's answers."""
+_USERS_FOR_A_MEAN = 4096
+
+
+@dataclass(frozen=True)
+class Habits:
+    """How each creator who has answered an offer did so. The arrays have an entry for each of `users`.
+
+    A creator's own chance is drawn from a beta distribution, so that their answers are alike by some `correlation`.
+    At 0, earlier answers say nothing of the next. At 1, whoever declined once always will.
+    """
+
+    users: Array
+    answered: Array
+    accepted: Array
+    correlation: float = 0.0
+
+    @classmethod
+    def of(cls, users: Array, accepted: Array) -> "Habits":
+        """Count the answers, which are listed one by one, and take the posterior mean of the correlation."""
+        distinct, places, answered = np.unique(users, return_inverse=True, return_counts=True)
+        taken_up = np.bincount(places, accepted, len(distinct))
+        usual = (np.sum(taken_up / answered) + 0.5) / (len(distinct) + 1)
+        (yes, total), creators = np.unique([taken_up, answered], axis=1, return_counts=True)
+        weight = (1 / _CORRELATIONS - 1)[:, None]
+        prior_yes = usual * weight
+        prior_no = (1 - usual) * weight
+        likelihood = special.betaln(prior_yes + yes, prior_no + total - yes) - special.betaln(prior_yes, prior_no)
+        return cls(distinct, answered, taken_up, float(special.softmax(likelihood @ creators) @ _CORRELATIONS))
+
+    @property
+    def weights(self) -> Array:
+        """What each of a creator's answers is worth as evidence of other creators, given that they are alike."""
+        return 1 / (1 + (self.answered - 1) * self.correlation)
+
+    def adjust(self, chances: Array) -> Array:
+        """Move each creator's chance of accepting towards the share of their offers that they took up."""
+        trust = self.answered * self.correlation * self.weights
+        first_offers = chances[self.users]
+        next_offers = (1 - trust) * first_offers + trust * self.accepted / self.answered
+        adjusted = chances.copy()
+        adjusted[self.users] = next_offers * (first_offers > 0) * (next_offers >= _HOPELESS * first_offers)
+        return adjusted
 
 
 @dataclass(frozen=True)
 class Offers:
-    """Implements `Columns`."""
+    """The chances as `Columns`: one for each user and ad."""
 
     expected: Columns
     """The chances before any answer. NaN stands for 1."""
     belief: AcceptanceBelief
     sizes: Array
-    reluctant: Array
-    """Those who have declined some ad,"""
-    again: float = 1.0
-    """and their chance of accepting another, against a first offer's."""
+    """Each user's number of followers."""
+    habits: Habits
+
+    @property
+    def reluctant(self) -> Array:
+        """The users who have declined every offer so far."""
+        return self.habits.users[self.habits.accepted == 0]
 
     def key(self, advertiser: int) -> Hashable:
         return self.expected.key(advertiser), float(self.belief.estimate.scales[advertiser])
 
     def of(self, advertiser: int) -> Array:
-        chances = self.belief.estimate.chances(advertiser, _priors(self.expected, advertiser), self.sizes)
-        chances[self.reluctant] *= self.again
-        return chances
+        first_offers = self.belief.estimate.chances(advertiser, _priors(self.expected, advertiser), self.sizes)
+        return self.habits.adjust(first_offers)
 
     def usual(self, a: int) -> float:
-        """The chance of a first offer to a user of the usual size."""
-        return self._usual(a, 0)
+        """Return the chance of a first offer to a user of the usual size."""
+        return float(self._usual_chances(a)[0])
 
     def odds_factors(self, a: int) -> Array:
-        """For each scenario, the odds of the usual offer against those at the estimate."""
-        chances = np.clip([self._usual(a, at) for at in range(1 + len(self.belief.draws))], 1e-3, 1 - 1e-3)
+        """Return, for each scenario, the odds of the usual offer against those at the estimate."""
+        chances = np.clip(self._usual_chances(a), 1e-3, 1 - 1e-3)
         odds = chances / (1 - chances)
         return np.asarray(odds[1:] / odds[0])
 
-    def _usual(self, a: int, at: int) -> float:
-        way = [self.belief.estimate, *self.belief.draws][at]
-        listed = self.expected.of(a)[:: max(len(self.sizes) // 4096, 1)]
-        listed = listed[~np.isnan(listed)] if not np.isnan(listed).all() else np.ones(1)
-        return float(np.mean(way.chances(a, listed, np.expm1(way.usual_size))))
+    def _usual_chances(self, a: int) -> Array:
+        """Return the usual offer's chance at the estimate, and then in each scenario."""
+        some = self.expected.of(a)[:: max(len(self.sizes) // _USERS_FOR_A_MEAN, 1)]
+        priors = np.ones(1) if np.isnan(some).all() else some[~np.isnan(some)]
+        ways = [self.belief.estimate, *self.belief.draws]
+        return np.array([np.mean(way.chances(a, priors, np.expm1(way.usual_size))) for way in ways])
 
 
 def _priors(expected: Columns, a: int) -> Array:
     return np.nan_to_num(expected.of(a), nan=1.0)
 
 
-def offers_as_expected(expected: Columns, ads: Sequence[Ad], sizes: Array, draws: int) -> Offers:
-    return Offers(expected, as_expected(len(ads), draws), sizes, np.unique(_declined(ads)))
+def offers_of(
+    given: float | UserRows | None,
+    answers_known: bool,
+    ads: Sequence[Ad],
+    ended: Sequence[Ad],
+    graph: Graph,
+    random_seed: int,
+) -> Offers | None:
+    """Return the chances for `ads`, or None if every offer is taken up. The `ended` ads only add their answers.
+
+    `given` is the option `acceptance`. A number is taken as it is, while the answers scale a table.
+    """
+    everyone = [*ads, *ended]
+    if given == 1 or (given is None and not any(len(ad.delivery.declined) for ad in everyone)):
+        return None
+    expected = _expected(given, len(everyone), graph.users)
+    sizes = graph.out_degrees()
+    asked = [_answers_to(ad) for ad in everyone]
+    habits = Habits.of(*map(np.concatenate, zip(*asked, strict=True)))
+    if isinstance(given, float) or not answers_known:
+        as_given = Habits(habits.users, habits.answered, habits.accepted)
+        return Offers(expected, as_expected(len(ads), _DRAWS), sizes, as_given)
+    answers = []
+    for a, (users, accepted) in enumerate(asked):
+        weights = habits.weights[np.searchsorted(habits.users, users)]
+        answers.append(Answers(accepted, _priors(expected, a)[users], sizes[users], weights))
+    return Offers(expected, learn_acceptance(answers, _DRAWS, random_seed), sizes, habits)
 
 
-def offers_as_answered(expected: Columns, ads: Sequence[Ad], sizes: Array, draws: int, random_seed: int) -> Offers:
-    """A user who has said no once may say no to all, so first answers and later ones are counted apart."""
-    reluctant, first = np.unique(declined := _declined(ads), return_index=True)
-    owners = np.repeat(np.arange(len(ads)), [len(ad.delivery.declined) for ad in ads])[first]
-    answers, won_over = [], 0
-    for a, ad in enumerate(ads):
-        done, priors = ad.delivery, _priors(expected, a)
-        paid = np.setdiff1d(done.users[done.seeded], ad.committed.users)
-        users = np.concatenate([willing := np.setdiff1d(paid, reluctant), reluctant[owners == a]])
-        answers.append(Answers(np.arange(len(users)) < len(willing), priors[users], sizes[users]))
-        won_over += len(paid) - len(willing)
-    usual = float(np.concatenate([[True], *(each.accepted for each in answers)]).mean())
-    # As if two more had been asked again, and had accepted half as often as those asked first.
-    again = min((won_over + usual) / (won_over + len(declined) - len(reluctant) + 2) / usual, 1.0)
-    return Offers(
-        expected, learn_acceptance(answers, draws, random_seed), sizes, reluctant, again * (again >= _HOPELESS)
-    )
+def _expected(given: float | UserRows | None, ads: int, users: int) -> Columns:
+    if isinstance(given, UserRows):
+        return TableColumns(given, users)
+    return SharedColumns([np.broadcast_to(1.0 if given is None else given, users)], [0] * ads)
 
 
-def _declined(ads: Sequence[Ad]) -> Array:
-    return np.concatenate([ad.delivery.declined for ad in ads]).astype(np.int64)
+def _answers_to(ad: Ad) -> tuple[Array, Array]:
+    """Return the users who answered the ad's offers, and whether each accepted. Commitments were never in doubt."""
+    paid = np.setdiff1d(ad.delivery.users[ad.delivery.seeded], ad.committed.users)
+    users = np.concatenate([paid, ad.delivery.declined]).astype(np.int64)
+    return users, np.arange(len(users)) < len(paid)

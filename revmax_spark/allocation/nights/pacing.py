@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from revmax_spark.model.dates import Tonight
 from revmax_spark.model.problem import Ad
 
 _LAST_SHARES = {1: 1.0, 2: 0.75, 3: 0.7}
@@ -37,13 +38,16 @@ def pace_of(ad: Ad) -> Pace:
     return Pace(ad.allowance / ad.budget_free, min(planned / ad.budget_free, 1.0))
 
 
-def share_due(starts: float, ends: float, next_run: float, delay: float) -> float:
-    """Return the share of a budget that should be promised before the next run, for even delivery between two dates.
+def allowance_of(ad: Ad, whole_budget: float, tonight: Tonight, delay: float) -> float:
+    """Return what tonight's seeds should cost, for the booking to be on its even line at the next run.
 
-    Engagements follow the posts by about `delay` seconds, so promises run that far ahead of the even line.
+    All that is promised counts, so a missed night is made up for, and a booking that is ahead waits. Engagements
+    follow the posts by about `delay` seconds, so promises run that far ahead of the line. The last night takes all.
     """
-    duration = ends - starts
-    if duration <= 0:
-        return 1.0
-    lead = min(max(delay / duration, _LEAST_LEAD), _MOST_LEAD)
-    return min((next_run - starts) / duration + lead, 1.0)
+    starts, ends = ad.advertiser.starts, ad.advertiser.ends
+    if ad.nights_left == 1 or starts is None or ends is None:
+        return ad.budget_free
+    lead = min(max(delay / (ends - starts), _LEAST_LEAD), _MOST_LEAD)
+    share_due = (tonight.now + tonight.every - starts) / (ends - starts) + lead
+    for_later_nights = whole_budget * max(1 - share_due, 0.0)
+    return max(ad.budget_free - for_later_nights, 0.0)

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from revmax_spark.allocation.nights.acceptance import Answers, as_expected, learn_acceptance
+from revmax_spark.allocation.nights.offers import Habits
 
 
 @pytest.mark.parametrize(("taken", "offers"), [(3, 4), (50, 100), (20, 20), (0, 10), (700, 1000)])
@@ -58,3 +59,16 @@ def test_the_smallest_creators_get_their_own_chance_where_no_power_of_the_size_f
     asked, chances = rng.choice(4, 30_000, p=[0.15, 0.65, 0.15, 0.05]), np.array([0.7, 0.7, 0.55, 0.45])
     belief = learn_acceptance([Answers(rng.random(30_000) < chances[asked], 1.0, sizes[asked])], 4, 1)
     assert belief.estimate.chances(0, 1.0, sizes) == pytest.approx(chances, abs=0.02)
+
+
+@pytest.mark.parametrize("correlation", [0.02, 0.4, 0.98])
+def test_a_creators_next_answer_is_forecast_from_their_earlier_ones_as_far_as_those_tell(correlation):
+    rng, weight = np.random.default_rng(0), 1 / correlation - 1
+    chances = rng.beta(0.7 * weight, 0.3 * weight, 2000)
+    users = np.repeat(np.arange(2000), 3)
+    habits = Habits.of(users, rng.random(len(users)) < chances[users])
+    forecast = habits.adjust(np.full(2000, 0.7))
+    assert habits.correlation == pytest.approx(correlation, abs=0.05)
+    for record in (0, 3):
+        alike = habits.accepted == record
+        assert forecast[alike].mean() == pytest.approx(chances[alike].mean(), abs=0.04)

@@ -1,0 +1,249 @@
+"""The marketplace as tonight finds it: each booking's standing, the paid posts, and the offers that are open."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from revmax_spark.commands.job import Job
+from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
+from revmax_spark.inputs.values.times import moment
+from revmax_spark.model.advertisers import Advertiser
+from revmax_spark.model.dates import Phase, Tonight, run_together
+from revmax_spark.model.delivery import Delivered, Delivery
+from revmax_spark.runs.ledger import NightMark, OfferLedger
+from revmax_spark.settings.allocation import CampaignOptions
+from revmax_spark.settings.durations import seconds_in
+
+_EARLIEST_DATE = 1e8
+"""1973. A feed whose times are smaller counts seconds since the campaign began, so the clock says nothing of it."""
+_PAIR = ["advertiser", "number"]
+
+
+@dataclass(frozen=True)
+class Booking:
+    """One row of the sheet, with what it has delivered."""
+
+    advertiser: Advertiser
+    delivery: Delivery
+    phase: Phase
+    nights_left: int = 1
+    even_pace: bool = False
+    """Whether its two dates pace it. A stated number of nights overrides them."""
+
+    @property
+    def name(self) -> str:
+        return self.advertiser.name
+
+    @property
+    def key(self) -> str:
+        """The name with the start, since a row that is given a new start is a new booking."""
+        return f"{self.name} {self.advertiser.starts}"
+
+
+@dataclass(frozen=True)
+class Marketplace:
+    tonight: Tonight
+    night: NightMark
+    bookings: Sequence[Booking]
+    """One for each row of the sheet."""
+    feed: Delivered
+    ledger: OfferLedger
+    """The earlier nights. Its offers have the further columns `number` (the user's), `open`, `lapsed` and `lost`."""
+    replaced: OfferLedger | None
+    """The ledger of an earlier attempt at this night, if there was one."""
+    posts: pd.DataFrame
+    """Every paid post: `advertiser`, `number`, `time`, and the payer's `ends` and `rival_group`."""
+    cooldown: float | None
+    offer_expiry: float
+
+    @cached_property
+    def by_name(self) -> Mapping[str, Booking]:
+        return {booking.name: booking for booking in self.bookings}
+
+    @cached_property
+    def open_offers(self) -> pd.DataFrame:
+        return self.ledger.offers[self.ledger.offers["open"]]
+
+    @cached_property
+    def open_offers_by_name(self) -> Mapping[str, pd.DataFrame]:
+        return dict(iter(self.open_offers.groupby("advertiser")))
+
+    def free_again(self, posted: pd.Series, payers_end: pd.Series) -> pd.Series:
+        """Return when creators may be hired again. A post of unknown time is taken to be as late as it can be."""
+        if self.cooldown is None:
+            return payers_end
+        return posted.fillna(payers_end.clip(upper=self.tonight.now)) + self.cooldown
+
+    def ends_of(self, names: pd.Series) -> pd.Series:
+        """Return each booking's end, which is infinite for one that has none or that the sheet lacks."""
+        return _column_of(names, self.bookings, "ends").astype(float).fillna(np.inf)
+
+    def to_plan(self) -> list[int]:
+        """Return the rows that the planner needs. With none running it gets one that hires nobody."""
+        running = [position for position, booking in enumerate(self.bookings) if booking.phase == Phase.RUNNING]
+        return self.with_rivals(running) or [len(self.bookings) - 1]
+
+    def with_rivals(self, positions: Sequence[int]) -> list[int]:
+        """Add the ended rivals that ran beside these bookings, since whoever engaged with those is lost to them."""
+        chosen = [self.bookings[position].advertiser for position in positions]
+        grouped = [advertiser for advertiser in chosen if advertiser.rival_group]
+
+        def is_rival(ended: Advertiser) -> bool:
+            return any(other.rival_group == ended.rival_group and run_together(other, ended) for other in grouped)
+
+        ended = [position for position, booking in enumerate(self.bookings) if booking.phase == Phase.ENDED]
+        return sorted({*positions, *(position for position in ended if is_rival(self.bookings[position].advertiser))})
+
+    def offers_to_keep(self, released: Sequence[str]) -> pd.DataFrame:
+        """Return the earlier offers that later nights need: all but the settled ones of bookings that are over."""
+        offers = self.ledger.offers
+        offers = offers.assign(released=offers["released"] | (offers["lost"] & offers["advertiser"].isin(released)))
+        live = offers["advertiser"].isin([booking.name for booking in self.bookings if booking.phase != Phase.ENDED])
+        resting = offers["posted"] + (self.cooldown or 0.0) > self.tonight.now
+        return offers[live | resting | offers["open"]]
+
+
+def market_of(
+    job: Job,
+    options: CampaignOptions,
+    stored: OfferLedger | None = None,
+    nights_left: int | None = None,
+    may_repeat: bool = True,
+) -> Marketplace:
+    """Set the sheet and the feed against the `stored` ledger. `nights_left` is for bookings that state none."""
+    stored = stored or OfferLedger()
+    feed = job.tables.delivered or Delivered([Delivery()] * len(job.tables.advertisers))
+    tonight = Tonight(_time_of(options, feed), seconds_in(options.every) or 0.0)
+    stated = {advertiser.name: advertiser.nights_left or nights_left for advertiser in job.tables.advertisers}
+    bookings = [
+        _booking(advertiser, delivery, tonight, stated[advertiser.name])
+        for advertiser, delivery in zip(job.tables.advertisers, feed.advertisers, strict=True)
+    ]
+    running = [booking for booking in bookings if booking.phase == Phase.RUNNING]
+    has_feed = options.delivered is not None
+    night = NightMark(
+        time=tonight.now,
+        time_is_given=options.now is not None,
+        feed_rows=feed.rows if has_feed else None,
+        nights_left={booking.name: booking.nights_left for booking in running if stated[booking.name]},
+        one_off=not has_feed and all(booking.nights_left == 1 for booking in running),
+    )
+    posts = pd.DataFrame({"advertiser": feed.posts.advertisers, "number": feed.posts.users, "time": feed.posts.times})
+    offers = _with_answers(job, stored.offers, posts, bookings)
+    repeats = may_repeat and _repeats(night, replace(stored, offers=offers), tonight.every)
+    ledger = replace(stored, offers=offers, feed_reached=_feed_reached(feed, stored))
+    if repeats:
+        ledger = ledger.without_its_night()
+    expiry = seconds_in(options.offer_expiry) or 0.0
+    ledger = replace(ledger, offers=_with_states(ledger, tonight.now, expiry))
+    return Marketplace(
+        tonight=tonight,
+        night=night,
+        bookings=bookings,
+        feed=feed,
+        ledger=ledger,
+        replaced=stored if repeats else None,
+        posts=_all_posts(posts, ledger.offers, bookings),
+        cooldown=seconds_in(options.cooldown),
+        offer_expiry=expiry,
+    )
+
+
+def _time_of(options: CampaignOptions, feed: Delivered) -> float:
+    """Return tonight's time. It is not the feed's latest, since a stale feed would keep an ended booking running."""
+    if options.now is not None:
+        return moment(options.now, "now") if feed.now is None else feed.now
+    if feed.latest is not None and feed.latest < _EARLIEST_DATE:
+        return feed.latest
+    return max(time.time(), feed.latest or 0.0)
+
+
+def _booking(advertiser: Advertiser, delivery: Delivery, tonight: Tonight, stated_nights: int | None) -> Booking:
+    has_dates = advertiser.starts is not None and advertiser.ends is not None
+    nights_left = stated_nights or tonight.nights_until_end(advertiser)
+    return Booking(advertiser, delivery, tonight.phase(advertiser), nights_left, has_dates and not stated_nights)
+
+
+def _column_of(names: pd.Series, bookings: Sequence[Booking], column: str) -> pd.Series:
+    """Look up a column of the sheet for each name. It is missing where the sheet has no value or no such row."""
+    return names.map({booking.name: getattr(booking.advertiser, column) for booking in bookings})
+
+
+def _with_answers(job: Job, offers: pd.DataFrame, posts: pd.DataFrame, bookings: Sequence[Booking]) -> pd.DataFrame:
+    """Add the columns `number`, `paid`, `declined` and `time`, which is that of the post in the feed."""
+    numbers = user_numbers(job.graph.ids, pa.array(offers["user"], pa.string())).astype(np.int64)
+    offers = offers.assign(number=numbers).merge(posts.assign(paid=True), "left", _PAIR)
+    starts = _column_of(offers["advertiser"], bookings, "starts").astype(float)
+    of_former_booking = (offers["time"] < starts) & (starts <= offers["made"])
+    offered = set(offers["advertiser"])
+    refusals = {
+        (booking.name, user)
+        for booking in bookings
+        if booking.name in offered
+        for user in booking.delivery.declined.tolist()
+    }
+    declined = np.array([pair in refusals for pair in zip(offers["advertiser"], offers["number"], strict=True)], bool)
+    return offers.assign(paid=offers["paid"].notna() & ~of_former_booking, declined=declined)
+
+
+def _repeats(night: NightMark, stored: OfferLedger, every: float) -> bool:
+    """Whether tonight replaces the stored night. Once one of its offers is answered, they have all been sent."""
+    if stored.night is None or not night.repeats(stored.night, every):
+        return False
+    answered = stored.newest_offers["paid"] | stored.newest_offers["declined"]
+    return night.one_off or not answered.any()
+
+
+def _feed_reached(feed: Delivered, stored: OfferLedger) -> float | None:
+    """Return the time up to which the feed has rows. Without times, rows that are new came after the last run."""
+    if feed.latest is not None:
+        return feed.latest
+    if stored.night is not None and feed.rows > (stored.night.feed_rows or 0):
+        return stored.night.time
+    return stored.feed_reached
+
+
+def _with_states(ledger: OfferLedger, now: float, expiry: float) -> pd.DataFrame:
+    """Keep each pair's newest offer, unless it was declined, and say whether it is `open`, `lapsed` or `lost`.
+
+    A lapsed offer expired without an answer. A lost one was paid by an earlier feed, and is missing from tonight's.
+    """
+    offers = ledger.offers[~ledger.offers["declined"]].drop_duplicates(["advertiser", "user"], keep="last")
+    if ledger.night is not None and not ledger.night.time_is_given:
+        offers = offers.assign(made=offers["made"].clip(upper=now))  # The clock may be years ahead of a rehearsal.
+    paid_at = offers["time"].fillna(offers["posted"]).fillna(now)
+    posted = paid_at.where(offers["paid"], offers["posted"])
+    expired = offers["made"] + expiry < (-np.inf if ledger.feed_reached is None else ledger.feed_reached)
+    return offers.assign(
+        posted=posted,
+        open=posted.isna() & ~expired,
+        lapsed=posted.isna() & expired,
+        lost=posted.notna() & ~offers["paid"] & ~offers["released"] & (offers["number"] != UNKNOWN),
+    )
+
+
+def _all_posts(in_feed: pd.DataFrame, offers: pd.DataFrame, bookings: Sequence[Booking]) -> pd.DataFrame:
+    """Join the feed's posts with the ledger's, which has a time for each and keeps those that the feed has lost.
+
+    A post before its booking's start was for a former booking of that name, which ended by that start.
+    """
+    in_ledger = offers[offers["posted"].notna() & (offers["number"] != UNKNOWN)]
+    posts = in_feed.merge(in_ledger[[*_PAIR, "posted"]], "outer", _PAIR)
+    times = posts[["time", "posted"]].max(axis=1)
+    starts = _column_of(posts["advertiser"], bookings, "starts").astype(float)
+    ends = _column_of(posts["advertiser"], bookings, "ends").astype(float).fillna(np.inf)
+    former = times < starts
+    return pd.DataFrame(
+        {
+            "advertiser": posts["advertiser"].mask(former, posts["advertiser"].astype(str) + ", before its start"),
+            "number": posts["number"].astype(np.int64),
+            "time": times.astype(float),
+            "ends": ends.mask(former, times),
+            "rival_group": _column_of(posts["advertiser"], bookings, "rival_group"),
+        }
+    )

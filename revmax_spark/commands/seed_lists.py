@@ -1,0 +1,54 @@
+"""Tables that list seeds, such as `--committed` and `--allocation`: their rows as seeds, and their users by name."""
+
+import numpy as np
+import pyarrow as pa
+
+from revmax_spark.commands.job import Job
+from revmax_spark.errors import InputError
+from revmax_spark.model.advertisers import EVERY_ADVERTISER, UnmatchedRow, UserRows
+from revmax_spark.model.arrays import Array
+from revmax_spark.model.incentives import Columns
+from revmax_spark.model.problem import Seeds
+
+
+def seeds_of(job: Job, rows: UserRows, incentives: Columns | None, table: str) -> list[Seeds]:
+    """Split the rows by advertiser. `incentives` prices those without a fee, and `table` names them in errors."""
+    lists = []
+    for a, advertiser in enumerate(job.tables.advertisers):
+        users = rows.users[rows.advertisers == a].astype(np.int64)
+        fees = rows.values[rows.advertisers == a]
+        if incentives is not None and np.isnan(fees).any():
+            fees = np.where(np.isnan(fees), incentives.of(a)[users], fees)
+        if np.isnan(fees).any():
+            user = named(job, users[np.isnan(fees)])[0]
+            raise InputError(
+                f"{table} seeds {user!r} for {advertiser.name!r}, but gives no incentive and no table prices it. "
+                "Add the incentive."
+            )
+        lists.append(Seeds(users, fees))
+    return lists
+
+
+def excluded(job: Job, a: int, users: Array) -> Array:
+    """Flag the users whom `--exclude` keeps from being this advertiser's seeds."""
+    rows = job.tables.exclude
+    if rows is None:
+        return np.zeros(len(users), np.bool_)
+    return np.isin(users, rows.users[np.isin(rows.advertisers, (a, EVERY_ADVERTISER))])
+
+
+def named(job: Job, users: Array) -> list[int | str]:
+    """Return the ids that the graph's file gives these users."""
+    return list(job.graph.ids.take(pa.array(users)).to_pylist())
+
+
+def repeated(users: Array) -> Array:
+    """Return the users who are listed more than once."""
+    distinct, times = np.unique(users, return_counts=True)
+    return distinct[times > 1]
+
+
+def unmatched_in_words(row: UnmatchedRow) -> str:
+    absent = ["the user is not in the graph"] * row.unknown_user
+    absent += ["the advertiser is not in the sheet"] * row.unknown_advertiser
+    return f"user {row.user!r} for {row.advertiser!r} is left out: {' and '.join(absent)}"

@@ -1,0 +1,57 @@
+"""Where tonight falls among a booking's dates."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+
+from revmax_spark.model.advertisers import Advertiser
+
+_SCHEDULERS_SLACK = 0.01
+"""A last night that would begin within this share of `every` before the end is not counted on."""
+
+
+class Phase(StrEnum):
+    NOT_STARTED = "not_started"
+    RUNNING = "running"
+    ENDED = "ended"
+
+
+@dataclass(frozen=True)
+class Tonight:
+    """The time of this run, and the time until the next one. Both are in seconds."""
+
+    now: float
+    every: float
+
+    def phase(self, advertiser: Advertiser) -> Phase:
+        if advertiser.ends is not None and advertiser.ends <= self.now:
+            return Phase.ENDED
+        if advertiser.starts is not None and self.now < advertiser.starts:
+            return Phase.NOT_STARTED
+        return Phase.RUNNING
+
+    def first_hire(self, advertiser: Advertiser) -> float:
+        """Return the earliest time from now on at which the booking can hire."""
+        return self.now if advertiser.starts is None else max(self.now, advertiser.starts)
+
+    def nights_until_end(self, advertiser: Advertiser) -> int:
+        """Count the runs that can still hire for the booking, tonight's included. Without an end, that is one."""
+        if advertiser.ends is None:
+            return 1
+        nights = (advertiser.ends - self.first_hire(advertiser)) / self.every
+        return max(math.ceil(nights - _SCHEDULERS_SLACK), 1)
+
+    def share_elapsed(self, advertiser: Advertiser) -> float | None:
+        """Return the share of the booking's time that has passed, or None unless it has both dates."""
+        if advertiser.starts is None or advertiser.ends is None:
+            return None
+        if self.now >= advertiser.ends:
+            return 1.0
+        return max(self.now - advertiser.starts, 0.0) / max(advertiser.ends - advertiser.starts, 1.0)
+
+
+def run_together(one: Advertiser, other: Advertiser) -> bool:
+    """Whether there is a time at which both bookings run."""
+    last_start = max(-math.inf if each.starts is None else each.starts for each in (one, other))
+    first_end = min(math.inf if each.ends is None else each.ends for each in (one, other))
+    return last_start < first_end or one is other

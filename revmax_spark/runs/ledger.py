@@ -1,0 +1,184 @@
+"""The ledger: the offers that earlier nights made, and whatever else one night must tell the next.
+
+Every run stores the whole ledger, as offers.parquet. So a night reads only the latest run, and pruning loses nothing.
+"""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from revmax_spark.errors import InputError, option
+from revmax_spark.inputs.sources import run_files
+from revmax_spark.inputs.sources.run_folders import LATEST, latest_name
+from revmax_spark.inputs.values.times import moment
+from revmax_spark.runs.published import read_run, read_table
+from revmax_spark.settings.allocation import CampaignOptions
+from revmax_spark.settings.durations import seconds_in
+from revmax_spark.storage import Location
+from revmax_spark.workdir.workspace import RUN_NAME
+
+LEDGER_TABLE = "offers"
+_FILE = f"{LEDGER_TABLE}.parquet"
+_RECORD_KEY = b"revmax.ledger"
+_OFFERS = pa.schema(
+    {
+        "run": pa.string(),
+        "advertiser": pa.string(),
+        "user": pa.string(),
+        "incentive": pa.float64(),
+        "engagements": pa.float64(),
+        "made": pa.float64(),
+        "posted": pa.float64(),
+        "released": pa.bool_(),
+    }
+)
+"""`engagements` are those expected if the offer is taken up. `made` and `posted` are seconds since 1970, and `posted`
+is empty until the feed has shown the offer as paid. A `released` post has left the feed since, with the operator's consent."""
+
+
+@dataclass(frozen=True)
+class NightMark:
+    """What tells one night from another."""
+
+    time: float
+    time_is_given: bool
+    """False if the time was read from the clock."""
+    feed_rows: int | None
+    """None if the run had no feed."""
+    nights_left: Mapping[str, int]
+    """The numbers that the sheet or the options stated, by booking."""
+    one_off: bool
+    """Whether the run had no feed and hired everything at once, so that it is a plan and not a night of a campaign."""
+
+    def repeats(self, earlier: "NightMark", every: float) -> bool:
+        """Whether this is another attempt at the earlier night. In doubt it is not, which keeps its money reserved."""
+        if self.one_off and earlier.one_off:
+            return True
+        if any(self.nights_left.get(name, 1) < nights for name, nights in earlier.nights_left.items()):
+            return False
+        if self.time_is_given or earlier.time_is_given:
+            return abs(self.time - earlier.time) < 1  # A summary gives its time to the second.
+        return abs(self.time - earlier.time) < every / 2 and self.feed_rows == earlier.feed_rows
+
+
+@dataclass(frozen=True)
+class OfferLedger:
+    offers: pd.DataFrame = field(default_factory=lambda: _OFFERS.empty_table().to_pandas())
+    """A row for each offer that may still matter, oldest first."""
+    run: str | None = None
+    """The run that wrote this ledger."""
+    night: NightMark | None = None
+    feed_reached: float | None = None
+    """The time up to which the feed was known to have rows."""
+    most_engaged: Mapping[str, int] = field(default_factory=dict)
+    """The most engagements that a feed has shown, for each running booking."""
+    forecasts: list[dict[str, Any]] = field(default_factory=list)
+    """An extract of each recent night's summary, oldest first, by which later nights judge their ranges."""
+    commitments: dict[str, Any] = field(default_factory=dict)
+    """The commitments that the run was given, with a digest of its other inputs."""
+
+    @property
+    def newest_offers(self) -> pd.DataFrame:
+        """The offers that the run itself made."""
+        return self.offers[self.offers["run"] == self.run]
+
+    def without_its_night(self) -> "OfferLedger":
+        """Return the ledger as it was before the run made its offers, for another attempt at the same night."""
+        forecasts = [extract for extract in self.forecasts if extract["run"] != self.run]
+        return replace(self, offers=self.offers[self.offers["run"] != self.run], forecasts=forecasts)
+
+    def with_offers(self, run: str, night: NightMark, allocation: pa.Table, chances: Any = 1.0) -> "OfferLedger":
+        """Add a run's offers. `chances` are those of their being taken up, which the allocation's figures include."""
+        new_offers = pd.DataFrame(
+            {
+                "run": run,
+                "advertiser": allocation["advertiser"].to_pandas(),
+                "user": allocation["user"].cast(pa.string()).to_pandas(),
+                "incentive": allocation["incentive"].to_numpy(),
+                "engagements": allocation["engagements"].to_numpy() / chances,
+                "made": night.time,
+                "posted": np.nan,
+                "released": False,
+            }
+        )
+        offers = pa.concat_tables([_as_table(self.offers), _as_table(new_offers)]).to_pandas()
+        return replace(self, offers=offers, run=run, night=night)
+
+    def table(self) -> pa.Table:
+        """Return the offers as they are stored, with the rest of the ledger as JSON in the table's metadata."""
+        record = {name: value for name, value in vars(self).items() if name != "offers"}
+        return _as_table(self.offers).replace_schema_metadata({_RECORD_KEY: json.dumps(record, default=asdict)})
+
+
+def _as_table(offers: pd.DataFrame) -> pa.Table:
+    columns = [pa.array(offers[column.name], from_pandas=True).cast(column.type) for column in _OFFERS]
+    return pa.table(columns, schema=_OFFERS)
+
+
+def read_ledger(out: Location | None, options: CampaignOptions) -> OfferLedger:
+    """Read the ledger of the latest run. A night with a feed cannot do without it, so then a damaged one is refused."""
+    name = latest_name(out) if out else None
+    if out is None or name is None:
+        return OfferLedger()
+    ledger = _stored_ledger(out, name, seconds_in(options.every) or 0.0)
+    if ledger is None and options.delivered is not None:
+        raise InputError(
+            f"{out / LATEST} names {name!r}, which is not a whole run. Its offers may still be open, so tonight could "
+            "promise their money again. Restore the run from a backup. Or, once every offer that you sent is in "
+            f"{option('delivered')} or {option('declined')}, delete {out / LATEST}."
+        )
+    return ledger or OfferLedger()
+
+
+def _stored_ledger(out: Location, name: str, every: float) -> OfferLedger | None:
+    summary = run_files.read_summary(out / name) if RUN_NAME.fullmatch(name) else None
+    if summary is None:
+        return None
+    if _FILE not in summary.get("checksums", {}):
+        return _ledger_of_earlier_release(out, name, every)
+    if _FILE in run_files.damaged_files(out / name, summary):
+        return None
+    table = read_table(out / name / _FILE)
+    record = json.loads(table.schema.metadata[_RECORD_KEY])
+    return OfferLedger(table.to_pandas(), **record | {"night": NightMark(**record["night"])})
+
+
+def _ledger_of_earlier_release(out: Location, latest: str, every: float) -> OfferLedger | None:
+    """Make a ledger from the allocations of runs that stored none."""
+    ledger = None
+    for summary, allocation in reversed(list(_runs_back_from(out, latest))):
+        night = _mark_of_earlier_release(summary)
+        ledger = ledger or OfferLedger()
+        if ledger.night and night.repeats(ledger.night, every):
+            ledger = ledger.without_its_night()
+        chances = {row["advertiser"]: row.get("acceptance", 1.0) or 1.0 for row in summary["advertisers"]}
+        names = allocation["advertiser"].to_pylist()
+        ledger = ledger.with_offers(summary["run"], night, allocation, np.array([chances[name] for name in names]))
+    return ledger
+
+
+def _runs_back_from(out: Location, name: str) -> Iterator[tuple[dict[str, Any], pa.Table]]:
+    """Yield a run, the run that was the latest before it, and so on, as far as they are whole."""
+    while run := read_run(out, name):
+        yield run.summary, run.allocation
+        previous = (run.summary.get("changes") or {}).get("previous_run", "")
+        if previous >= name:
+            return
+        name = previous
+
+
+def _mark_of_earlier_release(summary: Mapping[str, Any]) -> NightMark:
+    rows = summary["advertisers"]
+    given = summary.get("settings", {}).get("now") is not None
+    time = moment(summary["now"] if given else summary["created"], "now")
+    nights_left = {row["advertiser"]: row["nights_left"] for row in rows if row.get("nights_left", 1) > 1}
+    has_feed = "delivered" in summary["inputs"]
+    feed_rows = (
+        sum(row["delivered"].get("reach", row["delivered"]["engagements"]) for row in rows) if has_feed else None
+    )
+    return NightMark(time, given, feed_rows, nights_left, one_off=not (has_feed or nights_left))

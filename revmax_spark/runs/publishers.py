@@ -1,0 +1,63 @@
+"""Letting one run at a time publish in a folder, on any store, with nothing to clean up after a kill.
+
+A run announces itself with a file and then lists the others. Of two that do so at once, at least one sees the other.
+"""
+
+import contextlib
+import re
+import time
+from collections.abc import Iterator
+
+from revmax_spark.errors import StorageError
+from revmax_spark.progress import every
+from revmax_spark.storage import Location
+
+_ANNOUNCEMENT = re.compile(r"\.publishing-.+")
+_RENEWAL_SECONDS = 2
+_LIFETIME_SECONDS = 15
+"""An announcement that is not renewed for this long is a killed run's. It is several renewals, for slow stores."""
+_PAUSE_SECONDS = 0.1
+
+
+@contextlib.contextmanager
+def sole_publisher(out: Location, run: str) -> Iterator[None]:
+    """Wait until no other run is publishing in `out`, and keep the others waiting while the body runs."""
+    announcement = out / f".publishing-{run}"
+
+    def renew() -> None:
+        with contextlib.suppress(StorageError):
+            announcement.write(b"-")
+
+    try:
+        _wait_for_turn(announcement)
+        with every(_RENEWAL_SECONDS, renew):
+            yield
+    finally:
+        with contextlib.suppress(StorageError):  # One that stays behind runs out by itself.
+            announcement.delete()
+
+
+def _wait_for_turn(announcement: Location) -> None:
+    """Announce this run until it sees no other. The later of two runs withdraws for a moment, so that one wins."""
+    while True:
+        announcement.write(b"-")
+        others = _others_alive(announcement)
+        if not others:
+            return
+        if min(others) < announcement.name:
+            announcement.delete()
+        time.sleep(_PAUSE_SECONDS)
+
+
+def _others_alive(announcement: Location) -> list[str]:
+    """Name the other runs' announcements, and delete those of killed runs. Ages are by the store's own clock."""
+    out = announcement.parent
+    written = {entry.base_name: entry.mtime for entry in out.entries() if _ANNOUNCEMENT.fullmatch(entry.base_name)}
+    now = written.pop(announcement.name, None)
+    alive = []
+    for name, renewed in written.items():
+        if now and renewed and (now - renewed).total_seconds() > _LIFETIME_SECONDS:
+            (out / name).delete()
+        else:
+            alive.append(name)
+    return alive

@@ -1,0 +1,269 @@
+"""One sheet, one feed and one command, through the calendars and mishaps of a year."""
+
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
+
+import pandas as pd
+import pytest
+
+import revmax_spark
+from revmax_spark.cli import main
+from revmax_spark.runs import published
+from tests.commands.stars import WORTH, Stars, booking, codes, day, offers, row
+
+
+def test_a_booking_is_delivered_evenly_between_its_dates_and_a_missed_night_is_made_up_for(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 152, starts=1, ends=6))
+    before = stars.night(0)
+    assert (offers(before), row(before, "tea")["stopped_by"], codes(before)) == ([], "not_started", [])
+    for night in (1, 2, 4, 5):
+        run = stars.night(night)
+        stars.take_up(run, night)
+        assert len(stars.feed) / 4 * WORTH == pytest.approx(152 * night / 5, abs=0.08 * 152)
+        assert (codes(run), row(run, "tea")["nights_left"]) == ([], 6 - night)
+        assert row(run, "tea")["planned"] == pytest.approx(152 * (night - 1) / 5)
+    after = row(stars.night(6), "tea")
+    assert (after["stopped_by"], after["ended"], after["delivered"]["billed"]) == ("ended", True, 120)
+
+
+def test_without_now_the_clock_ends_a_booking_whose_feed_is_stale(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 100, ends=4))
+    stars.post("tea", ["c00"], 0)
+    assert row(stars.night(None), "tea")["stopped_by"] == "ended"
+
+
+def test_a_stuck_feed_frees_neither_money_nor_creators_even_after_pruning_and_repeats(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 52), booking("jam", 52, starts=1))
+    first = stars.night(0)
+    second = stars.night(1)
+    assert (len(offers(first, "tea")), offers(second, "tea"), len(offers(second, "jam"))) == (10, [], 10)
+    assert not set(offers(first)) & set(offers(second))
+    main(["prune", "--out", str(stars.out), "--keep-runs", "1"])
+    for run in (stars.night(9), stars.night(9)):
+        assert (offers(run), ("late-feed", None) in codes(run)) == ([], True)
+        assert row(run, "tea")["open_offers"] == pytest.approx(
+            {"count": 10, "incentives": 10, "engagements": 40, "reserved": 50}
+        )
+        assert (row(run, "tea")["budget_left"], row(run, "tea")["forecast"]["billable"]) == pytest.approx((52, 40))
+
+
+def test_an_offer_expires_once_the_feed_has_passed_its_time_and_others_are_asked_first(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 27))
+    ignored, answered, declining = (offers(run := stars.night(0))[part] for part in (slice(2), slice(2, 4), 4))
+    stars.post("tea", answered[:1], 0)
+    stars.declined.append(("tea", declining))
+    replacement = offers(stars.night(1, acceptance=1))
+    assert len(replacement) == 1
+    stars.post("tea", answered[1:], 1.5)
+    waiting = stars.night(3, acceptance=1)
+    assert (offers(waiting), row(waiting, "tea")["open_offers"]["count"]) == ([], 3)
+    stars.post("tea", replacement, 3)
+    later = stars.night(4, acceptance=1)
+    assert (len(offers(later)), row(later, "tea")["open_offers"]["count"], codes(later)) == (2, 0, [])
+    assert not set(offers(later)) & {*ignored, *offers(run)}
+
+
+def test_without_times_an_offer_expires_once_rows_have_come_after_its_time(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 17))
+
+    def night(now):
+        return stars.night(now, delivered=stars.inputs(now)["delivered"].drop(columns="time"))
+
+    first, second, _ = offers(night(0))
+    stars.post("tea", [first], 0)
+    assert offers(night(3)) == offers(night(4)) == []
+    stars.post("tea", [second], 4)
+    assert len(offers(night(5))) == 1
+
+
+@pytest.mark.parametrize("committed", [False, True])
+def test_a_repeated_night_gives_the_same_offers(tmp_path, committed):
+    stars = Stars(tmp_path, booking("tea", 150, starts=0, ends=5))
+    stars.post("tea", offers(stars.night(0))[1:], 0)
+    attempts = [stars.night(1, committed=stars.out if committed else None) for _ in range(3)]
+    assert [offers(run) for run in attempts] == [offers(attempts[0])] * 3
+    assert [row(run, "tea")["open_offers"]["count"] for run in attempts] == [int(not committed)] * 3
+    assert row(stars.night(2), "tea")["open_offers"]["count"] == len(offers(attempts[0])) + (not committed)
+
+
+def test_a_night_whose_offers_were_sent_is_not_replaced(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 27))
+    stars.declined.append(("tea", offers(stars.night(0))[0]))
+    assert len(offers(stars.night(0, acceptance=1))) == 1
+
+
+def test_without_now_a_lower_count_of_nights_is_a_new_night_and_the_same_count_a_repeat(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 102))
+    first, again, second = (offers(stars.night(None, nights_left=nights)) for nights in (2, 2, 1))
+    assert first == again
+    assert len({*first, *second}) == len(first) + len(second) == 20
+
+
+def test_a_plan_without_a_feed_replaces_the_last_one(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 27))
+    first, second = (stars.night(now, delivered=None, declined=None) for now in (0, 5))
+    assert offers(first) == offers(second) != []
+
+
+@pytest.mark.parametrize(
+    ("cooldown", "now", "free"),
+    [(None, 3, 0), (None, 5, 3), ("2d", 2, 0), ("2d", 3, 3), ("10d", 5, 0), ("10d", 11, 3)],
+)
+def test_a_creator_comes_back_after_the_cooldown_or_else_when_the_payer_has_ended(tmp_path, cooldown, now, free):
+    stars = Stars(tmp_path, booking("tea", 100, ends=4), booking("jam", 100), creators=3)
+    stars.post("tea", stars.creators, 0)
+    run = stars.night(now, cooldown=cooldown)
+    assert (offers(run, "tea"), len(offers(run, "jam")), row(run, "jam")["free_creators"]) == ([], free, free)
+    assert run.summary["creators"] == {"roster": 3, "free": free, "resting": 3 - free, "offered": 0, "excluded": 0}
+    assert free or row(run, "jam")["stopped_by"] == "no_creators"
+    assert ("under-delivery", "jam") in codes(run)
+
+
+@pytest.mark.parametrize(("starts", "now", "hired"), [(0, 3, 0), (5, 5, 3)])
+def test_a_rival_hires_a_creator_only_if_it_runs_later(tmp_path, starts, now, hired):
+    sheet = booking("tea", 15, 0, 4, rival_group="hot"), booking("mate", 100, starts, rival_group="hot")
+    stars = Stars(tmp_path, *sheet, creators=3)
+    stars.post("tea", stars.creators, 0)
+    assert len(offers(stars.night(now, cooldown="1d"))) == hired
+
+
+def test_a_row_with_a_new_start_is_a_new_booking(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 17, starts=0, ends=1), creators=3)
+    stars.take_up(stars.night(0), 0)
+    stars.night(0.5)
+    stars.sheet = [booking("tea", 17, starts=5, ends=6)]
+    renewed = stars.night(5)
+    assert (len(offers(renewed)), codes(renewed)) == (3, [])
+    assert row(stars.night(5.5), "tea")["open_offers"]["count"] == 3
+
+
+def test_too_small_a_roster_is_reported_on_the_first_night(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 400, 0, 10), booking("jam", 50, 0, 10, max_seeds=3))
+    run = stars.night(0)
+    assert codes(run) == [("under-delivery", "tea"), ("under-delivery", "jam")]
+    assert ["too few creators" in run.summary["warnings"][0], "cap of 3" in run.summary["warnings"][1]] == [True] * 2
+    assert 150 < row(run, "tea")["projected"] <= 200
+
+
+def test_a_feed_that_loses_rows_holds_that_booking_and_keeps_the_cooldowns_until_it_is_released(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 17), booking("jam", 500, starts=2), creators=6)
+    first = stars.night(0)
+    stars.take_up(first, 0)
+    stars.night(1)
+    stars.feed = []
+    for now in (2, 3):
+        run = stars.night(now, cooldown="10d")
+        assert (row(run, "tea")["stopped_by"], row(run, "tea")["hold"]["code"]) == ("held", "feed-lost-rows")
+        assert offers(run) == (sorted(set(stars.creators) - set(offers(first))) if now == 2 else [])
+    assert row(stars.night(4, release=["tea"]), "tea")["hold"] is None
+    assert row(stars.night(5), "tea")["hold"] is None
+
+
+def test_a_renamed_client_is_held_while_the_others_go_on(tmp_path):
+    stars = Stars(tmp_path, booking("Tea Co", 50), booking("jam", 50), booking("gin", 50, starts=2))
+    stars.post("jam", ["c00"], 0)
+    stars.post("tea", ["c01"], 1)
+    run = stars.night(2)
+    assert [each["state"] for each in run.summary["advertisers"]] == ["held", "running", "running"]
+    assert (offers(run, "Tea Co"), codes(run)) == ([], [("unknown-booking", "Tea Co")])
+    assert "'tea'" in row(run, "Tea Co")["hold"]["message"]
+    assert "c01" not in offers(run)
+    stars.sheet.append(booking("tea", 5, ends=2))
+    assert offers(stars.night(2), "Tea Co")
+
+
+def test_a_client_renamed_while_its_offers_are_open_is_held(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 50))
+    stars.night(0)
+    stars.sheet = [booking("Tea Co", 50)]
+    assert row(stars.night(1), "Tea Co")["stopped_by"] == "held"
+
+
+@pytest.mark.parametrize("delay", [None, "0"])
+def test_seeds_whose_followers_are_not_loaded_free_no_money(tmp_path, delay):
+    stars = Stars(tmp_path, booking("tea", 202), creators=200)
+    stars.post("tea", stars.creators[:30], 0, followers=False)
+    assert len(offers(stars.night(1, strength=None, delay=delay))) <= 10
+
+
+def test_a_commitment_never_overrides_a_wish_and_never_vanishes_unremarked(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 500), booking("jam", 50, starts=9), creators=6)
+    stars.declined.append(("tea", "c01"))
+    committed = [("tea", "c00", 2.0), ("tea", "c01", 2.0), ("tea", "c02", 2.0), ("jam", "c03", 2.0)]
+    run = stars.night(0, committed=committed, exclude=["c00"], acceptance=1)
+    assert offers(run) == ["c02", "c04", "c05"]
+    assert {("commitment-excluded", "tea"), ("commitment-declined", "tea")} < set(codes(run))
+
+
+def test_a_run_that_is_held_back_changes_nothing_outside_its_folder(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 52))
+    first = stars.night(0)
+    priced = {"costs": None, "spreads": "out-degree", "out_spreads": tmp_path / "spreads.parquet"}
+    stars.sheet.append(booking("jam", 52))
+    with pytest.raises(revmax_spark.HeldBackError):
+        stars.night(1, fail_on=["late-feed"], **priced)
+    assert not (tmp_path / "spreads.parquet").exists()
+    later = stars.night(2)
+    assert (later.summary["changes"]["previous_run"], len(offers(later, "jam"))) == (first.summary["run"], 10)
+
+
+def test_of_two_runs_at_once_only_one_publishes(tmp_path, monkeypatch):
+    stars, planned, publish = Stars(tmp_path, booking("tea", 52)), Barrier(2), published.publish
+    runs = []
+    monkeypatch.setattr(published, "publish", lambda *arguments: runs.append(arguments))
+    for _ in range(2):
+        stars.night(0)
+
+    def at_once(arguments):
+        planned.wait()
+        return publish(*arguments)
+
+    with ThreadPoolExecutor(2) as threads:
+        errors = [future.exception() for future in [threads.submit(at_once, arguments) for arguments in runs]]
+    assert sorted(type(error).__name__ for error in errors) == ["HeldBackError", "NoneType"]
+    winner = (stars.out / "LATEST").read_text().strip()
+    assert sorted(each.name for each in stars.out.iterdir()) == [winner, "LATEST", "_work"]
+
+
+def test_a_night_is_refused_if_the_open_offers_cannot_be_known(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 52))
+    shutil.rmtree(stars.night(0).path)
+    with pytest.raises(revmax_spark.InputError, match="may still be open"):
+        stars.night(1)
+
+
+def test_the_order_of_the_sheet_does_not_change_the_acceptance(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 200), booking("jam", 200), creators=120)
+    stars.post("tea", stars.creators[:20], 0)
+    stars.post("jam", stars.creators[20:40], 0)
+    stars.declined = [(name, creator) for name in ("tea", "jam") for creator in stars.creators[40:70]]
+    run = stars.night(1)
+    assert row(run, "tea")["acceptance"] == pytest.approx(row(run, "jam")["acceptance"])
+    assert row(run, "tea")["acceptance"] == pytest.approx(40 / 70, abs=0.05)
+    assert not set(offers(run)) & set(stars.creators[:70])
+
+
+def test_a_quote_sees_who_is_free_at_its_start_and_the_bookings_beside_it(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 22, starts=0, ends=1), booking("jam", 52, 20, 25), creators=10)
+    stars.post("tea", offers(stars.night(0))[:2], 0)
+    prospects = pd.DataFrame([booking("soon", 500, 1, 5), booking("later", 500, 12, 15)])
+    given = stars.inputs(0.5) | {"cooldown": "10d", "budgets": [500], "runs": stars.out}
+    quote = revmax_spark.quote(None, **given, prospects=prospects).summary
+    assert [case["seeds"] for case in quote["quotes"]] == list(quote["free_creators"].values()) == [6, 10]
+    beside_jam = revmax_spark.quote(None, **given, prospects=pd.DataFrame([booking("gin", 500, 21, 22)])).summary
+    assert (quote["booked_revenue"], beside_jam["booked_revenue"]) == pytest.approx((0, 40), rel=0.05)
+
+
+def test_a_rehearsal_keeps_to_the_dates_and_leaves_offers_open(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 202, starts=0, ends=2), booking("jam", 50, starts=9))
+    world = {name: stars.inputs(0)[name] for name in ("graph", "advertisers")}
+    world |= {"feed": tmp_path / "feed", "answer_within": "36h", "delay": "1d", "acceptance": 0.7}
+    made = [("tea", creator, 1.0) for creator in stars.creators[1:]] + [("jam", "c00", 1.0)]
+    counts = []
+    for now in (1, 30):
+        played = revmax_spark.rehearse(None, **world, allocation=made, now=day(now))
+        delivered, declined = pd.read_csv(played.delivered), pd.read_csv(played.declined)
+        counts.append(delivered.incentive.count() + len(declined))
+    assert 15 < counts[0] < 35 < counts[1] == 40
+    assert (set(delivered.advertiser), delivered.time.max() <= "2026-03-03T00:00:00Z") == ({"tea"}, True)
