@@ -66,10 +66,8 @@ def show_world(name, markets, verbose):
     budgets = pd.concat([market.sheet.budget for market in markets])
     distances = np.concatenate([market.distances_from_even_pace() for market in markets])
     alerts = pd.concat([market.alerts() for market in markets])
-    shares = used / budgets
-    print(
-        f"# {name}: bookings used {shares.min():.0%} to {shares.max():.0%}; alerts {alerts.code.value_counts().to_dict()}"
-    )
+    shares, counts = used / budgets, alerts.code.value_counts().to_dict()
+    print(f"# {name}: bookings used {shares.min():.0%} to {shares.max():.0%}; alerts {counts}")
     if verbose:
         print(f"# mean distance {distances.mean():+.3f}; shares {shares.round(2).tolist()}")
         print(*(f"# {alert.tonight} {alert.message}" for alert in alerts.itertuples()), sep="\n")

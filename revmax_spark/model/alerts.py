@@ -6,13 +6,14 @@ from enum import StrEnum
 
 
 class Code(StrEnum):
-    """Each has a `meaning`, from which the docs' list is made."""
+    """An alert's code. Each has a `meaning`, from which the list in the docs is made."""
 
     meaning: str
 
     def __new__(cls, code: str, meaning: str = "") -> "Code":
         member = str.__new__(cls, code)
-        member._value_, member.meaning = code, meaning
+        member._value_ = code
+        member.meaning = meaning
         return member
 
     PAST_BUDGET = "past-budget", "What was delivered and paid is past the budget already."
@@ -74,7 +75,7 @@ class Alert:
     advertiser: str | None = None
 
     def entry(self) -> dict[str, str | None]:
-        """As a summary's `alerts` list it."""
+        """Return the alert as a summary lists it."""
         return {"code": self.code.value, "advertiser": self.advertiser, "message": self.message}
 
 

@@ -38,7 +38,8 @@ _OFFERS = pa.schema(
     }
 )
 """`engagements` are those expected if the offer is taken up. `made` and `posted` are seconds since 1970, and `posted`
-is empty until the feed has shown the offer as paid. A `released` post has left the feed since, with the operator's consent."""
+is empty until the feed has shown the offer as paid.
+A `released` post has left the feed since, with the operator's consent."""
 
 
 @dataclass(frozen=True)
@@ -178,7 +179,6 @@ def _mark_of_earlier_release(summary: Mapping[str, Any]) -> NightMark:
     time = moment(summary["now"] if given else summary["created"], "now")
     nights_left = {row["advertiser"]: row["nights_left"] for row in rows if row.get("nights_left", 1) > 1}
     has_feed = "delivered" in summary["inputs"]
-    feed_rows = (
-        sum(row["delivered"].get("reach", row["delivered"]["engagements"]) for row in rows) if has_feed else None
-    )
+    deliveries = [row.get("delivered", {}) for row in rows]
+    feed_rows = sum(each.get("reach", each.get("engagements", 0)) for each in deliveries) if has_feed else None
     return NightMark(time, given, feed_rows, nights_left, one_off=not (has_feed or nights_left))

@@ -3,7 +3,7 @@
 from enum import StrEnum
 from typing import Any
 
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.sources import run_files
 from revmax_spark.inputs.sources.run_folders import latest_name
 from revmax_spark.runs.gate import failing_alerts
@@ -26,30 +26,31 @@ class RunState(StrEnum):
 
 
 def folders_of(options: RunsOptions) -> tuple[Location, Location]:
-    """The output folder and the work folder."""
+    """Return the output folder and the work folder, and refuse either if it is missing."""
     work = work_folder(options.work_dir, options.out)
     if not options.out or work is None:
-        raise InputError("--out is required.")
-    if not (out := Location.of(options.out)).is_folder():
-        raise InputError(f"--out is {out}, which is not a folder.")
+        raise InputError(f"{option('out')} is required.")
+    out = Location.of(options.out)
+    if not out.is_folder():
+        raise InputError(f"{option('out')} is {out}, which is not a folder.")
     if options.work_dir and not work.is_folder():
-        raise InputError(f"--work-dir is {work}, which is not a folder.")
+        raise InputError(f"{option('work_dir')} is {work}, which is not a folder.")
     return out, work.as_root()
 
 
 def list_runs(options: RunsOptions) -> list[dict[str, Any]]:
-    """Oldest first, with the runs that hold the work folder and have published nothing yet."""
+    """Describe each run, oldest first. That includes runs which hold the work folder and have published nothing yet."""
     out, work = folders_of(options)
     # A run sets LATEST before it gives up its lease, so in this order one that ends meanwhile shows in one of them.
     # An object store may go on showing a folder that has been emptied.
     names = {folder.name for folder in out.folders(RUN_NAME) if folder.is_local or folder.entries()}
-    held = leases(work)
+    lease_of = leases(work)
     latest = latest_name(out) or ""
     if RUN_NAME.fullmatch(latest):
         names.add(latest)
     rows: list[dict[str, Any]] = []
     once_latest = {latest}
-    for name in sorted(names | held.keys(), reverse=True):  # A summary names the run that was the latest before it.
+    for name in sorted(names | lease_of.keys(), reverse=True):  # A summary names the run that was the latest before it.
         try:
             summary = run_files.read_summary(out / name)
         except InputError:
@@ -57,26 +58,26 @@ def list_runs(options: RunsOptions) -> list[dict[str, Any]]:
             continue
         if summary and isinstance(changes := summary.get("changes"), dict):
             once_latest.add(str(changes.get("previous_run")))
-        state = _state(out / name, summary is not None, latest, name in once_latest, held.get(name))
+        state = _state(out / name, summary is not None, latest, name in once_latest, lease_of.get(name))
         if summary and name != latest and failing_alerts(summary):
             state = RunState.HELD_BACK
-        damaged = (
-            [] if state in (RunState.IN_PROGRESS, RunState.UNFINISHED) else run_files.damaged_files(out / name, summary)
-        )
+        is_written = state not in (RunState.IN_PROGRESS, RunState.UNFINISHED)
+        damaged = run_files.damaged_files(out / name, summary) if is_written else []
         figures = {figure: (summary or {}).get(figure) for figure in _FIGURES}
         rows.append({"run": name, "state": RunState.DAMAGED if damaged else state, **figures, "damaged": damaged})
     return rows[::-1]
 
 
 def _state(folder: Location, has_summary: bool, latest: str, was_latest: bool, lease: Lease | None) -> RunState:
-    """What the run is, unless its files turn out to be damaged."""
+    """Return the run's state, supposing that its files are not damaged."""
     if folder.name == latest:
         return RunState.LATEST
     entries = folder.entries()
     names = {entry.base_name for entry in entries}
     finished = has_summary or was_latest or run_files.SUMMARY in names
     # Without a lease here, a run that is not yet published may still have one in another work folder.
-    if lease.alive if lease else (not finished or (has_summary and folder.name > latest)) and changed_lately(entries):
+    may_yet_publish = not finished or (has_summary and folder.name > latest)
+    if lease.alive if lease else may_yet_publish and changed_lately(entries):
         return RunState.IN_PROGRESS
     return RunState.WHOLE if finished or not _broke_off(names, lease) else RunState.UNFINISHED
 

@@ -25,7 +25,7 @@ class Deletion:
 
 
 def prune(options: PruneOptions) -> Iterator[Deletion]:
-    """Yields each deletion once it is done."""
+    """Delete what is no longer needed, and yield each deletion once it is done."""
     for leftover in _unwanted(options):
         if not options.dry_run:
             leftover.delete()
@@ -49,9 +49,8 @@ def _old_runs(out: Location, options: PruneOptions) -> Iterator[Leftover]:
         if row["damaged"]:
             log.warning("Keeping the damaged run %s: see its %s", out / row["run"], ", ".join(row["damaged"]))
     whole = [row["run"] for row in rows if row["state"] in (RunState.WHOLE, RunState.LATEST)]
-    held = [
-        row["run"] for row in rows if row["state"] == RunState.HELD_BACK
-    ]  # Counted apart, to displace no hired run.
+    # Runs that were held back are counted apart, so that they displace none whose offers were made.
+    held = [row["run"] for row in rows if row["state"] == RunState.HELD_BACK]
     old = {*whole[: -options.keep_runs], *held[: -options.keep_runs]}
     states = {row["run"]: row["state"] for row in rows}
     for folder in out.folders(RUN_NAME):
@@ -62,7 +61,7 @@ def _old_runs(out: Location, options: PruneOptions) -> Iterator[Leftover]:
 
 
 def _what_the_latest_run_used(out: Location) -> dict[str, datetime]:
-    """Its snapshot, and when it started."""
+    """Map the latest run's snapshot to the time at which that run started."""
     name = latest_name(out) or ""
     if not RUN_NAME.fullmatch(name) or (summary := run_files.read_summary(out / name)) is None:
         return {}

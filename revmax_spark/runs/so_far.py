@@ -8,7 +8,7 @@ from revmax_spark.model.delivery import Delivery
 
 
 def so_far(delivery: Delivery, advertiser: Advertiser) -> dict[str, Any]:
-    """An advertiser's `delivered` and `history`. `advertiser` has the whole campaign's budget."""
+    """Return the entries `delivered` and `history` of an advertiser's row."""
     billed = bill.billed(advertiser.cpe, delivery.engagements, advertiser.budget, delivery.paid)
     more = {"seed_engagements": delivery.history.final()[1], "billed": float(billed)}
     return {"delivered": delivery.figures(advertiser.cpe) | more, "history": delivery.history.entries(advertiser.cpe)}

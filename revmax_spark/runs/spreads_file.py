@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, option
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.incentives import Columns
 from revmax_spark.settings.allocation import AllocateOptions
@@ -14,29 +14,26 @@ from revmax_spark.storage.parquet import parquet_pieces
 
 
 def spreads_file(options: AllocateOptions) -> Location | None:
-    """Where they are to go, once it is known that they can."""
+    """Return the file for `--out-spreads`, after refusing one that could not or should not be written."""
     if not options.out_spreads:
         return None
+    name = option("out_spreads")
     if options.costs is not None:
-        raise InputError("--costs fixes the incentives, so there are no spreads for --out-spreads.")
-    if (file := Location.of(options.out_spreads)).is_folder() or not file.name.lower().endswith(".parquet"):
-        raise InputError(f"--out-spreads is {file}, but it should name a file that ends in .parquet.")
-    for name, source in options:
-        if (
-            name != "out_spreads"
-            and isinstance(source, str)
-            and source.endswith(file.name)
-            and Location.of(source) == file
-        ):
-            raise InputError(f"--out-spreads is {file}, which is an input too. Choose another file.")
-    file.parent.require_writable("the folder of --out-spreads")
+        raise InputError(f"{option('costs')} fixes the incentives, so there are no spreads for {name}.")
+    file = Location.of(options.out_spreads)
+    if file.is_folder() or not file.name.lower().endswith(".parquet"):
+        raise InputError(f"{name} is {file}, but it should name a file that ends in .parquet.")
+    texts = [value for key, value in options if key != "out_spreads" and isinstance(value, str)]
+    if any(text.endswith(file.name) and Location.of(text) == file for text in texts):
+        raise InputError(f"{name} is {file}, which is an input too. Choose another file.")
+    file.parent.require_writable(f"the folder of {name}")
     return file
 
 
 def write_spreads(file: Location, spreads: Columns, ids: pa.Array, advertisers: Sequence[Advertiser]) -> None:
-    """`user, spread`, and `advertiser` if their spreads differ."""
+    """Write the columns `user` and `spread`, and `advertiser` too if the advertisers' spreads differ."""
     shared = len({spreads.key(a) for a in range(len(advertisers))}) == 1
-    names = pa.array([own.name for own in advertisers], pa.string())
+    names = pa.array([advertiser.name for advertiser in advertisers], pa.string())
 
     def tables() -> Iterator[pa.Table]:
         for a in range(1 if shared else len(advertisers)):

@@ -30,14 +30,14 @@ class Totals:
 
     @classmethod
     def of(cls, rows: Sequence[tuple[Expected, Bill]]) -> "Totals":
-        """Each advertiser's limit fails with its own share of the risk, so the limits add up."""
+        """Add up the advertisers. Each one's limit fails with its own share of the risk, so the limits add up too."""
         return cls(
-            sum(own.revenue for own, _ in rows),
-            sum(own.cpe * own.engagements_low for own, _ in rows),
-            sum(own.cpe * own.engagements_high for own, _ in rows),
-            sum(bill.billable for _, bill in rows),
-            sum(own.incentives for own, _ in rows),
-            sum(own.seeds for own, _ in rows),
+            revenue=sum(expected.revenue for expected, _ in rows),
+            revenue_low=sum(expected.cpe * expected.engagements_low for expected, _ in rows),
+            revenue_high=sum(expected.cpe * expected.engagements_high for expected, _ in rows),
+            billable=sum(bill.billable for _, bill in rows),
+            incentives=sum(expected.incentives for expected, _ in rows),
+            seeds=sum(expected.seeds for expected, _ in rows),
         )
 
 
@@ -189,33 +189,45 @@ class QuoteSummary:
     seconds: dict[str, float]
 
 
-def allocation_table(measured: Sequence[Measurement], ids: pa.Array) -> pa.Table:
-    lengths = [len(own.seeds) for own in measured]
-    names = pa.array([own.ad.name for own in measured], pa.string())
-    users = ids.take(pa.array(np.concatenate([own.seeds.users for own in measured])))
+def allocation_table(lists: Sequence[Measurement], ids: pa.Array) -> pa.Table:
+    """Return a row for each seed, advertiser by advertiser and in order of rank."""
+    lengths = [len(measured.seeds) for measured in lists]
+    names = pa.array([measured.ad.name for measured in lists], pa.string())
+    users = ids.take(pa.array(np.concatenate([measured.seeds.users for measured in lists])))
     return pa.table(
         {
             "advertiser": names.take(pa.array(np.repeat(np.arange(len(lengths)), lengths))),
             "rank": np.concatenate([np.arange(1, length + 1, dtype=np.int64) for length in lengths]),
             "user": users if pa.types.is_integer(users.type) else users.cast(pa.string()),
-            "incentive": np.concatenate([own.seeds.incentives for own in measured]),
-            "engagements": np.concatenate([own.marginal_engagements for own in measured]),
+            "incentive": np.concatenate([measured.seeds.incentives for measured in lists]),
+            "engagements": np.concatenate([measured.marginal_engagements for measured in lists]),
         }
     )
 
 
 def fees_table(allocation: pa.Table, spreads: Array, errors: Array) -> pa.Table:
-    """NaN stands for none."""
+    """Set each seed's fee beside the spread that it follows from. NaN in the arrays becomes an empty cell."""
     table = allocation.select(["advertiser", "user", "incentive"])
     for name, values in (("spread", spreads), ("spread_error", np.round(errors, 4))):
         table = table.append_column(name, pa.array(values, from_pandas=True))
     return table
 
 
-def expected_of(own: Measurement) -> Expected:
-    terms = own.ad.name, own.ad.advertiser.budget, own.ad.cpe, len(own.seeds)
-    engagements = own.engagements, own.engagements_low, own.engagements_high
-    return Expected(*terms, *engagements, own.revenue, own.incentives, own.payment, own.payment_low, own.payment_high)
+def expected_of(measured: Measurement) -> Expected:
+    return Expected(
+        advertiser=measured.ad.name,
+        budget=measured.ad.advertiser.budget,
+        cpe=measured.ad.cpe,
+        seeds=len(measured.seeds),
+        engagements=measured.engagements,
+        engagements_low=measured.engagements_low,
+        engagements_high=measured.engagements_high,
+        revenue=measured.revenue,
+        incentives=measured.incentives,
+        payment=measured.payment,
+        payment_low=measured.payment_low,
+        payment_high=measured.payment_high,
+    )
 
 
 def rival_groups(rows: Sequence[Allocated | Scored]) -> list[RivalGroup]:
@@ -236,21 +248,31 @@ def rival_groups(rows: Sequence[Allocated | Scored]) -> list[RivalGroup]:
 
 
 def changes(previous: Run | None, allocation: pa.Table) -> Changes | None:
+    """Count the seeds that were added, kept and dropped since the folder's previous run."""
     if previous is None:
         return None
-    old, new = _pairs(previous.allocation), _pairs(allocation)
-    before, after, kept = map(_seeds_by_advertiser, (old, new, new.join(old, new.column_names, join_type="left semi")))
+    old_pairs = _pairs(previous.allocation)
+    new_pairs = _pairs(allocation)
+    before = _seeds_by_advertiser(old_pairs)
+    after = _seeds_by_advertiser(new_pairs)
+    kept = _seeds_by_advertiser(new_pairs.join(old_pairs, new_pairs.column_names, join_type="left semi"))
     revenues = {row["advertiser"]: row["revenue"] for row in previous.summary["advertisers"] if not row.get("ended")}
     rows = [
         Change(name, after[name] - kept[name], kept[name], before[name] - kept[name], revenues.get(name))
         for name in dict.fromkeys([*after, *revenues])
     ]
-    counts = after.total() - kept.total(), kept.total(), before.total() - kept.total()
-    return Changes(previous.summary["run"], previous.summary["revenue"], *counts, rows)
+    return Changes(
+        previous_run=previous.summary["run"],
+        previous_revenue=previous.summary["revenue"],
+        added=after.total() - kept.total(),
+        kept=kept.total(),
+        dropped=before.total() - kept.total(),
+        advertisers=rows,
+    )
 
 
 def _pairs(allocation: pa.Table) -> pa.Table:
-    """As text, since one text id in tonight's graph makes all its ids text."""
+    """Return the advertisers and users as text, since one text id in tonight's graph makes all its ids text."""
     return pa.table({name: allocation[name].cast(pa.string()) for name in ("advertiser", "user")})
 
 

@@ -17,7 +17,7 @@ _LOG_STEP = 0.01
 _LOG_SCALES = np.arange(-400, 301) * _LOG_STEP
 """The scales considered, as logarithms: from 0.02 to 20, with 1 among them."""
 _SLOPES = np.arange(-40, 41) * 0.02
-"""The powers of the size that are considered. At the ends, ten times the size is a sixth of the chance, or six times."""
+"""The powers of the size considered. At the ends, ten times the size is a sixth of the chance, or six times."""
 _RISK_OF_SPLITTING = 1e-3
 """How often advertisers who are alike are given scales of their own."""
 _RISK_OF_A_SLOPE = 1e-2

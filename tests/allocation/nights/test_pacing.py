@@ -57,7 +57,13 @@ def test_a_count_of_nights_spends_everything_and_least_on_the_last(nights):
 
 @pytest.mark.parametrize(
     ("now", "phase", "nights"),
-    [(-5, Phase.NOT_STARTED, 7), (0, Phase.RUNNING, 7), (0.9, Phase.RUNNING, 7), (6.999, Phase.RUNNING, 1), (7, Phase.ENDED, 1)],
+    [
+        (-5, Phase.NOT_STARTED, 7),
+        (0, Phase.RUNNING, 7),
+        (0.9, Phase.RUNNING, 7),
+        (6.999, Phase.RUNNING, 1),
+        (7, Phase.ENDED, 1),
+    ],
 )
 def test_the_nights_that_are_left_follow_from_the_dates(now, phase, nights):
     week, tonight = Advertiser("tea", 1, 1, starts=0.0, ends=7 * DAY), Tonight(now * DAY, DAY)
