@@ -53,6 +53,8 @@ def run_allocation(options: AllocateOptions, spark: "sql.SparkSession | None" = 
         fees = fees_of(night.job, options, night.incentives, [measured.seeds for measured in plan.measurements])
         figures = as_json(summary_of(options, night, plan, fees, summary.changes(previous, allocation)))
         tables = {LEDGER_TABLE: _next_ledger(job, options, night, plan, allocation).table()}
+        if len(track_records := night.so_far.track_records()):
+            tables["track_records"] = track_records
         run = published.Run(figures, allocation, summary.fees_table(allocation, fees.spreads, fees.errors), tables)
         report = render_report(run.summary, allocation)
         folder = published.publish(out, run, report, _exports(options, night, allocation, out_spreads), follows)
@@ -95,6 +97,7 @@ def _forecasts(night: Night, plan: Plan) -> dict[str, Any]:
             "seeds": len(measured.seeds),
             "cpe": ad.cpe,
             "delivered": ad.delivery.figures(ad.cpe),
+            "in_flight": {"engagements": ad.in_flight},
             "forecast": as_json(billing.forecast),
             "open_offers": offers.count,
         }
@@ -104,7 +107,7 @@ def _forecasts(night: Night, plan: Plan) -> dict[str, Any]:
         if night.market.by_name[ad.name].phase == Phase.RUNNING
     ]
     conditions = as_json(night.so_far.conditions)
-    kept = {key: conditions.get(key) for key in ("now", "forecast_record")}
+    kept = {key: conditions[key] for key in ("now", "strength_basis", "forecast_record")}
     return {"run": night.job.run, **kept, "advertisers": rows}
 
 

@@ -100,9 +100,18 @@ def _budget_alerts(ad: Ad) -> Iterator[tuple[Code, str]]:
 def _model_alerts(so_far: CampaignSoFar, a: int) -> Iterator[tuple[Code, str]]:
     """Yield the signs that the graph does not describe what this ad delivered."""
     ad = so_far.ads[a]
+    if so_far.belief.unloaded[a]:
+        yield (
+            Code.FOLLOWERS_MISSING,
+            f"The feed lacks the engagements that the latest posts for {ad.name!r} should have brought by now. They "
+            "are counted as still to come, so their money stays reserved. Load the missing rows. If the ad really is "
+            f"that weak, say so with {option('strength')}.",
+        )
+        return
     census = so_far.belief.censuses[a]
-    is_estimated = so_far.conditions.strength_basis == "estimated"
-    if is_estimated and census.unexplained > _UNEXPLAINED_SHARE * census.followers:
+    learnt = so_far.conditions.learnt
+    is_left_out = so_far.conditions.strength_basis == "estimated" and not (learnt.organic_per_day or learnt.strangers)
+    if is_left_out and census.unexplained > _UNEXPLAINED_SHARE * census.followers:
         yield (
             Code.UNEXPLAINED_ENGAGEMENTS,
             f"{census.unexplained:,} of the {counted(census.followers, 'unpaid engagement')} of {ad.name!r} came from "

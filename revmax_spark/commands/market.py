@@ -13,7 +13,7 @@ from revmax_spark.commands.job import Job
 from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
 from revmax_spark.inputs.values.times import moment
 from revmax_spark.model.advertisers import Advertiser
-from revmax_spark.model.dates import Phase, Tonight, run_together
+from revmax_spark.model.dates import Phase, Schedule, run_together
 from revmax_spark.model.delivery import Delivered, Delivery
 from revmax_spark.runs.ledger import NightMark, OfferLedger
 from revmax_spark.settings.allocation import CampaignOptions
@@ -47,7 +47,7 @@ class Booking:
 
 @dataclass(frozen=True)
 class Marketplace:
-    tonight: Tonight
+    tonight: Schedule
     night: NightMark
     bookings: Sequence[Booking]
     """One for each row of the sheet."""
@@ -118,7 +118,7 @@ def market_of(
     """Set the sheet and the feed against the `stored` ledger. `nights_left` is for bookings that state none."""
     stored = stored or OfferLedger()
     feed = job.tables.delivered or Delivered([Delivery()] * len(job.tables.advertisers))
-    tonight = Tonight(_time_of(options, feed), seconds_in(options.every) or 0.0)
+    tonight = Schedule(_time_of(options, feed), seconds_in(options.every) or 0.0)
     stated = {advertiser.name: advertiser.nights_left or nights_left for advertiser in job.tables.advertisers}
     bookings = [
         _booking(advertiser, delivery, tonight, stated[advertiser.name])
@@ -163,7 +163,7 @@ def _time_of(options: CampaignOptions, feed: Delivered) -> float:
     return max(time.time(), feed.latest or 0.0)
 
 
-def _booking(advertiser: Advertiser, delivery: Delivery, tonight: Tonight, stated_nights: int | None) -> Booking:
+def _booking(advertiser: Advertiser, delivery: Delivery, tonight: Schedule, stated_nights: int | None) -> Booking:
     has_dates = advertiser.starts is not None and advertiser.ends is not None
     nights_left = stated_nights or tonight.nights_until_end(advertiser)
     return Booking(advertiser, delivery, tonight.phase(advertiser), nights_left, has_dates and not stated_nights)

@@ -15,7 +15,7 @@ from revmax_spark.inputs.user_tables import read_user_rows
 from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
 from revmax_spark.inputs.values.times import moment, written
 from revmax_spark.model.advertisers import Advertiser, UserRows
-from revmax_spark.model.dates import Phase, Tonight, run_together
+from revmax_spark.model.dates import Phase, Schedule, run_together
 from revmax_spark.model.graph import Graph
 from revmax_spark.model.problem import groups_of
 from revmax_spark.model.traits import Traits
@@ -136,7 +136,7 @@ def _answers(world: World, tables: Tables, offers: UserRows, rows: list[Happenin
         if (advertiser.name, name) in answered:
             continue
         when = time + world.seconds_to_answer(advertiser.name, user)
-        is_running = Tonight(when, 0).phase(advertiser) == Phase.RUNNING
+        is_running = Schedule(when, 0).phase(advertiser) == Phase.RUNNING
         is_shown = not advertiser.shown_to or user in tables.audiences[advertiser.shown_to]
         is_taken = any(_are_rivals(advertiser, other) for other in engaged_with[name])
         if is_running and is_shown and not is_taken and (willing[at] or (a, user) in sure):

@@ -30,6 +30,7 @@ class Code(StrEnum):
     UNKNOWN_BOOKING = "unknown-booking", "A name that the sheet lacks may be this booking's old one. It is held."
     LATE_FEED = "late-feed", "The feed has no row since an earlier night's offers. Their money stays reserved."
     OPEN_OFFER = "open-offer", "Offers that should have been settled are neither paid nor declined, and stay reserved."
+    FOLLOWERS_MISSING = "followers-missing", "Paid posts lack their followers' rows, which are counted as in flight."
     LATE_ENGAGEMENTS = "late-engagements", "Engagements come late, and the feed lacks the times that tell how late."
     UNEXPLAINED_ENGAGEMENTS = "unexplained-engagements", "No chain leads from a paid seed to many of the engagements."
     STRENGTHS_DIFFER = "strengths-differ", "No one strength explains all advertisers, so each has its own."

@@ -17,7 +17,7 @@ class Phase(StrEnum):
 
 
 @dataclass(frozen=True)
-class Tonight:
+class Schedule:
     """The time of this run, and the time until the next one. Both are in seconds."""
 
     now: float

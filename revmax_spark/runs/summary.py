@@ -15,6 +15,7 @@ from revmax_spark.allocation.search.rounds import Round
 from revmax_spark.model.alerts import Alert
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.figures import Allocated, Bill, Expected, Inline, PriceFigures, QuoteRow, Scored
+from revmax_spark.model.lessons import FeedEffects, ForecastRecord
 from revmax_spark.runs.published import Run
 from revmax_spark.version import __version__
 
@@ -67,6 +68,8 @@ class Conditions:
     delay: DelayFigures
     now: str | None
     graph: dict[str, int]
+    learnt: FeedEffects
+    forecast_record: ForecastRecord
 
 
 @dataclass(frozen=True)

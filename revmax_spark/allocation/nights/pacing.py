@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from revmax_spark.model.dates import Tonight
+from revmax_spark.model.dates import Schedule
 from revmax_spark.model.problem import Ad
 
 _LAST_SHARES = {1: 1.0, 2: 0.75, 3: 0.7}
@@ -38,16 +38,20 @@ def pace_of(ad: Ad) -> Pace:
     return Pace(ad.allowance / ad.budget_free, min(planned / ad.budget_free, 1.0))
 
 
-def allowance_of(ad: Ad, whole_budget: float, tonight: Tonight, delay: float) -> float:
+def allowance_of(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -> float:
     """Return what tonight's seeds should cost, for the booking to be on its even line at the next run.
 
     All that is promised counts, so a missed night is made up for, and a booking that is ahead waits. Engagements
     follow the posts by about `delay` seconds, so promises run that far ahead of the line. The last night takes all.
     """
-    starts, ends = ad.advertiser.starts, ad.advertiser.ends
+    starts = ad.advertiser.starts
+    ends = ad.advertiser.ends
     if ad.nights_left == 1 or starts is None or ends is None:
         return ad.budget_free
-    lead = min(max(delay / (ends - starts), _LEAST_LEAD), _MOST_LEAD)
-    share_due = (tonight.now + tonight.every - starts) / (ends - starts) + lead
-    for_later_nights = whole_budget * max(1 - share_due, 0.0)
-    return max(ad.budget_free - for_later_nights, 0.0)
+    duration = ends - starts
+    lead = min(max(delay / duration, _LEAST_LEAD), _MOST_LEAD)
+    share_left = (ends - tonight.now) / duration
+    share_for_later = max(share_left - tonight.every / duration - lead, 0.0)
+    # Users who find the ad by themselves are counted as in flight, but they come evenly up to the end.
+    to_be_hired = whole_budget - ad.cpe * ad.organic / share_left
+    return max(ad.budget_free - share_for_later * max(to_be_hired, 0.0), 0.0)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from revmax_spark.model.advertisers import EVERY_ADVERTISER, Advertiser, UserRows
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.dates import Tonight
+from revmax_spark.model.dates import Schedule
 from revmax_spark.model.problem import Ad
 
 
@@ -51,7 +51,7 @@ class Roster:
 
     users: int
     ads: Sequence[Ad]
-    tonight: Tonight
+    tonight: Schedule
     exclude: UserRows | None
     posts: pd.DataFrame
     """Paid posts. `until` ends the cool-down, `ends` is the payer's end, and `rival_group` the payer's group."""

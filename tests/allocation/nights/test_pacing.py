@@ -7,7 +7,7 @@ import pytest
 
 from revmax_spark.allocation.nights.pacing import allowance_of, pace_of
 from revmax_spark.model.advertisers import Advertiser
-from revmax_spark.model.dates import Phase, Tonight
+from revmax_spark.model.dates import Phase, Schedule
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.problem import Ad
 
@@ -18,7 +18,7 @@ def nightly_hires(days, every=DAY, delay=0.0, missed=(), luck=1.0):
     """Each run's hire for a budget of 1,000, where a hire turns out to cost `luck` times what was meant."""
     advertiser, promised, hires = Advertiser("tea", 1000, 1, starts=0.0, ends=days * DAY), 0.0, []
     for night, now in enumerate(np.arange(0, days * DAY, every)):
-        tonight = Tonight(now, every)
+        tonight = Schedule(now, every)
         ad = Ad(advertiser, Diffusion(), nights_left=tonight.nights_until_end(advertiser), in_flight=promised)
         pace = pace_of(replace(ad, allowance=allowance_of(ad, 1000, tonight, delay)))
         assert 0 <= pace.tonight <= pace.planned <= 1
@@ -66,5 +66,5 @@ def test_a_count_of_nights_spends_everything_and_least_on_the_last(nights):
     ],
 )
 def test_the_nights_that_are_left_follow_from_the_dates(now, phase, nights):
-    week, tonight = Advertiser("tea", 1, 1, starts=0.0, ends=7 * DAY), Tonight(now * DAY, DAY)
+    week, tonight = Advertiser("tea", 1, 1, starts=0.0, ends=7 * DAY), Schedule(now * DAY, DAY)
     assert (tonight.phase(week), tonight.nights_until_end(week)) == (phase, nights)
