@@ -160,7 +160,8 @@ def open_offer_alerts(market: Marketplace, declines_known: bool) -> Iterator[Ale
             Code.LATE_FEED,
             f"The feed has no row since {written(offers['made'][unconfirmed].min())}, and so no word of "
             f"{counted(int(unconfirmed.sum()), 'offer')} made since. It is probably late or stuck. Their money and "
-            f"creators stay reserved until {option('delivered')} moves on.",
+            f"creators stay reserved until {option('delivered')} moves on. If they were never sent, start afresh in "
+            f"another {option('out')}.",
         )
     overdue = offers["open"] & (offers["made"] + market.offer_expiry + market.tonight.every < market.tonight.now)
     for name, of_booking in offers[offers["advertiser"].isin(running)].groupby("advertiser"):

@@ -1,7 +1,9 @@
 """One sheet, one feed and one command, through the calendars and mishaps of a year."""
 
+import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from threading import Barrier
 
 import pandas as pd
@@ -231,6 +233,18 @@ def test_a_night_is_refused_if_the_open_offers_cannot_be_known(tmp_path):
     shutil.rmtree(stars.night(0).path)
     with pytest.raises(revmax_spark.InputError, match="may still be open"):
         stars.night(1)
+
+
+def test_the_offers_of_an_earlier_releases_runs_are_open_too(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 150, starts=0, ends=5))
+    runs = [stars.night(now) for now in (0, 1, 1)]
+    for run in runs:  # Those releases stored no ledger, and the first of them no checksums.
+        (Path(run.path) / "offers.parquet").unlink()
+        summary = {key: value for key, value in run.summary.items() if key != "checksums"}
+        (Path(run.path) / "summary.json").write_text(json.dumps(summary))
+    tonight = stars.night(2)
+    assert row(tonight, "tea")["open_offers"]["count"] == len(offers(runs[0]) + offers(runs[2])) > 10
+    assert not set(offers(tonight)) & {*offers(runs[0]), *offers(runs[2])}
 
 
 def test_the_order_of_the_sheet_does_not_change_the_acceptance(tmp_path):
