@@ -18,21 +18,19 @@ from revmax_spark.allocation.nights.forecast_errors import forecast_record, outc
 from revmax_spark.allocation.nights.hindsight import Prediction, predictions
 from revmax_spark.allocation.nights.in_flight import Tonight, with_in_flight
 from revmax_spark.allocation.nights.observed import Engaged, Observed
-from revmax_spark.allocation.nights.offers import Offers, offers_as_answered, offers_as_expected
+from revmax_spark.allocation.nights.offers import Offers
 from revmax_spark.allocation.simulations import Simulations
 from revmax_spark.commands.job import Job
 from revmax_spark.inputs.delivered import given_now
 from revmax_spark.inputs.values.times import written
-from revmax_spark.model.advertisers import Advertiser, UserRows
-from revmax_spark.model.arrays import Array, no_users
+from revmax_spark.model.arrays import Array
 from revmax_spark.model.cascades import Simulator
-from revmax_spark.model.delivery import Delivery
-from revmax_spark.model.diffusion import Diffusion, factor_rows_of
+from revmax_spark.model.diffusion import factor_rows_of
 from revmax_spark.model.figures import InFlight, Outlook, SoFar
 from revmax_spark.model.graph import Graph
-from revmax_spark.model.incentives import Columns, SharedColumns, TableColumns
-from revmax_spark.model.lessons import FeedEffects, ForecastRecord
-from revmax_spark.model.problem import Ad, Problem, Seeds, groups_of
+from revmax_spark.model.incentives import SharedColumns
+from revmax_spark.model.lessons import FeedEffects
+from revmax_spark.model.problem import Ad, Problem, groups_of
 from revmax_spark.model.traits import Traits
 from revmax_spark.runs.so_far import so_far
 from revmax_spark.runs.summary import Conditions, DelayFigures
@@ -56,8 +54,6 @@ class CampaignSoFar:
     offers: Offers | None
     predictions: dict[int, Prediction]
     conditions: Conditions
-    learnt: FeedEffects
-    forecast_record: ForecastRecord
     graph: Graph
 
     def so_far(self, a: int) -> SoFar:
@@ -133,7 +129,6 @@ def campaign_so_far(
         observed = _observed(job, simulator, [*modelled, *_within_reach(job.graph, modelled, ended)])
         now = now or observed.now or given_now(options) or time.time()
         belief = learn(observed, priors, draws, options.random_seed)
-        offers = offers or _offers(job, options, modelled, draws)
         effects = belief.effects
         factor_rows = factor_rows_of(effects.of_users(job.graph.out_degrees())) if effects.tells_creators_apart else b""
         ads = Tonight(observed, belief, now, seconds_in(options.every), factor_rows).ads(modelled)
@@ -154,10 +149,10 @@ def campaign_so_far(
         delay=DelayFigures(belief.delay.median, belief.delay.p90, belief.delay_basis),
         now=None if observed.now is None else written(observed.now),
         graph=job.graph.counts(),
+        learnt=_effects_in_figures(belief, ads),
+        forecast_record=record,
     )
-    return CampaignSoFar(
-        ads, belief, offers, predicted, conditions, _effects_in_figures(belief, ads), record, job.graph
-    )
+    return CampaignSoFar(ads, belief, offers, predicted, conditions, job.graph)
 
 
 def _effects_in_figures(belief: Belief, ads: Sequence[Ad]) -> FeedEffects:
@@ -196,57 +191,3 @@ def _observed(job: Job, simulator: Simulator, ads: Sequence[Ad]) -> Observed:
     ]
     now = job.tables.delivered.now if job.tables.delivered else None
     return Observed(engaged, groups_of([ad.advertiser for ad in ads]), job.graph.users, now)
-
-
-def modelled_ads(
-    job: Job, options: CampaignOptions, advertisers: Sequence[Advertiser], nights_left: int = 1
-) -> list[Ad]:
-    """With what they have delivered, but still on their whole audiences at the model's strength."""
-    delivered, seed_strength = job.tables.delivered, traits_of(job, options).seed_strength or 1.0
-    now = time.time() if delivered is None or delivered.now is None else delivered.now
-    deliveries, diffusions = delivered.advertisers if delivered else [Delivery()] * len(advertisers), {}
-    for own in advertisers:
-        if (key := (own.mixture, own.shown_to, own.pays_for)) not in diffusions:
-            diffusions[key] = Diffusion.of(
-                own.mixture, 1, seed_strength, _outside(job, own.shown_to), _outside(job, own.pays_for)
-            )
-    return [
-        Ad(
-            own,
-            diffusions[own.mixture, own.shown_to, own.pays_for],
-            Seeds(),
-            done,
-            own.nights_left or nights_left,
-            own.ends is not None and own.ends <= now,
-        )
-        for own, done in zip(advertisers, deliveries, strict=True)
-    ]
-
-
-def _outside(job: Job, audience: str | None) -> Array | None:
-    if audience is None:
-        return None
-    flags = np.ones(job.graph.users, np.bool_)
-    flags[job.tables.audiences[audience]] = False
-    return flags
-
-
-def _offers(job: Job, options: CampaignOptions, ads: Sequence[Ad], draws: int) -> Offers | None:
-    given, users = job.tables.acceptance, job.graph.users
-    if given == 1 or (given is None and not any(len(ad.delivery.declined) for ad in ads)):
-        return None
-    expected: Columns = (
-        TableColumns(given, users)
-        if isinstance(given, UserRows)
-        else SharedColumns([np.broadcast_to(1.0 if given is None else given, users)], [0] * len(ads))
-    )
-    if isinstance(given, float) or options.declined is None:
-        return offers_as_expected(expected, ads, job.graph.out_degrees(), draws)
-    return offers_as_answered(expected, ads, job.graph.out_degrees(), draws, options.random_seed)
-
-
-def paid_seeds(job: Job) -> Array:
-    """Nobody hires them again."""
-    if (delivered := job.tables.delivered) is None:
-        return no_users()
-    return np.unique(delivered.posts.users)

@@ -174,21 +174,12 @@ def modelled_ads(job: Job, options: CampaignOptions, bookings: Sequence[Booking]
         advertiser = booking.advertiser
         key = advertiser.mixture, advertiser.shown_to, advertiser.pays_for
         if key not in diffusions:
-            gone = _outside(job, advertiser.shown_to)
-            unbilled = _outside(job, advertiser.pays_for)
+            gone = job.tables.outside(advertiser.shown_to, job.graph.users)
+            unbilled = job.tables.outside(advertiser.pays_for, job.graph.users)
             diffusions[key] = Diffusion.of(advertiser.mixture, 1, seed_strength, gone, unbilled)
         is_idle = booking.phase != Phase.RUNNING
         ads.append(Ad(advertiser, diffusions[key], Seeds(), booking.delivery, booking.nights_left, is_idle))
     return ads
-
-
-def _outside(job: Job, audience: str | None) -> Array | None:
-    """Flag the users who are not in the audience."""
-    if audience is None:
-        return None
-    flags = np.ones(job.graph.users, np.bool_)
-    flags[job.tables.audiences[audience]] = False
-    return flags
 
 
 def learnt_so_far(

@@ -92,7 +92,7 @@ def _stretch(options: RehearseOptions, reached: int | None) -> tuple[int, float]
     if options.now is None:
         start = FIRST_DAY if reached is None else reached
         return start, start + step
-    end = math.floor(moment(options.now, option("now")))
+    end = math.floor(moment(options.now, "now"))
     if reached is not None and end < reached:
         raise InputError(
             f"{option('now')} is {written(end)}, but the rehearsal has reached {written(reached)} already. "

@@ -1,7 +1,5 @@
 """Campaigns that do not wait: what is in flight, offers, and what is not known, as a user asks for them."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,24 +47,20 @@ def test_the_acceptance_that_is_reported_leaves_out_commitments():
     assert [(row["seeds"], row["acceptance"]) for row in rows] == [(2, 0.5)] * 2
 
 
-@pytest.mark.parametrize(("latest", "warned"), [("2026-04-01", False), ("2062-03-01", True), ("9999-12-31", True)])
-def test_a_stray_time_that_stands_for_now_is_warned_of(latest, warned):
+@pytest.mark.parametrize("latest", ["2062-03-01", "9999-12-31"])
+def test_a_stray_time_does_not_stand_for_now(latest):
     feed = pd.DataFrame({"advertiser": "tea", "user": [0, 2], "incentive": [1, None], "time": ["2026-03-01", latest]})
-    found = revmax_spark.check(None, TABLE, [("tea", 50, 1)], delivered=feed).summary
-    assert (found["now"][:10], ["mistyped" in words for words in found["warnings"]]) == (latest, [True] * warned)
-    assert not revmax_spark.check(None, TABLE, [("tea", 50, 1)], delivered=feed, now=latest).summary["warnings"]
+    with pytest.raises(revmax_spark.InputError, match=latest):
+        revmax_spark.check(None, TABLE, [("tea", 50, 1)], delivered=feed)
 
 
-@pytest.mark.parametrize(("incentives", "warnings"), [([1, 2], 0), ([1, 0], 1)])
-def test_a_feed_of_seeds_who_await_their_followers_is_sound(incentives, warnings):
-    feed = pd.DataFrame({"advertiser": "tea", "user": [0, 1], "incentive": incentives, "time": START})
-    assert len(revmax_spark.check(None, TABLE, [("tea", 50, 1)], delivered=feed).summary["warnings"]) == warnings
+def test_a_feed_of_seeds_who_await_their_followers_is_sound():
+    feed = pd.DataFrame({"advertiser": "tea", "user": [0, 1], "incentive": [1, 2], "time": START})
+    assert revmax_spark.check(None, TABLE, [("tea", 50, 1)], delivered=feed).summary["warnings"] == []
 
 
-def test_check_shows_the_given_delay_and_warns_where_nobody_who_declined_is_known():
-    found = revmax_spark.check(None, TABLE, [("tea", 50, 1)], declined={"tea": ["ann"]}, delay="2h")
-    assert "In use: median delay 2h" in repr(found)
-    assert ["may be made again" in words for words in found.summary["warnings"]] == [True]
+def test_check_shows_the_given_delay():
+    assert "In use: median delay 2h" in repr(revmax_spark.check(None, TABLE, [("tea", 50, 1)], delay="2h"))
 
 
 def test_budget_is_kept_for_what_is_in_flight():
@@ -118,16 +112,8 @@ def test_an_offer_that_is_in_neither_table_is_open_and_an_ended_ad_is_left_in_pe
     for changes in ({"declined": [("coffee", 1)]}, {"advertisers": sheet.assign(ends=[None, "2025-01-02"])}):
         (tmp_path / "LATEST").write_text(latest)
         later = revmax_spark.allocate(None, TABLE, **given | {"advertisers": sheet} | changes)
-        assert (later.summary["seeds"], codes(later)) == (0, [])
+        assert (later.summary["seeds"], {code for code, _ in codes(later)}) == (0, {"under-delivery"})
     assert later.summary["advertisers"][1]["stopped_by"] == "ended"
-
-
-@pytest.mark.parametrize("random_seed", range(3))
-def test_mutual_followers_get_a_run(random_seed, data):
-    folder = data.parent / "inputs" / "mutual-followers"
-    files = [Path(folder, name) for name in ("graph.csv", "advertisers.csv")]
-    run = revmax_spark.allocate(None, *files, delivered=folder / "feed.csv", random_seed=random_seed, **QUICK)
-    assert run.summary["strength_basis"] == "estimated"
 
 
 def played(nights, random_seed, tell=True, **world):

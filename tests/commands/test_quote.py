@@ -74,7 +74,7 @@ def test_the_page_shows_where_money_stops_buying_and_nothing_of_other_clients(gi
 def test_nobody_need_be_booked_but_a_prospect_may_not_be(given):
     (row,) = revmax_spark.quote(None, prospects=[("coffee", 100, 1)], budgets=100, **given).summary["quotes"]
     assert (row["displaced"], row["revenue"] + row["incentives"]) == (0, pytest.approx(100, rel=0.04))
-    with pytest.raises(revmax_spark.InputError, match="'tea' is in `advertisers` too"):
+    with pytest.raises(revmax_spark.InputError, match="'tea' is repeated from `advertisers`"):
         revmax_spark.quote(None, advertisers=BOOKED, prospects=[("tea", 100, 1)], **given)
 
 

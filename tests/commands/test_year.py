@@ -134,7 +134,7 @@ def test_a_row_with_a_new_start_is_a_new_booking(tmp_path):
     stars = Stars(tmp_path, booking("tea", 17, starts=0, ends=1), creators=3)
     stars.take_up(stars.night(0), 0)
     stars.night(0.5)
-    stars.sheet = [booking("tea", 17, starts=5, ends=6)]
+    stars.sheet = [booking("tea", 20, starts=5, ends=6)]
     renewed = stars.night(5)
     assert (len(offers(renewed)), codes(renewed)) == (3, [])
     assert row(stars.night(5.5), "tea")["open_offers"]["count"] == 3
