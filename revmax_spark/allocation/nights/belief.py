@@ -205,6 +205,12 @@ class _Estimates:
         return self.known or delay_of(shares, self.edges)
 
 
+def _spanning(values: Array, draws: int, rng: np.random.Generator) -> Array:
+    """Return the positions of values that are spaced evenly by rank, so that a few draws span the doubt."""
+    ranks = ((np.arange(draws) + 0.5) * len(values) / max(draws, 1)).astype(np.int64)
+    return rng.permutation(np.argsort(values, kind="stable")[ranks])
+
+
 def _before_evidence(observed: Observed, priors: Priors, draws: int, rng: np.random.Generator) -> Belief:
     """Take the model at its word, so that the strengths vary only by their spread."""
     ads = len(observed.ads)
@@ -218,7 +224,8 @@ def _before_evidence(observed: Observed, priors: Priors, draws: int, rng: np.ran
         delay = expected_delay(priors.delay)
         nothing = np.zeros(len(delay.seconds) - 1)
         curves = Curves(nothing, nothing, delay.seconds, priors.delay).draw(max(draws, _CURVES[0]), rng)
-        delays = [delay_of(shares, delay.seconds) for shares in curves[:draws]]
+        by_median = curves[:, delay.seconds[1:] <= priors.delay].sum(axis=1)
+        delays = [delay_of(shares, delay.seconds) for shares in curves[_spanning(by_median, draws, rng)]]
     clock = clock_of(observed)
     return Belief(
         strengths=strengths,
@@ -255,9 +262,7 @@ def learn(observed: Observed, priors: Priors, draws: int, random_seed: int) -> B
     fit.refit(lags, _CURVES[0], max(_CURVES[1], draws))
     delay = fit.delay(fit.middle)
     outside = outside_arrivals(past, fit.tries, delay, lags, np.array([ad.size for ad in observed.ads]))
-    # The draws are spaced evenly by the ads' mean strength, so that a few span the doubt.
-    ranks = ((np.arange(draws) + 0.5) * len(fit.drawn) / max(draws, 1)).astype(np.int64)
-    chosen = rng.permutation(np.argsort(np.log(fit.drawn).mean(axis=1), kind="stable")[ranks])
+    chosen = _spanning(np.log(fit.drawn).mean(axis=1), draws, rng)
     unpaid = fit.tries.weights * ~rows.paid
     watched = unpaid @ delay.cdf((rows.ages - lags[rows.ads] + 0.5) * past.clock.tick) + _USERS_TO_SHOW_OFFSPRING
     expected = fit.tries.expected

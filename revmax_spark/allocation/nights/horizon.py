@@ -58,7 +58,8 @@ def time_factors(delay: Delay, horizon: Horizon, offspring: float, passing_on: f
     sizes = _generations(np.zeros(_CHAINS), delay, horizon, offspring)
     onward = max(float(sizes[1:].sum() / max(offspring * sizes[:-1].sum(), 1e-30)), _LEAST_ONWARD * seeds)
     simulated = float(np.sum((offspring * onward) ** np.arange(_GENERATIONS + 1)))
-    after_organic = float(_generations(_QUANTILES[:, 0] * horizon.organic_seconds, delay, horizon, offspring).sum())
+    arrivals = _QUANTILES[:, 0] * min(horizon.organic_seconds, horizon.seconds)
+    after_organic = float(_generations(arrivals, delay, horizon, offspring).sum())
     return TimeFactors(
         seeds=seeds,
         onward=round(onward, 12),

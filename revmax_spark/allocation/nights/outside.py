@@ -17,8 +17,8 @@ from revmax_spark.model.arrays import Array
 _PERIODS = 24  # Into which each ad's life is cut. A week's bursts of hiring then fall into different ones.
 _LEAST_ARRIVALS = 15  # Fewer are taken for wrong rows, and so is a share under the next.
 _LEAST_SHARE = 0.01  # Of the unpaid engagements.
-_LEAST_PERIODS = 3  # Arrivals in fewer of an ad's periods are a burst, such as an import, and show no rate.
-_COST_OF_A_CHANNEL = 2.0  # In log-likelihood. A rate for each ad costs a half more for each, which chance would gain.
+_BURST = 0.6  # Where this share of the arrivals lies in one period of each ad, they are an import, and show no rate.
+_COST_OF_A_CHANNEL = 3.0  # In log-likelihood. A rate for each ad costs 1 more for each, twice what chance would gain.
 _EM_STEPS = 60  # The two channels are much alike, so credit passes between them slowly.
 _MOST_ALIKE = 25.0  # The greatest shape of the ads' rates: a new ad's may always be a fifth off the others'.
 
@@ -70,7 +70,7 @@ def _fit(arrivals: Array, seconds: Array, echoes: Array) -> tuple[float, Array, 
         strangers = float((arrivals * to_strangers).sum() / echoes.sum()) if echoes.any() else 0.0
         expected = seconds * (organic / np.maximum(lives, 1e-30))[:, None] + strangers * echoes + 1e-9
         to_strangers = strangers * echoes / expected
-    cost = _COST_OF_A_CHANNEL * (int(seconds.any()) + int(echoes.any())) + np.count_nonzero(lives) / 2
+    cost = _COST_OF_A_CHANNEL * (int(seconds.any()) + int(echoes.any())) + np.count_nonzero(lives)
     return float((special.xlogy(arrivals, expected) - expected).sum() - cost), organic, strangers
 
 
@@ -80,7 +80,7 @@ def outside_arrivals(past: PastTries, tries: Tries, delay: Delay, lags: Array, s
     if rows.orphans.sum() < max(_LEAST_ARRIVALS, _LEAST_SHARE * np.count_nonzero(~rows.paid)):
         return nothing
     arrivals, seconds, echoes = _by_period(past, tries, delay, lags)
-    if np.count_nonzero(arrivals, axis=1).max() < _LEAST_PERIODS:
+    if arrivals.max(axis=1).sum() >= _BURST * arrivals.sum():
         return nothing
     fits = [_fit(arrivals, *channels) for channels in ((seconds, 0 * echoes), (0 * seconds, echoes), (seconds, echoes))]
     _, organic, strangers = max(fits, key=lambda fit: fit[0])
