@@ -81,20 +81,17 @@ def feed_graph(observed: Observed, clock: Clock) -> FeedGraph:
     ages = np.concatenate(clock.ages)
     row_of = np.full(observed.users, -1, np.int32)
     parts: dict[int, FeedGraph] = {}
-    for group in observed.groups:
-        engaged = [a for a in group if len(observed.ads[a].users)]
-        for a in engaged:
-            row_of[observed.ads[a].users] = np.arange(firsts[a], firsts[a + 1])
-        for a in engaged:  # A user whom two rivals both claim is each one's own.
-            row_of[observed.ads[a].users] = np.arange(firsts[a], firsts[a + 1])
-            parts[a] = _one_ad(observed, a, int(firsts[a]), row_of, ages, clock.tick)
-        for a in engaged:
-            row_of[observed.ads[a].users] = -1
-    in_order = [parts[a] for a in sorted(parts)]
+    for a in (a for a, ad in enumerate(observed.ads) if len(ad.users)):
+        racing = [*observed.rivals_of(a), a]  # The ad comes last, so a user whom two rivals claim is each one's own.
+        for b in racing:
+            row_of[observed.ads[b].users] = np.arange(firsts[b], firsts[b + 1])
+        parts[a] = _one_ad(observed, a, int(firsts[a]), row_of, ages, clock.tick)
+        for b in racing:
+            row_of[observed.ads[b].users] = -1
     return FeedGraph(
-        Rows(*map(np.concatenate, zip(*(part.rows for part in in_order), strict=True))),
-        Links(*map(np.concatenate, zip(*(part.links for part in in_order), strict=True))),
-        Unanswered(*map(np.concatenate, zip(*(part.unanswered for part in in_order), strict=True))),
+        Rows(*map(np.concatenate, zip(*(part.rows for part in parts.values()), strict=True))),
+        Links(*map(np.concatenate, zip(*(part.links for part in parts.values()), strict=True))),
+        Unanswered(*map(np.concatenate, zip(*(part.unanswered for part in parts.values()), strict=True))),
         [parts[a].counts[0] if a in parts else FollowerCounts() for a in range(len(observed.ads))],
     )
 

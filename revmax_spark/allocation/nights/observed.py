@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from revmax_spark.model.arrays import Array
 
 
@@ -38,3 +40,10 @@ class Observed:
     """How many users the graph has."""
     now: float | None = None
     """When the feed was cut, in seconds. None stands for its latest time."""
+
+    def rivals_of(self, a: int) -> list[int]:
+        """Return the other ads of this ad's group, but for those that had ended before its first engagement."""
+        times = self.ads[a].times
+        first = -np.inf if times is None else times.min(initial=np.inf)
+        group = next(group for group in self.groups if a in group)
+        return [b for b in group if b != a and (self.ads[b].ended_at or np.inf) >= first]

@@ -18,7 +18,7 @@ class OpenTries:
         self._ages = (belief.clock.ages[ad] + 0.5) * belief.clock.tick
         self._lag = belief.lags[ad] * belief.clock.tick
         free = np.ones(observed.users, np.bool_)
-        for rival in next(group for group in observed.groups if ad in group):
+        for rival in [ad, *observed.rivals_of(ad)]:
             free[observed.ads[rival].users] = False
         sources, followers, chances = observed.ads[ad].out_arcs()
         kept = free[followers] & (chances > 0)
