@@ -6,40 +6,114 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from revmax_spark.allocation.measurement import Measurement
-from revmax_spark.allocation.outcomes import Outcomes
+from revmax_spark.allocation.outcomes import SimulatedCampaigns
 from revmax_spark.allocation.simulations import Effort, Estimate, Simulations, Trial
+from revmax_spark.allocation.sizing import sample_size
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.bill import billed
 from revmax_spark.model.figures import Bill, Forecast
 from revmax_spark.model.problem import Group, Problem, Seeds
 
-_FIRST = Effort(1 << 22, 192, 20_000)  # Enough for a 5th percentile, and on a small graph for all.
-_MOST = Effort(1 << 26, 0, 200_000)  # A quarter of what a certificate may take.
-_APART = Effort(1 << 23, 192, 20_000)
-_ERROR, _GOOD_ENOUGH = 0.0025, 0.0033
-"""The relative standard error aimed at, and the one that is not worth a second pass."""
+_FIRST_PASS = Effort(1 << 22, 192, 20_000)  # Enough for a 5th percentile, and on a small graph for every figure.
+_BOTH_PASSES = Effort(1 << 26, 0, 200_000)  # A quarter of what a certificate may take.
+_RIVALS_APART = Effort(1 << 23, 192, 20_000)  # A loss to rivals is a difference, so it gets twice the work.
+_ERROR = 0.0025  # The standard error aimed at, as a share of the bill. It is half the default tolerance.
 _ERROR_IN_DOUBT = 0.01  # A few dozen scenarios allow no better.
-_WORST_FIRST_PASS = 1 << 30  # Engagements, if a strong ad should reach everybody. The second pass knows the size.
-_KEPT_ENTRIES = 1 << 23  # Runs times lengths, of all ads together: 200 MB.
-_ROUNDING = 1e-12
+_WORTH_A_SECOND_PASS = 1.75  # Fewer times the runs would not even take a quarter off the error.
+_WORST_FIRST_PASS = 1 << 30  # Engagements, should a strong ad reach everybody. The second pass knows the true size.
+_KEPT_ENTRIES = 1 << 23  # Runs times lengths that a test may keep for all ads together, which takes 200 MB.
+_ROUNDING = 1e-12  # A payment that meets its budget but for rounding is no overrun.
 
 
 @dataclass(frozen=True)
 class Billing:
+    """What the simulated campaigns say about one ad's invoice."""
+
     bill: Bill
-    """As computed, so sampling error may leave `billable` a little above the revenue."""
+    """Tonight's part. Sampling error may leave its `billable` a little above the revenue."""
     forecast: Forecast
+    """The whole campaign, with what has been delivered."""
     reach: float
+    """The users whom tonight's seeds engage, billed or not."""
     engagements_range: Sequence[float]
-    """The 5th and 95th percentile of what tonight's seeds add."""
+    """The 5th and 95th percentile of the engagements that tonight's seeds add."""
 
     def reported(self, measured: Measurement, strength_spread: float) -> Bill:
-        """Only a spread of strengths can truly bill more than the revenue, which is at the estimate."""
+        """Return the bill, held to the revenue. Only an ad that may be stronger than estimated can truly bill more."""
         return self.bill if strength_spread else replace(self.bill, billable=min(self.bill.billable, measured.revenue))
 
 
-def percentiles(values: Array) -> list[float]:
-    """The 5th, 50th and 95th."""
+def bills(simulations: Simulations, measured: Sequence[Measurement], arcs: int) -> list[Billing]:
+    """Estimate each ad's bill, from the certificate's own runs where it kept enough, and else from new ones.
+
+    New runs take turns through the scenarios, so they allow for what is not known about an ad.
+    """
+    problem = simulations.problem
+    trials = _first_trials(simulations, measured, arcs)
+    kept = _kept_by_certificate(measured, trials)
+    no_seeds = [Seeds()] * len(measured)
+    first, unhired, apart = simulations.run(
+        [trial for trial in trials if not kept.keys() >= set(trial.group)],
+        [
+            replace(trial, seeds=no_seeds, stream=("unhired",))
+            for trial in trials
+            if problem.races(trial.group) and problem.has_pending(trial.group)
+        ],
+        apart_trials(simulations, measured),
+    )
+    first = kept | first
+    campaigns = {a: SimulatedCampaigns.of(measured[a], runs, unhired.get(a)) for a, runs in first.items()}
+    second_trials = [second for trial in trials if (second := _second_trial(trial, first, campaigns))]
+    for a, runs in simulations.run(second_trials)[0].items():
+        campaigns[a] += SimulatedCampaigns.of(measured[a], runs, unhired.get(a))
+    losses = losses_to_rivals(measured, apart)
+    return [bill_of(campaigns[a], losses.get(a)) for a in range(len(measured))]
+
+
+def bill_of(campaigns: SimulatedCampaigns, lost_to_rivals: float | None = None) -> Billing:
+    """Put each simulated campaign through the billing rule, and sum the results up."""
+    ad = campaigns.measured.ad
+    payments = ad.spent + ad.cpe * campaigns.sizes + campaigns.incentives
+    overrun_chance = float(np.mean(payments > ad.advertiser.budget * (1 + _ROUNDING)))
+    engagements = ad.delivery.engagements + campaigns.mean(campaigns.sizes)
+    with_seeds = _billed(ad.cpe, campaigns.sizes, ad.budget_left, campaigns.incentives)
+    without_seeds = _billed(ad.cpe, campaigns.sizes_without_seeds, ad.budget_left, np.zeros(1))
+    billable = max(campaigns.mean_added(with_seeds - without_seeds), 0.0)
+    low, median, high = _percentiles(ad.cpe * campaigns.added + campaigns.incentives)
+    return Billing(
+        bill=Bill(billable, overrun_chance, low, median, high, lost_to_rivals),
+        forecast=Forecast(engagements, campaigns.mean(_whole_bills(campaigns)), *_percentiles(payments)),
+        reach=campaigns.measured.engagements + campaigns.unbilled,
+        engagements_range=_percentiles(campaigns.added)[::2],
+    )
+
+
+def apart_trials(simulations: Simulations, measured: Sequence[Measurement]) -> list[Trial]:
+    """Return a trial for each rival's seeds with the graph to themselves."""
+    seeds = [measurement.seeds for measurement in measured]
+    trials = []
+    for group in simulations.problem.rival_groups:
+        for a in group:
+            size = simulations.size((a,), {a: measured[a].engagements})
+            trials.append(Trial((a,), seeds, _RIVALS_APART.runs((a,), size), size, ("apart",)))
+    return trials
+
+
+def losses_to_rivals(measured: Sequence[Measurement], apart: Mapping[int, Estimate]) -> dict[int, float]:
+    """Return the revenue that each rival's seeds would add if the other rivals had none."""
+    return {a: max(alone.at().revenue - measured[a].revenue, 0.0) for a, alone in apart.items()}
+
+
+def runs_to_keep(problem: Problem, group: Group, size: float, lengths: int) -> float:
+    """Return how many of a test's runs to keep for the bill. A test runs at the estimates, so none under doubt."""
+    if problem.in_doubt(group) or problem.has_pending(group):
+        return 0
+    runs = min(_KEPT_ENTRIES / lengths / len(problem.ads), _FIRST_PASS.most)
+    return runs if _are_enough(runs, group, size) else 0
+
+
+def _percentiles(values: Array) -> list[float]:
+    """Return the 5th, 50th and 95th percentile."""
     return list(np.percentile(values, [5, 50, 95], method="inverted_cdf").tolist())
 
 
@@ -47,102 +121,64 @@ def _billed(cpe: float, sizes: Array, budget: float, incentives: Array) -> Array
     return np.asarray(billed(np.full(1, cpe), sizes, np.full(1, budget), incentives))
 
 
-def _whole_bills(runs: Outcomes) -> Array:
-    ad, done = runs.measured.ad, runs.measured.ad.delivery
-    return _billed(ad.cpe, done.engagements + runs.sizes, ad.advertiser.budget, done.paid + runs.incentives)
-
-
-def bill_of(runs: Outcomes, lost_to_rivals: float | None = None) -> Billing:
-    measured, ad = runs.measured, runs.measured.ad
-    payments = ad.spent + ad.cpe * runs.sizes + runs.incentives
-    overrun = float(np.mean(payments > ad.advertiser.budget * (1 + _ROUNDING)))
-    engagements = ad.delivery.engagements + runs.mean(runs.sizes)
-    forecast = Forecast(engagements, runs.mean(_whole_bills(runs)), *percentiles(payments))
-    without = _billed(ad.cpe, runs.before, ad.budget_left, np.zeros(1))
-    billable = max(runs.mean_added(_billed(ad.cpe, runs.sizes, ad.budget_left, runs.incentives) - without), 0.0)
-    low, median, high = percentiles(ad.cpe * runs.added + runs.incentives)
-    return Billing(
-        Bill(billable, overrun, low, median, high, lost_to_rivals),
-        forecast,
-        measured.engagements + runs.unbilled,
-        percentiles(runs.added)[::2],
-    )
-
-
-def _runs_needed(runs: Outcomes) -> float:
-    bills = runs.steadied(_whole_bills(runs))
-    error = _ERROR_IN_DOUBT if runs.measured.ad.scenarios.in_doubt else _ERROR
-    return float(bills.var() / (error * bills.mean()) ** 2) if bills.mean() > 0 else 0.0
-
-
-def apart_trials(simulations: Simulations, measured: Sequence[Measurement]) -> list[Trial]:
-    """Each rival with the graph to itself."""
-    seeds, engagements = [each.seeds for each in measured], [each.engagements for each in measured]
-    sizes = {a: simulations.size((a,), engagements) for group in simulations.problem.rival_groups for a in group}
-    return [Trial((a,), seeds, _APART.runs((a,), size), size, ("apart",)) for a, size in sizes.items()]
-
-
-def losses_to_rivals(measured: Sequence[Measurement], apart: Mapping[int, Estimate]) -> dict[int, float]:
-    return {a: max(alone.at().revenue - measured[a].revenue, 0.0) for a, alone in apart.items()}
-
-
-def runs_to_keep(problem: Problem, group: Group, size: float, lengths: int) -> float:
-    """How many of a certificate's runs can serve the bill too. They are at the estimates, so none if there is doubt."""
-    if problem.in_doubt(group) or problem.has_pending(group):
-        return 0
-    most = min(_KEPT_ENTRIES / lengths / len(problem.ads), _FIRST.most)
-    return most if _are_enough(most, group, size) else 0
+def _whole_bills(campaigns: SimulatedCampaigns) -> Array:
+    """Return each run's bill for the whole campaign, with what has been delivered."""
+    ad = campaigns.measured.ad
+    engagements = ad.delivery.engagements + campaigns.sizes
+    return _billed(ad.cpe, engagements, ad.advertiser.budget, ad.delivery.paid + campaigns.incentives)
 
 
 def _are_enough(runs: float, group: Group, size: float) -> bool:
-    """Percentiles that are twice as rough are not worth building a table again."""
-    return runs >= _FIRST.runs(group, size) / 4
+    """Say whether so many kept runs will do. Percentiles that are twice as rough are not worth another pass."""
+    return runs >= _FIRST_PASS.runs(group, size) / 4
 
 
-def _kept(measured: Sequence[Measurement], trial: Trial) -> dict[int, Estimate]:
-    return {
-        a: Estimate.of(own.ad, own.seeds, np.array([len(own.seeds)]), own.cascades)
-        for a in trial.group
-        if (own := measured[a]).cascades and _are_enough(len(own.cascades.sizes), trial.group, trial.size)
-    }
+def _kept_by_certificate(measured: Sequence[Measurement], trials: Sequence[Trial]) -> dict[int, Estimate]:
+    kept = {}
+    for trial in trials:
+        for a in trial.group:
+            cascades = measured[a].cascades
+            if cascades and _are_enough(len(cascades.sizes), trial.group, trial.size):
+                seeds = measured[a].seeds
+                kept[a] = Estimate.of(measured[a].ad, seeds, np.array([len(seeds)]), cascades)
+    return kept
 
 
 def _first_trials(simulations: Simulations, measured: Sequence[Measurement], arcs: int) -> list[Trial]:
-    """Where every table is dear to build, they are long enough to need no second pass."""
-    problem, engagements = simulations.problem, [each.engagements for each in measured]
-    seeds, scenarios = [each.seeds for each in measured], {a: ad.scenarios for a, ad in enumerate(problem.ads)}
-    work = min(arcs * len(problem.diffusions) / len(measured) / 2, _MOST.work)
-    effort, trials = _FIRST._replace(work=max(_FIRST.work, work)), []
+    """Return a trial for each group. Where tables are dear to build, they are long enough to need no second pass."""
+    problem = simulations.problem
+    seeds = [measurement.seeds for measurement in measured]
+    engagements = [measurement.engagements for measurement in measured]
+    scenarios = {a: ad.scenarios for a, ad in enumerate(problem.ads)}
+    table_work = arcs * len(problem.diffusions) / len(measured) / 2
+    effort = _FIRST_PASS._replace(work=min(max(table_work, _FIRST_PASS.work), _BOTH_PASSES.work))
+    trials = []
     for group in problem.groups:
-        runs = effort.runs(group, size := max(simulations.size(group, engagements), 1))
+        size = max(simulations.size(group, engagements), 1)
+        runs = effort.runs(group, size)
         if problem.in_doubt(group):
-            runs = min(runs, max(_WORST_FIRST_PASS / problem.users, _FIRST.fewest))
+            runs = min(runs, max(_WORST_FIRST_PASS / problem.users, _FIRST_PASS.fewest))
         trials.append(Trial(group, seeds, runs, size, ("bill",), kept_runs=np.inf, scenarios=scenarios))
     return trials
 
 
-def _second_trial(trial: Trial, first: Mapping[int, Estimate], outcomes: Mapping[int, Outcomes]) -> Trial | None:
-    size, runs = sum(first[a].size for a in trial.group), len(outcomes[trial.group[0]].sizes)
-    needed = min(max(_runs_needed(outcomes[a]) for a in trial.group), _MOST.runs(trial.group, size))
-    enough = needed * (_ERROR / _GOOD_ENOUGH) ** 2 <= runs
-    return None if enough else replace(trial, runs=needed - runs, size=size, stream=("bill", "more"))
+def _second_trial(
+    trial: Trial, first: Mapping[int, Estimate], campaigns: Mapping[int, SimulatedCampaigns]
+) -> Trial | None:
+    """Return the further runs that a group's bills need, if they are worth a pass."""
+    size = sum(first[a].size for a in trial.group)
+    runs_done = len(campaigns[trial.group[0]].sizes)
+    runs_needed = max(_runs_needed(campaigns[a], cost=max(size, 1) / len(trial.group)) for a in trial.group)
+    if runs_needed <= _WORTH_A_SECOND_PASS * runs_done:
+        return None
+    return replace(trial, runs=runs_needed - runs_done, size=size, stream=("bill", "more"))
 
 
-def bills(simulations: Simulations, measured: Sequence[Measurement], arcs: int) -> list[Billing]:
-    """From the certificate's runs or new ones, which allow for what is not known, to a quarter of a percent."""
-    problem, trials = simulations.problem, _first_trials(simulations, measured, arcs)
-    unhired = [
-        replace(trial, seeds=[Seeds()] * len(measured), stream=("unhired",))
-        for trial in trials
-        if problem.races(trial.group) and problem.has_pending(trial.group)
-    ]
-    kept = {a: own for trial in trials for a, own in _kept(measured, trial).items()}
-    fresh = [trial for trial in trials if not kept.keys() >= set(trial.group)]
-    first, without, apart = simulations.run(fresh, unhired, apart_trials(simulations, measured))
-    first = kept | first
-    outcomes = {a: Outcomes.of(measured[a], found, without.get(a)) for a, found in first.items()}
-    more = [second for trial in trials if (second := _second_trial(trial, first, outcomes))]
-    for a, found in simulations.run(more)[0].items():
-        outcomes[a] += Outcomes.of(measured[a], found, without.get(a))
-    losses = losses_to_rivals(measured, apart)
-    return [bill_of(outcomes[a], losses.get(a)) for a in range(len(measured))]
+def _runs_needed(campaigns: SimulatedCampaigns, cost: float) -> float:
+    whole_bills = campaigns.steadied(_whole_bills(campaigns))
+    if whole_bills.mean() <= 0:
+        return 0.0
+    error = _ERROR_IN_DOUBT if campaigns.measured.ad.scenarios.in_doubt else _ERROR
+    return sample_size(
+        float(whole_bills.std() / whole_bills.mean()), error, cost, free=Effort(0, 0, 0), limit=_BOTH_PASSES
+    )

@@ -1,4 +1,4 @@
-"""One ad's simulated campaigns, one by one, and means over them that their luck hardly moves."""
+"""One ad's simulated campaigns, run by run, and means over them from which the runs' luck is taken out."""
 
 from dataclasses import dataclass
 
@@ -10,52 +10,73 @@ from revmax_spark.model.arrays import Array
 
 
 @dataclass(frozen=True)
-class Outcomes:
-    """From tonight on. Arrays have an entry for each run."""
+class SimulatedCampaigns:
+    """What may become of one ad from tonight on. Each array has an entry for each run."""
 
     measured: Measurement
     sizes: Array
-    """The billed engagements,"""
-    before: Array
-    """and those without tonight's seeds. A race cannot tell, so there they are another run's of the same rank."""
+    """The billed engagements, including those that were in flight."""
+    sizes_without_seeds: Array
+    """The billed engagements that would have come without tonight's seeds."""
     incentives: Array
+    """The incentives of the offers that were accepted."""
     controls: Array
+    """The simulator's control variate, which has mean zero and follows the run's size."""
     unbilled: float
     """The mean engagements that tonight's seeds add outside `pays_for`."""
 
     @classmethod
-    def of(cls, measured: Measurement, found: Estimate, unhired: Estimate | None = None) -> "Outcomes":
-        sizes, before, unbilled = found.cascades.sizes[:, -1], np.zeros(len(found.cascades.sizes)), found.unbilled[-1]
-        if found.lengths[0] == 0:
-            before, unbilled = found.cascades.sizes[:, 0], unbilled - found.unbilled[0]
+    def of(cls, measured: Measurement, runs: Estimate, unhired: Estimate | None = None) -> "SimulatedCampaigns":
+        """Take the kept runs of the whole list. A race with engagements in flight also needs runs without seeds."""
+        sizes = runs.cascades.sizes[:, -1]
+        without_seeds = np.zeros(len(sizes))
+        unbilled = runs.unbilled[-1]
+        if runs.lengths[0] == 0:
+            without_seeds = runs.cascades.sizes[:, 0]
+            unbilled -= runs.unbilled[0]
         elif unhired is not None:
-            before[np.argsort(sizes, kind="stable")] = np.sort(np.resize(unhired.cascades.sizes[:, 0], len(sizes)))
+            # A race cannot be replayed without its seeds, so each run is paired with the unhired one of its rank.
+            ranked = np.sort(np.resize(unhired.cascades.sizes[:, 0], len(sizes)))
+            without_seeds[np.argsort(sizes, kind="stable")] = ranked
             unbilled -= unhired.unbilled[0]
-        incentives = np.maximum(found.seeds.incentives.sum() - found.cascades.unpaid[:, -1], 0)
-        return cls(measured, sizes, before, incentives, found.cascades.controls[:, -1], max(float(unbilled), 0.0))
+        incentives = np.maximum(runs.seeds.incentives.sum() - runs.cascades.unpaid[:, -1], 0)
+        return cls(measured, sizes, without_seeds, incentives, runs.cascades.controls[:, -1], max(float(unbilled), 0.0))
 
-    def __add__(self, more: "Outcomes") -> "Outcomes":
-        names = "sizes", "before", "incentives", "controls"
-        sizes, before, incentives, controls = (np.append(getattr(self, name), getattr(more, name)) for name in names)
-        return Outcomes(self.measured, sizes, before, incentives, controls, self.unbilled)
+    def __add__(self, more: "SimulatedCampaigns") -> "SimulatedCampaigns":
+        return SimulatedCampaigns(
+            self.measured,
+            np.append(self.sizes, more.sizes),
+            np.append(self.sizes_without_seeds, more.sizes_without_seeds),
+            np.append(self.incentives, more.incentives),
+            np.append(self.controls, more.controls),
+            self.unbilled,
+        )
 
     @property
     def added(self) -> Array:
-        return np.maximum(self.sizes - self.before, 0)
+        """The billed engagements that tonight's seeds add."""
+        return np.maximum(self.sizes - self.sizes_without_seeds, 0)
 
     def steadied(self, values: Array) -> Array:
+        """Take the luck out of values that follow each run's size. Their mean stays, and their variance falls."""
         return self._less_luck(values, self.sizes - self.measured.engagements - self.measured.ad.in_flight)
 
     def mean(self, values: Array) -> float:
+        """Estimate the mean of values that follow each run's size."""
         return float(np.clip(self.steadied(values).mean(), values.min(), values.max()))
 
     def mean_added(self, values: Array) -> float:
-        """For values that follow what tonight's seeds add."""
-        steadied = self._less_luck(values, self.sizes - self.before - self.measured.engagements)
+        """Estimate the mean of values that follow what tonight's seeds add."""
+        steadied = self._less_luck(values, self.sizes - self.sizes_without_seeds - self.measured.engagements)
         return float(np.clip(steadied.mean(), values.min(), values.max()))
 
-    def _less_luck(self, values: Array, above_known_mean: Array) -> Array:
-        """The mean is known only at the estimates. Where those are in doubt, the control variate shows the luck."""
-        luck = self.controls if self.measured.ad.scenarios.in_doubt else above_known_mean
+    def _less_luck(self, values: Array, above_certified_mean: Array) -> Array:
+        """Regress the values on each run's luck, which has mean zero, and subtract the part that it explains.
+
+        The certified mean holds only at the estimates. Where those are in doubt, the control variate shows the luck.
+        """
+        luck = self.controls if self.measured.ad.scenarios.in_doubt else above_certified_mean
+        if np.ptp(luck) <= 1e-9:
+            return values
         centred = luck - luck.mean()
-        return values - luck * (np.mean(centred * values) / np.mean(centred**2)) if np.ptp(luck) > 1e-9 else values
+        return values - luck * (np.mean(centred * values) / np.mean(centred**2))

@@ -121,5 +121,5 @@ def run_sampling(options: SampleOptions, spark: "sql.SparkSession | None" = None
         night = night_of(job, options, ["cost-sensitive"], market, market.to_plan())
         certificate = night.planner.certificate(night.problem)
         job.samples.draw([*certificate.first_sample().held_out, *certificate.first_test_pools()])
-        job.samples.counts(certificate.ranking(1))
+        job.samples.counts(certificate.sizes.ranking(1))
         return job.samples.usage()

@@ -16,7 +16,7 @@ class RoughSpreads(NamedTuple):
 
     levels: Array
     scale: float = 1.0
-    """The spread at the lowest level."""
+    """The spread that the lowest level stands for."""
 
 
 @dataclass(frozen=True)
@@ -25,15 +25,16 @@ class Launch:
 
     diffusion: Diffusion
     seeds: Seeds
-    """Distinct users, in order of rank."""
+    """The seeds are distinct users, in order of rank."""
     lengths: Sequence[int] | Array = ()
-    """The ascending lengths at which the list is measured before its whole. A race has none."""
+    """The ascending lengths of the prefixes that are measured besides the whole list. A race has none."""
     pending: Pending = field(default_factory=Pending)
     scenarios: Scenarios = field(default_factory=Scenarios)
     spreads: RoughSpreads | None = None
 
     @property
     def columns(self) -> Array:
+        """The length of the prefix that each column of the results is for. The last is the whole list."""
         return np.append(self.lengths, len(self.seeds)).astype(np.int64)
 
 
@@ -45,11 +46,11 @@ class Experiment:
     race: bool
     """Whether all seeds start together. Rivals need that, and so does a seed's own strength."""
     runs: int
-    """At least this many: they come in whole batches."""
+    """The least number of runs. There may be a few more, since they come in whole batches."""
     size: float
     """About how many users engage in one run. It sets the size of a batch."""
     stream: tuple[object, ...]
-    """Experiments with different names are independent."""
+    """Names the random numbers. Experiments with different names are independent."""
     kept_runs: int = 0
     """This many of the first runs are kept one by one."""
 
@@ -66,12 +67,12 @@ class Moments(NamedTuple):
     expected_cc: Array
     """What `cc` would be if every possible step, however rare, had occurred in proportion."""
     reach: Array
-    """All engagements, billed or not."""
+    """The sum of all engagements, billed or not."""
 
 
 @dataclass(frozen=True)
 class Cascades:
-    """What became of one launch."""
+    """The results of one launch's runs: sums over all of them, and the kept runs one by one."""
 
     runs: int
     moments: Moments
@@ -80,19 +81,21 @@ class Cascades:
     sizes: Array
     """The billed engagements, with a row for each kept run and a column for each length."""
     controls: Array
-    """The control variate, whose mean is zero, likewise."""
+    """The control variate, whose mean is zero, in the same rows and columns."""
     unpaid: Array
-    """The incentives of the offers that were declined, likewise."""
+    """The incentives of the offers that were declined, in the same rows and columns."""
 
     def at(self, column: int) -> "Cascades":
-        """As if only this length had been measured."""
-        kept = (each[:, [column]] for each in (self.sizes, self.controls, self.unpaid))
-        return Cascades(self.runs, Moments(*(each[[column]] for each in self.moments)), self.added, *kept)
+        """Return the results for one length of the list only."""
+        kept = (table[:, [column]] for table in (self.sizes, self.controls, self.unpaid))
+        return Cascades(self.runs, Moments(*(sums[[column]] for sums in self.moments)), self.added, *kept)
 
 
 class Simulator(Protocol):
+    """Runs cascades forwards from seeds."""
+
     def run(self, experiments: Sequence[Experiment]) -> list[list[Cascades]]:
-        """For each experiment and launch."""
+        """Run all experiments in one job, and return the results by experiment and launch."""
 
     def out_arcs(self, users: Array, diffusion: Diffusion) -> tuple[Array, Array, Array]:
-        """The arcs out of some users: the position in `users`, the follower, and the probability."""
+        """Return the arcs out of some users, as the position in `users`, the follower, and the probability."""

@@ -14,7 +14,7 @@ from revmax_spark.model.diffusion import Diffusion, Pending
 from revmax_spark.model.incentives import Columns
 
 Group = tuple[int, ...]
-"""The positions of ads that are rivals, or of one ad that has none."""
+"""The positions of ads that are rivals, or of one ad that has none. Code calls an ad's position `a`."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Seeds:
     users: Array = field(default_factory=no_users)
     incentives: Array = field(default_factory=lambda: np.zeros(0))
     acceptance: Array = field(default_factory=lambda: np.zeros(0))
-    """Each one's chance. Left out, all are sure."""
+    """The chance that each seed accepts. If it is left out, all are sure to."""
 
     def __post_init__(self) -> None:
         if not len(self.acceptance):
@@ -48,20 +48,20 @@ class Seeds:
 class Scenarios:
     """What is not known about an ad: equally likely draws, as factors on the estimates. Runs take them in turn.
 
-    Rivals have as many each, and those in one place belong together.
+    Rivals have equally many draws, and a run gives all of them the draw with the same number.
     """
 
     strength: Array = field(default_factory=lambda: np.ones(1))
     pending: Array = field(default_factory=lambda: np.ones(1))
-    """On the chance of every pending engagement."""
+    """The factor on the chance of every pending engagement."""
     acceptance: Array = field(default_factory=lambda: np.ones(1))
-    """On the odds of every offer, so that a sure one stays sure."""
+    """The factor on the odds that an offer is accepted, so that a sure one stays sure."""
     outcome: Array = field(default_factory=lambda: np.ones(1))
-    """On the engagements of each run that is kept. It stands for the errors that earlier forecasts have shown."""
+    """The factor on a kept run's engagements, which stands for the errors that earlier forecasts have shown."""
 
     @property
     def table(self) -> Array:
-        """A row for each scenario."""
+        """The factors, with a row for each scenario and a column for each field."""
         columns = np.broadcast_arrays(self.strength, self.pending, self.acceptance, self.outcome)
         return np.column_stack(columns).astype(np.float64)
 
@@ -81,11 +81,11 @@ class Ad:
     nights_left: int = 1
     ended: bool = False
     pending: Pending = field(default_factory=Pending)
-    """Its own. The diffusion has that of its whole group."""
+    """The users whom this ad's open tries may still reach. The diffusion has those of its whole group."""
     in_flight: float = 0.0
-    """The billed engagements that `pending` is expected to bring,"""
+    """The billed engagements that `pending` is expected to bring."""
     in_flight_median: float = 0.0
-    """and their median, which is far less where a rare cascade carries the mean."""
+    """The median of those engagements, which is far less where a rare cascade carries the mean."""
     scenarios: Scenarios = field(default_factory=Scenarios)
     delays_a_night: float = math.inf
     """How many median delays pass between two nights."""
@@ -116,7 +116,7 @@ class Ad:
 
     @property
     def budget_free(self) -> float:
-        """What is left beyond what is in flight: the most that tonight's and later seeds may cost."""
+        """The budget that is neither spent nor in flight, which is the most that further seeds may cost."""
         return 0.0 if self.ended else max(self.budget_left - self.cpe * self.in_flight, 0.0)
 
     @property
@@ -126,27 +126,31 @@ class Ad:
 
     @property
     def paced(self) -> bool:
+        """Whether the campaign hires on more than one night."""
         return self.nights_left > 1 or self.delivery.reach > 0
 
 
 def groups_of(advertisers: Sequence[Advertiser]) -> list[Group]:
+    """Divide the advertisers into groups of rivals. One without rivals is a group by itself."""
     groups: dict[Hashable, list[int]] = {}
-    for position, own in enumerate(advertisers):
-        groups.setdefault(own.rival_group or position, []).append(position)
+    for position, advertiser in enumerate(advertisers):
+        groups.setdefault(advertiser.rival_group or position, []).append(position)
     return [tuple(group) for group in groups.values()]
 
 
 @dataclass(frozen=True)
 class Problem:
+    """The ads that seek seeds tonight, what each user would cost them, and who may not be hired."""
+
     users: int
     ads: Sequence[Ad]
     incentives: Columns
     excluded: Array = field(default_factory=no_users)
-    """Users who are seeds for nobody."""
+    """The users whom no ad may hire."""
     excluded_pairs: Array = field(default_factory=no_users)
-    """Sorted: ad * users + user."""
+    """The users whom one ad may not hire, as the sorted numbers ad * users + user."""
     acceptance: Columns | None = None
-    """The chance that an offer is taken up. None if every one is."""
+    """The chance that each user accepts each ad's offer, or None if all offers are accepted."""
     reluctant: Array = field(default_factory=no_users)
     """Users who have declined some ad. Their chances are the least certain, so others are asked first."""
 
@@ -160,7 +164,7 @@ class Problem:
 
     @cached_property
     def diffusions(self) -> list[Diffusion]:
-        """Each has pools of its own."""
+        """The ads' distinct diffusions. Each has its own pools of RR sets, so its position is called a `pool`."""
         return list(dict.fromkeys(ad.diffusion for ad in self.ads))
 
     @cached_property
@@ -174,7 +178,7 @@ class Problem:
         return [ad.committed for ad in self.ads]
 
     def races(self, group: Group) -> bool:
-        """Whether its seeds must all start together, so that one run cannot measure several lengths of a list."""
+        """Say whether a group's seeds must all start together, so that a run can measure no shorter prefix."""
         return len(group) > 1 or self.ads[group[0]].diffusion.seed_strength != 1
 
     def in_doubt(self, group: Group) -> bool:
@@ -189,14 +193,15 @@ class Problem:
         return {a for group in self.rival_groups for a in group if any(self.ads[b].pending for b in group if b != a)}
 
     def sharing(self, pool: int) -> list[int]:
-        return [a for a, own in enumerate(self.pool_of) if own == pool]
+        """Return the ads whose diffusion is the one at this position."""
+        return [a for a, position in enumerate(self.pool_of) if position == pool]
 
     def terms_key(self, a: int) -> Hashable:
-        """Equal for ads with the same prices and acceptance."""
+        """Return a value that is equal for ads with the same prices and chances of acceptance."""
         return self.incentives.key(a), self.acceptance.key(a) if self.acceptance else None
 
     def prices(self, a: int) -> Array:
-        """Each user's incentive, or NaN for a user who is not for hire."""
+        """Return each user's incentive from an ad, or NaN for a user who is not for hire."""
         prices = self.incentives.of(a)
         if self.acceptance is not None:
             prices = np.where(self.acceptance.of(a) > 0, prices, np.nan)
@@ -206,7 +211,7 @@ class Problem:
         return prices
 
     def chances(self, a: int) -> Array:
-        """Each user's chance of accepting."""
+        """Return each user's chance of accepting an ad's offer."""
         return np.broadcast_to(1.0, self.users) if self.acceptance is None else self.acceptance.of(a)
 
     @cached_property
@@ -220,8 +225,9 @@ class Problem:
         return [lowest[key] for key in keys]
 
     def can_spend(self, a: int) -> bool:
-        """False if it certainly gets no seed. One costs its incentive, and mostly at least its own engagement."""
+        """Say whether an ad has commitments, or may be able to pay for one more seed."""
         ad = self.ads[a]
-        sure = self.acceptance is None and not (ad.diffusion.unbilled_bits or ad.diffusion.pending_rows)
-        affordable = ad.budget_free > 0 and ad.budget_free >= sure * ad.cpe + self.cheapest[a] and ad.seeds_left != 0
+        seeds_are_billed = self.acceptance is None and not (ad.diffusion.unbilled_bits or ad.diffusion.pending_rows)
+        least_payment = self.cheapest[a] + (ad.cpe if seeds_are_billed else 0)
+        affordable = ad.budget_free > 0 and ad.budget_free >= least_payment and ad.seeds_left != 0
         return affordable or len(ad.committed) > 0

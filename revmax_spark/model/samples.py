@@ -46,7 +46,7 @@ class Pool:
     blocks: int
     block_sets: int
     mean_size: float
-    """The pilot's estimate."""
+    """The mean number of users in a set, as a small first sample estimated it."""
     roots: int
     """How many users its roots are drawn from."""
 
@@ -60,11 +60,11 @@ class Pool:
 
     @property
     def even_sets(self) -> int:
-        """Where users take turns as roots, an unfinished pass favours some of them. These sets leave it out."""
+        """The sets of the whole passes over the roots. An unfinished pass would favour some users."""
         return self.sets - self.sets % self.roots if self.purpose.stratified else self.sets
 
     def engagements(self, covered: Count, even: bool = False) -> Count:
-        """What seeds bring if they cover so many of the sets, or of the even sets."""
+        """Return the engagements of seeds that cover so many of the sets, or of the `even_sets`."""
         return covered * (self.roots / (self.even_sets if even else self.sets))
 
 
@@ -99,40 +99,42 @@ class SpreadEstimator(Protocol):
     users: int
 
     def pool(self, diffusion: Diffusion, sets: float) -> Pool:
-        """The smallest pool with at least this many sets."""
+        """Return the smallest pool with at least this many sets."""
 
     def estimates(self, pools: Sequence[Pool]) -> Sequence[SpreadEstimate]: ...
 
 
 class Samples(Protocol):
+    """Draws, stores and scans pools of RR sets."""
+
     users: int
 
     def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
-        """The smallest pool with at least this many sets. Only a pilot is drawn yet.
+        """Describe the smallest pool with at least this many sets, without drawing it.
 
         If one whole block would be more than `most`, the pool is one short block.
         """
 
     def counts(self, pools: Sequence[Pool], companions: Sequence[Pool] = ()) -> list[Array]:
-        """For each pool, how many sets count for each user.
+        """Return, for each pool, how many of its sets hold each user.
 
         Where that takes a pass, the companions of the same diffusion are stored in it, so that one table serves all.
         """
 
     def index(self, pools: Sequence[Pool], shortlists: Sequence[Array]) -> Index:
-        """The pools, each cut down to its ascending list of users."""
+        """Fetch, for each pool, the sets that hold each user of its ascending shortlist."""
 
     def tally(self, pool: Pool, seed_lists: Sequence[Seeds]) -> list[Array]:
-        """For each of some disjoint lists and each rank, the sets that this seed covers and no earlier one does.
+        """Count, for each seed of some disjoint lists, the sets that it covers and no earlier seed of its list does.
 
         An offer covers each of its sets with its chance.
         """
 
     def widths(self, pool: Pool) -> Array:
-        """For each set, the number of arcs into its members."""
+        """Return, for each set, the number of arcs into its members."""
 
     def require_memory(self, size: float, what: str, remedy: str) -> None:
         """Refuse if the driver cannot hold `size` more bytes."""
 
     def spare_bytes(self) -> tuple[float, float]:
-        """What the driver's memory and the work folder's disk can still take."""
+        """Return how many more bytes the driver's memory and the work folder's disk can take."""

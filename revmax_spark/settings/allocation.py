@@ -121,14 +121,17 @@ class SelectionOptions(CampaignOptions):
     )
     epsilon: float = setting(0.1, gt=0, lt=1, description="The accuracy of `ti-csrm` and `ti-carm`.")
     ell: float = setting(1.0, gt=0, description="`ti-csrm` and `ti-carm` fail with probability users^-ell.")
-    refined_budget: bool = setting(True, description="`ti-csrm` and `ti-carm` hold back the paper's margin of error.")
+    refined_budget: bool = setting(
+        False,
+        description="`ti-csrm` and `ti-carm` hold back the paper's margin of error, which can be most of a budget.",
+    )
     tolerance: float = setting(
         DEFAULT_TOLERANCE, gt=0, lt=1, description="The share of each budget that the certificate's margin may take."
     )
     certificate: Literal["auto", "exact", "simulation"] = setting(
         "auto",
         description="`exact` certifies on RR sets, and `simulation` on forward runs. "
-        "`auto` takes the first if the sets that it needs are cheap and allowed.",
+        "`auto` takes the first if the sets that it needs are allowed, and cost no more than the runs.",
     )
     max_sets: int | None = setting(
         None,

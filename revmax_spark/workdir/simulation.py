@@ -1,10 +1,11 @@
 """Forward simulation on the executors: the task, and the driver's side of it."""
 
 import contextlib
+import itertools
 import math
 import threading
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,19 +31,21 @@ from revmax_spark.workdir.sent_diffusions import SentDiffusion
 from revmax_spark.workdir.shared_tables import shared_table
 from revmax_spark.workdir.snapshot import Snapshot
 
-_BATCH_ENGAGEMENTS, _MOST_RUNS_IN_BATCH = 1 << 21, 1 << 13
+_BATCH_ENGAGEMENTS = 1 << 21  # About a tenth of a second, which is fine enough to share among cores.
+_MOST_RUNS_IN_BATCH = 1 << 13  # A batch holds a result for each run and length.
+_LEAST_TASK_ENGAGEMENTS = 1 << 22  # A shorter task would take less time than starting it.
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     """What tells one row of the forward tables from another."""
 
     diffusion: Diffusion
     pull: float
-    """That of the likeliest tries that any run will make, against an ordinary user's."""
+    """The largest factor that any run puts on a probability. The table is built for it, and other tries are thinned."""
     levels_hash: str
 
     @classmethod
-    def of(cls, launch: Launch) -> "Row":
+    def of(cls, launch: Launch) -> "TableRow":
         pull = float(launch.scenarios.strength.max()) * max(launch.diffusion.seed_strength, 1)
         levels_hash = xxhash.xxh3_64_hexdigest(launch.spreads.levels.data) if launch.spreads else ""
         return cls(launch.diffusion.without_pending, pull, levels_hash)
@@ -80,9 +83,9 @@ class Entrant(NamedTuple):
 
     row: int
     seeds: slice
-    """Its rows of users, acceptance and incentives in the task's parcel,"""
+    """Where the task's parcel has the seeds' users, then their acceptance, then their incentives."""
     pending: slice
-    """and its rows of users and chances."""
+    """Where the parcel has the pending users, then their chances."""
     scenarios: Array
     seed_strength: float
     spread_scale: float
@@ -90,13 +93,13 @@ class Entrant(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulate:
-    """Numbered batches of one experiment."""
+    """The task that simulates some numbered batches of one experiment."""
 
     source: TableSource
     starts: Parcel
     entrants: Sequence[Entrant]
     lengths: Array | None
-    """None for a race."""
+    """The lengths of the prefixes to measure, or None for a race."""
     names: tuple[object, ...]
     batches: range
     batch_runs: int
@@ -178,17 +181,23 @@ class _BatchSimulation:
 
 
 def _pending_moments(scenarios: Array, pending: Array, spreads: Array) -> Array:
-    """For each scenario, the mean and the variance of the summed spreads of the pending users who engage."""
-    chances = (np.minimum(factor * pending[1], 1) for factor in scenarios[:, PENDING])
-    return np.array([((own * spreads).sum(), (own * (1 - own) * spreads**2).sum()) for own in chances])
+    """Return, for each scenario, the mean and the variance of the summed spreads of the pending users who engage."""
+    moments = []
+    for factor in scenarios[:, PENDING]:
+        chances = np.minimum(factor * pending[1], 1)
+        moments.append([(chances * spreads).sum(), (chances * (1 - chances) * spreads**2).sum()])
+    return np.array(moments)
 
 
 class ExecutorSimulator:
     """Implements `Simulator`. A batch's random stream depends on its names alone, and batches are summed in order."""
 
     def __init__(self, snapshot: Snapshot, executors: Executors, random_seed: int, stopwatch: Stopwatch) -> None:
-        self._snapshot, self._executors, self._random_seed = snapshot, executors, random_seed
-        self._stopwatch, self._scratch = stopwatch, snapshot.workspace.scratch
+        self._snapshot = snapshot
+        self._executors = executors
+        self._random_seed = random_seed
+        self._stopwatch = stopwatch
+        self._scratch = snapshot.workspace.scratch
 
     @cached_property
     def _graph(self) -> StoredArrays:
@@ -202,65 +211,105 @@ class ExecutorSimulator:
         if not experiments:
             return []
         self._snapshot.workspace.clear_scratch()
-        sources: dict[tuple[Row, ...], TableSource] = {}
+        sources: dict[tuple[TableRow, ...], TableSource] = {}
         by_table: dict[object, list[tuple[int, Simulate]]] = {}
-        for number, each in enumerate(experiments):
-            for task in self._tasks(each, sources):
+        for number, experiment in enumerate(experiments):
+            for task in self._tasks(experiment, sources):
                 by_table.setdefault(task.table, []).append((number, task))
-        tasks = [task for own in by_table.values() for task in own]
-        parts: list[list[Result]] = [[] for _ in experiments]
-        for (number, _), result in zip(tasks, self._executors.run("Simulating", [t for _, t in tasks]), strict=True):
-            parts[number].append(result)
-        return [self._cascades(*each) for each in zip(experiments, parts, strict=True)]
+        # Tasks with the same table are neighbours, so that it is built once.
+        numbered_tasks = list(itertools.chain.from_iterable(by_table.values()))
+        results = self._executors.run("Simulating cascades", [task for _, task in numbered_tasks])
+        by_experiment: list[list[Result]] = [[] for _ in experiments]
+        for (number, _), result in zip(numbered_tasks, results, strict=True):
+            by_experiment[number].append(result)
+        return list(map(self._cascades, experiments, by_experiment))
 
     def _present(self, launch: Launch) -> Array:
-        """A seed who is gone adds nothing."""
+        """Flag the seeds who can still engage. The others add nothing, and are not sent."""
         return ~launch.diffusion.gone(self._snapshot.graph.users)[launch.seeds.users]
 
-    def _source(self, rows: dict[Row, Launch]) -> TableSource:
+    def _source(self, rows: dict[TableRow, Launch]) -> TableSource:
         diffusions = [self._snapshot.sent(row.diffusion) for row in rows]
-        levels = [self._executors.send(each.spreads.levels) if each.spreads else None for each in rows.values()]
-        key = tuple((sent.name, *row[1:]) for sent, row in zip(diffusions, rows, strict=True))
+        levels = [self._executors.send(launch.spreads.levels) if launch.spreads else None for launch in rows.values()]
+        key = tuple((sent.name, row.pull, row.levels_hash) for sent, row in zip(diffusions, rows, strict=True))
         return TableSource(self._graph, diffusions, [row.pull for row in rows], levels, key)
 
-    def _tasks(self, experiment: Experiment, sources: dict[tuple[Row, ...], TableSource]) -> list[Simulate]:
-        launches, own_rows = experiment.launches, [Row.of(launch) for launch in experiment.launches]
-        rows = dict(zip(own_rows, launches, strict=True))
-        source = sources[tuple(rows)] = sources.get(tuple(rows)) or self._source(rows)
-        count, entrants, parts = max(len(launch.scenarios.table) for launch in launches), [], [np.zeros(0)]
-        for launch, row in zip(launches, own_rows, strict=True):
-            seeds, pending = launch.seeds[self._present(launch)], launch.pending
-            falling, first = np.argsort(-pending.chances, kind="stable"), sum(map(len, parts))
-            parts += [seeds.users, seeds.acceptance, seeds.incentives, pending.users[falling], pending.chances[falling]]
-            middle, scenarios = first + 3 * len(seeds), np.resize(launch.scenarios.table, (count, 4))
-            scenarios[:, PULL] /= row.pull
-            spans = slice(first, middle), slice(middle, middle + 2 * len(pending))
-            scale = launch.spreads.scale if launch.spreads else 1.0
-            entrants.append(Entrant(list(rows).index(row), *spans, scenarios, launch.diffusion.seed_strength, scale))
-        lengths = None if experiment.race else np.cumsum(np.append(0, self._present(launches[0])))[launches[0].columns]
-        what = source, self._executors.send(np.concatenate(parts)), entrants, lengths
-        (batches, batch_runs), names = _batches(experiment), (self._random_seed, *experiment.stream)
+    def _tasks(self, experiment: Experiment, sources: dict[tuple[TableRow, ...], TableSource]) -> list[Simulate]:
+        """Divide an experiment's batches among tasks. `sources` keeps the tables of earlier experiments, to share."""
+        launches = experiment.launches
+        row_of_launch = [TableRow.of(launch) for launch in launches]
+        rows = dict(zip(row_of_launch, launches, strict=True))
+        if tuple(rows) not in sources:
+            sources[tuple(rows)] = self._source(rows)
+        entrants, starts = self._entrants(launches, row_of_launch)
+        lengths = None
+        if not experiment.race:
+            present_in_prefix = np.cumsum(np.append(0, self._present(launches[0])))
+            lengths = present_in_prefix[launches[0].columns]
+        batches, batch_runs = _batches(experiment)
+        every_batch = Simulate(
+            source=sources[tuple(rows)],
+            starts=self._executors.send(starts),
+            entrants=entrants,
+            lengths=lengths,
+            names=(self._random_seed, *experiment.stream),
+            batches=range(batches),
+            batch_runs=batch_runs,
+            kept_runs=experiment.kept_runs,
+            scratch=self._scratch,
+        )
         # A task that is shorter than the building of its table is not worth a core of its own.
-        least_work = max(1 << 22, 2 * len(rows) * self._snapshot.graph.arcs)
+        least_work = max(_LEAST_TASK_ENGAGEMENTS, 2 * len(rows) * self._snapshot.graph.arcs)
         shares = self._executors.share(range(batches), batches * batch_runs * experiment.size, least_work)
-        return [Simulate(*what, names, share, batch_runs, experiment.kept_runs, self._scratch) for share in shares]
+        return [replace(every_batch, batches=share) for share in shares]
 
-    def _cascades(self, experiment: Experiment, parts: Sequence[Result]) -> list[Cascades]:
+    def _entrants(self, launches: Sequence[Launch], rows: Sequence[TableRow]) -> tuple[list[Entrant], Array]:
+        """Pack the launches' seeds and pending users into one array, and describe where each launch's are."""
+        distinct_rows = list(dict.fromkeys(rows))
+        scenario_count = max(len(launch.scenarios.table) for launch in launches)
+        entrants = []
+        packed = [np.zeros(0)]
+        for launch, row in zip(launches, rows, strict=True):
+            seeds = launch.seeds[self._present(launch)]
+            pending = launch.pending
+            likeliest_first = np.argsort(-pending.chances, kind="stable")
+            seeds_start = sum(map(len, packed))
+            packed += [seeds.users, seeds.acceptance, seeds.incentives]
+            pending_start = sum(map(len, packed))
+            packed += [pending.users[likeliest_first], pending.chances[likeliest_first]]
+            scenarios = np.resize(launch.scenarios.table, (scenario_count, launch.scenarios.table.shape[1]))
+            scenarios[:, PULL] /= row.pull
+            entrant = Entrant(
+                row=distinct_rows.index(row),
+                seeds=slice(seeds_start, pending_start),
+                pending=slice(pending_start, sum(map(len, packed))),
+                scenarios=scenarios,
+                seed_strength=launch.diffusion.seed_strength,
+                spread_scale=launch.spreads.scale if launch.spreads else 1.0,
+            )
+            entrants.append(entrant)
+        return entrants, np.concatenate(packed)
+
+    def _cascades(self, experiment: Experiment, results: Sequence[Result]) -> list[Cascades]:
+        """Add up the results of an experiment's tasks, and divide them among its launches."""
+
         def read(name: str) -> list[Array]:
-            return [read_array(self._scratch, part[name]) for part in parts]
+            return [read_array(self._scratch, result[name]) for result in results]
 
-        runs, launches = math.prod(_batches(experiment)), experiment.launches
-        present = [self._present(launch) for launch in launches]
+        runs = math.prod(_batches(experiment))
+        launches = experiment.launches
         moments = np.split(np.concatenate(read("moments")).sum(axis=0), len(launches), axis=1)
         kept = np.split(np.concatenate(read("kept"), axis=1), len(launches), axis=2)
-        added = np.zeros(sum(map(len, present)))
-        added[np.concatenate(present)] = np.sum(read("added"), axis=0) / runs
-        by_ad = zip(moments, np.split(added, np.cumsum(list(map(len, present)))[:-1]), kept, strict=True)
-        return [Cascades(runs, Moments(*own), own_added, *own_runs) for own, own_added, own_runs in by_ad]
+        present = np.concatenate([self._present(launch) for launch in launches])
+        added = np.zeros(len(present))
+        added[present] = np.sum(read("added"), axis=0) / runs
+        added_by_launch = np.split(added, np.cumsum([len(launch.seeds) for launch in launches])[:-1])
+        return [Cascades(runs, Moments(*moments[i]), added_by_launch[i], *kept[i]) for i in range(len(launches))]
 
 
 def _batches(experiment: Experiment) -> tuple[int, int]:
-    """How many there are, and the runs in each."""
-    most = min(max(_BATCH_ENGAGEMENTS / max(experiment.size, 1), RUNS_TOGETHER), _MOST_RUNS_IN_BATCH)
-    runs = RUNS_TOGETHER * math.ceil(experiment.runs / math.ceil(experiment.runs / most) / RUNS_TOGETHER)
-    return math.ceil(experiment.runs / runs), runs
+    """Return the number of batches and the runs in each, which is a multiple of the runs that advance together."""
+    most_runs = min(max(_BATCH_ENGAGEMENTS / max(experiment.size, 1), RUNS_TOGETHER), _MOST_RUNS_IN_BATCH)
+    even_share = experiment.runs / math.ceil(experiment.runs / most_runs)
+    batch_runs = RUNS_TOGETHER * math.ceil(even_share / RUNS_TOGETHER)
+    return math.ceil(experiment.runs / batch_runs), batch_runs

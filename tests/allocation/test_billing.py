@@ -7,7 +7,7 @@ import pytest
 
 from revmax_spark.allocation.billing import bill_of, bills, runs_to_keep
 from revmax_spark.allocation.measurement import Basis, Measurement
-from revmax_spark.allocation.outcomes import Outcomes
+from revmax_spark.allocation.outcomes import SimulatedCampaigns
 from revmax_spark.allocation.scoring import scored
 from revmax_spark.allocation.simulations import Simulations, Trial
 from revmax_spark.model.advertisers import Advertiser
@@ -85,7 +85,7 @@ def test_a_scored_list_gets_the_exact_bill_and_an_interval_that_holds_the_exact_
 def test_a_bill_is_never_negative_and_a_budget_met_exactly_is_not_overrun(budget, sizes, billable, overrun):
     seeds = Seeds(np.arange(2), np.array([0.1, 0.2]))
     measured, none = measured_as(Ad(Advertiser("a", budget, 0.1), Diffusion()), seeds, np.mean(sizes)), np.zeros(2)
-    bill = bill_of(Outcomes(measured, np.array(sizes), none, none + seeds.incentives.sum(), none, 0.0)).bill
+    bill = bill_of(SimulatedCampaigns(measured, np.array(sizes), none, none + seeds.incentives.sum(), none, 0.0)).bill
     assert (bill.billable, bill.overrun_chance) == (pytest.approx(billable), overrun)
 
 

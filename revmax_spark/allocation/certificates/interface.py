@@ -110,10 +110,7 @@ class Certificate(ABC):
         # A search under caps tries many queues, and each that the shortlist lacked would cost a pass.
         has_caps = any(ad.seeds_left for ad in self.problem.ads)
         shortlist = Shortlist(self.sizes.samples, SMALL_SAMPLE_MEMBERS * (2 if has_caps else 1))
-        return RankedSample.of(shortlist, self.ranking(0), self.held_out, self.sizes.options.tolerance / 2)
-
-    def ranking(self, doublings: int) -> list[Pool]:
-        return self.sizes.ranking(doublings)
+        return RankedSample.of(shortlist, self.sizes.ranking(0), self.held_out, self.sizes.options.tolerance / 2)
 
     def held_out_error(self, a: int, money: float) -> float:
         """Return the standard error with which the held-out pool charges seeds that cost about `money`."""
