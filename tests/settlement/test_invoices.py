@@ -126,3 +126,19 @@ def test_an_invoice_agrees_with_what_allocate_counts_as_billed():
         done = theirs["delivered"]
         assert ours["engagements"] == done["engagements"]
         assert ours["unspent"] == pytest.approx(theirs["budget_left"], abs=0.005 * (done["seeds"] + 3))
+
+
+@pytest.mark.parametrize(
+    ("currency", "cpe", "incentive", "payout", "total"),
+    [("JPY", 4.5, 1199.5, "1200", "1,214"), ("KWD", 0.0125, 1.0005, "1.001", "1.039")],
+)
+def test_money_is_rounded_to_its_currencys_smallest_unit(tmp_path, currency, cpe, incentive, payout, total):
+    sheet = [{"advertiser": "tea", f"Budget ({currency})": 50_000, "cpe": cpe}]
+    feed = [("tea", "ann", incentive), ("tea", "bob", None), ("tea", "cy", None)]
+    settled = revmax_spark.settle(None, sheet, feed, out=tmp_path / "first")
+    assert list(settled.payouts.amount) == [Decimal(payout)]
+    assert list(settled.invoices.total) == [Decimal(total.replace(",", ""))]
+    assert f"1 invoice: {total} {currency}." in repr(settled)
+    assert f"<th>Total due<td>{total}\n" in (tmp_path / "first" / settled.summary["statements"]["tea"]).read_text()
+    with pytest.raises(revmax_spark.InputError, match=f"are in EUR, but `previous` was settled in {currency}"):
+        revmax_spark.settle(None, [{"advertiser": "tea", "Budget (EUR)": 9, "cpe": 1}], feed, previous=settled.path)
