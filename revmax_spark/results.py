@@ -24,7 +24,11 @@ if TYPE_CHECKING:
 
 
 class _Result:
-    def __init__(self, spark: "sql.SparkSession | None") -> None:
+    """What every result has: its summary, where it was written, and the caller's session."""
+
+    def __init__(self, summary: dict[str, Any], out: Location | None, spark: "sql.SparkSession | None") -> None:
+        self.summary = summary
+        self.path = out.address if out else None
         self._given_session = spark
 
     @property
@@ -52,11 +56,11 @@ class Allocation(_Result):
     def __init__(
         self, run: "Run", report: str, folder: Location | None, spark: "sql.SparkSession | None", snapshot: Location
     ) -> None:
-        super().__init__(spark)
-        self.summary: dict[str, Any] = run.summary
-        self.path = folder.address if folder else None
-        self._table, self._report, self._snapshot = run.allocation, report, snapshot
-        self._fees = run.fees
+        super().__init__(run.summary, folder, spark)
+        self._run = run
+        self._table = run.allocation
+        self._report = report
+        self._snapshot = snapshot
 
     @property
     def allocation(self) -> "Frame":
@@ -71,14 +75,14 @@ class Allocation(_Result):
     @property
     def fees(self) -> "Frame":
         """A DataFrame with one row a seed: advertiser, user, incentive, spread, spread_error."""
-        return self._frame(self._fees)
+        return self._frame(self._run.fees)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """`allocation` as a pandas DataFrame."""
+        """Return `allocation` as a pandas DataFrame."""
         return self._table.to_pandas()
 
     def samples(self) -> "sql.DataFrame":
-        """The RR sets stored for this graph, one row a set: purpose, mixture, pool, set, root, members."""
+        """Return the RR sets stored for this graph, one row a set: purpose, mixture, pool, set, root, members."""
         from revmax_spark.spark.sample_frames import stored_sets
 
         if not (self.summary["settings"]["out"] or self.summary["settings"]["work_dir"]):
@@ -108,8 +112,7 @@ class Evaluation(_Result):
     """
 
     def __init__(self, summary: dict[str, Any], spark: "sql.SparkSession | None") -> None:
-        super().__init__(spark)
-        self.summary = summary
+        super().__init__(summary, None, spark)
 
     @property
     def advertisers(self) -> "Frame":
@@ -117,7 +120,7 @@ class Evaluation(_Result):
         return self._frame(records_table(self.summary["advertisers"]))
 
     def to_pandas(self) -> "pd.DataFrame":
-        """`advertisers` as a pandas DataFrame."""
+        """Return `advertisers` as a pandas DataFrame."""
         return records_table(self.summary["advertisers"]).to_pandas()
 
     def __repr__(self) -> str:
@@ -135,8 +138,8 @@ class Quote(_Result):
     def __init__(
         self, summary: dict[str, Any], table: pa.Table, out: Location | None, spark: "sql.SparkSession | None"
     ) -> None:
-        super().__init__(spark)
-        self.summary, self.path, self._table = summary, out.address if out else None, table
+        super().__init__(summary, out, spark)
+        self._table = table
 
     @property
     def quotes(self) -> "Frame":
@@ -144,7 +147,7 @@ class Quote(_Result):
         return self._frame(self._table)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """`quotes` as a pandas DataFrame."""
+        """Return `quotes` as a pandas DataFrame."""
         return self._table.to_pandas()
 
     def __repr__(self) -> str:
@@ -163,9 +166,9 @@ class Comparison(_Result):
     def __init__(
         self, table: pa.Table, plots: dict[str, bytes], out: Location | None, spark: "sql.SparkSession | None"
     ) -> None:
-        super().__init__(spark)
-        self.summary: dict[str, Any] = {"points": table.to_pylist()}
-        self.plots, self.path, self._table = plots, out.address if out else None, table
+        super().__init__({"points": table.to_pylist()}, out, spark)
+        self.plots = plots
+        self._table = table
 
     @property
     def results(self) -> "Frame":
@@ -173,7 +176,7 @@ class Comparison(_Result):
         return self._frame(self._table)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """`results` as a pandas DataFrame."""
+        """Return `results` as a pandas DataFrame."""
         return self._table.to_pandas()
 
     def __repr__(self) -> str:
@@ -198,8 +201,8 @@ class Learning(_Result):
     def __init__(
         self, table: pa.Table, summary: dict[str, Any], out: Location | None, spark: "sql.SparkSession | None"
     ) -> None:
-        super().__init__(spark)
-        self.summary, self.path, self._table = summary, out.address if out else None, table
+        super().__init__(summary, out, spark)
+        self._table = table
 
     @property
     def graph(self) -> "Frame":
@@ -210,7 +213,7 @@ class Learning(_Result):
         return to_spark(self._spark, plain).toDF(*self._table.column_names).withMetadata("src", self._metadata)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """`graph` as a pandas DataFrame."""
+        """Return `graph` as a pandas DataFrame."""
         frame = self._table.to_pandas()
         frame.attrs.update(self._metadata)
         return frame
@@ -242,8 +245,9 @@ class Backtest(_Result):
         out: Location | None,
         spark: "sql.SparkSession | None",
     ) -> None:
-        super().__init__(spark)
-        self.summary, self.path, self._table, self._page = summary, out.address if out else None, table, page
+        super().__init__(summary, out, spark)
+        self._table = table
+        self._page = page
 
     @property
     def forecasts(self) -> "Frame":
@@ -251,7 +255,7 @@ class Backtest(_Result):
         return self._frame(self._table)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """`forecasts` as a pandas DataFrame."""
+        """Return `forecasts` as a pandas DataFrame."""
         return self._table.to_pandas()
 
     def __repr__(self) -> str:
@@ -266,7 +270,7 @@ class Backtest(_Result):
 
 
 class Settlement(_Result):
-    """A campaign's invoices and payouts. In the tables, money is decimal.
+    """One period's invoices and payouts. In the tables, money is decimal.
 
     Attributes:
         summary: What `revmax settle --json` prints.
@@ -280,8 +284,8 @@ class Settlement(_Result):
         out: Location | None,
         spark: "sql.SparkSession | None",
     ) -> None:
-        super().__init__(spark)
-        self.summary, self.path, self._tables = summary, out.address if out else None, tables
+        super().__init__(summary, out, spark)
+        self._tables = tables
 
     @property
     def invoices(self) -> "Frame":
@@ -294,7 +298,7 @@ class Settlement(_Result):
         return self._frame(self._tables["payouts"])
 
     def to_pandas(self, table: Literal["invoices", "payouts", "set_apart"] = "invoices") -> "pd.DataFrame":
-        """`invoices`, or the table `"payouts"` or `"set_apart"` as a pandas DataFrame."""
+        """Return `invoices`, or the table `"payouts"` or `"set_apart"`, as a pandas DataFrame."""
         if table not in self._tables:
             raise InputError(f"A settlement has the tables {', '.join(self._tables)}, and not {table!r}.")
         return self._tables[table].to_pandas()
@@ -303,19 +307,31 @@ class Settlement(_Result):
         return terminal.describe_settlement(self.summary)
 
 
-class InputCheck(_Result):
+class _InWords(_Result):
+    """A result that has no tables, and prints as sentences."""
+
+    def __init__(self, summary: dict[str, Any], words: str) -> None:
+        super().__init__(summary, None, None)
+        self._words = words
+
+    def __repr__(self) -> str:
+        return self._words
+
+
+class Explanation(_InWords):
+    """Why a run did or did not pick a creator. Print it for the sentences.
+
+    Attributes:
+        summary: What `revmax explain --json` prints.
+    """
+
+
+class InputCheck(_InWords):
     """How the inputs are understood.
 
     Attributes:
         summary: What `revmax check --json` prints.
     """
-
-    def __init__(self, summary: dict[str, Any], words: str) -> None:
-        super().__init__(None)
-        self.summary, self._words = summary, words
-
-    def __repr__(self) -> str:
-        return self._words
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from revmax_spark import results
 from revmax_spark.api.calls import entry_point
 from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, EvaluateOptions, QuoteOptions
 from revmax_spark.settings.comparison import CompareOptions
+from revmax_spark.settings.explanation import ExplainOptions
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.settings.learning import BacktestOptions, LearnOptions
 from revmax_spark.settings.rehearsal import RehearseOptions
@@ -27,6 +28,23 @@ def allocate(options: AllocateOptions, spark: "sql.SparkSession | None") -> resu
     from revmax_spark.commands.allocate import run_allocation
 
     return run_allocation(options, spark)
+
+
+@entry_point(ExplainOptions, "allocation", "user")
+def explain(options: ExplainOptions) -> results.Explanation:
+    """Say why a run did or did not pick a creator. It takes the result of `allocate` or its folder, and needs no Spark.
+
+    Example:
+        graph = [("ann", "bob", 0.9), ("ann", "cy", 0.5), ("bob", "dee", 0.5)]
+        run = revmax_spark.allocate(spark, graph, [("tea", 3.5, 1.0)], costs={"ann": 0.25, "bob": 2})
+        print(revmax_spark.explain(run, "bob"))
+
+    Returns:
+        The creator's price, expected engagements and standing with each booking, and their track record.
+    """
+    from revmax_spark.commands.explain import run_explanation
+
+    return run_explanation(options)
 
 
 @entry_point(EvaluateOptions, "spark", "graph", "advertisers", "allocation")

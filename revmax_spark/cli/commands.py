@@ -11,6 +11,7 @@ from revmax_spark.cli.help import Commands
 from revmax_spark.results import Allocation, Backtest
 from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, EvaluateOptions, QuoteOptions, SampleOptions
 from revmax_spark.settings.comparison import CompareOptions
+from revmax_spark.settings.explanation import ExplainOptions
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.settings.housekeeping import PruneOptions, RunsOptions
 from revmax_spark.settings.learning import BacktestOptions, LearnOptions
@@ -44,6 +45,17 @@ def allocate(options: AllocateOptions, as_json: bool) -> None:
     from revmax_spark.commands.allocate import run_allocation
 
     show_with_report(as_json, run_allocation(options))
+
+
+@revmax.command()
+@with_options(ExplainOptions)
+@as_json
+def explain(options: ExplainOptions, as_json: bool) -> None:
+    """Say why a run did or did not pick a creator."""
+    from revmax_spark.commands.explain import run_explanation
+
+    result = run_explanation(options)
+    show(as_json, result.summary, repr(result))
 
 
 @revmax.command()

@@ -16,6 +16,7 @@ from revmax_spark.commands.market import market_of
 from revmax_spark.commands.night import Night, night_of
 from revmax_spark.commands.prices import fees_of, spreads_table
 from revmax_spark.commands.run_summary import summary_of
+from revmax_spark.commands.standings import standings_table
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.sources.run_folders import latest_name
 from revmax_spark.model.dates import Phase
@@ -53,10 +54,11 @@ def run_allocation(options: AllocateOptions, spark: "sql.SparkSession | None" = 
         fees = fees_of(night.job, options, night.incentives, [measured.seeds for measured in plan.measurements])
         figures = as_json(summary_of(options, night, plan, fees, summary.changes(previous, allocation)))
         tables = {LEDGER_TABLE: _next_ledger(job, options, night, plan, allocation).table()}
+        tables["standings"] = standings_table(night, plan)
         if len(track_records := night.so_far.track_records()):
             tables["track_records"] = track_records
         run = published.Run(figures, allocation, summary.fees_table(allocation, fees.spreads, fees.errors), tables)
-        report = render_report(run.summary, allocation)
+        report = render_report(run.summary, allocation, tables["standings"])
         folder = published.publish(out, run, report, _exports(options, night, allocation, out_spreads), follows)
         return Allocation(run, report, folder, spark, job.snapshot.folder)
 

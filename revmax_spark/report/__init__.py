@@ -1,1 +1,1 @@
-"""Results for people: the page, plots and terminal tables."""
+"""Results for people to read: HTML pages, plots and the terminal's text."""

@@ -15,12 +15,12 @@ _STEERING = re.compile("[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066
 
 
 def visible(text: str) -> str:
-    """`text` for a page, with the characters that could hide or reorder it spelled as escapes."""
-    return _STEERING.sub(lambda found: printable(found[0]), text)
+    """Spell as escapes the characters that could hide or reorder a page's text."""
+    return _STEERING.sub(lambda match: printable(match[0]), text)
 
 
 def amount(value: float | Decimal | None, decimals: int = 2) -> str:
-    """Money or engagements, with two significant digits if it is too small for the decimals."""
+    """Write money or engagements. A figure that is too small for the decimals keeps two significant digits."""
     if value is None or not math.isfinite(value):
         return MISSING
     if 0 < abs(float(value)) < 10**-decimals:
@@ -33,7 +33,7 @@ def headline(value: float) -> str:
 
 
 def price(value: float) -> str:
-    """A number that is exact as given, such as a cpe, with no more digits than it needs."""
+    """Write a number that is exact as given, such as a cpe, with no more digits than it needs."""
     return f"{Decimal(f'{value:.10g}'):,f}"
 
 
@@ -53,6 +53,7 @@ def percent(share: float) -> str:
 
 
 def chance(share: float) -> str:
+    """Write a share as a whole percentage."""
     return "under 1%" if 0 < share < 0.01 else "over 99%" if 0.99 < share < 1 else f"{share:.0%}"
 
 
@@ -69,17 +70,29 @@ def moment(iso: str) -> str:
     return f"{when.astimezone(UTC) if when.tzinfo else when:%Y-%m-%d %H:%M} UTC"
 
 
+def day(iso: str) -> str:
+    return moment(iso).partition(" ")[0]
+
+
+def time_span(seconds: float) -> str:
+    """Write a length of time in the largest unit that it holds at least twice."""
+    units = {"day": 86_400, "hour": 3600, "minute": 60}
+    unit = next((name for name, size in units.items() if seconds >= 2 * size), "second")
+    length = seconds / units.get(unit, 1)
+    return f"{length:,.3g} {unit}s" if length < 1000 else f"{length:,.0f} {unit}s"
+
+
 def clipped(text: Any, length: int = 120) -> str:
     text = str(text)
     return text if len(text) <= length else text[: length - 1] + "\N{HORIZONTAL ELLIPSIS}"
 
 
 def plain(value: Any) -> str:
-    """A setting, fingerprint or message, as words."""
+    """Write a setting, a fingerprint or a message as words, without any credentials in it."""
     if value is None or isinstance(value, bool):
         return {None: "not set", True: "yes", False: "no"}[value]
     return clipped(without_credentials(str(value)), 1000)
 
 
 _NUMBERS = amount, headline, price, signed, count, percent, chance, exact_percent, duration
-FILTERS = {function.__name__: function for function in (*_NUMBERS, moment, clipped, plain)}
+FILTERS = {function.__name__: function for function in (*_NUMBERS, moment, day, clipped, plain)}

@@ -13,7 +13,8 @@ from revmax_spark.settings.allocation import Algorithm
 Row = Mapping[str, Any]
 
 _COLOURS = ("#0072B2", "#56B4E9", "#D55E00", "#E69F00", "#009E73", "#777777")
-_STYLES = {
+"""From the palette of Okabe and Ito, which colour-blind readers can tell apart."""
+_STYLES: dict[str, dict[str, Any]] = {
     algorithm: {"color": colour, "marker": marker}
     for algorithm, colour, marker in zip(get_args(Algorithm), _COLOURS, "osD^vx", strict=True)
 }
@@ -29,9 +30,10 @@ _LABELS = {
 
 
 def _lines(axes: Axes, rows: Sequence[Row], x: str, y: str, order: Callable[[Row], float] | None = None) -> None:
+    """Draw a line for each algorithm, through its points in `order`, or else from left to right."""
     for algorithm in dict.fromkeys(row["algorithm"] for row in rows):
-        own = sorted((row for row in rows if row["algorithm"] == algorithm), key=order or (lambda row: row[x]))
-        axes.plot([row[x] for row in own], [row[y] for row in own], label=algorithm, **_STYLES[algorithm])  # type: ignore[arg-type]
+        points = sorted((row for row in rows if row["algorithm"] == algorithm), key=order or (lambda row: row[x]))
+        axes.plot([row[x] for row in points], [row[y] for row in points], label=algorithm, **_STYLES[algorithm])
     axes.set(xlabel=_LABELS[x], ylabel=_LABELS[y])
     axes.locator_params(axis="x", nbins=5)
     axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.6g}"))
@@ -96,17 +98,17 @@ def _scaling(rows: Sequence[Row], x: str) -> bytes:
 
 
 def plots(rows: Sequence[Row]) -> dict[str, bytes]:
-    """PNG files by name, for the sweeps that the rows hold."""
+    """Draw the plots of each sweep that the rows hold, and return them as PNG files by name."""
     drawings: dict[str, tuple[str, Callable[[Sequence[Row]], bytes]]] = {
         "revenue-by-algorithm": ("none", _by_algorithm),
-        "revenue-by-alpha": ("alpha", lambda own: _by_alpha(own, "revenue")),
-        "seeding-cost-by-alpha": ("alpha", lambda own: _by_alpha(own, "incentives")),
+        "revenue-by-alpha": ("alpha", lambda points: _by_alpha(points, "revenue")),
+        "seeding-cost-by-alpha": ("alpha", lambda points: _by_alpha(points, "incentives")),
         "revenue-and-time-by-window": ("window", _by_window),
-        "time-and-memory-by-advertisers": ("advertisers", lambda own: _scaling(own, "advertisers")),
-        "time-and-memory-by-budget": ("budget", lambda own: _scaling(own, "budget")),
+        "time-and-memory-by-advertisers": ("advertisers", lambda points: _scaling(points, "advertisers")),
+        "time-and-memory-by-budget": ("budget", lambda points: _scaling(points, "budget")),
     }
     return {
-        f"{name}.png": draw(own)
+        f"{name}.png": draw(points)
         for name, (sweep, draw) in drawings.items()
-        if (own := [row for row in rows if row["sweep"] == sweep and row["refused"] is None])
+        if (points := [row for row in rows if row["sweep"] == sweep and row["refused"] is None])
     }

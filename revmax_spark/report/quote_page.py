@@ -3,20 +3,23 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
+from revmax_spark.inputs.values.times import written
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.figures import QuoteRow
+from revmax_spark.report.sentences import dates_in_words
 from revmax_spark.report.shell import render
 
-_POOR_YIELD = 0.5  # Of the engagements for the money that the budgets below it bought.
+_POOR_YIELD = 0.5
+"""More money "buys little" once it brings under this share of the engagements that earlier money did."""
 
 
 def saturation_budget(ladder: Sequence[QuoteRow]) -> float | None:
-    """The least budget beyond which the rest of the ladder's money buys little, if the ladder reaches that far."""
+    """Return the least budget beyond which more money buys little, or None if no quoted budget is that large."""
     for row, above in pairwise(ladder):
         further = [
-            (each.engagements - row.engagements) / (each.budget - row.budget)
-            for each in ladder
-            if each.budget >= above.budget
+            (larger.engagements - row.engagements) / (larger.budget - row.budget)
+            for larger in ladder
+            if larger.budget >= above.budget
         ]
         if row.engagements and max(further) < _POOR_YIELD * row.engagements / (row.revenue + row.incentives):
             return row.budget
@@ -24,7 +27,7 @@ def saturation_budget(ladder: Sequence[QuoteRow]) -> float | None:
 
 
 def render_quote(prospect: Advertiser, ladder: Sequence[QuoteRow], strength_spread: float) -> str:
-    """The chart is 1,000 wide and high, with its origin at the top."""
+    """Render the page for one prospect. `ladder` has its rows, from the smallest budget to the largest."""
     widest = ladder[-1].budget or 1
     highest = max(max(row.engagements, row.engagements_p95) for row in ladder) or 1
 
@@ -36,6 +39,7 @@ def render_quote(prospect: Advertiser, ladder: Sequence[QuoteRow], strength_spre
     return render(
         "quote.html",
         prospect=prospect,
+        dates=dates_in_words(*(None if time is None else written(time) for time in (prospect.starts, prospect.ends))),
         ladder=ladder,
         lead=min(ladder, key=lambda row: abs(row.budget - prospect.budget)),
         saturation=saturation_budget(ladder),

@@ -1,64 +1,96 @@
-"""What the terminal and the page both say."""
+"""The sentences that the terminal, the page and `explain` share. Each is empty where there is nothing to say."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from revmax_spark.report.accounts import Campaign, State
-from revmax_spark.report.formats import amount, count
+from revmax_spark.report.formats import amount, count, day, time_span
+
+STOP_REASONS = {
+    "budget": "The budget has no room for another seed.",
+    "max_seeds": "It has as many seeds as its cap allows.",
+    "no_candidates": "Nobody who is still available would add engagements.",
+    "no_creators": "No creator is free for it.",
+    "no_affordable_seed": "No seed fits the budget, counting the incentive and the engagements that it would bring.",
+    "commitments": "The seeds already under contract fill or exceed the budget.",
+    "pacing": "It has hired tonight's part, and the rest of its budget is kept for later nights.",
+    "budget_spent": "What has been delivered already fills the budget.",
+    "in_flight": "Open offers and the engagements that are still to come fill the budget.",
+    "held": "It is on hold, so it hires nobody.",
+    "not_started": "It has not started yet.",
+    "ended": "It has ended.",
+    "refined_budget": "It reached the refined budget, which is lower than the real one to allow for sampling error.",
+}
+"""Why a booking has no more seeds, for each value of `stopped_by`."""
 
 
-def billable_in_words(summary: Mapping[str, Any]) -> str:
-    words = "Revenue counts every engagement; billable leaves out those past a budget, which are given away."
-    return words + " It also allows for stronger and weaker ads." * bool(summary.get("strength_spread"))
+def dates_in_words(starts: str | None, ends: str | None) -> str:
+    if starts and ends:
+        return f"{day(starts)} to {day(ends)}"
+    return f"from {day(starts)}" if starts else f"until {day(ends)}" if ends else ""
+
+
+def hiring_in_words(summary: Mapping[str, Any]) -> str:
+    """Say how many are hired tonight and what they are paid, as a phrase."""
+    seeds = summary["seeds"]
+    incentives = amount(summary["incentives"])
+    if seeds and any(row["acceptance"] < 1 for row in summary["advertisers"]):
+        return f"{count(seeds, 'offer')}. Those who accept are expected to be paid {incentives}"
+    return f"{count(seeds, 'seed')}, who {'is' if seeds == 1 else 'are'} paid {incentives}"
+
+
+def certificate_in_words(summary: Mapping[str, Any]) -> str:
+    rows = summary["advertisers"]
+    confidence = f"{100 * summary['confidence']:g}% confidence"
+    if summary["certified"]:
+        return f"Every budget is certified: its expected payment fits, with {confidence}."
+    failed = sum(not row["certified"] for row in rows)
+    return f"Not certified: {failed:,} of {count(len(rows), 'budget')} may not hold, at {confidence}."
 
 
 def simulation_in_words(summary: Mapping[str, Any]) -> str:
-    rows = summary["advertisers"]
-    if not (count := sum(row["certificate"] == "simulation" for row in rows)):
+    rows = [row for row in summary["advertisers"] if row["state"] == "running"]
+    if not (simulated := sum(row["certificate"] == "simulation" for row in rows)):
         return ""
-    which = "The certificate rests" if count == len(rows) else f"For {count:,} of {len(rows):,} budgets it rests"
+    which = (
+        "The certificate rests" if simulated == len(rows) else f"For {simulated:,} of {len(rows):,} budgets it rests"
+    )
     return f"{which} on simulation and not on an exact bound, so its confidence is approximate."
 
 
 def strength_in_words(summary: Mapping[str, Any]) -> str:
-    rows = summary["advertisers"]
-    if summary["strength_basis"] == "model":
+    rows = [row for row in summary["advertisers"] if not row["ended"]]
+    if summary["strength_basis"] == "model" or not rows:
         return ""
     values = sorted({row["strength"] for row in rows})
-    holds = "The figures and the certificate hold" if "certified" in summary else "The figures hold"
     if summary["strength_basis"] == "given":
-        return f"{holds} at the given strength, {values[0]:g} of the model's probabilities."
-    if len(values) > 1:
-        return f"{holds} at each advertiser's estimated strength, from {values[0]:g} to {values[-1]:g} of the model."
-    interval = f"95% interval {rows[0]['strength_low']:g} to {rows[0]['strength_high']:g}"
-    return f"{holds} at the estimated strength, {values[0]:g} of the model's probabilities ({interval})."
-
-
-def _span(seconds: float) -> str:
-    units = (("day", 86_400), ("hour", 3600), ("minute", 60))
-    unit, size = next((each for each in units if seconds >= 2 * each[1]), ("second", 1))
-    return f"{seconds / size:,.3g} {unit}s" if seconds < 1000 * size else f"{seconds / size:,.0f} {unit}s"
+        return f"The figures take ads to spread {values[0]:g} times as well as the graph says, as you set."
+    span = f"{values[0]:g}" if len(values) == 1 else f"{values[0]:g} to {values[-1]:g}"
+    return f"The feed shows ads spreading {span} times as well as the graph says, and the figures allow for that."
 
 
 def delay_in_words(summary: Mapping[str, Any]) -> str:
     if (delay := summary["delay"])["basis"] == "none":
         return ""
     return (
-        f"Half of the followers who engage do so within {_span(delay['median_seconds'])}, and nine in ten within "
-        f"{_span(delay['p90_seconds'])} ({delay['basis']})."
+        f"Half of the followers who engage do so within {time_span(delay['median_seconds'])}, and nine in ten within "
+        f"{time_span(delay['p90_seconds'])} ({delay['basis']})."
     )
 
 
-def budgets_in_words(campaign: Campaign) -> list[tuple[str, str]]:
-    """Where the budgets stand before tonight: each finding, and what follows from it."""
-    over, heading, ended = map(campaign.in_state, (State.OVER, State.HEADING_OVER, State.ENDED))
-    among, found = count(len(campaign.accounts), "advertiser"), []
-    if over:
-        lost = amount(sum(account.given_away for account in over))
-        cost = f"No invoice passes its budget, so engagements worth {lost} are given away."
-        found.append((f"Past the budget: {len(over):,} of {among}.", cost))
-    if heading:
-        cause = "What is in flight is expected to pass it, with no new seed."
-        found.append((f"Heading past the budget: {len(heading):,} of {among}.", cause))
-    rest = f"{count(len(ended), 'campaign')} {'has' if len(ended) == 1 else 'have'} ended." if ended else ""
-    return found or [(f"No {'running ' * bool(ended)}advertiser is past its budget.", rest)]
+def record_in_words(summary: Mapping[str, Any]) -> str:
+    """Say how often the ranges of earlier nights have held."""
+    record = summary.get("forecast_record")
+    if not record or not record["forecasts"]:
+        return ""
+    return (
+        f"Of {count(record['forecasts'], 'earlier forecast')}, {record['inside_90']:,} held: "
+        f"{record['inside_90'] / record['forecasts']:.0%} came out inside a range that is meant to hold 90%."
+    )
+
+
+def creators_in_words(summary: Mapping[str, Any]) -> str:
+    creators = summary["creators"]
+    left = max(creators["free"] - summary["seeds"], 0)
+    return (
+        f"{left:,} of {count(creators['roster'], 'creator')} {'is' if left == 1 else 'are'} still free after tonight."
+    )

@@ -14,7 +14,7 @@ from revmax_spark.report.formats import FILTERS, visible
 
 
 def _finalized(value: Any) -> Any:
-    """Every expression of every template passes through here. Markup is our own: a macro's output."""
+    """Make hidden characters visible in every value that a template prints, except in our own macros' markup."""
     return visible(value) if isinstance(value, str) and not isinstance(value, Markup) else value
 
 
@@ -37,7 +37,7 @@ def render(template: str, **values: Any) -> str:
 
 
 def notebook_html(page: str) -> str:
-    """The page in a frame that can be dragged taller, so that it and the notebook keep their own styles."""
+    """Wrap a page in a frame that can be dragged taller, so that it and the notebook keep their own styles."""
     return (
         '<div style="height:760px;resize:vertical;overflow:hidden;padding-bottom:12px">'
         '<iframe title="Report" sandbox style="width:100%;height:100%;border:0" '

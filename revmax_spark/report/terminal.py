@@ -1,17 +1,18 @@
-"""Results as plain tables."""
+"""Results as plain text, for a terminal or a scheduler's log."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from revmax_spark.report import sentences
-from revmax_spark.report.accounts import Campaign
-from revmax_spark.report.formats import clipped, count
+from revmax_spark.report.actions import Action, actions
+from revmax_spark.report.bookings import Booking, Portfolio
+from revmax_spark.report.formats import amount, clipped, count, moment
 from revmax_spark.text import printable
 
-_MOST_WARNINGS, _LONGEST_WARNING = 20, 400
-_MONEY = ("budget", "revenue", "billable", "incentives", "payment", "payment_high")
-_PERCENTILES = ("payment_p5", "payment_p50", "payment_p95")
-_BUDGET_PLACE = 20
+_MOST_WARNINGS = 20
+"""About a screenful. The summary has them all."""
+_LONGEST_WARNING = 600
+"""Enough for a cause and its remedy. Only a message that quotes a huge name is longer."""
 
 
 def _cell(value: Any, decimals: int) -> str:
@@ -23,6 +24,7 @@ def _cell(value: Any, decimals: int) -> str:
 
 
 def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str], decimals: int = 2) -> str:
+    """Lay out rows under a line of column names, with text to the left and numbers to the right."""
     lines = [list(columns), *([_cell(row[column], decimals) for column in columns] for row in rows)]
     widths = [max(len(line[i]) for line in lines) for i in range(len(columns))]
     align = [str.ljust if any(isinstance(row[column], str) for row in rows) else str.rjust for column in columns]
@@ -32,123 +34,115 @@ def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str], decimals: i
     )
 
 
-def remarks(summary: Mapping[str, Any]) -> list[str]:
-    """The notes, and the alerts with their codes."""
-    alerts, lines = summary["alerts"], [f"Note: {printable(note)}" for note in summary["notes"]]
-    for alert in alerts[:_MOST_WARNINGS]:
-        lines.append(f"Warning: {printable(clipped(alert['message'], _LONGEST_WARNING))} [{alert['code']}]")
-    if len(alerts) > _MOST_WARNINGS:
-        lines.append(f"Warning: and {len(alerts) - _MOST_WARNINGS:,} more, which the JSON summary lists.")
+def _paragraphs(*groups: Sequence[str]) -> str:
+    """Join groups of lines with a blank line between them, leaving out whatever is empty."""
+    return "\n\n".join(filter(None, ("\n".join(filter(None, lines)) for lines in groups)))
+
+
+def _warnings(problems: Sequence[Action]) -> list[str]:
+    lines = []
+    for problem in problems[:_MOST_WARNINGS]:
+        subject = f" {problem.advertiser}:" if problem.advertiser and problem.advertiser not in problem.message else ""
+        code = f" [{problem.code}]" if problem.code else ""
+        lines.append(printable(f"{problem.label}:{subject} {clipped(problem.message, _LONGEST_WARNING)}{code}"))
+    if len(problems) > _MOST_WARNINGS:
+        lines.append(f"Warning: and {len(problems) - _MOST_WARNINGS:,} more, which the JSON summary lists.")
     return lines
 
 
-def _so_far(campaign: Campaign) -> list[str]:
-    """A running campaign comes before tonight."""
-    if not campaign.under_way:
-        return []
-    flying = ["in_flight"] if campaign.knows_delay else []
-    figures = ["budget", "engagements", "seed_engagements", "billed", "incentives", "given_away", *flying, "forecast"]
-    return [
-        "The campaign so far (forecast is the bill at the end, with tonight's seeds):",
-        table([vars(account) for account in campaign.accounts], ["advertiser", *figures, "state"]),
-        "",
-        f"Billed so far {campaign.billed:,.2f}, for {count(campaign.engagements, 'engagement')}, "
-        f"{campaign.seed_engagements:,} of them the paid seeds' own. "
-        + f"In flight {campaign.in_flight:,.2f}. " * len(flying)
-        + f"Forecast at the end {campaign.forecast:,.2f}.",
-        *(" ".join(finding).strip() for finding in sentences.budgets_in_words(campaign)),
-        "",
-        "What tonight's seeds add:",
-    ]
+def _notes(summary: Mapping[str, Any]) -> list[str]:
+    return [f"Note: {printable(note)}" for note in summary["notes"]]
+
+
+def remarks(summary: Mapping[str, Any]) -> list[str]:
+    """List a summary's notes, and then its alerts with their codes."""
+    alerts = [Action("warn", "Warning", alert["message"], alert["code"]) for alert in summary["alerts"]]
+    return _notes(summary) + _warnings(alerts)
 
 
 def _revenue(summary: Mapping[str, Any]) -> list[str]:
-    seeds, incentives = summary["seeds"], f"{summary['incentives']:,.2f}"
-    hired = f"{count(seeds, 'seed')}, who {'is' if seeds == 1 else 'are'} paid {incentives}"
-    if seeds and any(row["acceptance"] < 1 for row in summary["advertisers"]):
-        hired = f"{count(seeds, 'offer')}. Those who accept are expected to be paid {incentives}"
+    interval = f"{summary['revenue_low']:,.2f} to {summary['revenue_high']:,.2f}"
     return [
-        f"Revenue {summary['revenue']:,.2f} ({summary['revenue_low']:,.2f} to {summary['revenue_high']:,.2f}) "
-        f"from {hired}.",
-        f"Billable {summary['billable']:,.2f}. {sentences.billable_in_words(summary)}",
+        f"Revenue {summary['revenue']:,.2f} ({interval}) from {sentences.hiring_in_words(summary)}.",
+        f"Billable {summary['billable']:,.2f}, since engagements past a budget are given away.",
     ]
 
 
-def _range_picture(forecast: Mapping[str, float], budget: float) -> str:
-    """From nothing to half as much again as the budget."""
-
-    def place(money: float) -> int:
-        return min(round(_BUDGET_PLACE * money / (budget or 1)), len(cells) - 1)
-
-    cells = ["."] * (_BUDGET_PLACE * 3 // 2 + 1)
-    low, median, high = (place(forecast[name]) for name in _PERCENTILES)
-    cells[low : high + 1] = "=" * (high + 1 - low)
-    cells[median], cells[_BUDGET_PLACE] = "o", "+" if median == _BUDGET_PLACE else "|"
-    return "".join(cells)
+def _rivals(summary: Mapping[str, Any]) -> list[str]:
+    rivals = [row for row in summary["advertisers"] if row["lost_to_rivals"] is not None]
+    return [table(rivals, ["rival_group", "advertiser", "revenue", "lost_to_rivals"])] if rivals else []
 
 
-def _sections(summary: Mapping[str, Any]) -> list[str]:
-    """One real campaign, the model, the audiences and the rivals."""
-    rows = summary["advertisers"]
-    shown = [
-        {**row, **row["forecast"], "overrun": f"{row['overrun_chance']:4.0%}"}
-        | {"range": _range_picture(row["forecast"], row["budget"])}
-        for row in rows
-    ]
-    lines = ["", "What one real campaign may cost in all, by percentile (= is the range, o its middle, | the budget):"]
-    lines.append(table(shown, ["advertiser", *_PERCENTILES, "overrun", "range"]))
-    if any(row["delivered"]["engagements"] or row.get("nights_left", 1) > 1 for row in rows):
-        shown = [
-            {**row, "delivered": row["delivered"]["engagements"], "predicted": (row["predicted"] or {}).get("modelled")}
-            for row in rows
-        ]
-        learnt = ["strength", "acceptance"] if any(row["acceptance"] < 1 for row in rows) else ["strength"]
-        paced = [name for name in ("nights_left", "budget_tonight") if name in rows[0]]
-        lines += ["", "Engagements against the model, and what is left:"]
-        lines.append(table(shown, ["advertiser", "delivered", "predicted", *learnt, "budget_left", *paced]))
-    if aimed := [row for row in rows if row["shown_to"] or row["pays_for"]]:
-        lines += ["", "Audiences (reach counts all who engage, and engagements those who are billed):"]
-        lines.append(table(aimed, ["advertiser", "shown_to", "pays_for", "reach", "engagements"]))
-    if rivals := [row for row in rows if row["lost_to_rivals"] is not None]:
-        lines += ["", table(rivals, ["rival_group", "advertiser", "revenue", "lost_to_rivals"])]
-    return [*lines, ""]
+def _payment_range(row: Mapping[str, Any]) -> dict[str, str]:
+    """Give the range of one real campaign's payment, as a column."""
+    return {"nine_campaigns_in_ten": f"{row['forecast']['payment_p5']:,.2f} to {row['forecast']['payment_p95']:,.2f}"}
 
 
 def describe_allocation(summary: Mapping[str, Any]) -> str:
-    campaign, rows = Campaign.of(summary), summary["advertisers"]
-    verdict = "Every budget is certified" if summary["certified"] else "NOT every budget is certified"
-    room = "what is left of the budgets" if campaign.under_way else "the budgets"
-    bound = f"No allocation within {room} earns more than {summary['upper_bound']:,.2f}."
-    assumed = sentences.simulation_in_words, sentences.strength_in_words, sentences.delay_in_words
-    return "\n".join(
-        [
-            *_so_far(campaign),
-            table(rows, ["advertiser", "seeds", *_MONEY, "stopped_by"]),
-            *_sections(summary),
-            *_revenue(summary),
-            f"{campaign.kept:,.2f} of the budgets is kept for later nights." if campaign.kept else bound,
-            f"{verdict}, at {100 * summary['confidence']:g}% confidence.",
-            *filter(None, (in_words(summary) for in_words in assumed)),
-            *remarks(summary),
-        ]
+    """Describe a run: what needs action comes first, then the bookings, and then tonight's seeds."""
+    portfolio = Portfolio.of(summary)
+    problems = _warnings(actions(summary, portfolio))
+    if portfolio.is_nightly:
+        return _describe_night(summary, portfolio, problems)
+    rows = [{**row, **_payment_range(row)} for row in summary["advertisers"]]
+    columns = ["advertiser", "seeds", "budget", "revenue", "incentives", "payment", "nine_campaigns_in_ten"]
+    bound = f"No allocation within the budgets earns more than {summary['upper_bound']:,.2f}."
+    certificate = [sentences.certificate_in_words(summary), sentences.simulation_in_words(summary)]
+    closing = [*_revenue(summary), bound, *certificate, sentences.strength_in_words(summary), *_notes(summary)]
+    return _paragraphs(problems, [table(rows, [*columns, "stopped_by"])], _rivals(summary), closing)
+
+
+def _booking_line(booking: Booking) -> dict[str, Any]:
+    return {
+        "booking": booking.name,
+        "dates": booking.dates or None,
+        "budget": booking.budget,
+        "used": booking.used,
+        "plan": booking.row["planned"],
+        "at_end": booking.at_end,
+        "offers": booking.row["seeds"],
+        "state": booking.verdict.label,
+    }
+
+
+def _describe_night(summary: Mapping[str, Any], portfolio: Portfolio, problems: list[str]) -> str:
+    heading = f"Run for {moment(summary['tonight'])}. {'This needs' if problems else 'Nothing needs'} your attention"
+    lines = [_booking_line(booking) for booking in portfolio.running]
+    columns = [name for name in (lines[0] if lines else ()) if any(line[name] is not None for line in lines)]
+    stages = (
+        f"{count(len(lines), 'booking')} running, {len(portfolio.upcoming):,} to come, {len(portfolio.ended):,} ended."
     )
+    in_flight = sum(booking.row["in_flight"]["revenue"] for booking in portfolio.running)
+    open_offers = sum(booking.row["open_offers"]["count"] for booking in portfolio.running)
+    closing = [
+        stages
+        + f" In flight {amount(in_flight)}." * bool(in_flight)
+        + f" Open offers {open_offers:,}." * bool(open_offers),
+        *_revenue(summary),
+        sentences.certificate_in_words(summary),
+        sentences.creators_in_words(summary),
+        sentences.record_in_words(summary),
+        *_notes(summary),
+    ]
+    return _paragraphs([heading + (":" if problems else "."), *problems], [table(lines, columns)], closing)
 
 
 def describe_evaluation(summary: Mapping[str, Any]) -> str:
-    money = ["revenue", "billable", "payment", "payment_low", "payment_high"]
-    most = max(row["simulations"] for row in summary["advertisers"])
+    rows = [{**row, **_payment_range(row)} for row in summary["advertisers"]]
+    money = ["revenue", "billable", "payment", "payment_low", "payment_high", "nine_campaigns_in_ten"]
+    columns = ["advertiser", "seeds", "budget", "budget_left", "engagements", *money, "verdict"]
+    if all(row["budget_left"] == row["budget"] for row in rows):
+        columns.remove("budget_left")
+    most = max(row["simulations"] for row in rows)
     runs = f"{summary['simulations']:,}" + (f" to {most:,}" if most > summary["simulations"] else "")
-    return "\n".join(
-        [
-            *_so_far(Campaign.of(summary)),
-            table(summary["advertisers"], ["advertiser", "seeds", "budget", "engagements", *money, "verdict"]),
-            *_sections(summary),
-            *_revenue(summary),
-            f"From {runs} cascades an advertiser, at {100 * summary['confidence']:g}% confidence.",
-            *filter(None, [sentences.strength_in_words(summary), sentences.delay_in_words(summary)]),
-            *remarks(summary),
-        ]
-    )
+    closing = [
+        *_revenue(summary),
+        f"From {runs} cascades an advertiser, at {100 * summary['confidence']:g}% confidence.",
+        sentences.strength_in_words(summary),
+        sentences.delay_in_words(summary),
+        *remarks(summary),
+    ]
+    return _paragraphs([table(rows, columns)], _rivals(summary), closing)
 
 
 def describe_quote(summary: Mapping[str, Any]) -> str:

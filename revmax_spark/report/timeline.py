@@ -1,4 +1,4 @@
-"""The picture of an advertiser's payment over the nights against its budget, in a square of side 1000."""
+"""The picture of a booking's payment over the nights, against its budget."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,18 +7,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-_SIDE = 1000
+SIDE = 1000
+"""Pictures are drawn in a square of this side, with the origin at the top left, and the page stretches them."""
 _MOST_POINTS = 40
 """More would not show at this size, and a page may hold 250 of these pictures."""
 _PAST_WIDTH = 760
-"""What the nights take where a forecast follows them."""
+"""The width of the nights so far, where a forecast follows them."""
 _HEADROOM = 1.08
+"""Keeps the budget's line clear of the top edge."""
 _TALLEST_FORECAST = 1.6
-"""In budgets. One viral tail must not flatten the nights."""
+"""A forecast is cut off at this many budgets, so that one viral tail does not flatten the nights."""
 
 
 @dataclass(frozen=True)
-class Ahead:
+class ForecastWedge:
+    """The SVG points of a forecast's 90% range and of its median."""
+
     range: str
     median: str
 
@@ -29,42 +33,48 @@ class Timeline:
     budget_y: int
     layers: dict[str, str]
     """The points of a polygon for each CSS class, the tallest first."""
-    ahead: Ahead | None
+    ahead: ForecastWedge | None
     first: str
     """The label at the left edge."""
     ticks: list[tuple[int, str]]
-    """Where each other label ends."""
+    """Each other label, with the place at which it ends."""
 
 
 def timeline(
     history: Sequence[Mapping[str, Any]], budget: float, cpe: float, forecast: Mapping[str, float] | None = None
 ) -> Timeline:
-    """From an advertiser's `history` and `forecast` in a summary."""
+    """Draw an advertiser's `history` and `forecast`, as a summary gives them."""
     shown = np.unique(np.linspace(0, len(history), _MOST_POINTS).round().astype(int))
-    incentives, own, payments = (
-        np.array([0.0, *(night[key] for night in history)])[shown]
-        for key in ("incentives", "seed_engagements", "payment")
-    )
-    width, spent = _PAST_WIDTH if forecast else _SIDE, payments[-1]
-    reach = min(forecast["payment_p95"], _TALLEST_FORECAST * max(budget, spent)) if forecast else 0
-    top = _HEADROOM * max(budget, spent, reach) or 1
+
+    def totals(key: str) -> Any:
+        return np.array([0.0, *(night[key] for night in history)])[shown]
+
+    payments = totals("payment")
+    spent = payments[-1]
+    width = _PAST_WIDTH if forecast else SIDE
+    highest_forecast = min(forecast["payment_p95"], _TALLEST_FORECAST * max(budget, spent)) if forecast else 0
+    top = _HEADROOM * max(budget, spent, highest_forecast) or 1
 
     def heights(amounts: ArrayLike) -> list[int]:
-        return list((_SIDE * (1 - np.minimum(amounts, top) / top)).round().astype(int).tolist())
+        return list((SIDE * (1 - np.minimum(amounts, top) / top)).round().astype(int).tolist())
 
     def points(xs: ArrayLike, amounts: ArrayLike) -> str:
         return " ".join(f"{x:.0f},{y}" for x, y in zip(np.asarray(xs), heights(amounts), strict=True))
 
     nights = width * shown / max(len(history), 1)
-    stacked = {"engagements": payments, "own": incentives + cpe * own, "incentives": incentives}
-    layers = {kind: f"{points(nights, amounts)} {width},{_SIDE}" for kind, amounts in stacked.items()}
+    incentives = totals("incentives")
+    stacked = {"engagements": payments, "own": incentives + cpe * totals("seed_engagements"), "incentives": incentives}
+    layers = {kind: f"{points(nights, amounts)} {width},{SIDE}" for kind, amounts in stacked.items()}
     if spent > budget:
-        past, crossing = payments > budget, np.interp(budget, payments, nights)
+        past = payments > budget
+        crossing = np.interp(budget, payments, nights)
         layers["over"] = points([crossing, *nights[past], width], [budget, *payments[past], budget])
     ticks = [(width, history[-1]["label"])] if history else []
     ahead = None
     if forecast:
-        low, median, high = (forecast[f"payment_p{share}"] for share in (5, 50, 95))
-        ahead = Ahead(points([width, _SIDE, _SIDE], [spent, high, low]), points([width, _SIDE], [spent, median]))
-        ticks.append((_SIDE, "End"))
+        ahead = ForecastWedge(
+            range=points([width, SIDE, SIDE], [spent, forecast["payment_p95"], forecast["payment_p5"]]),
+            median=points([width, SIDE], [spent, forecast["payment_p50"]]),
+        )
+        ticks.append((SIDE, "Later"))
     return Timeline(budget, heights([budget])[0], layers, ahead, history[0]["label"] if len(history) > 1 else "", ticks)

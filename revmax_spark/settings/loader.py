@@ -13,6 +13,7 @@ from revmax_spark.errors import InputError, flag, option, suggestion  # noqa: F4
 from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, EvaluateOptions, QuoteOptions, SampleOptions
 from revmax_spark.settings.base import IsPath, Options
 from revmax_spark.settings.comparison import CompareOptions
+from revmax_spark.settings.explanation import ExplainOptions
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.settings.housekeeping import PruneOptions, RunsOptions
 from revmax_spark.settings.learning import BacktestOptions, LearnOptions
@@ -26,6 +27,7 @@ O = TypeVar("O", bound=Options)  # noqa: E741
 COMMANDS: dict[str, type[Options]] = {
     "allocate": AllocateOptions,
     "evaluate": EvaluateOptions,
+    "explain": ExplainOptions,
     "quote": QuoteOptions,
     "compare": CompareOptions,
     "sample": SampleOptions,

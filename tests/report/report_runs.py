@@ -1,5 +1,8 @@
 """Made-up runs for the report's tests."""
 
+import html
+import re
+
 import numpy as np
 import pyarrow as pa
 
@@ -25,6 +28,7 @@ MID_CAMPAIGN = {
     "predicted": {"modelled": 150.0, "at_strength": 91.0, "p5": 60.0, "p95": 130.0},
 }
 DELAY = {"median_seconds": 43_200.0, "p90_seconds": 260_000.0, "basis": "estimated"}
+DATED = {"starts": "2026-02-25T00:00:00Z", "ends": "2026-03-06T23:59:59Z", "planned": 240.0, "projected": 790.0}
 RIVAL = {"rival_group": "drinks", "lost_to_rivals": 100.0, "certificate": "simulation"}
 
 
@@ -75,6 +79,10 @@ def advertiser_row(name, seeds, engagements, incentives, cpe=2.0, **changed):
         "predicted": None,
         "rival_group": None,
         "lost_to_rivals": None,
+        "state": "running",
+        **dict.fromkeys(["starts", "ends", "planned", "projected", "hold"]),
+        "open_offers": {"count": 0, "incentives": 0.0, "reserved": 0.0},
+        "free_creators": 180,
     } | changed
 
 
@@ -92,6 +100,9 @@ def summary_of(rows, **changed):
         "format_version": 1,
         "run": "20260301T020000-ab12",
         "created": "2026-03-01T02:00:00Z",
+        "tonight": "2026-03-01T02:00:00Z",
+        "creators": {"roster": 300, "free": 184, "resting": 100, "offered": 10, "excluded": 6},
+        "strength_spread": 0.0,
         "algorithm": "cost-sensitive",
         "revenue": revenue,
         "revenue_low": revenue * 0.99,
@@ -132,8 +143,8 @@ def summary_of(rows, **changed):
     } | changed
 
 
-def alerts_of(messages, code="input-graph"):
-    return [{"code": code, "advertiser": None, "message": message} for message in messages]
+def alerts_of(messages, code="input-graph", advertiser=None):
+    return [{"code": code, "advertiser": advertiser, "message": message} for message in messages]
 
 
 def changes_of(rows):
@@ -156,3 +167,8 @@ def run_of(names, seeds, user=int, **changed):
         columns = {"rank": np.arange(seeds) + 1, "user": users, "incentive": incentives, "engagements": gains}
         tables.append(pa.table({"advertiser": [name] * seeds, **columns}))
     return summary_of(rows, changes=changes_of(rows)), pa.concat_tables(tables)
+
+
+def page_words(page):
+    """What a page says, without its markup."""
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page.partition("<body>")[2])).split())

@@ -6,12 +6,24 @@ import pyarrow as pa
 import pytest
 
 from revmax_spark.report import formats as formats
+from revmax_spark.report.bookings import Portfolio
 from revmax_spark.report.cards import cards, revenue_curve
-from revmax_spark.report.page import STOP_REASONS, render_report
+from revmax_spark.report.page import render_report
+from revmax_spark.report.sentences import STOP_REASONS
 from revmax_spark.report.shell import notebook_html
 from revmax_spark.report.terminal import describe_allocation
 from revmax_spark.report.timeline import timeline
-from tests.report.report_runs import MID_CAMPAIGN, RIVAL, advertiser_row, alerts_of, changes_of, run_of, summary_of
+from tests.report.report_runs import (
+    DATED,
+    MID_CAMPAIGN,
+    RIVAL,
+    advertiser_row,
+    alerts_of,
+    changes_of,
+    page_words,
+    run_of,
+    summary_of,
+)
 
 SEEDS = pa.table(
     {
@@ -29,8 +41,7 @@ def rows(**tea):
 
 
 def words(summary, allocation=SEEDS):
-    body = render_report(summary, allocation).partition("<body>")[2]
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", body)).split())
+    return page_words(render_report(summary, allocation))
 
 
 def test_the_headline_gives_the_figures_and_the_limits_of_the_guarantee():
@@ -38,9 +49,9 @@ def test_the_headline_gives_the_figures_and_the_limits_of_the_guarantee():
     assert "Expected revenue 450.00 Interval: 445.50 to 454.50" in text
     assert "Of the upper bound 80.0% The bound is 562.50" in text
     assert "Incentives to pay 105.00 11.7% of all budgets Seeds 4 for 2 advertisers" in text
-    assert "Every budget is certified. With 99.9% confidence" in text
+    assert "Every budget is certified: its expected payment fits, with 99.9% confidence." in text
     assert "on the expected payment, under the given probabilities" in text
-    assert not [part for part in ("previous run", "The campaign so far", "Rivals", "on simulation") if part in text]
+    assert not [part for part in ("previous run", "Running bookings", "rivals", "on simulation") if part in text]
 
 
 def test_the_bill_stands_beside_the_revenue_with_one_campaigns_range():
@@ -48,15 +59,18 @@ def test_the_bill_stands_beside_the_revenue_with_one_campaigns_range():
     text = words(summary)
     assert "Billable 405.00 90.0% of the revenue" in text
     assert "tea 300.00 to 750.00 35% 400.00 360.00" in text
-    tea = cards(summary["advertisers"], SEEDS)[1]
-    assert [tea.place(key) for key in ("payment_p5", "payment_p50", "payment_p95")] == [25, 40, 62.5]
+    tea = cards(Portfolio.of(summary).running, SEEDS)[1]
+    assert [tea.place_in_range(key) for key in ("payment_p5", "payment_p50", "payment_p95")] == [25, 40, 62.5]
 
 
 def test_a_later_night_shows_what_was_delivered_against_what_was_predicted():
     text = words(summary_of(rows(**MID_CAMPAIGN, budget_left=600, budget_tonight=520)))
-    assert "and in flight 250.00 Engagements 400.00 Incentives 100.00 Unspent 50.00 Budget 800.00" in text
-    assert "tea 2 90 150 91 (60 to 130) 0.7 (0.6 to 0.85) 600.00 520.00 3" in text
-    assert "hold at each advertiser's estimated strength, from 0.7 to 1 of the model" in text
+    assert (
+        "Delivered and paid 200.00 In flight 50.00 Tonight's engagements 400.00 Tonight's incentives 100.00 "
+        "Unspent 50.00 Budget 800.00"
+    ) in text
+    assert "tea 2 90 150 91 (60 to 130) 0.7 (0.6 to 0.85) 100% 600.00 520.00 3" in text
+    assert "spreading 0.7 to 1 times as well as the graph says" in text
     assert "do so within 12 hours, and nine in ten within 3.01 days" in text
 
 
@@ -64,42 +78,77 @@ def both(summary):
     return words(summary), " ".join(describe_allocation(summary).split())
 
 
-def test_a_healthy_night_leads_with_the_campaign_and_reads_like_no_failure():
-    page, terminal = both(summary_of(rows(**MID_CAMPAIGN, budget_left=600), changes=changes_of(rows())))
-    opening = "Billed so far 180.00 for 90 engagements 2 of them the paid seeds' own In flight 50.00"
-    assert page.index(opening) < page.index("Forecast at the end 635.00") < page.index("Tonight")
-    assert terminal.startswith("The campaign so far")
-    assert "2 of them the paid seeds' own. In flight 50.00. Forecast at the end 635.00." in terminal
+def test_a_sound_night_says_what_to_send_and_shows_dates_pace_end_and_free_creators():
+    record = {"forecasts": 40, "inside_90": 35}
+    summary = summary_of(rows(**MID_CAMPAIGN, **DATED), changes=changes_of(rows()), forecast_record=record)
+    page, terminal = both(summary)
+    assert page.index("Nothing needs your attention. Send the 4 offers") < page.index("Budgets used 22% 200.00 of 900")
+    assert "tea 2026-02-25 to 2026-03-06 Budget 800.00 Used 200.00 25%, plan 30% At its end 790.00 99%" in page
+    assert "Later nights 40.00 Unspent 10.00" in page
+    assert "Still free 180 Offered tonight 4 Yet to answer an earlier offer 10 Resting after a paid post 100" in page
+    assert terminal.startswith("Run for 2026-03-01 02:00 UTC. Nothing needs your attention.")
+    assert "tea 2026-02-25 to 2026-03-06 800.00 200.00 240.00 790.00 3 On plan" in terminal
+    assert "180 of 300 creators are still free" in terminal
+    assert len(describe_allocation(summary).splitlines()) <= 12
     for text in (page, terminal):
-        assert "No advertiser is past its budget." in text
+        assert "Of 40 earlier forecasts, 35 held: 88%" in text
         assert not re.search(r"Of the upper bound|\d dropped", text)
 
 
+@pytest.mark.parametrize(("planned", "label"), [(330, "Behind plan"), (70, "Ahead of plan")])
+def test_a_booking_far_from_even_pace_is_not_called_on_plan(planned, label):
+    for text in both(summary_of(rows(**MID_CAMPAIGN, **DATED | {"planned": planned}))):
+        assert label in text
+
+
+def test_ended_and_future_bookings_are_folded_away_and_count_in_no_total():
+    ended = advertiser_row("jam", 0, 0, 0, **MID_CAMPAIGN | DATED, budget=170, state="ended", ended=True)
+    future = advertiser_row("pies", 0, 0, 0, budget=5000, state="not_started", starts="2026-04-01T00:00:00Z")
+    summary = summary_of([ended, future, *rows(**MID_CAMPAIGN)])
+    unfolded, _, folded = render_report(summary, SEEDS).partition('<section id="more">')
+    assert not re.search("jam|pies|RR set|Time:", unfolded)
+    assert not re.search("<details[^>]* open", folded)
+    page, terminal = both(summary)
+    assert "Nothing needs your attention" in page
+    assert "200.00 of 900.00" in page
+    assert "1 ended booking" in page
+    assert "jam 2026-02-25 to 2026-03-06 170.00 90 200.00 118% 30.00" in page
+    assert "1 booking to come, the next on 2026-04-01" in page
+    assert "2 bookings running, 1 to come, 1 ended." in terminal
+    assert "jam" not in terminal
+
+
+def test_a_night_on_which_no_booking_runs_still_has_a_page():
+    ended = advertiser_row("jam", 0, 0, 0, **MID_CAMPAIGN | DATED, state="ended", ended=True)
+    page, terminal = words(summary_of([ended]), SEEDS[:0]), describe_allocation(summary_of([ended]))
+    assert "There is no offer to send." in page
+    assert "0 bookings running" in terminal
+
+
 @pytest.mark.parametrize(
-    ("budget", "ended", "tone", "finding"),
+    ("trouble", "code", "tone", "finding"),
     [
+        ({"budget": 170}, None, "bad", "Over budget:? tea ?: It has used 200.00 of 170.00"),
+        ({"budget": 200}, None, "warn", "Heading over:? tea ?: Earlier nights will probably take it past"),
+        ({"budget": 900}, "under-delivery", "bad", "Falling short:? tea ?: The cause."),
         (
-            170,
-            False,
+            {"budget": 900, "state": "held", "hold": {"code": "late-feed", "message": "The cause."}},
+            "late-feed",
             "bad",
-            "Past the budget: 1 of 2 advertisers. No invoice passes its budget, so engagements worth 30.00",
+            "Held:? tea ?: The cause.",
         ),
-        (200, False, "warn", "Heading past the budget: 1 of 2 advertisers."),
-        (170, True, "good", "No running advertiser is past its budget. 1 campaign has ended."),
     ],
 )
-def test_a_budget_that_is_passed_is_never_green(budget, ended, tone, finding):
-    delivered = MID_CAMPAIGN["delivered"] | {"billed": budget - 20.0}
-    tea = advertiser_row("tea", 0, 0, 0, **MID_CAMPAIGN | {"delivered": delivered}, budget=budget, ended=ended)
-    tea["certified"] = ended
-    summary = summary_of([rows()[0], tea])
-    assert f'id="budgets" class="banner {tone}"' in render_report(summary, SEEDS)
+def test_a_booking_in_trouble_comes_first_and_is_never_green(trouble, code, tone, finding):
+    tea = advertiser_row("tea", 0, 0, 0, **MID_CAMPAIGN, **trouble)
+    alerts = alerts_of(["Lesser."]) + (alerts_of(["The cause."], code, "tea") if code else [])
+    summary = summary_of([rows()[0], tea], alerts=alerts)
+    assert f'class="banner attention {tone}"' in render_report(summary, SEEDS)
     for text in both(summary):
-        assert finding in text
-        assert ("Every budget is certified" in text) == ended
-    assert [card.tone for card in cards(summary["advertisers"], SEEDS)] == (
-        ["good", "still"] if ended else [tone, "good"]
-    )
+        assert len(re.findall(finding, text)) == 1
+        assert re.search(finding, text).start() < text.index("Lesser.") < text.index("shoes")
+        assert "Nothing needs" not in text
+    assert [booking.verdict.tone for booking in Portfolio.of(summary).running] == [tone, "good"]
 
 
 def test_the_picture_of_the_nights_is_to_scale():
@@ -113,9 +162,9 @@ def test_the_picture_of_the_nights_is_to_scale():
 def test_offers_are_not_called_seeds_and_audiences_are_named():
     page, terminal = both(summary_of(rows(acceptance=0.5, shown_to="adults", pays_for="north", reach=321)))
     assert "Expected incentives 105.00 paid only on acceptance Offers 4" in page
-    assert "shown only to “adults” . Only engagements of “north” are billed. The figures expect 50.0%" in page
+    assert "shown only to “adults” . Only engagements of “north” are billed. The figures expect 50%" in page
     assert "from 4 offers" in terminal
-    assert "tea adults north 321 200" in terminal
+    assert "200.0 at 2 each, of 321.0 billed or not" in page
 
 
 def test_a_run_that_is_held_back_says_so_first():
@@ -148,12 +197,12 @@ def test_rivals_are_shown_by_group_with_what_each_loses():
 def test_an_advertiser_has_its_split_its_curve_and_its_top_seeds():
     summary = summary_of(rows(max_seeds=3, committed=1, stopped_by="max_seeds"))
     text = words(summary)
-    assert "Engagements 400.00 Incentives 100.00 Unspent 300.00 Budget 800.00" in text
+    assert "engagements 400.00 Tonight's incentives 100.00 Unspent 300.00 Budget 800.00" in text
     assert f"{STOP_REASONS['max_seeds']} The cap is 3 seeds. It keeps 1 seed from earlier commitments." in text
     assert "4611686018427387905 1 50.00 100.0 7 3 30.00 60.0 9 2 20.00 40.0" in text
     assert "the first 1 seed to earn half of the revenue, and 3 to earn 90%" in text
-    tea = cards(summary["advertisers"], SEEDS)[1]
-    assert (tea.width("revenue"), tea.width("incentives")) == (50, 12.5)
+    tea = cards(Portfolio.of(summary).running, SEEDS)[1]
+    assert [(segment.start, segment.width) for segment in tea.segments] == [(0, 50), (50, 12.5)]
     assert (tea.curve.top, tea.curve.points) == (400, "0,1000 333,500 667,300 1000,0")
 
 
@@ -169,18 +218,18 @@ def test_a_long_curve_stays_on_the_true_one():
 
 
 @pytest.mark.parametrize(
-    ("budget", "verdict", "split", "banner"),
+    ("budget", "verdict", "split"),
     [
-        (450, "Over budget", "Over budget -50.00", "over budget for 1 advertiser."),
-        (499.999, "Likely over", "Over budget -0.0010", "over budget for 1 advertiser."),
-        (502, "Not certified", "Unspent 2.00", "fit, but not with 99.9% confidence."),
+        (450, "Likely over", "Over budget -50.00"),
+        (499.999, "Likely over", "Over budget -0.0010"),
+        (502, "Not certified", "Unspent 2.00"),
     ],
 )
-def test_an_uncertified_budget_comes_first_and_says_how_bad_it_is(budget, verdict, split, banner):
+def test_an_uncertified_budget_comes_first_and_says_how_bad_it_is(budget, verdict, split):
     text = words(summary_of(rows(budget=budget, certified=False))).replace(formats.MINUS, "-")
     assert "Every budget is certified" not in text
-    assert "Not certified: 1 of 2 budgets." in text
-    assert banner in text
+    assert "Not certified: 1 of 2 budgets" in text
+    assert f"{verdict} tea : It is expected to use 500.00 of {budget:.2f}" in text
     assert text.index(f"Seeds 3 {verdict}") < text.index(split) < text.index("shoes")
 
 
@@ -207,7 +256,7 @@ def test_changes_cover_new_and_departed_advertisers():
 
 def test_thousands_of_warnings_are_capped_and_counted():
     text = words(summary_of(rows(), alerts=alerts_of(f"Problem {number}." for number in range(3000))))
-    assert "3,000 warnings Problem 0." in text
+    assert "3,000 things to look at Warning Problem 0." in text
     assert "Problem 99. input-graph summary.json has 2,900 more." in text
 
 
@@ -215,7 +264,7 @@ def test_the_method_is_shown_without_credentials():
     text = words(summary_of(rows(), settings={"graph": "s3://key:secret@bucket/graph.txt", "window": None}))
     assert "graph s3://bucket/graph.txt window not set" in text
     assert f"Working estimate 1 4,000,000 2 {formats.MISSING} 2 8,000,000 4 450.90" in text
-    assert "Time: 2 min 15 s snapshot 31.0 s" in text
+    assert "Time: 2 min 15 s The cost-sensitive algorithm ran at 2026-03-01 02:00 UTC. snapshot 31.0 s" in text
 
 
 @pytest.mark.parametrize("advertisers", [1, 200])
@@ -228,8 +277,8 @@ def test_of_too_many_advertisers_the_uncertified_are_kept():
     many = [advertiser_row(f"ad-{number}", 0, 0, 0, budget=1000 - number) for number in range(300)]
     many[-1]["certified"] = False
     text = words(summary_of(many), SEEDS.slice(0, 0))
-    assert re.findall(r"ad-(\d+)", text) == ["299", *map(str, range(249))] * 2  # The list, and the bills.
-    assert "shows 250 of 300 advertisers" in text
+    assert re.findall(r"ad-(\d+)", text) == ["299"] + ["299", *map(str, range(249))] * 2  # The list, and the bills.
+    assert "shows 250 of 300 bookings" in text
 
 
 def test_the_notebook_frame_holds_the_same_page():

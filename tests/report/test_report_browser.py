@@ -5,7 +5,7 @@ from revmax_spark.model.figures import QuoteRow
 from revmax_spark.report.page import render_report
 from revmax_spark.report.quote_page import render_quote
 from revmax_spark.report.shell import notebook_html
-from tests.report.report_runs import MID_CAMPAIGN, RIVAL, alerts_of, run_of
+from tests.report.report_runs import DATED, MID_CAMPAIGN, RIVAL, alerts_of, run_of
 from tests.tools import program
 
 pytestmark = pytest.mark.slow
@@ -19,7 +19,7 @@ def browser():
     playwright = pytest.importorskip("playwright.sync_api")
     chromium = program("chromium")
     with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=chromium)
+        yield driver.chromium.launch(executable_path=chromium, args=["--disable-gpu", "--disable-quic"])
 
 
 @pytest.fixture
@@ -41,12 +41,12 @@ def show(browser, tmp_path):
 
 
 @pytest.mark.parametrize("size", [PHONE, (880, 720), LAPTOP])
-@pytest.mark.parametrize(("advertisers", "more"), [(1, {}), (200, {}), (2, MID_CAMPAIGN | RIVAL)])
+@pytest.mark.parametrize(("advertisers", "more"), [(1, {}), (200, {}), (2, MID_CAMPAIGN | DATED | RIVAL)])
 def test_the_headline_is_on_the_first_screen_and_nothing_scrolls_sideways(show, advertisers, more, size):
     names = [f"{number}{'W' * 70}" for number in range(advertisers)]
     page = show(render_report(*run_of(names, 200_000 // advertisers, "{:064}".format, **more)), size)
-    certificate = page.locator("#budgets" if more else "#certificate").bounding_box()
-    assert certificate["y"] + certificate["height"] <= size[1]
+    headline = page.locator(".lead" if more else "#certificate").bounding_box()
+    assert page.locator("#actions").bounding_box()["y"] < headline["y"] <= size[1] - headline["height"]
     page.evaluate("document.querySelectorAll('details').forEach(details => details.open = true)")
     assert page.locator(".advertiser polyline").count() == advertisers
     assert page.evaluate("document.documentElement.scrollWidth") <= size[0]
@@ -65,6 +65,21 @@ def test_an_advertiser_opens_with_a_click(show):
     assert not last.locator(".why").is_visible()
     last.locator("summary").click()
     assert last.locator(".why").is_visible()
+
+
+def test_falling_short_is_as_red_as_overspending_and_the_rest_is_folded_away(show):
+    summary, allocation = run_of(["short", "over", "fine", "done"], 3, **MID_CAMPAIGN, **DATED, budget=1000)
+    summary["advertisers"][1]["budget"] = 150
+    summary["advertisers"][3] |= {"state": "ended", "ended": True}
+    summary["alerts"] = alerts_of(["Too few creators are free."], "under-delivery", "short")
+    page = show(render_report(summary, allocation))
+    over, short, fine = page.locator(".row .badge").evaluate_all("all => all.map(b => getComputedStyle(b).color)")
+    assert over == short == "rgb(176, 31, 36)" != fine
+    visible = page.locator("body").inner_text()
+    assert visible.index("Too few creators are free.") < visible.index("Offers to send") < visible.index("Still free")
+    assert not any(words in visible for words in ("done", "RR set", "2 min 15 s"))
+    page.locator("#ended summary").click()
+    assert "done" in page.locator("body").inner_text()
 
 
 def test_markup_in_names_stays_text(show):

@@ -1,0 +1,104 @@
+"""The table that a run stores for `explain`: how each creator stood with each booking."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from revmax_spark.allocation.planner import Plan
+from revmax_spark.commands.night import Night
+from revmax_spark.model.arrays import Array
+
+MOST_ROWS = 250_000
+"""This many take 2 to 3 MB, and hold a roster of 12,500 creators for each of 20 bookings."""
+
+
+def standings_table(night: Night, plan: Plan) -> pa.Table:
+    """Make a row for each planned booking and each user who is kept.
+
+    A user's `standing` is their place among the booking's free creators, by engagements for each unit of incentive.
+    The metadata says whether all users of the graph were kept.
+    """
+    ads = range(len(night.problem.ads))
+    users = _users_to_keep(night, plan, max(MOST_ROWS // len(ads), 1))
+    ids = night.job.graph.ids.take(users)
+    ids = ids if pa.types.is_integer(ids.type) else ids.cast(pa.string())
+    picked = np.isin(users, _hired(plan))
+    tables = [
+        pa.table({"user": ids, "picked": picked, **_figures(night, plan, a, users), **_bars(night, a, users)})
+        for a in ads
+    ]
+    is_whole = len(users) == night.problem.users
+    return pa.concat_tables(tables).replace_schema_metadata({"whole": json.dumps(is_whole)})
+
+
+def _hired(plan: Plan) -> Array:
+    return np.concatenate([measured.seeds.users for measured in plan.measurements])
+
+
+def _value(night: Night, plan: Plan, a: int) -> Array:
+    """Return the share of each user's cost that would go to engagements, or NaN for a user without a price.
+
+    It orders users as engagements for each unit of incentive do, and stays finite at a price of zero.
+    """
+    revenue = night.problem.ads[a].cpe * plan.solo_engagements(a)
+    return np.asarray(revenue / np.maximum(revenue + night.incentives.of(a), np.finfo(float).tiny), np.float32)
+
+
+def _users_to_keep(night: Night, plan: Plan, most: int) -> Array:
+    """Choose tonight's seeds, then those who were paid or asked before, and then the users of best value."""
+    if night.problem.users <= most:
+        return np.arange(night.problem.users)
+    interest = np.full(night.problem.users, -1.0, np.float32)
+    for a in range(len(night.problem.ads)):
+        np.fmax(interest, _value(night, plan, a), out=interest)
+        interest[night.problem.ads[a].delivery.declined] = 2
+    interest[np.append(night.roster.posts["number"], night.roster.open_offers["number"])] = 2
+    interest[_hired(plan)] = 3
+    kept = np.argpartition(-interest, most)[:most]
+    return np.sort(kept[interest[kept] >= 0])
+
+
+def _figures(night: Night, plan: Plan, a: int, users: Array) -> dict[str, Any]:
+    value = _value(night, plan, a)
+    free = night.free(a)
+    ascending = np.sort(value[free])
+    better = len(ascending) - np.searchsorted(ascending, value[users], "right")
+    return {
+        "advertiser": pa.repeat(night.problem.ads[a].name, len(users)),
+        "price": pa.array(night.incentives.of(a)[users], from_pandas=True),
+        "engagements": plan.solo_engagements(a)[users].astype(np.float64).round(2),
+        "standing": pa.array(better + 1, pa.int32(), mask=~free[users]),
+    }
+
+
+def _bars(night: Night, a: int, users: Array) -> dict[str, pa.Array]:
+    """Say what keeps each user from being hired. Of several bars, the one that lasts longest is given."""
+    ad = night.problem.ads[a]
+    reason = np.full(len(users), None, object)
+    cause = np.full(len(users), None, object)
+    until = np.full(len(users), -np.inf)
+    for group in night.roster.unavailable(a):
+        for entry in np.flatnonzero(np.isin(group.users, users)):
+            row = np.searchsorted(users, group.users[entry])
+            ends = np.inf if group.until is None else group.until[entry]
+            if ends > until[row]:
+                reason[row] = group.reason.value
+                cause[row] = None if group.booking is None else group.booking[entry]
+                until[row] = ends
+    others = {
+        "no_price": np.isnan(night.incentives.of(a)[users]),
+        "engaged": np.isin(users, ad.delivery.users),
+        "out_of_reach": ad.diffusion.gone(night.problem.users)[users],
+        "never_accepts": night.problem.chances(a)[users] == 0,
+    }
+    for name, applies in others.items():
+        reason[applies & np.isneginf(until)] = name
+        until[applies & np.isneginf(until)] = np.inf
+    has_end = np.isfinite(until)
+    return {
+        "bar": pa.array(reason, pa.string()),
+        "barred_by": pa.array(cause, pa.string()),
+        "until": pa.array(np.where(has_end, until, 0).astype(np.int64), pa.timestamp("s", "UTC"), mask=~has_end),
+    }

@@ -1,0 +1,154 @@
+"""Where each booking stands, read from a run's summary for both the page and the terminal."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+from typing import Any
+
+from revmax_spark.report.sentences import dates_in_words
+
+_ROUNDING = 1e-9
+"""A sum of floats that is past a budget by no more than this share of it has only filled it."""
+_OFF_PACE = 0.15
+"""A booking is ahead or behind once it is this share of its budget from even pace, which pacing aims to stay within."""
+
+
+class Verdict(Enum):
+    """A booking's state as a label and the CSS class of its colour, the most urgent first."""
+
+    HELD = "Held", "bad"
+    OVER = "Over budget", "bad"
+    SHORT = "Falling short", "bad"
+    LIKELY_OVER = "Likely over", "bad"
+    HEADING_OVER = "Heading over", "warn"
+    UNCERTIFIED = "Not certified", "warn"
+    BEHIND = "Behind plan", "still"
+    AHEAD = "Ahead of plan", "still"
+    ON_PLAN = "On plan", "good"
+    WITHIN = "Within budget", "good"
+    NOT_STARTED = "Not started", "still"
+    ENDED = "Ended", "still"
+
+    def __init__(self, label: str, tone: str) -> None:
+        self.label = label
+        self.tone = tone
+
+    @property
+    def needs_action(self) -> bool:
+        return self.tone in ("bad", "warn")
+
+
+@dataclass(frozen=True)
+class Booking:
+    """One entry of a summary's `advertisers`, with the alerts that name it. Money counts incentives and engagements."""
+
+    row: Mapping[str, Any]
+    alerts: list[Mapping[str, Any]]
+
+    @property
+    def name(self) -> str:
+        return str(self.row["advertiser"])
+
+    @property
+    def budget(self) -> float:
+        return float(self.row["budget"])
+
+    @property
+    def dates(self) -> str:
+        return dates_in_words(self.row["starts"], self.row["ends"])
+
+    @property
+    def used(self) -> float:
+        """What has been delivered and paid. It is not cut off at the budget."""
+        return float(self.row["delivered"]["revenue"] + self.row["delivered"]["incentives"])
+
+    @property
+    def given_away(self) -> float:
+        return self.used - self.budget if self._passes_budget(self.used) else 0.0
+
+    @property
+    def promised(self) -> float:
+        """What earlier nights will still cost: engagements in flight, and offers that await an answer."""
+        return float(self.row["in_flight"]["revenue"] + self.row["open_offers"]["reserved"])
+
+    @property
+    def hired(self) -> float:
+        """What the booking is expected to cost if nobody is hired after tonight."""
+        return self.used + self.promised + float(self.row["payment"])
+
+    @property
+    def at_end(self) -> float:
+        """What the booking is expected to have used when it ends."""
+        return self.hired if self.row["projected"] is None else float(self.row["projected"])
+
+    @property
+    def lead(self) -> float | None:
+        """How far it is ahead of even pace, as a share of its budget. None if it lacks a start or an end."""
+        return None if self.row["planned"] is None else self.share(self.used - self.row["planned"])
+
+    def share(self, money: float) -> float:
+        return money / self.budget if self.budget else 0.0
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        if self.row["state"] in ("ended", "not_started", "held"):
+            return Verdict[self.row["state"].upper()]
+        if self._passes_budget(self.used):
+            return Verdict.OVER
+        if any(alert["code"] == "under-delivery" for alert in self.alerts):
+            return Verdict.SHORT
+        if self._passes_budget(self.used + self.promised):
+            return Verdict.HEADING_OVER
+        if not self.row["certified"]:
+            return Verdict.LIKELY_OVER if self._passes_budget(self.hired) else Verdict.UNCERTIFIED
+        if self.lead is None:
+            return Verdict.WITHIN
+        return Verdict.AHEAD if self.lead > _OFF_PACE else Verdict.BEHIND if self.lead < -_OFF_PACE else Verdict.ON_PLAN
+
+    def _passes_budget(self, money: float) -> bool:
+        return money > self.budget * (1 + _ROUNDING)
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    """All of a run's bookings, by the stage that they are in."""
+
+    running: list[Booking]
+    """Those that need action come first, the most urgent at the top. The rest are in the sheet's order."""
+    upcoming: list[Booking]
+    ended: list[Booking]
+    """The one that ended last comes first."""
+    is_nightly: bool
+    """Whether the run is one night of many. Otherwise it hires for the whole of every budget at once."""
+
+    @classmethod
+    def of(cls, summary: Mapping[str, Any]) -> "Portfolio":
+        alerts: dict[str, list[Mapping[str, Any]]] = {}
+        for alert in summary["alerts"]:
+            alerts.setdefault(alert["advertiser"], []).append(alert)
+        rows = summary["advertisers"]
+        bookings = [Booking(row, alerts.get(row["advertiser"], [])) for row in rows]
+        running = [booking for booking in bookings if booking.verdict not in (Verdict.NOT_STARTED, Verdict.ENDED)]
+        upcoming = [booking for booking in bookings if booking.verdict == Verdict.NOT_STARTED]
+        ended = [booking for booking in bookings if booking.verdict == Verdict.ENDED]
+        return cls(
+            running=sorted(running, key=urgency),
+            upcoming=sorted(upcoming, key=lambda booking: booking.row["starts"]),
+            ended=sorted(ended, key=lambda booking: booking.row["ends"] or "", reverse=True),
+            is_nightly=any(row["history"] or row["starts"] or row["ends"] or row["nights_left"] > 1 for row in rows),
+        )
+
+    def total(self, figure: str) -> float:
+        """Add up a property of `Booking` over the running bookings."""
+        return float(sum(getattr(booking, figure) for booking in self.running))
+
+    def share(self, figure: str) -> float:
+        """Return a total as a share of the running budgets. What passes one budget does not make up for another."""
+        within_budgets = sum(min(getattr(booking, figure), booking.budget) for booking in self.running)
+        return float(within_budgets / (self.total("budget") or 1))
+
+
+def urgency(booking: Booking) -> int:
+    """Rank a booking for sorting. All that need no action rank alike."""
+    return list(Verdict).index(booking.verdict) if booking.verdict.needs_action else len(Verdict)
