@@ -44,6 +44,6 @@ class Observed:
     def rivals_of(self, a: int) -> list[int]:
         """Return the other ads of this ad's group, but for those that had ended before its first engagement."""
         times = self.ads[a].times
-        first = -np.inf if times is None else times.min(initial=np.inf)
+        first = times.min() if times is not None and len(times) else -np.inf
         group = next(group for group in self.groups if a in group)
         return [b for b in group if b != a and (self.ads[b].ended_at or np.inf) >= first]
