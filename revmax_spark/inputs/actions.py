@@ -23,7 +23,7 @@ from revmax_spark.inputs.values.ids import (
     user_numbers,
     without_nulls,
 )
-from revmax_spark.inputs.values.spellings import near_misses, refuse_slips
+from revmax_spark.inputs.values.spellings import near_misses, refuse_placeholders, refuse_slips, refuse_twins
 from revmax_spark.inputs.values.times import refuse_spreadsheet_days, time_column
 from revmax_spark.model.actions import ACTION_ROWS
 from revmax_spark.settings.learning import LearnOptions
@@ -46,16 +46,22 @@ class ActionLog:
     def rows(self, ids: pa.Array) -> Iterator[pa.Table]:
         """Yield the log as ACTION_ROWS. `ids` are the graph's."""
         strangers: list[pa.Array] = []
+        items: list[pa.Array] = []
         extremes: list[int] = []
         for batch in self.source.batches():
             rows = action_rows(batch.columns, ids, batch.where)
             strangers.append(pc.unique(rows["stranger"]).drop_null())
+            items.append(pc.unique(rows["item"]))
             extremes += pc.min_max(rows["time"]).as_py().values()
             yield rows
         refuse_spreadsheet_days(
             min(extremes, default=0) / 1e6, max(extremes, default=0) / 1e6, f"{self.table.label}: the time"
         )
         self.check_spellings(ids, pc.unique(pa.chunked_array(strangers, pa.string())))
+        if not self.source.expected.options.exact_ids:
+            distinct = pc.unique(pa.chunked_array(items, pa.string()))
+            refuse_placeholders(self.table.label, distinct)
+            refuse_twins(self.table.label, "item", distinct)
 
     def check_spellings(self, ids: pa.Array, users: pa.Array | None = None) -> None:
         """Refuse unknown users who are known but for a slip. Without `users`, the first rows' are examined."""

@@ -101,7 +101,7 @@ def _is_total(row: int, names: list[str], budgets: Array, cpes: Array) -> bool:
     parts = words(names[row].partition(":")[0])
     rest = [word for word in parts if not _TOTAL.fullmatch(word)]
     if len(rest) < len(parts) and all(map(_OF_THE_SHEET.fullmatch, rest)):
-        return len(names) > 1
+        return len(names) > 1 and (parts not in (["all"], ["overall"]) or abs(budgets.sum() - 2 * budgets[row]) < 0.005)
     if row not in (0, len(names) - 1) or len(names) < 3 or abs(budgets.sum() - 2 * budgets[row]) > 0.005:
         return False
     others = np.delete(budgets, row)
@@ -189,7 +189,8 @@ def read_sheet(
         if "ends" in columns and bookings.could_be_whole_days(columns["ends"], ends):
             findings.ends_at_midnight.update(names)
         if "status" in columns:
-            bookings.check_statuses(columns["status"], ends, moment(options.now, "now") if options.now else None, where)
+            now = moment(options.now, "now") if options.now else None
+            bookings.check_statuses(columns["status"], ends, now, where, table_option)
     with faults.gathering():
         weights = [(topic, columns[f"topic {at}"]) for at, topic in weighted.items()]
         mixed = mixtures(table, weights, where, count, topics, options, spark)

@@ -72,7 +72,7 @@ def read_billing(
 ) -> BillingTables:
     """Read the sheet, the feed up to `through`, and the audiences. The problems of all of them are raised together."""
     shared = {name: value for name, value in options if name in ReadingOptions.model_fields}
-    reading = ReadingOptions(**shared | {"graph": None})
+    reading = ReadingOptions.model_validate(shared | {"graph": None})
     findings = Findings()
     faults = Faults()
     sheet: list[Advertiser] = []

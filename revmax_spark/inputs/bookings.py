@@ -66,7 +66,7 @@ def could_be_whole_days(column: pa.Array, ends: Array) -> bool:
     return bool(is_clocked and not states_a_zone and not np.nansum(ends % DAY))
 
 
-def check_statuses(column: pa.Array, ends: Array, now: float | None, where: Where) -> None:
+def check_statuses(column: pa.Array, ends: Array, now: float | None, where: Where, table: str) -> None:
     """Refuse a booking whose status says that it may have stopped, unless `ends` says so too."""
     statuses, codes = plain_values(column)
     is_running = np.array([re.fullmatch(_RUNNING, status) is not None for status in statuses])[codes]
@@ -76,6 +76,6 @@ def check_statuses(column: pa.Array, ends: Array, now: float | None, where: Wher
         lambda row: (
             f"{where(row)}: the status is {shown(statuses[codes[row]])}, but the booking has not ended. Keep its row, "
             "and fill `ends` with its last day, so that what it delivered is still billed. If that status means "
-            f"that it runs, write `active`, or pass {option('harmless', 'advertisers.status')}."
+            f"that it runs, write `active`, or pass {option('harmless', f'{table}.status')}."
         ),
     )

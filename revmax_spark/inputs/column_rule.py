@@ -136,7 +136,7 @@ class Rows:
     def batches(self, more: Sequence[int] = ()) -> Iterator[Batch]:
         """Stream the columns that are read, and then `more`. The rule is enforced after the last row."""
         wanted = [*self.positions.values(), *more]
-        watched = [watcher.position for watcher in (*self.filters, *self.suspects)]
+        watched = [rule.position for rule in self.filters] + [suspect.position for suspect in self.suspects]
         fetched = list(dict.fromkeys([*wanted, *watched]))
         left_out = 0
         for batch in self.table.batches(fetched):

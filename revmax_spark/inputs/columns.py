@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache, lru_cache
 from typing import Self
 
 from revmax_spark.errors import InputError, option, suggestion
@@ -58,6 +59,19 @@ def words(name: str) -> list[str]:
 def name_key(name: str) -> str:
     """Return a name without its case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+@lru_cache(maxsize=4096)  # The search for a header asks about each cell once for every role.
+def _role_key(name: str) -> str:
+    return name_key(without_currency(name))
+
+
+@cache
+def _spellings(role: str, more_names: str) -> dict[str, int]:
+    """Return the keys of all the names for a role, each with its place in the order of preference."""
+    known = [name_key(role), *_OTHER_NAMES[role].split(), *more_names.split()]
+    keys = dict.fromkeys(word + suffix for word in known for suffix in _ID_SUFFIXES)
+    return {key: rank for rank, key in enumerate(keys)}
 
 
 def topic_key(topic: str) -> str:
@@ -133,10 +147,10 @@ class ExpectedColumns:
 
     def namesakes(self, role: str, names: Sequence[str]) -> list[int]:
         """Return the columns whose names could mean the role, the likeliest first."""
-        keys = [name_key(without_currency(name)) for name in names]
-        known = [name_key(role), *_OTHER_NAMES[role].split(), *self.more_names.get(role, "").split()]
-        spellings = dict.fromkeys(word + suffix for word in known for suffix in _ID_SUFFIXES)
-        return [at for spelling in spellings if spelling in keys for at, key in enumerate(keys) if key == spelling]
+        ranks = _spellings(role, self.more_names.get(role, ""))
+        return [
+            at for _, at in sorted((ranks[key], at) for at, key in enumerate(map(_role_key, names)) if key in ranks)
+        ]
 
     def find(self, role: str, names: Sequence[str]) -> int | None:
         """Return the column to read as the role. The column rule refuses any other that could be it too."""

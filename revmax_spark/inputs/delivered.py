@@ -65,6 +65,8 @@ class Feed:
     """Each row's time, or else its night if that is a date, or else NaN."""
     now: float | None
     """The option `now`, or else the latest time."""
+    present: float
+    """The latest time that a row without one could have: the option `now`, or else the clock's."""
 
 
 def _noting_details(rows: Rows, details: dict[int, tuple[str, ...]]) -> Iterator[Batch]:
@@ -214,10 +216,13 @@ def read_feed(options: ReadingOptions, findings: Findings, spark: Any = None) ->
     elif count and "incentive" not in columns:
         table.notes.append("there is no column `incentive`, so nobody counts as a paid seed")
     moments = np.full(count, np.nan) if dates is None else dates
+    present = max(time.time(), np.fmax.reduce(times, initial=0) if times is not None else 0) if now is None else now
     if times is not None:
         moments = times if dates is None else np.where(np.isnan(times), dates, times)
         now = float(np.nanmax(times)) if now is None else now
-    return Feed(table, where, advertisers, users, incentives, details, rates, nights, night_values, times, moments, now)
+    return Feed(
+        table, where, advertisers, users, incentives, details, rates, nights, night_values, times, moments, now, present
+    )
 
 
 def _check_all_paid(incentives: Array, rows: Rows) -> None:

@@ -1,6 +1,5 @@
 """Merging a feed's rows into one engagement for each advertiser and user. Allocations and invoices both start here."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -98,8 +97,7 @@ def _placed(feed: Feed, starts: Array | float, ends: Array) -> tuple[Array, Arra
                 "and `ends`, since a small number counts as seconds since 1970. Write them all as dates."
             ),
         )
-    present = max(time.time(), feed.now or 0) if feed.now is None or feed.now >= EARLIEST_DATE else feed.now
-    unplaced = np.isnan(moments) & (np.isfinite(starts) | (ends <= present))
+    unplaced = np.isnan(moments) & (np.isfinite(starts) | (ends <= feed.present))
     if moments is not feed.times:  # A bare date does not place a row on a day that the booking starts or ends within.
         is_a_day = (moments % DAY == 0) & (True if feed.times is None else np.isnan(feed.times))
         splits_the_day = ((moments <= ends) & (ends < moments + DAY - 1)) | (

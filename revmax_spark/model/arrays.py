@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -28,6 +29,18 @@ def frozen(array: Array) -> Array:
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view
+
+
+def from_arrow(numbers: pa.Array) -> Array:
+    """View an Arrow array of numbers without nulls. Its own `to_numpy` imports pandas, which takes 0.3 seconds."""
+    kind = np.dtype("float32" if numbers.type == pa.float32() else str(numbers.type))
+    return np.frombuffer(numbers.buffers()[1] or b"", kind, len(numbers), numbers.offset * kind.itemsize)
+
+
+def to_arrow(numbers: Array) -> pa.Array:
+    """View a NumPy array of numbers in Arrow, without the import of pandas that `pa.array` makes."""
+    data = pa.py_buffer(np.ascontiguousarray(numbers))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(numbers), [None, data])
 
 
 def no_users() -> Array:

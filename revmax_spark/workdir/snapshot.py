@@ -11,7 +11,7 @@ import xxhash
 
 from revmax_spark.kernels.sampling.sampler import sampling_tables
 from revmax_spark.kernels.simulation.forward_arcs import forward_arrays
-from revmax_spark.model.arrays import Array
+from revmax_spark.model.arrays import Array, from_arrow, to_arrow
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
 from revmax_spark.model.traits import Traits
@@ -131,7 +131,7 @@ def _arrays_of(graph: Graph) -> dict[str, Array]:
 def _packed(ids: pa.Array) -> Array:
     """Integer ids as they are. Text ids as bytes: their number, their offsets (all int64), then their UTF-8."""
     if pa.types.is_integer(ids.type):
-        return np.asarray(ids.to_numpy(), np.int64)
+        return np.asarray(from_arrow(ids), np.int64)
     _, offsets, text = ids.buffers()
     bounds = np.frombuffer(offsets, np.int64)[ids.offset : ids.offset + len(ids) + 1]
     head = np.concatenate([[len(ids)], bounds - bounds[0]]).astype(np.int64)
@@ -140,7 +140,7 @@ def _packed(ids: pa.Array) -> Array:
 
 def ids_from(packed: Array) -> pa.Array:
     if packed.dtype == np.int64:
-        return pa.array(packed)
+        return to_arrow(packed)
     count = int(packed[:8].view(np.int64)[0])
     offsets, text = packed[8 : 8 * (count + 2)], packed[8 * (count + 2) :]
     return pa.Array.from_buffers(pa.large_string(), count, [None, pa.py_buffer(offsets), pa.py_buffer(text)])

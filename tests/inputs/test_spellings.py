@@ -99,14 +99,21 @@ def test_an_action_log_names_a_near_miss(refusal):
     assert "Did you mean 'ann'?" in refusal(list, log.rows(pa.array(["ann", "bob"], pa.large_string())))
 
 
+def test_an_action_log_refuses_two_spellings_of_an_item(refusal):
+    log = open_log(
+        LearnOptions(graph=None, actions=pa.table({"user": [1, 2], "item": ["Film", "film"], "time": [1, 2]}))
+    )
+    assert "'Film', 'film' may be one item" in refusal(list, log.rows(pa.array([1, 2])))
+
+
 def test_an_opt_out_in_another_form_is_refused(refusal):
     assert "'user7' protects nobody" in refusal(check, options([7, 8, 9], users=["user7", "8", "9"]))
 
 
 def test_the_twin_of_an_excluded_user_is_refused_until_it_is_listed(refusal):
-    ids = ["ann", "bob", "Ann"]
-    assert "also has 'Ann', who could still be hired" in refusal(check, options(ids, users=["ann"]))
-    assert matched(options(ids, users=["ann", "Ann"]), "exclude") == (["Ann", "ann"], [])
+    ids = ["ann", "bob", "@ann"]
+    assert "also has '@ann', who could still be hired" in refusal(check, options(ids, users=["ann"]))
+    assert matched(options(ids, users=["ann", "@ann"]), "exclude") == (["@ann", "ann"], [])
 
 
 @pytest.mark.parametrize(
@@ -114,8 +121,8 @@ def test_the_twin_of_an_excluded_user_is_refused_until_it_is_listed(refusal):
     [
         (str(uuid.UUID(int=0)), "may stand for nobody"),
         ("d41d8cd98f00b204e9800998ecf8427e", "may stand for nobody"),
-        (UUIDS[0].upper(), "spell one id"),
-        (UUIDS[0].replace("-", ""), "spell one id"),
+        (UUIDS[0].upper(), "may be one user"),
+        (UUIDS[0].replace("-", ""), "may be one user"),
     ],
 )
 def test_a_graph_with_a_doubtful_uuid_is_refused(refusal, odd, words):

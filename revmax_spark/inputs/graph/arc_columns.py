@@ -145,7 +145,9 @@ def read_ends(table: Table, expected: ExpectedColumns, options: GraphOptions, un
             src, dst = others[:2]
     elif src is None or dst is None:
         users = [at for at in others if at in expected.namesakes("user", table.names)] or others
-        if len(users) == 1:
+        if len(users) == 1 and (
+            not table.has_header or any(re.fullmatch(_OF_A_USER, word) for word in words(table.names[users[0]]))
+        ):
             src, dst = (users[0], dst) if src is None else (src, users[0])
     if src is None or dst is None or src == dst:
         raise InputError(

@@ -7,11 +7,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError, option
-from revmax_spark.inputs.faults import counted, listed, shown
+from revmax_spark.inputs.faults import listed, shown
 from revmax_spark.inputs.graph.arc_columns import pattern_of
-from revmax_spark.inputs.table import Table, is_text, matches
-from revmax_spark.inputs.values.ids import NO_VALUE, UNKNOWN, UUID, user_numbers
-from revmax_spark.inputs.values.spellings import INTEGER, among, containing, refuse_placeholders, twins, unless_exact
+from revmax_spark.inputs.table import Table, is_text
+from revmax_spark.inputs.values.ids import NO_VALUE, UNKNOWN, user_numbers
+from revmax_spark.inputs.values.spellings import (
+    among,
+    containing,
+    refuse_placeholders,
+    refuse_twins,
+    unless_exact,
+)
 from revmax_spark.model.graph import Graph
 
 _FRAGMENT = r"""^-?[0-9]*[.,][0-9]+$|^(=".*"|b?'.*')$|^\[[\d, ]*\]$"""
@@ -74,7 +80,7 @@ def check_first_row(table: Table, graph: Graph, undirected: bool) -> None:
 
 
 def check_ids(table: Table, ids: pa.Array, exact: bool) -> None:
-    """Refuse the graph's distinct ids that are no users, and note those that differ only by a slip."""
+    """Refuse the graph's distinct ids that are no users, or that spell one user in two ways."""
     if is_text(ids) and len(marks := ids.filter(pc.is_in(ids, value_set=pa.array(NO_VALUE, ids.type)))):
         raise InputError(
             f"{table.label}: {shown(marks[0].as_py())} marks a missing id, and is not a user. "
@@ -92,15 +98,4 @@ def check_ids(table: Table, ids: pa.Array, exact: bool) -> None:
             f"{table.label}: ids such as {listed(odd, 3)} look like pieces of a list, a matrix or a label with "
             "spaces or brackets. " + unless_exact("Write one arc a line, as src,dst, with plain ids")
         )
-    groups = [ids.take(group) for group in twins(ids)]
-    for group in groups:
-        if matches(group, UUID).all() or (matches(group, INTEGER).any() and matches(group, r"[^ -~]|\d\s\d").any()):
-            raise InputError(
-                f"{table.label}: {listed(group.to_pylist())} spell one id, so that user would count twice. "
-                + unless_exact("Write all ids alike")
-            )
-    if groups:
-        example = listed(groups[0].to_pylist())
-        table.notes.append(
-            f"kept apart {counted(len(groups), 'set')} of ids that differ only by case or the like: {example}"
-        )
+    refuse_twins(table.label, "user", ids)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from importlib import resources
 from importlib.resources.abc import Traversable
 from typing import Any
@@ -124,13 +124,13 @@ class GraphPlan:
         return np.isin(types, _BOTH_WAYS)[codes], np.isin(types, _FOLLOWER_FIRST)[codes] & (not self.ends.are_certain)
 
 
-def _are_weights(column: pa.Array) -> bool:
+def _are_weights(column: pa.Array, may_be_blank: bool) -> bool:
     """Say whether a column holds only numbers from 0 up. A negative one may mark a tie that carries no ad."""
     try:
         written = written_numbers(column, "a weight", str, share=True)
     except InputError:
         return False
-    return bool((np.fmin(written.point, written.comma) >= 0).all())
+    return bool((np.fmin(written.point, written.comma) >= 0)[~(written.blank & may_be_blank)].all())
 
 
 def plan_graph(options: GraphOptions, spark: Any = None) -> GraphPlan:
@@ -152,7 +152,8 @@ def plan_graph(options: GraphOptions, spark: Any = None) -> GraphPlan:
         others[1:2] if banner.format == "KONECT" else ()
     )
     if options.probability is not None:
-        excused |= dict.fromkeys(probabilities.columns, _are_weights if probabilities.are_weights else None)
+        are_weights = partial(_are_weights, may_be_blank=table.has_header)
+        excused |= dict.fromkeys(probabilities.columns, are_weights if probabilities.are_weights else None)
         probabilities = chosen_probabilities(table, options.probability, (ends.src, ends.dst))
     positions = {"src": ends.src, "dst": ends.dst}
     positions |= {f"p {at}": at for at in probabilities.columns}

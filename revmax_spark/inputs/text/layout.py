@@ -122,6 +122,8 @@ def named_layout(lines: list[str], expected: ExpectedColumns, separator: str | N
             layout, fits = _under_header(lines, at, mark, splits[mark] if splits[mark][-1] else filled(splits[mark]))
             if fits or not is_marked:
                 candidates.append((fits, known, -at, layout))
+            if fits and known >= len(layout.names):  # No line can do better than to name every column.
+                break
     if not candidates:
         return None
     *_, negated_line, layout = max(candidates, key=lambda candidate: candidate[:3])

@@ -36,9 +36,7 @@ _MEANINGS = {sign: set(codes.split()) for signs, codes in _SIGNS.items() for sig
 """The codes that each sign or word can stand for."""
 BESIDE_AMOUNT = r"(?:[A-Z]{0,2}\p{Sc}|[A-Z]{3}|kr\.?|zł|Rp)"
 """This pattern is for Arrow's regular expressions."""
-_AFTER_NAME = re.compile(
-    r"(?i)^(.*(?:budget|cpe|engagement|incentive|fee|cost|price)s?)[\s_,(\[]+(?:in[ _])?(\w+)[)\]]?$"
-)
+_AFTER_NAME = re.compile(r"(?i)^(.*?)[\s_,(\[]+(?:in[ _])?([a-z]{3}|dollars|euros?|pounds)[)\]]?$")
 _SIGN = re.compile(r"(?:(?<![A-Z])[A-Z]{1,2})?[$£-¥\u20a0-\u20c0]")
 _USUAL_DECIMALS = 2
 
@@ -76,6 +74,11 @@ def in_name(name: str) -> set[str]:
     """Return the signs and codes in a column's name."""
     match = _AFTER_NAME.fullmatch(name)
     return {*_SIGN.findall(name), *([match[2].upper()] if match and _codes(match[2]) else [])}
+
+
+def in_title(title: str) -> set[str]:
+    """Return the currency that a line above a table states, as in `All amounts in JPY`."""
+    return set(filter(_codes, re.findall(r"(?:\bin |[Cc]urrency\W+|\()([A-Z]{3})\b", title)))
 
 
 def in_number_format(number_format: str) -> set[str]:

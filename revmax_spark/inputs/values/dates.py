@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from revmax_spark.inputs.table import flags
+from revmax_spark.inputs.values.numbers import as_floats
 from revmax_spark.model.arrays import Array
 
 _HOUR = 3600 * 10**6
@@ -40,10 +41,6 @@ _CLOCKED = (
 )
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(1[0-4]|0?\d)(?::?([0-5]\d))?(?: ?[\[(].*| [A-Z]+| [-+]\d+)?")
 """A name after an offset, as Java, JavaScript and Go write it, adds nothing."""
-
-
-def as_floats(column: pa.Array) -> Array:
-    return np.array(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 
 def _iso(texts: pa.Array) -> Array | None:

@@ -12,7 +12,7 @@ from revmax_spark.errors import InputError
 from revmax_spark.inputs.faults import refuse_rows, shown
 from revmax_spark.inputs.table import Where, flags, is_text, matches, rewritten
 from revmax_spark.inputs.text.dialect import PADDING, SPREADSHEET_ERROR
-from revmax_spark.model.arrays import Array
+from revmax_spark.model.arrays import Array, to_arrow
 from revmax_spark.text import unguarded
 
 UNKNOWN = -1
@@ -42,7 +42,7 @@ def as_integers(texts: pa.Array) -> pa.Array | None:
     _, offsets, data = texts.buffers()
     width = np.int32 if texts.type == pa.string() else np.int64
     bounds: Array = np.frombuffer(offsets, width, len(texts) + 1, texts.offset * np.dtype(width).itemsize)
-    odd = np.flatnonzero(np.frombuffer(data, np.uint8).take(bounds[:-1]) <= ord("0"))  # A zero or a sign comes first.
+    odd = to_arrow(np.flatnonzero(np.frombuffer(data, np.uint8).take(bounds[:-1]) <= ord("0")))  # A zero or a sign.
     if len(odd) and not integers.take(odd).cast(texts.type).equals(texts.take(odd)):
         return None
     return integers

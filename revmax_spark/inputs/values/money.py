@@ -14,7 +14,7 @@ from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.row_filters import plain_values
 from revmax_spark.inputs.table import WORKBOOK, Table, Where
 from revmax_spark.inputs.text.dialect import SPACES
-from revmax_spark.inputs.values.currencies import common_codes, in_name, in_number_format
+from revmax_spark.inputs.values.currencies import common_codes, in_name, in_number_format, in_title
 from revmax_spark.inputs.values.numbers import WrittenNumbers, blanked, written_numbers
 from revmax_spark.model.arrays import Array
 from revmax_spark.text import ALLOCATION_COLUMNS
@@ -37,11 +37,11 @@ def _customary_marks(column: WrittenNumbers, table: Table) -> set[str]:
     """Return the point, where the currency or the separator makes the other reading far-fetched."""
     has_commas = (column.point > column.comma)[column.two_ways()]
     if column.currencies:
-        is_customary = column.currencies <= {"$", "US$", "USD", "£", "GBP"} and has_commas.all()
-    else:  # Locales with a decimal comma do not separate by commas, and only programs separate by spaces.
-        is_customary = (
-            has_commas.all() if table.separator == "," else table.separator == SPACES and not has_commas.any()
-        )
+        is_customary = bool(has_commas.all()) and column.currencies <= {"$", "US$", "USD", "£", "GBP"}
+    elif table.separator == ",":  # Locales with a decimal comma do not separate by commas.
+        is_customary = bool(has_commas.all())
+    else:  # Only programs separate by spaces, and they do not mark thousands.
+        is_customary = table.separator == SPACES and not has_commas.any()
     return {"point"} if is_customary else set()
 
 
@@ -84,6 +84,7 @@ def _note_currency(rows: Rows, marks: set[str], stated: pa.Array | None, finding
     marks = marks.union(value.upper() for value in plain_values(stated)[0] if value) if stated else set(marks)
     for at in (rows.positions[role] for role in _MONEY if role in rows.positions and table.names):
         marks.update(in_name(table.names[at]), *map(in_number_format, table.number_formats.get(at, ())))
+        marks.update(*map(in_title, table.preamble[:-1]))
     common_codes(findings.currencies | {table.label: marks})
     findings.currencies[table.label] = findings.currencies.get(table.label, set()) | marks
 

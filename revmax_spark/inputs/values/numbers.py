@@ -13,7 +13,7 @@ from revmax_spark.inputs.table import Where, flags, is_text, matches
 from revmax_spark.inputs.text.dialect import PADDING
 from revmax_spark.inputs.values.currencies import BESIDE_AMOUNT
 from revmax_spark.inputs.values.ids import without_nulls
-from revmax_spark.model.arrays import Array
+from revmax_spark.model.arrays import Array, from_arrow
 
 _PRICED = rf"^(?P<sign>[-+]?)(?P<before>{BESIDE_AMOUNT})? ?(?P<digits>.*?) ?(?P<after>{BESIDE_AMOUNT})?$"
 _TWO_WAYS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
@@ -58,14 +58,16 @@ class WrittenNumbers:
         return np.asarray(np.isfinite(self.point) & np.isfinite(self.comma) & (self.point != self.comma))
 
 
-def _floats(column: pa.Array) -> Array:
-    return np.asarray(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+def as_floats(column: pa.Array) -> Array:
+    """Return the column as float64, with NaN for null."""
+    floats = column.cast(pa.float64(), safe=False)
+    return from_arrow(floats.fill_null(np.nan) if floats.null_count else floats)
 
 
 def _plain_floats(texts: pa.Array) -> Array | None:
     try:
-        _floats(texts[:16])  # A cast goes on after it has failed, which is slow.
-        return _floats(texts)
+        as_floats(texts[:16])  # A cast goes on after it has failed, which is slow.
+        return as_floats(texts)
     except pa.ArrowInvalid:
         return None
 
@@ -80,7 +82,7 @@ def _tidy(texts: pa.Array) -> pa.Array:
 
 def _reading(digits: pa.Array, pattern: str, group: str) -> Array:
     valid = pc.if_else(pc.match_substring_regex(digits, pattern), digits, pa.scalar(None, digits.type))
-    return _floats(pc.replace_substring(pc.replace_substring_regex(valid, f"[{group} '+]", ""), ",", "."))
+    return as_floats(pc.replace_substring(pc.replace_substring_regex(valid, f"[{group} '+]", ""), ",", "."))
 
 
 def _written_text(cells: pa.Array, share: bool) -> WrittenNumbers:
@@ -115,16 +117,15 @@ def written_numbers(column: pa.Array, name: str, where: Where, share: bool = Fal
     if not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)):
         raise InputError(f"{where(0)}: {name} is of type {kind}, not a number.")
     # Through text, a decimal or a float32 becomes the double nearest to what its owner sees.
-    values = _floats(column.cast(pa.string()) if kind == pa.float32() or pa.types.is_decimal(kind) else column)
+    values = as_floats(column.cast(pa.string()) if kind == pa.float32() or pa.types.is_decimal(kind) else column)
     return WrittenNumbers(column, values, values, flags(pc.is_null(column, nan_is_null=True)))
 
 
 def shares(column: pa.Array, name: str, where: Where, advice: str = "", blank: float = np.nan) -> Array:
     """Read numbers from 0 to 1, which may be percentages. They have no thousands, so either mark is a decimal mark."""
-    if pa.types.is_floating(column.type):
-        values = np.asarray(column.to_numpy(zero_copy_only=False))
-        if not len(values) or (values.min() >= 0 and values.max() <= 1):
-            return values
+    plain = _plain_floats(column) if is_text(column) or pa.types.is_floating(column.type) else None
+    if plain is not None and ((plain >= 0) & (plain <= 1)).all():
+        return plain
     written = written_numbers(column, name, where, share=True)
     values = np.where(written.blank, blank, np.fmin(written.point, written.comma))
 

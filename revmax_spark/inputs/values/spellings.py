@@ -4,7 +4,7 @@ Each check refuses, and the option `exact_ids` turns them all off.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 
 import numpy as np
@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import counted, listed, shown
 from revmax_spark.inputs.table import in_parallel, is_text, matches
-from revmax_spark.inputs.values.distinct import hashes_of, run_starts, slices
-from revmax_spark.inputs.values.ids import UNKNOWN, changed_where, look_alike, user_numbers
+from revmax_spark.inputs.values.distinct import distinct_ids, slices
+from revmax_spark.inputs.values.ids import UNKNOWN, changed_where, look_alike, plain_uuids, user_numbers
 from revmax_spark.model.arrays import Array
 
 PLACEHOLDER = (
@@ -147,12 +147,11 @@ def refuse_strangers(label: str, ids: pa.Array, unknown: pa.Array, matched: int)
 def refuse_placeholders(label: str, ids: pa.Array, users: pa.Array | None = None) -> None:
     """Refuse the distinct ids that seem to stand for nobody, and so would make one user of many, unless in `users`."""
     if is_text(ids):
-        names = ids.filter(pc.invert(pc.match_substring_regex(ids, INTEGER)))
-        pattern = f"{PLACEHOLDER}|{_NO_INTEGER}" if 2 * len(names) < len(ids) else PLACEHOLDER
-        odd = names.filter(pc.match_substring_regex(names, pattern)).to_pylist()
+        suspects = ids.filter(pc.match_substring_regex(ids, f"{PLACEHOLDER}|{_NO_INTEGER}"))
+        is_among_integers = len(suspects) and 2 * matches(ids, INTEGER).sum() > len(ids)
+        odd = (suspects if is_among_integers else suspects.filter(matches(suspects, PLACEHOLDER))).to_pylist()
     else:
-        numbers = np.asarray(ids)
-        odd = [-1] if len(numbers) and numbers.min() == -1 else []
+        odd = [-1] if pc.min(ids).as_py() == -1 else []
     if users is not None:
         odd = list(set(map(str, odd)).difference(among(users, map(str, odd))))
     if odd:
@@ -162,22 +161,33 @@ def refuse_placeholders(label: str, ids: pa.Array, users: pa.Array | None = None
         )
 
 
-def _are_uniform(ids: pa.Array) -> bool:
-    """Say whether the ids have one length and one case, as UUIDs and hashes do. Then none is a slip for another."""
-    lengths = pc.min_max(pc.binary_length(ids))
-    if lengths["min"] != lengths["max"] or not pc.all(pc.string_is_ascii(ids)).as_py():
-        return False
-    return any(all(case(part).equals(part) for part in slices(ids)) for case in (pc.ascii_lower, pc.ascii_upper))
+def _tidy_spelling(ids: pa.Array) -> pa.Array:
+    """Return the ids without their case, their letters' width, a final full stop, or the dress of a UUID."""
+
+    def tidy(odd: pa.Array) -> pa.Array:
+        return plain_uuids(pc.utf8_rtrim(pc.utf8_lower(pc.utf8_normalize(odd, "NFKC")), "."))
+
+    return pc.ascii_lower(changed_where(ids, r"[^ -~]|\.$|^\{|^[0-9a-fA-F]{32}$", tidy))
 
 
-def twins(ids: pa.Array) -> list[list[int]]:
-    """Return the positions of each set of distinct ids that are one but for a slip."""
-    if not is_text(ids) or not len(ids) or _are_uniform(ids):
+def twins(ids: pa.Array, spelling: Callable[[pa.Array], pa.Array] = loose_spelling) -> list[list[int]]:
+    """Return the positions of each set of distinct ids that have the same `spelling`."""
+    if not is_text(ids) or not len(ids):
         return []
-    hashes = np.concatenate(list(in_parallel(lambda part: hashes_of(loose_spelling(part)), slices(ids))))
-    ascending = np.sort(hashes)
-    positions = np.flatnonzero(np.isin(hashes, ascending[~run_starts(ascending)]))
-    alike: dict[str, list[int]] = {}
-    for position, spelling in zip(positions.tolist(), loose_spelling(ids.take(positions)).to_pylist(), strict=True):
-        alike.setdefault(spelling, []).append(position)
-    return [group for group in alike.values() if len(group) > 1]
+    spelt = pa.concat_arrays(list(in_parallel(spelling, slices(ids)))).cast(pa.large_string())
+    if spelt.equals(ids):
+        return []
+    codes = distinct_ids(spelt).indices.to_numpy()
+    alike: dict[int, list[int]] = {}
+    for position in np.flatnonzero(np.bincount(codes)[codes] > 1).tolist():
+        alike.setdefault(codes[position], []).append(position)
+    return list(alike.values())
+
+
+def refuse_twins(label: str, noun: str, ids: pa.Array) -> None:
+    """Refuse distinct ids that differ only by case or the like, in a table that itself says who or what exists."""
+    if groups := twins(ids, _tidy_spelling):
+        raise InputError(
+            f"{label}: {listed(sorted(ids.take(groups[0]).to_pylist()))} may be one {noun}, which would count twice "
+            f"({counted(len(groups), 'such set')}). " + unless_exact(f"Spell each {noun} in one way")
+        )

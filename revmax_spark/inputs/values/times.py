@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import refuse_rows, shown
 from revmax_spark.inputs.table import Where, flags, is_text, matches
-from revmax_spark.inputs.values.dates import DAY_IN_A_ZONE, as_floats, from_dates
+from revmax_spark.inputs.values.dates import DAY_IN_A_ZONE, from_dates
 from revmax_spark.inputs.values.ids import as_integers
-from revmax_spark.inputs.values.numbers import blanked
+from revmax_spark.inputs.values.numbers import as_floats, blanked
 from revmax_spark.model.actions import TimeForm
 from revmax_spark.model.arrays import Array
 

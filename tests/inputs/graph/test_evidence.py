@@ -179,8 +179,25 @@ def test_the_remedy_of_a_refusal_works(graph_of, arcs_of, refusal, text, words, 
     assert set(arcs_of(graph_of(text, **remedy))) == arcs
 
 
-def test_ids_that_differ_only_by_case_get_a_note(graph_of):
-    assert "by case or the like: 'Ann', 'ann'" in dict(graph_of("src,dst\nAnn,bob\nann,bob\n").understood)["reading"]
+@pytest.mark.parametrize("twin", ["Ann", "ann.", "\uff41\uff4e\uff4e"])
+def test_ids_that_differ_only_by_case_or_the_like_are_refused_unless_they_are_exact(graph_of, refusal, twin):
+    text = f"src,dst\n{twin},bob\nann,bob\n"
+    assert "may be one user" in refusal(graph_of, text)
+    assert graph_of(text, exact_ids=True).users == 3
+
+
+def test_ids_that_look_like_code_are_users(graph_of):
+    ids = [
+        "<script>",
+        "=cmd|' /C calc'!A0",
+        "'; DROP TABLE x; --",
+        '=HYPERLINK("a","b")',
+        "{{7*7}}",
+        "../x",
+        "@ann",
+        "ann",
+    ]
+    assert read_graph(GraphOptions(graph=pa.table({"src": ids[:-1], "dst": ids[1:]}))).ids.to_pylist() == sorted(ids)
 
 
 def test_a_dataframe_is_judged_like_a_file(refusal):
