@@ -12,9 +12,11 @@ from revmax_spark.api.functions import (
     explain,
     generate,
     learn,
+    maximize,
     quote,
     rehearse,
     settle,
+    spread,
 )
 from revmax_spark.errors import HeldBackError, InputError, RevmaxError, StorageError
 from revmax_spark.results import (
@@ -26,9 +28,11 @@ from revmax_spark.results import (
     GeneratedFiles,
     InputCheck,
     Learning,
+    Maximization,
     Quote,
     Rehearsal,
     Settlement,
+    Spread,
 )
 from revmax_spark.version import __version__
 
@@ -43,10 +47,12 @@ __all__ = [
     "InputCheck",
     "InputError",
     "Learning",
+    "Maximization",
     "Quote",
     "Rehearsal",
     "RevmaxError",
     "Settlement",
+    "Spread",
     "StorageError",
     "__version__",
     "allocate",
@@ -57,7 +63,9 @@ __all__ = [
     "explain",
     "generate",
     "learn",
+    "maximize",
     "quote",
     "rehearse",
     "settle",
+    "spread",
 ]

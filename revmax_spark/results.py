@@ -376,3 +376,68 @@ class Rehearsal:
     offers: int
     accepted: int
     engagements: int
+
+
+@dataclass(frozen=True)
+class Maximization:
+    """The seeds of largest spread.
+
+    Attributes:
+        seeds: The users, best first. The first few are the answer for a smaller k.
+        gains: The expected engagements that each seed adds to those before it.
+        spread: The expected engagements of all the seeds, themselves included.
+        interval: The confidence interval of `spread`.
+        upper_bound: A spread that no k users exceed.
+        confidence: The probability that `interval` holds, and that `upper_bound` does.
+    """
+
+    seeds: list[Any]
+    gains: list[float]
+    spread: float
+    interval: tuple[float, float]
+    upper_bound: float
+    confidence: float
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What `revmax maximize --json` prints."""
+        return vars(self) | {"interval": list(self.interval)}
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        return (
+            f"The seeds engage {self.spread:,.1f} users on average ({100 * self.confidence:g}% interval {low:,.1f} to "
+            f"{high:,.1f}). No choice of {len(self.seeds):,} engages more than {self.upper_bound:,.1f}."
+        )
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How many users some seeds engage, themselves included.
+
+    Attributes:
+        mean: The expected engagements.
+        interval: The confidence interval of `mean`.
+        percentiles: The engagements of one cascade, at the percentiles 5, 25, 50, 75 and 95.
+        simulations: The number of cascades that were run.
+        confidence: The probability that `interval` holds.
+    """
+
+    mean: float
+    interval: tuple[float, float]
+    percentiles: dict[int, float]
+    simulations: int
+    confidence: float
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What `revmax spread --json` prints."""
+        percentiles = {str(percent): size for percent, size in self.percentiles.items()}
+        return vars(self) | {"interval": list(self.interval), "percentiles": percentiles}
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        return (
+            f"The seeds engage {self.mean:,.1f} users on average ({100 * self.confidence:g}% interval {low:,.1f} to "
+            f"{high:,.1f}). Nine in ten cascades engage {self.percentiles[5]:,.0f} to {self.percentiles[95]:,.0f}."
+        )

@@ -6,6 +6,7 @@ from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, Eval
 from revmax_spark.settings.comparison import CompareOptions
 from revmax_spark.settings.explanation import ExplainOptions
 from revmax_spark.settings.generation import GenerateOptions
+from revmax_spark.settings.influence import MaximizeOptions, SpreadOptions
 from revmax_spark.settings.learning import BacktestOptions, LearnOptions
 from revmax_spark.settings.rehearsal import RehearseOptions
 from revmax_spark.settings.settlement import SettleOptions
@@ -80,6 +81,38 @@ def quote(options: QuoteOptions, spark: "sql.SparkSession | None") -> results.Qu
     from revmax_spark.commands.quote import run_quote
 
     return run_quote(options, spark)
+
+
+@entry_point(MaximizeOptions, "graph", "k")
+def maximize(options: MaximizeOptions, spark: "sql.SparkSession | None") -> results.Maximization:
+    """Choose the k seeds of largest spread. It runs on threads, unless it is given `spark` or `master`.
+
+    Example:
+        best = revmax_spark.maximize([("ann", "bob"), ("ann", "cy"), ("dee", "eve")], 2, probability=0.5)
+        print(best.seeds, best.spread, best.upper_bound)
+
+    Returns:
+        The seeds in order, with their spread on a sample that had no part in choosing them.
+    """
+    from revmax_spark.commands.influence import run_maximization
+
+    return run_maximization(options, spark)
+
+
+@entry_point(SpreadOptions, "graph", "seeds")
+def spread(options: SpreadOptions, spark: "sql.SparkSession | None") -> results.Spread:
+    """Simulate how many users some seeds engage. It runs on threads, unless it is given `spark` or `master`.
+
+    Example:
+        reached = revmax_spark.spread([("ann", "bob"), ("ann", "cy")], ["ann"], probability=0.5)
+        print(reached.mean, reached.interval, reached.percentiles[95])
+
+    Returns:
+        The mean with its interval, and the percentiles of one cascade.
+    """
+    from revmax_spark.commands.influence import run_spread
+
+    return run_spread(options, spark)
 
 
 @entry_point(CompareOptions, "spark", "graph", "advertisers")

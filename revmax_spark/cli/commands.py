@@ -14,10 +14,12 @@ from revmax_spark.settings.comparison import CompareOptions
 from revmax_spark.settings.explanation import ExplainOptions
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.settings.housekeeping import PruneOptions, RunsOptions
+from revmax_spark.settings.influence import MaximizeOptions, SpreadOptions
 from revmax_spark.settings.learning import BacktestOptions, LearnOptions
 from revmax_spark.settings.rehearsal import RehearseOptions
 from revmax_spark.settings.settlement import SettleOptions
 from revmax_spark.storage import Location
+from revmax_spark.text import printable
 from revmax_spark.version import __version__
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of words.")
@@ -79,6 +81,28 @@ def quote(options: QuoteOptions, as_json: bool) -> None:
     result = run_quote(options)
     pages = [f"Page: {(Location.of(result.path or '') / name).address}" for name in result.summary["pages"].values()]
     show(as_json, result.summary, repr(result), *pages)
+
+
+@revmax.command()
+@with_options(MaximizeOptions)
+@as_json
+def maximize(options: MaximizeOptions, as_json: bool) -> None:
+    """Choose the k seeds of largest spread, with no prices or budgets."""
+    from revmax_spark.commands.influence import run_maximization
+
+    result = run_maximization(options)
+    show(as_json, result.summary, repr(result), *(printable(str(seed)) for seed in result.seeds))
+
+
+@revmax.command()
+@with_options(SpreadOptions)
+@as_json
+def spread(options: SpreadOptions, as_json: bool) -> None:
+    """Simulate how many users some seeds engage."""
+    from revmax_spark.commands.influence import run_spread
+
+    result = run_spread(options)
+    show(as_json, result.summary, repr(result))
 
 
 @revmax.command()

@@ -16,6 +16,7 @@ from revmax_spark.settings.comparison import CompareOptions
 from revmax_spark.settings.explanation import ExplainOptions
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.settings.housekeeping import PruneOptions, RunsOptions
+from revmax_spark.settings.influence import MaximizeOptions, SpreadOptions
 from revmax_spark.settings.learning import BacktestOptions, LearnOptions
 from revmax_spark.settings.rehearsal import RehearseOptions
 from revmax_spark.settings.settlement import SettleOptions
@@ -29,6 +30,8 @@ COMMANDS: dict[str, type[Options]] = {
     "evaluate": EvaluateOptions,
     "explain": ExplainOptions,
     "quote": QuoteOptions,
+    "maximize": MaximizeOptions,
+    "spread": SpreadOptions,
     "compare": CompareOptions,
     "sample": SampleOptions,
     "learn": LearnOptions,

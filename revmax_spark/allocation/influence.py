@@ -1,0 +1,118 @@
+"""Influence maximization without prices or budgets: the k seeds of largest spread, and the spread of any seeds."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from revmax_spark.allocation.certificates.confidence import chernoff_upper, lower_limit, student_errors, upper_limit
+from revmax_spark.allocation.search.coverage import maximum_coverage
+from revmax_spark.model.arrays import Array
+from revmax_spark.model.cascades import Experiment, Launch, Simulator
+from revmax_spark.model.diffusion import Diffusion
+from revmax_spark.model.problem import Seeds
+from revmax_spark.model.samples import Pool, Purpose, Samples
+
+_MOST_MEMBERS = 1 << 29
+"""No pool grows past this for the sake of precision. It is 2 GB, and about half a minute of one core."""
+_POOL_SIZES = 40
+"""A pool's size is a power of two that its own sets decide, so the bound's risk is split among all such sizes."""
+_PILOT_CASCADES = 16
+_FEWEST_CASCADES, _MOST_CASCADES = 200, 10_000
+_ENGAGEMENTS_TO_SIMULATE = 1 << 26
+"""About two seconds of one core."""
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate of expected engagements, with its confidence limits."""
+
+    mean: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class BestSeeds:
+    users: Array
+    """In the order in which they were picked, so that each prefix is the greedy's answer for a smaller k."""
+    gains: Array
+    """What each seed adds to those before it, measured with `spread`."""
+    spread: Interval
+    """Measured on sets that had no part in the choice."""
+    upper_bound: float
+    """No k eligible users have a larger spread, at the given confidence."""
+
+
+def best_seeds(
+    samples: Samples, diffusion: Diffusion, k: int, eligible: Array, tolerance: float, confidence: float
+) -> BestSeeds:
+    """Choose k of the users who are flagged as eligible, and measure them on a second sample.
+
+    The greedy loses spread where noise makes it prefer the worse of two users. That loss is about the number of seeds
+    over the number of sets that they cover, so the pool grows until they cover k / tolerance sets.
+    """
+    sets_to_measure = 1 / tolerance**2  # Covering this many sets gives a standard error of `tolerance`.
+    sets_to_cover = max(k / tolerance, sets_to_measure)
+    pool = samples.pool(diffusion, Purpose.TIM, 1)
+    while True:
+        counts = np.where(eligible, samples.counts([pool])[0], 0)
+        covered = covered_apart = min(int(np.partition(counts, -k)[-k:].sum()), pool.sets)
+        if (larger := _grown(samples, pool, sets_to_cover / max(covered, 1))) == pool:
+            chosen, newly_covered = maximum_coverage(samples, pool, k, np.flatnonzero(~eligible))
+            covered = int(newly_covered.sum())
+            if (larger := _grown(samples, pool, sets_to_cover / max(covered, 1) / 2)) == pool:
+                break
+        pool = larger
+
+    # The greedy stops once every set is covered. Any others will do for the places that are left.
+    spare = np.setdiff1d(np.flatnonzero(eligible)[:k], chosen)
+    users = np.concatenate([chosen, spare[: k - len(chosen)]]).astype(np.int64)
+    gains, spread = _measured(samples, pool, users, sets_to_measure * pool.sets / max(covered, 1), 1 - confidence)
+    most_covered = min(covered_apart, _most_covered(newly_covered, k))
+    bound = pool.engagements(chernoff_upper(most_covered, math.log(_POOL_SIZES / (1 - confidence))))
+    return BestSeeds(users, gains, spread, max(min(bound, float(pool.roots)), spread.mean))
+
+
+def _grown(samples: Samples, pool: Pool, factor: float) -> Pool:
+    """Double the pool until it is `factor` times as large, or as large as a pool may be."""
+    factor = min(factor, _MOST_MEMBERS / pool.members / 2)
+    doublings = math.ceil(math.log2(factor)) if factor > 1 else 0
+    return samples.pool(pool.diffusion, pool.purpose, pool.sets * 2**doublings)
+
+
+def _most_covered(newly_covered: Array, k: int) -> int:
+    """Bound the sets that any k users cover: after any of the greedy's picks, none adds more than its next pick."""
+    covered_before = np.append(0, np.cumsum(newly_covered))
+    next_gains = np.append(newly_covered, newly_covered[-1] if len(newly_covered) == k else 0)
+    return int((covered_before + k * next_gains).min())
+
+
+def _measured(samples: Samples, chosen_on: Pool, users: Array, sets: float, risk: float) -> tuple[Array, Interval]:
+    """Measure each seed's gain and their spread together, on about so many fresh sets."""
+    pool = samples.pool(chosen_on.diffusion, Purpose.RETEST, min(sets, _MOST_MEMBERS / chosen_on.mean_size))
+    (newly_covered,) = samples.tally(pool, [Seeds(users, np.zeros(len(users)))])
+    covered = int(newly_covered.sum())
+    low, high = (pool.roots * limit(covered, pool.sets, risk / 2) for limit in (lower_limit, upper_limit))
+    return pool.engagements(newly_covered), Interval(pool.engagements(covered), low, high)
+
+
+def cascade_sizes(simulator: Simulator, diffusion: Diffusion, users: Array, cascades: int | None) -> Array:
+    """Return the engagements that count in each of some independent cascades from these distinct users."""
+    launches = [Launch(diffusion, Seeds(users, np.zeros(len(users))))]
+    start_together = diffusion.seed_strength != 1
+
+    def run(count: int, size: float, name: str) -> tuple[Array, float]:
+        ((outcome,),) = simulator.run([Experiment(launches, start_together, count, size, (name,), kept_runs=count)])
+        return outcome.sizes[:count, -1], float(outcome.moments.reach[-1]) / outcome.runs
+
+    _, reach = run(_PILOT_CASCADES, len(users), "pilot")
+    affordable = int(np.clip(_ENGAGEMENTS_TO_SIMULATE / max(reach, 1), _FEWEST_CASCADES, _MOST_CASCADES))
+    return run(cascades or affordable // 100 * 100, reach, "spread")[0]
+
+
+def mean_of(sizes: Array, confidence: float) -> Interval:
+    """Return Student's interval, which is only approximate where a rare, huge cascade carries much of the mean."""
+    mean = float(sizes.mean())
+    margin = student_errors((1 - confidence) / 2, len(sizes)) * float(sizes.std(ddof=1)) / math.sqrt(len(sizes))
+    return Interval(mean, max(mean - margin, 0.0), mean + margin)
