@@ -1,89 +1,126 @@
 """Drawing the arcs and topic probabilities of a synthetic graph.
 
 Two users are packed in one int64, the first in the high half, so that a plain sort orders them and finds repeats.
+A function that takes a random state returns the next, so that a large graph can be drawn in pieces.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from revmax_spark.kernels.compiler import kernel, step
-from revmax_spark.kernels.primitives import GOLDEN, below, scramble, unit
+from revmax_spark.kernels.primitives import GOLDEN, below, prefetch, scramble, unit
 from revmax_spark.model.arrays import Array
 
-HALF = 32
-LOW_HALF = (1 << HALF) - 1
+USER_BITS = 32
+USER_MASK = (1 << USER_BITS) - 1
+GUIDE_STEP = 16
+"""A lottery lists the holder of every sixteenth ticket. Listing all would take more memory than the graph."""
+_AHEAD = 16
+"""How many draws ahead a loop prefetches: enough to hide the wait for main memory."""
+
+
+class Lottery(NamedTuple):
+    """Users hold numbered tickets, and a user finds a partner by drawing a ticket of their own group."""
+
+    weights: Array
+    """About how many partners each user looks for."""
+    group_of: Array
+    first_ticket_of_group: Array
+    first_ticket_of_user: Array
+    """These two have a last entry with the number of tickets."""
+    guide: Array
+    """The holder of every `GUIDE_STEP`-th ticket."""
 
 
 @kernel
-def draw_pairs(draws: Array, first: Array, last: Array, tickets: Array, ids: Array, stream: Any) -> Array:
-    """Pair each user u `draws[u]` times with the holder of one of `tickets[first[u]:last[u]]`, smaller id first.
+def draw_pairs(lottery: Lottery, ids: Array, first_user: int, draws: Array, state: Any) -> tuple[Array, Any]:
+    """Draw `draws[i]` partners for user `first_user + i`. Return the pairs of ids, smaller first, and the new state.
 
-    Tickets hold ids. A draw of the user's own ticket is dropped.
+    A draw of the user's own ticket is dropped.
     """
-    pairs = np.empty(draws.sum(), np.int64)
+    drawers = np.empty(draws.sum(), np.int64)
+    tickets = np.empty(len(drawers), np.int64)
     count = 0
-    for user in range(len(draws)):
-        own, choices = np.int64(ids[user]), last[user] - first[user]
-        for _ in range(draws[user] if choices else 0):
-            stream += GOLDEN
-            other = np.int64(tickets[first[user] + below(scramble(stream), choices)])
-            pairs[count] = min(own, other) << HALF | max(own, other)
-            count += own != other
-    return pairs[:count]
+    for user in range(first_user, first_user + len(draws)):
+        first_ticket = lottery.first_ticket_of_group[lottery.group_of[user]]
+        choices = lottery.first_ticket_of_group[lottery.group_of[user] + 1] - first_ticket
+        for _ in range(draws[user - first_user] if choices else 0):
+            state += GOLDEN
+            drawers[count] = ids[user]
+            tickets[count] = first_ticket + below(scramble(state), choices)
+            count += 1
+    pairs = np.empty(count, np.int64)
+    kept = 0
+    for draw in range(count):
+        # Finding a holder takes two dependent random reads, so the first is prefetched twice as far ahead.
+        prefetch(lottery.guide, tickets[min(draw + 2 * _AHEAD, count - 1)] // GUIDE_STEP)
+        coming_holder = lottery.guide[tickets[min(draw + _AHEAD, count - 1)] // GUIDE_STEP]
+        prefetch(lottery.first_ticket_of_user, coming_holder + 1)
+        prefetch(ids, coming_holder)
+        holder = np.int64(lottery.guide[tickets[draw] // GUIDE_STEP])
+        while lottery.first_ticket_of_user[holder + 1] <= tickets[draw]:
+            holder += 1
+        partner = np.int64(ids[holder])
+        pairs[kept] = min(drawers[draw], partner) << USER_BITS | max(drawers[draw], partner)
+        kept += drawers[draw] != partner
+    return pairs[:kept], state
 
 
 @kernel
-def direct_pairs(pairs: Array, mutual: int, stream: Any) -> Array:
-    """Arcs both ways for exactly `mutual` random pairs, and one arc in a random direction for each other pair."""
-    arcs = np.empty(len(pairs) + mutual, np.int64)
+def direct_pairs(pairs: Array, pairs_left: int, mutual_left: int, state: Any) -> tuple[Array, Any]:
+    """Turn the next pairs into arcs, and return those and the new state.
+
+    Exactly `mutual_left` of the `pairs_left` pairs get an arc each way, and the others one in a random direction.
+    """
+    arcs = np.empty(2 * len(pairs), np.int64)
     count = 0
-    for index, pair in enumerate(pairs):
-        stream += GOLDEN
-        bits = scramble(stream)
-        turned = (pair & LOW_HALF) << HALF | pair >> HALF
-        # Selection sampling: the chance is what is still wanted over what is still to come.
-        if below(bits, len(pairs) - index) < mutual:
-            arcs[count], arcs[count + 1] = pair, turned
+    for pair in pairs:
+        state += GOLDEN
+        bits = scramble(state)
+        turned = (pair & USER_MASK) << USER_BITS | pair >> USER_BITS
+        # This is selection sampling: the chance is what is still wanted over what is still to come.
+        if below(bits, pairs_left) < mutual_left:
+            arcs[count] = pair
+            arcs[count + 1] = turned
             count += 2
-            mutual -= 1
+            mutual_left -= 1
         else:
             arcs[count] = turned if bits & np.uint64(1) else pair
             count += 1
-    return arcs
+        pairs_left -= 1
+    return arcs[:count], state
 
 
 @step
-def _heavy(key: Any, topic: int) -> float:
-    """A number between about 1 and 50, with a Pareto tail, fixed by the key and the topic."""
+def _heavy_tailed(key: Any, topic: int) -> float:
+    """Return a number between about 1 and 50, with a Pareto tail, which the key and the topic fix."""
     return 1 / (0.02 + unit(scramble(key + np.uint64(topic) * GOLDEN)))
 
 
 @step
 def _pull(arc: Any, topic: int, stream: Any) -> float:
-    """The source's standing on the topic, times this follower's attention to the source on it."""
-    source_key = scramble(stream - np.uint64(arc >> HALF))
-    return _heavy(source_key, topic) * _heavy(scramble(stream + np.uint64(arc)), topic)
+    """Return the source's standing on the topic, times this follower's attention to the source on it."""
+    standing = _heavy_tailed(scramble(stream - np.uint64(arc >> USER_BITS)), topic)
+    return standing * _heavy_tailed(scramble(stream + np.uint64(arc)), topic)
 
 
 @kernel
-def total_pulls(arcs: Array, users: int, topics: int, stream: Any) -> Array:
-    """For each follower and topic, the sum of the pulls of the arcs into the follower."""
-    totals = np.zeros((users, topics))
+def add_pulls(arcs: Array, totals: Array, stream: Any) -> None:
+    """Add each arc's pull on each topic to its follower's row of `totals`."""
     for arc in arcs:
-        for topic in range(topics):
-            totals[arc & LOW_HALF, topic] += _pull(arc, topic, stream)
-    return totals
+        for topic in range(totals.shape[1]):
+            totals[arc & USER_MASK, topic] += _pull(arc, topic, stream)
 
 
 @kernel
 def topic_probabilities(arcs: Array, totals: Array, stream: Any) -> Array:
-    """p_z(u, v) = the arc's share of the pull on v for topic z; one row a topic.
+    """Return a row for each topic z, with p_z(u, v) = the arc's share of all the pull on v.
 
     The probabilities into a user sum to 1, as in the weighted cascade, so cascades cannot explode in any mixture.
     """
     probabilities = np.empty((totals.shape[1], len(arcs)), np.float32)
-    for index, arc in enumerate(arcs):
+    for position, arc in enumerate(arcs):
         for topic in range(totals.shape[1]):
-            probabilities[topic, index] = _pull(arc, topic, stream) / totals[arc & LOW_HALF, topic]
+            probabilities[topic, position] = _pull(arc, topic, stream) / totals[arc & USER_MASK, topic]
     return probabilities

@@ -6,8 +6,9 @@ from revmax_spark.settings.base import Options, PathText, setting
 
 
 class GenerateOptions(Options):
-    preset: Literal["demo", "livejournal"] = setting(
-        "demo", description="`demo` has 4,000 users. `livejournal` is a stand-in for that graph, with 69 million arcs."
+    preset: Literal["demo", "livejournal", "twitter"] = setting(
+        "demo",
+        description="`demo` has 4,000 users. `livejournal` and `twitter` stand in for 69 and 1,468 million arcs.",
     )
     scale: float = setting(1.0, gt=0, le=400, description="Multiplies the preset's users, arcs and budgets.")
     topics: int = setting(

@@ -2,23 +2,30 @@
 
 import csv
 import io
+import shutil
+import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
-import psutil
 import pyarrow.csv as pacsv
 
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, option
 from revmax_spark.model.advertisers import Advertiser
+from revmax_spark.progress import in_words
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.storage import Location
 from revmax_spark.storage.parquet import parquet_pieces
 from revmax_spark.synthetic.side_tables import actions_csv, audiences_csv, rates_csv
 from revmax_spark.synthetic.social_graph import SyntheticGraph
+from revmax_spark.workdir.resources import total_memory
 
 _FEWEST_USERS = 100
+"""Fewer users could not hold a preset's share of distinct arcs."""
 _MAIN_TOPIC_WEIGHT = 0.91
-_BYTES_PER_ARC = 32
+"""This is the paper's value."""
+_BYTES_PER_USER = 110
+_TEMPORARY_BYTES_PER_ARC = 13
+"""Drawing a graph takes this much memory, and this much room in the temporary folder."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,8 @@ class _Preset:
     settings: dict[str, str | float] = field(default_factory=dict)
 
 
+_TWENTY_ADVERTISERS = tuple(Advertiser(f"ad-{number:02}", 100_000, 1) for number in range(1, 21))
+_PAPERS_PRICES: dict[str, str | float] = {"spreads": "out-degree", "incentives": "linear", "alpha": 0.2}
 _PRESETS = {
     "demo": _Preset(
         "A synthetic social graph",
@@ -48,17 +57,25 @@ _PRESETS = {
         "A synthetic stand-in for LiveJournal, not the real graph",
         4_847_571,
         68_993_773,
-        tuple(Advertiser(f"ad-{number:02}", 100_000, 1) for number in range(1, 21)),
-        {"spreads": "out-degree", "incentives": "linear", "alpha": 0.2},
+        _TWENTY_ADVERTISERS,
+        _PAPERS_PRICES,
+    ),
+    "twitter": _Preset(
+        "A synthetic stand-in of the size of Twitter in 2009, not the real graph",
+        41_652_230,
+        1_468_365_182,
+        _TWENTY_ADVERTISERS,
+        _PAPERS_PRICES,
     ),
 }
 
 
 def competing_mixture(position: int, topics: int) -> list[float]:
-    """The paper's market: two advertisers at a time put 0.91 on the same topic and spread the rest evenly."""
+    """Return an advertiser's mixture in the paper's market, where pairs put 0.91 on one topic and spread the rest."""
     if topics < 2:
         return [1.0] * topics
-    main, rest = position // 2 % topics, (1 - _MAIN_TOPIC_WEIGHT) / (topics - 1)
+    main = position // 2 % topics
+    rest = (1 - _MAIN_TOPIC_WEIGHT) / (topics - 1)
     return [_MAIN_TOPIC_WEIGHT if topic == main else rest for topic in range(topics)]
 
 
@@ -92,6 +109,7 @@ def _graph_parquet(graph: SyntheticGraph, heading: str) -> Iterator[bytes]:
 
 
 def _holds(file: Location, pieces: Iterable[bytes]) -> bool:
+    """Say whether the file has exactly these contents."""
     if file.is_folder():
         return False
     with file.open() as stream:
@@ -100,20 +118,26 @@ def _holds(file: Location, pieces: Iterable[bytes]) -> bool:
 
 def _refuse_to_overwrite(contents: dict[Location, Callable[[], Iterable[bytes]]]) -> None:
     if different := [file for file, pieces in contents.items() if file.exists() and not _holds(file, pieces())]:
-        raise InputError(
-            *(f"{file} already exists with other contents. Delete it, or choose another --out." for file in different)
-        )
+        remedy = f"Delete it, or choose another {option('out')}."
+        raise InputError(*(f"{file} already exists with other contents. {remedy}" for file in different))
 
 
 def _size(preset: _Preset, options: GenerateOptions) -> tuple[int, int]:
-    users, arcs = round(preset.users * options.scale), round(preset.arcs * options.scale)
+    """Return the numbers of users and arcs, or refuse a graph that is too small, or too large for this machine."""
+    users = round(preset.users * options.scale)
+    arcs = round(preset.arcs * options.scale)
+    scale = option("scale", options.scale)
     if users < _FEWEST_USERS:
-        raise InputError(f"--scale {options.scale:g} gives {users} users, and a graph needs {_FEWEST_USERS}. Raise it.")
-    needed, memory = _BYTES_PER_ARC * arcs + 8 * users * options.topics, psutil.virtual_memory().total
-    if needed > memory:
+        raise InputError(f"{scale} gives {users} users, and a graph needs {_FEWEST_USERS}. Raise it.")
+    if (memory := (_BYTES_PER_USER + 8 * options.topics) * users) > total_memory():
         raise InputError(
-            f"--scale {options.scale:g} needs about {needed / 1e9:.0f} GB of memory, "
-            f"and this machine has {memory / 1e9:.0f} GB. Lower it."
+            f"{scale} needs about {in_words(memory)} of memory, and this machine has {in_words(total_memory())}. "
+            "Lower it."
+        )
+    if (disk := _TEMPORARY_BYTES_PER_ARC * arcs) > (free := shutil.disk_usage(tempfile.gettempdir()).free):
+        raise InputError(
+            f"{scale} needs about {in_words(disk)} in {tempfile.gettempdir()}, which has {in_words(free)} free. "
+            "Lower it, or set TMPDIR to a larger folder."
         )
     return users, arcs
 
@@ -124,10 +148,11 @@ def generate(options: GenerateOptions) -> dict[str, Location]:
     A file that is already there is kept if it is the same. If it differs, nothing is written.
     """
     if not options.out:
-        raise InputError("--out must name a folder.")
-    preset, out = _PRESETS[options.preset], Location.of(options.out)
+        raise InputError(f"{option('out')} must name a folder.")
+    preset = _PRESETS[options.preset]
+    out = Location.of(options.out)
     if out.exists() and not out.is_folder():
-        raise InputError(f"--out {out} is a file. It must name a folder.")
+        raise InputError(f"{option('out')} is {out}, which is a file. It must name a folder.")
     users, arcs = _size(preset, options)
     topics = tuple(f"t{number}" for number in range(1, options.topics + 1))
     heading = (

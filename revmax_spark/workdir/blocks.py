@@ -14,7 +14,7 @@ from revmax_spark.kernels.arc_tables import ArcTables, table_bytes
 from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.kernels.sampling.rr_sets import random_roots
 from revmax_spark.kernels.sampling.sampler import RuleSampler, TableSampler, follows_rule, reverse_table
-from revmax_spark.model.arrays import Array, frozen
+from revmax_spark.model.arrays import Array, from_arrow, frozen, to_arrow
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.samples import Purpose
 from revmax_spark.storage import Location
@@ -165,13 +165,9 @@ def roots_in_turn(users: int, first: int, sets: int, share: float = _GOLDEN_SECT
 
 
 def _encode(members: Array) -> pa.Buffer:
-    """Members are as good as random, so compression, a dictionary and statistics would cost time and save little.
-
-    This and `decode` go through buffers, because Arrow's own conversions would load pandas into every worker.
-    """
+    # Members are as good as random, so compression, a dictionary and statistics would cost time and save little.
     sink = pa.BufferOutputStream()
-    column = pa.Array.from_buffers(pa.int32(), len(members), [None, pa.py_buffer(members)])
-    table = pa.Table.from_arrays([column], schema=_SCHEMA)
+    table = pa.Table.from_arrays([to_arrow(members)], schema=_SCHEMA)
     pq.write_table(
         table,
         sink,
@@ -186,8 +182,6 @@ def _encode(members: Array) -> pa.Buffer:
 
 def decode(data: pa.Buffer) -> Array:
     """Return the members of a stored block."""
-    chunks = pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False).column(0).chunks
-    parts = [
-        np.frombuffer(chunk.buffers()[1], np.int32, len(chunk), 4 * chunk.offset) for chunk in chunks if len(chunk)
-    ]
+    column = pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False).column(0)
+    parts = [from_arrow(chunk) for chunk in column.chunks]
     return frozen(parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, np.int32), *parts]))

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from revmax_spark.errors import InputError, StorageError
 from revmax_spark.settings.generation import GenerateOptions
-from revmax_spark.synthetic import presets, social_graph
+from revmax_spark.synthetic import presets, social_graph, spilled_keys
 from revmax_spark.synthetic.presets import competing_mixture, generate
 
 
@@ -106,6 +106,8 @@ def test_topic_probabilities_are_uneven_and_cascade_like_the_weighted_cascade(to
 def test_batches_do_not_change_the_graph(tmp_path, monkeypatch):
     whole = pd.read_parquet(files(tmp_path / "whole", scale=0.1, topics=3)["graph"])
     monkeypatch.setattr(social_graph, "_BATCH_VALUES", 1500)
+    monkeypatch.setattr(social_graph, "_PIECE_USERS", 70)
+    monkeypatch.setattr(spilled_keys, "_BUCKET_KEYS", 300)
     assert pd.read_parquet(files(tmp_path / "pieces", scale=0.1, topics=3)["graph"]).equals(whole)
     assert np.array_equal(read_arcs(files(tmp_path / "text", scale=0.1)["graph"]), whole[["src", "dst"]])
 
@@ -119,7 +121,10 @@ def test_the_random_seed_decides_the_graph(tmp_path):
     assert not first.equals(other)
 
 
-@pytest.mark.parametrize(("preset", "scale", "arcs"), [("demo", 0.025, 1_000), ("livejournal", 0.000021, 1_449)])
+@pytest.mark.parametrize(
+    ("preset", "scale", "arcs"),
+    [("demo", 0.025, 1_000), ("livejournal", 0.000021, 1_449), ("twitter", 0.0000024, 3_524)],
+)
 def test_the_smallest_graphs_are_still_exact(tmp_path, preset, scale, arcs):
     for random_seed in range(5):
         found = read_arcs(
@@ -158,8 +163,11 @@ def test_a_failed_write_leaves_no_graph(tmp_path, monkeypatch):
 def test_impossible_requests_say_what_to_change(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="gives 4 users"):
         files(tmp_path, scale=0.001)
-    monkeypatch.setattr(presets, "_BYTES_PER_ARC", 10**12)
-    with pytest.raises(InputError, match="GB of memory"):
+    monkeypatch.setattr(presets, "_TEMPORARY_BYTES_PER_ARC", 10**12)
+    with pytest.raises(InputError, match="set TMPDIR"):
+        files(tmp_path)
+    monkeypatch.setattr(presets, "_BYTES_PER_USER", 10**12)
+    with pytest.raises(InputError, match="B of memory"):
         files(tmp_path)
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="must name a folder"):

@@ -1,4 +1,4 @@
-"""Putting arcs in the graph's order, in place. An arc is the 64-bit key target * 2^32 + source.
+"""Putting arcs in the graph's order, in place and on all cores. An arc is the 64-bit key follower * 2^32 + source.
 
 NumPy sorts such keys with vector instructions, so nothing is compiled. Arrays are cut short by `resize`, which frees
 their tail without a copy; no view of them may outlive it.
@@ -8,72 +8,96 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from revmax_spark.inputs.table import in_parallel
+from revmax_spark.kernels.parallel import for_each, in_threads, slices, usable_cores
 from revmax_spark.model.arrays import Array
 
-_LOW = (1 << 32) - 1
-_STEP = 1 << 19
+SOURCE_BITS = 32
+_SOURCE_MASK = (1 << SOURCE_BITS) - 1
+_STEP = 1 << 16
+"""Long arrays are worked through in steps of this many keys, whose temporary arrays fit the second-level cache."""
 _BUCKETS = 256
+"""A bucket's number then fits a byte, which NumPy sorts in one pass."""
 _BIN_BITS = 16
+"""Followers are counted in 2^16 bins, which is fine enough to give the buckets even sizes."""
 
 
-def _steps(length: int) -> Iterator[slice]:
-    return (slice(start, min(start + _STEP, length)) for start in range(0, length, _STEP))
+class KeyedArcs(NamedTuple):
+    """Some arcs that were read one after another."""
+
+    first_position: int
+    """How many arcs were read before them."""
+    keys: Array
+    probabilities: Array | None
 
 
-def _firsts(keys: Array, before: int = -1) -> Array:
-    """Which of the sorted keys differ from the one before."""
-    first = np.empty(len(keys), bool)
-    first[:1] = keys[:1] != before
-    np.not_equal(keys[1:], keys[:-1], out=first[1:])
-    return first
+def keys_of(sources: Array, followers: Array) -> Array:
+    keys = np.left_shift(followers, SOURCE_BITS, dtype=np.int64)
+    keys |= sources
+    return keys
 
 
-def drop_repeats(keys: Array) -> None:
-    """Shorten the sorted keys to the distinct ones."""
-    kept = 0
-    for part in _steps(len(keys)):
-        first = _firsts(keys[part], keys[kept - 1] if kept else -1)
-        count = int(np.count_nonzero(first))
-        if kept + count < part.stop:
-            keys[kept : kept + count] = keys[part][first]
-        kept += count
-    keys.resize(kept, refcheck=False)
+def sort_keys(keys: Array) -> None:
+    """Sort in place. The keys are first split at medians into a part for each core, so that no merge is needed."""
+    parts = [keys]
+    while len(parts) < usable_cores() and len(parts[0]) > _STEP:
+        for_each(lambda part: part.partition(len(part) // 2), parts)
+        parts = [half for part in parts for half in np.split(part, [len(part) // 2])]
+    for_each(np.ndarray.sort, parts)
+
+
+def _are_first(keys: Array, key_before: int = -1) -> Array:
+    """Flag the sorted keys that differ from the one before."""
+    are_first = np.empty(len(keys), bool)
+    are_first[:1] = keys[:1] != key_before
+    np.not_equal(keys[1:], keys[:-1], out=are_first[1:])
+    return are_first
 
 
 def into_adjacency(keys: Array, users: int) -> tuple[Array, Array]:
-    """The graph's offsets and sources. The sources take over the memory of the sorted keys."""
-    arcs, offsets = len(keys), np.empty(users + 1, np.int64)
-    for part in _steps(users + 1):
-        offsets[part] = np.searchsorted(keys, np.arange(part.start, part.stop) << 32)
-    for part in _steps(arcs):
-        keys.view(np.int32)[part] = keys[part].astype(np.int32)
+    """Turn sorted keys into the graph's offsets and sources, without repeats. The sources take over their memory."""
+    offsets = np.zeros(users + 1, np.int64)
+    arcs = 0
+    key_before = -1
+    for step in slices(len(keys), _STEP):
+        are_first = _are_first(keys[step], key_before)
+        distinct = keys[step] if are_first.all() else keys[step][are_first]
+        key_before = int(keys[step.stop - 1])
+        followers = distinct >> SOURCE_BITS
+        last_arcs = np.flatnonzero(np.append(followers[1:] != followers[:-1], True)[: len(followers)])
+        offsets[followers[last_arcs] + 1] = arcs + last_arcs + 1
+        keys.view(np.int32)[arcs : arcs + len(distinct)] = distinct.astype(np.int32)  # The low half is the source.
+        arcs += len(distinct)
+    np.maximum.accumulate(offsets, out=offsets)  # A user who follows nobody ends where the one before does.
     keys.resize((arcs + 1) // 2, refcheck=False)
     return offsets, keys.view(np.int32)[:arcs]
 
 
 def _sorted_order(keys: Array) -> Array:
-    """The stable order of the keys. Sorting them with their positions packed in is quicker than argsort."""
-    positions, position_bits = np.arange(len(keys)), len(keys).bit_length()
+    """Return the stable order of the keys. Sorting them with their positions packed in is quicker than `argsort`."""
+    positions = np.arange(len(keys))
     if not len(keys):
         return positions
-    source_bits, low, high = int((keys & _LOW).max()).bit_length(), int(keys.min()) >> 32, int(keys.max()) >> 32
-    if (high - low).bit_length() + source_bits + position_bits < 64:
-        packed = ((((keys >> 32) - low) << source_bits | (keys & _LOW)) << position_bits) | positions
+    position_bits = len(keys).bit_length()
+    source_bits = int((keys & _SOURCE_MASK).max()).bit_length()
+    first_follower = int(keys.min()) >> SOURCE_BITS
+    follower_bits = ((int(keys.max()) >> SOURCE_BITS) - first_follower).bit_length()
+    if follower_bits + source_bits + position_bits < 64:
+        short_keys = ((keys >> SOURCE_BITS) - first_follower) << source_bits | (keys & _SOURCE_MASK)
+        packed = short_keys << position_bits | positions
         packed.sort()
         return packed & ((1 << position_bits) - 1)
     # They do not fit together, so each half of the key has a sort of its own.
-    by_source = (keys << 32) | positions
+    by_source = (keys << SOURCE_BITS) | positions
     by_source.sort()
-    by_source &= _LOW
-    by_target = (keys.take(by_source) & ~_LOW) | positions
-    by_target.sort()
-    by_target &= _LOW
-    return by_source.take(by_target)
+    by_source &= _SOURCE_MASK
+    by_follower = (keys.take(by_source) & ~_SOURCE_MASK) | positions
+    by_follower.sort()
+    by_follower &= _SOURCE_MASK
+    return by_source.take(by_follower)
 
 
 @dataclass
@@ -84,82 +108,104 @@ class Disagreement(Exception):
     positions: tuple[int, int]
     """Where it first stands and where it first differs, in the order of reading."""
     rows: Array
+    """Its probabilities in those two places."""
+
+
+class _Deal(NamedTuple):
+    """Some arcs, with the room that is set aside for them in each bucket."""
+
+    arcs: KeyedArcs
+    buckets: Array
+    """Each arc's bucket."""
+    counts: Array
+    starts: Array
 
 
 class Buckets:
-    """Arcs with their probabilities, dealt by target into stretches of the final arrays, which are then sorted singly.
+    """Arcs with their probabilities, dealt by follower into stretches of the final arrays, which are sorted singly.
 
     Each stretch fills from its start, so the arrays take memory only as fast as the batches give it up. Putting each
     row straight in its place would touch every page at once.
     """
 
-    def __init__(self, targets: Iterable[Array], users: int, topics: int) -> None:
+    def __init__(self, followers: Iterable[Array], users: int, topics: int) -> None:
+        """`followers` has every arc's follower, in any pieces."""
         self._shift = max(users.bit_length() - _BIN_BITS, 0)
-        counts = np.zeros((users >> self._shift) + 1, np.int64)
-        for some in targets:
-            counts += np.bincount(some >> self._shift, minlength=len(counts))
+        bins = (users >> self._shift) + 1
+        counts = np.zeros(bins, np.int64)
+        for piece_counts in in_threads(lambda piece: np.bincount(piece >> self._shift, minlength=bins), followers):
+            counts += piece_counts
         arcs = int(counts.sum())
-        before = np.cumsum(counts) - counts
         # Each bucket leaves huge pages part empty while it fills, and each thread copies one to sort it. A size near
         # the square root of the arcs keeps both costs small.
-        size = max(math.isqrt(arcs * _STEP // 16), arcs // _BUCKETS + 1)
-        self._bucket_of_bin = np.minimum(before // size, _BUCKETS - 1).astype(np.uint8)
+        bucket_arcs = max(math.isqrt(arcs * _STEP // 2), arcs // _BUCKETS + 1)
+        arcs_before = np.cumsum(counts) - counts
+        self._bucket_of_bin = np.minimum(arcs_before // bucket_arcs, _BUCKETS - 1).astype(np.uint8)
         sizes = np.bincount(self._bucket_of_bin, counts).astype(np.int64)
         self._bounds = np.concatenate([[0], np.cumsum(sizes)])
-        self._keys, self._positions = np.empty(arcs, np.int64), np.empty(arcs, np.uint32)
+        self._keys = np.empty(arcs, np.int64)
+        self._positions = np.empty(arcs, np.uint32)
         self._probabilities = np.empty((arcs, topics), np.float32)
 
-    def fill(self, runs: Iterable[tuple[slice, Array, Any]]) -> None:
-        """Deal out every arc: runs of positions, keys and probabilities, in the order of reading."""
-        ends = self._bounds[:-1].copy()
+    def fill(self, batches: Iterable[KeyedArcs]) -> None:
+        """Deal out every arc. The batches come in the order of reading."""
+        for_each(self._deal, self._with_room(batches))
 
-        def with_room() -> Iterator[tuple[Any, ...]]:
-            for span, keys, probabilities in runs:
-                bucket = self._bucket_of_bin.take(keys >> (32 + self._shift))
-                counts = np.bincount(bucket, minlength=len(ends))
-                yield span.start, keys, probabilities, bucket, counts, ends.copy()
-                ends[:] += counts
+    def _with_room(self, batches: Iterable[KeyedArcs]) -> Iterator[_Deal]:
+        """Set room aside for one batch after another, so that the threads which deal them never meet."""
+        ends = self._bounds[:-1]
+        for arcs in batches:
+            buckets = self._bucket_of_bin.take(arcs.keys >> (SOURCE_BITS + self._shift))
+            counts = np.bincount(buckets, minlength=len(ends))
+            yield _Deal(arcs, buckets, counts, ends)
+            ends = ends + counts
 
-        def deal(run: tuple[Any, ...]) -> None:
-            first, keys, probabilities, bucket, counts, starts = run
-            order = np.argsort(bucket, kind="stable")
-            for start, stop, count in zip(starts.tolist(), np.cumsum(counts).tolist(), counts.tolist(), strict=True):
-                own, room = order[stop - count : stop], slice(start, start + count)
-                self._positions[room] = own + first
-                # With the default mode, `take` would write to a copy.
-                keys.take(own, out=self._keys[room], mode="clip")
-                probabilities.take(own, axis=0, out=self._probabilities[room], mode="clip")
-
-        for _ in in_parallel(deal, with_room()):
-            pass
+    def _deal(self, deal: _Deal) -> None:
+        first_position, keys, probabilities = deal.arcs
+        assert probabilities is not None
+        by_bucket = np.split(np.argsort(deal.buckets, kind="stable"), np.cumsum(deal.counts)[:-1])
+        for start, rows in zip(deal.starts.tolist(), by_bucket, strict=True):
+            room = slice(start, start + len(rows))
+            self._positions[room] = rows + first_position
+            # With the default mode, `take` would write to a copy first.
+            keys.take(rows, out=self._keys[room], mode="clip")
+            probabilities.take(rows, axis=0, out=self._probabilities[room], mode="clip")
 
     def in_order(self) -> tuple[Array, Array]:
-        """The distinct keys in order, and their probabilities."""
-        kept, disagreements = 0, []
+        """Return the distinct keys in order, and their probabilities. Raise the `Disagreement` that was read first."""
+        kept = 0
+        disagreements = []
         rooms = [slice(start, stop) for start, stop in pairwise(self._bounds.tolist())]
-        for room, (count, disagreement) in zip(rooms, in_parallel(self._sort, rooms), strict=True):
-            if kept < room.start:
+        for room, outcome in zip(rooms, in_threads(self._sort, rooms), strict=True):
+            if isinstance(outcome, Disagreement):
+                disagreements.append(outcome)
+                continue
+            if kept < room.start:  # Close the gap that earlier buckets' repeats have left.
                 for array in (self._keys, self._probabilities):
-                    array[kept : kept + count] = array[room.start : room.start + count]
-            kept += count
-            disagreements += [disagreement] if disagreement else []
+                    array[kept : kept + outcome] = array[room.start : room.start + outcome]
+            kept += outcome
         if disagreements:
-            raise min(disagreements, key=lambda each: each.positions[1])
+            raise min(disagreements, key=lambda disagreement: disagreement.positions[1])
         self._keys.resize(kept, refcheck=False)
         self._probabilities.resize((kept, self._probabilities.shape[1]), refcheck=False)
         return self._keys, self._probabilities
 
-    def _sort(self, room: slice) -> tuple[int, Disagreement | None]:
+    def _sort(self, room: slice) -> int | Disagreement:
         """Leave a bucket's distinct arcs in order at its start, and return their number."""
-        keys, rows, positions = self._keys[room], self._probabilities[room], self._positions[room]
+        keys = self._keys[room]
+        rows = self._probabilities[room]
         order = _sorted_order(keys)
-        first = _firsts(ordered := keys.take(order))
-        distinct = order[first]
+        sorted_keys = keys.take(order)
+        are_first = _are_first(sorted_keys)
+        distinct = order[are_first]
         if len(distinct) < len(order):
-            later, earliest = order[~first], distinct[np.cumsum(first)[~first] - 1]
-            if len(differ := np.flatnonzero((rows[later] != rows[earliest]).any(axis=1))):
-                worst = differ[np.argmin(later[differ])]
-                one, other = earliest[worst], later[worst]
-                return 0, Disagreement(int(keys[one]), (int(positions[one]), int(positions[other])), rows[[one, other]])
-        keys[: len(distinct)], rows[: len(distinct)] = ordered[first], rows.take(distinct, axis=0)
-        return len(distinct), None
+            repeats = order[~are_first]
+            originals = distinct[np.cumsum(are_first)[~are_first] - 1]
+            if len(differing := np.flatnonzero((rows[repeats] != rows[originals]).any(axis=1))):
+                earliest = differing[np.argmin(repeats[differing])]
+                pair = [originals[earliest], repeats[earliest]]
+                first, second = self._positions[room][pair].tolist()
+                return Disagreement(int(keys[pair[0]]), (first, second), rows[pair])
+        keys[: len(distinct)] = sorted_keys[are_first]
+        rows[: len(distinct)] = rows.take(distinct, axis=0)
+        return len(distinct)

@@ -9,10 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, option
 from revmax_spark.inputs import limits
 from revmax_spark.inputs.faults import shown
-from revmax_spark.inputs.graph.arc_order import Buckets, Disagreement, drop_repeats, into_adjacency
+from revmax_spark.inputs.graph.arc_order import (
+    SOURCE_BITS,
+    Buckets,
+    Disagreement,
+    KeyedArcs,
+    into_adjacency,
+    keys_of,
+    sort_keys,
+)
 from revmax_spark.inputs.graph.user_numbers import Numbering
 from revmax_spark.inputs.table import Places
 from revmax_spark.memory import drained, release_memory
@@ -20,7 +28,7 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph
 
 Rows = Array | slice
-"""A mask, or all rows."""
+"""A mask of some of a batch's lines, or a slice of all."""
 
 
 @dataclass(frozen=True)
@@ -29,9 +37,9 @@ class Lines:
 
     where: Places
     probabilities: Array | None
-    """float32, a row a line."""
+    """A float32 row for each line, or None if the probabilities follow a rule."""
     both_ways: bool | Array
-    """Whether each line is two arcs."""
+    """Whether each line stands for two arcs."""
 
     def __len__(self) -> int:
         return len(self.where.numbers)
@@ -40,37 +48,44 @@ class Lines:
     def topics(self) -> int:
         return 0 if self.probabilities is None else self.probabilities.shape[1]
 
-    def proper_rows(self, src: Array, dst: Array) -> Iterator[Rows]:
-        """The rows that are not self-loops; then, if any go both ways, those that do."""
-        proper = src != dst
-        rows = slice(None) if proper.all() else proper
-        yield rows
+    def directions(self, src: Array, dst: Array) -> Iterator[tuple[Rows, Array, Array]]:
+        """Yield the rows that give an arc, with the arcs' sources and followers: as written, and then turned round."""
+        is_arc = src != dst
+        rows = slice(None) if is_arc.all() else is_arc
+        yield rows, src[rows], dst[rows]
         if self.both_ways is not False:
-            yield rows if self.both_ways is True else proper & self.both_ways
+            rows = rows if self.both_ways is True else is_arc & self.both_ways
+            yield rows, dst[rows], src[rows]
 
 
 @dataclass(frozen=True)
-class Run:
-    """Arcs that are next to each other in the order of reading."""
+class _Origin:
+    """The lines that some consecutive arcs came from, for messages."""
 
     where: Places
     rows: Rows
-    span: slice
+    positions: range
+    """The arcs' positions in the order of reading."""
 
     def place(self, position: int) -> str:
-        return self.where(int(np.arange(len(self.where.numbers))[self.rows][position - self.span.start]))
+        rows = np.arange(len(self.where.numbers))[self.rows]
+        return self.where(int(rows[position - self.positions.start]))
 
 
 class Builder:
+    """Collects batches of lines with `add`, and makes the graph with `finish`."""
+
     def __init__(self, label: str) -> None:
         self.label = label
         self.numbering = Numbering()
         self.lines = 0
         self._batches: list[Lines] = []
-        self._loops = 0
-        self._runs: list[Run] = []
+        self._origins: list[_Origin] = []
+        self._self_loops = 0
+        self._arcs_read = 0
 
     def add(self, src: pa.Array, dst: pa.Array, lines: Lines) -> None:
+        """Add lines on which each of `src` influences the matching one of `dst`."""
         if len(src):
             self.numbering.add(src)
             self.numbering.add(dst)
@@ -78,65 +93,68 @@ class Builder:
             self.lines += len(src)
 
     def finish(self) -> Graph:
+        """Number the users, drop self-loops, merge repeats and sort the arcs."""
         if not self.lines:
             raise InputError(f"{self.label} holds no arcs.")
         ids, columns = self.numbering.finish(self.label)
-        most = sum(len(lines) * (1 if lines.both_ways is False else 2) for lines in self._batches)
-        if most > limits.ARCS:
+        most_arcs = sum(len(lines) * (1 if lines.both_ways is False else 2) for lines in self._batches)
+        if most_arcs > limits.ARCS:
             raise InputError(f"{self.label} has more arcs than the limit of {limits.ARCS:,}.")
         release_memory()
-        if not (topics := self._batches[0].topics):
-            keys, probabilities = self._sorted_keys(columns, most), None
-        else:
+        probabilities = None
+        if topics := self._batches[0].topics:
             keys, probabilities = self._sorted_with_probabilities(columns, ids, topics)
-        if not (arcs := len(keys)):
+        else:
+            keys = self._sorted_keys(columns, most_arcs)
+        if not len(keys):
             raise InputError(f"{self.label} holds no arcs, only self-loops.")
         offsets, sources = into_adjacency(keys, len(ids))
-        repeats = self._runs[-1].span.stop - arcs
-        return Graph(ids, offsets, sources, probabilities, self_loops_dropped=self._loops, repeats_merged=repeats)
+        repeats = self._arcs_read - len(sources)
+        return Graph(ids, offsets, sources, probabilities, self_loops_dropped=self._self_loops, repeats_merged=repeats)
 
-    def _sorted_keys(self, columns: list[Array], most: int) -> Array:
-        keys = np.empty(most, np.int64)
-        for span, own, _ in self._arcs(columns):
-            keys[span] = own
-        keys.resize(self._runs[-1].span.stop, refcheck=False)
-        keys.sort()
-        drop_repeats(keys)
+    def _sorted_keys(self, columns: list[Array], most_arcs: int) -> Array:
+        keys = np.empty(most_arcs, np.int64)
+        for arcs in self._keyed_arcs(columns):
+            keys[arcs.first_position : arcs.first_position + len(arcs.keys)] = arcs.keys
+        keys.resize(self._arcs_read, refcheck=False)
+        sort_keys(keys)
         return keys
 
     def _sorted_with_probabilities(self, columns: list[Array], ids: pa.Array, topics: int) -> tuple[Array, Array]:
-        targets = (
-            ends[rows]
+        followers = (
+            followers
             for lines, src, dst in zip(self._batches, columns[::2], columns[1::2], strict=True)
-            for ends, rows in zip((dst, src), lines.proper_rows(src, dst), strict=False)
+            for _, _, followers in lines.directions(src, dst)
         )
-        buckets = Buckets(targets, len(ids), topics)
-        buckets.fill(self._arcs(columns))
+        buckets = Buckets(followers, len(ids), topics)
+        buckets.fill(self._keyed_arcs(columns))
         try:
             return buckets.in_order()
-        except Disagreement as found:
-            places = [next(run for run in self._runs if at < run.span.stop).place(at) for at in found.positions]
-            raise _disagreement(ids, found, places) from None
+        except Disagreement as disagreement:
+            raise self._refusal(ids, disagreement) from None
 
-    def _arcs(self, columns: list[Array]) -> Iterator[tuple[slice, Array, Array | None]]:
-        """Each run's positions in the order of reading, its keys and its probabilities. Lets go of each batch."""
-        end, ends = 0, drained(columns)
+    def _keyed_arcs(self, columns: list[Array]) -> Iterator[KeyedArcs]:
+        """Yield all the arcs in the order of reading, and let go of each batch. `columns` has src and dst in turn."""
+        ends = drained(columns)
         for lines, src, dst in zip(drained(self._batches), ends, ends, strict=True):
-            self._loops += int(np.count_nonzero(src == dst))
-            for rows in lines.proper_rows(src, dst):
-                keys = (dst[rows].astype(np.int64) << 32) | src[rows]
-                span = slice(end, end + len(keys))
-                self._runs.append(Run(lines.where, rows, span))
-                yield span, keys, None if lines.probabilities is None else lines.probabilities[rows]
-                src, dst, end = dst, src, span.stop
+            self._self_loops += int(np.count_nonzero(src == dst))
+            for rows, sources, followers in lines.directions(src, dst):
+                positions = range(self._arcs_read, self._arcs_read + len(sources))
+                self._origins.append(_Origin(lines.where, rows, positions))
+                self._arcs_read = positions.stop
+                probabilities = None if lines.probabilities is None else lines.probabilities[rows]
+                yield KeyedArcs(positions.start, keys_of(sources, followers), probabilities)
 
+    def _place(self, position: int) -> str:
+        return next(origin for origin in self._origins if position in origin.positions).place(position)
 
-def _disagreement(ids: pa.Array, found: Disagreement, places: list[str]) -> InputError:
-    dst, src = divmod(found.key, 1 << 32)
-    one, other = found.rows
-    topic = int(np.argmax(one != other))
-    return InputError(
-        f"The arc from {shown(ids[src].as_py())} to {shown(ids[dst].as_py())} is repeated with "
-        f"probabilities that disagree: {one[topic]!s} ({places[0]}) and {other[topic]!s} ({places[1]}). "
-        "Keep one of them, or pass --probability weighted-cascade to use neither."
-    )
+    def _refusal(self, ids: pa.Array, disagreement: Disagreement) -> InputError:
+        follower, source = divmod(disagreement.key, 1 << SOURCE_BITS)
+        first, second = disagreement.rows
+        first_place, second_place = map(self._place, disagreement.positions)
+        topic = int(np.argmax(first != second))
+        return InputError(
+            f"The arc from {shown(ids[source].as_py())} to {shown(ids[follower].as_py())} is repeated with "
+            f"probabilities that disagree: {first[topic]!s} ({first_place}) and {second[topic]!s} ({second_place}). "
+            f"Keep one of them, or pass {option('probability', 'weighted-cascade')} to use neither."
+        )

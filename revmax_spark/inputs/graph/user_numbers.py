@@ -6,17 +6,15 @@ import pyarrow.compute as pc
 
 from revmax_spark.inputs import limits
 from revmax_spark.inputs.graph.id_spellings import respelled
-from revmax_spark.inputs.table import in_parallel
+from revmax_spark.kernels.parallel import for_each, in_threads
 from revmax_spark.memory import drained
-from revmax_spark.model.arrays import Array
+from revmax_spark.model.arrays import Array, from_arrow, to_arrow
 
 _WAITING_IDS = 1 << 23
-_DENSE_SLACK = 1 << 16
-
-
-def _narrow(values: Array) -> Array:
-    fits = len(values) and values.min() >= -(2**31) and values.max() < 2**31
-    return values.astype(np.int32) if fits else values
+_WAITING_PER_KNOWN_ID = 8
+"""Text ids wait until there are this many, or this many for each known one, since encoding hashes those again."""
+_TABLE_SLACK = 1 << 16
+"""A table by id is always worth having if it is only this much longer than the columns."""
 
 
 class Numbering:
@@ -26,21 +24,56 @@ class Numbering:
     """
 
     def __init__(self) -> None:
+        self.remarks: list[str] = []
         self._integers: list[Array] = []
+        self._lowest = np.iinfo(np.int64).max
+        self._highest = np.iinfo(np.int64).min
+        self._known: pa.Array | None = None
+        """The distinct ids so far, whose positions are their codes. It is None while integers are kept as they are."""
         self._codes: list[Array] = []
         self._waiting: list[pa.Array] = []
         self._waiting_ids = 0
-        self._known: pa.Array | None = None
-        self.remarks: list[str] = []
 
     def add(self, ids: pa.Array) -> None:
-        """Add a column from `id_column`. It must not be empty."""
+        """Add a column of int64 or text ids. It must have at least one, and no nulls."""
         if self._known is None and ids.type == pa.int64():
-            self._integers.append(_narrow(ids.to_numpy()))
+            column = from_arrow(ids)
+            self._lowest = min(self._lowest, int(column.min()))
+            self._highest = max(self._highest, int(column.max()))
+            fits_int32 = self._lowest >= -(2**31) and self._highest < 2**31
+            self._integers.append(column.astype(np.int32) if fits_int32 else column)
             return
         if self._known is None:
             self._start_coding(pa.large_string())
         self._wait(ids)
+
+    def largest_integer(self) -> int | None:
+        """Return the largest id so far, or None if the ids are text."""
+        return self._highest if self._integers else None
+
+    def distinct_integers(self) -> Array:
+        """Return the distinct ids so far, which must be integers."""
+        if self._lie_close():
+            return np.flatnonzero(self._present()) + self._lowest
+        columns = pa.chunked_array([column.astype(np.int64, copy=False) for column in self._integers])
+        return from_arrow(pc.unique(columns))
+
+    def finish(self, label: str) -> tuple[pa.Array, list[Array]]:
+        """Return the distinct ids in order, and the columns that were added, as int32 positions among them."""
+        if self._known is None:
+            if self._lie_close():
+                return self._finish_by_table()
+            self._start_coding(pa.int64())
+        self._encode()
+        spellings = self._known
+        self._known = None
+        assert spellings is not None
+        if spellings.type != pa.int64():
+            spellings = respelled(spellings, label, self.remarks)
+        ids = pc.unique(spellings)
+        ids = ids.take(pc.sort_indices(ids))
+        number_of_code = from_arrow(pc.index_in(spellings, value_set=ids))
+        return ids, list(in_threads(number_of_code.take, drained(self._codes)))
 
     def _start_coding(self, kind: pa.DataType) -> None:
         self._known = pa.array([], kind)
@@ -51,56 +84,42 @@ class Numbering:
         assert self._known is not None
         self._waiting.append(ids.cast(self._known.type))
         self._waiting_ids += len(ids)
-        if self._waiting_ids > max(_WAITING_IDS, 8 * len(self._known)):
+        if self._waiting_ids > max(_WAITING_IDS, _WAITING_PER_KNOWN_ID * len(self._known)):
             self._encode()
 
     def _encode(self) -> None:
-        if self._waiting:
-            # Codes follow the order of first appearance, so with the known ids in front the old codes stand.
-            chunks = pa.chunked_array([self._known, *self._waiting]).dictionary_encode().chunks
-            self._codes += [chunk.indices.to_numpy() for chunk in chunks[-len(self._waiting) :]]
-            self._known, self._waiting, self._waiting_ids = chunks[-1].dictionary, [], 0
+        """Exchange the waiting ids for codes."""
+        if not self._waiting:
+            return
+        # Codes follow the order of first appearance, so with the known ids in front the old codes stand.
+        chunks = pa.chunked_array([self._known, *self._waiting]).dictionary_encode().chunks
+        self._codes += [from_arrow(chunk.indices) for chunk in chunks[-len(self._waiting) :]]
+        self._known = chunks[-1].dictionary
+        self._waiting = []
+        self._waiting_ids = 0
 
-    def largest_integer(self) -> int | None:
-        """None if the ids are text."""
-        return max((int(column.max()) for column in self._integers), default=None)
+    def _lie_close(self) -> bool:
+        """Say whether the integers can index a table, which is several times quicker than hashing them."""
+        return self._highest - self._lowest < min(sum(map(len, self._integers)) + _TABLE_SLACK, limits.USERS)
 
-    def distinct_integers(self) -> Array:
-        kind = np.result_type(*{column.dtype for column in self._integers})
-        columns = pa.chunked_array([column.astype(kind, copy=False) for column in self._integers])
-        return np.asarray(pc.unique(columns), np.int64)
+    def _places(self, column: Array) -> Array:
+        """Return each id's place in a table that starts at the lowest id."""
+        return np.subtract(column, self._lowest, dtype=np.int64)
 
-    def finish(self, label: str) -> tuple[pa.Array, list[Array]]:
-        """The distinct ids in order, and the columns that were added, as int32 positions among them."""
-        if self._known is None:
-            low, high = min(int(column.min()) for column in self._integers), self.largest_integer() or 0
-            if high - low < min(sum(map(len, self._integers)) + _DENSE_SLACK, limits.USERS):
-                return self._by_table(low, high)
-            self._start_coding(pa.int64())
-        self._encode()
-        spellings, self._known = self._known, None
-        assert spellings is not None
-        if spellings.type != pa.int64():
-            spellings = respelled(spellings, label, self.remarks)
-        ids = pc.unique(spellings)
-        ids = ids.take(pc.sort_indices(ids))
-        return ids, _looked_up(pc.index_in(spellings, value_set=ids).to_numpy(), self._codes)
+    def _present(self) -> Array:
+        """Flag the places of the ids that occur."""
+        present = np.zeros(self._highest - self._lowest + 1, bool)
 
-    def _by_table(self, low: int, high: int) -> tuple[pa.Array, list[Array]]:
-        """Integers that lie close together index a table, which is several times quicker than hashing."""
-        columns = self._integers
-        if low:
-            columns = [(column.astype(np.int64) - low).astype(np.int32) for column in drained(columns)]
-        present = np.zeros(high - low + 1, bool)
-        for _ in in_parallel(lambda column: present.put(column, True), columns):
-            pass
-        ids = pa.array(np.flatnonzero(present) + low)
-        if len(ids) == len(present):
-            self._integers = []
-            return ids, columns
-        return ids, _looked_up(np.cumsum(present, dtype=np.int32) - np.int32(1), columns)
+        def flag(column: Array) -> None:
+            present[self._places(column)] = True
 
+        for_each(flag, self._integers)
+        return present
 
-def _looked_up(numbers: Array, columns: list[Array]) -> list[Array]:
-    """Empties `columns` as it goes, to save memory."""
-    return list(in_parallel(numbers.take, drained(columns)))
+    def _finish_by_table(self) -> tuple[pa.Array, list[Array]]:
+        present = self._present()
+        ids = to_arrow(np.flatnonzero(present) + self._lowest)
+        if self._lowest == 0 and len(ids) == len(present):  # The ids are the users' numbers already.
+            return ids, list(drained(self._integers))
+        number_at = np.cumsum(present, dtype=np.int32) - np.int32(1)
+        return ids, list(in_threads(lambda column: number_at.take(self._places(column)), drained(self._integers)))

@@ -1,0 +1,50 @@
+"""More pairs of users than memory could hold, sorted through temporary files."""
+
+import tempfile
+from collections.abc import Iterator
+
+import numpy as np
+
+from revmax_spark.kernels.synthetic import USER_BITS
+from revmax_spark.model.arrays import Array
+
+_BUCKET_KEYS = 1 << 25
+"""A bucket then takes a quarter of a gigabyte, and Twitter's arcs take under fifty files."""
+
+
+class SpilledKeys:
+    """Packed pairs of users, in a file for each range of first users. The files vanish with this object."""
+
+    def __init__(self, users: int, expected_keys: int) -> None:
+        buckets = expected_keys // _BUCKET_KEYS + 1
+        self._lowest_keys = users * np.arange(1, buckets, dtype=np.int64) // buckets << USER_BITS
+        self._files = [tempfile.TemporaryFile() for _ in range(buckets)]  # noqa: SIM115
+
+    def __del__(self) -> None:
+        for file in self._files:
+            file.close()
+
+    def add(self, keys: Array) -> None:
+        """Append each key to its bucket. This sorts `keys`."""
+        keys.sort()
+        for file, part in zip(self._files, np.split(keys, np.searchsorted(keys, self._lowest_keys)), strict=True):
+            file.seek(0, 2)
+            file.write(part.data)
+
+    def sort_and_drop_repeats(self) -> int:
+        """Leave each key once, in order, and return how many there are."""
+        count = 0
+        for file, keys in zip(self._files, self.buckets(), strict=True):
+            keys.sort()
+            distinct = np.append(keys[:1], keys[1:][keys[1:] != keys[:-1]])
+            file.seek(0)
+            file.write(distinct.data)
+            file.truncate()
+            count += len(distinct)
+        return count
+
+    def buckets(self) -> Iterator[Array]:
+        """Yield the keys of each bucket in turn."""
+        for file in self._files:
+            file.seek(0)
+            yield np.fromfile(file, np.int64)
