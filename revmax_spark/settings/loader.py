@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from revmax_spark.errors import InputError, flag, option, suggestion  # noqa: F401
+from revmax_spark.errors import InputError, option, suggestion
 from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, EvaluateOptions, QuoteOptions, SampleOptions
 from revmax_spark.settings.base import IsPath, Options
 from revmax_spark.settings.comparison import CompareOptions
