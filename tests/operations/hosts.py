@@ -5,7 +5,6 @@ the hosts have in common, and it has its own shared memory and its own idea of w
 """
 
 import contextlib
-import os
 import shutil
 import subprocess
 import sysconfig
@@ -48,7 +47,7 @@ class Host:
         return self
 
     def finds_the_store_at(self, address):
-        (self.folder / "hosts").write_text(f"127.0.0.1 localhost {os.uname().nodename}\n{address} {STORE_NAME}\n")
+        (self.folder / "hosts").write_text(f"{Path('/etc/hosts').read_text()}\n{address} {STORE_NAME}\n")
 
     def command(self, *words):
         return [*UNSHARE, "sh", "-c", PRIVATE_MOUNTS, self.folder, *words]

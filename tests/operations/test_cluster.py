@@ -54,7 +54,7 @@ def cluster(tmp_path_factory):
         for name in ("pyproject.toml", "README.md"):
             shutil.copy(ROOT / name, checkout)
         # These hosts have the dependencies, which spares the test half a gigabyte.
-        with typed(PACK, cluster, PIP_NO_DEPS=1) as shell:
+        with typed(f'pip() {{ command pip "$@" --no-deps; }}\n{PACK}', cluster) as shell:
             shell.result()
         yield cluster
 

@@ -1,5 +1,6 @@
 """The Databricks notebooks and bundle, on local Spark."""
 
+import re
 import shutil
 import tomllib
 from types import SimpleNamespace
@@ -77,11 +78,19 @@ def test_the_comparison_notebook_shows_every_point(spark, config, out):
     assert "<img" in notebook.html[0]
 
 
+def test_the_example_in_the_manual_goes_from_tables_to_a_table(spark, schema, tmp_path):
+    (example,) = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / "databricks.md").read_text(), re.M | re.S)
+    example = example.replace("main.revmax", schema).replace("/Volumes/main/revmax/files", str(tmp_path))
+    exec(example, {"spark": spark})
+    assert spark.table(f"{schema}.allocations").count() == len(allocation_in(tmp_path / "runs")) > 0
+
+
 def test_the_bundles_tasks_run_with_its_settings_file(spark, schema, config, reference, out, tmp_path, revmax):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     job = yaml.safe_load((ROOT / "databricks.yml").read_text())["resources"]["jobs"]["nightly"]
     settings = shutil.copytree(ROOT / "conf", tmp_path / "conf") / "databricks.toml"
     text = settings.read_text().replace("main.revmax", schema).replace("/Volumes/main/revmax/files/runs", str(out))
+    text = text.replace("/Volumes/main/revmax/files/work", str(out / "_work"))
     settings.write_text("probability = 0.03\ntolerance = 0.02\nmax_sets = 700_000\ncertificate = 'exact'\n" + text)
 
     for task in (task["python_wheel_task"] for task in job["tasks"]):
@@ -98,5 +107,8 @@ def test_the_bundles_other_jobs_find_their_options_in_its_settings_file():
     jobs = yaml.safe_load((ROOT / "databricks.yml").read_text())["resources"]["jobs"]
     commands = [task["python_wheel_task"]["parameters"][0] for job in jobs.values() for task in job["tasks"]]
     assert commands == ["allocate", "prune", "backtest", "learn", "quote", "settle"]
-    outs = [load(COMMANDS[command], {}, ROOT / "conf" / "databricks.toml").out for command in commands]
-    assert len(set(outs)) == 5
+    options = [load(COMMANDS[command], {}, ROOT / "conf" / "databricks.toml") for command in commands]
+    assert len({each.out for each in options}) == 5
+    (work_dir,) = {each.work_dir for each in options[:-1]}  # So `prune` reaches what each job leaves.
+    assert work_dir.startswith("/Volumes/")
+    assert all(job["timeout_seconds"] and job["email_notifications"]["on_failure"] for job in jobs.values())
