@@ -35,7 +35,8 @@ def summary_in(out):
 
 def allocation_in(out, files=RUN_FILES):
     """The rows of the latest run, which must be whole."""
-    assert {file.name for file in latest(out).iterdir()} == files
+    listed = set(summary_in(out).get("checksums", files))  # The first releases listed none.
+    assert {file.name for file in latest(out).iterdir()} == listed >= files
     rows = pq.read_table(latest(out) / "allocation.parquet").to_pylist()
     assert len(rows) == summary_in(out)["seeds"]
     return rows

@@ -4,7 +4,6 @@ import sys
 import textwrap
 
 import psutil
-import pyarrow.parquet as pq
 import pytest
 
 from tests.operations.processes import (
@@ -13,11 +12,10 @@ from tests.operations.processes import (
     is_halted,
     run,
     running,
-    started,
     started_and_halted_at,
     wait_for,
 )
-from tests.operations.published import allocation_in, contents, latest, leave_only_the_last_certificate_block
+from tests.operations.published import allocation_in, contents, leave_only_the_last_certificate_block
 
 pytestmark = pytest.mark.slow
 
@@ -57,20 +55,6 @@ def test_frames_and_tables_over_connect_give_the_same_allocation(config, referen
     assert found["frame"] == allocation_in(tmp_path / "out") == reference.allocation
     assert (found["table"], found["first_sets"]) == (len(reference.allocation), 3)
     assert found["judged"] == pytest.approx(1, abs=0.03)
-
-
-def test_two_runs_at_once_on_one_new_folder_both_finish_whole(config, reference, tmp_path):
-    out = tmp_path / "out"
-    command = [*REVMAX, "allocate", "--config", config, "--out", out, "--master", "threads"]
-    with started(command, tmp_path) as one, started(command, tmp_path) as other:
-        logs = [one.result().stderr, other.result().stderr]
-    runs = sorted(out.glob("*Z-*"))
-    assert [pq.read_table(each / "allocation.parquet").to_pylist() for each in runs] == [reference.allocation] * 2
-    assert latest(out) in runs
-    assert allocation_in(out) == reference.allocation
-    assert not any("WARNING" in log for log in logs)
-    first_ended = min(json.loads((each / "summary.json").read_text())["created"] for each in runs)
-    assert max(log[:19] for log in logs) <= first_ended[:19], "the runs did not overlap"
 
 
 def test_a_work_folder_that_the_executors_cannot_see_is_explained_at_once(config, connect_client, tmp_path):

@@ -1,3 +1,4 @@
+import contextlib
 import shutil
 import signal
 import sys
@@ -7,7 +8,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.operations.processes import REVMAX, family, is_gone, kill, run, running, started, trap, wait_for
+from tests.operations.processes import REVMAX, family, is_gone, is_halted, kill, run, running, started, trap, wait_for
 from tests.operations.published import (
     age,
     allocation_in,
@@ -79,6 +80,22 @@ def test_a_local_driver_killed_during_a_pass_takes_spark_along_and_is_resumed(co
     assert revmax(*arguments, "--master", "threads").returncode == 0
     assert allocation_in(out) == reference.allocation
     assert summary_in(out)["sampling"]["sets_drawn"] == 0
+
+
+@pytest.mark.slow
+def test_of_two_runs_at_once_on_one_new_folder_only_one_publishes(config, reference, tmp_path):
+    inputs, out = shutil.copytree(config.parent, tmp_path / "inputs"), tmp_path / "out"
+    command = [*REVMAX, "allocate", "--config", inputs / config.name, "--out", out, "--master", "threads"]
+    with contextlib.ExitStack() as stack:
+        with trap(inputs / "graph.txt"):  # Both have seen the empty folder before either goes on.
+            drivers = [stack.enter_context(started(command, tmp_path)) for _ in range(2)]
+            wait_for(lambda: all(map(is_halted, drivers)), drivers[0])
+        statuses = sorted(driver.wait() for driver in drivers)
+        logs = [driver.said()[1] for driver in drivers]
+    assert statuses == [0, 3], logs
+    assert list(out.glob("*Z-*")) == [latest(out)]
+    assert allocation_in(out) == reference.allocation
+    assert not any("WARNING" in log for log in logs)
 
 
 def test_a_python_worker_killed_during_a_task_changes_nothing(spark, config, reference, out, revmax):
