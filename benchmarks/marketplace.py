@@ -26,7 +26,7 @@ class Setting:
     users: int = 6000
     roster: int = 500
     cooldown_days: int = 10
-    budget: float = 900.0
+    budget: float = 700.0
     """That of a booking of ten days, on average."""
     median_delay_days: float = 0.4
     strength: float = 1.0

@@ -20,9 +20,9 @@ WORLDS = {
     "silent": Setting(same_creators_decline=True, declines_are_known=False),
     "slow": Setting(median_delay_days=1.0, answer_days=1.5, strength=0.8),
     "strong": Setting(strength=1.3, same_creators_decline=True),
-    "scarce": Setting(budget=2500.0),
+    "scarce": Setting(budget=1000.0),
 }
-"""In `silent` a fifth of the creators never answer. In `scarce` the roster cannot fill the budgets."""
+"""In `silent` a fifth of the creators never answer. In `scarce` the roster runs out at the busiest times."""
 
 
 def rescale_budget(market, factor):

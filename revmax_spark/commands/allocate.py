@@ -15,6 +15,7 @@ from revmax_spark.commands.job import Job, open_job
 from revmax_spark.commands.market import market_of
 from revmax_spark.commands.night import Night, night_of
 from revmax_spark.commands.prices import fees_of, spreads_table
+from revmax_spark.commands.rationing import rationed_problem
 from revmax_spark.commands.run_summary import summary_of
 from revmax_spark.commands.standings import standings_table
 from revmax_spark.errors import InputError, option
@@ -49,6 +50,8 @@ def run_allocation(options: AllocateOptions, spark: "sql.SparkSession | None" = 
         job = replace(job, tables=replace(job.tables, committed=commitments_tonight(job, options, market)))
         night = night_of(job, options, [options.algorithm], market, market.to_plan())
         plan = night.planner.plan(night.problem, options.algorithm, spreads_table(night.job))
+        if rationed := rationed_problem(night, plan):
+            plan = night.planner.plan(rationed, options.algorithm, spreads_table(night.job))
 
         allocation = summary.allocation_table(plan.measurements, job.graph.ids)
         fees = fees_of(night.job, options, night.incentives, [measured.seeds for measured in plan.measurements])

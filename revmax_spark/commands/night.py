@@ -12,7 +12,7 @@ import pandas as pd
 
 from revmax_spark.allocation.algorithms import Demands, refuse_unmet
 from revmax_spark.allocation.nights.offers import Offers, offers_of
-from revmax_spark.allocation.nights.pacing import allowance_of
+from revmax_spark.allocation.nights.pacing import evenly_paced
 from revmax_spark.allocation.nights.roster import Roster
 from revmax_spark.allocation.planner import Planner
 from revmax_spark.commands.campaign_so_far import CampaignSoFar, campaign_so_far, traits_of
@@ -121,7 +121,7 @@ def night_of(
         ad = _net_of(replace(ad, committed=standing.kept), open_offers[-1], standing.reserved)
         if booking.even_pace:
             delay = so_far.conditions.delay.median_seconds
-            ad = replace(ad, allowance=allowance_of(ad, booking.advertiser.budget, market.tonight, delay))
+            ad = evenly_paced(ad, booking.advertiser.budget, market.tonight, delay)
         net_ads.append(_held(ad) if ad.name in holds else ad)
     reluctant = _reluctant(market, so_far.offers)
     problem = Problem(job.graph.users, net_ads, incentives, *roster.exclusions(), so_far.offers, reluctant)

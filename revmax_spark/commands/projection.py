@@ -19,6 +19,8 @@ from revmax_spark.model.figures import Allocated
 
 _WELL_SHORT = 0.8
 """The share of its budget below which a booking is reported. A sound one can miss by a tenth through luck alone."""
+_BENEFIT_OF_THE_DOUBT = 1.5
+"""A factor on a booking's share of the creators, since one that nears its end is served before the others."""
 
 
 def projections(night: Night, plan: Plan) -> list[float | None]:
@@ -59,7 +61,7 @@ def _within_reach(night: Night, plan: Plan, a: int, wanted_later: Sequence[float
     by_price = night.incentives.of(a)[creators] * promised / fees if fees else np.zeros(len(creators))
     worth = by_price if by_price.sum() > len(creators) * promised / seeds else np.full(len(creators), promised / seeds)
     expected = worth * night.problem.chances(a)[creators]
-    fair_share = wanted_later[a] / _wanted_meanwhile(night, a, wanted_later)
+    fair_share = _BENEFIT_OF_THE_DOUBT * wanted_later[a] / _wanted_meanwhile(night, a, wanted_later)
     limits = [expected.sum(), fair_share * (expected @ posts_left[creators])]
     if ad.seeds_left is not None:
         places = max(ad.seeds_left - offers.count - round(tonights.acceptance.sum()), 0)

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from revmax_spark.allocation.algorithms import WINDOWED_ALGORITHMS
+from revmax_spark.allocation.nights.pacing import pace_of
 from revmax_spark.allocation.nights.roster import PASSING_BARS, Bar
 from revmax_spark.allocation.planner import Plan
 from revmax_spark.commands.feed_alerts import feed_alerts, feed_notes, market_notes, open_offer_alerts
@@ -36,6 +37,9 @@ from revmax_spark.runs.published import RUN_FORMAT_VERSION
 from revmax_spark.runs.so_far import so_far
 from revmax_spark.settings.allocation import AllocateOptions
 from revmax_spark.settings.loader import recorded
+
+_ON_PACE = 0.9
+"""The share of tonight's part that counts as all of it, since seeds come in lumps."""
 
 
 def summary_of(
@@ -143,11 +147,19 @@ def _stopped_by(night: Night, plan: Plan, a: int) -> str:
     reason = plan.stopped_by[a]
     if reason == "budget_spent" and night.so_far.ads[a].budget_left > 0:
         return "in_flight"
-    hired = np.concatenate([measured.seeds.users for measured in plan.measurements])
+    ad = night.problem.ads[a]
+    measured = plan.measurements[a]
+    pace = pace_of(ad).tonight
+    if reason in ("no_candidates", "pacing") and pace < 1 and measured.payment >= _ON_PACE * pace * ad.budget_free:
+        return "pacing"
+    if pace_of(measured.ad).tonight < pace and reason != "max_seeds":  # Its allowance was rationed.
+        return "no_creators"
+    hired = np.concatenate([each.seeds.users for each in plan.measurements])
     none_is_left = np.isin(np.flatnonzero(night.free(a)), hired).all()
     if reason == "no_candidates" or (reason in ("pacing", "no_affordable_seed") and none_is_left):
         bars = (*PASSING_BARS, Bar.PAID, Bar.DECLINED)
-        if any(len(group.users) for group in night.roster.unavailable(a) if group.reason in bars):
+        is_barred = (len(group.users) for group in night.roster.unavailable(a) if group.reason in bars)
+        if ad.allowance is not None or any(is_barred):
             return "no_creators"
     return reason
 

@@ -93,6 +93,8 @@ class Ad:
     """The part of `in_flight` that comes from users who will find the ad by themselves, up to its end."""
     allowance: float | None = None
     """What tonight's seeds should cost to keep an even pace between the booking's dates. None if no dates pace it."""
+    leeway: float = 0.0
+    """The money by which one large seed may exceed the allowance."""
 
     @property
     def name(self) -> str:

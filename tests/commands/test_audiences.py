@@ -106,7 +106,7 @@ def test_an_ad_for_everybody_leaves_a_narrow_one_some_of_the_few_users_whom_it_c
     """The north is a little cheaper, so by ratio alone the ad that pays more would take all of it first."""
     loners, costs = [(user, user) for user in range(400)], {user: 0.1 + 0.01 * (user >= 40) for user in range(400)}
     sheet = pd.DataFrame(
-        {"advertiser": ["all", "few"], "budget": [130, 22.5], "cpe": [2, 1], "pays_for": [None, "north"]}
+        {"advertiser": ["wide", "few"], "budget": [130, 22.5], "cpe": [2, 1], "pays_for": [None, "north"]}
     )
     given = {"audiences": {"north": list(range(40))}, "costs": costs, "max_sets": 1 << 20, "tolerance": 0.02}
     wide, narrow = revmax_spark.allocate(None, [*loners, (398, 399)], sheet, **given).summary["advertisers"]

@@ -140,6 +140,13 @@ def test_a_row_with_a_new_start_is_a_new_booking(tmp_path):
     assert row(stars.night(5.5), "tea")["open_offers"]["count"] == 3
 
 
+def test_scarce_creators_go_first_to_the_booking_that_cannot_wait(tmp_path):
+    rich, ending = booking("gin", 900, 0, 10) | {"cpe": 2}, booking("tea", 31, 0, 1)
+    run = Stars(tmp_path, rich, ending, creators=10).night(0)
+    assert (len(offers(run, "tea")), row(run, "gin")["stopped_by"]) == (6, "no_creators")
+    assert len(offers(run, "gin")) >= 3
+
+
 def test_too_small_a_roster_is_reported_on_the_first_night(tmp_path):
     stars = Stars(tmp_path, booking("tea", 400, 0, 10), booking("jam", 50, 0, 10, max_seeds=3))
     run = stars.night(0)

@@ -1,7 +1,11 @@
 """How much of a booking's free budget is hired tonight."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
+from revmax_spark.model.arrays import Array
 from revmax_spark.model.dates import Schedule
 from revmax_spark.model.problem import Ad
 
@@ -9,9 +13,12 @@ _LAST_SHARES = {1: 1.0, 2: 0.75, 3: 0.7}
 """The share of the free budget that each of the last nights hires. The last is small, since nothing corrects it."""
 _ROOM_FOR_A_LARGE_SEED = 0.05
 """The share of a budget by which one large seed may carry a booking past its even pace."""
-_LEAST_LEAD, _MOST_LEAD = 0.03, 0.1
+_LEAST_LEAD = 0.03
+_MOST_LEAD = 0.1
 """How far hiring runs ahead of the even line, as a share of the budget. The least leaves the last night small. The
 most keeps a booking within 15% of the line, with a large seed, even if engagements come at once."""
+_LEAST_PATIENCE = 1e-3
+"""What a booking on its last night is taken to have left for later, against its claim. Any small share would do."""
 
 
 class Pace(NamedTuple):
@@ -34,11 +41,16 @@ def pace_of(ad: Ad) -> Pace:
         return Pace(1.0)
     if ad.allowance == 0:
         return Pace(0.0, 0.0)
-    planned = ad.allowance + _ROOM_FOR_A_LARGE_SEED * ad.advertiser.budget
-    return Pace(ad.allowance / ad.budget_free, min(planned / ad.budget_free, 1.0))
+    return Pace(ad.allowance / ad.budget_free, min((ad.allowance + ad.leeway) / ad.budget_free, 1.0))
 
 
-def allowance_of(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -> float:
+def evenly_paced(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -> Ad:
+    """Give an ad that has both dates its allowance for tonight. Its own budget may be net of open offers."""
+    allowance = _allowance(ad, whole_budget, tonight, delay)
+    return replace(ad, allowance=allowance, leeway=_ROOM_FOR_A_LARGE_SEED * whole_budget)
+
+
+def _allowance(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -> float:
     """Return what tonight's seeds should cost, for the booking to be on its even line at the next run.
 
     All that is promised counts, so a missed night is made up for, and a booking that is ahead waits. Engagements
@@ -55,3 +67,21 @@ def allowance_of(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -
     # Users who find the ad by themselves are counted as in flight, but they come evenly up to the end.
     to_be_hired = whole_budget - ad.cpe * ad.organic / share_left
     return max(ad.budget_free - share_for_later * max(to_be_hired, 0.0), 0.0)
+
+
+def rationed(claims: Array, for_later: Array, supply: float) -> Array:
+    """Cut the bookings' claims on tonight's creators to the supply. All are in one unit, such as engagements.
+
+    Each gives up an amount in proportion to what it has left to hire on later nights, since that is when it can catch
+    up. So bookings on their last night are served first, and are cut only if they alone exceed the supply.
+    """
+    from scipy import optimize  # It takes a quarter of a second to import, and few nights need it.
+
+    if claims.sum() <= supply:
+        return claims
+    patience = for_later + _LEAST_PATIENCE * claims
+
+    def served(strain: float) -> Array:
+        return np.maximum(claims - strain * patience, 0.0)
+
+    return served(optimize.brentq(lambda strain: served(strain).sum() - supply, 0, 2 / _LEAST_PATIENCE))

@@ -1,11 +1,9 @@
 """Tonight's part of a budget, from the nights that are left or from two dates."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
-from revmax_spark.allocation.nights.pacing import allowance_of, pace_of
+from revmax_spark.allocation.nights.pacing import evenly_paced, pace_of, rationed
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.dates import Phase, Schedule
 from revmax_spark.model.diffusion import Diffusion
@@ -20,7 +18,7 @@ def nightly_hires(days, every=DAY, delay=0.0, missed=(), luck=1.0):
     for night, now in enumerate(np.arange(0, days * DAY, every)):
         tonight = Schedule(now, every)
         ad = Ad(advertiser, Diffusion(), nights_left=tonight.nights_until_end(advertiser), in_flight=promised)
-        pace = pace_of(replace(ad, allowance=allowance_of(ad, 1000, tonight, delay)))
+        pace = pace_of(evenly_paced(ad, 1000, tonight, delay))
         assert 0 <= pace.tonight <= pace.planned <= 1
         hires.append(0.0 if night in missed else pace.tonight * ad.budget_free)
         promised += luck * hires[-1]
@@ -68,3 +66,11 @@ def test_a_count_of_nights_spends_everything_and_least_on_the_last(nights):
 def test_the_nights_that_are_left_follow_from_the_dates(now, phase, nights):
     week, tonight = Advertiser("tea", 1, 1, starts=0.0, ends=7 * DAY), Schedule(now * DAY, DAY)
     assert (tonight.phase(week), tonight.nights_until_end(week)) == (phase, nights)
+
+
+@pytest.mark.parametrize(
+    ("supply", "served"),
+    [(400, [100, 100, 100]), (260, [100, 90, 70]), (140, [100, 40, 0]), (50, [50, 0, 0]), (0, [0] * 3)],
+)
+def test_a_shortage_falls_on_the_bookings_that_have_most_time_to_catch_up(supply, served):
+    assert rationed(np.full(3, 100.0), np.array([0, 200, 600.0]), supply) == pytest.approx(served, abs=0.1)
