@@ -189,3 +189,26 @@ def test_an_executors_unexpected_error_reaches_spark_without_credentials(spark, 
 )
 def test_credentials_are_taken_out_of_text(text, shown):
     assert without_credentials(text) == shown
+
+
+@pytest.mark.slow
+def test_a_settlement_that_was_cut_short_is_completed_and_the_next_period_follows_it(store, monkeypatch):
+    feed = [("tea", "ann", 1, "2026-01-05"), ("tea", "bob", None, "2026-01-06"), ("tea", "cy", None, "2026-02-01")]
+    sheet, january, write = [("tea", 9, 1)], store.url("bills/january"), Location.write
+    revmax_spark.settle(None, [*sheet, ("jam", 9, 1)], feed[:1], out=january)
+
+    def cut_short(place, *pieces, **keywords):
+        if place.parts == ("payouts.csv",):
+            raise KeyboardInterrupt
+        write(place, *pieces, **keywords)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Location, "write", cut_short)
+        with pytest.raises(KeyboardInterrupt):
+            revmax_spark.settle(None, sheet, feed[:2], out=january)
+    assert "bills/january/settlement.json" not in store.paths("bills/january")
+    february = revmax_spark.settle(None, sheet, feed, previous=january, out=store.url("bills/february"))
+    assert (february.summary["total"], february.summary["unspent"]) == (1, 5)
+    assert json.loads(store.read("bills/january/settlement.json"))["total"] == 3
+    assert len(store.paths("bills/january")) == len(store.paths("bills/february")) == 8
+    assert not store.leaks(json.dumps(february.summary), february.path)
