@@ -73,6 +73,12 @@ def test_the_worked_settlement_prints_the_pages_table(tmp_path, monkeypatch, cap
     assert blocks("docs/settlement.md", "text")[0] in capsys.readouterr().out
 
 
+def test_the_worked_explanation_prints_the_pages_sentences(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run_commands("docs/report.md")
+    assert blocks("docs/report.md", "text")[0] in capsys.readouterr().out
+
+
 def test_the_python_references_examples_run(spark, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_examples("docs/python.md", spark)

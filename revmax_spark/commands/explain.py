@@ -28,7 +28,7 @@ def run_explanation(options: ExplainOptions) -> Explanation:
     standings = run.tables.get("standings")
     records = CreatorRecords(
         offers=_rows_of(user, run.allocation),
-        standings=None if standings is None else _rows_of(user, standings),
+        standings=None if standings is None else _with_seeds_ahead(_rows_of(user, standings), standings),
         track_records=_rows_of(user, run.tables.get("track_records")),
     )
     if standings is not None and not records.standings and standings.schema.metadata[b"whole"] == b"true":
@@ -41,6 +41,17 @@ def run_explanation(options: ExplainOptions) -> Explanation:
 
 def _rows_of(user: str, table: pa.Table | None) -> list[Mapping[str, Any]]:
     return [] if table is None else table.filter(pc.equal(table["user"].cast(pa.string()), user)).to_pylist()
+
+
+def _with_seeds_ahead(rows: list[Mapping[str, Any]], standings: pa.Table) -> list[Mapping[str, Any]]:
+    """Add to each of a user's standings how many of that booking's seeds stand as high or higher."""
+    seeds = standings.filter(pc.field("picked_for") == pc.field("advertiser"))
+
+    def seeds_ahead(row: Mapping[str, Any]) -> int:
+        is_ahead = pc.field("standing") <= (row["standing"] or 0)
+        return len(seeds.filter(is_ahead & (pc.field("advertiser") == row["advertiser"])))
+
+    return [{**row, "seeds_ahead": seeds_ahead(row)} for row in rows]
 
 
 def _read_run(path: Any) -> Run:

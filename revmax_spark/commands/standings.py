@@ -24,17 +24,13 @@ def standings_table(night: Night, plan: Plan) -> pa.Table:
     users = _users_to_keep(night, plan, max(MOST_ROWS // len(ads), 1))
     ids = night.job.graph.ids.take(users)
     ids = ids if pa.types.is_integer(ids.type) else ids.cast(pa.string())
-    picked = np.isin(users, _hired(plan))
-    tables = [
-        pa.table({"user": ids, "picked": picked, **_figures(night, plan, a, users), **_bars(night, a, users)})
-        for a in ads
-    ]
+    picked_for = np.full(len(users), None, object)
+    for measured in plan.measurements:
+        picked_for[np.isin(users, measured.seeds.users)] = measured.ad.name
+    shared = {"user": ids, "picked_for": pa.array(picked_for, pa.string())}
+    tables = [pa.table({**shared, **_figures(night, plan, a, users), **_bars(night, a, users)}) for a in ads]
     is_whole = len(users) == night.problem.users
     return pa.concat_tables(tables).replace_schema_metadata({"whole": json.dumps(is_whole)})
-
-
-def _hired(plan: Plan) -> Array:
-    return np.concatenate([measured.seeds.users for measured in plan.measurements])
 
 
 def _value(night: Night, plan: Plan, a: int) -> Array:
@@ -55,7 +51,7 @@ def _users_to_keep(night: Night, plan: Plan, most: int) -> Array:
         np.fmax(interest, _value(night, plan, a), out=interest)
         interest[night.problem.ads[a].delivery.declined] = 2
     interest[np.append(night.roster.posts["number"], night.roster.open_offers["number"])] = 2
-    interest[_hired(plan)] = 3
+    interest[np.concatenate([measured.seeds.users for measured in plan.measurements])] = 3
     kept = np.argpartition(-interest, most)[:most]
     return np.sort(kept[interest[kept] >= 0])
 

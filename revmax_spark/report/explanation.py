@@ -33,7 +33,7 @@ class CreatorRecords:
 
     offers: Sequence[Row]
     standings: Sequence[Row] | None
-    """None if the run is from a release that stored no standings."""
+    """Each also has `seeds_ahead`. None if the run is from a release that stored no standings."""
     track_records: Sequence[Row]
 
 
@@ -84,6 +84,8 @@ def explained(user: str, summary: Row, records: CreatorRecords) -> CreatorExplan
             "This user ranks below them all, has no price, or is not in the graph."
         )
     track_record = next((dict(row) for row in records.track_records), None)
+    if standings and track_record is None:
+        notes.append("They have no track record yet, so their posts are taken to spread as the graph says.")
     return CreatorExplanation(summary["run"], user, picked_for, track_record, bookings, notes)
 
 
@@ -132,14 +134,18 @@ def _reason(booking: Row, offer: Row, standing: Row, picked_for: str | None) -> 
         return "too_costly", (
             f"Their price and engagements would cost about {amount(cost)}, and the budget has {amount(room)} free."
         )
-    if standing["standing"] > booking["seeds"]:
-        better = standing["standing"] - 1
-        ahead = f", and {count(better, 'free creator')} gave more for the money" if better else ""
-        return "outranked", f"It hired {count(booking['seeds'], 'creator')}{ahead}. {stop}"
+    chosen = booking["seeds"] - booking["committed"]
+    if not chosen:
+        return "nobody_picked", f"It picked nobody tonight. {stop}"
+    if standing["seeds_ahead"] >= chosen:
+        return (
+            "outranked",
+            f"It picked {count(chosen, 'creator')}, and each gives at least as much for the money. {stop}",
+        )
     return "passed_over", (
-        f"They are good value alone, but the search preferred {count(booking['seeds'], 'other')}. That happens when "
-        f"the others reach the same followers, or fit the budget or the cap better, at a cost here of {amount(cost)}. "
-        f"{stop}"
+        f"Alone they give more for the money than {chosen - standing['seeds_ahead']:,} of the {chosen:,} who were "
+        f"picked. But seeds are chosen as a set, which must reach different followers and fit what the booking may "
+        f"spend tonight, and they would cost about {amount(cost)}. {stop}"
     )
 
 
@@ -170,9 +176,11 @@ def _figures_in_words(booking: BookingExplanation) -> str:
 
 
 def _track_record_in_words(record: Row) -> str:
-    return (
-        f"Track record: their posts spread {record['factor']:.2f} times as well as the graph says (90% interval "
-        f"{record['factor_low']:.2f} to {record['factor_high']:.2f}). Over {count(record['bookings'], 'booking')} they "
-        f"brought {amount(record['successes'], 1)} followers' engagements, where an ordinary user would "
-        f"have brought {amount(record['expected'], 1)}."
+    evidence = (
+        f"Track record: over {count(record['bookings'], 'booking')} they brought {amount(record['successes'], 1)} "
+        f"followers' engagements, where an ordinary user would have brought {amount(record['expected'], 1)}."
     )
+    factor = f"So their posts are taken to spread {record['factor']:.2f} times as well as an ordinary user's"
+    if record["factor_low"] == record["factor_high"]:
+        return f"{evidence} The feed does not show creators differing by more than chance. {factor}."
+    return f"{evidence} {factor} (90% interval {record['factor_low']:.2f} to {record['factor_high']:.2f})."

@@ -12,7 +12,7 @@ STOP_REASONS = {
     "no_creators": "No creator is free for it.",
     "no_affordable_seed": "No seed fits the budget, counting the incentive and the engagements that it would bring.",
     "commitments": "The seeds already under contract fill or exceed the budget.",
-    "pacing": "It has hired tonight's part, and the rest of its budget is kept for later nights.",
+    "pacing": "The rest of its budget is kept for later nights.",
     "budget_spent": "What has been delivered already fills the budget.",
     "in_flight": "Open offers and the engagements that are still to come fill the budget.",
     "held": "It is on hold, so it hires nobody.",
@@ -83,8 +83,8 @@ def record_in_words(summary: Mapping[str, Any]) -> str:
     if not record or not record["forecasts"]:
         return ""
     return (
-        f"Of {count(record['forecasts'], 'earlier forecast')}, {record['inside_90']:,} held: "
-        f"{record['inside_90'] / record['forecasts']:.0%} came out inside a range that is meant to hold 90%."
+        f"Earlier ranges have held in {record['inside_90']:,} of {count(record['forecasts'], 'case')}. "
+        "They are meant to hold nine times in ten."
     )
 
 

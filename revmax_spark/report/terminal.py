@@ -64,7 +64,7 @@ def _revenue(summary: Mapping[str, Any]) -> list[str]:
     interval = f"{summary['revenue_low']:,.2f} to {summary['revenue_high']:,.2f}"
     return [
         f"Revenue {summary['revenue']:,.2f} ({interval}) from {sentences.hiring_in_words(summary)}.",
-        f"Billable {summary['billable']:,.2f}, since engagements past a budget are given away.",
+        f"Billable {summary['billable']:,.2f}, which leaves out any engagements past a budget.",
     ]
 
 
@@ -106,25 +106,26 @@ def _booking_line(booking: Booking) -> dict[str, Any]:
 
 
 def _describe_night(summary: Mapping[str, Any], portfolio: Portfolio, problems: list[str]) -> str:
-    heading = f"Run for {moment(summary['tonight'])}. {'This needs' if problems else 'Nothing needs'} your attention"
-    lines = [_booking_line(booking) for booking in portfolio.running]
+    """Describe one night of many. Its notes are much the same every night, so they are left to the report."""
+    attention = "This needs your attention:" if problems else "Nothing needs your attention."
+    heading = f"Run for {moment(summary['tonight'])}. {attention}"
+    running = portfolio.running
+    lines = [_booking_line(booking) for booking in running]
     columns = [name for name in (lines[0] if lines else ()) if any(line[name] is not None for line in lines)]
-    stages = (
-        f"{count(len(lines), 'booking')} running, {len(portfolio.upcoming):,} to come, {len(portfolio.ended):,} ended."
-    )
-    in_flight = sum(booking.row["in_flight"]["revenue"] for booking in portfolio.running)
-    open_offers = sum(booking.row["open_offers"]["count"] for booking in portfolio.running)
-    closing = [
-        stages
-        + f" In flight {amount(in_flight)}." * bool(in_flight)
-        + f" Open offers {open_offers:,}." * bool(open_offers),
+    state = f"{count(len(running), 'booking')} running, {len(portfolio.upcoming):,} to come, "
+    state += f"{len(portfolio.ended):,} ended."
+    if in_flight := sum(booking.row["in_flight"]["revenue"] for booking in running):
+        state += f" In flight: engagements worth {amount(in_flight)}."
+    if open_offers := sum(booking.row["open_offers"]["count"] for booking in running):
+        state += f" Unanswered: {count(open_offers, 'earlier offer')}."
+    tonight = [
+        "Tonight adds:",
         *_revenue(summary),
         sentences.certificate_in_words(summary),
         sentences.creators_in_words(summary),
         sentences.record_in_words(summary),
-        *_notes(summary),
     ]
-    return _paragraphs([heading + (":" if problems else "."), *problems], [table(lines, columns)], closing)
+    return _paragraphs([heading, *problems], [table(lines, columns), state], tonight)
 
 
 def describe_evaluation(summary: Mapping[str, Any]) -> str:

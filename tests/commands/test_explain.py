@@ -53,7 +53,7 @@ def by_booking(run, user):
         ("ann", "pies", "ended", "It has ended"),
         ("ann", "figs", "not_started", "not started"),
         ("star", "tea", "too_costly", "the budget has 32.00 free"),
-        ("cy", "tea", "outranked", "3 free creators gave more for the money. It has as many seeds as its cap"),
+        ("cy", "tea", "outranked", "each gives at least as much for the money. It has as many seeds as its cap"),
         ("dee", "tea", "paid", "paid them already"),
         ("eve", "tea", "resting", "after a paid post for pies. That should end by 2026-03-09 09:00 UTC"),
         ("fay", "jam", "excluded", "excluded"),
@@ -92,6 +92,32 @@ def test_the_report_names_those_who_are_still_free(run):
     named = [word for word in listed.partition("to come")[0].split() if word in FOLLOWERS]
     assert named[0] == "star"
     assert set(named) == set(FOLLOWERS) - {"eve", "fay"} - set(run.to_pandas().user)
+
+
+def test_a_track_record_comes_with_its_interval_and_its_evidence(tmp_path):
+    """Every creator has 20 followers. Of the even ones' 12 engaged, and of the odd ones' only 1."""
+    graph = [{"src": f"c{c}", "dst": f"c{c}f{n}", "p": 0.3} for c in range(17) for n in range(20)]
+    feed = [("pies", f"c{c}", 2, "2026-02-01") for c in range(16)]
+    feed += [("pies", f"c{c}f{n}", None, "2026-02-01") for c in range(16) for n in range(1 if c % 2 else 12)]
+    costs = {f"c{c}": 2 for c in range(17)}
+    revmax_spark.allocate(None, graph, SHEET[::2], costs=costs, delivered=feed, now="2026-03-01", out=tmp_path)
+    good, poor, new = (revmax_spark.explain(tmp_path, user) for user in ("c0", "c1", "c16"))
+    assert poor.summary["track_record"]["factor_high"] < 1 < good.summary["track_record"]["factor_low"]
+    assert "over 1 booking they brought 12.0 followers' engagements" in repr(good)
+    assert "90% interval" in repr(good)
+    assert "no track record yet" in repr(new)
+    for lesser, greater in ((poor, new), (new, good)):
+        assert lesser.summary["bookings"][0]["engagements"] < greater.summary["bookings"][0]["engagements"]
+
+
+def test_better_value_that_was_left_out_is_not_called_outranked():
+    """Ann and Bob have the same followers, so the second adds only their own engagement."""
+    fans = {"ann": range(20), "bob": range(18), "cy": range(20, 26)}
+    graph = [{"src": name, "dst": f"fan{n}", "p": 1.0} for name in fans for n in fans[name]]
+    run = revmax_spark.allocate(None, graph, [("tea", 99, 1)], costs=dict.fromkeys(fans, 2), max_seeds=2)
+    entry = by_booking(run, "bob")["tea"]
+    assert (entry["reason"], entry["standing"]) == ("passed_over", 2)
+    assert "more for the money than 1 of the 2 who were picked" in entry["why"]
 
 
 def test_an_unknown_user_or_folder_is_refused(run, tmp_path):

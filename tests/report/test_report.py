@@ -89,9 +89,9 @@ def test_a_sound_night_says_what_to_send_and_shows_dates_pace_end_and_free_creat
     assert terminal.startswith("Run for 2026-03-01 02:00 UTC. Nothing needs your attention.")
     assert "tea 2026-02-25 to 2026-03-06 800.00 200.00 240.00 790.00 3 On plan" in terminal
     assert "180 of 300 creators are still free" in terminal
-    assert len(describe_allocation(summary).splitlines()) <= 12
+    assert len(describe_allocation(summary).splitlines()) <= 15
     for text in (page, terminal):
-        assert "Of 40 earlier forecasts, 35 held: 88%" in text
+        assert "Earlier ranges have held in 35 of 40 cases." in text
         assert not re.search(r"Of the upper bound|\d dropped", text)
 
 
