@@ -345,7 +345,10 @@ class GeneratedFiles:
         settings: A file for `config` that names the other two.
         actions: An action log on the graph, for `learn`. Only the preset `demo` has one.
         audiences: The audiences `adults` and `north`. Only the preset `demo` has them.
-        rates: A rate card, for `costs`. Only the preset `demo` has one.
+        rates: A rate card for every user, for `costs`. Only the preset `demo` has one.
+        roster: A rate card for the creators alone. Only `demo` without topics has it, and the next two.
+        bookings: A sheet of dated bookings, for January 2025.
+        marketplace: A file for `config` that runs those bookings every night, and rehearses them.
     """
 
     path: str
@@ -355,6 +358,9 @@ class GeneratedFiles:
     actions: str | None = None
     audiences: str | None = None
     rates: str | None = None
+    roster: str | None = None
+    bookings: str | None = None
+    marketplace: str | None = None
 
 
 @dataclass(frozen=True)

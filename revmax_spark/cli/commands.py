@@ -227,7 +227,7 @@ def rehearse(options: RehearseOptions, as_json: bool) -> None:
 @click.option("--out", default="demo-out", metavar="PATH", show_default=True, help="The folder for inputs and runs.")
 @as_json
 def demo(out: str, as_json: bool) -> None:
-    """Generate a small graph and allocate on it."""
-    from revmax_spark.commands.generate import run_demo
+    """Play the first nights of a small simulated marketplace. It needs no Spark."""
+    from revmax_spark.commands.demo import run_demo
 
     show_with_report(as_json, run_demo(out))

@@ -15,6 +15,7 @@ from revmax_spark.progress import in_words
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.storage import Location
 from revmax_spark.storage.parquet import parquet_pieces
+from revmax_spark.synthetic import marketplace
 from revmax_spark.synthetic.side_tables import actions_csv, audiences_csv, rates_csv
 from revmax_spark.synthetic.social_graph import SyntheticGraph
 from revmax_spark.workdir.resources import total_memory
@@ -143,7 +144,7 @@ def _size(preset: _Preset, options: GenerateOptions) -> tuple[int, int]:
 
 
 def generate(options: GenerateOptions) -> dict[str, Location]:
-    """Write the instance and return its `graph`, `advertisers` and `settings` files, and the demo's three more.
+    """Write the instance and return its `graph`, `advertisers` and `settings` files, and the demo's others.
 
     A file that is already there is kept if it is the same. If it differs, nothing is written.
     """
@@ -175,6 +176,12 @@ def generate(options: GenerateOptions) -> dict[str, Location]:
         tables[files["actions"]] = lambda: [actions_csv(graph, options.random_seed)]
         tables[files["audiences"]] = lambda: [audiences_csv(users, options.random_seed)]
         tables[files["rates"]] = lambda: [rates_csv(graph)]
+    if options.preset == "demo" and not topics:
+        files |= {"roster": out / "roster.csv", "bookings": out / "bookings.csv"}
+        files["marketplace"] = out / "marketplace.toml"
+        tables[files["roster"]] = lambda: [marketplace.roster_csv(graph, options.random_seed)]
+        tables[files["bookings"]] = lambda: [marketplace.bookings_csv(options.scale)]
+        tables[files["marketplace"]] = lambda: [marketplace.SETTINGS.encode()]
     _refuse_to_overwrite(tables)
     for file, pieces in (tables | sheets).items():
         if not file.exists():

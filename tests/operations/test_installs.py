@@ -52,7 +52,8 @@ def run_confined(command, prefix, folder, **changes):
 
 def assert_demo_ran(result, out):
     assert "Every budget is certified" in result.stdout
-    assert len({row["advertiser"] for row in allocation_in(out)}) == 6
+    assert "4 bookings running, 1 to come, 1 ended." in result.stdout
+    assert allocation_in(out)
 
 
 def copy_sources(folder, *names):

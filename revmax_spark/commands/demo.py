@@ -1,0 +1,53 @@
+"""The demo: the first nights of a small marketplace, on a generated graph and a simulated platform."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+
+from revmax_spark.commands.allocate import run_allocation
+from revmax_spark.commands.rehearse import run_rehearsal
+from revmax_spark.inputs.values.times import DAY, written
+from revmax_spark.progress import log
+from revmax_spark.results import Allocation
+from revmax_spark.runs.rehearsal_folder import read_rehearsal
+from revmax_spark.settings.allocation import AllocateOptions
+from revmax_spark.settings.generation import GenerateOptions
+from revmax_spark.settings.loader import load
+from revmax_spark.settings.rehearsal import RehearseOptions
+from revmax_spark.storage import Location
+from revmax_spark.synthetic import presets
+from revmax_spark.synthetic.world import FIRST_DAY
+
+_NIGHTS = 5
+"""By the fifth night one booking has ended and two have joined, and there are forecasts to judge."""
+
+
+def run_demo(out: str) -> Allocation:
+    """Play the nights and return the last. In a folder where they were played before, only the last is repeated."""
+    log.info("Generating a platform of 4,000 users, with a roster of creators and a month's bookings")
+    settings = presets.generate(load(GenerateOptions, {"out": out}))["marketplace"].with_credentials
+    _, reached = read_rehearsal(Location.of(out) / "feed")
+    if reached is None:
+        reached = FIRST_DAY
+        run_rehearsal(load(RehearseOptions, {"now": written(reached)}, settings))
+    while True:
+        night = (reached - FIRST_DAY) // DAY + 1
+        log.info("Night %d of %d: reading the feed and choosing creators", night, _NIGHTS)
+        with _only_warnings():
+            given = {"out": out, "now": written(reached), "master": "threads"}
+            result = run_allocation(load(AllocateOptions, given, settings))
+        if night >= _NIGHTS:
+            return result
+        run_rehearsal(load(RehearseOptions, {"allocation": result.path}, settings))
+        reached += DAY
+
+
+@contextlib.contextmanager
+def _only_warnings() -> Iterator[None]:
+    """Silence the progress lines of a night's own stages."""
+    level = log.level
+    log.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
