@@ -22,7 +22,7 @@ from revmax_spark.inputs.table import Table, Where
 from revmax_spark.inputs.text.dialect import is_number
 from revmax_spark.inputs.values.ids import checked_ids, id_texts, look_alike, without_nulls
 from revmax_spark.inputs.values.money import amounts
-from revmax_spark.inputs.values.spellings import PLACEHOLDER, containing, twins, unless_exact
+from revmax_spark.inputs.values.spellings import PLACEHOLDER, containing, refuse_twins, twins, unless_exact
 from revmax_spark.inputs.values.times import moment
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
@@ -184,6 +184,7 @@ def read_sheet(
         _check_numbers(numbers, where)
         if not options.exact_ids:
             _check_names(names, numbers, where)
+            refuse_twins(table.label, "advertiser", pa.array(sorted(set(names)), pa.large_string()))
     with faults.gathering():
         starts, ends = bookings.read_dates(columns, where, count, table.label)
         if "ends" in columns and bookings.could_be_whole_days(columns["ends"], ends):

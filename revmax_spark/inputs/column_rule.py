@@ -11,23 +11,26 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.errors import option
+from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.columns import ExpectedColumns, name_key, words
 from revmax_spark.inputs.faults import UnknownColumns, UnknownColumnsError, counted, listed, shown
 from revmax_spark.inputs.row_filters import plain_values, row_filters
-from revmax_spark.inputs.table import Batch, Table, Where, gathered
-from revmax_spark.inputs.values.ids import as_integers
+from revmax_spark.inputs.table import Batch, Table, Where, gathered, is_text, matches
 
+_LABEL_WORD = (
+    r"notes?|comments?|remarks?|memo|description|owner|manager|contact|e ?mail|phone|region|country|city|language|"
+    r"locale|device|browser|os|platform|channel|placement|creative|industry|url|link|website"
+)
 _LABEL = (
-    r"((account|campaign|client|user|creator|contact|internal|sales|landing( page)?|page|post|profile) )?"
-    r"(notes?|comments?|remarks?|memo|description|owner|manager|contact|e ?mail|phone|region|country|city|language|"
-    r"locale|device|browser|os|platform|channel|placement|creative|industry|url|link|website)"
-    r"( (name|type|code|address|id|number|email))?"
+    r"((account|campaign|client|user|creator|internal|sales|landing( page)?|page|post|profile) )?"
+    rf"({_LABEL_WORD})( ({_LABEL_WORD}|name|type|model|version|code|address|id|number))*"
     r"|((first|last|full|display) )?name|user agent|ip( address)?"
-    r"|index|id|uuid|row( number)?|(row|record|event|payment|transaction) id"
+    r"|id|uuid|(row|record|event|payment|transaction) id"
     r"|(created|creation|(last )?(updated|modified)|received|loaded|exported|ingested)( (at|on|by|date|time))?"
 )
 """These names are harmless in every table: plain labels, a row's own id, and when the row was stored."""
+_INDEX = r"(unnamed 0|index|idx|no|nr|(row|line)( (no|num|number))?)?"
+"""A column of integers with such a name, or with none, numbers the rows."""
 _STATUS = r"\b(status|outcome)\b"
 _MOST_VALUES = 40
 """A status has fewer values than this, and a message shows fewer still."""
@@ -40,7 +43,7 @@ def _are_equal(column: pa.Array, other: pa.Array) -> bool:
 
 
 def _are_integers(column: pa.Array) -> bool:
-    return pa.types.is_integer(column.type) or (column.type == pa.string() and as_integers(column) is not None)
+    return pa.types.is_integer(column.type) or (is_text(column) and bool(matches(column, r"^\d*(\.0)?$").all()))
 
 
 @dataclass
@@ -96,6 +99,10 @@ class Rows:
     def _is_status(self, position: int) -> bool:
         return re.search(_STATUS, " ".join(words(self.table.names[position]))) is not None
 
+    def is_index(self, position: int) -> bool:
+        name = " ".join(words(self.table.names[position]))
+        return self.table.has_header and (bool(name) or position == 0) and re.fullmatch(_INDEX, name) is not None
+
     def _is_vouched_for(self, position: int) -> bool:
         name, expected = self.table.names[position], self.expected
         is_label = re.fullmatch(f"{_LABEL}|{expected.labels}", " ".join(words(name))) is not None
@@ -124,7 +131,7 @@ class Rows:
             return _Suspect(at, lambda columns: _are_equal(columns[at], columns[read]), role)
         if passes_the_rest or self._is_vouched_for(at):
             return None
-        if at == 0 and not name_key(names[at]) and self.table.has_header:  # pandas and R write their index so.
+        if self.is_index(at):
             return _Suspect(at, lambda columns: _are_integers(columns[at]))
         if self._is_status(at):
             return _Suspect(at, lambda columns: all(map(self._is_sound, plain_values(columns[at], _MOST_VALUES)[0])))
@@ -141,6 +148,9 @@ class Rows:
         left_out = 0
         for batch in self.table.batches(fetched):
             columns = dict(zip(fetched, batch.columns, strict=True))
+            for role, at in self.positions.items():
+                if pa.types.is_nested(kind := columns[at].type):
+                    raise InputError(f"{batch.where(0)}: the {role} is of type {kind}. Store it as text or numbers.")
             if self.filters:
                 keep = self._kept(Batch([columns[at] for at in wanted], batch.where), columns)
                 left_out += int(np.count_nonzero(~keep))

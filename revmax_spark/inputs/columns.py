@@ -20,7 +20,7 @@ _OTHER_NAMES = {
     "follower": "fan subscriber truster trustor",
     "followee": "followed follows following leader trustee",
     "p": "prob probability proba influenceprobability weight w influence",
-    "type": "edgetype relation relationship relationshiptype label",
+    "type": "edgetype relation relationship relationshiptype label kind",
     "advertiser": "advertisername ad campaign campaignname brand client",
     "budget": "totalbudget budgets",
     "cpe": "costperengagement",

@@ -71,9 +71,7 @@ class Feed:
 
 def _noting_details(rows: Rows, details: dict[int, tuple[str, ...]]) -> Iterator[Batch]:
     """Stream the columns that are read. For the rows that pay, `details` gains the other cells but for a row index."""
-    names = rows.table.names
-    unread = [at for at in rows.unread if name_key(names[at]) not in ("", "index", "row")]
-    unread = unread if "incentive" in rows.positions else []
+    unread = [at for at in rows.unread if not rows.is_index(at)] if "incentive" in rows.positions else []
     width = len(rows.positions)
     done = 0
     for batch in rows.batches(unread):
@@ -100,8 +98,6 @@ def _users(column: pa.Array, where: Where) -> pa.DictionaryArray:
 
 def _money(name: str, columns: dict[str, pa.Array], where: Where, rows: Rows, findings: Findings) -> Array:
     """Read a column of amounts. Each distinct value is parsed once."""
-    if pa.types.is_nested(columns[name].type):
-        raise InputError(f"{where(0)}: {name} is of type {columns[name].type}, not a number.")
     encoded = coded(columns[name])
     codes = encoded.indices.to_numpy()
     cells = {name: encoded.dictionary} | {role: columns[role] for role in ("currency",) if role in columns}
@@ -145,6 +141,19 @@ def _check_times(times: Array, now: float | None, where: Where, label: str) -> N
                 f"{where(last)}: the time {written(times[last])} is in the future, and long after the rows before it. "
                 "A clock or a year is wrong. Correct that row."
             )
+
+
+def _check_dates_agree(times: Array, dates: Array, rows: Rows, where: Where) -> None:
+    """Refuse a column such as `date` that is further from the row's time than any zone explains. A `night` may be."""
+    name = rows.table.names[rows.positions["night"]]
+    if name_key(name) != "night" and not rows.expected.chosen("night", rows.table.names):
+        refuse_rows(
+            np.abs(times - (dates // DAY + 0.5) * DAY) > DAY * 1.1,
+            lambda row: (
+                f"{where(row)}: {shown(name)} and the time are days apart, and either could say when the user engaged. "
+                f"Pass {option('harmless', f'delivered.{name}')}, or {option('columns', {'time': name})}."
+            ),
+        )
 
 
 def _refuse_voided(rows: Rows, columns: dict[str, pa.Array], where: Where) -> None:
@@ -208,6 +217,8 @@ def read_feed(options: ReadingOptions, findings: Findings, spark: Any = None) ->
             times = None if np.isnan(times).all() else times
         if times is not None:
             _check_times(times, now, where, table.label)
+        if times is not None and dates is not None:
+            _check_dates_agree(times, dates, rows, where)
     faults.raise_any()
     release_memory()
 

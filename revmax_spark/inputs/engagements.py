@@ -12,10 +12,11 @@ from revmax_spark.inputs.audiences import are_members
 from revmax_spark.inputs.delivered import Feed
 from revmax_spark.inputs.faults import counted, listed, refuse_rows, shown
 from revmax_spark.inputs.findings import Findings
-from revmax_spark.inputs.table import in_parallel, is_text
+from revmax_spark.inputs.table import in_parallel, is_text, matches
 from revmax_spark.inputs.values.distinct import distinct_ids, run_starts, slices, sorted_order
 from revmax_spark.inputs.values.ids import UNKNOWN, look_alike, user_numbers
 from revmax_spark.inputs.values.spellings import (
+    among,
     near_misses,
     refuse_placeholders,
     refuse_slips,
@@ -26,6 +27,8 @@ from revmax_spark.inputs.values.spellings import (
 from revmax_spark.inputs.values.times import DAY, EARLIEST_DATE, written
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
+
+_CROWD = r"(?i)^(guest|anon|visitor|others?|unidentified|unattributed|n\.?a\.?|tbd|-1)$"
 
 
 @dataclass(frozen=True)
@@ -162,6 +165,17 @@ def _refuse_twins(feed: Feed, engagements: Engagements, known: int) -> None:
             )
 
 
+def _refuse_crowds(feed: Feed, repeats: Array, ids: pa.Array | None) -> None:
+    """Refuse an id such as `guest` that comes again at one ad. A single row counts once, whoever it was."""
+    repeated = feed.users.dictionary.take(np.unique(feed.users.indices.to_numpy()[repeats]))
+    crowds = repeated.filter(matches(repeated, _CROWD)).to_pylist() if is_text(repeated) else []
+    if crowds := sorted(set(crowds).difference(among(ids, crowds) if ids else ())):
+        raise InputError(
+            f"{feed.table.label}: {listed(crowds)} has several rows at one ad, and may stand for several users. "
+            + unless_exact("Give each user an id, or remove those rows")
+        )
+
+
 def engagements_in(
     feed: Feed,
     sheet: list[Advertiser],
@@ -237,6 +251,7 @@ def engagements_in(
     )
     if not exact_ids:
         _refuse_twins(feed, engagements, 0 if ids is None else len(ids))
+        _refuse_crowds(feed, order[repeats], ids)
     if len(repeats):
         feed.table.notes.append(f"merged {counted(len(repeats), 'repeated row')}")
     if outside.any():

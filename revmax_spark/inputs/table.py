@@ -76,7 +76,7 @@ class Table:
     preamble: list[str] = field(default_factory=list)
     """The lines above the first row: titles, comments and the header."""
     comments: list[str] = field(default_factory=list)
-    """The lines among the rows that have been skipped as comments so far."""
+    """The lines among the rows that have been skipped as comments or as a footer so far."""
     notes: list[str] = field(default_factory=list)
     """What has been skipped, merged or left unmatched so far. Each goes on from the table's name."""
     number_formats: dict[int, set[str]] = field(default_factory=dict)
@@ -87,6 +87,11 @@ class Table:
     @property
     def has_header(self) -> bool:
         return any(self.names)
+
+    @property
+    def remarks(self) -> list[str]:
+        """The titles, comments and footers that have been passed over so far."""
+        return self.preamble[: len(self.preamble) - self.has_header] + self.comments
 
     def title(self, position: int) -> str:
         """Return what a message calls the column."""

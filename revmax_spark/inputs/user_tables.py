@@ -116,6 +116,8 @@ def _check_unmatched(listing: Listing, ids: pa.Array, users: Array, names: pa.Ar
     known = users != UNKNOWN
     unknown = pc.unique(listing.users.filter(pa.array(~known)))
     refuse_slips(label, "advertiser", near_misses(names, other_names) or containing(names, other_names))
+    if wildcards := [name for name in other_names.to_pylist() if str(name).lower() in ("all", "any", "*")]:
+        raise InputError(f"{label}: there is no advertiser {shown(wildcards[0])}. For every one, leave the cell blank.")
     if listing.kind == "exclude":
         _check_exclusions(label, ids, users[known], unknown)
     if listing.kind != "seeds":  # Their caller refuses every unknown one.

@@ -79,6 +79,7 @@ class Banner:
     format: str = ""
     """This is Matrix Market, KONECT, or empty."""
     undirected: bool = False
+    unweighted: bool = False
 
 
 def read_banner(table: Table) -> Banner:
@@ -94,9 +95,25 @@ def read_banner(table: Table) -> Banner:
     if len(parts) == 2 and parts[0] in ("sym", "asym", "bip"):
         if parts[0] == "bip":
             raise InputError(f"{table.label} is bipartite (`% bip`): its two columns do not number the same users.")
-        return Banner("KONECT", parts[0] == "sym")
-    titles = table.preamble[: len(table.preamble) - table.has_header]
-    return Banner(undirected=any(re.search(r"(?i)\bundirected\b|\bdirected\W+(false|no)\b", line) for line in titles))
+        return Banner("KONECT", parts[0] == "sym", parts[1] == "unweighted")
+    return Banner(
+        undirected=any(re.search(r"(?i)\bundirected\b|\bdirected\W+(false|no)\b", line) for line in table.remarks)
+    )
+
+
+def refuse_stated_direction(table: Table, are_certain: bool) -> None:
+    """Refuse a comment that seems to say which way the arcs run, in words that we cannot read surely."""
+    for line in table.remarks:
+        if re.search(r"(?i)\b(symmetric|mutual|reciprocal|bi-?directional|both (ways|directions))\b", line):
+            raise InputError(
+                f"{table.label}: {shown(line)} may say that each line is two arcs. If so, pass {option('undirected')}. "
+                "If not, delete that comment."
+            )
+        if not are_certain and re.search(r"(?i)\w follows \w|follower\W+(to )?followe[de]", line):
+            raise InputError(
+                f"{table.label}: {shown(line)} may say that the first user follows the second. If so, pass "
+                f"{option('reverse')}. If not, pass {option('columns', {'src': 1, 'dst': 2})}."
+            )
 
 
 @dataclass(frozen=True)

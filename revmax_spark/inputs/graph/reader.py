@@ -18,7 +18,7 @@ from revmax_spark.inputs.column_rule import Rows
 from revmax_spark.inputs.columns import check_renames
 from revmax_spark.inputs.faults import Faults, refuse_rows, shown
 from revmax_spark.inputs.graph import count_line, id_checks
-from revmax_spark.inputs.graph.arc_columns import GRAPH, Banner, Ends, read_banner, read_ends
+from revmax_spark.inputs.graph.arc_columns import GRAPH, Banner, Ends, read_banner, read_ends, refuse_stated_direction
 from revmax_spark.inputs.graph.builder import Builder, Lines
 from revmax_spark.inputs.graph.objects import Network, read_network
 from revmax_spark.inputs.graph.probability_columns import (
@@ -146,15 +146,18 @@ def plan_graph(options: GraphOptions, spark: Any = None) -> GraphPlan:
         id_checks.check_is_no_matrix(table)
     undirected = options.undirected or banner.undirected
     ends = read_ends(table, expected, options, undirected)
+    if not undirected and not banner.format:
+        refuse_stated_direction(table, ends.are_certain)
     others = [at for at in range(len(table.names)) if at not in (ends.src, ends.dst)]
     probabilities = stated_probabilities(table, expected, others, banner.format == "KONECT")
     excused: dict[int, Callable[[pa.Array], bool] | None] = dict.fromkeys(
         others[1:2] if banner.format == "KONECT" else ()
     )
-    if options.probability is not None:
+    if options.probability is not None or banner.unweighted:
         are_weights = partial(_are_weights, may_be_blank=table.has_header)
         excused |= dict.fromkeys(probabilities.columns, are_weights if probabilities.are_weights else None)
-        probabilities = chosen_probabilities(table, options.probability, (ends.src, ends.dst))
+        choice = WEIGHTED_CASCADE if options.probability is None else options.probability
+        probabilities = chosen_probabilities(table, choice, (ends.src, ends.dst))
     positions = {"src": ends.src, "dst": ends.dst}
     positions |= {f"p {at}": at for at in probabilities.columns}
     if (types := expected.find("type", table.names)) is not None and types not in positions.values():

@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.columns import ExpectedColumns, name_key
-from revmax_spark.inputs.faults import counted, refuse_rows, shown
-from revmax_spark.inputs.table import Batch, Places, Table, flags, in_parallel, matches
+from revmax_spark.inputs.faults import counted, shown
+from revmax_spark.inputs.table import Batch, Places, Table, flags, in_parallel
 from revmax_spark.inputs.text.blocks import Block, not_text
 from revmax_spark.inputs.text.cells import integer_columns, split_block
 from revmax_spark.inputs.text.dialect import (
@@ -23,7 +23,6 @@ from revmax_spark.inputs.text.dialect import (
     filled,
     is_comment,
     split_line,
-    with_doubled_quotes,
 )
 from revmax_spark.inputs.text.layout import Layout, layout_of, named_layout
 from revmax_spark.inputs.values.ids import without_guards
@@ -47,7 +46,7 @@ class Text:
 
     def head(self) -> list[str]:
         lines = (line for block in self.blocks() for line in _LINE.finditer(block.data))
-        return [with_doubled_quotes(line[0]).decode().rstrip("\r\n") for line in islice(lines, _HEAD_LINES)]
+        return [line[0].decode().rstrip("\r\n") for line in islice(lines, _HEAD_LINES)]
 
 
 def _footer_lines(lines: list[str], dialect: Dialect) -> int:
@@ -66,8 +65,8 @@ def _footer_lines(lines: list[str], dialect: Dialect) -> int:
     return count
 
 
-def _body(text: Text, layout: Layout, notes: list[str]) -> Iterator[Block]:
-    """Yield the lines between the header and any footer."""
+def _body(text: Text, layout: Layout, footer: list[str]) -> Iterator[Block]:
+    """Yield the lines between the header and any footer. `footer` gains the footer's text."""
     last = None
     for block in text.blocks():
         above = layout.skip + 1 - block.first_line
@@ -83,9 +82,9 @@ def _body(text: Text, layout: Layout, notes: list[str]) -> Iterator[Block]:
         return
     tail = last.data[-_FOOTER_BYTES:].splitlines(keepends=True)
     if count := _footer_lines([line.decode(errors="replace").rstrip("\r\n") for line in tail], layout.dialect):
-        footer = b"".join(tail[-count:])
-        notes.append(f"took {shown(footer.decode().strip(PADDING + ','))} for a footer")
-        last = Block(last.data[: -len(footer)], last.first_line, last.lines - count)
+        data = b"".join(tail[-count:])
+        footer.append(data.decode().strip(PADDING + ","))
+        last = Block(last.data[: -len(data)], last.first_line, last.lines - count)
     yield last
 
 
@@ -93,25 +92,10 @@ def _without_headers(batch: Batch, names: list[str]) -> Batch:
     """Drop the copies of the header that files which were joined end to end contain."""
     is_header = np.ones(len(batch), bool)
     for column, name in zip(batch.columns, names, strict=True):
-        is_header &= flags(pc.equal(column, name))
+        is_header &= flags(pc.equal(pc.ascii_lower(column), name.encode().lower().decode()))
         if not is_header.any():
             return batch
     return batch.filter(~is_header)
-
-
-def _refuse_stray_quotes(batch: Batch, dialect: Dialect) -> None:
-    """Refuse a value with a whole row inside it, which two stray quotes would make."""
-    mark = f"\\x{ord(dialect.separator):02x}"
-    row_inside = (
-        rf"[\r\n]([^\r\n]*{mark}){{{max(dialect.width - 1, 1)}}}|({mark}[^\r\n]*){{{max(dialect.width - 1, 1)}}}[\r\n]"
-    )
-    refuse_rows(
-        np.any([matches(column, row_inside) for column in batch.columns], axis=0),
-        lambda row: (
-            f"{batch.where(row)}: a quote runs over several rows. Double a quote that is part of a value, and put "
-            "the value in quotes."
-        ),
-    )
 
 
 def _split(block: Block, layout: Layout, prefix: str, prefers_integers: bool) -> tuple[Batch, list[str]]:
@@ -120,12 +104,9 @@ def _split(block: Block, layout: Layout, prefix: str, prefers_integers: bool) ->
     where = Places(prefix, range(block.first_line, block.first_line + block.lines))
     if prefers_integers and dialect.attributes is None and (columns := integer_columns(block, dialect)):
         return Batch(columns, where), []
+    batch, comments = split_block(block, dialect, where)
     if dialect.exact:
-        batch, comments = split_block(block, dialect, where)
-        return _without_headers(Batch(list(map(without_guards, batch.columns)), batch.where), layout.names), comments
-    batch, comments = split_block(replace(block, data=with_doubled_quotes(block.data)), dialect, where)
-    if len(batch) < block.lines and b'"' in block.data:
-        _refuse_stray_quotes(batch, dialect)
+        batch = Batch(list(map(without_guards, batch.columns)), batch.where)
     return _without_headers(batch, layout.names) if any(layout.names) else batch, comments
 
 
@@ -143,13 +124,16 @@ def _table(text: Text, head: list[str], layout: Layout, expected: ExpectedColumn
             return _split(block, layout, f"{text.label}, {text.unit}", expected.option == "graph")
 
         comments.clear()
-        blocks = (block for block in _body(text, layout, notes) if layout.names or block.data.strip())
+        footer: list[str] = []
+        blocks = (block for block in _body(text, layout, footer) if layout.names or block.data.strip())
         for batch, skipped in in_parallel(split, blocks):
             comments.extend(skipped)
             if len(batch):
                 yield Batch([batch.columns[at] for at in positions], batch.where)
         if comments:
             notes.append(f"skipped {counted(len(comments), 'comment line')}")
+        notes.extend(f"took {shown(lines)} for a footer" for lines in footer)
+        comments.extend(footer)
 
     lines = (line for line in head[layout.skip :] if line.strip(PADDING + ',;|"') and not is_comment(line, dialect))
     sample = [split_line(line, dialect.separator) for line in islice(lines, _SAMPLE_ROWS)]

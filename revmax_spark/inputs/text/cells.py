@@ -7,6 +7,7 @@ line by line instead, with the same result.
 import csv
 import io
 import re
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -14,20 +15,19 @@ import pyarrow.compute as pc
 import pyarrow.csv as pacsv
 
 from revmax_spark.errors import InputError
-from revmax_spark.inputs.faults import counted, refuse_rows, shown
-from revmax_spark.inputs.table import Batch, Places, flags, matches
+from revmax_spark.inputs.faults import counted, shown
+from revmax_spark.inputs.table import Batch, Places, flags
 from revmax_spark.inputs.text.blocks import Block
 from revmax_spark.inputs.text.dialect import (
-    ATTRIBUTE_KEY,
-    ATTRIBUTES,
-    MARKED,
     PADDING,
     SPACES,
     TRAILING_COMMENT,
     Dialect,
+    filled,
     is_comment,
     next_row,
     split_line,
+    without_attributes,
 )
 
 
@@ -36,15 +36,15 @@ def _has_empty(column: pa.Array) -> bool:
 
 
 def _is_irregular(data: bytes, dialect: Dialect) -> bool:
-    if dialect.attributes is not None:
-        return True
+    """Say whether a block may hold comments, or quotes that Arrow would read otherwise than `next_row` does."""
     for mark in (b"#", b"%", b"//", b"```"):
         # The search for one byte is far quicker than the search for a pattern.
         if mark[:1] in data and (data.startswith(mark) or any(c + mark in data for c in (b"\n", b"\r", b" ", b"\t"))):
             return True
-    if dialect.separator == SPACES:
-        return b'"' in data or (b" " in data and b"\t" in data)
-    return b'"' in data and any(before + b' "' in data for before in (dialect.separator.encode(), b" ", b"\n"))
+    if b'"' not in data:
+        return False
+    is_odd = data.count(b'"') % 2 or b'\\"' in data or dialect.separator == SPACES
+    return is_odd or any(before + b' "' in data for before in (dialect.separator.encode(), b" ", b"\n"))
 
 
 def _parsed(block: Block, dialect: Dialect, width: int, kind: pa.DataType) -> list[pa.Array] | None:
@@ -82,8 +82,9 @@ def integer_columns(block: Block, dialect: Dialect) -> list[pa.Array] | None:
 
 
 def _by_arrow(block: Block, dialect: Dialect) -> list[pa.Array] | None:
+    """Return the trimmed columns of a block in which every line is one row; otherwise None."""
     data = block.data
-    if _is_irregular(data, dialect) or (b'"' in data and data.count(b'"') % 2):
+    if b" " in data and b"\t" in data and dialect.separator == SPACES:
         return None
     first = re.split(rb"[\r\n]", data[: 1 << 16], maxsplit=1)[0].decode(errors="ignore")
     width = len(re.split("[ \t]", first) if dialect.separator == SPACES else split_line(first, dialect.separator))
@@ -98,102 +99,88 @@ def _by_arrow(block: Block, dialect: Dialect) -> list[pa.Array] | None:
     return None if dialect.separator == SPACES and any(map(_has_empty, columns)) else columns
 
 
-def _quoted_rows(lines: list[str], dialect: Dialect, where: Places) -> tuple[list[int], list[list[str]]]:
-    """Return the line on which each row starts, and its cells."""
-    lines = [*lines, "\n"]  # A quote that is never closed runs into this line.
-    starts: list[int] = []
-    rows: list[list[str]] = []
-    at = 0
-    while at < len(lines) - 1:
-        try:
-            rest = (lines[index] for index in range(at, len(lines)))
-            cells, taken = ([], 1) if is_comment(lines[at].rstrip(), dialect) else next_row(rest, dialect.separator)
-        except csv.Error:
-            taken = len(lines)
-        if at + taken >= len(lines) or (taken > 1 and dialect.separator == SPACES):
-            raise InputError(f"{where(at)}: a quote in {shown(lines[at].rstrip())} is never closed.")
-        starts.append(at)
-        rows.append(cells or [""])
-        at += taken
-    return starts, rows
+def _singly_spaced(block: Block) -> Block:
+    """Turn a block whose columns are aligned by spaces and tabs into one that Arrow can parse."""
+    lines = pa.array(block.data.splitlines(), pa.string())
+    cells = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
+    return replace(block, data="\n".join([*pc.binary_join(cells, " ").to_pylist(), ""]).encode())
 
 
-def _rows(block: Block, dialect: Dialect, where: Places) -> tuple[pa.Array, pa.Array, Places]:
-    """Return each row's first line, the list of its cells, and its place."""
-    text = block.data.decode()
-    whole = pa.array([text.replace("\r\n", "\n").replace("\r", "\n")[:-1]], pa.string())
-    lines = cleaned = pc.split_pattern(whole, "\n").values
+def _row_at(lines: list[str], at: int, dialect: Dialect) -> tuple[list[str], int]:
+    """Return the cells of the row that starts on a line, and how many lines it takes. A bad row is a ValueError."""
+    line = lines[at].rstrip("\r\n")
+    if re.match(r"\s*(#|//)\s", line):
+        raise ValueError("could be a comment or a row. Delete it, or put its first value in quotes.")
+    attributes: dict[str, str] = {}
     if dialect.attributes is not None:
-        cleaned = pc.replace_substring_regex(cleaned, ATTRIBUTES, "")
-    if "#" in text and not dialect.exact:
-        cleaned = pc.replace_substring_regex(cleaned, TRAILING_COMMENT, r"\1")
-    if '"' in text:
-        ended = io.StringIO(text, newline="") if cleaned is lines else (f"{line}\n" for line in cleaned.to_pylist())
-        starts, rows = _quoted_rows(list(ended), dialect, where)
-        places = Places(where.prefix, block.first_line + np.array(starts))
-        return lines.take(starts), pa.array(rows, pa.list_(pa.string())), places
-    if dialect.separator == SPACES:
-        return lines, pc.ascii_split_whitespace(pc.utf8_trim(cleaned, PADDING)), where
-    if dialect.separator == "\t" and " " in text:  # A line may have been typed into a file of tabs.
-        cleaned = pc.replace_substring_regex(cleaned, r"^(\d+) +(\d+)$", "\\1\t\\2")
-    return lines, pc.split_pattern(cleaned, dialect.separator), where
-
-
-def _attribute_columns(lines: pa.Array, keys: tuple[str, ...], where: Places) -> list[pa.Array]:
-    """Return a column for each key of the lines' dictionaries. A key that the first lines did not have is refused."""
-    known = "|".join(map(re.escape, keys)) or "$^"
-    refuse_rows(
-        matches(pc.replace_substring_regex(lines, rf"'({known})':", ""), ATTRIBUTE_KEY),
-        lambda row: f"{where(row)} has an attribute that the first lines lack. Give every edge the same attributes.",
-    )
-    patterns = (rf"[{{,]\s*'{re.escape(key)}':\s*(?:np\.\w+\()?'?(?P<value>[^,')}}]*)" for key in keys)
-    return [pc.extract_regex(lines, pattern).flatten()[0].fill_null("") for pattern in patterns]
+        line, attributes = without_attributes(line)
+        if not attributes.keys() <= set(dialect.attributes):
+            raise ValueError("has an attribute that the first lines lack. Give every edge the same attributes.")
+    taken = 1
+    if '"' in line and dialect.separator != SPACES:
+        rest = (lines[later] for later in range(at + 1, len(lines)))
+        cells, taken = next_row(lines[at], rest, dialect.separator, dialect.exact)
+        if at + taken == len(lines):
+            raise ValueError("has a quote that is never closed.")
+        # Two stray quotes would make one value of the rows between them. Prose has a space after each comma.
+        between_cells = re.escape(dialect.separator) + ("" if dialect.padded else "(?! )")
+        swallowed = [len(re.findall(between_cells, cell)) for cell in cells if len(cell.splitlines()) > 1]
+        if not dialect.exact and max(swallowed, default=0) >= max(dialect.width - 1, 1):
+            raise ValueError("has a quote that runs over several rows. Double a quote that is part of a value.")
+        cells = cells if dialect.exact else [cell.strip(PADDING) for cell in cells]
+    else:
+        is_typed_in = dialect.separator == "\t" and re.fullmatch(r"\d+ +\d+", line)
+        cells = split_line(re.sub(TRAILING_COMMENT, r"\1", line), SPACES if is_typed_in else dialect.separator)
+    if not any(cells):
+        return [], taken
+    width = len(filled(cells))
+    if dialect.separator == "," and len(cells) > width == dialect.width and re.search(r"\d,\d{3}\b", line):
+        # The comma in 1,500 can push a row's cells along into a blank last column.
+        width = width if dialect.has_trailing_separators else len(cells)
+    # Between spaces there is no telling which cell is missing.
+    if width > dialect.width or (width < dialect.width and dialect.separator == SPACES):
+        raise ValueError(
+            f"has {counted(width, 'column')}, not {dialect.width}. Give every line the same columns, with quotes "
+            "around a value that holds the separator."
+        )
+    padded = (cells + [""] * dialect.width)[: dialect.width]
+    return padded + [attributes.get(key, "") for key in dialect.attributes or ()], taken
 
 
 def _by_line(block: Block, dialect: Dialect, where: Places) -> tuple[Batch, list[str]]:
-    lines, rows, where = _rows(block, dialect, where)
-    cells = rows.values if dialect.exact else pc.utf8_trim(rows.values, PADDING)
-    offsets = rows.offsets.to_numpy()
-    starts = offsets[:-1]
-    sizes = np.diff(offsets)
-    filled_ends = np.where(pc.binary_length(cells).to_numpy() > 0, np.arange(1, len(cells) + 1), 0)
-    widths = np.maximum(np.maximum.reduceat(filled_ends, starts) - starts, 0)  # Trailing separators do not count.
-    comments = matches(lines, MARKED).copy()
-    comments[comments] = [is_comment(line, dialect) for line in lines.filter(pa.array(comments)).to_pylist()]
-    keep = ~comments & (widths > 0) & ~(dialect.exact & matches(lines, r"^[\s,]*$"))
-    refuse_rows(
-        keep & matches(lines, r"^\s*(#|//)\s"),
-        lambda row: (
-            f"{where(row)}: {shown(lines[row].as_py())} could be a comment or a row. Delete it, or put its first "
-            "value in quotes."
-        ),
-    )
-    # Between spaces there is no telling which cell is missing.
-    wrong = (widths > dialect.width) | ((widths < dialect.width) & (dialect.separator == SPACES))
-    if dialect.separator == "," and (sizes[keep] == dialect.width).any():
-        # The comma in 1,500 can push a row's cells along into a blank last column.
-        shifted = (sizes > dialect.width) & (widths == dialect.width) & matches(lines, r"[0-9],[0-9]{3}\b")
-        wrong |= shifted
-        widths = np.where(shifted, sizes, widths)
-    refuse_rows(
-        keep & wrong,
-        lambda row: (
-            f"{where(row)}: {shown(lines[row].as_py())} has {counted(widths[row], 'column')}, not {dialect.width}. "
-            "Give every line the same columns, with quotes around a value that holds the separator."
-        ),
-    )
-    columns = [cells.take(pa.array(starts + at, mask=sizes <= at)).fill_null("") for at in range(dialect.width)]
-    if dialect.attributes is not None:
-        columns += _attribute_columns(lines, dialect.attributes, where)
-    return Batch(columns, where).filter(keep), lines.filter(pa.array(comments)).to_pylist()
+    lines = [*io.StringIO(block.data.decode(), newline=""), "\n"]  # A quote that is never closed runs into the last.
+    rows: dict[int, list[str]] = {}
+    comments = []
+    at = 0
+    while at < len(lines) - 1:
+        line = lines[at].rstrip("\r\n")
+        if is_comment(line, dialect):
+            comments.append(line)
+            at += 1
+            continue
+        try:
+            cells, taken = _row_at(lines, at, dialect)
+        except (ValueError, csv.Error) as fault:
+            reason = "has a quote that is never closed." if isinstance(fault, csv.Error) else fault
+            raise InputError(f"{where(at)}: {shown(line)} {reason}") from None
+        if cells:
+            rows[block.first_line + at] = cells
+        at += taken
+    width = dialect.width + len(dialect.attributes or ())
+    columns = [pa.array([cells[at] for cells in rows.values()], pa.string()) for at in range(width)]
+    return Batch(columns, Places(where.prefix, np.array(list(rows), np.int64))), comments
 
 
 def split_block(block: Block, dialect: Dialect, where: Places) -> tuple[Batch, list[str]]:
     """Return the block's rows, without blank ones, and its comments."""
+    if dialect.attributes is not None or _is_irregular(block.data, dialect):
+        return _by_line(block, dialect, where)
     columns = _by_arrow(block, dialect)
+    if columns is None and dialect.separator == SPACES:
+        columns = _by_arrow(_singly_spaced(block), dialect)
     if columns is None:
         return _by_line(block, dialect, where)
     batch = Batch(columns, where)
-    if dialect.separator != SPACES and _has_empty(columns[0]):
+    if _has_empty(columns[0]):
         batch = batch.filter(np.any([flags(pc.not_equal(column, "")) for column in columns], axis=0))
     return batch, []

@@ -1,9 +1,11 @@
 """How a text table writes its cells and comments."""
 
+import ast
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import chain
 
 SPACES = " "
 """This separator stands for any run of spaces and tabs."""
@@ -16,9 +18,6 @@ MARKED = r"^\s*(#|%|//|```)"
 SPREADSHEET_ERROR = r"^(#N/A|#NAME\?|#(DIV/0|NULL|NUM|REF|VALUE|SPILL)!)"
 TRAILING_COMMENT = r"^([\d \t.,;]*\d)[ \t]+#[ \t].*"
 """Only a line of numbers can end in a comment, since a name may hold the mark."""
-ATTRIBUTES = r"[\s,;|]\s*\{('.*)?\}\s*$"
-"""NetworkX ends each line of an edge list with such a dictionary."""
-ATTRIBUTE_KEY = r"[{,]\s*'([^']+)':"
 _NUMBER = re.compile(r"[-+]?[$€£]?(\d[\d.,]*\d|\d|[.,]\d+)\.?([eE][-+]?\d+)?\s?[%€]?")
 
 
@@ -34,6 +33,7 @@ class Dialect:
     """Whether this is one of our own allocations, in which spaces count."""
     padded: bool = False
     """Whether the file writes a space after each separator, as prose does."""
+    has_trailing_separators: bool = False
 
 
 def is_number(cell: str) -> bool:
@@ -48,21 +48,37 @@ def filled(cells: list[str]) -> list[str]:
     return cells[:end]
 
 
-def next_row(lines: Iterator[str], separator: str) -> tuple[list[str], int]:
-    """Return the next row, and the number of lines that it takes."""
-    if separator == SPACES:
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+def next_row(first: str, rest: Iterable[str], separator: str, is_standard: bool = False) -> tuple[list[str], int]:
+    """Return the row that begins with the line `first`, and the number of lines that it takes."""
+    lines = [first.replace("\t", " ").strip()] if separator == SPACES else chain([first], rest)
+    escape = None
+    if '\\"' in first and not is_standard:
+        try:
+            next(csv.reader([first], delimiter=separator, skipinitialspace=True, strict=True))
+        except csv.Error:  # This is not standard CSV. Spark and Hive escape a quote with a backslash.
+            escape = "\\"
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, escapechar=escape)
     return next(reader, []), reader.line_num
 
 
 def split_line(line: str, separator: str) -> list[str]:
     """Return the trimmed cells of one line."""
     if '"' in line and len(line) < csv.field_size_limit():
-        cells = next_row(iter([line]), separator)[0]
+        cells = next_row(line, [], separator)[0]
     else:
         cells = re.split(r"[ \t]+", line.strip(PADDING)) if separator == SPACES else line.split(separator)
     return [cell.strip(PADDING) for cell in cells]
+
+
+def without_attributes(line: str) -> tuple[str, dict[str, str]]:
+    """Split off the dictionary with which NetworkX ends a line. A value that cannot be read stays in the line."""
+    if not (match := re.search(r"[\s,;|]\s*(\{('.*)?\})\s*$", line)):
+        return line, {}
+    try:
+        attributes = ast.literal_eval(re.sub(r"\bnp\.\w+\(", "(", match[1]))
+        return line[: match.start()], {key: str(value) for key, value in attributes.items()}
+    except (ValueError, SyntaxError, TypeError, AttributeError, RecursionError):
+        return line, {}
 
 
 def is_comment(line: str, dialect: Dialect) -> bool:
@@ -79,22 +95,3 @@ def is_comment(line: str, dialect: Dialect) -> bool:
         return dialect.fewest_cells > 1 or re.match(r"\s*[#%/]+\s", line) is not None
     is_prose = f"{dialect.separator} " in line and not dialect.padded
     return is_prose or not dialect.fewest_cells <= len(cells) <= dialect.width
-
-
-def _line_quoted_as(inside: bytes) -> re.Pattern[bytes]:
-    return re.compile(rb'(?:[^"]++|(?<![^,;|\t ])"(?:' + inside + rb')*+"(?![^,;|\t \r\n]))*+')
-
-
-_DOUBLED_QUOTES = _line_quoted_as(rb'[^"]++|""')
-_ESCAPED_QUOTES = _line_quoted_as(rb'[^"\\]++|\\.')
-
-
-def with_doubled_quotes(data: bytes) -> bytes:
-    """Rewrite as standard CSV the lines whose quotes pair up only with backslashes as escapes, as Spark writes them."""
-
-    def standard(line: bytes) -> bytes:
-        if b'\\"' not in line or _DOUBLED_QUOTES.fullmatch(line) or not _ESCAPED_QUOTES.fullmatch(line):
-            return line
-        return re.sub(rb'\\(["\\])', lambda escape: b'""' if escape[1] == b'"' else b"\\", line)
-
-    return b"".join(map(standard, data.splitlines(keepends=True))) if b"\\" in data else data

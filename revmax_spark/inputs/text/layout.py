@@ -9,8 +9,6 @@ from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.columns import ExpectedColumns
 from revmax_spark.inputs.faults import shown
 from revmax_spark.inputs.text.dialect import (
-    ATTRIBUTE_KEY,
-    ATTRIBUTES,
     MARKED,
     ONE_COLUMN,
     PADDING,
@@ -22,6 +20,7 @@ from revmax_spark.inputs.text.dialect import (
     is_comment,
     is_number,
     split_line,
+    without_attributes,
 )
 from revmax_spark.text import ALLOCATION_COLUMNS
 
@@ -208,20 +207,21 @@ def _guessed_layout(
     content = _content(lines) or {at: line for at, line in enumerate(lines) if re.match(r"[#%][^\s#%]", line)}
     if not content:
         return Layout(Dialect(ONE_COLUMN, 0), [], len(lines))
-    dictionaries = [match[0] for line in content.values() if (match := re.search(ATTRIBUTES, line))]
-    content = {at: re.sub(ATTRIBUTES, "", line) for at, line in content.items()}
+    parts = {at: without_attributes(line) for at, line in content.items()}
+    has_attributes = any(rest != content[at] for at, (rest, _) in parts.items())
+    content = {at: rest for at, (rest, _) in parts.items()}
     separator = separator or _chosen_separator(content, expected, label)
     rows = _split(content, separator)
     are_padded_alike = len({len(split_line(line, separator)) for line in content.values()}) == 1
     width = max(map(len, rows)) if are_padded_alike else _usual_width(rows)
     top = min(content)
-    if dictionaries:
+    if has_attributes:
         if width != 2:
             raise InputError(
                 f"{label}: {shown(lines[top])} has {width} columns before its attributes, not 2, as if its labels "
                 "hold spaces or commas. Relabel the nodes, or pass the NetworkX graph itself from Python."
             )
-        keys = tuple(dict.fromkeys(key for text in dictionaries for key in re.findall(ATTRIBUTE_KEY, text)))
+        keys = tuple(dict.fromkeys(key for _, attributes in parts.values() for key in attributes))
         return Layout(Dialect(separator, width, attributes=keys), ["src", "dst", *keys], top)
 
     dialect = Dialect(separator, width, min(width, 2))
@@ -255,4 +255,7 @@ def layout_of(
     layout = None if header is False else named_layout(lines, expected, separator, label)
     layout = layout or _guessed_layout(lines, expected, separator, header, label)
     fewest = min(layout.dialect.width, len(expected.required))
-    return replace(layout, dialect=replace(layout.dialect, fewest_cells=fewest))
+    is_trailed = all(
+        len(split_line(line, ",")) > layout.dialect.width for line in _content(lines, layout.skip).values()
+    )
+    return replace(layout, dialect=replace(layout.dialect, fewest_cells=fewest, has_trailing_separators=is_trailed))

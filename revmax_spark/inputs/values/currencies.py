@@ -34,8 +34,7 @@ _SIGNS = {
 }
 _MEANINGS = {sign: set(codes.split()) for signs, codes in _SIGNS.items() for sign in signs.split()}
 """The codes that each sign or word can stand for."""
-BESIDE_AMOUNT = r"(?:[A-Z]{0,2}\p{Sc}|[A-Z]{3}|kr\.?|zł|Rp)"
-"""This pattern is for Arrow's regular expressions."""
+BESIDE_AMOUNT = r"[A-Z]{0,2}[$£-¥\u20a0-\u20c0]|[A-Z]{3}|kr\.?|zł|Rp"
 _AFTER_NAME = re.compile(r"(?i)^(.*?)[\s_,(\[]+(?:in[ _])?([a-z]{3}|dollars|euros?|pounds)[)\]]?$")
 _SIGN = re.compile(r"(?:(?<![A-Z])[A-Z]{1,2})?[$£-¥\u20a0-\u20c0]")
 _USUAL_DECIMALS = 2

@@ -5,13 +5,12 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from revmax_spark.errors import option
 from revmax_spark.inputs.column_rule import Rows
-from revmax_spark.inputs.columns import words
 from revmax_spark.inputs.faults import Faults, shown
 from revmax_spark.inputs.findings import Findings
-from revmax_spark.inputs.row_filters import plain_values
 from revmax_spark.inputs.table import WORKBOOK, Table, Where
 from revmax_spark.inputs.text.dialect import SPACES
 from revmax_spark.inputs.values.currencies import common_codes, in_name, in_number_format, in_title
@@ -20,8 +19,10 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.text import ALLOCATION_COLUMNS
 
 _MONEY = ("budget", "cpe", "incentive")
-_UNIT = r"\b(micros?|cents|pence|thousands?|millions?|000 s)\b"
-_PERIOD = r"\b(daily|weekly|monthly|per (day|week|month))\b"
+_OTHER_UNIT = (
+    r"(?i)(?<![a-z])(micros?|cents|pence|thousands?|millions?)\b|\b000'?s\b|'000\b|¢"
+    r"|(daily|weekly|monthly)[ _]budget|budgets?[ _(]+(daily|weekly|monthly|per[ _](day|week|month))"
+)
 _OUR_HEADERS = (ALLOCATION_COLUMNS, ("advertiser", "user", "incentive", "spread", "spread_error"))
 _REHEARSED_HEADER = ("advertiser", "user", "incentive", "time")
 
@@ -63,15 +64,13 @@ def _decimal_mark(column: WrittenNumbers, table_marks: set[str], rows: Rows, fin
 
 
 def _refuse_other_units(rows: Rows, faults: Faults) -> None:
-    """Refuse money whose column's name or table's title says that it is not in whole units, for the whole booking."""
+    """Refuse money if its column's name or a remark says that it is not in whole units, for the whole booking."""
     table = rows.table
-    for role in _MONEY:
-        at = rows.positions.get(role)
-        if at is None or not table.names or rows.expected.is_acknowledged(table.names[at], at):
-            continue
-        titles = [line for line in table.preamble if not re.search(re.escape(table.names[at]) + r'"?\s*[,;|\t]', line)]
-        for text, pattern in [(table.names[at], f"{_UNIT}|{_PERIOD}"), *((title, _UNIT) for title in titles)]:
-            if re.search(pattern, " ".join(words(text))):
+    positions = [at for role, at in rows.positions.items() if role in _MONEY and table.names]
+    if not any(rows.expected.is_acknowledged(table.names[at], at) for at in positions) and positions:
+        names = [table.names[at] for at in positions]
+        for text in [*names, *table.remarks]:
+            if re.search(_OTHER_UNIT, text) or (text in names and "%" in text):
                 faults.add(
                     f"{table.label}: {shown(text)} speaks of another unit or a period, but money is read in whole "
                     "units, and a budget is for the whole booking. Convert the amounts, and remove those words."
@@ -81,10 +80,11 @@ def _refuse_other_units(rows: Rows, faults: Faults) -> None:
 def _note_currency(rows: Rows, marks: set[str], stated: pa.Array | None, findings: Findings) -> None:
     """Add the table's currencies to the job's, and refuse a mix. `stated` is its column `currency`."""
     table = rows.table
-    marks = marks.union(value.upper() for value in plain_values(stated)[0] if value) if stated else set(marks)
+    cells = pc.unique(blanked(stated.cast(pa.string()))).drop_null().to_pylist() if stated else []
+    marks = marks | {"pence" if cell == "GBp" else cell.upper() for cell in cells if cell}
     for at in (rows.positions[role] for role in _MONEY if role in rows.positions and table.names):
         marks.update(in_name(table.names[at]), *map(in_number_format, table.number_formats.get(at, ())))
-        marks.update(*map(in_title, table.preamble[:-1]))
+        marks.update(*map(in_title, table.remarks))
     common_codes(findings.currencies | {table.label: marks})
     findings.currencies[table.label] = findings.currencies.get(table.label, set()) | marks
 

@@ -1,5 +1,6 @@
 """Money, weights and probabilities as spreadsheets write them."""
 
+import re
 import unicodedata
 from dataclasses import dataclass
 
@@ -15,13 +16,16 @@ from revmax_spark.inputs.values.currencies import BESIDE_AMOUNT
 from revmax_spark.inputs.values.ids import without_nulls
 from revmax_spark.model.arrays import Array, from_arrow
 
-_PRICED = rf"^(?P<sign>[-+]?)(?P<before>{BESIDE_AMOUNT})? ?(?P<digits>.*?) ?(?P<after>{BESIDE_AMOUNT})?$"
+_PRICED = re.compile(rf"([-+]?)({BESIDE_AMOUNT})? ?(.*?) ?({BESIDE_AMOUNT})?", re.DOTALL)
 _TWO_WAYS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+_TYPOGRAPHY = {0x2212: "-", 0x2019: "'", 0xB2: "^2", 0xB3: "^3", 0xB9: "^1"}
+"""A minus and an apostrophe become ASCII. A raised digit must not become a digit."""
 
 
-def _pattern(mark: str, group: str) -> str:
-    grouped = rf"[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+|[1-9][0-9]?(?:[{group}][0-9]{{2}})+[{group}][0-9]{{3}}"
-    return rf"^[-+]?(?:(?:[0-9]+|{grouped})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]{{1,3}})?$"
+def _pattern(mark: str, group: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal mark, and with digits in groups of three or as in India."""
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d{{2}})+[{group}]\d{{3}}"
+    return re.compile(rf"[-+]?(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d{{1,3}})?", re.ASCII)
 
 
 _POINT = _pattern(".", ",")
@@ -72,40 +76,31 @@ def _plain_floats(texts: pa.Array) -> Array | None:
         return None
 
 
-def _tidy(texts: pa.Array) -> pa.Array:
-    """Turn full-width digits, thin spaces and typographic signs into ASCII."""
-    odd = pc.match_substring_regex(texts, r"[^ -~\p{Sc}]|[\x{FF00}-\x{FFEF}]")
-    signs = {0x2212: "-", 0x2019: "'", 0xB2: "^2", 0xB3: "^3", 0xB9: "^1"}  # A raised digit is not a digit.
-    plain = [unicodedata.normalize("NFKC", text.translate(signs)) for text in texts.filter(odd).to_pylist()]
-    return pc.utf8_trim(pc.replace_with_mask(texts, odd, pa.array(plain, texts.type)) if plain else texts, PADDING)
-
-
-def _reading(digits: pa.Array, pattern: str, group: str) -> Array:
-    valid = pc.if_else(pc.match_substring_regex(digits, pattern), digits, pa.scalar(None, digits.type))
-    return as_floats(pc.replace_substring(pc.replace_substring_regex(valid, f"[{group} '+]", ""), ",", "."))
+def _readings(text: str, share: bool) -> tuple[float, float, set[str]]:
+    """Return a cell's value with a decimal point and with a decimal comma, and the currencies beside it."""
+    text = unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY)).strip(PADDING)
+    sign, before, digits, after = _PRICED.fullmatch(text).groups()  # type: ignore[union-attr]
+    digits = text.removesuffix("%").rstrip() if share else sign + digits
+    scale = 100 if text.endswith("%") else 1
+    point = float(re.sub("[, ']", "", digits)) if _POINT.fullmatch(digits) else np.nan
+    comma = float(re.sub("[. ']", "", digits).replace(",", ".")) if _COMMA.fullmatch(digits) else np.nan
+    return point / scale, comma / scale, {before, after} - {None}
 
 
 def _written_text(cells: pa.Array, share: bool) -> WrittenNumbers:
-    if (plain := _plain_floats(cells)) is not None:
+    if (plain := _plain_floats(pc.replace_substring(cells, ",", ".") if share else cells)) is not None:
         comma = plain
         if not share:
             comma = np.where(flags(pc.match_substring(cells, ".")), np.nan, plain)
-            both = matches(cells, _TWO_WAYS)
-            comma[both] = np.round(1000 * plain[both])
+            comma = np.where(matches(cells, _TWO_WAYS), np.round(1000 * plain), comma)
         return WrittenNumbers(cells, plain, comma, flags(cells.is_null()))
-    texts = _tidy(cells.cast(pa.string()).fill_null(""))
-    blank = flags(pc.equal(texts, ""))
-    currencies = frozenset[str]()
-    scale = np.where(flags(pc.ends_with(texts, "%")), 100.0, 1.0)
-    if share:
-        digits = pc.replace_substring_regex(texts, r" ?%$", "")
-    else:
-        sign, before, digits, after = pc.extract_regex(texts, _PRICED).flatten()
-        digits = pc.binary_join_element_wise(sign, digits, "")
-        marks = {*pc.unique(before).to_pylist(), *pc.unique(after).to_pylist()} - {"", None}
-        currencies = frozenset(marks)
+    encoded = cells.fill_null("").dictionary_encode()  # Each distinct value passes through Python once.
+    texts = encoded.dictionary.to_pylist()
+    codes = encoded.indices.to_numpy()
+    points, commas, currencies = zip(*(_readings(text, share) for text in texts), strict=True)
+    blank = np.array([not text.strip(PADDING) for text in texts])[codes]
     return WrittenNumbers(
-        cells, _reading(digits, _POINT, ",") / scale, _reading(digits, _COMMA, ".") / scale, blank, currencies
+        cells, np.array(points)[codes], np.array(commas)[codes], blank, frozenset().union(*currencies)
     )
 
 

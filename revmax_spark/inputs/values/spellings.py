@@ -20,12 +20,13 @@ from revmax_spark.model.arrays import Array
 
 PLACEHOLDER = (
     r"^(nan|NAN|(?i:<?(null|none|nil|n/a|undefined|unknown|anonymous|deleted|missing|empty|not[ _]?(set|available))>?|"
+    r"(sub|grand )?total|"
     r"-+|\?+|[(\[][a-z ]+[)\]]|\{?(0{8}[-0]{24,}|f{8}[-f]{24,})\}?|"
     r"d41d8cd98f00b204e9800998ecf8427e|e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855))$"
 )
 """Programs write these where they have no id, down to the UUID of zeros and the MD5 and SHA-256 of no text."""
-_NO_INTEGER = r"^(NA|(?i:(grand )?total|sum)|[#%].*)$"
-"""These could be names, but among integers they are rather a missing value, a row of totals or a comment."""
+_NO_INTEGER = r"^(NA|(?i:sum|src|source|from|follower)|[#%].*)$"
+"""These could be names, but among integers they are rather a missing value, a row of totals, a header or a comment."""
 INTEGER = r"^(0|-?[1-9][0-9]*)$"
 _WRAPPED = r"""^(?:b?['"`]|[{\[(<]|urn:uuid:)+(.+?)['"`}\])>]*$"""
 _SLIPS = r"^[@+]+|\s+|[\x{300}-\x{36f}\p{Cf}]|\b[-\x{2010}-\x{2015}]\b|\.$"
