@@ -9,26 +9,26 @@ from typing import Any
 from revmax_spark.errors import InputError
 from revmax_spark.model.advertisers import Advertiser
 
-MAX_ALLOCATIONS = 1 << 18
+MAX_ALLOCATIONS = 1 << 18  # Enumerating so many takes seconds.
 _ROUNDING = 1e-12
 """Numbers closer than this share of their size are equal: it decides ties, and payments that just fill a budget."""
 
 Oracle = Callable[[Advertiser, frozenset[Any]], float]
-"""sigma_i(S). It must be monotone and submodular in S, and 0 for no seeds."""
+"""Gives the spread sigma_i(S) of seeds for an advertiser. It must be monotone, submodular, and 0 for no seeds."""
 
 Pair = tuple[Hashable, Advertiser]
 Pairs = tuple[Pair, ...]
 
 
 def seeds_of(advertiser: Advertiser, pairs: Iterable[Pair]) -> list[Hashable]:
-    """S_i = {u : (u, i) in X}."""
+    """Return an advertiser's seeds, S_i = {u : (u, i) in X}."""
     return [user for user, owner in pairs if owner is advertiser]
 
 
 @dataclass(frozen=True)
 class Solution:
     seeds: dict[str, list[Hashable]]
-    """By advertiser's name, in the order chosen."""
+    """Each advertiser's seeds, by its name, in the order chosen."""
     revenue: float
     payments: dict[str, float]
 
@@ -46,7 +46,8 @@ class Instance:
         spread: Oracle,
         incentive: Callable[[Advertiser, Any], float],
     ) -> None:
-        self.users, self.advertisers = tuple(dict.fromkeys(users)), tuple(advertisers)
+        self.users = tuple(dict.fromkeys(users))
+        self.advertisers = tuple(advertisers)
         self.pairs: Pairs = tuple((user, advertiser) for user in self.users for advertiser in self.advertisers)
         self._spread = cache(spread)
         self._incentives = {(user, owner.name): incentive(owner, user) for user, owner in self.pairs}
@@ -66,11 +67,11 @@ class Instance:
         return problems
 
     def revenue(self, advertiser: Advertiser, seeds: Collection[Hashable]) -> float:
-        """pi_i(S) = cpe_i * sigma_i(S)."""
+        """Return the revenue pi_i(S) = cpe_i * sigma_i(S)."""
         return advertiser.cpe * self._spread(advertiser, frozenset(seeds))
 
     def payment(self, advertiser: Advertiser, seeds: Collection[Hashable]) -> float:
-        """rho_i(S) = pi_i(S) + sum over u in S of c_i(u)."""
+        """Return the payment rho_i(S) = pi_i(S) + sum over u in S of c_i(u)."""
         return self.revenue(advertiser, seeds) + math.fsum(self._incentives[user, advertiser.name] for user in seeds)
 
     def admits(self, pairs: Pairs, pair: Pair) -> bool:
@@ -92,27 +93,28 @@ class Instance:
                 f"There are too many allocations to enumerate: {len(self.users)} users, "
                 f"where this number of advertisers allows {most}."
             )
-        found: list[Pairs] = [()]
+        sets: list[Pairs] = [()]
         for pair in self.pairs:  # C is closed downward, so each member grows out of a smaller one.
-            found += [(*pairs, pair) for pairs in found if self.admits(pairs, pair)]
-        return found
+            sets += [(*pairs, pair) for pairs in sets if self.admits(pairs, pair)]
+        return sets
 
     def total_revenue(self, pairs: Pairs) -> float:
-        """pi(S) = sum over advertisers i of pi_i(S_i)."""
+        """Return the total revenue pi(S) = sum over advertisers i of pi_i(S_i)."""
         return sum(self.revenue(advertiser, seeds_of(advertiser, pairs)) for advertiser in self.advertisers)
 
     def solution(self, pairs: Pairs) -> Solution:
         seeds = {advertiser.name: seeds_of(advertiser, pairs) for advertiser in self.advertisers}
-        payments = {one.name: self.payment(one, seeds[one.name]) for one in self.advertisers}
+        payments = {ad.name: self.payment(ad, seeds[ad.name]) for ad in self.advertisers}
         return Solution(seeds, self.total_revenue(pairs), payments)
 
 
 def marginal(
     function: Callable[[Advertiser, Collection[Hashable]], float], pair: Pair, seeds: Collection[Hashable]
 ) -> float:
-    """f_i(u | S) = f_i(S + u) - f_i(S), and 0 where the difference is only rounding."""
+    """Return the gain f_i(u | S) = f_i(S + u) - f_i(S), or 0 where the difference is only rounding."""
     user, advertiser = pair
-    after, before = function(advertiser, {*seeds, user}), function(advertiser, seeds)
+    after = function(advertiser, {*seeds, user})
+    before = function(advertiser, seeds)
     return after - before if after - before > _ROUNDING * after else 0.0
 
 
@@ -143,5 +145,5 @@ def cs_greedy(instance: Instance) -> Solution:
 
 
 def optimum(instance: Instance) -> Solution:
-    """A feasible allocation of the greatest revenue."""
+    """Return a feasible allocation of the greatest revenue."""
     return instance.solution(max(instance.feasible, key=instance.total_revenue))

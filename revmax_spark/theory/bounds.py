@@ -13,52 +13,52 @@ SetFunction = Callable[[frozenset[Any]], float]
 
 
 def _last_and_first_gains(function: SetFunction, members: Collection[Hashable]) -> list[tuple[float, float]]:
-    """f(j | S - j) and f({j}) for each j in S that is worth something alone."""
+    """Return f(j | S - j) and f({j}) for each j in S that is worth something alone."""
     whole = frozenset(members)
     gains = [(function(whole) - function(whole - {j}), function(frozenset([j]))) for j in members]
     return [(min(max(last, 0), first), first) for last, first in gains if first > 0]
 
 
 def curvature(function: SetFunction, members: Collection[Hashable]) -> float:
-    """kappa_f(S) = 1 - min over j in S of f(j | S - j) / f({j}). For S = V it is the total curvature."""
+    """Return 1 - min over j in S of f(j | S - j) / f({j}). With all users as S, that is the total curvature."""
     return 1 - min((last / first for last, first in _last_and_first_gains(function, members)), default=1.0)
 
 
 def average_curvature(function: SetFunction, members: Collection[Hashable]) -> float:
-    """kappa-hat_f(S) = 1 - (sum over j in S of f(j | S - j)) / (sum over j in S of f({j}))."""
+    """Return the average curvature, 1 - (sum over j in S of f(j | S - j)) / (sum over j in S of f({j}))."""
     gains = _last_and_first_gains(function, members)
     return 1 - sum(last for last, _ in gains) / sum(first for _, first in gains) if gains else 0.0
 
 
 def revenue_curvature(instance: Instance) -> float:
-    """kappa_pi = 1 - min over pairs (u, i) of pi_i(u | V - u) / pi_i({u})."""
-    return max(curvature(partial(instance.revenue, one), instance.users) for one in instance.advertisers)
+    """Return the curvature of revenue, kappa_pi = 1 - min over pairs (u, i) of pi_i(u | V - u) / pi_i({u})."""
+    return max(curvature(partial(instance.revenue, ad), instance.users) for ad in instance.advertisers)
 
 
 def payment_curvature(instance: Instance) -> float:
-    """The largest over advertisers i of kappa_rho_i = 1 - min over u of rho_i(u | V - u) / rho_i({u})."""
-    return max(curvature(partial(instance.payment, one), instance.users) for one in instance.advertisers)
+    """Return the largest, over advertisers i, of kappa_rho_i = 1 - min over u of rho_i(u | V - u) / rho_i({u})."""
+    return max(curvature(partial(instance.payment, ad), instance.users) for ad in instance.advertisers)
 
 
 def upper_rank(instance: Instance) -> int:
-    """R: the size of the largest maximal feasible set."""
+    """Return R, the size of the largest maximal feasible set."""
     return max(map(len, instance.feasible))
 
 
 def lower_rank(instance: Instance) -> int:
-    """r: the size of the smallest maximal feasible set."""
+    """Return r, the size of the smallest maximal feasible set."""
     extendable = {pairs[:drop] + pairs[drop + 1 :] for pairs in instance.feasible for drop in range(len(pairs))}
     return min(len(pairs) for pairs in instance.feasible if pairs not in extendable)
 
 
 def free_rank(instance: Instance) -> int:
-    """k: the largest size at which every set of pairs is feasible, among the pairs that are feasible alone."""
+    """Return k, the largest size at which every set of pairs is feasible, among the pairs that are feasible alone."""
     by_size = Counter(map(len, instance.feasible))
     return max(size for size, count in by_size.items() if count == math.comb(by_size[1], size))
 
 
 def cost_agnostic_bound(*, curvature: float, lower_rank: int, upper_rank: int) -> float:
-    """(1 / kappa) * (1 - ((R - kappa) / R)^r), and its limit r / R at kappa = 0. It is 1 if nothing is feasible."""
+    """Return Theorem 2's share of the optimum, (1 - ((R - kappa) / R)^r) / kappa. It is 1 if nothing is feasible."""
     if upper_rank == 0:
         return 1.0
     # The same thing as a geometric series, which needs no limit and loses no digits at a small kappa.
@@ -66,7 +66,7 @@ def cost_agnostic_bound(*, curvature: float, lower_rank: int, upper_rank: int) -
 
 
 def cost_sensitive_bound(*, curvature: float, upper_rank: int, min_payment: float, max_payment: float) -> float:
-    """1 - R * rho_max / (R * rho_max + (1 - kappa_rho) * rho_min). It is 1 if nothing can be earned."""
+    """Return Theorem 3's share of the optimum, 1 - R * rho_max / (R * rho_max + (1 - kappa_rho) * rho_min)."""
     most = upper_rank * max_payment
     return 1 - most / (most + (1 - curvature) * min_payment) if most else 1.0
 
@@ -83,7 +83,7 @@ def deteriorated_bound(
 
 @dataclass(frozen=True)
 class Guarantees:
-    """Shares of the optimum."""
+    """The share of the optimal revenue that each greedy algorithm is promised."""
 
     cost_agnostic_as_printed: float
     """The paper's bound for CA-Greedy, with the lower rank. Some instances break it."""

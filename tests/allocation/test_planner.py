@@ -91,7 +91,7 @@ def test_the_upper_bound_is_above_the_exact_optimum_under_every_rule(tmp_path):
         rules = {"excluded": rng.integers(0, 5, rng.integers(2)), "excluded_pairs": np.unique(rng.integers(0, 12, 2))}
         problem = problem_of(graph, advertisers, np.maximum(0.5 * table, rng.choice([0, 0.8])), committed, **rules)
         columns = SharedColumns(list(table), [0, 1]) if random_seed % 2 else None
-        solution = solved(tmp_path, graph, problem, table=columns)
+        solution = solved(tmp_path, graph, problem, table=columns, max_sets=1 << 15)
         bound, optimum = sum(bound.revenue for bound in solution.bounds), exact_optimum(problem, spreads)
         assert bound >= optimum - 1e-6
         tight += bound < 1.15 * optimum
@@ -115,7 +115,7 @@ def overspending_share(folder, confidence):
         prices[0, :2] = prices[1, 2:4] = 0.1
         advertisers = [Advertiser("a", spreads[mask] + 0.2 - 1e-6, 1.0) for mask in (0b0011, 0b1100)]
         # So wide a tolerance lets any seed run past the budget, which leaves the certificate alone to hold it.
-        options = {"confidence": confidence, "tolerance": 0.99}
+        options = {"confidence": confidence, "tolerance": 0.99, "max_sets": 1 << 13}
         solution = solved(folder, graph, problem_of(graph, advertisers, prices), random_seed=random_seed, **options)
         failures += any(
             campaign.ad.cpe * spreads[mask_of(campaign.seeds.users)] + campaign.incentives
@@ -248,3 +248,13 @@ def test_the_papers_samples_do_not_depend_on_the_machines_free_memory(tmp_path, 
     assert 5 < len(found) < 40
     assert len(found[0]) > 1
     assert all(sets == found[0] for sets in found)
+
+
+@pytest.mark.parametrize("algorithm", ["ti-csrm", "ti-carm"])
+def test_the_papers_algorithms_spend_their_budgets_by_default_and_are_certified(algorithm, tmp_path):
+    """Every user engages exactly itself, so a list overspends if it has more than 30 seeds."""
+    graph = graph_of(400, [(0, 1)], constant=1e-9)
+    problem = problem_of(graph, [Advertiser("a", 30.01, 1)], np.zeros(400))
+    (trimmed,) = solved(tmp_path, graph, problem, algorithm, epsilon=0.5, max_sets=1 << 20).measurements
+    assert trimmed.certified
+    assert 24 <= len(trimmed.seeds) <= 30

@@ -23,16 +23,16 @@ from revmax_spark.model.samples import Index
 from revmax_spark.settings.allocation import SelectionOptions
 
 _SHARE_OF_RISK = 0.1  # The advertisers' own bounds take the rest.
-_SIZES = 33  # The sample had a say in the size of its pool, so the risk is split among all that doubling can give.
+_POOL_SIZES = 33  # The sample had a say in its pool's size, so the risk is split among all that doubling can give.
+
 # Any values below give a true bound. They only decide how tight it is, and what it costs.
 _MOST_ROUNDS = 8
 _FIRST_STEP = 2.0
-_FIRST_SOFTNESS, _SOFTNESS = 0.1, 0.01
-_SAMPLED_PAIRS, _FEWEST_SAMPLED_USERS, _USERS_PER_SAMPLED_USER = 1 << 16, 1 << 10, 256
-
-# Work, in reads of one entry of the index.
-_FREE_WORK, _WORK_PER_MEMBER_SAMPLED = 1 << 29, 4
-_WORK_PER_SET, _WORK_PER_PAIR, _WORK_PER_SAMPLED_PAIR = 4, 2, 200
+_FIRST_SOFTNESS = 0.1
+_SOFTNESS = 0.01
+_SAMPLED_PAIRS = 1 << 16
+_FEWEST_SAMPLED_USERS = 1 << 10
+_USERS_PER_SAMPLED_USER = 256
 
 
 def joint_bound(
@@ -42,49 +42,73 @@ def joint_bound(
     revenues: Sequence[float],
     bounds: Sequence[Bound],
 ) -> float:
-    """`sample` has been searched, `revenues` were certified, and `bounds` hold for each advertiser alone."""
-    apart, earned, tolerance = sum(bound.revenue for bound in bounds), sum(revenues), options.tolerance
-    close_enough, rounds, lowest = (1 + 2 * tolerance) * earned, affordable_rounds(sample, problem), math.inf
-    if apart <= close_enough or rounds == 0 or problem.overtakers:
-        return apart
+    """Return the lower of the joint bound and the sum of the ads' own `bounds`, given their certified `revenues`."""
+    summed_bounds = sum(bound.revenue for bound in bounds)
+    close_enough = (1 + 2 * options.tolerance) * sum(revenues)
+    rounds = affordable_rounds(sample, problem)
+    if summed_bounds <= close_enough or rounds == 0 or problem.overtakers:
+        return summed_bounds
+    lowest = math.inf
     for bound in itertools.islice(Relaxation(sample, problem, options.confidence, revenues, bounds).bounds(), rounds):
-        gain, lowest = lowest - bound, min(lowest, bound)
-        # Each round gains about a third of what the last did, so a bound that is far above `apart` will stay there.
-        if gain < tolerance / 10 * apart or lowest - 2 * gain > apart or lowest <= close_enough:
+        gain = lowest - bound
+        lowest = min(lowest, bound)
+        # Each round gains about a third of what the last did, so a bound far above the sum will stay there.
+        is_hopeless = lowest - 2 * gain > summed_bounds
+        if is_hopeless or gain < options.tolerance / 10 * summed_bounds or lowest <= close_enough:
             break
-    return min(lowest, apart)
-
-
-def _sampled_users(users: int, advertisers: int) -> int:
-    return max(_SAMPLED_PAIRS // advertisers, _FEWEST_SAMPLED_USERS, users // _USERS_PER_SAMPLED_USER)
+    return min(lowest, summed_bounds)
 
 
 def affordable_rounds(sample: RankedSample, problem: Problem) -> int:
-    """As many as cost a small part of what sampling did. None if some pool has not had every user as a root."""
-    users, advertisers, pools = problem.users, len(problem.ads), sample.ranking
+    """Return how many rounds cost a small part of what sampling did, or 0 if some user has never been a root.
+
+    Work is counted in reads of one entry of the index, and the factors give each step's rough cost in those.
+    """
+    pools = sample.ranking
     if not all(pool.even_sets for pool in pools):
         return 0
-    per_advertiser = _WORK_PER_PAIR * users + _WORK_PER_SAMPLED_PAIR * min(_sampled_users(users, advertisers), users)
-    work = len(sample.shortlist.index(pools).sets) + _WORK_PER_SET * sum(pool.sets for pool in pools)
-    allowed = _FREE_WORK + _WORK_PER_MEMBER_SAMPLED * sum(pool.members for pool in pools)
-    return min(int(allowed / (work + advertisers * per_advertiser)), _MOST_ROUNDS)
+    sampled_users = min(_sampled_users(problem.users, len(problem.ads)), problem.users)
+    auction_work = len(problem.ads) * (2 * problem.users + 200 * sampled_users)
+    weighting_work = len(sample.shortlist.index(pools).sets) + 4 * sum(pool.sets for pool in pools)
+    allowed = (1 << 29) + 4 * sum(pool.members for pool in pools)
+    return min(int(allowed / (auction_work + weighting_work)), _MOST_ROUNDS)
+
+
+def _sampled_users(users: int, advertisers: int) -> int:
+    """Return how many users the multipliers are fitted on."""
+    return max(_SAMPLED_PAIRS // advertisers, _FEWEST_SAMPLED_USERS, users // _USERS_PER_SAMPLED_USER)
 
 
 def _tangent(count: float, log_risk: float) -> tuple[float, float]:
-    """The slope and intercept of a line that touches `chernoff_upper` at `count`, and so lies above it everywhere."""
+    """Return the slope and intercept of the tangent to `chernoff_upper` at `count`, which lies above it everywhere."""
     slope = 1 + math.sqrt(log_risk / (2 * count + log_risk))
     return slope, chernoff_upper(count, log_risk) - slope * count
 
 
-def _usable_money(problem: Problem, advertiser: int) -> float:
-    """The budget less the commitments, up to the cost of hiring everybody. Far more would only upset the search."""
-    ad = problem.ads[advertiser]
-    money, everybody = ad.budget_free - float(ad.committed.incentives.sum()), ad.cpe * problem.users
-    return money if money <= everybody else min(money, everybody + float(np.nansum(problem.prices(advertiser))))
+def _usable_money(problem: Problem, a: int) -> float:
+    """Return the budget less the commitments, up to the cost of hiring everybody. Far more would upset the fitting."""
+    ad = problem.ads[a]
+    money = ad.budget_free - float(ad.committed.incentives.sum())
+    most_revenue = ad.cpe * problem.users
+    return money if money <= most_revenue else min(money, most_revenue + float(np.nansum(problem.prices(a))))
+
+
+def _open_places(problem: Problem, a: int) -> float:
+    ad = problem.ads[a]
+    if ad.seeds_left is None or ad.seeds_left >= problem.users:
+        return math.inf
+    return max(ad.seeds_left - len(ad.committed), 0)
+
+
+def _coverage_bound(sample: RankedSample, pool: int) -> CoverageBound:
+    index = sample.shortlist.index(sample.ranking)
+    first_slots = sample.shortlist.first_slots
+    pool_index = Index(index.starts[first_slots[pool] : first_slots[pool + 1] + 1], index.sets)
+    return CoverageBound(sample.ranking[pool], sample.counts[pool], sample.shortlist.users[pool], pool_index)
 
 
 class Relaxation:
-    """Arrays have an entry for each advertiser who can earn anything."""
+    """The relaxed problem. Its *bidders* are the ads that can earn anything, and its arrays have a row for each."""
 
     def __init__(
         self,
@@ -94,101 +118,107 @@ class Relaxation:
         revenues: Sequence[float],
         bounds: Sequence[Bound],
     ) -> None:
-        index, slots = sample.shortlist.index(sample.ranking), sample.shortlist.first_slots
-        self._problem, self._earners = problem, [a for a, bound in enumerate(bounds) if bound.revenue > 0]
-        self._earners.sort(key=problem.pool_of.__getitem__)
-        self._pool_of = np.array([problem.pool_of[a] for a in self._earners])
-        self._coverage = {
-            p: CoverageBound(
-                sample.ranking[p],
-                sample.counts[p],
-                sample.shortlist.users[p],
-                Index(index.starts[slots[p] : slots[p + 1] + 1], index.sets),
-            )
-            for p in dict.fromkeys(self._pool_of.tolist())
-        }
-        self._scale = np.array([bounds[a].revenue for a in self._earners])
-        self._per_set, self._margin, self._money, self._places = np.zeros((4, len(self._earners)))
-        for row, a in enumerate(self._earners):
-            ad, pool = problem.ads[a], sample.ranking[problem.pool_of[a]]
-            per_set, risk = ad.cpe * pool.engagements(1.0, even=True), _SHARE_OF_RISK * (1 - confidence) / _SIZES
-            slope, intercept = _tangent(
-                (revenues[a] or self._scale[row]) / per_set, -math.log(risk / len(self._earners))
-            )
-            self._per_set[row], self._margin[row] = per_set * slope, per_set * intercept
-            # Commitments are kept even beyond the budget, and what they earn is reported.
-            self._money[row] = max(_usable_money(problem, a), revenues[a])
-            cap = math.inf if ad.seeds_left is None or ad.seeds_left >= problem.users else ad.seeds_left
-            self._places[row] = max(cap - len(ad.committed), 0)
+        self._problem = problem
+        self._bidders = [a for a, bound in enumerate(bounds) if bound.revenue > 0]
+        self._bidders.sort(key=problem.pool_of.__getitem__)
+        self._pool_of = np.array([problem.pool_of[a] for a in self._bidders])
+        self._coverage = {pool: _coverage_bound(sample, pool) for pool in dict.fromkeys(self._pool_of.tolist())}
+        self._scale = np.array([bounds[a].revenue for a in self._bidders])
+        # Commitments are kept even beyond the budget, and what they earn is reported.
+        self._money = np.array([max(_usable_money(problem, a), revenues[a]) for a in self._bidders])
+        self._places = np.array([_open_places(problem, a) for a in self._bidders], np.float64)
+
+        # An upper confidence limit on a bidder's revenue is its margin, plus so much for each covered set.
+        self._revenue_per_set = np.zeros(len(self._bidders))
+        self._margin = np.zeros(len(self._bidders))
+        log_risk = -math.log(_SHARE_OF_RISK * (1 - confidence) / _POOL_SIZES / len(self._bidders))
+        for row, a in enumerate(self._bidders):
+            per_set = problem.ads[a].cpe * sample.ranking[problem.pool_of[a]].engagements(1.0, even=True)
+            slope, intercept = _tangent((revenues[a] or self._scale[row]) / per_set, log_risk)
+            self._revenue_per_set[row] = per_set * slope
+            self._margin[row] = per_set * intercept
+
         self._committed = np.concatenate([seeds.users for seeds in problem.committed]).astype(np.int64)
-        self._size, self._candidates = np.zeros(problem.users, np.float32), np.zeros(problem.users, np.bool_)
-        for p, coverage in self._coverage.items():
-            np.maximum(self._size, sample.counts[p] * np.float32(1 / coverage.sets), out=self._size)
-            self._candidates[coverage.listed] = True
-        self._size[self._committed] = 0
+        self._largest_share = np.zeros(problem.users, np.float32)
+        self._is_likely_seed = np.zeros(problem.users, np.bool_)
+        for pool, coverage in self._coverage.items():
+            shares = sample.counts[pool] * np.float32(1 / coverage.sets)
+            np.maximum(self._largest_share, shares, out=self._largest_share)
+            self._is_likely_seed[coverage.listed] = True
+        self._largest_share[self._committed] = 0
 
     def bounds(self) -> Iterator[float]:
-        """One bound after another, mostly falling. One event makes them all true, so the lowest may be taken."""
-        on_money = np.minimum(self._scale / np.maximum(self._money, self._scale), 0.8)
-        multipliers = np.stack([on_money, np.zeros(len(on_money))])
+        """Yield one bound after another, mostly falling. One event makes them all true, so the lowest may be taken."""
+        money_prices = np.minimum(self._scale / np.maximum(self._money, self._scale), 0.8)
+        multipliers = np.stack([money_prices, np.zeros(len(money_prices))])
         for number in itertools.count(1):
             market = self._market()
             for softness in (_FIRST_SOFTNESS, _SOFTNESS) if number == 1 else (_SOFTNESS,):
                 multipliers = fit_multipliers(market, multipliers, self._scale, softness)
-            bound, bidder = self._auction(multipliers, market.held)
+            bound, winners = self._auction(multipliers, market.granted)
             yield bound
-            self._candidates |= bidder >= 0
-            self._lighten(multipliers, bidder, _FIRST_STEP / math.sqrt(number))
+            self._is_likely_seed |= winners >= 0
+            self._reweigh_sets(multipliers, winners, _FIRST_STEP / math.sqrt(number))
 
-    def _columns(self) -> Iterator[tuple[int, Array, Array]]:
-        """Each row with its counts and prices. Only one of each is held at a time."""
-        problem, last_pool, last_key = self._problem, None, object()
-        for row, a in enumerate(self._earners):
-            if (pool := problem.pool_of[a]) != last_pool:
-                last_pool, counts = pool, self._coverage[pool].counts()
-            if (key := problem.terms_key(a)) != last_key:
-                last_key, prices = key, problem.prices(a)
-            first, end = np.searchsorted(problem.excluded_pairs, [a * problem.users, (a + 1) * problem.users])
-            own = prices.copy() if end > first else prices
-            if end > first:
-                own[problem.excluded_pairs[first:end] % problem.users] = np.nan
-            if problem.acceptance is None:
-                yield row, counts, own
-            else:  # An offer brings and costs its chance's share.
-                chances = problem.chances(a).copy()
-                chances[problem.ads[a].committed.users] = 1
-                yield row, chances * counts, chances * own
+    def _terms(self) -> Iterator[tuple[int, Array, Array]]:
+        """Yield each bidder's row with every user's weighted count and price. Only one bidder's are held at a time."""
+        problem = self._problem
+        for pool, rows in itertools.groupby(range(len(self._bidders)), self._pool_of.__getitem__):
+            counts = self._coverage[pool].counts()
+            for row in rows:
+                a = self._bidders[row]
+                prices = problem.prices(a)
+                first, end = np.searchsorted(problem.excluded_pairs, [a * problem.users, (a + 1) * problem.users])
+                if end > first:
+                    prices = prices.copy()
+                    prices[problem.excluded_pairs[first:end] % problem.users] = np.nan
+                if problem.acceptance is None:
+                    yield row, counts, prices
+                else:  # An offer brings and costs its chance's share.
+                    chances = problem.chances(a).copy()
+                    chances[problem.ads[a].committed.users] = 1
+                    yield row, chances * counts, chances * prices
 
     def _market(self) -> Market:
-        """On a systematic sample of the likely seeds, each drawn in proportion to its spread."""
-        likely = np.flatnonzero(self._candidates & (self._size > 0))
-        size, wanted = self._size[likely].astype(np.float64), _sampled_users(self._problem.users, len(self._earners))
-        chances = np.minimum(size * wanted / size.sum(), 1) if len(likely) > wanted else np.ones(len(likely))
+        """Take a systematic sample of the likely seeds, each drawn in proportion to its spread."""
+        likely = np.flatnonzero(self._is_likely_seed & (self._largest_share > 0))
+        shares = self._largest_share[likely].astype(np.float64)
+        wanted = _sampled_users(self._problem.users, len(self._bidders))
+        chances = np.minimum(shares * wanted / shares.sum(), 1) if len(likely) > wanted else np.ones(len(likely))
         drawn = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
-        users, held = likely[drawn], self._margin.copy()
-        revenues, incentives = np.zeros((2, len(held), len(users)))
-        for row, counts, prices in self._columns():
-            revenues[row], incentives[row] = self._per_set[row] * counts[users], prices[users]
-            committed = self._problem.ads[self._earners[row]].committed.users
-            held[row] += self._per_set[row] * (self._coverage[self._pool_of[row]].granted + counts[committed].sum())
-        return Market(revenues, incentives, 1 / chances[drawn], held, self._money, self._places)
+        users = likely[drawn]
+        granted = self._margin.copy()
+        revenues = np.zeros((len(self._bidders), len(users)))
+        incentives = np.zeros_like(revenues)
+        for row, counts, prices in self._terms():
+            revenues[row] = self._revenue_per_set[row] * counts[users]
+            incentives[row] = prices[users]
+            committed = self._problem.ads[self._bidders[row]].committed.users
+            granted_sets = self._coverage[self._pool_of[row]].granted + counts[committed].sum()
+            granted[row] += self._revenue_per_set[row] * granted_sets
+        return Market(revenues, incentives, 1 / chances[drawn], granted, self._money, self._places)
 
-    def _auction(self, multipliers: Array, held: Array) -> tuple[float, Array]:
-        """The bound at these multipliers, over all users, and the row that each user goes to, or -1."""
-        (on_money, on_place), users = multipliers, self._problem.users
-        rates = np.stack([(1 - on_money) * self._per_set, on_money, on_place], axis=1)
-        highest, bidder = np.zeros(users), np.full(users, -1, np.int32)
-        for row, counts, prices in self._columns():
-            duals.bid(counts, frozen(prices), rates[row], row, highest, bidder)
-        highest[self._committed], bidder[self._committed] = 0, -1
-        for row, a in enumerate(self._earners):
-            bidder[self._problem.ads[a].committed.users] = row
+    def _auction(self, multipliers: Array, granted: Array) -> tuple[float, Array]:
+        """Return the bound at these multipliers, over all users, and the row that wins each user, or -1."""
+        money_prices, place_prices = multipliers
+        rates = np.stack([(1 - money_prices) * self._revenue_per_set, money_prices, place_prices], axis=1)
+        highest_bids = np.zeros(self._problem.users)
+        winners = np.full(self._problem.users, -1, np.int32)
+        for row, counts, prices in self._terms():
+            duals.bid(counts, frozen(prices), rates[row], row, highest_bids, winners)
+        highest_bids[self._committed] = 0
+        winners[self._committed] = -1
+        for row, a in enumerate(self._bidders):
+            winners[self._problem.ads[a].committed.users] = row
         places = np.where(np.isfinite(self._places), self._places, 0)
-        return float(np.sum((1 - on_money) * held + on_money * self._money + on_place * places) + highest.sum()), bidder
+        before_bids = (1 - money_prices) * granted + money_prices * self._money + place_prices * places
+        return float(before_bids.sum() + highest_bids.sum()), winners
 
-    def _lighten(self, multipliers: Array, bidder: Array, step: float) -> None:
-        worth = (1 - multipliers[0]) * self._per_set
+    def _reweigh_sets(self, multipliers: Array, winners: Array, step: float) -> None:
+        """Take a subgradient step on the weights of each pool's sets."""
+        set_values = (1 - multipliers[0]) * self._revenue_per_set
         for pool, coverage in self._coverage.items():
-            own = np.append(np.where(self._pool_of == pool, worth, 0), 0)  # The last is for users whom nobody wins.
-            if own.sum() > 0:
-                coverage.lighten(own[bidder[coverage.listed]] / own.sum(), step)
+            # The entry at the end is for users whom nobody wins.
+            values = np.append(np.where(self._pool_of == pool, set_values, 0), 0)
+            if values.sum() > 0:
+                coverage.reweigh(values[winners[coverage.listed]] / values.sum(), step)

@@ -3,61 +3,72 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 from revmax_spark.model.arrays import Array
 
-_EVALUATIONS = 30
+_EVALUATIONS = 30  # Each round starts from the last one's multipliers, so one search need not converge.
 
 
 @dataclass(frozen=True)
 class Market:
-    """The relaxed problem on a sample of the users. Tables are advertisers by users."""
+    """The relaxed problem on a sample of the users. Its tables are advertisers by users."""
 
     revenues: Array
     incentives: Array
-    """NaN where the pair is barred."""
+    """NaN marks a user whom the advertiser may not hire."""
     stands_for: Array
-    """For each user, how many like it there are."""
-    held: Array
+    """For each sampled user, how many users of the whole graph it represents."""
+    granted: Array
     """For each advertiser, the revenue that it is granted before it hires anybody."""
     money: Array
     places: Array
-    """Seeds that may still be hired; infinite without a cap."""
+    """For each advertiser, the seeds that it may still hire. Without a cap it is infinite."""
 
 
 def fit_multipliers(market: Market, start: Array, scale: Array, softness: float) -> Array:
-    """Two rows: the price of each advertiser's money, from 0 to 1, and of each place under its cap.
+    """Return two rows: the price of each advertiser's money, from 0 to 1, and of a place under its cap.
 
     The bound has a kink wherever two advertisers bid the same for a user, as those with one mixture always do. So
     the highest bid is replaced by a soft maximum, as wide as `softness` times the bid. `scale` is about what each
     advertiser earns.
     """
-    barred, capped = np.isnan(market.incentives), np.isfinite(market.places)
-    revenues, incentives = np.where(barred, 0, market.revenues), np.where(barred, 0, market.incentives)
-    places, total = np.where(capped, market.places, 0), scale.sum()
+    from scipy import optimize  # It is slow to import, and many runs need no joint bound.
+
+    barred = np.isnan(market.incentives)
+    capped = np.isfinite(market.places)
+    revenues = np.where(barred, 0, market.revenues)
+    incentives = np.where(barred, 0, market.incentives)
+    places = np.where(capped, market.places, 0)
+    # Bids are measured in each user's width of the soft maximum.
     width = softness * np.maximum((1 - start[0])[:, None] * revenues, 1e-3 * revenues).max(axis=0) + 1e-12
-    payments, penalty = (revenues + incentives) / width, np.where(barred, -np.inf, revenues / width)
+    payments = (revenues + incentives) / width
+    unpriced_bids = np.where(barred, -np.inf, revenues / width)
+    # In these units the bound curves about equally along every multiplier, which L-BFGS needs.
+    total = scale.sum()
     units = np.stack([np.ones(len(scale)), scale / np.maximum(places, 1)]) * np.sqrt(total / scale) / 10
 
     def bound_and_slopes(point: Array) -> tuple[float, Array]:
-        on_money, on_place = point.reshape(2, -1) * units
-        bids = penalty - on_money[:, None] * payments
+        money_prices, place_prices = point.reshape(2, -1) * units
+        bids = unpriced_bids - money_prices[:, None] * payments
         if capped.any():
-            bids -= on_place[:, None] / width
+            bids -= place_prices[:, None] / width
         highest = np.maximum(bids.max(axis=0), 0)
         won = np.exp(np.maximum(bids - highest, -50))
-        everybody = won.sum(axis=0) + np.exp(-np.minimum(highest, 50))
-        won *= market.stands_for / everybody
-        bound = np.sum(market.stands_for * width * (highest + np.log(everybody)))
-        bound += np.sum((1 - on_money) * market.held + on_money * market.money + on_place * places)
+        normaliser = won.sum(axis=0) + np.exp(-np.minimum(highest, 50))  # The last term leaves the user to nobody.
+        won *= market.stands_for / normaliser
+        bound = np.sum(market.stands_for * width * (highest + np.log(normaliser)))
+        bound += np.sum((1 - money_prices) * market.granted + money_prices * market.money + place_prices * places)
         spent = np.einsum("au,au,u->a", won, payments, width)
-        slopes = np.stack([market.money - market.held - spent, capped * (places - won.sum(axis=1))])
+        slopes = np.stack([market.money - market.granted - spent, capped * (places - won.sum(axis=1))])
         return bound / total, (slopes * units).ravel() / total
 
-    most = np.stack([np.ones(len(scale)), np.where(capped, np.inf, 0)])
-    limits, options = optimize.Bounds(0, (most / units).ravel()), {"maxfun": _EVALUATIONS, "ftol": 1e-6}
-    found = optimize.minimize(
-        bound_and_slopes, (start / units).ravel(), jac=True, method="L-BFGS-B", bounds=limits, options=options
+    highest_prices = np.stack([np.ones(len(scale)), np.where(capped, np.inf, 0)])
+    fitted = optimize.minimize(
+        bound_and_slopes,
+        (start / units).ravel(),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(0, (highest_prices / units).ravel()),
+        options={"maxfun": _EVALUATIONS, "ftol": 1e-6},
     )
-    return np.clip(found.x.reshape(2, -1) * units, 0, most)
+    return np.clip(fitted.x.reshape(2, -1) * units, 0, highest_prices)

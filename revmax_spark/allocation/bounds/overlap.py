@@ -14,23 +14,26 @@ _WHOLE = 255  # Weights are bytes, so that a pass over the index finds most of t
 
 
 class CoverageBound:
-    """Seeds cover at most `granted` plus their `counts` of the pool's first `sets` sets."""
+    """Of the pool's first `sets` sets, any seeds cover at most `granted` plus the sum of their `counts`."""
 
     def __init__(self, pool: Pool, counts: Array, listed: Array, index: Index) -> None:
         """`index` has the sets of the `listed` users. The others keep their full `counts`, which can only be more."""
-        self.sets, self.listed = pool.even_sets, listed
-        self._counts, self._index = counts, (frozen(index.starts), frozen(index.sets))
+        self.sets = pool.even_sets
+        self.listed = listed
+        self._counts = counts
+        self._index = (frozen(index.starts), frozen(index.sets))
         self._weights = np.zeros(pool.sets, np.uint8)
         self._weights[: self.sets] = _WHOLE
         self._recount()
 
     def counts(self) -> Array:
+        """Return, for each user, the summed weights of the sets that hold them."""
         counts = self._counts.astype(np.float64)
         counts[self.listed] = self._listed_counts
         return counts
 
-    def lighten(self, shares: Array, step: float) -> None:
-        """A subgradient step. `shares` says, for each listed user, how much of the pool's advertisers it seeds for.
+    def reweigh(self, shares: Array, step: float) -> None:
+        """Take a subgradient step. For each listed user, `shares` has the weight of the advertiser who won them.
 
         A set whose shares add up to more than 1 is counted too often and loses weight. Any other regains some.
         """

@@ -1,4 +1,4 @@
-"""Confidence limits for the share of independent RR sets that a fixed seed set covers."""
+"""Confidence limits: exact ones for the share of RR sets that seeds cover, and multiples of a standard error."""
 
 import math
 
@@ -6,24 +6,25 @@ from scipy import special
 
 
 def upper_limit(covered: int, sets: int, risk: float) -> float:
-    """Clopper and Pearson's exact limit: the true share is above it with probability at most `risk`."""
+    """Return Clopper and Pearson's exact limit. The true share is above it with probability at most `risk`."""
     return 1.0 if covered >= sets else float(special.betaincinv(covered + 1, sets - covered, 1 - risk))
 
 
 def lower_limit(covered: int, sets: int, risk: float) -> float:
+    """Return the exact limit that the true share is below with probability at most `risk`."""
     return 0.0 if covered <= 0 else float(special.betaincinv(covered, sets - covered + 1, risk))
 
 
 def standard_errors(risk: float) -> float:
-    """How many standard errors a one-sided limit stands from the estimate."""
+    """Return how many standard errors a one-sided limit stands from the estimate."""
     return max(float(-special.ndtri(risk)), 0.0)
 
 
 def student_errors(risk: float, runs: int) -> float:
-    """The same, where the error is itself estimated from the runs."""
+    """Return how many standard errors a one-sided limit needs, where the error is itself estimated from the runs."""
     return max(float(-special.stdtrit(runs - 1, risk)), 0.0)
 
 
 def chernoff_upper(count: float, log_risk: float) -> float:
-    """(sqrt(count + a / 2) + sqrt(a / 2))^2: an expected count is above this with probability at most exp(-a)."""
+    """Return a limit that the expectation of an observed count exceeds with probability at most exp(-log_risk)."""
     return (math.sqrt(count + log_risk / 2) + math.sqrt(log_risk / 2)) ** 2

@@ -9,11 +9,11 @@ from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
 
 DAMPING = 0.85
-_TOLERANCE = 5e-8
+_TOLERANCE = 5e-8  # The errors of all ranks together are then below a millionth.
 
 
 def pagerank(graph: Graph, diffusion: Diffusion) -> Array:
-    """Each user's rank for an ad. Ranks sum to 1, and their errors to less than a millionth.
+    """Return each user's rank for an ad. The ranks sum to 1.
 
     rank(u) = 0.85 * sum over followers v of rank(v) * p(u, v) / (sum over w of p(w, v)) + an even share of the rest,
     which includes the rank of users whom nobody influences.
@@ -21,7 +21,8 @@ def pagerank(graph: Graph, diffusion: Diffusion) -> Array:
     weights = np.empty(graph.arcs, np.float32)
     write_chances(arcs := arcs_under(graph.arrays(), diffusion), weights)
     np.minimum(weights, 1, out=weights)
-    rank, owed = np.zeros(graph.users), np.full(graph.users, 1 / graph.users)
+    rank = np.zeros(graph.users)
+    owed = np.full(graph.users, 1 / graph.users)
     unpaid = 1.0
     # A sweep settles at least half of what is unpaid and passes on only the damped share, so this ends.
     while unpaid > _TOLERANCE * rank.sum():
@@ -30,6 +31,7 @@ def pagerank(graph: Graph, diffusion: Diffusion) -> Array:
         # Owing everyone the same only scales the ranks, so that part can be written off. It saves most sweeps.
         uneven = owed - owed.mean()
         if (less := np.abs(uneven).sum()) < unpaid:
-            owed, unpaid = uneven, less
+            owed = uneven
+            unpaid = less
     rank += owed
     return rank / rank.sum()

@@ -81,6 +81,7 @@ def _reopen_unfilled(state: kernel.Search, rooms: Mapping[int, Room], first_rows
             account["status"] = kernel.STALE
             state.heaps.cursor[a] = first_rows[a]
             state.heaps.size[a] = 0
-            state.windows.size[a] = 0
+            if state.windows:
+                state.windows.size[a] = 0
             reopened = True
     return reopened

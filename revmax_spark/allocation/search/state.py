@@ -11,7 +11,7 @@ from revmax_spark.allocation.search.queues import end_to_end
 from revmax_spark.allocation.search.ranked_sample import Queue, RankedSample
 from revmax_spark.errors import option
 from revmax_spark.kernels.selection import greedy as kernel
-from revmax_spark.kernels.selection.candidates import LEFT_OUT, Barred, Cover, Heaps, Rows, Tracker
+from revmax_spark.kernels.selection.candidates import LEFT_OUT, Barred, Cover, Heaps, QueueRows, Tracker
 from revmax_spark.kernels.selection.coverage import slots_by_set
 from revmax_spark.kernels.selection.window import Windows
 from revmax_spark.model.arrays import Array
@@ -37,8 +37,8 @@ def search_state(
         heaps,
         _cover(sample, problem, priority, ranking, max(pool.sets for pool in sample.ranking)),
         _cover(sample, problem, priority, held_out, max(pool.sets for pool in sample.held_out)),
-        _tracker(sample, problem, priority, ranking),
-        _windows(priority, len(problem.ads), max(len(queue.users) for queue in queues)),
+        _tracker(sample, problem, ranking) if priority.window else None,
+        _windows(priority, len(problem.ads), max(len(queue.users) for queue in queues)) if priority.window else None,
         Barred(np.zeros(problem.users, np.bool_), problem.excluded_pairs),
         _accounts(sample, problem, drafts, rooms),
         np.zeros((min(problem.users, len(rows.user)) + 1, 2), np.int64),
@@ -108,7 +108,7 @@ def _scarcity(billable_users: int, users: int) -> float:
     return users / billable_users
 
 
-def _rows_and_heaps(sample: RankedSample, queues: Sequence[Queue]) -> tuple[Rows, Heaps]:
+def _rows_and_heaps(sample: RankedSample, queues: Sequence[Queue]) -> tuple[QueueRows, Heaps]:
     """Lay the distinct queues end to end, and give each reader of a queue its own cursor and heap."""
     distinct = list(dict.fromkeys(queues))
     slots: list[Array] = []
@@ -117,7 +117,7 @@ def _rows_and_heaps(sample: RankedSample, queues: Sequence[Queue]) -> tuple[Rows
         first_row[queue] = sum(map(len, slots))
         listed = sample.shortlist.slots(queue.pool, queue.listed)
         slots.append(listed if queue.left_out is None else np.insert(listed, queue.left_out, LEFT_OUT))
-    rows = Rows(
+    rows = QueueRows(
         user=end_to_end(distinct, "users"),
         slot=np.concatenate(slots),
         incentive=end_to_end(distinct, "incentives"),
@@ -153,22 +153,19 @@ def _cover(sample: RankedSample, problem: Problem, priority: Priority, index: In
     return Cover(index.starts, index.sets, np.zeros((ads, row_bytes), np.uint8), row_of)
 
 
-def _tracker(sample: RankedSample, problem: Problem, priority: Priority, index: Index) -> Tracker:
-    """Prepare to keep every gain current, which a window needs. Without a window, the tracker is empty."""
+def _tracker(sample: RankedSample, problem: Problem, index: Index) -> Tracker:
+    """Prepare to keep every gain current, which a window needs."""
     pool_of = problem.pool_of
     first_slots = sample.shortlist.first_slots
     first_sets = np.cumsum([0, *(pool.sets for pool in sample.ranking)])
-    gains = np.zeros((len(pool_of), 0), np.int64)
-    bounds = slots = np.zeros(0, np.uint32)
-    if priority.window:
-        most_slots = int(np.diff(first_slots).max()) + 1
-        size = 8 * len(pool_of) * most_slots + 4 * (first_sets[-1] + len(index.sets))
-        _require_memory(sample, size if len(index.sets) < 1 << 32 else np.inf, "The window")
-        gains = np.zeros((len(pool_of), most_slots), np.int64)
-        first_gains = np.split(np.diff(index.starts), first_slots[1:-1])
-        for a, pool in enumerate(pool_of):
-            gains[a, : len(first_gains[pool])] = first_gains[pool]
-        bounds, slots = slots_by_set(index.starts, index.sets, first_slots, first_sets)
+    most_slots = int(np.diff(first_slots).max()) + 1
+    size = 8 * len(pool_of) * most_slots + 4 * (first_sets[-1] + len(index.sets))
+    _require_memory(sample, size if len(index.sets) < 1 << 32 else np.inf, "The window")
+    gains = np.zeros((len(pool_of), most_slots), np.int64)
+    first_gains = np.split(np.diff(index.starts), first_slots[1:-1])
+    for a, pool in enumerate(pool_of):
+        gains[a, : len(first_gains[pool])] = first_gains[pool]
+    bounds, slots = slots_by_set(index.starts, index.sets, first_slots, first_sets)
     return Tracker(gains, bounds, slots, first_slots[pool_of], first_sets[pool_of])
 
 

@@ -1,7 +1,7 @@
 """One advertiser's candidates, best first, with gains recounted only when they matter.
 
-A queue lists candidates by their priority alone, and advertisers with the same pool and prices share it. Gains only
-fall, so an advertiser needs only a cursor into the queue and a heap of the rows that it has passed.
+A queue lists candidates by their priority as a first seed, and advertisers with the same pool and prices share it.
+Gains only fall, so an advertiser needs only a cursor into the queue and a heap of the rows that it has passed.
 Ties go to the earlier row.
 """
 
@@ -12,19 +12,24 @@ import numpy as np
 from revmax_spark.kernels.compiler import routine
 from revmax_spark.model.arrays import Array
 
-NOBODY, LEFT_OUT = -1, -2
+NOBODY = -1
+"""In place of a row: no candidate is left."""
+LEFT_OUT = -2
+"""In place of a row or a slot: a user whose sets were not fetched, and who may be the best."""
 
 
-class Rows(NamedTuple):
-    """Every queue, end to end. A queue that was cut short ends with the best row left out, whose slot is LEFT_OUT."""
+class QueueRows(NamedTuple):
+    """Every queue, end to end, with an entry in each array for each candidate."""
 
     user: Array
     slot: Array
+    """Where the user's sets are in a `Cover`, or LEFT_OUT for the row at which a queue was cut short."""
     incentive: Array
     acceptance: Array
     divisor: Array
-    """Priority is gain / divisor. A divisor of 0 marks a priority that does not depend on gain."""
+    """The priority is the gain divided by this. A divisor of 0 marks a priority that never changes."""
     priority: Array
+    """The priority before any seed is hired, which bounds every later one."""
 
 
 class Cover(NamedTuple):
@@ -32,83 +37,109 @@ class Cover(NamedTuple):
 
     starts: Array
     sets: Array
+    """The user in slot s is in `sets[starts[s] : starts[s + 1]]`."""
     bits: Array
     row: Array
     """Each advertiser's row of `bits`. Rivals share one."""
 
 
 class Tracker(NamedTuple):
-    """Gains that are kept current, for a window. Otherwise `gains` has no columns."""
+    """Every shortlisted user's gain, kept current as sets are covered. Only a search with a window has one."""
 
     gains: Array
+    """A row for each advertiser, and a column for each slot of its pool."""
     bounds: Array
     slots: Array
+    """The users of set t are in `slots[bounds[t] : bounds[t + 1]]`, with the sets of all pools numbered in a row."""
     first_slot: Array
+    """For each advertiser, the first slot of its pool."""
     first_set: Array
+    """For each advertiser, the number of its pool's first set."""
 
 
 class Heaps(NamedTuple):
+    """Each reader's position in its queue, and its binary max-heap of the rows that it has passed."""
+
     cursor: Array
     end: Array
+    """For each reader, the next row of its queue, and the row after the last."""
     start: Array
     size: Array
+    """For each reader, where its heap lies in `priority` and `row`."""
     priority: Array
+    """The priority that each entry had when its gain was last counted."""
     row: Array
 
 
 class Barred(NamedTuple):
+    """The users who cannot be picked."""
+
     taken: Array
+    """A flag for each user who is a seed already."""
     pairs: Array
-    """Sorted: advertiser * users + user."""
+    """The users whom one advertiser may not hire, as the sorted numbers advertiser * users + user."""
 
 
 @routine
 def uncovered(cover: Cover, advertiser: int, slot: int) -> int:
-    bits, covered = cover.bits[cover.row[advertiser]], 0
+    """Count the sets of a user that the advertiser's seeds do not cover yet."""
+    bits = cover.bits[cover.row[advertiser]]
+    covered = 0
     for i in range(cover.starts[slot], cover.starts[slot + 1]):
-        which = cover.sets[np.uint64(i)]
-        covered += (bits[which >> 3] >> (which & 7)) & 1
+        rr_set = cover.sets[np.uint64(i)]
+        covered += (bits[rr_set >> 3] >> (rr_set & 7)) & 1
     return cover.starts[slot + 1] - cover.starts[slot] - covered
 
 
 @routine
-def gain(cover: Cover, tracker: Tracker, advertiser: int, slot: int) -> int:
-    if tracker.gains.shape[1]:
-        return tracker.gains[advertiser, slot - tracker.first_slot[advertiser]]
-    return uncovered(cover, advertiser, slot)
+def gain(cover: Cover, tracker: Tracker | None, advertiser: int, slot: int) -> int:
+    """Return the sets that a user would add, from the tracker if there is one."""
+    if tracker is None:
+        return uncovered(cover, advertiser, slot)
+    return tracker.gains[advertiser, slot - tracker.first_slot[advertiser]]
 
 
 @routine
-def _ahead(priority: float, row: int, other_priority: float, other_row: int) -> bool:
+def _is_ahead(priority: float, row: int, other_priority: float, other_row: int) -> bool:
     return priority > other_priority or (priority == other_priority and row < other_row)
 
 
 @routine
 def push(heaps: Heaps, heap: int, priority: float, row: int) -> None:
-    keys, rows = heaps.priority[heaps.start[heap] :], heaps.row[heaps.start[heap] :]
+    priorities = heaps.priority[heaps.start[heap] :]
+    rows = heaps.row[heaps.start[heap] :]
     place = heaps.size[heap]
     heaps.size[heap] += 1
-    while place > 0 and _ahead(priority, row, keys[(place - 1) >> 1], rows[(place - 1) >> 1]):
-        keys[place], rows[place] = keys[(place - 1) >> 1], rows[(place - 1) >> 1]
-        place = (place - 1) >> 1
-    keys[place], rows[place] = priority, row
+    while place > 0:
+        parent = (place - 1) >> 1
+        if not _is_ahead(priority, row, priorities[parent], rows[parent]):
+            break
+        priorities[place] = priorities[parent]
+        rows[place] = rows[parent]
+        place = parent
+    priorities[place] = priority
+    rows[place] = row
 
 
 @routine
 def pop(heaps: Heaps, heap: int) -> None:
-    keys, rows = heaps.priority[heaps.start[heap] :], heaps.row[heaps.start[heap] :]
+    """Remove a heap's top entry, by sinking the last entry from the top."""
+    priorities = heaps.priority[heaps.start[heap] :]
+    rows = heaps.row[heaps.start[heap] :]
     heaps.size[heap] -= 1
-    size, place = heaps.size[heap], 0
-    priority, row = keys[size], rows[size]
-    while 2 * place + 1 < size:
+    last = heaps.size[heap]
+    place = 0
+    while 2 * place + 1 < last:
         child = 2 * place + 1
-        if child + 1 < size and _ahead(keys[child + 1], rows[child + 1], keys[child], rows[child]):
+        if child + 1 < last and _is_ahead(priorities[child + 1], rows[child + 1], priorities[child], rows[child]):
             child += 1
-        if not _ahead(keys[child], rows[child], priority, row):
+        if not _is_ahead(priorities[child], rows[child], priorities[last], rows[last]):
             break
-        keys[place], rows[place] = keys[child], rows[child]
+        priorities[place] = priorities[child]
+        rows[place] = rows[child]
         place = child
-    keys[place], rows[place] = priority, row
+    priorities[place] = priorities[last]
+    rows[place] = rows[last]
 
 
 @routine
@@ -117,16 +148,21 @@ def _is_barred(barred: Barred, advertiser: int, user: int) -> bool:
         return False
     if barred.taken[user]:
         return True
-    pair, low, high = advertiser * len(barred.taken) + user, 0, len(barred.pairs)
+    pair = advertiser * len(barred.taken) + user
+    low = 0
+    high = len(barred.pairs)
     while low < high:
         middle = (low + high) >> 1
-        low, high = (middle + 1, high) if barred.pairs[middle] < pair else (low, middle)
+        if barred.pairs[middle] < pair:
+            low = middle + 1
+        else:
+            high = middle
     return low < len(barred.pairs) and barred.pairs[low] == pair
 
 
 @routine
-def ceiling(rows: Rows, heaps: Heaps, barred: Barred, heap: int) -> float:
-    """A bound on the heap's best priority that costs no recount."""
+def ceiling(rows: QueueRows, heaps: Heaps, barred: Barred, heap: int) -> float:
+    """Return an upper bound on a reader's best priority, without recounting any gain."""
     cursor = heaps.cursor[heap]
     while cursor < heaps.end[heap] and rows.slot[cursor] != LEFT_OUT and barred.taken[rows.user[cursor]]:
         cursor += 1
@@ -137,26 +173,33 @@ def ceiling(rows: Rows, heaps: Heaps, barred: Barred, heap: int) -> float:
 
 @routine
 def best_row(
-    rows: Rows, heaps: Heaps, cover: Cover, tracker: Tracker, barred: Barred, heap: int, advertiser: int
+    rows: QueueRows, heaps: Heaps, cover: Cover, tracker: Tracker | None, barred: Barred, heap: int, advertiser: int
 ) -> tuple[int, int]:
-    """The best row, now on top of the heap, and its gain. The row is NOBODY, or LEFT_OUT if that may be best."""
-    top, fresh, fresh_gain = heaps.start[heap], NOBODY, 0
+    """Return the best row and its gain, and leave that row on top of the heap. The row may be NOBODY or LEFT_OUT.
+
+    Whichever is ahead, the heap's top or the queue's next row, has its gain recounted and goes onto the heap. A row
+    that is still ahead after its recount is the best.
+    """
+    top = heaps.start[heap]
+    recounted_row = NOBODY
+    recounted_gain = 0
     while True:
         cursor = heaps.cursor[heap]
         if heaps.size[heap] and (cursor == heaps.end[heap] or heaps.priority[top] >= rows.priority[cursor]):
-            row, known = heaps.row[top], heaps.priority[top]
-            if row == fresh:
-                return row, fresh_gain
+            row = heaps.row[top]
+            if row == recounted_row:
+                return row, recounted_gain
             pop(heaps, heap)
         elif cursor == heaps.end[heap]:
             return NOBODY, 0
         elif rows.slot[cursor] == LEFT_OUT:
             return LEFT_OUT, 0
         else:
-            row, known = cursor, rows.priority[cursor]
+            row = cursor
             heaps.cursor[heap] += 1
         if not _is_barred(barred, advertiser, rows.user[row]):
             count = gain(cover, tracker, advertiser, rows.slot[row])
             if count > 0:
-                fresh, fresh_gain = row, count
-                push(heaps, heap, count / rows.divisor[row] if rows.divisor[row] else known, row)
+                recounted_row = row
+                recounted_gain = count
+                push(heaps, heap, count / rows.divisor[row] if rows.divisor[row] else rows.priority[row], row)

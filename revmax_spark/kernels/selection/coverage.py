@@ -1,4 +1,8 @@
-"""Scans over blocks of RR sets, and the inverted index that the greedy reads."""
+"""Scans over blocks of RR sets, and the inverted index that the greedy reads.
+
+A block is one array of users. Each set starts with its root, whose bits are inverted to mark the start, so that
+`member ^ (member >> 31)` is the user either way.
+"""
 
 import numpy as np
 
@@ -6,7 +10,7 @@ from revmax_spark.kernels.compiler import kernel
 from revmax_spark.kernels.primitives import prefetch
 from revmax_spark.model.arrays import Array
 
-_AHEAD = 24
+_AHEAD = 24  # Entries between a prefetch and its use, which is about one trip to main memory.
 
 
 @kernel
@@ -25,11 +29,14 @@ def cut_down(members: Array, first_set: int, wanted: Array, slot_of: Array, slot
 
     The bits fit in the cache where `slot_of` does not, so only the members that stay are looked up.
     """
-    count, current = 0, first_set - 1
+    count = 0
+    current = first_set - 1
     for member in members:
         current += member < 0
         user = np.uint32(member ^ (member >> 31))
-        slots[np.uint64(count)], sets[np.uint64(count)] = user, current
+        # Every member is written, and the next overwrites it unless it is wanted. That needs no branch.
+        slots[np.uint64(count)] = user
+        sets[np.uint64(count)] = current
         count += (wanted[user >> 3] >> (user & 7)) & 1
     for i in range(count):
         slots[i] = slot_of[slots[i]]
@@ -38,11 +45,12 @@ def cut_down(members: Array, first_set: int, wanted: Array, slot_of: Array, slot
 
 @kernel
 def group_by_slot(slots: Array, sets: Array, slot_count: int) -> tuple[Array, Array]:
-    """A stable counting sort: how many sets each slot has, and the sets in slot order."""
+    """Sort the sets by slot, stably, and return how many each slot has, and the sorted sets."""
     sizes = np.zeros(slot_count, np.uint32)
     for slot in slots:
         sizes[slot] += 1
-    ends, total = np.empty(slot_count, np.uint32), 0
+    ends = np.empty(slot_count, np.uint32)
+    total = 0
     for slot in range(slot_count):
         ends[slot] = total
         total += sizes[slot]
@@ -68,21 +76,25 @@ def append_groups(sizes: Array, grouped: Array, ends: Array, index: Array) -> No
 @kernel
 def add_first_covers(slots: Array, sets: Array, owner: Array, owners: int, histogram: Array) -> None:
     """Credit each set, once for each owner, to that owner's lowest slot in it. Takes the output of `cut_down`."""
-    last_set, credited = np.full(owners, -1, np.int64), np.zeros(owners, np.int64)
+    last_set = np.full(owners, -1, np.int64)
+    credited = np.zeros(owners, np.int64)
     for i in range(len(slots)):
-        slot, who = np.int64(slots[i]), owner[slots[i]]
+        slot = np.int64(slots[i])
+        who = owner[slot]
         if last_set[who] == sets[i]:
             if credited[who] < slot:
                 continue
             histogram[credited[who]] -= 1
         histogram[slot] += 1
-        last_set[who], credited[who] = sets[i], slot
+        last_set[who] = sets[i]
+        credited[who] = slot
 
 
 @kernel
 def set_widths(members: Array, sets: int, offsets: Array) -> Array:
-    """For each set, the number of arcs into its members."""
-    widths, current = np.zeros(sets, np.int64), -1
+    """Return, for each set, the number of arcs into its members."""
+    widths = np.zeros(sets, np.int64)
+    current = -1
     for member in members:
         current += member < 0
         user = member ^ (member >> 31)

@@ -34,8 +34,12 @@ def step_weights(totals: Array, step: float, weights: Array) -> None:
 
 @kernel
 def bid(counts: Array, prices: Array, rates: Array, advertiser: int, highest: Array, bidder: Array) -> None:
-    """Bid for every user, at `rates` for a set, for money and for a seed. A price of NaN makes no bid."""
+    """Bid for every user, and record where the bid is the highest so far. A price of NaN makes no bid.
+
+    The three `rates` are what a covered set is worth, and what a unit of money and a place cost.
+    """
     for user in range(len(counts)):
         offer = rates[0] * counts[user] - rates[1] * prices[user] - rates[2]
         if offer > highest[user]:
-            highest[user], bidder[user] = offer, advertiser
+            highest[user] = offer
+            bidder[user] = advertiser

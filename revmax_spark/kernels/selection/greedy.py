@@ -10,7 +10,7 @@ import numpy as np
 from revmax_spark.kernels.compiler import kernel, routine
 from revmax_spark.kernels.primitives import GOLDEN, coin, prefetch
 from revmax_spark.kernels.selection import candidates, window
-from revmax_spark.kernels.selection.candidates import LEFT_OUT, NOBODY, Barred, Cover, Heaps, Rows, Tracker
+from revmax_spark.kernels.selection.candidates import LEFT_OUT, NOBODY, Barred, Cover, Heaps, QueueRows, Tracker
 from revmax_spark.kernels.selection.window import Windows
 from revmax_spark.model.arrays import Array
 
@@ -44,12 +44,13 @@ ACCOUNT = np.dtype(
 class Search(NamedTuple):
     """The whole state of a greedy search, so that it can stop and go on."""
 
-    rows: Rows
+    rows: QueueRows
     heaps: Heaps
     ranking: Cover
     held_out: Cover
-    tracker: Tracker
-    windows: Windows
+    tracker: Tracker | None
+    windows: Windows | None
+    """Both are None without a window. Numba drops a branch on an argument that is None, and so compiles less."""
     barred: Barred
     accounts: Array
     picks: Array
@@ -67,7 +68,7 @@ def _largest_that_fits(account: Any) -> float:
 
 
 @routine
-def _cover(cover: Cover, tracker: Tracker, track: bool, advertiser: int, user: int, slot: int, chance: float) -> int:
+def _cover(cover: Cover, tracker: Tracker | None, advertiser: int, user: int, slot: int, chance: float) -> int:
     """Mark a user's sets as covered and count the new ones. An offer covers each set with its chance of acceptance."""
     bits = cover.bits[cover.row[advertiser]]
     newly_covered = 0
@@ -78,7 +79,7 @@ def _cover(cover: Cover, tracker: Tracker, track: bool, advertiser: int, user: i
         is_new = 1 - ((bits[rr_set >> 3] >> (rr_set & 7)) & 1)
         bits[rr_set >> 3] |= 1 << (rr_set & 7)
         newly_covered += is_new
-        if track and is_new:
+        if tracker is not None and is_new:
             place = tracker.first_set[advertiser] + rr_set
             for j in range(tracker.bounds[place], tracker.bounds[place + 1]):
                 tracker.gains[advertiser, tracker.slots[j]] -= 1
@@ -88,8 +89,8 @@ def _cover(cover: Cover, tracker: Tracker, track: bool, advertiser: int, user: i
 @routine
 def _hire(search: Search, advertiser: int, user: int, slot: int, incentive: float, chance: float) -> None:
     account = search.accounts[advertiser]
-    _cover(search.ranking, search.tracker, search.tracker.gains.shape[1] > 0, advertiser, user, slot, chance)
-    account.revenue += account.charge * _cover(search.held_out, search.tracker, False, advertiser, user, slot, chance)
+    _cover(search.ranking, search.tracker, advertiser, user, slot, chance)
+    account.revenue += account.charge * _cover(search.held_out, None, advertiser, user, slot, chance)
     account.incentives += chance * incentive
     account.seeds += 1
     search.barred.taken[user] = True
@@ -116,13 +117,13 @@ def fits(search: Search, advertiser: int, row: int) -> bool:
 
 
 @routine
-def find_candidate(search: Search, advertiser: int) -> int:
+def find_candidate(search: Search, windows: Windows | None, advertiser: int) -> int:
     """Write the advertiser's best row and its bid to the account. Return the row, or NOBODY, or LEFT_OUT."""
     account = search.accounts[advertiser]
     heaps = search.heaps
-    if search.windows.row.shape[1]:
+    if windows is not None:
         row, priority = window.best_in_window(
-            search.windows, search.rows, heaps, search.ranking, search.tracker, search.barred, advertiser
+            windows, search.rows, heaps, search.ranking, search.tracker, search.barred, advertiser
         )
     else:
         row, _ = candidates.best_row(
@@ -151,7 +152,7 @@ def propose(search: Search, advertiser: int) -> bool:
     elif _payment(account) > account.full or account.cheapest > _largest_that_fits(account):
         account.status = FULL
     while account.status == STALE:
-        row = find_candidate(search, advertiser)
+        row = find_candidate(search, search.windows, advertiser)
         if row == LEFT_OUT:
             return False
         if row == NOBODY:
@@ -187,16 +188,14 @@ def award(search: Search, winner: int) -> None:
     pick = search.picks[search.picks[0, 0]]
     pick[0] = winner
     pick[1] = row
-    windowed = search.windows.row.shape[1] > 0
     for advertiser in range(len(search.accounts)):
         account = search.accounts[advertiser]
         if account.status <= READY:
-            was_in_window = windowed and window.remove(search.windows, rows, advertiser, user)
+            was_in_window = window.remove(search.windows, rows, advertiser, user)
             shares_cover = search.ranking.row[advertiser] == search.ranking.row[winner]
             if was_in_window or shares_cover or (account.status == READY and rows.user[account.row] == user):
                 account.status = STALE
-    if windowed:
-        window.refresh(search.windows, rows, search.ranking, search.tracker, winner)
+    window.refresh(search.windows, rows, search.ranking, search.tracker, winner)
 
 
 @kernel
@@ -207,9 +206,9 @@ def hire_seeds(search: Search, advertiser: int, users: Array, slots: Array, ince
 
 
 @routine
-def _may_outbid(search: Search, advertiser: int, bid: float) -> bool:
+def _may_outbid(search: Search, windows: Windows | None, advertiser: int, bid: float) -> bool:
     """Say whether a stale advertiser could beat a bid. One that cannot need not recount any gain yet."""
-    if search.windows.row.shape[1]:  # A window's heap is ordered by gain, which does not bound its bids.
+    if windows is not None:  # A window's heap is ordered by gain, which does not bound its bids.
         return True
     ceiling = candidates.ceiling(search.rows, search.heaps, search.barred, advertiser)
     return search.accounts[advertiser].value * ceiling > bid
@@ -223,7 +222,7 @@ def select(search: Search) -> int:
         best_bid = -1.0
         for advertiser in range(len(search.accounts)):
             account = search.accounts[advertiser]
-            needs_proposal = account.status == STALE and _may_outbid(search, advertiser, best_bid)
+            needs_proposal = account.status == STALE and _may_outbid(search, search.windows, advertiser, best_bid)
             if needs_proposal and not propose(search, advertiser):
                 return LEFT_OUT
             if account.status == READY and account.bid > best_bid:

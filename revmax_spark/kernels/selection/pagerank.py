@@ -4,7 +4,7 @@ from revmax_spark.kernels.compiler import kernel
 from revmax_spark.kernels.primitives import prefetch
 from revmax_spark.model.arrays import Array
 
-_LOOKAHEAD = 16
+_LOOKAHEAD = 16  # Arcs between a prefetch and its use, which is about one trip to main memory.
 
 
 @kernel

@@ -28,7 +28,7 @@ def _propose_or_wait(search: Search, advertiser: int) -> bool:
     """
     account = search.accounts[advertiser]
     while account.status == STALE:
-        row = greedy.find_candidate(search, advertiser)
+        row = greedy.find_candidate(search, search.windows, advertiser)
         if row == LEFT_OUT:
             return False
         if row == NOBODY:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from revmax_spark.kernels.compiler import routine
 from revmax_spark.kernels.selection import candidates
-from revmax_spark.kernels.selection.candidates import LEFT_OUT, NOBODY, Barred, Cover, Heaps, Rows, Tracker
+from revmax_spark.kernels.selection.candidates import LEFT_OUT, NOBODY, Barred, Cover, Heaps, QueueRows, Tracker
 from revmax_spark.model.arrays import Array
 
 FREE = 1e-12
@@ -12,9 +12,10 @@ FREE = 1e-12
 
 
 class Windows(NamedTuple):
-    """For each advertiser, the candidates taken off a heap that is ordered by gain. No columns means no window."""
+    """For each advertiser, the seats of the candidates of largest gain, who are taken off its heap while they sit."""
 
     size: Array
+    """How many of each advertiser's seats are filled. The next four arrays have a row of seats for each advertiser."""
     row: Array
     user: Array
     gain: Array
@@ -23,23 +24,26 @@ class Windows(NamedTuple):
 
 
 @routine
-def _seat(windows: Windows, rows: Rows, advertiser: int, seat: int, row: int, gain: int) -> None:
-    windows.row[advertiser, seat], windows.user[advertiser, seat] = row, rows.user[row]
+def _seat(windows: Windows, rows: QueueRows, advertiser: int, seat: int, row: int, gain: int) -> None:
+    windows.row[advertiser, seat] = row
+    windows.user[advertiser, seat] = rows.user[row]
     windows.gain[advertiser, seat] = gain
     cost = rows.incentive[row] + windows.place_price[advertiser] / rows.acceptance[row]
     windows.priority[advertiser, seat] = gain / (cost + FREE)
 
 
 @routine
-def _vacate(windows: Windows, rows: Rows, advertiser: int, seat: int) -> None:
+def _vacate(windows: Windows, rows: QueueRows, advertiser: int, seat: int) -> None:
     windows.size[advertiser] -= 1
     last = windows.size[advertiser]
     _seat(windows, rows, advertiser, seat, windows.row[advertiser, last], windows.gain[advertiser, last])
 
 
 @routine
-def remove(windows: Windows, rows: Rows, advertiser: int, user: int) -> bool:
+def remove(windows: Windows | None, rows: QueueRows, advertiser: int, user: int) -> bool:
     """Take a user out of the window, and say whether the user was in it."""
+    if windows is None:
+        return False
     users = windows.user[advertiser]
     for seat in range(windows.size[advertiser]):
         if users[seat] == user:
@@ -49,7 +53,10 @@ def remove(windows: Windows, rows: Rows, advertiser: int, user: int) -> bool:
 
 
 @routine
-def refresh(windows: Windows, rows: Rows, cover: Cover, tracker: Tracker, advertiser: int) -> None:
+def refresh(windows: Windows | None, rows: QueueRows, cover: Cover, tracker: Tracker | None, advertiser: int) -> None:
+    """Bring the seated users' gains up to date after the advertiser has hired, and unseat those with none."""
+    if windows is None:
+        return
     for seat in range(windows.size[advertiser] - 1, -1, -1):
         row = windows.row[advertiser, seat]
         _seat(windows, rows, advertiser, seat, row, candidates.gain(cover, tracker, advertiser, rows.slot[row]))
@@ -59,21 +66,24 @@ def refresh(windows: Windows, rows: Rows, cover: Cover, tracker: Tracker, advert
 
 @routine
 def _extreme_seat(values: Array, seated: Array, size: int, sign: int) -> int:
-    """The seat of the largest value, ties to the earlier row; with a sign of -1, the very opposite."""
-    best, best_value = 0, sign * values[0]
+    """Return the seat of the largest value, with ties to the earlier row. A sign of -1 reverses both."""
+    best = 0
+    best_value = sign * values[0]
     for seat in range(1, size):
         value = sign * values[seat]
         if value >= best_value and (value > best_value or sign * seated[seat] < sign * seated[best]):
-            best, best_value = seat, value
+            best = seat
+            best_value = value
     return best
 
 
 @routine
 def best_in_window(
-    windows: Windows, rows: Rows, heaps: Heaps, cover: Cover, tracker: Tracker, barred: Barred, advertiser: int
+    windows: Windows, rows: QueueRows, heaps: Heaps, cover: Cover, tracker: Tracker | None, barred: Barred, advertiser: int
 ) -> tuple[int, float]:
     """Bring the window up to date, and return its best row (or NOBODY, or LEFT_OUT) and that row's priority."""
-    seated, gains = windows.row[advertiser], windows.gain[advertiser]
+    seated = windows.row[advertiser]
+    gains = windows.gain[advertiser]
     while True:
         row, gain = candidates.best_row(rows, heaps, cover, tracker, barred, advertiser, advertiser)
         if row == LEFT_OUT:
