@@ -6,7 +6,7 @@ members of RR sets, or in simulated engagements, which is what time and memory f
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from revmax_spark.allocation.certificates.confidence import standard_errors
@@ -25,6 +25,8 @@ _LATER_ROUND_MEMBERS = 2 * _SECOND_OF_SAMPLING  # Beyond this, a doubling seldom
 _HELD_OUT_PER_USER = 32  # A large graph gets about one held-out set a user.
 
 _RANKING_MEMBERS = 1 << 29  # For any one pool. The driver would need 2 GB if it shortlisted every user.
+_MOST_SETS_PER_ROOT = 512  # Even a user who engages nobody else is then ranked to within 5%.
+_FEWEST_ENGAGEMENTS = 25  # Picks need not be charged more finely than to 2% of this, which is half a seed's own.
 _PLENTY_OF_SETS = 1 << 20  # So many sets measure a list that reaches a tenth of the graph to 0.3%.
 _REVENUE_ERRORS = 2.5  # Standard errors, so that the revenue is known to the tolerance 99 times in 100.
 _LARGEST_WIDENING = 2.5  # The margin of a late, small night is then still about 1% of what it hires.
@@ -69,28 +71,30 @@ class Sizes:
         covered_share = min(money / everybody, 0.5)
         return everybody * math.sqrt(covered_share * (1 - covered_share))
 
-    def budget_noise(self, pool: int) -> float:
-        """Return the largest `set_noise` among a pool's ads, as a share of the budget. It is that of the smallest."""
-        budgets = {a: max(planned_budget(self.problem.ads[a]), 1e-9) for a in self._spenders(pool)}
+    def budget_noise(self, pool: int, fewest_engagements: float = 1e-9) -> float:
+        """Return the largest `set_noise` among a pool's ads, as a share of a budget that buys at least so much."""
+        ads = self.problem.ads
+        budgets = {a: max(planned_budget(ads[a]), fewest_engagements * ads[a].cpe) for a in self._spenders(pool)}
         return max((self.set_noise(a, budget) / budget for a, budget in budgets.items()), default=0.0)
 
     def ranking(self, doublings: int) -> list[Pool]:
         """Return the pools that rank the candidates, after so many doublings or as many as are allowed."""
         pools = []
         for pool in self.pools:
-            first = self._search_pool(pool, Purpose.RANKING, self._first_ranking_sets(pool)).sets
+            first = self._search_pool(pool, Purpose.RANKING, self._first_ranking_sets(pool))
             most = self.options.max_sets or self._share_of(pool, _LATER_ROUND_MEMBERS * self._tightening)
-            allowed = int(math.log2(max(most / first, 1)))
-            pools.append(self._search_pool(pool, Purpose.RANKING, first << min(doublings, allowed)))
+            most = min(most, _MOST_SETS_PER_ROOT * self._thrift * self.blocks[pool].roots)
+            allowed = int(math.log2(max(most / first.sets, 1)))
+            pools.append(replace(first, blocks=first.blocks << min(doublings, allowed)))
         return pools
 
     def held_out(self, pool: int, error: float) -> Pool:
         """Return the pool that charges the greedy's picks, with a standard error of about `error` of each budget."""
         block = self.blocks[pool]
-        free = Effort(_SECOND_OF_SAMPLING / 2 / len(self.pools), 1, 64 * block.roots)
+        free = Effort(_SECOND_OF_SAMPLING / 2 / len(self.pools), 1, 64 * self._thrift * block.roots)
         members = max(_SECOND_OF_SAMPLING, _HELD_OUT_PER_USER * self.problem.users)
         limit = Effort(members / len(self.pools), 1, math.inf)
-        sets = sample_size(self.budget_noise(pool), error, block.mean_size, free, limit)
+        sets = sample_size(self.budget_noise(pool, _FEWEST_ENGAGEMENTS), error, block.mean_size, free, limit)
         return self._search_pool(pool, Purpose.HELD_OUT, sets)
 
     def test_sets(self, pool: int, risk: float, drafts: Sequence[Draft] = ()) -> float:
@@ -146,6 +150,11 @@ class Sizes:
         """How many times larger a sample may be because the tolerance is tighter than the default."""
         return max((DEFAULT_TOLERANCE / self.options.tolerance) ** 2, 1)
 
+    @property
+    def _thrift(self) -> float:
+        """The share of the sets drawn only because they are cheap that a tolerance looser than the default keeps."""
+        return min(DEFAULT_TOLERANCE / self.options.tolerance, 1)
+
     def _spenders(self, pool: int) -> list[int]:
         return [a for a in self.problem.sharing(pool) if self.problem.can_spend(a)]
 
@@ -159,7 +168,7 @@ class Sizes:
         least_allowance = _SECOND_OF_SAMPLING * min(len(self.pools), 2)
         allowance = min(max(_FIRST_ROUND_PER_USER * self.problem.users, least_allowance), _FIRST_ROUND_MEMBERS)
         allowed = self._share_of(pool, allowance)
-        on_small_graph = min(max(256 // len(self.pools), 32) * block.roots, _PLENTY_OF_SETS)
+        on_small_graph = self._thrift * min(max(256 // len(self.pools), 32) * block.roots, _PLENTY_OF_SETS)
         sets = min(max(4 * block.roots, on_small_graph), allowed)
         return min(max(sets, self._fewest_ranking_sets(pool)), _RANKING_MEMBERS / block.mean_size)
 
@@ -174,7 +183,7 @@ class Sizes:
 
     def _search_pool(self, pool: int, purpose: Purpose, sets: float) -> Pool:
         """Make a pool for the search. Many small ones are not rounded up to a whole block each."""
-        cheap = self._share_of(pool, _SECOND_OF_SAMPLING / 2)
+        cheap = self._share_of(pool, _SECOND_OF_SAMPLING / 8 * self._thrift**2)
         have_begun = all(self.problem.ads[a].delivery.reach for a in self.problem.sharing(pool))
         are_over = have_begun and not self._spenders(pool) and not self.problem.diffusions[pool].pending_rows
         if are_over:

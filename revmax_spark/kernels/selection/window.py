@@ -79,7 +79,13 @@ def _extreme_seat(values: Array, seated: Array, size: int, sign: int) -> int:
 
 @routine
 def best_in_window(
-    windows: Windows, rows: QueueRows, heaps: Heaps, cover: Cover, tracker: Tracker | None, barred: Barred, advertiser: int
+    windows: Windows,
+    rows: QueueRows,
+    heaps: Heaps,
+    cover: Cover,
+    tracker: Tracker | None,
+    barred: Barred,
+    advertiser: int,
 ) -> tuple[int, float]:
     """Bring the window up to date, and return its best row (or NOBODY, or LEFT_OUT) and that row's priority."""
     seated = windows.row[advertiser]
