@@ -38,11 +38,11 @@ def _time(seconds: float | None) -> str | None:
     return None if seconds is None else written(seconds)
 
 
-def _delivered(own: Delivery, budget: float, cpe: float) -> dict[str, Any]:
+def _delivered(delivery: Delivery, budget: float, cpe: float) -> dict[str, Any]:
     return {
-        "delivered": own.figures(cpe),
-        "declined": len(own.declined) + own.unknown_declined,
-        "budget_left": max(budget - own.paid - cpe * own.engagements, 0.0),
+        "delivered": delivery.figures(cpe),
+        "declined": len(delivery.declined) + delivery.unknown_declined,
+        "budget_left": max(budget - delivery.paid - cpe * delivery.engagements, 0.0),
     }
 
 
@@ -52,11 +52,17 @@ def _totals(tables: Tables, options: ReadingOptions) -> dict[str, dict[str, floa
         for option in given_tables(options)
         if (rows := getattr(tables, option, None))
     }
-    each = tables.delivered.advertisers if tables.delivered else []
+    deliveries = tables.delivered.advertisers if tables.delivered else []
     if options.delivered is not None:
-        totals["delivered"] = {"rows": sum(own.reach for own in each), "total": sum(own.paid for own in each)}
+        totals["delivered"] = {
+            "rows": sum(delivery.reach for delivery in deliveries),
+            "total": sum(delivery.paid for delivery in deliveries),
+        }
     if options.declined is not None:
-        totals["declined"] = {"rows": sum(len(own.declined) + own.unknown_declined for own in each), "total": 0}
+        totals["declined"] = {
+            "rows": sum(len(delivery.declined) + delivery.unknown_declined for delivery in deliveries),
+            "total": 0,
+        }
     return totals
 
 
@@ -70,7 +76,7 @@ def _campaign(tables: Tables | None) -> dict[str, Any]:
 
 
 def check(options: CheckOptions, spark: Any = None) -> dict[str, Any]:
-    """What the inputs hold, ready for JSON. The problems of all of them are raised together."""
+    """Return what the inputs hold, ready for JSON. The problems of all of them are raised together."""
     others = options.advertisers, options.topic_weights, options.delivered, options.audiences, options.now
     tables = None
     if given_tables(options) or any(given is not None for given in others):
@@ -80,8 +86,8 @@ def check(options: CheckOptions, spark: Any = None) -> dict[str, Any]:
     traits = (graph.traits or Traits()).overridden(*options.given_traits)
     entries = [_entry(advertiser, graph.topics) for advertiser in tables.advertisers] if tables else []
     if tables and tables.delivered:
-        for entry, own in zip(entries, tables.delivered.advertisers, strict=True):
-            entry |= _delivered(own, entry["budget"], entry["cpe"])
+        for entry, delivery in zip(entries, tables.delivered.advertisers, strict=True):
+            entry |= _delivered(delivery, entry["budget"], entry["cpe"])
     return {
         "graph": graph.counts(),
         "traits": asdict(traits) if traits != Traits() else None,
@@ -125,8 +131,9 @@ def _section(title: str, rows: list[tuple[str, str]]) -> list[str]:
 
 
 def describe(result: dict[str, Any]) -> str:
-    """The result of `check`, for the terminal."""
-    graph, advertisers = result["graph"], result["advertisers"]
+    """Put the result of `check` into words for the terminal."""
+    graph = result["graph"]
+    advertisers = result["advertisers"]
     cleaned = (
         f"dropped {counted(graph['self_loops_dropped'], 'self-loop')}, "
         f"merged {counted(graph['repeats_merged'], 'repeated arc')}"

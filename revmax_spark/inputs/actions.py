@@ -1,5 +1,6 @@
 """Reading an action log."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from revmax_spark.inputs.faults import Faults
 from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.sources.any_source import CATALOG_PREFIX, is_path, open_table
 from revmax_spark.inputs.table import Table, Where, is_text
+from revmax_spark.inputs.values.dates import YEAR_LAST, date_orders, with_years_first
 from revmax_spark.inputs.values.ids import (
     UNKNOWN,
     check_undamaged,
@@ -21,6 +23,7 @@ from revmax_spark.inputs.values.ids import (
     id_column,
     id_texts,
     user_numbers,
+    usual_spelling,
     without_nulls,
 )
 from revmax_spark.inputs.values.spellings import near_misses, refuse_placeholders, refuse_slips, refuse_twins
@@ -29,6 +32,10 @@ from revmax_spark.model.actions import ACTION_ROWS
 from revmax_spark.settings.learning import LearnOptions
 
 _LOG = ExpectedColumns("actions", ("user", "item", "time"), ("topic",), labels="date|day|dt|title")
+
+
+def _has_year_last(rows: Rows) -> bool:
+    return any(re.match(YEAR_LAST, cell) for cell in rows.table.sampled(rows.positions["time"]))
 
 
 @dataclass(frozen=True)
@@ -48,8 +55,12 @@ class ActionLog:
         strangers: list[pa.Array] = []
         items: list[pa.Array] = []
         extremes: list[int] = []
+        orders: set[str] = set()
+        if _has_year_last(self.source):  # Any row may be the one that shows whether the day comes first.
+            orders = date_orders(batch.columns[0] for batch in self.table.batches([self.source.positions["time"]]))
         for batch in self.source.batches():
-            rows = action_rows(batch.columns, ids, batch.where)
+            users, names, times, *topics = batch.columns
+            rows = action_rows([users, names, with_years_first(times, orders), *topics], ids, batch.where)
             strangers.append(pc.unique(rows["stranger"]).drop_null())
             items.append(pc.unique(rows["item"]))
             extremes += pc.min_max(rows["time"]).as_py().values()
@@ -92,8 +103,8 @@ def open_log(options: LearnOptions, spark: Any = None) -> ActionLog:
     if not table.has_header:
         raise InputError(f"{table.label} has no header line that we know. Add one, such as user,item,time.")
     rows = Rows(table, expected, expected.locate(table))
-    # Only the driver filters rows, and examines the columns that their names do not clear.
-    frame = None if rows.filters or rows.suspects else _spark_frame(options.actions, spark)
+    # Only the driver filters rows, and sees all of a column where that is needed to decide about it.
+    frame = None if rows.filters or rows.suspects or _has_year_last(rows) else _spark_frame(options.actions, spark)
     if frame is not None:
         rows.enforce()
         numbered = frame.toDF(*(f"c{at}" for at in range(len(frame.columns))))
@@ -119,7 +130,7 @@ def action_rows(columns: Sequence[pa.Array], ids: pa.Array, where: Where) -> pa.
         if is_text(users):
             check_undamaged(users, where)
     with faults.gathering():
-        items = checked_ids(columns[1], "the item", where).cast(pa.string())
+        items = usual_spelling(checked_ids(columns[1], "the item", where).cast(pa.string()))
     with faults.gathering():
         times, forms = time_column(columns[2], where)
     with faults.gathering():

@@ -8,10 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.errors import option
+from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import refuse_rows, shown
 from revmax_spark.inputs.row_filters import plain_values
 from revmax_spark.inputs.table import Where, is_text, matches
+from revmax_spark.inputs.values.dates import date_orders, with_years_first
 from revmax_spark.inputs.values.times import DAY, EARLIEST_DATE, last_moments, optional_times, refuse_spreadsheet_days
 from revmax_spark.model.actions import TimeForm
 from revmax_spark.model.arrays import Array
@@ -23,33 +24,23 @@ _FAR_FUTURE = 7.25e9
 _RUNNING = r"|active|enabled|live|running|booked|confirmed|approved|scheduled|delivering|serving"
 
 
-def _shared_order(columns: Mapping[str, pa.Array], name: str) -> pa.Array:
-    """Return one column of dates, followed by the other's if that can show whether the day or the month comes first."""
-    column = columns[name]
-    other = columns.get("ends" if name == "starts" else "starts")
-    if other is None or not (is_text(column) and is_text(other)):
-        return column
-    return pa.concat_arrays([column, other.filter(pc.match_substring_regex(other, r"^\d\d?[-/.]\d")).cast(column.type)])
-
-
 def read_dates(columns: Mapping[str, pa.Array], where: Where, count: int, label: str) -> tuple[Array, Array]:
     """Return each booking's first and last moment in seconds since 1970, or NaN where it has none."""
     dates = {"starts": np.full(count, np.nan), "ends": np.full(count, np.nan)}
+    orders = date_orders(columns[name] for name in dates if name in columns)
     for name, read in (("starts", optional_times), ("ends", last_moments)):
         if name not in columns:
             continue
-        column = _shared_order(columns, name)
+        column = with_years_first(columns[name], orders)
         column = pc.replace_substring_regex(column, _NO_END, "") if is_text(column) else column
-        seconds, forms = (values[:count] for values in read(column, lambda row: where(min(row, count - 1)), name))
+        seconds, forms = read(column, where, name)
         for early in seconds[seconds < EARLIEST_DATE]:
             refuse_spreadsheet_days(early, early, f"{label}: `{name}`")
-        refuse_rows(
-            (seconds < EARLIEST_DATE) & (forms == TimeForm.DATE),
-            lambda row, name=name: (  # type: ignore[misc]
+        for row in np.flatnonzero((seconds < EARLIEST_DATE) & (forms == TimeForm.DATE)):
+            raise InputError(
                 f"{where(row)}: `{name}` is before 1973, as a missing date is often stored. "
                 "Leave the cell blank for none, or correct it."
-            ),
-        )
+            )
         dates[name] = seconds
     dates["ends"][dates["ends"] > _FAR_FUTURE] = np.nan
     refuse_rows(

@@ -104,7 +104,8 @@ class Rows:
         return self.table.has_header and (bool(name) or position == 0) and re.fullmatch(_INDEX, name) is not None
 
     def _is_vouched_for(self, position: int) -> bool:
-        name, expected = self.table.names[position], self.expected
+        name = self.table.names[position]
+        expected = self.expected
         is_label = re.fullmatch(f"{_LABEL}|{expected.labels}", " ".join(words(name))) is not None
         return is_label or expected.is_acknowledged(name, position)
 
@@ -115,7 +116,8 @@ class Rows:
 
     def _suspect(self, at: int) -> _Suspect | None:
         """Return the test that an unread column must pass, or None if its name or an option settles it."""
-        names, expected = self.table.names, self.expected
+        names = self.table.names
+        expected = self.expected
         passes_the_rest = f"{expected.option}.*" in expected.options.harmless
         if expected.is_acknowledged(names[at], at):
             return None
@@ -124,7 +126,8 @@ class Rows:
             return None if test is None or passes_the_rest else _Suspect(at, lambda columns: test(columns[at]))
         roles = [role for role in expected.roles if role in self.positions and at in expected.namesakes(role, names)]
         if roles:
-            role, read = roles[0], self.positions[roles[0]]
+            role = roles[0]
+            read = self.positions[role]
             is_chosen = expected.chosen(role, names) == [read]
             if is_chosen or (passes_the_rest and self._is_surely(role)):
                 return None
@@ -199,7 +202,8 @@ class Rows:
         return f"{self.expected.option}.{plain if is_unique else position + 1}"
 
     def _described(self, unknown: list[_Suspect]) -> UnknownColumns:
-        table, options = self.table, self.expected.options
+        table = self.table
+        options = self.expected.options
         examples = [
             f"{shown(table.title(suspect.position))} ({listed(sorted(suspect.values - {''}), 4)})"
             for suspect in unknown

@@ -171,7 +171,7 @@ class ExpectedColumns:
 
     def could_be_header(self, first: list[str], rest: list[list[str]]) -> bool:
         """Say whether a first row of text names the columns, though too few of the names are ours to be sure."""
-        return len(first) > 1 and self.recognised(first) > 0
+        return bool(rest) and len(first) > 1 and self.recognised(first) > 0
 
     def locate(self, table: Table) -> dict[str, int]:
         """Return the position of each role that the table has. Without a header, it has just the required ones."""

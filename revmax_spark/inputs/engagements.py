@@ -176,6 +176,56 @@ def _refuse_crowds(feed: Feed, repeats: Array, ids: pa.Array | None) -> None:
         )
 
 
+class _Pairs:
+    """Some rows of a feed, grouped by advertiser and user."""
+
+    def __init__(self, advertisers: Array, users: Array, chosen: Array | None) -> None:
+        order = sorted_order(advertisers.astype(np.int64) * (int(users.max(initial=0)) + 1) + users)
+        self.order = order if chosen is None else order[chosen[order]]
+        """The rows, with those of one pair next to each other."""
+        is_first = run_starts(advertisers[self.order], users[self.order])
+        self.entries = np.cumsum(is_first, dtype=np.int32) - 1
+        """The number of the pair at each place in `order`."""
+        self.firsts = self.order[is_first]
+        self.repeats = np.flatnonzero(~is_first)
+        """The places in `order` of the rows that repeat a pair."""
+
+    def merged(self, how: np.ufunc, values: Array) -> Array:
+        """Combine the rows' values into one for each pair."""
+        result = values[self.firsts]
+        how.at(result, self.entries[self.repeats], values[self.order[self.repeats]])
+        return result
+
+
+def _in_period(feed: Feed, through: float) -> Array:
+    later, unplaced = _placed(feed, -np.inf, np.full(len(feed.moments), through))
+    refuse_rows(
+        unplaced | np.isnan(feed.moments),
+        lambda row: f"{feed.where(row)} cannot be placed against {option('through')}. Give every row its `time`.",
+    )
+    return ~later
+
+
+def _within_dates(feed: Feed, pairs: _Pairs, advertisers: Array, sheet: list[Advertiser]) -> tuple[Array, Array]:
+    """Return which rows, and which pairs, surely lie within their booking's dates. A pair in doubt is refused."""
+    starts = _by_row([booking.starts for booking in sheet], advertisers, -np.inf)
+    ends = _by_row([booking.ends for booking in sheet], advertisers, np.inf)
+    outside, unplaced = _placed(feed, starts, ends)
+    rows_within = ~outside & ~unplaced
+    pairs_within = pairs.merged(np.logical_or, rows_within)
+    if unplaced.any():
+        is_unsettled = np.zeros(len(unplaced), bool)
+        is_unsettled[pairs.order] = ~pairs_within[pairs.entries]
+        refuse_rows(
+            unplaced & is_unsettled,
+            lambda row: (
+                f"{feed.where(row)} has no `time`, so it may lie outside the `starts` and `ends` of "
+                f"{shown(feed.advertisers[row].as_py())}. Give it its time, or leave those dates blank."
+            ),
+        )
+    return rows_within, pairs_within
+
+
 def engagements_in(
     feed: Feed,
     sheet: list[Advertiser],
@@ -195,69 +245,42 @@ def engagements_in(
         if ids is not None:
             refuse_strangers(label, ids, other_users, len(feed.users.dictionary) - len(other_users))
     _check_terms(feed, advertisers, sheet, findings)
-    starts = _by_row([booking.starts for booking in sheet], advertisers, -np.inf)
-    outside, unplaced = _placed(feed, starts, _by_row([booking.ends for booking in sheet], advertisers, np.inf))
 
-    order = sorted_order(advertisers.astype(np.int64) * (int(users.max(initial=0)) + 1) + users)
-    if through is not None:
-        later, unsure = _placed(feed, -np.inf, np.full(len(users), through))
-        refuse_rows(
-            unsure | np.isnan(feed.moments),
-            lambda row: f"{feed.where(row)} cannot be placed against {option('through')}. Give every row its `time`.",
-        )
-        order = order[~later[order]]
-    is_first = run_starts(advertisers[order], users[order])
-    firsts = np.flatnonzero(is_first)
-    entries = np.cumsum(is_first, dtype=np.int32) - 1
-    rows = order[firsts]
-    repeats = np.flatnonzero(~is_first)
-
-    def merged(how: np.ufunc, values: Array) -> Array:
-        result = values[rows]
-        how.at(result, entries[repeats], values[order[repeats]])
-        return result
-
-    counts_surely = merged(np.logical_or, ~outside & ~unplaced)
-    doubtful = order[unplaced[order] & ~counts_surely[entries]] if unplaced.any() else order[:0]
-    refuse_rows(
-        np.bincount(doubtful) > 0,
-        lambda row: (
-            f"{feed.where(row)} has no `time`, so it may lie outside the `starts` and `ends` of "
-            f"{shown(feed.advertisers[row].as_py())}. Give it its time, or leave those dates blank to count every row."
-        ),
-    )
-    first_seen = merged(np.fmin, feed.moments)
+    pairs = _Pairs(advertisers, users, None if through is None else _in_period(feed, through))
+    rows_within, pairs_within = _within_dates(feed, pairs, advertisers, sheet)
+    first_seen = pairs.merged(np.fmin, feed.moments)
     times = None
     if feed.times is not None:
-        times = merged(np.fmin, np.where(outside, np.nan, feed.times))
-        times = np.where(counts_surely, times, first_seen)
-    nights = merged(np.minimum, feed.nights)
-    paying = np.flatnonzero(~np.isnan(feed.incentives)[order])
-    _refuse_second_payments(feed, order[paying], entries[paying])
-    rows[entries[paying]] = order[paying]
-    nights[entries[paying]] = feed.nights[order[paying]]
+        times = np.where(pairs_within, pairs.merged(np.fmin, np.where(rows_within, feed.times, np.nan)), first_seen)
+
+    paying = np.flatnonzero(~np.isnan(feed.incentives)[pairs.order])
+    payments = pairs.order[paying]
+    seeds = pairs.entries[paying]
+    _refuse_second_payments(feed, payments, seeds)
+    rows = pairs.firsts.copy()
+    rows[seeds] = payments
+    nights = pairs.merged(np.minimum, feed.nights)
+    nights[seeds] = feed.nights[payments]
 
     engagements = Engagements(
-        rows,
-        advertisers[rows],
-        users[rows],
-        feed.incentives[rows],
-        nights,
-        times,
-        first_seen,
-        ~counts_surely,
-        other_names,
-        other_users,
+        rows=rows,
+        advertisers=advertisers[rows],
+        users=users[rows],
+        paid=feed.incentives[rows],
+        nights=nights,
+        times=times,
+        first_seen=first_seen,
+        outside=~pairs_within,
+        other_advertisers=other_names,
+        other_users=other_users,
     )
     if not exact_ids:
         _refuse_twins(feed, engagements, 0 if ids is None else len(ids))
-        _refuse_crowds(feed, order[repeats], ids)
-    if len(repeats):
-        feed.table.notes.append(f"merged {counted(len(repeats), 'repeated row')}")
-    if outside.any():
-        feed.table.notes.append(
-            f"counted only the incentives of {counted(int(outside.sum()), 'row')} outside a booking's dates"
-        )
+        _refuse_crowds(feed, pairs.order[pairs.repeats], ids)
+    if len(pairs.repeats):
+        feed.table.notes.append(f"merged {counted(len(pairs.repeats), 'repeated row')}")
+    if outside := int(engagements.outside.sum()):
+        feed.table.notes.append(f"counted only the incentives of {counted(outside, 'user')} outside a booking's dates")
     return engagements
 
 

@@ -204,6 +204,7 @@ def test_tables_with_one_reading_are_billed_so(bills, feed, sheet, bill):
         ("advertiser,user,cpe\ntea,ann,0.5\n", SHEET, {}, "the feed's `cpe` is 0.5"),
         ("advertiser,user,fee\ntea,ann,0.8\ntea,bob,0.8\n", SHEET, {}, "every row has a 'fee'"),
         ("ad,user,date,time\ntea,ann,2026-03-10,2026-03-20 22:00\n", ENDED, {}, "days apart"),
+        ("tea,bob,\n" + FEED + "tea,ann,5\n", SHEET, {}, "above the header"),
         (FEED + "tea,guest,\ntea,guest,\n", SHEET, {}, "may stand for several users"),
         (FEED + "tea,ann,5\ntea,Total,5\n", SHEET, {}, "'Total' may stand for nobody"),
         (FEED + 'tea,"ann,5\ntea,bob",\n', SHEET, {}, "runs over several rows"),

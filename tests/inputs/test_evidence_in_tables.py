@@ -12,6 +12,7 @@ from revmax_spark.commands.check import check
 from revmax_spark.inputs.actions import open_log
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.inputs.side_tables import read_tables
+from revmax_spark.inputs.text import blocks
 from revmax_spark.model.advertisers import EVERY_ADVERTISER as ALL
 from revmax_spark.runs.table_files import csv_bytes
 from revmax_spark.settings.allocation import CheckOptions, EvaluateOptions
@@ -205,6 +206,14 @@ def test_a_name_in_columns_may_be_for_the_allocation_or_the_log(tables, refusal,
     assert "Did you mean 'Sponsor'?" in refusal(tables, columns="advertiser=Sponser", **given)
     log = LearnOptions(graph="", actions=write("user,Handle,item,time\n1,2,a,3\n"), columns="user=Handel")
     assert "Did you mean 'Handle'?" in refusal(open_log, log)
+
+
+def test_one_day_above_12_gives_the_order_of_a_whole_log(write, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 100)
+    rows = "".join(f"1,a,{day:02}/01/1970\n" for day in [*range(1, 13), *range(1, 14)])
+    log = open_log(LearnOptions(graph="", actions=write("user,item,time\n" + rows)))
+    times = pa.concat_tables(log.rows(pa.array([1])))["time"].to_numpy()
+    assert (times // (86_400 * 10**6)).tolist() == [*range(12), *range(13)]
 
 
 def test_an_action_on_a_missing_item_is_refused(write, refusal):

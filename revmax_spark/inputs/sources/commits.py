@@ -17,7 +17,7 @@ _BATCH = re.compile(r"\d+(\.compact)?")
 
 
 def committed_parts(folder: Location, names: set[str], parts: list[str]) -> list[str]:
-    """Those of `parts` that are data, given the `names` of all that the folder holds."""
+    """Return those of `parts` that are data, given the `names` of all that the folder holds."""
     if "_temporary" in names:
         raise InputError(f"{folder} is still being written, or its writer failed. Write it again.")
     started, committed = (
@@ -30,7 +30,7 @@ def committed_parts(folder: Location, names: set[str], parts: list[str]) -> list
         )
     if not committed:
         return parts
-    transactions = {part: found[1] for part in parts if (found := _TRANSACTION.search(part))}
+    transactions = {part: match[1] for part in parts if (match := _TRANSACTION.search(part))}
     added: set[str] = set()
     removed: set[str] = set()
     for transaction in sorted(committed):
@@ -59,7 +59,7 @@ def committed_parts(folder: Location, names: set[str], parts: list[str]) -> list
 
 
 def streamed_names(root: Location) -> set[str]:
-    """The names of the files that a stream's finished batches wrote. A name holds a UUID, so it is enough."""
+    """Return the names of the files that a stream's finished batches wrote. Each is unique, by its UUID."""
     names = set()
     for entry in (root / STREAM_LOG).entries():
         if _BATCH.fullmatch(entry.base_name):

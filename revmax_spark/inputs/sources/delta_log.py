@@ -28,11 +28,11 @@ Partition = tuple[tuple[str, str], ...]
 
 
 class _Unreadable(Exception):
-    """Its text goes on from "a Delta table"."""
+    """A table needs more than we can do. The message completes a sentence that ends in "a Delta table"."""
 
 
 def live_files(root: Location, below: tuple[str, ...]) -> tuple[list[tuple[Names, Partition]], Names]:
-    """The live files at or under `root/below`, with their paths and partitions from there, and the table's columns."""
+    """Return the live files under `root/below`, with their paths and partitions from there, and the columns."""
     try:
         files, description = _replay(root / DELTA_LOG)
         keys = description["partitionColumns"]
@@ -62,7 +62,7 @@ def _chosen(
 
 
 def _replay(log: Location) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """The `add` actions that stand, and the newest `metaData`."""
+    """Return the `add` actions that stand, and the newest `metaData`."""
     files: dict[tuple[str, str], dict[str, Any]] = {}
     newest: dict[str, Any] = {}
     for action in _actions(log):
@@ -73,7 +73,8 @@ def _replay(log: Location) -> tuple[list[dict[str, Any]], dict[str, Any]]:
         if action.get("sidecar"):
             raise _Unreadable("with V2 checkpoints")
         newest |= {kind: action[kind] for kind in ("protocol", "metaData") if action.get(kind)}
-    protocol, description = newest["protocol"], newest["metaData"]
+    protocol = newest["protocol"]
+    description = newest["metaData"]
     if protocol["minReaderVersion"] > 3:
         raise _Unreadable(f"for readers of version {protocol['minReaderVersion']}")
     if unknown := sorted(set(protocol.get("readerFeatures") or ()) - _KNOWN_FEATURES):
@@ -90,14 +91,14 @@ def _identity(file: dict[str, Any]) -> tuple[str, str]:
 
 
 def _actions(log: Location) -> Iterator[dict[str, Any]]:
-    """Those of the newest whole checkpoint, and of every commit since."""
+    """Yield the actions of the newest whole checkpoint, and of every commit since."""
     import pyarrow.parquet as pq
 
     names = [entry.base_name for entry in log.entries()]
-    commits = {int(found[1]): found[0] for found in map(_COMMIT.fullmatch, names) if found}
+    commits = {int(match[1]): match[0] for match in map(_COMMIT.fullmatch, names) if match}
     checkpoints: dict[tuple[int, int], list[str]] = defaultdict(list)
-    for found in filter(None, map(_CHECKPOINT.fullmatch, names)):
-        checkpoints[int(found[1]), int(found[2] or 1)].append(found[0])
+    for match in filter(None, map(_CHECKPOINT.fullmatch, names)):
+        checkpoints[int(match[1]), int(match[2] or 1)].append(match[0])
     whole = {version: parts for (version, count), parts in checkpoints.items() if len(parts) == count}
     start = max(whole, default=-1)
     for name in whole.get(start, ()):

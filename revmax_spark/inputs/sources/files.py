@@ -29,9 +29,9 @@ from revmax_spark.text import printable, without_credentials
 
 _CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4", b"\xfd7zXZ\x00": "xz"}
 _ZSTD_PREAMBLE = re.compile(rb"[\x50-\x5f]\x2a\x4d\x18")
-"""A frame to skip, with which pzstd begins."""
+"""pzstd begins its files with this frame to skip."""
 _ZLIB = re.compile(rb"\x78[\x01\x9c\xda]|\x78\x5e.*[\x00-\x08\x80-\xff]", re.DOTALL)
-"""Hadoop's .deflate, which Arrow's gzip reads too."""
+"""This begins Hadoop's .deflate, which Arrow's gzip reads too."""
 _NOT_DATA = re.compile(
     r"(?i)\..*|~\$.*|_[^.]*(\.json)?|readme(\.(md|txt|rst))?|thumbs\.db|desktop\.ini|success|schema\.json"
     r"|(.*[-_.])?manifest(\.json)?|.*(\.(crc|md5|sha\d+|metadata|done)|_\$folder\$)"
@@ -214,7 +214,8 @@ def _live_parts(place: Location, parts: list[Part]) -> list[Part]:
     folder = Location.of(os.path.realpath(place.path)) if place.is_local else place
     below: tuple[str, ...] = ()
     while (parent := folder.parent) != folder:
-        folder, below = parent, (folder.name, *below)
+        below = (folder.name, *below)
+        folder = parent
         try:
             names = [name for name in _TABLE_RECORDS if (folder / name).exists()]
         except StorageError as error:  # Access often ends at some folder.

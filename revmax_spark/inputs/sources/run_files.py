@@ -30,14 +30,14 @@ _UNREADABLE = (pa.ArrowException, OSError, ValueError, KeyError, TypeError)
 
 
 def checksums(files: Mapping[str, bytes], summary: Mapping[str, Any]) -> dict[str, str]:
-    """SHA-256, which `sha256sum` can confirm. The summary holds them, so its own is of its other entries."""
+    """Return each file's SHA-256, which `sha256sum` can confirm. The summary's is of its other entries."""
     entries = json.loads(json.dumps({key: value for key, value in summary.items() if key != "checksums"}))
     contents = {**files, SUMMARY: json.dumps(entries, sort_keys=True).encode()}
     return {name: hashlib.sha256(data).hexdigest() for name, data in contents.items()}
 
 
 def read_summary(folder: Location) -> dict[str, Any] | None:
-    """None if the summary is missing or unreadable."""
+    """Return a run's summary, or None if it is missing or unreadable."""
     try:
         summary = json.loads(bytes((folder / SUMMARY).read() or b""))
         newer = summary["format_version"] > RUN_FORMAT_VERSION
@@ -52,11 +52,11 @@ def read_summary(folder: Location) -> dict[str, Any] | None:
 
 
 def damaged_files(folder: Location, summary: Mapping[str, Any] | None) -> list[str]:
-    """The run's files that are missing, or not as they were published."""
+    """Return the run's files that are missing, or not as they were published."""
     files = {name: bytes((folder / name).read() or b"") for name in RUN_FILES if name != SUMMARY}
     if summary and isinstance(recorded := summary.get("checksums"), dict):
         files |= {name: bytes((folder / name).read() or b"") for name in FEE_FILES + TABLE_FILES if name in recorded}
-        return [name for name, found in checksums(files, summary).items() if recorded.get(name) != found]
+        return [name for name, digest in checksums(files, summary).items() if recorded.get(name) != digest]
     return _inconsistent(files, summary)
 
 
@@ -71,7 +71,7 @@ def _inconsistent(files: Mapping[str, bytes], summary: Mapping[str, Any] | None)
 
 
 def _seeds(name: str, data: bytes) -> pa.Table | None:
-    """The rows without their apostrophes, which in the CSV file may be guards. None if the file is unreadable."""
+    """Return an allocation without its apostrophes, which in the CSV file may be guards, or None if unreadable."""
     try:
         if name == ALLOCATION:
             table = pq.ParquetFile(pa.BufferReader(data)).read()
@@ -90,10 +90,10 @@ def _seeds(name: str, data: bytes) -> pa.Table | None:
 def _adds_up(seeds: pa.Table, summary: Mapping[str, Any]) -> bool:
     try:
         sums = seeds.group_by("advertiser").aggregate([("incentive", "count"), ("incentive", "sum")]).to_pylist()
-        for found in sums:
-            rows = [row for row in summary["advertisers"] if row["advertiser"].replace("'", "") == found["advertiser"]]
+        for totals in sums:
+            rows = [row for row in summary["advertisers"] if row["advertiser"].replace("'", "") == totals["advertiser"]]
             count, paid = (sum(row[key] for row in rows) for key in ("seeds", "incentives"))
-            if count != found["incentive_count"] or not math.isclose(paid, found["incentive_sum"]):
+            if count != totals["incentive_count"] or not math.isclose(paid, totals["incentive_sum"]):
                 return False
         return bool(len(seeds) == summary["seeds"])
     except (*_UNREADABLE, AttributeError):

@@ -19,13 +19,13 @@ LATEST = "LATEST"
 
 
 def latest_name(out: Location) -> str | None:
-    """What the file LATEST says, or None if there is none."""
+    """Return what the file LATEST says, or None if there is none."""
     data = (out / LATEST).read()
     return None if data is None else data.to_pybytes().decode(errors="replace").strip()
 
 
 def allocation_file(place: Location) -> Location | None:
-    """The allocation of a run's folder, or of the latest run in a folder of runs. None for any other place."""
+    """Return the allocation of a run's folder, or of the latest run in a folder of runs, or else None."""
     if not place.is_folder():
         return None
     if (name := latest_name(place)) is None:

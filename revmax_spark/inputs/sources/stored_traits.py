@@ -12,14 +12,15 @@ _SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 
 
 def traits_in_spark(schema: Mapping[str, Any]) -> str | None:
-    """`schema` is a Spark schema as JSON values."""
-    found = (field.get("metadata", {}).get(TRAITS_KEY) for field in schema["fields"])
-    return next(filter(None, found), None)
+    """Return the traits in a Spark schema, which is given as JSON values."""
+    stated = (field.get("metadata", {}).get(TRAITS_KEY) for field in schema["fields"])
+    return next(filter(None, stated), None)
 
 
 def traits_in_arrow(schema: pa.Schema) -> str | None:
-    """Also in a Parquet file that Spark wrote."""
-    metadata, key = schema.metadata or {}, TRAITS_KEY.encode()
+    """Return the traits in an Arrow schema, or in that of a Parquet file that Spark wrote."""
+    metadata = schema.metadata or {}
+    key = TRAITS_KEY.encode()
     if key in metadata:
         return str(metadata[key].decode(errors="replace"))
     if key not in metadata.get(_SPARK_SCHEMA, b""):

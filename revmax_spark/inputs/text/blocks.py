@@ -10,8 +10,8 @@ import numpy as np
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs import limits
 
-BLOCK_BYTES = 1 << 22
-"""A block of this size keeps a thread busy for long enough, and a few of them take little memory."""
+BLOCK_BYTES = 1 << 21
+"""A block of this size keeps a thread busy for long enough, and its copies stay in the processor's cache."""
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF32_LE: "utf-32",

@@ -79,63 +79,69 @@ def _possible_headers(lines: list[str]) -> Iterator[tuple[int, str, bool]]:
         yield end, " ".join(lines[at : end + 1]), False
 
 
-def _under_header(lines: list[str], at: int, separator: str, names: list[str]) -> tuple[Layout, bool]:
-    """Return the layout under a header on this line, and whether the rows are as wide as the header."""
+def _as_header(
+    line: str, is_marked: bool, expected: ExpectedColumns, separator: str | None
+) -> tuple[str, list[str]] | None:
+    """Return the separator and the names under which a line is a header that we know, if it is one."""
+    marks = [separator] if separator else [ONE_COLUMN, *SEPARATOR_NAMES, *_RARE_SEPARATORS]
+    splits = {mark: filled(split_line(line, mark)) for mark in marks if mark in line or mark in (marks[0], SPACES)}
+    known = {mark: expected.recognised(names) for mark, names in splits.items()}
+    best = max(known, key=known.__getitem__)
+    is_prose = best in (SPACES, ":") and len(splits[best]) > 2 * known[best] and "_" not in line
+    if known[best] >= min(2, len(expected.required)) and not is_prose:
+        return best, splits[best]
+    # A comment cannot be a row, so less certain names will do there.
+    return next((split for split in splits.items() if is_marked and expected.could_be_header(split[1], [])), None)
+
+
+def _under_header(lines: list[str], at: int, separator: str, names: list[str]) -> tuple[Layout, list[list[str]]]:
+    """Return the layout under a header on this line, and the first rows."""
     skip = at + 1 + bool(re.fullmatch(_RULE, "".join(lines[at + 1 : at + 2])))
     below = _content(lines, skip)
-    widths = [len(split_line(line, separator)) for line in below.values()]
-    if below and len(names) > 1 and max(widths) == 1 and all(re.search(r"\d", line) for line in below.values()):
-        # A header that was typed by hand may have another separator than the rows.
+    are_unsplit = all(re.search(r"\d", line) and len(split_line(line, separator)) == 1 for line in below.values())
+    if below and len(names) > 1 and are_unsplit:  # A header that was typed by hand may have its own separator.
         fitting = (other for other in SEPARATOR_NAMES if _usual_width(_split(below, other)) == len(names))
         separator = next(fitting, separator)
     rows = [split_line(line, separator) for line in below.values()]
-    if (
-        rows
-        and lines[at].startswith('"')
-        and all(len(filled(row)) == len(names) + 1 and row[0].isdigit() for row in rows)
-    ):
-        names = ["", *names]  # R's write.table gives its row numbers no name.
-    dialect = Dialect(separator, len(names), exact=lines[at] == ",".join(ALLOCATION_COLUMNS))
-    fits = any(len(names) in (len(row), len(filled(row))) for row in rows)
-    return Layout(replace(dialect, padded=f"{separator} " in lines[at]), names, skip), fits
+    are_numbered = all(len(filled(row)) == len(names) + 1 and row[0].isdigit() for row in rows)
+    if rows and are_numbered and lines[at].startswith('"'):  # R's write.table gives its row numbers no name.
+        names = ["", *names]
+    is_ours = lines[at] == ",".join(ALLOCATION_COLUMNS)
+    return Layout(Dialect(separator, len(names), exact=is_ours, padded=f"{separator} " in lines[at]), names, skip), rows
 
 
 def named_layout(lines: list[str], expected: ExpectedColumns, separator: str | None, label: str) -> Layout | None:
-    """Return the layout under the line that names most of our columns, if any line names enough."""
-    separators = [separator] if separator else [*SEPARATOR_NAMES, *_RARE_SEPARATORS]
-    candidates = []
+    """Return the layout under the line that names most of our columns. A title may use some of their names too."""
+    best = None
+    best_score = (False, -1)
     for at, line, is_marked in _possible_headers(lines):
-        if not re.search(r"[^\W\d]", line):
+        if not re.search(r"[^\W\d]", line) or not (header := _as_header(line, is_marked, expected, separator)):
             continue
-        splits = {ONE_COLUMN: split_line(line, ONE_COLUMN)} if not separator else {}
-        splits |= {mark: split_line(line, mark) for mark in separators if mark in line or mark in (SPACES, separator)}
-        mark = max(
-            splits, key=lambda mark: (expected.recognised(splits[mark]), mark not in (SPACES, *_RARE_SEPARATORS))
-        )
-        known = expected.recognised(splits[mark])
-        is_prose = mark in (SPACES, ":") and len(splits[mark]) > 2 * known and "_" not in line
-        telling = [other for other, cells in splits.items() if is_marked and expected.could_be_header(cells, [])]
-        names_the_ends = bool(telling) and known < 2
-        mark = telling[0] if names_the_ends else mark
-        if (known >= min(2, len(expected.required)) and not is_prose) or names_the_ends:
-            layout, fits = _under_header(lines, at, mark, splits[mark] if splits[mark][-1] else filled(splits[mark]))
-            if fits or not is_marked:
-                candidates.append((fits, known, -at, layout))
-            if fits and known >= len(layout.names):  # No line can do better than to name every column.
-                break
-    if not candidates:
+        layout, rows = _under_header(lines, at, *header)
+        fits = any(len(layout.names) in (len(row), len(filled(row))) for row in rows)
+        score = fits, expected.recognised(layout.names)
+        if score > best_score and (fits or not is_marked):
+            best = at, layout, rows
+            best_score = score
+        if score == (True, len(layout.names)):  # No line can do better than to name every column.
+            break
+    if best is None:
         return None
-    *_, negated_line, layout = max(candidates, key=lambda candidate: candidate[:3])
-    _refuse_rows_above(lines, -negated_line, layout.dialect, label)
+    at, layout, rows = best
+    _refuse_rows_above(lines, at, layout.dialect, rows, label)
     return layout
 
 
-def _refuse_rows_above(lines: list[str], header: int, dialect: Dialect, label: str) -> None:
+def _refuse_rows_above(lines: list[str], header: int, dialect: Dialect, rows: list[list[str]], label: str) -> None:
+    """Refuse to take a line above the header for a title if it could be a row, as after sorting a file."""
+    first_cells = {row[0] for row in rows}
     for at, line in _content(lines[:header]).items():
         cells = filled(split_line(line, dialect.separator))
         adjoins = all(other.strip(PADDING + ",;") for other in lines[at:header])
-        is_like_a_row = dialect.width <= 2 or any(map(is_number, cells))
-        if len(cells) == dialect.width and all(cells) and ((adjoins and is_like_a_row) or all(map(is_number, cells))):
+        is_full = len(cells) == dialect.width and all(cells)
+        has_values = dialect.width <= 2 or any(map(is_number, cells))
+        shares_an_id = len(cells) > 1 and cells[0] in first_cells - {""}
+        if shares_an_id or (is_full and ((adjoins and has_values) or all(map(is_number, cells)))):
             raise InputError(
                 f"{label}, line {at + 1}: {shown(line)} looks like a row, but is above the header on line "
                 f"{header + 1}. Move the header to the top, or put `# ` before this line."
@@ -147,7 +153,8 @@ def _chosen_separator(content: Lines, expected: ExpectedColumns, label: str) -> 
     splits = {mark: _split(content, mark) for mark in SEPARATOR_NAMES}
     scores: dict[str, tuple[int, bool]] = {}
     for mark, rows in splits.items():
-        regular = [row for row in rows if len(row) == _usual_width(rows) > 1]
+        width = _usual_width(rows)
+        regular = [row for row in rows if len(row) == width > 1]
         texts = [cell for row in regular for cell in row if cell and not is_number(cell)]
         is_clean = not any(re.search(r'[\t;|,]| "', text) or all(map(is_number, text.split())) for text in texts)
         # Names hold spaces, so spaces separate only where nothing else does, or where they leave clean cells.
@@ -193,47 +200,49 @@ def _count_titles(content: Lines, rows: list[list[str]], width: int, expected: E
         regular = next((at for at in range(count, len(rows)) if len(rows[at]) == width), count)
         is_set_apart = places[max(regular, count + 1)] - places[count] > max(regular - count, 1)
         tops_numbers = all(is_number(below[0]) for below in rows[regular + 1 :] or rows[regular:])
-        is_title = (
-            (is_set_apart or tops_numbers) if len(row) != width else (is_set_apart and tops_numbers and " " in row[0])
-        )
+        if len(row) == width:  # It takes more to show that such a line is neither a row nor the header.
+            is_title = is_set_apart and tops_numbers and " " in row[0]
+        else:
+            is_title = is_set_apart or tops_numbers
         if not is_title or 2 * sum(map(is_number, row)) >= len(row):
             return count
     return len(rows) - 1
 
 
+def _networkx_layout(content: Lines, expected: ExpectedColumns, separator: str | None, label: str) -> Layout:
+    """Return the layout of lines that end in dictionaries, whose keys become columns."""
+    parts = {at: without_attributes(line) for at, line in content.items()}
+    ends = {at: rest for at, (rest, _) in parts.items()}
+    separator = separator or _chosen_separator(ends, expected, label)
+    if (width := _usual_width(_split(ends, separator))) != 2:
+        raise InputError(
+            f"{label}: {shown(content[min(content)])} has {width} columns before its attributes, not 2, as if its "
+            "labels hold spaces or commas. Relabel the nodes, or pass the NetworkX graph itself from Python."
+        )
+    keys = tuple(dict.fromkeys(key for _, attributes in parts.values() for key in attributes))
+    return Layout(Dialect(separator, 2, attributes=keys), ["src", "dst", *keys], min(content))
+
+
 def _guessed_layout(
     lines: list[str], expected: ExpectedColumns, separator: str | None, header: bool | None, label: str
 ) -> Layout:
-    content = _content(lines) or {at: line for at, line in enumerate(lines) if re.match(r"[#%][^\s#%]", line)}
+    """Return the layout of a file in which no line names our columns."""
+    tagged = {at: line for at, line in enumerate(lines) if re.match(r"[#%][^#%]", line)}
+    content = _content(lines) or {at: line for at, line in tagged.items() if not line[1].isspace()}
     if not content:
         return Layout(Dialect(ONE_COLUMN, 0), [], len(lines))
-    parts = {at: without_attributes(line) for at, line in content.items()}
-    has_attributes = any(rest != content[at] for at, (rest, _) in parts.items())
-    content = {at: rest for at, (rest, _) in parts.items()}
+    if any(without_attributes(line)[0] != line for line in content.values()):
+        return _networkx_layout(content, expected, separator, label)
     separator = separator or _chosen_separator(content, expected, label)
     rows = _split(content, separator)
     are_padded_alike = len({len(split_line(line, separator)) for line in content.values()}) == 1
     width = max(map(len, rows)) if are_padded_alike else _usual_width(rows)
-    top = min(content)
-    if has_attributes:
-        if width != 2:
-            raise InputError(
-                f"{label}: {shown(lines[top])} has {width} columns before its attributes, not 2, as if its labels "
-                "hold spaces or commas. Relabel the nodes, or pass the NetworkX graph itself from Python."
-            )
-        keys = tuple(dict.fromkeys(key for _, attributes in parts.values() for key in attributes))
-        return Layout(Dialect(separator, width, attributes=keys), ["src", "dst", *keys], top)
-
     dialect = Dialect(separator, width, min(width, 2))
-    while (
-        top
-        and not is_number(rows[0][0])
-        and re.match(r"[#%][^#%]", lines[top - 1])
-        and not is_comment(lines[top - 1], dialect)
-    ):
+    top = min(content)
+    while top - 1 in tagged and not is_number(rows[0][0]) and not is_comment(lines[top - 1], dialect):
         top -= 1  # Among names, a line such as `#cats,#dogs` is a row.
         content = {top: lines[top]} | content
-        rows = _split(content, separator)
+    rows = _split(content, separator)
     has_row_names = lines[top].startswith('"') and len(rows[0]) == width - 1 > 1 and not is_number(rows[0][0])
     start = 0 if header is False or has_row_names else _count_titles(content, rows, width, expected)
     first = ["", *rows[0]] if has_row_names else rows[start]  # R's write.table gives its row numbers no name.
@@ -255,7 +264,6 @@ def layout_of(
     layout = None if header is False else named_layout(lines, expected, separator, label)
     layout = layout or _guessed_layout(lines, expected, separator, header, label)
     fewest = min(layout.dialect.width, len(expected.required))
-    is_trailed = all(
-        len(split_line(line, ",")) > layout.dialect.width for line in _content(lines, layout.skip).values()
-    )
+    body = _content(lines, layout.skip).values()
+    is_trailed = all(len(split_line(line, ",")) > layout.dialect.width for line in body)
     return replace(layout, dialect=replace(layout.dialect, fewest_cells=fewest, has_trailing_separators=is_trailed))

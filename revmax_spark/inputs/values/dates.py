@@ -1,13 +1,14 @@
 """Dates written as text. Arrow reads ISO 8601. Anything else is cut into a day, a clock and a zone."""
 
 import re
+from collections.abc import Iterable
 from datetime import UTC, datetime
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.inputs.table import flags
+from revmax_spark.inputs.table import flags, is_text, matches
 from revmax_spark.inputs.values.numbers import as_floats
 from revmax_spark.model.arrays import Array
 
@@ -32,7 +33,12 @@ _ZONES_BY_HOURS = {
 """These abbreviations have one usual meaning. CST, IST and BST have several."""
 _ZONE_HOURS = {"": 0} | {zone: hours for hours, zones in _ZONES_BY_HOURS.items() for zone in zones.split()}
 DAY_IN_A_ZONE = r"^(\d{4}-\d\d-\d\d) ([A-Z][\w/]+|[-+]\d\d:\d\d)$"
-_YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4})")
+YEAR_LAST = r"^(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4})"
+_ORDERS = {
+    r"\3-\2-\1": r"^(1[3-9]|[23]\d)[-/.] ?\d\d?[-/.] ?\d{4}",
+    r"\3-\1-\2": r"^\d\d?[-/.] ?(1[3-9]|[23]\d)[-/.] ?\d{4}",
+}
+"""The two ways to move the year of such a date to the front, each with the dates that allow no other."""
 _COMPACT = r"^(\d{8})[T_ ]?(\d\d)(\d\d)(\d\d)?\.?(\d*)"
 _CLOCKED = (
     r"(?i)^(?P<day>.*?[^\s,])(?:T|[\s,]+(?:at )?|[:_-])(?P<hour>\d\d?)[:.](?P<minute>\d\d)"
@@ -53,17 +59,17 @@ def _iso(texts: pa.Array) -> Array | None:
     return None
 
 
-def _with_years_first(days: list[str]) -> list[str]:
-    """Rewrite dates such as 25.06.2026, if only one order of day and month fits them all. Otherwise they stay."""
-    parts = {day: match.groups() for day in days if (match := _YEAR_LAST.fullmatch(day))}
-    day_is_first = any(int(first) > 12 for first, _, _ in parts.values())
-    month_is_first = any(int(second) > 12 for _, second, _ in parts.values())
-    rewritten = {
-        day: f"{year}-{second}-{first}" if day_is_first else f"{year}-{first}-{second}"
-        for day, (first, second, year) in parts.items()
-        if day_is_first != month_is_first or int(first) == int(second)
-    }
-    return [rewritten.get(day, day) for day in days]
+def date_orders(columns: Iterable[pa.Array]) -> set[str]:
+    """Return the orders of day and month that the dates with the year last show, by a day above 12."""
+    texts = filter(is_text, columns)
+    return {order for column in texts for order, pattern in _ORDERS.items() if matches(column, pattern).any()}
+
+
+def with_years_first(column: pa.Array, orders: set[str]) -> pa.Array:
+    """Rewrite dates such as 25.06.2026 if there is just one order. Otherwise they stay, and will be refused."""
+    return (
+        pc.replace_substring_regex(column, YEAR_LAST, min(orders)) if len(orders) == 1 and is_text(column) else column
+    )
 
 
 def _midnight(day: str) -> float:
@@ -124,7 +130,8 @@ def from_dates(texts: pa.Array) -> Array:
     days = pc.if_else(clocked.is_valid(), pc.binary_join_element_wise(parts["day"], parts["year"], " "), texts)
     days = pc.utf8_trim_whitespace(days).dictionary_encode()
     zones = parts["zone"].dictionary_encode()
-    times = np.array(list(map(_midnight, _with_years_first(days.dictionary.to_pylist()))))[days.indices.to_numpy()]
+    distinct = with_years_first(days.dictionary, date_orders([days.dictionary]))
+    times = np.array(list(map(_midnight, distinct.to_pylist())))[days.indices.to_numpy()]
     times += _clock(parts)
     for at, zone in enumerate(zones.dictionary.to_pylist()):
         in_zone = zones.indices.to_numpy() == at

@@ -171,9 +171,17 @@ def _tidy_spelling(ids: pa.Array) -> pa.Array:
     return pc.ascii_lower(changed_where(ids, r"[^ -~]|\.$|^\{|^[0-9a-fA-F]{32}$", tidy))
 
 
+def _are_uniform(ids: pa.Array) -> bool:
+    """Say whether the ids have one length and one case, as UUIDs and hashes do. Then none is a slip for another."""
+    lengths = pc.min_max(pc.binary_length(ids))
+    if lengths["min"] != lengths["max"] or not pc.all(pc.string_is_ascii(ids)).as_py():
+        return False
+    return any(all(case(part).equals(part) for part in slices(ids)) for case in (pc.ascii_lower, pc.ascii_upper))
+
+
 def twins(ids: pa.Array, spelling: Callable[[pa.Array], pa.Array] = loose_spelling) -> list[list[int]]:
     """Return the positions of each set of distinct ids that have the same `spelling`."""
-    if not is_text(ids) or not len(ids):
+    if not is_text(ids) or not len(ids) or _are_uniform(ids):
         return []
     spelt = pa.concat_arrays(list(in_parallel(spelling, slices(ids)))).cast(pa.large_string())
     if spelt.equals(ids):

@@ -2,6 +2,8 @@
 
 import io
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -201,6 +203,15 @@ def test_ids_that_look_like_code_are_users(graph_of):
         "ann",
     ]
     assert read_graph(GraphOptions(graph=pa.table({"src": ids[:-1], "dst": ids[1:]}))).ids.to_pylist() == sorted(ids)
+
+
+def test_a_list_of_integers_is_read_without_importing_pandas(write):
+    path = write("# FromNodeId ToNodeId\n" + "".join(f"{user} {user // 2}\n" for user in range(50)))
+    code = (
+        "import sys; from revmax_spark.inputs.graph.reader import GraphOptions, read_graph;"
+        "print(read_graph(GraphOptions(graph=sys.argv[1])).arcs, {'pandas', 'openpyxl'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code, path], text=True) == "49 set()\n"
 
 
 def test_a_dataframe_is_judged_like_a_file(refusal):
