@@ -13,15 +13,29 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.samples import Pool, SpreadEstimate, SpreadEstimator
 
-_SMALL_GRAPH, _PRECISION_IF_SMALL, _PRECISION_IF_LARGE = 250_000, 0.05, 0.1
-_FAIR_ERROR, _AT_USERS, _FINEST_FAIR_ERROR = 0.008, 5_000, 0.003
-"""The error that is fair on a graph of so many users. A larger one is ranked on fewer sets a user, and allows more."""
-_SHARED_ERROR = 0.007  # What moves all fees together. Four standard errors stay within 3%.
-_FIRST_SETS, _FIRST_MEMBERS = 1 << 18, 1 << 22  # A quarter of a second.
-_ERROR_AT_ONE_SET, _LARGE_FIRST_MEMBERS = 0.022, 1 << 26
+_SMALL_GRAPH = 250_000
+_PRECISION_IF_SMALL = 0.05
+_PRECISION_IF_LARGE = 0.1
+"""The default precision. On a small graph the finer one takes only seconds."""
+_FAIR_ERROR = 0.008
+_AT_USERS = 5_000
+"""This error is fair on a graph of so many users. A larger graph is ranked on fewer sets a user, and allows more."""
+_FINEST_FAIR_ERROR = 0.003
+"""However small the graph, a fee that is known this well cannot be told from the rule's."""
+_SHARED_ERROR = 0.007
+"""The limit on the error that moves all fees together. Four standard errors stay within 3%."""
+_FIRST_SETS = 1 << 18
+_FIRST_MEMBERS = 1 << 22
+"""A small graph's first round takes a quarter of a second."""
+_ERROR_AT_ONE_SET = 0.022
 """On the stand-in, the error is about this over the sets a user. So a large graph like it needs only one round."""
-_MOST_MEMBERS = 1 << 30  # About a minute of one core.
-_SPARE, _MOST_GROWTH = 1.2, 64  # A round starts afresh, so it aims a little high. Its error is a rough guide.
+_LARGE_FIRST_MEMBERS = 1 << 26
+"""A first round that proves too small is thrown away, so it takes a few seconds at most."""
+_MOST_MEMBERS = 1 << 30
+"""A sample stops growing at about a minute of one core."""
+_SPARE = 1.2
+_MOST_GROWTH = 64
+"""A round starts afresh, so it aims a little high. The last round's error is too rough a guide for a longer leap."""
 
 
 def default_spread_precision(users: int) -> float:
@@ -29,22 +43,22 @@ def default_spread_precision(users: int) -> float:
 
 
 def wanted_error(users: int, precision: float) -> float:
-    """The root mean square over all users. The least certain kinds of users have about twice that."""
-    return min(max(_FAIR_ERROR * float((users / _AT_USERS) ** 0.25), _FINEST_FAIR_ERROR), precision / 2)
+    """Return the limit on the root mean square error of all users. The least certain of them have about twice that."""
+    fair_error = max(_FAIR_ERROR * float((users / _AT_USERS) ** 0.25), _FINEST_FAIR_ERROR)
+    return min(fair_error, precision / 2)
 
 
 def shortfall(estimate: SpreadEstimate, precision: float) -> float:
-    """How many times too large its error is. At most 1 is enough."""
+    """Return how many times too large an estimate's error is. At most 1 is enough."""
     error = wanted_error(estimate.pool.roots, precision)
     return max(estimate.error / error, estimate.shared_error / min(_SHARED_ERROR, precision / 2))
 
 
 @dataclass(frozen=True)
 class SampledSpreads:
-    """Implements `Columns`."""
+    """Implements `Columns`, with each advertiser's estimate."""
 
     estimates: Sequence[SpreadEstimate]
-    """For each advertiser."""
 
     def key(self, advertiser: int) -> Hashable:
         return self.estimates[advertiser].pool
@@ -54,27 +68,34 @@ class SampledSpreads:
 
 
 def sampled_spreads(estimator: SpreadEstimator, diffusions: Sequence[Diffusion], precision: float) -> SampledSpreads:
-    """Each diffusion's sample grows until its measured error is small enough, whatever the others are."""
-    found: dict[Diffusion, SpreadEstimate] = {}
+    """Estimate the spreads under each diffusion. Each sample grows until its own measured error is small enough."""
+    latest: dict[Diffusion, SpreadEstimate] = {}
     pools = [_first_pool(estimator, diffusion) for diffusion in dict.fromkeys(diffusions)]
     while pools:
         estimates = estimator.estimates(pools)
-        found |= {own.pool.diffusion: own for own in estimates}
-        pools = [pool for own in estimates if (pool := _next_pool(estimator, own, precision))]
-    return SampledSpreads([found[diffusion] for diffusion in diffusions])
+        latest |= {estimate.pool.diffusion: estimate for estimate in estimates}
+        pools = [pool for estimate in estimates if (pool := _next_pool(estimator, estimate, precision))]
+    return SampledSpreads([latest[diffusion] for diffusion in diffusions])
+
+
+def first_sets(users: int, mean_size: float) -> float:
+    """Return how many sets the first round draws."""
+    on_small_graph = min(_FIRST_SETS, _FIRST_MEMBERS / mean_size)
+    on_large_graph = min(users * _ERROR_AT_ONE_SET / wanted_error(users, 1), _LARGE_FIRST_MEMBERS / mean_size)
+    return max(on_small_graph, on_large_graph)
 
 
 def _first_pool(estimator: SpreadEstimator, diffusion: Diffusion) -> Pool:
-    size = estimator.pool(diffusion, 1).mean_size
-    by_users = min(estimator.users * _ERROR_AT_ONE_SET / wanted_error(estimator.users, 1), _LARGE_FIRST_MEMBERS / size)
-    return estimator.pool(diffusion, max(min(_FIRST_SETS, _FIRST_MEMBERS / size), by_users))
+    return estimator.pool(diffusion, first_sets(estimator.users, estimator.pool(diffusion, 1).mean_size))
 
 
 def _next_pool(estimator: SpreadEstimator, estimate: SpreadEstimate, precision: float) -> Pool | None:
-    """A finer precision than the default raises the limit in step."""
-    pool, times = estimate.pool, shortfall(estimate, precision)
-    most = min(_MOST_MEMBERS * max(_PRECISION_IF_SMALL / precision, 1) ** 2, STREAMED_MEMBERS) / pool.mean_size
-    if times <= 1 or 2 * pool.sets > most:
+    """Return the pool for another round, or None if the error is small enough or the sample is at its limit."""
+    pool = estimate.pool
+    times_too_large = shortfall(estimate, precision)
+    tightening = max(_PRECISION_IF_SMALL / precision, 1) ** 2  # A finer precision than the default raises the limit.
+    most_sets = min(_MOST_MEMBERS * tightening, STREAMED_MEMBERS) / pool.mean_size
+    if times_too_large <= 1 or 2 * pool.sets > most_sets:
         return None
-    growth = min(2 ** math.ceil(math.log2(_SPARE * times**2)), _MOST_GROWTH)
-    return estimator.pool(pool.diffusion, min(growth * pool.sets, most))
+    growth = min(2 ** math.ceil(math.log2(_SPARE * times_too_large**2)), _MOST_GROWTH)
+    return estimator.pool(pool.diffusion, min(growth * pool.sets, most_sets))

@@ -14,19 +14,22 @@ from revmax_spark.settings.comparison import CompareOptions, model_and_alpha
 
 @dataclass(frozen=True)
 class Point:
+    """One algorithm under one variation of the problem."""
+
     algorithm: str
     incentive_model: str
     alpha: float
     window: int | None
     advertisers: int
     budget: float | None
-    """Everybody's budget; None for the sheet's."""
+    """The budget of every advertiser, or None for those of the sheet."""
 
 
 def _variations(options: CompareOptions) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield the name of each sweep with each change that it makes to a point."""
     alphas = [model_and_alpha(entry) for entry in options.alphas]
     models = options.incentive_models or [options.incentives]
-    prices = [(own or model, alpha) for own, alpha in alphas for model in models]
+    prices = [(named_model or model, alpha) for named_model, alpha in alphas for model in models]
     prices += [(model, options.alpha) for model in options.incentive_models if model not in dict(prices)]
     for model, alpha in dict.fromkeys(prices):
         yield "alpha", {"incentive_model": model, "alpha": alpha}
@@ -39,29 +42,33 @@ def _variations(options: CompareOptions) -> Iterator[tuple[str, dict[str, Any]]]
 
 
 def points(options: CompareOptions, advertisers: int) -> list[tuple[str, Point]]:
-    """Each point with the name of its sweep, which is "none" if nothing is swept."""
-    found = []
+    """Return each point with the name of its sweep, which is "none" if nothing is swept."""
+    named_points = []
     for sweep, change in list(_variations(options)) or [("none", {})]:
         for algorithm in options.algorithms:
             base = Point(algorithm, options.incentives, options.alpha, options.window, advertisers, None)
             point = replace(base, **change)
-            found.append((sweep, point if algorithm in WINDOWED_ALGORITHMS else replace(point, window=None)))
-    return list(dict.fromkeys(found))
+            named_points.append((sweep, point if algorithm in WINDOWED_ALGORITHMS else replace(point, window=None)))
+    return list(dict.fromkeys(named_points))
 
 
 def problem_at(point: Point, problem: Problem, modelled: bool) -> Problem:
-    """`modelled` says that the incentives come from a model, not from agreed costs."""
-    incentives, users = problem.incentives, problem.users
+    """Vary the problem as the point says. `modelled` is False if the incentives are agreed costs."""
+    incentives = problem.incentives
+    users = problem.users
     if modelled and isinstance(incentives, Incentives):
         incentives = replace(incentives, model=point.incentive_model, alpha=point.alpha)
     originals = [number % len(problem.ads) for number in range(point.advertisers)]
     ads = []
     for number, original in enumerate(originals):
-        own, copy = problem.ads[original].advertiser, number // len(problem.ads)
-        # Each copy of the sheet has rival groups of its own. A NUL is in no name that a sheet can give.
-        group = f"{own.rival_group}\0{copy}" if own.rival_group and copy else own.rival_group
-        own = replace(own, budget=own.budget if point.budget is None else point.budget, rival_group=group)
-        ads.append(replace(problem.ads[original], advertiser=own))
+        advertiser = problem.ads[original].advertiser
+        copy = number // len(problem.ads)
+        if advertiser.rival_group and copy:
+            # Each copy of the sheet has rival groups of its own. A NUL is in no name that a sheet can give.
+            advertiser = replace(advertiser, rival_group=f"{advertiser.rival_group}\0{copy}")
+        if point.budget is not None:
+            advertiser = replace(advertiser, budget=point.budget)
+        ads.append(replace(problem.ads[original], advertiser=advertiser))
     barred_for, barred = np.divmod(problem.excluded_pairs, users)
     pairs = np.concatenate([number * users + barred[barred_for == old] for number, old in enumerate(originals)])
     acceptance = problem.acceptance and RepeatedColumns(problem.acceptance, originals)

@@ -7,6 +7,7 @@ import numpy as np
 
 from revmax_spark.allocation.spreads import SampledSpreads, default_spread_precision, sampled_spreads, shortfall
 from revmax_spark.commands.job import Job
+from revmax_spark.errors import option
 from revmax_spark.model.alerts import Alert, Code
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion
@@ -18,6 +19,7 @@ from revmax_spark.workdir.spread_store import SpreadStore
 
 
 def spreads_table(job: Job) -> Columns | None:
+    """Return the spreads that the user gave as a table, if any."""
     return None if job.tables.spreads is None else TableColumns(job.tables.spreads, job.graph.users)
 
 
@@ -26,7 +28,9 @@ def spread_precision(job: Job, options: PricingOptions) -> float:
 
 
 def incentives_of(job: Job, options: PricingOptions, ads: Sequence[Ad]) -> Incentives:
-    least, step = options.min_incentive, options.round_incentives
+    """Price every user for each ad."""
+    least = options.min_incentive
+    step = options.round_incentives
     if job.tables.costs is not None:
         return Incentives(TableColumns(job.tables.costs, job.graph.users), least=least, step=step)
     with job.stopwatch.stage("price"):
@@ -34,18 +38,19 @@ def incentives_of(job: Job, options: PricingOptions, ads: Sequence[Ad]) -> Incen
 
 
 def _spreads(job: Job, options: PricingOptions, ads: Sequence[Ad]) -> Columns:
-    """On the whole graph as modelled, whatever the strength, the audiences and whoever has engaged."""
+    """Spreads are on the whole graph as modelled, so that no night's conditions or track records move a fee."""
     if (table := spreads_table(job)) is not None:
         return table
     if options.spreads == "out-degree":
         return SharedColumns([np.maximum(job.graph.out_degrees(), 1.0)], [0] * len(ads))
-    own = [Diffusion(ad.diffusion.mixture, seed_strength=ad.diffusion.seed_strength) for ad in ads]
-    return sampled_spreads(SpreadStore(job.snapshot, job.executors, job.samples), own, spread_precision(job, options))
+    diffusions = [Diffusion(ad.diffusion.mixture, seed_strength=ad.diffusion.seed_strength) for ad in ads]
+    store = SpreadStore(job.snapshot, job.executors, job.samples)
+    return sampled_spreads(store, diffusions, spread_precision(job, options))
 
 
 @dataclass(frozen=True)
 class Fees:
-    """What the seeds' incentives follow from. The arrays run through all the lists, and have NaN for none."""
+    """What the seeds' incentives follow from. The arrays have an entry for each seed of each list, or NaN."""
 
     spreads: Array
     errors: Array
@@ -54,43 +59,50 @@ class Fees:
 
 
 def fees_of(job: Job, options: PricingOptions, incentives: Incentives, seeds: Sequence[Seeds]) -> Fees:
+    """Look up the spread behind each seed's fee, and say how precise the sampled ones are."""
     basis = "costs" if job.tables.costs else "spreads table" if job.tables.spreads else options.spreads
-    sampled = incentives.basis if isinstance(incentives.basis, SampledSpreads) else None
-    columns = [np.full((2, len(own)), np.nan) for own in seeds]
-    for a, (own, (spreads, errors)) in enumerate(zip(seeds, columns, strict=True)):
-        if len(own) and basis != "costs":
-            ruled = incentives.of(a)[own.users] == own.incentives  # A commitment may have been agreed otherwise.
-            spreads[ruled] = incentives.spreads_behind(a)[own.users[ruled]]
-            if sampled and incentives.model == "constant":
-                errors[ruled] = sampled.estimates[a].shared_error
-            elif sampled:
-                errors[ruled] = sampled.estimates[a].errors()[own.users[ruled]]
-    spreads, errors = np.concatenate(columns, axis=1)
-    if sampled is None:
+    by_ad = [_spreads_and_errors(incentives, a, hired, basis != "costs") for a, hired in enumerate(seeds)]
+    spreads, errors = np.concatenate(by_ad, axis=1)
+    if not isinstance(incentives.basis, SampledSpreads):
         return Fees(spreads, errors, PriceFigures(basis), [])
-    precision, known = spread_precision(job, options), ~np.isnan(errors)
+    precision = spread_precision(job, options)
+    known = ~np.isnan(errors)
     figures = PriceFigures(
         basis,
         precision,
         float(np.sqrt(np.mean(errors[known] ** 2))) if known.any() else None,
         _fee_error(incentives.model, spreads[known], errors[known]),
-        max(own.shared_error for own in sampled.estimates),
+        max(estimate.shared_error for estimate in incentives.basis.estimates),
     )
-    return Fees(spreads, errors, figures, list(_alerts(job, sampled, precision)))
+    return Fees(spreads, errors, figures, list(_alerts(job, incentives.basis, precision)))
+
+
+def _spreads_and_errors(incentives: Incentives, a: int, seeds: Seeds, follow_spreads: bool) -> Array:
+    """Return a row of spreads and a row of their errors, for one ad's seeds."""
+    rows = np.full((2, len(seeds)), np.nan)
+    if not len(seeds) or not follow_spreads:
+        return rows
+    by_rule = incentives.of(a)[seeds.users] == seeds.incentives  # A commitment may have been agreed otherwise.
+    users = seeds.users[by_rule]
+    rows[0, by_rule] = incentives.spreads_behind(a)[users]
+    if isinstance(incentives.basis, SampledSpreads):
+        estimate = incentives.basis.estimates[a]
+        rows[1, by_rule] = estimate.shared_error if incentives.model == "constant" else estimate.errors()[users]
+    return rows
 
 
 def _fee_error(model: str, spreads: Array, errors: Array) -> float | None:
-    """How far the fees move, in all, if each spread is off by its error."""
-    fees, raised = (MODELS[model](own) for own in (spreads, spreads * (1 + errors)))
-    return float(raised.sum() / fees.sum() - 1) if fees.sum() > 0 else None
+    """Return the share by which the fees would rise, in all, if each spread were higher by its error."""
+    fees = MODELS[model](spreads).sum()
+    return float(MODELS[model](spreads * (1 + errors)).sum() / fees - 1) if fees > 0 else None
 
 
 def _alerts(job: Job, sampled: SampledSpreads, precision: float) -> Iterator[Alert]:
-    for own, estimate in zip(job.tables.advertisers, sampled.estimates, strict=True):
+    for advertiser, estimate in zip(job.tables.advertisers, sampled.estimates, strict=True):
         if shortfall(estimate, precision) > 1:
             words = (
-                f"The spreads behind the fees of {own.name!r} are off by about {estimate.error:.1%} each, and by "
-                f"{estimate.shared_error:.1%} all together, since the sample reached its limit. Its seeds may not be "
-                "paid what the rule says. A lower --spread-precision raises the limit."
+                f"The spreads behind the fees of {advertiser.name!r} are off by about {estimate.error:.1%} each, and "
+                f"by {estimate.shared_error:.1%} all together, since the sample reached its limit. Its seeds may not "
+                f"be paid what the rule says. A lower {option('spread_precision')} raises the limit."
             )
-            yield Alert(Code.FEE_ERROR, words, own.name)
+            yield Alert(Code.FEE_ERROR, words, advertiser.name)

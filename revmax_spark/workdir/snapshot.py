@@ -26,10 +26,13 @@ from revmax_spark.workdir.workspace import Workspace
 
 SNAPSHOT_FILE = re.compile(r"(graph|sampling|forward)(\.json|-\w+\.bin)")
 _TABLES_VERSION = 2
+"""Raise this when the layout of the `sampling` or `forward` part changes, so that a stored one is made again."""
 _MADE_BY = [__version__, SAMPLER_VERSION, _TABLES_VERSION]
 
 
 class Snapshot:
+    """A stored graph. Besides the part `graph` it has `sampling` and `forward`, which are made when first needed."""
+
     def __init__(self, workspace: Workspace, content_hash: str) -> None:
         self.workspace = workspace
         self.content_hash = content_hash
@@ -40,8 +43,9 @@ class Snapshot:
 
     @classmethod
     def open(cls, workspace: Workspace, fingerprint: str | None, read: Callable[[], Graph]) -> "Snapshot":
-        """The stored snapshot of the input with this fingerprint, or else one made from `read()`."""
-        pointer, reported = workspace.root / "inputs" / f"{fingerprint}.json", False
+        """Open the stored snapshot of the input with this fingerprint, or else make one from `read()`."""
+        pointer = workspace.root / "inputs" / f"{fingerprint}.json"
+        reported = False
         try:
             if fingerprint and (known := read_manifest(pointer)):
                 snapshot = cls(workspace, known["graph"])
@@ -53,9 +57,10 @@ class Snapshot:
             log.warning("%s; rebuilding it", damage)
             reported = True
         graph = read()
-        arrays, reading = _arrays_of(graph), _reading_of(graph)
-        parts = {name: xxhash.xxh3_128_hexdigest(bytes_of(array)) for name, array in arrays.items()}
-        snapshot = cls(workspace, digest(parts, graph.constant, graph.topics))
+        arrays = _arrays_of(graph)
+        reading = _reading_of(graph)
+        checksums = {name: xxhash.xxh3_128_hexdigest(bytes_of(array)) for name, array in arrays.items()}
+        snapshot = cls(workspace, digest(checksums, graph.constant, graph.topics))
         stored = snapshot._part("graph", lambda: arrays, report=not reported)
         snapshot._adopt(stored, reading)
         if fingerprint:
@@ -63,12 +68,15 @@ class Snapshot:
         return snapshot
 
     def for_sampling(self) -> StoredArrays:
+        """Return the arrays that RR sets are drawn from."""
         return self._with_graph(self._part("sampling", lambda: sampling_tables(self.graph)))
 
     def for_simulation(self) -> StoredArrays:
+        """Return the graph's arrays with its arcs grouped by source."""
         return self._with_graph(self._part("forward", lambda: forward_arrays(self.graph)))
 
     def sent(self, diffusion: Diffusion) -> SentDiffusion:
+        """Return the diffusion in the form that travels with tasks."""
         if diffusion not in self._sent:
             self._sent[diffusion] = SentDiffusion.of(diffusion, self.workspace.scratch)
         return self._sent[diffusion]
@@ -78,6 +86,7 @@ class Snapshot:
         return dataclasses.replace(part, files={**part.files, **shared})
 
     def _load(self, part: str) -> StoredArrays | None:
+        """Open and verify a part, or return None if it has to be made."""
         if (manifest := read_manifest(self.folder / f"{part}.json")) is None:
             return None
         if part != "graph" and manifest.get("made_by") != _MADE_BY:  # Other kernels may lay their tables out otherwise.
@@ -87,6 +96,7 @@ class Snapshot:
         return stored
 
     def _part(self, part: str, build: Callable[[], Mapping[str, Array]], report: bool = True) -> StoredArrays:
+        """Open a part, or build and store it. `report` says whether damage is still to be logged."""
         try:
             if stored := self._load(part):
                 return stored
@@ -100,6 +110,7 @@ class Snapshot:
         return StoredArrays(self.folder, files, self.workspace.run)
 
     def _adopt(self, stored: StoredArrays, reading: Mapping[str, Any]) -> None:
+        """Make `graph` from the mapped files, so that the driver shares the copy that its machine's workers use."""
         arrays = stored.map()
         self._files = dict(stored.files)
         self.graph = Graph(
@@ -118,6 +129,7 @@ class Snapshot:
 
 
 def _reading_of(graph: Graph) -> dict[str, Any]:
+    """Return what a graph holds besides its arrays. Two inputs that give the same snapshot may differ in this."""
     names = ("constant", "topics", "self_loops_dropped", "repeats_merged", "understood", "warnings")
     traits = graph.traits and dataclasses.asdict(graph.traits)
     return {name: getattr(graph, name) for name in names} | {"traits": traits}
@@ -129,7 +141,7 @@ def _arrays_of(graph: Graph) -> dict[str, Array]:
 
 
 def _packed(ids: pa.Array) -> Array:
-    """Integer ids as they are. Text ids as bytes: their number, their offsets (all int64), then their UTF-8."""
+    """Return integer ids as they are, and text ids as bytes: their number and offsets in int64, then their UTF-8."""
     if pa.types.is_integer(ids.type):
         return np.asarray(from_arrow(ids), np.int64)
     _, offsets, text = ids.buffers()
@@ -139,8 +151,10 @@ def _packed(ids: pa.Array) -> Array:
 
 
 def ids_from(packed: Array) -> pa.Array:
+    """Return the users' ids, given the snapshot's array of them."""
     if packed.dtype == np.int64:
         return to_arrow(packed)
     count = int(packed[:8].view(np.int64)[0])
-    offsets, text = packed[8 : 8 * (count + 2)], packed[8 * (count + 2) :]
+    offsets = packed[8 : 8 * (count + 2)]
+    text = packed[8 * (count + 2) :]
     return pa.Array.from_buffers(pa.large_string(), count, [None, pa.py_buffer(offsets), pa.py_buffer(text)])
