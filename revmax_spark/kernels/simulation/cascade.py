@@ -26,7 +26,8 @@ from revmax_spark.kernels.simulation.runs import (
 from revmax_spark.kernels.tries import Frontier, empty_frontier, take_turns, thinned
 from revmax_spark.model.arrays import Array
 
-RUNS_TOGETHER = 16
+RUNS_TOGETHER = 32
+"""One seed reaches few users, so runs advance together to overlap their waits for memory. 16 take a fifth longer."""
 
 
 class RunMarks(NamedTuple):
@@ -49,7 +50,7 @@ class Cascade:
         users = tables.records.shape[1]
         self._frontier = empty_frontier(tables, RUNS_TOGETHER * users, np.zeros(RUNS_TOGETHER, np.int64))
         self._progress = RunMarks(
-            marks=np.zeros(users, np.uint16),
+            marks=np.zeros(users, np.uint32),
             marked=np.empty(users + 1, np.uint32),
             sizes=np.zeros(RUNS_TOGETHER, np.int64),
             unpaid=np.zeros(RUNS_TOGETHER),

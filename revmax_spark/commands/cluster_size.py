@@ -1,0 +1,253 @@
+"""What a night on some inputs will take: memory, disk and core-hours, and the Spark settings that follow.
+
+These are rough formulas for the default options, quick enough for `check` and free of Numba. Their constants come from
+runs on the stand-ins, and `python -m benchmarks.cores sizing` compares them with a run.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from revmax_spark.inputs.side_tables import Tables
+from revmax_spark.model.advertisers import Advertiser, Mixture
+from revmax_spark.model.arrays import Array
+from revmax_spark.model.graph import Graph
+from revmax_spark.model.problem import groups_of
+from revmax_spark.progress import in_words
+from revmax_spark.settings.allocation import DEFAULT_TOLERANCE
+from revmax_spark.settings.inputs import ReadingOptions
+
+_EXECUTOR_CORES = 8
+"""An executor's memory hardly grows with its cores, so a few large executors need less than many small ones."""
+_MOST_EXECUTORS = 32
+
+# Seconds of one core.
+_STARTING = 15.0
+_READING_AN_ARC = 120e-9
+_READING_A_PROBABILITY = 30e-9
+_TABLING_AN_ARC = 20e-9
+_SWEEPING_AN_ARC = 55e-9
+_DRAWING_BY_RULE = 30e-9
+_DRAWING_BY_TABLE = 55e-9
+_SIMULATING_AN_ENGAGEMENT = 65e-9
+_CHOOSING_PER_USER = 150e-9
+
+# Bytes that a process takes before it holds any of the job's arrays.
+_DRIVER_PROCESS = 0.35e9
+_WORKER_PROCESS = 0.1e9
+_JVM = 0.45e9
+
+_PILOT_SETS = 4096
+_PILOT_ARCS = 1 << 20
+"""The pilot stops at this many sets, or once its members have about this many arcs, after a fraction of a second."""
+_PILOT_STEPS = 200
+"""Only a set on a long chain of certain arcs is still growing after this many steps."""
+
+
+@dataclass(frozen=True)
+class ClusterSize:
+    """What one night needs. Sizes are in bytes."""
+
+    mean_set_size: float
+    driver_memory: int
+    executor_memory: int
+    """For the Python of an executor with `spark.executor.cores` cores."""
+    local_memory: int
+    """For the whole job on one machine, with `local[2]`."""
+    work_disk: int
+    executor_disk: int
+    core_hours: float
+    minutes: float
+    """From start to finish, with the settings in `spark_conf`."""
+    spark_conf: dict[str, str]
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Return labels and words, for the terminal."""
+        memory = f"driver {in_words(self.driver_memory)}, each executor {in_words(self.executor_memory)}"
+        disk = f"work folder {in_words(self.work_disk)}, each executor's local disk {in_words(self.executor_disk)}"
+        return [
+            ("memory", f"{memory}; or {in_words(self.local_memory)} on one machine"),
+            ("disk", disk),
+            ("time", f"{self.core_hours:.2g} core-hours, or {math.ceil(self.minutes)} min with these settings"),
+            ("settings", " ".join(f"--conf {name}={value}" for name, value in self.spark_conf.items())),
+        ]
+
+
+@dataclass(frozen=True)
+class _Workload:
+    """The quantities that time and memory follow. A member is one user in one RR set."""
+
+    users: int
+    arcs: int
+    topics: int
+    ads: Sequence[Advertiser]
+    mean_size: float
+    priced_mixtures: int
+    """The number of mixtures whose spreads are sampled."""
+    is_live: bool
+
+    @property
+    def pools(self) -> int:
+        """The number of separate samples. Once something has been delivered, each ad has its own."""
+        return len(self.ads) if self.is_live else len({(ad.mixture, ad.shown_to, ad.pays_for) for ad in self.ads})
+
+    @property
+    def draws_by_table(self) -> bool:
+        return self.topics > 0 or self.is_live or any(ad.shown_to for ad in self.ads)
+
+    @property
+    def price_members(self) -> float:
+        """A large graph's prices take half a set a user. A small one's need more sets a user, up to some dozens."""
+        sets_per_user = max(0.5, (1e6 / self.users) ** 0.75)
+        return self.priced_mixtures * self.users * sets_per_user * self.mean_size
+
+    @property
+    def search_members(self) -> float:
+        """The ranking pools have four sets a user, within one allowance, and the held-out ones about one."""
+        one_set_each = self.pools * self.users * self.mean_size
+        ranking = max(min(max(4 * one_set_each, 2**26), 6 * 2**26), one_set_each / 2)
+        return ranking + max(2**25, 32 * self.users)
+
+    @property
+    def exact_members(self) -> float:
+        """What the exact certificate would draw. It follows the smallest budget of each pool."""
+        users_per_engagement = sorted(self.users * ad.cpe / max(ad.budget, ad.cpe) for ad in self.ads)[-self.pools :]
+        return 15 * sum(users_per_engagement) * self.mean_size / DEFAULT_TOLERANCE**2
+
+    @property
+    def engagements(self) -> float:
+        """What the certificate by simulation would simulate."""
+        return len(self.ads) * (min(2.5e6 * self.mean_size, 2**27) + min(32 * self.users, 2**23))
+
+    @property
+    def is_simulated(self) -> bool:
+        has_rivals = any(len(group) > 1 for group in groups_of(self.ads))
+        return has_rivals or self.is_live or self.exact_members > max(2 * self.engagements, 2**28)
+
+    @property
+    def stored_members(self) -> float:
+        return self.search_members + (0 if self.is_simulated else self.exact_members)
+
+    @property
+    def snapshot_bytes(self) -> float:
+        return 8 * self.arcs + 24 * self.users + (4 * self.arcs * (self.topics + 1) if self.topics else 0)
+
+    @property
+    def disk_bytes(self) -> float:
+        counts_and_spreads = (4 * self.pools + 6 * self.priced_mixtures) * self.users
+        return self.snapshot_bytes + 4 * self.stored_members + counts_and_spreads
+
+    @property
+    def table_bytes(self) -> float:
+        """What an executor's tables take at once: two are in use, and rivals' mixtures count as one table."""
+        rows = max(len({self.ads[a].mixture for a in group}) for group in groups_of(self.ads))
+        tables = min(self.pools, 2) * rows * (8 * self.arcs + 33 * self.users + (4 * self.arcs if self.topics else 0))
+        return max(tables, min(self.priced_mixtures, 2) * (10 * self.arcs + 100 * self.users))
+
+    @property
+    def building_bytes(self) -> float:
+        return self.arcs * (4 * self.topics + 18 if self.topics else 11)
+
+    @property
+    def choosing_bytes(self) -> float:
+        """The driver holds a small sample whole, and of a large one about a tenth."""
+        members = self.search_members if self.search_members < 2**27 else self.search_members / 10
+        return (160 + 5 * self.pools) * self.users + 4 * members
+
+    @property
+    def driver_seconds(self) -> float:
+        reading = self.arcs * (_READING_AN_ARC + self.topics * _READING_A_PROBABILITY)
+        return _STARTING + reading + _CHOOSING_PER_USER * self.users * (self.pools + len(self.ads)) / 2
+
+    @property
+    def executor_seconds(self) -> float:
+        tables = self.priced_mixtures + self.pools * (self.draws_by_table + (2 if self.is_simulated else 1))
+        seconds = self.arcs * (tables * _TABLING_AN_ARC + self.priced_mixtures * _SWEEPING_AN_ARC)
+        seconds += self.price_members * _DRAWING_BY_TABLE
+        seconds += self.stored_members * (_DRAWING_BY_TABLE if self.draws_by_table else _DRAWING_BY_RULE)
+        # Under the exact certificate, only the bill is simulated.
+        return seconds + self.engagements * _SIMULATING_AN_ENGAGEMENT / (1 if self.is_simulated else 5)
+
+
+def cluster_size(graph: Graph, tables: Tables, options: ReadingOptions) -> ClusterSize:
+    """Size a night on these inputs, for which the sheet must have at least one row."""
+    ads = _running(tables) or tables.advertisers
+    samples_spreads = tables.costs is None and tables.spreads is None and options.spreads == "sampled"
+    work = _Workload(
+        users=graph.users,
+        arcs=graph.arcs,
+        topics=0 if graph.probabilities is None else graph.probabilities.shape[1],
+        ads=ads,
+        mean_size=mean_set_size(graph, tuple(np.mean([ad.mixture for ad in ads], axis=0))),
+        priced_mixtures=len({ad.mixture for ad in ads}) if samples_spreads else 0,
+        is_live=tables.delivered is not None,
+    )
+    driver = _DRIVER_PROCESS + max(work.building_bytes, work.snapshot_bytes + work.choosing_bytes)
+    worker = _WORKER_PROCESS + 10 * graph.users
+    executor = work.snapshot_bytes + work.table_bytes + _EXECUTOR_CORES * worker
+    # More executors gain little once their part takes no longer than the driver's.
+    executors = min(math.ceil(work.executor_seconds / _EXECUTOR_CORES / work.driver_seconds), _MOST_EXECUTORS)
+    return ClusterSize(
+        mean_set_size=round(work.mean_size, 1),
+        driver_memory=round(driver),
+        executor_memory=round(executor),
+        local_memory=round(_JVM + driver + work.table_bytes + 2 * worker),
+        work_disk=round(work.disk_bytes),
+        executor_disk=round(work.snapshot_bytes + 2 * work.table_bytes),
+        core_hours=(work.driver_seconds + work.executor_seconds) / 3600,
+        minutes=(work.driver_seconds + work.executor_seconds / (executors * _EXECUTOR_CORES)) / 60,
+        spark_conf={
+            "spark.driver.memoryOverhead": _with_headroom(driver),
+            "spark.executor.instances": str(executors),
+            "spark.executor.cores": str(_EXECUTOR_CORES),
+            "spark.executor.memoryOverhead": _with_headroom(executor),
+        },
+    )
+
+
+def _running(tables: Tables) -> list[Advertiser]:
+    """Leave out the bookings that have ended or not begun, if the time is known."""
+    now = tables.delivered.now if tables.delivered else None
+    if now is None:
+        return tables.advertisers
+    return [ad for ad in tables.advertisers if (ad.starts or now) <= now <= (ad.ends or now)]
+
+
+def _with_headroom(size: float) -> str:
+    """Write a size as Spark takes it. It is raised by 30%, since a container that passes its limit is killed."""
+    return f"{math.ceil(1.3 * size / 2**30)}g"
+
+
+def mean_set_size(graph: Graph, mixture: Mixture) -> float:
+    """Estimate the mean size of an RR set. Sets may be as large as the graph, so the sample starts with one."""
+    random = np.random.default_rng(0)
+    sets = members = 0
+    while sets < _PILOT_SETS and members * graph.arcs / graph.users < _PILOT_ARCS:
+        roots = random.integers(graph.users, size=1 + sets // 2)
+        members += _members(graph, mixture, roots, random)
+        sets += len(roots)
+    return members / sets
+
+
+def _members(graph: Graph, mixture: Mixture, roots: Array, random: np.random.Generator) -> int:
+    """Count the members of an RR set for each root. The sets grow together, and a visit is set * users + user."""
+    visits = newest = np.arange(len(roots)) * graph.users + roots
+    for _ in range(_PILOT_STEPS):
+        followers = newest % graph.users
+        degrees = graph.offsets[followers + 1] - graph.offsets[followers]
+        if not 0 < degrees.sum() <= 8 * _PILOT_ARCS:  # Beyond that, the sets are too large for any run.
+            break
+        visit_of = np.repeat(np.arange(len(newest)), degrees)
+        arcs = (graph.offsets[followers] + degrees - np.cumsum(degrees))[visit_of] + np.arange(len(visit_of))
+        is_live = random.random(len(arcs)) < _chances(graph, mixture, arcs, degrees[visit_of])
+        newest = np.setdiff1d((newest - followers)[visit_of[is_live]] + graph.sources[arcs[is_live]], visits)
+        visits = np.concatenate([visits, newest])
+    return len(visits)
+
+
+def _chances(graph: Graph, mixture: Mixture, arcs: Array, in_degrees: Array) -> Array | float:
+    if graph.probabilities is not None:
+        return graph.probabilities[arcs] @ np.array(mixture, np.float32)
+    return 1 / in_degrees if graph.constant is None else graph.constant
