@@ -10,9 +10,10 @@ import pandas as pd
 import pyarrow as pa
 
 from revmax_spark.commands.job import Job
-from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
+from revmax_spark.inputs.values.ids import UNKNOWN, as_integers, user_numbers
 from revmax_spark.inputs.values.times import moment
 from revmax_spark.model.advertisers import Advertiser
+from revmax_spark.model.arrays import Array, no_users
 from revmax_spark.model.dates import Phase, Schedule, run_together
 from revmax_spark.model.delivery import Delivered, Delivery
 from revmax_spark.runs.ledger import NightMark, OfferLedger
@@ -157,7 +158,7 @@ def market_of(
 def _time_of(options: CampaignOptions, feed: Delivered) -> float:
     """Return tonight's time. It is not the feed's latest, since a stale feed would keep an ended booking running."""
     if options.now is not None:
-        return moment(options.now, "now") if feed.now is None else feed.now
+        return moment(options.now, "now")
     if feed.latest is not None and feed.latest < _EARLIEST_DATE:
         return feed.latest
     return max(time.time(), feed.latest or 0.0)
@@ -174,10 +175,18 @@ def _column_of(names: pd.Series, bookings: Sequence[Booking], column: str) -> pd
     return names.map({booking.name: getattr(booking.advertiser, column) for booking in bookings})
 
 
+def _user_numbers(job: Job, users: pd.Series) -> Array:
+    """Find the ledger's users, which are text, in tonight's graph. Whole numbers are far quicker to look up."""
+    if users.empty:
+        return no_users()
+    texts = pa.array(users, pa.string())
+    integers = as_integers(texts)
+    return user_numbers(job.graph.ids, texts if integers is None else integers).astype(np.int64)
+
+
 def _with_answers(job: Job, offers: pd.DataFrame, posts: pd.DataFrame, bookings: Sequence[Booking]) -> pd.DataFrame:
     """Add the columns `number`, `paid`, `declined` and `time`, which is that of the post in the feed."""
-    numbers = user_numbers(job.graph.ids, pa.array(offers["user"], pa.string())).astype(np.int64)
-    offers = offers.assign(number=numbers).merge(posts.assign(paid=True), "left", _PAIR)
+    offers = offers.assign(number=_user_numbers(job, offers["user"])).merge(posts.assign(paid=True), "left", _PAIR)
     starts = _column_of(offers["advertiser"], bookings, "starts").astype(float)
     of_former_booking = (offers["time"] < starts) & (starts <= offers["made"])
     offered = set(offers["advertiser"])

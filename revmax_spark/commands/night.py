@@ -6,6 +6,7 @@ or cool-downs, and a booking that has ended costs it nothing.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -151,7 +152,9 @@ def _with_only(job: Job, planned: Sequence[int]) -> Job:
         kept = positions < len(planned)
         return UserRows(rows.users[kept], positions[kept], rows.values[kept], rows.unmatched)
 
-    changed = {name: renumbered(rows) for name, rows in vars(tables).items() if isinstance(rows, UserRows)}
+    changed: dict[str, Any] = {
+        name: renumbered(rows) for name, rows in vars(tables).items() if isinstance(rows, UserRows)
+    }
     tables = replace(tables, advertisers=[tables.advertisers[position] for position in planned], **changed)
     if tables.delivered is not None:
         deliveries = [tables.delivered.advertisers[position] for position in planned]
@@ -209,6 +212,8 @@ def learnt_so_far(
 def roster_of(job: Job, market: Marketplace, ads: Sequence[Ad], commitments: pd.DataFrame | None = None) -> Roster:
     """Gather the claims on creators. An open offer is expected to be taken up at once, and so to start a cool-down."""
     posts = market.posts.assign(until=market.free_again(market.posts["time"], market.posts["ends"]))
+    still_bars = posts[["until", "ends"]].max(axis=1) > market.tonight.now
+    posts = posts[still_bars | posts["advertiser"].isin([ad.name for ad in ads])]
     offers = market.open_offers[market.open_offers["number"] != UNKNOWN]
     if_taken_up = market.free_again(offers["made"], market.ends_of(offers["advertiser"]))
     offers = offers.assign(until=np.maximum(if_taken_up, offers["made"] + market.offer_expiry))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
+from functools import cache
 from types import NoneType, UnionType
 from typing import Annotated, Any, get_args, get_origin
 
@@ -9,26 +10,36 @@ import numpy as np
 import pyarrow as pa
 
 _ARROW_TYPES = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: pa.string()}
+_PLAIN = {*_ARROW_TYPES, NoneType}
 
 
 def as_json(value: Any) -> Any:
-    if is_dataclass(value):
-        found: dict[str, Any] = {}
-        for field in fields(value):
-            own = as_json(getattr(value, field.name))
-            entries = own if get_origin(field.type) is Annotated else {field.name: own}
-            assert found.keys().isdisjoint(entries), "two fields have one name"
-            found |= entries
-        return found
+    """Turn records into dicts and NumPy's numbers into Python's, at any depth."""
+    if type(value) in _PLAIN:
+        return value
     if isinstance(value, dict):
-        return {key: as_json(own) for key, own in value.items()}
+        return {key: as_json(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return list(map(as_json, value))
-    return value.item() if isinstance(value, np.generic) else value
+    if not is_dataclass(value):
+        return value.item() if isinstance(value, np.generic) else value
+    record: dict[str, Any] = {}
+    for name, is_inline in _fields_of(type(value)):
+        converted = as_json(getattr(value, name))
+        entries = converted if is_inline else {name: converted}
+        assert record.keys().isdisjoint(entries), "two fields have one name"
+        record |= entries
+    return record
+
+
+@cache
+def _fields_of(record: Any) -> list[tuple[str, bool]]:
+    """Name a record type's fields, and say of each whether its own fields stand in its place."""
+    return [(field.name, get_origin(field.type) is Annotated) for field in fields(record)]
 
 
 def arrow_fields(record: Any) -> Iterator[tuple[str, pa.DataType]]:
-    """Those of a plain or a record's type."""
+    """Yield the name and Arrow type of each field that holds a plain value or a record."""
     for field in fields(record):
         kind = field.type
         if get_origin(kind) is Annotated:

@@ -31,6 +31,8 @@ from revmax_spark.text import printable
 from revmax_spark.workdir.workspace import RUN_NAME
 
 RUN_FORMAT_VERSION = run_files.RUN_FORMAT_VERSION
+_MOST_ROWS_TO_INDENT = 100
+"""Nobody reads a longer summary by eye, and Python writes JSON five times as fast without indenting it."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,8 @@ def write_run(out: Location, run: Run, report: str) -> Location:
         REPORT: report.encode(),
     }
     run.summary["checksums"] = run_files.checksums(files, run.summary)
-    files[SUMMARY] = json.dumps(run.summary, indent=2, allow_nan=False).encode() + b"\n"
+    indent = 2 if len(run.summary["advertisers"]) <= _MOST_ROWS_TO_INDENT else None
+    files[SUMMARY] = json.dumps(run.summary, indent=indent, allow_nan=False).encode() + b"\n"
     try:
         for name, data in files.items():
             (folder / name).write(data, durable=True)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -59,8 +60,15 @@ class Roster:
     commitments: pd.DataFrame
     """Those of bookings that are not among `ads`."""
 
-    def unavailable(self, a: int) -> Iterator[Unavailable]:
-        """Yield whom the ad may not hire at its first chance: tonight, or for a quote when the booking starts."""
+    def unavailable(self, a: int) -> list[Unavailable]:
+        """List whom the ad may not hire at its first chance: tonight, or for a quote when the booking starts."""
+        return self._unavailable[a]
+
+    @cached_property
+    def _unavailable(self) -> list[list[Unavailable]]:
+        return [list(self._bars_of(a)) for a in range(len(self.ads))]
+
+    def _bars_of(self, a: int) -> Iterator[Unavailable]:
         ad = self.ads[a]
         when = self.tonight.first_hire(ad.advertiser)
         if self.exclude is not None:
