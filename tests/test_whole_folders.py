@@ -67,7 +67,10 @@ def test_among_other_files_a_kill_leaves_no_mixture_and_the_replacement_can_be_f
         visible = {name: data for name, data in contents(folder).items() if OURS.fullmatch(name)}
         assert visible in (OLD, NEW) if "done" in visible else len(set(visible.values())) <= 1
         finish_replacing(out, "done", OURS)
-        assert contents(folder) in ([NEW | THEIRS] if finished else [OLD | THEIRS, NEW | THEIRS])
+        visible = {name: data for name, data in contents(folder).items() if not name.startswith(".")}
+        assert visible in ([NEW | THEIRS] if finished else [OLD | THEIRS, NEW | THEIRS])
+        replace_folder(out, OLD, "done", OURS)
+        assert contents(folder) == OLD | THEIRS
         if finished:
             break
     assert finished

@@ -17,8 +17,9 @@ from pathlib import Path
 
 import pyarrow.fs as pafs
 
+from revmax_spark.errors import StorageError
 from revmax_spark.storage.location import Location
-from revmax_spark.storage.whole_files import PARTIAL_FILE, PARTIAL_SUFFIX
+from revmax_spark.storage.whole_files import PARTIAL_FILE, PARTIAL_SUFFIX, Bytes
 
 _INCOMING = ".revmax-incoming"
 _AT_FDCWD = -100
@@ -34,32 +35,46 @@ def replace_folder(
     `caches` names subfolders that should stay, but whose loss in a kill would do no harm.
     """
     finish_replacing(out, marker, ours)
+    _discard_incoming(out, marker)
     may_exchange = out.is_local and all(ours.fullmatch(name) for name in _files_in(out, caches))
     if may_exchange and _exchange_for(Path(out.path).resolve(), files, caches):
         return
     try:
-        for name in sorted(files, key=lambda name: name == marker):
-            (out / _INCOMING / name).write(files[name], durable=True)
-    finally:
-        finish_replacing(out, marker, ours)
+        _write_all(out / _INCOMING, files, marker)
+    except StorageError:
+        _discard_incoming(out, marker)
+        raise
+    _put_in_place(out, files, marker, ours)
 
 
 def finish_replacing(out: Location, marker: str, ours: re.Pattern[str]) -> None:
-    """Complete a replacement whose files were all written, or discard one whose files were not."""
+    """Complete a replacement that was cut short after all of its files had been written."""
     incoming = out / _INCOMING
-    if not incoming.is_folder():
-        return
     if (incoming / marker).exists():
-        (out / marker).delete()
-        staged = sorted(filter(ours.fullmatch, _files_in(incoming)), key=lambda name: name == marker)
-        for name in _files_beside(out, staged):
-            if ours.fullmatch(name) or PARTIAL_FILE.fullmatch(name.rpartition("/")[2]):
-                (out / name).delete()
-        for name in staged:
-            (out / name).write((incoming / name).read() or b"", durable=True)
+        files = {name: (incoming / name).read() or b"" for name in _files_in(incoming) if ours.fullmatch(name)}
+        _put_in_place(out, files, marker, ours)
+
+
+def _write_all(folder: Location, files: Mapping[str, Bytes], marker: str) -> None:
+    for name in sorted(files, key=lambda name: name == marker):
+        (folder / name).write(files[name], durable=True)
+
+
+def _put_in_place(out: Location, files: Mapping[str, Bytes], marker: str, ours: re.Pattern[str]) -> None:
+    (out / marker).delete()
+    for name in _files_beside(out, files):
+        if ours.fullmatch(name) or PARTIAL_FILE.fullmatch(name.rpartition("/")[2]):
+            (out / name).delete()
+    _write_all(out, files, marker)
+    _discard_incoming(out, marker)
+
+
+def _discard_incoming(out: Location, marker: str) -> None:
+    incoming = out / _INCOMING
+    if incoming.is_folder():
         (incoming / marker).delete()
-    with contextlib.suppress(OSError):  # Without its marker, whatever is left here is never read.
-        incoming.filesystem.delete_dir(incoming.path)
+        with contextlib.suppress(OSError):  # Without its marker, whatever is left here is never put in place.
+            incoming.filesystem.delete_dir(incoming.path)
 
 
 def _files_in(folder: Location, skipped: Collection[str] = ()) -> Iterator[str]:
