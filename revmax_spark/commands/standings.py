@@ -1,7 +1,6 @@
 """The table that a run stores for `explain`: how each creator stood with each booking."""
 
 import json
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -28,18 +27,15 @@ def standings_table(night: Night, plan: Plan) -> pa.Table:
     for measured in plan.measurements:
         picked_for[np.isin(users, measured.seeds.users)] = measured.ad.name
     shared = {"user": ids, "picked_for": pa.array(picked_for, pa.string())}
-    tables = [pa.table({**shared, **_figures(night, plan, a, users), **_bars(night, a, users)}) for a in ads]
+    tables = [pa.table({**shared, **_figures(night, plan, a, users)}) for a in ads]
     is_whole = len(users) == night.problem.users
     return pa.concat_tables(tables).replace_schema_metadata({"whole": json.dumps(is_whole)})
 
 
-def _value(night: Night, plan: Plan, a: int) -> Array:
-    """Return the share of each user's cost that would go to engagements, or NaN for a user without a price.
-
-    It orders users as engagements for each unit of incentive do, and stays finite at a price of zero.
-    """
-    revenue = night.problem.ads[a].cpe * plan.solo_engagements(a)
-    return np.asarray(revenue / np.maximum(revenue + night.incentives.of(a), np.finfo(float).tiny), np.float32)
+def _value(engagements: Array, prices: Array) -> Array:
+    """Order users by engagements for each unit of incentive, on a scale from 0 to 1. It is NaN without a price."""
+    whole = np.add(engagements, prices, dtype=np.float32)
+    return np.asarray(engagements / np.maximum(whole, np.finfo(np.float32).tiny, out=whole))
 
 
 def _users_to_keep(night: Night, plan: Plan, most: int) -> Array:
@@ -47,29 +43,33 @@ def _users_to_keep(night: Night, plan: Plan, most: int) -> Array:
     if night.problem.users <= most:
         return np.arange(night.problem.users)
     interest = np.full(night.problem.users, -1.0, np.float32)
-    for a in range(len(night.problem.ads)):
-        np.fmax(interest, _value(night, plan, a), out=interest)
-        interest[night.problem.ads[a].delivery.declined] = 2
-    interest[np.append(night.roster.posts["number"], night.roster.open_offers["number"])] = 2
+    ads = night.problem.ads
+    for a in {(night.incentives.key(a), ad.diffusion): a for a, ad in enumerate(ads)}.values():  # Alike ads count once.
+        np.fmax(interest, _value(plan.solo_engagements(a), night.incentives.of(a)), out=interest)
+    asked_before = [night.roster.posts["number"], night.roster.open_offers["number"]]
+    interest[np.concatenate([*asked_before, *(ad.delivery.declined for ad in ads)])] = 2
     interest[np.concatenate([measured.seeds.users for measured in plan.measurements])] = 3
     kept = np.argpartition(-interest, most)[:most]
     return np.sort(kept[interest[kept] >= 0])
 
 
-def _figures(night: Night, plan: Plan, a: int, users: Array) -> dict[str, Any]:
-    value = _value(night, plan, a)
+def _figures(night: Night, plan: Plan, a: int, users: Array) -> dict[str, pa.Array]:
+    prices = night.incentives.of(a)
+    engagements = plan.solo_engagements(a)
+    value = _value(engagements, prices)
     free = night.free(a)
     ascending = np.sort(value[free])
     better = len(ascending) - np.searchsorted(ascending, value[users], "right")
     return {
         "advertiser": pa.repeat(night.problem.ads[a].name, len(users)),
-        "price": pa.array(night.incentives.of(a)[users], from_pandas=True),
-        "engagements": plan.solo_engagements(a)[users].astype(np.float64).round(2),
+        "price": pa.array(prices[users], from_pandas=True),
+        "engagements": pa.array(engagements[users].astype(np.float64).round(2)),
         "standing": pa.array(better + 1, pa.int32(), mask=~free[users]),
+        **_bars(night, a, users, prices),
     }
 
 
-def _bars(night: Night, a: int, users: Array) -> dict[str, pa.Array]:
+def _bars(night: Night, a: int, users: Array, prices: Array) -> dict[str, pa.Array]:
     """Say what keeps each user from being hired. Of several bars, the one that lasts longest is given."""
     ad = night.problem.ads[a]
     reason = np.full(len(users), None, object)
@@ -84,7 +84,7 @@ def _bars(night: Night, a: int, users: Array) -> dict[str, pa.Array]:
                 cause[row] = None if group.booking is None else group.booking[entry]
                 until[row] = ends
     others = {
-        "no_price": np.isnan(night.incentives.of(a)[users]),
+        "no_price": np.isnan(prices[users]),
         "engaged": np.isin(users, ad.delivery.users),
         "out_of_reach": ad.diffusion.gone(night.problem.users)[users],
         "never_accepts": night.problem.chances(a)[users] == 0,

@@ -59,6 +59,10 @@ class Booking:
         return dates_in_words(self.row["starts"], self.row["ends"])
 
     @property
+    def has_other_nights(self) -> bool:
+        return bool(self.dates or self.row["history"] or self.promised or self.row["nights_left"] > 1)
+
+    @property
     def used(self) -> float:
         """What has been delivered and paid. It is not cut off at the budget."""
         return float(self.row["delivered"]["revenue"] + self.row["delivered"]["incentives"])
@@ -136,7 +140,7 @@ class Portfolio:
             running=sorted(running, key=urgency),
             upcoming=sorted(upcoming, key=lambda booking: booking.row["starts"]),
             ended=sorted(ended, key=lambda booking: booking.row["ends"] or "", reverse=True),
-            is_nightly=any(row["history"] or row["starts"] or row["ends"] or row["nights_left"] > 1 for row in rows),
+            is_nightly=any(booking.has_other_nights for booking in bookings),
         )
 
     def total(self, figure: str) -> float:

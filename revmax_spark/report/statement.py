@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import pyarrow as pa
 import pyarrow.compute as pc
+from markupsafe import Markup, escape
 
 from revmax_spark.inputs.values.times import written
+from revmax_spark.report.formats import clipped, visible
 from revmax_spark.report.shell import render
 from revmax_spark.report.timeline import timeline
 from revmax_spark.settlement.books import Account, Period
@@ -22,6 +25,14 @@ def _active(history: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 def _as_text(seconds: float | None) -> str | None:
     return None if seconds is None else written(seconds)
+
+
+def _payout_rows(payouts: pa.Table, decimals: int) -> Markup:
+    """Write the rows of the list of incentives. A template's loop would take a tenth of a large settlement's time."""
+    cells = zip(payouts["user"].to_pylist(), payouts["amount"].to_pylist(), strict=True)
+    return Markup(
+        "\n".join(f"<tr><td>{escape(visible(clipped(user)))}<td>{paid:,.{decimals}f}" for user, paid in cells)
+    )
 
 
 def render_statement(account: Account, period: Period, money: Denomination) -> str:
@@ -45,7 +56,8 @@ def render_statement(account: Account, period: Period, money: Denomination) -> s
         carried=EXACT.subtract(account.invoice.charge, priced_alone),
         history=history,
         chart=timeline(history, terms.budget, terms.cpe) if is_first else None,  # It prices all nights at today's cpe.
-        payouts=payouts[:_MOST_PAYOUTS].to_pylist(),
+        payout_rows=_payout_rows(payouts[:_MOST_PAYOUTS], money.decimals),
+        most_listed=_MOST_PAYOUTS,
         seeds=len(payouts),
         unlisted=pc.sum(payouts["amount"][_MOST_PAYOUTS:]).as_py(),
         since=_as_text(period.since),

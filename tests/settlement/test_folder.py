@@ -46,6 +46,14 @@ def test_a_statement_adds_up_line_by_line(tmp_path):
     assert "2026-03-01 1 1 1 2026-03-02 6 0 7 2026-03-03 2 0 9" in text
 
 
+def test_a_statement_lists_the_best_paid_seeds_as_text_and_sums_the_rest(tmp_path):
+    feed = [("tea", "<b>ann\u202e", 1234.5), ("tea", "bob", None), *(("tea", f"seed{n}", 0.25) for n in range(1002))]
+    settled = revmax_spark.settle(None, [("tea", 9000, 1)], feed, out=tmp_path, exact_ids=True)
+    text = words(tmp_path / settled.summary["statements"]["tea"])
+    assert r"User Amount <b>ann\u202e 1,234.50 seed0 0.25" in text
+    assert "3 more 0.75 In all 1,485.00" in text
+
+
 def test_settling_again_leaves_no_statement_of_an_advertiser_who_has_gone(tmp_path):
     revmax_spark.settle(None, [("tea", 5, 1), ("jam", 5, 1)], [], out=tmp_path)
     (tmp_path / "statements" / "letter.html").write_text("theirs")
