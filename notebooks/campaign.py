@@ -1,10 +1,10 @@
 # Databricks notebook source
 # MAGIC %md
-# MAGIC # One week, from quote to invoice
-# MAGIC The tutorial's week, on a simulated platform. A quarter of the creators decline, engagements take days, and
-# MAGIC ads spread less well than the learnt graph says. Each night `allocate` sees only the feed.
+# MAGIC # Run a marketplace for a month
+# MAGIC From a quote to the invoices, on a simulated platform. A fifth of its creators decline, engagements take days,
+# MAGIC and ads spread less well than its log suggests. Each night `allocate` sees only the feed.
 # MAGIC
-# MAGIC Set `folder` to an empty place in a volume that you can write to. `strength` is the platform's, against its log.
+# MAGIC Set `folder` to an empty place in a volume that you can write to.
 
 # COMMAND ----------
 
@@ -15,18 +15,18 @@ import revmax_spark
 
 dbutils.widgets.text("folder", "/Volumes/main/revmax/files/campaign")
 dbutils.widgets.text("scale", "1")
-dbutils.widgets.text("nights", "7")
-dbutils.widgets.text("strength", "0.7")
-dbutils.widgets.text("tolerance", "0.01")
-folder, nights = dbutils.widgets.get("folder"), int(dbutils.widgets.get("nights"))
-scale, strength, tolerance = (float(dbutils.widgets.get(name)) for name in ("scale", "strength", "tolerance"))
+dbutils.widgets.text("nights", "31")
+folder = dbutils.widgets.get("folder")
+scale = float(dbutils.widgets.get("scale"))
+days = pd.date_range("2025-01-01", periods=int(dbutils.widgets.get("nights"))).date
 
-files = revmax_spark.generate(f"{folder}/inputs", scale=scale)
+files = revmax_spark.generate(folder, scale=scale)
+sheet = pd.read_csv(files.bookings)
 
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC ## Learn from the log
+# MAGIC ## Learn how posts spread
 # MAGIC On your own log, first run `revmax_spark.backtest` with the same arguments. It says how far to trust a forecast.
 
 # COMMAND ----------
@@ -37,82 +37,70 @@ displayHTML(learnt._repr_html_())
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC ## The booked campaigns, and a quote
+# MAGIC ## Quote a client
+# MAGIC `files.marketplace` is a settings file that names the roster, the feed and the cool-down. `rehearse` stands in
+# MAGIC for your platform, and starts by writing an empty feed.
 
 # COMMAND ----------
 
-sheet = {
-    "coffee": {"budget": 500 * scale, "cpe": 1.5, "rival_group": "drinks"},
-    "tea": {"budget": 300 * scale, "cpe": 1.2, "rival_group": "drinks"},
-    "beer": {"budget": 300 * scale, "cpe": 3, "shown_to": "adults", "pays_for": "north"},
-    "shoes": {"budget": 400 * scale, "cpe": 2},
-    "meals": {"budget": 300 * scale, "cpe": 0.8},
-    "books": {"budget": 200 * scale, "cpe": 1},
-    "bikes": {"budget": 450 * scale, "cpe": 2.5},
-}
-prospect = {"games": {"budget": 350 * scale, "cpe": 1.5}}
-terms = {"costs": files.rates, "audiences": files.audiences, "tolerance": tolerance, "work_dir": f"{folder}/_work"}
+config = files.marketplace
+revmax_spark.rehearse(spark, advertisers=sheet, config=config, now=days[0])
 
-display(revmax_spark.quote(spark, learnt.path, sheet, prospect, out=f"{folder}/quotes", **terms).quotes)
+games = {"advertiser": "Games", "budget": 900 * scale, "cpe": 1.5, "starts": "2025-01-02", "ends": "2025-01-15"}
+budgets = [450 * scale, 900 * scale, 1800 * scale]
+quoted = revmax_spark.quote(spark, learnt.path, sheet, [games], budgets=budgets, config=config, now=days[0])
+display(quoted.quotes)
 
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC ## The nights
-# MAGIC `rehearse` stands in for your ad server. The client joins on the third night, shoes raises its budget on the
-# MAGIC fourth, and meals cancels before the fifth.
+# MAGIC ## Run every night
+# MAGIC The client signs, which is one more row in the sheet. Only `now` changes from night to night.
 
 # COMMAND ----------
 
-world = {
-    "audiences": files.audiences,
-    "feed": f"{folder}/feed",
-    "delay": "6h",
-    "acceptance": 0.75,
-    "strength": strength,
-}
-feed = {"delivered": f"{folder}/feed/delivered.csv", "declined": f"{folder}/feed/declined.csv"}
-played, rows = revmax_spark.rehearse(spark, files.graph, sheet, now="2025-01-01", **world), []
-for night in range(1, nights + 1):
-    if night == 3:
-        sheet |= prospect
-    elif night == 4:
-        sheet["shoes"]["budget"] = 700 * scale
-    elif night == 5:
-        sheet["meals"]["ends"] = "2025-01-04"
-    result = revmax_spark.allocate(
-        spark, learnt.path, sheet, nights_left=nights - night + 1, now=played.now, out=f"{folder}/runs", **feed, **terms
-    )
-    played = revmax_spark.rehearse(spark, files.graph, sheet, result, step="1d" if night < nights else "end", **world)
-    rows += [{"night": night, **row} for row in result.summary["advertisers"]]
-displayHTML(result._repr_html_())
+sheet = pd.concat([sheet, pd.DataFrame([games])], ignore_index=True)
+nights = {}
+for day in days:
+    nights[day] = revmax_spark.allocate(spark, learnt.path, sheet, config=config, now=day, out=f"{folder}/runs")
+    revmax_spark.rehearse(spark, advertisers=sheet, allocation=nights[day], config=config)
+
+midway = days[len(days) // 2]
+displayHTML(nights[midway]._repr_html_())
 
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC ## The invoices
+# MAGIC ## Answer a creator
 
 # COMMAND ----------
 
-bills = revmax_spark.settle(spark, sheet, feed["delivered"], audiences=files.audiences, out=f"{folder}/bills")
-display(bills.invoices)
+creator = pd.read_csv(files.roster)["user"][0]
+displayHTML(revmax_spark.explain(nights[midway], creator)._repr_html_())
 
 # COMMAND ----------
 
-invoices, history = bills.to_pandas().set_index("advertiser"), pd.DataFrame(rows)
-figure, (money, learning) = plt.subplots(1, 2, figsize=(12, 4), layout="constrained")
-for name, own in history.groupby("advertiser", sort=False):
-    paid = [done["revenue"] + done["incentives"] for done in own["delivered"]]
-    paid.append(float(invoices["total"][name] + invoices["given_away"][name]))
-    used = [100 * amount / sheet[name]["budget"] for amount in paid]
-    money.plot([*own["night"], nights + 1], used, "o-", label=name)
-    learning.plot(own["night"].to_numpy(), own["strength"].to_numpy(), "o-")
-money.axhline(100, color="black", linestyle="--", label="budget")
-money.set(xlabel="night", ylabel="engagements and incentives, % of budget")
-money.set_xticks(range(1, nights + 2), [*range(1, nights + 1), "end"])
-money.legend(ncols=2)
-learning.axhline(strength, color="black", linestyle="--", label="the platform's")
-learning.set(xlabel="night", xticks=range(1, nights + 1), ylabel="each ad's estimated strength")
-learning.legend()
+# MAGIC %md
+# MAGIC ## Invoice each half
+# MAGIC With `previous`, the second invoices hold only what is new.
+
+# COMMAND ----------
+
+first = revmax_spark.settle(spark, sheet, config=config, through=midway, out=f"{folder}/bills/first")
+second = revmax_spark.settle(spark, sheet, config=config, previous=first.path, out=f"{folder}/bills/second")
+display(second.invoices)
+
+# COMMAND ----------
+
+used = {
+    day: {
+        row["advertiser"]: 100 * (row["delivered"]["revenue"] + row["delivered"]["incentives"]) / row["budget"]
+        for row in night.summary["advertisers"]
+    }
+    for day, night in nights.items()
+}
+figure, axes = plt.subplots(figsize=(10, 4), layout="constrained")
+pd.DataFrame(used).T.plot(ax=axes, ylabel="% of the budget used")
+axes.axhline(100, color="black", linestyle="--")
 display(figure)
 plt.close(figure)

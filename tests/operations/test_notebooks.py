@@ -5,6 +5,7 @@ import shutil
 import tomllib
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 import yaml
 from matplotlib.figure import Figure
@@ -50,13 +51,17 @@ def test_the_quick_start_allocates_plots_and_checks(spark, tmp_path):
 
 @pytest.mark.slow
 def test_the_campaign_notebook_goes_from_a_log_to_invoices(spark, tmp_path):
-    notebook = run_notebook("campaign.py", spark, folder=tmp_path, scale=0.3, nights=3, tolerance=0.05)
+    notebook = run_notebook("campaign.py", spark, folder=tmp_path, scale=0.3, nights=3)
     quotes, invoices, figure = notebook.shown
     figure.savefig(tmp_path / "figure.png")
-    assert [row.advertiser for row in quotes] == ["games"] * 8
-    assert len(invoices) == 8
-    assert 3 * sum(row.unspent for row in invoices) < sum(row.total for row in invoices)
-    assert "in flight" in notebook.html[-1].lower()
+    assert [row.advertiser for row in quotes] == ["Games"] * 3
+    assert len(invoices) == 7
+    feed = pd.read_csv(tmp_path / "feed" / "delivered.csv")
+    first = pd.read_csv(tmp_path / "bills" / "first" / "invoices.csv")
+    assert 0 < first.engagements.sum() == len(feed) - sum(row.engagements for row in invoices) < len(feed)
+    _, report, explanation = notebook.html
+    assert "Bookings on 2025-01-02" in report
+    assert "Games: " in explanation
 
 
 @pytest.mark.slow
