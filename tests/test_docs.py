@@ -40,19 +40,29 @@ def run_commands(page):
     return {command[0] for command in commands}
 
 
-@pytest.mark.slow
-def test_the_readmes_commands_run(spark, tmp_path, monkeypatch, capsys):
+def test_the_readme_runs_as_written(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert run_commands("README.md") == {"generate", "check", "allocate", "quote", "rehearse", "settle"}
-    printed = capsys.readouterr().out
-    assert all(words in printed for words in ("Every budget is certified", "displaced", "In flight", "6 invoices"))
+    assert run_commands("README.md") == {"generate", "check", "allocate"}
+    assert "Every budget is certified" in capsys.readouterr().out
+    names = run_examples("README.md", None)
+    assert set(names["best"].seeds) == {0, 33}
+    assert names["run"].summary["certified"]
+    assert 0.8 * 30 < sum(row["payment"] for row in names["run"].summary["advertisers"]) <= 30
+
+
+def test_the_notebook_picks_seeds_as_written():
+    names = run_examples("docs/seeds.md", None)
+    assert {0, 33} < set(names["best"].seeds)
+    assert names["reached"].mean < names["best"].upper_bound
+    assert 33 not in names["aimed"].seeds
+    assert names["aimed"].spread < len(names["officers"])
 
 
 def figures_after(label, printed):
     return [float(figure) for figure in re.findall(rf"^{label} +(\d+\.\d+)", printed, re.MULTILINE)]
 
 
-def test_the_worked_campaign_gives_the_pages_figures(spark, tmp_path, monkeypatch, capsys):
+def test_the_worked_campaign_gives_the_pages_figures(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run_commands("docs/campaigns.md")
     printed = capsys.readouterr().out
@@ -61,7 +71,7 @@ def test_the_worked_campaign_gives_the_pages_figures(spark, tmp_path, monkeypatc
     assert re.findall(r"who (?:is|are) paid (\d\.\d+)", printed) == ["1.25", "0.75"]
 
 
-def test_the_worked_race_gives_the_pages_figures(spark, tmp_path, monkeypatch, capsys):
+def test_the_worked_race_gives_the_pages_figures(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run_commands("docs/rivals.md")
     assert figures_after(r"drinks +\w+", capsys.readouterr().out) == pytest.approx([1.75, 1.75], abs=0.04)
@@ -107,7 +117,7 @@ def test_the_code_that_a_page_names_exists(page):
 
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text()
-    assert [page.name for page in (ROOT / "docs").glob("*.md") if f"(docs/{page.name})" not in readme] == []
+    assert [page.name for page in (ROOT / "docs").glob("*.md") if f"(docs/{page.name})" not in readme] == ["index.md"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

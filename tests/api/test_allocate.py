@@ -41,7 +41,7 @@ def test_a_run_is_published_whole(spark, night):
 
 def test_the_summary_adds_up_from_the_allocation(night):
     summary, seeds = night[1].summary, night[1].to_pandas()
-    rows = night[1].advertisers.toPandas().set_index("advertiser")
+    rows = night[1].advertisers.set_index("advertiser")
     sums = seeds.groupby("advertiser")[["engagements", "incentive"]].sum().reindex(rows.index, fill_value=0)
     assert rows.payment.tolist() == pytest.approx((sums.engagements * rows.cpe + sums.incentive).tolist())
     assert summary["revenue"] == pytest.approx((sums.engagements * rows.cpe).sum())
@@ -67,7 +67,7 @@ def test_an_outside_simulator_confirms_the_engagements_and_the_sampled_prices(ni
 def test_stored_samples_read_as_a_row_for_each_set(night, arcs):
     from pyspark.sql import functions
 
-    sets = night[1].samples().where("purpose = 'ledger' and `set` < 2000").toPandas()
+    sets = night[1].samples().where("purpose = 'ledger' and `set` < 2000")
     assert sorted(sets["set"]) == list(range(2000))
     followers = arcs.groupby("src").dst.agg(set)
     for root, members in zip(sets.root, sets.members, strict=True):
@@ -97,18 +97,19 @@ def test_the_form_of_the_inputs_and_the_partitions_change_nothing(spark, files, 
     assert from_files.summary["advertisers"] == from_frames.summary["advertisers"]
 
 
-def test_an_operators_rules_are_kept_and_broken_commitments_are_named(spark, arcs, sheet):
+def test_an_operators_rules_are_kept_and_broken_commitments_are_named(arcs, sheet):
     everyone = pd.DataFrame({"user": np.unique(arcs), "incentive": 0.01})
     exclude = pd.DataFrame({"user": [1000, 1001, 1002, 1003], "advertiser": [None, "tea", "shoes", None]})
     rows = [("shoes", 1003, 0.05), ("broke", 1200, 0.1), ("gone", 1201, 1), ("tea", 7, 1)]
     committed = pd.DataFrame(rows, columns=["advertiser", "user", "incentive"])
     rules = {"exclude": exclude, "committed": committed, "min_incentive": 0.25, "max_seeds": 4}
     result = revmax_spark.allocate(
-        spark, arcs, sheet.assign(budget=[1000, 1000, 0.5], max_seeds=[2, None, None]), costs=everyone, **rules, **QUICK
+        None, arcs, sheet.assign(budget=[1000, 1000, 0.5], max_seeds=[2, None, None]), costs=everyone, **rules, **QUICK
     )
     seeds = result.to_pandas().set_index("user")
     assert seeds.advertiser.value_counts().to_dict() == {"shoes": 4, "tea": 2, "broke": 1}
-    assert seeds.incentive[seeds.incentive != 0.25].to_dict() == {1003: 0.05, 1200: 0.1}
+    assert seeds.incentive[seeds.incentive != 0.25].to_dict() == {1200: 0.1}
+    assert 1003 not in seeds.index, "an exclusion wins over a commitment"
     assert not {(1000, "tea"), (1000, "shoes"), (1001, "tea"), (1002, "shoes")} & set(seeds.advertiser.items())
     assert not result.summary["certified"]
     for words in (
@@ -134,14 +135,14 @@ def test_a_rule_that_an_algorithm_cannot_keep_is_refused(files, algorithm, rule,
 
 
 @pytest.mark.parametrize("algorithm", ["cost-sensitive", "ti-carm"])
-def test_with_ten_topics_each_advertisers_engagements_agree_with_forward_simulation(spark, arcs, algorithm):
+def test_with_ten_topics_each_advertisers_engagements_agree_with_forward_simulation(arcs, algorithm):
     rng = np.random.default_rng(5)
     graph = arcs.assign(**{f"p_{z}": rng.random(len(arcs)) ** (3 + z) for z in range(10)})
     weights = {f"topic_{z}": [0.91 if z == own else 0.01 for own in (0, 0, 9, 4)] for z in range(10)}
     sheet = pd.DataFrame({"advertiser": list("abcd"), "budget": 120, "cpe": 1, **weights})
     options = {"algorithm": algorithm, "epsilon": 0.3, "spread_precision": 0.2, "max_sets": 1 << 19}
-    result = revmax_spark.allocate(spark, graph, sheet, **options)
-    judged = revmax_spark.evaluate(spark, graph, sheet, result, simulations=40_000).summary
+    result = revmax_spark.allocate(None, graph, sheet, **options)
+    judged = revmax_spark.evaluate(None, graph, sheet, result, simulations=40_000).summary
     assert result.summary["sampling"]["mixtures"] == 3
     for ours, theirs in zip(result.summary["advertisers"], judged["advertisers"], strict=True):
         assert ours["seeds"] > 0
@@ -151,10 +152,10 @@ def test_with_ten_topics_each_advertisers_engagements_agree_with_forward_simulat
         assert ours["incentives"] == pytest.approx(theirs["incentives"])
 
 
-def test_epinions_earns_its_target_by_an_outside_simulator(spark, data):
+def test_epinions_earns_its_target_by_an_outside_simulator(data):
     graph = data / "soc-Epinions1.txt.gz"
     options = {"spreads": data / "epinions-spreads.csv.gz", "alpha": 0.5}
-    result = revmax_spark.allocate(spark, graph, data / "epinions-advertisers.csv", **options)
+    result = revmax_spark.allocate(None, graph, data / "epinions-advertisers.csv", **options)
     graph, seeds, judged = read_graph(GraphOptions(graph=graph)), result.to_pandas(), 0
     for number, row in enumerate(result.summary["advertisers"]):
         users = np.searchsorted(graph.ids.to_numpy(), seeds.user[seeds.advertiser == row["advertiser"]])

@@ -22,22 +22,22 @@ def alerts_of(summary):
     return [(alert["code"], alert["advertiser"]) for alert in summary["alerts"]]
 
 
-def test_past_the_budget_is_a_warning_and_an_end_is_none(spark, tmp_path):
+def test_past_the_budget_is_a_warning_and_an_end_is_none(tmp_path):
     files = {name: tmp_path / f"{name}.csv" for name in FILES}
     for name, text in FILES.items():
         files[name].write_text(text)
     terms = {"graph": GRAPH, "spreads": "out-degree", "work_dir": tmp_path / "work", **files}
 
     with pytest.raises(revmax_spark.HeldBackError) as held:
-        revmax_spark.allocate(spark, **terms, out=tmp_path / "runs", tolerance=0.05, fail_on="past-budget")
+        revmax_spark.allocate(None, **terms, out=tmp_path / "runs", tolerance=0.05, fail_on="past-budget")
     summary = held.value.summary
     assert not (tmp_path / "runs" / "LATEST").exists()
     assert alerts_of(summary) == [("past-budget", "past")]
     assert [(row["seeds"] > 0, row["ended"]) for row in summary["advertisers"]] == [(0, 0), (0, 1), (1, 0)]
     page = (tmp_path / held.value.path / "report.html").read_text()
-    assert 'id="budgets" class="banner bad"' in page
+    assert 'class="banner attention bad"' in page
 
-    score = revmax_spark.evaluate(spark, **terms, allocation=[("sound", "b2", 0.5)], simulations=200).summary
+    score = revmax_spark.evaluate(None, **terms, allocation=[("sound", "b2", 0.5)], simulations=200).summary
     assert (score["advertisers"][0]["verdict"], score["advertisers"][2]["verdict"]) == ("over", "within")
     assert alerts_of(score) == [("past-budget", "past")]
 

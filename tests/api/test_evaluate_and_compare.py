@@ -21,10 +21,10 @@ def test_a_hand_made_list_is_scored_priced_and_flagged(spark):
     assert "overspent" in repr(result)
 
 
-def test_a_comparison_sweeps_plots_and_resumes(spark, files, tmp_path):
+def test_a_comparison_sweeps_plots_and_resumes(files, tmp_path):
     options = {"spreads": "out-degree", "max_sets": 1 << 18, "out": tmp_path, "algorithms": ["cost-sensitive"]}
     sweeps = {"alphas": [0.2, "constant:1"], "windows": [1], "advertiser_counts": [4], "budgets": [30]}
-    first = revmax_spark.compare(spark, *files, **options, **sweeps)
+    first = revmax_spark.compare(None, *files, **options, **sweeps)
     rows = first.to_pandas()
     assert rows.sweep.tolist() == ["alpha", "alpha", "window", "advertisers", "budget"]
     assert rows.revenue[0] > rows.revenue[2]
@@ -37,7 +37,7 @@ def test_a_comparison_sweeps_plots_and_resumes(spark, files, tmp_path):
     )
 
     options["algorithms"] = ["cost-sensitive", "cost-agnostic", "ti-csrm"]
-    again = revmax_spark.compare(spark, *files, **options).results.toPandas()
+    again = revmax_spark.compare(None, *files, **options).results
     assert again.seconds[0] == rows.seconds[0]
     # A window of one is the cost-agnostic rule, and both are judged on the same sets.
     assert again.revenue[1] == rows.revenue[2]
