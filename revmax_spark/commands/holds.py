@@ -53,8 +53,7 @@ def _has_lost_engagements(market: Marketplace, booking: Booking) -> bool:
 
 def _lost_rows(market: Marketplace, booking: Booking) -> Iterator[tuple[Code, str]]:
     offers = market.ledger.offers
-    of_booking = (offers["advertiser"] == booking.name) & (offers["made"] >= (booking.advertiser.starts or -math.inf))
-    lost_seeds = offers["user"][of_booking & offers["lost"]].tolist()
+    lost_seeds = offers["user"][offers["lost"] & (offers["advertiser"] == booking.name)].tolist()
     remedy = f"Its money would be spent again. Give {option('delivered')} the whole feed"
     if _has_lost_engagements(market, booking):
         counts = f"{counted(booking.delivery.reach, 'engagement')}, where an earlier night's had"

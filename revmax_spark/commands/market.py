@@ -42,7 +42,7 @@ class Booking:
 
     @property
     def key(self) -> str:
-        """The name with the start, since a row that is given a new start is a new booking."""
+        """The name with the start, since a new start changes which of the feed's rows count."""
         return f"{self.name} {self.advertiser.starts}"
 
 
@@ -79,10 +79,6 @@ class Marketplace:
         if self.cooldown is None:
             return payers_end
         return posted.fillna(payers_end.clip(upper=self.tonight.now)) + self.cooldown
-
-    def ends_of(self, names: pd.Series) -> pd.Series:
-        """Return each booking's end, which is infinite for one that has none or that the sheet lacks."""
-        return _column_of(names, self.bookings, "ends").astype(float).fillna(np.inf)
 
     def to_plan(self) -> list[int]:
         """Return the rows that the planner needs. With none running it gets one that hires nobody."""
@@ -170,16 +166,16 @@ def _booking(advertiser: Advertiser, delivery: Delivery, tonight: Schedule, stat
     return Booking(advertiser, delivery, tonight.phase(advertiser), nights_left, has_dates and not stated_nights)
 
 
-def _column_of(names: pd.Series, bookings: Sequence[Booking], column: str) -> pd.Series:
-    """Look up a column of the sheet for each name. It is missing where the sheet has no value or no such row."""
-    return names.map({booking.name: getattr(booking.advertiser, column) for booking in bookings})
+def ends_of(names: pd.Series, bookings: Sequence[Booking]) -> pd.Series:
+    """Return each named booking's end, which is infinite for one that has none or that the sheet lacks."""
+    return names.map({booking.name: booking.advertiser.ends for booking in bookings}).astype(float).fillna(np.inf)
 
 
 def _user_numbers(job: Job, users: pd.Series) -> Array:
     """Find the ledger's users, which are text, in tonight's graph. Whole numbers are far quicker to look up."""
     if users.empty:
         return no_users()
-    texts = pa.array(users, pa.string())
+    texts = pa.array(users.to_numpy(object), pa.string())
     integers = as_integers(texts)
     return user_numbers(job.graph.ids, texts if integers is None else integers).astype(np.int64)
 
@@ -187,8 +183,6 @@ def _user_numbers(job: Job, users: pd.Series) -> Array:
 def _with_answers(job: Job, offers: pd.DataFrame, posts: pd.DataFrame, bookings: Sequence[Booking]) -> pd.DataFrame:
     """Add the columns `number`, `paid`, `declined` and `time`, which is that of the post in the feed."""
     offers = offers.assign(number=_user_numbers(job, offers["user"])).merge(posts.assign(paid=True), "left", _PAIR)
-    starts = _column_of(offers["advertiser"], bookings, "starts").astype(float)
-    of_former_booking = (offers["time"] < starts) & (starts <= offers["made"])
     offered = set(offers["advertiser"])
     refusals = {
         (booking.name, user)
@@ -197,7 +191,7 @@ def _with_answers(job: Job, offers: pd.DataFrame, posts: pd.DataFrame, bookings:
         for user in booking.delivery.declined.tolist()
     }
     declined = np.array([pair in refusals for pair in zip(offers["advertiser"], offers["number"], strict=True)], bool)
-    return offers.assign(paid=offers["paid"].notna() & ~of_former_booking, declined=declined)
+    return offers.assign(paid=offers["paid"].notna(), declined=declined)
 
 
 def _repeats(night: NightMark, stored: OfferLedger, every: float) -> bool:
@@ -237,22 +231,15 @@ def _with_states(ledger: OfferLedger, now: float, expiry: float) -> pd.DataFrame
 
 
 def _all_posts(in_feed: pd.DataFrame, offers: pd.DataFrame, bookings: Sequence[Booking]) -> pd.DataFrame:
-    """Join the feed's posts with the ledger's, which has a time for each and keeps those that the feed has lost.
-
-    A post before its booking's start was for a former booking of that name, which ended by that start.
-    """
+    """Join the feed's posts with the ledger's, which has a time for each and keeps those that the feed has lost."""
     in_ledger = offers[offers["posted"].notna() & (offers["number"] != UNKNOWN)]
     posts = in_feed.merge(in_ledger[[*_PAIR, "posted"]], "outer", _PAIR)
-    times = posts[["time", "posted"]].max(axis=1)
-    starts = _column_of(posts["advertiser"], bookings, "starts").astype(float)
-    ends = _column_of(posts["advertiser"], bookings, "ends").astype(float).fillna(np.inf)
-    former = times < starts
     return pd.DataFrame(
         {
-            "advertiser": posts["advertiser"].mask(former, posts["advertiser"].astype(str) + ", before its start"),
+            "advertiser": posts["advertiser"],
             "number": posts["number"].astype(np.int64),
-            "time": times.astype(float),
-            "ends": ends.mask(former, times),
-            "rival_group": _column_of(posts["advertiser"], bookings, "rival_group"),
+            "time": np.fmax(posts["time"], posts["posted"]),
+            "ends": ends_of(posts["advertiser"], bookings),
+            "rival_group": posts["advertiser"].map({each.name: each.advertiser.rival_group for each in bookings}),
         }
     )

@@ -20,7 +20,7 @@ from revmax_spark.commands.campaign_so_far import CampaignSoFar, campaign_so_far
 from revmax_spark.commands.commitments import commitments_of, unknown_commitment_alerts
 from revmax_spark.commands.holds import holds_of
 from revmax_spark.commands.job import Job
-from revmax_spark.commands.market import Booking, Marketplace, market_of
+from revmax_spark.commands.market import Booking, Marketplace, ends_of, market_of
 from revmax_spark.commands.prices import incentives_of
 from revmax_spark.commands.seed_lists import named, repeated, seeds_of
 from revmax_spark.errors import InputError, option
@@ -215,7 +215,7 @@ def roster_of(job: Job, market: Marketplace, ads: Sequence[Ad], commitments: pd.
     still_bars = posts[["until", "ends"]].max(axis=1) > market.tonight.now
     posts = posts[still_bars | posts["advertiser"].isin([ad.name for ad in ads])]
     offers = market.open_offers[market.open_offers["number"] != UNKNOWN]
-    if_taken_up = market.free_again(offers["made"], market.ends_of(offers["advertiser"]))
+    if_taken_up = market.free_again(offers["made"], ends_of(offers["advertiser"], market.bookings))
     offers = offers.assign(until=np.maximum(if_taken_up, offers["made"] + market.offer_expiry))
     commitments = offers[:0] if commitments is None else commitments
     return Roster(job.graph.users, ads, market.tonight, job.tables.exclude, posts, offers, commitments)

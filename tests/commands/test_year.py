@@ -130,14 +130,12 @@ def test_a_rival_hires_a_creator_only_if_it_runs_later(tmp_path, starts, now, hi
     assert len(offers(stars.night(now, cooldown="1d"))) == hired
 
 
-def test_a_row_with_a_new_start_is_a_new_booking(tmp_path):
-    stars = Stars(tmp_path, booking("tea", 17, starts=0, ends=1), creators=3)
-    stars.take_up(stars.night(0), 0)
+def test_a_row_with_a_new_start_is_not_held_and_pays_no_creator_twice(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 17, starts=0, ends=1), creators=6)
+    stars.take_up(first := stars.night(0), 0)
     stars.night(0.5)
-    stars.sheet = [booking("tea", 20, starts=5, ends=6)]
-    renewed = stars.night(5)
-    assert (len(offers(renewed)), codes(renewed)) == (3, [])
-    assert row(stars.night(5.5), "tea")["open_offers"]["count"] == 3
+    stars.sheet = [booking("tea", 22, starts=5, ends=6)]
+    assert sorted(offers(first) + offers(stars.night(5, cooldown="1d"))) == stars.creators
 
 
 def test_scarce_creators_go_first_to_the_booking_that_cannot_wait(tmp_path):
