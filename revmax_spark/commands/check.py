@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
+from revmax_spark.commands.cluster_size import ClusterSize, cluster_size
 from revmax_spark.inputs.faults import counted, shown
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.inputs.side_tables import Tables, given_tables, read_graph_and_tables
@@ -95,6 +96,7 @@ def check(options: CheckOptions, spark: Any = None) -> dict[str, Any]:
         "understood": dict(graph.understood),
         "tables": _totals(tables, options) if tables else {},
         **_campaign(tables),
+        "sizing": asdict(cluster_size(graph, tables, options)) if tables and tables.advertisers else None,
         "notes": tables.notes if tables else [],
         "warnings": [*graph.warnings, *(tables.warnings if tables else [])],
     }
@@ -157,6 +159,8 @@ def describe(result: dict[str, Any]) -> str:
         lines += _section("Audiences", [(name, counted(users, "user")) for name, users in result["audiences"].items()])
     if result["now"]:
         lines.append(f"Now: {result['now']}")
+    if result["sizing"]:
+        lines += _section("Sizing, roughly", ClusterSize(**result["sizing"]).rows())
     for key in ("notes", "warnings"):
         lines += [key.capitalize(), *(f"  {printable(words)}" for words in result[key])] if result[key] else []
     return "\n".join(lines)

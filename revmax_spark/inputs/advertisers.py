@@ -18,7 +18,7 @@ from revmax_spark.inputs.faults import Faults, listed, refuse_rows, shown
 from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.mixtures import mixtures, topic_columns
 from revmax_spark.inputs.sources.any_source import open_table
-from revmax_spark.inputs.table import Table, Where
+from revmax_spark.inputs.table import IN_SPARK, Table, Where
 from revmax_spark.inputs.text.dialect import is_number
 from revmax_spark.inputs.values.ids import checked_ids, id_texts, look_alike, without_nulls
 from revmax_spark.inputs.values.money import amounts
@@ -187,7 +187,7 @@ def read_sheet(
             refuse_twins(table.label, "advertiser", pa.array(sorted(set(names)), pa.large_string()))
     with faults.gathering():
         starts, ends = bookings.read_dates(columns, where, count, table.label)
-        if "ends" in columns and bookings.could_be_whole_days(columns["ends"], ends):
+        if "ends" in columns and bookings.could_be_whole_days(columns["ends"], ends, table.format in IN_SPARK):
             findings.ends_at_midnight.update(names)
         if "status" in columns:
             now = moment(options.now, "now") if options.now else None

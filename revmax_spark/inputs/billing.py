@@ -9,7 +9,6 @@ import numpy as np
 from revmax_spark.errors import InputError, option, suggestion
 from revmax_spark.inputs.advertisers import read_sheet
 from revmax_spark.inputs.audiences import read_audiences
-from revmax_spark.inputs.columns import check_renames
 from revmax_spark.inputs.delivered import Feed, read_feed
 from revmax_spark.inputs.engagements import Engagements, engagements_in, warn_of_users_not_shown
 from revmax_spark.inputs.faults import Faults, listed, refuse_rows, shown
@@ -89,7 +88,7 @@ def read_billing(
         if engagements and not options.exact_ids:
             _refuse_idle_audiences(engagements, sheet, audiences)
     with faults.gathering():
-        check_renames(findings.tables)
+        findings.check_names_given(reading)
     faults.raise_any()
     assert engagements is not None
     warn_of_users_not_shown(feed, engagements, sheet, audiences, findings)

@@ -50,11 +50,13 @@ def read_dates(columns: Mapping[str, pa.Array], where: Where, count: int, label:
     return dates["starts"], dates["ends"]
 
 
-def could_be_whole_days(column: pa.Array, ends: Array) -> bool:
+def could_be_whole_days(column: pa.Array, ends: Array, is_from_spark: bool) -> bool:
     """Say whether every end is a midnight that an export may have made of a date, and so may include its day."""
-    states_a_zone = is_text(column) and matches(column, r":\d\d(\.\d+)? ?([-+A-Za-z])").any()
-    is_clocked = matches(column, ":").any() if is_text(column) else pa.types.is_timestamp(column.type)
-    return bool(is_clocked and not states_a_zone and not np.nansum(ends % DAY))
+    if is_text(column):
+        lacks_a_zone = matches(column, ":").any() and not matches(column, r":\d\d(\.\d+)? ?[-+A-Za-z]").any()
+    else:  # Spark gives every timestamp a zone, whether or not its owner did.
+        lacks_a_zone = is_from_spark and pa.types.is_timestamp(column.type)
+    return bool(lacks_a_zone and not np.nansum(ends % DAY))
 
 
 def check_statuses(column: pa.Array, ends: Array, now: float | None, where: Where, table: str) -> None:

@@ -12,7 +12,7 @@ from revmax_spark.inputs.audiences import are_members
 from revmax_spark.inputs.delivered import Feed
 from revmax_spark.inputs.faults import counted, listed, refuse_rows, shown
 from revmax_spark.inputs.findings import Findings
-from revmax_spark.inputs.table import in_parallel, is_text, matches
+from revmax_spark.inputs.table import in_parallel, is_text
 from revmax_spark.inputs.values.distinct import distinct_ids, run_starts, slices, sorted_order
 from revmax_spark.inputs.values.ids import UNKNOWN, look_alike, user_numbers
 from revmax_spark.inputs.values.spellings import (
@@ -168,7 +168,7 @@ def _refuse_twins(feed: Feed, engagements: Engagements, known: int) -> None:
 def _refuse_crowds(feed: Feed, repeats: Array, ids: pa.Array | None) -> None:
     """Refuse an id such as `guest` that comes again at one ad. A single row counts once, whoever it was."""
     repeated = feed.users.dictionary.take(np.unique(feed.users.indices.to_numpy()[repeats]))
-    crowds = repeated.filter(matches(repeated, _CROWD)).to_pylist() if is_text(repeated) else []
+    crowds = repeated.filter(pc.match_substring_regex(repeated, _CROWD)).to_pylist() if is_text(repeated) else []
     if crowds := sorted(set(crowds).difference(among(ids, crowds) if ids else ())):
         raise InputError(
             f"{feed.table.label}: {listed(crowds)} has several rows at one ad, and may stand for several users. "

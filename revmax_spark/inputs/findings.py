@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from revmax_spark.inputs.columns import ExpectedColumns
-from revmax_spark.inputs.table import Table
+from revmax_spark.errors import InputError, option
+from revmax_spark.inputs.columns import ExpectedColumns, check_renames
+from revmax_spark.inputs.faults import shown
+from revmax_spark.inputs.table import WORKBOOK, Table
+from revmax_spark.settings.inputs import ReadingOptions
 
 
 @dataclass
@@ -19,6 +22,15 @@ class Findings:
     """The decimal marks that tables have shown, by their separator."""
     ends_at_midnight: set[str] = field(default_factory=set)
     """The advertisers whose `ends` is a midnight that may stand for its whole day."""
+
+    def check_names_given(self, options: ReadingOptions) -> None:
+        """Refuse the name of a column or a sheet that no table has. Each option serves all tables, so one will do."""
+        check_renames(self.tables)
+        labels = [table.label for table, _ in self.tables if table.format == WORKBOOK]
+        may_be_the_graphs = isinstance(options.graph, str) and options.graph.lower().endswith(".xlsx")
+        is_read = any(label.endswith(f"sheet {shown(options.sheet)}") for label in labels)
+        if options.sheet and labels and not (is_read or may_be_the_graphs):
+            raise InputError(f"No workbook has a sheet {shown(options.sheet)} that fits. Correct {option('sheet')}.")
 
     @property
     def notes(self) -> list[str]:

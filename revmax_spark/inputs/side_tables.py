@@ -10,7 +10,7 @@ import xxhash
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.advertisers import read_sheet
 from revmax_spark.inputs.audiences import read_audiences
-from revmax_spark.inputs.columns import check_renames, parse_renames
+from revmax_spark.inputs.columns import parse_renames
 from revmax_spark.inputs.delivered import given_now, read_feed
 from revmax_spark.inputs.deliveries import match_feed, with_declined
 from revmax_spark.inputs.engagements import engagements_in, warn_of_users_not_shown
@@ -192,7 +192,7 @@ def _gather_tables(
         if not faults:
             _refuse_small_dates(sheet, delivered.now if delivered else None)
     with faults.gathering():
-        check_renames(findings.tables)
+        findings.check_names_given(options)
         roles = set(GRAPH.roles).union(*(expected.roles for _, expected in findings.tables))
         if idle := [f"{role}={name}" for role, name in parse_renames(options.columns).items() if role not in roles]:
             notes.append(f"Did not use {listed(idle)} of {option('columns')}, which no table here needs.")

@@ -20,6 +20,8 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 WORKBOOK = "Excel workbook"
+IN_SPARK = ("Spark DataFrame", "catalog table")
+"""These are the formats of the tables that Spark gives."""
 
 Where = Callable[[int], str]
 """Says where a row is, for a message: "costs.csv, line 7"."""

@@ -131,7 +131,9 @@ def match(listing: Listing, graph: Graph, advertisers: list[Advertiser], exact_i
         return _match_matrix(listing, users, graph, len(advertisers))
     names = pa.array([advertiser.name for advertiser in advertisers], pa.large_string())
     numbers, no_advertiser = _advertiser_numbers(listing, names)
-    other_names = names[:0] if listing.advertisers is None else pc.unique(listing.advertisers.filter(no_advertiser))
+    other_names = (
+        names[:0] if listing.advertisers is None else pc.unique(listing.advertisers.filter(pa.array(no_advertiser)))
+    )
     if not exact_ids:
         _check_unmatched(listing, graph.ids, users, names, other_names)
         if listing.kind == "exclude" and len(other_names):

@@ -171,6 +171,7 @@ TARGETED = "advertiser,budget,cpe,pays_for\ntea,9,1,uk\n"
     ("feed", "sheet", "bill"),
     [
         (LAST_DAYS, MIDNIGHTS, (2, [5])),
+        (LAST_DAYS, MIDNIGHTS.assign(ends=MIDNIGHTS.ends.dt.tz_localize("UTC")), (1, [5])),
         (TIMED + "tea,ann,5,3/13/2026 9:00\ntea,bob,,3/2/2026 18:30\ntea,cy,,4/1/2026\n", ENDED, (2, [5])),
         (TIMED + "tea,ann,5,13.03.2026 9:00\ntea,bob,,01.04.2026 18:30\n", ENDED, (1, [5])),
         (TIMED + "tea,ann,5,\ntea,ann,,2026-03-01\n", ENDED, (1, [5])),
@@ -233,6 +234,16 @@ def test_a_currency_has_its_own_smallest_unit(write, budget, code, decimals):
     options = SettleOptions(advertisers=write(SHEET.replace("budget", budget)), delivered=write(FEED, "feed.csv"))
     currency = read_billing(options).currency
     assert (currency.code, currency.decimals) == (code, decimals)
+
+
+def test_a_sheet_name_that_no_workbook_has_is_refused(tmp_path):
+    MIDNIGHTS.to_excel(tmp_path / "plan.xlsx", sheet_name="April", index=False)
+    with pytest.raises(InputError, match="No workbook has a sheet 'May'"):
+        read_billing(
+            SettleOptions(
+                advertisers=tmp_path / "plan.xlsx", delivered=pd.DataFrame(columns=["ad", "user"]), sheet="May"
+            )
+        )
 
 
 def test_a_feed_that_changes_while_it_is_read_is_refused(bills, refusal, write, monkeypatch):

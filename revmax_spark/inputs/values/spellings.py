@@ -150,7 +150,9 @@ def refuse_placeholders(label: str, ids: pa.Array, users: pa.Array | None = None
     if is_text(ids):
         suspects = ids.filter(pc.match_substring_regex(ids, f"{PLACEHOLDER}|{_NO_INTEGER}"))
         is_among_integers = len(suspects) and 2 * matches(ids, INTEGER).sum() > len(ids)
-        odd = (suspects if is_among_integers else suspects.filter(matches(suspects, PLACEHOLDER))).to_pylist()
+        odd = (
+            suspects if is_among_integers else suspects.filter(pc.match_substring_regex(suspects, PLACEHOLDER))
+        ).to_pylist()
     else:
         odd = [-1] if pc.min(ids).as_py() == -1 else []
     if users is not None:
