@@ -1,11 +1,21 @@
 """What needs a person's attention tonight, the most urgent first."""
 
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from revmax_spark.report.bookings import Booking, Portfolio, Verdict
-from revmax_spark.report.formats import amount
+from revmax_spark.report.formats import amount, chance
+
+_CODES_OF_VERDICTS = {
+    Verdict.OVER: "past-budget",
+    Verdict.SHORT: "under-delivery",
+    Verdict.LIKELY_OVER: "budget-exceeded",
+    Verdict.HEADING_OVER: "in-flight-past-budget",
+    Verdict.UNCERTIFIED: "budget-not-certified",
+}
+"""The alert that gives the cause of each kind of trouble."""
 
 
 @dataclass(frozen=True)
@@ -21,29 +31,40 @@ class Action:
 
 
 def actions(summary: Mapping[str, Any], portfolio: Portfolio) -> list[Action]:
-    """List the troubled bookings' alerts, and then all other alerts."""
-    troubled = [booking for booking in portfolio.running if booking.verdict.needs_action]
-    names = {booking.name for booking in troubled}
-    others = [
-        Action("warn", "Warning", alert["message"], alert["code"], alert["advertiser"])
-        for alert in summary["alerts"]
-        if alert["advertiser"] not in names
-    ]
-    return [action for booking in troubled for action in _actions_for(booking)] + others
+    """List each troubled booking, and then the other alerts.
+
+    One alert of each code comes before any code's second, so that a run of alike ones hides no other kind.
+    """
+    troubles = [_trouble(booking) for booking in portfolio.running if booking.verdict.needs_action]
+    told = {(trouble.advertiser, trouble.message) for trouble in troubles}
+    seen: Counter[str] = Counter()
+    turns = []
+    for alert in summary["alerts"]:
+        if (alert["advertiser"], alert["message"]) not in told:
+            seen[alert["code"]] += 1
+            turns.append((seen[alert["code"]], warning(alert)))
+    return troubles + [action for _, action in sorted(turns, key=lambda turn: turn[0])]
 
 
-def _actions_for(booking: Booking) -> Iterator[Action]:
-    """Give a booking's hold and alerts. One that has neither gets a sentence of ours, so it is never passed over."""
-    hold = booking.row["hold"]
-    codes = {entry["message"]: entry["code"] for entry in filter(None, [hold, *booking.alerts])}
-    for message, code in (codes or {_trouble_in_words(booking): None}).items():
-        yield Action(booking.verdict.tone, booking.verdict.label, message, code, booking.name)
+def warning(alert: Mapping[str, Any]) -> Action:
+    return Action("warn", "Warning", alert["message"], alert["code"], alert["advertiser"])
+
+
+def _trouble(booking: Booking) -> Action:
+    """Describe a booking's trouble by its hold or its alert, or failing both by its figures."""
+    verdict = booking.verdict
+    alert = next((alert for alert in booking.alerts if alert["code"] == _CODES_OF_VERDICTS.get(verdict)), None)
+    cause = booking.row["hold"] or alert or {"message": _trouble_in_words(booking), "code": None}
+    return Action(verdict.tone, verdict.label, cause["message"], cause["code"], booking.name)
 
 
 def _trouble_in_words(booking: Booking) -> str:
     budget = amount(booking.budget)
     if booking.verdict == Verdict.OVER:
         return f"It has used {amount(booking.used)} of {budget}. The rest is given away unless you raise its budget."
+    if booking.verdict == Verdict.LIKELY_SHORT:
+        share = chance(booking.share(booking.at_end))
+        return f"It is expected to use only {share} of {budget}. More creators or a later end would help."
     if booking.verdict == Verdict.HEADING_OVER:
         return f"Earlier nights will probably take it past its budget of {budget}. Raise it, or give the rest away."
     return (

@@ -12,6 +12,8 @@ _ROUNDING = 1e-9
 """A sum of floats that is past a budget by no more than this share of it has only filled it."""
 _OFF_PACE = 0.15
 """A booking is ahead or behind once it is this share of its budget from even pace, which pacing aims to stay within."""
+_WELL_USED = 0.9
+"""Sound bookings end above 95% of their budgets, so one that is heading for less than this is worth a look."""
 
 
 class Verdict(Enum):
@@ -22,6 +24,7 @@ class Verdict(Enum):
     SHORT = "Falling short", "bad"
     LIKELY_OVER = "Likely over", "bad"
     HEADING_OVER = "Heading over", "warn"
+    LIKELY_SHORT = "Likely short", "warn"
     UNCERTIFIED = "Not certified", "warn"
     BEHIND = "Behind plan", "still"
     AHEAD = "Ahead of plan", "still"
@@ -106,6 +109,8 @@ class Booking:
             return Verdict.HEADING_OVER
         if not self.row["certified"]:
             return Verdict.LIKELY_OVER if self._passes_budget(self.hired) else Verdict.UNCERTIFIED
+        if self.row["ends"] and self.at_end < _WELL_USED * self.budget:
+            return Verdict.LIKELY_SHORT
         if self.lead is None:
             return Verdict.WITHIN
         return Verdict.AHEAD if self.lead > _OFF_PACE else Verdict.BEHIND if self.lead < -_OFF_PACE else Verdict.ON_PLAN

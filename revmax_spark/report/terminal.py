@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from revmax_spark.report import sentences
-from revmax_spark.report.actions import Action, actions
+from revmax_spark.report.actions import Action, actions, warning
 from revmax_spark.report.bookings import Booking, Portfolio
 from revmax_spark.report.formats import amount, clipped, count, moment
 from revmax_spark.text import printable
@@ -56,15 +56,17 @@ def _notes(summary: Mapping[str, Any]) -> list[str]:
 
 def remarks(summary: Mapping[str, Any]) -> list[str]:
     """List a summary's notes, and then its alerts with their codes."""
-    alerts = [Action("warn", "Warning", alert["message"], alert["code"]) for alert in summary["alerts"]]
-    return _notes(summary) + _warnings(alerts)
+    return _notes(summary) + _warnings([warning(alert) for alert in summary["alerts"]])
 
 
 def _revenue(summary: Mapping[str, Any]) -> list[str]:
     interval = f"{summary['revenue_low']:,.2f} to {summary['revenue_high']:,.2f}"
+    doubt = " It also allows for ads that spread better than expected." * (
+        summary["billable"] > summary["revenue_high"]
+    )
     return [
         f"Revenue {summary['revenue']:,.2f} ({interval}) from {sentences.hiring_in_words(summary)}.",
-        f"Billable {summary['billable']:,.2f}, which leaves out any engagements past a budget.",
+        f"Billable {summary['billable']:,.2f}, which leaves out any engagements past a budget.{doubt}",
     ]
 
 

@@ -130,6 +130,7 @@ def test_a_night_on_which_no_booking_runs_still_has_a_page():
     [
         ({"budget": 170}, None, "bad", "Over budget:? tea ?: It has used 200.00 of 170.00"),
         ({"budget": 200}, None, "warn", "Heading over:? tea ?: Earlier nights will probably take it past"),
+        (DATED | {"budget": 1000}, None, "warn", "Likely short:? tea ?: It is expected to use only 79% of 1,000.00"),
         ({"budget": 900}, "under-delivery", "bad", "Falling short:? tea ?: The cause."),
         (
             {"budget": 900, "state": "held", "hold": {"code": "late-feed", "message": "The cause."}},
@@ -252,6 +253,12 @@ def test_changes_cover_new_and_departed_advertisers():
     text = words(summary_of(rows(), changes=changes)).replace(formats.MINUS, "-")
     assert "from 30.00 to 450.00 ( +420.00 ). Seeds: 3 added , 2 kept , 6 dropped" in text
     assert "shoes new 1 0 2 tea +390.00 1 2 2 gone -10.00 (left)" in text
+
+
+def test_many_alike_warnings_do_not_hide_another_kind():
+    alerts = alerts_of([f"Open {number}." for number in range(30)], "open-offer") + alerts_of(["Stuck."], "late-feed")
+    for text in both(summary_of(rows(), alerts=alerts)):
+        assert text.index("Open 0.") < text.index("Stuck.") < text.index("Open 1.")
 
 
 def test_thousands_of_warnings_are_capped_and_counted():

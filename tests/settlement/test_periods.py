@@ -65,7 +65,7 @@ def test_a_statement_shows_its_period_its_late_rows_and_carried_rounding(settle,
     assert "1 engagement at 0.125 each 0.13 Rounding carried over from earlier statements -0.01" in text
     assert "Total due 0.12 of a budget of 100.00" in text
     assert "after 10.13 on earlier statements" in text
-    assert "includes 1 engagement from before this period" in text
+    assert "includes 1 engagement from before this period that no earlier statement had. Nothing" in text
 
 
 def test_a_payment_that_was_raised_is_paid_its_rest_even_when_the_ids_turn_to_text(settle):
