@@ -35,7 +35,10 @@ def others(spark, folder, **engine):
     brief = {"graph": graph, "advertisers": sheet[:1], "tolerance": 0.1, "max_sets": 1, **engine}
     quote = revmax_spark.quote(spark, prospects=sheet[1:2], **brief)
     comparison = revmax_spark.compare(spark, algorithms=["pagerank-rr"], **brief)
+    best = revmax_spark.maximize(graph, 5, spark=spark, **engine)
     return {
+        "maximize": best.summary,
+        "spread": revmax_spark.spread(graph, best.seeds, spark=spark, **engine).mean,
         "learn": columns(revmax_spark.learn(spark, **log).to_pandas()),
         "backtest": columns(revmax_spark.backtest(spark, **log).to_pandas()),
         "quote": columns(quote.to_pandas()),

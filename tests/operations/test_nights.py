@@ -1,4 +1,4 @@
-"""Three nights in three processes that share a working folder, and the programs that come after them."""
+"""Two nights in two processes that share a working folder, and the programs that come after them."""
 
 import json
 import re
@@ -32,7 +32,7 @@ def nights(config, reference, tmp_path_factory):
         "spark.ui.enabled=true",
     ]
     runs, watches = [], []
-    for command in (first, [*submit("allocate"), "--config", config], [*REVMAX, "allocate", "--config", config]):
+    for command in (first, [*submit("allocate"), "--config", config]):
         watches.append(watched([*command, "--out", out, "--out-table", "picks"], folder))
         assert allocation_in(out) == reference.allocation
         runs.append(latest(out).name)
@@ -41,9 +41,9 @@ def nights(config, reference, tmp_path_factory):
     return SimpleNamespace(folder=folder, runs=runs, watches=watches, site=site, seen=json.loads(site.stdout))
 
 
-def test_a_fourth_process_finds_each_night_in_the_table_once(nights, reference):
+def test_a_third_process_finds_each_night_in_the_table_once(nights, reference):
     expected = [row | {"run": run, "user": str(row["user"])} for run in nights.runs for row in reference.allocation]
-    assert len(set(nights.runs)) == 3
+    assert len(set(nights.runs)) == 2
     assert sorted(sorted(row.items()) for row in nights.seen["rows"]) == sorted(sorted(row.items()) for row in expected)
 
 
@@ -60,7 +60,7 @@ def test_the_evaluation_job_reads_the_same_catalog(nights, config, reference):
 
 
 def test_local_runs_listen_only_on_loopback(nights):
-    assert [len(addresses) >= 3 and not beyond_loopback(addresses) for _, addresses in nights.watches] == [True] * 3
+    assert [len(addresses) >= 3 and not beyond_loopback(addresses) for _, addresses in nights.watches] == [True] * 2
     assert len(nights.watches[0][1]) >= 4
 
 

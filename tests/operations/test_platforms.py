@@ -3,7 +3,6 @@
 import errno
 import mmap
 import os
-import sys
 from types import SimpleNamespace
 
 import pyarrow as pa
@@ -12,7 +11,6 @@ import pytest
 from revmax_spark.errors import RevmaxError
 from revmax_spark.spark import frames
 from revmax_spark.storage import outages
-from tests.operations.processes import environment, run
 from tests.operations.published import allocation_in
 
 
@@ -81,15 +79,3 @@ def test_only_an_outage_is_waited_for_and_not_for_ever(error, outage, waited, su
     except OSError:
         outcome = False
     assert (outcome, sum(pauses)) == (succeeds, waited)
-
-
-@pytest.mark.spark
-@pytest.mark.slow
-def test_a_session_of_ours_leaves_the_callers_environment_as_it_was(tmp_path):
-    program = (
-        "import os; from revmax_spark.spark.session import spark_session; before = dict(os.environ)\n"
-        "with spark_session('local[1]', light=True): pass\n"
-        "print([name for name in ('SPARK_LOCAL_IP', 'PYSPARK_PYTHON') if os.environ.get(name) != before.get(name)])"
-    )
-    env = environment(SPARK_LOCAL_IP="127.0.0.2", PYSPARK_PYTHON=None)
-    assert run([sys.executable, "-c", program], tmp_path, env).stdout == "[]\n"

@@ -24,8 +24,10 @@ from tests.operations.published import allocation_in, leave_only_the_last_certif
 from tests.tools import program
 
 REFUSED = """
-    import sys, time, psutil, revmax_spark
+    import os, sys, time, psutil, revmax_spark
 
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.2"
+    del os.environ["PYSPARK_PYTHON"]
     try:
         revmax_spark.allocate(None, *sys.argv[1:])
     except revmax_spark.InputError as error:
@@ -33,6 +35,7 @@ REFUSED = """
     while psutil.Process().children():
         time.sleep(0.05)
     assert sys.modules["pyspark"].SparkContext._gateway is None
+    assert (os.environ["SPARK_LOCAL_IP"], os.environ.get("PYSPARK_PYTHON")) == ("127.0.0.2", None)
 """
 
 
@@ -44,7 +47,7 @@ def test_a_session_that_the_job_did_not_start_goes_on(spark, config, out, revmax
     assert (list(context.getJobTags()), context.getLocalProperty("spark.job.description")) == ([], None)
 
 
-def test_java_starts_while_the_inputs_are_read_and_bad_ones_do_not_wait_for_it(config, tmp_path):
+def test_java_starts_while_the_inputs_are_read_and_bad_ones_neither_wait_for_it_nor_leave_a_trace(config, tmp_path):
     java = tmp_path / "bin" / "java"
     java.parent.mkdir()
     java.write_text("#!/bin/sh\ntouch launched\nexec sleep 1000\n")  # A Java that never gets going.
