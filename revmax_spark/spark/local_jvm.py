@@ -3,21 +3,31 @@
 import contextlib
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import psutil
 
-from revmax_spark.errors import RevmaxError
+from revmax_spark.errors import RevmaxError, option
 
 _GLANCE_SECONDS = 0.01  # The launcher appears within milliseconds.
+
+
+def _is_empty_stub(java: str) -> bool:
+    """Tell whether this is the `java` that every Mac has, with no Java installed behind it."""
+    if sys.platform == "darwin" and java == "/usr/bin/java":
+        return subprocess.run([java, "-version"], capture_output=True).returncode != 0
+    return False
 
 
 def missing_java() -> str | None:
     """Say where Java was looked for in vain, or return None if it is there."""
     home = os.environ.get("JAVA_HOME")
-    if shutil.which("java", path=os.path.join(home, "bin") if home else None):
+    java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
+    if java and not _is_empty_stub(java):
         return None
     return f"Spark needs Java, and there is none {f'in JAVA_HOME ({home})' if home else 'on the PATH'}"
 
@@ -26,7 +36,8 @@ def require_java() -> None:
     if missing := missing_java():
         raise RevmaxError(
             f"{missing}. Install Java 17 or 21, for example with "
-            "`apt install openjdk-17-jre-headless` or `brew install openjdk@17`, or set JAVA_HOME."
+            "`apt install openjdk-17-jre-headless` or `brew install openjdk@17`, or set JAVA_HOME. "
+            f"With files alone, {option('master', 'threads')} needs no Java."
         )
 
 
@@ -68,7 +79,10 @@ class LocalJvm:
         except RuntimeError:
             self._log_file.seek(0)
             output = self._log_file.read(2000).decode(errors="replace").strip()
-            raise RevmaxError(f"Java did not start Spark, which needs Java 17 or 21. It said: {output}") from None
+            raise RevmaxError(
+                f"Java did not start Spark, which needs Java 17 or 21. With files alone, {option('master', 'threads')} "
+                f"needs no Java. It said: {output}"
+            ) from None
         SparkContext._ensure_initialized(gateway=gateway)
         self._adopted = SparkContext._gateway is gateway  # Another thread may have been quicker.
 

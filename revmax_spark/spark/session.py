@@ -72,7 +72,7 @@ def _has_running_session() -> bool:
 
 def why_spark_is_missing() -> str | None:
     """Say what this machine lacks for Spark, or return None if a session can be had or has been pointed to."""
-    if is_submitted() or "SPARK_REMOTE" in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ:
+    if is_submitted() or os.environ.get("SPARK_REMOTE") or "DATABRICKS_RUNTIME_VERSION" in os.environ:
         return None
     if importlib.util.find_spec("pyspark") is None:
         return "PySpark is not installed"

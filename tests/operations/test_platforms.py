@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from revmax_spark.errors import RevmaxError
-from revmax_spark.spark import frames
+from revmax_spark.spark import frames, local_jvm
 from revmax_spark.storage import outages
 from tests.operations.published import allocation_in
 
@@ -55,6 +55,14 @@ def test_a_mount_that_refuses_mmap_gets_a_local_copy_of_the_graph(config, refere
     assert result.returncode == 0, result.stderr
     assert refused
     assert allocation_in(out) == reference.allocation
+
+
+@pytest.mark.parametrize(("status", "is_missing"), [(0, False), (1, True)])
+def test_the_java_that_every_mac_has_counts_only_if_it_runs(status, is_missing, monkeypatch):
+    monkeypatch.setattr(local_jvm, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setattr(local_jvm.shutil, "which", lambda *_, **__: "/usr/bin/java")
+    monkeypatch.setattr(local_jvm.subprocess, "run", lambda *_, **__: SimpleNamespace(returncode=status))
+    assert bool(local_jvm.missing_java()) == is_missing
 
 
 @pytest.mark.parametrize(
