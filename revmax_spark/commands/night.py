@@ -196,7 +196,9 @@ def learnt_so_far(
     past_ads = modelled_ads(job, options, ended[:_ENDED_BOOKINGS_TO_LEARN_FROM])
     answers_known = options.declined is not None
     answered = past_ads[:_ENDED_BOOKINGS_THAT_ANSWER]
-    offers = offers_of(job.tables.acceptance, answers_known, ads, answered, job.graph, options.random_seed)
+    in_graph = market.open_offers[market.open_offers["number"] != UNKNOWN]
+    awaiting = {name: numbers.to_numpy() for name, numbers in in_graph.groupby("advertiser")["number"]}
+    offers = offers_of(job.tables.acceptance, answers_known, ads, answered, awaiting, job.graph, options.random_seed)
     return campaign_so_far(
         job,
         simulator,

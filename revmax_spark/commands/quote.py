@@ -1,6 +1,7 @@
 """Quoting prospects against the booked campaigns."""
 
 import re
+from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
 
@@ -13,6 +14,7 @@ from revmax_spark.commands.plan_alerts import broken_budget
 from revmax_spark.commands.prices import spread_precision
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import listed
+from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.alerts import input_alerts
 from revmax_spark.model.dates import Phase, run_together
 from revmax_spark.model.figures import QuoteRow
@@ -64,7 +66,7 @@ def run_quote(options: QuoteOptions, spark: "sql.SparkSession | None" = None) ->
             booked_revenue=booked_revenue,
             pages={name: page_name(name) for name in ladders} if out else {},
             conditions=night.so_far.conditions,
-            remarks=summary.Remarks.of(job.tables.notes, alerts),
+            remarks=summary.Remarks.of([*job.tables.notes, *_pacing_note(prospects)], alerts),
             settings=recorded(options) | {"spread_precision": spread_precision(job, options)},
             inputs=job.fingerprints,
             seconds=job.stopwatch.seconds(),
@@ -88,6 +90,14 @@ def _competing(market: Marketplace, prospects: int) -> list[int]:
         return booking.phase != Phase.ENDED and any(overlaps)
 
     return market.with_rivals([position for position, booking in enumerate(market.bookings) if competes(booking)])
+
+
+def _pacing_note(prospects: Sequence[Advertiser]) -> Iterator[str]:
+    if dated := [prospect.name for prospect in prospects if prospect.ends is not None]:
+        yield (
+            f"The figures of {listed(dated)} are for hiring everybody at once. A booking that is paced to its end "
+            "corrects its luck each night, so its range is narrower and less is given away."
+        )
 
 
 def _row(case: Quoted, strength_spread: float) -> QuoteRow:

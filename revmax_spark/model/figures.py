@@ -52,6 +52,8 @@ class Forecast:
 
 @dataclass(frozen=True)
 class InFlight:
+    """What the posts so far are still expected to bring."""
+
     engagements: float
     revenue: float
 
@@ -68,6 +70,8 @@ class Predicted:
 
 @dataclass(frozen=True)
 class SoFar:
+    """What a booking has done before tonight, and the strength that this shows."""
+
     delivered: dict[str, Any]
     budget_left: float
     strength: float
@@ -79,6 +83,8 @@ class SoFar:
 
 @dataclass(frozen=True)
 class Outlook:
+    """Where a booking is heading, with tonight's seeds."""
+
     in_flight: InFlight
     forecast: Forecast
     acceptance: float
@@ -175,7 +181,7 @@ class QuoteRow:
 
 @dataclass(frozen=True)
 class PriceFigures:
-    """The errors are relative, as measured, and are there only if spreads were sampled."""
+    """How the fees were set. The errors are relative, and are measured only if spreads were sampled."""
 
     basis: str
     spread_precision: float | None = None

@@ -252,6 +252,14 @@ def test_the_offers_of_an_earlier_releases_runs_are_open_too(tmp_path):
     assert not set(offers(tonight)) & {*offers(runs[0]), *offers(runs[2])}
 
 
+def test_refusals_that_arrive_before_the_posts_do_not_multiply_the_offers(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 102), creators=200)
+    stars.declined = [("tea", creator) for creator in offers(stars.night(0))[:4]]
+    run = stars.night(1)
+    assert row(run, "tea")["acceptance"] == pytest.approx(0.8, abs=0.05)
+    assert 4 <= len(offers(run)) <= 6
+
+
 def test_the_order_of_the_sheet_does_not_change_the_acceptance(tmp_path):
     stars = Stars(tmp_path, booking("tea", 200), booking("jam", 200), creators=120)
     stars.post("tea", stars.creators[:20], 0)

@@ -1,6 +1,6 @@
 """Each user's chance of accepting each ad's offer, from what was expected and from the answers so far."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy import special
 
 from revmax_spark.allocation.nights.acceptance import AcceptanceBelief, Answers, as_expected, learn_acceptance
 from revmax_spark.model.advertisers import UserRows
-from revmax_spark.model.arrays import Array
+from revmax_spark.model.arrays import Array, no_users
 from revmax_spark.model.graph import Graph
 from revmax_spark.model.incentives import Columns, SharedColumns, TableColumns
 from revmax_spark.model.problem import Ad
@@ -112,19 +112,22 @@ def offers_of(
     answers_known: bool,
     ads: Sequence[Ad],
     ended: Sequence[Ad],
+    awaiting: Mapping[str, Array],
     graph: Graph,
     random_seed: int,
 ) -> Offers | None:
     """Return the chances for `ads`, or None if every offer is taken up. The `ended` ads only add their answers.
 
     `given` is the option `acceptance`. A number is taken as it is, while the answers scale a table.
+    `awaiting` has the users with an open offer, by ad. They count as accepting, since refusals reach the tables
+    sooner than posts do, and an estimate that is too low makes too many offers.
     """
     everyone = [*ads, *ended]
     if given == 1 or (given is None and not any(len(ad.delivery.declined) for ad in everyone)):
         return None
     expected = _expected(given, len(everyone), graph.users)
     sizes = graph.out_degrees()
-    asked = [_answers_to(ad) for ad in everyone]
+    asked = [_answers_to(ad, awaiting.get(ad.name, no_users())) for ad in everyone]
     habits = Habits.of(*map(np.concatenate, zip(*asked, strict=True)))
     if isinstance(given, float) or not answers_known:
         as_given = Habits(habits.users, habits.answered, habits.accepted)
@@ -142,8 +145,8 @@ def _expected(given: float | UserRows | None, ads: int, users: int) -> Columns:
     return SharedColumns([np.broadcast_to(1.0 if given is None else given, users)], [0] * ads)
 
 
-def _answers_to(ad: Ad) -> tuple[Array, Array]:
+def _answers_to(ad: Ad, awaiting: Array) -> tuple[Array, Array]:
     """Return the users who answered the ad's offers, and whether each accepted. Commitments were never in doubt."""
-    paid = np.setdiff1d(ad.delivery.users[ad.delivery.seeded], ad.committed.users)
+    paid = np.setdiff1d(np.append(ad.delivery.users[ad.delivery.seeded], awaiting), ad.committed.users)
     users = np.concatenate([paid, ad.delivery.declined]).astype(np.int64)
     return users, np.arange(len(users)) < len(paid)
