@@ -1,4 +1,5 @@
 import numpy as np
+import pyarrow as pa
 import pytest
 
 import revmax_spark
@@ -23,7 +24,7 @@ def test_the_pilot_stops_early_where_every_set_is_the_whole_graph():
 
 def test_the_predicted_work_folder_is_within_30_percent_of_a_runs(tmp_path):
     files = revmax_spark.generate(out=tmp_path / "in", preset="livejournal", scale=0.002)
-    sheet = [{"advertiser": "tea", "budget": 2000, "cpe": 1}]
+    sheet = pa.table({"advertiser": ["tea"], "budget": [2000], "cpe": [1]})
     options = CheckOptions(graph=files.graph, advertisers=sheet, spreads="out-degree")
 
     size = cluster_size(*read_graph_and_tables(options, None), options)
