@@ -2,6 +2,9 @@
 
 import contextlib
 import ctypes
+import mmap
+import threading
+import weakref
 from collections.abc import Iterator
 from typing import TypeVar
 
@@ -11,10 +14,34 @@ T = TypeVar("T")
 
 _RELEASES = 32
 """A drained list releases memory about this often. Each release takes a few milliseconds."""
+_LARGE_MAPPING_BYTES = 1 << 30
+"""A smaller mapping is not worth the page faults of reading it again."""
+
+_large_mappings = weakref.WeakSet[mmap.mmap]()
+_large_mappings_lock = threading.Lock()
+
+
+def note_mapping(mapping: mmap.mmap) -> None:
+    """Let `release_mappings` know of a read-only mapped file."""
+    if len(mapping) > _LARGE_MAPPING_BYTES:
+        with _large_mappings_lock:
+            _large_mappings.add(mapping)
+
+
+def release_mappings() -> None:
+    """Take large mapped files out of this process's resident set until it reads them again.
+
+    A pass reads only some of a snapshot's arrays, but a container's limit may count all that were ever read.
+    """
+    with _large_mappings_lock:
+        for mapping in _large_mappings:
+            with contextlib.suppress(OSError, AttributeError):
+                mapping.madvise(mmap.MADV_DONTNEED)
 
 
 def release_memory() -> None:
     """Hand freed memory back to the system, so that the next step, or Spark's processes, can have it."""
+    release_mappings()
     pa.default_memory_pool().release_unused()
     with contextlib.suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

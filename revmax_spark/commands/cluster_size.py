@@ -1,22 +1,31 @@
 """What a night on some inputs will take: memory, disk and core-hours, and the Spark settings that follow.
 
-These are rough formulas for the default options, quick enough for `check` and free of Numba. Their constants come from
-runs on the stand-ins, and `python -m benchmarks.cores sizing` compares them with a run.
+The samples are sized as the planner would size them under the default options. The rest are rough formulas, whose
+constants come from runs on the stand-ins; `python -m benchmarks.cores sizing` compares them with a run. Nothing here
+loads Numba, so that `check` stays quick.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 
+from revmax_spark.allocation.certificates.confidence import standard_errors
+from revmax_spark.allocation.sizing import TEST_RUNS, Sizes
+from revmax_spark.allocation.spreads import first_sets
 from revmax_spark.inputs.side_tables import Tables
-from revmax_spark.model.advertisers import Advertiser, Mixture
+from revmax_spark.model.advertisers import Mixture
 from revmax_spark.model.arrays import Array
+from revmax_spark.model.delivery import Delivery
+from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
-from revmax_spark.model.problem import groups_of
+from revmax_spark.model.incentives import SharedColumns
+from revmax_spark.model.problem import Ad, Problem
+from revmax_spark.model.samples import Pool, Purpose, Samples
 from revmax_spark.progress import in_words
-from revmax_spark.settings.allocation import DEFAULT_TOLERANCE
+from revmax_spark.settings.allocation import SelectionOptions
 from revmax_spark.settings.inputs import ReadingOptions
 
 _EXECUTOR_CORES = 8
@@ -38,6 +47,11 @@ _CHOOSING_PER_USER = 150e-9
 _DRIVER_PROCESS = 0.35e9
 _WORKER_PROCESS = 0.1e9
 _JVM = 0.45e9
+
+_HELD_OUT_ERROR = 0.02
+"""The precision of the held-out pool under a certificate by simulation."""
+_VARIANCE_PER_SPREAD = 3.3
+"""On the stand-in, a run's variance for each engagement is this many times the mean spread."""
 
 _PILOT_SETS = 4096
 _PILOT_ARCS = 1 << 20
@@ -76,55 +90,74 @@ class ClusterSize:
 
 
 @dataclass(frozen=True)
+class _UndrawnSamples:
+    """The one part of `Samples` that `Sizes` needs. All diffusions are taken to have sets of the same mean size."""
+
+    users: int
+    mean_size: float
+
+    def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
+        roots = max(int(np.count_nonzero(diffusion.roots(self.users))), 1)
+        return Pool(diffusion, purpose, 1, max(math.ceil(sets), 1), self.mean_size, roots)
+
+
+@dataclass(frozen=True)
 class _Workload:
     """The quantities that time and memory follow. A member is one user in one RR set."""
 
     users: int
     arcs: int
     topics: int
-    ads: Sequence[Advertiser]
+    sizes: Sizes
     mean_size: float
     priced_mixtures: int
     """The number of mixtures whose spreads are sampled."""
-    is_live: bool
+
+    @property
+    def problem(self) -> Problem:
+        return self.sizes.problem
 
     @property
     def pools(self) -> int:
-        """The number of separate samples. Once something has been delivered, each ad has its own."""
-        return len(self.ads) if self.is_live else len({(ad.mixture, ad.shown_to, ad.pays_for) for ad in self.ads})
+        return len(self.sizes.pools)
 
     @property
     def draws_by_table(self) -> bool:
-        return self.topics > 0 or self.is_live or any(ad.shown_to for ad in self.ads)
+        return self.topics > 0 or not all(diffusion.arcs_as_modelled for diffusion in self.problem.diffusions)
 
     @property
     def price_members(self) -> float:
-        """A large graph's prices take half a set a user. A small one's need more sets a user, up to some dozens."""
-        sets_per_user = max(0.5, (1e6 / self.users) ** 0.75)
-        return self.priced_mixtures * self.users * sets_per_user * self.mean_size
+        """Count one round of sampling for prices, which is what a large graph needs."""
+        return self.priced_mixtures * first_sets(self.users, self.mean_size) * self.mean_size
 
-    @property
+    @cached_property
     def search_members(self) -> float:
-        """The ranking pools have four sets a user, within one allowance, and the held-out ones about one."""
-        one_set_each = self.pools * self.users * self.mean_size
-        ranking = max(min(max(4 * one_set_each, 2**26), 6 * 2**26), one_set_each / 2)
-        return ranking + max(2**25, 32 * self.users)
+        """Count the held-out pools, and the ranking pools after the one doubling that most searches try."""
+        error = _HELD_OUT_ERROR if self.is_simulated else self.sizes.options.tolerance / 2
+        held_out = [self.sizes.held_out(pool, error) for pool in self.sizes.pools]
+        return sum(pool.members for pool in [*self.sizes.ranking(1), *held_out])
 
     @property
+    def risk(self) -> float:
+        return (1 - self.sizes.options.confidence) / len(self.problem.ads)
+
+    @cached_property
     def exact_members(self) -> float:
-        """What the exact certificate would draw. It follows the smallest budget of each pool."""
-        users_per_engagement = sorted(self.users * ad.cpe / max(ad.budget, ad.cpe) for ad in self.ads)[-self.pools :]
-        return 15 * sum(users_per_engagement) * self.mean_size / DEFAULT_TOLERANCE**2
+        """Count what the exact certificate would draw."""
+        return self.mean_size * sum(self.sizes.test_sets(pool, self.risk) for pool in self.sizes.pools)
 
     @property
     def engagements(self) -> float:
-        """What the certificate by simulation would simulate."""
-        return len(self.ads) * (min(2.5e6 * self.mean_size, 2**27) + min(32 * self.users, 2**23))
+        """Count what the certificate by simulation would simulate."""
+        precision = (standard_errors(self.risk) / self.sizes.options.tolerance) ** 2
+        test = min(precision * _VARIANCE_PER_SPREAD * self.mean_size, TEST_RUNS.work)
+        return len(self.problem.ads) * (self.sizes.steering_runs.work + test)
 
-    @property
+    @cached_property
     def is_simulated(self) -> bool:
-        has_rivals = any(len(group) > 1 for group in groups_of(self.ads))
-        return has_rivals or self.is_live or self.exact_members > max(2 * self.engagements, 2**28)
+        """Guess the planner's choice, which is the exact certificate where that applies and is not much dearer."""
+        has_begun = any(ad.delivery.reach for ad in self.problem.ads)
+        return has_begun or bool(self.problem.rival_groups) or self.exact_members > max(2 * self.engagements, 2**28)
 
     @property
     def stored_members(self) -> float:
@@ -141,8 +174,8 @@ class _Workload:
 
     @property
     def table_bytes(self) -> float:
-        """What an executor's tables take at once: two are in use, and rivals' mixtures count as one table."""
-        rows = max(len({self.ads[a].mixture for a in group}) for group in groups_of(self.ads))
+        """Count what an executor's tables take at once. Two are in use, and each has a row for every rival."""
+        rows = max(len({self.problem.pool_of[a] for a in group}) for group in self.problem.groups)
         tables = min(self.pools, 2) * rows * (8 * self.arcs + 33 * self.users + (4 * self.arcs if self.topics else 0))
         return max(tables, min(self.priced_mixtures, 2) * (10 * self.arcs + 100 * self.users))
 
@@ -159,7 +192,7 @@ class _Workload:
     @property
     def driver_seconds(self) -> float:
         reading = self.arcs * (_READING_AN_ARC + self.topics * _READING_A_PROBABILITY)
-        return _STARTING + reading + _CHOOSING_PER_USER * self.users * (self.pools + len(self.ads)) / 2
+        return _STARTING + reading + _CHOOSING_PER_USER * self.users * (self.pools + len(self.problem.ads)) / 2
 
     @property
     def executor_seconds(self) -> float:
@@ -173,17 +206,15 @@ class _Workload:
 
 def cluster_size(graph: Graph, tables: Tables, options: ReadingOptions) -> ClusterSize:
     """Size a night on these inputs, for which the sheet must have at least one row."""
-    ads = _running(tables) or tables.advertisers
+    ads = _running_ads(graph, tables)
+    mixtures = [ad.advertiser.mixture for ad in ads]
+    mean_size = mean_set_size(graph, tuple(np.mean(mixtures, axis=0)))
+    free_of_charge = SharedColumns([np.zeros(graph.users)], [0] * len(ads))
+    samples = cast(Samples, _UndrawnSamples(graph.users, mean_size))
+    sizes = Sizes(samples, Problem(graph.users, ads, free_of_charge), SelectionOptions.model_construct())
+    topics = 0 if graph.probabilities is None else graph.probabilities.shape[1]
     samples_spreads = tables.costs is None and tables.spreads is None and options.spreads == "sampled"
-    work = _Workload(
-        users=graph.users,
-        arcs=graph.arcs,
-        topics=0 if graph.probabilities is None else graph.probabilities.shape[1],
-        ads=ads,
-        mean_size=mean_set_size(graph, tuple(np.mean([ad.mixture for ad in ads], axis=0))),
-        priced_mixtures=len({ad.mixture for ad in ads}) if samples_spreads else 0,
-        is_live=tables.delivered is not None,
-    )
+    work = _Workload(graph.users, graph.arcs, topics, sizes, mean_size, len(set(mixtures)) if samples_spreads else 0)
     driver = _DRIVER_PROCESS + max(work.building_bytes, work.snapshot_bytes + work.choosing_bytes)
     worker = _WORKER_PROCESS + 10 * graph.users
     executor = work.snapshot_bytes + work.table_bytes + _EXECUTOR_CORES * worker
@@ -207,12 +238,21 @@ def cluster_size(graph: Graph, tables: Tables, options: ReadingOptions) -> Clust
     )
 
 
-def _running(tables: Tables) -> list[Advertiser]:
-    """Leave out the bookings that have ended or not begun, if the time is known."""
+def _running_ads(graph: Graph, tables: Tables) -> list[Ad]:
+    """Describe the bookings that run now, or all of them if none does or the time is not known."""
     now = tables.delivered.now if tables.delivered else None
-    if now is None:
-        return tables.advertisers
-    return [ad for ad in tables.advertisers if (ad.starts or now) <= now <= (ad.ends or now)]
+    sheet = list(enumerate(tables.advertisers))
+    running = [(a, row) for a, row in sheet if now is not None and (row.starts or now) <= now <= (row.ends or now)]
+    ads = []
+    for a, advertiser in running or sheet:
+        delivery = tables.delivered.advertisers[a] if tables.delivered else Delivery()
+        gone = tables.outside(advertiser.shown_to, graph.users)
+        if len(delivery.users):
+            gone = np.zeros(graph.users, bool) if gone is None else gone
+            gone[delivery.users] = True
+        unbilled = tables.outside(advertiser.pays_for, graph.users)
+        ads.append(Ad(advertiser, Diffusion.of(advertiser.mixture, gone=gone, unbilled=unbilled), delivery=delivery))
+    return ads
 
 
 def _with_headroom(size: float) -> str:

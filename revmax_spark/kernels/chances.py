@@ -57,7 +57,8 @@ def _rule_by_follower(offsets: Array, constant: float) -> Array:
     """Return the probability of the arcs into each user. A negative constant stands for the weighted cascade."""
     if constant >= 0:
         return np.full(len(offsets) - 1, constant, np.float32)
-    return np.reciprocal(np.maximum(np.diff(offsets), 1), dtype=np.float32)
+    in_degrees = np.subtract(offsets[1:], offsets[:-1], out=np.empty(len(offsets) - 1, np.float32))
+    return np.reciprocal(np.maximum(in_degrees, 1, out=in_degrees), out=in_degrees)
 
 
 def inward_chances(arcs: Arcs, followers: range) -> Array:

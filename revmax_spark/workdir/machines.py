@@ -9,13 +9,11 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 import psutil
-from filelock import FileLock
 
 from revmax_spark.kernels.parallel import usable_cores
 from revmax_spark.model.arrays import Allocate, Array, in_memory
@@ -101,7 +99,6 @@ class ProcessMachine:
         self.memory = total_memory()
         self.kept_bytes = min(_KEPT_IN_FILES * self.memory, shutil.disk_usage(folder).free / 4)
         self._folder = folder
-        self._lock = FileLock(folder / "lock")
 
     def worker(self) -> str:
         return str(os.getpid())
@@ -109,15 +106,18 @@ class ProcessMachine:
     @contextlib.contextmanager
     def occupancy(self) -> Iterator[Occupancy]:
         """A worker that was killed is struck off here, so that its table and its place do not stay taken."""
+        import fcntl  # Windows lacks it, and uses no `ProcessMachine`.
+
         record = self._folder / "occupancy.json"
-        with self._lock.acquire(poll_interval=0.001):
+        with (self._folder / "lock").open("a") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)  # This sleeps until the lock is free, where `filelock` would keep asking.
             before = record.read_text() if record.exists() else "{}"
             occupancy = Occupancy(**json.loads(before))
             for worker in [worker for worker in occupancy.workers if not psutil.pid_exists(int(worker))]:
                 occupancy.workers.remove(worker)
                 occupancy.running.pop(worker, None)
             yield occupancy
-            if (after := json.dumps(asdict(occupancy))) != before:
+            if (after := json.dumps(vars(occupancy))) != before:
                 record.with_suffix(".new").write_text(after)
                 record.with_suffix(".new").replace(record)
 

@@ -14,6 +14,7 @@ from filelock import FileLock
 
 from revmax_spark.errors import StorageError
 from revmax_spark.kernels.compiler import private_folder
+from revmax_spark.memory import note_mapping
 from revmax_spark.model.arrays import Array
 from revmax_spark.storage import Location
 from revmax_spark.storage.outages import through_outages
@@ -119,4 +120,6 @@ def _verified(path: Path, folder: Location, entry: Entry) -> Array:
         with contextlib.suppress(OSError):  # Random reads cost less with fewer pages to look up.
             data.madvise(mmap.MADV_HUGEPAGE)
     verify(folder, entry, data)
+    if isinstance(data, mmap.mmap):
+        note_mapping(data)
     return as_array(entry, data)

@@ -10,6 +10,8 @@ _SMALL_BYTES = 1 << 27
 """Any number of tables may be in use while they take less than a worker process does. Small tasks never wait."""
 _SHARE_OF_MEMORY = 1 / 4
 """No further table is begun if those in use would then take more of the machine's memory than this."""
+_MOST_KEPT = 256
+"""However small they are, no more tables are kept than this, so that the occupancy stays quick to read."""
 
 NO_TABLE = ""
 
@@ -49,12 +51,13 @@ class Occupancy:
     def evict(self, kept_bytes: float) -> list[str]:
         """Forget idle tables, oldest first, until all fit in `kept_bytes`, and any that were left half built."""
         in_use = self.in_use
-        evicted = [name for name in self.sizes if name not in in_use and name not in self.built]
-        for name in evicted:
-            del self.sizes[name]
-        for name in [name for name in self.sizes if name not in in_use]:
-            if sum(self.sizes.values()) > kept_bytes:
-                del self.sizes[name]
-                self.built.remove(name)
+        built = set(self.built)
+        idle = [name for name in self.sizes if name not in in_use]
+        total = sum(self.sizes.values())
+        evicted = []
+        for name in sorted(idle, key=lambda name: name in built):
+            if name not in built or total > kept_bytes or len(self.sizes) > _MOST_KEPT:
+                total -= self.sizes.pop(name)
                 evicted.append(name)
+        self.built = [name for name in self.built if name in self.sizes]
         return evicted

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 
 from revmax_spark.kernels.parallel import using_cores
+from revmax_spark.memory import release_mappings
 from revmax_spark.model.arrays import in_memory
 from revmax_spark.version import __version__
 from revmax_spark.workdir.machines import Build, Machine, Table
@@ -18,7 +19,7 @@ from revmax_spark.workdir.manifests import digest
 from revmax_spark.workdir.occupancy import NO_TABLE
 
 _FIRST_PAUSE_SECONDS = 0.0005
-_LONGEST_PAUSE_SECONDS = 0.05
+_LONGEST_PAUSE_SECONDS = 0.1
 """A waiting task asks again after ever longer pauses, so a short wait stays short and a long one costs no CPU."""
 
 _machine = ContextVar[Machine | None]("machine", default=None)
@@ -43,6 +44,7 @@ def working_on(machine: Machine) -> Iterator[None]:
             yield
     finally:
         _machine.reset(token)
+        release_mappings()
         with machine.occupancy() as occupancy:
             occupancy.running.pop(worker, None)
 
