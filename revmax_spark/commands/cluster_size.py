@@ -31,6 +31,7 @@ from revmax_spark.settings.inputs import ReadingOptions
 _EXECUTOR_CORES = 8
 """An executor's memory hardly grows with its cores, so a few large executors need less than many small ones."""
 _MOST_EXECUTORS = 32
+"""A pass is seldom divided into more tasks than these would run at once."""
 
 # Seconds of one core.
 _STARTING = 15.0
@@ -67,14 +68,14 @@ class ClusterSize:
     mean_set_size: float
     driver_memory: int
     executor_memory: int
-    """For the Python of an executor with `spark.executor.cores` cores."""
+    """The memory of one executor's Python workers together, with the cores in `spark_conf`."""
     local_memory: int
-    """For the whole job on one machine, with `local[2]`."""
+    """The memory of the whole job on one machine, with `local[2]`."""
     work_disk: int
     executor_disk: int
     core_hours: float
     minutes: float
-    """From start to finish, with the settings in `spark_conf`."""
+    """The time from start to finish, with the settings in `spark_conf`."""
     spark_conf: dict[str, str]
 
     def rows(self) -> list[tuple[str, str]]:

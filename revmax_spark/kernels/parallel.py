@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from itertools import pairwise
 from typing import TypeVar
 
@@ -50,8 +50,12 @@ def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> It
     cores = 1
     counted_at = -np.inf
     running: deque[Future[Outcome]] = deque()
-    # The pool starts a thread only when it needs one. Its threads divide their items no further.
-    with ThreadPoolExecutor(_MOST_THREADS, initializer=_count_cores.set, initargs=(lambda: 1,)) as pool:
+
+    def on_one_core(item: Item) -> Outcome:
+        with using_cores(lambda: 1):
+            return function(item)
+
+    with ThreadPoolExecutor(_MOST_THREADS) as pool:  # It starts a thread only when it needs one.
         for item, is_last in _with_last_flagged(items):
             if (running or not is_last) and time.monotonic() - counted_at > _SECONDS_BETWEEN_COUNTS:
                 cores = count_cores()
@@ -59,7 +63,7 @@ def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> It
             if not running and (cores == 1 or is_last):
                 yield function(item)
                 continue
-            running.append(pool.submit(function, item))
+            running.append(pool.submit(copy_context().run, on_one_core, item))
             while running and (len(running) >= cores or is_last):
                 yield running.popleft().result()
 
@@ -70,6 +74,7 @@ def for_each(action: Callable[[Item], object], items: Iterable[Item]) -> None:
 
 
 def _with_last_flagged(items: Iterable[Item]) -> Iterator[tuple[Item, bool]]:
+    """Yield each item with whether it is the last. A lone item then needs no thread."""
     waiting: list[Item] = []
     for item in items:
         if waiting:

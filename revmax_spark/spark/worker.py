@@ -84,7 +84,7 @@ def _spare_imports_from_collection() -> None:
 @functools.cache
 def _machine() -> Machine:
     """An executor's workers share their tables in its local folder, which Spark names and deletes with the executor."""
-    if folders := os.environ.get("SPARK_LOCAL_DIRS"):
+    if os.name == "posix" and (folders := os.environ.get("SPARK_LOCAL_DIRS")):
         with contextlib.suppress(OSError):
             return ProcessMachine(Path(folders.split(",")[0], "revmax-tables"))
     return ThreadMachine(1)

@@ -12,10 +12,13 @@ from revmax_spark.synthetic.social_graph import SyntheticGraph
 from revmax_spark.synthetic.world import FIRST_DAY, Engagement, World, WorldAd, coins
 
 _AUDIENCES = {"adults": 0.7, "north": 0.35}
-"""Each one's share of the users."""
+"""Each audience holds this share of the users."""
 _USERS_PER_ITEM = 8
 _MOST_COINS = 30_000_000  # Each item throws one for every arc, so a large graph gets fewer items.
-_LOG_SECONDS, _DELAY, _STRENGTH_SPREAD = 60 * 86_400, 6 * 3600, 0.2
+_LOG_SECONDS = 60 * 86_400
+_DELAY = 6 * 3600
+_STRENGTH_SPREAD = 0.2
+"""The log covers two months of items, which differ enough in strength and timing for `learn` to notice."""
 
 
 def _csv(table: pa.Table) -> bytes:
@@ -25,14 +28,15 @@ def _csv(table: pa.Table) -> bytes:
 
 
 def audiences_csv(users: int, random_seed: int) -> bytes:
+    """Put random users into each audience."""
     everybody = np.arange(users)
     members = [everybody[coins(everybody, random_seed, name) < share] for name, share in _AUDIENCES.items()]
-    names = np.repeat(list(_AUDIENCES), [len(each) for each in members])
+    names = np.repeat(list(_AUDIENCES), list(map(len, members)))
     return _csv(pa.table({"audience": names, "user": np.concatenate(members)}))
 
 
 def rates_csv(synthetic: SyntheticGraph) -> bytes:
-    """Each user asks 20 cents, and 30 more for each follower."""
+    """Write a rate card on which each user asks 20 cents, and 30 more for each follower."""
     followers = _as_graph(synthetic).out_degrees()
     return _csv(pa.table({"user": np.arange(synthetic.users), "incentive": (20 + 30 * followers) / 100}))
 
@@ -46,18 +50,18 @@ def _as_graph(synthetic: SyntheticGraph) -> Graph:
 
 
 def actions_csv(synthetic: SyntheticGraph, random_seed: int) -> bytes:
-    """Items that spread by the graph's own probabilities. Users post in proportion to their followers."""
+    """Write a log of items that spread as the graph says. Users post in proportion to their followers."""
     graph = _as_graph(synthetic)
     items = np.arange(min(graph.users // _USERS_PER_ITEM, _MOST_COINS // graph.arcs + 1))
-    world, rows = World(graph, random_seed, _DELAY, strength_spread=_STRENGTH_SPREAD), []
+    world = World(graph, random_seed, _DELAY, strength_spread=_STRENGTH_SPREAD)
+    rows = []
     authors = graph.sources[(graph.arcs * coins(items, random_seed, "author")).astype(np.int64)]
     times = FIRST_DAY - (_LOG_SECONDS * coins(items, random_seed, "posted")).astype(np.int64)
     for item, author, time in zip(items.tolist(), authors.tolist(), np.sort(times).tolist(), strict=True):
         topic = graph.topics[item % len(graph.topics)] if graph.topics else None
-        ad = WorldAd(f"item-{item + 1}", tuple(float(each == topic) for each in graph.topics) or NO_TOPICS)
+        ad = WorldAd(f"item-{item + 1}", tuple(float(name == topic) for name in graph.topics) or NO_TOPICS)
         first = Engagement(0, author, time, True)
-        rows += [
-            (each.user, ad.name, each.time, topic) for each in (first, *world.race([ad], [first], time, FIRST_DAY))
-        ]
+        actions = [first, *world.race([ad], [first], time, FIRST_DAY)]
+        rows += [(action.user, ad.name, action.time, topic) for action in actions]
     names = ["user", "item", "time", "topic"][: 4 if graph.topics else 3]
     return _csv(pa.table(dict(zip(names, map(list, zip(*rows, strict=True)), strict=False))))

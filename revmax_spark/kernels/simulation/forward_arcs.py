@@ -24,7 +24,7 @@ def forward_arrays(graph: Graph) -> dict[str, Array]:
     """
     sources = frozen(graph.sources)
     starts = np.zeros(graph.users + 1, np.int64)
-    np.cumsum(_out_degrees(sources, graph.users), out=starts[1:])
+    np.cumsum(graph.out_degrees(), out=starts[1:])
     followers = np.empty(graph.arcs, np.uint32)
     rows = np.empty(0 if graph.probabilities is None else graph.arcs, np.uint32)
     _turn_around(frozen(graph.offsets), sources, starts[:-1].astype(np.uint32), followers, rows)
@@ -82,15 +82,6 @@ def out_arcs(arrays: Mapping[str, Array], users: Array, diffusion: Diffusion) ->
     rows = frozen(arrays["rows"][arcs] if len(arrays["rows"]) else arrays["rows"])
     chances = outward_chances(arcs_under(arrays, diffusion), users.astype(np.int64), degrees, followers, rows)
     return np.repeat(np.arange(len(users), dtype=np.int32), degrees), followers.view(np.int32), np.minimum(chances, 1)
-
-
-@kernel
-def _out_degrees(sources: Array, users: int) -> Array:
-    degrees = np.zeros(users, np.uint32)
-    for arc in range(len(sources)):
-        prefetch(degrees, sources[np.uint64(min(arc + _AHEAD, len(sources) - 1))])
-        degrees[np.uint32(sources[arc])] += 1
-    return degrees
 
 
 @kernel
