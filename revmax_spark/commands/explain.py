@@ -10,8 +10,10 @@ import pyarrow.parquet as pq
 
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import shown
+from revmax_spark.inputs.graph.objects import text_of
 from revmax_spark.inputs.sources import run_files
 from revmax_spark.inputs.sources.run_folders import allocation_file, refuse_damaged_run
+from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
 from revmax_spark.model.records import as_json
 from revmax_spark.report.explanation import CreatorRecords, describe_creator, explained
 from revmax_spark.results import Allocation, Explanation
@@ -24,8 +26,8 @@ _OPTIONAL_TABLES = ("standings", "track_records")
 
 def run_explanation(options: ExplainOptions) -> Explanation:
     run = options.allocation._run if isinstance(options.allocation, Allocation) else _read_run(options.allocation)
-    user = options.user.strip()
     standings = run.tables.get("standings")
+    user = _as_spelled_in(run.allocation if standings is None else standings, text_of(options.user))
     records = CreatorRecords(
         offers=_rows_of(user, run.allocation),
         standings=None if standings is None else _with_seeds_ahead(_rows_of(user, standings), standings),
@@ -37,6 +39,13 @@ def run_explanation(options: ExplainOptions) -> Explanation:
         raise InputError(f"The graph of run {run.summary['run']} has no user {shown(user)}. {hint}")
     explanation = explained(user, run.summary, records)
     return Explanation(as_json(explanation), describe_creator(explanation))
+
+
+def _as_spelled_in(table: pa.Table, user: str) -> str:
+    """Match an id as every table's ids are matched, so that `7.0` or a stray space still finds its user."""
+    known = pc.unique(table["user"])
+    (position,) = user_numbers(known, pa.array([user], pa.large_string()))
+    return user if position == UNKNOWN else str(known[position].as_py())
 
 
 def _rows_of(user: str, table: pa.Table | None) -> list[Mapping[str, Any]]:

@@ -2,13 +2,9 @@
 
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator
-
-from revmax_spark.settings.base import Converted, IsPath, Options, setting
+from revmax_spark.settings.base import IsPath, Options, setting
 
 
 class ExplainOptions(Options):
     allocation: Annotated[Any, IsPath] = setting(description="A run's folder, or a folder of runs for its latest.")
-    user: Annotated[Converted[object, str], BeforeValidator(str)] = setting(
-        description="The creator's id, as the graph has it."
-    )
+    user: str | object = setting(description="The creator's id, as the graph has it.")

@@ -120,6 +120,15 @@ def test_better_value_that_was_left_out_is_not_called_outranked():
     assert "more for the money than 1 of the 2 who were picked" in entry["why"]
 
 
+@pytest.mark.parametrize("algorithm", ["cost-sensitive", "pagerank-gr", "ti-carm"])
+def test_whole_numbers_are_found_however_they_are_written_under_any_algorithm(algorithm):
+    graph = [(7, 8, 0.5), (7, 9, 0.5), (9, 10, 0.5)]
+    run = revmax_spark.allocate(None, graph, [("tea", 9, 1)], costs={7: 0.5}, algorithm=algorithm)
+    for user in (7, 7.0, " 7"):
+        entry = by_booking(run, user)["tea"]
+        assert (entry["picked"], entry["engagements"]) == (True, pytest.approx(2.25, rel=0.2))
+
+
 def test_an_unknown_user_or_folder_is_refused(run, tmp_path):
     with pytest.raises(revmax_spark.InputError, match=r"has no user 'Ann'\. Did you mean 'ann'"):
         revmax_spark.explain(run, "Ann")
@@ -138,11 +147,11 @@ def test_on_a_large_graph_only_the_users_who_matter_most_are_stored(tmp_path, mo
     assert "ranks below them all" in repr(revmax_spark.explain(run, "hal"))
 
 
-@pytest.mark.parametrize("archive", ["release-0.1.0.tar.xz", "release-4f6bb25.tar.xz"])
+@pytest.mark.parametrize("archive", ["release-0.1.0.tar.xz", "release-4f6bb25.tar.xz", "release-d9172c4.tar.xz"])
 def test_a_run_of_an_earlier_release_tells_of_its_seeds(archive, tmp_path):
     with tarfile.open(Path(__file__).parents[1] / "operations" / archive) as stored:
         stored.extractall(tmp_path, filter="data")
-    folder = sorted(tmp_path.rglob("summary.json"))[-1].parent
+    folder = min(tmp_path.rglob("allocation.parquet")).parent
     seed = pd.read_parquet(folder / "allocation.parquet").iloc[0]
     entry = by_booking(folder, seed.user)[seed.advertiser]
     assert (entry["picked"], entry["price"], entry["engagements"]) == (True, seed.incentive, seed.engagements)
