@@ -36,7 +36,7 @@ def read_dates(columns: Mapping[str, pa.Array], where: Where, count: int, label:
         seconds, forms = read(column, where, name)
         for early in seconds[seconds < EARLIEST_DATE]:
             refuse_spreadsheet_days(early, early, f"{label}: `{name}`")
-        for row in np.flatnonzero((seconds < EARLIEST_DATE) & (forms == TimeForm.DATE)):
+        for row in np.flatnonzero((seconds < EARLIEST_DATE) & (forms == TimeForm.DATE)).tolist():
             raise InputError(
                 f"{where(row)}: `{name}` is before 1973, as a missing date is often stored. "
                 "Leave the cell blank for none, or correct it."

@@ -16,7 +16,7 @@ from revmax_spark.inputs.faults import Faults, counted, refuse_rows, shown
 from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.row_filters import plain_values
 from revmax_spark.inputs.sources.any_source import open_table
-from revmax_spark.inputs.table import Batch, Table, Where, flags, gathered, in_parallel, is_text
+from revmax_spark.inputs.table import Batch, Table, Where, flags, gathered, is_text
 from revmax_spark.inputs.values.distinct import coded, distinct_ids, first_places, slices
 from revmax_spark.inputs.values.ids import checked_ids, id_column, id_texts
 from revmax_spark.inputs.values.money import amounts
@@ -31,6 +31,7 @@ from revmax_spark.inputs.values.times import (
     with_days,
     written,
 )
+from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.memory import release_memory
 from revmax_spark.model.actions import TimeForm
 from revmax_spark.model.arrays import Array
@@ -90,7 +91,7 @@ def _noting_details(rows: Rows, details: dict[int, tuple[str, ...]]) -> Iterator
 def _users(column: pa.Array, where: Where) -> pa.DictionaryArray:
     users = distinct_ids(id_column(column, "the user", where))
     try:  # Each distinct id is checked once, and only a refusal looks for its row.
-        list(in_parallel(lambda ids: checked_ids(ids, "the user", str), slices(users.dictionary)))
+        list(in_threads(lambda ids: checked_ids(ids, "the user", str), slices(users.dictionary)))
     except InputError:
         checked_ids(column, "the user", where)
     return users

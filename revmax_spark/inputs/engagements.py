@@ -12,7 +12,7 @@ from revmax_spark.inputs.audiences import are_members
 from revmax_spark.inputs.delivered import Feed
 from revmax_spark.inputs.faults import counted, listed, refuse_rows, shown
 from revmax_spark.inputs.findings import Findings
-from revmax_spark.inputs.table import in_parallel, is_text
+from revmax_spark.inputs.table import is_text
 from revmax_spark.inputs.values.distinct import distinct_ids, run_starts, slices, sorted_order
 from revmax_spark.inputs.values.ids import UNKNOWN, look_alike, user_numbers
 from revmax_spark.inputs.values.spellings import (
@@ -25,6 +25,7 @@ from revmax_spark.inputs.values.spellings import (
     unless_exact,
 )
 from revmax_spark.inputs.values.times import DAY, EARLIEST_DATE, written
+from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
 
@@ -77,7 +78,7 @@ def _numbered(known: pa.Array, column: pa.DictionaryArray) -> tuple[Array, pa.Ar
         others = pc.unique(texts).sort()
         numbers[missing] = len(known) + pc.index_in(texts, value_set=others).to_numpy()
         return numbers[codes], others
-    if not is_text(others) or all(in_parallel(lambda ids: look_alike(ids).equals(ids), slices(others))):
+    if not is_text(others) or all(in_threads(lambda ids: look_alike(ids).equals(ids), slices(others))):
         return codes, others
     merged = distinct_ids(look_alike(others))
     return merged.indices.to_numpy()[codes], merged.dictionary

@@ -1,13 +1,9 @@
 """A table from any source, as the readers of graphs, sheets and prices see it."""
 
 from bisect import bisect_right
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import copy_context
 from dataclasses import dataclass, field
 from itertools import accumulate
-from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -15,9 +11,6 @@ import pyarrow.compute as pc
 
 from revmax_spark.memory import drained
 from revmax_spark.model.arrays import Array
-
-A = TypeVar("A")
-B = TypeVar("B")
 
 WORKBOOK = "Excel workbook"
 IN_SPARK = ("Spark DataFrame", "catalog table")
@@ -148,16 +141,3 @@ def rewritten(texts: pa.Array, pattern: str, change: Callable[[str], str]) -> pa
     chosen = pa.array(matches(texts, pattern), pa.bool_())
     changed = [change(text) for text in texts.filter(chosen).to_pylist()]
     return pc.replace_with_mask(texts, chosen, pa.array(changed, texts.type)) if changed else texts
-
-
-def in_parallel(function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
-    """Map on a few threads, in order, reading only a little ahead. Arrow and NumPy release the GIL."""
-    threads = min(pa.cpu_count(), 8)
-    running: deque[Future[B]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
-        for item in items:
-            running.append(pool.submit(copy_context().run, function, item))
-            if len(running) > threads:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()

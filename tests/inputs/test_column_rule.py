@@ -136,6 +136,11 @@ def test_all_rows_decide(bills, refusal, monkeypatch):
     assert bills(f"{FEED}{rows}% Roast,7,\n", SHEET + "% Roast,9,1\n")[1] == (1, [])
 
 
+def test_a_row_that_begins_like_a_comment_is_a_row(bills):
+    feed = 'advertiser,user,incentive,notes\n% Roast,7,2,"Hi, Jo"\n#1,7,5,\n% a remark, in prose\n# another\n'
+    assert bills(feed, "advertiser,budget,cpe\n% Roast,9,1\n#1,9,1\n") == [(1, [2]), (1, [5])]
+
+
 def test_the_remedy_for_a_status_is_safe_on_later_nights(bills, refusal):
     feed = "advertiser,user,incentive,status\ntea,ann,1,approved\ntea,bob,,reversed\n"
     remedy = pasted(refusal(bills, feed))

@@ -30,9 +30,10 @@ from revmax_spark.inputs.graph.probability_columns import (
 from revmax_spark.inputs.row_filters import plain_values
 from revmax_spark.inputs.sources.any_source import is_path, open_table
 from revmax_spark.inputs.sources.files import content_hash, parts_of
-from revmax_spark.inputs.table import Batch, in_parallel, is_text, matches
+from revmax_spark.inputs.table import Batch, is_text, matches
 from revmax_spark.inputs.values.ids import id_column
 from revmax_spark.inputs.values.numbers import shares, written_numbers
+from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.memory import release_memory
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph
@@ -197,7 +198,7 @@ def _fill(builder: Builder, plan: GraphPlan, header: bool | None) -> tuple[_Line
     seen = _LineCounts()
     held: list[Batch] = []
     batches = plan.rows.batches()
-    for arcs in in_parallel(plan.convert, _without_first_row(batches, held) if possible else batches):
+    for arcs in in_threads(plan.convert, _without_first_row(batches, held) if possible else batches):
         _add(arcs, builder, seen)
     for first in held:
         if is_matrix and count_line.is_size_line(possible, builder, table):

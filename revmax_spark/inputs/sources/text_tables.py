@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.columns import ExpectedColumns, name_key
 from revmax_spark.inputs.faults import counted, shown
-from revmax_spark.inputs.table import Batch, Places, Table, flags, in_parallel
+from revmax_spark.inputs.table import Batch, Places, Table, flags
 from revmax_spark.inputs.text.blocks import Block, not_text
 from revmax_spark.inputs.text.cells import integer_columns, split_block
 from revmax_spark.inputs.text.dialect import (
@@ -26,6 +26,7 @@ from revmax_spark.inputs.text.dialect import (
 )
 from revmax_spark.inputs.text.layout import Layout, layout_of, named_layout
 from revmax_spark.inputs.values.ids import without_guards
+from revmax_spark.kernels.parallel import in_threads
 
 _HEAD_LINES = 5000
 """The header and the first rows must lie within this many lines."""
@@ -98,11 +99,11 @@ def _without_headers(batch: Batch, names: list[str]) -> Batch:
     return batch.filter(~is_header)
 
 
-def _split(block: Block, layout: Layout, prefix: str, prefers_integers: bool) -> tuple[Batch, list[str]]:
+def _split(block: Block, layout: Layout, prefix: str) -> tuple[Batch, list[str]]:
     """Return the block's rows and its comments."""
     dialect = layout.dialect
     where = Places(prefix, range(block.first_line, block.first_line + block.lines))
-    if prefers_integers and dialect.attributes is None and (columns := integer_columns(block, dialect)):
+    if dialect.holds_arcs and dialect.attributes is None and (columns := integer_columns(block, dialect)):
         return Batch(columns, where), []
     batch, comments = split_block(block, dialect, where)
     if dialect.exact:
@@ -110,7 +111,7 @@ def _split(block: Block, layout: Layout, prefix: str, prefers_integers: bool) ->
     return _without_headers(batch, layout.names) if any(layout.names) else batch, comments
 
 
-def _table(text: Text, head: list[str], layout: Layout, expected: ExpectedColumns) -> Table:
+def _table(text: Text, head: list[str], layout: Layout) -> Table:
     dialect = layout.dialect
     preamble = [line for line in head[: layout.skip] if line.strip(PADDING + ",;")]
     titles = [line for line in preamble[: len(preamble) - any(layout.names)] if not re.match(MARKED, line)]
@@ -121,12 +122,12 @@ def _table(text: Text, head: list[str], layout: Layout, expected: ExpectedColumn
         def split(block: Block) -> tuple[Batch, list[str]]:
             if not layout.names and block.data.strip():
                 raise InputError(f"{text.label} has no row in its first {layout.skip:,} lines. Remove those lines.")
-            return _split(block, layout, f"{text.label}, {text.unit}", expected.option == "graph")
+            return _split(block, layout, f"{text.label}, {text.unit}")
 
         comments.clear()
         footer: list[str] = []
         blocks = (block for block in _body(text, layout, footer) if layout.names or block.data.strip())
-        for batch, skipped in in_parallel(split, blocks):
+        for batch, skipped in in_threads(split, blocks):
             comments.extend(skipped)
             if len(batch):
                 yield Batch([batch.columns[at] for at in positions], batch.where)
@@ -157,7 +158,7 @@ def _own_table(
     if len(head) < _HEAD_LINES and (footer := _footer_lines(head, layout.dialect)):
         head = head[:-footer]
         layout = layout_of(head, expected, separator, header, text.label)
-    return _table(text, head, layout, expected), layout
+    return _table(text, head, layout), layout
 
 
 def text_tables(
@@ -176,6 +177,8 @@ def text_tables(
             first = split_line(head[0], leading.dialect.separator) if head else []
             repeats_header = any(leading.names) and list(map(name_key, first)) == list(map(name_key, leading.names))
             layout = replace(leading, skip=int(repeats_header))
-        layout = replace(layout, dialect=replace(layout.dialect, fewest_cells=leading.dialect.fewest_cells))
-        tables[at] = _table(text, head, layout, expected)
+        dialect = replace(
+            layout.dialect, fewest_cells=leading.dialect.fewest_cells, holds_arcs=leading.dialect.holds_arcs
+        )
+        tables[at] = _table(text, head, replace(layout, dialect=dialect))
     return list(tables.values())

@@ -16,9 +16,10 @@ import pyarrow.csv as pacsv
 
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.faults import counted, shown
-from revmax_spark.inputs.table import Batch, Places, flags
+from revmax_spark.inputs.table import Batch, Places, flags, matches
 from revmax_spark.inputs.text.blocks import Block
 from revmax_spark.inputs.text.dialect import (
+    MARKED,
     PADDING,
     SPACES,
     TRAILING_COMMENT,
@@ -36,15 +37,23 @@ def _has_empty(column: pa.Array) -> bool:
 
 
 def _is_irregular(data: bytes, dialect: Dialect) -> bool:
-    """Say whether a block may hold comments, or quotes that Arrow would read otherwise than `next_row` does."""
-    for mark in (b"#", b"%", b"//", b"```"):
-        # The search for one byte is far quicker than the search for a pattern.
-        if mark[:1] in data and (data.startswith(mark) or any(c + mark in data for c in (b"\n", b"\r", b" ", b"\t"))):
-            return True
+    """Say whether a block may have comments after its cells, or quotes that Arrow reads otherwise than `next_row`."""
+    # The search for one byte is far quicker than the search for several.
+    if b"#" in data and (b" # " in data or b"\t# " in data):
+        return True
     if b'"' not in data:
         return False
-    is_odd = data.count(b'"') % 2 or b'\\"' in data or dialect.separator == SPACES
+    is_odd = data.count(b'"') % 2 == 1 or b'\\"' in data or dialect.separator == SPACES
     return is_odd or any(before + b' "' in data for before in (dialect.separator.encode(), b" ", b"\n"))
+
+
+def _may_have_comments(data: bytes, columns: list[pa.Array]) -> bool:
+    """Say whether any row that Arrow has parsed could be a comment. A row such as `#Summer,ann` cannot."""
+    if not any(mark in data for mark in b"#%/`"):
+        return False
+    is_alone = flags(pc.equal(columns[min(len(columns) - 1, 1)], ""))
+    is_set_off = matches(columns[0], r"^(#|%|//)[#%/]*(\s|[\d.]*$)|^```")
+    return bool((is_set_off | (is_alone & matches(columns[0], MARKED))).any())
 
 
 def _parsed(block: Block, dialect: Dialect, width: int, kind: pa.DataType) -> list[pa.Array] | None:
@@ -178,7 +187,7 @@ def split_block(block: Block, dialect: Dialect, where: Places) -> tuple[Batch, l
     columns = _by_arrow(block, dialect)
     if columns is None and dialect.separator == SPACES:
         columns = _by_arrow(_singly_spaced(block), dialect)
-    if columns is None:
+    if columns is None or _may_have_comments(block.data, columns):
         return _by_line(block, dialect, where)
     batch = Batch(columns, where)
     if _has_empty(columns[0]):

@@ -34,6 +34,7 @@ class Dialect:
     padded: bool = False
     """Whether the file writes a space after each separator, as prose does."""
     has_trailing_separators: bool = False
+    holds_arcs: bool = False
 
 
 def is_number(cell: str) -> bool:
@@ -86,12 +87,15 @@ def is_comment(line: str, dialect: Dialect) -> bool:
     if not re.match(MARKED, line) or re.match(SPREADSHEET_ERROR, line):
         return False
     cells = filled(split_line(line, dialect.separator))
-    unmarked = filled(split_line(line.lstrip("#%/ \t"), dialect.separator))
-    if line.lstrip().startswith("```") or all(map(is_number, unmarked)) or not cells[0].strip("#%/"):
+    if line.lstrip().startswith("```") or not cells[0].strip("#%/"):
         return True
+    if dialect.holds_arcs and all(map(is_number, filled(split_line(line.lstrip("#%/ \t"), dialect.separator)))):
+        return True  # This is an arc that was put out of use.
     if dialect.separator == SPACES:
         return len(cells) != dialect.width
-    if dialect.separator not in line:
-        return dialect.fewest_cells > 1 or re.match(r"\s*[#%/]+\s", line) is not None
-    is_prose = f"{dialect.separator} " in line and not dialect.padded
-    return is_prose or not dialect.fewest_cells <= len(cells) <= dialect.width
+    is_set_off = re.match(r"\s*[#%/]+\s", line) is not None
+    if len(cells) == 1:
+        return dialect.fewest_cells > 1 or is_set_off
+    is_prose = not dialect.padded and all(rest.startswith(" ") for rest in line.split(dialect.separator)[1:])
+    is_too_wide = len(cells) > dialect.width and not line.startswith("%")
+    return (is_set_off and is_prose) or is_too_wide or len(cells) < dialect.fewest_cells

@@ -237,7 +237,7 @@ def _guessed_layout(
     rows = _split(content, separator)
     are_padded_alike = len({len(split_line(line, separator)) for line in content.values()}) == 1
     width = max(map(len, rows)) if are_padded_alike else _usual_width(rows)
-    dialect = Dialect(separator, width, min(width, 2))
+    dialect = Dialect(separator, width, min(width, 2), padded=f"{separator} " in content[max(content)])
     top = min(content)
     while top - 1 in tagged and not is_number(rows[0][0]) and not is_comment(lines[top - 1], dialect):
         top -= 1  # Among names, a line such as `#cats,#dogs` is a row.
@@ -266,4 +266,5 @@ def layout_of(
     fewest = min(layout.dialect.width, len(expected.required))
     body = _content(lines, layout.skip).values()
     is_trailed = all(len(split_line(line, ",")) > layout.dialect.width for line in body)
-    return replace(layout, dialect=replace(layout.dialect, fewest_cells=fewest, has_trailing_separators=is_trailed))
+    dialect = replace(layout.dialect, fewest_cells=fewest, has_trailing_separators=is_trailed)
+    return replace(layout, dialect=replace(dialect, holds_arcs=expected.option == "graph"))

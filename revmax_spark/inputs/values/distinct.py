@@ -4,7 +4,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.inputs.table import Where, in_parallel, is_text
+from revmax_spark.inputs.table import Where, is_text
+from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.model.arrays import Array
 
 _ROWS_AT_ONCE = 1 << 16
@@ -74,7 +75,7 @@ def distinct_ids(ids: pa.Array) -> pa.DictionaryArray:
     """Encode ids from `id_column`. It sorts them, since a hash table of ten million ids takes over a gigabyte."""
     if not len(ids):
         return coded(ids)
-    keys = np.concatenate(list(in_parallel(hashes_of, slices(ids)))) if is_text(ids) else ids.to_numpy()
+    keys = np.concatenate(list(in_threads(hashes_of, slices(ids)))) if is_text(ids) else ids.to_numpy()
     order = np.argsort(keys) if is_text(ids) or keys.min() < 0 else sorted_order(keys)
     first = run_starts(keys[order])
     del keys
@@ -84,7 +85,7 @@ def distinct_ids(ids: pa.Array) -> pa.DictionaryArray:
         return pa.DictionaryArray.from_arrays(codes, ids.take(order[first]), safe=False)
     again = np.flatnonzero(~first)
     pieces = np.array_split(again, len(again) // _ROWS_AT_ONCE + 1)
-    if not all(in_parallel(lambda at: ids.take(order[at]).equals(ids.take(order[at - 1])), pieces)):
+    if not all(in_threads(lambda at: ids.take(order[at]).equals(ids.take(order[at - 1])), pieces)):
         return coded(ids)  # Two ids share a hash.
     kept = np.zeros(len(ids), bool)
     kept[order[first]] = True

@@ -13,9 +13,10 @@ import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import counted, listed, shown
-from revmax_spark.inputs.table import in_parallel, is_text, matches
+from revmax_spark.inputs.table import is_text, matches
 from revmax_spark.inputs.values.distinct import distinct_ids, slices
 from revmax_spark.inputs.values.ids import UNKNOWN, changed_where, look_alike, plain_uuids, user_numbers
+from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.model.arrays import Array
 
 PLACEHOLDER = (
@@ -185,7 +186,7 @@ def twins(ids: pa.Array, spelling: Callable[[pa.Array], pa.Array] = loose_spelli
     """Return the positions of each set of distinct ids that have the same `spelling`."""
     if not is_text(ids) or not len(ids) or _are_uniform(ids):
         return []
-    spelt = pa.concat_arrays(list(in_parallel(spelling, slices(ids)))).cast(pa.large_string())
+    spelt = pa.concat_arrays(list(in_threads(spelling, slices(ids)))).cast(pa.large_string())
     if spelt.equals(ids):
         return []
     codes = distinct_ids(spelt).indices.to_numpy()

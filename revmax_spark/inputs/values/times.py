@@ -136,7 +136,7 @@ def last_moments(column: pa.Array, where: Where, name: str) -> tuple[Array, Arra
 
 def moment(text: str, name: str) -> float:
     """Return the time that the option `name` gives, in seconds since 1970."""
-    return float(time_column(pa.array([text]), lambda _: option(name.removeprefix("--")))[0][0] / 1e6)
+    return float(time_column(pa.array([text]), lambda _: option(name))[0][0] / 1e6)
 
 
 def last_moment(text: str, name: str) -> float:
