@@ -105,7 +105,7 @@ def test_a_python_worker_killed_during_a_task_changes_nothing(spark, config, ref
         with trap(last) as halted:
             armed.append(True)
             wait_for(lambda: halted() or done)
-            daemons_and_workers = running(spark.sparkContext._gateway.proc, "pyspark.daemon")
+            daemons_and_workers = running(spark.sparkContext._gateway.proc, "spark.daemon")
             kill([each for each in daemons_and_workers if psutil.Process(each.ppid()) in daemons_and_workers])
 
     armed, done = [], []
