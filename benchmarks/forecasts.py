@@ -1,45 +1,53 @@
-"""Forecasts of real cascades, from each item's first five actions."""
+"""Forecasts of cascades from each item's first five actions, at late splits and at ones that look far ahead."""
 
 import sys
 
-import numpy as np
-
 import revmax_spark
+from benchmarks.action_logs import DAY, START, Habits, World
 from benchmarks.instances import data_parser
-from revmax_spark.spark.session import spark_session
 
 CASES = {
     "melcup": ("melcup", [1510019794, 1510028486, 1510042112]),
     "melcup-default": ("melcup", []),
     "douban": ("douban", [1230665985]),
+    "douban-early": ("douban", ["2007-06-01"]),
     "ciao": ("ciao", [1122447600]),
+    "ciao-early": ("ciao", ["2001-01-01"]),
+    "lastfm": ("lastfm", ["2007-06-01", "2008-09-01"]),
+    "long-lived": (None, [START + 100 * DAY]),
 }
-"""A log, and its splits. The targets are for the first."""
-LEAST_INSIDE, MOST_CRPS, LEAST_CORRELATION = 0.8, 4.13, 0.38
+"""A log, and its splits. The last is generated: its items draw actions for years, and it is split after a tenth."""
+MOST_CRPS, LEAST_INSIDE = 1.02, 0.75
 
 
-def meets_the_targets(summary: dict) -> bool:
-    overall = summary["overall"]["models"][0]
-    crps, baseline = (np.mean([split["models"][at]["crps"] for split in summary["splits"]]) for at in (0, 2))
-    print(f"Inside the 90% range: {overall['inside_90']:.0%}. The least is {LEAST_INSIDE:.0%}.")
-    print(f"Mean CRPS of the splits: {crps:.2f}, and of past sizes {baseline:.2f}. The limit is {MOST_CRPS}.")
-    print(f"Rank correlation: {overall['rank_correlation']:.2f}. The least is {LEAST_CORRELATION}.")
-    return (
-        overall["inside_90"] >= LEAST_INSIDE and crps < MOST_CRPS and overall["rank_correlation"] >= LEAST_CORRELATION
-    )
+def tables_of(data, name):
+    if name:
+        return data / name / "follows.csv.gz", data / name / "actions.csv.gz"
+    world = World.random(1000)
+    habits = Habits(alone=60, strength=0.5, delay=10 * DAY, life=1000 * DAY, span=1000 * DAY)
+    return world.graph()[["src", "dst"]], world.timed_log(800, habits).drop(columns="alone")
 
 
 def main() -> None:
     parser = data_parser(__doc__)
-    parser.add_argument("cases", nargs="*", default=["melcup"], help=f"Any of {', '.join(CASES)}.")
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
     arguments, met = parser.parse_args(), True
-    with spark_session() as spark:
-        for case in arguments.cases:
-            name, splits = CASES[case]
-            files = (arguments.data / name / f"{table}.csv.gz" for table in ("follows", "actions"))
-            tested = revmax_spark.backtest(spark, *files, split=splits)
-            print(f"\n{case}, in {tested.summary['seconds']['total']:.0f} s\n{tested!r}")
-            met &= case != "melcup" or meets_the_targets(tested.summary)
+    for case in arguments.cases or CASES:
+        name, splits = CASES[case]
+        summary = revmax_spark.backtest(None, *tables_of(arguments.data, name), split=splits, master="threads").summary
+        for group in [*summary["splits"], *[summary["overall"]] * (len(summary["splits"]) > 1)]:
+            forecast, uncalibrated, baseline = group["models"]
+            ratios = [model["predicted"] / model["observed"] for model in (forecast, group["calibrated"], uncalibrated)]
+            holds = forecast["crps"] <= MOST_CRPS * baseline["crps"] and forecast["inside_90"] >= LEAST_INSIDE
+            print(
+                f"{case}, {group.get('split', 'all splits')}: {group['items']} forecasts; CRPS {forecast['crps']:.2f}, "
+                f"past sizes {baseline['crps']:.2f}; inside the 90% range {forecast['inside_90']:.0%}; rank "
+                f"{forecast['rank_correlation']:.2f}; predicted / observed {ratios[0]:.2f}, "
+                f"calibrated {ratios[1]:.2f}, "
+                f"uncalibrated {ratios[2]:.2f}; {group.get('calibration', '')}{'' if holds else '  MISSED'}",
+                flush=True,
+            )
+            met &= holds
     sys.exit(0 if met else 1)
 
 

@@ -1,22 +1,29 @@
-"""The steps of `backtest`: choose the splits, learn before each, calibrate, and forecast what came after."""
+"""The steps of `backtest`: choose the splits, learn before each, calibrate, and forecast what came after.
+
+Each split has an earlier one inside its own training period. The forecasts from that one, which are scored by what came
+before the split, decide how the model is blended with past sizes.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from revmax_spark.backtesting import calibration
+from revmax_spark.backtesting.calibration import onward_factors
 from revmax_spark.backtesting.forecaster import Forecaster, stored_graph
-from revmax_spark.backtesting.openings import HORIZONS, Case, Period, find_cases, sample_of
-from revmax_spark.backtesting.scores import Judged, crps, judged
-from revmax_spark.errors import InputError
+from revmax_spark.backtesting.openings import EVER, Case, Period, find_cases
+from revmax_spark.backtesting.outlook import Adjustment
+from revmax_spark.backtesting.past_sizes import SETS, Blend, PastSizes, blends_from
+from revmax_spark.backtesting.scores import Judged, judged
+from revmax_spark.errors import InputError, option
 from revmax_spark.learning.census import take_census
 from revmax_spark.learning.evidence import View, gather_evidence
 from revmax_spark.learning.fitting import fit_all
 from revmax_spark.learning.learner import require_room
 from revmax_spark.learning.passes import Passes, Work
-from revmax_spark.learning.shards import ShardedLog, item_hashes
+from revmax_spark.learning.shards import ShardedLog
 from revmax_spark.learning.survey import Survey, take_surveys
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph
@@ -24,42 +31,60 @@ from revmax_spark.model.traits import Traits
 from revmax_spark.progress import Stopwatch
 from revmax_spark.workdir.executors import Result
 
-FORECAST, UNCALIBRATED, BASELINE = MODELS = "forecast", "uncalibrated", "past sizes"
+FORECAST, UNCALIBRATED, BASELINE, CALIBRATED = MODELS = "forecast", "uncalibrated", "past sizes", "calibrated"
 _SPLIT_SHARES = (0.4, 0.6, 0.8)  # Of the items that reach K actions, those that start before each default split.
-_SAMPLED_ITEMS = 2000  # For the default splits, and for the baseline.
+_SAMPLED_ITEMS = 2000  # Enough for the default splits, and for the baseline's percentiles.
+_EARLIER_SHARE = 0.6  # Of a split's past items, those that start before its earlier split.
+_MOST_EARLIER_ITEMS = 200  # Each costs as much as a forecast.
+_LEAST_EARLIER_ITEMS = 10  # On each side of the earlier split. Fewer say nothing of the model, or of past sizes.
 _ITEMS_IN_A_TASK = 32
-_EVER = 1 << 62
 
 
 @dataclass(frozen=True)
-class Trial:
-    """One split."""
+class TestedSplit:
+    """One split's forecasts, and what they were made with."""
 
     split: int
     cases: Sequence[Case]
     forecasts: Mapping[str, Judged]
-    """By model."""
+    """The scores of each of MODELS."""
     traits: Traits
-    adjustments: Array
-    calibration_items: int
-    """0 if there were too few, and the forecast is not calibrated."""
+    onward: float
+    blends: Sequence[Blend]
+    earlier_items: int
+    """The earlier forecasts that chose the blends. With none, every blend is the usual one."""
     past_items: int
 
 
-def _errors(forecaster: Forecaster, end: int, cases: Sequence[Case]) -> Result:
-    runs = (forecaster.outlook(case.opening, end).later_actions(calibration.CANDIDATES) for case in cases)
-    return {"rows": [crps(own, case.observed).tolist() for own, case in zip(runs, cases, strict=True)]}
+class _Learnt(NamedTuple):
+    """All that is known before one time."""
+
+    forecaster: Forecaster
+    onward: float
+    past: PastSizes
 
 
-def _forecasts(forecaster: Forecaster, adjustments: Array, growth: Array, end: int, cases: Sequence[Case]) -> Result:
-    """`growth` has a row for each past item. The baseline gives each the time that this one has left."""
+def _scores(learnt: _Learnt, end: int, cases: Sequence[Case]) -> Result:
+    rows = [
+        learnt.past.scores(learnt.forecaster.outlook(opening, end), learnt.onward, end - opening.moment, observed)
+        for opening, observed, _ in cases
+    ]
+    return {"rows": np.array(rows).tolist()}
+
+
+def _forecasts(learnt: _Learnt, blends: Sequence[Blend], end: int, cases: Sequence[Case]) -> Result:
     rows = []
     for opening, observed, _ in cases:
-        both = forecaster.outlook(opening, end).later_actions(np.vstack([adjustments, calibration.UNADJUSTED]))
-        past = growth[:, np.searchsorted(HORIZONS[:-1], end - opening.moment)]
-        calibrated, plain = both.reshape(2, -1)
-        calibrated = plain if np.array_equal(adjustments, calibration.UNADJUSTED) else calibrated
-        rows.append([judged(runs, observed) for runs in (calibrated, plain, past)])
+        outlook = learnt.forecaster.outlook(opening, end)
+        ahead = end - opening.moment
+        runs = {
+            BASELINE: learnt.past.sizes(ahead),
+            FORECAST: learnt.past.forecast(outlook, learnt.onward, blends, ahead),
+        }
+        runs[UNCALIBRATED] = runs[CALIBRATED] = outlook.later_actions(np.array([Adjustment()] * SETS)).ravel()
+        if learnt.onward != 1:
+            runs[CALIBRATED] = outlook.later_actions(np.array([Adjustment(onward=learnt.onward)] * SETS)).ravel()
+        rows.append([judged(runs[model], observed) for model in MODELS])
     return {"rows": rows}
 
 
@@ -71,15 +96,19 @@ def _rows(results: Sequence[Result]) -> Array:
     return np.array([row for result in results for row in result["rows"]])
 
 
-def _folds(cases: Sequence[Case]) -> list[list[Case]]:
-    """None at all, if there are too few to calibrate on."""
-    numbers = item_hashes([case.opening.item for case in cases]) % calibration.FOLDS
-    folds = [[cases[at] for at in np.flatnonzero(numbers == fold).tolist()] for fold in range(calibration.FOLDS)]
-    return folds if len(cases) >= calibration.LEAST_ITEMS and max(map(len, folds)) < len(cases) else []
+def _earlier_split(past: Sequence[Case]) -> int | None:
+    """Return a time that leaves enough of these items on each side, if there is one."""
+    births = np.sort([case.opening.birth for case in past])
+    if not len(births):
+        return None
+    time = int(births[int(_EARLIER_SHARE * len(births))])
+    return time if min(np.sum(births < time), np.sum(births >= time)) >= _LEAST_EARLIER_ITEMS else None
 
 
 @dataclass(frozen=True)
 class Backtester:
+    """Runs backtests on one log. Times are in microseconds."""
+
     passes: Passes
     log: ShardedLog
     graph: Graph
@@ -88,16 +117,17 @@ class Backtester:
     max_delay: int | None
     stopwatch: Stopwatch
     written: Callable[[int], str]
-    """A time, for a message."""
+    """Writes a time for a message."""
 
     def default_splits(self) -> list[int]:
-        cases = self._cases({0: Period(-_EVER, _EVER, self.log.end, _SAMPLED_ITEMS)})[0]
+        cases = self._cases({0: Period(-EVER, EVER, self.log.end, _SAMPLED_ITEMS)})[0]
         births = np.array([case.opening.birth for case in cases] or [0])
-        splits = [int(each) for each in np.quantile(births, _SPLIT_SHARES, method="higher") if each > births.min()]
+        splits = [int(time) for time in np.quantile(births, _SPLIT_SHARES, method="higher") if time > births.min()]
         if not splits:
             raise InputError(
-                f"--actions has too few items with {self.first} actions that start at different times ({len(cases):,} "
-                "in all), so there is nothing to learn from and then forecast. Lower --first, or give a longer log."
+                f"{option('actions')} has too few items with {self.first} actions that start at different times "
+                f"({len(cases):,} in all), so there is nothing to learn from and then forecast. "
+                f"Lower {option('first')}, or give a longer log."
             )
         return sorted(set(splits))
 
@@ -105,61 +135,69 @@ class Backtester:
         with self.stopwatch.stage("clean"):
             return find_cases(self.passes, self.log, periods, self.first)
 
+    def _past_cases(self, times: Sequence[int]) -> dict[int, list[Case]]:
+        return self._cases({time: Period(-EVER, time, time - 1, _SAMPLED_ITEMS, with_growth=True) for time in times})
+
     def _require_both_sides(self, split: int, survey: Survey, cases: Sequence[Case]) -> None:
+        opening = f"{option('split')} is {self.written(split)}"
         if not survey.counts["actions"]:
-            raise InputError(f"--split is {self.written(split)}, and no action is before it. Choose a later time.")
+            raise InputError(f"{opening}, and no action is before it. Choose a later time.")
         if not cases:
             raise InputError(
-                f"--split is {self.written(split)}, and no item that starts from then on has {self.first} actions. "
-                f"The log ends at {self.written(self.log.end)}. Choose an earlier time, or lower --first."
+                f"{opening}, and no item that starts from then on has {self.first} actions. "
+                f"The log ends at {self.written(self.log.end)}. Choose an earlier time, or lower {option('first')}."
             )
 
-    def _forecasters(self, views: Mapping[tuple[int, int | None], View]) -> dict[tuple[int, int | None], Forecaster]:
+    def _learn(self, surveys: Mapping[int, Survey], past: Mapping[int, Sequence[Case]]) -> dict[int, _Learnt]:
+        """Fit and calibrate before each time, exactly as `learn` would on a log that ended there."""
+        views = {time: View.of(survey, time - 1, self.max_delay) for time, survey in surveys.items()}
         require_room(self.graph, max(view.topics for view in views.values()), len(views))
         with self.stopwatch.stage("match"):
             censuses = take_census(self.passes, gather_evidence(self.passes, self.log, self.graph, views))
         with self.stopwatch.stage("fit"):
             graph = stored_graph(self.graph, self.passes.scratch)
-            return {key: Forecaster.of(fit, graph) for key, fit in fit_all(self.passes, censuses).items()}
-
-    def run(self, splits: Sequence[int]) -> list[Trial]:
-        """The splits share their passes, and nothing else."""
-        future = self._cases({split: Period(split, _EVER, self.log.end) for split in splits})
-        past = self._cases({split: Period(-_EVER, split, split - 1, _SAMPLED_ITEMS, True) for split in splits})
-        with self.stopwatch.stage("clean"):
-            surveys = take_surveys(self.passes, self.log, splits, self.max_topics)
-        folds = {split: _folds(sample_of(past[split], calibration.MOST_ITEMS)) for split in splits}
-        views: dict[tuple[int, int | None], View] = {}
-        for split, survey in zip(splits, surveys, strict=True):
-            self._require_both_sides(split, survey, future[split])
-            views[split, None] = whole = View.of(survey, split - 1, self.max_delay)
-            views |= {(split, at): replace(whole, fold=(at, calibration.FOLDS)) for at in range(len(folds[split]))}
-        forecasters = self._forecasters(views)
-
+            forecasters = {time: Forecaster.of(fit, graph) for time, fit in fit_all(self.passes, censuses).items()}
         with self.stopwatch.stage("calibrate"):
-            works: dict[int, list[Work]] = {split: [] for split in splits}
-            for split in splits:
-                for at, cases in enumerate(folds[split]):
-                    works[split] += _in_tasks(partial(_errors, forecasters[split, at], split - 1), cases)
-            adjustments = {
-                split: calibration.adjustments_from(_rows(results)) if results else calibration.UNADJUSTED
-                for split, results in self.passes.run("Calibrating", works).items()
-            }
+            onward = onward_factors(self.passes, self.log, forecasters)
+        return {
+            time: _Learnt(forecasters[time], onward[time], PastSizes.of(past[time], view.start, time))
+            for time, view in views.items()
+        }
+
+    def run(self, splits: Sequence[int]) -> list[TestedSplit]:
+        """Test each split. They share their passes, and nothing else."""
+        future = self._cases({split: Period(split, EVER, self.log.end) for split in splits})
+        past = self._past_cases(splits)
+        earlier = {split: time for split in splits if (time := _earlier_split(past[split])) is not None}
+        past |= self._past_cases(list(earlier.values()))
+        with self.stopwatch.stage("clean"):
+            surveys = dict(zip(past, take_surveys(self.passes, self.log, list(past), self.max_topics), strict=True))
+        for split in splits:
+            self._require_both_sides(split, surveys[split], future[split])
+        learnt = self._learn(surveys, past)
+
+        scored = self._cases({split: Period(earlier[split], EVER, split - 1, _MOST_EARLIER_ITEMS) for split in earlier})
+        works: dict[int, list[Work]] = {split: [] for split in splits}
+        for split, time in earlier.items():
+            works[split] = _in_tasks(partial(_scores, learnt[time], split - 1), scored[split])
+        with self.stopwatch.stage("calibrate"):
+            scores = {split: _rows(results) for split, results in self.passes.run("Scoring blends", works).items()}
+        blends = {split: blends_from(scores[split]) for split in splits}
+
+        for split in splits:
+            works[split] = _in_tasks(partial(_forecasts, learnt[split], blends[split], self.log.end), future[split])
         with self.stopwatch.stage("forecast"):
-            for split in splits:
-                growth = np.array([case.growth for case in past[split]] or [[0] * len(HORIZONS)], np.int32)
-                work = partial(_forecasts, forecasters[split, None], adjustments[split], growth, self.log.end)
-                works[split] = _in_tasks(work, future[split])
             rows = {split: _rows(results) for split, results in self.passes.run("Forecasting", works).items()}
         return [
-            Trial(
-                split,
-                future[split],
-                {model: Judged(*rows[split][:, at].T) for at, model in enumerate(MODELS)},
-                forecasters[split, None].traits,
-                adjustments[split],
-                sum(map(len, folds[split])),
-                len(past[split]),
+            TestedSplit(
+                split=split,
+                cases=future[split],
+                forecasts={model: Judged(*rows[split][:, at].T) for at, model in enumerate(MODELS)},
+                traits=learnt[split].forecaster.traits,
+                onward=learnt[split].onward,
+                blends=blends[split],
+                earlier_items=len(scores[split]),
+                past_items=len(past[split]),
             )
             for split in splits
         ]

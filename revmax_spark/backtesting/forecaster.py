@@ -12,7 +12,7 @@ from revmax_spark.allocation.nights.delay import Delay, delay_of
 from revmax_spark.allocation.nights.observed import Engaged, Observed
 from revmax_spark.allocation.nights.open_tries import OpenTries
 from revmax_spark.backtesting.openings import Opening
-from revmax_spark.backtesting.outlook import DRAWS, Outlook
+from revmax_spark.backtesting.outlook import DRAWS, ItemOutlook
 from revmax_spark.kernels.simulation.forward_arcs import forward_arrays, out_arcs
 from revmax_spark.learning.calendar import Calendar
 from revmax_spark.learning.fitting import Fit
@@ -32,11 +32,11 @@ _MOMENTS = 32  # At which arrivals are weighed, to see how much of their own tri
 _SECOND = 1e6
 
 Arcs = tuple[Array, Array, Array]
-"""Out of an opening's users: the position among them, the follower, and the probability."""
+"""The arcs out of an opening's users: the position among them, the follower, and the probability."""
 
 
 def stored_graph(graph: Graph, scratch: Location) -> StoredArrays:
-    """The arcs as the simulator takes them, ready for each split's probabilities."""
+    """Store the arcs as the simulator takes them, ready for each fit's probabilities."""
     by_source = forward_arrays(replace(graph, probabilities=np.zeros((graph.arcs, 0), np.float32)))
     arrays = by_source | {"offsets": graph.offsets, "sources": graph.sources}
     return StoredArrays(scratch, {name: put(scratch, array) for name, array in arrays.items()}, scratch.name)
@@ -44,7 +44,7 @@ def stored_graph(graph: Graph, scratch: Location) -> StoredArrays:
 
 @dataclass(frozen=True)
 class Forecaster:
-    """What was learnt before a split."""
+    """What one fit has learnt, in the form in which a task needs it to forecast an item."""
 
     arrays: StoredArrays
     """The graph, with the learnt `probabilities` and `background`."""
@@ -55,22 +55,30 @@ class Forecaster:
     age_curve: Array
     calendar: Calendar
     popularity_shape: float
+    end: int
+    """The last moment that the fit has seen."""
+    arcs: int
+    onward_share: float
+    """The share of the actions, other than the items' first, that the fit puts down to later actors' tries."""
 
     @classmethod
     def of(cls, fit: Fit, graph: StoredArrays) -> "Forecaster":
-        """`graph` is from `stored_graph`."""
-        (probabilities, traits), view, common = probabilities_of(fit), fit.evidence.view, fit.common
-        own = {"probabilities": probabilities.T, "background": fit.background.rates}
-        arrays = replace(graph, files={**graph.files, **{name: put(graph.folder, each) for name, each in own.items()}})
+        """Store a fit's arrays beside a graph from `stored_graph`."""
+        probabilities, traits = probabilities_of(fit)
+        learnt = {"probabilities": probabilities.T, "background": fit.background.rates}
+        files = {name: put(graph.folder, array) for name, array in learnt.items()}
         return cls(
-            arrays,
-            view.kept,
-            traits,
-            view.bins,
-            common.delay_curve,
-            common.age_curve,
-            fit.calendar,
-            common.popularity_shape,
+            arrays=replace(graph, files={**graph.files, **files}),
+            kept=fit.evidence.view.kept,
+            traits=traits,
+            bins=fit.evidence.view.bins,
+            delay_curve=fit.common.delay_curve,
+            age_curve=fit.common.age_curve,
+            calendar=fit.calendar,
+            popularity_shape=fit.common.popularity_shape,
+            end=fit.evidence.view.end,
+            arcs=fit.evidence.graph.arcs,
+            onward_share=float(fit.credits.seeds[0, 0] / max(fit.census.sums.later_actions, 1)),
         )
 
     def _mixture(self, topic: str | None, topics: int) -> Array:
@@ -79,18 +87,23 @@ class Forecaster:
         return np.eye(topics)[number] if number < topics else np.full(topics, 1 / topics)
 
     def _popularity(self, opening: Opening, rates: Array, arcs: Arcs) -> tuple[float, float]:
-        """The shape and the rate of its gamma posterior."""
-        (sources, followers, chances), times, bins = arcs, np.array(opening.times), self.bins
-        ages, among = times - opening.birth, np.isin(followers, opening.users)
-        sources, targets = sources[among], np.searchsorted(opening.users, followers[among])
+        """Return the shape and the rate of the gamma posterior of the item's popularity."""
+        sources, followers, chances = arcs
+        bins = self.bins
+        times = np.array(opening.times)
+        ages = times - opening.birth
+        among = np.isin(followers, opening.users)
+        sources = sources[among]
+        targets = np.searchsorted(opening.users, followers[among])
         pulls = chances[among] * bins.density(self.delay_curve)[bins.of(times[targets] - times[sources])]
         pulled = np.bincount(targets, pulls * np.where(ages[sources], 1, self.traits.seed_strength or 1), len(times))
         alone = rates[opening.users] * bins.density(self.age_curve)[bins.of(ages)]
-        shape, credit = self.popularity_shape, np.zeros(len(times))
+        shape = self.popularity_shape
+        credit = np.zeros(len(times))
         rate = shape + rates.sum() * float(bins.share_by(self.age_curve, ages.max()))
         for _ in range(_ROUNDS):
-            own = alone * (shape + credit.sum() - credit) / rate
-            credit = own / np.maximum(own + pulled, 1e-300)
+            by_itself = alone * (shape + credit.sum() - credit) / rate
+            credit = by_itself / np.maximum(by_itself + pulled, 1e-300)
         return shape + credit.sum(), rate
 
     def _timing(self, opening: Opening, delay: Delay, end: int, tried: float, alone: float) -> tuple[float, float]:
@@ -101,7 +114,7 @@ class Forecaster:
         times = opening.moment + (end - opening.moment) * np.append(0, np.geomspace(1e-6, 1, _MOMENTS))
         by_tries = delay.cdf((times - np.array(opening.times)[:, None]) / _SECOND).sum(axis=0)
         by_itself = self.bins.share_by(self.age_curve, times - opening.birth)
-        shares = np.array([np.diff(each) / max(np.ptp(each), 1e-300) for each in (by_tries, by_itself)])
+        shares = np.array([np.diff(curve) / max(np.ptp(curve), 1e-300) for curve in (by_tries, by_itself)])
         arrivals = np.array([tried, alone]) @ shares * self.calendar.mean(times)
         starts = (times[1:, None] + times[:-1, None]) / 2
         answers = np.minimum(starts + self.bins.edges, end)
@@ -111,24 +124,28 @@ class Forecaster:
     def _belief(
         self, opening: Opening, arcs: Arcs, alone: Array, delay: Delay, horizon: float
     ) -> tuple[Array, Pending]:
-        """Draws of the item's strength, and whom its open tries reach at their mean. `alone` is by user."""
-        users, times = np.array(opening.users), np.array(opening.times)
-        # The estimator asks for a user's background only at the time of their own action.
-        ages, at_action = times - opening.birth, None
-        at_action = alone[users] * self.bins.density(self.age_curve)[self.bins.of(ages)] * _SECOND
-        feed = Engaged(users, ages == 0, lambda: arcs, times / _SECOND, background=at_action)
-        observed, traits = Observed([feed], [[0]], len(alone)), self.traits
+        """Return draws of the item's strength, and whom its open tries reach at their mean. `alone` is by user."""
+        users = np.array(opening.users)
+        times = np.array(opening.times)
+        ages = times - opening.birth
+        background = alone[users] * self.bins.density(self.age_curve)[self.bins.of(ages)] * _SECOND
+        observed = Observed(
+            [Engaged(users, ages == 0, lambda: arcs, times / _SECOND, None, background)], [[0]], len(alone)
+        )
+        traits = self.traits
         priors = Priors(1.0, traits.strength_spread or 0.0, delay, traits.seed_strength or 1.0)
         belief = learn(observed, priors, DRAWS, stream("belief", opening.item))
         strengths = np.array([draw.strengths[0] for draw in belief.draws])
-        tries = OpenTries(replace(observed, ads=[replace(feed, background=None)]), belief, 0)
+        tries = OpenTries(observed, belief, 0)
         return strengths, tries.pending(Scenario(strengths.mean(keepdims=True), delay), within=horizon)
 
-    def outlook(self, opening: Opening, end: int) -> Outlook:
-        """For the actions after the opening, up to `end`."""
-        arrays, horizon = self.arrays.map(), (end - opening.moment) / _SECOND
+    def outlook(self, opening: Opening, end: int) -> ItemOutlook:
+        """Return the outlook for the actions after the opening, up to `end`."""
+        arrays = self.arrays.map()
+        horizon = (end - opening.moment) / _SECOND
         mixture = self._mixture(opening.topic, len(arrays["background"]))
-        users, rates = np.array(opening.users), mixture @ arrays["background"]
+        users = np.array(opening.users)
+        rates = mixture @ arrays["background"]
         arcs = out_arcs(arrays, users, Diffusion.of(tuple(mixture)))
         shape, rate = self._popularity(opening, rates, arcs)
         delay = delay_of(self.delay_curve[1:-1], self.bins.edges / _SECOND)
@@ -138,4 +155,4 @@ class Forecaster:
         alone = Pending(np.flatnonzero(~gone), -np.expm1(-rates[~gone] * shape / rate * to_come))
         timing = self._timing(opening, delay, end, tried.chances.sum(), alone.chances.sum())
         diffusion = Diffusion.of(tuple(mixture), gone=gone)
-        return Outlook(arrays, diffusion, tried, alone, strengths, shape, *timing, stream("runs", opening.item))
+        return ItemOutlook(arrays, diffusion, tried, alone, strengths, shape, *timing, stream("runs", opening.item))

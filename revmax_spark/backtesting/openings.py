@@ -18,16 +18,19 @@ from revmax_spark.storage import Location
 from revmax_spark.workdir.executors import Result
 from revmax_spark.workdir.manifests import Entry
 
+EVER = 1 << 62
+"""A time after every action."""
 HORIZONS = np.append(0, 1e6 * 2 ** np.arange(0, 32, 0.5))
-"""In microseconds, from a second to a century: when a past item's later actions are counted."""
+"""The times after its opening at which a past item's actions are counted: a second to a century, in microseconds."""
 
 
 class Opening(NamedTuple):
+    """An item's first K actions, with all the others at the moment of the Kth."""
+
     item: str
     topic: str | None
     users: list[int]
     times: list[int]
-    """Those who acted at the moment of the Kth are all here."""
 
     @property
     def birth(self) -> int:
@@ -39,11 +42,13 @@ class Opening(NamedTuple):
 
 
 class Case(NamedTuple):
+    """An opening, and what came after it."""
+
     opening: Opening
     observed: int
     """The later actions, up to the period's end."""
     growth: list[int]
-    """Those within each of HORIZONS, if the period asks for them."""
+    """The later actions within each of HORIZONS, if the period asks for them."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +59,12 @@ class Period:
     stop: int
     end: int
     most: int | None = None
-    """If there are more, a sample chosen by hash."""
+    """If there are more items than this, a sample is chosen by hash."""
     with_growth: bool = False
 
 
 def _opening_actions(rows: pa.Table, names: Array, moments: Array) -> Actions:
-    """From the rows up to each item's moment, so that later rows have no say in its topic either."""
+    """Return the actions up to each item's moment. Later rows then have no say in its topic either."""
     places = pc.index_in(rows["item"], value_set=pa.array(names, pa.string()))
     rows = rows.filter(pc.is_valid(places))
     return actions_in(rows.filter(rows["time"].to_numpy() <= moments[places.drop_null().to_numpy()]))
@@ -68,23 +73,26 @@ def _opening_actions(rows: pa.Table, names: Array, moments: Array) -> Actions:
 def _cases(scratch: Location, shard: Entry, period: Period, first: int) -> Result:
     rows = read_piece(scratch, shard)
     actions = actions_in(rows, before=period.end + 1)
-    starts, times, names = actions.starts, actions.time[actions.by_time], actions.items["name"].to_numpy(object)
+    starts = actions.starts
+    times = actions.time[actions.by_time]
+    names = actions.items["name"].to_numpy(object)
     chosen = np.flatnonzero(
         (np.diff(starts) >= first) & (actions.births >= period.start) & (actions.births < period.stop)
     )
     chosen = np.sort(chosen[np.argsort(item_hashes(names[chosen]))[: period.most]])
     moments = times[starts[chosen] + first - 1]
-    seen, cases = _opening_actions(rows, names[chosen], moments), []
+    seen = _opening_actions(rows, names[chosen], moments)
+    cases = []
     for at, (item, moment, topic) in enumerate(zip(chosen, moments, seen.items["topic"], strict=True)):
-        own = slice(seen.starts[at], seen.starts[at + 1])
-        later = times[starts[item] + own.stop - own.start : starts[item + 1]] - moment
-        opening = names[item], None if pd.isna(topic) else topic, seen.user[own].tolist(), seen.time[own].tolist()
+        part = slice(seen.starts[at], seen.starts[at + 1])
+        later = times[starts[item] + part.stop - part.start : starts[item + 1]] - moment
+        opening = names[item], None if pd.isna(topic) else topic, seen.user[part].tolist(), seen.time[part].tolist()
         cases.append([opening, len(later), np.searchsorted(later, HORIZONS, "right").tolist() * period.with_growth])
     return {"cases": cases}
 
 
-def sample_of(cases: Sequence[Case], most: int | None) -> list[Case]:
-    """Chosen by hash, and in order of the Kth action."""
+def _sample_of(cases: Sequence[Case], most: int | None) -> list[Case]:
+    """Choose at most so many cases by hash, and return them in order of their Kth action."""
     kept = np.argsort(item_hashes([case.opening.item for case in cases]))[:most]
     return sorted((cases[at] for at in kept), key=lambda case: (case.opening.moment, case.opening.item))
 
@@ -94,8 +102,8 @@ def find_cases(passes: Passes, log: ShardedLog, periods: Mapping[Key, Period], f
         key: [partial(_cases, passes.scratch, shard, period, first) for shard in log.shards]
         for key, period in periods.items()
     }
-    found = {}
+    by_period = {}
     for key, answers in passes.run("Finding items", works).items():
         cases = [Case(Opening(*opening), *rest) for answer in answers for opening, *rest in answer["cases"]]
-        found[key] = sample_of(cases, periods[key].most)
-    return found
+        by_period[key] = _sample_of(cases, periods[key].most)
+    return by_period

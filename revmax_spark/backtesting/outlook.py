@@ -1,4 +1,4 @@
-"""What may follow an opening, ready for the simulator."""
+"""What may follow an item's opening, ready for the simulator."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,41 +14,50 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion, Pending
 
 DRAWS = 64
-"""Of an item's strength. Runs come in sets of this many, one for each draw."""
+"""The draws of an item's strength. Runs come in sets of this many, one for each draw."""
 
 
 class Adjustment(NamedTuple):
     """A correction to the model, in the simulator's own terms."""
 
     level: float = 1.0
-    """On the direct arrivals: by the opening's own tries, and alone."""
+    """The factor on the direct arrivals: those whom the opening's users persuade, and those who come alone."""
     onward: float = 1.0
-    """On the tries of everybody who arrives later."""
+    """The factor on the tries of everybody who arrives later."""
     spread: float = 0.0
-    """The deviation of ln(level) among items."""
+    """The standard deviation of ln(level) among items."""
 
 
 @dataclass(frozen=True)
-class Outlook:
+class ItemOutlook:
+    """One item after its opening: who may arrive directly, and how the item spreads from them."""
+
     arrays: Mapping[str, Array]
     diffusion: Diffusion
     tried: Pending
-    """At the mean strength,"""
+    """The users whom the opening's tries reach, at the mean strength."""
     alone: Pending
-    """and the mean popularity."""
+    """The users who come by themselves, at the mean popularity."""
     strengths: Array
     popularity_shape: float
     direct: float
+    """The factor that the calendar puts on the direct arrivals."""
     onward: float
-    """What time does to the direct arrivals, and to their tries."""
+    """The factor that the calendar and the log's end put on those arrivals' own tries."""
     seed: int
 
+    @property
+    def direct_arrivals(self) -> float:
+        return float(self.direct * self.tried.joined(self.alone).chances.sum())
+
     def later_actions(self, adjustments: Array) -> Array:
-        """Their number in each run: a row for each row of Adjustments, and a column for each draw."""
-        (level, onward, spread), random = adjustments.T[:, :, None], np.random.default_rng(self.seed)
-        evenly = (random.random((2, len(adjustments), DRAWS)).argsort() + random.random((2, len(level), 1))) / DRAWS
+        """Simulate the number of later actions, with a row for each of the adjustments and a column for each draw."""
+        level, onward, spread = adjustments.T[:, :, None]
+        rng = np.random.default_rng(self.seed)
+        evenly = (rng.random((2, len(adjustments), DRAWS)).argsort() + rng.random((2, len(adjustments), 1))) / DRAWS
         popularities = special.gammaincinv(self.popularity_shape, evenly[0]) / self.popularity_shape
-        tried, alone = self.tried.chances.sum(), self.alone.chances.sum()
+        tried = self.tried.chances.sum()
+        alone = self.alone.chances.sum()
         arrivals = (tried * self.strengths / self.strengths.mean() + alone * popularities) / max(tried + alone, 1e-300)
         arrivals *= self.direct * level * np.exp(spread * special.ndtri(evenly[1]) - spread**2 / 2)
         pulls = onward * self.strengths * self.onward
@@ -57,9 +66,10 @@ class Outlook:
         return np.asarray(self._cascade(strongest).run(scenarios[:, None], self.seed).sizes.reshape(pulls.shape))
 
     def _cascade(self, strongest: float) -> Cascade:
-        """Nobody is a seed, everybody counts, and no control variate is wanted."""
-        pending, users = self.tried.joined(self.alone), len(self.arrays["starts"]) - 1
+        """Return a simulator in which nobody is a seed, everybody counts, and no control variate is kept."""
+        pending = self.tried.joined(self.alone)
         falling = np.argsort(-pending.chances, kind="stable")
         starts = starts_of([np.zeros((3, 0))], [np.array([pending.users[falling], pending.chances[falling]])])
-        tables = forward_tables(self.arrays, [self.diffusion], [strongest], [np.zeros(users, np.uint8)])
+        no_spreads = np.zeros(len(self.arrays["starts"]) - 1, np.uint8)
+        tables = forward_tables(self.arrays, [self.diffusion], [strongest], [no_spreads])
         return Cascade(tables, audiences_of([self.diffusion], tables.levels), starts, np.zeros(1))

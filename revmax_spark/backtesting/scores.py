@@ -10,17 +10,18 @@ from revmax_spark.model.arrays import Array
 
 
 def crps(runs: Array, observed: float) -> Array:
-    """The continuous ranked probability score of each row: E|X - y| - E|X - X'| / 2, in actions. Lower is better.
+    """Return each row's continuous ranked probability score, E|X - y| - E|X - X'| / 2, in actions. Lower is better.
 
     X and X' are different runs, so that few runs do not count against a wide forecast.
     """
-    ordered, count = np.sort(runs).astype(np.float64), runs.shape[-1]
+    ordered = np.sort(runs).astype(np.float64)
+    count = runs.shape[-1]
     spread = ordered @ (2 * np.arange(count) - count + 1) / max(count * (count - 1), 1)
     return np.asarray(np.abs(ordered - observed).mean(axis=-1) - spread)
 
 
 class Judged(NamedTuple):
-    """One forecast, or with arrays many."""
+    """Forecasts beside what happened, with an entry for each in every array."""
 
     expected: Array
     p5: Array
@@ -28,30 +29,31 @@ class Judged(NamedTuple):
     p95: Array
     crps: Array
     below: Array
-    """The share of the runs under what was observed,"""
+    """The share of the runs that lie under what was observed."""
     up_to: Array
-    """and at or under it."""
+    """The share of the runs that lie at or under it."""
 
     def inside(self, share: float) -> Array:
         """The chance that the central range of this share holds, when a tie with its end is broken at random."""
-        tail, tied = (1 - share) / 2, self.up_to - self.below
+        tail = (1 - share) / 2
+        tied = self.up_to - self.below
         overlap = np.maximum(np.minimum(self.up_to, 1 - tail) - np.maximum(self.below, tail), 0)
         return np.where(tied > 0, overlap / np.where(tied > 0, tied, 1), np.abs(self.below - 0.5) <= share / 2)
 
     def among(self, which: Array) -> "Judged":
-        return Judged(*(each[which] for each in self))
+        return Judged(*(column[which] for column in self))
 
 
 def judged(runs: Array, observed: int) -> list[float]:
-    """The fields of a `Judged`."""
+    """Return one forecast's entries for a `Judged`."""
     percentiles = np.quantile(runs, [0.05, 0.5, 0.95], method="inverted_cdf")
     shares = (runs < observed).mean(), (runs <= observed).mean()
-    return [float(each) for each in (runs.mean(), *percentiles, crps(runs, observed), *shares)]
+    return [float(figure) for figure in (runs.mean(), *percentiles, crps(runs, observed), *shares)]
 
 
 @dataclass(frozen=True)
-class Figures:
-    """Of some forecasts. The first two are means over the items."""
+class ForecastScores:
+    """How well some forecasts did. `predicted` and `observed` are means over the items."""
 
     predicted: float
     observed: float
@@ -59,10 +61,10 @@ class Figures:
     inside_90: float
     crps: float
     rank_correlation: float | None
-    """Spearman's, of the expected and the observed. None if either never varies."""
+    """Spearman's correlation of the expected and the observed. It is None if either never varies."""
 
     @classmethod
-    def of(cls, forecasts: Judged, observed: Array) -> "Figures":
+    def of(cls, forecasts: Judged, observed: Array) -> "ForecastScores":
         varied = np.ptp(forecasts.expected) > 0 and np.ptp(observed) > 0
         return cls(
             predicted=float(forecasts.expected.mean()),

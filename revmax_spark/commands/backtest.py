@@ -8,7 +8,7 @@ import pyarrow as pa
 from revmax_spark.backtesting.backtester import Backtester
 from revmax_spark.backtesting.outcome import Outcome
 from revmax_spark.commands.log_job import open_log_job, refuse_changing_inputs
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.values.ids import as_integers
 from revmax_spark.inputs.values.times import time_column
 from revmax_spark.report.backtest_page import render_backtest
@@ -29,23 +29,26 @@ def _check_out(out: Location, options: BacktestOptions) -> None:
     """A run's folder has files of the same names. The forecasts are written first, so they mark a folder as ours."""
     for name in _FILES:
         refuse_changing_inputs(out / name, options)
-    out.require_writable("--out")
+    out.require_writable(option("out"))
     if (there := [name for name in _FILES if (out / name).exists()]) and _FILES[0] not in there:
-        raise InputError(f"--out is {out}, which holds a {there[0]} that is not a backtest's. Choose another folder.")
+        raise InputError(
+            f"{option('out')} is {out}, which holds a {there[0]} that is not a backtest's. Choose another."
+        )
 
 
 def run_backtest(options: BacktestOptions, spark: "SparkSession | None" = None) -> Backtest:
-    splits = sorted({int(time_column(pa.array([text]), lambda _: "--split")[0][0]) for text in options.split})
+    splits = sorted({int(time_column(pa.array([text]), lambda _: option("split"))[0][0]) for text in options.split})
     if out := Location.of(options.out) if options.out else None:
         _check_out(out, options)
     with open_log_job(options, spark, out) as job:
         learning = options.max_topics, options.max_delay_microseconds
         tester = Backtester(job.passes, job.log, job.snapshot.graph, options.first, *learning, job.stopwatch, timestamp)
         outcome = Outcome(tester.run(splits or tester.default_splits()))
-        own = {"first": options.first, "end": timestamp(job.log.end), "counts": job.log.counts}
-        own |= outcome.entries(timestamp)
-        summary = job.summary(own, [*warnings_of(own), *doubts_about_rows(job.log.counts)])
-        table, page = outcome.table(), render_backtest(summary)
+        entries = {"first": options.first, "end": timestamp(job.log.end), "counts": job.log.counts}
+        entries |= outcome.entries(timestamp)
+        summary = job.summary(entries, [*warnings_of(entries), *doubts_about_rows(job.log.counts)])
+        table = outcome.table()
+        page = render_backtest(summary)
         if (numbers := as_integers(table["item"].combine_chunks())) is not None:
             table = table.set_column(0, "item", numbers)
         if out:

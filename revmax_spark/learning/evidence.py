@@ -17,7 +17,7 @@ from revmax_spark.kernels.matches import find_matches
 from revmax_spark.learning.actions import Actions, actions_in
 from revmax_spark.learning.calendar import Calendar
 from revmax_spark.learning.passes import Key, Passes, Record, discard, put_record, read_record
-from revmax_spark.learning.shards import ShardedLog, item_hashes, read_piece
+from revmax_spark.learning.shards import ShardedLog, read_piece
 from revmax_spark.learning.survey import Survey
 from revmax_spark.learning.time_bins import TimeBins
 from revmax_spark.model.arrays import Array, frozen
@@ -45,8 +45,6 @@ class View:
     held_out: int
     """Actions from this time on are marked."""
     shuffled: bool = False
-    fold: tuple[int, int] | None = None
-    """(i, n): it does not see the items whose hash leaves i over when divided by n."""
 
     @classmethod
     def of(cls, survey: Survey, end: int, max_delay: int | None) -> "View":
@@ -125,10 +123,7 @@ def pieces_of(view: View, graph: Mapping[str, Array], actions: Actions) -> Itera
 def _match(graph: StoredArrays, view: View, shard: Entry) -> Result:
     scratch = graph.folder
     actions = actions_in(read_piece(scratch, shard), view.topics_before)
-    seen = actions.time <= view.end
-    if view.fold:
-        seen &= item_hashes(actions.items["name"])[actions.item] % view.fold[1] != view.fold[0]
-    actions = actions.only(seen)
+    actions = actions.only(actions.time <= view.end)
     pieces = pieces_of(view, graph.map(), actions.shuffled() if view.shuffled else actions)
     return {"pieces": [[put_record(scratch, piece), put_record(scratch, piece[:2])] for piece in pieces]}
 

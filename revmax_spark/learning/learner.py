@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from revmax_spark.errors import InputError
+from revmax_spark.errors import InputError, option
 from revmax_spark.learning.census import Census, take_census
 from revmax_spark.learning.evidence import View, gather_evidence
-from revmax_spark.learning.fitting import fit_all
+from revmax_spark.learning.fitting import Fit, fit_all
 from revmax_spark.learning.held_out import BLIND, LEARNT, judge
 from revmax_spark.learning.passes import Passes
 from revmax_spark.learning.probabilities import LEAST_SUCCESSES, probabilities_of
@@ -29,6 +29,9 @@ _BYTES_AN_ARC, _BYTES_A_PAIR = 100, 200  # The M step's arrays, for each fit.
 
 @dataclass(frozen=True)
 class Learnt:
+    """What `learn` has fitted, before calibration."""
+
+    fit: Fit
     survey: Survey
     probabilities: Array
     """float32, one row a topic and one column an arc, fitted to the whole log."""
@@ -43,13 +46,13 @@ class Learnt:
 
 def require_room(graph: Graph, topics: int, fits: int) -> None:
     size = graph.arcs * (8 * topics + _BYTES_AN_ARC) + fits * _BYTES_A_PAIR * topics * graph.users
-    require_memory(size, "The learnt graph", "Lower --max-topics.")
+    require_memory(size, "The learnt graph", f"Lower {option('max_topics')}.")
 
 
 def _require_exposures(census: Census) -> None:
     if not census.exposures:
         raise InputError(
-            "--actions holds no exposure: nobody acted on an item while a follower had yet to "
+            f"{option('actions')} holds no exposure: nobody acted on an item while a follower had yet to "
             f"({census.counts()['equal_times']:,} pairs acted at equal times). Check the times, and the direction "
             "of the arcs with `revmax check`."
         )
@@ -85,4 +88,4 @@ def learn_from(
     repeats = actions.counts["rows"] - actions.counts["rows_of_unknown_users"] - survey.counts["actions"]
     counts = actions.counts | survey.counts | {"repeats_merged": repeats} | fit.census.counts()
     shrinkage = {"tuned": fit.explained >= LEAST_SUCCESSES} | {level.value: k for level, k in fit.shapes.items()}
-    return Learnt(survey, probabilities, traits, verdict, counts, shrinkage, start, held_out)
+    return Learnt(fit, survey, probabilities, traits, verdict, counts, shrinkage, start, held_out)

@@ -15,7 +15,7 @@ from revmax_spark.report.backtest_words import Entry
 from revmax_spark.report.shell import render
 
 _STYLES = (("#0072B2", "o"), ("#56B4E9", "s"), ("#D55E00", "^"))
-"""For the forecast, the uncalibrated one and the baseline."""
+"""The colour and the marker of the forecast, the uncalibrated model and the baseline."""
 
 
 def _line(axes: Axes, model: int, label: str | None, x: list[float] | list[datetime], y: list[float]) -> None:
@@ -41,7 +41,7 @@ def _sizes(axes: Axes, summary: Entry) -> None:
     most = max(1.0, *(figures[name] for models in groups for figures in models for name in ("predicted", "observed")))
     axes.plot([0, most], [0, most], color="grey", linestyle=":")
     for at, name in _names(summary):
-        _line(axes, at, name, [own[at]["predicted"] for own in groups], [own[at]["observed"] for own in groups])
+        _line(axes, at, name, [row[at]["predicted"] for row in groups], [row[at]["observed"] for row in groups])
     axes.set(xlabel="Predicted", ylabel="Observed", xscale="symlog", yscale="symlog")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
@@ -52,14 +52,15 @@ def _over_time(axes: Axes, summary: Entry, split: Entry) -> None:
     times = [datetime.fromisoformat(group["time"]) for group in groups]
     axes.axhline(0, color="grey", linestyle=":")
     for at, name in _names(summary):
-        _line(axes, at, name, times, [own["models"][at]["predicted"] - own["models"][at]["observed"] for own in groups])
+        _line(axes, at, name, times, [row["models"][at]["predicted"] - row["models"][at]["observed"] for row in groups])
     axes.set(xlabel="Time of the forecast (UTC)", ylabel="Predicted minus observed")
     axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def _picture(draw: Callable[..., None], *entries: Entry) -> str:
-    figure, buffer = Figure(figsize=(5.2, 3.4), layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=(5.2, 3.4), layout="constrained")
+    buffer = io.BytesIO()
     draw(axes := figure.subplots(), *entries)
     axes.grid(alpha=0.3)
     figure.legend(loc="outside upper center", ncols=3, frameon=False)

@@ -16,9 +16,15 @@ _FAR_OFF = 1.5  # The ratio of predicted to observed, either way, at which a bud
 _FEW_ITEMS = 30
 
 
+def models_of(group: Entry) -> list[Entry]:
+    """Return the figures of every model for one group of forecasts. Older summaries lack the calibrated model."""
+    return [*group["models"], *([group["calibrated"]] if "calibrated" in group else [])]
+
+
 def cells(figures: Entry) -> dict[str, str]:
-    """One model's row of a table."""
-    correlation, observed = figures["rank_correlation"], figures["observed"]
+    """Return one model's row of a table."""
+    correlation = figures["rank_correlation"]
+    observed = figures["observed"]
     return {
         "model": figures["model"],
         **{name: f"{figures[name]:,.2f}" for name in ("predicted", "observed", "crps")},
@@ -35,7 +41,8 @@ def _is_far_off(figures: Entry) -> bool:
 
 
 def _against_the_baseline(summary: Entry) -> str:
-    (forecast, _, baseline), gain = summary["overall"]["models"], summary["gain_over_baseline"]
+    forecast, _, baseline = summary["overall"]["models"]
+    gain = summary["gain_over_baseline"]
     scores = f"its CRPS is {forecast['crps']:,.2f}, against {baseline['crps']:,.2f}, and lower is better"
     clear = gain["standard_error"] is not None and abs(gain["crps"]) > _STANDARD_ERRORS * gain["standard_error"]
     doubt = "" if clear else " The difference is within chance."
@@ -44,8 +51,16 @@ def _against_the_baseline(summary: Entry) -> str:
     return f"The forecast does not beat a guess from past sizes alone, which ignores the graph: {scores}.{doubt}"
 
 
+def _as_allocated(summary: Entry) -> Entry:
+    """Return the figures of the model that `allocate` uses. In older stored summaries that is the uncalibrated one."""
+    figures: Entry = summary["overall"].get("calibrated", summary["overall"]["models"][1])
+    return figures
+
+
 def verdict(summary: Entry) -> list[str]:
-    forecast, plain, _ = map(cells, summary["overall"]["models"])
+    """Return the sentences that say whether to trust the model."""
+    forecast = cells(summary["overall"]["models"][0])
+    allocated = cells(_as_allocated(summary))
     groups = [(f"from the split at {split['split']}", split) for split in summary["splits"]]
     groups = [*groups * (len(groups) > 1), ("on the largest forecasts", summary["largest"])]
     lost = [words for words, group in groups if group["models"][2]["crps"] < group["models"][0]["crps"]]
@@ -54,21 +69,23 @@ def verdict(summary: Entry) -> list[str]:
         *([f"Past sizes win {', and '.join(lost)}."] if lost else []),
         f"It predicts {forecast['predicted']} later actions an item, where {forecast['observed']} came. Its 90% range "
         f"holds {forecast['inside_90']} of the time.",
-        f"Uncalibrated, it is a live night's model plus the background. That predicts {plain['predicted']}, and its "
-        f"range holds {plain['inside_90']} of the time.",
+        f"The model alone, as `learn` writes it for `allocate`, predicts {allocated['predicted']}, and its range holds "
+        f"{allocated['inside_90']} of the time.",
     ]
 
 
 def warnings_of(summary: Entry) -> list[str]:
-    (forecast, plain, _), warnings = summary["overall"]["models"], []
+    forecast = summary["overall"]["models"][0]
+    allocated = _as_allocated(summary)
+    warnings = []
     if summary["gain_over_baseline"]["crps"] < 0:
         warnings.append("The baseline wins: past sizes alone, with no graph, forecast better than the model.")
     if forecast["inside_90"] < _LEAST_INSIDE_90:
         warnings.append(f"The ranges are too narrow: the 90% range holds {forecast['inside_90']:.0%} of the time.")
-    if _is_far_off(plain):
+    if _is_far_off(allocated):
         warnings.append(
-            f"Uncalibrated, the model predicts {cells(plain)['predicted']} later actions an item, where "
-            f"{cells(plain)['observed']} came. An allocation is not calibrated, so pace a campaign over several nights."
+            f"The model that `allocate` uses predicts {cells(allocated)['predicted']} later actions an item, where "
+            f"{cells(allocated)['observed']} came. Pace a campaign over several nights, so that its feed corrects that."
         )
     if summary["overall"]["items"] < _FEW_ITEMS:
         warnings.append(f"With {count(summary['overall']['items'], 'forecast')}, these figures are mostly chance.")
@@ -87,7 +104,7 @@ def describe_backtest(summary: Entry) -> str:
     groups += [(f"Split at {split['split']}", split) for split in summary["splits"] if len(summary["splits"]) > 1]
     lines = [f"From each item's first {count(summary['first'], 'action')}, the later ones up to {summary['end']}."]
     for title, group in groups:
-        rows = [cells(figures) for figures in group["models"]]
+        rows = [cells(figures) for figures in models_of(group)]
         lines += ["", f"{title}: {count(group['items'], 'forecast')}", terminal.table(rows, COLUMNS)]
     return "\n".join(
         [

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from revmax_spark.errors import option
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph
 from revmax_spark.model.traits import TRAITS_KEY, Traits
@@ -25,7 +26,7 @@ _SCORES = {"log_loss": ".5f", "auc": ".3f", "predicted": ".5f", "observed": ".5f
 
 
 def graph_table(graph: Graph, topics: list[str], probabilities: Array, traits: Traits) -> pa.Table:
-    """`probabilities` has one row a topic."""
+    """Return the table that `learn` writes. `probabilities` has one row a topic."""
     followers = np.repeat(np.arange(graph.users, dtype=np.int32), np.diff(graph.offsets))
     ends = {"src": graph.ids.take(pa.array(graph.sources)), "dst": graph.ids.take(pa.array(followers))}
     columns = ends | {f"p_{topic}": row for topic, row in zip(topics, probabilities, strict=True)}
@@ -65,7 +66,10 @@ def _verdict(verdict: Mapping[str, Any]) -> list[str]:
 
 
 def describe_learning(summary: Mapping[str, Any]) -> str:
-    counts, traits = summary["counts"], Traits(**summary["traits"]).words()
+    counts = summary["counts"]
+    traits = Traits(**summary["traits"]).words()
+    onward = summary.get("calibration", {}).get("onward", 1)
+    weakened = f"Simulated cascades outgrew the log's, so all tries but a seed's own were multiplied by {onward:g}."
     return "\n".join(
         [
             f"{counts['actions']:,} actions, from {summary['first_action']} to {summary['last_action']}, gave "
@@ -74,6 +78,7 @@ def describe_learning(summary: Mapping[str, Any]) -> str:
             *(f"  {counts[name]:,} {words}" for name, words in _TREATMENTS.items() if counts[name]),
             f"Topics: {printable(', '.join(summary['topics']))}",
             *([f"Learnt with the graph: {traits}."] if traits else []),
+            *([weakened] if onward != 1 else []),
             *(["", *_held_out(summary["held_out"])] if summary["held_out"] else []),
             "",
             *_verdict(summary["verdict"]),
@@ -84,7 +89,9 @@ def describe_learning(summary: Mapping[str, Any]) -> str:
 
 
 def warnings_of(summary: Mapping[str, Any], has_max_delay: bool) -> list[str]:
-    counts, held_out, warnings = summary["counts"], summary["held_out"], []
+    counts = summary["counts"]
+    held_out = summary["held_out"]
+    warnings = []
     if not counts["successes"]:
         warnings.append("No follower acted after a followee, so the probabilities only reflect how much was seen.")
     if held_out is None:
@@ -98,7 +105,7 @@ def warnings_of(summary: Mapping[str, Any], has_max_delay: bool) -> list[str]:
         )
     warnings += doubts_about_rows(counts)
     if has_max_delay and summary["first_action"][:4] == summary["last_action"][:4] == "1970":
-        warnings.append("Every time falls in 1970. --max-delay is right only if the numbers are seconds.")
+        warnings.append(f"Every time falls in 1970. {option('max_delay')} is right only if the numbers are seconds.")
     return warnings
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from revmax_spark.backtesting import calibration
+from revmax_spark.backtesting.past_sizes import CANDIDATES, Blend, blends_from
 from revmax_spark.backtesting.scores import Judged, crps, judged
 
 
@@ -25,9 +26,17 @@ def test_an_outcome_beyond_every_run_is_outside_and_one_between_runs_may_be_insi
     assert forecasts.inside(0.9).tolist() == [0, 1, 0]
 
 
-def test_calibration_takes_a_clear_winner_and_mixes_those_that_the_items_cannot_tell_apart():
-    scores = np.full((40, len(calibration.CANDIDATES)), 5.0)
-    scores[:, 7] = np.tile([0, 2], 20)
-    assert (calibration.adjustments_from(scores) == calibration.CANDIDATES[7]).all()
-    scores[:, 9] = np.tile([2, 0], 20)
-    assert np.array_equal(np.unique(calibration.adjustments_from(scores), axis=0), calibration.CANDIDATES[[7, 9]])
+def test_scores_choose_a_clear_winner_and_mix_blends_that_the_items_cannot_tell_apart():
+    scores = np.full((300, len(CANDIDATES)), 5.0)
+    scores[:, 7] = np.tile([0, 2], 150)
+    assert blends_from(scores) == [CANDIDATES[7]] * 12 + [Blend()] * 4
+    scores[:, 9] = np.tile([2, 0], 150)
+    assert set(blends_from(scores)) == {CANDIDATES[7], CANDIDATES[9], Blend()}
+    assert set(blends_from(scores[:0])) == {Blend()}
+
+
+@pytest.mark.parametrize(("share", "factor"), [(0.8, 1), (0.75, 1), (0.4, 0.5), (0.1, 0.125)])
+def test_onward_tries_are_weakened_to_the_share_that_the_log_shows(share, factor):
+    """In a branching process where each user persuades 0.8 others, later actors bring that share of the actions."""
+    totals = 10 / (1 - 0.8 * 2 ** np.linspace(-3, 0, 7))
+    assert calibration.onward_factor(10, totals, share) == pytest.approx(factor, abs=0.01)

@@ -1,0 +1,106 @@
+"""The baseline that ignores the graph, and how it is blended into a forecast.
+
+A forecast is SETS sets of runs. Each set has its own blend: a correction to the model's direct arrivals, and a share of
+the runs that are past items' sizes instead. Where the forecast reaches further ahead than any item was watched, the
+model counts for less, and every run may go on growing as the past items were when the log stopped showing them.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from revmax_spark.backtesting.openings import HORIZONS, Case
+from revmax_spark.backtesting.outlook import DRAWS, Adjustment, ItemOutlook
+from revmax_spark.backtesting.scores import crps
+from revmax_spark.model.arrays import Array
+
+SETS = 16
+_WATCHED_QUANTILE = 0.8  # A fifth of the past items were watched for longer, which is enough to show their growth.
+_GROWTH_STEPS = 4  # Growth is measured over this many steps of HORIZONS: the last three quarters of the time watched.
+_MOST_OF_THE_GROWTH = 0.75
+"""Past what was seen, a run's growth goes on with a share of its exponent: this times a uniform number squared. So most
+runs gain little and a few gain much, which widens the range far more than it moves the median."""
+_PRIOR_ITEMS = 100  # The usual blend counts as much as the scores of this many items, since their period differs too.
+
+
+class Blend(NamedTuple):
+    """How one set of runs is made. The defaults are the usual blend, which did well on four public logs."""
+
+    level: float = 1.0
+    spread: float = 0.4
+    past_sizes: float = 0.3
+    """The share of the runs that are past items' sizes."""
+
+
+_CORRECTIONS = list(itertools.product(2 ** np.linspace(-1, 1, 5), (0.0, 0.4, 0.8)))
+_SHARES = 0.0, 0.25, 0.5, 0.75
+CANDIDATES = [Blend(level, spread, share) for share in _SHARES for level, spread in _CORRECTIONS]
+
+
+@dataclass(frozen=True)
+class PastSizes:
+    """What the items before a split went on to get. Times are in microseconds."""
+
+    growth: Array
+    """The later actions within each of HORIZONS, as far as the split shows them, with a row for each item."""
+    span: float
+    """The length of the period before the split."""
+    watched: float
+    """How long after their openings the older items were watched."""
+    exponent: float
+    """By then their actions grew with this power of the time: 0 if they had finished, and 1 if they kept their pace."""
+
+    @classmethod
+    def of(cls, cases: Sequence[Case], start: int, split: int) -> "PastSizes":
+        if not cases:
+            return cls(np.zeros((1, len(HORIZONS)), np.int32), split - start, split - start, 1.0)
+        growth = np.array([case.growth for case in cases], np.int32)
+        watched = split - np.array([case.opening.moment for case in cases])
+        step = max(int(np.searchsorted(HORIZONS, np.quantile(watched, _WATCHED_QUANTILE), "right")) - 1, 1)
+        totals = growth[watched >= HORIZONS[step]].sum(axis=0) + 1
+        exponent = np.log2(totals[step] / totals[max(step - _GROWTH_STEPS, 0)]) / (_GROWTH_STEPS / 2)
+        return cls(growth, split - start, float(HORIZONS[step]), min(float(exponent), 1.0))
+
+    def sizes(self, ahead: float) -> Array:
+        """Return the later actions that each past item had in so much time."""
+        return self.growth[:, np.searchsorted(HORIZONS[:-1], ahead)]
+
+    def mixed(self, runs: Array, share: float, ahead: float, rng: np.random.Generator) -> Array:
+        """Replace this share of each row of runs by sizes that are spread evenly over the past items'."""
+        count = int(share * DRAWS + rng.random())
+        sizes = np.sort(self.sizes(ahead))
+        ranks = (np.arange(count) + rng.random()) * len(sizes) / max(count, 1)
+        mixed = runs[..., rng.permutation(DRAWS)]
+        mixed[..., :count] = sizes[ranks.astype(np.int64)]
+        return mixed
+
+    def forecast(self, outlook: ItemOutlook, onward: float, blends: Sequence[Blend], ahead: float) -> Array:
+        """Return the runs of one item's forecast, for so much time ahead."""
+        rng = np.random.default_rng(outlook.seed)
+        model = outlook.later_actions(np.array([Adjustment(blend.level, onward, blend.spread) for blend in blends]))
+        seen = max(ahead / self.span, 1) ** -self.exponent  # The share of an item's life that the model has learnt.
+        shares = [1 - (1 - blend.past_sizes) * seen for blend in blends]
+        runs = np.concatenate([self.mixed(row, share, ahead, rng) for row, share in zip(model, shares, strict=True)])
+        exponents = _MOST_OF_THE_GROWTH * self.exponent * rng.random(len(runs)) ** 2
+        # The half lets a run with no action grow too. The result is rounded at random.
+        return np.floor((runs + 0.5) * max(ahead / self.watched, 1) ** exponents - 0.5 + rng.random(len(runs)))
+
+    def scores(self, outlook: ItemOutlook, onward: float, ahead: float, observed: int) -> Array:
+        """Return the CRPS of each of CANDIDATES for one item."""
+        rng = np.random.default_rng(outlook.seed)
+        model = outlook.later_actions(np.array([Adjustment(level, onward, spread) for level, spread in _CORRECTIONS]))
+        return np.concatenate([crps(self.mixed(model, share, ahead, rng), observed) for share in _SHARES])
+
+
+def blends_from(scores: Array) -> list[Blend]:
+    """Choose each set's blend. `scores` has a row for each earlier forecast, with the CRPS of each candidate.
+
+    A few large cascades decide which candidate is best, and several do almost as well. So the best is chosen again for
+    each set, under a random weighting of the items: a Bayesian bootstrap. With few items, most sets stay the usual.
+    """
+    chosen = round(SETS * len(scores) / (len(scores) + _PRIOR_ITEMS))
+    weights = np.random.default_rng(0).exponential(size=(chosen, len(scores)))
+    return [CANDIDATES[(row @ scores).argmin()] for row in weights] + [Blend()] * (SETS - chosen)
