@@ -58,7 +58,9 @@ class CampaignSoFar:
 
     def so_far(self, a: int) -> SoFar:
         """Return the summary's figures for what one ad has done until tonight."""
-        ad, strength, predicted = self.ads[a], self.belief.strengths[a], self.predictions.get(a)
+        ad = self.ads[a]
+        strength = self.belief.strengths[a]
+        predicted = self.predictions.get(a)
         return SoFar(
             delivered=so_far(ad.delivery, ad.advertiser)["delivered"],
             budget_left=ad.budget_left,

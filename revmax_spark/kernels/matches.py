@@ -12,8 +12,9 @@ from revmax_spark.model.arrays import Array
 
 @routine
 def _place(values: Array, start: int, stop: int, wanted: int) -> int:
-    """Where `wanted` is among values[start:stop], or -1."""
-    low, high = start, stop
+    """Return where `wanted` is among values[start:stop], or -1."""
+    low = start
+    high = stop
     while low < high:
         middle = (low + high) // 2
         if values[middle] < wanted:
@@ -27,23 +28,30 @@ def _place(values: Array, start: int, stop: int, wanted: int) -> int:
 def find_matches(
     offsets: Array, sources: Array, users: Array, starts: Array, first_item: int, enough: int
 ) -> tuple[int, Array]:
-    """The matches of whole items from `first_item`, until there are `enough`. Item i has users[starts[i]:starts[i+1]].
+    """Match whole items from `first_item` on, until there are `enough`. Item i has users[starts[i]:starts[i+1]].
 
     Returns the next item, and a row for each match: the followee's action, the follower's action, and the arc.
     """
-    found, count, item = np.empty((1024, 3), np.int64), 0, first_item
+    matches = np.empty((1024, 3), np.int64)
+    count = 0
+    item = first_item
     while item < len(starts) - 1 and count < enough:
-        start, stop = starts[item], starts[item + 1]
+        start = starts[item]
+        stop = starts[item + 1]
         for action in range(start, stop):
-            first_arc, last_arc = offsets[users[action]], offsets[users[action] + 1]
-            by_arc, tries = last_arc - first_arc < stop - start, min(last_arc - first_arc, stop - start)
-            if count + tries > len(found):
-                found = np.concatenate((found, np.empty((len(found) + tries, 3), np.int64)))
+            first_arc = offsets[users[action]]
+            last_arc = offsets[users[action] + 1]
+            by_arc = last_arc - first_arc < stop - start
+            tries = min(last_arc - first_arc, stop - start)
+            if count + tries > len(matches):
+                matches = np.concatenate((matches, np.empty((len(matches) + tries, 3), np.int64)))
             for step in range(tries):
                 arc = first_arc + step if by_arc else _place(sources, first_arc, last_arc, users[start + step])
                 other = _place(users, start, stop, sources[arc]) if by_arc else start + step
                 if arc >= 0 and other >= 0:
-                    found[count, 0], found[count, 1], found[count, 2] = other, action, arc
+                    matches[count, 0] = other
+                    matches[count, 1] = action
+                    matches[count, 2] = arc
                     count += 1
         item += 1
-    return item, found[:count]
+    return item, matches[:count]

@@ -16,5 +16,6 @@ def apply_open_tries(
     For each source, `shown` is F, and `coming` is 1 - F or the part of it that is wanted.
     """
     for arc in range(len(sources)):
-        source, chance = sources[arc], min(strength * chances[arc], 1.0)
+        source = sources[arc]
+        chance = min(strength * chances[arc], 1.0)
         missed[targets[arc]] *= max(1 - chance * coming[source] / max(1 - chance * shown[source], _LEAST_SILENCE), 0.0)

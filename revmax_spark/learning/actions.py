@@ -15,14 +15,14 @@ from revmax_spark.model.arrays import Array
 
 @dataclass(frozen=True)
 class Actions:
-    """In order of item, and then of user."""
+    """A shard's actions, in order of item and then of user."""
 
     user: Array
     time: Array
     starts: Array
-    """Where each item's actions start, and then their number."""
+    """The place at which each item's actions start. One more entry holds the number of actions."""
     items: pd.DataFrame
-    """A row an item: `name`, `topic`, its `spelling`, and whether its rows name `several`."""
+    """Each item's `name`, `topic`, its `spelling`, and whether its rows name `several`."""
 
     @cached_property
     def item(self) -> Array:
@@ -39,12 +39,12 @@ class Actions:
         return np.lexsort((self.time, self.item))
 
     def topic_numbers(self, kept: Sequence[str]) -> Array:
-        """Each item's topic as a position in `kept`, or after them for the pool."""
-        found = pd.Index(kept, dtype=object).get_indexer(self.items["topic"])
-        return np.where(found < 0, len(kept), found)
+        """Return each item's topic as a position in `kept`. The pooled topics come after those."""
+        positions = pd.Index(kept, dtype=object).get_indexer(self.items["topic"])
+        return np.where(positions < 0, len(kept), positions)
 
     def hashes(self) -> Array:
-        """A random number for each action, which depends on nothing but its item and user."""
+        """Return a random number for each action, which depends on nothing but its item and user."""
         return np.asarray(pd.util.hash_array(item_hashes(self.items["name"])[self.item] ^ self.user))
 
     def only(self, seen: Array) -> "Actions":
@@ -53,14 +53,14 @@ class Actions:
         return Actions(self.user[seen], self.time[seen], starts, self.items[sizes > 0])
 
     def shuffled(self) -> "Actions":
-        """The placebo: each item keeps its users and its times, and they are paired at random."""
+        """Return the placebo, in which each item keeps its users and its times, and they are paired at random."""
         times = np.empty_like(self.time)
         times[np.lexsort((self.hashes(), self.item))] = self.time[self.by_time]
         return replace(self, time=times)
 
 
 def _topics_by_item(rows: pa.Table) -> pd.DataFrame:
-    """The topic that most of an item's rows name, and of those the first by name."""
+    """Return the topic that most of each item's rows name. A tie goes to the first by name."""
     named = rows.filter(pc.is_valid(rows["topic"]))
     votes = named.group_by(["item", "topic"]).aggregate([("user", "count"), ("spelling", "min")])
     ranked = votes.sort_by([("user_count", "descending"), ("topic", "ascending")]).to_pandas()
@@ -69,12 +69,14 @@ def _topics_by_item(rows: pa.Table) -> pd.DataFrame:
 
 
 def actions_in(rows: pa.Table, before: int | None = None) -> Actions:
-    """`rows` are a shard's. Nothing at or after the time `before` is seen."""
+    """Return the actions in a shard's rows, leaving out those at or after the time `before`."""
     if before is not None:
         rows = rows.filter(pc.less(rows["time"], before))
     known = rows.filter(pc.not_equal(rows["user"], STRANGER))
     coded = known["item"].combine_chunks().dictionary_encode()
-    item, user, time = coded.indices.to_numpy(), known["user"].to_numpy(), known["time"].to_numpy()
+    item = coded.indices.to_numpy()
+    user = known["user"].to_numpy()
+    time = known["time"].to_numpy()
     earliest = (np.diff(item, prepend=-1) != 0) | (np.diff(user, prepend=STRANGER) != 0)
     starts = np.searchsorted(item[earliest], np.arange(len(coded.dictionary) + 1))
     items = pd.DataFrame({"name": coded.dictionary.to_pandas()}).merge(_topics_by_item(rows), how="left", on="name")

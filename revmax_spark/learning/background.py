@@ -11,14 +11,17 @@ from revmax_spark.model.arrays import Array
 
 
 class Background(NamedTuple):
+    """How readily each user comes to an item with nobody's persuasion."""
+
     rates: Array
-    """A row a topic: each user's hazard of coming alone to an item of mean popularity, over the item's life."""
+    """By topic and user, the hazard of coming alone to an item of mean popularity, over the item's life."""
     rates_alone: Array
+    """The same without one action's own credit, for judging that action."""
     users: Array
     """The users' own factors."""
     user_shape: float = FIRST_SHAPE
     taste_shape: float = FIRST_SHAPE
-    """For a user's factor for a topic. Without it, friends who like one topic would seem to persuade each other."""
+    """The shape of users' tastes for topics. Without tastes, like-minded friends would seem to persuade each other."""
 
     def refitted(self, credits: Credits, scale: float) -> "Background":
         exposure = scale * np.maximum(credits.background_exposure[:, None] - credits.pair_unused, 0)
@@ -26,11 +29,14 @@ class Background(NamedTuple):
         level = overall(pairs.credit, exposure * self.users)
         topics = level * summed(pairs, 1, level * self.users).factors(FIRST_SHAPE)
         by_user = summed(pairs, 0, topics)
-        users, left = by_user.factors(self.user_shape), by_user.without_own(self.user_shape)
-        rates, shape = topics * users, self.taste_shape
+        users = by_user.factors(self.user_shape)
+        left = by_user.without_own(self.user_shape)
+        rates = topics * users
+        shape = self.taste_shape
         if len(rates) > 1:
             tastes = pairs._replace(expected=exposure * rates)
-            rates, left = rates * tastes.factors(shape), left * tastes.without_own(shape)
+            rates = rates * tastes.factors(shape)
+            left = left * tastes.without_own(shape)
             shape = next_shape(shape, tastes.slopes(shape))
         return Background(
             rates, rates * left, users, next_shape(self.user_shape, by_user.slopes(self.user_shape)), shape

@@ -20,14 +20,16 @@ def probability(hazards: Array) -> Array:
 
 
 def successes_tally(in_degrees: Array, exposers: Array) -> Array:
-    """All that a baseline's likelihood depends on is rows of in-degree, exposers and number. Each argument has an
-    entry for each success."""
+    """Count successes into rows of in-degree, exposers and number, which are all that a baseline's likelihood needs.
+
+    Each argument has an entry for each success.
+    """
     kinds, numbers = np.unique(in_degrees.astype(np.int64) << 32 | exposers, return_counts=True)
     return np.column_stack([kinds >> 32, kinds & 0xFFFFFFFF, numbers])
 
 
 def failures_tally(in_degrees: Array, failures: Array) -> Array:
-    """Such rows with 0 exposers, from an entry for each arc."""
+    """Count failures into rows like those of `successes_tally`, with 0 exposers. The arguments are by arc."""
     numbers = np.bincount(in_degrees, failures)
     failing = np.flatnonzero(numbers)
     return np.column_stack([failing, np.zeros(len(failing)), numbers[failing]])
@@ -52,5 +54,5 @@ def best_constant(tallies: Array) -> float:
 
 
 def best_cascade_scale(tallies: Array) -> float:
-    """The s of greatest likelihood for the probabilities s / in-degree."""
+    """Return the s of greatest likelihood for the probabilities s / in-degree."""
     return _best_scale(tallies, np.reciprocal, tallies[:, 0].max(initial=1))

@@ -13,24 +13,26 @@ from revmax_spark.learning.time_bins import TimeBins
 from revmax_spark.model.arrays import Array
 
 PERIODS = 64
-"""Of equal length. In a log of three days, one is about an hour."""
+"""The log is cut into so many periods of equal length. In a log of three days, one is about an hour."""
 _LEAST_TICKS = 4  # In a period. Within one, times are taken to be spread evenly.
 
 
 def _summed_ramp(x: Array) -> Array:
-    """The integral of clip(x, 0, 1)."""
+    """Return the integral of clip(x, 0, 1)."""
     return np.asarray(np.clip(x, 0, 1) ** 2 / 2 + np.maximum(x - 1, 0))
 
 
 @dataclass(frozen=True)
 class Calendar:
+    """The platform's activity in each period of the log."""
+
     start: float
     length: float
-    """Of a period. With coarse times, the last periods lie beyond the end."""
+    """The length of a period. With coarse times, the last periods lie beyond the end."""
     end: float
-    """In periods from the start."""
+    """The log's end, in periods from the start."""
     activity: Array = field(default_factory=lambda: np.ones(PERIODS))
-    """By period. The usual one has 1: the median of the later half, which is the best guess for the future."""
+    """Each period's factor. The median of the later half is 1, since that is the best guess for the future."""
     shape: float = FIRST_SHAPE
 
     @classmethod
@@ -42,29 +44,34 @@ class Calendar:
         return np.minimum((times - self.start) / self.length, PERIODS - 1).astype(np.uint8)
 
     def landings(self, bins: TimeBins) -> Array:
-        """By the period in which a wait begins, its bin, and the period in which it ends: the share of such waits,
-        among those that end within the log."""
+        """Return the share of the waits that end in each period, among those that end within the log.
+
+        The axes are the period in which a wait begins, the bin of its length, and the period in which it ends.
+        """
         edges = np.pad(bins.true_edges / self.length, 1, "edge")[:, None]
-        shortest, widths = edges[:-1], np.maximum(np.diff(edges, axis=0), 1e-6)
+        shortest = edges[:-1]
+        widths = np.maximum(np.diff(edges, axis=0), 1e-06)
         ahead = np.minimum(np.arange(PERIODS + 1), self.end) - np.arange(PERIODS)[:, None, None] - shortest
         shares = np.maximum(np.diff((_summed_ramp(ahead) - _summed_ramp(ahead - widths)) / widths), 0)
         shares[:, :, min(int(self.end), PERIODS - 1)] += 1e-6  # For the kinds of wait of which none does.
         return np.asarray(shares / shares.sum(axis=2, keepdims=True))
 
     def refitted(self, actions: Array, expected: Array, births: Array) -> "Calendar":
-        """From each period's actions, and those expected at an activity of 1.
+        """Refit the activity from each period's actions, and those expected at an activity of 1.
 
         In a period in which no item starts, a quiet platform looks just like ageing items, so it counts as usual.
         """
         told = np.flatnonzero(births)
         scale = actions[told].sum() / max(expected[told].sum(), 1e-300)
-        tally, activity = Tally(actions[told], actions[told], scale * expected[told]), np.ones(PERIODS)
+        tally = Tally(actions[told], actions[told], scale * expected[told])
+        activity = np.ones(PERIODS)
         factors = tally.factors(self.shape)
         activity[told] = factors / np.median(factors[len(told) // 2 :])
         return replace(self, activity=activity, shape=next_shape(self.shape, tally.slopes(self.shape)))
 
     def mean(self, times: Array) -> Array:
-        """Between each time and the next, along the last axis. After the end it is the usual."""
-        places, excess = (times - self.start) / self.length, np.append(0, np.cumsum(self.activity - 1))
+        """Return the mean activity between each time and the next, along the last axis. After the end it is 1."""
+        places = (times - self.start) / self.length
+        excess = np.append(0, np.cumsum(self.activity - 1))
         gained = np.diff(np.interp(np.minimum(places, self.end), np.arange(PERIODS + 1), excess))
         return np.asarray(np.maximum(1 + gained / np.maximum(np.diff(places), 1e-9), 0))

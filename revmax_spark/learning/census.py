@@ -16,39 +16,42 @@ from revmax_spark.workdir.manifests import Entry
 
 
 class _Counts(NamedTuple):
+    """One piece's counts, or their sum. `Evidence.total` explains the names."""
+
     pairs: Array
     cells: Array
     pair_actions: Array
     cell_too_soon: Array
-    """The follower acted first, or at the same time."""
+    """The matches in which the follower acted first, or at the same time."""
     cell_followed: Array
     successes: Array
     equal_times: Array
     too_late: Array
     items: Array
     later_actions: Array
-    """All but the items' first."""
+    """The number of actions, leaving out each item's first."""
 
 
 def exposing(piece: Piece, held_out: bool) -> Array:
-    """The actions whose exposures count: all, or the held-out ones."""
+    """Flag the actions whose exposures count: all, or the held-out ones."""
     return piece.held_out if held_out else np.ones(len(piece.item), np.bool_)
 
 
 def followed(piece: Piece, last_delay: int, held_out: bool) -> Array:
-    """The matches that are an exposure which a success followed."""
+    """Flag the matches that are an exposure which a success followed."""
     return np.asarray(exposing(piece, held_out)[piece.cause] & (piece.delay > 0) & (piece.delay <= last_delay))
 
 
 def _count(scratch: Location, entry: Entry, last_delay: int, held_out: bool) -> Result:
     piece = read_record(Piece, scratch, entry)
-    actions, in_time = exposing(piece, held_out), followed(piece, last_delay, held_out)
+    actions = exposing(piece, held_out)
+    in_time = followed(piece, last_delay, held_out)
     too_soon = actions[piece.cause] & (piece.delay == 0)
     counts = (
         piece.pairs,
         piece.cells,
         np.bincount(piece.pair[actions], minlength=len(piece.pairs)),
-        *(np.bincount(piece.cell[each], minlength=len(piece.cells)) for each in (too_soon, in_time)),
+        *(np.bincount(piece.cell[matches], minlength=len(piece.cells)) for matches in (too_soon, in_time)),
         len(np.unique(piece.effect[in_time])),
         piece.equal_times,
         np.count_nonzero(piece.delay > last_delay),
@@ -60,14 +63,17 @@ def _count(scratch: Location, entry: Entry, last_delay: int, held_out: bool) -> 
 
 @dataclass(frozen=True)
 class Census:
+    """The exposures and successes in one view of the log."""
+
     evidence: Evidence
     sums: _Counts
 
     def by_arc(self, topic: int | None = None) -> tuple[Array, Array]:
-        """The exposures in one topic or in all, and those that a success followed."""
-        sums, evidence = self.sums, self.evidence
+        """Return each arc's exposures in one topic or in all, and how many of them a success followed."""
+        sums = self.sums
+        evidence = self.evidence
         actions = sums.pair_actions.sum(axis=0) if topic is None else sums.pair_actions[topic]
-        too_soon, in_time = (evidence.by_arc(each, topic) for each in (sums.cell_too_soon, sums.cell_followed))
+        too_soon, in_time = (evidence.by_arc(by_cell, topic) for by_cell in (sums.cell_too_soon, sums.cell_followed))
         return actions[evidence.graph.sources] - too_soon, in_time
 
     @property
@@ -91,8 +97,14 @@ class Census:
 
 def take_census(passes: Passes, evidence: Mapping[Key, Evidence], held_out: bool = False) -> dict[Key, Census]:
     works = {
-        key: [partial(_count, passes.scratch, piece, own.view.bins.delays, held_out) for piece in own.pieces]
-        for key, own in evidence.items()
+        key: [
+            partial(_count, passes.scratch, piece, view_evidence.view.bins.delays, held_out)
+            for piece in view_evidence.pieces
+        ]
+        for key, view_evidence in evidence.items()
     }
     answers = passes.run("Counting", works)
-    return {key: Census(own, own.total(_Counts, answers[key])) for key, own in evidence.items()}
+    return {
+        key: Census(view_evidence, view_evidence.total(_Counts, answers[key]))
+        for key, view_evidence in evidence.items()
+    }

@@ -23,31 +23,32 @@ class Common(NamedTuple):
     delay_curve: Array
     age_curve: Array
     activity: Array
-    """By the period in which a wait begins and its bin, the calendar's mean when it ends."""
+    """The mean activity when a wait ends, by the period in which it begins and the bin of its length."""
     seed_strength: float
     strength_shape: float
     popularity_shape: float
     crowd: Array
-    """By topic, the sum of all users' background rates."""
+    """The sum of all users' background rates, by topic."""
 
 
 class Rates(NamedTuple):
-    """By pair, and then by cell. Those named `*_alone` leave out an action's own credit."""
+    """The users' rates by pair, and last the arcs' by cell. Those named `*_alone` leave out an action's own credit."""
 
     followee: Array
     follower: Array
-    """Their product is an arc's hazard without the arc's own factors."""
+    """`followee` times `follower` is an arc's hazard without the arc's own factors."""
     audience: Array
-    """The sum of that over the arcs out of a user."""
+    """The sum of that product over the arcs out of a user."""
     background: Array
     background_alone: Array
     hazard_alone: Array
 
 
 class ItemFactors(NamedTuple):
+    """Each item's factors, which leave out an action's own credit."""
+
     strength: Array
     popularity: Array
-    """Both without an action's own credit."""
     explained: Array
     """The credit that the item gave to arcs."""
 
@@ -58,26 +59,26 @@ class Credits(NamedTuple):
     pairs: Array
     cells: Array
     pair_exposure: Array
-    """What each of a followee's arcs would have had, if no follower had acted."""
+    """The exposure that each of a followee's arcs would have had, if no follower had acted."""
     cell_unused: Array
     cell_credit: Array
     cell_squares: Array
     background_exposure: Array
-    """By topic, what each user would have had without acting."""
+    """The exposure to the background that a user who never acted would have had, by topic."""
     pair_unused: Array
     pair_credit: Array
     pair_squares: Array
     delay_credit: Array
     age_credit: Array
-    """By bin."""
+    """The background's credit by bin of the item's age, as `delay_credit` has the arcs' by bin of the delay."""
     delay_exposure: Array
     age_exposure: Array
-    """By period and bin: the credit expected, if the curve's share there and the activity were 1."""
+    """The credit expected by period and bin, if the curve's share there and the activity were 1."""
     births: Array
     actions: Array
-    """By period: the items that start, and the actions that are not an item's first."""
+    """The actions in each period, leaving out the items' first, which `births` counts."""
     seeds: Array
-    """The credit, and that expected at a seed strength of 1: for later actors, and for first actors."""
+    """The rows are the credit and that expected at a seed strength of 1. The columns are later and first actors."""
     strength_centring: Array
     strength_slopes: Array
     popularity_slopes: Array
@@ -90,8 +91,10 @@ def _tally(groups: Array, credit: Array, expected: Array) -> Tally:
 
 
 def _before_the_middle(hazards: Array) -> Array:
-    """How far before a bin's middle the first hit comes, in bins, given the hazard within the bin. Without this, a log
-    in whole steps could not show a probability above 0.86."""
+    """Return how far before a bin's middle the first hit comes, in bins, given the hazard within the bin.
+
+    Without this, a log in whole steps could not show a probability above 0.86.
+    """
     hazards = np.clip(hazards, 1e-4, 50)
     return np.asarray(0.5 - 1 / hazards + 1 / np.expm1(hazards))
 
@@ -99,29 +102,41 @@ def _before_the_middle(hazards: Array) -> Array:
 def share_credit(
     piece: Piece, bins: TimeBins, common: Common, rates: Rates, before: ItemFactors
 ) -> tuple[Credits, ItemFactors]:
-    """`rates` follow the piece's own pairs and cells."""
+    """Take the E step on one piece, and refit its items' factors. `rates` follow the piece's own pairs and cells."""
     item, pair, cause, effect, cell = (
-        each.astype(np.intp) for each in (piece.item, piece.pair, piece.cause, piece.effect, piece.cell)
+        column.astype(np.intp) for column in (piece.item, piece.pair, piece.cause, piece.effect, piece.cell)
     )
-    actions, items, size, first = len(item), len(piece.life), len(bins), piece.age == 0
+    actions = len(item)
+    items = len(piece.life)
+    size = len(bins)
+    first = piece.age == 0
     # These number a period and a bin together.
-    acted, born = piece.period.astype(np.intp) * size, piece.born.astype(np.intp) * size
-    delay, left, age, lived = acted[cause] + piece.delay, acted + piece.left, born[item] + piece.age, born + piece.life
-    delays, ages = common.activity * common.delay_curve, common.activity * common.age_curve
+    acted = piece.period.astype(np.intp) * size
+    born = piece.born.astype(np.intp) * size
+    delay = acted[cause] + piece.delay
+    left = acted + piece.left
+    age = born[item] + piece.age
+    lived = born + piece.life
+    delays = common.activity * common.delay_curve
+    ages = common.activity * common.age_curve
 
     def by_period(places: Array, weights: Array) -> Array:
         return np.bincount(places, weights, delays.size).reshape(delays.shape)
 
     seeding = np.where(first, common.seed_strength, 1.0)
 
+    # Each action's credit goes to its causes, in proportion to their rates at that moment.
     force = (before.strength[item] * seeding)[cause] * rates.hazard_alone[cell]
     pull = force * bins.density(common.delay_curve)[piece.delay]
-    own = before.popularity[item] * rates.background_alone[pair] * bins.density(common.age_curve)[piece.age]
+    alone = before.popularity[item] * rates.background_alone[pair] * bins.density(common.age_curve)[piece.age]
     pulled = np.bincount(effect, pull, actions)
-    per_rate = 1 / np.maximum(own + pulled, 1e-300)
-    credit, own_credit = pull * per_rate[effect], own * per_rate
+    per_rate = 1 / np.maximum(alone + pulled, 1e-300)
+    credit = pull * per_rate[effect]
+    alone_credit = alone * per_rate
 
-    arrived, within = passed(delays).ravel(), delays.ravel()[delay]
+    # The items' strengths: the arcs' credit, against what the exposures should have brought.
+    arrived = passed(delays).ravel()
+    within = delays.ravel()[delay]
     window = arrived[left]
     early = _before_the_middle(force * within)
     unused = window[cause] - arrived[delay] + early * within
@@ -135,16 +150,19 @@ def share_credit(
     open_at_end = weight * audience - np.bincount(cause, cut, actions)
     delay_endings = by_period(left, open_at_end) + by_period(delay, cut)
 
-    aged, background = passed(ages).ravel(), rates.background[pair]
-    life, absent = aged[lived], common.crowd[piece.topic] - np.bincount(item, background, items)
+    # The items' popularities: the background's credit, against what all the users should have brought.
+    aged = passed(ages).ravel()
+    background = rates.background[pair]
+    life = aged[lived]
+    absent = common.crowd[piece.topic] - np.bincount(item, background, items)
     popularity = _tally(
-        item, own_credit, np.maximum(absent, 0) * life + np.bincount(item, background * aged[age], items)
+        item, alone_credit, np.maximum(absent, 0) * life + np.bincount(item, background * aged[age], items)
     )
     popular = popularity.factors(common.popularity_shape)
     age_endings = by_period(lived, popular * absent) + by_period(age, popular[item] * background)
 
     by_cell = _tally(cell, credit, np.bincount(cell, weight[cause] * unused, len(piece.cells)))
-    by_pair = _tally(pair, own_credit, np.bincount(pair, popular[item] * (life[item] - aged[age]), len(piece.pairs)))
+    by_pair = _tally(pair, alone_credit, np.bincount(pair, popular[item] * (life[item] - aged[age]), len(piece.pairs)))
     credits = Credits(
         piece.pairs,
         piece.cells,
@@ -157,7 +175,7 @@ def share_credit(
         pair_credit=by_pair.credit,
         pair_squares=by_pair.squares,
         delay_credit=np.bincount(piece.delay, credit, size),
-        age_credit=np.bincount(piece.age, own_credit, size),
+        age_credit=np.bincount(piece.age, alone_credit, size),
         delay_exposure=np.maximum(at_risk(delay_endings) - by_period(delay, cut * early), 0),
         age_exposure=at_risk(age_endings),
         births=np.bincount(piece.born, minlength=len(delays)),
@@ -166,7 +184,7 @@ def share_credit(
         strength_centring=strength.centring(common.strength_shape),
         strength_slopes=strength.slopes(common.strength_shape),
         popularity_slopes=popularity.slopes(common.popularity_shape),
-        coincidences=own_credit[pulled > 0].sum(),
+        coincidences=alone_credit[pulled > 0].sum(),
     )
     shapes = (strength, common.strength_shape), (popularity, common.popularity_shape)
     factors = [tally.factors(shape) * tally.without_own(shape) for tally, shape in shapes]

@@ -31,7 +31,7 @@ _MATCHES_IN_A_PIECE = 1 << 21  # About 200 MB in a task.
 
 @dataclass(frozen=True)
 class View:
-    """What one fit sees."""
+    """The part of the log that one fit sees, and how it groups topics and times."""
 
     topics_before: int | None
     """Rows from this time on have no say in an item's topic."""
@@ -60,49 +60,62 @@ class View:
 
 
 class Piece(NamedTuple):
-    """Some whole items. Times are bins."""
+    """Some whole items, with their actions and matches. Every time is given as its bin or its period."""
 
     pairs: Array
     cells: Array
-    """The distinct ones here, ascending."""
+    """The distinct cells of this piece, ascending, as `pairs` has its distinct pairs."""
     topic: Array
+    """The topic of each item."""
     life: Array
+    """The time from each item's first action to the end."""
     born: Array
-    """By item: its topic, the time from its first action to the end, and the period of that action."""
+    """The period of each item's first action."""
     item: Array
+    """Each action's item."""
     pair: Array
-    """By action: places in the arrays above,"""
+    """Each action's place in `pairs`."""
     age: Array
-    """the time since the item's first action, so 0 for its first actors,"""
+    """The time from the item's first action to each action, which is 0 for its first actors."""
     left: Array
-    """the time from the action to the end,"""
+    """The time from each action to the end."""
     last_age: Array
-    """the item's age when the action's exposures close,"""
+    """The item's age when each action's exposures close."""
     period: Array
     held_out: Array
     cause: Array
+    """The followee's action in each match."""
     effect: Array
+    """The follower's action in each match."""
     cell: Array
+    """Each match's place in `cells`."""
     delay: Array
-    """By match: the followee's action, the follower's, a place in `cells`, and the delay, or 0 if it is not above 0."""
+    """Each match's delay. It is 0 unless the follower acted later."""
     equal_times: Array
     """How many matches have a delay of exactly 0."""
 
 
 class Keys(NamedTuple):
+    """The first two fields of a piece, stored apart for the driver."""
+
     pairs: Array
     cells: Array
 
 
 def _piece(view: View, graph: Mapping[str, Array], actions: Actions, items: range, matches: Array) -> Piece:
-    own = slice(actions.starts[items.start], actions.starts[items.stop])
-    item, user, time = actions.item[own] - items.start, actions.user[own], actions.time[own]
-    topic, births = (each[items.start : items.stop] for each in (actions.topic_numbers(view.kept), actions.births))
-    cause, effect = (matches[:, :2] - own.start).T.astype(np.int32)
+    span = slice(actions.starts[items.start], actions.starts[items.stop])
+    item = actions.item[span] - items.start
+    user = actions.user[span]
+    time = actions.time[span]
+    topic, births = (values[items.start : items.stop] for values in (actions.topic_numbers(view.kept), actions.births))
+    cause, effect = (matches[:, :2] - span.start).T.astype(np.int32)
     pairs, pair = np.unique(topic[item] * (len(graph["offsets"]) - 1) + user, return_inverse=True)
     cells, cell = np.unique(topic[item[cause]] * len(graph["sources"]) + matches[:, 2], return_inverse=True)
-    delay, left, bins = time[effect] - time[cause], view.end - time, view.bins
-    age, window = time - births[item], left if view.max_delay is None else np.minimum(left, view.max_delay)
+    delay = time[effect] - time[cause]
+    left = view.end - time
+    bins = view.bins
+    age = time - births[item]
+    window = left if view.max_delay is None else np.minimum(left, view.max_delay)
     return Piece(
         *(pairs, cells, topic, bins.of(view.end - births), view.calendar.periods_of(births)),
         *(item, pair.astype(np.int32), bins.of(age), bins.of(left), bins.of(age + window)),
@@ -137,13 +150,13 @@ class Evidence:
     passes: Passes
     pieces: list[Entry]
     keys: list[Entry]
-    """Each piece's `Keys`."""
+    """Each piece's stored `Keys`."""
     cells: Array
-    """All that have a match, ascending."""
+    """All the cells that have a match, ascending."""
 
     @cached_property
     def followers(self) -> Array:
-        """By arc."""
+        """Each arc's follower."""
         return np.repeat(np.arange(self.graph.users, dtype=np.int32), np.diff(self.graph.offsets))
 
     @cached_property
@@ -157,25 +170,25 @@ class Evidence:
         return first + self.graph.sources[self.cell_arcs], first + self.followers[self.cell_arcs]
 
     def by_pair(self, pairs: Array, values: Array) -> Array:
-        """Sums, with a row a topic and a column a user."""
+        """Sum values by their pairs, into a row for each topic and a column for each user."""
         return np.bincount(pairs, values, self.view.topics * self.graph.users).reshape(self.view.topics, -1)
 
     def by_arc(self, values: Array, topic: int | None = None) -> Array:
-        """Values by cell, summed over one topic or all."""
+        """Sum values that are given by cell into one for each arc, over one topic or all."""
         arcs = self.graph.arcs
-        own = slice(None) if topic is None else slice(*np.searchsorted(self.cells, [topic * arcs, (topic + 1) * arcs]))
-        return np.bincount(self.cell_arcs[own], values[own], arcs).astype(np.float64, copy=False)
+        span = slice(None) if topic is None else slice(*np.searchsorted(self.cells, [topic * arcs, (topic + 1) * arcs]))
+        return np.bincount(self.cell_arcs[span], values[span], arcs).astype(np.float64, copy=False)
 
     def deal(self, by_pair: Sequence[Array], by_cell: Sequence[Array]) -> Iterator[Entry]:
-        """For each piece, a record of these arrays at its own pairs and cells. No task needs the whole model."""
+        """Store these arrays at each piece's own pairs and cells, so that no task needs the whole model."""
         for entry in self.keys:
             pairs, cells = read_record(Keys, self.passes.scratch, entry)
             places = np.searchsorted(self.cells, cells)
-            own = *(each.ravel()[pairs] for each in by_pair), *(each[places] for each in by_cell)
-            yield put_record(self.passes.scratch, own)
+            record = *(values.ravel()[pairs] for values in by_pair), *(values[places] for values in by_cell)
+            yield put_record(self.passes.scratch, record)
 
     def total(self, kind: Callable[..., Record], entries: Iterable[Entry]) -> Record:
-        """The sum of the pieces' records, which start with their `pairs` and `cells`.
+        """Sum the pieces' records, which start with their `pairs` and `cells`.
 
         A field `pair_*` gets a row a topic and a column a user, and a field `cell_*` follows this view's cells.
         """
@@ -202,9 +215,10 @@ def gather_evidence(passes: Passes, log: ShardedLog, graph: Graph, views: Mappin
     works = {key: [partial(_match, stored, view, shard) for shard in log.shards] for key, view in views.items()}
 
     def evidence(view: View, results: Sequence[Result]) -> Evidence:
-        pieces, cells = [each for result in results for each in result["pieces"]], np.zeros(0, np.int64)
-        for _, own in pieces:
-            cells = np.union1d(cells, read_record(Keys, scratch, own).cells)
+        pieces = [stored_piece for result in results for stored_piece in result["pieces"]]
+        cells = np.zeros(0, np.int64)
+        for _, keys in pieces:
+            cells = np.union1d(cells, read_record(Keys, scratch, keys).cells)
         return Evidence(graph, view, passes, [piece for piece, _ in pieces], [keys for _, keys in pieces], cells)
 
     return {key: evidence(views[key], results) for key, results in passes.run("Matching", works).items()}

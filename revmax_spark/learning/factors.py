@@ -20,7 +20,7 @@ _LONGEST_STEP = 0.7  # In a logarithm. The credits that a step rests on move wit
 
 
 class Tally(NamedTuple):
-    """Sums for each factor of one kind."""
+    """The evidence on each factor of one kind."""
 
     credit: Array
     squares: Array
@@ -28,29 +28,35 @@ class Tally(NamedTuple):
     """The credit expected at a factor of 1."""
 
     def factors(self, shape: float) -> Array:
-        """The posterior mean."""
+        """Return each factor's posterior mean."""
         return np.asarray((self.credit + shape) / (self.expected + shape))
 
     def without_own(self, shape: float) -> Array:
-        """The share of a factor that is left without one action's credit. That is what judges the action: otherwise
-        a coincidence would raise its arc, which would then claim the coincidence."""
+        """Return the share of each factor that is left without one action's credit.
+
+        That is what judges the action. Otherwise a coincidence would raise its arc, which would then claim it.
+        """
         return np.asarray(1 - _typical(self.credit, self.squares) / (self.credit + shape))
 
     def centring(self, shape: float) -> Array:
-        """The likelihood's slope and curvature in ln(the factors' common scale), and the credit. They add up too."""
-        factors, weights = self.factors(shape), self.expected * shape / (self.expected + shape)
+        """Return the likelihood's slope and curvature in ln(the factors' common scale), and the credit."""
+        factors = self.factors(shape)
+        weights = self.expected * shape / (self.expected + shape)
         return np.array([shape * (factors - 1).sum(), (factors * weights).sum(), (factors * self.expected).sum()])
 
     def slopes(self, shape: float) -> Array:
-        """The first two derivatives, by the shape, of the negative binomial's log-likelihood. They add over tallies.
+        """Return the first two derivatives of the negative binomial's log-likelihood by the shape.
 
         A credit c counts as c / r successes of size r, where r is the typical credit. The sum over them is taken
         exactly for the first, and as an integral for the rest.
         """
-        k, credited = shape, self.credit > 0
+        k = shape
+        credited = self.credit > 0
         credit = self.credit[credited]
         r = _typical(credit, self.squares[credited])
-        low, high, spread = k + r / 2, k + credit - r / 2, 1 / (k + self.expected)
+        low = k + r / 2
+        high = k + credit - r / 2
+        spread = 1 / (k + self.expected)
         excess = (self.expected - self.credit) * spread
         first = (r / k + np.log(high / low)).sum() + (excess - np.log1p(self.expected / k)).sum()
         second = (1 / high - 1 / low - r / k**2).sum() + (spread * (self.expected / k - excess)).sum()
@@ -62,14 +68,16 @@ def _typical(credit: Array, squares: Array) -> Array:
 
 
 def common_scale(centring: Array) -> float:
-    """What to move from the factors to the level above, beyond what a plain step moves. Factors with much evidence
-    make up for a wrong level, so plain steps would need a hundred passes to correct it."""
+    """Return the scale to move from the factors to the level above, beyond what a plain EM step moves.
+
+    Factors with much evidence make up for a wrong level, so plain steps would need a hundred passes to correct it.
+    """
     slope, curvature, credit = centring
     return float(np.exp(np.clip(slope / (curvature + 1) - slope / (credit + 1), -_LONGEST_STEP, _LONGEST_STEP)))
 
 
 def next_shape(shape: float, slopes: Array) -> float:
-    """A step of Newton's method in ln(shape)."""
+    """Return the shape after one step of Newton's method in its logarithm."""
     slope = shape * slopes[0] - np.log(shape / FIRST_SHAPE) / _SHAPE_DOUBT**2
     curvature = -shape * (slopes[0] + shape * slopes[1]) + 1 / _SHAPE_DOUBT**2
     step = slope / max(curvature, abs(slope) / _LONGEST_STEP, 1e-12)
@@ -78,7 +86,8 @@ def next_shape(shape: float, slopes: Array) -> float:
 
 def shape_shown_by(successes: Array, expected: Array) -> float:
     """Return the gamma shape under which these counts are likeliest, or infinity unless the factors plainly differ."""
-    successes, expected = successes[expected > 0], expected[expected > 0]
+    successes = successes[expected > 0]
+    expected = expected[expected > 0]
     counted = successes[successes > 0]
     shapes = np.geomspace(*_SHAPES, 41)  # A quarter apart, which moves no factor by more than a few percent.
     gains = [  # The negative binomial's log-likelihood, less Poisson's.

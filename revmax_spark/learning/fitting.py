@@ -20,11 +20,11 @@ from revmax_spark.storage import Location
 from revmax_spark.workdir.executors import Result
 from revmax_spark.workdir.manifests import Entry
 
-_MOST_PASSES = 40
+_MOST_PASSES = 40  # Real logs settle in 10 to 25.
 _SETTLED_CREDIT = 0.001
-"""A fit has settled when, twice running, the arcs' credit moves by less than this share of the successes,"""
+"""In the last two passes of a settled fit, the arcs' credit moves by less than this share of the successes."""
 _SETTLED_SHAPE = 0.02
-"""and neither the variance of ln(factor) at any level, nor ln(seed strength squared), by more than this."""
+"""In those passes, no level's variance of ln(factor) moves by more than this, nor does ln(seed strength squared)."""
 _MOMENTUM = 0.7
 """Where most users come alone, plain steps take credit from the arcs very slowly. So the next pass starts this share
 of the last step further on."""
@@ -46,7 +46,8 @@ def _e_step(
 def _refitted_curve(curve: Array, credit: Array, expected: Array) -> Array:
     if not (credit.sum() > 0 and expected @ curve > 0):
         return curve
-    possible, reached = curve > 0, expected / expected.max()
+    possible = curve > 0
+    reached = expected / expected.max()
     fitted = possible * (credit + reached * _CURVE_PRIOR / possible.sum()) / np.maximum(reached, _THIN_TAIL)
     return np.asarray(fitted / fitted.sum())
 
@@ -72,15 +73,19 @@ class Fit:
     def __init__(self, census: Census) -> None:
         """At first the background has only the actions that no exposure came before. So where a log cannot tell the
         two apart, as when everybody follows the first actor, the arcs keep the credit."""
-        self.census, self.evidence = census, census.evidence
-        view, graph, sums = self.evidence.view, self.evidence.graph, census.sums
+        self.census = census
+        self.evidence = census.evidence
+        view = self.evidence.view
+        graph = self.evidence.graph
+        sums = census.sums
         hazard = (census.successes + 1) / (census.exposures + 2)
         ones = np.ones((view.topics, graph.users))
         alone = ones * (sums.later_actions - census.successes + 1) / (sums.items * graph.users)
         self.background = Background(alone, alone, ones[:1])
         self.shapes = first_shapes(view.topics)
         curves = view.bins.flat_curve(view.bins.delays), view.bins.flat_curve(len(view.bins) - 2)
-        self.calendar, self._landings = view.calendar, view.calendar.landings(view.bins)
+        self.calendar = view.calendar
+        self._landings = view.calendar.landings(view.bins)
         self.common = Common(
             *curves, np.ones((PERIODS, len(view.bins))), 1.0, FIRST_SHAPE, FIRST_SHAPE, alone.sum(axis=1)
         )
@@ -95,15 +100,19 @@ class Fit:
         evidence = self.evidence
         step = partial(_e_step, evidence.passes.scratch, evidence.view.bins, self.common)
         rates = evidence.deal(self._rates[:-1], self._rates[-1:])
-        return [partial(step, *each) for each in zip(evidence.pieces, rates, self.items, strict=True)]
+        return [partial(step, *entries) for entries in zip(evidence.pieces, rates, self.items, strict=True)]
 
     def _refitted_times(self) -> tuple[Array, Array, Array, list[float]]:
-        """The two curves, the calendar's table, and how many times as much credit each curve now expects.
+        """Refit the two curves and the calendar's table, and say how many times as much credit each curve expects.
 
         The calendar comes last, and takes only what the curves leave.
         """
-        old, credits = self.common, self.credits
-        curves, before, after, landed = [], [], [], np.zeros(PERIODS)
+        old = self.common
+        credits = self.credits
+        curves = []
+        before = []
+        after = []
+        landed = np.zeros(PERIODS)
         for curve, credit, exposure in (
             (old.delay_curve, credits.delay_credit, credits.delay_exposure),
             (old.age_curve, credits.age_credit, credits.age_exposure),
@@ -132,7 +141,8 @@ class Fit:
         scale = by_delay * by_seeds / common_scale(credits.strength_centring)
         self.influence = arcs = Influence(self.evidence, credits, scale, self._users, self.shapes)
         self.background = alone = self.background.refitted(credits, by_age)
-        self._users, self.shapes = arcs.users, arcs.next_shapes
+        self._users = arcs.users
+        self.shapes = arcs.next_shapes
         ahead = ((self.explained + 1) / (self.history[-1][0] + 1)) ** _MOMENTUM if self.history else 1.0
         self._rates = Rates(arcs.followee, arcs.follower, arcs.audience, *alone[:2], ahead * arcs.hazard_alone)
         self.common = Common(
@@ -164,7 +174,7 @@ class Fit:
 
 
 def fit_all(passes: Passes, censuses: Mapping[Key, Census]) -> dict[Key, Fit]:
-    """Each stops by its own rule, so none depends on which others share its passes."""
+    """Fit every view. Each fit stops by its own rule, so none depends on which others share its passes."""
     fits = {key: Fit(census) for key, census in censuses.items()}
     while works := {key: fit.works() for key, fit in fits.items() if not fit.settled}:
         for key, results in passes.run("Fitting", works).items():

@@ -40,7 +40,7 @@ class _Hazards(NamedTuple):
 
 
 class _Shares(NamedTuple):
-    """The sums of `scores.success_shares`."""
+    """One piece's sums of `scores.success_shares`, by cell."""
 
     pairs: Array
     cells: Array
@@ -49,20 +49,20 @@ class _Shares(NamedTuple):
 
 
 def _windows(scratch: Location, entry: Entry, common: Common, held_out: bool) -> Result:
-    piece, activity = read_record(Piece, scratch, entry), np.ones_like(common.activity) if held_out else common.activity
-    arrived, aged, born = (
-        passed(activity * common.delay_curve),
-        passed(activity * common.age_curve),
-        piece.born[piece.item],
-    )
+    piece = read_record(Piece, scratch, entry)
+    activity = np.ones_like(common.activity) if held_out else common.activity
+    arrived = passed(activity * common.delay_curve)
+    aged = passed(activity * common.age_curve)
+    born = piece.born[piece.item]
     influence = arrived[piece.period, piece.left] * np.where(piece.age, 1.0, common.seed_strength)
     sums = influence, aged[born, piece.last_age] - aged[born, piece.age]
-    by_pair = [np.bincount(piece.pair, each * exposing(piece, held_out)) for each in sums]
+    by_pair = [np.bincount(piece.pair, values * exposing(piece, held_out)) for values in sums]
     return put_record(scratch, (piece.pairs, piece.cells, *by_pair))
 
 
 def _successes(scratch: Location, entry: Entry, last_delay: int, in_degrees: Parcel) -> Result:
-    piece, degrees = read_record(Piece, scratch, entry), in_degrees.open()
+    piece = read_record(Piece, scratch, entry)
+    degrees = in_degrees.open()
     actions, exposers = np.unique(piece.effect[followed(piece, last_delay, held_out=False)], return_counts=True)
     users = piece.pairs[piece.pair[actions]] % len(degrees)
     return {"rows": baselines.successes_tally(degrees[users], exposers).tolist()}
@@ -71,18 +71,27 @@ def _successes(scratch: Location, entry: Entry, last_delay: int, in_degrees: Par
 def _shares(scratch: Location, last_delay: int, entry: Entry, hazards: Entry) -> Result:
     piece = read_record(Piece, scratch, entry)
     in_time = followed(piece, last_delay, held_out=True)
-    own, cell = read_record(_Hazards, scratch, hazards).by_cell, piece.cell[in_time]
-    sums = [np.bincount(cell, each, len(own)) for each in scores.success_shares(own[cell], piece.effect[in_time])]
+    by_cell = read_record(_Hazards, scratch, hazards).by_cell
+    cell = piece.cell[in_time]
+    sums = [
+        np.bincount(cell, values, len(by_cell))
+        for values in scores.success_shares(by_cell[cell], piece.effect[in_time])
+    ]
     return put_record(scratch, (piece.pairs, piece.cells, *sums))
 
 
 class _LearntForecast:
+    """A fit's hazards for the held-out exposures, which it yields by arc for each topic."""
+
     def __init__(self, fit: Fit, unseen: Census) -> None:
-        self._fit, passes = fit, fit.evidence.passes
+        self._fit = fit
+        passes = fit.evidence.passes
         censuses = {False: fit.census, True: unseen}
         works = {
-            held_out: [partial(_windows, passes.scratch, piece, fit.common, held_out) for piece in own.evidence.pieces]
-            for held_out, own in censuses.items()
+            held_out: [
+                partial(_windows, passes.scratch, piece, fit.common, held_out) for piece in counted.evidence.pieces
+            ]
+            for held_out, counted in censuses.items()
         }
         means = {}
         for held_out, answers in passes.run("Scoring", works).items():
@@ -99,9 +108,11 @@ class _LearntForecast:
         self._windows = means[True] * scales[:, None, None]
 
     def _parts(self, windows: Array) -> Iterator[Array]:
-        """For each topic, the hazards of influence and of the background, by arc."""
-        evidence, alone = self._fit.evidence, self._fit.background.rates
-        rates, parts = zip(self._fit.influence.hazards(), alone, strict=True), (np.zeros(0), alone[0])
+        """Yield each topic's hazards of influence and of the background, by arc."""
+        evidence = self._fit.evidence
+        alone = self._fit.background.rates
+        rates = zip(self._fit.influence.hazards(), alone, strict=True)
+        parts = (np.zeros(0), alone[0])
         for topic in range(windows.shape[1]):
             parts = next(rates, parts)  # A topic-blind fit has one row for all.
             yield windows[:, topic, evidence.graph.sources] * [parts[0], parts[1][evidence.followers]]
@@ -111,7 +122,8 @@ class _LearntForecast:
 
 
 def _tally(seen: Census) -> Array:
-    evidence, passes = seen.evidence, seen.evidence.passes
+    evidence = seen.evidence
+    passes = seen.evidence.passes
     degrees = np.diff(evidence.graph.offsets)
     work = partial(_successes, passes.scratch, last_delay=evidence.view.bins.delays)
     parcel = passes.executors.send(degrees)
@@ -126,24 +138,29 @@ def _at_cells(evidence: Evidence, by_topic: Iterable[Array]) -> Array:
 
 
 def _scores(unseen: Census, models: Mapping[str, Iterable[Array]]) -> dict[str, scores.Scores]:
-    """A model gives its hazards by arc for each topic, as often as it is asked."""
-    evidence, passes = unseen.evidence, unseen.evidence.passes
+    """Score each model, which must give its hazards by arc for each topic as often as it is asked."""
+    evidence = unseen.evidence
+    passes = unseen.evidence.passes
     work = partial(_shares, passes.scratch, evidence.view.bins.delays)
     dealt = {name: evidence.deal([], [_at_cells(evidence, model)]) for name, model in models.items()}
-    works = {name: [partial(work, *each) for each in zip(evidence.pieces, dealt[name], strict=True)] for name in models}
-    found = {name: scores.Scores(evidence.followers) for name in models}
+    works = {
+        name: [partial(work, *entries) for entries in zip(evidence.pieces, dealt[name], strict=True)] for name in models
+    }
+    by_model = {name: scores.Scores(evidence.followers) for name in models}
     for name, answers in passes.run("Scoring", works).items():
         shares = evidence.total(_Shares, answers)
         for topic, hazards in enumerate(models[name]):
-            loss, credit = (evidence.by_arc(each, topic) for each in (shares.cell_loss, shares.cell_credit))
-            found[name].add(hazards, scores.Outcomes(*unseen.by_arc(topic), loss, credit))
-    return found
+            loss, credit = (evidence.by_arc(values, topic) for values in (shares.cell_loss, shares.cell_credit))
+            by_model[name].add(hazards, scores.Outcomes(*unseen.by_arc(topic), loss, credit))
+    return by_model
 
 
 def judge(learnt: Fit, blind: Fit | None, unseen: Census) -> dict[str, Any]:
-    """`blind` is None if the log has one topic."""
-    evidence, tally = unseen.evidence, _tally(learnt.census)
-    constant, scale = baselines.best_constant(tally), baselines.best_cascade_scale(tally)
+    """Return the summary's `held_out` entry. `blind` is the fit without topics, or None if the log has one topic."""
+    evidence = unseen.evidence
+    tally = _tally(learnt.census)
+    constant = baselines.best_constant(tally)
+    scale = baselines.best_cascade_scale(tally)
     degrees = np.diff(evidence.graph.offsets)[evidence.followers]
     rules = {
         "constant": np.full(len(degrees), constant),
@@ -152,13 +169,15 @@ def judge(learnt: Fit, blind: Fit | None, unseen: Census) -> dict[str, Any]:
     }
     forecast = _LearntForecast(learnt, unseen)
     models = {LEARNT: forecast, BLIND: _LearntForecast(blind, unseen) if blind else forecast}
-    found = _scores(unseen, models | {name: [baselines.hazard(p)] * evidence.view.topics for name, p in rules.items()})
+    by_model = _scores(
+        unseen, models | {name: [baselines.hazard(p)] * evidence.view.topics for name, p in rules.items()}
+    )
     exposed = np.bincount(evidence.followers, unseen.by_arc()[0]) > 0
-    saved = (found[BLIND].losses - found[LEARNT].losses)[exposed]
+    saved = (by_model[BLIND].losses - by_model[LEARNT].losses)[exposed]
     return {
         "exposures": unseen.exposures,
         "successes": unseen.successes,
-        "models": [{"model": name, **own.entry()} for name, own in found.items()],
+        "models": [{"model": name, **scored.entry()} for name, scored in by_model.items()],
         "gain_from_topics": scores.gain(saved, unseen.exposures) if blind else None,
         "constant": constant,
         "cascade_scale": scale,

@@ -38,13 +38,13 @@ def overall(credit: Array, exposures: Array) -> float:
 
 
 def summed(tally: Tally, axis: int, scale: Array | float = 1.0) -> Tally:
-    """Over topics or over users, with the expected credit scaled first."""
-    return Tally(*(each.sum(axis, keepdims=True) for each in (tally.credit, tally.squares, tally.expected * scale)))
+    """Sum a tally over topics or over users, with the expected credit scaled first."""
+    return Tally(*(values.sum(axis, keepdims=True) for values in (tally.credit, tally.squares, tally.expected * scale)))
 
 
 @dataclass(frozen=True)
 class UserFactors:
-    """Each broadcasts to a row a topic and a column a user."""
+    """The factors that do not belong to one arc. Each broadcasts to a row for each topic and a column for each user."""
 
     topic: Array
     followee: Array
@@ -58,16 +58,21 @@ class Influence:
         self, evidence: Evidence, credits: Credits, scale: float, before: UserFactors, shapes: Mapping[Level, float]
     ) -> None:
         """`scale` brings the exposures of `credits` up to date with the other steps."""
-        self._evidence, self._credits, self._shapes = evidence, credits, shapes
-        self._exposure, self._unused = scale * credits.pair_exposure, scale * credits.cell_unused
+        self._evidence = evidence
+        self._credits = credits
+        self._shapes = shapes
+        self._exposure = scale * credits.pair_exposure
+        self._unused = scale * credits.cell_unused
         self.next_shapes: dict[Level, float] = {}
-        graph, (src, dst), ones = evidence.graph, evidence.cell_ends, np.ones(credits.pair_exposure.shape)
+        graph = evidence.graph
+        src, dst = evidence.cell_ends
+        ones = np.ones(credits.pair_exposure.shape)
         follows = sparse.csr_matrix((np.ones(graph.arcs), graph.sources, graph.offsets), (graph.users, graph.users))
         self.hazard_alone = np.ones(len(evidence.cells))
 
         def tally(ends: Array, whole: Array, others: Array) -> Tally:
             parts = credits.cell_credit, credits.cell_squares, self._unused * others
-            credit, squares, unused = (evidence.by_pair(ends, each) for each in parts)
+            credit, squares, unused = (evidence.by_pair(ends, values) for values in parts)
             return Tally(credit, squares, np.maximum(whole - unused, 0))
 
         out = tally(src, self._exposure * (follows.T @ before.follower.T).T, (ones * before.follower).ravel()[dst])
@@ -81,14 +86,16 @@ class Influence:
         into = tally(dst, (follows @ (self._exposure * self.followee).T).T, self.followee.ravel()[src])
         levels = Level.IN_DEGREE, Level.FOLLOWER
         shift, follower = self._fit_users(*levels, summed(into, 0), np.diff(graph.offsets), dst)
-        self.followee, into = shift * self.followee, into._replace(expected=shift * into.expected)
+        self.followee = shift * self.followee
+        into = into._replace(expected=shift * into.expected)
         self.follower = follower * self._fit(
             Level.FOLLOWER_AND_TOPIC, into._replace(expected=into.expected * follower), dst
         )
         self.users = UserFactors(topic, followee, follower)
         self.audience = self.followee * (follows.T @ self.follower.T).T
 
-        credit, squares = evidence.by_arc(credits.cell_credit), evidence.by_arc(credits.cell_squares)
+        credit = evidence.by_arc(credits.cell_credit)
+        squares = evidence.by_arc(credits.cell_squares)
         expected = sum(self._of_users(topic)[1] for topic in range(len(ones)))
         self._arc = self._fit(Level.ARC, Tally(credit, squares, np.asarray(expected)), evidence.cell_arcs)
         hazard = self.followee.ravel()[src] * self.follower.ravel()[dst] * self._arc[evidence.cell_arcs]
@@ -97,7 +104,7 @@ class Influence:
             exposure = np.maximum(self._exposure.ravel()[src] - self._unused, 0)
             matched = Tally(credits.cell_credit, credits.cell_squares, hazard * exposure)
             self.hazard_alone *= matched.factors(shape) * matched.without_own(shape)
-            slopes = np.sum([own.slopes(shape) for _, own in self._by_topic()], axis=0)
+            slopes = np.sum([by_arc.slopes(shape) for _, by_arc in self._by_topic()], axis=0)
             self.next_shapes[Level.ARC_AND_TOPIC] = next_shape(shape, slopes)
 
     def _fit(self, level: Level, tally: Tally, of_cells: Array) -> Array:
@@ -107,33 +114,35 @@ class Influence:
         self.hazard_alone *= tally.without_own(shape).ravel()[of_cells]
         return tally.factors(shape)
 
-    def _fit_users(self, alike: Level, own: Level, tally: Tally, degrees: Array, ends: Array) -> tuple[float, Array]:
-        """The scale that they have in common, and the users' factors.
+    def _fit_users(self, alike: Level, single: Level, tally: Tally, degrees: Array, ends: Array) -> tuple[float, Array]:
+        """Return the scale that the users have in common, and their own factors.
 
         Each is drawn toward users of like degree. Toward everybody, those who follow many would seem too easy to
         persuade, and they are the ones who keep a cascade going.
         """
-        classes, users = (_CLASSES_PER_DOUBLING * np.log2(1 + degrees)).astype(np.int64), ends % len(degrees)
-        by_class = Tally(*(np.bincount(classes, each[0]) for each in tally))
+        classes = (_CLASSES_PER_DOUBLING * np.log2(1 + degrees)).astype(np.int64)
+        users = ends % len(degrees)
+        by_class = Tally(*(np.bincount(classes, values[0]) for values in tally))
         above = self._fit(alike, by_class, classes[users])[classes]
-        shift = common_scale(tally._replace(expected=tally.expected * above).centring(self._shapes[own]))
-        return shift, above * self._fit(own, tally._replace(expected=tally.expected * above * shift), users)
+        shift = common_scale(tally._replace(expected=tally.expected * above).centring(self._shapes[single]))
+        return shift, above * self._fit(single, tally._replace(expected=tally.expected * above * shift), users)
 
     def _of_users(self, topic: int) -> tuple[Array, Array]:
-        """By arc: the hazard that its two users give it, and the credit expected at that."""
-        evidence, sources = self._evidence, self._evidence.graph.sources
+        """Return the hazard that each arc's two users give it, and the credit expected at that."""
+        evidence = self._evidence
+        sources = self._evidence.graph.sources
         hazard = self.followee[topic][sources] * self.follower[topic][evidence.followers]
         return hazard, hazard * np.maximum(self._exposure[topic][sources] - evidence.by_arc(self._unused, topic), 0)
 
     def _by_topic(self) -> Iterator[tuple[Array, Tally]]:
-        """One topic at a time, so that nothing but the result has a number for every arc and topic."""
+        """Yield the arcs' hazards and tallies one topic at a time, so that no array has every arc and topic."""
         sums = self._credits.cell_credit, self._credits.cell_squares
         for topic in range(len(self.followee)):
             hazard, expected = self._of_users(topic)
-            credit, squares = (self._evidence.by_arc(each, topic) for each in sums)
+            credit, squares = (self._evidence.by_arc(values, topic) for values in sums)
             yield hazard * self._arc, Tally(credit, squares, expected * self._arc)
 
     def hazards(self) -> Iterator[Array]:
-        """For each topic, by arc."""
+        """Yield each topic's hazards, by arc."""
         shape = self._shapes.get(Level.ARC_AND_TOPIC)
         return (hazard * tally.factors(shape) if shape else hazard for hazard, tally in self._by_topic())

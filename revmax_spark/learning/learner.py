@@ -34,14 +34,14 @@ class Learnt:
     fit: Fit
     survey: Survey
     probabilities: Array
-    """float32, one row a topic and one column an arc, fitted to the whole log."""
+    """The fit to the whole log, as float32, with a row for each topic and a column for each arc."""
     traits: Traits
     verdict: Verdict
     counts: dict[str, int]
     shrinkage: dict[str, Any]
     held_out_from: int
     held_out: dict[str, Any] | None
-    """None if the held-out period, or the time before it, has no success."""
+    """The scores on the last period. It is None if the held-out period, or the time before it, has no success."""
 
 
 def require_room(graph: Graph, topics: int, fits: int) -> None:

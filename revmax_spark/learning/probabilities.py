@@ -8,18 +8,20 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.traits import Traits
 
 LEAST_SUCCESSES = 50
-"""With fewer, the shapes are mostly their prior."""
+"""With fewer successes than this, the shapes are mostly their prior."""
 
 
 def probabilities_of(fit: Fit) -> tuple[Array, Traits]:
-    """float32, one row a topic and one column an arc: for the median item, and a followee who is not its first actor.
+    """Return the probabilities by topic and arc, for the median item and an actor who is not its first, and the traits.
 
     Strengths were fitted as a gamma, and are handed on as the log-normal of the same mean and variance. They and the
     seed strength multiplied hazards, and will multiply probabilities, which answer less: by their elasticity.
     """
-    evidence, common = fit.evidence, fit.common
+    evidence = fit.evidence
+    common = fit.common
     variance = np.log1p(1 / common.strength_shape) if fit.explained >= LEAST_SUCCESSES else 0.0
-    probabilities, response = np.empty((evidence.view.topics, evidence.graph.arcs), np.float32), np.zeros(2)
+    probabilities = np.empty((evidence.view.topics, evidence.graph.arcs), np.float32)
+    response = np.zeros(2)
     for topic, hazards in enumerate(fit.influence.hazards()):
         median = hazards * np.exp(-variance / 2)
         probabilities[topic] = probability(median)
@@ -35,5 +37,5 @@ def probabilities_of(fit: Fit) -> tuple[Array, Traits]:
 
 
 def _rounded(value: Array | float) -> float:
-    """They become options, so they read like ones."""
+    """Round a trait to three digits, since it becomes an option's default."""
     return float(f"{float(value):.3g}")

@@ -12,21 +12,23 @@ _LOG_HAZARDS, _RANK_BINS = (-24.0, 8.0), 1 << 15  # Hazards within 0.1% of each 
 
 
 def success_shares(hazards: Array, successes: Array) -> tuple[Array, Array]:
-    """For exposures that the numbered successes followed: each one's share of the loss -ln(1 - exp(-sum of h)), and
-    the chance that it succeeded, given that one did."""
+    """Return each exposure's share of the loss -ln(1 - exp(-sum of h)), and the chance that it was one that succeeded.
+
+    `successes` has the number of the action that followed each exposure.
+    """
     chance = probability(np.bincount(successes, hazards)[successes])
     return -np.log(chance) / np.bincount(successes)[successes], probability(hazards) / chance
 
 
 class Outcomes(NamedTuple):
-    """By arc, in one topic."""
+    """What became of each arc's exposures in one topic."""
 
     exposures: Array
     followed: Array
-    """By a success."""
+    """The exposures that a success followed."""
     loss: Array
     credit: Array
-    """The sums of `success_shares`."""
+    """`loss` and `credit` are the sums of `success_shares`."""
 
 
 class Scores:
@@ -35,17 +37,22 @@ class Scores:
     def __init__(self, followers: Array) -> None:
         self._followers = followers
         self.losses = np.zeros(followers.max() + 1)
-        """By follower: the negative log-likelihood, which is h for a failed exposure."""
-        self._ranks, self._bands = np.zeros((2, _RANK_BINS)), np.zeros((3, len(BANDS) - 1))
+        """Each follower's negative log-likelihood, which is h for a failed exposure."""
+        self._ranks = np.zeros((2, _RANK_BINS))
+        self._bands = np.zeros((3, len(BANDS) - 1))
 
     def add(self, hazards: Array, outcomes: Outcomes) -> None:
         exposures, followed, loss, credit = outcomes
-        (low, high), failed, predicted = _LOG_HAZARDS, exposures - followed, probability(hazards)
+        low, high = _LOG_HAZARDS
+        failed = exposures - followed
+        predicted = probability(hazards)
         ranks = np.clip((np.log(hazards) - low) * (_RANK_BINS / (high - low)), 0, _RANK_BINS - 1).astype(np.int64)
         bands = np.digitize(predicted, BANDS[1:-1])
         self.losses += np.bincount(self._followers, failed * hazards + loss)
-        self._ranks += [np.bincount(ranks, each, _RANK_BINS) for each in (followed, failed)]
-        self._bands += [np.bincount(bands, each, len(BANDS) - 1) for each in (exposures, exposures * predicted, credit)]
+        self._ranks += [np.bincount(ranks, weights, _RANK_BINS) for weights in (followed, failed)]
+        self._bands += [
+            np.bincount(bands, weights, len(BANDS) - 1) for weights in (exposures, exposures * predicted, credit)
+        ]
 
     def entry(self) -> dict[str, Any]:
         exposures, predicted, credited = self._bands
@@ -69,12 +76,12 @@ class Scores:
 
 
 def auc(followed: Array, failed: Array) -> float | None:
-    """The chance that an exposure that a success followed outranks one that failed, from counts by rank."""
+    """Return the chance that an exposure that a success followed outranks one that failed, from counts by rank."""
     pairs = followed.sum() * failed.sum()
     return float(followed @ (np.cumsum(failed) - failed / 2) / pairs) if pairs else None
 
 
 def gain(saved: Array, exposures: int) -> dict[str, float | None]:
-    """The log-loss saved, from what each exposed follower saved. Followers, not exposures, are independent."""
+    """Return the mean log-loss saved, given each follower's saving. Followers, not exposures, are independent."""
     error = float(np.sqrt(len(saved) * saved.var(ddof=1))) / exposures if len(saved) > 1 else None
     return {"log_loss": float(saved.sum()) / exposures, "standard_error": error}

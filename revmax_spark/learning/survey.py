@@ -23,16 +23,18 @@ _SAMPLED_TIMES = 200_000
 
 @dataclass(frozen=True)
 class Survey:
+    """What a first pass has found in the log as it stood at one time."""
+
     before: int | None
-    """It saw nothing from this time on."""
+    """The survey saw nothing from this time on."""
     kept: tuple[str, ...]
     """The keys of the topics that have a column of their own."""
     topics: list[str]
-    """Their spellings, and then the pool's if it has actions."""
+    """The spellings of the kept topics, and then the pool's if it has actions."""
     span: tuple[int, int]
     tick: float
     times: Array
-    """Those of a sample of the actions, chosen by hash so that it does not depend on the shards."""
+    """The times of a sample of the actions, chosen by hash so that it does not depend on the shards."""
     counts: dict[str, int]
 
 
@@ -59,7 +61,8 @@ def _survey(looks: Sequence[Result], before: int | None, max_topics: int) -> Sur
         spelt[key] = min(spelt.get(key, spelling), spelling)
     # A topic that is itself called `other` joins the pool.
     kept = sorted(sizes.keys() - {POOLED}, key=lambda key: (-sizes[key], key))[:max_topics]
-    actions, ends = sum(look["actions"] for look in looks), [end for look in looks for end in look["span"]] or [0]
+    actions = sum(look["actions"] for look in looks)
+    ends = [end for look in looks for end in look["span"]] or [0]
     pooled = actions - sum(sizes[key] for key in kept) if kept else 0
     return Survey(
         before,
@@ -77,7 +80,7 @@ def _survey(looks: Sequence[Result], before: int | None, max_topics: int) -> Sur
 
 
 def take_surveys(passes: Passes, log: ShardedLog, befores: Sequence[int | None], max_topics: int) -> list[Survey]:
-    """Of the log as it stood before each of these times. None is the whole log."""
+    """Survey the log as it stood before each of these times. None stands for the whole log."""
     one_in = math.ceil(log.counts["rows"] / _SAMPLED_TIMES)
     works = {
         before: [partial(_look, passes.scratch, shard, before, one_in) for shard in log.shards] for before in befores

@@ -13,14 +13,14 @@ _SHORTER_GAPS = 0.01  # The share of gaps that may be under a tick: clock change
 
 
 def gap_histogram(gaps: Array) -> Array:
-    """The number and the sum of the positive gaps between an item's actions, by their size."""
+    """Return the number and the sum of the positive gaps between an item's actions, by their size."""
     gaps = gaps[gaps > 0]
     sizes = (_GAP_BINS_PER_DOUBLING * np.log2(gaps)).astype(np.int64)
     return np.array([np.bincount(sizes, minlength=_GAP_BINS), np.bincount(sizes, gaps, _GAP_BINS)])
 
 
 def tick_of(histogram: Array) -> float:
-    """The shortest time that the log tells apart. A finer bin would take a day's actions for a burst at midnight."""
+    """Return the shortest time that the log tells apart. A finer bin would take a day for a burst at midnight."""
     numbers, sums = histogram
     size = np.searchsorted(np.cumsum(numbers), _SHORTER_GAPS * numbers.sum(), side="right")
     return float(sums[size] / numbers[size]) if numbers.any() else 1.0
@@ -58,7 +58,7 @@ class TimeBins:
         return np.asarray(curve / np.concatenate([[1], np.diff(self.edges), [1]]))
 
     def share_by(self, curve: Array, elapsed: Array | float) -> Array:
-        """How much of the curve has passed."""
+        """Return how much of the curve has passed after so long."""
         return np.asarray(np.interp(elapsed, self.edges, np.cumsum(curve)[:-1]))
 
     @property
@@ -71,10 +71,10 @@ class TimeBins:
 
 
 def passed(curve: Array) -> Array:
-    """How much of the curve has passed at the middle of each bin."""
+    """Return how much of the curve has passed at the middle of each bin."""
     return np.asarray(np.cumsum(curve, axis=-1) - curve / 2)
 
 
 def at_risk(endings: Array) -> Array:
-    """The weight that lasts through each bin, from the weight that ends in the middle of each."""
+    """Return the weight that lasts through each bin, from the weight that ends in the middle of each."""
     return np.maximum(passed(endings[..., ::-1])[..., ::-1], 0)

@@ -21,21 +21,23 @@ from revmax_spark.workdir.manifests import Entry
 
 _STANDARD_ERRORS = 3.0
 _LEAST_IN_ORDER = 0.05
-"""Of the explained actions. Simulated influence gives 0.3 and more, and a large log makes far less significant."""
+"""The least lead in order, as a share of the explained actions. Simulated influence gives 0.3 and more."""
 _LEAST_IN_FIT = 0.2
-"""Of the actions after a followee's. Fits to logs without influence differ from their placebos by under 0.1."""
+"""The least lead in the fit, as a share of the actions after a followee's. Without influence it is under 0.1."""
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """How much of the log the graph explains, beside how much of the placebo."""
+
     actions: int
-    """All but the items' first, which nobody can have caused."""
+    """The number of actions, leaving out the items' first, which nobody can have caused."""
     explained: float
     placebo_explained: float
-    """The shares of them that the fit puts down to a followee."""
+    """The share of the placebo's actions that its fit puts down to a followee, as `explained` is of the real ones."""
     after_a_followee: float
     placebo_after_a_followee: float
-    """The shares that came after a followee's action."""
+    """The share of the placebo's actions that came after a followee's, as `after_a_followee` is of the real ones."""
     survives: bool
 
 
@@ -48,13 +50,16 @@ def _by_item(scratch: Location, last_delay: int, entry: Entry, items: Entry) -> 
 
 def _squared_differences(scratch: Location, last_delay: int, *both: tuple[Entry, Entry]) -> Result:
     """Shuffling changes no match, so the two pieces hold the same items."""
-    real, placebo = (_by_item(scratch, last_delay, *each) for each in both)
+    real, placebo = (_by_item(scratch, last_delay, *entries) for entries in both)
     return {"squares": np.square(real - placebo).sum(axis=1).tolist()}
 
 
 def verdict_on(real: Fit, placebo: Fit) -> Verdict:
-    """Either of two signs will do. One is the order of actions. In a dense graph nearly every action follows some
-    followee's in any order, and then the delays tell, through the fit. Items are the independent units."""
+    """Judge whether the real log leads its placebo, taking items for the independent units.
+
+    Either of two signs will do. One is the order of actions. In a dense graph nearly every action follows some
+    followee's in any order, and then the delays tell, through the fit.
+    """
     passes = real.evidence.passes
     work = partial(_squared_differences, passes.scratch, real.evidence.view.bins.delays)
     pieces = (zip(fit.evidence.pieces, fit.items, strict=True) for fit in (real, placebo))

@@ -7,7 +7,7 @@ from dataclasses import asdict, astuple, dataclass, fields
 from revmax_spark.errors import InputError
 
 TRAITS_KEY = "revmax.traits"
-"""Their name in a table's metadata."""
+"""The key under which a table's metadata holds the traits."""
 
 
 @dataclass(frozen=True)
@@ -22,15 +22,15 @@ class Traits:
     """How much likelier the tries of an item's first actor are. The probabilities are those of later actors."""
 
     def overridden(self, *given: float | None) -> "Traits":
-        """By those of the values that are not None, in the order of the fields."""
-        return Traits(*(own if new is None else new for own, new in zip(astuple(self), given, strict=True)))
+        """Return the traits with those of the given values that are not None, in the order of the fields."""
+        return Traits(*(old if new is None else new for old, new in zip(astuple(self), given, strict=True)))
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))
 
     @classmethod
     def from_json(cls, text: str, label: str) -> "Traits":
-        """Keys of later versions are ignored."""
+        """Read stored traits, ignoring the keys of later versions."""
         try:
             stored = json.loads(text)
             values = {field.name: stored.get(field.name) for field in fields(cls)}
@@ -58,5 +58,5 @@ class Traits:
 
 
 def _in_a_fitting_unit(seconds: float) -> str:
-    unit, size = next((each for each in (("d", 86400), ("h", 3600), ("m", 60)) if seconds >= each[1]), ("s", 1))
+    unit, size = next((pair for pair in (("d", 86400), ("h", 3600), ("m", 60)) if seconds >= pair[1]), ("s", 1))
     return f"{float(f'{seconds / size:.3g}'):g}{unit}"

@@ -148,7 +148,9 @@ class _Estimates:
     """For each of the curves, a row of strengths."""
 
     def __init__(self, past: PastTries, priors: Priors, rng: np.random.Generator) -> None:
-        self._past, self._priors, self._rng = past, priors, rng
+        self._past = past
+        self._priors = priors
+        self._rng = rng
         self.known = _known_delay(past, priors)
         self.edges = past.edges * past.clock.tick
         anywhere = np.sqrt(np.diff(past.edges)) * (past.edges[:-1] <= past.clock.watched().max())
@@ -167,7 +169,8 @@ class _Estimates:
 
     def refit(self, lags: Array, weighed: int, kept: int) -> None:
         """Draw a history at the estimates, and fit the delay and the strengths to it."""
-        ads, priors = self._past.rows.ads, self._priors
+        ads = self._past.rows.ads
+        priors = self._priors
         shares = self.middle if self.known else (1 - _OPEN_MIND) * self.middle + _OPEN_MIND * self._anywhere
         self.tries = tries = self._past.draw(self.values[ads] * self.pulls(), shares, lags, self._stray_odds, self._rng)
         self._refit_passing_on()
@@ -195,8 +198,11 @@ class _Estimates:
 
     def _refit_passing_on(self) -> None:
         """Learn from the orphans how much those who come from outside pass on, which also helps to tell who did."""
-        orphans, successes, expected = self._past.rows.orphans, self.tries.successes, self.tries.expected
-        seen, as_others = successes[orphans].sum() + 1, expected[orphans].sum() / self.passing_on
+        orphans = self._past.rows.orphans
+        successes = self.tries.successes
+        expected = self.tries.expected
+        seen = successes[orphans].sum() + 1
+        as_others = expected[orphans].sum() / self.passing_on
         self.passing_on = float(seen / as_others) if seen < as_others - _PLAINLY_LESS * np.sqrt(as_others) else 1.0
         # The ratio of two Poisson likelihoods. One bought audience must not decide where its owner came from.
         self._stray_odds = np.exp(np.minimum(successes * np.log(self.passing_on) + (1 - self.passing_on) * expected, 5))

@@ -46,7 +46,9 @@ class ForecastError(NamedTuple):
 
 def _error(night: int, run: Entry, then: Entry, later: Entry) -> ForecastError | None:
     """Compare two rows of one booking. Return None unless just the offers of `then` were answered in between."""
-    before, after, forecast = then["delivered"], later["delivered"], then["forecast"]
+    before = then["delivered"]
+    after = later["delivered"]
+    forecast = then["forecast"]
     if then.get("open_offers") or later.get("open_offers") or not 0 < after["seeds"] - before["seeds"] <= then["seeds"]:
         return None
     correction = run.get("forecast_record") or {"shift": 0.0, "spread": 0.0}

@@ -63,7 +63,8 @@ def predictions(simulations: Simulations, belief: Belief, factor_rows: bytes, no
         learnt = {a: sizes if strengths[a] == 1 else sizes[1::2] for a, sizes in both.items()}
     result = {}
     for a in learnt:
-        delivery, ends = ads[a].delivery, ads[a].advertiser.ends
+        delivery = ads[a].delivery
+        ends = ads[a].advertiser.ends
         unknown = delivery.unknown_engagements if delivery.billed is None else delivery.unknown_billed
         billed_share = delivery.engagements / max(delivery.reach, 1)
         sizes = learnt[a] + unknown + (billed_share * belief.censuses[a].unexplained if belief.outside else 0)

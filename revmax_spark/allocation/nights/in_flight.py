@@ -52,7 +52,8 @@ class Tonight:
         return ads
 
     def _ad(self, a: int, ad: Ad, gone: Array) -> Ad:
-        belief, outside = self.belief, self.belief.outside
+        belief = self.belief
+        outside = self.belief.outside
         horizon = self._horizon(a, ad)
         timing = time_factors(belief.delay, horizon, belief.offspring + outside.strangers, belief.passing_on)
         tried, tried_by_draw = self._open_tries(a, ad, gone)
@@ -81,7 +82,8 @@ class Tonight:
 
     def _horizon(self, a: int, ad: Ad) -> Horizon:
         """Without an end, users find an ad by themselves for as many nights as it has left."""
-        starts, ends = ad.advertiser.starts, ad.advertiser.ends
+        starts = ad.advertiser.starts
+        ends = ad.advertiser.ends
         seconds = np.inf if ends is None else max(ends - max(self.now, starts or self.now), 0.0)
         organic_seconds = ad.nights_left * self.seconds_between_runs if ends is None else seconds
         if not len(ad.delivery.users):  # Other ads' rates must not fill a budget that has no rows to correct them.
@@ -91,7 +93,8 @@ class Tonight:
 
     def _diffusion(self, a: int, modelled: Diffusion, gone: Array, timing: TimeFactors) -> Diffusion:
         effects = self.belief.effects
-        onward, seeds = timing.onward, timing.seeds
+        onward = timing.onward
+        seeds = timing.seeds
         if abs(onward / seeds - 1) < _SAME_AS_SEEDS:
             onward = seeds = (onward + seeds) / 2
         strength = self.belief.strengths[a].value * float(effects.of_unpaid_users(self._days(a))) * onward
@@ -103,7 +106,8 @@ class Tonight:
 
     def _open_tries(self, a: int, ad: Ad, gone: Array) -> tuple[Pending, Array]:
         """Return whom the open tries reach at the estimates, and how many they reach in each draw."""
-        belief, ends = self.belief, ad.advertiser.ends
+        belief = self.belief
+        ends = ad.advertiser.ends
         nothing_open = belief.delay_basis == "none" and not belief.unloaded[a]
         if nothing_open or ad.ended or not len(ad.delivery.users):
             return Pending(), np.zeros(1)

@@ -44,7 +44,8 @@ class OutsideArrivals:
 
 def _by_period(past: PastTries, tries: Tries, delay: Delay, lags: Array) -> tuple[Array, Array, Array]:
     """Return three arrays by ad and period: the arrivals, the seconds, and the engagements whose delay ended there."""
-    rows, ads = past.rows, len(lags)
+    rows = past.rows
+    ads = len(lags)
     watched = rows.ages - lags[rows.ads]
     lives = np.zeros(ads)
     np.maximum.at(lives, rows.ads, watched + 1)
@@ -76,7 +77,8 @@ def _fit(arrivals: Array, seconds: Array, echoes: Array) -> tuple[float, Array, 
 
 def outside_arrivals(past: PastTries, tries: Tries, delay: Delay, lags: Array, sizes: Array) -> OutsideArrivals:
     """Fit the channels that the feed shows. `sizes` has the engagements that each ad's budget buys."""
-    rows, nothing = past.rows, OutsideArrivals.none(len(lags))
+    rows = past.rows
+    nothing = OutsideArrivals.none(len(lags))
     if rows.orphans.sum() < max(_LEAST_ARRIVALS, _LEAST_SHARE * np.count_nonzero(~rows.paid)):
         return nothing
     arrivals, seconds, echoes = _by_period(past, tries, delay, lags)

@@ -133,7 +133,9 @@ class PastTries:
         ticks by which each ad's rows stop short of the feed's last. `stray_odds` says how much better each row's own
         tries fit a user who came from outside the graph than one who was persuaded.
         """
-        rows, links, size = self.rows, self._links, self._outside
+        rows = self.rows
+        links = self._links
+        size = self._outside
         won, tried = self._history(pulls, shares, stray_odds, rng)
         from_outside = np.bincount(links.targets[won & ~self._real], minlength=size) > 0
         # A row that no seed led to may be wrong, or of a user who passes nothing on.
