@@ -13,7 +13,7 @@ import numpy as np
 
 from revmax_spark.backtesting.calibration import onward_factors
 from revmax_spark.backtesting.forecaster import Forecaster, stored_graph
-from revmax_spark.backtesting.openings import EVER, Case, Period, find_cases
+from revmax_spark.backtesting.openings import EVER, Case, ItemPeriod, find_cases
 from revmax_spark.backtesting.outlook import Adjustment
 from revmax_spark.backtesting.past_sizes import SETS, Blend, PastSizes, blends_from
 from revmax_spark.backtesting.scores import Judged, judged
@@ -120,7 +120,7 @@ class Backtester:
     """Writes a time for a message."""
 
     def default_splits(self) -> list[int]:
-        cases = self._cases({0: Period(-EVER, EVER, self.log.end, _SAMPLED_ITEMS)})[0]
+        cases = self._cases({0: ItemPeriod(-EVER, EVER, self.log.end, _SAMPLED_ITEMS)})[0]
         births = np.array([case.opening.birth for case in cases] or [0])
         splits = [int(time) for time in np.quantile(births, _SPLIT_SHARES, method="higher") if time > births.min()]
         if not splits:
@@ -131,12 +131,14 @@ class Backtester:
             )
         return sorted(set(splits))
 
-    def _cases(self, periods: Mapping[int, Period]) -> dict[int, list[Case]]:
+    def _cases(self, periods: Mapping[int, ItemPeriod]) -> dict[int, list[Case]]:
         with self.stopwatch.stage("clean"):
             return find_cases(self.passes, self.log, periods, self.first)
 
     def _past_cases(self, times: Sequence[int]) -> dict[int, list[Case]]:
-        return self._cases({time: Period(-EVER, time, time - 1, _SAMPLED_ITEMS, with_growth=True) for time in times})
+        return self._cases(
+            {time: ItemPeriod(-EVER, time, time - 1, _SAMPLED_ITEMS, with_growth=True) for time in times}
+        )
 
     def _require_both_sides(self, split: int, survey: Survey, cases: Sequence[Case]) -> None:
         opening = f"{option('split')} is {self.written(split)}"
@@ -166,7 +168,7 @@ class Backtester:
 
     def run(self, splits: Sequence[int]) -> list[TestedSplit]:
         """Test each split. They share their passes, and nothing else."""
-        future = self._cases({split: Period(split, EVER, self.log.end) for split in splits})
+        future = self._cases({split: ItemPeriod(split, EVER, self.log.end) for split in splits})
         past = self._past_cases(splits)
         earlier = {split: time for split in splits if (time := _earlier_split(past[split])) is not None}
         past |= self._past_cases(list(earlier.values()))
@@ -176,7 +178,9 @@ class Backtester:
             self._require_both_sides(split, surveys[split], future[split])
         learnt = self._learn(surveys, past)
 
-        scored = self._cases({split: Period(earlier[split], EVER, split - 1, _MOST_EARLIER_ITEMS) for split in earlier})
+        scored = self._cases(
+            {split: ItemPeriod(earlier[split], EVER, split - 1, _MOST_EARLIER_ITEMS) for split in earlier}
+        )
         works: dict[int, list[Work]] = {split: [] for split in splits}
         for split, time in earlier.items():
             works[split] = _in_tasks(partial(_scores, learnt[time], split - 1), scored[split])

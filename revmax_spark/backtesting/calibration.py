@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from revmax_spark.backtesting.forecaster import Forecaster
-from revmax_spark.backtesting.openings import EVER, Opening, Period, find_cases
+from revmax_spark.backtesting.openings import EVER, Opening, ItemPeriod, find_cases
 from revmax_spark.backtesting.outlook import Adjustment
 from revmax_spark.learning.passes import Key, Passes
 from revmax_spark.learning.shards import ShardedLog
@@ -52,7 +52,7 @@ def onward_factors(passes: Passes, log: ShardedLog, forecasters: Mapping[Key, Fo
     """Calibrate each forecaster on a sample of the items that its fit has seen."""
     arcs = next(iter(forecasters.values())).arcs
     most = int(np.clip(_ARCS_IN_ALL // max(arcs, 1), _LEAST_ITEMS, _MOST_ITEMS))
-    periods = {key: Period(-EVER, EVER, forecaster.end, most) for key, forecaster in forecasters.items()}
+    periods = {key: ItemPeriod(-EVER, EVER, forecaster.end, most) for key, forecaster in forecasters.items()}
     works = {}
     for key, cases in find_cases(passes, log, periods, first=1).items():
         openings = [case.opening for case in cases] if forecasters[key].traits.strength_spread is not None else []

@@ -52,7 +52,7 @@ class Case(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Period:
+class ItemPeriod:
     """The items whose first action is from `start` up to `stop`, followed up to and at `end`."""
 
     start: int
@@ -70,7 +70,7 @@ def _opening_actions(rows: pa.Table, names: Array, moments: Array) -> Actions:
     return actions_in(rows.filter(rows["time"].to_numpy() <= moments[places.drop_null().to_numpy()]))
 
 
-def _cases(scratch: Location, shard: Entry, period: Period, first: int) -> Result:
+def _cases(scratch: Location, shard: Entry, period: ItemPeriod, first: int) -> Result:
     rows = read_piece(scratch, shard)
     actions = actions_in(rows, before=period.end + 1)
     starts = actions.starts
@@ -97,7 +97,7 @@ def _sample_of(cases: Sequence[Case], most: int | None) -> list[Case]:
     return sorted((cases[at] for at in kept), key=lambda case: (case.opening.moment, case.opening.item))
 
 
-def find_cases(passes: Passes, log: ShardedLog, periods: Mapping[Key, Period], first: int) -> dict[Key, list[Case]]:
+def find_cases(passes: Passes, log: ShardedLog, periods: Mapping[Key, ItemPeriod], first: int) -> dict[Key, list[Case]]:
     works = {
         key: [partial(_cases, passes.scratch, shard, period, first) for shard in log.shards]
         for key, period in periods.items()

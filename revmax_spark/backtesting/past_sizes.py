@@ -35,7 +35,8 @@ class Blend(NamedTuple):
     """The share of the runs that are past items' sizes."""
 
 
-_CORRECTIONS = list(itertools.product(2 ** np.linspace(-1, 1, 5), (0.0, 0.4, 0.8)))
+_LEVELS = 0.7, 1.0, 1.4  # An earlier period's larger errors were its own drift, and did not last.
+_CORRECTIONS = list(itertools.product(_LEVELS, (0.0, 0.4, 0.8)))
 _SHARES = 0.0, 0.25, 0.5, 0.75
 CANDIDATES = [Blend(level, spread, share) for share in _SHARES for level, spread in _CORRECTIONS]
 

@@ -59,7 +59,7 @@ def test_where_the_model_is_true_it_is_calibrated_by_itself_and_beats_past_sizes
 def test_far_beyond_the_training_period_the_ranges_widen_and_the_baseline_is_matched(backtest):
     """Items draw actions for years, and the split comes after a tenth of the log."""
     habits = Habits(alone=60, strength=0.3, delay=10 * DAY, life=1000 * DAY, span=1000 * DAY)
-    summary = summary_of(backtest(WORLD.timed_log(250, habits).drop(columns="alone"), [START + 120 * DAY]))
+    summary = summary_of(backtest(WORLD.timed_log(150, habits).drop(columns="alone"), [START + 120 * DAY]))
     forecast, uncalibrated, baseline = summary["overall"]["models"]
     assert uncalibrated["inside_90"] < 0.5
     assert forecast["inside_90"] >= 0.75
@@ -67,19 +67,14 @@ def test_far_beyond_the_training_period_the_ranges_widen_and_the_baseline_is_mat
 
 
 def test_learn_holds_runaway_cascades_to_the_log_and_a_backtest_scores_that_graph():
-    """A clique passes on what its members start, but never what comes from outside, which a cascade cannot express."""
-    rng, rows = np.random.default_rng(0), []
-    arcs = [(u, v) for u in range(30) for v in range(30) if u != v] + [(u, u % 30) for u in range(30, 90)]
-    for item in range(330):
-        start = 1000 * item + rng.integers(500)
-        if item % 15:
-            first = rng.integers(30, 90)
-            rows += [(first, item, start), (first % 30, item, start + rng.integers(1, 20))]
-        else:
-            rows += [(user, item, start + 3 * at) for at, user in enumerate(rng.permutation(30))]
-    log, follows = pd.DataFrame(rows, columns=["user", "item", "time"]), pd.DataFrame(arcs, columns=["src", "dst"])
-    learnt = revmax_spark.learn(None, follows, log[log.time < 300_000])
-    (split,) = revmax_spark.backtest(None, follows, log, split=300_000, first=1).summary["splits"]
+    """Popular items are never passed on, and obscure ones often. The model lets an item be both."""
+    crowds = WORLD.timed_log(70, Habits(alone=40, strength=0))
+    niches = WORLD.timed_log(70, Habits(alone=1, strength=1.5), random_seed=2)
+    log, split_at = pd.concat([crowds, niches.assign(item=niches.item + 70)]).drop(columns="alone"), START + 52 * DAY
+    learnt = revmax_spark.learn(None, FOLLOWS, log[log.time < split_at])
+    (split,) = revmax_spark.backtest(None, FOLLOWS, log, split=split_at).summary["splits"]
+    onward, seed_strength = learnt.summary["calibration"]["onward"], learnt.summary["traits"]["seed_strength"]
+    assert seed_strength * onward == pytest.approx(split["traits"]["seed_strength"], rel=0.1)
     assert split["calibration"]["onward"] == pytest.approx(learnt.summary["calibration"]["onward"], abs=0.1)
     assert learnt.summary["calibration"]["onward"] < 0.9
     assert split["calibrated"]["predicted"] < 0.8 * split["models"][1]["predicted"]

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import special
 
-from revmax_spark.allocation.nights.feed_graph import Rows
+from revmax_spark.allocation.nights.feed_graph import FeedRows
 from revmax_spark.allocation.nights.past_tries import Tries
 from revmax_spark.learning.factors import shape_shown_by
 from revmax_spark.model.arrays import Array, no_users
@@ -84,7 +84,7 @@ class Effects:
         logs = np.log(np.clip(followers, 1, self.most_followers))
         return np.asarray(np.exp(self.slopes[FOLLOWERS] * (logs - self.usual[FOLLOWERS])))
 
-    def of_rows(self, rows: Rows) -> Array:
+    def of_rows(self, rows: FeedRows) -> Array:
         factors = self.of_unpaid_users(rows.ad_days) * self.of_followers(rows.followers)
         if self.records.shape < np.inf:
             factors = factors * self.records.factors()[np.searchsorted(self.records.users, rows.users)]
@@ -116,7 +116,7 @@ def _sums(groups: Array, weights: Array, features: Array) -> Array:
     return np.column_stack([np.bincount(groups, weights * column) for column in features.T])
 
 
-def refitted(before: Effects, rows: Rows, tries: Tries) -> Effects:
+def refitted(before: Effects, rows: FeedRows, tries: Tries) -> Effects:
     """Take the M step from one history, which was drawn under the effects `before`."""
     weights = tries.weights
     successes = weights * tries.successes

@@ -14,7 +14,7 @@ _FAINT = 1 / 1024  # The sum is held as so many arcs of this probability, which 
 _LEAST_UNTRIED = 0.1  # Of the users. Where nearly all were tried, the rest say little about other channels.
 
 
-class Rows(NamedTuple):
+class FeedRows(NamedTuple):
     """The engagements of all the ads, end to end."""
 
     ads: Array
@@ -69,7 +69,7 @@ class FollowerCounts(NamedTuple):
 class FeedGraph(NamedTuple):
     """The rows of some ads with their arcs, and a count of each ad's followers."""
 
-    rows: Rows
+    rows: FeedRows
     links: Links
     unanswered: Unanswered
     counts: list[FollowerCounts]
@@ -89,7 +89,7 @@ def feed_graph(observed: Observed, clock: Clock) -> FeedGraph:
         for b in racing:
             row_of[observed.ads[b].users] = -1
     return FeedGraph(
-        Rows(*map(np.concatenate, zip(*(part.rows for part in parts.values()), strict=True))),
+        FeedRows(*map(np.concatenate, zip(*(part.rows for part in parts.values()), strict=True))),
         Links(*map(np.concatenate, zip(*(part.links for part in parts.values()), strict=True))),
         Unanswered(*map(np.concatenate, zip(*(part.unanswered for part in parts.values()), strict=True))),
         [parts[a].counts[0] if a in parts else FollowerCounts() for a in range(len(observed.ads))],
@@ -131,7 +131,7 @@ def _one_ad(observed: Observed, a: int, first: int, row_of: Array, all_ages: Arr
     )
     ad_days = (ages.max() - ages) * (tick / DAY)
     degrees = np.bincount(sources, minlength=size)
-    rows = Rows(np.full(size, a), ad.users, ad.paid, ages, ad_days, degrees, explained, orphans, background)
+    rows = FeedRows(np.full(size, a), ad.users, ad.paid, ages, ad_days, degrees, explained, orphans, background)
     in_time = inside[gaps >= 0]
     links = Links(sources[in_time] + first, targets[in_time], chances[in_time], possible[gaps >= 0])
     return FeedGraph(rows, links, _unanswered(sources, np.where(targets < 0, chances, 0), first), [counts])

@@ -60,7 +60,7 @@ class _Posterior(NamedTuple):
     logs: Array
     shared_deviations: Array
     """The part of the doubt that moves all the ads together."""
-    own_deviations: Array
+    separate_deviations: Array
     log_evidence: Array
     """For each curve, the log probability of the counts, up to a constant."""
 
@@ -82,8 +82,8 @@ def _posterior(counts: AdCounts, curves: Array, population: Population) -> _Post
         logs = np.clip(logs + np.clip(step, -1, 1), *_LOG_LIMITS)
     by_ad = counts.successes * np.log(expected) - expected + (np.log(shrinkage) - (logs - centre) ** 2 / variance) / 2
     of_centre = np.log(prior_precision / precision) - prior_precision * (centre - population.centre) ** 2
-    deviations = shrinkage / np.sqrt(precision), np.sqrt(variance * shrinkage)
-    return _Posterior(logs, *deviations, by_ad.sum(axis=1) + of_centre[:, 0] / 2)
+    log_evidence = by_ad.sum(axis=1) + of_centre[:, 0] / 2
+    return _Posterior(logs, shrinkage / np.sqrt(precision), np.sqrt(variance * shrinkage), log_evidence)
 
 
 def log_weights_of_curves(counts: AdCounts, curves: Array, population: Population) -> Array:
@@ -105,7 +105,7 @@ def spread_between_ads(counts: AdCounts, shares: Array) -> float:
         return 0.0
     alone = _posterior(counts, shares[None], Population(0.0, 0.0, _NO_PRIOR))
     logs = alone.logs[0, tried]
-    precisions = 1 / (alone.own_deviations[0, tried] ** 2 + _LEAST_DIFFERENCE**2)
+    precisions = 1 / (alone.separate_deviations[0, tried] ** 2 + _LEAST_DIFFERENCE**2)
     scatter = float(precisions @ (logs - np.average(logs, weights=precisions)) ** 2)
     if special.chdtrc(len(logs) - 1, scatter) > _RISK_OF_SPLITTING:
         return 0.0
@@ -131,11 +131,11 @@ def estimate_strengths(
 ) -> tuple[list[Strength], Array]:
     """Return each ad's strength under the middle curve, and a row of strengths drawn under each of `curves`."""
     modes = _posterior(counts, middle[None], population).logs[0]
-    logs, shared, own, _ = _posterior(counts, curves, population)
+    logs, shared, separate, _ = _posterior(counts, curves, population)
     drawn = logs + shared * normal_scores(len(curves), 1, rng)
     if population.spread:
-        drawn += own * normal_scores(*logs.shape, rng)
-    deviations = np.sqrt(logs.var(axis=0) + (shared**2 + own**2).mean(axis=0))
+        drawn += separate * normal_scores(len(curves), len(modes), rng)
+    deviations = np.sqrt(logs.var(axis=0) + (shared**2 + separate**2).mean(axis=0))
     lows, highs = logs.mean(axis=0) + np.outer(_TO_95_PERCENT, deviations)
     figures = np.round(np.exp([modes, np.minimum(lows, modes), np.maximum(highs, modes)]), 3)
     return [Strength(*row) for row in figures.T.tolist()], np.exp(np.clip(drawn, *_LOG_LIMITS))
