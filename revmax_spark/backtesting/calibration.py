@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from revmax_spark.backtesting.forecaster import Forecaster
-from revmax_spark.backtesting.openings import EVER, Opening, ItemPeriod, find_cases
+from revmax_spark.backtesting.openings import EVER, ItemPeriod, Opening, find_cases
 from revmax_spark.backtesting.outlook import Adjustment
 from revmax_spark.learning.passes import Key, Passes
 from revmax_spark.learning.shards import ShardedLog

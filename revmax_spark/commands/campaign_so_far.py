@@ -129,7 +129,7 @@ def campaign_so_far(
     draws = _SCENARIOS_UNDER_A_SPREAD if priors.strength_spread and nothing_yet else _SCENARIOS
     with job.stopwatch.stage("learn"):
         observed = _observed(job, simulator, [*modelled, *_within_reach(job.graph, modelled, ended)])
-        now = now or observed.now or given_now(options) or time.time()
+        now = float(now or observed.now or given_now(options) or time.time())
         belief = learn(observed, priors, draws, options.random_seed)
         effects = belief.effects
         factor_rows = factor_rows_of(effects.of_users(job.graph.out_degrees())) if effects.tells_creators_apart else b""
@@ -175,7 +175,7 @@ def _within_reach(graph: Graph, running: Sequence[Ad], ended: Sequence[Ad]) -> S
     followers = graph.out_degrees()
     most = max(_ARCS_OF_ENDED_ADS, sum(int(followers[ad.delivery.users].sum()) for ad in running) // 2)
     arcs = np.cumsum([followers[ad.delivery.users].sum() for ad in ended])
-    return ended[: np.searchsorted(arcs, most) + 1]
+    return ended[: int(np.searchsorted(arcs, most)) + 1]
 
 
 def _observed(job: Job, simulator: Simulator, ads: Sequence[Ad]) -> Observed:

@@ -68,9 +68,9 @@ def test_far_beyond_the_training_period_the_ranges_widen_and_the_baseline_is_mat
 
 def test_learn_holds_runaway_cascades_to_the_log_and_a_backtest_scores_that_graph():
     """Popular items are never passed on, and obscure ones often. The model lets an item be both."""
-    crowds = WORLD.timed_log(70, Habits(alone=40, strength=0))
-    niches = WORLD.timed_log(70, Habits(alone=1, strength=1.5), random_seed=2)
-    log, split_at = pd.concat([crowds, niches.assign(item=niches.item + 70)]).drop(columns="alone"), START + 52 * DAY
+    crowds = WORLD.timed_log(70, Habits(alone=60, strength=0))
+    niches = WORLD.timed_log(150, Habits(alone=0.5, strength=2.5), random_seed=2)
+    log, split_at = pd.concat([crowds, niches.assign(item=niches.item + 70)]).drop(columns="alone"), START + 56 * DAY
     learnt = revmax_spark.learn(None, FOLLOWS, log[log.time < split_at])
     (split,) = revmax_spark.backtest(None, FOLLOWS, log, split=split_at).summary["splits"]
     onward, seed_strength = learnt.summary["calibration"]["onward"], learnt.summary["traits"]["seed_strength"]

@@ -160,7 +160,7 @@ def _spread(
                 tail = _claim(frontier, claims, user, account, np.int64(claims.origins[by]), lot, step, tail)
             for place in range(first, head if audiences.gone.shape[1] else first):
                 account = np.int64(frontier.accounts[place]) & ~1
-                stranger, state = jump(audiences, frontier, account, state)
+                stranger, state = jump(audiences, frontier, int(account), state)
                 if stranger >= 0:
                     user = np.uint64(stranger)
                     frontier.controls[account] += spread_at[tables.levels[frontier.row_of[account], user]]
