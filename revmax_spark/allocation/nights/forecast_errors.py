@@ -107,7 +107,7 @@ def forecast_record(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> Forecast
     shift = _shift(nights, errors, recency * precisions)
     weights = recency * precisions / precisions.mean()
     excess = weights @ ((errors - shift) ** 2 - variances) / (weights.sum() + _PRIOR_FORECASTS)
-    return ForecastRecord(len(held), sum(held), round(shift, 3), round(float(np.sqrt(max(excess, 0))), 3))
+    return ForecastRecord(len(held), sum(held), round(shift, 3) or 0.0, round(float(np.sqrt(max(excess, 0))), 3))
 
 
 def outcome_factors(record: ForecastRecord, draws: int, a: int) -> Array:
