@@ -178,8 +178,12 @@ class Sizes:
         Where that is far beyond the allowance, half as many sets earn as much, if the budgets buy few of the users.
         """
         roots = self.blocks[pool].roots
-        buyable = sum(planned_budget(ad) / ad.cpe for ad in self.problem.ads)
-        return min(roots, max(roots / 2, 2 * buyable, 1.5 * self._share_of(pool, _FIRST_ROUND_MEMBERS)))
+        return min(roots, max(roots / 2, 2 * self._buyable, 1.5 * self._share_of(pool, _FIRST_ROUND_MEMBERS)))
+
+    @cached_property
+    def _buyable(self) -> float:
+        """The engagements that all the planned budgets would buy if seeds were free."""
+        return sum(planned_budget(ad) / ad.cpe for ad in self.problem.ads)
 
     def _search_pool(self, pool: int, purpose: Purpose, sets: float) -> Pool:
         """Make a pool for the search. Many small ones are not rounded up to a whole block each."""

@@ -98,7 +98,8 @@ class _UndrawnSamples:
     mean_size: float
 
     def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
-        roots = max(int(np.count_nonzero(diffusion.roots(self.users))), 1)
+        is_restricted = diffusion.gone_bits or diffusion.unbilled_bits
+        roots = max(int(np.count_nonzero(diffusion.roots(self.users))), 1) if is_restricted else self.users
         return Pool(diffusion, purpose, 1, max(math.ceil(sets), 1), self.mean_size, roots)
 
 

@@ -196,7 +196,14 @@ class Problem:
 
     def sharing(self, pool: int) -> list[int]:
         """Return the ads whose diffusion is the one at this position."""
-        return [a for a, position in enumerate(self.pool_of) if position == pool]
+        return self._ads_by_pool[pool]
+
+    @cached_property
+    def _ads_by_pool(self) -> list[list[int]]:
+        ads: list[list[int]] = [[] for _ in self.diffusions]
+        for a, pool in enumerate(self.pool_of):
+            ads[pool].append(a)
+        return ads
 
     def terms_key(self, a: int) -> Hashable:
         """Return a value that is equal for ads with the same prices and chances of acceptance."""
