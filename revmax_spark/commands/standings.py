@@ -10,7 +10,7 @@ from revmax_spark.commands.night import Night
 from revmax_spark.model.arrays import Array
 
 MOST_ROWS = 250_000
-"""This many take 2 to 3 MB, and hold a roster of 12,500 creators for each of 20 bookings."""
+"""This many take about 1 MB with whole numbers as ids, and hold a roster of 12,500 creators for each of 20 bookings."""
 
 
 def standings_table(night: Night, plan: Plan) -> pa.Table:

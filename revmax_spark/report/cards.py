@@ -46,6 +46,8 @@ class Segment:
 
 @dataclass(frozen=True)
 class Card:
+    """One booking's row in the report, and the details that a click opens."""
+
     booking: Booking
     curve: RevenueCurve | None
     top_seeds: list[dict[str, Any]]

@@ -39,7 +39,7 @@ class CreatorRecords:
 
 @dataclass(frozen=True)
 class BookingExplanation:
-    """A creator's standing with one booking. docs/outputs.md describes the fields, which are keys of the JSON."""
+    """A creator's standing with one booking. docs/report.md describes the fields, which are keys of the JSON."""
 
     advertiser: str
     picked: bool
@@ -56,6 +56,8 @@ class BookingExplanation:
 
 @dataclass(frozen=True)
 class CreatorExplanation:
+    """What `revmax explain --json` prints."""
+
     run: str
     user: str
     picked_for: str | None
@@ -144,8 +146,8 @@ def _reason(booking: Row, offer: Row, standing: Row, picked_for: str | None) -> 
         )
     return "passed_over", (
         f"Alone they give more for the money than {chosen - standing['seeds_ahead']:,} of the {chosen:,} who were "
-        f"picked. But seeds are chosen as a set, which must reach different followers and fit what the booking may "
-        f"spend tonight, and they would cost about {amount(cost)}. {stop}"
+        f"picked, and would cost about {amount(cost)} in all. That happens when others reach the same followers, when "
+        "the cost does not fit tonight's spending, or when a creator is kept for a later night or another booking."
     )
 
 

@@ -14,7 +14,7 @@ from revmax_spark.settlement.books import Account, Period
 from revmax_spark.settlement.money import EXACT, Denomination, exact
 
 _MOST_PAYOUTS = 1000
-"""About twenty printed pages. The rest are summed in one line."""
+"""This many fill about twenty printed pages. The rest are summed in one line."""
 
 
 def _active(history: list[dict[str, Any]]) -> list[dict[str, Any]]:

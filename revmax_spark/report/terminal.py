@@ -10,9 +10,9 @@ from revmax_spark.report.formats import amount, clipped, count, moment
 from revmax_spark.text import printable
 
 _MOST_WARNINGS = 20
-"""About a screenful. The summary has them all."""
+"""This is about a screenful. The summary has them all."""
 _LONGEST_WARNING = 600
-"""Enough for a cause and its remedy. Only a message that quotes a huge name is longer."""
+"""This holds a cause and its remedy. Only a message that quotes a huge name is longer."""
 
 
 def _cell(value: Any, decimals: int) -> str:

@@ -14,7 +14,7 @@ _MOST_POINTS = 40
 _PAST_WIDTH = 760
 """The width of the nights so far, where a forecast follows them."""
 _HEADROOM = 1.08
-"""Keeps the budget's line clear of the top edge."""
+"""This keeps the budget's line clear of the top edge."""
 _TALLEST_FORECAST = 1.6
 """A forecast is cut off at this many budgets, so that one viral tail does not flatten the nights."""
 
@@ -29,6 +29,8 @@ class ForecastWedge:
 
 @dataclass(frozen=True)
 class Timeline:
+    """The shapes and labels that the macro `timeline` of parts.html draws."""
+
     budget: float
     budget_y: int
     layers: dict[str, str]

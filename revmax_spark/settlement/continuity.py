@@ -25,7 +25,7 @@ def refuse_lost_rows(feed: BillableFeed, ledger: Ledger, source: str, remedy: st
 
 
 def _lost_engagements(feed: BillableFeed, ledger: Ledger) -> Iterator[str]:
-    """Rows of later periods are not counted, or a month of new rows would hide a month of lost ones."""
+    """Describe each loss. Later periods are not counted, or a month of new rows would hide a month of lost ones."""
     present = feed.counts(ledger.through)
     period = "" if ledger.through is None else f" through {written(ledger.through)}"
     for name, settled in ledger.engaged.items():

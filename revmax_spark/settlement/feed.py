@@ -32,7 +32,6 @@ class BillableFeed:
     through: float | None
     """The end of the period: the time that was asked for, or else the feed's latest."""
     engagements: Engagements
-    first_seen: Array | None
     billed: Array
     """Which of the engagements count: those within a booking's dates, from a user whom it pays for."""
     histories: list[History]
@@ -47,8 +46,11 @@ class BillableFeed:
     def counts(self, through: float | None = None, only_billed: bool = False) -> dict[str, int]:
         """Count each advertiser's users who had engaged by the end of the second `through`, or at any time."""
         counted = self.billed if only_billed else np.ones(len(self.billed), bool)
-        if through is not None and self.first_seen is not None:
-            counted = counted & ~(self.first_seen >= through + 1)
+        if through is not None:
+            times = self.engagements.first_seen
+            if only_billed and self.engagements.times is not None:  # A row before the booking's start is not billed.
+                times = np.fmax(times, self.engagements.times)
+            counted = counted & ~(times >= through + 1)  # A row without a time counts.
         return {name: int(np.count_nonzero(counted[self.engagements.of(at)])) for at, name in enumerate(self.names)}
 
     @cached_property
@@ -81,6 +83,7 @@ class BillableFeed:
 
 
 def end_of_period(options: SettleOptions) -> float | None:
+    """Return the last moment that the options ask to settle, in seconds since 1970."""
     return None if options.through is None else last_moment(options.through, "through")
 
 
@@ -107,7 +110,6 @@ def read_billable_feed(options: SettleOptions, through: float | None, spark: Any
         Denomination(tables.currency.code, tables.currency.decimals),
         through,
         engagements,
-        engagements.first_seen,
         tables.billed,
         histories(feed, engagements, tables.billed, len(tables.sheet)),
         tables.notes,

@@ -19,7 +19,7 @@ SUMMARY = "settlement.json"
 FILE_NAMES = re.compile(
     r"settlement\.json|(invoices|payouts|set-apart)\.(csv|parquet)|statements/[^/]*-[0-9a-f]{12}\.html"
 )
-"""Matches every file that a settlement may have."""
+"""This matches every file that a settlement may have."""
 
 
 def _for_json(rows: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:

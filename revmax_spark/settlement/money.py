@@ -8,7 +8,7 @@ import pyarrow as pa
 LARGEST = 1e20
 """No sum or product of amounts below this overflows a column of money, even over a trillion rows."""
 EXACT = Context(prec=60)
-"""Has room for any such product. A caller's own decimal context must not change an invoice."""
+"""This context has room for any such product. A caller's own decimal context must not change an invoice."""
 ZERO = Decimal(0)
 
 
@@ -26,7 +26,7 @@ class Denomination:
 
     @property
     def column_type(self) -> pa.DataType:
-        """Whole yen keep two places too, so that the tables of most currencies can be appended to one another."""
+        """The type of money in a table. Yen keep two places too, so that most currencies' tables have one schema."""
         return pa.decimal128(38, max(self.decimals, 2))
 
     def rounded(self, amount: Decimal) -> Decimal:

@@ -68,6 +68,15 @@ def test_a_statement_shows_its_period_its_late_rows_and_carried_rounding(settle,
     assert "includes 1 engagement from before this period that no earlier statement had. Nothing" in text
 
 
+def test_a_user_who_also_came_before_the_start_is_not_called_late(settle, tmp_path):
+    times = {"2026-01-05 09:00": None, "2026-02-05 09:00": 1}
+    feed = [{"advertiser": "tea", "user": "ann", "incentive": paid, "time": time} for time, paid in times.items()]
+    assert settle(feed, "jan", through="2026-01-31", starts="2026-02-01")["engagements"] == 0
+    summary = settle(feed, "feb", "jan", starts="2026-02-01")
+    assert summary["engagements"] == 1
+    assert "before this period" not in words(tmp_path / "feb" / summary["statements"]["tea"])
+
+
 def test_a_payment_that_was_raised_is_paid_its_rest_even_when_the_ids_turn_to_text(settle):
     settle([("tea", 7, 10, "2026-01-05")], "jan")
     feed = [("tea", "7", 12.5, "2026-01-05"), ("tea", "ann", 0, "2026-02-05"), ("tea", "cy", None, "2026-02-06")]
