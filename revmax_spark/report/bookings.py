@@ -16,7 +16,7 @@ _WELL_USED = 0.9
 """Sound bookings end above 95% of their budgets, so one that is heading for less than this is worth a look."""
 
 
-class Verdict(Enum):
+class BookingState(Enum):
     """A booking's state as a label and the CSS class of its colour, the most urgent first."""
 
     HELD = "Held", "bad"
@@ -43,7 +43,7 @@ class Verdict(Enum):
 
 
 @dataclass(frozen=True)
-class Booking:
+class BookingReport:
     """One entry of a summary's `advertisers`, with the alerts that name it. Money counts incentives and engagements."""
 
     row: Mapping[str, Any]
@@ -98,22 +98,28 @@ class Booking:
         return money / self.budget if self.budget else 0.0
 
     @cached_property
-    def verdict(self) -> Verdict:
+    def state(self) -> BookingState:
         if self.row["state"] in ("ended", "not_started", "held"):
-            return Verdict[self.row["state"].upper()]
+            return BookingState[self.row["state"].upper()]
         if self._passes_budget(self.used):
-            return Verdict.OVER
+            return BookingState.OVER
         if any(alert["code"] == "under-delivery" for alert in self.alerts):
-            return Verdict.SHORT
+            return BookingState.SHORT
         if self._passes_budget(self.used + self.promised):
-            return Verdict.HEADING_OVER
+            return BookingState.HEADING_OVER
         if not self.row["certified"]:
-            return Verdict.LIKELY_OVER if self._passes_budget(self.hired) else Verdict.UNCERTIFIED
+            return BookingState.LIKELY_OVER if self._passes_budget(self.hired) else BookingState.UNCERTIFIED
         if self.row["ends"] and self.at_end < _WELL_USED * self.budget:
-            return Verdict.LIKELY_SHORT
+            return BookingState.LIKELY_SHORT
         if self.lead is None:
-            return Verdict.WITHIN
-        return Verdict.AHEAD if self.lead > _OFF_PACE else Verdict.BEHIND if self.lead < -_OFF_PACE else Verdict.ON_PLAN
+            return BookingState.WITHIN
+        return (
+            BookingState.AHEAD
+            if self.lead > _OFF_PACE
+            else BookingState.BEHIND
+            if self.lead < -_OFF_PACE
+            else BookingState.ON_PLAN
+        )
 
     def _passes_budget(self, money: float) -> bool:
         return money > self.budget * (1 + _ROUNDING)
@@ -123,10 +129,10 @@ class Booking:
 class Portfolio:
     """All of a run's bookings, by the stage that they are in."""
 
-    running: list[Booking]
+    running: list[BookingReport]
     """Those that need action come first, the most urgent at the top. The rest are in the sheet's order."""
-    upcoming: list[Booking]
-    ended: list[Booking]
+    upcoming: list[BookingReport]
+    ended: list[BookingReport]
     """The one that ended last comes first."""
     is_nightly: bool
     """Whether the run is one night of many. Otherwise it hires for the whole of every budget at once."""
@@ -137,10 +143,12 @@ class Portfolio:
         for alert in summary["alerts"]:
             alerts.setdefault(alert["advertiser"], []).append(alert)
         rows = summary["advertisers"]
-        bookings = [Booking(row, alerts.get(row["advertiser"], [])) for row in rows]
-        running = [booking for booking in bookings if booking.verdict not in (Verdict.NOT_STARTED, Verdict.ENDED)]
-        upcoming = [booking for booking in bookings if booking.verdict == Verdict.NOT_STARTED]
-        ended = [booking for booking in bookings if booking.verdict == Verdict.ENDED]
+        bookings = [BookingReport(row, alerts.get(row["advertiser"], [])) for row in rows]
+        running = [
+            booking for booking in bookings if booking.state not in (BookingState.NOT_STARTED, BookingState.ENDED)
+        ]
+        upcoming = [booking for booking in bookings if booking.state == BookingState.NOT_STARTED]
+        ended = [booking for booking in bookings if booking.state == BookingState.ENDED]
         return cls(
             running=sorted(running, key=urgency),
             upcoming=sorted(upcoming, key=lambda booking: booking.row["starts"]),
@@ -149,7 +157,7 @@ class Portfolio:
         )
 
     def total(self, figure: str) -> float:
-        """Add up a property of `Booking` over the running bookings."""
+        """Add up a property of `BookingReport` over the running bookings."""
         return float(sum(getattr(booking, figure) for booking in self.running))
 
     def share(self, figure: str) -> float:
@@ -158,6 +166,6 @@ class Portfolio:
         return float(within_budgets / (self.total("budget") or 1))
 
 
-def urgency(booking: Booking) -> int:
+def urgency(booking: BookingReport) -> int:
     """Rank a booking for sorting. All that need no action rank alike."""
-    return list(Verdict).index(booking.verdict) if booking.verdict.needs_action else len(Verdict)
+    return list(BookingState).index(booking.state) if booking.state.needs_action else len(BookingState)

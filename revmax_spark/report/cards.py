@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from revmax_spark.model.arrays import Array
-from revmax_spark.report.bookings import Booking, urgency
+from revmax_spark.report.bookings import BookingReport, urgency
 from revmax_spark.report.timeline import SIDE, Timeline, timeline
 
 MOST_CARDS = 250
@@ -48,7 +48,7 @@ class Segment:
 class Card:
     """One booking's row in the report, and the details that a click opens."""
 
-    booking: Booking
+    booking: BookingReport
     curve: RevenueCurve | None
     top_seeds: list[dict[str, Any]]
 
@@ -119,7 +119,7 @@ def revenue_curve(gains: Array) -> RevenueCurve | None:
     return RevenueCurve(points, top, int(half), int(nine_tenths))
 
 
-def cards(bookings: list[Booking], allocation: pa.Table) -> list[Card]:
+def cards(bookings: list[BookingReport], allocation: pa.Table) -> list[Card]:
     """Make a card for each booking, in the order given. Of too many, the smallest untroubled ones are left out."""
     by_importance = sorted(bookings, key=lambda booking: (urgency(booking), -booking.budget))
     kept = {booking.name for booking in by_importance[:MOST_CARDS]}
@@ -131,7 +131,7 @@ def cards(bookings: list[Booking], allocation: pa.Table) -> list[Card]:
     engagements = allocation["engagements"].to_numpy()
     allocation = allocation.combine_chunks()  # Otherwise each `take` would join the chunks again.
 
-    def card(position: int, booking: Booking) -> Card:
+    def card(position: int, booking: BookingReport) -> Card:
         seeds = order[starts[position] : starts[position + 1]]
         best = seeds[np.argsort(-engagements[seeds], kind="stable")[:_TOP_SEEDS]]
         return Card(booking, revenue_curve(booking.row["cpe"] * engagements[seeds]), allocation.take(best).to_pylist())

@@ -10,7 +10,7 @@ from revmax_spark.inputs.values.times import written
 from revmax_spark.report.formats import clipped, visible
 from revmax_spark.report.shell import render
 from revmax_spark.report.timeline import timeline
-from revmax_spark.settlement.books import Account, Period
+from revmax_spark.settlement.books import Account, BillingPeriod
 from revmax_spark.settlement.money import EXACT, Denomination, exact
 
 _MOST_PAYOUTS = 1000
@@ -35,7 +35,7 @@ def _payout_rows(payouts: pa.Table, decimals: int) -> Markup:
     )
 
 
-def render_statement(account: Account, period: Period, money: Denomination) -> str:
+def render_statement(account: Account, period: BillingPeriod, money: Denomination) -> str:
     """Render one account's statement. It is given no other account, so it cannot show one."""
     terms = account.terms
     cpe = exact(terms.cpe)

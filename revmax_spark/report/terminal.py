@@ -5,7 +5,7 @@ from typing import Any
 
 from revmax_spark.report import sentences
 from revmax_spark.report.actions import Action, actions, warning
-from revmax_spark.report.bookings import Booking, Portfolio
+from revmax_spark.report.bookings import BookingReport, Portfolio
 from revmax_spark.report.formats import amount, clipped, count, moment
 from revmax_spark.text import printable
 
@@ -94,7 +94,7 @@ def describe_allocation(summary: Mapping[str, Any]) -> str:
     return _paragraphs(problems, [table(rows, [*columns, "stopped_by"])], _rivals(summary), closing)
 
 
-def _booking_line(booking: Booking) -> dict[str, Any]:
+def _booking_line(booking: BookingReport) -> dict[str, Any]:
     return {
         "booking": booking.name,
         "dates": booking.dates or None,
@@ -103,7 +103,7 @@ def _booking_line(booking: Booking) -> dict[str, Any]:
         "plan": booking.row["planned"],
         "at_end": booking.at_end,
         "offers": booking.row["seeds"],
-        "state": booking.verdict.label,
+        "state": booking.state.label,
     }
 
 

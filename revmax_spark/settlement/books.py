@@ -19,7 +19,7 @@ from revmax_spark.settlement.money import EXACT, Denomination
 
 
 @dataclass(frozen=True)
-class Period:
+class BillingPeriod:
     """The time that a settlement covers, in seconds since 1970. None leaves that side open."""
 
     since: float | None
@@ -47,7 +47,7 @@ class Books:
 
     feed: BillableFeed
     previous: Ledger
-    period: Period
+    period: BillingPeriod
     accounts: Sequence[Account]
     payouts: pa.Table
 
@@ -108,7 +108,7 @@ def close_books(feed: BillableFeed, previous: Ledger) -> Books:
         late = max(in_earlier_periods.get(terms.name, 0) - earlier.engagements, 0)
         accounts.append(Account(terms, invoice, due, earlier, late, history))
     through = max((time for time in (previous.through, feed.through) if time is not None), default=None)
-    return Books(feed, previous, Period(previous.through, through), accounts, payouts)
+    return Books(feed, previous, BillingPeriod(previous.through, through), accounts, payouts)
 
 
 def _new_payouts(feed: BillableFeed, previous: Ledger) -> pa.Table:

@@ -149,7 +149,7 @@ def test_a_booking_in_trouble_comes_first_and_is_never_green(trouble, code, tone
         assert len(re.findall(finding, text)) == 1
         assert re.search(finding, text).start() < text.index("Lesser.") < text.index("shoes")
         assert "Nothing needs" not in text
-    assert [booking.verdict.tone for booking in Portfolio.of(summary).running] == [tone, "good"]
+    assert [booking.state.tone for booking in Portfolio.of(summary).running] == [tone, "good"]
 
 
 def test_the_picture_of_the_nights_is_to_scale():
