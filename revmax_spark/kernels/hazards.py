@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from revmax_spark.kernels.compiler import kernel, routine
+from revmax_spark.kernels.compiler import kernel, routine, step
 from revmax_spark.model.arrays import Array
 
 STRONG = 0.75
@@ -97,23 +97,29 @@ def fill_alias(
     """
     lights = _partition(hazards, first, degree, degree * _FULL_SLOT / total, order, weights)
     mask = _donor_mask(degree)
-    light: Any = 0
-    heavy: Any = degree - 1
+    light = 0
+    heavy = degree - 1
     left = weights[np.uint64(heavy)]  # What the current heavy slot has not given away yet.
-    # Each step fills the next light slot or the current heavy one. It selects between the two without a branch.
-    while heavy >= lights:
-        is_spent = np.int64(left < _FULL_SLOT)
-        if (light if not is_spent else 2 * lights - heavy) == lights:
-            break  # Nothing is left to pair, so the remaining slots are full, but for rounding.
+    # Each step fills either the next light slot, or the current heavy one if that is spent. The last slot is then full.
+    for _ in range(degree - 1 if lights < degree else 0):
+        is_spent = (left - _FULL_SLOT) >> 63
+        if _select(is_spent, heavy, light) == lights:
+            break  # No slot is left to pair this one with, so the remaining ones are full, but for rounding.
         light_weight = weights[np.uint64(light)]
-        filled = order[np.uint64(heavy if is_spent else light)]
-        threshold = ((left if is_spent else light_weight) + (mask >> 1)) & ~mask
-        light += 1 - is_spent
-        heavy -= is_spent
-        left += (weights[np.uint64(heavy)] if is_spent else light_weight) - _FULL_SLOT
-        slots[np.uint64(first + filled)].alias = (
-            threshold | order[np.uint64(heavy)] if threshold < _FULL_SLOT else filled
-        )
+        next_heavy_weight = weights[np.uint64(heavy - 1)]
+        filled = np.int64(order[np.uint64(_select(is_spent, heavy, light))])
+        threshold = (_select(is_spent, left, light_weight) + (mask >> 1)) & ~mask
+        left += _select(is_spent, next_heavy_weight, light_weight) - _FULL_SLOT
+        light += _select(is_spent, 0, 1)
+        heavy -= _select(is_spent, 1, 0)
+        entry = threshold | order[np.uint64(heavy)]
+        slots[np.uint64(first + filled)].alias = entry if threshold < _FULL_SLOT else filled
+
+
+@step
+def _select(all_bits_or_none: Any, if_all: Any, if_none: Any) -> Any:
+    """Choose between two whole numbers by arithmetic. An `if` on random weights would often be mispredicted."""
+    return if_none + (all_bits_or_none & (if_all - if_none))
 
 
 @routine
