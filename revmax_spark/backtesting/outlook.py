@@ -20,12 +20,10 @@ DRAWS = 64
 class Adjustment(NamedTuple):
     """A correction to the model, in the simulator's own terms."""
 
-    level: float = 1.0
-    """The factor on the direct arrivals: those whom the opening's users persuade, and those who come alone."""
     onward: float = 1.0
     """The factor on the tries of everybody who arrives later."""
     spread: float = 0.0
-    """The standard deviation of ln(level) among items."""
+    """The deviation among items of the logarithm of a factor on the direct arrivals, whose mean is 1."""
 
 
 @dataclass(frozen=True)
@@ -52,14 +50,14 @@ class ItemOutlook:
 
     def later_actions(self, adjustments: Array) -> Array:
         """Simulate the number of later actions, with a row for each of the adjustments and a column for each draw."""
-        level, onward, spread = adjustments.T[:, :, None]
+        onward, spread = adjustments.T[:, :, None]
         rng = np.random.default_rng(self.seed)
         evenly = (rng.random((2, len(adjustments), DRAWS)).argsort() + rng.random((2, len(adjustments), 1))) / DRAWS
         popularities = special.gammaincinv(self.popularity_shape, evenly[0]) / self.popularity_shape
         tried = self.tried.chances.sum()
         alone = self.alone.chances.sum()
         arrivals = (tried * self.strengths / self.strengths.mean() + alone * popularities) / max(tried + alone, 1e-300)
-        arrivals *= self.direct * level * np.exp(spread * special.ndtri(evenly[1]) - spread**2 / 2)
+        arrivals *= self.direct * np.exp(spread * special.ndtri(evenly[1]) - spread**2 / 2)
         pulls = onward * self.strengths * self.onward
         strongest = max(pulls.max(), 1e-9)
         scenarios = np.column_stack([pulls.ravel() / strongest, arrivals.ravel(), np.ones(pulls.size)])

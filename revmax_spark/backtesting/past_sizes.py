@@ -1,11 +1,10 @@
 """The baseline that ignores the graph, and how it is blended into a forecast.
 
-A forecast is SETS sets of runs. Each set has its own blend: a correction to the model's direct arrivals, and a share of
+A forecast is SETS sets of runs. Each set has its own blend: a doubt about the model's direct arrivals, and a share of
 the runs that are past items' sizes instead. Where the forecast reaches further ahead than any item was watched, the
 model counts for less, and every run may go on growing as the past items were when the log stopped showing them.
 """
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -29,16 +28,15 @@ _PRIOR_ITEMS = 100  # The usual blend counts as much as the scores of this many 
 class Blend(NamedTuple):
     """How one set of runs is made. The defaults are the usual blend, which did well on four public logs."""
 
-    level: float = 1.0
     spread: float = 0.4
+    """The standard deviation of the logarithm of a factor on the model's direct arrivals, whose mean is 1."""
     past_sizes: float = 0.3
     """The share of the runs that are past items' sizes."""
 
 
-_LEVELS = 0.7, 1.0, 1.4  # An earlier period's larger errors were its own drift, and did not last.
-_CORRECTIONS = list(itertools.product(_LEVELS, (0.0, 0.4, 0.8)))
-_SHARES = 0.0, 0.25, 0.5, 0.75
-CANDIDATES = [Blend(level, spread, share) for share in _SHARES for level, spread in _CORRECTIONS]
+_SPREADS = 0.0, 0.4, 0.8
+_SHARES = 0.15, 0.3, 0.5, 0.75  # Never none: a model that was right in one period was often wrong in the next.
+CANDIDATES = [Blend(spread, share) for share in _SHARES for spread in _SPREADS]
 
 
 @dataclass(frozen=True)
@@ -69,31 +67,31 @@ class PastSizes:
         """Return the later actions that each past item had in so much time."""
         return self.growth[:, np.searchsorted(HORIZONS[:-1], ahead)]
 
-    def mixed(self, runs: Array, share: float, ahead: float, rng: np.random.Generator) -> Array:
-        """Replace this share of each row of runs by sizes that are spread evenly over the past items'."""
+    def _mixed(self, runs: Array, share: float, ahead: float, rng: np.random.Generator) -> Array:
+        """Replace this share of a set of runs by past items' sizes, and let all grow on past what they rest on."""
         count = int(share * DRAWS + rng.random())
         sizes = np.sort(self.sizes(ahead))
         ranks = (np.arange(count) + rng.random()) * len(sizes) / max(count, 1)
-        mixed = runs[..., rng.permutation(DRAWS)]
-        mixed[..., :count] = sizes[ranks.astype(np.int64)]
-        return mixed
+        mixed = np.append(sizes[ranks.astype(np.int64)], rng.permutation(runs)[count:])
+        # The model's curves reach as far as the training period is long, and past sizes as far as they were watched.
+        beyond = np.maximum(ahead / np.where(np.arange(DRAWS) < count, self.watched, self.span), 1)
+        growth = beyond ** (_MOST_OF_THE_GROWTH * self.exponent * rng.random(DRAWS) ** 2)
+        # The half lets a run with no action grow too. The result is rounded at random.
+        return np.floor((mixed + 0.5) * growth - 0.5 + rng.random(DRAWS))
 
     def forecast(self, outlook: ItemOutlook, onward: float, blends: Sequence[Blend], ahead: float) -> Array:
         """Return the runs of one item's forecast, for so much time ahead."""
         rng = np.random.default_rng(outlook.seed)
-        model = outlook.later_actions(np.array([Adjustment(blend.level, onward, blend.spread) for blend in blends]))
+        model = outlook.later_actions(np.array([Adjustment(onward, blend.spread) for blend in blends]))
         seen = max(ahead / self.span, 1) ** -self.exponent  # The share of an item's life that the model has learnt.
         shares = [1 - (1 - blend.past_sizes) * seen for blend in blends]
-        runs = np.concatenate([self.mixed(row, share, ahead, rng) for row, share in zip(model, shares, strict=True)])
-        exponents = _MOST_OF_THE_GROWTH * self.exponent * rng.random(len(runs)) ** 2
-        # The half lets a run with no action grow too. The result is rounded at random.
-        return np.floor((runs + 0.5) * max(ahead / self.watched, 1) ** exponents - 0.5 + rng.random(len(runs)))
+        return np.concatenate([self._mixed(runs, share, ahead, rng) for runs, share in zip(model, shares, strict=True)])
 
     def scores(self, outlook: ItemOutlook, onward: float, ahead: float, observed: int) -> Array:
         """Return the CRPS of each of CANDIDATES for one item."""
         rng = np.random.default_rng(outlook.seed)
-        model = outlook.later_actions(np.array([Adjustment(level, onward, spread) for level, spread in _CORRECTIONS]))
-        return np.concatenate([crps(self.mixed(model, share, ahead, rng), observed) for share in _SHARES])
+        model = outlook.later_actions(np.array([Adjustment(onward, spread) for spread in _SPREADS]))
+        return crps(np.array([self._mixed(runs, share, ahead, rng) for share in _SHARES for runs in model]), observed)
 
 
 def blends_from(scores: Array) -> list[Blend]:
