@@ -24,7 +24,7 @@ Fill = Callable[[Sequence[Draft], Mapping[int, Room]], list[Draft]]
 """Lengthens the lists that are given a room, and returns all of them."""
 
 _MARGINS_WORTH_ADDING = 2  # Two nights' estimates of the same commitments nearly always differ by less than this.
-_CHECKS_AFTER_RESTART = 3  # Rivals' new lists need so many steering checks to settle.
+_CHECKS_AFTER_RESTART = 2  # Rivals' new lists need so many steering checks to settle.
 
 
 def fit_and_certify(
@@ -42,14 +42,11 @@ def fit_and_certify(
                 drafts[a] = drafts[a].updated(_kept(prefixes[a], drafts[a], check, certificate.risk(check)))
             following = check.following()
             if check.steers:
-                for a, draft in _steered(certificate, drafts, check).items():
-                    drafts[a] = draft
+                _steer(certificate, drafts, check)
                 rooms |= _rooms(certificate, drafts, following)
                 next_checks.append(following)
-            elif failed := [a for a in check.group if _fails(drafts[a])]:
-                leeways = certificate.leeways(drafts, following)
-                for a in failed:
-                    drafts[a] = drafts[a].cut(min(_safe_length(drafts[a], leeways[a]), len(drafts[a].seeds) - 1))
+            elif any(_fails(drafts[a]) for a in check.group):
+                _cut_failed(certificate, drafts, check)
                 next_checks.append(following)
             elif not check.closer and any(_is_undecided(drafts[a]) for a in check.group):
                 next_checks.append(replace(following, closer=True))
@@ -68,6 +65,7 @@ def first_rooms(certificate: Certificate, drafts: Sequence[Draft]) -> dict[int, 
 
 
 def _rooms(certificate: Certificate, drafts: Sequence[Draft], next_check: Check) -> dict[int, Room]:
+    """Return how far to fill each of a group's lists before its next check."""
     leeways = certificate.leeways(drafts, next_check)
     return {
         a: _room(certificate, a, drafts[a], leeways[a], next_check)
@@ -120,20 +118,26 @@ def _is_undecided(draft: Draft) -> bool:
     return draft.measurement.payment_low <= draft.ad.budget_free < draft.measurement.payment_high
 
 
-def _steered(certificate: Certificate, drafts: Sequence[Draft], check: Check) -> dict[int, Draft]:
+def _steer(certificate: Certificate, drafts: list[Draft], check: Check) -> None:
     """Cut a group's lists to a safe length, or start them again if a cap leaves no other way to mend them.
 
     RR sets credit a shared user to the rival who chose first, and the race to the one who arrives first. A list that is
-    short of money for that reason cannot be topped up without places. Starting again with corrected charges adds 3%
-    for ten capped rivals on Epinions.
+    short for that reason cannot be topped up without places. Starting again with corrected charges adds about 3% for
+    ten capped rivals on Epinions.
     """
     members = [drafts[a] for a in check.group]
     is_capped = any(2 * len(draft.seeds) > (draft.ad.seeds_left or math.inf) for draft in members)
     is_last_night = all(pace_of(draft.ad).tonight == 1 for draft in members)
-    if is_capped and is_last_night and check.number < -_CHECKS_AFTER_RESTART:
-        return {a: drafts[a].restarted() for a in check.group}
-    leeways = certificate.leeways(drafts, check.following())
-    return {a: drafts[a].cut(_safe_length(drafts[a], leeways[a])) for a in check.group}
+    restart = is_capped and is_last_night and check.number < -_CHECKS_AFTER_RESTART
+    for a, leeway in certificate.leeways(drafts, check.following()).items():
+        drafts[a] = drafts[a].restarted() if restart else drafts[a].cut(_safe_length(drafts[a], leeway))
+
+
+def _cut_failed(certificate: Certificate, drafts: list[Draft], check: Check) -> None:
+    """Cut the lists that failed a test to a safe length. Each loses a seed at least, so the loop must end."""
+    for a, leeway in certificate.leeways(drafts, check.following()).items():
+        if _fails(drafts[a]):
+            drafts[a] = drafts[a].cut(min(_safe_length(drafts[a], leeway), len(drafts[a].seeds) - 1))
 
 
 def _safe_length(draft: Draft, leeway: Leeway) -> int:
@@ -146,9 +150,6 @@ def _is_worth_filling(draft: Draft) -> bool:
 
     Filling adds 0.5% to the bill on Epinions, and 2.4% with small budgets and topics.
     """
-    return (
-        draft.ad.seeds_left is None
-        or pace_of(draft.ad).tonight == 1
-        or draft.payment < draft.budget / 2
-        or draft.measured is None
-    )
+    if draft.measured is None or draft.ad.seeds_left is None:
+        return True
+    return pace_of(draft.ad).tonight == 1 or draft.payment < draft.budget / 2
