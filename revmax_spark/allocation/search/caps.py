@@ -19,7 +19,9 @@ _BISECTION = [(step, -step) for step in (64, 32, 16, 8, 4, 2, 1)]
 _RAISES = [(2, 1)] * 4
 """Revenue falls steeply below the best price and gently above it, and each ad moves the others' best prices. So the
 search ends by raising them all. On Epinions under caps of 100 that adds 0.9% to the revenue."""
-_SHARE_OF_MONEY_PER_PLACE = 0.25  # Capped rivals on Epinions earn about 1% less at none, and 0.2% less at all of it.
+_SHARE_OF_MONEY_PER_PLACE = 0.25
+"""The price of a place in a top-up. Without it, one top-up left four of ten capped rivals on Epinions 3% to 7% short of
+their budgets. With all of the money as the price, places stayed unused and the revenue was 0.15% lower."""
 
 
 def revenue_of(drafts: Sequence[Draft]) -> float:
@@ -64,14 +66,14 @@ def refill(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -
 
 
 def _top_up_price(greedy: Greedy, a: int, draft: Draft, room: Room | None) -> float:
-    """Raise the price of a place where few places are left to spend much money, lest small seeds use them up."""
-    price = greedy.priority.place_price(a)
+    """Price a place by the money that each one left must spend, lest small seeds use the places up too soon."""
+    searched_price = greedy.priority.place_price(a)
     if room is None or draft.ad.seeds_left is None:
-        return price
+        return searched_price
     places = max(planned_places(draft.ad, greedy.problem.users) - len(draft.seeds), 1)
-    raised = _SHARE_OF_MONEY_PER_PLACE * (room.limit - draft.payment) / places
-    # A price below one engagement would not be worth sorting a new queue for.
-    return raised if raised > max(price, draft.ad.cpe) else price
+    price = _SHARE_OF_MONEY_PER_PLACE * max(room.limit - draft.payment, 0) / places
+    # Under a cap that has not bound so far, a price below one engagement is not worth sorting a new queue for.
+    return price if searched_price or price > draft.ad.cpe else 0.0
 
 
 def _priced(greedy: Greedy, place_prices: Sequence[float]) -> Greedy:
