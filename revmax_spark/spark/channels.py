@@ -36,10 +36,10 @@ class SparkJob:
 
 
 class Channel(Protocol):
-    """What differs between a session with a SparkContext and one on Spark Connect."""
+    """A way to run jobs and send arrays. It hides whether the session has a SparkContext or speaks Spark Connect."""
 
     partitions_per_slot: int
-    """More partitions even out the load, but each has a fixed cost, which is higher in a query."""
+    """The most partitions that a job has for each core. More even out the load, but each has a fixed cost."""
 
     def setting(self, name: str) -> str | None:
         """Return a Spark property, or None if it is not set or may not be read."""
@@ -47,7 +47,8 @@ class Channel(Protocol):
     def parallelism(self) -> int:
         """Return Spark's default parallelism, which is usually its number of cores."""
 
-    def parcel(self, array: Array, scratch: Location) -> contextlib.AbstractContextManager[Parcel]: ...
+    def parcel(self, array: Array, scratch: Location) -> contextlib.AbstractContextManager[Parcel]:
+        """Make an array available to the executors, for as long as the context lasts."""
 
     def job(self, work: Callable[[int], str], partitions: int) -> SparkJob:
         """Make a job that calls `work` with each partition's number. Spark starts them in this order."""
@@ -176,7 +177,7 @@ class QueryChannel(ContextChannel):
 
 
 class ConnectChannel:
-    """A channel that sends parcels as files, and asks Spark for nothing but `range` and `mapInArrow`."""
+    """A channel that sends arrays as files, and asks Spark for nothing but `range` and `mapInArrow`."""
 
     partitions_per_slot = 4
 

@@ -63,7 +63,7 @@ def _unpacked(rows: Iterable["Row"]) -> Iterator[pa.RecordBatch]:
 
 
 def _by_partition(frame: "DataFrame", pieces: int, counted_rows: int) -> Iterator[pa.RecordBatch]:
-    """Fetch one query's result a partition at a time, each of which classic Spark counts against the limit alone.
+    """Fetch one query's result a partition at a time, since classic Spark applies maxResultSize to each.
 
     A row's content decides its partition. Dealt out in turn, rows could be lost or doubled when a task is run again.
     """
@@ -71,7 +71,7 @@ def _by_partition(frame: "DataFrame", pieces: int, counted_rows: int) -> Iterato
 
 
 def _by_hash(frame: "DataFrame", pieces: int, counted_rows: int) -> Iterator[pa.RecordBatch]:
-    """Fetch each piece by a query of its own, since Connect counts a whole query against the limit.
+    """Fetch each piece by a query of its own, since Connect counts a whole query against maxResultSize.
 
     Each query reads the newest version of a table, so only the count shows whether the pieces belong together.
     """

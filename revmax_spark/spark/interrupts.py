@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 _SAME_REQUEST_SECONDS = 1
-"""`timeout` signals its child and then the whole process group, so one request comes twice."""
+"""Two SIGTERMs this close count as one, because `timeout` signals its child and then the whole process group."""
 
 
 def _in_main_thread() -> bool:

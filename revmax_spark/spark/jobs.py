@@ -1,4 +1,4 @@
-"""Running tasks on Spark: how many partitions a pass has, and what they hold."""
+"""Running tasks on Spark. Each list of tasks, called a pass, becomes one job, cut into partitions."""
 
 import contextlib
 import math
@@ -37,7 +37,7 @@ def _elastic_limit(channel: Channel) -> float:
 
 
 class SparkExecutors:
-    """Implements `Executors`. The session is asked for only when the first task needs it."""
+    """Runs tasks as Spark jobs, for the interface `Executors`. It asks for the session only when a task needs it."""
 
     def __init__(
         self, session: Callable[[], "SparkSession"], scratch: Location, partitions: int | None, stopwatch: Stopwatch
@@ -117,7 +117,7 @@ class SparkExecutors:
         return channel
 
     def _job(self, channel: Channel, shares: list[list[Task]]) -> SparkJob:
-        """Make a job with one partition for each share."""
+        """Make a job with one partition for each list of tasks in `shares`."""
         return channel.job(partition_work(shares, self._scratch), len(shares))
 
 

@@ -42,7 +42,7 @@ def require_java() -> None:
 
 
 class LocalJvm:
-    """A JVM on its way. PySpark knows nothing of it before `adopt`, so closing it earlier leaves no trace."""
+    """A JVM that is starting. PySpark knows nothing of it before `adopt`, so closing it earlier leaves no trace."""
 
     def __init__(self, properties: Mapping[str, str]) -> None:
         from pyspark import SparkConf

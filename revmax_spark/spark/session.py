@@ -30,7 +30,7 @@ _LOCAL_PROPERTIES = {
     "spark.sql.shuffle.partitions": str(2 * (os.cpu_count() or 1)),
 }
 _PRELOADING_WORKERS = {"spark.python.daemon.module": "revmax_spark.spark.daemon"}
-"""Workers then share their imports. It needs the package installed in the executors' Python, and not only shipped."""
+"""This makes Python workers share their imports. The package must be installed in their Python, and not shipped."""
 _CLUSTER_DEFAULTS = {
     # Otherwise Spark may give every attempt at a task to the one host that cannot reach the work folder.
     "spark.excludeOnFailure.enabled": "true",
@@ -39,7 +39,7 @@ _CLUSTER_DEFAULTS = {
     # The driver works alone for minutes between passes, and each new executor downloads the graph and compiles again.
     "spark.dynamicAllocation.executorIdleTimeout": "30min",
 }
-"""These apply where neither the site, spark-submit nor the job's settings say otherwise."""
+"""A cluster's session gets these properties where neither the site, spark-submit nor the settings give them."""
 
 
 def is_submitted() -> bool:

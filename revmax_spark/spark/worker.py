@@ -73,7 +73,10 @@ def _pause_before_a_retry() -> None:
 
 
 def _spare_imports_from_collection() -> None:
-    """Spark collects garbage after each partition, and going through Numba's objects takes longer than a small task."""
+    """Hide the objects of newly imported modules from the garbage collector.
+
+    Spark collects garbage after each partition, and going through Numba's objects takes longer than a small task.
+    """
     global _modules_when_frozen
     if len(sys.modules) > _modules_when_frozen:
         _modules_when_frozen = len(sys.modules)
@@ -83,7 +86,7 @@ def _spare_imports_from_collection() -> None:
 
 @functools.cache
 def _machine() -> Machine:
-    """An executor's workers share their tables in its local folder, which Spark names and deletes with the executor."""
+    """Return where this executor's workers share their tables: its local folder, which Spark deletes with it."""
     if os.name == "posix" and (folders := os.environ.get("SPARK_LOCAL_DIRS")):
         with contextlib.suppress(OSError):
             return ProcessMachine(Path(folders.split(",")[0], "revmax-tables"))
@@ -99,7 +102,7 @@ def _answer(tasks: list[Task]) -> dict[str, Any]:
 
 
 def partition_work(shares: list[list[Task]], scratch: Location) -> Callable[[int], str]:
-    """Make the function that runs a partition's share of the tasks, in order, and returns their results as JSON."""
+    """Make a function that, given a partition's number, runs that list of `shares` and returns its results as JSON."""
     driver_version = __version__
 
     def work(partition: int) -> str:

@@ -8,7 +8,7 @@ from typing import TypeVar
 T = TypeVar("T")
 
 PATIENCE_SECONDS = 45
-"""Long enough for a store to restart or fail over, and short enough that a wrong address is soon reported."""
+"""How long a request is repeated. A store can restart in this time, and a wrong address is still soon reported."""
 
 _FIRST_PAUSE_SECONDS = 0.5
 _LONGEST_PAUSE_SECONDS = 8

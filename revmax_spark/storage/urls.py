@@ -16,7 +16,7 @@ _OPEN_PARAMETERS = {
 }
 """PyArrow's parameters for S3, Google, Azure and HDFS that say where and how. Any other may be a credential."""
 _OPEN_USER = re.compile(r"((?:abfss?|hdfs|viewfs)://[^:@/]+|(?:gs|gcs)://anonymous)(?::[^@]*)?@")
-"""Before the @ stands Azure's container or account, Hadoop's user, or Google's word for no credentials."""
+"""What may stand before the @ and is no secret: Azure's container or account, Hadoop's user, or `anonymous`."""
 _ONE_SLASH = re.compile(r"^(hdfs|viewfs):/(?!/)")
 
 

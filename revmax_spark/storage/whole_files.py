@@ -17,10 +17,10 @@ PARTIAL_SUFFIX = ".revmax-partial"
 PARTIAL_FILE = re.compile(rf"\.[0-9a-f]{{32}}{re.escape(PARTIAL_SUFFIX)}")
 _WRITE_BYTES = 1 << 26  # Some systems refuse one write of 2 GB, and an interrupt is seen between writes.
 _LARGEST_S3_COPY = 5 * 10**9
-"""PyArrow moves an object with one CopyObject, which Amazon refuses above 5 GB."""
+"""A larger file is uploaded again to rename it, since Amazon refuses the one CopyObject that PyArrow would use."""
 _UNSUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.EPERM, errno.EXDEV, errno.EINVAL)
 _SHOWN_WHEN_CLOSED = ("s3", "gcs")
-"""On Azure and HDFS a file exists, empty, as soon as it is opened."""
+"""These stores show a file only once it is closed. On Azure and HDFS it exists, empty, as soon as it is opened."""
 
 Bytes: TypeAlias = bytes | memoryview | pa.Buffer
 

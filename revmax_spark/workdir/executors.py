@@ -12,7 +12,7 @@ from revmax_spark.storage import Location
 from revmax_spark.workdir.manifests import Entry, read_array, write_array
 
 _WORK_PER_TASK = 1 << 28
-"""The members that one task should touch at most. That takes seconds, so a retry or an interrupt loses little."""
+"""The most visits to users that one task should make. That takes seconds, so a retry or an interrupt loses little."""
 
 Result = dict[str, Any]
 """What a task returns. It must be JSON, so large arrays stay in the work folder and only their entries travel."""
@@ -23,11 +23,11 @@ class Task(Protocol):
 
     @property
     def steps(self) -> int:
-        """The task's size, relative to the others of its pass."""
+        """The task's size, relative to the others that are run with it."""
 
     @property
     def table(self) -> Hashable | None:
-        """Tasks that give the same value may need the same large table, which takes seconds to build."""
+        """A key for the large table of arcs that the task may have to build, or None if it needs none."""
 
     def run(self) -> Result: ...
 
@@ -54,15 +54,18 @@ class Executors(Protocol):
         """Make a parcel for the tasks of the next `run`, and of no later one."""
 
     def share(self, steps: range, work: float, least_work: float) -> list[range]:
-        """Divide steps among tasks. `work` is the members that all steps touch; less than `least_work` is no task."""
+        """Divide numbered steps, such as blocks of RR sets, into one range for each task.
+
+        `work` is how many visits to users all the steps make, and `least_work` is the fewest that are worth a task.
+        """
 
     def run(self, what: str, tasks: Sequence[Task]) -> list[Result]:
-        """Run the tasks and return their results, in the tasks' order. `what` names the pass in the log."""
+        """Run the tasks and return their results, in the tasks' order. `what` describes them in the log."""
 
 
 @dataclass(frozen=True)
 class FileParcel:
-    """A parcel that waits in the run's scratch folder."""
+    """An array that is sent to tasks as a file in the run's scratch folder."""
 
     scratch: Location
     entry: Entry
@@ -76,7 +79,7 @@ class FileParcel:
 
 
 def task_count(work: float, least_work: float, slots: int) -> int:
-    """Choose a number of tasks that fills every slot in whole waves, unless the tasks would be too small."""
+    """Choose a number of tasks for this much work: a multiple of `slots`, unless each would get under `least_work`."""
     waves = math.ceil(work / (slots * _WORK_PER_TASK))
     return max(min(slots * waves, int(work / least_work)), 1)
 

@@ -18,7 +18,7 @@ _GRAPH_NAME = re.compile(r"[0-9a-f]{24}")
 _POOL_NAME = re.compile(r"[a-z-]+-[0-9a-f]{24}")
 _POINTER_FILE = re.compile(r"[0-9a-f]{32}\.json")
 _SCRATCH_FILE = re.compile(rf"[0-9a-f]{{32}}\.bin|[0-9a-f]{{24}}\.kept|\d+-[0-9a-f]{{32}}\.step|{re.escape(LEASE)}")
-"""Runs of earlier releases left `.step` files when they were killed."""
+"""The names in a run's scratch folder. Killed runs of earlier releases also left `.step` files."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,10 @@ def is_work_folder(work: Location) -> bool:
 
 
 def leftovers(work: Location, cutoff: datetime, earlier_cutoffs: Mapping[str, datetime]) -> Iterator[Leftover]:
-    """Find dead runs' scratch, and whatever no run has used since the cutoff, or since its snapshot's own cutoff."""
+    """Find dead runs' scratch, and whatever no run has used since the cutoff.
+
+    `earlier_cutoffs` gives an earlier time for some snapshots, by name, so that more of their samples stay.
+    """
     for run, lease in leases(work).items():
         if not lease.alive:
             scratch = work / "active" / run
@@ -82,7 +85,7 @@ def leftovers(work: Location, cutoff: datetime, earlier_cutoffs: Mapping[str, da
 
 
 def _stale_pointers(inputs: Location, unused_snapshots: set[str], cutoff: datetime) -> Leftover:
-    """Find the pointers to unused snapshots, and the old ones that a newer export of the same graph has replaced."""
+    """Find the records of which snapshot an input gave, where it is unused or a newer export has replaced them."""
     pointers = [file for file in inputs.entries() if _POINTER_FILE.fullmatch(file.base_name)]
     stale = []
     seen_snapshots = set()

@@ -21,7 +21,7 @@ from revmax_spark.storage.outages import through_outages
 from revmax_spark.workdir.manifests import Damaged, Entry, as_array, read_file, verify
 
 _REMOTE_MOUNTS = ("/Volumes/", "/dbfs/", "/Workspace/")
-"""Databricks mounts object stores here, where every page that a kernel touched would be a request."""
+"""Files here are copied before they are mapped. Databricks mounts object stores, where each page is a request."""
 _COPY_BYTES = 1 << 26  # Each read is a request to the store, so they are large.
 _COPY_LIFETIME_SECONDS = 20 * 3600  # Last night's graph makes way for tonight's.
 

@@ -1,4 +1,4 @@
-"""Keeping the work folder bounded with nobody watching. Every night of a live campaign draws pools of its own."""
+"""Keeping the work folder bounded with nobody watching. Every night of a live campaign stores new RR sets."""
 
 from datetime import timedelta
 
@@ -11,7 +11,7 @@ from revmax_spark.workdir.workspace import started_at
 
 _RECENT_RUNS = "recent-runs.json"
 _RUNS_REMEMBERED = 7
-"""A week of nights, so that whatever a weekly job needs is still there. Deleting it would cost only time."""
+"""How many allocations' samples are kept. A week of nights leaves in place whatever a weekly job needs."""
 
 
 def drop_what_recent_runs_left_unused(work: Location, run: str) -> None:

@@ -36,7 +36,7 @@ class _MemoryParcel:
 
 
 class ThreadExecutors:
-    """Implements `Executors`. The threads, and the tables that they hold, last until `close`."""
+    """Runs tasks on `slots` threads, for the interface `Executors`. They and their tables last until `close`."""
 
     spark_version = "none"
 
@@ -54,7 +54,7 @@ class ThreadExecutors:
         return split(steps, self._partitions or task_count(work, least_work, self.slots))
 
     def run(self, what: str, tasks: Sequence[Task]) -> list[Result]:
-        """After an error or an interrupt, no further task starts, and those that are running finish by `close`."""
+        """Run the tasks. After an error or an interrupt no further one starts, and `close` waits for the others."""
         abandoned = threading.Event()
         steps_done: list[int] = []
 

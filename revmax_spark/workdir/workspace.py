@@ -25,7 +25,7 @@ MARKER = "revmax-work.json"
 LEASE = "lease.json"
 USED = "last-used"
 KEPT_SUFFIX = ".kept"
-"""It ends the names of scratch files that serve more than one pass."""
+"""Scratch files with this suffix are kept until the run ends, and not deleted by `clear_scratch`."""
 RUN_NAME = re.compile(r"\d{8}T\d{9}Z-[0-9a-f]{6}")
 LEASE_RENEWAL_SECONDS = 60  # Far below the lifetime, so that a slow store or a missed renewal does no harm.
 LEASE_LIFETIME = timedelta(minutes=30)
@@ -76,7 +76,7 @@ class Workspace:
             self.scratch.delete_if_empty()
 
     def claim(self, graph: str) -> Location:
-        """Say in the lease which snapshot this run uses, and return its folder. Nothing is written before this."""
+        """Take a lease on the snapshot with this hash, and return its folder. Nothing is written before this."""
         if not self._marked:
             write_manifest(self.root / MARKER, {})
         self._write_lease(graph)
@@ -94,7 +94,7 @@ class Workspace:
         return folder
 
     def clear_scratch(self, suffixes: tuple[str, ...] = (".bin",)) -> None:
-        """Delete the files that the last pass left."""
+        """Delete the arrays that earlier tasks of this run left in its scratch folder."""
         names = [entry.base_name for entry in self.scratch.entries()]
         self.scratch.delete_files(name for name in names if name.endswith(suffixes))
 
