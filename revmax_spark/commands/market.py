@@ -74,6 +74,12 @@ class Marketplace:
     def open_offers_by_name(self) -> Mapping[str, pd.DataFrame]:
         return dict(iter(self.open_offers.groupby("advertiser")))
 
+    @cached_property
+    def time_to_post(self) -> float:
+        """The median seconds from an offer to its post, or 0 before any has been taken up."""
+        waits = (self.ledger.offers["time"] - self.ledger.offers["made"]).dropna()
+        return max(float(waits.median()), 0.0) if len(waits) else 0.0
+
     def free_again(self, posted: pd.Series, payers_end: pd.Series) -> pd.Series:
         """Return when creators may be hired again. A post of unknown time is taken to be as late as it can be."""
         if self.cooldown is None:

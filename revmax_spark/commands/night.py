@@ -121,7 +121,7 @@ def night_of(
         open_offers.append(open_offers_of(market, ad.advertiser, standing.kept.users))
         ad = _net_of(replace(ad, committed=standing.kept), open_offers[-1], standing.reserved)
         if booking.even_pace:
-            delay = so_far.conditions.delay.median_seconds
+            delay = market.time_to_post + so_far.conditions.delay.median_seconds
             ad = evenly_paced(ad, booking.advertiser.budget, market.tonight, delay)
         net_ads.append(_held(ad) if ad.name in holds else ad)
     reluctant = _reluctant(market, so_far.offers)

@@ -17,7 +17,7 @@ from revmax_spark.commands.prices import Fees, spread_precision
 from revmax_spark.commands.projection import projections, under_delivery_alerts
 from revmax_spark.errors import option
 from revmax_spark.inputs.values.times import written
-from revmax_spark.model.alerts import input_alerts
+from revmax_spark.model.alerts import Code, input_alerts
 from revmax_spark.model.arrays import no_users
 from revmax_spark.model.dates import Phase
 from revmax_spark.model.figures import (
@@ -63,6 +63,8 @@ def summary_of(
         *plan_alerts(job, plan, options.tolerance),
         *fees.alerts,
     ]
+    if any(alert.code == Code.LATE_FEED for alert in alerts):  # It explains every booking's missing followers.
+        alerts = [alert for alert in alerts if alert.code != Code.FOLLOWERS_MISSING]
     return summary.RunSummary(
         format_version=RUN_FORMAT_VERSION,
         run=job.run,

@@ -14,9 +14,9 @@ _LAST_SHARES = {1: 1.0, 2: 0.75, 3: 0.7}
 _ROOM_FOR_A_LARGE_SEED = 0.05
 """The share of a budget by which one large seed may carry a booking past its even pace."""
 _LEAST_LEAD = 0.03
-_MOST_LEAD = 0.1
-"""How far hiring runs ahead of the even line, as a share of the budget. The least leaves the last night small. The
-most keeps a booking within 15% of the line, with a large seed, even if engagements come at once."""
+"""Hiring runs at least this share of a budget ahead of the even line, so that the last night is small."""
+_MOST_LEAD = 0.15
+"""It runs at most this far ahead, so that a booking stays within 15% of the line even if engagements come at once."""
 _LEAST_PATIENCE = 1e-3
 """What a booking on its last night is taken to have left for later, against its claim. Any small share would do."""
 
@@ -54,7 +54,7 @@ def _allowance(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -> 
     """Return what tonight's seeds should cost, for the booking to be on its even line at the next run.
 
     All that is promised counts, so a missed night is made up for, and a booking that is ahead waits. Engagements
-    follow the posts by about `delay` seconds, so promises run that far ahead of the line. The last night takes all.
+    follow the offers by about `delay` seconds, so promises run that far ahead of the line. The last night takes all.
     """
     starts = ad.advertiser.starts
     ends = ad.advertiser.ends

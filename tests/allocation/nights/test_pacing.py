@@ -32,7 +32,7 @@ def test_dates_keep_promises_on_the_even_line_or_a_little_ahead(days, every, del
     promised = nightly_hires(days, every, delay).cumsum()
     ahead = promised - np.linspace(0, 1000, len(promised) + 1)[1:]
     assert promised[-1] == pytest.approx(1000)
-    assert -1e-9 <= ahead.min() <= ahead.max() <= 130
+    assert -1e-9 <= ahead.min() <= ahead.max() <= (150 if delay else 30) + 1e-9
 
 
 def test_a_missed_night_is_made_up_for_on_the_next():
