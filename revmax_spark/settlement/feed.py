@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.billing import BillingTables, read_billing
+from revmax_spark.inputs.delivered import Feed
 from revmax_spark.inputs.engagements import Engagements
 from revmax_spark.inputs.faults import refuse_rows, shown
 from revmax_spark.inputs.histories import histories
@@ -40,11 +41,11 @@ class BillableFeed:
 
     @cached_property
     def names(self) -> list[str]:
-        """The sheet's advertisers, and then those that are set apart."""
+        """The names of the sheet's advertisers, followed by those of the option `set_apart` that have rows."""
         return [booking.name for booking in self.sheet] + self.engagements.other_advertisers.to_pylist()
 
     def counts(self, through: float | None = None, only_billed: bool = False) -> dict[str, int]:
-        """Count each advertiser's users who had engaged by the end of the second `through`, or at any time."""
+        """Count each advertiser's engaged users: all or only the billed, up to the time `through` if one is given."""
         counted = self.billed if only_billed else np.ones(len(self.billed), bool)
         if through is not None:
             times = self.engagements.first_seen
@@ -87,6 +88,14 @@ def end_of_period(options: SettleOptions) -> float | None:
     return None if options.through is None else last_moment(options.through, "through")
 
 
+def _end_of_rows(feed: Feed) -> float | None:
+    """Return the latest time that any row may have, or None if none is dated. A date alone includes its whole day."""
+    dates_alone = feed.moments if feed.times is None else feed.moments[np.isnan(feed.times)]
+    last_day_ends = np.fmax.reduce(dates_alone, initial=np.nan) // DAY * DAY + DAY - 1
+    latest = np.fmax.reduce(feed.moments, initial=last_day_ends)
+    return None if np.isnan(latest) else float(latest)
+
+
 def _refuse_huge_amounts(tables: BillingTables) -> None:
     feed = tables.feed
     refuse_rows(feed.incentives >= LARGEST, lambda row: f"{feed.where(row)}: the incentive is too large to pay.")
@@ -101,14 +110,10 @@ def read_billable_feed(options: SettleOptions, through: float | None, spark: Any
     _refuse_huge_amounts(tables)
     feed = tables.feed
     engagements = tables.engagements
-    if through is None:
-        through = feed.now
-    if through is None and np.isfinite(feed.moments).any():  # The last dated night includes its day.
-        through = float(feed.night_values[-1] + DAY - 1)
     return BillableFeed(
         tables.sheet,
         Denomination(tables.currency.code, tables.currency.decimals),
-        through,
+        _end_of_rows(feed) if through is None else through,
         engagements,
         tables.billed,
         histories(feed, engagements, tables.billed, len(tables.sheet)),

@@ -147,6 +147,18 @@ def test_a_previous_settlement_that_cannot_be_trusted_is_refused(settle, tmp_pat
         settle(JANUARY, "feb", "jan")
 
 
+def test_a_period_ends_after_every_row_that_it_billed_even_one_that_has_only_a_date(settle):
+    feed = [
+        {"advertiser": "tea", "user": "ann", "incentive": 1, "night": "2026-06-29", "time": "2026-06-29 22:00"},
+        {"advertiser": "tea", "user": "bob", "incentive": None, "night": "2026-06-30", "time": None},
+    ]
+    june = settle(feed, "june")
+    assert (june["engagements"], june["through"]) == (2, "2026-06-30T23:59:59Z")
+    assert settle(feed, "june") == june
+    feed[1]["time"] = "2026-06-30 18:00"
+    assert settle(feed, "july", "june")["engagements"] == 0
+
+
 def test_a_row_without_a_time_cannot_be_put_in_a_period(settle):
     with pytest.raises(revmax_spark.InputError, match="time"):
         settle([*JANUARY, ("tea", "zed", None, None)], "jan", through="2026-01-20")
