@@ -46,7 +46,7 @@ class _Result:
 
 
 class Allocation(_Result):
-    """A run. It stands for its seeds wherever a table is expected.
+    """The seeds that `allocate` chose. Pass it wherever a table of seeds is expected.
 
     Attributes:
         summary: What summary.json holds.
@@ -105,7 +105,7 @@ class Allocation(_Result):
 
 
 class Evaluation(_Result):
-    """An allocation's score.
+    """The revenue and payments that `evaluate` measured for a list of seeds.
 
     Attributes:
         summary: What `revmax evaluate --json` prints.
@@ -155,7 +155,7 @@ class Quote(_Result):
 
 
 class Comparison(_Result):
-    """Algorithms side by side.
+    """The figures and plots of `compare`, for several algorithms on the same inputs.
 
     Attributes:
         summary: What `revmax compare --json` prints: the rows of `results`, under `points`.
@@ -191,7 +191,7 @@ class Comparison(_Result):
 
 
 class Learning(_Result):
-    """A learnt graph. It stands for that graph wherever a table is expected.
+    """A graph with the probabilities that `learn` found. Pass it as any function's `graph`.
 
     Attributes:
         summary: What `revmax learn --json` prints.
@@ -230,7 +230,7 @@ class Learning(_Result):
 
 
 class Backtest(_Result):
-    """Forecasts beside what happened.
+    """The forecasts that `backtest` made of a log's items, beside what then happened.
 
     Attributes:
         summary: What `revmax backtest --json` prints.
@@ -336,7 +336,7 @@ class InputCheck(_InWords):
 
 @dataclass(frozen=True)
 class GeneratedFiles:
-    """A synthetic example.
+    """The paths of the files that `generate` wrote.
 
     Attributes:
         path: Its folder.
@@ -365,7 +365,7 @@ class GeneratedFiles:
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """A stretch of a campaign in a simulated world.
+    """What `rehearse` added to the feed of a simulated platform.
 
     Attributes:
         delivered: The file of all engagements so far.

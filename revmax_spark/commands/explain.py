@@ -42,7 +42,7 @@ def run_explanation(options: ExplainOptions) -> Explanation:
 
 
 def _as_spelled_in(table: pa.Table, user: str) -> str:
-    """Match an id as every table's ids are matched, so that `7.0` or a stray space still finds its user."""
+    """Return the id as the table spells it, so that `7.0` finds user 7. An unknown id is returned as it is."""
     known = pc.unique(table["user"])
     (position,) = user_numbers(known, pa.array([user], pa.large_string()))
     return user if position == UNKNOWN else str(known[position].as_py())

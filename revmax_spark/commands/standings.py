@@ -10,11 +10,11 @@ from revmax_spark.commands.night import Night
 from revmax_spark.model.arrays import Array
 
 MOST_ROWS = 250_000
-"""This many take about 1 MB with whole numbers as ids, and hold a roster of 12,500 creators for each of 20 bookings."""
+"""The table stops at this many rows, which take about 1 MB and hold 12,500 creators for each of 20 bookings."""
 
 
 def standings_table(night: Night, plan: Plan) -> pa.Table:
-    """Make a row for each planned booking and each user who is kept.
+    """Make standings.parquet: a row for each planned booking and user, or on a large graph for the chief users.
 
     A user's `standing` is their place among the booking's free creators, by engagements for each unit of incentive.
     The metadata says whether all users of the graph were kept.
@@ -33,13 +33,13 @@ def standings_table(night: Night, plan: Plan) -> pa.Table:
 
 
 def _value(engagements: Array, prices: Array) -> Array:
-    """Order users by engagements for each unit of incentive, on a scale from 0 to 1. It is NaN without a price."""
+    """Return a score from 0 to 1 that rises with engagements for each unit of incentive, or NaN without a price."""
     whole = np.add(engagements, prices, dtype=np.float32)
     return np.asarray(engagements / np.maximum(whole, np.finfo(np.float32).tiny, out=whole))
 
 
 def _users_to_keep(night: Night, plan: Plan, most: int) -> Array:
-    """Choose tonight's seeds, then those who were paid or asked before, and then the users of best value."""
+    """Return up to `most` users, ascending: by preference seeds, then those asked before, then the best value."""
     if night.problem.users <= most:
         return np.arange(night.problem.users)
     interest = np.full(night.problem.users, -1.0, np.float32)
@@ -70,7 +70,7 @@ def _figures(night: Night, plan: Plan, a: int, users: Array) -> dict[str, pa.Arr
 
 
 def _bars(night: Night, a: int, users: Array, prices: Array) -> dict[str, pa.Array]:
-    """Say what keeps each user from being hired. Of several bars, the one that lasts longest is given."""
+    """Return columns that say why ad `a` may not hire each user. Of several reasons, the longest-lasting is given."""
     ad = night.problem.ads[a]
     reason = np.full(len(users), None, object)
     cause = np.full(len(users), None, object)

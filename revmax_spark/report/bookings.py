@@ -67,7 +67,7 @@ class BookingReport:
 
     @property
     def used(self) -> float:
-        """What has been delivered and paid. It is not cut off at the budget."""
+        """The price of its engagements so far plus the incentives paid. It is not cut off at the budget."""
         return float(self.row["delivered"]["revenue"] + self.row["delivered"]["incentives"])
 
     @property
@@ -130,10 +130,10 @@ class Portfolio:
     """All of a run's bookings, by the stage that they are in."""
 
     running: list[BookingReport]
-    """Those that need action come first, the most urgent at the top. The rest are in the sheet's order."""
+    """The running and held bookings: first those that need action, by urgency, and then the rest as in the sheet."""
     upcoming: list[BookingReport]
     ended: list[BookingReport]
-    """The one that ended last comes first."""
+    """The bookings that have ended, the latest first."""
     is_nightly: bool
     """Whether the run is one night of many. Otherwise it hires for the whole of every budget at once."""
 
@@ -161,11 +161,11 @@ class Portfolio:
         return float(sum(getattr(booking, figure) for booking in self.running))
 
     def share(self, figure: str) -> float:
-        """Return a total as a share of the running budgets. What passes one budget does not make up for another."""
+        """Add up a property as `total` does, but only up to each budget, and return its share of the budgets."""
         within_budgets = sum(min(getattr(booking, figure), booking.budget) for booking in self.running)
         return float(within_budgets / (self.total("budget") or 1))
 
 
 def urgency(booking: BookingReport) -> int:
-    """Rank a booking for sorting. All that need no action rank alike."""
+    """Return a sort key that puts the most urgent booking first, and is equal for all that need no action."""
     return list(BookingState).index(booking.state) if booking.state.needs_action else len(BookingState)

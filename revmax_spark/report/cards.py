@@ -13,10 +13,10 @@ from revmax_spark.report.bookings import BookingReport, urgency
 from revmax_spark.report.timeline import SIDE, Timeline, timeline
 
 MOST_CARDS = 250
-"""This many keep a page under 2 MB."""
+"""The report shows at most this many running bookings, which keeps it under 2 MB."""
 _TOP_SEEDS = 10
 _CURVE_POINTS = 40
-"""More would not show in a picture of this size."""
+"""A curve has about this many points, since more would not show in a picture of its size."""
 
 
 @dataclass(frozen=True)
@@ -54,14 +54,14 @@ class Card:
 
     @property
     def timeline(self) -> Timeline | None:
-        """The booking's nights so far, from the first on which it used any money."""
+        """The chart of the booking's nights so far, from the first on which it used any money."""
         row = self.booking.row
         history = [night for night in row["history"] if night["payment"]]
         return timeline(history, row["budget"], row["cpe"], row["forecast"]) if history else None
 
     @property
     def segments(self) -> list[Segment]:
-        """The parts of the budget that are spoken for, from the most certain to the least."""
+        """The parts of the budget that are used or expected to be, from the most certain to the least."""
         booking = self.booking
         parts = [
             ("used", "Delivered and paid", booking.used),

@@ -33,7 +33,7 @@ class CreatorRecords:
 
     offers: Sequence[Row]
     standings: Sequence[Row] | None
-    """Each also has `seeds_ahead`. None if the run is from a release that stored no standings."""
+    """Its rows of standings.parquet, if the run has that file. `seeds_ahead` counts the seeds ranked as high."""
     track_records: Sequence[Row]
 
 
@@ -67,7 +67,7 @@ class CreatorExplanation:
 
 
 def explained(user: str, summary: Row, records: CreatorRecords) -> CreatorExplanation:
-    """Explain a run of any release, as far as its records go."""
+    """Work out, for each booking of the run, why the user was or was not picked, as far as the records tell."""
     offers = {row["advertiser"]: row for row in records.offers}
     standings = {row["advertiser"]: row for row in records.standings or ()}
     picked_for = next(iter(offers), None)
@@ -110,7 +110,7 @@ def _for_booking(booking: Row, offer: Row, standing: Row, picked_for: str | None
 
 
 def _reason(booking: Row, offer: Row, standing: Row, picked_for: str | None) -> tuple[str, str]:
-    """Return a code and a sentence for the first cause that settles the matter."""
+    """Return a code and a sentence that say why the booking did or did not pick the user. A missing row is empty."""
     stopped_by = booking["stopped_by"]
     if offer:
         if offer["rank"] <= booking["committed"]:

@@ -32,7 +32,7 @@ def render_report(summary: dict[str, Any], allocation: pa.Table, standings: pa.T
 
 
 def _best_free_creators(standings: pa.Table, portfolio: Portfolio) -> list[dict[str, Any]]:
-    """List the free creators who were not picked and stand highest, each with the booking where they do."""
+    """Return the rows of `standings` for the best-ranked creators who are free and got no offer, one row each."""
     running = [booking.name for booking in portfolio.running]
     is_free = pc.field("standing").is_valid() & pc.field("picked_for").is_null()
     free = standings.filter(is_free & pc.field("advertiser").isin(pa.array(running, pa.string())))

@@ -13,7 +13,7 @@ from revmax_spark.settings.allocation import Algorithm
 Row = Mapping[str, Any]
 
 _COLOURS = ("#0072B2", "#56B4E9", "#D55E00", "#E69F00", "#009E73", "#777777")
-"""From the palette of Okabe and Ito, which colour-blind readers can tell apart."""
+"""These come from the palette of Okabe and Ito, which colour-blind readers can tell apart."""
 _STYLES: dict[str, dict[str, Any]] = {
     algorithm: {"color": colour, "marker": marker}
     for algorithm, colour, marker in zip(get_args(Algorithm), _COLOURS, "osD^vx", strict=True)

@@ -14,11 +14,11 @@ from revmax_spark.settlement.books import Account, BillingPeriod
 from revmax_spark.settlement.money import EXACT, Denomination, exact
 
 _MOST_PAYOUTS = 1000
-"""This many fill about twenty printed pages. The rest are summed in one line."""
+"""A statement lists this many payouts, which fill about twenty printed pages. The rest are summed in one line."""
 
 
 def _active(history: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Keep the nights from a booking's first payment to its last. The feed's other nights are other advertisers'."""
+    """Trim a booking's history to the nights from its first billed engagement or incentive to its last."""
     payments = [night["payment"] for night in history]
     return history[payments.count(0) : payments.index(payments[-1]) + 1] if history else []
 

@@ -10,9 +10,9 @@ from revmax_spark.report.formats import amount, clipped, count, moment
 from revmax_spark.text import printable
 
 _MOST_WARNINGS = 20
-"""This is about a screenful. The summary has them all."""
+"""At most this many warnings are printed, which is about a screenful. The summary has them all."""
 _LONGEST_WARNING = 600
-"""This holds a cause and its remedy. Only a message that quotes a huge name is longer."""
+"""A warning is cut off at this many characters. Only one that quotes a huge name is longer."""
 
 
 def _cell(value: Any, decimals: int) -> str:
@@ -76,7 +76,7 @@ def _rivals(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _payment_range(row: Mapping[str, Any]) -> dict[str, str]:
-    """Give the range of one real campaign's payment, as a column."""
+    """Return one more column for a summary's row: the range that its total payment falls in nine times in ten."""
     return {"nine_campaigns_in_ten": f"{row['forecast']['payment_p5']:,.2f} to {row['forecast']['payment_p95']:,.2f}"}
 
 

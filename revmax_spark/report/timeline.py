@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 SIDE = 1000
 """Pictures are drawn in a square of this side, with the origin at the top left, and the page stretches them."""
 _MOST_POINTS = 40
-"""More would not show at this size, and a page may hold 250 of these pictures."""
+"""At most this many nights are drawn. More would not show, and a page may hold 250 of these pictures."""
 _PAST_WIDTH = 760
 """The width of the nights so far, where a forecast follows them."""
 _HEADROOM = 1.08
-"""This keeps the budget's line clear of the top edge."""
+"""The picture is this much taller than its highest amount, which keeps the budget's line off the edge."""
 _TALLEST_FORECAST = 1.6
 """A forecast is cut off at this many budgets, so that one viral tail does not flatten the nights."""
 
@@ -39,7 +39,7 @@ class Timeline:
     first: str
     """The label at the left edge."""
     ticks: list[tuple[int, str]]
-    """Each other label, with the place at which it ends."""
+    """The other labels under the picture, each as the x of its right edge and its text."""
 
 
 def timeline(

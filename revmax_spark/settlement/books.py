@@ -38,7 +38,7 @@ class Account:
     late_engagements: int
     """How many of the invoice's engagements happened in an earlier period, and reached the feed after its invoice."""
     history: History
-    """The whole booking, earlier periods included."""
+    """The booking's totals night by night, from its start and not only in this period."""
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,14 @@ from revmax_spark.settlement.feed import BillableFeed
 from revmax_spark.settlement.ledger import Ledger
 
 _MOST_PROBLEMS = 10
-"""A wrong file lacks every booking's rows, and a few examples show that."""
+"""A refusal lists this many losses. A wrong file lacks every booking's rows, and a few examples show that."""
 
 
 def refuse_lost_rows(feed: BillableFeed, ledger: Ledger, source: str, remedy: str) -> None:
-    """Refuse a feed with fewer engagements or smaller payments than `ledger` has. `source` says where that is."""
+    """Refuse a feed with fewer engagements or smaller payments than `ledger` has.
+
+    The message names the ledger's settlement as `source`, and ends with the sentence `remedy`.
+    """
     losses = [*_lost_engagements(feed, ledger), *_lost_payments(feed, ledger)]
     if losses:
         more = [f"and {len(losses) - _MOST_PROBLEMS:,} more"] if len(losses) > _MOST_PROBLEMS else []
@@ -25,7 +28,7 @@ def refuse_lost_rows(feed: BillableFeed, ledger: Ledger, source: str, remedy: st
 
 
 def _lost_engagements(feed: BillableFeed, ledger: Ledger) -> Iterator[str]:
-    """Describe each loss. Later periods are not counted, or a month of new rows would hide a month of lost ones."""
+    """Yield a phrase for each booking that lost engagements. Later periods' rows would hide that, and are left out."""
     present = feed.counts(ledger.through)
     period = "" if ledger.through is None else f" through {written(ledger.through)}"
     for name, settled in ledger.engaged.items():
@@ -46,7 +49,7 @@ def _lost_payments(feed: BillableFeed, ledger: Ledger) -> Iterator[str]:
 
 
 def check_sequel(feed: BillableFeed, previous: Ledger) -> None:
-    """Refuse to go on from `previous` where what is new cannot be told from what it settled."""
+    """Refuse a period that cannot follow `previous`: the currency differs, or rows that it settled no longer count."""
     settle_again = (
         "If rows were removed on purpose, settle the earlier periods again into a new folder, credit the difference, "
         f"and pass that folder as {option('previous')}."

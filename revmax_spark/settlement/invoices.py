@@ -35,7 +35,7 @@ class Invoice:
         return EXACT.subtract(EXACT.add(self.billed, self.incentives), self.total)
 
     def followed_by(self, later: "Invoice") -> "Invoice":
-        """Return one invoice for both periods."""
+        """Return the sum of this invoice and a later period's, with what the later one leaves unspent."""
         with localcontext(EXACT):
             return Invoice(
                 self.advertiser,
@@ -66,7 +66,7 @@ def next_invoice(
     incentives: Decimal,
     money: Denomination,
 ) -> Invoice:
-    """Bill a period's engagements and incentives on today's terms, within what `earlier` leaves of the budget."""
+    """Return a period's invoice on today's terms. `earlier` is the sum of the booking's invoices before it."""
     with localcontext(EXACT):
         room = money.rounded_down(max(exact(terms.budget) - earlier.total, ZERO))
         charge = _charge(exact(terms.cpe), earlier, engagements, money)

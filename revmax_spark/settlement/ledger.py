@@ -83,7 +83,7 @@ def read_ledger(file: Location) -> Ledger:
 
 
 def _balances(invoices: Mapping[str, Invoice], payouts: Mapping[Payee, Decimal]) -> bool:
-    """Check that each advertiser's payouts add up to the incentives on its invoices."""
+    """Return whether each advertiser's payouts add up to the incentives on its invoices."""
     unpaid = {name: invoice.incentives for name, invoice in invoices.items()}
     for (name, _), amount in payouts.items():
         unpaid[name] = EXACT.subtract(unpaid.get(name, ZERO), amount)

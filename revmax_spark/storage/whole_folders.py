@@ -24,7 +24,7 @@ from revmax_spark.storage.whole_files import PARTIAL_FILE, PARTIAL_SUFFIX, Bytes
 _INCOMING = ".revmax-incoming"
 _AT_FDCWD = -100
 _RENAME_EXCHANGE = 2
-"""The values of these two constants of Linux's `renameat2`, which Python's `os` does not wrap."""
+"""These two are constants of Linux's `renameat2`, which Python's `os` does not wrap."""
 
 
 def replace_folder(
@@ -32,6 +32,7 @@ def replace_folder(
 ) -> None:
     """Put `files` in `out`, in place of every file whose relative path matches `ours`. Other files stay.
 
+    `marker` names the one of them whose presence shows that the folder is whole.
     `caches` names subfolders that should stay, but whose loss in a kill would do no harm.
     """
     finish_replacing(out, marker, ours)
@@ -90,7 +91,7 @@ def _files_in(folder: Location, skipped: Collection[str] = ()) -> Iterator[str]:
 
 
 def _files_beside(out: Location, names: Iterable[str]) -> Iterator[str]:
-    """Yield the relative path of each file that lies in the same folder as one of these."""
+    """Yield the relative path of each file that lies in the same folder as one of `names`, under `out`."""
     for prefix in {name[: name.rfind("/") + 1] for name in names}:
         folder = out / prefix.rstrip("/") if prefix else out
         yield from (prefix + entry.base_name for entry in folder.entries() if entry.is_file)

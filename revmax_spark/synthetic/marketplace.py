@@ -9,7 +9,7 @@ _ROSTER_SHARE = 0.1
 """The tenth of the users who have most followers are creators."""
 _BASE_FEE = 2.0
 _FEE_PER_FOLLOWER = 0.15
-"""With these two, about a third of a budget goes to creators."""
+"""A creator asks about the base fee plus this for each follower, so about a third of a budget goes to creators."""
 
 _BOOKINGS = (
     ("Brindlewick Coffee", 2400, 1.5, "2025-01-01", "2025-01-14", "drinks"),
