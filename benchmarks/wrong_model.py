@@ -34,11 +34,12 @@ ENDINGS = 20
 
 
 class Campaigns:
-    def __init__(self, data, folder, verbose):
+    def __init__(self, data, folder, verbose, tolerance):
         graph, self._world = flixster(data, folder)
         self._folder, self._verbose = folder, verbose
         self._options = {"graph": graph, "advertisers": SHEET, "incentives": "linear", "alpha": 0.3, "max_seeds": 80}
         self._options |= {"work_dir": folder / "work", "master": "threads"}
+        self._options |= {"tolerance": tolerance} if tolerance else {}
         self._first_night = self._night(folder / "first", 0, now=START)
 
     def _night(self, out, night, **feed):
@@ -69,11 +70,12 @@ def main():
     parser = data_parser(__doc__)
     parser.add_argument("--campaigns", type=int, default=6)
     parser.add_argument("--random-seed", type=int, default=1, help="of the worlds")
+    parser.add_argument("--tolerance", type=float, help="a looser one than the default makes a night quicker")
     parser.add_argument("--verbose", action="store_true", help="print what each night has learnt")
     parser.add_argument("only", nargs="*", help=f"any of {', '.join(WORLDS)}; all by default")
     arguments, worlds = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as folder:
-        campaigns = Campaigns(arguments.data, Path(folder), arguments.verbose)
+        campaigns = Campaigns(arguments.data, Path(folder), arguments.verbose, arguments.tolerance)
         for name in arguments.only or WORLDS:
             start = time.process_time()
             rngs = (np.random.default_rng([arguments.random_seed, number]) for number in range(arguments.campaigns))
