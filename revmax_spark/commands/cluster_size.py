@@ -34,7 +34,7 @@ _MOST_EXECUTORS = 32
 """A pass is seldom divided into more tasks than these would run at once."""
 
 # Seconds of one core.
-_STARTING = 15.0
+_STARTING = 20.0
 _READING_AN_ARC = 120e-9
 _READING_A_PROBABILITY = 30e-9
 _TABLING_AN_ARC = 20e-9
@@ -129,12 +129,12 @@ class _Workload:
 
     @property
     def price_members(self) -> float:
-        """Count one round of sampling for prices, which is what a large graph needs."""
+        """The members of one round of sampling for prices, which is what a large graph needs."""
         return self.priced_mixtures * first_sets(self.users, self.mean_size) * self.mean_size
 
     @cached_property
     def search_members(self) -> float:
-        """Count the held-out pools, and the ranking pools after the one doubling that most searches try."""
+        """The members of the held-out pools, and of the ranking pools after the one doubling of most searches."""
         error = _HELD_OUT_ERROR if self.is_simulated else self.sizes.options.tolerance / 2
         held_out = [self.sizes.held_out(pool, error) for pool in self.sizes.pools]
         return sum(pool.members for pool in [*self.sizes.ranking(1), *held_out])
@@ -145,19 +145,19 @@ class _Workload:
 
     @cached_property
     def exact_members(self) -> float:
-        """Count what the exact certificate would draw."""
+        """The members that the exact certificate would draw."""
         return self.mean_size * sum(self.sizes.test_sets(pool, self.risk) for pool in self.sizes.pools)
 
     @property
     def engagements(self) -> float:
-        """Count what the certificate by simulation would simulate."""
+        """The engagements that the certificate by simulation would simulate."""
         precision = (standard_errors(self.risk) / self.sizes.options.tolerance) ** 2
         test = min(precision * _VARIANCE_PER_SPREAD * self.mean_size, TEST_RUNS.work)
         return len(self.problem.ads) * (self.sizes.steering_runs.work + test)
 
     @cached_property
     def is_simulated(self) -> bool:
-        """Guess the planner's choice, which is the exact certificate where that applies and is not much dearer."""
+        """Whether the planner will probably certify by simulation, as it does where RR sets would cost far more."""
         has_begun = any(ad.delivery.reach for ad in self.problem.ads)
         return has_begun or bool(self.problem.rival_groups) or self.exact_members > max(2 * self.engagements, 2**28)
 
@@ -176,7 +176,7 @@ class _Workload:
 
     @property
     def table_bytes(self) -> float:
-        """Count what an executor's tables take at once. Two are in use, and each has a row for every rival."""
+        """The bytes of an executor's tables. Two are in use at once, and each has a row for every rival."""
         rows = max(len({self.problem.pool_of[a] for a in group}) for group in self.problem.groups)
         tables = min(self.pools, 2) * rows * (8 * self.arcs + 33 * self.users + (4 * self.arcs if self.topics else 0))
         return max(tables, min(self.priced_mixtures, 2) * (10 * self.arcs + 100 * self.users))
@@ -187,7 +187,7 @@ class _Workload:
 
     @property
     def choosing_bytes(self) -> float:
-        """The driver holds a small sample whole, and of a large one about a tenth."""
+        """The driver's bytes while it chooses seeds. It holds a small sample whole, and a tenth of a large one."""
         members = self.search_members if self.search_members < 2**27 else self.search_members / 10
         return (160 + 5 * self.pools) * self.users + 4 * members
 

@@ -58,18 +58,18 @@ class ArcTables(NamedTuple):
 
     @classmethod
     def of(cls, arrays: Mapping[str, Array]) -> "ArcTables":
-        """Undo `arrays`."""
+        """Return the tables, given what their method `arrays` returned."""
         records, slots, levels, strong, most_events = (frozen(arrays[name]) for name in cls._fields)
         return cls(records, slots, levels, strong, int(most_events[0]))
 
 
 def table_bytes(users: int, arcs: int) -> int:
-    """Return the size of one diffusion's table."""
+    """Return the size in bytes of one diffusion's table."""
     return SLOT.itemsize * arcs + (RECORD.itemsize + 1) * users
 
 
 def spread_levels(spreads: Array) -> Array:
-    """Round spreads to the levels of `SPREAD_AT_LEVEL`."""
+    """Return each spread as a byte: the position of the nearest value in `SPREAD_AT_LEVEL`."""
     levels = 1 + np.rint(_LEVELS_PER_DOUBLING * np.log2(np.maximum(spreads, 1), dtype=np.float32))
     return np.minimum(levels, 255).astype(np.uint8)
 
@@ -77,9 +77,10 @@ def spread_levels(spreads: Array) -> Array:
 def arc_tables(
     starts: Array, ends: Array, rows: Iterable[ChancesOf], levels: Array, allocate: Allocate = in_memory
 ) -> ArcTables:
-    """Build a table for each of `rows`. User u's arcs lead to `ends[starts[u] : starts[u + 1]]`.
+    """Build a table for each of `rows`, which gives the arcs' chances under one diffusion.
 
-    `levels` has a row for each table, with each user's level of spread, or with no columns if none is needed.
+    User u's arcs lead to `ends[starts[u] : starts[u + 1]]`. `levels` has a row for each table, with each user's
+    `spread_levels`, or with no columns if no control variate is needed.
     """
     starts = frozen(starts)
     ends = frozen(ends.view(np.uint32))
@@ -103,7 +104,7 @@ def arc_tables(
 def _build_piece(
     starts: Array, ends: Array, chances_of: ChancesOf, levels: Array, records: Array, slots: Array, users: range
 ) -> Array:
-    """Fill in the records and the slots of some users, and return their strong arcs."""
+    """Fill in the records and the slots of some users, and return their arcs whose chance is above `STRONG`."""
     arcs = slice(starts[users.start], starts[users.stop])
     records = records[users.start : users.stop]
     chances = chances_of(users)
@@ -118,7 +119,7 @@ def _build_piece(
 
 @kernel
 def _fill_slots(starts: Array, ends: Array, rates: Array, records: Array, slots: Array) -> None:
-    """Start each user's record, and build the alias table over their arcs' hazards, which are `rates`."""
+    """Write each user's alias table into `slots`, and their rate of events into `records`. `rates` are hazards."""
     order = np.empty(len(ends), np.uint32)
     weights = np.empty(len(ends), np.int64)
     for user in range(len(records)):
@@ -163,7 +164,7 @@ def _list_strong(ends: Array, chances: Array, records: Array, strong: Array) -> 
 
 @kernel
 def _spreads_of(users: Array, levels: Array, spread_at: Array) -> Array:
-    """Look up the users' spreads. In a loop this short, the processor overlaps the random reads by itself."""
+    """Return the rough spread of each of these users, given everybody's level."""
     spreads = np.empty(len(users), np.float32)
     for i in range(len(users)):
         spreads[i] = spread_at[levels[users[i]]]

@@ -34,7 +34,7 @@ class Arcs(NamedTuple):
     by_topic: Array
     by_rule: Array
     weights: Array
-    """These three are the arguments of `arc_probability`."""
+    """`by_topic`, `by_rule` and `weights` are what `arc_probability` takes."""
     factors: Array
     """Each user's factor on their own tries, or an empty array if all are 1."""
     gone: Array
@@ -43,7 +43,7 @@ class Arcs(NamedTuple):
 
 
 def arcs_under(arrays: Mapping[str, Array], diffusion: Diffusion, pull: float = 1.0) -> Arcs:
-    """Apply a diffusion to `Graph.arrays()`, for tries that are `pull` times as likely as an unpaid user's."""
+    """Combine `Graph.arrays()` with a diffusion. `pull` is a further factor on every probability."""
     offsets = frozen(arrays["offsets"])
     by_topic = frozen(arrays.get("probabilities", np.zeros((0, 0), np.float32)))
     by_rule = np.zeros(0, np.float32) if len(by_topic) else _rule_by_follower(offsets, float(arrays["constant"][0]))
@@ -62,7 +62,7 @@ def _rule_by_follower(offsets: Array, constant: float) -> Array:
 
 
 def inward_chances(arcs: Arcs, followers: range) -> Array:
-    """Return the chances of the arcs into these users. An arc has 0 if the user at either end is gone."""
+    """Return the chances of the arcs into these users, in the graph's order. It is 0 if either end is gone."""
     chances = np.empty(arcs.offsets[followers.stop] - arcs.offsets[followers.start], np.float32)
     weights = tuple(arcs.weights) if len(arcs.weights) <= _UNROLLED_TOPICS else arcs.weights
     _write_inward(arcs, weights, followers.start, followers.stop, chances)
@@ -70,7 +70,7 @@ def inward_chances(arcs: Arcs, followers: range) -> Array:
 
 
 def write_chances(arcs: Arcs, chances: Array) -> None:
-    """Write the `inward_chances` of all users, which are in the graph's order of arcs."""
+    """Write the chance of every arc, in the graph's order, into `chances`."""
 
     def write(followers: range) -> None:
         chances[arcs.offsets[followers.start] : arcs.offsets[followers.stop]] = inward_chances(arcs, followers)
@@ -80,6 +80,7 @@ def write_chances(arcs: Arcs, chances: Array) -> None:
 
 @kernel
 def _write_inward(arcs: Arcs, weights: Any, first_follower: int, stop_follower: int, chances: Array) -> None:
+    """Write the chances of the arcs into some consecutive users. `weights` are those of `arcs`, perhaps as a tuple."""
     first_arc = arcs.offsets[first_follower]
     for follower in range(first_follower, stop_follower):
         is_present = np.float32(not arcs.gone[follower])

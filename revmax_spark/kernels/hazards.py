@@ -44,7 +44,11 @@ def hazards_of(chances: Array) -> Array:
 
 @kernel
 def events_by_degree(offsets: Array, constant: float) -> Array:
-    """Tabulate the number of events of a user of each in-degree. A negative constant means the weighted cascade."""
+    """Return a row for each in-degree, with the distribution of the events of a user who has so many equal arcs.
+
+    `constant` is every arc's probability, or negative for the weighted cascade. `TABULATED_COUNTS` gives a row's
+    layout.
+    """
     largest_degree = 0
     for user in range(len(offsets) - 1):
         largest_degree = max(largest_degree, offsets[user + 1] - offsets[user])
@@ -78,7 +82,8 @@ def _donor_mask(degree: Any) -> Any:
 def aliased(entry: Any, slot: Any, first: Any, degree: Any, bits: Any) -> int:
     """Return the arc that an event lands on: `slot` if 32 random bits are below its threshold, and else its donor.
 
-    The choice is a multiplication, because a branch on random bits would often be mispredicted.
+    `entry` is the slot's alias entry, and its user's `degree` slots start at `first`. The choice is a multiplication,
+    because a branch on random bits would often be mispredicted.
     """
     mask = _donor_mask(degree)
     donor = first + (entry & mask)
@@ -90,10 +95,12 @@ def aliased(entry: Any, slot: Any, first: Any, degree: Any, bits: Any) -> int:
 def fill_alias(
     hazards: Array, slots: Array, first: int, degree: int, total: float, order: Array, weights: Array
 ) -> None:
-    """Write the alias entries of one user's slots, which must each name themselves as donor to begin with.
+    """Write the alias entries of the `degree` slots from `first` on, whose hazards add up to `total`.
 
-    A light slot, whose arc has less than the mean hazard, is filled up by a heavy one. Once a heavy slot has given away
-    so much that it is light itself, the next heavy one fills it up. `order` and `weights` are room to work in.
+    An entry has a threshold and a donor, the slot that takes its events above the threshold. Each must start as its own
+    donor. A light slot, whose arc has less than the mean hazard, is filled up by a heavy one. Once a heavy slot has
+    given away so much that it is light itself, the next heavy one fills it up. `order` and `weights` are room to work
+    in.
     """
     lights = _partition(hazards, first, degree, degree * _FULL_SLOT / total, order, weights)
     mask = _donor_mask(degree)
@@ -118,13 +125,16 @@ def fill_alias(
 
 @step
 def _select(all_bits_or_none: Any, if_all: Any, if_none: Any) -> Any:
-    """Choose between two whole numbers by arithmetic. An `if` on random weights would often be mispredicted."""
+    """Return `if_all` for -1 and `if_none` for 0. An `if` on random weights would often be mispredicted."""
     return if_none + (all_bits_or_none & (if_all - if_none))
 
 
 @routine
 def _partition(hazards: Array, first: int, degree: int, scale: float, order: Array, weights: Array) -> int:
-    """List the light slots and their weights from the front, and the heavy ones from the back. Count the light ones."""
+    """List a user's light slots from the front of `order` and the heavy ones from the back. Count the light ones.
+
+    Each slot's weight, which is its hazard times `scale`, goes to the same place in `weights`.
+    """
     front: Any = 0
     back: Any = degree - 1
     for slot in range(degree):

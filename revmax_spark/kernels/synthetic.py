@@ -28,7 +28,7 @@ class Lottery(NamedTuple):
     group_of: Array
     first_ticket_of_group: Array
     first_ticket_of_user: Array
-    """These two have a last entry with the number of tickets."""
+    """Each of the two lists of first tickets ends with the number of all tickets."""
     guide: Array
     """The holder of every `GUIDE_STEP`-th ticket."""
 
@@ -100,14 +100,14 @@ def _heavy_tailed(key: Any, topic: int) -> float:
 
 @step
 def _pull(arc: Any, topic: int, stream: Any) -> float:
-    """Return the source's standing on the topic, times this follower's attention to the source on it."""
+    """Return an arc's unscaled weight on a topic: the source's standing on it, times this follower's attention."""
     standing = _heavy_tailed(scramble(stream - np.uint64(arc >> USER_BITS)), topic)
     return standing * _heavy_tailed(scramble(stream + np.uint64(arc)), topic)
 
 
 @kernel
 def add_pulls(arcs: Array, totals: Array, stream: Any) -> None:
-    """Add each arc's pull on each topic to its follower's row of `totals`."""
+    """Add each arc's unscaled weight on each topic to its follower's row of `totals`."""
     for arc in arcs:
         for topic in range(totals.shape[1]):
             totals[arc & USER_MASK, topic] += _pull(arc, topic, stream)
@@ -115,7 +115,7 @@ def add_pulls(arcs: Array, totals: Array, stream: Any) -> None:
 
 @kernel
 def topic_probabilities(arcs: Array, totals: Array, stream: Any) -> Array:
-    """Return a row for each topic z, with p_z(u, v) = the arc's share of all the pull on v.
+    """Return a row for each topic, with each arc's share of the weight of all the arcs into its follower.
 
     The probabilities into a user sum to 1, as in the weighted cascade, so cascades cannot explode in any mixture.
     """

@@ -1,7 +1,10 @@
-"""The live arcs of the users that a search has reached, drawn many at a time from `ArcTables`.
+"""Drawing the live arcs of the users that a search has reached, many at a time, from `ArcTables`.
 
-Each step of a try waits for main memory: the user's record, then a slot of their alias table, then the arc's end. So a
-step is taken for some hundred users at once, and prefetches what the next step reads. The waits then overlap.
+A user's turn is the moment when all their arcs are tried, and a hit is an arc that turns out live. `hazards` explains
+the events that find those arcs.
+
+Each step waits for main memory: the user's record, then a slot of their alias table, then the arc's end. So a step is
+taken for some hundred users at once, and prefetches what the next step reads. The waits then overlap.
 """
 
 from typing import Any, NamedTuple
@@ -17,17 +20,17 @@ from revmax_spark.model.arrays import Array
 
 
 class Frontier(NamedTuple):
-    """The users reached, in the order of their turns, and the buffers for their tries."""
+    """A search's queue of users who are to try their arcs, with buffers for the arcs that turn out live."""
 
     users: Array
     accounts: Array
-    """What each user's turn belongs to: a run of a cascade, an ad in a race, or an RR set."""
+    """Each queued user's account, which is what the user was reached in: a run, an ad in a race, or an RR set."""
     row_of: Array
     """For each account, its row of the tables."""
     pulls: Array
-    """For each account, how likely its tries are against the table's: at most 1. See `thinned`."""
+    """For each account, a factor of at most 1 on the table's probabilities, which `thinned` applies."""
     controls: Array
-    """For each account, the spreads of the users hit, less their expectation. Its mean is exactly zero."""
+    """For each account, a control variate: the summed spreads of the users hit, less what was expected."""
     variances: Array
     """For each account, the variance of that sum, given who tried."""
     hit_by: Array
@@ -35,11 +38,11 @@ class Frontier(NamedTuple):
     hit: Array
     """For each hit, the user at the arc's far end."""
     surplus: Array
-    """For each hit, its arc's probability if that is above 1, and else 1."""
+    """For each hit, its arc's chance if that is above 1, and else 1. Such an arc stays certain when weakened a bit."""
 
 
 def empty_frontier(tables: ArcTables, room: int, row_of: Array) -> Frontier:
-    """Make a frontier for `room` turns. Only the pages that a search writes to take memory."""
+    """Make a frontier that can queue `room` users. `row_of` has the row of the tables that each account uses."""
     tries = 2 * STRIDE + tables.most_events
     return Frontier(
         users=np.empty(room + tries, np.uint32),
@@ -56,9 +59,9 @@ def empty_frontier(tables: ArcTables, room: int, row_of: Array) -> Frontier:
 
 @routine
 def take_turns(tables: ArcTables, frontier: Frontier, head: int, tail: int, state: Any) -> tuple[int, int, Any]:
-    """Let some users from `head` on try. Return the new head, the entries in `hit_by` and `hit`, and the state.
+    """Try the arcs of some of the queued users from `head` to `tail`, and list the live ones in `hit_by` and `hit`.
 
-    One arc may have two entries.
+    Return the place of the first user who is left, the number of hits and the random state. An arc may be listed twice.
     """
     head, events, strong_end, state = _count_events(tables, frontier, head, min(tail, head + STRIDE), state)
     for event in range(events):
@@ -92,9 +95,10 @@ def _prefetch_record(tables: ArcTables, row: Any, user: Any) -> None:
 
 @routine
 def _count_events(tables: ArcTables, frontier: Frontier, head: int, tail: int, state: Any) -> tuple[int, int, int, Any]:
-    """Give each user their events, at the start of `hit_by`, and list their strong arcs in its second half.
+    """Draw how many events each user gets, and repeat the user's place that often at the start of `hit_by`.
 
-    Return the new head, the number of events, where the strong arcs end, and the state.
+    Their strong arcs, which get a coin instead, are listed in the second half of `hit_by` and `hit`. Return the place
+    of the first user who is left, the number of events, the end of the strong arcs, and the random state.
     """
     half = len(frontier.hit) // 2
     events_by = frontier.hit_by[:half]
@@ -124,20 +128,20 @@ def _count_events(tables: ArcTables, frontier: Frontier, head: int, tail: int, s
 
 @routine
 def _event_count(rate: Any, none: Any, state: Any) -> tuple[Any, Any]:
-    """Draw a Poisson count, given its mean and its chance of zero. A count below four takes no branch."""
+    """Return a Poisson count of mean `rate`, and the random state. `none` is exp(-rate), which is stored ready."""
     state += GOLDEN
     quantile = unit(scramble(state))
     one = none * rate
     two = one * rate * (1 / 2)
     three = two * rate * (1 / 3)
-    if quantile >= none + one + two + three:
+    if quantile >= none + one + two + three:  # This is rare, and the smaller counts take no branch.
         return poisson(rate, quantile, state)
     return (quantile >= none) + (quantile >= none + one) + (quantile >= none + one + two), state
 
 
 @routine
 def _aim(tables: ArcTables, frontier: Frontier, event: int, bits: Any) -> None:
-    """Pick a slot of the user's alias table."""
+    """Pick a random slot of the alias table of the event's user, and note it in `hit`."""
     place = frontier.hit_by[np.uint64(event)]
     record = _record_at(tables, frontier, place)
     slot = record.start + below(bits, record.degree)
@@ -147,7 +151,7 @@ def _aim(tables: ArcTables, frontier: Frontier, event: int, bits: Any) -> None:
 
 @routine
 def _land(tables: ArcTables, frontier: Frontier, event: int, bits: Any) -> None:
-    """Turn the slot into an arc, counted through all rows."""
+    """Replace the event's slot in `hit` by the arc that it leads to, as a position in the tables' rows end to end."""
     place = frontier.hit_by[np.uint64(event)]
     slot = frontier.hit[np.uint64(event)]
     record = _record_at(tables, frontier, place)
@@ -162,7 +166,7 @@ def _land(tables: ArcTables, frontier: Frontier, event: int, bits: Any) -> None:
 
 @routine
 def _toss_strong_arcs(tables: ArcTables, frontier: Frontier, hits: int, strong_end: int, state: Any) -> tuple[int, Any]:
-    """Toss a coin for each strong arc that `_count_events` listed, and add the live ones to the hits."""
+    """Toss a coin for each listed strong arc, and append the live ones. Return the hits now, and the state."""
     for i in range(len(frontier.hit) // 2, strong_end):
         arc = tables.strong[np.uint64(frontier.hit[i])]
         state += GOLDEN
@@ -175,15 +179,19 @@ def _toss_strong_arcs(tables: ArcTables, frontier: Frontier, hits: int, strong_e
 
 @routine
 def pull_needed(frontier: Frontier, i: int, salt: Any) -> float:
-    """Return the least pull at which a hit still stands. Two events on one arc share a coin, so they are one chance."""
+    """Return the factor on the table's probabilities above which hit `i` survives.
+
+    Duplicate hits on one arc get the same draw, so they survive or fail together.
+    """
     return coin(salt, frontier.hit_by[i], frontier.hit[i]) / frontier.surplus[i]
 
 
 @routine
 def thinned(tables: ArcTables, spread_at: Array, frontier: Frontier, hits: int, state: Any) -> tuple[int, Any]:
-    """Keep the hits that stand at their account's pull, which gives each arc exactly min(1, pull * probability).
+    """Drop hits at random, so that each arc is live with its account's factor in `pulls` times the table's chance.
 
-    So one table, built for the strongest tries, serves every run's own strength and a seed's.
+    So one table, built for the strongest tries, serves every run's own strength and a seed's. Return the number of hits
+    that are left, and the random state.
     """
     state += GOLDEN
     salt = scramble(state)

@@ -49,7 +49,7 @@ def _community_bounds(users: int, random: RandomState) -> Array:
 
 
 def _lottery(weights: Array, group_bounds: Array, random: RandomState) -> Lottery:
-    """Let partners come from a user's own group, in proportion to their weights."""
+    """Hand out tickets so that a user's partners come from their own group, in proportion to their weights."""
     first_tickets = np.concatenate([[0], np.cumsum(_rounded(weights, random))])
     group_of = np.repeat(np.arange(len(group_bounds) - 1, dtype=np.int32), np.diff(group_bounds))
     guided_tickets = np.diff(-(-first_tickets // GUIDE_STEP))
@@ -68,7 +68,7 @@ def _lotteries(users: int, pairs: int, random: RandomState) -> list[Lottery]:
 
 
 def _first_pairs(ids: Array, random: RandomState) -> Array:
-    """Pair each user with one shortly before it, which is mostly of its community, so that every user appears."""
+    """Return a pair for each user, so that all appear. The partner comes shortly before, mostly in their community."""
     partners = ids[np.arange(len(ids)) - random.randint(1, _SMALLEST_COMMUNITY, len(ids), dtype=np.int64)]
     return np.minimum(ids, partners).astype(np.int64) << USER_BITS | np.maximum(ids, partners)
 

@@ -90,7 +90,7 @@ class BlockSource:
 
     @contextlib.contextmanager
     def drawing(self) -> Iterator[DrawBlock]:
-        """Give a function that draws the block with a number. Threads may share it."""
+        """Yield a function that draws the block with a given number. Threads may share it."""
         arrays = self.graph.map()
         diffusion = self.diffusion.open()
         with self.reverse_table(diffusion) if self.needs_table else contextlib.nullcontext() as table:
@@ -101,7 +101,10 @@ class BlockSource:
 
     @contextlib.contextmanager
     def reverse_table(self, diffusion: Diffusion) -> Iterator[ArcTables]:
-        """Hold the table of this source's diffusion, which the caller has opened."""
+        """Yield the shared table of incoming arcs from which RR sets are drawn, building it if needed.
+
+        `diffusion` is `self.diffusion`, already opened.
+        """
         arrays = self.graph.map()
         key = "reverse", self.graph.folder.name, self.diffusion.name
         size = table_bytes(self.users, len(arrays["sources"]))
@@ -109,7 +112,7 @@ class BlockSource:
             yield ArcTables.of(table)
 
     def _draw(self, sampler: RuleSampler | TableSampler, roots: Array | None, block: int) -> Array:
-        """`roots` lists the users who may be roots, or is None if all may."""
+        """Draw one block of RR sets. `roots` lists the users who may be roots, or is None if all may."""
         choices = self.users if roots is None else len(roots)
         if not choices:
             return frozen(np.zeros(0, np.int32))
@@ -125,7 +128,7 @@ class BlockSource:
         return self.folder / f"{block_name(block)}.json"
 
     def _stored(self, block: int, activity: Activity) -> Array | None:
-        """Read a block, if it is stored. A damaged one loses its manifest, so that it counts as missing from now on."""
+        """Return a stored block, or None. A damaged one loses its manifest, and so counts as missing from now on."""
         try:
             if (manifest := read_manifest(self._manifest(block))) is None:
                 return None
@@ -154,9 +157,10 @@ def block_name(block: int) -> str:
 
 
 def roots_in_turn(users: int, first: int, sets: int, share: float = _GOLDEN_SECTION) -> Array:
-    """Return the roots of the turns from `first` on. Every user is the root once in each `users` turns.
+    """Return the roots of `sets` RR sets, from set number `first` on, such that users take turns as the root.
 
-    A turn moves on by this share of the users. One near the golden section spreads an unfinished pass evenly.
+    Each root lies about `share` of the users after the last. A share near the golden section spreads an unfinished
+    round evenly.
     """
     stride = max(int(users * share), 1)
     while math.gcd(stride, users) != 1:

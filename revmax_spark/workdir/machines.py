@@ -31,7 +31,7 @@ _KEPT_IN_FILES = 1 / 16
 
 
 class Machine(Protocol):
-    """The tables of the workers that share one memory."""
+    """The place where workers that share one memory keep their tables, and note who uses which."""
 
     memory: float
     kept_bytes: float
@@ -105,7 +105,7 @@ class ProcessMachine:
 
     @contextlib.contextmanager
     def occupancy(self) -> Iterator[Occupancy]:
-        """A worker that was killed is struck off here, so that its table and its place do not stay taken."""
+        """Yield the occupancy from its file, under a lock, and save it afterwards. Dead workers are struck off."""
         import fcntl  # Windows lacks it, and uses no `ProcessMachine`.
 
         record = self._folder / "occupancy.json"
@@ -125,7 +125,7 @@ class ProcessMachine:
         return min(len(occupancy.workers), usable_cores())
 
     def build(self, name: str, size: int, build: Build) -> tuple[Table, bool]:
-        """Where the disk has no room, the table stays this worker's own. The others wait their turn to build theirs."""
+        """Build a table in files. Where the disk has no room, build it in memory, for this task alone."""
         self.delete(name)
         if shutil.disk_usage(self._folder).free > 2 * size:
             try:
@@ -146,7 +146,7 @@ class ProcessMachine:
 
 
 def _build_in_files(folder: Path, build: Build) -> Table:
-    """Let the table's large arrays be written straight into files, so that there never is a second copy."""
+    """Build a table and leave it in `folder`. Its large arrays are written in place, so there is no second copy."""
     allocated: list[tuple[Array, Path]] = []
 
     def allocate(shape: tuple[int, ...], dtype: Any) -> Array:

@@ -24,7 +24,7 @@ Part = Mapping[str, Entry]
 
 
 def total(scratch: Location, parts: Sequence[Part], name: str, into: Array) -> Array:
-    """Add every part's array of this name to `into`, and return that."""
+    """Add every part's array of this name to `into`, and return `into`."""
     for array in in_threads(lambda part: read_array(scratch, part[name]), parts):
         np.add(into, array, out=into, casting="unsafe")
     return into
@@ -60,7 +60,11 @@ class _JoinPieces(_Merge):
 
 
 def copy_pieces(scratch: Location, pieces: Sequence[Part], starts: Array, sets: Array) -> None:
-    """Copy the pieces of an index into `sets`, where slot s begins at `starts[s]`."""
+    """Copy the pieces of an index into `sets`, where the sets of shortlisted user s begin at `starts[s]`.
+
+    A piece has `sizes`, with how many sets it has for each of those users, and `sets`, with their numbers in that
+    order.
+    """
     ends = starts.copy()
     for piece in pieces:
         sizes = frozen(read_array(scratch, piece["sizes"]).astype(np.uint32))
@@ -68,7 +72,7 @@ def copy_pieces(scratch: Location, pieces: Sequence[Part], starts: Array, sets: 
 
 
 def added_up(executors: Executors, scratch: Location, groups: Sequence[Sequence[Part]]) -> list[list[Part]]:
-    """Return each group as at most two parts, whose counts add up to the group's."""
+    """Let executors add up each group's counts until at most two parts are left, and return those."""
 
     def in_batches(parts: Sequence[Part]) -> list[Sequence[Part]]:
         return [parts[first : first + _PARTS_PER_SUM] for first in range(0, len(parts), _PARTS_PER_SUM)]
@@ -80,13 +84,17 @@ def added_up(executors: Executors, scratch: Location, groups: Sequence[Sequence[
 
 
 def joined_pieces(executors: Executors, scratch: Location, indexes: Sequence[Sequence[Part]]) -> list[list[Part]]:
-    """Return each index in pieces that are large beside their lists of sizes."""
+    """Let executors join small pieces of each index, and return the pieces that are left.
+
+    Every piece has a size for each shortlisted user, so many small ones would take far longer to read than their sets.
+    """
     return _merged(
         executors, "Joining the shortlist", indexes, _full_batches, lambda parts: _JoinPieces(scratch, parts)
     )
 
 
 def _full_batches(pieces: Sequence[Part]) -> list[Sequence[Part]]:
+    """Cut a list of pieces into runs, each with enough members to be worth a piece of its own."""
     batches: list[list[Part]] = [[]]
     for piece in pieces:
         members = sum(earlier["sets"]["shape"][0] for earlier in batches[-1])

@@ -49,7 +49,10 @@ class Occupancy:
         self.sizes[table] = size
 
     def evict(self, kept_bytes: float) -> list[str]:
-        """Forget idle tables, oldest first, until all fit in `kept_bytes`, and any that were left half built."""
+        """Forget idle tables, oldest first, until all fit in `kept_bytes`, and return their names.
+
+        A table that was left half built is always forgotten.
+        """
         in_use = self.in_use
         built = set(self.built)
         idle = [name for name in self.sizes if name not in in_use]

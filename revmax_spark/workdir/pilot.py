@@ -33,7 +33,7 @@ class Pilot:
 
 
 def run_pilot(graph: StoredArrays, diffusion: Diffusion, random_seed: int) -> Pilot:
-    """Draw a few sets on the driver, without building a table."""
+    """Draw a few RR sets on the driver, and return their mean size with the size of block that suits it."""
     users = graph.files["offsets"]["shape"][0] - 1
     names = (random_seed, "pilot", diffusion.key)
     roots = np.flatnonzero(diffusion.roots(users))
@@ -50,7 +50,7 @@ def run_pilot(graph: StoredArrays, diffusion: Diffusion, random_seed: int) -> Pi
 
 
 def _sampled_size(sampler: RuleSampler, roots: Array, users: int, names: tuple[object, ...]) -> float:
-    """Sets may be as large as the graph, so the sample starts with one and grows only while they prove small."""
+    """Return the mean size of some RR sets. They may be as large as the graph, so the sample starts with one."""
     sets = members = 0
     while sets < _PILOT_SETS and members < _PILOT_MEMBERS:
         drawn = roots[random_roots(len(roots), 1 + sets // 2, np.uint64(stream(*names, sets, "roots")))]

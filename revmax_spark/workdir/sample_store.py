@@ -96,7 +96,7 @@ class SampleStore:
         return source
 
     def draw(self, pools: Sequence[Pool]) -> None:
-        """See that the pools are stored."""
+        """Draw and store whatever blocks of these pools are not stored yet."""
 
         def make(_: int, source: BlockSource, blocks: range) -> tasks.Scan:
             return tasks.Scan(source, blocks, self._scratch)
@@ -219,7 +219,10 @@ class SampleStore:
         first_blocks: Mapping[Pool, int] | None = None,
         must_store: bool = False,
     ) -> list[list[Result]]:
-        """Run one pass over the pools, each from its first block on. Return each pool's results, in block order."""
+        """Run one pass of tasks over the pools, and return each pool's results in the order of its blocks.
+
+        `first_blocks` says where to start in each pool. `must_store` refuses to go on if the blocks cannot be stored.
+        """
         scans: list[tuple[int, tasks.Scan]] = []
         promised_bytes = 0.0
         for number, pool in enumerate(pools):

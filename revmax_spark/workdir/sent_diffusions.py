@@ -15,7 +15,7 @@ class SentDiffusion:
 
     key: object
     arcs_as_modelled: bool
-    """These two are the whole diffusion's."""
+    """This and `key` are copied from the diffusion, so that a task need not open it to know them."""
     bare: Diffusion
     """The diffusion without its arrays."""
     scratch: Location

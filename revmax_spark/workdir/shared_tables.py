@@ -51,9 +51,10 @@ def working_on(machine: Machine) -> Iterator[None]:
 
 @contextlib.contextmanager
 def shared_table(key: object, size: int, build: Build) -> Iterator[Table]:
-    """Hold the table with this key, a JSON value, and build it if the machine has none. `size` is its rough bytes.
+    """Yield the machine's table with this key, a JSON value, and build it if there is none. `size` is its bytes.
 
-    A task holds one table at a time, and only reads it. Outside a task, the table is built for the caller alone.
+    This may wait for room. A task holds one table at a time, and only reads it. Outside a task, the table is built for
+    the caller alone.
     """
     if (machine := _machine.get()) is None:
         yield build(in_memory)

@@ -170,7 +170,7 @@ class SpreadStore:
         return results
 
     def _tallied(self, pools: Sequence[Pool]) -> list[list[Result]]:
-        """Return the results of `CountHits` for each half of each pool."""
+        """Sample for prices, and return a list of the tasks' results for each half of each pool in turn."""
         # A task on another machine builds the table again, so it should have at least as much work as that.
         least_work = max(
             _LEAST_TASK_MEMBERS, self._snapshot.graph.arcs, sum(pool.members for pool in pools) / _MOST_TASKS

@@ -34,7 +34,10 @@ class _Cutter:
         self._buffers = np.empty((2, 0), np.uint32)
 
     def cut(self, members: Array, first_set: int) -> Array:
-        """Return a row of slots and a row of sets, with a column for each listed member. The next call reuses them."""
+        """Return a row of slots and a row of sets, with a column for each member of the block who is listed.
+
+        The block's sets are numbered from `first_set`. The next call overwrites the rows.
+        """
         if self._buffers.shape[1] < len(members):
             self._buffers = np.empty((2, 2 * len(members)), np.uint32)
         slots, sets = self._buffers
@@ -61,7 +64,7 @@ class BlockTask:
 
 @dataclass(frozen=True)
 class Scan(BlockTask):
-    """Reads or draws its blocks. By itself, it only sees that they are stored."""
+    """Reads its blocks of RR sets, or draws and stores them. Subclasses also work something out from them."""
 
     def run(self) -> Result:
         activity = Activity()

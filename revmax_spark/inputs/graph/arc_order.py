@@ -50,7 +50,7 @@ def sort_keys(keys: Array) -> None:
 
 
 def _are_first(keys: Array, key_before: int = -1) -> Array:
-    """Flag the sorted keys that differ from the one before."""
+    """Flag the sorted keys that differ from the one before. `key_before` is the one before the first."""
     are_first = np.empty(len(keys), bool)
     are_first[:1] = keys[:1] != key_before
     np.not_equal(keys[1:], keys[:-1], out=are_first[1:])

@@ -1,7 +1,8 @@
-"""Every user's spread and its error, from the tallies of two independent halves of a sample.
+"""Estimating every user's spread and its error, from the tallies of two independent halves of a sample.
 
 A spread is s = 1 + (the share of the user's hits that are no repeat) * (the sum of p s over the user's followers).
-Sweeping that equation replaces a user's noisy count by an average over many. Arrays have a row for each half.
+`hits` explains hits and repeats. A sweep works out the right side for all users from the last estimate, which replaces
+a user's noisy count by an average over many. Arrays have a row for each half.
 """
 
 from collections.abc import Callable
@@ -47,7 +48,7 @@ def estimate_bytes(users: int, arcs: int) -> int:
 
 @dataclass(frozen=True)
 class _Evidence:
-    """What the sample and the latest sweep say of some users."""
+    """Some users' counts of sets and of hits in the sample, with their sums over followers from the latest sweep."""
 
     sets: Array
     hits: Array
@@ -66,17 +67,20 @@ class _Evidence:
         return slice(None, None, -(-self.sets.shape[1] // _FITTED_USERS))
 
     def by_pieces(self, function: Callable[[slice], Array], kind: type = np.float32) -> Array:
-        """Gather what the function gives for each piece of the users."""
+        """Return an array by half and user, filled by calling the function on one slice of the users after another."""
         values: Array = np.empty(self.sets.shape, kind)
         for_each(lambda users: np.copyto(values[:, users], function(users)), slices(values.shape[1], _PIECE_USERS))
         return values
 
     def unbiased_gains(self, users_per_set: np.float32) -> Array:
-        """Return s - 1 = expected hits - repeats. That is exact, so after a sweep of plain counts it has no bias."""
+        """Estimate each user's spread less the user themselves, as expected hits minus repeats.
+
+        It is unbiased if `sums` came from a sweep of the raw counts.
+        """
         return self.sums.hits - users_per_set * (self.hits - self.sets)
 
     def share_on_a_tree(self) -> Array:
-        """Return the share of hits that would be no repeat if the graph were a tree of mutual follows."""
+        """Return the share of each user's hits that would be no repeat if the graph were a tree of mutual follows."""
         sums = self.sums
         if self.unpaid_spreads is None:
             return (sums.onward - sums.back) / ((1 + sums.back) * (sums.hits + _TINY))
@@ -141,7 +145,7 @@ class _Guess(NamedTuple):
 
     @classmethod
     def fitted(cls, evidence: _Evidence) -> "_Guess":
-        """Fit each class by the method of moments."""
+        """Sort the users into classes, and fit each class's scale and weight by the method of moments."""
         all_classes = evidence.by_pieces(lambda users: cls._classes(evidence[users].sums), np.uint8)
         sample = evidence[evidence.fitted_users]
         classes = all_classes[:, evidence.fitted_users].astype(np.intp).ravel()
@@ -164,7 +168,7 @@ class _Guess(NamedTuple):
 
     @staticmethod
     def _classes(sums: SweptSums) -> Array:
-        """Class users by how many followers they engage, by those followers' spreads, and by what comes back."""
+        """Return each user's class, by their expected direct engagements, those users' spreads, and mutual follows."""
         tries = _level(sums.tries, -2, 0, 1, 3)
         followers_spread = _level(sums.hits / (sums.tries + _TINY), 2, 4, 7)
         returns = _level(sums.back, -3, -1)
@@ -172,7 +176,7 @@ class _Guess(NamedTuple):
         return first_of_half + (tries * 4 + followers_spread) * 3 + returns
 
     def gains(self, evidence: _Evidence, users: slice) -> Array:
-        """Return these users' s - 1, with each one's share taken from the guess and their own hits together."""
+        """Return these users' spreads less 1, from their own share of new hits, shrunk toward the guess."""
         piece = evidence[users]
         classes = self.classes[:, users].astype(np.intp)
         weight = self.weight.take(classes)
@@ -195,7 +199,7 @@ class _Blend(NamedTuple):
 
     @classmethod
     def fitted(cls, evidence: _Evidence, unbiased: Array, guess: _Guess) -> "_Blend":
-        """Find the step with the least squared relative error in each class."""
+        """Find the mix of the two estimates that has the least squared relative error in each class."""
         swept, classes = _swept_with_classes(evidence, guess, evidence.fitted_users)
         size = swept[0] + swept[1] + _TINY
         start = unbiased[:, evidence.fitted_users] / size
@@ -226,7 +230,10 @@ class _Blend(NamedTuple):
 
 
 def _swept_with_classes(evidence: _Evidence, guess: _Guess, users: slice) -> tuple[Array, Array]:
-    """Return the users' swept s - 1, and their classes for the blend: by what comes back to them, and by size."""
+    """Return the users' spreads less 1 under the guess, and their classes for `_Blend`.
+
+    Those go by the size of the spread, and by how often an engagement comes straight back to the user.
+    """
     swept = guess.gains(evidence, users)
     returns = _level(evidence.sums.back[users], -5, -3, -2, 0)
     size = _level(swept[0] + swept[1], -3, -1, 1, 3, 5, 8)

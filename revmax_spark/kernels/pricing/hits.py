@@ -65,11 +65,11 @@ class HitCounter:
         self._seed_strength = float(seed_strength)
 
     def empty_tally(self) -> Array:
-        """Return a tally with a row for each user."""
+        """Return zeros with a row for each user, and the columns `SETS`, `HITS` and so on."""
         return np.zeros((self._table.records.shape[1], 2 if self._seed_strength == 1 else 4), np.uint32)
 
     def add(self, tally: Array, roots: Array, stream: int, mean_size: float) -> int:
-        """Tally one set for each root, and return the sum of their squared sizes. The same arguments add the same."""
+        """Add one RR set for each root to the tally, and return the sum of the sets' squared sizes."""
         together = sets_together(mean_size)
         frontier = empty_frontier(self._table, STRIDE, np.zeros(together, np.int64))
         sizes = np.ones(len(roots), np.int64)
@@ -96,7 +96,10 @@ def _count(
     sizes: Array,
     state: Any,
 ) -> tuple[int, Any]:
-    """Return how many roots were done before the search ran out of room, and the random state at that point."""
+    """Tally an RR set for each root, `together` at a time, and add each set's other members to `sizes`.
+
+    Return how many roots were done before `search` ran out of room, and the random state at that point.
+    """
     for first in range(0, len(roots), together):
         sets = min(together, len(roots) - first)
         for number in range(sets):
@@ -111,7 +114,7 @@ def _count(
 
 @routine
 def _place_of(search: _HitSearch, key: int, visits: int) -> Any:
-    """Return the place of a visit. A new one is added after the `visits` that there are."""
+    """Return the position in `search.visits` of the visit with this key. A new one is put at position `visits`."""
     mask = np.uint64(len(search.slots) - 1)
     slot = (np.uint64(key) * GOLDEN >> np.uint64(32)) & mask
     while search.slots[slot] != 0:
@@ -132,7 +135,10 @@ def _place_of(search: _HitSearch, key: int, visits: int) -> Any:
 def _explore(
     tables: ArcTables, frontier: Frontier, search: _HitSearch, seed_strength: float, sets: int, state: Any
 ) -> tuple[int, Any]:
-    """Search on from the roots. Return the number of visits, or `_NONE` if there is no room for them, and the state."""
+    """Find all the visits and live arcs of the sets whose roots are queued.
+
+    Return the number of visits, or `_NONE` if `search` has no room for them, and the random state.
+    """
     # The table is for the likelier of a seed's tries and other users'. The other kind keeps this share of its hits.
     unpaid_pull = min(1 / seed_strength, 1.0)
     seed_pull = min(seed_strength, 1.0)
@@ -170,7 +176,10 @@ def _explore(
 
 @routine
 def _link(search: _HitSearch, place: int, number: int, follower: int, as_seed: bool) -> None:
-    """Store the live arc with this number, from the visit at `place`. `as_seed` says that a seed's try is live too."""
+    """Store a live arc from the visit at `place` to the one at `follower`, as arc `number` of the search.
+
+    `as_seed` says that the arc would also be live if its user were a paid seed.
+    """
     visit = search.visits[place]
     arc = search.arcs[number]
     arc.follower = follower

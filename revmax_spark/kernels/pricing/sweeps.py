@@ -1,4 +1,8 @@
-"""A sweep: sums over the arcs from each user to their followers, for both halves of a sample at once."""
+"""Sweeps, each of which sums the spreads of every user's followers, weighted by the chance of engaging them.
+
+`estimator` repeats that to improve its spreads. It works on two independent halves of a sample, which are swept at
+once.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -50,7 +54,7 @@ class SweptSums(NamedTuple):
 
 
 def out_arcs_of(arrays: Mapping[str, Array], diffusion: Diffusion) -> OutArcs:
-    """Work out the chance of every arc and of the arc back. `arrays` are the graph's and its `forward_arrays`."""
+    """Return the arcs by source, each with its chance and that of the arc back. `arrays` include `forward_arrays`."""
     forward = ForwardChances(arrays, diffusion)
     starts = frozen(arrays["starts"])
     arcs = OutArcs(starts, frozen(arrays["followers"]), np.empty(starts[-1], "f4"), np.zeros(starts[-1], np.uint16))
@@ -64,9 +68,9 @@ def out_arcs_of(arrays: Mapping[str, Array], diffusion: Diffusion) -> OutArcs:
 
 
 def sweep(arcs: OutArcs, spreads: Array, pull: float = 1.0, into: SweptSums | None = None) -> SweptSums:
-    """Sum the followers' `spreads`, which has a row for each half. The sums overwrite `into` if it is given.
+    """Return each user's sums over their followers' `spreads`, which has a row for each half of the sample.
 
-    A user's own tries, the p in each numerator, are `pull` times as likely, up to certainty.
+    `pull` is a factor on the user's own tries, the p in each numerator. The sums overwrite `into` if it is given.
     """
     users = spreads.shape[1]
     sums = into or SweptSums(*np.empty((2, 2, users), np.float32), *np.empty((2, users), np.float32))
@@ -111,7 +115,7 @@ def _unpacked(packed: Any) -> Any:
 
 @kernel
 def _pack(first_half: Array, second_half: Array, packed: Array) -> None:
-    """Put each user's two spreads side by side, so that one read fetches both."""
+    """Round each user's two spreads, given as the bits of float32s, to 16 bits side by side for a single read."""
     for user in range(len(packed)):
         packed[user, 0] = _packed(first_half[user])
         packed[user, 1] = _packed(second_half[user])
@@ -119,6 +123,7 @@ def _pack(first_half: Array, second_half: Array, packed: Array) -> None:
 
 @kernel
 def _sweep(arcs: OutArcs, spreads: Array, pull: np.float32, sums: SweptSums, first: int, stop: int) -> None:
+    """Write the `sums` of the users from `first` to `stop`, given everybody's packed spreads."""
     one = np.float32(1)
     last_arc = np.uint64(max(len(arcs.followers) - 1, 0))
     for user in range(first, stop):

@@ -71,12 +71,13 @@ def repeat(buffer: Array, count: int, value: Any, events: int) -> int:
 
 @routine
 def _live_arc(visit: int, arc: Any) -> int:
+    """Pack an arc with the set of the visit that it leads into."""
     return (visit >> USER_BITS << ARC_BITS) | arc
 
 
 @routine
 def _event_count(table: Array, degree: Any, state: Any) -> tuple[int, Any]:
-    """Draw how many events a user of this in-degree gets. Small counts are read off the table without a branch."""
+    """Return a random number of events for a user of this in-degree, and the random state."""
     state += GOLDEN
     quantile = unit(scramble(state))
     events = 0
@@ -112,7 +113,7 @@ def even_arcs(graph: EvenArcs, visits: Array, head: int, tail: int, live: Array,
 
 @routine
 def strong_arcs(graph: EvenArcs, visits: Array, head: int, tail: int, live: Array, state: Any) -> tuple[int, int, Any]:
-    """Do what `even_arcs` does, for a constant so high that a coin for each arc is the quicker way."""
+    """List live arcs as `even_arcs` does, for a probability so high that a coin for each arc is the quicker way."""
     count = 0
     while head < tail and count < STRIDE:
         visit = visits[head]

@@ -34,7 +34,7 @@ _EMPTY = -1
 
 @kernel
 def random_roots(users: int, sets: int, state: Any) -> Array:
-    """Draw an independent root for each set."""
+    """Return a random user, below `users`, as the root of each set."""
     roots = np.empty(sets, np.int64)
     for i in range(sets):
         state += GOLDEN
@@ -56,7 +56,7 @@ def insert(table: Array, bits: int, visit: int) -> bool:
 
 @routine
 def refill(table: Array, bits: int, visits: Array, count: int) -> None:
-    """Make the table's first 2^bits slots hold the first `count` visits and nothing else."""
+    """Empty the hash table's first 2^bits slots, and insert the first `count` visits."""
     for slot in range(1 << bits):
         table[slot] = _EMPTY
     for i in range(count):
@@ -108,7 +108,7 @@ def grown(array: Array, used: int, size: int) -> Array:
 
 @step
 def with_room(table: Array, bits: int, visits: Array, tail: int, more: int) -> tuple[Array, int, Array]:
-    """Return the hash table, its bits and the queue, which are grown if `more` visits would crowd them."""
+    """Return the hash table, the log2 of its size and the queue, grown if `more` new visits would crowd them."""
     if (tail + more) * _SLOTS_PER_VISIT > 1 << bits:
         while (tail + more) * _SLOTS_PER_VISIT > 1 << bits:
             bits += 1
@@ -121,7 +121,7 @@ def with_room(table: Array, bits: int, visits: Array, tail: int, more: int) -> t
 
 @kernel
 def draw_sets(graph: EvenArcs, roots: Array, together: int, expected_members: int, state: Any) -> Array:
-    """Return a block with one RR set for each root. `together` sets form one search."""
+    """Return a block with one RR set for each root. It searches for `together` sets at a time."""
     live = np.empty(2 * STRIDE + 4 * len(graph.events) + 256, np.int64)  # A user's events stay far below four an arc.
     table = np.empty(1 << FIRST_TABLE_BITS, np.int64)
     visits = np.empty(len(table), np.int64)

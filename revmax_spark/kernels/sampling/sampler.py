@@ -31,36 +31,39 @@ def sampling_tables(graph: Graph) -> dict[str, Array]:
 
 
 def follows_rule(names: Container[str], diffusion: Diffusion) -> bool:
-    """Say whether all the arcs into a user are alike, so that no table is needed. `names` are the graph's arrays."""
+    """Say whether all arcs into a user have one chance, so that no table is needed. `names` name the graph's arrays."""
     return diffusion.arcs_as_modelled and "probabilities" not in names
 
 
 def sets_together(mean_size: float) -> int:
-    """Return how many sets of this size should advance as one search."""
+    """Return how many RR sets of this mean size to draw side by side, so that their waits for memory overlap."""
     return int(min(max(_VISITS_TOGETHER / mean_size, 1), _MOST_TOGETHER))
 
 
 def reverse_table(arrays: Mapping[str, Array], diffusion: Diffusion, allocate: Allocate = in_memory) -> ArcTables:
-    """Build the table for RR sets. Where a seed's tries differ from other users', it is for the likelier of the two."""
+    """Build the table of incoming arcs from which RR sets are drawn.
+
+    Where a seed's tries differ from other users', it has the chances of the likelier of the two.
+    """
     arcs = arcs_under(arrays, diffusion, max(diffusion.seed_strength, 1))
     no_levels = np.zeros((1, 0), np.uint8)
     return arc_tables(arrays["offsets"], arrays["sources"], [partial(inward_chances, arcs)], no_levels, allocate)
 
 
 def _room_for_members(roots: Array, mean_size: float) -> int:
-    """A block gets a quarter more room than it is expected to need, so that it is seldom copied to grow."""
+    """Return the room to allocate for a block: a quarter more than expected, so that it seldom has to grow."""
     return int(1.25 * mean_size * len(roots)) + 1024
 
 
 class RuleSampler:
-    """Draws RR sets straight from the graph, where `follows_rule`. Threads may share one."""
+    """Draws RR sets straight from the graph, if all arcs into a user have one chance. Threads may share one."""
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:
         offsets, sources, events = (frozen(arrays[name]) for name in ("offsets", "sources", "events"))
         self._arcs = EvenArcs(offsets, sources, events, float(arrays["constant"][0]))
 
     def draw(self, roots: Array, stream: int, mean_size: float) -> Array:
-        """Return a block with one set for each root. The same arguments always give the same block."""
+        """Return one RR set for each root, laid out as `rr_sets` says. `stream` seeds the random numbers."""
         room = _room_for_members(roots, mean_size)
         return draw_sets(self._arcs, roots, sets_together(mean_size), room, np.uint64(stream))
 
@@ -76,7 +79,7 @@ class TableSampler:
         self._pending[pending.users] = pending.chances
 
     def draw(self, roots: Array, stream: int, mean_size: float) -> Array:
-        """Return a block like `RuleSampler.draw`, but without the sets that a pending engagement covers."""
+        """Return RR sets like `RuleSampler.draw`, but without those that a pending engagement already covers."""
         together = sets_together(mean_size)
         frontier = empty_frontier(self._table, STRIDE, np.zeros(together, np.int64))
         room = _room_for_members(roots, mean_size)

@@ -24,7 +24,7 @@ _DROPPED = -1
 
 @routine
 def _queue_turns(frontier: Frontier, visits: Array, head: int, tail: int) -> int:
-    """Put the visits from `head` on into the frontier, as far as they fit or until a marked one. Return how many."""
+    """Copy the next visits that are to be searched on from into the frontier, and return how many that is."""
     turns = 0
     while turns < min(tail - head, STRIDE) and not visits[np.uint64(head + turns)] & _AS_SEED:
         visit = visits[np.uint64(head + turns)]
@@ -38,7 +38,10 @@ def _queue_turns(frontier: Frontier, visits: Array, head: int, tail: int) -> int
 def _visit_hits(
     frontier: Frontier, hits: int, pull: float, salt: Any, mark: int, table: Array, bits: int, visits: Array, tail: int
 ) -> int:
-    """Queue a visit with this mark for each hit that stands at this pull. Return the queue's new length."""
+    """Queue a visit to each user hit, unless it was made before, and return the queue's new length.
+
+    Only hits that survive the factor `pull` on the table's chances count. `mark` is `_AS_SEED` or 0.
+    """
     for i in range(hits):
         if pull == 1 or pull_needed(frontier, i, salt) < pull:
             its_set = np.int64(frontier.accounts[np.uint64(frontier.hit_by[i])])
@@ -50,7 +53,10 @@ def _visit_hits(
 
 @routine
 def _number_open_sets(visits: Array, count: int, sets: int, pending: Array, salt: Any, new_numbers: Array) -> int:
-    """Number the sets that no pending engagement covers, give the others `_DROPPED`, and count the first kind."""
+    """Renumber the sets that no pending engagement covers, into `new_numbers`, and return how many they are.
+
+    Each user of a set engages anyway with their chance in `pending`. The set then gets `_DROPPED`.
+    """
     for number in range(sets):
         new_numbers[number] = 0
     for i in range(count if len(pending) else 0):
@@ -68,7 +74,10 @@ def _number_open_sets(visits: Array, count: int, sets: int, pending: Array, salt
 
 @routine
 def _keep_members(visits: Array, count: int, sets: int, member_mark: int, new_numbers: Array) -> int:
-    """Leave only the roots and the members of the sets that have a new number. Return how many visits that is."""
+    """Compact `visits` to the roots and members of the sets that were not dropped, and return how many are left.
+
+    A member's visit is one that has `member_mark`.
+    """
     kept = 0
     for i in range(count):
         number = new_numbers[visits[i] >> USER_BITS]

@@ -32,7 +32,7 @@ def forward_arrays(graph: Graph) -> dict[str, Array]:
 
 
 class ForwardChances:
-    """The chances of the arcs under one diffusion, in the order of `forward_arrays`."""
+    """Gives the chances of the arcs under one diffusion, times `pull`, in the order of `forward_arrays`."""
 
     def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion, pull: float = 1.0) -> None:
         self.arcs = arcs_under(arrays, diffusion, pull)
@@ -67,7 +67,11 @@ def forward_tables(
     levels: Sequence[Array],
     allocate: Allocate = in_memory,
 ) -> ArcTables:
-    """Build a table for each diffusion, whose tries are its pull times as likely as an unpaid user's."""
+    """Build the tables that cascades run on, with a row for each diffusion.
+
+    A row's probabilities are multiplied by its entry of `pulls`, and its entry of `levels` has each user's
+    `spread_levels`.
+    """
     rows = (ForwardChances(arrays, diffusion, pull) for diffusion, pull in zip(diffusions, pulls, strict=True))
     return arc_tables(arrays["starts"], arrays["followers"], rows, np.stack(levels), allocate)
 
@@ -86,7 +90,7 @@ def out_arcs(arrays: Mapping[str, Array], users: Array, diffusion: Diffusion) ->
 
 @kernel
 def _turn_around(offsets: Array, sources: Array, next_place: Array, followers: Array, rows: Array) -> None:
-    """Deal the arcs out to their sources: a counting sort. Source u's next arc goes to `next_place[u]`."""
+    """Fill `followers` and `rows` as `forward_arrays` describes. Source u's next arc goes to `next_place[u]`."""
     last = len(sources) - 1
     for follower in range(len(offsets) - 1):
         for arc in range(offsets[follower], offsets[follower + 1]):
