@@ -9,12 +9,16 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import psutil
 import pytest
 
 from revmax_spark.kernels.parallel import in_threads
+from revmax_spark.progress import Stopwatch
+from revmax_spark.spark.jobs import SparkExecutors
 from revmax_spark.workdir.machines import ProcessMachine, ThreadMachine
 from revmax_spark.workdir.occupancy import Occupancy
 from revmax_spark.workdir.shared_tables import reserved_memory, shared_table, working_on
+from tests.instances import graph_of, snapshot_of
 
 LARGE = 1 << 28
 """What the tests claim that a table takes."""
@@ -138,3 +142,30 @@ def test_how_many_tables_are_in_use_at_once(workers, size, memory, tables):
         if occupancy.admits(f"table {worker}", size, memory):
             occupancy.enter(worker, f"table {worker}", size)
     assert len(occupancy.in_use) == tables
+
+
+def test_sparks_workers_build_a_table_once_in_their_executors_local_folder(spark, tmp_path):
+    log = tmp_path / "log"
+
+    class UseTable:  # Spark sends a local class whole, so the workers need not import this module.
+        steps, table = 1, None
+
+        def run(self):
+            def build(allocate):
+                with log.open("a") as file:
+                    file.write("built\n")
+                (large := allocate((1000,), np.int64))[:] = 7
+                return {"large": large}
+
+            with shared_table(str(log), 8000, build) as table:
+                files = [region.path for region in psutil.Process().memory_maps() if region.path.endswith("large.npy")]
+                return {"sum": int(table["large"].sum()), "files": files}
+
+    with snapshot_of(graph_of(2, [(0, 1)]), tmp_path / "work") as snapshot:
+        executors = SparkExecutors(lambda: spark, snapshot.workspace.scratch, None, Stopwatch())
+        results = [result for _ in range(2) for result in executors.run("Sharing", [UseTable()] * 3)]
+
+    assert log.read_text() == "built\n"
+    assert [result["sum"] for result in results] == [7000] * 6
+    (path,) = {path for result in results for path in result["files"]}
+    assert "blockmgr-" in path
