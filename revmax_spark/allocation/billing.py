@@ -1,4 +1,8 @@
-"""What one real campaign is billed: its engagements, up to what the budget leaves after the incentives."""
+"""What one real campaign is billed: its engagements, up to what the budget leaves after the incentives.
+
+A *run* is one simulated campaign. An ad is *in doubt* if its strength or acceptance is not known yet, and its runs then
+take turns through scenarios for them.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -39,7 +43,7 @@ class Billing:
     """The 5th and 95th percentile of the engagements that tonight's seeds add."""
 
     def reported(self, measured: Measurement, strength_spread: float) -> Bill:
-        """Return the bill, held to the revenue. Only an ad that may be stronger than estimated can truly bill more."""
+        """Return the bill, with `billable` no higher than the revenue unless the ad's strength may vary."""
         return self.bill if strength_spread else replace(self.bill, billable=min(self.bill.billable, measured.revenue))
 
 
@@ -71,7 +75,7 @@ def bills(simulations: Simulations, measured: Sequence[Measurement], arcs: int) 
 
 
 def bill_of(campaigns: SimulatedCampaigns, lost_to_rivals: float | None = None) -> Billing:
-    """Put each simulated campaign through the billing rule, and sum the results up."""
+    """Return an ad's expected bill, chance of an overrun and percentiles, from the bill of each simulated campaign."""
     ad = campaigns.measured.ad
     payments = ad.spent + ad.cpe * campaigns.sizes + campaigns.incentives
     overrun_chance = float(np.mean(payments > ad.advertiser.budget * (1 + _ROUNDING)))
@@ -89,7 +93,7 @@ def bill_of(campaigns: SimulatedCampaigns, lost_to_rivals: float | None = None) 
 
 
 def apart_trials(simulations: Simulations, measured: Sequence[Measurement]) -> list[Trial]:
-    """Return a trial for each rival's seeds with the graph to themselves."""
+    """Return requests to simulate each rival's seeds alone, with no other ad in the race."""
     seeds = [measurement.seeds for measurement in measured]
     trials = []
     for group in simulations.problem.rival_groups:
@@ -105,7 +109,11 @@ def losses_to_rivals(measured: Sequence[Measurement], apart: Mapping[int, Estima
 
 
 def runs_to_keep(problem: Problem, group: Group, size: float, lengths: int) -> float:
-    """Return how many of a test's runs to keep for the bill. A test runs at the estimates, so none under doubt."""
+    """Return how many of the certificate's runs to keep one by one, so that the bill need not simulate again.
+
+    `size` users engage in a run, and it measures `lengths` prefixes. None is kept if the bill needs scenarios or
+    engagements in flight, or if memory allows too few.
+    """
     if problem.in_doubt(group) or problem.has_pending(group):
         return 0
     runs = min(_KEPT_ENTRIES / lengths / len(problem.ads), _FIRST_PASS.most)
@@ -129,7 +137,7 @@ def _whole_bills(campaigns: SimulatedCampaigns) -> Array:
 
 
 def _are_enough(runs: float, group: Group, size: float) -> bool:
-    """Say whether so many kept runs will do. Percentiles that are twice as rough are not worth another pass."""
+    """Say whether so many kept runs can replace the bill's own first pass. A quarter as many will do."""
     return runs >= _FIRST_PASS.runs(group, size) / 4
 
 
@@ -145,7 +153,10 @@ def _kept_by_certificate(measured: Sequence[Measurement], trials: Sequence[Trial
 
 
 def _first_trials(simulations: Simulations, measured: Sequence[Measurement], arcs: int) -> list[Trial]:
-    """Return a trial for each group. Where tables are dear to build, they are long enough to need no second pass."""
+    """Return the bill's first request for runs, for each group.
+
+    On a large graph, where building a table for another pass is slow, it asks for more.
+    """
     problem = simulations.problem
     seeds = [measurement.seeds for measurement in measured]
     engagements = [measurement.engagements for measurement in measured]

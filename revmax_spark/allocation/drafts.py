@@ -41,12 +41,15 @@ class Draft:
 
     @property
     def measurement(self) -> Measurement:
-        """The latest measurement, of a list that is known to have one."""
+        """The same as `measured`, for code that runs only after the list has been measured."""
         assert self.measured is not None
         return self.measured
 
     def updated(self, measured: Measurement) -> "Draft":
-        """Take over the seeds and the estimate of a measurement of this list, or of a prefix of it."""
+        """Return this draft with the seeds and engagements of a new measurement, which may be of only a prefix of it.
+
+        The first measurement also shows by what factor the RR sets misjudged the list, and that goes into `correction`.
+        """
         stopped_by = "budget" if len(measured.seeds) < len(self.seeds) else self.stopped_by
         correction = self.correction
         if self.measured is None and self.engagements and len(self.seeds) >= _FEWEST_SEEDS_TO_CORRECT:
@@ -54,11 +57,11 @@ class Draft:
         return Draft(self.ad, measured.seeds, self.budget, measured.engagements, stopped_by, measured, correction)
 
     def restarted(self) -> "Draft":
-        """Go back to the commitments, and keep only the correction."""
+        """Return this draft with only its commitments, to be searched again with its `correction`."""
         return Draft(self.ad, self.ad.committed, self.budget, correction=self.correction)
 
     def cut(self, length: int) -> "Draft":
-        """Keep the first seeds of a list that has just been measured. Commitments are never cut."""
+        """Return this measured draft with only its first `length` seeds, or its commitments if those are more."""
         length = max(length, len(self.ad.committed))
         if length >= len(self.seeds):
             return self
@@ -85,7 +88,7 @@ def planned_budget(ad: Ad) -> float:
 
 
 def planned_places(ad: Ad, users: int) -> int:
-    """Return how many seeds tonight's search may choose: the same part of what is left of the cap, if there is one."""
+    """Return how many seeds tonight's search may choose for an ad. Without a cap, that is more than there are users."""
     if ad.seeds_left is None or ad.seeds_left > users:
         return users + 1
     return math.ceil(pace_of(ad).planned * ad.seeds_left)

@@ -23,7 +23,7 @@ _LEAST_CAUTIOUS_PART = 0.25  # Some is hired whatever the doubt, since only the 
 
 
 def tonights_part(drafts: Sequence[Draft], sample: RankedSample, simulations: Simulations) -> list[Draft]:
-    """Give each draft tonight's budget, and about the seeds for it. Drafts on their last night stay as they are."""
+    """Return the drafts with tonight's budgets, each cut to about the seeds for it. A last night's is unchanged."""
     problem = simulations.problem
     early = [a for a, ad in enumerate(problem.ads) if pace_of(ad).tonight < 1]
     solo = {a: sample.spreads(problem.pool_of[a], drafts[a].seeds.users) for a in early}
@@ -37,7 +37,10 @@ def tonights_part(drafts: Sequence[Draft], sample: RankedSample, simulations: Si
 
 
 def _paced_budget(draft: Draft) -> float:
-    """Return tonight's share of the free budget, or of what a capped list can spend, to leave later nights places."""
+    """Return what an early night may spend: its share of the free budget.
+
+    If the list ran out of places first, it is that share of the list's payment, which leaves places for later nights.
+    """
     pace = pace_of(draft.ad)
     if draft.stopped_by == "max_seeds" and pace.planned:
         return pace.tonight / pace.planned * min(draft.payment, draft.budget)
@@ -45,7 +48,11 @@ def _paced_budget(draft: Draft) -> float:
 
 
 def _largest_seeds(draft: Draft, solo_engagements: Array, budget: float) -> Draft:
-    """Keep the commitments and then the largest seeds, for about `budget`. A first seed may stretch the budget."""
+    """Return the draft cut to its commitments and then its largest seeds, for a little more than `budget`.
+
+    `solo_engagements` is what each of its seeds brings alone. If the largest costs more than `budget`, that is raised
+    to fit it.
+    """
     ad = draft.ad
     committed = len(ad.committed)
     order = np.append(np.arange(committed), committed + np.argsort(-solo_engagements[committed:], kind="stable"))

@@ -30,7 +30,10 @@ _CHECKS_AFTER_RESTART = 2  # Rivals' new lists need so many steering checks to s
 def fit_and_certify(
     certificate: Certificate, simulations: Simulations, drafts: Sequence[Draft], fill: Fill
 ) -> list[Draft]:
-    """Return the final lists. Each one's `measured` is the test of exactly its seeds."""
+    """Bring each list to its budget and test it. Return the final lists, whose `measured` is that test.
+
+    `fill` is the greedy, which adds seeds to the lists that have room.
+    """
     drafts = list(drafts)
     checks = [certificate.first_check(group) for group in certificate.problem.groups]
     while checks:
@@ -75,7 +78,7 @@ def _rooms(certificate: Certificate, drafts: Sequence[Draft], next_check: Check)
 
 
 def _room(certificate: Certificate, a: int, draft: Draft, leeway: Leeway, next_check: Check) -> Room:
-    """Aim a list at its budget less the test's margin.
+    """Return the payments up to which the greedy may fill a list, which aims at its budget less the test's margin.
 
     Where the next check can cut the list at any length, it runs on past that aim in small seeds. The cut then falls
     among them, and costs no large seed. Any other list stops safely short.
@@ -90,7 +93,7 @@ def _room(certificate: Certificate, a: int, draft: Draft, leeway: Leeway, next_c
 
 
 def _kept(prefixes: Prefixes, draft: Draft, check: Check, risk: float) -> Measurement:
-    """Measure what a check leaves of a list: all of it when steering, else the longest prefix that passes.
+    """Return the measurement of the whole list after a steering check, or of its longest prefix that passes a test.
 
     True payments grow with the prefix, and so do the limits. A prefix that overspends can therefore pass only if the
     shortest such prefix passes, so trying many lengths takes no more risk than trying one.
@@ -114,7 +117,10 @@ def _fails(draft: Draft) -> bool:
 
 
 def _is_undecided(draft: Draft) -> bool:
-    """Say whether the budget lies inside the interval of commitments, which a larger sample will usually settle."""
+    """Say whether the test could not tell if a list fits its budget, which lies inside the payment's interval.
+
+    Only commitments end up so, since any other list is cut until it passes.
+    """
     return draft.measurement.payment_low <= draft.ad.budget_free < draft.measurement.payment_high
 
 
@@ -146,7 +152,7 @@ def _safe_length(draft: Draft, leeway: Leeway) -> int:
 
 
 def _is_worth_filling(draft: Draft) -> bool:
-    """Say whether to fill a list. An early night leaves scarce places to later ones, unless it lost most of its part.
+    """Say whether to fill a list. A capped one is not on an early night, unless it spends under half its share.
 
     Filling adds 0.5% to the bill on Epinions, and 2.4% with small budgets and topics.
     """

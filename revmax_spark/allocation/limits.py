@@ -9,7 +9,7 @@ HOPELESS_MEMBERS = 16 * STREAMED_MEMBERS  # What the limit allows would then hav
 
 
 def too_large(pool: Pool, users: int) -> InputError:
-    """Explain why the exact certificate cannot be drawn."""
+    """Return the error for an exact certificate whose pool of RR sets would be far too large to draw."""
     return InputError(
         f"An RR set holds {pool.mean_size:,.0f} of the {users:,} users on average, so the certificate would take "
         f"{pool.sets:,} sets, {in_words(4 * pool.members)}. Cascades this large usually mean that the probabilities "

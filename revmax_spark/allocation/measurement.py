@@ -19,7 +19,7 @@ class Basis(StrEnum):
 
 @dataclass(frozen=True)
 class Measurement:
-    """The billed engagements that seeds add to those in flight. The limits allow for the error in both."""
+    """One ad's seeds, with the billed engagements that they add to those already in flight, and confidence limits."""
 
     ad: Ad
     seeds: Seeds
@@ -62,7 +62,7 @@ class Measurement:
 
     @property
     def margin(self) -> float:
-        """The part of the budget that the confidence limit takes."""
+        """The money between the estimated payment and its upper confidence limit."""
         return self.ad.cpe * (self.engagements_high - self.engagements)
 
     @property

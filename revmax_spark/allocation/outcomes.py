@@ -1,4 +1,8 @@
-"""One ad's simulated campaigns, run by run, and means over them from which the runs' luck is taken out."""
+"""One ad's simulated campaigns, run by run, and means over them from which the runs' luck is taken out.
+
+A run's *luck* is how far its size lies from a mean that is known already. Using it as a control variate makes the mean
+of anything that follows the size, such as the bill, far more precise.
+"""
 
 from dataclasses import dataclass
 
@@ -27,7 +31,7 @@ class SimulatedCampaigns:
 
     @classmethod
     def of(cls, measured: Measurement, runs: Estimate, unhired: Estimate | None = None) -> "SimulatedCampaigns":
-        """Take the kept runs of the whole list. A race with engagements in flight also needs runs without seeds."""
+        """Collect an ad's kept `runs`. For rivals with engagements in flight, `unhired` has runs with no new seeds."""
         sizes = runs.cascades.sizes[:, -1]
         without_seeds = np.zeros(len(sizes))
         unbilled = runs.unbilled[-1]
@@ -58,7 +62,7 @@ class SimulatedCampaigns:
         return np.maximum(self.sizes - self.sizes_without_seeds, 0)
 
     def steadied(self, values: Array) -> Array:
-        """Take the luck out of values that follow each run's size. Their mean stays, and their variance falls."""
+        """Return `values`, one for each run, less the part that its luck explains. Their expectation stays."""
         return self._less_luck(values, self.sizes - self.measured.engagements - self.measured.ad.in_flight)
 
     def mean(self, values: Array) -> float:

@@ -51,7 +51,7 @@ class _Case(NamedTuple):
 
 
 class _Place(NamedTuple):
-    """Where an ad of the wide problem comes from."""
+    """The case that an ad of the wide problem comes from, and its position among that case's ads."""
 
     case: int
     ad: int
@@ -95,7 +95,7 @@ def quotes(
 
 
 def _search_case(greedy: Greedy, sizes: Sizes, booked: int, asked: tuple[int | None, float]) -> _Case:
-    """Search with one prospect at one budget. Each case finds its own prices of a place, as a booking would."""
+    """Return the seeds of all ads when the prospect in `asked`, if any, has the budget given there."""
     prospect, budget = asked
     problem = _with_prospect(greedy.problem, booked, prospect, budget)
     sample = replace(greedy.sample, queues={}, depths=list(greedy.sample.depths))

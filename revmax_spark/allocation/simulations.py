@@ -56,7 +56,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Estimate:
-    """What runs say about the prefixes of one ad's list. Each array has an entry for each of `lengths`."""
+    """The mean and noise of the engagements of some prefixes of one ad's list, with an array entry for each length."""
 
     ad: Ad
     seeds: Seeds
@@ -104,7 +104,10 @@ class Estimate:
         return float(self.means[-1] + self.unbilled[-1])
 
     def at(self, column: int = -1, risk: float = 0.5) -> Measurement:
-        """Measure one prefix, with Student's limits. The upper limit is never below that of a shorter prefix."""
+        """Measure the prefix of length `lengths[column]`, with Student's limits that each fail with chance `risk`.
+
+        The upper limit is raised, if need be, to that of any shorter prefix.
+        """
         length = int(self.lengths[column])
         margins = student_errors(risk, self.runs) * self.deviations / math.sqrt(self.runs)
         # Where these runs measured what is in flight, their own figure comes off, so that its noise cancels.

@@ -2,6 +2,10 @@
 
 Sizes follow from the problem and the options alone, never from the machine, so that results repeat. Work is counted in
 members of RR sets, or in simulated engagements, which is what time and memory follow.
+
+The *ranking* pool picks seeds, the *held-out* pool estimates their payments, and a *test* certifies them. Its *margin*
+is the distance from the estimated payment to the upper confidence limit. An RR set's *root* is the user that it was
+grown from.
 """
 
 import math
@@ -72,7 +76,10 @@ class Sizes:
         return everybody * math.sqrt(covered_share * (1 - covered_share))
 
     def budget_noise(self, pool: int, fewest_engagements: float = 1e-9) -> float:
-        """Return the largest `set_noise` among a pool's ads, as a share of a budget that buys at least so much."""
+        """Return the largest `set_noise` among a pool's ads, as a share of that ad's budget.
+
+        A budget counts as buying at least `fewest_engagements`.
+        """
         ads = self.problem.ads
         budgets = {a: max(planned_budget(ads[a]), fewest_engagements * ads[a].cpe) for a in self._spenders(pool)}
         return max((self.set_noise(a, budget) / budget for a, budget in budgets.items()), default=0.0)
@@ -83,7 +90,7 @@ class Sizes:
         for pool in self.pools:
             first = self._search_pool(pool, Purpose.RANKING, self._first_ranking_sets(pool))
             most = self.options.max_sets or self._share_of(pool, _LATER_ROUND_MEMBERS * self._tightening)
-            most = min(most, _MOST_SETS_PER_ROOT * self._thrift * self.blocks[pool].roots)
+            most = min(most, _MOST_SETS_PER_ROOT * self._loosening * self.blocks[pool].roots)
             allowed = int(math.log2(max(most / first.sets, 1)))
             pools.append(replace(first, blocks=first.blocks << min(doublings, allowed)))
         return pools
@@ -91,14 +98,14 @@ class Sizes:
     def held_out(self, pool: int, error: float) -> Pool:
         """Return the pool that charges the greedy's picks, with a standard error of about `error` of each budget."""
         block = self.blocks[pool]
-        free = Effort(_SECOND_OF_SAMPLING / 2 / len(self.pools), 1, 64 * self._thrift * block.roots)
+        free = Effort(_SECOND_OF_SAMPLING / 2 / len(self.pools), 1, 64 * self._loosening * block.roots)
         members = max(_SECOND_OF_SAMPLING, _HELD_OUT_PER_USER * self.problem.users)
         limit = Effort(members / len(self.pools), 1, math.inf)
         sets = sample_size(self.budget_noise(pool, _FEWEST_ENGAGEMENTS), error, block.mean_size, free, limit)
         return self._search_pool(pool, Purpose.HELD_OUT, sets)
 
     def test_sets(self, pool: int, risk: float, drafts: Sequence[Draft] = ()) -> float:
-        """Return how many fresh RR sets keep each margin within the tolerance, and, given drafts, the revenue too."""
+        """Return how many RR sets keep each margin within the tolerance, and given drafts, the revenue's error."""
         block = self.blocks[pool]
         margin = max(standard_errors(risk), 1) * self.budget_noise(pool)
         # While sets cost next to nothing, three times as many turn 0.2% of each budget from margin into revenue.
@@ -108,14 +115,14 @@ class Sizes:
         return sample_size(noise, self.options.tolerance, block.mean_size, free, self.test_sets_limit(pool))
 
     def test_sets_limit(self, pool: int) -> Effort:
-        """Return the most sets for a test. The need grows without end as a budget shrinks, so its margin widens."""
+        """Return the limit on a test's RR sets. A budget so small that it would need more gets a wider margin."""
         if self.options.max_sets:
             return Effort(math.inf, 1, self.options.max_sets)
         most = max(1 << 25, 16 * self.blocks[pool].roots) * (DEFAULT_TOLERANCE / self.options.tolerance) ** 2
         return Effort(STREAMED_MEMBERS, 1, min(most, 1 << 31))
 
     def retest_sets(self, pool: int, first_sets: float) -> float:
-        """Return how many RR sets take a closer look at what a test on `first_sets` left undecided."""
+        """Return the RR sets for a second, larger test of commitments that a test on `first_sets` could not decide."""
         most = self.options.max_sets or min(STREAMED_MEMBERS / self.blocks[pool].mean_size, 1 << 31)
         return min(_CLOSER_LOOK * first_sets, most)
 
@@ -142,7 +149,7 @@ class Sizes:
         return Effort(min(max(32 * self.problem.users, 1 << 18), 1 << 23), 64, 1 << 14)
 
     def pool(self, pool: int, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
-        """Round up to whole blocks, or to one short block if a whole one would pass `most` or the user's limit."""
+        """Return a pool of at least `sets` sets in whole blocks, or one short block if a whole one exceeds `most`."""
         return self.samples.pool(self.problem.diffusions[pool], purpose, sets, min(most, self.options.max_sets or most))
 
     @property
@@ -151,29 +158,29 @@ class Sizes:
         return max((DEFAULT_TOLERANCE / self.options.tolerance) ** 2, 1)
 
     @property
-    def _thrift(self) -> float:
-        """The share of the sets drawn only because they are cheap that a tolerance looser than the default keeps."""
+    def _loosening(self) -> float:
+        """The factor, at most 1, by which a tolerance looser than the default cuts the sets drawn for being cheap."""
         return min(DEFAULT_TOLERANCE / self.options.tolerance, 1)
 
     def _spenders(self, pool: int) -> list[int]:
         return [a for a in self.problem.sharing(pool) if self.problem.can_spend(a)]
 
     def _share_of(self, pool: int, members: float) -> float:
-        """Return how many sets one pool gets of an allowance for all."""
+        """Return how many sets this pool gets if all pools share so many members of sets equally."""
         return members / len(self.pools) / self.blocks[pool].mean_size
 
     def _first_ranking_sets(self, pool: int) -> float:
-        """Take four sets a root, or more on a small graph, as far as the allowance goes."""
+        """Return the size of the first ranking pool: four sets a root, or more on a small graph, if memory allows."""
         block = self.blocks[pool]
         least_allowance = _SECOND_OF_SAMPLING * min(len(self.pools), 2)
         allowance = min(max(_FIRST_ROUND_PER_USER * self.problem.users, least_allowance), _FIRST_ROUND_MEMBERS)
         allowed = self._share_of(pool, allowance)
-        on_small_graph = self._thrift * min(max(256 // len(self.pools), 32) * block.roots, _PLENTY_OF_SETS)
+        on_small_graph = self._loosening * min(max(256 // len(self.pools), 32) * block.roots, _PLENTY_OF_SETS)
         sets = min(max(4 * block.roots, on_small_graph), allowed)
         return min(max(sets, self._fewest_ranking_sets(pool)), _RANKING_MEMBERS / block.mean_size)
 
     def _fewest_ranking_sets(self, pool: int) -> float:
-        """Every user should be a root once, which the upper bounds need.
+        """Return the least size of a ranking pool, which is normally one set for each root, as the upper bounds need.
 
         Where that is far beyond the allowance, half as many sets earn as much, if the budgets buy few of the users.
         """
@@ -186,8 +193,8 @@ class Sizes:
         return sum(planned_budget(ad) / ad.cpe for ad in self.problem.ads)
 
     def _search_pool(self, pool: int, purpose: Purpose, sets: float) -> Pool:
-        """Make a pool for the search. Many small ones are not rounded up to a whole block each."""
-        cheap = self._share_of(pool, _SECOND_OF_SAMPLING / 8 * self._thrift**2)
+        """Return a ranking or held-out pool of about `sets` sets, or a small one if all its ads' campaigns are over."""
+        cheap = self._share_of(pool, _SECOND_OF_SAMPLING / 8 * self._loosening**2)
         have_begun = all(self.problem.ads[a].delivery.reach for a in self.problem.sharing(pool))
         are_over = have_begun and not self._spenders(pool) and not self.problem.diffusions[pool].pending_rows
         if are_over:

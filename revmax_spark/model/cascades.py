@@ -1,4 +1,7 @@
-"""Forward simulations, and the narrow interface through which the algorithms ask for them."""
+"""Forward simulations, and the narrow interface through which the algorithms ask for them.
+
+The *control variate* is a quantity with mean zero that follows a run's size. Subtracting it makes a mean more precise.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -21,7 +24,7 @@ class RoughSpreads(NamedTuple):
 
 @dataclass(frozen=True)
 class Launch:
-    """How one ad starts in each run."""
+    """One ad's part in an experiment: how it spreads, its seeds, and what is to be measured."""
 
     diffusion: Diffusion
     seeds: Seeds

@@ -46,10 +46,7 @@ class Seeds:
 
 @dataclass(frozen=True)
 class Scenarios:
-    """What is not known about an ad: equally likely draws, as factors on the estimates. Runs take them in turn.
-
-    Rivals have equally many draws, and a run gives all of them the draw with the same number.
-    """
+    """Equally likely guesses at an ad's unknowns, each as factors on the estimates. Simulated runs use them in turn."""
 
     strength: Array = field(default_factory=lambda: np.ones(1))
     pending: Array = field(default_factory=lambda: np.ones(1))
@@ -191,7 +188,7 @@ class Problem:
 
     @cached_property
     def overtakers(self) -> set[int]:
-        """The ads whose seeds can take what is in flight for a rival. Their RR sets give no credit for that."""
+        """The ads whose new seeds could win users from a rival's running cascade, which RR sets cannot show."""
         return {a for group in self.rival_groups for a in group if any(self.ads[b].pending for b in group if b != a)}
 
     def sharing(self, pool: int) -> list[int]:

@@ -1,4 +1,7 @@
-"""Pools of RR sets, and the narrow interface through which the algorithms read them."""
+"""Pools of RR sets, and the narrow interface through which the algorithms read them.
+
+An RR set holds a random user, its *root*, and everybody whose post would have reached them in one random cascade.
+"""
 
 import math
 from collections.abc import Sequence
@@ -33,7 +36,7 @@ class Purpose(StrEnum):
 
     @property
     def counts_roots(self) -> bool:
-        """Whether a set counts for its root. A greedy needs that; a spread is known better as 1 plus the rest."""
+        """Whether a user's count includes the sets whose root they are. A spread is known better without those."""
         return self in (Purpose.RANKING, Purpose.KPT, Purpose.TIM)
 
 
@@ -60,7 +63,7 @@ class Pool:
 
     @property
     def even_sets(self) -> int:
-        """The sets of the whole passes over the roots. An unfinished pass would favour some users."""
+        """How many of the first sets have every user as a root equally often, or all if roots are independent."""
         return self.sets - self.sets % self.roots if self.purpose.stratified else self.sets
 
     def engagements(self, covered: Count, even: bool = False) -> Count:
@@ -70,7 +73,7 @@ class Pool:
 
 @dataclass(frozen=True)
 class Index:
-    """The sets that hold each shortlisted user. Slots run through the first pool's shortlist, then the next's."""
+    """The RR sets of each shortlisted user: `sets[starts[s] : starts[s + 1]]`, numbering all pools' users in a row."""
 
     starts: Array
     sets: Array

@@ -1,4 +1,7 @@
-"""Forward simulation on the executors: the task, and the driver's side of it."""
+"""Forward simulation on the executors: the task, and the driver's side of it.
+
+A *forward table* lets a cascade draw the followers whom a user reaches. Rivals race on a table with a row for each.
+"""
 
 import contextlib
 import itertools
@@ -37,7 +40,7 @@ _LEAST_TASK_ENGAGEMENTS = 1 << 22  # A shorter task would take less time than st
 
 
 class TableRow(NamedTuple):
-    """What tells one row of the forward tables from another."""
+    """All that decides one row of a forward table, so that ads with equal ones can share it."""
 
     diffusion: Diffusion
     pull: float
@@ -63,7 +66,7 @@ class TableSource:
 
     @contextlib.contextmanager
     def tables(self) -> Iterator[tuple[ArcTables, Audiences]]:
-        """Hold the tables, with who is billed and whom a jump may reach."""
+        """Yield the forward tables, built if need be, with the users who are billed or can be reached at random."""
         arrays = self.graph.map()
         users = len(arrays["starts"]) - 1
 
@@ -79,7 +82,7 @@ class TableSource:
 
 
 class Entrant(NamedTuple):
-    """One launch, as a task holds it."""
+    """Where a task finds one ad's row of the table, its seeds and its pending users, with the ad's factors."""
 
     row: int
     seeds: slice
@@ -190,7 +193,7 @@ def _pending_moments(scenarios: Array, pending: Array, spreads: Array) -> Array:
 
 
 class ExecutorSimulator:
-    """Implements `Simulator`. A batch's random stream depends on its names alone, and batches are summed in order."""
+    """Runs experiments as tasks on the executors. Results do not depend on how the batches of runs are divided."""
 
     def __init__(self, snapshot: Snapshot, executors: Executors, random_seed: int, stopwatch: Stopwatch) -> None:
         self._snapshot = snapshot
@@ -264,7 +267,7 @@ class ExecutorSimulator:
         return [replace(every_batch, batches=share) for share in shares]
 
     def _entrants(self, launches: Sequence[Launch], rows: Sequence[TableRow]) -> tuple[list[Entrant], Array]:
-        """Pack the launches' seeds and pending users into one array, and describe where each launch's are."""
+        """Return an `Entrant` for each launch, and the one array that holds all their seeds and pending users."""
         distinct_rows = list(dict.fromkeys(rows))
         scenario_count = max(len(launch.scenarios.table) for launch in launches)
         entrants = []

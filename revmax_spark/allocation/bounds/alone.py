@@ -41,7 +41,10 @@ def bounds_alone(
     risk: float,
     table: Columns | None,
 ) -> list[Bound]:
-    """Bound each ad's revenue from its pool's counts, or from a table of spreads that those counts bear out."""
+    """Return an upper bound on each ad's revenue, which fails with probability at most `risk`.
+
+    Users' spreads come from `pools`, one for each diffusion, or from the user's `table` if those pools agree with it.
+    """
     bounds = [Bound(ad.budget_free * problem.can_spend(a), False) for a, ad in enumerate(problem.ads)]
     for number, pool in enumerate(pools):
         if pool.even_sets:
@@ -55,7 +58,11 @@ def bounds_alone(
 
 
 def table_is_credible(table: Array, counts: Array, sets: int) -> bool:
-    """Say whether the sample is large enough to catch a table that understates spreads, and does not."""
+    """Say whether a table of spreads can be trusted.
+
+    It must have no gaps, the `sets` RR sets must be enough to test it, and their `counts` by user must show no
+    understated spread.
+    """
     users = len(counts)
     if sets < _SETS_PER_USER_TO_TEST * users or np.isnan(table).any():
         return False
@@ -70,7 +77,7 @@ def table_is_credible(table: Array, counts: Array, sets: int) -> bool:
 
 
 class _Knapsack:
-    """The most summed spread that an amount of money buys, if users may be hired in part."""
+    """Finds the largest sum of spreads that an amount of money buys, if users may be hired in part."""
 
     def __init__(self, spreads: Array, prices: Array, most_money: float) -> None:
         for_hire = ~np.isnan(prices) & (spreads > 0)
@@ -103,7 +110,10 @@ class _Knapsack:
 def _bounds_on(
     problem: Problem, measured: Mapping[int, Measurement], pool: Pool, counts: Array, risk: float, table: Columns | None
 ) -> dict[int, Bound]:
-    """Bound the ads of one pool. One Chernoff limit is enough, since the optimal seeds are one fixed set."""
+    """Return the bounds of the `measured` ads, which share a pool. `counts` has each user's number of its sets.
+
+    One Chernoff limit for each ad is enough, since the optimal seeds are one fixed set whatever the sample.
+    """
     is_root = pool.diffusion.roots(problem.users)
     per_set = pool.engagements(1.0, even=True)
     if pool.purpose.counts_roots:  # In whole passes every root comes equally often. The rest only adds to the counts.
@@ -143,7 +153,10 @@ def _bears_out(table: Array, counts: Array, pool: Pool, measured: Sequence[Measu
 def _best_revenue(
     problem: Problem, a: int, knapsack: _Knapsack, committed_spread: float, upper_limit: Callable[[float], float]
 ) -> float:
-    """Find the largest revenue that the rest of the budget, all spent on incentives, could bring."""
+    """Return the largest revenue r that the budget less r, spent on incentives, could still bring.
+
+    `upper_limit` turns a summed spread into its upper confidence limit.
+    """
     ad = problem.ads[a]
     if not problem.can_spend(a):
         return 0.0

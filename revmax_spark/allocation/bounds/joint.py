@@ -3,6 +3,9 @@
 It bounds the problem in which an advertiser earns min(cpe * spread, budget - incentives). For any m from 0 to 1 that
 is at most (1 - m) * cpe * spread + m * (budget - incentives). With a linear bound on spread, every advertiser then has
 a bid for every user, and no allocation does better than giving each user to the highest bidder.
+
+The *multipliers* are each advertiser's m, which is the price of its money, and the price of a place under its cap. Each
+*round* improves them and the linear bound, and gives one valid upper bound.
 """
 
 import itertools
@@ -60,7 +63,7 @@ def joint_bound(
 
 
 def affordable_rounds(sample: RankedSample, problem: Problem) -> int:
-    """Return how many rounds cost a small part of what sampling did, or 0 if some user has never been a root.
+    """Return how many rounds of the joint bound cost little beside sampling, or 0 if a pool has fewer sets than users.
 
     Work is counted in reads of one entry of the index, and the factors give each step's rough cost in those.
     """
@@ -86,7 +89,7 @@ def _tangent(count: float, log_risk: float) -> tuple[float, float]:
 
 
 def _usable_money(problem: Problem, a: int) -> float:
-    """Return the budget less the commitments, up to the cost of hiring everybody. Far more would upset the fitting."""
+    """Return an ad's budget less its commitments, but no more than hiring and engaging everybody would cost."""
     ad = problem.ads[a]
     money = ad.budget_free - float(ad.committed.incentives.sum())
     most_revenue = ad.cpe * problem.users
@@ -108,7 +111,7 @@ def _coverage_bound(sample: RankedSample, pool: int) -> CoverageBound:
 
 
 class Relaxation:
-    """The relaxed problem. Its *bidders* are the ads that can earn anything, and its arrays have a row for each."""
+    """Computes the bound round by round. Its arrays have a row for each *bidder*, an ad that can earn anything."""
 
     def __init__(
         self,
@@ -148,7 +151,7 @@ class Relaxation:
         self._largest_share[self._committed] = 0
 
     def bounds(self) -> Iterator[float]:
-        """Yield one bound after another, mostly falling. One event makes them all true, so the lowest may be taken."""
+        """Yield each round's upper bound, without end. They all hold or fail together, so the lowest may be taken."""
         money_prices = np.minimum(self._scale / np.maximum(self._money, self._scale), 0.8)
         multipliers = np.stack([money_prices, np.zeros(len(money_prices))])
         for number in itertools.count(1):
@@ -161,7 +164,7 @@ class Relaxation:
             self._reweigh_sets(multipliers, winners, _FIRST_STEP / math.sqrt(number))
 
     def _terms(self) -> Iterator[tuple[int, Array, Array]]:
-        """Yield each bidder's row with every user's weighted count and price. Only one bidder's are held at a time."""
+        """Yield each bidder's row number, the weighted count of RR sets that each user is in, and each user's price."""
         problem = self._problem
         for pool, rows in itertools.groupby(range(len(self._bidders)), self._pool_of.__getitem__):
             counts = self._coverage[pool].counts()
@@ -180,7 +183,10 @@ class Relaxation:
                     yield row, chances * counts, chances * prices
 
     def _market(self) -> Market:
-        """Take a systematic sample of the likely seeds, each drawn in proportion to its spread."""
+        """Return the problem on a sample of the users, on which the multipliers are fitted.
+
+        Users are drawn from the likely seeds, each with a chance in proportion to their spread.
+        """
         likely = np.flatnonzero(self._is_likely_seed & (self._largest_share > 0))
         shares = self._largest_share[likely].astype(np.float64)
         wanted = _sampled_users(self._problem.users, len(self._bidders))
@@ -199,7 +205,10 @@ class Relaxation:
         return Market(revenues, incentives, 1 / chances[drawn], granted, self._money, self._places)
 
     def _auction(self, multipliers: Array, granted: Array) -> tuple[float, Array]:
-        """Return the bound at these multipliers, over all users, and the row that wins each user, or -1."""
+        """Give each user to the highest bidder. Return the resulting bound, and each user's bidder, or -1 for nobody.
+
+        `granted` is the revenue that each bidder is counted before it hires anybody.
+        """
         money_prices, place_prices = multipliers
         rates = np.stack([(1 - money_prices) * self._revenue_per_set, money_prices, place_prices], axis=1)
         highest_bids = np.zeros(self._problem.users)
@@ -215,7 +224,7 @@ class Relaxation:
         return float(before_bids.sum() + highest_bids.sum()), winners
 
     def _reweigh_sets(self, multipliers: Array, winners: Array, step: float) -> None:
-        """Take a subgradient step on the weights of each pool's sets."""
+        """Lower the weight of each RR set that the `winners` of users count more than once, by up to `step`."""
         set_values = (1 - multipliers[0]) * self._revenue_per_set
         for pool, coverage in self._coverage.items():
             # The entry at the end is for users whom nobody wins.

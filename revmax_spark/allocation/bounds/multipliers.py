@@ -11,7 +11,7 @@ _EVALUATIONS = 30  # Each round starts from the last one's multipliers, so one s
 
 @dataclass(frozen=True)
 class Market:
-    """The relaxed problem on a sample of the users. Its tables are advertisers by users."""
+    """The revenue and incentive of a sample of users for each advertiser, in tables with a row for each advertiser."""
 
     revenues: Array
     incentives: Array
@@ -26,7 +26,7 @@ class Market:
 
 
 def fit_multipliers(market: Market, start: Array, scale: Array, softness: float) -> Array:
-    """Return two rows: the price of each advertiser's money, from 0 to 1, and of a place under its cap.
+    """Return multipliers that lower the bound, from `start` on: a row for money, and a row for places.
 
     The bound has a kink wherever two advertisers bid the same for a user, as those with one mixture always do. So
     the highest bid is replaced by a soft maximum, as wide as `softness` times the bid. `scale` is about what each

@@ -14,10 +14,10 @@ _WHOLE = 255  # Weights are bytes, so that a pass over the index finds most of t
 
 
 class CoverageBound:
-    """Of the pool's first `sets` sets, any seeds cover at most `granted` plus the sum of their `counts`."""
+    """The weights of one pool's sets. Any seeds cover at most `granted` sets plus the sum of their `counts()`."""
 
     def __init__(self, pool: Pool, counts: Array, listed: Array, index: Index) -> None:
-        """`index` has the sets of the `listed` users. The others keep their full `counts`, which can only be more."""
+        """Start with every weight at 1. `index` has the sets of the `listed` users, and only their counts ever fall."""
         self.sets = pool.even_sets
         self.listed = listed
         self._counts = counts
@@ -33,7 +33,7 @@ class CoverageBound:
         return counts
 
     def reweigh(self, shares: Array, step: float) -> None:
-        """Take a subgradient step. For each listed user, `shares` has the weight of the advertiser who won them.
+        """Move the weights by up to `step`. For each listed user, `shares` has the part of a seed that they count as.
 
         A set whose shares add up to more than 1 is counted too often and loses weight. Any other regains some.
         """

@@ -25,7 +25,7 @@ def certificate_for(sizes: Sizes, algorithm: str) -> Certificate:
 
 
 def _is_allowed(exact: ExactCertificate) -> bool:
-    """Say whether every pool may have the sets that the tolerance needs."""
+    """Say whether the limits on a pool's size allow the RR sets that an exact test needs for the tolerance."""
     sizes = exact.sizes
     for pool, block in enumerate(sizes.blocks):
         needed = (standard_errors(exact.first_risk) * sizes.budget_noise(pool) / sizes.options.tolerance) ** 2
@@ -36,7 +36,7 @@ def _is_allowed(exact: ExactCertificate) -> bool:
 
 
 def _is_cheap(exact: ExactCertificate) -> bool:
-    """Compare the work of the two certificates. Only the exact one grows with the pools, and with users / budget.
+    """Say whether the exact certificate's RR sets are no more work than simulating would be.
 
     Both grow as 1 / tolerance^2, so they are compared at the default. A looser tolerance then never brings the dearer.
     """

@@ -48,7 +48,7 @@ class Coverage:
 
 @dataclass(frozen=True)
 class ExactCertificate(Certificate):
-    """The held-out pool estimates just what this certificate tests, so its lists need no steering check."""
+    """Tests lists on fresh RR sets. The search charged them on such sets, so they need no steering check."""
 
     basis = Basis.EXACT
 

@@ -1,4 +1,9 @@
-"""What the fitting loop asks of a certificate, and how the risk of a wrong pass is divided."""
+"""What the fitting loop asks of a certificate, and how the risk of a wrong pass is divided.
+
+A *check* measures seed lists on a fresh sample. It either *steers*, so that the lists can be cut or filled to their
+budgets, or is a *test*, which certifies them. The *held-out* pool is the RR sets on which the greedy estimates
+payments.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -73,7 +78,7 @@ class Certificate(ABC):
 
     @abstractmethod
     def leeways(self, drafts: Sequence[Draft], check: Check) -> Mapping[int, Leeway]:
-        """Return, for each ad of the check, the leeway for that test, or for the first test if the check steers."""
+        """Return how far each ad of the check must stay below its budget to pass it, or the first test."""
 
     @abstractmethod
     def measure(
@@ -102,11 +107,11 @@ class Certificate(ABC):
 
     @cached_property
     def held_out(self) -> list[Pool]:
-        """For each diffusion, the pool on which the greedy charges its picks."""
+        """For each diffusion, the RR sets on which the greedy estimates what a pick adds to the payment."""
         return [self.sizes.held_out(pool, self.held_out_precision) for pool in self.sizes.pools]
 
     def first_sample(self) -> RankedSample:
-        """Draw the pools of the search's first round."""
+        """Draw and return the RR sets on which the search's first round ranks candidates and estimates payments."""
         # A search under caps tries many queues, and each that the shortlist lacked would cost a pass.
         has_caps = any(ad.seeds_left for ad in self.problem.ads)
         shortlist = Shortlist(self.sizes.samples, SMALL_SAMPLE_MEMBERS * (2 if has_caps else 1))

@@ -1,4 +1,7 @@
-"""The certificate by simulation, which runs each list forwards, and rivals' lists together in a race."""
+"""The certificate by simulation, which runs each list forwards, and rivals' lists together in a race.
+
+A *steering* check is a rough simulation after which a list is cut or filled. A *test* certifies it.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -24,7 +27,7 @@ _RIVALS_STEERING = (1 / 16, 1 / 16, 1 / 8, 1 / 2)
 
 
 def _cutting_lengths(length: int, committed: int) -> Array:
-    """Return where a test may cut a list: before each of its last seeds, and ever more sparsely before those."""
+    """Return the prefix lengths that a test measures: all near the list's end, and ever fewer before that."""
     sparse = np.geomspace(1, length - committed + 1, _LENGTHS).round().astype(np.int64) - 1
     dense = np.arange(min(_LENGTHS // 2, length - committed) + 1)
     seeds_removed = np.setdiff1d(np.union1d(sparse, dense), [0])
@@ -33,7 +36,7 @@ def _cutting_lengths(length: int, committed: int) -> Array:
 
 @dataclass(frozen=True)
 class SimulatedCertificate(Certificate):
-    """RR sets only bring a list near its budget, so a steering check corrects it, and tells how many runs to test."""
+    """Tests lists on simulated runs, after steering checks that correct them and show how many runs a test needs."""
 
     basis = Basis.SIMULATION
 

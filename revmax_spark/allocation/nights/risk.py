@@ -38,7 +38,7 @@ less if the ads are strong, since sure seeds then start no cascade."""
 
 
 def with_risk_prices(priority: Priority, sample: RankedSample, problem: Problem, graph: Graph) -> Priority:
-    """Add each paced ad's price of risk to a priority that weighs costs."""
+    """Return the priority with a price on each uncertain engagement, for each ad that hires over several nights."""
     if not priority.queues_by_cost:
         return priority
     prices = [_risk_price(sample, problem, a) for a in range(len(problem.ads))]
@@ -73,7 +73,11 @@ def _risk_price(sample: RankedSample, problem: Problem, a: int) -> float:
 
 
 def _sure_seeds_will_do(ad: Ad, spreads: Array, prices: Array, extra_cost: float) -> bool:
-    """Say whether the cap allows enough sure seeds, and an engagement of theirs costs under `extra_cost` more."""
+    """Say whether an ad could spend its budget on sure seeds, who engage hardly anybody but themselves.
+
+    Its cap must allow enough of them, and their engagements must cost under `extra_cost` more each than other seeds'
+    do.
+    """
     if ad.seeds_left is not None and _SURE_SPREAD * ad.seeds_left * ad.cpe < ad.budget_free / 2:
         return False
     users = np.flatnonzero((spreads > 0) & ~np.isnan(prices))

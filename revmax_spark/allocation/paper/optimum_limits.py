@@ -53,7 +53,7 @@ class OptimumLimits:
         self._freshly_covered = np.zeros(0, np.int64)
 
     def lower(self, seeds: int) -> float:
-        """Return the best of three lower limits: KPT, the seeds themselves, and the greedy's spread on fresh sets."""
+        """Return a lower limit on so many seeds' best spread: KPT, their number, or the greedy's on fresh sets."""
         self._on_kpt_sets.extend(seeds)
         chosen = self._on_kpt_sets.users
         if len(self._freshly_covered) != len(chosen):
@@ -81,7 +81,7 @@ class OptimumLimits:
         return min(tim.eta(users, cover.pool.sets, cover.covered(seeds), self._ell), users)
 
     def _kpt(self, seeds: int) -> tuple[float, int]:
-        """Return KPT, and the number of sets in its last step."""
+        """Return TIM's lower limit KPT for so many seeds, and how many RR sets the last step of its estimation drew."""
         if seeds not in self._kpts:
             step_sets = [0]
 

@@ -1,4 +1,7 @@
-"""The paper's greedy, which pauses at each latent number of seeds and can go on from there on a larger sample."""
+"""The paper's greedy, which pauses at each latent number of seeds and can go on from there on a larger sample.
+
+An ad's *latent size* is the paper's running guess at how many seeds it will have, which sets the size of the sample.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,7 +23,7 @@ from revmax_spark.model.problem import Problem
 
 
 class PausingSearch:
-    """While it pauses, `latent_sizes` and each account's `limit` may be revised."""
+    """A greedy search in progress. While it pauses, `latent_sizes` and each account's `limit` may be revised."""
 
     def __init__(self, sample: RankedSample, problem: Problem, priority: Priority) -> None:
         self.latent_sizes = np.ones(len(problem.ads), np.int64)
@@ -45,7 +48,7 @@ class PausingSearch:
         return self._on_long_enough_queues(lambda: kernel.largest_gain(self._state, a, heap))
 
     def move_to(self, sample: RankedSample) -> None:
-        """Go on from the seeds so far, counting again what they cover."""
+        """Continue the search on another sample, keeping the seeds so far and counting again what they cover."""
         drafts = self.drafts()
         limits = self.accounts["limit"].tolist()
         del self._state  # Its arrays should go before the larger ones are made.
@@ -55,7 +58,7 @@ class PausingSearch:
         return drafts_of(self._state, self._first_drafts)
 
     def _start(self, sample: RankedSample, drafts: list[Draft], limits: list[float]) -> None:
-        """Give each ad its queue of candidates, and after those a second queue of all users by gain."""
+        """Set the search up from these drafts. Each ad also gets a queue of all users by gain, for `largest_gain`."""
         self.sample = sample
         self._first_drafts = drafts
         queues = queues_for(sample, self._problem, self._priority)

@@ -54,7 +54,7 @@ def fill_under_caps(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int,
 
 
 def refill(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> list[Draft]:
-    """Fill lists after a steering check. Those that start again get new prices of a place, and the others a top-up."""
+    """Return the drafts with more seeds in those that have a room. A restarted one gets a new price of a place."""
     restarted = {a: room for a, room in rooms.items() if drafts[a].measured is None}
     measured = {a: room for a, room in rooms.items() if a not in restarted}
     if restarted:
@@ -66,7 +66,7 @@ def refill(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -
 
 
 def _top_up_price(greedy: Greedy, a: int, draft: Draft, room: Room | None) -> float:
-    """Price a place by the money that each one left must spend, lest small seeds use the places up too soon."""
+    """Return the price of a place for adding to a list: a share of the money that each place left must spend."""
     searched_price = greedy.priority.place_price(a)
     if room is None or draft.ad.seeds_left is None:
         return searched_price

@@ -1,4 +1,8 @@
-"""The greedy search, on a shortlist that grows until no user who was left out could have been picked."""
+"""The greedy search, on a shortlist that grows until no user who was left out could have been picked.
+
+The *shortlist* is the users whose RR sets the driver has fetched, and a *queue* has them in order of priority. A list's
+*room* is the payment up to which it may be filled.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -71,7 +75,10 @@ class Greedy:
 
 
 def _reopen_unfilled(state: kernel.Search, rooms: Mapping[int, Room], first_rows: Array) -> bool:
-    """Let lists that found no small seed to end with go through their queues again, up to their last resort."""
+    """Raise the limit of each list that ended short to its `last_resort`, and rewind its queue. Say if there were any.
+
+    `first_rows` has the row at which each ad's queue starts.
+    """
     reopened = False
     for a, room in rooms.items():
         account = state.accounts[a]

@@ -1,4 +1,8 @@
-"""Queues of candidates, in order of their priority as a first seed, and only as long as a search will need them."""
+"""Queues of candidates, in order of their priority as a first seed, and only as long as a search will need them.
+
+A queue is cut short once its users could spend the budgets several times over, and then ends with some cheap users,
+called *small* seeds, with whom a list can be filled closely.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -22,7 +26,7 @@ _MOST_THREADS = 8  # Each holds about 60 bytes a user while it makes a queue.
 
 
 class Need(NamedTuple):
-    """How long a pool's queues must be. Each user is counted at their payment as a first seed."""
+    """How many candidates a pool's queues must have, counted in users and in what they would cost as first seeds."""
 
     fewest_users: float
     most_users: float
@@ -113,7 +117,7 @@ def _make_queue(sample: RankedSample, problem: Problem, priority: Priority, a: i
 
 
 def _divisors(sample: RankedSample, problem: Problem, priority: Priority, a: int, users: Array, prices: Array) -> Array:
-    """Return what each user's gain is divided by.
+    """Return what each user's gain is divided by to give their priority: the incentive and the other prices.
 
     An offer's chance scales its gain and its incentive alike, and cancels. A place is used up in either case.
     """
@@ -128,7 +132,7 @@ def _divisors(sample: RankedSample, problem: Problem, priority: Priority, a: int
 
 
 def _best_for(need: Need, priorities: Array, payments: Array) -> tuple[int, Array]:
-    """Return how many users meet a need, and the positions of at least one more than that, or of all, best first."""
+    """Return how many of the best users meet the need, and their positions in order, with at least one more if any."""
     count = int(min(max(need.fewest_users, need.most_users), 1 << 16)) + 1
     while True:
         best = _largest(priorities, count)

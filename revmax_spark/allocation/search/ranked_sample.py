@@ -1,4 +1,8 @@
-"""The RR sets that a search chooses on, with what earlier searches have fetched and sorted of them."""
+"""The RR sets that a search chooses on, with what earlier searches have fetched and sorted of them.
+
+The *ranking* pool decides who is picked. The *held-out* pool estimates what the picks cost, since the ranking pool
+flatters them. The *shortlist* is the users whose sets the driver has fetched.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -36,7 +40,7 @@ class Queue:
 
 @dataclass(frozen=True)
 class RankedSample:
-    """For each of a problem's diffusions, a pool that ranks the users and a held-out pool that charges the picks."""
+    """For each of a problem's diffusions, the ranking and held-out pools, and what has been fetched of them."""
 
     ranking: Sequence[Pool]
     held_out: Sequence[Pool]
@@ -59,17 +63,17 @@ class RankedSample:
         return cls(tuple(ranking), tuple(held_out), counts, shortlist, [_FIRST_DEPTH] * len(ranking), small_share)
 
     def with_pools(self, ranking: Sequence[Pool], held_out: Sequence[Pool]) -> "RankedSample":
-        """Move to larger pools, keeping the depths that the searches so far have needed."""
+        """Return the sample for larger pools, now drawn and counted. The shortlist and the depths carry over."""
         self.queues.clear()
         counts = self.shortlist.samples.counts(ranking)
         return RankedSample(tuple(ranking), tuple(held_out), counts, self.shortlist, self.depths, self.small_share)
 
     def spreads(self, pool: int, users: Array | slice = slice(None)) -> Array:
-        """Estimate what each user would bring alone. The estimates chose the seeds, so they are never reported."""
+        """Return the engagements that each user would bring as the only seed, as the ranking pool estimates them."""
         return self.ranking[pool].engagements(self.counts[pool][users])
 
     def rough_spreads(self) -> dict[Diffusion, RoughSpreads]:
-        """Return every user's spread in a byte, for the simulator's control variate."""
+        """Return each user's estimated spread by diffusion, rounded to a byte, for the simulator to cut its noise."""
         spreads = {}
         for pool, counts in zip(self.ranking, self.counts, strict=True):
             # Where few users are billed, most spreads are far below 1, so the lowest level is the billed share.

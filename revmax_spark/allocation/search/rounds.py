@@ -33,7 +33,10 @@ class SearchResult(NamedTuple):
 
 
 def search_in_rounds(greedy: Greedy, sizes: Sizes, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> SearchResult:
-    """Stop when a doubling gains less than the tolerance, when less than that is left to gain, or at the limit."""
+    """Search on ever larger ranking pools, and return the lists that earn the most on the held-out pools.
+
+    It stops when a doubling gains less than the tolerance, when less than that is left to gain, or at the pools' limit.
+    """
     history = []
     best_revenue = -1.0
     most_revenue = sum(room.full for room in rooms.values())

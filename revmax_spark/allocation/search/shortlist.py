@@ -46,7 +46,10 @@ class Shortlist:
         return self.first_slots[pool] + position[users].astype(np.int64)
 
     def fetch(self, wanted: Wanted, ranking: Sequence[Pool], held_out: Sequence[Pool]) -> tuple[Index, Index]:
-        """Return the two pools' indexes, after a pass over the pools if they lack some of the wanted users."""
+        """Return the sets of the shortlisted users in the ranking and the held-out pools, fetching them if need be.
+
+        `wanted` names users who must be on the shortlist.
+        """
         needed = dict.fromkeys([tuple(ranking), tuple(held_out)])
         same_ranking = tuple(ranking) in self._indexes
         self._indexes = {pools: index for pools, index in self._indexes.items() if pools in needed}

@@ -27,7 +27,7 @@ def search_state(
     drafts: Sequence[Draft],
     rooms: Mapping[int, Room],
 ) -> kernel.Search:
-    """Fetch the sets of the queues' users, and hire the drafts' seeds. Ad number a reads queue number a."""
+    """Return a greedy search that is ready to run, with the drafts' seeds hired. Ad `a` picks from `queues[a]`."""
     wanted = [(queue.pool, queue.listed) for queue in dict.fromkeys(queues)]
     wanted += [(pool, draft.seeds.users) for pool, draft in zip(problem.pool_of, drafts, strict=True)]
     ranking, held_out = sample.shortlist.fetch(wanted, sample.ranking, sample.held_out)
@@ -81,7 +81,7 @@ def _stopped_by(account: Array) -> str:
 
 
 def _accounts(sample: RankedSample, problem: Problem, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> Array:
-    """Open an account for each ad. One that is given no room takes no part in the search."""
+    """Return each ad's record of money and places for the kernel. An ad without a room picks no seeds."""
     accounts = np.zeros(len(problem.ads), kernel.ACCOUNT)
     for a, ad in enumerate(problem.ads):
         account = accounts[a]
@@ -100,7 +100,7 @@ def _accounts(sample: RankedSample, problem: Problem, drafts: Sequence[Draft], r
 
 
 def _scarcity(billable_users: int, users: int) -> float:
-    """Return the factor on an ad's bids that makes up for a small audience.
+    """Return the factor on an ad's priority against other ads, which is larger the fewer users it can bill.
 
     Without it an ad for everybody, whose gains are larger, takes the users whom an ad for a few needs far more.
     With mixed audiences on Epinions it adds 4% under linear prices, and costs 0.7% under constant ones.
@@ -109,7 +109,7 @@ def _scarcity(billable_users: int, users: int) -> float:
 
 
 def _rows_and_heaps(sample: RankedSample, queues: Sequence[Queue]) -> tuple[QueueRows, Heaps]:
-    """Lay the distinct queues end to end, and give each reader of a queue its own cursor and heap."""
+    """Return all distinct queues joined into one table, and for each entry of `queues` a cursor and an empty heap."""
     distinct = list(dict.fromkeys(queues))
     slots: list[Array] = []
     first_row: dict[Queue, int] = {}
@@ -141,7 +141,10 @@ def _rows_and_heaps(sample: RankedSample, queues: Sequence[Queue]) -> tuple[Queu
 
 
 def _cover(sample: RankedSample, problem: Problem, priority: Priority, index: Index, sets: int) -> Cover:
-    """Start with nothing covered. Rivals with one pool share their bits, so a seed is chosen for the group's reach."""
+    """Return the index with a bit for each ad and set, none of them covered yet.
+
+    Rivals with one pool share their bits, so that a seed is chosen for what it adds to the whole group.
+    """
     ads = len(problem.ads)
     row_bytes = sets // 8 + 1
     _require_memory(sample, ads * row_bytes, "A bit for each advertiser and set")
@@ -154,7 +157,7 @@ def _cover(sample: RankedSample, problem: Problem, priority: Priority, index: In
 
 
 def _tracker(sample: RankedSample, problem: Problem, index: Index) -> Tracker:
-    """Prepare to keep every gain current, which a window needs."""
+    """Return a table of every shortlisted user's gain, with the index that keeps it current. A window needs that."""
     pool_of = problem.pool_of
     first_slots = sample.shortlist.first_slots
     first_sets = np.cumsum([0, *(pool.sets for pool in sample.ranking)])

@@ -3,6 +3,9 @@
 A queue lists candidates by their priority as a first seed, and advertisers with the same pool and prices share it.
 Gains only fall, so an advertiser needs only a cursor into the queue and a heap of the rows that it has passed.
 Ties go to the earlier row.
+
+A *row* is one candidate of a queue. A *slot* is a user's position in the index of RR sets, and their *gain* is the
+number of their sets that no seed covers yet. `heap` is the number of a queue's reader, which is usually the advertiser.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,8 @@
 
 A block is one array of users. Each set starts with its root, whose bits are inverted to mark the start, so that
 `member ^ (member >> 31)` is the user either way.
+
+A *slot* is a user's position in a list of wanted users, such as a shortlist or the seeds.
 """
 
 import numpy as np
@@ -15,7 +17,7 @@ _AHEAD = 24  # Entries between a prefetch and its use, which is about one trip t
 
 @kernel
 def add_counts(members: Array, counts: Array, with_roots: bool) -> None:
-    """Add to each user's count the sets that hold the user."""
+    """Add to each user's count the sets of a block that hold them. A set counts for its root only `with_roots`."""
     last = len(members) - 1
     for i in range(len(members)):
         prefetch(counts, members[np.uint64(min(i + _AHEAD, last))])
@@ -25,7 +27,7 @@ def add_counts(members: Array, counts: Array, with_roots: bool) -> None:
 
 @kernel
 def cut_down(members: Array, first_set: int, wanted: Array, slot_of: Array, slots: Array, sets: Array) -> int:
-    """Write (slot, set) for each member whose bit is set in `wanted`, and return how many there are.
+    """Write the slot and the set's number for each member of a block who is `wanted`, and return how many there are.
 
     The bits fit in the cache where `slot_of` does not, so only the members that stay are looked up.
     """
@@ -75,7 +77,10 @@ def append_groups(sizes: Array, grouped: Array, ends: Array, index: Array) -> No
 
 @kernel
 def add_first_covers(slots: Array, sets: Array, owner: Array, owners: int, histogram: Array) -> None:
-    """Credit each set, once for each owner, to that owner's lowest slot in it. Takes the output of `cut_down`."""
+    """Count each set in `histogram` for the earliest seed of each list that is in it.
+
+    `slots` and `sets` come from `cut_down`, and `owner` says which of the `owners` lists each slot belongs to.
+    """
     last_set = np.full(owners, -1, np.int64)
     credited = np.zeros(owners, np.int64)
     for i in range(len(slots)):
@@ -104,7 +109,7 @@ def set_widths(members: Array, sets: int, offsets: Array) -> Array:
 
 @kernel
 def slots_by_set(starts: Array, index: Array, first_slots: Array, first_sets: Array) -> tuple[Array, Array]:
-    """Turn an index around: where each set's slots start, and the slots, counted from their pool's first.
+    """Invert an index of sets by slot. Return where each set's slots start, and the slots, counted within their pool.
 
     Pool p has slots `first_slots[p]` onwards, and its sets are numbered from `first_sets[p]` in the result.
     """

@@ -1,4 +1,8 @@
-"""The passes over users and sets behind the joint upper bound."""
+"""The passes over users and sets behind the joint upper bound.
+
+Each RR set has a *weight*, a byte that stands for 0 to 1. A *slot* is a user's position in an index, and their sets are
+`sets[starts[slot] : starts[slot + 1]]`.
+"""
 
 import numpy as np
 
@@ -27,7 +31,7 @@ def add_to_sets(starts: Array, sets: Array, amounts: Array, totals: Array) -> No
 
 @kernel
 def step_weights(totals: Array, step: float, weights: Array) -> None:
-    """Move each byte of `weights` by up to `step`: down where its total is above 1, and up where it is below."""
+    """Move each set's weight by up to `step`: down if its entry of `totals` is above 1, and up if it is below."""
     for i in range(len(totals)):
         weights[i] = min(max(weights[i] + step * (1 - min(totals[i], 2.0)) + 0.5, 0.0), 255.0)
 

@@ -1,6 +1,9 @@
 """One lazy greedy across advertisers. It ranks on one pool of RR sets and charges on another, the held-out pool.
 
 Each advertiser proposes its best candidate that fits its budget, and the proposal of highest priority wins.
+
+A *row* is a candidate in a queue. A proposal is *stale* once a pick may have changed it, and its *bid* is its priority
+on a scale that all advertisers share.
 """
 
 from typing import Any, NamedTuple
@@ -207,7 +210,7 @@ def hire_seeds(search: Search, advertiser: int, users: Array, slots: Array, ince
 
 @routine
 def _may_outbid(search: Search, windows: Windows | None, advertiser: int, bid: float) -> bool:
-    """Say whether a stale advertiser could beat a bid. One that cannot need not recount any gain yet."""
+    """Say whether an advertiser's next proposal could beat `bid`. If not, finding that proposal can wait."""
     if windows is not None:  # A window's heap is ordered by gain, which does not bound its bids.
         return True
     ceiling = candidates.ceiling(search.rows, search.heaps, search.barred, advertiser)

@@ -11,7 +11,7 @@ _LOOKAHEAD = 16  # Arcs between a prefetch and its use, which is about one trip 
 def pass_rank(
     offsets: Array, sources: Array, weights: Array, damping: float, least: float, rank: Array, owed: Array
 ) -> None:
-    """Move what each follower is `owed` into its rank, and owe `damping` of it to its followees, split by weight.
+    """Add each user's pending amount `owed` to their rank, and pass `damping` of it on to those whom they follow.
 
     An amount may be negative. One smaller than `least` waits for a later sweep.
     """

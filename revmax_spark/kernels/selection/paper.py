@@ -45,7 +45,10 @@ def _propose_or_wait(search: Search, advertiser: int) -> bool:
 
 @kernel
 def select_until(search: Search, latent_sizes: Array) -> int:
-    """Pick seeds until an advertiser has its latent number of them, and return it. Else return DONE or LEFT_OUT."""
+    """Pick seeds until some advertiser has as many as its entry of `latent_sizes`, and return that advertiser.
+
+    Return DONE if nobody can pick any more, or LEFT_OUT if a queue is too short.
+    """
     while True:
         for advertiser in range(len(search.accounts)):
             if not _propose_or_wait(search, advertiser):

@@ -1,4 +1,7 @@
-"""The paper's window: the best gain for the money among only the candidates of largest gain."""
+"""The paper's window: the best gain for the money among only the candidates of largest gain.
+
+A *seat* is a position in an advertiser's window, and a *row* is a candidate in its queue.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +15,7 @@ FREE = 1e-12
 
 
 class Windows(NamedTuple):
-    """For each advertiser, the seats of the candidates of largest gain, who are taken off its heap while they sit."""
+    """For each advertiser, the candidates of largest gain, who are off its heap while they have a seat here."""
 
     size: Array
     """How many of each advertiser's seats are filled. The next four arrays have a row of seats for each advertiser."""
