@@ -23,7 +23,7 @@ from revmax_spark.inputs.text.dialect import is_number
 from revmax_spark.inputs.values.ids import checked_ids, id_texts, look_alike, without_nulls
 from revmax_spark.inputs.values.money import amounts
 from revmax_spark.inputs.values.spellings import PLACEHOLDER, containing, refuse_twins, twins, unless_exact
-from revmax_spark.inputs.values.times import moment
+from revmax_spark.inputs.values.times import moment, refuse_stated_zone
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
 from revmax_spark.settings.inputs import ReadingOptions
@@ -186,12 +186,13 @@ def read_sheet(
             _check_names(names, numbers, where)
             refuse_twins(table.label, "advertiser", pa.array(sorted(set(names)), pa.large_string()))
     with faults.gathering():
+        refuse_stated_zone(table, [positions[name] for name in ("starts", "ends") if name in positions])
         starts, ends = bookings.read_dates(columns, where, count, table.label)
         if "ends" in columns and bookings.could_be_whole_days(columns["ends"], ends, table.format in IN_SPARK):
             findings.ends_at_midnight.update(names)
         if "status" in columns:
             now = moment(options.now, "now") if options.now else None
-            bookings.check_statuses(columns["status"], ends, now, where, table_option)
+            bookings.check_statuses(columns["status"], ends, now, where)
     with faults.gathering():
         weights = [(topic, columns[f"topic {at}"]) for at, topic in weighted.items()]
         mixed = mixtures(table, weights, where, count, topics, options, spark)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.errors import InputError, option
+from revmax_spark.errors import InputError
 from revmax_spark.inputs.faults import refuse_rows, shown
 from revmax_spark.inputs.row_filters import plain_values
 from revmax_spark.inputs.table import Where, is_text, matches
@@ -21,7 +21,10 @@ _NO_END = r"(?i)^\s*(ongoing|never|none|open|no end( date)?|-+)\s*$"
 """Ad platforms write these for a campaign without an end."""
 _FAR_FUTURE = 7.25e9
 """This is in the year 2199. Warehouses write a later date, such as 9999-12-31, for no end."""
-_RUNNING = r"|active|enabled|live|running|booked|confirmed|approved|scheduled|delivering|serving"
+_RUNNING = (
+    r"|active|enabled|live|running|booked|confirmed|approved|scheduled|delivering|serving|eligible|learning"
+    r"|in[ _]progress"
+)
 
 
 def read_dates(columns: Mapping[str, pa.Array], where: Where, count: int, label: str) -> tuple[Array, Array]:
@@ -59,7 +62,7 @@ def could_be_whole_days(column: pa.Array, ends: Array, is_from_spark: bool) -> b
     return bool(lacks_a_zone and not np.nansum(ends % DAY))
 
 
-def check_statuses(column: pa.Array, ends: Array, now: float | None, where: Where, table: str) -> None:
+def check_statuses(column: pa.Array, ends: Array, now: float | None, where: Where) -> None:
     """Refuse a booking whose status says that it may have stopped, unless `ends` says so too."""
     statuses, codes = plain_values(column)
     is_running = np.array([re.fullmatch(_RUNNING, status) is not None for status in statuses])[codes]
@@ -69,6 +72,6 @@ def check_statuses(column: pa.Array, ends: Array, now: float | None, where: Wher
         lambda row: (
             f"{where(row)}: the status is {shown(statuses[codes[row]])}, but the booking has not ended. Keep its row, "
             "and fill `ends` with its last day, so that what it delivered is still billed. If that status means "
-            f"that it runs, write `active`, or pass {option('harmless', f'{table}.status')}."
+            "that it runs, write `active`."
         ),
     )

@@ -14,7 +14,7 @@ import pyarrow as pa
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.columns import ExpectedColumns, name_key, words
 from revmax_spark.inputs.faults import UnknownColumns, UnknownColumnsError, counted, listed, shown
-from revmax_spark.inputs.row_filters import plain_values, row_filters
+from revmax_spark.inputs.row_filters import naming_every_value, plain_values, row_filters
 from revmax_spark.inputs.table import Batch, Table, Where, gathered, is_text, matches
 
 _LABEL_WORD = (
@@ -31,9 +31,14 @@ _LABEL = (
 """These names are harmless in every table: plain labels, a row's own id, and when the row was stored."""
 _INDEX = r"(unnamed 0|index|idx|no|nr|(row|line)( (no|num|number))?)?"
 """A column of integers with such a name, or with none, numbers the rows."""
-_STATUS = r"\b(status|outcome)\b"
+_STATUS = r".*\b(status|outcome)\b.*"
 _MOST_VALUES = 40
 """A status has fewer values than this, and a message shows fewer still."""
+
+
+def _is_among(pattern: str, text: str) -> bool:
+    """Say whether a name or a value fits the pattern, whatever its case and punctuation."""
+    return re.fullmatch(pattern, " ".join(words(text))) is not None
 
 
 def _are_equal(column: pa.Array, other: pa.Array) -> bool:
@@ -97,17 +102,16 @@ class Rows:
         self.suspects = [suspect for suspect in suspects if suspect]
 
     def _is_status(self, position: int) -> bool:
-        return re.search(_STATUS, " ".join(words(self.table.names[position]))) is not None
+        return _is_among(_STATUS, self.table.names[position])
 
     def is_index(self, position: int) -> bool:
-        name = " ".join(words(self.table.names[position]))
-        return self.table.has_header and (bool(name) or position == 0) and re.fullmatch(_INDEX, name) is not None
+        """Say whether the column is named like one that numbers the rows."""
+        name = self.table.names[position]
+        return self.table.has_header and (bool(words(name)) or position == 0) and _is_among(_INDEX, name)
 
     def _is_vouched_for(self, position: int) -> bool:
         name = self.table.names[position]
-        expected = self.expected
-        is_label = re.fullmatch(f"{_LABEL}|{expected.labels}", " ".join(words(name))) is not None
-        return is_label or expected.is_acknowledged(name, position)
+        return _is_among(f"{_LABEL}|{self.expected.labels}", name) or self.expected.is_acknowledged(name, position)
 
     def _is_surely(self, role: str) -> bool:
         """Say whether the column that is read as the role is the only one with exactly our name for it."""
@@ -141,7 +145,10 @@ class Rows:
         return _Suspect(at, lambda _: False)
 
     def _is_sound(self, status: str) -> bool:
-        return re.fullmatch(self.expected.sound_statuses, " ".join(words(status))) is not None
+        return _is_among(self.expected.sound_statuses, status)
+
+    def _is_void(self, status: str) -> bool:
+        return _is_among(self.expected.void_statuses, status)
 
     def batches(self, more: Sequence[int] = ()) -> Iterator[Batch]:
         """Stream the columns that are read, and then `more`. The rule is enforced after the last row."""
@@ -188,7 +195,8 @@ class Rows:
         """Refuse the filters that would miss, and the columns that the rows so far have not cleared."""
         for row_filter in self.filters:
             at = row_filter.position
-            row_filter.check(self.table, self._key(at), at in self.unread and not self._is_vouched_for(at))
+            could_be_status = at in self.unread and (self._is_status(at) or not self._is_vouched_for(at))
+            row_filter.check(self.table, self._key(at), could_be_status)
         if unknown := [suspect for suspect in self.suspects if suspect.is_unknown]:
             raise UnknownColumnsError([self._described(unknown)])
         if names := [self.table.names[at] for at in self.unread if self.table.names[at]]:
@@ -218,12 +226,12 @@ class Rows:
                 choice = option("columns", {role: "NAME"})
                 sentences.append(f"{rivals} could each be `{role}`, and differ. Choose with {choice}, or remove one.")
                 harmless += [key] if self._is_surely(role) else []
-            elif not self._is_status(suspect.position):
+            elif not self._is_status(suspect.position) and not any(map(self._is_void, suspect.values)):
                 harmless.append(key)
             elif conditions := self._conditions_for(suspect):
                 where += conditions
             else:
-                sentences.append(f"Name the statuses that count with {option('where', f'{key}=VALUE|VALUE')}.")
+                sentences.append(naming_every_value(key))
         if harmless:
             renaming = option("columns", {"OURS": "YOURS"})
             sentences.append(f"If one is among our {listed(self.expected.roles)}, pass {renaming}.")
@@ -235,12 +243,15 @@ class Rows:
         )
 
     def _conditions_for(self, status: _Suspect) -> list[str]:
-        """Return conditions that name every value of a status, so that a new value is refused on a later night."""
+        """Return conditions that name every value of a status, so that a new value is refused on a later night.
+
+        There are none if some value is not known to be sound or void, since only the user can place it.
+        """
         cells = plain_values(pa.array(self.table.sampled(status.position), pa.string()))[0]
         values = sorted(status.values.union(cells))
         sound = [value for value in values if self._is_sound(value)]
         others = [value for value in values if value not in sound]
-        if not sound or not all(re.fullmatch(r"[\w .-]*", value) for value in others):
+        if not sound or not all(self._is_void(value) and re.fullmatch(r"[\w .-]*", value) for value in others):
             return []
         key = self._key(status.position)
         return [f"{key}={'|'.join(sound)}", f"{key}!={'|'.join(others)}"]

@@ -22,7 +22,7 @@ _OTHER_NAMES = {
     "p": "prob probability proba influenceprobability weight w influence",
     "type": "edgetype relation relationship relationshiptype label kind",
     "advertiser": "advertisername ad campaign campaignname brand client",
-    "budget": "totalbudget budgets",
+    "budget": "totalbudget lifetimebudget campaignbudget budgets",
     "cpe": "costperengagement",
     "max_seeds": "maximumseeds seedlimit",
     "nights_left": "",
@@ -63,7 +63,7 @@ def name_key(name: str) -> str:
 
 @lru_cache(maxsize=4096)  # The search for a header asks about each cell once for every role.
 def _role_key(name: str) -> str:
-    return name_key(without_currency(name))
+    return name_key(re.sub(r"(?i)[\s_(\[]+(utc|gmt)[)\]]?$", "", without_currency(name)))
 
 
 @cache
@@ -114,6 +114,11 @@ class ExpectedColumns:
     """A pattern for further names that are harmless in this kind of table."""
     sound_statuses: str = "approved|paid|ok|active|valid|confirmed|billable|completed?|success(ful)?|settled"
     """A pattern for the values of a status under which a row surely counts."""
+    void_statuses: str = (
+        "reversed|refunded|rejected|declined|denied|cancell?ed|void(ed)?|invalid|failed|fraud(ulent)?|chargeback|"
+        "duplicate|deleted|removed|pending"
+    )
+    """A pattern for the values of a status under which a row surely does not count."""
     options: TableOptions = field(default_factory=TableOptions.model_construct)
     renames: Mapping[str, str] = field(default_factory=dict)
 

@@ -28,6 +28,7 @@ from revmax_spark.inputs.values.times import (
     moment,
     optional_times,
     refuse_spreadsheet_days,
+    refuse_stated_zone,
     with_days,
     written,
 )
@@ -211,6 +212,7 @@ def read_feed(options: ReadingOptions, findings: Findings, spark: Any = None) ->
         rates = _money("cpe", columns, where, rows, findings) if "cpe" in columns else None
     with faults.gathering():
         now = given_now(options)
+        refuse_stated_zone(table, [rows.positions[role] for role in ("time", "night") if role in columns][:1])
         if "night" in columns:
             nights, night_values, dates = _nights(columns["night"], where)
         if "time" in columns:

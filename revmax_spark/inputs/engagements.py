@@ -12,7 +12,7 @@ from revmax_spark.inputs.audiences import are_members
 from revmax_spark.inputs.delivered import Feed
 from revmax_spark.inputs.faults import counted, listed, refuse_rows, shown
 from revmax_spark.inputs.findings import Findings
-from revmax_spark.inputs.table import is_text
+from revmax_spark.inputs.table import is_text, matching
 from revmax_spark.inputs.values.distinct import distinct_ids, run_starts, slices, sorted_order
 from revmax_spark.inputs.values.ids import UNKNOWN, look_alike, user_numbers
 from revmax_spark.inputs.values.spellings import (
@@ -29,7 +29,13 @@ from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
 
-_CROWD = r"(?i)^(guest|anon|visitor|others?|unidentified|unattributed|n\.?a\.?|tbd|-1)$"
+_CROWD = (
+    r"(?i)^(guest|anon|visitor|others?|unidentified|unattributed|n\.?a\.?|tbd|-1|redacted|hidden|private|\*+|xxx+"
+    r"|\w+ (user|member|account))$"
+)
+"""Platforms write these for any user whom they cannot or may not name."""
+_SEVERAL = r"(?i)^(all users|(sub)?totals?[: ].*|.+ (sub)?totals?:?|.+\w; ?\w.+|[\w@.-]+(, ?[\w@.-]+){2,})$"
+"""Such a cell sums up or lists several users."""
 
 
 @dataclass(frozen=True)
@@ -167,13 +173,16 @@ def _refuse_twins(feed: Feed, engagements: Engagements, known: int) -> None:
 
 
 def _refuse_crowds(feed: Feed, repeats: Array, ids: pa.Array | None) -> None:
-    """Refuse an id such as `guest` that comes again at one ad. A single row counts once, whoever it was."""
-    repeated = feed.users.dictionary.take(np.unique(feed.users.indices.to_numpy()[repeats]))
-    crowds = repeated.filter(pc.match_substring_regex(repeated, _CROWD)).to_pylist() if is_text(repeated) else []
+    """Refuse a subtotal or a list in place of a user, and an id such as `guest` in the rows that repeat a pair."""
+    users = feed.users.dictionary
+    if not is_text(users):
+        return
+    repeated = users.take(np.unique(feed.users.indices.to_numpy()[repeats]))
+    crowds = matching(repeated, _CROWD).to_pylist() + matching(matching(users, "[ ,;:]"), _SEVERAL).to_pylist()
     if crowds := sorted(set(crowds).difference(among(ids, crowds) if ids else ())):
         raise InputError(
-            f"{feed.table.label}: {listed(crowds)} has several rows at one ad, and may stand for several users. "
-            + unless_exact("Give each user an id, or remove those rows")
+            f"{feed.table.label}: {listed(crowds)} may stand for several users, but would count as one. "
+            + unless_exact("Give each user an id and a row, or remove those rows")
         )
 
 

@@ -1,5 +1,6 @@
 """Reading the tables that relate users to advertisers: spreads, costs, chances, exclusions and offers."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,14 +32,18 @@ _OURS = r"run|rank|engagements|spread( error)?|followers"
 """Our own outputs have these columns, which say nothing about what a user costs or may do."""
 _REFUSALS = rf"{_OURS}|incentive|amount|currency|reason|source|date|time(stamp)?|(opted out|declined|added)( (at|on))?"
 _REFUSED = r"declined|refused|rejected|expired|never posted|opt(ed)? ?out|excluded|unsubscribed|blocked|banned"
+_WILLING = r"accepted|posted|pending|opt(ed)? ?in|(re)?subscribed"
 _PRICES = {"incentive": "cost price amount"}
 _OFFER = ExpectedColumns("allocation", ("advertiser", "user"), ("incentive", "rank", "currency"), _PRICES, _OURS)
+_REFUSAL = ExpectedColumns(
+    "declined", ("advertiser", "user"), labels=_REFUSALS, sound_statuses=_REFUSED, void_statuses=_WILLING
+)
 _COLUMNS = {
     "spreads": ExpectedColumns("spreads", ("user", "spread"), ("advertiser",), labels=f"{_OURS}|incentive"),
     "costs": ExpectedColumns("costs", ("user", "incentive"), ("advertiser", "currency"), _PRICES, _OURS),
     "acceptance": ExpectedColumns("acceptance", ("user", "acceptance"), ("advertiser",), labels=_OURS),
-    "exclude": ExpectedColumns("exclude", ("user",), ("advertiser",), labels=_REFUSALS, sound_statuses=_REFUSED),
-    "declined": ExpectedColumns("declined", ("advertiser", "user"), labels=_REFUSALS, sound_statuses=_REFUSED),
+    "exclude": replace(_REFUSAL, option="exclude", required=("user",), optional=("advertiser",)),
+    "declined": _REFUSAL,
     "seeds": ExpectedColumns("seeds", ("user",), labels=f"{_OURS}|incentive|gain"),
     "allocation": _OFFER,
     "committed": replace(_OFFER, option="committed"),
@@ -59,6 +64,8 @@ class Listing:
     """A number for each row. A matrix of spreads has a row for each user and a column for each advertiser."""
     where: Where
     ranks: Array | None = None
+    advertisers_left_out: Collection[str] = ()
+    """The advertisers whose rows the option `where` has dropped, in small letters."""
 
 
 def _is_matrix(table: Table) -> bool:
@@ -146,5 +153,8 @@ def read_listing(
     faults.raise_any()
     ranks = numbers.pop("rank", None)
     values = next(iter(numbers.values()), np.full(len(users), np.nan)).astype(np.float64)
-    listing = Listing(kind, table, users, advertisers, values, where, ranks)
+    left_out = {
+        name for rule in rows.filters if rule.position == positions.get("advertiser") for name in rule.left_out()
+    }
+    listing = Listing(kind, table, users, advertisers, values, where, ranks, left_out)
     return _with_skipped_users(listing, ids) if is_a_list and ids is not None else listing

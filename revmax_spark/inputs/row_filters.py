@@ -38,6 +38,12 @@ def plain_values(column: pa.Array, most: int | None = None) -> tuple[list[str], 
     return list(map(_plain_value, values.to_pylist())), encoded.indices.to_numpy()
 
 
+def naming_every_value(key: str) -> str:
+    """Return the advice to filter a column by both forms of `where`, so that a new value is refused later."""
+    keep, drop = (option("where", f"{key}{sign}VALUE|VALUE") for sign in ("=", "!="))
+    return f"Name the values that count with {keep}, and the others with {drop}."
+
+
 @dataclass
 class RowFilter:
     """All the conditions on one column, and the values that they have met."""
@@ -65,8 +71,7 @@ class RowFilter:
         named = (self.kept or set()) | self.dropped
         unnamed = sorted(self.seen - named)
         subject = f"{table.label}: the column {shown(table.title(self.position))}"
-        keep, drop = (option("where", f"{key}{sign}VALUE|VALUE") for sign in ("=", "!="))
-        remedy = f"Name the values that count with {keep}, and the others with {drop}."
+        remedy = naming_every_value(key)
         for value in sorted(named - self.seen):
             if nearest := difflib.get_close_matches(value, unnamed, 1, _NEARLY):
                 raise InputError(f"{subject} has no {shown(value)}. Did you mean {shown(nearest[0])}? {remedy}")

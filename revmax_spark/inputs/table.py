@@ -136,6 +136,11 @@ def matches(texts: pa.Array, pattern: str) -> Array:
     return flags(pc.match_substring_regex(texts, pattern))
 
 
+def matching(texts: pa.Array, pattern: str) -> pa.Array:
+    """Return the texts in which the pattern occurs."""
+    return texts.filter(pc.match_substring_regex(texts, pattern))
+
+
 def rewritten(texts: pa.Array, pattern: str, change: Callable[[str], str]) -> pa.Array:
     """Apply `change` to the texts that match. Only these pass through Python."""
     chosen = pa.array(matches(texts, pattern), pa.bool_())

@@ -124,6 +124,23 @@ def _check_unmatched(listing: Listing, ids: pa.Array, users: Array, names: pa.Ar
         refuse_strangers(label, ids, unknown, int(known.sum()))
 
 
+def _check_excluding_advertisers(listing: Listing, names: list[str], other_names: pa.Array) -> None:
+    """Refuse exclusions that protect nobody: for a name that the sheet lacks, or filtered out for one that it has."""
+    label = listing.table.label
+    if len(other_names):
+        name = str(other_names[0])
+        raise InputError(
+            f"{label}: the sheet has no advertiser {shown(name)}, so its rows protect nobody."
+            f"{suggestion(name, names)} Use the sheet's name, or leave the cell blank for every "
+            f"advertiser. If it is not booked, pass {option('where', f'exclude.advertiser!={name}')}."
+        )
+    if booked := [name for name in names if name.casefold() in listing.advertisers_left_out]:
+        raise InputError(
+            f"{label}: {option('where')} leaves out the rows for {listed(booked)}, which the sheet has, so users who "
+            "opted out could be hired. Take that name out of the filter."
+        )
+
+
 def match(listing: Listing, graph: Graph, advertisers: list[Advertiser], exact_ids: bool) -> UserRows:
     """Return the rows with numbers in place of names."""
     users = user_numbers(graph.ids, listing.users)
@@ -136,13 +153,8 @@ def match(listing: Listing, graph: Graph, advertisers: list[Advertiser], exact_i
     )
     if not exact_ids:
         _check_unmatched(listing, graph.ids, users, names, other_names)
-        if listing.kind == "exclude" and len(other_names):
-            name = str(other_names[0])
-            raise InputError(
-                f"{listing.table.label}: the sheet has no advertiser {shown(name)}, so its rows protect nobody."
-                f"{suggestion(name, names.to_pylist())} Use the sheet's name, or leave the cell blank for every "
-                f"advertiser. If it is not booked, pass {option('where', f'exclude.advertiser!={name}')}."
-            )
+    if listing.kind == "exclude":
+        _check_excluding_advertisers(listing, names.to_pylist(), names[:0] if exact_ids else other_names)
     rows = np.flatnonzero((users != UNKNOWN) & ~no_advertiser)
     if not len(rows) and listing.kind in VALUED:
         lacks_advertisers = bool((users != UNKNOWN).any())

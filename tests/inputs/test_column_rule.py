@@ -118,6 +118,8 @@ def test_a_column_that_we_do_not_know_is_refused(checked, refusal, table, column
         ("delivered", "cpe|2|2.00|"),
         ("graph", "created_at|2020-01-01|2021-01-01|2022-01-01"),
         ("advertisers", "Account owner|jo|al|jo"),
+        ("graph", "status|accepted|accepted|active"),
+        ("advertisers", "status|Active|Eligible|"),
         ("advertisers", "status|Active|Enabled|"),
         ("costs", "E-mail|a@x.org|b@x.org|c@x.org"),
         ("exclude", "reason|fraud|deleted|asked"),
@@ -139,6 +141,29 @@ def test_all_rows_decide(bills, refusal, monkeypatch):
 def test_a_row_that_begins_like_a_comment_is_a_row(bills):
     feed = 'advertiser,user,incentive,notes\n% Roast,7,2,"Hi, Jo"\n#1,7,5,\n% a remark, in prose\n# another\n'
     assert bills(feed, "advertiser,budget,cpe\n% Roast,9,1\n#1,9,1\n") == [(1, [2]), (1, [5])]
+
+
+def test_no_remedy_drops_a_status_that_may_count_or_passes_a_column_that_voids_rows(bills, checked, refusal):
+    assert pasted(refusal(bills, "ad,user,status\ntea,ann,approved\ntea,bob,invoiced\n")) == {}
+    assert pasted(refusal(bills, "ad,user,status\ntea,ann,approved\ntea,bob,\n")) == {}
+    assert pasted(refusal(checked, {"exclude": "status|unsubscribed|complained|blocked"})) == {}
+    feed = "ad,user,state\ntea,ann,approved\ntea,bob,reversed\n"
+    assert bills(feed, **pasted(refusal(bills, feed))) == [(1, [])]
+    later = "ad,user,status\ntea,ann,approved\ntea,bob,reversed\ntea,cy,fraud\n"
+    assert "'fraud'" in refusal(bills, later, where="delivered.status!=reversed", harmless="delivered.status")
+
+
+def test_exclusions_that_were_filtered_out_are_refused_once_their_advertiser_is_booked(checked, refusal):
+    assert (
+        checked({"exclude": "advertiser|tea|Oil|"}, where="exclude.advertiser!=Oil")["tables"]["exclude"]["rows"] == 2
+    )
+    assert "could be hired" in refusal(checked, {"exclude": "advertiser|tea|jam|"}, where="exclude.advertiser!=jam")
+
+
+@pytest.mark.parametrize("text", ["account,target_account\nfan,star\n", "from,to,followed_at\nfan,star,2026-01-01\n"])
+def test_a_record_of_follows_is_not_read_backwards(graph_of, arcs_of, refusal, text):
+    assert "--reverse" in refusal(graph_of, text)
+    assert list(arcs_of(graph_of(text, reverse=True))) == [("star", "fan")]
 
 
 def test_the_remedy_for_a_status_is_safe_on_later_nights(bills, refusal):
@@ -176,6 +201,10 @@ TARGETED = "advertiser,budget,cpe,pays_for\ntea,9,1,uk\n"
     ("feed", "sheet", "bill"),
     [
         (LAST_DAYS, MIDNIGHTS, (2, [5])),
+        ("Time zone: UTC\n\n" + LAST_DAYS.replace("time", "Time (UTC)"), ENDED, (2, [5])),
+        ("Time zone: US/Pacific\n\n" + TIMED + "tea,ann,5,2026-03-14T23:00:00-07:00\n", ENDED, (0, [5])),
+        (FEED + "tea,ann,$5.00\ntea,bob, $-  \ntea,cy,--\n(3 rows)\n", SHEET, (3, [5])),
+        ("ad;user;incentive\ntea;ann;1.200,-\n", "Campaign;Lifetime budget;CPE\ntea;9'000.-;1\n", (1, [1200])),
         (LAST_DAYS, MIDNIGHTS.assign(ends=MIDNIGHTS.ends.dt.tz_localize("UTC")), (1, [5])),
         (TIMED + "tea,ann,5,3/13/2026 9:00\ntea,bob,,3/2/2026 18:30\ntea,cy,,4/1/2026\n", ENDED, (2, [5])),
         (TIMED + "tea,ann,5,13.03.2026 9:00\ntea,bob,,01.04.2026 18:30\n", ENDED, (1, [5])),
@@ -217,6 +246,17 @@ def test_tables_with_one_reading_are_billed_so(bills, feed, sheet, bill):
         (pa.table({"advertiser": ["tea"], "user": ["ann"], "night": [[1]]}), SHEET, {}, "the night is of type list"),
         (FEED, SHEET + "Tea,50,1\n", {}, "may be one advertiser"),
         (FEED, SHEET + "\nAll amounts are in thousands\n", {}, "another unit"),
+        (FEED, "Amounts in $000\n\n" + SHEET, {}, "another unit"),
+        (FEED, "Beträge in TEUR\n\n" + SHEET, {}, "another unit"),
+        (FEED, SHEET.replace("budget", "Budget ($k)"), {"columns": "budget=Budget ($k)"}, "another unit"),
+        ("Time zone: America/Los_Angeles\n\n" + LAST_DAYS, ENDED, {}, "states a time zone"),
+        (LAST_DAYS, "Report time zone: (GMT-08:00)\n\n" + ENDED, {}, "states a time zone"),
+        (LAST_DAYS.replace("time", "Time (PST)"), ENDED, {"columns": "time=Time (PST)"}, "states a time zone"),
+        (FEED + "tea,ann,5\n(5 rows)\n", SHEET, {}, "rows may be missing"),
+        (FEED + "tea,ann,5\n\nResults were truncated\n", SHEET, {}, "rows may be missing"),
+        (FEED + "tea,ann,5\ntea,tea Total,5\n", SHEET, {}, "'tea Total' may stand for several"),
+        (FEED + 'tea,"bob,cy,dee",\n', SHEET, {}, "'bob,cy,dee' may stand for several"),
+        (FEED + "tea,Instagram User,\ntea,Instagram User,\n", SHEET, {}, "may stand for several"),
         (FEED, "Daily budgets\n\n" + SHEET, {}, "a period"),
         (FEED, SHEET.replace("cpe", "CPE (¢)"), {}, "another unit"),
         (FEED + "tea,ann,250.000\n", SHEET, {}, "--decimal"),

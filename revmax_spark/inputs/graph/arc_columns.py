@@ -69,6 +69,7 @@ GRAPH = _ArcColumns(
     ("src", "dst"),
     ("follower", "followee", "p", "type"),
     labels=r"key|colou?r|edge id|(unix )?(time|timestamp|date|datetime|ts|day|dt|year)|since|followed (at|on|since)",
+    sound_statuses="accepted|approved|active|confirmed|following|ok|valid",
 )
 
 
@@ -139,6 +140,19 @@ def _named_ends(table: Table, expected: ExpectedColumns) -> tuple[int | None, in
     return ends[0], ends[1]
 
 
+def _refuse_record_of_follows(table: Table, src: int, dst: int) -> None:
+    """Refuse names such as `account, target` or `from, to, followed_at`, in which the first user is rather the fan."""
+    first = table.names[src]
+    second = table.names[dst]
+    has_only_a_target = _side(first) == 0 and "target" in words(second)
+    dates_a_follow = first != "src" and any(words(name)[:1] == ["followed"] for name in table.names)
+    if has_only_a_target or dates_a_follow:
+        raise InputError(
+            f"{table.label}: the columns {listed(table.names)} may say that {shown(first)} follows {shown(second)}. "
+            f"If so, pass {option('reverse')}. If not, pass {option('columns', {'src': first, 'dst': second})}."
+        )
+
+
 def read_ends(table: Table, expected: ExpectedColumns, options: GraphOptions, undirected: bool) -> Ends:
     """Find the two ends of an arc. Names that do not say who influences whom are refused."""
     weights = {expected.find("p", table.names), expected.find("type", table.names)}
@@ -182,4 +196,7 @@ def read_ends(table: Table, expected: ExpectedColumns, options: GraphOptions, un
         )
     if options.reverse and not says_who_follows:
         src, dst = dst, src
-    return Ends(src, dst, is_renamed or says_who_follows or options.reverse)
+    are_certain = is_renamed or says_who_follows or options.reverse
+    if not are_certain and not undirected and expected.find("type", table.names) is None:
+        _refuse_record_of_follows(table, src, dst)
+    return Ends(src, dst, are_certain)

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import listed, shown
 from revmax_spark.inputs.graph.arc_columns import pattern_of
-from revmax_spark.inputs.table import Table, is_text
+from revmax_spark.inputs.table import Table, is_text, matching
 from revmax_spark.inputs.values.ids import NO_VALUE, UNKNOWN, user_numbers
 from revmax_spark.inputs.values.spellings import (
     among,
@@ -91,9 +91,9 @@ def check_ids(table: Table, ids: pa.Array, exact: bool) -> None:
     refuse_placeholders(table.label, ids)
     if not is_text(ids):
         return
-    signed = ids.filter(pc.match_substring_regex(ids, r"[^\w@-]"))
+    signed = matching(ids, r"[^\w@-]")
     pattern = f"{_FRAGMENT}|{_CUT_OUT}" if table.separator and not table.has_header else _FRAGMENT
-    if odd := signed.filter(pc.match_substring_regex(signed, pattern))[:5].to_pylist() or _lists(ids, signed):
+    if odd := matching(signed, pattern)[:5].to_pylist() or _lists(ids, signed):
         raise InputError(
             f"{table.label}: ids such as {listed(odd, 3)} look like pieces of a list, a matrix or a label with "
             "spaces or brackets. " + unless_exact("Write one arc a line, as src,dst, with plain ids")

@@ -35,6 +35,10 @@ _FOOTER_BYTES = 4096
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)")
 _ROW_COUNT = re.compile(r"\([\d,]+ rows?(\(s\))?( affected)?\)|[\d,]+ rows? (selected|in set|returned)\b.*")
 """psql, sqlcmd, SQL*Plus and their like end their output so."""
+_CUT_SHORT = (
+    r"(?i)truncated|\b(row|export|download) limit|\b(first|top) [\d,]+ (rows|results|records)|\bpage \d+ of (?!1\b)"
+)
+"""This matches a title or a footer that says that only some of the rows were exported."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +115,17 @@ def _split(block: Block, layout: Layout, prefix: str) -> tuple[Batch, list[str]]
     return _without_headers(batch, layout.names) if any(layout.names) else batch, comments
 
 
+def _refuse_incomplete(label: str, remarks: list[str], rows: int) -> None:
+    """Refuse a table of `rows` rows whose title or footer counts another number, or says that some are missing."""
+    for line in (line.strip() for remark in remarks for line in remark.splitlines()):
+        is_miscounted = _ROW_COUNT.fullmatch(line) and re.findall(r"\d+", line.replace(",", ""))[0] != str(rows)
+        if is_miscounted or re.search(_CUT_SHORT, line):
+            raise InputError(
+                f"{label} has {counted(rows, 'row')} and says {shown(line)}, so rows may be missing. Export it again "
+                "in full. If it is whole, delete that line."
+            )
+
+
 def _table(text: Text, head: list[str], layout: Layout) -> Table:
     dialect = layout.dialect
     preamble = [line for line in head[: layout.skip] if line.strip(PADDING + ",;")]
@@ -126,11 +141,14 @@ def _table(text: Text, head: list[str], layout: Layout) -> Table:
 
         comments.clear()
         footer: list[str] = []
+        rows = 0
         blocks = (block for block in _body(text, layout, footer) if layout.names or block.data.strip())
         for batch, skipped in in_threads(split, blocks):
             comments.extend(skipped)
+            rows += len(batch)
             if len(batch):
                 yield Batch([batch.columns[at] for at in positions], batch.where)
+        _refuse_incomplete(text.label, [*titles, *footer], rows)
         if comments:
             notes.append(f"skipped {counted(len(comments), 'comment line')}")
         notes.extend(f"took {shown(lines)} for a footer" for lines in footer)

@@ -20,6 +20,8 @@ _PRICED = re.compile(rf"([-+]?)({BESIDE_AMOUNT})? ?(.*?) ?({BESIDE_AMOUNT})?", r
 _TWO_WAYS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 _TYPOGRAPHY = {0x2212: "-", 0x2019: "'", 0xB2: "^2", 0xB3: "^3", 0xB9: "^1"}
 """A minus and an apostrophe become ASCII. A raised digit must not become a digit."""
+_NO_NUMBER = ("NA", "None", "nan", "null", "-", "--", "\u2013", "\u2014", "$-", "$ -")
+"""R, Python, ad platforms and Excel's accounting format write these for no value. Among ids some could be names."""
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -81,6 +83,7 @@ def _readings(text: str, share: bool) -> tuple[float, float, set[str]]:
     text = unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY)).strip(PADDING)
     sign, before, digits, after = _PRICED.fullmatch(text).groups()  # type: ignore[union-attr]
     digits = text.removesuffix("%").rstrip() if share else sign + digits
+    digits = re.sub(r"(?<=\d[.,])[-\u2013\u2014]+$", "00", digits)  # 100,- is a whole amount in much of Europe.
     scale = 100 if text.endswith("%") else 1
     point = float(re.sub("[, ']", "", digits)) if _POINT.fullmatch(digits) else np.nan
     comma = float(re.sub("[. ']", "", digits).replace(",", ".")) if _COMMA.fullmatch(digits) else np.nan
@@ -134,5 +137,5 @@ def shares(column: pa.Array, name: str, where: Where, advice: str = "", blank: f
 
 
 def blanked(column: pa.Array) -> pa.Array:
-    """Blank the marks of a missing value. Among numbers, R's `NA` and Python's `None` and `nan` cannot be names."""
-    return without_nulls(column, ("NA", "None", "nan", "null")) if is_text(column) else column
+    """Blank the marks of a missing value in a column of numbers or times."""
+    return without_nulls(column, _NO_NUMBER) if is_text(column) else column

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import counted, listed, shown
-from revmax_spark.inputs.table import is_text, matches
+from revmax_spark.inputs.table import is_text, matches, matching
 from revmax_spark.inputs.values.distinct import distinct_ids, slices
 from revmax_spark.inputs.values.ids import UNKNOWN, changed_where, look_alike, plain_uuids, user_numbers
 from revmax_spark.kernels.parallel import in_threads
@@ -70,7 +70,7 @@ def _roundings(number: int) -> set[int]:
 
 def _long_integers(ids: pa.Array) -> Array:
     if is_text(ids):
-        return np.asarray(ids.filter(pc.match_substring_regex(ids, _LONG)).cast(pa.uint64()).to_numpy())
+        return np.asarray(matching(ids, _LONG).cast(pa.uint64()).to_numpy())
     numbers = np.asarray(ids.to_numpy())
     return numbers[numbers >= 10**_SPREADSHEET_DIGITS].astype(np.uint64)
 
@@ -98,7 +98,7 @@ def among(ids: pa.Array, texts: Iterable[str]) -> list[str]:
 
 def containing(known: pa.Array, texts: pa.Array, marks: str = ",;|") -> dict[str, str]:
     """Pair each text that holds a known id between `marks`, as a list or a remark would, with that id."""
-    divided = texts.filter(pc.match_substring_regex(texts, f"[{marks}]")).to_pylist() if is_text(texts) else []
+    divided = matching(texts, f"[{marks}]").to_pylist() if is_text(texts) else []
     wholes = {part.strip(" '\"[]{}"): text for text in divided for part in re.split(f"[{marks}]", text)}
     return {wholes[part]: part for part in among(known, wholes)}
 
@@ -149,11 +149,9 @@ def refuse_strangers(label: str, ids: pa.Array, unknown: pa.Array, matched: int)
 def refuse_placeholders(label: str, ids: pa.Array, users: pa.Array | None = None) -> None:
     """Refuse the distinct ids that seem to stand for nobody, and so would make one user of many, unless in `users`."""
     if is_text(ids):
-        suspects = ids.filter(pc.match_substring_regex(ids, f"{PLACEHOLDER}|{_NO_INTEGER}"))
+        suspects = matching(ids, f"{PLACEHOLDER}|{_NO_INTEGER}")
         is_among_integers = len(suspects) and 2 * matches(ids, INTEGER).sum() > len(ids)
-        odd = (
-            suspects if is_among_integers else suspects.filter(pc.match_substring_regex(suspects, PLACEHOLDER))
-        ).to_pylist()
+        odd = (suspects if is_among_integers else matching(suspects, PLACEHOLDER)).to_pylist()
     else:
         odd = [-1] if pc.min(ids).as_py() == -1 else []
     if users is not None:

@@ -1,5 +1,6 @@
 """The one reader of times: in logs, feeds, sheets and options."""
 
+import re
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -8,7 +9,7 @@ import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import refuse_rows, shown
-from revmax_spark.inputs.table import Where, flags, is_text, matches
+from revmax_spark.inputs.table import Table, Where, flags, is_text, matches
 from revmax_spark.inputs.values.dates import DAY_IN_A_ZONE, from_dates
 from revmax_spark.inputs.values.ids import as_integers
 from revmax_spark.inputs.values.numbers import as_floats, blanked
@@ -29,6 +30,14 @@ _COMPACT_DIGITS = {8: 1970, 10: 2005, 12: 1970, 14: 1970, 17: 1970}
 """The lengths of dates such as 20240131183000, and their first years. 2000000000 is a likely Unix time."""
 _NUMBER = r"^-?[0-9]+(\.[0-9]*)?$|^[0-9]\.[0-9]+E[0-9]{1,2}$"
 _CLOCK = r":|\d[T ]\d\dZ?$|\dT\d|\d{10}|\d[ -]\d\d?\.\d\d\.\d\d\b"
+_STATED_ZONE = (
+    r"(?i:time ?zone|zeitzone|fuseau)(?!\W*(Etc/)?(UTC|GMT|Z)\b(?! ?[-+]0?[1-9]))"
+    r"|(?i:\b(pacific|eastern|central|local) time)|\b(America|Europe|Asia|Australia)/[A-Z]|\b(UTC|GMT) ?[-+]0?[1-9]"
+    r"|(?<![A-Za-z])([PMCE][SD]T|[CE]ES?T|[BIJK]ST|AE[SD]T)\b"
+)
+"""This matches a title or a column's name that puts the times in a zone other than UTC."""
+_WITHOUT_ZONE = r"(?i)^(?!\d{9}|.*(Z|:\d\d(\.\d+)? ?[-+][\d:]+|\d ?([AP]M )?[a-z]{3}[\w/]*)$).*\d{4}"
+"""This matches a date that ends in no zone or offset, and is no Unix time."""
 _ADVICE = (
     "Write a Unix time, or a date with the year first, such as 2024-01-31 or 2024-01-31 18:30:00. An offset such as "
     "+01:00 settles any zone. The year may come last only where some day above 12 shows the order."
@@ -112,6 +121,17 @@ def refuse_spreadsheet_days(earliest: float, latest: float, subject: str) -> Non
             f"{subject} has numbers such as {earliest:g}, which could be seconds or a spreadsheet's days. "
             "Format the column as dates, and export it again."
         )
+
+
+def refuse_stated_zone(table: Table, positions: list[int]) -> None:
+    """Refuse columns of times without a zone, if their names or the table's titles say that they are not in UTC."""
+    bare = [at for at in positions if any(re.match(_WITHOUT_ZONE, cell) for cell in table.sampled(at))]
+    for text in [*map(table.title, bare), *table.remarks] if bare else []:
+        if re.search(_STATED_ZONE, text):
+            raise InputError(
+                f"{table.label}: {shown(text)} states a time zone, but a time without one is read as UTC. Export the "
+                "table in UTC, or put the zone after each time, as in 2026-09-07 18:30 America/Chicago."
+            )
 
 
 def with_days(times: pa.Array, days: pa.Array | None) -> pa.Array:
