@@ -87,6 +87,7 @@ def _next_ledger(job: Job, options: AllocateOptions, night: Night, plan: Plan, a
         market.ledger,
         offers=market.offers_to_keep(options.release),
         most_engaged=most_engaged(market, options.release),
+        rates=market.rates_to_keep(options.release),
         forecasts=[*market.ledger.forecasts, _forecasts(night, plan)][-_FORECASTS_KEPT:],
         commitments=commitments_record(job, options),
     )

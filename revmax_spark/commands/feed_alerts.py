@@ -1,6 +1,6 @@
 """What an operator should hear about the campaigns so far, and about offers that await an answer."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from revmax_spark.model.problem import Ad
 _UNEXPLAINED_SHARE = 0.05  # Fewer move the strength by less than its interval.
 
 
-def market_notes(market: Marketplace) -> list[str]:
+def market_notes(market: Marketplace, released: Sequence[str] = ()) -> list[str]:
     """Say which bookings hire nobody because of their dates, and what the earlier nights leave open."""
     notes = []
     for phase, words in ((Phase.ENDED, "Ended"), (Phase.NOT_STARTED, "Not started")):
@@ -27,6 +27,12 @@ def market_notes(market: Marketplace) -> list[str]:
         notes.append(f"This run replaces {market.replaced.run}, an earlier attempt at this night. Make offers once.")
     if count := len(market.open_offers):
         notes.append(f"Earlier nights left {counted(count, 'offer')} open, whose money and creators stay reserved.")
+    for booking in market.bookings:
+        if booking.phase == Phase.RUNNING and (money := market.repricing(booking, released)) >= 0.01:
+            notes.append(
+                f"The cpe of {booking.name!r} was lowered, so {money:,.2f} stays reserved for what may have been "
+                f"invoiced at the old rate. If nothing was, pass {option('release', booking.name)} once."
+            )
     return notes
 
 

@@ -1,9 +1,6 @@
 """Holds: doubts under which one booking hires nobody, while the others go on. Each says how it is lifted."""
 
-import math
 from collections.abc import Iterator
-
-import numpy as np
 
 from revmax_spark.commands.campaign_so_far import CampaignSoFar
 from revmax_spark.commands.market import Booking, Marketplace
@@ -52,6 +49,7 @@ def _has_lost_engagements(market: Marketplace, booking: Booking) -> bool:
 
 
 def _lost_rows(market: Marketplace, booking: Booking) -> Iterator[tuple[Code, str]]:
+    """Yield a hold if the feed has lost engagements or paid seeds of the booking since an earlier night."""
     offers = market.ledger.offers
     lost_seeds = offers["user"][offers["lost"] & (offers["advertiser"] == booking.name)].tolist()
     remedy = f"Its money would be spent again. Give {option('delivered')} the whole feed"
@@ -65,36 +63,33 @@ def _lost_rows(market: Marketplace, booking: Booking) -> Iterator[tuple[Code, st
 
 
 def _renamed(market: Marketplace, booking: Booking) -> Iterator[tuple[Code, str]]:
-    """Look for a name that the sheet lacks, whose rows or offers stop before this booking's begin."""
-    offers = market.ledger.offers
+    """Yield a hold if the booking may be, under a new name, one that has rows or open offers but is not in the sheet.
+
+    A booking that an earlier run hired for under its present name is beyond that doubt.
+    """
+    if (market.ledger.offers["advertiser"] == booking.name).any():
+        return
     unlisted = market.open_offers[~market.open_offers["advertiser"].isin(market.by_name)]
-    first_offer = offers["made"][offers["advertiser"] == booking.name].min()
-    in_ledger = unlisted.groupby("advertiser")["made"].max()
-    names = [name for name, last in market.feed.strangers.items() if _may_continue(booking, _first_row(booking), last)]
-    names += [name for name, last in in_ledger.items() if _may_continue(booking, first_offer, last)]
+    last_traces = [*market.feed.strangers.items(), *unlisted.groupby("advertiser")["made"].max().items()]
+    names = [name for name, last_trace in last_traces if _may_continue(market, booking, last_trace)]
     if names:
         yield (
             Code.UNKNOWN_BOOKING,
-            f"The sheet lacks {listed(list(dict.fromkeys(names)), 5)}, for which creators were paid or have open "
-            "offers. If that is this booking under an earlier name, its budget would be spent again. Give the row "
-            "that name again. If it is another booking, put its row back in the sheet, with `ends` filled.",
+            f"The sheet lacks {listed(list(dict.fromkeys(names)), 5)}, which has rows in the feed or open offers. "
+            "If that is this booking under an earlier name, its budget would be spent again. Give the row that name "
+            "again. If it is another booking, put its row back in the sheet, with `ends` filled.",
         )
 
 
-def _first_row(booking: Booking) -> float:
-    """Return the time of the booking's first engagement: NaN if it has none, and minus infinity if it is untimed."""
-    delivery = booking.delivery
-    if not delivery.reach:
-        return math.nan
-    return -math.inf if delivery.times is None else float(np.min(delivery.times, initial=math.inf))
+def _may_continue(market: Marketplace, booking: Booking, last_trace: float) -> bool:
+    """Whether the booking can be the continuation of a name that was last seen at `last_trace`, which may be NaN.
 
-
-def _may_continue(booking: Booking, its_first_trace: float, others_last_trace: float) -> bool:
-    """Whether the booking can be another name's continuation. A time is NaN if there is no trace, or none is timed."""
-    if math.isnan(others_last_trace):
-        return math.isnan(its_first_trace)
-    started_later = booking.advertiser.starts is not None and booking.advertiser.starts > others_last_trace
-    return not (started_later or its_first_trace <= others_last_trace)
+    It cannot if it starts later. Where no run has gone before, nor can it if it was paying creators by then.
+    """
+    if booking.advertiser.starts is not None and booking.advertiser.starts > last_trace:
+        return False
+    posted = market.posts["time"][market.posts["advertiser"] == booking.name]
+    return market.ledger.run is not None or posted.empty or posted.min() > last_trace
 
 
 def _too_weak(so_far: CampaignSoFar, a: int) -> Iterator[tuple[Code, str]]:

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from revmax_spark.commands.job import Job
 from revmax_spark.inputs.values.ids import UNKNOWN, as_integers, user_numbers
-from revmax_spark.inputs.values.times import moment
+from revmax_spark.inputs.values.times import DAY, moment
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array, no_users
 from revmax_spark.model.dates import Phase, Schedule, run_together
@@ -48,6 +48,8 @@ class Booking:
 
 @dataclass(frozen=True)
 class Marketplace:
+    """All bookings, posts and earlier offers at the time of one run. Its times are in seconds."""
+
     tonight: Schedule
     night: NightMark
     bookings: Sequence[Booking]
@@ -86,8 +88,30 @@ class Marketplace:
             return payers_end
         return posted.fillna(payers_end.clip(upper=self.tonight.now)) + self.cooldown
 
+    def repricing(self, booking: Booking, released: Sequence[str]) -> float:
+        """Return how much more the booking's earlier engagements were worth at their own cpe than at tonight's.
+
+        An invoice stands when the rate is lowered, so that money may be spent already. Releasing the booking clears it.
+        """
+        earlier = self.ledger.rates.get(booking.key)
+        if earlier is None or booking.name in released:
+            return 0.0
+        return earlier["repricing"] + earlier["engagements"] * (earlier["cpe"] - booking.advertiser.cpe)
+
+    def rates_to_keep(self, released: Sequence[str]) -> dict[str, dict[str, float]]:
+        """Return what the next night's `repricing` starts from, for each running booking."""
+        return {
+            booking.key: {
+                "cpe": booking.advertiser.cpe,
+                "engagements": booking.delivery.engagements,
+                "repricing": self.repricing(booking, released),
+            }
+            for booking in self.bookings
+            if booking.phase == Phase.RUNNING
+        }
+
     def to_plan(self) -> list[int]:
-        """Return the rows that the planner needs. With none running it gets one that hires nobody."""
+        """Return the positions in the sheet that the planner gets. If none runs, it gets one that hires nobody."""
         running = [position for position, booking in enumerate(self.bookings) if booking.phase == Phase.RUNNING]
         return self.with_rivals(running) or [len(self.bookings) - 1]
 
@@ -118,7 +142,10 @@ def market_of(
     nights_left: int | None = None,
     may_repeat: bool = True,
 ) -> Marketplace:
-    """Set the sheet and the feed against the `stored` ledger. `nights_left` is for bookings that state none."""
+    """Return tonight's marketplace, from the job's sheet and feed and from the ledger that the latest run `stored`.
+
+    `nights_left` is for bookings that state none. Unless `may_repeat`, the latest run's offers always count.
+    """
     stored = stored or OfferLedger()
     feed = job.tables.delivered or Delivered([Delivery()] * len(job.tables.advertisers))
     tonight = Schedule(_time_of(options, feed), seconds_in(options.every) or 0.0)
@@ -137,6 +164,8 @@ def market_of(
         one_off=not has_feed and all(booking.nights_left == 1 for booking in running),
     )
     posts = pd.DataFrame({"advertiser": feed.posts.advertisers, "number": feed.posts.users, "time": feed.posts.times})
+    if all(delivery.times is None for delivery in feed.advertisers):
+        posts["time"] += DAY - 1  # A post that has only a dated night may have come at the end of that day.
     offers = _with_answers(job, stored.offers, posts, bookings)
     repeats = may_repeat and _repeats(night, replace(stored, offers=offers), tonight.every)
     ledger = replace(stored, offers=offers, feed_reached=_feed_reached(feed, stored))
@@ -218,20 +247,21 @@ def _feed_reached(feed: Delivered, stored: OfferLedger) -> float | None:
 
 
 def _with_states(ledger: OfferLedger, now: float, expiry: float) -> pd.DataFrame:
-    """Keep each pair's newest offer, unless it was declined, and say whether it is `open`, `lapsed` or `lost`.
+    """Keep each pair's newest offer, and say whether it is `open`, `lapsed` or `lost`. A declined one is none.
 
     A lapsed offer expired without an answer. A lost one was paid by an earlier feed, and is missing from tonight's.
     """
-    offers = ledger.offers[~ledger.offers["declined"]].drop_duplicates(["advertiser", "user"], keep="last")
+    offers = ledger.offers.drop_duplicates(["advertiser", "user"], keep="last")
     if ledger.night is not None and not ledger.night.time_is_given:
         offers = offers.assign(made=offers["made"].clip(upper=now))  # The clock may be years ahead of a rehearsal.
     paid_at = offers["time"].fillna(offers["posted"]).fillna(now)
-    posted = paid_at.where(offers["paid"], offers["posted"])
+    posted = paid_at.where(offers["paid"], offers["posted"]).mask(offers["declined"])
+    unanswered = posted.isna() & ~offers["declined"]
     expired = offers["made"] + expiry < (-np.inf if ledger.feed_reached is None else ledger.feed_reached)
     return offers.assign(
         posted=posted,
-        open=posted.isna() & ~expired,
-        lapsed=posted.isna() & expired,
+        open=unanswered & ~expired,
+        lapsed=unanswered & expired,
         lost=posted.notna() & ~offers["paid"] & ~offers["released"] & (offers["number"] != UNKNOWN),
     )
 

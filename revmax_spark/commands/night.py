@@ -119,7 +119,8 @@ def night_of(
     net_ads = []
     for ad, booking, standing in zip(so_far.ads, bookings, commitments, strict=True):
         open_offers.append(open_offers_of(market, ad.advertiser, standing.kept.users))
-        ad = _net_of(replace(ad, committed=standing.kept), open_offers[-1], standing.reserved)
+        owed = standing.reserved + max(market.repricing(booking, options.release), 0.0)
+        ad = _net_of(replace(ad, committed=standing.kept), open_offers[-1], owed)
         if booking.even_pace:
             delay = market.time_to_post + so_far.conditions.delay.median_seconds
             ad = evenly_paced(ad, booking.advertiser.budget, market.tonight, delay)
@@ -212,7 +213,7 @@ def learnt_so_far(
 
 
 def roster_of(job: Job, market: Marketplace, ads: Sequence[Ad], commitments: pd.DataFrame | None = None) -> Roster:
-    """Gather the claims on creators. An open offer is expected to be taken up at once, and so to start a cool-down."""
+    """Return who is resting, has an open offer or is committed. An open offer is expected to start a cool-down."""
     posts = market.posts.assign(until=market.free_again(market.posts["time"], market.posts["ends"]))
     still_bars = posts[["until", "ends"]].max(axis=1) > market.tonight.now
     posts = posts[still_bars | posts["advertiser"].isin([ad.name for ad in ads])]
@@ -246,7 +247,7 @@ def open_offers_of(market: Marketplace, advertiser: Advertiser, committed: Array
 
 
 def _net_of(ad: Ad, offers: OpenOffers, owed: float) -> Ad:
-    """Take what is promised already from the ad's budget and from its cap."""
+    """Return the ad with its budget lowered by its open offers and the money `owed`, and its cap by their count."""
     budget = ad.advertiser.budget - min(offers.reserved + owed, ad.budget_left)
     cap = ad.advertiser.max_seeds
     cap = None if cap is None else max(cap - offers.count, 0)

@@ -51,7 +51,7 @@ def summary_of(
     planned = {ad.name: _planned_row(night, plan, a, projected[a]) for a, ad in enumerate(night.problem.ads)}
     rows = [planned.get(booking.name) or _idle_row(market, booking) for booking in market.bookings]
     totals = summary.Totals.of([(row.expected, row.bill) for row in rows])
-    notes = [*job.tables.notes, *market_notes(market), *feed_notes(night.so_far)]
+    notes = [*job.tables.notes, *market_notes(market, options.release), *feed_notes(night.so_far)]
     if options.window and options.algorithm not in WINDOWED_ALGORITHMS:
         notes.append(f"{option('window')} has no effect on {options.algorithm}.")
     alerts = [

@@ -78,6 +78,8 @@ class OfferLedger:
     """The time up to which the feed was known to have rows."""
     most_engaged: Mapping[str, int] = field(default_factory=dict)
     """The most engagements that a feed has shown, for each running booking."""
+    rates: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    """Each running booking's `cpe` and `engagements`, and the `repricing` that changes of its cpe have caused."""
     forecasts: list[dict[str, Any]] = field(default_factory=list)
     """An extract of each recent night's summary, oldest first, by which later nights judge their ranges."""
     commitments: dict[str, Any] = field(default_factory=dict)

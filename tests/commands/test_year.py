@@ -180,6 +180,39 @@ def test_a_renamed_client_is_held_while_the_others_go_on(tmp_path):
     assert offers(stars.night(2), "Tea Co")
 
 
+def test_rows_under_the_new_name_do_not_lift_the_hold_and_a_stray_row_holds_no_booking_that_has_hired(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 50, 0, 9), booking("jam", 50, 0, 9))
+    stars.night(0)
+    stars.sheet[0] = booking("Tea Co", 50, 0, 9)
+    stars.post("Tea Co", ["c39"], 0.2)
+    stars.post("tea", ["c38"], 0.5)
+    assert [each["state"] for each in stars.night(1).summary["advertisers"]] == ["held", "running"]
+
+
+def test_a_lower_cpe_frees_no_money_that_may_have_been_invoiced(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 52))
+    stars.take_up(stars.night(0), 0)
+    stars.night(1)
+    stars.sheet[0]["cpe"] = 0.5
+    assert offers(stars.night(2)) == offers(stars.night(3)) == []
+    assert len(offers(stars.night(4, release=["tea"]))) == 7
+
+
+def test_an_offer_that_was_declined_by_mistake_is_open_again(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 27))
+    stars.declined = [("tea", offers(stars.night(0))[0])]
+    assert len(offers(stars.night(1, acceptance=1))) == 1
+    stars.declined = []
+    assert offers(stars.night(1, acceptance=1)) == []
+
+
+def test_a_post_that_has_only_a_dated_night_rests_from_the_end_of_that_day(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 5), booking("jam", 50), creators=1)
+    stars.post("tea", ["c00"], 0)
+    feed = stars.inputs(0)["delivered"].drop(columns="time").assign(night="2026-03-01")
+    assert [len(offers(stars.night(now, delivered=feed, cooldown="2d"))) for now in (2.5, 3)] == [0, 1]
+
+
 def test_a_client_renamed_while_its_offers_are_open_is_held(tmp_path):
     stars = Stars(tmp_path, booking("tea", 50))
     stars.night(0)
