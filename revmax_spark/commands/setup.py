@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from revmax_spark.errors import option
-from revmax_spark.inputs.graph.reader import graph_fingerprint, read_graph
+from revmax_spark.inputs.graph.reader import graph_fingerprint, graph_stamps, read_graph, refuse_changed_graph
 from revmax_spark.model.graph import Graph
 from revmax_spark.progress import Stopwatch, log
 from revmax_spark.settings.allocation import PricingOptions, SessionOptions
@@ -103,9 +103,13 @@ class Setup:
         workspace = self.workspace(work)
         from revmax_spark.workdir.snapshot import Snapshot
 
+        stamps = graph_stamps(options)
+
         def timed_read() -> Graph:
             with self.stopwatch.stage("read"):
-                return read() if read else read_graph(options, self.reader)
+                graph = read() if read else read_graph(options, self.reader)
+            refuse_changed_graph(options, stamps)
+            return graph
 
         with self.stopwatch.stage("snapshot"):
             return Snapshot.open(workspace, graph_fingerprint(options), timed_read)

@@ -29,7 +29,7 @@ from revmax_spark.inputs.graph.probability_columns import (
 )
 from revmax_spark.inputs.row_filters import plain_values
 from revmax_spark.inputs.sources.any_source import is_path, open_table
-from revmax_spark.inputs.sources.files import content_hash, parts_of
+from revmax_spark.inputs.sources.files import Stamp, content_hash, parts_of
 from revmax_spark.inputs.table import Batch, is_text, matches
 from revmax_spark.inputs.values.ids import id_column
 from revmax_spark.inputs.values.numbers import shares, written_numbers
@@ -294,3 +294,15 @@ def graph_fingerprint(options: GraphOptions) -> str | None:
     settings = [(name, getattr(options, name)) for name in GraphOptions.model_fields if name != "graph"]
     contents = content_hash(parts_of(os.fspath(options.graph), "graph"))
     return xxhash.xxh3_128_hexdigest(repr((_reader_version(), settings, contents)).encode())
+
+
+def graph_stamps(options: GraphOptions) -> dict[str, Stamp]:
+    """Return the size and time of each of the graph's files, by its name. A table or a DataFrame has none."""
+    parts = parts_of(os.fspath(options.graph), "graph") if is_path(options.graph) else []
+    return {part.label: part.stamp() for part in parts if part.has_rows}
+
+
+def refuse_changed_graph(options: GraphOptions, stamps: dict[str, Stamp]) -> None:
+    """Refuse a graph that has changed since `stamps`, which would be stored under the old files' fingerprint."""
+    if graph_stamps(options) != stamps:
+        raise InputError(f"{option('graph')} changed while it was read. Run again when it is complete.")

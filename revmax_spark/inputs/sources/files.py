@@ -47,6 +47,8 @@ _WRITERS_PAUSE = 1.0
 """A writer that has stopped in the middle of a line is given this many seconds to go on."""
 _TABLE_RECORDS = (DELTA_LOG, STREAM_LOG, ".hoodie", "metadata")
 
+Stamp = tuple[int | None, int | None]
+
 
 @dataclass(frozen=True)
 class Part:
@@ -89,13 +91,13 @@ class Part:
         said = str(error)
         return bool(_STORE.search(said)) or (isinstance(error, OSError) and not _DAMAGE.search(said))
 
-    def stamp(self) -> tuple[int | None, int | None]:
+    def stamp(self) -> Stamp:
         """Return the file's size and the time of its last change, in nanoseconds."""
         with self.reading():
             info = self.location.info()
         return info.size, info.mtime_ns
 
-    def refuse_if_changed(self, stamp: tuple[int | None, int | None], may_be_appended_to: bool) -> None:
+    def refuse_if_changed(self, stamp: Stamp, may_be_appended_to: bool) -> None:
         """Refuse a file that has changed since `stamp`. What was read may end within an amount, or lack rows."""
         size, changed = stamp
         age = time.time() - (changed or 0) / 1e9
