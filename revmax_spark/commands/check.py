@@ -98,7 +98,7 @@ def check(options: CheckOptions, spark: Any = None) -> dict[str, Any]:
         **_campaign(tables),
         "sizing": asdict(cluster_size(graph, tables, options)) if tables and tables.advertisers else None,
         "notes": tables.notes if tables else [],
-        "warnings": [*graph.warnings, *(tables.warnings if tables else [])],
+        "warnings": tables.warnings if tables else [],
     }
 
 

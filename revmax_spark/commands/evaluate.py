@@ -63,7 +63,7 @@ def run_evaluation(options: EvaluateOptions, spark: "sql.SparkSession | None" = 
 
         figures = [_figures(job, so_far, a, measured[a], billings[a]) for a in range(len(seeds))]
         faults, list_alerts = _list_faults(job, rows, seeds, roster_of(job, market, modelled))
-        alerts = [*input_alerts([*job.warnings, *findings.warnings]), *feed_alerts(so_far)]
+        alerts = [*input_alerts(job.warnings), *feed_alerts(so_far)]
         alerts += [_overspent(measured[a]) for a, row in enumerate(figures) if row.overspent and len(seeds[a])]
         score = summary.ScoreSummary(
             format_version=RUN_FORMAT_VERSION,

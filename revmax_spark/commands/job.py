@@ -47,8 +47,8 @@ class Job:
 
     @property
     def warnings(self) -> list[str]:
-        """The warnings from reading the graph and the other tables."""
-        return [*self.graph.warnings, *self.tables.warnings]
+        """The warnings from reading the tables."""
+        return self.tables.warnings
 
     @property
     def fingerprints(self) -> dict[str, str]:

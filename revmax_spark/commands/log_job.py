@@ -53,7 +53,7 @@ class LogJob:
             },
             "notes": findings.notes,
             "settings": recorded(self.options),
-            "warnings": [*graph.warnings, *findings.warnings, *warnings],
+            "warnings": warnings,
             "versions": versions(self.passes.executors.spark_version),
             "seconds": self.stopwatch.seconds(),
         }

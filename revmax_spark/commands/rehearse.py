@@ -50,7 +50,7 @@ def run_rehearsal(options: RehearseOptions, spark: "sql.SparkSession | None" = N
         if options.allocation is not None:
             offers = read_user_rows(options.allocation, "allocation", graph, tables.advertisers, reading, setup.reader)
             answers = _answers(world, tables, _checked(offers), rows, start)
-    for warning in (*graph.warnings, *tables.warnings):
+    for warning in tables.warnings:
         log.warning("%s", warning)
     rows_before = _engagements_by(rows, start)
     rows += answers

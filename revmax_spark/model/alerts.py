@@ -53,20 +53,20 @@ class Code(StrEnum):
 
     SET_APART = "set-apart", "`settle` left rows off every invoice, because the sheet lacks their advertiser."
 
-    INPUT_GRAPH = "input-graph", "The graph may have been misread."
-    INPUT_ADVERTISERS = "input-advertisers", "The sheet may have been misread."
-    INPUT_PROSPECTS = "input-prospects", "`--prospects` may have been misread."
-    INPUT_TOPIC_WEIGHTS = "input-topic-weights", "`--topic-weights` may have been misread."
-    INPUT_SPREADS = "input-spreads", "`--spreads` may have been misread."
-    INPUT_COSTS = "input-costs", "`--costs` may have been misread."
-    INPUT_EXCLUDE = "input-exclude", "`--exclude` may have been misread."
-    INPUT_COMMITTED = "input-committed", "`--committed` may have been misread."
-    INPUT_ALLOCATION = "input-allocation", "`--allocation` may have been misread."
-    INPUT_DELIVERED = "input-delivered", "`--delivered` may have been misread, or has rows that are in doubt."
-    INPUT_DECLINED = "input-declined", "`--declined` may have been misread."
-    INPUT_ACCEPTANCE = "input-acceptance", "`--acceptance` may have been misread."
-    INPUT_AUDIENCES = "input-audiences", "`--audiences` may have been misread."
-    INPUT_OTHER = "input-other", "Another table may have been misread."
+    INPUT_GRAPH = "input-graph", "Never raised: a table in doubt is refused."
+    INPUT_ADVERTISERS = "input-advertisers", "Never raised: a table in doubt is refused."
+    INPUT_PROSPECTS = "input-prospects", "Never raised: a table in doubt is refused."
+    INPUT_TOPIC_WEIGHTS = "input-topic-weights", "Never raised: a table in doubt is refused."
+    INPUT_SPREADS = "input-spreads", "Never raised: a table in doubt is refused."
+    INPUT_COSTS = "input-costs", "Never raised: a table in doubt is refused."
+    INPUT_EXCLUDE = "input-exclude", "Never raised: a table in doubt is refused."
+    INPUT_COMMITTED = "input-committed", "Never raised: a table in doubt is refused."
+    INPUT_ALLOCATION = "input-allocation", "Never raised: a table in doubt is refused."
+    INPUT_DELIVERED = "input-delivered", "A user outside an ad's `shown_to` engaged with it."
+    INPUT_DECLINED = "input-declined", "Never raised: a table in doubt is refused."
+    INPUT_ACCEPTANCE = "input-acceptance", "Never raised: a table in doubt is refused."
+    INPUT_AUDIENCES = "input-audiences", "Never raised: a table in doubt is refused."
+    INPUT_OTHER = "input-other", "Never raised: a table in doubt is refused."
 
 
 @dataclass(frozen=True)
@@ -81,10 +81,5 @@ class Alert:
 
 
 def input_alerts(warnings: Iterable[str]) -> list[Alert]:
-    """The readers' warnings. Each starts with its table's title, as in "Topic weights: ...", which gives the code."""
-    codes = {code.value: code for code in Code}
-
-    def code_of(warning: str) -> Code:
-        return codes.get(f"input-{warning.partition(':')[0].lower().replace(' ', '-')}", Code.INPUT_OTHER)
-
-    return [Alert(code_of(warning), warning) for warning in warnings]
+    """Return the readers' warnings as alerts. Only the feed has any, since every other doubt is refused."""
+    return [Alert(Code.INPUT_DELIVERED, warning) for warning in warnings]

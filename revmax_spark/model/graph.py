@@ -31,8 +31,6 @@ class Graph:
     repeats_merged: int = 0
     understood: tuple[tuple[str, str], ...] = ()
     """How the input was read, as (label, words): format, direction, probabilities."""
-    warnings: tuple[str, ...] = ()
-    """Where the reading rests on weak evidence."""
     traits: Traits | None = None
     """What `learn` found with these probabilities."""
 

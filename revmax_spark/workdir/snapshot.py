@@ -123,14 +123,13 @@ class Snapshot:
             self_loops_dropped=reading["self_loops_dropped"],
             repeats_merged=reading["repeats_merged"],
             understood=tuple((label, words) for label, words in reading["understood"]),
-            warnings=tuple(reading.get("warnings", ())),
             traits=Traits(**reading["traits"]) if reading.get("traits") else None,
         )
 
 
 def _reading_of(graph: Graph) -> dict[str, Any]:
     """Return what a graph holds besides its arrays. Two inputs that give the same snapshot may differ in this."""
-    names = ("constant", "topics", "self_loops_dropped", "repeats_merged", "understood", "warnings")
+    names = ("constant", "topics", "self_loops_dropped", "repeats_merged", "understood")
     traits = graph.traits and dataclasses.asdict(graph.traits)
     return {name: getattr(graph, name) for name in names} | {"traits": traits}
 

@@ -52,6 +52,6 @@ def test_a_mistyped_code_is_refused():
         check_fail_on(["past-budget", "late_feed"])
 
 
-def test_a_readers_warning_takes_the_code_of_its_table():
-    alerts = input_alerts(["Graph: odd.", "Topic weights: odd: very.", "Weather: odd."])
-    assert [alert.code for alert in alerts] == ["input-graph", "input-topic-weights", "input-other"]
+def test_a_readers_warning_is_the_feeds_and_the_other_tables_codes_are_still_accepted():
+    assert [alert.code for alert in input_alerts(["Delivered: odd."])] == ["input-delivered"]
+    check_fail_on(["input-graph", "input-topic-weights", "input-other"])
