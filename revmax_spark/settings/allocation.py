@@ -16,8 +16,8 @@ DEFAULT_TOLERANCE = 0.005
 class SessionOptions(Options):
     master: str | None = setting(
         None,
-        description="A Spark master, or `sc://host` for Spark Connect. "
-        "Default: the running session or spark-submit's master, else `local[*]`.",
+        description="A Spark master, `sc://host` for Spark Connect, or `threads` to do without Spark. Default: the "
+        "running session or spark-submit's master, else `local[*]`, or `threads` where PySpark or Java is missing.",
     )
     spark_conf: Properties = setting(
         {},
