@@ -42,5 +42,5 @@ def rationed_problem(night: Night, plan: Plan) -> Problem | None:
     supply = sum(plan.measurements[a].engagements for a in paced) + unused.sum()
     for_later = np.array([ads[a].budget_free - (ads[a].allowance or 0.0) for a in paced]) / rates
     for a, allowance in zip(paced, rates * rationed(claims / rates, for_later, supply), strict=True):
-        ads[a] = replace(ads[a], allowance=float(allowance), leeway=0.0)
+        ads[a] = replace(ads[a], allowance=float(allowance), overshoot=0.0)
     return replace(night.problem, ads=ads)

@@ -69,7 +69,7 @@ class Scenarios:
 
 @dataclass(frozen=True)
 class Ad:
-    """One advertiser's ad as it stands tonight. `advertiser` has the whole campaign's budget and cap."""
+    """One advertiser's ad as it stands tonight. `advertiser` has the campaign's budget and cap, less open offers."""
 
     advertiser: Advertiser
     diffusion: Diffusion
@@ -77,6 +77,7 @@ class Ad:
     delivery: Delivery = field(default_factory=Delivery)
     nights_left: int = 1
     ended: bool = False
+    """Whether its dates keep it from hiring: it has ended, or has not started."""
     pending: Pending = field(default_factory=Pending)
     """The users whom this ad's open tries may still reach. The diffusion has those of its whole group."""
     in_flight: float = 0.0
@@ -90,7 +91,7 @@ class Ad:
     """The part of `in_flight` that comes from users who will find the ad by themselves, up to its end."""
     allowance: float | None = None
     """What tonight's seeds should cost to keep an even pace between the booking's dates. None if no dates pace it."""
-    leeway: float = 0.0
+    overshoot: float = 0.0
     """The money by which one large seed may exceed the allowance."""
 
     @property

@@ -24,7 +24,8 @@ def as_json(value: Any) -> Any:
     if not is_dataclass(value):
         return value.item() if isinstance(value, np.generic) else value
     record: dict[str, Any] = {}
-    for name, is_inline in _fields_of(type(value)):
+    kind: type = type(value)
+    for name, is_inline in _fields_of(kind):
         converted = as_json(getattr(value, name))
         entries = converted if is_inline else {name: converted}
         assert record.keys().isdisjoint(entries), "two fields have one name"

@@ -41,13 +41,13 @@ def pace_of(ad: Ad) -> Pace:
         return Pace(1.0)
     if ad.allowance == 0:
         return Pace(0.0, 0.0)
-    return Pace(ad.allowance / ad.budget_free, min((ad.allowance + ad.leeway) / ad.budget_free, 1.0))
+    return Pace(ad.allowance / ad.budget_free, min((ad.allowance + ad.overshoot) / ad.budget_free, 1.0))
 
 
 def evenly_paced(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -> Ad:
     """Give an ad that has both dates its allowance for tonight. Its own budget may be net of open offers."""
     allowance = _allowance(ad, whole_budget, tonight, delay)
-    return replace(ad, allowance=allowance, leeway=_ROOM_FOR_A_LARGE_SEED * whole_budget)
+    return replace(ad, allowance=allowance, overshoot=_ROOM_FOR_A_LARGE_SEED * whole_budget)
 
 
 def _allowance(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -> float:
