@@ -129,11 +129,11 @@ def campaign_so_far(
     draws = _SCENARIOS_UNDER_A_SPREAD if priors.strength_spread and nothing_yet else _SCENARIOS
     with job.stopwatch.stage("learn"):
         observed = _observed(job, simulator, [*modelled, *_within_reach(job.graph, modelled, ended)])
-        now = float(now or observed.now or given_now(options) or time.time())
+        tonight = now or observed.now or given_now(options) or time.time()
         belief = learn(observed, priors, draws, options.random_seed)
         effects = belief.effects
         factor_rows = factor_rows_of(effects.of_users(job.graph.out_degrees())) if effects.tells_creators_apart else b""
-        ads = Tonight(observed, belief, now, seconds_in(options.every), factor_rows).ads(modelled)
+        ads = Tonight(observed, belief, tonight, seconds_in(options.every), factor_rows).ads(modelled)
         ads = with_in_flight(Simulations(simulator, Problem(job.graph.users, ads, _NO_PRICES)))
         loaded = [ad for ad, unloaded in zip(ads, belief.unloaded, strict=False) if not unloaded]
         record = forecast_record(earlier, [*loaded, *ended])
@@ -142,7 +142,7 @@ def campaign_so_far(
             scenarios = replace(ad.scenarios, acceptance=acceptance, outcome=outcome_factors(record, draws, a))
             ads[a] = replace(ad, scenarios=scenarios)
         as_modelled = Simulations(simulator, Problem(job.graph.users, modelled, _NO_PRICES))
-        predicted = predictions(as_modelled, belief, factor_rows, now)
+        predicted = predictions(as_modelled, belief, factor_rows, tonight)
     belief = replace(belief, strengths=belief.strengths[: len(ads)], censuses=belief.censuses[: len(ads)])
     conditions = Conditions(
         strength_basis=belief.strength_basis,

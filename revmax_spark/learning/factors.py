@@ -7,7 +7,6 @@ tell one sure success from ten doubtful ones.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from revmax_spark.model.arrays import Array
 
@@ -15,7 +14,6 @@ FIRST_SHAPE = 4.0
 """Where a shape starts, and where it stays in a log too small to move it: factors differ by half their mean."""
 _SHAPE_DOUBT = 2.0  # The deviation of ln(shape) around that, before any evidence.
 _SHAPES = 0.1, 1024.0
-_COST_OF_DIFFERING = 4.0  # In log-likelihood. Chance alone gains as much once in four hundred times.
 _LONGEST_STEP = 0.7  # In a logarithm. The credits that a step rests on move with it.
 
 
@@ -82,17 +80,3 @@ def next_shape(shape: float, slopes: Array) -> float:
     curvature = -shape * (slopes[0] + shape * slopes[1]) + 1 / _SHAPE_DOUBT**2
     step = slope / max(curvature, abs(slope) / _LONGEST_STEP, 1e-12)
     return float(np.clip(shape * np.exp(step), *_SHAPES))
-
-
-def shape_shown_by(successes: Array, expected: Array) -> float:
-    """Return the gamma shape under which these counts are likeliest, or infinity unless the factors plainly differ."""
-    successes = successes[expected > 0]
-    expected = expected[expected > 0]
-    counted = successes[successes > 0]
-    shapes = np.geomspace(*_SHAPES, 41)  # A quarter apart, which moves no factor by more than a few percent.
-    gains = [  # The negative binomial's log-likelihood, less Poisson's.
-        (special.gammaln(counted + shape) - special.gammaln(shape) - counted * np.log(shape)).sum()
-        + (expected - (successes + shape) * np.log1p(expected / shape)).sum()
-        for shape in shapes
-    ]
-    return float(shapes[np.argmax(gains)]) if max(gains) > _COST_OF_DIFFERING else np.inf

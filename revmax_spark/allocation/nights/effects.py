@@ -13,7 +13,6 @@ from scipy import special
 
 from revmax_spark.allocation.nights.feed_graph import FeedRows
 from revmax_spark.allocation.nights.past_tries import Tries
-from revmax_spark.learning.factors import shape_shown_by
 from revmax_spark.model.arrays import Array, no_users
 
 PAID, AD_DAYS, FOLLOWERS = range(3)
@@ -22,6 +21,8 @@ LEAST_SUCCESSES = 30  # Fewer cannot show even a doubling, and most are then a b
 _PRIOR_DEVIATIONS = np.array([1.0, 0.3, 0.3])  # Of the slopes. Wide: they only keep a thin feed from running away.
 _SLACKS = np.array([0.04, 0.003, 0.015])  # Slopes of this size come from the drawn histories, however long the feed.
 _COST_OF_AN_EFFECT = 3.0  # In log-likelihood. Where the model is right, one night in seventy finds an effect.
+_COST_OF_DIFFERING = 4.0  # In log-likelihood. Chance alone gains as much once in four hundred times.
+_SHAPES = np.geomspace(0.1, 1024, 41)  # A quarter apart, which moves no factor by more than a few percent.
 _NEWTON_STEPS = 2  # In each round of the fit, which starts from the last round's slopes.
 
 
@@ -95,6 +96,19 @@ class Effects:
         factors = self.of_followers(followers)
         factors[self.records.users] *= self.records.factors()
         return factors
+
+
+def shape_shown_by(successes: Array, expected: Array) -> float:
+    """Return the gamma shape under which these counts are likeliest, or infinity unless the factors plainly differ."""
+    successes = successes[expected > 0]
+    expected = expected[expected > 0]
+    counted = successes[successes > 0]
+    gains = [  # The negative binomial's log-likelihood, less Poisson's.
+        (special.gammaln(counted + shape) - special.gammaln(shape) - counted * np.log(shape)).sum()
+        + (expected - (successes + shape) * np.log1p(expected / shape)).sum()
+        for shape in _SHAPES
+    ]
+    return float(_SHAPES[np.argmax(gains)]) if max(gains) > _COST_OF_DIFFERING else np.inf
 
 
 def _plain_slopes(estimates: Array, covariance: Array) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from revmax_spark.allocation.nights.strength import normal_scores
 from revmax_spark.model.arrays import Array
@@ -22,10 +23,10 @@ Entry = Mapping[str, Any]
 
 _RANGE_IN_DEVIATIONS = 3.29  # Of a normal distribution, from its 5th to its 95th percentile.
 _LEAST_TO_COME = 10  # Engagements. The error of a smaller forecast is mostly rounding.
-_LEAST_RESOLVED = 0.3  # Until this share of a forecast has come, the later figure is mostly the same model again.
+_LEAST_RESOLVED = 0.5  # Until this share of a forecast has come, the later figure is mostly the same model again.
 _SETTLED = 0.9  # Once this share has come, the forecast's range has held or failed.
 _HALF_LIFE_NIGHTS = 14  # The estimates improve, so an old error says less about tonight's.
-_LEAST_NIGHTS = 3  # One night's errors share their cause, so only several nights can show a lasting bias.
+_LEAST_NIGHTS = 3  # One night's errors share their cause, so only several nights can show a lasting fault.
 _LEAST_ERROR = 0.05  # In logarithms. No forecast counts as more precise, so that no large booking decides alone.
 _PRIOR_FORECASTS = 3.0  # So many forecasts are taken to have needed no correction.
 _MOST_ERROR = 1.0  # In logarithms. A cascade that took off is one error among others.
@@ -36,7 +37,7 @@ class ForecastError(NamedTuple):
 
     night: int
     error: float
-    """The logarithm of what came over what was expected, for the part that has been resolved."""
+    """The logarithm of what came over what was expected. What is still in flight counts as having come."""
     variance: float
     """The variance of that error which the forecast allowed."""
     settled: bool
@@ -59,9 +60,9 @@ def _error(night: int, run: Entry, then: Entry, later: Entry) -> ForecastError |
     resolved = came / max(came + in_flight, 1e-30)
     if expected < _LEAST_TO_COME or resolved < _LEAST_RESOLVED:
         return None
-    error = np.clip(np.log((came + in_flight) / expected) / resolved, -_MOST_ERROR, _MOST_ERROR)
+    error = np.clip(np.log((came + in_flight) / expected), -_MOST_ERROR, _MOST_ERROR)
     deviation = (forecast["payment_p95"] - forecast["payment_p5"]) / (_RANGE_IN_DEVIATIONS * then["cpe"] * published)
-    variance = max(deviation**2 - correction["spread"] ** 2, 0.0) / resolved
+    variance = max(deviation**2 - correction["spread"] ** 2, 0.0) * resolved
     payment = then["cpe"] * (after["engagements"] + in_flight) + after["incentives"]
     inside = forecast["payment_p5"] - 0.005 <= payment <= forecast["payment_p95"] + 0.005
     return ForecastError(night, float(error), variance, resolved >= _SETTLED, inside)
@@ -85,12 +86,11 @@ def _errors(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> Iterator[Forecas
 def _shift(nights: Array, errors: Array, weights: Array) -> float:
     """Return the mean error, less what the scatter between nights could explain."""
     numbers, positions = np.unique(nights, return_inverse=True)
-    if len(numbers) < _LEAST_NIGHTS:
-        return 0.0
     mean = float(np.average(errors, weights=weights))
     by_night = np.bincount(positions, weights * (errors - mean)) / weights.sum()
     variance = max(float(by_night @ by_night) * len(numbers) / (len(numbers) - 1), 1 / weights.sum())
-    return mean * max(1 - 4 * variance / max(mean**2, 1e-30), 0.0)
+    by_chance = float(special.stdtrit(len(numbers) - 1, 0.975)) ** 2 * variance
+    return mean * max(1 - by_chance / max(mean**2, 1e-30), 0.0)
 
 
 def forecast_record(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> ForecastRecord:
@@ -99,7 +99,7 @@ def forecast_record(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> Forecast
     held = [forecast.inside for forecast in judged if forecast.settled]
     # A forecast made before any evidence was wrong by what the estimates have since put right.
     informed = [forecast for forecast in judged if earlier[forecast.night].get("strength_basis") != "model"]
-    if not informed:
+    if len({forecast.night for forecast in informed}) < _LEAST_NIGHTS:
         return ForecastRecord(len(held), sum(held))
     nights, errors, variances, _, _ = np.array(informed, np.float64).T
     recency = 0.5 ** ((len(earlier) - nights) / _HALF_LIFE_NIGHTS)

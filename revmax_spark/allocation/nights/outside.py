@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from revmax_spark.allocation.nights.delay import Delay
+from revmax_spark.allocation.nights.effects import shape_shown_by
 from revmax_spark.allocation.nights.past_tries import PastTries, Tries
-from revmax_spark.learning.factors import shape_shown_by
 from revmax_spark.model.arrays import Array
 
 _PERIODS = 24  # Into which each ad's life is cut. A week's bursts of hiring then fall into different ones.

@@ -67,3 +67,8 @@ def test_a_forecast_is_judged_only_if_just_its_own_offers_were_answered(changes)
 def test_a_forecast_from_before_any_evidence_is_counted_but_corrects_nothing():
     record = forecast_record([run | {"strength_basis": "model"} for run in nights(6, bias=1)], [])
     assert (record.forecasts, record.shift, record.spread) == (50, 0, 0)
+
+
+def test_two_nights_errors_correct_nothing_however_large():
+    record = forecast_record(nights(3, bias=-0.5, deviation=0.5), [])
+    assert (record.forecasts, record.shift, record.spread) == (20, 0, 0)
