@@ -95,6 +95,7 @@ def _spark_frame(source: Any, spark: Any) -> Any:
 
 
 def open_log(options: LearnOptions, spark: Any = None) -> ActionLog:
+    """Open the option `actions` and find its columns, without reading its rows."""
     expected = _LOG.given(options)
     table = open_table(options.actions, expected, spark)
     if not table.sample:
@@ -113,7 +114,7 @@ def open_log(options: LearnOptions, spark: Any = None) -> ActionLog:
 
 
 def _topics(column: pa.Array, where: Where) -> tuple[pa.Array, pa.Array]:
-    """Return keys and spellings. Two topics have one key if a graph's reader would take their columns for the same."""
+    """Return each row's topic as a key without case or spacing, null for a blank, and also as it was written."""
     coded = pc.utf8_trim_whitespace(
         without_nulls(id_texts(column, "the topic", where)).cast(pa.string())
     ).dictionary_encode()

@@ -14,6 +14,7 @@ from revmax_spark.errors import InputError, option
 from revmax_spark.inputs import bookings, limits
 from revmax_spark.inputs.column_rule import Rows
 from revmax_spark.inputs.columns import ExpectedColumns, words
+from revmax_spark.inputs.delivered import given_now
 from revmax_spark.inputs.faults import Faults, listed, refuse_rows, shown
 from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.mixtures import mixtures, topic_columns
@@ -23,7 +24,7 @@ from revmax_spark.inputs.text.dialect import is_number
 from revmax_spark.inputs.values.ids import checked_ids, id_texts, look_alike, without_nulls
 from revmax_spark.inputs.values.money import amounts
 from revmax_spark.inputs.values.spellings import PLACEHOLDER, containing, refuse_twins, twins, unless_exact
-from revmax_spark.inputs.values.times import moment, refuse_stated_zone
+from revmax_spark.inputs.values.times import refuse_stated_zone
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
 from revmax_spark.settings.inputs import ReadingOptions
@@ -41,6 +42,7 @@ _NEARLY = 0.8
 
 
 def _locate(table: Table, expected: ExpectedColumns) -> dict[str, int]:
+    """Return the position of each role. Two bare columns of numbers are the paper's `budget cpe`."""
     if not table.has_header and len(table.names) == 2 and all(map(is_number, table.sample[0])):
         table.notes.append("read each line as budget, cpe, and numbered the advertisers from 1")
         return {"budget": 0, "cpe": 1}
@@ -65,7 +67,7 @@ def _names(column: pa.Array, booked: Sequence[Advertiser], where: Where) -> list
 
 
 def _labels(column: pa.Array, name: str, where: Where) -> list[str | None]:
-    """Read names, with None for a blank. NULL is no rival group, but only a blank audience may mean everybody."""
+    """Return a column of rival groups or audiences, with None for a blank. NULL is a blank only as a rival group."""
     if pa.types.is_floating(column.type):
         column = pa.array(column.to_numpy(zero_copy_only=False), from_pandas=True).cast(pa.string())
     texts = id_texts(column, name, where)
@@ -113,7 +115,7 @@ def _is_total(row: int, names: list[str], budgets: Array, cpes: Array) -> bool:
 
 
 def _check_names(names: list[str], numbers: dict[str, Array], where: Where) -> None:
-    """Refuse the rows that may be no advertiser."""
+    """Refuse a row that may be no advertiser: a total, a row that was commented out, or a placeholder."""
     tagged = [re.match(r"(#|//)[^\W\d]", name) is not None for name in names]
     for row, name in enumerate(names):
         if _is_total(row, names, numbers["budget"], numbers["cpe"]):
@@ -191,8 +193,7 @@ def read_sheet(
         if "ends" in columns and bookings.could_be_whole_days(columns["ends"], ends, table.format in IN_SPARK):
             findings.ends_at_midnight.update(names)
         if "status" in columns:
-            now = moment(options.now, "now") if options.now else None
-            bookings.check_statuses(columns["status"], ends, now, where)
+            bookings.check_statuses(columns["status"], ends, given_now(options), where)
     with faults.gathering():
         weights = [(topic, columns[f"topic {at}"]) for at, topic in weighted.items()]
         mixed = mixtures(table, weights, where, count, topics, options, spark)

@@ -53,7 +53,7 @@ def _wanted_rows(rows: Rows, names: list[str]) -> Iterator[tuple[Array, pa.Array
 
 
 def _check_names(label: str, wanted: list[str], present: list[str]) -> None:
-    """Refuse a name that is missing or in doubt. To show an ad to the wrong people cannot be undone."""
+    """Refuse a `wanted` audience that the table lacks, or has in two spellings. `present` are all that it has."""
     keys = list(map(topic_key, loose_spelling(pa.array(wanted + present, pa.large_string())).to_pylist()))
     spellings: dict[str, list[str]] = {}
     for name, key in zip(present, keys[len(wanted) :], strict=True):

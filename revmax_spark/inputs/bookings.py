@@ -28,7 +28,7 @@ _RUNNING = (
 
 
 def read_dates(columns: Mapping[str, pa.Array], where: Where, count: int, label: str) -> tuple[Array, Array]:
-    """Return each booking's first and last moment in seconds since 1970, or NaN where it has none."""
+    """Return the `starts` and the `ends` of the `count` bookings, in seconds since 1970, with NaN for none."""
     dates = {"starts": np.full(count, np.nan), "ends": np.full(count, np.nan)}
     orders = date_orders(columns[name] for name in dates if name in columns)
     for name, read in (("starts", optional_times), ("ends", last_moments)):

@@ -110,6 +110,7 @@ class Rows:
         return self.table.has_header and (bool(words(name)) or position == 0) and _is_among(_INDEX, name)
 
     def _is_vouched_for(self, position: int) -> bool:
+        """Say whether the column's name is a known label, or the user has called it harmless."""
         name = self.table.names[position]
         return _is_among(f"{_LABEL}|{self.expected.labels}", name) or self.expected.is_acknowledged(name, position)
 
@@ -151,7 +152,7 @@ class Rows:
         return _is_among(self.expected.void_statuses, status)
 
     def batches(self, more: Sequence[int] = ()) -> Iterator[Batch]:
-        """Stream the columns that are read, and then `more`. The rule is enforced after the last row."""
+        """Yield the columns of `positions`, then those at `more`. Unknown columns are refused after the last row."""
         wanted = [*self.positions.values(), *more]
         watched = [rule.position for rule in self.filters] + [suspect.position for suspect in self.suspects]
         fetched = list(dict.fromkeys([*wanted, *watched]))
@@ -183,6 +184,7 @@ class Rows:
         return dict(zip(self.positions, columns, strict=True)), where
 
     def _kept(self, batch: Batch, columns: Mapping[int, pa.Array]) -> np.ndarray:
+        """Return which rows pass every filter, and add those that a filter on a status drops to `voided`."""
         keep = np.ones(len(batch), bool)
         for row_filter in self.filters:
             stays = row_filter.apply(columns[row_filter.position])
@@ -210,6 +212,7 @@ class Rows:
         return f"{self.expected.option}.{plain if is_unique else position + 1}"
 
     def _described(self, unknown: list[_Suspect]) -> UnknownColumns:
+        """Return the part of the refusal that lists these columns, with the settings that would settle them."""
         table = self.table
         options = self.expected.options
         examples = [

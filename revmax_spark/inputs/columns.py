@@ -68,7 +68,7 @@ def _role_key(name: str) -> str:
 
 @cache
 def _spellings(role: str, more_names: str) -> dict[str, int]:
-    """Return the keys of all the names for a role, each with its place in the order of preference."""
+    """Return each accepted name for a role, as `name_key` writes it, with its rank in the order of preference."""
     known = [name_key(role), *_OTHER_NAMES[role].split(), *more_names.split()]
     keys = dict.fromkeys(word + suffix for word in known for suffix in _ID_SUFFIXES)
     return {key: rank for rank, key in enumerate(keys)}
@@ -80,7 +80,7 @@ def topic_key(topic: str) -> str:
 
 
 def after_prefix(name: str, prefix: str) -> str | None:
-    """Return the topic in a name such as `p_sports` or `Topic Sports`."""
+    """Return the topic after the prefix in a name such as `p_sports` or `Topic Sports`, or None."""
     match = re.fullmatch(rf"{prefix}(?:[\s_:.-]+(.+)|(\d+))", name.strip(), re.IGNORECASE | re.DOTALL)
     return (match[1] or match[2]) if match else None
 
@@ -127,12 +127,13 @@ class ExpectedColumns:
         return self.required + self.optional
 
     def given(self, options: TableOptions) -> Self:
-        """Return these expectations together with the user's options."""
+        """Return a copy that also holds the user's options, and their names for this table's columns."""
         renames = {role: name for role, name in parse_renames(options.columns).items() if role in self.roles}
         return replace(self, options=options, renames=renames)
 
     @property
     def conditions(self) -> list[Condition]:
+        """The entries of the option `where` that concern this table."""
         return [rule for rule in map(Condition.parse, self.options.where) if rule.table == self.option]
 
     def is_acknowledged(self, name: str, position: int) -> bool:
@@ -141,7 +142,7 @@ class ExpectedColumns:
         return name_key(name) in keys or f"{self.option}.{position + 1}" in self.options.harmless
 
     def chosen(self, role: str, names: Sequence[str]) -> list[int]:
-        """Return the columns that the option `columns` gives for the role. A graph's may be given by position."""
+        """Return the positions that the option `columns` gives for the role, by name or in a graph by number."""
         if (wanted := self.renames.get(role)) is None:
             return []
         positions = [at for at, name in enumerate(names) if name == wanted]
@@ -151,14 +152,14 @@ class ExpectedColumns:
         return positions
 
     def namesakes(self, role: str, names: Sequence[str]) -> list[int]:
-        """Return the columns whose names could mean the role, the likeliest first."""
+        """Return the positions of the columns whose names could mean the role, the likeliest first."""
         ranks = _spellings(role, self.more_names.get(role, ""))
         return [
             at for _, at in sorted((ranks[key], at) for at, key in enumerate(map(_role_key, names)) if key in ranks)
         ]
 
     def find(self, role: str, names: Sequence[str]) -> int | None:
-        """Return the column to read as the role. The column rule refuses any other that could be it too."""
+        """Return the position of the column to read as the role, or None. The column rule refuses any rival to it."""
         if chosen := self.chosen(role, names):
             return chosen[0]
         taken = {at for other in self.renames for at in self.chosen(other, names)}
@@ -170,7 +171,7 @@ class ExpectedColumns:
         return positions[0] if positions else None
 
     def recognised(self, cells: Sequence[str]) -> int:
-        """Count the cells of a line that name one of our columns."""
+        """Return how many of our roles the cells of a line name, as a header would."""
         positions = {self.find(role, cells) for role in self.roles}
         return sum(at is not None and str(at + 1) not in self.renames.values() for at in positions)
 

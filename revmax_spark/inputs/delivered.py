@@ -72,7 +72,7 @@ class Feed:
 
 
 def _noting_details(rows: Rows, details: dict[int, tuple[str, ...]]) -> Iterator[Batch]:
-    """Stream the columns that are read. For the rows that pay, `details` gains the other cells but for a row index."""
+    """Yield the columns that are read, and put the unread cells of each paying row in `details`, by row number."""
     unread = [at for at in rows.unread if not rows.is_index(at)] if "incentive" in rows.positions else []
     width = len(rows.positions)
     done = 0
@@ -90,6 +90,7 @@ def _noting_details(rows: Rows, details: dict[int, tuple[str, ...]]) -> Iterator
 
 
 def _users(column: pa.Array, where: Where) -> pa.DictionaryArray:
+    """Return the feed's users as distinct ids with a code for each row, refusing damaged or missing ones."""
     users = distinct_ids(id_column(column, "the user", where))
     try:  # Each distinct id is checked once, and only a refusal looks for its row.
         list(in_threads(lambda ids: checked_ids(ids, "the user", str), slices(users.dictionary)))
@@ -122,7 +123,7 @@ def _nights(column: pa.Array, where: Where) -> tuple[Array, Array, Array | None]
 
 
 def _check_times(times: Array, now: float | None, where: Where, label: str) -> None:
-    """Refuse times that cannot all be right. The latest stands for the present, and all are set against dates."""
+    """Refuse times that cannot all be right: small numbers among dates, or a time after `now` or far ahead."""
     first = int(np.nanargmin(times))
     last = int(np.nanargmax(times))
     refuse_spreadsheet_days(times[first], times[last], f"{label}: the time")
@@ -159,7 +160,7 @@ def _check_dates_agree(times: Array, dates: Array, rows: Rows, where: Where) -> 
 
 
 def _refuse_voided(rows: Rows, columns: dict[str, pa.Array], where: Where) -> None:
-    """Refuse a row that counts, if a filter on a status left out another of the same pair. That one may cancel it."""
+    """Refuse a row if a status filter dropped another of the same advertiser and user, which may cancel it."""
 
     def pairs(advertisers: pa.Array, users: pa.Array) -> pa.Array:
         texts = [id_texts(column, "an id", where).cast(pa.large_string()) for column in (advertisers, users)]
@@ -177,11 +178,12 @@ def _refuse_voided(rows: Rows, columns: dict[str, pa.Array], where: Where) -> No
 
 
 def given_now(options: ReadingOptions) -> float | None:
+    """Return the option `now` in seconds since 1970, or None if it is not given."""
     return None if options.now is None else moment(options.now, "now")
 
 
 def read_feed(options: ReadingOptions, findings: Findings, spark: Any = None) -> Feed:
-    """Read and check all that needs neither the graph nor the sheet."""
+    """Return the option `delivered` as a Feed, after every check that needs neither the graph nor the sheet."""
     expected = _DELIVERED.given(options)
     table = open_table(options.delivered, expected, spark)
     findings.tables.append((table, expected))
@@ -240,7 +242,7 @@ def read_feed(options: ReadingOptions, findings: Findings, spark: Any = None) ->
 
 
 def _check_all_paid(incentives: Array, rows: Rows) -> None:
-    """Read a column of incentives that has no blank. Its zeros are how the export writes that nothing was paid."""
+    """Blank the zeros in a column of incentives that has no blank. Refuse it if it may be each engagement's cost."""
     name = rows.table.names[rows.positions["incentive"]]
     is_named = name_key(name).startswith("incentive") or rows.expected.chosen("incentive", rows.table.names)
     if not incentives.all():

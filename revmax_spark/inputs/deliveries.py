@@ -16,7 +16,7 @@ from revmax_spark.model.graph import Graph
 
 
 def _filled(times: Array, seeded: Array, now: float) -> Array:
-    """Fill a booking's blank times from its others: the first for a seed, and else the middle one."""
+    """Fill a booking's blank times with its earliest for a seed and else its median, or `now` if all are blank."""
     blank = np.isnan(times)
     if blank.all():
         return np.full(len(times), now)
@@ -42,7 +42,7 @@ def _strangers(feed: Feed, engagements: Engagements) -> dict[str, float]:
 def match_feed(
     feed: Feed, engagements: Engagements, graph: Graph, sheet: list[Advertiser], audiences: Mapping[str, Array]
 ) -> Delivered:
-    """Return each advertiser's engagements. `audiences` number the users outside the graph as `engagements` do."""
+    """Return what each advertiser has had delivered. `audiences` hold users as `engagements.users` numbers them."""
     known = engagements.users < graph.users
     seeded = ~np.isnan(engagements.paid)
     billed = engagements.billed(sheet, audiences)

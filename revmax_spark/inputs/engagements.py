@@ -62,10 +62,11 @@ class Engagements:
     other_users: pa.Array
 
     def of(self, advertiser: int) -> slice:
+        """Return the slice of the entries that belong to the advertiser at this position in the sheet."""
         return slice(*np.searchsorted(self.advertisers, np.array([advertiser, advertiser + 1], np.int32)))
 
     def billed(self, sheet: list[Advertiser], audiences: Mapping[str, Array]) -> Array:
-        """Return which came within the dates, from a user whom the advertiser pays for."""
+        """Return which entries came within their booking's dates, from a user whom the advertiser pays for."""
         billed = ~self.outside
         for at, booking in enumerate(sheet):
             if booking.pays_for is not None and booking.pays_for in audiences:
@@ -91,13 +92,13 @@ def _numbered(known: pa.Array, column: pa.DictionaryArray) -> tuple[Array, pa.Ar
 
 
 def _by_row(values: list[float | None], advertisers: Array, missing: float) -> Array:
-    """Return a term of the sheet for each row. `missing` stands for a blank, and for a name that the sheet lacks."""
+    """Return each row's advertiser's entry in `values`, or `missing` if it is None or the sheet lacks the name."""
     terms = np.array([missing if value is None else value for value in [*values, None]])
     return terms[np.minimum(advertisers, len(values))]
 
 
 def _placed(feed: Feed, starts: Array | float, ends: Array) -> tuple[Array, Array]:
-    """Return which rows lie outside their dates, and which cannot be placed against them."""
+    """Return two masks: the rows outside `starts` and `ends`, and those whose time is too vague to tell."""
     moments = feed.moments
     for dates in (np.broadcast_to(starts, len(moments)), ends):
         refuse_rows(
@@ -143,7 +144,7 @@ def _check_terms(feed: Feed, advertisers: Array, sheet: list[Advertiser], findin
 
 
 def _refuse_second_payments(feed: Feed, rows: Array, entries: Array) -> None:
-    """Refuse the rows that pay one seed again, unless they repeat the first in every column. `entries` ascend."""
+    """Refuse a second payment to one seed, unless it repeats the first. `entries` gives each paying row's pair."""
     for place in np.flatnonzero(~run_starts(entries)):
         first, again = sorted(rows[place - 1 : place + 1].tolist())
         columns = (feed.incentives, feed.nights, feed.moments)
@@ -157,7 +158,7 @@ def _refuse_second_payments(feed: Feed, rows: Array, entries: Array) -> None:
 
 
 def _refuse_twins(feed: Feed, engagements: Engagements, known: int) -> None:
-    """Refuse two spellings of one user at one ad. Outside a graph, only the feed itself can show them."""
+    """Refuse two spellings of one user at one ad, among the users who are not the graph's `known` first ones."""
     spelling = np.full(len(engagements.other_users) + known, UNKNOWN, np.int64)
     for number, group in enumerate(twins(engagements.other_users)):
         spelling[np.add(group, known)] = number
@@ -201,13 +202,14 @@ class _Pairs:
         """The places in `order` of the rows that repeat a pair."""
 
     def merged(self, how: np.ufunc, values: Array) -> Array:
-        """Combine the rows' values into one for each pair."""
+        """Return one value for each pair, by combining its rows' values with `how`, such as `np.fmin`."""
         result = values[self.firsts]
         how.at(result, self.entries[self.repeats], values[self.order[self.repeats]])
         return result
 
 
 def _in_period(feed: Feed, through: float) -> Array:
+    """Return which rows come no later than `through`. A row whose time cannot tell is refused."""
     later, unplaced = _placed(feed, -np.inf, np.full(len(feed.moments), through))
     refuse_rows(
         unplaced | np.isnan(feed.moments),

@@ -22,6 +22,7 @@ def shown(value: object, limit: int = 60) -> str:
 
 
 def listed(values: Sequence[object], limit: int = 12) -> str:
+    """Quote the first `limit` values for a message, with commas between them."""
     return ", ".join(map(shown, values[:limit])) + (", ..." if len(values) > limit else "")
 
 
@@ -97,6 +98,7 @@ class Faults:
 
 
 def refuse_rows(wrong: Array, describe: Callable[[int], str]) -> None:
+    """Raise an InputError that describes the first few rows at which `wrong` is true, if there are any."""
     faults = Faults()
     faults.add_rows(wrong, describe)
     faults.raise_any()

@@ -11,7 +11,7 @@ from revmax_spark.settings.inputs import ReadingOptions
 
 @dataclass
 class Findings:
-    """The readers of one job share this, since the job has one currency and one decimal mark."""
+    """What all the readers of one job have seen, so that they agree on one currency and one decimal mark."""
 
     tables: list[tuple[Table, ExpectedColumns]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -24,7 +24,7 @@ class Findings:
     """The advertisers whose `ends` is a midnight that may stand for its whole day."""
 
     def check_names_given(self, options: ReadingOptions) -> None:
-        """Refuse the name of a column or a sheet that no table has. Each option serves all tables, so one will do."""
+        """Refuse a column named by the option `columns`, or a sheet named by `sheet`, that no table has."""
         check_renames(self.tables)
         labels = [table.label for table, _ in self.tables if table.format == WORKBOOK]
         may_be_the_graphs = isinstance(options.graph, str) and options.graph.lower().endswith(".xlsx")

@@ -69,7 +69,7 @@ class Listing:
 
 
 def _is_matrix(table: Table) -> bool:
-    """Say whether spreads are a matrix. Two bare columns are `user, spread` unless the first cannot be ids."""
+    """Say whether spreads are the paper's matrix. Two bare columns are a list, unless the first cannot be ids."""
     if table.has_header or len(table.names) != 2:
         return not table.has_header
     first = table.sampled(0)
@@ -100,7 +100,7 @@ def _refuse_other_user_column(
 
 
 def _with_skipped_users(listing: Listing, ids: pa.Array) -> Listing:
-    """Add the users who were taken for a bare list's header, title or comment. Such a list can hold any text."""
+    """Add to a one-column list the graph's users whose lines were taken for its header, title or comments."""
     table = listing.table
     lines = dict.fromkeys(line.strip().strip('",') for line in [*table.preamble, *table.comments, *table.names])
     if len(table.names) > 1 or not (missed := among(ids, lines)):

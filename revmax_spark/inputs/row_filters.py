@@ -64,10 +64,11 @@ class RowFilter:
         return np.array(list(map(self._keeps, values)), bool)[codes]
 
     def left_out(self) -> list[str]:
+        """Return the values met so far whose rows were dropped."""
         return sorted(value for value in self.seen if not self._keeps(value))
 
     def check(self, table: Table, key: str, could_be_status: bool) -> None:
-        """Refuse, after the last row, if the table has values that the user seems not to have foreseen."""
+        """Refuse values that the user seems not to have foreseen. `key` is the column as `where` names it."""
         named = (self.kept or set()) | self.dropped
         unnamed = sorted(self.seen - named)
         subject = f"{table.label}: the column {shown(table.title(self.position))}"

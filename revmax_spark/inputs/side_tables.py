@@ -109,7 +109,7 @@ def _notes_on(kind: str, rows: UserRows, graph: Graph, sheet: list[Advertiser]) 
 def _sheets(
     options: ReadingOptions, topics: tuple[str, ...] | None, findings: Findings, spark: Any
 ) -> tuple[list[Advertiser], int]:
-    """Return the advertisers followed by any prospects, so that other tables may name either, and count the latter."""
+    """Return the advertisers followed by any prospects, and the number of prospects."""
     if (source := getattr(options, "prospects", None)) is None:
         return read_sheet(options, topics, findings, spark), 0
     booked = [] if options.advertisers is None else read_sheet(options, topics, findings, spark)
@@ -126,7 +126,7 @@ def _campaign(
     spark: Any,
     faults: Faults,
 ) -> tuple[Delivered | None, dict[str, Array]]:
-    """Read the feed and the audiences. They go together, since audiences also hold engaged users outside the graph."""
+    """Return what was delivered, and each audience's users in the graph. Problems are added to `faults`."""
     delivered = engagements = None
     audiences: dict[str, Array] = {}
     with faults.gathering():
@@ -168,7 +168,7 @@ def _refuse_small_dates(sheet: list[Advertiser], now: float | None) -> None:
 def _gather_tables(
     options: ReadingOptions, graph: Graph | None, topics: tuple[str, ...] | None, spark: Any, faults: Faults
 ) -> Tables:
-    """Read as much as can be read. Without a graph, each table is still checked by itself."""
+    """Return the tables that could be read, and add the others' problems to `faults`. `graph` is None if refused."""
     findings = Findings()
     sheet: list[Advertiser] = []
     prospects = 0

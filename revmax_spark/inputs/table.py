@@ -98,7 +98,7 @@ class Table:
 
 
 def gathered(batches: Iterable[Batch], width: int) -> tuple[list[pa.Array], Where]:
-    """Join batches of `width` columns end to end, and say where each row came from."""
+    """Return the whole columns of batches that have `width` each, and a function that says where a row came from."""
     pieces: list[list[pa.Array]] = [[] for _ in range(width)]
     places: list[Places] = []
     for batch in batches:
@@ -133,6 +133,7 @@ def flags(booleans: pa.Array) -> Array:
 
 
 def matches(texts: pa.Array, pattern: str) -> Array:
+    """Return a mask of the texts in which the pattern occurs."""
     return flags(pc.match_substring_regex(texts, pattern))
 
 

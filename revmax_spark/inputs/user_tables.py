@@ -27,7 +27,7 @@ from revmax_spark.settings.inputs import ReadingOptions
 
 
 def _advertiser_numbers(listing: Listing, names: pa.Array) -> tuple[Array, Array]:
-    """Return each row's advertiser, and whether the sheet lacks it."""
+    """Return each row's position in `names`, or EVERY_ADVERTISER for a blank, and whether the sheet lacks it."""
     if listing.advertisers is None:
         return np.full(len(listing.users), EVERY_ADVERTISER, np.int32), np.zeros(len(listing.users), bool)
     coded = listing.advertisers.cast(pa.large_string()).dictionary_encode()
@@ -53,6 +53,7 @@ def _unmatched_rows(listing: Listing, no_user: Array, no_advertiser: Array) -> t
 
 
 def _without_repeats(listing: Listing, rows: Array, users: Array, advertisers: Array) -> Array:
+    """Return the `rows` without repeats of an advertiser and user. A repeat with another value is refused."""
     keys = (advertisers[rows].astype(np.int64) << 32) | users[rows]
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     if len(first) == len(rows):
@@ -142,7 +143,7 @@ def _check_excluding_advertisers(listing: Listing, names: list[str], other_names
 
 
 def match(listing: Listing, graph: Graph, advertisers: list[Advertiser], exact_ids: bool) -> UserRows:
-    """Return the rows with numbers in place of names."""
+    """Return the listing's rows with users numbered as in the graph, and advertisers as in the sheet."""
     users = user_numbers(graph.ids, listing.users)
     if listing.values.ndim > 1:
         return _match_matrix(listing, users, graph, len(advertisers))

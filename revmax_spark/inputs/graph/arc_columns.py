@@ -42,7 +42,7 @@ def _are_twins(one: str, other: str) -> bool:
 
 
 def pattern_of(cell: str) -> str:
-    """Return a cell with each run of letters or digits as one character, so that `u17` and `user3` are alike."""
+    """Return a cell with each run of letters as `a` and of digits as 9, so that `u17` and `user3` are alike."""
     return re.sub(r"\d+", "9", re.sub(r"[^\W\d_]+", "a", cell))
 
 

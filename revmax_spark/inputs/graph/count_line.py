@@ -67,7 +67,7 @@ def is_count_line(counts: tuple[int, ...], rest: Builder, where: str) -> bool:
 
 
 def check_counts(counts: tuple[int, ...], lines: int, users: int, label: str) -> list[str]:
-    """Refuse a file that does not match its count line. Returns what there is to note."""
+    """Refuse a file that does not match the numbers on its count line, and otherwise return notes on that line."""
     text = shown(" ".join(map(str, counts)))
     if len(counts) == 3 and counts[0] != counts[1] and counts[2] == lines:
         raise InputError(f"{label}: the matrix is not square ({text}), so its rows and columns are not the same users.")

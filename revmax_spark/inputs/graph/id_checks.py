@@ -44,7 +44,7 @@ def _lists(ids: pa.Array, candidates: pa.Array) -> list[str]:
 
 
 def check_header(table: Table, names: list[str], is_guessed: bool, graph: Graph) -> None:
-    """Refuse a first row that was taken for the header, though its names are users too."""
+    """Refuse a header whose `names` for the ends are users too: both of them, or one if it `is_guessed`."""
     if is_text(graph.ids) and len(among(graph.ids, names)) > (not is_guessed):
         raise InputError(
             f"{table.label}: {listed(names)} could be the header or an arc, since it names users. "

@@ -10,6 +10,7 @@ from revmax_spark.inputs.values.spellings import INTEGER
 
 
 def _merged(ids: pa.Array, remarks: list[str]) -> pa.Array:
+    """Return the ids, with one that differs from another only in how an accent or space is stored made the same."""
     usual = usual_spelling(ids)
     twice = flags(pc.not_equal(usual, ids))
     if twice.any() and (twice := twice & flags(pc.is_in(usual, value_set=ids))).any():

@@ -89,7 +89,7 @@ def _from_igraph(graph: Any) -> Network:
 
 
 def _from_matrix(matrix: Any) -> Network:
-    """Row i influences column j. A matrix of ones says only who follows whom, and any other holds probabilities."""
+    """Return a network in which row i influences column j. The values are probabilities, unless all are 1."""
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{option('graph')} is a matrix of shape {matrix.shape}, but a graph's matrix is square.")
     entries = matrix.tocsr(copy=True)  # This also adds up repeated entries, as SciPy defines them.
@@ -102,7 +102,7 @@ def _from_matrix(matrix: Any) -> Network:
 
 
 def _column(values: Any) -> pa.Array:
-    """Keep numbers as numbers. Anything else becomes text, since an attribute may hold any object."""
+    """Return an attribute's values as a column: numbers as they are, and any other object as text."""
     if isinstance(values, np.ndarray):
         return pa.array(values)
     if all(isinstance(value, Real | None) for value in values):

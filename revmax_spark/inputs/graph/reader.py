@@ -76,6 +76,7 @@ class GraphPlan:
     undirected: bool
 
     def convert(self, batch: Batch) -> _Arcs:
+        """Return a batch's rows as arcs from the user who influences to the one who follows, with probabilities."""
         table = self.rows.table
         columns = dict(zip(self.rows.positions.values(), batch.columns, strict=True))
         faults = Faults()
@@ -171,6 +172,7 @@ def plan_graph(options: GraphOptions, spark: Any = None) -> GraphPlan:
 
 
 def _without_first_row(batches: Iterator[Batch], held: list[Batch]) -> Iterator[Batch]:
+    """Yield the batches without the table's first row, which is put in `held`."""
     for batch in batches:
         if not held:
             held.append(batch.part(slice(1)))
@@ -210,6 +212,7 @@ def _fill(builder: Builder, plan: GraphPlan, header: bool | None) -> tuple[_Line
 
 
 def _direction(plan: GraphPlan, seen: _LineCounts, lines: int) -> str:
+    """Return a sentence for `check` that says which way the arcs were read, with an example."""
     src, dst = map(shown, seen.example or ("src", "dst"))
     if seen.both_ways == lines:
         why = " (the file says so)" if plan.banner.undirected or not plan.undirected else ""
@@ -240,6 +243,7 @@ def _check_reading(plan: GraphPlan, graph: Graph, seen: _LineCounts, options: Gr
 
 
 def build_graph(plan: GraphPlan, options: GraphOptions) -> Graph:
+    """Read every row as the plan says, and return the graph with an account of how it was understood."""
     table = plan.rows.table
     probabilities = plan.probabilities
     builder = Builder(table.label)

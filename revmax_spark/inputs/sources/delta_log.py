@@ -32,7 +32,7 @@ class _Unreadable(Exception):
 
 
 def live_files(root: Location, below: tuple[str, ...]) -> tuple[list[tuple[Names, Partition]], Names]:
-    """Return the live files under `root/below`, with their paths and partitions from there, and the columns."""
+    """Return each live file under `root/below` as its path and partition from there, and the table's columns."""
     try:
         files, description = _replay(root / DELTA_LOG)
         keys = description["partitionColumns"]
@@ -85,7 +85,7 @@ def _replay(log: Location) -> tuple[list[dict[str, Any]], dict[str, Any]]:
 
 
 def _identity(file: dict[str, Any]) -> tuple[str, str]:
-    """One commit may add a file with a deletion vector and remove it without, in either order."""
+    """Return what identifies a file in the log: its path and deletion vector, since a commit may swap the latter."""
     vector = file.get("deletionVector") or {}
     return unquote(file["path"]), repr([vector.get(key) for key in ("storageType", "pathOrInlineDv", "offset")])
 

@@ -68,7 +68,7 @@ class Part:
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
-        """Turn the errors of a damaged or forbidden file into a refusal. A store's own failure may pass."""
+        """Turn the errors of a damaged or forbidden file into an InputError, and a passing one into a StorageError."""
         try:
             yield
         except StorageError as error:
@@ -84,6 +84,7 @@ class Part:
             raise InputError(f"{self.label} is truncated or damaged: {reason}. Copy or export it again.") from None
 
     def _may_pass(self, error: BaseException) -> bool:
+        """Say whether the error is the disk's or the store's, so that another try may work, and not the file's."""
         if isinstance(error, zipfile.BadZipFile) and error.__context__:  # It stands for any failure to read.
             return self._may_pass(error.__context__)
         if self.location.is_local:

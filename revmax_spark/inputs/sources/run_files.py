@@ -61,7 +61,7 @@ def damaged_files(folder: Location, summary: Mapping[str, Any] | None) -> list[s
 
 
 def _inconsistent(files: Mapping[str, bytes], summary: Mapping[str, Any] | None) -> list[str]:
-    """Without checksums, each allocation must add up to the summary, and then the two must hold the same rows."""
+    """Return the damaged files of a run without checksums, by comparing its two allocations and its summary."""
     tables = {name: _seeds(name, files[name]) for name in (ALLOCATION, ALLOCATION_CSV)}
     sound = {name: seeds is not None and (not summary or _adds_up(seeds, summary)) for name, seeds in tables.items()}
     if all(sound.values()) and tables[ALLOCATION] != tables[ALLOCATION_CSV]:

@@ -135,7 +135,7 @@ def _table(text: Text, head: list[str], layout: Layout) -> Table:
 
     def batches(positions: Sequence[int]) -> Iterator[Batch]:
         def split(block: Block) -> tuple[Batch, list[str]]:
-            if not layout.names and block.data.strip():
+            if not layout.names:
                 raise InputError(f"{text.label} has no row in its first {layout.skip:,} lines. Remove those lines.")
             return _split(block, layout, f"{text.label}, {text.unit}")
 
@@ -168,6 +168,7 @@ def _table(text: Text, head: list[str], layout: Layout) -> Table:
 def _own_table(
     text: Text, expected: ExpectedColumns, separator: str | None, header: bool | None
 ) -> tuple[Table, Layout]:
+    """Return a text as a table, and its layout, judging by its own first lines alone."""
     head = text.head()
     start = "".join(head[:20])
     if 4 * start.count("\x00") > len(start):

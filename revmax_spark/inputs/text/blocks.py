@@ -40,6 +40,7 @@ def _count_lines(data: bytes) -> int:
 
 
 def not_text(place: str, encoding: str, table: str) -> InputError:
+    """Return the error for bytes that are not text in this encoding. `table` is the name of the file's option."""
     return InputError(
         f"{place} is not {encoding} text. Save the table as UTF-8 CSV, Parquet or .xlsx. Or name its encoding, such "
         f"as cp1252, cp1251, gbk or utf-16-le, with {option('encoding', f'{table}=NAME')}."

@@ -116,7 +116,7 @@ def _singly_spaced(block: Block) -> Block:
 
 
 def _row_at(lines: list[str], at: int, dialect: Dialect) -> tuple[list[str], int]:
-    """Return the cells of the row that starts on a line, and how many lines it takes. A bad row is a ValueError."""
+    """Return the cells of the row that starts at `lines[at]`, and its number of lines. A bad row is a ValueError."""
     line = lines[at].rstrip("\r\n")
     if re.match(r"\s*(#|//)\s", line):
         raise ValueError("could be a comment or a row. Delete it, or put its first value in quotes.")
@@ -157,6 +157,7 @@ def _row_at(lines: list[str], at: int, dialect: Dialect) -> tuple[list[str], int
 
 
 def _by_line(block: Block, dialect: Dialect, where: Places) -> tuple[Batch, list[str]]:
+    """Return the rows and the comments of a block that is too irregular for Arrow."""
     lines = [*io.StringIO(block.data.decode(), newline=""), "\n"]  # A quote that is never closed runs into the last.
     rows: dict[int, list[str]] = {}
     comments = []

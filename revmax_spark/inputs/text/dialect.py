@@ -72,7 +72,7 @@ def split_line(line: str, separator: str) -> list[str]:
 
 
 def without_attributes(line: str) -> tuple[str, dict[str, str]]:
-    """Split off the dictionary with which NetworkX ends a line. A value that cannot be read stays in the line."""
+    """Return the line without the dictionary that NetworkX ends it with, and that dictionary, empty if unreadable."""
     if not (match := re.search(r"[\s,;|]\s*(\{('.*)?\})\s*$", line)):
         return line, {}
     try:

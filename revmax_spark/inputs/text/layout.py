@@ -66,7 +66,7 @@ def _usual_width(rows: list[list[str]]) -> int:
 
 
 def _possible_headers(lines: list[str]) -> Iterator[tuple[int, str, bool]]:
-    """Yield the last line and the text of each possible header, and whether it is a comment above a row."""
+    """Yield each possible header as the position of its last line, its text, and whether it is a comment."""
     for at in list(_content(lines))[:_TITLE_LINES]:
         above = next((other for other in reversed(range(at)) if lines[other].strip()), None)
         if above is not None and re.match(r"\s*[#%]", lines[above]):
@@ -82,7 +82,7 @@ def _possible_headers(lines: list[str]) -> Iterator[tuple[int, str, bool]]:
 def _as_header(
     line: str, is_marked: bool, expected: ExpectedColumns, separator: str | None
 ) -> tuple[str, list[str]] | None:
-    """Return the separator and the names under which a line is a header that we know, if it is one."""
+    """Return the separator and the names if the line is a header that we know. `is_marked` says it is a comment."""
     marks = [separator] if separator else [ONE_COLUMN, *SEPARATOR_NAMES, *_RARE_SEPARATORS]
     splits = {mark: filled(split_line(line, mark)) for mark in marks if mark in line or mark in (marks[0], SPACES)}
     known = {mark: expected.recognised(names) for mark, names in splits.items()}
@@ -111,7 +111,7 @@ def _under_header(lines: list[str], at: int, separator: str, names: list[str]) -
 
 
 def named_layout(lines: list[str], expected: ExpectedColumns, separator: str | None, label: str) -> Layout | None:
-    """Return the layout under the line that names most of our columns. A title may use some of their names too."""
+    """Return the layout under the line that names most of our columns, or None if no line names enough."""
     best = None
     best_score = (False, -1)
     for at, line, is_marked in _possible_headers(lines):

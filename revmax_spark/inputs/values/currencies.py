@@ -87,7 +87,7 @@ def in_number_format(number_format: str) -> set[str]:
 
 
 def common_codes(marks_by_table: Mapping[str, set[str]]) -> set[str]:
-    """Return the codes that all the marks can mean, or none if there is no mark. Several currencies are refused."""
+    """Return the ISO codes that fit every table's signs and codes, or none without any. A mix is refused."""
     for label, marks in marks_by_table.items():
         if unknown := sorted(mark for mark in marks if not _codes(mark)):
             raise InputError(

@@ -50,6 +50,7 @@ _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(1[0-4]|0?\d)(?::?([0-5]\d))?(?: ?[\[
 
 
 def _iso(texts: pa.Array) -> Array | None:
+    """Return ISO 8601 texts as microseconds since 1970, or None unless Arrow can read them all."""
     for zone in (None, "UTC"):
         try:
             texts[:16].cast(pa.timestamp("us", zone))  # A cast goes on after it has failed, which is slow.
@@ -60,20 +61,20 @@ def _iso(texts: pa.Array) -> Array | None:
 
 
 def date_orders(columns: Iterable[pa.Array]) -> set[str]:
-    """Return the orders of day and month that the dates with the year last show, by a day above 12."""
+    """Return the keys of `_ORDERS`, day first or month first, that some date proves by a day above 12."""
     texts = filter(is_text, columns)
     return {order for column in texts for order, pattern in _ORDERS.items() if matches(column, pattern).any()}
 
 
 def with_years_first(column: pa.Array, orders: set[str]) -> pa.Array:
-    """Rewrite dates such as 25.06.2026 if there is just one order. Otherwise they stay, and will be refused."""
+    """Rewrite dates such as 25.06.2026 with the year first, if `orders` holds just one order of day and month."""
     return (
         pc.replace_substring_regex(column, YEAR_LAST, min(orders)) if len(orders) == 1 and is_text(column) else column
     )
 
 
 def _midnight(day: str) -> float:
-    """Return the day's start, or NaN unless it has a year of four digits that comes first or with a month's name."""
+    """Return the day's start in microseconds, or NaN unless its full year comes first or its month is named."""
     from dateutil import parser
 
     named = re.search(r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", day) and re.search(r"\d{4}", day)
@@ -106,6 +107,7 @@ def _in_utc(local: Array, zone: str) -> Array:
 
 
 def _clock(parts: dict[str, pa.Array]) -> Array:
+    """Return each row's time of day in microseconds, or NaN if it is impossible, from the groups of `_CLOCKED`."""
     hour, minute, second = (as_floats(pc.utf8_lpad(parts[name], 1, "0")) for name in ("hour", "minute", "second"))
     fraction = as_floats(pc.utf8_rpad(pc.utf8_slice_codeunits(parts["fraction"], 0, 6), 6, "0"))
     half = pc.utf8_upper(parts["half"])

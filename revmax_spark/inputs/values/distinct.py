@@ -21,7 +21,7 @@ def coded(column: pa.Array) -> pa.DictionaryArray:
 
 
 def first_places(codes: Array, where: Where) -> Where:
-    """Return a function that says where a distinct value first occurs."""
+    """Return a function that says where the distinct value with a given code first occurs."""
     return lambda value: where(int(np.argmax(codes == value)))
 
 
@@ -72,7 +72,7 @@ def slices(column: pa.Array) -> list[pa.Array]:
 
 
 def distinct_ids(ids: pa.Array) -> pa.DictionaryArray:
-    """Encode ids from `id_column`. It sorts them, since a hash table of ten million ids takes over a gigabyte."""
+    """Return ids from `id_column` as distinct ids and codes. It sorts, which takes far less memory than hashing."""
     if not len(ids):
         return coded(ids)
     keys = np.concatenate(list(in_threads(hashes_of, slices(ids)))) if is_text(ids) else ids.to_numpy()

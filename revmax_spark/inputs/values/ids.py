@@ -132,7 +132,7 @@ def without_nulls(texts: pa.Array, more_marks: tuple[str, ...] = ()) -> pa.Array
 
 
 def checked_ids(column: pa.Array, name: str, where: Where) -> pa.Array:
-    """Return `id_column`, refusing damaged ids and marks of a missing one. A graph checks its distinct ids instead."""
+    """Return the ids as `id_column` does, and also refuse damaged ones and marks of a missing one, such as NULL."""
     ids = id_column(column, name, where)
     if is_text(ids):
         check_undamaged(ids, where)
@@ -174,7 +174,7 @@ def look_alike(texts: pa.Array) -> pa.Array:
 
 
 def plain_uuids(texts: pa.Array) -> pa.Array:
-    """A UUID is the same in any case, with or without its dashes and braces."""
+    """Return the texts with each UUID in small letters, with dashes and without braces."""
     return changed_where(texts, UUID, lambda uuids: pc.replace_substring_regex(pc.ascii_lower(uuids), UUID, _DASHED))
 
 
@@ -183,7 +183,7 @@ def _positions(values: pa.Array, known: pa.Array) -> Array:
 
 
 def _integer_positions(ids: pa.Array, known: pa.Array) -> Array:
-    """Ids that count from about 0 index a table, which is far quicker and smaller than a hash."""
+    """Return each id's position in `known`, or UNKNOWN. Dense ids index a table, which is quicker than a hash."""
     ours = known.to_numpy()
     if not len(ours) or ours.min() < 0 or (end := int(ours.max()) + 1) > _SPARSEST * len(ours):
         return _positions(ids, known)

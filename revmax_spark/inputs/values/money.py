@@ -36,7 +36,7 @@ def _is_ours(table: Table) -> bool:
 
 
 def _customary_marks(column: WrittenNumbers, table: Table) -> set[str]:
-    """Return the point, where the currency or the separator makes the other reading far-fetched."""
+    """Return {"point"} if the currency or the separator makes a decimal comma far-fetched, and else no mark."""
     has_commas = (column.point > column.comma)[column.two_ways()]
     if column.currencies:
         is_customary = bool(has_commas.all()) and column.currencies <= {"$", "US$", "USD", "£", "GBP"}
@@ -48,14 +48,14 @@ def _customary_marks(column: WrittenNumbers, table: Table) -> set[str]:
 
 
 def _decimal_mark(column: WrittenNumbers, table_marks: set[str], rows: Rows, findings: Findings) -> str | None:
-    """Return the mark for numbers such as 1.500, from the nearest evidence that there is. None if it conflicts."""
+    """Return "point" or "comma" for numbers such as 1.500, by the nearest evidence, or None if it is unclear."""
     table = rows.table
     chosen = getattr(rows.expected.options, "decimal", None)
     two_ways = column.cells.filter(pa.array(column.two_ways())).to_pylist()
     is_ours = _is_ours(table) and all(re.fullmatch(r"\d+\.\d\d[1-9]", text) for text in two_ways)
-    column_marks = set() if table.separator == WORKBOOK else column.marks()
     if is_ours:
         return "point"
+    column_marks = set() if table.separator == WORKBOOK else column.marks()
     if chosen and len(column_marks) != 1:
         return str(chosen)
     # A table with another separator comes from another program, and says nothing about this one.
@@ -79,7 +79,7 @@ def _refuse_other_units(rows: Rows, faults: Faults) -> None:
 
 
 def _note_currency(rows: Rows, marks: set[str], stated: pa.Array | None, findings: Findings) -> None:
-    """Add the table's currencies to the job's, and refuse a mix. `stated` is its column `currency`."""
+    """Add the table's currencies to the job's, and refuse a mix. `marks` stood by amounts, `stated` in `currency`."""
     table = rows.table
     cells = pc.unique(blanked(stated.cast(pa.string()))).drop_null().to_pylist() if stated else []
     marks = marks | {"pence" if cell == "GBp" else cell.upper() for cell in cells if cell}
@@ -122,6 +122,7 @@ def amounts(
 def _settled(
     column: WrittenNumbers, name: str, mark: str | None, where: Where, faults: Faults, may_be_blank: bool
 ) -> Array:
+    """Return the column's numbers under this decimal mark, and add the unclear or invalid ones to `faults`."""
     preferred, other = (column.comma, column.point) if mark == "comma" else (column.point, column.comma)
     values = np.where(np.isnan(preferred), other, preferred) + 0.0  # Adding zero turns -0 into 0.
     faults.add_rows(

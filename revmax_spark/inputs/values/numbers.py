@@ -61,6 +61,7 @@ class WrittenNumbers:
         return {mark for mark, rows in shown_by.items() if rows.any()}
 
     def two_ways(self) -> Array:
+        """Return which cells, such as 1.500, are one number with a decimal point and another with a comma."""
         return np.asarray(np.isfinite(self.point) & np.isfinite(self.comma) & (self.point != self.comma))
 
 
@@ -108,7 +109,7 @@ def _written_text(cells: pa.Array, share: bool) -> WrittenNumbers:
 
 
 def written_numbers(column: pa.Array, name: str, where: Where, share: bool = False) -> WrittenNumbers:
-    """Read a column both ways. A `share` may be a percentage, and has neither thousands nor a currency."""
+    """Read a column with each decimal mark. A `share` may be a percentage, and has no thousands or currency."""
     kind = column.type
     if is_text(column):
         return _written_text(column, share)
@@ -120,7 +121,7 @@ def written_numbers(column: pa.Array, name: str, where: Where, share: bool = Fal
 
 
 def shares(column: pa.Array, name: str, where: Where, advice: str = "", blank: float = np.nan) -> Array:
-    """Read numbers from 0 to 1, which may be percentages. They have no thousands, so either mark is a decimal mark."""
+    """Return numbers from 0 to 1, written with either mark or as percentages. A blank is `blank`, or refused."""
     plain = _plain_floats(column) if is_text(column) or pa.types.is_floating(column.type) else None
     if plain is not None and ((plain >= 0) & (plain <= 1)).all():
         return plain

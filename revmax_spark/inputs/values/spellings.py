@@ -76,7 +76,7 @@ def _long_integers(ids: pa.Array) -> Array:
 
 
 def _rounded(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
-    """Pair the long ids of which one side has lost its last digits."""
+    """Map each unknown long id to a known one, where either is the other without its last digits."""
     if not len(strangers := _long_integers(unknown)):
         return {}
     ascending = np.sort(_long_integers(known))
@@ -97,14 +97,14 @@ def among(ids: pa.Array, texts: Iterable[str]) -> list[str]:
 
 
 def containing(known: pa.Array, texts: pa.Array, marks: str = ",;|") -> dict[str, str]:
-    """Pair each text that holds a known id between `marks`, as a list or a remark would, with that id."""
+    """Map each text that holds a known id between any of the characters `marks`, as a list would, to that id."""
     divided = matching(texts, f"[{marks}]").to_pylist() if is_text(texts) else []
     wholes = {part.strip(" '\"[]{}"): text for text in divided for part in re.split(f"[{marks}]", text)}
     return {wholes[part]: part for part in among(known, wholes)}
 
 
 def near_misses(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
-    """Pair each unknown id that is a known one but for a slip with that known id."""
+    """Map each unknown id that differs from a known one only by a slip, such as its case, to that known id."""
     slips = _rounded(known, unknown) if len(unknown) else {}
     if not len(unknown) or known.type == unknown.type == pa.int64():
         return slips
@@ -120,6 +120,7 @@ def near_misses(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
 
 
 def refuse_slips(label: str, noun: str, slips: dict[str, str]) -> None:
+    """Refuse the table if there are `slips`, which map each unknown id to the known one that it may mean."""
     if slips:
         slip, meant = min(slips.items())
         more = f" ({len(slips) - 1:,} more like this.)" if len(slips) > 1 else ""
@@ -130,13 +131,13 @@ def refuse_slips(label: str, noun: str, slips: dict[str, str]) -> None:
 
 
 def forms(ids: pa.Array) -> set[frozenset[str]]:
-    """Return the ways in which ids are written: for each, whether it has digits, letters and which signs."""
+    """Return the sets of characters that a sample of the ids use, with 9 for any digit and `a` for any letter."""
     texts = map(str, ids[:: len(ids) // _FORMS_SAMPLED + 1].to_pylist())
     return {frozenset("9" if sign.isdigit() else "a" if sign.isalpha() else sign for sign in text) for text in texts}
 
 
 def refuse_strangers(label: str, ids: pa.Array, unknown: pa.Array, matched: int) -> None:
-    """Refuse users whom the graph seems to have under other ids. `unknown` are distinct, and `matched` rows are not."""
+    """Refuse `unknown` users whom the graph seems to have under other ids. `matched` counts those it does have."""
     refuse_slips(label, "user", near_misses(ids, unknown) or containing(ids, unknown))
     are_foreign = len(unknown) > matched and forms(unknown).isdisjoint(forms(ids))
     if are_foreign or (not matched and len(unknown) >= _TOO_MANY_TO_MISS):
@@ -147,7 +148,7 @@ def refuse_strangers(label: str, ids: pa.Array, unknown: pa.Array, matched: int)
 
 
 def refuse_placeholders(label: str, ids: pa.Array, users: pa.Array | None = None) -> None:
-    """Refuse the distinct ids that seem to stand for nobody, and so would make one user of many, unless in `users`."""
+    """Refuse ids such as `undefined`, which would make one user of many, unless the graph's `users` have them."""
     if is_text(ids):
         suspects = matching(ids, f"{PLACEHOLDER}|{_NO_INTEGER}")
         is_among_integers = len(suspects) and 2 * matches(ids, INTEGER).sum() > len(ids)

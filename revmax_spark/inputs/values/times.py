@@ -56,7 +56,7 @@ def _as_compact_dates(numbers: Array) -> Array | None:
 
 
 def _from_numbers(column: pa.Array) -> tuple[Array, Array | int]:
-    """Return microseconds or NaN, and their forms. A double holds them exactly until the year 2255."""
+    """Return Unix times or compact dates as microseconds since 1970, or NaN, and the TimeForm of each."""
     whole = as_integers(column) if is_text(column) else column if pa.types.is_integer(column.type) else None
     numbers = as_floats(column) if whole is None else whole.to_numpy()
     if (dates := _as_compact_dates(numbers)) is not None:
@@ -66,7 +66,7 @@ def _from_numbers(column: pa.Array) -> tuple[Array, Array | int]:
 
 
 def _read(column: pa.Array, where: Where, name: str) -> tuple[Array, Array]:
-    """Return microseconds or NaN, and their forms, for a column without nulls."""
+    """Return each time in microseconds since 1970, or NaN, and its TimeForm. The column has no nulls."""
     kind = column.type
     forms = np.full(len(column), TimeForm.DATE, np.int8)
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
@@ -135,7 +135,7 @@ def refuse_stated_zone(table: Table, positions: list[int]) -> None:
 
 
 def with_days(times: pa.Array, days: pa.Array | None) -> pa.Array:
-    """Join times of day, such as 18:30:00, to the dates beside them. Any other times stand."""
+    """Return the times, joined to the dates in `days` if they are times of day, such as 18:30:00."""
     if days is None or not (pa.types.is_time(times.type) or (is_text(times) and matches(times, r"^\d\d?:\d\d").any())):
         return times
     times = blanked(times.cast(pa.string()))
