@@ -20,7 +20,8 @@ from revmax_spark.text import ALLOCATION_COLUMNS
 
 _MONEY = ("budget", "cpe", "incentive")
 _OTHER_UNIT = (
-    r"(?i)(?<![a-z])(micros?|cents|pence|minor|thousands?|millions?|tsd|mio)\b|\b000'?s\b|['($€£]000\b|¢"
+    r"(?i)(?<![a-z])(micros?|cents|pence|(?<=_)minor|minor units?|thousands?|millions?|tsd|mio)\b"
+    r"|\b000'?s\b|['($€£]000\b|¢"
     r"|[$€£] ?[km]\b|\b[kt]([$€£]|eur\b|usd\b|chf\b)|\(k\)"
     r"|(daily|weekly|monthly)[ _]budget|budgets?[ _(]+(daily|weekly|monthly|per[ _](day|week|month))"
 )
