@@ -133,7 +133,7 @@ def campaign_so_far(
         belief = learn(observed, priors, draws, options.random_seed)
         effects = belief.effects
         factor_rows = factor_rows_of(effects.of_users(job.graph.out_degrees())) if effects.tells_creators_apart else b""
-        ads = Tonight(observed, belief, tonight, seconds_in(options.every), factor_rows).ads(modelled)
+        ads = Tonight(observed, belief, tonight, seconds_in(options.every) or DAY, factor_rows).ads(modelled)
         ads = with_in_flight(Simulations(simulator, Problem(job.graph.users, ads, _NO_PRICES)))
         loaded = [ad for ad, unloaded in zip(ads, belief.unloaded, strict=False) if not unloaded]
         record = forecast_record(earlier, [*loaded, *ended])
