@@ -37,7 +37,7 @@ def others(spark, folder, **engine):
     comparison = revmax_spark.compare(spark, algorithms=["pagerank-rr"], **brief)
     best = revmax_spark.maximize(graph, 5, spark=spark, **engine)
     return {
-        "maximize": best.summary,
+        "maximize": [best.seeds, *(round(figure, 6) for figure in (best.spread, *best.interval, best.upper_bound))],
         "spread": revmax_spark.spread(graph, best.seeds, spark=spark, **engine).mean,
         "learn": columns(revmax_spark.learn(spark, **log).to_pandas()),
         "backtest": columns(revmax_spark.backtest(spark, **log).to_pandas()),
