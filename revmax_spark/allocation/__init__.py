@@ -1,1 +1,1 @@
-"""Selection rules, sampling schedules, the certificate and bounds. Nothing here needs a JVM."""
+"""Choosing each ad's seeds, certifying that they fit its budget, and bounding what any choice could earn."""

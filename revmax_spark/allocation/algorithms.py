@@ -17,7 +17,7 @@ OUR_ALGORITHMS = ("cost-sensitive", "cost-agnostic")
 
 
 class Demands(NamedTuple):
-    """What a problem asks of an algorithm. All of it is known before any sampling."""
+    """Which features a problem has that only some algorithms or certificates support. No sampling is needed to tell."""
 
     caps: bool
     commitments: bool
@@ -77,7 +77,7 @@ def refuse_unmet(demands: Demands, algorithm: str, certificate: str) -> None:
 
 
 def priority_of(algorithm: str, window: int | None, graph: Graph, problem: Problem) -> Priority:
-    """Return how an algorithm ranks, before any price of a place or of risk is known."""
+    """Return the rule by which an algorithm ranks candidates, with no surcharge yet for a seed cap or for risk."""
     if algorithm in WINDOWED_ALGORITHMS:
         return Priority(window=window if window and window < graph.users else None)
     if algorithm.startswith("pagerank"):

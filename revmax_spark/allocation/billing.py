@@ -1,7 +1,8 @@
 """What one real campaign is billed: its engagements, up to what the budget leaves after the incentives.
 
 A *run* is one simulated campaign. An ad is *in doubt* if its strength or acceptance is not known yet, and its runs then
-take turns through scenarios for them.
+take turns through scenarios for them. *In flight* are the engagements that earlier nights have yet to bring. A *trial*
+is a request for runs, and a *pass* is one job of trials.
 """
 
 from collections.abc import Mapping, Sequence
@@ -34,11 +35,11 @@ class Billing:
     """What the simulated campaigns say about one ad's invoice."""
 
     bill: Bill
-    """Tonight's part. Sampling error may leave its `billable` a little above the revenue."""
+    """The bill for tonight's seeds. Sampling error may leave its `billable` a little above the revenue."""
     forecast: Forecast
-    """The whole campaign, with what has been delivered."""
+    """The forecast for the whole campaign, including what has been delivered."""
     reach: float
-    """The users whom tonight's seeds engage, billed or not."""
+    """The expected number of users whom tonight's seeds engage, billed or not."""
     engagements_range: Sequence[float]
     """The 5th and 95th percentile of the engagements that tonight's seeds add."""
 
@@ -104,7 +105,7 @@ def apart_trials(simulations: Simulations, measured: Sequence[Measurement]) -> l
 
 
 def losses_to_rivals(measured: Sequence[Measurement], apart: Mapping[int, Estimate]) -> dict[int, float]:
-    """Return the revenue that each rival's seeds would add if the other rivals had none."""
+    """Return the revenue that each ad loses to its rivals. `apart` has its estimate with no other ad in the race."""
     return {a: max(alone.at().revenue - measured[a].revenue, 0.0) for a, alone in apart.items()}
 
 
@@ -137,11 +138,12 @@ def _whole_bills(campaigns: SimulatedCampaigns) -> Array:
 
 
 def _are_enough(runs: float, group: Group, size: float) -> bool:
-    """Say whether so many kept runs can replace the bill's own first pass. A quarter as many will do."""
+    """Say whether `runs` kept by the certificate can stand in for the bill's first pass: a quarter as many will do."""
     return runs >= _FIRST_PASS.runs(group, size) / 4
 
 
 def _kept_by_certificate(measured: Sequence[Measurement], trials: Sequence[Trial]) -> dict[int, Estimate]:
+    """Return an estimate from the certificate's own runs, for each ad of which it kept enough to bill from."""
     kept = {}
     for trial in trials:
         for a in trial.group:
@@ -176,7 +178,7 @@ def _first_trials(simulations: Simulations, measured: Sequence[Measurement], arc
 def _second_trial(
     trial: Trial, first: Mapping[int, Estimate], campaigns: Mapping[int, SimulatedCampaigns]
 ) -> Trial | None:
-    """Return the further runs that a group's bills need, if they are worth a pass."""
+    """Return a request for the further runs that a group's bills need, or None if too few to be worth a job."""
     size = sum(first[a].size for a in trial.group)
     runs_done = len(campaigns[trial.group[0]].sizes)
     runs_needed = max(_runs_needed(campaigns[a], cost=max(size, 1) / len(trial.group)) for a in trial.group)
@@ -186,6 +188,7 @@ def _second_trial(
 
 
 def _runs_needed(campaigns: SimulatedCampaigns, cost: float) -> float:
+    """Return how many runs estimate the whole campaign's bill precisely enough, if each costs `cost` engagements."""
     whole_bills = campaigns.steadied(_whole_bills(campaigns))
     if whole_bills.mean() <= 0:
         return 0.0

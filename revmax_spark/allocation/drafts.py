@@ -25,7 +25,7 @@ class Draft:
     engagements: float = 0.0
     """The billed engagements that the seeds are estimated to add."""
     stopped_by: str = "budget"
-    """Why the list is no longer."""
+    """What kept the list from growing further, such as "budget" or "max_seeds"."""
     measured: Measurement | None = None
     """The latest measurement of this list, from before it was last cut or filled."""
     correction: float = 1.0
@@ -57,7 +57,7 @@ class Draft:
         return Draft(self.ad, measured.seeds, self.budget, measured.engagements, stopped_by, measured, correction)
 
     def restarted(self) -> "Draft":
-        """Return this draft with only its commitments, to be searched again with its `correction`."""
+        """Return this draft cut back to its committed seeds, for a new search. It keeps its `correction`."""
         return Draft(self.ad, self.ad.committed, self.budget, correction=self.correction)
 
     def cut(self, length: int) -> "Draft":
@@ -83,7 +83,7 @@ class Room(NamedTuple):
 
 
 def planned_budget(ad: Ad) -> float:
-    """Return the part of the free budget that tonight's search chooses seeds for."""
+    """Return the money that tonight's search chooses seeds for: a share of what is neither spent nor in flight."""
     return pace_of(ad).planned * ad.budget_free
 
 

@@ -16,14 +16,17 @@ from revmax_spark.allocation.simulations import Effort, Simulations, Trial
 from revmax_spark.model.arrays import Array
 
 _ROOM_FOR_FIRST_SEED = 1.25  # So that the margin does not cut the one large seed that a night may have.
-_OVERRUN = 1.2  # The estimates here are rough, so a list runs this far past its budget, for the loop to cut.
+_OVERRUN = 1.2  # Estimates here are rough, so a list may cost this factor of its budget, for `fit_and_certify` to cut.
 _CAUTIOUS_PERCENTILE = 90  # The whole budget should hold in nine campaigns of ten, whatever is not known yet.
 _CAUTION_RUNS = Effort(1 << 20, 128, 4096)  # A dozen runs or more then lie above that percentile.
-_LEAST_CAUTIOUS_PART = 0.25  # Some is hired whatever the doubt, since only the outcome resolves it.
+_LEAST_CAUTIOUS_PART = 0.25  # This share of tonight's budget is always used, since only hiring shows an ad's strength.
 
 
 def tonights_part(drafts: Sequence[Draft], sample: RankedSample, simulations: Simulations) -> list[Draft]:
-    """Return the drafts with tonight's budgets, each cut to about the seeds for it. A last night's is unchanged."""
+    """Return each draft with tonight's share of its budget, cut to about the seeds which that buys.
+
+    The draft of a campaign on its last night is unchanged.
+    """
     problem = simulations.problem
     early = [a for a, ad in enumerate(problem.ads) if pace_of(ad).tonight < 1]
     solo = {a: sample.spreads(problem.pool_of[a], drafts[a].seeds.users) for a in early}
@@ -37,9 +40,9 @@ def tonights_part(drafts: Sequence[Draft], sample: RankedSample, simulations: Si
 
 
 def _paced_budget(draft: Draft) -> float:
-    """Return what an early night may spend: its share of the free budget.
+    """Return what a night before the last may spend: its share of the budget that is neither spent nor in flight.
 
-    If the list ran out of places first, it is that share of the list's payment, which leaves places for later nights.
+    If the list hit its seed cap first, it is that share of the list's payment, which leaves places for later nights.
     """
     pace = pace_of(draft.ad)
     if draft.stopped_by == "max_seeds" and pace.planned:
@@ -73,9 +76,10 @@ def _largest_seeds(draft: Draft, solo_engagements: Array, budget: float) -> Draf
 def _affordable_under_doubt(
     simulations: Simulations, drafts: Sequence[Draft], early: Sequence[int]
 ) -> dict[int, float]:
-    """Return what each early ad can spend tonight so that its whole budget holds even if it proves strong.
+    """Return what each ad in `early` can spend tonight so that its whole budget holds even if it proves strong.
 
-    Only ads whose strength, acceptance or open tries are in doubt are simulated, and only they are returned.
+    `early` has the ads with later nights to come. Only those that hire are returned, and only from groups in which such
+    an ad's strength, acceptance or open tries are in doubt.
     """
     ads = simulations.problem.ads
     seeds = [draft.seeds for draft in drafts]

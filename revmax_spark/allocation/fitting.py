@@ -21,9 +21,9 @@ from revmax_spark.allocation.nights.pacing import pace_of
 from revmax_spark.allocation.simulations import Simulations
 
 Fill = Callable[[Sequence[Draft], Mapping[int, Room]], list[Draft]]
-"""Lengthens the lists that are given a room, and returns all of them."""
+"""Adds seeds to each draft that has a `Room`, up to the payment that it allows, and returns all the drafts."""
 
-_MARGINS_WORTH_ADDING = 2  # Two nights' estimates of the same commitments nearly always differ by less than this.
+_MARGINS_WORTH_ADDING = 2  # Two nights' estimates of the same commitments seldom differ by so many margins.
 _CHECKS_AFTER_RESTART = 2  # Rivals' new lists need so many steering checks to settle.
 
 
@@ -78,10 +78,10 @@ def _rooms(certificate: Certificate, drafts: Sequence[Draft], next_check: Check)
 
 
 def _room(certificate: Certificate, a: int, draft: Draft, leeway: Leeway, next_check: Check) -> Room:
-    """Return the payments up to which the greedy may fill a list, which aims at its budget less the test's margin.
+    """Return the payments up to which the greedy may fill ad `a`'s list. It aims at the budget less the test's margin.
 
-    Where the next check can cut the list at any length, it runs on past that aim in small seeds. The cut then falls
-    among them, and costs no large seed. Any other list stops safely short.
+    Where the next check can cut the list at any length, the list runs on past that aim in cheap seeds. The cut then
+    falls among them, and costs no large seed. Any other list stops safely short.
     """
     aim = draft.budget - leeway.margin
     slack = certificate.sizes.tolerance(a, draft.budget) * draft.budget
@@ -147,14 +147,15 @@ def _cut_failed(certificate: Certificate, drafts: list[Draft], check: Check) -> 
 
 
 def _safe_length(draft: Draft, leeway: Leeway) -> int:
-    """Return the longest prefix of a measured list that will very likely pass its next test."""
+    """Return the length of the longest prefix of a measured list that will very likely pass its next test."""
     return draft.measurement.length_within(draft.budget - leeway.margin - leeway.doubt)
 
 
 def _is_worth_filling(draft: Draft) -> bool:
-    """Say whether to fill a list. A capped one is not on an early night, unless it spends under half its share.
+    """Say whether to add seeds to a list: yes, unless it is measured, has a seed cap, and has later nights to come.
 
-    Filling adds 0.5% to the bill on Epinions, and 2.4% with small budgets and topics.
+    Even then it is filled if it spends under half of tonight's budget. Filling adds 0.5% to the bill on Epinions, and
+    2.4% with small budgets and topics.
     """
     if draft.measured is None or draft.ad.seeds_left is None:
         return True

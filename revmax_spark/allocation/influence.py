@@ -14,13 +14,13 @@ from revmax_spark.model.problem import Seeds
 from revmax_spark.model.samples import Pool, Purpose, Samples
 
 _MOST_MEMBERS = 1 << 29
-"""No pool grows past this for the sake of precision. It is 2 GB, and about half a minute of one core."""
+"""No pool's sets hold more users in all for the sake of precision. It is 2 GB, and about half a minute of one core."""
 _POOL_SIZES = 40
 """A pool's size is a power of two that its own sets decide, so the bound's risk is split among all such sizes."""
 _PILOT_CASCADES = 16
 _FEWEST_CASCADES, _MOST_CASCADES = 200, 10_000
 _ENGAGEMENTS_TO_SIMULATE = 1 << 26
-"""About two seconds of one core."""
+"""By default, cascades are simulated up to about this many engagements, which takes about two seconds of one core."""
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,11 @@ class Interval:
 @dataclass(frozen=True)
 class BestSeeds:
     users: Array
-    """In the order in which they were picked, so that each prefix is the greedy's answer for a smaller k."""
+    """The seeds in the order of picking, so that each prefix is the greedy's answer for a smaller k."""
     gains: Array
-    """What each seed adds to those before it, measured with `spread`."""
+    """What each seed adds to those before it, measured on the same RR sets as `spread`."""
     spread: Interval
-    """Measured on sets that had no part in the choice."""
+    """The seeds' spread together, measured on RR sets that had no part in choosing them."""
     upper_bound: float
     """No k eligible users have a larger spread, at the given confidence."""
 
@@ -82,7 +82,10 @@ def _grown(samples: Samples, pool: Pool, factor: float) -> Pool:
 
 
 def _most_covered(newly_covered: Array, k: int) -> int:
-    """Bound the sets that any k users cover: after any of the greedy's picks, none adds more than its next pick."""
+    """Return an upper bound on the sets that any k users cover, given what each of the greedy's picks `newly_covered`.
+
+    After any of its picks, no user adds more than its next pick does.
+    """
     covered_before = np.append(0, np.cumsum(newly_covered))
     next_gains = np.append(newly_covered, newly_covered[-1] if len(newly_covered) == k else 0)
     return int((covered_before + k * next_gains).min())
@@ -98,7 +101,10 @@ def _measured(samples: Samples, chosen_on: Pool, users: Array, sets: float, risk
 
 
 def cascade_sizes(simulator: Simulator, diffusion: Diffusion, users: Array, cascades: int | None) -> Array:
-    """Return the engagements that count in each of some independent cascades from these distinct users."""
+    """Return the billed engagements of each of `cascades` independent cascades from these distinct users.
+
+    If `cascades` is None, it runs as many as are affordable.
+    """
     launches = [Launch(diffusion, Seeds(users, np.zeros(len(users))))]
     start_together = diffusion.seed_strength != 1
 
@@ -112,7 +118,7 @@ def cascade_sizes(simulator: Simulator, diffusion: Diffusion, users: Array, casc
 
 
 def mean_of(sizes: Array, confidence: float) -> Interval:
-    """Return Student's interval, which is only approximate where a rare, huge cascade carries much of the mean."""
+    """Return the mean of `sizes` with Student's interval, which is rough if a rare, huge cascade carries much of it."""
     mean = float(sizes.mean())
     margin = student_errors((1 - confidence) / 2, len(sizes)) * float(sizes.std(ddof=1)) / math.sqrt(len(sizes))
     return Interval(mean, max(mean - margin, 0.0), mean + margin)

@@ -1,11 +1,11 @@
-"""How large a pool of RR sets may grow, counted in members, and the refusal of one that would be larger."""
+"""How many members (users, summed over its sets) a pool of RR sets may have, and the error for one far too large."""
 
 from revmax_spark.errors import InputError, option
 from revmax_spark.model.samples import Pool
 from revmax_spark.progress import in_words
 
 STREAMED_MEMBERS = 1 << 33  # Executors scan a pool of this size in some minutes of two cores.
-HOPELESS_MEMBERS = 16 * STREAMED_MEMBERS  # What the limit allows would then have four times the error asked for.
+HOPELESS_MEMBERS = 16 * STREAMED_MEMBERS  # A pool cut to a 16th of its need has four times the error asked for.
 
 
 def too_large(pool: Pool, users: int) -> InputError:

@@ -1,4 +1,4 @@
-"""One ad's seeds, with what a sample that chose none of them says that they add."""
+"""One ad's seeds, with the engagements that they bring as measured on a sample that had no part in choosing them."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -30,11 +30,11 @@ class Measurement:
     engagements_high: float
     basis: Basis
     trials: int
-    """The RR sets or simulated runs behind the figures."""
+    """The number of RR sets or simulated runs behind the figures."""
     cascades: Cascades | None = None
     """The runs of exactly these seeds, if any were kept."""
     shift: float = 0.0
-    """How far the error of what is in flight moved both limits, in engagements."""
+    """This sample's estimate of the engagements in flight, less the ad's own. Both limits include that difference."""
     deviation: float = 0.0
     """The standard deviation of one simulated run's estimate, which tells how many runs another test needs."""
     run_size: float = 0.0

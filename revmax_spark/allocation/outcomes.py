@@ -62,22 +62,23 @@ class SimulatedCampaigns:
         return np.maximum(self.sizes - self.sizes_without_seeds, 0)
 
     def steadied(self, values: Array) -> Array:
-        """Return `values`, one for each run, less the part that its luck explains. Their expectation stays."""
+        """Return `values`, one for each run, less the part that the run's luck explains. Their expectation stays."""
         return self._less_luck(values, self.sizes - self.measured.engagements - self.measured.ad.in_flight)
 
     def mean(self, values: Array) -> float:
-        """Estimate the mean of values that follow each run's size."""
+        """Estimate the mean of `values`, one for each run, with the noise that is due to the run's size taken out."""
         return float(np.clip(self.steadied(values).mean(), values.min(), values.max()))
 
     def mean_added(self, values: Array) -> float:
-        """Estimate the mean of values that follow what tonight's seeds add."""
+        """Estimate the mean of `values`, one for each run, less the noise that is due to what tonight's seeds added."""
         steadied = self._less_luck(values, self.sizes - self.sizes_without_seeds - self.measured.engagements)
         return float(np.clip(steadied.mean(), values.min(), values.max()))
 
     def _less_luck(self, values: Array, above_certified_mean: Array) -> Array:
-        """Regress the values on each run's luck, which has mean zero, and subtract the part that it explains.
+        """Regress the values on each run's luck, which has mean zero, and return them less the part that it explains.
 
-        The certified mean holds only at the estimates. Where those are in doubt, the control variate shows the luck.
+        Luck is `above_certified_mean`, which has mean zero only at the ad's estimated strength and acceptance. Where
+        those are in doubt, the simulator's control variate takes its place.
         """
         luck = self.controls if self.measured.ad.scenarios.in_doubt else above_certified_mean
         if np.ptp(luck) <= 1e-9:

@@ -43,7 +43,7 @@ class Plan:
     stopped_by: list[str]
     bounds: list[Bound]
     upper_bound: float
-    """Bounds are as computed, so sampling error may leave one a little below the revenue."""
+    """No allocation earns more. Sampling error may leave this, or one of `bounds`, a little below the revenue."""
     billings: list[Billing]
     history: list[Round]
     certificate_sets: int
@@ -51,7 +51,7 @@ class Plan:
     """The pool that ranked the ad's candidates, and how many of its sets hold each user."""
 
     def solo_engagements(self, a: int) -> Array:
-        """Return what the search took each user to bring as an ad's only seed. It flatters those who were chosen."""
+        """Return the search's estimate of each user's engagements as ad `a`'s only seed. Chosen users' run high."""
         pool, counts = self.ranking[a]
         return pool.engagements(counts.astype(np.float32))
 
@@ -74,7 +74,11 @@ class Planner:
         billed: bool = True,
         as_printed: bool = False,
     ) -> Plan:
-        """Choose and certify tonight's seeds. With `as_printed`, the paper's lists stay whole, even over budget."""
+        """Choose tonight's seeds, certify them, bound the best revenue, and estimate the bills if `billed`.
+
+        `spreads_table` has users' spreads as given in the inputs, which may tighten the bounds. With `as_printed`, the
+        paper's algorithms keep their whole lists, even over budget.
+        """
         stage = self.stopwatch.stage
         as_searched = problem if algorithm in OUR_ALGORITHMS else _without_rivals(problem)
         certificate = self.certificate(as_searched, algorithm)
@@ -133,7 +137,7 @@ class Planner:
     def judged(
         self, simulations: Simulations, claimed: Sequence[Measurement], groups: Sequence[Group]
     ) -> list[Measurement]:
-        """Measure these groups' whole lists again on a fresh sample, and leave the others as they are claimed."""
+        """Return `claimed`, each ad's measurement, with those of `groups` measured again on a fresh sample."""
         ads = simulations.problem.ads
         drafts = [
             Draft(ad, claim.seeds, ad.budget_free, claim.engagements) for ad, claim in zip(ads, claimed, strict=True)
@@ -143,7 +147,7 @@ class Planner:
 
 
 def _without_rivals(problem: Problem) -> Problem:
-    """The paper's algorithms and its baselines know nothing of rivals."""
+    """Return the problem without its rival groups, which the paper's algorithms and its baselines know nothing of."""
     if not problem.rival_groups:
         return problem
     ads = [replace(ad, advertiser=replace(ad.advertiser, rival_group=None)) for ad in problem.ads]
@@ -151,7 +155,7 @@ def _without_rivals(problem: Problem) -> Problem:
 
 
 def _stopped_by(draft: Draft) -> str:
-    """Name the reason why a certified list is no longer, as the summary reports it."""
+    """Name what kept a tested list from having more seeds, in the summary's words."""
     ad = draft.ad
     hired = len(draft.seeds)
     certified = draft.measurement.certified

@@ -1,7 +1,8 @@
 """What a prospect's budget would buy, and what the booked campaigns would lose, for many budgets at once.
 
 Each case, one prospect at one budget, is searched by itself, all on one sample. The cases' ads are then put side by
-side in one wide problem, so that every case is fitted, certified and billed in the same few passes.
+side in one wide problem, so that every case is fitted, certified and billed in the same few passes. A *prospect* is an
+advertiser who has not booked yet.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,7 +27,7 @@ from revmax_spark.model.incentives import RepeatedColumns
 from revmax_spark.model.problem import Problem, Seeds
 
 _LEAST_TOLERANCE = 0.01  # A quote need not fill a budget to the last half percent, which takes four times the runs.
-_BYSTANDERS = Effort(1 << 18, 32, 4096)  # Only their sum matters, and it is then known to about a quarter of a percent.
+_BYSTANDERS = Effort(1 << 18, 32, 4096)  # Runs for booked ads with no prospect as rival. Their sum is good to 0.25%.
 _THREADS = 2  # The executors are idle meanwhile. Under caps the searches are most of a quote's time.
 _NEARLY_SPENT = 0.95  # A booking would fit a list that is this close to its budget exactly to it.
 
@@ -60,7 +61,10 @@ class _Place(NamedTuple):
 def quotes(
     planner: Planner, problem: Problem, booked: int, budgets: Sequence[Sequence[float]]
 ) -> tuple[list[Quoted], float]:
-    """Quote each ad after the first `booked` at each of its budgets. Also return the booked ads' revenue alone."""
+    """Return a quote for each prospect at each of its budgets, and the booked ads' revenue without any prospect.
+
+    The problem's first `booked` ads are the booked ones. `budgets` has a list for each of the others, the prospects.
+    """
     options = planner.options.model_copy(update={"tolerance": max(planner.options.tolerance, _LEAST_TOLERANCE)})
     planner = replace(planner, options=options)
     sizes = Sizes(planner.samples, problem, options)
@@ -95,7 +99,7 @@ def quotes(
 
 
 def _search_case(greedy: Greedy, sizes: Sizes, booked: int, asked: tuple[int | None, float]) -> _Case:
-    """Return the seeds of all ads when the prospect in `asked`, if any, has the budget given there."""
+    """Choose all ads' seeds for one case. `asked` is a prospect's position, or None for no prospect, and its budget."""
     prospect, budget = asked
     problem = _with_prospect(greedy.problem, booked, prospect, budget)
     sample = replace(greedy.sample, queues={}, depths=list(greedy.sample.depths))
@@ -110,7 +114,7 @@ def _search_case(greedy: Greedy, sizes: Sizes, booked: int, asked: tuple[int | N
 
 
 def _with_prospect(problem: Problem, booked: int, prospect: int | None, budget: float) -> Problem:
-    """Give one prospect a budget. The others keep their positions, and so their pools, but hire nobody."""
+    """Return the problem with `budget` for one prospect. The other prospects keep their positions, but hire nobody."""
     ads = list(problem.ads)
     for a, ad in enumerate(problem.ads[booked:], booked):
         hiring = replace(ad, advertiser=replace(ad.advertiser, budget=budget))
@@ -119,7 +123,7 @@ def _with_prospect(problem: Problem, booked: int, prospect: int | None, budget: 
 
 
 def _side_by_side(cases: Sequence[_Case], places: Sequence[_Place]) -> tuple[Problem, list[Draft]]:
-    """Make one problem of the involved ads of all cases. Ads of different cases are no rivals."""
+    """Return one problem with the ads that `places` names, and their drafts. Ads of different cases are no rivals."""
     drafts = []
     for place in places:
         draft = cases[place.case].drafts[place.ad]
@@ -152,9 +156,9 @@ def _fill_by_case(
 
 
 def _bystanders_revenues(simulations: Simulations, cases: Sequence[_Case], booked: int) -> dict[_Place, float]:
-    """Estimate the revenue of each booked ad that races with no prospect, and so loses only the seeds that it takes.
+    """Estimate, in each case, the revenue of the booked ads that have no prospect as a rival and can only lose seeds.
 
-    A list that is the same as without any prospect is left out, but for the first case.
+    Case 0 has no prospect. In later cases, a group whose lists are the same as in case 0 is left out.
     """
     batches = []
     for case in cases:
@@ -174,7 +178,10 @@ def _bystanders_revenues(simulations: Simulations, cases: Sequence[_Case], booke
 
 
 def _revenue_once_fitted(draft: Draft, measured: Measurement) -> float:
-    """Scale a list's revenue to its budget, as a booking would. That also takes out most of the noise."""
+    """Return a list's revenue, scaled to a payment that equals its budget if a booking would fit the list to that.
+
+    Scaling also takes out most of the noise.
+    """
     spends_budget = draft.stopped_by == "budget" and draft.payment > _NEARLY_SPENT * draft.budget
     can_be_fitted = len(draft.seeds) > len(draft.ad.committed) and measured.payment > 0
     if can_be_fitted and (spends_budget or measured.payment > draft.budget):

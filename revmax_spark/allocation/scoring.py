@@ -20,7 +20,10 @@ _ENGAGEMENTS_IN_ALL = 1 << 31  # A few minutes of two cores.
 def scored(
     simulations: Simulations, seeds: Sequence[Seeds], runs: int | None, risk: float, arcs: int
 ) -> tuple[list[Measurement], list[Billing]]:
-    """Measure and bill each ad's seeds on so many runs, or by default on as many as are affordable."""
+    """Measure and bill each ad's seeds on `runs` simulated campaigns, or if that is None on as many as are affordable.
+
+    Each confidence limit fails with chance `risk`. `arcs` is the number of arcs in the graph.
+    """
     problem = simulations.problem
     pilots = [
         Trial(group, seeds, _PILOT_RUNS, sum(len(seeds[a]) for a in group), ("pilot",)) for group in problem.groups
@@ -42,7 +45,10 @@ def scored(
 
 
 def _plain_mean(runs: Estimate, risk: float) -> Measurement:
-    """Give the mean Student's interval, which is approximate where a rare, huge cascade carries much of the mean."""
+    """Return the mean engagements that the seeds add, with Student's limits that each fail with chance `risk`.
+
+    The limits are approximate where a rare, huge cascade carries much of the mean.
+    """
     sizes = runs.cascades.sizes
     added = sizes[:, -1] - (sizes[:, 0] if runs.lengths[0] == 0 else runs.ad.in_flight)
     mean = max(float(added.mean()), 0.0)

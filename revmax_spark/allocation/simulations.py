@@ -30,13 +30,13 @@ class Effort(NamedTuple):
         return min(max(self.work / cost, self.fewest), self.most)
 
     def runs(self, group: Group, size: float) -> float:
-        """Return the runs for a group in which `size` users engage in all, if each of its ads gets this effort."""
+        """Return how many runs a group gets if `size` users engage in each and every ad of it is given this effort."""
         return self.draws(max(size, 1) / len(group))
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A request for runs of one group's ads, together with what is pending for them."""
+    """A request to simulate one ad or group of rivals, from their seeds and the engagements still in flight."""
 
     group: Group
     seeds: Sequence[Seeds]
@@ -141,7 +141,7 @@ class Simulations:
     simulator: Simulator
     problem: Problem
     spreads: Mapping[Diffusion, RoughSpreads] = field(default_factory=dict)
-    """Each user's rough spread, for the control variate. Without it, an estimate is the plain mean."""
+    """Each user's rough spread, by diffusion, for a control variate. Without it, an estimate is the plain mean."""
 
     def size(self, group: Group, engagements: Sequence[float] | Mapping[int, float]) -> float:
         """Return about how many users engage in a run in which each ad's seeds add these billed engagements."""

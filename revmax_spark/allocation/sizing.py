@@ -30,10 +30,10 @@ _HELD_OUT_PER_USER = 32  # A large graph gets about one held-out set a user.
 
 _RANKING_MEMBERS = 1 << 29  # For any one pool. The driver would need 2 GB if it shortlisted every user.
 _MOST_SETS_PER_ROOT = 512  # Even a user who engages nobody else is then ranked to within 5%.
-_FEWEST_ENGAGEMENTS = 25  # Picks need not be charged more finely than to 2% of this, which is half a seed's own.
+_FEWEST_ENGAGEMENTS = 25  # A smaller budget counts as buying this many: 2% of it is already half an engagement.
 _PLENTY_OF_SETS = 1 << 20  # So many sets measure a list that reaches a tenth of the graph to 0.3%.
 _REVENUE_ERRORS = 2.5  # Standard errors, so that the revenue is known to the tolerance 99 times in 100.
-_LARGEST_WIDENING = 2.5  # The margin of a late, small night is then still about 1% of what it hires.
+_LARGEST_WIDENING = 2.5  # The most by which a small night's tolerance is multiplied. By default it is then about 1%.
 _CLOSER_LOOK = 16  # So many times the sample make a margin a quarter as wide.
 TEST_RUNS = Effort(1 << 28, 256, 1 << 20)
 """A test takes at most half a minute of one core for each ad, and Student's limit needs some hundred runs."""
@@ -96,7 +96,7 @@ class Sizes:
         return pools
 
     def held_out(self, pool: int, error: float) -> Pool:
-        """Return the pool that charges the greedy's picks, with a standard error of about `error` of each budget."""
+        """Return the RR sets that estimate what picks cost, with a standard error of about `error` of each budget."""
         block = self.blocks[pool]
         free = Effort(_SECOND_OF_SAMPLING / 2 / len(self.pools), 1, 64 * self._loosening * block.roots)
         members = max(_SECOND_OF_SAMPLING, _HELD_OUT_PER_USER * self.problem.users)
@@ -105,7 +105,10 @@ class Sizes:
         return self._search_pool(pool, Purpose.HELD_OUT, sets)
 
     def test_sets(self, pool: int, risk: float, drafts: Sequence[Draft] = ()) -> float:
-        """Return how many RR sets keep each margin within the tolerance, and given drafts, the revenue's error."""
+        """Return how many RR sets a test at this `risk` needs to keep each ad's margin within the tolerance.
+
+        If `drafts` are given, the error of their total revenue must be within the tolerance too.
+        """
         block = self.blocks[pool]
         margin = max(standard_errors(risk), 1) * self.budget_noise(pool)
         # While sets cost next to nothing, three times as many turn 0.2% of each budget from margin into revenue.
@@ -134,7 +137,10 @@ class Sizes:
             raise too_large(self.pool(pool, Purpose.CERTIFICATE, sets), self.problem.users)
 
     def test_runs(self, drafts: Sequence[Draft], group: Group, risk: float, closer: bool = False) -> float:
-        """Return how many runs keep the margin of each of a group's measured lists within the tolerance."""
+        """Return how many runs keep the margin of each of a group's measured lists within the tolerance.
+
+        `closer` asks for a much larger test, of commitments that the last one could not decide.
+        """
         cost = max(sum(drafts[a].measurement.run_size for a in group), 1) / len(group)
         noise = max(self._run_noise(a, drafts[a]) for a in group) * max(standard_errors(risk), 1)
         steering = self.steering_runs
@@ -159,7 +165,7 @@ class Sizes:
 
     @property
     def _loosening(self) -> float:
-        """The factor, at most 1, by which a tolerance looser than the default cuts the sets drawn for being cheap."""
+        """The factor, at most 1, by which a loose tolerance cuts the extra sets that are drawn only for being cheap."""
         return min(DEFAULT_TOLERANCE / self.options.tolerance, 1)
 
     def _spenders(self, pool: int) -> list[int]:

@@ -16,10 +16,11 @@ from revmax_spark.model.samples import Pool, SpreadEstimate, SpreadEstimator
 _SMALL_GRAPH = 250_000
 _PRECISION_IF_SMALL = 0.05
 _PRECISION_IF_LARGE = 0.1
-"""The default precision. On a small graph the finer one takes only seconds."""
+"""The default precision on a large graph. On a small one, the finer precision takes only seconds."""
 _FAIR_ERROR = 0.008
 _AT_USERS = 5_000
-"""This error is fair on a graph of so many users. A larger graph is ranked on fewer sets a user, and allows more."""
+"""A relative error of `_FAIR_ERROR` is allowed on a graph of so many users. A larger graph allows more, since it is
+ranked on fewer sets a user."""
 _FINEST_FAIR_ERROR = 0.003
 """However small the graph, a fee that is known this well cannot be told from the rule's."""
 _SHARED_ERROR = 0.007
@@ -28,14 +29,15 @@ _FIRST_SETS = 1 << 18
 _FIRST_MEMBERS = 1 << 22
 """A small graph's first round takes a quarter of a second."""
 _ERROR_AT_ONE_SET = 0.022
-"""On the stand-in, the error is about this over the sets a user. So a large graph like it needs only one round."""
+"""On a generated graph of LiveJournal's size, the error is about this over the sets a user, so one round is enough."""
 _LARGE_FIRST_MEMBERS = 1 << 26
 """A first round that proves too small is thrown away, so it takes a few seconds at most."""
 _MOST_MEMBERS = 1 << 30
 """A sample stops growing at about a minute of one core."""
 _SPARE = 1.2
 _MOST_GROWTH = 64
-"""A round starts afresh, so it aims a little high. The last round's error is too rough a guide for a longer leap."""
+"""A round discards the last one's sets, so it draws `_SPARE` times what seems needed. It grows by this factor at
+most, since the last round's error is too rough a guide for more."""
 
 
 def default_spread_precision(users: int) -> float:
@@ -43,20 +45,20 @@ def default_spread_precision(users: int) -> float:
 
 
 def wanted_error(users: int, precision: float) -> float:
-    """Return the limit on the root mean square error of all users. The least certain of them have about twice that."""
+    """Return the root mean square relative error allowed in users' spreads. The least certain have about twice that."""
     fair_error = max(_FAIR_ERROR * float((users / _AT_USERS) ** 0.25), _FINEST_FAIR_ERROR)
     return min(fair_error, precision / 2)
 
 
 def shortfall(estimate: SpreadEstimate, precision: float) -> float:
-    """Return how many times too large an estimate's error is. At most 1 is enough."""
+    """Return an estimate's error over the error allowed at this `precision`. At 1 or below, it is precise enough."""
     error = wanted_error(estimate.pool.roots, precision)
     return max(estimate.error / error, estimate.shared_error / min(_SHARED_ERROR, precision / 2))
 
 
 @dataclass(frozen=True)
 class SampledSpreads:
-    """Implements `Columns`, with each advertiser's estimate."""
+    """Each advertiser's estimate of every user's spread, behind the `Columns` interface."""
 
     estimates: Sequence[SpreadEstimate]
 

@@ -1,4 +1,7 @@
-"""The points of a comparison, and the problem at each."""
+"""The cases that `compare` runs, and the problem for each.
+
+A *point* is one algorithm under one variation of the problem. A *sweep* is the points that vary one setting.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -53,7 +56,7 @@ def points(options: CompareOptions, advertisers: int) -> list[tuple[str, Point]]
 
 
 def problem_at(point: Point, problem: Problem, modelled: bool) -> Problem:
-    """Vary the problem as the point says. `modelled` is False if the incentives are agreed costs."""
+    """Return the problem as the point varies it. `modelled` is False if the incentives are agreed costs."""
     incentives = problem.incentives
     users = problem.users
     if modelled and isinstance(incentives, Incentives):

@@ -1,7 +1,8 @@
 """One diffusion's table, from which a search draws a user's live arcs without looking at the dead ones.
 
 A user gets a Poisson number of events, and an alias table aims each at an arc: `hazards` has the idea. The same layout
-serves cascades, whose arcs end at followers, and RR sets, whose arcs end at sources.
+serves cascades, whose arcs end at followers, and RR sets, whose arcs end at sources. An arc is *live* if its try
+succeeds. A *strong* arc is so likely that it gets a coin flip of its own instead.
 """
 
 import math
@@ -104,7 +105,10 @@ def arc_tables(
 def _build_piece(
     starts: Array, ends: Array, chances_of: ChancesOf, levels: Array, records: Array, slots: Array, users: range
 ) -> Array:
-    """Fill in the records and the slots of some users, and return their arcs whose chance is above `STRONG`."""
+    """Fill in the records and the slots of some users, and return their arcs whose chance is above `STRONG`.
+
+    `levels`, `records` and `slots` are one diffusion's rows of the tables. The other arguments are as for `arc_tables`.
+    """
     arcs = slice(starts[users.start], starts[users.stop])
     records = records[users.start : users.stop]
     chances = chances_of(users)

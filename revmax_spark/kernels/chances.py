@@ -16,7 +16,7 @@ from revmax_spark.model.diffusion import Diffusion, arc_probability
 
 _PILOT_SETS = 1 << 11
 _PILOT_MEMBERS = 1 << 18
-"""A pilot stops at either limit, when it knows the mean size of a set to a few percent."""
+"""`mean_set_size` stops at so many sets or members, by when it knows the mean to a few percent."""
 _AHEAD = 64
 """How many arcs ahead a loop prefetches: enough to hide the wait for main memory."""
 _UNROLLED_TOPICS = 32
@@ -138,7 +138,10 @@ def add_direct_hits(arcs: Arcs, counted: Array, hits: Array) -> None:
 
 @kernel
 def mean_set_size(arcs: Arcs, roots: Array, state: Any) -> float:
-    """Return the mean size of a few RR sets. Each arc gets a coin, so that no table has to be built first."""
+    """Estimate the mean size of an RR set from a few, each grown from a random one of `roots`. `state` seeds the draws.
+
+    Each arc gets a coin flip, so that no table has to be built first.
+    """
     last_set_of = np.zeros(len(arcs.gone), np.int32)
     queue = np.empty(len(arcs.gone), np.int32)
     sets = members = 0

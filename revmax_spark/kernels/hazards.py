@@ -27,7 +27,7 @@ _FULL_SLOT = 1 << 32
 
 @kernel
 def hazards_of(chances: Array) -> Array:
-    """Return -ln(1 - p) for each chance p, and 0 for a strong arc.
+    """Return the hazard -ln(1 - p) for each chance p, or 0 if p is above `STRONG`.
 
     That is 2 atanh(p / (2 - p)). Its series compiles to vector instructions, which a call of `log` would not.
     """
@@ -71,7 +71,10 @@ def events_by_degree(offsets: Array, constant: float) -> Array:
 
 @routine
 def _donor_mask(degree: Any) -> Any:
-    """Return the mask of an alias entry's low bits, which name its donor. The other bits hold its threshold."""
+    """Return the mask of an alias entry's low bits, which name its *donor*: the slot that it passes events on to.
+
+    The other bits hold its threshold, the chance that it keeps an event.
+    """
     mask = np.int64(degree) - 1
     for shift in (1, 2, 4, 8, 16):
         mask |= mask >> shift
@@ -131,9 +134,9 @@ def _select(all_bits_or_none: Any, if_all: Any, if_none: Any) -> Any:
 
 @routine
 def _partition(hazards: Array, first: int, degree: int, scale: float, order: Array, weights: Array) -> int:
-    """List a user's light slots from the front of `order` and the heavy ones from the back. Count the light ones.
+    """List a user's slots in `order`, those below the mean hazard from the front and the rest from the back.
 
-    Each slot's weight, which is its hazard times `scale`, goes to the same place in `weights`.
+    Return how many are below. Each slot's hazard times `scale` goes to the same place in `weights`.
     """
     front: Any = 0
     back: Any = degree - 1

@@ -35,7 +35,7 @@ _count_cores = ContextVar[Callable[[], int]]("count_cores", default=usable_cores
 
 @contextlib.contextmanager
 def using_cores(count_cores: Callable[[], int]) -> Iterator[None]:
-    """Make `in_threads` use as many cores as the function says at the time, instead of all of them."""
+    """Within this context, make `in_threads` ask `count_cores` how many cores it may use, instead of using them all."""
     before = _count_cores.get()
     _count_cores.set(count_cores)
     try:

@@ -1,4 +1,4 @@
-"""A key that changes with any code that a module's kernels may compile in. Numba's own key ignores other files."""
+"""The cache key of a module's compiled kernels, which changes with any code they use. Numba's ignores other files."""
 
 import re
 import sys

@@ -21,14 +21,14 @@ _AHEAD = 16
 
 
 class Lottery(NamedTuple):
-    """Users hold numbered tickets, and a user finds a partner by drawing a ticket of their own group."""
+    """A weighted way to draw partners: users hold numbered tickets, and each draws a ticket of their own group."""
 
     weights: Array
     """About how many partners each user looks for."""
     group_of: Array
     first_ticket_of_group: Array
     first_ticket_of_user: Array
-    """Each of the two lists of first tickets ends with the number of all tickets."""
+    """Where each user's tickets start. Like `first_ticket_of_group`, it ends with the number of all tickets."""
     guide: Array
     """The holder of every `GUIDE_STEP`-th ticket."""
 

@@ -44,6 +44,7 @@ def bounds_alone(
     """Return an upper bound on each ad's revenue, which fails with probability at most `risk`.
 
     Users' spreads come from `pools`, one for each diffusion, or from the user's `table` if those pools agree with it.
+    `measured` has each ad's chosen seeds, against which the table is checked too.
     """
     bounds = [Bound(ad.budget_free * problem.can_spend(a), False) for a, ad in enumerate(problem.ads)]
     for number, pool in enumerate(pools):
@@ -99,6 +100,7 @@ class _Knapsack:
         return np.append(0.0, np.cumsum(np.sort(self._spreads)[::-1]))
 
     def most_spread(self, money: float, places: int | None) -> float:
+        """Return an upper bound on the summed spreads of users who cost `money` in all and number at most `places`."""
         position = int(np.searchsorted(self._summed_prices, money))
         near = slice(max(position - 1, 0), position + 1)
         spread = float(np.interp(money, self._summed_prices[near], self._summed_spreads[near]))
@@ -110,7 +112,7 @@ class _Knapsack:
 def _bounds_on(
     problem: Problem, measured: Mapping[int, Measurement], pool: Pool, counts: Array, risk: float, table: Columns | None
 ) -> dict[int, Bound]:
-    """Return the bounds of the `measured` ads, which share a pool. `counts` has each user's number of its sets.
+    """Return the bounds of the `measured` ads, which share a pool. `counts` has how many of its sets hold each user.
 
     One Chernoff limit for each ad is enough, since the optimal seeds are one fixed set whatever the sample.
     """
@@ -155,7 +157,8 @@ def _best_revenue(
 ) -> float:
     """Return the largest revenue r that the budget less r, spent on incentives, could still bring.
 
-    `upper_limit` turns a summed spread into its upper confidence limit.
+    `upper_limit` turns a summed spread into its upper confidence limit. `committed_spread` is the summed spread of the
+    seeds that ad `a` has already.
     """
     ad = problem.ads[a]
     if not problem.can_spend(a):

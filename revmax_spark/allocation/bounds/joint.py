@@ -97,6 +97,7 @@ def _usable_money(problem: Problem, a: int) -> float:
 
 
 def _open_places(problem: Problem, a: int) -> float:
+    """Return how many seeds ad `a` may hire besides its commitments, or infinity if no cap can bind."""
     ad = problem.ads[a]
     if ad.seeds_left is None or ad.seeds_left >= problem.users:
         return math.inf
@@ -111,7 +112,7 @@ def _coverage_bound(sample: RankedSample, pool: int) -> CoverageBound:
 
 
 class Relaxation:
-    """Computes the bound round by round. Its arrays have a row for each *bidder*, an ad that can earn anything."""
+    """Computes the joint upper bound round by round. Its arrays have a row for each *bidder*, an ad that can earn."""
 
     def __init__(
         self,
@@ -224,7 +225,10 @@ class Relaxation:
         return float(before_bids.sum() + highest_bids.sum()), winners
 
     def _reweigh_sets(self, multipliers: Array, winners: Array, step: float) -> None:
-        """Lower the weight of each RR set that the `winners` of users count more than once, by up to `step`."""
+        """Move each RR set's weight by up to `step`: down if the auction counts it more than once, else up.
+
+        `winners` has the bidder that won each user, or -1.
+        """
         set_values = (1 - multipliers[0]) * self._revenue_per_set
         for pool, coverage in self._coverage.items():
             # The entry at the end is for users whom nobody wins.

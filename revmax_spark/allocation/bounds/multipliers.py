@@ -26,9 +26,9 @@ class Market:
 
 
 def fit_multipliers(market: Market, start: Array, scale: Array, softness: float) -> Array:
-    """Return multipliers that lower the bound, from `start` on: a row for money, and a row for places.
+    """Search from `start` for multipliers that lower the bound, and return them: a row for money and one for places.
 
-    The bound has a kink wherever two advertisers bid the same for a user, as those with one mixture always do. So
+    The bound has a kink wherever two advertisers bid the same for a user, as those with the same topics always do. So
     the highest bid is replaced by a soft maximum, as wide as `softness` times the bid. `scale` is about what each
     advertiser earns.
     """

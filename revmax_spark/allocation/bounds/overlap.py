@@ -14,10 +14,13 @@ _WHOLE = 255  # Weights are bytes, so that a pass over the index finds most of t
 
 
 class CoverageBound:
-    """The weights of one pool's sets. Any seeds cover at most `granted` sets plus the sum of their `counts()`."""
+    """A linear bound for one pool: any seeds cover at most `granted` sets plus the sum of their `counts()`."""
 
     def __init__(self, pool: Pool, counts: Array, listed: Array, index: Index) -> None:
-        """Start with every weight at 1. `index` has the sets of the `listed` users, and only their counts ever fall."""
+        """Start with every set's weight at 1. `counts` has how many sets hold each user.
+
+        `index` has the sets of the `listed` users. Only their counts follow the weights, and all others stay whole.
+        """
         self.sets = pool.even_sets
         self.listed = listed
         self._counts = counts

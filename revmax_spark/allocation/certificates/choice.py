@@ -8,7 +8,7 @@ from revmax_spark.allocation.certificates.simulated import SimulatedCertificate
 from revmax_spark.allocation.sizing import TEST_RUNS, Sizes
 from revmax_spark.settings.allocation import DEFAULT_TOLERANCE
 
-_ALWAYS_AFFORDABLE = 1 << 28  # Members. Simulation's own tables and passes take about as long.
+_ALWAYS_AFFORDABLE = 1 << 28  # Members of RR sets. Just setting up a simulation takes about as long.
 _VARIANCE_PER_SPREAD = 8
 """A run's variance for each engagement that it brings, in multiples of the mean spread, which is an RR set's size."""
 
@@ -36,9 +36,10 @@ def _is_allowed(exact: ExactCertificate) -> bool:
 
 
 def _is_cheap(exact: ExactCertificate) -> bool:
-    """Say whether the exact certificate's RR sets are no more work than simulating would be.
+    """Say whether the exact certificate's RR sets are no more work than simulating would be, or are cheap anyway.
 
-    Both grow as 1 / tolerance^2, so they are compared at the default. A looser tolerance then never brings the dearer.
+    Both grow as 1 / tolerance^2, so they are compared at the default tolerance. Loosening it then never switches to the
+    more expensive certificate.
     """
     sizes = exact.sizes
     precision = (standard_errors(exact.first_risk) / DEFAULT_TOLERANCE) ** 2

@@ -6,17 +6,17 @@ from scipy import special
 
 
 def upper_limit(covered: int, sets: int, risk: float) -> float:
-    """Return Clopper and Pearson's exact limit. The true share is above it with probability at most `risk`."""
+    """Return the Clopper-Pearson upper limit on the share `covered / sets`. It fails with chance at most `risk`."""
     return 1.0 if covered >= sets else float(special.betaincinv(covered + 1, sets - covered, 1 - risk))
 
 
 def lower_limit(covered: int, sets: int, risk: float) -> float:
-    """Return the exact limit that the true share is below with probability at most `risk`."""
+    """Return the Clopper-Pearson lower limit on the share `covered / sets`. It fails with chance at most `risk`."""
     return 0.0 if covered <= 0 else float(special.betaincinv(covered, sets - covered + 1, risk))
 
 
 def standard_errors(risk: float) -> float:
-    """Return how many standard errors a one-sided limit stands from the estimate."""
+    """Return the width, in standard errors, of a one-sided normal limit that fails with chance `risk`."""
     return max(float(-special.ndtri(risk)), 0.0)
 
 

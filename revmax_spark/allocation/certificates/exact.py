@@ -19,7 +19,7 @@ from revmax_spark.progress import log
 
 @dataclass(frozen=True)
 class Coverage:
-    """What a fresh pool says about every prefix of one list. Each count is binomial, so the limits are exact."""
+    """How many fresh RR sets each prefix of one seed list covers. The counts are binomial, so the limits are exact."""
 
     draft: Draft
     pool: Pool
@@ -48,7 +48,7 @@ class Coverage:
 
 @dataclass(frozen=True)
 class ExactCertificate(Certificate):
-    """Tests lists on fresh RR sets. The search charged them on such sets, so they need no steering check."""
+    """Tests seed lists on fresh RR sets. The search estimated payments on such sets, so no rough check comes first."""
 
     basis = Basis.EXACT
 

@@ -23,8 +23,8 @@ from revmax_spark.model.problem import Group, Problem
 from revmax_spark.model.samples import Pool
 
 DOUBT = 2.0
-"""The standard errors by which the next test may differ from an estimate. It does by more once in 40 times."""
-_RISK_PASSED_ON = 0.1  # The share that each test leaves for all later ones. It widens the first margin by only 1%.
+"""How many standard errors the next test may come out above an estimate. It goes beyond that about once in 40 times."""
+_RISK_PASSED_ON = 0.1  # The share of its risk that a test leaves to later ones. The first margin widens by only 1%.
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,10 @@ class Prefixes(Protocol):
         """The ascending lengths at which the list was measured. The last is the whole list."""
 
     def at(self, column: int, risk: float) -> Measurement:
-        """Measure the prefix of length `lengths[column]`. A longer prefix never has a lower upper limit."""
+        """Measure the prefix of length `lengths[column]`, with limits that each fail with chance `risk`.
+
+        A longer prefix never has a lower upper limit.
+        """
 
 
 @dataclass(frozen=True)
@@ -74,11 +77,11 @@ class Certificate(ABC):
 
     @abstractmethod
     def first_check(self, group: Group) -> Check:
-        """Return the check that a group's lists get as they come from the search."""
+        """Return the first check for a group's seed lists, as they come from the search."""
 
     @abstractmethod
     def leeways(self, drafts: Sequence[Draft], check: Check) -> Mapping[int, Leeway]:
-        """Return how far each ad of the check must stay below its budget to pass it, or the first test."""
+        """Return how far each ad must stay below its budget to pass this test, or the first if the check steers."""
 
     @abstractmethod
     def measure(
@@ -112,13 +115,13 @@ class Certificate(ABC):
 
     def first_sample(self) -> RankedSample:
         """Draw and return the RR sets on which the search's first round ranks candidates and estimates payments."""
-        # A search under caps tries many queues, and each that the shortlist lacked would cost a pass.
+        # Under caps the search tries many rankings, and fetching more users for each would cost a pass over the sets.
         has_caps = any(ad.seeds_left for ad in self.problem.ads)
         shortlist = Shortlist(self.sizes.samples, SMALL_SAMPLE_MEMBERS * (2 if has_caps else 1))
         return RankedSample.of(shortlist, self.sizes.ranking(0), self.held_out, self.sizes.options.tolerance / 2)
 
     def held_out_error(self, a: int, money: float) -> float:
-        """Return the standard error with which the held-out pool charges seeds that cost about `money`."""
+        """Return the standard error of the held-out pool's estimate of ad `a`'s payment, if that is about `money`."""
         return self.sizes.set_noise(a, money) / math.sqrt(self.held_out[self.problem.pool_of[a]].sets)
 
     @property
@@ -127,5 +130,6 @@ class Certificate(ABC):
         return (1 - _RISK_PASSED_ON) * (1 - self.sizes.options.confidence) / len(self.problem.ads)
 
     def risk(self, check: Check) -> float:
-        """Return the risk that a test takes for each ad. Over all ads and tests, these add up to 1 - confidence."""
+        """Return the chance that this test wrongly passes one ad. Over all ads and tests, they sum to 1 -
+        confidence."""
         return self.first_risk * _RISK_PASSED_ON ** max(check.number, 0)

@@ -20,14 +20,17 @@ from revmax_spark.model.problem import Group
 from revmax_spark.model.samples import Pool
 from revmax_spark.progress import log
 
-_LENGTHS = 48  # Far from the end of a list they then lie a fifth apart, and no cut falls there.
-_HELD_OUT_PRECISION = 0.02  # One steering check and its filling make good an error of this size.
+_LENGTHS = 48  # Prefix lengths that a test measures. Far from a list's end, where no cut falls, they lie 20% apart.
+_HELD_OUT_PRECISION = 0.02  # One steering check, and the cut or refill after it, corrects an error of this size.
 _RIVALS_STEERING = (1 / 16, 1 / 16, 1 / 8, 1 / 2)
 """Rivals move each other's payments, so they get further steering checks, each with this share of a test's runs."""
 
 
 def _cutting_lengths(length: int, committed: int) -> Array:
-    """Return the prefix lengths that a test measures: all near the list's end, and ever fewer before that."""
+    """Return the prefix lengths that a test measures besides the whole list: all near its end, and ever fewer before.
+
+    None is shorter than the `committed` seeds, which cannot be cut.
+    """
     sparse = np.geomspace(1, length - committed + 1, _LENGTHS).round().astype(np.int64) - 1
     dense = np.arange(min(_LENGTHS // 2, length - committed) + 1)
     seeds_removed = np.setdiff1d(np.union1d(sparse, dense), [0])
@@ -84,6 +87,7 @@ class SimulatedCertificate(Certificate):
         return []
 
     def _trial(self, simulations: Simulations, drafts: Sequence[Draft], check: Check) -> Trial:
+        """Return the request for the runs that a check needs, sized from the latest measurement if there is one."""
         group = check.group
         seeds = [draft.seeds for draft in drafts]
         stream = ("certificate", check.number)

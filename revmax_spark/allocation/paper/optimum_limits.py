@@ -53,7 +53,11 @@ class OptimumLimits:
         self._freshly_covered = np.zeros(0, np.int64)
 
     def lower(self, seeds: int) -> float:
-        """Return a lower limit on so many seeds' best spread: KPT, their number, or the greedy's on fresh sets."""
+        """Return a lower limit on the best spread of so many seeds.
+
+        It is the largest of TIM's limit KPT, the number of seeds, and a lower limit on the greedy's spread on fresh
+        sets.
+        """
         self._on_kpt_sets.extend(seeds)
         chosen = self._on_kpt_sets.users
         if len(self._freshly_covered) != len(chosen):
@@ -65,7 +69,7 @@ class OptimumLimits:
         return max(self._kpt(seeds)[0], measured, seeds)
 
     def lower_as_in_tim(self, seeds: int) -> float:
-        """Return the lower limit that TIM itself would find, and so the sample size that the paper draws.
+        """Return the lower limit on the best spread of so many seeds that TIM would use to size its sample.
 
         TIM refines KPT by a greedy on its last step's sets, which adds little once the seeds outnumber those.
         """
@@ -73,7 +77,7 @@ class OptimumLimits:
         return max(kpt, seeds) if seeds >= last_step_sets else self.lower(seeds)
 
     def upper(self, seeds: int, pool: Pool | None) -> float:
-        """Return the paper's upper limit eta, measured on the given pool, or else on the sets that KPT drew."""
+        """Return eta, the paper's upper limit on so many seeds' best spread, from `pool` or else from KPT's RR sets."""
         if pool is not None and pool != self._on_latest_pool.pool:
             self._on_latest_pool = _GreedyCover(self._samples, pool)
         cover = self._on_kpt_sets if pool is None else self._on_latest_pool

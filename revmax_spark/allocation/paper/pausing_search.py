@@ -58,7 +58,10 @@ class PausingSearch:
         return drafts_of(self._state, self._first_drafts)
 
     def _start(self, sample: RankedSample, drafts: list[Draft], limits: list[float]) -> None:
-        """Set the search up from these drafts. Each ad also gets a queue of all users by gain, for `largest_gain`."""
+        """Set the search up with the drafts' seeds hired, and each ad's payment held to its entry of `limits`.
+
+        Each ad also gets a queue of all users by gain, for `largest_gain`.
+        """
         self.sample = sample
         self._first_drafts = drafts
         queues = queues_for(sample, self._problem, self._priority)
@@ -67,6 +70,7 @@ class PausingSearch:
         self._state = search_state(sample, self._problem, self._priority, queues, drafts, rooms)
 
     def _on_long_enough_queues(self, step: Callable[[], int]) -> int:
+        """Return the result of `step`, lengthening the queues and trying again for as long as it runs off their end."""
         while (result := step()) == LEFT_OUT:
             self.sample.depths[:] = [DEEPER * depth for depth in self.sample.depths]
             self.move_to(self.sample)

@@ -1,4 +1,8 @@
-"""The schedule of TI-CSRM and TI-CARM: one pool both ranks and charges, and grows with the latent seed-set size."""
+"""The sampling schedule of the paper's algorithms, TI-CSRM and TI-CARM.
+
+One pool of RR sets both ranks candidates and estimates payments. It grows with each ad's *latent size*, a running guess
+at its final number of seeds.
+"""
 
 import math
 from dataclasses import replace
@@ -25,7 +29,7 @@ _LEAST_GROWTH = 1.25  # More sets only tighten the guarantee, and each growth co
 
 
 class PaperSchedule:
-    """Runs the paper's listing. An ad's latent size is a guess at its final number of seeds, which sizes the sample."""
+    """Runs the paper's pseudocode, growing the sample with each ad's latent size: a guess at its final seed count."""
 
     def __init__(
         self, samples: Samples, problem: Problem, priority: Priority, options: SelectionOptions, arcs: int
@@ -99,7 +103,11 @@ class PaperSchedule:
         return min(latent + max(growth, 1), self._problem.users)
 
     def _sets_for(self, pool: int, most_seeds: int, latent: int, epsilon: float, sample: Pool | None) -> float:
-        """Return the sets that the paper's lemma needs for its guarantee, and no fewer than its listing draws."""
+        """Return how many RR sets the paper's guarantee needs for `latent` seeds, or its pseudocode draws if more.
+
+        `most_seeds` is the most that the budget could buy. Their best spread is bounded on `sample`, or else on KPT's
+        sets.
+        """
         lower = self._limits[pool].lower_as_in_tim(latent)
         as_listed = tim.sample_size(self._problem.users, latent, lower, epsilon, self._options.ell)
         return max(self._sets_for_lemma(pool, most_seeds, latent, epsilon, sample), as_listed)
@@ -112,7 +120,10 @@ class PaperSchedule:
         return tim.latent_sample_size(users, most_seeds, upper, lower, epsilon, self._options.ell)
 
     def _pool_of_at_least(self, pool: int, sets: float) -> Pool:
-        """Return a larger pool, or refuse. The machine's room may refuse a pool, but has no say in its size."""
+        """Return a pool of at least `sets` RR sets, or raise an error if it cannot be held.
+
+        Memory and disk may refuse a pool but have no say in its size, so that results repeat on any machine.
+        """
         diffusion = self._problem.diffusions[pool]
         held = self._pools[pool].sets if pool < len(self._pools) else 0
         room = self._room(pool, held)
@@ -143,7 +154,10 @@ class PaperSchedule:
         return min(fitting / _LEAST_GROWTH, self._most_sets)
 
     def _epsilon_that_fits(self, pool: int, sets: float, room: float) -> float | None:
-        """Return the smallest epsilon, in hundredths, at which both these sets and the first revision's would fit."""
+        """Return the smallest epsilon, in steps of 0.01, at which the sample fits in `room` sets, or None if none does.
+
+        The sample needs `sets` at the present epsilon, and must also fit after each ad's first seed.
+        """
         sharing = [a for a in self._problem.sharing(pool) if a in self._spenders]
         for hundredths in range(math.floor(100 * self._options.epsilon) + 1, 100):
             epsilon = hundredths / 100
@@ -154,7 +168,7 @@ class PaperSchedule:
         return None
 
     def _sets_at_first_revision(self, a: int, epsilon: float) -> float:
-        """Forecast, from the sets that KPT drew, the sample after an ad's first seed, which is when it grows most."""
+        """Forecast how many RR sets are needed after ad `a`'s first seed, which is when the sample grows most."""
         ad = self._problem.ads[a]
         pool = self._problem.pool_of[a]
         best_alone = self._limits[pool].upper(1, None)

@@ -1,7 +1,8 @@
 """Earning the most under a cap on the number of seeds.
 
-A cap makes each place in a list scarce. Adding a price of a place to every incentive favours users who bring more
-each. The best price is about the lowest at which the budget runs out no later than the places do.
+A cap makes each *place* in a list scarce. The *price of a place* is a surcharge on every incentive, for ranking only,
+which favours users who bring more each. The best price is about the lowest at which the budget runs out no later than
+the places do.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,7 +30,7 @@ def revenue_of(drafts: Sequence[Draft]) -> float:
 
 
 def fill_under_caps(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> tuple[Greedy, list[Draft]]:
-    """Search for every ad's price of a place at once. Return the greedy whose lists earn the most, and those lists."""
+    """Fill the lists under many trial prices of a place. Return the greedy that earned the most, and its lists."""
     ads = greedy.problem.ads
     latest = greedy.fill(drafts, rooms)
     best = (greedy, latest)
@@ -54,7 +55,10 @@ def fill_under_caps(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int,
 
 
 def refill(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> list[Draft]:
-    """Return the drafts with more seeds in those that have a room. A restarted one gets a new price of a place."""
+    """Return the drafts, each filled as far as its entry in `rooms` allows, if it has one.
+
+    For a draft that was cut back to its commitments, the price of a place is searched for again.
+    """
     restarted = {a: room for a, room in rooms.items() if drafts[a].measured is None}
     measured = {a: room for a, room in rooms.items() if a not in restarted}
     if restarted:

@@ -17,7 +17,7 @@ _ENDLESS_BUDGET = 1e18
 
 
 def maximum_coverage(samples: Samples, pool: Pool, count: int, excluded: Array | None = None) -> tuple[Array, Array]:
-    """Return the greedy's first `count` users, and the sets that each newly covers. It stops once all are covered."""
+    """Return the greedy's first `count` users, and how many sets each newly covers. It stops once all are covered."""
     ad = Ad(Advertiser("", budget=_ENDLESS_BUDGET, cpe=1.0, max_seeds=count), pool.diffusion)
     problem = Problem(
         samples.users, [ad], SharedColumns([np.zeros(samples.users)], [0]), no_users() if excluded is None else excluded

@@ -33,7 +33,7 @@ class Greedy:
     priority: Priority
 
     def fill(self, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> list[Draft]:
-        """Lengthen each list that is given a room, with users whom no list has yet."""
+        """Return the drafts, with unhired users added to each that has an entry in `rooms`, up to that payment."""
         rooms = {a: room for a, room in rooms.items() if self.problem.can_spend(a)}
         while True:
             queues = queues_for(self.sample, self.problem, self.priority)
@@ -75,9 +75,9 @@ class Greedy:
 
 
 def _reopen_unfilled(state: kernel.Search, rooms: Mapping[int, Room], first_rows: Array) -> bool:
-    """Raise the limit of each list that ended short to its `last_resort`, and rewind its queue. Say if there were any.
+    """Let each list that ended short of full try again, with its room's `last_resort` as limit. Say if any does.
 
-    `first_rows` has the row at which each ad's queue starts.
+    `first_rows` has the row at which each ad's queue starts, to which it is rewound.
     """
     reopened = False
     for a, room in rooms.items():

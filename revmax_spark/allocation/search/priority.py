@@ -2,8 +2,9 @@
 
     gain / (incentive + price of a place + price of risk)
 
-The gain is the revenue that the user would add. With the two prices at zero, this orders users as the paper's
-gain / (gain + incentive) does. `caps.py` finds the price of a place, and `nights/risk.py` the price of risk.
+The gain is the revenue that the user would add. With the two prices at zero, this orders users as the paper's gain /
+(gain + incentive) does. `caps.py` finds the price of a place, and `nights/risk.py` the price of risk. A *place* is one
+seed under a cap. Both prices only change the ranking, and nobody pays them.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,7 +19,7 @@ class Priority:
     """How candidates are ranked. An empty sequence means zero for every ad."""
 
     cost_sensitive: bool = True
-    """If not, the priority is the gain alone."""
+    """Whether the gain is divided by the costs. If not, the priority is the gain alone."""
     window: int | None = None
     """If given, only so many users of largest gain are ranked."""
     place_prices: Sequence[float] = ()
@@ -30,7 +31,7 @@ class Priority:
     fixed_scores: Sequence[Array] = ()
     """For each pool, a score by user that takes the place of the priority. The paper's baselines have one."""
     select: Callable[[kernel.Search], int] = kernel.select
-    """The loop that decides among the advertisers' proposals."""
+    """The compiled loop that picks seeds, by choosing among the candidates whom the advertisers propose."""
 
     @property
     def queues_by_cost(self) -> bool:

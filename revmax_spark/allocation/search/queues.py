@@ -30,13 +30,13 @@ class Need(NamedTuple):
 
     fewest_users: float
     most_users: float
-    """All the ads' places together."""
+    """The queue need not be longer than this, which follows from the seed caps of all ads together."""
     money: float
     """The queue must be able to spend this, which follows from the budgets of the pool's own ads."""
     money_of_all: float
-    """It goes on to this, since the ads of other pools take many of the same users."""
+    """The queue goes on until it could spend this, since the ads of other pools take many of the same users."""
     users_for_all: float
-    """But it does not grow past this length for their sake."""
+    """The queue does not grow past this length for the sake of `money_of_all`."""
     revenue_per_set: float
     small_payment: float
     """The best users who cost no more than this are added at the end, however low they rank, to finish lists."""
@@ -88,6 +88,7 @@ def _need(sample: RankedSample, problem: Problem, priority: Priority, pool: int)
 
 
 def _make_queue(sample: RankedSample, problem: Problem, priority: Priority, a: int, need: Need) -> Queue:
+    """Return ad `a`'s candidates by falling priority, cut short once they meet the need, and then some cheap ones."""
     pool = problem.pool_of[a]
     prices = problem.prices(a)
     users = np.flatnonzero((sample.counts[pool] > 0) & ~np.isnan(prices))
@@ -132,7 +133,10 @@ def _divisors(sample: RankedSample, problem: Problem, priority: Priority, a: int
 
 
 def _best_for(need: Need, priorities: Array, payments: Array) -> tuple[int, Array]:
-    """Return how many of the best users meet the need, and their positions in order, with at least one more if any."""
+    """Return how many of the best users meet the need, and users' positions by falling priority.
+
+    There is at least one position more than needed, unless the users run out.
+    """
     count = int(min(max(need.fewest_users, need.most_users), 1 << 16)) + 1
     while True:
         best = _largest(priorities, count)

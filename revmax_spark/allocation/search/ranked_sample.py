@@ -21,7 +21,7 @@ _FIRST_DEPTH = 3.0  # Overlap between seeds seldom takes more than two thirds of
 
 @dataclass(eq=False)
 class Queue:
-    """The candidates of the ads that share a pool and prices, best first. Each array has an entry for each."""
+    """The candidates of the ads that share a pool and prices, best first, with an entry in each array for each user."""
 
     pool: int
     users: Array
@@ -50,7 +50,7 @@ class RankedSample:
     depths: list[float]
     """For each pool, how many times over the users in a queue could spend the budgets. A search may raise it."""
     small_share: float = 0.0
-    """If not zero, users who cost at most this share of a budget are shortlisted too, to end the lists with."""
+    """If not zero, users who cost at most this share of a budget are shortlisted too, to use up the last of it."""
     queues: dict[Hashable, Queue] = field(default_factory=dict)
     """The last search's queues, which the next one often needs again."""
 
@@ -76,7 +76,7 @@ class RankedSample:
         """Return each user's estimated spread by diffusion, rounded to a byte, for the simulator to cut its noise."""
         spreads = {}
         for pool, counts in zip(self.ranking, self.counts, strict=True):
-            # Where few users are billed, most spreads are far below 1, so the lowest level is the billed share.
+            # Where few users are billed, most spreads are far below 1, so levels count in units of the billed share.
             levels = spread_levels(counts * np.float32(len(counts) / pool.sets))
             spreads[pool.diffusion] = RoughSpreads(levels, pool.roots / len(counts))
         return spreads

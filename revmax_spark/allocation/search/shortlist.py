@@ -8,7 +8,7 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.samples import Index, Pool, Samples
 
 SMALL_SAMPLE_MEMBERS = 1 << 27
-"""A sample this small is fetched whole, since that is quicker than coming back for more."""
+"""A sample with at most this many members in all is fetched whole, since that is quicker than coming back for more."""
 
 Wanted = Sequence[tuple[int, Array]]
 """Pairs of a pool's position and some users."""
@@ -35,11 +35,11 @@ class Shortlist:
         return bool(self.users) and all(len(users) == self.samples.users for users in self.users)
 
     def index(self, pools: Sequence[Pool]) -> Index:
-        """Return the index of pools that the last `fetch` was given."""
+        """Return each shortlisted user's sets in `pools`, the last `fetch`'s ranking or held-out pools."""
         return self._indexes[tuple(pools)]
 
     def slots(self, pool: int, users: Array) -> Array:
-        """Return the slots of listed users. A table by user is far quicker than a binary search for each."""
+        """Return the slot of each of these users, who must be on this pool's list."""
         listed = self.users[pool]
         position = np.empty(self.samples.users, np.int32)
         position[listed] = np.arange(len(listed), dtype=np.int32)

@@ -141,7 +141,7 @@ def _rows_and_heaps(sample: RankedSample, queues: Sequence[Queue]) -> tuple[Queu
 
 
 def _cover(sample: RankedSample, problem: Problem, priority: Priority, index: Index, sets: int) -> Cover:
-    """Return the index with a bit for each ad and set, none of them covered yet.
+    """Return the kernel's record of covered sets: `index`, and a cleared bit for each ad and each of `sets` sets.
 
     Rivals with one pool share their bits, so that a seed is chosen for what it adds to the whole group.
     """

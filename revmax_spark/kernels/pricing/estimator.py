@@ -2,7 +2,8 @@
 
 A spread is s = 1 + (the share of the user's hits that are no repeat) * (the sum of p s over the user's followers).
 `hits` explains hits and repeats. A sweep works out the right side for all users from the last estimate, which replaces
-a user's noisy count by an average over many. Arrays have a row for each half.
+a user's noisy count by an average over many. Arrays have a row for each half. The *guess* is a prior for the share of
+hits that are no repeat, fitted for each *class* of similar users.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,8 @@ from revmax_spark.kernels.pricing.sweeps import OutArcs, SweptSums, sweep
 from revmax_spark.model.arrays import Array
 
 _SWEEPS = 6
-"""On the stand-in each of the first four sweeps halves the error, and those after the sixth change little."""
+"""On a generated graph of LiveJournal's size, each of the first four sweeps halves the error, and those after the
+sixth change little."""
 _REFIT_AFTER = 2
 """After so many sweeps the classes have settled, and the guess is fitted again."""
 _FITTED_USERS = 1 << 18
@@ -38,7 +40,7 @@ _TINY = np.float32(1e-12)
 class SpreadsWithErrors(NamedTuple):
     spreads: Array
     errors: Array
-    """The relative root mean square error among the users of each one's class: noise and bias together."""
+    """For each user, the relative root mean square error among users like them: noise and bias together."""
 
 
 def estimate_bytes(users: int, arcs: int) -> int:
@@ -88,7 +90,11 @@ class _Evidence:
 
 
 def estimate(arcs: OutArcs, tallies: Array, sets: int, seed_strength: float) -> SpreadsWithErrors:
-    """Estimate each user's spread as a seed. `tallies` is halves by users by columns, and a half has `sets` sets."""
+    """Estimate each user's spread as a seed, and its error.
+
+    `tallies` stacks the `HitCounter` tallies of the sample's two halves, each of `sets` RR sets. `seed_strength` is the
+    factor on a paid seed's own tries.
+    """
     users_per_set = np.float32(tallies.shape[1] / sets)
 
     def column(number: int) -> Array:
@@ -209,7 +215,7 @@ class _Blend(NamedTuple):
         return cls(evidence, unbiased, guess, steps.astype(np.float32))
 
     def spreads(self, users: slice) -> Array:
-        """Return these users' blended spreads."""
+        """Return these users' spreads, between the unbiased and the swept estimate, with a row for each half."""
         swept, classes = _swept_with_classes(self.evidence, self.guess, users)
         unbiased = self.unbiased[:, users]
         blended = unbiased + self.steps.take(classes) * (swept - unbiased)
@@ -232,7 +238,7 @@ class _Blend(NamedTuple):
 def _swept_with_classes(evidence: _Evidence, guess: _Guess, users: slice) -> tuple[Array, Array]:
     """Return the users' spreads less 1 under the guess, and their classes for `_Blend`.
 
-    Those go by the size of the spread, and by how often an engagement comes straight back to the user.
+    The classes go by the size of the spread, and by how often an engagement comes straight back to the user.
     """
     swept = guess.gains(evidence, users)
     returns = _level(evidence.sums.back[users], -5, -3, -2, 0)

@@ -29,7 +29,7 @@ _NONE = -1
 _VISIT = np.dtype(
     [
         ("key", "i8"),  # set << 32 | user
-        ("slot", "u4"),  # Its slot in the hash table, which is emptied through this afterwards.
+        ("slot", "u4"),  # Its slot in the hash table, kept so that only used slots need emptying.
         ("last_arc", "i4"),
         ("hits", "u4"),
         ("hits_as_seed", "u4"),
@@ -42,14 +42,17 @@ _LIVE_ARC = np.dtype([("follower", "i4"), ("previous", "i4"), ("as_seed", "i4")]
 
 
 class _HitSearch(NamedTuple):
-    """Some sets that advance together. A visit's place is its position in `visits`, where the roots come first."""
+    """The working arrays for RR sets that are drawn together. A *visit* is one user in one set.
+
+    A visit's *place* is its position in `visits`, where the roots come first.
+    """
 
     visits: Array
     arcs: Array
     slots: Array
     """An open-addressed hash table, with 1 more than each visit's place, and 0 where it is empty."""
     queue: Array
-    """The places of the visits whose users take a turn, in order."""
+    """The places of the visits whose incoming arcs are to be drawn, in order."""
 
 
 def _empty_search(room: int) -> _HitSearch:
@@ -58,7 +61,7 @@ def _empty_search(room: int) -> _HitSearch:
 
 
 class HitCounter:
-    """Counts hits on a diffusion's `reverse_table`. Threads may share one, and add to the same tally."""
+    """Counts each user's RR sets, and live arcs into sets, from a `reverse_table`. Threads may share it and a tally."""
 
     def __init__(self, table: ArcTables, seed_strength: float) -> None:
         self._table = table
@@ -69,7 +72,10 @@ class HitCounter:
         return np.zeros((self._table.records.shape[1], 2 if self._seed_strength == 1 else 4), np.uint32)
 
     def add(self, tally: Array, roots: Array, stream: int, mean_size: float) -> int:
-        """Add one RR set for each root to the tally, and return the sum of the sets' squared sizes."""
+        """Add one RR set for each root to the tally, and return the sum of the sets' squared sizes.
+
+        `stream` seeds the random numbers, and `mean_size` is the expected size of a set.
+        """
         together = sets_together(mean_size)
         frontier = empty_frontier(self._table, STRIDE, np.zeros(together, np.int64))
         sizes = np.ones(len(roots), np.int64)

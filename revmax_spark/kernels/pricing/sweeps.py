@@ -21,7 +21,7 @@ _AHEAD = 48
 _PIECE_USERS = 1 << 18
 """Packing this many spreads takes long enough to be worth a thread."""
 _LEAST_ESCAPE = 0.05
-"""A floor on 1 - p q. Between two users who are certain to engage each other, the sums would be infinite."""
+"""A floor on 1 - p q, for the chances of an arc and the arc back. At p = q = 1 the sums would be infinite."""
 _RETURN_STEPS = 65535
 """The chance of an arc back only shapes a first guess, so it is held in 16 bits."""
 _BITS_OF_ONE = 0x3F800000
@@ -85,9 +85,10 @@ def sweep(arcs: OutArcs, spreads: Array, pull: float = 1.0, into: SweptSums | No
 
 @kernel
 def _match_returns(arcs: OutArcs, offsets: Array, sources: Array, inward: Array, first: int, stop: int) -> None:
-    """Fill in `returns` for the users from `first` to `stop`, given the chances of the arcs into them.
+    """Write the chance of the arc back for each arc out of the users from `first` to `stop`, into `arcs.returns`.
 
-    A user's followers and sources are both in ascending order, so the two lists are merged, with no branch on a value.
+    `inward` has the chances of the arcs into them, which `offsets` and `sources` list. A user's followers and sources
+    are both in ascending order, so the two lists are merged, with no branch on a value.
     """
     first_inward = np.uint64(offsets[first])
     for user in range(first, stop):

@@ -15,7 +15,7 @@ from revmax_spark.kernels.primitives import GOLDEN, below, prefetch, scramble, u
 from revmax_spark.model.arrays import Array
 
 STRIDE = 384
-"""A pass stops after about this many events. What it prefetched then still fits the first-level cache."""
+"""A pass stops after about this many draws of a live arc. What it prefetched then still fits the first-level cache."""
 USER_BITS = 32
 USER_MASK = (1 << USER_BITS) - 1
 ARC_BITS = 40
@@ -23,7 +23,7 @@ ARC_MASK = (1 << ARC_BITS) - 1
 _LARGEST_MEAN = 256.0
 """A Poisson count with a larger mean is summed from pieces, so that exp(-mean) cannot underflow."""
 _USUAL_EVENTS = 4
-"""Few users get more events than this."""
+"""Few users get more events (draws of a live arc, as in `hazards`) than this, so `repeat` always writes so many."""
 
 
 class EvenArcs(NamedTuple):
@@ -59,7 +59,7 @@ def poisson(mean: float, quantile: float, state: Any) -> tuple[int, Any]:
 
 @routine
 def repeat(buffer: Array, count: int, value: Any, events: int) -> int:
-    """Append the value once for each event to the `count` entries of the buffer, and return the new count."""
+    """Append `events` copies of the value after the buffer's first `count` entries, and return the new count."""
     # Always writing the usual number of copies avoids a loop whose length the processor cannot predict.
     for copy in range(_USUAL_EVENTS):
         buffer[np.uint64(count + copy)] = value
@@ -71,13 +71,16 @@ def repeat(buffer: Array, count: int, value: Any, events: int) -> int:
 
 @routine
 def _live_arc(visit: int, arc: Any) -> int:
-    """Pack an arc with the set of the visit that it leads into."""
+    """Return set << 40 | arc, for an arc into the user of this visit, which is set << 32 | user."""
     return (visit >> USER_BITS << ARC_BITS) | arc
 
 
 @routine
 def _event_count(table: Array, degree: Any, state: Any) -> tuple[int, Any]:
-    """Return a random number of events for a user of this in-degree, and the random state."""
+    """Draw how many times a live arc is picked for a user of this in-degree. Return that and the new random state.
+
+    `table` is from `hazards.events_by_degree`.
+    """
     state += GOLDEN
     quantile = unit(scramble(state))
     events = 0

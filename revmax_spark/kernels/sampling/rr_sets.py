@@ -65,7 +65,10 @@ def refill(table: Array, bits: int, visits: Array, count: int) -> None:
 
 @routine
 def _visit_sources(graph: EvenArcs, live: Array, count: int, table: Array, bits: int, visits: Array, tail: int) -> int:
-    """Queue the source of each live arc, unless its set has that user already. Return the queue's new length."""
+    """Queue the source of each live arc, unless its set has that user already. Return the queue's new length.
+
+    `live[:count]` are the arcs, `visits[:tail]` is the queue, and `table` is its hash table of 2^bits slots.
+    """
     for i in range(count):
         user = np.int64(graph.sources[np.uint64(live[i] & ARC_MASK)])
         prefetch(graph.offsets, user)
@@ -78,9 +81,9 @@ def _visit_sources(graph: EvenArcs, live: Array, count: int, table: Array, bits:
 
 @routine
 def write_sets(visits: Array, count: int, sets: int, ends: Array, members: Array, used: int) -> None:
-    """Sort the visits by set into `members`, from `used` on. The first `sets` visits are the roots.
+    """Write the first `count` visits into `members` as RR sets, from `used` on. The first `sets` visits are the roots.
 
-    This is a counting sort, and `ends` is room for its counts.
+    This is a counting sort by set, and `ends` is room for its counts.
     """
     for number in range(sets):
         ends[number] = 0
@@ -121,7 +124,11 @@ def with_room(table: Array, bits: int, visits: Array, tail: int, more: int) -> t
 
 @kernel
 def draw_sets(graph: EvenArcs, roots: Array, together: int, expected_members: int, state: Any) -> Array:
-    """Return a block with one RR set for each root. It searches for `together` sets at a time."""
+    """Return one RR set for each root, end to end in one array, each starting with ~root.
+
+    It searches for `together` sets at a time. `expected_members` is the array's first size, and `state` seeds the
+    draws.
+    """
     live = np.empty(2 * STRIDE + 4 * len(graph.events) + 256, np.int64)  # A user's events stay far below four an arc.
     table = np.empty(1 << FIRST_TABLE_BITS, np.int64)
     visits = np.empty(len(table), np.int64)

@@ -1,6 +1,6 @@
-"""A graph under one diffusion, ready to draw RR sets from.
+"""Samplers, which draw RR sets from a graph under one diffusion.
 
-In memory, that is `sampler_for(graph.arrays() | sampling_tables(graph), diffusion).draw(roots, stream, mean_size)`.
+To draw some in memory, call `sampler_for(graph.arrays() | sampling_tables(graph), diffusion).draw(...)`.
 """
 
 from collections.abc import Container, Mapping
@@ -20,9 +20,10 @@ from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
 
 _VISITS_TOGETHER = 5000
-"""Enough visits to keep the memory system busy, while their hash table still fits the second-level cache."""
+"""Sets drawn side by side should hold about this many users in all. That keeps the memory system busy, while their
+hash table still fits the second-level cache."""
 _MOST_TOGETHER = 2048
-"""More sets than this gain nothing, however small they are."""
+"""Drawing more sets than this side by side gains nothing, however small they are."""
 
 
 def sampling_tables(graph: Graph) -> dict[str, Array]:
@@ -79,7 +80,7 @@ class TableSampler:
         self._pending[pending.users] = pending.chances
 
     def draw(self, roots: Array, stream: int, mean_size: float) -> Array:
-        """Return RR sets like `RuleSampler.draw`, but without those that a pending engagement already covers."""
+        """Return RR sets like `RuleSampler.draw`, less those whose root would engage anyway, by an open try."""
         together = sets_together(mean_size)
         frontier = empty_frontier(self._table, STRIDE, np.zeros(together, np.int64))
         room = _room_for_members(roots, mean_size)

@@ -24,7 +24,10 @@ _DROPPED = -1
 
 @routine
 def _queue_turns(frontier: Frontier, visits: Array, head: int, tail: int) -> int:
-    """Copy the next visits that are to be searched on from into the frontier, and return how many that is."""
+    """Copy the visits from `head` on into the frontier, to have their arcs drawn, and return how many were copied.
+
+    It stops at `tail`, after `STRIDE` visits, or at one marked `_AS_SEED`.
+    """
     turns = 0
     while turns < min(tail - head, STRIDE) and not visits[np.uint64(head + turns)] & _AS_SEED:
         visit = visits[np.uint64(head + turns)]
@@ -100,10 +103,10 @@ def draw_table_sets(
     expected_members: int,
     state: Any,
 ) -> Array:
-    """Return a block with an RR set for each root, but for the sets that a pending engagement covers.
+    """Return an RR set for each root, laid out as in `rr_sets`, less the sets in which some user engages anyway.
 
-    `pending` has each user's chance of engaging anyway, or is empty. `together` sets form a search, and each is an
-    account of the frontier.
+    `pending` has each user's chance of engaging anyway, or is empty. `together` sets are searched at a time, each with
+    its own entry in the frontier's accounts.
     """
     table = np.empty(1 << FIRST_TABLE_BITS, np.int64)
     visits = np.empty(len(table), np.int64)

@@ -22,7 +22,7 @@ LEFT_OUT = -2
 
 
 class QueueRows(NamedTuple):
-    """Every queue, end to end, with an entry in each array for each candidate."""
+    """All queues of candidates joined into one table, with an entry in each array for each candidate."""
 
     user: Array
     slot: Array
@@ -96,7 +96,7 @@ def uncovered(cover: Cover, advertiser: int, slot: int) -> int:
 
 @routine
 def gain(cover: Cover, tracker: Tracker | None, advertiser: int, slot: int) -> int:
-    """Return the sets that a user would add, from the tracker if there is one."""
+    """Return how many uncovered sets the user in `slot` would add, from the tracker if there is one."""
     if tracker is None:
         return uncovered(cover, advertiser, slot)
     return tracker.gains[advertiser, slot - tracker.first_slot[advertiser]]
@@ -165,7 +165,10 @@ def _is_barred(barred: Barred, advertiser: int, user: int) -> bool:
 
 @routine
 def ceiling(rows: QueueRows, heaps: Heaps, barred: Barred, heap: int) -> float:
-    """Return an upper bound on a reader's best priority, without recounting any gain."""
+    """Return an upper bound on the best priority in this heap and the rest of its queue, without recounting a gain.
+
+    It also moves the queue's cursor past users who are seeds already.
+    """
     cursor = heaps.cursor[heap]
     while cursor < heaps.end[heap] and rows.slot[cursor] != LEFT_OUT and barred.taken[rows.user[cursor]]:
         cursor += 1

@@ -29,7 +29,8 @@ def add_counts(members: Array, counts: Array, with_roots: bool) -> None:
 def cut_down(members: Array, first_set: int, wanted: Array, slot_of: Array, slots: Array, sets: Array) -> int:
     """Write the slot and the set's number for each member of a block who is `wanted`, and return how many there are.
 
-    The bits fit in the cache where `slot_of` does not, so only the members that stay are looked up.
+    They go into `slots` and `sets`, where the block's sets count from `first_set`. `wanted` has a bit for each user,
+    and fits in the cache where `slot_of` does not, so only the members that stay are looked up.
     """
     count = 0
     current = first_set - 1

@@ -38,9 +38,10 @@ def step_weights(totals: Array, step: float, weights: Array) -> None:
 
 @kernel
 def bid(counts: Array, prices: Array, rates: Array, advertiser: int, highest: Array, bidder: Array) -> None:
-    """Bid for every user, and record where the bid is the highest so far. A price of NaN makes no bid.
+    """Make one advertiser's bid for every user, and where it beats `highest`, record it there and in `bidder`.
 
-    The three `rates` are what a covered set is worth, and what a unit of money and a place cost.
+    The bid is rates[0] * count - rates[1] * price - rates[2]: the worth of the user's RR sets, less the cost of the
+    money and of a place under the cap. A price of NaN makes no bid.
     """
     for user in range(len(counts)):
         offer = rates[0] * counts[user] - rates[1] * prices[user] - rates[2]

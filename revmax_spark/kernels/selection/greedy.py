@@ -1,4 +1,4 @@
-"""One lazy greedy across advertisers. It ranks on one pool of RR sets and charges on another, the held-out pool.
+"""One lazy greedy across advertisers. It ranks on one pool of RR sets and estimates payments on a held-out one.
 
 Each advertiser proposes its best candidate that fits its budget, and the proposal of highest priority wins.
 
@@ -53,7 +53,8 @@ class Search(NamedTuple):
     held_out: Cover
     tracker: Tracker | None
     windows: Windows | None
-    """Both are None without a window. Numba drops a branch on an argument that is None, and so compiles less."""
+    """`tracker` and `windows` are None unless only the users of largest gain are ranked. Numba drops a branch on an
+    argument that is None, and so compiles less."""
     barred: Barred
     accounts: Array
     picks: Array
@@ -110,7 +111,10 @@ def is_beyond_budget(search: Search, advertiser: int, row: int) -> bool:
 
 @routine
 def fits(search: Search, advertiser: int, row: int) -> bool:
-    """Say whether a candidate fits. An offer is charged by its chance, but must be affordable if it is accepted."""
+    """Say whether the candidate in `row` fits the advertiser's limit on its payment.
+
+    An offer counts by its chance of acceptance, but must not break the budget by itself if it is accepted.
+    """
     account = search.accounts[advertiser]
     rows = search.rows
     most_revenue = _largest_that_fits(account) / rows.acceptance[row] - rows.incentive[row]

@@ -63,7 +63,10 @@ def select_until(search: Search, latent_sizes: Array) -> int:
 
 @kernel
 def largest_gain(search: Search, advertiser: int, heap: int) -> int:
-    """Return the most sets that any user, taken or not, would add, or LEFT_OUT. The heap is ordered by gain."""
+    """Return the most uncovered sets that any one user, hired or not, would add, or LEFT_OUT if the queue is too short.
+
+    `heap` must read a queue that is ordered by gain.
+    """
     nobody_barred = Barred(search.barred.taken[:0], search.barred.pairs)
     row, gain = candidates.best_row(
         search.rows, search.heaps, search.ranking, search.tracker, nobody_barred, heap, advertiser

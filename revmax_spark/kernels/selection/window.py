@@ -1,4 +1,4 @@
-"""The paper's window: the best gain for the money among only the candidates of largest gain.
+"""The paper's window: picking the best gain for the money from only a fixed number of the candidates of largest gain.
 
 A *seat* is a position in an advertiser's window, and a *row* is a candidate in its queue.
 """
@@ -69,7 +69,10 @@ def refresh(windows: Windows | None, rows: QueueRows, cover: Cover, tracker: Tra
 
 @routine
 def _extreme_seat(values: Array, seated: Array, size: int, sign: int) -> int:
-    """Return the seat of the largest value, with ties to the earlier row. A sign of -1 reverses both."""
+    """Return the position of the largest of `values[:size]`, with ties to the lower queue row in `seated`.
+
+    A `sign` of -1 reverses both.
+    """
     best = 0
     best_value = sign * values[0]
     for seat in range(1, size):
