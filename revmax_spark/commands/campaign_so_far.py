@@ -119,9 +119,10 @@ def campaign_so_far(
     now: float | None = None,
     earlier: Sequence[Mapping[str, Any]] = (),
 ) -> CampaignSoFar:
-    """Learn from the feed, and bring the ads that are planned tonight up to date.
+    """Learn from the feed, and return that with the `modelled` ads brought up to date for tonight's planning.
 
-    `ended` has the bookings that only give evidence, newest first. `earlier` has the earlier runs, oldest first.
+    `ended` has the bookings that only give evidence, newest first. `earlier` has the earlier runs' summaries, oldest
+    first.
     """
     traits = traits_of(job, options)
     priors = Priors(options.strength, traits.strength_spread or 0.0, traits.delay_seconds, traits.seed_strength or 1.0)
@@ -169,7 +170,7 @@ def _effects_in_figures(belief: Belief, ads: Sequence[Ad]) -> FeedEffects:
 
 
 def _within_reach(graph: Graph, running: Sequence[Ad], ended: Sequence[Ad]) -> Sequence[Ad]:
-    """Return the newest of the ended bookings, as many as add little to the night's work."""
+    """Return the newest of the `ended` bookings, up to the limit on arcs that `_ARCS_OF_ENDED_ADS` describes."""
     if not ended:
         return ()
     followers = graph.out_degrees()

@@ -28,9 +28,10 @@ def _place(values: Array, start: int, stop: int, wanted: int) -> int:
 def find_matches(
     offsets: Array, sources: Array, users: Array, starts: Array, first_item: int, enough: int
 ) -> tuple[int, Array]:
-    """Match whole items from `first_item` on, until there are `enough`. Item i has users[starts[i]:starts[i+1]].
+    """Find the arcs whose two ends acted on one item, for whole items from `first_item` until there are `enough`.
 
-    Returns the next item, and a row for each match: the followee's action, the follower's action, and the arc.
+    `offsets` and `sources` are the graph's, and item i's actors are users[starts[i]:starts[i+1]]. Return the next item,
+    and a row for each match: the followee's and the follower's positions in `users`, and the arc.
     """
     matches = np.empty((1024, 3), np.int64)
     count = 0

@@ -4,16 +4,19 @@ from revmax_spark.kernels.compiler import kernel
 from revmax_spark.model.arrays import Array
 
 _LEAST_SILENCE = 0.02
-"""A sure try that is overdue would stay sure for ever. Past this point, it is likelier that the arc was not sure."""
+"""The floor under 1 - p F, the chance that a try has shown nothing yet. Without it, a sure try that is overdue would
+stay sure for ever.
+"""
 
 
 @kernel
 def apply_open_tries(
     sources: Array, targets: Array, chances: Array, strength: float, shown: Array, coming: Array, missed: Array
 ) -> None:
-    """Multiply each target's chance of being missed by 1 - p (1 - F) / (1 - p F), for each try at it.
+    """Multiply each target's entry of `missed` by the chance that each try at it, silent so far, does not reach it.
 
-    For each source, `shown` is F, and `coming` is 1 - F or the part of it that is wanted.
+    That is 1 - p C / (1 - p F), where p is `strength` times the arc's chance. For each source, `shown` has F, the share
+    of the delays that have passed, and `coming` has C, the share that will end in the period of interest.
     """
     for arc in range(len(sources)):
         source = sources[arc]

@@ -22,7 +22,7 @@ class Actions:
     starts: Array
     """The place at which each item's actions start. One more entry holds the number of actions."""
     items: pd.DataFrame
-    """Each item's `name`, `topic`, its `spelling`, and whether its rows name `several`."""
+    """Each item's `name`, its `topic` with a `spelling` of it, and whether its rows name `several` topics."""
 
     @cached_property
     def item(self) -> Array:
@@ -39,7 +39,7 @@ class Actions:
         return np.lexsort((self.time, self.item))
 
     def topic_numbers(self, kept: Sequence[str]) -> Array:
-        """Return each item's topic as a position in `kept`. The pooled topics come after those."""
+        """Return each item's topic as a position in `kept`, or `len(kept)` for any other topic."""
         positions = pd.Index(kept, dtype=object).get_indexer(self.items["topic"])
         return np.where(positions < 0, len(kept), positions)
 

@@ -16,7 +16,7 @@ class Background(NamedTuple):
     rates: Array
     """By topic and user, the hazard of coming alone to an item of mean popularity, over the item's life."""
     rates_alone: Array
-    """The same without one action's own credit, for judging that action."""
+    """`rates` without what one action contributed to them, for use in explaining that action."""
     users: Array
     """The users' own factors."""
     user_shape: float = FIRST_SHAPE

@@ -20,9 +20,9 @@ def probability(hazards: Array) -> Array:
 
 
 def successes_tally(in_degrees: Array, exposers: Array) -> Array:
-    """Count successes into rows of in-degree, exposers and number, which are all that a baseline's likelihood needs.
+    """Return rows of (in-degree, exposers, number of such successes), which are all that a baseline's fit needs.
 
-    Each argument has an entry for each success.
+    For each success, the arguments have how many users the actor follows, and how many of those acted in time.
     """
     kinds, numbers = np.unique(in_degrees.astype(np.int64) << 32 | exposers, return_counts=True)
     return np.column_stack([kinds >> 32, kinds & 0xFFFFFFFF, numbers])

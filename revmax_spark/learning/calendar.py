@@ -14,7 +14,7 @@ from revmax_spark.model.arrays import Array
 
 PERIODS = 64
 """The log is cut into so many periods of equal length. In a log of three days, one is about an hour."""
-_LEAST_TICKS = 4  # In a period. Within one, times are taken to be spread evenly.
+_LEAST_TICKS = 4  # The shortest length of a period. Within one, times are taken to be spread evenly.
 
 
 def _summed_ramp(x: Array) -> Array:
@@ -53,13 +53,14 @@ class Calendar:
         widths = np.maximum(np.diff(edges, axis=0), 1e-06)
         ahead = np.minimum(np.arange(PERIODS + 1), self.end) - np.arange(PERIODS)[:, None, None] - shortest
         shares = np.maximum(np.diff((_summed_ramp(ahead) - _summed_ramp(ahead - widths)) / widths), 0)
-        shares[:, :, min(int(self.end), PERIODS - 1)] += 1e-6  # For the kinds of wait of which none does.
+        shares[:, :, min(int(self.end), PERIODS - 1)] += 1e-6  # Avoids 0 / 0 where no wait ends within the log.
         return np.asarray(shares / shares.sum(axis=2, keepdims=True))
 
     def refitted(self, actions: Array, expected: Array, births: Array) -> "Calendar":
-        """Refit the activity from each period's actions, and those expected at an activity of 1.
+        """Return the calendar refitted to each period's `actions`, given those `expected` at an activity of 1.
 
-        In a period in which no item starts, a quiet platform looks just like ageing items, so it counts as usual.
+        `births` counts the items that start in each period. Where none does, a quiet platform looks just like ageing
+        items, so the period counts as usual.
         """
         told = np.flatnonzero(births)
         scale = actions[told].sum() / max(expected[told].sum(), 1e-300)

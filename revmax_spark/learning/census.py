@@ -1,4 +1,8 @@
-"""Counting exposures and successes, whatever their cause."""
+"""Counting exposures and successes, whatever their cause.
+
+An *exposure* is a user's action on an item that a follower has not acted on yet. A *success* is an action that comes
+within the longest delay after an exposure. `evidence` explains matches, pairs and cells.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -38,7 +42,10 @@ def exposing(piece: Piece, held_out: bool) -> Array:
 
 
 def followed(piece: Piece, last_delay: int, held_out: bool) -> Array:
-    """Flag the matches that are an exposure which a success followed."""
+    """Flag the matches in which the follower acted after the followee, by the delay bin `last_delay` at the latest.
+
+    With `held_out`, only the matches whose followee acted in the held-out period count.
+    """
     return np.asarray(exposing(piece, held_out)[piece.cause] & (piece.delay > 0) & (piece.delay <= last_delay))
 
 

@@ -21,6 +21,7 @@ class Common(NamedTuple):
     """What all items share, apart from the users' and the arcs' rates."""
 
     delay_curve: Array
+    """The share of an arc's hazard in each bin of the delay, as `age_curve` has the background's by the item's age."""
     age_curve: Array
     activity: Array
     """The mean activity when a wait ends, by the period in which it begins and the bin of its length."""
@@ -32,7 +33,10 @@ class Common(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """The users' rates by pair, and last the arcs' by cell. Those named `*_alone` leave out an action's own credit."""
+    """The hazards that an E step starts from: `hazard_alone` by topic and arc, and the others by topic and user.
+
+    Those named `*_alone` leave out what an action itself contributed to them.
+    """
 
     followee: Array
     follower: Array
@@ -45,16 +49,20 @@ class Rates(NamedTuple):
 
 
 class ItemFactors(NamedTuple):
-    """Each item's factors, which leave out an action's own credit."""
+    """Each item's factors on the arcs' and the background's rates, without what one action contributed to them."""
 
     strength: Array
     popularity: Array
     explained: Array
-    """The credit that the item gave to arcs."""
+    """The expected number of the item's actions that a followee caused."""
 
 
 class Credits(NamedTuple):
-    """What the M step needs. `unused` is the exposure that the follower's own action cut short."""
+    """The E step's sums, from which the M step refits. `Evidence.total` explains the prefixes `pair` and `cell`.
+
+    `credit` is an expected number of actions caused, and `squares` the sum of the squared credits. `unused` is the
+    exposure that a user's own action cut short.
+    """
 
     pairs: Array
     cells: Array
@@ -102,7 +110,10 @@ def _before_the_middle(hazards: Array) -> Array:
 def share_credit(
     piece: Piece, bins: TimeBins, common: Common, rates: Rates, before: ItemFactors
 ) -> tuple[Credits, ItemFactors]:
-    """Take the E step on one piece, and refit its items' factors. `rates` follow the piece's own pairs and cells."""
+    """Share each action among its possible causes. Return the sums for the M step, and the items' refitted factors.
+
+    `rates` follow the piece's own pairs and cells. `before` has the items' factors from the last pass.
+    """
     item, pair, cause, effect, cell = (
         column.astype(np.intp) for column in (piece.item, piece.pair, piece.cause, piece.effect, piece.cell)
     )

@@ -43,7 +43,7 @@ class View:
     end: int
     """It sees the actions up to and at this time."""
     held_out: int
-    """Actions from this time on are marked."""
+    """Actions from this time on are flagged as held out, to score the fits that end before it."""
     shuffled: bool = False
 
     @classmethod
@@ -143,7 +143,7 @@ def _match(graph: StoredArrays, view: View, shard: Entry) -> Result:
 
 @dataclass(frozen=True)
 class Evidence:
-    """The driver's side of a view. What it holds grows with the graph, and not with the log."""
+    """What the driver knows of one view's stored pieces. It grows with the graph, and not with the log."""
 
     graph: Graph
     view: View
@@ -165,7 +165,7 @@ class Evidence:
 
     @cached_property
     def cell_ends(self) -> tuple[Array, Array]:
-        """The pair of each cell's followee, and of its follower."""
+        """For each cell, the number of its (topic, followee) pair, and that of its (topic, follower) pair."""
         first = self.cells // self.graph.arcs * self.graph.users
         return first + self.graph.sources[self.cell_arcs], first + self.followers[self.cell_arcs]
 
@@ -180,7 +180,10 @@ class Evidence:
         return np.bincount(self.cell_arcs[span], values[span], arcs).astype(np.float64, copy=False)
 
     def deal(self, by_pair: Sequence[Array], by_cell: Sequence[Array]) -> Iterator[Entry]:
-        """Store these arrays at each piece's own pairs and cells, so that no task needs the whole model."""
+        """Yield, for each piece, a stored record of these arrays cut down to its pairs and cells.
+
+        So no task needs the whole model.
+        """
         for entry in self.keys:
             pairs, cells = read_record(Keys, self.passes.scratch, entry)
             places = np.searchsorted(self.cells, cells)
@@ -188,9 +191,9 @@ class Evidence:
             yield put_record(self.passes.scratch, record)
 
     def total(self, kind: Callable[..., Record], entries: Iterable[Entry]) -> Record:
-        """Sum the pieces' records, which start with their `pairs` and `cells`.
+        """Sum the pieces' stored records, which start with their `pairs` and `cells`, into one `kind`, and delete them.
 
-        A field `pair_*` gets a row a topic and a column a user, and a field `cell_*` follows this view's cells.
+        A field `pair_*` gets a row for each topic and a column for each user. A field `cell_*` follows `self.cells`.
         """
         sums: dict[str, Any] = {}
         for entry in entries:

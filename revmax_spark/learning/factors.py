@@ -1,7 +1,7 @@
 """Factors of a rate, each drawn toward 1 by a gamma prior whose shape is fitted too.
 
-Credit is fractional, since nobody saw what caused an action. So a tally also keeps the squares of the credits, which
-tell one sure success from ten doubtful ones.
+A cause's *credit* for an action is the chance that it caused it, since nobody saw what did. A tally also keeps the
+squares of the credits, which tell one sure success from ten doubtful ones.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from revmax_spark.model.arrays import Array
 
 FIRST_SHAPE = 4.0
-"""Where a shape starts, and where it stays in a log too small to move it: factors differ by half their mean."""
+"""The shape at which a gamma prior starts, and stays in a small log. Factors then differ by half their mean."""
 _SHAPE_DOUBT = 2.0  # The deviation of ln(shape) around that, before any evidence.
 _SHAPES = 0.1, 1024.0
 _LONGEST_STEP = 0.7  # In a logarithm. The credits that a step rests on move with it.
@@ -30,9 +30,10 @@ class Tally(NamedTuple):
         return np.asarray((self.credit + shape) / (self.expected + shape))
 
     def without_own(self, shape: float) -> Array:
-        """Return the share of each factor that is left without one action's credit.
+        """Return the share of each factor that is left without one typical action's credit.
 
-        That is what judges the action. Otherwise a coincidence would raise its arc, which would then claim it.
+        An action is explained by the factor so reduced. Otherwise a coincidence would raise its arc, which would then
+        claim it.
         """
         return np.asarray(1 - _typical(self.credit, self.squares) / (self.credit + shape))
 
@@ -66,16 +67,17 @@ def _typical(credit: Array, squares: Array) -> Array:
 
 
 def common_scale(centring: Array) -> float:
-    """Return the scale to move from the factors to the level above, beyond what a plain EM step moves.
+    """Return the scale that some factors have in common, given their `Tally.centring`, to move to the level above.
 
-    Factors with much evidence make up for a wrong level, so plain steps would need a hundred passes to correct it.
+    It is the part beyond what a plain EM step moves. Factors with much evidence make up for a wrong level, so plain
+    steps would need a hundred passes to correct it.
     """
     slope, curvature, credit = centring
     return float(np.exp(np.clip(slope / (curvature + 1) - slope / (credit + 1), -_LONGEST_STEP, _LONGEST_STEP)))
 
 
 def next_shape(shape: float, slopes: Array) -> float:
-    """Return the shape after one step of Newton's method in its logarithm."""
+    """Return a gamma prior's shape after one Newton step in its logarithm, given the result of `Tally.slopes`."""
     slope = shape * slopes[0] - np.log(shape / FIRST_SHAPE) / _SHAPE_DOUBT**2
     curvature = -shape * (slopes[0] + shape * slopes[1]) + 1 / _SHAPE_DOUBT**2
     step = slope / max(curvature, abs(slope) / _LONGEST_STEP, 1e-12)

@@ -65,14 +65,16 @@ def _refitted_seed_strength(old: float, sums: Array) -> tuple[float, float]:
 
 
 class Fit:
-    """One model on one view of the log."""
+    """The state of the EM fit to one view of the log. `works` gives the next E step, and `update` takes the M step."""
 
     influence: Influence
     credits: Credits
 
     def __init__(self, census: Census) -> None:
-        """At first the background has only the actions that no exposure came before. So where a log cannot tell the
-        two apart, as when everybody follows the first actor, the arcs keep the credit."""
+        """Start from even rates, with a background that has only the actions that no exposure came before.
+
+        So where a log cannot tell the two apart, as when everybody follows the first actor, the arcs keep the credit.
+        """
         self.census = census
         self.evidence = census.evidence
         view = self.evidence.view
@@ -103,9 +105,9 @@ class Fit:
         return [partial(step, *entries) for entries in zip(evidence.pieces, rates, self.items, strict=True)]
 
     def _refitted_times(self) -> tuple[Array, Array, Array, list[float]]:
-        """Refit the two curves and the calendar's table, and say how many times as much credit each curve expects.
+        """Refit the curves of delay and of an item's age, and then the calendar to what they leave unexplained.
 
-        The calendar comes last, and takes only what the curves leave.
+        Return the two curves, the new `Common.activity`, and the factor by which each curve's expected credit changed.
         """
         old = self.common
         credits = self.credits

@@ -27,7 +27,7 @@ _LEAST_HAZARD = 1e-10  # No model is infinitely sure that nothing will happen.
 
 
 class _Windows(NamedTuple):
-    """Sums over each followee's actions, of the part of each curve that its exposures have before them."""
+    """For each topic and followee, the shares of the delay and age curves that their exposures span, summed."""
 
     pairs: Array
     cells: Array
@@ -108,7 +108,10 @@ class _LearntForecast:
         self._windows = means[True] * scales[:, None, None]
 
     def _parts(self, windows: Array) -> Iterator[Array]:
-        """Yield each topic's hazards of influence and of the background, by arc."""
+        """Yield each topic's hazards by arc, in a row for influence and a row for the background.
+
+        `windows` multiplies them, and has the axes part (those two), topic and followee.
+        """
         evidence = self._fit.evidence
         alone = self._fit.background.rates
         rates = zip(self._fit.influence.hazards(), alone, strict=True)
@@ -138,7 +141,7 @@ def _at_cells(evidence: Evidence, by_topic: Iterable[Array]) -> Array:
 
 
 def _scores(unseen: Census, models: Mapping[str, Iterable[Array]]) -> dict[str, scores.Scores]:
-    """Score each model, which must give its hazards by arc for each topic as often as it is asked."""
+    """Return each model's scores on the held-out period. A model yields each topic's hazards by arc, repeatably."""
     evidence = unseen.evidence
     passes = unseen.evidence.passes
     work = partial(_shares, passes.scratch, evidence.view.bins.delays)
@@ -156,7 +159,10 @@ def _scores(unseen: Census, models: Mapping[str, Iterable[Array]]) -> dict[str, 
 
 
 def judge(learnt: Fit, blind: Fit | None, unseen: Census) -> dict[str, Any]:
-    """Return the summary's `held_out` entry. `blind` is the fit without topics, or None if the log has one topic."""
+    """Score the fit `learnt` and the baselines on the `unseen` period, and return the summary's `held_out` entry.
+
+    `blind` is the fit without topics, or None if the log has one topic.
+    """
     evidence = unseen.evidence
     tally = _tally(learnt.census)
     constant = baselines.best_constant(tally)

@@ -12,7 +12,7 @@ from revmax_spark.learning.evidence import Evidence
 from revmax_spark.learning.factors import FIRST_SHAPE, Tally, common_scale, next_shape
 from revmax_spark.model.arrays import Array
 
-_CLASSES_PER_DOUBLING = 2  # Of a degree.
+_CLASSES_PER_DOUBLING = 2  # Users are classed by degree, with this many classes for each doubling of it.
 _PRIOR_CREDIT, _PRIOR_EXPOSURES = 0.5, 10.0  # For the whole graph. They matter only in a log of a few rows.
 
 
@@ -57,7 +57,10 @@ class Influence:
     def __init__(
         self, evidence: Evidence, credits: Credits, scale: float, before: UserFactors, shapes: Mapping[Level, float]
     ) -> None:
-        """`scale` brings the exposures of `credits` up to date with the other steps."""
+        """Fit each level's factors to the E step's `credits`, from the last pass's factors and gamma `shapes`.
+
+        `scale` multiplies the exposures, for what the other parts of this M step have changed.
+        """
         self._evidence = evidence
         self._credits = credits
         self._shapes = shapes
@@ -117,7 +120,8 @@ class Influence:
     def _fit_users(self, alike: Level, single: Level, tally: Tally, degrees: Array, ends: Array) -> tuple[float, Array]:
         """Return the scale that the users have in common, and their own factors.
 
-        Each is drawn toward users of like degree. Toward everybody, those who follow many would seem too easy to
+        `alike` is the level of the classes of degree, `single` that of the users, and `ends` has each cell's pair. A
+        user is drawn toward those of like degree. Toward everybody, those who follow many would seem too easy to
         persuade, and they are the ones who keep a cascade going.
         """
         classes = (_CLASSES_PER_DOUBLING * np.log2(1 + degrees)).astype(np.int64)

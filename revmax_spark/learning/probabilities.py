@@ -8,7 +8,7 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.traits import Traits
 
 LEAST_SUCCESSES = 50
-"""With fewer successes than this, the shapes are mostly their prior."""
+"""With fewer successes than this, the log cannot show how much items or users differ, and the priors decide."""
 
 
 def probabilities_of(fit: Fit) -> tuple[Array, Traits]:

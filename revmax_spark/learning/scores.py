@@ -12,9 +12,9 @@ _LOG_HAZARDS, _RANK_BINS = (-24.0, 8.0), 1 << 15  # Hazards within 0.1% of each 
 
 
 def success_shares(hazards: Array, successes: Array) -> tuple[Array, Array]:
-    """Return each exposure's share of the loss -ln(1 - exp(-sum of h)), and the chance that it was one that succeeded.
+    """Return, for each exposure that an action followed, its share of the log-loss and the chance that it succeeded.
 
-    `successes` has the number of the action that followed each exposure.
+    `successes` has the number of that action. Its exposures share the loss -ln(1 - exp(-sum of their hazards)) evenly.
     """
     chance = probability(np.bincount(successes, hazards)[successes])
     return -np.log(chance) / np.bincount(successes)[successes], probability(hazards) / chance
@@ -82,6 +82,6 @@ def auc(followed: Array, failed: Array) -> float | None:
 
 
 def gain(saved: Array, exposures: int) -> dict[str, float | None]:
-    """Return the mean log-loss saved, given each follower's saving. Followers, not exposures, are independent."""
+    """Return the log-loss saved per exposure and its standard error, given what was `saved` on each follower."""
     error = float(np.sqrt(len(saved) * saved.var(ddof=1))) / exposures if len(saved) > 1 else None
     return {"log_loss": float(saved.sum()) / exposures, "standard_error": error}

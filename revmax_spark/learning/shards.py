@@ -125,7 +125,7 @@ def _join(scratch: Location, parts: Sequence[Entry]) -> Result:
 
 
 def shard_log(passes: Passes, pieces: Sequence[Entry]) -> ShardedLog:
-    """Deal stored pieces of ACTION_ROWS into shards, and delete the pieces."""
+    """Regroup stored tables of ACTION_ROWS into shards that hold whole items, and delete the tables."""
     scratch = passes.scratch
     shards = math.ceil(sum(piece["rows"] for piece in pieces) / _ROWS_IN_A_SHARD)
     bundles = [pieces[at : at + _PIECES_IN_A_TASK] for at in range(0, len(pieces), _PIECES_IN_A_TASK)]

@@ -30,9 +30,10 @@ class Survey:
     kept: tuple[str, ...]
     """The keys of the topics that have a column of their own."""
     topics: list[str]
-    """The spellings of the kept topics, and then the pool's if it has actions."""
+    """The names of the kept topics as the log spells them, and then `other` if any action falls outside them."""
     span: tuple[int, int]
     tick: float
+    """The shortest time that the log tells apart, in microseconds."""
     times: Array
     """The times of a sample of the actions, chosen by hash so that it does not depend on the shards."""
     counts: dict[str, int]

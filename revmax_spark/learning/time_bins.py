@@ -20,7 +20,10 @@ def gap_histogram(gaps: Array) -> Array:
 
 
 def tick_of(histogram: Array) -> float:
-    """Return the shortest time that the log tells apart. A finer bin would take a day for a burst at midnight."""
+    """Return the shortest time that a log tells apart, given its `gap_histogram`.
+
+    With finer bins, a log of whole days would look like a burst at each midnight.
+    """
     numbers, sums = histogram
     size = np.searchsorted(np.cumsum(numbers), _SHORTER_GAPS * numbers.sum(), side="right")
     return float(sums[size] / numbers[size]) if numbers.any() else 1.0
@@ -28,7 +31,7 @@ def tick_of(histogram: Array) -> float:
 
 @dataclass(frozen=True)
 class TimeBins:
-    """Bin 0 holds no time at all. Bin j holds the microseconds above edges[j - 1], up to edges[j]."""
+    """Bins of elapsed time. Bin 0 holds exactly 0, and bin j the microseconds above edges[j - 1], up to edges[j]."""
 
     tick: float
     edges: Array
@@ -45,7 +48,7 @@ class TimeBins:
         return cls(tick, edges, int(np.searchsorted(edges, max_delay)))
 
     def __len__(self) -> int:
-        """One more bin takes whatever is longer than the last edge. Curves are 0 there."""
+        """Count the bins, including a last one for times beyond the last edge, in which curves are 0."""
         return len(self.edges) + 1
 
     def of(self, elapsed: Array) -> Array:
@@ -63,7 +66,7 @@ class TimeBins:
 
     @property
     def true_edges(self) -> Array:
-        """A time of one tick stands for the half tick on either side, and not for the bin that holds it."""
+        """The edges in unrounded time, where a logged time of k ticks stands for up to k + 1/2 ticks."""
         return self.edges + (0.5 - _SLACK) * self.tick
 
     def quantile(self, curve: Array, share: Array | float) -> Array:
@@ -76,5 +79,5 @@ def passed(curve: Array) -> Array:
 
 
 def at_risk(endings: Array) -> Array:
-    """Return the weight that lasts through each bin, from the weight that ends in the middle of each."""
+    """Return the weight that is still present in each bin, given the `endings`, which count half in their own bin."""
     return np.maximum(passed(endings[..., ::-1])[..., ::-1], 0)

@@ -21,9 +21,13 @@ from revmax_spark.workdir.manifests import Entry
 
 _STANDARD_ERRORS = 3.0
 _LEAST_IN_ORDER = 0.05
-"""The least lead in order, as a share of the explained actions. Simulated influence gives 0.3 and more."""
+"""The least by which the log must beat the placebo in actions that follow a followee's, as a share of the explained
+actions. Simulated influence gives 0.3 and more.
+"""
 _LEAST_IN_FIT = 0.2
-"""The least lead in the fit, as a share of the actions after a followee's. Without influence it is under 0.1."""
+"""The least by which the log must beat the placebo in explained actions, as a share of those that follow a followee's.
+Without influence it is under 0.1.
+"""
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,10 @@ def _by_item(scratch: Location, last_delay: int, entry: Entry, items: Entry) -> 
 
 
 def _squared_differences(scratch: Location, last_delay: int, *both: tuple[Entry, Entry]) -> Result:
-    """Shuffling changes no match, so the two pieces hold the same items."""
+    """Return the sums over items of (real - placebo) squared, for the successes and for the explained actions.
+
+    `both` has the stored piece and item factors of the real log, and then the placebo's, which hold the same items.
+    """
     real, placebo = (_by_item(scratch, last_delay, *entries) for entries in both)
     return {"squares": np.square(real - placebo).sum(axis=1).tolist()}
 

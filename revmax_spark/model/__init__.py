@@ -1,1 +1,1 @@
-"""The problem: graph, advertisers, incentives."""
+"""Plain data that the other packages share: the graph, the ads, the problem, and the records of a summary."""

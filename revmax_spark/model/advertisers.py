@@ -46,10 +46,10 @@ class UserRows:
     """A table of spreads, costs, exclusions or seeds, with names turned into numbers. Rows keep their order."""
 
     users: Array
-    """int32."""
+    """Each row's user, as int32."""
     advertisers: Array
-    """int32: a position in the sheet, or EVERY_ADVERTISER. A row for one advertiser overrides a row for all."""
+    """Each row's position in the sheet as int32, or EVERY_ADVERTISER. A row for one overrides a row for all."""
     values: Array
-    """float64: the spread, incentive or acceptance; NaN where the table gives none."""
+    """Each row's spread, incentive or acceptance as float64, or NaN where the table gives none."""
     unmatched: tuple[UnmatchedRow, ...] = ()
-    """The rows that are not in the arrays."""
+    """The rows that name an unknown user or advertiser, and so are not in the arrays."""

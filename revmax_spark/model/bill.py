@@ -11,11 +11,11 @@ Money = TypeVar("Money", float | Array, Decimal)
 
 
 def billed(cpe: Money, engagements: Money, budget: Money, incentives: Money) -> Money:
-    """min(cpe * engagements, budget - incentives), at least 0: engagements past the budget are given away."""
+    """Return the charge for engagements: cpe * engagements, capped at what the incentives leave of the budget."""
     nothing = budget * 0  # Of the budget's own type.
     return np.maximum(np.minimum(cpe * engagements, budget - incentives), nothing)  # type: ignore[call-overload]
 
 
 def total(cpe: Money, engagements: Money, budget: Money, incentives: Money) -> Money:
-    """All that the advertiser pays. Incentives alone can pass the budget, and then the platform bears the rest."""
+    """Return all that the advertiser pays, at most the budget. The platform bears any incentives beyond it."""
     return np.minimum(billed(cpe, engagements, budget, incentives) + incentives, budget)  # type: ignore[call-overload]

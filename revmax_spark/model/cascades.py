@@ -55,7 +55,7 @@ class Experiment:
     stream: tuple[object, ...]
     """Names the random numbers. Experiments with different names are independent."""
     kept_runs: int = 0
-    """This many of the first runs are kept one by one."""
+    """How many of the first runs have their results returned one by one, besides the sums."""
 
 
 class Moments(NamedTuple):
@@ -89,7 +89,7 @@ class Cascades:
     """The incentives of the offers that were declined, in the same rows and columns."""
 
     def at(self, column: int) -> "Cascades":
-        """Return the results for one length of the list only."""
+        """Return the results in one column only, which are those of one prefix of the seeds."""
         kept = (table[:, [column]] for table in (self.sizes, self.controls, self.unpaid))
         return Cascades(self.runs, Moments(*(sums[[column]] for sums in self.moments)), self.added, *kept)
 

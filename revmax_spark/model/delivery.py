@@ -19,7 +19,7 @@ class Delivery:
     nights: Array = field(default_factory=no_users)
     """The place of the row's night among the table's nights, from 0. Without nights, all are 0."""
     unknown_engagements: int = 0
-    """Engaged users who are not in the graph."""
+    """How many engaged users are not in the graph. The other `unknown_` fields are of such users too."""
     unknown_seeds: int = 0
     unknown_incentives: float = 0.0
     times: Array | None = None
@@ -42,12 +42,12 @@ class Delivery:
 
     @property
     def reach(self) -> int:
-        """All who engaged, billed or not."""
+        """The number of users who engaged, billed or not."""
         return len(self.users) + self.unknown_engagements
 
     @property
     def engagements(self) -> int:
-        """Those that are billed."""
+        """The number of engagements that are billed."""
         return self.reach if self.billed is None else int(self.billed.sum()) + self.unknown_billed
 
     @property
@@ -59,7 +59,7 @@ class Delivery:
         return float(np.nansum(self.incentives)) + self.unknown_incentives + self.late_incentives
 
     def figures(self, cpe: float) -> dict[str, float]:
-        """The `delivered` entry of a summary."""
+        """Return the `delivered` entry of a summary, at this cost per engagement."""
         revenue = cpe * self.engagements
         figures = {"engagements": self.engagements, "seeds": self.seeds, "incentives": self.paid, "revenue": revenue}
         return figures if self.billed is None else figures | {"reach": self.reach}
@@ -73,7 +73,7 @@ class Posts:
     """The bookings' names."""
     users: Array = field(default_factory=no_users)
     times: Array = field(default_factory=lambda: np.zeros(0))
-    """In seconds since 1970, or NaN where the feed does not say."""
+    """When each was posted, in seconds since 1970, or NaN where the feed does not say."""
 
 
 @dataclass(frozen=True)
@@ -90,4 +90,4 @@ class Delivered:
     rows: int = 0
     """The number of engagements under all names, billed or not."""
     strangers: Mapping[str, float] = field(default_factory=dict)
-    """Each name that the sheet lacks, with the time of its newest row or NaN."""
+    """Each advertiser in the feed that the sheet lacks, with the time of its newest row or NaN."""

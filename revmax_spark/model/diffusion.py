@@ -67,7 +67,7 @@ class Diffusion:
         unbilled: Array | None = None,
         pending: Pending | None = None,
     ) -> "Diffusion":
-        """Pack a diffusion. `gone` and `unbilled` have a flag for each user."""
+        """Return a diffusion with these arrays packed into bytes. `gone` and `unbilled` have a flag for each user."""
         rows = np.rec.fromarrays([pending.users, pending.chances], _PENDING).tobytes() if pending else b""
         return cls(tuple(mixture), float(strength), float(seed_strength), _packed(gone), _packed(unbilled), rows)
 
@@ -101,7 +101,7 @@ class Diffusion:
 
     @property
     def parts(self) -> Mapping[str, bytes]:
-        """The large fields that are not empty, by name."""
+        """The packed arrays that are not empty, by the name of their field."""
         return {name: part for name, part in vars(self).items() if isinstance(part, bytes) and part}
 
     @cached_property

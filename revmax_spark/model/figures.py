@@ -5,7 +5,7 @@ from typing import Annotated, Any, TypeVar
 
 T = TypeVar("T")
 Inline = Annotated[T, "inline"]
-"""A record whose fields stand among those of the record that holds it."""
+"""Marks a nested record whose fields are written as if they belonged to the record that holds it."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class InFlight:
 
 @dataclass(frozen=True)
 class Predicted:
-    """What the seeds that were paid bring in the end: as modelled, and at tonight's strength."""
+    """The engagements that the paid seeds bring in the end: as modelled, and as learnt, with its 90% range."""
 
     modelled: float
     at_strength: float
@@ -132,7 +132,7 @@ class BookingStanding:
 
 @dataclass(frozen=True)
 class Allocated:
-    """A row of `allocate`."""
+    """One advertiser's entry in the summary of `allocate`."""
 
     expected: Inline[Expected]
     certified: bool
@@ -151,7 +151,7 @@ class Allocated:
 
 @dataclass(frozen=True)
 class Scored:
-    """A row of `evaluate`."""
+    """One advertiser's entry in the summary of `evaluate`."""
 
     expected: Inline[Expected]
     bill: Inline[Bill]
@@ -164,7 +164,7 @@ class Scored:
 
 @dataclass(frozen=True)
 class QuoteRow:
-    """A prospect at one budget."""
+    """What a prospective advertiser can expect at one budget."""
 
     advertiser: str
     budget: float
@@ -186,8 +186,8 @@ class PriceFigures:
     basis: str
     spread_precision: float | None = None
     spread_error: float | None = None
-    """The root mean square over the seeds."""
+    """The root mean square of the relative errors in the seeds' spreads."""
     fee_error: float | None = None
-    """What the error of its spread does to one seed's fee, on average by money."""
+    """The relative error that sampling puts into one seed's fee, averaged with the fees as weights."""
     shared_error: float | None = None
     """The largest standard error of a mixture's mean spread."""

@@ -19,13 +19,13 @@ class Graph:
     ids: pa.Array
     """Each user's id as given, ascending: int64 if every id is plainly such an integer, else large_string."""
     offsets: Array
-    """int64, one more than there are users."""
+    """Where each user's incoming arcs start, as int64. One more entry holds the number of arcs."""
     sources: Array
-    """int32: for each arc, the user who influences."""
+    """For each arc, the user who influences, as int32."""
     probabilities: Array | None = None
-    """float32, one row an arc and one column a topic (one column without topics); None if they follow a rule."""
+    """A float32 row for each arc with a column for each topic, or one without topics. None if a rule gives them."""
     constant: float | None = None
-    """The rule: this probability on every arc, or the weighted cascade if None."""
+    """Without `probabilities`, this is the probability of every arc, and None means the weighted cascade."""
     topics: tuple[str, ...] = ()
     self_loops_dropped: int = 0
     repeats_merged: int = 0
@@ -48,7 +48,7 @@ class Graph:
         return -1.0 if self.constant is None else float(self.constant)
 
     def counts(self) -> dict[str, int]:
-        """The `graph` entry of a summary."""
+        """Return the `graph` entry of a summary."""
         return {
             "users": self.users,
             "arcs": self.arcs,
@@ -57,7 +57,7 @@ class Graph:
         }
 
     def arrays(self) -> dict[str, Array]:
-        """As kernels take them."""
+        """Return the graph's arrays by name, as kernels take them."""
         arrays = {"offsets": self.offsets, "sources": self.sources, "constant": np.array([self.rule])}
         return arrays if self.probabilities is None else arrays | {"probabilities": self.probabilities}
 

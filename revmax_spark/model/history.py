@@ -15,17 +15,17 @@ class History:
 
     labels: Sequence[str] = ()
     engagements: Array = field(default_factory=no_users)
-    """Those that are billed."""
+    """The billed engagements."""
     seed_engagements: Array = field(default_factory=no_users)
     """The paid seeds' own, among `engagements`."""
     incentives: Array = field(default_factory=lambda: np.zeros(0))
 
     def final(self) -> tuple[int, int]:
-        """All the engagements, and the seeds' own."""
+        """Return the latest totals of the billed engagements, and of the seeds' own among them."""
         return (int(self.engagements[-1]), int(self.seed_engagements[-1])) if self.labels else (0, 0)
 
     def entries(self, cpe: float) -> list[dict[str, Any]]:
-        """The `history` of a summary. A `payment` is not cut off at the budget."""
+        """Return the `history` of a summary, with an entry for each label. A `payment` is not cut off at the budget."""
         figures = self.engagements, self.seed_engagements, self.incentives, cpe * self.engagements + self.incentives
         keys = "label", "engagements", "seed_engagements", "incentives", "payment"
         rows = zip(self.labels, *(column.tolist() for column in figures), strict=True)

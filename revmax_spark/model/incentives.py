@@ -16,20 +16,22 @@ MODELS: Mapping[str, Callable[[Array], Array]] = {
     "sublinear": lambda spreads: np.log(np.maximum(spreads, 1.0)),  # An estimate below 1 must not earn money back.
     "superlinear": np.square,
 }
-"""c(u) / alpha, from the users' spreads alone."""
+"""Each pricing model's function from the users' spreads to their incentives, before the factor alpha."""
 
 
 class Columns(Protocol):
     """A number for each user and advertiser, made one advertiser at a time. NaN stands for none."""
 
     def key(self, advertiser: int) -> Hashable:
-        """Equal for advertisers who share a column."""
+        """Return a value that is equal for advertisers who share a column."""
 
     def of(self, advertiser: int) -> Array: ...
 
 
 @dataclass(frozen=True)
 class SharedColumns:
+    """Implements `Columns` with ready arrays. `chosen` has each advertiser's position in `columns`."""
+
     columns: Sequence[Array]
     chosen: Sequence[int]
 
@@ -42,7 +44,7 @@ class SharedColumns:
 
 @dataclass(frozen=True)
 class RepeatedColumns:
-    """For advertisers who are copies of others."""
+    """Implements `Columns` for copies of advertisers. `originals` has whose column each copy gets."""
 
     columns: Columns
     originals: Sequence[int]
@@ -55,6 +57,8 @@ class RepeatedColumns:
 
 
 class TableColumns:
+    """Implements `Columns` from a table's rows. A row for one advertiser overrides a row for all."""
+
     def __init__(self, rows: UserRows, users: int) -> None:
         self._rows, self._users = rows, users
         order = np.argsort(rows.advertisers, kind="stable")
@@ -74,7 +78,10 @@ class TableColumns:
 
 @dataclass(frozen=True)
 class Incentives:
-    """Columns of incentives: agreed prices as they are, or a model over spreads."""
+    """Implements `Columns` with prices: alpha * model(basis), at least `least`, rounded up to a multiple of `step`.
+
+    `basis` has the users' spreads, or agreed prices, which the defaults leave as they are.
+    """
 
     basis: Columns
     model: str = "linear"
@@ -94,7 +101,7 @@ class Incentives:
         return column
 
     def spreads_behind(self, advertiser: int) -> Array:
-        """For each user, the spread that the price follows from: their own, or for a constant price the mean."""
+        """Return the spread that each user's price follows from: their own, or for a constant price the mean."""
         basis = self.basis.of(advertiser)
         return np.full(len(basis), basis[~np.isnan(basis)].mean()) if self.model == "constant" else basis
 
@@ -104,6 +111,6 @@ class Incentives:
 
 
 def rounded_up(prices: Array, step: float) -> Array:
-    """To the numbers that print as multiples of the step. 0.2 * 3 is a hair above 0.6, and stays 0.6."""
+    """Round prices up to floats that print as multiples of `step`. 0.2 * 3 is a hair above 0.6, and becomes 0.6."""
     exact = Fraction(str(step))
     return np.ceil(prices / step * (1 - 1e-12)) * float(exact.numerator) / float(exact.denominator)

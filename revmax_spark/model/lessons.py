@@ -12,13 +12,13 @@ class FeedEffects:
     paid_factor: float = 1.0
     """How much likelier a paid seed's tries are than an unpaid user's, beyond the seed strength."""
     fading_per_day: float = 0.0
-    """Every probability falls by exp(-this * the ad's age in days)."""
+    """Every probability is multiplied by exp(-this * the ad's age in days)."""
     followers_power: float = 0.0
     """A user's tries scale with their number of followers to this power."""
     organic_per_day: float = 0.0
     """The users who find a running booking by themselves, summed over those bookings."""
     strangers: float = 0.0
-    """The users outside the graph's reach whom each engagement brings."""
+    """How many users each engagement brings in other than along an arc."""
 
 
 @dataclass(frozen=True)

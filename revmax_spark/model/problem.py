@@ -178,7 +178,7 @@ class Problem:
         return [ad.committed for ad in self.ads]
 
     def races(self, group: Group) -> bool:
-        """Say whether a group's seeds must all start together, so that a run can measure no shorter prefix."""
+        """Say whether a group is simulated as a race, in which all seeds start together and no prefix is measured."""
         return len(group) > 1 or self.ads[group[0]].diffusion.seed_strength != 1
 
     def in_doubt(self, group: Group) -> bool:

@@ -73,14 +73,17 @@ class Pool:
 
 @dataclass(frozen=True)
 class Index:
-    """The RR sets of each shortlisted user: `sets[starts[s] : starts[s + 1]]`, numbering all pools' users in a row."""
+    """The RR sets that hold each shortlisted user. Those of the s-th are `sets[starts[s] : starts[s + 1]]`.
+
+    The shortlists of all the pools are numbered end to end.
+    """
 
     starts: Array
     sets: Array
 
 
 class SpreadEstimate(Protocol):
-    """Every user's spread alone. Errors are relative, and were measured."""
+    """Each user's estimated spread as the only seed, with measured relative errors."""
 
     @property
     def pool(self) -> Pool: ...
@@ -121,7 +124,8 @@ class Samples(Protocol):
     def counts(self, pools: Sequence[Pool], companions: Sequence[Pool] = ()) -> list[Array]:
         """Return, for each pool, how many of its sets hold each user.
 
-        Where that takes a pass, the companions of the same diffusion are stored in it, so that one table serves all.
+        If a pool has to be scanned, the `companions` of its diffusion are drawn and stored too, which saves building
+        their table of arcs again later.
         """
 
     def index(self, pools: Sequence[Pool], shortlists: Sequence[Array]) -> Index:
@@ -137,7 +141,7 @@ class Samples(Protocol):
         """Return, for each set, the number of arcs into its members."""
 
     def require_memory(self, size: float, what: str, remedy: str) -> None:
-        """Refuse if the driver cannot hold `size` more bytes."""
+        """Raise an error that names `what` and the `remedy`, if the driver cannot hold `size` more bytes."""
 
     def spare_bytes(self) -> tuple[float, float]:
         """Return how many more bytes the driver's memory and the work folder's disk can take."""

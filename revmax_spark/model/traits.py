@@ -12,7 +12,7 @@ TRAITS_KEY = "revmax.traits"
 
 @dataclass(frozen=True)
 class Traits:
-    """The defaults of --delay, --strength-spread and --seed-strength. None is what the log could not show."""
+    """The learnt defaults of --delay, --strength-spread and --seed-strength. None means that the log did not tell."""
 
     delay_seconds: float | None = None
     """The median time from a user's action to that of a follower whom it persuaded."""
@@ -22,7 +22,7 @@ class Traits:
     """How much likelier the tries of an item's first actor are. The probabilities are those of later actors."""
 
     def overridden(self, *given: float | None) -> "Traits":
-        """Return the traits with those of the given values that are not None, in the order of the fields."""
+        """Return the traits with each field replaced by its value in `given`, in order, unless that is None."""
         return Traits(*(old if new is None else new for old, new in zip(astuple(self), given, strict=True)))
 
     def to_json(self) -> str:

@@ -34,7 +34,7 @@ DrawBlock = Callable[[int], Array]
 
 
 def stream(*names: object) -> int:
-    """Return the start of a random stream. It depends on its names alone, never on partitions or retries."""
+    """Return the 64-bit seed of a random stream. It depends on its names alone, never on partitions or retries."""
     return int(digest(*names)[:16], 16)
 
 
@@ -75,7 +75,10 @@ class BlockSource:
         return self.graph.folder / "samples" / f"{self.purpose}-{key}"
 
     def blocks(self, numbers: range, activity: Activity) -> Generator[Array, None, None]:
-        """Yield these blocks in order. A table is held only from the first block that must be drawn."""
+        """Yield these blocks in order, and note in `activity` which were read, drawn or damaged.
+
+        The table of arcs is held only from the first block that must be drawn.
+        """
         for position, block in enumerate(numbers):
             if (members := self._stored(block, activity)) is None:
                 with self.drawing() as draw:

@@ -27,7 +27,7 @@ Build = Callable[[Allocate], Table]
 _KEPT_IN_PROCESS = 1 / 64
 """The share of the machine's memory that threads' tables may keep between passes. It counts toward the run's peak."""
 _KEPT_IN_FILES = 1 / 16
-"""The same for files, which the system can drop. Linux starts to write them to disk when they near a tenth."""
+"""The share of memory that tables in files may keep between passes. Linux starts to write them to disk near a tenth."""
 
 
 class Machine(Protocol):
@@ -40,7 +40,7 @@ class Machine(Protocol):
         """Return a name for the worker that calls."""
 
     def occupancy(self) -> contextlib.AbstractContextManager[Occupancy]:
-        """Give the caller the occupancy to read and change, while no other worker can."""
+        """Yield the record of which worker uses which table, under a lock, for the caller to read and change."""
 
     def cores(self, occupancy: Occupancy) -> int:
         """Return the number of cores that all the workers have together."""

@@ -15,9 +15,9 @@ from revmax_spark.workdir.manifests import Entry, read_array
 _PARTS_FOR_THE_DRIVER = 2
 """The driver reads two parts in less time than another pass would take to start."""
 _PARTS_PER_SUM = 16
-"""One pass then serves 32 tasks, and two passes 512."""
+"""One task adds up this many parts, so one pass serves 32 tasks, and two passes 512."""
 _MEMBERS_PER_SLOT = 8
-"""A piece of an index has a size for every slot. With this many members for each, the sizes add little to it."""
+"""Pieces of an index are joined until they list this many sets per shortlisted user, so their sizes add little."""
 
 Part = Mapping[str, Entry]
 """Some arrays in the run's scratch folder, by name."""

@@ -181,7 +181,7 @@ class SampleStore:
             return np.concatenate([read_array(self._scratch, result["widths"]) for result in results])
 
     def _known_counts(self, pool: Pool) -> tuple[int, Array]:
-        """Find the longest start of the pool that has been counted already. Return its blocks and its counts."""
+        """Return how many of the pool's first blocks have been counted already, and their counts of sets by user."""
         folder = self.source(pool).folder
         names = [name for entry in folder.entries() if (name := POOL_FILE.fullmatch(entry.base_name))]
         stored = [int(name[2]) for name in names if name.group(1, 3) == ("counts", "json")]

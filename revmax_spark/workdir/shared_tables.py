@@ -27,7 +27,7 @@ _machine = ContextVar[Machine | None]("machine", default=None)
 
 @contextlib.contextmanager
 def working_on(machine: Machine) -> Iterator[None]:
-    """Run tasks in here as one of the machine's workers. Executors put this around their tasks."""
+    """Count the caller as one of the machine's workers while the context lasts. Executors wrap their tasks in it."""
     worker = machine.worker()
 
     def share_of_cores() -> int:
@@ -97,7 +97,7 @@ def _admitted(machine: Machine, name: str, size: int) -> Iterator[bool]:
 
 
 def _try_to_enter(machine: Machine, worker: str, name: str, size: int) -> bool | None:
-    """Return whether the table is built, or None if the worker must wait."""
+    """Register the worker as using the table, and return whether it is built. Return None if the worker must wait."""
     with machine.occupancy() as occupancy:
         occupancy.running.pop(worker, None)
         if not occupancy.admits(name, size, machine.memory):

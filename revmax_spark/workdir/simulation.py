@@ -66,7 +66,7 @@ class TableSource:
 
     @contextlib.contextmanager
     def tables(self) -> Iterator[tuple[ArcTables, Audiences]]:
-        """Yield the forward tables, built if need be, with the users who are billed or can be reached at random."""
+        """Yield the forward tables, built if need be, and the `Audiences` that say who is billed and who is gone."""
         arrays = self.graph.map()
         users = len(arrays["starts"]) - 1
 
@@ -133,7 +133,7 @@ class Simulate:
 
 class _SimulatedBatch(NamedTuple):
     moments: Array
-    """A row for each field of `Moments`."""
+    """The batch's sums, with a row for each field of `Moments`."""
     kept: Array
     """The sizes, controls and unpaid incentives of the batch's runs that are among the experiment's kept ones."""
     added: Array

@@ -86,7 +86,7 @@ class Snapshot:
         return dataclasses.replace(part, files={**part.files, **shared})
 
     def _load(self, part: str) -> StoredArrays | None:
-        """Open and verify a part, or return None if it has to be made."""
+        """Open and verify the stored arrays named `part`, such as `sampling`, or return None if they must be made."""
         if (manifest := read_manifest(self.folder / f"{part}.json")) is None:
             return None
         if part != "graph" and manifest.get("made_by") != _MADE_BY:  # Other kernels may lay their tables out otherwise.

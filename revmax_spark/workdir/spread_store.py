@@ -28,7 +28,7 @@ from revmax_spark.workdir.tasks import BlockTask
 _ESTIMATOR_VERSION = 3
 """Raise this when the same pool would give other spreads, so that a stored estimate is made again."""
 _BLOCKS_PER_STORED_BLOCK = 8
-"""These blocks are never stored, so they can be short, and divide evenly among cores."""
+"""Blocks for spreads are this many times shorter than others. They are never stored, and divide evenly among cores."""
 _LEAST_TASK_MEMBERS = 1 << 21
 """A task with fewer members would take less time than Spark needs to start it."""
 _MOST_TASKS = 256
@@ -37,7 +37,7 @@ _MOST_TASKS = 256
 
 @dataclass(frozen=True)
 class StoredSpreads:
-    """Implements `SpreadEstimate`."""
+    """Implements `SpreadEstimate`, reading the users' spreads and errors from files in the work folder."""
 
     pool: Pool
     error: float
@@ -54,7 +54,7 @@ class StoredSpreads:
 
 @dataclass(frozen=True)
 class CountHits(BlockTask):
-    """Tallies the hits in some blocks of one of a pool's two independent halves."""
+    """Draws some blocks of one of a pool's two independent halves, and tallies them by user with a `HitCounter`."""
 
     half: int
 
@@ -85,7 +85,7 @@ class EstimateSpreads:
     graph: StoredArrays
     halves: Sequence[Sequence[merging.Part]]
     squared_sizes: int
-    """The sum over all the pool's sets."""
+    """The sum of the squared sizes of all the pool's sets."""
     scratch: Location
     folder: Location
     steps: int = 1
@@ -170,7 +170,7 @@ class SpreadStore:
         return results
 
     def _tallied(self, pools: Sequence[Pool]) -> list[list[Result]]:
-        """Sample for prices, and return a list of the tasks' results for each half of each pool in turn."""
+        """Run the `CountHits` tasks, and return a list of their results for each half of each pool in turn."""
         # A task on another machine builds the table again, so it should have at least as much work as that.
         least_work = max(
             _LEAST_TASK_MEMBERS, self._snapshot.graph.arcs, sum(pool.members for pool in pools) / _MOST_TASKS

@@ -17,7 +17,7 @@ from revmax_spark.workdir.blocks import Activity, BlockSource, stream
 from revmax_spark.workdir.executors import Parcel, Result, put
 
 _PIECE_MEMBERS = 1 << 22
-"""A cut is stored in pieces of about this many members, so that a task's memory does not grow with its blocks."""
+"""`Cut` stores its result in pieces of about this many members, so that its memory does not grow with its blocks."""
 
 NumberedBlocks = Iterator[tuple[int, Array]]
 
@@ -116,7 +116,7 @@ class FirstCovers(Scan):
     seeds: Parcel
     """Three rows: the users of all the seed lists, end to end, the list that each belongs to, and its acceptance."""
     counted: int
-    """The driver has the counts by user of the blocks before this one. The task counts the rest on its way."""
+    """How many of the pool's first blocks the driver has counts by user for. The task also counts the later ones."""
 
     def reduce(self, blocks: NumberedBlocks) -> Result:
         sent = self.seeds.open()

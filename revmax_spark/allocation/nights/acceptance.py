@@ -44,11 +44,12 @@ class Answers(NamedTuple):
 
 @dataclass(frozen=True)
 class Acceptance:
-    """One way that offers may be answered."""
+    """The parameters that turn an offer's prior chance into its chance: the estimate, or one posterior draw."""
 
     scales: Array
     """Each advertiser's scale, at the usual size."""
     slope: float = 0.0
+    """The power of 1 + size by which the chance grows. A user's size is their number of followers."""
     usual_size: float = 0.0
     """The mean of ln(1 + size) among the answers."""
     sizes_seen: tuple[float, float] = (0.0, 0.0)
@@ -91,7 +92,7 @@ class _AllAnswers:
         return _AllAnswers(*(column[which] for column in vars(self).values()))
 
     def log_likelihood(self, slopes: Array, usual_size: float) -> Array:
-        """Return a row for each slope, with a column for each scale."""
+        """Return the answers' log likelihood, with a row for each slope and a column for each of `_LOG_SCALES`."""
         log_priors = np.log(self.priors)
         above_usual = np.log1p(self.sizes) - usual_size
         rounded = np.round(_CELLS_PER_UNIT * np.stack([log_priors, above_usual]))
@@ -153,12 +154,15 @@ def _curves(answers: _AllAnswers, advertisers: int, draws: int, rng: np.random.G
 
 
 def _plainly_better(gain: float, freedom: int, risk: float) -> bool:
-    """Whether a gain in log likelihood passes a likelihood-ratio test."""
+    """Say whether a gain in log likelihood, on `freedom` degrees of freedom, is significant at the level `risk`."""
     return freedom > 0 and special.chdtrc(freedom, max(2 * gain, 0)) < risk
 
 
 def _log_prior(chances: Array) -> Array:
-    """Return the scale's log prior. A table is roughly trusted. Otherwise the chance has Jeffreys's prior."""
+    """Return the log prior of each of `_LOG_SCALES`, given the offers' prior `chances`.
+
+    Chances that vary come from a table, which is roughly trusted. One chance for all gets Jeffreys's prior.
+    """
     if np.ptp(chances):
         return -((_LOG_SCALES / _DOUBT_OF_A_TABLE) ** 2) / 2
     edges = np.minimum(chances[0] * np.exp(np.array([-np.inf, *(_LOG_SCALES[1:] - _LOG_STEP / 2), np.inf])), 1)
@@ -180,7 +184,7 @@ def _scales(log_posteriors: Array, rng: np.random.Generator) -> Array:
 
 
 def _picks(weights: Array, rng: np.random.Generator) -> Array:
-    """Draw a column from each row, with the rows' quantiles spread evenly."""
+    """Draw a column number for each row of probabilities, using quantiles that are spread evenly over the rows."""
     quantiles = (rng.permutation(len(weights)) + 0.5) / max(len(weights), 1)
     return (np.cumsum(weights, axis=1) < quantiles[:, None]).sum(axis=1)
 

@@ -5,6 +5,9 @@ The fit is stochastic EM. Each round draws a history of who persuaded whom (`pas
 arrivals from outside the graph (`outside`).
 
 `delay_curves` takes a second and 50 MB to import, so only a run with delays imports it.
+
+A *try* is an engaged user's one chance to persuade a follower. A *row* is one engagement in the feed. An *orphan* is an
+unpaid user who engaged though nobody whom they follow had.
 """
 
 from collections.abc import Sequence
@@ -36,7 +39,7 @@ from revmax_spark.model.arrays import Array
 _DOUBT_OF_THE_MODEL = 0.3  # In logarithms: a strength that nobody gave is most likely between 0.55 and 1.8.
 _LATE_SHARE = 0.02  # Of the followers. Fewer are taken for wrong rows, and not for a sign of delay.
 _WARY_ROUNDS = 2  # In these first rounds the silence since an ad's last follower is not yet believed.
-_STEERING_ROUNDS = 3  # These follow, before the last. More change less than the noise.
+_STEERING_ROUNDS = 3  # Rounds between the wary ones and the last. Further ones change less than the noise.
 _EARLY_CURVES, _CURVES = (256, 16), (1536, 128)
 """How many curves are weighed, and how many kept: in the rounds that only steer the next history, and in the last."""
 _OPEN_MIND = 0.02  # The share of delays that a history may put anywhere, so that no round rules a bin out for good.
@@ -58,7 +61,7 @@ class Priors:
 
 
 class Scenario(NamedTuple):
-    """One way that the world may be."""
+    """One possible value of the unknowns: every ad's strength, and the distribution of delays."""
 
     strengths: Array
     """One strength for each ad."""
@@ -77,11 +80,12 @@ class Belief:
     draws: Sequence[Scenario]
     """These are equally likely, given the feed."""
     censuses: Sequence[FollowerCounts]
+    """For each ad, how many of its unpaid engagements are unexplained, late or out of order."""
     clock: Clock
     lags: Array
     """The ticks at the end of the feed in which nothing is known of the ad: it had ended, or its rows are missing."""
     pulls: Sequence[Array]
-    """For each engaged user, the factor on their tries beside the ad's strength."""
+    """For each engaged user of each ad, the multiplier on their chance of persuading, apart from the ad's strength."""
     outside: OutsideArrivals
     effects: Effects = field(default_factory=Effects)
     passing_on: float = 1.0
@@ -117,7 +121,7 @@ def _shows_delay(censuses: Sequence[FollowerCounts]) -> bool:
 
 
 def _past_tries(observed: Observed) -> PastTries:
-    """Lay the feed on the graph. Times that put most followers before their followees are not times of engaging."""
+    """Return the tries that the feed implies, ignoring its times if they put most followers before their followees."""
     past = PastTries(observed, clock_of(observed))
     total = _total(past.counts)
     if total.out_of_order <= total.followers - total.unexplained:
@@ -127,7 +131,10 @@ def _past_tries(observed: Observed) -> PastTries:
 
 
 def _known_delay(past: PastTries, priors: Priors) -> Delay | None:
-    """Return the delay, or None if it has to be learnt. Seeds with times and no follower yet may be slow, or weak."""
+    """Return the delay if it is given or plainly zero, or None if it has to be learnt.
+
+    A feed with times and no follower yet also gives None, since its seeds may be slow rather than weak.
+    """
     if isinstance(priors.delay, Delay):
         return priors.delay
     if priors.delay is not None:
@@ -162,13 +169,16 @@ class _Estimates:
         self._stray_odds = np.ones(len(past.rows.ads))
 
     def pulls(self) -> Array:
-        """Return the factor on each row's tries, beside its ad's strength."""
+        """Return the multiplier on each row's chance of persuading a follower, apart from its ad's strength."""
         rows = self._past.rows
         by_origin = np.select([rows.paid, rows.orphans], [self._priors.seed_strength, self.passing_on], 1)
         return np.asarray(self.effects.of_rows(rows) * by_origin)
 
     def refit(self, lags: Array, weighed: int, kept: int) -> None:
-        """Draw a history at the estimates, and fit the delay and the strengths to it."""
+        """Draw who persuaded whom at the current estimates, and refit the delay and the strengths to that.
+
+        `lags` has the ticks at the feed's end that are ignored, by ad. Of `weighed` curves of delay, `kept` are kept.
+        """
         ads = self._past.rows.ads
         priors = self._priors
         shares = self.middle if self.known else (1 - _OPEN_MIND) * self.middle + _OPEN_MIND * self._anywhere
@@ -197,7 +207,7 @@ class _Estimates:
         self.values = np.array([strength.value for strength in self.strengths])
 
     def _refit_passing_on(self) -> None:
-        """Learn from the orphans how much those who come from outside pass on, which also helps to tell who did."""
+        """Estimate from the orphans how persuasive users from outside the graph are, and which rows look like them."""
         orphans = self._past.rows.orphans
         successes = self.tries.successes
         expected = self.tries.expected
@@ -212,13 +222,13 @@ class _Estimates:
 
 
 def _spanning(values: Array, draws: int, rng: np.random.Generator) -> Array:
-    """Return the positions of values that are spaced evenly by rank, so that a few draws span the doubt."""
+    """Return the positions of `draws` of the values, spaced evenly by rank and then shuffled."""
     ranks = ((np.arange(draws) + 0.5) * len(values) / max(draws, 1)).astype(np.int64)
     return rng.permutation(np.argsort(values, kind="stable")[ranks])
 
 
 def _before_evidence(observed: Observed, priors: Priors, draws: int, rng: np.random.Generator) -> Belief:
-    """Take the model at its word, so that the strengths vary only by their spread."""
+    """Return the belief when the feed has nothing to learn from: the priors, and `draws` scenarios drawn from them."""
     ads = len(observed.ads)
     strengths, drawn = strengths_before_evidence(ads, priors.strength or 1.0, priors.strength_spread, draws, rng)
     if isinstance(priors.delay, Delay) or not priors.delay:
@@ -248,7 +258,10 @@ def _before_evidence(observed: Observed, priors: Priors, draws: int, rng: np.ran
 
 
 def learn(observed: Observed, priors: Priors, draws: int, random_seed: int) -> Belief:
-    """Fit the feed. The ads share one strength, unless a spread is given or they plainly differ, and one delay."""
+    """Return what the feed shows of the strengths, the delay and the other effects, with `draws` scenarios.
+
+    The ads share one delay. They share one strength too, unless a spread is given or they plainly differ.
+    """
     rng = np.random.default_rng(random_seed % 2**64)
     if not any(ad.paid.any() or (ad.background is not None and len(ad.users)) for ad in observed.ads):
         return _before_evidence(observed, priors, draws, rng)

@@ -62,18 +62,19 @@ def _resolution(times: Array, followers: int) -> tuple[float, float]:
 
 
 def without_order(observed: Observed) -> Clock:
-    """Return a clock by which everything happened in the last night."""
+    """Return a clock for a feed without usable times or nights, which puts every engagement in the last night."""
     lags = np.array([0 if ad.ended_at is None else -_NIGHTS_OF_AN_ENDED_AD for ad in observed.ads])
     return Clock("none", DAY, [np.zeros(len(ad.users), np.int64) for ad in observed.ads], lags)
 
 
 def _by_times(observed: Observed, times: list[Array]) -> Clock:
+    """Return a clock whose tick is the resolution of `times`, which has each ad's times of engagement in seconds."""
     followers = sum(int((~ad.paid).sum()) for ad in observed.ads)
     tick, origin = _resolution(np.concatenate(times), followers)
     ticks = [np.rint((ad_times - origin) / tick).astype(np.int64) for ad_times in times]
 
     def last_tick(until: float) -> int:
-        """A tick without a row counts once half of it has passed."""
+        """Return the last tick that is at least half over at the time `until`."""
         return int(np.floor((until - origin) / tick - 0.5))
 
     last = int(np.concatenate(ticks).max())

@@ -1,4 +1,4 @@
-"""How long a successful try takes to show."""
+"""The distribution of the time from a user's engagement to that of a follower whom they persuade."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ class Delay:
     """The share of the successes that has shown by each of `seconds`. It ends at 1."""
 
     def cdf(self, seconds: Array | float) -> Array:
-        """Return the share that has shown after so long. Nothing shows before the try is made."""
+        """Return the share of the delays that are at most `seconds` long, which is 0 for a negative time."""
         return np.asarray(np.interp(seconds, self.seconds, self.shown, left=0.0))
 
     def quantile(self, share: float) -> float:

@@ -59,7 +59,10 @@ def expected_delay(median: float) -> Delay:
 
 
 def _log_fit(shapes: Array, ratios: Array, successes: Array) -> Array:
-    """Return the negative binomial log-likelihood of the counts, by row of shapes. `ratios` is exposure / rate."""
+    """Return the negative binomial log-likelihood of the `successes` by bin, for each row of gamma `shapes`.
+
+    `ratios` has each bin's exposure divided by the rate of its gamma prior.
+    """
     seen = successes > 0
     fit = (special.gammaln(shapes[:, seen] + successes[seen]) - special.gammaln(shapes[:, seen])).sum(axis=1)
     return fit - shapes @ np.log1p(ratios) - np.log1p(1 / ratios[seen]) @ successes[seen]
@@ -72,7 +75,11 @@ def evenly_drawn(log_weights: Array, count: int, rng: np.random.Generator) -> Ar
 
 
 class Curves:
-    """The posterior of the curve, given how the successes fall into the bins. Their number is left to the strength."""
+    """The posterior of the curve, given how the successes fall into the bins. Their number is left to the strength.
+
+    `exposure` has the successes to expect in each bin if every delay fell there. `edges` bounds the bins, and
+    `expected` is the median that was expected, if any. Both are in seconds.
+    """
 
     def __init__(self, successes: Array, exposure: Array, edges: Array, expected: float | None) -> None:
         total = successes.sum()
@@ -86,7 +93,10 @@ class Curves:
         self._median_seen = delay_of(successes / total, edges).median if total else None
 
     def _at(self, family: Any, points: Array) -> tuple[Array, Array]:
-        """Return the smooth curves at points of the unit square, and their log posterior at each concentration."""
+        """Return the family's smooth curves at `points`, and their log posterior at each of `_CONCENTRATIONS`.
+
+        A point has two numbers between 0 and 1: the quantile of the curve's width, and that of its median.
+        """
         widths = np.exp(np.interp(points[:, 0], list(_WIDTHS), np.log(list(_WIDTHS.values()))))
         if self._median_seen is None:
             smooth = _smooth_curves(family, self._prior.ppf(points[:, 1]) + self._shift, widths, self._edges)
@@ -105,7 +115,10 @@ class Curves:
         return smooth, log_prior[:, None] + np.transpose(fits)
 
     def _sample(self, family: Any, even: Array) -> tuple[Array, Array]:
-        """Return smooth curves of one family and their log weights, by adaptive importance sampling."""
+        """Return smooth curves of one family and their log weights, by adaptive importance sampling.
+
+        `even` has the points to start from, spread evenly over the unit square.
+        """
         points = even
         smooth, densities = self._at(family, points)
         proposals = []
@@ -123,7 +136,7 @@ class Curves:
         return smooth, densities + np.log(_FAMILIES[family] / crowding)[:, None]
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw so many curves, each a row."""
+        """Draw `count` curves from the posterior, each as a row of shares by bin."""
         even = stats.qmc.Halton(2, scramble=False).random(max(count // 16, 32) + 1)[1:]
         samples = [self._sample(family, even) for family in _FAMILIES]
         smooth, log_weights = map(np.concatenate, zip(*samples, strict=True))

@@ -17,7 +17,7 @@ from revmax_spark.model.arrays import Array, no_users
 
 PAID, AD_DAYS, FOLLOWERS = range(3)
 """The regression's features: whether the user was paid, the ad's age in days, and ln(the user's followers)."""
-LEAST_SUCCESSES = 30  # Fewer cannot show even a doubling, and most are then a backtest's openings.
+LEAST_SUCCESSES = 30  # No effect is fitted on fewer successes, which cannot show even a doubling.
 _PRIOR_DEVIATIONS = np.array([1.0, 0.3, 0.3])  # Of the slopes. Wide: they only keep a thin feed from running away.
 _SLACKS = np.array([0.04, 0.003, 0.015])  # Slopes of this size come from the drawn histories, however long the feed.
 _COST_OF_AN_EFFECT = 3.0  # In log-likelihood. Where the model is right, one night in seventy finds an effect.
@@ -39,7 +39,7 @@ class TrackRecords:
     """The shape of the factors' gamma prior, whose mean is 1. It is infinite if creators do not differ."""
 
     def factors(self) -> Array:
-        """Return each user's posterior mean."""
+        """Return the posterior mean of each user's factor on their chance of persuading a follower."""
         return np.asarray((1 + self.successes / self.shape) / (1 + self.expected / self.shape))
 
     def quantiles(self, share: float) -> Array:
@@ -55,7 +55,7 @@ class Effects:
     slopes: Array = field(default_factory=lambda: np.zeros(3))
     covariance: Array = field(default_factory=lambda: np.zeros((3, 3)))
     usual: Array = field(default_factory=lambda: np.zeros(3))
-    """The features of the feed's mean try."""
+    """The mean of each feature over the feed's tries."""
     most_followers: int = 1
     """The feed has shown no larger creator, so the power of the followers stops here."""
     level: float = 1.0
@@ -112,7 +112,7 @@ def shape_shown_by(successes: Array, expected: Array) -> float:
 
 
 def _plain_slopes(estimates: Array, covariance: Array) -> tuple[Array, Array]:
-    """Choose the effects that are worth their cost. Return the slopes and their covariance, with the rest at 0."""
+    """Return the slopes and their covariance, after fixing at 0 each slope that the evidence does not plainly need."""
     choices = []
     for absent in map(np.array, itertools.product([False, True], repeat=len(estimates))):
         doubt = (covariance + np.diag(_SLACKS**2))[np.ix_(absent, absent)]
@@ -131,7 +131,7 @@ def _sums(groups: Array, weights: Array, features: Array) -> Array:
 
 
 def refitted(before: Effects, rows: FeedRows, tries: Tries) -> Effects:
-    """Take the M step from one history, which was drawn under the effects `before`."""
+    """Return the effects refitted to `tries`, one history of who persuaded whom that was drawn under `before`."""
     weights = tries.weights
     successes = weights * tries.successes
     plain = weights * tries.expected / before.of_rows(rows)
@@ -163,7 +163,10 @@ def refitted(before: Effects, rows: FeedRows, tries: Tries) -> Effects:
 
 
 def _track_records(users: Array, creators: Array, successes: Array, expected: Array, weights: Array) -> TrackRecords:
-    """Sum the rows by creator. How much creators differ is judged on whole counts, which weights would smooth."""
+    """Sum the rows' weighted successes and expectations by creator. `creators` has each row's position in `users`.
+
+    How much creators differ is judged on the unweighted counts, since the weights would smooth them.
+    """
     whole = (weights > 0) / np.maximum(weights, 1e-30)
     shape = shape_shown_by(np.bincount(creators, successes * whole), np.bincount(creators, expected * whole))
     bookings = np.bincount(creators[weights > 0], minlength=len(users))

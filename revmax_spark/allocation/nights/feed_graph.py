@@ -35,7 +35,7 @@ class FeedRows(NamedTuple):
 
 
 class Links(NamedTuple):
-    """The arcs from a row to a row of the same ad, or of a rival, that is no earlier."""
+    """The arcs from an engaged user to one who engaged no earlier, with that ad or a rival. Both ends are rows."""
 
     sources: Array
     targets: Array
@@ -67,7 +67,7 @@ class FollowerCounts(NamedTuple):
 
 
 class FeedGraph(NamedTuple):
-    """The rows of some ads with their arcs, and a count of each ad's followers."""
+    """The engagements of some ads, the arcs out of their users, and each ad's counts of unpaid engagements."""
 
     rows: FeedRows
     links: Links
@@ -76,7 +76,7 @@ class FeedGraph(NamedTuple):
 
 
 def feed_graph(observed: Observed, clock: Clock) -> FeedGraph:
-    """Lay every ad's engagements on the graph. At least one ad must have some."""
+    """Return every ad's engagements with the arcs out of their users. At least one ad must have an engagement."""
     firsts = np.cumsum([0, *(len(ad.users) for ad in observed.ads)])
     ages = np.concatenate(clock.ages)
     row_of = np.full(observed.users, -1, np.int32)
@@ -97,7 +97,10 @@ def feed_graph(observed: Observed, clock: Clock) -> FeedGraph:
 
 
 def _one_ad(observed: Observed, a: int, first: int, row_of: Array, all_ages: Array, tick: float) -> FeedGraph:
-    """Lay one ad, whose rows start at `first`. `row_of` has the row of each user in the ad's group, or -1."""
+    """Return the `FeedGraph` of ad `a` alone, whose rows are numbered from `first`.
+
+    `row_of` has each user's row with this ad or a rival, or -1. `all_ages` has the age in ticks of every ad's rows.
+    """
     ad = observed.ads[a]
     size = len(ad.users)
     ages = all_ages[first : first + size]
@@ -138,7 +141,7 @@ def _one_ad(observed: Observed, a: int, first: int, row_of: Array, all_ages: Arr
 
 
 def _unanswered(sources: Array, chances: Array, first: int) -> Unanswered:
-    """Keep the strong arcs one by one, and sum each row's weak ones into a single entry."""
+    """Pack the arcs to users who have not engaged: likely arcs one by one, and each row's others as one entry."""
     strong = chances > _WEAK
     weak_sums = np.bincount(sources, chances * ~strong)
     return Unanswered(

@@ -46,7 +46,11 @@ class ForecastError(NamedTuple):
 
 
 def _error(night: int, run: Entry, then: Entry, later: Entry) -> ForecastError | None:
-    """Compare two rows of one booking. Return None unless just the offers of `then` were answered in between."""
+    """Return the error of the forecast in `then`, a booking's entry in the summary `run`, given its `later` entry.
+
+    Return None if the two cannot be compared: offers were open, the seeds paid in between were not that night's, or too
+    little was forecast or has come.
+    """
     before = then["delivered"]
     after = later["delivered"]
     forecast = then["forecast"]
@@ -94,7 +98,10 @@ def _shift(nights: Array, errors: Array, weights: Array) -> float:
 
 
 def forecast_record(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> ForecastRecord:
-    """Judge the earlier runs, which come oldest first. `tonight` has the ads whose rows can be trusted."""
+    """Return how often the earlier runs' ranges held, and the correction that their errors call for.
+
+    `earlier` has the runs' summaries, oldest first. `tonight` has the ads whose rows in the feed can be trusted.
+    """
     judged = list(_errors(earlier, tonight))
     held = [forecast.inside for forecast in judged if forecast.settled]
     # A forecast made before any evidence was wrong by what the estimates have since put right.
@@ -111,6 +118,6 @@ def forecast_record(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> Forecast
 
 
 def outcome_factors(record: ForecastRecord, draws: int, a: int) -> Array:
-    """Return the correction as a factor on the engagements of each of the ad's scenarios."""
+    """Return the record's correction as a factor on ad `a`'s engagements, for each of `draws` scenarios."""
     scores = normal_scores(draws, 1, np.random.default_rng([a, 1]))[:, 0]
     return np.asarray(np.exp(record.shift + record.spread * scores - record.spread**2 / 2))

@@ -12,7 +12,7 @@ from revmax_spark.model.figures import Predicted
 from revmax_spark.model.problem import Ad, Scenarios, Seeds
 
 _EFFORT = Effort(1 << 21, 96, 2048)  # The runs only feed a plot and a warning.
-_FAR = 1.15  # Beyond the runs by more than the error of an estimated strength.
+_FAR = 1.15  # An outcome this many times beyond the runs is more than an error in the strength explains.
 _IN_TIME = 0.99  # Where less of the delay lies before the ad's end, these runs, which have no end, promise too much.
 
 
@@ -28,7 +28,10 @@ class Prediction:
 
 
 def _sizes(simulations: Simulations, strengths: Sequence[Sequence[float]]) -> dict[int, Array]:
-    """Simulate each ad's paid seeds, all starting together. The runs take the ad's strengths in turn."""
+    """Simulate each ad's paid seeds, all starting together, and return the billed engagements of each run, by ad.
+
+    `strengths` has a list for each ad, whose entries the runs take in turn.
+    """
     ads = simulations.problem.ads
     paid = [ad.delivery.users[ad.delivery.seeded] for ad in ads]
     seeds = [Seeds(users, np.zeros(len(users))) for users in paid]
@@ -41,7 +44,7 @@ def _sizes(simulations: Simulations, strengths: Sequence[Sequence[float]]) -> di
 
 
 def _as_learnt(ad: Ad, a: int, belief: Belief, factor_rows: bytes) -> Ad:
-    """Return the ad on its whole audience, with the effects that the feed has shown, at its users' mean age."""
+    """Return ad `a` with the learnt effects of paying, of creators (`factor_rows`) and of fading, averaged so far."""
     ages = belief.clock.ages[a] * belief.clock.tick / 86_400
     strength = float(belief.effects.of_unpaid_users(ages.max() - ages).mean()) if len(ages) else 1.0
     seed_strength = ad.diffusion.seed_strength * belief.effects.paid_factor
@@ -50,7 +53,10 @@ def _as_learnt(ad: Ad, a: int, belief: Belief, factor_rows: bytes) -> Ad:
 
 
 def predictions(simulations: Simulations, belief: Belief, factor_rows: bytes, now: float) -> dict[int, Prediction]:
-    """Predict each ad that has delivered anything. The problem has the ads as modelled."""
+    """Return, by ad, what its paid seeds should bring in the end. Groups with no engagement yet are left out.
+
+    `simulations` has the ads as they were before anything was learnt. `factor_rows` has the creators' packed factors.
+    """
     ads = simulations.problem.ads
     strengths = [strength.value for strength in belief.strengths[: len(ads)]]
     if factor_rows or belief.effects.slopes.any():

@@ -24,20 +24,20 @@ class TimeFactors(NamedTuple):
     """The factors that stand for the passing of time. Each is 1 for an ad that neither fades nor ends."""
 
     seeds: float
-    """On the tries of tonight's seeds."""
+    """The factor on the tries of tonight's seeds."""
     onward: float
-    """On the tries of everybody who engages later."""
+    """The factor on the tries of everybody who engages later."""
     organic: float
-    """On the number of organic arrivals, who come later than others, and may pass less on."""
+    """The factor on the number of users who find the ad by themselves. They come later, and may pass less on."""
     strangers: float
-    """On the chance of a jump to a stranger."""
+    """The factor on the chance that an engagement also reaches a random user."""
 
 
 class Horizon(NamedTuple):
     """The time that an ad has left."""
 
     seconds: float
-    """Until its end. It is infinite for an ad without one."""
+    """The time until the ad ends, which is infinite if it has no end."""
     organic_seconds: float
     """For how long users will go on finding it by themselves."""
     fading_per_second: float
@@ -52,7 +52,11 @@ def _generations(starts: Array, delay: Delay, horizon: Horizon, offspring: float
 
 
 def time_factors(delay: Delay, horizon: Horizon, offspring: float, passing_on: float) -> TimeFactors:
-    """`passing_on` is the factor on the tries of the users who arrive from outside the graph."""
+    """Return the factors under which a cascade without a clock is as large as one that fades and ends.
+
+    `offspring` is how many users one user persuades. `passing_on` is the factor on the tries of the users who arrive
+    from outside the graph.
+    """
     offspring = min(offspring, _MOST_OFFSPRING)
     seeds = max(float(delay.cdf(horizon.seconds)), 1e-9)
     sizes = _generations(np.zeros(_CHAINS), delay, horizon, offspring)

@@ -19,7 +19,7 @@ from revmax_spark.model.diffusion import Diffusion, Pending
 from revmax_spark.model.problem import Ad, Scenarios, Seeds, groups_of
 
 _EFFORT = Effort(1 << 22, 128, 20_000)  # The certificate measures it again, so its error breaks no budget.
-_USUAL_SPREAD = 10  # Of a pending user. It only sizes the runs.
+_USUAL_SPREAD = 10  # A guess at the engagements that one pending user brings. It only sizes the runs.
 _ORGANIC_USERS = 1 << 17  # On a larger graph, a random sample of this size stands for all who might arrive.
 _SAME_AS_SEEDS = 0.03
 """Where time costs later users' tries less than this beside the seeds', both get one factor, since seeds with a factor
@@ -30,7 +30,7 @@ _MOST_BY_DELAY = 4.0  # Minutes before an end, curves differ a thousandfold over
 
 @dataclass(frozen=True)
 class Tonight:
-    """Turns ads as modelled into ads as they stand. `observed` and `belief` begin with the same ads, in order."""
+    """Applies what the feed has taught to the ads. `observed` and `belief` begin with the same ads, in order."""
 
     observed: Observed
     belief: Belief
@@ -81,7 +81,7 @@ class Tonight:
         return float(self.belief.clock.ages[a].max(initial=0) * self.belief.clock.tick / DAY)
 
     def _horizon(self, a: int, ad: Ad) -> Horizon:
-        """Without an end, users find an ad by themselves for as many nights as it has left."""
+        """Return the time that the ad has left. With no end, users find it by themselves for its remaining nights."""
         starts = ad.advertiser.starts
         ends = ad.advertiser.ends
         seconds = np.inf if ends is None else max(ends - max(self.now, starts or self.now), 0.0)
@@ -105,7 +105,7 @@ class Tonight:
         return replace(plain, factor_rows=self.factor_rows, strangers=min(strangers, 1.0))
 
     def _open_tries(self, a: int, ad: Ad, gone: Array) -> tuple[Pending, Array]:
-        """Return whom the open tries reach at the estimates, and how many they reach in each draw."""
+        """Return whom the tries still under way may reach, and how many they are expected to reach in each scenario."""
         belief = self.belief
         ends = ad.advertiser.ends
         nothing_open = belief.delay_basis == "none" and not belief.unloaded[a]
@@ -119,7 +119,7 @@ class Tonight:
         return Pending(pending.users[free], pending.chances[free]), by_draw
 
     def _strengths_by_draw(self, a: int, horizon: Horizon) -> Array:
-        """A stronger ad is often a slower one too, which then loses more to its end."""
+        """Return each scenario's strength relative to the estimate, adjusted for how many delays end in time."""
         draws = self.belief.draws
         in_time = np.array([draw.delay.cdf(horizon.seconds) for draw in draws]) + 1e-9
         in_time /= self.belief.delay.cdf(horizon.seconds) + 1e-9
@@ -127,7 +127,10 @@ class Tonight:
         return np.asarray(np.array([draw.strengths[a] for draw in draws]) / self.belief.strengths[a].value * by_delay)
 
     def _doubt(self, a: int, ad: Ad, tried: float) -> float:
-        """Return the deviation of the log strength from now on that comes from the fading and from unknown creators."""
+        """Return the standard deviation of the ad's future log strength that is due to fading and unknown creators.
+
+        `tried` is the number of engagements that its open tries are expected to bring.
+        """
         effects = self.belief.effects
         by_fading = effects.covariance[AD_DAYS, AD_DAYS] * (self._days(a) - effects.usual[AD_DAYS]) ** 2
         successes_to_come = max(ad.budget_left / ad.cpe / 2, tried, 1.0)  # Fees and the seeds' own take about half.
@@ -135,12 +138,12 @@ class Tonight:
 
 
 def _log_normal(deviation: float, scores: Array) -> Array:
-    """Return factors whose mean is 1."""
+    """Turn standard normal `scores` into log-normal factors of mean 1, whose logarithm has this `deviation`."""
     return np.asarray(np.exp(deviation * scores - deviation**2 / 2))
 
 
 def _evenly_spread(arrivals: float, gone: Array) -> Pending:
-    """Return so many expected arrivals, among the users who are not gone."""
+    """Return pending engagements that share `arrivals` evenly among the users who are not `gone`, or a sample."""
     if not arrivals or gone.all():
         return Pending()
     users = np.flatnonzero(~gone)

@@ -22,7 +22,7 @@ class Engaged:
     nights: Array | None = None
     """The place of the user's night among the feed's nights. Nights serve where there are no times."""
     background: Array | None = None
-    """The user's rate a second of engaging without persuasion, where a log has shown it."""
+    """The user's rate per second of engaging without persuasion, where a log has shown it."""
     ended_at: float | None = None
     """When the booking ended, in seconds, or None while it runs. The feed says nothing of its tries after that."""
     size: float = 1.0

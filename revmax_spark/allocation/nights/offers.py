@@ -36,7 +36,7 @@ class Habits:
 
     @classmethod
     def of(cls, users: Array, accepted: Array) -> "Habits":
-        """Count the answers, which are listed one by one, and take the posterior mean of the correlation."""
+        """Return the habits that past offers show. `users` and `accepted` have an entry for each answered offer."""
         distinct, places, answered = np.unique(users, return_inverse=True, return_counts=True)
         taken_up = np.bincount(places, accepted, len(distinct))
         usual = (np.sum(taken_up / answered) + 0.5) / (len(distinct) + 1)
@@ -64,7 +64,7 @@ class Habits:
 
 @dataclass(frozen=True)
 class Offers:
-    """The chances as `Columns`: one for each user and ad."""
+    """Each user's chance of accepting each ad's offer. It implements `Columns`."""
 
     expected: Columns
     """The chances before any answer. NaN stands for 1."""
@@ -90,13 +90,13 @@ class Offers:
         return float(self._usual_chances(a)[0])
 
     def odds_factors(self, a: int) -> Array:
-        """Return, for each scenario, the odds of the usual offer against those at the estimate."""
+        """Return, for each scenario, the odds that a typical user accepts ad `a`, divided by the estimated odds."""
         chances = np.clip(self._usual_chances(a), 1e-3, 1 - 1e-3)
         odds = chances / (1 - chances)
         return np.asarray(odds[1:] / odds[0])
 
     def _usual_chances(self, a: int) -> Array:
-        """Return the usual offer's chance at the estimate, and then in each scenario."""
+        """Return the chance that a user of typical size accepts ad `a`: the estimate, then one for each scenario."""
         some = self.expected.of(a)[:: max(len(self.sizes) // _USERS_FOR_A_MEAN, 1)]
         priors = np.ones(1) if np.isnan(some).all() else some[~np.isnan(some)]
         ways = [self.belief.estimate, *self.belief.draws]

@@ -1,4 +1,4 @@
-"""The tries that have not shown, and may still."""
+"""Open tries: engaged users' chances to persuade followers who have not engaged yet, and still may after a delay."""
 
 import numpy as np
 

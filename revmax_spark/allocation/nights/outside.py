@@ -14,9 +14,9 @@ from revmax_spark.allocation.nights.effects import shape_shown_by
 from revmax_spark.allocation.nights.past_tries import PastTries, Tries
 from revmax_spark.model.arrays import Array
 
-_PERIODS = 24  # Into which each ad's life is cut. A week's bursts of hiring then fall into different ones.
-_LEAST_ARRIVALS = 15  # Fewer are taken for wrong rows, and so is a share under the next.
-_LEAST_SHARE = 0.01  # Of the unpaid engagements.
+_PERIODS = 24  # Each ad's life is cut into so many periods, which keeps a week's bursts of hiring apart.
+_LEAST_ARRIVALS = 15  # Fewer arrivals from outside are taken for wrong rows.
+_LEAST_SHARE = 0.01  # So are arrivals that make up less than this share of the unpaid engagements.
 _BURST = 0.6  # Where this share of the arrivals lies in one period of each ad, they are an import, and show no rate.
 _COST_OF_A_CHANNEL = 3.0  # In log-likelihood. A rate for each ad costs 1 more for each, twice what chance would gain.
 _EM_STEPS = 60  # The two channels are much alike, so credit passes between them slowly.
@@ -28,11 +28,11 @@ class OutsideArrivals:
     """The rates at which users engage without a followee's persuasion."""
 
     organic: Array
-    """For each ad, the arrivals a second."""
+    """For each ad, how many users find it by themselves per second."""
     organic_doubts: Array
     """For each ad, the relative standard deviation of that rate."""
     strangers: float = 0.0
-    """The arrivals that each engagement brings."""
+    """How many users each engagement brings in other than along an arc."""
 
     @classmethod
     def none(cls, ads: int) -> "OutsideArrivals":
@@ -43,7 +43,10 @@ class OutsideArrivals:
 
 
 def _by_period(past: PastTries, tries: Tries, delay: Delay, lags: Array) -> tuple[Array, Array, Array]:
-    """Return three arrays by ad and period: the arrivals, the seconds, and the engagements whose delay ended there."""
+    """Return three arrays by ad and period: the arrivals from outside, the period's seconds, and its *echoes*.
+
+    The echoes are the expected number of engagements whose delay ends in the period, and so could bring a stranger.
+    """
     rows = past.rows
     ads = len(lags)
     watched = rows.ages - lags[rows.ads]
@@ -60,9 +63,10 @@ def _by_period(past: PastTries, tries: Tries, delay: Delay, lags: Array) -> tupl
 
 
 def _fit(arrivals: Array, seconds: Array, echoes: Array) -> tuple[float, Array, float]:
-    """Share the arrivals between the channels by EM. A channel whose exposure is 0 is left out.
+    """Divide the arrivals into organic ones and strangers by EM. The arguments are the results of `_by_period`.
 
-    Return the log-likelihood less the channels' cost, each ad's organic arrivals, and the strangers an engagement.
+    Zeros for `seconds` or `echoes` leave that channel out. Return the penalised log-likelihood, each ad's organic
+    arrivals, and the strangers per engagement.
     """
     lives = seconds.sum(axis=1)
     to_strangers = np.full(arrivals.shape, 0.5)
@@ -76,7 +80,10 @@ def _fit(arrivals: Array, seconds: Array, echoes: Array) -> tuple[float, Array, 
 
 
 def outside_arrivals(past: PastTries, tries: Tries, delay: Delay, lags: Array, sizes: Array) -> OutsideArrivals:
-    """Fit the channels that the feed shows. `sizes` has the engagements that each ad's budget buys."""
+    """Return the rates of organic arrivals and of strangers, which are 0 unless the feed plainly shows them.
+
+    `lags` has the ticks at the feed's end that are ignored, and `sizes` the engagements that the budget buys, by ad.
+    """
     rows = past.rows
     nothing = OutsideArrivals.none(len(lags))
     if rows.orphans.sum() < max(_LEAST_ARRIVALS, _LEAST_SHARE * np.count_nonzero(~rows.paid)):

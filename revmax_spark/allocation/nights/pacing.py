@@ -18,7 +18,7 @@ _LEAST_LEAD = 0.03
 _MOST_LEAD = 0.15
 """It runs at most this far ahead, so that a booking stays within 15% of the line even if engagements come at once."""
 _LEAST_PATIENCE = 1e-3
-"""What a booking on its last night is taken to have left for later, against its claim. Any small share would do."""
+"""This share of a claim is added to what its booking has left for later, so that `rationed` can cut every claim."""
 
 
 class Pace(NamedTuple):
@@ -45,7 +45,10 @@ def pace_of(ad: Ad) -> Pace:
 
 
 def evenly_paced(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -> Ad:
-    """Give an ad that has both dates its allowance for tonight. Its own budget may be net of open offers."""
+    """Return the ad with tonight's allowance, the spending that keeps an even pace between its two dates.
+
+    `whole_budget` includes open offers, which the ad's own budget may not. `delay` is the usual delay in seconds.
+    """
     allowance = _allowance(ad, whole_budget, tonight, delay)
     return replace(ad, allowance=allowance, overshoot=_ROOM_FOR_A_LARGE_SEED * whole_budget)
 

@@ -25,7 +25,7 @@ _LEAST_ELASTICITY = 0.1  # Where every arc is certain, the feed must still be ab
 
 
 class Tries(NamedTuple):
-    """What one history says of the tries. The first four have an entry for each row, and are not weighted."""
+    """Counts from one history of who persuaded whom. The first four have an entry for each row, and are unweighted."""
 
     successes: Array
     expected: Array
@@ -43,7 +43,10 @@ class Tries(NamedTuple):
 
 
 class PastTries:
-    """The feed's tries, ready for histories to be drawn. A place is a time among the bins: 2.5 is amid the third."""
+    """Draws histories of who persuaded whom that fit the feed, and counts their tries.
+
+    A *row* is one engagement. A *place* is a delay measured in bins: 2.5 is the middle of the third bin.
+    """
 
     def __init__(self, observed: Observed, clock: Clock) -> None:
         self.clock = clock
@@ -70,7 +73,7 @@ class PastTries:
         self._after[self._bunched] = self._before[self._bunched] + 1
 
     def _constant_gap(self, gaps: Array) -> int:
-        """Return the one gap that could explain most followers, or -1 if there is none."""
+        """Return the commonest of the links' delays, `gaps`, if it could explain most persuaded users, or else -1."""
         causes = self._links.possible & self._real
         if not causes.any():
             return -1
@@ -91,7 +94,10 @@ class PastTries:
         return np.minimum(np.ceil(self._place(self.rows.ages - lags[self.rows.ads] + 0.5)), whole)
 
     def _exposures(self, sources: Array, places: Array, chances: Array) -> Array:
-        """Sum the chances of tries that were watched up to these places, by ad, into each bin that they lasted."""
+        """Return, by ad and bin of the delay, the summed `chances` of the tries that were watched through that bin.
+
+        Each try has its row in `sources`, and in `places` the delay up to which it was watched.
+        """
         ads = len(self.counts)
         width = len(self.edges)
         edges = np.minimum(places.astype(np.int64), width - 2)
@@ -101,18 +107,24 @@ class PastTries:
         return np.maximum(np.cumsum(endings.reshape(ads, width)[:, :0:-1], axis=1)[:, ::-1], 0)
 
     def unanswered(self, pulls: Array) -> Array:
-        """Return the successes that each row's tries at users who have not engaged would bring in the end."""
+        """Return each row's expected successes among followers who have not engaged, with `pulls` as its multiplier."""
         sources, chances, counts = self._unanswered
         return np.bincount(sources, counts * np.minimum(pulls[sources] * chances, 1), len(pulls))
 
     def exposures_since(self, lags: Array, unanswered: Array) -> Array:
-        """Return the exposures of the unanswered tries in each ad's last `lags` ticks, by ad and bin."""
+        """Return, by ad and bin, the successes to expect in the ad's last `lags` ticks if every delay fell in that bin.
+
+        `unanswered` has each row's expected successes among the followers who have not engaged.
+        """
         sources = np.arange(len(unanswered))
         whole = self._exposures(sources, self._watched(self.clock.lags), unanswered)
         return np.maximum(whole - self._exposures(sources, self._watched(lags), unanswered), 0)
 
     def _history(self, pulls: Array, shares: Array, stray_odds: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Draw which links caused an engagement, and which had their turn in the target's tick before it engaged."""
+        """Draw two flags for each link: whether it caused its target's engagement, and whether it was tried by then.
+
+        `draw` explains the arguments.
+        """
         links = self._links
         bins = np.minimum(self._before.astype(np.int64), len(shares) - 1)
         chances = np.minimum(np.append(pulls, 0)[links.sources] * links.chances, _SURE)
@@ -166,7 +178,10 @@ class PastTries:
         )
 
     def _elasticities(self, pulls: Array, linked: Array, unlimited: Array) -> Array:
-        """Compare each ad's tries at a slightly greater strength with those at a slightly smaller one."""
+        """Return, for each ad, the percent more successes that 1% more strength would bring.
+
+        `linked` and `unlimited` have the source row and the uncapped chance of each arc between two engaged users.
+        """
         totals = []
         for factor in np.exp([_NEAR_CERTAINTY / 2, -_NEAR_CERTAINTY / 2]):
             by_row = self.unanswered(factor * pulls) + np.bincount(

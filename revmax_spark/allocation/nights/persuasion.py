@@ -1,4 +1,7 @@
-"""Who persuaded whom: a random choice of live arcs, among those that lead to exactly the users who engaged."""
+"""Who persuaded whom: a random choice of live arcs, among those that lead to exactly the users who engaged.
+
+An arc is *live* if its try succeeds, which it does with the chance 1 - exp(-hazard). *Roots* need no persuading.
+"""
 
 import itertools
 
@@ -16,7 +19,7 @@ def _matrix(sources: Array, targets: Array, size: int) -> sparse.csr_matrix:
 
 
 def breadth_first(sources: Array, targets: Array, roots: Array) -> tuple[Array, Array]:
-    """Search from the users flagged in `roots`. Return each user's turn and parent, which are negative if unreached."""
+    """Search from the flagged `roots`. Return each user's visiting order and parent, negative if unreached."""
     size = len(roots)
     first = np.flatnonzero(roots)
     graph = _matrix(np.append(sources, np.full(len(first), size)), np.append(targets, first), size + 1)

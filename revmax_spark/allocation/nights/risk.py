@@ -27,14 +27,17 @@ _LOSS_PER_DEVIATION = 0.2
 _RARE_CASCADES_FROM = 0.3  # The k / E at which the loss starts to grow in proportion.
 _LARGEST_LOSS = 2.0  # A third of an uncertain engagement is then taken to be billed.
 _BOOST, _LARGEST_BOOSTED_LOSS = 15, 0.5
-"""Where sure seeds are about as cheap, the loss counts this many times, since the formula takes all of E as uncertain.
-On Epinions that adds 4% to one night's bill under linear prices, and would cost up to 2% under others."""
+"""Where seeds who engage hardly anybody else are about as cheap, the loss is multiplied by `_BOOST`, up to the cap,
+since the formula takes all of E as uncertain. On Epinions that adds 4% to one night's bill under linear prices, and
+would cost up to 2% under others.
+"""
 _SURE_SPREAD = 2  # Below this, a seed's own engagement is most of what it brings.
 _SAMPLED_USERS = 100_000  # Enough for a median price.
 _STILL_TO_COME = 0.8  # The share of a cascade that is left after each median delay, on a near-critical graph.
 _UNSEEN_IF_DELAY_UNKNOWN = 0.1
-"""For a first night that was told of no delay. At 0.5, Epinions bills a little more if followers are slow, and a tenth
-less if the ads are strong, since sure seeds then start no cascade."""
+"""The result of `_unseen_share` on a first night that was told of no delay. At 0.5, Epinions bills a little more if
+followers are slow, and a tenth less if the ads are strong, since sure seeds then start no cascade.
+"""
 
 
 def with_risk_prices(priority: Priority, sample: RankedSample, problem: Problem, graph: Graph) -> Priority:

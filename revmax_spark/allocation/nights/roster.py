@@ -48,7 +48,7 @@ class Unavailable(NamedTuple):
 
 @dataclass(frozen=True)
 class Roster:
-    """The claims on creators. Each table has the columns `advertiser`, `number` (the user's) and `until`."""
+    """Works out whom each ad may not hire. Each table has the columns `advertiser`, `number` (a user) and `until`."""
 
     users: int
     ads: Sequence[Ad]
@@ -58,7 +58,7 @@ class Roster:
     """Paid posts. `until` ends the cool-down, `ends` is the payer's end, and `rival_group` the payer's group."""
     open_offers: pd.DataFrame
     commitments: pd.DataFrame
-    """Those of bookings that are not among `ads`."""
+    """The creators who are under contract to bookings that are not among `ads`."""
 
     def unavailable(self, a: int) -> list[Unavailable]:
         """List whom the ad may not hire at its first chance: tonight, or for a quote when the booking starts."""

@@ -23,9 +23,10 @@ def lags_of_last_followers(past: PastTries) -> Array:
 
 
 def lags_of_unloaded(past: PastTries, running: Array, pulls: Array, curves: Array) -> Array:
-    """Return each ad's lag: the clock's, or the whole of a silence that is too unlikely.
+    """Return, for each ad, the ticks at the feed's end for which its rows are taken to be missing.
 
-    `pulls` and `curves` must have been fitted without the silences that they judge.
+    That is the clock's lag, unless the silence since the last follower is too unlikely to be real. `pulls`, each row's
+    multiplier on its chances, and the delay's `curves` must have been fitted without those silences.
     """
     unanswered = past.unanswered(pulls) * past.rows.explained
     since_last = lags_of_last_followers(past)

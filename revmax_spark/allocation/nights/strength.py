@@ -66,7 +66,10 @@ class _Posterior(NamedTuple):
 
 
 def _posterior(counts: AdCounts, curves: Array, population: Population) -> _Posterior:
-    """Find the mode by Newton's method, in which the centre and the ads are solved for together."""
+    """Return the normal approximation to the ads' log strengths under each of the delay's `curves`.
+
+    Newton's method finds the mode, solving for the centre and the ads together.
+    """
     counted = np.maximum(curves @ counts.exposures.T, 1e-30)
     variance = max(population.spread**2, 1e-12)
     prior_precision = 1 / max(population.doubt**2, 1e-12)
@@ -99,7 +102,10 @@ def log_weights_of_curves(counts: AdCounts, curves: Array, population: Populatio
 
 
 def spread_between_ads(counts: AdCounts, shares: Array) -> float:
-    """Return the deviation of the log strengths (DerSimonian and Laird's), or 0 if one strength explains all ads."""
+    """Return the standard deviation of the ads' log strengths, or 0 if one strength explains them all.
+
+    It is DerSimonian and Laird's estimate. `shares` has the share of the delays in each bin.
+    """
     tried = np.maximum(counts.exposures @ shares, counts.successes) > 1
     if tried.sum() < 2:
         return 0.0
@@ -129,7 +135,7 @@ def strengths_before_evidence(
 def estimate_strengths(
     counts: AdCounts, middle: Array, curves: Array, population: Population, rng: np.random.Generator
 ) -> tuple[list[Strength], Array]:
-    """Return each ad's strength under the middle curve, and a row of strengths drawn under each of `curves`."""
+    """Return each ad's strength under the delay curve `middle`, and a row of strengths drawn under each of `curves`."""
     modes = _posterior(counts, middle[None], population).logs[0]
     logs, shared, separate, _ = _posterior(counts, curves, population)
     drawn = logs + shared * normal_scores(len(curves), 1, rng)

@@ -44,7 +44,7 @@ class RunMarks(NamedTuple):
 
 
 class Cascade:
-    """One ad on the first row of the tables, with the buffers that its batches of runs share."""
+    """Simulates one ad on the tables' first row, and measures the prefixes of its seeds that `lengths` gives."""
 
     def __init__(self, tables: ArcTables, audiences: Audiences, starts: Starts, lengths: Array) -> None:
         users = tables.records.shape[1]
@@ -61,7 +61,10 @@ class Cascade:
         self._lengths = lengths.astype(np.int64)
 
     def run(self, scenarios: Array, stream: int) -> Tallies:
-        """Simulate a batch. `scenarios` has the axes run, ad and factor, and a multiple of RUNS_TOGETHER runs."""
+        """Simulate and tally a run for each of `scenarios`, from the random seed `stream`.
+
+        `scenarios` has the axes run, ad and factor, and a multiple of RUNS_TOGETHER runs.
+        """
         tallies = empty_tallies(len(scenarios), len(self._lengths), len(self._starts.seeds))
         ad = self._tables, SPREAD_AT_LEVEL, self._audiences, self._starts, self._lengths, scenarios[:, 0].copy()
         _simulate(*ad, self._frontier, self._progress, tallies, np.uint64(stream))
@@ -70,7 +73,10 @@ class Cascade:
 
 @routine
 def _engage(frontier: Frontier, progress: RunMarks, user: Any, run: Any, tail: int, count: int) -> tuple[int, int]:
-    """Queue the user unless the run has them already. Writing first and counting after takes no branch."""
+    """Queue the user unless they have engaged in this run. Return the new lengths of the queue and of `marked`.
+
+    `tail` and `count` are those lengths now. Writing first and counting after takes no branch.
+    """
     mark = progress.marks[user]
     new = 1 - ((mark >> run) & 1)
     progress.marks[user] = mark | (1 << run)
@@ -91,7 +97,7 @@ def _start_pending(
     progress: RunMarks,
     state: Any,
 ) -> tuple[int, int, Any]:
-    """Queue the pending engagements that come true in each run."""
+    """Queue the pending engagements that come true. Return the lengths of the queue and `marked`, and the state."""
     tail = count = 0
     for run in range(RUNS_TOGETHER):
         at, state = next_pending(starts.chances, 0, len(starts.pending), scenarios[run, PENDING], state)
@@ -114,7 +120,10 @@ def _offer(
     count: int,
     state: Any,
 ) -> tuple[int, int, Any]:
-    """One seed joins each run in which it accepts."""
+    """Start a new queue with the seed of this `rank`, in each run in which it accepts.
+
+    `count` is the length of `marked`. Return the new lengths of the queue and of `marked`, and the random state.
+    """
     seed = np.uint64(starts.seeds[rank])
     tail = 0
     for run in range(RUNS_TOGETHER):
@@ -141,7 +150,11 @@ def _spread(
     count: int,
     state: Any,
 ) -> tuple[int, int, Any]:
-    """Everybody in the queue takes their turn, and so does everybody whom they reach."""
+    """Run the cascades on from the `tail` queued users until they die out.
+
+    `thin` says whether any run is weaker than the table, and `count` is the length of `marked`. Return the new lengths
+    of the queue and of `marked`, and the random state.
+    """
     levels = tables.levels[0]
     head = 0
     while head < tail:
@@ -168,7 +181,7 @@ def _spread(
 
 @routine
 def _unbilled(frontier: Frontier, progress: RunMarks, billed: Array, tail: int) -> int:
-    """Take the queued users who are not billed off the sizes again, and count them."""
+    """Subtract the queued users who are not billed from their runs' sizes, and return how many there were."""
     count = 0
     for place in range(tail if len(billed) else 0):
         free = not billed[frontier.users[place]]

@@ -32,7 +32,7 @@ def forward_arrays(graph: Graph) -> dict[str, Array]:
 
 
 class ForwardChances:
-    """Gives the chances of the arcs under one diffusion, times `pull`, in the order of `forward_arrays`."""
+    """Gives the arcs' chances under one diffusion, times the factor `pull`, in the order of `forward_arrays`."""
 
     def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion, pull: float = 1.0) -> None:
         self.arcs = arcs_under(arrays, diffusion, pull)

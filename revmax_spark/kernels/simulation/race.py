@@ -1,6 +1,7 @@
 """Forward simulation of ads whose seeds all start together. They spread in steps, and the first to reach a user wins.
 
-An ad has two accounts: the first for those who engage by themselves, and the second, with its own pull, for its seeds.
+A tie within a step goes to the try with the lowest *lot*, a random number. Engaged users are kept in *accounts*, each
+with its own factor on the probabilities: account 2a has ad a's unpaid users, and account 2a + 1 its seeds.
 """
 
 from collections.abc import Sequence
@@ -39,7 +40,7 @@ class Claims(NamedTuple):
 
 
 class Race:
-    """Each ad on its row of the tables, with the buffers that their batches of runs share."""
+    """Simulates rival ads. `rows` has each ad's row of the tables, and `seed_strengths` the factor on its seeds."""
 
     def __init__(
         self,
@@ -56,7 +57,7 @@ class Race:
         self._seeds = len(starts.seeds)
 
     def run(self, scenarios: Array, stream: int) -> Tallies:
-        """Simulate a batch. `scenarios` has the axes run, ad and factor."""
+        """Simulate and tally a run for each of `scenarios` (axes run, ad and factor), from the random seed `stream`."""
         tallies = empty_tallies(len(scenarios), scenarios.shape[1], self._seeds)
         _simulate(*self._ads, scenarios, self._frontier, self._claims, tallies, np.uint64(stream))
         return tallies
@@ -64,7 +65,10 @@ class Race:
 
 @routine
 def _claim(frontier: Frontier, claims: Claims, user: Any, by: Any, origin: Any, lot: Any, step: int, tail: int) -> int:
-    """A user who was first reached in this step, which began at the place `step`, goes to the lowest lot."""
+    """Queue the user for the account `by`, unless an earlier step or a lower lot has them. Return the new `tail`.
+
+    `origin` is the seed that the try goes back to, and `step` the place in the queue of this step's first new user.
+    """
     place: Any = np.int64(claims.places[user]) - 1
     if place < 0:
         place = tail
@@ -135,7 +139,10 @@ def _spread(
     tail: int,
     state: Any,
 ) -> tuple[int, Any]:
-    """Let everybody in the queue try, one step at a time, until a step reaches nobody."""
+    """Spread step by step until nobody new is reached. Return the queue's final length and the random state.
+
+    The first `step` of the `tail` queued users try first. `thin` says whether any account is weaker than the table.
+    """
     users = len(claims.places)
     head = 0
     state += GOLDEN

@@ -14,7 +14,7 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion
 
 PULL, PENDING, ODDS, OUTCOME = range(4)
-"""A run's scenario has factors on the table's probabilities, on pending chances, on offers' odds and on the count."""
+"""The columns of a run's scenario: its factors on arcs' chances, pending chances, offers' odds and the final count."""
 
 
 class Audiences(NamedTuple):
@@ -32,7 +32,7 @@ class Audiences(NamedTuple):
 
 
 def audiences_of(diffusions: Sequence[Diffusion], levels: Array) -> Audiences:
-    """`levels` has each row's rough spreads, by user."""
+    """Return the `Audiences` of these diffusions. `levels` has each one's rough spreads, coded as a byte per user."""
     users = levels.shape[1]
     strangers = np.array([diffusion.strangers for diffusion in diffusions])
     flagged = users if any(diffusion.unbilled_bits for diffusion in diffusions) else 0
@@ -58,7 +58,10 @@ class Starts(NamedTuple):
 
 
 def starts_of(seeds: Sequence[Array], pending: Sequence[Array]) -> Starts:
-    """Join the ads' rows of users, acceptance and incentives, and their rows of pending users and chances."""
+    """Join the ads' seeds and pending engagements into one `Starts`.
+
+    Each of `seeds` has rows of users, acceptance and incentives. Each of `pending` has rows of users and chances.
+    """
     users, acceptance, incentives = np.concatenate(seeds, axis=1)
     reached, chances = np.concatenate(pending, axis=1)
     return Starts(
@@ -80,11 +83,17 @@ class Tallies(NamedTuple):
     """
 
     sizes: Array
+    """The billed engagements."""
     controls: Array
+    """The control variate, which `model.cascades` explains."""
     unpaid: Array
+    """The incentives of the offers that were declined."""
     variances: Array
+    """The control variate's variance, summed over the runs."""
     reach: Array
+    """All engagements, billed or not, summed over the runs."""
     added: Array
+    """For each seed, the billed engagements that it added, summed over the runs."""
 
 
 def empty_tallies(runs: int, columns: int, seeds: int) -> Tallies:
@@ -95,7 +104,10 @@ def empty_tallies(runs: int, columns: int, seeds: int) -> Tallies:
 
 @routine
 def offer(acceptance: float, odds: float, state: Any) -> tuple[bool, float, Any]:
-    """Draw whether an offer is taken up, and return that with its chance. A sure offer takes no random number."""
+    """Draw whether an offer is taken up. Return that, its chance, and the random state.
+
+    The chance is `acceptance` with its odds multiplied by `odds`. A sure offer takes no random number.
+    """
     if acceptance >= 1:
         return True, 1.0, state
     chance = acceptance * odds / (1 - acceptance + acceptance * odds)
@@ -105,9 +117,10 @@ def offer(acceptance: float, odds: float, state: Any) -> tuple[bool, float, Any]
 
 @routine
 def next_pending(chances: Array, at: int, end: int, factor: float, state: Any) -> tuple[int, Any]:
-    """Return the place of the first pending engagement from `at` on that comes true, or `end` if none does.
+    """Return the place of the first pending engagement from `at` on that comes true, or `end`, and the random state.
 
-    Most chances are tiny. They fall, so it can skip ahead as if all were as likely as the first, and then thin.
+    Each comes true with `factor` times its chance. Most chances are tiny, and they are in descending order, so it skips
+    ahead as if all were as likely as the first, and then rejects some.
     """
     while at < end and factor * chances[at] > 0:
         bound = min(factor * chances[at], 1.0)
@@ -125,7 +138,10 @@ def next_pending(chances: Array, at: int, end: int, factor: float, state: Any) -
 
 @routine
 def jump(audiences: Audiences, frontier: Frontier, account: int, state: Any) -> tuple[int, Any]:
-    """Draw the stranger whom one engagement of this account reaches, or -1. The caller adds them to the control."""
+    """Return the random user whom one engagement of this account also reaches, or -1, and the random state.
+
+    The caller must add that user's spread to the control variate.
+    """
     row = frontier.row_of[account]
     frontier.controls[account] -= audiences.jump_means[row]
     frontier.variances[account] += audiences.jump_variances[row]
