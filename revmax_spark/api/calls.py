@@ -29,7 +29,7 @@ _OTHER_MEANINGS = {
 
 
 class Function(Protocol[Keywords, Result]):
-    """What an editor sees: a session and tables by position, and every option as a typed keyword."""
+    """The type of a public function for editors: up to four positional arguments, and a typed keyword per option."""
 
     def __call__(
         self,
@@ -99,9 +99,10 @@ def _meaning(name: str, kind: type[Options]) -> str:
 
 
 def options_of(kind: type[Kind], passed: Mapping[str, Any]) -> Kind:
-    """Load the options of a call.
+    """Return the validated options for the arguments `passed` to a public function.
 
-    None leaves an option to the settings file, unless it names a destination. `out=None` turns them all off.
+    None leaves an option to the settings file, except that it turns off an output such as `out_table`. `out=None` turns
+    off all outputs.
     """
     nones = {name for name, value in passed.items() if value is None}
     turned_off = _DESTINATIONS if "out" in nones else nones & _DESTINATIONS

@@ -1,4 +1,4 @@
-"""Lists, dicts and results, where a table is expected."""
+"""Turning the lists, dicts and earlier results that Python callers pass into tables."""
 
 import contextlib
 import os
@@ -40,7 +40,10 @@ _AMOUNT_BY_USER = ("spreads", "costs", "acceptance")
 
 
 def as_table(name: str, value: Any, renames: Any = None) -> Any:
-    """Turn the value of an option into a table. A path, a frame and what the readers should refuse stay as they are."""
+    """Return the value of the option `name` as a table. Paths, frames and unusable values are returned as they are.
+
+    `renames` is the option `columns`, which tells a dict of columns from a dict of users by advertiser.
+    """
     if name == "prospects":
         return as_table("advertisers", value, renames)
     if name == "graph" and (network := network_of(value)):
@@ -63,7 +66,7 @@ def as_table(name: str, value: Any, renames: Any = None) -> Any:
 
 
 def with_labels_as_text(value: Any, labels: Set[Hashable]) -> Any:
-    """Write these labels as text wherever they stand in lists and dicts, since a tuple would be read as a row."""
+    """Return `value` with each of a graph's node `labels` in it as text, since a tuple label would be read as a row."""
     if isinstance(value, Mapping) and not isinstance(value, Set):
         return {with_labels_as_text(key, labels): with_labels_as_text(item, labels) for key, item in value.items()}
     with contextlib.suppress(TypeError):  # A row that holds a list cannot be looked up, and is no label.
@@ -112,7 +115,7 @@ def _of_mapping(name: str, mapping: Mapping[Any, Any], renames: Any) -> Any:
 
 
 def _by_name(row: Any) -> Mapping[str, Any] | None:
-    """Return the cells of a dict, a Spark Row or a named tuple."""
+    """Return a row's cells by name if it is a dict, a Spark Row or a named tuple, and otherwise None."""
     if hasattr(row, "asDict") or hasattr(row, "_asdict"):
         return dict(row.asDict() if hasattr(row, "asDict") else row._asdict())
     return row if isinstance(row, Mapping) else None

@@ -15,7 +15,7 @@ from revmax_spark.text import printable, without_credentials
 
 
 class _Line(logging.Formatter):
-    """One line an event: the time in UTC, the level, the message."""
+    """Formats a log record as one line: the time in UTC, the level, and the message without credentials."""
 
     converter = staticmethod(time.gmtime)
 
@@ -30,7 +30,10 @@ def _fail(message: str, status: int) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Returns on success, as a Databricks wheel task must. Exits with 2 on bad input, 3 on --fail-on, else 1."""
+    """Run the command line. Exit with 2 on bad input, 3 if the run is held back, and 1 on any other failure.
+
+    On success it returns without exiting, as a Databricks wheel task must.
+    """
     handler, before = logging.StreamHandler(), (log.level, log.propagate)
     handler.setFormatter(_Line())
     log.addHandler(handler)

@@ -33,7 +33,7 @@ from revmax_spark.spark import catalog, sql
 from revmax_spark.storage import Location
 
 _FORECASTS_KEPT = 60
-"""The nights whose forecasts later nights are judged by. Two months hold several whole bookings."""
+"""The ledger keeps this many nights' forecasts, to compare with what came. Two months hold several whole bookings."""
 
 
 def run_allocation(options: AllocateOptions, spark: "sql.SparkSession | None" = None) -> Allocation:
@@ -118,7 +118,7 @@ def _forecasts(night: Night, plan: Plan) -> dict[str, Any]:
 
 
 def run_sampling(options: SampleOptions, spark: "sql.SparkSession | None" = None) -> dict[str, int]:
-    """Store what `allocate` will read first with these settings: spreads, two rounds, and the pools that judge them."""
+    """Store the spreads and RR sets that `allocate` will read first, and count the sets drawn and reused."""
     if not (options.out or options.work_dir):
         raise InputError(f"Samples need a folder to stay in: give {option('out')} or {option('work_dir')}.")
     ledger = read_ledger(Location.of(options.out) if options.out else None, options)

@@ -50,13 +50,13 @@ _WORKER_PROCESS = 0.1e9
 _JVM = 0.45e9
 
 _HELD_OUT_ERROR = 0.02
-"""The precision of the held-out pool under a certificate by simulation."""
+"""The relative error of the RR sets that judge the search, when budgets are certified by simulation."""
 _VARIANCE_PER_SPREAD = 3.3
-"""On the stand-in, a run's variance for each engagement is this many times the mean spread."""
+"""The variance of simulated engagements over their mean, as a multiple of the mean spread, on a generated graph."""
 
 _PILOT_SETS = 4096
 _PILOT_ARCS = 1 << 20
-"""The pilot stops at this many sets, or once its members have about this many arcs, after a fraction of a second."""
+"""`mean_set_size` stops at `_PILOT_SETS` sets, or once their users have about this many arcs, to stay quick."""
 _PILOT_STEPS = 200
 """Only a set on a long chain of certain arcs is still growing after this many steps."""
 
@@ -79,7 +79,7 @@ class ClusterSize:
     spark_conf: dict[str, str]
 
     def rows(self) -> list[tuple[str, str]]:
-        """Return labels and words, for the terminal."""
+        """Return a label and a line of text for each of memory, disk, time and Spark settings, for the terminal."""
         memory = f"driver {in_words(self.driver_memory)}, each executor {in_words(self.executor_memory)}"
         disk = f"work folder {in_words(self.work_disk)}, each executor's local disk {in_words(self.executor_disk)}"
         return [
@@ -92,7 +92,7 @@ class ClusterSize:
 
 @dataclass(frozen=True)
 class _UndrawnSamples:
-    """The one part of `Samples` that `Sizes` needs. All diffusions are taken to have sets of the same mean size."""
+    """A stand-in for `Samples` that describes pools without drawing them. Every RR set is taken to have `mean_size`."""
 
     users: int
     mean_size: float
@@ -105,7 +105,7 @@ class _UndrawnSamples:
 
 @dataclass(frozen=True)
 class _Workload:
-    """The quantities that time and memory follow. A member is one user in one RR set."""
+    """The quantities from which a night's time and memory are estimated. A member is one user in one RR set."""
 
     users: int
     arcs: int
@@ -134,7 +134,7 @@ class _Workload:
 
     @cached_property
     def search_members(self) -> float:
-        """The members of the held-out pools, and of the ranking pools after the one doubling of most searches."""
+        """The members of the RR sets that rank and judge seeds, if the search doubles its sample once, as most do."""
         error = _HELD_OUT_ERROR if self.is_simulated else self.sizes.options.tolerance / 2
         held_out = [self.sizes.held_out(pool, error) for pool in self.sizes.pools]
         return sum(pool.members for pool in [*self.sizes.ranking(1), *held_out])
@@ -176,7 +176,7 @@ class _Workload:
 
     @property
     def table_bytes(self) -> float:
-        """The bytes of an executor's tables. Two are in use at once, and each has a row for every rival."""
+        """The bytes of an executor's tables of arcs. Two are in use at once, and each has a row for every rival."""
         rows = max(len({self.problem.pool_of[a] for a in group}) for group in self.problem.groups)
         tables = min(self.pools, 2) * rows * (8 * self.arcs + 33 * self.users + (4 * self.arcs if self.topics else 0))
         return max(tables, min(self.priced_mixtures, 2) * (10 * self.arcs + 100 * self.users))
@@ -207,7 +207,7 @@ class _Workload:
 
 
 def cluster_size(graph: Graph, tables: Tables, options: ReadingOptions) -> ClusterSize:
-    """Size a night on these inputs, for which the sheet must have at least one row."""
+    """Estimate the memory, disk and time of a night on these inputs. The sheet must have at least one row."""
     ads = _running_ads(graph, tables)
     mixtures = [ad.advertiser.mixture for ad in ads]
     mean_size = mean_set_size(graph, tuple(np.mean(mixtures, axis=0)))
@@ -241,7 +241,7 @@ def cluster_size(graph: Graph, tables: Tables, options: ReadingOptions) -> Clust
 
 
 def _running_ads(graph: Graph, tables: Tables) -> list[Ad]:
-    """Describe the bookings that run now, or all of them if none does or the time is not known."""
+    """Return an ad for each booking that runs now, or for every booking if none does or the time is not known."""
     now = tables.delivered.now if tables.delivered else None
     sheet = list(enumerate(tables.advertisers))
     running = [(a, row) for a, row in sheet if now is not None and (row.starts or now) <= now <= (row.ends or now)]
@@ -274,7 +274,7 @@ def mean_set_size(graph: Graph, mixture: Mixture) -> float:
 
 
 def _members(graph: Graph, mixture: Mixture, roots: Array, random: np.random.Generator) -> int:
-    """Count the members of an RR set for each root. The sets grow together, and a visit is set * users + user."""
+    """Draw an RR set from each root, and return their total size. User u in set s is held as s * users + u."""
     visits = newest = np.arange(len(roots)) * graph.users + roots
     for _ in range(_PILOT_STEPS):
         followers = newest % graph.users

@@ -1,4 +1,4 @@
-"""Commitments: which of them stand tonight, and what is said of the others."""
+"""Commitments, which are seeds already under contract: which of them stand tonight, and alerts about the others."""
 
 import json
 from collections.abc import Iterator
@@ -29,7 +29,7 @@ _TAKEN = {
 
 @dataclass(frozen=True)
 class Commitments:
-    """One ad's commitments, as the feed and the rules leave them."""
+    """The commitments of one ad that still stand tonight, with the money and alerts for those that do not."""
 
     kept: Seeds
     reserved: float
@@ -38,7 +38,7 @@ class Commitments:
 
 
 def commitments_of(job: Job, roster: Roster, a: int) -> Commitments:
-    """Leave out the commitments that are fulfilled, and those that would break a wish or a rule, with an alert."""
+    """Return ad `a`'s commitments, less those already paid and, with an alert, those that a refusal or a rule bars."""
     ad = roster.ads[a]
     if ad.ended:
         return Commitments(Seeds(), 0.0, [])
@@ -62,7 +62,7 @@ def commitments_of(job: Job, roster: Roster, a: int) -> Commitments:
 
 
 def _obstacles(roster: Roster, a: int) -> Iterator[tuple[Code, Array, str]]:
-    """Yield each reason why a commitment cannot stand, with the users that it concerns. A refusal comes first."""
+    """Yield an alert code, the users concerned and a phrase for each bar to ad `a`'s commitments, refusals first."""
     ad = roster.ads[a]
     yield Code.COMMITMENT_DECLINED, ad.delivery.declined, "has declined"
     for group in roster.unavailable(a):

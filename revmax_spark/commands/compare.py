@@ -39,14 +39,14 @@ _NOT_SHAPING = {
     *CompareOptions.model_fields.keys() - OutputOptions.model_fields.keys() - {"share_samples"},
     "out",
 }
-"""The options that only say where the work runs, or which points there are. Any other may change a point's figures."""
+"""The options that cannot change a point's figures: they only say where the work runs, or which points there are."""
 _MEMORY_INTERVAL = 0.05  # Seconds. A peak of any size takes longer than this to fill.
 
 Figures = dict[str, Any]
 
 
 def run_comparison(options: CompareOptions, spark: "sql.SparkSession | None" = None) -> Comparison:
-    """Run every point of the sweeps, or take its figures from an earlier run with the same inputs."""
+    """Compare the algorithms at each point, or combination of the swept options. Points stored in `out` are reused."""
     for name in ("committed", "delivered", "declined"):
         if getattr(options, name) is not None:
             raise InputError(f"compare starts every algorithm from nothing, so it takes no {option(name)}.")
@@ -95,7 +95,7 @@ def _circumstances(job: Job, options: CompareOptions, night: Night) -> str:
 
 
 class _PointRunner:
-    """Gives the figures of each point, and runs only those that no sweep or earlier run has had."""
+    """Gives the figures of each point (an algorithm with its swept options), and runs only those not yet known."""
 
     def __init__(self, job: Job, options: CompareOptions, out: Location | None) -> None:
         self._job = job
@@ -166,7 +166,7 @@ class _PointRunner:
 
 
 def _judged(night: Night, problem: Problem, claimed: Sequence[Measurement]) -> list[tuple[Expected, Bill]]:
-    """Measure and bill the seeds on the sample that is the same for every algorithm."""
+    """Return each ad's expected figures and bill, measured anew on a sample that is the same for every algorithm."""
     judge = night.planner
     simulations = Simulations(judge.simulator, problem, judge.certificate(problem).first_sample().rough_spreads())
     measurements = judge.judged(simulations, claimed, problem.groups)

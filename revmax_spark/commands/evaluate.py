@@ -85,7 +85,7 @@ def run_evaluation(options: EvaluateOptions, spark: "sql.SparkSession | None" = 
 
 
 def _as_offers(job: Job, so_far: CampaignSoFar, a: int, seeds: Seeds) -> Seeds:
-    """Keep each user once, with their chance of accepting. Commitments are sure, and an ended ad hires nobody."""
+    """Return ad `a`'s seeds, each once, with their chance of accepting: 1 if committed. An ended ad gets none."""
     ad = so_far.ads[a]
     if ad.ended:
         return Seeds()
@@ -111,7 +111,7 @@ def _figures(job: Job, so_far: CampaignSoFar, a: int, measured: Measurement, bil
 
 
 def _verdict(measured: Measurement) -> str:
-    """Call a budget over only if the payment's whole interval is, with what has been delivered and is in flight."""
+    """Say whether the payment's interval is over, within or astride the budget, less what is spent and in flight."""
     ad = measured.ad
     room = ad.advertiser.budget * (1 + _ROUNDING) - ad.spent - ad.cpe * ad.in_flight
     if measured.payment_low > room:
@@ -133,7 +133,7 @@ def _overspent(measured: Measurement) -> Alert:
 def _list_faults(
     job: Job, rows: UserRows, seeds: Sequence[Seeds], roster: Roster
 ) -> tuple[summary.ListFaults, list[Alert]]:
-    """Find the rows of the allocation that `allocate` would never have chosen."""
+    """Return the given allocation's repeated, excluded and unknown seeds, with alerts for all barred seeds."""
     seeded_twice = named(job, repeated(rows.users))
     alerts = [
         Alert(Code.SEED_REPEATED, f"User {user!r} is seeded twice, and counts once for each advertiser named.")

@@ -18,7 +18,7 @@ _UNEXPLAINED_SHARE = 0.05  # Fewer move the strength by less than its interval.
 
 
 def market_notes(market: Marketplace, released: Sequence[str] = ()) -> list[str]:
-    """Say which bookings hire nobody because of their dates, and what the earlier nights leave open."""
+    """Return notes on idle bookings, a repeated night, open offers, and lowered cpes of bookings not in `released`."""
     notes = []
     for phase, words in ((Phase.ENDED, "Ended"), (Phase.NOT_STARTED, "Not started")):
         if names := [booking.name for booking in market.bookings if booking.phase == phase]:

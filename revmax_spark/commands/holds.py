@@ -10,13 +10,13 @@ from revmax_spark.model.alerts import Alert, Code
 from revmax_spark.model.dates import Phase
 
 LEAST_PLAUSIBLE_STRENGTH = 0.1
-"""Below this, missing rows are likelier than so weak an ad, and a wrong estimate would overspend tenfold."""
+"""An estimated strength below this holds a booking: rows are probably missing, and it could overspend tenfold."""
 _CORRECTIONS = 0.05
 """The share of a booking's engagements that may leave the feed unremarked, as a platform removes false ones."""
 
 
 def holds_of(market: Marketplace, so_far: CampaignSoFar, released: list[str]) -> dict[str, Alert]:
-    """Return the first cause for which each running booking is held, by its name."""
+    """Map each held booking's name to an alert with the first cause. Those named in `released` are never held."""
     if unknown := [name for name in released if name not in market.by_name]:
         close = suggestion(unknown[0], market.by_name)
         raise InputError(f"{option('release')} names {listed(unknown)}, which the sheet lacks.{close}")
@@ -34,7 +34,10 @@ def holds_of(market: Marketplace, so_far: CampaignSoFar, released: list[str]) ->
 
 
 def most_engaged(market: Marketplace, released: list[str]) -> dict[str, int]:
-    """Return the count of engagements that the next feed must reach, for each running booking."""
+    """Return, by `Booking.key`, the count of engagements against which the next feed is checked for lost rows.
+
+    It is tonight's count, unless tonight's feed has lost rows and the booking is not in `released`.
+    """
     counts = {}
     for booking in market.bookings:
         if booking.phase == Phase.RUNNING:
@@ -82,9 +85,9 @@ def _renamed(market: Marketplace, booking: Booking) -> Iterator[tuple[Code, str]
 
 
 def _may_continue(market: Marketplace, booking: Booking, last_trace: float) -> bool:
-    """Whether the booking can be the continuation of a name that was last seen at `last_trace`, which may be NaN.
+    """Whether the booking could be a renamed one, whose old name was last seen at the time `last_trace` (or NaN).
 
-    It cannot if it starts later. Where no run has gone before, nor can it if it was paying creators by then.
+    It cannot be if it starts after that time. On a first run, nor can it be if it had paid a creator by then.
     """
     if booking.advertiser.starts is not None and booking.advertiser.starts > last_trace:
         return False

@@ -112,7 +112,7 @@ def _as_campaign(options: InfluenceOptions, graph: Graph) -> ReadingOptions:
 
 
 def _seeds(options: SpreadOptions, message: _Message) -> Array:
-    """Return the distinct seeds. Text that has a comma, or names no table, is a list of ids."""
+    """Return the user numbers of the distinct seeds. Text that has a comma, or names no table, is a list of ids."""
     graph, source = message.snapshot.graph, options.seeds
     if isinstance(source, str) and ("," in source or not (source.startswith("table:") or Location.of(source).exists())):
         source = pa.table({"user": [user.strip() for user in source.split(",")]})

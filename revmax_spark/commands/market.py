@@ -21,7 +21,7 @@ from revmax_spark.settings.allocation import CampaignOptions
 from revmax_spark.settings.durations import seconds_in
 
 _EARLIEST_DATE = 1e8
-"""1973. A feed whose times are smaller counts seconds since the campaign began, so the clock says nothing of it."""
+"""A feed whose times are below this (1973) is taken to count seconds since the campaign began, not since 1970."""
 _PAIR = ["advertiser", "number"]
 
 
@@ -34,7 +34,7 @@ class Booking:
     phase: Phase
     nights_left: int = 1
     even_pace: bool = False
-    """Whether its two dates pace it. A stated number of nights overrides them."""
+    """Whether it spends evenly from `starts` to `ends`. It does not if it lacks either, or `nights_left` is stated."""
 
     @property
     def name(self) -> str:
@@ -42,7 +42,7 @@ class Booking:
 
     @property
     def key(self) -> str:
-        """The name with the start, since a new start changes which of the feed's rows count."""
+        """The booking's key in the ledger: its name and start, since a new start changes which feed rows count."""
         return f"{self.name} {self.advertiser.starts}"
 
 
@@ -56,7 +56,7 @@ class Marketplace:
     """One for each row of the sheet."""
     feed: Delivered
     ledger: OfferLedger
-    """The earlier nights. Its offers have the further columns `number` (the user's), `open`, `lapsed` and `lost`."""
+    """What earlier nights recorded. Its offers also have the columns of `_with_answers` and `_with_states`."""
     replaced: OfferLedger | None
     """The ledger of an earlier attempt at this night, if there was one."""
     posts: pd.DataFrame
@@ -83,7 +83,10 @@ class Marketplace:
         return max(float(waits.median()), 0.0) if len(waits) else 0.0
 
     def free_again(self, posted: pd.Series, payers_end: pd.Series) -> pd.Series:
-        """Return when creators may be hired again. A post of unknown time is taken to be as late as it can be."""
+        """Return when each post's creator is free: a cool-down after `posted`, or without one at `payers_end`.
+
+        `payers_end` is the end of the booking that paid. A post of unknown time is taken to be as late as it can be.
+        """
         if self.cooldown is None:
             return payers_end
         return posted.fillna(payers_end.clip(upper=self.tonight.now)) + self.cooldown
@@ -111,12 +114,12 @@ class Marketplace:
         }
 
     def to_plan(self) -> list[int]:
-        """Return the positions in the sheet that the planner gets. If none runs, it gets one that hires nobody."""
+        """Return the sheet's rows to plan: running bookings and their ended rivals, or the last row if none runs."""
         running = [position for position, booking in enumerate(self.bookings) if booking.phase == Phase.RUNNING]
         return self.with_rivals(running) or [len(self.bookings) - 1]
 
     def with_rivals(self, positions: Sequence[int]) -> list[int]:
-        """Add the ended rivals that ran beside these bookings, since whoever engaged with those is lost to them."""
+        """Return these rows of the sheet plus their ended rivals that overlapped them, whose users are lost to them."""
         chosen = [self.bookings[position].advertiser for position in positions]
         grouped = [advertiser for advertiser in chosen if advertiser.rival_group]
 
@@ -127,7 +130,10 @@ class Marketplace:
         return sorted({*positions, *(position for position in ended if is_rival(self.bookings[position].advertiser))})
 
     def offers_to_keep(self, released: Sequence[str]) -> pd.DataFrame:
-        """Return the earlier offers that later nights need: all but the settled ones of bookings that are over."""
+        """Return the earlier offers that later nights need: open ones, and those of live bookings or resting creators.
+
+        Posts that the feed has lost are marked as released if their booking is named in `released`.
+        """
         offers = self.ledger.offers
         offers = offers.assign(released=offers["released"] | (offers["lost"] & offers["advertiser"].isin(released)))
         live = offers["advertiser"].isin([booking.name for booking in self.bookings if booking.phase != Phase.ENDED])
@@ -142,9 +148,10 @@ def market_of(
     nights_left: int | None = None,
     may_repeat: bool = True,
 ) -> Marketplace:
-    """Return tonight's marketplace, from the job's sheet and feed and from the ledger that the latest run `stored`.
+    """Return tonight's marketplace, from the job's sheet and feed and from `stored`, the latest run's ledger.
 
-    `nights_left` is for bookings that state none. Unless `may_repeat`, the latest run's offers always count.
+    `nights_left` is for bookings that state none. If `may_repeat` and tonight is another attempt at the latest run's
+    night, that run's offers are dropped.
     """
     stored = stored or OfferLedger()
     feed = job.tables.delivered or Delivered([Delivery()] * len(job.tables.advertisers))
@@ -216,7 +223,7 @@ def _user_numbers(job: Job, users: pd.Series) -> Array:
 
 
 def _with_answers(job: Job, offers: pd.DataFrame, posts: pd.DataFrame, bookings: Sequence[Booking]) -> pd.DataFrame:
-    """Add the columns `number`, `paid`, `declined` and `time`, which is that of the post in the feed."""
+    """Add to the offers the user's `number` in the graph, the flags `paid` and `declined`, and the post's `time`."""
     offers = offers.assign(number=_user_numbers(job, offers["user"])).merge(posts.assign(paid=True), "left", _PAIR)
     offered = set(offers["advertiser"])
     refusals = {
@@ -230,7 +237,7 @@ def _with_answers(job: Job, offers: pd.DataFrame, posts: pd.DataFrame, bookings:
 
 
 def _repeats(night: NightMark, stored: OfferLedger, every: float) -> bool:
-    """Whether tonight replaces the stored night. Once one of its offers is answered, they have all been sent."""
+    """Whether tonight replaces the stored night. In a campaign it cannot once an offer of that night is answered."""
     if stored.night is None or not night.repeats(stored.night, every):
         return False
     answered = stored.newest_offers["paid"] | stored.newest_offers["declined"]
@@ -267,7 +274,7 @@ def _with_states(ledger: OfferLedger, now: float, expiry: float) -> pd.DataFrame
 
 
 def _all_posts(in_feed: pd.DataFrame, offers: pd.DataFrame, bookings: Sequence[Booking]) -> pd.DataFrame:
-    """Join the feed's posts with the ledger's, which has a time for each and keeps those that the feed has lost."""
+    """Return `Marketplace.posts`: the feed's paid posts, and those that only the ledger's `offers` still record."""
     in_ledger = offers[offers["posted"].notna() & (offers["number"] != UNKNOWN)]
     posts = in_feed.merge(in_ledger[[*_PAIR, "posted"]], "outer", _PAIR)
     return pd.DataFrame(

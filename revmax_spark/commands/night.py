@@ -37,9 +37,9 @@ from revmax_spark.settings.allocation import CampaignOptions, PricingOptions, Se
 from revmax_spark.workdir.simulation import ExecutorSimulator
 
 _ENDED_BOOKINGS_TO_LEARN_FROM = 120
-"""The newest ones. It bounds the cost of a night in a sheet of any age."""
+"""A night learns from at most this many of the latest ended bookings, so its cost does not grow with the sheet."""
 _ENDED_BOOKINGS_THAT_ANSWER = 30
-"""Of those, the ones whose offers teach the acceptance. A few hundred answers settle it, and it drifts."""
+"""The acceptance is estimated from only this many of those. A few hundred answers settle it, and it drifts."""
 
 
 @dataclass(frozen=True)
@@ -47,19 +47,19 @@ class Night:
     """Everything that tonight's plan starts from. Lists have an entry for each ad of the problem."""
 
     job: Job
-    """Its tables hold only the planned bookings."""
+    """The job, with its tables cut down to the planned bookings."""
     market: Marketplace
     roster: Roster
     problem: Problem
     incentives: Incentives
     so_far: CampaignSoFar
-    """Its ads have the sheet's own budgets, while the problem's are net of open offers."""
+    """What the feed has shown. Its ads have the sheet's own budgets, while the problem's are net of open offers."""
     planner: Planner
     demands: Demands
     open_offers: list[OpenOffers]
     holds: Mapping[str, Alert]
     alerts: list[Alert]
-    """The holds, and what is amiss with commitments."""
+    """The alerts about held bookings and about commitments."""
 
     def for_hire(self, a: int) -> Array:
         """Flag the users who have a price for the ad, might accept, and could still engage with it."""
@@ -91,7 +91,10 @@ def night_of(
     market: Marketplace | None = None,
     planned: Sequence[int] | None = None,
 ) -> Night:
-    """Build the problem for the `planned` rows of the sheet. By default all are planned, and hire at once."""
+    """Set up tonight's problem for the `planned` rows of the sheet (default: all). Refuse if `algorithms` cannot run.
+
+    Without a `market`, earlier nights' offers are ignored and every booking hires all at once.
+    """
     market = market or at_once(market_of(job, options))
     planned = range(len(market.bookings)) if planned is None else planned
     _refuse_twice_committed(job)
@@ -170,7 +173,7 @@ def _capped(booking: Booking, max_seeds: int | None) -> Booking:
 
 
 def modelled_ads(job: Job, options: CampaignOptions, bookings: Sequence[Booking]) -> list[Ad]:
-    """Return each booking's ad with what it has delivered, but still on its whole audience at the model's strength."""
+    """Return an ad for each booking, with its delivery, but with a diffusion that the feed has not yet adjusted."""
     seed_strength = traits_of(job, options).seed_strength or 1.0
     diffusions = {}
     ads = []

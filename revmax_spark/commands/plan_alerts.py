@@ -12,7 +12,7 @@ from revmax_spark.errors import option
 from revmax_spark.model.alerts import Alert, Code
 
 _WIDE_MARGIN = 1.5
-"""A margin is reported above this many times the tolerance. The sizing of samples misses by less."""
+"""A certificate's margin is reported above this many times the tolerance. Samples of the planned size miss by less."""
 _SATURATED_SHARE = 0.5
 """An ad is saturated only if it engages at least this share of the users whom it can bill."""
 _SATURATED_YIELD = 0.5
@@ -81,7 +81,7 @@ def _low_bound(bound: float, least_revenue: float, name: str | None) -> Iterator
 
 
 def broken_budget(job: Job, measured: Measurement) -> Alert:
-    """Say that a list is not certified, and name the commitments that are the cause."""
+    """Return the alert for seeds that exceed their budget or are not certified, naming commitments that do not fit."""
     ad = measured.ad
     is_exceeded = measured.payment > ad.budget_free
     words = (

@@ -38,7 +38,7 @@ def incentives_of(job: Job, options: PricingOptions, ads: Sequence[Ad]) -> Incen
 
 
 def _spreads(job: Job, options: PricingOptions, ads: Sequence[Ad]) -> Columns:
-    """Spreads are on the whole graph as modelled, so that no night's conditions or track records move a fee."""
+    """Return the spreads that prices follow. Sampled ones ignore audiences and the feed, so that fees stay steady."""
     if (table := spreads_table(job)) is not None:
         return table
     if options.spreads == "out-degree":
@@ -50,7 +50,7 @@ def _spreads(job: Job, options: PricingOptions, ads: Sequence[Ad]) -> Columns:
 
 @dataclass(frozen=True)
 class Fees:
-    """What the seeds' incentives follow from. The arrays have an entry for each seed of each list, or NaN."""
+    """The spread behind each seed's fee and its relative error, in the allocation's order, or NaN if it has none."""
 
     spreads: Array
     errors: Array

@@ -1,4 +1,4 @@
-"""Where each running booking will end, and the alert for one that will end well short of its budget.
+"""How much of its budget each running booking will have used at its end, and the alert for one that falls well short.
 
 A projection is all that is promised through tonight, plus what later nights can add. They can add the rest of the
 budget, unless the cap or the creators run out first. It errs on the hopeful side, so that its alert can be believed.
@@ -43,7 +43,10 @@ def _promised(night: Night, plan: Plan, a: int) -> float:
 
 
 def _within_reach(night: Night, plan: Plan, a: int, wanted_later: Sequence[float]) -> float:
-    """Return the most that the ad can spend on later nights, if those whom it hires earn as its seeds so far have."""
+    """Return the most that ad `a` can spend on later nights, if its later seeds earn as its seeds so far have.
+
+    `wanted_later` has the money that each ad still wants to spend after tonight, and so its claim on the creators.
+    """
     if not wanted_later[a] or night.so_far.ads[a].name in night.holds:
         return 0.0
     ad = night.so_far.ads[a]
@@ -91,7 +94,7 @@ def _posts_left(night: Night, plan: Plan, a: int) -> np.ndarray:
 
 
 def under_delivery_alerts(market: Marketplace, rows: Sequence[Allocated]) -> Iterator[Alert]:
-    """Report each booking that will end well short. A one-off plan without an end is no booking that runs."""
+    """Yield an alert for each booking that will end well short of its budget, unless held, or one-off with no end."""
     for row in rows:
         name = row.expected.advertiser
         budget = row.expected.budget

@@ -14,11 +14,14 @@ from revmax_spark.commands.night import Night
 from revmax_spark.model.problem import Problem
 
 _WORTH_A_SECOND_PLAN = 0.02
-"""The share of its budget that a booking must have lost to others. A night's luck moves it by as much."""
+"""A night is planned again only if a booking lost this share of its budget to others. Luck moves it by as much."""
 
 
 def rationed_problem(night: Night, plan: Plan) -> Problem | None:
-    """Return the problem with lower allowances, or None unless other bookings took the creators that one needed."""
+    """Return the problem with each ad's allowance (its money for tonight) cut to share out scarce creators.
+
+    Return None unless other bookings took the creators that one needed.
+    """
     ads = list(night.problem.ads)
     paced = [a for a, ad in enumerate(ads) if ad.allowance and ad.seeds_left != 0]
     if len(paced) < 2 or all(plan.stopped_by[a] != "no_candidates" for a in paced):

@@ -30,7 +30,7 @@ from revmax_spark.storage import Location
 from revmax_spark.synthetic.world import FIRST_DAY, Engagement, World, WorldAd
 
 _OF_THE_WORLD = {"now", "acceptance"}
-"""The options that mean something else to the readers."""
+"""These options describe the simulated world here, and are kept from the table readers, where they mean otherwise."""
 
 
 def run_rehearsal(options: RehearseOptions, spark: "sql.SparkSession | None" = None) -> Rehearsal:
@@ -119,7 +119,10 @@ def _are_rivals(one: Advertiser, other: Advertiser) -> bool:
 
 
 def _answers(world: World, tables: Tables, offers: UserRows, rows: list[Happening], time: int) -> list[Happening]:
-    """Answer each new offer. Willing users take it up, unless the booking is not running or cannot reach them."""
+    """Return an answer to each offer made at `time` that `rows` has not answered yet.
+
+    Willing or committed users accept, unless the booking is not running, is hidden from them, or has lost them.
+    """
     sheet = {advertiser.name: advertiser for advertiser in tables.advertisers}
     answered = {(row.advertiser, row.user) for row in rows if row.time is None or row.incentive is not None}
     engaged_with = defaultdict(list)
@@ -148,7 +151,10 @@ def _answers(world: World, tables: Tables, offers: UserRows, rows: list[Happenin
 
 
 def _followers(world: World, tables: Tables, rows: list[Happening], start: int, end: float) -> list[Happening]:
-    """Play each group's race between two times. A booking that has ended, or has left the sheet, gets no more rows."""
+    """Return the unpaid engagements that follow from `rows` between two times, with rivals competing for users.
+
+    A booking that has ended, or has left the sheet, gets none.
+    """
     ids = world.graph.ids.cast(pa.large_string())
     users = user_numbers(ids, pa.array([row.user for row in rows], pa.large_string())).tolist()
     engagements = defaultdict(list)

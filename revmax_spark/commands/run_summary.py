@@ -39,7 +39,7 @@ from revmax_spark.settings.allocation import AllocateOptions
 from revmax_spark.settings.loader import recorded
 
 _ON_PACE = 0.9
-"""The share of tonight's part that counts as all of it, since seeds come in lumps."""
+"""A booking is on pace once it spends this share of tonight's part of its budget, since seeds come in lumps."""
 
 
 def summary_of(
@@ -145,7 +145,7 @@ def _with_open_offers(forecast: Forecast, offers: OpenOffers, cpe: float, budget
 
 
 def _stopped_by(night: Night, plan: Plan, a: int) -> str:
-    """Refine the planner's reason by what it cannot see: money kept for open offers, and creators who are busy."""
+    """Return why ad `a` got no more seeds: the planner's reason, corrected for open offers and busy creators."""
     reason = plan.stopped_by[a]
     if reason == "budget_spent" and night.so_far.ads[a].budget_left > 0:
         return "in_flight"
@@ -206,7 +206,7 @@ def _standing(market: Marketplace, booking: Booking, offers: OpenOffers) -> Book
 
 
 def _creators(night: Night) -> summary.Creators:
-    """Count the users who have a price, before tonight's offers. Each is counted under the first bar that applies."""
+    """Count the users who have a price as excluded, offered, resting or free before tonight, by the first that fits."""
     problem = night.problem
     priced = np.logical_or.reduce([~np.isnan(night.incentives.of(a)) for a in range(len(problem.ads))])
     roster = night.roster

@@ -14,10 +14,10 @@ MOST_ROWS = 250_000
 
 
 def standings_table(night: Night, plan: Plan) -> pa.Table:
-    """Make standings.parquet: a row for each planned booking and user, or on a large graph for the chief users.
+    """Make standings.parquet: a row for each planned booking and user, with only some users on a large graph.
 
-    A user's `standing` is their place among the booking's free creators, by engagements for each unit of incentive.
-    The metadata says whether all users of the graph were kept.
+    A user's `standing` is their place among the booking's free creators, by engagements for each unit of incentive. The
+    metadata says whether all users of the graph were kept.
     """
     ads = range(len(night.problem.ads))
     users = _users_to_keep(night, plan, max(MOST_ROWS // len(ads), 1))

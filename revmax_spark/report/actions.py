@@ -15,7 +15,7 @@ _CODES_OF_STATES = {
     BookingState.HEADING_OVER: "in-flight-past-budget",
     BookingState.UNCERTIFIED: "budget-not-certified",
 }
-"""The alert that gives the cause of each kind of trouble."""
+"""For each troubled state of a booking, the code of the alert whose message explains it."""
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from revmax_spark.report.sentences import dates_in_words
 _ROUNDING = 1e-9
 """A sum of floats that is past a budget by no more than this share of it has only filled it."""
 _OFF_PACE = 0.15
-"""A booking is ahead or behind once it is this share of its budget from even pace, which pacing aims to stay within."""
+"""A booking is ahead or behind once its spending differs from an even pace by this share of its budget."""
 _WELL_USED = 0.9
-"""Sound bookings end above 95% of their budgets, so one that is heading for less than this is worth a look."""
+"""A booking that is heading for less than this share of its budget is likely short. Sound ones end above 95%."""
 
 
 class BookingState(Enum):
@@ -67,7 +67,7 @@ class BookingReport:
 
     @property
     def used(self) -> float:
-        """The price of its engagements so far plus the incentives paid. It is not cut off at the budget."""
+        """The price of the booking's engagements so far plus the incentives paid. It is not cut off at the budget."""
         return float(self.row["delivered"]["revenue"] + self.row["delivered"]["incentives"])
 
     @property

@@ -94,7 +94,7 @@ class Card:
         return round(100 * money / whole, 2) if whole else 0.0
 
     def place_in_range(self, key: str) -> float:
-        """Return a figure of the summary as a percentage of a bar that has the budget at two thirds."""
+        """Return the booking's figure `key` as a percentage of a bar on which the budget stands at two thirds."""
         return round(min(200 / 3 * self.booking.share(self.booking.row[key]), 100), 2)
 
 

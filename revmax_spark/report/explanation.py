@@ -33,7 +33,7 @@ class CreatorRecords:
 
     offers: Sequence[Row]
     standings: Sequence[Row] | None
-    """Its rows of standings.parquet, if the run has that file. `seeds_ahead` counts the seeds ranked as high."""
+    """The user's rows of standings.parquet, if the run has it. `seeds_ahead` counts the seeds ranked as high."""
     track_records: Sequence[Row]
 
 

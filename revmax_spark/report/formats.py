@@ -53,7 +53,7 @@ def percent(share: float) -> str:
 
 
 def chance(share: float) -> str:
-    """Write a share as a whole percentage."""
+    """Write a share as a whole percentage, with "under 1%" and "over 99%" near the ends."""
     return "under 1%" if 0 < share < 0.01 else "over 99%" if 0.99 < share < 1 else f"{share:.0%}"
 
 

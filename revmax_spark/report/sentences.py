@@ -78,7 +78,7 @@ def delay_in_words(summary: Mapping[str, Any]) -> str:
 
 
 def record_in_words(summary: Mapping[str, Any]) -> str:
-    """Say how often the ranges of earlier nights have held."""
+    """Say how often the outcome fell within the 90% range that an earlier night forecast."""
     record = summary.get("forecast_record")
     if not record or not record["forecasts"]:
         return ""

@@ -28,7 +28,7 @@ def _as_text(seconds: float | None) -> str | None:
 
 
 def _payout_rows(payouts: pa.Table, decimals: int) -> Markup:
-    """Write the rows of the list of incentives. A template's loop would take a tenth of a large settlement's time."""
+    """Return the payouts as HTML table rows. A template's loop would take a tenth of a large settlement's time."""
     cells = zip(payouts["user"].to_pylist(), payouts["amount"].to_pylist(), strict=True)
     return Markup(
         "\n".join(f"<tr><td>{escape(visible(clipped(user)))}<td>{paid:,.{decimals}f}" for user, paid in cells)

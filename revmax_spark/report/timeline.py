@@ -12,7 +12,7 @@ SIDE = 1000
 _MOST_POINTS = 40
 """At most this many nights are drawn. More would not show, and a page may hold 250 of these pictures."""
 _PAST_WIDTH = 760
-"""The width of the nights so far, where a forecast follows them."""
+"""The nights so far take this much of `SIDE` when a forecast is drawn to their right."""
 _HEADROOM = 1.08
 """The picture is this much taller than its highest amount, which keeps the budget's line off the edge."""
 _TALLEST_FORECAST = 1.6
@@ -45,7 +45,7 @@ class Timeline:
 def timeline(
     history: Sequence[Mapping[str, Any]], budget: float, cpe: float, forecast: Mapping[str, float] | None = None
 ) -> Timeline:
-    """Draw an advertiser's `history` and `forecast`, as a summary gives them."""
+    """Return the shapes of a chart of payments against the budget, from a summary's `history` and `forecast`."""
     shown = np.unique(np.linspace(0, len(history), _MOST_POINTS).round().astype(int))
 
     def totals(key: str) -> Any:

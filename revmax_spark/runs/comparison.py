@@ -1,4 +1,4 @@
-"""A comparison's folder: the tidy table, the plots, and each finished point, from which it resumes."""
+"""A comparison's folder: its table, its plots, and the figures of each finished row, from which it can resume."""
 
 import json
 from collections.abc import Mapping, Sequence

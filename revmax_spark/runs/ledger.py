@@ -37,27 +37,32 @@ _OFFERS = pa.schema(
         "released": pa.bool_(),
     }
 )
-"""`engagements` are those expected if the offer is taken up. `made` and `posted` are seconds since 1970, and `posted`
-is empty until the feed has shown the offer as paid.
-A `released` post has left the feed since, with the operator's consent."""
+"""The columns of offers.parquet. `engagements` are those expected if the offer is taken up.
+
+`made` and `posted` are seconds since 1970, and `posted` is empty until the feed has shown the offer as paid. `released`
+marks a post that has left the feed since, with the operator's consent.
+"""
 
 
 @dataclass(frozen=True)
 class NightMark:
-    """What tells one night from another."""
+    """The facts about a run that tell whether a later run is a new night or another attempt at the same one."""
 
     time: float
     time_is_given: bool
     """False if the time was read from the clock."""
     feed_rows: int | None
-    """None if the run had no feed."""
+    """The number of rows in the feed, or None if the run had no feed."""
     nights_left: Mapping[str, int]
-    """The numbers that the sheet or the options stated, by booking."""
+    """The nights left by booking, where the sheet or the options stated them."""
     one_off: bool
     """Whether the run had no feed and hired everything at once, so that it is a plan and not a night of a campaign."""
 
     def repeats(self, earlier: "NightMark", every: float) -> bool:
-        """Whether this is another attempt at the earlier night. In doubt it is not, which keeps its money reserved."""
+        """Whether this is another attempt at the `earlier` night, given runs that are `every` seconds apart.
+
+        In doubt it is not, which keeps the earlier night's money reserved.
+        """
         if self.one_off and earlier.one_off:
             return True
         if any(self.nights_left.get(name, 1) < nights for name, nights in earlier.nights_left.items()):
@@ -77,9 +82,9 @@ class OfferLedger:
     feed_reached: float | None = None
     """The time up to which the feed was known to have rows."""
     most_engaged: Mapping[str, int] = field(default_factory=dict)
-    """The most engagements that a feed has shown, for each running booking."""
+    """For each running booking, the count of engagements against which the next feed is checked for lost rows."""
     rates: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    """Each running booking's `cpe` and `engagements`, and the `repricing` that changes of its cpe have caused."""
+    """Each running booking's `cpe`, `engagements` and `repricing`, which is their value lost to changes of cpe."""
     forecasts: list[dict[str, Any]] = field(default_factory=list)
     """An extract of each recent night's summary, oldest first, by which later nights judge their ranges."""
     commitments: dict[str, Any] = field(default_factory=dict)
@@ -96,7 +101,7 @@ class OfferLedger:
         return replace(self, offers=self.offers[self.offers["run"] != self.run], forecasts=forecasts)
 
     def with_offers(self, run: str, night: NightMark, allocation: pa.Table, chances: Any = 1.0) -> "OfferLedger":
-        """Add a run's offers. `chances` are those of their being taken up, which the allocation's figures include."""
+        """Return the ledger with a run's offers added, their engagements divided by their `chances` of acceptance."""
         new_offers = pd.DataFrame(
             {
                 "run": run,
@@ -124,7 +129,7 @@ def _as_table(offers: pd.DataFrame) -> pa.Table:
 
 
 def read_ledger(out: Location | None, options: CampaignOptions) -> OfferLedger:
-    """Read the ledger of the latest run. A night with a feed cannot do without it, so then a damaged one is refused."""
+    """Return the latest run's ledger, or an empty one if there is none. With a feed, a damaged run is refused."""
     name = latest_name(out) if out else None
     if out is None or name is None:
         return OfferLedger()

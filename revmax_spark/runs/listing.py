@@ -39,7 +39,7 @@ def folders_of(options: RunsOptions) -> tuple[Location, Location]:
 
 
 def list_runs(options: RunsOptions) -> list[dict[str, Any]]:
-    """Describe each run, oldest first. That includes runs which hold the work folder and have published nothing yet."""
+    """Return a row for each run, oldest first, including those that have only a lease in the work folder so far."""
     out, work = folders_of(options)
     # A run sets LATEST before it gives up its lease, so in this order one that ends meanwhile shows in one of them.
     # An object store may go on showing a folder that has been emptied.
@@ -83,7 +83,7 @@ def _state(folder: Location, has_summary: bool, latest: str, was_latest: bool, l
 
 
 def _broke_off(names: set[str], lease: Lease | None) -> bool:
-    """Whether there is a sign that a run never wrote its summary. Without one, it may have lost it."""
+    """Whether a run's file `names` or its lease show that it stopped before its summary, rather than lost it later."""
     written = names.intersection(run_files.RUN_FILES)
     stopped_early = run_files.REPORT not in written and written == set(run_files.RUN_FILES[: len(written)])
     return stopped_early or lease is not None or any(map(PARTIAL_FILE.fullmatch, names))

@@ -32,7 +32,7 @@ from revmax_spark.workdir.workspace import RUN_NAME
 
 RUN_FORMAT_VERSION = run_files.RUN_FORMAT_VERSION
 _MOST_ROWS_TO_INDENT = 100
-"""Nobody reads a longer summary by eye, and Python writes JSON five times as fast without indenting it."""
+"""A summary of more advertisers than this is not indented: nobody reads it, and indenting is five times slower."""
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,10 @@ def publish(
     exports: Sequence[Callable[[], None]] = (),
     follows: str | None = None,
 ) -> Location | None:
-    """Write the run's folder, then its exports, and LATEST last. A run that is held back gets only its folder.
+    """Write the run's folder, call its `exports`, write LATEST last, and return the folder (None without `out`).
 
-    `follows` is what LATEST said when the run began. If another run has published since, this one writes nothing.
+    `follows` is what LATEST said when the run began. If another run has published since, this one writes nothing. A run
+    that `fail_on` holds back gets only its folder. Both cases raise `HeldBackError`.
     """
     if alerts := failing_alerts(run.summary):
         raise _held_back(run, alerts, write_run(out, run, report) if out else None)
@@ -84,7 +85,7 @@ def _held_back(run: Run, alerts: Sequence[dict[str, Any]], folder: Location | No
 
 
 def write_run(out: Location, run: Run, report: str) -> Location:
-    """The summary goes last, so a folder that has one is whole. If a write fails, the folder is taken away again."""
+    """Write a run's files and return its folder. The summary goes last, and a failed write removes the folder."""
     folder = out / run.summary["run"]
     files = {
         ALLOCATION: parquet_bytes(run.allocation),

@@ -1,4 +1,4 @@
-"""A rehearsal's folder: the two tables that a platform would export, and the record from which they are written."""
+"""A rehearsal's folder: delivered.csv and declined.csv, as a platform would export them, and the record behind them."""
 
 from typing import NamedTuple
 

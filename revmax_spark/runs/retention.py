@@ -61,7 +61,7 @@ def _old_runs(out: Location, options: PruneOptions) -> Iterator[Leftover]:
 
 
 def _what_the_latest_run_used(out: Location) -> dict[str, datetime]:
-    """Map the latest run's snapshot to the time at which that run started."""
+    """Map the hash of the latest run's graph to when that run started, so that pruning keeps what it used."""
     name = latest_name(out) or ""
     if not RUN_NAME.fullmatch(name) or (summary := run_files.read_summary(out / name)) is None:
         return {}

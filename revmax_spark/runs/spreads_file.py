@@ -1,4 +1,4 @@
-"""The spreads behind a run's prices, as a table that `--spreads` takes back."""
+"""The spreads behind a run's prices, as a table that a later run can read with `--spreads`."""
 
 from collections.abc import Iterator, Sequence
 

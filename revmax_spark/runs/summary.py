@@ -31,7 +31,7 @@ class Totals:
 
     @classmethod
     def of(cls, rows: Sequence[tuple[Expected, Bill]]) -> "Totals":
-        """Add up the advertisers. Each one's limit fails with its own share of the risk, so the limits add up too."""
+        """Add up the advertisers' figures. Their confidence limits add up too, since the risk was split among them."""
         return cls(
             revenue=sum(expected.revenue for expected, _ in rows),
             revenue_low=sum(expected.cpe * expected.engagements_low for expected, _ in rows),
@@ -60,7 +60,7 @@ class DelayFigures:
 
 @dataclass(frozen=True)
 class Conditions:
-    """What the figures take the world to be."""
+    """The assumptions behind a summary's figures: the ads' strength, the delay, the time, and what the feed taught."""
 
     strength_basis: str
     strength_spread: float
@@ -152,7 +152,7 @@ class RunSummary:
 
 @dataclass(frozen=True)
 class ListFaults:
-    """What is amiss in an allocation that was given."""
+    """The seeds of an allocation given to `evaluate` that are repeated, excluded or unknown."""
 
     seeded_twice: list[int | str]
     excluded_seeds: list[dict[str, int | str]]

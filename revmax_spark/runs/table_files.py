@@ -23,7 +23,7 @@ def _guarded(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
 
 
 def csv_bytes(table: pa.Table) -> bytes:
-    """UTF-8 with text in quotes. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    """Return the table as UTF-8 CSV. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
     header = io.StringIO()
     names = _guarded(pa.chunked_array([table.column_names], pa.string()))
     csv.writer(header, lineterminator="\n").writerow(names.to_pylist())
@@ -40,7 +40,7 @@ def parquet_bytes(table: pa.Table) -> bytes:
 
 
 def page_name(advertiser: str) -> str:
-    """Return a file name in ASCII, which works in any locale. A hash tells apart names that would be spelled alike."""
+    """Return the ASCII file name of an advertiser's HTML page. A hash tells apart names that would be spelled alike."""
     unaccented = unicodedata.normalize("NFKD", advertiser).encode("ascii", "ignore").decode()
     readable = re.sub(r"\W+", "-", unaccented).strip("-")[:40] or "advertiser"
     return f"{readable}-{hashlib.sha256(advertiser.encode()).hexdigest()[:12]}.html"

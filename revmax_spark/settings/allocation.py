@@ -1,4 +1,4 @@
-"""Options of the commands that run on Spark."""
+"""Options of `allocate`, `check`, `sample`, `quote` and `evaluate`, and the groups that other commands share."""
 
 from typing import Annotated, Literal
 

@@ -1,4 +1,4 @@
-"""What every group of options is made of."""
+"""The base class of all groups of options, and the types and markers with which options are declared."""
 
 import os
 from collections.abc import Mapping
@@ -83,7 +83,7 @@ Renames = Annotated[Converted[Mapping[str, str] | str | None, str | None], Befor
 """The user's names for our columns, held as `ours=theirs,...`."""
 
 Properties = Converted[Mapping[str, str | float | bool] | None, dict[str, str]]
-"""Spark properties."""
+"""Spark properties by name. Callers may give numbers and booleans, and all are held as text."""
 
 
 def kinds_of(field: FieldInfo) -> set[Any]:

@@ -12,7 +12,7 @@ _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
 def microseconds_in(duration: str, may_be_zero: bool = False) -> int:
-    """Read a length of time such as `90s` or `1.5d`."""
+    """Return the microseconds in a length of time such as `90s` or `1.5d`, or raise `ValueError`."""
     if may_be_zero and re.fullmatch(r"[0.]+ ?[smhd]?", duration.strip()):
         return 0
     match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?) ?([smhd])", duration.strip())

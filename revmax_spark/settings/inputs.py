@@ -20,7 +20,7 @@ _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon"
 
 @dataclass(frozen=True)
 class Condition:
-    """One entry of the option `where`."""
+    """One entry of the option `where`: keep the rows of `table` whose `column` is in `values`, or not if `negated`."""
 
     table: str
     column: str
@@ -38,13 +38,13 @@ class Condition:
 
 
 def _encodings(text: str | None) -> dict[str, str]:
-    """Return the encoding of each table that the option names. The key of all other tables is empty."""
+    """Parse the option `encoding` into an encoding for each table's name. The key "" holds the one for all others."""
     entries = (entry.strip().rpartition("=") for entry in text.split(",")) if text else ()
     return {table: encoding for table, _, encoding in entries}
 
 
 class TableOptions(Options):
-    """What holds for every table."""
+    """The options that apply to reading any table."""
 
     columns: Renames = setting(
         None, description="Your tables' names for our columns, such as `src=Author,dst=Reader,budget=Spend`."
@@ -90,7 +90,7 @@ class TableOptions(Options):
     @field_validator("where", "harmless", mode="before")
     @classmethod
     def _entries(cls, given: Any, info: ValidationInfo) -> Any:
-        """Commas separate entries, but a condition's values may hold some too."""
+        """Split text at commas into entries. For `where`, only a comma before a table's name splits."""
         texts = [given] if isinstance(given, str) else given
         if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
             return given
@@ -129,7 +129,7 @@ class _ArcOptions(Options):
 
 
 class GraphOptions(TableOptions, _ArcOptions):
-    """The graph's own options are listed first."""
+    """The options for reading a graph. The order of the bases puts the graph's own options first in the help."""
 
 
 class ReadingOptions(GraphOptions):

@@ -55,7 +55,7 @@ class BacktestOptions(LearnOptions):
     @field_validator("split", mode="before")
     @classmethod
     def _as_written(cls, given: Any) -> Any:
-        """A comma parts two times only before a year or a Unix time, since a date may hold one."""
+        """Return a list of times as text. A date may hold a comma, so only one before a year or Unix time splits."""
         texts = []
         for time in given if isinstance(given, list | tuple) else [given]:
             if isinstance(time, str):

@@ -47,7 +47,10 @@ _KEYWORDS = {"spreads": ("sampled", "out-degree")}
 
 
 def load(kind: type[O], given: Mapping[str, Any], config: str | os.PathLike[str] | None = None) -> O:
-    """`given` wins over the file. The file may also hold options of other commands, which are passed over."""
+    """Return validated options of this `kind` from the TOML file `config` and from `given`, which wins over it.
+
+    The file may also hold options of other commands, which are passed over.
+    """
     values: dict[str, Any] = {}
     origins: dict[str, str] = {}
     problems = [unknown_option(name, kind.model_fields) for name in given if name not in kind.model_fields]
@@ -67,7 +70,7 @@ def load(kind: type[O], given: Mapping[str, Any], config: str | os.PathLike[str]
 
 
 def _file_entries(kind: type[Options], file: Location, problems: list[str]) -> list[tuple[str, Any, str]]:
-    """The name, value and origin of each key for this command: first the common keys, then those of its own table."""
+    """Return the name, value and origin of this command's keys, common ones first, and add faults to `problems`."""
     common = _read_toml(file)
     sections = [("", common, every_option())]
     for key in [key for key, value in common.items() if key.lower() in COMMANDS and isinstance(value, dict)]:
@@ -90,7 +93,7 @@ def _file_entries(kind: type[Options], file: Location, problems: list[str]) -> l
 
 
 def recorded(options: Options) -> dict[str, Any]:
-    """The settings as a summary shows them: JSON values, with no credentials."""
+    """Return the options as a summary shows them: JSON values, with no credentials."""
 
     def shown(value: Any) -> Any:
         if isinstance(value, dict):  # Spark properties often hold keys and tokens.
@@ -144,7 +147,7 @@ def _from_file(kind: type[Options], name: str, value: Any, file: Location) -> An
 
 
 def as_properties(table: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
-    """TOML nests `spark.driver.memory = "4g"`, and Spark wants one name and a string."""
+    """Flatten nested TOML tables into Spark properties, with dotted names and text values."""
     flat: dict[str, str] = {}
     for key, value in table.items():
         if isinstance(value, dict):

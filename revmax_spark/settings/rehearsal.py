@@ -63,6 +63,6 @@ class RehearseOptions(SessionOptions, GraphOptions):
         return self
 
     def seconds(self, name: str) -> float | None:
-        """Return the length of the step or of the delay."""
+        """Return the seconds in the option `name`: infinity for the step `end`, and None if it was not given."""
         text = getattr(self, name)
         return float("inf") if text == "end" else seconds_in(text)

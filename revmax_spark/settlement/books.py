@@ -87,7 +87,7 @@ class Books:
 
 
 def close_books(feed: BillableFeed, previous: Ledger) -> Books:
-    """Bill and pay what is in the feed and not in the ledger. `continuity.check_sequel` must have passed."""
+    """Return the invoices and payouts for what `feed` has beyond `previous`. Call `continuity.check_sequel` first."""
     payouts = _new_payouts(feed, previous)
     positions = pc.index_in(payouts["advertiser"], value_set=pa.array(feed.names, pa.string())).to_numpy()
     first_rows = np.searchsorted(positions, np.arange(len(feed.sheet) + 1))

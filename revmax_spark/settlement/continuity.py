@@ -28,7 +28,7 @@ def refuse_lost_rows(feed: BillableFeed, ledger: Ledger, source: str, remedy: st
 
 
 def _lost_engagements(feed: BillableFeed, ledger: Ledger) -> Iterator[str]:
-    """Yield a phrase for each booking that lost engagements. Later periods' rows would hide that, and are left out."""
+    """Yield a phrase for each booking that now has fewer engagements in the settled periods than `ledger` records."""
     present = feed.counts(ledger.through)
     period = "" if ledger.through is None else f" through {written(ledger.through)}"
     for name, settled in ledger.engaged.items():

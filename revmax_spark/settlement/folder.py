@@ -1,4 +1,4 @@
-"""A settlement's summary and files. They hold no clock's time, so settling again writes the same bytes."""
+"""A settlement's summary and files. They never record the current time, so settling again writes the same bytes."""
 
 import json
 import re

@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 """A release may add keys to settlement.json under the same version."""
 
 Payee = tuple[str, str]
-"""An advertiser and a user. The id is text, since one new id with a letter in it makes all of a feed's ids text."""
+"""An advertiser's name and a user's id. The id is text, since one new id with a letter makes all a feed's ids text."""
 
 
 @dataclass(frozen=True)

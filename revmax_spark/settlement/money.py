@@ -6,9 +6,9 @@ from decimal import ROUND_DOWN, ROUND_HALF_UP, Context, Decimal
 import pyarrow as pa
 
 LARGEST = 1e20
-"""No sum or product of amounts below this overflows a column of money, even over a trillion rows."""
+"""Amounts must be below this, so that no sum or product overflows a column of money, even over a trillion rows."""
 EXACT = Context(prec=60)
-"""This context has room for any such product. A caller's own decimal context must not change an invoice."""
+"""The decimal context for all money. It holds any product of amounts, and a caller's context cannot change it."""
 ZERO = Decimal(0)
 
 

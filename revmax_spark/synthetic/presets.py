@@ -23,10 +23,10 @@ from revmax_spark.workdir.resources import total_memory
 _FEWEST_USERS = 100
 """Fewer users could not hold a preset's share of distinct arcs."""
 _MAIN_TOPIC_WEIGHT = 0.91
-"""This is the paper's value."""
+"""The weight that a generated advertiser puts on its main topic, as in the paper's experiments."""
 _BYTES_PER_USER = 110
 _TEMPORARY_BYTES_PER_ARC = 13
-"""Drawing a graph takes this much memory, and this much room in the temporary folder."""
+"""Drawing a graph takes about this many bytes of memory for each user, and of temporary disk for each arc."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ _PRESETS = {
 
 
 def competing_mixture(position: int, topics: int) -> list[float]:
-    """Return an advertiser's mixture in the paper's market, where pairs put 0.91 on one topic and spread the rest."""
+    """Return the topic weights of the advertiser at `position`. As in the paper, each two share one main topic."""
     if topics < 2:
         return [1.0] * topics
     main = position // 2 % topics
@@ -144,7 +144,7 @@ def _size(preset: _Preset, options: GenerateOptions) -> tuple[int, int]:
 
 
 def generate(options: GenerateOptions) -> dict[str, Location]:
-    """Write the instance and return its `graph`, `advertisers` and `settings` files, and the demo's others.
+    """Write the preset's files, and return them by name: `graph`, `advertisers`, `settings`, and more for the demo.
 
     A file that is already there is kept if it is the same. If it differs, nothing is written.
     """

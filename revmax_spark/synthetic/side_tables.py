@@ -18,7 +18,7 @@ _MOST_COINS = 30_000_000  # Each item throws one for every arc, so a large graph
 _LOG_SECONDS = 60 * 86_400
 _DELAY = 6 * 3600
 _STRENGTH_SPREAD = 0.2
-"""The log covers two months of items, which differ enough in strength and timing for `learn` to notice."""
+"""The items of the action log differ this much in ln(strength), which is enough for `learn` to notice."""
 
 
 def _csv(table: pa.Table) -> bytes:
@@ -28,7 +28,7 @@ def _csv(table: pa.Table) -> bytes:
 
 
 def audiences_csv(users: int, random_seed: int) -> bytes:
-    """Put random users into each audience."""
+    """Return a CSV table `audience, user`, with random users in each audience."""
     everybody = np.arange(users)
     members = [everybody[coins(everybody, random_seed, name) < share] for name, share in _AUDIENCES.items()]
     names = np.repeat(list(_AUDIENCES), list(map(len, members)))
@@ -50,7 +50,7 @@ def _as_graph(synthetic: SyntheticGraph) -> Graph:
 
 
 def actions_csv(synthetic: SyntheticGraph, random_seed: int) -> bytes:
-    """Write a log of items that spread as the graph says. Users post in proportion to their followers."""
+    """Return a CSV action log of items that spread as the graph says. Users post in proportion to their followers."""
     graph = _as_graph(synthetic)
     items = np.arange(min(graph.users // _USERS_PER_ITEM, _MOST_COINS // graph.arcs + 1))
     world = World(graph, random_seed, _DELAY, strength_spread=_STRENGTH_SPREAD)

@@ -17,9 +17,9 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.synthetic.spilled_keys import SpilledKeys
 
 _DEGREE_SIGMA = 1.55
-"""Degrees are log-normal. At LiveJournal's size the median is then 5, and the largest about 13,000."""
+"""The standard deviation of ln(degree). At LiveJournal's size the median degree is then 5, and the largest 13,000."""
 _ARCS_PER_PAIR = 1.6
-"""Three pairs in five are mutual, so three arcs in four are returned, as on LiveJournal."""
+"""The mean arcs between two linked users. Three pairs in five are mutual, as on LiveJournal."""
 _LOCAL_SHARE = 0.7
 """This share of a user's partners comes from their own community, if that is large enough."""
 _SMALLEST_COMMUNITY = 30
@@ -36,7 +36,7 @@ def _stream(random: RandomState) -> np.uint64:
 
 
 def _rounded(values: Array, random: RandomState) -> Array:
-    """Round at random, so that the expectations stay the same."""
+    """Round each value up or down at random, so that its expectation is the value itself."""
     return (values + random.random_sample(len(values))).astype(np.int64)
 
 
@@ -49,7 +49,10 @@ def _community_bounds(users: int, random: RandomState) -> Array:
 
 
 def _lottery(weights: Array, group_bounds: Array, random: RandomState) -> Lottery:
-    """Hand out tickets so that a user's partners come from their own group, in proportion to their weights."""
+    """Return a table for drawing a partner from a user's own group, with chances in proportion to `weights`.
+
+    Each user holds about as many numbered tickets as their weight. `group_bounds` has where each group starts and ends.
+    """
     first_tickets = np.concatenate([[0], np.cumsum(_rounded(weights, random))])
     group_of = np.repeat(np.arange(len(group_bounds) - 1, dtype=np.int32), np.diff(group_bounds))
     guided_tickets = np.diff(-(-first_tickets // GUIDE_STEP))
@@ -58,7 +61,7 @@ def _lottery(weights: Array, group_bounds: Array, random: RandomState) -> Lotter
 
 
 def _lotteries(users: int, pairs: int, random: RandomState) -> list[Lottery]:
-    """Return one lottery within communities and one across the whole graph."""
+    """Return two tables for drawing partners by weight: one within communities, and one across the whole graph."""
     weights = np.exp(_DEGREE_SIGMA * ndtri((random.permutation(users) + 0.5) / users))
     weights *= 2 * pairs / weights.sum()
     bounds = _community_bounds(users, random)
@@ -68,7 +71,7 @@ def _lotteries(users: int, pairs: int, random: RandomState) -> list[Lottery]:
 
 
 def _first_pairs(ids: Array, random: RandomState) -> Array:
-    """Return a pair for each user, so that all appear. The partner comes shortly before, mostly in their community."""
+    """Pair each user with one shortly before them in `ids`, so that all appear. Each pair is packed into an int64."""
     partners = ids[np.arange(len(ids)) - random.randint(1, _SMALLEST_COMMUNITY, len(ids), dtype=np.int64)]
     return np.minimum(ids, partners).astype(np.int64) << USER_BITS | np.maximum(ids, partners)
 

@@ -9,11 +9,11 @@ from revmax_spark.kernels.synthetic import USER_BITS
 from revmax_spark.model.arrays import Array
 
 _BUCKET_KEYS = 1 << 25
-"""A bucket then takes a quarter of a gigabyte, and Twitter's arcs take under fifty files."""
+"""A temporary file holds about this many keys: a quarter of a gigabyte, and under fifty files at Twitter's size."""
 
 
 class SpilledKeys:
-    """Packed pairs of users, in a file for each range of first users. The files vanish with this object."""
+    """Keys, each a pair of users packed into an int64, in a temporary file (a bucket) for each range of first users."""
 
     def __init__(self, users: int, expected_keys: int) -> None:
         buckets = expected_keys // _BUCKET_KEYS + 1

@@ -1,4 +1,4 @@
-"""A simulated world in which every coin and delay is a hash, so that it can be stopped and taken up at any time."""
+"""The simulated platform of `rehearse`. Every random draw is a hash, so it can be stopped and resumed at any time."""
 
 import heapq
 from collections.abc import Sequence
@@ -38,23 +38,23 @@ class WorldAd(NamedTuple):
 
 class Engagement(NamedTuple):
     ad: int
-    """The position among the ads of the race."""
+    """The ad's position in the list that `World.race` is given."""
     user: int
     time: int
-    """In seconds."""
+    """When the user engages, in seconds since 1970."""
     paid: bool
 
 
 class _Successes(NamedTuple):
-    """The tries that succeed if they are made, by source."""
+    """The arcs on which one ad would pass to the follower. Those from user u are at `starts[u]` to `starts[u + 1]`."""
 
     starts: Array
     followers: Array
     delays: Array
     works: Array
-    """Two columns: whether it succeeds for an unpaid source, and for a paid one."""
+    """For each arc, whether the ad passes if its source is unpaid (column 0), and if it is a paid seed (column 1)."""
     lots: Array
-    """They decide among rivals who arrive together."""
+    """A random number for each arc, which breaks the tie when rival ads reach a user at the same moment."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class World:
     graph: Graph
     random_seed: int
     delay: float = 0.0
-    """The median, in seconds. Delays are log-normal, with a deviation of 1 in the logarithm."""
+    """The median seconds from an engagement to a follower's. Delays are log-normal, with a sigma of 1."""
     acceptance: float = 1.0
     strength: float = 1.0
     strength_spread: float = 0.0
@@ -110,7 +110,7 @@ class World:
         return _Successes(starts, self._followers(arcs), delays, works[order], lots)
 
     def race(self, ads: Sequence[WorldAd], so_far: Sequence[Engagement], since: int, until: float) -> list[Engagement]:
-        """Return what follows from `so_far` between two times, among ads of which a user engages with only one."""
+        """Return the engagements that `so_far` causes from `since` to `until`. A user engages with one ad at most."""
         successes = [self._successes(ad) for ad in ads]
         deadlines = [until if ad.ends is None else min(until, ad.ends) for ad in ads]
         taken = {engagement.user for engagement in so_far}
