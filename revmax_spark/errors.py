@@ -14,7 +14,13 @@ _CALLED_FROM_PYTHON = ContextVar("called_from_python", default=False)
 
 
 class RevmaxError(Exception):
-    """A failure with a known cause, which the message names. The command exits with status 1."""
+    """A failure with a known cause, which the message names.
+
+    Attributes:
+        exit_status: The status with which a command exits: 1, unless a subclass says otherwise.
+    """
+
+    exit_status = 1
 
     def __init__(self, *messages: str) -> None:
         super().__init__(*map(without_credentials, messages))
@@ -26,6 +32,8 @@ class InputError(RevmaxError):
     Attributes:
         problems: A message for each.
     """
+
+    exit_status = 2
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
@@ -48,6 +56,8 @@ class HeldBackError(RevmaxError):
         summary: The run's summary.
         path: The run's folder, or None if nothing was written.
     """
+
+    exit_status = 3
 
     def __init__(self, message: str, summary: dict[str, Any] | None = None, path: str | None = None) -> None:
         super().__init__(message)

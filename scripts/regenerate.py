@@ -43,7 +43,7 @@ def class_section(kind: type) -> list[str]:
     parts = sections(kind)
     members = dict(re.findall(r"(?m)^(\w+): (.*)", parts.get("Attributes", "").replace("\n    ", " ")))
     for name, member in vars(kind).items():
-        if not name.startswith("_") and name not in members:
+        if not name.startswith("_") and name not in members and (callable(member) or isinstance(member, property)):
             arguments = f"({', '.join(list(inspect.signature(member).parameters)[1:])})" if callable(member) else ""
             members[name + arguments] = " ".join((inspect.getdoc(member) or "").split())
     base = f" It is a `{kind.__base__.__name__}`." if issubclass(kind.__base__, revmax_spark.RevmaxError) else ""

@@ -68,10 +68,10 @@ def refuse_unmet(demands: Demands, algorithm: str, certificate: str) -> None:
             f"Rivals, paced campaigns and a {option('seed_strength')} below 1 are certified by simulation. "
             f"Leave out {option('certificate')}."
         )
-    if certificate == "simulation" and is_papers:
-        problems.append(f"{algorithm} is certified on RR sets. Leave out {option('certificate')}.")
     if demands.pacing and (certificate == "exact" or not is_ours):
         problems[-1] += f" An `ends` ahead paces a booking too, unless you pass {option('nights_left', 1)}."
+    if certificate == "simulation" and is_papers:
+        problems.append(f"{algorithm} is certified on RR sets. Leave out {option('certificate')}.")
     if problems:
         raise InputError(*problems)
 

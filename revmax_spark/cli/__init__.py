@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import click
 
 from revmax_spark.cli.commands import revmax
-from revmax_spark.errors import HeldBackError, InputError, RevmaxError
+from revmax_spark.errors import RevmaxError
 from revmax_spark.progress import log
 from revmax_spark.text import printable, without_credentials
 
@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except click.ClickException as error:
         _fail(error.format_message() if "Usage:" in error.format_message() else f"Error: {error.format_message()}", 2)
     except RevmaxError as error:
-        _fail(f"Error: {error}", {InputError: 2, HeldBackError: 3}.get(type(error), 1))
+        _fail(f"Error: {error}", error.exit_status)
     except click.Abort:
         _fail("Interrupted.", 1)
     except Exception:

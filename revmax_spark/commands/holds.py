@@ -36,14 +36,13 @@ def holds_of(market: Marketplace, so_far: CampaignSoFar, released: list[str]) ->
 def most_engaged(market: Marketplace, released: list[str]) -> dict[str, int]:
     """Return, by `Booking.key`, the count of engagements against which the next feed is checked for lost rows.
 
-    It is tonight's count, unless tonight's feed has lost rows and the booking is not in `released`.
+    It is the most that any feed has shown, so that small losses cannot add up unseen. A release starts it afresh.
     """
     counts = {}
     for booking in market.bookings:
         if booking.phase == Phase.RUNNING:
-            before = market.ledger.most_engaged.get(booking.key, 0)
-            is_kept = _has_lost_engagements(market, booking) and booking.name not in released
-            counts[booking.key] = before if is_kept else booking.delivery.reach
+            before = 0 if booking.name in released else market.ledger.most_engaged.get(booking.key, 0)
+            counts[booking.key] = max(before, booking.delivery.reach)
     return counts
 
 

@@ -157,7 +157,7 @@ class ReadingOptions(GraphOptions):
     )
     now: Moment = setting(None, description="When `--delivered` was cut. Default: its latest time.")
     declined: Source = setting(
-        None, description="Offers that were refused, expired or never posted: `advertiser, user`. None is made again."
+        None, description="Offers that were turned down, and must never be made again: `advertiser, user`."
     )
     acceptance: Source = setting(
         None,

@@ -116,7 +116,7 @@ def test_an_operators_rules_are_kept_and_broken_commitments_are_named(arcs, shee
         ["'broke'", "exceeded", "1200"],
         ["'1201'", "'gone'"],
         ["'7'", "not in the graph"],
-        ["1003", "excluded"],
+        ["1003", "`exclude`", "left out"],
     ):
         assert any(all(word in warning for word in words) for warning in result.summary["warnings"]), words
 

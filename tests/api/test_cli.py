@@ -51,6 +51,14 @@ def test_bad_input_exits_with_2_and_one_message_and_publishes_nothing(files, tmp
     assert not list(tmp_path.glob("out/*"))
 
 
+def test_an_unknown_column_exits_with_2(files, tmp_path, capsys):
+    (tmp_path / "sheet.csv").write_text("advertiser,budget,cpe,daily_cap\ntea,5,1,2\n")
+    with pytest.raises(SystemExit) as status:
+        main(["check", "--graph", str(files[0]), "--advertisers", str(tmp_path / "sheet.csv")])
+    assert status.value.code == 2
+    assert "--harmless advertisers.daily_cap" in capsys.readouterr().err
+
+
 def test_without_java_threads_are_the_default_and_spark_says_what_to_install(files, tmp_path):
     inputs = ["--graph", files[0], "--advertisers", files[1], "--out", tmp_path]
     by_default = revmax("allocate", *inputs, PATH=str(tmp_path), JAVA_HOME="")

@@ -167,6 +167,16 @@ def test_a_feed_that_loses_rows_holds_that_booking_and_keeps_the_cooldowns_until
     assert row(stars.night(5), "tea")["hold"] is None
 
 
+def test_small_losses_from_the_feed_add_up_to_a_hold(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 127))
+    stars.take_up(stars.night(0), 0)
+    whole = stars.inputs(1)["delivered"]
+    followers = whole.index[whole["incentive"].isna()]
+    assert len(whole) == 100
+    runs = [stars.night(1 + lost // 4, delivered=whole.drop(followers[:lost])) for lost in (0, 4, 8)]
+    assert [row(run, "tea")["state"] for run in runs] == ["running", "running", "held"]
+
+
 def test_a_renamed_client_is_held_while_the_others_go_on(tmp_path):
     stars = Stars(tmp_path, booking("Tea Co", 50), booking("jam", 50), booking("gin", 50, starts=2))
     stars.post("jam", ["c00"], 0)

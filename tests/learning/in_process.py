@@ -19,8 +19,9 @@ def stored(folder, follows, actions, shards=1):
     options = LearnOptions(graph=follows, actions=actions)
     with snapshot_of(read_graph(options), folder) as snapshot:
         passes = Passes(InThisProcess(), snapshot.workspace.scratch)
-        with mock.patch("revmax_spark.learning.shards._ROWS_IN_A_SHARD", -(-len(actions) // shards)):
-            log = shard_log(passes, store_tables(passes.scratch, open_log(options).rows(snapshot.graph.ids)))
+        tables = list(open_log(options).rows(snapshot.graph.ids))
+        with mock.patch("revmax_spark.learning.shards._ROWS_IN_A_SHARD", -(-sum(map(len, tables)) // shards)):
+            log = shard_log(passes, store_tables(passes.scratch, tables))
         yield snapshot, passes, log
 
 

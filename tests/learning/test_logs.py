@@ -127,7 +127,7 @@ def test_allocate_takes_the_file_and_the_frame_with_odd_topic_names(no_jvm, lear
 
 def test_a_star_with_billions_of_exposures_and_an_item_that_everybody_has(no_jvm, tmp_path, capsys):
     fans = np.arange(1, 50_001)
-    pd.DataFrame({"src": 0, "dst": fans, "rating": 5}).to_parquet(tmp_path / "star.parquet")
+    pd.DataFrame({"src": 0, "dst": fans, "weight": 5}).to_parquet(tmp_path / "star.parquet")
     star = pd.DataFrame({"user": 0, "item": fans, "time": START})
     pd.concat([star, pd.DataFrame({"user": fans, "item": 1, "time": START + 1})]).to_parquet(tmp_path / "log.parquet")
     files = {"graph": "star", "actions": "log", "out": "learnt"}

@@ -72,6 +72,7 @@ def test_one_file_serves_every_command_with_a_table_for_each_that_differs(tmp_pa
         '[learn]\ngraph = "follows.csv"\nactions = "log.csv"\nout = "learnt.parquet"\n'
         '[backtest]\ngraph = "follows.csv"\nactions = "log.csv"\nout = "tested"\n'
         '[compare]\nout = "comparison"\n[generate]\nout = "example"\n[allocate]\ncommitted = "runs"\n'
+        '[explain]\nuser = "ann"\n[maximize]\nk = 5\n[spread]\nseeds = "seeds.csv"\n'
     )
     assert set(COMMANDS) == set(revmax.commands) - {"demo"}
     loaded = {name: load(kind, {}, file) for name, kind in COMMANDS.items()}
