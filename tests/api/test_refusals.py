@@ -1,5 +1,6 @@
 """An input that has two readings stops every command alike, and not only `check`."""
 
+import pandas as pd
 import pytest
 
 import revmax_spark
@@ -27,3 +28,13 @@ def test_a_doubtful_table_is_refused_and_nothing_is_published(tmp_path, table, t
         with pytest.raises(revmax_spark.InputError, match=words):
             function(None, **given, **more)
     assert not (tmp_path / "out" / "LATEST").exists()
+
+
+def test_the_index_that_pandas_stores_with_a_filtered_frame_is_harmless(tmp_path):
+    feed = pd.DataFrame({"advertiser": "tea", "user": list("abcde"), "incentive": [0.5, None, None, None, None]})
+    filtered = feed.iloc[[0, 1, 4]]
+    filtered.to_parquet(tmp_path / "feed.parquet")
+    filtered.to_csv(tmp_path / "feed.csv")
+    for source in (filtered, tmp_path / "feed.parquet", tmp_path / "feed.csv"):
+        (invoice,) = revmax_spark.settle(None, [("tea", 9, 1)], source).summary["invoices"]
+        assert invoice["billed"] == 3

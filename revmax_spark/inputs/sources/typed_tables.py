@@ -44,7 +44,9 @@ def _table(label: str, form: str, names: list[str], first: Iterable[Sequence[Any
     counts_up = any(names == list(map(str, range(start, start + len(names)))) for start in (0, 1))
     if (counts_up and names != ["1"]) or all(re.fullmatch(r"(_c?|f|column_?)\d+|", name) for name in names):
         names = [""] * len(names)  # A library made these names up.
-    names = ["" if re.fullmatch(r"__index_level_\d+__|Unnamed: \d+", name) else name for name in names]
+    names = ["" if re.fullmatch(r"Unnamed: \d+", name) else name for name in names]
+    # pandas stores an unnamed index last, under such a name.
+    names = ["row number" if re.fullmatch(r"__index_level_\d+__", name) else name for name in names]
     sample = [["" if cell is None else str(cell) for cell in row] for row in first]
     return Table(label, form, names, sample, batches)
 
