@@ -13,16 +13,16 @@ import pyarrow as pa
 T = TypeVar("T")
 
 _RELEASES = 32
-"""A drained list releases memory about this often. Each release takes a few milliseconds."""
+"""`drained` releases memory about this many times in one list. Each release takes a few milliseconds."""
 _LARGE_MAPPING_BYTES = 1 << 30
-"""A smaller mapping is not worth the page faults of reading it again."""
+"""Only mapped files above this size are released. A smaller one is not worth the page faults of reading it again."""
 
 _large_mappings = weakref.WeakSet[mmap.mmap]()
 _large_mappings_lock = threading.Lock()
 
 
 def note_mapping(mapping: mmap.mmap) -> None:
-    """Let `release_mappings` know of a read-only mapped file."""
+    """Register a read-only mapped file, if it is large, so that `release_mappings` drops its pages."""
     if len(mapping) > _LARGE_MAPPING_BYTES:
         with _large_mappings_lock:
             _large_mappings.add(mapping)

@@ -59,7 +59,7 @@ def every(seconds: float, action: Callable[[], object]) -> Iterator[None]:
 
 
 class Progress:
-    """Shows how far a command has come. Each kind of pass gets one line, however often it is repeated."""
+    """Shows how far a command has come. Each kind of work is logged once, however often it is repeated."""
 
     def __init__(self) -> None:
         self._announced: set[str] = set()

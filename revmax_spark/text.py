@@ -8,7 +8,7 @@ _QUERY = re.compile(r"(?P<url>\b[a-zA-Z][\w+.-]*://[^\s?'\"]*)\?[^\s'\"]*[^\s'\"
 _SPARK_CONNECT_PARAMETERS = re.compile(r"(?P<url>\bsc://[^\s;]*);[^\s'\"]*")
 
 ALLOCATION_COLUMNS = ("advertiser", "rank", "user", "incentive", "engagements")
-"""A CSV file under exactly this header is one of ours: its text is guarded, and is otherwise exact."""
+"""The header of our allocation CSV. Its cells are exact, but for the apostrophes that `guarded` adds."""
 
 _FORMULA = r"[=+\-@\t\r\uff1d\uff0b\uff0d\uff20]"
 _GUARDED_PLACE = re.compile(rf"""^(?=['\s]*{_FORMULA})|(?<=[;\t\r\n])(?=['"\s]*{_FORMULA})""")
@@ -18,7 +18,7 @@ _GUARD = re.compile(f"(?:{_GUARDED_PLACE.pattern})'")
 
 
 def guarded(text: str) -> str:
-    """`text` with an apostrophe before anything that a spreadsheet would run as a formula."""
+    """Return `text` with an apostrophe before anything that a spreadsheet would run as a formula."""
     return _GUARDED_PLACE.sub("'", text)
 
 
@@ -27,11 +27,11 @@ def unguarded(text: str) -> str:
 
 
 def without_credentials(text: str) -> str:
-    """`text` with the user, password and parameters of every URL in it removed."""
+    """Return `text` with the user, password and parameters of every URL in it removed."""
     text = _USER_INFO.sub(r"\g<scheme>", text)
     return _SPARK_CONNECT_PARAMETERS.sub(r"\g<url>", _QUERY.sub(r"\g<url>", text))
 
 
 def printable(text: str) -> str:
-    """`text` on one line, with the characters that could steer a terminal spelled as escapes."""
+    """Return `text` on one line, with the characters that could steer a terminal spelled as escapes."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -51,7 +51,7 @@ class ActionLog:
         return self.source.table
 
     def rows(self, ids: pa.Array) -> Iterator[pa.Table]:
-        """Yield the log as ACTION_ROWS. `ids` are the graph's."""
+        """Yield the log in batches with the schema `ACTION_ROWS`, refusing bad rows. `ids` are the graph's user ids."""
         strangers: list[pa.Array] = []
         items: list[pa.Array] = []
         extremes: list[int] = []
@@ -75,14 +75,17 @@ class ActionLog:
             refuse_twins(self.table.label, "item", distinct)
 
     def check_spellings(self, ids: pa.Array, users: pa.Array | None = None) -> None:
-        """Refuse unknown users who are known but for a slip. Without `users`, the first rows' are examined."""
+        """Refuse `users` who are not in the graph's `ids`, but differ from one of them only by case or the like.
+
+        Without `users`, the users in the log's first rows are checked.
+        """
         users = pa.array(self.table.sampled(self.source.positions["user"]), pa.string()) if users is None else users
         if not self.source.expected.options.exact_ids:
             unknown = users.filter(pa.array(user_numbers(ids, users) == UNKNOWN))
             refuse_slips(self.table.label, "user", near_misses(ids, unknown))
 
     def findings(self) -> Findings:
-        """Return what was noticed. It is complete once the rows have been read."""
+        """Return the notes made while reading the log. They are complete only once all rows have been read."""
         return Findings([(self.table, self.source.expected)])
 
 
@@ -123,7 +126,7 @@ def _topics(column: pa.Array, where: Where) -> tuple[pa.Array, pa.Array]:
 
 
 def action_rows(columns: Sequence[pa.Array], ids: pa.Array, where: Where) -> pa.Table:
-    """Convert the user, item, time and any topic of some rows to ACTION_ROWS. `ids` are the graph's."""
+    """Convert columns of user, item, time and any topic to the schema `ACTION_ROWS`. `ids` are the graph's users."""
     faults = Faults()
     topics = spellings = pa.nulls(len(columns[0]), pa.string())
     with faults.gathering():

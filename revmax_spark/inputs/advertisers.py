@@ -30,7 +30,7 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.settings.inputs import ReadingOptions
 
 _LEAST = {"max_seeds": 0, "nights_left": 1}
-"""These columns hold whole numbers from the given one up, or are blank."""
+"""The columns that hold whole numbers or blanks, each with the least value that it allows."""
 _LABELS = ("rival_group", "shown_to", "pays_for")
 _SHEET = ExpectedColumns(
     "advertisers", ("advertiser", "budget", "cpe"), (*_LEAST, *_LABELS, "starts", "ends", "status", "currency")
@@ -42,7 +42,7 @@ _NEARLY = 0.8
 
 
 def _locate(table: Table, expected: ExpectedColumns) -> dict[str, int]:
-    """Return the position of each role. Two bare columns of numbers are the paper's `budget cpe`."""
+    """Return each column's position, by our name for it. Two columns of numbers with no header are budget and cpe."""
     if not table.has_header and len(table.names) == 2 and all(map(is_number, table.sample[0])):
         table.notes.append("read each line as budget, cpe, and numbered the advertisers from 1")
         return {"budget": 0, "cpe": 1}
@@ -52,7 +52,7 @@ def _locate(table: Table, expected: ExpectedColumns) -> dict[str, int]:
 
 
 def _names(column: pa.Array, booked: Sequence[Advertiser], where: Where) -> list[str]:
-    """Return the advertisers' names. None may be repeated, or be among the `booked`."""
+    """Return the advertisers' names, refusing one that is repeated or that a `booked` advertiser already has."""
     names: list[str] = checked_ids(column, "the advertiser", where).cast(pa.large_string()).to_pylist()
     keys = look_alike(pa.array([*(other.name for other in booked), *names], pa.large_string())).to_pylist()
     first: dict[str, int] = {}
@@ -76,7 +76,10 @@ def _labels(column: pa.Array, name: str, where: Where) -> list[str | None]:
 
 
 def _check_rival_groups(groups: list[str | None], table: Table) -> None:
-    """Refuse a slip in a group's name, which would count the same buyers twice."""
+    """Refuse a rival group whose name may be a misspelling of another's, or may mean no group.
+
+    A misspelt name would split a group, and the same buyers would be counted twice.
+    """
     sizes = Counter(filter(None, groups))
     names = pa.array(list(sizes), pa.large_string())
     pairs = [names.take(group).to_pylist() for group in twins(names)] + list(
@@ -151,7 +154,11 @@ def read_sheet(
     table_option: str = "advertisers",
     booked: Sequence[Advertiser] = (),
 ) -> list[Advertiser]:
-    """Read the advertisers, or the prospects who would join the `booked`. `topics` is None without a graph."""
+    """Return an `Advertiser` for each row of the table `options.advertisers`.
+
+    `topics` are the graph's topics, or None without a graph. To read prospects, who ask for a quote, `table_option`
+    names their option for messages, and `booked` gives the advertisers whom they would join.
+    """
     if options.advertisers is None:
         raise InputError(f"{option('advertisers')} is missing: a table `advertiser, budget, cpe`.")
     expected = replace(_SHEET, option=table_option).given(options)

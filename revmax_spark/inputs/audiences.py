@@ -1,4 +1,4 @@
-"""Reading the audiences that the sheet names."""
+"""Reading the audiences: the named sets of users in the `shown_to` and `pays_for` of the advertisers' sheet."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -23,11 +23,11 @@ from revmax_spark.settings.inputs import ReadingOptions
 
 _AUDIENCES = ExpectedColumns("audiences", ("audience", "user"), labels=r"(added|joined)( (at|on))?|since")
 _ROWS_AT_ONCE = 1 << 22
-"""Each look-up hashes all of the known ids, so it should serve about as many rows."""
+"""Users are looked up this many rows at a time, since every look-up must hash all of the graph's ids again."""
 
 
 def _wanted_rows(rows: Rows, names: list[str]) -> Iterator[tuple[Array, pa.Array]]:
-    """Yield pieces of the table: each row's place in `names`, and its user. Other audiences are passed over."""
+    """Yield the rows of the audiences in `names`, in pieces of two arrays: positions in `names`, and user ids."""
     wanted = look_alike(pa.array(names, pa.large_string()))
     present: dict[str, None] = {}
     places: list[Array] = []
@@ -53,7 +53,7 @@ def _wanted_rows(rows: Rows, names: list[str]) -> Iterator[tuple[Array, pa.Array
 
 
 def _check_names(label: str, wanted: list[str], present: list[str]) -> None:
-    """Refuse a `wanted` audience that the table lacks, or has in two spellings. `present` are all that it has."""
+    """Refuse a `wanted` audience that the table lacks or spells in two ways. `present` lists the table's audiences."""
     keys = list(map(topic_key, loose_spelling(pa.array(wanted + present, pa.large_string())).to_pylist()))
     spellings: dict[str, list[str]] = {}
     for name, key in zip(present, keys[len(wanted) :], strict=True):
@@ -86,7 +86,8 @@ def read_audiences(
 ) -> dict[str, Array]:
     """Return the members of each audience that the sheet names, as ascending positions in `ids` and then `more_ids`.
 
-    `ids` is None if they could not be read. The table is then only checked by itself.
+    `ids` are the known users, and `more_ids` any further users of the feed. If `ids` is None because its source was
+    refused, the table of audiences is still checked, but matches no known user.
     """
     ids = pa.array([], pa.int64()) if ids is None else ids
     names = list(dict.fromkeys(name for booking in sheet for name in (booking.shown_to, booking.pays_for) if name))

@@ -22,20 +22,26 @@ from revmax_spark.settings.inputs import ReadingOptions, TableOptions
 
 @dataclass(frozen=True)
 class BillingTables:
-    """The sheet and the feed, matched to each other. The feed's users are all in `engagements.other_users`."""
+    """The advertisers' sheet and the feed of engagements, matched to each other.
+
+    There is no graph, so `engagements.other_users` holds the id of every user of the feed.
+    """
 
     sheet: list[Advertiser]
     feed: Feed
     engagements: Engagements
     billed: Array
-    """Which of the engagements came within their booking's dates, from a user whom it pays for."""
+    """A flag for each engagement: it came within its booking's dates, from a user whom the advertiser pays for."""
     currency: Currency
     notes: list[str]
     warnings: list[str]
 
 
 def _refuse_unbooked(feed: Feed, engagements: Engagements, sheet: list[Advertiser], set_apart: Collection[str]) -> None:
-    """Refuse the rows that belong to no booking: under another name, or paid before the booking started."""
+    """Refuse feed rows for an advertiser that the sheet lacks, and payments to seeds before a booking's start.
+
+    `set_apart` names the advertisers that may be missing from the sheet, and that nobody is billed for.
+    """
     if strangers := [name for name in engagements.other_advertisers.to_pylist() if name not in set_apart]:
         raise InputError(
             f"{feed.table.label} has rows for {listed(strangers)}, which the sheet lacks, so nobody would be billed "
@@ -55,7 +61,7 @@ def _refuse_unbooked(feed: Feed, engagements: Engagements, sheet: list[Advertise
 
 
 def _refuse_idle_audiences(engagements: Engagements, sheet: list[Advertiser], audiences: dict[str, Array]) -> None:
-    """Refuse an audience that nobody in the whole feed belongs to, once its booking has unpaid engagements."""
+    """Refuse a `pays_for` audience that holds no user of the feed, if users other than seeds engaged with that ad."""
     for at, booking in enumerate(sheet):
         name = booking.pays_for
         if name is not None and not len(audiences[name]) and np.isnan(engagements.paid[engagements.of(at)]).any():
@@ -69,7 +75,10 @@ def _refuse_idle_audiences(engagements: Engagements, sheet: list[Advertiser], au
 def read_billing(
     options: TableOptions, spark: Any = None, through: float | None = None, set_apart: Collection[str] = ()
 ) -> BillingTables:
-    """Read the sheet, the feed up to `through`, and the audiences. The problems of all of them are raised together."""
+    """Read the sheet, the feed up to the time `through`, and the audiences, and raise all their problems together.
+
+    `set_apart` names advertisers whose rows in the feed are allowed though the sheet lacks them.
+    """
     shared = {name: value for name, value in options if name in ReadingOptions.model_fields}
     reading = ReadingOptions.model_validate(shared | {"graph": None})
     findings = Findings()

@@ -20,7 +20,7 @@ from revmax_spark.model.arrays import Array
 _NO_END = r"(?i)^\s*(ongoing|never|none|open|no end( date)?|-+)\s*$"
 """Ad platforms write these for a campaign without an end."""
 _FAR_FUTURE = 7.25e9
-"""This is in the year 2199. Warehouses write a later date, such as 9999-12-31, for no end."""
+"""An end after this time, in the year 2199, means no end. Warehouses write dates such as 9999-12-31 for that."""
 _RUNNING = (
     r"|active|enabled|live|running|booked|confirmed|approved|scheduled|delivering|serving|eligible|learning"
     r"|in[ _]progress"
@@ -54,7 +54,10 @@ def read_dates(columns: Mapping[str, pa.Array], where: Where, count: int, label:
 
 
 def could_be_whole_days(column: pa.Array, ends: Array, is_from_spark: bool) -> bool:
-    """Say whether every end is a midnight that an export may have made of a date, and so may include its day."""
+    """Say whether the ends are all midnights without a stated zone, which an export may have made of plain dates.
+
+    If so, an end might include the day that it begins. `ends` is `column` in seconds since 1970.
+    """
     if is_text(column):
         lacks_a_zone = matches(column, ":").any() and not matches(column, r":\d\d(\.\d+)? ?[-+A-Za-z]").any()
     else:  # Spark gives every timestamp a zone, whether or not its owner did.

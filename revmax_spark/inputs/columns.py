@@ -1,4 +1,7 @@
-"""Recognising our columns by the names that people give them."""
+"""Recognising our columns by the names that people give them.
+
+A *role* is our own name for a column that we read, such as `budget`.
+"""
 
 import difflib
 import re
@@ -46,7 +49,7 @@ _OTHER_NAMES = {
 }
 """Each of our columns, which the code calls a role, with the other names under which it is read."""
 _LAST_RESORTS = {"user": ("id", "name"), "advertiser": ("name",), "time": ("date",)}
-"""These names are too vague to compete with another column, so they count only where a required one is missing."""
+"""Vague names for a role, which are tried only if the role is required and no other column fits it."""
 _ID_SUFFIXES = ("", "id", "node", "nodeid", "user", "userid")
 
 
@@ -109,9 +112,9 @@ class ExpectedColumns:
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
     more_names: Mapping[str, str] = field(default_factory=dict)
-    """Further names for a role, which would be unsafe in another kind of table."""
+    """Further accepted names by role, separated by spaces. They would be unsafe in another kind of table."""
     labels: str = "(?!)"
-    """A pattern for further names that are harmless in this kind of table."""
+    """A pattern for the names of unread columns that are known to be harmless in this kind of table."""
     sound_statuses: str = "approved|paid|ok|active|valid|confirmed|billable|completed?|success(ful)?|settled"
     """A pattern for the values of a status under which a row surely counts."""
     void_statuses: str = (
@@ -127,7 +130,7 @@ class ExpectedColumns:
         return self.required + self.optional
 
     def given(self, options: TableOptions) -> Self:
-        """Return a copy that also holds the user's options, and their names for this table's columns."""
+        """Return a copy that also holds the user's options, and the column names that the option `columns` gives."""
         renames = {role: name for role, name in parse_renames(options.columns).items() if role in self.roles}
         return replace(self, options=options, renames=renames)
 
@@ -159,7 +162,10 @@ class ExpectedColumns:
         ]
 
     def find(self, role: str, names: Sequence[str]) -> int | None:
-        """Return the position of the column to read as the role, or None. The column rule refuses any rival to it."""
+        """Return the position in `names` of the column that best fits the role, or None if none does.
+
+        If several fit, `column_rule.Rows` checks the others later.
+        """
         if chosen := self.chosen(role, names):
             return chosen[0]
         taken = {at for other in self.renames for at in self.chosen(other, names)}
@@ -180,7 +186,7 @@ class ExpectedColumns:
         return bool(rest) and len(first) > 1 and self.recognised(first) > 0
 
     def locate(self, table: Table) -> dict[str, int]:
-        """Return the position of each role that the table has. Without a header, it has just the required ones."""
+        """Return each role's position in the table. A table without a header must have exactly the required columns."""
         if not table.has_header:
             if len(table.names) not in (0, len(self.required)):
                 example = ",".join(self.roles[: max(len(table.names), len(self.required))])

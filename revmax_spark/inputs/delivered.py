@@ -40,7 +40,7 @@ from revmax_spark.settings.inputs import ReadingOptions
 
 _DELIVERED = ExpectedColumns("delivered", ("advertiser", "user"), ("incentive", "night", "time", "cpe", "currency"))
 _STRAY_DAYS = 300
-"""A wrong year puts a row about this far from the others, and no running feed is silent for so long."""
+"""A future time is refused if the feed has a gap of more days than this, since that suggests a mistyped year."""
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,11 @@ class Feed:
     incentives: Array
     """What each row pays, or NaN where the user was no seed."""
     details: dict[int, tuple[str, ...]]
-    """The unread cells of each row that pays. They tell a second payment from a repeated row."""
+    """By row number, the unread cells of each row with an incentive. They tell a second payment from a repeated row."""
     rates: Array | None
     """The cpe that each row states, or NaN. None if there is no such column."""
     nights: Array
-    """Each row's place among `night_values`. Without nights all are 0, and a blank counts as the last."""
+    """Each row's position in `night_values`. It is 0 if there is no such column, and the last night for a blank."""
     night_values: Array
     """The table's nights, ascending: their numbers, or the seconds since 1970 at which their days begin."""
     times: Array | None
@@ -66,9 +66,9 @@ class Feed:
     moments: Array
     """Each row's time, or else its night if that is a date, or else NaN."""
     now: float | None
-    """The option `now`, or else the latest time."""
+    """The option `now` in seconds since 1970, or else the feed's latest time, or else None."""
     present: float
-    """The latest time that a row without one could have: the option `now`, or else the clock's."""
+    """The latest that a row with no time could be: the option `now`, or else the later of the clock and any row."""
 
 
 def _noting_details(rows: Rows, details: dict[int, tuple[str, ...]]) -> Iterator[Batch]:
@@ -100,7 +100,7 @@ def _users(column: pa.Array, where: Where) -> pa.DictionaryArray:
 
 
 def _money(name: str, columns: dict[str, pa.Array], where: Where, rows: Rows, findings: Findings) -> Array:
-    """Read a column of amounts. Each distinct value is parsed once."""
+    """Return each row's amount in the column `name`, or NaN for a blank. Each distinct value is parsed once."""
     encoded = coded(columns[name])
     codes = encoded.indices.to_numpy()
     cells = {name: encoded.dictionary} | {role: columns[role] for role in ("currency",) if role in columns}
@@ -147,7 +147,10 @@ def _check_times(times: Array, now: float | None, where: Where, label: str) -> N
 
 
 def _check_dates_agree(times: Array, dates: Array, rows: Rows, where: Where) -> None:
-    """Refuse a column such as `date` that is further from the row's time than any zone explains. A `night` may be."""
+    """Refuse a row whose date, in a column such as `date`, is further from its time than a time zone explains.
+
+    A column that is named `night`, or chosen as the night by the option `columns`, is not checked.
+    """
     name = rows.table.names[rows.positions["night"]]
     if name_key(name) != "night" and not rows.expected.chosen("night", rows.table.names):
         refuse_rows(
@@ -242,7 +245,11 @@ def read_feed(options: ReadingOptions, findings: Findings, spark: Any = None) ->
 
 
 def _check_all_paid(incentives: Array, rows: Rows) -> None:
-    """Blank the zeros in a column of incentives that has no blank. Refuse it if it may be each engagement's cost."""
+    """Handle a column of incentives with no blank, which would make every user a seed.
+
+    Zeros become NaN in place, for not paid. With no zeros either, a column under a name such as `fee` is refused, since
+    it may hold the cost of each engagement.
+    """
     name = rows.table.names[rows.positions["incentive"]]
     is_named = name_key(name).startswith("incentive") or rows.expected.chosen("incentive", rows.table.names)
     if not incentives.all():

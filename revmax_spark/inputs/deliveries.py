@@ -1,4 +1,4 @@
-"""Laying a feed's engagements on the graph, as one delivery for each advertiser."""
+"""Matching a feed's engagements to the graph's users, which gives one `Delivery` for each advertiser."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,7 +16,10 @@ from revmax_spark.model.graph import Graph
 
 
 def _filled(times: Array, seeded: Array, now: float) -> Array:
-    """Fill a booking's blank times with its earliest for a seed and else its median, or `now` if all are blank."""
+    """Return one booking's times with blanks filled: by the earliest time for a seed, and by the median for others.
+
+    If every time is blank, all become `now`.
+    """
     blank = np.isnan(times)
     if blank.all():
         return np.full(len(times), now)
@@ -28,7 +31,7 @@ def _newest(moments: Array) -> float:
 
 
 def _strangers(feed: Feed, engagements: Engagements) -> dict[str, float]:
-    """Return each name that the sheet lacks, with the time of its newest row."""
+    """Return each advertiser of the feed that the sheet lacks, with the time of its newest row."""
     names = engagements.other_advertisers.to_pylist()
     if not names:
         return {}
@@ -42,7 +45,10 @@ def _strangers(feed: Feed, engagements: Engagements) -> dict[str, float]:
 def match_feed(
     feed: Feed, engagements: Engagements, graph: Graph, sheet: list[Advertiser], audiences: Mapping[str, Array]
 ) -> Delivered:
-    """Return what each advertiser has had delivered. `audiences` hold users as `engagements.users` numbers them."""
+    """Return the engagements and payments so far of each advertiser of the sheet.
+
+    `audiences` gives each audience's members, numbered as in `engagements.users`.
+    """
     known = engagements.users < graph.users
     seeded = ~np.isnan(engagements.paid)
     billed = engagements.billed(sheet, audiences)
@@ -93,7 +99,7 @@ def match_feed(
 
 
 def with_declined(delivered: Delivered, declined: UserRows, sheet: list[Advertiser]) -> Delivered:
-    """Add the declined offers. A user who was paid has accepted in the end, whatever `declined` says."""
+    """Return `delivered` with each advertiser's declined offers. A user who was paid never counts as declined."""
     strangers: dict[str | None, set[str]] = {}
     for row in declined.unmatched:
         strangers.setdefault(row.advertiser, set()).add(row.user)

@@ -33,9 +33,9 @@ _CROWD = (
     r"(?i)^(guest|anon|visitor|others?|unidentified|unattributed|n\.?a\.?|tbd|-1|redacted|hidden|private|\*+|xxx+"
     r"|\w+ (user|member|account))$"
 )
-"""Platforms write these for any user whom they cannot or may not name."""
+"""This matches ids such as `guest`, which platforms write for any user whom they cannot or may not name."""
 _SEVERAL = r"(?i)^(all users|(sub)?totals?[: ].*|.+ (sub)?totals?:?|.+\w; ?\w.+|[\w@.-]+(, ?[\w@.-]+){2,})$"
-"""Such a cell sums up or lists several users."""
+"""This matches a cell that names a total or lists several users, in place of one user's id."""
 
 
 @dataclass(frozen=True)
@@ -45,15 +45,18 @@ class Engagements:
     rows: Array
     """A row of the feed for each entry. For a seed, it is the row that pays."""
     advertisers: Array
-    """Positions in the sheet, and then in `other_advertisers`."""
+    """Each entry's advertiser, as a position in the sheet followed by `other_advertisers`, which the sheet lacks."""
     users: Array
-    """Positions in the known ids, and then in `other_users`."""
+    """Each entry's user, as a position in the graph's ids followed by `other_users`, who are not in the graph."""
     paid: Array
     """What the advertiser paid the user, or NaN for a user who was no seed."""
     nights: Array
     """The night on which a seed was paid, or on which any other user first engaged."""
     times: Array | None
-    """The earliest `time` within the booking's dates, or else of any row. It is NaN if all are blank."""
+    """Each entry's earliest `time` within the booking's dates, or its `first_seen` if no row is within them.
+
+    A blank is NaN. The field is None if the feed has no times.
+    """
     first_seen: Array
     """The earliest time or dated night of any row, within the dates or not. It is NaN if there is none."""
     outside: Array
@@ -75,7 +78,10 @@ class Engagements:
 
 
 def _numbered(known: pa.Array, column: pa.DictionaryArray) -> tuple[Array, pa.Array]:
-    """Return each row's position in `known`, and the ids that are not there, which are numbered on from its end."""
+    """Return a number for each row's id, and the distinct ids that `known` lacks.
+
+    The number is a position in `known` followed by those other ids.
+    """
     others = column.dictionary
     codes = column.indices.to_numpy()
     if len(known):
@@ -92,7 +98,10 @@ def _numbered(known: pa.Array, column: pa.DictionaryArray) -> tuple[Array, pa.Ar
 
 
 def _by_row(values: list[float | None], advertisers: Array, missing: float) -> Array:
-    """Return each row's advertiser's entry in `values`, or `missing` if it is None or the sheet lacks the name."""
+    """Return for each row the entry of `values` that belongs to its advertiser.
+
+    `missing` stands in where that entry is None, or the advertiser is not in the sheet.
+    """
     terms = np.array([missing if value is None else value for value in [*values, None]])
     return terms[np.minimum(advertisers, len(values))]
 
@@ -119,7 +128,7 @@ def _placed(feed: Feed, starts: Array | float, ends: Array) -> tuple[Array, Arra
 
 
 def _check_terms(feed: Feed, advertisers: Array, sheet: list[Advertiser], findings: Findings) -> None:
-    """Refuse the rows that contradict the sheet, or that show it to have two readings."""
+    """Refuse a feed row whose `cpe` differs from the sheet's, or that falls on a day which `ends` may not include."""
     if feed.rates is not None:
         rates = feed.rates
         prices = _by_row([booking.cpe for booking in sheet], advertisers, np.nan)
@@ -144,7 +153,10 @@ def _check_terms(feed: Feed, advertisers: Array, sheet: list[Advertiser], findin
 
 
 def _refuse_second_payments(feed: Feed, rows: Array, entries: Array) -> None:
-    """Refuse a second payment to one seed, unless it repeats the first. `entries` gives each paying row's pair."""
+    """Refuse a second payment by one advertiser to one seed, unless its row is an exact repeat of the first.
+
+    `rows` are the feed's rows with an incentive. `entries` numbers their advertiser-user pairs, in ascending order.
+    """
     for place in np.flatnonzero(~run_starts(entries)):
         first, again = sorted(rows[place - 1 : place + 1].tolist())
         columns = (feed.incentives, feed.nights, feed.moments)
@@ -158,7 +170,10 @@ def _refuse_second_payments(feed: Feed, rows: Array, entries: Array) -> None:
 
 
 def _refuse_twins(feed: Feed, engagements: Engagements, known: int) -> None:
-    """Refuse two spellings of one user at one ad, among the users who are not the graph's `known` first ones."""
+    """Refuse two ids that engaged with one ad and may spell the same user.
+
+    Only users outside the graph are compared. `known` is the number of users in the graph.
+    """
     spelling = np.full(len(engagements.other_users) + known, UNKNOWN, np.int64)
     for number, group in enumerate(twins(engagements.other_users)):
         spelling[np.add(group, known)] = number
@@ -174,7 +189,11 @@ def _refuse_twins(feed: Feed, engagements: Engagements, known: int) -> None:
 
 
 def _refuse_crowds(feed: Feed, repeats: Array, ids: pa.Array | None) -> None:
-    """Refuse a subtotal or a list in place of a user, and an id such as `guest` in the rows that repeat a pair."""
+    """Refuse user ids that may stand for several people, unless the graph's `ids` have them.
+
+    Those are subtotals and lists in any row, and ids such as `guest` in `repeats`, the rows that repeat an advertiser
+    and user.
+    """
     users = feed.users.dictionary
     if not is_text(users):
         return
@@ -188,7 +207,7 @@ def _refuse_crowds(feed: Feed, repeats: Array, ids: pa.Array | None) -> None:
 
 
 class _Pairs:
-    """Some rows of a feed, grouped by advertiser and user."""
+    """A feed's rows, grouped into pairs of advertiser and user. `chosen` flags the rows to use, or is None for all."""
 
     def __init__(self, advertisers: Array, users: Array, chosen: Array | None) -> None:
         order = sorted_order(advertisers.astype(np.int64) * (int(users.max(initial=0)) + 1) + users)
@@ -219,7 +238,10 @@ def _in_period(feed: Feed, through: float) -> Array:
 
 
 def _within_dates(feed: Feed, pairs: _Pairs, advertisers: Array, sheet: list[Advertiser]) -> tuple[Array, Array]:
-    """Return which rows, and which pairs, surely lie within their booking's dates. A pair in doubt is refused."""
+    """Return masks of the rows surely within their booking's dates, and of the pairs that have such a row.
+
+    A row whose time cannot tell is refused, unless its pair has another row that is surely within the dates.
+    """
     starts = _by_row([booking.starts for booking in sheet], advertisers, -np.inf)
     ends = _by_row([booking.ends for booking in sheet], advertisers, np.inf)
     outside, unplaced = _placed(feed, starts, ends)
@@ -246,7 +268,10 @@ def engagements_in(
     ids: pa.Array | None = None,
     through: float | None = None,
 ) -> Engagements:
-    """Merge the feed's rows, without those after `through`. `ids` are the graph's users, if there is a graph."""
+    """Return one engagement for each advertiser and user of the feed, leaving out rows after the time `through`.
+
+    `ids` are the graph's users, if there is a graph. `exact_ids` turns off the checks for misspelt ids.
+    """
     label = feed.table.label
     names = pa.array([booking.name for booking in sheet], pa.large_string())
     advertisers, other_names = _numbered(names, feed.advertisers)

@@ -31,7 +31,7 @@ def counted(number: int, noun: str) -> str:
 
 
 def setting_to_paste(name: str, entries: Sequence[str]) -> str:
-    """Give a list option as its caller would type it, and as a line of a settings file."""
+    """Return text that shows how to set the option `name` to `entries`, in a call and in a settings file."""
     entries = list(dict.fromkeys(entries))
     line = f"{name} = {json.dumps(entries, ensure_ascii=False)}"
     return f"\n      {option(name, entries)}\n    or in a settings file:\n      {line}"
@@ -83,7 +83,7 @@ class Faults:
 
     @contextlib.contextmanager
     def gathering(self) -> Iterator[None]:
-        """Keep the problems of an InputError that is raised inside, and go on."""
+        """Catch an InputError from the body and record its problems, so that the code after the body still runs."""
         try:
             yield
         except UnknownColumnsError as error:

@@ -1,4 +1,4 @@
-"""What the tables of one job have shown so far."""
+"""The notes, warnings, currencies and decimal marks that are collected while one job's tables are read."""
 
 from dataclasses import dataclass, field
 

@@ -1,4 +1,4 @@
-"""Adding up each booking's engagements night by night, or without nights day by day."""
+"""Adding up each booking's engagements by period: by night, or by day if the feed has times and at most one night."""
 
 from functools import cache
 
@@ -11,11 +11,14 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.history import History
 
 _MOST_PERIODS = 400
-"""This is over a year of days. Beyond it, neighbours are joined, so that a summary stays small."""
+"""A history has at most this many periods, over a year of days. A longer one joins neighbours, to stay small."""
 
 
 def _periods(feed: Feed, engagements: Engagements) -> tuple[Array, Array, bool]:
-    """Return each engagement's period, the periods' values, and whether they are dates. A blank is the last."""
+    """Return each engagement's period, each period's night or start of day, and whether those values are dates.
+
+    An engagement with a blank night or time falls in the last period.
+    """
     times = engagements.times
     if times is None or np.isnan(times).all() or len(feed.night_values) > 1:
         return engagements.nights, feed.night_values, bool((feed.night_values >= EARLIEST_DATE).any())
@@ -26,7 +29,7 @@ def _periods(feed: Feed, engagements: Engagements) -> tuple[Array, Array, bool]:
 
 
 def histories(feed: Feed, engagements: Engagements, billed: Array, advertisers: int) -> list[History]:
-    """Return a history for each advertiser of the sheet, from its first period to its last."""
+    """Return each advertiser's running totals by period. `billed` flags the engagements that are billed."""
     periods, values, are_dates = _periods(feed, engagements)
 
     @cache

@@ -6,4 +6,4 @@ ADVERTISERS = 10_000
 USERS = 2**31 - 1
 ARCS = 2**32 - 1
 WORKBOOK_BYTES = 1 << 28
-"""This is the size of a workbook once it is unpacked."""
+"""The most bytes that a workbook may take once it is unpacked."""

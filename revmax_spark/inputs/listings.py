@@ -59,7 +59,7 @@ class Listing:
     table: Table
     users: pa.Array
     advertisers: pa.Array | None
-    """Empty text stands for every advertiser."""
+    """Each row's advertiser, where empty text means every advertiser. It is None if the table has no such column."""
     values: Array
     """A number for each row. A matrix of spreads has a row for each user and a column for each advertiser."""
     where: Where
@@ -69,7 +69,10 @@ class Listing:
 
 
 def _is_matrix(table: Table) -> bool:
-    """Say whether spreads are the paper's matrix. Two bare columns are a list, unless the first cannot be ids."""
+    """Say whether a table of spreads is a matrix, with a row for each user and a column for each advertiser.
+
+    A matrix has no header. Two columns are a list of user and spread, unless the first has fractions or repeats.
+    """
     if table.has_header or len(table.names) != 2:
         return not table.has_header
     first = table.sampled(0)

@@ -20,14 +20,17 @@ _WEIGHTS = ExpectedColumns("topic_weights", ("advertiser", "topic"))
 _ROUNDING = 0.005
 """A weight that is written with two decimals may be off by this much."""
 _MOST_ROUNDING = 0.025
-"""A larger error in the sum is rather a missing weight, however many topics there are."""
+"""Weights that miss a sum of 1 by more than this are refused, however many topics there are to round."""
 
 Weights = list[tuple[str, pa.Array]]
 """Each column of weights, with the topic that it names."""
 
 
 def topic_columns(table: Table, topics: tuple[str, ...] | None, used: list[int]) -> dict[int, str]:
-    """Return the sheet's columns of weights, and the topic that each names: `topic_<topic>`, or just the topic."""
+    """Return the topic of each column of topic weights, by the column's position. Positions in `used` are skipped.
+
+    Such a column is named `topic_<topic>` or, if none is, just like one of the graph's `topics`.
+    """
     keys = set(map(topic_key, topics or ()))
     others = {at: name for at, name in enumerate(table.names) if at not in used}
     prefixed = {at: topic for at, name in others.items() if (topic := after_prefix(name, "topic"))}
@@ -62,7 +65,7 @@ def _normalised(columns: Weights, where: Where, notes: list[str]) -> Array:
 
 
 def _weights_file(options: ReadingOptions, topics: tuple[str, ...] | None, spark: Any) -> tuple[str, Weights, Where]:
-    """Read the option `topic_weights`, in which every column is a topic."""
+    """Read the table `topic_weights`. Return its label, its columns with their topics, and its rows' places."""
     table = open_table(options.topic_weights, _WEIGHTS.given(options), spark)
     if not table.sample:
         raise InputError(f"{table.label} holds no topic weights.")
@@ -86,7 +89,10 @@ def mixtures(
     options: ReadingOptions,
     spark: Any,
 ) -> list[Mixture]:
-    """Return a mixture for each of the sheet's `count` advertisers. `topics` is None if the graph's are not known."""
+    """Return the topic weights of each of the sheet's `count` advertisers, in the order of the graph's `topics`.
+
+    They come from the sheet's own `columns`, or from the option `topic_weights`. `topics` is None without a graph.
+    """
     label = sheet.label
     if options.topic_weights is not None:
         if columns:

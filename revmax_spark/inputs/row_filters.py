@@ -1,4 +1,4 @@
-"""Keeping the rows that the option `where` asks for, and refusing a filter that would miss."""
+"""Keeping the rows that the option `where` asks for, and refusing a filter that overlooks or misspells a value."""
 
 import difflib
 from dataclasses import dataclass, field
@@ -25,9 +25,9 @@ def _plain_value(cell: object) -> str:
 
 
 def plain_values(column: pa.Array, most: int | None = None) -> tuple[list[str], Array]:
-    """Return a column's distinct values, and each row's place among them.
+    """Return a column's distinct values, or the first `most` of them, and each row's position among them all.
 
-    The values are in small letters, and the same from a typed column as from text. A missing one is empty.
+    The values are text in small letters, whether the column is typed or text. A missing value is empty text.
     """
     if pa.types.is_nested(column.type):
         return ["", f"a {column.type}"][: 1 + (column.null_count < len(column))], np.asarray(column.is_valid(), int)
@@ -46,7 +46,7 @@ def naming_every_value(key: str) -> str:
 
 @dataclass
 class RowFilter:
-    """All the conditions on one column, and the values that they have met."""
+    """The conditions of the option `where` on one column, and the values seen in that column so far."""
 
     position: int
     kept: set[str] | None = None

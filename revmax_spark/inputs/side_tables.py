@@ -38,7 +38,7 @@ class Tables:
 
     advertisers: list[Advertiser]
     spreads: UserRows | None
-    """This is None if they are sampled or follow the out-degree."""
+    """The table of spreads, or None if spreads are sampled or follow the out-degree."""
     costs: UserRows | None
     exclude: UserRows | None
     committed: UserRows | None
@@ -49,7 +49,7 @@ class Tables:
     warnings: list[str] = field(default_factory=list)
     """Facts that a user should know, though they leave the result right."""
     delivered: Delivered | None = None
-    """This is None unless `delivered`, `declined` or `now` is given."""
+    """What the campaign has delivered so far. It is None unless `delivered`, `declined` or `now` is given."""
     acceptance: float | UserRows | None = None
     audiences: Mapping[str, Array] = field(default_factory=dict)
     """For each `shown_to` and `pays_for` of the sheet, its users in the graph: int32, ascending."""
@@ -57,7 +57,7 @@ class Tables:
     """How many of the last advertisers came from the option `prospects`."""
 
     def outside(self, audience: str | None, users: int) -> Array | None:
-        """Flag those of the graph's users who are not in the audience. None stands for everybody, and gives None."""
+        """Flag the graph's users who are not in the audience. An audience of None means everybody, and returns None."""
         if audience is None:
             return None
         flags = np.ones(users, np.bool_)
@@ -90,7 +90,7 @@ def _delivered_arrays(delivered: Delivered) -> Iterator[Array]:
 
 
 def _notes_on(kind: str, rows: UserRows, graph: Graph, sheet: list[Advertiser]) -> Iterator[str]:
-    """Say what a table about users names in vain, and whom it leaves out."""
+    """Yield notes on a table's unknown users and advertisers, those that it omits, and spreads below 1."""
     if users := list(dict.fromkeys(row.user for row in rows.unmatched if row.unknown_user)):
         yield f"left out {counted(len(users), 'user')} not in the graph: {listed(users, 5)}"
     if names := list(dict.fromkeys(row.advertiser for row in rows.unmatched if row.unknown_advertiser)):
@@ -154,7 +154,10 @@ def _campaign(
 
 
 def _refuse_small_dates(sheet: list[Advertiser], now: float | None) -> None:
-    """Refuse dates that are small numbers, unless the present is one too, as where a feed's clock starts at 0."""
+    """Refuse a `starts` or `ends` that is too small a number to be a date, unless `now` is as small.
+
+    Both are small where a feed counts its time from 0.
+    """
     names = [
         row.name for row in sheet if any(date is not None and date < EARLIEST_DATE for date in (row.starts, row.ends))
     ]
@@ -168,7 +171,10 @@ def _refuse_small_dates(sheet: list[Advertiser], now: float | None) -> None:
 def _gather_tables(
     options: ReadingOptions, graph: Graph | None, topics: tuple[str, ...] | None, spark: Any, faults: Faults
 ) -> Tables:
-    """Return the tables that could be read, and add the others' problems to `faults`. `graph` is None if refused."""
+    """Return the tables that could be read, and add the problems of the rest to `faults`.
+
+    `graph` is None if the graph was refused. The tables are then still checked as far as they can be.
+    """
     findings = Findings()
     sheet: list[Advertiser] = []
     prospects = 0

@@ -27,7 +27,10 @@ from revmax_spark.settings.inputs import ReadingOptions
 
 
 def _advertiser_numbers(listing: Listing, names: pa.Array) -> tuple[Array, Array]:
-    """Return each row's position in `names`, or EVERY_ADVERTISER for a blank, and whether the sheet lacks it."""
+    """Return each row's advertiser as a position in `names`, and a mask of the rows whose advertiser is not there.
+
+    A blank advertiser gives EVERY_ADVERTISER.
+    """
     if listing.advertisers is None:
         return np.full(len(listing.users), EVERY_ADVERTISER, np.int32), np.zeros(len(listing.users), bool)
     coded = listing.advertisers.cast(pa.large_string()).dictionary_encode()
@@ -94,7 +97,10 @@ def _match_matrix(listing: Listing, users: Array, graph: Graph, count: int) -> U
 
 
 def _check_exclusions(label: str, ids: pa.Array, users: Array, unknown: pa.Array) -> None:
-    """Refuse a list of exclusions that may fail to protect somebody whom it means."""
+    """Refuse exclusions that may miss the user who is meant, because an id is spelt otherwise than in the graph.
+
+    `ids` are the graph's users, `users` the positions of the excluded ones, and `unknown` the ids that matched nobody.
+    """
     refuse_slips(label, "user", near_misses(ids, unknown) or containing(ids, unknown, r"""\s,;|:/()<>\[\]'"="""))
     signs = frozenset("-").union(*forms(ids)) if len(unknown) else frozenset()
     if odd := [user for user in unknown.to_pylist() if not forms(pa.array([user])).pop() <= signs]:
@@ -126,7 +132,10 @@ def _check_unmatched(listing: Listing, ids: pa.Array, users: Array, names: pa.Ar
 
 
 def _check_excluding_advertisers(listing: Listing, names: list[str], other_names: pa.Array) -> None:
-    """Refuse exclusions that protect nobody: for a name that the sheet lacks, or filtered out for one that it has."""
+    """Refuse exclusions for an advertiser that the sheet lacks, and a `where` that drops those of one that it has.
+
+    `names` are the sheet's advertisers, and `other_names` the listing's advertisers that are not among them.
+    """
     label = listing.table.label
     if len(other_names):
         name = str(other_names[0])
@@ -182,6 +191,9 @@ def read_user_rows(
     spark: Any = None,
     findings: Findings | None = None,
 ) -> UserRows:
-    """Read and match the table of the option `kind`, such as `costs` or `seeds`. Only offers keep repeated rows."""
+    """Read the table of the option `kind`, such as `costs`, and return its rows matched to the graph and the sheet.
+
+    Rows that repeat an advertiser and user are merged, except in the tables `allocation` and `committed`.
+    """
     listing = read_listing(source, kind, options, findings or Findings(), spark, graph.ids)
     return match(listing, graph, advertisers, options.exact_ids)

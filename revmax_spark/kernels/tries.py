@@ -1,7 +1,9 @@
 """Drawing the live arcs of the users that a search has reached, many at a time, from `ArcTables`.
 
-A user's turn is the moment when all their arcs are tried, and a hit is an arc that turns out live. `hazards` explains
-the events that find those arcs.
+A user's *turn* is the moment when all their arcs are tried, and a *hit* is an arc that turns out live. Hits are found
+by dealing a Poisson number of *events* among the user's arcs, as `hazards` explains. A *strong* arc is too likely for
+that, and gets a coin instead. Searches that share one queue each have a number, their *account*: a search is a
+simulated run, one ad in a race of rivals, or an RR set.
 
 Each step waits for main memory: the user's record, then a slot of their alias table, then the arc's end. So a step is
 taken for some hundred users at once, and prefetches what the next step reads. The waits then overlap.
@@ -24,7 +26,7 @@ class Frontier(NamedTuple):
 
     users: Array
     accounts: Array
-    """Each queued user's account, which is what the user was reached in: a run, an ad in a race, or an RR set."""
+    """Each queued user's account: the number of the search (a run, an ad in a race, or an RR set) that reached them."""
     row_of: Array
     """For each account, its row of the tables."""
     pulls: Array
@@ -32,13 +34,16 @@ class Frontier(NamedTuple):
     controls: Array
     """For each account, a control variate: the summed spreads of the users hit, less what was expected."""
     variances: Array
-    """For each account, the variance of that sum, given who tried."""
+    """For each account, the variance of its entry in `controls`, given which users tried their arcs."""
     hit_by: Array
-    """For each hit, the place in `users` of the one who tried."""
+    """For each hit, the position in `users` of the user whose arc it is."""
     hit: Array
     """For each hit, the user at the arc's far end."""
     surplus: Array
-    """For each hit, its arc's chance if that is above 1, and else 1. Such an arc stays certain when weakened a bit."""
+    """For each hit, the larger of 1 and its arc's chance in the table, which scaling may have taken above 1.
+
+    Such an arc stays certain under any factor in `pulls` of at least 1 / surplus.
+    """
 
 
 def empty_frontier(tables: ArcTables, room: int, row_of: Array) -> Frontier:
@@ -166,7 +171,10 @@ def _land(tables: ArcTables, frontier: Frontier, event: int, bits: Any) -> None:
 
 @routine
 def _toss_strong_arcs(tables: ArcTables, frontier: Frontier, hits: int, strong_end: int, state: Any) -> tuple[int, Any]:
-    """Toss a coin for each listed strong arc, and append the live ones. Return the hits now, and the state."""
+    """Toss a coin for each strong arc that `_count_events` listed, and append the live ones to the first `hits` hits.
+
+    Return the new number of hits, and the random state.
+    """
     for i in range(len(frontier.hit) // 2, strong_end):
         arc = tables.strong[np.uint64(frontier.hit[i])]
         state += GOLDEN
@@ -188,10 +196,12 @@ def pull_needed(frontier: Frontier, i: int, salt: Any) -> float:
 
 @routine
 def thinned(tables: ArcTables, spread_at: Array, frontier: Frontier, hits: int, state: Any) -> tuple[int, Any]:
-    """Drop hits at random, so that each arc is live with its account's factor in `pulls` times the table's chance.
+    """Drop some of the frontier's first `hits` hits at random. Return how many are left, and the random state.
 
-    So one table, built for the strongest tries, serves every run's own strength and a seed's. Return the number of hits
-    that are left, and the random state.
+    Each hit belongs to a search, such as one simulated run, whose number is its account. Afterwards an arc is live with
+    the table's chance times that search's factor in `frontier.pulls`. So one table, built for the highest
+    probabilities, serves weaker runs too. The search's control variate is corrected to match, using `spread_at`, which
+    turns a user's level in `tables.levels` into a rough spread.
     """
     state += GOLDEN
     salt = scramble(state)

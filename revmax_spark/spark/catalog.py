@@ -81,7 +81,7 @@ def _append(frame: "DataFrame", name: str, exists: bool) -> None:
 
 
 def check_table(spark: "SparkSession", name: str) -> None:
-    """Append no rows, and so make the table if there is none. Only a write shows that writing is allowed."""
+    """Check that allocations can be written to the table, by appending no rows. This creates a missing table."""
     columns = [f"CAST(nullif(id, 0) AS {kind}) AS `{column}`" for column, kind in _COLUMNS.items()]
     with _explained(f"{option('out_table')} is {name!r}, which Spark cannot write"):
         nothing = spark.range(0).selectExpr(*columns)

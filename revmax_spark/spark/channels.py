@@ -39,7 +39,7 @@ class Channel(Protocol):
     """A way to run jobs and send arrays. It hides whether the session has a SparkContext or speaks Spark Connect."""
 
     partitions_per_slot: int
-    """The most partitions that a job has for each core. More even out the load, but each has a fixed cost."""
+    """The most partitions that a job has for each core. More partitions even out the load, but each costs time."""
 
     def setting(self, name: str) -> str | None:
         """Return a Spark property, or None if it is not set or may not be read."""
@@ -54,10 +54,10 @@ class Channel(Protocol):
         """Make a job that calls `work` with each partition's number. Spark starts them in this order."""
 
     def tagged(self, tag: str) -> contextlib.AbstractContextManager[None]:
-        """Give the jobs that this thread starts in here the tag, beside those of the session's owner."""
+        """Add the tag to the jobs that this thread starts inside the context. Tags that the caller has set stay too."""
 
     def described(self, words: str) -> contextlib.AbstractContextManager[None]:
-        """Show the words in Spark's UI for the jobs that this thread starts in here."""
+        """Show the words in Spark's UI for the jobs that this thread starts inside the context."""
 
     def cancel(self, tag: str) -> None: ...
 
@@ -231,6 +231,9 @@ def channel_of(spark: "SparkSession") -> Channel:
 
 
 def second_channel(spark: "SparkSession") -> Channel | None:
-    """Return a channel to try if the first cannot use the work folder. Databricks may keep a volume from RDD jobs."""
+    """Return a channel to try if executors cannot use the work folder through `channel_of`, or None if there is none.
+
+    Databricks may hide a volume from RDD jobs and still show it to queries.
+    """
     has_rdds = isinstance(channel_of(spark), ContextChannel)
     return QueryChannel(spark) if has_rdds and "DATABRICKS_RUNTIME_VERSION" in os.environ else None

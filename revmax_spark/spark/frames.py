@@ -71,9 +71,9 @@ def _by_partition(frame: "DataFrame", pieces: int, counted_rows: int) -> Iterato
 
 
 def _by_hash(frame: "DataFrame", pieces: int, counted_rows: int) -> Iterator[pa.RecordBatch]:
-    """Fetch each piece by a query of its own, since Connect counts a whole query against maxResultSize.
+    """Fetch the rows in `pieces` queries, split by hash, since Connect counts a whole query against maxResultSize.
 
-    Each query reads the newest version of a table, so only the count shows whether the pieces belong together.
+    Each query reads the newest version of a table, so the total is checked against `counted_rows`, counted earlier.
     """
     from pyspark.sql import functions
 

@@ -25,7 +25,7 @@ def _in_main_thread() -> bool:
 
 @contextlib.contextmanager
 def orderly_termination() -> Iterator[None]:
-    """Make SIGTERM unwind the body as Ctrl-C does, and then end the process. A program's own handler stays."""
+    """Make SIGTERM unwind the body as Ctrl-C does, and then end the process. A handler that is already set is kept."""
     if not _in_main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield
         return
@@ -52,13 +52,13 @@ def orderly_termination() -> Iterator[None]:
 
 
 def _is_worth_logging(record: logging.LogRecord) -> bool:
-    """Drop the traceback that Py4J logs for each interrupt."""
+    """Return False for the traceback that Py4J logs at each interrupt, and True for any other record."""
     return not (record.module == "java_gateway" and record.exc_info and record.exc_info[0] is KeyboardInterrupt)
 
 
 @contextlib.contextmanager
 def own_jobs(spark: "SparkSession") -> Iterator[Callable[[], None]]:
-    """Tag the jobs that this thread starts in here, and yield the function that cancels them."""
+    """Tag the Spark jobs that this thread starts inside the context, and yield a function that cancels only those."""
     channel = channel_of(spark)
     tag = f"revmax-{uuid.uuid4().hex[:12]}"
 

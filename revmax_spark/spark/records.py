@@ -12,7 +12,10 @@ _DECLARED = dict([*arrow_fields(Allocated), *arrow_fields(Scored)])
 
 
 def _known(name: str, kind: pa.DataType) -> pa.DataType:
-    """Give a type to values that are all None: the declared one, or else a float, or text within a list."""
+    """Return the inferred type `kind` of the field `name`, with a real type wherever all values were None.
+
+    That is the type which the summary declares for the field, or else a float, or text within a list.
+    """
     if pa.types.is_struct(kind):
         return pa.struct([(field.name, _known(field.name, field.type)) for field in kind])
     if pa.types.is_list(kind):

@@ -71,7 +71,7 @@ def _has_running_session() -> bool:
 
 
 def why_spark_is_missing() -> str | None:
-    """Say what this machine lacks for Spark, or return None if a session can be had or has been pointed to."""
+    """Return what this machine lacks for Spark, or None if a session is running, is configured or can be started."""
     if is_submitted() or os.environ.get("SPARK_REMOTE") or "DATABRICKS_RUNTIME_VERSION" in os.environ:
         return None
     if importlib.util.find_spec("pyspark") is None:
@@ -82,7 +82,10 @@ def why_spark_is_missing() -> str | None:
 
 
 def _cluster_defaults(given: Mapping[str, str]) -> dict[str, str]:
-    """Return the defaults that suit a session with these properties. Spark refuses exclusion with few attempts."""
+    """Return `_CLUSTER_DEFAULTS`, or nothing if the `given` properties name a local master or under three attempts.
+
+    Spark refuses to exclude failing executors when a task has so few attempts.
+    """
     is_local = _LOCAL_MASTER.fullmatch(given.get("spark.master", ""))
     has_few_attempts = given.get("spark.task.maxFailures", "").strip() in ("1", "2")
     return {} if is_local or has_few_attempts else _CLUSTER_DEFAULTS

@@ -55,7 +55,10 @@ class Probe:
 
 
 def _require_fit_executor(scratch: Location, driver_version: str) -> None:
-    """Check the release and the work folder. Every partition does, since executors come and go during a run."""
+    """Raise `UnfitExecutor` unless this executor has the driver's release and sees the work folder.
+
+    Every partition checks this, since executors come and go during a run.
+    """
     if __version__ != driver_version:
         raise UnfitExecutor(
             f"The driver has revmax-spark {driver_version}, and an executor has {__version__}. Install the same on all."
@@ -102,7 +105,7 @@ def _answer(tasks: list[Task]) -> dict[str, Any]:
 
 
 def partition_work(shares: list[list[Task]], scratch: Location) -> Callable[[int], str]:
-    """Make a function that, given a partition's number, runs that list of `shares` and returns its results as JSON."""
+    """Make a function that takes a partition's number, runs that list of tasks in `shares`, and returns JSON."""
     driver_version = __version__
 
     def work(partition: int) -> str:
@@ -131,7 +134,7 @@ def results_in(answer: str) -> list[Result]:
 
 @contextlib.contextmanager
 def executor_errors() -> Iterator[None]:
-    """Raise an error of ours that outlasted Spark's retries as itself, without Spark's traceback."""
+    """If the body's Spark job fails with one of our errors, raise that error again without Spark's traceback."""
     try:
         yield
     except Exception as error:

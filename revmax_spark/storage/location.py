@@ -88,7 +88,7 @@ class Location:
         return place.with_credentials
 
     def as_root(self) -> "Location":
-        """Name the same place with no `parts`, so that the names below it can be told from its own."""
+        """Return the same place as a `root` with no `parts`, so that a file below has its relative path as `parts`."""
         return Location(self.with_credentials)
 
     @property
@@ -100,7 +100,7 @@ class Location:
 
     @property
     def address(self) -> str:
-        """Text that opens this place again for whoever has the credentials. It holds none."""
+        """The place's path or URL without credentials, which is safe to store and opens it for whoever has them."""
         return self.path if self.is_local else Url.of(self.with_credentials).address
 
     def __repr__(self) -> str:
@@ -134,7 +134,7 @@ class Location:
             raise StorageError(without_credentials(f"Cannot {action} {self}: {reason}.")) from None
 
     def _request(self, action: str, request: Callable[[], T]) -> T:
-        """Make a request that is safe to repeat. It outlasts a short outage of the store."""
+        """Return `request()`, repeating it through a short outage. `action` is the verb for an error's message."""
         with self._explained(action):
             return through_outages(request)
 
@@ -154,7 +154,7 @@ class Location:
         return sorted(entries, key=lambda entry: entry.base_name)
 
     def folders(self, names: re.Pattern[str]) -> list["Location"]:
-        """List the folders in this one that have such a name. A link leads to others' files, and is left out."""
+        """List the subfolders whose names match `names`. Links are left out, since they lead to others' files."""
         return [
             self / entry.base_name
             for entry in self.entries()
@@ -188,7 +188,7 @@ class Location:
         self._request("write", lambda: write_whole(self.filesystem, self.path, pieces, durable))
 
     def write_stream(self, pieces: Iterable[Bytes]) -> None:
-        """Write durably from pieces that are made one by one. They come only once, so a failure is not retried."""
+        """Write the file as `write` does with `durable`, from pieces made one by one. A failure is not retried."""
         with self._explained("write"):
             write_whole(self.filesystem, self.path, pieces, durable=True)
 

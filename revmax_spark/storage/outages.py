@@ -17,7 +17,10 @@ _MAY_PASS = re.compile(
     r"NETWORK_CONNECTION|REQUEST_TIMEOUT|SERVICE_UNAVAILABLE|SLOW_DOWN|THROTTLING|INTERNAL_FAILURE|HTTP status 5\d\d"
     r"|Fail to get a new connection"
 )
-"""How the clients for S3 and Azure report an outage. PyArrow passes on only their words. Google's waits by itself."""
+"""This matches the messages of the S3 and Azure clients in an outage. PyArrow passes on only the text.
+
+Google's client waits out an outage by itself.
+"""
 
 
 def through_outages(request: Callable[[], T]) -> T:

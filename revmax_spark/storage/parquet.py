@@ -12,7 +12,10 @@ import pyarrow.parquet as pq
 def parquet_pieces(
     parts: Iterable[pa.Table | pa.RecordBatch], schema: pa.Schema | None = None, **options: Any
 ) -> Iterator[bytes]:
-    """`options` are the Parquet writer's. Without a schema, the first part gives it."""
+    """Yield the bytes of one Parquet file that holds all the `parts`, a piece after each part and the footer last.
+
+    `options` go to the Parquet writer. Without a `schema`, the first part's schema is used.
+    """
 
     def drained() -> bytes:
         written = sink.getvalue()

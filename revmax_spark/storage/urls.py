@@ -14,7 +14,7 @@ _OPEN_PARAMETERS = {
     *("blob_storage_authority", "dfs_storage_authority", "enable_tls", "credential_kind", "background_writes"),
     *("replication", "buffer_size", "default_block_size", "user"),
 }
-"""PyArrow's parameters for S3, Google, Azure and HDFS that say where and how. Any other may be a credential."""
+"""PyArrow's URL parameters for S3, Google, Azure and HDFS that hold no secret. Any other may be a credential."""
 _OPEN_USER = re.compile(r"((?:abfss?|hdfs|viewfs)://[^:@/]+|(?:gs|gcs)://anonymous)(?::[^@]*)?@")
 """What may stand before the @ and is no secret: Azure's container or account, Hadoop's user, or `anonymous`."""
 _ONE_SLASH = re.compile(r"^(hdfs|viewfs):/(?!/)")

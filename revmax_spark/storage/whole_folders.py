@@ -98,7 +98,10 @@ def _files_beside(out: Location, names: Iterable[str]) -> Iterator[str]:
 
 
 def _exchange_for(folder: Path, files: Mapping[str, bytes], caches: Collection[str]) -> bool:
-    """Exchange the folder for a new one that holds `files`. Return False, with nothing changed, where that fails."""
+    """Swap the folder in one step for a new one that holds `files`, and move the subfolders `caches` across.
+
+    Return whether that worked. If it did not, the folder's files are unchanged.
+    """
     if sys.platform != "linux" or Path.cwd().is_relative_to(folder):
         return False
     import fcntl  # Windows has no such module.

@@ -1,4 +1,8 @@
-"""The blocks of one pool of RR sets. A block is read from the work folder if it is there and sound, and else drawn."""
+"""The blocks of one pool of RR sets. A block is read from the work folder if it is there and sound, and else drawn.
+
+A *pool* is a repeatable sequence of RR sets, cut into numbered *blocks* with equally many sets. A block is one array of
+its sets' *members*, the users in them. A set's *root* is the random user that it was drawn for.
+"""
 
 import contextlib
 import math
@@ -25,7 +29,7 @@ from revmax_spark.workdir.shared_tables import shared_table
 
 SAMPLER_VERSION = 1
 _TABLE_SAMPLER_VERSION = 2
-"""Raise one when its sampler would draw other sets from the same stream, so that old and new never share a pool."""
+"""Raise a version when its sampler would draw other sets from the same stream, so old and new never share a pool."""
 
 _GOLDEN_SECTION = 0.6180339887
 _SCHEMA = pa.schema([pa.field("member", pa.int32(), nullable=False)])
@@ -131,7 +135,7 @@ class BlockSource:
         return self.folder / f"{block_name(block)}.json"
 
     def _stored(self, block: int, activity: Activity) -> Array | None:
-        """Return a stored block, or None. A damaged one loses its manifest, and so counts as missing from now on."""
+        """Return a stored block's members, or None if it is missing or damaged. Damage deletes its manifest."""
         try:
             if (manifest := read_manifest(self._manifest(block))) is None:
                 return None

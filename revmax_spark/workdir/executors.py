@@ -15,7 +15,7 @@ _WORK_PER_TASK = 1 << 28
 """The most visits to users that one task should make. That takes seconds, so a retry or an interrupt loses little."""
 
 Result = dict[str, Any]
-"""What a task returns. It must be JSON, so large arrays stay in the work folder and only their entries travel."""
+"""What a task returns. It must be JSON, so a large array stays in the work folder, and its `Entry` is returned."""
 
 
 class Task(Protocol):
@@ -51,7 +51,7 @@ class Executors(Protocol):
         """The version of Spark that runs the tasks, or "none"."""
 
     def send(self, array: Array) -> Parcel:
-        """Make a parcel for the tasks of the next `run`, and of no later one."""
+        """Return a parcel from which tasks can open the array. It lasts only until the next `run` ends."""
 
     def share(self, steps: range, work: float, least_work: float) -> list[range]:
         """Divide numbered steps, such as blocks of RR sets, into one range for each task.
@@ -91,7 +91,11 @@ def split(steps: range, parts: int) -> list[range]:
 
 
 def bundles(tasks: Sequence[Task], slots: int) -> list[list[Task]]:
-    """Group neighbours that need one table, so it is built once, while enough work follows to fill the other slots."""
+    """Split the tasks, in order, into bundles that each run on one core. Most bundles hold a single task.
+
+    Consecutive tasks that need the same table of arcs share a bundle, so that the table is built once, if enough work
+    follows them to fill the other `slots`.
+    """
     groups: list[list[Task]] = []
     steps_left = sum(task.steps for task in tasks)
     for table, group in itertools.groupby(tasks, lambda task: task.table):

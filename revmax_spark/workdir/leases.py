@@ -21,7 +21,7 @@ class Lease:
 
 
 def changed_since(files: Iterable[pafs.FileInfo], moment: datetime) -> bool:
-    """Tell whether any of the files has changed since then. One whose time is unknown counts as changed."""
+    """Tell whether any of the files has changed since `moment`. A file whose time is unknown counts as changed."""
     return any(file.is_file and (file.mtime is None or file.mtime >= moment) for file in files)
 
 

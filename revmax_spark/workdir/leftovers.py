@@ -39,7 +39,7 @@ class Leftover:
 
 
 def our_files(folder: Location, names: re.Pattern[str]) -> list[pafs.FileInfo]:
-    """List the folder's files that have such a name, are partial, or record its use."""
+    """List the folder's files that match `names`, are half written, or are its `last-used` marker."""
     return [
         file
         for file in folder.entries()
@@ -48,7 +48,7 @@ def our_files(folder: Location, names: re.Pattern[str]) -> list[pafs.FileInfo]:
 
 
 def partial_files(folder: Location) -> Leftover:
-    """Find what killed writers left in a folder that stays."""
+    """Return the half-written files that killed writers left in a folder. The folder itself is not to be deleted."""
     files = [file for file in folder.entries() if file.is_file and PARTIAL_FILE.fullmatch(file.base_name)]
     return Leftover("partial files", folder, [file for file in files if not changed_lately([file])], False)
 
@@ -62,7 +62,7 @@ def is_work_folder(work: Location) -> bool:
 
 
 def leftovers(work: Location, cutoff: datetime, earlier_cutoffs: Mapping[str, datetime]) -> Iterator[Leftover]:
-    """Find dead runs' scratch, and whatever no run has used since the cutoff.
+    """Yield the scratch files of dead runs, and the samples and snapshots that no run has used since `cutoff`.
 
     `earlier_cutoffs` gives an earlier time for some snapshots, by name, so that more of their samples stay.
     """
@@ -85,7 +85,10 @@ def leftovers(work: Location, cutoff: datetime, earlier_cutoffs: Mapping[str, da
 
 
 def _stale_pointers(inputs: Location, unused_snapshots: set[str], cutoff: datetime) -> Leftover:
-    """Find the records of which snapshot an input gave, where it is unused or a newer export has replaced them."""
+    """Return the files in `inputs` that are no longer needed. Each records which snapshot an input file gave.
+
+    One is stale if its snapshot is unused, or if it predates `cutoff` and a newer one names the same snapshot.
+    """
     pointers = [file for file in inputs.entries() if _POINTER_FILE.fullmatch(file.base_name)]
     stale = []
     seen_snapshots = set()

@@ -1,4 +1,7 @@
-"""Where the workers of one machine keep their tables: in memory for threads, and in mapped files for processes."""
+"""Where the workers of one machine keep their tables: in memory for threads, and in mapped files for processes.
+
+A *table* here is a set of large named arrays, such as a graph's arcs laid out for sampling, that tasks only read.
+"""
 
 import contextlib
 import json
@@ -22,7 +25,7 @@ from revmax_spark.workdir.resources import total_memory
 
 Table = Mapping[str, Array]
 Build = Callable[[Allocate], Table]
-"""Makes a table. It takes its large arrays from the function that it is given, and returns each of them whole."""
+"""A function that builds a table. It gets its large arrays from the allocator passed to it, and returns them uncut."""
 
 _KEPT_IN_PROCESS = 1 / 64
 """The share of the machine's memory that threads' tables may keep between passes. It counts toward the run's peak."""

@@ -75,7 +75,7 @@ def write_manifest(location: Location, files: Mapping[str, Entry], **facts: Any)
 
 
 def read_manifest(location: Location) -> dict[str, Any] | None:
-    """Read a manifest, or return None if there is none. Its checksum covers its path, so a moved one fails."""
+    """Read a manifest, or return None if there is none. An altered one raises `Damaged`, and so does a moved one."""
     if (data := location.read()) is None:
         return None
     try:

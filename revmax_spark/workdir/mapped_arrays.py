@@ -52,7 +52,10 @@ class StoredArrays:
         return arrays
 
     def verify(self) -> None:
-        """Check the stored files themselves: this machine's copy may be sound while what others will fetch is not."""
+        """Raise `Damaged` unless the files in the work folder match their checksums.
+
+        A local copy does not count, since it may be sound while the file that other machines will fetch is not.
+        """
         for entry in self.files.values():
             if not _is_mappable(self.folder / entry["name"]):
                 read_file(self.folder, entry)

@@ -1,4 +1,8 @@
-"""Merging tasks' results on the executors, so that what the driver reads does not grow with the number of tasks."""
+"""Merging tasks' results on the executors, so that what the driver reads does not grow with the number of tasks.
+
+A *part* is one task's arrays. An *index* lists the RR sets that hold each user of a shortlist of candidate seeds, and a
+*piece* is a part that holds the index for some of the sets.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -94,7 +98,7 @@ def joined_pieces(executors: Executors, scratch: Location, indexes: Sequence[Seq
 
 
 def _full_batches(pieces: Sequence[Part]) -> list[Sequence[Part]]:
-    """Cut a list of pieces into runs, each with enough members to be worth a piece of its own."""
+    """Group consecutive pieces into batches, each of which lists enough sets to be worth joining into one piece."""
     batches: list[list[Part]] = [[]]
     for piece in pieces:
         members = sum(earlier["sets"]["shape"][0] for earlier in batches[-1])
@@ -111,7 +115,10 @@ def _merged(
     in_batches: Callable[[Sequence[Part]], list[Sequence[Part]]],
     merge: Callable[[Sequence[Part]], Task],
 ) -> list[list[Part]]:
-    """Merge each batch of each group's parts into one part, in one pass. A group of few parts is left as it is."""
+    """Return each group's parts after one pass of merging on the executors. A group of few parts is left as it is.
+
+    `in_batches` divides a group into batches, and `merge` makes the task that turns a batch into one part.
+    """
     batched = [
         in_batches(group) if len(group) > _PARTS_FOR_THE_DRIVER else [[part] for part in group] for group in groups
     ]

@@ -1,4 +1,4 @@
-"""Who on a machine uses which table, and the rule that keeps the machine's memory from growing with its cores."""
+"""Which worker of a machine uses which table of arcs, and the rule that keeps memory from growing with the cores."""
 
 from dataclasses import dataclass, field
 

@@ -1,4 +1,4 @@
-"""The sample store: the driver's side of every pass over RR sets."""
+"""The driver's side of every pass over RR sets. A *pass* is one list of tasks that go through some pools' blocks."""
 
 import math
 import re
@@ -28,9 +28,9 @@ POOL_FILE = re.compile(r"(block|counts|spreads|errors)-(\d+)\.(json|parquet|bin)
 
 _READ_ONCE = (Purpose.CERTIFICATE, Purpose.KPT_CHECK)
 _SHARE_OF_DISK_FOR_READ_ONCE = 0.25
-"""A run reads such a pool only once, so it is stored for later runs only if the disk has ample room."""
+"""A pool that a run reads only once is stored for later runs only if it takes at most this share of the free disk."""
 _SHORT_BLOCK_STEP = 1 << 12
-"""A short block is a multiple of this. Fewer sets would save no time that can be noticed."""
+"""A pool too small for a full block gets a multiple of this many sets. Finer steps would save no noticeable time."""
 _LEAST_TASK_MEMBERS = 1 << 21
 """A task with fewer members would take less time than Spark needs to start it."""
 
@@ -72,7 +72,7 @@ class SampleStore:
         return {"sets_drawn": sum(self._drawn.values()), "sets_reused": reused}
 
     def note(self, pool: Pool, drawn: bool) -> None:
-        """Count in `usage` a pool that was drawn elsewhere, or whose result was found stored."""
+        """Add to `usage` the sets of a pool that another store handled: as `drawn` in this run, or else as reused."""
         (self._drawn if drawn else self._read)[self.source(pool).folder.name, -pool.blocks] = pool.sets
 
     def spare_bytes(self) -> tuple[float, float]:
@@ -201,7 +201,10 @@ class SampleStore:
         return 0, np.zeros(self.users, np.uint32)
 
     def _counts_with(self, pool: Pool, known: Array, parts: Sequence[merging.Part]) -> Array:
-        """Return the whole pool's counts, which are the known ones plus the parts', and keep them for next time."""
+        """Return how many of the pool's sets hold each user, by adding the tasks' `parts` to the `known` counts.
+
+        The sum is stored for later passes and runs.
+        """
         counts = known
         if parts:
             counts = merging.total(self._scratch, parts, "counts", known.copy())
@@ -221,7 +224,8 @@ class SampleStore:
     ) -> list[list[Result]]:
         """Run one pass of tasks over the pools, and return each pool's results in the order of its blocks.
 
-        `first_blocks` says where to start in each pool. `must_store` refuses to go on if the blocks cannot be stored.
+        `make` makes each task, and `what` describes the pass in the log. `first_blocks` says where to start in each
+        pool. `must_store` refuses to go on if the blocks cannot be stored.
         """
         scans: list[tuple[int, tasks.Scan]] = []
         promised_bytes = 0.0
@@ -247,7 +251,11 @@ class SampleStore:
             log.warning("%s; rebuilt it", damage)
 
     def _plan_storage(self, pool: Pool, promised_bytes: float, must_store: bool) -> tuple[bool, float]:
-        """Decide whether to store the pool's missing blocks. Return that, and the bytes that they will take."""
+        """Return whether to store the pool's missing blocks, and the bytes that they will take, or refuse a full disk.
+
+        `promised_bytes` is what the pass's earlier pools will take. `must_store` also stores a pool that is read only
+        once.
+        """
         if pool.purpose == Purpose.RETEST:  # It is large, and never read twice.
             return False, 0.0
         folder = self.source(pool).folder

@@ -66,7 +66,10 @@ def shared_table(key: object, size: int, build: Build) -> Iterator[Table]:
 
 @contextlib.contextmanager
 def reserved_memory(size: int) -> Iterator[None]:
-    """Wait for room as a table of this size would, for a task whose large arrays are its own."""
+    """Wait until the machine has room for `size` more bytes, as for a shared table, and hold it during the context.
+
+    This is for a task whose large arrays are not shared.
+    """
     machine = _machine.get()
     with contextlib.nullcontext() if machine is None else _admitted(machine, uuid.uuid4().hex, size):
         yield

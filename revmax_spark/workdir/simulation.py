@@ -1,6 +1,7 @@
 """Forward simulation on the executors: the task, and the driver's side of it.
 
-A *forward table* lets a cascade draw the followers whom a user reaches. Rivals race on a table with a row for each.
+A *forward table* lets a cascade draw the followers whom a user reaches. In a *race*, rival ads spread at once and
+compete for the same users, on a table with a row for each ad. A *run* is one simulated cascade or race.
 """
 
 import contextlib
@@ -40,11 +41,11 @@ _LEAST_TASK_ENGAGEMENTS = 1 << 22  # A shorter task would take less time than st
 
 
 class TableRow(NamedTuple):
-    """All that decides one row of a forward table, so that ads with equal ones can share it."""
+    """Everything that determines one row of a forward table, so that ads for which it is equal can share the row."""
 
     diffusion: Diffusion
     pull: float
-    """The largest factor that any run puts on a probability. The table is built for it, and other tries are thinned."""
+    """The largest factor that any run puts on a probability. The row is built for it, so weaker runs drop arcs."""
     levels_hash: str
 
     @classmethod
@@ -82,13 +83,16 @@ class TableSource:
 
 
 class Entrant(NamedTuple):
-    """Where a task finds one ad's row of the table, its seeds and its pending users, with the ad's factors."""
+    """One ad in a simulation task: its row of the forward table, and where the task's `starts` has its first users.
+
+    Those are its seeds, and its pending users, who may yet engage because of earlier nights.
+    """
 
     row: int
     seeds: slice
-    """Where the task's parcel has the seeds' users, then their acceptance, then their incentives."""
+    """The slice of the task's `starts` that has the seeds' users, then their acceptance, then their incentives."""
     pending: slice
-    """Where the parcel has the pending users, then their chances."""
+    """The slice of the task's `starts` that has the pending users, then their chances of engaging."""
     scenarios: Array
     seed_strength: float
     spread_scale: float
@@ -102,7 +106,7 @@ class Simulate:
     starts: Parcel
     entrants: Sequence[Entrant]
     lengths: Array | None
-    """The lengths of the prefixes to measure, or None for a race."""
+    """The lengths of the prefixes of the seed list to measure, or None for a race."""
     names: tuple[object, ...]
     batches: range
     batch_runs: int
@@ -135,7 +139,7 @@ class _SimulatedBatch(NamedTuple):
     moments: Array
     """The batch's sums, with a row for each field of `Moments`."""
     kept: Array
-    """The sizes, controls and unpaid incentives of the batch's runs that are among the experiment's kept ones."""
+    """The billed engagements, control variates and unpaid incentives of the runs that are returned one by one."""
     added: Array
 
 
@@ -184,7 +188,10 @@ class _BatchSimulation:
 
 
 def _pending_moments(scenarios: Array, pending: Array, spreads: Array) -> Array:
-    """Return, for each scenario, the mean and the variance of the summed spreads of the pending users who engage."""
+    """Return, for each scenario, the mean and the variance of the summed spreads of the pending users who engage.
+
+    `pending` has a row of users and a row of their chances, and `spreads` has each of those users' spread.
+    """
     moments = []
     for factor in scenarios[:, PENDING]:
         chances = np.minimum(factor * pending[1], 1)
@@ -238,7 +245,7 @@ class ExecutorSimulator:
         return TableSource(self._graph, diffusions, [row.pull for row in rows], levels, key)
 
     def _tasks(self, experiment: Experiment, sources: dict[tuple[TableRow, ...], TableSource]) -> list[Simulate]:
-        """Divide an experiment's batches among tasks. `sources` keeps the tables of earlier experiments, to share."""
+        """Return the tasks that share an experiment's batches. `sources` is a cache that experiments share."""
         launches = experiment.launches
         row_of_launch = [TableRow.of(launch) for launch in launches]
         rows = dict(zip(row_of_launch, launches, strict=True))

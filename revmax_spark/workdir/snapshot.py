@@ -1,4 +1,8 @@
-"""A graph in the work folder, named by its content, with the tables that kernels derive from it."""
+"""A *snapshot* is a graph in the work folder, named by a hash of its content.
+
+It is stored in three *parts*, each a set of arrays with a manifest. `graph` has the ids and arcs, `sampling` has the
+further arrays for drawing RR sets, and `forward` has the arcs grouped by source, for simulating cascades.
+"""
 
 import dataclasses
 import re
@@ -31,7 +35,7 @@ _MADE_BY = [__version__, SAMPLER_VERSION, _TABLES_VERSION]
 
 
 class Snapshot:
-    """A stored graph. Besides the part `graph` it has `sampling` and `forward`, which are made when first needed."""
+    """A graph that is stored in the work folder. The arrays for sampling and simulation are added when first needed."""
 
     def __init__(self, workspace: Workspace, content_hash: str) -> None:
         self.workspace = workspace
@@ -96,7 +100,10 @@ class Snapshot:
         return stored
 
     def _part(self, part: str, build: Callable[[], Mapping[str, Array]], report: bool = True) -> StoredArrays:
-        """Open a part, or build and store it. `report` says whether damage is still to be logged."""
+        """Return the stored arrays named `part`, such as `sampling`. If they are missing or damaged, store `build()`.
+
+        `report` says whether to log damage, which the caller may have done already.
+        """
         try:
             if stored := self._load(part):
                 return stored
@@ -110,7 +117,10 @@ class Snapshot:
         return StoredArrays(self.folder, files, self.workspace.run)
 
     def _adopt(self, stored: StoredArrays, reading: Mapping[str, Any]) -> None:
-        """Make `graph` from the mapped files, so that the driver shares the copy that its machine's workers use."""
+        """Set `self.graph` from the mapped files, so that the driver shares the copy that its machine's workers use.
+
+        `reading` has the graph's other fields, as `_reading_of` returns them.
+        """
         arrays = stored.map()
         self._files = dict(stored.files)
         self.graph = Graph(
@@ -140,7 +150,7 @@ def _arrays_of(graph: Graph) -> dict[str, Array]:
 
 
 def _packed(ids: pa.Array) -> Array:
-    """Return integer ids as they are, and text ids as bytes: their number and offsets in int64, then their UTF-8."""
+    """Return the ids as one array. Text ids become bytes: their count and offsets in int64, and then their UTF-8."""
     if pa.types.is_integer(ids.type):
         return np.asarray(from_arrow(ids), np.int64)
     _, offsets, text = ids.buffers()

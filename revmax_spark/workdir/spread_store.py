@@ -1,4 +1,8 @@
-"""Estimating spreads on the executors, and keeping the estimates in the work folder, not in the driver's memory."""
+"""Estimating spreads on the executors, and keeping the estimates in the work folder, not in the driver's memory.
+
+A user's *spread* is the expected number of engagements if that user alone is a seed. It is estimated from a *tally*,
+which holds a `HitCounter`'s counts by user over some RR sets.
+"""
 
 import math
 from collections.abc import Sequence
@@ -28,7 +32,7 @@ from revmax_spark.workdir.tasks import BlockTask
 _ESTIMATOR_VERSION = 3
 """Raise this when the same pool would give other spreads, so that a stored estimate is made again."""
 _BLOCKS_PER_STORED_BLOCK = 8
-"""Blocks for spreads are this many times shorter than others. They are never stored, and divide evenly among cores."""
+"""A block of RR sets for spreads is this many times shorter than a stored block, to divide evenly among cores."""
 _LEAST_TASK_MEMBERS = 1 << 21
 """A task with fewer members would take less time than Spark needs to start it."""
 _MOST_TASKS = 256
@@ -113,7 +117,7 @@ class EstimateSpreads:
 
 
 class SpreadStore:
-    """Implements `SpreadEstimator`. An estimate follows from its pool alone, whatever was stored or asked with it."""
+    """Implements `SpreadEstimator`. An estimate depends only on its pool, not on what is stored or on other pools."""
 
     def __init__(self, snapshot: Snapshot, executors: Executors, samples: SampleStore) -> None:
         self.users = snapshot.graph.users

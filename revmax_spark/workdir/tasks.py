@@ -23,7 +23,7 @@ NumberedBlocks = Iterator[tuple[int, Array]]
 
 
 class _Cutter:
-    """Cuts blocks down to a list of users. A user's position in the list is their slot."""
+    """Cuts blocks of RR sets down to the users in `listed`. A user's position in that list is their *slot*."""
 
     def __init__(self, listed: Array, users: int) -> None:
         self._slot_of = np.zeros(users, np.uint32)
@@ -114,9 +114,9 @@ class FirstCovers(Scan):
     """Counts, for each seed, the sets that it covers and no earlier seed of its list does."""
 
     seeds: Parcel
-    """Three rows: the users of all the seed lists, end to end, the list that each belongs to, and its acceptance."""
+    """Three rows with a column for each seed: its user, the seed list that it is in, and its chance of accepting."""
     counted: int
-    """How many of the pool's first blocks the driver has counts by user for. The task also counts the later ones."""
+    """The number of the pool's first blocks whose sets are already counted by user. This task counts the later ones."""
 
     def reduce(self, blocks: NumberedBlocks) -> Result:
         sent = self.seeds.open()

@@ -36,7 +36,7 @@ class _MemoryParcel:
 
 
 class ThreadExecutors:
-    """Runs tasks on `slots` threads, for the interface `Executors`. They and their tables last until `close`."""
+    """Implements `Executors` on `slots` threads. The threads, and the tables that tasks build, last until `close`."""
 
     spark_version = "none"
 

@@ -87,7 +87,10 @@ class Workspace:
         return self.note_use(self.root / "graphs" / graph)
 
     def note_use(self, folder: Location) -> Location:
-        """Record that this run wants a folder. Reading leaves no trace, so an empty file's time tells `prune`."""
+        """Mark a folder as used by this run, so that `prune` keeps it, and return the folder.
+
+        Reading leaves no trace, so the mark is the time of an empty file.
+        """
         if folder not in self._used:
             (folder / USED).write()
             self._used.add(folder)

@@ -48,7 +48,7 @@ def pattern_of(cell: str) -> str:
 
 class _ArcColumns(ExpectedColumns):
     def could_be_header(self, first: list[str], rest: list[list[str]]) -> bool:
-        """Say whether the first two cells are made of words for users, unlike the ids below them."""
+        """Say whether the row `first` looks like a header, such as `node1,node2`, and unlike the ids in `rest`."""
         names = first[:2]
         below = {cell for row in rest if row != first for cell in row[:2]}
         if len(names) < 2 or not all(map(words, names)) or below.intersection(names):
@@ -78,7 +78,7 @@ class Banner:
     """What the comments above a graph say about it."""
 
     format: str = ""
-    """This is Matrix Market, KONECT, or empty."""
+    """The format that the comments name: "Matrix Market", "KONECT", or empty for neither."""
     undirected: bool = False
     unweighted: bool = False
 
@@ -124,11 +124,11 @@ class Ends:
     src: int
     dst: int
     are_certain: bool
-    """Whether an option or the header says who follows whom, so that a column of types cannot turn the arcs."""
+    """Whether an option or the header settles who follows whom. If so, a `type` column never reverses an arc."""
 
 
 def _named_ends(table: Table, expected: ExpectedColumns) -> tuple[int | None, int | None]:
-    """Return the columns that our names, or the words in their names, make src and dst."""
+    """Return the positions of the influencer's and the follower's column, judged by name, with None for not found."""
     ends: list[int | None] = []
     for roles, side in ((("src", "followee"), 1), (("dst", "follower"), -1)):
         chosen = [at for role in roles for at in expected.chosen(role, table.names)]
@@ -141,7 +141,7 @@ def _named_ends(table: Table, expected: ExpectedColumns) -> tuple[int | None, in
 
 
 def _refuse_record_of_follows(table: Table, src: int, dst: int) -> None:
-    """Refuse names such as `account, target` or `from, to, followed_at`, in which the first user is rather the fan."""
+    """Refuse column names such as `account, target` or `from, to, followed_at`, which suggest that src follows dst."""
     first = table.names[src]
     second = table.names[dst]
     has_only_a_target = _side(first) == 0 and "target" in words(second)
@@ -154,7 +154,7 @@ def _refuse_record_of_follows(table: Table, src: int, dst: int) -> None:
 
 
 def read_ends(table: Table, expected: ExpectedColumns, options: GraphOptions, undirected: bool) -> Ends:
-    """Find the two ends of an arc. Names that do not say who influences whom are refused."""
+    """Return the columns of the influencer and the follower, refusing names that do not say which is which."""
     weights = {expected.find("p", table.names), expected.find("type", table.names)}
     columns = [
         at

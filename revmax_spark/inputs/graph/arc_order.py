@@ -58,7 +58,10 @@ def _are_first(keys: Array, key_before: int = -1) -> Array:
 
 
 def into_adjacency(keys: Array, users: int) -> tuple[Array, Array]:
-    """Turn sorted keys into the graph's offsets and sources, without repeats. The sources take over their memory."""
+    """Return the graph's offsets and sources for sorted keys, without repeated arcs.
+
+    The sources are written over the keys, so `keys` must not be used again.
+    """
     offsets = np.zeros(users + 1, np.int64)
     arcs = 0
     key_before = -1
@@ -106,9 +109,9 @@ class Disagreement(Exception):
 
     key: int
     positions: tuple[int, int]
-    """Where it first stands and where it first differs, in the order of reading."""
+    """The positions, in the order of reading, of the arc's first occurrence and of the first that differs from it."""
     rows: Array
-    """Its probabilities in those two places."""
+    """The arc's row of probabilities at each of those two positions."""
 
 
 class _Deal(NamedTuple):
@@ -122,14 +125,15 @@ class _Deal(NamedTuple):
 
 
 class Buckets:
-    """Arcs with their probabilities, dealt by follower into stretches of the final arrays, which are sorted singly.
+    """Sorts arcs together with their probabilities, in little more memory than the result takes.
 
-    Each stretch fills from its start, so the arrays take memory only as fast as the batches give it up. Putting each
-    row straight in its place would touch every page at once.
+    Arcs are dealt by follower into buckets, which are stretches of the final arrays, and each bucket is sorted alone. A
+    bucket fills from its start, so the arrays take memory only as fast as the batches give it up. Putting each row
+    straight in its place would touch every page at once.
     """
 
     def __init__(self, followers: Iterable[Array], users: int, topics: int) -> None:
-        """`followers` has every arc's follower, in any pieces."""
+        """Size the buckets by counting `followers`, whose arrays together hold the follower of every arc."""
         self._shift = max(users.bit_length() - _BIN_BITS, 0)
         bins = (users >> self._shift) + 1
         counts = np.zeros(bins, np.int64)
@@ -148,11 +152,11 @@ class Buckets:
         self._probabilities = np.empty((arcs, topics), np.float32)
 
     def fill(self, batches: Iterable[KeyedArcs]) -> None:
-        """Deal out every arc. The batches come in the order of reading."""
+        """Copy every arc into its bucket. The batches must come in the order of reading."""
         for_each(self._deal, self._with_room(batches))
 
     def _with_room(self, batches: Iterable[KeyedArcs]) -> Iterator[_Deal]:
-        """Set room aside for one batch after another, so that the threads which deal them never meet."""
+        """Yield each batch with space reserved for it in every bucket, so that threads need no locks to copy it."""
         ends = self._bounds[:-1]
         for arcs in batches:
             buckets = self._bucket_of_bin.take(arcs.keys >> (SOURCE_BITS + self._shift))
@@ -191,7 +195,10 @@ class Buckets:
         return self._keys, self._probabilities
 
     def _sort(self, room: slice) -> int | Disagreement:
-        """Leave a bucket's distinct arcs in order at its start, and return their number."""
+        """Sort the bucket at `room`, move its distinct arcs to its start, and return their number.
+
+        If an arc is repeated with other probabilities, return a `Disagreement` instead.
+        """
         keys = self._keys[room]
         rows = self._probabilities[room]
         order = _sorted_order(keys)

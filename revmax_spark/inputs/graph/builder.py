@@ -33,7 +33,7 @@ Rows = Array | slice
 
 @dataclass(frozen=True)
 class Lines:
-    """What a batch of lines says besides who is on them."""
+    """What a batch of a graph's lines holds besides user ids: its place in the file, probabilities and directions."""
 
     where: Places
     probabilities: Array | None
@@ -49,7 +49,10 @@ class Lines:
         return 0 if self.probabilities is None else self.probabilities.shape[1]
 
     def directions(self, src: Array, dst: Array) -> Iterator[tuple[Rows, Array, Array]]:
-        """Yield the rows that give an arc, with the arcs' sources and followers: as written, and then turned round."""
+        """Yield the batch's arcs, without self-loops, as their rows in the batch, their sources and their followers.
+
+        The arcs as written come first. If lines may go both ways, a second tuple has the reversed arcs.
+        """
         is_arc = src != dst
         rows = slice(None) if is_arc.all() else is_arc
         yield rows, src[rows], dst[rows]
@@ -134,7 +137,10 @@ class Builder:
             raise self._refusal(ids, disagreement) from None
 
     def _keyed_arcs(self, columns: list[Array]) -> Iterator[KeyedArcs]:
-        """Yield all the arcs in the order of reading, and let go of each batch. `columns` has src and dst in turn."""
+        """Yield all the arcs in the order of reading, freeing each batch once it is used.
+
+        `columns` holds user numbers: the first batch's src, then its dst, then the second batch's src, and so on.
+        """
         ends = drained(columns)
         for lines, src, dst in zip(drained(self._batches), ends, ends, strict=True):
             self._self_loops += int(np.count_nonzero(src == dst))

@@ -1,4 +1,4 @@
-"""The line `users arcs`, or Matrix Market's `users users arcs`, that some graph files begin with."""
+"""The count line that some graph files begin with: `users arcs`, or Matrix Market's `users users arcs`."""
 
 import re
 
@@ -31,13 +31,19 @@ def possible_counts(table: Table, has_size_line: bool) -> tuple[int, ...]:
 
 
 def is_size_line(counts: tuple[int, ...], rest: Builder, table: Table) -> bool:
-    """Say whether the first row under a Matrix Market banner is the size, which may be in a comment or missing."""
+    """Say whether `counts`, the first row of a Matrix Market file, gives the matrix's size and so is not an arc.
+
+    The size may instead be in a comment, or missing. `rest` holds all the other rows.
+    """
     stated = _stated_lines(table)
     return stated != rest.lines + 1 and (counts[0] == counts[1] or counts[2] == rest.lines)
 
 
 def is_count_line(counts: tuple[int, ...], rest: Builder, where: str) -> bool:
-    """Say whether a first row with these numbers counts the rest of the file, and so is not an arc."""
+    """Say whether `counts`, the first row, counts the users and lines in `rest`, and so is not an arc.
+
+    A row that could be either is refused.
+    """
     users = counts[0]
     lines = counts[-1]
     largest = rest.numbering.largest_integer()

@@ -1,4 +1,4 @@
-"""What only the whole graph can tell about its first row and its ids."""
+"""Refusing a graph whose header, first row or ids show that its table may have been misread."""
 
 import re
 
@@ -25,7 +25,7 @@ _FRAGMENT = r"""^-?[0-9]*[.,][0-9]+$|^(=".*"|b?'.*')$|^\[[\d, ]*\]$"""
 _CUT_OUT = r"""[{}"]|:$|^[(\[][^)\]]*$|^[^(\[]*[)\]]"""
 """In a file without a header, an id that matches has likely been cut out of a tuple, a list or JSON."""
 _MANY_IDS = 20
-"""In a smaller graph in which no id occurs twice, a first row of strangers is like all the others."""
+"""A first row of unrepeated ids is suspect only if the sampled rows below repeat an id, or hold more than this."""
 
 
 def check_is_no_matrix(table: Table) -> None:
@@ -44,7 +44,10 @@ def _lists(ids: pa.Array, candidates: pa.Array) -> list[str]:
 
 
 def check_header(table: Table, names: list[str], is_guessed: bool, graph: Graph) -> None:
-    """Refuse a header whose `names` for the ends are users too: both of them, or one if it `is_guessed`."""
+    """Refuse a header that could be an arc, because the `names` of its src and dst columns are ids in the graph.
+
+    Both names must be ids, but one is enough if the header `is_guessed`, and was not recognised by its names.
+    """
     if is_text(graph.ids) and len(among(graph.ids, names)) > (not is_guessed):
         raise InputError(
             f"{table.label}: {listed(names)} could be the header or an arc, since it names users. "
@@ -80,7 +83,10 @@ def check_first_row(table: Table, graph: Graph, undirected: bool) -> None:
 
 
 def check_ids(table: Table, ids: pa.Array, exact: bool) -> None:
-    """Refuse the graph's distinct ids that are no users, or that spell one user in two ways."""
+    """Refuse ids that are missing values, placeholders or scraps of a list, or that spell one user in two ways.
+
+    With `exact`, only the marks of a missing value are refused.
+    """
     if is_text(ids) and len(marks := ids.filter(pc.is_in(ids, value_set=pa.array(NO_VALUE, ids.type)))):
         raise InputError(
             f"{table.label}: {shown(marks[0].as_py())} marks a missing id, and is not a user. "

@@ -10,7 +10,7 @@ from revmax_spark.inputs.values.spellings import INTEGER
 
 
 def _merged(ids: pa.Array, remarks: list[str]) -> pa.Array:
-    """Return the ids, with one that differs from another only in how an accent or space is stored made the same."""
+    """Return the ids, giving one spelling to those that differ only in how an accent or a space is encoded."""
     usual = usual_spelling(ids)
     twice = flags(pc.not_equal(usual, ids))
     if twice.any() and (twice := twice & flags(pc.is_in(usual, value_set=ids))).any():
@@ -20,7 +20,10 @@ def _merged(ids: pa.Array, remarks: list[str]) -> pa.Array:
 
 
 def respelled(ids: pa.Array, label: str, remarks: list[str]) -> pa.Array:
-    """Return the distinct text ids of a graph, with two spellings of one user made the same."""
+    """Return a graph's distinct text ids in the same order, with equal values where two spell one user.
+
+    Ids such as `7.0` become integers if all ids can. `remarks` gains a note of any change.
+    """
     others = ids.filter(pc.invert(pc.match_substring_regex(ids, INTEGER)))
     if not len(others):
         return ids

@@ -112,7 +112,10 @@ def _column(values: Any) -> pa.Array:
 
 
 def read_network(network: Network, options: GraphOptions, read_table: Callable[[GraphOptions], Graph]) -> Graph:
-    """Read the edges as a table of numbered users, and then put back the labels and the nodes that have no edge."""
+    """Return the network as a `Graph` that keeps the nodes' labels as ids, and keeps nodes that have no edge.
+
+    The edges pass through `read_table` as a table of numbered users, so the rules for files apply to them too.
+    """
     ids = network.ids()
     order = sorted(range(len(ids)), key=ids.__getitem__)
     number_of = np.argsort(order)

@@ -20,7 +20,7 @@ class Probabilities:
     topics: tuple[str, ...] = ()
     constant: float | None = None
     are_weights: bool = False
-    """Whether nobody has called the column a probability, so that it may be none."""
+    """Whether the columns are unnamed, or have a name such as `weight`, and so may not hold probabilities at all."""
 
     def words(self, table: Table) -> str:
         if self.topics:
@@ -31,7 +31,10 @@ class Probabilities:
 
 
 def chosen_probabilities(table: Table, choice: str | float, ends: tuple[int, int]) -> Probabilities:
-    """Return what the option `probability` asks for."""
+    """Return the source of probabilities that `choice`, the option `probability`, names: a rule, constant or column.
+
+    `ends` are the positions of the two columns of ids, which cannot be chosen.
+    """
     text = str(choice).strip()
     if name_key(text) == name_key(WEIGHTED_CASCADE):
         return Probabilities()
@@ -50,7 +53,10 @@ def chosen_probabilities(table: Table, choice: str | float, ends: tuple[int, int
 
 
 def stated_probabilities(table: Table, expected: ExpectedColumns, others: list[int], is_konect: bool) -> Probabilities:
-    """Return what the table itself gives, in the `others` columns that are not the ends of its arcs."""
+    """Return the table's columns of probabilities, found by name or position. With none, the weighted cascade applies.
+
+    `others` are the positions of all columns but src and dst. `is_konect` says that the file is in KONECT's format.
+    """
     single = expected.find("p", table.names)
     topics = {at: topic for at in others if (topic := after_prefix(table.names[at], "p")) and topic != "(%)"}
     if "p" in expected.renames and single is not None:

@@ -43,16 +43,16 @@ from revmax_spark.settings.inputs import GraphOptions
 _BOTH_WAYS = ("undirected", "mutual")
 _FOLLOWER_FIRST = ("follows", "follow", "following")
 _AS_WRITTEN = ("directed", "influences", "followed_by", "")
-"""These are the values that a column of types may have, as Gephi and graph databases write it."""
+"""A `type` column, as Gephi and graph databases write it, may hold any value in these three tuples."""
 
 
 @dataclass
 class _LineCounts:
-    """What is noticed about the lines as they pass."""
+    """Counts and an example arc, gathered while the lines are read, for later checks and the account of the reading."""
 
     both_ways: int = 0
     turned: int = 0
-    """The lines whose type says that the first user follows the second."""
+    """The number of lines that were reversed, because their type says that the first user follows the second."""
     has_fractions: bool = False
     example: tuple[Any, Any] | None = None
 
@@ -110,7 +110,7 @@ class GraphPlan:
         return shares(column, f"the probability in {shown(name)}", batch.where, advice)
 
     def _directions(self, column: pa.Array, batch: Batch) -> tuple[Array, Array]:
-        """Return which lines their type makes two arcs, and which it turns around."""
+        """Return two masks from the `type` column: the lines that stand for two arcs, and the lines to be reversed."""
         types, codes = plain_values(column)
         at = self.rows.positions["type"]
         key = f"graph.{self.rows.table.names[at]}"
@@ -193,7 +193,7 @@ def _add(arcs: _Arcs, builder: Builder, seen: _LineCounts, is_first: bool = Fals
 
 
 def _fill(builder: Builder, plan: GraphPlan, header: bool | None) -> tuple[_LineCounts, tuple[int, ...]]:
-    """Give the builder every arc. Return what was seen, and the numbers on the count line if there is one."""
+    """Add every arc to the builder. Return the `_LineCounts`, and the numbers on the file's count line, if any."""
     table = plan.rows.table
     is_matrix = plan.banner.format == "Matrix Market"
     possible = count_line.possible_counts(table, is_matrix) if header is None else ()
@@ -224,7 +224,7 @@ def _direction(plan: GraphPlan, seen: _LineCounts, lines: int) -> str:
 
 
 def _check_reading(plan: GraphPlan, graph: Graph, seen: _LineCounts, options: GraphOptions, has_counts: bool) -> None:
-    """Refuse a graph that, now that it is whole, shows that its table may have another reading."""
+    """Refuse a built graph whose ids, first row or weights of only 0 and 1 suggest that its table was misread."""
     table = plan.rows.table
     id_checks.check_ids(table, graph.ids, options.exact_ids)
     if options.header is None and table.separator is not None:
@@ -307,6 +307,9 @@ def graph_stamps(options: GraphOptions) -> dict[str, Stamp]:
 
 
 def refuse_changed_graph(options: GraphOptions, stamps: dict[str, Stamp]) -> None:
-    """Refuse a graph that has changed since `stamps`, which would be stored under the old files' fingerprint."""
+    """Refuse a graph whose files have changed since `graph_stamps` returned `stamps`.
+
+    Otherwise the new graph would be stored under the old files' fingerprint.
+    """
     if graph_stamps(options) != stamps:
         raise InputError(f"{option('graph')} changed while it was read. Run again when it is complete.")

@@ -12,9 +12,12 @@ from revmax_spark.model.arrays import Array, from_arrow, to_arrow
 
 _WAITING_IDS = 1 << 23
 _WAITING_PER_KNOWN_ID = 8
-"""Text ids wait until there are this many, or this many for each known one, since encoding hashes those again."""
+"""Text ids are encoded once more than `_WAITING_IDS` are waiting, and more than this many for each known id.
+
+Encoding hashes all the known ids again, so it should be rare.
+"""
 _TABLE_SLACK = 1 << 16
-"""A table by id is always worth having if it is only this much longer than the columns."""
+"""An array indexed by id is used if the range of the ids exceeds the number of ids read by less than this."""
 
 
 class Numbering:
@@ -107,7 +110,7 @@ class Numbering:
         return np.subtract(column, self._lowest, dtype=np.int64)
 
     def _present(self) -> Array:
-        """Flag the places of the ids that occur."""
+        """Return a flag for each integer from the lowest id to the highest, which says whether it occurs as an id."""
         present = np.zeros(self._highest - self._lowest + 1, bool)
 
         def flag(column: Array) -> None:

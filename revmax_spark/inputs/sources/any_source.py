@@ -1,4 +1,4 @@
-"""The one way in for every table."""
+"""Opening any input as a `Table`, whether it is a file, a folder, a catalog table or a DataFrame."""
 
 import os
 from collections.abc import Iterator, Sequence

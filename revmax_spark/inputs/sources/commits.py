@@ -1,4 +1,4 @@
-"""Which of a folder's parts their writer committed, where it left a record: Databricks and Spark's streams do."""
+"""Finding the files of a folder that were committed, from the records that Databricks and Spark's streams leave."""
 
 import json
 import re
@@ -17,7 +17,10 @@ _BATCH = re.compile(r"\d+(\.compact)?")
 
 
 def committed_parts(folder: Location, names: set[str], parts: list[str]) -> list[str]:
-    """Return those of `parts` that are data, given the `names` of all that the folder holds."""
+    """Return the file names in `parts` that Databricks' commit files leave standing, or all if there are no commits.
+
+    `names` lists everything in the folder. A folder that is still being written is refused.
+    """
     if "_temporary" in names:
         raise InputError(f"{folder} is still being written, or its writer failed. Write it again.")
     started, committed = (

@@ -1,4 +1,7 @@
-"""The live files of a Delta table, by replaying its log. What would need more than choosing files is refused."""
+"""Finding the live files of a Delta table, which hold its current rows, by replaying its log.
+
+A table that cannot be read just by choosing files, such as one with deletion vectors, is refused.
+"""
 
 import json
 import re
@@ -32,7 +35,10 @@ class _Unreadable(Exception):
 
 
 def live_files(root: Location, below: tuple[str, ...]) -> tuple[list[tuple[Names, Partition]], Names]:
-    """Return each live file under `root/below` as its path and partition from there, and the table's columns."""
+    """Return the live files of the Delta table at `root` that lie in its subfolder `below`, and the column names.
+
+    Each file is a path relative to that subfolder, with the values of the partition columns that `below` leaves open.
+    """
     try:
         files, description = _replay(root / DELTA_LOG)
         keys = description["partitionColumns"]
@@ -62,7 +68,7 @@ def _chosen(
 
 
 def _replay(log: Location) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """Return the `add` actions that stand, and the newest `metaData`."""
+    """Return the log's `add` action for each file that has not been removed since, and its newest `metaData` action."""
     files: dict[tuple[str, str], dict[str, Any]] = {}
     newest: dict[str, Any] = {}
     for action in _actions(log):

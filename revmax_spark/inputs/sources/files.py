@@ -1,4 +1,4 @@
-"""The files behind a path: finding a folder's parts, unpacking them and hashing them."""
+"""The files behind a path: finding, unpacking and hashing them. A *part* is one of the files that hold a table."""
 
 import contextlib
 import errno
@@ -41,7 +41,7 @@ _UNFINISHED = re.compile(r"(?i)\.(_copying_|tmp|partial|filepart|crdownload|inpr
 """Dask names its finished files 0.part, 1.part and so on."""
 _STORE = re.compile(r"AWS Error|google::cloud|Azure Error|HDFS \w+ failed")
 _DAMAGE = re.compile(r"(?i)parquet|thrift|corrupt|truncated|compress|inflate|zlib|zstd|lz4|bz2|page|seek|end of stream")
-"""Arrow raises one kind of error for bytes that make no sense and for bytes that a store did not send."""
+"""This matches Arrow's messages about damaged bytes. Only the message tells them from a store's failure to send."""
 _HASH_BYTES = 1 << 22
 _WRITERS_PAUSE = 1.0
 """A writer that has stopped in the middle of a line is given this many seconds to go on."""
@@ -56,11 +56,11 @@ class Part:
 
     location: Location
     partition: Partition = ()
-    """The columns that folders named `column=value` give it."""
+    """The column and value from each folder named `column=value` that the file lies in."""
     columns: tuple[str, ...] = ()
-    """The table's columns, where a log states them."""
+    """The table's column names if a Delta log states them, and otherwise empty."""
     has_rows: bool = True
-    """A Delta table without files has one part, its folder, that gives only the columns."""
+    """False only for the part that stands in for a Delta table with no files, and just carries its `columns`."""
 
     @property
     def label(self) -> str:
@@ -68,7 +68,7 @@ class Part:
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
-        """Turn the errors of a damaged or forbidden file into an InputError, and a passing one into a StorageError."""
+        """Raise a damaged or forbidden file's error as an InputError, and a temporary error as a StorageError."""
         try:
             yield
         except StorageError as error:
@@ -99,7 +99,10 @@ class Part:
         return info.size, info.mtime_ns
 
     def refuse_if_changed(self, stamp: Stamp, may_be_appended_to: bool) -> None:
-        """Refuse a file that has changed since `stamp`. What was read may end within an amount, or lack rows."""
+        """Refuse a file that has changed since `stamp`, because what was read may lack rows or end within an amount.
+
+        If it `may_be_appended_to`, was just written and ends in mid-line, its writer is first given a moment to go on.
+        """
         size, changed = stamp
         age = time.time() - (changed or 0) / 1e9
         if may_be_appended_to and size and 0 <= age < _WRITERS_PAUSE:
@@ -156,7 +159,10 @@ def _is_data(name: str) -> bool:
 
 
 def _listed_parts(folder: Location, skipped: list[str], partition: Partition = ()) -> Iterator[Part]:
-    """Yield a folder's parts, by the records that it and the folders in it hold. `skipped` gains the other names."""
+    """Yield the data files in a folder and its subfolders, obeying any Delta log, stream log or commit files there.
+
+    `skipped` gains the names that are not data, such as `_SUCCESS`. `partition` has the `column=value` folders so far.
+    """
     entries = {entry.base_name: entry for entry in folder.entries()}
     if DELTA_LOG in entries:
         yield from _delta_parts(folder, (), folder, partition)
@@ -209,7 +215,7 @@ def _refuse_other_tables(folder: Location, names: Container[str]) -> None:
 
 
 def _live_parts(place: Location, parts: list[Part]) -> list[Part]:
-    """Keep the parts that a table's log counts as data. Its root may be any folder above `place`."""
+    """Return the `parts`, unless a folder above `place` has a Delta or stream log: then return what that log counts."""
     if not any(part.location.name.endswith(".parquet") or part.location.name.startswith("part-") for part in parts):
         return parts
     if parts[0].location != place and (place / DELTA_LOG).exists():
@@ -236,7 +242,10 @@ def _live_parts(place: Location, parts: list[Part]) -> list[Part]:
 
 
 def parts_of(path: str, table: str, skipped: list[str] | None = None) -> list[Part]:
-    """Return the file at `path`, or the live data files under it. `skipped` gains the names that are no data."""
+    """Return the file at `path`, or the live data files under it.
+
+    `table` is the name of the option, for messages. `skipped` gains the names that are not data.
+    """
     if not path.strip():
         raise InputError(f"{option(table)} is empty. Give it a file.")
     location = Location.of(path)

@@ -1,4 +1,4 @@
-"""A folder's parts as one table."""
+"""Joining the files of a folder, called its parts, into one table."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -12,11 +12,14 @@ from revmax_spark.inputs.sources.files import Part
 from revmax_spark.inputs.table import Batch, Table
 
 _MAY_COME_LATER = ("time", "night")
-"""Older parts may lack these, since a blank in them is refused wherever it would change a bill."""
+"""Some parts may lack these columns, since a blank in them is refused wherever it would change a bill."""
 
 
 def _stored_names(table: Table, part: Part, expected: ExpectedColumns) -> list[str]:
-    """Return the names of a part's own columns. Without a header, it has those that its folders' names do not give."""
+    """Return the names of the columns that are stored in a part's file.
+
+    A file without a header, in `column=value` folders, is taken to hold the required columns that those do not give.
+    """
     if table.has_header or not part.partition:
         return table.names
     keys = [key for key, _ in part.partition]
@@ -49,7 +52,7 @@ def _refuse_missing(names: list[str], tables: list[Table], columns: list[list[st
 
 
 def folder_table(label: str, parts: list[Part], tables: list[Table], expected: ExpectedColumns) -> Table:
-    """Join the parts. The table has all their columns, and those that their folders' names give."""
+    """Join `tables`, one for each of the `parts`, into one table. Folders named `column=value` add columns."""
     if with_columns := [at for at, table in enumerate(tables) if table.names]:
         parts = [parts[at] for at in with_columns]
         tables = [tables[at] for at in with_columns]

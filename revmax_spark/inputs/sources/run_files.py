@@ -17,9 +17,9 @@ from revmax_spark.storage import Location
 RUN_FORMAT_VERSION = 1
 ALLOCATION, ALLOCATION_CSV, REPORT, SUMMARY = "allocation.parquet", "allocation.csv", "report.html", "summary.json"
 RUN_FILES = (ALLOCATION, ALLOCATION_CSV, REPORT, SUMMARY)
-"""In the order in which they are written."""
+"""The files that every run has, in the order in which they are written."""
 FEES, FEES_CSV = FEE_FILES = "fees.parquet", "fees.csv"
-"""Written before the report. Runs of earlier releases lack them."""
+"""The files of fees, which are written before the report. A run may lack them, as those of earlier releases do."""
 TABLE_FILES = ("offers.parquet", "standings.parquet", "track_records.parquet")
 """Further tables that a run may have, which are also written before the report."""
 
@@ -30,7 +30,10 @@ _UNREADABLE = (pa.ArrowException, OSError, ValueError, KeyError, TypeError)
 
 
 def checksums(files: Mapping[str, bytes], summary: Mapping[str, Any]) -> dict[str, str]:
-    """Return each file's SHA-256, which `sha256sum` can confirm. The summary's is of its other entries."""
+    """Return the SHA-256 of each of `files`, as `sha256sum` gives it, and of the summary, by file name.
+
+    The summary holds these checksums, so its hash is taken of its JSON with sorted keys and without `checksums`.
+    """
     entries = json.loads(json.dumps({key: value for key, value in summary.items() if key != "checksums"}))
     contents = {**files, SUMMARY: json.dumps(entries, sort_keys=True).encode()}
     return {name: hashlib.sha256(data).hexdigest() for name, data in contents.items()}
@@ -71,7 +74,10 @@ def _inconsistent(files: Mapping[str, bytes], summary: Mapping[str, Any] | None)
 
 
 def _seeds(name: str, data: bytes) -> pa.Table | None:
-    """Return an allocation without its apostrophes, which in the CSV file may be guards, or None if unreadable."""
+    """Parse the allocation file `name` from `data` for comparison, or return None if it is unreadable.
+
+    Apostrophes are removed from names, since the CSV file adds them to keep spreadsheets from running formulas.
+    """
     try:
         if name == ALLOCATION:
             table = pq.ParquetFile(pa.BufferReader(data)).read()

@@ -19,7 +19,7 @@ LATEST = "LATEST"
 
 
 def latest_name(out: Location) -> str | None:
-    """Return what the file LATEST says, or None if there is none."""
+    """Return the run's name that the file LATEST in `out` holds, or None if there is no such file."""
     data = (out / LATEST).read()
     return None if data is None else data.to_pybytes().decode(errors="replace").strip()
 
@@ -39,7 +39,7 @@ def allocation_file(place: Location) -> Location | None:
 
 
 def refuse_damaged_run(file: Location) -> None:
-    """If this is a run's own allocation, all of that run must be as it was published. Any other file passes."""
+    """Refuse `file` if it is the allocation in a run's folder, and any file of that run is missing or altered."""
     if file.is_local and os.path.islink(file.path):
         file = Location.of(os.path.realpath(file.path))
     if file.name not in (ALLOCATION, ALLOCATION_CSV):

@@ -1,4 +1,4 @@
-"""Where a table keeps the traits of a learnt graph: in Arrow on the schema, and in Spark on a column."""
+"""Finding the `Traits` that a learnt graph stores as metadata: on the schema in Arrow, and on a column in Spark."""
 
 import json
 from collections.abc import Mapping
@@ -12,13 +12,13 @@ _SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 
 
 def traits_in_spark(schema: Mapping[str, Any]) -> str | None:
-    """Return the traits in a Spark schema, which is given as JSON values."""
+    """Return the traits as JSON text, or None, given a Spark schema as parsed JSON."""
     stated = (field.get("metadata", {}).get(TRAITS_KEY) for field in schema["fields"])
     return next(filter(None, stated), None)
 
 
 def traits_in_arrow(schema: pa.Schema) -> str | None:
-    """Return the traits in an Arrow schema, or in that of a Parquet file that Spark wrote."""
+    """Return the traits as JSON text, or None, given the Arrow schema of a table or of a Parquet file from Spark."""
     metadata = schema.metadata or {}
     key = TRAITS_KEY.encode()
     if key in metadata:

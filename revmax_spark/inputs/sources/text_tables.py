@@ -34,7 +34,7 @@ _SAMPLE_ROWS = 50
 _FOOTER_BYTES = 4096
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)")
 _ROW_COUNT = re.compile(r"\([\d,]+ rows?(\(s\))?( affected)?\)|[\d,]+ rows? (selected|in set|returned)\b.*")
-"""psql, sqlcmd, SQL*Plus and their like end their output so."""
+"""This matches the count of rows with which psql, sqlcmd, SQL*Plus and their like end their output."""
 _CUT_SHORT = (
     r"(?i)truncated|\b(row|export|download) limit|\b(first|top) [\d,]+ (rows|results|records)|\bpage \d+ of (?!1\b)"
 )
@@ -183,7 +183,10 @@ def _own_table(
 def text_tables(
     texts: list[Text], expected: ExpectedColumns, separator: str | None, header: bool | None
 ) -> list[Table]:
-    """Return a table for each part. The first part with rows, or with a header, gives the layout of any without."""
+    """Return a table for each of the `texts`, which are the files of one input.
+
+    The first file that is not empty sets the separator and columns for any later file without a header that we know.
+    """
     tables: dict[int, Table] = {}
     for at, text in enumerate(texts):
         tables[at], leading = _own_table(text, expected, separator, header)

@@ -79,7 +79,10 @@ def _table(label: str, sheet: _Sheet, expected: ExpectedColumns, header: bool | 
 
 
 def workbook_table(part: Part, expected: ExpectedColumns, header: bool | None) -> Table:
-    """Open the one sheet that has the table's columns. Its name, or the option `sheet`, chooses among several."""
+    """Open the worksheet that has the expected columns.
+
+    If several do, the option `sheet` chooses, or else a title that matches the table's option, such as `costs`.
+    """
     sheets = _sheets(part) or {"": _Sheet(b"", {})}
     wanted = expected.options.sheet
     if wanted and len(sheets) > 1 and wanted not in sheets:

@@ -116,7 +116,7 @@ def _singly_spaced(block: Block) -> Block:
 
 
 def _row_at(lines: list[str], at: int, dialect: Dialect) -> tuple[list[str], int]:
-    """Return the cells of the row that starts at `lines[at]`, and its number of lines. A bad row is a ValueError."""
+    """Return the cells of the row that starts at `lines[at]`, and how many lines it takes, or raise ValueError."""
     line = lines[at].rstrip("\r\n")
     if re.match(r"\s*(#|//)\s", line):
         raise ValueError("could be a comment or a row. Delete it, or put its first value in quotes.")

@@ -14,10 +14,10 @@ ONE_COLUMN = "\x1f"
 SEPARATOR_NAMES = {"\x01": "Ctrl-A", "\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", SPACES: "space"}
 PADDING = " \t\r\n\x00\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
 MARKED = r"^\s*(#|%|//|```)"
-"""A line that begins so is a comment, unless it reads as a row."""
+"""A line that matches this is a comment, unless `is_comment` finds that it reads as a row."""
 SPREADSHEET_ERROR = r"^(#N/A|#NAME\?|#(DIV/0|NULL|NUM|REF|VALUE|SPILL)!)"
 TRAILING_COMMENT = r"^([\d \t.,;]*\d)[ \t]+#[ \t].*"
-"""Only a line of numbers can end in a comment, since a name may hold the mark."""
+"""This matches a line of numbers that ends in a `#` comment. Other lines have none, since a name may hold `#`."""
 _NUMBER = re.compile(r"[-+]?[$€£]?(\d[\d.,]*\d|\d|[.,]\d+)\.?([eE][-+]?\d+)?\s?[%€]?")
 
 
@@ -28,9 +28,9 @@ class Dialect:
     fewest_cells: int = 1
     """A line with fewer cells than this cannot be a row."""
     attributes: tuple[str, ...] | None = None
-    """The keys of a NetworkX edge list. They become columns after `width`."""
+    """The attribute names of a NetworkX edge list, or None for another file. They follow the `width` plain columns."""
     exact: bool = False
-    """Whether this is one of our own allocations, in which spaces count."""
+    """Whether the file is an allocation that we wrote, whose cells must not be trimmed of spaces."""
     padded: bool = False
     """Whether the file writes a space after each separator, as prose does."""
     has_trailing_separators: bool = False
@@ -50,7 +50,10 @@ def filled(cells: list[str]) -> list[str]:
 
 
 def next_row(first: str, rest: Iterable[str], separator: str, is_standard: bool = False) -> tuple[list[str], int]:
-    """Return the row that begins with the line `first`, and the number of lines that it takes."""
+    """Return the cells of the CSV row that begins with the line `first`, and the number of lines that it takes.
+
+    A quoted cell may run on into `rest`. `is_standard` rules out backslashes as escapes for quotes.
+    """
     lines = [first.replace("\t", " ").strip()] if separator == SPACES else chain([first], rest)
     escape = None
     if '\\"' in first and not is_standard:

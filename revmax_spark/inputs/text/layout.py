@@ -29,7 +29,7 @@ _SAMPLE_LINES = 200
 _TITLE_LINES = 30
 """An export's title and details take fewer lines than this."""
 _RARE_SEPARATORS = ("~", "^", ":")
-"""Ids may hold these, so only a header that we recognise can show that one separates."""
+"""These count as separators only in a header that we recognise, since ids may hold them too."""
 _RULE = r"[-+=|:,;\s]*(---|===)[-+=|:,;\s]*"
 """A database client draws such a line under the header."""
 
@@ -95,7 +95,7 @@ def _as_header(
 
 
 def _under_header(lines: list[str], at: int, separator: str, names: list[str]) -> tuple[Layout, list[list[str]]]:
-    """Return the layout under a header on this line, and the first rows."""
+    """Return the layout of a file whose header `names` ends at `lines[at]`, and the cells of the first rows below."""
     skip = at + 1 + bool(re.fullmatch(_RULE, "".join(lines[at + 1 : at + 2])))
     below = _content(lines, skip)
     are_unsplit = all(re.search(r"\d", line) and len(split_line(line, separator)) == 1 for line in below.values())
@@ -133,7 +133,7 @@ def named_layout(lines: list[str], expected: ExpectedColumns, separator: str | N
 
 
 def _refuse_rows_above(lines: list[str], header: int, dialect: Dialect, rows: list[list[str]], label: str) -> None:
-    """Refuse to take a line above the header for a title if it could be a row, as after sorting a file."""
+    """Refuse a file in which a line above the header looks like a row and not a title, as happens after sorting."""
     first_cells = {row[0] for row in rows}
     for at, line in _content(lines[:header]).items():
         cells = filled(split_line(line, dialect.separator))
@@ -174,7 +174,7 @@ def _chosen_separator(content: Lines, expected: ExpectedColumns, label: str) -> 
 
 
 def _is_header(first: list[str], rest: list[list[str]], expected: ExpectedColumns) -> bool:
-    """Say whether the first row names the columns, though not as we do."""
+    """Say whether the row `first` is a header, judging mainly by how it differs from the rows `rest`."""
     if len(first) < 2:
         return False
     if not first[0] and len(first) > 2:  # pandas and R give their index no name.

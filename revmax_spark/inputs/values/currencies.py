@@ -45,7 +45,7 @@ class Currency:
     """The currency of a job."""
 
     code: str | None = None
-    """The ISO code, or None unless the tables leave just one."""
+    """The ISO code, or None if the tables name no currency, or only a sign such as $ that fits several."""
     decimals: int = _USUAL_DECIMALS
     """The digits of its smallest unit: 2 for cents, and 0 for yen."""
 
@@ -87,7 +87,10 @@ def in_number_format(number_format: str) -> set[str]:
 
 
 def common_codes(marks_by_table: Mapping[str, set[str]]) -> set[str]:
-    """Return the ISO codes that fit every table's signs and codes, or none without any. A mix is refused."""
+    """Return the ISO codes that fit all the signs and codes of every table, refusing a mix of currencies.
+
+    The result is empty if no table states a currency.
+    """
     for label, marks in marks_by_table.items():
         if unknown := sorted(mark for mark in marks if not _codes(mark)):
             raise InputError(

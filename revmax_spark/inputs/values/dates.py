@@ -38,7 +38,10 @@ _ORDERS = {
     r"\3-\2-\1": r"^(1[3-9]|[23]\d)[-/.] ?\d\d?[-/.] ?\d{4}",
     r"\3-\1-\2": r"^\d\d?[-/.] ?(1[3-9]|[23]\d)[-/.] ?\d{4}",
 }
-"""The two ways to move the year of such a date to the front, each with the dates that allow no other."""
+"""The replacements that turn a `YEAR_LAST` date to year first, for day first and for month first.
+
+Each maps to a pattern for the dates that prove that order, by a day above 12.
+"""
 _COMPACT = r"^(\d{8})[T_ ]?(\d\d)(\d\d)(\d\d)?\.?(\d*)"
 _CLOCKED = (
     r"(?i)^(?P<day>.*?[^\s,])(?:T|[\s,]+(?:at )?|[:_-])(?P<hour>\d\d?)[:.](?P<minute>\d\d)"
@@ -46,7 +49,7 @@ _CLOCKED = (
     r"(?P<zone>[a-z+\[-].*?)??(?: (?P<year>\d{4}))?$"
 )
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(1[0-4]|0?\d)(?::?([0-5]\d))?(?: ?[\[(].*| [A-Z]+| [-+]\d+)?")
-"""A name after an offset, as Java, JavaScript and Go write it, adds nothing."""
+"""This matches an offset from UTC. It ignores a zone's name after it, as Java, JavaScript and Go write one."""
 
 
 def _iso(texts: pa.Array) -> Array | None:

@@ -15,7 +15,7 @@ _FIRST_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
 
 
 def coded(column: pa.Array) -> pa.DictionaryArray:
-    """Encode a column that has few distinct values. Null is one of them."""
+    """Dictionary-encode a column that has few distinct values. Null counts as one of the values."""
     column = column.cast(pa.large_string()) if pa.types.is_null(column.type) else column
     return column.dictionary_encode(null_encoding="encode")
 
@@ -35,7 +35,7 @@ def run_starts(*columns: Array) -> Array:
 
 
 def sorted_order(keys: Array) -> Array:
-    """Return a stable argsort of integers from 0. Sorting each key with its row in one word is far quicker."""
+    """Return a stable argsort of non-negative integers. Packing each key with its row number makes it far quicker."""
     bits = len(keys).bit_length()
     if int(keys.max(initial=0)).bit_length() + bits > 63:
         return np.argsort(keys, kind="stable")

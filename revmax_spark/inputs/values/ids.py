@@ -19,14 +19,14 @@ UNKNOWN = -1
 NO_VALUE = ("\\N", "\\\\N", "NULL", "NaN", "NaT", "<NA>", "N/A", "(null)", "[null]", "<null>", "[NULL]", "<nil>")
 """The marks that programs write for a missing value, and that nobody has as a name."""
 _POINT_ZERO = r"^(0|-?[1-9][0-9]*)\.(?:0|00|0000+)$"
-"""An integer that has passed through a column of floats. With three zeros, the point might mark thousands."""
+"""This matches an integer written as a float, such as 7.0. It skips 7.000, whose point might mark thousands."""
 _EXPONENT = r"^-?[0-9]((\.[0-9]+)?[eE]\+[0-9]{2}|\.[0-9]+E[0-9]{1,2})$|^0\.?E-[0-9]+$"
 _LONG_FLOAT = r"^-?[0-9]{16,}\.0+$"
 FLOAT = f"{_POINT_ZERO}|{_EXPONENT}"
 UUID = r"(?i)^\{?([0-9a-f]{8})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{12})\}?$"
 _DASHED = r"\1-\2-\3-\4-\5"
 _SPARSEST = 8
-"""Up to here, a table of positions takes less memory than Arrow's hash of the ids."""
+"""Ids index an array if the largest is within this many times their number. Arrow's hash would take more memory."""
 _UUID_BYTES = 16
 
 
@@ -93,7 +93,7 @@ def id_texts(column: pa.Array, name: str, where: Where) -> pa.Array:
 
 
 def id_column(column: pa.Array, name: str, where: Where) -> pa.Array:
-    """Return the ids as int64 if all are plainly integers, and otherwise as large_string. None may be empty."""
+    """Return the ids as int64 if all are plainly integers, and otherwise as large_string. An empty id is refused."""
     if pa.types.is_signed_integer(column.type) and not column.null_count:
         return column.cast(pa.int64())
     texts = id_texts(column, name, where)
@@ -146,7 +146,7 @@ def checked_ids(column: pa.Array, name: str, where: Where) -> pa.Array:
 
 
 def usual_spelling(texts: pa.Array) -> pa.Array:
-    """Join each accent to its letter, and put plain spaces for no-break ones."""
+    """Return the texts in Unicode's composed form (NFC), with plain spaces for no-break ones."""
     unusual = pc.invert(pc.string_is_ascii(texts))  # Arrow's own NFC does not compose in every version.
     usual = [unicodedata.normalize("NFC", text).replace("\xa0", " ") for text in texts.filter(unusual).to_pylist()]
     return pc.replace_with_mask(texts, unusual, pa.array(usual, texts.type)) if usual else texts

@@ -49,7 +49,11 @@ def _customary_marks(column: WrittenNumbers, table: Table) -> set[str]:
 
 
 def _decimal_mark(column: WrittenNumbers, table_marks: set[str], rows: Rows, findings: Findings) -> str | None:
-    """Return "point" or "comma" for numbers such as 1.500, by the nearest evidence, or None if it is unclear."""
+    """Return "point" or "comma" as the decimal mark for numbers such as 1.500, or None if it is unclear.
+
+    The first evidence decides: the column's other numbers, the option `decimal`, the table's other columns
+    (`table_marks`), the job's other tables, and then custom. Our own files always have a point.
+    """
     table = rows.table
     chosen = getattr(rows.expected.options, "decimal", None)
     two_ways = column.cells.filter(pa.array(column.two_ways())).to_pylist()
@@ -66,7 +70,7 @@ def _decimal_mark(column: WrittenNumbers, table_marks: set[str], rows: Rows, fin
 
 
 def _refuse_other_units(rows: Rows, faults: Faults) -> None:
-    """Refuse money if its column's name or a remark says that it is not in whole units, for the whole booking."""
+    """Add a fault if a money column's name or a remark speaks of another unit, such as cents, or of a daily budget."""
     table = rows.table
     positions = [at for role, at in rows.positions.items() if role in _MONEY and table.names]
     if not any(rows.expected.is_acknowledged(table.names[at], at) for at in positions) and positions:
@@ -80,7 +84,10 @@ def _refuse_other_units(rows: Rows, faults: Faults) -> None:
 
 
 def _note_currency(rows: Rows, marks: set[str], stated: pa.Array | None, findings: Findings) -> None:
-    """Add the table's currencies to the job's, and refuse a mix. `marks` stood by amounts, `stated` in `currency`."""
+    """Add the table's currencies to `findings`, and refuse a job that mixes currencies.
+
+    `marks` are the signs and codes found beside amounts, and `stated` is the table's `currency` column, if any.
+    """
     table = rows.table
     cells = pc.unique(blanked(stated.cast(pa.string()))).drop_null().to_pylist() if stated else []
     marks = marks | {"pence" if cell == "GBp" else cell.upper() for cell in cells if cell}

@@ -19,9 +19,9 @@ from revmax_spark.model.arrays import Array, from_arrow
 _PRICED = re.compile(rf"([-+]?)({BESIDE_AMOUNT})? ?(.*?) ?({BESIDE_AMOUNT})?", re.DOTALL)
 _TWO_WAYS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 _TYPOGRAPHY = {0x2212: "-", 0x2019: "'", 0xB2: "^2", 0xB3: "^3", 0xB9: "^1"}
-"""A minus and an apostrophe become ASCII. A raised digit must not become a digit."""
+"""Replacements made before Unicode normalisation: an ASCII minus and apostrophe, and `^2` so that 10² is not 102."""
 _NO_NUMBER = ("NA", "None", "nan", "null", "-", "--", "\u2013", "\u2014", "$-", "$ -")
-"""R, Python, ad platforms and Excel's accounting format write these for no value. Among ids some could be names."""
+"""R, Python, ad platforms and Excel write these for no number. They are not in `NO_VALUE`, as some could be ids."""
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -121,7 +121,10 @@ def written_numbers(column: pa.Array, name: str, where: Where, share: bool = Fal
 
 
 def shares(column: pa.Array, name: str, where: Where, advice: str = "", blank: float = np.nan) -> Array:
-    """Return numbers from 0 to 1, written with either mark or as percentages. A blank is `blank`, or refused."""
+    """Return a column as numbers from 0 to 1, written with a decimal point or comma or as percentages.
+
+    An empty cell gives `blank`, and is refused if that is NaN. `advice` is added to the message for a bad cell.
+    """
     plain = _plain_floats(column) if is_text(column) or pa.types.is_floating(column.type) else None
     if plain is not None and ((plain >= 0) & (plain <= 1)).all():
         return plain

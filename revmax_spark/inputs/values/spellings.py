@@ -1,6 +1,6 @@
-"""Ids that may not be what they seem: a slip for another id, or a placeholder for nobody.
+"""Refusing ids that may be a placeholder for nobody, or a *slip*: another id with a changed case, accent or the like.
 
-Each check refuses, and the option `exact_ids` turns them all off.
+The option `exact_ids` turns all of these checks off.
 """
 
 import re
@@ -27,7 +27,7 @@ PLACEHOLDER = (
 )
 """Programs write these where they have no id, down to the UUID of zeros and the MD5 and SHA-256 of no text."""
 _NO_INTEGER = r"^(NA|(?i:sum|src|source|from|follower)|[#%].*)$"
-"""These could be names, but among integers they are rather a missing value, a row of totals, a header or a comment."""
+"""This matches ids that could be names, but among integer ids suggest a missing value, total, header or comment."""
 INTEGER = r"^(0|-?[1-9][0-9]*)$"
 _WRAPPED = r"""^(?:b?['"`]|[{\[(<]|urn:uuid:)+(.+?)['"`}\])>]*$"""
 _SLIPS = r"^[@+]+|\s+|[\x{300}-\x{36f}\p{Cf}]|\b[-\x{2010}-\x{2015}]\b|\.$"
@@ -36,7 +36,7 @@ _GROUPED = r"^\d{1,3}([,.'_]\d{3})+$"
 _LONG = r"^[1-9][0-9]{15,18}$"
 _SPREADSHEET_DIGITS = 15
 _DENSE = 100
-"""Where known ids lie closer than this, an unknown one is some rounded id by chance."""
+"""An unknown id between known ids that lie this close is not taken for a rounded one: it could match by chance."""
 _FORMS_SAMPLED = 1000
 """This many ids, from all over a list, show how its ids are written."""
 _TOO_MANY_TO_MISS = 5
@@ -49,7 +49,7 @@ def unless_exact(remedy: str) -> str:
 
 
 def loose_spelling(ids: pa.Array) -> pa.Array:
-    """Return the ids without what changes by accident: case, wrapping, zeros at the ends, and `_SLIPS`."""
+    """Return the ids in small letters, without quotes or brackets, leading zeros, a final `.0`, or `_SLIPS`."""
     texts = ids.cast(pa.large_string())
     if not is_text(ids):
         return texts
@@ -76,7 +76,7 @@ def _long_integers(ids: pa.Array) -> Array:
 
 
 def _rounded(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
-    """Map each unknown long id to a known one, where either is the other without its last digits."""
+    """Map each unknown id of 16 to 19 digits to a known id, where one is the other with its last digits rounded."""
     if not len(strangers := _long_integers(unknown)):
         return {}
     ascending = np.sort(_long_integers(known))
@@ -137,7 +137,10 @@ def forms(ids: pa.Array) -> set[frozenset[str]]:
 
 
 def refuse_strangers(label: str, ids: pa.Array, unknown: pa.Array, matched: int) -> None:
-    """Refuse `unknown` users whom the graph seems to have under other ids. `matched` counts those it does have."""
+    """Refuse a table whose `unknown` users seem to be misspelt, or to have another kind of id than the graph's `ids`.
+
+    `matched` counts the table's users who were found in the graph.
+    """
     refuse_slips(label, "user", near_misses(ids, unknown) or containing(ids, unknown))
     are_foreign = len(unknown) > matched and forms(unknown).isdisjoint(forms(ids))
     if are_foreign or (not matched and len(unknown) >= _TOO_MANY_TO_MISS):
@@ -165,7 +168,7 @@ def refuse_placeholders(label: str, ids: pa.Array, users: pa.Array | None = None
 
 
 def _tidy_spelling(ids: pa.Array) -> pa.Array:
-    """Return the ids without their case, their letters' width, a final full stop, or the dress of a UUID."""
+    """Return the ids in small letters and NFKC form, without a final full stop, and with UUIDs in one form."""
 
     def tidy(odd: pa.Array) -> pa.Array:
         return plain_uuids(pc.utf8_rtrim(pc.utf8_lower(pc.utf8_normalize(odd, "NFKC")), "."))
@@ -196,7 +199,7 @@ def twins(ids: pa.Array, spelling: Callable[[pa.Array], pa.Array] = loose_spelli
 
 
 def refuse_twins(label: str, noun: str, ids: pa.Array) -> None:
-    """Refuse distinct ids that differ only by case or the like, in a table that itself says who or what exists."""
+    """Refuse distinct ids that differ only by case or the like. `noun` says what they name, such as "user"."""
     if groups := twins(ids, _tidy_spelling):
         raise InputError(
             f"{label}: {listed(sorted(ids.take(groups[0]).to_pylist()))} may be one {noun}, which would count twice "

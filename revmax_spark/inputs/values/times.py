@@ -19,15 +19,21 @@ from revmax_spark.model.arrays import Array
 DAY = 86_400
 NO_FORM = -1
 EARLIEST_DATE = 1e8
-"""This is in 1973. An earlier time is rather a night's number, or seconds since the campaign began."""
+"""A time below this, which is in 1973, is taken for a night's number or seconds into the campaign, and not a date."""
 _SPREADSHEET_DAYS = (40_000, 55_000)
 """A spreadsheet stores the days from 2009 to 2050 as these numbers."""
 _UNIT_LIMITS = np.array([1e11, 1e14, 1e17, 9e18])
-"""The year 5138 in one unit is 1973 in the next, so the size of a Unix time gives its unit."""
+"""The upper limits of Unix times in seconds, milliseconds, microseconds and nanoseconds.
+
+The year 5138 in one unit is 1973 in the next, so the size of a time gives its unit.
+"""
 _UNITS = np.array([TimeForm.SECONDS, TimeForm.MILLISECONDS, TimeForm.MICROSECONDS, TimeForm.NANOSECONDS, NO_FORM])
 _MICROSECONDS = np.array([1e6, 1e3, 1, 1e-3, np.nan])
 _COMPACT_DIGITS = {8: 1970, 10: 2005, 12: 1970, 14: 1970, 17: 1970}
-"""The lengths of dates such as 20240131183000, and their first years. 2000000000 is a likely Unix time."""
+"""For each number of digits in a date such as 20240131183000, the earliest year that is read as such a date.
+
+Ten digits start later, since a number such as 2000000000 is more likely a Unix time.
+"""
 _NUMBER = r"^-?[0-9]+(\.[0-9]*)?$|^[0-9]\.[0-9]+E[0-9]{1,2}$"
 _CLOCK = r":|\d[T ]\d\dZ?$|\dT\d|\d{10}|\d[ -]\d\d?\.\d\d\.\d\d\b"
 _STATED_ZONE = (
@@ -45,7 +51,10 @@ _ADVICE = (
 
 
 def _as_compact_dates(numbers: Array) -> Array | None:
-    """Return microseconds or NaN, if all the numbers look like dates without separators and most are valid."""
+    """Read numbers such as 20240131 as microseconds since 1970, with NaN for an invalid date.
+
+    Return None unless all the numbers have that form, and at least half of a sample are valid.
+    """
     for digits, first_year in _COMPACT_DIGITS.items():
         scale = 10.0 ** (digits - 4)
         if first_year * scale <= numbers.min() and numbers.max() < 2100 * scale and (numbers % 1 == 0).all():
