@@ -1,10 +1,13 @@
 """The `revmax` command: its log and its exit status."""
 
+import atexit
+import contextlib
+import gc
 import logging
 import sys
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import click
 
@@ -29,6 +32,19 @@ def _fail(message: str, status: int) -> None:
     sys.exit(status)
 
 
+@contextlib.contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Keep the garbage collector from scanning the libraries' objects, which took a fifth of a small command's time."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(50_000, *thresholds[1:])
+    atexit.register(gc.freeze)  # The interpreter would scan them all once more as it ends.
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+@_collecting_seldom()
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line. Exit with 2 on bad input, 3 if the run is held back, and 1 on any other failure.
 
