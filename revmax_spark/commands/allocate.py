@@ -26,7 +26,7 @@ from revmax_spark.report.page import render_report
 from revmax_spark.results import Allocation
 from revmax_spark.runs import published, summary
 from revmax_spark.runs.gate import check_fail_on
-from revmax_spark.runs.ledger import LEDGER_TABLE, OfferLedger, read_ledger
+from revmax_spark.runs.ledger import OfferLedger, read_ledger
 from revmax_spark.runs.spreads_file import spreads_file, write_spreads
 from revmax_spark.settings.allocation import AllocateOptions, SampleOptions
 from revmax_spark.spark import catalog, sql
@@ -56,7 +56,7 @@ def run_allocation(options: AllocateOptions, spark: "sql.SparkSession | None" = 
         allocation = summary.allocation_table(plan.measurements, job.graph.ids)
         fees = fees_of(night.job, options, night.incentives, [measured.seeds for measured in plan.measurements])
         figures = as_json(summary_of(options, night, plan, fees, summary.changes(previous, allocation)))
-        tables = {LEDGER_TABLE: _next_ledger(job, options, night, plan, allocation).table()}
+        tables = _next_ledger(job, options, night, plan, allocation).tables()
         tables["standings"] = standings_table(night, plan)
         if len(track_records := night.so_far.track_records()):
             tables["track_records"] = track_records

@@ -189,6 +189,7 @@ def _observed(job: Job, simulator: Simulator, ads: Sequence[Ad]) -> Observed:
             nights=ad.delivery.nights,
             ended_at=ad.advertiser.ends if ad.ended else None,
             size=max(ad.advertiser.budget / ad.cpe, 1.0),
+            starts=ad.advertiser.starts,
         )
         for ad in ads
     ]

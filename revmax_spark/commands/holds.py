@@ -38,11 +38,10 @@ def most_engaged(market: Marketplace, released: list[str]) -> dict[str, int]:
 
     It is the most that any feed has shown, so that small losses cannot add up unseen. A release starts it afresh.
     """
-    counts = {}
+    counts = dict(market.ledger.most_engaged)
     for booking in market.bookings:
-        if booking.phase == Phase.RUNNING:
-            before = 0 if booking.name in released else market.ledger.most_engaged.get(booking.key, 0)
-            counts[booking.key] = max(before, booking.delivery.reach)
+        before = 0 if booking.name in released else counts.get(booking.key, 0)
+        counts[booking.key] = max(before, booking.delivery.reach)
     return counts
 
 

@@ -10,8 +10,9 @@ import pandas as pd
 import pyarrow as pa
 
 from revmax_spark.commands.job import Job
+from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.values.ids import UNKNOWN, as_integers, user_numbers
-from revmax_spark.inputs.values.times import DAY, moment
+from revmax_spark.inputs.values.times import EARLIEST_DATE, moment, written
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array, no_users
 from revmax_spark.model.dates import Phase, Schedule, run_together
@@ -20,8 +21,8 @@ from revmax_spark.runs.ledger import NightMark, OfferLedger
 from revmax_spark.settings.allocation import CampaignOptions
 from revmax_spark.settings.durations import seconds_in
 
-_EARLIEST_DATE = 1e8
-"""A feed whose times are below this (1973) is taken to count seconds since the campaign began, not since 1970."""
+_ZONES_AHEAD = 14 * 3600
+"""A feed that gives local times or dates without their zone is at most this many seconds ahead of UTC."""
 _PAIR = ["advertiser", "number"]
 
 
@@ -102,16 +103,15 @@ class Marketplace:
         return earlier["repricing"] + earlier["engagements"] * (earlier["cpe"] - booking.advertiser.cpe)
 
     def rates_to_keep(self, released: Sequence[str]) -> dict[str, dict[str, float]]:
-        """Return what the next night's `repricing` starts from, for each running booking."""
-        return {
-            booking.key: {
+        """Return what the next night's `repricing` starts from. An ended booking is kept, since it may be extended."""
+        rates = dict(self.ledger.rates)
+        for booking in self.bookings:
+            rates[booking.key] = {
                 "cpe": booking.advertiser.cpe,
                 "engagements": booking.delivery.engagements,
                 "repricing": self.repricing(booking, released),
             }
-            for booking in self.bookings
-            if booking.phase == Phase.RUNNING
-        }
+        return rates
 
     def to_plan(self) -> list[int]:
         """Return the sheet's rows to plan: running bookings and their ended rivals, or the last row if none runs."""
@@ -151,7 +151,7 @@ def market_of(
     """Return tonight's marketplace, from the job's sheet and feed and from `stored`, the latest run's ledger.
 
     `nights_left` is for bookings that state none. If `may_repeat` and tonight is another attempt at the latest run's
-    night, that run's offers are dropped.
+    night, it starts from the ledger that that run started from.
     """
     stored = stored or OfferLedger()
     feed = job.tables.delivered or Delivered([Delivery()] * len(job.tables.advertisers))
@@ -171,13 +171,10 @@ def market_of(
         one_off=not has_feed and all(booking.nights_left == 1 for booking in running),
     )
     posts = pd.DataFrame({"advertiser": feed.posts.advertisers, "number": feed.posts.users, "time": feed.posts.times})
-    if all(delivery.times is None for delivery in feed.advertisers):
-        posts["time"] += DAY - 1  # A post that has only a dated night may have come at the end of that day.
-    offers = _with_answers(job, stored.offers, posts, bookings)
-    repeats = may_repeat and _repeats(night, replace(stored, offers=offers), tonight.every)
-    ledger = replace(stored, offers=offers, feed_reached=_feed_reached(feed, stored))
-    if repeats:
-        ledger = ledger.without_its_night()
+    stored = _with_answers(job, stored, posts, bookings)
+    repeats = may_repeat and _repeats(night, stored, tonight.every)
+    earlier = _with_answers(job, stored.without_its_night(), posts, bookings) if repeats else stored
+    ledger = replace(earlier.for_next_night(), feed_reached=_feed_reached(feed, earlier, tonight.now))
     expiry = seconds_in(options.offer_expiry) or 0.0
     ledger = replace(ledger, offers=_with_states(ledger, tonight.now, expiry))
     return Marketplace(
@@ -194,12 +191,20 @@ def market_of(
 
 
 def _time_of(options: CampaignOptions, feed: Delivered) -> float:
-    """Return tonight's time. It is not the feed's latest, since a stale feed would keep an ended booking running."""
-    if options.now is not None:
-        return moment(options.now, "now")
-    if feed.latest is not None and feed.latest < _EARLIEST_DATE:
+    """Return tonight's time: the option `now`, or else the clock's. A feed with a row after that time is refused.
+
+    Only a feed that counts seconds since the campaign began sets the time itself, since no clock can be set against it.
+    """
+    if options.now is None and feed.latest is not None and feed.latest < EARLIEST_DATE:
         return feed.latest
-    return max(time.time(), feed.latest or 0.0)
+    now = time.time() if options.now is None else moment(options.now, "now")
+    if feed.latest is not None and feed.latest > now + _ZONES_AHEAD:
+        raise InputError(
+            f"{option('delivered')} has a row dated {written(feed.latest)}, but tonight is {written(now)}. A row from "
+            "the future would free money that is still promised. Correct it: its day and month may be swapped. If the "
+            f"feed is right, as in a rehearsal of days to come, give its time with {option('now')}."
+        )
+    return now
 
 
 def _booking(advertiser: Advertiser, delivery: Delivery, tonight: Schedule, stated_nights: int | None) -> Booking:
@@ -222,9 +227,10 @@ def _user_numbers(job: Job, users: pd.Series) -> Array:
     return user_numbers(job.graph.ids, texts if integers is None else integers).astype(np.int64)
 
 
-def _with_answers(job: Job, offers: pd.DataFrame, posts: pd.DataFrame, bookings: Sequence[Booking]) -> pd.DataFrame:
+def _with_answers(job: Job, ledger: OfferLedger, posts: pd.DataFrame, bookings: Sequence[Booking]) -> OfferLedger:
     """Add to the offers the user's `number` in the graph, the flags `paid` and `declined`, and the post's `time`."""
-    offers = offers.assign(number=_user_numbers(job, offers["user"])).merge(posts.assign(paid=True), "left", _PAIR)
+    offers = ledger.offers.assign(number=_user_numbers(job, ledger.offers["user"]))
+    offers = offers.merge(posts.assign(paid=True), "left", _PAIR)
     offered = set(offers["advertiser"])
     refusals = {
         (booking.name, user)
@@ -233,7 +239,7 @@ def _with_answers(job: Job, offers: pd.DataFrame, posts: pd.DataFrame, bookings:
         for user in booking.delivery.declined.tolist()
     }
     declined = np.array([pair in refusals for pair in zip(offers["advertiser"], offers["number"], strict=True)], bool)
-    return offers.assign(paid=offers["paid"].notna(), declined=declined)
+    return replace(ledger, offers=offers.assign(paid=offers["paid"].notna(), declined=declined))
 
 
 def _repeats(night: NightMark, stored: OfferLedger, every: float) -> bool:
@@ -244,8 +250,14 @@ def _repeats(night: NightMark, stored: OfferLedger, every: float) -> bool:
     return night.one_off or not answered.any()
 
 
-def _feed_reached(feed: Delivered, stored: OfferLedger) -> float | None:
-    """Return the time up to which the feed has rows. Without times, rows that are new came after the last run."""
+def _feed_reached(feed: Delivered, stored: OfferLedger, now: float) -> float | None:
+    """Return the time up to which the feed has rows, counting none after `now`.
+
+    Without times, rows that are new came after the last run.
+    """
+    if feed.latest is not None and feed.latest > now:
+        times = np.concatenate([feed.posts.times, *(ad.times for ad in feed.advertisers if ad.times is not None)])
+        return float(times[times <= now].max(initial=stored.feed_reached or 0.0))
     if feed.latest is not None:
         return feed.latest
     if stored.night is not None and feed.rows > (stored.night.feed_rows or 0):

@@ -104,7 +104,8 @@ def night_of(
     ads = modelled_ads(job, options, bookings)
     may_be_declined = job.tables.acceptance not in (None, 1) or any(len(ad.delivery.declined) for ad in ads)
     demands = Demands.of(ads, job.tables.committed is not None, may_be_declined)
-    demands = demands._replace(pacing=demands.pacing or any(market.ledger.most_engaged.values()))
+    had_engagements = any(market.ledger.most_engaged.get(booking.key) for booking in bookings)
+    demands = demands._replace(pacing=demands.pacing or had_engagements)
     for algorithm in algorithms:  # An algorithm is refused before any sampling.
         refuse_unmet(demands, algorithm, options.certificate)
 

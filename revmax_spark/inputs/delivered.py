@@ -25,6 +25,7 @@ from revmax_spark.inputs.values.times import (
     DAY,
     EARLIEST_DATE,
     NO_FORM,
+    are_days,
     moment,
     optional_times,
     refuse_spreadsheet_days,
@@ -65,6 +66,8 @@ class Feed:
     """Each row's `time` in seconds since 1970, or NaN. None if no row has one."""
     moments: Array
     """Each row's time, or else its night if that is a date, or else NaN."""
+    timed_posts: Array
+    """Whether each row pays a seed and gives the time of day. Any other post may have come at the end of its day."""
     now: float | None
     """The option `now` in seconds since 1970, or else the feed's latest time, or else None."""
     present: float
@@ -205,6 +208,7 @@ def read_feed(options: ReadingOptions, findings: Findings, spark: Any = None) ->
     incentives = np.full(count, np.nan)
     nights = np.zeros(count, np.int32)
     night_values = np.zeros(0)
+    timed_posts = np.zeros(count, bool)
     dates = times = None
     with faults.gathering():
         names = coded(id_texts(columns.pop("advertiser"), "the advertiser", where))
@@ -221,7 +225,10 @@ def read_feed(options: ReadingOptions, findings: Findings, spark: Any = None) ->
         if "night" in columns:
             nights, night_values, dates = _nights(columns["night"], where)
         if "time" in columns:
-            times = optional_times(with_days(columns.pop("time"), columns.get("night")), where)[0]
+            columns["time"] = with_days(columns["time"], columns.get("night"))
+            times, forms = optional_times(columns["time"], where)
+            posts = np.flatnonzero(~np.isnan(incentives) & ~np.isnan(times))
+            timed_posts[posts] = ~are_days(columns.pop("time").take(posts), times[posts], forms[posts])
             times = None if np.isnan(times).all() else times
         if times is not None:
             _check_times(times, now, where, table.label)
@@ -240,7 +247,20 @@ def read_feed(options: ReadingOptions, findings: Findings, spark: Any = None) ->
         moments = times if dates is None else np.where(np.isnan(times), dates, times)
         now = float(np.nanmax(times)) if now is None else now
     return Feed(
-        table, where, advertisers, users, incentives, details, rates, nights, night_values, times, moments, now, present
+        table,
+        where,
+        advertisers,
+        users,
+        incentives,
+        details,
+        rates,
+        nights,
+        night_values,
+        times,
+        moments,
+        timed_posts,
+        now,
+        present,
     )
 
 

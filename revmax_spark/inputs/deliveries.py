@@ -9,6 +9,7 @@ from revmax_spark.inputs.delivered import Feed
 from revmax_spark.inputs.engagements import Engagements
 from revmax_spark.inputs.faults import counted, listed
 from revmax_spark.inputs.histories import histories
+from revmax_spark.inputs.values.times import DAY
 from revmax_spark.model.advertisers import Advertiser, UserRows
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.delivery import Delivered, Delivery, Posts
@@ -86,10 +87,11 @@ def match_feed(
 
     names = np.array([*(booking.name for booking in sheet), *engagements.other_advertisers.to_pylist()], object)
     hired = np.flatnonzero(known & seeded)
+    post_rows = engagements.rows[hired]
     posts = Posts(
         names[engagements.advertisers[hired]],
         engagements.users[hired].astype(np.int64),
-        feed.moments[engagements.rows[hired]],
+        feed.moments[post_rows] + np.where(feed.timed_posts[post_rows], 0, DAY - 1),
     )
     latest = _newest(feed.moments)
     deliveries = list(map(delivery, range(len(sheet))))

@@ -73,7 +73,7 @@ class Posts:
     """The bookings' names."""
     users: Array = field(default_factory=no_users)
     times: Array = field(default_factory=lambda: np.zeros(0))
-    """When each was posted, in seconds since 1970, or NaN where the feed does not say."""
+    """When each was posted, in seconds since 1970, or NaN if unknown. A bare date counts as its last second."""
 
 
 @dataclass(frozen=True)

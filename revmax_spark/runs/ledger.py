@@ -1,6 +1,7 @@
 """The ledger: the offers that earlier nights made, and whatever else one night must tell the next.
 
 Every run stores the whole ledger, as offers.parquet. So a night reads only the latest run, and pruning loses nothing.
+It also stores the ledger that it started from, as offers_before.parquet, for another attempt at the same night.
 """
 
 import json
@@ -22,8 +23,8 @@ from revmax_spark.settings.durations import seconds_in
 from revmax_spark.storage import Location
 from revmax_spark.workdir.workspace import RUN_NAME
 
-LEDGER_TABLE = "offers"
-_FILE = f"{LEDGER_TABLE}.parquet"
+_FILE = "offers.parquet"
+_FILE_BEFORE = "offers_before.parquet"
 _RECORD_KEY = b"revmax.ledger"
 _OFFERS = pa.schema(
     {
@@ -82,23 +83,28 @@ class OfferLedger:
     feed_reached: float | None = None
     """The time up to which the feed was known to have rows."""
     most_engaged: Mapping[str, int] = field(default_factory=dict)
-    """For each running booking, the count of engagements against which the next feed is checked for lost rows."""
+    """For each booking, the count of engagements against which the next feed is checked for lost rows."""
     rates: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    """Each running booking's `cpe`, `engagements` and `repricing`, which is their value lost to changes of cpe."""
+    """Each booking's `cpe`, `engagements` and `repricing`, which is their value lost to changes of cpe."""
     forecasts: list[dict[str, Any]] = field(default_factory=list)
     """An extract of each recent night's summary, oldest first, by which later nights judge their ranges."""
     commitments: dict[str, Any] = field(default_factory=dict)
     """The commitments that the run was given, with a digest of its other inputs."""
+    before: "OfferLedger | None" = None
+    """The ledger that the run started from, which has no `before` of its own."""
 
     @property
     def newest_offers(self) -> pd.DataFrame:
         """The offers that the run itself made."""
         return self.offers[self.offers["run"] == self.run]
 
+    def for_next_night(self) -> "OfferLedger":
+        """Return a copy for a night to change, from which `without_its_night` leads back to this ledger."""
+        return replace(self, before=replace(self, before=None))
+
     def without_its_night(self) -> "OfferLedger":
-        """Return the ledger as it was before the run made its offers, for another attempt at the same night."""
-        forecasts = [extract for extract in self.forecasts if extract["run"] != self.run]
-        return replace(self, offers=self.offers[self.offers["run"] != self.run], forecasts=forecasts)
+        """Return the ledger as it was before the run, for another attempt at the same night."""
+        return self.before or OfferLedger()
 
     def with_offers(self, run: str, night: NightMark, allocation: pa.Table, chances: Any = 1.0) -> "OfferLedger":
         """Return the ledger with a run's offers added, their engagements divided by their `chances` of acceptance."""
@@ -117,9 +123,13 @@ class OfferLedger:
         offers = pa.concat_tables([_as_table(self.offers), _as_table(new_offers)]).to_pandas()
         return replace(self, offers=offers, run=run, night=night)
 
-    def table(self) -> pa.Table:
+    def tables(self) -> dict[str, pa.Table]:
+        """Return the tables that a run stores, by name."""
+        return {"offers": self._table(), "offers_before": self.without_its_night()._table()}
+
+    def _table(self) -> pa.Table:
         """Return the offers as they are stored, with the rest of the ledger as JSON in the table's metadata."""
-        record = {name: value for name, value in vars(self).items() if name != "offers"}
+        record = {name: value for name, value in vars(self).items() if name not in ("offers", "before")}
         return _as_table(self.offers).replace_schema_metadata({_RECORD_KEY: json.dumps(record, default=asdict)})
 
 
@@ -149,11 +159,15 @@ def _stored_ledger(out: Location, name: str, every: float) -> OfferLedger | None
         return None
     if _FILE not in summary.get("checksums", {}):
         return _ledger_of_earlier_release(out, name, every)
-    if _FILE in run_files.damaged_files(out / name, summary):
+    if {_FILE, _FILE_BEFORE}.intersection(run_files.damaged_files(out / name, summary)):
         return None
-    table = read_table(out / name / _FILE)
+    return replace(_ledger_in(out / name / _FILE), before=_ledger_in(out / name / _FILE_BEFORE))
+
+
+def _ledger_in(file: Location) -> OfferLedger:
+    table = read_table(file)
     record = json.loads(table.schema.metadata[_RECORD_KEY])
-    return OfferLedger(table.to_pandas(), **record | {"night": NightMark(**record["night"])})
+    return OfferLedger(table.to_pandas(), **record | {"night": record["night"] and NightMark(**record["night"])})
 
 
 def _ledger_of_earlier_release(out: Location, latest: str, every: float) -> OfferLedger | None:
@@ -166,6 +180,7 @@ def _ledger_of_earlier_release(out: Location, latest: str, every: float) -> Offe
             ledger = ledger.without_its_night()
         chances = {row["advertiser"]: row.get("acceptance", 1.0) or 1.0 for row in summary["advertisers"]}
         names = allocation["advertiser"].to_pylist()
+        ledger = ledger.for_next_night()
         ledger = ledger.with_offers(summary["run"], night, allocation, np.array([chances[name] for name in names]))
     return ledger
 

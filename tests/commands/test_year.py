@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from threading import Barrier
@@ -33,6 +34,22 @@ def test_without_now_the_clock_ends_a_booking_whose_feed_is_stale(tmp_path):
     stars = Stars(tmp_path, booking("tea", 100, ends=4))
     stars.post("tea", ["c00"], 0)
     assert row(stars.night(None), "tea")["stopped_by"] == "ended"
+
+
+@pytest.mark.parametrize("column", ["time", "night"])
+def test_a_row_from_the_future_neither_moves_the_clock_nor_frees_an_offer(tmp_path, monkeypatch, column):
+    stars = Stars(tmp_path, booking("tea", 27), booking("jam", 5, ends=30))
+    stars.night(0)
+    monkeypatch.setattr(time, "time", lambda: pd.Timestamp(day(3, 20)).timestamp())
+
+    def night(row_dated):
+        feed = pd.DataFrame({"advertiser": ["jam"], "user": ["c39-fan0"], column: [row_dated]})
+        return stars.night(None, delivered=feed)
+
+    with pytest.raises(revmax_spark.InputError, match=r"2026-04-03.*\bnow\b"):
+        night("2026-04-03")
+    in_another_zone = night("2026-03-05")
+    assert (offers(in_another_zone, "tea"), row(in_another_zone, "tea")["open_offers"]["count"]) == ([], 5)
 
 
 def test_a_stuck_feed_frees_neither_money_nor_creators_even_after_pruning_and_repeats(tmp_path):
@@ -89,6 +106,22 @@ def test_a_repeated_night_gives_the_same_offers(tmp_path, committed):
     assert row(stars.night(2), "tea")["open_offers"]["count"] == len(offers(attempts[0])) + (not committed)
 
 
+@pytest.mark.parametrize("mistake", ["rows", "cpe"])
+def test_a_repeated_night_forgets_the_mistakes_of_its_first_attempt(tmp_path, mistake):
+    stars = Stars(tmp_path, booking("tea", 27))
+    *answered, silent = offers(stars.night(0))
+    stars.post("tea", answered, 0)
+    stars.sheet[0]["budget"] = 52
+    sound = stars.inputs(1)
+    if mistake == "rows":
+        stars.post("tea", [silent, "c39"], 0)
+    else:
+        stars.sheet[0]["cpe"] = 10
+    stars.night(1)
+    again = stars.night(1, **{name: sound[name] for name in ("advertisers", "delivered")})
+    assert (row(again, "tea")["hold"], row(again, "tea")["open_offers"]["count"], len(offers(again))) == (None, 1, 5)
+
+
 def test_a_night_whose_offers_were_sent_is_not_replaced(tmp_path):
     stars = Stars(tmp_path, booking("tea", 27))
     stars.declined.append(("tea", offers(stars.night(0))[0]))
@@ -128,6 +161,23 @@ def test_a_rival_hires_a_creator_only_if_it_runs_later(tmp_path, starts, now, hi
     stars = Stars(tmp_path, *sheet, creators=3)
     stars.post("tea", stars.creators, 0)
     assert len(offers(stars.night(now, cooldown="1d"))) == hired
+
+
+def test_a_rival_takes_users_only_from_the_bookings_that_ran_beside_it(tmp_path):
+    dates = {"tea": (5, 0, 9), "mate": (0.5, 4, 30), "chai": (100, 14, 30)}
+    stars = Stars(tmp_path, *(booking(name, *terms, rival_group="hot") for name, terms in dates.items()), creators=2)
+    stars.feed = [("tea", f"c00-fan{fan}", None, day(1)) for fan in range(3)]
+    run = stars.night(14, nights_left=1)
+    assert (offers(run, "chai"), row(run, "chai")["revenue"]) == (stars.creators, pytest.approx(8))
+
+
+def test_without_times_a_rival_that_ended_before_the_start_takes_no_engagement_in_flight(tmp_path):
+    sheet = booking("tea", 5, 0, 9, rival_group="hot"), booking("chai", 100, 14, 30, rival_group="hot")
+    stars = Stars(tmp_path, *sheet, creators=1)
+    stars.post("tea", ["c00"], 0)
+    stars.post("chai", ["c00"], 14, followers=False)
+    feed = stars.inputs(0)["delivered"].drop(columns="time").assign(night=["2026-03-01"] * 4 + ["2026-03-15"])
+    assert row(stars.night(15, delivered=feed, delay="2d"), "chai")["in_flight"]["engagements"] > 2
 
 
 def test_a_row_with_a_new_start_is_not_held_and_pays_no_creator_twice(tmp_path):
@@ -208,6 +258,16 @@ def test_a_lower_cpe_frees_no_money_that_may_have_been_invoiced(tmp_path):
     assert len(offers(stars.night(4, release=["tea"]))) == 7
 
 
+def test_a_booking_that_is_extended_after_its_end_keeps_its_old_rate_and_its_count_of_rows(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 52, ends=1))
+    stars.take_up(stars.night(0), 0)
+    stars.night(2)
+    stars.sheet = [booking("tea", 52, ends=4) | {"cpe": 0.5}]
+    assert offers(stars.night(3)) == []
+    stars.feed = []
+    assert row(stars.night(3), "tea")["stopped_by"] == "held"
+
+
 def test_an_offer_that_was_declined_by_mistake_is_open_again(tmp_path):
     stars = Stars(tmp_path, booking("tea", 27))
     stars.declined = [("tea", offers(stars.night(0))[0])]
@@ -216,11 +276,20 @@ def test_an_offer_that_was_declined_by_mistake_is_open_again(tmp_path):
     assert offers(stars.night(1, acceptance=1)) == []
 
 
-def test_a_post_that_has_only_a_dated_night_rests_from_the_end_of_that_day(tmp_path):
+@pytest.mark.parametrize(
+    ("columns", "hired"),
+    [
+        ({"night": "2026-03-01"}, [0, 1]),
+        ({"time": "2026-03-01"}, [0, 1]),
+        ({"night": "2026-03-01", "time": [None, day(0, 1), day(0, 2), day(0, 3)]}, [0, 1]),
+        ({"time": "2026-03-01 00:00"}, [1, 0]),
+    ],
+)
+def test_a_post_that_has_only_a_date_rests_from_the_end_of_that_day(tmp_path, columns, hired):
     stars = Stars(tmp_path, booking("tea", 5), booking("jam", 50), creators=1)
     stars.post("tea", ["c00"], 0)
-    feed = stars.inputs(0)["delivered"].drop(columns="time").assign(night="2026-03-01")
-    assert [len(offers(stars.night(now, delivered=feed, cooldown="2d"))) for now in (2.5, 3)] == [0, 1]
+    feed = stars.inputs(0)["delivered"].drop(columns="time").assign(**columns)
+    assert [len(offers(stars.night(now, delivered=feed, cooldown="2d"))) for now in (2.5, 3)] == hired
 
 
 def test_a_client_renamed_while_its_offers_are_open_is_held(tmp_path):

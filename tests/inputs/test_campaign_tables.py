@@ -89,11 +89,11 @@ def test_the_feed_gives_every_paid_post_and_the_names_that_the_sheet_lacks(table
     sheet = "advertiser,budget,cpe,starts\ntea,100,2,2026-03-02\n"
     rows = "tea,ann,5,2026-03-01\ntea,bob,,2026-03-01\ntea,bob,,2026-03-03\nold,ann,2,2026-03-02\nold,cy,,2026-03-04\n"
     delivered = tables(advertisers=sheet, delivered=FEED + rows).delivered
-    days = ((delivered.posts.times - MARCH) / 86_400).tolist()
+    days = ((delivered.posts.times + 1 - MARCH) / 86_400).tolist()  # A post with only a date is at that day's end.
     assert (delivered.posts.advertisers.tolist(), delivered.posts.users.tolist(), days) == (
         ["tea", "old"],
         [0, 0],
-        [0, 1],
+        [1, 2],
     )
     assert (delivered.strangers, delivered.latest, delivered.rows) == (
         {"old": MARCH + 3 * 86_400},

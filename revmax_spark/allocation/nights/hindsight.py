@@ -44,7 +44,9 @@ def _sizes(simulations: Simulations, strengths: Sequence[Sequence[float]]) -> di
 
 
 def _as_learnt(ad: Ad, a: int, belief: Belief, factor_rows: bytes) -> Ad:
-    """Return ad `a` with the learnt effects of paying, of creators (`factor_rows`) and of fading, averaged so far."""
+    """Return ad `a` with what the feed taught: the factor for paid posts, each creator's factor (`factor_rows`), and
+    the fading, averaged over its engagements so far.
+    """
     ages = belief.clock.ages[a] * belief.clock.tick / 86_400
     strength = float(belief.effects.of_unpaid_users(ages.max() - ages).mean()) if len(ages) else 1.0
     seed_strength = ad.diffusion.seed_strength * belief.effects.paid_factor

@@ -15,6 +15,7 @@ from revmax_spark.allocation.nights.open_tries import OpenTries
 from revmax_spark.allocation.nights.strength import normal_scores
 from revmax_spark.allocation.simulations import Effort, Simulations, Trial
 from revmax_spark.model.arrays import Array
+from revmax_spark.model.dates import run_together
 from revmax_spark.model.diffusion import Diffusion, Pending
 from revmax_spark.model.problem import Ad, Scenarios, Seeds, groups_of
 
@@ -42,10 +43,12 @@ class Tonight:
     def ads(self, modelled: Sequence[Ad]) -> list[Ad]:
         ads = list(modelled)
         for group in groups_of([ad.advertiser for ad in modelled]):
-            engaged = np.zeros(self.observed.users, np.bool_)
-            engaged[np.concatenate([modelled[a].delivery.users for a in group])] = True
             for a in group:
-                ads[a] = self._ad(a, modelled[a], engaged | modelled[a].diffusion.gone(len(engaged)))
+                gone = modelled[a].diffusion.gone(self.observed.users).copy()
+                for b in group:
+                    if run_together(modelled[a].advertiser, modelled[b].advertiser):
+                        gone[modelled[b].delivery.users] = True
+                ads[a] = self._ad(a, modelled[a], gone)
             together = Diffusion.of(pending=reduce(Pending.joined, (ads[a].pending for a in group))).pending_rows
             for a in group:
                 ads[a] = replace(ads[a], diffusion=replace(ads[a].diffusion, pending_rows=together))

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from revmax_spark.model.arrays import Array
 
 
@@ -27,6 +25,16 @@ class Engaged:
     """When the booking ended, in seconds, or None while it runs. The feed says nothing of its tries after that."""
     size: float = 1.0
     """The engagements that the budget buys. Until the feed shows otherwise, organic arrivals are in proportion."""
+    starts: float | None = None
+    """When the booking starts, in seconds, if the sheet says so."""
+
+    def began_after(self, other: "Engaged") -> bool:
+        """Whether the `other` ad had ended by this one's start, or, without a start, before its first engagement."""
+        if other.ended_at is None:
+            return False
+        if self.starts is not None:
+            return self.starts >= other.ended_at
+        return self.times is not None and len(self.times) > 0 and bool(self.times.min() > other.ended_at)
 
 
 @dataclass(frozen=True)
@@ -42,8 +50,7 @@ class Observed:
     """When the feed was cut, in seconds. None stands for its latest time."""
 
     def rivals_of(self, a: int) -> list[int]:
-        """Return the other ads of this ad's group, but for those that had ended before its first engagement."""
-        times = self.ads[a].times
-        first = times.min() if times is not None and len(times) else -np.inf
+        """Return the other ads of this ad's group that ran beside it."""
+        ad = self.ads[a]
         group = next(group for group in self.groups if a in group)
-        return [b for b in group if b != a and (self.ads[b].ended_at or np.inf) >= first]
+        return [b for b in group if b != a and not (ad.began_after(self.ads[b]) or self.ads[b].began_after(ad))]

@@ -20,7 +20,7 @@ RUN_FILES = (ALLOCATION, ALLOCATION_CSV, REPORT, SUMMARY)
 """The files that every run has, in the order in which they are written."""
 FEES, FEES_CSV = FEE_FILES = "fees.parquet", "fees.csv"
 """The files of fees, which are written before the report. A run may lack them, as those of earlier releases do."""
-TABLE_FILES = ("offers.parquet", "standings.parquet", "track_records.parquet")
+TABLE_FILES = ("offers.parquet", "offers_before.parquet", "standings.parquet", "track_records.parquet")
 """Further tables that a run may have, which are also written before the report."""
 
 _COLUMNS = pa.schema(

@@ -156,11 +156,14 @@ def last_moments(column: pa.Array, where: Where, name: str) -> tuple[Array, Arra
     if is_text(column):  # A day in a zone may have 23 or 25 hours.
         column = pc.replace_substring_regex(column, DAY_IN_A_ZONE, r"\1 23:59:59.999999 \2")
     seconds, forms = optional_times(column, where, name)
+    return np.where(are_days(column, seconds, forms), seconds + DAY - 1e-6, seconds), forms
+
+
+def are_days(column: pa.Array, seconds: Array, forms: Array) -> Array:
+    """Return which cells are a date without a time of day. `seconds` and `forms` are their `optional_times`."""
     if pa.types.is_timestamp(column.type):  # pandas has no type for a date, and stores midnights without a zone.
-        are_days = np.full(len(column), column.type.tz is None and not np.nansum(seconds % DAY))
-    else:
-        are_days = ~matches(column.cast(pa.string()), _CLOCK) & (forms == TimeForm.DATE)
-    return np.where(are_days, seconds + DAY - 1e-6, seconds), forms
+        return np.full(len(column), column.type.tz is None and not np.nansum(seconds % DAY))
+    return np.asarray(~matches(column.cast(pa.string()), _CLOCK) & (forms == TimeForm.DATE))
 
 
 def moment(text: str, name: str) -> float:
