@@ -68,7 +68,7 @@ class Outcome:
             **self._figures(rows),
             "past_items": tested.past_items,
             "traits": asdict(tested.traits),
-            "calibration": {"items": tested.earlier_items, "level": 1.0, "onward": tested.onward}
+            "calibration": {"items": tested.earlier_items, "onward": tested.onward}
             | Blend(*np.mean(tested.blends, axis=0).tolist())._asdict(),
             "over_time": [
                 {"time": written(int(np.median(self._moments[group]))), **self._figures(group)}

@@ -24,6 +24,8 @@ class Adjustment(NamedTuple):
     """The factor on the tries of everybody who arrives later."""
     spread: float = 0.0
     """The deviation among items of the logarithm of a factor on the direct arrivals, whose mean is 1."""
+    discount: float = 0.0
+    """Later arrivals' tries are divided by the item's median strength to this power, if that strength is above 1."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class ItemOutlook:
 
     def later_actions(self, adjustments: Array) -> Array:
         """Simulate the number of later actions, with a row for each of the adjustments and a column for each draw."""
-        onward, spread = adjustments.T[:, :, None]
+        onward, spread, discount = adjustments.T[:, :, None]
         rng = np.random.default_rng(self.seed)
         evenly = (rng.random((2, len(adjustments), DRAWS)).argsort() + rng.random((2, len(adjustments), 1))) / DRAWS
         popularities = special.gammaincinv(self.popularity_shape, evenly[0]) / self.popularity_shape
@@ -58,7 +60,7 @@ class ItemOutlook:
         alone = self.alone.chances.sum()
         arrivals = (tried * self.strengths / self.strengths.mean() + alone * popularities) / max(tried + alone, 1e-300)
         arrivals *= self.direct * np.exp(spread * special.ndtri(evenly[1]) - spread**2 / 2)
-        pulls = onward * self.strengths * self.onward
+        pulls = onward * self.strengths * self.onward / max(np.median(self.strengths), 1) ** discount
         strongest = max(pulls.max(), 1e-9)
         scenarios = np.column_stack([pulls.ravel() / strongest, arrivals.ravel(), np.ones(pulls.size)])
         return np.asarray(self._cascade(strongest).run(scenarios[:, None], self.seed).sizes.reshape(pulls.shape))

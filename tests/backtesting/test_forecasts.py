@@ -53,6 +53,7 @@ def test_where_the_model_is_true_it_is_calibrated_by_itself_and_beats_past_sizes
         assert own["crps"] < 0.95 * baseline["crps"]
     assert not summary["warnings"]
     assert summary["splits"][0]["calibration"]["onward"] == 1
+    assert summary["splits"][0]["calibration"]["level"] > 0.95
     assert "The forecast beats" in describe_backtest(summary)
 
 

@@ -1,10 +1,12 @@
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from revmax_spark.backtesting import calibration
-from revmax_spark.backtesting.past_sizes import CANDIDATES, Blend, blends_from
+from revmax_spark.backtesting.openings import HORIZONS
+from revmax_spark.backtesting.past_sizes import CANDIDATES, Blend, PastSizes, blends_from
 from revmax_spark.backtesting.scores import Judged, crps, judged
 
 
@@ -33,6 +35,19 @@ def test_scores_choose_a_clear_winner_and_mix_blends_that_the_items_cannot_tell_
     scores[:, 9] = np.tile([2, 0], 150)
     assert set(blends_from(scores)) == {CANDIDATES[7], CANDIDATES[9], Blend()}
     assert set(blends_from(scores[:0])) == {Blend()}
+
+
+@pytest.mark.parametrize(("came", "expected"), [(20, 25), (40, 40), (80, 40)])
+def test_earlier_forecasts_that_were_too_high_lower_the_level_and_none_raise_it(came, expected):
+    """The model and the past items both say 40. Three quarters of the sets follow the 300 earlier forecasts."""
+    random = np.random.default_rng(1)
+    past = PastSizes(np.tile(random.poisson(40, (200, 1)), len(HORIZONS)), span=1e9, watched=1e9, exponent=0)
+    outlooks = [
+        SimpleNamespace(seed=seed, later_actions=lambda adjustments: random.poisson(40, (len(adjustments), 64)))
+        for seed in range(300)
+    ]
+    blends = blends_from(np.array([past.scores(outlook, 1, 1e9, random.poisson(came)) for outlook in outlooks]))
+    assert past.forecast(outlooks[0], 1, blends, 1e9).mean() == pytest.approx(expected, rel=0.05)
 
 
 @pytest.mark.parametrize(("share", "factor"), [(0.8, 1), (0.75, 1), (0.4, 0.5), (0.1, 0.125)])
