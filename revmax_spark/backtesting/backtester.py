@@ -52,12 +52,12 @@ class TestedSplit:
     onward: float
     blends: Sequence[Blend]
     earlier_items: int
-    """The earlier forecasts that chose the blends. With none, every blend is the usual one."""
+    """The number of earlier forecasts that chose the blends. With none, every blend is the default one."""
     past_items: int
 
 
 class _Learnt(NamedTuple):
-    """All that is known before one time."""
+    """What the actions before one time teach: the fit, its factor on later actors' tries, and past items' sizes."""
 
     forecaster: Forecaster
     onward: float
@@ -167,7 +167,7 @@ class Backtester:
         }
 
     def run(self, splits: Sequence[int]) -> list[TestedSplit]:
-        """Test each split. They share their passes, and nothing else."""
+        """Return each split's scored forecasts. The splits read the log together, but none sees past its own time."""
         future = self._cases({split: ItemPeriod(split, EVER, self.log.end) for split in splits})
         past = self._past_cases(splits)
         earlier = {split: time for split in splits if (time := _earlier_split(past[split])) is not None}

@@ -28,7 +28,7 @@ _ITEMS_IN_A_TASK = 32
 
 
 def _totals(forecaster: Forecaster, openings: Sequence[Opening]) -> Result:
-    """Start these items again when the log ends, and sum their later actions: the direct ones, and all by factor."""
+    """Simulate these items afresh, and sum their later actions: without onward tries, and at each of `_ONWARD`."""
     adjustments = np.array([Adjustment(onward=factor) for factor in _ONWARD])
     direct = 0.0
     totals = np.zeros(len(_ONWARD))
@@ -41,7 +41,11 @@ def _totals(forecaster: Forecaster, openings: Sequence[Opening]) -> Result:
 
 
 def onward_factor(direct: float, totals: Array, onward_share: float) -> float:
-    """Return the factor at which later actors bring `onward_share` of the actions, or 1 if they bring little more."""
+    """Return the factor on later actors' tries at which they bring `onward_share` of the actions.
+
+    `totals` has the simulated actions at each of `_ONWARD`, and `direct` those that need no later actor's try. The
+    factor is 1 if the unweakened tries bring little more than that share.
+    """
     wanted = direct / max(1 - onward_share, 1e-9)
     if totals[-1] <= _TOLERATED * wanted:
         return 1.0
@@ -49,7 +53,7 @@ def onward_factor(direct: float, totals: Array, onward_share: float) -> float:
 
 
 def onward_factors(passes: Passes, log: ShardedLog, forecasters: Mapping[Key, Forecaster]) -> dict[Key, float]:
-    """Calibrate each forecaster on a sample of the items that its fit has seen."""
+    """Return each forecaster's factor on later actors' tries, from a sample of the items that its fit has seen."""
     arcs = next(iter(forecasters.values())).arcs
     most = int(np.clip(_ARCS_IN_ALL // max(arcs, 1), _LEAST_ITEMS, _MOST_ITEMS))
     periods = {key: ItemPeriod(-EVER, EVER, forecaster.end, most) for key, forecaster in forecasters.items()}

@@ -1,6 +1,6 @@
 """One item's forecast, by a live night's estimator and simulator, with the learnt background beside them.
 
-The item is an ad, its first actors are the paid seeds, and its opening is the feed.
+The item is an ad, its first actors are the paid seeds, and its opening (its first K actions) is the feed.
 """
 
 from dataclasses import dataclass, replace
@@ -82,7 +82,7 @@ class Forecaster:
         )
 
     def _mixture(self, topic: str | None, topics: int) -> Array:
-        """A topic that the training period did not have is taken for any of those that it had."""
+        """Return the item's weight on each learnt topic. A topic that the fit never saw is an even mix of them."""
         number = self.kept.index(topic) if topic in self.kept else len(self.kept)
         return np.eye(topics)[number] if number < topics else np.full(topics, 1 / topics)
 
@@ -107,9 +107,10 @@ class Forecaster:
         return shape + credit.sum(), rate
 
     def _timing(self, opening: Opening, delay: Delay, end: int, tried: float, alone: float) -> tuple[float, float]:
-        """The simulator has no clock, so time becomes two factors: on the direct arrivals, and on their own tries.
+        """Return the factors on the direct arrivals and on their own tries, which stand for time in the simulator.
 
-        Both allow for the calendar, where it is known, and the second for the tries that the end cuts off.
+        Both allow for the calendar, where it is known, and the second for the tries that `end` cuts off. `tried` and
+        `alone` are the users expected through the opening's tries, and by themselves.
         """
         times = opening.moment + (end - opening.moment) * np.append(0, np.geomspace(1e-6, 1, _MOMENTS))
         by_tries = delay.cdf((times - np.array(opening.times)[:, None]) / _SECOND).sum(axis=0)
@@ -124,7 +125,10 @@ class Forecaster:
     def _belief(
         self, opening: Opening, arcs: Arcs, alone: Array, delay: Delay, horizon: float
     ) -> tuple[Array, Pending]:
-        """Return draws of the item's strength, and whom its open tries reach at their mean. `alone` is by user."""
+        """Return draws of the item's strength, and the users whom its open tries may reach within `horizon` seconds.
+
+        Those users' chances are at the mean draw. `alone` is each user's rate of acting unprompted.
+        """
         users = np.array(opening.users)
         times = np.array(opening.times)
         ages = times - opening.birth

@@ -52,7 +52,7 @@ class Outcome:
         return {"items": len(rows), CALIBRATED: figures.pop(CALIBRATED), "models": list(figures.values())}
 
     def _gain(self) -> dict[str, float | None]:
-        """Return the CRPS saved beside the baseline. An item that several splits forecast counts once in the error."""
+        """Return the baseline's mean CRPS less the forecast's, and a standard error that counts each item once."""
         saved = self._forecasts[BASELINE].crps - self._forecasts[FORECAST].crps
         by_item = np.bincount(np.unique(self._items, return_inverse=True)[1], saved - saved.mean())
         error = float(np.sqrt(len(by_item) * by_item.var(ddof=1)) / len(saved)) if len(by_item) > 1 else None

@@ -1,4 +1,7 @@
-"""What may follow an item's opening, ready for the simulator."""
+"""What may follow an item's opening (its first K actions), ready for the simulator.
+
+Direct arrivals are the users whom the opening's own tries reach, and those who come by themselves.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -34,7 +34,7 @@ class Judged(NamedTuple):
     """The share of the runs that lie at or under it."""
 
     def inside(self, share: float) -> Array:
-        """The chance that the central range of this share holds, when a tie with its end is broken at random."""
+        """For each forecast, return whether the outcome lay in the central `share` of its runs: a fraction if tied."""
         tail = (1 - share) / 2
         tied = self.up_to - self.below
         overlap = np.maximum(np.minimum(self.up_to, 1 - tail) - np.maximum(self.below, tail), 0)

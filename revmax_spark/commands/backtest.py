@@ -26,7 +26,7 @@ _FILES = "forecasts.parquet", "report.html", "summary.json"
 
 
 def _check_out(out: Location, options: BacktestOptions) -> None:
-    """A run's folder has files of the same names. The forecasts are written first, so they mark a folder as ours."""
+    """Refuse an `--out` that is unwritable, would change an input, or holds another command's report or summary."""
     for name in _FILES:
         refuse_changing_inputs(out / name, options)
     out.require_writable(option("out"))
