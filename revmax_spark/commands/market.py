@@ -102,7 +102,7 @@ class Marketplace:
             return 0.0
         return earlier["repricing"] + earlier["engagements"] * (earlier["cpe"] - booking.advertiser.cpe)
 
-    def rates_to_keep(self, released: Sequence[str]) -> dict[str, dict[str, float]]:
+    def rates_to_keep(self, released: Sequence[str]) -> dict[str, Mapping[str, float]]:
         """Return what the next night's `repricing` starts from. An ended booking is kept, since it may be extended."""
         rates = dict(self.ledger.rates)
         for booking in self.bookings:

@@ -29,7 +29,10 @@ def test_a_run_is_published_whole(spark, night):
         "allocation.parquet",
         "fees.csv",
         "fees.parquet",
+        "offers.parquet",
+        "offers_before.parquet",
         "report.html",
+        "standings.parquet",
         "summary.json",
     }
     assert json.loads((folder / "summary.json").read_text()) == result.summary

@@ -406,3 +406,16 @@ def test_a_rehearsal_keeps_to_the_dates_and_leaves_offers_open(tmp_path):
         counts.append(delivered.incentive.count() + len(declined))
     assert 15 < counts[0] < 35 < counts[1] == 40
     assert (set(delivered.advertiser), delivered.time.max() <= "2026-03-03T00:00:00Z") == ({"tea"}, True)
+
+
+def test_a_rehearsal_needs_now_only_if_it_plays_days_that_are_still_to_come(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 52))
+    world = {name: stars.inputs(0)[name] for name in ("graph", "advertisers")}
+    world["allocation"] = stars.night(None, nights_left=2).path
+    past = revmax_spark.rehearse(None, **world, feed=tmp_path / "past")
+    future = revmax_spark.rehearse(None, **world, feed=tmp_path / "future", now="2099-01-01")
+    with pytest.raises(revmax_spark.InputError, match="rehearsal"):
+        stars.night(None, delivered=future.delivered)
+    with_now = revmax_spark.allocate(None, **stars.inputs(0) | {"delivered": future.delivered, "now": future.now})
+    without_now = stars.night(None, delivered=past.delivered)
+    assert len(offers(with_now)) == len(offers(without_now)) == 10 - past.accepted > 0
