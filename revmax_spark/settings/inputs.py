@@ -155,7 +155,7 @@ class ReadingOptions(GraphOptions):
         description="What has happened so far: a row `advertiser, user` for each engagement, with `incentive` filled "
         "for paid seeds and an optional `time` or `night`.",
     )
-    now: Moment = setting(None, description="When `--delivered` was cut. Default: its latest time.")
+    now: Moment = setting(None, description="Tonight's time, up to which `--delivered` has rows. Default: the clock's.")
     declined: Source = setting(
         None, description="Offers that were turned down, and must never be made again: `advertiser, user`."
     )

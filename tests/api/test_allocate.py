@@ -44,7 +44,7 @@ def test_a_run_is_published_whole(spark, night):
 
 def test_the_summary_adds_up_from_the_allocation(night):
     summary, seeds = night[1].summary, night[1].to_pandas()
-    rows = night[1].advertisers.set_index("advertiser")
+    rows = night[1].advertisers.toPandas().set_index("advertiser")
     sums = seeds.groupby("advertiser")[["engagements", "incentive"]].sum().reindex(rows.index, fill_value=0)
     assert rows.payment.tolist() == pytest.approx((sums.engagements * rows.cpe + sums.incentive).tolist())
     assert summary["revenue"] == pytest.approx((sums.engagements * rows.cpe).sum())
@@ -70,7 +70,7 @@ def test_an_outside_simulator_confirms_the_engagements_and_the_sampled_prices(ni
 def test_stored_samples_read_as_a_row_for_each_set(night, arcs):
     from pyspark.sql import functions
 
-    sets = night[1].samples().where("purpose = 'ledger' and `set` < 2000")
+    sets = night[1].samples().where("purpose = 'ledger' and `set` < 2000").toPandas()
     assert sorted(sets["set"]) == list(range(2000))
     followers = arcs.groupby("src").dst.agg(set)
     for root, members in zip(sets.root, sets.members, strict=True):
