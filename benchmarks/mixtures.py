@@ -69,7 +69,7 @@ class Figures:
         work = self.scratch / "cold" / "_work"
         return self.cold and self.run(name, sheet, "--work-dir", work, *flags)
 
-    def show_cost(self, name, run, most_times=3):
+    def show_cost(self, name, run, most_times=1.8):
         show(f"{name}: time / Spark's parse and distinct", run.seconds / self.baseline, at_most=most_times)
         show(f"{name}: peak memory (GB)", run.gigabytes, at_most=9)
 
@@ -119,7 +119,7 @@ class Figures:
         and followers take a night to respond."""
         self.first_nights_feed().to_parquet(feed := self.scratch / "delivered.parquet")
         run = self.later("live", self.sheet, "--nights-left", 3, "--delivered", feed, "--now", int(START + DAY))
-        self.show_cost("A live night", run, most_times=4.2)  # Pacing without delays took 2.8.
+        self.show_cost("A live night", run)
         show("A live night: the estimate of a strength of 0.8", run.summary["advertisers"][0]["strength"])
         show("A live night: the estimate of a delay of one day", run.summary["delay"]["median_seconds"] / DAY)
 
