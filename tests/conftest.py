@@ -71,15 +71,6 @@ def spark():
         yield session
 
 
-@pytest.fixture
-def no_jvm():
-    """Commands run on threads, even in a test that has the marker `spark`."""
-    from tests.instances import threads_by_default
-
-    with threads_by_default():
-        yield
-
-
 @pytest.fixture(scope="session")
 def data():
     if not SHARED_DATA.is_dir():

@@ -25,11 +25,6 @@ from revmax_spark.workdir.threads import THREADS, ThreadExecutors
 from revmax_spark.workdir.workspace import Workspace
 
 
-def InThisProcess(parts=2):
-    """The product's executors on two threads, with every pass cut into this many tasks."""
-    return ThreadExecutors(2, parts)
-
-
 @contextlib.contextmanager
 def threads_by_default():
     """In here, a command that is given no session and no master runs on threads, as where Spark is missing."""
@@ -46,19 +41,19 @@ def snapshot_of(graph, folder):
 @contextlib.contextmanager
 def store_for(graph, folder, random_seed=1, parts=2):
     with snapshot_of(graph, folder) as snapshot:
-        yield SampleStore(snapshot, InThisProcess(parts), random_seed, Stopwatch())
+        yield SampleStore(snapshot, ThreadExecutors(2, parts), random_seed, Stopwatch())
 
 
 @contextlib.contextmanager
 def simulator_for(graph, folder, random_seed=1, parts=2):
     with snapshot_of(graph, folder) as snapshot:
-        yield ExecutorSimulator(snapshot, InThisProcess(parts), random_seed, Stopwatch())
+        yield ExecutorSimulator(snapshot, ThreadExecutors(2, parts), random_seed, Stopwatch())
 
 
 def solved(folder, graph, problem, algorithm="cost-sensitive", random_seed=1, table=None, parts=1, **options):
     """Unless told otherwise, every pool has one block, and the certificate is exact where it can be."""
     with snapshot_of(graph, folder) as snapshot:
-        arguments = snapshot, InThisProcess(parts), random_seed, Stopwatch()
+        arguments = snapshot, ThreadExecutors(2, parts), random_seed, Stopwatch()
         kind = "auto" if Demands.of(problem.ads, False, False).need_simulation else "exact"
         options = options_of(**{"max_sets": 1 << 18, "certificate": kind, **options})
         planner = Planner(SampleStore(*arguments), ExecutorSimulator(*arguments), graph, options, Stopwatch())

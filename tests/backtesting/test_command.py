@@ -21,7 +21,7 @@ def command(tmp_path, monkeypatch):
     return lambda *flags: main(["backtest", "--graph=graph.csv", "--actions=log.csv", "--out=out", *flags])
 
 
-def test_it_writes_the_forecasts_the_summary_and_the_page(no_jvm, command, tmp_path, capsys):
+def test_it_writes_the_forecasts_the_summary_and_the_page(command, tmp_path, capsys):
     command("--split=600", "--split=1970-01-01T00:11:40Z", "--first=2", "--json")
     summary = json.loads(capsys.readouterr().out)
     table = pd.read_parquet("out/forecasts.parquet")

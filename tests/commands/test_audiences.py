@@ -8,7 +8,6 @@ import revmax_spark
 from tests.instances import graph_of
 from tests.worlds import exact_campaigns
 
-pytestmark = pytest.mark.usefixtures("no_jvm")
 ARCS, CHANCES = [(0, 2), (1, 2), (2, 3), (0, 4), (3, 5), (1, 5), (4, 5)], [0.6, 0.5, 0.9, 0.4, 0.5, 0.3, 0.8]
 GRAPH, TABLE = graph_of(6, ARCS, CHANCES), [(*arc, p) for arc, p in zip(ARCS, CHANCES, strict=True)]
 GIVEN = {

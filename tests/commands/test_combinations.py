@@ -14,7 +14,6 @@ from tests.instances import graph_of, random_arcs
 from tests.worlds import exact_outcomes
 
 USERS, NAMES, START = 6, ["tea", "coffee"], 1_735_689_600
-pytestmark = pytest.mark.usefixtures("no_jvm")
 
 
 def instance(random_seed):

@@ -11,7 +11,6 @@ from benchmarks.world import World
 from tests.instances import graph_of, random_arcs
 from tests.worlds import exact_campaigns
 
-pytestmark = pytest.mark.usefixtures("no_jvm")
 START, QUICK = 1_735_689_600, {"max_sets": 1 << 18, "tolerance": 0.02}
 ARCS, CHANCES = [(0, 2), (1, 2), (2, 3), (0, 4), (3, 5), (1, 5)], [0.6, 0.5, 0.9, 0.4, 0.5, 0.3]
 GRAPH, TABLE = graph_of(6, ARCS, CHANCES), [(*arc, p) for arc, p in zip(ARCS, CHANCES, strict=True)]

@@ -5,7 +5,6 @@ import pytest
 import revmax_spark
 from revmax_spark.allocation.bounds import alone
 
-pytestmark = pytest.mark.usefixtures("no_jvm")
 STAR = [("hub", f"fan{n}", 0.5) for n in range(20)]
 
 

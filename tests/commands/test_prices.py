@@ -11,8 +11,6 @@ from revmax_spark.allocation import spreads
 from revmax_spark.model.incentives import rounded_up
 from tests.instances import exact_spreads, graph_of, random_arcs
 
-pytestmark = pytest.mark.usefixtures("no_jvm")
-
 SIZE, COPIES = 6, 500
 RULES = {"linear": lambda s: s, "constant": lambda s: s * 0 + s.mean(), "sublinear": np.log, "superlinear": np.square}
 

@@ -8,7 +8,6 @@ import revmax_spark
 from revmax_spark.workdir import pilot
 from tests.instances import random_arcs
 
-pytestmark = pytest.mark.usefixtures("no_jvm")
 USERS = 1500
 BOOKED = pd.DataFrame({"advertiser": ["tea", "shoes"], "budget": [500, 700], "cpe": [1, 1.5]})
 PROSPECT = pd.DataFrame({"advertiser": ["<b>coffee"], "budget": [400], "cpe": [2]})

@@ -10,7 +10,8 @@ from revmax_spark.learning.passes import Passes
 from revmax_spark.learning.shards import shard_log, store_tables
 from revmax_spark.progress import Stopwatch
 from revmax_spark.settings.learning import LearnOptions
-from tests.instances import InThisProcess, snapshot_of
+from revmax_spark.workdir.threads import ThreadExecutors
+from tests.instances import snapshot_of
 
 
 @contextlib.contextmanager
@@ -18,7 +19,7 @@ def stored(folder, follows, actions, shards=1):
     """The snapshot, the passes and the sharded log."""
     options = LearnOptions(graph=follows, actions=actions)
     with snapshot_of(read_graph(options), folder) as snapshot:
-        passes = Passes(InThisProcess(), snapshot.workspace.scratch)
+        passes = Passes(ThreadExecutors(2, 2), snapshot.workspace.scratch)
         tables = list(open_log(options).rows(snapshot.graph.ids))
         with mock.patch("revmax_spark.learning.shards._ROWS_IN_A_SHARD", -(-sum(map(len, tables)) // shards)):
             log = shard_log(passes, store_tables(passes.scratch, tables))

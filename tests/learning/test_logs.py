@@ -117,7 +117,7 @@ def test_a_spark_table_stays_on_the_executors_and_gives_the_same_graph(spark, le
         assert (ours["log_loss"], ours["auc"]) == pytest.approx((theirs["log_loss"], theirs["auc"]), rel=1e-4)
 
 
-def test_allocate_takes_the_file_and_the_frame_with_odd_topic_names(no_jvm, learnt):
+def test_allocate_takes_the_file_and_the_frame_with_odd_topic_names(learnt):
     sheet = pd.DataFrame({"advertiser": ["tea"], "budget": [9], "cpe": [1], f"topic_{TOPICS[0]}": [1.0]})
     runs = [revmax_spark.allocate(None, graph, sheet, tolerance=0.1) for graph in (learnt.path, learnt.graph)]
     assert runs[0].summary["revenue"] == runs[1].summary["revenue"] > 0
@@ -125,7 +125,7 @@ def test_allocate_takes_the_file_and_the_frame_with_odd_topic_names(no_jvm, lear
     assert "x&#x27;); --" in learnt._repr_html_()
 
 
-def test_a_star_with_billions_of_exposures_and_an_item_that_everybody_has(no_jvm, tmp_path, capsys):
+def test_a_star_with_billions_of_exposures_and_an_item_that_everybody_has(tmp_path, capsys):
     fans = np.arange(1, 50_001)
     pd.DataFrame({"src": 0, "dst": fans, "weight": 5}).to_parquet(tmp_path / "star.parquet")
     star = pd.DataFrame({"user": 0, "item": fans, "time": START})

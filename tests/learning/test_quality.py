@@ -57,7 +57,7 @@ def test_topics_that_matter_win_on_the_held_out_period_and_are_calibrated(fits):
     assert scores(fits[-1], "calibration_error")["learnt"] < 0.05 * scores(fits[-1], "observed")["learnt"]
 
 
-def test_an_allocation_from_the_learnt_graph_earns_nine_tenths_of_one_from_the_truth(no_jvm, fits):
+def test_an_allocation_from_the_learnt_graph_earns_nine_tenths_of_one_from_the_truth(fits):
     weights = {f"topic_{topic}": row for topic, row in zip(TOPICS, np.eye(3), strict=True)}
     sheet = pd.DataFrame({"advertiser": TOPICS, "budget": [60, 80, 100], "cpe": 1, **weights})
     prices = pd.DataFrame({"user": range(WORLD.users), "incentive": 2.0})  # Only a well-chosen seed is worth this.

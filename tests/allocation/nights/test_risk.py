@@ -22,7 +22,6 @@ def test_sure_engagements_are_a_seeds_own_and_its_billed_followers(topics):
     assert found == pytest.approx(expected, rel=2e-3)
 
 
-@pytest.mark.usefixtures("no_jvm")
 def test_of_two_seeds_with_one_spread_a_last_night_takes_the_one_whose_own_followers_engage():
     """Each engages 6 users. The long shots are a little cheaper, so a run that is not paced takes them."""
     arcs, costs = [("old", "fan", 0.5)], {}
@@ -37,7 +36,6 @@ def test_of_two_seeds_with_one_spread_a_last_night_takes_the_one_whose_own_follo
     assert paced.summary["billable"] > 1.2 * once.summary["billable"]
 
 
-@pytest.mark.usefixtures("no_jvm")
 def test_a_last_night_pays_more_for_sure_engagements_than_for_a_rare_cascade_that_would_be_given_away():
     """A long shot expects 21 engagements for next to nothing, and 99 times in 100 brings one."""
     arcs = [("old", "fan", 0.5), *(("hub", f"crowd{k}", 1) for k in range(1999))]
