@@ -12,7 +12,7 @@ import click
 
 import revmax_spark
 from revmax_spark.cli.commands import revmax
-from revmax_spark.cli.help import SECTIONS, in_sections
+from revmax_spark.cli.help import in_sections
 from revmax_spark.model.alerts import Code
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -58,27 +58,30 @@ def python_reference() -> list[str]:
     return [line for lines in (*map(function_section, functions), *map(class_section, classes)) for line in lines]
 
 
+def option_rows(options: list[click.Option]) -> list[list[str]]:
+    return [
+        [
+            f"`{option.opts[0]} {option.metavar or ''}".strip() + "`",
+            re.sub(r"\[[\w|-]+\]$", lambda choices: choices[0].replace("|", ", "), option.help or ""),
+        ]
+        for option in options
+    ]
+
+
 def options_reference() -> list[str]:
-    """An option stands once for each meaning that it has, with the commands that give it that meaning."""
-    takers: dict[str, dict[tuple[str, str], list[str]]] = {heading: {} for heading in SECTIONS}
+    """List the options of `allocate` under its help's headings, and then those that each other command adds."""
+    lines = []
+    listed = []
     for name, command in revmax.commands.items():
         options = [option for option in command.params if isinstance(option, click.Option)]
-        for heading, members in in_sections(options).items():
-            for option in members:
-                usage = f"`{option.opts[0]} {option.metavar or ''}".strip() + "`"
-                meaning = re.sub(r"\[[\w|-]+\]$", lambda choices: choices[0].replace("|", ", "), option.help or "")
-                takers[heading].setdefault((usage, meaning), []).append(name)
-    commands = [[f"`revmax {name}`", command.help or ""] for name, command in revmax.commands.items()]
-    lines = table(["Command", "Does"], commands)
-    for heading, options in takers.items():
-        rows = [[usage, meaning, in_short(names)] for (usage, meaning), names in options.items()]
-        rows.sort(key=lambda row: [other for other, _ in options].index(row[0]))
-        lines += [f"## {heading}", "", *table(["Option", "Meaning", "For"], rows)]
+        lines += [f"## revmax {name}", "", command.help or "", ""]
+        if name == "allocate":
+            for heading, members in in_sections(options).items():
+                lines += [f"### {heading}", "", *table(["Option", "Meaning"], option_rows(members))]
+        else:
+            lines += table(["Option", "Meaning"], [row for row in option_rows(options) if row not in listed])
+        listed += option_rows(options)
     return lines
-
-
-def in_short(commands: list[str]) -> str:
-    return f"{commands[0]} and others" if len(commands) > 3 else ", ".join(commands)
 
 
 def alerts_reference() -> list[str]:
