@@ -20,6 +20,8 @@ from revmax_spark.model.figures import Bill, Forecast
 from revmax_spark.model.problem import Group, Problem, Seeds
 
 _FIRST_PASS = Effort(1 << 22, 192, 20_000)  # Enough for a 5th percentile, and on a small graph for every figure.
+_AMPLE_RUNS = 2048  # They give a chance to a percentage point.
+_CHEAP_WORK = 1 << 19  # Engagements that take a hundredth of a second, and are spent even beyond ample runs.
 _BOTH_PASSES = Effort(1 << 26, 0, 200_000)  # A quarter of what a certificate may take.
 _RIVALS_APART = Effort(1 << 23, 192, 20_000)  # A loss to rivals is a difference, so it gets twice the work.
 _ERROR = 0.0025  # The standard error aimed at, as a share of the bill. It is half the default tolerance.
@@ -168,7 +170,7 @@ def _first_trials(simulations: Simulations, measured: Sequence[Measurement], arc
     trials = []
     for group in problem.groups:
         size = max(simulations.size(group, engagements), 1)
-        runs = effort.runs(group, size)
+        runs = min(effort.runs(group, size), max(_AMPLE_RUNS, _CHEAP_WORK * len(group) / size))
         if problem.in_doubt(group):
             runs = min(runs, max(_WORST_FIRST_PASS / problem.users, _FIRST_PASS.fewest))
         trials.append(Trial(group, seeds, runs, size, ("bill",), kept_runs=np.inf, scenarios=scenarios))

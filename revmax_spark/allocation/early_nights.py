@@ -18,7 +18,7 @@ from revmax_spark.model.arrays import Array
 _ROOM_FOR_FIRST_SEED = 1.25  # So that the margin does not cut the one large seed that a night may have.
 _OVERRUN = 1.2  # Estimates here are rough, so a list may cost this factor of its budget, for `fit_and_certify` to cut.
 _CAUTIOUS_PERCENTILE = 90  # The whole budget should hold in nine campaigns of ten, whatever is not known yet.
-_CAUTION_RUNS = Effort(1 << 20, 128, 4096)  # A dozen runs or more then lie above that percentile.
+_CAUTION_RUNS = Effort(1 << 20, 128, 512)  # A dozen runs or more then lie above that percentile.
 _LEAST_CAUTIOUS_PART = 0.25  # This share of tonight's budget is always used, since only hiring shows an ad's strength.
 
 

@@ -98,9 +98,11 @@ class Sizes:
     def held_out(self, pool: int, error: float) -> Pool:
         """Return the RR sets that estimate what picks cost, with a standard error of about `error` of each budget."""
         block = self.blocks[pool]
-        free = Effort(_SECOND_OF_SAMPLING / 2 / len(self.pools), 1, 64 * self._loosening * block.roots)
+        free = Effort(self._cheap_members / 8 / len(self.pools), 1, 64 * self._loosening * block.roots)
         members = max(_SECOND_OF_SAMPLING, _HELD_OUT_PER_USER * self.problem.users)
         limit = Effort(members / len(self.pools), 1, math.inf)
+        budgets = [(a, planned_budget(self.problem.ads[a])) for a in self._spenders(pool)]
+        error *= min((self.tolerance(a, budget) / self.options.tolerance for a, budget in budgets), default=1)
         sets = sample_size(self.budget_noise(pool, _FEWEST_ENGAGEMENTS), error, block.mean_size, free, limit)
         return self._search_pool(pool, Purpose.HELD_OUT, sets)
 
@@ -113,7 +115,7 @@ class Sizes:
         margin = max(standard_errors(risk), 1) * self.budget_noise(pool)
         # While sets cost next to nothing, three times as many turn 0.2% of each budget from margin into revenue.
         useful = max(3 * (margin / self.options.tolerance) ** 2, _PLENTY_OF_SETS)
-        free = Effort(2 * _SECOND_OF_SAMPLING / len(self.pools), 1, useful)
+        free = Effort(self._cheap_members / len(self.pools), 1, useful)
         noise = max(margin, _REVENUE_ERRORS * self._revenue_noise(pool, drafts))
         return sample_size(noise, self.options.tolerance, block.mean_size, free, self.test_sets_limit(pool))
 
@@ -143,20 +145,28 @@ class Sizes:
         """
         cost = max(sum(drafts[a].measurement.run_size for a in group), 1) / len(group)
         noise = max(self._run_noise(a, drafts[a]) for a in group) * max(standard_errors(risk), 1)
-        steering = self.steering_runs
-        free = Effort(2 * steering.work, TEST_RUNS.fewest, 2 * steering.most)
+        free = Effort(0, max(2 * self.first_runs(cost), TEST_RUNS.fewest), math.inf)
         limit = Effort(*(self._tightening * bound for bound in TEST_RUNS))
         runs = sample_size(noise, self.options.tolerance, cost, free, limit)
         return min(_CLOSER_LOOK * runs, 2 * limit.draws(cost)) if closer else runs
 
     @property
     def steering_runs(self) -> Effort:
-        """The effort of a first, rough simulation of a list. It is about a tenth of a test's."""
+        """The most effort for a first, rough simulation of a list. It is about a tenth of a test's."""
         return Effort(min(max(32 * self.problem.users, 1 << 18), 1 << 23), 64, 1 << 14)
+
+    def first_runs(self, cost: float) -> float:
+        """Return how many runs a first, rough simulation of a list takes, if each costs `cost` engagements."""
+        return min(max(1024, (1 << 18) / cost), self.steering_runs.draws(cost))
 
     def pool(self, pool: int, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
         """Return a pool of at least `sets` sets in whole blocks, or one short block if a whole one exceeds `most`."""
         return self.samples.pool(self.problem.diffusions[pool], purpose, sets, min(most, self.options.max_sets or most))
+
+    @property
+    def _cheap_members(self) -> float:
+        """How many members of RR sets take little time beside the rest of a job on a graph of this size."""
+        return min(max(2048 * self.problem.users, 1 << 22), 2 * _SECOND_OF_SAMPLING)
 
     @property
     def _tightening(self) -> float:
@@ -181,7 +191,7 @@ class Sizes:
         least_allowance = _SECOND_OF_SAMPLING * min(len(self.pools), 2)
         allowance = min(max(_FIRST_ROUND_PER_USER * self.problem.users, least_allowance), _FIRST_ROUND_MEMBERS)
         allowed = self._share_of(pool, allowance)
-        on_small_graph = self._loosening * min(max(256 // len(self.pools), 32) * block.roots, _PLENTY_OF_SETS)
+        on_small_graph = self._loosening * min(256 * block.roots, _PLENTY_OF_SETS) / len(self.pools)
         sets = min(max(4 * block.roots, on_small_graph), allowed)
         return min(max(sets, self._fewest_ranking_sets(pool)), _RANKING_MEMBERS / block.mean_size)
 

@@ -93,11 +93,11 @@ class SimulatedCertificate(Certificate):
         stream = ("certificate", check.number)
         if drafts[group[0]].measured is None:
             size = simulations.size(group, [draft.engagements for draft in drafts])
-            return Trial(group, seeds, self.sizes.steering_runs.runs(group, size), size, stream)
+            return Trial(group, seeds, self.sizes.first_runs(max(size, 1) / len(group)), size, stream)
         size = sum(drafts[a].measurement.run_size for a in group)
         runs = self.sizes.test_runs(drafts, group, self.risk(check), check.closer)
         if check.steers:
-            runs = max(_RIVALS_STEERING[check.number] * runs, self.sizes.steering_runs.runs(group, size) / 2)
+            runs = max(_RIVALS_STEERING[check.number] * runs, self.sizes.first_runs(max(size, 1) / len(group)) / 2)
             return Trial(group, seeds, runs, size, stream)
         lengths = _cutting_lengths(len(seeds[group[0]]), len(self.problem.ads[group[0]].committed))
         kept_runs = runs_to_keep(self.problem, group, size, len(lengths) + 1)
