@@ -1,4 +1,4 @@
-"""The three kinds of compiled function. Each is compiled on first use, and kernels are kept in Numba's disk cache."""
+"""The kinds of compiled function. Each is compiled on first use, and kernels are kept in Numba's disk cache."""
 
 import contextlib
 import functools
@@ -6,9 +6,11 @@ import gc
 import logging
 import os
 import pickle
+import shutil
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -17,6 +19,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from filelock import FileLock
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 from revmax_spark.kernels.source_key import source_key, source_of
 
@@ -24,6 +28,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 INTERPRETED = bool(numba.config.DISABLE_JIT)
 """NUMBA_DISABLE_JIT=1 runs the kernels as plain Python, for a debugger or a measure of coverage."""
+
+_KEEP_UNUSED_SECONDS = 30 * 86_400
+"""Another installed version may still want its kernels, so they are deleted only after a month without use."""
 
 # Taken before any kernel's file lock. Numba compiles in one thread at a time, and a kernel may call another, so a
 # thread that held a file lock while it waited for its turn could block the thread whose turn it is.
@@ -61,6 +68,7 @@ def _copy_named_by_content(module: ModuleType) -> Path | None:
         return None
     copy = folder / f"{module.__name__}.py"
     try:
+        os.utime(folder)  # The folder's date says when it was last used.
         with FileLock(folder / "copy.lock"):
             if not copy.exists() or copy.stat().st_mtime:
                 copy.write_text(source_of(module) or "", encoding="utf-8")
@@ -86,7 +94,7 @@ def _one_process_at_a_time(dispatcher: Any, lock: Path) -> Callable[[Any], Any]:
                 stack.callback(gc.enable)
             cache_files = list(Path(dispatcher.stats.cache_path).glob(f"*.{dispatcher.__name__}-*.nb?"))
             if not cache_files:
-                _announce_compiling()
+                _before_compiling(lock.parents[1])
             try:
                 return compile_signature(signature)
             except (EOFError, pickle.UnpicklingError):
@@ -100,8 +108,36 @@ def _one_process_at_a_time(dispatcher: Any, lock: Path) -> Callable[[Any], Any]:
 
 
 @functools.cache
-def _announce_compiling() -> None:
-    logging.getLogger(__name__).info("Compiling kernels, once for this machine")
+def _before_compiling(cache: Path) -> None:
+    """Say why the user must wait, and delete the kernels in `cache` that nothing has used for a long time."""
+    logging.getLogger(__name__).info("Compiling for this machine. Later runs skip this")
+    for folder in cache.glob("kernels-*"):
+        with contextlib.suppress(OSError):
+            if time.time() - folder.stat().st_mtime > _KEEP_UNUSED_SECONDS:
+                shutil.rmtree(folder)
+
+
+class _UnoptimizedCode(JITCodeLibrary):
+    """LLVM code that is only ever linked into other code, so it is neither optimized nor turned into machine code."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _IntoCallers(Compiler):
+    """Compiles a function for inlining alone. Numba would optimize and assemble it again at each level of calls."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        context = self.state.targetctx
+        self.state.library = _UnoptimizedCode(context.codegen(), function.__qualname__)
+        self.state.flags.no_compile = True
+        compiled = super().compile_extra(function)
+        key = object().__dir__  # Numba finds a callee by its entry point, for which any unique built-in will do.
+        context.insert_user_function(key, compiled.fndesc, [compiled.library])
+        return compiled._replace(entry_point=key)
 
 
 def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
@@ -130,23 +166,29 @@ def _interpreted(function: Callable[..., Any]) -> Any:
     return run
 
 
-def kernel(function: F) -> F:
-    """Compile a function that Python calls, or that is too large to inline."""
+def kernel(function: F, allocates: bool = True) -> F:
+    """Compile a function that Python calls."""
     if INTERPRETED:
         return cast(F, _interpreted(function))
     if (copy := _copy_named_by_content(sys.modules[function.__module__])) is None:
-        return cast(F, _dispatcher(function, nogil=True))
+        return cast(F, _dispatcher(function, nogil=True, _nrt=allocates))
     function.__code__ = function.__code__.replace(co_filename=str(copy))
-    dispatcher = _dispatcher(function, nogil=True, cache=True)
+    dispatcher = _dispatcher(function, nogil=True, _nrt=allocates, cache=True)
     dispatcher.compile = _one_process_at_a_time(dispatcher, copy.with_name(f"{function.__name__}.lock"))
     return cast(F, dispatcher)
 
 
+def in_place_kernel(function: F) -> F:
+    """Compile a kernel that makes and returns no array. It need not count references, so it compiles sooner."""
+    return kernel(function, allocates=False)
+
+
+def routine(function: F, allocates: bool = False) -> F:
+    """Compile a function that only compiled code calls, into its callers."""
+    inlined = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _IntoCallers}
+    return cast(F, _dispatcher(function, _nrt=allocates, **inlined))
+
+
 def step(function: F) -> F:
-    """Compile a small function that only kernels call, into its callers."""
-    return cast(F, _dispatcher(function, inline="always"))
-
-
-def routine(function: F) -> F:
-    """Compile a function that only kernels call and that allocates nothing, so it need not count references."""
-    return cast(F, _dispatcher(function, _nrt=False, no_cpython_wrapper=True, forceinline=True))
+    """Compile a routine that may make new arrays."""
+    return routine(function, allocates=True)

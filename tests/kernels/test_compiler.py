@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 from unittest import mock
 
@@ -139,3 +140,12 @@ def test_without_the_compiler_the_kernels_run_as_python():
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
         state = (state ^ state >> shift) * factor % 2**64
     assert int(plain) == int((state >> 11) * 2.0**-53 * 10**9)
+
+
+def test_compiling_deletes_the_kernels_that_nothing_has_used_for_a_month(toy, start, tmp_path):
+    cache = tmp_path / "cache" / "revmax-spark"
+    for name, days in (("kernels-recent", 20), ("kernels-old", 40), ("snapshots", 40)):
+        (cache / name / "files").mkdir(parents=True)
+        os.utime(cache / name, (time.time() - days * 86_400,) * 2)
+    outcome(start(toy.parent))
+    assert [(cache / name).exists() for name in ("kernels-recent", "kernels-old", "snapshots")] == [True, False, True]
