@@ -14,6 +14,8 @@ from revmax_spark.model.problem import Ad, Problem
 from revmax_spark.model.samples import Pool, Samples
 
 _ENDLESS_BUDGET = 1e18
+_CANDIDATES_PER_SEED = 64
+"""On real graphs the greedy seldom looks further down, and indexing every user would take half of its time."""
 
 
 def maximum_coverage(samples: Samples, pool: Pool, count: int, excluded: Array | None = None) -> tuple[Array, Array]:
@@ -22,7 +24,8 @@ def maximum_coverage(samples: Samples, pool: Pool, count: int, excluded: Array |
     problem = Problem(
         samples.users, [ad], SharedColumns([np.zeros(samples.users)], [0]), no_users() if excluded is None else excluded
     )
-    sample = RankedSample.of(Shortlist(samples), [pool], [pool])
+    sample = RankedSample.of(Shortlist(samples, small=0), [pool], [pool])
+    sample.depths[0] = _CANDIDATES_PER_SEED
     greedy = Greedy(sample, problem, Priority(cost_sensitive=False))
     (draft,) = greedy.fill(first_drafts(problem), {0: Room(_ENDLESS_BUDGET, _ENDLESS_BUDGET)})
 
