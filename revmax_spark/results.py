@@ -23,13 +23,24 @@ if TYPE_CHECKING:
     Frame: TypeAlias = sql.DataFrame | pd.DataFrame
 
 
+@dataclass(repr=False, eq=False)
 class _Result:
-    """What every result has: its summary, where it was written, and the caller's session."""
+    """A result with a summary and a main table. `_page` is its report, if it has one."""
 
-    def __init__(self, summary: dict[str, Any], out: Location | None, spark: "sql.SparkSession | None") -> None:
-        self.summary = summary
-        self.path = out.address if out else None
-        self._given_session = spark
+    _table: pa.Table
+    summary: dict[str, Any]
+    _out: Location | None = None
+    _given_session: "sql.SparkSession | None" = None
+    _page: str = ""
+
+    @property
+    def path(self) -> str | None:
+        """Where the result was written, or None if it was not."""
+        return self._out.address if self._out else None
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Return the main table as a pandas DataFrame."""
+        return self._table.to_pandas()
 
     @property
     def _spark(self) -> "sql.SparkSession":
@@ -42,24 +53,19 @@ class _Result:
         return table.to_pandas() if self._given_session is None else to_spark(self._given_session, table)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        from revmax_spark.report.shell import notebook_html
+
+        return notebook_html(self._page) if self._page else f"<pre>{html.escape(repr(self))}</pre>"
 
 
 class Allocation(_Result):
-    """The seeds that `allocate` chose. Pass it wherever a table of seeds is expected.
-
-    Attributes:
-        summary: What summary.json holds.
-        path: The run's folder, or None if it was not published.
-    """
+    """The seeds that `allocate` chose. Pass it wherever a table of seeds is expected. `summary` is summary.json."""
 
     def __init__(
         self, run: "Run", report: str, folder: Location | None, spark: "sql.SparkSession | None", snapshot: Location
     ) -> None:
-        super().__init__(run.summary, folder, spark)
+        super().__init__(run.allocation, run.summary, folder, spark, report)
         self._run = run
-        self._table = run.allocation
-        self._report = report
         self._snapshot = snapshot
 
     @property
@@ -76,10 +82,6 @@ class Allocation(_Result):
     def fees(self) -> "Frame":
         """A DataFrame with one row a seed: advertiser, user, incentive, spread, spread_error."""
         return self._frame(self._run.fees)
-
-    def to_pandas(self) -> "pd.DataFrame":
-        """Return `allocation` as a pandas DataFrame."""
-        return self._table.to_pandas()
 
     def samples(self) -> "sql.DataFrame":
         """Return the RR sets stored for this graph, one row a set: purpose, mixture, pool, set, root, members."""
@@ -98,57 +100,26 @@ class Allocation(_Result):
     def __repr__(self) -> str:
         return terminal.describe_allocation(self.summary)
 
-    def _repr_html_(self) -> str:
-        from revmax_spark.report.shell import notebook_html
-
-        return notebook_html(self._report)
-
 
 class Evaluation(_Result):
-    """The revenue and payments that `evaluate` measured for a list of seeds.
-
-    Attributes:
-        summary: What `revmax evaluate --json` prints.
-    """
-
-    def __init__(self, summary: dict[str, Any], spark: "sql.SparkSession | None") -> None:
-        super().__init__(summary, None, spark)
+    """The revenue and payments that `evaluate` measured for a list of seeds. `summary` is what `--json` prints."""
 
     @property
     def advertisers(self) -> "Frame":
         """A DataFrame with one row an advertiser, as in the summary."""
-        return self._frame(records_table(self.summary["advertisers"]))
-
-    def to_pandas(self) -> "pd.DataFrame":
-        """Return `advertisers` as a pandas DataFrame."""
-        return records_table(self.summary["advertisers"]).to_pandas()
+        return self._frame(self._table)
 
     def __repr__(self) -> str:
         return terminal.describe_evaluation(self.summary)
 
 
 class Quote(_Result):
-    """What each budget would buy each prospect.
-
-    Attributes:
-        summary: What `revmax quote --json` prints.
-        path: The folder written, or None.
-    """
-
-    def __init__(
-        self, summary: dict[str, Any], table: pa.Table, out: Location | None, spark: "sql.SparkSession | None"
-    ) -> None:
-        super().__init__(summary, out, spark)
-        self._table = table
+    """What each budget would buy each prospect. `summary` is what `revmax quote --json` prints."""
 
     @property
     def quotes(self) -> "Frame":
         """A DataFrame with one row a prospect and budget, as in quotes.csv."""
         return self._frame(self._table)
-
-    def to_pandas(self) -> "pd.DataFrame":
-        """Return `quotes` as a pandas DataFrame."""
-        return self._table.to_pandas()
 
     def __repr__(self) -> str:
         return terminal.describe_quote(self.summary)
@@ -160,24 +131,18 @@ class Comparison(_Result):
     Attributes:
         summary: What `revmax compare --json` prints: the rows of `results`, under `points`.
         plots: The bytes of each PNG file, by name.
-        path: The folder written, or None.
     """
 
     def __init__(
         self, table: pa.Table, plots: dict[str, bytes], out: Location | None, spark: "sql.SparkSession | None"
     ) -> None:
-        super().__init__({"points": table.to_pylist()}, out, spark)
+        super().__init__(table, {"points": table.to_pylist()}, out, spark)
         self.plots = plots
-        self._table = table
 
     @property
     def results(self) -> "Frame":
         """A DataFrame with one row a point, as in comparison.csv."""
         return self._frame(self._table)
-
-    def to_pandas(self) -> "pd.DataFrame":
-        """Return `results` as a pandas DataFrame."""
-        return self._table.to_pandas()
 
     def __repr__(self) -> str:
         return terminal.describe_comparison(self.summary["points"])
@@ -191,18 +156,7 @@ class Comparison(_Result):
 
 
 class Learning(_Result):
-    """A graph with the probabilities that `learn` found. Pass it as any function's `graph`.
-
-    Attributes:
-        summary: What `revmax learn --json` prints.
-        path: The file written, or None.
-    """
-
-    def __init__(
-        self, table: pa.Table, summary: dict[str, Any], out: Location | None, spark: "sql.SparkSession | None"
-    ) -> None:
-        super().__init__(summary, out, spark)
-        self._table = table
+    """A graph with the probabilities that `learn` found, for any function's `graph`. `summary` is as in `--json`."""
 
     @property
     def graph(self) -> "Frame":
@@ -230,52 +184,21 @@ class Learning(_Result):
 
 
 class Backtest(_Result):
-    """The forecasts that `backtest` made of a log's items, beside what then happened.
-
-    Attributes:
-        summary: What `revmax backtest --json` prints.
-        path: The folder written, or None.
-    """
-
-    def __init__(
-        self,
-        table: pa.Table,
-        summary: dict[str, Any],
-        page: str,
-        out: Location | None,
-        spark: "sql.SparkSession | None",
-    ) -> None:
-        super().__init__(summary, out, spark)
-        self._table = table
-        self._page = page
+    """The forecasts that `backtest` made of a log's items, beside what happened. `summary` is as in `--json`."""
 
     @property
     def forecasts(self) -> "Frame":
         """A DataFrame with one row an item and split: item, split, observed, expected, p5, p50, p95."""
         return self._frame(self._table)
 
-    def to_pandas(self) -> "pd.DataFrame":
-        """Return `forecasts` as a pandas DataFrame."""
-        return self._table.to_pandas()
-
     def __repr__(self) -> str:
         from revmax_spark.report.backtest_words import describe_backtest
 
         return describe_backtest(self.summary)
 
-    def _repr_html_(self) -> str:
-        from revmax_spark.report.shell import notebook_html
-
-        return notebook_html(self._page)
-
 
 class Settlement(_Result):
-    """One period's invoices and payouts. In the tables, money is decimal.
-
-    Attributes:
-        summary: What `revmax settle --json` prints.
-        path: The folder written, or None.
-    """
+    """One period's invoices and payouts. In the tables, money is decimal. `summary` is what `--json` prints."""
 
     def __init__(
         self,
@@ -284,7 +207,7 @@ class Settlement(_Result):
         out: Location | None,
         spark: "sql.SparkSession | None",
     ) -> None:
-        super().__init__(summary, out, spark)
+        super().__init__(tables["invoices"], summary, out, spark)
         self._tables = tables
 
     @property
@@ -307,31 +230,23 @@ class Settlement(_Result):
         return terminal.describe_settlement(self.summary)
 
 
-class _InWords(_Result):
+@dataclass(repr=False, eq=False)
+class _InWords:
     """A result that has no tables, and prints as sentences."""
 
-    def __init__(self, summary: dict[str, Any], words: str) -> None:
-        super().__init__(summary, None, None)
-        self._words = words
+    summary: dict[str, Any]
+    _words: str
 
     def __repr__(self) -> str:
         return self._words
 
 
 class Explanation(_InWords):
-    """Why a run did or did not pick a creator. Print it for the sentences.
-
-    Attributes:
-        summary: What `revmax explain --json` prints.
-    """
+    """Why a run did or did not pick a creator. Print it for the sentences. `summary` is what `--json` prints."""
 
 
 class InputCheck(_InWords):
-    """How the inputs are understood.
-
-    Attributes:
-        summary: What `revmax check --json` prints.
-    """
+    """How the inputs are understood. Print it for the sentences. `summary` is what `revmax check --json` prints."""
 
 
 @dataclass(frozen=True)

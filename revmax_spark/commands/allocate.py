@@ -9,12 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from revmax_spark.allocation.planner import Plan
-from revmax_spark.commands.commitments import commitments_record, commitments_tonight
-from revmax_spark.commands.holds import most_engaged
-from revmax_spark.commands.job import Job, open_job
+from revmax_spark.commands.commitments import with_tonights_commitments
+from revmax_spark.commands.job import open_job
 from revmax_spark.commands.market import market_of
 from revmax_spark.commands.night import Night, night_of
-from revmax_spark.commands.prices import fees_of, spreads_table
+from revmax_spark.commands.prices import Fees, fees_of, spreads_table
 from revmax_spark.commands.rationing import rationed_problem
 from revmax_spark.commands.run_summary import summary_of
 from revmax_spark.commands.standings import standings_table
@@ -26,7 +25,7 @@ from revmax_spark.report.page import render_report
 from revmax_spark.results import Allocation
 from revmax_spark.runs import published, summary
 from revmax_spark.runs.gate import check_fail_on
-from revmax_spark.runs.ledger import OfferLedger, read_ledger
+from revmax_spark.runs.ledger import read_ledger
 from revmax_spark.runs.spreads_file import spreads_file, write_spreads
 from revmax_spark.settings.allocation import AllocateOptions, SampleOptions
 from revmax_spark.spark import catalog, sql
@@ -37,6 +36,7 @@ _FORECASTS_KEPT = 60
 
 
 def run_allocation(options: AllocateOptions, spark: "sql.SparkSession | None" = None) -> Allocation:
+    """Plan tonight's offers and publish them as a run. docs/architecture.md explains each step."""
     check_fail_on(options.fail_on)
     out = Location.of(options.out) if options.out else None
     follows = latest_name(out) if out else None
@@ -47,7 +47,7 @@ def run_allocation(options: AllocateOptions, spark: "sql.SparkSession | None" = 
         if options.out_table:
             catalog.check_table(job.session(), options.out_table)
         market = market_of(job, options, ledger, options.nights_left)
-        job = replace(job, tables=replace(job.tables, committed=commitments_tonight(job, options, market)))
+        job, commitments = with_tonights_commitments(job, options, market)
         night = night_of(job, options, [options.algorithm], market, market.to_plan())
         plan = night.planner.plan(night.problem, options.algorithm, spreads_table(night.job))
         if rationed := rationed_problem(night, plan):
@@ -55,44 +55,32 @@ def run_allocation(options: AllocateOptions, spark: "sql.SparkSession | None" = 
 
         allocation = summary.allocation_table(plan.measurements, job.graph.ids)
         fees = fees_of(night.job, options, night.incentives, [measured.seeds for measured in plan.measurements])
-        figures = as_json(summary_of(options, night, plan, fees, summary.changes(previous, allocation)))
-        tables = _next_ledger(job, options, night, plan, allocation).tables()
+        figures = as_json(summary_of(options, night, plan, fees) | {"changes": summary.changes(previous, allocation)})
+        forecasts = [*market.ledger.forecasts, _forecasts(night, plan)][-_FORECASTS_KEPT:]
+        ledger = replace(market.ledger_to_keep(), forecasts=forecasts, commitments=commitments)
+        chances = np.concatenate([measured.seeds.acceptance for measured in plan.measurements])
+        tables = ledger.with_offers(job.run, market.night, allocation, chances).tables()
         tables["standings"] = standings_table(night, plan)
         if len(track_records := night.so_far.track_records()):
             tables["track_records"] = track_records
-        run = published.Run(figures, allocation, summary.fees_table(allocation, fees.spreads, fees.errors), tables)
+        run = published.Run(figures, allocation, _fees_table(allocation, fees), tables)
         report = render_report(run.summary, allocation, tables["standings"])
-        folder = published.publish(out, run, report, _exports(options, night, allocation, out_spreads), follows)
+
+        exports: list[Callable[[], None]] = []
+        if out_spreads:
+            sheet = night.job.tables.advertisers
+            exports.append(partial(write_spreads, out_spreads, night.incentives.basis, job.graph.ids, sheet))
+        if options.out_table:
+            exports.append(partial(catalog.append_run, job.session(), options.out_table, job.run, allocation))
+        folder = published.publish(out, run, report, exports, follows)
         return Allocation(run, report, folder, spark, job.snapshot.folder)
 
 
-def _exports(
-    options: AllocateOptions, night: Night, allocation: pa.Table, out_spreads: Location | None
-) -> list[Callable[[], None]]:
-    """Return the writes outside the run's folder, which happen only if the run is published."""
-    job = night.job
-    exports: list[Callable[[], None]] = []
-    if out_spreads:
-        spreads = night.incentives.basis
-        exports.append(partial(write_spreads, out_spreads, spreads, job.graph.ids, job.tables.advertisers))
-    if options.out_table:
-        exports.append(partial(catalog.append_run, job.session(), options.out_table, job.run, allocation))
-    return exports
-
-
-def _next_ledger(job: Job, options: AllocateOptions, night: Night, plan: Plan, allocation: pa.Table) -> OfferLedger:
-    """Return the ledger that the next night starts from."""
-    market = night.market
-    ledger = replace(
-        market.ledger,
-        offers=market.offers_to_keep(options.release),
-        most_engaged=most_engaged(market, options.release),
-        rates=market.rates_to_keep(options.release),
-        forecasts=[*market.ledger.forecasts, _forecasts(night, plan)][-_FORECASTS_KEPT:],
-        commitments=commitments_record(job, options),
-    )
-    chances = np.concatenate([measured.seeds.acceptance for measured in plan.measurements])
-    return ledger.with_offers(job.run, market.night, allocation, chances)
+def _fees_table(allocation: pa.Table, fees: Fees) -> pa.Table:
+    """Set each seed's fee beside the spread that it follows from. A spread that is not known is an empty cell."""
+    table = allocation.select(["advertiser", "user", "incentive"])
+    table = table.append_column("spread", pa.array(fees.spreads, from_pandas=True))
+    return table.append_column("spread_error", pa.array(np.round(fees.errors, 4), from_pandas=True))
 
 
 def _forecasts(night: Night, plan: Plan) -> dict[str, Any]:
@@ -104,7 +92,7 @@ def _forecasts(night: Night, plan: Plan) -> dict[str, Any]:
             "cpe": ad.cpe,
             "delivered": ad.delivery.figures(ad.cpe),
             "in_flight": {"engagements": ad.in_flight},
-            "forecast": as_json(billing.forecast),
+            "forecast": billing.forecast,
             "open_offers": offers.count,
         }
         for ad, measured, billing, offers in zip(
@@ -112,8 +100,7 @@ def _forecasts(night: Night, plan: Plan) -> dict[str, Any]:
         )
         if night.market.by_name[ad.name].phase == Phase.RUNNING
     ]
-    conditions = as_json(night.so_far.conditions)
-    kept = {key: conditions[key] for key in ("now", "strength_basis", "forecast_record")}
+    kept = {key: getattr(night.so_far.conditions, key) for key in ("now", "strength_basis", "forecast_record")}
     return {"run": night.job.run, **kept, "advertisers": rows}
 
 

@@ -55,4 +55,4 @@ def run_backtest(options: BacktestOptions, spark: "SparkSession | None" = None) 
             contents = parquet_bytes(table), page.encode(), json.dumps(summary, indent=2, allow_nan=False).encode()
             for name, content in zip(_FILES, contents, strict=True):
                 (out / name).write(content, durable=True)
-        return Backtest(table, summary, page, out, spark)
+        return Backtest(table, summary, out, spark, page)

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.allocation.billing import Billing
-from revmax_spark.allocation.measurement import Measurement
 from revmax_spark.allocation.nights.belief import Belief, Priors, learn
 from revmax_spark.allocation.nights.clock import DAY
 from revmax_spark.allocation.nights.effects import FOLLOWERS
@@ -23,16 +21,13 @@ from revmax_spark.allocation.simulations import Simulations
 from revmax_spark.commands.job import Job
 from revmax_spark.inputs.delivered import given_now
 from revmax_spark.inputs.values.times import written
-from revmax_spark.model.arrays import Array
 from revmax_spark.model.cascades import Simulator
 from revmax_spark.model.diffusion import factor_rows_of
-from revmax_spark.model.figures import InFlight, Outlook, SoFar
 from revmax_spark.model.graph import Graph
 from revmax_spark.model.incentives import SharedColumns
 from revmax_spark.model.lessons import FeedEffects
 from revmax_spark.model.problem import Ad, Problem, groups_of
 from revmax_spark.model.traits import Traits
-from revmax_spark.runs.so_far import so_far
 from revmax_spark.runs.summary import Conditions, DelayFigures
 from revmax_spark.settings.allocation import CampaignOptions
 from revmax_spark.settings.durations import seconds_in
@@ -55,36 +50,6 @@ class CampaignSoFar:
     predictions: dict[int, Prediction]
     conditions: Conditions
     graph: Graph
-
-    def so_far(self, a: int) -> SoFar:
-        """Return the summary's figures for what one ad has done until tonight."""
-        ad = self.ads[a]
-        strength = self.belief.strengths[a]
-        predicted = self.predictions.get(a)
-        return SoFar(
-            delivered=so_far(ad.delivery, ad.advertiser)["delivered"],
-            budget_left=ad.budget_left,
-            strength=strength.value,
-            strength_low=strength.low,
-            strength_high=strength.high,
-            predicted=predicted.figures if predicted else None,
-            rival_group=ad.advertiser.rival_group,
-        )
-
-    def outlook(self, a: int, measured: Measurement, billing: Billing, committed: Array) -> Outlook:
-        """Return the summary's figures for where one ad will end, with tonight's seeds."""
-        ad = self.ads[a]
-        offered = measured.seeds.acceptance[~np.isin(measured.seeds.users, committed)]
-        return Outlook(
-            in_flight=InFlight(ad.in_flight, ad.cpe * ad.in_flight),
-            forecast=billing.forecast,
-            acceptance=float(offered.mean()) if len(offered) else self.offers.usual(a) if self.offers else 1.0,
-            reach=billing.reach,
-            shown_to=ad.advertiser.shown_to,
-            pays_for=ad.advertiser.pays_for,
-            ended=ad.ended,
-            history=ad.delivery.history.entries(ad.cpe),
-        )
 
     def track_records(self) -> pa.Table:
         """Return a row for each user whose tries the feed has watched: their factor, its 90% interval, and why."""

@@ -16,14 +16,13 @@ from revmax_spark.commands.job import Job, open_job
 from revmax_spark.commands.night import Night, night_of
 from revmax_spark.commands.prices import spreads_table
 from revmax_spark.errors import InputError, option
-from revmax_spark.model.figures import Bill, Expected
 from revmax_spark.model.problem import Problem
 from revmax_spark.model.records import as_json
 from revmax_spark.progress import Stopwatch, every, log
 from revmax_spark.report.plots import plots
 from revmax_spark.results import Comparison
 from revmax_spark.runs import comparison
-from revmax_spark.runs.summary import Totals, expected_of
+from revmax_spark.runs.summary import seed_figures, totals
 from revmax_spark.settings.allocation import OutputOptions, WorkOptions
 from revmax_spark.settings.comparison import CompareOptions
 from revmax_spark.settings.loader import recorded
@@ -135,11 +134,11 @@ class _PointRunner:
         seconds = stopwatch.seconds()["total"]
         rows = _judged(night, problem, plan.measurements)
         return {
-            **as_json(Totals.of(rows)),
+            **as_json(totals(rows)),
             "upper_bound": max(plan.upper_bound, sum(claim.revenue for claim in plan.measurements)),
-            "overspent": sum(expected.payment_low > expected.budget for expected, _ in rows),
-            "overrun_chance": sum(bill.overrun_chance for _, bill in rows) / len(rows),
-            **{f"payment_p{n}": sum(getattr(bill, f"payment_p{n}") for _, bill in rows) for n in (5, 50, 95)},
+            "overspent": sum(bool(row["payment_low"] > row["budget"]) for row in rows),
+            "overrun_chance": sum(row["overrun_chance"] for row in rows) / len(rows),
+            **{f"payment_p{n}": sum(row[f"payment_p{n}"] for row in rows) for n in (5, 50, 95)},
             "seconds": seconds,
             "driver_memory_mb": round(peak[0] / 1e6, 1),
             **samples.usage(),
@@ -165,15 +164,14 @@ class _PointRunner:
         return SampleStore(self._job.snapshot, self._job.executors, random_seed, Stopwatch())
 
 
-def _judged(night: Night, problem: Problem, claimed: Sequence[Measurement]) -> list[tuple[Expected, Bill]]:
+def _judged(night: Night, problem: Problem, claimed: Sequence[Measurement]) -> list[Figures]:
     """Return each ad's expected figures and bill, measured anew on a sample that is the same for every algorithm."""
     judge = night.planner
     simulations = Simulations(judge.simulator, problem, judge.certificate(problem).first_sample().rough_spreads())
     measurements = judge.judged(simulations, claimed, problem.groups)
     billings = bills(simulations, measurements, judge.graph.arcs)
-    strength_spread = night.so_far.conditions.strength_spread
     return [
-        (expected_of(measured), billing.reported(measured, strength_spread))
+        {"budget": measured.ad.advertiser.budget, "cpe": measured.ad.cpe, **seed_figures(measured, billing)}
         for measured, billing in zip(measurements, billings, strict=True)
     ]
 

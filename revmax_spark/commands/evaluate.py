@@ -1,6 +1,7 @@
 """Scoring any allocation by forward simulation."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,18 +11,19 @@ from revmax_spark.allocation.nights.roster import Bar, Roster
 from revmax_spark.allocation.scoring import scored
 from revmax_spark.allocation.simulations import Simulations
 from revmax_spark.commands.campaign_so_far import CampaignSoFar
-from revmax_spark.commands.feed_alerts import feed_alerts, feed_notes, market_notes
+from revmax_spark.commands.feed_alerts import feed_alerts, feed_notes
 from revmax_spark.commands.job import Job, open_job
-from revmax_spark.commands.market import market_of
+from revmax_spark.commands.market import Booking, market_of
 from revmax_spark.commands.night import at_once, learnt_so_far, modelled_ads, roster_of, simulator_of
-from revmax_spark.commands.prices import incentives_of, spread_precision
-from revmax_spark.commands.seed_lists import excluded, named, repeated, seeds_of, unmatched_in_words
+from revmax_spark.commands.prices import incentives_of
+from revmax_spark.commands.run_summary import closing_entries, simulated_figures
+from revmax_spark.commands.seed_lists import excluded, named, repeated, seeds_of, unmatched_alerts
 from revmax_spark.errors import option
 from revmax_spark.inputs.faults import counted, listed
 from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.user_tables import read_user_rows
 from revmax_spark.model.advertisers import UserRows
-from revmax_spark.model.alerts import Alert, Code, input_alerts
+from revmax_spark.model.alerts import Alert, Code
 from revmax_spark.model.arrays import Array, no_users
 from revmax_spark.model.figures import Scored
 from revmax_spark.model.incentives import SharedColumns
@@ -31,8 +33,8 @@ from revmax_spark.results import Evaluation
 from revmax_spark.runs import summary
 from revmax_spark.runs.published import RUN_FORMAT_VERSION
 from revmax_spark.settings.allocation import EvaluateOptions
-from revmax_spark.settings.loader import recorded
 from revmax_spark.spark import sql
+from revmax_spark.spark.records import records_table
 
 _OVER, _TOO_CLOSE, _WITHIN = "over", "too close to tell", "within"
 _ROUNDING = 1e-12  # A payment that meets its budget but for rounding is within it.
@@ -45,7 +47,7 @@ def run_evaluation(options: EvaluateOptions, spark: "sql.SparkSession | None" = 
         findings = Findings()
         reader = job.session() if options.names_a_catalog_table() else spark
         rows = read_user_rows(options.allocation, "allocation", job.graph, sheet, options, reader, findings)
-        notes = [*job.tables.notes, *findings.notes]
+        notes = list(findings.notes)
         market = at_once(market_of(job, options))
         modelled = modelled_ads(job, options, market.bookings)
         incentives = incentives_of(job, options, modelled) if np.isnan(rows.values).any() else None
@@ -61,27 +63,26 @@ def run_evaluation(options: EvaluateOptions, spark: "sql.SparkSession | None" = 
             risk = (1 - options.confidence) / len(sheet)
             measured, billings = scored(simulations, seeds, options.simulations, risk, job.graph.arcs)
 
-        figures = [_figures(job, so_far, a, measured[a], billings[a]) for a in range(len(seeds))]
+        figures = [
+            _figures(job, booking, so_far, a, measured[a], billings[a]) for a, booking in enumerate(market.bookings)
+        ]
         faults, list_alerts = _list_faults(job, rows, seeds, roster_of(job, market, modelled))
-        alerts = [*input_alerts(job.warnings), *feed_alerts(so_far)]
+        alerts = list(feed_alerts(so_far))
         alerts += [_overspent(measured[a]) for a, row in enumerate(figures) if row.overspent and len(seeds[a])]
-        score = summary.ScoreSummary(
-            format_version=RUN_FORMAT_VERSION,
-            totals=summary.Totals.of([(row.expected, row.bill) for row in figures]),
-            confidence=options.confidence,
-            simulations=min(row.simulations for row in figures),
-            advertisers=figures,
-            rival_groups=summary.rival_groups(figures),
-            conditions=so_far.conditions,
-            overspent=[row.expected.advertiser for row in figures if row.overspent],
-            too_close_to_tell=[row.expected.advertiser for row in figures if row.verdict == _TOO_CLOSE],
-            faults=faults,
-            remarks=summary.Remarks.of([*notes, *market_notes(market), *feed_notes(so_far)], [*alerts, *list_alerts]),
-            settings=recorded(options) | {"spread_precision": spread_precision(job, options)},
-            inputs=job.fingerprints,
-            seconds=job.stopwatch.seconds(),
-        )
-        return Evaluation(as_json(score), spark)
+        score: dict[str, Any] = {
+            "format_version": RUN_FORMAT_VERSION,
+            **summary.totals([vars(row) for row in figures]),
+            "confidence": options.confidence,
+            "simulations": min(row.simulations for row in figures),
+            "advertisers": figures,
+            "rival_groups": summary.rival_groups(figures),
+            "overspent": [row.advertiser for row in figures if row.overspent],
+            "too_close_to_tell": [row.advertiser for row in figures if row.verdict == _TOO_CLOSE],
+            **faults,
+            **closing_entries(job, options, so_far, [*notes, *feed_notes(market, so_far)], [*alerts, *list_alerts]),
+        }
+        score = as_json(score)
+        return Evaluation(records_table(score["advertisers"]), score, None, spark)
 
 
 def _as_offers(job: Job, so_far: CampaignSoFar, a: int, seeds: Seeds) -> Seeds:
@@ -102,12 +103,12 @@ def _committed(job: Job, a: int) -> Array:
     return no_users() if rows is None else rows.users[rows.advertisers == a]
 
 
-def _figures(job: Job, so_far: CampaignSoFar, a: int, measured: Measurement, billing: Billing) -> Scored:
+def _figures(
+    job: Job, booking: Booking, so_far: CampaignSoFar, a: int, measured: Measurement, billing: Billing
+) -> Scored:
     verdict = _verdict(measured)
-    bill = billing.reported(measured, so_far.conditions.strength_spread)
-    outlook = so_far.outlook(a, measured, billing, _committed(job, a))
-    expected = summary.expected_of(measured)
-    return Scored(expected, bill, so_far.so_far(a), verdict == _OVER, verdict, measured.trials, outlook)
+    figures = simulated_figures(booking, so_far, a, measured, billing, _committed(job, a))
+    return Scored(**vars(figures), overspent=verdict == _OVER, verdict=verdict, simulations=measured.trials)
 
 
 def _verdict(measured: Measurement) -> str:
@@ -132,24 +133,25 @@ def _overspent(measured: Measurement) -> Alert:
 
 def _list_faults(
     job: Job, rows: UserRows, seeds: Sequence[Seeds], roster: Roster
-) -> tuple[summary.ListFaults, list[Alert]]:
+) -> tuple[dict[str, list[Any]], list[Alert]]:
     """Return the given allocation's repeated, excluded and unknown seeds, with alerts for all barred seeds."""
     seeded_twice = named(job, repeated(rows.users))
     alerts = [
         Alert(Code.SEED_REPEATED, f"User {user!r} is seeded twice, and counts once for each advertiser named.")
         for user in seeded_twice
     ]
-    alerts += [
-        Alert(Code.SEED_UNKNOWN, f"Unknown: {unmatched_in_words(row)}.", row.advertiser) for row in rows.unmatched
-    ]
+    alerts += unmatched_alerts(rows, Code.SEED_UNKNOWN, "allocation")
     barred: list[dict[str, int | str]] = []
     for a, ad in enumerate(roster.ads):
         users = seeds[a].users
         barred += [{"advertiser": ad.name, "user": user} for user in named(job, users[excluded(job, a, users)])]
         alerts += _unavailable_seeds(job, roster, a, users)
-    unknown_users = list(dict.fromkeys(row.user for row in rows.unmatched if row.unknown_user))
-    unknown_advertisers = list(dict.fromkeys(row.advertiser for row in rows.unmatched if row.unknown_advertiser))
-    return summary.ListFaults(seeded_twice, barred, unknown_users, unknown_advertisers), alerts
+    return {
+        "seeded_twice": seeded_twice,
+        "excluded_seeds": barred,
+        "unknown_users": list(dict.fromkeys(row.user for row in rows.unmatched if row.unknown_user)),
+        "unknown_advertisers": list(dict.fromkeys(row.advertiser for row in rows.unmatched if row.unknown_advertiser)),
+    }, alerts
 
 
 def _unavailable_seeds(job: Job, roster: Roster, a: int, users: Array) -> Iterator[Alert]:

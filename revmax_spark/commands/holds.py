@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from revmax_spark.commands.campaign_so_far import CampaignSoFar
 from revmax_spark.commands.market import Booking, Marketplace
-from revmax_spark.errors import InputError, option, suggestion
+from revmax_spark.errors import option
 from revmax_spark.inputs.faults import counted, listed
 from revmax_spark.model.alerts import Alert, Code
 from revmax_spark.model.dates import Phase
@@ -17,9 +17,6 @@ _CORRECTIONS = 0.05
 
 def holds_of(market: Marketplace, so_far: CampaignSoFar, released: list[str]) -> dict[str, Alert]:
     """Map each held booking's name to an alert with the first cause. Those named in `released` are never held."""
-    if unknown := [name for name in released if name not in market.by_name]:
-        close = suggestion(unknown[0], market.by_name)
-        raise InputError(f"{option('release')} names {listed(unknown)}, which the sheet lacks.{close}")
     holds = {}
     for a, ad in enumerate(so_far.ads):
         booking = market.by_name[ad.name]
@@ -33,30 +30,14 @@ def holds_of(market: Marketplace, so_far: CampaignSoFar, released: list[str]) ->
     return holds
 
 
-def most_engaged(market: Marketplace, released: list[str]) -> dict[str, int]:
-    """Return, by `Booking.key`, the count of engagements against which the next feed is checked for lost rows.
-
-    It is the most that any feed has shown, so that small losses cannot add up unseen. A release starts it afresh.
-    """
-    counts = dict(market.ledger.most_engaged)
-    for booking in market.bookings:
-        before = 0 if booking.name in released else counts.get(booking.key, 0)
-        counts[booking.key] = max(before, booking.delivery.reach)
-    return counts
-
-
-def _has_lost_engagements(market: Marketplace, booking: Booking) -> bool:
-    return booking.delivery.reach < (1 - _CORRECTIONS) * market.ledger.most_engaged.get(booking.key, 0)
-
-
 def _lost_rows(market: Marketplace, booking: Booking) -> Iterator[tuple[Code, str]]:
     """Yield a hold if the feed has lost engagements or paid seeds of the booking since an earlier night."""
     offers = market.ledger.offers
     lost_seeds = offers["user"][offers["lost"] & (offers["advertiser"] == booking.name)].tolist()
-    remedy = f"Its money would be spent again. Give {option('delivered')} the whole feed"
-    if _has_lost_engagements(market, booking):
-        counts = f"{counted(booking.delivery.reach, 'engagement')}, where an earlier night's had"
-        counts += f" {market.ledger.most_engaged[booking.key]:,}"
+    remedy = f"That money would be spent twice. Give {option('delivered')} the whole feed"
+    most_engaged = market.ledger.most_engaged.get(booking.key, 0)
+    if booking.delivery.reach < (1 - _CORRECTIONS) * most_engaged:
+        counts = f"{counted(booking.delivery.reach, 'engagement')}, where an earlier night's had {most_engaged:,}"
         yield Code.FEED_LOST_ROWS, f"The feed has {counts}. {remedy}, or start afresh in another {option('out')}."
     elif lost_seeds:
         seeds = f"{counted(len(lost_seeds), 'seed')} that an earlier night's showed as paid: {listed(lost_seeds, 5)}"

@@ -10,16 +10,21 @@ import pandas as pd
 import pyarrow as pa
 
 from revmax_spark.commands.job import Job
-from revmax_spark.errors import InputError, option
+from revmax_spark.errors import InputError, option, suggestion
+from revmax_spark.inputs.faults import listed
 from revmax_spark.inputs.values.ids import UNKNOWN, as_integers, user_numbers
 from revmax_spark.inputs.values.times import EARLIEST_DATE, moment, written
+from revmax_spark.model import bill
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array, no_users
 from revmax_spark.model.dates import Phase, Schedule, run_together
 from revmax_spark.model.delivery import Delivered, Delivery
+from revmax_spark.model.figures import OpenOffers
 from revmax_spark.runs.ledger import NightMark, OfferLedger
 from revmax_spark.settings.allocation import CampaignOptions
 from revmax_spark.settings.durations import seconds_in
+from revmax_spark.settlement.folder import SUMMARY, ledger_in
+from revmax_spark.storage import Location
 
 _ZONES_AHEAD = 14 * 3600
 """A feed that gives local times or dates without their zone is at most this many seconds ahead of UTC."""
@@ -36,6 +41,10 @@ class Booking:
     nights_left: int = 1
     even_pace: bool = False
     """Whether it spends evenly from `starts` to `ends`. It does not if it lacks either, or `nights_left` is stated."""
+    invoiced_extra: float = 0.0
+    """How much more its settled engagements were invoiced for than tonight's cpe would make. It may be negative."""
+    repricing: float = 0.0
+    """What `invoiced_extra` would gain if every night's engagements had been invoiced that night, which is unknown."""
 
     @property
     def name(self) -> str:
@@ -45,6 +54,13 @@ class Booking:
     def key(self) -> str:
         """The booking's key in the ledger: its name and start, since a new start changes which feed rows count."""
         return f"{self.name} {self.advertiser.starts}"
+
+    def delivered(self) -> dict[str, float]:
+        """Return the entry `delivered` of a summary, in which settled engagements count as they were invoiced."""
+        figures = self.delivery.figures(self.advertiser.cpe)
+        revenue = figures["revenue"] + self.invoiced_extra
+        billed = float(bill.billed(1.0, revenue, self.advertiser.budget, self.delivery.paid))
+        return figures | {"revenue": revenue, "seed_engagements": self.delivery.history.final()[1], "billed": billed}
 
 
 @dataclass(frozen=True)
@@ -73,9 +89,36 @@ class Marketplace:
     def open_offers(self) -> pd.DataFrame:
         return self.ledger.offers[self.ledger.offers["open"]]
 
+    def names(self, *phases: Phase) -> list[str]:
+        """Name the bookings that are in one of these phases."""
+        return [booking.name for booking in self.bookings if booking.phase in phases]
+
     @cached_property
-    def open_offers_by_name(self) -> Mapping[str, pd.DataFrame]:
+    def _open_offers_by_name(self) -> Mapping[str, pd.DataFrame]:
         return dict(iter(self.open_offers.groupby("advertiser")))
+
+    def open_offers_of(self, advertiser: Advertiser, committed: Array | tuple[()] = ()) -> OpenOffers:
+        """Add up a booking's open offers, as if all were taken up. One to a `committed` user is left out."""
+        offers = self._open_offers_by_name.get(advertiser.name)
+        if offers is None:
+            return OpenOffers()
+        offers = offers[~offers["number"].isin(committed)]
+        incentives = float(offers["incentive"].sum())
+        engagements = float(offers["engagements"].sum())
+        return OpenOffers(len(offers), incentives, engagements, incentives + advertiser.cpe * engagements)
+
+    def chances_of_a_post(self, made: Array) -> Array:
+        """Return the chance that unanswered offers, `made` at these times, are taken up and not ignored.
+
+        It is the share taken up among the running bookings' older offers that had waited as long, and 1 without any.
+        """
+        offers = self.ledger.offers
+        reached = self.ledger.feed_reached or 0.0
+        is_decided = offers["made"] + self.offer_expiry < reached
+        offers = offers[is_decided & offers["advertiser"].isin(self.names(Phase.RUNNING))]
+        waits = np.sort((offers["posted"] - offers["made"]).dropna().clip(lower=0))
+        taken_up = 1 + len(waits) - np.searchsorted(waits, reached - made)
+        return taken_up / (taken_up + offers["lapsed"].sum())
 
     @cached_property
     def time_to_post(self) -> float:
@@ -91,27 +134,6 @@ class Marketplace:
         if self.cooldown is None:
             return payers_end
         return posted.fillna(payers_end.clip(upper=self.tonight.now)) + self.cooldown
-
-    def repricing(self, booking: Booking, released: Sequence[str]) -> float:
-        """Return how much more the booking's earlier engagements were worth at their own cpe than at tonight's.
-
-        An invoice stands when the rate is lowered, so that money may be spent already. Releasing the booking clears it.
-        """
-        earlier = self.ledger.rates.get(booking.key)
-        if earlier is None or booking.name in released:
-            return 0.0
-        return earlier["repricing"] + earlier["engagements"] * (earlier["cpe"] - booking.advertiser.cpe)
-
-    def rates_to_keep(self, released: Sequence[str]) -> dict[str, Mapping[str, float]]:
-        """Return what the next night's `repricing` starts from. An ended booking is kept, since it may be extended."""
-        rates = dict(self.ledger.rates)
-        for booking in self.bookings:
-            rates[booking.key] = {
-                "cpe": booking.advertiser.cpe,
-                "engagements": booking.delivery.engagements,
-                "repricing": self.repricing(booking, released),
-            }
-        return rates
 
     def to_plan(self) -> list[int]:
         """Return the sheet's rows to plan: running bookings and their ended rivals, or the last row if none runs."""
@@ -129,16 +151,27 @@ class Marketplace:
         ended = [position for position, booking in enumerate(self.bookings) if booking.phase == Phase.ENDED]
         return sorted({*positions, *(position for position in ended if is_rival(self.bookings[position].advertiser))})
 
-    def offers_to_keep(self, released: Sequence[str]) -> pd.DataFrame:
-        """Return the earlier offers that later nights need: open ones, and those of live bookings or resting creators.
+    def ledger_to_keep(self) -> OfferLedger:
+        """Return what later nights must know of tonight's feed and of the earlier offers.
 
-        Posts that the feed has lost are marked as released if their booking is named in `released`.
+        Those are the open offers, and those of live bookings or resting creators. An ended booking keeps its counts,
+        since it may be extended. The most engagements ever seen are kept, so that small losses cannot add up unseen.
         """
         offers = self.ledger.offers
-        offers = offers.assign(released=offers["released"] | (offers["lost"] & offers["advertiser"].isin(released)))
-        live = offers["advertiser"].isin([booking.name for booking in self.bookings if booking.phase != Phase.ENDED])
+        live = offers["advertiser"].isin(self.names(Phase.RUNNING, Phase.NOT_STARTED))
         resting = offers["posted"] + (self.cooldown or 0.0) > self.tonight.now
-        return offers[live | resting | offers["open"]]
+        most_engaged = dict(self.ledger.most_engaged)
+        rates = dict(self.ledger.rates)
+        for booking in self.bookings:
+            most_engaged[booking.key] = max(most_engaged.get(booking.key, 0), booking.delivery.reach)
+            rates[booking.key] = {
+                "cpe": booking.advertiser.cpe,
+                "engagements": booking.delivery.engagements,
+                "repricing": _repricing(booking, self.ledger),
+            }
+        return replace(
+            self.ledger, offers=offers[live | resting | offers["open"]], most_engaged=most_engaged, rates=rates
+        )
 
 
 def market_of(
@@ -157,8 +190,9 @@ def market_of(
     feed = job.tables.delivered or Delivered([Delivery()] * len(job.tables.advertisers))
     tonight = Schedule(_time_of(options, feed), seconds_in(options.every) or 0.0)
     stated = {advertiser.name: advertiser.nights_left or nights_left for advertiser in job.tables.advertisers}
+    max_seeds = getattr(options, "max_seeds", None)
     bookings = [
-        _booking(advertiser, delivery, tonight, stated[advertiser.name])
+        _booking(advertiser, delivery, tonight, stated[advertiser.name], max_seeds)
         for advertiser, delivery in zip(job.tables.advertisers, feed.advertisers, strict=True)
     ]
     running = [booking for booking in bookings if booking.phase == Phase.RUNNING]
@@ -177,10 +211,11 @@ def market_of(
     ledger = replace(earlier.for_next_night(), feed_reached=_feed_reached(feed, earlier, tonight.now))
     expiry = seconds_in(options.offer_expiry) or 0.0
     ledger = replace(ledger, offers=_with_states(ledger, tonight.now, expiry))
+    ledger = _with_releases(ledger, bookings, getattr(options, "release", []))
     return Marketplace(
         tonight=tonight,
         night=night,
-        bookings=bookings,
+        bookings=_repriced(bookings, ledger, options.settled),
         feed=feed,
         ledger=ledger,
         replaced=stored if repeats else None,
@@ -207,10 +242,51 @@ def _time_of(options: CampaignOptions, feed: Delivered) -> float:
     return now
 
 
-def _booking(advertiser: Advertiser, delivery: Delivery, tonight: Schedule, stated_nights: int | None) -> Booking:
+def _booking(
+    advertiser: Advertiser, delivery: Delivery, tonight: Schedule, stated_nights: int | None, max_seeds: int | None
+) -> Booking:
+    if advertiser.max_seeds is None:
+        advertiser = replace(advertiser, max_seeds=max_seeds)
     has_dates = advertiser.starts is not None and advertiser.ends is not None
     nights_left = stated_nights or tonight.nights_until_end(advertiser)
     return Booking(advertiser, delivery, tonight.phase(advertiser), nights_left, has_dates and not stated_nights)
+
+
+def _with_releases(ledger: OfferLedger, bookings: Sequence[Booking], released: Sequence[str]) -> OfferLedger:
+    """Forget what earlier feeds and rates said of the `released` bookings, so that tonight's are believed."""
+    keys = {booking.name: booking.key for booking in bookings}
+    if unknown := [name for name in released if name not in keys]:
+        close = suggestion(unknown[0], keys)
+        raise InputError(f"{option('release')} names {listed(unknown)}, which the sheet lacks.{close}")
+    forgotten = {keys[name] for name in released}
+    offers = ledger.offers
+    return replace(
+        ledger,
+        offers=offers.assign(released=offers["released"] | (offers["lost"] & offers["advertiser"].isin(released))),
+        most_engaged={key: count for key, count in ledger.most_engaged.items() if key not in forgotten},
+        rates={key: rate for key, rate in ledger.rates.items() if key not in forgotten},
+    )
+
+
+def _repricing(booking: Booking, ledger: OfferLedger) -> float:
+    """Return how much more the booking's earlier engagements were worth at their own cpe than at tonight's."""
+    earlier = ledger.rates.get(booking.key)
+    return earlier["repricing"] + earlier["engagements"] * (earlier["cpe"] - booking.advertiser.cpe) if earlier else 0.0
+
+
+def _repriced(bookings: Sequence[Booking], ledger: OfferLedger, settled: str | None) -> list[Booking]:
+    """Allow for changes of cpe, since invoices stand. `settled` is the folder of a settlement, if one was given."""
+    bookings = [replace(booking, repricing=_repricing(booking, ledger)) for booking in bookings]
+    if settled is None:
+        return bookings
+    if (settlement := ledger_in(Location.of(settled))) is None:
+        raise InputError(f"{option('settled')} is {settled}, which has no {SUMMARY}. Give the folder of a settlement.")
+    for position, booking in enumerate(bookings):
+        invoice = settlement.invoiced(booking.name)
+        extra = float(invoice.charge) - booking.advertiser.cpe * invoice.engagements
+        # A later settlement than this one may have invoiced more at a higher rate, so that doubt stays.
+        bookings[position] = replace(booking, invoiced_extra=extra, repricing=max(booking.repricing - max(extra, 0), 0))
+    return bookings
 
 
 def ends_of(names: pd.Series, bookings: Sequence[Booking]) -> pd.Series:
@@ -295,6 +371,6 @@ def _all_posts(in_feed: pd.DataFrame, offers: pd.DataFrame, bookings: Sequence[B
             "number": posts["number"].astype(np.int64),
             "time": np.fmax(posts["time"], posts["posted"]),
             "ends": ends_of(posts["advertiser"], bookings),
-            "rival_group": posts["advertiser"].map({each.name: each.advertiser.rival_group for each in bookings}),
+            "rival_group": posts["advertiser"].map({payer.name: payer.advertiser.rival_group for payer in bookings}),
         }
     )

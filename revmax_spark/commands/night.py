@@ -17,16 +17,16 @@ from revmax_spark.allocation.nights.pacing import evenly_paced
 from revmax_spark.allocation.nights.roster import Roster
 from revmax_spark.allocation.planner import Planner
 from revmax_spark.commands.campaign_so_far import CampaignSoFar, campaign_so_far, traits_of
-from revmax_spark.commands.commitments import commitments_of, unknown_commitment_alerts
+from revmax_spark.commands.commitments import standing_commitments
 from revmax_spark.commands.holds import holds_of
 from revmax_spark.commands.job import Job
 from revmax_spark.commands.market import Booking, Marketplace, ends_of, market_of
 from revmax_spark.commands.prices import incentives_of
-from revmax_spark.commands.seed_lists import named, repeated, seeds_of
+from revmax_spark.commands.seed_lists import named, repeated, seeds_of, unmatched_alerts
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.values.ids import UNKNOWN
-from revmax_spark.model.advertisers import EVERY_ADVERTISER, Advertiser, UserRows
-from revmax_spark.model.alerts import Alert
+from revmax_spark.model.advertisers import EVERY_ADVERTISER, UserRows
+from revmax_spark.model.alerts import Alert, Code
 from revmax_spark.model.arrays import Array, no_users
 from revmax_spark.model.dates import Phase
 from revmax_spark.model.diffusion import Diffusion
@@ -53,7 +53,7 @@ class Night:
     problem: Problem
     incentives: Incentives
     so_far: CampaignSoFar
-    """What the feed has shown. Its ads have the sheet's own budgets, while the problem's are net of open offers."""
+    """What the feed has shown. Its ads have their whole budgets, while the problem's are net of open offers."""
     planner: Planner
     demands: Demands
     open_offers: list[OpenOffers]
@@ -77,10 +77,8 @@ def simulator_of(job: Job, options: PricingOptions) -> ExecutorSimulator:
 
 def at_once(market: Marketplace) -> Marketplace:
     """Return the market for a what-if: every booking that has not ended hires all that is left in one night."""
-    bookings = [
-        booking if booking.phase == Phase.ENDED else Booking(booking.advertiser, booking.delivery, Phase.RUNNING)
-        for booking in market.bookings
-    ]
+    terms: dict[str, Any] = {"phase": Phase.RUNNING, "nights_left": 1, "even_pace": False}
+    bookings = [booking if booking.phase == Phase.ENDED else replace(booking, **terms) for booking in market.bookings]
     return replace(market, bookings=bookings)
 
 
@@ -100,7 +98,7 @@ def night_of(
     _refuse_twice_committed(job)
     unplanned_commitments = _unplanned_commitments(job, market, planned)
     job = _with_only(job, planned)
-    bookings = [_capped(market.bookings[position], options.max_seeds) for position in planned]
+    bookings = [market.bookings[position] for position in planned]
     ads = modelled_ads(job, options, bookings)
     may_be_declined = job.tables.acceptance not in (None, 1) or any(len(ad.delivery.declined) for ad in ads)
     demands = Demands.of(ads, job.tables.committed is not None, may_be_declined)
@@ -117,14 +115,16 @@ def night_of(
     so_far = learnt_so_far(job, simulator, options, market, ads)
     holds = holds_of(market, so_far, options.release)
     roster = roster_of(job, market, ads, unplanned_commitments)
-    commitments = [commitments_of(job, roster, a) for a in range(len(ads))]
 
+    alerts = [*holds.values(), *unmatched_alerts(job.tables.committed, Code.COMMITMENT_UNKNOWN, "committed")]
     open_offers = []
     net_ads = []
-    for ad, booking, standing in zip(so_far.ads, bookings, commitments, strict=True):
-        open_offers.append(open_offers_of(market, ad.advertiser, standing.kept.users))
-        owed = standing.reserved + max(market.repricing(booking, options.release), 0.0)
-        ad = _net_of(replace(ad, committed=standing.kept), open_offers[-1], owed)
+    for a, (ad, booking) in enumerate(zip(so_far.ads, bookings, strict=True)):
+        committed, owed, commitment_alerts = standing_commitments(job, roster, a)
+        alerts += commitment_alerts
+        open_offers.append(market.open_offers_of(ad.advertiser, committed.users))
+        # It is not known whether a change of cpe came after an invoice, so the dearer case is assumed.
+        ad = _net_of(replace(ad, committed=committed), open_offers[a], owed + max(booking.repricing, 0.0))
         if booking.even_pace:
             delay = market.time_to_post + so_far.conditions.delay.median_seconds
             ad = evenly_paced(ad, booking.advertiser.budget, market.tonight, delay)
@@ -132,8 +132,6 @@ def night_of(
     reluctant = _reluctant(market, so_far.offers)
     problem = Problem(job.graph.users, net_ads, incentives, *roster.exclusions(), so_far.offers, reluctant)
     planner = Planner(job.samples, simulator, job.graph, options, job.stopwatch)
-    alerts = [*holds.values(), *unknown_commitment_alerts(job.tables.committed)]
-    alerts += [alert for standing in commitments for alert in standing.alerts]
     return Night(job, market, roster, problem, incentives, so_far, planner, demands, open_offers, holds, alerts)
 
 
@@ -167,19 +165,16 @@ def _with_only(job: Job, planned: Sequence[int]) -> Job:
     return replace(job, tables=tables)
 
 
-def _capped(booking: Booking, max_seeds: int | None) -> Booking:
-    if booking.advertiser.max_seeds is not None:
-        return booking
-    return replace(booking, advertiser=replace(booking.advertiser, max_seeds=max_seeds))
-
-
 def modelled_ads(job: Job, options: CampaignOptions, bookings: Sequence[Booking]) -> list[Ad]:
-    """Return an ad for each booking, with its delivery, but with a diffusion that the feed has not yet adjusted."""
+    """Return an ad for each booking, with its delivery, but with a diffusion that the feed has not yet adjusted.
+
+    An ad prices all its engagements at tonight's cpe, so its budget makes up for those invoiced at another.
+    """
     seed_strength = traits_of(job, options).seed_strength or 1.0
     diffusions = {}
     ads = []
     for booking in bookings:
-        advertiser = booking.advertiser
+        advertiser = replace(booking.advertiser, budget=max(booking.advertiser.budget - booking.invoiced_extra, 0.0))
         key = advertiser.mixture, advertiser.shown_to, advertiser.pays_for
         if key not in diffusions:
             gone = job.tables.outside(advertiser.shown_to, job.graph.users)
@@ -237,17 +232,6 @@ def _unplanned_commitments(job: Job, market: Marketplace, planned: Sequence[int]
     kept = np.isin(rows.advertisers, waiting)
     names = np.array([booking.name for booking in market.bookings], object)[rows.advertisers[kept]]
     return pd.DataFrame({"advertiser": names, "number": rows.users[kept], "until": np.inf})
-
-
-def open_offers_of(market: Marketplace, advertiser: Advertiser, committed: Array) -> OpenOffers:
-    """Add up a booking's open offers, as if all were taken up. One that is committed counts as that instead."""
-    offers = market.open_offers_by_name.get(advertiser.name)
-    if offers is None:
-        return OpenOffers()
-    offers = offers[~offers["number"].isin(committed)]
-    incentives = float(offers["incentive"].sum())
-    engagements = float(offers["engagements"].sum())
-    return OpenOffers(len(offers), incentives, engagements, incentives + advertiser.cpe * engagements)
 
 
 def _net_of(ad: Ad, offers: OpenOffers, owed: float) -> Ad:

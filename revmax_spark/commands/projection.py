@@ -1,7 +1,7 @@
 """How much of its budget each running booking will have used at its end, and the alert for one that falls well short.
 
-A projection is all that is promised through tonight, plus what later nights can add. They can add the rest of the
-budget, unless the cap or the creators run out first. It errs on the hopeful side, so that its alert can be believed.
+A projection is all that is promised through tonight, plus what later nights can add, less the offers that will be
+ignored too late to be replaced. It errs on the hopeful side, so that its alert can be believed.
 """
 
 import math
@@ -10,11 +10,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from revmax_spark.allocation.planner import Plan
-from revmax_spark.commands.market import Marketplace
 from revmax_spark.commands.night import Night
 from revmax_spark.errors import option
 from revmax_spark.inputs.faults import counted
 from revmax_spark.model.alerts import Alert, Code
+from revmax_spark.model.arrays import Array
 from revmax_spark.model.figures import Allocated
 
 _WELL_SHORT = 0.8
@@ -23,99 +23,107 @@ _BENEFIT_OF_THE_DOUBT = 1.5
 """A factor on a booking's share of the creators, since one that nears its end is served before the others."""
 
 
-def projections(night: Night, plan: Plan) -> list[float | None]:
-    """Return the money that each planned booking will probably have used at its end, or None if it is not running."""
-    ads = night.so_far.ads
-    promised = [_promised(night, plan, a) for a in range(len(ads))]
-    wanted_later = [
-        max(ad.advertiser.budget - money, 0.0) if ad.nights_left > 1 and not ad.ended else 0.0
-        for ad, money in zip(ads, promised, strict=True)
-    ]
-    return [
-        None if ad.ended else promised[a] + min(wanted_later[a], _within_reach(night, plan, a, wanted_later))
-        for a, ad in enumerate(ads)
-    ]
+class Projection:
+    """Looks ahead from tonight's plan to each booking's end. `a` is a position among the night's ads."""
 
+    def __init__(self, night: Night, plan: Plan) -> None:
+        self._night = night
+        self._plan = plan
+        self._market = night.market
+        self._later_nights = np.array([0 if ad.ended else ad.nights_left - 1 for ad in night.so_far.ads])
+        self._unpromised = np.array(
+            [
+                ad.advertiser.budget - ad.spent - ad.cpe * ad.in_flight - offers.reserved - measured.payment
+                for ad, offers, measured in zip(night.so_far.ads, night.open_offers, plan.measurements, strict=True)
+            ]
+        )
+        self._wanted_later = np.maximum(self._unpromised, 0.0) * (self._later_nights > 0)
 
-def _promised(night: Night, plan: Plan, a: int) -> float:
-    ad = night.so_far.ads[a]
-    return ad.spent + ad.cpe * ad.in_flight + night.open_offers[a].reserved + plan.measurements[a].payment
+    def at_end(self, a: int) -> float:
+        """Return the money that a running booking will probably have used at its end."""
+        name = self._night.problem.ads[a].name
+        promised = self._market.by_name[name].advertiser.budget - self._unpromised[a]
+        may_hire = self._wanted_later[a] > 0 and name not in self._night.holds
+        later = min(self._wanted_later[a], self._within_reach(a)) if may_hire else 0.0
+        return float(promised + later - self._ignored(a))
 
+    def _last_night(self, a: int) -> float:
+        return float(self._market.tonight.now + self._later_nights[a] * self._market.tonight.every)
 
-def _within_reach(night: Night, plan: Plan, a: int, wanted_later: Sequence[float]) -> float:
-    """Return the most that ad `a` can spend on later nights, if its later seeds earn as its seeds so far have.
+    def _ignored(self, a: int) -> float:
+        """Return the money of offers that will probably go unanswered, and stay reserved past the ad's last night."""
+        market = self._market
+        measured = self._plan.measurements[a]
+        ad = measured.ad
+        made_too_late = self._last_night(a) - market.offer_expiry
+        if ad.advertiser.ends is None or market.tonight.now < made_too_late:
+            return 0.0
+        offers = market.open_offers
+        is_stuck = (offers["advertiser"] == ad.name) & (offers["made"] >= made_too_late)
+        offers = offers[is_stuck & ~offers["number"].isin(ad.committed.users)]
+        reserved = offers["incentive"] + ad.cpe * offers["engagements"]
+        earlier = reserved.to_numpy() @ (1 - market.chances_of_a_post(offers["made"].to_numpy()))
+        # Tonight's payment allows for the acceptance already, and that may have been given to cover silence.
+        acceptance = measured.seeds.acceptance.mean() if len(measured.seeds) else 1.0
+        (chance,) = market.chances_of_a_post(np.array([market.tonight.now]))
+        return float(earlier + measured.payment * max(1 - chance / acceptance, 0.0))
 
-    `wanted_later` has the money that each ad still wants to spend after tonight, and so its claim on the creators.
-    """
-    if not wanted_later[a] or night.so_far.ads[a].name in night.holds:
-        return 0.0
-    ad = night.so_far.ads[a]
-    tonights = plan.measurements[a].seeds
-    offers = night.open_offers[a]
-    posts_left = _posts_left(night, plan, a)
-    seeds = ad.delivery.seeds + offers.count + tonights.acceptance.sum()
-    if not seeds:
-        return math.inf if posts_left.any() and ad.seeds_left != 0 else 0.0
+    def _within_reach(self, a: int) -> float:
+        """Return the most that the ad can spend on later nights, by its cap and by its share of the creators."""
+        night = self._night
+        ad = night.problem.ads[a]
+        posts_left = self._posts_left(a)
+        creators = np.flatnonzero(posts_left)
+        worth = night.incentives.of(a)[creators] + ad.cpe * self._plan.solo_engagements(a)[creators]
+        expected = worth * night.problem.chances(a)[creators]
+        # Every booking that runs meanwhile draws on the same creators.
+        wanted_by_all = self._wanted_later @ np.minimum(self._later_nights[a] / np.maximum(self._later_nights, 1), 1)
+        share = _BENEFIT_OF_THE_DOUBT * self._wanted_later[a] / wanted_by_all
+        limits = [expected.sum(), share * (expected @ posts_left[creators])]
+        if ad.seeds_left is not None:
+            places = max(ad.seeds_left - round(self._plan.measurements[a].seeds.acceptance.sum()), 0)
+            limits.append(np.sort(worth)[::-1][:places].sum())
+        return float(min(limits))
 
-    # A creator is taken to bring money in proportion to their price, but no less than the booking's usual seed.
-    fees = ad.delivery.paid + offers.incentives + tonights.expected_incentives.sum()
-    promised = _promised(night, plan, a)
-    creators = np.flatnonzero(posts_left)
-    by_price = night.incentives.of(a)[creators] * promised / fees if fees else np.zeros(len(creators))
-    worth = by_price if by_price.sum() > len(creators) * promised / seeds else np.full(len(creators), promised / seeds)
-    expected = worth * night.problem.chances(a)[creators]
-    fair_share = _BENEFIT_OF_THE_DOUBT * wanted_later[a] / _wanted_meanwhile(night, a, wanted_later)
-    limits = [expected.sum(), fair_share * (expected @ posts_left[creators])]
-    if ad.seeds_left is not None:
-        places = max(ad.seeds_left - offers.count - round(tonights.acceptance.sum()), 0)
-        limits.append(np.sort(worth)[::-1][:places].sum())
-    return float(min(limits))
+    def _posts_left(self, a: int) -> Array:
+        """Count the posts that each creator whom the ad could hire can still make, for anybody, by its last night."""
+        cooldown = self._market.cooldown
+        tonight = self._market.tonight
+        free_from = np.where(self._night.for_hire(a), self._night.roster.free_from(a), np.inf)
+        for b, measured in enumerate(self._plan.measurements):
+            back = (measured.ad.advertiser.ends or np.inf) if cooldown is None else tonight.now + cooldown
+            free_from[measured.seeds.users] = np.inf if b == a else np.maximum(free_from[measured.seeds.users], back)
+        time_left = self._last_night(a) - free_from
+        turn = np.inf if cooldown is None else max(cooldown, tonight.every)
+        return np.where(time_left >= 0, 1 + np.maximum(time_left, 0) // turn, 0)
 
+    def alerts(self, rows: Sequence[Allocated]) -> Iterator[Alert]:
+        """Yield an alert for each ad's row that ends well short of its budget, unless held, or a plan with no end."""
+        for a, row in enumerate(rows):
+            if row.projected is None or row.hold or (self._market.night.one_off and row.ends is None):
+                continue
+            if row.projected < _WELL_SHORT * row.budget:
+                words = f"{row.advertiser!r} will probably use only {row.projected:,.2f} of its {row.budget:,.2f}."
+                yield Alert(Code.UNDER_DELIVERY, f"{words} {self._cause(a, row)}", row.advertiser)
 
-def _wanted_meanwhile(night: Night, a: int, wanted_later: Sequence[float]) -> float:
-    """Add up what all bookings want to spend before the ad's last night. They draw on the same creators."""
-    nights = np.array([ad.nights_left - 1 for ad in night.so_far.ads])
-    return float(np.array(wanted_later) @ np.minimum(nights[a] / np.maximum(nights, 1), 1))
-
-
-def _posts_left(night: Night, plan: Plan, a: int) -> np.ndarray:
-    """Count the posts that each creator whom the ad could hire can still make, for anybody, up to its last night."""
-    market = night.market
-    tonight = market.tonight
-    free_from = np.where(night.for_hire(a), night.roster.free_from(a), np.inf)
-    for b, measured in enumerate(plan.measurements):
-        payers_end = measured.ad.advertiser.ends or np.inf
-        back = payers_end if market.cooldown is None else tonight.now + market.cooldown
-        free_from[measured.seeds.users] = np.inf if b == a else np.maximum(free_from[measured.seeds.users], back)
-    last_night = tonight.now + (night.so_far.ads[a].nights_left - 1) * tonight.every
-    in_time = free_from <= last_night
-    turn = np.inf if market.cooldown is None else max(market.cooldown, tonight.every)
-    return np.where(in_time, 1 + (last_night - np.minimum(free_from, last_night)) // turn, 0)
-
-
-def under_delivery_alerts(market: Marketplace, rows: Sequence[Allocated]) -> Iterator[Alert]:
-    """Yield an alert for each booking that will end well short of its budget, unless held, or one-off with no end."""
-    for row in rows:
-        name = row.expected.advertiser
-        budget = row.expected.budget
-        projected = row.standing.projected
-        if projected is None or row.standing.hold or (market.night.one_off and row.standing.ends is None):
-            continue
-        if projected < _WELL_SHORT * budget:
-            shortfall = f"{name!r} will probably use only {projected:,.2f} of its budget of {budget:,.2f}."
-            yield Alert(Code.UNDER_DELIVERY, f"{shortfall} {_cause(market, row)}", name)
-
-
-def _cause(market: Marketplace, row: Allocated) -> str:
-    seeds = row.so_far.delivered["seeds"] + row.standing.open_offers.count + row.expected.seeds
-    places = math.inf if row.max_seeds is None else max(row.max_seeds - seeds, 0)
-    free = row.standing.free_creators
-    if row.stopped_by == "max_seeds" or (row.nights_left > 1 and places < free - row.expected.seeds):
-        return f"Its cap of {counted(row.max_seeds or 0, 'seed')} is too low for that budget. Raise `max_seeds`."
-    if row.nights_left == 1 and row.stopped_by not in ("no_creators", "no_candidates"):
-        return "It is on its last night, and no free creator fits what is left. Add smaller creators, or more nights."
-    rest = f"{'set' if market.cooldown is None else 'shorten'} {option('cooldown')}"
-    return (
-        f"There are too few creators for it: {free:,} were free tonight, and too few come back before its end. "
-        f"Add creators, {rest}, move `ends` later, or lower the budget."
-    )
+    def _cause(self, a: int, row: Allocated) -> str:
+        """Say why a booking falls short, and what would help."""
+        if self._ignored(a) > (row.budget - self.at_end(a)) / 2:
+            return (
+                "Offers that will probably go unanswered keep its money until it is too late to hire others. Chase "
+                f"them, list the hopeless ones in {option('declined')}, shorten {option('offer_expiry')}, or move "
+                "`ends` later."
+            )
+        seeds = row.delivered["seeds"] + row.open_offers.count + row.seeds
+        places = math.inf if row.max_seeds is None else max(row.max_seeds - seeds, 0)
+        if row.stopped_by == "max_seeds" or (row.nights_left > 1 and places < row.free_creators - row.seeds):
+            return f"Its cap of {counted(row.max_seeds or 0, 'seed')} is too low for that budget. Raise `max_seeds`."
+        if row.nights_left == 1 and row.stopped_by not in ("no_creators", "no_candidates"):
+            return (
+                "This is its last night, and no free creator fits what is left. Add smaller creators, or more nights."
+            )
+        return (
+            f"There are too few creators for it: {row.free_creators:,} were free tonight, and too few come back "
+            f"before its end. Add creators, {'set' if self._market.cooldown is None else 'shorten'} "
+            f"{option('cooldown')}, move `ends` later, or lower the budget."
+        )

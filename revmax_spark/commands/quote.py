@@ -11,21 +11,19 @@ from revmax_spark.commands.job import open_job
 from revmax_spark.commands.market import Booking, Marketplace, market_of
 from revmax_spark.commands.night import at_once, night_of
 from revmax_spark.commands.plan_alerts import broken_budget
-from revmax_spark.commands.prices import spread_precision
+from revmax_spark.commands.run_summary import closing_entries
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import listed
 from revmax_spark.model.advertisers import Advertiser
-from revmax_spark.model.alerts import input_alerts
 from revmax_spark.model.dates import Phase, run_together
 from revmax_spark.model.figures import QuoteRow
 from revmax_spark.model.records import arrow_fields, as_json
 from revmax_spark.report.quote_page import render_quote, saturation_budget
 from revmax_spark.results import Quote
-from revmax_spark.runs import summary
 from revmax_spark.runs.ledger import read_ledger
+from revmax_spark.runs.summary import seed_figures
 from revmax_spark.runs.table_files import csv_bytes, page_name, parquet_bytes
 from revmax_spark.settings.allocation import QuoteOptions
-from revmax_spark.settings.loader import recorded
 from revmax_spark.spark import sql
 from revmax_spark.storage import Location
 from revmax_spark.storage.whole_folders import replace_folder
@@ -53,30 +51,26 @@ def run_quote(options: QuoteOptions, spark: "sql.SparkSession | None" = None) ->
         cases, booked_revenue = quotes(night.planner, night.problem, booked, budgets)
 
         strength_spread = night.so_far.conditions.strength_spread
-        rows = [_row(case, strength_spread) for case in cases]
+        rows = [_row(case) for case in cases]
         ladders = {each.name: [row for row in rows if row.advertiser == each.name] for each in prospects}
         pages = {page_name(each.name): render_quote(each, ladders[each.name], strength_spread) for each in prospects}
-        alerts = [*night.alerts, *input_alerts(job.warnings), *feed_alerts(night.so_far)]
+        alerts = [*night.alerts, *feed_alerts(night.so_far)]
         lists = [case.measured for case in cases]
         alerts += [broken_budget(job, measured) for measured in lists if len(measured.seeds) and not measured.certified]
-        figures = summary.QuoteSummary(
-            quotes=rows,
-            saturation={name: saturation_budget(ladder) for name, ladder in ladders.items()},
-            free_creators={each.name: int(night.free(a).sum()) for a, each in enumerate(prospects, booked)},
-            booked_revenue=booked_revenue,
-            pages={name: page_name(name) for name in ladders} if out else {},
-            conditions=night.so_far.conditions,
-            remarks=summary.Remarks.of([*job.tables.notes, *_pacing_note(prospects)], alerts),
-            settings=recorded(options) | {"spread_precision": spread_precision(job, options)},
-            inputs=job.fingerprints,
-            seconds=job.stopwatch.seconds(),
-        )
+        figures = {
+            "quotes": rows,
+            "saturation": {name: saturation_budget(ladder) for name, ladder in ladders.items()},
+            "free_creators": {each.name: int(night.free(a).sum()) for a, each in enumerate(prospects, booked)},
+            "booked_revenue": booked_revenue,
+            "pages": {name: page_name(name) for name in ladders} if out else {},
+            **closing_entries(job, options, night.so_far, _pacing_note(prospects), alerts),
+        }
     table = pa.Table.from_pylist(as_json(rows), pa.schema(list(arrow_fields(QuoteRow))))
     if out:
         files = {name: page.encode() for name, page in pages.items()}
         files |= {"quotes.parquet": parquet_bytes(table), "quotes.csv": csv_bytes(table)}
         replace_folder(out, files, "quotes.csv", _FILE_NAMES, caches=["_work"])
-    return Quote(as_json(figures), table, out, spark)
+    return Quote(table, as_json(figures), out, spark)
 
 
 def _competing(market: Marketplace, prospects: int) -> list[int]:
@@ -100,7 +94,7 @@ def _pacing_note(prospects: Sequence[Advertiser]) -> Iterator[str]:
         )
 
 
-def _row(case: Quoted, strength_spread: float) -> QuoteRow:
+def _row(case: Quoted) -> QuoteRow:
     measured = case.measured
     return QuoteRow(
         advertiser=measured.ad.name,
@@ -109,7 +103,7 @@ def _row(case: Quoted, strength_spread: float) -> QuoteRow:
         engagements_p5=case.billing.engagements_range[0],
         engagements_p95=case.billing.engagements_range[1],
         revenue=measured.revenue,
-        billable=case.billing.reported(measured, strength_spread).billable,
+        billable=seed_figures(measured, case.billing)["billable"],
         incentives=measured.incentives,
         seeds=len(measured.seeds),
         displaced=case.displaced,

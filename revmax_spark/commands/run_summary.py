@@ -1,147 +1,182 @@
-"""A run's summary, with a row for every booking of the sheet, planned or not."""
+"""A run's summary, with an entry for every booking of the sheet, planned or not."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 
 from revmax_spark.allocation.algorithms import WINDOWED_ALGORITHMS
+from revmax_spark.allocation.billing import Billing
+from revmax_spark.allocation.measurement import Measurement
 from revmax_spark.allocation.nights.pacing import pace_of
 from revmax_spark.allocation.nights.roster import PASSING_BARS, Bar
 from revmax_spark.allocation.planner import Plan
-from revmax_spark.commands.feed_alerts import feed_alerts, feed_notes, market_notes, open_offer_alerts
+from revmax_spark.commands.campaign_so_far import CampaignSoFar
+from revmax_spark.commands.feed_alerts import feed_alerts, feed_notes, open_offer_alerts
+from revmax_spark.commands.job import Job
 from revmax_spark.commands.market import Booking, Marketplace
-from revmax_spark.commands.night import Night, open_offers_of
+from revmax_spark.commands.night import Night
 from revmax_spark.commands.plan_alerts import plan_alerts
 from revmax_spark.commands.prices import Fees, spread_precision
-from revmax_spark.commands.projection import projections, under_delivery_alerts
+from revmax_spark.commands.projection import Projection
 from revmax_spark.errors import option
 from revmax_spark.inputs.values.times import written
-from revmax_spark.model.alerts import Code, input_alerts
-from revmax_spark.model.arrays import no_users
+from revmax_spark.model.alerts import Alert, Code, input_alerts
+from revmax_spark.model.arrays import Array
 from revmax_spark.model.dates import Phase
-from revmax_spark.model.figures import (
-    Allocated,
-    Bill,
-    BookingStanding,
-    Expected,
-    Forecast,
-    Hold,
-    InFlight,
-    OpenOffers,
-    Outlook,
-    SoFar,
-)
+from revmax_spark.model.figures import Allocated, BookingFigures, Forecast, Hold, InFlight
 from revmax_spark.runs import summary
 from revmax_spark.runs.published import RUN_FORMAT_VERSION
-from revmax_spark.runs.so_far import so_far
-from revmax_spark.settings.allocation import AllocateOptions
+from revmax_spark.settings.allocation import AllocateOptions, CampaignOptions
 from revmax_spark.settings.loader import recorded
 
 _ON_PACE = 0.9
 """A booking is on pace once it spends this share of tonight's part of its budget, since seeds come in lumps."""
 
 
-def summary_of(
-    options: AllocateOptions, night: Night, plan: Plan, fees: Fees, changes: summary.Changes | None
-) -> summary.RunSummary:
+def summary_of(options: AllocateOptions, night: Night, plan: Plan, fees: Fees) -> dict[str, Any]:
+    """Return the entries of summary.json, except those that depend on the output folder."""
     job = night.job
     market = night.market
-    projected = projections(night, plan)
-    planned = {ad.name: _planned_row(night, plan, a, projected[a]) for a, ad in enumerate(night.problem.ads)}
-    rows = [planned.get(booking.name) or _idle_row(market, booking) for booking in market.bookings]
-    totals = summary.Totals.of([(row.expected, row.bill) for row in rows])
-    notes = [*job.tables.notes, *market_notes(market, options.release), *feed_notes(night.so_far)]
+    projection = Projection(night, plan)
+    planned = {ad.name: _planned_row(night, plan, a, projection) for a, ad in enumerate(night.problem.ads)}
+    rows = [planned.get(booking.name) or _row(market, booking, past_figures(booking)) for booking in market.bookings]
+    totals = summary.totals([vars(row) for row in rows])
+    notes = feed_notes(market, night.so_far)
     if options.window and options.algorithm not in WINDOWED_ALGORITHMS:
         notes.append(f"{option('window')} has no effect on {options.algorithm}.")
     alerts = [
         *night.alerts,
-        *input_alerts(job.warnings),
         *open_offer_alerts(market, declines_known=options.declined is not None),
         *feed_alerts(night.so_far),
-        *under_delivery_alerts(market, list(planned.values())),
+        *projection.alerts(list(planned.values())),
         *plan_alerts(job, plan, options.tolerance),
         *fees.alerts,
     ]
     if any(alert.code == Code.LATE_FEED for alert in alerts):  # It explains every booking's missing followers.
         alerts = [alert for alert in alerts if alert.code != Code.FOLLOWERS_MISSING]
-    return summary.RunSummary(
-        format_version=RUN_FORMAT_VERSION,
-        run=job.run,
-        created=datetime.now(UTC).isoformat(timespec="seconds"),
-        tonight=written(market.tonight.now),
-        algorithm=options.algorithm,
-        confidence=options.confidence,
-        totals=totals,
-        upper_bound=max(plan.upper_bound, totals.revenue),
-        upper_bound_basis="spreads table" if any(bound.from_table for bound in plan.bounds) else "sample",
-        certified=all(row.certified for row in rows),
-        advertisers=rows,
-        creators=_creators(night),
-        rival_groups=summary.rival_groups(rows),
-        conditions=night.so_far.conditions,
-        prices=fees.figures,
-        sampling=summary.Sampling(
-            rounds=len(plan.history),
+    return {
+        "format_version": RUN_FORMAT_VERSION,
+        "run": job.run,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "tonight": written(market.tonight.now),
+        "algorithm": options.algorithm,
+        "confidence": options.confidence,
+        **totals,
+        "upper_bound": max(plan.upper_bound, totals["revenue"]),
+        "upper_bound_basis": "spreads table" if any(bound.from_table for bound in plan.bounds) else "sample",
+        "certified": all(row.certified for row in rows),
+        "advertisers": rows,
+        "creators": _creators(night),
+        "rival_groups": summary.rival_groups(rows),
+        "prices": fees.figures,
+        "sampling": {
+            "rounds": len(plan.history),
             **job.samples.usage(),
-            mixtures=len({advertiser.mixture for advertiser in job.tables.advertisers}),
-            certificate_sets=plan.certificate_sets,
-            history=plan.history,
-        ),
-        understood=dict(job.graph.understood),
-        remarks=summary.Remarks.of(notes, alerts),
-        settings=recorded(options) | {"spread_precision": spread_precision(job, options)},
-        inputs=job.fingerprints,
-        versions=summary.versions(job.executors.spark_version),
-        changes=changes,
-        seconds=job.stopwatch.seconds(),
+            "mixtures": len({advertiser.mixture for advertiser in job.tables.advertisers}),
+            "certificate_sets": plan.certificate_sets,
+            "history": plan.history,
+        },
+        "understood": dict(job.graph.understood),
+        "versions": summary.versions(job.executors.spark_version),
+        **closing_entries(job, options, night.so_far, notes, alerts),
+    }
+
+
+def closing_entries(
+    job: Job, options: CampaignOptions, so_far: CampaignSoFar, notes: Iterable[str], alerts: Sequence[Alert]
+) -> dict[str, Any]:
+    """Return the entries that end the summaries of `allocate`, `evaluate` and `quote`, with the readers' remarks."""
+    alerts = [*input_alerts(job.tables.warnings), *alerts]
+    return {
+        **vars(so_far.conditions),
+        "notes": [*job.tables.notes, *notes],
+        "warnings": [alert.message for alert in alerts],
+        "alerts": [alert.entry() for alert in alerts],
+        "settings": recorded(options) | {"spread_precision": spread_precision(job, options)},
+        "inputs": job.fingerprints,
+        "seconds": job.stopwatch.seconds(),
+    }
+
+
+def past_figures(booking: Booking) -> BookingFigures:
+    """Return a booking's figures from the sheet and the feed alone, as if nothing more were to come."""
+    advertiser = booking.advertiser
+    delivered = booking.delivered()
+    spent = delivered["revenue"] + delivered["incentives"]
+    return BookingFigures(
+        advertiser=advertiser.name,
+        **{term: getattr(advertiser, term) for term in ("budget", "cpe", "rival_group", "shown_to", "pays_for")},
+        ended=booking.phase == Phase.ENDED,
+        delivered=delivered,
+        budget_left=max(advertiser.budget - spent, 0.0),
+        overrun_chance=float(spent > advertiser.budget),
+        forecast=Forecast(delivered["engagements"], delivered["billed"], spent, spent, spent),
+        history=booking.delivery.history.entries(advertiser.cpe),
     )
 
 
-def _planned_row(night: Night, plan: Plan, a: int, projected: float | None) -> Allocated:
-    """Make the row of a planned booking. The planner's figures are net of open offers, and the row's are not."""
-    measured = plan.measurements[a]
-    billing = plan.billings[a]
-    ad = night.so_far.ads[a]
-    booking = night.market.by_name[ad.name]
-    offers = night.open_offers[a]
-    outlook = night.so_far.outlook(a, measured, billing, measured.ad.committed.users)
-    forecast = _with_open_offers(outlook.forecast, offers, ad.cpe, ad.budget_left)
-    hold = night.holds.get(ad.name)
-    standing = replace(
-        _standing(night.market, booking, offers),
-        projected=projected,
-        free_creators=0 if ad.ended else int(np.count_nonzero(night.free(a))),
+def simulated_figures(
+    booking: Booking, so_far: CampaignSoFar, a: int, measured: Measurement, billing: Billing, committed: Array
+) -> BookingFigures:
+    """Return the figures of a booking whose ad `a` was simulated. Its `committed` seeds are not counted as offers."""
+    strength = so_far.belief.strengths[a]
+    in_flight = so_far.ads[a].in_flight
+    chances = measured.seeds.acceptance[~np.isin(measured.seeds.users, committed)]
+    return replace(
+        past_figures(booking),
+        **summary.seed_figures(measured, billing),
+        in_flight=InFlight(in_flight, measured.ad.cpe * in_flight),
+        forecast=billing.forecast.plus(0, booking.invoiced_extra, booking.invoiced_extra),
+        acceptance=float(chances.mean()) if len(chances) else so_far.offers.usual(a) if so_far.offers else 1.0,
+        strength=strength.value,
+        strength_low=strength.low,
+        strength_high=strength.high,
+        predicted=so_far.predictions[a].figures if a in so_far.predictions else None,
     )
-    if hold:
-        standing = replace(standing, state="held", hold=Hold(hold.code.value, hold.message))
+
+
+def _row(market: Marketplace, booking: Booking, figures: BookingFigures) -> Allocated:
+    """Add a booking's dates and open offers to its figures. That completes the entry of one that was not planned."""
+    advertiser = booking.advertiser
+    elapsed = market.tonight.share_elapsed(advertiser)
     return Allocated(
-        expected=replace(summary.expected_of(measured), budget=ad.advertiser.budget),
+        **vars(figures),
+        state=booking.phase.value,
+        stopped_by=booking.phase.value,
+        starts=None if advertiser.starts is None else written(advertiser.starts),
+        ends=None if advertiser.ends is None else written(advertiser.ends),
+        max_seeds=advertiser.max_seeds,
+        nights_left=booking.nights_left,
+        open_offers=market.open_offers_of(advertiser),
+        planned=None if elapsed is None else elapsed * advertiser.budget,
+    )
+
+
+def _planned_row(night: Night, plan: Plan, a: int, projection: Projection) -> Allocated:
+    """Return the entry of a planned booking. The planner's figures are net of open offers, and the entry's are not."""
+    measured = plan.measurements[a]
+    booking = night.market.by_name[measured.ad.name]
+    offers = night.open_offers[a]
+    figures = simulated_figures(booking, night.so_far, a, measured, plan.billings[a], measured.ad.committed.users)
+    offers_billable = min(figures.cpe * offers.engagements, max(figures.budget_left - offers.incentives, 0.0))
+    row = replace(
+        _row(night.market, booking, figures),
+        open_offers=offers,
+        forecast=figures.forecast.plus(offers.engagements, offers_billable, offers.reserved),
         certified=measured.certified,
         certificate=measured.basis.value,
-        bill=billing.reported(measured, night.so_far.conditions.strength_spread),
-        stopped_by=_stopped_by(night, plan, a) if standing.state == Phase.RUNNING else standing.state,
         committed=len(measured.ad.committed),
         upper_bound=max(plan.bounds[a].revenue, measured.revenue),
-        budget_tonight=0.0 if hold else float(plan.budgets_tonight[a]),
-        so_far=night.so_far.so_far(a),
-        max_seeds=ad.advertiser.max_seeds,
-        nights_left=ad.nights_left,
-        outlook=replace(outlook, forecast=forecast, ended=booking.phase == Phase.ENDED),
-        standing=standing,
     )
-
-
-def _with_open_offers(forecast: Forecast, offers: OpenOffers, cpe: float, budget_left: float) -> Forecast:
-    billable = min(cpe * offers.engagements, max(budget_left - offers.incentives, 0.0))
-    return replace(
-        forecast,
-        engagements=forecast.engagements + offers.engagements,
-        billable=forecast.billable + billable,
-        payment_p5=forecast.payment_p5 + offers.reserved,
-        payment_p50=forecast.payment_p50 + offers.reserved,
-        payment_p95=forecast.payment_p95 + offers.reserved,
-    )
+    if booking.phase != Phase.RUNNING:
+        return row
+    row = replace(row, projected=projection.at_end(a), free_creators=int(np.count_nonzero(night.free(a))))
+    if hold := night.holds.get(booking.name):
+        return replace(row, state="held", stopped_by="held", hold=Hold(hold.code.value, hold.message))
+    return replace(row, stopped_by=_stopped_by(night, plan, a), budget_tonight=float(plan.budgets_tonight[a]))
 
 
 def _stopped_by(night: Night, plan: Plan, a: int) -> str:
@@ -166,60 +201,18 @@ def _stopped_by(night: Night, plan: Plan, a: int) -> str:
     return reason
 
 
-def _idle_row(market: Marketplace, booking: Booking) -> Allocated:
-    """Make the row of a booking that has ended or not started, from its delivery alone."""
-    advertiser = booking.advertiser
-    past = so_far(booking.delivery, advertiser)
-    delivered = past["delivered"]
-    spent = delivered["revenue"] + delivered["incentives"]
-    forecast = Forecast(delivered["engagements"], delivered["billed"], spent, spent, spent)
-    ended = booking.phase == Phase.ENDED
-    return Allocated(
-        expected=Expected(advertiser.name, advertiser.budget, advertiser.cpe),
-        certified=True,
-        certificate="exact",
-        bill=Bill(overrun_chance=float(spent > advertiser.budget)),
-        stopped_by=booking.phase.value,
-        committed=0,
-        upper_bound=0.0,
-        budget_tonight=0.0,
-        so_far=SoFar(delivered, max(advertiser.budget - spent, 0.0), 1.0, None, None, None, advertiser.rival_group),
-        max_seeds=advertiser.max_seeds,
-        nights_left=booking.nights_left,
-        outlook=Outlook(
-            InFlight(0.0, 0.0), forecast, 1.0, 0.0, advertiser.shown_to, advertiser.pays_for, ended, past["history"]
-        ),
-        standing=_standing(market, booking, open_offers_of(market, advertiser, no_users())),
-    )
-
-
-def _standing(market: Marketplace, booking: Booking, offers: OpenOffers) -> BookingStanding:
-    advertiser = booking.advertiser
-    elapsed = market.tonight.share_elapsed(advertiser)
-    return BookingStanding(
-        state=booking.phase.value,
-        starts=None if advertiser.starts is None else written(advertiser.starts),
-        ends=None if advertiser.ends is None else written(advertiser.ends),
-        open_offers=offers,
-        planned=None if elapsed is None else elapsed * advertiser.budget,
-    )
-
-
-def _creators(night: Night) -> summary.Creators:
+def _creators(night: Night) -> dict[str, int]:
     """Count the users who have a price as excluded, offered, resting or free before tonight, by the first that fits."""
-    problem = night.problem
-    priced = np.logical_or.reduce([~np.isnan(night.incentives.of(a)) for a in range(len(problem.ads))])
     roster = night.roster
-    exclude = roster.exclude
-    resting = roster.posts["number"][roster.posts["until"] > roster.tonight.now]
+    free = np.logical_or.reduce([~np.isnan(night.incentives.of(a)) for a in range(len(night.problem.ads))])
+    counts = {"roster": int(free.sum())}
     bars = {
-        "excluded": no_users() if exclude is None else exclude.users[exclude.advertisers < 0],
+        "excluded": [] if roster.exclude is None else roster.exclude.users[roster.exclude.advertisers < 0],
         "offered": np.append(roster.open_offers["number"], roster.commitments["number"]),
-        "resting": resting.to_numpy(),
+        "resting": roster.posts["number"][roster.posts["until"] > roster.tonight.now],
     }
-    free = priced.copy()
-    counts = {}
     for name, users in bars.items():
-        counts[name] = int(np.count_nonzero(free[np.unique(users)]))
-        free[users] = False
-    return summary.Creators(roster=int(priced.sum()), free=int(free.sum()), **counts)
+        barred = np.unique(users).astype(np.int64)
+        counts[name] = int(free[barred].sum())
+        free[barred] = False
+    return counts | {"free": int(free.sum())}

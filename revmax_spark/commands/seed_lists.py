@@ -1,11 +1,14 @@
 """Tables that list seeds, such as `--committed` and `--allocation`: their rows as seeds, and their users by name."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pyarrow as pa
 
 from revmax_spark.commands.job import Job
-from revmax_spark.errors import InputError
-from revmax_spark.model.advertisers import EVERY_ADVERTISER, UnmatchedRow, UserRows
+from revmax_spark.errors import InputError, option
+from revmax_spark.model.advertisers import EVERY_ADVERTISER, UserRows
+from revmax_spark.model.alerts import Alert, Code
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.incentives import Columns
 from revmax_spark.model.problem import Seeds
@@ -48,7 +51,10 @@ def repeated(users: Array) -> Array:
     return distinct[times > 1]
 
 
-def unmatched_in_words(row: UnmatchedRow) -> str:
-    absent = ["the user is not in the graph"] * row.unknown_user
-    absent += ["the advertiser is not in the sheet"] * row.unknown_advertiser
-    return f"user {row.user!r} for {row.advertiser!r} is left out: {' and '.join(absent)}"
+def unmatched_alerts(rows: UserRows | None, code: Code, table: str) -> Iterator[Alert]:
+    """Yield an alert for each row whose user or advertiser is unknown. `table` is the option that gave the rows."""
+    for row in rows.unmatched if rows else ():
+        absent = ["the user is not in the graph"] * row.unknown_user
+        absent += ["the advertiser is not in the sheet"] * row.unknown_advertiser
+        words = f"In {option(table)}, user {row.user!r} for {row.advertiser!r} is left out: {' and '.join(absent)}."
+        yield Alert(code, f"{words} Correct the row, or remove it.", row.advertiser)

@@ -4,6 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 
+OVERRUN_BY_LUCK = 0.1
+"""A filled budget is often passed by a few percent. Only a forecast that passes it by this share needs attention."""
+
 
 class Code(StrEnum):
     """An alert's code. Each has a `meaning`, from which the list in the docs is made."""
@@ -17,7 +20,7 @@ class Code(StrEnum):
         return member
 
     PAST_BUDGET = "past-budget", "What was delivered and paid is past the budget already."
-    IN_FLIGHT_PAST_BUDGET = "in-flight-past-budget", "Engagements still to come will probably pass the budget."
+    IN_FLIGHT_PAST_BUDGET = "in-flight-past-budget", "Engagements to come will probably pass the budget by over 10%."
     BUDGET_EXCEEDED = "budget-exceeded", "The seeds' expected payment is above what is left of the budget."
     BUDGET_NOT_CERTIFIED = "budget-not-certified", "The expected payment fits the budget, but its upper limit does not."
     WIDE_MARGIN = "wide-margin", "The budget holds, but the certificate's margin takes over 1.5 times `--tolerance`."
@@ -34,7 +37,7 @@ class Code(StrEnum):
     LATE_ENGAGEMENTS = "late-engagements", "Engagements come late, and the feed lacks the times that tell how late."
     UNEXPLAINED_ENGAGEMENTS = "unexplained-engagements", "No chain leads from a paid seed to many of the engagements."
     STRENGTHS_DIFFER = "strengths-differ", "No one strength explains all advertisers, so each has its own."
-    IMPLAUSIBLE_STRENGTH = "implausible-strength", "The estimated strength is above 10, or below 0.1, which holds."
+    IMPLAUSIBLE_STRENGTH = "implausible-strength", "The estimated strength is above 10, or below 0.1 (then it is held)."
     DELIVERY_OFF_MODEL = "delivery-off-model", "What was delivered is far from every simulated campaign."
 
     COMMITMENT_UNKNOWN = "commitment-unknown", "A commitment names an unknown user or advertiser, and was left out."
@@ -53,24 +56,13 @@ class Code(StrEnum):
 
     SET_APART = "set-apart", "`settle` left rows off every invoice, because the sheet lacks their advertiser."
 
-    INPUT_GRAPH = "input-graph", "Never raised: a table in doubt is refused."
-    INPUT_ADVERTISERS = "input-advertisers", "Never raised: a table in doubt is refused."
-    INPUT_PROSPECTS = "input-prospects", "Never raised: a table in doubt is refused."
-    INPUT_TOPIC_WEIGHTS = "input-topic-weights", "Never raised: a table in doubt is refused."
-    INPUT_SPREADS = "input-spreads", "Never raised: a table in doubt is refused."
-    INPUT_COSTS = "input-costs", "Never raised: a table in doubt is refused."
-    INPUT_EXCLUDE = "input-exclude", "Never raised: a table in doubt is refused."
-    INPUT_COMMITTED = "input-committed", "Never raised: a table in doubt is refused."
-    INPUT_ALLOCATION = "input-allocation", "Never raised: a table in doubt is refused."
     INPUT_DELIVERED = "input-delivered", "A user outside an ad's `shown_to` engaged with it."
-    INPUT_DECLINED = "input-declined", "Never raised: a table in doubt is refused."
-    INPUT_ACCEPTANCE = "input-acceptance", "Never raised: a table in doubt is refused."
-    INPUT_AUDIENCES = "input-audiences", "Never raised: a table in doubt is refused."
-    INPUT_OTHER = "input-other", "Never raised: a table in doubt is refused."
 
 
 @dataclass(frozen=True)
 class Alert:
+    """A warning, with the booking that it concerns, or None if it concerns the whole run."""
+
     code: Code
     message: str
     advertiser: str | None = None

@@ -1,16 +1,12 @@
-"""What a summary says of each advertiser. The names are released keys: see docs/outputs.md."""
+"""What a summary says of each booking. The names are released keys, which docs/outputs.md defines."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, TypeVar
-
-T = TypeVar("T")
-Inline = Annotated[T, "inline"]
-"""Marks a nested record whose fields are written as if they belonged to the record that holds it."""
+from typing import Any
 
 
 @dataclass(frozen=True)
 class Expected:
-    """What tonight's seeds add, with its confidence limits."""
+    """What a booking's seeds of tonight are expected to add, with confidence limits. The defaults are for no seeds."""
 
     advertiser: str
     budget: float
@@ -41,7 +37,7 @@ class Bill:
 
 @dataclass(frozen=True)
 class Forecast:
-    """The whole campaign, as hired through tonight."""
+    """The figures of the whole campaign, if nobody is hired after tonight."""
 
     engagements: float
     billable: float
@@ -49,50 +45,28 @@ class Forecast:
     payment_p50: float
     payment_p95: float
 
+    def plus(self, engagements: float, billable: float, payment: float) -> "Forecast":
+        """Return the forecast with amounts added that are taken as certain."""
+        percentiles = (self.payment_p5 + payment, self.payment_p50 + payment, self.payment_p95 + payment)
+        return Forecast(self.engagements + engagements, self.billable + billable, *percentiles)
+
 
 @dataclass(frozen=True)
 class InFlight:
     """What the posts so far are still expected to bring."""
 
-    engagements: float
-    revenue: float
+    engagements: float = 0.0
+    revenue: float = 0.0
 
 
 @dataclass(frozen=True)
 class Predicted:
-    """The engagements that the paid seeds bring in the end: as modelled, and as learnt, with its 90% range."""
+    """The engagements that the paid seeds should bring: by the graph, and at the learnt strength with a 90% range."""
 
     modelled: float
     at_strength: float
     p5: float
     p95: float
-
-
-@dataclass(frozen=True)
-class SoFar:
-    """What a booking has done before tonight, and the strength that this shows."""
-
-    delivered: dict[str, Any]
-    budget_left: float
-    strength: float
-    strength_low: float | None
-    strength_high: float | None
-    predicted: Predicted | None
-    rival_group: str | None
-
-
-@dataclass(frozen=True)
-class Outlook:
-    """Where a booking is heading, with tonight's seeds."""
-
-    in_flight: InFlight
-    forecast: Forecast
-    acceptance: float
-    reach: float
-    shown_to: str | None
-    pays_for: str | None
-    ended: bool
-    history: list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -114,52 +88,58 @@ class Hold:
     message: str
 
 
-@dataclass(frozen=True)
-class BookingStanding:
-    """Where a booking stands in its dates."""
+@dataclass(frozen=True, kw_only=True)
+class BookingFigures(Bill, Expected):
+    """The keys that `allocate` and `evaluate` both give a booking: its terms, its past, and what its seeds add."""
+
+    rival_group: str | None = None
+    shown_to: str | None = None
+    pays_for: str | None = None
+    ended: bool = False
+    delivered: dict[str, Any]
+    budget_left: float
+    in_flight: InFlight = InFlight()
+    forecast: Forecast
+    acceptance: float = 1.0
+    reach: float = 0.0
+    strength: float = 1.0
+    strength_low: float | None = None
+    strength_high: float | None = None
+    predicted: Predicted | None = None
+    history: list[dict[str, Any]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Allocated(BookingFigures):
+    """A booking's entry in the summary of `allocate`. The defaults are for one that has ended or not started."""
 
     state: str
+    stopped_by: str
     starts: str | None
     ends: str | None
+    max_seeds: int | None
+    nights_left: int
     open_offers: OpenOffers
     planned: float | None
     """The money that an even pace would have used by now."""
     projected: float | None = None
     """The money that it will probably have used at its end."""
+    certified: bool = True
+    certificate: str = "exact"
+    committed: int = 0
+    upper_bound: float = 0.0
+    budget_tonight: float = 0.0
     free_creators: int = 0
     hold: Hold | None = None
 
 
-@dataclass(frozen=True)
-class Allocated:
-    """One advertiser's entry in the summary of `allocate`."""
+@dataclass(frozen=True, kw_only=True)
+class Scored(BookingFigures):
+    """A booking's entry in the summary of `evaluate`."""
 
-    expected: Inline[Expected]
-    certified: bool
-    certificate: str
-    bill: Inline[Bill]
-    stopped_by: str
-    committed: int
-    upper_bound: float
-    budget_tonight: float
-    so_far: Inline[SoFar]
-    max_seeds: int | None
-    nights_left: int
-    outlook: Inline[Outlook]
-    standing: Inline[BookingStanding]
-
-
-@dataclass(frozen=True)
-class Scored:
-    """One advertiser's entry in the summary of `evaluate`."""
-
-    expected: Inline[Expected]
-    bill: Inline[Bill]
-    so_far: Inline[SoFar]
     overspent: bool
     verdict: str
     simulations: int
-    outlook: Inline[Outlook]
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from enum import Enum
 from functools import cached_property
 from typing import Any
 
+from revmax_spark.model.alerts import OVERRUN_BY_LUCK
 from revmax_spark.report.sentences import dates_in_words
 
 _ROUNDING = 1e-9
@@ -26,6 +27,7 @@ class BookingState(Enum):
     HEADING_OVER = "Heading over", "warn"
     LIKELY_SHORT = "Likely short", "warn"
     UNCERTIFIED = "Not certified", "warn"
+    FILLED = "Filled", "still"
     BEHIND = "Behind plan", "still"
     AHEAD = "Ahead of plan", "still"
     ON_PLAN = "On plan", "good"
@@ -105,8 +107,10 @@ class BookingReport:
             return BookingState.OVER
         if any(alert["code"] == "under-delivery" for alert in self.alerts):
             return BookingState.SHORT
-        if self._passes_budget(self.used + self.promised):
+        if self._passes_budget(self.used + self.promised - OVERRUN_BY_LUCK * self.budget):
             return BookingState.HEADING_OVER
+        if self._passes_budget(self.used + self.promised) and not self.row["seeds"]:
+            return BookingState.FILLED
         if not self.row["certified"]:
             return BookingState.LIKELY_OVER if self._passes_budget(self.hired) else BookingState.UNCERTIFIED
         if self.row["ends"] and self.at_end < _WELL_USED * self.budget:

@@ -7,10 +7,16 @@ from typing import Any
 from revmax_spark.errors import InputError, option, suggestion
 from revmax_spark.model.alerts import Code
 
+_FORMERLY_WARNED_OF = (
+    *("graph", "advertisers", "prospects", "topic-weights", "spreads", "costs", "exclude"),
+    *("committed", "allocation", "declined", "acceptance", "audiences", "other"),
+)
+"""Stored settings may name `input-TABLE` for these tables. A doubt about one now stops every run, as they asked."""
+
 
 def check_fail_on(patterns: Sequence[str] | None) -> None:
     """Refuse a pattern that matches no code, since a mistyped one would never stop a run."""
-    codes = [code.value for code in Code]
+    codes = [*(code.value for code in Code), *(f"input-{table}" for table in _FORMERLY_WARNED_OF)]
     unknown = [pattern for pattern in patterns or () if not fnmatch.filter(codes, pattern)]
     if unknown:
         problem = "{} names {!r}, which is no alert's code.{}"

@@ -6,7 +6,7 @@ It also stores the ledger that it started from, as offers_before.parquet, for an
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.sources import run_files
 from revmax_spark.inputs.sources.run_folders import LATEST, latest_name
 from revmax_spark.inputs.values.times import moment
+from revmax_spark.model.records import as_json
 from revmax_spark.runs.published import read_run, read_table
 from revmax_spark.settings.allocation import CampaignOptions
 from revmax_spark.settings.durations import seconds_in
@@ -130,7 +131,7 @@ class OfferLedger:
     def _table(self) -> pa.Table:
         """Return the offers as they are stored, with the rest of the ledger as JSON in the table's metadata."""
         record = {name: value for name, value in vars(self).items() if name not in ("offers", "before")}
-        return _as_table(self.offers).replace_schema_metadata({_RECORD_KEY: json.dumps(record, default=asdict)})
+        return _as_table(self.offers).replace_schema_metadata({_RECORD_KEY: json.dumps(as_json(record))})
 
 
 def _as_table(offers: pd.DataFrame) -> pa.Table:

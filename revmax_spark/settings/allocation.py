@@ -113,6 +113,11 @@ class CampaignOptions(TraitOptions, PricingOptions):
         description="An earlier night's offer that is neither paid nor declined keeps its money and its creator "
         "until the feed has rows from this long after it was made.",
     )
+    settled: PathText = setting(
+        None,
+        description="The folder of the last settlement. After a change of `cpe`, what it invoiced counts at the old "
+        "rate. Default: earlier engagements count at the higher of the two rates.",
+    )
 
 
 class SelectionOptions(CampaignOptions):

@@ -258,6 +258,62 @@ def test_a_lower_cpe_frees_no_money_that_may_have_been_invoiced(tmp_path):
     assert len(offers(stars.night(4, release=["tea"]))) == 7
 
 
+def test_a_raised_cpe_counts_only_for_the_engagements_that_are_not_invoiced_yet(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 27))
+    stars.take_up(stars.night(0), 0)
+
+    def settle(**folders):
+        tables = {name: stars.inputs(0)[name] for name in ("advertisers", "delivered")}
+        return revmax_spark.settle(None, **tables, **folders).summary["total"]
+
+    invoiced = settle(out=tmp_path / "january")
+    stars.post("tea", ["c39"], 1)
+    stars.night(2)
+    stars.sheet[0] |= {"cpe": 2, "budget": 72}
+    in_doubt = stars.night(3)
+    assert (len(offers(in_doubt)), "was raised" in " ".join(in_doubt.summary["notes"])) == (2, True)
+    run = stars.night(3, settled=tmp_path / "january")
+    tea = row(run, "tea")
+    assert (len(offers(run)), tea["budget"], tea["budget_left"], tea["delivered"]["billed"]) == (4, 72, 38, 28)
+    stars.take_up(run, 3)
+    invoiced += settle(previous=tmp_path / "january")
+    assert invoiced == 70 == tea["forecast"]["payment_p50"] == pytest.approx(tea["projected"], abs=1)
+    with pytest.raises(revmax_spark.InputError, match=r"has no settlement\.json"):
+        stars.night(4, settled=tmp_path)
+
+
+@pytest.mark.parametrize(("silent", "used"), [(0, 100), (3, 70)])
+def test_offers_that_will_go_unanswered_are_not_counted_on_at_a_bookings_end(tmp_path, silent, used):
+    stars = Stars(tmp_path, booking("tea", 101, 0, 8), creators=60)
+    first = offers(stars.night(0, nights_left=4))
+    stars.post("tea", first[silent:], 0)
+    stars.post("tea", ["c59"], 4)
+    late = offers(stars.night(6, nights_left=1))
+    stars.post("tea", late[2 * silent :], 6)
+    stars.feed.append(("tea", "c58-fan0", None, day(6, 20)))
+    run = stars.night(7)
+    assert (len(first), sum(fee is not None for _, _, fee, _ in stars.feed) * WORTH) == (10, used)
+    assert row(run, "tea")["projected"] == pytest.approx(used + 1, abs=8)
+    assert codes(run) == [("under-delivery", "tea")] * bool(silent)
+    assert all("unanswered" in warning for warning in run.summary["warnings"])
+
+
+@pytest.mark.parametrize(("budget", "alerts"), [(96, []), (85, [("in-flight-past-budget", "tea")])])
+def test_engagements_to_come_need_attention_only_if_they_pass_the_budget_by_more_than_luck(tmp_path, budget, alerts):
+    stars = Stars(tmp_path, booking("tea", budget))
+    stars.post("tea", stars.creators[:20], 0, followers=False)
+    run = stars.night(0.05, delay="1d")
+    assert (offers(run), row(run, "tea")["projected"], codes(run)) == ([], pytest.approx(100, abs=1), alerts)
+    assert ("Nothing needs your attention" in repr(run)) == (not alerts)
+
+
+def test_billable_is_never_above_the_revenue(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 1000), creators=5)
+    stars.graph["p"] = 0.2
+    summary = stars.night(0, strength_spread=0.8).summary
+    assert summary["billable"] == summary["revenue"] == pytest.approx(8, rel=0.1)
+
+
 def test_a_booking_that_is_extended_after_its_end_keeps_its_old_rate_and_its_count_of_rows(tmp_path):
     stars = Stars(tmp_path, booking("tea", 52, ends=1))
     stars.take_up(stars.night(0), 0)

@@ -1,8 +1,10 @@
 import pytest
 
+from revmax_spark.commands.market import Booking
+from revmax_spark.commands.run_summary import past_figures
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.inputs.side_tables import read_tables
-from revmax_spark.runs.so_far import so_far
+from revmax_spark.model.dates import Phase
 from revmax_spark.settings.inputs import ReadingOptions
 
 
@@ -19,7 +21,8 @@ def figures(tmp_path):
             (tmp_path / name).write_text(text)
         options = ReadingOptions(**{name: tmp_path / name for name in files}, exact_ids=True)
         tables = read_tables(options, read_graph(options))
-        return list(map(so_far, tables.delivered.advertisers, tables.advertisers))
+        rows = zip(tables.advertisers, tables.delivered.advertisers, strict=True)
+        return [vars(past_figures(Booking(*row, Phase.RUNNING))) for row in rows]
 
     return figures
 
