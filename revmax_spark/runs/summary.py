@@ -106,7 +106,7 @@ def changes(previous: Run | None, allocation: pa.Table) -> dict[str, Any] | None
     before = _seeds_by_advertiser(previous.allocation)
     after = _seeds_by_advertiser(allocation)
     revenues = {row["advertiser"]: row["revenue"] for row in previous.summary["advertisers"] if not row.get("ended")}
-    rows = [
+    rows: list[dict[str, Any]] = [
         {
             "advertiser": name,
             "added": len(after[name] - before[name]),

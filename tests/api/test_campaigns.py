@@ -136,7 +136,7 @@ def test_an_advertiser_past_its_budget_gets_no_seeds_and_a_late_feed_is_noticed(
     first, retry, late = (revmax_spark.allocate(None, **given, nights_left=left) for left in (2, 2, 1))
     tea = rows_of(first)["tea"]
     assert [tea[key] for key in ("seeds", "budget_left", "billable", "stopped_by")] == [0, 0, 0, "budget_spent"]
-    assert said(first, "'tea' is past its budget, with 22.00")
+    assert said(first, "'tea' is past its budget by 12.00")
     assert "ann" not in seeds_of(first)["coffee"]
     assert not said(first, "late") + said(retry, "late")
     (warning,) = said(late, "probably late")
