@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.model.arrays import Array
+from revmax_spark.model.arrays import Array, from_arrow, to_arrow
 from revmax_spark.model.traits import Traits
 
 
@@ -67,3 +67,23 @@ class Graph:
         for start in range(0, self.arcs, step):
             degrees += np.bincount(self.sources[start : start + step], minlength=self.users)
         return degrees
+
+
+def packed_ids(ids: pa.Array) -> Array:
+    """Return the ids as one array. Text ids become bytes: their count and offsets in int64, and then their UTF-8."""
+    if pa.types.is_integer(ids.type):
+        return np.asarray(from_arrow(ids), np.int64)
+    _, offsets, text = ids.buffers()
+    bounds = np.frombuffer(offsets, np.int64)[ids.offset : ids.offset + len(ids) + 1]
+    head = np.concatenate([[len(ids)], bounds - bounds[0]]).astype(np.int64)
+    return np.concatenate([head.view(np.uint8), np.frombuffer(text, np.uint8)[bounds[0] : bounds[-1]]])
+
+
+def ids_from(packed: Array) -> pa.Array:
+    """Return the users' ids, given the array that `packed_ids` made of them."""
+    if packed.dtype == np.int64:
+        return to_arrow(packed)
+    count = int(packed[:8].view(np.int64)[0])
+    offsets = packed[8 : 8 * (count + 2)]
+    text = packed[8 * (count + 2) :]
+    return pa.Array.from_buffers(pa.large_string(), count, [None, pa.py_buffer(offsets), pa.py_buffer(text)])

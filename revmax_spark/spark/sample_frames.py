@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from revmax_spark.errors import InputError
+from revmax_spark.model.graph import ids_from
 from revmax_spark.storage import Location
 from revmax_spark.workdir.blocks import decode
 from revmax_spark.workdir.manifests import Damaged, read_file, read_manifest
 from revmax_spark.workdir.mapped_arrays import StoredArrays
 from revmax_spark.workdir.sample_store import POOL_FILE
-from revmax_spark.workdir.snapshot import ids_from
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

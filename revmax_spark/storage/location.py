@@ -167,13 +167,14 @@ class Location:
         """Open the file's bytes as they are stored, for random access."""
         return self._request("read", lambda: self.filesystem.open_input_file(self.path))
 
-    def read(self) -> pa.Buffer | None:
-        """Read the whole file, or return None if there is none."""
+    def read(self, start: int = 0, length: int | None = None) -> pa.Buffer | None:
+        """Read the whole file, or `length` bytes from `start`. Return None if there is no such file."""
 
         def read_if_there() -> pa.Buffer | None:
             try:
                 with self.filesystem.open_input_file(self.path) as file:
-                    return file.read_buffer()
+                    file.seek(start)
+                    return file.read_buffer(length)
             except (FileNotFoundError, NotADirectoryError):
                 return None
 

@@ -9,15 +9,13 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
 import xxhash
 
 from revmax_spark.kernels.sampling.sampler import sampling_tables
 from revmax_spark.kernels.simulation.forward_arcs import forward_arrays
-from revmax_spark.model.arrays import Array, from_arrow, to_arrow
+from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion
-from revmax_spark.model.graph import Graph
+from revmax_spark.model.graph import Graph, ids_from, packed_ids
 from revmax_spark.model.traits import Traits
 from revmax_spark.progress import log
 from revmax_spark.version import __version__
@@ -145,25 +143,5 @@ def _reading_of(graph: Graph) -> dict[str, Any]:
 
 
 def _arrays_of(graph: Graph) -> dict[str, Array]:
-    arrays = {"ids": _packed(graph.ids), "offsets": graph.offsets, "sources": graph.sources}
+    arrays = {"ids": packed_ids(graph.ids), "offsets": graph.offsets, "sources": graph.sources}
     return arrays if graph.probabilities is None else arrays | {"probabilities": graph.probabilities}
-
-
-def _packed(ids: pa.Array) -> Array:
-    """Return the ids as one array. Text ids become bytes: their count and offsets in int64, and then their UTF-8."""
-    if pa.types.is_integer(ids.type):
-        return np.asarray(from_arrow(ids), np.int64)
-    _, offsets, text = ids.buffers()
-    bounds = np.frombuffer(offsets, np.int64)[ids.offset : ids.offset + len(ids) + 1]
-    head = np.concatenate([[len(ids)], bounds - bounds[0]]).astype(np.int64)
-    return np.concatenate([head.view(np.uint8), np.frombuffer(text, np.uint8)[bounds[0] : bounds[-1]]])
-
-
-def ids_from(packed: Array) -> pa.Array:
-    """Return the users' ids, given the snapshot's array of them."""
-    if packed.dtype == np.int64:
-        return to_arrow(packed)
-    count = int(packed[:8].view(np.int64)[0])
-    offsets = packed[8 : 8 * (count + 2)]
-    text = packed[8 * (count + 2) :]
-    return pa.Array.from_buffers(pa.large_string(), count, [None, pa.py_buffer(offsets), pa.py_buffer(text)])

@@ -1,4 +1,11 @@
-"""Numbering users in the order of their ids, as the ids stream in."""
+"""Numbering users in the order of their ids, when the lines that name them are read in separate pieces.
+
+Integers that lie close together are numbered through an array that they index. Any other id first gets a *code*: its
+position among the distinct ids of its own piece.
+"""
+
+from functools import partial
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -6,123 +13,175 @@ import pyarrow.compute as pc
 
 from revmax_spark.inputs import limits
 from revmax_spark.inputs.graph.id_spellings import respelled
-from revmax_spark.kernels.parallel import for_each, in_threads
 from revmax_spark.memory import drained
 from revmax_spark.model.arrays import Array, from_arrow, to_arrow
+from revmax_spark.model.graph import ids_from, packed_ids
+from revmax_spark.workdir.exchange import Crew, Shelf, Ticket
 
 _WAITING_IDS = 1 << 23
-_WAITING_PER_KNOWN_ID = 8
-"""Text ids are encoded once more than `_WAITING_IDS` are waiting, and more than this many for each known id.
+_WAITING_PER_KNOWN_ID = 4
+"""Pieces' ids are merged once more than `_WAITING_IDS` are waiting, and more than this many for each known id.
 
-Encoding hashes all the known ids again, so it should be rare.
+Merging hashes all the known ids again, so it should be rare.
 """
 _TABLE_SLACK = 1 << 16
 """An array indexed by id is used if the range of the ids exceeds the number of ids read by less than this."""
+_SAMPLE_STEP = 1 << 12
+"""Sampling one end of an arc in this many gives each shard hundreds of samples, which is enough to even them out."""
+
+
+class StoredEnds(TypedDict):
+    """The users that a piece's lines name."""
+
+    values: Ticket
+    """Every line's source, followed by every line's follower. They are integer ids, or else codes."""
+    coded_ids: Ticket | None
+    """The ids that the codes stand for, until `Numbering` has taken them."""
+    count: int
+    lowest: int
+    highest: int
+    sample: list[int]
+    """Some of the `values`, evenly spaced."""
+    numbers: Ticket | None
+    """The user number of each value from `lowest` up, as `Numbering.finish` sets it. None if the values are numbers."""
+
+
+def store_ends(shelf: Shelf, columns: list[pa.Array], coded_as: pa.DataType | None = None) -> StoredEnds:
+    """Put columns of ids on the shelf, end to end. They become codes if any is text, or if `coded_as` gives a type."""
+    coded_ids = None
+    if coded_as or any(column.type != pa.int64() for column in columns):
+        joined = pa.chunked_array([column.cast(coded_as or pa.large_string()) for column in columns])
+        chunks = joined.dictionary_encode().chunks
+        columns = [chunk.indices for chunk in chunks]
+        (coded_ids,) = shelf.put(packed_ids(chunks[-1].dictionary))
+    arrays = list(map(from_arrow, columns))
+    lowest = min(int(array.min()) for array in arrays)
+    highest = max(int(array.max()) for array in arrays)
+    values = np.concatenate(arrays, dtype=np.int32 if lowest >= -(2**31) and highest < 2**31 else np.int64)
+    return StoredEnds(
+        values=shelf.put(values)[0],
+        coded_ids=coded_ids,
+        count=len(values),
+        lowest=lowest,
+        highest=highest,
+        sample=values[::_SAMPLE_STEP].tolist(),
+        numbers=None,
+    )
+
+
+def numbered(shelf: Shelf, ends: StoredEnds) -> Array:
+    """Return a piece's user numbers as two rows: the sources and the followers. `Numbering.finish` must have run."""
+    values = shelf.get(ends["values"])
+    if ends["numbers"] is not None:
+        values = shelf.get(ends["numbers"]).take(np.subtract(values, ends["lowest"], dtype=np.int64))
+    return values.reshape(2, -1)
+
+
+def _flag_ids(ids: range, shelf: Shelf, pieces: list[StoredEnds]) -> Ticket:
+    """Store a bit for each integer of `ids`, which says whether any of the pieces names it."""
+    present = np.zeros(len(ids), bool)
+    for ends in pieces:
+        present[np.subtract(shelf.get(ends["values"]), ids.start, dtype=np.int64)] = True
+    return shelf.put(np.packbits(present))[0]
+
+
+def _code_integers(kind: pa.DataType, shelf: Shelf, ends: StoredEnds) -> StoredEnds:
+    return store_ends(shelf, [to_arrow(shelf.get(ends["values"]))], kind)
 
 
 class Numbering:
-    """Takes columns of ids, and at the end gives each column back as user numbers.
+    """Takes each piece's `StoredEnds`, and at the end fills in their `numbers`."""
 
-    Integers are kept as they are until then. Text is exchanged for codes as it piles up, so each id is kept once.
-    """
-
-    def __init__(self) -> None:
+    def __init__(self, crew: Crew) -> None:
         self.remarks: list[str] = []
-        self._integers: list[Array] = []
-        self._lowest = np.iinfo(np.int64).max
-        self._highest = np.iinfo(np.int64).min
-        self._known: pa.Array | None = None
-        """The distinct ids so far, whose positions are their codes. It is None while integers are kept as they are."""
-        self._codes: list[Array] = []
-        self._waiting: list[pa.Array] = []
-        self._waiting_ids = 0
+        self._crew = crew
+        self._integers: list[StoredEnds] = []
+        self._coded: list[StoredEnds] = []
+        self._ids: list[pa.Array] = []
+        """The distinct ids merged so far, followed by the ids of each coded piece that is waiting to be merged."""
+        self._positions: list[Array] = []
+        """For each merged piece, the position of each code's id among the merged ids."""
 
-    def add(self, ids: pa.Array) -> None:
-        """Add a column of int64 or text ids. It must have at least one, and no nulls."""
-        if self._known is None and ids.type == pa.int64():
-            column = from_arrow(ids)
-            self._lowest = min(self._lowest, int(column.min()))
-            self._highest = max(self._highest, int(column.max()))
-            fits_int32 = self._lowest >= -(2**31) and self._highest < 2**31
-            self._integers.append(column.astype(np.int32) if fits_int32 else column)
+    def add(self, ends: StoredEnds) -> None:
+        if ends["coded_ids"] is None:
+            self._integers.append(ends)
             return
-        if self._known is None:
-            self._start_coding(pa.large_string())
-        self._wait(ids)
+        ids = ids_from(self._crew.shelf.get(ends["coded_ids"]))
+        ends["coded_ids"] = None
+        self._coded.append(ends)
+        self._ids = [*(self._ids or [ids[:0]]), ids]
+        if sum(map(len, self._ids[1:])) > max(_WAITING_IDS, _WAITING_PER_KNOWN_ID * len(self._ids[0])):
+            self._merge()
 
     def largest_integer(self) -> int | None:
         """Return the largest id so far, or None if the ids are text."""
-        return self._highest if self._integers else None
+        return None if self._coded or not self._integers else self._span().stop - 1
 
     def distinct_integers(self) -> Array:
         """Return the distinct ids so far, which must be integers."""
         if self._lie_close():
-            return np.flatnonzero(self._present()) + self._lowest
-        columns = pa.chunked_array([column.astype(np.int64, copy=False) for column in self._integers])
-        return from_arrow(pc.unique(columns))
+            return np.flatnonzero(self._present()) + self._span().start
+        columns = [self._crew.shelf.get(ends["values"]).astype(np.int64) for ends in self._integers]
+        return from_arrow(pc.unique(pa.chunked_array(columns)))
 
-    def finish(self, label: str) -> tuple[pa.Array, list[Array]]:
-        """Return the distinct ids in order, and the columns that were added, as int32 positions among them."""
-        if self._known is None:
-            if self._lie_close():
-                return self._finish_by_table()
-            self._start_coding(pa.int64())
-        self._encode()
-        spellings = self._known
-        self._known = None
-        assert spellings is not None
+    def finish(self, label: str) -> tuple[pa.Array, Array]:
+        """Number the users. Return their ids in order, and the numbers of the users at a sample of the arcs' ends."""
+        return self._finish_by_table() if self._lie_close() else self._finish_by_codes(label)
+
+    def _span(self) -> range:
+        lowest = min(ends["lowest"] for ends in self._integers)
+        return range(lowest, max(ends["highest"] for ends in self._integers) + 1)
+
+    def _lie_close(self) -> bool:
+        """Say whether all ids are integers that can index an array, which is several times quicker than hashing."""
+        room = min(sum(ends["count"] for ends in self._integers) + _TABLE_SLACK, limits.USERS)
+        return not self._coded and self._span().stop - self._span().start <= room
+
+    def _present(self) -> Array:
+        """Return a flag for each integer from the lowest id to the highest, which says whether it occurs as an id."""
+        span = self._span()
+        slots = min(self._crew.slots, len(self._integers))
+        groups = [self._integers[first::slots] for first in range(slots)]
+        tickets = self._crew.run("Numbering the users", partial(_flag_ids, span), groups)
+        bits = np.bitwise_or.reduce([self._crew.shelf.get(ticket) for ticket in tickets])
+        return np.unpackbits(bits, count=len(span)).view(bool)
+
+    def _finish_by_table(self) -> tuple[pa.Array, Array]:
+        lowest = self._span().start
+        present = self._present()
+        numbers = np.cumsum(present, dtype=np.int32) - np.int32(1)
+        ticket = None if lowest == 0 and present.all() else self._crew.shelf.put(numbers)[0]
+        sample = []
+        while self._integers:
+            ends = self._integers.pop()
+            ends.update({"numbers": ticket, "lowest": lowest})
+            sample.append(numbers[np.subtract(ends["sample"], lowest)])
+        return to_arrow(np.flatnonzero(present) + lowest), np.concatenate(sample)
+
+    def _finish_by_codes(self, label: str) -> tuple[pa.Array, Array]:
+        step = partial(_code_integers, pa.large_string() if self._coded else pa.int64())
+        coded = self._crew.run("Numbering the users", step, self._integers.copy())
+        for ends, as_codes in zip(drained(self._integers), coded, strict=True):
+            ends.update(as_codes)
+            self.add(ends)
+        self._merge()
+        spellings = self._ids.pop()
         if spellings.type != pa.int64():
             spellings = respelled(spellings, label, self.remarks)
         ids = pc.unique(spellings)
         ids = ids.take(pc.sort_indices(ids))
-        number_of_code = from_arrow(pc.index_in(spellings, value_set=ids))
-        return ids, list(in_threads(number_of_code.take, drained(self._codes)))
+        number_at = from_arrow(pc.index_in(spellings, value_set=ids))
+        sample = []
+        for ends, positions in zip(drained(self._coded), drained(self._positions), strict=True):
+            numbers = number_at.take(positions)
+            (ends["numbers"],) = self._crew.shelf.put(numbers)
+            sample.append(numbers[ends["sample"]])
+        return ids, np.concatenate(sample)
 
-    def _start_coding(self, kind: pa.DataType) -> None:
-        self._known = pa.array([], kind)
-        for column in drained(self._integers):
-            self._wait(pa.array(column))
-
-    def _wait(self, ids: pa.Array) -> None:
-        assert self._known is not None
-        self._waiting.append(ids.cast(self._known.type))
-        self._waiting_ids += len(ids)
-        if self._waiting_ids > max(_WAITING_IDS, _WAITING_PER_KNOWN_ID * len(self._known)):
-            self._encode()
-
-    def _encode(self) -> None:
-        """Exchange the waiting ids for codes."""
-        if not self._waiting:
-            return
-        # Codes follow the order of first appearance, so with the known ids in front the old codes stand.
-        chunks = pa.chunked_array([self._known, *self._waiting]).dictionary_encode().chunks
-        self._codes += [from_arrow(chunk.indices) for chunk in chunks[-len(self._waiting) :]]
-        self._known = chunks[-1].dictionary
-        self._waiting = []
-        self._waiting_ids = 0
-
-    def _lie_close(self) -> bool:
-        """Say whether the integers can index a table, which is several times quicker than hashing them."""
-        return self._highest - self._lowest < min(sum(map(len, self._integers)) + _TABLE_SLACK, limits.USERS)
-
-    def _places(self, column: Array) -> Array:
-        """Return each id's place in a table that starts at the lowest id."""
-        return np.subtract(column, self._lowest, dtype=np.int64)
-
-    def _present(self) -> Array:
-        """Return a flag for each integer from the lowest id to the highest, which says whether it occurs as an id."""
-        present = np.zeros(self._highest - self._lowest + 1, bool)
-
-        def flag(column: Array) -> None:
-            present[self._places(column)] = True
-
-        for_each(flag, self._integers)
-        return present
-
-    def _finish_by_table(self) -> tuple[pa.Array, list[Array]]:
-        present = self._present()
-        ids = to_arrow(np.flatnonzero(present) + self._lowest)
-        if self._lowest == 0 and len(ids) == len(present):  # The ids are the users' numbers already.
-            return ids, list(drained(self._integers))
-        number_at = np.cumsum(present, dtype=np.int32) - np.int32(1)
-        return ids, list(in_threads(lambda column: number_at.take(self._places(column)), drained(self._integers)))
+    def _merge(self) -> None:
+        """Add the waiting pieces' ids to the merged ones."""
+        if waiting := len(self._ids) - 1:
+            # Arrow lists ids in the order of first appearance, so with the merged ids in front their positions stand.
+            chunks = pa.chunked_array(self._ids).dictionary_encode().chunks
+            self._positions += [from_arrow(chunk.indices) for chunk in chunks[-waiting:]]
+            self._ids = [chunks[-1].dictionary]

@@ -8,7 +8,7 @@ import random
 
 import pytest
 
-from revmax_spark.inputs.graph import arc_order, user_numbers
+from revmax_spark.inputs.graph import builder, user_numbers
 from revmax_spark.inputs.text import blocks
 
 CASES = int(os.environ.get("REVMAX_DIALECTS", 60))
@@ -66,7 +66,7 @@ def test_a_random_graph_in_a_random_dialect(seed, graph_of, arcs_of, monkeypatch
     rng = random.Random(seed)
     monkeypatch.setattr(blocks, "BLOCK_BYTES", rng.choice([400, 1 << 22]))
     monkeypatch.setattr(user_numbers, "_WAITING_IDS", rng.choice([1, 1 << 23]))
-    monkeypatch.setattr(arc_order, "_STEP", rng.choice([7, 1 << 20]))
+    monkeypatch.setattr(builder, "_PIECE_CELLS", rng.choice([7, 1 << 20]))
     topics, undirected = rng.choice([0, 1, 3]), rng.random() < 0.3
     lines = random_lines(rng, topics)
 

@@ -1,0 +1,84 @@
+"""Running steps that hand large arrays to each other: in the driver's memory, or on executors through scratch files.
+
+A step is a function of a `Shelf` and one item of work. It puts its arrays on the shelf and returns their tickets, among
+other values that JSON can hold. So one function serves both on the driver's threads and on executors.
+"""
+
+import uuid
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import accumulate
+from typing import Any, TypeVar
+
+import xxhash
+
+from revmax_spark.kernels.parallel import in_threads, usable_cores
+from revmax_spark.model.arrays import Array
+from revmax_spark.storage import Location
+from revmax_spark.workdir.executors import Executors, Result
+from revmax_spark.workdir.manifests import as_array, bytes_of, verify
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+Ticket = Any
+"""What `Shelf.get` takes. In memory it is the array itself, which is therefore freed along with its last ticket."""
+
+
+@dataclass(frozen=True)
+class Shelf:
+    """Holds arrays between steps: in files of the folder `scratch`, or without one in this process's memory."""
+
+    scratch: Location | None = None
+
+    def put(self, *arrays: Array) -> list[Ticket]:
+        """Return a ticket for each array. They share one file, since each file costs an object store some requests."""
+        if self.scratch is None:
+            return list(arrays)
+        name = f"{uuid.uuid4().hex}.bin"
+        contents = list(map(bytes_of, arrays))
+        (self.scratch / name).write(*contents)
+        starts = accumulate(map(len, contents), initial=0)
+        return [
+            {"name": name, "start": start, "bytes": len(data), "xxh3": xxhash.xxh3_128_hexdigest(data)}
+            | {"dtype": array.dtype.str, "shape": array.shape}
+            for array, data, start in zip(arrays, contents, starts, strict=False)
+        ]
+
+    def get(self, ticket: Ticket) -> Array:
+        """Return the ticket's array, which must not be changed."""
+        if self.scratch is None:
+            return ticket
+        data = (self.scratch / ticket["name"]).read(ticket["start"], ticket["bytes"]) if ticket["bytes"] else b""
+        verify(self.scratch, ticket, data)
+        return as_array(ticket, data)
+
+
+@dataclass(frozen=True)
+class _StepTask:
+    """One item of a step, in the form that `Executors` runs."""
+
+    call: Callable[[], object]
+    steps: int = 1
+    table: None = None
+
+    def run(self) -> Result:
+        return {"outcome": self.call()}
+
+
+@dataclass(frozen=True)
+class Crew:
+    """Runs steps on `executors`, whose `shelf` must lie in the work folder, or by default on the driver's threads."""
+
+    executors: Executors | None = None
+    shelf: Shelf = Shelf()
+    slots: int = field(default_factory=usable_cores)
+    """How many items can run at once."""
+
+    def run(self, what: str, step: Callable[[Shelf, Item], Outcome], items: Iterable[Item]) -> Iterable[Outcome]:
+        """Return the step's outcome for each item, in order. Threads take each item only when they are ready for it."""
+        if self.executors is None:
+            return in_threads(partial(step, self.shelf), items)
+        tasks = [_StepTask(partial(step, self.shelf, item)) for item in items]
+        return [result["outcome"] for result in self.executors.run(what, tasks)]
