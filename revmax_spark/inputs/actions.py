@@ -108,7 +108,7 @@ def open_log(options: LearnOptions, spark: Any = None) -> ActionLog:
         raise InputError(f"{table.label} has no header line that we know. Add one, such as user,item,time.")
     rows = Rows(table, expected, expected.locate(table))
     # Only the driver filters rows, and sees all of a column where that is needed to decide about it.
-    frame = None if rows.filters or rows.suspects or _has_year_last(rows) else _spark_frame(options.actions, spark)
+    frame = None if rows.needs_every_row or _has_year_last(rows) else _spark_frame(options.actions, spark)
     if frame is not None:
         rows.enforce()
         numbered = frame.toDF(*(f"c{at}" for at in range(len(frame.columns))))

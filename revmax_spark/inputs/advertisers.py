@@ -19,8 +19,8 @@ from revmax_spark.inputs.faults import Faults, listed, refuse_rows, shown
 from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.mixtures import mixtures, topic_columns
 from revmax_spark.inputs.sources.any_source import open_table
-from revmax_spark.inputs.table import IN_SPARK, Table, Where
-from revmax_spark.inputs.text.dialect import is_number
+from revmax_spark.inputs.table import Table, Where
+from revmax_spark.inputs.text.lines import is_number
 from revmax_spark.inputs.values.ids import checked_ids, id_texts, look_alike, without_nulls
 from revmax_spark.inputs.values.money import amounts
 from revmax_spark.inputs.values.spellings import PLACEHOLDER, containing, refuse_twins, twins, unless_exact
@@ -197,7 +197,7 @@ def read_sheet(
     with faults.gathering():
         refuse_stated_zone(table, [positions[name] for name in ("starts", "ends") if name in positions])
         starts, ends = bookings.read_dates(columns, where, count, table.label)
-        if "ends" in columns and bookings.could_be_whole_days(columns["ends"], ends, table.format in IN_SPARK):
+        if "ends" in columns and bookings.could_be_whole_days(columns["ends"], ends, table.frame is not None):
             findings.ends_at_midnight.update(names)
         if "status" in columns:
             bookings.check_statuses(columns["status"], ends, given_now(options), where)

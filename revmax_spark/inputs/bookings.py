@@ -10,8 +10,7 @@ import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.faults import refuse_rows, shown
-from revmax_spark.inputs.row_filters import plain_values
-from revmax_spark.inputs.table import Where, is_text, matches
+from revmax_spark.inputs.table import Where, is_text, matches, plain_values
 from revmax_spark.inputs.values.dates import date_orders, with_years_first
 from revmax_spark.inputs.values.times import DAY, EARLIEST_DATE, last_moments, optional_times, refuse_spreadsheet_days
 from revmax_spark.model.actions import TimeForm

@@ -1,9 +1,10 @@
-"""The rule that every column is read, known to be harmless, or acknowledged by the user. Any other is refused.
+"""The rule that every column is read, filtered, known to be harmless, or called so by the user. Any other is refused.
 
 Every reader gets its rows from `Rows`, so nothing that we do not recognise is passed over. The names and values below
 only ever let a column through: one that is missing from them costs the user a line of settings, and never a wrong bill.
 """
 
+import difflib
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,11 +12,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.errors import InputError, option
-from revmax_spark.inputs.columns import ExpectedColumns, name_key, words
-from revmax_spark.inputs.faults import UnknownColumns, UnknownColumnsError, counted, listed, shown
-from revmax_spark.inputs.row_filters import naming_every_value, plain_values, row_filters
-from revmax_spark.inputs.table import Batch, Table, Where, gathered, is_text, matches
+from revmax_spark.errors import InputError, option, suggestion
+from revmax_spark.inputs.columns import ExpectedColumns, is_among, name_key, words
+from revmax_spark.inputs.faults import UnknownColumnsError, counted, listed, shown
+from revmax_spark.inputs.table import Batch, Piece, Table, Where, gathered, is_text, matches, plain_value, plain_values
+from revmax_spark.model.arrays import Array
 
 _LABEL_WORD = (
     r"notes?|comments?|remarks?|memo|description|owner|manager|contact|e ?mail|phone|region|country|city|language|"
@@ -31,14 +32,51 @@ _LABEL = (
 """These names are harmless in every table: plain labels, a row's own id, and when the row was stored."""
 _INDEX = r"(unnamed 0|index|idx|no|nr|(row|line)( (no|num|number))?)?"
 """A column of integers with such a name, or with none, numbers the rows."""
-_STATUS = r".*\b(status|outcome)\b.*"
+_TWO_WAY_VALUES = (("false", "true"), ("0", "1"), ("no", "yes"), ("n", "y"))
 _MOST_VALUES = 40
 """A status has fewer values than this, and a message shows fewer still."""
+_NEARLY = 0.75
+"""One wrong letter in four leaves two words this alike, by difflib's measure."""
+
+Columns = Mapping[int, pa.Array]
+"""Some columns of a batch, by their positions in the table."""
 
 
-def _is_among(pattern: str, text: str) -> bool:
-    """Say whether a name or a value fits the pattern, whatever its case and punctuation."""
-    return re.fullmatch(pattern, " ".join(words(text))) is not None
+@dataclass
+class RowFilter:
+    """The conditions of the option `where` on one column, and the values seen in that column so far."""
+
+    position: int
+    kept: set[str] | None = None
+    """The values that `=` names, or None if only `!=` is used."""
+    dropped: set[str] = field(default_factory=set)
+    seen: set[str] = field(default_factory=set)
+
+    def keeps(self, value: str) -> bool:
+        return value not in self.dropped and (self.kept is None or value in self.kept)
+
+    def left_out(self) -> list[str]:
+        """Return the values met so far whose rows were dropped."""
+        return sorted(value for value in self.seen if not self.keeps(value))
+
+
+def _filters(table: Table, expected: ExpectedColumns) -> list[RowFilter]:
+    """Return a filter for each column of the table that a condition names."""
+    keys = list(map(name_key, table.names))
+    filters: dict[int, RowFilter] = {}
+    for condition in expected.conditions if table.names else ():
+        if not table.has_header or name_key(condition.column) not in keys:
+            present = f"Its columns are {listed(table.names)}." if table.has_header else "Give it a header line."
+            hint = suggestion(condition.column, table.names)
+            raise InputError(f"{table.label} has no {shown(condition.column)} for {option('where')}.{hint} {present}")
+        position = keys.index(name_key(condition.column))
+        rule = filters.setdefault(position, RowFilter(position))
+        values = set(map(plain_value, condition.values))
+        if condition.negated:
+            rule.dropped |= values
+        else:
+            rule.kept = values if rule.kept is None else rule.kept & values
+    return list(filters.values())
 
 
 def _are_equal(column: pa.Array, other: pa.Array) -> bool:
@@ -51,33 +89,17 @@ def _are_integers(column: pa.Array) -> bool:
     return pa.types.is_integer(column.type) or (is_text(column) and bool(matches(column, r"^\d*(\.0)?$").all()))
 
 
-@dataclass
-class _Suspect:
-    """A column that only its values can show to be harmless."""
-
-    position: int
-    is_harmless: Callable[[Mapping[int, pa.Array]], bool]
-    """Judges one batch, given its columns by position."""
-    rival_for: str | None = None
-    """The role that this column could have as well as the one that is read."""
-    values: set[str] = field(default_factory=set)
-    cleared: bool = True
-
-    def examine(self, columns: Mapping[int, pa.Array]) -> None:
-        self.cleared = self.cleared and self.is_harmless(columns)
-        if not self.cleared and len(self.values) < _MOST_VALUES:
-            self.values.update(plain_values(columns[self.position], _MOST_VALUES)[0])
-
-    @property
-    def is_unknown(self) -> bool:
-        return bool(self.values - {""})
+def _naming_every_value(key: str) -> str:
+    """Return the advice to filter a column by both forms of `where`, so that a new value is refused later."""
+    keep, drop = (option("where", f"{key}{sign}VALUE|VALUE") for sign in ("=", "!="))
+    return f"Name the values that count with {keep}, and the others with {drop}."
 
 
 class Rows:
     """A table's rows, after the user's filters and under the column rule.
 
     `positions` gives the column of each role that is read. `excused` gives further columns that the reader accounts
-    for, each with a test that its values must pass, or with None.
+    for, each with a test that its values must pass, or with None. `advice` ends the refusal of an unknown column.
     """
 
     def __init__(
@@ -91,170 +113,202 @@ class Rows:
         self.table = table
         self.expected = expected
         self.positions = positions
-        self.filters = row_filters(table, expected)
+        self.filters = _filters(table, expected)
         self.voided: list[Batch] = []
         """The rows that a filter on a status has left out so far."""
+        self.unread = [at for at in range(len(table.names)) if at not in positions.values()]
         self._excused = excused or {}
         self._advice = advice
-        self.unread = [at for at in range(len(table.names)) if at not in positions.values()]
-        filtered = {row_filter.position for row_filter in self.filters}
-        suspects = (self._suspect(at) for at in self.unread if at not in filtered)
-        self.suspects = [suspect for suspect in suspects if suspect]
+        self._rivals = {
+            at: role
+            for role in reversed(expected.roles)
+            for at in expected.namesakes(role, table.names)
+            if role in positions and at in self.unread and at not in self._excused
+        }
+        """For each unread column that is named like one that is read, the role that both could have."""
+        filtered = [rule.position for rule in self.filters]
+        self._suspects = {at: set[str]() for at in self.unread if at not in filtered and not self._is_settled(at)}
+        """For each column that only its values can show to be harmless, the values that have put it in doubt."""
 
-    def _is_status(self, position: int) -> bool:
-        return _is_among(_STATUS, self.table.names[position])
+    @property
+    def needs_every_row(self) -> bool:
+        """Whether the rule depends on the values, so that one process must see them all."""
+        return bool(self.filters or self._suspects)
 
-    def is_index(self, position: int) -> bool:
+    def is_index(self, at: int) -> bool:
         """Say whether the column is named like one that numbers the rows."""
-        name = self.table.names[position]
-        return self.table.has_header and (bool(words(name)) or position == 0) and _is_among(_INDEX, name)
+        name = self.table.names[at]
+        return self.table.has_header and (bool(words(name)) or at == 0) and is_among(_INDEX, name)
 
-    def _is_vouched_for(self, position: int) -> bool:
+    def _is_status(self, at: int) -> bool:
+        """Say whether the column's name, such as `status` or `is_refunded`, says that some rows may not count."""
+        return is_among(rf".*\b(status|statut|estado|outcome|{self.expected.void_statuses})\b.*", self.table.names[at])
+
+    def _is_vouched_for(self, at: int) -> bool:
         """Say whether the column's name is a known label, or the user has called it harmless."""
-        name = self.table.names[position]
-        return _is_among(f"{_LABEL}|{self.expected.labels}", name) or self.expected.is_acknowledged(name, position)
+        name = self.table.names[at]
+        return is_among(f"{_LABEL}|{self.expected.labels}", name) or self.expected.is_acknowledged(name, at)
 
     def _is_surely(self, role: str) -> bool:
         """Say whether the column that is read as the role is the only one with exactly our name for it."""
         keys = list(map(name_key, self.table.names))
         return keys[self.positions[role]] == name_key(role) and keys.count(name_key(role)) == 1
 
-    def _suspect(self, at: int) -> _Suspect | None:
-        """Return the test that an unread column must pass, or None if its name or an option settles it."""
-        names = self.table.names
-        expected = self.expected
-        passes_the_rest = f"{expected.option}.*" in expected.options.harmless
-        if expected.is_acknowledged(names[at], at):
-            return None
-        if at in self._excused:
-            test = self._excused[at]
-            return None if test is None or passes_the_rest else _Suspect(at, lambda columns: test(columns[at]))
-        roles = [role for role in expected.roles if role in self.positions and at in expected.namesakes(role, names)]
-        if roles:
-            role = roles[0]
-            read = self.positions[role]
-            is_chosen = expected.chosen(role, names) == [read]
-            if is_chosen or (passes_the_rest and self._is_surely(role)):
-                return None
-            return _Suspect(at, lambda columns: _are_equal(columns[at], columns[read]), role)
-        if passes_the_rest or self._is_vouched_for(at):
-            return None
-        if self.is_index(at):
-            return _Suspect(at, lambda columns: _are_integers(columns[at]))
-        if self._is_status(at):
-            return _Suspect(at, lambda columns: all(map(self._is_sound, plain_values(columns[at], _MOST_VALUES)[0])))
-        return _Suspect(at, lambda _: False)
+    def _is_settled(self, at: int) -> bool:
+        """Say whether an unread column passes whatever its values, by its name or by an option."""
+        passes_the_rest = f"{self.expected.option}.*" in self.expected.options.harmless
+        if self.expected.is_acknowledged(self.table.names[at], at):
+            return True
+        if role := self._rivals.get(at):
+            is_chosen = self.expected.chosen(role, self.table.names) == [self.positions[role]]
+            return is_chosen or (passes_the_rest and self._is_surely(role))
+        return passes_the_rest or (self._excused[at] is None if at in self._excused else self._is_vouched_for(at))
 
-    def _is_sound(self, status: str) -> bool:
-        return _is_among(self.expected.sound_statuses, status)
-
-    def _is_void(self, status: str) -> bool:
-        return _is_among(self.expected.void_statuses, status)
+    def _is_cleared(self, at: int, columns: Columns) -> bool:
+        """Say whether a batch shows a column to be a copy of one that is read, a row index, or excused."""
+        if test := self._excused.get(at):
+            return test(columns[at])
+        if role := self._rivals.get(at):
+            return _are_equal(columns[at], columns[self.positions[role]])
+        return self.is_index(at) and _are_integers(columns[at])
 
     def batches(self, more: Sequence[int] = ()) -> Iterator[Batch]:
         """Yield the columns of `positions`, then those at `more`. Unknown columns are refused after the last row."""
         wanted = [*self.positions.values(), *more]
-        watched = [rule.position for rule in self.filters] + [suspect.position for suspect in self.suspects]
-        fetched = list(dict.fromkeys([*wanted, *watched]))
+        fetched = list(dict.fromkeys([*wanted, *(rule.position for rule in self.filters), *self._suspects]))
         left_out = 0
-        for batch in self.table.batches(fetched):
+        for whole in self.table.batches(fetched):
+            batch = whole.filter(self._kept(whole, fetched)) if self.filters else whole
+            left_out += len(whole) - len(batch)
             columns = dict(zip(fetched, batch.columns, strict=True))
             for role, at in self.positions.items():
                 if pa.types.is_nested(kind := columns[at].type):
-                    raise InputError(f"{batch.where(0)}: the {role} is of type {kind}. Store it as text or numbers.")
-            if self.filters:
-                keep = self._kept(Batch([columns[at] for at in wanted], batch.where), columns)
-                left_out += int(np.count_nonzero(~keep))
-                batch = batch.filter(keep)
-                columns = dict(zip(fetched, batch.columns, strict=True))
+                    raise InputError(f"{whole.where(0)}: the {role} is of type {kind}. Store it as text or numbers.")
             if len(batch):
-                for suspect in self.suspects:
-                    suspect.examine(columns)
+                for at, values in self._suspects.items():
+                    if len(values) < _MOST_VALUES and not self._is_cleared(at, columns):
+                        values.update(plain_values(columns[at], _MOST_VALUES)[0])
                 yield Batch([columns[at] for at in wanted], batch.where)
         self.enforce()
         if left_out:
-            values = [
-                f"{self.table.title(rule.position)}={value}" for rule in self.filters for value in rule.left_out()
-            ]
-            self.table.notes.append(f"{option('where')} left out {counted(left_out, 'row')}: {listed(values, 5)}")
+            cells = [f"{self.table.title(rule.position)}={value}" for rule in self.filters for value in rule.left_out()]
+            self.table.notes.append(f"{option('where')} left out {counted(left_out, 'row')}: {listed(cells, 5)}")
 
     def whole(self) -> tuple[dict[str, pa.Array], Where]:
         """Return the whole column of each role, and where each row came from."""
         columns, where = gathered(self.batches(), len(self.positions))
         return dict(zip(self.positions, columns, strict=True)), where
 
-    def _kept(self, batch: Batch, columns: Mapping[int, pa.Array]) -> np.ndarray:
+    def pieces(self, piece_bytes: int) -> list[Piece]:
+        """Cut `batches` into pieces that executors can read, or return none if only this process can read the rows.
+
+        A piece is a shortcut, and its line numbers may be wrong. If one raises InputError, read `batches` instead.
+        """
+        if self.table.pieces is None or self.needs_every_row:
+            return []
+        self.enforce()
+        return self.table.pieces(list(self.positions.values()), piece_bytes)
+
+    def _kept(self, batch: Batch, fetched: list[int]) -> Array:
         """Return which rows pass every filter, and add those that a filter on a status drops to `voided`."""
         keep = np.ones(len(batch), bool)
-        for row_filter in self.filters:
-            stays = row_filter.apply(columns[row_filter.position])
+        for rule in self.filters:
+            values, codes = plain_values(batch.columns[fetched.index(rule.position)])
+            rule.seen.update(values)
+            stays = np.array(list(map(rule.keeps, values)), bool)[codes]
             keep &= stays
-            if self._is_status(row_filter.position) and not self._is_vouched_for(row_filter.position):
+            if self._is_status(rule.position) and not self._is_vouched_for(rule.position):
                 self.voided.append(batch.filter(~stays))
         return keep
 
     def enforce(self) -> None:
         """Refuse the filters that would miss, and the columns that the rows so far have not cleared."""
-        for row_filter in self.filters:
-            at = row_filter.position
-            could_be_status = at in self.unread and (self._is_status(at) or not self._is_vouched_for(at))
-            row_filter.check(self.table, self._key(at), could_be_status)
-        if unknown := [suspect for suspect in self.suspects if suspect.is_unknown]:
-            raise UnknownColumnsError([self._described(unknown)])
+        for rule in self.filters:
+            self._check_filter(rule)
+        unknown = [
+            at
+            for at, values in self._suspects.items()
+            if values - {""} and not (self._is_status(at) and all(map(self.expected.is_sound, values)))
+        ]
+        if unknown:
+            raise self._refusal(unknown)
         if names := [self.table.names[at] for at in self.unread if self.table.names[at]]:
             self.table.notes.append(f"did not use {listed(names)}")
 
-    def _key(self, position: int) -> str:
+    def _check_filter(self, rule: RowFilter) -> None:
+        """Refuse a filter that misspells a value, keeps nothing, or meets a value that its author has not foreseen."""
+        at = rule.position
+        named = (rule.kept or set()) | rule.dropped
+        unnamed = sorted(rule.seen - named)
+        subject = f"{self.table.label}: the column {shown(self.table.title(at))}"
+        remedy = _naming_every_value(self._key(at))
+        for value in sorted(named - rule.seen):
+            if nearest := difflib.get_close_matches(value, unnamed, 1, _NEARLY):
+                raise InputError(f"{subject} has no {shown(value)}. Did you mean {shown(nearest[0])}? {remedy}")
+        is_status = at in self.unread and (self._is_status(at) or any(map(self.expected.is_sound, named)))
+        if rule.kept is None:
+            is_unforeseen = len(unnamed) > 1 and (is_status or (at in self.unread and not self._is_vouched_for(at)))
+        elif rule.dropped or rule.kept.isdisjoint(rule.seen):
+            is_unforeseen = bool(unnamed)
+        else:  # `=` alone drops only the statuses that are known to void a row, or the opposite of a yes or a no.
+            pair = _two_ways(named) or ()
+            unnamed = [value for value in unnamed if not self.expected.is_void(value) and value not in pair]
+            is_yes_or_no = bool(pair) and named not in ({"1"}, {""})  # These may also choose among many values.
+            is_unforeseen = bool(unnamed) and (is_status or is_yes_or_no)
+        if is_unforeseen:
+            raise InputError(f"{subject} has {listed(unnamed)}, which {option('where')} does not name. {remedy}")
+
+    def _key(self, at: int) -> str:
         """Return what the options `harmless` and `where` call the column."""
-        name = self.table.names[position]
+        name = self.table.names[at]
         plain = " ".join(re.sub(r"[^\w .:()/#%-]", " ", name).split())
         is_unique = name_key(name) and list(map(name_key, self.table.names)).count(name_key(name)) == 1
-        return f"{self.expected.option}.{plain if is_unique else position + 1}"
+        return f"{self.expected.option}.{plain if is_unique else at + 1}"
 
-    def _described(self, unknown: list[_Suspect]) -> UnknownColumns:
-        """Return the part of the refusal that lists these columns, with the settings that would settle them."""
+    def _refusal(self, unknown: list[int]) -> UnknownColumnsError:
+        """Return the refusal of these columns, with settings that would settle them and be safe on later nights."""
         table = self.table
-        options = self.expected.options
-        examples = [
-            f"{shown(table.title(suspect.position))} ({listed(sorted(suspect.values - {''}), 4)})"
-            for suspect in unknown
-        ]
+        expected = self.expected
+        examples = [f"{shown(table.title(at))} ({listed(sorted(self._suspects[at] - {''}), 4)})" for at in unknown]
         sentences = [f"{table.label} has {', '.join(examples)}."]
         harmless: list[str] = []
         where: list[str] = []
-        for suspect in unknown:
-            key = self._key(suspect.position)
-            if role := suspect.rival_for:
-                rivals = listed([table.title(self.positions[role]), table.title(suspect.position)])
+        for at in unknown:
+            key = self._key(at)
+            values = sorted(self._suspects[at])
+            sound = list(filter(expected.is_sound, values))
+            void = [value for value in values if expected.is_void(value) and re.fullmatch(r"[\w .-]*", value)]
+            if role := self._rivals.get(at):
+                rivals = listed([table.title(self.positions[role]), table.title(at)])
                 choice = option("columns", {role: "NAME"})
                 sentences.append(f"{rivals} could each be `{role}`, and differ. Choose with {choice}, or remove one.")
                 harmless += [key] if self._is_surely(role) else []
-            elif not self._is_status(suspect.position) and not any(map(self._is_void, suspect.values)):
+            elif table.has_header and (pair := _two_ways(set(values))):
+                blank = "|" * ("" in values)
+                kept = (pair[0] + blank, pair[1], "|".join(pair) + blank)
+                no, yes, both = (option("where", f"{key}={value}") for value in kept)
+                sentences.append(
+                    f"{shown(table.title(at))} is a yes or a no, and may mark rows that do not count. Keep those that "
+                    f"do with {no} or {yes}, or with {both} if all do."
+                )
+            elif not self._is_status(at) and not void:
                 harmless.append(key)
-            elif conditions := self._conditions_for(suspect):
-                where += conditions
+            elif sound and len(sound) + len(void) == len(values):
+                where += [f"{key}={'|'.join(sound)}", f"{key}!={'|'.join(void)}"]
             else:
-                sentences.append(naming_every_value(key))
+                sentences.append(_naming_every_value(key))
         if harmless:
-            renaming = option("columns", {"OURS": "YOURS"})
-            sentences.append(f"If one is among our {listed(self.expected.roles)}, pass {renaming}.")
-            sentences.append(f"If one marks rows that do not count, filter them with {option('where')}.")
-            sentences.append(self._advice)
+            sentences.append(
+                f"If one is among our {listed(expected.roles)}, pass {option('columns', {'OURS': 'YOURS'})}. If one "
+                f"marks rows that do not count, filter them with {option('where')}. {self._advice}".strip()
+            )
         # A pasted setting replaces the present one, so it repeats the present entries.
-        return UnknownColumns(
-            " ".join(sentences).strip(), harmless and [*options.harmless, *harmless], where and [*options.where, *where]
+        options = expected.options
+        return UnknownColumnsError(
+            [" ".join(sentences)], harmless and [*options.harmless, *harmless], where and [*options.where, *where]
         )
 
-    def _conditions_for(self, status: _Suspect) -> list[str]:
-        """Return conditions that name every value of a status, so that a new value is refused on a later night.
 
-        There are none if some value is not known to be sound or void, since only the user can place it.
-        """
-        cells = plain_values(pa.array(self.table.sampled(status.position), pa.string()))[0]
-        values = sorted(status.values.union(cells))
-        sound = [value for value in values if self._is_sound(value)]
-        others = [value for value in values if value not in sound]
-        if not sound or not all(self._is_void(value) and re.fullmatch(r"[\w .-]*", value) for value in others):
-            return []
-        key = self._key(status.position)
-        return [f"{key}={'|'.join(sound)}", f"{key}!={'|'.join(others)}"]
+def _two_ways(values: set[str]) -> tuple[str, str] | None:
+    """Return the words for no and yes if the values, but for blanks, are all one or the other."""
+    return next((pair for pair in _TWO_WAY_VALUES if values <= {"", *pair}), None)

@@ -59,6 +59,11 @@ def words(name: str) -> list[str]:
     return re.findall(r"\d+|[^\W\d_]+", apart.casefold())
 
 
+def is_among(pattern: str, text: str) -> bool:
+    """Say whether a name or a value fits the pattern, whatever its case and punctuation."""
+    return re.fullmatch(pattern, " ".join(words(text))) is not None
+
+
 def name_key(name: str) -> str:
     """Return a name without its case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
@@ -138,6 +143,12 @@ class ExpectedColumns:
     def conditions(self) -> list[Condition]:
         """The entries of the option `where` that concern this table."""
         return [rule for rule in map(Condition.parse, self.options.where) if rule.table == self.option]
+
+    def is_sound(self, status: str) -> bool:
+        return is_among(self.sound_statuses, status)
+
+    def is_void(self, status: str) -> bool:
+        return is_among(self.void_statuses, status)
 
     def is_acknowledged(self, name: str, position: int) -> bool:
         """Say whether the option `harmless` gives this column's name, or its position from 1."""

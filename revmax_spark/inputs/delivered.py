@@ -14,9 +14,8 @@ from revmax_spark.inputs.column_rule import Rows
 from revmax_spark.inputs.columns import ExpectedColumns, name_key
 from revmax_spark.inputs.faults import Faults, counted, refuse_rows, shown
 from revmax_spark.inputs.findings import Findings
-from revmax_spark.inputs.row_filters import plain_values
 from revmax_spark.inputs.sources.any_source import open_table
-from revmax_spark.inputs.table import Batch, Table, Where, flags, gathered, is_text
+from revmax_spark.inputs.table import Batch, Table, Where, flags, gathered, is_text, plain_values
 from revmax_spark.inputs.values.distinct import coded, distinct_ids, first_places, slices
 from revmax_spark.inputs.values.ids import checked_ids, id_column, id_texts
 from revmax_spark.inputs.values.money import amounts

@@ -3,7 +3,6 @@
 import contextlib
 import json
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,35 +29,38 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def setting_to_paste(name: str, entries: Sequence[str]) -> str:
-    """Return text that shows how to set the option `name` to `entries`, in a call and in a settings file."""
-    entries = list(dict.fromkeys(entries))
-    line = f"{name} = {json.dumps(entries, ensure_ascii=False)}"
-    return f"\n      {option(name, entries)}\n    or in a settings file:\n      {line}"
+def refuse(problems: Sequence[str]) -> None:
+    """Raise the problems together, if there are any."""
+    if problems:
+        raise InputError(*problems)
 
 
-@dataclass(frozen=True)
-class UnknownColumns:
-    """One table's columns that are neither read nor harmless, with the settings that would settle them."""
-
-    description: str
-    harmless: list[str]
-    where: list[str]
+def refuse_rows(wrong: Array, describe: Callable[[int], str]) -> None:
+    """Raise an InputError that describes the first few rows at which `wrong` is true, if there are any."""
+    rows = np.flatnonzero(wrong)
+    problems = [describe(int(row)) for row in rows[:_EXAMPLES]]
+    if len(rows) > _EXAMPLES:
+        problems[-1] += f" (At least {len(rows) - _EXAMPLES:,} more like this.)"
+    refuse(problems)
 
 
 class UnknownColumnsError(InputError):
-    """The unknown columns of one or more tables, in one message with one line to paste."""
+    """The columns of one or more tables that are neither read nor harmless, in one message with lines to paste.
 
-    def __init__(self, tables: Sequence[UnknownColumns]) -> None:
-        self.tables = tables
-        lines = ["Some columns are not read, and could change what the rows mean."]
-        lines += [f"    {table.description}" for table in tables]
-        if where := [entry for table in tables for entry in table.where]:
-            lines.append(f"    To count only the rows with a sound status, pass{setting_to_paste('where', where)}")
-        if harmless := [entry for table in tables for entry in table.harmless]:
-            condition = "If a column has no bearing on any row, now or later, say so with"
-            lines.append(f"    {condition}{setting_to_paste('harmless', harmless)}")
-        super().__init__("\n".join(lines))
+    `tables` describes each table's columns. `harmless` and `where` are the settings that would settle them.
+    """
+
+    def __init__(self, tables: list[str], harmless: list[str], where: list[str]) -> None:
+        self.parts = tables, harmless, where
+        lines = ["Some columns are not read, and could change what the rows mean.", *tables]
+        for name, entries, occasion in (
+            ("where", where, "To count only the rows with a sound status, pass"),
+            ("harmless", harmless, "If a column has no bearing on any row, now or later, say so with"),
+        ):
+            if entries := list(dict.fromkeys(entries)):
+                setting = f"  {name} = {json.dumps(entries, ensure_ascii=False)}"
+                lines += [occasion, f"  {option(name, entries)}", "or in a settings file:", setting]
+        super().__init__("\n    ".join(lines))
 
 
 class Faults:
@@ -66,20 +68,17 @@ class Faults:
 
     def __init__(self) -> None:
         self._problems: list[str] = []
-        self._unknown_columns: list[UnknownColumns] = []
+        self._unknown_columns: tuple[list[str], list[str], list[str]] = [], [], []
 
     def __bool__(self) -> bool:
-        return bool(self._problems or self._unknown_columns)
+        return bool(self._problems or self._unknown_columns[0])
 
     def add(self, problem: str) -> None:
         self._problems.append(problem)
 
     def add_rows(self, wrong: Array, describe: Callable[[int], str]) -> None:
-        """Describe the first few rows at which `wrong` is true, and count the rest."""
-        rows = np.flatnonzero(wrong)
-        self._problems += [describe(int(row)) for row in rows[:_EXAMPLES]]
-        if len(rows) > _EXAMPLES:
-            self._problems[-1] += f" (At least {len(rows) - _EXAMPLES:,} more like this.)"
+        with self.gathering():
+            refuse_rows(wrong, describe)
 
     @contextlib.contextmanager
     def gathering(self) -> Iterator[None]:
@@ -87,18 +86,11 @@ class Faults:
         try:
             yield
         except UnknownColumnsError as error:
-            self._unknown_columns += error.tables
+            for gathered, more in zip(self._unknown_columns, error.parts, strict=True):
+                gathered.extend(more)
         except InputError as error:
             self._problems += error.problems
 
     def raise_any(self) -> None:
-        columns = UnknownColumnsError(self._unknown_columns).problems if self._unknown_columns else ()
-        if self:
-            raise InputError(*dict.fromkeys(self._problems), *columns)
-
-
-def refuse_rows(wrong: Array, describe: Callable[[int], str]) -> None:
-    """Raise an InputError that describes the first few rows at which `wrong` is true, if there are any."""
-    faults = Faults()
-    faults.add_rows(wrong, describe)
-    faults.raise_any()
+        columns = UnknownColumnsError(*self._unknown_columns).problems if self._unknown_columns[0] else ()
+        refuse([*dict.fromkeys(self._problems), *columns])

@@ -1,4 +1,4 @@
-"""A table from any source, as the readers of graphs, sheets and prices see it."""
+"""A table from any source, as its readers see it, and the operations on columns that all of them use."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,8 +13,11 @@ from revmax_spark.memory import drained
 from revmax_spark.model.arrays import Array
 
 WORKBOOK = "Excel workbook"
-IN_SPARK = ("Spark DataFrame", "catalog table")
-"""These are the formats of the tables that Spark gives."""
+SAMPLE_ROWS = 50
+"""This many first rows show a table's layout. They never decide what a row means."""
+NO_VALUE = ("\\N", "\\\\N", "NULL", "NaN", "NaT", "<NA>", "N/A", "(null)", "[null]", "<null>", "[NULL]", "<nil>")
+"""The marks that programs write for a missing value, and that nobody has as a name."""
+_SAME_VALUE = {"t": "true", "f": "false", **dict.fromkeys(map(str.casefold, NO_VALUE), "")}
 
 Where = Callable[[int], str]
 """Says where a row is, for a message: "costs.csv, line 7"."""
@@ -22,7 +25,7 @@ Where = Callable[[int], str]
 
 @dataclass(frozen=True)
 class Places:
-    """Where the rows of a batch stand in their source."""
+    """The line or row number of each row of a batch. Called with a row, it is a `Where`."""
 
     prefix: str
     numbers: range | Array
@@ -30,16 +33,12 @@ class Places:
     def __call__(self, row: int) -> str:
         return f"{self.prefix} {self.numbers[row]}"
 
-    def filter(self, keep: Array) -> "Places":
-        numbers = self.numbers
-        every = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
-        return Places(self.prefix, every[keep])
-
 
 @dataclass(frozen=True)
 class Batch:
+    """Some consecutive rows. Text files and workbooks give trimmed text without nulls; other sources keep types."""
+
     columns: list[pa.Array]
-    """Text files and workbooks give trimmed text without nulls. Other sources keep their types."""
     where: Places
 
     def __len__(self) -> int:
@@ -51,7 +50,13 @@ class Batch:
     def filter(self, keep: Array) -> "Batch":
         if keep.all():
             return self
-        return Batch([column.filter(pa.array(keep)) for column in self.columns], self.where.filter(keep))
+        numbers = self.where.numbers
+        every = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
+        return Batch([column.filter(keep) for column in self.columns], Places(self.where.prefix, every[keep]))
+
+
+Piece = Callable[[], Iterator[Batch]]
+"""Reads some of a table's rows, on any machine that can open its files. It raises InputError at anything unusual."""
 
 
 @dataclass(frozen=True)
@@ -64,8 +69,8 @@ class Table:
     """The name of each column. Without a header, all are empty."""
     sample: list[list[str]]
     """The first rows, as text."""
-    batches: Callable[[Sequence[int]], Iterator[Batch]]
-    """Streams the columns at the given positions."""
+    batches: Callable[..., Iterator[Batch]]
+    """Streams the columns at the given positions. For one file, a second argument `(i, n)` asks for its ith nth."""
     separator: str | None = None
     """What separates the cells of a text file, or WORKBOOK. A source with typed columns has None."""
     preamble: list[str] = field(default_factory=list)
@@ -78,6 +83,10 @@ class Table:
     """The formats of the numbers in each column of a workbook, which may show a currency."""
     traits: str | None = None
     """What `learn` left in the table's metadata, as JSON."""
+    pieces: Callable[[Sequence[int], int], list[Piece]] | None = None
+    """Cuts the columns at the given positions into pieces of about the given bytes. None if only this process can."""
+    frame: object = None
+    """The Spark DataFrame that holds the rows, if one does."""
 
     @property
     def has_header(self) -> bool:
@@ -142,8 +151,33 @@ def matching(texts: pa.Array, pattern: str) -> pa.Array:
     return texts.filter(pc.match_substring_regex(texts, pattern))
 
 
+def changed_where(texts: pa.Array, pattern: str, change: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    """Apply `change` only to the texts that match, so that all others cost one search."""
+    chosen = pc.match_substring_regex(texts, pattern)
+    return pc.replace_with_mask(texts, chosen, change(texts.filter(chosen))) if pc.any(chosen).as_py() else texts
+
+
 def rewritten(texts: pa.Array, pattern: str, change: Callable[[str], str]) -> pa.Array:
-    """Apply `change` to the texts that match. Only these pass through Python."""
-    chosen = pa.array(matches(texts, pattern), pa.bool_())
-    changed = [change(text) for text in texts.filter(chosen).to_pylist()]
-    return pc.replace_with_mask(texts, chosen, pa.array(changed, texts.type)) if changed else texts
+    """Apply `change` to each text that matches. Only these pass through Python."""
+    return changed_where(texts, pattern, lambda chosen: pa.array(map(change, chosen.to_pylist()), texts.type))
+
+
+def coded(column: pa.Array) -> tuple[pa.Array, Array]:
+    """Return a column's distinct values, of which null may be one, and each row's position among them."""
+    encoded = column.dictionary_encode(null_encoding="encode")
+    return encoded.dictionary, encoded.indices.to_numpy()
+
+
+def plain_value(cell: object) -> str:
+    """Return a cell as text in small letters, so that it is the same typed or written. A missing value is empty."""
+    text = "" if cell is None else str(cell).strip().casefold()
+    return _SAME_VALUE.get(text, text.removesuffix(".0"))
+
+
+def plain_values(column: pa.Array, most: int | None = None) -> tuple[list[str], Array]:
+    """Return each distinct value's `plain_value`, or the first `most` of them, and each row's position among all."""
+    if pa.types.is_nested(column.type):
+        return ["", f"a {column.type}"][: 1 + (column.null_count < len(column))], np.asarray(column.is_valid(), int)
+    values, codes = coded(column)
+    values = values[:most].cast(pa.string()) if pa.types.is_temporal(values.type) else values[:most]
+    return list(map(plain_value, values.to_pylist())), codes

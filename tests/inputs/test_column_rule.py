@@ -192,6 +192,23 @@ def test_a_filter_that_would_miss_is_refused(bills, refusal, condition, words):
     assert bills(feed, where="delivered.status=Approved|paid") == [(2, [1])]
 
 
+def test_keeping_some_statuses_drops_only_those_that_are_known_to_be_void(bills, refusal):
+    feed = "advertiser,user,state,region\ntea,ann,approved,uk\ntea,bob,reversed,fr\n"
+    assert bills(feed, where="delivered.state=approved") == [(1, [])]
+    assert "'invoiced'" in refusal(bills, feed + "tea,cy,invoiced,uk\n", where="delivered.state=approved")
+    assert bills(feed + "tea,cy,,de\n", where="delivered.region=uk") == [(1, [])]
+
+
+@pytest.mark.parametrize("name", ["is_refunded", "Storniert"])
+def test_a_column_of_true_and_false_is_offered_a_filter_and_never_as_harmless(bills, refusal, name):
+    feed = f"advertiser,user,{name}\ntea,ann,false\n"
+    message = refusal(bills, feed)
+    assert f"--where delivered.{name}=false" in message
+    assert "--harmless" not in message
+    assert bills(feed + "tea,bob,TRUE\n", where=f"delivered.{name}=false") == [(1, [])]
+    assert "'partly'" in refusal(bills, feed + "tea,bob,partly\n", where=f"delivered.{name}=false")
+
+
 MIDNIGHTS = pd.DataFrame({"advertiser": ["tea"], "budget": 9, "cpe": 1, "ends": pd.to_datetime(["2026-03-14"])})
 LAST_DAYS = TIMED + "tea,ann,5,2026-03-13 09:00\ntea,bob,,2026-03-14 18:30\ntea,cy,,2026-03-15 10:00\n"
 TARGETED = "advertiser,budget,cpe,pays_for\ntea,9,1,uk\n"

@@ -22,9 +22,8 @@ from revmax_spark.inputs.graph.probability_columns import (
     chosen_probabilities,
     stated_probabilities,
 )
-from revmax_spark.inputs.row_filters import plain_values
 from revmax_spark.inputs.sources.any_source import open_table
-from revmax_spark.inputs.table import Batch, is_text, matches
+from revmax_spark.inputs.table import Batch, is_text, matches, plain_values
 from revmax_spark.inputs.values.ids import id_column
 from revmax_spark.inputs.values.numbers import shares, written_numbers
 from revmax_spark.model.arrays import Array

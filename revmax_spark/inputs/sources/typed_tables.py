@@ -1,5 +1,6 @@
 """Parquet files and Arrow, pandas and Spark tables: the sources whose columns have types."""
 
+import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -10,15 +11,13 @@ import pyarrow as pa
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.faults import shown
 from revmax_spark.inputs.sources.files import Part
-from revmax_spark.inputs.sources.stored_traits import traits_in_arrow, traits_in_spark
-from revmax_spark.inputs.table import Batch, Places, Table
+from revmax_spark.inputs.table import SAMPLE_ROWS, Batch, Places, Table
 from revmax_spark.model.traits import TRAITS_KEY
 from revmax_spark.spark.frames import arrow_batches
 
 _BATCH_ROWS = 1 << 18
-_SAMPLE_ROWS = 50
-
-Columns = Callable[[Sequence[int]], Iterable[pa.RecordBatch]]
+"""Batches of this many rows make the cost of each call on them negligible."""
+_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 
 
 def _plain(column: pa.Array) -> pa.Array:
@@ -31,31 +30,42 @@ def _plain(column: pa.Array) -> pa.Array:
     return column.cast(pa.large_string()) if str(column.type) in ("string_view", "null") else column
 
 
-def _table(label: str, form: str, names: list[str], first: Iterable[Sequence[Any]], read: Columns) -> Table:
-    def batches(positions: Sequence[int]) -> Iterator[Batch]:
+def _traits(metadata: dict[bytes, bytes] | None) -> str | None:
+    """Return the JSON text that `learn` stores on an Arrow schema, or on a column of the Spark schema within it."""
+    metadata = metadata or {}
+    if (key := TRAITS_KEY.encode()) in metadata:
+        return metadata[key].decode(errors="replace")
+    if key not in metadata.get(_SPARK_SCHEMA, b""):
+        return None
+    try:
+        fields = json.loads(metadata[_SPARK_SCHEMA])["fields"]
+        return next(filter(None, (field.get("metadata", {}).get(TRAITS_KEY) for field in fields)), None)
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return "an unreadable Spark schema"  # For the graph's reader to refuse.
+
+
+def _table(label: str, form: str, head: pa.Table, read: Callable[..., Iterable[pa.RecordBatch]]) -> Table:
+    """Return a table with the schema and first rows of `head`. `read` streams the columns at distinct positions."""
+
+    def batches(positions: Sequence[int], *share: Any) -> Iterator[Batch]:
         distinct = list(dict.fromkeys(positions))
         row = 1
-        for batch in read(distinct):
+        for batch in filter(len, read(distinct, *share)):
             columns = [_plain(batch.column(distinct.index(at))) for at in positions]
-            if batch.num_rows:
-                yield Batch(columns, Places(f"{label}, row", range(row, row + batch.num_rows)))
-            row += batch.num_rows
+            yield Batch(columns, Places(f"{label}, row", range(row, row + len(batch))))
+            row += len(batch)
 
+    names = head.column_names
     counts_up = any(names == list(map(str, range(start, start + len(names)))) for start in (0, 1))
     if (counts_up and names != ["1"]) or all(re.fullmatch(r"(_c?|f|column_?)\d+|", name) for name in names):
         names = [""] * len(names)  # A library made these names up.
-    names = ["" if re.fullmatch(r"Unnamed: \d+", name) else name for name in names]
-    # pandas stores an unnamed index last, under such a name.
-    names = ["row number" if re.fullmatch(r"__index_level_\d+__", name) else name for name in names]
-    sample = [["" if cell is None else str(cell) for cell in row] for row in first]
-    return Table(label, form, names, sample, batches)
-
-
-def _first_rows(table: pa.Table | pa.RecordBatch) -> Iterable[Sequence[Any]]:
-    def cells(column: pa.Array) -> list[Any]:  # Not every date has a Python value, and none is needed here.
-        return [None] * len(column) if pa.types.is_temporal(column.type) else list(column.to_pylist())
-
-    return zip(*map(cells, table.slice(0, _SAMPLE_ROWS).columns), strict=True)
+    # pandas gives these names to a column and to an index that have none.
+    names = [re.sub(r"^__index_level_\d+__$", "row number", re.sub(r"^Unnamed: \d+$", "", name)) for name in names]
+    # Not every date has a Python value, and none is needed here.
+    columns = [pa.nulls(len(head)) if pa.types.is_temporal(column.type) else column for column in head.columns]
+    rows = zip(*(column.to_pylist() for column in columns), strict=True)
+    sample = [["" if cell is None else str(cell) for cell in row] for row in rows]
+    return Table(label, form, names, sample, batches, traits=_traits(head.schema.metadata))
 
 
 def _parquet_file(file: pa.NativeFile, buffer_size: int) -> Any:
@@ -66,37 +76,29 @@ def _parquet_file(file: pa.NativeFile, buffer_size: int) -> Any:
 
 
 def parquet_table(part: Part) -> Table:
-    with part.reading(), part.location.open() as file:
-        try:
-            parquet = _parquet_file(file, 1 << 16)
-        except pa.ArrowInvalid:
-            if part.kind() == "parquet" or part.location.name.endswith(".parquet"):
-                raise
-            raise InputError(f"{part.label} is not Parquet, unlike the files beside it. Move it away.") from None
-        names = parquet.schema_arrow.names
-        traits = traits_in_arrow(parquet.schema_arrow)
-        head = next(parquet.iter_batches(_SAMPLE_ROWS), None) if parquet.metadata.num_rows else None
+    with part.open() as file:
+        parquet = _parquet_file(file, 1 << 16)
+        first = [next(parquet.iter_batches(SAMPLE_ROWS))] if parquet.metadata.num_rows else []
+        head = pa.Table.from_batches(first, parquet.schema_arrow)
+    names = head.column_names
 
-    def read(positions: Sequence[int]) -> Iterator[pa.RecordBatch]:
+    def read(positions: Sequence[int], share: tuple[int, int] | None = None) -> Iterator[pa.RecordBatch]:
         wanted = [names[at] for at in positions]
         if repeated := [name for name in wanted if names.count(name) > 1]:
-            raise InputError(f"{part.label} has two columns named {shown(repeated[0])}.")
-        with part.reading(), part.location.open() as file:
+            raise InputError(f"{part.label} has two columns named {shown(repeated[0])}. Rename one.")
+        index, count = share or (0, 1)
+        with part.open() as file:
             parquet = _parquet_file(file, 1 << 20)
-            for group in range(parquet.num_row_groups):  # One reader over all groups would keep each one's buffers.
-                for batch in parquet.iter_batches(_BATCH_ROWS, [group], wanted):
-                    yield batch.select(wanted)
+            groups = parquet.num_row_groups
+            for group in range(groups * index // count, groups * (index + 1) // count):
+                # One reader over all groups would keep each one's buffers.
+                yield from (batch.select(wanted) for batch in parquet.iter_batches(_BATCH_ROWS, [group], wanted))
 
-    return replace(_table(part.label, "Parquet", names, [] if head is None else _first_rows(head), read), traits=traits)
+    return _table(part.label, "Parquet", head, read)
 
 
 def arrow_table(table: pa.Table, label: str, form: str = "Arrow table") -> Table:
-    def read(positions: Sequence[int]) -> Iterable[pa.RecordBatch]:
-        return list(table.select(list(positions)).to_batches(_BATCH_ROWS))
-
-    return replace(
-        _table(label, form, table.column_names, _first_rows(table), read), traits=traits_in_arrow(table.schema)
-    )
+    return _table(label, form, table[:SAMPLE_ROWS], lambda positions: table.select(positions).to_batches(_BATCH_ROWS))
 
 
 def _from_series(series: Any) -> pa.Array:
@@ -115,23 +117,19 @@ def pandas_table(frame: Any, label: str) -> Table:
     return replace(table, traits=frame.attrs.get(TRAITS_KEY))
 
 
-def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Join Spark's small batches into fewer."""
-    waiting: list[pa.RecordBatch] = []
-    for batch in batches:
-        waiting.append(batch)
-        if sum(map(len, waiting)) >= _BATCH_ROWS:
-            yield from pa.Table.from_batches(waiting).combine_chunks().to_batches()
-            waiting = []
-    yield from waiting
+def spark_table(source: Any, label: str, form: str = "Spark DataFrame") -> Table:
+    frame = source.toDF(*(f"c{at}" for at in range(len(source.columns))))
 
+    def read(positions: Sequence[int]) -> Iterator[pa.RecordBatch]:
+        waiting: list[pa.RecordBatch] = []  # Spark's batches are small, so they are joined.
+        for batch in arrow_batches(frame.select([f"c{at}" for at in positions])):
+            waiting.append(batch)
+            if sum(map(len, waiting)) >= _BATCH_ROWS:
+                yield from pa.Table.from_batches(waiting).combine_chunks().to_batches()
+                waiting = []
+        yield from waiting
 
-def spark_table(df: Any, label: str, form: str = "Spark DataFrame") -> Table:
-    names = [f"c{at}" for at in range(len(df.columns))]
-    frame = df.toDF(*names)
-
-    def read(positions: Sequence[int]) -> Iterable[pa.RecordBatch]:
-        return _gathered(arrow_batches(frame.select([names[at] for at in positions])))
-
-    first = frame.select([frame[name].cast("string") for name in names]).limit(_SAMPLE_ROWS).collect()
-    return replace(_table(label, form, list(df.columns), first, read), traits=traits_in_spark(df.schema.jsonValue()))
+    first = frame.select([frame[name].cast("string") for name in frame.columns]).limit(SAMPLE_ROWS).collect()
+    columns = [pa.array([row[at] for row in first], pa.string()) for at in range(len(frame.columns))]
+    head = pa.table(columns, names=source.columns, metadata={_SPARK_SCHEMA: source.schema.json()})
+    return replace(_table(label, form, head, read), frame=frame)

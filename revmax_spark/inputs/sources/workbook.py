@@ -5,7 +5,8 @@ import io
 import re
 import warnings
 import zipfile
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from dataclasses import replace
 from datetime import datetime, time
 from typing import Any
 
@@ -14,12 +15,15 @@ from revmax_spark.inputs import limits
 from revmax_spark.inputs.columns import ExpectedColumns, name_key
 from revmax_spark.inputs.faults import listed, shown
 from revmax_spark.inputs.sources.files import Part
-from revmax_spark.inputs.sources.text_tables import Text, text_tables
 from revmax_spark.inputs.table import WORKBOOK, Table
-from revmax_spark.inputs.text.blocks import blocks
+from revmax_spark.inputs.text.blocks import Text
+from revmax_spark.inputs.text.tables import text_tables
 
 _EXACT_BELOW = 1e15
 """Excel keeps 15 digits, so a larger number must not pass for an exact id."""
+
+Sheet = tuple[bytes, dict[int, set[str]]]
+"""A worksheet as CSV, and the formats of the numbers in each of its columns."""
 
 
 def _cell_text(value: Any) -> str:
@@ -29,39 +33,30 @@ def _cell_text(value: Any) -> str:
         return "" if value is None else re.sub(r"[\r\n]+", " ", str(value))
     if not abs(value) < _EXACT_BELOW:
         return f"{value:.14E}"
-    if value == int(value):
-        return str(int(value))
     # A fourth decimal says that the point in 1.125 does not mark thousands.
-    return re.sub(r"^(-?[1-9]\d{0,2}\.\d{3})$", r"\g<1>0", repr(value))
+    return str(int(value)) if value == int(value) else re.sub(r"^(-?[1-9]\d{0,2}\.\d{3})$", r"\g<1>0", repr(value))
 
 
-@dataclass(frozen=True)
-class _Sheet:
-    data: bytes
-    number_formats: dict[int, set[str]]
-
-
-def _read_sheet(sheet: Any) -> _Sheet:
+def _read_sheet(sheet: Any) -> Sheet:
     sheet.reset_dimensions()  # Some writers state too few rows.
     rows = []
-    formats: dict[int, set[str]] = {}
+    formats = defaultdict(set)
     for cells in sheet.iter_rows():
         rows.append([_cell_text(cell.value) for cell in cells])
         for at, cell in enumerate(cells):
             if isinstance(cell.value, int | float):
-                formats.setdefault(at, set()).add(cell.number_format or "")
+                formats[at].add(cell.number_format or "")
     margin = min((next(at for at, cell in enumerate(row) if cell) for row in rows if any(row)), default=0)
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(row[margin:] for row in rows)
-    return _Sheet(text.getvalue().encode(), {at - margin: used for at, used in formats.items()})
+    return text.getvalue().encode(), {at - margin: used for at, used in formats.items()}
 
 
-def _sheets(part: Part) -> dict[str, _Sheet]:
-    """Return the visible sheets that hold anything."""
+def _sheets(part: Part) -> dict[str, Sheet]:
+    """Return the visible sheets that hold anything, by title."""
     import openpyxl
 
-    with part.reading(), part.location.open() as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About styles and extensions, which we do not read.
+    with part.open() as file, warnings.catch_warnings(action="ignore"):  # About styles, which we do not read.
         if sum(member.file_size for member in zipfile.ZipFile(file).infolist()) > limits.WORKBOOK_BYTES:
             raise InputError(f"{part.label} unpacks to over {limits.WORKBOOK_BYTES >> 20} MB. Save it as CSV.")
         try:
@@ -69,13 +64,7 @@ def _sheets(part: Part) -> dict[str, _Sheet]:
             sheets = {sheet.title: _read_sheet(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
         except (KeyError, ValueError, TypeError, IndexError, SyntaxError) as error:
             raise InputError(f"{part.label} is a damaged workbook: {shown(error)}. Save it again.") from None
-    return {title: sheet for title, sheet in sheets.items() if sheet.data.strip(b',"\n')}
-
-
-def _table(label: str, sheet: _Sheet, expected: ExpectedColumns, header: bool | None) -> Table:
-    text = Text(label, lambda: blocks(io.BytesIO(sheet.data), label, "utf-8", expected.option), "row")
-    (table,) = text_tables([text], expected, ",", header)
-    return replace(table, format=WORKBOOK, separator=WORKBOOK, number_formats=sheet.number_formats)
+    return {title: sheet for title, sheet in sheets.items() if sheet[0].strip(b',"\n')}
 
 
 def workbook_table(part: Part, expected: ExpectedColumns, header: bool | None) -> Table:
@@ -83,30 +72,30 @@ def workbook_table(part: Part, expected: ExpectedColumns, header: bool | None) -
 
     If several do, the option `sheet` chooses, or else a title that matches the table's option, such as `costs`.
     """
-    sheets = _sheets(part) or {"": _Sheet(b"", {})}
+    sheets = _sheets(part) or {"": (b"", {})}
     wanted = expected.options.sheet
     if wanted and len(sheets) > 1 and wanted not in sheets:
         hint = suggestion(wanted, sheets)
         raise InputError(f"{part.label} has no sheet {shown(wanted)}, only {listed(list(sheets))}.{hint}")
 
     def table(title: str) -> Table:
-        return _table(f"{part.label}, sheet {shown(title)}", sheets[title], expected, header)
+        data, formats = sheets[title]
+        text = Text(f"{part.label}, sheet {shown(title)}", lambda _: io.BytesIO(data), "utf-8", expected.option, "row")
+        (opened,) = text_tables([text], expected, ",", header)
+        return replace(opened, format=WORKBOOK, separator=WORKBOOK, number_formats=formats)
 
     def fits(title: str) -> bool:
         try:
-            names = table(title).names
+            return all(expected.find(role, table(title).names) is not None for role in expected.required)
         except InputError:
             return True  # It may be the one that was meant.
-        return all(expected.find(role, names) is not None for role in expected.required)
 
     fitting = list(filter(fits, sheets)) or list(sheets)
     namesakes = [title for title in fitting if name_key(title) == name_key(expected.option)]
     chosen = [title for title in fitting if title == wanted] or namesakes or fitting
     if len(chosen) > 1:
-        raise InputError(
-            f"{part.label}: the sheets {listed(chosen)} could each be {option(expected.option)}. "
-            f"Pass {option('sheet', 'NAME')}."
-        )
+        remedy = f"Pass {option('sheet', 'NAME')}."
+        raise InputError(f"{part.label}: the sheets {listed(chosen)} could each be {option(expected.option)}. {remedy}")
     opened = table(chosen[0])
     if len(sheets) > 1 or wanted:
         opened.notes.append(f"read the sheet {shown(chosen[0])} of {len(sheets)}")

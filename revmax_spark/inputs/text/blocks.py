@@ -1,7 +1,9 @@
 """A text file as blocks of whole lines in UTF-8."""
 
 import codecs
-from collections.abc import Iterator
+import io
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +14,10 @@ from revmax_spark.inputs import limits
 
 BLOCK_BYTES = 1 << 21
 """A block of this size keeps a thread busy for long enough, and its copies stay in the processor's cache."""
+_HEAD_BYTES = 1 << 17
+"""The header and the first row must begin within this many bytes."""
+_QUOTED_LINES = 1000
+"""A block is extended by at most this many lines to reach the end of a quoted value."""
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,9 +29,11 @@ _BYTE_ORDER_MARKS = {
 
 @dataclass(frozen=True)
 class Block:
+    """Whole lines, each with its line end. `lines` holds their numbers in the file."""
+
     data: bytes
-    first_line: int
-    lines: int
+    lines: range
+    is_last: bool
 
 
 def _count_lines(data: bytes) -> int:
@@ -39,53 +47,66 @@ def _count_lines(data: bytes) -> int:
     return int(np.count_nonzero(ends))
 
 
-def not_text(place: str, encoding: str, table: str) -> InputError:
-    """Return the error for bytes that are not text in this encoding. `table` is the name of the file's option."""
-    return InputError(
-        f"{place} is not {encoding} text. Save the table as UTF-8 CSV, Parquet or .xlsx. Or name its encoding, such "
-        f"as cp1252, cp1251, gbk or utf-16-le, with {option('encoding', f'{table}=NAME')}."
-    )
+@dataclass(frozen=True)
+class Text:
+    """Lines that can be read as often as needed. A byte-order mark overrules `encoding`."""
 
+    label: str
+    open: Callable[..., AbstractContextManager[Any]]
+    """Opens a stream of the bytes, or of the share of them that its argument names."""
+    encoding: str
+    table: str
+    """The name of the option that gives the file."""
+    unit: str = "line"
 
-def _line_start(data: bytes, before: int) -> int:
-    feed = data.rfind(b"\n", 0, before)
-    # A return that comes last may be half of a CRLF.
-    return max(feed, data.rfind(b"\r", feed + 1, max(before - 1, 0))) + 1
+    def head(self) -> list[str]:
+        """Return the first lines, without their ends."""
+        data = next((block.data for block in self.blocks(size=_HEAD_BYTES)), b"")
+        if 4 * data.count(0, 0, 1000) > min(len(data), 1000):  # UTF-16 without its mark has a zero in each letter.
+            raise self._not_text(1)
+        return [line.decode() for line in data.splitlines()]
 
+    def blocks(self, skip: int = 0, share: tuple[int, int] | None = None, size: int | None = None) -> Iterator[Block]:
+        """Yield the lines after the first `skip`, in blocks of about `size` bytes. A footer lies whole in the last."""
+        size = size or BLOCK_BYTES
+        line = skip + 1
+        with self.open(share) as stream:
+            stream = io.BufferedReader(stream)
+            marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if stream.peek(4).startswith(mark))
+            # A byte that is no text is kept as an escape, so that encoding the block finds its line.
+            reader = io.TextIOWrapper(stream, next(marked, self.encoding), "surrogateescape", newline="")
+            try:
+                for _ in range(skip):
+                    reader.readline()
+                following = reader.read(size)
+                while following:
+                    text = self._completed(following, reader, line)
+                    if len(following := reader.read(size)) < size:
+                        text += following
+                        following = ""
+                    data = (text if text.endswith(("\n", "\r")) else text + "\n").encode()
+                    lines = range(line, line + _count_lines(data))
+                    yield Block(data, lines, not following)
+                    line = lines.stop
+            except UnicodeEncodeError as error:
+                raise self._not_text(line + _count_lines(error.object[: error.start].encode())) from None
+            except UnicodeError:
+                raise self._not_text(line) from None
 
-def _cut(data: bytes) -> int:
-    """Return the end of the last whole line, outside quotes if there is such a place nearby."""
-    last = end = _line_start(data, len(data))
-    quotes = data.count(b'"', 0, end) if b'"' in data else 0
-    while quotes % 2 and end > 0 and last - end < limits.LINE_BYTES // 16:
-        earlier = _line_start(data, end - 1)
-        quotes -= data.count(b'"', earlier, end)
-        end = earlier
-    return last if quotes % 2 else end
+    def _completed(self, text: str, reader: io.TextIOWrapper, line: int) -> str:
+        """Return `text` with the rest of its last line, and any further lines that a quoted value runs over."""
+        lines = [text]
+        quotes = text.count('"') if '"' in text else 0
+        while len(lines) == 1 or (quotes % 2 and len(lines) < _QUOTED_LINES):
+            lines.append(reader.readline(limits.LINE_BYTES))
+            quotes += lines[-1].count('"')
+            if len(lines[-1]) == limits.LINE_BYTES:
+                line += _count_lines("".join(lines).encode())
+                raise InputError(f"{self.label}, line {line} is longer than the limit of {limits.LINE_BYTES:,} bytes.")
+        return "".join(lines)
 
-
-def blocks(stream: Any, label: str, encoding: str, table: str) -> Iterator[Block]:
-    """Yield the stream's lines, a few megabytes at a time. A byte-order mark overrules `encoding`."""
-    piece = stream.read(BLOCK_BYTES)
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if piece.startswith(mark))
-    decoder = codecs.getincrementaldecoder(next(marked, encoding))()
-    data = b""
-    line = 1
-    while piece:
-        following = stream.read(BLOCK_BYTES)
-        try:
-            data += decoder.decode(piece, final=not following).encode()
-        except UnicodeError as error:
-            line += _count_lines(data + piece[: getattr(error, "start", 0)])
-            raise not_text(f"{label}, line {line}", encoding, table) from None
-        if not following and not data.endswith((b"\n", b"\r")):
-            data += b"\n"
-        end = _cut(data) if following else len(data)
-        if end:
-            whole = data[:end]
-            yield Block(whole, line, lines := _count_lines(whole))
-            line += lines
-        data = data[end:]
-        if len(data) > limits.LINE_BYTES:
-            raise InputError(f"{label}, line {line} is longer than the limit of {limits.LINE_BYTES:,} bytes.")
-        piece = following
+    def _not_text(self, line: int) -> InputError:
+        return InputError(
+            f"{self.label}, line {line} is not {self.encoding} text. Save the table as UTF-8 CSV, Parquet or .xlsx. Or "
+            f"name its encoding, such as cp1252, gbk or utf-16-le, with {option('encoding', f'{self.table}=NAME')}."
+        )

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.faults import refuse_rows, shown
 from revmax_spark.inputs.table import Where, flags, is_text, matches, rewritten
-from revmax_spark.inputs.text.dialect import PADDING, SPREADSHEET_ERROR
+from revmax_spark.inputs.text.lines import PADDING, SPREADSHEET_ERROR
 from revmax_spark.model.arrays import Array, to_arrow
 from revmax_spark.text import unguarded
 

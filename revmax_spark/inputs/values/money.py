@@ -12,7 +12,7 @@ from revmax_spark.inputs.column_rule import Rows
 from revmax_spark.inputs.faults import Faults, shown
 from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.table import WORKBOOK, Table, Where
-from revmax_spark.inputs.text.dialect import SPACES
+from revmax_spark.inputs.text.lines import SPACES
 from revmax_spark.inputs.values.currencies import common_codes, in_name, in_number_format, in_title
 from revmax_spark.inputs.values.numbers import WrittenNumbers, blanked, written_numbers
 from revmax_spark.model.arrays import Array

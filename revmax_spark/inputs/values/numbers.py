@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.faults import refuse_rows, shown
 from revmax_spark.inputs.table import Where, flags, is_text, matches
-from revmax_spark.inputs.text.dialect import PADDING
+from revmax_spark.inputs.text.lines import PADDING
 from revmax_spark.inputs.values.currencies import BESIDE_AMOUNT
 from revmax_spark.inputs.values.ids import without_nulls
 from revmax_spark.model.arrays import Array, from_arrow

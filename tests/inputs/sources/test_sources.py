@@ -1,3 +1,4 @@
+import gzip
 import os
 from decimal import Decimal
 
@@ -6,6 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from revmax_spark.inputs.column_rule import Rows
 from revmax_spark.inputs.columns import ExpectedColumns
 from revmax_spark.inputs.graph.reader import graph_fingerprint, read_graph
 from revmax_spark.inputs.sources.any_source import open_table
@@ -113,3 +115,23 @@ def test_an_action_log_streams_through_the_same_reader(write, graph_of):
     (batch,) = table.batches(list(shape.locate(table).values()))
     assert user_numbers(graph.ids, id_column(batch.columns[0], "user", batch.where)).tolist() == [1, UNKNOWN]
     assert [column.to_pylist() for column in batch.columns[1:]] == [["a", "b"], ["1", "2"]]
+
+
+@pytest.mark.parametrize("piece_bytes", [90, 700, 10**6])
+@pytest.mark.parametrize("name", ["plain.csv", "groups.parquet", "folder"])
+def test_pieces_give_exactly_the_rows_of_the_whole(write, tmp_path, refusal, name, piece_bytes):
+    text = "# Follows\r\nsrc,dst,note\r\n" + "".join(f"{user},{user**2},a\r\n" for user in range(200))
+    write(text, "plain.csv")
+    write(text, "folder/a.csv")
+    write(gzip.compress(b"dst,src\n1,2\n"), "folder/b.csv.gz")
+    pq.write_table(pa.table({"src": range(200), "dst": range(200)}), tmp_path / "groups.parquet", row_group_size=30)
+    expected = ExpectedColumns("graph", ("src", "dst"))
+    rows = Rows(table := open_table(tmp_path / name, expected), expected, expected.locate(table))
+
+    def cells(batches):
+        return [row for batch in batches for row in zip(*(map(str, column) for column in batch.columns), strict=True)]
+
+    pieces = rows.pieces(piece_bytes)
+    assert cells(batch for piece in pieces for batch in piece()) == cells(rows.batches())
+    os.utime(tmp_path / name if name != "folder" else tmp_path / "folder/a.csv", (1, 1))
+    assert "changed while it was read" in refusal(cells, pieces[0]())
