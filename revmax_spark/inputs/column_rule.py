@@ -225,12 +225,8 @@ class Rows:
         """Refuse the filters that would miss, and the columns that the rows so far have not cleared."""
         for rule in self.filters:
             self._check_filter(rule)
-        unknown = [
-            at
-            for at, values in self._suspects.items()
-            if values - {""} and not (self._is_status(at) and all(map(self.expected.is_sound, values)))
-        ]
-        if unknown:
+        doubtful = {at: values for at, values in self._suspects.items() if values - {""}}
+        if unknown := [at for at, values in doubtful.items() if not all(map(self.expected.is_sound, values))]:
             raise self._refusal(unknown)
         if names := [self.table.names[at] for at in self.unread if self.table.names[at]]:
             self.table.notes.append(f"did not use {listed(names)}")
@@ -291,7 +287,7 @@ class Rows:
                     f"{shown(table.title(at))} is a yes or a no, and may mark rows that do not count. Keep those that "
                     f"do with {no} or {yes}, or with {both} if all do."
                 )
-            elif not self._is_status(at) and not void:
+            elif not (self._is_status(at) or sound or void):
                 harmless.append(key)
             elif sound and len(sound) + len(void) == len(values):
                 where += [f"{key}={'|'.join(sound)}", f"{key}!={'|'.join(void)}"]

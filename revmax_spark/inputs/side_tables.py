@@ -27,6 +27,7 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.delivery import Delivered, Delivery
 from revmax_spark.model.graph import Graph
 from revmax_spark.settings.inputs import ReadingOptions
+from revmax_spark.workdir.exchange import Crew
 
 _LISTINGS = ("spreads", "costs", "exclude", "committed", "acceptance", "declined")
 _SPREAD_RULES = ("sampled", "out-degree")
@@ -233,7 +234,9 @@ def read_tables(options: ReadingOptions, graph: Graph, spark: Any = None) -> Tab
     return tables
 
 
-def read_graph_and_tables(options: ReadingOptions, spark: Any = None) -> tuple[Graph, Tables]:
+def read_graph_and_tables(
+    options: ReadingOptions, spark: Any = None, cluster: Crew | None = None
+) -> tuple[Graph, Tables]:
     """Read every input. Even if the graph is refused, the other tables' problems are raised with its own."""
     faults = Faults()
     graph = topics = None
@@ -243,7 +246,7 @@ def read_graph_and_tables(options: ReadingOptions, spark: Any = None) -> tuple[G
         else:
             plan = plan_graph(options, spark)
             topics = plan.probabilities.topics
-            graph = build_graph(plan, options)
+            graph = build_graph(plan, options, cluster)
     tables = _gather_tables(options, graph, graph.topics if graph else topics, spark, faults)
     faults.raise_any()
     assert graph is not None
