@@ -34,7 +34,7 @@ def _totals(forecaster: Forecaster, openings: Sequence[Opening]) -> Result:
     totals = np.zeros(len(_ONWARD))
     for opening in openings:
         anew = opening._replace(times=[forecaster.end] * len(opening.times))
-        outlook = forecaster.outlook(anew, forecaster.end + 4 * int(forecaster.bins.edges[-1]))
+        outlook = forecaster.outlook(anew, forecaster.end + 4 * int(1e6 * forecaster.delay.seconds[-1]))
         direct += outlook.direct_arrivals
         totals += outlook.later_actions(adjustments).mean(axis=1)
     return {"direct": direct, "totals": totals.tolist()}

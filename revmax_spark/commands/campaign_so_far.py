@@ -59,13 +59,13 @@ class CampaignSoFar:
         columns = {
             "user": self.graph.ids.take(pa.array(records.users, pa.int64())),
             "factor": by_followers * records.factors(),
-            "factor_low": by_followers * records.quantiles(0.05),
-            "factor_high": by_followers * records.quantiles(0.95),
-            "successes": records.successes,
-            "expected": records.expected / by_followers,
+            "factor_low": by_followers * records.evidence.quantiles(records.shape, 0.05),
+            "factor_high": by_followers * records.evidence.quantiles(records.shape, 0.95),
+            "successes": records.evidence.credit,
+            "expected": records.evidence.expected / by_followers,
             "bookings": records.bookings,
         }
-        return pa.table(columns).filter(pa.array(records.expected > 0))
+        return pa.table(columns).filter(pa.array(records.evidence.expected > 0))
 
 
 def traits_of(job: Job, options: CampaignOptions) -> Traits:

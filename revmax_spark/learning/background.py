@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from revmax_spark.estimation.factors import FIRST_SHAPE, Tally, next_shape
 from revmax_spark.learning.credit import Credits
-from revmax_spark.learning.factors import FIRST_SHAPE, Tally, next_shape
 from revmax_spark.learning.influence import overall, summed
 from revmax_spark.model.arrays import Array
 

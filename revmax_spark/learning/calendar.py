@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from revmax_spark.learning.factors import FIRST_SHAPE, Tally, next_shape
+from revmax_spark.estimation.factors import FIRST_SHAPE, Tally, next_shape
 from revmax_spark.learning.time_bins import TimeBins
 from revmax_spark.model.arrays import Array
 

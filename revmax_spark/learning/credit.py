@@ -1,4 +1,4 @@
-"""The E step, on one piece of the log: sharing each action's credit among its possible causes.
+"""The E step of `estimation` on one piece of the log, summed into what the M step needs.
 
 A user who has not acted on an item does so at a rate. It is a background, user * popularity * a curve in the item's
 age, plus for each followee who has acted, arc * strength * a curve in the delay. A first actor's arcs have one more
@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from revmax_spark.estimation.credit import Waits, first_hit, share_credit
+from revmax_spark.estimation.factors import Tally
 from revmax_spark.learning.evidence import Piece
-from revmax_spark.learning.factors import Tally
-from revmax_spark.learning.time_bins import TimeBins, at_risk, passed
+from revmax_spark.learning.time_bins import TimeBins
 from revmax_spark.model.arrays import Array
 
 
@@ -94,20 +95,7 @@ class Credits(NamedTuple):
     """The background's credit for actions that came after an exposure."""
 
 
-def _tally(groups: Array, credit: Array, expected: Array) -> Tally:
-    return Tally(np.bincount(groups, credit, len(expected)), np.bincount(groups, credit**2, len(expected)), expected)
-
-
-def _before_the_middle(hazards: Array) -> Array:
-    """Return how far before a bin's middle the first hit comes, in bins, given the hazard within the bin.
-
-    Without this, a log in whole steps could not show a probability above 0.86.
-    """
-    hazards = np.clip(hazards, 1e-4, 50)
-    return np.asarray(0.5 - 1 / hazards + 1 / np.expm1(hazards))
-
-
-def share_credit(
+def credit_piece(
     piece: Piece, bins: TimeBins, common: Common, rates: Rates, before: ItemFactors
 ) -> tuple[Credits, ItemFactors]:
     """Share each action among its possible causes. Return the sums for the M step, and the items' refitted factors.
@@ -117,67 +105,46 @@ def share_credit(
     item, pair, cause, effect, cell = (
         column.astype(np.intp) for column in (piece.item, piece.pair, piece.cause, piece.effect, piece.cell)
     )
-    actions = len(item)
-    items = len(piece.life)
-    size = len(bins)
     first = piece.age == 0
-    # These number a period and a bin together.
-    acted = piece.period.astype(np.intp) * size
-    born = piece.born.astype(np.intp) * size
-    delay = acted[cause] + piece.delay
-    left = acted + piece.left
-    age = born[item] + piece.age
-    lived = born + piece.life
-    delays = common.activity * common.delay_curve
-    ages = common.activity * common.age_curve
-
-    def by_period(places: Array, weights: Array) -> Array:
-        return np.bincount(places, weights, delays.size).reshape(delays.shape)
-
     seeding = np.where(first, common.seed_strength, 1.0)
-
-    # Each action's credit goes to its causes, in proportion to their rates at that moment.
     force = (before.strength[item] * seeding)[cause] * rates.hazard_alone[cell]
-    pull = force * bins.density(common.delay_curve)[piece.delay]
+    pulls = force * bins.density(common.delay_curve)[piece.delay]
     alone = before.popularity[item] * rates.background_alone[pair] * bins.density(common.age_curve)[piece.age]
-    pulled = np.bincount(effect, pull, actions)
-    per_rate = 1 / np.maximum(alone + pulled, 1e-300)
-    credit = pull * per_rate[effect]
-    alone_credit = alone * per_rate
+    credit, alone_credit = share_credit(effect, pulls, alone)
 
     # The items' strengths: the arcs' credit, against what the exposures should have brought.
-    arrived = passed(delays).ravel()
-    within = delays.ravel()[delay]
-    window = arrived[left]
-    early = _before_the_middle(force * within)
-    unused = window[cause] - arrived[delay] + early * within
+    delays = common.activity * common.delay_curve
+    periods = piece.period[cause]
+    watch = Waits(delays.shape, piece.period, piece.left)
+    answer = Waits(delays.shape, periods, piece.delay, first_hit(force * delays[periods, piece.delay]))
+    window = watch.passed(delays)
+    unused = window[cause] - answer.passed(delays)
     hazard = rates.followee[pair][cause] * rates.follower[pair][effect]
     audience = rates.audience[pair]
-    expected = np.maximum(audience * window - np.bincount(cause, hazard * unused, actions), 0)
-    strength = _tally(item[cause], credit, np.bincount(item, seeding * expected, items))
+    expected = np.maximum(audience * window - np.bincount(cause, hazard * unused, len(item)), 0)
+    strength = Tally.of(item[cause], credit, np.bincount(item, seeding * expected))
     of_item = strength.factors(common.strength_shape)[item]
     weight = of_item * seeding
-    cut = weight[cause] * hazard
-    open_at_end = weight * audience - np.bincount(cause, cut, actions)
-    delay_endings = by_period(left, open_at_end) + by_period(delay, cut)
+    answered = weight[cause] * hazard
+    unanswered = weight * audience - np.bincount(cause, answered, len(item))
 
     # The items' popularities: the background's credit, against what all the users should have brought.
-    aged = passed(ages).ravel()
+    ages = common.activity * common.age_curve
+    lives = Waits(ages.shape, piece.born, piece.life)
+    arrival = Waits(ages.shape, piece.born[item], piece.age)
+    life = lives.passed(ages)
+    age = arrival.passed(ages)
     background = rates.background[pair]
-    life = aged[lived]
-    absent = common.crowd[piece.topic] - np.bincount(item, background, items)
-    popularity = _tally(
-        item, alone_credit, np.maximum(absent, 0) * life + np.bincount(item, background * aged[age], items)
-    )
+    absent = common.crowd[piece.topic] - np.bincount(item, background)
+    popularity = Tally.of(item, alone_credit, np.maximum(absent, 0) * life + np.bincount(item, background * age))
     popular = popularity.factors(common.popularity_shape)
-    age_endings = by_period(lived, popular * absent) + by_period(age, popular[item] * background)
 
-    by_cell = _tally(cell, credit, np.bincount(cell, weight[cause] * unused, len(piece.cells)))
-    by_pair = _tally(pair, alone_credit, np.bincount(pair, popular[item] * (life[item] - aged[age]), len(piece.pairs)))
+    by_cell = Tally.of(cell, credit, np.bincount(cell, weight[cause] * unused, len(piece.cells)))
+    by_pair = Tally.of(pair, alone_credit, np.bincount(pair, popular[item] * (life[item] - age)))
     credits = Credits(
         piece.pairs,
         piece.cells,
-        pair_exposure=np.bincount(pair, weight * window, len(piece.pairs)),
+        pair_exposure=np.bincount(pair, weight * window),
         cell_unused=by_cell.expected,
         cell_credit=by_cell.credit,
         cell_squares=by_cell.squares,
@@ -185,18 +152,17 @@ def share_credit(
         pair_unused=by_pair.expected,
         pair_credit=by_pair.credit,
         pair_squares=by_pair.squares,
-        delay_credit=np.bincount(piece.delay, credit, size),
-        age_credit=np.bincount(piece.age, alone_credit, size),
-        delay_exposure=np.maximum(at_risk(delay_endings) - by_period(delay, cut * early), 0),
-        age_exposure=at_risk(age_endings),
+        delay_credit=np.bincount(piece.delay, credit, len(bins)),
+        age_credit=np.bincount(piece.age, alone_credit, len(bins)),
+        delay_exposure=np.maximum(watch.exposure(unanswered) + answer.exposure(answered), 0),
+        age_exposure=np.maximum(lives.exposure(popular * absent) + arrival.exposure(popular[item] * background), 0),
         births=np.bincount(piece.born, minlength=len(delays)),
         actions=np.bincount(piece.period, ~first, len(delays)),
         seeds=np.array([np.bincount(first[cause], credit, 2), np.bincount(first, of_item * expected, 2)]),
         strength_centring=strength.centring(common.strength_shape),
         strength_slopes=strength.slopes(common.strength_shape),
         popularity_slopes=popularity.slopes(common.popularity_shape),
-        coincidences=alone_credit[pulled > 0].sum(),
+        coincidences=alone_credit[np.bincount(effect, pulls, len(item)) > 0].sum(),
     )
-    shapes = (strength, common.strength_shape), (popularity, common.popularity_shape)
-    factors = [tally.factors(shape) * tally.without_own(shape) for tally, shape in shapes]
-    return credits, ItemFactors(factors[0], factors[1], strength.credit)
+    strengths = strength.factors(common.strength_shape) * strength.without_own(common.strength_shape)
+    return credits, ItemFactors(strengths, popular * popularity.without_own(common.popularity_shape), strength.credit)

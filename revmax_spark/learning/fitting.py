@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from revmax_spark.estimation.curves import fitted_curve
+from revmax_spark.estimation.factors import FIRST_SHAPE, Tally, common_scale, next_shape
 from revmax_spark.learning.background import Background
 from revmax_spark.learning.calendar import PERIODS
 from revmax_spark.learning.census import Census
-from revmax_spark.learning.credit import Common, Credits, ItemFactors, Rates, share_credit
+from revmax_spark.learning.credit import Common, Credits, ItemFactors, Rates, credit_piece
 from revmax_spark.learning.evidence import Piece
-from revmax_spark.learning.factors import FIRST_SHAPE, Tally, common_scale, next_shape
 from revmax_spark.learning.influence import Influence, UserFactors, first_shapes
 from revmax_spark.learning.passes import Key, Passes, Work, discard, put_record, read_record
 from revmax_spark.learning.time_bins import TimeBins
@@ -39,17 +40,17 @@ def _e_step(
 ) -> Result:
     piece = read_record(Piece, scratch, entry)
     before = read_record(ItemFactors, scratch, items) if items else ItemFactors(*np.ones((3, len(piece.life))))
-    credits, after = share_credit(piece, bins, common, read_record(Rates, scratch, rates), before)
+    credits, after = credit_piece(piece, bins, common, read_record(Rates, scratch, rates), before)
     return {"credits": put_record(scratch, credits), "items": put_record(scratch, after), "rates": rates}
 
 
-def _refitted_curve(curve: Array, credit: Array, expected: Array) -> Array:
-    if not (credit.sum() > 0 and expected @ curve > 0):
+def _refitted_curve(curve: Array, credit: Array, exposure: Array) -> Array:
+    """Return the curve that fits the credit, within the bins that the last `curve` allows."""
+    if not (credit.sum() > 0 and exposure @ curve > 0):
         return curve
-    possible = curve > 0
-    reached = expected / expected.max()
-    fitted = possible * (credit + reached * _CURVE_PRIOR / possible.sum()) / np.maximum(reached, _THIN_TAIL)
-    return np.asarray(fitted / fitted.sum())
+    floored = np.maximum(exposure, _THIN_TAIL * exposure.max())
+    prior = (curve > 0) * exposure / floored
+    return fitted_curve(credit, floored, prior / prior.sum(), _CURVE_PRIOR)
 
 
 def _ratio(new: Array, old: Array) -> float:

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from revmax_spark.estimation.credit import Waits
 from revmax_spark.learning import baselines, scores
 from revmax_spark.learning.census import Census, exposing, followed
 from revmax_spark.learning.credit import Common
 from revmax_spark.learning.evidence import Evidence, Piece
 from revmax_spark.learning.fitting import Fit
 from revmax_spark.learning.passes import put_record, read_record
-from revmax_spark.learning.time_bins import passed
 from revmax_spark.model.arrays import Array
 from revmax_spark.storage import Location
 from revmax_spark.workdir.executors import Parcel, Result
@@ -51,11 +51,12 @@ class _Shares(NamedTuple):
 def _windows(scratch: Location, entry: Entry, common: Common, held_out: bool) -> Result:
     piece = read_record(Piece, scratch, entry)
     activity = np.ones_like(common.activity) if held_out else common.activity
-    arrived = passed(activity * common.delay_curve)
-    aged = passed(activity * common.age_curve)
     born = piece.born[piece.item]
-    influence = arrived[piece.period, piece.left] * np.where(piece.age, 1.0, common.seed_strength)
-    sums = influence, aged[born, piece.last_age] - aged[born, piece.age]
+    influence = Waits(activity.shape, piece.period, piece.left).passed(activity * common.delay_curve)
+    opened, closed = (
+        Waits(activity.shape, born, age).passed(activity * common.age_curve) for age in (piece.age, piece.last_age)
+    )
+    sums = influence * np.where(piece.age, 1.0, common.seed_strength), closed - opened
     by_pair = [np.bincount(piece.pair, values * exposing(piece, held_out)) for values in sums]
     return put_record(scratch, (piece.pairs, piece.cells, *by_pair))
 

@@ -7,9 +7,9 @@ from enum import StrEnum
 import numpy as np
 from scipy import sparse
 
+from revmax_spark.estimation.factors import FIRST_SHAPE, Tally, common_scale, next_shape
 from revmax_spark.learning.credit import Credits
 from revmax_spark.learning.evidence import Evidence
-from revmax_spark.learning.factors import FIRST_SHAPE, Tally, common_scale, next_shape
 from revmax_spark.model.arrays import Array
 
 _CLASSES_PER_DOUBLING = 2  # Users are classed by degree, with this many classes for each doubling of it.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from revmax_spark.estimation.factors import log_variance
 from revmax_spark.learning.baselines import probability
 from revmax_spark.learning.fitting import Fit
 from revmax_spark.model.arrays import Array
@@ -19,7 +20,7 @@ def probabilities_of(fit: Fit) -> tuple[Array, Traits]:
     """
     evidence = fit.evidence
     common = fit.common
-    variance = np.log1p(1 / common.strength_shape) if fit.explained >= LEAST_SUCCESSES else 0.0
+    variance = log_variance(common.strength_shape) if fit.explained >= LEAST_SUCCESSES else 0.0
     probabilities = np.empty((evidence.view.topics, evidence.graph.arcs), np.float32)
     response = np.zeros(2)
     for topic, hazards in enumerate(fit.influence.hazards()):
@@ -30,7 +31,7 @@ def probabilities_of(fit: Fit) -> tuple[Array, Traits]:
         return probabilities, Traits()
     elasticity = response[0] / response[1]
     return probabilities, Traits(
-        delay_seconds=_rounded(evidence.view.bins.quantile(common.delay_curve, 0.5) / 1e6),
+        delay_seconds=_rounded(evidence.view.bins.median(common.delay_curve)),
         strength_spread=_rounded(np.sqrt(variance) * elasticity) if variance else None,
         seed_strength=_rounded(common.seed_strength**elasticity),
     )

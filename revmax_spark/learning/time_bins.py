@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from revmax_spark.estimation.curves import Delay
 from revmax_spark.model.arrays import Array
 
 _GROWTH = 2**0.5
@@ -60,24 +61,15 @@ class TimeBins:
     def density(self, curve: Array) -> Array:
         return np.asarray(curve / np.concatenate([[1], np.diff(self.edges), [1]]))
 
-    def share_by(self, curve: Array, elapsed: Array | float) -> Array:
-        """Return how much of the curve has passed after so long."""
-        return np.asarray(np.interp(elapsed, self.edges, np.cumsum(curve)[:-1]))
+    def delay(self, curve: Array) -> Delay:
+        """Return a curve over these bins as a distribution over seconds."""
+        return Delay.of(curve[1:-1], self.edges / 1e6)
 
     @property
     def true_edges(self) -> Array:
         """The edges in unrounded time, where a logged time of k ticks stands for up to k + 1/2 ticks."""
         return self.edges + (0.5 - _SLACK) * self.tick
 
-    def quantile(self, curve: Array, share: Array | float) -> Array:
-        return np.asarray(np.interp(share, np.cumsum(curve)[:-1], self.true_edges))
-
-
-def passed(curve: Array) -> Array:
-    """Return how much of the curve has passed at the middle of each bin."""
-    return np.asarray(np.cumsum(curve, axis=-1) - curve / 2)
-
-
-def at_risk(endings: Array) -> Array:
-    """Return the weight that is still present in each bin, given the `endings`, which count half in their own bin."""
-    return np.maximum(passed(endings[..., ::-1])[..., ::-1], 0)
+    def median(self, curve: Array) -> float:
+        """Return the curve's median in seconds of unrounded time."""
+        return Delay.of(curve[1:-1], self.true_edges / 1e6).median

@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
+from revmax_spark.estimation.factors import FIRST_SHAPE, Tally, next_shape
 from revmax_spark.learning import evidence
 from revmax_spark.learning.actions import Actions
 from revmax_spark.learning.calendar import PERIODS, Calendar
-from revmax_spark.learning.credit import Common, ItemFactors, Rates, share_credit
-from revmax_spark.learning.factors import FIRST_SHAPE, Tally, next_shape
-from revmax_spark.learning.time_bins import TimeBins, gap_histogram, passed, tick_of
+from revmax_spark.learning.credit import Common, ItemFactors, Rates, credit_piece
+from revmax_spark.learning.time_bins import TimeBins, gap_histogram, tick_of
 from tests.instances import graph_of
 
 USERS, ITEMS, END, DAY = 12, 15, 40, 86_400
@@ -46,12 +46,12 @@ def test_credits_and_exposures_agree_with_a_loop_over_every_user_and_item(random
         delays, ages, np.ones((PERIODS, len(bins))), 2.0, 1e12, 1e12, np.array([alone.sum()])
     )  # Such shapes keep items' factors at 1.
     rates = Rates(*by_user[:, piece.pairs], hazards[piece.cells])
-    found, _ = share_credit(piece, bins, common, rates, ItemFactors(*np.ones((3, ITEMS))))
+    found, _ = credit_piece(piece, bins, common, rates, ItemFactors(*np.ones((3, ITEMS))))
 
     credit, exposure, own_credit, own_exposure = (np.zeros(size) for size in (len(ends), len(ends), USERS, USERS))
     for acted, user in itertools.product(times, range(USERS)):
         birth, until, pulls = min(acted.values()), acted.get(user, END), np.zeros(len(ends))
-        own_exposure[user] += passed(ages)[bins.of(until - birth)]
+        own_exposure[user] += (np.cumsum(ages) - ages / 2)[bins.of(until - birth)]
         for arc, (src, dst) in enumerate(ends):
             if dst == user and acted.get(src, END) < until:
                 boost, delay = 2 if acted[src] == birth else 1, bins.of(until - acted[src])

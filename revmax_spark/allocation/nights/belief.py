@@ -1,10 +1,7 @@
-"""What the feed teaches, fitted together, with the doubt that is left.
+"""What the feed teaches, fitted together by the EM of `estimation`, with the doubt that is left.
 
-The fit is stochastic EM. Each round draws a history of who persuaded whom (`past_tries`), and refits from it the delay
-(`delay_curves`), the ads' strengths (`strength`) and whose tries work best (`effects`). The last history also gives the
-arrivals from outside the graph (`outside`).
-
-`delay_curves` takes a second and 50 MB to import, so only a run with delays imports it.
+Each round shares the credit for the engagements (`past_tries`), and refits from it the delay, the ads' strengths, their
+backgrounds and whose tries work best (`effects`). The last round also gives the arrivals still to come (`outside`).
 
 A *try* is an engaged user's one chance to persuade a follower. A *row* is one engagement in the feed. An *orphan* is an
 unpaid user who engaged though nobody whom they follow had.
@@ -16,33 +13,27 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from revmax_spark.allocation.nights import effects as effects_model
 from revmax_spark.allocation.nights.clock import Clock, clock_of, without_order
-from revmax_spark.allocation.nights.delay import NO_DELAY, Delay, delay_of, shares_of
-from revmax_spark.allocation.nights.effects import Effects
+from revmax_spark.allocation.nights.effects import LEAST_SUCCESSES, Effects
 from revmax_spark.allocation.nights.feed_graph import FollowerCounts
 from revmax_spark.allocation.nights.observed import Observed
 from revmax_spark.allocation.nights.outside import OutsideArrivals, outside_arrivals
 from revmax_spark.allocation.nights.past_tries import PastTries, Tries
 from revmax_spark.allocation.nights.silence import lags_of_last_followers, lags_of_unloaded
-from revmax_spark.allocation.nights.strength import (
-    AdCounts,
-    Population,
-    Strength,
-    estimate_strengths,
-    log_weights_of_curves,
-    spread_between_ads,
-    strengths_before_evidence,
-)
+from revmax_spark.estimation.curves import NO_DELAY, Delay, fitted_curve
+from revmax_spark.estimation.factors import Tally
+from revmax_spark.estimation.likely_curves import LikelyCurves, evenly_drawn, expected_delay, middle_curve
+from revmax_spark.estimation.strength import AdCounts, Population, Strength, estimate_strengths, log_weights_of_curves
 from revmax_spark.model.arrays import Array
 
 _DOUBT_OF_THE_MODEL = 0.3  # In logarithms: a strength that nobody gave is most likely between 0.55 and 1.8.
 _LATE_SHARE = 0.02  # Of the followers. Fewer are taken for wrong rows, and not for a sign of delay.
-_WARY_ROUNDS = 2  # In these first rounds the silence since an ad's last follower is not yet believed.
-_STEERING_ROUNDS = 3  # Rounds between the wary ones and the last. Further ones change less than the noise.
-_EARLY_CURVES, _CURVES = (256, 16), (1536, 128)
-"""How many curves are weighed, and how many kept: in the rounds that only steer the next history, and in the last."""
-_OPEN_MIND = 0.02  # The share of delays that a history may put anywhere, so that no round rules a bin out for good.
+_STEERING_ROUNDS = 0, 0, 20
+"""The curves of delay that are drawn in each round before the last. Further rounds change less than the noise."""
+_CURVES = 128  # Those drawn in the last round: enough for the median and the variance of the strengths under them.
+_WEIGHED_FOR_EACH = 12  # So many curves are weighed by the number of successes, for each that is kept.
+_WORTH_OF_A_CURVE = 100.0  # In engagements: the weight of one round's curve in the next, which smooths the bins.
+_OPEN_MIND = 0.02  # The share of delays that a round may put anywhere, so that none rules a bin out for good.
 _USUAL_OFFSPRING = 0.6  # The users whom one unpaid user persuades, until the feed shows it. Real cascades die out.
 _USERS_TO_SHOW_OFFSPRING = 20  # The usual figure counts for as much as this many users.
 _PLAINLY_LESS = 3.0  # In standard deviations. Short of this, orphans are taken to pass an ad on as others do.
@@ -58,13 +49,14 @@ class Priors:
     delay: float | Delay | None = None
     """The median that is expected, in seconds, or a whole curve that is known."""
     seed_strength: float = 1.0
+    popularity_shape: float = 1.0
+    """The shape of the gamma prior of each ad's factor on its background."""
 
 
 class Scenario(NamedTuple):
     """One possible value of the unknowns: every ad's strength, and the distribution of delays."""
 
     strengths: Array
-    """One strength for each ad."""
     delay: Delay
 
 
@@ -78,7 +70,7 @@ class Belief:
     delay_basis: Literal["none", "given", "estimated"]
     """It is `none` if nothing suggests a delay."""
     draws: Sequence[Scenario]
-    """These are equally likely, given the feed."""
+    """Scenarios that are equally likely, given the feed."""
     censuses: Sequence[FollowerCounts]
     """For each ad, how many of its unpaid engagements are unexplained, late or out of order."""
     clock: Clock
@@ -87,6 +79,8 @@ class Belief:
     pulls: Sequence[Array]
     """For each engaged user of each ad, the multiplier on their chance of persuading, apart from the ad's strength."""
     outside: OutsideArrivals
+    alone: Array
+    """For each ad, how many of its users are thought to have come with nobody's persuasion."""
     effects: Effects = field(default_factory=Effects)
     passing_on: float = 1.0
     """How likely the tries of a user who came from outside the graph are, against another unpaid user's."""
@@ -144,13 +138,13 @@ def _known_delay(past: PastTries, priors: Priors) -> Delay | None:
     return None if silent or _shows_delay(past.counts) else NO_DELAY
 
 
-class _Estimates:
-    """The state of the fit, which each call of `refit` takes one round further."""
+class _FeedFit:
+    """The state of the EM, which each call of `refit` takes one round further."""
 
     tries: Tries
     strengths: list[Strength]
     curves: Array
-    """The curves of the delay that fit the last history, each as its shares in the bins."""
+    """Curves of the delay that fit the last round's credit, each as its shares in the bins."""
     drawn: Array
     """For each of the curves, a row of strengths."""
 
@@ -159,14 +153,14 @@ class _Estimates:
         self._priors = priors
         self._rng = rng
         self.known = _known_delay(past, priors)
-        self.edges = past.edges * past.clock.tick
+        self._edges = past.edges * past.clock.tick
         anywhere = np.sqrt(np.diff(past.edges)) * (past.edges[:-1] <= past.clock.watched().max())
         self._anywhere = anywhere / anywhere.sum()
-        self.middle = shares_of(self.known, self.edges) if self.known else self._anywhere
+        self.curve = self.known.shares(self._edges) if self.known else self._anywhere
         self.values = np.full(len(past.counts), priors.strength or 1.0)
         self.effects = Effects()
         self.passing_on = 1.0
-        self._stray_odds = np.ones(len(past.rows.ads))
+        self._background = past.rows.background
 
     def pulls(self) -> Array:
         """Return the multiplier on each row's chance of persuading a follower, apart from its ad's strength."""
@@ -174,51 +168,52 @@ class _Estimates:
         by_origin = np.select([rows.paid, rows.orphans], [self._priors.seed_strength, self.passing_on], 1)
         return np.asarray(self.effects.of_rows(rows) * by_origin)
 
-    def refit(self, lags: Array, weighed: int, kept: int) -> None:
-        """Draw who persuaded whom at the current estimates, and refit the delay and the strengths to that.
+    def refit(self, lags: Array, draws: int = 0) -> None:
+        """Take one round of EM, ignoring the last `lags` ticks of each ad's rows.
 
-        `lags` has the ticks at the feed's end that are ignored, by ad. Of `weighed` curves of delay, `kept` are kept.
+        With `draws`, so many curves of delay are drawn afresh. Without, the part beyond the oldest try stays as it is.
         """
-        ads = self._past.rows.ads
+        past = self._past
         priors = self._priors
-        shares = self.middle if self.known else (1 - _OPEN_MIND) * self.middle + _OPEN_MIND * self._anywhere
-        self.tries = tries = self._past.draw(self.values[ads] * self.pulls(), shares, lags, self._stray_odds, self._rng)
-        self._refit_passing_on()
-        successes = np.bincount(ads, tries.weights * tries.successes, len(lags))
-        counts = AdCounts(successes, tries.exposures, tries.elasticities, np.log(self.values))
+        pulls = self.values[past.rows.ads] * self.pulls()
+        curve = self.curve if self.known else (1 - _OPEN_MIND) * self.curve + _OPEN_MIND * self._anywhere
+        self.tries = tries = past.count(pulls, curve, self._background, lags, self._rng)
+        self._refit_background()
+        successes = np.bincount(past.rows.ads, tries.weights * tries.by_row.credit, len(lags))
+        counts = AdCounts(successes, tries.exposures, self.values, past.elasticities(pulls))
+        if not self.known:
+            self.curve = fitted_curve(tries.delays, tries.exposures.sum(axis=0), curve, _WORTH_OF_A_CURVE)
         if priors.strength is None:
-            spread = priors.strength_spread or spread_between_ads(counts, self.middle)
-            population = Population(0.0, _DOUBT_OF_THE_MODEL, spread)
+            population = Population(1.0, _DOUBT_OF_THE_MODEL, priors.strength_spread or counts.spread(self.curve))
         else:
-            population = Population(float(np.log(priors.strength)), 0.0, priors.strength_spread)
-        if self.known:
-            self.curves = np.tile(self.middle, (kept, 1))
-        else:
-            from revmax_spark.allocation.nights.delay_curves import Curves, evenly_drawn, middle_curve
-
+            population = Population(priors.strength, 0.0, priors.strength_spread)
+        self.curves = np.tile(self.curve, (max(draws, 1), 1))
+        if draws and not self.known:
             expected = None if isinstance(priors.delay, Delay) else priors.delay
-            curves = Curves(tries.delays, tries.exposures.sum(axis=0), self.edges, expected).draw(weighed, self._rng)
-            self.curves = curves[evenly_drawn(log_weights_of_curves(counts, curves, population), kept, self._rng)]
-            self.middle = middle_curve(self.curves)
-        if priors.strength is None or priors.strength_spread:
-            self.strengths, self.drawn = estimate_strengths(counts, self.middle, self.curves, population, self._rng)
-        else:
-            self.strengths, self.drawn = strengths_before_evidence(len(lags), priors.strength, 0.0, kept, self._rng)
+            likely = LikelyCurves(tries.delays, tries.exposures.sum(axis=0), self._edges, expected)
+            curves = likely.draw(_WEIGHED_FOR_EACH * min(draws, _CURVES), self._rng)
+            self.curves = curves[evenly_drawn(log_weights_of_curves(counts, curves, population), draws, self._rng)]
+            self.curve = middle_curve(self.curves)
+        self.strengths, self.drawn = estimate_strengths(counts, self.curve, self.curves, population, self._rng)
         self.values = np.array([strength.value for strength in self.strengths])
 
-    def _refit_passing_on(self) -> None:
-        """Estimate from the orphans how persuasive users from outside the graph are, and which rows look like them."""
-        orphans = self._past.rows.orphans
-        successes = self.tries.successes
-        expected = self.tries.expected
-        seen = successes[orphans].sum() + 1
-        as_others = expected[orphans].sum() / self.passing_on
+    def _refit_background(self) -> None:
+        """Refit each ad's factor on its background, and how persuasive the users are who came by themselves."""
+        rows = self._past.rows
+        credit, _, expected = self.tries.by_row
+        seen = credit[rows.orphans].sum() + 1
+        as_others = expected[rows.orphans].sum() / self.passing_on
         self.passing_on = float(seen / as_others) if seen < as_others - _PLAINLY_LESS * np.sqrt(as_others) else 1.0
-        # The ratio of two Poisson likelihoods. One bought audience must not decide where its owner came from.
-        self._stray_odds = np.exp(np.minimum(successes * np.log(self.passing_on) + (1 - self.passing_on) * expected, 5))
+        # A row's own tries also tell where it came from, but one bought audience must not decide that.
+        odds = np.exp(np.minimum(credit * np.log(self.passing_on) + (1 - self.passing_on) * expected, 5))
+        shape = self._priors.popularity_shape
+        popularity = Tally.of(rows.ads, self.tries.alone, np.array([ad.expected_alone for ad in self._past.counts]))
+        self._background = (
+            rows.background * odds * (popularity.factors(shape) * popularity.without_own(shape))[rows.ads]
+        )
 
-    def delay(self, shares: Array) -> Delay:
-        return self.known or delay_of(shares, self.edges)
+    def delay(self, curve: Array) -> Delay:
+        return self.known or Delay.of(curve, self._edges)
 
 
 def _spanning(values: Array, draws: int, rng: np.random.Generator) -> Array:
@@ -230,18 +225,16 @@ def _spanning(values: Array, draws: int, rng: np.random.Generator) -> Array:
 def _before_evidence(observed: Observed, priors: Priors, draws: int, rng: np.random.Generator) -> Belief:
     """Return the belief when the feed has nothing to learn from: the priors, and `draws` scenarios drawn from them."""
     ads = len(observed.ads)
-    strengths, drawn = strengths_before_evidence(ads, priors.strength or 1.0, priors.strength_spread, draws, rng)
+    strengths, drawn = Population(priors.strength or 1.0, 0.0, priors.strength_spread).unseen(ads, draws, rng)
     if isinstance(priors.delay, Delay) or not priors.delay:
         delay = priors.delay if isinstance(priors.delay, Delay) else NO_DELAY
         delays = [delay] * draws
     else:
-        from revmax_spark.allocation.nights.delay_curves import Curves, expected_delay
-
         delay = expected_delay(priors.delay)
         nothing = np.zeros(len(delay.seconds) - 1)
-        curves = Curves(nothing, nothing, delay.seconds, priors.delay).draw(max(draws, _CURVES[0]), rng)
+        curves = LikelyCurves(nothing, nothing, delay.seconds, priors.delay).draw(_WEIGHED_FOR_EACH * _CURVES, rng)
         by_median = curves[:, delay.seconds[1:] <= priors.delay].sum(axis=1)
-        delays = [delay_of(shares, delay.seconds) for shares in curves[_spanning(by_median, draws, rng)]]
+        delays = [Delay.of(shares, delay.seconds) for shares in curves[_spanning(by_median, draws, rng)]]
     clock = clock_of(observed)
     return Belief(
         strengths=strengths,
@@ -254,6 +247,7 @@ def _before_evidence(observed: Observed, priors: Priors, draws: int, rng: np.ran
         lags=clock.lags,
         pulls=[np.ones(len(ad.users)) for ad in observed.ads],
         outside=OutsideArrivals.none(ads),
+        alone=np.zeros(ads),
     )
 
 
@@ -267,24 +261,24 @@ def learn(observed: Observed, priors: Priors, draws: int, random_seed: int) -> B
         return _before_evidence(observed, priors, draws, rng)
     past = _past_tries(observed)
     rows = past.rows
-    fit = _Estimates(past, priors, rng)
+    fit = _FeedFit(past, priors, rng)
     running = np.array([ad.ended_at is None for ad in observed.ads])
+    # At first, the silence since an ad's last follower is not believed.
     lags = np.where(running, lags_of_last_followers(past), past.clock.lags)
-    for _ in range(_WARY_ROUNDS):
-        fit.refit(lags, *_EARLY_CURVES)
+    for curves in _STEERING_ROUNDS[1:]:
+        fit.refit(lags, curves)
     lags = lags_of_unloaded(past, running, fit.values[rows.ads] * fit.pulls(), fit.curves)
-    if not fit.known or len(rows.ads) > effects_model.LEAST_SUCCESSES:
-        for _ in range(_STEERING_ROUNDS):
-            fit.effects = effects_model.refitted(fit.effects, rows, fit.tries)
-            fit.refit(lags, *_EARLY_CURVES)
-        fit.effects = effects_model.refitted(fit.effects, rows, fit.tries)
-    fit.refit(lags, _CURVES[0], max(_CURVES[1], draws))
-    delay = fit.delay(fit.middle)
-    outside = outside_arrivals(past, fit.tries, delay, lags, np.array([ad.size for ad in observed.ads]))
-    chosen = _spanning(np.log(fit.drawn).mean(axis=1), draws, rng)
+    if not fit.known or len(rows.ads) > LEAST_SUCCESSES:
+        for curves in _STEERING_ROUNDS:
+            fit.effects = fit.effects.refitted(rows, fit.tries)
+            fit.refit(lags, curves)
+        fit.effects = fit.effects.refitted(rows, fit.tries)
+    fit.refit(lags, max(_CURVES, draws))
+    delay = fit.delay(fit.curve)
     unpaid = fit.tries.weights * ~rows.paid
     watched = unpaid @ delay.cdf((rows.ages - lags[rows.ads] + 0.5) * past.clock.tick) + _USERS_TO_SHOW_OFFSPRING
-    expected = fit.tries.expected
+    credit, _, expected = fit.tries.by_row
+    chosen = _spanning(np.log(fit.drawn).mean(axis=1), draws, rng)
     return Belief(
         strengths=fit.strengths,
         strength_basis="given" if priors.strength and not priors.strength_spread else "estimated",
@@ -295,9 +289,10 @@ def learn(observed: Observed, priors: Priors, draws: int, random_seed: int) -> B
         clock=past.clock,
         lags=lags,
         pulls=np.split(fit.pulls(), np.cumsum([len(ad.users) for ad in observed.ads])[:-1]),
-        outside=outside,
+        outside=outside_arrivals(past, fit.tries, delay, lags, np.array([ad.size for ad in observed.ads])),
+        alone=np.bincount(rows.ads, fit.tries.alone, len(lags)),
         effects=fit.effects,
         passing_on=fit.passing_on,
-        offspring=float((unpaid @ fit.tries.successes + _USERS_TO_SHOW_OFFSPRING * _USUAL_OFFSPRING) / watched),
+        offspring=float((unpaid @ credit + _USERS_TO_SHOW_OFFSPRING * _USUAL_OFFSPRING) / watched),
         dispersion=float(unpaid @ expected**2 / max(unpaid @ expected, 1e-30) / fit.effects.records.shape),
     )

@@ -2,27 +2,26 @@
 
 A row's tries are likelier by a product of factors: one for being paid, one that falls with the ad's age, a power of the
 number of followers, and the creator's own track record. The first three are a Poisson regression, in which an effect is
-exactly nothing unless the feed plainly shows it. The last is a gamma-Poisson mean, as the factors of `learn` are.
+exactly nothing unless the feed plainly shows it. The last is a gamma-Poisson mean, as a followee's factor in a log is.
 """
 
 import itertools
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import special
 
 from revmax_spark.allocation.nights.feed_graph import FeedRows
 from revmax_spark.allocation.nights.past_tries import Tries
+from revmax_spark.estimation.factors import Tally
 from revmax_spark.model.arrays import Array, no_users
 
 PAID, AD_DAYS, FOLLOWERS = range(3)
 """The regression's features: whether the user was paid, the ad's age in days, and ln(the user's followers)."""
 LEAST_SUCCESSES = 30  # No effect is fitted on fewer successes, which cannot show even a doubling.
 _PRIOR_DEVIATIONS = np.array([1.0, 0.3, 0.3])  # Of the slopes. Wide: they only keep a thin feed from running away.
-_SLACKS = np.array([0.04, 0.003, 0.015])  # Slopes of this size come from the drawn histories, however long the feed.
+_SLACKS = np.array([0.04, 0.003, 0.015])  # Slopes of this size can come from the sharing of credit alone.
 _COST_OF_AN_EFFECT = 3.0  # In log-likelihood. Where the model is right, one night in seventy finds an effect.
-_COST_OF_DIFFERING = 4.0  # In log-likelihood. Chance alone gains as much once in four hundred times.
-_SHAPES = np.geomspace(0.1, 1024, 41)  # A quarter apart, which moves no factor by more than a few percent.
+_LEAST_WEIGHT = 0.01  # A row that teaches less is years old, or of a user who almost surely came from outside.
 _NEWTON_STEPS = 2  # In each round of the fit, which starts from the last round's slopes.
 
 
@@ -31,21 +30,15 @@ class TrackRecords:
     """The evidence on each user who has engaged, weighted by its age. Users come in ascending order."""
 
     users: Array = field(default_factory=no_users)
-    successes: Array = field(default_factory=lambda: np.zeros(0))
-    expected: Array = field(default_factory=lambda: np.zeros(0))
-    """The successes that an ordinary creator would have had with the same tries."""
+    evidence: Tally = field(default_factory=lambda: Tally(*np.zeros((3, 0))))
+    """The followers whom each persuaded, against those of an ordinary creator with the same tries."""
     bookings: Array = field(default_factory=no_users)
     shape: float = np.inf
     """The shape of the factors' gamma prior, whose mean is 1. It is infinite if creators do not differ."""
 
     def factors(self) -> Array:
         """Return the posterior mean of each user's factor on their chance of persuading a follower."""
-        return np.asarray((1 + self.successes / self.shape) / (1 + self.expected / self.shape))
-
-    def quantiles(self, share: float) -> Array:
-        if self.shape == np.inf:
-            return np.ones(len(self.users))
-        return np.asarray(special.gammaincinv(self.successes + self.shape, share) / (self.expected + self.shape))
+        return self.evidence.factors(self.shape)
 
 
 @dataclass(frozen=True)
@@ -97,18 +90,38 @@ class Effects:
         factors[self.records.users] *= self.records.factors()
         return factors
 
-
-def shape_shown_by(successes: Array, expected: Array) -> float:
-    """Return the gamma shape under which these counts are likeliest, or infinity unless the factors plainly differ."""
-    successes = successes[expected > 0]
-    expected = expected[expected > 0]
-    counted = successes[successes > 0]
-    gains = [  # The negative binomial's log-likelihood, less Poisson's.
-        (special.gammaln(counted + shape) - special.gammaln(shape) - counted * np.log(shape)).sum()
-        + (expected - (successes + shape) * np.log1p(expected / shape)).sum()
-        for shape in _SHAPES
-    ]
-    return float(_SHAPES[np.argmax(gains)]) if max(gains) > _COST_OF_DIFFERING else np.inf
+    def refitted(self, rows: FeedRows, tries: Tries) -> "Effects":
+        """Return the effects refitted to `tries`, an E step that was taken under these ones."""
+        weights = tries.weights
+        successes = weights * tries.by_row.credit
+        plain = weights * tries.by_row.expected / self.of_rows(rows)
+        if min(successes.sum(), plain.sum()) < LEAST_SUCCESSES:
+            return self
+        users, creators = np.unique(rows.users, return_inverse=True)
+        features = np.column_stack([rows.paid, rows.ad_days, np.log(np.maximum(rows.followers, 1))])
+        # Each ad may have a strength of its own, so only the differences within an ad say anything of the slopes.
+        means = _sums(rows.ads, plain, features) / np.maximum(np.bincount(rows.ads, plain), 1e-30)[:, None]
+        design = np.column_stack([features - means[rows.ads], np.ones(len(plain))])
+        ordinary = plain * replace(self, records=TrackRecords()).of_rows(rows)
+        ordinary *= successes.sum() / ordinary.sum()
+        prior = np.diag(np.append(_PRIOR_DEVIATIONS**-2.0, 1.0))
+        slopes = self.slopes
+        for _ in range(_NEWTON_STEPS):
+            records = _track_records(users, creators, tries, ordinary)
+            fitted = ordinary * records.factors()[creators]
+            # The creators' factors would absorb part of any change in the slopes. That part is no information.
+            by_creator = _sums(creators, fitted, design)
+            absorbed = by_creator / (records.evidence.credit + records.shape)[:, None]
+            covariance = np.linalg.inv(design.T @ (fitted[:, None] * design) - by_creator.T @ absorbed + prior)
+            step = covariance @ (design.T @ (successes - fitted) - prior @ np.append(slopes, 0))
+            new_slopes, doubt = _plain_slopes(slopes + step[:-1], covariance[:-1, :-1])
+            ordinary = ordinary * np.exp(design @ np.append(new_slopes - slopes, step[-1]))
+            slopes = new_slopes
+        records = _track_records(users, creators, tries, ordinary)
+        effects = Effects(
+            slopes, doubt, plain @ features / plain.sum(), int(rows.followers[plain > 0].max()), 1.0, records
+        )
+        return replace(effects, level=float(plain.sum() / (plain @ effects.of_rows(rows))))
 
 
 def _plain_slopes(estimates: Array, covariance: Array) -> tuple[Array, Array]:
@@ -130,44 +143,13 @@ def _sums(groups: Array, weights: Array, features: Array) -> Array:
     return np.column_stack([np.bincount(groups, weights * column) for column in features.T])
 
 
-def refitted(before: Effects, rows: FeedRows, tries: Tries) -> Effects:
-    """Return the effects refitted to `tries`, one history of who persuaded whom that was drawn under `before`."""
-    weights = tries.weights
-    successes = weights * tries.successes
-    plain = weights * tries.expected / before.of_rows(rows)
-    if min(successes.sum(), plain.sum()) < LEAST_SUCCESSES:
-        return before
-    users, creators = np.unique(rows.users, return_inverse=True)
-    features = np.column_stack([rows.paid, rows.ad_days, np.log(np.maximum(rows.followers, 1))])
-    most_followers = int(rows.followers[plain > 0].max())
-    effects = replace(before, usual=plain @ features / plain.sum(), most_followers=most_followers)
-    # Each ad may have a strength of its own, so only the differences within an ad say anything of the slopes.
-    means = _sums(rows.ads, plain, features) / np.maximum(np.bincount(rows.ads, plain), 1e-30)[:, None]
-    design = np.column_stack([features - means[rows.ads], np.ones(len(plain))])
-    ordinary = plain * replace(before, records=TrackRecords()).of_rows(rows)
-    ordinary *= successes.sum() / ordinary.sum()
-    prior = np.diag(np.append(_PRIOR_DEVIATIONS**-2.0, 1.0))
-    for _ in range(_NEWTON_STEPS):
-        records = _track_records(users, creators, successes, ordinary, weights)
-        fitted = ordinary * records.factors()[creators]
-        # The creators' factors would absorb part of any change in the slopes. That part is no information.
-        by_creator = _sums(creators, fitted, design)
-        absorbed = by_creator / (records.successes + records.shape)[:, None]
-        covariance = np.linalg.inv(design.T @ (fitted[:, None] * design) - by_creator.T @ absorbed + prior)
-        step = covariance @ (design.T @ (successes - fitted) - prior @ np.append(effects.slopes, 0))
-        slopes, doubt = _plain_slopes(effects.slopes + step[:-1], covariance[:-1, :-1])
-        ordinary = ordinary * np.exp(design @ np.append(slopes - effects.slopes, step[-1]))
-        effects = replace(effects, slopes=slopes, covariance=doubt)
-    effects = replace(effects, level=1.0, records=_track_records(users, creators, successes, ordinary, weights))
-    return replace(effects, level=float(plain.sum() / (plain @ effects.of_rows(rows))))
+def _track_records(users: Array, creators: Array, tries: Tries, expected: Array) -> TrackRecords:
+    """Sum the rows' credit, and the weighted credit `expected`, by creator. `creators` has each row's place in `users`.
 
-
-def _track_records(users: Array, creators: Array, successes: Array, expected: Array, weights: Array) -> TrackRecords:
-    """Sum the rows' weighted successes and expectations by creator. `creators` has each row's position in `users`.
-
-    How much creators differ is judged on the unweighted counts, since the weights would smooth them.
+    How much creators differ is judged on the unweighted evidence, since the weights would smooth it.
     """
-    whole = (weights > 0) / np.maximum(weights, 1e-30)
-    shape = shape_shown_by(np.bincount(creators, successes * whole), np.bincount(creators, expected * whole))
-    bookings = np.bincount(creators[weights > 0], minlength=len(users))
-    return TrackRecords(users, np.bincount(creators, successes), np.bincount(creators, expected), bookings, shape)
+    counted = tries.weights > _LEAST_WEIGHT
+    by_row = tries.by_row._replace(expected=expected / np.maximum(tries.weights, 1e-30))
+    unweighted = Tally(*(np.bincount(creators, sums * counted) for sums in by_row))
+    weighted = Tally(*(np.bincount(creators, sums * tries.weights) for sums in by_row))
+    return TrackRecords(users, weighted, np.bincount(creators[counted], minlength=len(users)), unweighted.plain_shape())

@@ -6,7 +6,7 @@ import numpy as np
 
 from revmax_spark.allocation.nights.clock import DAY, Clock
 from revmax_spark.allocation.nights.observed import Observed
-from revmax_spark.allocation.nights.persuasion import breadth_first
+from revmax_spark.estimation.ties import steps_from
 from revmax_spark.model.arrays import Array
 
 _WEAK = 1 / 8  # No likely strength takes a weaker arc past certainty, so a row's weak arcs can be summed.
@@ -64,6 +64,8 @@ class FollowerCounts(NamedTuple):
     """So many would seem late because they came from outside the graph, and happen to follow an engaged user."""
     out_of_order: int = 0
     """These are unexplained, but a chain would lead to them if the times were ignored."""
+    expected_alone: float = 0.0
+    """So many would have come with nobody's persuasion, at the rows' `background`."""
 
 
 class FeedGraph(NamedTuple):
@@ -114,23 +116,26 @@ def _one_ad(observed: Observed, a: int, first: int, row_of: Array, all_ages: Arr
     roots = ad.paid if ad.background is None else ad.paid | (ad.background > 0)
 
     def reached(among: Array) -> Array:
-        return breadth_first(sources[inside[among]], places[among], roots)[0] >= 0
+        return np.isfinite(steps_from(roots, sources[inside[among]], places[among]))
 
     explained = reached(causes)
     orphans = ~roots & (np.bincount(places[causes], minlength=size) == 0)
     background = np.zeros(size) if ad.background is None else ad.background * tick
     by_chance = 0.0
+    expected_alone = ad.expected_alone
     if orphans.any():  # Orphans show how often the users whom nobody tried came by themselves.
         tried = np.count_nonzero(np.bincount(followers[chances > 0]))
         share = orphans.sum() / max(observed.users - tried, _LEAST_UNTRIED * observed.users)
         background = background + share / (np.quantile(ages, 0.99) - ages.min() + 1)
         by_chance = float(share * tried)
+        expected_alone += float(share * observed.users)
     counts = FollowerCounts(
         followers=int(np.count_nonzero(~ad.paid)),
         unexplained=int(np.count_nonzero(~explained)),
         late=int(np.count_nonzero(explained & ~reached(causes & (gaps == 0)))),
         late_by_chance=by_chance,
         out_of_order=0 if explained.all() else int(np.count_nonzero(reached(possible) & ~explained)),
+        expected_alone=expected_alone,
     )
     ad_days = (ages.max() - ages) * (tick / DAY)
     degrees = np.bincount(sources, minlength=size)

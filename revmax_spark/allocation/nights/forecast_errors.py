@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from revmax_spark.allocation.nights.strength import normal_scores
+from revmax_spark.estimation.strength import normal_scores
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.lessons import ForecastRecord
 from revmax_spark.model.problem import Ad

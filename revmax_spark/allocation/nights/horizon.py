@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from revmax_spark.allocation.nights.delay import Delay
+from revmax_spark.estimation.curves import Delay
 from revmax_spark.model.arrays import Array
 
 _GENERATIONS = 24

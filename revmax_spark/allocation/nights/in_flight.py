@@ -12,14 +12,14 @@ from revmax_spark.allocation.nights.effects import AD_DAYS
 from revmax_spark.allocation.nights.horizon import Horizon, TimeFactors, time_factors
 from revmax_spark.allocation.nights.observed import Observed
 from revmax_spark.allocation.nights.open_tries import OpenTries
-from revmax_spark.allocation.nights.strength import normal_scores
 from revmax_spark.allocation.simulations import Effort, Simulations, Trial
+from revmax_spark.estimation.strength import normal_scores
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.dates import run_together
 from revmax_spark.model.diffusion import Diffusion, Pending
 from revmax_spark.model.problem import Ad, Scenarios, Seeds, groups_of
 
-_EFFORT = Effort(1 << 22, 128, 20_000)  # The certificate measures it again, so its error breaks no budget.
+_EFFORT = Effort(1 << 22, 128, 2048)  # The certificate measures it again, so its error breaks no budget.
 _USUAL_SPREAD = 10  # A guess at the engagements that one pending user brings. It only sizes the runs.
 _ORGANIC_USERS = 1 << 17  # On a larger graph, a random sample of this size stands for all who might arrive.
 _SAME_AS_SEEDS = 0.03

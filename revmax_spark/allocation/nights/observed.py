@@ -27,6 +27,8 @@ class Engaged:
     """The engagements that the budget buys. Until the feed shows otherwise, organic arrivals are in proportion."""
     starts: float | None = None
     """When the booking starts, in seconds, if the sheet says so."""
+    expected_alone: float = 0.0
+    """How many of all the graph's users would have come by now, at the rates of which `background` has a part."""
 
     def began_after(self, other: "Engaged") -> bool:
         """Whether the `other` ad had ended by this one's start, or, without a start, before its first engagement."""

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from revmax_spark.allocation.nights.delay import Delay
-from revmax_spark.allocation.nights.effects import shape_shown_by
 from revmax_spark.allocation.nights.past_tries import PastTries, Tries
+from revmax_spark.estimation.curves import Delay
+from revmax_spark.estimation.factors import Tally
 from revmax_spark.model.arrays import Array
 
 _PERIODS = 24  # Each ad's life is cut into so many periods, which keeps a week's bursts of hiring apart.
@@ -57,7 +57,7 @@ def _by_period(past: PastTries, tries: Tries, delay: Delay, lags: Array) -> tupl
     echoes = np.zeros((ads, _PERIODS + 1))
     for period in range(_PERIODS):
         ages = watched - edges[rows.ads, period] + 0.5
-        arrivals[:, period] = np.bincount(rows.ads, tries.from_outside & (ages > 0), ads)
+        arrivals[:, period] = np.bincount(rows.ads, tries.alone * (ages > 0), ads)
         echoes[:, period] = np.bincount(rows.ads, delay.cdf(ages * past.clock.tick), ads)
     return -np.diff(arrivals), np.diff(edges) * past.clock.tick, np.maximum(-np.diff(echoes), 0)
 
@@ -97,6 +97,6 @@ def outside_arrivals(past: PastTries, tries: Tries, delay: Delay, lags: Array, s
         return OutsideArrivals(nothing.organic, nothing.organic_doubts, strangers)
     lives = seconds.sum(axis=1)
     usual = sizes * organic.sum() / (sizes @ lives)
-    shape = min(shape_shown_by(organic, usual * lives), _MOST_ALIKE)
-    rates = usual * (organic + shape) / (usual * lives + shape)
-    return OutsideArrivals(rates, (organic + shape) ** -0.5, strangers)
+    tally = Tally.of_counts(organic, usual * lives)
+    shape = min(tally.plain_shape(), _MOST_ALIKE)
+    return OutsideArrivals(usual * tally.factors(shape), (organic + shape) ** -0.5, strangers)

@@ -32,11 +32,12 @@ def lags_of_unloaded(past: PastTries, running: Array, pulls: Array, curves: Arra
     since_last = lags_of_last_followers(past)
     lags = past.clock.lags
     whole_feed = np.maximum(since_last.min(), lags)
-    missing = curves @ past.exposures_since(whole_feed, unanswered).sum(axis=0)
+    missing = curves @ (past.exposures(lags, unanswered) - past.exposures(whole_feed, unanswered)).sum(axis=0)
     if since_last.min() and np.quantile(missing, _BENEFIT_OF_THE_DOUBT) > _TOO_MANY_MISSING:
         lags = np.where(np.bincount(past.rows.ads, minlength=len(lags)) > 0, whole_feed, lags)
     # While other ads' followers arrive, one creator's may be bought. A creator whose factor is exponential, and of whom
     # m successes are expected, has none with the chance 1 / (1 + m).
-    missing = curves @ past.exposures_since(since_last, np.log1p(unanswered)).T
+    surprise = np.log1p(unanswered)
+    missing = curves @ (past.exposures(past.clock.lags, surprise) - past.exposures(since_last, surprise)).T
     unlikely = np.quantile(missing, _BENEFIT_OF_THE_DOUBT, axis=0) > _TOO_MANY_MISSING
     return np.where(running & unlikely, since_last, lags)

@@ -11,7 +11,7 @@ from benchmarks.world import World
 from revmax_spark.allocation.nights.belief import Priors, learn
 from revmax_spark.allocation.nights.observed import Observed
 from revmax_spark.allocation.nights.open_tries import OpenTries
-from revmax_spark.allocation.nights.strength import Strength
+from revmax_spark.estimation.strength import Strength
 from tests.allocation.nights.feeds import engaged, mutual_world, played, seen
 from tests.instances import graph_of
 

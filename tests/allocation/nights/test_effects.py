@@ -76,11 +76,19 @@ def test_each_effect_is_learnt_where_it_is_and_the_others_stay_at_exactly_nothin
 def test_track_records_find_the_bought_and_their_intervals_hold():
     belief, truth = week_in(Quirks(bought=0.25, uneven=0.5))
     records = belief.effects.records
-    tried = records.expected > 5
-    true = truth[records.users] / np.average(truth[records.users], weights=records.expected)
+    tried = records.evidence.expected > 5
+    true = truth[records.users] / np.average(truth[records.users], weights=records.evidence.expected)
     assert tried.sum() > 50
     assert np.corrcoef(records.factors()[tried], true[tried])[0, 1] > 0.8
-    assert 0.75 < np.mean((records.quantiles(0.05) < true) & (true < records.quantiles(0.95)), where=tried) < 0.98
+    assert (
+        0.75
+        < np.mean(
+            (records.evidence.quantiles(records.shape, 0.05) < true)
+            & (true < records.evidence.quantiles(records.shape, 0.95)),
+            where=tried,
+        )
+        < 0.98
+    )
     untried = np.setdiff1d(np.arange(USERS), records.users)
     assert (belief.effects.of_users(np.diff(plain_world().starts))[untried] == 1).all()
 

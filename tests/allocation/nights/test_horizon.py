@@ -6,8 +6,8 @@ import pytest
 
 import revmax_spark
 from revmax_spark.allocation.nights.clock import DAY
-from revmax_spark.allocation.nights.delay import NO_DELAY, Delay
 from revmax_spark.allocation.nights.horizon import Horizon, time_factors
+from revmax_spark.estimation.curves import NO_DELAY, Delay
 
 EVEN = Delay(np.array([0.0, DAY]), np.array([0.0, 1]))
 

@@ -9,9 +9,9 @@ import pytest
 
 from benchmarks.world import World
 from revmax_spark.allocation.nights.belief import Priors, learn
-from revmax_spark.allocation.nights.delay import Delay
 from revmax_spark.allocation.nights.observed import Observed
 from revmax_spark.allocation.nights.open_tries import OpenTries
+from revmax_spark.estimation.curves import Delay
 from tests.allocation.nights.feeds import engaged
 from tests.instances import arcs_with_chances, graph_of
 

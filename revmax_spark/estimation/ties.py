@@ -1,6 +1,8 @@
-"""Who persuaded whom: a random choice of live arcs, among those that lead to exactly the users who engaged.
+"""An order for engagements that have the same time, so that the E step knows which followees came earlier.
 
-An arc is *live* if its try succeeds, which it does with the chance 1 - exp(-hazard). *Roots* need no persuading.
+A feed may have only nights, or no times at all, and then two users who follow each other could each have persuaded the
+other. So *live* arcs, those whose try succeeded, are drawn at random among the choices that lead to exactly the users
+who engaged. An arc is live with the chance 1 - exp(-hazard). *Roots* need no persuading.
 """
 
 import itertools
@@ -18,15 +20,10 @@ def _matrix(sources: Array, targets: Array, size: int) -> sparse.csr_matrix:
     return sparse.csr_matrix((np.ones(len(sources), np.bool_), (sources, targets)), (size, size))
 
 
-def breadth_first(sources: Array, targets: Array, roots: Array) -> tuple[Array, Array]:
-    """Search from the flagged `roots`. Return each user's visiting order and parent, negative if unreached."""
-    size = len(roots)
-    first = np.flatnonzero(roots)
-    graph = _matrix(np.append(sources, np.full(len(first), size)), np.append(targets, first), size + 1)
-    order, parents = csgraph.breadth_first_order(graph, size)
-    turns = np.full(size + 1, -1)
-    turns[order] = np.arange(len(order))
-    return turns[:size], parents[:size]
+def steps_from(roots: Array, sources: Array, targets: Array) -> Array:
+    """Return the fewest arcs that lead to each user from the flagged `roots`. It is infinite where none do."""
+    arcs = _matrix(sources, targets, len(roots))
+    return np.asarray(csgraph.dijkstra(arcs, indices=np.flatnonzero(roots), unweighted=True, min_only=True))
 
 
 def _at_least_one(targets: Array, hazards: Array, rng: np.random.Generator) -> Array:
@@ -54,7 +51,7 @@ def _live_arcs(sources: Array, targets: Array, hazards: Array, roots: Array, rng
     reached = roots
     for number in itertools.count():
         on = open_arcs[live[open_arcs]]
-        reached = breadth_first(sources[on], targets[on], reached)[0] >= 0
+        reached = np.isfinite(steps_from(reached, sources[on], targets[on]))
         open_arcs = open_arcs[~reached[targets[open_arcs]]]
         on = on[~reached[targets[on]]]
         if not len(open_arcs):
@@ -72,21 +69,18 @@ def _live_arcs(sources: Array, targets: Array, hazards: Array, roots: Array, rng
     return live
 
 
-def causes_of(
-    sources: Array, targets: Array, hazards: Array, roots: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Draw one cause for every user but the roots. The arcs come grouped by target, and a hazard of 0 is no cause.
+def generations(sources: Array, targets: Array, hazards: Array, entries: Array, rng: np.random.Generator) -> Array:
+    """Draw each user's place in the order of their tick: 0 for a root, and otherwise 1 more than their persuader's.
 
-    Return two flags for each arc: whether it is the cause, and whether it had its turn before or as its target engaged.
+    The arcs join users of the same tick. `entries` has the hazard of each user's other causes, which count as a root,
+    and is 0 for the roots themselves.
     """
-    live = np.flatnonzero(hazards)
-    if not len(live):
-        return hazards > 0, hazards > 0
-    live = live[_live_arcs(sources[live], targets[live], hazards[live], roots, rng)]
-    user_turns, parents = breadth_first(sources[live], targets[live], roots)
-    live = live[sources[live] == parents[targets[live]]]
-    winners = live[np.diff(targets[live], prepend=-1) > 0]
-    turns = user_turns[sources].astype(np.int64) * len(sources) + np.arange(len(sources))
-    last = np.full(len(roots), -1, np.int64)
-    last[targets[winners]] = turns[winners]
-    return turns == last[targets], turns <= last[targets]
+    if not len(sources):
+        return (entries > 0).astype(np.float64)
+    entered = np.flatnonzero(entries)
+    roots = np.append(entries == 0, True)
+    order = np.argsort(np.append(targets, entered), kind="stable")
+    sources = np.append(sources, np.full(len(entered), len(entries)))[order]
+    targets = np.append(targets, entered)[order]
+    live = _live_arcs(sources, targets, np.append(hazards, entries[entered])[order], roots, rng)
+    return steps_from(roots, sources[live], targets[live])[:-1]
