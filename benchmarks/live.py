@@ -1,5 +1,6 @@
 """Campaigns on Epinions that do not wait for their cascades. The package is told only the feed, now and declined."""
 
+import itertools
 import shutil
 import tempfile
 import time
@@ -54,18 +55,16 @@ class Campaigns:
     def __init__(self, options, spark):
         self._options, self._spark, self._first_nights = options, spark, {}
         self._world = World(read_graph(GraphOptions(graph=options["graph"])))
-        self._sheet, self.seconds = pd.read_csv(options["advertisers"]), []
+        self._sheet = pd.read_csv(options["advertisers"])
 
     def _night(self, case, night, campaign):
-        known, start = {"max_seeds": case.cap, "nights_left": case.nights - night}, time.perf_counter()
+        known = {"max_seeds": case.cap, "nights_left": case.nights - night}
         if not night:
             if (key := (case.cap, case.nights)) not in self._first_nights:
                 self._first_nights[key] = revmax_spark.allocate(self._spark, **self._options, **known)
             return self._first_nights[key]
         known |= {"delivered": campaign.feed(), "declined": campaign.declined(), "now": int(campaign.now)}
-        run = revmax_spark.allocate(self._spark, **self._options, **known)
-        self.seconds.append(time.perf_counter() - start)
-        return run
+        return revmax_spark.allocate(self._spark, **self._options, **known)
 
     def play(self, case, rng):
         """Each advertiser's account in each ending, beside the last night's forecast."""
@@ -91,42 +90,63 @@ def held(accounts):
     return accounts.payment.between(accounts.payment_p5 - 0.005, accounts.payment_p95 + 0.005).mean()
 
 
-def show_case(campaigns, name, count, random_seed):
-    case, campaigns.seconds = CASES[name], []
-    played = [campaigns.play(case, np.random.default_rng([random_seed, number])) for number in range(count)]
-    accounts, bills = pd.concat(played), [each.billed.sum() / ENDINGS for each in played]
-    (low, high), error = (
-        (accounts.payment / accounts.budget).quantile([0.05, 0.95]),
-        np.std(bills, ddof=count > 1) / count**0.5,
-    )
-    print(f"# {name}: nine in ten pay {low:.0%} to {high:.0%} of budget; a night {np.mean(campaigns.seconds):.0f} s")
-    show(f"{name}: the bill (standard error {error:.0f})", np.mean(bills), at_least=case.least_bill)
+def campaigns_parser(description, worlds):
+    parser = data_parser(description)
+    parser.add_argument("--campaigns", type=int, default=6)
+    parser.add_argument("--first", type=int, default=0, help="the number of the first campaign, to go on with a run")
+    parser.add_argument("--random-seed", type=int, default=1, help="of the worlds")
+    parser.add_argument("--accounts", type=Path, help="a CSV file to which each campaign's accounts are added")
+    parser.add_argument("only", nargs="*", help=f"any of {', '.join(worlds)}; all by default")
+    return parser
+
+
+def in_turns(play, worlds, arguments, endings):
+    """Play a campaign in each world in turn, and print each as it ends, so that a part of a run is of use too."""
+    played = []
+    for number, name in itertools.product(range(arguments.first, arguments.first + arguments.campaigns), worlds):
+        start = time.process_time()
+        accounts = play(worlds[name], np.random.default_rng([arguments.random_seed, number]))
+        accounts = accounts.assign(unspent=(accounts.budget - accounts.payment).clip(lower=0))
+        total = accounts.sum()
+        print(
+            f"# {name} {number}: {total.billed / endings:,.0f}; given away {total.given_away / total.revenue:.1%}; "
+            f"unspent {total.unspent / total.budget:.1%}; forecast {total.billable / total.billed:.1%}; "
+            f"inside {held(accounts):.0%}; {time.process_time() - start:.0f} CPU seconds",
+            flush=True,
+        )
+        played.append(accounts.assign(world=name, campaign=number))
+        if arguments.accounts:
+            played[-1].to_csv(arguments.accounts, mode="a", header=not arguments.accounts.exists())
+    return pd.concat(played)
+
+
+def show_case(name, accounts):
+    case, bills = CASES[name], accounts.groupby("campaign").billed.sum() / ENDINGS
+    low, high = (accounts.payment / accounts.budget).quantile([0.05, 0.95])
+    print(f"# {name}: nine in ten pay {low:.0%} to {high:.0%} of budget")
+    show(f"{name}: the bill (standard error {bills.sem():.0f})", bills.mean(), at_least=case.least_bill)
     show(f"{name}: given away / revenue", accounts.given_away.sum() / accounts.revenue.sum(), case.most_given_away)
     ratio = accounts.billable.sum(skipna=False) / accounts.billed.sum()
     show(f"{name}: the error of the last forecast's bill ({ratio - 1:+.1%})", abs(ratio - 1), at_most=0.02)
     show(f"{name}: payments within the last forecast's 90% range", held(accounts))
-    return accounts
 
 
 def main():
-    parser = data_parser(__doc__)
-    parser.add_argument("--campaigns", type=int, default=6)
-    parser.add_argument("--random-seed", type=int, default=1, help="of the worlds")
+    parser = campaigns_parser(__doc__, CASES)
     parser.add_argument("--in-process", action="store_true", help="run the executors' tasks here, with no JVM")
-    parser.add_argument("only", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
     arguments = parser.parse_args()
     if unknown := set(arguments.only) - set(CASES):
         parser.error(f"there is no world {min(unknown)!r}")
     engine = threads_by_default() if arguments.in_process else local_session()
     with tempfile.TemporaryDirectory() as folder, engine as spark:
         campaigns = Campaigns(epinions(arguments.data, work_dir=Path(folder) / "work"), spark)
-        names = arguments.only or CASES
-        found = {name: show_case(campaigns, name, arguments.campaigns, arguments.random_seed) for name in names}
-    if {"slower-100", "prompt-100"} <= set(found):
-        slower, prompt = (found[name].billed.sum() for name in ("slower-100", "prompt-100"))
-        show("The bill with a delay of two nights / with none", slower / prompt, at_least=0.9)
-    share = held(pd.concat(found.values()))
-    show("All: payments within the last forecast's 90% range (at least 0.85)", share, at_most=0.95, at_least=0.85)
+        played = in_turns(campaigns.play, {name: CASES[name] for name in arguments.only or CASES}, arguments, ENDINGS)
+    for name, accounts in played.groupby("world", sort=False):
+        show_case(name, accounts)
+    bills = played.groupby("world").billed.sum()
+    if {"slower-100", "prompt-100"} <= set(bills.index):
+        show("The bill with a delay of two nights / with none", bills["slower-100"] / bills["prompt-100"], at_least=0.9)
+    show("All: payments within the last forecast's 90% range (at least 0.85)", held(played), 0.95, 0.85)
 
 
 if __name__ == "__main__":

@@ -2,15 +2,12 @@
 
 import shutil
 import tempfile
-import time
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import revmax_spark
-from benchmarks.instances import data_parser
-from benchmarks.live import held
+from benchmarks.live import campaigns_parser, held, in_turns
 from benchmarks.measuring import show
 from benchmarks.quirky_world import Quirks, QuirkyWorld, flixster
 from benchmarks.timed_world import START, Ad
@@ -62,34 +59,28 @@ class Campaigns:
         shutil.rmtree(out)
         forecasts = pd.DataFrame([row["forecast"] for row in run.summary["advertisers"]], names)
         accounts = pd.concat(campaign.ending().accounts(SHEET.cpe, SHEET.budget) for _ in range(ENDINGS))
-        accounts = accounts.join(SHEET.set_index("advertiser").budget).join(forecasts.drop(columns="engagements"))
-        return accounts.assign(unspent=(accounts.budget - accounts.payment).clip(lower=0))
+        return accounts.join(SHEET.set_index("advertiser").budget).join(forecasts.drop(columns="engagements"))
 
 
 def main():
-    parser = data_parser(__doc__)
-    parser.add_argument("--campaigns", type=int, default=6)
-    parser.add_argument("--random-seed", type=int, default=1, help="of the worlds")
+    parser = campaigns_parser(__doc__, WORLDS)
     parser.add_argument("--tolerance", type=float, help="a looser one than the default makes a night quicker")
     parser.add_argument("--verbose", action="store_true", help="print what each night has learnt")
-    parser.add_argument("only", nargs="*", help=f"any of {', '.join(WORLDS)}; all by default")
-    arguments, worlds = parser.parse_args(), []
+    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         campaigns = Campaigns(arguments.data, Path(folder), arguments.verbose, arguments.tolerance)
-        for name in arguments.only or WORLDS:
-            start = time.process_time()
-            rngs = (np.random.default_rng([arguments.random_seed, number]) for number in range(arguments.campaigns))
-            worlds.append(accounts := pd.concat(campaigns.play(WORLDS[name], rng) for rng in rngs))
-            total, error = accounts.sum(), accounts.billable.sum() / accounts.billed.sum() - 1
-            print(f"# {name}: {arguments.campaigns} campaigns, {time.process_time() - start:.0f} CPU seconds")
-            show(f"{name}: the bill", total.billed / ENDINGS / arguments.campaigns)
-            show(f"{name}: given away / revenue", total.given_away / total.revenue, at_most=0.08)
-            show(f"{name}: unspent / budgets", total.unspent / total.budget)
-            show(f"{name}: the error of the last forecast's bill ({error:+.1%})", abs(error), at_most=0.03)
-            show(f"{name}: payments within the last forecast's 90% range", held(accounts), 0.97, 0.8)
-    total = pd.concat(worlds).sum()
+        worlds = {name: WORLDS[name] for name in arguments.only or WORLDS}
+        played = in_turns(campaigns.play, worlds, arguments, ENDINGS)
+    for name, accounts in played.groupby("world", sort=False):
+        total, error = accounts.sum(numeric_only=True), accounts.billable.sum() / accounts.billed.sum() - 1
+        show(f"{name}: the bill", total.billed / ENDINGS / arguments.campaigns)
+        show(f"{name}: given away / revenue", total.given_away / total.revenue, at_most=0.08)
+        show(f"{name}: unspent / budgets", total.unspent / total.budget)
+        show(f"{name}: the error of the last forecast's bill ({error:+.1%})", abs(error), at_most=0.03)
+        show(f"{name}: payments within the last forecast's 90% range", held(accounts), 0.97, 0.8)
+    total = played.sum(numeric_only=True)
     show("All: given away and unspent / budgets", (total.given_away + total.unspent) / total.budget, at_most=0.07)
-    show("All: payments within the last forecast's 90% range", held(pd.concat(worlds)), 0.97, 0.8)
+    show("All: payments within the last forecast's 90% range", held(played), 0.97, 0.8)
 
 
 if __name__ == "__main__":
