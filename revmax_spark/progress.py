@@ -7,8 +7,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-from tqdm import tqdm
-
 log = logging.getLogger("revmax_spark")
 
 _SECONDS_BETWEEN_LINES = 20  # Often enough to show that a job lives, and seldom enough for a night's log to be read.
@@ -25,6 +23,7 @@ class Stopwatch:
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
+        """Add the time of the body to the stage `name`."""
         start = time.perf_counter()
         self._inner.append(0.0)
         try:
@@ -36,6 +35,7 @@ class Stopwatch:
                 self._inner[-1] += elapsed
 
     def seconds(self) -> dict[str, float]:
+        """Return the seconds of each stage, and the `total` since the stopwatch was made."""
         times = {**self._seconds, "total": time.perf_counter() - self._started}
         return {name: round(value, 3) for name, value in times.items()}
 
@@ -74,6 +74,8 @@ class Progress:
             self._announced.add(what)
             log.info("%s", what)
         if sys.stderr.isatty():
+            from tqdm import tqdm
+
             bar = tqdm(total=total, desc=what, leave=False, delay=1, unit="step")
             with bar, every(_SECONDS_BETWEEN_REDRAWS, lambda: bar.update(done() - bar.n)):
                 yield

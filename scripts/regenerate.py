@@ -36,7 +36,7 @@ def function_section(function) -> list[str]:
     call = f"`{function.__name__}({', '.join(positional)}, **options) -> {signature.return_annotation.__name__}`"
     parts = sections(function)
     example = ["```python", parts["Example"], "```"]
-    return [f"## {function.__name__}", "", call, "", parts[""], "", *example, "", f"Returns: {parts['Returns']}", ""]
+    return [f"## {function.__name__}", "", call, "", parts[""], "", *example, ""]
 
 
 def class_section(kind: type) -> list[str]:

@@ -17,6 +17,8 @@ _MOST_MEMBERS = 1 << 29
 """No pool's sets hold more users in all for the sake of precision. It is 2 GB, and about half a minute of one core."""
 _POOL_SIZES = 40
 """A pool's size is a power of two that its own sets decide, so the bound's risk is split among all such sizes."""
+_BLOCK_SETS_PER_COVERED = 32
+"""Pools grow by blocks that suit seeds who reach one user in this many. A loose tolerance thus gets short blocks."""
 _PILOT_CASCADES = 16
 _FEWEST_CASCADES, _MOST_CASCADES = 200, 10_000
 _ENGAGEMENTS_TO_SIMULATE = 1 << 26
@@ -24,22 +26,15 @@ _ENGAGEMENTS_TO_SIMULATE = 1 << 26
 
 
 @dataclass(frozen=True)
-class Interval:
-    """An estimate of expected engagements, with its confidence limits."""
-
-    mean: float
-    low: float
-    high: float
-
-
-@dataclass(frozen=True)
 class BestSeeds:
+    """The greedy's seeds, with what is known of their spread."""
+
     users: Array
     """The seeds in the order of picking, so that each prefix is the greedy's answer for a smaller k."""
     gains: Array
-    """What each seed adds to those before it, measured on the same RR sets as `spread`."""
-    spread: Interval
-    """The seeds' spread together, measured on RR sets that had no part in choosing them."""
+    """The spread that each seed adds to those before it, measured on RR sets that had no part in choosing them."""
+    interval: tuple[float, float]
+    """The confidence interval of the sum of `gains`."""
     upper_bound: float
     """No k eligible users have a larger spread, at the given confidence."""
 
@@ -54,31 +49,40 @@ def best_seeds(
     """
     sets_to_measure = 1 / tolerance**2  # Covering this many sets gives a standard error of `tolerance`.
     sets_to_cover = max(k / tolerance, sets_to_measure)
-    pool = samples.pool(diffusion, Purpose.TIM, 1)
+    block_sets = _BLOCK_SETS_PER_COVERED * sets_to_measure
+
+    def grown(pool: Pool, factor: float) -> Pool:
+        """Double the pool until it is `factor` times as large, or as large as a pool may be."""
+        factor = min(factor, _MOST_MEMBERS / pool.members / 2)
+        doublings = math.ceil(math.log2(factor)) if factor > 1 else 0
+        return samples.pool(diffusion, Purpose.TIM, pool.sets * 2**doublings, block_sets)
+
+    pool = samples.pool(diffusion, Purpose.TIM, 1, block_sets)
     while True:
         counts = np.where(eligible, samples.counts([pool])[0], 0)
-        covered = covered_apart = min(int(np.partition(counts, -k)[-k:].sum()), pool.sets)
-        if (larger := _grown(samples, pool, sets_to_cover / max(covered, 1))) == pool:
+        covered_apart = int(np.partition(counts, -k)[-k:].sum())
+        covered = min(covered_apart, pool.sets // 2)  # A guess, which saves a greedy on a pool that is too small.
+        if (larger := grown(pool, sets_to_cover / max(covered, 1))) == pool:
             chosen, newly_covered = maximum_coverage(samples, pool, k, np.flatnonzero(~eligible))
             covered = int(newly_covered.sum())
-            if (larger := _grown(samples, pool, sets_to_cover / max(covered, 1) / 2)) == pool:
+            if (larger := grown(pool, sets_to_cover / max(covered, 1) / 2)) == pool:
                 break
         pool = larger
 
     # The greedy stops once every set is covered. Any others will do for the places that are left.
     spare = np.setdiff1d(np.flatnonzero(eligible)[:k], chosen)
     users = np.concatenate([chosen, spare[: k - len(chosen)]]).astype(np.int64)
-    gains, spread = _measured(samples, pool, users, sets_to_measure * pool.sets / max(covered, 1), 1 - confidence)
+
+    fresh_sets = min(sets_to_measure * pool.sets / max(covered, 1), _MOST_MEMBERS / pool.mean_size)
+    fresh = samples.pool(diffusion, Purpose.RETEST, fresh_sets, block_sets / 2)
+    (firsts,) = samples.tally(fresh, [Seeds(users, np.zeros(len(users)))])
+    gains = fresh.engagements(firsts)
+    risk = 1 - confidence
+    low, high = (fresh.roots * limit(int(firsts.sum()), fresh.sets, risk / 2) for limit in (lower_limit, upper_limit))
+
     most_covered = min(covered_apart, _most_covered(newly_covered, k))
-    bound = pool.engagements(chernoff_upper(most_covered, math.log(_POOL_SIZES / (1 - confidence))))
-    return BestSeeds(users, gains, spread, max(min(bound, float(pool.roots)), spread.mean))
-
-
-def _grown(samples: Samples, pool: Pool, factor: float) -> Pool:
-    """Double the pool until it is `factor` times as large, or as large as a pool may be."""
-    factor = min(factor, _MOST_MEMBERS / pool.members / 2)
-    doublings = math.ceil(math.log2(factor)) if factor > 1 else 0
-    return samples.pool(pool.diffusion, pool.purpose, pool.sets * 2**doublings)
+    bound = pool.engagements(chernoff_upper(most_covered, math.log(_POOL_SIZES / risk)))
+    return BestSeeds(users, gains, (low, high), max(min(bound, float(pool.roots)), float(gains.sum())))
 
 
 def _most_covered(newly_covered: Array, k: int) -> int:
@@ -89,15 +93,6 @@ def _most_covered(newly_covered: Array, k: int) -> int:
     covered_before = np.append(0, np.cumsum(newly_covered))
     next_gains = np.append(newly_covered, newly_covered[-1] if len(newly_covered) == k else 0)
     return int((covered_before + k * next_gains).min())
-
-
-def _measured(samples: Samples, chosen_on: Pool, users: Array, sets: float, risk: float) -> tuple[Array, Interval]:
-    """Measure each seed's gain and their spread together, on about so many fresh sets."""
-    pool = samples.pool(chosen_on.diffusion, Purpose.RETEST, min(sets, _MOST_MEMBERS / chosen_on.mean_size))
-    (newly_covered,) = samples.tally(pool, [Seeds(users, np.zeros(len(users)))])
-    covered = int(newly_covered.sum())
-    low, high = (pool.roots * limit(covered, pool.sets, risk / 2) for limit in (lower_limit, upper_limit))
-    return pool.engagements(newly_covered), Interval(pool.engagements(covered), low, high)
 
 
 def cascade_sizes(simulator: Simulator, diffusion: Diffusion, users: Array, cascades: int | None) -> Array:
@@ -117,8 +112,8 @@ def cascade_sizes(simulator: Simulator, diffusion: Diffusion, users: Array, casc
     return run(cascades or affordable // 100 * 100, reach, "spread")[0]
 
 
-def mean_of(sizes: Array, confidence: float) -> Interval:
+def mean_of(sizes: Array, confidence: float) -> tuple[float, tuple[float, float]]:
     """Return the mean of `sizes` with Student's interval, which is rough if a rare, huge cascade carries much of it."""
     mean = float(sizes.mean())
     margin = student_errors((1 - confidence) / 2, len(sizes)) * float(sizes.std(ddof=1)) / math.sqrt(len(sizes))
-    return Interval(mean, max(mean - margin, 0.0), mean + margin)
+    return mean, (max(mean - margin, 0.0), mean + margin)

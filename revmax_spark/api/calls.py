@@ -4,16 +4,15 @@ import functools
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from datetime import timedelta
-from numbers import Real
 from typing import Any, ParamSpec, Protocol, TypeVar, cast
 
 from pydantic.fields import FieldInfo
 
-from revmax_spark.api.tables import Path, Table, as_table, with_labels_as_text
+from revmax_spark.api.tables import Path, Table, as_table
 from revmax_spark.errors import InputError, called_from_python
-from revmax_spark.inputs.graph.objects import Network
+from revmax_spark.inputs.graph.objects import is_undirected_view, network_of
 from revmax_spark.settings.base import Accepts, IsTable, Options, kinds_of
 from revmax_spark.settings.loader import as_properties, load, unknown_option
 
@@ -23,7 +22,7 @@ Kind = TypeVar("Kind", bound=Options)
 
 _DESTINATIONS = {"out", "out_table", "out_spreads"}
 _OTHER_MEANINGS = {
-    "spark": "A Spark session, or None to run as the command does.",
+    "spark": "A Spark session. With None, it runs as the command would.",
     "config": "A TOML file with any of these options. Keywords win over it.",
 }
 
@@ -107,16 +106,17 @@ def options_of(kind: type[Kind], passed: Mapping[str, Any]) -> Kind:
     nones = {name for name, value in passed.items() if value is None}
     turned_off = _DESTINATIONS if "out" in nones else nones & _DESTINATIONS
     given: dict[str, Any] = {name: None for name in turned_off if name in kind.model_fields}
-    labels: set[Hashable] = set()
-    for name, field in sorted(kind.model_fields.items(), key=lambda entry: entry[0] != "graph"):
-        if (value := passed.get(name)) is None:
-            continue
-        if IsTable in field.metadata:
-            given[name] = as_table(name, with_labels_as_text(value, labels) if labels else value, passed.get("columns"))
-        else:
-            given[name] = _plain(name, field, value)
-        if isinstance(given[name], Network):
-            labels = {label for label in given[name].labels if not isinstance(label, str | Real)}
+    if is_undirected_view(passed.get("graph")):
+        given["undirected"] = True
+    network = network_of(passed.get("graph"))
+    for name, field in kind.model_fields.items():
+        if name == "graph" and network:
+            given[name] = network
+        elif (value := passed.get(name)) is not None:
+            is_table = IsTable in field.metadata
+            given[name] = (
+                as_table(name, value, passed.get("columns"), network) if is_table else _plain(name, field, value)
+            )
     return load(kind, given, passed.get("config"))
 
 

@@ -1,7 +1,13 @@
-"""The Python functions. Each imports its command when it is called, so that `import revmax_spark` stays quick."""
+"""The Python functions. The first line of each docstring is also the help of the command of that name.
+
+Each imports its work when it is called, so that `import revmax_spark` stays quick.
+"""
+
+from typing import TypeAlias
 
 from revmax_spark import results
 from revmax_spark.api.calls import entry_point
+from revmax_spark.kernels.warm_up import compiling_ahead
 from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, EvaluateOptions, QuoteOptions
 from revmax_spark.settings.comparison import CompareOptions
 from revmax_spark.settings.explanation import ExplainOptions
@@ -12,36 +18,35 @@ from revmax_spark.settings.rehearsal import RehearseOptions
 from revmax_spark.settings.settlement import SettleOptions
 from revmax_spark.spark import sql
 
+Session: TypeAlias = "sql.SparkSession | None"
+
 
 @entry_point(AllocateOptions, "spark", "graph", "advertisers")
-def allocate(options: AllocateOptions, spark: "sql.SparkSession | None") -> results.Allocation:
-    """Choose seeds and certify the budgets. With `out`, also publish the run.
+def allocate(options: AllocateOptions, spark: Session = None) -> results.Allocation:
+    """Choose the users to pay (the seeds) for each advertiser, and check that every budget holds.
+
+    With `out`, it also publishes the run there.
 
     Example:
         graph = [("ann", "bob", 0.9), ("ann", "cy", 0.5), ("bob", "dee", 0.5)]
         advertisers = {"tea": {"budget": 3.5, "cpe": 1.0}}
         result = revmax_spark.allocate(spark, graph, advertisers, alpha=0.1, exclude=["dee"])
         print(result.summary["revenue"], result.to_pandas())
-
-    Returns:
-        The seeds, with what each advertiser is expected to pay.
     """
     from revmax_spark.commands.allocate import run_allocation
 
-    return run_allocation(options, spark)
+    with compiling_ahead():
+        return run_allocation(options, spark)
 
 
 @entry_point(ExplainOptions, "allocation", "user")
 def explain(options: ExplainOptions) -> results.Explanation:
-    """Say why a run did or did not pick a creator. It takes the result of `allocate` or its folder, and needs no Spark.
+    """Say why a run did or did not pick a creator.
 
     Example:
         graph = [("ann", "bob", 0.9), ("ann", "cy", 0.5), ("bob", "dee", 0.5)]
         run = revmax_spark.allocate(spark, graph, [("tea", 3.5, 1.0)], costs={"ann": 0.25, "bob": 2})
         print(revmax_spark.explain(run, "bob"))
-
-    Returns:
-        The creator's price, expected engagements and standing with each booking, and their track record.
     """
     from revmax_spark.commands.explain import run_explanation
 
@@ -49,17 +54,16 @@ def explain(options: ExplainOptions) -> results.Explanation:
 
 
 @entry_point(EvaluateOptions, "spark", "graph", "advertisers", "allocation")
-def evaluate(options: EvaluateOptions, spark: "sql.SparkSession | None") -> results.Evaluation:
-    """Score any allocation, or the result of `allocate`, by forward simulation.
+def evaluate(options: EvaluateOptions, spark: Session = None) -> results.Evaluation:
+    """Simulate any list of seeds, and give each advertiser's engagements and payment.
+
+    An overspent budget is reported in the result, and raises nothing.
 
     Example:
         graph = [("ann", "bob", 0.9), ("ann", "cy", 0.5), ("bob", "dee", 0.5)]
         advertisers = {"tea": {"budget": 3.5, "cpe": 1.0}}
         score = revmax_spark.evaluate(spark, graph, advertisers, {"tea": ["ann"]}, costs={"ann": 0.25})
         print(score.to_pandas()[["advertiser", "revenue", "payment"]])
-
-    Returns:
-        Each advertiser's engagements and payment. An overspent budget is reported there, and raises nothing.
     """
     from revmax_spark.commands.evaluate import run_evaluation
 
@@ -67,32 +71,27 @@ def evaluate(options: EvaluateOptions, spark: "sql.SparkSession | None") -> resu
 
 
 @entry_point(QuoteOptions, "spark", "graph", "advertisers", "prospects")
-def quote(options: QuoteOptions, spark: "sql.SparkSession | None") -> results.Quote:
-    """Say what each of some budgets would buy a new client, and what the booked campaigns would lose.
+def quote(options: QuoteOptions, spark: Session = None) -> results.Quote:
+    """Say what several budgets would buy a new client, and what the booked clients would lose.
 
     Example:
         graph = [("ann", "bob", 0.9), ("ann", "cy", 0.5), ("bob", "dee", 0.5)]
         quoted = revmax_spark.quote(spark, graph, prospects=[("tea", 4, 1.0)], budgets=[2, 4], costs={"ann": 0.25})
         print(quoted.to_pandas()[["budget", "engagements", "displaced"]])
-
-    Returns:
-        A row for each prospect and budget, as if it alone were added and all were hired at once. No run is published.
     """
     from revmax_spark.commands.quote import run_quote
 
-    return run_quote(options, spark)
+    with compiling_ahead():
+        return run_quote(options, spark)
 
 
 @entry_point(MaximizeOptions, "graph", "k")
-def maximize(options: MaximizeOptions, spark: "sql.SparkSession | None") -> results.Maximization:
-    """Choose the k seeds of largest spread. It runs on threads, unless it is given `spark` or `master`.
+def maximize(options: MaximizeOptions, spark: Session = None) -> results.Maximization:
+    """Choose the k seeds that engage the most users, with no prices or budgets.
 
     Example:
         best = revmax_spark.maximize([("ann", "bob"), ("ann", "cy"), ("dee", "eve")], 2, probability=0.5)
         print(best.seeds, best.spread, best.upper_bound)
-
-    Returns:
-        The seeds in order, with their spread on a sample that had no part in choosing them.
     """
     from revmax_spark.commands.influence import run_maximization
 
@@ -100,15 +99,12 @@ def maximize(options: MaximizeOptions, spark: "sql.SparkSession | None") -> resu
 
 
 @entry_point(SpreadOptions, "graph", "seeds")
-def spread(options: SpreadOptions, spark: "sql.SparkSession | None") -> results.Spread:
-    """Simulate how many users some seeds engage. It runs on threads, unless it is given `spark` or `master`.
+def spread(options: SpreadOptions, spark: Session = None) -> results.Spread:
+    """Simulate how many users some seeds engage.
 
     Example:
         reached = revmax_spark.spread([("ann", "bob"), ("ann", "cy")], ["ann"], probability=0.5)
         print(reached.mean, reached.interval, reached.percentiles[95])
-
-    Returns:
-        The mean with its interval, and the percentiles of one cascade.
     """
     from revmax_spark.commands.influence import run_spread
 
@@ -116,17 +112,14 @@ def spread(options: SpreadOptions, spark: "sql.SparkSession | None") -> results.
 
 
 @entry_point(CompareOptions, "spark", "graph", "advertisers")
-def compare(options: CompareOptions, spark: "sql.SparkSession | None") -> results.Comparison:
-    """Run several algorithms on the same inputs, with sweeps, and judge them all on one independent sample.
+def compare(options: CompareOptions, spark: Session = None) -> results.Comparison:
+    """Run several algorithms on the same inputs, and plot their revenue.
 
     Example:
         graph = [("ann", "bob", 0.9), ("ann", "cy", 0.5), ("bob", "dee", 0.5)]
         advertisers = {"tea": {"budget": 3.5, "cpe": 1.0}}
         comparison = revmax_spark.compare(spark, graph, advertisers, algorithms=["cost-sensitive", "pagerank-gr"])
         print(comparison.to_pandas()[["algorithm", "revenue", "seeds"]])
-
-    Returns:
-        A row for each algorithm at each point of the sweeps, and the plots.
     """
     from revmax_spark.commands.compare import run_comparison
 
@@ -134,16 +127,15 @@ def compare(options: CompareOptions, spark: "sql.SparkSession | None") -> result
 
 
 @entry_point(LearnOptions, "spark", "graph", "actions")
-def learn(options: LearnOptions, spark: "sql.SparkSession | None") -> results.Learning:
-    """Learn each arc's probability for each topic from an action log. With `out`, also write them as Parquet.
+def learn(options: LearnOptions, spark: Session = None) -> results.Learning:
+    """Learn each arc's probability for each topic from a log of actions.
+
+    The other functions take the result as their `graph`.
 
     Example:
         actions = [("ann", "kettle", "2024-05-01"), ("bob", "kettle", "2024-05-03"), ("ann", "mug", "2024-05-04")]
         learnt = revmax_spark.learn(spark, [("ann", "bob"), ("ann", "cy")], actions, max_delay="30d")
         print(learnt.to_pandas())
-
-    Returns:
-        The graph with its probabilities, which the other functions take as their `graph`.
     """
     from revmax_spark.commands.learn import run_learning
 
@@ -151,16 +143,13 @@ def learn(options: LearnOptions, spark: "sql.SparkSession | None") -> results.Le
 
 
 @entry_point(BacktestOptions, "spark", "graph", "actions")
-def backtest(options: BacktestOptions, spark: "sql.SparkSession | None") -> results.Backtest:
-    """Learn from the log before a split, forecast each later item from its first actions, and judge the forecasts.
+def backtest(options: BacktestOptions, spark: Session = None) -> results.Backtest:
+    """Test the model on a log of actions: learn from its start, and forecast the later items.
 
     Example:
         actions = [(user, item, 100 * item + at) for item in range(9) for at, user in enumerate(["ann", "bob", "cy"])]
         tested = revmax_spark.backtest(spark, [("ann", "bob"), ("bob", "cy")], actions, split=600, first=2)
         print(tested.to_pandas())
-
-    Returns:
-        The forecasts, with their figures beside those of a baseline that ignores the graph.
     """
     from revmax_spark.commands.backtest import run_backtest
 
@@ -168,16 +157,13 @@ def backtest(options: BacktestOptions, spark: "sql.SparkSession | None") -> resu
 
 
 @entry_point(SettleOptions, "spark", "advertisers", "delivered")
-def settle(options: SettleOptions, spark: "sql.SparkSession | None") -> results.Settlement:
-    """Work out the invoices and payouts, exact to the cent. It needs no graph, and only Spark's tables need a session.
+def settle(options: SettleOptions, spark: Session = None) -> results.Settlement:
+    """Work out invoices and payouts from what was delivered.
 
     Example:
         feed = [("tea", "ann", 0.25), ("tea", "bob", None), ("tea", "cy", None)]
         settled = revmax_spark.settle(None, [("tea", 3.0, 1.0)], feed)
         print(settled.to_pandas(), settled.to_pandas("payouts"))
-
-    Returns:
-        The invoices and payouts. Rows that are in doubt raise an `InputError`, or are set apart.
     """
     from revmax_spark.commands.settle import run_settlement
 
@@ -185,16 +171,13 @@ def settle(options: SettleOptions, spark: "sql.SparkSession | None") -> results.
 
 
 @entry_point(CheckOptions, "spark", "graph", "advertisers")
-def check(options: CheckOptions, spark: "sql.SparkSession | None") -> results.InputCheck:
-    """Say how the inputs are understood, without allocating. Only Spark's own tables need a session.
+def check(options: CheckOptions, spark: Session = None) -> results.InputCheck:
+    """Say how the inputs are understood, and list their problems, without allocating.
 
     Example:
         sheet = [{"advertiser": "tea", "remaining": 3.5, "cpe": 1.0}]
-        found = revmax_spark.check(None, [("ann", "bob"), ("ann", "cy")], sheet, columns={"budget": "remaining"})
-        print(found.summary["graph"]["users"], found.summary["advertisers"])
-
-    Returns:
-        What was read. Inputs that cannot be used raise one `InputError`, which lists their problems.
+        checked = revmax_spark.check(None, [("ann", "bob"), ("ann", "cy")], sheet, columns={"budget": "remaining"})
+        print(checked.summary["graph"]["users"], checked.summary["advertisers"])
     """
     from revmax_spark.commands.input_check import run_check
 
@@ -203,14 +186,13 @@ def check(options: CheckOptions, spark: "sql.SparkSession | None") -> results.In
 
 @entry_point(GenerateOptions, "out")
 def generate(options: GenerateOptions) -> results.GeneratedFiles:
-    """Write a synthetic graph, its advertisers and a settings file that names both. It needs no Spark.
+    """Write a made-up graph with advertisers and other inputs, to try the commands on.
+
+    A file that is already there is kept if it is the same, and refused if it differs.
 
     Example:
         files = revmax_spark.generate("small-example", scale=0.1)
         print(revmax_spark.check(None, files.graph, files.advertisers))
-
-    Returns:
-        The files' paths. A file that is already there is kept if it is the same, and refused if it differs.
     """
     from revmax_spark.commands.generate import run_generation
 
@@ -218,16 +200,13 @@ def generate(options: GenerateOptions) -> results.GeneratedFiles:
 
 
 @entry_point(RehearseOptions, "spark", "graph", "advertisers", "allocation")
-def rehearse(options: RehearseOptions, spark: "sql.SparkSession | None") -> results.Rehearsal:
-    """Make a run's offers in a simulated world, let time pass, and extend the feed. Files need no Spark.
+def rehearse(options: RehearseOptions, spark: Session = None) -> results.Rehearsal:
+    """Make a run's offers in a simulated world, and write the engagements that follow.
 
     Example:
         arcs, sheet = [("ann", "bob"), ("bob", "cy")], [("tea", 3.0, 1.0)]
         night = revmax_spark.rehearse(None, arcs, sheet, [("tea", "ann", 0.25)], feed="rehearsal", delay="6h")
         print(night.now, night.engagements)
-
-    Returns:
-        The feed's files, the time at which it is cut, and what this call added.
     """
     from revmax_spark.commands.rehearse import run_rehearsal
 

@@ -3,11 +3,12 @@
 import contextlib
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
+from numbers import Real
 from typing import Any, Protocol, TypeAlias
 
 from revmax_spark.errors import InputError, option
-from revmax_spark.inputs.graph.objects import network_of, text_of
-from revmax_spark.results import Allocation, Learning
+from revmax_spark.inputs.graph.objects import Network, text_of
+from revmax_spark.results import Allocation, Learning, Maximization
 
 
 class Frame(Protocol):
@@ -18,11 +19,12 @@ class Frame(Protocol):
 
 
 Path: TypeAlias = str | os.PathLike[str]
-Table: TypeAlias = Path | Frame | Iterable[Any] | Allocation | Learning
+Table: TypeAlias = Path | Frame | Iterable[Any] | Allocation | Learning | Maximization
 
 # What the cells of a tuple mean. Any other option reads its tuples as it reads the lines of a file without a header.
 _CELLS = {
     "advertisers": ("advertiser", "budget", "cpe"),
+    "prospects": ("advertiser", "budget", "cpe"),
     "spreads": ("user", "spread"),
     "costs": ("user", "incentive"),
     "exclude": ("user",),
@@ -35,45 +37,54 @@ _CELLS = {
     "audiences": ("audience", "user"),
     "actions": ("user", "item", "time", "topic"),
 }
+_TABLE_MARKS = ("columns", "mapInArrow")  # Attributes of Arrow's and Spark's tables.
 _USERS_BY_NAME = ("exclude", "committed", "allocation", "delivered", "declined", "audiences")
 _AMOUNT_BY_USER = ("spreads", "costs", "acceptance")
 
 
-def as_table(name: str, value: Any, renames: Any = None) -> Any:
+def as_table(name: str, value: Any, renames: Any = None, network: Network | None = None) -> Any:
     """Return the value of the option `name` as a table. Paths, frames and unusable values are returned as they are.
 
-    `renames` is the option `columns`, which tells a dict of columns from a dict of users by advertiser.
+    `renames` is the option `columns`, which tells a dict of columns from a dict of users by advertiser. `network` is
+    the graph object, if one was given, whose labels the value may hold.
     """
-    if name == "prospects":
-        return as_table("advertisers", value, renames)
-    if name == "graph" and (network := network_of(value)):
-        return network
     if isinstance(value, Allocation | Learning):
         return value._table
-    if isinstance(value, str | bytes) or any(hasattr(type(value), mark) for mark in ("columns", "mapInArrow")):
+    if isinstance(value, str | bytes | os.PathLike) or any(hasattr(type(value), mark) for mark in _TABLE_MARKS):
         return value
     import pandas as pd
 
+    labels = network.odd_labels if network else set()
+    if name in ("seeds", "exclude") and not isinstance(value, Mapping):
+        value = value.seeds if isinstance(value, Maximization) else value
+        value = [value] if isinstance(value, Real) or _is_label(value, labels) else value
     if isinstance(value, pd.DataFrame) or not isinstance(value, Iterable):
         return value
     if isinstance(value, pd.Series) and name in _AMOUNT_BY_USER:
         if isinstance(value.index, pd.RangeIndex) and value.index.name is None:
             raise InputError(f"{option(name)} is a Series that is not indexed by user. Use set_index.")
-        return _of_rows(name, list(value.items()))
+        value = list(value.items())
     if isinstance(value, Mapping) and not isinstance(value, Set):  # NetworkX's edges are both.
-        return _of_mapping(name, value, renames)
-    return _of_rows(name, _listed(value))
+        return _of_mapping(name, _with_labels_as_text(value, labels), renames)
+    return _of_rows(name, _with_labels_as_text(_listed(value), labels))
 
 
-def with_labels_as_text(value: Any, labels: Set[Hashable]) -> Any:
-    """Return `value` with each of a graph's node `labels` in it as text, since a tuple label would be read as a row."""
-    if isinstance(value, Mapping) and not isinstance(value, Set):
-        return {with_labels_as_text(key, labels): with_labels_as_text(item, labels) for key, item in value.items()}
+def _is_label(value: Any, labels: Set[Hashable]) -> bool:
     with contextlib.suppress(TypeError):  # A row that holds a list cannot be looked up, and is no label.
-        if value in labels:
-            return text_of(value)
+        return value in labels
+    return False
+
+
+def _with_labels_as_text(value: Any, labels: Set[Hashable]) -> Any:
+    """Return `value` with each of a graph's node `labels` in it as text, since a tuple label would be read as a row."""
+    if not labels:
+        return value
+    if _is_label(value, labels):
+        return text_of(value)
+    if isinstance(value, Mapping):
+        return {_with_labels_as_text(key, labels): _with_labels_as_text(item, labels) for key, item in value.items()}
     if type(value) is tuple or isinstance(value, list | Set):
-        return [with_labels_as_text(item, labels) for item in _listed(value)]
+        return [_with_labels_as_text(item, labels) for item in _listed(value)]
     return value
 
 
@@ -98,7 +109,7 @@ def _of_mapping(name: str, mapping: Mapping[Any, Any], renames: Any) -> Any:
     values = list(mapping.values())
     if not values:
         return _of_rows(name, [])
-    if name == "advertisers" and all(isinstance(value, Mapping) for value in values):
+    if name in ("advertisers", "prospects") and all(isinstance(value, Mapping) for value in values):
         return _frame([{"advertiser": client, **terms} for client, terms in mapping.items()])
     if name in _AMOUNT_BY_USER and not any(map(_is_collection, values)):
         return _of_rows(name, list(mapping.items()))
@@ -134,7 +145,6 @@ def _of_rows(name: str, rows: list[Any]) -> Any:
     cells = [tuple(row) if _is_collection(row) else (row,) for row in rows]
     width = max(map(len, cells))
     if names and width > len(names):
-        raise InputError(
-            f"{option(name)} has a row of {width} cells, where a tuple is ({', '.join(names)}). Use dicts."
-        )
+        advice = f"A tuple is ({', '.join(names)}), so use dicts" if len(names) > 1 else "List users of the graph"
+        raise InputError(f"{option(name)} has a row of {width} cells: {max(cells, key=len)}. {advice}.")
     return _frame(cells, names and names[:width])

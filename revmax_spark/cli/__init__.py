@@ -1,13 +1,12 @@
 """The `revmax` command: its log and its exit status."""
 
 import atexit
-import contextlib
 import gc
 import logging
 import sys
 import time
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import click
 
@@ -15,6 +14,11 @@ from revmax_spark.cli.commands import revmax
 from revmax_spark.errors import RevmaxError
 from revmax_spark.progress import log
 from revmax_spark.text import printable, without_credentials
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+"""At Python's 700, the garbage collector's scans of the libraries' objects take a fifth of a small command's time."""
+
+atexit.register(gc.freeze)  # The interpreter would scan them all once more as it ends.
 
 
 class _Line(logging.Formatter):
@@ -32,25 +36,14 @@ def _fail(message: str, status: int) -> None:
     sys.exit(status)
 
 
-@contextlib.contextmanager
-def _collecting_seldom() -> Iterator[None]:
-    """Keep the garbage collector from scanning the libraries' objects, which took a fifth of a small command's time."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(50_000, *thresholds[1:])
-    atexit.register(gc.freeze)  # The interpreter would scan them all once more as it ends.
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
-
-
-@_collecting_seldom()
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line. Exit with 2 on bad input, 3 if the run is held back, and 1 on any other failure.
 
     On success it returns without exiting, as a Databricks wheel task must.
     """
-    handler, before = logging.StreamHandler(), (log.level, log.propagate)
+    level, propagate, thresholds = log.level, log.propagate, gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    handler = logging.StreamHandler()
     handler.setFormatter(_Line())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -67,5 +60,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(traceback.format_exc().expandtabs(), 1)
     finally:
         log.removeHandler(handler)
-        log.setLevel(before[0])
-        log.propagate = before[1]
+        log.setLevel(level)
+        log.propagate = propagate
+        gc.set_threshold(*thresholds)

@@ -4,7 +4,7 @@ import click
 
 SECTIONS = {
     "Start with": "graph advertisers prospects actions allocation k seeds user out costs delivered config",
-    "Every night": "declined now every cooldown offer_expiry nights_left release runs fail_on out_table",
+    "Every night": "declined now every cooldown offer_expiry nights_left release runs settled fail_on out_table",
     "Rules": "max_seeds exclude committed audiences",
     "Prices, where there is no rate card": "incentives alpha spreads spread_precision min_incentive round_incentives "
     "out_spreads",

@@ -16,13 +16,10 @@ DEFAULT_TOLERANCE = 0.005
 class SessionOptions(Options):
     master: str | None = setting(
         None,
-        description="A Spark master, `sc://host` for Spark Connect, or `threads` to do without Spark. Default: the "
-        "running session or spark-submit's master, else `local[*]`, or `threads` where PySpark or Java is missing.",
+        "`threads` to do without Spark, a Spark master, or `sc://host` for Spark Connect. Default: the running "
+        "session's, else `local[*]`, or `threads` where PySpark or Java is missing.",
     )
-    spark_conf: Properties = setting(
-        {},
-        description="Spark properties for a session that this job starts. In TOML, the table `[spark_conf]`.",
-    )
+    spark_conf: Properties = setting({}, "Properties for a Spark session that this job starts.")
 
     def names_a_catalog_table(self) -> bool:
         return any(isinstance(value, str) and value.startswith("table:") for _, value in self)
@@ -33,22 +30,20 @@ class TraitOptions(Options):
 
     delay: DurationOrZero = setting(
         None,
-        description="The median time from a user's engagement to a follower's, as expected before there is evidence: "
-        "`90s`, `15m`, `12h`, `2d`. The feed corrects it. Default: the learnt graph's, else none.",
+        "The usual (median) time from a user's engagement to a follower's, such as `15m` or `2d`. `--delivered` "
+        "corrects it. Default: the learnt graph's, else none.",
     )
     strength_spread: float | None = setting(
         None,
+        "How much ads differ in strength: the standard deviation of its log. Default: the learnt graph's, else 0.",
         ge=0,
         le=2,
-        description="The standard deviation of ln(strength) among ads, around `--strength` or 1. "
-        "Default: the learnt graph's, else 0.",
     )
     seed_strength: float | None = setting(
         None,
+        "A factor on the probabilities of a paid seed's own arcs. Default: the learnt graph's, else 1.",
         gt=0,
         le=1000,
-        description="A paid seed's own tries are this many times as likely as the graph says, up to certainty. "
-        "It counts in sampled spreads. Default: the learnt graph's, else 1.",
     )
 
     @property
@@ -63,142 +58,114 @@ class CheckOptions(TraitOptions, SessionOptions, ReadingOptions):
 class WorkOptions(SessionOptions):
     work_dir: PathText = setting(
         None,
-        description="Where snapshots and samples are kept; the driver and all executors must see it. "
-        "Default: `_work` under `--out`, or without that a temporary folder.",
+        "A folder that all machines see, for the graph and its samples. Default: `_work` in `--out`, else temporary.",
     )
-    partitions: int | None = setting(
-        None, ge=1, description="Spark partitions for each pass. It never changes a result. Default: by the work."
-    )
-    random_seed: int = setting(1, description="The same inputs and random seed give the same result.")
+    partitions: int | None = setting(None, "How many tasks share each step. It never changes a result.", ge=1)
+    random_seed: int = setting(1, "The same inputs and random seed give the same result.")
 
 
 class PricingOptions(WorkOptions, ReadingOptions):
     incentives: IncentiveModel = setting(
         "linear",
-        description="With s a user's spread alone: `linear` alpha * s, `constant` alpha * mean s, "
-        "`sublinear` alpha * ln s, `superlinear` alpha * s^2.",
+        "How a user is priced from s, the engagements that they bring alone: `linear` alpha * s, `constant` alpha "
+        "* mean s, `sublinear` alpha * ln s, `superlinear` alpha * s^2.",
     )
-    alpha: float = setting(0.2, ge=0, description="The scale of the incentives.")
+    alpha: float = setting(0.2, "The scale of the prices in `--incentives`.", ge=0)
     spread_precision: float | None = setting(
         None,
+        "The relative error allowed in the sampled spreads behind prices. Default: 0.05, or 0.1 on a large graph.",
         gt=0,
         le=1,
-        description="The relative error that sampled spreads may have: their root mean square is at most half of it. "
-        "They are made more precise where fair fees need that. Default: 0.05, and 0.1 on a large graph.",
     )
-    min_incentive: float = setting(0.0, ge=0, description="A lower incentive is raised to this.")
-    round_incentives: float | None = setting(
-        None, ge=1e-9, description="Every price is rounded up to a multiple of this, such as 0.01, before the choice."
-    )
-    confidence: float = setting(0.999, gt=0, lt=1, description="The probability that all budgets hold together.")
+    min_incentive: float = setting(0.0, "The lowest price that any seed is paid.", ge=0)
+    round_incentives: float | None = setting(None, "Round prices up to a multiple of this, such as 0.01.", ge=1e-9)
+    confidence: float = setting(0.999, "How sure it must be that no expected payment exceeds its budget.", gt=0, lt=1)
 
 
 class CampaignOptions(TraitOptions, PricingOptions):
     strength: float | None = setting(
-        None,
-        gt=0,
-        description="A factor on every probability; a product above 1 is certainty. Prices do not change. "
-        "Default: estimated from what was delivered, else 1.",
+        None, "A factor on every probability. Prices ignore it. Default: from `--delivered`, else 1.", gt=0
     )
-    every: Duration = setting(
-        "1d", description="The time between runs. With a booking's `ends`, it gives the nights that are left."
-    )
+    every: Duration = setting("1d", "The time between runs, which gives the nights left until a booking's `ends`.")
     cooldown: DurationOrZero = setting(
-        None,
-        description="A creator is free again this long after their last paid post. "
-        "Default: when the booking that paid them has ended.",
+        None, "How long a creator rests after a paid post. Default: until the booking that paid them ends."
     )
     offer_expiry: Duration = setting(
-        "2d",
-        description="An earlier night's offer that is neither paid nor declined keeps its money and its creator "
-        "until the feed has rows from this long after it was made.",
+        "2d", "How long an unanswered offer holds its money and creator, by the times in `--delivered`."
     )
     settled: PathText = setting(
         None,
-        description="The folder of the last settlement. After a change of `cpe`, what it invoiced counts at the old "
-        "rate. Default: earlier engagements count at the higher of the two rates.",
+        "The last settlement's folder. What it invoiced keeps its rate when a `cpe` changes. Default: earlier "
+        "engagements count at the higher rate.",
     )
 
 
 class SelectionOptions(CampaignOptions):
     window: int | None = setting(
-        None, ge=1, description="`cost-sensitive` and `ti-csrm` choose among only this many users of largest gain."
+        None, "Choose each seed among only this many users of largest gain, in `cost-sensitive` and `ti-csrm`.", ge=1
     )
-    epsilon: float = setting(0.1, gt=0, lt=1, description="The accuracy of `ti-csrm` and `ti-carm`.")
-    ell: float = setting(1.0, gt=0, description="`ti-csrm` and `ti-carm` fail with probability users^-ell.")
+    epsilon: float = setting(0.1, "The sampling error allowed in `ti-csrm` and `ti-carm`.", gt=0, lt=1)
+    ell: float = setting(1.0, "`ti-csrm` and `ti-carm` fail with probability users^-ell.", gt=0)
     refined_budget: bool = setting(
-        False,
-        description="`ti-csrm` and `ti-carm` hold back the paper's margin of error, which can be most of a budget.",
+        False, "Make `ti-csrm` and `ti-carm` hold back the paper's margin of error, which can be most of a budget."
     )
     tolerance: float = setting(
-        DEFAULT_TOLERANCE, gt=0, lt=1, description="The share of each budget that the certificate's margin may take."
+        DEFAULT_TOLERANCE,
+        "The share of each budget that may stay unspent as a margin for sampling error. Lower is slower.",
+        gt=0,
+        lt=1,
     )
     certificate: Literal["auto", "exact", "simulation"] = setting(
         "auto",
-        description="`exact` certifies on RR sets, and `simulation` on forward runs. "
-        "`auto` takes the first if the sets that it needs are allowed, and cost no more than the runs.",
+        "How budgets are checked: `exact` on RR sets, `simulation` on simulated cascades, or `auto` for the cheaper.",
     )
     max_sets: int | None = setting(
         None,
+        "The most RR sets in each sample, except that for prices. It is rounded up to a block of 4,096 or more.",
         ge=1,
         lt=2**32,
-        description="The most RR sets in any one pool but that for prices, "
-        "rounded up to a block of 4,096 or more. Default: by the work.",
     )
-    max_seeds: int | None = setting(
-        None, ge=0, description="The most seeds for an advertiser without a cap of its own."
-    )
-    release: list[str] = setting([], description="Bookings that hire tonight although a doubt would hold them.")
+    max_seeds: int | None = setting(None, "The most seeds for each advertiser whose row gives no limit.", ge=0)
+    release: list[str] = setting([], "Bookings that may hire tonight although an alert would put them on hold.")
 
 
 class OutputOptions(SelectionOptions):
-    out: PathText = setting(None, description="The folder that holds the runs.")
+    out: PathText = setting(None, "The folder that holds the runs.")
 
 
 class SampleOptions(OutputOptions):
     nights_left: int | None = setting(
         None,
+        "How many runs can still hire, this one included, where the sheet does not say. Default: until `ends`, else 1.",
         ge=1,
-        description="Runs that can still hire, this one included, for an advertiser without a number of its own. "
-        "Default: those until its `ends`, else 1.",
     )
 
 
 class AllocateOptions(SampleOptions):
-    algorithm: Algorithm = setting("cost-sensitive", description="How seeds are chosen.")
-    out_table: str | None = setting(None, description="A catalog table to add the allocation to, with its run id.")
-    out_spreads: PathText = setting(
-        None, description="A Parquet file for the spreads behind the prices, which `--spreads` takes back."
-    )
+    algorithm: Algorithm = setting("cost-sensitive", "How seeds are chosen.")
+    out_table: str | None = setting(None, "A catalog table to add the seeds to, with the run's id.")
+    out_spreads: PathText = setting(None, "A Parquet file for the users' spreads, which `--spreads` can read.")
     fail_on: list[str] | None = setting(
-        None,
-        description="Codes of alerts, where `*` stands for any text. A run that has one is written, "
-        "but fails and does not become the latest.",
+        None, "Alert codes that fail the run, with `*` for any text. It is written, but does not become the latest."
     )
 
 
 class QuoteOptions(SelectionOptions):
-    prospects: Source = setting(
-        description="The clients to quote, in a table like `--advertisers`, which has the booked ones."
-    )
+    prospects: Source = setting(..., "The new clients to quote, in a table like `--advertisers`.")
     budgets: list[Annotated[float, Field(ge=0)]] = setting(
         [],
+        "The budgets to quote. Default: eight, from a quarter of each client's budget to four times it.",
         max_length=50,
-        description="The budgets to quote. Default: eight, from a quarter of each prospect's to four times it.",
     )
-    nights_left: int | None = setting(
-        None, ge=1, description="It has no effect: a quote is for hiring all that is left at once."
-    )
-    runs: PathText = setting(
-        None, description="The folder of the nightly runs, whose open offers keep their money and their creators."
-    )
-    out: PathText = setting(None, description="A folder for the table of quotes, and a page for each prospect.")
+    nights_left: int | None = setting(None, "It has no effect, since a quote hires everybody at once.", ge=1)
+    runs: PathText = setting(None, "The folder of nightly runs, so that their open offers are respected.")
+    out: PathText = setting(None, "A folder for the table of quotes, and a page for each client.")
 
 
 class EvaluateOptions(CampaignOptions):
     allocation: Source = setting(
-        description="Table `advertiser, user` with an optional `incentive`, or a run folder, or a folder of runs."
+        ..., "The seeds: a run, a folder of runs, or a table `advertiser, user` with an optional `incentive`."
     )
     simulations: int | None = setting(
-        None, ge=2, description="Cascades for each advertiser. Default: 10,000, or down to 200 for a large campaign."
+        None, "Cascades for each advertiser. Default: 10,000, or down to 200 if they are large.", ge=2
     )

@@ -15,8 +15,8 @@ Given = TypeVar("Given")
 Held = TypeVar("Held")
 
 
-def setting(default: Any = ..., *, description: str | None, **limits: Any) -> Any:
-    """Declare an option. One without a default is required, from either the caller or a settings file.
+def setting(default: Any = ..., description: str | None = None, **limits: Any) -> Any:
+    """Declare an option. One whose default is `...` is required, from either the caller or a settings file.
 
     Type checkers would demand such a keyword in every call if they saw pydantic's `Field` here.
     """

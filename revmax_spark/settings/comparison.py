@@ -19,22 +19,14 @@ def model_and_alpha(entry: float | str) -> tuple[str | None, float]:
 
 class CompareOptions(OutputOptions):
     algorithms: list[Algorithm] = setting(
-        ["cost-sensitive", "cost-agnostic", "pagerank-gr", "pagerank-rr"],
-        min_length=1,
-        description="The algorithms to compare.",
+        ["cost-sensitive", "cost-agnostic", "pagerank-gr", "pagerank-rr"], "The algorithms to compare.", min_length=1
     )
-    incentive_models: list[IncentiveModel] = setting([], description="Sweep these incentive models.")
-    alphas: list[float | str] = setting(
-        [], description="Sweep these alphas. `0.2` is for every model swept, and `constant:8` for that model alone."
-    )
-    windows: list[Count | Literal["all"]] = setting([], description="Sweep these windows; `all` is no window.")
-    advertiser_counts: list[Count] = setting(
-        [], description="Sweep the number of advertisers: the sheet's first rows, repeated if it has too few."
-    )
-    budgets: list[Annotated[float, Field(ge=0)]] = setting([], description="Sweep these budgets, given to everybody.")
-    share_samples: bool = setting(
-        True, description="Let the points reuse each other's RR sets. Turn it off for times that include all sampling."
-    )
+    incentive_models: list[IncentiveModel] = setting([], "Repeat the comparison for each of these `--incentives`.")
+    alphas: list[float | str] = setting([], "Repeat it for each of these alphas. `constant:8` is for that model alone.")
+    windows: list[Count | Literal["all"]] = setting([], "Repeat it for each of these windows. `all` is no window.")
+    advertiser_counts: list[Count] = setting([], "Repeat it for so many of the sheet's rows, reused if too few.")
+    budgets: list[Annotated[float, Field(ge=0)]] = setting([], "Repeat it with each of these as everybody's budget.")
+    share_samples: bool = setting(True, "Reuse RR sets between runs. Turn it off to time each run in full.")
 
     @field_validator("alphas")
     @classmethod

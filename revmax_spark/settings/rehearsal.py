@@ -6,48 +6,38 @@ from typing import Any, Literal
 from pydantic import field_validator, model_validator
 
 from revmax_spark.errors import option
-from revmax_spark.settings.allocation import SessionOptions
+from revmax_spark.settings.allocation import SessionOptions, TraitOptions
 from revmax_spark.settings.base import Converted, Moment, PathText, Source, setting
 from revmax_spark.settings.durations import DurationOrZero, microseconds_in, seconds_in
 from revmax_spark.settings.inputs import GraphOptions, ReadingOptions
 
 _READING = ReadingOptions.model_fields
+_TRAITS = TraitOptions.model_fields
 
 
 class RehearseOptions(SessionOptions, GraphOptions):
-    advertisers: Source = setting(description=_READING["advertisers"].description)
-    audiences: Source = setting(None, description=_READING["audiences"].description)
-    committed: Source = setting(None, description=_READING["committed"].description)
-    topic_weights: Source = setting(None, description=_READING["topic_weights"].description)
-    decimal: Literal["point", "comma"] | None = setting(None, description=_READING["decimal"].description)
+    advertisers: Source = setting(..., _READING["advertisers"].description)
+    audiences: Source = setting(None, _READING["audiences"].description)
+    committed: Source = setting(None, _READING["committed"].description)
+    topic_weights: Source = setting(None, _READING["topic_weights"].description)
+    decimal: Literal["point", "comma"] | None = setting(None, _READING["decimal"].description)
     allocation: Source = setting(
-        None, description="The offers to make: a run, a folder of runs, or a table `advertiser, user, incentive`."
+        None, "The offers to make: a run, a folder of runs, or a table `advertiser, user, incentive`."
     )
-    feed: PathText = setting(description="The folder whose `delivered.csv` and `declined.csv` are written or extended.")
+    feed: PathText = setting(..., "The folder in which to write or extend `delivered.csv` and `declined.csv`.")
     step: Converted[timedelta | str, str] = setting(
-        "1d", description="How much time passes: `12h`, `1d`, or `end` until everything has arrived."
+        "1d", "How much time passes: `12h`, `1d`, or `end` until everything has arrived."
     )
-    now: Moment = setting(None, description="Play up to this time instead. A new rehearsal starts one step before.")
+    now: Moment = setting(None, "Simulate up to this time instead. A new rehearsal starts one step before it.")
     delay: DurationOrZero = setting(
-        None, description="The world's median delay: `15m`, `12h`, `2d`. Default: the learnt graph's, else none."
+        None, "The median time until a follower engages. Default: the learnt graph's, else none."
     )
-    acceptance: float = setting(1.0, ge=0, le=1, description="The share of the world's users who take up offers.")
-    answer_within: DurationOrZero = setting(
-        None, description="The world's users answer an offer at any time up to this long after it. Default: at once."
-    )
-    strength: float = setting(
-        1.0, gt=0, le=20, description="The world's tries are this many times as likely as modelled."
-    )
-    strength_spread: float | None = setting(
-        None, ge=0, le=2, description="The world's deviation of ln(strength). Default: the learnt graph's, else 0."
-    )
-    seed_strength: float | None = setting(
-        None,
-        gt=0,
-        le=1000,
-        description="The world's factor on a paid seed's tries. Default: the learnt graph's, else 1.",
-    )
-    random_seed: int = setting(1, ge=0, description="The same number gives the same world.")
+    acceptance: float = setting(1.0, "The share of simulated users who take up offers.", ge=0, le=1)
+    answer_within: DurationOrZero = setting(None, "The longest that a user takes to answer an offer. Default: no time.")
+    strength: float = setting(1.0, "A factor on every probability in the simulated world.", gt=0, le=20)
+    strength_spread: float | None = setting(None, _TRAITS["strength_spread"].description, ge=0, le=2)
+    seed_strength: float | None = setting(None, _TRAITS["seed_strength"].description, gt=0, le=1000)
+    random_seed: int = setting(1, "The same number gives the same world.", ge=0)
 
     @field_validator("step", mode="before")
     @classmethod

@@ -88,7 +88,16 @@ def test_seeds_go_in_and_come_back_under_the_callers_labels(labels):
     assert best.seeds == [hub, loner]
     assert best.spread == 4
     assert (spread(graph, best.seeds).mean, spread(graph, [fan]).mean) == (4, 1)
+    assert spread(graph, best).mean == 4
+    assert spread(graph, hub).mean == 3
     assert set(maximize(graph, 3, exclude=[hub]).seeds) == {fan, other_fan, loner}
+
+
+def test_the_edges_of_an_undirected_graph_still_go_both_ways():
+    path = nx.path_graph(3)
+    for edges in (path.edges, path.edges(data=False), path.edges([0, 1])):
+        assert spread(edges, [2], probability=1).mean == 3
+    assert spread(nx.DiGraph(path.edges).edges, [2], probability=1).mean == 1
 
 
 def test_every_function_takes_a_graph_object():
@@ -135,6 +144,12 @@ def test_topics_and_audiences_decide_the_seed():
         (lambda: maximize(sparse.csr_matrix((2, 3)), 1), "square"),
         (lambda: maximize(nx.Graph([(1, "1")]), 1), "read the same"),
         (lambda: maximize([{"src": 1, "dst": 2, "p_tea": 1, "p_gin": 0}], 1), "`mixture="),
+        (lambda: maximize([{"src": 1, "dst": 2, "p_tea": 1, "p_gin": 0}], 1, mixture={"tee": 1}), "'tea', 'gin'"),
+        (lambda: maximize([{"src": 1, "dst": 2, "p_tea": 1, "p_gin": 0}], 1, mixture={"tea": 2}), "sum to 1"),
+        (lambda: maximize(STAR, 1, mixture={"tea": 1}), "no probabilities by topic"),
+        (lambda: maximize(STAR, 1, pays_for="north"), "`audiences`"),
+        (lambda: maximize(STAR, 1, audiences={"north": ["zed"]}, pays_for="north"), "Nobody in the audience"),
+        (lambda: spread(nx.grid_2d_graph(2, 2), [(1, 9)]), r"\(1, 9\)"),
         (lambda: maximize(STAR, 1, audiences={"north": ["a"]}), "`shown_to`"),
     ],
 )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
@@ -27,14 +28,25 @@ class Network:
     """The edges' attributes, which are read as the columns of a table would be."""
     directed: bool
 
+    @cached_property
+    def order(self) -> Array:
+        """The nodes' positions in the order of their ids, which is how a `Graph` numbers its users."""
+        return np.array(sorted(range(len(self.ids)), key=self.ids.__getitem__), np.int64)
+
+    @cached_property
     def ids(self) -> list[int] | list[str]:
-        """Return each node's id: its label as an integer if every label reads as one, and otherwise as text."""
+        """Each node's id: its label as an integer if every label reads as one, and otherwise as text."""
         texts = [text_of(label) for label in self.labels]
         if len(set(texts)) < len(texts):
             raise InputError(f"Two nodes of {option('graph')} have labels that read the same. Relabel one of them.")
         if all(_is_plain_integer(text) for text in texts):
             return [int(text) for text in texts]
         return texts
+
+    @cached_property
+    def odd_labels(self) -> set[Hashable]:
+        """The labels that are neither text nor numbers, such as tuples. No table's cell could hold them."""
+        return {label for label in self.labels if not isinstance(label, str | Real)}
 
 
 def text_of(label: Hashable) -> str:
@@ -58,6 +70,11 @@ def network_of(source: Any) -> Network | None:
     if "scipy" in libraries and hasattr(source, "tocoo"):
         return _from_matrix(source)
     return None
+
+
+def is_undirected_view(source: Any) -> bool:
+    """Say whether this is the `edges` of an undirected NetworkX graph, which lists each edge in one direction only."""
+    return type(source).__name__.removeprefix("Multi") in ("EdgeView", "EdgeDataView")
 
 
 def _refuse_parallel_edges(remedy: str) -> None:
@@ -116,9 +133,8 @@ def read_network(network: Network, options: GraphOptions, read_table: Callable[[
 
     The edges pass through `read_table` as a table of numbered users, so the rules for files apply to them too.
     """
-    ids = network.ids()
-    order = sorted(range(len(ids)), key=ids.__getitem__)
-    number_of = np.argsort(order)
+    ids = network.ids
+    number_of = np.argsort(network.order)
     columns = {"src": number_of[network.edges[:, 0]], "dst": number_of[network.edges[:, 1]]}
     attributes = [_column(values) for values in network.attributes.values()]
     table = pa.table([*columns.values(), *attributes], names=[*columns, *network.attributes])

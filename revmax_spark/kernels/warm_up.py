@@ -1,0 +1,37 @@
+"""Using a second core for a machine's first allocation. Numba compiles in only one thread of a process.
+
+A helper process runs a toy job, which compiles the kernels that an allocation needs last into the shared cache.
+"""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+_TOY_JOB = "import revmax_spark as r; r.spread([(1, 2)], [1]); r.maximize([(1, 2)], 1)"
+
+_waiting_jobs = ContextVar[list[contextlib.ExitStack]]("waiting_jobs")
+
+
+@contextlib.contextmanager
+def compiling_ahead() -> Iterator[None]:
+    """Within this block, the first kernel that must be compiled starts the helper. It never outlasts the block."""
+    with contextlib.ExitStack() as cleanup:
+        cleanup.callback(_waiting_jobs.reset, _waiting_jobs.set([cleanup]))
+        yield
+
+
+def start_helper() -> None:
+    """Start the helper, if this is the first call within `compiling_ahead` and there is a core for it."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if cores > 1 and (waiting := _waiting_jobs.get(None)):
+        cleanup = waiting.pop()
+        with contextlib.suppress(OSError):  # Without a helper, this process compiles everything.
+            folder = cleanup.enter_context(tempfile.TemporaryDirectory())
+            environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "TMPDIR": folder}
+            command = [sys.executable, "-c", _TOY_JOB]
+            helper = cleanup.enter_context(subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL))
+            cleanup.callback(helper.kill)
