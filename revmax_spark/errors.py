@@ -61,12 +61,14 @@ class HeldBackError(RevmaxError):
 
     def __init__(self, message: str, summary: dict[str, Any] | None = None, path: str | None = None) -> None:
         super().__init__(message)
-        self.summary, self.path = summary or {}, path
+        self.summary = summary or {}
+        self.path = path
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence to append to a message about a mistyped word, or nothing if no known word is close."""
-    close = difflib.get_close_matches(word.lower(), list(known), n=1)
+    """Return a sentence to append to a message about a mistyped word, or nothing if no known word is close."""
+    known = list(known)
+    close = [name for name in known if name.endswith(f"_{word}")] or difflib.get_close_matches(word.lower(), known)
     return f" Did you mean {close[0]!r}?" if close else ""
 
 

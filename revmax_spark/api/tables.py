@@ -116,6 +116,8 @@ def _of_mapping(name: str, mapping: Mapping[Any, Any], renames: Any) -> Any:
     if not all(_is_collection(value) and not isinstance(value, Mapping) for value in values):
         raise InputError(f"{option(name)} is a dict, but not every value in it is a list.")
     lists = {key: _listed(value) for key, value in mapping.items()}
+    if name == "graph" and any(not isinstance(key, str) or key in cells for key in lists for cells in lists.values()):
+        raise InputError(f"{option(name)} seems to list each user's neighbours. Pass networkx.DiGraph(graph) instead.")
     user_columns = {"user", "users", str(renames.get("user")).lower() if isinstance(renames, Mapping) else "user"}
     if name in _USERS_BY_NAME and user_columns.isdisjoint(str(key).lower() for key in lists):
         owner = "audience" if name == "audiences" else "advertiser"

@@ -23,6 +23,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 from revmax_spark.kernels.source_key import source_key, source_of
+from revmax_spark.kernels.warm_up import start_helper
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -95,6 +96,7 @@ def _one_process_at_a_time(dispatcher: Any, lock: Path) -> Callable[[Any], Any]:
             cache_files = list(Path(dispatcher.stats.cache_path).glob(f"*.{dispatcher.__name__}-*.nb?"))
             if not cache_files:
                 _before_compiling(lock.parents[1])
+                start_helper()
             try:
                 return compile_signature(signature)
             except (EOFError, pickle.UnpicklingError):

@@ -134,6 +134,9 @@ def test_topics_and_audiences_decide_the_seed():
     [
         (lambda: maximize(STAR, 7), "`k` is 7, but only 6 users"),
         (lambda: maximize(STAR, 6, exclude=["a"]), "only 5 users"),
+        (lambda: maximize(STAR, 1, seed=3), "Did you mean 'random_seed'"),
+        (lambda: maximize({"a": ["b"], "b": ["c"]}, 1), "networkx.DiGraph"),
+        (lambda: maximize({0: [1, 2], 1: [0, 2]}, 1), "networkx.DiGraph"),
         (lambda: maximize(STAR, 0), "`k` is 0"),
         (lambda: spread(STAR, ["hub", "zed"]), "not in the graph: 'zed'"),
         (lambda: spread(STAR, ["zed"]), "zed"),
