@@ -18,9 +18,9 @@ def outside_cascades(graph, mixture, seeds, cascades, random_seed=0):
         chances = 1 / np.diff(graph.offsets)[followers]
     order = np.argsort(graph.sources, kind="stable")
     model = IndependentCascadeModel(
-        array.array("I", np.searchsorted(graph.sources[order], np.arange(graph.users)).tolist()),
-        array.array("I", followers[order].tolist()),
-        activation_probs=array.array("f", chances[order].tolist()),
+        array.array("I", np.searchsorted(graph.sources[order], np.arange(graph.users)).astype("I").tobytes()),
+        array.array("I", followers[order].astype("I").tobytes()),
+        activation_probs=array.array("f", chances[order].astype("f").tobytes()),
         rng=random_seed,
     )
     model.set_seeds([int(user) for user in seeds])
