@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from revmax_spark.errors import InputError, called_from_python
 from revmax_spark.model.traits import TRAITS_KEY
-from revmax_spark.report import terminal
 from revmax_spark.spark import catalog, sql
 from revmax_spark.spark.frames import to_spark
 from revmax_spark.spark.records import records_table
@@ -51,6 +50,12 @@ class _Result:
     def _frame(self, table: pa.Table) -> "Frame":
         """Return the table as a Spark DataFrame if the caller gave a session, and otherwise as a pandas one."""
         return table.to_pandas() if self._given_session is None else to_spark(self._given_session, table)
+
+    def __repr__(self) -> str:
+        """Put the summary into words, by the text template that is named after the class."""
+        from revmax_spark.report.shell import render_text
+
+        return render_text(type(self).__name__.lower(), self.summary)
 
     def _repr_html_(self) -> str:
         from revmax_spark.report.shell import notebook_html
@@ -98,7 +103,9 @@ class Allocation(_Result):
             catalog.append_run(self._spark, name, self.summary["run"], self._table)
 
     def __repr__(self) -> str:
-        return terminal.describe_allocation(self.summary)
+        from revmax_spark.report.terminal import describe_allocation
+
+        return describe_allocation(self.summary)
 
 
 class Evaluation(_Result):
@@ -109,9 +116,6 @@ class Evaluation(_Result):
         """A DataFrame with one row an advertiser, as in the summary."""
         return self._frame(self._table)
 
-    def __repr__(self) -> str:
-        return terminal.describe_evaluation(self.summary)
-
 
 class Quote(_Result):
     """What each budget would buy each prospect. `summary` is what `revmax quote --json` prints."""
@@ -120,9 +124,6 @@ class Quote(_Result):
     def quotes(self) -> "Frame":
         """A DataFrame with one row a prospect and budget, as in quotes.csv."""
         return self._frame(self._table)
-
-    def __repr__(self) -> str:
-        return terminal.describe_quote(self.summary)
 
 
 class Comparison(_Result):
@@ -143,9 +144,6 @@ class Comparison(_Result):
     def results(self) -> "Frame":
         """A DataFrame with one row a point, as in comparison.csv."""
         return self._frame(self._table)
-
-    def __repr__(self) -> str:
-        return terminal.describe_comparison(self.summary["points"])
 
     def _repr_html_(self) -> str:
         images = [
@@ -176,11 +174,6 @@ class Learning(_Result):
     def _metadata(self) -> dict[str, str]:
         traits = (self._table.schema.metadata or {}).get(TRAITS_KEY.encode())
         return {TRAITS_KEY: traits.decode()} if traits else {}
-
-    def __repr__(self) -> str:
-        from revmax_spark.report.learnt_graph import describe_learning
-
-        return describe_learning(self.summary)
 
 
 class Backtest(_Result):
@@ -225,9 +218,6 @@ class Settlement(_Result):
         if table not in self._tables:
             raise InputError(f"A settlement has the tables {', '.join(self._tables)}, and not {table!r}.")
         return self._tables[table].to_pandas()
-
-    def __repr__(self) -> str:
-        return terminal.describe_settlement(self.summary)
 
 
 @dataclass(repr=False, eq=False)

@@ -1,13 +1,33 @@
-"""Where each booking stands, read from a run's summary for both the page and the terminal."""
+"""Where each booking stands and what needs attention, read from a run's summary for both the page and the terminal."""
 
+import math
+from collections import Counter, defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
 from enum import Enum
-from functools import cached_property
 from typing import Any
 
 from revmax_spark.model.alerts import OVERRUN_BY_LUCK
-from revmax_spark.report.sentences import dates_in_words
+from revmax_spark.report.formats import amount, chance
+
+Entry = Mapping[str, Any]
+"""A summary, or a part of one."""
+
+STOP_REASONS = {
+    "budget": "The budget has no room for another seed.",
+    "max_seeds": "It has as many seeds as its cap allows.",
+    "no_candidates": "Nobody who is still available would add engagements.",
+    "no_creators": "No creator is free for it.",
+    "no_affordable_seed": "No seed fits the budget, counting the incentive and the engagements that it would bring.",
+    "commitments": "The seeds already under contract fill or exceed the budget.",
+    "pacing": "The rest of its budget is kept for later nights.",
+    "budget_spent": "What has been delivered already fills the budget.",
+    "in_flight": "Open offers and the engagements that are still to come fill the budget.",
+    "held": "It is on hold, so it hires nobody.",
+    "not_started": "It has not started yet.",
+    "ended": "It has ended.",
+    "refined_budget": "It reached the refined budget, which is lower than the real one to allow for sampling error.",
+}
+"""Why a booking has no more seeds, for each value of `stopped_by`."""
 
 _ROUNDING = 1e-9
 """A sum of floats that is past a budget by no more than this share of it has only filled it."""
@@ -18,158 +38,138 @@ _WELL_USED = 0.9
 
 
 class BookingState(Enum):
-    """A booking's state as a label and the CSS class of its colour, the most urgent first."""
+    """A running booking's state, the most urgent first: its label, its colour's CSS class, and its alert's code."""
 
     HELD = "Held", "bad"
-    OVER = "Over budget", "bad"
-    SHORT = "Falling short", "bad"
-    LIKELY_OVER = "Likely over", "bad"
-    HEADING_OVER = "Heading over", "warn"
+    OVER = "Over budget", "bad", "past-budget"
+    SHORT = "Falling short", "bad", "under-delivery"
+    LIKELY_OVER = "Likely over", "bad", "budget-exceeded"
+    HEADING_OVER = "Heading over", "warn", "in-flight-past-budget"
     LIKELY_SHORT = "Likely short", "warn"
-    UNCERTIFIED = "Not certified", "warn"
+    UNCERTIFIED = "Not certified", "warn", "budget-not-certified"
     FILLED = "Filled", "still"
     BEHIND = "Behind plan", "still"
     AHEAD = "Ahead of plan", "still"
     ON_PLAN = "On plan", "good"
     WITHIN = "Within budget", "good"
-    NOT_STARTED = "Not started", "still"
-    ENDED = "Ended", "still"
 
-    def __init__(self, label: str, tone: str) -> None:
+    def __init__(self, label: str, tone: str, code: str | None = None) -> None:
         self.label = label
         self.tone = tone
-
-    @property
-    def needs_action(self) -> bool:
-        return self.tone in ("bad", "warn")
+        self.code = code
+        self.needs_action = tone in ("bad", "warn")
 
 
-@dataclass(frozen=True)
 class BookingReport:
-    """One entry of a summary's `advertisers`, with the alerts that name it. Money counts incentives and engagements."""
+    """One entry of a summary's `advertisers`, with sums of its money, which counts incentives and engagements.
 
-    row: Mapping[str, Any]
-    alerts: list[Mapping[str, Any]]
+    `used` is what was delivered and paid, even past the budget. `promised` is what earlier nights will still cost.
+    `hired` adds both to tonight's payment, and `at_end` also has later nights. `unspent` is what those leave of the
+    budget, and may be negative. `alerts` are the booking's own, by code.
+    """
 
-    @property
-    def name(self) -> str:
-        return str(self.row["advertiser"])
-
-    @property
-    def budget(self) -> float:
-        return float(self.row["budget"])
-
-    @property
-    def dates(self) -> str:
-        return dates_in_words(self.row["starts"], self.row["ends"])
-
-    @property
-    def has_other_nights(self) -> bool:
-        return bool(self.dates or self.row["history"] or self.promised or self.row["nights_left"] > 1)
-
-    @property
-    def used(self) -> float:
-        """The price of the booking's engagements so far plus the incentives paid. It is not cut off at the budget."""
-        return float(self.row["delivered"]["revenue"] + self.row["delivered"]["incentives"])
-
-    @property
-    def given_away(self) -> float:
-        return self.used - self.budget if self._passes_budget(self.used) else 0.0
-
-    @property
-    def promised(self) -> float:
-        """What earlier nights will still cost: engagements in flight, and offers that await an answer."""
-        return float(self.row["in_flight"]["revenue"] + self.row["open_offers"]["reserved"])
-
-    @property
-    def hired(self) -> float:
-        """What the booking is expected to cost if nobody is hired after tonight."""
-        return self.used + self.promised + float(self.row["payment"])
-
-    @property
-    def at_end(self) -> float:
-        """What the booking is expected to have used when it ends."""
-        return self.hired if self.row["projected"] is None else float(self.row["projected"])
-
-    @property
-    def lead(self) -> float | None:
-        """How far it is ahead of even pace, as a share of its budget. None if it lacks a start or an end."""
-        return None if self.row["planned"] is None else self.share(self.used - self.row["planned"])
+    def __init__(self, row: Entry, alerts: Mapping[str | None, Entry]) -> None:
+        self.row = row
+        self.alerts = alerts
+        self.name: str = row["advertiser"]
+        self.budget = float(row["budget"])
+        self.used = row["delivered"]["revenue"] + row["delivered"]["incentives"]
+        self.promised = row["in_flight"]["revenue"] + row["open_offers"]["reserved"]
+        self.hired = self.used + self.promised + row["payment"]
+        self.at_end = self.hired if row["projected"] is None else row["projected"]
+        spoken_for = max(self.hired, self.at_end)
+        self.unspent = 0.0 if math.isclose(self.budget, spoken_for) else self.budget - spoken_for
+        self.given_away = self._excess(self.used)
+        self.state = self._state()
+        self.urgency = list(BookingState).index(self.state) if self.state.needs_action else len(BookingState)
 
     def share(self, money: float) -> float:
+        """Return an amount as a share of the budget."""
         return money / self.budget if self.budget else 0.0
 
-    @cached_property
-    def state(self) -> BookingState:
-        if self.row["state"] in ("ended", "not_started", "held"):
-            return BookingState[self.row["state"].upper()]
-        if self._passes_budget(self.used):
-            return BookingState.OVER
-        if any(alert["code"] == "under-delivery" for alert in self.alerts):
-            return BookingState.SHORT
-        if self._passes_budget(self.used + self.promised - OVERRUN_BY_LUCK * self.budget):
-            return BookingState.HEADING_OVER
-        if self._passes_budget(self.used + self.promised) and not self.row["seeds"]:
-            return BookingState.FILLED
-        if not self.row["certified"]:
-            return BookingState.LIKELY_OVER if self._passes_budget(self.hired) else BookingState.UNCERTIFIED
-        if self.row["ends"] and self.at_end < _WELL_USED * self.budget:
-            return BookingState.LIKELY_SHORT
-        if self.lead is None:
-            return BookingState.WITHIN
-        return (
-            BookingState.AHEAD
-            if self.lead > _OFF_PACE
-            else BookingState.BEHIND
-            if self.lead < -_OFF_PACE
-            else BookingState.ON_PLAN
+    def _excess(self, money: float) -> float:
+        return money - self.budget if money > self.budget * (1 + _ROUNDING) else 0.0
+
+    def _state(self) -> BookingState:
+        row = self.row
+        excess_ahead = self._excess(self.used + self.promised)
+        lead = 0.0 if row["planned"] is None else self.share(self.used - row["planned"])
+        applies = {
+            BookingState.HELD: row["hold"],
+            BookingState.OVER: self.given_away,
+            BookingState.SHORT: "under-delivery" in self.alerts,
+            BookingState.HEADING_OVER: excess_ahead > OVERRUN_BY_LUCK * self.budget,
+            BookingState.FILLED: excess_ahead and not row["seeds"],
+            BookingState.LIKELY_OVER: not row["certified"] and self._excess(self.hired),
+            BookingState.UNCERTIFIED: not row["certified"],
+            BookingState.LIKELY_SHORT: row["ends"] and self.at_end < _WELL_USED * self.budget,
+            BookingState.WITHIN: row["planned"] is None,
+            BookingState.AHEAD: lead > _OFF_PACE,
+            BookingState.BEHIND: lead < -_OFF_PACE,
+        }
+        return next((state for state, holds in applies.items() if holds), BookingState.ON_PLAN)
+
+    def trouble(self) -> Entry:
+        """Return the hold or alert that explains a state that needs action, or failing both a message of its own."""
+        budget = amount(self.budget)
+        messages = {
+            BookingState.OVER: f"It has used {amount(self.used)} of {budget}. Raise its budget, or give the rest away.",
+            BookingState.HEADING_OVER: (
+                f"Earlier nights will probably take it past its budget of {budget}. Raise it, or give the rest away."
+            ),
+            BookingState.LIKELY_SHORT: (
+                f"It is expected to use only {chance(self.share(self.at_end))} of {budget}. "
+                "More creators or a later end would help."
+            ),
+        }
+        may_not_fit = (
+            f"It is expected to use {amount(self.hired)} of {budget}, and may not fit. Raise it, or hire fewer."
         )
+        alert = self.row["hold"] or self.alerts.get(self.state.code)
+        return alert or {"code": None, "message": messages.get(self.state, may_not_fit)}
 
-    def _passes_budget(self, money: float) -> bool:
-        return money > self.budget * (1 + _ROUNDING)
 
-
-@dataclass(frozen=True)
 class Portfolio:
-    """All of a run's bookings, by the stage that they are in."""
+    """A run's bookings by their stage, and its `actions`: alerts with a `label` and a `tone`, the most urgent first.
 
-    running: list[BookingReport]
-    """The running and held bookings: first those that need action, by urgency, and then the rest as in the sheet."""
-    upcoming: list[BookingReport]
-    ended: list[BookingReport]
-    """The bookings that have ended, the latest first."""
-    is_nightly: bool
-    """Whether the run is one night of many. Otherwise it hires for the whole of every budget at once."""
+    `running` includes held bookings, and has those that need action first. A run `is_nightly` if it is one night of
+    many, and otherwise hires for the whole of every budget at once.
+    """
 
-    @classmethod
-    def of(cls, summary: Mapping[str, Any]) -> "Portfolio":
-        alerts: dict[str, list[Mapping[str, Any]]] = {}
+    def __init__(self, summary: Entry) -> None:
+        alerts: dict[str, dict[str | None, Entry]] = defaultdict(dict)
         for alert in summary["alerts"]:
-            alerts.setdefault(alert["advertiser"], []).append(alert)
-        rows = summary["advertisers"]
-        bookings = [BookingReport(row, alerts.get(row["advertiser"], [])) for row in rows]
-        running = [
-            booking for booking in bookings if booking.state not in (BookingState.NOT_STARTED, BookingState.ENDED)
-        ]
-        upcoming = [booking for booking in bookings if booking.state == BookingState.NOT_STARTED]
-        ended = [booking for booking in bookings if booking.state == BookingState.ENDED]
-        return cls(
-            running=sorted(running, key=urgency),
-            upcoming=sorted(upcoming, key=lambda booking: booking.row["starts"]),
-            ended=sorted(ended, key=lambda booking: booking.row["ends"] or "", reverse=True),
-            is_nightly=any(booking.has_other_nights for booking in bookings),
+            alerts[alert["advertiser"]][alert["code"]] = alert
+        bookings = [BookingReport(row, alerts[row["advertiser"]]) for row in summary["advertisers"]]
+        self.running = [booking for booking in bookings if booking.row["state"] in ("running", "held")]
+        self.running.sort(key=lambda booking: booking.urgency)
+        self.upcoming = [booking for booking in bookings if booking.row["state"] == "not_started"]
+        self.ended = [booking for booking in bookings if booking.row["state"] == "ended"]
+        self.is_nightly = any(
+            booking.promised
+            or booking.row["nights_left"] > 1
+            or any(map(booking.row.get, ("starts", "ends", "history")))
+            for booking in bookings
         )
+        self.actions = [
+            {**booking.trouble(), "advertiser": booking.name, "label": booking.state.label, "tone": booking.state.tone}
+            for booking in self.running
+            if booking.state.needs_action
+        ]
+        told = {(action["advertiser"], action["message"]) for action in self.actions}
+        others = [alert for alert in summary["alerts"] if (alert["advertiser"], alert["message"]) not in told]
+        self.actions += [{**alert, "label": "Warning", "tone": "warn"} for alert in _taking_turns(others)]
 
-    def total(self, figure: str) -> float:
-        """Add up a property of `BookingReport` over the running bookings."""
-        return float(sum(getattr(booking, figure) for booking in self.running))
-
-    def share(self, figure: str) -> float:
-        """Add up a property as `total` does, but only up to each budget, and return its share of the budgets."""
-        within_budgets = sum(min(getattr(booking, figure), booking.budget) for booking in self.running)
-        return float(within_budgets / (self.total("budget") or 1))
+    def within_budgets(self, figure: str) -> float:
+        """Add up an attribute of the running bookings, counting each only up to its budget."""
+        return float(sum(min(getattr(booking, figure), booking.budget) for booking in self.running))
 
 
-def urgency(booking: BookingReport) -> int:
-    """Return a sort key that puts the most urgent booking first, and is equal for all that need no action."""
-    return list(BookingState).index(booking.state) if booking.state.needs_action else len(BookingState)
+def _taking_turns(alerts: list[Entry]) -> list[Entry]:
+    """Put one alert of each code before any code's second, so that a run of alike ones hides no other kind."""
+    seen: Counter[str] = Counter()
+    turns = []
+    for alert in alerts:
+        seen[alert["code"]] += 1
+        turns.append((seen[alert["code"]], alert))
+    return [alert for _, alert in sorted(turns, key=lambda turn: turn[0])]

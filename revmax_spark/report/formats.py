@@ -2,10 +2,15 @@
 
 import math
 import re
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Any
 
+from markupsafe import Markup
+
+from revmax_spark.inputs.values.times import written
+from revmax_spark.model.traits import Traits
 from revmax_spark.text import printable, without_credentials
 
 MISSING = "\N{EN DASH}"
@@ -34,7 +39,7 @@ def headline(value: float) -> str:
 
 def price(value: float) -> str:
     """Write a number that is exact as given, such as a cpe, with no more digits than it needs."""
-    return f"{Decimal(f'{value:.10g}'):,f}"
+    return f"{Decimal(f'{value:.12g}'):,f}"
 
 
 def signed(value: float) -> str:
@@ -65,13 +70,14 @@ def duration(seconds: float) -> str:
     return f"{seconds:.1f} s" if seconds < 120 else "{:,} min {} s".format(*divmod(round(seconds), 60))
 
 
-def moment(iso: str) -> str:
-    when = datetime.fromisoformat(iso)
+def moment(time: str | float) -> str:
+    """Write a time, given as ISO text or as seconds since 1970, to the minute."""
+    when = datetime.fromisoformat(time if isinstance(time, str) else written(time))
     return f"{when.astimezone(UTC) if when.tzinfo else when:%Y-%m-%d %H:%M} UTC"
 
 
-def day(iso: str) -> str:
-    return moment(iso).partition(" ")[0]
+def day(time: str | float) -> str:
+    return moment(time).partition(" ")[0]
 
 
 def time_span(seconds: float) -> str:
@@ -94,5 +100,34 @@ def plain(value: Any) -> str:
     return clipped(without_credentials(str(value)), 1000)
 
 
-_NUMBERS = amount, headline, price, signed, count, percent, chance, exact_percent, duration
-FILTERS = {function.__name__: function for function in (*_NUMBERS, moment, day, clipped, plain)}
+def traits(learnt: Mapping[str, float | None]) -> str:
+    return Traits(**learnt).words()
+
+
+def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = (), decimals: int = 2) -> Markup:
+    """Lay out rows for a terminal, with text to the left and numbers to the right. No rows give no text.
+
+    The default `columns` are all that have a value in some row.
+    """
+    if not rows:
+        return Markup()
+    columns = columns or [name for name in rows[0] if any(row[name] not in (None, "") for row in rows)]
+    padded = []
+    for name in columns:
+        cells = [name, *(_cell(row[name], decimals) for row in rows)]
+        width = max(map(len, cells))
+        pad = str.ljust if any(isinstance(row[name], str) for row in rows) else str.rjust
+        padded.append([pad(cell, width) for cell in cells])
+    return Markup("\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True)))
+
+
+def _cell(value: Any, decimals: int) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int | float):
+        return f"{value:,}" if isinstance(value, int) else f"{value:,.{decimals}f}"
+    return "" if value is None else printable(str(value))
+
+
+_NUMBERS = amount, headline, price, signed, count, percent, chance, exact_percent, duration, time_span
+FILTERS = {function.__name__: function for function in (*_NUMBERS, moment, day, clipped, plain, traits, table)}

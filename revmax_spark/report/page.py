@@ -1,34 +1,44 @@
-"""report.html: the page that tells a campaign manager what to do tonight, and how each booking stands."""
+"""report.html: the page that tells a campaign manager what to do tonight and how each booking stands."""
 
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.report import sentences
-from revmax_spark.report.actions import actions
-from revmax_spark.report.bookings import Portfolio
-from revmax_spark.report.cards import cards
+from revmax_spark.report.bookings import STOP_REASONS, BookingReport, Entry, Portfolio
+from revmax_spark.report.charts import revenue_curve, timeline
 from revmax_spark.report.shell import render
 from revmax_spark.runs.gate import failing_alerts
 
+_MOST_CARDS = 250
+"""The report shows at most this many running bookings, which keeps it under 2 MB."""
+_TOP_SEEDS = 10
 _FREE_CREATORS_SHOWN = 8
 
 
-def render_report(summary: dict[str, Any], allocation: pa.Table, standings: pa.Table | None = None) -> str:
-    """Render a run's page. With `standings`, it also names the best creators who are still free."""
-    portfolio = Portfolio.of(summary)
+def render_report(summary: Entry, allocation: pa.Table, standings: pa.Table | None = None) -> str:
+    """Render report.html. With `standings`, it also names the best creators who are still free."""
+    portfolio = Portfolio(summary)
+    shown = set(sorted(portfolio.running, key=lambda booking: (booking.urgency, -booking.budget))[:_MOST_CARDS])
     return render(
         "report.html",
         run=summary,
         portfolio=portfolio,
-        actions=actions(summary, portfolio),
-        cards=cards(portfolio.running, allocation),
+        cards=[_card(booking, allocation) for booking in portfolio.running if booking in shown],
         free_creators=[] if standings is None else _best_free_creators(standings, portfolio),
         by_name={row["advertiser"]: row for row in summary["advertisers"]},
         held_back=failing_alerts(summary),
-        sentences=sentences,
+        stop_reasons=STOP_REASONS,
+        timeline=timeline,
     )
+
+
+def _card(booking: BookingReport, allocation: pa.Table) -> dict[str, Any]:
+    """Return a booking with the revenue curve of its seeds, and those that add most."""
+    seeds = allocation.filter(pc.equal(allocation["advertiser"], booking.name)).sort_by("rank")
+    curve = revenue_curve(booking.row["cpe"] * seeds["engagements"].to_numpy())
+    top_seeds = seeds.sort_by([("engagements", "descending")])[:_TOP_SEEDS].to_pylist()
+    return {"booking": booking, "curve": curve, "top_seeds": top_seeds}
 
 
 def _best_free_creators(standings: pa.Table, portfolio: Portfolio) -> list[dict[str, Any]]:

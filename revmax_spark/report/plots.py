@@ -2,11 +2,10 @@
 
 import io
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import StrMethodFormatter
 
 from revmax_spark.settings.allocation import Algorithm
 
@@ -36,65 +35,59 @@ def _lines(axes: Axes, rows: Sequence[Row], x: str, y: str, order: Callable[[Row
         axes.plot([row[x] for row in points], [row[y] for row in points], label=algorithm, **_STYLES[algorithm])
     axes.set(xlabel=_LABELS[x], ylabel=_LABELS[y])
     axes.locator_params(axis="x", nbins=5)
-    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.6g}"))
+    axes.yaxis.set_major_formatter("{x:,.6g}")
     axes.grid(alpha=0.3)
 
 
-def _panels(count: int) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(max(3.6 * count, 6.4), 3.6), layout="constrained")
-    return figure, list(figure.subplots(1, count, squeeze=False)[0])
+def _panels(count: int) -> list[Axes]:
+    return list(Figure(figsize=(max(3.6 * count, 6.4), 3.6), layout="constrained").subplots(1, count, squeeze=False)[0])
 
 
-def _png(figure: Figure) -> bytes:
-    lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+def png(panel: Axes, dpi: int = 100) -> bytes:
+    """Return the whole figure that holds this panel as a PNG file, with one legend for all its named lines."""
+    figure = cast(Figure, panel.figure)
+    lines = {label: line for axes in figure.axes for line, label in zip(*axes.get_legend_handles_labels(), strict=True)}
     if lines:
-        figure.legend(
-            handles=list(lines.values()), loc="outside upper center", ncols=3 * len(figure.axes), frameon=False
-        )
+        figure.legend(lines.values(), lines, loc="outside upper center", ncols=3 * len(figure.axes), frameon=False)
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
+    figure.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()
 
 
 def _by_algorithm(rows: Sequence[Row]) -> bytes:
-    figure, panels = _panels(2)
-    for axes, figure_name in zip(panels, ("revenue", "incentives"), strict=True):
-        names = [row["algorithm"] for row in rows]
-        bars = axes.barh(names, [row[figure_name] for row in rows], color=[_STYLES[name]["color"] for name in names])
+    names = [row["algorithm"] for row in rows]
+    for axes, column in zip(_panels(2), ("revenue", "incentives"), strict=True):
+        bars = axes.barh(names, [row[column] for row in rows], color=[_STYLES[name]["color"] for name in names])
         axes.bar_label(bars, fmt="{:,.0f}", padding=2)
-        axes.margins(x=0.25)
+        axes.set(xlabel=_LABELS[column], xmargin=0.25)
         axes.invert_yaxis()
-        axes.set(xlabel=_LABELS[figure_name])
-    return _png(figure)
+    return png(axes)
 
 
 def _by_alpha(rows: Sequence[Row], y: str) -> bytes:
-    models = list(dict.fromkeys(row["incentive_model"] for row in rows))
-    figure, panels = _panels(len(models))
-    for axes, model in zip(panels, models, strict=True):
+    models = dict.fromkeys(row["incentive_model"] for row in rows)
+    for axes, model in zip(_panels(len(models)), models, strict=True):
         _lines(axes, [row for row in rows if row["incentive_model"] == model], "alpha", y)
         axes.set_title(model)
-    return _png(figure)
+    return png(axes)
 
 
 def _by_window(rows: Sequence[Row]) -> bytes:
-    figure, (axes,) = _panels(1)
+    (axes,) = _panels(1)
     _lines(axes, rows, "seconds", "revenue", order=lambda row: row["window"] or float("inf"))
     for row in rows:
         if row["window"]:
             place = row["seconds"], row["revenue"]
             axes.annotate(f"w = {row['window']:,}", place, xytext=(5, -9), textcoords="offset points", fontsize=8)
-    axes.set_xscale("log")
-    axes.margins(0.12)
-    return _png(figure)
+    axes.set(xscale="log", xmargin=0.12, ymargin=0.12)
+    return png(axes)
 
 
 def _scaling(rows: Sequence[Row], x: str) -> bytes:
-    figure, panels = _panels(2)
-    for axes, y in zip(panels, ("seconds", "driver_memory_mb"), strict=True):
+    for axes, y in zip(_panels(2), ("seconds", "driver_memory_mb"), strict=True):
         _lines(axes, rows, x, y)
         axes.set_ylim(bottom=0)
-    return _png(figure)
+    return png(axes)
 
 
 def plots(rows: Sequence[Row]) -> dict[str, bytes]:

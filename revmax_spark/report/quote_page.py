@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-from revmax_spark.inputs.values.times import written
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.figures import QuoteRow
-from revmax_spark.report.sentences import dates_in_words
+from revmax_spark.report.charts import points
 from revmax_spark.report.shell import render
 
 _POOR_YIELD = 0.5
@@ -30,22 +29,18 @@ def render_quote(prospect: Advertiser, ladder: Sequence[QuoteRow], strength_spre
     """Render the page for one prospect. `ladder` has its rows, from the smallest budget to the largest."""
     widest = ladder[-1].budget or 1
     highest = max(max(row.engagements, row.engagements_p95) for row in ladder) or 1
-
-    def points(figure: str) -> list[str]:
-        return [
-            f"{1000 * row.budget / widest:.1f},{1000 - 1000 * getattr(row, figure) / highest:.1f}" for row in ladder
-        ]
-
+    budgets = [0, *(row.budget for row in ladder)]
+    low = [0, *(row.engagements_p5 for row in ladder)]
+    high = [0, *(row.engagements_p95 for row in ladder)]
     return render(
         "quote.html",
         prospect=prospect,
-        dates=dates_in_words(*(None if time is None else written(time) for time in (prospect.starts, prospect.ends))),
         ladder=ladder,
         lead=min(ladder, key=lambda row: abs(row.budget - prospect.budget)),
         saturation=saturation_budget(ladder),
         widest=widest,
         highest=highest,
-        line=" ".join(["0,1000", *points("engagements")]),
-        band=" ".join(["0,1000", *points("engagements_p5"), *reversed(points("engagements_p95"))]),
+        line=points(budgets, [0, *(row.engagements for row in ladder)], widest, highest),
+        band=points(budgets + budgets[::-1], low + high[::-1], widest, highest),
         strength_is_known=not strength_spread,
     )

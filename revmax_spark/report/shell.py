@@ -1,39 +1,51 @@
-"""What every page shares: no script, no network request, and users' text that stays text.
+"""Filling in the templates of pages and of terminal text, in both of which users' text stays text.
 
-A page is a template that extends `page.html`, with the macros of `parts.html` and the filters of `formats.py`.
+A page extends `page.html`, runs no script and fetches nothing. The filters are the functions of `formats.py`.
 """
 
 import html
+import re
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 import jinja2
 from markupsafe import Markup
 
-from revmax_spark.report.formats import FILTERS, visible
-
-
-def _finalized(value: Any) -> Any:
-    """Make hidden characters visible in every value that a template prints, except in our own macros' markup."""
-    return visible(value) if isinstance(value, str) and not isinstance(value, Markup) else value
+from revmax_spark.report import formats
+from revmax_spark.text import printable
 
 
 @cache
-def _environment() -> jinja2.Environment:
+def _environment(for_pages: bool) -> jinja2.Environment:
+    """Return an environment that spells out hidden characters in every value, except in our own markup and tables."""
+    spelled_out = formats.visible if for_pages else printable
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("revmax_spark.report"),
-        autoescape=True,
-        finalize=_finalized,
+        autoescape=for_pages,
+        finalize=lambda value: spelled_out(value) if type(value) is not Markup and isinstance(value, str) else value,
         undefined=jinja2.StrictUndefined,  # A missing figure is an error, never a blank.
-        trim_blocks=True,
+        trim_blocks=for_pages,
         lstrip_blocks=True,
+        extensions=["jinja2.ext.do"],
     )
-    environment.filters.update(FILTERS)
+    environment.filters.update(formats.FILTERS)
     return environment
 
 
 def render(template: str, **values: Any) -> str:
-    return _environment().get_template(template).render(**values)
+    """Return the HTML page that a template makes of these values."""
+    return _environment(for_pages=True).get_template(template).render(**values)
+
+
+def render_text(name: str, summary: Mapping[str, Any], **values: Any) -> str:
+    """Put a summary into words for a terminal, by the template text/NAME.txt, which knows it as `run`.
+
+    Empty lines are dropped, and a line of three hyphens starts a paragraph.
+    """
+    text = _environment(for_pages=False).get_template(f"text/{name}.txt").render(run=summary, **values)
+    paragraphs = ("\n".join(filter(str.strip, lines.splitlines())) for lines in re.split("(?m)^---$", text))
+    return "\n\n".join(filter(None, paragraphs))
 
 
 def notebook_html(page: str) -> str:

@@ -6,10 +6,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from markupsafe import Markup, escape
 
-from revmax_spark.inputs.values.times import written
+from revmax_spark.report.charts import timeline
 from revmax_spark.report.formats import clipped, visible
 from revmax_spark.report.shell import render
-from revmax_spark.report.timeline import timeline
 from revmax_spark.settlement.books import Account, BillingPeriod
 from revmax_spark.settlement.money import EXACT, Denomination, exact
 
@@ -21,10 +20,6 @@ def _active(history: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Trim a booking's history to the nights from its first billed engagement or incentive to its last."""
     payments = [night["payment"] for night in history]
     return history[payments.count(0) : payments.index(payments[-1]) + 1] if history else []
-
-
-def _as_text(seconds: float | None) -> str | None:
-    return None if seconds is None else written(seconds)
 
 
 def _payout_rows(payouts: pa.Table, decimals: int) -> Markup:
@@ -55,13 +50,10 @@ def render_statement(account: Account, period: BillingPeriod, money: Denominatio
         priced_alone=priced_alone,
         carried=EXACT.subtract(account.invoice.charge, priced_alone),
         history=history,
-        chart=timeline(history, terms.budget, terms.cpe) if is_first else None,  # It prices all nights at today's cpe.
+        timeline=timeline,
         payout_rows=_payout_rows(payouts[:_MOST_PAYOUTS], money.decimals),
         most_listed=_MOST_PAYOUTS,
         seeds=len(payouts),
         unlisted=pc.sum(payouts["amount"][_MOST_PAYOUTS:]).as_py(),
-        since=_as_text(period.since),
-        through=_as_text(period.through),
-        starts=_as_text(terms.starts),
-        ends=_as_text(terms.ends),
+        period=period,
     )

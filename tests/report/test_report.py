@@ -6,13 +6,11 @@ import pyarrow as pa
 import pytest
 
 from revmax_spark.report import formats as formats
-from revmax_spark.report.bookings import Portfolio
-from revmax_spark.report.cards import cards, revenue_curve
+from revmax_spark.report.bookings import STOP_REASONS, Portfolio
+from revmax_spark.report.charts import revenue_curve, timeline
 from revmax_spark.report.page import render_report
-from revmax_spark.report.sentences import STOP_REASONS
 from revmax_spark.report.shell import notebook_html
 from revmax_spark.report.terminal import describe_allocation
-from revmax_spark.report.timeline import timeline
 from tests.report.report_runs import (
     DATED,
     MID_CAMPAIGN,
@@ -59,15 +57,16 @@ def test_the_bill_stands_beside_the_revenue_with_one_campaigns_range():
     text = words(summary)
     assert "Billable 405.00 90.0% of the revenue" in text
     assert "tea 300.00 to 750.00 35% 400.00 360.00" in text
-    tea = cards(Portfolio.of(summary).running, SEEDS)[1]
-    assert [tea.place_in_range(key) for key in ("payment_p5", "payment_p50", "payment_p95")] == [25, 40, 62.5]
+    bars = render_report(summary, SEEDS).partition('id="billing"')[2]
+    assert '<rect class="engagements" x="25.0" width="37.5" height="1"/>' in bars
+    assert 'class="middle" d="M40.0 ' in bars
 
 
 def test_a_later_night_shows_what_was_delivered_against_what_was_predicted():
     text = words(summary_of(rows(**MID_CAMPAIGN, budget_left=600, budget_tonight=520)))
     assert (
-        "Delivered and paid 200.00 In flight 50.00 Tonight's engagements 400.00 Tonight's incentives 100.00 "
-        "Unspent 50.00 Budget 800.00"
+        "Delivered and paid 200.00 Still to come from earlier posts 50.00 Tonight's engagements 400.00 "
+        "Tonight's incentives 100.00 Unspent 50.00 Budget 800.00"
     ) in text
     assert "tea 2 90 150 91 (60 to 130) 0.7 (0.6 to 0.85) 100% 600.00 520.00 3" in text
     assert "spreading 0.7 to 1 times as well as the graph says" in text
@@ -88,10 +87,10 @@ def test_a_sound_night_says_what_to_send_and_shows_dates_pace_end_and_free_creat
     assert "Still free 180 Offered tonight 4 Yet to answer an earlier offer 10 Resting after a paid post 100" in page
     assert terminal.startswith("Run for 2026-03-01 02:00 UTC. Nothing needs your attention.")
     assert "tea 2026-02-25 to 2026-03-06 800.00 200.00 240.00 790.00 3 On plan" in terminal
-    assert "180 of 300 creators are still free" in terminal
+    assert "Creators still free after tonight: 180 of 300." in terminal
     assert len(describe_allocation(summary).splitlines()) <= 15
     for text in (page, terminal):
-        assert "Earlier ranges have held in 35 of 40 cases." in text
+        assert "Of 40 earlier forecasts that can be checked, 35 came true" in text
         assert not re.search(r"Of the upper bound|\d dropped", text)
 
 
@@ -149,15 +148,15 @@ def test_a_booking_in_trouble_comes_first_and_is_never_green(trouble, code, tone
         assert len(re.findall(finding, text)) == 1
         assert re.search(finding, text).start() < text.index("Lesser.") < text.index("shoes")
         assert "Nothing needs" not in text
-    assert [booking.state.tone for booking in Portfolio.of(summary).running] == [tone, "good"]
+    assert [booking.state.tone for booking in Portfolio(summary).running] == [tone, "good"]
 
 
 def test_the_picture_of_the_nights_is_to_scale():
     chart = timeline(MID_CAMPAIGN["history"], budget=135, cpe=2)  # Its top is at 1.08 * 200.
-    assert chart.budget_y == 375
-    assert chart.layers["engagements"] == "0,1000 500,676 1000,74 1000,1000"
-    assert chart.layers["own"] == "0,1000 500,944 1000,889 1000,1000"
-    assert chart.layers["over"] == "750,375 1000,74 1000,375"
+    assert chart["budget_y"] == 375
+    assert chart["layers"]["engagements"] == "0,1000 500,676 1000,74 1000,1000"
+    assert chart["layers"]["own"] == "0,1000 500,944 1000,889 1000,1000"
+    assert chart["layers"]["over"] == "750,375 1000,74 1000,375"
 
 
 def test_offers_are_not_called_seeds_and_audiences_are_named():
@@ -202,20 +201,21 @@ def test_an_advertiser_has_its_split_its_curve_and_its_top_seeds():
     assert f"{STOP_REASONS['max_seeds']} The cap is 3 seeds. It keeps 1 seed from earlier commitments." in text
     assert "4611686018427387905 1 50.00 100.0 7 3 30.00 60.0 9 2 20.00 40.0" in text
     assert "the first 1 seed to earn half of the revenue, and 3 to earn 90%" in text
-    tea = cards(Portfolio.of(summary).running, SEEDS)[1]
-    assert [(segment.start, segment.width) for segment in tea.segments] == [(0, 50), (50, 12.5)]
-    assert (tea.curve.top, tea.curve.points) == (400, "0,1000 333,500 667,300 1000,0")
+    page = render_report(summary, SEEDS).partition('class="name">tea')[2]
+    assert re.findall(r'<rect class="\w+" x="(.*?)" width="(.*?)"', page)[:2] == [("0.0", "50.0"), ("50.0", "12.5")]
+    assert '<polyline points="0,1000 333,500 667,300 1000,0"/>' in page
+    assert "Revenue against number of seeds 400 200 0" in text
 
 
 def test_a_long_curve_stays_on_the_true_one():
     gains = 1 / np.arange(1, 100_001)
     curve = revenue_curve(gains)
-    x, y = np.array([point.split(",") for point in curve.points.split()], float).T
+    x, y = np.array([point.split(",") for point in curve["points"].split()], float).T
     at = np.arange(999, 100_000, 1000)
-    drawn = (1000 - np.interp((at + 1) / 100, x, y)) / 1000 * curve.top
+    drawn = (1000 - np.interp((at + 1) / 100, x, y)) / 1000 * curve["top"]
     assert len(x) <= 60
     assert drawn == pytest.approx(np.cumsum(gains)[at], rel=0.015)
-    assert gains[: curve.half - 1].sum() < gains.sum() / 2 <= gains[: curve.half].sum()
+    assert gains[: curve["half"] - 1].sum() < gains.sum() / 2 <= gains[: curve["half"]].sum()
 
 
 @pytest.mark.parametrize(
