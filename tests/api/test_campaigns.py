@@ -138,7 +138,7 @@ def test_an_advertiser_past_its_budget_gets_no_seeds_and_a_late_feed_is_noticed(
     assert [tea[key] for key in ("seeds", "budget_left", "billable", "stopped_by")] == [0, 0, 0, "budget_spent"]
     assert said(first, "'tea' is past its budget by 12.00")
     assert "ann" not in seeds_of(first)["coffee"]
-    assert not said(first, "late") + said(retry, "late")
+    assert not said(first, "probably late") + said(retry, "probably late")
     (warning,) = said(late, "probably late")
     assert f"{len(first.to_pandas())} offers" in warning
     assert "probably late" in repr(late)

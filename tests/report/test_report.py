@@ -90,7 +90,7 @@ def test_a_sound_night_says_what_to_send_and_shows_dates_pace_end_and_free_creat
     assert "Creators still free after tonight: 180 of 300." in terminal
     assert len(describe_allocation(summary).splitlines()) <= 15
     for text in (page, terminal):
-        assert "Of 40 earlier forecasts that can be checked, 35 came true" in text
+        assert "Earlier forecasts that came true within their range: 35 of 40" in text
         assert not re.search(r"Of the upper bound|\d dropped", text)
 
 
