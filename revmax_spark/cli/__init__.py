@@ -17,6 +17,8 @@ from revmax_spark.text import printable, without_credentials
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 """At Python's 700, the garbage collector's scans of the libraries' objects take a fifth of a small command's time."""
+_LARGEST_REUSED_BYTES = 31 << 20
+"""Once glibc has freed a block this large, it reuses smaller ones. That saves a large read two page faults in three."""
 
 atexit.register(gc.freeze)  # The interpreter would scan them all once more as it ends.
 
@@ -43,6 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """
     level, propagate, thresholds = log.level, log.propagate, gc.get_threshold()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    bytes(_LARGEST_REUSED_BYTES)
     handler = logging.StreamHandler()
     handler.setFormatter(_Line())
     log.addHandler(handler)
