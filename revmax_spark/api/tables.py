@@ -6,6 +6,8 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from numbers import Real
 from typing import Any, Protocol, TypeAlias
 
+import numpy as np
+
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.graph.objects import Network, text_of
 from revmax_spark.results import Allocation, Learning, Maximization
@@ -58,6 +60,8 @@ def as_table(name: str, value: Any, renames: Any = None, network: Network | None
     if name in ("seeds", "exclude") and not isinstance(value, Mapping):
         value = value.seeds if isinstance(value, Maximization) else value
         value = [value] if isinstance(value, Real) or _is_label(value, labels) else value
+    if name == "graph" and isinstance(value, np.ndarray) and value.ndim == 2:
+        return pd.DataFrame(value)
     if isinstance(value, pd.DataFrame) or not isinstance(value, Iterable):
         return value
     if isinstance(value, pd.Series) and name in _AMOUNT_BY_USER:
@@ -127,26 +131,25 @@ def _of_mapping(name: str, mapping: Mapping[Any, Any], renames: Any) -> Any:
     return _frame(lists)
 
 
-def _by_name(row: Any) -> Mapping[str, Any] | None:
-    """Return a row's cells by name if it is a dict, a Spark Row or a named tuple, and otherwise None."""
-    if hasattr(row, "asDict") or hasattr(row, "_asdict"):
-        return dict(row.asDict() if hasattr(row, "asDict") else row._asdict())
-    return row if isinstance(row, Mapping) else None
+def _by_name(row: Any) -> Any:
+    """Return a Spark Row or a named tuple as a dict, and any other row as it is."""
+    return row.asDict() if hasattr(row, "asDict") else row._asdict() if hasattr(row, "_asdict") else row
 
 
 def _of_rows(name: str, rows: list[Any]) -> Any:
     names = _CELLS.get(name)
     if not rows:
         return _frame([], names)
-    if None not in (records := list(map(_by_name, rows))):
-        return _frame(records)
-    if any(isinstance(row, Mapping) for row in rows):
+    kinds = set(map(type, rows))
+    if all(issubclass(kind, Mapping) or hasattr(kind, "asDict") or hasattr(kind, "_asdict") for kind in kinds):
+        return _frame(list(map(_by_name, rows)))
+    if any(issubclass(kind, Mapping) for kind in kinds):
         raise InputError(f"{option(name)} mixes dicts with other rows.")
-    if all(type(row).__name__ in ("bool", "bool_") for row in rows):
+    if kinds <= {bool, np.bool_}:
         raise InputError(f"{option(name)} holds only True and False. Give the rows that this mask selects.")
-    cells = [tuple(row) if _is_collection(row) else (row,) for row in rows]
+    cells = rows if kinds in ({tuple}, {list}) else [tuple(row) if _is_collection(row) else (row,) for row in rows]
     width = max(map(len, cells))
     if names and width > len(names):
         advice = f"A tuple is ({', '.join(names)}), so use dicts" if len(names) > 1 else "List users of the graph"
-        raise InputError(f"{option(name)} has a row of {width} cells: {max(cells, key=len)}. {advice}.")
+        raise InputError(f"{option(name)} has a row of {width} cells: {tuple(max(cells, key=len))}. {advice}.")
     return _frame(cells, names and names[:width])

@@ -107,7 +107,7 @@ def runs(options: RunsOptions, as_json: bool) -> None:
 @with_options(PruneOptions)
 @_json_flag
 def prune(options: PruneOptions, as_json: bool) -> None:
-    """Delete old runs, unused samples and what killed runs left behind."""
+    """Delete old runs, unused samples and killed runs' leftovers."""
     from revmax_spark.runs import retention
 
     verb = "Would delete" if options.dry_run else "Deleted"

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from datetime import date
 
 import igraph
 import networkx as nx
@@ -65,7 +66,14 @@ def test_each_librarys_graph_gives_the_result_of_the_same_arcs():
     assert not list(nx.isolates(graph))
     expected = maximize(list(graph.edges), 4)
     matrix = nx.to_scipy_sparse_array(graph)
-    for same in (graph, nx.MultiDiGraph(graph), igraph.Graph.from_networkx(graph), matrix, sparse.coo_matrix(matrix)):
+    for same in (
+        graph,
+        nx.MultiDiGraph(graph),
+        np.array(graph.edges),
+        igraph.Graph.from_networkx(graph),
+        matrix,
+        sparse.coo_matrix(matrix),
+    ):
         assert maximize(same, 4) == expected
     assert maximize(matrix * 0.25, 4).spread == pytest.approx(maximize(graph, 4, probability=0.25).spread, rel=0.02)
 
@@ -91,6 +99,13 @@ def test_seeds_go_in_and_come_back_under_the_callers_labels(labels):
     assert spread(graph, best).mean == 4
     assert spread(graph, hub).mean == 3
     assert set(maximize(graph, 3, exclude=[hub]).seeds) == {fan, other_fan, loner}
+
+
+@pytest.mark.parametrize("value", [[1, 2], (1, "a"), {"a": 1}, {1}, 2**70, True, None, object(), date(2025, 1, 1)])
+def test_an_attribute_that_is_not_read_may_hold_anything(value):
+    graph = nx.MultiGraph([(1, 2, {"p": 1, "notes": value}), (2, 3, {"p": 0.0, "notes": value}), (3, 3), (3, 3)])
+    nx.set_edge_attributes(graph, {(3, 3, 0): 1}, "p")
+    assert spread(graph, [2]).mean == 2
 
 
 def test_the_edges_of_an_undirected_graph_still_go_both_ways():

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Integral, Real
+from itertools import chain, compress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -85,13 +86,20 @@ def _refuse_parallel_edges(remedy: str) -> None:
 
 
 def _from_networkx(graph: Any) -> Network:
-    position = {label: number for number, label in enumerate(graph)}
-    listed = list(graph.edges(data=True))
-    if graph.is_multigraph() and any(graph.number_of_edges(src, dst) > 1 for src, dst, _ in listed if src != dst):
-        _refuse_parallel_edges(f"networkx.{'DiGraph' if graph.is_directed() else 'Graph'}(graph)")
-    edges = np.array([(position[src], position[dst]) for src, dst, _ in listed], np.int64).reshape(-1, 2)
-    names = dict.fromkeys(name for _, _, data in listed for name in data)
-    attributes = {str(name): [data.get(name) for _, _, data in listed] for name in names}
+    """Read the adjacency dicts. `graph.edges` makes a tuple for each edge, which takes several times as long."""
+    adjacency = dict(graph.adjacency())
+    position = {label: number for number, label in enumerate(adjacency)}
+    sources = np.repeat(np.arange(len(adjacency)), list(map(len, adjacency.values())))
+    followers = np.fromiter(map(position.__getitem__, chain.from_iterable(adjacency.values())), np.int64)
+    is_first = (sources <= followers) | graph.is_directed()  # An undirected edge is listed under both its ends.
+    edges = np.column_stack([sources, followers])[is_first]
+    listed = chain.from_iterable(neighbours.values() for neighbours in adjacency.values())
+    data = list(compress(listed, is_first.tolist()))
+    if graph.is_multigraph():
+        if any(len(parallel) > 1 for parallel in compress(data, edges[:, 0] != edges[:, 1])):
+            _refuse_parallel_edges(f"networkx.{'DiGraph' if graph.is_directed() else 'Graph'}(graph)")
+        data = [next(iter(parallel.values())) for parallel in data]
+    attributes = {str(name): [edge.get(name) for edge in data] for name in dict.fromkeys(chain.from_iterable(data))}
     return Network("a NetworkX graph", list(position), edges, attributes, graph.is_directed())
 
 
@@ -118,26 +126,17 @@ def _from_matrix(matrix: Any) -> Network:
     return Network("a SciPy matrix", range(matrix.shape[0]), edges, attributes, directed=True)
 
 
-def _column(values: Any) -> pa.Array:
-    """Return an attribute's values as a column: numbers as they are, and any other object as text."""
-    if isinstance(values, np.ndarray):
-        return pa.array(values)
-    if all(isinstance(value, Real | None) for value in values):
-        whole = all(isinstance(value, Integral | None) for value in values)
-        return pa.array([None if value is None else int(value) if whole else float(value) for value in values])
-    return pa.array([None if value is None else str(value) for value in values], pa.string())
-
-
 def read_network(network: Network, options: GraphOptions, read_table: Callable[[GraphOptions], Graph]) -> Graph:
     """Return the network as a `Graph` that keeps the nodes' labels as ids, and keeps nodes that have no edge.
 
     The edges pass through `read_table` as a table of numbered users, so the rules for files apply to them too.
     """
+    import pandas as pd
+
     ids = network.ids
     number_of = np.argsort(network.order)
-    columns = {"src": number_of[network.edges[:, 0]], "dst": number_of[network.edges[:, 1]]}
-    attributes = [_column(values) for values in network.attributes.values()]
-    table = pa.table([*columns.values(), *attributes], names=[*columns, *network.attributes])
+    ends = pd.DataFrame(number_of[network.edges], columns=["src", "dst"])
+    table = pd.concat([ends, pd.DataFrame(network.attributes, dtype=object)], axis=1)
     undirected = options.undirected or not network.directed
     graph = read_table(options.model_copy(update={"graph": table, "undirected": undirected}))
 
