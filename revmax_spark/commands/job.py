@@ -80,7 +80,7 @@ def open_job(options: PricingOptions, spark: "SparkSession | None", out: str | N
         tables_read: list[Tables] = []
 
         def read_inputs() -> Graph:  # Bad tables are refused before a snapshot is written.
-            graph, tables = read_graph_and_tables(options, setup.reader)
+            graph, tables = read_graph_and_tables(options, setup.reader, setup.cluster(options))
             tables_read.append(tables)
             return graph
 

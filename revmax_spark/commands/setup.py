@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from revmax_spark.errors import option
 from revmax_spark.inputs.graph.reader import graph_fingerprint, graph_stamps, read_graph, refuse_changed_graph
+from revmax_spark.kernels.parallel import usable_cores
 from revmax_spark.model.graph import Graph
 from revmax_spark.progress import Stopwatch, log
 from revmax_spark.settings.allocation import PricingOptions, SessionOptions
@@ -19,6 +20,7 @@ from revmax_spark.spark.jobs import SparkExecutors
 from revmax_spark.spark.session import SessionSource, is_submitted, why_spark_is_missing
 from revmax_spark.spark.worker import executor_errors
 from revmax_spark.storage import Location
+from revmax_spark.workdir.exchange import Crew, Shelf
 from revmax_spark.workdir.executors import Executors
 from revmax_spark.workdir.threads import THREADS, ThreadExecutors, thread_count
 from revmax_spark.workdir.workspace import Workspace
@@ -26,6 +28,11 @@ from revmax_spark.workdir.workspace import Workspace
 if TYPE_CHECKING:
     from revmax_spark.spark.sql import SparkSession
     from revmax_spark.workdir.snapshot import Snapshot
+
+_FEWEST_BYTES_FOR_EXECUTORS = 1 << 27
+"""The driver builds a smaller graph in about a second, which is less than four Spark jobs take."""
+_FEWEST_SLOTS_FOR_EACH_CORE = 4
+"""Executors pass every arc through the work folder three times, so they need this many slots for each driver's core."""
 
 
 def default_master() -> tuple[str | None, str | None]:
@@ -96,23 +103,36 @@ class Setup:
         self._stack.callback(unmap_all)
         return workspace
 
+    def cluster(self, options: GraphOptions) -> Crew | None:
+        """Return executors to build the graph, or None if the driver is quicker. Call it while `snapshot` reads."""
+        partitions = getattr(options, "partitions", None)
+        file_bytes = sum(size or 0 for size, _ in graph_stamps(options).values())
+        if self._threads or file_bytes < _FEWEST_BYTES_FOR_EXECUTORS or (self._source.is_local and not partitions):
+            return None
+        self._workspace.begin()
+        executors = SparkExecutors(self.session, self._workspace.scratch, partitions, self.stopwatch)
+        slots = partitions or executors.slots
+        is_worthwhile = slots >= _FEWEST_SLOTS_FOR_EACH_CORE * usable_cores()
+        return Crew(executors, Shelf(self._workspace.scratch), slots) if is_worthwhile else None
+
     def snapshot(
         self, options: GraphOptions, work: Location | None, read: Callable[[], Graph] | None = None
     ) -> "Snapshot":
         """Open the graph's snapshot in the work folder. The graph is read, by `read` if given, unless it is stored."""
-        workspace = self.workspace(work)
+        self._workspace = self.workspace(work)
         from revmax_spark.workdir.snapshot import Snapshot
 
         stamps = graph_stamps(options)
 
         def timed_read() -> Graph:
             with self.stopwatch.stage("read"):
-                graph = read() if read else read_graph(options, self.reader)
+                graph = read() if read else read_graph(options, self.reader, self.cluster(options))
+                self._workspace.clear_scratch()
             refuse_changed_graph(options, stamps)
             return graph
 
         with self.stopwatch.stage("snapshot"):
-            return Snapshot.open(workspace, graph_fingerprint(options), timed_read)
+            return Snapshot.open(self._workspace, graph_fingerprint(options), timed_read)
 
     def executors(self, snapshot: "Snapshot", partitions: int | None = None) -> Executors:
         """Return what will run the tasks on this snapshot. `partitions` fixes how many tasks share a pass."""

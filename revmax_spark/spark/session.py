@@ -106,6 +106,11 @@ class SessionSource(contextlib.ExitStack):
         self._tables = tables
         self._jvm: LocalJvm | None = None
 
+    @property
+    def is_local(self) -> bool:
+        """Whether `prepare` or `open` has launched a JVM for a local master."""
+        return self._jvm is not None
+
     def prepare(self) -> None:
         """Start a local JVM in the background, if `open` will need one. Whatever is wrong, `open` reports."""
         with contextlib.suppress(RevmaxError):

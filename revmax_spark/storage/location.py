@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.fs as pafs
 
 from revmax_spark.errors import InputError, StorageError
-from revmax_spark.storage.outages import through_outages
+from revmax_spark.storage.outages import PatientFile, through_outages
 from revmax_spark.storage.urls import Url, in_pyarrows_spelling, is_absolute, is_url
 from revmax_spark.storage.whole_files import Bytes, partial_name, write_whole
 from revmax_spark.text import without_credentials
@@ -165,7 +165,8 @@ class Location:
 
     def open(self) -> pa.NativeFile:
         """Open the file's bytes as they are stored, for random access."""
-        return self._request("read", lambda: self.filesystem.open_input_file(self.path))
+        file = self._request("read", lambda: self.filesystem.open_input_file(self.path))
+        return file if self.is_local else pa.PythonFile(PatientFile(file), "r")
 
     def read(self, start: int = 0, length: int | None = None) -> pa.Buffer | None:
         """Read the whole file, or `length` bytes from `start`. Return None if there is no such file."""
@@ -219,13 +220,8 @@ class Location:
 
     def delete_files(self, names: Iterable[str]) -> None:
         """Delete these files of this folder. An object store takes three requests for each, so many go at once."""
-        files = [self / name for name in names]
-        if self.is_local:
-            for file in files:
-                file.delete()
-            return
-        with ThreadPoolExecutor(_DELETIONS_AT_ONCE) as threads:
-            list(threads.map(Location.delete, files))
+        with ThreadPoolExecutor(1 if self.is_local else _DELETIONS_AT_ONCE) as threads:
+            list(threads.map(Location.delete, [self / name for name in names]))
 
     def delete_if_empty(self) -> None:
         """Delete this folder unless it holds something."""

@@ -3,7 +3,9 @@
 import re
 import time
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import pyarrow as pa
 
 T = TypeVar("T")
 
@@ -35,3 +37,19 @@ def through_outages(request: Callable[[], T]) -> T:
                 raise
         time.sleep(max(min(pause, deadline - time.monotonic()), 0))
         pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+
+
+class PatientFile:
+    """An open file on an object store, whose reads wait out an outage. A failed read leaves its position unchanged."""
+
+    def __init__(self, file: pa.NativeFile) -> None:
+        self._file = file
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def read(self, size: int | None = None) -> bytes:
+        return through_outages(lambda: self._file.read(size))
+
+    def read_buffer(self, size: int | None = None) -> pa.Buffer:
+        return through_outages(lambda: self._file.read_buffer(size))

@@ -56,6 +56,7 @@ class Workspace:
         self.scratch = self.root / "active" / self.run
         self._graph: str | None = None
         self._marked = False
+        self._has_begun = False
         self._used: set[Location] = set()
         self._renewal = contextlib.ExitStack()
 
@@ -67,7 +68,7 @@ class Workspace:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None) -> None:
-        if self._graph is None:
+        if not self._has_begun:
             return
         self._renewal.close()
         with contextlib.suppress(StorageError):  # What stays behind, `prune` removes.
@@ -75,15 +76,20 @@ class Workspace:
             (self.scratch / LEASE).delete()
             self.scratch.delete_if_empty()
 
-    def claim(self, graph: str) -> Location:
-        """Take a lease on the snapshot with this hash, and return its folder. Nothing is written before this."""
+    def begin(self, graph: str | None = None) -> None:
+        """Take the run's lease, on the snapshot with this hash or else on all. Nothing is written before this."""
         if not self._marked:
             write_manifest(self.root / MARKER, {})
-        self._write_lease(graph)
-        if self._graph is None:
-            self._renewal.enter_context(every(LEASE_RENEWAL_SECONDS, self._renew_lease))
+            self._marked = True
         self._graph = graph
-        self._marked = True
+        self._write_lease()
+        if not self._has_begun:
+            self._renewal.enter_context(every(LEASE_RENEWAL_SECONDS, self._renew_lease))
+            self._has_begun = True
+
+    def claim(self, graph: str) -> Location:
+        """Take a lease on the snapshot with this hash, and return its folder."""
+        self.begin(graph)
         return self.note_use(self.root / "graphs" / graph)
 
     def note_use(self, folder: Location) -> Location:
@@ -101,10 +107,10 @@ class Workspace:
         names = [entry.base_name for entry in self.scratch.entries()]
         self.scratch.delete_files(name for name in names if name.endswith(suffixes))
 
-    def _write_lease(self, graph: str | None) -> None:
-        lease = {"run": self.run, "host": socket.gethostname(), "pid": os.getpid(), "graph": graph}
+    def _write_lease(self) -> None:
+        lease = {"run": self.run, "host": socket.gethostname(), "pid": os.getpid(), "graph": self._graph}
         (self.scratch / LEASE).write(json.dumps(lease).encode())
 
     def _renew_lease(self) -> None:
         with contextlib.suppress(StorageError):
-            self._write_lease(self._graph)
+            self._write_lease()

@@ -10,6 +10,7 @@ import pytest
 import revmax_spark
 from revmax_spark.cli import main
 from tests.operations import every_command
+from tests.operations.object_stores import seaweedfs
 from tests.operations.processes import ROOT, environment, free_port, listens, run, spark_script, started, wait_for
 from tests.operations.published import allocation_in, unpacked
 
@@ -90,6 +91,12 @@ def first_release(tmp_path):
 @pytest.fixture
 def third_release(tmp_path):
     return unpacked("release-d9172c4", tmp_path / "stored")
+
+
+@pytest.fixture(scope="module")
+def s3(tmp_path_factory):
+    with seaweedfs(tmp_path_factory.mktemp("seaweedfs")) as store:
+        yield store
 
 
 @pytest.fixture(scope="session")

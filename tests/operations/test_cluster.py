@@ -14,7 +14,6 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.operations.hosts import NOWHERE, STORE_NAME, standalone_cluster
-from tests.operations.object_stores import seaweedfs
 from tests.operations.processes import (
     ROOT,
     beyond_loopback,
@@ -36,12 +35,6 @@ OUTAGE_SECONDS = 30
 QUIET = {"ui.enabled": "false", "log.level": "WARN"}
 DYNAMIC = {f"dynamicAllocation.{name}": "true" for name in ("enabled", "shuffleTracking.enabled")}
 BOTH_HOSTS_FIRST = {"cores.max": 2, "scheduler.minRegisteredResourcesRatio": 1}
-
-
-@pytest.fixture(scope="module")
-def store(tmp_path_factory):
-    with seaweedfs(tmp_path_factory.mktemp("seaweedfs")) as store:
-        yield store
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +103,7 @@ def test_the_hosts_share_no_folder_lack_the_package_and_listen_on_loopback(clust
         assert not beyond_loopback(listening_addresses(daemon))
 
 
-def test_a_cluster_that_grows_from_nothing_outlasts_a_killed_executor_and_an_outage(cluster, store):
+def test_a_cluster_that_grows_from_nothing_outlasts_a_killed_executor_and_an_outage(cluster, s3):
     # A task opens this file just before it fetches the graph, so the first to get there is halted in mid-pass.
     locks = {host: host.folder / "cache" / "revmax-spark" / "snapshots" / "lock" for host in cluster.workers}
     with contextlib.ExitStack() as stack:
@@ -120,25 +113,25 @@ def test_a_cluster_that_grows_from_nothing_outlasts_a_killed_executor_and_an_out
             lock.parent.mkdir(parents=True, exist_ok=True)
             lock.touch()
             halted[host] = traps.enter_context(trap(lock))
-        shell = stack.enter_context(typed(SUBMIT, cluster, DYNAMIC, OUT=folder_on(store, "faults")))
+        shell = stack.enter_context(typed(SUBMIT, cluster, DYNAMIC, OUT=folder_on(s3, "faults")))
         wait_for(lambda: any(is_halted() for is_halted in halted.values()), shell)
         worker = next(worker for host, worker in cluster.workers.items() if halted[host]())
         executor, *_ = running(worker, "ExecutorBackend")
         kill(family(executor))
-        with away(store):
+        with away(s3):
             traps.close()
             time.sleep(OUTAGE_SECONDS)
         result = shell.result()
 
     assert "Lost executor" in result.stdout + result.stderr
-    assert_same_as_on_the_laptop(cluster, store, "faults")
+    assert_same_as_on_the_laptop(cluster, s3, "faults")
 
 
-def test_a_host_that_cannot_reach_the_store_is_left_out(cluster, store):
+def test_a_host_that_cannot_reach_the_store_is_left_out(cluster, s3):
     _, cut_off = cluster.workers
     cut_off.finds_the_store_at(NOWHERE)
     try:
-        with typed(SUBMIT, cluster, BOTH_HOSTS_FIRST, OUT=folder_on(store, "cut-off")) as shell:
+        with typed(SUBMIT, cluster, BOTH_HOSTS_FIRST, OUT=folder_on(s3, "cut-off")) as shell:
             result = shell.result()
     finally:
         cut_off.finds_the_store_at("127.0.0.1")
@@ -146,4 +139,4 @@ def test_a_host_that_cannot_reach_the_store_is_left_out(cluster, store):
     log = result.stdout + result.stderr
     assert re.search(rf"Lost task .*{cut_off.address}", log)
     assert "Cannot reach s3://ads/cut-off" in log
-    assert_same_as_on_the_laptop(cluster, store, "cut-off")
+    assert_same_as_on_the_laptop(cluster, s3, "cut-off")

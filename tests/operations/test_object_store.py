@@ -17,14 +17,8 @@ from revmax_spark.spark.jobs import SparkExecutors
 from revmax_spark.storage import Location
 from revmax_spark.text import without_credentials
 from revmax_spark.workdir.workspace import Workspace
-from tests.operations.object_stores import KEY, SECRET, azurite, seaweedfs
+from tests.operations.object_stores import KEY, SECRET, azurite
 from tests.operations.processes import beyond_loopback, listening_addresses
-
-
-@pytest.fixture(scope="module")
-def s3(tmp_path_factory):
-    with seaweedfs(tmp_path_factory.mktemp("seaweedfs")) as store:
-        yield store
 
 
 @pytest.fixture(scope="module")

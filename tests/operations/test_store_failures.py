@@ -16,7 +16,7 @@ import pytest
 from revmax_spark.errors import InputError, StorageError
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.settings.inputs import GraphOptions
-from revmax_spark.storage import Location, location, whole_files
+from revmax_spark.storage import Location, location, outages, whole_files
 
 ARCS = b"src,dst\n1,2\n2,3\n"
 
@@ -64,13 +64,34 @@ def bucket():
 
 
 @pytest.mark.parametrize("kind", ["text", "gzip", "zip", "parquet"])
-def test_whichever_read_a_store_refuses_the_job_may_be_retried(bucket, kind):
+def test_whichever_read_a_store_refuses_the_job_may_be_retried(bucket, kind, monkeypatch):
+    monkeypatch.setattr(outages, "PATIENCE_SECONDS", 0)  # The client takes the refusal of a tiny read for an outage.
     bucket.data, bucket.reads_left = packed(kind), 100
     assert read_graph(bucket.options).arcs == 2
     for served in range(100 - bucket.reads_left):
         bucket.reads_left = served
         with pytest.raises(StorageError, match="Cannot read s3://ads/arcs"):
             read_graph(bucket.options)
+
+
+@pytest.mark.parametrize("kind", ["text", "gzip", "zip", "parquet"])
+def test_whichever_read_meets_an_outage_the_graph_is_read_once_it_is_over(bucket, kind, monkeypatch):
+    pauses = []
+
+    def come_back(seconds):
+        pauses.append(seconds)
+        bucket.reads_left = 100
+
+    # A real outage would first cost the client's own six seconds of retries, so this refusal stands in for one.
+    monkeypatch.setattr(outages, "_MAY_PASS", re.compile("during GetObject"))
+    monkeypatch.setattr(outages, "time", SimpleNamespace(monotonic=lambda: 0, sleep=come_back))
+    bucket.data, bucket.reads_left = packed(kind), 100
+    read_graph(bucket.options)
+    reads = 100 - bucket.reads_left
+    for served in range(reads):
+        bucket.reads_left = served
+        assert read_graph(bucket.options).sources.tolist() == [0, 1]
+    assert len(pauses) == reads > 1
 
 
 @pytest.mark.parametrize("kind", ["gzip", "zip", "parquet"])
