@@ -19,7 +19,7 @@ from revmax_spark.allocation.nights.observed import Engaged, Observed
 from revmax_spark.allocation.nights.offers import Offers
 from revmax_spark.allocation.simulations import Simulations
 from revmax_spark.commands.job import Job
-from revmax_spark.inputs.delivered import given_now
+from revmax_spark.inputs.reading import given_now
 from revmax_spark.inputs.values.times import written
 from revmax_spark.model.cascades import Simulator
 from revmax_spark.model.diffusion import factor_rows_of

@@ -12,8 +12,8 @@ from revmax_spark.commands.setup import Setup, open_setup
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.audiences import read_audiences
 from revmax_spark.inputs.faults import counted, listed
-from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.graph.objects import Network
+from revmax_spark.inputs.reading import Reading
 from revmax_spark.inputs.user_tables import read_user_rows
 from revmax_spark.model.advertisers import NO_TOPICS, Advertiser, Mixture
 from revmax_spark.model.arrays import Array, to_arrow
@@ -91,7 +91,7 @@ def _diffusion(options: InfluenceOptions, graph: Graph, setup: Setup) -> Diffusi
         )
     message = Advertiser("message", 1, 1, shown_to=options.shown_to, pays_for=options.pays_for)
     outside = {}
-    for name, members in read_audiences(_reading(options), [message], graph.ids, Findings(), setup.reader).items():
+    for name, members in read_audiences(Reading(_reading(options), setup.reader), [message], [graph.ids]).items():
         if not len(members):
             raise InputError(f"Nobody in the audience {name!r} is in the graph. List its users by the graph's ids.")
         outside[name] = np.bincount(members, minlength=graph.users) == 0

@@ -6,14 +6,14 @@ from typing import Any
 from revmax_spark.commands.job import open_setup
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.sources.any_source import is_path
-from revmax_spark.inputs.values.times import written
+from revmax_spark.inputs.values.times import last_moment, written
 from revmax_spark.report.statement import render_statement
 from revmax_spark.results import Settlement
 from revmax_spark.settings.settlement import SettleOptions
 from revmax_spark.settlement import folder
 from revmax_spark.settlement.books import close_books
 from revmax_spark.settlement.continuity import check_sequel, refuse_lost_rows
-from revmax_spark.settlement.feed import BillableFeed, end_of_period, read_billable_feed
+from revmax_spark.settlement.feed import BillableFeed, read_billable_feed
 from revmax_spark.settlement.ledger import Ledger
 from revmax_spark.spark import sql
 from revmax_spark.storage import Location
@@ -24,7 +24,7 @@ def run_settlement(options: SettleOptions, spark: "sql.SparkSession | None" = No
     if out:
         _check_out(out, options)
     previous = _previous(options)
-    through = end_of_period(options)
+    through = None if options.through is None else last_moment(options.through, "through")
     if _is_before(through, previous.through):
         raise InputError(
             f"{option('through', options.through)} is before the end of {option('previous')}, which is "

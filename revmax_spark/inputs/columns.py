@@ -12,42 +12,42 @@ from functools import cache, lru_cache
 from typing import Self
 
 from revmax_spark.errors import InputError, option, suggestion
-from revmax_spark.inputs.faults import Faults, listed, shown
+from revmax_spark.inputs.faults import listed, refuse, shown
 from revmax_spark.inputs.table import Table
 from revmax_spark.inputs.values.currencies import without_currency
 from revmax_spark.settings.inputs import Condition, TableOptions
 
-_OTHER_NAMES = {
-    "src": "source from influencer sender",
-    "dst": "target to dest destination tgt influenced receiver recipient",
-    "follower": "fan subscriber truster trustor",
-    "followee": "followed follows following leader trustee",
-    "p": "prob probability proba influenceprobability weight w influence",
-    "type": "edgetype relation relationship relationshiptype label kind",
-    "advertiser": "advertisername ad campaign campaignname brand client",
-    "budget": "totalbudget lifetimebudget campaignbudget budgets",
-    "cpe": "costperengagement",
-    "max_seeds": "maximumseeds seedlimit",
-    "nights_left": "",
-    "rival_group": "",
-    "shown_to": "",
-    "pays_for": "",
-    "starts": "start startdate starttime startsat",
-    "ends": "end enddate endtime endsat",
-    "status": "campaignstatus",
-    "currency": "currencycode ccy budgetcurrency",
-    "audience": "audiencename segment segmentname",
-    "acceptance": "acceptancerate acceptanceprobability chance probability",
-    "user": "username users seed node influencer",
-    "spread": "spreads influence",
-    "incentive": "incentives fee",
-    "rank": "",
-    "night": "date day dt",
-    "item": "product",
-    "time": "timestamp datetime engagedat eventtime eventtimestamp createdat",
-    "topic": "category",
+ROLES = {
+    "src": ("id", "source from influencer sender"),
+    "dst": ("id", "target to dest destination tgt influenced receiver recipient"),
+    "follower": ("id", "fan subscriber truster trustor"),
+    "followee": ("id", "followed follows following leader trustee"),
+    "p": ("share", "prob probability proba influenceprobability weight w influence"),
+    "type": ("word", "edgetype relation relationship relationshiptype label kind"),
+    "advertiser": ("id", "advertisername ad campaign campaignname brand client"),
+    "budget": ("money", "totalbudget lifetimebudget campaignbudget budgets"),
+    "cpe": ("money", "costperengagement"),
+    "max_seeds": ("number", "maximumseeds seedlimit"),
+    "nights_left": ("number", ""),
+    "rival_group": ("name", ""),
+    "shown_to": ("name", ""),
+    "pays_for": ("name", ""),
+    "starts": ("time", "start startdate starttime startsat"),
+    "ends": ("time", "end enddate endtime endsat"),
+    "status": ("word", "campaignstatus"),
+    "currency": ("word", "currencycode ccy budgetcurrency"),
+    "audience": ("id", "audiencename segment segmentname"),
+    "acceptance": ("share", "acceptancerate acceptanceprobability chance probability"),
+    "user": ("id", "username users seed node influencer"),
+    "spread": ("number", "spreads influence"),
+    "incentive": ("money", "incentives fee"),
+    "rank": ("number", ""),
+    "night": ("time", "date day dt"),
+    "item": ("id", "product"),
+    "time": ("time", "timestamp datetime engagedat eventtime eventtimestamp createdat"),
+    "topic": ("name", "category"),
 }
-"""Each of our columns, which the code calls a role, with the other names under which it is read."""
+"""Each role, with the kind of value that it holds and the other names under which it is read."""
 _LAST_RESORTS = {"user": ("id", "name"), "advertiser": ("name",), "time": ("date",)}
 """Vague names for a role, which are tried only if the role is required and no other column fits it."""
 _ID_SUFFIXES = ("", "id", "node", "nodeid", "user", "userid")
@@ -77,7 +77,7 @@ def _role_key(name: str) -> str:
 @cache
 def _spellings(role: str, more_names: str) -> dict[str, int]:
     """Return each accepted name for a role, as `name_key` writes it, with its rank in the order of preference."""
-    known = [name_key(role), *_OTHER_NAMES[role].split(), *more_names.split()]
+    known = [name_key(role), *ROLES[role][1].split(), *more_names.split()]
     keys = dict.fromkeys(word + suffix for word in known for suffix in _ID_SUFFIXES)
     return {key: rank for rank, key in enumerate(keys)}
 
@@ -100,9 +100,8 @@ def parse_renames(text: str | None) -> dict[str, str]:
         role, _, name = (part.strip() for part in pair.partition("="))
         if not name:
             raise InputError(f"{option('columns')} takes pairs such as src=Author,dst=Reader, not {shown(pair)}.")
-        if role not in _OTHER_NAMES:
-            hint = suggestion(role, _OTHER_NAMES)
-            raise InputError(f"{option('columns')}: we have no column called {shown(role)}.{hint}")
+        if role not in ROLES:
+            raise InputError(f"{option('columns')}: we have no column called {shown(role)}.{suggestion(role, ROLES)}")
         if renames.setdefault(role, name) != name:
             raise InputError(f"{option('columns')} gives {role} twice, as {listed([renames[role], name])}. Keep one.")
     return renames
@@ -116,6 +115,7 @@ class ExpectedColumns:
     """The name of the option that gives the table."""
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
+    """The roles that a table may lack, and whose cells may be blank."""
     more_names: Mapping[str, str] = field(default_factory=dict)
     """Further accepted names by role, separated by spaces. They would be unsafe in another kind of table."""
     labels: str = "(?!)"
@@ -204,22 +204,19 @@ class ExpectedColumns:
                 raise InputError(f"{table.label} has no header line that we know. Add one, such as {example}.")
             return {role: at for at, role in enumerate(self.required)}
         positions = {role: at for role in self.roles if (at := self.find(role, table.names)) is not None}
-        faults = Faults()
-        for role in self.required:
-            if role not in positions:
-                faults.add(
-                    f"{table.label} has no column `{role}`. Its columns are {listed(table.names)}. "
-                    f"Name one so, or pass {option('columns', {role: 'NAME'})}."
-                )
+        if missing := [role for role in self.required if role not in positions]:
+            raise InputError(
+                f"{table.label} has no column `{'` or `'.join(missing)}`. Its columns are {listed(table.names)}. "
+                f"Rename yours, or pass {option('columns', dict.fromkeys(missing, 'NAME'))}."
+            )
         if len(set(positions.values())) < len(positions):
-            faults.add(f"{option('columns')} gives one column of {table.label} two meanings. Keep one.")
-        faults.raise_any()
+            raise InputError(f"{option('columns')} gives one column of {table.label} two meanings. Keep one.")
         return positions
 
 
 def check_renames(tables: Sequence[tuple[Table, ExpectedColumns]]) -> None:
     """Refuse each name of the option `columns` that is in none of the tables that could have its role."""
-    faults = Faults()
+    problems = []
     renames = {role: name for _, expected in tables for role, name in expected.renames.items()}
     for role, name in renames.items():
         concerned = [(table, expected) for table, expected in tables if role in expected.roles and table.names]
@@ -229,7 +226,7 @@ def check_renames(tables: Sequence[tuple[Table, ExpectedColumns]]) -> None:
             hint = f" Did you mean {shown(names[nearest[0]])}?" if nearest else ""
             labels = " or ".join(table.label for table, _ in concerned)
             present = f"The columns are {listed(list(names.values()))}." if names else "Add a header line."
-            faults.add(
+            problems.append(
                 f"There is no column {shown(name)} in {labels}, for {option('columns', {role: name})}.{hint} {present}"
             )
-    faults.raise_any()
+    refuse(problems)

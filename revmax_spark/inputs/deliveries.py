@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from revmax_spark.inputs.delivered import Feed
 from revmax_spark.inputs.engagements import Engagements
 from revmax_spark.inputs.faults import counted, listed
 from revmax_spark.inputs.histories import histories
@@ -27,33 +26,28 @@ def _filled(times: Array, seeded: Array, now: float) -> Array:
     return np.where(blank, np.where(seeded, np.nanmin(times), np.nanmedian(times)), times) if blank.any() else times
 
 
-def _newest(moments: Array) -> float:
-    return float(np.fmax.reduce(moments, initial=np.nan))
-
-
-def _strangers(feed: Feed, engagements: Engagements) -> dict[str, float]:
-    """Return each advertiser of the feed that the sheet lacks, with the time of its newest row."""
-    names = engagements.other_advertisers.to_pylist()
-    if not names:
+def _strangers(engagements: Engagements) -> dict[str, float]:
+    """Return each advertiser of the feed that the sheet lacks, with the time of its newest row or NaN."""
+    feed = engagements.feed
+    if not (names := engagements.other_advertisers):
         return {}
     newest = np.full(len(feed.advertisers.dictionary), np.nan)
     np.fmax.at(newest, feed.advertisers.indices.to_numpy(), feed.moments)
-    by_name = dict(zip(map(str, feed.advertisers.dictionary.to_pylist()), newest.tolist(), strict=True))
+    by_name = dict(zip(feed.advertisers.dictionary.to_pylist(), newest.tolist(), strict=True))
     feed.table.notes.append(f"the sheet lacks {counted(len(names), 'advertiser')}: {listed(names, 5)}")
     return {name: by_name.get(name, np.nan) for name in names}
 
 
-def match_feed(
-    feed: Feed, engagements: Engagements, graph: Graph, sheet: list[Advertiser], audiences: Mapping[str, Array]
-) -> Delivered:
+def match_feed(engagements: Engagements, graph: Graph, audiences: Mapping[str, Array]) -> Delivered:
     """Return the engagements and payments so far of each advertiser of the sheet.
 
     `audiences` gives each audience's members, numbered as in `engagements.users`.
     """
+    feed = engagements.feed
     known = engagements.users < graph.users
     seeded = ~np.isnan(engagements.paid)
-    billed = engagements.billed(sheet, audiences)
-    past = histories(feed, engagements, billed, len(sheet))
+    billed = engagements.billed(audiences)
+    past = histories(engagements, billed)
     if len(others := engagements.other_users):
         feed.table.notes.append(
             f"found {counted(len(others), 'user')} not in the graph, whose engagements and incentives count all the "
@@ -77,27 +71,24 @@ def match_feed(
             unknown_engagements=len(unknown),
             unknown_seeds=int(seeded[unknown].sum()),
             unknown_incentives=float(np.nansum(engagements.paid[unknown])),
-            times=None if times is None else _filled(times[in_graph], seeded[in_graph], feed.now or 0),
-            billed=None if sheet[at].pays_for is None else billed[in_graph],
+            times=None if times is None else _filled(times[in_graph], seeded[in_graph], engagements.now or 0),
+            billed=None if engagements.sheet[at].pays_for is None else billed[in_graph],
             unknown_billed=int(billed[unknown].sum()),
             late_seeds=len(outside),
             late_incentives=float(engagements.paid[outside].sum()),
             history=past[at],
         )
 
-    names = np.array([*(booking.name for booking in sheet), *engagements.other_advertisers.to_pylist()], object)
     hired = np.flatnonzero(known & seeded)
     post_rows = engagements.rows[hired]
     posts = Posts(
-        names[engagements.advertisers[hired]],
+        np.array(engagements.names, object)[engagements.advertisers[hired]],
         engagements.users[hired].astype(np.int64),
         feed.moments[post_rows] + np.where(feed.timed_posts[post_rows], 0, DAY - 1),
     )
-    latest = _newest(feed.moments)
-    deliveries = list(map(delivery, range(len(sheet))))
-    return Delivered(
-        deliveries, posts, feed.now, None if np.isnan(latest) else latest, len(known), _strangers(feed, engagements)
-    )
+    latest = None if np.isnan(feed.moments).all() else float(np.nanmax(feed.moments))
+    deliveries = list(map(delivery, range(len(engagements.sheet))))
+    return Delivered(deliveries, posts, engagements.now, latest, len(known), _strangers(engagements))
 
 
 def with_declined(delivered: Delivered, declined: UserRows, sheet: list[Advertiser]) -> Delivered:

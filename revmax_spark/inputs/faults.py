@@ -73,13 +73,6 @@ class Faults:
     def __bool__(self) -> bool:
         return bool(self._problems or self._unknown_columns[0])
 
-    def add(self, problem: str) -> None:
-        self._problems.append(problem)
-
-    def add_rows(self, wrong: Array, describe: Callable[[int], str]) -> None:
-        with self.gathering():
-            refuse_rows(wrong, describe)
-
     @contextlib.contextmanager
     def gathering(self) -> Iterator[None]:
         """Catch an InputError from the body and record its problems, so that the code after the body still runs."""

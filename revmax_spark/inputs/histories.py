@@ -4,7 +4,6 @@ from functools import cache
 
 import numpy as np
 
-from revmax_spark.inputs.delivered import Feed
 from revmax_spark.inputs.engagements import Engagements
 from revmax_spark.inputs.values.times import DAY, EARLIEST_DATE, written
 from revmax_spark.model.arrays import Array
@@ -14,11 +13,12 @@ _MOST_PERIODS = 400
 """A history has at most this many periods, over a year of days. A longer one joins neighbours, to stay small."""
 
 
-def _periods(feed: Feed, engagements: Engagements) -> tuple[Array, Array, bool]:
+def _periods(engagements: Engagements) -> tuple[Array, Array, bool]:
     """Return each engagement's period, each period's night or start of day, and whether those values are dates.
 
     An engagement with a blank night or time falls in the last period.
     """
+    feed = engagements.feed
     times = engagements.times
     if times is None or np.isnan(times).all() or len(feed.night_values) > 1:
         return engagements.nights, feed.night_values, bool((feed.night_values >= EARLIEST_DATE).any())
@@ -28,9 +28,9 @@ def _periods(feed: Feed, engagements: Engagements) -> tuple[Array, Array, bool]:
     return (np.cumsum(present) - 1)[days - first], (first + np.flatnonzero(present)) * DAY, True
 
 
-def histories(feed: Feed, engagements: Engagements, billed: Array, advertisers: int) -> list[History]:
-    """Return each advertiser's running totals by period. `billed` flags the engagements that are billed."""
-    periods, values, are_dates = _periods(feed, engagements)
+def histories(engagements: Engagements, billed: Array) -> list[History]:
+    """Return each booking's running totals by period. `billed` flags the engagements that are billed."""
+    periods, values, are_dates = _periods(engagements)
 
     @cache
     def label(period: int) -> str:
@@ -58,4 +58,4 @@ def histories(feed: Feed, engagements: Engagements, billed: Array, advertisers: 
             labels, totals(is_billed), totals(seeds[is_billed[seeds]]), totals(seeds, paid[seeds]).astype(float)
         )
 
-    return [history(engagements.of(at)) for at in range(advertisers)]
+    return [history(engagements.of(at)) for at in range(len(engagements.sheet))]

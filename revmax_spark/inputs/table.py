@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -85,7 +86,7 @@ class Table:
     """What `learn` left in the table's metadata, as JSON."""
     pieces: Callable[[Sequence[int], int], list[Piece]] | None = None
     """Cuts the columns at the given positions into pieces of about the given bytes. None if only this process can."""
-    frame: object = None
+    frame: Any = None
     """The Spark DataFrame that holds the rows, if one does."""
 
     @property

@@ -1,185 +1,230 @@
-"""Matching the rows of a table about users to the graph and the sheet."""
+"""The tables that relate users to advertisers: spreads, costs, chances, exclusions, seeds and offers."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError, option, suggestion
-from revmax_spark.inputs.faults import counted, listed, refuse_rows, shown
-from revmax_spark.inputs.findings import Findings
-from revmax_spark.inputs.listings import OFFERS, VALUED, Listing, read_listing
-from revmax_spark.inputs.table import flags, is_text
+from revmax_spark.inputs.column_rule import Rows
+from revmax_spark.inputs.columns import ExpectedColumns
+from revmax_spark.inputs.faults import Faults, counted, listed, refuse_rows, shown
+from revmax_spark.inputs.reading import Reading
+from revmax_spark.inputs.sources.any_source import is_path
+from revmax_spark.inputs.sources.run_folders import allocation_file
+from revmax_spark.inputs.table import Table, Where, is_text, joined
 from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
-from revmax_spark.inputs.values.spellings import (
-    containing,
-    forms,
-    near_misses,
-    refuse_slips,
-    refuse_strangers,
-    unless_exact,
-)
+from revmax_spark.inputs.values.spellings import among, forms, near_misses, refuse_slips, refuse_strangers, unless_exact
 from revmax_spark.model.advertisers import EVERY_ADVERTISER, Advertiser, UnmatchedRow, UserRows
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph
 from revmax_spark.settings.inputs import ReadingOptions
+from revmax_spark.storage import Location
+
+_VALUED = ("spreads", "costs", "acceptance")
+"""These tables give a number for each user."""
+_OFFERS = ("allocation", "committed")
+"""These tables list seeds in order, and may be given as a run's folder."""
+_OURS = r"run|rank|engagements|spread( error)?|followers"
+"""Our own outputs have these columns, which say nothing about what a user costs or may do."""
+_PRICES = {"incentive": "cost price amount"}
+_OFFER = ExpectedColumns("allocation", ("advertiser", "user"), ("incentive", "rank", "currency"), _PRICES, _OURS)
+_REFUSAL = ExpectedColumns(
+    "declined",
+    ("advertiser", "user"),
+    labels=rf"{_OURS}|incentive|amount|currency|reason|source|date|time(stamp)?|(opted out|declined|added)( (at|on))?",
+    sound_statuses=r"declined|refused|rejected|expired|never posted|opt(ed)? ?out|excluded|unsubscribed|blocked|banned",
+    void_statuses=r"accepted|posted|pending|opt(ed)? ?in|(re)?subscribed",
+)
+_COLUMNS = {
+    "spreads": ExpectedColumns("spreads", ("user", "spread"), ("advertiser",), labels=f"{_OURS}|incentive"),
+    "costs": ExpectedColumns("costs", ("user", "incentive"), ("advertiser", "currency"), _PRICES, _OURS),
+    "acceptance": ExpectedColumns("acceptance", ("user", "acceptance"), ("advertiser",), labels=_OURS),
+    "exclude": replace(_REFUSAL, option="exclude", required=("user",), optional=("advertiser",)),
+    "declined": _REFUSAL,
+    "seeds": ExpectedColumns("seeds", ("user",), labels=f"{_OURS}|incentive|gain"),
+    "allocation": _OFFER,
+    "committed": replace(_OFFER, option="committed"),
+}
 
 
-def _advertiser_numbers(listing: Listing, names: pa.Array) -> tuple[Array, Array]:
-    """Return each row's advertiser as a position in `names`, and a mask of the rows whose advertiser is not there.
+def _is_matrix(table: Table) -> bool:
+    """Say whether a table of spreads is a matrix, with a row for each user and a column for each advertiser.
 
-    A blank advertiser gives EVERY_ADVERTISER.
+    A matrix has no header. Two columns are a list of user and spread, unless the first has fractions or repeats.
     """
-    if listing.advertisers is None:
-        return np.full(len(listing.users), EVERY_ADVERTISER, np.int32), np.zeros(len(listing.users), bool)
-    coded = listing.advertisers.cast(pa.large_string()).dictionary_encode()
-    numbers = user_numbers(names, coded.dictionary)
-    every = flags(pc.equal(coded.dictionary, ""))
-    codes = coded.indices.to_numpy()
-    return np.where(every, EVERY_ADVERTISER, numbers).astype(np.int32)[codes], ((numbers == UNKNOWN) & ~every)[codes]
+    if table.has_header or len(table.names) != 2:
+        return bool(table.names) and not table.has_header
+    first = table.sampled(0)
+    are_numbers = all(cell.replace(".", "", 1).isdigit() for cell in first)
+    return are_numbers and (any(float(cell) % 1 for cell in first) or len(set(first)) < len(first))
 
 
-def _unmatched_rows(listing: Listing, no_user: Array, no_advertiser: Array) -> tuple[UnmatchedRow, ...]:
-    rows = np.flatnonzero(no_user | no_advertiser)
-
-    def texts(column: pa.Array | None) -> list[Any]:
-        return [None] * len(rows) if column is None else list(column.take(rows).cast(pa.large_string()).to_pylist())
-
-    values = (
-        [None] * len(rows) if listing.values.ndim > 1 else pa.array(listing.values[rows], from_pandas=True).to_pylist()
-    )
-    names = [name or None for name in texts(listing.advertisers)]
-    return tuple(
-        map(UnmatchedRow, names, texts(listing.users), values, no_user[rows].tolist(), no_advertiser[rows].tolist())
-    )
-
-
-def _without_repeats(listing: Listing, rows: Array, users: Array, advertisers: Array) -> Array:
-    """Return the `rows` without repeats of an advertiser and user. A repeat with another value is refused."""
-    keys = (advertisers[rows].astype(np.int64) << 32) | users[rows]
-    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    if len(first) == len(rows):
-        return rows
-    earlier = rows[first[inverse]]
-    values = listing.values
-    refuse_rows(
-        (values[rows] != values[earlier]) & (listing.kind in VALUED),
-        lambda at: (
-            f"{listing.where(rows[at])}: the user {shown(listing.users[int(rows[at])].as_py())} is repeated with "
-            f"{values[rows[at]]:.12g}, which disagrees with {values[earlier[at]]:.12g} ({listing.where(earlier[at])})."
-        ),
-    )
-    listing.table.notes.append(f"merged {counted(len(rows) - len(first), 'repeated row')}")
-    return np.asarray(rows[np.sort(first)])
-
-
-def _by_rank(rows: Array, advertisers: Array, ranks: Array) -> Array:
-    """Put each advertiser's rows in the order of their ranks, in the places that its rows had."""
-    ordered = np.empty_like(rows)
-    ordered[np.argsort(advertisers[rows], kind="stable")] = rows[np.lexsort((ranks[rows], advertisers[rows]))]
-    return ordered
-
-
-def _match_matrix(listing: Listing, users: Array, graph: Graph, count: int) -> UserRows:
-    lines, width = listing.values.shape
+def _from_matrix(table: Table, matrix: Array, graph: Graph, advertisers: int) -> UserRows:
+    lines, width = matrix.shape
+    users = user_numbers(graph.ids, pa.array(np.arange(lines)))
     known = users != UNKNOWN
-    if width != count or known.sum() != graph.users:
+    if width != advertisers or known.sum() != graph.users:
         raise InputError(
-            f"{listing.table.label} has no header, so it is read as a matrix with a line for each user from id 0 and a "
-            f"column for each advertiser. But it has {counted(width, 'column')} for {counted(count, 'advertiser')}, "
+            f"{table.label} has no header, so it is read as a matrix with a line for each user from id 0 and a column "
+            f"for each advertiser. But it has {counted(width, 'column')} for {counted(advertisers, 'advertiser')}, "
             f"and its {counted(lines, 'line')} cover {known.sum():,} of the {graph.users:,} users. "
             "If it is a list, give it a header such as user,advertiser,spread."
         )
-    advertisers = np.tile(np.arange(count, dtype=np.int32), graph.users)
-    unmatched = _unmatched_rows(listing, ~known, np.zeros(lines, bool))
-    return UserRows(np.repeat(users[known], count), advertisers, listing.values[known].ravel(), unmatched)
+    table.notes.append("read as a matrix, with a line for each user from id 0 and a column for each advertiser")
+    unmatched = tuple(UnmatchedRow(None, str(user), None, True, False) for user in np.flatnonzero(~known))
+    columns = np.tile(np.arange(width, dtype=np.int32), graph.users)
+    return UserRows(np.repeat(users[known], width), columns, matrix[known].ravel(), unmatched)
 
 
-def _check_exclusions(label: str, ids: pa.Array, users: Array, unknown: pa.Array) -> None:
+def _open(reading: Reading, source: Any, kind: str, ids: pa.Array) -> Rows:
+    """Open the table of the option `kind`, and find its columns. `ids` are the graph's users."""
+    if kind in _OFFERS and is_path(source) and (file := allocation_file(Location.of(source))):
+        source = file.with_credentials
+    table, expected = reading.open(source, _COLUMNS[kind])
+    is_a_list = len(expected.required) == 1
+    if is_a_list and among(ids, table.preamble):  # A user's name may read as a header.
+        bare, _ = reading.open(source, expected, header=False)
+        del reading.tables[-2 if len(bare.names) == 1 else -1]
+        table = reading.tables[-1][0]
+    if not table.names and kind in _OFFERS:
+        raise InputError(f"{table.label} is empty. An allocation without seeds still has the header advertiser,user.")
+    if kind == "spreads" and _is_matrix(table):
+        return Rows(table, expected, {f"the spread in column {at + 1}": at for at in range(len(table.names))})
+    is_bare = is_a_list and len(table.names) == 1 and not expected.namesakes("advertiser", table.names)
+    rows = Rows(table, expected, {"user": 0} if is_bare else expected.locate(table))
+    for at in rows.unread if kind == "exclude" and not expected.chosen("user", table.names) else ():
+        read = rows.positions["user"]
+        if table.names[at] and len(among(ids, table.sampled(at))) > 2 * len(among(ids, table.sampled(read))):
+            raise InputError(
+                f"{table.label}: the column {shown(table.title(at))} holds users of the graph that "
+                f"{shown(table.title(read))} does not. Choose with {option('columns', {'user': 'NAME'})}."
+            )
+    return rows
+
+
+def _check_exclusions(label: str, ids: pa.Array, excluded: Array, unknown: pa.Array) -> None:
     """Refuse exclusions that may miss the user who is meant, because an id is spelt otherwise than in the graph.
 
-    `ids` are the graph's users, `users` the positions of the excluded ones, and `unknown` the ids that matched nobody.
+    `ids` are the graph's users, `excluded` the positions of those listed, and `unknown` the ids that matched nobody.
     """
-    refuse_slips(label, "user", near_misses(ids, unknown) or containing(ids, unknown, r"""\s,;|:/()<>\[\]'"="""))
+    refuse_slips(label, "user", ids, unknown, marks=r"""\s,;|:/()<>\[\]'"=""")
     signs = frozenset("-").union(*forms(ids)) if len(unknown) else frozenset()
     if odd := [user for user in unknown.to_pylist() if not forms(pa.array([user])).pop() <= signs]:
         raise InputError(
             f"{label}: {listed(odd, 3)} protects nobody, and is not written like the graph's ids, such as "
             f"{listed(ids[:3].to_pylist())}. " + unless_exact("Use the graph's ids")
         )
-    if is_text(ids) and len(users):
-        unlisted = np.ones(len(ids), bool)
-        unlisted[users] = False
-        for twin, excluded in near_misses(ids.take(np.unique(users)), ids.filter(pa.array(unlisted))).items():
+    if is_text(ids) and len(excluded):
+        is_listed = np.bincount(excluded, minlength=len(ids)) > 0
+        for twin, user in near_misses(ids.filter(is_listed), ids.filter(~is_listed)).items():
+            remedy = unless_exact("List both if they are one user")
+            doubt = f"the graph also has {shown(twin)}, who could still be hired"
+            raise InputError(f"{label}: {shown(user)} is excluded, but {doubt}. {remedy}")
+
+
+def _advertiser_numbers(rows: Rows, column: pa.DictionaryArray, names: list[str]) -> tuple[Array, Array]:
+    """Return each row's position in `names`, or EVERY_ADVERTISER for a blank, and which rows have another name."""
+    label = rows.table.label
+    known = pa.array(["", *names], pa.large_string())
+    numbers = user_numbers(known, column.dictionary)
+    others = column.dictionary.filter(numbers == UNKNOWN)
+    if not rows.expected.options.exact_ids:
+        refuse_slips(label, "advertiser", known[1:], others)
+        for name in others.to_pylist():
+            if rows.expected.option == "exclude" or name.lower() in ("all", "any", "*"):
+                raise InputError(
+                    f"{label}: the sheet has no advertiser {shown(name)}, so these rows would do nothing."
+                    f"{suggestion(name, names)} Use the sheet's name, or leave the cell blank for every advertiser. "
+                    f"If it is not booked, pass {option('where', f'{rows.expected.option}.advertiser!={name}')}."
+                )
+    for rule in rows.filters if rows.expected.option == "exclude" else ():
+        dropped = rule.left_out() if rule.position == rows.positions.get("advertiser") else []
+        if booked := [name for name in names if name.casefold() in dropped]:
             raise InputError(
-                f"{label}: {shown(excluded)} is excluded, but the graph also has {shown(twin)}, who could still be "
-                "hired. " + unless_exact("List both if they are one user")
+                f"{label}: {option('where')} leaves out the rows for {listed(booked)}, which the sheet has, so users "
+                "who opted out could be hired. Take that name out of the filter."
             )
+    numbers = numbers[column.indices.to_numpy()]
+    return np.where(numbers > 0, numbers - 1, EVERY_ADVERTISER).astype(np.int32), numbers == UNKNOWN
 
 
-def _check_unmatched(listing: Listing, ids: pa.Array, users: Array, names: pa.Array, other_names: pa.Array) -> None:
-    label = listing.table.label
-    known = users != UNKNOWN
-    unknown = pc.unique(listing.users.filter(pa.array(~known)))
-    refuse_slips(label, "advertiser", near_misses(names, other_names) or containing(names, other_names))
-    if wildcards := [name for name in other_names.to_pylist() if str(name).lower() in ("all", "any", "*")]:
-        raise InputError(f"{label}: there is no advertiser {shown(wildcards[0])}. For every one, leave the cell blank.")
-    if listing.kind == "exclude":
-        _check_exclusions(label, ids, users[known], unknown)
-    if listing.kind != "seeds":  # Their caller refuses every unknown one.
-        refuse_strangers(label, ids, unknown, int(known.sum()))
-
-
-def _check_excluding_advertisers(listing: Listing, names: list[str], other_names: pa.Array) -> None:
-    """Refuse exclusions for an advertiser that the sheet lacks, and a `where` that drops those of one that it has.
-
-    `names` are the sheet's advertisers, and `other_names` the listing's advertisers that are not among them.
-    """
-    label = listing.table.label
-    if len(other_names):
-        name = str(other_names[0])
-        raise InputError(
-            f"{label}: the sheet has no advertiser {shown(name)}, so its rows protect nobody."
-            f"{suggestion(name, names)} Use the sheet's name, or leave the cell blank for every "
-            f"advertiser. If it is not booked, pass {option('where', f'exclude.advertiser!={name}')}."
-        )
-    if booked := [name for name in names if name.casefold() in listing.advertisers_left_out]:
-        raise InputError(
-            f"{label}: {option('where')} leaves out the rows for {listed(booked)}, which the sheet has, so users who "
-            "opted out could be hired. Take that name out of the filter."
-        )
-
-
-def match(listing: Listing, graph: Graph, advertisers: list[Advertiser], exact_ids: bool) -> UserRows:
-    """Return the listing's rows with users numbered as in the graph, and advertisers as in the sheet."""
-    users = user_numbers(graph.ids, listing.users)
-    if listing.values.ndim > 1:
-        return _match_matrix(listing, users, graph, len(advertisers))
-    names = pa.array([advertiser.name for advertiser in advertisers], pa.large_string())
-    numbers, no_advertiser = _advertiser_numbers(listing, names)
-    other_names = (
-        names[:0] if listing.advertisers is None else pc.unique(listing.advertisers.filter(pa.array(no_advertiser)))
+def _without_repeats(table: Table, kept: Array, keys: Array, values: Array, users: pa.Array, where: Where) -> Array:
+    """Return the rows in `kept` without those that repeat one of the `keys`. A repeat with another value is refused."""
+    _, first, inverse = np.unique(keys[kept], return_index=True, return_inverse=True)
+    earlier = kept[first[inverse]]
+    refuse_rows(
+        np.abs(values[kept] - values[earlier]) > 0,
+        lambda at: (
+            f"{where(kept[at])}: the user {shown(users[int(kept[at])].as_py())} is repeated with "
+            f"{values[kept[at]]:.12g}, which disagrees with {values[earlier[at]]:.12g} ({where(earlier[at])})."
+        ),
     )
-    if not exact_ids:
-        _check_unmatched(listing, graph.ids, users, names, other_names)
-    if listing.kind == "exclude":
-        _check_excluding_advertisers(listing, names.to_pylist(), names[:0] if exact_ids else other_names)
-    rows = np.flatnonzero((users != UNKNOWN) & ~no_advertiser)
-    if not len(rows) and listing.kind in VALUED:
-        lacks_advertisers = bool((users != UNKNOWN).any())
-        wanted = "an advertiser of the sheet" if lacks_advertisers else "a user of the graph"
-        given = other_names if lacks_advertisers else pc.unique(listing.users)
-        raise InputError(
-            f"{listing.table.label}: no row is for {wanted}. It names {listed(given[:3].to_pylist())}, where names "
-            f"such as {listed((names if lacks_advertisers else graph.ids)[:3].to_pylist())} are expected."
-        )
-    if listing.kind not in OFFERS:
-        rows = _without_repeats(listing, rows, users, numbers)
-    elif listing.ranks is not None:
-        rows = _by_rank(rows, numbers, listing.ranks)
-    unmatched = _unmatched_rows(listing, users == UNKNOWN, no_advertiser)
-    return UserRows(users[rows], numbers[rows], listing.values[rows], unmatched)
+    if len(first) < len(kept):
+        table.notes.append(f"merged {counted(len(kept) - len(first), 'repeated row')}")
+    return np.asarray(kept[np.sort(first)])
+
+
+def _matched(rows: Rows, parsed: dict[str, Any], where: Where, ids: pa.Array, names: list[str]) -> UserRows:
+    """Return the `parsed` columns, with users numbered as in the graph's `ids` and advertisers as in `names`."""
+    table = rows.table
+    kind = rows.expected.option
+    given = parsed.pop("user")
+    ranks = parsed.pop("rank", None)
+    clients = parsed.pop("advertiser", None) or pa.repeat("", len(given)).dictionary_encode()
+    values = next(iter(parsed.values()), np.full(len(given), np.nan)).astype(np.float64)
+    numbers = user_numbers(ids, given.dictionary)
+    users = numbers[given.indices.to_numpy()]
+    strangers = given.dictionary.filter(numbers == UNKNOWN)
+    advertisers, is_unbooked = _advertiser_numbers(rows, clients, names)
+    if kind == "exclude" and not rows.expected.options.exact_ids:
+        _check_exclusions(table.label, ids, numbers[numbers != UNKNOWN], strangers)
+    if kind != "seeds" and not rows.expected.options.exact_ids:  # The caller refuses every unknown seed.
+        refuse_strangers(table.label, ids, strangers, int((users != UNKNOWN).sum()))
+    is_unmatched = (users == UNKNOWN) | is_unbooked
+    kept = np.flatnonzero(~is_unmatched)
+    if not len(kept) and kind in _VALUED:
+        wanted = "a user of the graph" if (users == UNKNOWN).all() else "an advertiser of the sheet"
+        example = listed([cell for cell in (given[0].as_py(), clients[0].as_py()) if cell != ""])
+        raise InputError(f"{table.label}: no row is for {wanted}. The first is for {example}. Use the same names.")
+    if kind not in _OFFERS:
+        kept = _without_repeats(table, kept, (advertisers.astype(np.int64) << 32) | users, values, given, where)
+    elif ranks is not None:  # Each advertiser's rows go in the order of their ranks, in the places that they had.
+        kept[np.argsort(advertisers[kept], kind="stable")] = kept[np.lexsort((ranks[kept], advertisers[kept]))]
+    cells = [column.filter(is_unmatched).cast(pa.large_string()).to_pylist() for column in (clients, given)]
+    cells.append(pa.array(values[is_unmatched], from_pandas=True).to_pylist())
+    causes = [mask[is_unmatched].tolist() for mask in (users == UNKNOWN, is_unbooked)]
+    unmatched = tuple(UnmatchedRow(name or None, *rest) for name, *rest in zip(*cells, *causes, strict=True))
+    return UserRows(users[kept], advertisers[kept], values[kept], unmatched)
+
+
+def read_listing(
+    reading: Reading, source: Any, kind: str, graph: Graph | None, sheet: list[Advertiser]
+) -> UserRows | None:
+    """Read the table of the option `kind`, and match it to the graph and the sheet. Without those, only check it.
+
+    Rows that repeat an advertiser and user are merged, except in the tables `allocation` and `committed`.
+    """
+    ids = pa.array([], pa.int64()) if graph is None else graph.ids
+    rows = _open(reading, source, kind, ids)
+    table = rows.table
+    columns, where = rows.whole()
+    if kind in _VALUED and not len(next(iter(columns.values()))):
+        raise InputError(f"{table.label} holds no {kind}.")
+    if len(rows.expected.required) == len(table.names) == 1:  # A user's line may have been taken for a title.
+        lines = (line.strip().strip('",') for line in [*table.preamble, *table.comments, *table.names])
+        if missed := among(ids, dict.fromkeys(lines)):
+            columns["user"] = joined([columns["user"], pa.array(missed, pa.large_string())])
+            where = lambda _: table.label  # noqa: E731
+    faults = Faults()
+    parsed = reading.parse(rows, columns, where, faults)
+    faults.raise_any()
+    if graph is None or not sheet:
+        return None
+    if "user" not in parsed:
+        return _from_matrix(table, np.column_stack(list(parsed.values())), graph, len(sheet))
+    return _matched(rows, parsed, where, graph.ids, [booking.name for booking in sheet])
 
 
 def read_user_rows(
@@ -189,11 +234,12 @@ def read_user_rows(
     advertisers: list[Advertiser],
     options: ReadingOptions,
     spark: Any = None,
-    findings: Findings | None = None,
+    notes: Any = None,
 ) -> UserRows:
-    """Read the table of the option `kind`, such as `costs`, and return its rows matched to the graph and the sheet.
-
-    Rows that repeat an advertiser and user are merged, except in the tables `allocation` and `committed`.
-    """
-    listing = read_listing(source, kind, options, findings or Findings(), spark, graph.ids)
-    return match(listing, graph, advertisers, options.exact_ids)
+    """Return `read_listing` for a table that is read by itself. `notes` gains what was skipped or merged."""
+    reading = Reading(options, spark)
+    rows = read_listing(reading, source, kind, graph, advertisers)
+    assert rows is not None
+    if notes is not None:
+        notes.extend(reading.notes)
+    return rows

@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from revmax_spark.inputs.faults import counted, shown
+from revmax_spark.inputs.histories import histories
 from revmax_spark.model.advertisers import Advertiser
-from revmax_spark.model.alerts import Alert, Code
+from revmax_spark.model.alerts import Alert, Code, input_alerts
 from revmax_spark.model.history import History
 from revmax_spark.settlement.feed import BillableFeed
 from revmax_spark.settlement.invoices import Invoice, invoice_table, next_invoice
@@ -83,17 +84,19 @@ class Books:
                 "budget and settle this period again."
             )
             yield Alert(Code.PAST_BUDGET, message, invoice.advertiser)
-        yield from self.feed.alerts
+        yield from input_alerts(self.feed.warnings)
 
 
 def close_books(feed: BillableFeed, previous: Ledger) -> Books:
     """Return the invoices and payouts for what `feed` has beyond `previous`. Call `continuity.check_sequel` first."""
     payouts = _new_payouts(feed, previous)
-    positions = pc.index_in(payouts["advertiser"], value_set=pa.array(feed.names, pa.string())).to_numpy()
-    first_rows = np.searchsorted(positions, np.arange(len(feed.sheet) + 1))
+    positions = pc.index_in(payouts["advertiser"], value_set=pa.array(feed.engagements.names, pa.string())).to_numpy()
+    first_rows = np.searchsorted(positions, np.arange(len(feed.engagements.sheet) + 1))
     in_earlier_periods = {} if previous.through is None else feed.counts(previous.through, only_billed=True)
     accounts = []
-    for at, (terms, history) in enumerate(zip(feed.sheet, feed.histories, strict=True)):
+    for at, (terms, history) in enumerate(
+        zip(feed.engagements.sheet, histories(feed.engagements, feed.billed), strict=True)
+    ):
         earlier = previous.invoiced(terms.name)
         due = payouts[first_rows[at] : first_rows[at + 1]]
         engagements, seed_engagements = history.final()

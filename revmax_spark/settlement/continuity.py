@@ -61,7 +61,7 @@ def check_sequel(feed: BillableFeed, previous: Ledger) -> None:
         )
     refuse_lost_rows(feed, previous, option("previous"), settle_again)
     then, now = feed.counts(previous.through, only_billed=True), feed.counts(only_billed=True)
-    for booking in feed.sheet:
+    for booking in feed.engagements.sheet:
         invoiced = previous.invoiced(booking.name).engagements
         if then[booking.name] < min(invoiced, now[booking.name]):
             raise InputError(

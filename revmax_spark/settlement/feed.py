@@ -1,5 +1,6 @@
 """The sheet and the feed, reduced to what a settlement needs."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,62 +9,58 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.errors import InputError
-from revmax_spark.inputs.billing import BillingTables, read_billing
+from revmax_spark.errors import InputError, option, suggestion
+from revmax_spark.inputs.advertisers import read_sheet
+from revmax_spark.inputs.audiences import read_audiences
 from revmax_spark.inputs.delivered import Feed
-from revmax_spark.inputs.engagements import Engagements
-from revmax_spark.inputs.faults import refuse_rows, shown
-from revmax_spark.inputs.histories import histories
+from revmax_spark.inputs.engagements import Engagements, by_row, read_engagements
+from revmax_spark.inputs.faults import listed, refuse_rows, shown
+from revmax_spark.inputs.reading import Reading
 from revmax_spark.inputs.table import is_text
-from revmax_spark.inputs.values.times import DAY, last_moment
+from revmax_spark.inputs.values.currencies import currency_of
+from revmax_spark.inputs.values.spellings import unless_exact
+from revmax_spark.inputs.values.times import DAY
 from revmax_spark.model.advertisers import Advertiser
-from revmax_spark.model.alerts import Alert, input_alerts
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.history import History
+from revmax_spark.settings.inputs import ReadingOptions
 from revmax_spark.settings.settlement import SettleOptions
 from revmax_spark.settlement.money import LARGEST, Denomination, exact
 
 
 @dataclass(frozen=True)
 class BillableFeed:
-    """The feed's engagements up to the end of a period, with the terms on which they are billed."""
+    """The feed's engagements up to the end of a period. There is no graph, so `other_users` has every user's id."""
 
-    sheet: list[Advertiser]
-    money: Denomination
-    through: float | None
-    """The end of the period: the time that was asked for, or else the feed's latest."""
     engagements: Engagements
     billed: Array
     """Which of the engagements count: those within a booking's dates, from a user whom it pays for."""
-    histories: list[History]
+    money: Denomination
+    through: float | None
+    """The end of the period: the time that was asked for, or else the feed's latest."""
     notes: list[str]
-    alerts: list[Alert]
-
-    @cached_property
-    def names(self) -> list[str]:
-        """The names of the sheet's advertisers, followed by those of the option `set_apart` that have rows."""
-        return [booking.name for booking in self.sheet] + self.engagements.other_advertisers.to_pylist()
+    warnings: list[str]
 
     def counts(self, through: float | None = None, only_billed: bool = False) -> dict[str, int]:
         """Count each advertiser's engaged users: all or only the billed, up to the time `through` if one is given."""
+        engagements = self.engagements
         counted = self.billed if only_billed else np.ones(len(self.billed), bool)
         if through is not None:
-            times = self.engagements.first_seen
-            if only_billed and self.engagements.times is not None:  # A row before the booking's start is not billed.
-                times = np.fmax(times, self.engagements.times)
+            times = engagements.first_seen
+            if only_billed and engagements.times is not None:  # A row before the booking's start is not billed.
+                times = np.fmax(times, engagements.times)
             counted = counted & ~(times >= through + 1)  # A row without a time counts.
-        return {name: int(np.count_nonzero(counted[self.engagements.of(at)])) for at, name in enumerate(self.names)}
+        return {name: int(np.count_nonzero(counted[engagements.of(at)])) for at, name in enumerate(engagements.names)}
 
     @cached_property
     def payments(self) -> pa.Table:
         """A row `user, advertiser, amount` for each seed that a booking of the sheet has ever paid."""
-        in_sheet = self.engagements.advertisers < len(self.sheet)
+        in_sheet = self.engagements.advertisers < len(self.engagements.sheet)
         return self._rows(np.flatnonzero(in_sheet & ~np.isnan(self.engagements.paid)))
 
     @cached_property
     def set_apart(self) -> pa.Table:
         """A row `user, advertiser, amount` for each engagement that is on no invoice."""
-        return self._rows(np.flatnonzero(self.engagements.advertisers >= len(self.sheet)))
+        return self._rows(np.flatnonzero(self.engagements.advertisers >= len(self.engagements.sheet)))
 
     def _rows(self, chosen: Array) -> pa.Table:
         """Make a table of these engagements, sorted by advertiser and then by user, with rounded amounts."""
@@ -75,17 +72,12 @@ class BillableFeed:
         table = pa.table(
             {
                 "user": users,
-                "advertiser": pa.array(self.names, pa.string()).take(owners),
+                "advertiser": pa.array(self.engagements.names, pa.string()).take(owners),
                 "amount": pa.array(amounts, self.money.column_type).take(places),
             }
         )
         keys = [("owner", "ascending"), ("user", "ascending")]
         return table.take(pc.sort_indices(pa.table({"owner": owners, "user": users}), keys))
-
-
-def end_of_period(options: SettleOptions) -> float | None:
-    """Return the last moment that the options ask to settle, in seconds since 1970."""
-    return None if options.through is None else last_moment(options.through, "through")
 
 
 def _end_of_rows(feed: Feed) -> float | None:
@@ -96,27 +88,60 @@ def _end_of_rows(feed: Feed) -> float | None:
     return None if np.isnan(latest) else float(latest)
 
 
-def _refuse_huge_amounts(tables: BillingTables) -> None:
-    feed = tables.feed
-    refuse_rows(feed.incentives >= LARGEST, lambda row: f"{feed.where(row)}: the incentive is too large to pay.")
-    for booking in tables.sheet:
-        if max(booking.budget, booking.cpe) >= LARGEST:
-            raise InputError(f"The budget and cpe of {shown(booking.name)} must be below {LARGEST:g} to be billed.")
-
-
-def read_billable_feed(options: SettleOptions, through: float | None, spark: Any = None) -> BillableFeed:
-    """Read the tables, leaving out the rows after `through`. Any doubt about an amount is refused."""
-    tables = read_billing(options, spark, through, options.set_apart)
-    _refuse_huge_amounts(tables)
-    feed = tables.feed
-    engagements = tables.engagements
-    return BillableFeed(
-        tables.sheet,
-        Denomination(tables.currency.code, tables.currency.decimals),
-        _end_of_rows(feed) if through is None else through,
-        engagements,
-        tables.billed,
-        histories(feed, engagements, tables.billed, len(tables.sheet)),
-        tables.notes,
-        input_alerts(tables.warnings),
+def _check_billable(engagements: Engagements, set_apart: Collection[str]) -> None:
+    """Refuse rows that no booking can be billed for, unless `set_apart` names them, and amounts that would overflow."""
+    feed = engagements.feed
+    sheet = engagements.sheet
+    if strangers := [name for name in engagements.other_advertisers if name not in set_apart]:
+        raise InputError(
+            f"{feed.table.label} has rows for {listed(strangers)}, which the sheet lacks, so nobody would be billed "
+            f"or paid for them.{suggestion(strangers[0], [booking.name for booking in sheet])} Use one name in both "
+            f"tables, or add the booking with its `ends`. To bill nobody, pass {option('set_apart', strangers)}."
+        )
+    seeds = np.flatnonzero(~np.isnan(engagements.paid))
+    rows = engagements.rows[seeds]
+    refuse_rows(
+        feed.moments[rows] < by_row([booking.starts for booking in sheet], engagements.advertisers[seeds]),
+        lambda at: (
+            f"{feed.where(rows[at])} pays a seed before the `starts` of {shown(feed.advertisers[rows[at]].as_py())}. "
+            "If it belongs to an earlier booking, give that a name and a row of its own. If not, correct `starts`."
+        ),
     )
+    refuse_rows(feed.incentives >= LARGEST, lambda row: f"{feed.where(row)}: the incentive is too large to pay.")
+    if huge := [booking.name for booking in sheet if max(booking.budget, booking.cpe) >= LARGEST]:
+        raise InputError(f"The budget and cpe of {listed(huge)} must be below {LARGEST:g} to be billed.")
+
+
+def _refuse_idle_audiences(engagements: Engagements, audiences: Mapping[str, Array]) -> None:
+    """Refuse a `pays_for` audience that holds no user of the feed, if users other than seeds engaged with that ad."""
+    for at, booking in enumerate(engagements.sheet):
+        name = booking.pays_for
+        if name is not None and not len(audiences[name]) and np.isnan(engagements.paid[engagements.of(at)]).any():
+            raise InputError(
+                f"Nobody who engaged is in the audience {shown(name)}, so {shown(booking.name)} would be billed for "
+                f"no engagement. The feed has ids such as {listed(engagements.other_users[:3].to_pylist())}. "
+                + unless_exact("Use the same kind of id in both tables")
+            )
+
+
+def read_billable_feed(options: SettleOptions, through: float | None = None, spark: Any = None) -> BillableFeed:
+    """Read the sheet, the audiences and the feed up to the time `through`, and raise all their problems together."""
+    shared = {name: value for name, value in options if name in ReadingOptions.model_fields}
+    reading = Reading(ReadingOptions.model_construct(**shared, graph=None), spark)
+    sheet: list[Advertiser] = []
+    engagements = None
+    with reading.faults.gathering():
+        sheet = read_sheet(reading, None)
+    with reading.faults.gathering():
+        if engagements := read_engagements(reading, sheet, None, through):
+            _check_billable(engagements, options.set_apart)
+    with reading.faults.gathering():
+        audiences = read_audiences(reading, sheet, [engagements.other_users] if engagements else [])
+        if engagements and not options.exact_ids:
+            _refuse_idle_audiences(engagements, audiences)
+    reading.finish()
+    assert engagements is not None
+    money = Denomination(*currency_of(reading.money.currencies))
+    through = _end_of_rows(engagements.feed) if through is None else through
+    warnings = list(engagements.leaks(audiences))
+    return BillableFeed(engagements, engagements.billed(audiences), money, through, reading.notes, warnings)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from revmax_spark.inputs.advertisers import read_sheet
-from revmax_spark.inputs.findings import Findings
+from revmax_spark.inputs.reading import Reading
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.settings.inputs import ReadingOptions
 
@@ -16,7 +16,7 @@ TOPICS = ("art", "film", "Pop Music")
 def sheet(write):
     def sheet(source, topics=(), **options):
         source = write(source, "sheet.csv") if isinstance(source, str) else source
-        return read_sheet(ReadingOptions(graph="", advertisers=source, **options), topics, Findings())
+        return read_sheet(Reading(ReadingOptions(graph="", advertisers=source, **options)), topics)
 
     return sheet
 
@@ -148,4 +148,4 @@ def test_a_workbook_gives_the_sheet_that_has_the_columns(sheet, tmp_path, refusa
 
 
 def read(path, name):
-    return read_sheet(ReadingOptions(graph="", advertisers=path, sheet=name), (), Findings())
+    return read_sheet(Reading(ReadingOptions(graph="", advertisers=path, sheet=name)), ())

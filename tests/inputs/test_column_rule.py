@@ -13,11 +13,11 @@ import pytest
 from revmax_spark.commands.check import check
 from revmax_spark.errors import InputError
 from revmax_spark.inputs import delivered
-from revmax_spark.inputs.billing import read_billing
 from revmax_spark.inputs.text import blocks
 from revmax_spark.settings.allocation import CheckOptions
 from revmax_spark.settings.loader import load
 from revmax_spark.settings.settlement import SettleOptions
+from revmax_spark.settlement.feed import read_billable_feed
 
 SHEET = "advertiser,budget,cpe\ntea,100,1\n"
 ENDED = "advertiser,budget,cpe,ends\ntea,100,1,2026-03-14\n"
@@ -56,8 +56,8 @@ def bills(write):
     def bills(feed, sheet=SHEET, **options):
         given = {"advertisers": sheet, "delivered": feed, **options}
         files = {name: write(text, f"{name}.csv") for name, text in given.items() if type(text) is str and "\n" in text}
-        tables = read_billing(load(SettleOptions, given | files))
-        spans = map(tables.engagements.of, range(len(tables.sheet)))
+        tables = read_billable_feed(load(SettleOptions, given | files))
+        spans = map(tables.engagements.of, range(len(tables.engagements.sheet)))
         paid = tables.engagements.paid
         return [(int(tables.billed[span].sum()), sorted(paid[span][paid[span] >= 0].tolist())) for span in spans]
 
@@ -218,6 +218,7 @@ TARGETED = "advertiser,budget,cpe,pays_for\ntea,9,1,uk\n"
     ("feed", "sheet", "bill"),
     [
         (LAST_DAYS, MIDNIGHTS, (2, [5])),
+        (FEED + 'tea,"Lee, Ann",$5\ntea,"Ray, Bob",\n', "Campaigns (ALL)\n\n" + SHEET, (2, [5])),
         ("Time zone: UTC\n\n" + LAST_DAYS.replace("time", "Time (UTC)"), ENDED, (2, [5])),
         ("Time zone: US/Pacific\n\n" + TIMED + "tea,ann,5,2026-03-14T23:00:00-07:00\n", ENDED, (0, [5])),
         (FEED + "tea,ann,$5.00\ntea,bob, $-  \ntea,cy,--\n(3 rows)\n", SHEET, (3, [5])),
@@ -272,6 +273,9 @@ def test_tables_with_one_reading_are_billed_so(bills, feed, sheet, bill):
         (FEED + "tea,ann,5\n(5 rows)\n", SHEET, {}, "rows may be missing"),
         (FEED + "tea,ann,5\n\nResults were truncated\n", SHEET, {}, "rows may be missing"),
         (FEED + "tea,ann,5\ntea,tea Total,5\n", SHEET, {}, "'tea Total' may stand for several"),
+        (FEED + 'tea,"bob,cy",\n', SHEET, {}, "'bob,cy' may stand for several"),
+        (FEED + 'tea,"17, 18",\n', SHEET, {}, "'17, 18' may stand for several"),
+        (FEED + 'tea,"Bob, Cy",\ntea,Cy,\n', SHEET, {}, "'Bob, Cy' may stand for several"),
         (FEED + 'tea,"bob,cy,dee",\n', SHEET, {}, "'bob,cy,dee' may stand for several"),
         (FEED + "tea,Instagram User,\ntea,Instagram User,\n", SHEET, {}, "may stand for several"),
         (FEED, "Daily budgets\n\n" + SHEET, {}, "a period"),
@@ -294,14 +298,14 @@ def test_tables_with_two_readings_are_refused(bills, refusal, feed, sheet, optio
 @pytest.mark.parametrize(("budget", "code", "decimals"), [("Budget (JPY)", "JPY", 0), ("budget_kwd", "KWD", 3)])
 def test_a_currency_has_its_own_smallest_unit(write, budget, code, decimals):
     options = SettleOptions(advertisers=write(SHEET.replace("budget", budget)), delivered=write(FEED, "feed.csv"))
-    currency = read_billing(options).currency
+    currency = read_billable_feed(options).money
     assert (currency.code, currency.decimals) == (code, decimals)
 
 
 def test_a_sheet_name_that_no_workbook_has_is_refused(tmp_path):
     MIDNIGHTS.to_excel(tmp_path / "plan.xlsx", sheet_name="April", index=False)
     with pytest.raises(InputError, match="No workbook has a sheet 'May'"):
-        read_billing(
+        read_billable_feed(
             SettleOptions(
                 advertisers=tmp_path / "plan.xlsx", delivered=pd.DataFrame(columns=["ad", "user"]), sheet="May"
             )

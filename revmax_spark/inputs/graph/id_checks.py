@@ -4,13 +4,12 @@ import re
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError, option
-from revmax_spark.inputs.faults import listed, shown
+from revmax_spark.inputs.faults import listed
 from revmax_spark.inputs.graph.arc_columns import pattern_of
 from revmax_spark.inputs.table import Table, is_text, matching
-from revmax_spark.inputs.values.ids import NO_VALUE, UNKNOWN, user_numbers
+from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
 from revmax_spark.inputs.values.spellings import (
     among,
     containing,
@@ -82,18 +81,8 @@ def check_first_row(table: Table, graph: Graph, undirected: bool) -> None:
         )
 
 
-def check_ids(table: Table, ids: pa.Array, exact: bool) -> None:
-    """Refuse ids that are missing values, placeholders or scraps of a list, or that spell one user in two ways.
-
-    With `exact`, only the marks of a missing value are refused.
-    """
-    if is_text(ids) and len(marks := ids.filter(pc.is_in(ids, value_set=pa.array(NO_VALUE, ids.type)))):
-        raise InputError(
-            f"{table.label}: {shown(marks[0].as_py())} marks a missing id, and is not a user. "
-            "Remove the lines that have it, or rename the user if there is one."
-        )
-    if exact:
-        return
+def check_ids(table: Table, ids: pa.Array) -> None:
+    """Refuse ids that are placeholders or scraps of a list, or that spell one user in two ways."""
     refuse_placeholders(table.label, ids)
     if not is_text(ids):
         return

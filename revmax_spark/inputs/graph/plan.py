@@ -112,10 +112,10 @@ class GraphPlan:
 def _are_weights(column: pa.Array, may_be_blank: bool) -> bool:
     """Say whether a column holds only numbers from 0 up. A negative one may mark a tie that carries no ad."""
     try:
-        written = written_numbers(column, "a weight", str, share=True)
+        written_numbers(column, "a weight", str, is_share=True).values("point", may_be_blank)
     except InputError:
         return False
-    return bool((np.fmin(written.point, written.comma) >= 0)[~(written.blank & may_be_blank)].all())
+    return True
 
 
 def plan_graph(options: GraphOptions, spark: Any = None) -> GraphPlan:

@@ -61,7 +61,8 @@ def _direction(plan: GraphPlan, builder: Builder) -> str:
 def _check_reading(plan: GraphPlan, graph: Graph, builder: Builder, options: GraphOptions, has_counts: bool) -> None:
     """Refuse a built graph whose ids, first row or weights of only 0 and 1 suggest that its table was misread."""
     table = plan.rows.table
-    id_checks.check_ids(table, graph.ids, options.exact_ids)
+    if not options.exact_ids:
+        id_checks.check_ids(table, graph.ids)
     if options.header is None and table.separator is not None:
         if table.has_header:
             names = [table.names[at] for at in (plan.ends.src, plan.ends.dst)]

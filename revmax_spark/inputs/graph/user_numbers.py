@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from revmax_spark.inputs import limits
-from revmax_spark.inputs.graph.id_spellings import respelled
+from revmax_spark.inputs.values.ids import respelled
 from revmax_spark.memory import drained
 from revmax_spark.model.arrays import Array, from_arrow, to_arrow
 from revmax_spark.model.graph import ids_from, packed_ids

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cache
 
 from revmax_spark.errors import InputError
@@ -37,17 +36,6 @@ _MEANINGS = {sign: set(codes.split()) for signs, codes in _SIGNS.items() for sig
 BESIDE_AMOUNT = r"[A-Z]{0,2}[$£-¥\u20a0-\u20c0]|[A-Z]{3}|kr\.?|zł|Rp"
 _AFTER_NAME = re.compile(r"(?i)^(.*?)[\s_,(\[]+(?:in[ _])?([a-z]{3}|dollars|euros?|pounds)[)\]]?$")
 _SIGN = re.compile(r"(?:(?<![A-Z])[A-Z]{1,2})?[$£-¥\u20a0-\u20c0]")
-_USUAL_DECIMALS = 2
-
-
-@dataclass(frozen=True)
-class Currency:
-    """The currency of a job."""
-
-    code: str | None = None
-    """The ISO code, or None if the tables name no currency, or only a sign such as $ that fits several."""
-    decimals: int = _USUAL_DECIMALS
-    """The digits of its smallest unit: 2 for cents, and 0 for yen."""
 
 
 @cache
@@ -76,8 +64,8 @@ def in_name(name: str) -> set[str]:
 
 
 def in_title(title: str) -> set[str]:
-    """Return the currency that a line above a table states, as in `All amounts in JPY`."""
-    return set(filter(_codes, re.findall(r"(?:\bin |[Cc]urrency\W+|\()([A-Z]{3})\b", title)))
+    """Return the currency that a title states, as in `Amounts in JPY`. A code that is a word must follow `currency`."""
+    return set(filter(_codes, re.findall(r"(?:[Cc]urrency\W+|(?:\bin |\()(?!ALL|TOP|CUP))([A-Z]{3})\b", title)))
 
 
 def in_number_format(number_format: str) -> set[str]:
@@ -105,13 +93,9 @@ def common_codes(marks_by_table: Mapping[str, set[str]]) -> set[str]:
     return set.intersection(*meanings) if meanings else set()
 
 
-def currency_of(marks_by_table: Mapping[str, set[str]]) -> Currency:
-    """Return the currency in which a job's bills are rounded."""
+def currency_of(marks_by_table: Mapping[str, set[str]]) -> tuple[str | None, int]:
+    """Return the job's ISO code, and the digits of its smallest unit. If no one code is stated, they are None and 2."""
     codes = common_codes(marks_by_table)
-    if len(codes) == 1 and (code := min(codes)) in _decimals_by_code():
-        return Currency(code, _decimals_by_code()[code])
     if codes == _MEANINGS["¥"]:  # Nearly all the dollars and crowns have cents, but these two are equally likely.
-        raise InputError(
-            "The sign '¥' could be JPY or CNY, which round differently. Add a column `currency` to the sheet."
-        )
-    return Currency()
+        raise InputError("The sign '¥' could be JPY or CNY, which round differently. Give the sheet a `currency`.")
+    return (min(codes), _decimals_by_code()[min(codes)]) if len(codes) == 1 and min(codes).isalpha() else (None, 2)

@@ -14,12 +14,6 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
 
 
-def coded(column: pa.Array) -> pa.DictionaryArray:
-    """Dictionary-encode a column that has few distinct values. Null counts as one of the values."""
-    column = column.cast(pa.large_string()) if pa.types.is_null(column.type) else column
-    return column.dictionary_encode(null_encoding="encode")
-
-
 def first_places(codes: Array, where: Where) -> Where:
     """Return a function that says where the distinct value with a given code first occurs."""
     return lambda value: where(int(np.argmax(codes == value)))
@@ -74,7 +68,7 @@ def slices(column: pa.Array) -> list[pa.Array]:
 def distinct_ids(ids: pa.Array) -> pa.DictionaryArray:
     """Return ids from `id_column` as distinct ids and codes. It sorts, which takes far less memory than hashing."""
     if not len(ids):
-        return coded(ids)
+        return ids.dictionary_encode()
     keys = np.concatenate(list(in_threads(hashes_of, slices(ids)))) if is_text(ids) else ids.to_numpy()
     order = np.argsort(keys) if is_text(ids) or keys.min() < 0 else sorted_order(keys)
     first = run_starts(keys[order])
@@ -86,7 +80,7 @@ def distinct_ids(ids: pa.Array) -> pa.DictionaryArray:
     again = np.flatnonzero(~first)
     pieces = np.array_split(again, len(again) // _ROWS_AT_ONCE + 1)
     if not all(in_threads(lambda at: ids.take(order[at]).equals(ids.take(order[at - 1])), pieces)):
-        return coded(ids)  # Two ids share a hash.
+        return ids.dictionary_encode()  # Two ids share a hash.
     kept = np.zeros(len(ids), bool)
     kept[order[first]] = True
     places = (np.cumsum(kept, dtype=np.int32) - 1)[order[first]]  # In the rows' order, which is far quicker to copy.

@@ -1,7 +1,7 @@
 """Ids of users and advertisers: one id is the same whether its column is typed or text."""
 
+import re
 import unicodedata
-from collections.abc import Callable
 from decimal import Decimal
 
 import numpy as np
@@ -9,25 +9,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError
-from revmax_spark.inputs.faults import refuse_rows, shown
-from revmax_spark.inputs.table import Where, flags, is_text, matches, rewritten
+from revmax_spark.inputs.faults import counted, refuse_rows, shown
+from revmax_spark.inputs.table import NO_VALUE, Where, changed_where, flags, is_text, matches, rewritten
 from revmax_spark.inputs.text.lines import PADDING, SPREADSHEET_ERROR
 from revmax_spark.model.arrays import Array, to_arrow
 from revmax_spark.text import unguarded
 
 UNKNOWN = -1
-NO_VALUE = ("\\N", "\\\\N", "NULL", "NaN", "NaT", "<NA>", "N/A", "(null)", "[null]", "<null>", "[NULL]", "<nil>")
-"""The marks that programs write for a missing value, and that nobody has as a name."""
+INTEGER = r"^(0|-?[1-9][0-9]*)$"
 _POINT_ZERO = r"^(0|-?[1-9][0-9]*)\.(?:0|00|0000+)$"
 """This matches an integer written as a float, such as 7.0. It skips 7.000, whose point might mark thousands."""
 _EXPONENT = r"^-?[0-9]((\.[0-9]+)?[eE]\+[0-9]{2}|\.[0-9]+E[0-9]{1,2})$|^0\.?E-[0-9]+$"
-_LONG_FLOAT = r"^-?[0-9]{16,}\.0+$"
-FLOAT = f"{_POINT_ZERO}|{_EXPONENT}"
-UUID = r"(?i)^\{?([0-9a-f]{8})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{12})\}?$"
-_DASHED = r"\1-\2-\3-\4-\5"
+_DAMAGED = rf"{SPREADSHEET_ERROR}$|{_EXPONENT}|^-?[0-9]{{16,}}\.0+$|^({'|'.join(map(re.escape, NO_VALUE))})$"
+"""An id that matches is missing, or may have been destroyed by a spreadsheet or a column of floats."""
+_UUID = r"(?i)^\{?([0-9a-f]{8})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{12})\}?$"
 _SPARSEST = 8
 """Ids index an array if the largest is within this many times their number. Arrow's hash would take more memory."""
-_UUID_BYTES = 16
 
 
 def as_integers(texts: pa.Array) -> pa.Array | None:
@@ -48,45 +45,42 @@ def as_integers(texts: pa.Array) -> pa.Array | None:
     return integers
 
 
-def _whole_floats(column: pa.Array, name: str, where: Where) -> pa.Array:
+def _from_floats(column: pa.Array, name: str, where: Where) -> pa.Array:
     values = column.to_numpy(zero_copy_only=False)
-    exact_below = 2.0 ** (np.finfo(values.dtype).nmant + 1)
+    is_exact = (np.abs(values) < 2.0 ** (np.finfo(values.dtype).nmant + 1)) & (values == np.floor(values))
     refuse_rows(
-        ~(np.abs(values) < exact_below) | (values != np.floor(values)),
+        ~is_exact & ~np.isnan(values),
         lambda row: f"{where(row)}: {name} is {values[row]}, which is no exact id. Store ids as integers or text.",
     )
-    return pa.array(values.astype(np.int64))
+    return pa.array(np.nan_to_num(values).astype(np.int64), mask=~is_exact)
 
 
 def _from_bytes(column: pa.Array) -> pa.Array:
     """Read bytes as text, or else as the UUIDs that databases store as 16 bytes."""
-    fixed = pa.types.is_fixed_size_binary(column.type)
+    is_fixed = pa.types.is_fixed_size_binary(column.type)
     column = column.cast(pa.large_binary())
-    if pc.unique(pc.binary_length(column)).drop_null().to_pylist() != [_UUID_BYTES]:
+    lengths = pc.unique(pc.binary_length(column)).drop_null().to_pylist()
+    if lengths != [16] or not (is_fixed or matches(column, "[^ -~]").any()):
         return column
-    if not fixed and not matches(column, "[^ -~]").any():
-        return column
-    coded = column.dictionary_encode()
-    texts = pa.array([value.hex() for value in coded.dictionary.to_pylist()], pa.large_string())
-    return plain_uuids(texts).take(coded.indices)
+    encoded = column.dictionary_encode()
+    texts = pa.array([value.hex() for value in encoded.dictionary.to_pylist()], pa.large_string())
+    return plain_uuids(texts).take(encoded.indices)
 
 
 def id_texts(column: pa.Array, name: str, where: Where) -> pa.Array:
-    """Return the ids as text, and empty text where there is none."""
+    """Return the ids as large_string, and empty text where there is none."""
     column = getattr(column, "storage", column)  # Of an extension type, such as Arrow's UUID.
     kind = column.type
     if pa.types.is_floating(kind):
-        missing = pc.is_null(column, nan_is_null=True)
-        whole = _whole_floats(pc.if_else(missing, pa.scalar(0, kind), column), name, where)
-        column = pc.if_else(missing, pa.scalar(None, pa.int64()), whole)
+        column = _from_floats(column, name, where)
     elif pa.types.is_decimal(kind):
         column = pc.replace_substring_regex(column.cast(pa.string()), r"\.0+$|^(0)\.?E-\d+$", r"\1")
-    elif pa.types.is_fixed_size_binary(kind) or kind in (pa.binary(), pa.large_binary()):
+    elif "binary" in str(kind):
         column = _from_bytes(column)
     elif not (is_text(column) or pa.types.is_integer(kind)):
         raise InputError(f"{where(0)}: {name} is of type {kind}. Store ids as integers or text.")
     try:
-        texts = column if is_text(column) else column.cast(pa.large_string())
+        texts = column.cast(pa.large_string())
     except pa.ArrowInvalid:
         raise InputError(f"{where(0)}: {name} holds bytes that are not text. Store ids as integers or text.") from None
     return texts.fill_null("") if texts.null_count else texts
@@ -100,82 +94,71 @@ def id_column(column: pa.Array, name: str, where: Where) -> pa.Array:
     if (integers := as_integers(texts)) is not None:
         return integers
     refuse_rows(pc.binary_length(texts).to_numpy() == 0, lambda row: f"{where(row)}: {name} is empty.")
-    return texts.cast(pa.large_string())
+    return texts
 
 
-def without_floats(texts: pa.Array) -> pa.Array:
-    """Write `7.0` and `7.000000e+00` as `7`."""
-
-    def plain(text: str) -> str:
-        return str(int(number)) if (number := Decimal(text)) == int(number) else text
-
-    return rewritten(pc.replace_substring_regex(texts, _POINT_ZERO, r"\1"), _EXPONENT, plain)
-
-
-def check_undamaged(texts: pa.Array, where: Where) -> None:
-    """Refuse the ids that a spreadsheet or a column of floats has destroyed."""
-    for row in np.flatnonzero(matches(texts, f"{SPREADSHEET_ERROR}$|{_EXPONENT}|{_LONG_FLOAT}")).tolist():
-        if (text := texts[row].as_py()).startswith("#"):
-            raise InputError(f"{where(row)}: {shown(text)} is a spreadsheet's error, not an id. Mend those lines.")
+def checked_ids(column: pa.Array, name: str, where: Where, may_be_missing: bool = False) -> pa.Array:
+    """Return the ids as `id_column` does, and also refuse damaged ones and marks of a missing one, such as NULL."""
+    ids = id_column(column, name, where)
+    for row in np.flatnonzero(matches(ids, _DAMAGED)).tolist() if is_text(ids) else ():
+        text = ids[row].as_py()
+        if text in NO_VALUE and may_be_missing:
+            continue
+        if text in NO_VALUE or text.startswith("#"):
+            fault = "is a spreadsheet's error" if text.startswith("#") else "marks a missing id"
+            raise InputError(f"{where(row)}: {name} is no id: {shown(text)} {fault}. Mend or remove such rows.")
         # Java writes 1.0E7, without a plus, and never drops a digit.
         if abs(Decimal(text)) >= 2**53 or ("+" in text and int(Decimal(text).as_tuple().exponent) > 0):
             raise InputError(
                 f"{where(row)}: ids such as {shown(text)} may have been rounded by a spreadsheet or a column of "
                 "floats, and then users cannot be told apart. Export the ids as integers or text."
             )
-
-
-def without_nulls(texts: pa.Array, more_marks: tuple[str, ...] = ()) -> pa.Array:
-    """Put a blank for each mark of a missing value."""
-    marked = pc.is_in(texts, value_set=pa.array(NO_VALUE + more_marks, texts.type))
-    return pc.if_else(marked, pa.scalar("", texts.type), texts) if pc.any(marked).as_py() else texts
-
-
-def checked_ids(column: pa.Array, name: str, where: Where) -> pa.Array:
-    """Return the ids as `id_column` does, and also refuse damaged ones and marks of a missing one, such as NULL."""
-    ids = id_column(column, name, where)
-    if is_text(ids):
-        check_undamaged(ids, where)
-        refuse_rows(
-            flags(pc.equal(without_nulls(ids), "")),
-            lambda row: (
-                f"{where(row)}: {name} is {shown(ids[row].as_py())}, which marks a missing id. Remove this row."
-            ),
-        )
     return ids
 
 
+def _without_floats(texts: pa.Array) -> pa.Array:
+    """Write `7.0` and `7.000000e+00` as `7`."""
+    texts = pc.replace_substring_regex(texts, _POINT_ZERO, r"\1")
+    return rewritten(texts, _EXPONENT, lambda text: text if float(text) % 1 else str(int(Decimal(text))))
+
+
 def usual_spelling(texts: pa.Array) -> pa.Array:
-    """Return the texts in Unicode's composed form (NFC), with plain spaces for no-break ones."""
-    unusual = pc.invert(pc.string_is_ascii(texts))  # Arrow's own NFC does not compose in every version.
-    usual = [unicodedata.normalize("NFC", text).replace("\xa0", " ") for text in texts.filter(unusual).to_pylist()]
-    return pc.replace_with_mask(texts, unusual, pa.array(usual, texts.type)) if usual else texts
-
-
-def changed_where(texts: pa.Array, pattern: str, change: Callable[[pa.Array], pa.Array]) -> pa.Array:
-    """Apply `change` only to the texts that match, so that plain ids cost one search."""
-    chosen = pc.match_substring_regex(texts, pattern)
-    return pc.replace_with_mask(texts, chosen, change(texts.filter(chosen))) if pc.any(chosen).as_py() else texts
-
-
-def without_guards(texts: pa.Array) -> pa.Array:
-    """Take off the apostrophe that our CSV files put before a formula."""
-    return rewritten(texts, "'", unguarded)
+    """Return the texts in Unicode's composed form, which Arrow's NFC lacks in some versions, and with plain spaces."""
+    return rewritten(texts, "[^\x00-\x7f]", lambda text: unicodedata.normalize("NFC", text).replace("\xa0", " "))
 
 
 def look_alike(texts: pa.Array) -> pa.Array:
     """Return the ids' normal form, without the differences that nobody can see or that an export adds."""
 
     def plain(odd: pa.Array) -> pa.Array:
-        odd = pc.replace_substring_regex(without_guards(pc.utf8_trim(odd, PADDING)), '^="(.+)"$', r"\1")
-        return without_floats(usual_spelling(odd))
+        odd = pc.replace_substring_regex(rewritten(pc.utf8_trim(odd, PADDING), "'", unguarded), '^="(.+)"$', r"\1")
+        return _without_floats(usual_spelling(odd))
 
-    return changed_where(texts, r"[^\w-]|^0E-", plain)
+    return changed_where(texts, r"""[^!-~]|['"]|^-?\d+\.[\d+eE-]+$|^\d[eE][-+]""", plain)
 
 
 def plain_uuids(texts: pa.Array) -> pa.Array:
     """Return the texts with each UUID in small letters, with dashes and without braces."""
-    return changed_where(texts, UUID, lambda uuids: pc.replace_substring_regex(pc.ascii_lower(uuids), UUID, _DASHED))
+    dashed = r"\1-\2-\3-\4-\5"
+    return changed_where(texts, _UUID, lambda uuids: pc.replace_substring_regex(pc.ascii_lower(uuids), _UUID, dashed))
+
+
+def respelled(ids: pa.Array, label: str, remarks: list[str]) -> pa.Array:
+    """Return a graph's distinct text ids in the same order, with equal values where two spell one user.
+
+    Ids such as `7.0` become integers if all ids can. `remarks` gains a note of any change.
+    """
+    if not len(others := ids.filter(~matches(ids, INTEGER))):
+        return ids
+    checked_ids(others, "the id", lambda _: label)
+    if as_integers(_without_floats(others[:1])) is not None and (whole := as_integers(_without_floats(ids))):
+        remarks.append(f"read ids such as {shown(others[0].as_py())} as integers")
+        return whole
+    usual = usual_spelling(ids)
+    if usual.equals(ids) or not (twice := flags(pc.not_equal(usual, ids)) & flags(pc.is_in(usual, ids))).any():
+        return ids
+    remarks.append(f"merged {counted(int(twice.sum()), 'id')} whose accents or spaces were stored in two ways")
+    return pc.if_else(twice, usual, ids)
 
 
 def _positions(values: pa.Array, known: pa.Array) -> Array:
@@ -205,7 +188,7 @@ def user_numbers(known: pa.Array, ids: pa.Array) -> Array:
     if len(missing := np.flatnonzero(numbers == UNKNOWN)):
         wanted = look_alike(ids.take(missing))
         loose = look_alike(known)
-        if matches(wanted, UUID).any():
+        if matches(wanted, _UUID).any():
             wanted = plain_uuids(wanted)
             loose = plain_uuids(loose)
         near = np.flatnonzero(flags(pc.is_in(loose, value_set=wanted)))
@@ -214,3 +197,17 @@ def user_numbers(known: pa.Array, ids: pa.Array) -> Array:
         single = (first != UNKNOWN) & (first == len(near) - 1 - last)
         numbers[missing[single]] = near[first[single]]
     return numbers
+
+
+def numbered(known: pa.Array, column: pa.DictionaryArray) -> tuple[Array, pa.Array]:
+    """Return each row's position in `known` followed by the ids that it lacks, and those ids in their normal form."""
+    others = column.dictionary
+    codes = column.indices.to_numpy()
+    if not len(known) and (not is_text(others) or look_alike(others).equals(others)):
+        return codes, others
+    numbers = user_numbers(known, others)
+    missing = np.flatnonzero(numbers == UNKNOWN)
+    texts = look_alike(others.take(missing).cast(pa.large_string()))
+    others = pc.unique(texts).sort()
+    numbers[missing] = len(known) + _positions(texts, others)
+    return numbers[codes], others

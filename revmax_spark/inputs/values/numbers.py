@@ -10,18 +10,16 @@ import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.faults import refuse_rows, shown
-from revmax_spark.inputs.table import Where, flags, is_text, matches
+from revmax_spark.inputs.table import NO_VALUE, Where, coded, flags, is_text, matches
 from revmax_spark.inputs.text.lines import PADDING
 from revmax_spark.inputs.values.currencies import BESIDE_AMOUNT
-from revmax_spark.inputs.values.ids import without_nulls
 from revmax_spark.model.arrays import Array, from_arrow
 
 _PRICED = re.compile(rf"([-+]?)({BESIDE_AMOUNT})? ?(.*?) ?({BESIDE_AMOUNT})?", re.DOTALL)
-_TWO_WAYS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 _TYPOGRAPHY = {0x2212: "-", 0x2019: "'", 0xB2: "^2", 0xB3: "^3", 0xB9: "^1"}
 """Replacements made before Unicode normalisation: an ASCII minus and apostrophe, and `^2` so that 10² is not 102."""
-_NO_NUMBER = ("NA", "None", "nan", "null", "-", "--", "\u2013", "\u2014", "$-", "$ -")
-"""R, Python, ad platforms and Excel write these for no number. They are not in `NO_VALUE`, as some could be ids."""
+_BLANKS = ("", *NO_VALUE, "NA", "None", "nan", "null", "-", "--", "\u2013", "\u2014", "$-", "$ -")
+"""R, Python, ad platforms and Excel write these for no number or time. Some could be ids, so `NO_VALUE` lacks them."""
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -38,20 +36,12 @@ _COMMA = _pattern(",", ".")
 class WrittenNumbers:
     """A column of numbers, read with each decimal mark. Where a reading is impossible it is NaN."""
 
+    name: str
     cells: pa.Array
+    where: Where
     point: Array
     comma: Array
-    blank: Array
     currencies: frozenset[str] = frozenset()
-
-    def text(self, row: int) -> str:
-        return shown(self.cells[row].as_py())
-
-    def fault(self, row: int, value: float) -> str:
-        """Say what is wrong with a cell that was read as `value`."""
-        if self.cells[row].as_py() in ("", None):
-            return "is empty"
-        return f"is {self.text(row)}, which is {'negative' if value < 0 else 'not a number'}"
 
     def marks(self) -> set[str]:
         """Return the decimal marks that the column shows, by numbers that can be read in only one way."""
@@ -63,6 +53,27 @@ class WrittenNumbers:
     def two_ways(self) -> Array:
         """Return which cells, such as 1.500, are one number with a decimal point and another with a comma."""
         return np.asarray(np.isfinite(self.point) & np.isfinite(self.comma) & (self.point != self.comma))
+
+    def values(self, mark: str, may_be_blank: bool, most: float = np.inf, advice: str = "") -> Array:
+        """Return the numbers, with NaN for a blank and `mark` deciding between two readings. Refuse any that is bad."""
+        preferred, other = (self.comma, self.point) if mark == "comma" else (self.point, self.comma)
+        values = np.where(np.isnan(preferred), other, preferred) + 0.0  # Adding zero turns -0 into 0.
+
+        def describe(row: int) -> str:
+            cell = self.cells[row].as_py()
+            outside = "negative" if most == np.inf else f"not between 0 and {most:g}"
+            fault = f"{shown(cell)}, which is {outside if np.isfinite(values[row]) else 'not a number'}"
+            return f"{self.where(row)}: {self.name} is {'empty' if cell in ('', None) else fault}.{advice}"
+
+        is_right = np.isfinite(values) & (values >= 0) & (values <= most)
+        refuse_rows(~(is_right | are_blank(self.cells) if may_be_blank else is_right), describe)
+        return np.asarray(values)
+
+
+def are_blank(column: pa.Array) -> Array:
+    """Return which cells of a column of numbers or times are missing, or hold a mark for that."""
+    is_null = flags(pc.is_null(column, nan_is_null=True))
+    return is_null | flags(pc.is_in(column, pa.array(_BLANKS, column.type))) if is_text(column) else is_null
 
 
 def as_floats(column: pa.Array) -> Array:
@@ -79,67 +90,48 @@ def _plain_floats(texts: pa.Array) -> Array | None:
         return None
 
 
-def _readings(text: str, share: bool) -> tuple[float, float, set[str]]:
+def _readings(text: str, is_share: bool) -> tuple[float, float, set[str]]:
     """Return a cell's value with a decimal point and with a decimal comma, and the currencies beside it."""
     text = unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY)).strip(PADDING)
     sign, before, digits, after = _PRICED.fullmatch(text).groups()  # type: ignore[union-attr]
-    digits = text.removesuffix("%").rstrip() if share else sign + digits
+    digits = text.removesuffix("%").rstrip() if is_share else sign + digits
     digits = re.sub(r"(?<=\d[.,])[-\u2013\u2014]+$", "00", digits)  # 100,- is a whole amount in much of Europe.
     scale = 100 if text.endswith("%") else 1
     point = float(re.sub("[, ']", "", digits)) if _POINT.fullmatch(digits) else np.nan
     comma = float(re.sub("[. ']", "", digits).replace(",", ".")) if _COMMA.fullmatch(digits) else np.nan
-    return point / scale, comma / scale, {before, after} - {None}
+    if is_share:  # It has no thousands.
+        point = comma = np.fmin(point, comma) / scale
+    return point, comma, {before, after} - {None}
 
 
-def _written_text(cells: pa.Array, share: bool) -> WrittenNumbers:
-    if (plain := _plain_floats(pc.replace_substring(cells, ",", ".") if share else cells)) is not None:
-        comma = plain
-        if not share:
-            comma = np.where(flags(pc.match_substring(cells, ".")), np.nan, plain)
-            comma = np.where(matches(cells, _TWO_WAYS), np.round(1000 * plain), comma)
-        return WrittenNumbers(cells, plain, comma, flags(cells.is_null()))
-    encoded = cells.fill_null("").dictionary_encode()  # Each distinct value passes through Python once.
-    texts = encoded.dictionary.to_pylist()
-    codes = encoded.indices.to_numpy()
-    points, commas, currencies = zip(*(_readings(text, share) for text in texts), strict=True)
-    blank = np.array([not text.strip(PADDING) for text in texts])[codes]
-    return WrittenNumbers(
-        cells, np.array(points)[codes], np.array(commas)[codes], blank, frozenset().union(*currencies)
-    )
-
-
-def written_numbers(column: pa.Array, name: str, where: Where, share: bool = False) -> WrittenNumbers:
-    """Read a column with each decimal mark. A `share` may be a percentage, and has no thousands or currency."""
+def written_numbers(column: pa.Array, name: str, where: Where, is_share: bool = False) -> WrittenNumbers:
+    """Read a column with each decimal mark. A share may be a percentage, and has no thousands or currency."""
     kind = column.type
-    if is_text(column):
-        return _written_text(column, share)
-    if not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)):
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+        # Through text, a decimal or a float32 becomes the double nearest to what its owner sees.
+        values = as_floats(column.cast(pa.string()) if kind == pa.float32() or pa.types.is_decimal(kind) else column)
+        return WrittenNumbers(name, column, where, values, values)
+    if not is_text(column):
         raise InputError(f"{where(0)}: {name} is of type {kind}, not a number.")
-    # Through text, a decimal or a float32 becomes the double nearest to what its owner sees.
-    values = as_floats(column.cast(pa.string()) if kind == pa.float32() or pa.types.is_decimal(kind) else column)
-    return WrittenNumbers(column, values, values, flags(pc.is_null(column, nan_is_null=True)))
+    texts = pc.if_else(are_blank(column), None, column)
+    if (plain := _plain_floats(pc.replace_substring(texts, ",", ".") if is_share else texts)) is not None:
+        if is_share:
+            return WrittenNumbers(name, column, where, plain, plain)
+        comma = np.where(flags(pc.match_substring(texts, ".")), np.nan, plain)
+        comma = np.where(matches(texts, r"^[-+]?[1-9]\d{0,2}\.\d{3}$"), np.round(1000 * plain), comma)
+        return WrittenNumbers(name, column, where, plain, comma)
+    distinct, codes = coded(texts.fill_null(""))  # Each distinct value passes through Python once.
+    points, commas, signs = zip(*(_readings(text, is_share) for text in distinct.to_pylist()), strict=True)
+    currencies = frozenset[str]().union(*signs)
+    return WrittenNumbers(name, column, where, np.array(points)[codes], np.array(commas)[codes], currencies)
 
 
-def shares(column: pa.Array, name: str, where: Where, advice: str = "", blank: float = np.nan) -> Array:
+def shares(column: pa.Array, name: str, where: Where, advice: str = "", may_be_blank: bool = False) -> Array:
     """Return a column as numbers from 0 to 1, written with a decimal point or comma or as percentages.
 
-    An empty cell gives `blank`, and is refused if that is NaN. `advice` is added to the message for a bad cell.
+    A blank gives NaN if it is allowed. `advice` is added to the message for a bad cell.
     """
     plain = _plain_floats(column) if is_text(column) or pa.types.is_floating(column.type) else None
     if plain is not None and ((plain >= 0) & (plain <= 1)).all():
         return plain
-    written = written_numbers(column, name, where, share=True)
-    values = np.where(written.blank, blank, np.fmin(written.point, written.comma))
-
-    def describe(row: int) -> str:
-        outside = f"is {written.text(row)}, which is not between 0 and 1"
-        fault = outside if np.isfinite(values[row]) else written.fault(row, values[row])
-        return f"{where(row)}: {name} {fault}.{advice}"
-
-    refuse_rows(~((values >= 0) & (values <= 1)), describe)
-    return values
-
-
-def blanked(column: pa.Array) -> pa.Array:
-    """Blank the marks of a missing value in a column of numbers or times."""
-    return without_nulls(column, _NO_NUMBER) if is_text(column) else column
+    return written_numbers(column, name, where, is_share=True).values("point", may_be_blank, 1, advice)

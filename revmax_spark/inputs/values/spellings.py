@@ -13,11 +13,11 @@ import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import counted, listed, shown
-from revmax_spark.inputs.table import is_text, matches, matching
+from revmax_spark.inputs.table import changed_where, is_text, matches, matching
 from revmax_spark.inputs.values.distinct import distinct_ids, slices
-from revmax_spark.inputs.values.ids import UNKNOWN, changed_where, look_alike, plain_uuids, user_numbers
+from revmax_spark.inputs.values.ids import INTEGER, UNKNOWN, look_alike, plain_uuids, user_numbers
 from revmax_spark.kernels.parallel import in_threads
-from revmax_spark.model.arrays import Array
+from revmax_spark.model.arrays import Array, from_arrow
 
 PLACEHOLDER = (
     r"^(nan|NAN|(?i:<?(null|none|nil|n/a|undefined|unknown|anonymous|deleted|missing|empty|not[ _]?(set|available))>?|"
@@ -28,7 +28,13 @@ PLACEHOLDER = (
 """Programs write these where they have no id, down to the UUID of zeros and the MD5 and SHA-256 of no text."""
 _NO_INTEGER = r"^(NA|(?i:sum|src|source|from|follower)|[#%].*)$"
 """This matches ids that could be names, but among integer ids suggest a missing value, total, header or comment."""
-INTEGER = r"^(0|-?[1-9][0-9]*)$"
+_CROWD = (
+    r"(?i)^(guest|anon|visitor|others?|unidentified|unattributed|n\.?a\.?|tbd|-1|redacted|hidden|private|\*+|xxx+"
+    r"|\w+ (user|member|account))$"
+)
+"""This matches ids such as `guest`, which platforms write for any user whom they cannot or may not name."""
+_SEVERAL = r"(?i:^(all users|(sub)?totals?[: ].*|.+ (sub)?totals?:?)$)|\w; ?\w|\w,\S|,.*,|^[^\p{Lu}]+, [\p{Ll}\d@]"
+"""This matches a total or a list in place of one user's id. It passes a name such as `Lee, Ann`."""
 _WRAPPED = r"""^(?:b?['"`]|[{\[(<]|urn:uuid:)+(.+?)['"`}\])>]*$"""
 _SLIPS = r"^[@+]+|\s+|[\x{300}-\x{36f}\p{Cf}]|\b[-\x{2010}-\x{2015}]\b|\.$"
 """An @ or a plus in front, spaces, accents, invisible marks, dashes, and a full stop at the end."""
@@ -119,9 +125,9 @@ def near_misses(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
     return slips
 
 
-def refuse_slips(label: str, noun: str, slips: dict[str, str]) -> None:
-    """Refuse the table if there are `slips`, which map each unknown id to the known one that it may mean."""
-    if slips:
+def refuse_slips(label: str, noun: str, known: pa.Array, unknown: pa.Array, marks: str = ",;|") -> None:
+    """Refuse an unknown id that is a slip for a known one, or that holds one between any of the characters `marks`."""
+    if slips := near_misses(known, unknown) or (marks and containing(known, unknown, marks)):
         slip, meant = min(slips.items())
         more = f" ({len(slips) - 1:,} more like this.)" if len(slips) > 1 else ""
         raise InputError(
@@ -141,7 +147,7 @@ def refuse_strangers(label: str, ids: pa.Array, unknown: pa.Array, matched: int)
 
     `matched` counts the table's users who were found in the graph.
     """
-    refuse_slips(label, "user", near_misses(ids, unknown) or containing(ids, unknown))
+    refuse_slips(label, "user", ids, unknown)
     are_foreign = len(unknown) > matched and forms(unknown).isdisjoint(forms(ids))
     if are_foreign or (not matched and len(unknown) >= _TOO_MANY_TO_MISS):
         raise InputError(
@@ -150,21 +156,31 @@ def refuse_strangers(label: str, ids: pa.Array, unknown: pa.Array, matched: int)
         )
 
 
-def refuse_placeholders(label: str, ids: pa.Array, users: pa.Array | None = None) -> None:
-    """Refuse ids such as `undefined`, which would make one user of many, unless the graph's `users` have them."""
+def refuse_placeholders(label: str, ids: pa.Array, known: pa.Array | None = None) -> None:
+    """Refuse ids such as `undefined`, which would make one user of many, unless they are `known` from the graph."""
     if is_text(ids):
         suspects = matching(ids, f"{PLACEHOLDER}|{_NO_INTEGER}")
         is_among_integers = len(suspects) and 2 * matches(ids, INTEGER).sum() > len(ids)
         odd = (suspects if is_among_integers else matching(suspects, PLACEHOLDER)).to_pylist()
     else:
-        odd = [-1] if pc.min(ids).as_py() == -1 else []
-    if users is not None:
-        odd = list(set(map(str, odd)).difference(among(users, map(str, odd))))
-    if odd:
+        odd = [-1] if len(ids) and from_arrow(ids).min() == -1 else []
+    if odd := sorted({*map(str, odd)}.difference(among(known, map(str, odd)) if known else ())):
         raise InputError(
-            f"{label}: {listed(sorted(odd), 5)} may stand for nobody, and would count as a user. "
+            f"{label}: {listed(odd, 5)} may stand for nobody, and would count as a user. "
             + unless_exact("Remove those rows")
         )
+
+
+def refuse_crowds(label: str, ids: pa.Array, repeated: pa.Array, known: pa.Array) -> None:
+    """Refuse `ids` that are subtotals or lists, and `repeated` ones such as `guest`, unless they are `known`."""
+    if not is_text(ids):
+        return
+    divided = matching(ids, "[ ,;:|]")
+    crowds = [*matching(divided, _SEVERAL).to_pylist(), *containing(ids, divided)]
+    crowds += matching(repeated.cast(pa.large_string()), _CROWD).to_pylist()
+    if crowds := sorted(set(crowds).difference(among(known, crowds))):
+        remedy = unless_exact("Give each user an id and a row, or remove those rows")
+        raise InputError(f"{label}: {listed(crowds)} may stand for several users, but would count as one. {remedy}")
 
 
 def _tidy_spelling(ids: pa.Array) -> pa.Array:

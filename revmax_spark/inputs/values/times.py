@@ -12,7 +12,7 @@ from revmax_spark.inputs.faults import refuse_rows, shown
 from revmax_spark.inputs.table import Table, Where, flags, is_text, matches
 from revmax_spark.inputs.values.dates import DAY_IN_A_ZONE, from_dates
 from revmax_spark.inputs.values.ids import as_integers
-from revmax_spark.inputs.values.numbers import as_floats, blanked
+from revmax_spark.inputs.values.numbers import are_blank, as_floats
 from revmax_spark.model.actions import TimeForm
 from revmax_spark.model.arrays import Array
 
@@ -111,9 +111,7 @@ def time_column(column: pa.Array, where: Where, name: str = "the time") -> tuple
 
 def optional_times(column: pa.Array, where: Where, name: str = "the time") -> tuple[Array, Array]:
     """Return each time in seconds since 1970 and its TimeForm, or NaN and NO_FORM for a blank."""
-    column = blanked(column)
-    blank = flags(pc.is_null(column, nan_is_null=True))
-    rows = np.flatnonzero(~(blank | flags(pc.equal(column, "")) if is_text(column) else blank))
+    rows = np.flatnonzero(~are_blank(column))
     seconds = np.full(len(column), np.nan)
     forms = np.full(len(column), NO_FORM, np.int8)
     if len(rows):
@@ -147,8 +145,8 @@ def with_days(times: pa.Array, days: pa.Array | None) -> pa.Array:
     """Return the times, joined to the dates in `days` if they are times of day, such as 18:30:00."""
     if days is None or not (pa.types.is_time(times.type) or (is_text(times) and matches(times, r"^\d\d?:\d\d").any())):
         return times
-    times = blanked(times.cast(pa.string()))
-    return pc.if_else(pc.equal(times, ""), times, pc.binary_join_element_wise(days.cast(pa.string()), times, " "))
+    times = times.cast(pa.string())
+    return pc.if_else(are_blank(times), times, pc.binary_join_element_wise(days.cast(pa.string()), times, " "))
 
 
 def last_moments(column: pa.Array, where: Where, name: str) -> tuple[Array, Array]:

@@ -1,0 +1,103 @@
+"""What the readers of one job's tables share, and the parsing of each column by the kind that its role declares."""
+
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from revmax_spark.errors import InputError, option
+from revmax_spark.inputs.column_rule import Rows
+from revmax_spark.inputs.columns import ROLES, ExpectedColumns, check_renames
+from revmax_spark.inputs.faults import Faults, shown
+from revmax_spark.inputs.sources.any_source import open_table
+from revmax_spark.inputs.table import NO_VALUE, WORKBOOK, Table, Where, coded
+from revmax_spark.inputs.values.distinct import distinct_ids, first_places
+from revmax_spark.inputs.values.ids import checked_ids, id_column, id_texts
+from revmax_spark.inputs.values.money import Money
+from revmax_spark.inputs.values.numbers import shares, written_numbers
+from revmax_spark.inputs.values.times import moment
+from revmax_spark.settings.inputs import ReadingOptions
+
+
+def given_now(options: ReadingOptions) -> float | None:
+    """Return the option `now` in seconds since 1970, or None if it is not given."""
+    return None if options.now is None else moment(options.now, "now")
+
+
+def notes_of(table: Table, expected: ExpectedColumns) -> list[str]:
+    """Return a table's notes as sentences."""
+    return [f"{expected.option.capitalize().replace('_', ' ')}: {note}." for note in dict.fromkeys(table.notes)]
+
+
+def coded_ids(column: pa.Array, role: str, where: Where, may_be_blank: bool = False) -> pa.DictionaryArray:
+    """Return a column's distinct ids, each checked once, with a code for each row. A blank is empty text."""
+    name = f"the {role}"
+    ids = id_texts(column, name, where) if may_be_blank or role != "user" else id_column(column, name, where)
+    if may_be_blank and role not in ("shown_to", "pays_for"):  # A blank audience is everybody, so it must be meant.
+        ids = pc.if_else(pc.is_in(ids, pa.array(NO_VALUE, ids.type)), "", ids)
+    encoded = distinct_ids(ids) if role == "user" else ids.dictionary_encode()
+    if not may_be_blank:
+        checked_ids(encoded.dictionary, name, first_places(encoded.indices.to_numpy(), where))
+    return encoded
+
+
+class Reading:
+    """The reading of one job's tables, which agree on one currency and report their problems together."""
+
+    def __init__(self, options: ReadingOptions, spark: Any = None) -> None:
+        self.options = options
+        self.spark = spark
+        self.faults = Faults()
+        self.money = Money(options.decimal)
+        self.tables: list[tuple[Table, ExpectedColumns]] = []
+        self.warnings: list[str] = []
+        """Facts that a user should know, though they leave the result right."""
+        self.ends_at_midnight: set[str] = set()
+        """The advertisers whose `ends` is a midnight that may stand for its whole day."""
+
+    @property
+    def notes(self) -> list[str]:
+        return [note for table, expected in self.tables for note in notes_of(table, expected)]
+
+    def open(self, source: Any, expected: ExpectedColumns, header: bool | None = None) -> tuple[Table, ExpectedColumns]:
+        """Return the source as a table, and `expected` with the user's options."""
+        expected = expected.given(self.options)
+        self.tables.append((open_table(source, expected, self.spark, header=header), expected))
+        return self.tables[-1]
+
+    def parse(self, rows: Rows, columns: dict[str, pa.Array], where: Where, faults: Faults) -> dict[str, Any]:
+        """Take the ids and numbers out of `columns`, and return them by role. Those that are bad go to `faults`.
+
+        Ids and names come as dictionary arrays. Numbers come as floats, with NaN for a blank. Times and words stay.
+        """
+        parsed: dict[str, Any] = {}
+        written = {}
+        codes = {}
+        for role in list(columns):
+            kind = ROLES[role][0] if role in ROLES else "number"
+            with faults.gathering():
+                if kind in ("id", "name"):
+                    parsed[role] = coded_ids(columns.pop(role), role, where, role in rows.expected.optional)
+                elif kind == "share":
+                    parsed[role] = shares(columns.pop(role), role, where, " Write 0.4 or 40%.")
+                elif kind in ("money", "number"):
+                    distinct, codes[role] = coded(columns.pop(role))
+                    written[role] = written_numbers(distinct, role, first_places(codes[role], where))
+        with faults.gathering():
+            amounts = self.money.amounts(written, rows, columns.get("currency"))
+            parsed |= {role: values[codes[role]] for role, values in amounts.items()}
+        return parsed
+
+    def finish(self) -> None:
+        """Raise the problems of all the tables, among them a name in `columns` or `sheet` that no table has."""
+        options = self.options
+        with self.faults.gathering():
+            check_renames(self.tables)
+            labels = [table.label for table, _ in self.tables if table.separator == WORKBOOK]
+            may_be_the_graphs = isinstance(options.graph, str) and options.graph.lower().endswith(".xlsx")
+            is_read = any(label.endswith(f"sheet {shown(options.sheet)}") for label in labels)
+            if options.sheet and labels and not (is_read or may_be_the_graphs):
+                raise InputError(
+                    f"No workbook has a sheet {shown(options.sheet)} that fits. Correct {option('sheet')}."
+                )
+        self.faults.raise_any()
