@@ -46,7 +46,7 @@ def run_allocation(options: AllocateOptions, spark: "sql.SparkSession | None" = 
     with open_job(options, spark, options.out) as job:
         if options.out_table:
             catalog.check_table(job.session(), options.out_table)
-        market = market_of(job, options, ledger, options.nights_left)
+        market = market_of(job, options, ledger)
         job, commitments = with_tonights_commitments(job, options, market)
         night = night_of(job, options, [options.algorithm], market, market.to_plan())
         plan = night.planner.plan(night.problem, options.algorithm, spreads_table(night.job))
@@ -110,7 +110,7 @@ def run_sampling(options: SampleOptions, spark: "sql.SparkSession | None" = None
         raise InputError(f"Samples need a folder to stay in: give {option('out')} or {option('work_dir')}.")
     ledger = read_ledger(Location.of(options.out) if options.out else None, options)
     with open_job(options, spark, options.out) as job:
-        market = market_of(job, options, ledger, options.nights_left)
+        market = market_of(job, options, ledger)
         night = night_of(job, options, ["cost-sensitive"], market, market.to_plan())
         certificate = night.planner.certificate(night.problem)
         job.samples.draw([*certificate.first_sample().held_out, *certificate.first_test_pools()])

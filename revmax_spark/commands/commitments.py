@@ -1,21 +1,23 @@
 """Commitments, which are seeds already under contract: which of them stand tonight, and alerts about the others."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xxhash
 
 from revmax_spark.allocation.nights.roster import Bar, Roster
 from revmax_spark.commands.job import Job
 from revmax_spark.commands.market import Marketplace
-from revmax_spark.commands.seed_lists import named
-from revmax_spark.errors import option
+from revmax_spark.commands.seed_lists import named, repeated
+from revmax_spark.errors import InputError, option
 from revmax_spark.model.advertisers import UnmatchedRow, UserRows
 from revmax_spark.model.alerts import Alert, Code
 from revmax_spark.model.arrays import Array
+from revmax_spark.model.dates import Phase
 from revmax_spark.model.problem import Seeds
 from revmax_spark.settings.allocation import SelectionOptions
 from revmax_spark.settings.loader import recorded
@@ -25,6 +27,20 @@ _TAKEN = {
     Bar.OPEN_OFFER: "another booking's offer to them is open",
     Bar.RESTING: "they are resting after another booking's paid post",
 }
+
+
+def later_commitments(job: Job, market: Marketplace, planned: Sequence[int]) -> pd.DataFrame | None:
+    """Return the commitments of bookings that start later, whose creators are kept free. Refuse a user with two."""
+    rows = job.tables.committed
+    if rows is None:
+        return None
+    if len(twice := repeated(rows.users)):
+        users = ", ".join(map(repr, named(job, twice[:10])))
+        raise InputError(f"{option('committed')} seeds a user more than once: {users}. Keep one row for each.")
+    waiting = [at for at, booking in enumerate(market.bookings) if booking.phase != Phase.ENDED and at not in planned]
+    kept = np.isin(rows.advertisers, waiting)
+    names = np.array([booking.name for booking in market.bookings], object)[rows.advertisers[kept]]
+    return pd.DataFrame({"advertiser": names, "number": rows.users[kept], "until": np.inf})
 
 
 def standing_commitments(job: Job, roster: Roster, a: int) -> tuple[Seeds, float, list[Alert]]:

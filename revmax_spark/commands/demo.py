@@ -25,7 +25,8 @@ _NIGHTS = 5
 def run_demo(out: str) -> Allocation:
     """Play the demo's nights in `out`, and return the last one's allocation. A second call repeats only that night."""
     log.info("Generating a platform of 4,000 users, with a roster of creators and a month's bookings")
-    settings = presets.generate(load(GenerateOptions, {"out": out}))["marketplace"].with_credentials
+    files = presets.generate(load(GenerateOptions, {"out": out}), action_log=False)
+    settings = files["marketplace"].with_credentials
     _, reached = read_rehearsal(Location.of(out) / "feed")
     if reached is None:
         reached = FIRST_DAY

@@ -6,7 +6,7 @@ import numpy as np
 
 from revmax_spark.commands.campaign_so_far import CampaignSoFar
 from revmax_spark.commands.holds import LEAST_PLAUSIBLE_STRENGTH
-from revmax_spark.commands.market import Marketplace
+from revmax_spark.commands.market import Booking, Marketplace
 from revmax_spark.errors import option
 from revmax_spark.inputs.faults import counted, listed
 from revmax_spark.inputs.values.times import written
@@ -29,7 +29,7 @@ def feed_notes(market: Marketplace, so_far: CampaignSoFar) -> list[str]:
         notes.append(f"Earlier nights left {counted(count, 'offer')} open, whose money and creators stay reserved.")
     for ad in so_far.ads:
         if not ad.ended:
-            notes += _budget_notes(ad, market.by_name[ad.name].repricing)
+            notes += _budget_notes(ad, market.by_name[ad.name])
     if any(ad.scenarios.in_doubt for ad in so_far.ads):
         notes.append(
             "How well ads spread, how soon followers engage and how many creators accept are not known exactly. The "
@@ -38,21 +38,21 @@ def feed_notes(market: Marketplace, so_far: CampaignSoFar) -> list[str]:
     return notes
 
 
-def _budget_notes(ad: Ad, repricing: float) -> Iterator[str]:
-    """Yield the notes on a budget that is full, or whose cpe has changed. `repricing` is as in `Booking`."""
+def _budget_notes(ad: Ad, booking: Booking) -> Iterator[str]:
+    """Yield the notes on a budget that is full, or whose cpe has changed."""
     if ad.spent == ad.advertiser.budget > 0:
         yield f"{ad.name!r} is at its budget, so it gets no new seeds."
     elif ad.cpe * ad.in_flight > ad.budget_left and not (ad.past_budget or _is_heading_over(ad)):
         yield f"{_filled(ad)} Most simulated campaigns end within {OVERRUN_BY_LUCK:.0%} of the budget, or below it."
-    if repricing >= 0.01:
+    if (owed := booking.owed_at_old_rate) >= 0.01:
         yield (
-            f"The cpe of {ad.name!r} was lowered, so {repricing:,.2f} stays reserved for what may have been invoiced "
+            f"The cpe of {ad.name!r} was lowered, so {owed:,.2f} stays reserved for what may have been invoiced "
             f"at the old rate. If it was not, pass {option('release', ad.name)} once."
         )
-    elif repricing <= -0.01:
+    elif (unused := -booking.repricing) >= 0.01 and not booking.invoiced_extra:
         yield (
             f"The cpe of {ad.name!r} was raised, and `settle` bills the new rate for all that is not invoiced yet. If "
-            f"some was, give the last settlement as {option('settled')}, or up to {-repricing:,.2f} will go unused."
+            f"some was, give the last settlement as {option('settled')}, or up to {unused:,.2f} will go unused."
         )
 
 

@@ -1,10 +1,8 @@
 """Holds: doubts under which one booking hires nobody, while the others go on. Each says how it is lifted."""
 
-from collections.abc import Iterator
-
 from revmax_spark.commands.campaign_so_far import CampaignSoFar
 from revmax_spark.commands.market import Booking, Marketplace
-from revmax_spark.errors import option
+from revmax_spark.errors import InputError, option, suggestion
 from revmax_spark.inputs.faults import counted, listed
 from revmax_spark.model.alerts import Alert, Code
 from revmax_spark.model.dates import Phase
@@ -17,50 +15,54 @@ _CORRECTIONS = 0.05
 
 def holds_of(market: Marketplace, so_far: CampaignSoFar, released: list[str]) -> dict[str, Alert]:
     """Map each held booking's name to an alert with the first cause. Those named in `released` are never held."""
+    if unknown := [name for name in released if name not in market.by_name]:
+        close = suggestion(unknown[0], market.by_name)
+        raise InputError(f"{option('release')} names {listed(unknown)}, which the sheet lacks.{close}")
     holds = {}
     for a, ad in enumerate(so_far.ads):
         booking = market.by_name[ad.name]
         if booking.phase != Phase.RUNNING or ad.name in released:
             continue
-        causes = [*_lost_rows(market, booking), *_renamed(market, booking), *_too_weak(so_far, a)]
-        if causes:
-            code, words = causes[0]
+        if cause := _lost_rows(market, booking) or _renamed(market, booking) or _too_weak(so_far, a):
+            code, words = cause
             override = f"To hire all the same, pass {option('release', ad.name)}."
             holds[ad.name] = Alert(code, f"{ad.name!r} is held, and hires nobody. {words} {override}", ad.name)
     return holds
 
 
-def _lost_rows(market: Marketplace, booking: Booking) -> Iterator[tuple[Code, str]]:
-    """Yield a hold if the feed has lost engagements or paid seeds of the booking since an earlier night."""
+def _lost_rows(market: Marketplace, booking: Booking) -> tuple[Code, str] | None:
+    """Return a hold if the feed has lost engagements or paid seeds of the booking since an earlier night."""
     offers = market.ledger.offers
     lost_seeds = offers["user"][offers["lost"] & (offers["advertiser"] == booking.name)].tolist()
     remedy = f"That money would be spent twice. Give {option('delivered')} the whole feed"
-    most_engaged = market.ledger.most_engaged.get(booking.key, 0)
-    if booking.delivery.reach < (1 - _CORRECTIONS) * most_engaged:
-        counts = f"{counted(booking.delivery.reach, 'engagement')}, where an earlier night's had {most_engaged:,}"
-        yield Code.FEED_LOST_ROWS, f"The feed has {counts}. {remedy}, or start afresh in another {option('out')}."
-    elif lost_seeds:
+    if booking.delivery.reach < (1 - _CORRECTIONS) * booking.most_engaged:
+        counts = (
+            f"{counted(booking.delivery.reach, 'engagement')}, where an earlier night's had {booking.most_engaged:,}"
+        )
+        return Code.FEED_LOST_ROWS, f"The feed has {counts}. {remedy}, or start afresh in another {option('out')}."
+    if lost_seeds:
         seeds = f"{counted(len(lost_seeds), 'seed')} that an earlier night's showed as paid: {listed(lost_seeds, 5)}"
-        yield Code.FEED_LOST_ROWS, f"The feed lacks {seeds}. {remedy}, or list cancelled ones in {option('declined')}."
+        return Code.FEED_LOST_ROWS, f"The feed lacks {seeds}. {remedy}, or list cancelled ones in {option('declined')}."
+    return None
 
 
-def _renamed(market: Marketplace, booking: Booking) -> Iterator[tuple[Code, str]]:
-    """Yield a hold if the booking may be, under a new name, one that has rows or open offers but is not in the sheet.
+def _renamed(market: Marketplace, booking: Booking) -> tuple[Code, str] | None:
+    """Return a hold if the booking may be, under a new name, one that has rows or open offers but is not in the sheet.
 
     A booking that an earlier run hired for under its present name is beyond that doubt.
     """
     if (market.ledger.offers["advertiser"] == booking.name).any():
-        return
+        return None
     unlisted = market.open_offers[~market.open_offers["advertiser"].isin(market.by_name)]
     last_traces = [*market.feed.strangers.items(), *unlisted.groupby("advertiser")["made"].max().items()]
     names = [name for name, last_trace in last_traces if _may_continue(market, booking, last_trace)]
-    if names:
-        yield (
-            Code.UNKNOWN_BOOKING,
-            f"The sheet lacks {listed(list(dict.fromkeys(names)), 5)}, which has rows in the feed or open offers. "
-            "If that is this booking under an earlier name, its budget would be spent again. Give the row that name "
-            "again. If it is another booking, put its row back in the sheet, with `ends` filled.",
-        )
+    if not names:
+        return None
+    return Code.UNKNOWN_BOOKING, (
+        f"The sheet lacks {listed(list(dict.fromkeys(names)), 5)}, which has rows in the feed or open offers. "
+        "If that is this booking under an earlier name, its budget would be spent again. Give the row that name "
+        "again. If it is another booking, put its row back in the sheet, with `ends` filled."
+    )
 
 
 def _may_continue(market: Marketplace, booking: Booking, last_trace: float) -> bool:
@@ -74,12 +76,12 @@ def _may_continue(market: Marketplace, booking: Booking, last_trace: float) -> b
     return market.ledger.run is not None or posted.empty or posted.min() > last_trace
 
 
-def _too_weak(so_far: CampaignSoFar, a: int) -> Iterator[tuple[Code, str]]:
+def _too_weak(so_far: CampaignSoFar, a: int) -> tuple[Code, str] | None:
     strength = so_far.belief.strengths[a].value
-    if so_far.conditions.strength_basis == "estimated" and strength < LEAST_PLAUSIBLE_STRENGTH:
-        yield (
-            Code.IMPLAUSIBLE_STRENGTH,
-            f"By the feed, it spreads only {strength:g} times as well as the graph says. Followers' rows are probably "
-            "missing, or the graph is the wrong one, and then it would hire far too many. Complete the feed, or state "
-            f"the strength with {option('strength')}.",
-        )
+    if so_far.conditions.strength_basis != "estimated" or strength >= LEAST_PLAUSIBLE_STRENGTH:
+        return None
+    return Code.IMPLAUSIBLE_STRENGTH, (
+        f"By the feed, it spreads only {strength:g} times as well as the graph says. Followers' rows are probably "
+        "missing, or the graph is the wrong one, and then it would hire far too many. Complete the feed, or state "
+        f"the strength with {option('strength')}."
+    )

@@ -7,16 +7,15 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
+from revmax_spark.commands.earlier_offers import is_repeat, posts_in, up_to_date
 from revmax_spark.commands.job import Job
-from revmax_spark.errors import InputError, option, suggestion
-from revmax_spark.inputs.faults import listed
-from revmax_spark.inputs.values.ids import UNKNOWN, as_integers, user_numbers
+from revmax_spark.errors import InputError, option
+from revmax_spark.inputs.values.ids import UNKNOWN
 from revmax_spark.inputs.values.times import EARLIEST_DATE, moment, written
 from revmax_spark.model import bill
 from revmax_spark.model.advertisers import Advertiser
-from revmax_spark.model.arrays import Array, no_users
+from revmax_spark.model.arrays import Array
 from revmax_spark.model.dates import Phase, Schedule, run_together
 from revmax_spark.model.delivery import Delivered, Delivery
 from revmax_spark.model.figures import OpenOffers
@@ -24,11 +23,11 @@ from revmax_spark.runs.ledger import NightMark, OfferLedger
 from revmax_spark.settings.allocation import CampaignOptions
 from revmax_spark.settings.durations import seconds_in
 from revmax_spark.settlement.folder import SUMMARY, ledger_in
+from revmax_spark.settlement.ledger import Ledger
 from revmax_spark.storage import Location
 
 _ZONES_AHEAD = 14 * 3600
 """A feed that gives local times or dates without their zone is at most this many seconds ahead of UTC."""
-_PAIR = ["advertiser", "number"]
 
 
 @dataclass(frozen=True)
@@ -41,19 +40,23 @@ class Booking:
     nights_left: int = 1
     even_pace: bool = False
     """Whether it spends evenly from `starts` to `ends`. It does not if it lacks either, or `nights_left` is stated."""
-    invoiced_extra: float = 0.0
-    """How much more its settled engagements were invoiced for than tonight's cpe would make. It may be negative."""
+    released: bool = False
+    """Whether the operator has lifted all doubts about it, so that earlier nights' feeds and rates are forgotten."""
+    most_engaged: int = 0
+    """The most engagements that an earlier night's feed had. Against that, small losses cannot add up unseen."""
     repricing: float = 0.0
-    """What `invoiced_extra` would gain if every night's engagements had been invoiced that night, which is unknown."""
+    """How much more its earlier engagements were worth at their own cpe than at tonight's. It may be negative."""
+    invoiced_extra: float = 0.0
+    """The part of that which the settlement in `--settled` shows to have been invoiced, and which therefore stands."""
 
     @property
     def name(self) -> str:
         return self.advertiser.name
 
     @property
-    def key(self) -> str:
-        """The booking's key in the ledger: its name and start, since a new start changes which feed rows count."""
-        return f"{self.name} {self.advertiser.starts}"
+    def owed_at_old_rate(self) -> float:
+        """The money to reserve after a cpe was lowered, in case more was invoiced at the old rate than is known."""
+        return max(self.repricing - max(self.invoiced_extra, 0.0), 0.0)
 
     def delivered(self) -> dict[str, float]:
         """Return the entry `delivered` of a summary, in which settled engagements count as they were invoiced."""
@@ -73,11 +76,11 @@ class Marketplace:
     """One for each row of the sheet."""
     feed: Delivered
     ledger: OfferLedger
-    """What earlier nights recorded. Its offers also have the columns of `_with_answers` and `_with_states`."""
+    """What earlier nights recorded. Its offers also have the columns that `up_to_date` adds."""
     replaced: OfferLedger | None
     """The ledger of an earlier attempt at this night, if there was one."""
     posts: pd.DataFrame
-    """Every paid post: `advertiser`, `number`, `time`, and the payer's `ends` and `rival_group`."""
+    """The paid posts, as `posts_in` gives them, with those that only the ledger still records."""
     cooldown: float | None
     offer_expiry: float
 
@@ -126,14 +129,19 @@ class Marketplace:
         waits = (self.ledger.offers["time"] - self.ledger.offers["made"]).dropna()
         return max(float(waits.median()), 0.0) if len(waits) else 0.0
 
-    def free_again(self, posted: pd.Series, payers_end: pd.Series) -> pd.Series:
-        """Return when each post's creator is free: a cool-down after `posted`, or without one at `payers_end`.
+    def with_rests(self, posts: pd.DataFrame, time_column: str) -> pd.DataFrame:
+        """Add to posts or offers their booking's `ends` and `rival_group`, and `until`, when the creator is free again.
 
-        `payers_end` is the end of the booking that paid. A post of unknown time is taken to be as late as it can be.
+        That is a cool-down after their time, or without one the booking's end. An unknown time is as late as can be.
         """
-        if self.cooldown is None:
-            return payers_end
-        return posted.fillna(payers_end.clip(upper=self.tonight.now)) + self.cooldown
+        payers = posts["advertiser"]
+        ends = payers.map({booking.name: booking.advertiser.ends for booking in self.bookings})
+        ends = ends.astype(float).fillna(np.inf)
+        groups = payers.map({booking.name: booking.advertiser.rival_group for booking in self.bookings})
+        times = posts[time_column].fillna(ends.clip(upper=self.tonight.now))
+        return posts.assign(
+            ends=ends, rival_group=groups, until=ends if self.cooldown is None else times + self.cooldown
+        )
 
     def to_plan(self) -> list[int]:
         """Return the sheet's rows to plan: running bookings and their ended rivals, or the last row if none runs."""
@@ -155,74 +163,55 @@ class Marketplace:
         """Return what later nights must know of tonight's feed and of the earlier offers.
 
         Those are the open offers, and those of live bookings or resting creators. An ended booking keeps its counts,
-        since it may be extended. The most engagements ever seen are kept, so that small losses cannot add up unseen.
+        since it may be extended.
         """
         offers = self.ledger.offers
+        is_released = offers["advertiser"].isin([booking.name for booking in self.bookings if booking.released])
+        offers = offers.assign(released=offers["released"] | (offers["lost"] & is_released))
         live = offers["advertiser"].isin(self.names(Phase.RUNNING, Phase.NOT_STARTED))
         resting = offers["posted"] + (self.cooldown or 0.0) > self.tonight.now
         most_engaged = dict(self.ledger.most_engaged)
         rates = dict(self.ledger.rates)
         for booking in self.bookings:
-            most_engaged[booking.key] = max(most_engaged.get(booking.key, 0), booking.delivery.reach)
-            rates[booking.key] = {
-                "cpe": booking.advertiser.cpe,
-                "engagements": booking.delivery.engagements,
-                "repricing": _repricing(booking, self.ledger),
-            }
-        return replace(
-            self.ledger, offers=offers[live | resting | offers["open"]], most_engaged=most_engaged, rates=rates
-        )
+            key = _ledger_key(booking.advertiser)
+            most_engaged[key] = max(booking.most_engaged, booking.delivery.reach)
+            engagements = booking.delivery.engagements
+            rates[key] = {"cpe": booking.advertiser.cpe, "engagements": engagements, "repricing": booking.repricing}
+        kept = offers[live | resting | offers["open"]]
+        return replace(self.ledger, offers=kept, most_engaged=most_engaged, rates=rates)
 
 
 def market_of(
-    job: Job,
-    options: CampaignOptions,
-    stored: OfferLedger | None = None,
-    nights_left: int | None = None,
-    may_repeat: bool = True,
+    job: Job, options: CampaignOptions, stored: OfferLedger | None = None, may_repeat: bool = True
 ) -> Marketplace:
     """Return tonight's marketplace, from the job's sheet and feed and from `stored`, the latest run's ledger.
 
-    `nights_left` is for bookings that state none. If `may_repeat` and tonight is another attempt at the latest run's
-    night, it starts from the ledger that that run started from.
+    If `may_repeat` and tonight is another attempt at that run's night, it starts from where that run started.
     """
-    stored = stored or OfferLedger()
-    feed = job.tables.delivered or Delivered([Delivery()] * len(job.tables.advertisers))
+    sheet = job.tables.advertisers
+    feed = job.tables.delivered or Delivered([Delivery()] * len(sheet))
     tonight = Schedule(_time_of(options, feed), seconds_in(options.every) or 0.0)
-    stated = {advertiser.name: advertiser.nights_left or nights_left for advertiser in job.tables.advertisers}
-    max_seeds = getattr(options, "max_seeds", None)
-    bookings = [
-        _booking(advertiser, delivery, tonight, stated[advertiser.name], max_seeds)
-        for advertiser, delivery in zip(job.tables.advertisers, feed.advertisers, strict=True)
-    ]
+    bookings = [_booking(*row, tonight, options) for row in zip(sheet, feed.advertisers, strict=True)]
     running = [booking for booking in bookings if booking.phase == Phase.RUNNING]
     has_feed = options.delivered is not None
     night = NightMark(
         time=tonight.now,
         time_is_given=options.now is not None,
         feed_rows=feed.rows if has_feed else None,
-        nights_left={booking.name: booking.nights_left for booking in running if stated[booking.name]},
+        nights_left={booking.name: booking.nights_left for booking in running if booking.advertiser.nights_left},
         one_off=not has_feed and all(booking.nights_left == 1 for booking in running),
     )
-    posts = pd.DataFrame({"advertiser": feed.posts.advertisers, "number": feed.posts.users, "time": feed.posts.times})
-    stored = _with_answers(job, stored, posts, bookings)
-    repeats = may_repeat and _repeats(night, stored, tonight.every)
-    earlier = _with_answers(job, stored.without_its_night(), posts, bookings) if repeats else stored
-    ledger = replace(earlier.for_next_night(), feed_reached=_feed_reached(feed, earlier, tonight.now))
+    stored = stored or OfferLedger()
+    replaced = stored if may_repeat and is_repeat(job, feed, stored, night, tonight.every) else None
     expiry = seconds_in(options.offer_expiry) or 0.0
-    ledger = replace(ledger, offers=_with_states(ledger, tonight.now, expiry))
-    ledger = _with_releases(ledger, bookings, getattr(options, "release", []))
-    return Marketplace(
-        tonight=tonight,
-        night=night,
-        bookings=_repriced(bookings, ledger, options.settled),
-        feed=feed,
-        ledger=ledger,
-        replaced=stored if repeats else None,
-        posts=_all_posts(posts, ledger.offers, bookings),
-        cooldown=seconds_in(options.cooldown),
-        offer_expiry=expiry,
-    )
+    ledger = up_to_date(job, feed, (stored.before or OfferLedger()) if replaced else stored, tonight.now, expiry)
+    settlement = _settlement(options.settled)
+    bookings = [_with_past(booking, ledger, settlement) for booking in bookings]
+
+    in_ledger = ledger.offers[ledger.offers["posted"].notna() & (ledger.offers["number"] != UNKNOWN)]
+    posts = posts_in(feed).merge(in_ledger[["advertiser", "number", "posted"]], "outer", ["advertiser", "number"])
+    posts = posts.assign(number=posts["number"].astype(np.int64), time=np.fmax(posts["time"], posts["posted"]))
+    return Marketplace(tonight, night, bookings, feed, ledger, replaced, posts, seconds_in(options.cooldown), expiry)
 
 
 def _time_of(options: CampaignOptions, feed: Delivered) -> float:
@@ -242,135 +231,40 @@ def _time_of(options: CampaignOptions, feed: Delivered) -> float:
     return now
 
 
-def _booking(
-    advertiser: Advertiser, delivery: Delivery, tonight: Schedule, stated_nights: int | None, max_seeds: int | None
-) -> Booking:
-    if advertiser.max_seeds is None:
-        advertiser = replace(advertiser, max_seeds=max_seeds)
-    has_dates = advertiser.starts is not None and advertiser.ends is not None
-    nights_left = stated_nights or tonight.nights_until_end(advertiser)
-    return Booking(advertiser, delivery, tonight.phase(advertiser), nights_left, has_dates and not stated_nights)
-
-
-def _with_releases(ledger: OfferLedger, bookings: Sequence[Booking], released: Sequence[str]) -> OfferLedger:
-    """Forget what earlier feeds and rates said of the `released` bookings, so that tonight's are believed."""
-    keys = {booking.name: booking.key for booking in bookings}
-    if unknown := [name for name in released if name not in keys]:
-        close = suggestion(unknown[0], keys)
-        raise InputError(f"{option('release')} names {listed(unknown)}, which the sheet lacks.{close}")
-    forgotten = {keys[name] for name in released}
-    offers = ledger.offers
-    return replace(
-        ledger,
-        offers=offers.assign(released=offers["released"] | (offers["lost"] & offers["advertiser"].isin(released))),
-        most_engaged={key: count for key, count in ledger.most_engaged.items() if key not in forgotten},
-        rates={key: rate for key, rate in ledger.rates.items() if key not in forgotten},
+def _booking(advertiser: Advertiser, delivery: Delivery, tonight: Schedule, options: CampaignOptions) -> Booking:
+    """Return a row of the sheet as a booking. Where the command has them, options fill in its cap and its nights."""
+    stated_nights = advertiser.nights_left or getattr(options, "nights_left", None)
+    cap = getattr(options, "max_seeds", None) if advertiser.max_seeds is None else advertiser.max_seeds
+    return Booking(
+        advertiser=replace(advertiser, nights_left=stated_nights, max_seeds=cap),
+        delivery=delivery,
+        phase=tonight.phase(advertiser),
+        nights_left=stated_nights or tonight.nights_until_end(advertiser),
+        even_pace=not stated_nights and None not in (advertiser.starts, advertiser.ends),
+        released=advertiser.name in getattr(options, "release", ()),
     )
 
 
-def _repricing(booking: Booking, ledger: OfferLedger) -> float:
-    """Return how much more the booking's earlier engagements were worth at their own cpe than at tonight's."""
-    earlier = ledger.rates.get(booking.key)
-    return earlier["repricing"] + earlier["engagements"] * (earlier["cpe"] - booking.advertiser.cpe) if earlier else 0.0
+def _ledger_key(advertiser: Advertiser) -> str:
+    """Return a booking's key in the ledger: its name and start, since a new start changes which feed rows count."""
+    return f"{advertiser.name} {advertiser.starts}"
 
 
-def _repriced(bookings: Sequence[Booking], ledger: OfferLedger, settled: str | None) -> list[Booking]:
-    """Allow for changes of cpe, since invoices stand. `settled` is the folder of a settlement, if one was given."""
-    bookings = [replace(booking, repricing=_repricing(booking, ledger)) for booking in bookings]
-    if settled is None:
-        return bookings
-    if (settlement := ledger_in(Location.of(settled))) is None:
-        raise InputError(f"{option('settled')} is {settled}, which has no {SUMMARY}. Give the folder of a settlement.")
-    for position, booking in enumerate(bookings):
-        invoice = settlement.invoiced(booking.name)
-        extra = float(invoice.charge) - booking.advertiser.cpe * invoice.engagements
-        # A later settlement than this one may have invoiced more at a higher rate, so that doubt stays.
-        bookings[position] = replace(booking, invoiced_extra=extra, repricing=max(booking.repricing - max(extra, 0), 0))
-    return bookings
+def _settlement(folder: str | None) -> Ledger:
+    settlement = Ledger() if folder is None else ledger_in(Location.of(folder))
+    if settlement is None:
+        raise InputError(f"{option('settled')} is {folder}, which has no {SUMMARY}. Give the folder of a settlement.")
+    return settlement
 
 
-def ends_of(names: pd.Series, bookings: Sequence[Booking]) -> pd.Series:
-    """Return each named booking's end, which is infinite for one that has none or that the sheet lacks."""
-    return names.map({booking.name: booking.advertiser.ends for booking in bookings}).astype(float).fillna(np.inf)
-
-
-def _user_numbers(job: Job, users: pd.Series) -> Array:
-    """Find the ledger's users, which are text, in tonight's graph. Whole numbers are far quicker to look up."""
-    if users.empty:
-        return no_users()
-    texts = pa.array(users.to_numpy(object), pa.string())
-    integers = as_integers(texts)
-    return user_numbers(job.graph.ids, texts if integers is None else integers).astype(np.int64)
-
-
-def _with_answers(job: Job, ledger: OfferLedger, posts: pd.DataFrame, bookings: Sequence[Booking]) -> OfferLedger:
-    """Add to the offers the user's `number` in the graph, the flags `paid` and `declined`, and the post's `time`."""
-    offers = ledger.offers.assign(number=_user_numbers(job, ledger.offers["user"]))
-    offers = offers.merge(posts.assign(paid=True), "left", _PAIR)
-    offered = set(offers["advertiser"])
-    refusals = {
-        (booking.name, user)
-        for booking in bookings
-        if booking.name in offered
-        for user in booking.delivery.declined.tolist()
-    }
-    declined = np.array([pair in refusals for pair in zip(offers["advertiser"], offers["number"], strict=True)], bool)
-    return replace(ledger, offers=offers.assign(paid=offers["paid"].notna(), declined=declined))
-
-
-def _repeats(night: NightMark, stored: OfferLedger, every: float) -> bool:
-    """Whether tonight replaces the stored night. In a campaign it cannot once an offer of that night is answered."""
-    if stored.night is None or not night.repeats(stored.night, every):
-        return False
-    answered = stored.newest_offers["paid"] | stored.newest_offers["declined"]
-    return night.one_off or not answered.any()
-
-
-def _feed_reached(feed: Delivered, stored: OfferLedger, now: float) -> float | None:
-    """Return the time up to which the feed has rows, counting none after `now`.
-
-    Without times, rows that are new came after the last run.
-    """
-    if feed.latest is not None and feed.latest > now:
-        times = np.concatenate([feed.posts.times, *(ad.times for ad in feed.advertisers if ad.times is not None)])
-        return float(times[times <= now].max(initial=stored.feed_reached or 0.0))
-    if feed.latest is not None:
-        return feed.latest
-    if stored.night is not None and feed.rows > (stored.night.feed_rows or 0):
-        return stored.night.time
-    return stored.feed_reached
-
-
-def _with_states(ledger: OfferLedger, now: float, expiry: float) -> pd.DataFrame:
-    """Keep each pair's newest offer, and say whether it is `open`, `lapsed` or `lost`. A declined one is none.
-
-    A lapsed offer expired without an answer. A lost one was paid by an earlier feed, and is missing from tonight's.
-    """
-    offers = ledger.offers.drop_duplicates(["advertiser", "user"], keep="last")
-    if ledger.night is not None and not ledger.night.time_is_given:
-        offers = offers.assign(made=offers["made"].clip(upper=now))  # The clock may be years ahead of a rehearsal.
-    paid_at = offers["time"].fillna(offers["posted"]).fillna(now)
-    posted = paid_at.where(offers["paid"], offers["posted"]).mask(offers["declined"])
-    unanswered = posted.isna() & ~offers["declined"]
-    expired = offers["made"] + expiry < (-np.inf if ledger.feed_reached is None else ledger.feed_reached)
-    return offers.assign(
-        posted=posted,
-        open=unanswered & ~expired,
-        lapsed=unanswered & expired,
-        lost=posted.notna() & ~offers["paid"] & ~offers["released"] & (offers["number"] != UNKNOWN),
-    )
-
-
-def _all_posts(in_feed: pd.DataFrame, offers: pd.DataFrame, bookings: Sequence[Booking]) -> pd.DataFrame:
-    """Return `Marketplace.posts`: the feed's paid posts, and those that only the ledger's `offers` still record."""
-    in_ledger = offers[offers["posted"].notna() & (offers["number"] != UNKNOWN)]
-    posts = in_feed.merge(in_ledger[[*_PAIR, "posted"]], "outer", _PAIR)
-    return pd.DataFrame(
-        {
-            "advertiser": posts["advertiser"],
-            "number": posts["number"].astype(np.int64),
-            "time": np.fmax(posts["time"], posts["posted"]),
-            "ends": ends_of(posts["advertiser"], bookings),
-            "rival_group": posts["advertiser"].map({payer.name: payer.advertiser.rival_group for payer in bookings}),
-        }
-    )
+def _with_past(booking: Booking, ledger: OfferLedger, settlement: Ledger) -> Booking:
+    """Add what the settlement says of a booking and, unless it is released, what earlier nights said."""
+    cpe = booking.advertiser.cpe
+    invoice = settlement.invoiced(booking.name)
+    booking = replace(booking, invoiced_extra=float(invoice.charge) - cpe * invoice.engagements)
+    key = _ledger_key(booking.advertiser)
+    if booking.released or key not in ledger.rates:
+        return booking
+    earlier = ledger.rates[key]
+    repricing = earlier["repricing"] + earlier["engagements"] * (earlier["cpe"] - cpe)
+    return replace(booking, most_engaged=ledger.most_engaged[key], repricing=repricing)

@@ -17,17 +17,17 @@ from revmax_spark.allocation.nights.pacing import evenly_paced
 from revmax_spark.allocation.nights.roster import Roster
 from revmax_spark.allocation.planner import Planner
 from revmax_spark.commands.campaign_so_far import CampaignSoFar, campaign_so_far, traits_of
-from revmax_spark.commands.commitments import standing_commitments
+from revmax_spark.commands.commitments import later_commitments, standing_commitments
 from revmax_spark.commands.holds import holds_of
 from revmax_spark.commands.job import Job
-from revmax_spark.commands.market import Booking, Marketplace, ends_of, market_of
+from revmax_spark.commands.market import Booking, Marketplace, market_of
 from revmax_spark.commands.prices import incentives_of
-from revmax_spark.commands.seed_lists import named, repeated, seeds_of, unmatched_alerts
-from revmax_spark.errors import InputError, option
+from revmax_spark.commands.seed_lists import seeds_of, unmatched_alerts
+from revmax_spark.errors import option
 from revmax_spark.inputs.values.ids import UNKNOWN
 from revmax_spark.model.advertisers import EVERY_ADVERTISER, UserRows
 from revmax_spark.model.alerts import Alert, Code
-from revmax_spark.model.arrays import Array, no_users
+from revmax_spark.model.arrays import Array
 from revmax_spark.model.dates import Phase
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.figures import OpenOffers
@@ -95,14 +95,13 @@ def night_of(
     """
     market = market or at_once(market_of(job, options))
     planned = range(len(market.bookings)) if planned is None else planned
-    _refuse_twice_committed(job)
-    unplanned_commitments = _unplanned_commitments(job, market, planned)
+    commitments = later_commitments(job, market, planned)
     job = _with_only(job, planned)
     bookings = [market.bookings[position] for position in planned]
     ads = modelled_ads(job, options, bookings)
     may_be_declined = job.tables.acceptance not in (None, 1) or any(len(ad.delivery.declined) for ad in ads)
     demands = Demands.of(ads, job.tables.committed is not None, may_be_declined)
-    had_engagements = any(market.ledger.most_engaged.get(booking.key) for booking in bookings)
+    had_engagements = any(booking.most_engaged for booking in bookings)
     demands = demands._replace(pacing=demands.pacing or had_engagements)
     for algorithm in algorithms:  # An algorithm is refused before any sampling.
         refuse_unmet(demands, algorithm, options.certificate)
@@ -114,7 +113,7 @@ def night_of(
     simulator = simulator_of(job, options)
     so_far = learnt_so_far(job, simulator, options, market, ads)
     holds = holds_of(market, so_far, options.release)
-    roster = roster_of(job, market, ads, unplanned_commitments)
+    roster = roster_of(job, market, ads, commitments)
 
     alerts = [*holds.values(), *unmatched_alerts(job.tables.committed, Code.COMMITMENT_UNKNOWN, "committed")]
     open_offers = []
@@ -123,23 +122,17 @@ def night_of(
         committed, owed, commitment_alerts = standing_commitments(job, roster, a)
         alerts += commitment_alerts
         open_offers.append(market.open_offers_of(ad.advertiser, committed.users))
-        # It is not known whether a change of cpe came after an invoice, so the dearer case is assumed.
-        ad = _net_of(replace(ad, committed=committed), open_offers[a], owed + max(booking.repricing, 0.0))
+        ad = _net_of(replace(ad, committed=committed), open_offers[a], owed + booking.owed_at_old_rate)
         if booking.even_pace:
             delay = market.time_to_post + so_far.conditions.delay.median_seconds
             ad = evenly_paced(ad, booking.advertiser.budget, market.tonight, delay)
-        net_ads.append(_held(ad) if ad.name in holds else ad)
+        if ad.name in holds:  # It gets no new seed, but its commitments stand and its posts are still forecast.
+            ad = replace(ad, advertiser=replace(ad.advertiser, max_seeds=0))
+        net_ads.append(ad)
     reluctant = _reluctant(market, so_far.offers)
     problem = Problem(job.graph.users, net_ads, incentives, *roster.exclusions(), so_far.offers, reluctant)
     planner = Planner(job.samples, simulator, job.graph, options, job.stopwatch)
     return Night(job, market, roster, problem, incentives, so_far, planner, demands, open_offers, holds, alerts)
-
-
-def _refuse_twice_committed(job: Job) -> None:
-    twice = no_users() if job.tables.committed is None else repeated(job.tables.committed.users)
-    if len(twice):
-        users = ", ".join(map(repr, named(job, twice[:10])))
-        raise InputError(f"{option('committed')} seeds a user more than once: {users}. Keep one row for each.")
 
 
 def _with_only(job: Job, planned: Sequence[int]) -> Job:
@@ -199,39 +192,20 @@ def learnt_so_far(
     in_graph = market.open_offers[market.open_offers["number"] != UNKNOWN]
     awaiting = {name: numbers.to_numpy() for name, numbers in in_graph.groupby("advertiser")["number"]}
     offers = offers_of(job.tables.acceptance, answers_known, ads, answered, awaiting, job.graph, options.random_seed)
-    return campaign_so_far(
-        job,
-        simulator,
-        options,
-        ads,
-        offers=offers,
-        ended=past_ads,
-        now=market.tonight.now,
-        earlier=market.ledger.forecasts,
-    )
+    now = market.tonight.now
+    earlier = market.ledger.forecasts
+    return campaign_so_far(job, simulator, options, ads, offers=offers, ended=past_ads, now=now, earlier=earlier)
 
 
 def roster_of(job: Job, market: Marketplace, ads: Sequence[Ad], commitments: pd.DataFrame | None = None) -> Roster:
     """Return who is resting, has an open offer or is committed. An open offer is expected to start a cool-down."""
-    posts = market.posts.assign(until=market.free_again(market.posts["time"], market.posts["ends"]))
+    posts = market.with_rests(market.posts, "time")
     still_bars = posts[["until", "ends"]].max(axis=1) > market.tonight.now
     posts = posts[still_bars | posts["advertiser"].isin([ad.name for ad in ads])]
-    offers = market.open_offers[market.open_offers["number"] != UNKNOWN]
-    if_taken_up = market.free_again(offers["made"], ends_of(offers["advertiser"], market.bookings))
-    offers = offers.assign(until=np.maximum(if_taken_up, offers["made"] + market.offer_expiry))
+    offers = market.with_rests(market.open_offers[market.open_offers["number"] != UNKNOWN], "made")
+    offers = offers.assign(until=np.maximum(offers["until"], offers["made"] + market.offer_expiry))
     commitments = offers[:0] if commitments is None else commitments
     return Roster(job.graph.users, ads, market.tonight, job.tables.exclude, posts, offers, commitments)
-
-
-def _unplanned_commitments(job: Job, market: Marketplace, planned: Sequence[int]) -> pd.DataFrame | None:
-    """Return the commitments of bookings that start later. Their creators are kept free for them."""
-    rows = job.tables.committed
-    if rows is None:
-        return None
-    waiting = [at for at, booking in enumerate(market.bookings) if booking.phase != Phase.ENDED and at not in planned]
-    kept = np.isin(rows.advertisers, waiting)
-    names = np.array([booking.name for booking in market.bookings], object)[rows.advertisers[kept]]
-    return pd.DataFrame({"advertiser": names, "number": rows.users[kept], "until": np.inf})
 
 
 def _net_of(ad: Ad, offers: OpenOffers, owed: float) -> Ad:
@@ -240,11 +214,6 @@ def _net_of(ad: Ad, offers: OpenOffers, owed: float) -> Ad:
     cap = ad.advertiser.max_seeds
     cap = None if cap is None else max(cap - offers.count, 0)
     return replace(ad, advertiser=replace(ad.advertiser, budget=budget, max_seeds=cap))
-
-
-def _held(ad: Ad) -> Ad:
-    """Leave the ad no place for a new seed. Its commitments stand, and what it has in flight is still forecast."""
-    return replace(ad, advertiser=replace(ad.advertiser, max_seeds=0))
 
 
 def _reluctant(market: Marketplace, offers: Offers | None) -> Array:

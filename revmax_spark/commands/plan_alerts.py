@@ -1,4 +1,4 @@
-"""What an operator should hear about tonight's plan."""
+"""What a manager should hear about tonight's plan."""
 
 from collections.abc import Iterator
 
@@ -22,31 +22,32 @@ _ROUNDING = 1e-9
 
 
 def plan_alerts(job: Job, plan: Plan, tolerance: float) -> Iterator[Alert]:
+    """Yield the alerts about budgets that are broken, kept by a wide margin or saturated, and about low bounds."""
     least_revenues = [measured.ad.cpe * measured.engagements_low for measured in plan.measurements]
     for a, measured in enumerate(plan.measurements):
+        ad = measured.ad
+        margin = measured.margin - ad.cpe * max(measured.shift, 0)  # A shift of both limits does not widen them.
         if len(measured.seeds) and not measured.certified:
             yield broken_budget(job, measured)
-        elif len(measured.seeds):
-            yield from _wide_margin(measured, tolerance)
-        if is_saturated(measured, plan.stopped_by[a], job.graph.users):
-            yield _saturation(measured)
-        yield from _low_bound(plan.bounds[a].revenue, least_revenues[a], measured.ad.name)
+        elif len(measured.seeds) and margin > _WIDE_MARGIN * tolerance * ad.advertiser.budget:
+            remedy = f"Raise {option('max_sets')}" if measured.basis == Basis.EXACT else f"Lower {option('tolerance')}"
+            words = (
+                f"The budget of {ad.name!r} is safe, but {margin / ad.advertiser.budget:.1%} of it, and not "
+                f"{tolerance:.1%}, is left unspent to allow for sampling error. {remedy} to get a larger sample."
+            )
+            yield Alert(Code.WIDE_MARGIN, words, ad.name)
+        if _is_saturated(measured, plan.stopped_by[a], job.graph.users):
+            words = (
+                f"{ad.name!r} reaches most of those whom it can, so more budget buys little: of its "
+                f"{ad.advertiser.budget:,.2f}, {measured.incentives:,.2f} goes to incentives for "
+                f"{measured.revenue:,.2f} of revenue. `revmax quote` shows what a lower budget would buy."
+            )
+            yield Alert(Code.SATURATION, words, ad.name)
+        yield from _low_bound(plan.bounds[a].revenue, least_revenues[a], ad.name)
     yield from _low_bound(plan.upper_bound, sum(least_revenues), None)
 
 
-def _wide_margin(measured: Measurement, tolerance: float) -> Iterator[Alert]:
-    ad = measured.ad
-    margin = measured.margin - ad.cpe * max(measured.shift, 0)  # A shift of both limits says nothing of their width.
-    if margin > _WIDE_MARGIN * tolerance * ad.advertiser.budget:
-        remedy = f"A higher {option('max_sets')}" if measured.basis == Basis.EXACT else f"A lower {option('tolerance')}"
-        words = (
-            f"The budget of {ad.name!r} holds, but its margin is {margin / ad.advertiser.budget:.1%} of it, "
-            f"not {tolerance:.1%}, since the sample reached its limit. {remedy} narrows it."
-        )
-        yield Alert(Code.WIDE_MARGIN, words, ad.name)
-
-
-def is_saturated(measured: Measurement, stopped_by: str, users: int) -> bool:
+def _is_saturated(measured: Measurement, stopped_by: str, users: int) -> bool:
     """Whether the ad engages most of the users whom it can bill, and more money would buy little."""
     ad = measured.ad
     within_reach = np.count_nonzero(ad.diffusion.roots(users))
@@ -60,22 +61,12 @@ def is_saturated(measured: Measurement, stopped_by: str, users: int) -> bool:
     return bool((at_whole - at_nine_tenths) / 0.1 < _SATURATED_YIELD * at_half / 0.5)
 
 
-def _saturation(measured: Measurement) -> Alert:
-    ad = measured.ad
-    words = (
-        f"{ad.name!r} reaches most of those whom it can, so more budget buys little: of its "
-        f"{ad.advertiser.budget:,.2f}, {measured.incentives:,.2f} goes to incentives for {measured.revenue:,.2f} of "
-        "revenue. `revmax quote` shows what a lower budget would buy."
-    )
-    return Alert(Code.SATURATION, words, ad.name)
-
-
 def _low_bound(bound: float, least_revenue: float, name: str | None) -> Iterator[Alert]:
     if bound < least_revenue * (1 - _ROUNDING):
         words = (
-            f"The upper bound of {'all advertisers together' if name is None else repr(name)} came out at "
-            f"{bound:,.2f}, below a revenue of at least {least_revenue:,.2f}. The revenue is reported in its place, "
-            "and says nothing about how much more could be earned."
+            f"The most that {'all advertisers together' if name is None else repr(name)} can earn came out at "
+            f"{bound:,.2f}, below tonight's revenue of at least {least_revenue:,.2f}. So ignore `upper_bound`; the "
+            f"offers are not affected. If you gave {option('spreads')}, check that it matches the graph."
         )
         yield Alert(Code.BOUND_BELOW_REVENUE, words, name)
 
@@ -85,9 +76,9 @@ def broken_budget(job: Job, measured: Measurement) -> Alert:
     ad = measured.ad
     is_exceeded = measured.payment > ad.budget_free
     words = (
-        f"{'The' if ad.budget_free == ad.advertiser.budget else 'What is left of the'} budget of {ad.name!r}, "
-        f"{ad.budget_free:,.2f}, is {'exceeded' if is_exceeded else 'not certified'}: "
-        f"the expected payment is {measured.payment:,.2f}, and at most {measured.payment_high:,.2f}."
+        f"The budget of {ad.name!r} is {'exceeded' if is_exceeded else 'not certified'}: {ad.budget_free:,.2f} is "
+        f"free, and its seeds should cost {measured.payment:,.2f}, or at most {measured.payment_high:,.2f}. "
+        "What passes the budget is given away, so raise it or take seeds off."
     )
     if len(ad.committed):
         fitting = min(measured.length_within(ad.budget_free - measured.margin), len(measured.seeds) - 1)

@@ -34,6 +34,7 @@ _OF_THE_WORLD = {"now", "acceptance"}
 
 
 def run_rehearsal(options: RehearseOptions, spark: "sql.SparkSession | None" = None) -> Rehearsal:
+    """Send the allocation's offers in the simulated world, let a step of time pass, and rewrite the feed."""
     if not options.feed:
         raise InputError(f"{option('feed')} must name a folder.")
     folder = Location.of(options.feed)
@@ -72,16 +73,17 @@ def _engagements_by(rows: list[Happening], time: int) -> int:
 
 
 def _world(options: RehearseOptions, graph: Graph) -> World:
-    learnt = graph.traits or Traits()
-    delay = options.seconds("delay")
+    traits = (graph.traits or Traits()).overridden(
+        options.seconds("delay"), options.strength_spread, options.seed_strength
+    )
     return World(
         graph=graph,
         random_seed=options.random_seed,
-        delay=(learnt.delay_seconds if delay is None else delay) or 0.0,
+        delay=traits.delay_seconds or 0.0,
         acceptance=options.acceptance,
         strength=options.strength,
-        strength_spread=(learnt.strength_spread if options.strength_spread is None else options.strength_spread) or 0.0,
-        seed_strength=options.seed_strength or learnt.seed_strength or 1.0,
+        strength_spread=traits.strength_spread or 0.0,
+        seed_strength=traits.seed_strength or 1.0,
         answer_within=seconds_in(options.answer_within) or 0.0,
     )
 

@@ -76,6 +76,8 @@ class NightMark:
 
 @dataclass(frozen=True)
 class OfferLedger:
+    """All that one run tells the next. The default is the ledger of a folder with no run."""
+
     offers: pd.DataFrame = field(default_factory=lambda: _OFFERS.empty_table().to_pandas())
     """A row for each offer that may still matter, oldest first."""
     run: str | None = None
@@ -99,34 +101,16 @@ class OfferLedger:
         """The offers that the run itself made."""
         return self.offers[self.offers["run"] == self.run]
 
-    def for_next_night(self) -> "OfferLedger":
-        """Return a copy for a night to change, from which `without_its_night` leads back to this ledger."""
-        return replace(self, before=replace(self, before=None))
-
-    def without_its_night(self) -> "OfferLedger":
-        """Return the ledger as it was before the run, for another attempt at the same night."""
-        return self.before or OfferLedger()
-
     def with_offers(self, run: str, night: NightMark, allocation: pa.Table, chances: Any = 1.0) -> "OfferLedger":
         """Return the ledger with a run's offers added, their engagements divided by their `chances` of acceptance."""
-        new_offers = pd.DataFrame(
-            {
-                "run": run,
-                "advertiser": allocation["advertiser"].to_pandas(),
-                "user": allocation["user"].cast(pa.string()).to_pandas(),
-                "incentive": allocation["incentive"].to_numpy(),
-                "engagements": allocation["engagements"].to_numpy() / chances,
-                "made": night.time,
-                "posted": np.nan,
-                "released": False,
-            }
-        )
+        new_offers = allocation.to_pandas().assign(run=run, made=night.time, posted=np.nan, released=False)
+        new_offers["engagements"] /= chances
         offers = pa.concat_tables([_as_table(self.offers), _as_table(new_offers)]).to_pandas()
         return replace(self, offers=offers, run=run, night=night)
 
     def tables(self) -> dict[str, pa.Table]:
         """Return the tables that a run stores, by name."""
-        return {"offers": self._table(), "offers_before": self.without_its_night()._table()}
+        return {"offers": self._table(), "offers_before": (self.before or OfferLedger())._table()}
 
     def _table(self) -> pa.Table:
         """Return the offers as they are stored, with the rest of the ledger as JSON in the table's metadata."""
@@ -178,10 +162,10 @@ def _ledger_of_earlier_release(out: Location, latest: str, every: float) -> Offe
         night = _mark_of_earlier_release(summary)
         ledger = ledger or OfferLedger()
         if ledger.night and night.repeats(ledger.night, every):
-            ledger = ledger.without_its_night()
+            ledger = ledger.before or OfferLedger()
         chances = {row["advertiser"]: row.get("acceptance", 1.0) or 1.0 for row in summary["advertisers"]}
         names = allocation["advertiser"].to_pylist()
-        ledger = ledger.for_next_night()
+        ledger = replace(ledger, before=replace(ledger, before=None))
         ledger = ledger.with_offers(summary["run"], night, allocation, np.array([chances[name] for name in names]))
     return ledger
 
@@ -203,5 +187,5 @@ def _mark_of_earlier_release(summary: Mapping[str, Any]) -> NightMark:
     nights_left = {row["advertiser"]: row["nights_left"] for row in rows if row.get("nights_left", 1) > 1}
     has_feed = "delivered" in summary["inputs"]
     deliveries = [row.get("delivered", {}) for row in rows]
-    feed_rows = sum(each.get("reach", each.get("engagements", 0)) for each in deliveries) if has_feed else None
+    feed_rows = sum(done.get("reach", done.get("engagements", 0)) for done in deliveries) if has_feed else None
     return NightMark(time, given, feed_rows, nights_left, one_off=not (has_feed or nights_left))

@@ -11,16 +11,7 @@ import pyarrow.parquet as pq
 
 from revmax_spark.errors import HeldBackError, StorageError, option
 from revmax_spark.inputs.sources import run_files
-from revmax_spark.inputs.sources.run_files import (
-    ALLOCATION,
-    ALLOCATION_CSV,
-    FEES,
-    FEES_CSV,
-    REPORT,
-    SUMMARY,
-    damaged_files,
-    read_summary,
-)
+from revmax_spark.inputs.sources.run_files import ALLOCATION, REPORT, SUMMARY, damaged_files, read_summary
 from revmax_spark.inputs.sources.run_folders import LATEST, latest_name
 from revmax_spark.progress import log
 from revmax_spark.runs.gate import failing_alerts
@@ -37,6 +28,8 @@ _MOST_ROWS_TO_INDENT = 100
 
 @dataclass(frozen=True)
 class Run:
+    """A run's summary and tables, in memory."""
+
     summary: dict[str, Any]
     allocation: pa.Table
     fees: pa.Table | None = None
@@ -66,7 +59,7 @@ def publish(
         if (latest := latest_name(out)) != follows:
             raise HeldBackError(
                 f"Another run, {latest}, published in {out} while this one ran. Both would promise the same money, "
-                "so this one wrote nothing. Make the offers of that run.",
+                "so this one wrote nothing. Send the offers of that run.",
                 run.summary,
             )
         folder = write_run(out, run, report)
@@ -80,7 +73,8 @@ def publish(
 def _held_back(run: Run, alerts: Sequence[dict[str, Any]], folder: Location | None) -> HeldBackError:
     where = f" LATEST is unchanged. See {folder / REPORT}" if folder else ""
     lines = [f"  - {alert['code']}: {printable(alert['message'])}" for alert in alerts]
-    message = "\n".join([f"{option('fail_on')} holds this run back.{where}", *lines])
+    opening = f"{option('fail_on')} holds this run back, so send none of its offers. Mend the cause and run it again."
+    message = "\n".join([opening + where, *lines])
     return HeldBackError(message, run.summary, folder.address if folder else None)
 
 
@@ -89,8 +83,8 @@ def write_run(out: Location, run: Run, report: str) -> Location:
     folder = out / run.summary["run"]
     files = {
         ALLOCATION: parquet_bytes(run.allocation),
-        ALLOCATION_CSV: csv_bytes(run.allocation),
-        **({} if run.fees is None else {FEES: parquet_bytes(run.fees), FEES_CSV: csv_bytes(run.fees)}),
+        run_files.ALLOCATION_CSV: csv_bytes(run.allocation),
+        **({} if run.fees is None else {"fees.parquet": parquet_bytes(run.fees), "fees.csv": csv_bytes(run.fees)}),
         **{f"{name}.parquet": parquet_bytes(table) for name, table in run.tables.items()},
         REPORT: report.encode(),
     }

@@ -143,10 +143,11 @@ def _size(preset: _Preset, options: GenerateOptions) -> tuple[int, int]:
     return users, arcs
 
 
-def generate(options: GenerateOptions) -> dict[str, Location]:
+def generate(options: GenerateOptions, action_log: bool = True) -> dict[str, Location]:
     """Write the preset's files, and return them by name: `graph`, `advertisers`, `settings`, and more for the demo.
 
-    A file that is already there is kept if it is the same. If it differs, nothing is written.
+    A file that is already there is kept if it is the same. If it differs, nothing is written. The demo's
+    `action_log` takes most of the time, so it can be left out.
     """
     if not options.out:
         raise InputError(f"{option('out')} must name a folder.")
@@ -172,10 +173,12 @@ def generate(options: GenerateOptions) -> dict[str, Location]:
     graph = SyntheticGraph(users, arcs, topics, options.random_seed)
     tables: dict[Location, Callable[[], Iterable[bytes]]] = {files["graph"]: lambda: graph_format(graph, heading)}
     if options.preset == "demo":
-        files |= {"actions": out / "actions.csv", "audiences": out / "audiences.csv", "rates": out / "rates.csv"}
-        tables[files["actions"]] = lambda: [actions_csv(graph, options.random_seed)]
+        files |= {"audiences": out / "audiences.csv", "rates": out / "rates.csv"}
         tables[files["audiences"]] = lambda: [audiences_csv(users, options.random_seed)]
         tables[files["rates"]] = lambda: [rates_csv(graph)]
+    if options.preset == "demo" and action_log:
+        files["actions"] = out / "actions.csv"
+        tables[files["actions"]] = lambda: [actions_csv(graph, options.random_seed)]
     if options.preset == "demo" and not topics:
         files |= {"roster": out / "roster.csv", "bookings": out / "bookings.csv"}
         files["marketplace"] = out / "marketplace.toml"
