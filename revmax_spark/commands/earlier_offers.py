@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from revmax_spark.commands.job import Job
 from revmax_spark.inputs.values.ids import UNKNOWN, as_integers, user_numbers
+from revmax_spark.model.arrays import no_users
 from revmax_spark.model.delivery import Delivered
 from revmax_spark.runs.ledger import NightMark, OfferLedger
 
@@ -48,8 +49,8 @@ def _with_answers(job: Job, feed: Delivered, offers: pd.DataFrame) -> pd.DataFra
     """Add to the offers the user's `number` in the graph, the flags `paid` and `declined`, and the post's `time`."""
     users = pa.array(offers["user"].to_numpy(object), pa.string())
     integers = as_integers(users) if len(users) else None  # Whole numbers are far quicker to look up.
-    numbers = user_numbers(job.graph.ids, users if integers is None else integers) if len(users) else []
-    offers = offers.assign(number=np.array(numbers, np.int64))
+    numbers = user_numbers(job.graph.ids, users if integers is None else integers) if len(users) else no_users()
+    offers = offers.assign(number=numbers.astype(np.int64))
     offers = offers.merge(posts_in(feed).assign(paid=True), "left", ["advertiser", "number"])
     refusals = {
         ad.name: set(delivery.declined) for ad, delivery in zip(job.tables.advertisers, feed.advertisers, strict=True)
