@@ -10,22 +10,26 @@ CASES = {
     "melcup": ("melcup", [1510019794, 1510028486, 1510042112]),
     "melcup-default": ("melcup", []),
     "douban": ("douban", [1230665985]),
-    "douban-early": ("douban", ["2007-06-01"]),
+    "douban-early": ("douban", ["2006-07-01", "2007-06-01"]),
     "ciao": ("ciao", [1122447600]),
     "ciao-early": ("ciao", ["2001-01-01"]),
-    "lastfm": ("lastfm", ["2007-06-01", "2008-09-01"]),
-    "long-lived": (None, [START + 100 * DAY]),
+    "lastfm": ("lastfm", ["2006-05-01", "2007-06-01", "2008-09-01"]),
+    "long-lived": ("long-lived", [START + 100 * DAY]),
+    "growing": ("growing", [START + 250 * DAY]),
 }
-"""A log, and its splits. The last is generated: its items draw actions for years, and it is split after a tenth."""
+"""A log, and its splits. The last two are generated, with items that draw actions for years."""
 MOST_CRPS, LEAST_INSIDE = 1.02, 0.75
 
 
 def tables_of(data, name):
-    if name:
+    if name not in ("long-lived", "growing"):
         return data / name / "follows.csv.gz", data / name / "actions.csv.gz"
     world = World.random(1000)
     habits = Habits(alone=60, strength=0.5, delay=10 * DAY, life=1000 * DAY, span=1000 * DAY)
-    return world.graph()[["src", "dst"]], world.timed_log(800, habits).drop(columns="alone")
+    log = world.timed_log(800, habits).drop(columns="alone")
+    if name == "growing":  # Activity then rises in proportion to the time.
+        log["time"] = (START + (habits.span * (log.time - START)) ** 0.5).astype(int)
+    return world.graph()[["src", "dst"]], log
 
 
 def main() -> None:

@@ -1,43 +1,64 @@
-"""Holding whole cascades to what the log has shown. `learn` and `backtest` both do so, to the same fit.
+"""Holding a fit's whole cascades to what the log has shown. `learn` writes the result, and `backtest` scores it.
 
 The fit gets each single step right on average. But a cascade multiplies its steps, and in a real graph's dense core a
 few simulated cascades then run away, as none in the log did. So the tries of everybody but an item's first actors are
-weakened, until they bring the same share of a simulated item's actions as they brought of the real ones.
+weakened by a factor `onward`, until they bring the same share of a simulated item's actions as of the real ones.
+
+The fit also takes the future to be like the past. So the model is fitted once more, at an earlier split, and forecasts
+the items that followed. If those got plainly less, every rate is lowered toward them, by a factor `level`.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from revmax_spark.backtesting.forecaster import Forecaster
-from revmax_spark.backtesting.openings import EVER, ItemPeriod, Opening, find_cases
-from revmax_spark.backtesting.outlook import Adjustment
-from revmax_spark.learning.passes import Key, Passes
-from revmax_spark.learning.shards import ShardedLog
+from revmax_spark.backtesting.forecaster import Forecaster, by_item, stored_graph
+from revmax_spark.backtesting.openings import EVER, Case, ItemPeriod, find_cases
+from revmax_spark.backtesting.past_sizes import PRIOR_ITEMS, USUAL_SHARE, PastSizes, share_of_past_sizes
+from revmax_spark.learning.fitting import Fit
+from revmax_spark.learning.learner import Learner
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.traits import Traits
-from revmax_spark.workdir.executors import Result
 
 _ONWARD = 2 ** np.linspace(-3, 0, 7)  # The factors that are simulated. The answer is interpolated between them.
 _TOLERATED = 1.3  # Where the model is true, the log's end and the sample of items explain an excess up to this.
-_MOST_ITEMS, _LEAST_ITEMS = 160, 32
+_MOST_ITEMS, _LEAST_ITEMS = 200, 32  # Simulated for each of the two factors. Each costs as much as a forecast.
 _ARCS_IN_ALL = 1 << 28  # Each item builds a table over all the arcs, so a large graph simulates fewer.
-_ITEMS_IN_A_TASK = 32
+_PAST_ITEMS = 2000  # Enough for the baseline's percentiles.
+_EARLIER_SHARE = 0.6  # Of the past items, those that start before the earlier split.
+_LEAST_EARLIER_ITEMS = 10  # On each side of the earlier split. Fewer say nothing of the model, or of past sizes.
 
 
-def _totals(forecaster: Forecaster, openings: Sequence[Opening]) -> Result:
-    """Simulate these items afresh, and sum their later actions: without onward tries, and at each of `_ONWARD`."""
-    adjustments = np.array([Adjustment(onward=factor) for factor in _ONWARD])
-    direct = 0.0
-    totals = np.zeros(len(_ONWARD))
-    for opening in openings:
-        anew = opening._replace(times=[forecaster.end] * len(opening.times))
-        outlook = forecaster.outlook(anew, forecaster.end + 4 * int(1e6 * forecaster.delay.seconds[-1]))
-        direct += outlook.direct_arrivals
-        totals += outlook.later_actions(adjustments).mean(axis=1)
-    return {"direct": direct, "totals": totals.tolist()}
+@dataclass(frozen=True)
+class Calibrated:
+    """What the actions before one time teach: the fit with its corrections, and the baseline."""
+
+    forecaster: Forecaster
+    onward: float
+    past: PastSizes
+    past_items: int
+    level: float = 1.0
+    past_share: float = USUAL_SHARE
+    """The share of a forecast's runs that are past sizes."""
+    earlier_items: int = 0
+    """The number of earlier forecasts that chose `level` and `past_share`."""
+
+    def applied_to(self, probabilities: Array, traits: Traits) -> tuple[Array, Traits]:
+        """Return the fit's probabilities and traits with both factors. The seed strength makes up for `onward`."""
+        if self.onward != 1:
+            traits = replace(traits, seed_strength=float(f"{(traits.seed_strength or 1) / self.onward:.3g}"))
+        return probabilities * np.float32(self.onward * self.level), traits
+
+    def judged_by(self, cases: Sequence[Case], runs: Array, earlier: PastSizes) -> "Calibrated":
+        """Return this with the level and the share that the `runs` of the earlier forecasts of `cases` call for."""
+        observed = np.array([case.observed for case in cases])
+        level = level_of(runs.mean(axis=1), observed)
+        rng = np.random.default_rng(0)
+        past = [earlier.drawn(runs.shape[1], self.past.split - case.opening.moment, level, rng) for case in cases]
+        share = share_of_past_sizes(rng.binomial(runs, level), np.array(past), observed)
+        return replace(self, level=level, past_share=share, earlier_items=len(cases))
 
 
 def onward_factor(direct: float, totals: Array, onward_share: float) -> float:
@@ -52,28 +73,66 @@ def onward_factor(direct: float, totals: Array, onward_share: float) -> float:
     return round(float(np.interp(wanted, np.maximum.accumulate(totals), _ONWARD)), 2)
 
 
-def onward_factors(passes: Passes, log: ShardedLog, forecasters: Mapping[Key, Forecaster]) -> dict[Key, float]:
-    """Return each forecaster's factor on later actors' tries, from a sample of the items that its fit has seen."""
-    arcs = next(iter(forecasters.values())).arcs
-    most = int(np.clip(_ARCS_IN_ALL // max(arcs, 1), _LEAST_ITEMS, _MOST_ITEMS))
-    periods = {key: ItemPeriod(-EVER, EVER, forecaster.end, most) for key, forecaster in forecasters.items()}
-    works = {}
-    for key, cases in find_cases(passes, log, periods, first=1).items():
-        openings = [case.opening for case in cases] if forecasters[key].traits.strength_spread is not None else []
-        starts = range(0, len(openings), _ITEMS_IN_A_TASK)
-        works[key] = [partial(_totals, forecasters[key], openings[at : at + _ITEMS_IN_A_TASK]) for at in starts]
-    factors = dict.fromkeys(forecasters, 1.0)  # A log too small to show a spread shows no runaway either.
-    for key, results in passes.run("Calibrating", works).items():
-        if results:
-            totals = np.sum([result["totals"] for result in results], axis=0)
-            direct = sum(result["direct"] for result in results)
-            factors[key] = onward_factor(direct, totals, forecasters[key].onward_share)
-    return factors
+def level_of(predicted: Array, observed: Array) -> float:
+    """Return the share of the predicted actions that came, drawn toward 1. It is 1 unless plainly fewer came.
+
+    It is never more, since an earlier fit often falls short only because it saw so little time.
+    """
+    ratio = (observed.sum() + 1) / (predicted.sum() + 1)
+    error = np.linalg.norm(observed - ratio * predicted) / (predicted.sum() + 1)
+    if max(_TOLERATED * ratio, ratio + 2 * error) >= 1:
+        return 1.0
+    return round(float(np.average([ratio, 1], weights=[len(observed), PRIOR_ITEMS])), 2)
 
 
-def calibrated(probabilities: Array, traits: Traits, onward: float) -> tuple[Array, Traits]:
-    """Weaken every arc by `onward`, and raise the seed strength so that a seed's own tries stay as they were learnt."""
-    if onward == 1:
-        return probabilities, traits
-    seed_strength = float(f"{(traits.seed_strength or 1) / onward:.3g}")
-    return probabilities * np.float32(onward), replace(traits, seed_strength=seed_strength)
+def _afresh(forecaster: Forecaster, case: Case) -> list[float]:
+    """Simulate an item's whole life from its first actors. Return its direct arrivals, then its size by `_ONWARD`."""
+    anew = case.opening._replace(times=[forecaster.end] * len(case.opening.times))
+    outlook = forecaster.outlook(anew, forecaster.end + 4 * int(1e6 * forecaster.delay.seconds[-1]))
+    return [outlook.direct_arrivals, *outlook.later_actions(_ONWARD).mean(axis=1).tolist()]
+
+
+def _earlier_runs(earlier: Calibrated, end: int, case: Case) -> list[int]:
+    runs = earlier.forecaster.outlook(case.opening, end).later_actions(np.full(2, earlier.onward))
+    return list(runs.ravel().tolist())
+
+
+def _earlier_split(past: Sequence[Case]) -> int | None:
+    """Return a time that leaves enough of these items on each side, if there is one."""
+    births = np.sort([case.opening.birth for case in past] or [0])
+    time = int(births[int(_EARLIER_SHARE * len(births))])
+    return time if min(np.sum(births < time), np.sum(births >= time)) >= _LEAST_EARLIER_ITEMS else None
+
+
+def calibrate(learner: Learner, times: Sequence[int], first: int, fits: Mapping[int, Fit]) -> dict[int, Calibrated]:
+    """Return what the actions before each of `times` teach. `fits` has the fits that have been made already.
+
+    Forecasts see an item's `first` actions. All the times read the log together, but none sees past itself.
+    """
+    most = int(np.clip(_ARCS_IN_ALL // max(learner.graph.arcs, 1), _LEAST_ITEMS, _MOST_ITEMS))
+    past = find_cases(learner, {time: ItemPeriod(-EVER, time, _PAST_ITEMS) for time in times}, first)
+    earlier = {time: split for time in times if (split := _earlier_split(past[time])) is not None}
+    past |= find_cases(learner, {split: ItemPeriod(-EVER, split, _PAST_ITEMS) for split in earlier.values()}, first)
+    fits = {**fits, **learner.fits_before([time for time in past if time not in fits])}
+    graph = stored_graph(learner.graph, learner.passes.scratch)
+    forecasters = {time: Forecaster.of(fit, graph) for time, fit in fits.items()}
+
+    # A log too small to show a spread shows no runaway either.
+    periods = {time: ItemPeriod(-EVER, time, most) for time in fits if forecasters[time].traits.strength_spread}
+    works = {
+        time: (partial(_afresh, forecasters[time]), cases) for time, cases in find_cases(learner, periods, 1).items()
+    }
+    onward = {
+        time: onward_factor(rows[:, 0].sum(), rows[:, 1:].sum(axis=0), forecasters[time].onward_share)
+        for time, rows in by_item(learner, "calibrate", works).items()
+    }
+    calibrated = {}
+    for time, fit in fits.items():
+        sizes = PastSizes.of(past[time], fit.evidence.view.start, time)
+        calibrated[time] = Calibrated(forecasters[time], onward.get(time, 1.0), sizes, len(past[time]))
+
+    between = find_cases(learner, {time: ItemPeriod(split, time, most) for time, split in earlier.items()}, first)
+    works = {time: (partial(_earlier_runs, calibrated[earlier[time]], time - 1), between[time]) for time in earlier}
+    for time, runs in by_item(learner, "calibrate", works).items():
+        calibrated[time] = calibrated[time].judged_by(between[time], runs, calibrated[earlier[time]].past)
+    return {time: calibrated[time] for time in times}

@@ -3,19 +3,25 @@
 The item is an ad, its first actors are the paid seeds, and its opening (its first K actions) is the feed.
 """
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from revmax_spark.allocation.nights.belief import Priors, Scenario, learn
 from revmax_spark.allocation.nights.observed import Engaged, Observed
 from revmax_spark.allocation.nights.open_tries import OpenTries
-from revmax_spark.backtesting.openings import Opening
-from revmax_spark.backtesting.outlook import DRAWS, ItemOutlook
+from revmax_spark.backtesting.openings import Case, Opening
 from revmax_spark.estimation.curves import Delay
-from revmax_spark.kernels.simulation.forward_arcs import forward_arrays, out_arcs
+from revmax_spark.kernels.simulation.cascade import Cascade
+from revmax_spark.kernels.simulation.forward_arcs import forward_arrays, forward_tables, out_arcs
+from revmax_spark.kernels.simulation.runs import audiences_of, starts_of
 from revmax_spark.learning.calendar import Calendar
 from revmax_spark.learning.fitting import Fit
+from revmax_spark.learning.learner import Learner
 from revmax_spark.learning.probabilities import probabilities_of
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion, Pending
@@ -23,9 +29,11 @@ from revmax_spark.model.graph import Graph
 from revmax_spark.model.traits import Traits
 from revmax_spark.storage import Location
 from revmax_spark.workdir.blocks import stream
-from revmax_spark.workdir.executors import put
+from revmax_spark.workdir.executors import Result, put
 from revmax_spark.workdir.mapped_arrays import StoredArrays
 
+_DRAWS = 64  # Of an item's strength. Runs come in sets of this many, one for each draw.
+_ITEMS_IN_A_TASK = 32  # That is about a second of work on a small graph.
 _MOMENTS = 32  # At which arrivals are weighed, to see how much of their own tries the end cuts off.
 _SECOND = 1e6
 
@@ -35,6 +43,71 @@ def stored_graph(graph: Graph, scratch: Location) -> StoredArrays:
     by_source = forward_arrays(replace(graph, probabilities=np.zeros((graph.arcs, 0), np.float32)))
     arrays = by_source | {"offsets": graph.offsets, "sources": graph.sources}
     return StoredArrays(scratch, {name: put(scratch, array) for name, array in arrays.items()}, scratch.name)
+
+
+def _rows(work: Callable[[Case], Any], cases: Sequence[Case]) -> Result:
+    return {"rows": [work(case) for case in cases]}
+
+
+def by_item(
+    learner: Learner, stage: str, works: Mapping[int, tuple[Callable[[Case], Any], Sequence[Case]]]
+) -> dict[int, Array]:
+    """Apply each key's function to each of its cases on the executors, and return a row of numbers for each case."""
+    tasks = {
+        key: [partial(_rows, work, cases[at : at + _ITEMS_IN_A_TASK]) for at in range(0, len(cases), _ITEMS_IN_A_TASK)]
+        for key, (work, cases) in works.items()
+    }
+    with learner.stopwatch.stage(stage):
+        answers = learner.passes.run("Forecasting", tasks)
+    return {key: np.array([row for answer in answers[key] for row in answer["rows"]]) for key in works}
+
+
+@dataclass(frozen=True)
+class ItemOutlook:
+    """One item after its opening, ready for the simulator. *Direct arrivals* are those of `tried` and of `alone`."""
+
+    arrays: Mapping[str, Array]
+    diffusion: Diffusion
+    tried: Pending
+    """The users whom the opening's tries reach, at the mean strength."""
+    alone: Pending
+    """The users who come by themselves, at the mean popularity."""
+    strengths: Array
+    popularity_shape: float
+    direct: float
+    """The factor that the calendar puts on the direct arrivals."""
+    onward: float
+    """The factor that the calendar and the log's end put on those arrivals' own tries."""
+    seed: int
+
+    @property
+    def direct_arrivals(self) -> float:
+        return float(self.direct * self.tried.joined(self.alone).chances.sum())
+
+    def later_actions(self, onward: Array, level: float = 1.0) -> Array:
+        """Simulate the number of later actions, with a row for each of `onward` and a column for each draw.
+
+        `onward` multiplies the tries of everybody who arrives later, and `level` every rate.
+        """
+        rng = np.random.default_rng(self.seed)
+        evenly = (rng.random((len(onward), _DRAWS)).argsort() + rng.random((len(onward), 1))) / _DRAWS
+        popularities = special.gammaincinv(self.popularity_shape, evenly) / self.popularity_shape
+        tried = self.tried.chances.sum()
+        alone = self.alone.chances.sum()
+        arrivals = (tried * self.strengths / self.strengths.mean() + alone * popularities) / max(tried + alone, 1e-300)
+        pulls = np.outer(level * onward * self.onward, self.strengths).ravel()
+        strongest = max(pulls.max(), 1e-9)
+        scenarios = np.column_stack([pulls / strongest, level * self.direct * arrivals.ravel(), np.ones(len(pulls))])
+        return np.asarray(self._cascade(strongest).run(scenarios[:, None], self.seed).sizes.reshape(arrivals.shape))
+
+    def _cascade(self, strongest: float) -> Cascade:
+        """Return a simulator in which nobody is a seed, everybody counts, and no control variate is kept."""
+        pending = self.tried.joined(self.alone)
+        falling = np.argsort(-pending.chances, kind="stable")
+        starts = starts_of([np.zeros((3, 0))], [np.array([pending.users[falling], pending.chances[falling]])])
+        no_spreads = np.zeros(len(self.arrays["starts"]) - 1, np.uint8)
+        tables = forward_tables(self.arrays, [self.diffusion], [strongest], [no_spreads])
+        return Cascade(tables, audiences_of([self.diffusion], tables.levels), starts, np.zeros(1))
 
 
 @dataclass(frozen=True)
@@ -52,7 +125,6 @@ class Forecaster:
     popularity_shape: float
     end: int
     """The last moment that the fit has seen."""
-    arcs: int
     onward_share: float
     """The share of the actions, other than the items' first, that the fit puts down to later actors' tries."""
 
@@ -71,7 +143,6 @@ class Forecaster:
             calendar=fit.calendar,
             popularity_shape=fit.common.popularity_shape,
             end=fit.evidence.view.end,
-            arcs=fit.evidence.graph.arcs,
             onward_share=float(fit.credits.seeds[0, 0] / max(fit.census.sums.later_actions, 1)),
         )
 
@@ -112,7 +183,7 @@ class Forecaster:
         priors = Priors(
             1.0, traits.strength_spread or 0.0, self.delay, traits.seed_strength or 1.0, self.popularity_shape
         )
-        belief = learn(observed, priors, DRAWS, stream("belief", opening.item))
+        belief = learn(observed, priors, _DRAWS, stream("belief", opening.item))
         strengths = np.array([draw.strengths[0] for draw in belief.draws])
         at_the_mean = Scenario(strengths.mean(keepdims=True), self.delay)
         tried = OpenTries(observed, belief, 0).pending(at_the_mean, within=(end - opening.moment) / _SECOND)

@@ -1,7 +1,6 @@
 """An item as it stood at its Kth action, which is all that its forecast sees, and what came later."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -11,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from revmax_spark.learning.actions import Actions, actions_in
-from revmax_spark.learning.passes import Key, Passes
-from revmax_spark.learning.shards import ShardedLog, item_hashes, read_piece
+from revmax_spark.learning.learner import Learner
+from revmax_spark.learning.shards import item_hashes, read_piece
 from revmax_spark.model.arrays import Array
 from revmax_spark.storage import Location
 from revmax_spark.workdir.executors import Result
@@ -48,19 +47,16 @@ class Case(NamedTuple):
     observed: int
     """The later actions, up to the period's end."""
     growth: list[int]
-    """The later actions within each of HORIZONS, if the period asks for them."""
+    """The later actions within each of HORIZONS, if the items are a sample."""
 
 
-@dataclass(frozen=True)
-class ItemPeriod:
-    """The items whose first action is from `start` up to `stop`, followed up to and at `end`."""
+class ItemPeriod(NamedTuple):
+    """The items whose first action is at `start` or later, as the log stood before `stop`."""
 
     start: int
     stop: int
-    end: int
     most: int | None = None
     """If there are more items than this, a sample is chosen by hash."""
-    with_growth: bool = False
 
 
 def _opening_actions(rows: pa.Table, names: Array, moments: Array) -> Actions:
@@ -72,13 +68,11 @@ def _opening_actions(rows: pa.Table, names: Array, moments: Array) -> Actions:
 
 def _cases(scratch: Location, shard: Entry, period: ItemPeriod, first: int) -> Result:
     rows = read_piece(scratch, shard)
-    actions = actions_in(rows, before=period.end + 1)
+    actions = actions_in(rows, before=period.stop)
     starts = actions.starts
     times = actions.time[actions.by_time]
     names = actions.items["name"].to_numpy(object)
-    chosen = np.flatnonzero(
-        (np.diff(starts) >= first) & (actions.births >= period.start) & (actions.births < period.stop)
-    )
+    chosen = np.flatnonzero((np.diff(starts) >= first) & (actions.births >= period.start))
     chosen = np.sort(chosen[np.argsort(item_hashes(names[chosen]))[: period.most]])
     moments = times[starts[chosen] + first - 1]
     seen = _opening_actions(rows, names[chosen], moments)
@@ -87,7 +81,8 @@ def _cases(scratch: Location, shard: Entry, period: ItemPeriod, first: int) -> R
         part = slice(seen.starts[at], seen.starts[at + 1])
         later = times[starts[item] + part.stop - part.start : starts[item + 1]] - moment
         opening = names[item], None if pd.isna(topic) else topic, seen.user[part].tolist(), seen.time[part].tolist()
-        cases.append([opening, len(later), np.searchsorted(later, HORIZONS, "right").tolist() * period.with_growth])
+        growth = np.searchsorted(later, HORIZONS, "right").tolist() if period.most else []
+        cases.append([opening, len(later), growth])
     return {"cases": cases}
 
 
@@ -97,13 +92,16 @@ def _sample_of(cases: Sequence[Case], most: int | None) -> list[Case]:
     return sorted((cases[at] for at in kept), key=lambda case: (case.opening.moment, case.opening.item))
 
 
-def find_cases(passes: Passes, log: ShardedLog, periods: Mapping[Key, ItemPeriod], first: int) -> dict[Key, list[Case]]:
+def find_cases(learner: Learner, periods: Mapping[int, ItemPeriod], first: int) -> dict[int, list[Case]]:
+    """Return each period's items that reach `first` actions."""
     works = {
-        key: [partial(_cases, passes.scratch, shard, period, first) for shard in log.shards]
+        key: [partial(_cases, learner.passes.scratch, shard, period, first) for shard in learner.log.shards]
         for key, period in periods.items()
     }
+    with learner.stopwatch.stage("clean"):
+        answers = learner.passes.run("Finding items", works)
     by_period = {}
-    for key, answers in passes.run("Finding items", works).items():
-        cases = [Case(Opening(*opening), *rest) for answer in answers for opening, *rest in answer["cases"]]
-        by_period[key] = _sample_of(cases, periods[key].most)
+    for key, period in periods.items():
+        cases = [Case(Opening(*opening), *rest) for answer in answers[key] for opening, *rest in answer["cases"]]
+        by_period[key] = _sample_of(cases, period.most)
     return by_period

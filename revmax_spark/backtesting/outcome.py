@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from revmax_spark.backtesting.backtester import BASELINE, CALIBRATED, FORECAST, MODELS, TestedSplit
-from revmax_spark.backtesting.past_sizes import Blend
+from revmax_spark.backtesting.past_sizes import SPREAD
 from revmax_spark.backtesting.scores import ForecastScores, Judged
 from revmax_spark.model.arrays import Array
 
@@ -63,13 +63,19 @@ class Outcome:
 
     def _split(self, tested: TestedSplit, written: Callable[[int], str]) -> dict[str, Any]:
         rows = np.flatnonzero(self._splits == tested.split)
+        model = tested.model
         return {
             "split": written(tested.split),
             **self._figures(rows),
-            "past_items": tested.past_items,
-            "traits": asdict(tested.traits),
-            "calibration": {"items": tested.earlier_items, "onward": tested.onward}
-            | Blend(*np.mean(tested.blends, axis=0).tolist())._asdict(),
+            "past_items": model.past_items,
+            "traits": asdict(model.forecaster.traits),
+            "calibration": {
+                "items": model.earlier_items,
+                "onward": model.onward,
+                "level": model.level,
+                "past_sizes": model.past_share,
+                "spread": SPREAD,
+            },
             "over_time": [
                 {"time": written(int(np.median(self._moments[group]))), **self._figures(group)}
                 for group in self._groups(rows, self._moments)

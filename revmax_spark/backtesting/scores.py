@@ -9,7 +9,7 @@ from scipy import stats
 from revmax_spark.model.arrays import Array
 
 
-def crps(runs: Array, observed: float) -> Array:
+def crps(runs: Array, observed: Array | float) -> Array:
     """Return each row's continuous ranked probability score, E|X - y| - E|X - X'| / 2, in actions. Lower is better.
 
     X and X' are different runs, so that few runs do not count against a wide forecast.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from revmax_spark.backtesting.backtester import Backtester
+from revmax_spark.backtesting.backtester import backtest
 from revmax_spark.backtesting.outcome import Outcome
 from revmax_spark.commands.log_job import open_log_job, refuse_changing_inputs
 from revmax_spark.errors import InputError, option
@@ -41,12 +41,11 @@ def run_backtest(options: BacktestOptions, spark: "SparkSession | None" = None) 
     if out := Location.of(options.out) if options.out else None:
         _check_out(out, options)
     with open_log_job(options, spark, out) as job:
-        learning = options.max_topics, options.max_delay_microseconds
-        tester = Backtester(job.passes, job.log, job.snapshot.graph, options.first, *learning, job.stopwatch, timestamp)
-        outcome = Outcome(tester.run(splits or tester.default_splits()))
-        entries = {"first": options.first, "end": timestamp(job.log.end), "counts": job.log.counts}
+        log = job.learner.log
+        outcome = Outcome(backtest(job.learner, splits, options.first, timestamp))
+        entries = {"first": options.first, "end": timestamp(log.end), "counts": log.counts}
         entries |= outcome.entries(timestamp)
-        summary = job.summary(entries, [*warnings_of(entries), *doubts_about_rows(job.log.counts)])
+        summary = job.summary(entries, [*warnings_of(entries), *doubts_about_rows(log.counts)])
         table = outcome.table()
         page = render_backtest(summary)
         if (numbers := as_integers(table["item"].combine_chunks())) is not None:

@@ -12,10 +12,11 @@ from revmax_spark.commands.setup import open_setup
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.actions import ActionLog, action_rows, open_log
 from revmax_spark.inputs.sources.any_source import is_path
+from revmax_spark.learning.learner import Learner
 from revmax_spark.learning.passes import Passes
-from revmax_spark.learning.shards import ShardedLog, read_piece, shard_log, store_frame, store_tables, write_piece
+from revmax_spark.learning.shards import read_piece, shard_log, store_frame, store_tables, write_piece
 from revmax_spark.model.graph import Graph
-from revmax_spark.progress import Stopwatch, log
+from revmax_spark.progress import log
 from revmax_spark.runs.published import RUN_FORMAT_VERSION
 from revmax_spark.runs.summary import versions
 from revmax_spark.settings.learning import LearnOptions
@@ -26,7 +27,6 @@ from revmax_spark.workdir.workspace import work_folder
 
 if TYPE_CHECKING:
     from revmax_spark.spark.sql import SparkSession
-    from revmax_spark.workdir.snapshot import Snapshot
 
 
 @dataclass(frozen=True)
@@ -34,15 +34,12 @@ class LogJob:
     """The inputs of `learn` or `backtest`, read and stored."""
 
     options: LearnOptions
-    snapshot: "Snapshot"
-    passes: Passes
-    log: ShardedLog
     source: ActionLog
-    stopwatch: Stopwatch
+    learner: Learner
 
     def summary(self, entries: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
         """Return a command's summary: its own entries, among those that both commands have."""
-        graph = self.snapshot.graph
+        graph = self.learner.graph
         findings = self.source.findings()
         return {
             "format_version": RUN_FORMAT_VERSION,
@@ -54,8 +51,8 @@ class LogJob:
             "notes": findings.notes,
             "settings": recorded(self.options),
             "warnings": warnings,
-            "versions": versions(self.passes.executors.spark_version),
-            "seconds": self.stopwatch.seconds(),
+            "versions": versions(self.learner.passes.executors.spark_version),
+            "seconds": self.learner.stopwatch.seconds(),
         }
 
 
@@ -105,4 +102,5 @@ def open_log_job(options: LearnOptions, spark: "SparkSession | None", folder: Lo
         passes = Passes(executors, scratch)
         with stopwatch.stage("clean"):
             sharded = shard_log(passes, pieces)
-        yield LogJob(options, snapshot, passes, sharded, source, stopwatch)
+        learner = Learner(passes, sharded, graph, options.max_topics, options.max_delay_microseconds, stopwatch)
+        yield LogJob(options, source, learner)

@@ -1,1 +1,1 @@
-"""Learning each arc's probabilities from an action log. `learner.learn_from` is the way in."""
+"""Learning each arc's probabilities from an action log. `learner.Learner` is the way in."""

@@ -1,6 +1,7 @@
 """The steps of `learn`: match, fit, compare with a placebo, and score on the last period."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from revmax_spark.learning.census import Census, take_census
 from revmax_spark.learning.evidence import View, gather_evidence
 from revmax_spark.learning.fitting import Fit, fit_all
 from revmax_spark.learning.held_out import BLIND, LEARNT, judge
-from revmax_spark.learning.passes import Passes
+from revmax_spark.learning.passes import Key, Passes
 from revmax_spark.learning.probabilities import LEAST_SUCCESSES, probabilities_of
 from revmax_spark.learning.shards import ShardedLog
 from revmax_spark.learning.survey import Survey, take_surveys
@@ -44,11 +45,6 @@ class Learnt:
     """The scores on the last period. It is None if the held-out period, or the time before it, has no success."""
 
 
-def require_room(graph: Graph, topics: int, fits: int) -> None:
-    size = graph.arcs * (8 * topics + _BYTES_AN_ARC) + fits * _BYTES_A_PAIR * topics * graph.users
-    require_memory(size, "The learnt graph", f"Lower {option('max_topics')}.")
-
-
 def _require_exposures(census: Census) -> None:
     if not census.exposures:
         raise InputError(
@@ -58,34 +54,59 @@ def _require_exposures(census: Census) -> None:
         )
 
 
-def learn_from(
-    passes: Passes, actions: ShardedLog, graph: Graph, max_topics: int, max_delay: int | None, stopwatch: Stopwatch
-) -> Learnt:
-    with stopwatch.stage("clean"):
-        (survey,) = take_surveys(passes, actions, [None], max_topics)
-    start = math.ceil(np.quantile(survey.times, _TRAINING_SHARE))
-    whole = replace(View.of(survey, actions.end, max_delay), held_out=start)
-    views = {_WHOLE: whole, _PLACEBO: replace(whole, shuffled=True)}
-    if start > survey.span[0]:
-        views[LEARNT] = replace(whole, end=start - 1)
-        views |= {BLIND: views[LEARNT].without_topics()} if whole.topics > 1 else {}
-    require_room(graph, whole.topics, len(views))
-    log.info("Matching %s actions along the arcs", f"{survey.counts['actions']:,}")
-    with stopwatch.stage("match"):
-        evidence = gather_evidence(passes, actions, graph, views)
-        censuses = take_census(passes, evidence)
+@dataclass(frozen=True)
+class Learner:
+    """Fits the model to one log. Times are in microseconds."""
+
+    passes: Passes
+    log: ShardedLog
+    graph: Graph
+    max_topics: int
+    max_delay: int | None
+    stopwatch: Stopwatch
+
+    def _surveys(self, befores: Sequence[int | None]) -> list[Survey]:
+        with self.stopwatch.stage("clean"):
+            return take_surveys(self.passes, self.log, befores, self.max_topics)
+
+    def _censuses(self, views: Mapping[Key, View]) -> dict[Key, Census]:
+        """Match the actions along the arcs in each view, and count its exposures."""
+        topics = max((view.topics for view in views.values()), default=0)
+        size = self.graph.arcs * (8 * topics + _BYTES_AN_ARC) + len(views) * _BYTES_A_PAIR * topics * self.graph.users
+        require_memory(size, "The learnt graph", f"Lower {option('max_topics')}.")
+        with self.stopwatch.stage("match"):
+            return take_census(self.passes, gather_evidence(self.passes, self.log, self.graph, views))
+
+    def fits_before(self, times: Sequence[int]) -> dict[int, Fit]:
+        """Return, for each time, the fit that `learn` would make of a log that ended just before it."""
+        surveys = zip(times, self._surveys(times), strict=True)
+        censuses = self._censuses({time: View.of(survey, time - 1, self.max_delay) for time, survey in surveys})
+        with self.stopwatch.stage("fit"):
+            return fit_all(self.passes, censuses)
+
+    def learn(self) -> Learnt:
+        """Fit the whole log, compare the fit with a placebo's, and score the method on the last period."""
+        (survey,) = self._surveys([None])
+        start = math.ceil(np.quantile(survey.times, _TRAINING_SHARE))
+        whole = replace(View.of(survey, self.log.end, self.max_delay), held_out=start)
+        views = {_WHOLE: whole, _PLACEBO: replace(whole, shuffled=True)}
+        if start > survey.span[0]:
+            views[LEARNT] = replace(whole, end=start - 1)
+            views |= {BLIND: views[LEARNT].without_topics()} if whole.topics > 1 else {}
+        log.info("Matching %s actions along the arcs", f"{survey.counts['actions']:,}")
+        censuses = self._censuses(views)
         _require_exposures(censuses[_WHOLE])
-        unseen = take_census(passes, {_WHOLE: evidence[_WHOLE]}, held_out=True)[_WHOLE]
-    judged = LEARNT in censuses and censuses[LEARNT].successes > 0 and unseen.successes > 0
-    log.info("Fitting")
-    with stopwatch.stage("fit"):
-        fits = fit_all(passes, censuses if judged else {key: censuses[key] for key in (_WHOLE, _PLACEBO)})
-        fit = fits[_WHOLE]
-        probabilities, traits = probabilities_of(fit)
-    with stopwatch.stage("score"):
-        verdict = verdict_on(fit, fits[_PLACEBO])
-        held_out = judge(fits[LEARNT], fits.get(BLIND), unseen) if judged else None
-    repeats = actions.counts["rows"] - actions.counts["rows_of_unknown_users"] - survey.counts["actions"]
-    counts = actions.counts | survey.counts | {"repeats_merged": repeats} | fit.census.counts()
-    shrinkage = {"tuned": fit.explained >= LEAST_SUCCESSES} | {level.value: k for level, k in fit.shapes.items()}
-    return Learnt(fit, survey, probabilities, traits, verdict, counts, shrinkage, start, held_out)
+        log.info("Fitting")
+        with self.stopwatch.stage("fit"):
+            unseen = take_census(self.passes, {_WHOLE: censuses[_WHOLE].evidence}, held_out=True)[_WHOLE]
+            judged = LEARNT in censuses and censuses[LEARNT].successes > 0 and unseen.successes > 0
+            fits = fit_all(self.passes, censuses if judged else {key: censuses[key] for key in (_WHOLE, _PLACEBO)})
+            fit = fits[_WHOLE]
+            probabilities, traits = probabilities_of(fit)
+        with self.stopwatch.stage("score"):
+            verdict = verdict_on(fit, fits[_PLACEBO])
+            held_out = judge(fits[LEARNT], fits.get(BLIND), unseen) if judged else None
+        repeats = self.log.counts["rows"] - self.log.counts["rows_of_unknown_users"] - survey.counts["actions"]
+        counts = self.log.counts | survey.counts | {"repeats_merged": repeats} | fit.census.counts()
+        shrinkage = {"tuned": fit.explained >= LEAST_SUCCESSES} | {level.value: k for level, k in fit.shapes.items()}
+        return Learnt(fit, survey, probabilities, traits, verdict, counts, shrinkage, start, held_out)

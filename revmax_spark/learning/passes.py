@@ -59,7 +59,7 @@ class Passes:
     scratch: Location
 
     def run_all(self, what: str, works: Sequence[Work]) -> list[Result]:
-        return self.executors.run(what, [_WorkTask(work) for work in works])
+        return self.executors.run(what, [_WorkTask(work) for work in works]) if works else []
 
     def run(self, what: str, works: Mapping[Key, Sequence[Work]]) -> dict[Key, list[Result]]:
         """Run the work of several fits as one job, since on a small log a Spark job costs more than its work."""

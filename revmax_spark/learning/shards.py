@@ -40,6 +40,8 @@ class ShardedLog:
 
     shards: list[Entry]
     """Tables of `item, user, time, topic, spelling`, each sorted by the first three."""
+    start: int
+    """The time of the first action by a user of the graph."""
     end: int
     """The time of the last row."""
     counts: dict[str, int]
@@ -111,10 +113,17 @@ def _deal(scratch: Location, pieces: Sequence[Entry], shards: int) -> Result:
     strangers = write_piece(scratch, pa.table({"id": pc.unique(rows["stranger"]).drop_null()}))
     items = rows["item"].combine_chunks().dictionary_encode()
     numbers = (item_hashes(items.dictionary.to_pylist()) % shards)[items.indices.to_numpy()]
+    start = pc.min(rows["time"].filter(rows["user"].is_valid())).as_py()
     rows = rows.select(["item", "time", "topic", "spelling"]).append_column("user", rows["user"].fill_null(STRANGER))
     places = np.split(np.argsort(numbers), np.cumsum(np.bincount(numbers, minlength=shards))[:-1])
     parts = [write_piece(scratch, rows.take(part)) for part in places]
-    return {"parts": parts, "counts": counts, "strangers": strangers, "end": pc.max(rows["time"]).as_py()}
+    return {
+        "parts": parts,
+        "counts": counts,
+        "strangers": strangers,
+        "start": start,
+        "end": pc.max(rows["time"]).as_py(),
+    }
 
 
 def _join(scratch: Location, parts: Sequence[Entry]) -> Result:
@@ -142,4 +151,5 @@ def shard_log(passes: Passes, pieces: Sequence[Entry]) -> ShardedLog:
     joined = passes.run_all("Sorting the log", works)
     for entry in [*pieces, *(part for result in dealt for part in result["parts"])]:
         discard(scratch, entry)
-    return ShardedLog(joined, max(result["end"] for result in dealt), counts | {"unknown_users": len(strangers)})
+    start = min(result["start"] for result in dealt if result["start"] is not None)
+    return ShardedLog(joined, start, max(result["end"] for result in dealt), counts | {"unknown_users": len(strangers)})

@@ -12,6 +12,9 @@ from revmax_spark.settings.base import Converted, PathText, Source, setting, tim
 from revmax_spark.settings.durations import Duration, microseconds_in
 from revmax_spark.settings.inputs import GraphOptions
 
+FIRST_ACTIONS = 5
+"""The actions of an item that a forecast sees, in a backtest by default, and when `learn` calibrates."""
+
 
 class LearnOptions(SessionOptions, GraphOptions):
     # No option here: probabilities that the graph already has are not read.
@@ -50,7 +53,7 @@ class BacktestOptions(LearnOptions):
         description="Learn from the actions before this time, and forecast the items that start from then on. "
         "Several are tested one by one. Default: three, with 40%, 60% and 80% of the items before them.",
     )
-    first: int = setting(5, ge=1, description="A forecast sees this many of an item's actions.")
+    first: int = setting(FIRST_ACTIONS, ge=1, description="A forecast sees this many of an item's actions.")
 
     @field_validator("split", mode="before")
     @classmethod

@@ -7,9 +7,8 @@ import pytest
 import revmax_spark
 from benchmarks.action_logs import DAY, START, Habits, World
 from revmax_spark import InputError
-from revmax_spark.backtesting.backtester import Backtester
+from revmax_spark.backtesting import backtester
 from revmax_spark.backtesting.outcome import Outcome
-from revmax_spark.progress import Stopwatch
 from revmax_spark.report.backtest_page import render_backtest
 from revmax_spark.report.backtest_words import describe_backtest, warnings_of
 from revmax_spark.report.learnt_graph import timestamp
@@ -26,9 +25,8 @@ SPLIT = START + 15 * DAY
 @pytest.fixture(scope="module")
 def backtest(tmp_path_factory):
     def run(log, splits=(SPLIT,), first=5, shards=1, follows=FOLLOWS):
-        with stored(tmp_path_factory.mktemp("work"), follows, log, shards) as (snapshot, passes, sharded):
-            tester = Backtester(passes, sharded, snapshot.graph, first, 10, None, Stopwatch(), timestamp)
-            return Outcome(tester.run([split * 10**6 for split in splits] or tester.default_splits()))
+        with stored(tmp_path_factory.mktemp("work"), follows, log, shards) as learner:
+            return Outcome(backtester.backtest(learner, [split * 10**6 for split in splits], first, timestamp))
 
     return run
 
@@ -53,7 +51,7 @@ def test_where_the_model_is_true_it_is_calibrated_by_itself_and_beats_past_sizes
         assert own["crps"] < 0.95 * baseline["crps"]
     assert not summary["warnings"]
     assert summary["splits"][0]["calibration"]["onward"] == 1
-    assert summary["splits"][0]["calibration"]["level"] > 0.95
+    assert summary["splits"][0]["calibration"]["level"] == 1
     assert "The forecast beats" in describe_backtest(summary)
 
 
@@ -79,6 +77,19 @@ def test_learn_holds_runaway_cascades_to_the_log_and_a_backtest_scores_that_grap
     assert split["calibration"]["onward"] == pytest.approx(learnt.summary["calibration"]["onward"], abs=0.1)
     assert learnt.summary["calibration"]["onward"] < 0.9
     assert split["calibrated"]["predicted"] < 0.8 * split["models"][1]["predicted"]
+
+
+def test_where_items_have_been_shrinking_the_graph_has_the_level_that_a_backtest_finds():
+    large = WORLD.timed_log(100, Habits(alone=30, span=20 * DAY))
+    small = WORLD.timed_log(100, Habits(alone=6, strength=0.3, span=20 * DAY), random_seed=2)
+    log = pd.concat([large, small.assign(item=small.item + 100, time=small.time + 20 * DAY)]).drop(columns="alone")
+    before = log[log.time < START + 36 * DAY]
+    learnt = revmax_spark.learn(None, FOLLOWS, before)
+    (split,) = revmax_spark.backtest(None, FOLLOWS, log, split=int(before.time.max()) + 1).summary["splits"]
+    level = learnt.summary["calibration"]["level"]
+    assert level == pytest.approx(split["calibration"]["level"], abs=0.03)
+    assert level < 0.9
+    assert split["calibrated"]["predicted"] <= 1.05 * level * split["models"][1]["predicted"]
 
 
 def test_where_the_world_changes_at_the_split_it_says_that_the_baseline_wins(backtest):

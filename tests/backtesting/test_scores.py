@@ -1,12 +1,11 @@
 import itertools
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from revmax_spark.backtesting import calibration
-from revmax_spark.backtesting.openings import HORIZONS
-from revmax_spark.backtesting.past_sizes import CANDIDATES, Blend, PastSizes, blends_from
+from revmax_spark.backtesting.openings import HORIZONS, Opening
+from revmax_spark.backtesting.past_sizes import PastSizes, share_of_past_sizes
 from revmax_spark.backtesting.scores import Judged, crps, judged
 
 
@@ -28,26 +27,29 @@ def test_an_outcome_beyond_every_run_is_outside_and_one_between_runs_may_be_insi
     assert forecasts.inside(0.9).tolist() == [0, 1, 0]
 
 
-def test_scores_choose_a_clear_winner_and_mix_blends_that_the_items_cannot_tell_apart():
-    scores = np.full((300, len(CANDIDATES)), 5.0)
-    scores[:, 7] = np.tile([0, 2], 150)
-    assert blends_from(scores) == [CANDIDATES[7]] * 12 + [Blend()] * 4
-    scores[:, 9] = np.tile([2, 0], 150)
-    assert set(blends_from(scores)) == {CANDIDATES[7], CANDIDATES[9], Blend()}
-    assert set(blends_from(scores[:0])) == {Blend()}
-
-
-@pytest.mark.parametrize(("came", "expected"), [(20, 25), (40, 40), (80, 40)])
-def test_earlier_forecasts_that_were_too_high_lower_the_level_and_none_raise_it(came, expected):
-    """The model and the past items both say 40. Three quarters of the sets follow the 300 earlier forecasts."""
+@pytest.mark.parametrize(("truth", "share"), [(0, 0.15), (0.3, 0.3), (0.6, 0.58), (1, 0.75)])
+def test_past_sizes_count_as_often_as_they_were_right_but_never_for_all_or_nothing(truth, share):
     random = np.random.default_rng(1)
-    past = PastSizes(np.tile(random.poisson(40, (200, 1)), len(HORIZONS)), span=1e9, watched=1e9, exponent=0)
-    outlooks = [
-        SimpleNamespace(seed=seed, later_actions=lambda adjustments: random.poisson(40, (len(adjustments), 64)))
-        for seed in range(300)
-    ]
-    blends = blends_from(np.array([past.scores(outlook, 1, 1e9, random.poisson(came)) for outlook in outlooks]))
-    assert past.forecast(outlooks[0], 1, blends, 1e9).mean() == pytest.approx(expected, rel=0.05)
+    runs, past = random.poisson(10, (2000, 64)), random.poisson(40, (2000, 64))
+    observed = random.poisson(np.where(random.random(2000) < truth, 40, 10))
+    assert share_of_past_sizes(runs, past, observed) == pytest.approx(share, abs=0.03)
+
+
+@pytest.mark.parametrize(("came", "items", "level"), [(20, 300, 0.7), (38, 300, 1), (80, 300, 1), (20, 2, 1)])
+def test_earlier_forecasts_that_were_plainly_too_high_lower_the_level_and_none_raise_it(came, items, level):
+    observed = np.tile([0, 2 * came], items // 2)
+    assert calibration.level_of(np.full(items, 40), observed) == pytest.approx(level, abs=0.01)
+
+
+def test_a_forecast_widens_beyond_what_was_seen_only_if_past_items_were_still_growing():
+    random, opening = np.random.default_rng(1), Opening("a", None, list(range(5)), [10**9] * 4 + [2 * 10**9])
+    growth = np.tile(random.poisson(40, (200, 1)), len(HORIZONS))
+    finished, growing = (
+        PastSizes(growth, 0, 10**9, 1e9, exponent).blended(random.poisson(40, 4000), opening, 10**10, 0.3, 1, 1)
+        for exponent in (0, 1)
+    )
+    assert finished.mean() == pytest.approx(40, rel=0.03)
+    assert np.quantile(growing, 0.95) > 1.5 * np.quantile(finished, 0.95)
 
 
 @pytest.mark.parametrize(("share", "factor"), [(0.8, 1), (0.75, 1), (0.4, 0.5), (0.1, 0.125)])
