@@ -1,8 +1,6 @@
 """The demo: the first nights of a small marketplace, on a generated graph and a simulated platform."""
 
-import contextlib
 import logging
-from collections.abc import Iterator
 
 from revmax_spark.commands.allocate import run_allocation
 from revmax_spark.commands.rehearse import run_rehearsal
@@ -34,21 +32,14 @@ def run_demo(out: str) -> Allocation:
     while True:
         night = (reached - FIRST_DAY) // DAY + 1
         log.info("Night %d of %d: reading the feed and choosing creators", night, _NIGHTS)
-        with _only_warnings():
-            given = {"out": out, "now": written(reached), "master": "threads"}
+        given = {"out": out, "now": written(reached), "master": "threads"}
+        level = log.level
+        log.setLevel(logging.WARNING)  # A night's own stages would drown that line.
+        try:
             result = run_allocation(load(AllocateOptions, given, settings))
+        finally:
+            log.setLevel(level)
         if night >= _NIGHTS:
             return result
         run_rehearsal(load(RehearseOptions, {"allocation": result.path}, settings))
         reached += DAY
-
-
-@contextlib.contextmanager
-def _only_warnings() -> Iterator[None]:
-    """Silence the progress lines of a night's own stages."""
-    level = log.level
-    log.setLevel(logging.WARNING)
-    try:
-        yield
-    finally:
-        log.setLevel(level)

@@ -16,7 +16,7 @@ from revmax_spark.inputs.values.times import EARLIEST_DATE, moment, written
 from revmax_spark.model import bill
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.dates import Phase, Schedule, run_together
+from revmax_spark.model.dates import Phase, Schedule, are_rivals
 from revmax_spark.model.delivery import Delivered, Delivery
 from revmax_spark.model.figures import OpenOffers
 from revmax_spark.runs.ledger import NightMark, OfferLedger
@@ -151,13 +151,8 @@ class Marketplace:
     def with_rivals(self, positions: Sequence[int]) -> list[int]:
         """Return these rows of the sheet plus their ended rivals that overlapped them, whose users are lost to them."""
         chosen = [self.bookings[position].advertiser for position in positions]
-        grouped = [advertiser for advertiser in chosen if advertiser.rival_group]
-
-        def is_rival(ended: Advertiser) -> bool:
-            return any(other.rival_group == ended.rival_group and run_together(other, ended) for other in grouped)
-
-        ended = [position for position, booking in enumerate(self.bookings) if booking.phase == Phase.ENDED]
-        return sorted({*positions, *(position for position in ended if is_rival(self.bookings[position].advertiser))})
+        ended = {at: booking.advertiser for at, booking in enumerate(self.bookings) if booking.phase == Phase.ENDED}
+        return sorted({*positions, *(at for at in ended if any(are_rivals(ended[at], other) for other in chosen))})
 
     def ledger_to_keep(self) -> OfferLedger:
         """Return what later nights must know of tonight's feed and of the earlier offers.

@@ -14,8 +14,8 @@ from revmax_spark.inputs.side_tables import Tables, read_tables
 from revmax_spark.inputs.user_tables import read_user_rows
 from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
 from revmax_spark.inputs.values.times import moment, written
-from revmax_spark.model.advertisers import Advertiser, UserRows
-from revmax_spark.model.dates import Phase, Schedule, run_together
+from revmax_spark.model.advertisers import UserRows
+from revmax_spark.model.dates import Phase, Schedule, are_rivals
 from revmax_spark.model.graph import Graph
 from revmax_spark.model.problem import groups_of
 from revmax_spark.model.traits import Traits
@@ -50,7 +50,7 @@ def run_rehearsal(options: RehearseOptions, spark: "sql.SparkSession | None" = N
         world = _world(options, graph)
         if options.allocation is not None:
             offers = read_user_rows(options.allocation, "allocation", graph, tables.advertisers, reading, setup.reader)
-            answers = _answers(world, tables, _checked(offers), rows, start)
+            answers = _answers(world, tables, offers, rows, start)
     for warning in tables.warnings:
         log.warning("%s", warning)
     rows_before = _engagements_by(rows, start)
@@ -103,28 +103,18 @@ def _stretch(options: RehearseOptions, reached: int | None) -> tuple[int, float]
     return int(end - step) if reached is None else reached, end
 
 
-def _checked(offers: UserRows) -> UserRows:
-    if offers.unmatched:
-        names = [row.user if row.unknown_user else row.advertiser or "" for row in offers.unmatched]
-        raise InputError(
-            f"{option('allocation')} names users or advertisers that the graph or sheet lacks: {listed(names, 5)}."
-        )
-    if np.isnan(offers.values).any():
-        raise InputError(f"{option('allocation')} must give each offer's incentive.")
-    return offers
-
-
-def _are_rivals(one: Advertiser, other: Advertiser) -> bool:
-    """Whether a user who engages with one booking is lost to the other. A booking is its own rival."""
-    in_one_group = one.rival_group is not None and one.rival_group == other.rival_group
-    return one is other or (in_one_group and run_together(one, other))
-
-
 def _answers(world: World, tables: Tables, offers: UserRows, rows: list[Happening], time: int) -> list[Happening]:
     """Return an answer to each offer made at `time` that `rows` has not answered yet.
 
     Willing or committed users accept, unless the booking is not running, is hidden from them, or has lost them.
     """
+    if names := [row.user if row.unknown_user else row.advertiser or "" for row in offers.unmatched]:
+        raise InputError(
+            f"{option('allocation')} names users or advertisers that the graph or sheet lacks: {listed(names, 5)}. "
+            "Rehearse with the graph and sheet that the run had."
+        )
+    if np.isnan(offers.values).any():
+        raise InputError(f"{option('allocation')} must give each offer's incentive.")
     sheet = {advertiser.name: advertiser for advertiser in tables.advertisers}
     answered = {(row.advertiser, row.user) for row in rows if row.time is None or row.incentive is not None}
     engaged_with = defaultdict(list)
@@ -143,7 +133,7 @@ def _answers(world: World, tables: Tables, offers: UserRows, rows: list[Happenin
         when = time + world.seconds_to_answer(advertiser.name, user)
         is_running = Schedule(when, 0).phase(advertiser) == Phase.RUNNING
         is_shown = not advertiser.shown_to or user in tables.audiences[advertiser.shown_to]
-        is_taken = any(_are_rivals(advertiser, other) for other in engaged_with[name])
+        is_taken = any(are_rivals(advertiser, other) for other in engaged_with[name])
         if is_running and is_shown and not is_taken and (willing[at] or (a, user) in sure):
             answers.append(Happening(advertiser.name, name, float(offers.values[at]), when))
             engaged_with[name].append(advertiser)
@@ -167,7 +157,7 @@ def _followers(world: World, tables: Tables, rows: list[Happening], start: int, 
     for group in groups_of(tables.advertisers):
         members = [tables.advertisers[a] for a in group if tables.advertisers[a].name in engagements]
         spreading = [member for member in members if member.ends is None or member.ends >= start]
-        racing = [member for member in members if any(_are_rivals(member, other) for other in spreading)]
+        racing = [member for member in members if any(are_rivals(member, other) for other in spreading)]
         ads = [WorldAd(ad.name, ad.mixture, tables.audiences.get(ad.shown_to or ""), ad.ends) for ad in racing]
         so_far = [Engagement(place, *row) for place, ad in enumerate(ads) for row in engagements[ad.name]]
         for later in world.race(ads, so_far, start, end):

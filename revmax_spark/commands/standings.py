@@ -54,6 +54,7 @@ def _users_to_keep(night: Night, plan: Plan, most: int) -> Array:
 
 
 def _figures(night: Night, plan: Plan, a: int, users: Array) -> dict[str, pa.Array]:
+    """Return the columns that differ from one ad to the next, for ad `a`."""
     prices = night.incentives.of(a)
     engagements = plan.solo_engagements(a)
     value = _value(engagements, prices)
@@ -75,6 +76,14 @@ def _bars(night: Night, a: int, users: Array, prices: Array) -> dict[str, pa.Arr
     reason = np.full(len(users), None, object)
     cause = np.full(len(users), None, object)
     until = np.full(len(users), -np.inf)
+    weakest_first = {
+        "never_accepts": night.problem.chances(a)[users] == 0,
+        "out_of_reach": ad.diffusion.gone(night.problem.users)[users],
+        "engaged": np.isin(users, ad.delivery.users),
+        "no_price": np.isnan(prices[users]),
+    }
+    for name, applies in weakest_first.items():
+        reason[applies] = name
     for group in night.roster.unavailable(a):
         for entry in np.flatnonzero(np.isin(group.users, users)):
             row = np.searchsorted(users, group.users[entry])
@@ -83,15 +92,6 @@ def _bars(night: Night, a: int, users: Array, prices: Array) -> dict[str, pa.Arr
                 reason[row] = group.reason.value
                 cause[row] = None if group.booking is None else group.booking[entry]
                 until[row] = ends
-    others = {
-        "no_price": np.isnan(prices[users]),
-        "engaged": np.isin(users, ad.delivery.users),
-        "out_of_reach": ad.diffusion.gone(night.problem.users)[users],
-        "never_accepts": night.problem.chances(a)[users] == 0,
-    }
-    for name, applies in others.items():
-        reason[applies & np.isneginf(until)] = name
-        until[applies & np.isneginf(until)] = np.inf
     has_end = np.isfinite(until)
     return {
         "bar": pa.array(reason, pa.string()),

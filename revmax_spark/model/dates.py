@@ -52,6 +52,12 @@ class Schedule:
 
 def run_together(one: Advertiser, other: Advertiser) -> bool:
     """Whether there is a time at which both bookings run."""
-    last_start = max(-math.inf if each.starts is None else each.starts for each in (one, other))
-    first_end = min(math.inf if each.ends is None else each.ends for each in (one, other))
+    last_start = max(-math.inf if ad.starts is None else ad.starts for ad in (one, other))
+    first_end = min(math.inf if ad.ends is None else ad.ends for ad in (one, other))
     return last_start < first_end or one is other
+
+
+def are_rivals(one: Advertiser, other: Advertiser) -> bool:
+    """Whether a user who engages with one booking is lost to the other. A booking is its own rival."""
+    in_one_group = one.rival_group is not None and one.rival_group == other.rival_group
+    return one is other or (in_one_group and run_together(one, other))

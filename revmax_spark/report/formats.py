@@ -34,6 +34,7 @@ def amount(value: float | Decimal | None, decimals: int = 2) -> str:
 
 
 def headline(value: float) -> str:
+    """Write money without its decimals once it is in the thousands."""
     return amount(value, 0 if abs(value) >= 1000 else 2)
 
 

@@ -203,6 +203,13 @@ def test_too_small_a_roster_is_reported_on_the_first_night(tmp_path):
     assert 150 < row(run, "tea")["projected"] <= 200
 
 
+def test_a_booking_that_waits_for_its_pace_still_counts_on_the_creators_who_are_left(tmp_path):
+    stars = Stars(tmp_path, booking("tea", 150, 0, 10))
+    stars.post("tea", stars.creators[:15], 0)
+    run = stars.night(1)
+    assert (offers(run), row(run, "tea")["projected"], codes(run)) == ([], pytest.approx(150), [])
+
+
 def test_a_feed_that_loses_rows_holds_that_booking_and_keeps_the_cooldowns_until_it_is_released(tmp_path):
     stars = Stars(tmp_path, booking("tea", 17), booking("jam", 500, starts=2), creators=6)
     first = stars.night(0)
