@@ -8,12 +8,12 @@ succeeds. A *strong* arc is so likely that it gets a coin flip of its own instea
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from revmax_spark.kernels import hazards
-from revmax_spark.kernels.compiler import kernel
+from revmax_spark.kernels.compiler import in_place_kernel, routine
 from revmax_spark.kernels.parallel import in_threads, user_pieces
 from revmax_spark.model.arrays import Allocate, Array, frozen, in_memory
 
@@ -23,7 +23,7 @@ SPREAD_AT_LEVEL = np.concatenate([[0], 2 ** (np.arange(255) / _LEVELS_PER_DOUBLI
 
 RECORD = np.dtype(
     [
-        ("start", "u4"),  # The user's first slot.
+        ("start", "u4"),  # The user's first arc.
         ("degree", "u4"),
         ("strong_start", "u4"),  # The user's first strong arc.
         ("strong_count", "u4"),
@@ -34,8 +34,6 @@ RECORD = np.dtype(
     ]
 )
 """All that a search needs to know of one user, in half a cache line."""
-SLOT = np.dtype([("end", "u4"), ("alias", "u4")])
-"""An arc's far end with its alias entry. They lie side by side so that one read from memory fetches both."""
 STRONG_ARC = np.dtype([("end", "u4"), ("chance", "f4")])
 """An arc whose chance is above `hazards.STRONG`."""
 
@@ -44,29 +42,31 @@ ChancesOf = Callable[[range], Array]
 
 
 class ArcTables(NamedTuple):
-    """The tables of some diffusions on one graph. `records`, `slots` and `levels` have a row for each diffusion."""
+    """The tables of some diffusions on one graph. `records`, `aliases` and `levels` have a row for each diffusion."""
 
+    ends: Array
+    """The user at each arc's far end. This is the graph's own array, and no copy."""
     records: Array
-    slots: Array
+    aliases: Array
     levels: Array
     strong: Array
-    most_events: int
-    """More events than any one user will ever get, which sizes a search's buffers."""
+    largest_degree: int
 
     def arrays(self) -> dict[str, Array]:
-        """Return the tables as named arrays, which can be stored."""
-        return self._asdict() | {"most_events": np.array([self.most_events])}
+        """Return the arrays that were built for these tables, by name, so that they can be stored."""
+        built = {"records": self.records, "aliases": self.aliases, "levels": self.levels, "strong": self.strong}
+        return built | {"largest_degree": np.array([self.largest_degree])}
 
     @classmethod
-    def of(cls, arrays: Mapping[str, Array]) -> "ArcTables":
-        """Return the tables, given what their method `arrays` returned."""
-        records, slots, levels, strong, most_events = (frozen(arrays[name]) for name in cls._fields)
-        return cls(records, slots, levels, strong, int(most_events[0]))
+    def of(cls, ends: Array, built: Mapping[str, Array]) -> "ArcTables":
+        """Return the tables, given the arcs' far ends and what the method `arrays` returned."""
+        arrays = (frozen(built[name]) for name in ("records", "aliases", "levels", "strong"))
+        return cls(frozen(ends.view(np.uint32)), *arrays, int(built["largest_degree"][0]))
 
 
 def table_bytes(users: int, arcs: int) -> int:
     """Return the size in bytes of one diffusion's table."""
-    return SLOT.itemsize * arcs + (RECORD.itemsize + 1) * users
+    return 4 * arcs + (RECORD.itemsize + 1) * users
 
 
 def spread_levels(spreads: Array) -> Array:
@@ -87,107 +87,88 @@ def arc_tables(
     ends = frozen(ends.view(np.uint32))
     levels = frozen(levels)
     records = allocate((len(levels), len(starts) - 1), RECORD)
-    slots = allocate((len(levels), len(ends)), SLOT)
+    aliases = allocate((len(levels), len(ends)), np.uint32)
+
+    def build_piece(row: int, chances_of: ChancesOf, users: range) -> Array:
+        """Fill in the records and alias entries of some users, and return their strong arcs."""
+        arcs = slice(starts[users.start], starts[users.stop])
+        chances = chances_of(users)
+        strong = np.empty(np.count_nonzero(chances > hazards.STRONG), STRONG_ARC)
+        piece = starts[users.start : users.stop + 1], ends[arcs], chances, levels[row]
+        room = np.empty_like(chances), np.empty(len(chances), np.uint32), np.empty(len(chances), np.int64)
+        _fill(*piece, records[row, users.start : users.stop], aliases[row, arcs], strong, *room)
+        return strong
+
     pieces = user_pieces(starts)
     strong_arcs = []
     strong_count = 0
     for row, chances_of in enumerate(rows):
-        build = partial(_build_piece, starts, ends, chances_of, levels[row], records[row], slots[row])
-        for users, strong in zip(pieces, in_threads(build, pieces), strict=True):
+        for users, strong in zip(pieces, in_threads(partial(build_piece, row, chances_of), pieces), strict=True):
             records[row, users.start : users.stop]["strong_start"] += strong_count  # Each piece counted from 0.
             strong_arcs.append(strong)
             strong_count += len(strong)
-    # An arc's hazard is below 1.4, so a user's events stay far below four for each arc.
-    most_events = 4 * int(np.diff(starts).max()) + 256
-    return ArcTables(frozen(records), frozen(slots), levels, frozen(np.concatenate(strong_arcs)), most_events)
+    strong = frozen(np.concatenate(strong_arcs))
+    return ArcTables(ends, frozen(records), frozen(aliases), levels, strong, int(np.diff(starts).max()))
 
 
-def _build_piece(
-    starts: Array, ends: Array, chances_of: ChancesOf, levels: Array, records: Array, slots: Array, users: range
-) -> Array:
-    """Fill in the records and the slots of some users, and return their arcs whose chance is above `STRONG`.
+@in_place_kernel
+def _fill(
+    starts: Array,
+    ends: Array,
+    chances: Array,
+    levels: Array,
+    records: Array,
+    aliases: Array,
+    strong: Array,
+    rates: Array,
+    order: Array,
+    weights: Array,
+) -> None:
+    """Write the `records`, `aliases` and `strong` arcs of some consecutive users.
 
-    `levels`, `records` and `slots` are one diffusion's rows of the tables. The other arguments are as for `arc_tables`.
+    Arrays by arc start at the first user's first arc. `rates`, `order` and `weights` are room to work in.
     """
-    arcs = slice(starts[users.start], starts[users.stop])
-    records = records[users.start : users.stop]
-    chances = chances_of(users)
-    rates = hazards.hazards_of(chances)
-    strong = np.empty(np.count_nonzero(chances > hazards.STRONG), STRONG_ARC)
-    _fill_slots(starts[users.start : users.stop + 1], ends[arcs], rates, records, slots[arcs])
-    _list_strong(ends[arcs], chances, records, strong)
-    if len(levels):
-        _add_reach(chances, rates, _spreads_of(ends[arcs], levels, SPREAD_AT_LEVEL), records)
-    return strong
-
-
-@kernel
-def _fill_slots(starts: Array, ends: Array, rates: Array, records: Array, slots: Array) -> None:
-    """Write each user's alias table into `slots`, and their rate of events into `records`. `rates` are hazards."""
-    order = np.empty(len(ends), np.uint32)
-    weights = np.empty(len(ends), np.int64)
+    hazards.write_hazards(chances, rates)
+    arc_levels = order  # Looking all the levels up first lets the waits for memory overlap.
+    for arc in range(len(ends)):
+        arc_levels[arc] = levels[ends[arc]] if len(levels) else 0
+    strong_count = 0
     for user in range(len(records)):
-        first = starts[user] - starts[0]
-        degree = starts[user + 1] - starts[user]
-        rate = 0.0
-        for slot in range(degree):
-            arc = np.uint64(first + slot)
-            rate += rates[arc]
-            slots[arc].end = ends[arc]
-            slots[arc].alias = slot
-        if rate > 0:
-            hazards.fill_alias(rates, slots, first, degree, rate, order, weights)
         record = records[user]
         record.start = starts[user]
-        record.degree = degree
-        record.rate = rate
-        record.none = math.exp(-rate)
-        record.reach = record.variance = 0
+        record.degree = starts[user + 1] - starts[user]
+        first = starts[user] - starts[0]
+        rate, strong_count = _sum_up(record, first, ends, chances, rates, arc_levels, strong, strong_count)
+        if record.degree:  # It overwrites only levels that have been used.
+            hazards.fill_alias(rates, aliases, first, np.int64(record.degree), rate, order, weights)
 
 
-@kernel
-def _list_strong(ends: Array, chances: Array, records: Array, strong: Array) -> None:
-    """Copy the strong arcs into `strong`, and note in each user's record where theirs are."""
-    count = 0
-    for arc in range(len(chances)):
-        if chances[arc] > np.float32(hazards.STRONG):
-            strong[count].end = arc  # The arc's position, until its user is known.
-            strong[count].chance = chances[arc]
-            count += 1
-    count = 0
-    stop = 0
-    for user in range(len(records)):
-        record = records[user]
-        record.strong_start = count
-        stop += record.degree
-        while count < len(strong) and strong[count].end < stop:
-            strong[count].end = ends[strong[count].end]
-            count += 1
-        record.strong_count = count - record.strong_start
+@routine
+def _sum_up(
+    record: Any, first: int, ends: Array, chances: Array, rates: Array, levels: Array, strong: Array, strong_count: int
+) -> tuple[float, int]:
+    """Complete a user's record from their arcs, which start at `first`, and append the strong ones to `strong`.
 
-
-@kernel
-def _spreads_of(users: Array, levels: Array, spread_at: Array) -> Array:
-    """Return the rough spread of each of these users, given everybody's level."""
-    spreads = np.empty(len(users), np.float32)
-    for i in range(len(users)):
-        spreads[i] = spread_at[levels[users[i]]]
-    return spreads
-
-
-@kernel
-def _add_reach(chances: Array, rates: Array, spreads: Array, records: Array) -> None:
-    """Note in each record the mean and the variance of the summed spreads of the users whom its events hit."""
-    first = np.uint64(0)
-    for user in range(len(records)):
-        record = records[user]
-        reach = variance = 0.0
-        for arc in range(first, first + record.degree):
-            # A weak arc's hits are Poisson, and a strong arc's one hit is a coin.
-            coin = min(chances[arc], np.float32(1)) if chances[arc] > np.float32(hazards.STRONG) else np.float32(0)
-            spread = np.float64(spreads[arc])
-            reach += (rates[arc] + coin) * spread
-            variance += (rates[arc] + coin * (np.float32(1) - coin)) * spread * spread
-        record.reach = reach
-        record.variance = variance
-        first += record.degree
+    `rates` has each arc's hazard, and `levels` the level of its far end. Return the sum of the hazards, and the new
+    length of `strong`.
+    """
+    record.strong_start = strong_count
+    rate = reach = variance = 0.0
+    for arc in range(np.uint64(first), np.uint64(first + record.degree)):
+        spread = np.float64(SPREAD_AT_LEVEL[levels[arc]])
+        rate += rates[arc]
+        reach += rates[arc] * spread
+        variance += rates[arc] * spread * spread
+        if chances[arc] > hazards.STRONG:  # Its one hit is a coin, where a weak arc's hits are Poisson.
+            strong[strong_count].end = ends[arc]
+            strong[strong_count].chance = chances[arc]
+            strong_count += 1
+            chance = min(chances[arc], 1.0)
+            reach += chance * spread
+            variance += chance * (1 - chance) * spread * spread
+    record.strong_count = strong_count - record.strong_start
+    record.rate = rate
+    record.none = math.exp(-rate)
+    record.reach = reach
+    record.variance = variance
+    return rate, strong_count

@@ -1,6 +1,5 @@
-"""What the kernels need and Numba lacks: random numbers with explicit state, a prefetch and an atomic addition."""
+"""What the kernels need and Numba lacks: random numbers with explicit state, and a prefetch."""
 
-import threading
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from revmax_spark.kernels.compiler import INTERPRETED, step
+from revmax_spark.kernels.compiler import INTERPRETED, routine
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 """A random stream is a uint64 counter. Add GOLDEN to advance it, and `scramble` it for 64 random bits (SplitMix64)."""
 
 
-@step
+@routine
 def scramble(state: Any) -> Any:
     """Turn a stream's state into 64 random bits."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -23,28 +22,22 @@ def scramble(state: Any) -> Any:
     return state ^ (state >> np.uint64(31))
 
 
-@step
+@routine
 def unit(bits: Any) -> float:
     """Turn random bits into a number in [0, 1)."""
     return np.int64(bits >> np.uint64(11)) * 2.0**-53
 
 
-@step
+@routine
 def below(bits: Any, limit: Any) -> Any:
     """Turn random bits into a whole number in [0, limit)."""
     return np.int64(unit(bits) * limit)
 
 
-@step
+@routine
 def coin(salt: Any, first: Any, second: Any) -> float:
     """Return a random number in [0, 1) for a pair of 32-bit numbers. Asking again with the same salt gives the same."""
     return unit(scramble(salt + (np.uint64(first) << np.uint64(32) | np.uint64(second)) * GOLDEN))
-
-
-def _element_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Emit the address of an element, given a contiguous array and a flat index as the first two arguments."""
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.gep(data, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
 
 
 @intrinsic
@@ -52,7 +45,9 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start to load element `index` of a contiguous array, counted flat. An index out of range is harmless."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = builder.bitcast(_element_pointer(context, builder, signature, arguments), cgutils.voidptr_t)
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        element = builder.gep(data, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
+        pointer = builder.bitcast(element, cgutils.voidptr_t)
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
@@ -62,25 +57,4 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, index), emit
 
 
-@intrinsic
-def _add_atomically(_: Any, array: Any, index: Any, amount: Any) -> Any:
-    """Add to element `index` of a contiguous array of whole numbers, which other threads may be adding to."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        addend = context.cast(builder, arguments[2], signature.args[2], signature.args[0].dtype)
-        builder.atomic_rmw("add", _element_pointer(context, builder, signature, arguments), addend, "monotonic")
-        return context.get_dummy_value()
-
-    return types.void(array, index, amount), emit
-
-
-_ADDING = threading.Lock()
-
-
-def _add_under_lock(array: Any, index: Any, amount: Any) -> None:
-    with _ADDING:
-        array.reshape(-1)[index] += amount
-
-
 prefetch: Any = (lambda array, index: None) if INTERPRETED else _prefetch
-add_atomically: Any = _add_under_lock if INTERPRETED else _add_atomically

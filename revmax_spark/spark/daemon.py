@@ -8,14 +8,12 @@ import runpy
 
 
 def _load_libraries() -> None:
-    import numpy as np
-
     import revmax_spark.spark.worker
     import revmax_spark.workdir.simulation
     import revmax_spark.workdir.spread_store  # noqa: F401
-    from revmax_spark.kernels.hazards import hazards_of
+    from revmax_spark.kernels.sampling.rr_sets import random_roots
 
-    hazards_of(np.zeros(1, np.float32))  # Numba loads most of itself at the first call of a kernel.
+    random_roots(1, 1, 0)  # Numba loads most of itself at the first call of a kernel.
     gc.freeze()  # A worker's garbage collector would otherwise write to every object, and so copy its page.
 
 

@@ -17,9 +17,8 @@ import pyarrow.parquet as pq
 from revmax_spark.kernels.arc_tables import ArcTables, table_bytes
 from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.kernels.sampling.rr_sets import random_roots
-from revmax_spark.kernels.sampling.sampler import RuleSampler, TableSampler, follows_rule, reverse_table
+from revmax_spark.kernels.sampling.sampler import Sampler, follows_rule, reverse_table
 from revmax_spark.model.arrays import Array, from_arrow, frozen, to_arrow
-from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.samples import Purpose
 from revmax_spark.storage import Location
 from revmax_spark.workdir.manifests import Damaged, digest, read_file, read_manifest, write_file, write_manifest
@@ -28,7 +27,7 @@ from revmax_spark.workdir.sent_diffusions import SentDiffusion
 from revmax_spark.workdir.shared_tables import shared_table
 
 SAMPLER_VERSION = 1
-_TABLE_SAMPLER_VERSION = 2
+_TABLE_SAMPLER_VERSION = 3
 """Raise a version when its sampler would draw other sets from the same stream, so old and new never share a pool."""
 
 _GOLDEN_SECTION = 0.6180339887
@@ -98,27 +97,24 @@ class BlockSource:
     @contextlib.contextmanager
     def drawing(self) -> Iterator[DrawBlock]:
         """Yield a function that draws the block with a given number. Threads may share it."""
-        arrays = self.graph.map()
-        diffusion = self.diffusion.open()
-        with self.reverse_table(diffusion) if self.needs_table else contextlib.nullcontext() as table:
-            sampler = TableSampler(arrays, diffusion, table) if table else RuleSampler(arrays)
-            is_root = diffusion.roots(self.users)
-            roots = None if is_root.all() else np.flatnonzero(is_root).astype(np.int32)
-            yield partial(self._draw, sampler, roots)
+        is_root = self.diffusion.open().roots(self.users)
+        with self.sampler() as sampler:
+            yield partial(self._draw, sampler, None if is_root.all() else np.flatnonzero(is_root).astype(np.int32))
 
     @contextlib.contextmanager
-    def reverse_table(self, diffusion: Diffusion) -> Iterator[ArcTables]:
-        """Yield the shared table of incoming arcs from which RR sets are drawn, building it if needed.
-
-        `diffusion` is `self.diffusion`, already opened.
-        """
+    def sampler(self) -> Iterator[Sampler]:
+        """Yield the pool's sampler. If that needs a table of arcs, it has the machine's shared one."""
         arrays = self.graph.map()
+        diffusion = self.diffusion.open()
+        if not self.needs_table:
+            yield Sampler(arrays, diffusion)
+            return
         key = "reverse", self.graph.folder.name, self.diffusion.name
         size = table_bytes(self.users, len(arrays["sources"]))
         with shared_table(key, size, lambda allocate: reverse_table(arrays, diffusion, allocate).arrays()) as table:
-            yield ArcTables.of(table)
+            yield Sampler(arrays, diffusion, ArcTables.of(arrays["sources"], table))
 
-    def _draw(self, sampler: RuleSampler | TableSampler, roots: Array | None, block: int) -> Array:
+    def _draw(self, sampler: Sampler, roots: Array | None, block: int) -> Array:
         """Draw one block of RR sets. `roots` lists the users who may be roots, or is None if all may."""
         choices = self.users if roots is None else len(roots)
         if not choices:
@@ -127,7 +123,7 @@ class BlockSource:
         if self.purpose.stratified:
             chosen = roots_in_turn(choices, stream(*names) + block * self.block_sets, self.block_sets)
         else:
-            chosen = random_roots(choices, self.block_sets, np.uint64(stream(*names, block, "roots")))
+            chosen = random_roots(choices, self.block_sets, stream(*names, block, "roots"))
         block_roots = chosen if roots is None else roots[chosen].astype(np.int64)
         return frozen(sampler.draw(block_roots, stream(*names, block), self.mean_size))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from revmax_spark.kernels.chances import arcs_under, mean_set_size
 from revmax_spark.kernels.sampling.rr_sets import random_roots
-from revmax_spark.kernels.sampling.sampler import RuleSampler, follows_rule
+from revmax_spark.kernels.sampling.sampler import Sampler, follows_rule
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.progress import log
@@ -40,7 +40,7 @@ def run_pilot(graph: StoredArrays, diffusion: Diffusion, random_seed: int) -> Pi
     if not len(roots):
         return Pilot(1.0, _BLOCK_SETS, 1)  # Its blocks will be empty.
     if follows_rule(graph.files, diffusion):
-        mean_size = _sampled_size(RuleSampler(graph.map()), roots, users, names)
+        mean_size = _sampled_size(Sampler(graph.map(), diffusion), roots, users, names)
     else:
         mean_size = mean_set_size(arcs_under(graph.map(), diffusion), roots, np.uint64(stream(*names)))
         mean_size = min(mean_size * max(diffusion.seed_strength, 1), users)
@@ -49,11 +49,11 @@ def run_pilot(graph: StoredArrays, diffusion: Diffusion, random_seed: int) -> Pi
     return Pilot(mean_size, min(_BLOCK_SETS, power_of_two), len(roots))
 
 
-def _sampled_size(sampler: RuleSampler, roots: Array, users: int, names: tuple[object, ...]) -> float:
+def _sampled_size(sampler: Sampler, roots: Array, users: int, names: tuple[object, ...]) -> float:
     """Return the mean size of some RR sets. They may be as large as the graph, so the sample starts with one."""
     sets = members = 0
     while sets < _PILOT_SETS and members < _PILOT_MEMBERS:
-        drawn = roots[random_roots(len(roots), 1 + sets // 2, np.uint64(stream(*names, sets, "roots")))]
+        drawn = roots[random_roots(len(roots), 1 + sets // 2, stream(*names, sets, "roots"))]
         members += len(sampler.draw(drawn, stream(*names, sets), (members + users) / (sets + 1)))
         sets += len(drawn)
     return members / sets

@@ -12,7 +12,7 @@ import numpy as np
 
 from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.kernels.pricing.estimator import estimate, estimate_bytes
-from revmax_spark.kernels.pricing.hits import SETS, HitCounter
+from revmax_spark.kernels.pricing.tallies import SETS, add_to_tally, empty_tally, sets_and_repeats
 from revmax_spark.kernels.pricing.sweeps import out_arcs_of
 from revmax_spark.model.arrays import Array, narrowed
 from revmax_spark.model.diffusion import Diffusion
@@ -29,7 +29,7 @@ from revmax_spark.workdir.shared_tables import reserved_memory
 from revmax_spark.workdir.snapshot import Snapshot
 from revmax_spark.workdir.tasks import BlockTask
 
-_ESTIMATOR_VERSION = 3
+_ESTIMATOR_VERSION = 4
 """Raise this when the same pool would give other spreads, so that a stored estimate is made again."""
 _BLOCKS_PER_STORED_BLOCK = 8
 """A block of RR sets for spreads is this many times shorter than a stored block, to divide evenly among cores."""
@@ -64,21 +64,19 @@ class CountHits(BlockTask):
 
     def run(self) -> Result:
         source = self.source
-        diffusion = source.diffusion.open()
         names = (source.random_seed, "hits", source.diffusion.key, self.half)
         # Each half goes through the users with a stride of its own, so that the two do not share their roots' order.
         stride = 0.25 + stream(*names, "stride") / 2**65
-        with source.reverse_table(diffusion) as table:
-            counter = HitCounter(table, diffusion.seed_strength)
-            tally = counter.empty_tally()
+        tally = empty_tally(source.users, source.diffusion.bare.seed_strength)
+        with source.sampler() as sampler:
 
-            def add_block(block: int) -> int:
+            def draw(block: int) -> list[tuple[Array, Array]]:
                 first_turn = stream(*names) + block * source.block_sets
                 roots = roots_in_turn(source.users, first_turn, source.block_sets, stride)
-                return counter.add(tally, roots, stream(*names, block), source.mean_size)
+                return sets_and_repeats(sampler, tally, roots, stream(*names, block), source.mean_size)
 
-            squared_sizes = sum(in_threads(add_block, self.blocks))
-            return {"tally": put(self.scratch, narrowed(tally)), "squared_sizes": squared_sizes}
+            squared_sizes = sum(add_to_tally(tally, drawn) for drawn in in_threads(draw, self.blocks))
+        return {"tally": put(self.scratch, narrowed(tally)), "squared_sizes": squared_sizes}
 
 
 @dataclass(frozen=True)
@@ -97,14 +95,14 @@ class EstimateSpreads:
 
     def run(self) -> Result:
         shape = self.halves[0][0]["tally"]["shape"]
-        with reserved_memory(estimate_bytes(shape[0], self.graph.files["sources"]["shape"][0])):
+        with reserved_memory(estimate_bytes(shape[-1], self.graph.files["sources"]["shape"][0])):
             return self._estimate(np.zeros((2, *shape), np.uint32))
 
     def _estimate(self, tallies: Array) -> Result:
         pool = self.pool
         for tally, parts in zip(tallies, self.halves, strict=True):
             merging.total(self.scratch, parts, "tally", tally)
-        members = pool.sets + int(tallies[..., SETS].sum(dtype=np.int64))
+        members = pool.sets + int(tallies[:, 0, SETS].sum(dtype=np.int64))
         arcs = out_arcs_of(self.graph.map(), pool.diffusion)
         spreads, errors = estimate(arcs, tallies, pool.sets // 2, pool.diffusion.seed_strength)
         arrays = {"spreads": spreads, "errors": errors.astype(np.float16)}

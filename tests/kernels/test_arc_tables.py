@@ -11,12 +11,12 @@ from revmax_spark.kernels.hazards import STRONG
 def decoded_chances(tables, row, user):
     """The chance that each of the user's ends is hit."""
     record, chances = tables.records[row, user], {}
-    slots = tables.slots[row, record["start"] : record["start"] + record["degree"]]
-    mask = (1 << max(len(slots) - 1, 0).bit_length()) - 1
-    entries = slots["alias"].astype(np.int64)
+    slots = slice(record["start"], record["start"] + record["degree"])
+    entries = tables.aliases[row, slots].astype(np.int64)
+    mask = (1 << max(len(entries) - 1, 0).bit_length()) - 1
     stays = (entries & ~mask) / 2**32
-    shares = (stays + np.bincount(entries & mask, 1 - stays, len(slots))) / max(len(slots), 1)
-    chances = dict(zip(slots["end"], -np.expm1(-float(record["rate"]) * shares), strict=True))
+    shares = (stays + np.bincount(entries & mask, 1 - stays, len(entries))) / max(len(entries), 1)
+    chances = dict(zip(tables.ends[slots], -np.expm1(-float(record["rate"]) * shares), strict=True))
     for end, chance in tables.strong[record["strong_start"] :][: record["strong_count"]]:
         assert chances[end] == 0
         chances[end] = chance

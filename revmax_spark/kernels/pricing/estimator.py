@@ -1,7 +1,7 @@
 """Estimating every user's spread and its error, from the tallies of two independent halves of a sample.
 
 A spread is s = 1 + (the share of the user's hits that are no repeat) * (the sum of p s over the user's followers).
-`hits` explains hits and repeats. A sweep works out the right side for all users from the last estimate, which replaces
+`tallies` explains hits and repeats. A sweep works out the right side for all users from the last estimate, which replaces
 a user's noisy count by an average over many. Arrays have a row for each half. The *guess* is a prior for the share of
 hits that are no repeat, fitted for each *class* of similar users.
 """
@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from revmax_spark.kernels.parallel import for_each, slices
-from revmax_spark.kernels.pricing.hits import HITS, HITS_AS_SEED, SETS, SETS_AS_SEED
 from revmax_spark.kernels.pricing.sweeps import OutArcs, SweptSums, sweep
+from revmax_spark.kernels.pricing.tallies import SETS
 from revmax_spark.model.arrays import Array
 
 _SWEEPS = 6
@@ -92,18 +92,18 @@ class _Evidence:
 def estimate(arcs: OutArcs, tallies: Array, sets: int, seed_strength: float) -> SpreadsWithErrors:
     """Estimate each user's spread as a seed, and its error.
 
-    `tallies` stacks the `HitCounter` tallies of the sample's two halves, each of `sets` RR sets. `seed_strength` is the
+    `tallies` stacks the tallies of the sample's two halves, each of `sets` RR sets. `seed_strength` is the
     factor on a paid seed's own tries.
     """
-    users_per_set = np.float32(tallies.shape[1] / sets)
+    users_per_set = np.float32(tallies.shape[-1] / sets)
 
-    def column(number: int) -> Array:
-        return tallies[..., number].astype(np.float32)
+    def sets_and_hits(paid: int) -> tuple[Array, Array]:
+        return tallies[:, paid, SETS].astype(np.float32), tallies[:, paid].sum(axis=1, dtype=np.float32)
 
     def swept_counts(pull: float) -> SweptSums:
-        return sweep(arcs, 1 + users_per_set * column(SETS), pull)
+        return sweep(arcs, 1 + users_per_set * tallies[:, 0, SETS].astype(np.float32), pull)
 
-    evidence = _Evidence(column(SETS), column(HITS), swept_counts(1.0))
+    evidence = _Evidence(*sets_and_hits(0), swept_counts(1.0))
     unbiased = evidence.unbiased_gains(users_per_set)
     guess = _Guess.fitted(evidence)
     spreads = evidence.by_pieces(lambda users: 1 + guess.gains(evidence, users))
@@ -115,7 +115,7 @@ def estimate(arcs: OutArcs, tallies: Array, sets: int, seed_strength: float) -> 
         spreads = evidence.by_pieces(blend.spreads)
 
     if seed_strength != 1:  # Only the first step of a seed's cascade differs, so one more sweep is enough.
-        as_seeds = column(SETS_AS_SEED), column(HITS_AS_SEED)
+        as_seeds = sets_and_hits(1)
         unbiased = _Evidence(*as_seeds, swept_counts(seed_strength)).unbiased_gains(users_per_set)
         evidence = _Evidence(*as_seeds, sweep(arcs, spreads, seed_strength), spreads)
         blend = _Blend.fitted(evidence, unbiased, _Guess.fitted(evidence))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from revmax_spark.kernels.compiler import kernel, step
+from revmax_spark.kernels.compiler import in_place_kernel, routine
 from revmax_spark.kernels.parallel import for_each, slices, user_pieces
 from revmax_spark.kernels.primitives import prefetch
 from revmax_spark.kernels.simulation.forward_arcs import ForwardChances
@@ -83,7 +83,7 @@ def sweep(arcs: OutArcs, spreads: Array, pull: float = 1.0, into: SweptSums | No
     return sums
 
 
-@kernel
+@in_place_kernel
 def _match_returns(arcs: OutArcs, offsets: Array, sources: Array, inward: Array, first: int, stop: int) -> None:
     """Write the chance of the arc back for each arc out of the users from `first` to `stop`, into `arcs.returns`.
 
@@ -103,18 +103,18 @@ def _match_returns(arcs: OutArcs, offsets: Array, sources: Array, inward: Array,
             inward_arc += np.uint64(source <= follower)
 
 
-@step
+@routine
 def _packed(bits: Any) -> Any:
     rounded = (np.int64(bits) - _BITS_OF_ONE + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS
     return min(max(rounded, 0), 0xFFFF)
 
 
-@step
+@routine
 def _unpacked(packed: Any) -> Any:
     return np.uint32((np.uint32(packed) << np.uint32(_DROPPED_BITS)) + np.uint32(_BITS_OF_ONE)).view(np.float32)
 
 
-@kernel
+@in_place_kernel
 def _pack(first_half: Array, second_half: Array, packed: Array) -> None:
     """Round each user's two spreads, given as the bits of float32s, to 16 bits side by side for a single read."""
     for user in range(len(packed)):
@@ -122,7 +122,7 @@ def _pack(first_half: Array, second_half: Array, packed: Array) -> None:
         packed[user, 1] = _packed(second_half[user])
 
 
-@kernel
+@in_place_kernel
 def _sweep(arcs: OutArcs, spreads: Array, pull: np.float32, sums: SweptSums, first: int, stop: int) -> None:
     """Write the `sums` of the users from `first` to `stop`, given everybody's packed spreads."""
     one = np.float32(1)

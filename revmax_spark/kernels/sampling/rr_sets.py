@@ -1,158 +1,280 @@
-"""Drawing reverse-reachable (RR) sets.
+"""Drawing reverse-reachable (RR) sets. `tries` explains visits, turns and hits.
 
 A block of sets is one int32 array of users. Each set starts with its root, stored as ~root, which is negative.
 
-A search waits mostly on memory, so many sets advance as one breadth-first search. Its queue lists the visits
-(set << 32 | user) in the order of their discovery, and a hash table says which visits have been made.
+A search waits mostly on memory, so many sets advance as one breadth-first search. Its queue lists the visits in the
+order of their discovery, roots first, and a hash table gives each visit's *place* in it.
+
+A paid seed's tries may differ from other users'. The search then goes on from the users whose unpaid try reaches the
+set, and the members are those whose try as a seed would. The table of arcs is for the likelier kind of try, and a
+*pull* is a factor on its chances that gives the other kind.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from revmax_spark.kernels import hazards
-from revmax_spark.kernels.compiler import kernel, routine, step
-from revmax_spark.kernels.primitives import GOLDEN, below, prefetch, scramble
-from revmax_spark.kernels.sampling.live_arcs import (
-    ARC_BITS,
-    ARC_MASK,
-    STRIDE,
+from revmax_spark.kernels.arc_tables import ArcTables
+from revmax_spark.kernels.compiler import in_place_kernel, routine
+from revmax_spark.kernels.primitives import GOLDEN, below, coin, prefetch, scramble
+from revmax_spark.kernels.tries import (
     USER_BITS,
     USER_MASK,
     EvenArcs,
-    even_arcs,
-    strong_arcs,
+    Frontier,
+    account_of,
+    pull_needed,
+    take_even_turns,
+    take_turns,
+    user_of,
 )
 from revmax_spark.model.arrays import Array
 
-FIRST_TABLE_BITS = 15
-"""A search starts with a hash table of 2^15 slots, which fits the second-level cache, and doubles it as it needs."""
 _SLOTS_PER_VISIT = 4
 """A hash table this sparse rarely needs a second probe."""
-_EMPTY = -1
+_NONE = (1 << 31) - 1
+"""Stands for no visit or no arc, and is larger than the number of any."""
+
+_VISIT = np.dtype([("slot", "u4"), ("last_arc", "u4"), ("seen_for", "u4"), ("is_member", "u4")])
+"""A visit's slot in the hash table, its latest live arc, and the last visit for which `_covers` passed through it."""
+_LIVE_ARC = np.dtype([("source", "i8"), ("follower", "u4"), ("previous", "u4"), ("pull_needed", "f8")])
+"""An arc from the visit `source` to the one at the place `follower`. `_link_arcs` makes `source` a place too."""
 
 
-@kernel
-def random_roots(users: int, sets: int, state: Any) -> Array:
-    """Return a random user, below `users`, as the root of each set."""
+class SetRules(NamedTuple):
+    """What decides who is in an RR set, besides the arcs."""
+
+    unpaid_pull: float
+    member_pull: float
+    pending: Array
+    """Each user's chance of engaging anyway, which drops a set that they reach. It may be empty."""
+    lists_repeats: bool
+
+
+class SetSearch(NamedTuple):
+    """The working arrays for the RR sets that are drawn together."""
+
+    places: Array
+    """An open-addressed hash table of the visits' places."""
+    visits: Array
+    arcs: Array
+    stack: Array
+    by_set: Array
+
+
+def empty_search(room: int, sets: int) -> SetSearch:
+    """Make the arrays for so many sets at a time, with `room` for a power of two of visits and as many live arcs."""
+    places = np.full(_SLOTS_PER_VISIT * room, _NONE, np.uint32)
+    visits = np.empty(room, _VISIT)
+    return SetSearch(places, visits, np.empty(room, _LIVE_ARC), np.empty(room, np.uint32), np.empty(sets, np.int64))
+
+
+def random_roots(users: int, sets: int, stream: int) -> Array:
+    """Return a random user, below `users`, as the root of each set. `stream` seeds the random numbers."""
     roots = np.empty(sets, np.int64)
-    for i in range(sets):
-        state += GOLDEN
-        roots[i] = below(scramble(state), users)
+    _draw_roots(users, roots, np.uint64(stream))
     return roots
 
 
-@routine
-def insert(table: Array, bits: int, visit: int) -> bool:
-    """Put a visit in the first 2^bits slots of an open-addressed table, and say whether it is new."""
-    slot = (np.uint64(visit) * GOLDEN) >> np.uint64(64 - bits)
-    # One comparison covers "empty" and "already there", so that the common cases take no branch.
-    while min(np.uint64(table[slot] ^ visit), np.uint64(table[slot] ^ _EMPTY)) != 0:
-        slot = (slot + np.uint64(1)) & np.uint64((1 << bits) - 1)
-    is_new = table[slot] == _EMPTY
-    table[slot] = visit
-    return is_new
+@in_place_kernel
+def _draw_roots(users: int, roots: Array, state: Any) -> None:
+    for i in range(len(roots)):
+        state += GOLDEN
+        roots[i] = below(scramble(state), users)
 
 
-@routine
-def refill(table: Array, bits: int, visits: Array, count: int) -> None:
-    """Empty the hash table's first 2^bits slots, and insert the first `count` visits."""
-    for slot in range(1 << bits):
-        table[slot] = _EMPTY
-    for i in range(count):
-        insert(table, bits, visits[i])
+@in_place_kernel
+def draw_sets(
+    graph: EvenArcs | None,
+    tables: ArcTables | None,
+    rules: SetRules,
+    frontier: Frontier,
+    search: SetSearch,
+    roots: Array,
+    members: Array,
+    repeats: Array,
+    state: Any,
+) -> tuple[int, int, int, Any]:
+    """Write an RR set for each root into `members`, from either `graph` or `tables`, until some array is too short.
 
-
-@routine
-def _visit_sources(graph: EvenArcs, live: Array, count: int, table: Array, bits: int, visits: Array, tail: int) -> int:
-    """Queue the source of each live arc, unless its set has that user already. Return the queue's new length.
-
-    `live[:count]` are the arcs, `visits[:tail]` is the queue, and `table` is its hash table of 2^bits slots.
+    If the rules ask, `repeats` gets a user for each live arc into a set but the first from each member. Return how many
+    roots were done, how many entries of `members` and of `repeats` were written, and the random state at that point.
     """
-    for i in range(count):
-        user = np.int64(graph.sources[np.uint64(live[i] & ARC_MASK)])
-        prefetch(graph.offsets, user)
-        prefetch(graph.offsets, user + 1)
-        visit = (live[i] >> ARC_BITS << USER_BITS) | user
-        visits[np.uint64(tail)] = visit  # Writing first, and counting only if it is new, takes no branch.
-        tail += insert(table, bits, visit)
+    room = len(search.visits)
+    has_pulls = rules.unpaid_pull < 1 or rules.member_pull < 1
+    keeps_arcs = has_pulls or rules.lists_repeats
+    done = member_count = repeat_count = 0
+    while done < len(roots) and max(member_count, repeat_count) + room <= len(members):
+        first_state = state
+        sets = min(len(search.by_set), len(roots) - done)
+        head = tail = arcs = 0
+        for number in range(sets):
+            _, tail = _place_of(frontier, search, number << USER_BITS | roots[done + number], tail)
+            if tables is not None:
+                prefetch(tables.records, roots[done + number])
+        while head < tail:
+            if tables is not None:
+                head, hits, state = take_turns(tables, frontier, head, tail, state)
+            if graph is not None:
+                head, hits, state = take_even_turns(graph, frontier, head, tail, state)
+            if max(tail, sets + arcs) + hits > room:
+                return done, member_count, repeat_count, first_state
+            tail = _visit_hits(frontier, search, hits, tail, arcs, has_pulls, rules.unpaid_pull, scramble(~state))
+            arcs += hits * keeps_arcs
+        count = _link_arcs(frontier, search, arcs, tail)
+        if has_pulls:
+            _flag_members(search, rules, arcs, count, sets)
+        if len(rules.pending):
+            state += GOLDEN
+            _drop_pending(frontier, search, rules.pending, tail, count, scramble(state))
+        member_count = _write_sets(frontier, search, count, sets, members, member_count)
+        if rules.lists_repeats:
+            repeat_count = _write_repeats(frontier, search, rules.member_pull, arcs, sets, repeats, repeat_count)
+        for place in range(count):
+            search.places[search.visits[place].slot] = _NONE
+        done += sets
+    return done, member_count, repeat_count, state
+
+
+@routine
+def _place_of(frontier: Frontier, search: SetSearch, visit: int, count: int) -> tuple[Any, int]:
+    """Return a visit's place among the first `count` in the queue, or append it. Also return the queue's new length."""
+    mask = np.uint64(len(search.places) - 1)
+    slot = (np.uint64(visit) * GOLDEN >> np.uint64(32)) & mask
+    # The visit is written first and counted only if it is new. An empty slot then matches it, with no further branch.
+    end = np.uint64(count)
+    frontier.visits[end] = visit
+    while frontier.visits[min(np.uint64(search.places[slot]), end)] != visit:
+        slot = (slot + np.uint64(1)) & mask
+    place = min(np.uint64(search.places[slot]), end)
+    search.places[slot] = place
+    new = search.visits[end]
+    new.slot = slot
+    new.last_arc = new.seen_for = _NONE
+    new.is_member = True
+    return place, count + (place == end)
+
+
+@routine
+def _visit_hits(
+    frontier: Frontier, search: SetSearch, hits: int, tail: int, arcs: int, has_pulls: bool, pull: float, salt: Any
+) -> int:
+    """Note the hits after the first `arcs` live arcs, and queue the users whom they reach under `pull`.
+
+    `tail` is the queue's length, and the new length is returned.
+    """
+    for i in range(hits):
+        needed = pull_needed(frontier, i, salt) if has_pulls else 0.0
+        arc = search.arcs[np.uint64(arcs + i)]
+        arc.source = frontier.hit[i]
+        arc.follower = frontier.hit_by[i]
+        arc.pull_needed = needed
+        if needed < pull:
+            _, tail = _place_of(frontier, search, frontier.hit[i], tail)
     return tail
 
 
 @routine
-def write_sets(visits: Array, count: int, sets: int, ends: Array, members: Array, used: int) -> None:
-    """Write the first `count` visits into `members` as RR sets, from `used` on. The first `sets` visits are the roots.
+def _link_arcs(frontier: Frontier, search: SetSearch, arcs: int, count: int) -> int:
+    """Chain each visit's live arcs, and strike out duplicates. Return the number of visits, which was `count`.
 
-    This is a counting sort by set, and `ends` is room for its counts.
+    It grows by the users who reach a set only as seeds.
+    """
+    for number in range(arcs):
+        arc = search.arcs[number]
+        place, count = _place_of(frontier, search, arc.source, count)
+        arc.source = place
+        arc.previous = search.visits[place].last_arc
+        search.visits[place].last_arc = number
+        # A follower's events come one after another, so a second event on an arc can only repeat the last arc.
+        if arc.previous != _NONE and search.arcs[arc.previous].follower == arc.follower:
+            arc.pull_needed = np.inf
+    return count
+
+
+@routine
+def _flag_members(search: SetSearch, rules: SetRules, arcs: int, count: int, sets: int) -> None:
+    """Leave as members only the roots, and the users who reach their root by a try under `rules.member_pull`."""
+    for place in range(sets, count):
+        search.visits[place].is_member = False
+    for number in range(arcs):
+        search.visits[search.arcs[number].source].is_member |= search.arcs[number].pull_needed < rules.member_pull
+    for place in range(sets, count if rules.member_pull < rules.unpaid_pull else sets):
+        search.visits[place].is_member = _covers(search, place, rules.member_pull)
+
+
+@routine
+def _covers(search: SetSearch, place: int, pull: float) -> bool:
+    """Say whether a visit's user would reach the root as a seed whose tries are weaker than others', by `pull`.
+
+    One of the seed's arcs may end at a user who is in the set only through the seed's unpaid tries, which a seed does
+    not make. So follow live arcs from the seed's own, around the seed, to any visit that was found before it.
+    """
+    search.visits[place].seen_for = place
+    search.stack[0] = place
+    waiting = 1
+    while waiting:
+        waiting -= 1
+        number = search.visits[search.stack[waiting]].last_arc
+        while number != _NONE:
+            arc = search.arcs[number]
+            if arc.source != place or arc.pull_needed < pull:
+                if arc.follower < place:
+                    return True
+                if search.visits[arc.follower].seen_for != place:
+                    search.visits[arc.follower].seen_for = place
+                    search.stack[waiting] = arc.follower
+                    waiting += 1
+            number = arc.previous
+    return False
+
+
+@routine
+def _drop_pending(frontier: Frontier, search: SetSearch, pending: Array, reached: int, count: int, salt: Any) -> None:
+    """Empty each set in which a user engages anyway. Of the `count` visits, the first `reached` reach a root unpaid."""
+    for place in range(reached):
+        visit = frontier.visits[place]
+        if coin(salt, account_of(visit), user_of(visit)) < pending[user_of(visit)]:
+            search.visits[account_of(visit)].is_member = False  # A set's number is its root's place.
+    for place in range(count):
+        search.visits[place].is_member &= search.visits[account_of(frontier.visits[place])].is_member
+
+
+@routine
+def _write_sets(frontier: Frontier, search: SetSearch, count: int, sets: int, members: Array, used: int) -> int:
+    """Write the members among the first `count` visits into `members` from `used` on, and return where they end.
+
+    This is a counting sort by set.
     """
     for number in range(sets):
-        ends[number] = 0
-    for i in range(count):
-        ends[np.uint64(visits[i] >> USER_BITS)] += 1
+        search.by_set[number] = 0
+    for place in range(count):
+        search.by_set[account_of(frontier.visits[place])] += search.visits[place].is_member
     for number in range(sets):
-        members[used] = ~(visits[number] & USER_MASK)
-        size = ends[number]
-        ends[number] = used + 1
+        size = search.by_set[number]
+        search.by_set[number] = used
         used += size
-    for i in range(sets, count):
-        its_set = np.uint64(visits[i] >> USER_BITS)
-        members[np.uint64(ends[its_set])] = visits[i] & USER_MASK
-        ends[its_set] += 1
+    for place in range(count):
+        if search.visits[place].is_member:
+            visit = frontier.visits[place]
+            user = visit & USER_MASK
+            members[np.uint64(search.by_set[account_of(visit)])] = ~user if place < sets else user
+            search.by_set[account_of(visit)] += 1
+    return used
 
 
-@kernel
-def grown(array: Array, used: int, size: int) -> Array:
-    """Return a larger array that starts with the same `used` entries."""
-    larger = np.empty(size, array.dtype)
-    for i in range(used):  # A loop compiles much sooner than an assignment to a slice.
-        larger[i] = array[i]
-    return larger
+@routine
+def _write_repeats(
+    frontier: Frontier, search: SetSearch, pull: float, arcs: int, sets: int, repeats: Array, used: int
+) -> int:
+    """Write into `repeats`, from `used` on, the user of each arc that is live under `pull` and adds no member.
 
-
-@step
-def with_room(table: Array, bits: int, visits: Array, tail: int, more: int) -> tuple[Array, int, Array]:
-    """Return the hash table, the log2 of its size and the queue, grown if `more` new visits would crowd them."""
-    if (tail + more) * _SLOTS_PER_VISIT > 1 << bits:
-        while (tail + more) * _SLOTS_PER_VISIT > 1 << bits:
-            bits += 1
-        if len(table) < 1 << bits:
-            table = np.empty(1 << bits, np.int64)
-            visits = grown(visits, tail, (1 << bits) // 2)
-        refill(table, bits, visits, tail)
-    return table, bits, visits
-
-
-@kernel
-def draw_sets(graph: EvenArcs, roots: Array, together: int, expected_members: int, state: Any) -> Array:
-    """Return one RR set for each root, end to end in one array, each starting with ~root.
-
-    It searches for `together` sets at a time. `expected_members` is the array's first size, and `state` seeds the
-    draws.
+    Return where they end.
     """
-    live = np.empty(2 * STRIDE + 4 * len(graph.events) + 256, np.int64)  # A user's events stay far below four an arc.
-    table = np.empty(1 << FIRST_TABLE_BITS, np.int64)
-    visits = np.empty(len(table), np.int64)
-    ends = np.empty(together, np.int64)
-    members = np.empty(expected_members, np.int32)
-    used = 0
-    for first in range(0, len(roots), together):
-        sets = min(together, len(roots) - first)
-        for number in range(sets):
-            visits[number] = number << USER_BITS | roots[first + number]
-            prefetch(graph.offsets, roots[first + number])
-        head = 0
-        tail = sets
-        bits = FIRST_TABLE_BITS
-        refill(table, bits, visits, tail)
-        while head < tail:
-            if graph.constant > hazards.STRONG:
-                head, count, state = strong_arcs(graph, visits, head, tail, live, state)
-            else:
-                head, count, state = even_arcs(graph, visits, head, tail, live, state)
-            table, bits, visits = with_room(table, bits, visits, tail, count)
-            tail = _visit_sources(graph, live, count, table, bits, visits, tail)
-        if used + tail > len(members):
-            members = grown(members, used, 2 * (used + tail))
-        write_sets(visits, tail, sets, ends, members, used)
-        used += tail
-    return members[:used]
+    for number in range(arcs):
+        place = np.uint64(search.arcs[number].source)
+        is_live = search.arcs[number].pull_needed < pull
+        repeats[np.uint64(used)] = user_of(frontier.visits[place])
+        used += is_live & ((place < sets) | (search.visits[place].is_member == 0))
+        search.visits[place].is_member &= not is_live
+    return used

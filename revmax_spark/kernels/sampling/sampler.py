@@ -1,6 +1,6 @@
-"""Samplers, which draw RR sets from a graph under one diffusion.
+"""The sampler, which draws RR sets from a graph under one diffusion.
 
-To draw some in memory, call `sampler_for(graph.arrays() | sampling_tables(graph), diffusion).draw(...)`.
+To draw some in memory, call `Sampler(graph.arrays(), diffusion).draw(...)`.
 """
 
 from collections.abc import Container, Mapping
@@ -8,14 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from revmax_spark.kernels import hazards
 from revmax_spark.kernels.arc_tables import ArcTables, arc_tables
 from revmax_spark.kernels.chances import arcs_under, inward_chances
-from revmax_spark.kernels.sampling.live_arcs import STRIDE, EvenArcs
-from revmax_spark.kernels.sampling.rr_sets import draw_sets
-from revmax_spark.kernels.sampling.table_sets import draw_table_sets
-from revmax_spark.kernels.tries import empty_frontier
-from revmax_spark.model.arrays import Allocate, Array, frozen, in_memory
+from revmax_spark.kernels.sampling.rr_sets import SetRules, draw_sets, empty_search
+from revmax_spark.kernels.tries import EvenArcs, empty_frontier
+from revmax_spark.model.arrays import Allocate, Array, in_memory
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
 
@@ -24,21 +21,18 @@ _VISITS_TOGETHER = 5000
 hash table still fits the second-level cache."""
 _MOST_TOGETHER = 2048
 """Drawing more sets than this side by side gains nothing, however small they are."""
+_FIRST_ROOM = 1 << 14
+"""A search starts with room for this many visits, three times what it should need, and doubles it when it runs out."""
 
 
 def sampling_tables(graph: Graph) -> dict[str, Array]:
-    """Return what the samplers read besides the graph's own offsets, sources and probabilities."""
-    return {"constant": np.array([graph.rule]), "events": hazards.events_by_degree(frozen(graph.offsets), graph.rule)}
+    """Return what the sampler reads besides the graph's own offsets, sources and probabilities."""
+    return {"constant": np.array([graph.rule])}
 
 
 def follows_rule(names: Container[str], diffusion: Diffusion) -> bool:
     """Say whether all arcs into a user have one chance, so that no table is needed. `names` name the graph's arrays."""
     return diffusion.arcs_as_modelled and "probabilities" not in names
-
-
-def sets_together(mean_size: float) -> int:
-    """Return how many RR sets of this mean size to draw side by side, so that their waits for memory overlap."""
-    return int(min(max(_VISITS_TOGETHER / mean_size, 1), _MOST_TOGETHER))
 
 
 def reverse_table(arrays: Mapping[str, Array], diffusion: Diffusion, allocate: Allocate = in_memory) -> ArcTables:
@@ -51,44 +45,52 @@ def reverse_table(arrays: Mapping[str, Array], diffusion: Diffusion, allocate: A
     return arc_tables(arrays["offsets"], arrays["sources"], [partial(inward_chances, arcs)], no_levels, allocate)
 
 
-def _room_for_members(roots: Array, mean_size: float) -> int:
-    """Return the room to allocate for a block: a quarter more than expected, so that it seldom has to grow."""
-    return int(1.25 * mean_size * len(roots)) + 1024
-
-
-class RuleSampler:
-    """Draws RR sets straight from the graph, if all arcs into a user have one chance. Threads may share one."""
-
-    def __init__(self, arrays: Mapping[str, Array]) -> None:
-        offsets, sources, events = (frozen(arrays[name]) for name in ("offsets", "sources", "events"))
-        self._arcs = EvenArcs(offsets, sources, events, float(arrays["constant"][0]))
-
-    def draw(self, roots: Array, stream: int, mean_size: float) -> Array:
-        """Return one RR set for each root, laid out as `rr_sets` says. `stream` seeds the random numbers."""
-        room = _room_for_members(roots, mean_size)
-        return draw_sets(self._arcs, roots, sets_together(mean_size), room, np.uint64(stream))
-
-
-class TableSampler:
-    """Draws RR sets from the diffusion's `reverse_table`, and builds that unless it is given. Threads may share one."""
+class Sampler:
+    """Draws RR sets, from the diffusion's `reverse_table` if it needs one or is given one. Threads may share it."""
 
     def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion, table: ArcTables | None = None) -> None:
-        self._table = table or reverse_table(arrays, diffusion)
-        self._seed_strength = diffusion.seed_strength
-        pending = diffusion.pending
-        self._pending = np.zeros(len(arrays["offsets"]) - 1 if pending else 0, np.float32)
-        self._pending[pending.users] = pending.chances
+        self._arcs: EvenArcs | ArcTables
+        if table is None and follows_rule(arrays, diffusion):
+            self._arcs = EvenArcs.of(arrays["offsets"], arrays["sources"], float(arrays["constant"][0]))
+        else:
+            self._arcs = table or reverse_table(arrays, diffusion)
+        pending = np.zeros(len(arrays["offsets"]) - 1 if diffusion.pending else 0, np.float32)
+        pending[diffusion.pending.users] = diffusion.pending.chances
+        seed_strength = float(diffusion.seed_strength)
+        self._rules = SetRules(min(1 / seed_strength, 1.0), min(seed_strength, 1.0), pending, lists_repeats=False)
+        self._room = _FIRST_ROOM
 
     def draw(self, roots: Array, stream: int, mean_size: float) -> Array:
-        """Return RR sets like `RuleSampler.draw`, less those whose root would engage anyway, by an open try."""
-        together = sets_together(mean_size)
-        frontier = empty_frontier(self._table, STRIDE, np.zeros(together, np.int64))
-        room = _room_for_members(roots, mean_size)
-        return draw_table_sets(
-            self._table, frontier, self._seed_strength, self._pending, roots, together, room, np.uint64(stream)
-        )
+        """Return an RR set for each root, laid out as `rr_sets` says, less those that a pending engagement covers.
 
+        `stream` seeds the random numbers, and `mean_size` is the expected size of a set.
+        """
+        return self._search(self._rules, roots, stream, mean_size)[0]
 
-def sampler_for(arrays: Mapping[str, Array], diffusion: Diffusion) -> RuleSampler | TableSampler:
-    """Return the quicker sampler that is exact for this diffusion."""
-    return RuleSampler(arrays) if follows_rule(arrays, diffusion) else TableSampler(arrays, diffusion)
+    def draw_with_repeats(self, roots: Array, stream: int, mean_size: float, paid: bool) -> tuple[Array, Array]:
+        """Return the sets as `draw` does, and a user for each live arc into a set that added no member to it.
+
+        `paid` says whether both are for users' tries as seeds, or for their unpaid tries.
+        """
+        member_pull = self._rules.member_pull if paid else self._rules.unpaid_pull
+        return self._search(self._rules._replace(member_pull=member_pull, lists_repeats=True), roots, stream, mean_size)
+
+    def _search(self, rules: SetRules, roots: Array, stream: int, mean_size: float) -> tuple[Array, Array]:
+        """Call the kernel until all roots are done, with more room whenever it could do none."""
+        together = int(min(max(_VISITS_TOGETHER / mean_size, 1), _MOST_TOGETHER))
+        arcs = (self._arcs, None) if isinstance(self._arcs, EvenArcs) else (None, self._arcs)
+        member_pieces = []
+        repeat_pieces = []
+        while len(roots) or not member_pieces:
+            room = self._room
+            frontier = empty_frontier(self._arcs.largest_degree, room, np.zeros(together, np.int64))
+            members, repeats = np.empty((2, int(1.25 * mean_size * len(roots)) + room), np.int32)
+            done, member_count, repeat_count, stream = draw_sets(
+                *arcs, rules, frontier, empty_search(room, together), roots, members, repeats, np.uint64(stream)
+            )
+            member_pieces.append(members[:member_count])
+            repeat_pieces.append(repeats[:repeat_count])
+            if len(roots) and not done:
+                self._room = 2 * room
+            roots = roots[done:]
+        return np.concatenate(member_pieces), np.concatenate(repeat_pieces)

@@ -1,17 +1,19 @@
 """Forward simulation of one ad's independent cascade, for every prefix of its seeds at once.
 
 What is pending starts a run. Then seeds join one at a time, and each carries on what the earlier ones left. Several
-runs advance together, with a bit each in a user's mark, because memory latency is the limit.
+runs advance together, with a bit each in a user's mark, because memory latency is the limit. Each run takes its next
+seed as soon as its own cascade has died out, so that none waits for another.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from revmax_spark.kernels.arc_tables import SPREAD_AT_LEVEL, ArcTables
-from revmax_spark.kernels.compiler import kernel, routine
+from revmax_spark.kernels.arc_tables import ArcTables
+from revmax_spark.kernels.compiler import in_place_kernel, routine
 from revmax_spark.kernels.primitives import prefetch
 from revmax_spark.kernels.simulation.runs import (
+    ACCOUNT_FIELDS,
     ODDS,
     PENDING,
     PULL,
@@ -22,12 +24,29 @@ from revmax_spark.kernels.simulation.runs import (
     jump,
     next_pending,
     offer,
+    spread_of,
+    try_arcs,
 )
-from revmax_spark.kernels.tries import Frontier, empty_frontier, take_turns, thinned
+from revmax_spark.kernels.tries import USER_BITS, Frontier, account_of, empty_frontier, user_of
 from revmax_spark.model.arrays import Array
 
 RUNS_TOGETHER = 32
-"""One seed reaches few users, so runs advance together to overlap their waits for memory. 16 take a fifth longer."""
+"""One seed reaches few users, so runs advance together to overlap their waits for memory. A mark has this many bits."""
+_SEEDS_AHEAD = 4
+"""A seed's record is prefetched this many seeds before its turn."""
+
+_RUN = np.dtype(
+    [
+        ("offers", "i8"),  # How many seeds have had their offer.
+        ("column", "i8"),  # The next of the lengths to measure.
+        ("reach", "i8"),  # The users who have engaged.
+        ("tried", "i8"),  # Those of them who have tried their arcs.
+        ("billed", "i8"),  # Those of the latter who are billed.
+        ("billed_before", "i8"),  # As `billed` was before the latest offer.
+        ("unpaid", "f8"),  # The incentives of the offers that were declined.
+        *ACCOUNT_FIELDS,  # They come last, or Numba would warn that it takes a run for a subtype of an account.
+    ]
+)
 
 
 class RunMarks(NamedTuple):
@@ -37,10 +56,7 @@ class RunMarks(NamedTuple):
     """For each user, a bit for each run."""
     marked: Array
     """The users whose marks must be wiped."""
-    sizes: Array
-    """The billed engagements of each run."""
-    unpaid: Array
-    """The incentives of the offers that were declined in each run."""
+    runs: Array
 
 
 class Cascade:
@@ -48,13 +64,9 @@ class Cascade:
 
     def __init__(self, tables: ArcTables, audiences: Audiences, starts: Starts, lengths: Array) -> None:
         users = tables.records.shape[1]
-        self._frontier = empty_frontier(tables, RUNS_TOGETHER * users, np.zeros(RUNS_TOGETHER, np.int64))
-        self._progress = RunMarks(
-            marks=np.zeros(users, np.uint32),
-            marked=np.empty(users + 1, np.uint32),
-            sizes=np.zeros(RUNS_TOGETHER, np.int64),
-            unpaid=np.zeros(RUNS_TOGETHER),
-        )
+        self._frontier = empty_frontier(tables.largest_degree, RUNS_TOGETHER * users, np.zeros(RUNS_TOGETHER, np.int64))
+        self._marks = np.zeros(users, np.uint32)
+        self._marked = np.empty(users + 1, np.uint32)
         self._tables = tables
         self._audiences = audiences
         self._starts = starts
@@ -66,134 +78,15 @@ class Cascade:
         `scenarios` has the axes run, ad and factor, and a multiple of RUNS_TOGETHER runs.
         """
         tallies = empty_tallies(len(scenarios), len(self._lengths), len(self._starts.seeds))
-        ad = self._tables, SPREAD_AT_LEVEL, self._audiences, self._starts, self._lengths, scenarios[:, 0].copy()
-        _simulate(*ad, self._frontier, self._progress, tallies, np.uint64(stream))
+        progress = RunMarks(self._marks, self._marked, np.zeros(RUNS_TOGETHER, _RUN))
+        ad = self._tables, self._audiences, self._starts, self._lengths, scenarios[:, 0].copy()
+        _simulate(*ad, self._frontier, progress, tallies, np.uint64(stream))
         return tallies
 
 
-@routine
-def _engage(frontier: Frontier, progress: RunMarks, user: Any, run: Any, tail: int, count: int) -> tuple[int, int]:
-    """Queue the user unless they have engaged in this run. Return the new lengths of the queue and of `marked`.
-
-    `tail` and `count` are those lengths now. Writing first and counting after takes no branch.
-    """
-    mark = progress.marks[user]
-    new = 1 - ((mark >> run) & 1)
-    progress.marks[user] = mark | (1 << run)
-    progress.marked[np.uint64(count)] = user
-    frontier.users[np.uint64(tail)] = user
-    frontier.accounts[np.uint64(tail)] = run
-    progress.sizes[run] += new
-    return tail + new, count + (mark == 0)
-
-
-@routine
-def _start_pending(
-    spread_at: Array,
-    levels: Array,
-    starts: Starts,
-    scenarios: Array,
-    frontier: Frontier,
-    progress: RunMarks,
-    state: Any,
-) -> tuple[int, int, Any]:
-    """Queue the pending engagements that come true. Return the lengths of the queue and `marked`, and the state."""
-    tail = count = 0
-    for run in range(RUNS_TOGETHER):
-        at, state = next_pending(starts.chances, 0, len(starts.pending), scenarios[run, PENDING], state)
-        while at < len(starts.pending):
-            frontier.controls[run] += spread_at[levels[starts.pending[at]]]
-            tail, count = _engage(frontier, progress, np.uint64(starts.pending[at]), run, tail, count)
-            at, state = next_pending(starts.chances, at + 1, len(starts.pending), scenarios[run, PENDING], state)
-    return tail, count, state
-
-
-@routine
-def _offer(
-    spread_at: Array,
-    levels: Array,
-    starts: Starts,
-    rank: int,
-    scenarios: Array,
-    frontier: Frontier,
-    progress: RunMarks,
-    count: int,
-    state: Any,
-) -> tuple[int, int, Any]:
-    """Start a new queue with the seed of this `rank`, in each run in which it accepts.
-
-    `count` is the length of `marked`. Return the new lengths of the queue and of `marked`, and the random state.
-    """
-    seed = np.uint64(starts.seeds[rank])
-    tail = 0
-    for run in range(RUNS_TOGETHER):
-        accepts, chance, state = offer(starts.acceptance[rank], scenarios[run, ODDS], state)
-        if chance < 1:
-            frontier.controls[run] += (accepts - chance) * spread_at[levels[seed]]
-            frontier.variances[run] += chance * (1 - chance) * spread_at[levels[seed]] ** 2
-        if accepts:
-            tail, count = _engage(frontier, progress, seed, run, tail, count)
-        else:
-            progress.unpaid[run] += starts.incentives[rank]
-    return tail, count, state
-
-
-@routine
-def _spread(
-    tables: ArcTables,
-    spread_at: Array,
-    audiences: Audiences,
-    thin: bool,
-    frontier: Frontier,
-    progress: RunMarks,
-    tail: int,
-    count: int,
-    state: Any,
-) -> tuple[int, int, Any]:
-    """Run the cascades on from the `tail` queued users until they die out.
-
-    `thin` says whether any run is weaker than the table, and `count` is the length of `marked`. Return the new lengths
-    of the queue and of `marked`, and the random state.
-    """
-    levels = tables.levels[0]
-    head = 0
-    while head < tail:
-        first = head
-        head, hits, state = take_turns(tables, frontier, head, tail, state)
-        if thin:
-            hits, state = thinned(tables, spread_at, frontier, hits, state)
-        for i in range(hits):
-            prefetch(progress.marks, frontier.hit[i])
-            prefetch(levels, frontier.hit[i])
-        for i in range(hits):
-            user = np.uint64(frontier.hit[i])
-            run = int(frontier.accounts[frontier.hit_by[i]])
-            frontier.controls[np.uint64(run)] += spread_at[levels[user]]
-            tail, count = _engage(frontier, progress, user, run, tail, count)
-        for place in range(first, head if audiences.strangers[0] else first):
-            run = int(frontier.accounts[place])
-            stranger, state = jump(audiences, frontier, run, state)
-            if stranger >= 0:
-                frontier.controls[run] += spread_at[levels[stranger]]
-                tail, count = _engage(frontier, progress, np.uint64(stranger), run, tail, count)
-    return tail, count, state
-
-
-@routine
-def _unbilled(frontier: Frontier, progress: RunMarks, billed: Array, tail: int) -> int:
-    """Subtract the queued users who are not billed from their runs' sizes, and return how many there were."""
-    count = 0
-    for place in range(tail if len(billed) else 0):
-        free = not billed[frontier.users[place]]
-        progress.sizes[frontier.accounts[place]] -= free
-        count += free
-    return count
-
-
-@kernel
+@in_place_kernel
 def _simulate(
     tables: ArcTables,
-    spread_at: Array,
     audiences: Audiences,
     starts: Starts,
     lengths: Array,
@@ -203,36 +96,111 @@ def _simulate(
     tallies: Tallies,
     state: Any,
 ) -> None:
-    levels = tables.levels[0]
+    """Simulate a run for each of `scenarios`, and add what it brings at each of `lengths` to the `tallies`."""
     for first in range(0, len(scenarios), RUNS_TOGETHER):
-        count = column = reach = 0
-        factors = scenarios[first : first + RUNS_TOGETHER]
+        tail = count = 0
         thin = False
-        for run in range(RUNS_TOGETHER):
-            progress.sizes[run] = 0
-            progress.unpaid[run] = 0.0
-            frontier.pulls[run] = factors[run, PULL]
-            frontier.controls[run] = frontier.variances[run] = 0.0
-            thin |= frontier.pulls[run] < 1
-        for length in range(len(starts.seeds) + 1):
-            if length == 0:
-                tail, count, state = _start_pending(spread_at, levels, starts, factors, frontier, progress, state)
-            else:
-                tail, count, state = _offer(
-                    spread_at, levels, starts, length - 1, factors, frontier, progress, count, state
-                )
-            tail, count, state = _spread(tables, spread_at, audiences, thin, frontier, progress, tail, count, state)
-            reach += tail
-            added = tail - _unbilled(frontier, progress, audiences.billed[0], tail)
-            if length:
-                tallies.added[length - 1] += added
-            while column < len(lengths) and lengths[column] == length:
-                for run in range(RUNS_TOGETHER):
-                    tallies.sizes[first + run, column] = progress.sizes[run]
-                    tallies.controls[first + run, column] = frontier.controls[run]
-                    tallies.unpaid[first + run, column] = progress.unpaid[run]
-                    tallies.variances[column] += frontier.variances[run]
-                tallies.reach[column] += reach
-                column += 1
+        for number in range(RUNS_TOGETHER):
+            run = progress.runs[number]
+            run.control = run.variance = run.unpaid = 0.0
+            run.offers = run.column = run.reach = run.tried = run.billed = 0
+            run.pull = scenarios[first + number, PULL]
+            thin |= run.pull < 1
+            at = -1
+            while True:
+                factor = scenarios[first + number, PENDING]
+                at, state = next_pending(starts.chances, at + 1, len(starts.pending), factor, state)
+                if at == len(starts.pending):
+                    break
+                visit = number << USER_BITS | starts.pending[at]
+                run.control += spread_of(tables, frontier, visit)
+                prefetch(tables.records, starts.pending[at])
+                tail, count = _engage(frontier, progress, visit, tail, count)
+        while True:
+            for number in range(RUNS_TOGETHER):
+                run = progress.runs[number]
+                while run.tried == run.reach and run.offers <= len(starts.seeds):
+                    _measure(run, lengths, tallies, first + number)
+                    if run.offers < len(starts.seeds):
+                        coming = starts.seeds[min(run.offers + _SEEDS_AHEAD, len(starts.seeds) - 1)]
+                        prefetch(tables.records, coming)
+                        prefetch(progress.marks, coming)
+                        visit = number << USER_BITS | starts.seeds[run.offers]
+                        odds = scenarios[first + number, ODDS]
+                        accepts, state = offer(tables, frontier, run, visit, starts.acceptance[run.offers], odds, state)
+                        if accepts:
+                            tail, count = _engage(frontier, progress, visit, tail, count)
+                        else:
+                            run.unpaid += starts.incentives[run.offers]
+                    run.offers += 1
+            if not tail:
+                break
+            tail, count, state = _spread(tables, audiences, thin, frontier, progress, tail, count, state)
         for i in range(count):
             progress.marks[progress.marked[i]] = 0
+
+
+@routine
+def _engage(frontier: Frontier, progress: RunMarks, visit: int, tail: int, count: int) -> tuple[int, int]:
+    """Queue a visit unless its user has engaged in that run. Return the new lengths of the queue and of `marked`.
+
+    `tail` and `count` are those lengths now. Writing first and counting after takes no branch.
+    """
+    mark = np.int64(progress.marks[user_of(visit)])
+    new = ~mark >> (visit >> USER_BITS) & 1
+    progress.marks[user_of(visit)] = mark | 1 << (visit >> USER_BITS)
+    progress.marked[np.uint64(count)] = user_of(visit)
+    frontier.visits[np.uint64(tail)] = visit
+    progress.runs[account_of(visit)].reach += new
+    return tail + new, count + (mark == 0)
+
+
+@routine
+def _measure(run: Any, lengths: Array, tallies: Tallies, row: int) -> None:
+    """Note in the `tallies` what a run has brought, now that the cascade of its latest seed has died out."""
+    if run.offers:
+        tallies.added[np.uint64(run.offers - 1)] += run.billed - run.billed_before
+    run.billed_before = run.billed
+    while run.column < len(lengths) and lengths[np.uint64(run.column)] == run.offers:
+        tallies.sizes[row, run.column] = run.billed
+        tallies.controls[row, run.column] = run.control
+        tallies.unpaid[row, run.column] = run.unpaid
+        tallies.variances[run.column] += run.variance
+        tallies.reach[run.column] += run.reach
+        run.column += 1
+
+
+@routine
+def _spread(
+    tables: ArcTables,
+    audiences: Audiences,
+    thin: bool,
+    frontier: Frontier,
+    progress: RunMarks,
+    queued: int,
+    count: int,
+    state: Any,
+) -> tuple[int, int, Any]:
+    """Let the `queued` users try their arcs, and leave in the queue only those whom they engage.
+
+    `thin` says whether any run is weaker than the table, and `count` is the length of `marked`. Return the new lengths
+    of the queue and of `marked`, and the random state.
+    """
+    head = 0
+    tail = queued
+    while head < queued:
+        head, hits, state = try_arcs(tables, frontier, progress.runs, thin, head, queued, progress.marks, state)
+        for i in range(hits):
+            tail, count = _engage(frontier, progress, frontier.hit[i], tail, count)
+    for place in range(queued):
+        visit = frontier.visits[place]
+        run = progress.runs[account_of(visit)]
+        run.tried += 1
+        run.billed += audiences.billed.shape[1] == 0 or audiences.billed[0, user_of(visit)]
+        if audiences.gone.shape[1]:
+            stranger, state = jump(tables, audiences, frontier, run, visit, state)
+            if stranger >= 0:
+                tail, count = _engage(frontier, progress, stranger, tail, count)
+    for place in range(tail - queued):
+        frontier.visits[place] = frontier.visits[np.uint64(queued + place)]
+    return tail - queued, count, state

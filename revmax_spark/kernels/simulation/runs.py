@@ -1,4 +1,7 @@
-"""What cascades and races share: how a run starts, and what it counts."""
+"""What cascades and races share: how a run starts, how its users try their arcs, and what it counts.
+
+`tries` explains visits, hits and accounts.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,15 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from revmax_spark.kernels.arc_tables import SPREAD_AT_LEVEL
+from revmax_spark.kernels.arc_tables import SPREAD_AT_LEVEL, ArcTables
 from revmax_spark.kernels.compiler import routine
-from revmax_spark.kernels.primitives import GOLDEN, below, scramble, unit
-from revmax_spark.kernels.tries import Frontier
+from revmax_spark.kernels.primitives import GOLDEN, below, prefetch, scramble, unit
+from revmax_spark.kernels.tries import USER_MASK, Frontier, account_of, pull_needed, record_of, take_turns, user_of
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion
 
 PULL, PENDING, ODDS, OUTCOME = range(4)
 """The columns of a run's scenario: its factors on arcs' chances, pending chances, offers' odds and the final count."""
+
+ACCOUNT_FIELDS = [
+    ("pull", "f8"),  # A factor of at most 1 on the table's probabilities.
+    ("control", "f8"),  # A control variate: the summed spreads of the users hit, less what was expected.
+    ("variance", "f8"),  # The variance of `control`, given which users tried their arcs.
+]
 
 
 class Audiences(NamedTuple):
@@ -103,16 +112,74 @@ def empty_tallies(runs: int, columns: int, seeds: int) -> Tallies:
 
 
 @routine
-def offer(acceptance: float, odds: float, state: Any) -> tuple[bool, float, Any]:
-    """Draw whether an offer is taken up. Return that, its chance, and the random state.
+def spread_of(tables: ArcTables, frontier: Frontier, visit: int) -> float:
+    """Return the rough spread of a visit's user, for the control variate."""
+    return SPREAD_AT_LEVEL[tables.levels[np.uint64(frontier.row_of[account_of(visit)]), user_of(visit)]]
 
-    The chance is `acceptance` with its odds multiplied by `odds`. A sure offer takes no random number.
+
+@routine
+def try_arcs(
+    tables: ArcTables, frontier: Frontier, accounts: Array, thin: bool, head: int, tail: int, marks: Array, state: Any
+) -> tuple[int, int, Any]:
+    """Do as `take_turns` does, and bring the accounts' control variates up to date.
+
+    With `thin`, some hits are dropped at random, so that an arc is live with the table's chance times its account's
+    `pull`. So one table, built for the highest probabilities, serves weaker runs too. Each hit's entry in `marks`, an
+    array by user, is prefetched for the caller.
+    """
+    first = head
+    head, hits, state = take_turns(tables, frontier, head, tail, state)
+    for i in range(hits):
+        visit = frontier.hit[i]
+        prefetch(marks, user_of(visit))
+        prefetch(tables.levels, frontier.row_of[account_of(visit)] * len(marks) + (visit & USER_MASK))
+    for place in range(np.uint64(first), np.uint64(head)):
+        record = record_of(tables, frontier, frontier.visits[place])
+        account = accounts[account_of(frontier.visits[place])]
+        account.control -= account.pull * record.reach
+        account.variance += account.pull * account.pull * record.variance
+    if thin:
+        state += GOLDEN
+        hits = _thinned(tables, frontier, accounts, hits, scramble(state))
+    for i in range(hits):
+        accounts[account_of(frontier.hit[i])].control += spread_of(tables, frontier, frontier.hit[i])
+    return head, hits, state
+
+
+@routine
+def _thinned(tables: ArcTables, frontier: Frontier, accounts: Array, hits: int, salt: Any) -> int:
+    """Keep only the hits that survive their account's `pull`, and return how many they are."""
+    kept = 0
+    for i in range(hits):
+        account = accounts[account_of(frontier.hit[i])]
+        spread = spread_of(tables, frontier, frontier.hit[i])
+        stays = min(account.pull * frontier.surplus[i], 1.0)
+        account.control -= (stays - account.pull) * spread
+        account.variance += stays * (1 - stays) * spread * spread
+        survives = pull_needed(frontier, i, salt) < account.pull
+        frontier.hit_by[np.uint64(kept)] = frontier.hit_by[i]
+        frontier.hit[np.uint64(kept)] = frontier.hit[i]
+        kept += survives
+    return kept
+
+
+@routine
+def offer(
+    tables: ArcTables, frontier: Frontier, account: Any, visit: int, acceptance: float, odds: float, state: Any
+) -> tuple[bool, Any]:
+    """Draw whether a visit's user takes up an offer, and return that with the random state.
+
+    The chance is `acceptance` with its odds multiplied by `odds`. The luck goes into the account's control variate.
     """
     if acceptance >= 1:
-        return True, 1.0, state
+        return True, state
     chance = acceptance * odds / (1 - acceptance + acceptance * odds)
     state += GOLDEN
-    return unit(scramble(state)) < chance, chance, state
+    accepts = unit(scramble(state)) < chance
+    spread = spread_of(tables, frontier, visit)
+    account.control += (accepts - chance) * spread
+    account.variance += chance * (1 - chance) * spread * spread
+    return accepts, state
 
 
 @routine
@@ -137,17 +204,19 @@ def next_pending(chances: Array, at: int, end: int, factor: float, state: Any) -
 
 
 @routine
-def jump(audiences: Audiences, frontier: Frontier, account: int, state: Any) -> tuple[int, Any]:
-    """Return the random user whom one engagement of this account also reaches, or -1, and the random state.
-
-    The caller must add that user's spread to the control variate.
-    """
-    row = frontier.row_of[account]
-    frontier.controls[account] -= audiences.jump_means[row]
-    frontier.variances[account] += audiences.jump_variances[row]
+def jump(
+    tables: ArcTables, audiences: Audiences, frontier: Frontier, account: Any, visit: int, state: Any
+) -> tuple[int, Any]:
+    """Return a visit to the random user whom this one's engagement also reaches, or -1, and the random state."""
+    row = frontier.row_of[account_of(visit)]
+    account.control -= audiences.jump_means[row]
+    account.variance += audiences.jump_variances[row]
     state += GOLDEN
     if unit(scramble(state)) >= audiences.strangers[row]:
         return -1, state
     state += GOLDEN
-    user = below(scramble(state), audiences.gone.shape[1])
-    return -1 if audiences.gone[row, user] else user, state
+    stranger = visit & ~USER_MASK | below(scramble(state), audiences.gone.shape[1])
+    if audiences.gone[row, user_of(stranger)]:
+        return -1, state
+    account.control += spread_of(tables, frontier, stranger)
+    return stranger, state

@@ -3,23 +3,21 @@
 import numpy as np
 import pytest
 
-from revmax_spark.kernels.pricing import estimator, hits
+from revmax_spark.kernels.pricing import estimator
 from revmax_spark.kernels.pricing.estimator import estimate
 from revmax_spark.kernels.pricing.sweeps import out_arcs_of, sweep
-from revmax_spark.kernels.sampling.sampler import reverse_table
+from revmax_spark.kernels.pricing.tallies import SETS, add_to_tally, empty_tally, sets_and_repeats
+from revmax_spark.kernels.sampling import sampler
 from revmax_spark.kernels.simulation.forward_arcs import forward_arrays
 from revmax_spark.model.diffusion import Diffusion
 from tests.instances import arcs_with_chances, exact_spreads, graph_of, random_arcs
 
 
 def tallies_of(graph, diffusion, sets):
-    counter, rng = (
-        hits.HitCounter(reverse_table(graph.arrays(), diffusion), diffusion.seed_strength),
-        np.random.default_rng(0),
-    )
-    halves = np.stack([counter.empty_tally(), counter.empty_tally()])
-    for half in range(2):
-        counter.add(halves[half], rng.permutation(sets) % graph.users, 12345 + half, 4.0)
+    drawing, rng = sampler.Sampler(graph.arrays(), diffusion), np.random.default_rng(0)
+    halves = np.stack([empty_tally(graph.users, diffusion.seed_strength)] * 2)
+    for half, tally in enumerate(halves):
+        add_to_tally(tally, sets_and_repeats(drawing, tally, rng.permutation(sets) % graph.users, 12345 + half, 4.0))
     return halves
 
 
@@ -48,17 +46,17 @@ def test_counts_hits_and_estimates_have_the_exact_means(kind, seed_strength):
     for source, follower, chance in arcs_with_chances(graph, mixture):
         expected_hits[source] += chance * ordinary[follower]
     means = tallies_of(graph, diffusion, sets).mean(axis=0) * 5 / sets
-    assert 1 + means[:, hits.SETS] == pytest.approx(ordinary, rel=0.01)
-    assert means[:, hits.HITS] == pytest.approx(expected_hits, rel=0.02)
-    assert 1 + means[:, -2] == pytest.approx(exact, rel=0.01)
+    assert 1 + means[0, SETS] == pytest.approx(ordinary, rel=0.01)
+    assert means[0].sum(axis=0) == pytest.approx(expected_hits, rel=0.02)
+    assert 1 + means[-1, SETS] == pytest.approx(exact, rel=0.01)
     assert estimated(graph, diffusion, sets).spreads == pytest.approx(exact, rel=0.01)
 
 
 def test_a_search_that_outgrows_its_room_counts_the_same(monkeypatch):
     graph = graph_of(300, random_arcs(np.random.default_rng(0), 300, 3000), constant=0.3)
-    monkeypatch.setattr(hits, "_FIRST_ROOM", 1 << 21)
+    monkeypatch.setattr(sampler, "_FIRST_ROOM", 1 << 21)
     roomy = tallies_of(graph, Diffusion(), 600)
-    monkeypatch.setattr(hits, "_FIRST_ROOM", 1 << 11)
+    monkeypatch.setattr(sampler, "_FIRST_ROOM", 1 << 11)
     assert roomy.sum() > 20_000
     assert np.array_equal(tallies_of(graph, Diffusion(), 600), roomy)
 
@@ -90,7 +88,7 @@ def communities(size):
 def test_it_beats_counting_and_does_not_understate_its_error(size):
     graph, exact = communities(size)
     found = estimated(graph, Diffusion(), 2 * graph.users)
-    counted = 1 + tallies_of(graph, Diffusion(), 2 * graph.users)[..., hits.SETS].mean(axis=0) / 2
+    counted = 1 + tallies_of(graph, Diffusion(), 2 * graph.users)[:, 0, SETS].mean(axis=0) / 2
     error, counting_error = (np.sqrt(np.mean((own / exact - 1) ** 2)) for own in (found.spreads, counted))
     assert error < counting_error / 3
     assert found.spreads.sum() == pytest.approx(exact.sum(), rel=0.02)

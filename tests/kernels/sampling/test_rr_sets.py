@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from revmax_spark.kernels.sampling.rr_sets import random_roots
-from revmax_spark.kernels.sampling.sampler import RuleSampler, TableSampler, follows_rule, sampling_tables
+from revmax_spark.kernels.sampling.sampler import Sampler, reverse_table
 from revmax_spark.model.diffusion import Diffusion, Pending
 from tests.instances import arcs_with_chances, exact_rr_sets, flags_of, graph_of, sets_of
 from tests.kernels.small_graphs import CASES
@@ -13,15 +13,14 @@ from tests.worlds import as_it_stands, exact_campaigns
 
 
 def draw_with(sampler, graph, diffusion, roots, mean_size=3.0):
-    arrays = graph.arrays() | sampling_tables(graph)
-    return sampler(arrays, diffusion).draw(np.asarray(roots, np.int64), 12345, mean_size)
+    return sampler(graph.arrays(), diffusion).draw(np.asarray(roots, np.int64), 12345, mean_size)
 
 
 @pytest.fixture(params=["as a run would", "from a table"])
 def draw(request):
     def sampler(arrays, mixture):
-        by_rule = request.param != "from a table" and follows_rule(arrays, Diffusion(mixture))
-        return RuleSampler(arrays) if by_rule else TableSampler(arrays, Diffusion(mixture))
+        table = reverse_table(arrays, Diffusion(mixture)) if request.param == "from a table" else None
+        return Sampler(arrays, Diffusion(mixture), table)
 
     return functools.partial(draw_with, sampler)
 
@@ -40,17 +39,17 @@ def assert_frequencies(members, roots, graph, mixture=(1.0,)):
 @pytest.mark.parametrize("case", CASES)
 def test_each_set_is_as_frequent_as_the_possible_worlds_say(case, draw):
     graph, mixture = CASES[case]
-    roots = random_roots(graph.users, 500_000, np.uint64(7))
+    roots = random_roots(graph.users, 500_000, 7)
     assert_frequencies(draw(graph, mixture, roots), roots, graph, mixture)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_sets_follow_the_strength_and_pass_through_no_engaged_user(case):
     graph, mixture = CASES[case]
-    roots = random_roots(graph.users, 100_000, np.uint64(7))
+    roots = random_roots(graph.users, 100_000, 7)
     for strength, engaged in [(0.7, []), (1.0, [2]), (1.6, [1, 3])]:
         members = draw_with(
-            TableSampler, graph, Diffusion.of(mixture, strength, gone=flags_of(engaged, graph.users)), roots
+            Sampler, graph, Diffusion.of(mixture, strength, gone=flags_of(engaged, graph.users)), roots
         )
         assert_frequencies(members, roots, as_it_stands(graph, mixture, strength, engaged))
 
@@ -84,7 +83,7 @@ def test_coverage_agrees_with_cynetdiff(topics, draw):
     from tests.outside import judged_instance
 
     graph, mixture, seeds, outside = judged_instance(topics)
-    members = draw(graph, mixture, random_roots(400, 100_000, np.uint64(1)))
+    members = draw(graph, mixture, random_roots(400, 100_000, 1))
     covered = np.logical_or.reduceat(np.isin(members ^ (members >> 31), seeds), np.flatnonzero(members < 0))
     error = 4.5 * np.sqrt(outside.var() / len(outside) + 400**2 * covered.var() / len(covered))
     assert 400 * covered.mean() == pytest.approx(outside.mean(), abs=error)
@@ -93,12 +92,12 @@ def test_coverage_agrees_with_cynetdiff(topics, draw):
 @pytest.mark.parametrize(
     "case", ["weighted cascade with cycles", "uneven with cycles", "mixed topics that are thinned"]
 )
-def test_a_stronger_seed_covers_what_it_adds_to_the_pending_engagements(case):
+def test_a_stronger_or_weaker_seed_covers_what_it_adds_to_the_pending_engagements(case):
     (graph, mixture), sets, pending = CASES[case], 200_000, {3: 0.4, 2: 0.1}
-    roots = random_roots(graph.users, sets, np.uint64(7))
-    for seed_strength, waiting in [(2.5, {}), (1.0, pending), (1.7, pending)]:
+    roots = random_roots(graph.users, sets, 7)
+    for seed_strength, waiting in [(2.5, {}), (0.3, {}), (1.0, pending), (1.7, pending)]:
         open_tries = Pending(np.array(list(waiting), int), np.array(list(waiting.values())))
-        members = draw_with(TableSampler, graph, Diffusion.of(mixture, 0.6, seed_strength, pending=open_tries), roots)
+        members = draw_with(Sampler, graph, Diffusion.of(mixture, 0.6, seed_strength, pending=open_tries), roots)
         for seeds in ([1], [4, 2]):
             covered = np.logical_or.reduceat(np.isin(members ^ (members >> 31), seeds), np.flatnonzero(members < 0))
             hired, unhired = (
