@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from revmax_spark.kernels.compiler import routine
-from revmax_spark.kernels.primitives import GOLDEN, scramble, unit
+from revmax_spark.kernels.primitives import GOLDEN, choose, scramble, unit
 from revmax_spark.model.arrays import Array
 
 STRONG = 0.75
@@ -88,7 +88,7 @@ def aliased(entry: int, slot: int, first: int, degree: int, bits: int) -> int:
     `entry` is the slot's alias entry, and its user's `degree` slots start at `first`.
     """
     mask = _donor_mask(degree)
-    return _select(((bits | mask) - (entry & ~mask)) >> 63, slot, first + (entry & mask))
+    return choose(bits | mask < entry & ~mask, slot, first + (entry & mask))
 
 
 @routine
@@ -104,11 +104,11 @@ def fill_alias(
     lights = 0
     for slot in range(degree):  # The light slots are listed from the front of `order`, and the heavy from its back.
         weight = np.int64(hazards[np.uint64(first + slot)] * scale)
-        is_light = (weight - _FULL_SLOT) >> 63
-        place = np.uint64(_select(is_light, lights, degree - 1 - slot + lights))
+        is_light = weight < _FULL_SLOT
+        place = np.uint64(choose(is_light, lights, degree - 1 - slot + lights))
         order[place] = slot
         weights[place] = weight
-        lights -= is_light
+        lights += is_light
         entries[np.uint64(first + slot)] = slot
     mask = _donor_mask(degree)
     light = 0
@@ -116,19 +116,14 @@ def fill_alias(
     left = weights[np.uint64(heavy)]  # What the current heavy slot has not given away yet.
     # Each step fills either the next light slot, or the current heavy one if that is spent. The last slot is then full.
     for _ in range(degree - 1 if lights < degree else 0):
-        is_spent = (left - _FULL_SLOT) >> 63
-        if _select(is_spent, heavy, light) == lights:
+        is_spent = left < _FULL_SLOT
+        if choose(is_spent, heavy, light) == lights:
             break  # No slot is left to pair this one with, so the remaining ones are full, but for rounding.
         light_weight = weights[np.uint64(light)]
-        filled = np.int64(order[np.uint64(_select(is_spent, heavy, light))])
-        threshold = (_select(is_spent, left, light_weight) + (mask >> 1)) & ~mask
-        left += _select(is_spent, weights[np.uint64(heavy - 1)], light_weight) - _FULL_SLOT
-        light += 1 + is_spent
-        heavy += is_spent
-        entries[np.uint64(first + filled)] = threshold | order[np.uint64(heavy)] if threshold < _FULL_SLOT else filled
-
-
-@routine
-def _select(all_bits_or_none: Any, if_all: Any, if_none: Any) -> Any:
-    """Return `if_all` for -1 and `if_none` for 0. An `if` on random numbers would often be mispredicted."""
-    return if_none + (all_bits_or_none & (if_all - if_none))
+        filled = np.int64(order[np.uint64(choose(is_spent, heavy, light))])
+        threshold = (choose(is_spent, left, light_weight) + (mask >> 1)) & ~mask
+        left += choose(is_spent, weights[np.uint64(heavy - 1)], light_weight) - _FULL_SLOT
+        light += not is_spent
+        heavy -= is_spent
+        entry = threshold | order[np.uint64(heavy)]
+        entries[np.uint64(first + filled)] = choose(threshold < _FULL_SLOT, entry, filled)

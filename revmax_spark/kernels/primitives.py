@@ -1,4 +1,4 @@
-"""What the kernels need and Numba lacks: random numbers with explicit state, and a prefetch."""
+"""What the kernels need and Numba lacks: random numbers with explicit state, a prefetch and a branchless choice."""
 
 from typing import Any
 
@@ -57,4 +57,17 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, index), emit
 
 
+@intrinsic
+def _choose(_: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+    """Return one of two whole numbers without a branch, which on a random condition would often be mispredicted."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        choice = builder.select(*arguments)
+        choice.set_metadata("unpredictable", builder.module.add_metadata([]))  # Or LLVM would make it a branch.
+        return choice
+
+    return types.int64(types.boolean, types.int64, types.int64), emit
+
+
+choose: Any = (lambda condition, if_true, if_false: if_true if condition else if_false) if INTERPRETED else _choose
 prefetch: Any = (lambda array, index: None) if INTERPRETED else _prefetch

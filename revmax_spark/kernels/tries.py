@@ -155,7 +155,6 @@ def _land_events(tables: ArcTables, frontier: Frontier, events: int, state: Any)
         frontier.hit[event] = slot
         frontier.coins[event] = bits & np.uint64(USER_MASK)
         prefetch(tables.aliases, frontier.row_of[account_of(visit)] * len(tables.ends) + slot)
-        prefetch(tables.ends, slot)
     for event in range(events):
         visit = frontier.visits[frontier.hit_by[event]]
         record = record_of(tables, frontier, visit)

@@ -132,7 +132,7 @@ def _sweep(arcs: OutArcs, spreads: Array, pull: np.float32, sums: SweptSums, fir
         for arc in range(np.uint64(arcs.starts[user]), np.uint64(arcs.starts[user + 1])):
             prefetch(spreads, 2 * np.int64(arcs.followers[min(arc + np.uint64(_AHEAD), last_arc)]))
             chance = min(pull * arcs.chances[arc], one)
-            chance_back = arcs.returns[arc] * np.float32(1 / _RETURN_STEPS)
+            chance_back = np.float32(arcs.returns[arc]) * np.float32(1 / _RETURN_STEPS)
             weight = chance / max(one - min(arcs.chances[arc], one) * chance_back, np.float32(_LEAST_ESCAPE))
             spread_0 = _unpacked(spreads[arcs.followers[arc], 0])
             spread_1 = _unpacked(spreads[arcs.followers[arc], 1])
