@@ -14,8 +14,8 @@ import numpy as np
 
 from revmax_spark.allocation.certificates.confidence import standard_errors
 from revmax_spark.allocation.sizing import TEST_RUNS, Sizes
-from revmax_spark.allocation.spreads import first_sets
 from revmax_spark.inputs.side_tables import Tables
+from revmax_spark.kernels.pricing.precision import first_sets
 from revmax_spark.model.advertisers import Mixture
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.delivery import Delivery

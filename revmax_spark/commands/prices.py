@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from revmax_spark.allocation.spreads import SampledSpreads, default_spread_precision, sampled_spreads, shortfall
 from revmax_spark.commands.job import Job
 from revmax_spark.errors import option
+from revmax_spark.kernels.pricing.precision import default_precision
 from revmax_spark.model.alerts import Alert, Code
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion
@@ -15,7 +15,7 @@ from revmax_spark.model.figures import PriceFigures
 from revmax_spark.model.incentives import MODELS, Columns, Incentives, SharedColumns, TableColumns
 from revmax_spark.model.problem import Ad, Seeds
 from revmax_spark.settings.allocation import PricingOptions
-from revmax_spark.workdir.spread_store import SpreadStore
+from revmax_spark.workdir.spread_store import SampledSpreads, sampled_spreads
 
 
 def spreads_table(job: Job) -> Columns | None:
@@ -24,7 +24,7 @@ def spreads_table(job: Job) -> Columns | None:
 
 
 def spread_precision(job: Job, options: PricingOptions) -> float:
-    return options.spread_precision or default_spread_precision(job.graph.users)
+    return options.spread_precision or default_precision(job.graph.users)
 
 
 def incentives_of(job: Job, options: PricingOptions, ads: Sequence[Ad]) -> Incentives:
@@ -44,8 +44,7 @@ def _spreads(job: Job, options: PricingOptions, ads: Sequence[Ad]) -> Columns:
     if options.spreads == "out-degree":
         return SharedColumns([np.maximum(job.graph.out_degrees(), 1.0)], [0] * len(ads))
     diffusions = [Diffusion(ad.diffusion.mixture, seed_strength=ad.diffusion.seed_strength) for ad in ads]
-    store = SpreadStore(job.snapshot, job.executors, job.samples)
-    return sampled_spreads(store, diffusions, spread_precision(job, options))
+    return sampled_spreads(job.snapshot, job.executors, job.samples, diffusions, spread_precision(job, options))
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ def fees_of(job: Job, options: PricingOptions, incentives: Incentives, seeds: Se
         _fee_error(incentives.model, spreads[known], errors[known]),
         max(estimate.shared_error for estimate in incentives.basis.estimates),
     )
-    return Fees(spreads, errors, figures, list(_alerts(job, incentives.basis, precision)))
+    return Fees(spreads, errors, figures, list(_alerts(job, incentives.basis)))
 
 
 def _spreads_and_errors(incentives: Incentives, a: int, seeds: Seeds, follow_spreads: bool) -> Array:
@@ -97,9 +96,9 @@ def _fee_error(model: str, spreads: Array, errors: Array) -> float | None:
     return float(MODELS[model](spreads * (1 + errors)).sum() / fees - 1) if fees > 0 else None
 
 
-def _alerts(job: Job, sampled: SampledSpreads, precision: float) -> Iterator[Alert]:
+def _alerts(job: Job, sampled: SampledSpreads) -> Iterator[Alert]:
     for advertiser, estimate in zip(job.tables.advertisers, sampled.estimates, strict=True):
-        if shortfall(estimate, precision) > 1:
+        if not estimate.is_precise:
             words = (
                 f"The spreads behind the fees of {advertiser.name!r} are off by about {estimate.error:.1%} each, and "
                 f"by {estimate.shared_error:.1%} all together, since the sample reached its limit. Its seeds may not "

@@ -14,7 +14,7 @@ from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.problem import Seeds
 from revmax_spark.model.samples import Index, Pool, Purpose
 from revmax_spark.progress import Stopwatch, in_words, log
-from revmax_spark.storage import PARTIAL_SUFFIX
+from revmax_spark.storage import PARTIAL_SUFFIX, Location
 from revmax_spark.workdir import merging, resources, tasks
 from revmax_spark.workdir.blocks import BlockSource, block_name
 from revmax_spark.workdir.executors import Executors, Result
@@ -71,9 +71,9 @@ class SampleStore:
         reused = sum(sets for block, sets in self._read.items() if block not in self._drawn)
         return {"sets_drawn": sum(self._drawn.values()), "sets_reused": reused}
 
-    def note(self, pool: Pool, drawn: bool) -> None:
-        """Add to `usage` the sets of a pool that another store handled: as `drawn` in this run, or else as reused."""
-        (self._drawn if drawn else self._read)[self.source(pool).folder.name, -pool.blocks] = pool.sets
+    def note(self, folder: Location, sets: int, drawn: bool) -> None:
+        """Add to `usage` the sets behind an estimate in this folder: as `drawn` in this run, or else as reused."""
+        (self._drawn if drawn else self._read)[folder.name, -1] = sets
 
     def spare_bytes(self) -> tuple[float, float]:
         return resources.available_memory(), self._scratch.free_bytes()

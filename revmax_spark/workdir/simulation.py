@@ -79,7 +79,10 @@ class TableSource:
 
         size = len(self.diffusions) * table_bytes(users, len(arrays["followers"]))
         with shared_table(("forward", self.graph.folder.name, self.key), size, build) as table:
-            yield ArcTables.of(arrays["followers"], table), Audiences(*(frozen(table[name]) for name in Audiences._fields))
+            yield (
+                ArcTables.of(arrays["followers"], table),
+                Audiences(*(frozen(table[name]) for name in Audiences._fields)),
+            )
 
 
 class Entrant(NamedTuple):

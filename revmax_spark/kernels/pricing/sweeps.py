@@ -1,7 +1,11 @@
 """Sweeps, each of which sums the spreads of every user's followers, weighted by the chance of engaging them.
 
 `estimator` repeats that to improve its spreads. It works on two independent halves of a sample, which are swept at
-once.
+once. Throughout, p is an arc's chance, q that of the arc back, and s the follower's spread.
+
+Part of s, its *echo*, comes back through the user, and is no gain to them. On a tree, the arc's true gain is
+p (s - q * the user's spread) / (1 - p q). But in a *tight* pair, where p q is large, that formula would pass an error
+to and fro for many sweeps. So each of those arcs remembers what it gave in the last sweep, which is the exact echo.
 """
 
 from collections.abc import Mapping
@@ -10,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from revmax_spark.kernels.compiler import in_place_kernel, routine
-from revmax_spark.kernels.parallel import for_each, slices, user_pieces
+from revmax_spark.kernels.parallel import for_each, in_threads, user_pieces
 from revmax_spark.kernels.primitives import prefetch
 from revmax_spark.kernels.simulation.forward_arcs import ForwardChances
 from revmax_spark.model.arrays import Array, frozen
@@ -18,16 +22,17 @@ from revmax_spark.model.diffusion import Diffusion
 
 _AHEAD = 48
 """How many arcs ahead a sweep prefetches: enough to hide the wait for main memory."""
-_PIECE_USERS = 1 << 18
-"""Packing this many spreads takes long enough to be worth a thread."""
-_LEAST_ESCAPE = 0.05
-"""A floor on 1 - p q, for the chances of an arc and the arc back. At p = q = 1 the sums would be infinite."""
-_RETURN_STEPS = 65535
-"""The chance of an arc back only shapes a first guess, so it is held in 16 bits."""
+_TIGHT = 0.095
+"""A pair is tight above this p q. A lower limit gains nothing, and no weighted cascade has exactly this product."""
+_RETURN_UNIT = np.float32(2**-19)
+"""Any other arc's p q / (1 - p q) is held in 16 bits, in this unit."""
 _BITS_OF_ONE = 0x3F800000
 _DROPPED_BITS = 12
 """A spread is at least 1, so 16 bits of its float32, counted from those of 1, hold it to a part in 4,000. The sweep
 waits on reading the followers' spreads, and at half the size far more of them are in the cache."""
+_TINY = np.float32(1e-12)
+
+_PAIR = np.dtype([("user", "u4"), ("follower", "u4"), ("chance", "f4"), ("chance_back", "f4")])
 
 
 class OutArcs(NamedTuple):
@@ -37,76 +42,122 @@ class OutArcs(NamedTuple):
     followers: Array
     chances: Array
     returns: Array
-    """The chance of the arc back from the follower to the source, in steps of 1 / _RETURN_STEPS."""
+    """Each arc's p q / (1 - p q) in units of `_RETURN_UNIT`, or 0 in a tight pair."""
 
 
 class SweptSums(NamedTuple):
-    """Sums over each user's arcs, with p an arc's chance, q that of the arc back, and s the follower's spread."""
+    """Sums over each user's arcs. The first two have a row for each half."""
 
     hits: Array
-    """The sum of p s, with a row for each half."""
-    onward: Array
-    """The sum of p s / (1 - p q), with a row for each half."""
+    """The sum of p s."""
+    on_a_tree: Array
+    """What the user would gain from their followers if the graph were a tree of mutual follows."""
     back: Array
-    """The sum of p q / (1 - p q)."""
+    """About how many tries come straight back to the user."""
     tries: Array
     """The sum of p."""
 
 
-def out_arcs_of(arrays: Mapping[str, Array], diffusion: Diffusion) -> OutArcs:
-    """Return the arcs by source, each with its chance and that of the arc back. `arrays` include `forward_arrays`."""
+class Sweeper:
+    """Sweeps the arcs of one diffusion again and again. `arrays` are the graph's, with its `forward_arrays`."""
+
+    def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion) -> None:
+        self._arcs, pairs = _arcs_and_tight_pairs(arrays, diffusion)
+        # Each pair gives two arcs, which lie half of these arrays apart.
+        self._tight_sources = np.concatenate([pairs["user"], pairs["follower"]]).astype(np.intp)
+        self._tight_chances = np.concatenate([pairs["chance"], pairs["chance_back"]])
+        self._tight_shares = np.zeros((2, 2 * len(pairs)), np.float32)  # Of the source's gain, in the last sweep.
+        users = len(self._arcs.starts) - 1
+        self._tight_back = np.zeros(users, np.float32)
+        np.add.at(self._tight_back, self._tight_sources, np.tile(pairs["chance"] * pairs["chance_back"], 2))
+        self._packed = np.empty((users, 2), np.uint16)
+        self._sums = SweptSums(*np.empty((2, 2, users), np.float32), *np.empty((2, users), np.float32))
+
+    def sweep(self, spreads: Array, pull: float = 1.0) -> SweptSums:
+        """Return each user's sums over their followers' `spreads`, which should follow from the last sweep.
+
+        `pull` is a factor on the user's own tries, as a paid seed has. The next sweep overwrites the sums.
+        """
+        sums = self._sums
+        pieces = user_pieces(self._arcs.starts)
+        bits = spreads.view(np.uint32)
+        for_each(lambda users: _pack(bits, self._packed, users.start, users.stop), pieces)
+        for_each(lambda users: _sweep(self._arcs, self._packed, pull, sums, users.start, users.stop), pieces)
+        sources = self._tight_sources
+        chances = np.minimum(np.float32(pull) * self._tight_chances, 1)
+        for half, on_a_tree in enumerate(sums.on_a_tree):
+            source_spreads = spreads[half].take(sources)
+            follower_spreads = np.roll(source_spreads, len(sources) // 2)
+            echoes = np.roll(self._tight_shares[half] * (source_spreads - 1), len(sources) // 2)
+            np.subtract.at(on_a_tree, sources, chances * echoes)
+            if pull == 1:
+                on_a_tree -= sums.back
+                on_a_tree /= 1 + sums.back
+            else:
+                on_a_tree -= sums.back * spreads[half]
+            np.maximum(on_a_tree, sums.tries / (1 + sums.back), out=on_a_tree)
+            gains = chances * (follower_spreads - echoes)
+            self._tight_shares[half] = np.minimum(gains / (on_a_tree.take(sources) + _TINY), 1)
+        np.add(sums.back, self._tight_back, out=sums.back)
+        return sums
+
+
+def _arcs_and_tight_pairs(arrays: Mapping[str, Array], diffusion: Diffusion) -> tuple[OutArcs, Array]:
+    """Return the arcs by source, and the tight pairs among them."""
     forward = ForwardChances(arrays, diffusion)
     starts = frozen(arrays["starts"])
-    arcs = OutArcs(starts, frozen(arrays["followers"]), np.empty(starts[-1], "f4"), np.zeros(starts[-1], np.uint16))
+    arcs = OutArcs(starts, frozen(arrays["followers"]), np.empty(starts[-1], "f4"), np.empty(starts[-1], np.uint16))
 
-    def fill(users: range) -> None:
-        arcs.chances[starts[users.start] : starts[users.stop]] = forward(users)
-        _match_returns(arcs, forward.arcs.offsets, forward.arcs.sources, forward.inward(users), users.start, users.stop)
+    def fill(users: range) -> Array:
+        piece = slice(starts[users.start], starts[users.stop])
+        chances = np.minimum(forward(users), 1, out=arcs.chances[piece])
+        back = np.zeros_like(chances)
+        _match_returns(
+            arcs, forward.arcs.offsets, forward.arcs.sources, forward.inward(users), users.start, users.stop, back
+        )
+        round_trips = chances * back
+        tight = np.flatnonzero(round_trips > _TIGHT)
+        round_trips[tight] = 0
+        arcs.returns[piece] = np.rint(round_trips / (1 - round_trips) / _RETURN_UNIT)
+        sources = users.start + np.searchsorted(starts[users.start : users.stop], piece.start + tight, "right") - 1
+        pairs = np.rec.fromarrays([sources, arcs.followers[piece][tight], chances[tight], back[tight]], _PAIR)
+        return pairs[sources < pairs["follower"]]
 
-    for_each(fill, user_pieces(starts))
-    return arcs
-
-
-def sweep(arcs: OutArcs, spreads: Array, pull: float = 1.0, into: SweptSums | None = None) -> SweptSums:
-    """Return each user's sums over their followers' `spreads`, which has a row for each half of the sample.
-
-    `pull` is a factor on the user's own tries, the p in each numerator. The sums overwrite `into` if it is given.
-    """
-    users = spreads.shape[1]
-    sums = into or SweptSums(*np.empty((2, 2, users), np.float32), *np.empty((2, users), np.float32))
-    bits = np.ascontiguousarray(spreads, np.float32).view(np.uint32)
-    packed = np.empty((users, 2), np.uint16)
-    for_each(lambda piece: _pack(bits[0, piece], bits[1, piece], packed[piece]), slices(users, _PIECE_USERS))
-    for_each(
-        lambda piece: _sweep(arcs, packed, np.float32(pull), sums, piece.start, piece.stop), user_pieces(arcs.starts)
-    )
-    return sums
+    return arcs, np.concatenate(list(in_threads(fill, user_pieces(starts))))
 
 
 @in_place_kernel
-def _match_returns(arcs: OutArcs, offsets: Array, sources: Array, inward: Array, first: int, stop: int) -> None:
-    """Write the chance of the arc back for each arc out of the users from `first` to `stop`, into `arcs.returns`.
+def _match_returns(
+    arcs: OutArcs, offsets: Array, sources: Array, inward: Array, first: int, stop: int, back: Array
+) -> None:
+    """Write into `back` the chance of the arc back, for each arc out of the users from `first` to `stop`.
 
     `inward` has the chances of the arcs into them, which `offsets` and `sources` list. A user's followers and sources
     are both in ascending order, so the two lists are merged, with no branch on a value.
     """
+    first_outward = np.uint64(arcs.starts[first])
     first_inward = np.uint64(offsets[first])
     for user in range(first, stop):
         outward_arc = np.uint64(arcs.starts[user])
         inward_arc = np.uint64(offsets[user])
-        while outward_arc < np.uint64(arcs.starts[user + 1]) and inward_arc < np.uint64(offsets[user + 1]):
-            follower = np.int64(arcs.followers[outward_arc])
-            source = np.int64(sources[inward_arc])
-            steps = np.int32(min(inward[inward_arc - first_inward], 1) * _RETURN_STEPS + 0.5)
-            arcs.returns[outward_arc] = steps * (follower == source)
+        outward_end = np.uint64(arcs.starts[user + 1])
+        inward_end = np.uint64(offsets[user + 1])
+        while outward_arc < outward_end and inward_arc < inward_end:
+            follower = arcs.followers[outward_arc]
+            source = np.uint32(sources[inward_arc])
+            chance = min(inward[inward_arc - first_inward], np.float32(1))
+            back[outward_arc - first_outward] = chance * np.float32(follower == source)
             outward_arc += np.uint64(follower <= source)
             inward_arc += np.uint64(source <= follower)
 
 
-@routine
-def _packed(bits: Any) -> Any:
-    rounded = (np.int64(bits) - _BITS_OF_ONE + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS
-    return min(max(rounded, 0), 0xFFFF)
+@in_place_kernel
+def _pack(bits: Array, packed: Array, first: int, stop: int) -> None:
+    """Round some users' two spreads, given as the bits of float32s, to 16 bits side by side for a single read."""
+    for user in range(np.uint64(first), np.uint64(stop)):
+        for half in range(2):
+            rounded = (np.int64(bits[half, user]) - _BITS_OF_ONE + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS
+            packed[user, half] = min(max(rounded, 0), 0xFFFF)
 
 
 @routine
@@ -115,36 +166,29 @@ def _unpacked(packed: Any) -> Any:
 
 
 @in_place_kernel
-def _pack(first_half: Array, second_half: Array, packed: Array) -> None:
-    """Round each user's two spreads, given as the bits of float32s, to 16 bits side by side for a single read."""
-    for user in range(len(packed)):
-        packed[user, 0] = _packed(first_half[user])
-        packed[user, 1] = _packed(second_half[user])
+def _sweep(arcs: OutArcs, spreads: Array, pull: float, sums: SweptSums, first: int, stop: int) -> None:
+    """Write the `sums` of the users from `first` to `stop`, given everybody's packed spreads.
 
-
-@in_place_kernel
-def _sweep(arcs: OutArcs, spreads: Array, pull: np.float32, sums: SweptSums, first: int, stop: int) -> None:
-    """Write the `sums` of the users from `first` to `stop`, given everybody's packed spreads."""
-    one = np.float32(1)
+    It leaves the sum of p s / (1 - p q) in `on_a_tree` and that of p q / (1 - p q) in `back`, with q = 0 if tight.
+    """
     last_arc = np.uint64(max(len(arcs.followers) - 1, 0))
-    for user in range(first, stop):
-        hits_0 = hits_1 = onward_0 = onward_1 = back = tries = np.float32(0)
-        for arc in range(np.uint64(arcs.starts[user]), np.uint64(arcs.starts[user + 1])):
+    for user in range(np.uint64(first), np.uint64(stop)):
+        hits_0 = hits_1 = extra_0 = extra_1 = back = tries = np.float32(0)
+        for arc in range(np.uint64(arcs.starts[user]), np.uint64(arcs.starts[user + np.uint64(1)])):
             prefetch(spreads, 2 * np.int64(arcs.followers[min(arc + np.uint64(_AHEAD), last_arc)]))
-            chance = min(pull * arcs.chances[arc], one)
-            chance_back = np.float32(arcs.returns[arc]) * np.float32(1 / _RETURN_STEPS)
-            weight = chance / max(one - min(arcs.chances[arc], one) * chance_back, np.float32(_LEAST_ESCAPE))
-            spread_0 = _unpacked(spreads[arcs.followers[arc], 0])
-            spread_1 = _unpacked(spreads[arcs.followers[arc], 1])
-            hits_0 += chance * spread_0
-            hits_1 += chance * spread_1
-            onward_0 += weight * spread_0
-            onward_1 += weight * spread_1
-            back += weight * chance_back
+            chance = min(np.float32(pull) * arcs.chances[arc], np.float32(1))
+            returns = np.float32(arcs.returns[arc])
+            gain_0 = chance * _unpacked(spreads[arcs.followers[arc], 0])
+            gain_1 = chance * _unpacked(spreads[arcs.followers[arc], 1])
+            hits_0 += gain_0
+            hits_1 += gain_1
+            extra_0 += gain_0 * returns
+            extra_1 += gain_1 * returns
+            back += returns if pull == 1 else returns * chance / (arcs.chances[arc] + _TINY)
             tries += chance
         sums.hits[0, user] = hits_0
         sums.hits[1, user] = hits_1
-        sums.onward[0, user] = onward_0
-        sums.onward[1, user] = onward_1
-        sums.back[user] = back
+        sums.on_a_tree[0, user] = hits_0 + extra_0 * _RETURN_UNIT
+        sums.on_a_tree[1, user] = hits_1 + extra_1 * _RETURN_UNIT
+        sums.back[user] = back * _RETURN_UNIT
         sums.tries[user] = tries

@@ -1,34 +1,53 @@
 """Counting, for each user, the RR sets that hold the user and the live arcs from the user into sets.
 
-Such an arc is a *hit*. Every hit on a set but the first is a *repeat*, and so is any hit by the set's root. A *tally*
-has these counts for users' unpaid tries and, if a seed's tries differ from those, again for their tries as seeds.
+Such an arc is a *hit*. Every hit on a set but the first is a *repeat*, and so is any hit by the set's root.
 """
+
+import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.kernels.sampling.sampler import Sampler
 from revmax_spark.kernels.selection.coverage import add_counts
 from revmax_spark.model.arrays import Array, frozen
 
-SETS, REPEATS = range(2)
+RootsAndStream = Callable[[int], tuple[Array, int]]
+"""Gives the roots and the random seed of the block of sets with a number."""
 
 
-def empty_tally(users: int, seed_strength: float) -> Array:
-    """Return zeros with three axes: unpaid or paid, `SETS` or `REPEATS`, and the user."""
-    return np.zeros((1 if seed_strength == 1 else 2, 2, users), np.uint32)
+class HitTally:
+    """The counts over a growing sample of RR sets. Its even and its odd blocks make two independent halves."""
 
+    def __init__(self, users: int, seed_strength: float) -> None:
+        # Each has three axes: unpaid tries and, if those differ, tries as a seed; the half; and the user.
+        self.memberships, self.repeats = np.zeros((2, 1 if seed_strength == 1 else 2, 2, users), np.uint32)
+        self.sets = 0
+        self._blocks = 0
+        self._members = 0
+        self._squared_sizes = 0
 
-def sets_and_repeats(
-    sampler: Sampler, tally: Array, roots: Array, stream: int, mean_size: float
-) -> list[tuple[Array, Array]]:
-    """Draw an RR set for each root, and return the members and the repeats for each kind of try in the tally."""
-    return [sampler.draw_with_repeats(roots, stream, mean_size, paid == 1) for paid in range(len(tally))]
+    @property
+    def shared_error(self) -> float:
+        """The relative standard error of the mean size of a set, which is also the users' mean spread."""
+        return math.sqrt(max(self._squared_sizes / self._members**2 - 1 / self.sets, 0))
 
+    def grow(self, sampler: Sampler, blocks_per_half: int, roots_and_stream: RootsAndStream, mean_size: float) -> None:
+        """Draw and count further blocks, until each half has so many. `mean_size` is the expected size of a set."""
 
-def add_to_tally(tally: Array, drawn: list[tuple[Array, Array]]) -> int:
-    """Add a result of `sets_and_repeats` to the tally, and return the sum of the sets' squared sizes."""
-    for counts, (members, repeats) in zip(tally, drawn, strict=True):
-        add_counts(frozen(members), counts[SETS], False)
-        add_counts(frozen(repeats), counts[REPEATS], False)
-    members = drawn[0][0]
-    return int(np.square(np.diff(np.flatnonzero(members < 0), append=len(members))).sum())
+        def draw(is_paid: bool, block: int) -> tuple[Array, Array]:
+            return sampler.draw_with_repeats(*roots_and_stream(block), mean_size, is_paid)
+
+        blocks = range(self._blocks, 2 * blocks_per_half)
+        self._blocks = blocks.stop
+        for paid in range(len(self.repeats)):
+            for block, (members, repeats) in zip(blocks, in_threads(partial(draw, paid == 1), blocks), strict=True):
+                add_counts(frozen(members), self.memberships[paid, block % 2], False)
+                add_counts(frozen(repeats), self.repeats[paid, block % 2], False)
+                if not paid:
+                    sizes = np.diff(np.flatnonzero(members < 0), append=len(members))
+                    self.sets += len(sizes)
+                    self._members += len(members)
+                    self._squared_sizes += int(np.square(sizes).sum())

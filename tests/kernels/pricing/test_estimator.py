@@ -5,25 +5,24 @@ import pytest
 
 from revmax_spark.kernels.pricing import estimator
 from revmax_spark.kernels.pricing.estimator import estimate
-from revmax_spark.kernels.pricing.sweeps import out_arcs_of, sweep
-from revmax_spark.kernels.pricing.tallies import SETS, add_to_tally, empty_tally, sets_and_repeats
+from revmax_spark.kernels.pricing.sweeps import Sweeper
+from revmax_spark.kernels.pricing.tallies import HitTally
 from revmax_spark.kernels.sampling import sampler
 from revmax_spark.kernels.simulation.forward_arcs import forward_arrays
 from revmax_spark.model.diffusion import Diffusion
 from tests.instances import arcs_with_chances, exact_spreads, graph_of, random_arcs
 
 
-def tallies_of(graph, diffusion, sets):
-    drawing, rng = sampler.Sampler(graph.arrays(), diffusion), np.random.default_rng(0)
-    halves = np.stack([empty_tally(graph.users, diffusion.seed_strength)] * 2)
-    for half, tally in enumerate(halves):
-        add_to_tally(tally, sets_and_repeats(drawing, tally, rng.permutation(sets) % graph.users, 12345 + half, 4.0))
-    return halves
+def tally_of(graph, diffusion, sets):
+    rng, tally = np.random.default_rng(0), HitTally(graph.users, diffusion.seed_strength)
+    roots = [rng.permutation(max(sets, graph.users))[:sets] % graph.users for _ in range(2)]
+    tally.grow(sampler.Sampler(graph.arrays(), diffusion), 1, lambda half: (roots[half], 12345 + half), 4.0)
+    return tally
 
 
 def estimated(graph, diffusion, sets):
-    arcs = out_arcs_of(graph.arrays() | forward_arrays(graph), diffusion)
-    return estimate(arcs, tallies_of(graph, diffusion, sets), sets, diffusion.seed_strength)
+    sweeper = Sweeper(graph.arrays() | forward_arrays(graph), diffusion)
+    return estimate(sweeper, tally_of(graph, diffusion, sets), diffusion.seed_strength)
 
 
 def exact_as_seeds(graph, mixture, seed_strength):
@@ -45,20 +44,21 @@ def test_counts_hits_and_estimates_have_the_exact_means(kind, seed_strength):
     ordinary, expected_hits = exact_as_seeds(graph, mixture, 1), np.zeros(5)
     for source, follower, chance in arcs_with_chances(graph, mixture):
         expected_hits[source] += chance * ordinary[follower]
-    means = tallies_of(graph, diffusion, sets).mean(axis=0) * 5 / sets
-    assert 1 + means[0, SETS] == pytest.approx(ordinary, rel=0.01)
-    assert means[0].sum(axis=0) == pytest.approx(expected_hits, rel=0.02)
-    assert 1 + means[-1, SETS] == pytest.approx(exact, rel=0.01)
+    tally = tally_of(graph, diffusion, sets)
+    memberships, repeats = (counts.mean(axis=1) * 5 / sets for counts in (tally.memberships, tally.repeats))
+    assert 1 + memberships[0] == pytest.approx(ordinary, rel=0.01)
+    assert memberships[0] + repeats[0] == pytest.approx(expected_hits, rel=0.02)
+    assert 1 + memberships[-1] == pytest.approx(exact, rel=0.01)
     assert estimated(graph, diffusion, sets).spreads == pytest.approx(exact, rel=0.01)
 
 
 def test_a_search_that_outgrows_its_room_counts_the_same(monkeypatch):
     graph = graph_of(300, random_arcs(np.random.default_rng(0), 300, 3000), constant=0.3)
     monkeypatch.setattr(sampler, "_FIRST_ROOM", 1 << 21)
-    roomy = tallies_of(graph, Diffusion(), 600)
+    roomy = tally_of(graph, Diffusion(), 600)
     monkeypatch.setattr(sampler, "_FIRST_ROOM", 1 << 11)
-    assert roomy.sum() > 20_000
-    assert np.array_equal(tallies_of(graph, Diffusion(), 600), roomy)
+    assert roomy.repeats.sum() > 20_000
+    np.testing.assert_equal(vars(tally_of(graph, Diffusion(), 600)), vars(roomy))
 
 
 def test_estimates_do_not_depend_on_the_size_of_the_pieces(monkeypatch):
@@ -70,8 +70,8 @@ def test_estimates_do_not_depend_on_the_size_of_the_pieces(monkeypatch):
 
 def test_a_sweep_keeps_any_spread_to_a_part_in_four_thousand():
     graph = graph_of(2000, [(user, user + 1000) for user in range(1000)], constant=1.0)
-    spreads = np.tile(np.geomspace(1, 2**31, 1000), (2, 2))
-    found = sweep(out_arcs_of(graph.arrays() | forward_arrays(graph), Diffusion()), spreads)
+    spreads = np.tile(np.geomspace(1, 2**31, 1000, dtype=np.float32), (2, 2))
+    found = Sweeper(graph.arrays() | forward_arrays(graph), Diffusion()).sweep(spreads)
     assert found.hits[:, :1000] == pytest.approx(spreads[:, 1000:], rel=1 / 4000)
 
 
@@ -88,8 +88,16 @@ def communities(size):
 def test_it_beats_counting_and_does_not_understate_its_error(size):
     graph, exact = communities(size)
     found = estimated(graph, Diffusion(), 2 * graph.users)
-    counted = 1 + tallies_of(graph, Diffusion(), 2 * graph.users)[:, 0, SETS].mean(axis=0) / 2
+    counted = 1 + tally_of(graph, Diffusion(), 2 * graph.users).memberships[0].mean(axis=0) / 2
     error, counting_error = (np.sqrt(np.mean((own / exact - 1) ** 2)) for own in (found.spreads, counted))
     assert error < counting_error / 3
     assert found.spreads.sum() == pytest.approx(exact.sum(), rel=0.02)
     assert 0.8 * error < np.sqrt(np.mean(found.errors**2)) < counting_error / 3
+
+
+def test_users_who_surely_engage_each_other_are_priced_well_from_few_sets():
+    one, chances = [(0, 1), (1, 0), (1, 2), (2, 1), (2, 3)], [1.0, 0.9, 0.7, 0.8, 0.5]
+    exact = np.tile(exact_spreads(graph_of(4, one, chances))[1 << np.arange(4)], 20_000)
+    arcs = (np.array(one) + 4 * np.arange(20_000)[:, None, None]).reshape(-1, 2)
+    found = estimated(graph_of(80_000, arcs, np.tile(chances, 20_000)), Diffusion(), 16_000)
+    assert np.sqrt(np.mean((found.spreads / exact - 1) ** 2)) < 0.04

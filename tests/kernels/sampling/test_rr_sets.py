@@ -48,9 +48,7 @@ def test_sets_follow_the_strength_and_pass_through_no_engaged_user(case):
     graph, mixture = CASES[case]
     roots = random_roots(graph.users, 100_000, 7)
     for strength, engaged in [(0.7, []), (1.0, [2]), (1.6, [1, 3])]:
-        members = draw_with(
-            Sampler, graph, Diffusion.of(mixture, strength, gone=flags_of(engaged, graph.users)), roots
-        )
+        members = draw_with(Sampler, graph, Diffusion.of(mixture, strength, gone=flags_of(engaged, graph.users)), roots)
         assert_frequencies(members, roots, as_it_stands(graph, mixture, strength, engaged))
 
 
