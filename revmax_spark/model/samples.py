@@ -82,34 +82,6 @@ class Index:
     sets: Array
 
 
-class SpreadEstimate(Protocol):
-    """Each user's estimated spread as the only seed, with measured relative errors."""
-
-    @property
-    def pool(self) -> Pool: ...
-
-    @property
-    def error(self) -> float:
-        """The root mean square of the users' errors."""
-
-    @property
-    def shared_error(self) -> float:
-        """The standard error of the mean spread, by which all users are off together."""
-
-    def spreads(self) -> Array: ...
-
-    def errors(self) -> Array: ...
-
-
-class SpreadEstimator(Protocol):
-    users: int
-
-    def pool(self, diffusion: Diffusion, sets: float) -> Pool:
-        """Return the smallest pool with at least this many sets."""
-
-    def estimates(self, pools: Sequence[Pool]) -> Sequence[SpreadEstimate]: ...
-
-
 class Samples(Protocol):
     """Draws, stores and scans pools of RR sets."""
 

@@ -9,6 +9,7 @@ import pytest
 import revmax_spark
 from revmax_spark.kernels.pricing import precision as limits
 from revmax_spark.model.incentives import rounded_up
+from revmax_spark.workdir import spread_store
 from tests.instances import exact_spreads, graph_of, random_arcs
 
 SIZE, COPIES = 6, 500
@@ -98,6 +99,7 @@ def test_a_price_is_rounded_up_to_a_number_that_prints_short(price, step, rounde
 def test_a_sample_that_reaches_its_limit_raises_an_alert_with_the_measured_error(town, monkeypatch):
     for name in ("_FIRST_SETS", "_MOST_MEMBERS"):
         monkeypatch.setattr(limits, name, 1)
+    monkeypatch.setattr(spread_store, "_BLOCKS_PER_STORED_BLOCK", 256)
     summary = revmax_spark.allocate(None, **town[0]).summary
     assert [(alert["code"], alert["advertiser"]) for alert in summary["alerts"]] == [
         ("fee-error", "tea"),

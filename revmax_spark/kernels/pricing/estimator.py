@@ -32,6 +32,8 @@ _HITS_OF_ONE_USER = 30
 _LEAST_GUESS_WEIGHT = 0.5
 _MOST_GUESS_WEIGHT = 300
 """A guess always counts for something, and never for so many hits that a hub's own could not outweigh it."""
+_LEAST_BIAS = 0.2
+"""A squared bias counts as at least so many of its standard errors, so that luck cannot pass a sample as exact."""
 _TINY = np.float32(1e-12)
 """It keeps a user without followers from dividing by zero."""
 
@@ -99,7 +101,9 @@ def estimate(sweeper: Sweeper, tally: HitTally, seed_strength: float) -> Spreads
         sweeper.sweep(spreads, seed_strength)
         blend = _Blend.fitted(_Guess.fitted(as_seeds))
         spreads = as_seeds.by_pieces(blend.spreads)
-    return SpreadsWithErrors((spreads[0] + spreads[1]) / 2, np.maximum(blend.errors(spreads), np.float32(tally.shared_error)))
+    return SpreadsWithErrors(
+        (spreads[0] + spreads[1]) / 2, np.maximum(blend.errors(spreads), np.float32(tally.shared_error))
+    )
 
 
 def _level(values: Array, *powers: int) -> Array:
@@ -218,8 +222,11 @@ class _Blend(NamedTuple):
             all_classes[users] = classes
             total = spreads[0, users] + spreads[1, users]
             moves = 2 * self.steps.take(classes) * (swept - self.guess.evidence.unbiased[:, users]) / total
-            noise = _by_class(classes, ((spreads[0, users] - spreads[1, users]) / total) ** 2)
-            return np.stack([noise, _by_class(classes, moves[0] * moves[1]), np.bincount(classes, minlength=_CLASSES)])
+            noise = ((spreads[0, users] - spreads[1, users]) / total) ** 2
+            bias = moves[0] * moves[1]
+            return np.stack([_by_class(classes, values) for values in (np.ones(len(total)), noise, bias, bias**2)])
 
-        noise, bias, members = np.sum(list(in_threads(sums_by_class, self.guess.evidence.pieces)), axis=0)
-        return np.sqrt((noise + bias.clip(0)) / members.clip(1)).astype(np.float32)[all_classes]
+        sums = np.sum(list(in_threads(sums_by_class, self.guess.evidence.pieces)), axis=0)
+        members, noise, bias, variance_of_bias = sums
+        bias = np.maximum(bias, _LEAST_BIAS * np.sqrt(variance_of_bias))
+        return np.sqrt((noise + bias) / members.clip(1)).astype(np.float32)[all_classes]
