@@ -44,7 +44,7 @@ class Tally(NamedTuple):
         """Return each factor's posterior mean. It is 1 if the shape is infinite."""
         return np.asarray((1 + self.credit / shape) / (1 + self.expected / shape))
 
-    def quantiles(self, shape: float, share: float) -> Array:
+    def quantiles(self, shape: float, share: Array | float) -> Array:
         """Return, for each factor, the value below which this share of its posterior lies."""
         if shape == np.inf:
             return np.ones(len(self.credit))

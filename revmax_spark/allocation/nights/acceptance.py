@@ -1,16 +1,19 @@
 """The chance that an offer is taken up, learnt from the offers that have been answered.
 
 An offer's chance is its prior chance times a scale, up to 1. Where large creators plainly answer otherwise than small
-ones, the scale is a power of the user's size. Where that plainly misfits, each band of sizes has a factor too.
+ones, the scale is a power of the user's size. Advertisers, and bands of sizes, have factors of their own
+if their answers plainly differ from that.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from revmax_spark.estimation.factors import Tally
+from revmax_spark.estimation.likely_curves import evenly_drawn
 from revmax_spark.model.arrays import Array
 
 _LOG_STEP = 0.01
@@ -18,16 +21,11 @@ _LOG_SCALES = np.arange(-400, 301) * _LOG_STEP
 """The scales considered, as logarithms: from 0.02 to 20, with 1 among them."""
 _SLOPES = np.arange(-40, 41) * 0.02
 """The powers of the size considered. At the ends, ten times the size is a sixth of the chance, or six times."""
-_RISK_OF_SPLITTING = 1e-3
-"""How often advertisers who are alike are given scales of their own."""
-_RISK_OF_A_SLOPE = 1e-2
-"""How often size is taken to matter where it does not. It is the larger risk, since missing a slope costs more."""
+_COST_OF_A_SLOPE = 3.3  # In log-likelihood. Chance alone gains as much once in a hundred times.
 _MOST_LIKELY = 0.999  # One refusal of a sure offer must not rule a scale out.
 _DOUBT_OF_A_TABLE = 0.5  # This is the deviation of the log scale: a table is trusted to within a factor of 1.6.
 _CELLS_PER_UNIT = 20  # Offers whose log chances and log sizes agree to this precision are counted together.
-_DOUBT_OF_A_BAND = 35  # This many offers taken up let a band differ from the curve by about a tenth.
-_LEAST_VARIANCE = 5  # This is the usual condition for a chi-square test.
-_IMPOSSIBLE = -600  # A log prior below this is that of a scale which gives a chance above 1.
+_LEAST_REFUSED = 0.1  # Where nearly all accept, a few refusals must not make a group seem plainly different.
 
 
 class Answers(NamedTuple):
@@ -54,13 +52,12 @@ class Acceptance:
     """The mean of ln(1 + size) among the answers."""
     sizes_seen: tuple[float, float] = (0.0, 0.0)
     """The least and the greatest ln(1 + size) among the answers. The slope ends there."""
-    bands: Array | None = None
+    bands: Array = field(default_factory=lambda: np.ones(1))
     """A factor for each doubling of 1 + size, up to the greatest seen."""
 
     def chances(self, advertiser: int | Array, prior: Array | float = 1.0, sizes: Array | float = 0.0) -> Array:
-        above_usual = np.clip(np.log1p(sizes), *self.sizes_seen) - self.usual_size
-        factors = 1.0 if self.bands is None else self.bands[np.minimum(_band(sizes), len(self.bands) - 1)]
-        return np.minimum(prior * self.scales[advertiser] * np.exp(self.slope * above_usual) * factors, 1)
+        by_size = np.exp(self.slope * (np.clip(np.log1p(sizes), *self.sizes_seen) - self.usual_size))
+        return np.minimum(prior * self.scales[advertiser] * by_size * self.bands.take(_band(sizes), mode="clip"), 1)
 
 
 @dataclass(frozen=True)
@@ -71,42 +68,6 @@ class AcceptanceBelief:
     """Equally likely draws from the posterior."""
 
 
-@dataclass(frozen=True)
-class _AllAnswers:
-    """Every advertiser's answers, with an entry for each in every array."""
-
-    advertisers: Array
-    accepted: Array
-    priors: Array
-    sizes: Array
-    weights: Array
-
-    @classmethod
-    def of(cls, answers: Sequence[Answers]) -> "_AllAnswers":
-        """Join the lists. An offer that was given no chance is left out, since no scale explains its answer."""
-        lists = [np.broadcast_arrays(a, *one_list) for a, one_list in enumerate(answers)]
-        joined = cls(*map(np.concatenate, zip(*lists, strict=True)))
-        return joined[joined.priors > 0]
-
-    def __getitem__(self, which: Array) -> "_AllAnswers":
-        return _AllAnswers(*(column[which] for column in vars(self).values()))
-
-    def log_likelihood(self, slopes: Array, usual_size: float) -> Array:
-        """Return the answers' log likelihood, with a row for each slope and a column for each of `_LOG_SCALES`."""
-        log_priors = np.log(self.priors)
-        above_usual = np.log1p(self.sizes) - usual_size
-        rounded = np.round(_CELLS_PER_UNIT * np.stack([log_priors, above_usual]))
-        cells, cell_of = np.unique(np.stack([self.accepted, *rounded], axis=1), axis=0, return_inverse=True)
-        counts = np.bincount(cell_of.ravel(), self.weights)
-        cell_priors = np.bincount(cell_of.ravel(), self.weights * log_priors) / counts
-        cell_sizes = np.bincount(cell_of.ravel(), self.weights * above_usual) / counts
-        rows = []
-        for slope in slopes:
-            chances = np.minimum(np.exp(np.add.outer(_LOG_SCALES, cell_priors + slope * cell_sizes)), _MOST_LIKELY)
-            rows.append(np.log(np.where(cells[:, 0], chances, 1 - chances)) @ counts)
-        return np.array(rows)
-
-
 def as_expected(advertisers: int, draws: int) -> AcceptanceBelief:
     """Return the belief that each offer has its prior chance, without doubt."""
     known = Acceptance(np.ones(advertisers))
@@ -115,47 +76,67 @@ def as_expected(advertisers: int, draws: int) -> AcceptanceBelief:
 
 def learn_acceptance(answers: Sequence[Answers], draws: int, random_seed: int) -> AcceptanceBelief:
     """Learn from each advertiser's answers, which must include the refusals."""
-    joined = _AllAnswers.of(answers)
-    if not len(joined.accepted):
+    table = np.hstack([np.broadcast_arrays(a, *one_list) for a, one_list in enumerate(answers)])
+    table = table[:, table[2] > 0]  # No scale explains the answer to an offer that was given no chance.
+    if not table.size:
         return as_expected(len(answers), draws)
-    curves = _curves(joined, len(answers), draws, np.random.default_rng(random_seed % 2**64))
-    bands = _band_factors(joined, curves[0])
+    rng = np.random.default_rng(random_seed % 2**64)
+    advertisers = table[0].astype(np.intp)
+    accepted, priors, sizes, weights = table[1:]
+    curves = _size_curves(Answers(*table[1:]), len(answers), draws, rng)
+
+    def tally(groups: Array, count: int, estimate: Acceptance) -> Tally:
+        """Tally the offers taken up in each of `count` groups. A likely offer varies less than a Poisson count."""
+        worth = weights / max(1 - np.average(accepted, weights=weights), _LEAST_REFUSED)
+        chances = estimate.chances(advertisers, priors, sizes)
+        return Tally.of_counts(
+            np.bincount(groups, worth * accepted, count), np.bincount(groups, worth * chances, count)
+        )
+
+    by_advertiser = tally(advertisers, len(answers), curves[0])
+    shape = by_advertiser.plain_shape()
+    factors = [
+        by_advertiser.factors(shape),
+        *(by_advertiser.quantiles(shape, rng.random(len(answers))) for _ in curves[1:]),
+    ]
+    curves = [replace(curve, scales=curve.scales * factor) for curve, factor in zip(curves, factors, strict=True)]
+    # A last night hires mostly the smallest creators, so the curve must be right at its end, and not only on average.
+    by_band = tally(_band(sizes), 1, curves[0])
+    bands = by_band.factors(by_band.plain_shape())
     estimate, *drawn = (replace(curve, bands=bands) for curve in curves)
     return AcceptanceBelief(estimate, drawn)
 
 
-def _curves(answers: _AllAnswers, advertisers: int, draws: int, rng: np.random.Generator) -> list[Acceptance]:
-    """Return the estimate and then the draws. All advertisers share one scale, unless they plainly differ."""
+def _size_curves(answers: Answers, advertisers: int, draws: int, rng: np.random.Generator) -> list[Acceptance]:
+    """Return the scale and the slope that all advertisers share: first the estimate, and then the draws."""
     log_sizes = np.log1p(answers.sizes)
     usual_size = float(log_sizes.mean())
     slopes = _SLOPES if np.ptp(log_sizes) else np.zeros(1)
-    pooled = answers.log_likelihood(slopes, usual_size)
-    if not _plainly_better(pooled.max() - pooled[slopes == 0].max(), 1, _RISK_OF_A_SLOPE):
-        pooled = pooled[slopes == 0]
-        slopes = np.zeros(1)
-    prior = _log_prior(answers.priors)
-    slope_weights = special.softmax(special.logsumexp(pooled + prior, axis=1))
-    likeliest = int(slope_weights.argmax())
-    slope_of_curve = np.append(likeliest, _picks(np.tile(slope_weights, (draws, 1)), rng))
-
-    asked = np.unique(answers.advertisers)
-    apart = np.zeros((advertisers, len(_LOG_SCALES)))
-    apart[asked] = [answers[answers.advertisers == a].log_likelihood(slopes[[likeliest]], usual_size)[0] for a in asked]
-    if _plainly_better(apart.max(axis=1).sum() - pooled[likeliest].max(), len(asked) - 1, _RISK_OF_SPLITTING):
-        prior = _prior_from_the_others(apart[asked], prior)
-        scales = np.transpose([_scales(np.tile(likelihood + prior, (draws + 1, 1)), rng) for likelihood in apart])
-    else:
-        scales = np.tile(_scales(pooled[slope_of_curve] + prior, rng)[:, None], advertisers)
+    likelihood = _log_likelihood(answers, slopes, log_sizes - usual_size)
+    if likelihood.max() < likelihood[slopes == 0].max() + _COST_OF_A_SLOPE:
+        likelihood[slopes != 0] = -np.inf
+    posterior = likelihood + _log_prior(np.asarray(answers.chances))
+    likeliest = special.softmax(posterior).sum(axis=1).argmax()
+    rows, columns = np.divmod(evenly_drawn(posterior.ravel(), draws, rng), len(_LOG_SCALES))
+    scales = np.append(special.softmax(posterior[likeliest]) @ np.exp(_LOG_SCALES), np.exp(_LOG_SCALES[columns]))
     sizes_seen = float(log_sizes.min()), float(log_sizes.max())
     return [
-        Acceptance(scales[curve], float(slopes[slope]), usual_size, sizes_seen)
-        for curve, slope in enumerate(slope_of_curve)
+        Acceptance(np.full(advertisers, scale), float(slope), usual_size, sizes_seen)
+        for scale, slope in zip(scales, slopes[np.append(likeliest, rows)], strict=True)
     ]
 
 
-def _plainly_better(gain: float, freedom: int, risk: float) -> bool:
-    """Say whether a gain in log likelihood, on `freedom` degrees of freedom, is significant at the level `risk`."""
-    return freedom > 0 and special.chdtrc(freedom, max(2 * gain, 0)) < risk
+def _log_likelihood(answers: Answers, slopes: Array, log_sizes: Array) -> Array:
+    """Return the answers' log likelihood, with a row for each slope and a column for each of `_LOG_SCALES`."""
+    logs = np.stack([np.log(answers.chances), log_sizes])
+    cells, cell_of = np.unique([answers.accepted, *np.round(_CELLS_PER_UNIT * logs)], axis=1, return_inverse=True)
+    counts = np.bincount(cell_of.ravel(), answers.weights)
+    cell_priors, cell_sizes = (np.bincount(cell_of.ravel(), answers.weights * row) / counts for row in logs)
+    rows = []
+    for slope in slopes:
+        chances = np.minimum(np.exp(np.add.outer(_LOG_SCALES, cell_priors + slope * cell_sizes)), _MOST_LIKELY)
+        rows.append(np.log(np.where(cells[0], chances, 1 - chances)) @ counts)
+    return np.array(rows)
 
 
 def _log_prior(chances: Array) -> Array:
@@ -169,42 +150,6 @@ def _log_prior(chances: Array) -> Array:
     return np.log(np.maximum(np.diff(np.arcsin(np.sqrt(edges))), 1e-300))
 
 
-def _prior_from_the_others(likelihoods: Array, prior: Array) -> Array:
-    """Return a log prior that follows the advertisers' scales. It is all that is known of one with no answer."""
-    means = special.softmax(likelihoods + prior, axis=1) @ _LOG_SCALES
-    deviation = max(means.std(ddof=1), 0.1)
-    return np.where(prior > _IMPOSSIBLE, -(((_LOG_SCALES - means.mean()) / deviation) ** 2) / 2, prior)
-
-
-def _scales(log_posteriors: Array, rng: np.random.Generator) -> Array:
-    """Return the mean scale of the first posterior, and a draw from each of the others."""
-    weights = special.softmax(log_posteriors, axis=1)
-    scales = np.exp(_LOG_SCALES)
-    return np.append(weights[0] @ scales, scales[_picks(weights[1:], rng)])
-
-
-def _picks(weights: Array, rng: np.random.Generator) -> Array:
-    """Draw a column number for each row of probabilities, using quantiles that are spread evenly over the rows."""
-    quantiles = (rng.permutation(len(weights)) + 0.5) / max(len(weights), 1)
-    return (np.cumsum(weights, axis=1) < quantiles[:, None]).sum(axis=1)
-
-
 def _band(sizes: Array | float) -> Array:
+    """Return the number of times that 1 + size has doubled."""
     return np.asarray(np.frexp(np.add(sizes, 1.0))[1] - 1)
-
-
-def _band_factors(answers: _AllAnswers, curve: Acceptance) -> Array | None:
-    """Return a factor for each band of sizes, or None unless the curve plainly misfits.
-
-    A last night hires mostly the smallest creators, so the curve must be right at its end, and not only on average.
-    """
-    chances = curve.chances(answers.advertisers, answers.priors, answers.sizes)
-    bands = _band(answers.sizes)
-    taken_up = np.bincount(bands, answers.weights * answers.accepted)
-    expected = np.bincount(bands, answers.weights * chances)
-    variance = np.bincount(bands, answers.weights * chances * (1 - chances))
-    telling = variance > _LEAST_VARIANCE
-    misfit = float(np.sum((taken_up - expected)[telling] ** 2 / variance[telling]))
-    if not _plainly_better(misfit / 2, int(telling.sum()) - 1, _RISK_OF_A_SLOPE):
-        return None
-    return (taken_up + _DOUBT_OF_A_BAND) / (expected + _DOUBT_OF_A_BAND)
