@@ -40,7 +40,6 @@ class LogJob:
     def summary(self, entries: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
         """Return a command's summary: its own entries, among those that both commands have."""
         graph = self.learner.graph
-        findings = self.source.findings()
         return {
             "format_version": RUN_FORMAT_VERSION,
             "graph": graph.counts(),
@@ -48,7 +47,7 @@ class LogJob:
             "understood": {
                 label: words for label, words in graph.understood if label not in ("probabilities", "learnt")
             },
-            "notes": findings.notes,
+            "notes": self.source.notes,
             "settings": recorded(self.options),
             "warnings": warnings,
             "versions": versions(self.learner.passes.executors.spark_version),
@@ -69,10 +68,11 @@ def refuse_changing_inputs(out: Location, options: LearnOptions) -> None:
 def _read_on_executors(source: ActionLog, graph: Graph, scratch: Location) -> list[Entry]:
     ids = write_piece(scratch, pa.table({"id": graph.ids}))
     place = f"{source.table.label}, in one row"
+    exact_ids = source.source.expected.options.exact_ids
 
     def convert(table: pa.Table) -> pa.Table:
         columns = [column.combine_chunks() for column in table.columns]
-        return action_rows(columns, read_piece(scratch, ids)["id"].combine_chunks(), lambda _: place)
+        return action_rows(columns, read_piece(scratch, ids)["id"].combine_chunks(), lambda _: place, exact_ids)
 
     return store_frame(scratch, source.frame, convert)
 
@@ -97,7 +97,6 @@ def open_log_job(options: LearnOptions, spark: "SparkSession | None", folder: Lo
         log.info("Graph: %s users, %s arcs. Slots: %d", f"{graph.users:,}", f"{graph.arcs:,}", executors.slots)
         if source.frame is not None:
             with stopwatch.stage("read"):
-                source.check_spellings(graph.ids)
                 pieces = _read_on_executors(source, graph, scratch)
         passes = Passes(executors, scratch)
         with stopwatch.stage("clean"):

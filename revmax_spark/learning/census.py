@@ -12,60 +12,38 @@ from typing import NamedTuple
 import numpy as np
 
 from revmax_spark.learning.evidence import Evidence, Piece
-from revmax_spark.learning.passes import Key, Passes, put_record, read_record
+from revmax_spark.learning.passes import Key, Passes
 from revmax_spark.model.arrays import Array
-from revmax_spark.storage import Location
-from revmax_spark.workdir.executors import Result
-from revmax_spark.workdir.manifests import Entry
 
 
 class _Counts(NamedTuple):
     """One piece's counts, or their sum. `Evidence.total` explains the names."""
 
-    pairs: Array
-    cells: Array
     pair_actions: Array
     cell_too_soon: Array
     """The matches in which the follower acted first, or at the same time."""
     cell_followed: Array
-    successes: Array
-    equal_times: Array
-    too_late: Array
-    items: Array
-    later_actions: Array
+    successes: int
+    equal_times: int
+    too_late: int
+    items: int
+    later_actions: int
     """The number of actions, leaving out each item's first."""
 
 
-def exposing(piece: Piece, held_out: bool) -> Array:
-    """Flag the actions whose exposures count: all, or the held-out ones."""
-    return piece.held_out if held_out else np.ones(len(piece.item), np.bool_)
-
-
-def followed(piece: Piece, last_delay: int, held_out: bool) -> Array:
-    """Flag the matches in which the follower acted after the followee, by the delay bin `last_delay` at the latest.
-
-    With `held_out`, only the matches whose followee acted in the held-out period count.
-    """
-    return np.asarray(exposing(piece, held_out)[piece.cause] & (piece.delay > 0) & (piece.delay <= last_delay))
-
-
-def _count(scratch: Location, entry: Entry, last_delay: int, held_out: bool) -> Result:
-    piece = read_record(Piece, scratch, entry)
-    actions = exposing(piece, held_out)
-    in_time = followed(piece, last_delay, held_out)
-    too_soon = actions[piece.cause] & (piece.delay == 0)
-    counts = (
-        piece.pairs,
-        piece.cells,
-        np.bincount(piece.pair[actions], minlength=len(piece.pairs)),
-        *(np.bincount(piece.cell[matches], minlength=len(piece.cells)) for matches in (too_soon, in_time)),
-        len(np.unique(piece.effect[in_time])),
-        piece.equal_times,
-        np.count_nonzero(piece.delay > last_delay),
-        len(piece.life),
-        np.count_nonzero(piece.age),
+def _count(held_out: bool, piece: Piece) -> _Counts:
+    actions = piece.exposing(held_out)
+    in_time = piece.followed(held_out)
+    return _Counts(
+        pair_actions=np.bincount(piece.pair, actions),
+        cell_too_soon=np.bincount(piece.cell, actions[piece.cause] & (piece.delay == 0)),
+        cell_followed=np.bincount(piece.cell, in_time),
+        successes=len(np.unique(piece.effect[in_time])),
+        equal_times=int(piece.equal_times),
+        too_late=int(np.count_nonzero(piece.delay > piece.last_delay)),
+        items=len(piece.life),
+        later_actions=int(np.count_nonzero(piece.age)),
     )
-    return put_record(scratch, counts)
 
 
 @dataclass(frozen=True)
@@ -103,15 +81,6 @@ class Census:
 
 
 def take_census(passes: Passes, evidence: Mapping[Key, Evidence], held_out: bool = False) -> dict[Key, Census]:
-    works = {
-        key: [
-            partial(_count, passes.scratch, piece, view_evidence.view.bins.delays, held_out)
-            for piece in view_evidence.pieces
-        ]
-        for key, view_evidence in evidence.items()
-    }
-    answers = passes.run("Counting", works)
-    return {
-        key: Census(view_evidence, view_evidence.total(_Counts, answers[key]))
-        for key, view_evidence in evidence.items()
-    }
+    """Count each view's exposures and successes: all of them, or only those of its held-out period."""
+    answers = passes.run("Counting", {key: view.works(partial(_count, held_out)) for key, view in evidence.items()})
+    return {key: Census(view, view.total(_Counts, answers[key])) for key, view in evidence.items()}

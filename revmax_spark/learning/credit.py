@@ -49,13 +49,15 @@ class Rates(NamedTuple):
     hazard_alone: Array
 
 
-class ItemFactors(NamedTuple):
+class ItemEstimates(NamedTuple):
     """Each item's factors on the arcs' and the background's rates, without what one action contributed to them."""
 
     strength: Array
     popularity: Array
     explained: Array
     """The expected number of the item's actions that a followee caused."""
+    successes: Array
+    """The number of its actions that came after an exposure."""
 
 
 class Credits(NamedTuple):
@@ -65,8 +67,6 @@ class Credits(NamedTuple):
     exposure that a user's own action cut short.
     """
 
-    pairs: Array
-    cells: Array
     pair_exposure: Array
     """The exposure that each of a followee's arcs would have had, if no follower had acted."""
     cell_unused: Array
@@ -96,8 +96,8 @@ class Credits(NamedTuple):
 
 
 def credit_piece(
-    piece: Piece, bins: TimeBins, common: Common, rates: Rates, before: ItemFactors
-) -> tuple[Credits, ItemFactors]:
+    piece: Piece, bins: TimeBins, common: Common, rates: Rates, before: ItemEstimates
+) -> tuple[Credits, ItemEstimates]:
     """Share each action among its possible causes. Return the sums for the M step, and the items' refitted factors.
 
     `rates` follow the piece's own pairs and cells. `before` has the items' factors from the last pass.
@@ -141,9 +141,8 @@ def credit_piece(
 
     by_cell = Tally.of(cell, credit, np.bincount(cell, weight[cause] * unused, len(piece.cells)))
     by_pair = Tally.of(pair, alone_credit, np.bincount(pair, popular[item] * (life[item] - age)))
+    exposed = np.bincount(effect, pulls, len(item)) > 0
     credits = Credits(
-        piece.pairs,
-        piece.cells,
         pair_exposure=np.bincount(pair, weight * window),
         cell_unused=by_cell.expected,
         cell_credit=by_cell.credit,
@@ -162,7 +161,8 @@ def credit_piece(
         strength_centring=strength.centring(common.strength_shape),
         strength_slopes=strength.slopes(common.strength_shape),
         popularity_slopes=popularity.slopes(common.popularity_shape),
-        coincidences=alone_credit[np.bincount(effect, pulls, len(item)) > 0].sum(),
+        coincidences=alone_credit[exposed].sum(),
     )
     strengths = strength.factors(common.strength_shape) * strength.without_own(common.strength_shape)
-    return credits, ItemFactors(strengths, popular * popularity.without_own(common.popularity_shape), strength.credit)
+    popularities = popular * popularity.without_own(common.popularity_shape)
+    return credits, ItemEstimates(strengths, popularities, strength.credit, np.bincount(item, exposed))

@@ -9,24 +9,27 @@ A *pair* is a topic and a user, numbered topic * users + user. A *cell* is a top
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from revmax_spark.kernels.matches import find_matches
 from revmax_spark.learning.actions import Actions, actions_in
 from revmax_spark.learning.calendar import Calendar
-from revmax_spark.learning.passes import Key, Passes, Record, discard, put_record, read_record
+from revmax_spark.learning.passes import Key, Passes, Work, discard, put_record, read_record
 from revmax_spark.learning.shards import ShardedLog, read_piece
 from revmax_spark.learning.survey import Survey
 from revmax_spark.learning.time_bins import TimeBins
 from revmax_spark.model.arrays import Array, frozen
 from revmax_spark.model.graph import Graph
+from revmax_spark.storage import Location
 from revmax_spark.workdir.executors import Result, put
 from revmax_spark.workdir.manifests import Entry
 from revmax_spark.workdir.mapped_arrays import StoredArrays
 
 _MATCHES_IN_A_PIECE = 1 << 21  # About 200 MB in a task.
+
+Sums = TypeVar("Sums", bound=NamedTuple)
 
 
 @dataclass(frozen=True)
@@ -93,13 +96,16 @@ class Piece(NamedTuple):
     """Each match's delay. It is 0 unless the follower acted later."""
     equal_times: Array
     """How many matches have a delay of exactly 0."""
+    last_delay: Array
+    """The last bin of the delay in which a follower's action is a success."""
 
+    def exposing(self, held_out: bool) -> Array:
+        """Flag the actions whose exposures count: all, or the held-out ones."""
+        return self.held_out if held_out else np.ones(len(self.item), np.bool_)
 
-class Keys(NamedTuple):
-    """The first two fields of a piece, stored apart for the driver."""
-
-    pairs: Array
-    cells: Array
+    def followed(self, held_out: bool) -> Array:
+        """Flag the matches whose exposure counts, and in which the follower acted later and in time."""
+        return np.asarray(self.exposing(held_out)[self.cause] & (self.delay > 0) & (self.delay <= self.last_delay))
 
 
 def _piece(view: View, graph: Mapping[str, Array], actions: Actions, items: range, matches: Array) -> Piece:
@@ -121,6 +127,7 @@ def _piece(view: View, graph: Mapping[str, Array], actions: Actions, items: rang
         *(item, pair.astype(np.int32), bins.of(age), bins.of(left), bins.of(age + window)),
         *(view.calendar.periods_of(time), time >= view.held_out),
         *(cause, effect, cell.astype(np.int32), bins.of(delay), np.array(np.count_nonzero(delay == 0))),
+        last_delay=np.array(bins.delays),
     )
 
 
@@ -141,6 +148,11 @@ def _match(graph: StoredArrays, view: View, shard: Entry) -> Result:
     return {"pieces": [[put_record(scratch, piece), put_record(scratch, piece[:2])] for piece in pieces]}
 
 
+def _on_piece(scratch: Location, work: Callable[..., Sequence[Any]], piece: Entry, *dealt: Entry) -> Result:
+    arrays = [array for entry in dealt for array in read_record(scratch, entry)]
+    return put_record(scratch, work(Piece(*read_record(scratch, piece)), *arrays))
+
+
 @dataclass(frozen=True)
 class Evidence:
     """What the driver knows of one view's stored pieces. It grows with the graph, and not with the log."""
@@ -150,7 +162,7 @@ class Evidence:
     passes: Passes
     pieces: list[Entry]
     keys: list[Entry]
-    """Each piece's stored `Keys`."""
+    """Each piece's `pairs` and `cells`, stored apart for the driver."""
     cells: Array
     """All the cells that have a match, ascending."""
 
@@ -184,31 +196,41 @@ class Evidence:
 
         So no task needs the whole model.
         """
-        for entry in self.keys:
-            pairs, cells = read_record(Keys, self.passes.scratch, entry)
-            places = np.searchsorted(self.cells, cells)
-            record = *(values.ravel()[pairs] for values in by_pair), *(values[places] for values in by_cell)
+        for places in self._places():
+            record = (
+                *(values.ravel()[places["pair"]] for values in by_pair),
+                *(values[places["cell"]] for values in by_cell),
+            )
             yield put_record(self.passes.scratch, record)
 
-    def total(self, kind: Callable[..., Record], entries: Iterable[Entry]) -> Record:
-        """Sum the pieces' stored records, which start with their `pairs` and `cells`, into one `kind`, and delete them.
+    def _places(self) -> Iterator[dict[str, Array]]:
+        """Yield, for each piece, the numbers of its pairs and the places of its cells in `self.cells`."""
+        for entry in self.keys:
+            pairs, cells = read_record(self.passes.scratch, entry)
+            yield {"pair": pairs, "cell": np.searchsorted(self.cells, cells)}
+
+    def works(self, work: Callable[..., Sequence[Any]], *dealt: Iterable[Entry]) -> list[Work]:
+        """Return a task for each piece, which stores the arrays that `work` makes of it and of those `dealt` to it."""
+        return [
+            partial(_on_piece, self.passes.scratch, work, *entries) for entries in zip(self.pieces, *dealt, strict=True)
+        ]
+
+    def total(self, kind: type[Sums], entries: Iterable[Entry]) -> Sums:
+        """Sum the pieces' stored records of one `kind`, and delete them.
 
         A field `pair_*` gets a row for each topic and a column for each user. A field `cell_*` follows `self.cells`.
         """
-        sums: dict[str, Any] = {}
-        for entry in entries:
-            fields = read_record(kind, self.passes.scratch, entry)._asdict()  # type: ignore[attr-defined]
+        shapes = {"pair": (self.view.topics, self.graph.users), "cell": self.cells.shape}
+        prefixes = [name.partition("_")[0] for name in kind._fields]
+        sums: list[Any] = [np.zeros(shapes[prefix]) if prefix in shapes else 0 for prefix in prefixes]
+        for places, entry in zip(self._places(), entries, strict=True):
+            for at, values in enumerate(read_record(self.passes.scratch, entry)):
+                if prefixes[at] in places:
+                    sums[at].reshape(-1)[places[prefixes[at]]] += values
+                else:
+                    sums[at] = sums[at] + values
             discard(self.passes.scratch, entry)
-            places = {"pair": fields.pop("pairs"), "cell": np.searchsorted(self.cells, fields.pop("cells"))}
-            shapes = {"pair": (self.view.topics, self.graph.users), "cell": self.cells.shape}
-            for name, values in fields.items():
-                if (by := name.partition("_")[0]) not in places:
-                    sums[name] = sums.get(name, 0) + values
-                    continue
-                if name not in sums:
-                    sums[name] = np.zeros(shapes[by])
-                sums[name].reshape(-1)[places[by]] += values
-        return kind(pairs=None, cells=self.cells, **sums)
+        return kind._make(sums)
 
 
 def gather_evidence(passes: Passes, log: ShardedLog, graph: Graph, views: Mapping[Key, View]) -> dict[Key, Evidence]:
@@ -221,7 +243,7 @@ def gather_evidence(passes: Passes, log: ShardedLog, graph: Graph, views: Mappin
         pieces = [stored_piece for result in results for stored_piece in result["pieces"]]
         cells = np.zeros(0, np.int64)
         for _, keys in pieces:
-            cells = np.union1d(cells, read_record(Keys, scratch, keys).cells)
+            cells = np.union1d(cells, read_record(scratch, keys)[1])
         return Evidence(graph, view, passes, [piece for piece, _ in pieces], [keys for _, keys in pieces], cells)
 
     return {key: evidence(views[key], results) for key, results in passes.run("Matching", works).items()}

@@ -1,17 +1,17 @@
 """Expectation-maximisation: an E step is a pass on the executors, and an M step runs on the driver."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from revmax_spark.estimation.curves import fitted_curve
-from revmax_spark.estimation.factors import FIRST_SHAPE, Tally, common_scale, next_shape
+from revmax_spark.estimation.factors import FIRST_SHAPE, Tally, common_scale, log_variance, next_shape
 from revmax_spark.learning.background import Background
 from revmax_spark.learning.calendar import PERIODS
 from revmax_spark.learning.census import Census
-from revmax_spark.learning.credit import Common, Credits, ItemFactors, Rates, credit_piece
+from revmax_spark.learning.credit import Common, Credits, ItemEstimates, Rates, credit_piece
 from revmax_spark.learning.evidence import Piece
 from revmax_spark.learning.influence import Influence, UserFactors, first_shapes
 from revmax_spark.learning.passes import Key, Passes, Work, discard, put_record, read_record
@@ -38,14 +38,15 @@ otherwise stand for as many as all the rest."""
 def _e_step(
     scratch: Location, bins: TimeBins, common: Common, entry: Entry, rates: Entry, items: Entry | None
 ) -> Result:
-    piece = read_record(Piece, scratch, entry)
-    before = read_record(ItemFactors, scratch, items) if items else ItemFactors(*np.ones((3, len(piece.life))))
-    credits, after = credit_piece(piece, bins, common, read_record(Rates, scratch, rates), before)
+    piece = Piece(*read_record(scratch, entry))
+    before = ItemEstimates(*read_record(scratch, items) if items else np.ones((4, len(piece.life))))
+    credits, after = credit_piece(piece, bins, common, Rates(*read_record(scratch, rates)), before)
     return {"credits": put_record(scratch, credits), "items": put_record(scratch, after), "rates": rates}
 
 
-def _refitted_curve(curve: Array, credit: Array, exposure: Array) -> Array:
-    """Return the curve that fits the credit, within the bins that the last `curve` allows."""
+def _refitted_curve(curve: Array, credit: Array, exposures: Array) -> Array:
+    """Return the curve that fits the credit, within the bins that `curve` allows. `exposures` is by period and bin."""
+    exposure = exposures.sum(axis=0)
     if not (credit.sum() > 0 and exposure @ curve > 0):
         return curve
     floored = np.maximum(exposure, _THIN_TAIL * exposure.max())
@@ -58,10 +59,11 @@ def _ratio(new: Array, old: Array) -> float:
 
 
 def _refitted_seed_strength(old: float, sums: Array) -> tuple[float, float]:
+    """Return the seed strength that fits `Credits.seeds`, and the factor by which it changes the arcs' exposure."""
     credit, expected = sums
     if not expected.sum() > 0:
         return old, 1.0
-    later, first = Tally(credit, credit, expected * credit.sum() / expected.sum()).factors(FIRST_SHAPE)
+    later, first = Tally.of_counts(credit, expected * credit.sum() / expected.sum()).factors(FIRST_SHAPE)
     return float(first / later), float(expected @ [1, first / later] / (expected @ [1, old]))
 
 
@@ -96,7 +98,7 @@ class Fit:
         self._rates = Rates(hazard * ones, ones, hazard * ones * graph.out_degrees(), alone, alone, by_cell)
         self._users = UserFactors(ones[:, :1], ones[:1], ones[:1])
         self.items: Sequence[Any] = [None] * len(self.evidence.pieces)
-        """Each piece's stored `ItemFactors`, after the first pass."""
+        """Each piece's stored `ItemEstimates`, after the first pass."""
         self.history: list[Array] = []
 
     def works(self) -> list[Work]:
@@ -105,42 +107,35 @@ class Fit:
         rates = evidence.deal(self._rates[:-1], self._rates[-1:])
         return [partial(step, *entries) for entries in zip(evidence.pieces, rates, self.items, strict=True)]
 
-    def _refitted_times(self) -> tuple[Array, Array, Array, list[float]]:
+    def _refit_times(self) -> tuple[Common, float, float]:
         """Refit the curves of delay and of an item's age, and then the calendar to what they leave unexplained.
 
-        Return the two curves, the new `Common.activity`, and the factor by which each curve's expected credit changed.
+        Return `common` with those, and the factors by which the arcs' and the background's exposures thereby change.
         """
         old = self.common
         credits = self.credits
-        curves = []
-        before = []
-        after = []
-        landed = np.zeros(PERIODS)
-        for curve, credit, exposure in (
-            (old.delay_curve, credits.delay_credit, credits.delay_exposure),
-            (old.age_curve, credits.age_credit, credits.age_exposure),
-        ):
-            curves.append(_refitted_curve(curve, credit, (exposure * old.activity).sum(axis=0)))
-            before.append(exposure * curve * old.activity)
-            after.append(exposure * curves[-1])
-            landed += np.tensordot(after[-1], self._landings) * _ratio(credit, after[-1] * old.activity)
-        self.calendar = self.calendar.refitted(credits.actions, landed, credits.births)
+        delay_curve = _refitted_curve(old.delay_curve, credits.delay_credit, credits.delay_exposure * old.activity)
+        age_curve = _refitted_curve(old.age_curve, credits.age_credit, credits.age_exposure * old.activity)
+        by_arcs = credits.delay_exposure * delay_curve
+        alone = credits.age_exposure * age_curve
+        expected = by_arcs * _ratio(credits.delay_credit, by_arcs * old.activity)
+        expected += alone * _ratio(credits.age_credit, alone * old.activity)
+        self.calendar = self.calendar.refitted(credits.actions, np.tensordot(expected, self._landings), credits.births)
         activity = self._landings @ self.calendar.activity
         return (
-            curves[0],
-            curves[1],
-            activity,
-            [_ratio(new * activity, was) for new, was in zip(after, before, strict=True)],
+            old._replace(delay_curve=delay_curve, age_curve=age_curve, activity=activity),
+            _ratio(by_arcs * activity, credits.delay_exposure * old.delay_curve * old.activity),
+            _ratio(alone * activity, credits.age_exposure * old.age_curve * old.activity),
         )
 
     def update(self, results: Sequence[Result]) -> None:
+        """Take the M step, given the results of `works`."""
         for stale in [*filter(None, self.items), *(result["rates"] for result in results)]:
             discard(self.evidence.passes.scratch, stale)
         self.items = [result["items"] for result in results]
         self.credits = credits = self.evidence.total(Credits, (result["credits"] for result in results))
-        old = self.common
-        delay_curve, age_curve, activity, (by_delay, by_age) = self._refitted_times()
-        seed_strength, by_seeds = _refitted_seed_strength(old.seed_strength, credits.seeds)
+        common, by_delay, by_age = self._refit_times()
+        seed_strength, by_seeds = _refitted_seed_strength(common.seed_strength, credits.seeds)
         scale = by_delay * by_seeds / common_scale(credits.strength_centring)
         self.influence = arcs = Influence(self.evidence, credits, scale, self._users, self.shapes)
         self.background = alone = self.background.refitted(credits, by_age)
@@ -148,17 +143,18 @@ class Fit:
         self.shapes = arcs.next_shapes
         ahead = ((self.explained + 1) / (self.history[-1][0] + 1)) ** _MOMENTUM if self.history else 1.0
         self._rates = Rates(arcs.followee, arcs.follower, arcs.audience, *alone[:2], ahead * arcs.hazard_alone)
-        self.common = Common(
-            delay_curve,
-            age_curve,
-            activity,
-            seed_strength,
-            next_shape(old.strength_shape, credits.strength_slopes),
-            next_shape(old.popularity_shape, credits.popularity_slopes),
-            alone.rates.sum(axis=1),
+        self.common = common._replace(
+            seed_strength=seed_strength,
+            strength_shape=next_shape(common.strength_shape, credits.strength_slopes),
+            popularity_shape=next_shape(common.popularity_shape, credits.popularity_slopes),
+            crowd=alone.rates.sum(axis=1),
         )
         shapes = np.array([self.common.strength_shape, *self.shapes.values()])
-        self.history.append(np.array([self.explained, 2 * np.log(seed_strength), *np.log1p(1 / shapes)]))
+        self.history.append(np.array([self.explained, 2 * np.log(seed_strength), *log_variance(shapes)]))
+
+    def item_estimates(self) -> Iterator[ItemEstimates]:
+        """Yield each piece's items, as the last pass left them."""
+        return (ItemEstimates(*read_record(self.evidence.passes.scratch, entry)) for entry in self.items)
 
     @property
     def explained(self) -> float:

@@ -12,15 +12,12 @@ import numpy as np
 
 from revmax_spark.estimation.credit import Waits
 from revmax_spark.learning import baselines, scores
-from revmax_spark.learning.census import Census, exposing, followed
+from revmax_spark.learning.census import Census
 from revmax_spark.learning.credit import Common
 from revmax_spark.learning.evidence import Evidence, Piece
 from revmax_spark.learning.fitting import Fit
-from revmax_spark.learning.passes import put_record, read_record
+from revmax_spark.learning.passes import read_record
 from revmax_spark.model.arrays import Array
-from revmax_spark.storage import Location
-from revmax_spark.workdir.executors import Parcel, Result
-from revmax_spark.workdir.manifests import Entry
 
 LEARNT, BLIND = "learnt", "topic-blind"
 _LEAST_HAZARD = 1e-10  # No model is infinitely sure that nothing will happen.
@@ -29,56 +26,37 @@ _LEAST_HAZARD = 1e-10  # No model is infinitely sure that nothing will happen.
 class _Windows(NamedTuple):
     """For each topic and followee, the shares of the delay and age curves that their exposures span, summed."""
 
-    pairs: Array
-    cells: Array
     pair_influence: Array
     pair_background: Array
 
 
-class _Hazards(NamedTuple):
-    by_cell: Array
-
-
 class _Shares(NamedTuple):
-    """One piece's sums of `scores.success_shares`, by cell."""
+    """The sums of `scores.success_shares`, by cell."""
 
-    pairs: Array
-    cells: Array
     cell_loss: Array
     cell_credit: Array
 
 
-def _windows(scratch: Location, entry: Entry, common: Common, held_out: bool) -> Result:
-    piece = read_record(Piece, scratch, entry)
+def _windows(common: Common, held_out: bool, piece: Piece) -> list[Array]:
     activity = np.ones_like(common.activity) if held_out else common.activity
     born = piece.born[piece.item]
-    influence = Waits(activity.shape, piece.period, piece.left).passed(activity * common.delay_curve)
-    opened, closed = (
-        Waits(activity.shape, born, age).passed(activity * common.age_curve) for age in (piece.age, piece.last_age)
-    )
-    sums = influence * np.where(piece.age, 1.0, common.seed_strength), closed - opened
-    by_pair = [np.bincount(piece.pair, values * exposing(piece, held_out)) for values in sums]
-    return put_record(scratch, (piece.pairs, piece.cells, *by_pair))
+    arrived = Waits(activity.shape, piece.period, piece.left).passed(activity * common.delay_curve)
+    opened = Waits(activity.shape, born, piece.age).passed(activity * common.age_curve)
+    closed = Waits(activity.shape, born, piece.last_age).passed(activity * common.age_curve)
+    by_action = arrived * np.where(piece.age, 1.0, common.seed_strength), closed - opened
+    return [np.bincount(piece.pair, shares * piece.exposing(held_out)) for shares in by_action]
 
 
-def _successes(scratch: Location, entry: Entry, last_delay: int, in_degrees: Parcel) -> Result:
-    piece = read_record(Piece, scratch, entry)
-    degrees = in_degrees.open()
-    actions, exposers = np.unique(piece.effect[followed(piece, last_delay, held_out=False)], return_counts=True)
-    users = piece.pairs[piece.pair[actions]] % len(degrees)
-    return {"rows": baselines.successes_tally(degrees[users], exposers).tolist()}
+def _successes(piece: Piece, in_degrees: Array) -> list[Array]:
+    actions, exposers = np.unique(piece.effect[piece.followed(held_out=False)], return_counts=True)
+    return [baselines.successes_tally(in_degrees[piece.pair[actions]], exposers)]
 
 
-def _shares(scratch: Location, last_delay: int, entry: Entry, hazards: Entry) -> Result:
-    piece = read_record(Piece, scratch, entry)
-    in_time = followed(piece, last_delay, held_out=True)
-    by_cell = read_record(_Hazards, scratch, hazards).by_cell
-    cell = piece.cell[in_time]
-    sums = [
-        np.bincount(cell, values, len(by_cell))
-        for values in scores.success_shares(by_cell[cell], piece.effect[in_time])
-    ]
-    return put_record(scratch, (piece.pairs, piece.cells, *sums))
+def _shares(piece: Piece, hazards: Array) -> list[Array]:
+    in_time = piece.followed(held_out=True)
+    cells = piece.cell[in_time]
+    shares = scores.success_shares(hazards[cells], piece.effect[in_time])
+    return [np.bincount(cells, values, len(hazards)) for values in shares]
 
 
 class _LearntForecast:
@@ -86,19 +64,13 @@ class _LearntForecast:
 
     def __init__(self, fit: Fit, unseen: Census) -> None:
         self._fit = fit
-        passes = fit.evidence.passes
         censuses = {False: fit.census, True: unseen}
-        works = {
-            held_out: [
-                partial(_windows, passes.scratch, piece, fit.common, held_out) for piece in counted.evidence.pieces
-            ]
-            for held_out, counted in censuses.items()
+        works = {key: census.evidence.works(partial(_windows, fit.common, key)) for key, census in censuses.items()}
+        answers = fit.evidence.passes.run("Scoring", works)
+        means = {
+            key: np.array(census.evidence.total(_Windows, answers[key])) / np.maximum(census.sums.pair_actions, 1)
+            for key, census in censuses.items()
         }
-        means = {}
-        for held_out, answers in passes.run("Scoring", works).items():
-            census = censuses[held_out]
-            means[held_out] = np.array(census.evidence.total(_Windows, answers)[2:])
-            means[held_out] /= np.maximum(census.sums.pair_actions, 1)
         # Strong and popular items give most of the exposures, and several exposures share one action. So each part is
         # scaled to the credit that it had in the training period.
         expected = np.zeros(2)
@@ -126,14 +98,13 @@ class _LearntForecast:
 
 
 def _tally(seen: Census) -> Array:
+    """Return the training period's successes and failures, in the rows that the baselines are fitted to."""
     evidence = seen.evidence
-    passes = seen.evidence.passes
     degrees = np.diff(evidence.graph.offsets)
-    work = partial(_successes, passes.scratch, last_delay=evidence.view.bins.delays)
-    parcel = passes.executors.send(degrees)
-    answers = passes.run("Scoring", {0: [partial(work, piece, in_degrees=parcel) for piece in evidence.pieces]})[0]
+    dealt = evidence.deal([np.tile(degrees, evidence.view.topics)], [])
+    answers = evidence.passes.run_all("Scoring", evidence.works(_successes, dealt))
     failures = baselines.failures_tally(degrees[evidence.followers], np.subtract(*seen.by_arc()))
-    return np.vstack([failures, *(row for answer in answers for row in answer["rows"])])
+    return np.vstack([failures, *(read_record(evidence.passes.scratch, answer)[0] for answer in answers)])
 
 
 def _at_cells(evidence: Evidence, by_topic: Iterable[Array]) -> Array:
@@ -144,14 +115,9 @@ def _at_cells(evidence: Evidence, by_topic: Iterable[Array]) -> Array:
 def _scores(unseen: Census, models: Mapping[str, Iterable[Array]]) -> dict[str, scores.Scores]:
     """Return each model's scores on the held-out period. A model yields each topic's hazards by arc, repeatably."""
     evidence = unseen.evidence
-    passes = unseen.evidence.passes
-    work = partial(_shares, passes.scratch, evidence.view.bins.delays)
-    dealt = {name: evidence.deal([], [_at_cells(evidence, model)]) for name, model in models.items()}
-    works = {
-        name: [partial(work, *entries) for entries in zip(evidence.pieces, dealt[name], strict=True)] for name in models
-    }
+    works = {name: evidence.works(_shares, evidence.deal([], [_at_cells(evidence, models[name])])) for name in models}
     by_model = {name: scores.Scores(evidence.followers) for name in models}
-    for name, answers in passes.run("Scoring", works).items():
+    for name, answers in evidence.passes.run("Scoring", works).items():
         shares = evidence.total(_Shares, answers)
         for topic, hazards in enumerate(models[name]):
             loss, credit = (evidence.by_arc(values, topic) for values in (shares.cell_loss, shares.cell_credit))

@@ -7,20 +7,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from revmax_spark.model.arrays import Array
 from revmax_spark.storage import Location
 from revmax_spark.workdir.executors import Executors, Result
 from revmax_spark.workdir.manifests import Entry, bytes_of, read_file, write_file
 
-Record = TypeVar("Record", bound=tuple[Any, ...])
-"""A named tuple of arrays."""
 Key = TypeVar("Key")
 Work = Callable[[], Result]
 
 _ALIGNMENT = 8  # Bytes. Every array of a record can then be read in place.
 
 
-def put_record(scratch: Location, record: tuple[Any, ...]) -> Entry:
-    """Write all of a record's arrays into one file, since an object store charges time by the request."""
+def put_record(scratch: Location, record: Sequence[Any]) -> Entry:
+    """Write several arrays, a *record*, into one file, since an object store charges time by the request."""
     parts = []
     layout = []
     size = 0
@@ -32,9 +31,9 @@ def put_record(scratch: Location, record: tuple[Any, ...]) -> Entry:
     return write_file(scratch, f"{uuid.uuid4().hex}.bin", b"".join(parts)) | {"layout": layout}
 
 
-def read_record(kind: Callable[..., Record], scratch: Location, entry: Entry) -> Record:
+def read_record(scratch: Location, entry: Entry) -> list[Array]:
     data = read_file(scratch, entry)
-    return kind(*(np.ndarray(shape, dtype, data, start) for dtype, shape, start in entry["layout"]))
+    return [np.ndarray(shape, dtype, data, start) for dtype, shape, start in entry["layout"]]
 
 
 def discard(scratch: Location, entry: Entry) -> None:

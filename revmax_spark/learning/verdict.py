@@ -5,29 +5,16 @@ times, pairs them at random, and is fitted like the real log.
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from revmax_spark.learning.census import followed
-from revmax_spark.learning.credit import ItemFactors
-from revmax_spark.learning.evidence import Piece
 from revmax_spark.learning.fitting import Fit
-from revmax_spark.learning.passes import read_record
-from revmax_spark.model.arrays import Array
-from revmax_spark.storage import Location
-from revmax_spark.workdir.executors import Result
-from revmax_spark.workdir.manifests import Entry
 
-_STANDARD_ERRORS = 3.0
+_STANDARD_ERRORS = 3.0  # Chance alone gives such a lead about once in a thousand logs.
 _LEAST_IN_ORDER = 0.05
-"""The least by which the log must beat the placebo in actions that follow a followee's, as a share of the explained
-actions. Simulated influence gives 0.3 and more.
-"""
+"""The least lead in actions that follow a followee's, as a share of the explained. Simulated influence gives 0.3."""
 _LEAST_IN_FIT = 0.2
-"""The least by which the log must beat the placebo in explained actions, as a share of those that follow a followee's.
-Without influence it is under 0.1.
-"""
+"""The least lead in explained actions, as a share of those that follow a followee's. Taste alone gives under 0.1."""
 
 
 @dataclass(frozen=True)
@@ -45,36 +32,23 @@ class Verdict:
     survives: bool
 
 
-def _by_item(scratch: Location, last_delay: int, entry: Entry, items: Entry) -> Array:
-    piece = read_record(Piece, scratch, entry)
-    successes = np.unique(piece.effect[followed(piece, last_delay, held_out=False)])
-    explained = read_record(ItemFactors, scratch, items).explained
-    return np.array([np.bincount(piece.item[successes], minlength=len(explained)), explained])
-
-
-def _squared_differences(scratch: Location, last_delay: int, *both: tuple[Entry, Entry]) -> Result:
-    """Return the sums over items of (real - placebo) squared, for the successes and for the explained actions.
-
-    `both` has the stored piece and item factors of the real log, and then the placebo's, which hold the same items.
-    """
-    real, placebo = (_by_item(scratch, last_delay, *entries) for entries in both)
-    return {"squares": np.square(real - placebo).sum(axis=1).tolist()}
-
-
 def verdict_on(real: Fit, placebo: Fit) -> Verdict:
     """Judge whether the real log leads its placebo, taking items for the independent units.
 
     Either of two signs will do. One is the order of actions. In a dense graph nearly every action follows some
     followee's in any order, and then the delays tell, through the fit.
     """
-    passes = real.evidence.passes
-    work = partial(_squared_differences, passes.scratch, real.evidence.view.bins.delays)
-    pieces = (zip(fit.evidence.pieces, fit.items, strict=True) for fit in (real, placebo))
-    answers = passes.run("Comparing", {0: [partial(work, *both) for both in zip(*pieces, strict=True)]})[0]
-    errors = np.sqrt(np.sum([answer["squares"] for answer in answers], axis=0))
-    excess = np.array([real.census.successes - placebo.census.successes, real.explained - placebo.explained])
+    squares = np.zeros(2)
+    for ours, theirs in zip(real.item_estimates(), placebo.item_estimates(), strict=True):
+        squares += np.square([ours.successes - theirs.successes, ours.explained - theirs.explained]).sum(axis=1)
+    leads = np.array([real.census.successes - placebo.census.successes, real.explained - placebo.explained])
     least = np.array([_LEAST_IN_ORDER * real.explained, _LEAST_IN_FIT * real.census.successes])
     actions = int(real.census.sums.later_actions)
-    counts = real.explained, placebo.explained, real.census.successes, placebo.census.successes
-    survives = bool((excess > np.maximum(least, _STANDARD_ERRORS * errors)).any())
-    return Verdict(actions, *(count / max(actions, 1) for count in counts), survives)  # type: ignore[call-arg,arg-type]
+    return Verdict(
+        actions=actions,
+        explained=real.explained / max(actions, 1),
+        placebo_explained=placebo.explained / max(actions, 1),
+        after_a_followee=real.census.successes / max(actions, 1),
+        placebo_after_a_followee=placebo.census.successes / max(actions, 1),
+        survives=bool((leads > np.maximum(least, _STANDARD_ERRORS * np.sqrt(squares))).any()),
+    )

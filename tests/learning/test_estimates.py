@@ -11,7 +11,7 @@ from revmax_spark.estimation.factors import FIRST_SHAPE, Tally, next_shape
 from revmax_spark.learning import evidence
 from revmax_spark.learning.actions import Actions
 from revmax_spark.learning.calendar import PERIODS, Calendar
-from revmax_spark.learning.credit import Common, ItemFactors, Rates, credit_piece
+from revmax_spark.learning.credit import Common, ItemEstimates, Rates, credit_piece
 from revmax_spark.learning.time_bins import TimeBins, gap_histogram, tick_of
 from tests.instances import graph_of
 
@@ -46,7 +46,7 @@ def test_credits_and_exposures_agree_with_a_loop_over_every_user_and_item(random
         delays, ages, np.ones((PERIODS, len(bins))), 2.0, 1e12, 1e12, np.array([alone.sum()])
     )  # Such shapes keep items' factors at 1.
     rates = Rates(*by_user[:, piece.pairs], hazards[piece.cells])
-    found, _ = credit_piece(piece, bins, common, rates, ItemFactors(*np.ones((3, ITEMS))))
+    found, _ = credit_piece(piece, bins, common, rates, ItemEstimates(*np.ones((4, ITEMS))))
 
     credit, exposure, own_credit, own_exposure = (np.zeros(size) for size in (len(ends), len(ends), USERS, USERS))
     for acted, user in itertools.product(times, range(USERS)):
