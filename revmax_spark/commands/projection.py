@@ -74,12 +74,16 @@ class Projection:
         ad = night.problem.ads[a]
         posts_left = self._posts_left(a)
         creators = np.flatnonzero(posts_left)
-        worth = night.incentives.of(a)[creators] + ad.cpe * self._plan.solo_engagements(a)[creators]
-        expected = worth * night.problem.chances(a)[creators]
-        # Every booking that runs meanwhile draws on the same creators.
-        wanted_by_all = self._wanted_later @ np.minimum(self._later_nights[a] / np.maximum(self._later_nights, 1), 1)
-        share = _BENEFIT_OF_THE_DOUBT * self._wanted_later[a] / wanted_by_all
-        limits = [expected.sum(), share * (expected @ posts_left[creators])]
+        prices = night.incentives.of(a)[creators]
+        engagements = self._plan.solo_engagements(a)[creators]
+        worth = prices + ad.cpe * engagements
+        chances = night.problem.chances(a)[creators]
+        # Every booking that runs meanwhile wants a part of the same posts, and values them at its own cpe.
+        posts = chances * posts_left[creators]
+        supplies = posts @ prices + np.array([other.cpe for other in night.problem.ads]) * (posts @ engagements)
+        wanted = self._wanted_later * np.minimum(self._later_nights[a] / np.maximum(self._later_nights, 1), 1)
+        demand = np.sum(wanted / np.maximum(supplies, np.finfo(np.float32).tiny))
+        limits = [chances @ worth, _BENEFIT_OF_THE_DOUBT * wanted[a] / demand]
         if ad.seeds_left is not None:
             places = max(ad.seeds_left - round(self._plan.measurements[a].seeds.acceptance.sum()), 0)
             limits.append(np.sort(worth)[::-1][:places].sum())
@@ -122,8 +126,9 @@ class Projection:
             return (
                 "This is its last night, and no free creator fits what is left. Add smaller creators, or more nights."
             )
+        cooldown = f"{'set' if self._market.cooldown is None else 'shorten'} {option('cooldown')}"
         return (
-            f"There are too few creators for it: {row.free_creators:,} were free tonight, and too few come back "
-            f"before its end. Add creators, {'set' if self._market.cooldown is None else 'shorten'} "
-            f"{option('cooldown')}, move `ends` later, or lower the budget."
+            f"There are too few creators: it shares the {row.free_creators:,} who were free tonight with any other "
+            f"booking, and few come back before its end. Add creators, {cooldown}, move `ends` later, or lower the "
+            "budget."
         )

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Any
 
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from revmax_spark.inputs.values.times import written
 from revmax_spark.model.traits import Traits
@@ -101,6 +101,11 @@ def plain(value: Any) -> str:
     return clipped(without_credentials(str(value)), 1000)
 
 
+def worded(message: str) -> Markup:
+    """Write a message for a page, with the options and columns that it puts in backticks as code."""
+    return Markup(re.sub(r"`([\w ]{1,30})`", r"<code>\1</code>", escape(visible(plain(message)))))
+
+
 def traits(learnt: Mapping[str, float | None]) -> str:
     return Traits(**learnt).words()
 
@@ -131,4 +136,4 @@ def _cell(value: Any, decimals: int) -> str:
 
 
 _NUMBERS = amount, headline, price, signed, count, percent, chance, exact_percent, duration, time_span
-FILTERS = {function.__name__: function for function in (*_NUMBERS, moment, day, clipped, plain, traits, table)}
+FILTERS = {function.__name__: function for function in (*_NUMBERS, moment, day, clipped, plain, worded, traits, table)}
