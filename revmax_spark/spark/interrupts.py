@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import TYPE_CHECKING
 
-from revmax_spark.spark.channels import channel_of
+from revmax_spark.spark.channels import channels_of
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -59,13 +59,8 @@ def _is_worth_logging(record: logging.LogRecord) -> bool:
 @contextlib.contextmanager
 def own_jobs(spark: "SparkSession") -> Iterator[Callable[[], None]]:
     """Tag the Spark jobs that this thread starts inside the context, and yield a function that cancels only those."""
-    channel = channel_of(spark)
+    channel = channels_of(spark)[0]
     tag = f"revmax-{uuid.uuid4().hex[:12]}"
-
-    def cancel() -> None:
-        with contextlib.suppress(Exception):  # The session may be what failed.
-            channel.cancel(tag)
-
     with channel.tagged(tag), contextlib.ExitStack() as stack:
         handler = signal.getsignal(signal.SIGINT)
         if _in_main_thread() and getattr(handler, "__module__", "").startswith("pyspark"):
@@ -74,4 +69,4 @@ def own_jobs(spark: "SparkSession") -> Iterator[Callable[[], None]]:
             stack.callback(signal.signal, signal.SIGINT, handler)
         logging.root.addFilter(_is_worth_logging)
         stack.callback(logging.root.removeFilter, _is_worth_logging)
-        yield cancel
+        yield lambda: channel.cancel(tag)

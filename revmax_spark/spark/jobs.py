@@ -11,8 +11,8 @@ from revmax_spark.errors import InputError, StorageError, option
 from revmax_spark.memory import release_memory
 from revmax_spark.model.arrays import Array
 from revmax_spark.progress import Progress, Stopwatch
-from revmax_spark.spark.channels import Channel, SparkJob, channel_of, second_channel
-from revmax_spark.spark.worker import Probe, UnfitExecutor, executor_errors, partition_work, results_in
+from revmax_spark.spark.channels import Channel, SparkJob, channels_of
+from revmax_spark.spark.worker import Probe, UnfitExecutor, partition_work, results_of
 from revmax_spark.storage import Location
 from revmax_spark.workdir.executors import Parcel, Result, Task, bundles, split, task_count
 from revmax_spark.workdir.manifests import Damaged, read_file
@@ -24,16 +24,6 @@ if TYPE_CHECKING:
 _FIRST_ELASTIC_SLOTS = 64
 _ELASTIC_GROWTH = 4
 _MOST_PROBES = 8  # Enough to reach several hosts, and few enough to cost no more than an empty job.
-
-
-def _elastic_limit(channel: Channel) -> float:
-    """Return the most tasks that dynamic allocation would run at once, or 0 if it is off."""
-    if (channel.setting("spark.dynamicAllocation.enabled") or "").strip().lower() != "true":
-        return 0
-    executors = channel.setting("spark.dynamicAllocation.maxExecutors")
-    cores = channel.setting("spark.executor.cores")
-    # Unless it is told, a standalone cluster gives an executor all the cores of a machine.
-    return int(executors) * int(cores) if executors and cores else math.inf
 
 
 class SparkExecutors:
@@ -60,7 +50,7 @@ class SparkExecutors:
         return max(present, int(min(self._elastic_limit, wanted)))
 
     def send(self, array: Array) -> Parcel:
-        return self._parcels.enter_context(self._channel.parcel(array, self._scratch))
+        return self._channel.parcel(array, self._scratch, self._parcels)
 
     def share(self, steps: range, work: float, least_work: float) -> list[range]:
         return split(steps, self._partitions or task_count(work, least_work, self.slots))
@@ -74,24 +64,29 @@ class SparkExecutors:
             partitions = split(range(len(groups)), self._partitions or channel.partitions_per_slot * self.slots)
             shares = [[task for number in partition for task in groups[number]] for partition in partitions]
             release_memory()
-            job = self._job(channel, shares)
+            job = self._job(channel, what, shares)
             with self._progress.showing(what, len(shares), job.finished):
-                return _results(channel, what, job)
+                return results_of(job.collect)
 
     @cached_property
     def _elastic_limit(self) -> float:
-        return _elastic_limit(self._channel)
+        """The most tasks that dynamic allocation would run at once, or 0 if it is off."""
+        if (self._channel.setting("spark.dynamicAllocation.enabled") or "").strip().lower() != "true":
+            return 0
+        executors = self._channel.setting("spark.dynamicAllocation.maxExecutors")
+        cores = self._channel.setting("spark.executor.cores")
+        # Unless it is told, a standalone cluster gives an executor all the cores of a machine.
+        return int(executors) * int(cores) if executors and cores else math.inf
 
     @cached_property
     def _channel(self) -> Channel:
         """The way to the executors, once they have shown that they can use the work folder."""
         with self._stopwatch.stage("start"):
-            try:
-                return self._probed(channel_of(self._session()))
-            except (InputError, StorageError):
-                if (channel := second_channel(self._session())) is None:
-                    raise
-                return self._probed(channel)
+            *better, last = channels_of(self._session())
+            for channel in better:
+                with contextlib.suppress(InputError, StorageError):
+                    return self._probed(channel)
+            return self._probed(last)
 
     def _probed(self, channel: Channel) -> Channel:
         advice = (
@@ -99,9 +94,10 @@ class SparkExecutors:
             "network mount, a Databricks volume or an object store."
         )
         count = min(channel.parallelism(), _MOST_PROBES)
-        job = self._job(channel, [[Probe(self._scratch, uuid.uuid4().hex)] for _ in range(count)])
+        probes: list[list[Task]] = [[Probe(self._scratch, uuid.uuid4().hex)] for _ in range(count)]
+        job = self._job(channel, "Checking the work folder", probes)
         try:
-            entries = _results(channel, "Checking the work folder", job)
+            entries = results_of(job.collect)
         except StorageError as error:
             # Where no executor is fit, the settings are wrong. Where some are, one host is, and a retry may avoid it.
             is_bad_input = isinstance(error, UnfitExecutor) and not job.finished()
@@ -116,12 +112,6 @@ class SparkExecutors:
             (self._scratch / entry["name"]).delete()
         return channel
 
-    def _job(self, channel: Channel, shares: list[list[Task]]) -> SparkJob:
+    def _job(self, channel: Channel, what: str, shares: list[list[Task]]) -> SparkJob:
         """Make a job with one partition for each list of tasks in `shares`."""
-        return channel.job(partition_work(shares, self._scratch), len(shares))
-
-
-def _results(channel: Channel, what: str, job: SparkJob) -> list[Result]:
-    with channel.described(f"revmax: {what}"), executor_errors():
-        answers = job.collect()
-    return [result for answer in answers for result in results_in(answer)]
+        return channel.job(f"revmax: {what}", partition_work(shares, self._scratch), len(shares))

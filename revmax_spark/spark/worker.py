@@ -124,12 +124,14 @@ def partition_work(shares: list[list[Task]], scratch: Location) -> Callable[[int
     return work
 
 
-def results_in(answer: str) -> list[Result]:
-    """Read a partition's answer, and raise the bad input that it may report."""
-    content = json.loads(answer)
-    if "problems" in content:
-        raise InputError(*content["problems"])
-    return list(content["results"])
+def results_of(collect: Callable[[], list[str]]) -> list[Result]:
+    """Collect a job's answers and return its tasks' results, or raise the bad input that an answer reports."""
+    with executor_errors():
+        answers = list(map(json.loads, collect()))
+    for answer in answers:
+        if "problems" in answer:
+            raise InputError(*answer["problems"])
+    return [result for answer in answers for result in answer["results"]]
 
 
 @contextlib.contextmanager

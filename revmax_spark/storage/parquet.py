@@ -1,8 +1,8 @@
 """A Parquet file as a stream of bytes, so that it is never whole in memory."""
 
-import contextlib
 import io
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -16,19 +16,13 @@ def parquet_pieces(
 
     `options` go to the Parquet writer. Without a `schema`, the first part's schema is used.
     """
-
-    def drained() -> bytes:
-        written = sink.getvalue()
-        sink.seek(0)
-        sink.truncate()
-        return written
-
-    sink, writer = io.BytesIO(), None
-    with contextlib.ExitStack() as stack:
-        for part in parts:
-            writer = writer or stack.enter_context(
-                pq.ParquetWriter(pa.PythonFile(sink, "w"), schema or part.schema, **options)
-            )
+    sink = io.BytesIO()
+    parts = iter(parts)
+    first = next(parts)
+    with pq.ParquetWriter(pa.PythonFile(sink, "w"), schema or first.schema, **options) as writer:
+        for part in chain([first], parts):
             writer.write(part)
-            yield drained()
-    yield drained()
+            yield sink.getvalue()
+            sink.seek(0)
+            sink.truncate()
+    yield sink.getvalue()

@@ -4,9 +4,10 @@ It is stored in three *parts*, each a set of arrays with a manifest. `graph` has
 further arrays for drawing RR sets, and `forward` has the arcs grouped by source, for simulating cascades.
 """
 
+import contextlib
 import dataclasses
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import xxhash
@@ -18,6 +19,7 @@ from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph, ids_from, packed_ids
 from revmax_spark.model.traits import Traits
 from revmax_spark.progress import log
+from revmax_spark.storage import Location
 from revmax_spark.version import __version__
 from revmax_spark.workdir.blocks import SAMPLER_VERSION
 from revmax_spark.workdir.manifests import Damaged, bytes_of, digest, read_manifest, write_array, write_manifest
@@ -30,6 +32,16 @@ SNAPSHOT_FILE = re.compile(r"(graph|sampling|forward)(\.json|-\w+\.bin)")
 _TABLES_VERSION = 2
 """Raise this when the layout of the `sampling` or `forward` part changes, so that a stored one is made again."""
 _MADE_BY = [__version__, SAMPLER_VERSION, _TABLES_VERSION]
+
+
+@contextlib.contextmanager
+def _discarded_if_damaged(manifest: Location) -> Iterator[None]:
+    """If the body finds damage, log it and delete the manifest, so that its files count as missing."""
+    try:
+        yield
+    except Damaged as damage:
+        log.warning("%s; rebuilding it", damage)
+        manifest.delete()
 
 
 class Snapshot:
@@ -47,27 +59,23 @@ class Snapshot:
     def open(cls, workspace: Workspace, fingerprint: str | None, read: Callable[[], Graph]) -> "Snapshot":
         """Open the stored snapshot of the input with this fingerprint, or else make one from `read()`."""
         pointer = workspace.root / "inputs" / f"{fingerprint}.json"
-        reported = False
-        try:
+        with _discarded_if_damaged(pointer):
             if fingerprint and (known := read_manifest(pointer)):
                 snapshot = cls(workspace, known["graph"])
                 if stored := snapshot._load("graph"):
-                    snapshot._adopt(stored, known["reading"])
                     log.info("Reusing the stored snapshot %s", snapshot.content_hash)
-                    return snapshot
-        except Damaged as damage:
-            log.warning("%s; rebuilding it", damage)
-            reported = True
+                    return snapshot._with_graph_from(stored, known["reading"])
         graph = read()
-        arrays = _arrays_of(graph)
-        reading = _reading_of(graph)
+        arrays = {"ids": packed_ids(graph.ids), "offsets": graph.offsets, "sources": graph.sources}
+        arrays |= {} if graph.probabilities is None else {"probabilities": graph.probabilities}
         checksums = {name: xxhash.xxh3_128_hexdigest(bytes_of(array)) for name, array in arrays.items()}
         snapshot = cls(workspace, digest(checksums, graph.constant, graph.topics))
-        stored = snapshot._part("graph", lambda: arrays, report=not reported)
-        snapshot._adopt(stored, reading)
+        stored = snapshot._part("graph", lambda: arrays)
+        reading = {name: value for name, value in vars(graph).items() if name not in arrays}
+        reading["traits"] = graph.traits and dataclasses.asdict(graph.traits)
         if fingerprint:
             write_manifest(pointer, {}, graph=snapshot.content_hash, reading=reading)
-        return snapshot
+        return snapshot._with_graph_from(stored, reading)
 
     def for_sampling(self) -> StoredArrays:
         """Return the arrays that RR sets are drawn from."""
@@ -89,59 +97,35 @@ class Snapshot:
 
     def _load(self, part: str) -> StoredArrays | None:
         """Open and verify the stored arrays named `part`, such as `sampling`, or return None if they must be made."""
-        if (manifest := read_manifest(self.folder / f"{part}.json")) is None:
-            return None
-        if part != "graph" and manifest.get("made_by") != _MADE_BY:  # Other kernels may lay their tables out otherwise.
-            return None
-        stored = StoredArrays(self.folder, manifest["files"], self.workspace.run)
-        stored.verify()
-        return stored
-
-    def _part(self, part: str, build: Callable[[], Mapping[str, Array]], report: bool = True) -> StoredArrays:
-        """Return the stored arrays named `part`, such as `sampling`. If they are missing or damaged, store `build()`.
-
-        `report` says whether to log damage, which the caller may have done already.
-        """
-        try:
-            if stored := self._load(part):
+        with _discarded_if_damaged(self.folder / f"{part}.json"):
+            manifest = read_manifest(self.folder / f"{part}.json")
+            # Other kernels may lay their tables out otherwise.
+            if manifest and (part == "graph" or manifest.get("made_by") == _MADE_BY):
+                stored = StoredArrays(self.folder, manifest["files"], self.workspace.run)
+                stored.verify()
                 return stored
-        except Damaged as damage:
-            if report:
-                log.warning("%s; rebuilding it", damage)
+        return None
+
+    def _part(self, part: str, build: Callable[[], Mapping[str, Array]]) -> StoredArrays:
+        """Return the stored arrays named `part`, such as `sampling`. If they are missing or damaged, build them."""
+        if stored := self._load(part):
+            return stored
         arrays = build()
         require_disk(self.folder, sum(array.nbytes for array in arrays.values()), "The graph's snapshot")
         files = {name: write_array(self.folder, f"{part}-{name}", array) for name, array in arrays.items()}
         write_manifest(self.folder / f"{part}.json", files, made_by=_MADE_BY)
         return StoredArrays(self.folder, files, self.workspace.run)
 
-    def _adopt(self, stored: StoredArrays, reading: Mapping[str, Any]) -> None:
+    def _with_graph_from(self, stored: StoredArrays, reading: Mapping[str, Any]) -> "Snapshot":
         """Set `self.graph` from the mapped files, so that the driver shares the copy that its machine's workers use.
 
-        `reading` has the graph's other fields, as `_reading_of` returns them.
+        `reading` has the graph's other fields as JSON. Two inputs that give one snapshot may differ in those.
         """
-        arrays = stored.map()
+        fields = {**reading, **stored.map()}
+        fields["ids"] = ids_from(fields["ids"])
+        fields["topics"] = tuple(fields["topics"])
+        fields["understood"] = tuple(map(tuple, fields["understood"]))
+        fields["traits"] = fields["traits"] and Traits(**fields["traits"])
+        self.graph = Graph(**fields)
         self._files = dict(stored.files)
-        self.graph = Graph(
-            ids=ids_from(arrays["ids"]),
-            offsets=arrays["offsets"],
-            sources=arrays["sources"],
-            probabilities=arrays.get("probabilities"),
-            constant=reading["constant"],
-            topics=tuple(reading["topics"]),
-            self_loops_dropped=reading["self_loops_dropped"],
-            repeats_merged=reading["repeats_merged"],
-            understood=tuple((label, words) for label, words in reading["understood"]),
-            traits=Traits(**reading["traits"]) if reading.get("traits") else None,
-        )
-
-
-def _reading_of(graph: Graph) -> dict[str, Any]:
-    """Return what a graph holds besides its arrays. Two inputs that give the same snapshot may differ in this."""
-    names = ("constant", "topics", "self_loops_dropped", "repeats_merged", "understood")
-    traits = graph.traits and dataclasses.asdict(graph.traits)
-    return {name: getattr(graph, name) for name in names} | {"traits": traits}
-
-
-def _arrays_of(graph: Graph) -> dict[str, Array]:
-    arrays = {"ids": packed_ids(graph.ids), "offsets": graph.offsets, "sources": graph.sources}
-    return arrays if graph.probabilities is None else arrays | {"probabilities": graph.probabilities}
+        return self

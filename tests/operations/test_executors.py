@@ -9,7 +9,7 @@ import pytest
 
 from revmax_spark.errors import InputError, StorageError
 from revmax_spark.progress import Stopwatch
-from revmax_spark.spark import channels, jobs
+from revmax_spark.spark import jobs
 from revmax_spark.spark.jobs import SparkExecutors
 from revmax_spark.storage import Location
 from revmax_spark.workdir.workspace import Workspace
@@ -50,10 +50,8 @@ def test_parcels_are_broadcasts(spark, scratch):
 
 
 def test_on_databricks_queries_serve_where_rdd_jobs_cannot_reach_the_work_folder(spark, scratch, monkeypatch):
-    def forbidden(self, work, partitions):
-        return lambda: ['{"problems": ["The executors cannot see the work folder."]}']
-
-    monkeypatch.setattr(channels.ContextChannel, "_job", forbidden)
+    blind = SimpleNamespace(collect=lambda: ['{"problems": ["The executors cannot see the work folder."]}'])
+    monkeypatch.setattr(spark.sparkContext, "parallelize", lambda *_: SimpleNamespace(map=lambda work: blind))
     with pytest.raises(InputError, match="cannot see"):
         executors_of(spark, scratch).run("Adding", [task(dict)])
     monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "15.4")
