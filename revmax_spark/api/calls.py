@@ -14,11 +14,10 @@ from revmax_spark.api.tables import Path, Table, as_table
 from revmax_spark.errors import InputError, called_from_python
 from revmax_spark.inputs.graph.objects import is_undirected_view, network_of
 from revmax_spark.settings.base import Accepts, IsTable, Options, kinds_of
-from revmax_spark.settings.loader import as_properties, load, unknown_option
+from revmax_spark.settings.loader import Kind, as_properties, load, unknown_option
 
 Keywords = ParamSpec("Keywords")
 Result = TypeVar("Result", covariant=True)
-Kind = TypeVar("Kind", bound=Options)
 
 _DESTINATIONS = {"out", "out_table", "out_spreads"}
 _OTHER_MEANINGS = {
@@ -93,6 +92,7 @@ def _parameter(name: str, kind: type[Options], is_positional: bool) -> inspect.P
 
 
 def _meaning(name: str, kind: type[Options]) -> str:
+    """Return an argument's description, with the flags in it written as keywords."""
     help_text = _OTHER_MEANINGS.get(name) or kind.model_fields[name].description or ""
     return re.sub(r"`--([a-z-]+)", lambda flag: "`" + flag[1].replace("-", "_"), help_text)
 

@@ -11,6 +11,7 @@ Count = Annotated[int, Field(ge=1)]
 
 
 def model_and_alpha(entry: float | str) -> tuple[str | None, float]:
+    """Split an entry of `alphas`, such as `constant:8`, into its incentive model, if it names one, and its number."""
     model, _, number = str(entry).rpartition(":")
     if (model and model not in get_args(IncentiveModel)) or not 0 <= float(number) < float("inf"):
         raise ValueError

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
-from pydantic.fields import FieldInfo
 
 from revmax_spark.errors import InputError, option, suggestion
 from revmax_spark.settings.allocation import AllocateOptions, CheckOptions, EvaluateOptions, QuoteOptions, SampleOptions
@@ -23,7 +22,7 @@ from revmax_spark.settings.settlement import SettleOptions
 from revmax_spark.storage import Location
 from revmax_spark.text import without_credentials
 
-O = TypeVar("O", bound=Options)  # noqa: E741
+Kind = TypeVar("Kind", bound=Options)
 
 COMMANDS: dict[str, type[Options]] = {
     "allocate": AllocateOptions,
@@ -43,10 +42,10 @@ COMMANDS: dict[str, type[Options]] = {
     "generate": GenerateOptions,
     "rehearse": RehearseOptions,
 }
-_KEYWORDS = {"spreads": ("sampled", "out-degree")}
+_SPREAD_RULES = ("sampled", "out-degree")  # Values of `spreads` that are not paths.
 
 
-def load(kind: type[O], given: Mapping[str, Any], config: str | os.PathLike[str] | None = None) -> O:
+def load(kind: type[Kind], given: Mapping[str, Any], config: str | os.PathLike[str] | None = None) -> Kind:
     """Return validated options of this `kind` from the TOML file `config` and from `given`, which wins over it.
 
     The file may also hold options of other commands, which are passed over.
@@ -72,12 +71,13 @@ def load(kind: type[O], given: Mapping[str, Any], config: str | os.PathLike[str]
 def _file_entries(kind: type[Options], file: Location, problems: list[str]) -> list[tuple[str, Any, str]]:
     """Return the name, value and origin of this command's keys, common ones first, and add faults to `problems`."""
     common = _read_toml(file)
-    sections = [("", common, every_option())]
+    sections = [("", common, {name for any_kind in COMMANDS.values() for name in any_kind.model_fields})]
     for key in [key for key, value in common.items() if key.lower() in COMMANDS and isinstance(value, dict)]:
-        sections.append((key, common.pop(key), COMMANDS[key.lower()].model_fields))
+        sections.append((key, common.pop(key), set(COMMANDS[key.lower()].model_fields)))
     entries = []
     for command, table, known in sections:
-        where, seen = f"{file}, [{command}]: " if command else f"{file}: ", set()
+        where = f"{file}, [{command}]: " if command else f"{file}: "
+        seen = set()
         for key, value in table.items():
             name = key.lower().replace("-", "_")
             if name.startswith("no_") and name[3:] in known and isinstance(value, bool):
@@ -104,11 +104,7 @@ def recorded(options: Options) -> dict[str, Any]:
             return without_credentials(value)
         return value if isinstance(value, int | float | None) else f"<{type(value).__name__}>"
 
-    return {name: shown(getattr(options, name)) for name in type(options).model_fields}
-
-
-def every_option() -> dict[str, FieldInfo]:
-    return {name: field for kind in COMMANDS.values() for name, field in kind.model_fields.items()}
+    return {name: shown(value) for name, value in options}
 
 
 def unknown_option(key: str, known: Iterable[str]) -> str:
@@ -137,13 +133,14 @@ def _read_toml(file: Location) -> dict[str, Any]:
 
 
 def _from_file(kind: type[Options], name: str, value: Any, file: Location) -> Any:
+    """Return a settings file's value for the option `name`, with a path made relative to the file's folder."""
     if isinstance(value, dict):
         return as_properties(value)
     if IsPath not in kind.model_fields[name].metadata or (name == "acceptance" and not isinstance(value, str)):
         return value
     if not isinstance(value, str) or not value.isprintable():
         raise InputError(f"{file}: key {name!r} is {value!r}, not a path. Write a Windows path in 'single quotes'.")
-    return value if value in _KEYWORDS.get(name, ()) or value.startswith("table:") else file.beside(value)
+    return value if (name == "spreads" and value in _SPREAD_RULES) or value.startswith("table:") else file.beside(value)
 
 
 def as_properties(table: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
@@ -158,6 +155,7 @@ def as_properties(table: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
 
 
 def _explain(error: ValidationError, origins: Mapping[str, str]) -> list[str]:
+    """Return a sentence for each option that pydantic refused. `origins` says where each value came from."""
     problems: dict[str, str] = {}
     for fault in error.errors():
         name = str(fault["loc"][0]) if fault["loc"] else ""
