@@ -103,7 +103,7 @@ def plain(value: Any) -> str:
 
 def worded(message: str) -> Markup:
     """Write a message for a page, with the options and columns that it puts in backticks as code."""
-    return Markup(re.sub(r"`([\w ]{1,30})`", r"<code>\1</code>", escape(visible(plain(message)))))
+    return Markup(re.sub(r"`([\w ]{1,30})`", r"<code>\1</code>", str(escape(visible(plain(message))))))
 
 
 def traits(learnt: Mapping[str, float | None]) -> str:

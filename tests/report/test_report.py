@@ -308,6 +308,7 @@ def test_the_notebook_frame_holds_the_same_page():
         (formats.exact_percent, 0.99999, "99.999%"),
         (formats.exact_percent, 0.9, "90%"),
         (formats.duration, 179.7, "3 min 0 s"),
+        (formats.worded, "Move `ends` of <b>.", "Move <code>ends</code> of &lt;b&gt;."),
         (formats.moment, "2026-03-01T02:00:00+01:00", "2026-03-01 01:00 UTC"),
     ],
 )
