@@ -1,4 +1,4 @@
-"""The marketplace as tonight finds it: each booking's standing, the paid posts, and the offers that are open."""
+"""The marketplace as tonight finds it: the bookings, the paid posts, and the offers that are open."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -47,7 +47,7 @@ class Booking:
     repricing: float = 0.0
     """How much more its earlier engagements were worth at their own cpe than at tonight's. It may be negative."""
     invoiced_extra: float = 0.0
-    """The part of that which the settlement in `--settled` shows to have been invoiced, and which therefore stands."""
+    """How much more `--settled` invoiced for its engagements than tonight's cpe would. It may be negative."""
 
     @property
     def name(self) -> str:
@@ -144,7 +144,7 @@ class Marketplace:
         )
 
     def to_plan(self) -> list[int]:
-        """Return the sheet's rows to plan: running bookings and their ended rivals, or the last row if none runs."""
+        """Return the positions of the running bookings and their ended rivals, or of the last row if none runs."""
         running = [position for position, booking in enumerate(self.bookings) if booking.phase == Phase.RUNNING]
         return self.with_rivals(running) or [len(self.bookings) - 1]
 

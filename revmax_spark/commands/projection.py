@@ -102,10 +102,10 @@ class Projection:
         return np.where(time_left >= 0, 1 + np.maximum(time_left, 0) // turn, 0)
 
     def alerts(self, rows: Sequence[Allocated]) -> Iterator[Alert]:
-        """Yield an alert for each ad's row that ends well short of its budget, unless held, or a plan with no end."""
+        """Yield `under-delivery` where it applies. `rows` has the summary's entry for each of the night's ads."""
         for a, row in enumerate(rows):
             if row.projected is None or row.hold or (self._market.night.one_off and row.ends is None):
-                continue
+                continue  # A hold has its own alert, and a one-off plan with no end cannot be late.
             if row.projected < _WELL_SHORT * row.budget:
                 words = f"{row.advertiser!r} will probably use only {row.projected:,.2f} of its {row.budget:,.2f}."
                 yield Alert(Code.UNDER_DELIVERY, f"{words} {self._cause(a, row)}", row.advertiser)

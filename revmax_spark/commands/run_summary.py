@@ -191,7 +191,7 @@ def _stopped_by(night: Night, plan: Plan, a: int) -> str:
         return "pacing"
     if pace_of(measured.ad).tonight < pace and reason != "max_seeds":  # Its allowance was rationed.
         return "no_creators"
-    hired = np.concatenate([each.seeds.users for each in plan.measurements])
+    hired = np.concatenate([other.seeds.users for other in plan.measurements])
     none_is_left = np.isin(np.flatnonzero(night.free(a)), hired).all()
     if reason == "no_candidates" or (reason in ("pacing", "no_affordable_seed") and none_is_left):
         bars = (*PASSING_BARS, Bar.PAID, Bar.DECLINED)
@@ -202,7 +202,7 @@ def _stopped_by(night: Night, plan: Plan, a: int) -> str:
 
 
 def _creators(night: Night) -> dict[str, int]:
-    """Count the users who have a price as excluded, offered, resting or free before tonight, by the first that fits."""
+    """Count the users who have a price, and split them into excluded, offered, resting and free before tonight."""
     roster = night.roster
     free = np.logical_or.reduce([~np.isnan(night.incentives.of(a)) for a in range(len(night.problem.ads))])
     counts = {"roster": int(free.sum())}

@@ -39,7 +39,7 @@ def _value(engagements: Array, prices: Array) -> Array:
 
 
 def _users_to_keep(night: Night, plan: Plan, most: int) -> Array:
-    """Return up to `most` users, ascending: by preference seeds, then those asked before, then the best value."""
+    """Choose up to `most` users to record: tonight's seeds, then those asked before, then those of best value."""
     if night.problem.users <= most:
         return np.arange(night.problem.users)
     interest = np.full(night.problem.users, -1.0, np.float32)

@@ -1,12 +1,12 @@
-"""A backtest's summary in words."""
+"""A backtest's table of scores, and the warnings about it."""
 
 from revmax_spark.report.bookings import Entry
 from revmax_spark.report.formats import MISSING, amount, chance, count
 from revmax_spark.report.shell import render_text
 
-_LEAST_INSIDE_90 = 0.8
+_LEAST_INSIDE_90 = 0.8  # A 90% range that holds less often than this fails twice as often as it claims.
 _FAR_OFF = 1.5  # The ratio of predicted to observed, either way, at which a budget would be badly missed.
-_FEW_ITEMS = 30
+_FEW_ITEMS = 30  # With fewer, the share of ranges that hold is uncertain by over a tenth.
 
 
 def scores(group: Entry) -> list[dict[str, str]]:

@@ -10,7 +10,7 @@ from revmax_spark.model.alerts import OVERRUN_BY_LUCK
 from revmax_spark.report.formats import amount, chance
 
 Entry = Mapping[str, Any]
-"""A summary, or a part of one."""
+"""A run's summary as it is stored in JSON, or one of the objects within it."""
 
 STOP_REASONS = {
     "budget": "The budget has no room for another seed.",

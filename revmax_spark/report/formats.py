@@ -43,8 +43,8 @@ def price(value: float) -> str:
     return f"{Decimal(f'{value:.12g}'):,f}"
 
 
-def signed(value: float) -> str:
-    return ("+" if value > 0 else "") + amount(value)
+def signed(change: float) -> str:
+    return ("+" if change > 0 else "") + amount(change)
 
 
 def count(value: int, noun: str = "") -> str:

@@ -11,7 +11,7 @@ _FORMERLY_WARNED_OF = (
     *("graph", "advertisers", "prospects", "topic-weights", "spreads", "costs", "exclude"),
     *("committed", "allocation", "declined", "acceptance", "audiences", "other"),
 )
-"""Stored settings may name `input-TABLE` for these tables. A doubt about one now stops every run, as they asked."""
+"""Tables whose code `input-TABLE` stored settings may name. It never fires, since a doubtful table is refused."""
 
 
 def check_fail_on(patterns: Sequence[str] | None) -> None:

@@ -16,7 +16,7 @@ _ANNOUNCEMENT = re.compile(r"\.publishing-.+")
 _RENEWAL_SECONDS = 2
 _LIFETIME_SECONDS = 15
 """An announcement that is not renewed for this long is a killed run's. It is several renewals, for slow stores."""
-_PAUSE_SECONDS = 0.1
+_PAUSE_SECONDS = 0.1  # Short beside a night, and long enough not to flood an object store.
 
 
 @contextlib.contextmanager
