@@ -12,7 +12,6 @@ from revmax_spark.results import Settlement
 from revmax_spark.settings.settlement import SettleOptions
 from revmax_spark.settlement import folder
 from revmax_spark.settlement.books import close_books
-from revmax_spark.settlement.continuity import check_sequel, refuse_lost_rows
 from revmax_spark.settlement.feed import BillableFeed, read_billable_feed
 from revmax_spark.settlement.ledger import Ledger
 from revmax_spark.spark import sql
@@ -32,13 +31,13 @@ def run_settlement(options: SettleOptions, spark: "sql.SparkSession | None" = No
         )
     with open_setup(options, spark) as setup:
         feed = read_billable_feed(options, through, setup.reader)
-        check_sequel(feed, previous)
+        previous.check_sequel(feed)
         if out:
             _check_replacement(out, feed, previous, options, setup.reader)
     books = close_books(feed, previous)
     summary = folder.summary_of(books)
     if out:
-        pages = {account.terms.name: render_statement(account, books.period, books.money) for account in books.accounts}
+        pages = {account.terms.name: render_statement(account, books.period, feed.money) for account in books.accounts}
         folder.write_settlement(out, books, summary, pages)
     return Settlement(summary, books.tables, out, spark)
 
@@ -97,4 +96,4 @@ def _check_replacement(out: Location, feed: BillableFeed, previous: Ledger, opti
         )
     if options.through is not None and (replaced.through is None or _is_before(feed.through, replaced.through)):
         feed = read_billable_feed(options, None, spark)  # Rows that now wait for the next period are not lost.
-    refuse_lost_rows(feed, replaced, str(out), f"If rows were removed on purpose, choose another {option('out')}.")
+    replaced.refuse_lost_rows(feed, f"choose another {option('out')}")

@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.column_rule import Rows
 from revmax_spark.inputs.columns import ExpectedColumns, after_prefix, check_renames, topic_key
-from revmax_spark.inputs.reading import coded_ids, notes_of
+from revmax_spark.inputs.reading import notes_of
 from revmax_spark.inputs.sources.any_source import open_table
 from revmax_spark.inputs.table import Table, Where
 from revmax_spark.inputs.values.dates import YEAR_LAST, date_orders, with_years_first
-from revmax_spark.inputs.values.ids import UNKNOWN, checked_ids, user_numbers, usual_spelling
+from revmax_spark.inputs.values.ids import UNKNOWN, Ids, checked_ids, user_numbers, usual_spelling
 from revmax_spark.inputs.values.spellings import refuse_placeholders, refuse_slips, refuse_twins
 from revmax_spark.inputs.values.times import refuse_spreadsheet_days, time_column
 from revmax_spark.model.actions import ACTION_ROWS
@@ -96,10 +96,10 @@ def action_rows(columns: Sequence[pa.Array], ids: pa.Array, where: Where, exact_
     times, forms = time_column(columns[2], where)
     topics = spellings = pa.nulls(len(users), pa.string())
     if len(columns) > len(_LOG.required):
-        named = coded_ids(columns[3], "topic", where, may_be_blank=True)
-        names = [name.strip() for name in named.dictionary.to_pylist()]
+        named = Ids.of(columns[3], "topic", where, may_be_blank=True)
+        names = [name.strip() for name in named.distinct.to_pylist()]
         keys = [topic_key(after_prefix(f"p_{name}", "p") or "") or None for name in names]
-        topics, spellings = (pa.array(texts, pa.string()).take(named.indices) for texts in (keys, names))
+        topics, spellings = (pa.array(texts, pa.string()).take(named.codes) for texts in (keys, names))
     numbers = user_numbers(ids, users)
     unknown = numbers == UNKNOWN
     strangers = pc.if_else(unknown, users.cast(pa.string()), None)

@@ -159,9 +159,7 @@ def _check_statuses(column: pa.Array, ends: Array, now: float | None, where: Whe
 
 def _terms(values: Mapping[str, Any], where: Where) -> dict[str, list[Any]]:
     """Return the parsed columns as the values of `Advertiser`'s fields, with None for a blank."""
-    terms = {
-        role: [name if name.strip() else None for name in values[role].to_pylist()] for role in values.keys() & _NAMES
-    }
+    terms = {role: [name if name.strip() else None for name in values[role].at(...)] for role in values.keys() & _NAMES}
     for role in values.keys() - {"advertiser", *_NAMES}:
         terms[role] = pa.array(values[role], from_pandas=True).to_pylist()
     refuse_rows(values["cpe"] == 0, lambda row: f"{where(row)}: cpe is 0, and must be above 0.")
@@ -197,7 +195,7 @@ def read_sheet(
 
     faults = Faults()
     values = reading.parse(rows, columns, where, faults)
-    names = values["advertiser"].to_pylist() if "advertiser" in values else [str(row + 1) for row in range(count)]
+    names = values["advertiser"].at(...) if "advertiser" in values else [str(row + 1) for row in range(count)]
     with faults.gathering():
         _refuse_repeats(names, booked, where)
     with faults.gathering():

@@ -9,10 +9,10 @@ from revmax_spark.errors import InputError, option, suggestion
 from revmax_spark.inputs.column_rule import Rows
 from revmax_spark.inputs.columns import ExpectedColumns, topic_key
 from revmax_spark.inputs.faults import counted, listed, shown
-from revmax_spark.inputs.reading import Reading, coded_ids
+from revmax_spark.inputs.reading import Reading
 from revmax_spark.inputs.table import joined
 from revmax_spark.inputs.values.distinct import run_starts
-from revmax_spark.inputs.values.ids import UNKNOWN, checked_ids, look_alike, numbered, user_numbers
+from revmax_spark.inputs.values.ids import UNKNOWN, Ids, checked_ids, look_alike, user_numbers
 from revmax_spark.inputs.values.spellings import containing, loose_spelling, refuse_slips
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
@@ -30,7 +30,7 @@ def _wanted_rows(rows: Rows, names: list[str]) -> Iterator[tuple[Array, pa.Array
     places: list[Array] = []
     users: list[pa.Array] = []
     for batch in rows.batches():
-        place, unwanted = numbered(wanted, coded_ids(batch.columns[0], "audience", batch.where))
+        place, unwanted = Ids.of(batch.columns[0], "audience", batch.where).numbered(wanted)
         others.update(unwanted.to_pylist())
         found.update(np.flatnonzero(np.bincount(place)[: len(names)]).tolist())
         if len(batch := batch.filter(place < len(names))):

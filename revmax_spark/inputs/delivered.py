@@ -13,10 +13,9 @@ from revmax_spark.inputs.column_rule import Rows
 from revmax_spark.inputs.columns import ExpectedColumns, name_key
 from revmax_spark.inputs.faults import Faults, counted, refuse_rows, shown
 from revmax_spark.inputs.reading import Reading, given_now
-from revmax_spark.inputs.table import Batch, Table, Where, coded, flags, gathered, plain_values
+from revmax_spark.inputs.table import Batch, Table, Where, coded, first_places, flags, gathered, plain_values
 from revmax_spark.inputs.values import times as clock
-from revmax_spark.inputs.values.distinct import first_places
-from revmax_spark.inputs.values.ids import id_texts
+from revmax_spark.inputs.values.ids import Ids, id_texts
 from revmax_spark.inputs.values.numbers import are_blank
 from revmax_spark.inputs.values.times import DAY, EARLIEST_DATE, written
 from revmax_spark.memory import release_memory
@@ -34,8 +33,8 @@ class Feed:
 
     table: Table
     where: Where
-    advertisers: pa.DictionaryArray
-    users: pa.DictionaryArray
+    advertisers: Ids
+    users: Ids
     incentives: Array
     """What each row pays, or NaN where the user was no seed."""
     details: dict[int, tuple[str, ...]]

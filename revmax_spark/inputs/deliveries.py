@@ -31,9 +31,9 @@ def _strangers(engagements: Engagements) -> dict[str, float]:
     feed = engagements.feed
     if not (names := engagements.other_advertisers):
         return {}
-    newest = np.full(len(feed.advertisers.dictionary), np.nan)
-    np.fmax.at(newest, feed.advertisers.indices.to_numpy(), feed.moments)
-    by_name = dict(zip(feed.advertisers.dictionary.to_pylist(), newest.tolist(), strict=True))
+    newest = np.full(len(feed.advertisers.distinct), np.nan)
+    np.fmax.at(newest, feed.advertisers.codes, feed.moments)
+    by_name = dict(zip(feed.advertisers.distinct.to_pylist(), newest.tolist(), strict=True))
     feed.table.notes.append(f"the sheet lacks {counted(len(names), 'advertiser')}: {listed(names, 5)}")
     return {name: by_name.get(name, np.nan) for name in names}
 

@@ -14,7 +14,6 @@ from revmax_spark.inputs.faults import counted, listed, refuse_rows, shown
 from revmax_spark.inputs.reading import Reading, given_now
 from revmax_spark.inputs.values import spellings
 from revmax_spark.inputs.values.distinct import run_starts, sorted_order
-from revmax_spark.inputs.values.ids import numbered
 from revmax_spark.inputs.values.times import DAY, EARLIEST_DATE, written
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
@@ -71,7 +70,7 @@ class Engagements:
                 continue
             span = self.of(at)
             is_barred = ~self.outside[span] & ~are_members(self.users[span], audiences[booking.shown_to])
-            if users := sorted(self.feed.users.take(self.rows[span][is_barred]).to_pylist()):
+            if users := sorted(self.feed.users.at(self.rows[span][is_barred])):
                 yield (
                     f"Delivered: {counted(len(users), 'user')} outside {shown(booking.shown_to)}, the `shown_to` of "
                     f"{shown(booking.name)}, engaged with its ad: {listed(users, 5)}. They count all the same."
@@ -144,7 +143,7 @@ def _refuse_second_payments(feed: Feed, rows: Array, entries: Array) -> None:
         is_repeat = all(np.array_equal(column[first], column[again], equal_nan=True) for column in columns)
         if not is_repeat or feed.details.get(first) != feed.details.get(again):
             raise InputError(
-                f"{feed.where(again)}: {shown(feed.advertisers[again].as_py())} pays {shown(feed.users[again].value)} "
+                f"{feed.where(again)}: {listed(feed.advertisers.at([again]))} pays {listed(feed.users.at([again]))} "
                 f"a second time, {feed.incentives[again]:.12g} after {feed.incentives[first]:.12g} "
                 f"({feed.where(first)}). Remove the payment that is wrong, or if both stand, put their sum in one row."
             )
@@ -158,16 +157,16 @@ def _check_ids(engagements: Engagements, ids: pa.Array, repeats: Array) -> None:
     feed = engagements.feed
     label = feed.table.label
     others = engagements.other_users
-    spellings.refuse_placeholders(label, feed.users.dictionary, ids)
+    spellings.refuse_placeholders(label, feed.users.unusual, ids)
     if len(ids):
-        spellings.refuse_strangers(label, ids, others, len(feed.users.dictionary) - len(others))
-    spellings.refuse_crowds(label, others, feed.users.dictionary.take(feed.users.indices.take(repeats)), ids)
+        spellings.refuse_strangers(label, ids, others, len(feed.users.distinct) - len(others))
+    spellings.refuse_crowds(label, feed.users, repeats, ids)
     spelling = {len(ids) + user: number for number, group in enumerate(spellings.twins(others)) for user in group}
     first: dict[tuple[int, int], int] = {}
-    for entry in np.flatnonzero(np.isin(engagements.users, list(spelling))).tolist():
+    for entry in np.flatnonzero(np.isin(engagements.users, list(spelling))).tolist() if spelling else ():
         key = engagements.advertisers[entry], spelling[engagements.users[entry]]
         if (other := first.setdefault(key, entry)) != entry:
-            one, another = map(shown, sorted(feed.users.take(engagements.rows[[other, entry]]).to_pylist()))
+            one, another = map(shown, sorted(feed.users.at(engagements.rows[[other, entry]])))
             remedy = spellings.unless_exact("Spell each user in one way")
             raise InputError(f"{label}: {one} and {another} may be one user, who would be counted twice. {remedy}")
 
@@ -176,10 +175,11 @@ class _Pairs:
     """A feed's rows, grouped into pairs of advertiser and user. `chosen` flags the rows to use, or is None for all."""
 
     def __init__(self, advertisers: Array, users: Array, chosen: Array | None) -> None:
-        order = sorted_order(advertisers.astype(np.int64) * (int(users.max(initial=0)) + 1) + users)
+        keys = advertisers.astype(np.int64) * (int(users.max(initial=0)) + 1) + users
+        order = sorted_order(keys)
         self.order = order if chosen is None else order[chosen[order]]
         """The rows, with those of one pair next to each other."""
-        is_first = run_starts(advertisers[self.order], users[self.order])
+        is_first = run_starts(keys[self.order])
         self.entries = np.cumsum(is_first, dtype=np.int32) - 1
         """The number of the pair at each place in `order`."""
         self.firsts = self.order[is_first]
@@ -205,8 +205,8 @@ def read_engagements(
         return None
     names = pa.array([booking.name for booking in sheet], pa.large_string())
     ids = names[:0] if ids is None else ids
-    advertisers, other_names = numbered(names, feed.advertisers)
-    users, other_users = numbered(ids, feed.users)
+    advertisers, other_names = feed.advertisers.numbered(names)
+    users, other_users = feed.users.numbered(ids)
     if not reading.options.exact_ids:
         spellings.refuse_slips(feed.table.label, "advertiser", names, other_names, marks="")
     _check_terms(feed, advertisers, sheet, reading.ends_at_midnight)

@@ -3,16 +3,14 @@
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.column_rule import Rows
 from revmax_spark.inputs.columns import ROLES, ExpectedColumns, check_renames
 from revmax_spark.inputs.faults import Faults, shown
 from revmax_spark.inputs.sources.any_source import open_table
-from revmax_spark.inputs.table import NO_VALUE, WORKBOOK, Table, Where, coded
-from revmax_spark.inputs.values.distinct import distinct_ids, first_places
-from revmax_spark.inputs.values.ids import checked_ids, id_column, id_texts
+from revmax_spark.inputs.table import WORKBOOK, Table, Where, coded, first_places
+from revmax_spark.inputs.values.ids import Ids
 from revmax_spark.inputs.values.money import Money
 from revmax_spark.inputs.values.numbers import shares, written_numbers
 from revmax_spark.inputs.values.times import moment
@@ -27,18 +25,6 @@ def given_now(options: ReadingOptions) -> float | None:
 def notes_of(table: Table, expected: ExpectedColumns) -> list[str]:
     """Return a table's notes as sentences."""
     return [f"{expected.option.capitalize().replace('_', ' ')}: {note}." for note in dict.fromkeys(table.notes)]
-
-
-def coded_ids(column: pa.Array, role: str, where: Where, may_be_blank: bool = False) -> pa.DictionaryArray:
-    """Return a column's distinct ids, each checked once, with a code for each row. A blank is empty text."""
-    name = f"the {role}"
-    ids = id_texts(column, name, where) if may_be_blank or role != "user" else id_column(column, name, where)
-    if may_be_blank and role not in ("shown_to", "pays_for"):  # A blank audience is everybody, so it must be meant.
-        ids = pc.if_else(pc.is_in(ids, pa.array(NO_VALUE, ids.type)), "", ids)
-    encoded = distinct_ids(ids) if role == "user" else ids.dictionary_encode()
-    if not may_be_blank:
-        checked_ids(encoded.dictionary, name, first_places(encoded.indices.to_numpy(), where))
-    return encoded
 
 
 class Reading:
@@ -68,7 +54,7 @@ class Reading:
     def parse(self, rows: Rows, columns: dict[str, pa.Array], where: Where, faults: Faults) -> dict[str, Any]:
         """Take the ids and numbers out of `columns`, and return them by role. Those that are bad go to `faults`.
 
-        Ids and names come as dictionary arrays. Numbers come as floats, with NaN for a blank. Times and words stay.
+        Ids and names come as `Ids`. Numbers come as floats, with NaN for a blank. Times and words stay.
         """
         parsed: dict[str, Any] = {}
         written = {}
@@ -77,7 +63,7 @@ class Reading:
             kind = ROLES[role][0] if role in ROLES else "number"
             with faults.gathering():
                 if kind in ("id", "name"):
-                    parsed[role] = coded_ids(columns.pop(role), role, where, role in rows.expected.optional)
+                    parsed[role] = Ids.of(columns.pop(role), role, where, role in rows.expected.optional)
                 elif kind == "share":
                     parsed[role] = shares(columns.pop(role), role, where, " Write 0.4 or 40%.")
                 elif kind in ("money", "number"):

@@ -169,6 +169,11 @@ def coded(column: pa.Array) -> tuple[pa.Array, Array]:
     return encoded.dictionary, encoded.indices.to_numpy()
 
 
+def first_places(codes: Array, where: Where) -> Where:
+    """Return a function that says where the distinct value with a given code first occurs."""
+    return lambda value: where(int(np.argmax(codes == value)))
+
+
 def plain_value(cell: object) -> str:
     """Return a cell as text in small letters, so that it is the same typed or written. A missing value is empty."""
     text = "" if cell is None else str(cell).strip().casefold()

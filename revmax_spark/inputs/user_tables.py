@@ -14,7 +14,7 @@ from revmax_spark.inputs.reading import Reading
 from revmax_spark.inputs.sources.any_source import is_path
 from revmax_spark.inputs.sources.run_folders import allocation_file
 from revmax_spark.inputs.table import Table, Where, is_text, joined
-from revmax_spark.inputs.values.ids import UNKNOWN, user_numbers
+from revmax_spark.inputs.values.ids import UNKNOWN, Ids, user_numbers
 from revmax_spark.inputs.values.spellings import among, forms, near_misses, refuse_slips, refuse_strangers, unless_exact
 from revmax_spark.model.advertisers import EVERY_ADVERTISER, Advertiser, UnmatchedRow, UserRows
 from revmax_spark.model.arrays import Array
@@ -124,12 +124,12 @@ def _check_exclusions(label: str, ids: pa.Array, excluded: Array, unknown: pa.Ar
             raise InputError(f"{label}: {shown(user)} is excluded, but {doubt}. {remedy}")
 
 
-def _advertiser_numbers(rows: Rows, column: pa.DictionaryArray, names: list[str]) -> tuple[Array, Array]:
+def _advertiser_numbers(rows: Rows, column: Ids, names: list[str]) -> tuple[Array, Array]:
     """Return each row's position in `names`, or EVERY_ADVERTISER for a blank, and which rows have another name."""
     label = rows.table.label
     known = pa.array(["", *names], pa.large_string())
-    numbers = user_numbers(known, column.dictionary)
-    others = column.dictionary.filter(numbers == UNKNOWN)
+    numbers = user_numbers(known, column.distinct)
+    others = column.distinct.filter(numbers == UNKNOWN)
     if not rows.expected.options.exact_ids:
         refuse_slips(label, "advertiser", known[1:], others)
         for name in others.to_pylist():
@@ -146,18 +146,18 @@ def _advertiser_numbers(rows: Rows, column: pa.DictionaryArray, names: list[str]
                 f"{label}: {option('where')} leaves out the rows for {listed(booked)}, which the sheet has, so users "
                 "who opted out could be hired. Take that name out of the filter."
             )
-    numbers = numbers[column.indices.to_numpy()]
+    numbers = numbers[column.codes]
     return np.where(numbers > 0, numbers - 1, EVERY_ADVERTISER).astype(np.int32), numbers == UNKNOWN
 
 
-def _without_repeats(table: Table, kept: Array, keys: Array, values: Array, users: pa.Array, where: Where) -> Array:
+def _without_repeats(table: Table, kept: Array, keys: Array, values: Array, users: Ids, where: Where) -> Array:
     """Return the rows in `kept` without those that repeat one of the `keys`. A repeat with another value is refused."""
     _, first, inverse = np.unique(keys[kept], return_index=True, return_inverse=True)
     earlier = kept[first[inverse]]
     refuse_rows(
         np.abs(values[kept] - values[earlier]) > 0,
         lambda at: (
-            f"{where(kept[at])}: the user {shown(users[int(kept[at])].as_py())} is repeated with "
+            f"{where(kept[at])}: the user {listed(users.at([kept[at]]))} is repeated with "
             f"{values[kept[at]]:.12g}, which disagrees with {values[earlier[at]]:.12g} ({where(earlier[at])})."
         ),
     )
@@ -172,11 +172,12 @@ def _matched(rows: Rows, parsed: dict[str, Any], where: Where, ids: pa.Array, na
     kind = rows.expected.option
     given = parsed.pop("user")
     ranks = parsed.pop("rank", None)
-    clients = parsed.pop("advertiser", None) or pa.repeat("", len(given)).dictionary_encode()
-    values = next(iter(parsed.values()), np.full(len(given), np.nan)).astype(np.float64)
-    numbers = user_numbers(ids, given.dictionary)
-    users = numbers[given.indices.to_numpy()]
-    strangers = given.dictionary.filter(numbers == UNKNOWN)
+    blank = pa.array([""], pa.large_string())
+    clients = parsed.pop("advertiser", Ids(blank, np.zeros_like(given.codes), blank))
+    values = next(iter(parsed.values()), np.full(len(given.codes), np.nan)).astype(np.float64)
+    numbers = user_numbers(ids, given.distinct)
+    users = numbers[given.codes]
+    strangers = given.distinct.filter(numbers == UNKNOWN)
     advertisers, is_unbooked = _advertiser_numbers(rows, clients, names)
     if kind == "exclude" and not rows.expected.options.exact_ids:
         _check_exclusions(table.label, ids, numbers[numbers != UNKNOWN], strangers)
@@ -186,13 +187,13 @@ def _matched(rows: Rows, parsed: dict[str, Any], where: Where, ids: pa.Array, na
     kept = np.flatnonzero(~is_unmatched)
     if not len(kept) and kind in _VALUED:
         wanted = "a user of the graph" if (users == UNKNOWN).all() else "an advertiser of the sheet"
-        example = listed([cell for cell in (given[0].as_py(), clients[0].as_py()) if cell != ""])
+        example = listed([cell for cell in given.at([0]) + clients.at([0]) if cell != ""])
         raise InputError(f"{table.label}: no row is for {wanted}. The first is for {example}. Use the same names.")
     if kind not in _OFFERS:
         kept = _without_repeats(table, kept, (advertisers.astype(np.int64) << 32) | users, values, given, where)
     elif ranks is not None:  # Each advertiser's rows go in the order of their ranks, in the places that they had.
         kept[np.argsort(advertisers[kept], kind="stable")] = kept[np.lexsort((ranks[kept], advertisers[kept]))]
-    cells = [column.filter(is_unmatched).cast(pa.large_string()).to_pylist() for column in (clients, given)]
+    cells = [list(map(str, column.at(is_unmatched))) for column in (clients, given)]
     cells.append(pa.array(values[is_unmatched], from_pandas=True).to_pylist())
     causes = [mask[is_unmatched].tolist() for mask in (users == UNKNOWN, is_unbooked)]
     unmatched = tuple(UnmatchedRow(name or None, *rest) for name, *rest in zip(*cells, *causes, strict=True))

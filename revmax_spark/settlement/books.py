@@ -1,7 +1,9 @@
 """One period's invoices and payouts: what the feed holds, less what was settled before."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from decimal import Decimal, localcontext
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,13 @@ import pyarrow.compute as pc
 
 from revmax_spark.inputs.faults import counted, shown
 from revmax_spark.inputs.histories import histories
+from revmax_spark.model import bill
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.alerts import Alert, Code, input_alerts
 from revmax_spark.model.history import History
 from revmax_spark.settlement.feed import BillableFeed
-from revmax_spark.settlement.invoices import Invoice, invoice_table, next_invoice
-from revmax_spark.settlement.ledger import Ledger
-from revmax_spark.settlement.money import EXACT, Denomination
+from revmax_spark.settlement.ledger import Invoice, Ledger
+from revmax_spark.settlement.money import EXACT, ZERO, Denomination, exact
 
 
 @dataclass(frozen=True)
@@ -52,25 +54,27 @@ class Books:
     accounts: Sequence[Account]
     payouts: pa.Table
 
-    @property
-    def money(self) -> Denomination:
-        return self.feed.money
-
-    @property
+    @cached_property
     def tables(self) -> dict[str, pa.Table]:
-        invoices = invoice_table([account.invoice for account in self.accounts], self.money)
+        types: dict[object, pa.DataType] = {str: pa.string(), int: pa.int64(), Decimal: self.feed.money.column_type}
+        schema = pa.schema([(field.name, types[field.type]) for field in fields(Invoice)])
+        invoices = pa.Table.from_pylist([vars(account.invoice) for account in self.accounts], schema)
         return {"invoices": invoices, "payouts": self.payouts, "set_apart": self.feed.set_apart}
 
+    @cached_property
     def set_apart_totals(self) -> list[dict[str, Any]]:
-        sums = [("user", "count"), ("amount", "sum", pc.ScalarAggregateOptions(min_count=0))]
-        totals = self.feed.set_apart.group_by("advertiser").aggregate(sums).sort_by("advertiser")
+        """For each advertiser that is set apart, its name, its number of engagements and the sum of its incentives."""
+        rows = self.feed.set_apart
+        amounts = {
+            name: rows["amount"].filter(pc.equal(rows["advertiser"], name)) for name in rows["advertiser"].unique()
+        }
         return [
-            {"advertiser": row["advertiser"], "engagements": row["user_count"], "incentives": row["amount_sum"]}
-            for row in totals.to_pylist()
+            {"advertiser": name.as_py(), "engagements": len(paid), "incentives": pc.sum(paid, min_count=0).as_py()}
+            for name, paid in amounts.items()
         ]
 
     def alerts(self) -> Iterator[Alert]:
-        for row in self.set_apart_totals():
+        for row in self.set_apart_totals:
             message = (
                 f"{shown(row['advertiser'])} is set apart, so nobody is billed or paid for its "
                 f"{counted(row['engagements'], 'engagement')} and {row['incentives']:,} in incentives. To bill them, "
@@ -87,31 +91,21 @@ class Books:
         yield from input_alerts(self.feed.warnings)
 
 
-def close_books(feed: BillableFeed, previous: Ledger) -> Books:
-    """Return the invoices and payouts for what `feed` has beyond `previous`. Call `continuity.check_sequel` first."""
-    payouts = _new_payouts(feed, previous)
-    positions = pc.index_in(payouts["advertiser"], value_set=pa.array(feed.engagements.names, pa.string())).to_numpy()
-    first_rows = np.searchsorted(positions, np.arange(len(feed.engagements.sheet) + 1))
-    in_earlier_periods = {} if previous.through is None else feed.counts(previous.through, only_billed=True)
-    accounts = []
-    for at, (terms, history) in enumerate(
-        zip(feed.engagements.sheet, histories(feed.engagements, feed.billed), strict=True)
-    ):
-        earlier = previous.invoiced(terms.name)
-        due = payouts[first_rows[at] : first_rows[at + 1]]
-        engagements, seed_engagements = history.final()
-        invoice = next_invoice(
-            terms,
-            earlier,
-            engagements=max(engagements - earlier.engagements, 0),  # A backdated `ends` takes nothing back.
-            seed_engagements=max(seed_engagements - earlier.seed_engagements, 0),
-            incentives=pc.sum(due["amount"], min_count=0).as_py(),
-            money=feed.money,
-        )
-        late = max(in_earlier_periods.get(terms.name, 0) - earlier.engagements, 0)
-        accounts.append(Account(terms, invoice, due, earlier, late, history))
-    through = max((time for time in (previous.through, feed.through) if time is not None), default=None)
-    return Books(feed, previous, BillingPeriod(previous.through, through), accounts, payouts)
+def _next_invoice(terms: Advertiser, earlier: Invoice, history: History, paid: Decimal, money: Denomination) -> Invoice:
+    """Return a period's invoice on today's terms, with the incentives `paid`. `earlier` sums the invoices before it."""
+    all_engagements, all_of_seeds = history.final()
+    engagements = max(all_engagements - earlier.engagements, 0)  # A backdated `ends` takes nothing back.
+    of_seeds = max(all_of_seeds - earlier.seed_engagements, 0)
+    with localcontext(EXACT):
+        cpe = exact(terms.cpe)
+        charge = money.rounded(cpe * engagements)
+        # While the rate is unchanged, the running total is rounded instead, so the periods add up to the whole.
+        if money.rounded(cpe * earlier.engagements) == earlier.charge:
+            charge = money.rounded(cpe * (earlier.engagements + engagements)) - earlier.charge
+        room = money.rounded_down(max(exact(terms.budget) - earlier.total, ZERO))
+        billed = bill.billed(charge, Decimal(1), room, paid)
+        total = bill.total(charge, Decimal(1), room, paid)
+        return Invoice(terms.name, engagements, of_seeds, billed, paid, total, charge - billed, room - total)
 
 
 def _new_payouts(feed: BillableFeed, previous: Ledger) -> pa.Table:
@@ -126,3 +120,21 @@ def _new_payouts(feed: BillableFeed, previous: Ledger) -> pa.Table:
         elif rest := EXACT.subtract(row["amount"], feed.money.rounded(settled)):
             due.append(row | {"amount": rest})
     return pa.Table.from_pylist(due, feed.payments.schema)
+
+
+def close_books(feed: BillableFeed, previous: Ledger) -> Books:
+    """Return the invoices and payouts for what `feed` has beyond `previous`. Call `previous.check_sequel` first."""
+    sheet = feed.engagements.sheet
+    payouts = _new_payouts(feed, previous)
+    positions = pc.index_in(payouts["advertiser"], pa.array(feed.engagements.names, pa.string())).to_numpy()
+    first_rows = np.searchsorted(positions, np.arange(len(sheet) + 1))
+    in_earlier_periods = {} if previous.through is None else feed.counts(previous.through, only_billed=True)
+    accounts = []
+    for at, (terms, history) in enumerate(zip(sheet, histories(feed.engagements, feed.billed), strict=True)):
+        earlier = previous.invoiced(terms.name)
+        due = payouts[first_rows[at] : first_rows[at + 1]]
+        invoice = _next_invoice(terms, earlier, history, pc.sum(due["amount"], min_count=0).as_py(), feed.money)
+        late = max(in_earlier_periods.get(terms.name, 0) - earlier.engagements, 0)
+        accounts.append(Account(terms, invoice, due, earlier, late, history))
+    through = max((time for time in (previous.through, feed.through) if time is not None), default=None)
+    return Books(feed, previous, BillingPeriod(previous.through, through), accounts, payouts)

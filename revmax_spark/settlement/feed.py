@@ -18,6 +18,7 @@ from revmax_spark.inputs.faults import listed, refuse_rows, shown
 from revmax_spark.inputs.reading import Reading
 from revmax_spark.inputs.table import is_text
 from revmax_spark.inputs.values.currencies import currency_of
+from revmax_spark.inputs.values.distinct import hashes_of
 from revmax_spark.inputs.values.spellings import unless_exact
 from revmax_spark.inputs.values.times import DAY
 from revmax_spark.model.advertisers import Advertiser
@@ -50,6 +51,13 @@ class BillableFeed:
                 times = np.fmax(times, engagements.times)
             counted = counted & ~(times >= through + 1)  # A row without a time counts.
         return {name: int(np.count_nonzero(counted[engagements.of(at)])) for at, name in enumerate(engagements.names)}
+
+    @cached_property
+    def user_hashes(self) -> dict[str, Array]:
+        """For each advertiser, a 32-bit hash of each engaged user's id, ascending. They show who has left a feed."""
+        engagements = self.engagements
+        hashes = (hashes_of(engagements.other_users) >> np.uint64(32)).astype("<u4")[engagements.users]
+        return {name: np.sort(hashes[engagements.of(at)]) for at, name in enumerate(engagements.names)}
 
     @cached_property
     def payments(self) -> pa.Table:
@@ -103,7 +111,7 @@ def _check_billable(engagements: Engagements, set_apart: Collection[str]) -> Non
     refuse_rows(
         feed.moments[rows] < by_row([booking.starts for booking in sheet], engagements.advertisers[seeds]),
         lambda at: (
-            f"{feed.where(rows[at])} pays a seed before the `starts` of {shown(feed.advertisers[rows[at]].as_py())}. "
+            f"{feed.where(rows[at])} pays a seed before the `starts` of {listed(feed.advertisers.at([rows[at]]))}. "
             "If it belongs to an earlier booking, give that a name and a row of its own. If not, correct `starts`."
         ),
     )

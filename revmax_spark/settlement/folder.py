@@ -6,18 +6,19 @@ from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from revmax_spark.inputs.values.times import written
 from revmax_spark.runs.table_files import csv_bytes, page_name, parquet_bytes
 from revmax_spark.settlement.books import Books
-from revmax_spark.settlement.ledger import FORMAT_VERSION, Ledger, read_ledger
+from revmax_spark.settlement.ledger import ENGAGED_FILE, FORMAT_VERSION, Ledger, read_ledger
 from revmax_spark.storage import Location
 from revmax_spark.storage.whole_folders import finish_replacing, replace_folder
 
 SUMMARY = "settlement.json"
 FILE_NAMES = re.compile(
-    r"settlement\.json|(invoices|payouts|set-apart)\.(csv|parquet)|statements/[^/]*-[0-9a-f]{12}\.html"
+    r"settlement\.json|engaged\.bin|(invoices|payouts|set-apart)\.(csv|parquet)|statements/[^/]*-[0-9a-f]{12}\.html"
 )
 """This matches every file that a settlement may have."""
 
@@ -27,27 +28,25 @@ def _for_json(rows: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
     return [{key: float(value) if isinstance(value, Decimal) else value for key, value in row.items()} for row in rows]
 
 
-def _earlier(ledger: Ledger) -> dict[str, Any]:
-    payouts = [{"user": user, "advertiser": name, "amount": paid} for (name, user), paid in ledger.payouts.items()]
-    return {"invoices": _for_json(map(vars, ledger.invoices.values())), "payouts": _for_json(payouts)}
-
-
 def summary_of(books: Books) -> dict[str, Any]:
     """Return what settlement.json holds."""
     invoices = books.tables["invoices"]
     totals = {name: pc.sum(invoices[name]).as_py() for name in invoices.column_names[1:]}
+    columns = [books.payouts["user"], books.payouts["advertiser"], books.payouts["amount"].cast(pa.string())]
+    payouts = zip(*(column.to_numpy().tolist() for column in columns), strict=True)  # `to_pylist` is ten times slower.
+    paid = [{"user": user, "advertiser": name, "amount": due} for (name, user), due in books.previous.payouts.items()]
     alerts = list(books.alerts())
     return {
         "format_version": FORMAT_VERSION,
         **{side: None if time is None else written(time) for side, time in vars(books.period).items()},
-        "currency": books.money.code or books.previous.currency,
-        "decimals": books.money.decimals,
+        "currency": books.feed.money.code or books.previous.currency,
+        "decimals": books.feed.money.decimals,
         **_for_json([totals])[0],
         "invoices": _for_json(invoices.to_pylist()),
-        "payouts": _for_json(books.payouts.to_pylist()),
-        "set_apart": _for_json(books.set_apart_totals()),
+        "payouts": [{"user": user, "advertiser": name, "amount": float(amount)} for user, name, amount in payouts],
+        "set_apart": _for_json(books.set_apart_totals),
         "statements": {name: f"statements/{page_name(name)}" for name in invoices["advertiser"].to_pylist()},
-        "earlier": _earlier(books.previous),
+        "earlier": {"invoices": _for_json(map(vars, books.previous.invoices.values())), "payouts": _for_json(paid)},
         "engaged": {name: count for name, count in books.feed.counts().items() if count},
         "warnings": [alert.message for alert in alerts],
         "alerts": [alert.entry() for alert in alerts],
@@ -62,6 +61,7 @@ def write_settlement(out: Location, books: Books, summary: Mapping[str, Any], st
         stem = name.replace("_", "-")
         files[f"{stem}.csv"] = csv_bytes(table)
         files[f"{stem}.parquet"] = parquet_bytes(table)
+    files[ENGAGED_FILE] = b"".join(books.feed.user_hashes[name].tobytes() for name in summary["engaged"])
     files[SUMMARY] = json.dumps(summary, allow_nan=False).encode() + b"\n"
     replace_folder(out, files, SUMMARY, FILE_NAMES)
 

@@ -93,6 +93,7 @@ def test_a_payment_that_was_raised_is_paid_its_rest_even_when_the_ids_turn_to_te
         (JANUARY[:30] + FEBRUARY, "and now has 30"),
         ([("tea", "ann", None, "2026-01-05 09:00"), *JANUARY[1:], *FEBRUARY], "'ann' 10.00, and the feed now has no"),
         ([("tea", "ann", 1, "2026-01-05 09:00"), *JANUARY[1:]], "'ann' 10.00, and the feed now has 1.00"),
+        ([*JANUARY[:-1], ("tea", "late", None, "2026-01-20 08:00")], "now lacks the rows of 1 of those users"),
         ([], "and now has 0"),
     ],
 )

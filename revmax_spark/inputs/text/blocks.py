@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -15,7 +16,8 @@ from revmax_spark.inputs import limits
 BLOCK_BYTES = 1 << 21
 """A block of this size keeps a thread busy for long enough, and its copies stay in the processor's cache."""
 _HEAD_BYTES = 1 << 17
-"""The header and the first row must begin within this many bytes."""
+_HEAD_LINES = 2000
+"""The header and the first row must lie within this many bytes and lines."""
 _QUOTED_LINES = 1000
 """A block is extended by at most this many lines to reach the end of a quoted value."""
 _BYTE_ORDER_MARKS = {
@@ -64,7 +66,7 @@ class Text:
         data = next((block.data for block in self.blocks(size=_HEAD_BYTES)), b"")
         if 4 * data.count(0, 0, 1000) > min(len(data), 1000):  # UTF-16 without its mark has a zero in each letter.
             raise self._not_text(1)
-        return [line.decode() for line in data.splitlines()]
+        return re.split(r"\r\n?|\n", data.decode(), maxsplit=_HEAD_LINES)[:-1]
 
     def blocks(self, skip: int = 0, share: tuple[int, int] | None = None, size: int | None = None) -> Iterator[Block]:
         """Yield the lines after the first `skip`, in blocks of about `size` bytes. A footer lies whole in the last."""

@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
+from dataclasses import dataclass
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,8 +12,19 @@ import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError
 from revmax_spark.inputs.faults import counted, refuse_rows, shown
-from revmax_spark.inputs.table import NO_VALUE, Where, changed_where, flags, is_text, matches, rewritten
+from revmax_spark.inputs.table import (
+    NO_VALUE,
+    Where,
+    changed_where,
+    coded,
+    first_places,
+    flags,
+    is_text,
+    matches,
+    rewritten,
+)
 from revmax_spark.inputs.text.lines import PADDING, SPREADSHEET_ERROR
+from revmax_spark.inputs.values.distinct import distinct_ids
 from revmax_spark.model.arrays import Array, to_arrow
 from revmax_spark.text import unguarded
 
@@ -22,6 +35,8 @@ _POINT_ZERO = r"^(0|-?[1-9][0-9]*)\.(?:0|00|0000+)$"
 _EXPONENT = r"^-?[0-9]((\.[0-9]+)?[eE]\+[0-9]{2}|\.[0-9]+E[0-9]{1,2})$|^0\.?E-[0-9]+$"
 _DAMAGED = rf"{SPREADSHEET_ERROR}$|{_EXPONENT}|^-?[0-9]{{16,}}\.0+$|^({'|'.join(map(re.escape, NO_VALUE))})$"
 """An id that matches is missing, or may have been destroyed by a spreadsheet or a column of floats."""
+_UNUSUAL = r"(?i)[^\w@.-]|^[a-z_.-]*$|^[-\d.e]*$|^(0{8}|f{8}|d41d8cd9|e3b0c442)"
+"""Every id that is damaged, a placeholder, a list, or not in its normal form matches this. Most others do not."""
 _UUID = r"(?i)^\{?([0-9a-f]{8})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{12})\}?$"
 _SPARSEST = 8
 """Ids index an array if the largest is within this many times their number. Arrow's hash would take more memory."""
@@ -199,15 +214,41 @@ def user_numbers(known: pa.Array, ids: pa.Array) -> Array:
     return numbers
 
 
-def numbered(known: pa.Array, column: pa.DictionaryArray) -> tuple[Array, pa.Array]:
-    """Return each row's position in `known` followed by the ids that it lacks, and those ids in their normal form."""
-    others = column.dictionary
-    codes = column.indices.to_numpy()
-    if not len(known) and (not is_text(others) or look_alike(others).equals(others)):
-        return codes, others
-    numbers = user_numbers(known, others)
-    missing = np.flatnonzero(numbers == UNKNOWN)
-    texts = look_alike(others.take(missing).cast(pa.large_string()))
-    others = pc.unique(texts).sort()
-    numbers[missing] = len(known) + _positions(texts, others)
-    return numbers[codes], others
+@dataclass(frozen=True)
+class Ids:
+    """A column of ids, as its distinct ones and each row's position among them."""
+
+    distinct: pa.Array
+    codes: Array
+    unusual: pa.Array
+    """The distinct ids that match `_UNUSUAL`, or all if they are integers. Checks of single ids need only these."""
+
+    @classmethod
+    def of(cls, column: pa.Array, role: str, where: Where, may_be_blank: bool = False) -> "Ids":
+        """Read the column of a role, refusing a damaged id. A blank, if allowed, is empty text."""
+        name = f"the {role}"
+        ids = id_column(column, name, where) if role == "user" else id_texts(column, name, where)
+        if may_be_blank and role not in ("shown_to", "pays_for"):  # A blank audience is everybody, so it must be meant.
+            ids = pc.if_else(pc.is_in(ids, pa.array(NO_VALUE, ids.type)), "", ids)
+        distinct, codes = distinct_ids(ids) if role == "user" else coded(ids)
+        if not is_text(distinct):
+            return cls(distinct, codes, distinct)
+        odd = np.flatnonzero(matches(distinct, _UNUSUAL))
+        if not may_be_blank:
+            checked_ids(distinct.take(odd), name, lambda at: first_places(codes, where)(odd[at]))
+        return cls(distinct, codes, distinct.take(odd))
+
+    def at(self, rows: Any) -> list[Any]:
+        """Return the ids in these rows, which NumPy's indexing picks."""
+        return list(self.distinct.take(self.codes[rows]).to_pylist())
+
+    def numbered(self, known: pa.Array) -> tuple[Array, pa.Array]:
+        """Return each row's position in `known` followed by the ids that it lacks, and those in their normal form."""
+        if not len(known) and (not is_text(self.unusual) or look_alike(self.unusual).equals(self.unusual)):
+            return self.codes, self.distinct
+        numbers = user_numbers(known, self.distinct)
+        missing = np.flatnonzero(numbers == UNKNOWN)
+        texts = look_alike(self.distinct.take(missing).cast(pa.large_string()))
+        others = pc.unique(texts).sort()
+        numbers[missing] = len(known) + _positions(texts, others)
+        return numbers[self.codes], others

@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.faults import counted, listed, shown
 from revmax_spark.inputs.table import changed_where, is_text, matches, matching
-from revmax_spark.inputs.values.distinct import distinct_ids, slices
-from revmax_spark.inputs.values.ids import INTEGER, UNKNOWN, look_alike, plain_uuids, user_numbers
-from revmax_spark.kernels.parallel import in_threads
+from revmax_spark.inputs.values.distinct import distinct_ids
+from revmax_spark.inputs.values.ids import INTEGER, UNKNOWN, Ids, look_alike, plain_uuids, user_numbers
+from revmax_spark.kernels.parallel import in_threads, slices
 from revmax_spark.model.arrays import Array, from_arrow
 
 PLACEHOLDER = (
@@ -45,6 +45,8 @@ _DENSE = 100
 """An unknown id between known ids that lie this close is not taken for a rounded one: it could match by chance."""
 _FORMS_SAMPLED = 1000
 """This many ids, from all over a list, show how its ids are written."""
+_IDS_AT_ONCE = 1 << 16
+"""Ids are respelt in pieces of this many, which spares memory and lets threads share the work."""
 _TOO_MANY_TO_MISS = 5
 """A few users may all have left the graph. If this many are all unknown, the table has another kind of id."""
 
@@ -171,13 +173,12 @@ def refuse_placeholders(label: str, ids: pa.Array, known: pa.Array | None = None
         )
 
 
-def refuse_crowds(label: str, ids: pa.Array, repeated: pa.Array, known: pa.Array) -> None:
-    """Refuse `ids` that are subtotals or lists, and `repeated` ones such as `guest`, unless they are `known`."""
-    if not is_text(ids):
+def refuse_crowds(label: str, users: Ids, repeats: Array, known: pa.Array) -> None:
+    """Refuse subtotals and lists of users, and ids such as `guest` in the rows `repeats`, unless they are `known`."""
+    if not is_text(users.distinct):
         return
-    divided = matching(ids, "[ ,;:|]")
-    crowds = [*matching(divided, _SEVERAL).to_pylist(), *containing(ids, divided)]
-    crowds += matching(repeated.cast(pa.large_string()), _CROWD).to_pylist()
+    crowds = [*matching(users.unusual, _SEVERAL).to_pylist(), *containing(users.distinct, users.unusual)]
+    crowds += matching(users.distinct.take(users.codes[repeats]), _CROWD).to_pylist()
     if crowds := sorted(set(crowds).difference(among(known, crowds))):
         remedy = unless_exact("Give each user an id and a row, or remove those rows")
         raise InputError(f"{label}: {listed(crowds)} may stand for several users, but would count as one. {remedy}")
@@ -197,17 +198,18 @@ def _are_uniform(ids: pa.Array) -> bool:
     lengths = pc.min_max(pc.binary_length(ids))
     if lengths["min"] != lengths["max"] or not pc.all(pc.string_is_ascii(ids)).as_py():
         return False
-    return any(all(case(part).equals(part) for part in slices(ids)) for case in (pc.ascii_lower, pc.ascii_upper))
+    pieces = [ids[rows] for rows in slices(len(ids), _IDS_AT_ONCE)]
+    return any(all(case(piece) == piece for piece in pieces) for case in (pc.ascii_lower, pc.ascii_upper))
 
 
 def twins(ids: pa.Array, spelling: Callable[[pa.Array], pa.Array] = loose_spelling) -> list[list[int]]:
     """Return the positions of each set of distinct ids that have the same `spelling`."""
     if not is_text(ids) or not len(ids) or _are_uniform(ids):
         return []
-    spelt = pa.concat_arrays(list(in_threads(spelling, slices(ids)))).cast(pa.large_string())
+    spelt = pa.concat_arrays(list(in_threads(lambda rows: spelling(ids[rows]), slices(len(ids), _IDS_AT_ONCE))))
     if spelt.equals(ids):
         return []
-    codes = distinct_ids(spelt).indices.to_numpy()
+    codes = distinct_ids(spelt)[1]
     alike: dict[int, list[int]] = {}
     for position in np.flatnonzero(np.bincount(codes)[codes] > 1).tolist():
         alike.setdefault(codes[position], []).append(position)
