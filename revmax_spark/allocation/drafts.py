@@ -11,8 +11,9 @@ from typing import NamedTuple
 from revmax_spark.allocation.measurement import Measurement
 from revmax_spark.allocation.nights.pacing import pace_of
 from revmax_spark.model.problem import Ad, Problem, Seeds
+from revmax_spark.model.samples import Pool
 
-_FEWEST_SEEDS_TO_CORRECT = 8  # What became of fewer says little about the seeds that will join or replace them.
+_FEWEST_SEEDS_TO_CORRECT = 8  # What became of fewer says little about the seeds that will join them.
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,11 @@ def planned_places(ad: Ad, users: int) -> int:
     if ad.seeds_left is None or ad.seeds_left > users:
         return users + 1
     return math.ceil(pace_of(ad).planned * ad.seeds_left)
+
+
+def smallest_payment(problem: Problem, a: int, pool: Pool) -> float:
+    """Return a payment that is enough for the cheapest user if they engage nobody else, as `pool` estimates it."""
+    return 1.5 * problem.ads[a].cpe * max(pool.engagements(1.0), 1) + problem.cheapest[a]
 
 
 def first_drafts(problem: Problem) -> list[Draft]:

@@ -12,13 +12,13 @@ import numpy as np
 from revmax_spark.allocation.drafts import Draft
 from revmax_spark.allocation.nights.pacing import pace_of
 from revmax_spark.allocation.search.ranked_sample import RankedSample
-from revmax_spark.allocation.simulations import Effort, Simulations, Trial
+from revmax_spark.allocation.simulations import Simulations, Trial
+from revmax_spark.allocation.sizing import CAUTION_RUNS
 from revmax_spark.model.arrays import Array
 
 _ROOM_FOR_FIRST_SEED = 1.25  # So that the margin does not cut the one large seed that a night may have.
 _OVERRUN = 1.2  # Estimates here are rough, so a list may cost this factor of its budget, for `fit_and_certify` to cut.
 _CAUTIOUS_PERCENTILE = 90  # The whole budget should hold in nine campaigns of ten, whatever is not known yet.
-_CAUTION_RUNS = Effort(1 << 20, 128, 512)  # A dozen runs or more then lie above that percentile.
 _LEAST_CAUTIOUS_PART = 0.25  # This share of tonight's budget is always used, since only hiring shows an ad's strength.
 
 
@@ -88,7 +88,7 @@ def _affordable_under_doubt(
     for group in simulations.problem.groups:
         if any(a in hiring and ads[a].scenarios.in_doubt for a in group):
             size = simulations.size(group, [draft.engagements for draft in drafts])
-            runs = _CAUTION_RUNS.runs(group, size)
+            runs = CAUTION_RUNS.runs(group, size)
             scenarios = {a: ads[a].scenarios for a in group}
             trials.append(Trial(group, seeds, runs, size, ("caution",), kept_runs=np.inf, scenarios=scenarios))
     affordable = {}

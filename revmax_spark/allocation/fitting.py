@@ -15,7 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from revmax_spark.allocation.certificates.interface import DOUBT, Certificate, Check, Leeway, Prefixes
-from revmax_spark.allocation.drafts import Draft, Room
+from revmax_spark.allocation.drafts import Draft, Room, smallest_payment
 from revmax_spark.allocation.measurement import Measurement
 from revmax_spark.allocation.nights.pacing import pace_of
 from revmax_spark.allocation.simulations import Simulations
@@ -24,7 +24,8 @@ Fill = Callable[[Sequence[Draft], Mapping[int, Room]], list[Draft]]
 """Adds seeds to each draft that has a `Room`, up to the payment that it allows, and returns all the drafts."""
 
 _MARGINS_WORTH_ADDING = 2  # Two nights' estimates of the same commitments seldom differ by so many margins.
-_CHECKS_AFTER_RESTART = 2  # Rivals' new lists need so many steering checks to settle.
+_CHECKS_AFTER_RESTART = 3  # Rivals' new lists need so many steering checks to settle.
+_FAR_SHORT = 0.97  # A list that spends less of its budget is worth a new search.
 
 
 def fit_and_certify(
@@ -45,11 +46,14 @@ def fit_and_certify(
                 drafts[a] = drafts[a].updated(_kept(prefixes[a], drafts[a], check, certificate.risk(check)))
             following = check.following()
             if check.steers:
-                _steer(certificate, drafts, check)
+                _cut(certificate, drafts, following, check.group)
+                if check.number < -_CHECKS_AFTER_RESTART and any(_is_stuck(drafts[a]) for a in check.group):
+                    for a in check.group:
+                        drafts[a] = drafts[a].restarted()
                 rooms |= _rooms(certificate, drafts, following)
                 next_checks.append(following)
-            elif any(_fails(drafts[a]) for a in check.group):
-                _cut_failed(certificate, drafts, check)
+            elif failed := [a for a in check.group if _fails(drafts[a])]:
+                _cut(certificate, drafts, following, failed, at_least=1)  # So the loop must end.
                 next_checks.append(following)
             elif not check.closer and any(_is_undecided(drafts[a]) for a in check.group):
                 next_checks.append(replace(following, closer=True))
@@ -84,12 +88,14 @@ def _room(certificate: Certificate, a: int, draft: Draft, leeway: Leeway, next_c
     falls among them, and costs no large seed. Any other list stops safely short.
     """
     aim = draft.budget - leeway.margin
-    slack = certificate.sizes.tolerance(a, draft.budget) * draft.budget
+    slack = certificate.slack(a, draft)
     if next_check.steers or certificate.problem.races(next_check.group):
         return Room(limit=aim - leeway.doubt, full=aim - leeway.doubt - slack / 4)
-    filling_error = certificate.held_out_error(a, max(aim + leeway.doubt - draft.payment, 0))
-    doubt = math.hypot(leeway.doubt, DOUBT * filling_error)
-    return Room(limit=aim - doubt, full=aim + doubt, small=max(leeway.margin, slack) / 2, last_resort=draft.budget)
+    held_out = certificate.held_out[certificate.problem.pool_of[a]]
+    filling_noise = certificate.sizes.set_noise(a, max(aim + leeway.doubt - draft.payment, 0))
+    doubt = math.hypot(leeway.doubt, DOUBT * filling_noise / math.sqrt(held_out.sets))
+    small = max(leeway.margin / 2, slack / 2, smallest_payment(certificate.problem, a, held_out))
+    return Room(limit=aim - doubt, full=aim + doubt, small=small, last_resort=draft.budget)
 
 
 def _kept(prefixes: Prefixes, draft: Draft, check: Check, risk: float) -> Measurement:
@@ -124,31 +130,25 @@ def _is_undecided(draft: Draft) -> bool:
     return draft.measurement.payment_low <= draft.ad.budget_free < draft.measurement.payment_high
 
 
-def _steer(certificate: Certificate, drafts: list[Draft], check: Check) -> None:
-    """Cut a group's lists to a safe length, or start them again if a cap leaves no other way to mend them.
+def _cut(
+    certificate: Certificate, drafts: list[Draft], next_check: Check, ads: Sequence[int], at_least: int = 0
+) -> None:
+    """Cut these measured lists to a length that will very likely pass a test, and by `at_least` so many seeds."""
+    leeways = certificate.leeways(drafts, next_check)
+    for a in ads:
+        draft = drafts[a]
+        safe_length = draft.measurement.length_within(draft.budget - leeways[a].margin - leeways[a].doubt)
+        drafts[a] = draft.cut(min(safe_length, len(draft.seeds) - at_least))
 
-    RR sets credit a shared user to the rival who chose first, and the race to the one who arrives first. A list that is
-    short for that reason cannot be topped up without places. Starting again with corrected charges adds about 3% for
-    ten capped rivals on Epinions.
+
+def _is_stuck(draft: Draft) -> bool:
+    """Say whether a list on its last night is far short of its budget, and has too few places left to top it up.
+
+    RR sets credit a shared user to the rival who chose first, and the race to the one who arrives first. Starting the
+    group's lists again with corrected estimates adds 2% for ten capped rivals on Epinions.
     """
-    members = [drafts[a] for a in check.group]
-    is_capped = any(2 * len(draft.seeds) > (draft.ad.seeds_left or math.inf) for draft in members)
-    is_last_night = all(pace_of(draft.ad).tonight == 1 for draft in members)
-    restart = is_capped and is_last_night and check.number < -_CHECKS_AFTER_RESTART
-    for a, leeway in certificate.leeways(drafts, check.following()).items():
-        drafts[a] = drafts[a].restarted() if restart else drafts[a].cut(_safe_length(drafts[a], leeway))
-
-
-def _cut_failed(certificate: Certificate, drafts: list[Draft], check: Check) -> None:
-    """Cut the lists that failed a test to a safe length. Each loses a seed at least, so the loop must end."""
-    for a, leeway in certificate.leeways(drafts, check.following()).items():
-        if _fails(drafts[a]):
-            drafts[a] = drafts[a].cut(min(_safe_length(drafts[a], leeway), len(drafts[a].seeds) - 1))
-
-
-def _safe_length(draft: Draft, leeway: Leeway) -> int:
-    """Return the length of the longest prefix of a measured list that will very likely pass its next test."""
-    return draft.measurement.length_within(draft.budget - leeway.margin - leeway.doubt)
+    lacks_places = len(draft.seeds) > 0.9 * (draft.ad.seeds_left or math.inf)
+    return lacks_places and draft.payment < _FAR_SHORT * draft.budget and pace_of(draft.ad).tonight == 1
 
 
 def _is_worth_filling(draft: Draft) -> bool:

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.cascades import Cascades
 from revmax_spark.model.problem import Ad, Seeds
 
 
@@ -15,6 +15,20 @@ class Basis(StrEnum):
 
     EXACT = "exact"
     SIMULATION = "simulation"
+
+
+class Campaigns(NamedTuple):
+    """What may become of one ad from tonight on. Each array has an entry for each simulated run."""
+
+    sizes: Array
+    """The billed engagements, including those that were in flight."""
+    sizes_without_seeds: Array
+    incentives: Array
+    """The incentives of the offers that were accepted."""
+    controls: Array
+    """The simulator's control variate, which has mean zero and follows the run's size."""
+    unbilled: float
+    """The mean engagements that tonight's seeds add outside `pays_for`."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +45,7 @@ class Measurement:
     basis: Basis
     trials: int
     """The number of RR sets or simulated runs behind the figures."""
-    cascades: Cascades | None = None
+    campaigns: Campaigns | None = None
     """The runs of exactly these seeds, if any were kept."""
     shift: float = 0.0
     """This sample's estimate of the engagements in flight, less the ad's own. Both limits include that difference."""

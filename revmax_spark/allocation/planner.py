@@ -11,11 +11,11 @@ from revmax_spark.allocation.billing import Billing, bills
 from revmax_spark.allocation.bounds.alone import Bound, bounds_alone
 from revmax_spark.allocation.bounds.joint import joint_bound
 from revmax_spark.allocation.certificates.choice import certificate_for
-from revmax_spark.allocation.certificates.interface import Certificate
+from revmax_spark.allocation.certificates.interface import Certificate, Check
 from revmax_spark.allocation.drafts import Draft, first_drafts
 from revmax_spark.allocation.early_nights import tonights_part
 from revmax_spark.allocation.fitting import first_rooms, fit_and_certify
-from revmax_spark.allocation.measurement import Measurement
+from revmax_spark.allocation.measurement import Basis, Measurement
 from revmax_spark.allocation.nights.pacing import pace_of
 from revmax_spark.allocation.nights.risk import with_risk_prices
 from revmax_spark.allocation.paper.schedule import PaperSchedule
@@ -84,7 +84,7 @@ class Planner:
         certificate = self.certificate(as_searched, algorithm)
         with stage("select"):
             drafts, greedy, history = self.search(certificate, algorithm)
-            simulations = Simulations(self.simulator, as_searched, greedy.sample.rough_spreads())
+            simulations = Simulations(self.simulator, as_searched, greedy.sample.rough_spreads(problem))
             drafts = tonights_part(drafts, greedy.sample, simulations)
         if as_printed and algorithm in PAPER_ALGORITHMS:
             drafts = [replace(draft, budget=np.inf) for draft in drafts]
@@ -106,7 +106,7 @@ class Planner:
             with stage("certify"):  # The race only lowers payments, so the budgets still hold.
                 measured = self.judged(simulations, measured, problem.rival_groups)
         with stage("bill"):
-            billings = bills(simulations, measured, self.graph.arcs) if billed else []
+            billings = bills(simulations, measured) if billed else []
         return Plan(
             measurements=measured,
             budgets_tonight=[min(max(draft.budget, draft.payment), draft.ad.budget_free) for draft in drafts],
@@ -142,8 +142,13 @@ class Planner:
         drafts = [
             Draft(ad, claim.seeds, ad.budget_free, claim.engagements) for ad, claim in zip(ads, claimed, strict=True)
         ]
-        judged = self.certificate(simulations.problem).judge(simulations, drafts, groups)
-        return [judged.get(a, claim) for a, claim in enumerate(claimed)]
+        judge = replace(self.certificate(simulations.problem), is_judge=True)
+        judged = list(claimed)
+        for number in (-1, 0) if judge.basis == Basis.SIMULATION else (0,):  # Steering tells how many runs are needed.
+            for a, prefixes in judge.measure(simulations, drafts, [Check(group, number) for group in groups]).items():
+                judged[a] = prefixes.at(-1, judge.first_risk)
+                drafts[a] = drafts[a].updated(judged[a])
+        return judged
 
 
 def _without_rivals(problem: Problem) -> Problem:

@@ -21,13 +21,12 @@ from revmax_spark.allocation.measurement import Measurement
 from revmax_spark.allocation.planner import Planner
 from revmax_spark.allocation.search.caps import fill_under_caps, refill
 from revmax_spark.allocation.search.greedy import Greedy
-from revmax_spark.allocation.simulations import Effort, Simulations, Trial
-from revmax_spark.allocation.sizing import Sizes
+from revmax_spark.allocation.simulations import Simulations, Trial
+from revmax_spark.allocation.sizing import BYSTANDER_RUNS, Sizes
 from revmax_spark.model.incentives import RepeatedColumns
 from revmax_spark.model.problem import Problem, Seeds
 
 _LEAST_TOLERANCE = 0.01  # A quote need not fill a budget to the last half percent, which takes four times the runs.
-_BYSTANDERS = Effort(1 << 18, 32, 4096)  # Runs for booked ads with no prospect as rival. Their sum is good to 0.25%.
 _THREADS = 2  # The executors are idle meanwhile. Under caps the searches are most of a quote's time.
 _NEARLY_SPENT = 0.95  # A booking would fit a list that is this close to its budget exactly to it.
 
@@ -71,7 +70,7 @@ def quotes(
     asked = [(prospect, budget) for prospect, ladder in enumerate(budgets, booked) for budget in ladder]
     with planner.stopwatch.stage("select"):
         greedy = planner.search(SimulatedCertificate(sizes), "cost-sensitive").greedy
-        simulations = Simulations(planner.simulator, problem, greedy.sample.rough_spreads())
+        simulations = Simulations(planner.simulator, problem, greedy.sample.rough_spreads(problem))
         with ThreadPoolExecutor(_THREADS if greedy.sample.shortlist.is_whole else 1) as threads:
             # Searches can share only a shortlist that is whole, since they never change that one.
             cases = list(threads.map(partial(_search_case, greedy, sizes, booked), [(None, 0.0), *asked]))
@@ -83,7 +82,7 @@ def quotes(
         drafts = fit_and_certify(certificate, wide_simulations, drafts, partial(_fill_by_case, cases, places))
         revenues = _bystanders_revenues(simulations, cases, booked)
     with planner.stopwatch.stage("bill"):
-        billings = bills(wide_simulations, [draft.measurement for draft in drafts], planner.graph.arcs)
+        billings = bills(wide_simulations, [draft.measurement for draft in drafts])
 
     revenues |= {place: draft.revenue for place, draft in zip(places, drafts, strict=True)}
     earned = [
@@ -103,7 +102,7 @@ def _search_case(greedy: Greedy, sizes: Sizes, booked: int, asked: tuple[int | N
     prospect, budget = asked
     problem = _with_prospect(greedy.problem, booked, prospect, budget)
     sample = replace(greedy.sample, queues={}, depths=list(greedy.sample.depths))
-    greedy = Greedy(sample, problem, replace(greedy.priority, place_prices=()))
+    greedy = Greedy(sample, problem, replace(greedy.priority, place_prices=(), by_need=False))
     drafts = first_drafts(problem)
     rooms = first_rooms(SimulatedCertificate(replace(sizes, problem=problem)), drafts)
     groups = [group for group in problem.groups if prospect in group or min(group) < booked <= max(group)]
@@ -168,7 +167,7 @@ def _bystanders_revenues(simulations: Simulations, cases: Sequence[_Case], booke
             unchanged = all(np.array_equal(seeds[a].users, cases[0].drafts[a].seeds.users) for a in group)
             if max(group) < booked and (case is cases[0] or not unchanged):
                 size = simulations.size(group, [draft.engagements for draft in case.drafts])
-                trials.append(Trial(group, seeds, _BYSTANDERS.runs(group, size), size, ("bystanders",)))
+                trials.append(Trial(group, seeds, BYSTANDER_RUNS.runs(group, size), size, ("bystanders",)))
         batches.append(trials)
     return {
         _Place(number, a): _revenue_once_fitted(cases[number].drafts[a], estimate.at())

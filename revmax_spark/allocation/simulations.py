@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from revmax_spark.allocation.certificates.confidence import student_errors
-from revmax_spark.allocation.measurement import Basis, Measurement
+from revmax_spark.allocation.measurement import Basis, Campaigns, Measurement
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.cascades import Cascades, Experiment, Launch, Moments, RoughSpreads, Simulator
 from revmax_spark.model.diffusion import Diffusion
@@ -98,10 +98,17 @@ class Estimate:
         """The mean engagements outside `pays_for`."""
         return (self.cascades.moments.reach - self.cascades.moments.x) / self.runs
 
-    @property
-    def size(self) -> float:
-        """How many users engage in a run of the whole list, billed or not."""
-        return float(self.means[-1] + self.unbilled[-1])
+    def campaigns(self, column: int = -1) -> Campaigns:
+        """Return the runs that were kept one by one, for the prefix of length `lengths[column]`."""
+        cascades = self.cascades
+        has_empty_prefix = self.lengths[0] == 0
+        return Campaigns(
+            sizes=cascades.sizes[:, column].copy(),
+            sizes_without_seeds=has_empty_prefix * cascades.sizes[:, 0],
+            incentives=np.maximum(self.seeds.incentives[: self.lengths[column]].sum() - cascades.unpaid[:, column], 0),
+            controls=cascades.controls[:, column].copy(),
+            unbilled=float(self.unbilled[column] - has_empty_prefix * self.unbilled[0]),
+        )
 
     def at(self, column: int = -1, risk: float = 0.5) -> Measurement:
         """Measure the prefix of length `lengths[column]`, with Student's limits that each fail with chance `risk`.
@@ -127,7 +134,7 @@ class Estimate:
             engagements_high=max(high, added),
             basis=Basis.SIMULATION,
             trials=self.runs,
-            cascades=self.cascades.at(column) if len(self.cascades.sizes) else None,
+            campaigns=self.campaigns(column),
             shift=in_flight - self.ad.in_flight,
             deviation=float(self.deviations[column]),
             run_size=float(self.means[column] + self.unbilled[column]),

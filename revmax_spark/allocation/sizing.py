@@ -1,4 +1,4 @@
-"""How large each sample is: the pools of RR sets, and the simulated runs that test a list.
+"""How large each sample is: the pools of RR sets, and the simulated runs.
 
 Sizes follow from the problem and the options alone, never from the machine, so that results repeat. Work is counted in
 members of RR sets, or in simulated engagements, which is what time and memory follow.
@@ -15,19 +15,25 @@ from functools import cached_property
 
 from revmax_spark.allocation.certificates.confidence import standard_errors
 from revmax_spark.allocation.drafts import Draft, planned_budget
-from revmax_spark.allocation.limits import HOPELESS_MEMBERS, STREAMED_MEMBERS, too_large
 from revmax_spark.allocation.simulations import Effort
 from revmax_spark.model.problem import Group, Problem
 from revmax_spark.model.samples import Pool, Purpose, Samples
 from revmax_spark.settings.allocation import DEFAULT_TOLERANCE, SelectionOptions
 
-# The pools of all diffusions divide each of these allowances among them, so memory hardly grows with their number.
-_SECOND_OF_SAMPLING = 1 << 26
-_FIRST_ROUND_MEMBERS = 6 * _SECOND_OF_SAMPLING  # Four sets a user at LiveJournal's size earn 0.4% more than one.
-_FIRST_ROUND_PER_USER = 1 << 12  # A small graph gets less of that allowance, as its runs should take seconds.
-_LATER_ROUND_MEMBERS = 2 * _SECOND_OF_SAMPLING  # Beyond this, a doubling seldom gains as much as the tolerance.
-_HELD_OUT_PER_USER = 32  # A large graph gets about one held-out set a user.
+# The simulated engagements that each ad gets, with the fewest and the most runs.
+TEST_RUNS = Effort(1 << 28, 256, 1 << 20)  # At most half a minute of one core. Student's limit needs some hundred runs.
+BILL_RUNS = Effort(1 << 22, 192, 20_000)  # The bill is then good to about 0.2%, and its 5th percentile is usable.
+BILL_RUNS_IN_DOUBT = BILL_RUNS._replace(most=2048)  # The few dozen scenarios leave more error than so many runs do.
+CAUTION_RUNS = Effort(1 << 20, 128, 512)  # A dozen runs or more lie above the percentile that an early night fears.
+BYSTANDER_RUNS = Effort(1 << 18, 32, 4096)  # A quote then knows the booked revenue to 0.25%.
+SCORING_RUNS = Effort(1 << 26, 200, 10_000)  # 10,000 runs are the literature's custom.
 
+# The pools of all diffusions divide these members of RR sets among them, so memory hardly grows with their number.
+_FIRST_ROUND_MEMBERS = 6 << 26  # Four sets a user at LiveJournal's size earn 0.4% more than one.
+_LATER_ROUND_MEMBERS = 2 << 26  # Beyond this, a doubling seldom gains as much as the tolerance.
+_HELD_OUT_MEMBERS, _HELD_OUT_PER_USER = 1 << 26, 32  # The larger applies: a few seconds, or about one set a user.
+
+STREAMED_MEMBERS = 1 << 33  # The most for a test. Executors scan so many in some minutes of two cores.
 _RANKING_MEMBERS = 1 << 29  # For any one pool. The driver would need 2 GB if it shortlisted every user.
 _MOST_SETS_PER_ROOT = 512  # Even a user who engages nobody else is then ranked to within 5%.
 _FEWEST_ENGAGEMENTS = 25  # A smaller budget counts as buying this many: 2% of it is already half an engagement.
@@ -35,8 +41,6 @@ _PLENTY_OF_SETS = 1 << 20  # So many sets measure a list that reaches a tenth of
 _REVENUE_ERRORS = 2.5  # Standard errors, so that the revenue is known to the tolerance 99 times in 100.
 _LARGEST_WIDENING = 2.5  # The most by which a small night's tolerance is multiplied. By default it is then about 1%.
 _CLOSER_LOOK = 16  # So many times the sample make a margin a quarter as wide.
-TEST_RUNS = Effort(1 << 28, 256, 1 << 20)
-"""A test takes at most half a minute of one core for each ad, and Student's limit needs some hundred runs."""
 
 
 def sample_size(noise: float, tolerance: float, cost: float, free: Effort, limit: Effort) -> float:
@@ -64,10 +68,9 @@ class Sizes:
         """The smallest pool of each diffusion, which knows its number of roots and the mean size of its sets."""
         return [self.samples.pool(diffusion, Purpose.RANKING, 1) for diffusion in self.problem.diffusions]
 
-    def tolerance(self, a: int, budget: float) -> float:
-        """Return the share of `budget` that a margin may take. A small part of a longer campaign is allowed more."""
-        widening = self.problem.ads[a].advertiser.budget / max(budget, 1e-9)
-        return self.options.tolerance * min(max(widening, 1), _LARGEST_WIDENING)
+    def widening(self, a: int, budget: float) -> float:
+        """Return the factor on ad `a`'s tolerance, which is above 1 if `budget` is only part of a longer campaign."""
+        return min(max(self.problem.ads[a].advertiser.budget / max(budget, 1e-9), 1), _LARGEST_WIDENING)
 
     def set_noise(self, a: int, money: float) -> float:
         """Return the standard deviation of a payment of about `money`, as estimated from a single RR set."""
@@ -76,13 +79,15 @@ class Sizes:
         return everybody * math.sqrt(covered_share * (1 - covered_share))
 
     def budget_noise(self, pool: int, fewest_engagements: float = 1e-9) -> float:
-        """Return the largest `set_noise` among a pool's ads, as a share of that ad's budget.
+        """Return the largest `set_noise` among a pool's ads, as a share of that ad's budget times its `widening`.
 
         A budget counts as buying at least `fewest_engagements`.
         """
         ads = self.problem.ads
         budgets = {a: max(planned_budget(ads[a]), fewest_engagements * ads[a].cpe) for a in self._spenders(pool)}
-        return max((self.set_noise(a, budget) / budget for a, budget in budgets.items()), default=0.0)
+        return max(
+            (self.set_noise(a, money) / money / self.widening(a, money) for a, money in budgets.items()), default=0
+        )
 
     def ranking(self, doublings: int) -> list[Pool]:
         """Return the pools that rank the candidates, after so many doublings or as many as are allowed."""
@@ -90,7 +95,7 @@ class Sizes:
         for pool in self.pools:
             first = self._search_pool(pool, Purpose.RANKING, self._first_ranking_sets(pool))
             most = self.options.max_sets or self._share_of(pool, _LATER_ROUND_MEMBERS * self._tightening)
-            most = min(most, _MOST_SETS_PER_ROOT * self._loosening * self.blocks[pool].roots)
+            most = min(most, _MOST_SETS_PER_ROOT * self._loosening * first.roots)
             allowed = int(math.log2(max(most / first.sets, 1)))
             pools.append(replace(first, blocks=first.blocks << min(doublings, allowed)))
         return pools
@@ -99,25 +104,29 @@ class Sizes:
         """Return the RR sets that estimate what picks cost, with a standard error of about `error` of each budget."""
         block = self.blocks[pool]
         free = Effort(self._cheap_members / 8 / len(self.pools), 1, 64 * self._loosening * block.roots)
-        members = max(_SECOND_OF_SAMPLING, _HELD_OUT_PER_USER * self.problem.users)
-        limit = Effort(members / len(self.pools), 1, math.inf)
-        budgets = [(a, planned_budget(self.problem.ads[a])) for a in self._spenders(pool)]
-        error *= min((self.tolerance(a, budget) / self.options.tolerance for a, budget in budgets), default=1)
+        limit = Effort(max(_HELD_OUT_MEMBERS, _HELD_OUT_PER_USER * self.problem.users) / len(self.pools), 1, math.inf)
         sets = sample_size(self.budget_noise(pool, _FEWEST_ENGAGEMENTS), error, block.mean_size, free, limit)
         return self._search_pool(pool, Purpose.HELD_OUT, sets)
 
-    def test_sets(self, pool: int, risk: float, drafts: Sequence[Draft] = ()) -> float:
-        """Return how many RR sets a test at this `risk` needs to keep each ad's margin within the tolerance.
+    def needed_sets(self, pool: int, risk: float) -> float:
+        """Return how many RR sets keep each ad's margin within the tolerance, in a test at this `risk`."""
+        return (max(standard_errors(risk), 1) * self.budget_noise(pool) / self.options.tolerance) ** 2
 
-        If `drafts` are given, the error of their total revenue must be within the tolerance too.
+    def test_sets(self, pool: int, risk: float, drafts: Sequence[Draft] = (), closer: bool = False) -> float:
+        """Return how many RR sets a test takes: the `needed_sets`, or more if the `drafts`' revenue would be unsure.
+
+        `closer` asks for a much larger test, of commitments that the last one could not decide.
         """
         block = self.blocks[pool]
-        margin = max(standard_errors(risk), 1) * self.budget_noise(pool)
+        needed = self.needed_sets(pool, risk)
         # While sets cost next to nothing, three times as many turn 0.2% of each budget from margin into revenue.
-        useful = max(3 * (margin / self.options.tolerance) ** 2, _PLENTY_OF_SETS)
-        free = Effort(self._cheap_members / len(self.pools), 1, useful)
-        noise = max(margin, _REVENUE_ERRORS * self._revenue_noise(pool, drafts))
-        return sample_size(noise, self.options.tolerance, block.mean_size, free, self.test_sets_limit(pool))
+        free = Effort(self._cheap_members / len(self.pools), needed, max(3 * needed, _PLENTY_OF_SETS))
+        sharing = [drafts[a] for a in self._spenders(pool)] if drafts else []
+        revenue_deviation = math.sqrt(block.roots * sum(draft.ad.cpe * draft.revenue for draft in sharing))
+        noise = _REVENUE_ERRORS * revenue_deviation / (sum(draft.revenue for draft in sharing) or 1)
+        sets = sample_size(noise, self.options.tolerance, block.mean_size, free, self.test_sets_limit(pool))
+        most = self.options.max_sets or min(STREAMED_MEMBERS / block.mean_size, 1 << 31)
+        return min(_CLOSER_LOOK * sets, most) if closer else sets
 
     def test_sets_limit(self, pool: int) -> Effort:
         """Return the limit on a test's RR sets. A budget so small that it would need more gets a wider margin."""
@@ -126,18 +135,6 @@ class Sizes:
         most = max(1 << 25, 16 * self.blocks[pool].roots) * (DEFAULT_TOLERANCE / self.options.tolerance) ** 2
         return Effort(STREAMED_MEMBERS, 1, min(most, 1 << 31))
 
-    def retest_sets(self, pool: int, first_sets: float) -> float:
-        """Return the RR sets for a second, larger test of commitments that a test on `first_sets` could not decide."""
-        most = self.options.max_sets or min(STREAMED_MEMBERS / self.blocks[pool].mean_size, 1 << 31)
-        return min(_CLOSER_LOOK * first_sets, most)
-
-    def refuse_hopeless(self, pool: int, risk: float) -> None:
-        """Refuse a test on RR sets if those that the limit allows would give several times the margin asked for."""
-        needed = (standard_errors(risk) * self.budget_noise(pool) / self.options.tolerance) ** 2
-        sets = min(needed, self.test_sets_limit(pool).most)
-        if self.options.max_sets is None and sets * self.blocks[pool].mean_size > HOPELESS_MEMBERS:
-            raise too_large(self.pool(pool, Purpose.CERTIFICATE, sets), self.problem.users)
-
     def test_runs(self, drafts: Sequence[Draft], group: Group, risk: float, closer: bool = False) -> float:
         """Return how many runs keep the margin of each of a group's measured lists within the tolerance.
 
@@ -145,19 +142,15 @@ class Sizes:
         """
         cost = max(sum(drafts[a].measurement.run_size for a in group), 1) / len(group)
         noise = max(self._run_noise(a, drafts[a]) for a in group) * max(standard_errors(risk), 1)
-        free = Effort(0, max(2 * self.first_runs(cost), TEST_RUNS.fewest), math.inf)
+        free = Effort(2 * self.steering_runs.work, TEST_RUNS.fewest, 2 * self.steering_runs.most)
         limit = Effort(*(self._tightening * bound for bound in TEST_RUNS))
         runs = sample_size(noise, self.options.tolerance, cost, free, limit)
         return min(_CLOSER_LOOK * runs, 2 * limit.draws(cost)) if closer else runs
 
     @property
     def steering_runs(self) -> Effort:
-        """The most effort for a first, rough simulation of a list. It is about a tenth of a test's."""
-        return Effort(min(max(32 * self.problem.users, 1 << 18), 1 << 23), 64, 1 << 14)
-
-    def first_runs(self, cost: float) -> float:
-        """Return how many runs a first, rough simulation of a list takes, if each costs `cost` engagements."""
-        return min(max(1024, (1 << 18) / cost), self.steering_runs.draws(cost))
+        """The effort of a first, rough simulation of a list. It is about a fifth of a test's."""
+        return Effort(min(max(16 * self.problem.users, 1 << 18), 1 << 22), 64, 1 << 14)
 
     def pool(self, pool: int, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
         """Return a pool of at least `sets` sets in whole blocks, or one short block if a whole one exceeds `most`."""
@@ -166,7 +159,7 @@ class Sizes:
     @property
     def _cheap_members(self) -> float:
         """How many members of RR sets take little time beside the rest of a job on a graph of this size."""
-        return min(max(2048 * self.problem.users, 1 << 22), 2 * _SECOND_OF_SAMPLING)
+        return min(max(2048 * self.problem.users, 1 << 22), 1 << 27)
 
     @property
     def _tightening(self) -> float:
@@ -186,43 +179,27 @@ class Sizes:
         return members / len(self.pools) / self.blocks[pool].mean_size
 
     def _first_ranking_sets(self, pool: int) -> float:
-        """Return the size of the first ranking pool: four sets a root, or more on a small graph, if memory allows."""
-        block = self.blocks[pool]
-        least_allowance = _SECOND_OF_SAMPLING * min(len(self.pools), 2)
-        allowance = min(max(_FIRST_ROUND_PER_USER * self.problem.users, least_allowance), _FIRST_ROUND_MEMBERS)
-        allowed = self._share_of(pool, allowance)
-        on_small_graph = self._loosening * min(256 * block.roots, _PLENTY_OF_SETS) / len(self.pools)
-        sets = min(max(4 * block.roots, on_small_graph), allowed)
-        return min(max(sets, self._fewest_ranking_sets(pool)), _RANKING_MEMBERS / block.mean_size)
+        """Return the size of the first ranking pool: four sets a root, or more on a small graph, if memory allows.
 
-    def _fewest_ranking_sets(self, pool: int) -> float:
-        """Return the least size of a ranking pool, which is normally one set for each root, as the upper bounds need.
-
-        Where that is far beyond the allowance, half as many sets earn as much, if the budgets buy few of the users.
+        The upper bounds need one set a root. Where even that is far beyond the allowance, fewer earn as much if the
+        budgets buy few of the users, and fewer still if the prices say who is a good buy.
         """
         roots = self.blocks[pool].roots
-        return min(roots, max(roots / 2, 2 * self._buyable, 1.5 * self._share_of(pool, _FIRST_ROUND_MEMBERS)))
-
-    @cached_property
-    def _buyable(self) -> float:
-        """The engagements that all the planned budgets would buy if seeds were free."""
-        return sum(planned_budget(ad) / ad.cpe for ad in self.problem.ads)
+        allowed = self._share_of(pool, _FIRST_ROUND_MEMBERS)
+        on_small_graph = self._loosening * min(256 * roots, _PLENTY_OF_SETS) / len(self.pools)
+        cheap = min(on_small_graph, self._share_of(pool, self._cheap_members))
+        buyable = sum(planned_budget(ad) / ad.cpe for ad in self.problem.ads)
+        sparse = max(buyable, roots / (4 if self.problem.diffusions[pool] in self.problem.spreads else 2))
+        fewest = roots if roots <= 1.5 * allowed else min(sparse, roots)
+        return min(max(min(4 * roots, allowed), cheap, fewest), _RANKING_MEMBERS / self.blocks[pool].mean_size)
 
     def _search_pool(self, pool: int, purpose: Purpose, sets: float) -> Pool:
         """Return a ranking or held-out pool of about `sets` sets, or a small one if all its ads' campaigns are over."""
-        cheap = self._share_of(pool, _SECOND_OF_SAMPLING / 8 * self._loosening**2)
+        cheap = self._share_of(pool, self._cheap_members / 16 * self._loosening**2)
         have_begun = all(self.problem.ads[a].delivery.reach for a in self.problem.sharing(pool))
-        are_over = have_begun and not self._spenders(pool) and not self.problem.diffusions[pool].pending_rows
-        if are_over:
+        if have_begun and not self._spenders(pool) and not self.problem.diffusions[pool].pending_rows:
             sets = min(self.blocks[pool].roots, cheap)
         return self.pool(pool, purpose, min(sets, self.options.max_sets or sets), max(sets, cheap))
-
-    def _revenue_noise(self, pool: int, drafts: Sequence[Draft]) -> float:
-        """Return the standard deviation of a pool's revenue on one RR set, as a share of that revenue."""
-        sharing = [drafts[a] for a in self._spenders(pool)] if drafts else []
-        revenue = sum(draft.revenue for draft in sharing)
-        variance = self.blocks[pool].roots * sum(draft.ad.cpe * draft.revenue for draft in sharing)
-        return math.sqrt(variance) / revenue if revenue else 0.0
 
     def _run_noise(self, a: int, draft: Draft) -> float:
         """Return the standard deviation of one run, as a share of the engagements that the tolerance applies to.
@@ -233,8 +210,7 @@ class Sizes:
             return 0.0
         ad = draft.ad
         mean = draft.measurement.engagements + ad.in_flight
-        tonight = min(draft.budget / ad.cpe, 1.25 * mean)
-        widening = self.tolerance(a, draft.budget) / self.options.tolerance
+        tonight = self.widening(a, draft.budget) * max(min(draft.budget / ad.cpe, 1.25 * mean), 0.8 * mean)
         # The mean includes what is in flight, which must not widen the margin past that of the whole budget.
-        scale = min(widening * max(tonight, 0.8 * mean), max(ad.advertiser.budget / ad.cpe, 0.8 * mean))
+        scale = min(tonight, max(ad.advertiser.budget / ad.cpe, 0.8 * mean))
         return draft.measurement.deviation / max(scale, 1e-9)

@@ -167,9 +167,10 @@ class _PointRunner:
 def _judged(night: Night, problem: Problem, claimed: Sequence[Measurement]) -> list[Figures]:
     """Return each ad's expected figures and bill, measured anew on a sample that is the same for every algorithm."""
     judge = night.planner
-    simulations = Simulations(judge.simulator, problem, judge.certificate(problem).first_sample().rough_spreads())
+    spreads = judge.certificate(problem).first_sample().rough_spreads(problem)
+    simulations = Simulations(judge.simulator, problem, spreads)
     measurements = judge.judged(simulations, claimed, problem.groups)
-    billings = bills(simulations, measurements, judge.graph.arcs)
+    billings = bills(simulations, measurements)
     return [
         {"budget": measured.ad.advertiser.budget, "cpe": measured.ad.cpe, **seed_figures(measured, billing)}
         for measured, billing in zip(measurements, billings, strict=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from revmax_spark.allocation.billing import Billing
+from revmax_spark.allocation.billing import Billing, bills
 from revmax_spark.allocation.measurement import Measurement
 from revmax_spark.allocation.nights.roster import Bar, Roster
 from revmax_spark.allocation.scoring import scored
@@ -61,7 +61,8 @@ def run_evaluation(options: EvaluateOptions, spark: "sql.SparkSession | None" = 
         simulations = Simulations(simulator, Problem(job.graph.users, so_far.ads, SharedColumns([], [])))
         with job.stopwatch.stage("simulate"):
             risk = (1 - options.confidence) / len(sheet)
-            measured, billings = scored(simulations, seeds, options.simulations, risk, job.graph.arcs)
+            measured = scored(simulations, seeds, options.simulations, risk)
+            billings = bills(simulations, measured)
 
         figures = [
             _figures(job, booking, so_far, a, measured[a], billings[a]) for a, booking in enumerate(market.bookings)

@@ -21,7 +21,7 @@ from revmax_spark.commands.commitments import later_commitments, standing_commit
 from revmax_spark.commands.holds import holds_of
 from revmax_spark.commands.job import Job
 from revmax_spark.commands.market import Booking, Marketplace, market_of
-from revmax_spark.commands.prices import incentives_of
+from revmax_spark.commands.prices import incentives_of, spread_readers
 from revmax_spark.commands.seed_lists import seeds_of, unmatched_alerts
 from revmax_spark.errors import option
 from revmax_spark.inputs.values.ids import UNKNOWN
@@ -130,7 +130,8 @@ def night_of(
             ad = replace(ad, advertiser=replace(ad.advertiser, max_seeds=0))
         net_ads.append(ad)
     reluctant = _reluctant(market, so_far.offers)
-    problem = Problem(job.graph.users, net_ads, incentives, *roster.exclusions(), so_far.offers, reluctant)
+    spreads = spread_readers(incentives, net_ads)
+    problem = Problem(job.graph.users, net_ads, incentives, *roster.exclusions(), so_far.offers, reluctant, spreads)
     planner = Planner(job.samples, simulator, job.graph, options, job.stopwatch)
     return Night(job, market, roster, problem, incentives, so_far, planner, demands, open_offers, holds, alerts)
 

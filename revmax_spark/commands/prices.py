@@ -1,7 +1,8 @@
 """What each user costs each advertiser: agreed, or by the incentive model from spreads."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -43,8 +44,19 @@ def _spreads(job: Job, options: PricingOptions, ads: Sequence[Ad]) -> Columns:
         return table
     if options.spreads == "out-degree":
         return SharedColumns([np.maximum(job.graph.out_degrees(), 1.0)], [0] * len(ads))
-    diffusions = [Diffusion(ad.diffusion.mixture, seed_strength=ad.diffusion.seed_strength) for ad in ads]
+    diffusions = [_priced_diffusion(ad) for ad in ads]
     return sampled_spreads(job.snapshot, job.executors, job.samples, diffusions, spread_precision(job, options))
+
+
+def _priced_diffusion(ad: Ad) -> Diffusion:
+    return Diffusion(ad.diffusion.mixture, seed_strength=ad.diffusion.seed_strength)
+
+
+def spread_readers(incentives: Incentives, ads: Sequence[Ad]) -> dict[Diffusion, Callable[[], Array]]:
+    """Return, for each diffusion whose spreads were sampled for the ads' prices, a function that reads them."""
+    if not isinstance(incentives.basis, SampledSpreads):
+        return {}
+    return {_priced_diffusion(ad): partial(incentives.basis.of, a) for a, ad in enumerate(ads)}
 
 
 @dataclass(frozen=True)

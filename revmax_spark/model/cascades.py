@@ -88,11 +88,6 @@ class Cascades:
     unpaid: Array
     """The incentives of the offers that were declined, in the same rows and columns."""
 
-    def at(self, column: int) -> "Cascades":
-        """Return the results in one column only, which are those of one prefix of the seeds."""
-        kept = (table[:, [column]] for table in (self.sizes, self.controls, self.unpaid))
-        return Cascades(self.runs, Moments(*(sums[[column]] for sums in self.moments)), self.added, *kept)
-
 
 class Simulator(Protocol):
     """Runs cascades forwards from seeds."""

@@ -1,7 +1,7 @@
 """One night's instance of revenue maximization, and its seeds."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -153,6 +153,8 @@ class Problem:
     """The chance that each user accepts each ad's offer, or None if all offers are accepted."""
     reluctant: Array = field(default_factory=no_users)
     """Users who have declined some ad. Their chances are the least certain, so others are asked first."""
+    spreads: Mapping[Diffusion, Callable[[], Array]] = field(default_factory=dict)
+    """For each diffusion whose spreads were sampled for the prices, a function that reads them."""
 
     @cached_property
     def groups(self) -> list[Group]:

@@ -5,9 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from revmax_spark.allocation.billing import bill_of, bills, runs_to_keep
-from revmax_spark.allocation.measurement import Basis, Measurement
-from revmax_spark.allocation.outcomes import SimulatedCampaigns
+from revmax_spark.allocation.billing import bill_of, bills
+from revmax_spark.allocation.measurement import Basis, Campaigns, Measurement
 from revmax_spark.allocation.scoring import scored
 from revmax_spark.allocation.simulations import Simulations, Trial
 from revmax_spark.model.advertisers import Advertiser
@@ -52,7 +51,7 @@ def test_the_bill_the_overrun_the_percentiles_and_the_loss_to_rivals_are_the_exa
     graph, problem, seeds, chances, apart = instance(random_seed)
     means = np.array(chances) @ np.arange(9)
     with simulator_for(graph, tmp_path) as simulator:
-        found = bills(Simulations(simulator, problem), list(map(measured_as, problem.ads, seeds, means)), graph.arcs)
+        found = bills(Simulations(simulator, problem), list(map(measured_as, problem.ads, seeds, means)))
     for a, own in enumerate(ad.advertiser for ad in problem.ads):
         assert found[a].bill.billable <= own.cpe * means[a] * 1.005  # Before a summary holds it to the revenue.
         assert_bill(found[a].bill, own, seeds[a], chances[a], precision=0.01)
@@ -63,8 +62,9 @@ def test_the_bill_the_overrun_the_percentiles_and_the_loss_to_rivals_are_the_exa
 def test_a_scored_list_gets_the_exact_bill_and_an_interval_that_holds_the_exact_mean(tmp_path):
     graph, problem, seeds, chances, _ = instance(5)
     with simulator_for(graph, tmp_path) as simulator:
-        found = scored(Simulations(simulator, problem), seeds, 50_001, 1e-4, graph.arcs)
-    for a, (campaign, billing) in enumerate(zip(*found, strict=True)):
+        measured = scored(Simulations(simulator, problem), seeds, 50_001, 1e-4)
+        billings = bills(Simulations(simulator, problem), measured)
+    for a, (campaign, billing) in enumerate(zip(measured, billings, strict=True)):
         assert campaign.trials == 50_001
         assert campaign.engagements_low < chances[a] @ np.arange(9) < campaign.engagements_high
         assert_bill(billing.bill, campaign.ad.advertiser, seeds[a], chances[a], precision=0.01)
@@ -85,7 +85,7 @@ def test_a_scored_list_gets_the_exact_bill_and_an_interval_that_holds_the_exact_
 def test_a_bill_is_never_negative_and_a_budget_met_exactly_is_not_overrun(budget, sizes, billable, overrun):
     seeds = Seeds(np.arange(2), np.array([0.1, 0.2]))
     measured, none = measured_as(Ad(Advertiser("a", budget, 0.1), Diffusion()), seeds, np.mean(sizes)), np.zeros(2)
-    bill = bill_of(SimulatedCampaigns(measured, np.array(sizes), none, none + seeds.incentives.sum(), none, 0.0)).bill
+    bill = bill_of(measured, Campaigns(np.array(sizes), none, none + seeds.incentives.sum(), none, 0.0)).bill
     assert (bill.billable, bill.overrun_chance) == (pytest.approx(billable), overrun)
 
 
@@ -94,7 +94,7 @@ def test_a_rare_huge_cascade_adds_to_the_revenue_and_hardly_to_the_bill(tmp_path
     problem, seeds = problem_of(graph, [Advertiser("a", 10, 1)], np.ones(2002)), Seeds(np.array([0]), np.zeros(1))
     with simulator_for(graph, tmp_path) as simulator:
         measured = measured_as(problem.ads[0], seeds, 1 + 0.002 * 2001)
-        bill = bills(Simulations(simulator, problem), [measured], graph.arcs)[0].bill
+        bill = bills(Simulations(simulator, problem), [measured])[0].bill
     assert (bill.billable, bill.payment_p95) == (pytest.approx(1 + 0.002 * 9, rel=0.005), 1)
     assert bill.overrun_chance == pytest.approx(0.002, abs=0.0012)
 
@@ -104,24 +104,23 @@ def test_a_simulated_certificates_runs_give_the_exact_bill_with_no_new_run(tmp_p
     ad, longer = problem.ads[2], seeds[2] + seeds[0]
     alone = problem_of(graph, [ad], np.ones(8))
     with simulator_for(graph, tmp_path) as simulator:
-        trial = Trial((0,), [longer], 30_000, 4, ("test",), [1], runs_to_keep(alone, (0,), 4, 2))
+        trial = Trial((0,), [longer], 30_000, 4, ("test",), [1], 20_000)
         cut = Simulations(simulator, alone).run([trial])[0][0].at(0)
     (found,) = bills(
         Simulations(SimpleNamespace(run=lambda asked: asked and pytest.fail("simulated again")), alone),
         [cut],
-        graph.arcs,
     )
     assert_bill(found.bill, ad.advertiser, seeds[2], chances[2], precision=0.015)
 
 
 def test_an_ad_that_may_go_viral_is_not_run_as_often_as_its_small_estimate_would_allow(tmp_path, monkeypatch):
     """At twice the strength nearly all 4,000 users engage, and at the estimate about three."""
-    monkeypatch.setattr("revmax_spark.allocation.billing._WORST_FIRST_PASS", 1 << 20)
+    monkeypatch.setattr("revmax_spark.allocation.billing._WORST_ENGAGEMENTS", 1 << 20)
     graph = graph_of(4000, [(user, user + 1) for user in range(3999)], [0.6] * 3999)
     ad = Ad(Advertiser("a", 10, 1), Diffusion(), scenarios=Scenarios(strength=np.array([1.0, 2.0])))
     measured, runs = measured_as(ad, Seeds(np.array([0]), np.zeros(1)), 2.5), []
     with simulator_for(graph, tmp_path) as simulator:
         counted = SimpleNamespace(run=lambda asked: runs.extend(each.runs for each in asked) or simulator.run(asked))
-        (found,) = bills(Simulations(counted, problem_of(graph, [ad], np.ones(4000))), [measured], graph.arcs)
+        (found,) = bills(Simulations(counted, problem_of(graph, [ad], np.ones(4000))), [measured])
     assert runs[0] * 4000 <= 1.01 * 2**20
     assert found.bill.billable == pytest.approx((10 + (1 - 0.6**10) / 0.4) / 2, rel=0.03)

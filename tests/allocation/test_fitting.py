@@ -44,7 +44,7 @@ def fitting(folder, graph, problem, control_variate=True):
         certificate = SimulatedCertificate(Sizes(store, problem, options_of(tolerance=0.02, max_sets=1 << 17)))
         greedy = Greedy(certificate.first_sample(), problem, Priority())
         recording = SimpleNamespace(run=lambda experiments: jobs.append(experiments) or simulator.run(experiments))
-        simulations = Simulations(recording, problem, greedy.sample.rough_spreads() if control_variate else {})
+        simulations = Simulations(recording, problem, greedy.sample.rough_spreads(problem) if control_variate else {})
 
         def fit(*lists):
             drafts = [
@@ -115,6 +115,22 @@ def test_a_budget_is_filled_where_rr_sets_misjudge_the_seeds(unseen, tmp_path):
     (measured,) = plan.measurements
     assert measured.certified
     assert measured.payment > 0.95 * 200
+
+
+def test_under_a_constant_price_a_small_budget_ends_in_cheap_seeds_and_not_in_a_hub_that_the_test_cuts(tmp_path):
+    """Hubs cost 13 each, so the seventh only just fails to fit. Loners cost 9, far more than the tolerance."""
+    problem = problem_of(STARS, [Advertiser("a", 91.05, 1)], np.where(np.isnan(PRICES), np.nan, 8.0))
+    (measured,) = solved(tmp_path, STARS, problem, certificate="simulation", max_sets=1 << 17).measurements
+    assert measured.payment > 0.95 * 91.05
+
+
+def test_under_caps_large_seeds_are_dealt_out_so_that_no_ad_is_left_with_only_small_ones(tmp_path):
+    """Four hubs engage 51 each, and 8 middling users 26. Both budgets are spent only if each ad gets two hubs."""
+    fans = np.repeat(np.arange(12), [50] * 4 + [25] * 8)
+    graph = graph_of(412, list(zip(fans, range(12, 412), strict=True)), constant=1.0)
+    sheet = [Advertiser(name, 210, 1, max_seeds=6) for name in "ab"]
+    plan = solved(tmp_path, graph, problem_of(graph, sheet, [0.1] * 12 + [np.nan] * 400))
+    assert [len(measured.seeds) for measured in plan.measurements] == [6, 6]
 
 
 def test_capped_rivals_who_share_their_fans_both_fill_their_budgets(tmp_path):

@@ -72,7 +72,7 @@ def affordable_rounds(sample: RankedSample, problem: Problem) -> int:
         return 0
     sampled_users = min(_sampled_users(problem.users, len(problem.ads)), problem.users)
     auction_work = len(problem.ads) * (2 * problem.users + 200 * sampled_users)
-    weighting_work = len(sample.shortlist.index(pools).sets) + 4 * sum(pool.sets for pool in pools)
+    weighting_work = len(sample.index.sets) + 4 * sum(pool.sets for pool in pools)
     allowed = (1 << 29) + 4 * sum(pool.members for pool in pools)
     return min(int(allowed / (auction_work + weighting_work)), _MOST_ROUNDS)
 
@@ -105,7 +105,7 @@ def _open_places(problem: Problem, a: int) -> float:
 
 
 def _coverage_bound(sample: RankedSample, pool: int) -> CoverageBound:
-    index = sample.shortlist.index(sample.ranking)
+    index = sample.index
     first_slots = sample.shortlist.first_slots
     pool_index = Index(index.starts[first_slots[pool] : first_slots[pool + 1] + 1], index.sets)
     return CoverageBound(sample.ranking[pool], sample.counts[pool], sample.shortlist.users[pool], pool_index)

@@ -8,7 +8,7 @@ from revmax_spark.allocation.certificates.simulated import SimulatedCertificate
 from revmax_spark.allocation.sizing import TEST_RUNS, Sizes
 from revmax_spark.settings.allocation import DEFAULT_TOLERANCE
 
-_ALWAYS_AFFORDABLE = 1 << 28  # Members of RR sets. Just setting up a simulation takes about as long.
+_ALWAYS_AFFORDABLE = 1 << 28  # Members of RR sets. A few seconds are a fair price for an exact promise.
 _VARIANCE_PER_SPREAD = 8
 """A run's variance for each engagement that it brings, in multiples of the mean spread, which is an RR set's size."""
 
@@ -19,32 +19,23 @@ def certificate_for(sizes: Sizes, algorithm: str) -> Certificate:
     if algorithm in PAPER_ALGORITHMS or sizes.options.certificate == "exact":
         return exact
     need_simulation = Demands.of(sizes.problem.ads, commitments=False, offers=False).need_simulation
-    if sizes.options.certificate == "auto" and not need_simulation and _is_allowed(exact) and _is_cheap(exact):
+    if sizes.options.certificate == "auto" and not need_simulation and _sets_will_do(sizes, exact.first_risk):
         return exact
     return SimulatedCertificate(sizes)
 
 
-def _is_allowed(exact: ExactCertificate) -> bool:
-    """Say whether the limits on a pool's size allow the RR sets that an exact test needs for the tolerance."""
-    sizes = exact.sizes
-    for pool, block in enumerate(sizes.blocks):
-        needed = (standard_errors(exact.first_risk) * sizes.budget_noise(pool) / sizes.options.tolerance) ** 2
-        allowed = sizes.test_sets_limit(pool).draws(block.mean_size)
-        if needed > sizes.pool(pool, block.purpose, allowed).sets:
-            return False
-    return True
+def _sets_will_do(sizes: Sizes, risk: float) -> bool:
+    """Say whether an exact test's RR sets are within their limits, and are cheap or no more work than simulating.
 
-
-def _is_cheap(exact: ExactCertificate) -> bool:
-    """Say whether the exact certificate's RR sets are no more work than simulating would be, or are cheap anyway.
-
-    Both grow as 1 / tolerance^2, so they are compared at the default tolerance. Loosening it then never switches to the
-    more expensive certificate.
+    Both kinds of work grow as 1 / tolerance^2, so they are compared at the default tolerance. Loosening it then never
+    switches to the more expensive certificate.
     """
-    sizes = exact.sizes
-    precision = (standard_errors(exact.first_risk) / DEFAULT_TOLERANCE) ** 2
+    precision = (standard_errors(risk) / DEFAULT_TOLERANCE) ** 2
     members = engagements = 0.0
     for pool, block in enumerate(sizes.blocks):
+        allowed = sizes.pool(pool, block.purpose, sizes.test_sets_limit(pool).draws(block.mean_size))
+        if sizes.needed_sets(pool, risk) > allowed.sets:
+            return False
         members += precision * sizes.budget_noise(pool) ** 2 * block.mean_size
         for_one_ad = min(precision * _VARIANCE_PER_SPREAD * block.mean_size, TEST_RUNS.work / 2)
         engagements += len(sizes.problem.sharing(pool)) * for_one_ad

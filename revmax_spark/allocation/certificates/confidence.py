@@ -4,6 +4,8 @@ import math
 
 from scipy import special
 
+from revmax_spark.model.arrays import Array
+
 
 def upper_limit(covered: int, sets: int, risk: float) -> float:
     """Return the Clopper-Pearson upper limit on the share `covered / sets`. It fails with chance at most `risk`."""
@@ -23,6 +25,16 @@ def standard_errors(risk: float) -> float:
 def student_errors(risk: float, runs: int) -> float:
     """Return how many standard errors a one-sided limit needs, where the error is itself estimated from the runs."""
     return max(float(-special.stdtrit(runs - 1, risk)), 0.0)
+
+
+def student_interval(values: Array, risk: float) -> tuple[float, float, float]:
+    """Return the mean of independent values, and Student's lower and upper limit, which each fail with chance `risk`.
+
+    The limits are approximate where a rare, huge value carries much of the mean.
+    """
+    mean = float(values.mean())
+    margin = student_errors(risk, len(values)) * float(values.std(ddof=1)) / math.sqrt(len(values))
+    return mean, mean - margin, mean + margin
 
 
 def chernoff_upper(count: float, log_risk: float) -> float:

@@ -11,10 +11,14 @@ from revmax_spark.allocation.certificates.interface import DOUBT, Certificate, C
 from revmax_spark.allocation.drafts import Draft
 from revmax_spark.allocation.measurement import Basis, Measurement
 from revmax_spark.allocation.simulations import Simulations
+from revmax_spark.allocation.sizing import STREAMED_MEMBERS
+from revmax_spark.errors import InputError, option
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.problem import Group
 from revmax_spark.model.samples import Pool, Purpose
-from revmax_spark.progress import log
+from revmax_spark.progress import in_words, log
+
+_HOPELESS_MEMBERS = 16 * STREAMED_MEMBERS  # A pool cut to a 16th of its need has four times the error asked for.
 
 
 @dataclass(frozen=True)
@@ -68,34 +72,33 @@ class ExactCertificate(Certificate):
     def measure(
         self, simulations: Simulations, drafts: Sequence[Draft], checks: Sequence[Check]
     ) -> Mapping[int, Coverage]:
-        # A test can stop at any prefix, so the only later check is one closer look at commitments.
-        purpose = Purpose.RETEST if checks[0].closer else Purpose.CERTIFICATE
-        return self._coverage(drafts, [check.group for check in checks], purpose)
-
-    def judge(
-        self, simulations: Simulations, drafts: Sequence[Draft], groups: Sequence[Group]
-    ) -> Mapping[int, Measurement]:
-        coverages = self._coverage(drafts, groups, Purpose.JUDGE)
-        return {a: coverage.at(-1, self.first_risk) for a, coverage in coverages.items()}
-
-    def first_test_pools(self, drafts: Sequence[Draft] = ()) -> list[Pool]:
-        return [self._test_pool(pool, drafts) for pool in self.sizes.pools]
-
-    def _test_pool(self, pool: int, drafts: Sequence[Draft] = (), purpose: Purpose = Purpose.CERTIFICATE) -> Pool:
-        self.sizes.refuse_hopeless(pool, self.first_risk)
-        # All the lists that a comparison judges must meet the same sets, so those have no say in the size.
-        sets = self.sizes.test_sets(pool, self.first_risk, () if purpose == Purpose.JUDGE else drafts)
-        if purpose == Purpose.RETEST:
-            sets = self.sizes.retest_sets(pool, sets)
-        return self.sizes.pool(pool, purpose, sets)
-
-    def _coverage(self, drafts: Sequence[Draft], groups: Sequence[Group], purpose: Purpose) -> dict[int, Coverage]:
         coverages: dict[int, Coverage] = {}
         for number in self.sizes.pools:
-            ads = [a for (a,) in groups if self.problem.pool_of[a] == number]
-            if ads:
-                pool = self._test_pool(number, drafts, purpose)
+            if ads := [a for check in checks for a in check.group if self.problem.pool_of[a] == number]:
+                # A test can stop at any prefix, so the only later check is one closer look at commitments.
+                pool = self._test_pool(number, drafts, checks[0].closer)
                 log.info("Certifying on %s fresh sets", f"{pool.sets:,}")
                 tallies = self.sizes.samples.tally(pool, [drafts[a].seeds for a in ads])
                 coverages |= {a: Coverage(drafts[a], pool, tally) for a, tally in zip(ads, tallies, strict=True)}
         return coverages
+
+    def first_test_pools(self, drafts: Sequence[Draft] = ()) -> list[Pool]:
+        return [self._test_pool(pool, drafts) for pool in self.sizes.pools]
+
+    def _test_pool(self, pool: int, drafts: Sequence[Draft] = (), closer: bool = False) -> Pool:
+        """Return a test's RR sets, or refuse if those allowed would give several times the margin asked for."""
+        sizes = self.sizes
+        needed = min(sizes.needed_sets(pool, self.first_risk), sizes.test_sets_limit(pool).most)
+        mean_size = sizes.blocks[pool].mean_size
+        if sizes.options.max_sets is None and needed * mean_size > _HOPELESS_MEMBERS:
+            raise InputError(
+                f"An RR set holds {mean_size:,.0f} of the {self.problem.users:,} users on average, so the certificate "
+                f"would take {needed:,.0f} sets, {in_words(4 * needed * mean_size)}. Cascades this large usually mean "
+                f"that the probabilities are too high: try a lower {option('probability')}, or "
+                f"{option('probability', 'weighted-cascade')}. Otherwise raise {option('tolerance')}, or set "
+                f"{option('max_sets')}."
+            )
+        if self.is_judge:
+            return sizes.pool(pool, Purpose.JUDGE, sizes.test_sets(pool, self.first_risk))
+        purpose = Purpose.RETEST if closer else Purpose.CERTIFICATE
+        return sizes.pool(pool, purpose, sizes.test_sets(pool, self.first_risk, drafts, closer))

@@ -1,11 +1,9 @@
 """What the fitting loop asks of a certificate, and how the risk of a wrong pass is divided.
 
 A *check* measures seed lists on a fresh sample. It either *steers*, so that the lists can be cut or filled to their
-budgets, or is a *test*, which certifies them. The *held-out* pool is the RR sets on which the greedy estimates
-payments.
+budgets, or is a *test*, which certifies them. The greedy estimates payments on the *held-out* pool of RR sets.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -74,6 +72,8 @@ class Certificate(ABC):
 
     basis: ClassVar[Basis]
     sizes: Sizes
+    is_judge: bool = False
+    """Whether it measures finished lists again, on samples that did not certify them and that all lists share."""
 
     @abstractmethod
     def first_check(self, group: Group) -> Check:
@@ -89,15 +89,9 @@ class Certificate(ABC):
     ) -> Mapping[int, Prefixes]:
         """Carry out the checks, and return what they show for each of their ads."""
 
-    @abstractmethod
-    def judge(
-        self, simulations: Simulations, drafts: Sequence[Draft], groups: Sequence[Group]
-    ) -> Mapping[int, Measurement]:
-        """Measure these groups' whole lists as closely as a test would, on a sample that no check sees."""
-
-    @abstractmethod
     def first_test_pools(self, drafts: Sequence[Draft] = ()) -> list[Pool]:
         """Return the RR sets that the first test reads, if it reads any."""
+        return []
 
     @property
     @abstractmethod
@@ -120,9 +114,9 @@ class Certificate(ABC):
         shortlist = Shortlist(self.sizes.samples, SMALL_SAMPLE_MEMBERS * (2 if has_caps else 1))
         return RankedSample.of(shortlist, self.sizes.ranking(0), self.held_out, self.sizes.options.tolerance / 2)
 
-    def held_out_error(self, a: int, money: float) -> float:
-        """Return the standard error of the held-out pool's estimate of ad `a`'s payment, if that is about `money`."""
-        return self.sizes.set_noise(a, money) / math.sqrt(self.held_out[self.problem.pool_of[a]].sets)
+    def slack(self, a: int, draft: Draft) -> float:
+        """Return the money that the tolerance allows the margin of ad `a`'s list to take."""
+        return self.sizes.options.tolerance * self.sizes.widening(a, draft.budget) * draft.budget
 
     @property
     def first_risk(self) -> float:
@@ -130,6 +124,5 @@ class Certificate(ABC):
         return (1 - _RISK_PASSED_ON) * (1 - self.sizes.options.confidence) / len(self.problem.ads)
 
     def risk(self, check: Check) -> float:
-        """Return the chance that this test wrongly passes one ad. Over all ads and tests, they sum to 1 -
-        confidence."""
+        """Return the chance that this test wrongly passes one ad. All such chances add up to 1 - confidence."""
         return self.first_risk * _RISK_PASSED_ON ** max(check.number, 0)

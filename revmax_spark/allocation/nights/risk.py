@@ -45,8 +45,8 @@ def with_risk_prices(priority: Priority, sample: RankedSample, problem: Problem,
     if not priority.queues_by_cost:
         return priority
     prices = [_risk_price(sample, problem, a) for a in range(len(problem.ads))]
-    at_risk = {ad.diffusion for ad, price in zip(problem.ads, prices, strict=True) if price}
-    sure = [_sure_engagements(graph, diffusion) if diffusion in at_risk else None for diffusion in problem.diffusions]
+    at_risk = {pool for pool, price in zip(problem.pool_of, prices, strict=True) if price}
+    sure = {pool: _sure_engagements(graph, problem.diffusions[pool]) for pool in at_risk}
     return replace(priority, risk_prices=prices, sure_engagements=sure)
 
 

@@ -4,12 +4,10 @@ An ad's *latent size* is the paper's running guess at how many seeds it will hav
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from revmax_spark.allocation.drafts import Draft, Room, first_drafts
-from revmax_spark.allocation.search.greedy import DEEPER
 from revmax_spark.allocation.search.priority import Priority
 from revmax_spark.allocation.search.queues import queues_for
 from revmax_spark.allocation.search.ranked_sample import RankedSample
@@ -65,13 +63,13 @@ class PausingSearch:
         self.sample = sample
         self._first_drafts = drafts
         queues = queues_for(sample, self._problem, self._priority)
-        queues += queues_for(replace(sample, queues={}), self._with_everybody_free, Priority(cost_sensitive=False))
-        rooms = {a: Room(limit, limit) for a, limit in enumerate(limits) if self._problem.can_spend(a)}
+        queues += queues_for(sample, self._with_everybody_free, Priority(cost_sensitive=False))
+        rooms = {a: Room(limit, limit) for a, limit in enumerate(limits)}
         self._state = search_state(sample, self._problem, self._priority, queues, drafts, rooms)
 
     def _on_long_enough_queues(self, step: Callable[[], int]) -> int:
         """Return the result of `step`, lengthening the queues and trying again for as long as it runs off their end."""
         while (result := step()) == LEFT_OUT:
-            self.sample.depths[:] = [DEEPER * depth for depth in self.sample.depths]
+            self.sample.deepen(set(self._problem.pool_of))
             self.move_to(self.sample)
         return result

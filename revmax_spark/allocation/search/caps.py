@@ -3,10 +3,14 @@
 A cap makes each *place* in a list scarce. The *price of a place* is a surcharge on every incentive, for ranking only,
 which favours users who bring more each. The best price is about the lowest at which the budget runs out no later than
 the places do.
+
+Picks then go to the ad with the most money left for each place, which deals the few large seeds out evenly. On Epinions
+under caps of 100 that adds 0.5% to the revenue, and 1% for rivals.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +20,9 @@ from revmax_spark.allocation.search.greedy import Greedy
 # Prices lie on one grid of levels, so that ads at the same level share a queue. Level 0 is no price at all.
 _LEVELS_PER_DOUBLING = 4
 _LOWEST_PRICE = 2.0**-8  # In engagements. The highest level is then worth 16 million.
-_BISECTION = [(step, -step) for step in (64, 32, 16, 8, 4, 2, 1)]
-_RAISES = [(2, 1)] * 4
-"""Revenue falls steeply below the best price and gently above it, and each ad moves the others' best prices. So the
-search ends by raising them all. On Epinions under caps of 100 that adds 0.9% to the revenue."""
+_STEPS = [*((step, -step) for step in (64, 32, 16, 8, 4, 2, 1)), (2, 1), (2, 1)]
+"""How a level moves if the ad ran out of places, and if not. Revenue falls steeply below the best price and gently
+above it, so a bisection is followed by raising all levels. On Epinions under caps of 100 that adds 1% or more."""
 _SHARE_OF_MONEY_PER_PLACE = 0.25
 """The price of a place in a top-up. Without it, one top-up left four of ten capped rivals on Epinions 3% to 7% short of
 their budgets. With all of the money as the price, places stayed unused and the revenue was 0.15% lower."""
@@ -40,39 +43,33 @@ def fill_under_caps(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int,
     has_places &= np.isin(np.arange(len(ads)), list(rooms))
     lowest_price = _LOWEST_PRICE * float(np.median([ad.cpe for ad in ads]))
     levels = np.zeros(len(ads), np.int64)
-    for step_if_capped, step_otherwise in _BISECTION + _RAISES:
+    for step_if_capped, step_otherwise in _STEPS:
         capped = has_places & np.array([draft.stopped_by == "max_seeds" for draft in latest])
         steps = np.where(capped, step_if_capped, step_otherwise * (levels > 0))
         if not steps.any():
             break
         levels = np.maximum(levels + steps, 0)
         prices = np.where(levels > 0, lowest_price * 2.0 ** (levels / _LEVELS_PER_DOUBLING), 0.0)
-        priced = _priced(greedy, prices.tolist())
+        priced = _with(greedy, place_prices=prices.tolist(), by_need=True)
         latest = priced.fill(drafts, rooms)
         if revenue_of(latest) > revenue_of(best[1]):
             best = (priced, latest)
+    if best[0] is not greedy and len(rooms) > 1:  # Where no budget binds, the ad that pays the most should go first.
+        by_priority = _with(best[0], by_need=False)
+        return max(best, (by_priority, by_priority.fill(drafts, rooms)), key=lambda result: revenue_of(result[1]))
     return best
 
 
 def refill(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> list[Draft]:
-    """Return the drafts, each filled as far as its entry in `rooms` allows, if it has one.
-
-    For a draft that was cut back to its commitments, the price of a place is searched for again.
-    """
-    restarted = {a: room for a, room in rooms.items() if drafts[a].measured is None}
-    measured = {a: room for a, room in rooms.items() if a not in restarted}
-    if restarted:
-        _, drafts = fill_under_caps(_priced(greedy, ()), drafts, restarted)
-    if measured:
-        prices = [_top_up_price(greedy, a, draft, measured.get(a)) for a, draft in enumerate(drafts)]
-        drafts = _priced(greedy, prices).fill(drafts, measured)
-    return list(drafts)
+    """Return the drafts, each filled as far as its entry in `rooms` allows, if it has one."""
+    prices = [_top_up_price(greedy, a, draft, rooms.get(a)) for a, draft in enumerate(drafts)]
+    return _with(greedy, place_prices=prices).fill(drafts, rooms)
 
 
 def _top_up_price(greedy: Greedy, a: int, draft: Draft, room: Room | None) -> float:
     """Return the price of a place for adding to a list: a share of the money that each place left must spend."""
     searched_price = greedy.priority.place_price(a)
-    if room is None or draft.ad.seeds_left is None:
+    if room is None or draft.measured is None or draft.ad.seeds_left is None:
         return searched_price
     places = max(planned_places(draft.ad, greedy.problem.users) - len(draft.seeds), 1)
     price = _SHARE_OF_MONEY_PER_PLACE * max(room.limit - draft.payment, 0) / places
@@ -80,5 +77,5 @@ def _top_up_price(greedy: Greedy, a: int, draft: Draft, room: Room | None) -> fl
     return price if searched_price or price > draft.ad.cpe else 0.0
 
 
-def _priced(greedy: Greedy, place_prices: Sequence[float]) -> Greedy:
-    return replace(greedy, priority=replace(greedy.priority, place_prices=place_prices))
+def _with(greedy: Greedy, **priority: Any) -> Greedy:
+    return replace(greedy, priority=replace(greedy.priority, **priority))

@@ -29,7 +29,7 @@ def maximum_coverage(samples: Samples, pool: Pool, count: int, excluded: Array |
     greedy = Greedy(sample, problem, Priority(cost_sensitive=False))
     (draft,) = greedy.fill(first_drafts(problem), {0: Room(_ENDLESS_BUDGET, _ENDLESS_BUDGET)})
 
-    index = sample.shortlist.index([pool])
+    index = sample.index
     covered = np.zeros(pool.sets, np.bool_)
     newly_covered = np.zeros(len(draft.seeds), np.int64)
     for rank, slot in enumerate(sample.shortlist.slots(0, draft.seeds.users)):

@@ -7,8 +7,8 @@ The gain is the revenue that the user would add. With the two prices at zero, th
 seed under a cap. Both prices only change the ranking, and nobody pays them.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from revmax_spark.kernels.selection import greedy as kernel
 from revmax_spark.model.arrays import Array
@@ -24,9 +24,11 @@ class Priority:
     """If given, only so many users of largest gain are ranked."""
     place_prices: Sequence[float] = ()
     """For each ad, what using one place under its cap counts as costing."""
+    by_need: bool = False
+    """Whether each pick goes to the ad with the most money left for each place, and not to the highest priority."""
     risk_prices: Sequence[float] = ()
     """For each ad, what each uncertain engagement counts as costing."""
-    sure_engagements: Sequence[Array | None] = ()
+    sure_engagements: Mapping[int, Array] = field(default_factory=dict)
     """For each pool with a price of risk, the engagements of each user that do not count as uncertain."""
     fixed_scores: Sequence[Array] = ()
     """For each pool, a score by user that takes the place of the priority. The paper's baselines have one."""

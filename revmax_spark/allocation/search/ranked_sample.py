@@ -5,7 +5,7 @@ flatters them. The *shortlist* is the users whose sets the driver has fetched.
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,28 +14,11 @@ from revmax_spark.kernels.arc_tables import spread_levels
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.cascades import RoughSpreads
 from revmax_spark.model.diffusion import Diffusion
-from revmax_spark.model.samples import Pool
+from revmax_spark.model.problem import Problem
+from revmax_spark.model.samples import Index, Pool
 
 _FIRST_DEPTH = 3.0  # Overlap between seeds seldom takes more than two thirds of what they would bring alone.
-
-
-@dataclass(eq=False)
-class Queue:
-    """The candidates of the ads that share a pool and prices, best first, with an entry in each array for each user."""
-
-    pool: int
-    users: Array
-    incentives: Array
-    acceptance: Array
-    divisors: Array
-    priorities: Array
-    left_out: int | None
-    """Where the queue was cut short. That row is the best user left out, and only small seeds come after it."""
-
-    @property
-    def listed(self) -> Array:
-        """The users whose sets the shortlist must hold."""
-        return self.users if self.left_out is None else np.delete(self.users, self.left_out)
+_DEEPER = 4  # Queues that prove too short grow by so large a factor because each growth may cost a pass over the pools.
 
 
 @dataclass(frozen=True)
@@ -48,10 +31,10 @@ class RankedSample:
     """For each ranking pool, the number of its sets that hold each user."""
     shortlist: Shortlist
     depths: list[float]
-    """For each pool, how many times over the users in a queue could spend the budgets. A search may raise it."""
+    """For each pool, how many times over the users in a queue of candidates could spend the budgets."""
     small_share: float = 0.0
     """If not zero, users who cost at most this share of a budget are shortlisted too, to use up the last of it."""
-    queues: dict[Hashable, Queue] = field(default_factory=dict)
+    queues: dict[Hashable, Array] = field(default_factory=dict)
     """The last search's queues, which the next one often needs again."""
 
     @classmethod
@@ -65,18 +48,33 @@ class RankedSample:
     def with_pools(self, ranking: Sequence[Pool], held_out: Sequence[Pool]) -> "RankedSample":
         """Return the sample for larger pools, now drawn and counted. The shortlist and the depths carry over."""
         self.queues.clear()
-        counts = self.shortlist.samples.counts(ranking)
-        return RankedSample(tuple(ranking), tuple(held_out), counts, self.shortlist, self.depths, self.small_share)
+        return replace(
+            self, ranking=tuple(ranking), held_out=tuple(held_out), counts=self.shortlist.samples.counts(ranking)
+        )
+
+    @property
+    def index(self) -> Index:
+        """The ranking pools' sets that hold each shortlisted user."""
+        return self.shortlist.indexes[self.ranking]
+
+    def deepen(self, pools: set[int]) -> None:
+        """Make these pools' queues longer from now on."""
+        for pool in pools:
+            self.depths[pool] *= _DEEPER
 
     def spreads(self, pool: int, users: Array | slice = slice(None)) -> Array:
         """Return the engagements that each user would bring as the only seed, as the ranking pool estimates them."""
         return self.ranking[pool].engagements(self.counts[pool][users])
 
-    def rough_spreads(self) -> dict[Diffusion, RoughSpreads]:
-        """Return each user's estimated spread by diffusion, rounded to a byte, for the simulator to cut its noise."""
+    def rough_spreads(self, problem: Problem) -> dict[Diffusion, RoughSpreads]:
+        """Return each user's spread by diffusion, rounded to a byte, for the simulator to cut its noise.
+
+        Those behind the prices are taken if they apply, which saves a third of the runs where ranking pools are sparse.
+        """
         spreads = {}
         for pool, counts in zip(self.ranking, self.counts, strict=True):
             # Where few users are billed, most spreads are far below 1, so levels count in units of the billed share.
-            levels = spread_levels(counts * np.float32(len(counts) / pool.sets))
+            read = problem.spreads.get(pool.diffusion)
+            levels = spread_levels(read() if read else counts * np.float32(len(counts) / pool.sets))
             spreads[pool.diffusion] = RoughSpreads(levels, pool.roots / len(counts))
         return spreads

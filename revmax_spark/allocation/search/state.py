@@ -7,48 +7,48 @@ import numpy as np
 
 from revmax_spark.allocation.drafts import Draft, Room, planned_places
 from revmax_spark.allocation.search.priority import Priority
-from revmax_spark.allocation.search.queues import end_to_end
-from revmax_spark.allocation.search.ranked_sample import Queue, RankedSample
+from revmax_spark.allocation.search.ranked_sample import RankedSample
 from revmax_spark.errors import option
 from revmax_spark.kernels.selection import greedy as kernel
-from revmax_spark.kernels.selection.candidates import LEFT_OUT, Barred, Cover, Heaps, QueueRows, Tracker
+from revmax_spark.kernels.selection.candidates import LEFT_OUT, Barred, Cover, Heaps, Tracker
 from revmax_spark.kernels.selection.coverage import slots_by_set
 from revmax_spark.kernels.selection.window import Windows
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.problem import Problem, Seeds
-from revmax_spark.model.samples import Index
+from revmax_spark.model.samples import Pool
 
 
 def search_state(
     sample: RankedSample,
     problem: Problem,
     priority: Priority,
-    queues: Sequence[Queue],
+    queues: Sequence[Hashable],
     drafts: Sequence[Draft],
     rooms: Mapping[int, Room],
 ) -> kernel.Search:
-    """Return a greedy search that is ready to run, with the drafts' seeds hired. Ad `a` picks from `queues[a]`."""
-    wanted = [(queue.pool, queue.listed) for queue in dict.fromkeys(queues)]
-    wanted += [(pool, draft.seeds.users) for pool, draft in zip(problem.pool_of, drafts, strict=True)]
-    ranking, held_out = sample.shortlist.fetch(wanted, sample.ranking, sample.held_out)
+    """Return a greedy search that is ready to run, with the drafts' seeds hired.
+
+    `queues` has a key of `sample.queues` for each ad, and may go on with a second key for each.
+    """
     rows, heaps = _rows_and_heaps(sample, queues)
+    seed_slots = _shortlist(sample, problem, queues, drafts)
     state = kernel.Search(
         rows,
         heaps,
-        _cover(sample, problem, priority, ranking, max(pool.sets for pool in sample.ranking)),
-        _cover(sample, problem, priority, held_out, max(pool.sets for pool in sample.held_out)),
-        _tracker(sample, problem, ranking) if priority.window else None,
-        _windows(priority, len(problem.ads), max(len(queue.users) for queue in queues)) if priority.window else None,
+        _cover(sample, problem, priority, sample.ranking),
+        _cover(sample, problem, priority, sample.held_out),
+        _tracker(sample, problem) if priority.window else None,
+        _windows(priority, len(problem.ads), len(rows)) if priority.window else None,
         Barred(np.zeros(problem.users, np.bool_), problem.excluded_pairs),
-        _accounts(sample, problem, drafts, rooms),
-        np.zeros((min(problem.users, len(rows.user)) + 1, 2), np.int64),
+        _accounts(sample, problem, priority, drafts, rooms),
+        np.zeros((min(problem.users, len(rows)) + 1, 2), np.int64),
+        priority.by_need,
     )
     for a, draft in enumerate(drafts):
-        users = draft.seeds.users.astype(np.int64)
-        slots = sample.shortlist.slots(problem.pool_of[a], users)
-        # Stacking gives writable arrays of one type, so that the kernel is compiled only once.
-        incentives, acceptance = np.stack([draft.seeds.incentives, draft.seeds.acceptance])
-        kernel.hire_seeds(state, a, users, slots, incentives, acceptance)
+        if seeds := draft.seeds:
+            # Stacking gives writable arrays of one type, so that the kernel is compiled only once.
+            incentives, acceptance = np.stack([seeds.incentives, seeds.acceptance])
+            kernel.hire_seeds(state, a, seeds.users.astype(np.int64), seed_slots[a], incentives, acceptance)
         if draft.measured is not None:  # A measurement knows better, so the held-out pool charges only new seeds.
             state.accounts["revenue"][a] = draft.revenue
     return state
@@ -56,13 +56,12 @@ def search_state(
 
 def drafts_of(state: kernel.Search, drafts: Sequence[Draft]) -> list[Draft]:
     """Return the drafts that the search started from, with its picks added."""
-    rows = state.rows
     picks = state.picks[1 : 1 + state.picks[0, 0]]
     longer = []
     for a, draft in enumerate(drafts):
         account = state.accounts[a]
-        picked = picks[picks[:, 0] == a, 1]
-        seeds = draft.seeds + Seeds(rows.user[picked], rows.incentive[picked], rows.acceptance[picked])
+        picked = state.rows[picks[picks[:, 0] == a, 1]]
+        seeds = draft.seeds + Seeds(picked["user"], picked["incentive"], picked["acceptance"])
         stopped_by = _stopped_by(account) if len(picked) or draft.measured is None else draft.stopped_by
         engagements = float(account["revenue"]) / draft.ad.cpe
         longer.append(replace(draft, seeds=seeds, engagements=engagements, stopped_by=stopped_by))
@@ -80,58 +79,21 @@ def _stopped_by(account: Array) -> str:
     return "no_candidates" if ran_out or np.isinf(account["cheapest"]) else "budget"
 
 
-def _accounts(sample: RankedSample, problem: Problem, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> Array:
-    """Return each ad's record of money and places for the kernel. An ad without a room picks no seeds."""
-    accounts = np.zeros(len(problem.ads), kernel.ACCOUNT)
-    for a, ad in enumerate(problem.ads):
-        account = accounts[a]
-        ranking = sample.ranking[problem.pool_of[a]]
-        room = rooms.get(a, Room(0, 0))
-        account["value"] = ad.cpe * ranking.engagements(1.0) * _scarcity(ranking.roots, problem.users)
-        account["charge"] = ad.cpe * sample.held_out[problem.pool_of[a]].engagements(drafts[a].correction)
-        account["budget"] = ad.budget_free
-        account["limit"] = room.limit
-        account["small"] = room.small
-        account["full"] = room.full
-        account["cheapest"] = problem.cheapest[a]
-        account["cap"] = planned_places(ad, problem.users)
-        account["status"] = kernel.STALE if a in rooms else kernel.FULL
-    return accounts
+def _rows_and_heaps(sample: RankedSample, queues: Sequence[Hashable]) -> tuple[Array, Heaps]:
+    """Return the distinct queues joined into one array, and for each entry of `queues` a cursor and an empty heap.
 
-
-def _scarcity(billable_users: int, users: int) -> float:
-    """Return the factor on an ad's priority against other ads, which is larger the fewer users it can bill.
-
-    Without it an ad for everybody, whose gains are larger, takes the users whom an ad for a few needs far more.
-    With mixed audiences on Epinions it adds 4% under linear prices, and costs 0.7% under constant ones.
+    The sample then keeps only these queues, as views of that array.
     """
-    return users / billable_users
-
-
-def _rows_and_heaps(sample: RankedSample, queues: Sequence[Queue]) -> tuple[QueueRows, Heaps]:
-    """Return all distinct queues joined into one table, and for each entry of `queues` a cursor and an empty heap."""
-    distinct = list(dict.fromkeys(queues))
-    slots: list[Array] = []
-    first_row: dict[Queue, int] = {}
-    for queue in distinct:
-        first_row[queue] = sum(map(len, slots))
-        listed = sample.shortlist.slots(queue.pool, queue.listed)
-        slots.append(listed if queue.left_out is None else np.insert(listed, queue.left_out, LEFT_OUT))
-    rows = QueueRows(
-        user=end_to_end(distinct, "users"),
-        slot=np.concatenate(slots),
-        incentive=end_to_end(distinct, "incentives"),
-        acceptance=end_to_end(distinct, "acceptance"),
-        divisor=end_to_end(distinct, "divisors"),
-        priority=end_to_end(distinct, "priorities"),
-    )
-    cursors = np.array([first_row[queue] for queue in queues], np.int64)
-    lengths = np.array([len(queue.users) for queue in queues], np.int64)
-    starts = np.cumsum([0, *(lengths + 1)])
+    lengths = {key: len(sample.queues[key]) for key in queues}
+    ends = dict(zip(lengths, np.cumsum(list(lengths.values())), strict=True))
+    rows = np.concatenate([sample.queues[key] for key in lengths])
+    sample.queues.clear()
+    sample.queues.update({key: rows[end - lengths[key] : end] for key, end in ends.items()})
     # A heap has room for its whole queue, but only the pages that it fills take memory.
+    starts = np.cumsum([0, *(lengths[key] + 1 for key in queues)])
     heaps = Heaps(
-        cursor=cursors,
-        end=cursors + lengths,
+        cursor=np.array([ends[key] - lengths[key] for key in queues]),
+        end=np.array([ends[key] for key in queues]),
         start=starts,
         size=np.zeros(len(queues), np.int64),
         priority=np.empty(starts[-1]),
@@ -140,24 +102,66 @@ def _rows_and_heaps(sample: RankedSample, queues: Sequence[Queue]) -> tuple[Queu
     return rows, heaps
 
 
-def _cover(sample: RankedSample, problem: Problem, priority: Priority, index: Index, sets: int) -> Cover:
-    """Return the kernel's record of covered sets: `index`, and a cleared bit for each ad and each of `sets` sets.
+def _shortlist(
+    sample: RankedSample, problem: Problem, queues: Sequence[Hashable], drafts: Sequence[Draft]
+) -> list[Array]:
+    """Fetch the sets of the queued users and the seeds. Write the queues' slots, and return each ad's seeds' slots."""
+    pool_of_queue = dict(zip(queues, np.resize(problem.pool_of, len(queues)), strict=True))
+    is_listed = {key: rows["slot"] != LEFT_OUT for key, rows in sample.queues.items()}
+    wanted = [[drafts[a].seeds.users for a in problem.sharing(pool)] for pool in range(len(sample.ranking))]
+    for key, rows in sample.queues.items():
+        wanted[pool_of_queue[key]].append(rows["user"][is_listed[key]])
+    shortlist = sample.shortlist
+    shortlist.fetch([np.concatenate(users) for users in wanted], sample.ranking, sample.held_out)
+    for key, rows in sample.queues.items():
+        rows["slot"] = np.where(is_listed[key], shortlist.slots(pool_of_queue[key], rows["user"]), LEFT_OUT)
+    return [shortlist.slots(pool, draft.seeds.users) for pool, draft in zip(problem.pool_of, drafts, strict=True)]
+
+
+def _accounts(
+    sample: RankedSample, problem: Problem, priority: Priority, drafts: Sequence[Draft], rooms: Mapping[int, Room]
+) -> Array:
+    """Return each ad's record of money and places for the kernel. An ad without a room picks no seeds."""
+    accounts = np.zeros(len(problem.ads), kernel.ACCOUNT)
+    for a, ad in enumerate(problem.ads):
+        account = accounts[a]
+        pool = problem.pool_of[a]
+        room = rooms.get(a, Room(0, 0))
+        # A set counts as if all users were billed, or an ad for everybody would take those whom an ad for a few needs.
+        # With mixed audiences on Epinions that adds 4% under linear prices, and costs 0.7% under constant ones.
+        account["value"] = 1 if priority.by_need else ad.cpe * problem.users / sample.ranking[pool].sets
+        account["charge"] = ad.cpe * sample.held_out[pool].engagements(drafts[a].correction)
+        account["ranking_charge"] = ad.cpe * sample.ranking[pool].engagements(drafts[a].correction)
+        account["budget"] = ad.budget_free
+        account["limit"] = room.limit
+        account["small"] = room.small
+        account["full"] = room.full
+        account["cheapest"] = problem.cheapest[a]
+        account["cap"] = planned_places(ad, problem.users)
+        account["status"] = kernel.STALE if a in rooms and problem.can_spend(a) else kernel.FULL
+    return accounts
+
+
+def _cover(sample: RankedSample, problem: Problem, priority: Priority, pools: Sequence[Pool]) -> Cover:
+    """Return the kernel's record of covered sets: the pools' index, and a cleared bit for each ad and set.
 
     Rivals with one pool share their bits, so that a seed is chosen for what it adds to the whole group.
     """
     ads = len(problem.ads)
-    row_bytes = sets // 8 + 1
+    row_bytes = max(pool.sets for pool in pools) // 8 + 1
     _require_memory(sample, ads * row_bytes, "A bit for each advertiser and set")
     row_of = np.arange(ads)
     first_rival: dict[Hashable, int] = {}
     for group in () if priority.window else problem.rival_groups:
         for a in group:
             row_of[a] = first_rival.setdefault((group, problem.pool_of[a]), a)
+    index = sample.shortlist.indexes[pools]
     return Cover(index.starts, index.sets, np.zeros((ads, row_bytes), np.uint8), row_of)
 
 
-def _tracker(sample: RankedSample, problem: Problem, index: Index) -> Tracker:
+def _tracker(sample: RankedSample, problem: Problem) -> Tracker:
     """Return a table of every shortlisted user's gain, with the index that keeps it current. A window needs that."""
+    index = sample.index
     pool_of = problem.pool_of
     first_slots = sample.shortlist.first_slots
     first_sets = np.cumsum([0, *(pool.sets for pool in sample.ranking)])
@@ -172,16 +176,11 @@ def _tracker(sample: RankedSample, problem: Problem, index: Index) -> Tracker:
     return Tracker(gains, bounds, slots, first_slots[pool_of], first_sets[pool_of])
 
 
-def _windows(priority: Priority, ads: int, longest_queue: int) -> Windows:
-    shape = (ads, min(priority.window or 0, longest_queue + 1))
-    return Windows(
-        size=np.zeros(ads, np.int64),
-        row=np.zeros(shape, np.int64),
-        user=np.zeros(shape, np.int64),
-        gain=np.zeros(shape, np.int64),
-        priority=np.zeros(shape),
-        place_price=np.array([priority.place_price(a) for a in range(ads)], np.float64),
-    )
+def _windows(priority: Priority, ads: int, candidates: int) -> Windows:
+    shape = (ads, min(priority.window or 0, candidates + 1))
+    row, user, gain = np.zeros((3, *shape), np.int64)
+    place_prices = np.array([priority.place_price(a) for a in range(ads)], np.float64)
+    return Windows(np.zeros(ads, np.int64), row, user, gain, np.zeros(shape), place_prices)
 
 
 def _require_memory(sample: RankedSample, size: float, what: str) -> None:

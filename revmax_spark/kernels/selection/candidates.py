@@ -21,18 +21,17 @@ LEFT_OUT = -2
 """In place of a row or a slot: a user whose sets were not fetched, and who may be the best."""
 
 
-class QueueRows(NamedTuple):
-    """All queues of candidates joined into one table, with an entry in each array for each candidate."""
-
-    user: Array
-    slot: Array
-    """Where the user's sets are in a `Cover`, or LEFT_OUT for the row at which a queue was cut short."""
-    incentive: Array
-    acceptance: Array
-    divisor: Array
-    """The priority is the gain divided by this. A divisor of 0 marks a priority that never changes."""
-    priority: Array
-    """The priority before any seed is hired, which bounds every later one."""
+ROW = np.dtype(
+    [
+        ("user", "i8"),
+        ("slot", "i8"),  # Where the user's sets are in a `Cover`, or LEFT_OUT for the row at which a queue was cut.
+        ("incentive", "f8"),
+        ("acceptance", "f8"),
+        ("divisor", "f8"),  # The priority is the gain divided by this. 0 marks a priority that never changes.
+        ("priority", "f8"),  # The priority before any seed is hired, which bounds every later one.
+    ]
+)
+"""One candidate of a queue. The kernels take all queues joined into one array, `rows`."""
 
 
 class Cover(NamedTuple):
@@ -164,22 +163,22 @@ def _is_barred(barred: Barred, advertiser: int, user: int) -> bool:
 
 
 @routine
-def ceiling(rows: QueueRows, heaps: Heaps, barred: Barred, heap: int) -> float:
+def ceiling(rows: Array, heaps: Heaps, barred: Barred, heap: int) -> float:
     """Return an upper bound on the best priority in this heap and the rest of its queue, without recounting a gain.
 
     It also moves the queue's cursor past users who are seeds already.
     """
     cursor = heaps.cursor[heap]
-    while cursor < heaps.end[heap] and rows.slot[cursor] != LEFT_OUT and barred.taken[rows.user[cursor]]:
+    while cursor < heaps.end[heap] and rows[cursor].slot != LEFT_OUT and barred.taken[rows[cursor].user]:
         cursor += 1
     heaps.cursor[heap] = cursor
     top = heaps.priority[heaps.start[heap]] if heaps.size[heap] else 0.0
-    return max(top, rows.priority[cursor]) if cursor < heaps.end[heap] else top
+    return max(top, rows[cursor].priority) if cursor < heaps.end[heap] else top
 
 
 @routine
 def best_row(
-    rows: QueueRows, heaps: Heaps, cover: Cover, tracker: Tracker | None, barred: Barred, heap: int, advertiser: int
+    rows: Array, heaps: Heaps, cover: Cover, tracker: Tracker | None, barred: Barred, heap: int, advertiser: int
 ) -> tuple[int, int]:
     """Return the best row and its gain, and leave that row on top of the heap. The row may be NOBODY or LEFT_OUT.
 
@@ -191,21 +190,21 @@ def best_row(
     recounted_gain = 0
     while True:
         cursor = heaps.cursor[heap]
-        if heaps.size[heap] and (cursor == heaps.end[heap] or heaps.priority[top] >= rows.priority[cursor]):
+        if heaps.size[heap] and (cursor == heaps.end[heap] or heaps.priority[top] >= rows[cursor].priority):
             row = heaps.row[top]
             if row == recounted_row:
                 return row, recounted_gain
             pop(heaps, heap)
         elif cursor == heaps.end[heap]:
             return NOBODY, 0
-        elif rows.slot[cursor] == LEFT_OUT:
+        elif rows[cursor].slot == LEFT_OUT:
             return LEFT_OUT, 0
         else:
             row = cursor
             heaps.cursor[heap] += 1
-        if not _is_barred(barred, advertiser, rows.user[row]):
-            count = gain(cover, tracker, advertiser, rows.slot[row])
+        if not _is_barred(barred, advertiser, rows[row].user):
+            count = gain(cover, tracker, advertiser, rows[row].slot)
             if count > 0:
                 recounted_row = row
                 recounted_gain = count
-                push(heaps, heap, count / rows.divisor[row] if rows.divisor[row] else rows.priority[row], row)
+                push(heaps, heap, count / rows[row].divisor if rows[row].divisor else rows[row].priority, row)

@@ -2,18 +2,18 @@
 
 Each advertiser proposes its best candidate that fits its budget, and the proposal of highest priority wins.
 
-A *row* is a candidate in a queue. A proposal is *stale* once a pick may have changed it, and its *bid* is its priority
-on a scale that all advertisers share.
+A *row* is a candidate in a queue. A proposal is *stale* once a pick may have changed it, and its *bid* is normally its
+priority on a scale that all advertisers share.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from revmax_spark.kernels.compiler import kernel, routine
+from revmax_spark.kernels.compiler import in_place_kernel, routine
 from revmax_spark.kernels.primitives import GOLDEN, coin, prefetch
 from revmax_spark.kernels.selection import candidates, window
-from revmax_spark.kernels.selection.candidates import LEFT_OUT, NOBODY, Barred, Cover, Heaps, QueueRows, Tracker
+from revmax_spark.kernels.selection.candidates import LEFT_OUT, NOBODY, Barred, Cover, Heaps, Tracker
 from revmax_spark.kernels.selection.window import Windows
 from revmax_spark.model.arrays import Array
 
@@ -25,8 +25,9 @@ _SETS_AHEAD, _STARTS_AHEAD = 3, 8
 
 ACCOUNT = np.dtype(
     [
-        ("value", "f8"),  # What one covered set of the ranking pool counts for, against other advertisers.
+        ("value", "f8"),  # The factor on the advertiser's bids.
         ("charge", "f8"),  # The revenue of one covered set of the held-out pool.
+        ("ranking_charge", "f8"),  # The same for the ranking pool.
         ("budget", "f8"),  # No offer is made that would cost more than this if it were accepted.
         ("limit", "f8"),  # A seed of any size fits while the payment stays within this.
         ("small", "f8"),  # A seed that adds no more than this to the payment fits even beyond `limit`.
@@ -39,7 +40,7 @@ ACCOUNT = np.dtype(
         ("dropped", "i8"),  # How many candidates were passed over because they did not fit.
         ("status", "i8"),
         ("row", "i8"),  # The queue row that the advertiser proposes.
-        ("bid", "f8"),  # That proposal's priority, on a scale that all advertisers share.
+        ("bid", "f8"),  # The highest bid gets the next pick.
     ]
 )
 
@@ -47,7 +48,7 @@ ACCOUNT = np.dtype(
 class Search(NamedTuple):
     """The whole state of a greedy search, so that it can stop and go on."""
 
-    rows: QueueRows
+    rows: Array
     heaps: Heaps
     ranking: Cover
     held_out: Cover
@@ -59,6 +60,8 @@ class Search(NamedTuple):
     accounts: Array
     picks: Array
     """A row (advertiser, queue row) for each pick, after a first row that holds the number of picks."""
+    by_need: bool
+    """Whether each pick goes to the advertiser with the most money left for each place, and not to the best buy."""
 
 
 @routine
@@ -69,6 +72,13 @@ def _payment(account: Any) -> float:
 @routine
 def _largest_that_fits(account: Any) -> float:
     return max(account.limit - _payment(account), account.small)
+
+
+@routine
+def _bid(search: Search, account: Any, priority: float) -> float:
+    if search.by_need:
+        priority = max(account.limit - _payment(account), 0.0) / max(account.cap - account.seeds, 1)
+    return account.value * priority
 
 
 @routine
@@ -104,23 +114,28 @@ def _hire(search: Search, advertiser: int, user: int, slot: int, incentive: floa
 def is_beyond_budget(search: Search, advertiser: int, row: int) -> bool:
     """Say whether a candidate would break the budget even as the advertiser's only seed."""
     account = search.accounts[advertiser]
-    slot = search.rows.slot[row]
+    slot = search.rows[row].slot
     sets_alone = search.held_out.starts[slot + 1] - search.held_out.starts[slot]
-    return sets_alone * account.charge + search.rows.incentive[row] > account.budget
+    return sets_alone * account.charge + search.rows[row].incentive > account.budget
 
 
 @routine
 def fits(search: Search, advertiser: int, row: int) -> bool:
     """Say whether the candidate in `row` fits the advertiser's limit on its payment.
 
-    An offer counts by its chance of acceptance, but must not break the budget by itself if it is accepted.
+    An offer counts by its chance of acceptance, but must not break the budget by itself if it is accepted. A large seed
+    must fit on both pools, or the search would pass over those that do not fit until it met an underestimated one.
     """
     account = search.accounts[advertiser]
-    rows = search.rows
-    most_revenue = _largest_that_fits(account) / rows.acceptance[row] - rows.incentive[row]
-    if most_revenue < 0 or (rows.acceptance[row] < 1 and is_beyond_budget(search, advertiser, row)):
+    candidate = search.rows[row]
+    most_revenue = _largest_that_fits(account) / candidate.acceptance - candidate.incentive
+    if most_revenue < 0 or (candidate.acceptance < 1 and is_beyond_budget(search, advertiser, row)):
         return False
-    return candidates.uncovered(search.held_out, advertiser, rows.slot[row]) * account.charge <= most_revenue
+    revenue = candidates.uncovered(search.held_out, advertiser, candidate.slot) * account.charge
+    is_large = candidate.acceptance * (revenue + candidate.incentive) > account.small
+    if is_large and most_revenue / 2 < revenue <= most_revenue:
+        revenue = candidates.uncovered(search.ranking, advertiser, candidate.slot) * account.ranking_charge
+    return revenue <= most_revenue
 
 
 @routine
@@ -138,7 +153,7 @@ def find_candidate(search: Search, windows: Windows | None, advertiser: int) -> 
         )
         priority = heaps.priority[heaps.start[advertiser]]
     account.row = row
-    account.bid = account.value * priority
+    account.bid = _bid(search, account, priority)
     return row
 
 
@@ -146,7 +161,7 @@ def find_candidate(search: Search, windows: Windows | None, advertiser: int) -> 
 def drop(search: Search, advertiser: int, row: int) -> None:
     """Pass over the advertiser's best candidate for good."""
     search.accounts[advertiser].dropped += 1
-    if not window.remove(search.windows, search.rows, advertiser, search.rows.user[row]):
+    if not window.remove(search.windows, search.rows, advertiser, search.rows[row].user):
         candidates.pop(search.heaps, advertiser)
 
 
@@ -175,9 +190,9 @@ def propose(search: Search, advertiser: int) -> bool:
 def _look_ahead(search: Search, cursor: int, end: int) -> None:
     """Start loading what the next rows of a queue will need: first where their sets start, then the sets."""
     if cursor + _STARTS_AHEAD < end:
-        near_slot = max(search.rows.slot[cursor + _SETS_AHEAD], 0)
-        far_slot = max(search.rows.slot[cursor + _STARTS_AHEAD], 0)
-        prefetch(search.barred.taken, search.rows.user[cursor + _STARTS_AHEAD])
+        near_slot = max(search.rows[cursor + _SETS_AHEAD].slot, 0)
+        far_slot = max(search.rows[cursor + _STARTS_AHEAD].slot, 0)
+        prefetch(search.barred.taken, search.rows[cursor + _STARTS_AHEAD].user)
         for cover in (search.ranking, search.held_out):
             prefetch(cover.starts, far_slot)
             prefetch(cover.sets, cover.starts[near_slot])
@@ -188,9 +203,9 @@ def award(search: Search, winner: int) -> None:
     """Hire the winner's proposal, and mark as stale every proposal that this may have changed."""
     rows = search.rows
     row = search.accounts[winner].row
-    user = rows.user[row]
+    user = rows[row].user
     _look_ahead(search, search.heaps.cursor[winner], search.heaps.end[winner])
-    _hire(search, winner, user, rows.slot[row], rows.incentive[row], rows.acceptance[row])
+    _hire(search, winner, user, rows[row].slot, rows[row].incentive, rows[row].acceptance)
     search.picks[0, 0] += 1
     pick = search.picks[search.picks[0, 0]]
     pick[0] = winner
@@ -200,12 +215,12 @@ def award(search: Search, winner: int) -> None:
         if account.status <= READY:
             was_in_window = window.remove(search.windows, rows, advertiser, user)
             shares_cover = search.ranking.row[advertiser] == search.ranking.row[winner]
-            if was_in_window or shares_cover or (account.status == READY and rows.user[account.row] == user):
+            if was_in_window or shares_cover or (account.status == READY and rows[account.row].user == user):
                 account.status = STALE
     window.refresh(search.windows, rows, search.ranking, search.tracker, winner)
 
 
-@kernel
+@in_place_kernel
 def hire_seeds(search: Search, advertiser: int, users: Array, slots: Array, incentives: Array, chances: Array) -> None:
     """Give an advertiser the seeds that it has before the search starts."""
     for i in range(len(users)):
@@ -218,10 +233,10 @@ def _may_outbid(search: Search, windows: Windows | None, advertiser: int, bid: f
     if windows is not None:  # A window's heap is ordered by gain, which does not bound its bids.
         return True
     ceiling = candidates.ceiling(search.rows, search.heaps, search.barred, advertiser)
-    return search.accounts[advertiser].value * ceiling > bid
+    return _bid(search, search.accounts[advertiser], ceiling) > bid
 
 
-@kernel
+@in_place_kernel
 def select(search: Search) -> int:
     """Pick seeds until every list has ended (DONE), or until an advertiser's queue is too short (LEFT_OUT)."""
     while True:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from revmax_spark.kernels.compiler import kernel, routine
+from revmax_spark.kernels.compiler import in_place_kernel, routine
 from revmax_spark.kernels.selection import candidates, greedy
 from revmax_spark.kernels.selection.candidates import LEFT_OUT, NOBODY, Barred
 from revmax_spark.kernels.selection.greedy import DONE, EXHAUSTED, READY, STALE, Search
@@ -43,7 +43,7 @@ def _propose_or_wait(search: Search, advertiser: int) -> bool:
     return True
 
 
-@kernel
+@in_place_kernel
 def select_until(search: Search, latent_sizes: Array) -> int:
     """Pick seeds until some advertiser has as many as its entry of `latent_sizes`, and return that advertiser.
 
@@ -61,7 +61,7 @@ def select_until(search: Search, latent_sizes: Array) -> int:
             return winner
 
 
-@kernel
+@in_place_kernel
 def largest_gain(search: Search, advertiser: int, heap: int) -> int:
     """Return the most uncovered sets that any one user, hired or not, would add, or LEFT_OUT if the queue is too short.
 
@@ -74,7 +74,7 @@ def largest_gain(search: Search, advertiser: int, heap: int) -> int:
     return LEFT_OUT if row == LEFT_OUT else gain
 
 
-@kernel
+@in_place_kernel
 def select_baseline(search: Search, round_robin: bool) -> int:
     """Pick as `greedy.select` does, but give each pick to the largest gain, or to the advertiser with fewest seeds."""
     while True:
@@ -84,7 +84,7 @@ def select_baseline(search: Search, round_robin: bool) -> int:
                 if not greedy.propose(search, advertiser):
                     return LEFT_OUT
                 if account.status == READY:
-                    gain = candidates.uncovered(search.ranking, advertiser, search.rows.slot[account.row])
+                    gain = candidates.uncovered(search.ranking, advertiser, search.rows[account.row].slot)
                     account.bid = 1 / (1 + account.seeds) if round_robin else account.value * gain
         winner = _highest_bidder(search.accounts)
         if winner == NOBODY:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from revmax_spark.kernels.compiler import routine
 from revmax_spark.kernels.selection import candidates
-from revmax_spark.kernels.selection.candidates import LEFT_OUT, NOBODY, Barred, Cover, Heaps, QueueRows, Tracker
+from revmax_spark.kernels.selection.candidates import LEFT_OUT, NOBODY, Barred, Cover, Heaps, Tracker
 from revmax_spark.model.arrays import Array
 
 FREE = 1e-12
@@ -27,23 +27,23 @@ class Windows(NamedTuple):
 
 
 @routine
-def _seat(windows: Windows, rows: QueueRows, advertiser: int, seat: int, row: int, gain: int) -> None:
+def _seat(windows: Windows, rows: Array, advertiser: int, seat: int, row: int, gain: int) -> None:
     windows.row[advertiser, seat] = row
-    windows.user[advertiser, seat] = rows.user[row]
+    windows.user[advertiser, seat] = rows[row].user
     windows.gain[advertiser, seat] = gain
-    cost = rows.incentive[row] + windows.place_price[advertiser] / rows.acceptance[row]
+    cost = rows[row].incentive + windows.place_price[advertiser] / rows[row].acceptance
     windows.priority[advertiser, seat] = gain / (cost + FREE)
 
 
 @routine
-def _vacate(windows: Windows, rows: QueueRows, advertiser: int, seat: int) -> None:
+def _vacate(windows: Windows, rows: Array, advertiser: int, seat: int) -> None:
     windows.size[advertiser] -= 1
     last = windows.size[advertiser]
     _seat(windows, rows, advertiser, seat, windows.row[advertiser, last], windows.gain[advertiser, last])
 
 
 @routine
-def remove(windows: Windows | None, rows: QueueRows, advertiser: int, user: int) -> bool:
+def remove(windows: Windows | None, rows: Array, advertiser: int, user: int) -> bool:
     """Take a user out of the window, and say whether the user was in it."""
     if windows is None:
         return False
@@ -56,13 +56,13 @@ def remove(windows: Windows | None, rows: QueueRows, advertiser: int, user: int)
 
 
 @routine
-def refresh(windows: Windows | None, rows: QueueRows, cover: Cover, tracker: Tracker | None, advertiser: int) -> None:
+def refresh(windows: Windows | None, rows: Array, cover: Cover, tracker: Tracker | None, advertiser: int) -> None:
     """Bring the seated users' gains up to date after the advertiser has hired, and unseat those with none."""
     if windows is None:
         return
     for seat in range(windows.size[advertiser] - 1, -1, -1):
         row = windows.row[advertiser, seat]
-        _seat(windows, rows, advertiser, seat, row, candidates.gain(cover, tracker, advertiser, rows.slot[row]))
+        _seat(windows, rows, advertiser, seat, row, candidates.gain(cover, tracker, advertiser, rows[row].slot))
         if windows.gain[advertiser, seat] == 0:
             _vacate(windows, rows, advertiser, seat)
 
@@ -85,13 +85,7 @@ def _extreme_seat(values: Array, seated: Array, size: int, sign: int) -> int:
 
 @routine
 def best_in_window(
-    windows: Windows,
-    rows: QueueRows,
-    heaps: Heaps,
-    cover: Cover,
-    tracker: Tracker | None,
-    barred: Barred,
-    advertiser: int,
+    windows: Windows, rows: Array, heaps: Heaps, cover: Cover, tracker: Tracker | None, barred: Barred, advertiser: int
 ) -> tuple[int, float]:
     """Bring the window up to date, and return its best row (or NOBODY, or LEFT_OUT) and that row's priority."""
     seated = windows.row[advertiser]

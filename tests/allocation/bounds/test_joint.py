@@ -9,10 +9,12 @@ from scipy import optimize
 from revmax_spark.allocation.bounds import joint as module
 from revmax_spark.allocation.bounds.alone import Bound
 from revmax_spark.allocation.bounds.joint import Relaxation, affordable_rounds, joint_bound
+from revmax_spark.allocation.drafts import first_drafts
 from revmax_spark.allocation.search.priority import Priority
 from revmax_spark.allocation.search.queues import queues_for
 from revmax_spark.allocation.search.ranked_sample import RankedSample
 from revmax_spark.allocation.search.shortlist import Shortlist
+from revmax_spark.allocation.search.state import search_state
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.problem import Seeds
 from revmax_spark.model.samples import Purpose
@@ -33,9 +35,8 @@ def after_a_search(store, problem, sets=1, purpose=Purpose.RANKING, whole=True, 
     pools = [store.pool(diffusion, purpose, sets) for diffusion in problem.diffusions]
     sample = RankedSample.of(Shortlist(store) if whole else Shortlist(store, small=0), pools, pools)
     sample.depths[:] = [3 if whole else 0.01] * len(pools)
-    wanted = [(queue.pool, queue.listed) for queue in queues_for(sample, problem, Priority())]
-    wanted += [(pool, seeds.users) for pool, seeds in zip(problem.pool_of, problem.committed, strict=True)]
-    sample.shortlist.fetch(wanted, pools, pools)
+    queues = queues_for(sample, problem, Priority())
+    search_state(sample, problem, Priority(), queues, first_drafts(problem), {})
     bounds = [Bound(min(ad.budget_free, ad.cpe * problem.users), False) for ad in problem.ads]
     return sample, problem, options_of(**options), [0.0] * len(bounds), bounds
 

@@ -74,5 +74,5 @@ def test_budgets_fail_no_more_often_than_the_confidence_allows(tmp_path):
 @pytest.mark.statistical
 def test_an_interval_from_the_runs_alone_would_fail_where_the_cascade_is_too_rare_to_be_seen(tmp_path, monkeypatch):
     assert failures(tmp_path, (1e-6,), 10, **LOOSE)[0] == 0
-    monkeypatch.setattr(RankedSample, "rough_spreads", lambda _: {})
+    monkeypatch.setattr(RankedSample, "rough_spreads", lambda *_: {})
     assert failures(tmp_path, (1e-6,), 10, **LOOSE)[0] >= 4

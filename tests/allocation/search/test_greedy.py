@@ -92,7 +92,11 @@ def obvious_greedy(problem, name, rule, rooms, holds):
             if not users:
                 return None
             user = min(users, key=lambda u: (-priorities[u], -ties[u], u))
-            if payment + charges[user] <= room.limit or charges[user] <= room.small:
+            most_revenue = room.limit - payment - prices[user]
+            revenue = charges[user] - prices[user]
+            if (revenue <= most_revenue / 2 or max(revenue, gains[user] * money) <= most_revenue) or charges[
+                user
+            ] <= room.small:
                 key = {"fixed by gain": gains[user] * money, "fixed in turn": -len(seeds[a])}.get(
                     name, priorities[user] * money
                 )
@@ -173,7 +177,7 @@ def test_the_driver_holds_only_the_sets_of_shortlisted_users(sample):
     ranked.depths[0] = 0.2
     (draft,) = Greedy(ranked, problem, Priority(cost_sensitive=False)).fill(first_drafts(problem), {0: Room(1e3, 1e3)})
     assert draft.seeds.users.tolist() == [counts.argmax()]
-    assert len(ranked.shortlist.index(ranked.ranking).sets) == np.sort(counts)[-4:].sum() < counts.sum() / 2
+    assert len(ranked.index.sets) == np.sort(counts)[-4:].sum() < counts.sum() / 2
 
 
 def test_maximum_coverage_takes_the_largest_gain_each_time_and_no_excluded_user(sample):
