@@ -5,12 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from revmax_spark.allocation.certificates.confidence import chernoff_upper, lower_limit, student_errors, upper_limit
+from revmax_spark.allocation.certificates.confidence import chernoff_upper, lower_limit, upper_limit
+from revmax_spark.allocation.measurement import Measurement
+from revmax_spark.allocation.scoring import scored
 from revmax_spark.allocation.search.coverage import maximum_coverage
+from revmax_spark.allocation.simulations import Simulations
+from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.cascades import Experiment, Launch, Simulator
+from revmax_spark.model.cascades import Simulator
 from revmax_spark.model.diffusion import Diffusion
-from revmax_spark.model.problem import Seeds
+from revmax_spark.model.incentives import SharedColumns
+from revmax_spark.model.problem import Ad, Problem, Seeds
 from revmax_spark.model.samples import Pool, Purpose, Samples
 
 _MOST_MEMBERS = 1 << 29
@@ -19,10 +24,6 @@ _POOL_SIZES = 40
 """A pool's size is a power of two that its own sets decide, so the bound's risk is split among all such sizes."""
 _BLOCK_SETS_PER_COVERED = 32
 """Pools grow by blocks that suit seeds who reach one user in this many. A loose tolerance thus gets short blocks."""
-_PILOT_CASCADES = 16
-_FEWEST_CASCADES, _MOST_CASCADES = 200, 10_000
-_ENGAGEMENTS_TO_SIMULATE = 1 << 26
-"""By default, cascades are simulated up to about this many engagements, which takes about two seconds of one core."""
 
 
 @dataclass(frozen=True)
@@ -95,25 +96,11 @@ def _most_covered(newly_covered: Array, k: int) -> int:
     return int((covered_before + k * next_gains).min())
 
 
-def cascade_sizes(simulator: Simulator, diffusion: Diffusion, users: Array, cascades: int | None) -> Array:
-    """Return the billed engagements of each of `cascades` independent cascades from these distinct users.
-
-    If `cascades` is None, it runs as many as are affordable.
-    """
-    launches = [Launch(diffusion, Seeds(users, np.zeros(len(users))))]
-    start_together = diffusion.seed_strength != 1
-
-    def run(count: int, size: float, name: str) -> tuple[Array, float]:
-        ((outcome,),) = simulator.run([Experiment(launches, start_together, count, size, (name,), kept_runs=count)])
-        return outcome.sizes[:count, -1], float(outcome.moments.reach[-1]) / outcome.runs
-
-    _, reach = run(_PILOT_CASCADES, len(users), "pilot")
-    affordable = int(np.clip(_ENGAGEMENTS_TO_SIMULATE / max(reach, 1), _FEWEST_CASCADES, _MOST_CASCADES))
-    return run(cascades or affordable // 100 * 100, reach, "spread")[0]
-
-
-def mean_of(sizes: Array, confidence: float) -> tuple[float, tuple[float, float]]:
-    """Return the mean of `sizes` with Student's interval, which is rough if a rare, huge cascade carries much of it."""
-    mean = float(sizes.mean())
-    margin = student_errors((1 - confidence) / 2, len(sizes)) * float(sizes.std(ddof=1)) / math.sqrt(len(sizes))
-    return mean, (max(mean - margin, 0.0), mean + margin)
+def simulated_spread(
+    simulator: Simulator, graph_users: int, diffusion: Diffusion, users: Array, cascades: int | None, confidence: float
+) -> Measurement:
+    """Measure the distinct seeds `users` on so many `cascades`, or if that is None on as many as are affordable."""
+    ad = Ad(Advertiser("", budget=1, cpe=1), diffusion)
+    problem = Problem(graph_users, [ad], SharedColumns([np.zeros(graph_users)], [0]))
+    seeds = Seeds(users, np.zeros(len(users)))
+    return scored(Simulations(simulator, problem), [seeds], cascades, (1 - confidence) / 2)[0]

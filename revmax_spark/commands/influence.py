@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.allocation.influence import best_seeds, cascade_sizes, mean_of
+from revmax_spark.allocation.influence import best_seeds, simulated_spread
 from revmax_spark.commands.setup import Setup, open_setup
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.audiences import read_audiences
@@ -65,16 +65,23 @@ def run_spread(options: SpreadOptions, spark: "sql.SparkSession | None" = None) 
         seeds = pa.table({"user": [user.strip() for user in seeds.split(",")]})
     with open_setup(options, spark, prefer_threads=True) as setup:
         snapshot = setup.snapshot(options, work_folder(options.work_dir, None))
-        diffusion = _diffusion(options, snapshot.graph, setup)
-        users, unknown = _users(seeds, "seeds", options, snapshot.graph, setup)
+        graph = snapshot.graph
+        diffusion = _diffusion(options, graph, setup)
+        users, unknown = _users(seeds, "seeds", options, graph, setup)
         if unknown:
             raise InputError(unknown)
         executors = setup.executors(snapshot, options.partitions)
         simulator = ExecutorSimulator(snapshot, executors, options.random_seed, setup.stopwatch)
-        sizes = cascade_sizes(simulator, diffusion, users, options.simulations)
-    mean, interval = mean_of(sizes, options.confidence)
-    percentiles = np.percentile(sizes, _PERCENTILES, method="inverted_cdf").tolist()
-    return Spread(mean, interval, dict(zip(_PERCENTILES, percentiles, strict=True)), len(sizes), options.confidence)
+        measured = simulated_spread(simulator, graph.users, diffusion, users, options.simulations, options.confidence)
+    assert measured.campaigns
+    percentiles = np.percentile(measured.campaigns.sizes, _PERCENTILES, method="inverted_cdf").tolist()
+    return Spread(
+        mean=measured.engagements,
+        interval=(measured.engagements_low, measured.engagements_high),
+        percentiles=dict(zip(_PERCENTILES, percentiles, strict=True)),
+        simulations=measured.trials,
+        confidence=options.confidence,
+    )
 
 
 def _reading(options: InfluenceOptions) -> ReadingOptions:
