@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from revmax_spark.kernels.compiler import kernel, routine
+from revmax_spark.kernels.compiler import in_place_kernel, kernel, routine
 from revmax_spark.kernels.parallel import for_each, user_pieces
 from revmax_spark.kernels.primitives import GOLDEN, below, prefetch, scramble, unit
 from revmax_spark.model.arrays import Array, frozen
@@ -78,7 +78,7 @@ def write_chances(arcs: Arcs, chances: Array) -> None:
     for_each(write, user_pieces(arcs.offsets))
 
 
-@kernel
+@in_place_kernel
 def _write_inward(arcs: Arcs, weights: Any, first_follower: int, stop_follower: int, chances: Array) -> None:
     """Write the chances of the arcs into some consecutive users. `weights` are those of `arcs`, perhaps as a tuple."""
     first_arc = arcs.offsets[first_follower]
@@ -124,7 +124,7 @@ def outward_chances(arcs: Arcs, sources: Array, degrees: Array, followers: Array
     return chances
 
 
-@kernel
+@in_place_kernel
 def add_direct_hits(arcs: Arcs, counted: Array, hits: Array) -> None:
     """Add to each user's `hits` the expected number of their followers who engage and are flagged in `counted`."""
     for follower in range(len(counted)):

@@ -89,11 +89,6 @@ class BlockSource:
                 return
             yield members
 
-    def get(self, block: int, activity: Activity) -> Array:
-        """Return one block."""
-        (members,) = self.blocks(range(block, block + 1), activity)
-        return members
-
     @contextlib.contextmanager
     def drawing(self) -> Iterator[DrawBlock]:
         """Yield a function that draws the block with a given number. Threads may share it."""

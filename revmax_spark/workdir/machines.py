@@ -5,22 +5,21 @@ A *table* here is a set of large named arrays, such as a graph's arcs laid out f
 
 import contextlib
 import json
-import math
 import mmap
 import os
 import shutil
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import psutil
 
 from revmax_spark.kernels.parallel import usable_cores
 from revmax_spark.model.arrays import Allocate, Array, in_memory
-from revmax_spark.workdir.occupancy import Occupancy
 from revmax_spark.workdir.resources import total_memory
 
 Table = Mapping[str, Array]
@@ -33,78 +32,64 @@ _KEPT_IN_FILES = 1 / 16
 """The share of memory that tables in files may keep between passes. Linux starts to write them to disk near a tenth."""
 
 
-class Machine(Protocol):
-    """The place where workers that share one memory keep their tables, and note who uses which."""
+@dataclass
+class Occupancy:
+    """A machine's workers and tables. It is plain data, so that processes can share it as JSON."""
 
-    memory: float
-    kept_bytes: float
+    workers: list[int] = field(default_factory=list)
+    """The ids of the threads or processes that run tasks here, whether or not they are busy. Each stands for a core."""
+    running: dict[str, str | None] = field(default_factory=dict)
+    """For each worker that is neither idle nor waiting, by its id as text, the table that it uses, if any."""
+    sizes: dict[str, int] = field(default_factory=dict)
+    """The bytes of each table that is built or being built. The one that was last wanted comes last."""
 
-    def worker(self) -> str:
-        """Return a name for the worker that calls."""
-
-    def occupancy(self) -> contextlib.AbstractContextManager[Occupancy]:
-        """Yield the record of which worker uses which table, under a lock, for the caller to read and change."""
-
-    def cores(self, occupancy: Occupancy) -> int:
-        """Return the number of cores that all the workers have together."""
-
-    def build(self, name: str, size: int, build: Build) -> tuple[Table, bool]:
-        """Build a table. Return it, and whether it was kept for others to `load`."""
-
-    def load(self, name: str) -> Table: ...
-
-    def delete(self, name: str) -> None: ...
+    @property
+    def in_use(self) -> set[str]:
+        return {table for table in self.running.values() if table}
 
 
-class ThreadMachine:
-    """Implements `Machine` for threads of this process."""
+class Machine:
+    """The place where threads of this process keep their tables, and note who uses which."""
 
-    def __init__(self, threads: int) -> None:
+    worker = staticmethod(threading.get_ident)
+
+    def __init__(self, cores: int) -> None:
         self.memory = total_memory()
         self.kept_bytes = _KEPT_IN_PROCESS * self.memory
-        self._threads = threads
+        self.cores = cores
         self._lock = threading.Lock()
         self._occupancy = Occupancy()
         self._tables: dict[str, Table] = {}
 
-    def worker(self) -> str:
-        return str(threading.get_ident())
-
     @contextlib.contextmanager
     def occupancy(self) -> Iterator[Occupancy]:
+        """Yield the record of which worker uses which table, under a lock, for the caller to read and change."""
         with self._lock:
             yield self._occupancy
 
-    def cores(self, occupancy: Occupancy) -> int:
-        return self._threads
+    def has(self, name: str) -> bool:
+        return name in self._tables
 
-    def build(self, name: str, size: int, build: Build) -> tuple[Table, bool]:
-        self._tables[name] = build(in_memory)
-        return self._tables[name], True
-
-    def load(self, name: str) -> Table:
+    def table(self, name: str, size: int, build: Build) -> Table:
+        """Return the table with this name, and first build and keep it if there is none. `size` is its bytes."""
+        if not self.has(name):
+            self._tables[name] = build(in_memory)
         return self._tables[name]
 
     def delete(self, name: str) -> None:
         self._tables.pop(name, None)
 
-    def clear(self) -> None:
-        """Let go of every table. No task may be running."""
-        self._occupancy = Occupancy()
-        self._tables.clear()
 
+class ProcessMachine(Machine):
+    """The place where processes keep their tables: a local folder, with a folder of .npy files for each table."""
 
-class ProcessMachine:
-    """Implements `Machine` for processes that share a local folder. Each table is a folder of .npy files in it."""
+    worker = staticmethod(os.getpid)
 
     def __init__(self, folder: Path) -> None:
+        super().__init__(cores=1)
         folder.mkdir(mode=0o700, exist_ok=True)
-        self.memory = total_memory()
         self.kept_bytes = min(_KEPT_IN_FILES * self.memory, shutil.disk_usage(folder).free / 4)
         self._folder = folder
-
-    def worker(self) -> str:
-        return str(os.getpid())
 
     @contextlib.contextmanager
     def occupancy(self) -> Iterator[Occupancy]:
@@ -116,32 +101,32 @@ class ProcessMachine:
             fcntl.flock(lock, fcntl.LOCK_EX)  # This sleeps until the lock is free, where `filelock` would keep asking.
             before = record.read_text() if record.exists() else "{}"
             occupancy = Occupancy(**json.loads(before))
-            for worker in [worker for worker in occupancy.workers if not psutil.pid_exists(int(worker))]:
+            for worker in [worker for worker in occupancy.workers if not psutil.pid_exists(worker)]:
                 occupancy.workers.remove(worker)
-                occupancy.running.pop(worker, None)
+                occupancy.running.pop(str(worker), None)
+            self.cores = min(len(occupancy.workers), usable_cores())
             yield occupancy
             if (after := json.dumps(vars(occupancy))) != before:
                 record.with_suffix(".new").write_text(after)
                 record.with_suffix(".new").replace(record)
 
-    def cores(self, occupancy: Occupancy) -> int:
-        return min(len(occupancy.workers), usable_cores())
+    def has(self, name: str) -> bool:
+        return (self._folder / name).exists()
 
-    def build(self, name: str, size: int, build: Build) -> tuple[Table, bool]:
-        """Build a table in files. Where the disk has no room, build it in memory, for this task alone."""
+    def table(self, name: str, size: int, build: Build) -> Table:
+        """Map the table's files, or build it in them. Where the disk has no room, build it for this task alone."""
+        if self.has(name):
+            return {path.stem: _on_huge_pages(np.load(path, "r")) for path in (self._folder / name).glob("*.npy")}
         self.delete(name)
         if shutil.disk_usage(self._folder).free > 2 * size:
             try:
                 unfinished = Path(tempfile.mkdtemp(prefix=name, dir=self._folder))
                 table = _build_in_files(unfinished, build)
                 unfinished.rename(self._folder / name)
-                return table, True
+                return table
             except OSError:
                 self.delete(name)
-        return build(in_memory), False
-
-    def load(self, name: str) -> Table:
-        return {path.stem: _mapped(path, mmap.ACCESS_READ) for path in (self._folder / name).glob("*.npy")}
+        return build(in_memory)
 
     def delete(self, name: str) -> None:
         for folder in self._folder.glob(f"{name}*"):  # With what a killed worker left half built.
@@ -150,37 +135,27 @@ class ProcessMachine:
 
 def _build_in_files(folder: Path, build: Build) -> Table:
     """Build a table and leave it in `folder`. Its large arrays are written in place, so there is no second copy."""
-    allocated: list[tuple[Array, Path]] = []
+    allocated: dict[Path, Array] = {}
 
     def allocate(shape: tuple[int, ...], dtype: Any) -> Array:
         path = folder / f"{len(allocated)}.unnamed"
-        with path.open("wb") as file:
-            header = {"descr": np.lib.format.dtype_to_descr(np.dtype(dtype)), "fortran_order": False, "shape": shape}
-            np.lib.format.write_array_header_1_0(file, header)  # It pads the header to a whole cache line.
-            length = file.tell() + math.prod(shape) * np.dtype(dtype).itemsize
-            file.truncate(length)
-            if hasattr(
-                os, "posix_fallocate"
-            ):  # A full disk is then an error here, and not a crash at some later write.
-                os.posix_fallocate(file.fileno(), 0, length)
-        allocated.append((_mapped(path, mmap.ACCESS_WRITE), path))
-        return allocated[-1][0]
+        allocated[path] = _on_huge_pages(np.lib.format.open_memmap(path, "w+", dtype, shape))
+        # With its room reserved, a full disk is an error here, and not a crash at some later write.
+        with path.open("r+b") as file, contextlib.suppress(AttributeError):
+            os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
+        return allocated[path]
 
     table = build(allocate)
     for name, array in table.items():
-        if paths := [path for in_file, path in allocated if np.may_share_memory(array, in_file)]:
+        if paths := [path for path, in_file in allocated.items() if np.may_share_memory(array, in_file)]:
             paths[0].rename(folder / f"{name}.npy")
         else:
             np.save(folder / f"{name}.npy", np.ascontiguousarray(array), allow_pickle=False)
     return table
 
 
-def _mapped(path: Path, access: int) -> Array:
-    """Map a .npy file on huge pages, which spare random reads most of their look-ups. `np.load` cannot ask for them."""
-    with path.open("r+b") as file:
-        np.lib.format.read_magic(file)
-        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-        data = mmap.mmap(file.fileno(), 0, access=access)
-        with contextlib.suppress(OSError, AttributeError):
-            data.madvise(mmap.MADV_HUGEPAGE)
-        return np.frombuffer(data, dtype, offset=file.tell()).reshape(shape)
+def _on_huge_pages(mapped: Any) -> Array:
+    """Return a `np.memmap` as a plain array, on huge pages if possible. They spare random reads most look-ups."""
+    with contextlib.suppress(OSError, AttributeError):
+        mapped.base.madvise(mmap.MADV_HUGEPAGE)
+    return np.asarray(mapped)

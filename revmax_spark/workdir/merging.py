@@ -1,10 +1,10 @@
 """Merging tasks' results on the executors, so that what the driver reads does not grow with the number of tasks.
 
-A *part* is one task's arrays. An *index* lists the RR sets that hold each user of a shortlist of candidate seeds, and a
-*piece* is a part that holds the index for some of the sets.
+A *part* is one task's arrays of counts. An *index* lists the RR sets that hold each user of a shortlist of candidate
+seeds. A *piece* is a part with the index for some of the sets: `sizes` counts each user's sets, and `sets` lists them.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +13,13 @@ from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.kernels.selection import coverage
 from revmax_spark.model.arrays import Array, frozen, narrowed
 from revmax_spark.storage import Location
-from revmax_spark.workdir.executors import Executors, Result, Task, put
+from revmax_spark.workdir.executors import Executors, Result, put
 from revmax_spark.workdir.manifests import Entry, read_array
 
 _PARTS_FOR_THE_DRIVER = 2
 """The driver reads two parts in less time than another pass would take to start."""
-_PARTS_PER_SUM = 16
-"""One task adds up this many parts, so one pass serves 32 tasks, and two passes 512."""
+_PARTS_PER_SUM = 32
+"""One task merges this many parts, so one pass serves 64 tasks, and two passes 2,048."""
 _MEMBERS_PER_SLOT = 8
 """Pieces of an index are joined until they list this many sets per shortlisted user, so their sizes add little."""
 
@@ -34,94 +34,56 @@ def total(scratch: Location, parts: Sequence[Part], name: str, into: Array) -> A
     return into
 
 
-@dataclass(frozen=True)
-class _Merge:
-    scratch: Location
-    parts: Sequence[Part]
-    table = None
-
-    @property
-    def steps(self) -> int:
-        return len(self.parts)
-
-
-class _AddUp(_Merge):
-    """Adds up parts that hold counts."""
-
-    def run(self) -> Result:
-        sums = {name: np.zeros(entry["shape"], np.uint64) for name, entry in self.parts[0].items()}
-        return {name: put(self.scratch, narrowed(total(self.scratch, self.parts, name, sums[name]))) for name in sums}
-
-
-class _JoinPieces(_Merge):
-    """Joins consecutive pieces of one index into one piece."""
-
-    def run(self) -> Result:
-        sizes = total(self.scratch, self.parts, "sizes", np.zeros(self.parts[0]["sizes"]["shape"], np.int64))
-        sets = np.empty(sizes.sum(), np.uint32)
-        copy_pieces(self.scratch, self.parts, np.cumsum(sizes) - sizes, sets)
-        return {"sizes": put(self.scratch, narrowed(sizes)), "sets": put(self.scratch, sets)}
-
-
 def copy_pieces(scratch: Location, pieces: Sequence[Part], starts: Array, sets: Array) -> None:
-    """Copy the pieces of an index into `sets`, where the sets of shortlisted user s begin at `starts[s]`.
-
-    A piece has `sizes`, with how many sets it has for each of those users, and `sets`, with their numbers in that
-    order.
-    """
+    """Copy the pieces of an index into `sets`, where the sets of shortlisted user s begin at `starts[s]`."""
     ends = starts.copy()
     for piece in pieces:
         sizes = frozen(read_array(scratch, piece["sizes"]).astype(np.uint32))
         coverage.append_groups(sizes, read_array(scratch, piece["sets"]), ends, sets)
 
 
-def added_up(executors: Executors, scratch: Location, groups: Sequence[Sequence[Part]]) -> list[list[Part]]:
-    """Let executors add up each group's counts until at most two parts are left, and return those."""
+@dataclass(frozen=True)
+class _Merge:
+    """The task that adds up some parts' counts, and joins their sets if they are consecutive pieces of an index."""
 
-    def in_batches(parts: Sequence[Part]) -> list[Sequence[Part]]:
-        return [parts[first : first + _PARTS_PER_SUM] for first in range(0, len(parts), _PARTS_PER_SUM)]
+    scratch: Location
+    parts: Sequence[Part]
+    steps: int = 1
+    table: None = None
 
-    merged = [list(group) for group in groups]
-    while any(len(group) > _PARTS_FOR_THE_DRIVER for group in merged):
-        merged = _merged(executors, "Adding up counts", merged, in_batches, lambda parts: _AddUp(scratch, parts))
-    return merged
-
-
-def joined_pieces(executors: Executors, scratch: Location, indexes: Sequence[Sequence[Part]]) -> list[list[Part]]:
-    """Let executors join small pieces of each index, and return the pieces that are left.
-
-    Every piece has a size for each shortlisted user, so many small ones would take far longer to read than their sets.
-    """
-    return _merged(
-        executors, "Joining the shortlist", indexes, _full_batches, lambda parts: _JoinPieces(scratch, parts)
-    )
+    def run(self) -> Result:
+        shapes = {name: entry["shape"] for name, entry in self.parts[0].items() if name != "sets"}
+        sums = {name: total(self.scratch, self.parts, name, np.zeros(shapes[name], np.int64)) for name in shapes}
+        part = {name: put(self.scratch, narrowed(counts)) for name, counts in sums.items()}
+        if "sizes" in sums:
+            sets = np.empty(sums["sizes"].sum(), np.uint32)
+            copy_pieces(self.scratch, self.parts, np.cumsum(sums["sizes"]) - sums["sizes"], sets)
+            part["sets"] = put(self.scratch, sets)
+        return part
 
 
-def _full_batches(pieces: Sequence[Part]) -> list[Sequence[Part]]:
-    """Group consecutive pieces into batches, each of which lists enough sets to be worth joining into one piece."""
-    batches: list[list[Part]] = [[]]
-    for piece in pieces:
-        members = sum(earlier["sets"]["shape"][0] for earlier in batches[-1])
-        if members > _MEMBERS_PER_SLOT * piece["sizes"]["shape"][0]:
+def merged(executors: Executors, scratch: Location, groups: Sequence[Sequence[Part]]) -> Sequence[Sequence[Part]]:
+    """Let executors merge each group's parts until the driver can read them quickly, and return those that are left."""
+    batched = [_batches(group) for group in groups]
+    tasks = [_Merge(scratch, batch) for batches in batched for batch in batches if len(batch) > 1]
+    if not tasks:
+        return groups
+    results = iter(executors.run("Adding up counts", tasks))
+    fewer = [[next(results) if len(batch) > 1 else batch[0] for batch in batches] for batches in batched]
+    return merged(executors, scratch, fewer)
+
+
+def _batches(parts: Sequence[Part]) -> list[list[Part]]:
+    """Group consecutive parts into batches, each of which is worth merging into one part."""
+    batches: list[list[Part]] = []
+    for part in parts:
+        if not batches or len(parts) <= _PARTS_FOR_THE_DRIVER or _is_full(batches[-1]):
             batches.append([])
-        batches[-1].append(piece)
-    return list(batches)
+        batches[-1].append(part)
+    return batches
 
 
-def _merged(
-    executors: Executors,
-    what: str,
-    groups: Sequence[Sequence[Part]],
-    in_batches: Callable[[Sequence[Part]], list[Sequence[Part]]],
-    merge: Callable[[Sequence[Part]], Task],
-) -> list[list[Part]]:
-    """Return each group's parts after one pass of merging on the executors. A group of few parts is left as it is.
-
-    `in_batches` divides a group into batches, and `merge` makes the task that turns a batch into one part.
-    """
-    batched = [
-        in_batches(group) if len(group) > _PARTS_FOR_THE_DRIVER else [[part] for part in group] for group in groups
-    ]
-    tasks = [merge(batch) for batches in batched for batch in batches if len(batch) > 1]
-    results = iter(executors.run(what, tasks) if tasks else ())
-    return [[next(results) if len(batch) > 1 else batch[0] for batch in batches] for batches in batched]
+def _is_full(batch: Sequence[Part]) -> bool:
+    if len(batch) == _PARTS_PER_SUM or "sets" not in batch[0]:
+        return len(batch) == _PARTS_PER_SUM
+    return bool(sum(piece["sets"]["shape"][0] for piece in batch) > _MEMBERS_PER_SLOT * batch[0]["sizes"]["shape"][0])

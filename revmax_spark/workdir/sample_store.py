@@ -2,14 +2,18 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import chain, pairwise
+from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from revmax_spark.errors import option
 from revmax_spark.kernels.parallel import for_each
-from revmax_spark.model.arrays import Array
+from revmax_spark.model.arrays import Array, frozen
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.problem import Seeds
 from revmax_spark.model.samples import Index, Pool, Purpose
@@ -34,8 +38,13 @@ _SHORT_BLOCK_STEP = 1 << 12
 _LEAST_TASK_MEMBERS = 1 << 21
 """A task with fewer members would take less time than Spark needs to start it."""
 
-MakeScan = Callable[[int, BlockSource, range], tasks.Scan]
-"""Makes the task for some blocks of a pool, given the pool's position in the pass."""
+
+class _PoolScan(NamedTuple):
+    """One pool's share of a pass: what to work out from its blocks, and the block to start at."""
+
+    pool: Pool
+    reduce: tasks.Reduce
+    first_block: int = 0
 
 
 def _fewer_sets() -> str:
@@ -55,7 +64,7 @@ class SampleStore:
         self._stopwatch = stopwatch
         self._scratch = snapshot.workspace.scratch
         self._pilots: dict[Diffusion, Pilot] = {}
-        self._last_counted: dict[tuple[Diffusion, Purpose], tuple[Pool, Array]] = {}
+        self._counts_in_use = WeakValueDictionary[Pool, Array]()
         # The sets of each block that was drawn or read, by its pool's folder and its number.
         self._drawn: dict[tuple[str, int], int] = {}
         self._read: dict[tuple[str, int], int] = {}
@@ -97,102 +106,76 @@ class SampleStore:
 
     def draw(self, pools: Sequence[Pool]) -> None:
         """Draw and store whatever blocks of these pools are not stored yet."""
-
-        def make(_: int, source: BlockSource, blocks: range) -> tasks.Scan:
-            return tasks.Scan(source, blocks, self._scratch)
-
         with self._stopwatch.stage("sample"):
-            self._scan("Sampling", pools, make, must_store=True)
+            self._scan("Sampling", [_PoolScan(pool, tasks.only_store) for pool in pools], must_store=True)
 
     def counts(self, pools: Sequence[Pool], companions: Sequence[Pool] = ()) -> list[Array]:
         with self._stopwatch.stage("sample"):
-            counts: dict[Pool, Array] = {}
-            first_blocks: dict[Pool, int] = {}
+            counts = {}
+            scans = {}
             for pool in dict.fromkeys(pools):
                 counted, counts[pool] = self._known_counts(pool)
                 if counted < pool.blocks:
-                    first_blocks[pool] = counted
-                    alike = [other for other in companions if other.diffusion == pool.diffusion]
-                    first_blocks |= {other: 0 for other in alike if other not in pools}
-            scanned = list(first_blocks)
-
-            def make(number: int, source: BlockSource, blocks: range) -> tasks.Scan:
-                kind = tasks.Count if scanned[number] in counts else tasks.Scan
-                return kind(source, blocks, self._scratch)
-
-            results = dict(zip(scanned, self._scan("Sampling", scanned, make, first_blocks), strict=True))
-            groups = [_parts(results.get(pool, ()), "counts") for pool in counts]
-            for pool, parts in zip(counts, merging.added_up(self._executors, self._scratch, groups), strict=True):
-                counts[pool] = self._counts_with(pool, counts[pool], parts)
+                    scans[pool] = _PoolScan(pool, tasks.count, counted)
+                    alike = [other for other in companions if other.diffusion == pool.diffusion and other not in pools]
+                    scans |= {other: _PoolScan(other, tasks.only_store) for other in alike}
+            groups = merging.merged(self._executors, self._scratch, self._scan("Sampling", list(scans.values())))
+            for pool, parts in zip(scans, groups, strict=True):
+                if parts:
+                    counts[pool] = self._store_counts(pool, counts[pool], parts)
             return [counts[pool] for pool in pools]
 
     def index(self, pools: Sequence[Pool], shortlists: Sequence[Array]) -> Index:
         with self._stopwatch.stage("shortlist"):
             self._snapshot.workspace.clear_scratch()
-            sent = [self._executors.send(shortlist) for shortlist in shortlists]
-
-            def make(number: int, source: BlockSource, blocks: range) -> tasks.Scan:
-                return tasks.Cut(source, blocks, self._scratch, sent[number])
-
-            by_pool = self._scan("Cutting the sets to the shortlist", pools, make)
-            pieces = [[piece for result in results for piece in result["pieces"]] for results in by_pool]
-            index = self._fetched(merging.joined_pieces(self._executors, self._scratch, pieces), shortlists)
+            cuts = [partial(tasks.cut, self._executors.send(shortlist)) for shortlist in shortlists]
+            pieces = self._scan("Cutting the sets to the shortlist", list(map(_PoolScan, pools, cuts)))
+            pieces = merging.merged(self._executors, self._scratch, pieces)
+            starts = np.zeros(sum(map(len, shortlists)) + 1, np.int64)
+            slots = [slice(*bounds) for bounds in pairwise(np.cumsum([0, *map(len, shortlists)]))]
+            for pool_pieces, pool_slots in zip(pieces, slots, strict=True):
+                merging.total(self._scratch, pool_pieces, "sizes", starts[1:][pool_slots])
+            np.cumsum(starts, out=starts)
+            self.require_memory(4 * starts[-1], "The shortlisted users' RR sets", _fewer_sets())
+            sets = np.empty(starts[-1], np.uint32)
+            for_each(lambda i: merging.copy_pieces(self._scratch, pieces[i], starts[slots[i]], sets), range(len(slots)))
             self._snapshot.workspace.clear_scratch()
-            return index
-
-    def _fetched(self, pieces: Sequence[Sequence[merging.Part]], shortlists: Sequence[Array]) -> Index:
-        """Read each pool's pieces into one index."""
-        bounds = np.cumsum([0, *map(len, shortlists)])
-        slots = [slice(bounds[pool], bounds[pool + 1]) for pool in range(len(shortlists))]
-        starts = np.zeros(bounds[-1] + 1, np.int64)
-        for pool, pool_slots in enumerate(slots):
-            merging.total(self._scratch, pieces[pool], "sizes", starts[1:][pool_slots])
-        np.cumsum(starts, out=starts)
-        self.require_memory(4 * starts[-1], "The shortlisted users' RR sets", _fewer_sets())
-        sets = np.empty(starts[-1], np.uint32)
-        for_each(
-            lambda pool: merging.copy_pieces(self._scratch, pieces[pool], starts[slots[pool]], sets), range(len(slots))
-        )
-        return Index(starts, sets)
+            return Index(starts, sets)
 
     def tally(self, pool: Pool, seed_lists: Sequence[Seeds]) -> list[Array]:
         lengths = [len(seeds) for seeds in seed_lists]
         joined = sum(seed_lists, Seeds())
-        list_of = np.repeat(np.arange(len(lengths)), lengths)
         self._snapshot.workspace.clear_scratch()
-        sent = self._executors.send(np.stack([joined.users, list_of, joined.acceptance]))
+        sent = self._executors.send(
+            np.stack([joined.users, np.repeat(range(len(lengths)), lengths), joined.acceptance])
+        )
         counted, counts = self._known_counts(pool)
-
-        def make(_: int, source: BlockSource, blocks: range) -> tasks.Scan:
-            return tasks.FirstCovers(source, blocks, self._scratch, sent, counted)
-
-        (results,) = self._scan("Measuring the seeds on fresh RR sets", [pool], make)
-        (parts,) = merging.added_up(self._executors, self._scratch, [_parts(results, "firsts", "counts")])
-        self._counts_with(pool, counts, parts if counted < pool.blocks else [])
+        scan = _PoolScan(pool, partial(tasks.first_covers, sent, counted))
+        (parts,) = merging.merged(
+            self._executors, self._scratch, self._scan("Measuring the seeds on fresh RR sets", [scan])
+        )
+        if counted < pool.blocks:
+            self._store_counts(pool, counts, parts)
         firsts = merging.total(self._scratch, parts, "firsts", np.zeros(len(joined), np.int64))
         return np.split(firsts, np.cumsum(lengths)[:-1])
 
     def widths(self, pool: Pool) -> Array:
-        def make(_: int, source: BlockSource, blocks: range) -> tasks.Scan:
-            return tasks.Widths(source, blocks, self._scratch)
-
         with self._stopwatch.stage("sample"):
-            (results,) = self._scan("Sampling", [pool], make)
-            return np.concatenate([read_array(self._scratch, result["widths"]) for result in results])
+            (parts,) = self._scan("Sampling", [_PoolScan(pool, tasks.widths)])
+            return np.concatenate([read_array(self._scratch, part["widths"]) for part in parts])
 
     def _known_counts(self, pool: Pool) -> tuple[int, Array]:
         """Return how many of the pool's first blocks have been counted already, and their counts of sets by user."""
+        if (counts := self._counts_in_use.get(pool)) is not None:
+            return pool.blocks, counts
         folder = self.source(pool).folder
         names = [name for entry in folder.entries() if (name := POOL_FILE.fullmatch(entry.base_name))]
         stored = [int(name[2]) for name in names if name.group(1, 3) == ("counts", "json")]
         longest = max((blocks for blocks in stored if blocks <= pool.blocks), default=0)
-        if last := self._last_counted.get((pool.diffusion, pool.purpose)):
-            last_pool, counts = last
-            if last_pool.block_sets == pool.block_sets and longest <= last_pool.blocks <= pool.blocks:
-                return last_pool.blocks, counts
         try:
             if longest and (manifest := read_manifest(folder / f"counts-{longest}.json")):
                 counts = read_array(folder, manifest["files"]["counts"])
+                self._counts_in_use[replace(pool, blocks=longest)] = counts
                 self._read |= {(folder.name, block): pool.block_sets for block in range(longest)}
                 return longest, counts
         except Damaged as damage:
@@ -200,55 +183,43 @@ class SampleStore:
             (folder / f"counts-{longest}.json").delete()
         return 0, np.zeros(self.users, np.uint32)
 
-    def _counts_with(self, pool: Pool, known: Array, parts: Sequence[merging.Part]) -> Array:
-        """Return how many of the pool's sets hold each user, by adding the tasks' `parts` to the `known` counts.
-
-        The sum is stored for later passes and runs.
-        """
-        counts = known
-        if parts:
-            counts = merging.total(self._scratch, parts, "counts", known.copy())
-            folder = self.source(pool).folder
-            name = f"counts-{pool.blocks}"
-            write_manifest(folder / f"{name}.json", {"counts": write_array(folder, name, counts)})
-        self._last_counted[pool.diffusion, pool.purpose] = pool, counts
+    def _store_counts(self, pool: Pool, known: Array, parts: Sequence[merging.Part]) -> Array:
+        """Add the tasks' `parts` to the `known` counts of sets by user, and store and return the whole pool's."""
+        counts = self._counts_in_use[pool] = frozen(merging.total(self._scratch, parts, "counts", known.copy()))
+        folder = self.source(pool).folder
+        name = f"counts-{pool.blocks}"
+        write_manifest(folder / f"{name}.json", {"counts": write_array(folder, name, counts)})
         return counts
 
     def _scan(
-        self,
-        what: str,
-        pools: Sequence[Pool],
-        make: MakeScan,
-        first_blocks: Mapping[Pool, int] | None = None,
-        must_store: bool = False,
-    ) -> list[list[Result]]:
-        """Run one pass of tasks over the pools, and return each pool's results in the order of its blocks.
+        self, what: str, scans: Sequence[_PoolScan], must_store: bool = False
+    ) -> Sequence[Sequence[merging.Part]]:
+        """Run one pass of tasks, and return each scan's parts in the order of its blocks.
 
-        `make` makes each task, and `what` describes the pass in the log. `first_blocks` says where to start in each
-        pool. `must_store` refuses to go on if the blocks cannot be stored.
+        `what` describes the pass in the log. `must_store` refuses to go on if the blocks cannot be stored.
         """
-        scans: list[tuple[int, tasks.Scan]] = []
+        by_scan = []
         promised_bytes = 0.0
-        for number, pool in enumerate(pools):
-            if blocks := range(first_blocks[pool] if first_blocks else 0, pool.blocks):
-                keep, size = self._plan_storage(pool, promised_bytes, must_store)
-                promised_bytes += size
-                members = len(blocks) * pool.block_sets * pool.mean_size
-                # A task also writes an array by user, which should not outweigh its sets.
-                shares = self._executors.share(blocks, members, max(_LEAST_TASK_MEMBERS, self.users))
-                scans += [(number, make(number, self.source(pool, keep), share)) for share in shares]
-        by_pool: list[list[Result]] = [[] for _ in pools]
-        for (number, scan), result in zip(scans, self._executors.run(what, [scan for _, scan in scans]), strict=True):
-            self._note_activity(scan.source, result)
-            by_pool[number].append(result)
-        return by_pool
+        for pool, reduce, first_block in scans:
+            keep, size = self._plan_storage(pool, promised_bytes, must_store)
+            promised_bytes += size
+            blocks = range(first_block, pool.blocks)
+            members = len(blocks) * pool.block_sets * pool.mean_size
+            # A task also writes an array by user, which should not outweigh its sets.
+            shares = self._executors.share(blocks, members, max(_LEAST_TASK_MEMBERS, self.users))
+            by_scan.append([tasks.Scan(self.source(pool, keep), share, self._scratch, reduce) for share in shares])
+        results = iter(self._executors.run(what, list(chain.from_iterable(by_scan))))
+        return [
+            [part for task in its_tasks for part in self._noted(task.source, next(results))] for its_tasks in by_scan
+        ]
 
-    def _note_activity(self, source: BlockSource, result: Result) -> None:
-        name = source.folder.name
-        self._drawn |= {(name, block): source.block_sets for block in result["drawn"]}
-        self._read |= {(name, block): source.block_sets for block in result["read"]}
+    def _noted(self, source: BlockSource, result: Result) -> list[merging.Part]:
+        """Note which blocks a task drew, read and found damaged, and return its parts."""
+        self._drawn |= {(source.folder.name, block): source.block_sets for block in result["drawn"]}
+        self._read |= {(source.folder.name, block): source.block_sets for block in result["read"]}
         for damage in result["damage"]:
             log.warning("%s; rebuilt it", damage)
+        return list(result["parts"])
 
     def _plan_storage(self, pool: Pool, promised_bytes: float, must_store: bool) -> tuple[bool, float]:
         """Return whether to store the pool's missing blocks, and the bytes that they will take, or refuse a full disk.
@@ -274,8 +245,3 @@ class SampleStore:
         # The pilot's mean size may be a tenth too low.
         resources.require_disk(folder, 1.1 * (promised_bytes + size), "The RR sets", f" {_fewer_sets()}")
         return True, size
-
-
-def _parts(results: Sequence[Result], *names: str) -> list[merging.Part]:
-    """Keep of each result only the arrays with these names."""
-    return [{name: result[name] for name in names} for result in results]

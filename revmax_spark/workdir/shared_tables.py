@@ -12,12 +12,20 @@ from contextvars import ContextVar
 
 from revmax_spark.kernels.parallel import using_cores
 from revmax_spark.memory import release_mappings
-from revmax_spark.model.arrays import in_memory
 from revmax_spark.version import __version__
-from revmax_spark.workdir.machines import Build, Machine, Table
+from revmax_spark.workdir.machines import Build, Machine, Occupancy, Table
 from revmax_spark.workdir.manifests import digest
-from revmax_spark.workdir.occupancy import NO_TABLE
 
+_WORKERS_PER_TABLE = 8
+"""One table's work keeps about this many cores busy. A machine with more works on more tables at once."""
+_LEAST_TABLES = 2
+"""With two, one table's parallel steps fill the cores during the other's serial steps."""
+_SMALL_BYTES = 1 << 27
+"""Any number of tables may be in use while they take less than a worker process does. Small tasks never wait."""
+_SHARE_OF_MEMORY = 1 / 4
+"""No further table is begun if those in use would then take more of the machine's memory than this."""
+_MOST_KEPT = 256
+"""However small they are, no more tables are kept than this, so that the occupancy stays quick to read."""
 _FIRST_PAUSE_SECONDS = 0.0005
 _LONGEST_PAUSE_SECONDS = 0.1
 """A waiting task asks again after ever longer pauses, so a short wait stays short and a long one costs no CPU."""
@@ -32,12 +40,11 @@ def working_on(machine: Machine) -> Iterator[None]:
 
     def share_of_cores() -> int:
         with machine.occupancy() as occupancy:
-            return max(machine.cores(occupancy) // max(len(occupancy.running), 1), 1)
+            return max(machine.cores // max(len(occupancy.running), 1), 1)
 
     with machine.occupancy() as occupancy:
-        if worker not in occupancy.workers:
-            occupancy.workers.append(worker)
-        occupancy.running[worker] = NO_TABLE
+        occupancy.workers = list({*occupancy.workers, worker})
+        occupancy.running[str(worker)] = None
     token = _machine.set(machine)
     try:
         with using_cores(share_of_cores):
@@ -46,66 +53,65 @@ def working_on(machine: Machine) -> Iterator[None]:
         _machine.reset(token)
         release_mappings()
         with machine.occupancy() as occupancy:
-            occupancy.running.pop(worker, None)
+            occupancy.running.pop(str(worker), None)
 
 
 @contextlib.contextmanager
 def shared_table(key: object, size: int, build: Build) -> Iterator[Table]:
     """Yield the machine's table with this key, a JSON value, and build it if there is none. `size` is its bytes.
 
-    This may wait for room. A task holds one table at a time, and only reads it. Outside a task, the table is built for
-    the caller alone.
+    This may wait for room. A task holds one table at a time, and only reads it.
     """
-    if (machine := _machine.get()) is None:
-        yield build(in_memory)
-        return
     name = digest(__version__, key)
-    with _admitted(machine, name, size) as is_built:
-        yield machine.load(name) if is_built else _built(machine, name, size, build)
+    with reserved_memory(size, name) as machine:
+        yield machine.table(name, size, build)
 
 
 @contextlib.contextmanager
-def reserved_memory(size: int) -> Iterator[None]:
-    """Wait until the machine has room for `size` more bytes, as for a shared table, and hold it during the context.
+def reserved_memory(size: int, table: str | None = None) -> Iterator[Machine]:
+    """Wait until the machine has room for `size` bytes, for a shared `table` or else for the task's own arrays.
 
-    This is for a task whose large arrays are not shared.
+    Yield the machine, and hold the room during the context. Outside a task, the caller has a machine to itself.
     """
-    machine = _machine.get()
-    with contextlib.nullcontext() if machine is None else _admitted(machine, uuid.uuid4().hex, size):
-        yield
-
-
-def _built(machine: Machine, name: str, size: int, build: Build) -> Table:
-    table, is_kept = machine.build(name, size, build)
-    if is_kept:
-        with machine.occupancy() as occupancy:
-            occupancy.built.append(name)
-    return table
-
-
-@contextlib.contextmanager
-def _admitted(machine: Machine, name: str, size: int) -> Iterator[bool]:
-    """Wait until this worker may use the table. Yield whether it is built; if not, it is this worker's to build."""
-    worker = machine.worker()
+    machine = _machine.get() or Machine(1)
+    name = table or uuid.uuid4().hex
+    worker = str(machine.worker())
     pause = _FIRST_PAUSE_SECONDS
-    while (is_built := _try_to_enter(machine, worker, name, size)) is None:
+    while not _try_to_enter(machine, worker, name, size):
         time.sleep(pause)
         pause = min(1.5 * pause, _LONGEST_PAUSE_SECONDS)
     try:
-        yield is_built
+        yield machine
     finally:
         with machine.occupancy() as occupancy:
             if worker in occupancy.running:
-                occupancy.running[worker] = NO_TABLE
+                occupancy.running[worker] = None
+            if not machine.has(name):
+                occupancy.sizes.pop(name, None)
 
 
-def _try_to_enter(machine: Machine, worker: str, name: str, size: int) -> bool | None:
-    """Register the worker as using the table, and return whether it is built. Return None if the worker must wait."""
+def _try_to_enter(machine: Machine, worker: str, name: str, size: int) -> bool:
+    """Register the worker as using or building a table, unless it must wait. Idle tables make way, oldest first."""
     with machine.occupancy() as occupancy:
         occupancy.running.pop(worker, None)
-        if not occupancy.admits(name, size, machine.memory):
-            return None
-        occupancy.enter(worker, name, size)
-        for evicted in occupancy.evict(machine.kept_bytes):
-            machine.delete(evicted)
-        return name in occupancy.built
+        if not (machine.has(name) if name in occupancy.in_use else has_room(occupancy, size, machine.memory)):
+            return False
+        occupancy.running[worker] = name
+        sizes = occupancy.sizes
+        sizes.pop(name, None)
+        sizes[name] = size
+        in_use = occupancy.in_use
+        for idle in [table for table in sizes if table not in in_use]:
+            if sum(sizes.values()) <= machine.kept_bytes and len(sizes) <= _MOST_KEPT:
+                break
+            machine.delete(idle)
+            del sizes[idle]
+        return True
+
+
+def has_room(occupancy: Occupancy, size: float, memory: float) -> bool:
+    """Say whether work may begin on one more table of `size` bytes. This keeps memory from growing with the cores."""
+    in_use = occupancy.in_use
+    total = size + sum(occupancy.sizes[name] for name in in_use)
+    most_tables = max(_LEAST_TABLES, len(occupancy.workers) // _WORKERS_PER_TABLE)
+    return not in_use or total <= _SMALL_BYTES or (len(in_use) < most_tables and total <= _SHARE_OF_MEMORY * memory)

@@ -5,7 +5,6 @@ compete for the same users, on a table with a row for each ad. A *run* is one si
 """
 
 import contextlib
-import itertools
 import math
 import threading
 from collections.abc import Iterator, Sequence
@@ -24,7 +23,7 @@ from revmax_spark.kernels.simulation.race import Race
 from revmax_spark.kernels.simulation.runs import OUTCOME, PENDING, PULL, Audiences, audiences_of, starts_of
 from revmax_spark.model.arrays import Allocate, Array, frozen
 from revmax_spark.model.cascades import Cascades, Experiment, Launch, Moments
-from revmax_spark.model.diffusion import Diffusion
+from revmax_spark.model.diffusion import Diffusion, Pending
 from revmax_spark.progress import Stopwatch
 from revmax_spark.storage import Location
 from revmax_spark.workdir.blocks import stream
@@ -85,29 +84,20 @@ class TableSource:
             )
 
 
-class Entrant(NamedTuple):
-    """One ad in a simulation task: its row of the forward table, and where the task's `starts` has its first users.
-
-    Those are its seeds, and its pending users, who may yet engage because of earlier nights.
-    """
-
-    row: int
-    seeds: slice
-    """The slice of the task's `starts` that has the seeds' users, then their acceptance, then their incentives."""
-    pending: slice
-    """The slice of the task's `starts` that has the pending users, then their chances of engaging."""
-    scenarios: Array
-    seed_strength: float
-    spread_scale: float
-
-
 @dataclass(frozen=True)
 class Simulate:
-    """The task that simulates some numbered batches of one experiment."""
+    """The task that simulates some numbered batches of one experiment. Its sequences have an entry for each ad."""
 
     source: TableSource
     starts: Parcel
-    entrants: Sequence[Entrant]
+    """Each ad's seeds as `starts_of` takes them, and then each ad's pending users, side by side in three rows."""
+    start_counts: Sequence[int]
+    """How many columns of `starts` each of those takes."""
+    rows: Sequence[int]
+    seed_strengths: Sequence[float]
+    spread_scales: Array
+    scenarios: Array
+    """The factors that the runs take turns through, with the axes turn, ad and factor."""
     lengths: Array | None
     """The lengths of the prefixes of the seed list to measure, or None for a race."""
     names: tuple[object, ...]
@@ -125,76 +115,58 @@ class Simulate:
         return self.source.key
 
     def run(self) -> Result:
+        parts = np.split(self.starts.open(), np.cumsum(self.start_counts)[:-1], axis=1)
+        pending = [part[:2] for part in parts[len(self.rows) :]]
+        starts = starts_of(parts[: len(self.rows)], pending)
+        this_thread = threading.local()  # Each thread needs buffers of its own.
         with self.source.tables() as (tables, audiences):
-            simulation = _BatchSimulation(self, tables, audiences)
+            levels = [tables.levels[row] for row in self.rows]
+            expected = np.stack(list(map(_pending_moments, self.scenarios.swapaxes(0, 1), pending, levels)), axis=1)
+
+            def simulate(batch: int) -> tuple[Array, Array, Array]:
+                if not hasattr(this_thread, "runner"):
+                    this_thread.runner = (
+                        Race(tables, audiences, starts, self.rows, self.seed_strengths)
+                        if self.lengths is None
+                        else Cascade(tables, audiences, starts, self.lengths)
+                    )
+                return self._batch(this_thread.runner, expected, batch)
+
             moments = []
             kept = []
-            added = np.zeros(len(simulation.starts.seeds), np.int64)
-            for batch in in_threads(simulation.run, self.batches):
-                moments.append(batch.moments)
-                kept.append(batch.kept)
-                added += batch.added
+            added = np.zeros(len(starts.seeds), np.int64)
+            for batch_moments, batch_kept, batch_added in in_threads(simulate, self.batches):
+                moments.append(batch_moments)
+                kept.append(batch_kept)
+                added += batch_added
         arrays = {"moments": np.array(moments), "kept": np.concatenate(kept, axis=1), "added": added}
         return {name: put(self.scratch, array) for name, array in arrays.items()}
 
+    def _batch(self, runner: Race | Cascade, pending_moments: Array, batch: int) -> tuple[Array, Array, Array]:
+        """Simulate one batch. Return its `Moments` as rows, its kept runs, and the engagements that each seed added.
 
-class _SimulatedBatch(NamedTuple):
-    moments: Array
-    """The batch's sums, with a row for each field of `Moments`."""
-    kept: Array
-    """The billed engagements, control variates and unpaid incentives of the runs that are returned one by one."""
-    added: Array
-
-
-class _BatchSimulation:
-    """Simulates any batch of a task. Threads may share one, and each gets buffers of its own."""
-
-    def __init__(self, task: Simulate, tables: ArcTables, audiences: Audiences) -> None:
-        self._task = task
-        self._tables = tables
-        self._audiences = audiences
-        self._this_thread = threading.local()
-        sent = task.starts.open()
-        pending = [sent[entrant.pending].reshape(2, -1) for entrant in task.entrants]
-        self.starts = starts_of([sent[entrant.seeds].reshape(3, -1) for entrant in task.entrants], pending)
-        self._scenarios = np.stack([entrant.scenarios for entrant in task.entrants], axis=1)
-        self._spread_scales = np.array([entrant.spread_scale for entrant in task.entrants])
-        expected = []
-        for entrant, its_pending in zip(task.entrants, pending, strict=True):
-            spreads = SPREAD_AT_LEVEL[tables.levels[entrant.row, its_pending[0].astype(np.int64)]]
-            expected.append(_pending_moments(entrant.scenarios, its_pending, spreads))
-        self._pending_moments = np.stack(expected, axis=1)
-
-    def _runner(self) -> Race | Cascade:
-        if self._task.lengths is not None:
-            return Cascade(self._tables, self._audiences, self.starts, self._task.lengths)
-        rows = [entrant.row for entrant in self._task.entrants]
-        seed_strengths = [entrant.seed_strength for entrant in self._task.entrants]
-        return Race(self._tables, self._audiences, self.starts, rows, seed_strengths)
-
-    def run(self, batch: int) -> _SimulatedBatch:
-        if not hasattr(self._this_thread, "runner"):
-            self._this_thread.runner = self._runner()
-        first_run = batch * self._task.batch_runs
-        turns = (first_run + np.arange(self._task.batch_runs)) % len(self._scenarios)
-        scenarios = self._scenarios[turns]
-        tallies = self._this_thread.runner.run(scenarios, stream(*self._task.names, batch, 0))
+        The kept runs have three layers: billed engagements, control variates and unpaid incentives.
+        """
+        first_run = batch * self.batch_runs
+        turns = (first_run + np.arange(self.batch_runs)) % len(self.scenarios)
+        tallies = runner.run(self.scenarios[turns], stream(*self.names, batch, 0))
         sizes = tallies.sizes.astype(np.float64)
         # The kernels add the spreads of the pending engagements that come true. Their expectation is taken off here.
-        controls = self._spread_scales * (tallies.controls - self._pending_moments[turns, :, 0])
-        variances = self._spread_scales**2 * (tallies.variances + self._pending_moments[turns, :, 1].sum(axis=0))
+        controls = self.spread_scales * (tallies.controls - pending_moments[turns, :, 0])
+        variances = self.spread_scales**2 * (tallies.variances + pending_moments[turns, :, 1].sum(axis=0))
         powers = sizes, controls, sizes**2, sizes * controls, controls**2, np.square(controls**2)
         moments = np.array([*(power.sum(axis=0) for power in powers), variances, tallies.reach])
-        kept = slice(max(self._task.kept_runs - first_run, 0))
-        corrected = sizes[kept] * scenarios[kept, :, OUTCOME]
-        return _SimulatedBatch(moments, np.stack([corrected, controls[kept], tallies.unpaid[kept]]), tallies.added)
+        kept = slice(max(self.kept_runs - first_run, 0))
+        corrected = sizes[kept] * self.scenarios[turns[kept], :, OUTCOME]
+        return moments, np.stack([corrected, controls[kept], tallies.unpaid[kept]]), tallies.added
 
 
-def _pending_moments(scenarios: Array, pending: Array, spreads: Array) -> Array:
+def _pending_moments(scenarios: Array, pending: Array, levels: Array) -> Array:
     """Return, for each scenario, the mean and the variance of the summed spreads of the pending users who engage.
 
-    `pending` has a row of users and a row of their chances, and `spreads` has each of those users' spread.
+    `pending` has a row of users and a row of their chances, and `levels` has every user's rough spread.
     """
+    spreads = SPREAD_AT_LEVEL[levels[pending[0].astype(np.int64)]]
     moments = []
     for factor in scenarios[:, PENDING]:
         chances = np.minimum(factor * pending[1], 1)
@@ -225,15 +197,14 @@ class ExecutorSimulator:
             return []
         self._snapshot.workspace.clear_scratch()
         sources: dict[tuple[TableRow, ...], TableSource] = {}
-        by_table: dict[object, list[tuple[int, Simulate]]] = {}
-        for number, experiment in enumerate(experiments):
-            for task in self._tasks(experiment, sources):
-                by_table.setdefault(task.table, []).append((number, task))
-        # Tasks with the same table are neighbours, so that it is built once.
-        numbered_tasks = list(itertools.chain.from_iterable(by_table.values()))
-        results = self._executors.run("Simulating cascades", [task for _, task in numbered_tasks])
+        tasks = [
+            (number, task) for number, experiment in enumerate(experiments) for task in self._tasks(experiment, sources)
+        ]
+        order = {source.key: place for place, source in enumerate(sources.values())}
+        tasks.sort(key=lambda numbered: order[numbered[1].table])  # Neighbours share a table, so it is built once.
+        results = self._executors.run("Simulating cascades", [task for _, task in tasks])
         by_experiment: list[list[Result]] = [[] for _ in experiments]
-        for (number, _), result in zip(numbered_tasks, results, strict=True):
+        for (number, _), result in zip(tasks, results, strict=True):
             by_experiment[number].append(result)
         return list(map(self._cascades, experiments, by_experiment))
 
@@ -254,17 +225,21 @@ class ExecutorSimulator:
         rows = dict(zip(row_of_launch, launches, strict=True))
         if tuple(rows) not in sources:
             sources[tuple(rows)] = self._source(rows)
-        entrants, starts = self._entrants(launches, row_of_launch)
-        lengths = None
-        if not experiment.race:
-            present_in_prefix = np.cumsum(np.append(0, self._present(launches[0])))
-            lengths = present_in_prefix[launches[0].columns]
+        starts = [*map(self._seed_rows, launches), *(_pending_rows(launch.pending) for launch in launches)]
+        tables = [launch.scenarios.table for launch in launches]
+        scenarios = np.stack([np.resize(table, max(table.shape for table in tables)) for table in tables], axis=1)
+        scenarios[:, :, PULL] /= [row.pull for row in row_of_launch]
+        present_in_prefix = np.cumsum(np.append(0, self._present(launches[0])))
         batches, batch_runs = _batches(experiment)
         every_batch = Simulate(
             source=sources[tuple(rows)],
-            starts=self._executors.send(starts),
-            entrants=entrants,
-            lengths=lengths,
+            starts=self._executors.send(np.concatenate(starts, axis=1)),
+            start_counts=[part.shape[1] for part in starts],
+            rows=[list(rows).index(row) for row in row_of_launch],
+            seed_strengths=[launch.diffusion.seed_strength for launch in launches],
+            spread_scales=np.array([launch.spreads.scale if launch.spreads else 1.0 for launch in launches]),
+            scenarios=scenarios,
+            lengths=None if experiment.race else present_in_prefix[launches[0].columns],
             names=(self._random_seed, *experiment.stream),
             batches=range(batches),
             batch_runs=batch_runs,
@@ -276,32 +251,9 @@ class ExecutorSimulator:
         shares = self._executors.share(range(batches), batches * batch_runs * experiment.size, least_work)
         return [replace(every_batch, batches=share) for share in shares]
 
-    def _entrants(self, launches: Sequence[Launch], rows: Sequence[TableRow]) -> tuple[list[Entrant], Array]:
-        """Return an `Entrant` for each launch, and the one array that holds all their seeds and pending users."""
-        distinct_rows = list(dict.fromkeys(rows))
-        scenario_count = max(len(launch.scenarios.table) for launch in launches)
-        entrants = []
-        packed = [np.zeros(0)]
-        for launch, row in zip(launches, rows, strict=True):
-            seeds = launch.seeds[self._present(launch)]
-            pending = launch.pending
-            likeliest_first = np.argsort(-pending.chances, kind="stable")
-            seeds_start = sum(map(len, packed))
-            packed += [seeds.users, seeds.acceptance, seeds.incentives]
-            pending_start = sum(map(len, packed))
-            packed += [pending.users[likeliest_first], pending.chances[likeliest_first]]
-            scenarios = np.resize(launch.scenarios.table, (scenario_count, launch.scenarios.table.shape[1]))
-            scenarios[:, PULL] /= row.pull
-            entrant = Entrant(
-                row=distinct_rows.index(row),
-                seeds=slice(seeds_start, pending_start),
-                pending=slice(pending_start, sum(map(len, packed))),
-                scenarios=scenarios,
-                seed_strength=launch.diffusion.seed_strength,
-                spread_scale=launch.spreads.scale if launch.spreads else 1.0,
-            )
-            entrants.append(entrant)
-        return entrants, np.concatenate(packed)
+    def _seed_rows(self, launch: Launch) -> Array:
+        seeds = launch.seeds[self._present(launch)]
+        return np.array([seeds.users, seeds.acceptance, seeds.incentives], np.float64)
 
     def _cascades(self, experiment: Experiment, results: Sequence[Result]) -> list[Cascades]:
         """Add up the results of an experiment's tasks, and divide them among its launches."""
@@ -318,6 +270,13 @@ class ExecutorSimulator:
         added[present] = np.sum(read("added"), axis=0) / runs
         added_by_launch = np.split(added, np.cumsum([len(launch.seeds) for launch in launches])[:-1])
         return [Cascades(runs, Moments(*moments[i]), added_by_launch[i], *kept[i]) for i in range(len(launches))]
+
+
+def _pending_rows(pending: Pending) -> Array:
+    """Return a row of pending users, likeliest first, a row of their chances, and zeros to match the seeds' rows."""
+    return np.array([pending.users, pending.chances, np.zeros(len(pending))])[
+        :, np.argsort(-pending.chances, kind="stable")
+    ]
 
 
 def _batches(experiment: Experiment) -> tuple[int, int]:

@@ -5,7 +5,7 @@ attempt that Spark accepts is named, so a retry is never counted twice.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -17,9 +17,97 @@ from revmax_spark.workdir.blocks import Activity, BlockSource, stream
 from revmax_spark.workdir.executors import Parcel, Result, put
 
 _PIECE_MEMBERS = 1 << 22
-"""`Cut` stores its result in pieces of about this many members, so that its memory does not grow with its blocks."""
+"""`cut` makes pieces of about this many members, so that its memory does not grow with its blocks."""
 
 NumberedBlocks = Iterator[tuple[int, Array]]
+Parts = Iterator[dict[str, Array]]
+Reduce = Callable[[BlockSource, NumberedBlocks], Parts]
+"""Goes through all of a task's blocks, and yields what it works out from them, as the *parts* of `merging`."""
+
+
+@dataclass(frozen=True)
+class Scan:
+    """The task that reads some blocks of a pool's RR sets, or draws and stores them, and applies `reduce` to them."""
+
+    source: BlockSource
+    blocks: range
+    scratch: Location
+    reduce: Reduce
+
+    @property
+    def steps(self) -> int:
+        return len(self.blocks)
+
+    @property
+    def table(self) -> str:
+        return self.source.diffusion.name
+
+    def run(self) -> Result:
+        activity = Activity()
+        with contextlib.closing(self.source.blocks(self.blocks, activity)) as blocks:  # Lets go of the table on error.
+            parts = self.reduce(self.source, zip(self.blocks, blocks, strict=True))
+            stored = [{name: put(self.scratch, array) for name, array in part.items()} for part in parts]
+        return {"parts": stored} | asdict(activity)
+
+
+def only_store(source: BlockSource, blocks: NumberedBlocks) -> Parts:
+    """Go through the blocks, which stores them, and yield nothing."""
+    for _ in blocks:
+        yield from ()
+
+
+def count(source: BlockSource, blocks: NumberedBlocks) -> Parts:
+    """Count the sets that hold each user."""
+    counts = np.zeros(source.users, np.uint32)
+    for _, members in blocks:
+        coverage.add_counts(members, counts, source.purpose.counts_roots)
+    yield {"counts": narrowed(counts)}
+
+
+def cut(shortlist: Parcel, source: BlockSource, blocks: NumberedBlocks) -> Parts:
+    """List the sets that hold each user of the shortlist, as pieces of an index."""
+    listed = shortlist.open()
+    cutter = _Cutter(listed, source.users)
+    cuts = (cutter.cut(members, block * source.block_sets).copy() for block, members in blocks)
+    for first in cuts:
+        waiting = [first]
+        while sum(rows.shape[1] for rows in waiting) <= _PIECE_MEMBERS and (more := next(cuts, None)) is not None:
+            waiting.append(more)
+        slots, sets = np.concatenate(waiting, axis=1)
+        sizes, grouped = coverage.group_by_slot(slots, sets, len(listed))
+        yield {"sizes": narrowed(sizes), "sets": grouped}
+
+
+def first_covers(seeds: Parcel, counted: int, source: BlockSource, blocks: NumberedBlocks) -> Parts:
+    """Count, for each seed, the sets that it covers and no earlier seed of its list does.
+
+    `seeds` has three rows: each seed's user, the number of its list, and its chance of accepting. The sets that hold
+    each user are counted too, but for those of the pool's first `counted` blocks.
+    """
+    sent = seeds.open()
+    users, list_of = frozen(sent[:2].astype(np.int32))
+    acceptance = sent[2]
+    lists = int(list_of.max(initial=0)) + 1
+    cutter = _Cutter(users, source.users)
+    firsts = np.zeros(len(users), np.int64)
+    counts = np.zeros(source.users, np.uint32)
+    for block, members in blocks:
+        slots, sets = cutter.cut(members, 0)
+        if acceptance.min(initial=1) < 1:
+            coins = np.random.default_rng(stream(source.folder.name, block, "offers")).random(len(slots))
+            accepts = coins < acceptance[slots]
+            slots = slots[accepts]
+            sets = sets[accepts]
+        coverage.add_first_covers(slots, sets, list_of, lists, firsts)
+        if block >= counted:
+            coverage.add_counts(members, counts, source.purpose.counts_roots)
+    yield {"firsts": narrowed(firsts), "counts": narrowed(counts)}
+
+
+def widths(source: BlockSource, blocks: NumberedBlocks) -> Parts:
+    """Count the arcs into the members of each set."""
+    for _, members in blocks:
+        yield {"widths": coverage.set_widths(members, source.block_sets, source.graph.map()["offsets"])}
 
 
 class _Cutter:
@@ -41,109 +129,4 @@ class _Cutter:
         if self._buffers.shape[1] < len(members):
             self._buffers = np.empty((2, 2 * len(members)), np.uint32)
         slots, sets = self._buffers
-        count = coverage.cut_down(members, first_set, self._listed_bits, self._slot_of, slots, sets)
-        return self._buffers[:, :count]
-
-
-@dataclass(frozen=True)
-class BlockTask:
-    """A task on some blocks of one pool."""
-
-    source: BlockSource
-    blocks: range
-    scratch: Location
-
-    @property
-    def steps(self) -> int:
-        return len(self.blocks)
-
-    @property
-    def table(self) -> str:
-        return self.source.diffusion.name
-
-
-@dataclass(frozen=True)
-class Scan(BlockTask):
-    """Reads its blocks of RR sets, or draws and stores them. Subclasses also work something out from them."""
-
-    def run(self) -> Result:
-        activity = Activity()
-        with contextlib.closing(self.source.blocks(self.blocks, activity)) as blocks:  # Lets go of the table on error.
-            result = self.reduce(zip(self.blocks, blocks, strict=True))
-        return result | asdict(activity)
-
-    def reduce(self, blocks: NumberedBlocks) -> Result:
-        """Go through all the blocks, and return the task's result."""
-        return {"members": sum(len(members) for _, members in blocks)}
-
-
-@dataclass(frozen=True)
-class Count(Scan):
-    """Counts the sets that hold each user."""
-
-    def reduce(self, blocks: NumberedBlocks) -> Result:
-        counts = np.zeros(self.source.users, np.uint32)
-        for _, members in blocks:
-            coverage.add_counts(members, counts, self.source.purpose.counts_roots)
-        return {"counts": put(self.scratch, narrowed(counts))}
-
-
-@dataclass(frozen=True)
-class Cut(Scan):
-    """Lists the sets that hold each shortlisted user, as pieces of an index."""
-
-    shortlist: Parcel
-
-    def reduce(self, blocks: NumberedBlocks) -> Result:
-        shortlist = self.shortlist.open()
-        cutter = _Cutter(shortlist, self.source.users)
-        pieces = []
-        waiting = []
-        for block, members in blocks:
-            waiting.append(cutter.cut(members, block * self.source.block_sets).copy())
-            if block == self.blocks[-1] or sum(part.shape[1] for part in waiting) > _PIECE_MEMBERS:
-                slots, sets = np.concatenate(waiting, axis=1)
-                waiting.clear()
-                sizes, grouped = coverage.group_by_slot(slots, sets, len(shortlist))
-                pieces.append({"sizes": put(self.scratch, narrowed(sizes)), "sets": put(self.scratch, grouped)})
-        return {"pieces": pieces}
-
-
-@dataclass(frozen=True)
-class FirstCovers(Scan):
-    """Counts, for each seed, the sets that it covers and no earlier seed of its list does."""
-
-    seeds: Parcel
-    """Three rows with a column for each seed: its user, the seed list that it is in, and its chance of accepting."""
-    counted: int
-    """The number of the pool's first blocks whose sets are already counted by user. This task counts the later ones."""
-
-    def reduce(self, blocks: NumberedBlocks) -> Result:
-        sent = self.seeds.open()
-        seeds, list_of = frozen(sent[:2].astype(np.int32))
-        acceptance = sent[2]
-        lists = int(list_of.max(initial=0)) + 1
-        cutter = _Cutter(seeds, self.source.users)
-        firsts = np.zeros(len(seeds), np.int64)
-        counts = np.zeros(self.source.users, np.uint32)
-        for block, members in blocks:
-            slots, sets = cutter.cut(members, 0)
-            if acceptance.min(initial=1) < 1:
-                coins = np.random.default_rng(stream(self.source.folder.name, block, "offers")).random(len(slots))
-                accepts = coins < acceptance[slots]
-                slots = slots[accepts]
-                sets = sets[accepts]
-            coverage.add_first_covers(slots, sets, list_of, lists, firsts)
-            if block >= self.counted:
-                coverage.add_counts(members, counts, self.source.purpose.counts_roots)
-        return {"firsts": put(self.scratch, narrowed(firsts)), "counts": put(self.scratch, narrowed(counts))}
-
-
-@dataclass(frozen=True)
-class Widths(Scan):
-    """Counts the arcs into the members of each set."""
-
-    def reduce(self, blocks: NumberedBlocks) -> Result:
-        offsets = self.source.graph.map()["offsets"]
-        widths = [coverage.set_widths(members, self.source.block_sets, offsets) for _, members in blocks]
-        return {"widths": put(self.scratch, np.concatenate(widths))}
+        return self._buffers[:, : coverage.cut_down(members, first_set, self._listed_bits, self._slot_of, slots, sets)]

@@ -14,7 +14,7 @@ from revmax_spark.kernels.parallel import usable_cores
 from revmax_spark.model.arrays import Array, frozen
 from revmax_spark.progress import Progress
 from revmax_spark.workdir.executors import Parcel, Result, Task, bundles, split, task_count
-from revmax_spark.workdir.machines import ThreadMachine
+from revmax_spark.workdir.machines import Machine
 from revmax_spark.workdir.shared_tables import working_on
 
 THREADS = "threads"
@@ -44,7 +44,7 @@ class ThreadExecutors:
         self.slots = slots
         self._partitions = partitions
         self._pool = ThreadPoolExecutor(slots, "revmax")
-        self._machine = ThreadMachine(slots)
+        self._machine = Machine(slots)
         self._progress = Progress()
 
     def send(self, array: Array) -> Parcel:
@@ -82,4 +82,4 @@ class ThreadExecutors:
     def close(self) -> None:
         """Wait for the running tasks, so that none writes to the work folder after it has been tidied."""
         self._pool.shutdown()
-        self._machine.clear()
+        self._machine = Machine(self.slots)  # This frees the tables.

@@ -23,7 +23,7 @@ def small_pool(store, purpose, blocks=5, mixture=(1.0,)):
 
 
 def all_sets(store, pool):
-    return [own for block in range(pool.blocks) for own in sets_of(store.source(pool).get(block, Activity()))]
+    return [own for block in store.source(pool).blocks(range(pool.blocks), Activity()) for own in sets_of(block)]
 
 
 @pytest.mark.parametrize("parts", [1, 3, 5])

@@ -15,9 +15,8 @@ import pytest
 from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.progress import Stopwatch
 from revmax_spark.spark.jobs import SparkExecutors
-from revmax_spark.workdir.machines import ProcessMachine, ThreadMachine
-from revmax_spark.workdir.occupancy import Occupancy
-from revmax_spark.workdir.shared_tables import reserved_memory, shared_table, working_on
+from revmax_spark.workdir.machines import Machine, Occupancy, ProcessMachine
+from revmax_spark.workdir.shared_tables import has_room, reserved_memory, shared_table, working_on
 from tests.instances import graph_of, snapshot_of
 
 LARGE = 1 << 28
@@ -72,7 +71,7 @@ def use_all(request, tmp_path):
     if request.param == "processes":
         pool = request.getfixturevalue("processes")
         return lambda firsts, kept: pool.starmap(use_in_process, [(tmp_path, first, kept) for first in firsts], 1)
-    machine = ThreadMachine(4)
+    machine = Machine(4)
 
     def on_threads(firsts, kept):
         with ThreadPoolExecutor(4) as pool:
@@ -96,7 +95,7 @@ def test_four_workers_hold_two_tables_at_most(use_all, tmp_path):
 
 
 def test_the_cores_of_waiting_tasks_go_to_the_one_that_runs():
-    machine, meeting = roomy(ThreadMachine(3)), threading.Barrier(3, timeout=30)
+    machine, meeting = roomy(Machine(3)), threading.Barrier(3, timeout=30)
     machine.memory = LARGE  # Only one such task fits.
 
     def task(_):
@@ -119,7 +118,7 @@ def test_a_worker_that_is_killed_while_it_builds_leaves_nothing_in_the_way(tmp_p
 
 
 def test_a_build_that_fails_is_tried_again_by_the_next_task():
-    machine = roomy(ThreadMachine(1))
+    machine = roomy(Machine(1))
     with pytest.raises(ZeroDivisionError), working_on(machine), shared_table(1, LARGE, lambda allocate: 1 / 0):
         pass
     assert use(machine, 1) == (100, 1, 1)
@@ -137,10 +136,11 @@ def test_without_room_on_the_disk_a_table_is_built_in_memory(tmp_path, monkeypat
     [(16, LARGE, 1e12, 2), (64, LARGE, 1e12, 8), (64, LARGE, 4 * LARGE, 1), (2, 1e12, 1e9, 1), (16, 1000, 1e9, 16)],
 )
 def test_how_many_tables_are_in_use_at_once(workers, size, memory, tables):
-    occupancy = Occupancy(list(map(str, range(workers))))
+    occupancy = Occupancy(list(range(workers)))
     for worker in occupancy.workers:
-        if occupancy.admits(f"table {worker}", size, memory):
-            occupancy.enter(worker, f"table {worker}", size)
+        if has_room(occupancy, size, memory):
+            occupancy.running[str(worker)] = f"table {worker}"
+            occupancy.sizes[f"table {worker}"] = size
     assert len(occupancy.in_use) == tables
 
 
