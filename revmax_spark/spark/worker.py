@@ -23,7 +23,7 @@ from revmax_spark.storage import Location
 from revmax_spark.text import without_credentials
 from revmax_spark.version import __version__
 from revmax_spark.workdir.executors import Result, Task
-from revmax_spark.workdir.machines import Machine, ProcessMachine, ThreadMachine
+from revmax_spark.workdir.machines import Machine, ProcessMachine
 from revmax_spark.workdir.manifests import write_file
 from revmax_spark.workdir.shared_tables import working_on
 from revmax_spark.workdir.workspace import LEASE
@@ -93,7 +93,7 @@ def _machine() -> Machine:
     if os.name == "posix" and (folders := os.environ.get("SPARK_LOCAL_DIRS")):
         with contextlib.suppress(OSError):
             return ProcessMachine(Path(folders.split(",")[0], "revmax-tables"))
-    return ThreadMachine(1)
+    return Machine(1)
 
 
 def _answer(tasks: list[Task]) -> dict[str, Any]:

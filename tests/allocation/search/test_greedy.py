@@ -44,7 +44,7 @@ def sample(tmp_path_factory):
         for key in [(purpose, mixture) for purpose in (Purpose.RANKING, Purpose.HELD_OUT) for mixture in MIXTURES]:
             pools[key] = dataclasses.replace(store.pool(Diffusion(key[1]), key[0], 1), block_sets=400)
             holds[key] = np.zeros((USERS, 400), bool)
-            for number, own in enumerate(sets_of(store.source(pools[key]).get(0, Activity()))):
+            for number, own in enumerate(sets_of(*store.source(pools[key]).blocks(range(1), Activity()))):
                 holds[key][own, number] = True
         yield store, pools, holds
 
