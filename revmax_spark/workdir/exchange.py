@@ -6,11 +6,13 @@ other values that JSON can hold. So one function serves both on the driver's thr
 
 import uuid
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import accumulate
 from typing import Any, TypeVar
 
+import numpy as np
 import xxhash
 
 from revmax_spark.kernels.parallel import in_threads, usable_cores
@@ -21,6 +23,8 @@ from revmax_spark.workdir.manifests import as_array, bytes_of, verify
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+
+_READS_AT_ONCE = 16  # A small read from an object store is nearly all waiting.
 
 Ticket = Any
 """What `Shelf.get` takes. In memory it is the array itself, which is therefore freed along with its last ticket."""
@@ -53,6 +57,11 @@ class Shelf:
         data = (self.scratch / ticket["name"]).read(ticket["start"], ticket["bytes"]) if ticket["bytes"] else b""
         verify(self.scratch, ticket, data)
         return as_array(ticket, data)
+
+    def joined(self, tickets: list[Ticket]) -> Array:
+        """Return a new array that holds the tickets' arrays end to end."""
+        with ThreadPoolExecutor(_READS_AT_ONCE) as threads:
+            return np.concatenate(list(threads.map(self.get, tickets)) if self.scratch else tickets)
 
 
 @dataclass(frozen=True)

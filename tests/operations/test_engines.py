@@ -4,6 +4,7 @@ import json
 import sys
 import threading
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,7 +14,7 @@ import revmax_spark
 from revmax_spark.errors import InputError
 from revmax_spark.workdir.threads import ThreadExecutors, thread_count
 from tests.operations import every_command
-from tests.operations.processes import run
+from tests.operations.processes import environment, run, spark_home
 from tests.operations.published import allocation_in, summary_in
 
 
@@ -88,3 +89,17 @@ def test_after_an_error_the_waiting_tasks_are_dropped_and_the_running_ones_finis
     executors.close()
     assert refusal.value.problems == ("one problem", "another")
     assert len(finished) in (1, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.spark
+@pytest.mark.parametrize("engine", ["standalone", "connect"])
+def test_the_workers_of_an_executor_map_one_copy_of_a_table(engine, request, tmp_path):
+    # A local cluster is a standalone master and worker, with an executor of two cores in a JVM of its own.
+    master = request.getfixturevalue("connect_server") if engine == "connect" else "local-cluster[1,2,1024]"
+    variables = environment(SPARK_LOCAL_IP="127.0.0.1", SPARK_HOME=spark_home(), SPARK_SCALA_VERSION="2.13")
+    program = [sys.executable, Path(__file__).with_name("shared_table.py"), master, tmp_path]
+    one, other = json.loads(run(program, tmp_path, variables).stdout.splitlines()[-1])
+    assert one == other
+    assert (one["sum"], len(one["files"])) == (7000, 1)
+    assert [len(list(tmp_path.glob(f"{deed}-by-*"))) for deed in ("built", "used")] == [1, 2]

@@ -10,7 +10,7 @@ import pytest
 
 from revmax_spark.commands import setup
 from revmax_spark.errors import InputError
-from revmax_spark.inputs.graph import builder
+from revmax_spark.inputs.graph import builder, shards
 from revmax_spark.settings.influence import MaximizeOptions
 from revmax_spark.storage import Location
 
@@ -23,7 +23,7 @@ def any_graph_is_large(monkeypatch, caplog):
     monkeypatch.setattr(setup, "_FEWEST_BYTES_FOR_EXECUTORS", 0)
     monkeypatch.setattr(setup, "_FEWEST_SLOTS_FOR_EACH_CORE", 0)
     monkeypatch.setattr(builder, "_PIECE_BYTES", 6000)
-    monkeypatch.setattr(builder, "_SHARD_CELLS", 2000)
+    monkeypatch.setattr(shards, "_SHARD_CELLS", 2000)
     caplog.set_level(logging.INFO, "revmax_spark")
 
 

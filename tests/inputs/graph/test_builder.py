@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from revmax_spark.errors import InputError
-from revmax_spark.inputs.graph import builder, user_numbers
+from revmax_spark.inputs.graph import builder, shards, user_numbers
 from revmax_spark.inputs.graph.builder import Builder, Lines
 from revmax_spark.inputs.table import Batch, Places
 from revmax_spark.kernels.parallel import slices
@@ -54,7 +54,7 @@ def built(crew, src, dst, probabilities, both_ways, batch_rows):
 @pytest.mark.parametrize("seed", range(30))
 def test_the_graph_holds_each_arc_once_in_order_with_its_own_probabilities(seed, crew, monkeypatch):
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr(builder, "_SHARD_CELLS", int(rng.choice([500, 1 << 19])))
+    monkeypatch.setattr(shards, "_SHARD_CELLS", int(rng.choice([500, 1 << 19])))
     monkeypatch.setattr(user_numbers, "_WAITING_IDS", int(rng.choice([1, 1 << 19])))
     users, topics = rng.choice([5, 60, 2000]), rng.choice([0, 1, 3])
     src, dst = (users * rng.random((2, 1500)) ** 2).astype(np.int64)
@@ -78,7 +78,7 @@ def test_the_graph_holds_each_arc_once_in_order_with_its_own_probabilities(seed,
 
 @pytest.mark.parametrize("shard_cells", [3, 1000])
 def test_the_earliest_disagreement_is_named_whichever_shard_holds_it(monkeypatch, shard_cells):
-    monkeypatch.setattr(builder, "_SHARD_CELLS", shard_cells)
+    monkeypatch.setattr(shards, "_SHARD_CELLS", shard_cells)
     src, dst = np.array([(1, 0), (2, 2), (7, 9), (3, 8), (7, 9), (3, 4), (7, 9), (3, 8), (1, 0), (7, 9)]).T.copy()
     chances = np.array([[0.1, 0.1, 0.5, 0.1, 0.5, 0.1, 0.25, 0.2, 0.2, 0.2]], np.float32).T
     with pytest.raises(InputError, match=r"from .?7.? to .?9.? .* 0\.5 \(line 2\) and 0\.25 \(line 6\)"):
@@ -88,4 +88,4 @@ def test_the_earliest_disagreement_is_named_whichever_shard_holds_it(monkeypatch
 @pytest.mark.parametrize("bits", [3, 52, 53, 62])
 def test_values_of_any_width_are_put_in_order(bits):
     values = np.random.default_rng(bits).integers(0, 1 << bits, 1500)
-    assert (values[builder._order_of(values)] == np.sort(values)).all()
+    assert (values[shards._order_of(values)] == np.sort(values)).all()

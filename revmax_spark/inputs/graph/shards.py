@@ -1,0 +1,222 @@
+"""Putting numbered arcs in the graph's order, in two steps.
+
+`_deal` cuts each piece of the table into a *run* for every *shard*, which is a range of followers. `_merge` then sorts
+one shard's runs, and drops repeated arcs. The shards, end to end, are the graph. Each step frees its input as it goes.
+
+An arc is the 64-bit *key* follower * 2^32 + source. NumPy sorts keys with vector instructions, so nothing is compiled.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import TypedDict
+
+import numpy as np
+import pyarrow as pa
+
+from revmax_spark.inputs.graph.user_numbers import StoredEnds, numbered
+from revmax_spark.kernels.parallel import in_threads
+from revmax_spark.memory import release_memory
+from revmax_spark.model.arrays import Array
+from revmax_spark.model.graph import Graph
+from revmax_spark.workdir.exchange import Crew, Item, Shelf, Ticket
+
+_SOURCE_BITS = 32
+_SHARD_CELLS = 1 << 21
+_MOST_SHARDS = 256
+"""Shards of that many ids and probabilities sort quickest. But every piece has a run for each, so they must be few."""
+_LARGE_SHARD_CELLS = 1 << 25
+"""On executors each run is a request to a store, so shards grow to this size before there is more than one a slot."""
+_CELLS_PER_RELEASE = 1 << 25
+"""Merged runs' memory is handed back after this many cells. Each time, the arrays in use must be paged in again."""
+
+_Run = list[Ticket]
+"""Some keys. If arcs have probabilities, their rows of those and the numbers of their lines follow."""
+
+
+@dataclass(frozen=True)
+class StoredLines:
+    """The lines of one piece of the table, on a shelf."""
+
+    first_line: int
+    ends: StoredEnds
+    probabilities: Ticket
+    both_ways: Ticket
+    """A bit for each line, which says whether it stands for two arcs."""
+
+
+@dataclass(order=True)
+class Disagreement(Exception):
+    """An arc that `line` repeats with another probability than it has on `first_line`. Lines are numbered from 0."""
+
+    line: int
+    first_line: int
+    source: int
+    follower: int
+    value: str
+    first_value: str
+
+
+class _Shard(TypedDict):
+    """The distinct arcs into a range of users, in order."""
+
+    arrays: list[Ticket]
+    """Each user's number of arcs, each arc's source, and each arc's row of probabilities."""
+    disagreement: dict | None
+    """The fields of the shard's earliest `Disagreement`."""
+
+
+def _keys(sources: Array, followers: Array) -> Array:
+    keys = np.left_shift(followers, _SOURCE_BITS, dtype=np.int64)
+    keys |= sources
+    return keys
+
+
+def _order_of(values: Array) -> Array:
+    """Return the positions that sort some values from 0 up. Packing them into the values is quicker than `argsort`."""
+    position_bits = len(values).bit_length()
+    if int(values.max(initial=0)).bit_length() + position_bits > 63:
+        return values.argsort()
+    packed = values << position_bits
+    packed |= np.arange(len(values))
+    packed.sort()
+    packed &= (1 << position_bits) - 1
+    return packed
+
+
+def _are_first(keys: Array) -> Array:
+    """Flag the sorted keys that differ from the one before."""
+    are_first = np.ones(len(keys), bool)
+    np.not_equal(keys[1:], keys[:-1], out=are_first[1:])
+    return are_first
+
+
+def _deal(bounds: Array, shelf: Shelf, piece: StoredLines) -> tuple[list[_Run], int, int]:
+    """Return a piece's run for each shard, its number of arcs, and its number of self-loops, which are dropped.
+
+    `bounds` has the first user of each shard, and then the number of users.
+    """
+    sources, followers = numbered(shelf, piece.ends)
+    is_arc = sources != followers
+    is_doubled = is_arc & np.unpackbits(shelf.get(piece.both_ways), count=len(is_arc)).view(bool)
+    keys = _keys(sources, followers)
+    if is_doubled.any() or not is_arc.all():
+        keys = np.concatenate([keys[is_arc], _keys(followers, sources)[is_doubled]])
+    probabilities = shelf.get(piece.probabilities)
+    if probabilities.size:
+        order = _order_of(keys >> _SOURCE_BITS)
+        keys = keys.take(order)
+        rows = np.concatenate([np.flatnonzero(is_arc), np.flatnonzero(is_doubled)]).take(order)
+    else:
+        keys.sort()
+    arrays = []
+    for start, stop in pairwise(np.searchsorted(keys, bounds << _SOURCE_BITS).tolist()):
+        arrays.append(keys[start:stop].copy())  # A view would keep the whole piece until its last shard is merged.
+        if probabilities.size:
+            arrays.append(probabilities.take(rows[start:stop], axis=0))
+            arrays.append((rows[start:stop] + piece.first_line).astype(np.uint32))
+    tickets = shelf.put(*arrays)
+    width = 3 if probabilities.size else 1
+    runs = [tickets[start : start + width] for start in range(0, len(tickets), width)]
+    return runs, len(keys), int(np.count_nonzero(~is_arc))
+
+
+def _first_disagreement(keys: Array, probabilities: Array, lines: Array) -> Disagreement:
+    """Find the earliest line that repeats an arc with other probabilities. There must be one."""
+    order = np.lexsort((lines, keys))
+    are_first = _are_first(keys[order])
+    originals = order[are_first][np.cumsum(are_first) - 1]
+    differences = probabilities[order] != probabilities[originals]
+    differing = np.flatnonzero(differences.any(axis=1))
+    earliest = differing[np.argmin(lines[order[differing]])]
+    pair = [order[earliest], originals[earliest]]
+    line, first_line = lines[pair].tolist()
+    follower, source = divmod(int(keys[pair[0]]), 1 << _SOURCE_BITS)
+    value, first_value = map(str, probabilities[pair, np.argmax(differences[earliest])])
+    return Disagreement(line, first_line, source, follower, value, first_value)
+
+
+def _merge(shelf: Shelf, users_and_runs: tuple[range, list[_Run]]) -> _Shard:
+    """Make the shard of a range of users from its run of each piece."""
+    users, runs = users_and_runs
+    keys = shelf.joined([run[0] for run in runs])
+    disagreement = None
+    if len(runs[0]) == 1:
+        keys.sort()
+        are_first = _are_first(keys)
+        keys = keys if are_first.all() else keys[are_first]
+        probabilities = np.empty((len(keys), 0), np.float32)
+    else:
+        rows = shelf.joined([run[1] for run in runs])
+        sources = keys.astype(np.int32)
+        order = _order_of(((keys >> _SOURCE_BITS) - users.start) * (sources.max(initial=0) + 1) + sources)
+        are_first = _are_first(keys.take(order))
+        repeats = np.flatnonzero(~are_first)
+        if (rows[order[repeats]] != rows[order[repeats - 1]]).any():
+            disagreement = vars(_first_disagreement(keys, rows, shelf.joined([run[2] for run in runs])))
+        keys = keys.take(order[are_first])
+        probabilities = rows.take(order[are_first], axis=0)
+    sources = keys.astype(np.int32)  # The low half of a key is its source.
+    keys >>= _SOURCE_BITS
+    keys -= users.start
+    degrees = np.bincount(keys, minlength=len(users))
+    return _Shard(arrays=shelf.put(degrees, sources, probabilities), disagreement=disagreement)
+
+
+def _popped(items: list[Item]) -> Iterator[Item]:
+    """Take each item out of the list in turn, so that its arrays are freed once it has been used."""
+    items.reverse()
+    while items:
+        yield items.pop()
+
+
+def shard_bounds(crew: Crew, cells: int, sample: Array, users: int) -> Array:
+    """Return the first user of each shard, and then `users`, for a graph of about `cells` ids and probabilities.
+
+    The shards get equal shares of `sample`, which has the users at some of the arcs' ends.
+    """
+    count = cells // _SHARD_CELLS + 1
+    count = min(count, max(crew.slots, cells // _LARGE_SHARD_CELLS) if crew.executors else _MOST_SHARDS)
+    return np.concatenate([[0], np.sort(sample)[len(sample) * np.arange(1, count) // count], [users]], dtype=np.int64)
+
+
+def sorted_graph(crew: Crew, ids: pa.Array, pieces: list[StoredLines], bounds: Array, topics: int) -> Graph:
+    """Make the graph of the pieces, whose list is emptied, or raise the earliest `Disagreement` among their lines."""
+    work: list[tuple[range, list[_Run]]] = [(range(first, stop), []) for first, stop in pairwise(bounds.tolist())]
+    arcs = self_loops = 0
+    for runs, piece_arcs, piece_loops in crew.run("Sorting the arcs", partial(_deal, bounds), _popped(pieces)):
+        for shard, run in enumerate(runs):
+            work[shard][1].append(run)
+        arcs += piece_arcs
+        self_loops += piece_loops
+    shards = crew.run("Sorting the arcs", _merge, _popped(work))
+    return replace(_joined(crew, ids, shards, arcs, topics), self_loops_dropped=self_loops)
+
+
+def _joined(crew: Crew, ids: pa.Array, shards: Iterable[_Shard], arcs_read: int, topics: int) -> Graph:
+    """Put the shards end to end as they come, since kernels need each of the graph's arrays in one piece."""
+    degrees = [np.zeros(1, np.int64)]
+    sources = np.empty(arcs_read, np.int32)  # The room that repeats leave is never touched, and takes no memory.
+    probabilities = np.empty((arcs_read, topics), np.float32)
+    disagreements = []
+
+    def fetch(shard: _Shard) -> list[Array]:
+        if shard["disagreement"]:
+            disagreements.append(Disagreement(**shard["disagreement"]))
+        return list(map(crew.shelf.get, shard["arrays"]))
+
+    arcs = arcs_at_release = 0
+    for shard_degrees, shard_sources, shard_rows in (in_threads if crew.executors else map)(fetch, shards):
+        degrees.append(shard_degrees)
+        sources[arcs : arcs + len(shard_sources)] = shard_sources
+        probabilities[arcs : arcs + len(shard_sources)] = shard_rows
+        arcs += len(shard_sources)
+        if (arcs - arcs_at_release) * (2 + topics) > _CELLS_PER_RELEASE:
+            release_memory()
+            arcs_at_release = arcs
+    if disagreements:
+        raise min(disagreements)
+    offsets = np.cumsum(np.concatenate(degrees))
+    rows = probabilities[:arcs] if topics else None
+    return Graph(ids, offsets, sources[:arcs], rows, repeats_merged=arcs_read - arcs)
