@@ -1,16 +1,15 @@
 """`revmax generate`: a synthetic graph, its advertisers, a settings file that names both, and tables to go with it."""
 
-import csv
 import io
+import json
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import pyarrow.csv as pacsv
 
 from revmax_spark.errors import InputError, option
-from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.progress import in_words
 from revmax_spark.settings.generation import GenerateOptions
 from revmax_spark.storage import Location
@@ -28,46 +27,35 @@ _BYTES_PER_USER = 110
 _TEMPORARY_BYTES_PER_ARC = 13
 """Drawing a graph takes about this many bytes of memory for each user, and of temporary disk for each arc."""
 
+_Contents = dict[str, Callable[[], Iterable[bytes]]]
+"""For each file's name, a function that makes its bytes, in pieces."""
 
-@dataclass(frozen=True)
-class _Preset:
+
+class _Preset(NamedTuple):
     description: str
     users: int
     arcs: int
-    advertisers: tuple[Advertiser, ...]
-    settings: dict[str, str | float] = field(default_factory=dict)
+    advertisers: list[tuple[str, float, float]]
+    """Each one's name, budget and cost per engagement."""
+    settings: dict[str, str | float]
 
 
-_TWENTY_ADVERTISERS = tuple(Advertiser(f"ad-{number:02}", 100_000, 1) for number in range(1, 21))
+_DEMO_ADVERTISERS = [
+    ("Brindlewick Coffee", 1_200.0, 1.5),
+    ("Oolomere Tea", 600, 1.2),
+    ("Quillstride Shoes", 1_800, 2.0),
+    ("Tarnvale Outdoor", 900, 2.5),
+    ("Fennelbox Meals", 400, 0.8),
+    ("Plumwhistle Bakery", 250, 1.0),
+]
+_TWENTY_ADVERTISERS = [(f"ad-{number:02}", 100_000.0, 1.0) for number in range(1, 21)]
 _PAPERS_PRICES: dict[str, str | float] = {"spreads": "out-degree", "incentives": "linear", "alpha": 0.2}
+_LIVEJOURNAL = "A synthetic stand-in for LiveJournal, not the real graph"
+_TWITTER = "A synthetic stand-in of the size of Twitter in 2009, not the real graph"
 _PRESETS = {
-    "demo": _Preset(
-        "A synthetic social graph",
-        4_000,
-        40_000,
-        (
-            Advertiser("Brindlewick Coffee", 1_200, 1.5),
-            Advertiser("Oolomere Tea", 600, 1.2),
-            Advertiser("Quillstride Shoes", 1_800, 2.0),
-            Advertiser("Tarnvale Outdoor", 900, 2.5),
-            Advertiser("Fennelbox Meals", 400, 0.8),
-            Advertiser("Plumwhistle Bakery", 250, 1.0),
-        ),
-    ),
-    "livejournal": _Preset(
-        "A synthetic stand-in for LiveJournal, not the real graph",
-        4_847_571,
-        68_993_773,
-        _TWENTY_ADVERTISERS,
-        _PAPERS_PRICES,
-    ),
-    "twitter": _Preset(
-        "A synthetic stand-in of the size of Twitter in 2009, not the real graph",
-        41_652_230,
-        1_468_365_182,
-        _TWENTY_ADVERTISERS,
-        _PAPERS_PRICES,
-    ),
+    "demo": _Preset("A synthetic social graph", 4_000, 40_000, _DEMO_ADVERTISERS, {}),
+    "livejournal": _Preset(_LIVEJOURNAL, 4_847_571, 68_993_773, _TWENTY_ADVERTISERS, _PAPERS_PRICES),
+    "twitter": _Preset(_TWITTER, 41_652_230, 1_468_365_182, _TWENTY_ADVERTISERS, _PAPERS_PRICES),
 }
 
 
@@ -81,17 +69,15 @@ def competing_mixture(position: int, topics: int) -> list[float]:
 
 
 def _advertisers_csv(preset: _Preset, scale: float, topics: tuple[str, ...]) -> bytes:
-    text = io.StringIO()
-    sheet = csv.writer(text, lineterminator="\n")
-    sheet.writerow(["advertiser", "budget", "cpe", *(f"topic_{topic}" for topic in topics)])
-    for position, advertiser in enumerate(preset.advertisers):
-        numbers = [advertiser.budget * scale, advertiser.cpe, *competing_mixture(position, len(topics))]
-        sheet.writerow([advertiser.name, *(f"{number:.12g}" for number in numbers)])
-    return text.getvalue().encode()
+    rows = [["advertiser", "budget", "cpe", *(f"topic_{topic}" for topic in topics)]]
+    for position, (name, budget, cpe) in enumerate(preset.advertisers):
+        numbers = [budget * scale, cpe, *competing_mixture(position, len(topics))]
+        rows.append([name, *(f"{number:.12g}" for number in numbers)])
+    return "".join(",".join(row) + "\n" for row in rows).encode()
 
 
 def _settings_toml(heading: str, settings: dict[str, str | float]) -> bytes:
-    lines = [f'{key} = "{value}"' if isinstance(value, str) else f"{key} = {value}" for key, value in settings.items()]
+    lines = [f"{key} = {json.dumps(value)}" for key, value in settings.items()]
     return "\n".join([f"# {heading}", *lines, ""]).encode()
 
 
@@ -117,10 +103,10 @@ def _holds(file: Location, pieces: Iterable[bytes]) -> bool:
         return all(stream.read(len(piece)) == piece for piece in pieces) and not stream.read(1)
 
 
-def _refuse_to_overwrite(contents: dict[Location, Callable[[], Iterable[bytes]]]) -> None:
-    if different := [file for file, pieces in contents.items() if file.exists() and not _holds(file, pieces())]:
+def _refuse_to_overwrite(out: Location, files: _Contents) -> None:
+    if different := [name for name in files if (out / name).exists() and not _holds(out / name, files[name]())]:
         remedy = f"Delete it, or choose another {option('out')}."
-        raise InputError(*(f"{file} already exists with other contents. {remedy}" for file in different))
+        raise InputError(*(f"{out / name} already exists with other contents. {remedy}" for name in different))
 
 
 def _size(preset: _Preset, options: GenerateOptions) -> tuple[int, int]:
@@ -162,31 +148,25 @@ def generate(options: GenerateOptions, action_log: bool = True) -> dict[str, Loc
         f"--topics {options.topics} --random-seed {options.random_seed}"
     )
     graph_name, graph_format = ("graph.parquet", _graph_parquet) if topics else ("graph.txt", _graph_text)
-    files = {"graph": out / graph_name, "advertisers": out / "advertisers.csv", "settings": out / "settings.toml"}
-    settings = {"graph": graph_name, "advertisers": files["advertisers"].name, **preset.settings}
-
-    sheets: dict[Location, Callable[[], Iterable[bytes]]] = {
-        files["advertisers"]: lambda: [_advertisers_csv(preset, options.scale, topics)],
-        files["settings"]: lambda: [_settings_toml(heading, settings)],
+    settings = {"graph": graph_name, "advertisers": "advertisers.csv", **preset.settings}
+    sheets: _Contents = {
+        "advertisers.csv": lambda: [_advertisers_csv(preset, options.scale, topics)],
+        "settings.toml": lambda: [_settings_toml(heading, settings)],
     }
-    _refuse_to_overwrite(sheets)  # Before the slow part.
+    _refuse_to_overwrite(out, sheets)  # Before the slow part.
     graph = SyntheticGraph(users, arcs, topics, options.random_seed)
-    tables: dict[Location, Callable[[], Iterable[bytes]]] = {files["graph"]: lambda: graph_format(graph, heading)}
+    files: _Contents = {graph_name: lambda: graph_format(graph, heading), **sheets}
     if options.preset == "demo":
-        files |= {"audiences": out / "audiences.csv", "rates": out / "rates.csv"}
-        tables[files["audiences"]] = lambda: [audiences_csv(users, options.random_seed)]
-        tables[files["rates"]] = lambda: [rates_csv(graph)]
+        files["audiences.csv"] = lambda: [audiences_csv(users, options.random_seed)]
+        files["rates.csv"] = lambda: [rates_csv(graph)]
     if options.preset == "demo" and action_log:
-        files["actions"] = out / "actions.csv"
-        tables[files["actions"]] = lambda: [actions_csv(graph, options.random_seed)]
+        files["actions.csv"] = lambda: [actions_csv(graph, options.random_seed)]
     if options.preset == "demo" and not topics:
-        files |= {"roster": out / "roster.csv", "bookings": out / "bookings.csv"}
-        files["marketplace"] = out / "marketplace.toml"
-        tables[files["roster"]] = lambda: [marketplace.roster_csv(graph, options.random_seed)]
-        tables[files["bookings"]] = lambda: [marketplace.bookings_csv(options.scale)]
-        tables[files["marketplace"]] = lambda: [marketplace.SETTINGS.encode()]
-    _refuse_to_overwrite(tables)
-    for file, pieces in (tables | sheets).items():
-        if not file.exists():
-            file.write_stream(pieces())
-    return files
+        files["roster.csv"] = lambda: [marketplace.roster_csv(graph, options.random_seed)]
+        files["bookings.csv"] = lambda: [marketplace.bookings_csv(options.scale)]
+        files["marketplace.toml"] = lambda: [marketplace.SETTINGS.encode()]
+    _refuse_to_overwrite(out, files)
+    for name, pieces in files.items():
+        if not (out / name).exists():
+            (out / name).write_stream(pieces())
+    return {name.partition(".")[0]: out / name for name in files}

@@ -80,9 +80,7 @@ def _pairs(users: int, wanted: int, random: RandomState) -> tuple[SpilledKeys, i
     """Draw about `wanted` distinct pairs, and return them with their number. Repeats are made up for by more draws."""
     ids = random.permutation(users).astype(np.int32)
     lotteries = _lotteries(users, wanted, random)
-    pairs = SpilledKeys(
-        users, 2 * wanted
-    )  # A pair's first id is its smaller, so the first buckets get twice their share.
+    pairs = SpilledKeys(users, 2 * wanted)  # A pair's smaller id comes first, so low buckets get twice their share.
     pairs.add(_first_pairs(ids, random))
     while (count := pairs.sort_and_drop_repeats()) < _ENOUGH_PAIRS * wanted:
         for lottery in lotteries:

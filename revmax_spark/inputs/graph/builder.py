@@ -15,7 +15,7 @@ from revmax_spark.errors import InputError, option
 from revmax_spark.inputs import limits
 from revmax_spark.inputs.column_rule import Rows
 from revmax_spark.inputs.faults import shown
-from revmax_spark.inputs.graph.shards import Disagreement, StoredLines, shard_bounds, sorted_graph
+from revmax_spark.inputs.graph.shards import Disagreement, StoredLines, sorted_graph
 from revmax_spark.inputs.graph.user_numbers import Numbering, StoredEnds, store_ends
 from revmax_spark.inputs.table import Batch, Piece, gathered
 from revmax_spark.model.arrays import Array
@@ -148,9 +148,8 @@ class Builder:
         if (most_arcs := self.lines + self.both_ways) > limits.ARCS:
             raise InputError(f"{self._label} has more arcs than the limit of {limits.ARCS:,}.")
         ids, sample = self.numbering.finish(self._label)
-        bounds = shard_bounds(self._crew, most_arcs * (2 + self._topics), sample, len(ids))
         try:
-            graph = sorted_graph(self._crew, ids, self._pieces, bounds, self._topics)
+            graph = sorted_graph(self._crew, ids, self._pieces, sample, most_arcs, self._topics)
         except Disagreement as disagreement:
             raise self._refusal(ids, disagreement) from None
         if not graph.arcs:

@@ -29,7 +29,7 @@ _MOST_SHARDS = 256
 _LARGE_SHARD_CELLS = 1 << 25
 """On executors each run is a request to a store, so shards grow to this size before there is more than one a slot."""
 _CELLS_PER_RELEASE = 1 << 25
-"""Merged runs' memory is handed back after this many cells. Each time, the arrays in use must be paged in again."""
+"""Freed memory is handed back after this many cells. Each time, the arrays in use must be paged in again."""
 
 _Run = list[Ticket]
 """Some keys. If arcs have probabilities, their rows of those and the numbers of their lines follow."""
@@ -164,34 +164,35 @@ def _merge(shelf: Shelf, users_and_runs: tuple[range, list[_Run]]) -> _Shard:
     return _Shard(arrays=shelf.put(degrees, sources, probabilities), disagreement=disagreement)
 
 
-def _popped(items: list[Item]) -> Iterator[Item]:
-    """Take each item out of the list in turn, so that its arrays are freed once it has been used."""
+def _popped(items: list[Item], cells: int) -> Iterator[Item]:
+    """Take each item out of the list in turn, and hand back the memory of those before. Together they have `cells`."""
+    items_per_release = len(items) * _CELLS_PER_RELEASE // cells + 1
     items.reverse()
-    while items:
+    for taken in range(1, len(items) + 1):
         yield items.pop()
+        if taken % items_per_release == 0:
+            release_memory()
 
 
-def shard_bounds(crew: Crew, cells: int, sample: Array, users: int) -> Array:
-    """Return the first user of each shard, and then `users`, for a graph of about `cells` ids and probabilities.
+def sorted_graph(crew: Crew, ids: pa.Array, pieces: list[StoredLines], sample: Array, arcs: int, topics: int) -> Graph:
+    """Make the graph of the pieces, whose list is emptied, or raise the earliest `Disagreement` among their lines.
 
-    The shards get equal shares of `sample`, which has the users at some of the arcs' ends.
+    The pieces have at most `arcs`. `sample` has the users at some of their ends, by which the shards are sized.
     """
-    count = cells // _SHARD_CELLS + 1
-    count = min(count, max(crew.slots, cells // _LARGE_SHARD_CELLS) if crew.executors else _MOST_SHARDS)
-    return np.concatenate([[0], np.sort(sample)[len(sample) * np.arange(1, count) // count], [users]], dtype=np.int64)
-
-
-def sorted_graph(crew: Crew, ids: pa.Array, pieces: list[StoredLines], bounds: Array, topics: int) -> Graph:
-    """Make the graph of the pieces, whose list is emptied, or raise the earliest `Disagreement` among their lines."""
+    cells = arcs * (2 + topics)
+    most_shards = max(crew.slots, cells // _LARGE_SHARD_CELLS) if crew.executors else _MOST_SHARDS
+    count = min(cells // _SHARD_CELLS + 1, most_shards)
+    firsts = np.sort(sample)[len(sample) * np.arange(1, count) // count]
+    bounds = np.concatenate([[0], firsts, [len(ids)]], dtype=np.int64)
     work: list[tuple[range, list[_Run]]] = [(range(first, stop), []) for first, stop in pairwise(bounds.tolist())]
-    arcs = self_loops = 0
-    for runs, piece_arcs, piece_loops in crew.run("Sorting the arcs", partial(_deal, bounds), _popped(pieces)):
+    self_loops = arcs_read = 0
+    for runs, piece_arcs, piece_loops in crew.run("Sorting the arcs", partial(_deal, bounds), _popped(pieces, cells)):
         for shard, run in enumerate(runs):
             work[shard][1].append(run)
-        arcs += piece_arcs
+        arcs_read += piece_arcs
         self_loops += piece_loops
-    shards = crew.run("Sorting the arcs", _merge, _popped(work))
-    return replace(_joined(crew, ids, shards, arcs, topics), self_loops_dropped=self_loops)
+    shards = crew.run("Sorting the arcs", _merge, _popped(work, cells))
+    return replace(_joined(crew, ids, shards, arcs_read, topics), self_loops_dropped=self_loops)
 
 
 def _joined(crew: Crew, ids: pa.Array, shards: Iterable[_Shard], arcs_read: int, topics: int) -> Graph:
@@ -206,15 +207,12 @@ def _joined(crew: Crew, ids: pa.Array, shards: Iterable[_Shard], arcs_read: int,
             disagreements.append(Disagreement(**shard["disagreement"]))
         return list(map(crew.shelf.get, shard["arrays"]))
 
-    arcs = arcs_at_release = 0
+    arcs = 0
     for shard_degrees, shard_sources, shard_rows in (in_threads if crew.executors else map)(fetch, shards):
         degrees.append(shard_degrees)
         sources[arcs : arcs + len(shard_sources)] = shard_sources
         probabilities[arcs : arcs + len(shard_sources)] = shard_rows
         arcs += len(shard_sources)
-        if (arcs - arcs_at_release) * (2 + topics) > _CELLS_PER_RELEASE:
-            release_memory()
-            arcs_at_release = arcs
     if disagreements:
         raise min(disagreements)
     offsets = np.cumsum(np.concatenate(degrees))
