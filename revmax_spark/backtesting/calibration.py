@@ -48,7 +48,7 @@ class Calibrated:
     def applied_to(self, probabilities: Array, traits: Traits) -> tuple[Array, Traits]:
         """Return the fit's probabilities and traits with both factors. The seed strength makes up for `onward`."""
         if self.onward != 1:
-            traits = replace(traits, seed_strength=float(f"{(traits.seed_strength or 1) / self.onward:.3g}"))
+            traits = replace(traits, seed_strength=(traits.seed_strength or 1) / self.onward).rounded()
         return probabilities * np.float32(self.onward * self.level), traits
 
     def judged_by(self, cases: Sequence[Case], runs: Array, earlier: PastSizes) -> "Calibrated":
@@ -92,7 +92,8 @@ def _afresh(forecaster: Forecaster, case: Case) -> list[float]:
     return [outlook.direct_arrivals, *outlook.later_actions(_ONWARD).mean(axis=1).tolist()]
 
 
-def _earlier_runs(earlier: Calibrated, end: int, case: Case) -> list[int]:
+def _earlier_runs(earlier: Calibrated, end: int, case: Case) -> list[float]:
+    """Return two sets of runs of an item's later actions up to `end`, under the model of an earlier split."""
     runs = earlier.forecaster.outlook(case.opening, end).later_actions(np.full(2, earlier.onward))
     return list(runs.ravel().tolist())
 

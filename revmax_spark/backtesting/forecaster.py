@@ -22,7 +22,6 @@ from revmax_spark.kernels.simulation.runs import audiences_of, starts_of
 from revmax_spark.learning.calendar import Calendar
 from revmax_spark.learning.fitting import Fit
 from revmax_spark.learning.learner import Learner
-from revmax_spark.learning.probabilities import probabilities_of
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion, Pending
 from revmax_spark.model.graph import Graph
@@ -131,7 +130,7 @@ class Forecaster:
     @classmethod
     def of(cls, fit: Fit, graph: StoredArrays) -> "Forecaster":
         """Store a fit's arrays beside a graph from `stored_graph`."""
-        probabilities, traits = probabilities_of(fit)
+        probabilities, traits = fit.probabilities()
         learnt = {"probabilities": probabilities.T, "background": fit.background.rates}
         files = {name: put(graph.folder, array) for name, array in learnt.items()}
         return cls(

@@ -65,7 +65,7 @@ class CampaignSoFar:
             "expected": records.evidence.expected / by_followers,
             "bookings": records.bookings,
         }
-        return pa.table(columns).filter(pa.array(records.evidence.expected > 0))
+        return pa.table(columns).filter(pa.array((records.evidence.expected > 0) & (records.bookings > 0)))
 
 
 def traits_of(job: Job, options: CampaignOptions) -> Traits:

@@ -40,6 +40,10 @@ class Tally(NamedTuple):
         """Return the tally with its expected credit multiplied by the `factors` of the levels above."""
         return self._replace(expected=self.expected * factors)
 
+    def summed(self, axis: int) -> "Tally":
+        """Return the tally of the level above, whose factors are shared along this axis."""
+        return Tally(*(sums.sum(axis, keepdims=True) for sums in self))
+
     def factors(self, shape: Array | float) -> Array:
         """Return each factor's posterior mean. It is 1 if the shape is infinite."""
         return np.asarray((1 + self.credit / shape) / (1 + self.expected / shape))

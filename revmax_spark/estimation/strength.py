@@ -84,7 +84,7 @@ class _StrengthPosterior:
         centre = np.ones((len(tally.expected), 1))
         for _ in range(_CENTRING_STEPS):
             weights = 1 / (1 + centre * tally.expected / shape)  # How far each ad's estimate follows the centre.
-            pooled = Tally(*((weights * sums).sum(axis=1, keepdims=True) for sums in tally))
+            pooled = Tally(*(weights * sums for sums in tally)).summed(1)
             centre = pooled.factors(centre_shape)
         centred = tally.scaled(centre)
         self.shared = weights * np.sqrt(log_variance(pooled.credit + centre_shape))

@@ -6,7 +6,7 @@ import numpy as np
 
 from revmax_spark.estimation.factors import FIRST_SHAPE, Tally, next_shape
 from revmax_spark.learning.credit import Credits
-from revmax_spark.learning.influence import overall, summed
+from revmax_spark.learning.influence import overall
 from revmax_spark.model.arrays import Array
 
 
@@ -24,20 +24,20 @@ class Background(NamedTuple):
     """The shape of users' tastes for topics. Without tastes, like-minded friends would seem to persuade each other."""
 
     def refitted(self, credits: Credits, scale: float) -> "Background":
+        """Return the rates refitted to the E step's `credits`, whose exposures are first multiplied by `scale`."""
         exposure = scale * np.maximum(credits.background_exposure[:, None] - credits.pair_unused, 0)
         pairs = Tally(credits.pair_credit, credits.pair_squares, exposure)
         level = overall(pairs.credit, exposure * self.users)
-        topics = level * summed(pairs, 1, level * self.users).factors(FIRST_SHAPE)
-        by_user = summed(pairs, 0, topics)
+        topics = level * pairs.scaled(level * self.users).summed(1).factors(FIRST_SHAPE)
+        by_user = pairs.scaled(topics).summed(0)
         users = by_user.factors(self.user_shape)
         left = by_user.without_own(self.user_shape)
         rates = topics * users
         shape = self.taste_shape
         if len(rates) > 1:
-            tastes = pairs._replace(expected=exposure * rates)
+            tastes = pairs.scaled(rates)
             rates = rates * tastes.factors(shape)
             left = left * tastes.without_own(shape)
             shape = next_shape(shape, tastes.slopes(shape))
-        return Background(
-            rates, rates * left, users, next_shape(self.user_shape, by_user.slopes(self.user_shape)), shape
-        )
+        user_shape = next_shape(self.user_shape, by_user.slopes(self.user_shape))
+        return Background(rates, rates * left, users, user_shape, shape)

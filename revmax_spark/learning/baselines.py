@@ -12,6 +12,7 @@ _SMALLEST = 1e-12
 
 
 def hazard(probabilities: Array) -> Array:
+    """Return -ln(1 - p): the mean of a Poisson count that is above zero with the probability p."""
     return np.asarray(-np.log1p(-np.minimum(probabilities, _SUREST)))
 
 
@@ -50,6 +51,7 @@ def _best_scale(tallies: Array, shape: Callable[[Array], Array], largest: float)
 
 
 def best_constant(tallies: Array) -> float:
+    """Return the one probability for all arcs that has the greatest likelihood."""
     return _best_scale(tallies, np.ones_like, _SUREST)
 
 

@@ -64,7 +64,7 @@ class Calendar:
         """
         told = np.flatnonzero(births)
         scale = actions[told].sum() / max(expected[told].sum(), 1e-300)
-        tally = Tally(actions[told], actions[told], scale * expected[told])
+        tally = Tally.of_counts(actions[told], scale * expected[told])
         activity = np.ones(PERIODS)
         factors = tally.factors(self.shape)
         activity[told] = factors / np.median(factors[len(told) // 2 :])

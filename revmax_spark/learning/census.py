@@ -67,15 +67,15 @@ class Census:
 
     @property
     def successes(self) -> int:
-        return int(self.sums.successes)
+        return self.sums.successes
 
     def counts(self) -> dict[str, int]:
         return {
             "exposures": self.exposures,
             "successes": self.successes,
-            "follower_acted_first": int(self.sums.cell_too_soon.sum() - self.sums.equal_times),
-            "equal_times": int(self.sums.equal_times),
-            "too_late": int(self.sums.too_late),
+            "follower_acted_first": int(self.sums.cell_too_soon.sum()) - self.sums.equal_times,
+            "equal_times": self.sums.equal_times,
+            "too_late": self.sums.too_late,
             "arcs_exposed": int(np.count_nonzero(self.by_arc()[0])),
         }
 

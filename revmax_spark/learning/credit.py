@@ -91,7 +91,7 @@ class Credits(NamedTuple):
     strength_centring: Array
     strength_slopes: Array
     popularity_slopes: Array
-    coincidences: Array
+    coincidences: float
     """The background's credit for actions that came after an exposure."""
 
 

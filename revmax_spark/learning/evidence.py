@@ -39,6 +39,7 @@ class View:
     topics_before: int | None
     """Rows from this time on have no say in an item's topic."""
     kept: tuple[str, ...]
+    """The topics that have a number of their own. Any other has the next number."""
     topics: int
     bins: TimeBins
     max_delay: int | None
@@ -108,35 +109,47 @@ class Piece(NamedTuple):
         return np.asarray(self.exposing(held_out)[self.cause] & (self.delay > 0) & (self.delay <= self.last_delay))
 
 
-def _piece(view: View, graph: Mapping[str, Array], actions: Actions, items: range, matches: Array) -> Piece:
+def _piece(view: View, graph: Mapping[str, Array], actions: Actions, items: slice, matches: Array) -> Piece:
+    """Return the piece that holds these `items` of a shard, given the rows that `find_matches` has found for them."""
     span = slice(actions.starts[items.start], actions.starts[items.stop])
     item = actions.item[span] - items.start
-    user = actions.user[span]
     time = actions.time[span]
-    topic, births = (values[items.start : items.stop] for values in (actions.topic_numbers(view.kept), actions.births))
+    topic = actions.topic_numbers(view.kept)[items]
+    births = actions.births[items]
     cause, effect = (matches[:, :2] - span.start).T.astype(np.int32)
-    pairs, pair = np.unique(topic[item] * (len(graph["offsets"]) - 1) + user, return_inverse=True)
+    pairs, pair = np.unique(topic[item] * (len(graph["offsets"]) - 1) + actions.user[span], return_inverse=True)
     cells, cell = np.unique(topic[item[cause]] * len(graph["sources"]) + matches[:, 2], return_inverse=True)
     delay = time[effect] - time[cause]
-    left = view.end - time
-    bins = view.bins
-    age = time - births[item]
-    window = left if view.max_delay is None else np.minimum(left, view.max_delay)
+    closing = view.end if view.max_delay is None else time + np.minimum(view.end - time, view.max_delay)
     return Piece(
-        *(pairs, cells, topic, bins.of(view.end - births), view.calendar.periods_of(births)),
-        *(item, pair.astype(np.int32), bins.of(age), bins.of(left), bins.of(age + window)),
-        *(view.calendar.periods_of(time), time >= view.held_out),
-        *(cause, effect, cell.astype(np.int32), bins.of(delay), np.array(np.count_nonzero(delay == 0))),
-        last_delay=np.array(bins.delays),
+        pairs=pairs,
+        cells=cells,
+        topic=topic,
+        life=view.bins.of(view.end - births),
+        born=view.calendar.periods_of(births),
+        item=item,
+        pair=pair.astype(np.int32),
+        age=view.bins.of(time - births[item]),
+        left=view.bins.of(view.end - time),
+        last_age=view.bins.of(closing - births[item]),
+        period=view.calendar.periods_of(time),
+        held_out=time >= view.held_out,
+        cause=cause,
+        effect=effect,
+        cell=cell.astype(np.int32),
+        delay=view.bins.of(delay),
+        equal_times=np.array(np.count_nonzero(delay == 0)),
+        last_delay=np.array(view.bins.delays),
     )
 
 
 def pieces_of(view: View, graph: Mapping[str, Array], actions: Actions) -> Iterator[Piece]:
+    """Cut a shard's actions into pieces that a task can hold. `graph` has the arcs' `offsets` and `sources`."""
     offsets, sources, users, starts = map(frozen, (graph["offsets"], graph["sources"], actions.user, actions.starts))
     start = 0
     while start < len(actions.items):
         stop, matches = find_matches(offsets, sources, users, starts, start, _MATCHES_IN_A_PIECE)
-        yield _piece(view, graph, actions, range(start, stop), matches)
+        yield _piece(view, graph, actions, slice(start, stop), matches)
         start = stop
 
 
@@ -230,10 +243,11 @@ class Evidence:
                 else:
                     sums[at] = sums[at] + values
             discard(self.passes.scratch, entry)
-        return kind._make(sums)
+        return kind._make(total.item() if np.ndim(total) == 0 else total for total in sums)
 
 
 def gather_evidence(passes: Passes, log: ShardedLog, graph: Graph, views: Mapping[Key, View]) -> dict[Key, Evidence]:
+    """Match the log's actions along the arcs for each view, and store the pieces."""
     scratch = passes.scratch
     arrays = {name: put(scratch, getattr(graph, name)) for name in ("offsets", "sources")}
     stored = StoredArrays(scratch, arrays, scratch.name)

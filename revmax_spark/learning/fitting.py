@@ -9,6 +9,7 @@ import numpy as np
 from revmax_spark.estimation.curves import fitted_curve
 from revmax_spark.estimation.factors import FIRST_SHAPE, Tally, common_scale, log_variance, next_shape
 from revmax_spark.learning.background import Background
+from revmax_spark.learning.baselines import probability
 from revmax_spark.learning.calendar import PERIODS
 from revmax_spark.learning.census import Census
 from revmax_spark.learning.credit import Common, Credits, ItemEstimates, Rates, credit_piece
@@ -17,10 +18,12 @@ from revmax_spark.learning.influence import Influence, UserFactors, first_shapes
 from revmax_spark.learning.passes import Key, Passes, Work, discard, put_record, read_record
 from revmax_spark.learning.time_bins import TimeBins
 from revmax_spark.model.arrays import Array
+from revmax_spark.model.traits import Traits
 from revmax_spark.storage import Location
 from revmax_spark.workdir.executors import Result
 from revmax_spark.workdir.manifests import Entry
 
+_LEAST_EXPLAINED = 50  # With fewer actions put down to followees, the log cannot show how much items or users differ.
 _MOST_PASSES = 40  # Real logs settle in 10 to 25.
 _SETTLED_CREDIT = 0.001
 """In the last two passes of a settled fit, the arcs' credit moves by less than this share of the successes."""
@@ -170,6 +173,32 @@ class Fit:
         # Credit that overshot toward 0 comes back by steps that are tiny at first.
         recovering = self.history[-1][0] > (1 + _SETTLED_SHAPE) * self.history[-2][0]
         return bool(still and not recovering) or len(self.history) >= _MOST_PASSES
+
+    @property
+    def tuned(self) -> bool:
+        """Whether the log, and not the priors, decides how much items and users differ."""
+        return self.explained >= _LEAST_EXPLAINED
+
+    def probabilities(self) -> tuple[Array, Traits]:
+        """Return the probabilities by topic and arc, for the median item and a later actor, and the traits.
+
+        Strengths were fitted as a gamma, and are handed on as the log-normal of the same mean and variance. They and
+        the seed strength multiplied hazards, and will multiply probabilities, which answer less: by their elasticity.
+        """
+        view = self.evidence.view
+        variance = log_variance(self.common.strength_shape) if self.tuned else 0.0
+        probabilities = np.empty((view.topics, self.evidence.graph.arcs), np.float32)
+        response = np.zeros(2)
+        for topic, hazards in enumerate(self.influence.hazards()):
+            median = hazards * np.exp(-variance / 2)
+            probabilities[topic] = probability(median)
+            response += np.array([median * np.exp(-median), probabilities[topic]]) @ self.census.by_arc(topic)[0]
+        if not self.census.successes:
+            return probabilities, Traits()
+        elasticity = response[0] / response[1]
+        spread = np.sqrt(variance) * elasticity if variance else None
+        traits = Traits(view.bins.median(self.common.delay_curve), spread, self.common.seed_strength**elasticity)
+        return probabilities, traits.rounded()
 
 
 def fit_all(passes: Passes, censuses: Mapping[Key, Census]) -> dict[Key, Fit]:

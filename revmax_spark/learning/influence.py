@@ -34,12 +34,8 @@ def first_shapes(topics: int) -> dict[Level, float]:
 
 
 def overall(credit: Array, exposures: Array) -> float:
+    """Return the one rate that explains all the credit, which is the top level of the factors."""
     return float((credit.sum() + _PRIOR_CREDIT) / (exposures.sum() + _PRIOR_EXPOSURES))
-
-
-def summed(tally: Tally, axis: int, scale: Array | float = 1.0) -> Tally:
-    """Sum a tally over topics or over users, with the expected credit scaled first."""
-    return Tally(*(values.sum(axis, keepdims=True) for values in (tally.credit, tally.squares, tally.expected * scale)))
 
 
 @dataclass(frozen=True)
@@ -74,26 +70,25 @@ class Influence:
         self.hazard_alone = np.ones(len(evidence.cells))
 
         def tally(ends: Array, whole: Array, others: Array) -> Tally:
+            """Tally the cells by one of their `ends`, given the `whole` exposure, and the other end's factors."""
             parts = credits.cell_credit, credits.cell_squares, self._unused * others
             credit, squares, unused = (evidence.by_pair(ends, values) for values in parts)
             return Tally(credit, squares, np.maximum(whole - unused, 0))
 
         out = tally(src, self._exposure * (follows.T @ before.follower.T).T, (ones * before.follower).ravel()[dst])
         level = overall(out.credit, out.expected * before.topic * before.followee)
-        topic = summed(out, 1, level * before.followee).factors(FIRST_SHAPE)
+        topic = out.scaled(level * before.followee).summed(1).factors(FIRST_SHAPE)
         levels = Level.OUT_DEGREE, Level.FOLLOWEE
-        shift, followee = self._fit_users(*levels, summed(out, 0, level * topic), graph.out_degrees(), src)
+        shift, followee = self._fit_users(*levels, out.scaled(level * topic).summed(0), graph.out_degrees(), src)
         level *= shift
         above = level * topic * followee
-        self.followee = above * self._fit(Level.FOLLOWEE_AND_TOPIC, out._replace(expected=out.expected * above), src)
+        self.followee = above * self._fit(Level.FOLLOWEE_AND_TOPIC, out.scaled(above), src)
         into = tally(dst, (follows @ (self._exposure * self.followee).T).T, self.followee.ravel()[src])
         levels = Level.IN_DEGREE, Level.FOLLOWER
-        shift, follower = self._fit_users(*levels, summed(into, 0), np.diff(graph.offsets), dst)
+        shift, follower = self._fit_users(*levels, into.summed(0), np.diff(graph.offsets), dst)
         self.followee = shift * self.followee
-        into = into._replace(expected=shift * into.expected)
-        self.follower = follower * self._fit(
-            Level.FOLLOWER_AND_TOPIC, into._replace(expected=into.expected * follower), dst
-        )
+        into = into.scaled(shift)
+        self.follower = follower * self._fit(Level.FOLLOWER_AND_TOPIC, into.scaled(follower), dst)
         self.users = UserFactors(topic, followee, follower)
         self.audience = self.followee * (follows.T @ self.follower.T).T
 
@@ -111,6 +106,7 @@ class Influence:
             self.next_shapes[Level.ARC_AND_TOPIC] = next_shape(shape, slopes)
 
     def _fit(self, level: Level, tally: Tally, of_cells: Array) -> Array:
+        """Return one level's factors, and note its next shape. `of_cells` has each cell's place among the factors."""
         if (shape := self._shapes.get(level)) is None:
             return np.ones(tally.credit.shape)
         self.next_shapes[level] = next_shape(shape, tally.slopes(shape))
@@ -128,8 +124,8 @@ class Influence:
         users = ends % len(degrees)
         by_class = Tally(*(np.bincount(classes, values[0]) for values in tally))
         above = self._fit(alike, by_class, classes[users])[classes]
-        shift = common_scale(tally._replace(expected=tally.expected * above).centring(self._shapes[single]))
-        return shift, above * self._fit(single, tally._replace(expected=tally.expected * above * shift), users)
+        shift = common_scale(tally.scaled(above).centring(self._shapes[single]))
+        return shift, above * self._fit(single, tally.scaled(above * shift), users)
 
     def _of_users(self, topic: int) -> tuple[Array, Array]:
         """Return the hazard that each arc's two users give it, and the credit expected at that."""

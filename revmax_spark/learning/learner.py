@@ -13,7 +13,6 @@ from revmax_spark.learning.evidence import View, gather_evidence
 from revmax_spark.learning.fitting import Fit, fit_all
 from revmax_spark.learning.held_out import BLIND, LEARNT, judge
 from revmax_spark.learning.passes import Key, Passes
-from revmax_spark.learning.probabilities import LEAST_SUCCESSES, probabilities_of
 from revmax_spark.learning.shards import ShardedLog
 from revmax_spark.learning.survey import Survey, take_surveys
 from revmax_spark.learning.verdict import Verdict, verdict_on
@@ -23,7 +22,7 @@ from revmax_spark.model.traits import Traits
 from revmax_spark.progress import Stopwatch, log
 from revmax_spark.workdir.resources import require_memory
 
-_TRAINING_SHARE = 0.8
+_TRAINING_SHARE = 0.8  # Of the actions. The rest are held out, to score the method.
 _WHOLE, _PLACEBO = "whole", "placebo"
 _BYTES_AN_ARC, _BYTES_A_PAIR = 100, 200  # The M step's arrays, for each fit.
 
@@ -102,11 +101,11 @@ class Learner:
             judged = LEARNT in censuses and censuses[LEARNT].successes > 0 and unseen.successes > 0
             fits = fit_all(self.passes, censuses if judged else {key: censuses[key] for key in (_WHOLE, _PLACEBO)})
             fit = fits[_WHOLE]
-            probabilities, traits = probabilities_of(fit)
+            probabilities, traits = fit.probabilities()
         with self.stopwatch.stage("score"):
             verdict = verdict_on(fit, fits[_PLACEBO])
             held_out = judge(fits[LEARNT], fits.get(BLIND), unseen) if judged else None
         repeats = self.log.counts["rows"] - self.log.counts["rows_of_unknown_users"] - survey.counts["actions"]
         counts = self.log.counts | survey.counts | {"repeats_merged": repeats} | fit.census.counts()
-        shrinkage = {"tuned": fit.explained >= LEAST_SUCCESSES} | {level.value: k for level, k in fit.shapes.items()}
+        shrinkage = {"tuned": fit.tuned} | {level.value: k for level, k in fit.shapes.items()}
         return Learnt(fit, survey, probabilities, traits, verdict, counts, shrinkage, start, held_out)

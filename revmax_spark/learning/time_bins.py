@@ -7,7 +7,7 @@ import numpy as np
 from revmax_spark.estimation.curves import Delay
 from revmax_spark.model.arrays import Array
 
-_GROWTH = 2**0.5
+_GROWTH = 2**0.5  # From one bin to the next: 70 bins then reach from a second to a century.
 _SLACK = 0.12  # A bin ends this far past a whole tick, so that months of 28 to 31 days all count as one tick.
 _GAP_BINS_PER_DOUBLING, _GAP_BINS = 8, 8 * 64
 _SHORTER_GAPS = 0.01  # The share of gaps that may be under a tick: clock changes, and a few rows with finer times.
@@ -53,9 +53,11 @@ class TimeBins:
         return len(self.edges) + 1
 
     def of(self, elapsed: Array) -> Array:
+        """Return the bin of each elapsed time."""
         return np.searchsorted(self.edges, elapsed).astype(np.uint8)
 
     def flat_curve(self, last: int) -> Array:
+        """Return the curve with an equal share in each of the bins from 1 to `last`."""
         return ((np.arange(len(self)) > 0) & (np.arange(len(self)) <= last)) / last
 
     def density(self, curve: Array) -> Array:

@@ -43,7 +43,7 @@ def verdict_on(real: Fit, placebo: Fit) -> Verdict:
         squares += np.square([ours.successes - theirs.successes, ours.explained - theirs.explained]).sum(axis=1)
     leads = np.array([real.census.successes - placebo.census.successes, real.explained - placebo.explained])
     least = np.array([_LEAST_IN_ORDER * real.explained, _LEAST_IN_FIT * real.census.successes])
-    actions = int(real.census.sums.later_actions)
+    actions = real.census.sums.later_actions
     return Verdict(
         actions=actions,
         explained=real.explained / max(actions, 1),

@@ -25,6 +25,10 @@ class Traits:
         """Return the traits with each field replaced by its value in `given`, in order, unless that is None."""
         return Traits(*(old if new is None else new for old, new in zip(astuple(self), given, strict=True)))
 
+    def rounded(self) -> "Traits":
+        """Return the traits to three digits, since they become options' defaults."""
+        return Traits(*(None if value is None else float(f"{value:.3g}") for value in astuple(self)))
+
     def to_json(self) -> str:
         return json.dumps(asdict(self))
 

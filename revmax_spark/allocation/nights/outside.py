@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from revmax_spark.allocation.nights.past_tries import PastTries, Tries
+from revmax_spark.estimation.credit import share_credit
 from revmax_spark.estimation.curves import Delay
 from revmax_spark.estimation.factors import Tally
 from revmax_spark.model.arrays import Array
@@ -69,12 +70,14 @@ def _fit(arrivals: Array, seconds: Array, echoes: Array) -> tuple[float, Array, 
     arrivals, and the strangers per engagement.
     """
     lives = seconds.sum(axis=1)
+    periods = np.arange(arrivals.size)
     to_strangers = np.full(arrivals.shape, 0.5)
     for _ in range(_EM_STEPS):
         organic = (arrivals * (1 - to_strangers)).sum(axis=1) * (lives > 0)
         strangers = float((arrivals * to_strangers).sum() / echoes.sum()) if echoes.any() else 0.0
-        expected = seconds * (organic / np.maximum(lives, 1e-30))[:, None] + strangers * echoes + 1e-9
-        to_strangers = strangers * echoes / expected
+        by_itself = seconds * (organic / np.maximum(lives, 1e-30))[:, None] + 1e-9
+        to_strangers = share_credit(periods, strangers * echoes.ravel(), by_itself.ravel())[0].reshape(arrivals.shape)
+    expected = by_itself + strangers * echoes
     cost = _COST_OF_A_CHANNEL * (int(seconds.any()) + int(echoes.any())) + np.count_nonzero(lives)
     return float((special.xlogy(arrivals, expected) - expected).sum() - cost), organic, strangers
 
