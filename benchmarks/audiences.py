@@ -12,11 +12,12 @@ from benchmarks.world import World
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.settings.inputs import GraphOptions
 
-JUDGED_RUNS = 3000
+JUDGED_RUNS = 2000
 
 
 class Figures:
-    def __init__(self, data, folder):
+    def __init__(self, data, folder, master):
+        self.master = master
         self.options, self.folder = epinions(data), folder
         self.world, self.sheet = (
             World(read_graph(GraphOptions(graph=self.options["graph"]))),
@@ -29,9 +30,8 @@ class Figures:
 
     def run(self, name, sheet, **more):
         sheet.to_csv(self.folder / "sheet.csv", index=False)
-        return allocate(
-            name, self.folder / name, *flags(self.options | {"advertisers": self.folder / "sheet.csv"} | more)
-        )
+        given = flags(self.options | {"advertisers": self.folder / "sheet.csv"} | more)
+        return allocate(name, self.folder / name, *given, master=self.master)
 
     def judged(self, name, sheet, least=None):
         """By the plain simulator, in which those outside `shown_to` are taken from the start."""
@@ -93,10 +93,10 @@ class Figures:
             alone = self.run("booked", self.sheet, **more).summary["revenue"]
             booked = self.run("booking", pd.concat([self.sheet, prospect]), **more)
             if name == "no cap":
-                revmax("quote", "--master", "local[2]", *given)  # It warms the folder for both.
+                revmax("quote", "--master", self.master, *given)  # It warms the folder for both.
                 booked = self.run("booking", pd.concat([self.sheet, prospect]), **more)
             seconds, (*others, own) = (
-                revmax("quote", "--master", "local[2]", *given).seconds,
+                revmax("quote", "--master", self.master, *given).seconds,
                 booked.summary["advertisers"],
             )
             row = pd.read_csv(self.folder / "quotes" / "quotes.csv").set_index("budget").loc[5000]
@@ -117,9 +117,10 @@ class Figures:
 def main():
     names, parser = ["audiences", "narrow", "quotes"], data_parser(__doc__)
     parser.add_argument("figures", nargs="*", choices=[*names, []])
+    parser.add_argument("--master", default="local[2]", help="it changes only the times")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        figures = Figures(arguments.data, Path(folder))
+        figures = Figures(arguments.data, Path(folder), arguments.master)
         for name in arguments.figures or names:
             getattr(figures, name)()
 

@@ -17,7 +17,7 @@ from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.settings.inputs import GraphOptions
 from tests.instances import threads_by_default
 
-NIGHTS, ONE_NIGHT_RUNS = 4, 200
+NIGHTS, ONE_NIGHT_RUNS = 4, 500
 WORLDS = {
     "modelled": (1.0, None, 61_500),
     "weak": (0.7, None, 59_500),
@@ -62,6 +62,14 @@ class Campaigns:
         shutil.rmtree(self.options["work_dir"], ignore_errors=True)  # No other campaign leaves the same graph.
         return delivered, strength
 
+    def billed_at_once(self, chances, cap, rng):
+        """The bill of each of many campaigns that hire everybody in one night."""
+        sheet, bills = self._sheet.set_index("advertiser"), np.zeros(ONE_NIGHT_RUNS)
+        for name, seeds in self.hire(cap, 1, None)[0].groupby("advertiser"):
+            sizes = self._world.sizes(chances, [self._world.numbers(seeds.user)], ONE_NIGHT_RUNS, rng)[:, 0]
+            bills += np.clip(sheet.cpe[name] * sizes, 0, sheet.budget[name] - seeds.incentive.sum())
+        return bills
+
     def billed(self, delivered):
         sheet, by_name = self._sheet.set_index("advertiser"), delivered.groupby("advertiser")
         return np.minimum(sheet.cpe * by_name.size(), sheet.budget - by_name.incentive.sum()).clip(0).sum()
@@ -70,7 +78,7 @@ class Campaigns:
 def show_world(campaigns, name, count):
     strength, cap, least = WORLDS[name]
     chances, rng, start = campaigns.chances(strength), np.random.default_rng(1), time.perf_counter()
-    once = [campaigns.billed(campaigns.play(chances, cap, 1, rng)[0]) for _ in range(ONE_NIGHT_RUNS)]
+    once = campaigns.billed_at_once(chances, cap, rng)
     played = [campaigns.play(chances, cap, NIGHTS, rng) for _ in range(count)]
     bills, strengths = [campaigns.billed(delivered) for delivered, _ in played], [each for _, each in played]
     print(f"# {name}: {time.perf_counter() - start:.0f} s; strengths {min(strengths):.3f} to {max(strengths):.3f}")
@@ -81,7 +89,7 @@ def show_world(campaigns, name, count):
 
 def main():
     parser = data_parser(__doc__)
-    parser.add_argument("--campaigns", type=int, default=8)
+    parser.add_argument("--campaigns", type=int, default=6)
     parser.add_argument("--in-process", action="store_true", help="run the executors' tasks here, with no JVM")
     parser.add_argument("only", nargs="*", help=f"any of {', '.join(WORLDS)}; all by default")
     arguments = parser.parse_args()

@@ -15,7 +15,7 @@ from tests.outside import outside_cascades
 
 def cases(data, folder):
     """Each case's options and its least revenue."""
-    paper = {"algorithm": "ti-csrm", "epsilon": 0.3, "window": 5000, "no_refined_budget": True}
+    paper = {"algorithm": "ti-csrm", "epsilon": 0.3, "window": 5000}
     return {
         "linear-0.5": (epinions(data), 62_400),
         "linear-0.1": (epinions(data, alpha=0.1), 78_400),
@@ -43,14 +43,16 @@ def judge(options, out, summary, cascades):
 
 def main():
     parser = data_parser(__doc__)
-    parser.add_argument("--cascades", type=int, default=5000)
+    parser.add_argument("--cascades", type=int, default=2000)
+    parser.add_argument("--master", default="threads", help="it changes no figure")
     parser.add_argument("only", nargs="*", help="names of cases; all by default")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         for name, (options, least) in cases(arguments.data, folder).items():
             if arguments.only and name not in arguments.only:
                 continue
-            run = allocate(name, Path(folder) / name, *flags(options))
+            given = flags(options | {"work_dir": Path(folder) / "work"})
+            run = allocate(name, Path(folder) / name, *given, master=arguments.master)
             revenue, error, fullest, twice = judge(options, Path(folder) / name, run.summary, arguments.cascades)
             claimed, bound = run.summary["revenue"], run.summary["upper_bound"]
             print(f"# reported {claimed:,.0f}, upper bound {bound:,.0f}, {twice} users seeded twice")

@@ -15,9 +15,9 @@ from revmax_spark.settings.inputs import GraphOptions
 
 EPINIONS = {
     "pairs": (2, {}, 62_400),
-    "ten": (10, {}, 61_000),
+    "ten": (10, {}, 61_500),
     "pairs-100": (2, {"max_seeds": 100}, 57_500),
-    "ten-100": (10, {"max_seeds": 100}, 38_500),
+    "ten-100": (10, {"max_seeds": 100}, 40_400),
 }
 """The size of a group, further options, and the least revenue."""
 
@@ -25,7 +25,7 @@ EPINIONS = {
 def run(name, folder, options, sheet):
     sheet.to_csv(folder / "sheet.csv", index=False)
     given = options | {"advertisers": folder / "sheet.csv", "work_dir": folder / "work"}
-    return allocate(name, folder / name, *flags(given)).summary
+    return allocate(name, folder / name, *flags(given), master="threads").summary
 
 
 def in_groups(sheet, size):

@@ -1,13 +1,12 @@
 """What each algorithm can do, and how it ranks candidates."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 from revmax_spark.allocation.paper.pagerank import pagerank
 from revmax_spark.allocation.search.priority import Priority
 from revmax_spark.errors import InputError, option
-from revmax_spark.kernels.selection.paper import select_baseline
+from revmax_spark.kernels.selection.greedy import BY_GAIN, IN_TURN
 from revmax_spark.model.graph import Graph
 from revmax_spark.model.problem import Ad, Problem, groups_of
 
@@ -77,11 +76,11 @@ def refuse_unmet(demands: Demands, algorithm: str, certificate: str) -> None:
 
 
 def priority_of(algorithm: str, window: int | None, graph: Graph, problem: Problem) -> Priority:
-    """Return the rule by which an algorithm ranks candidates, with no surcharge yet for a seed cap or for risk."""
+    """Return the rule by which an algorithm ranks candidates, with no price yet on a place or on risk."""
     if algorithm in WINDOWED_ALGORITHMS:
         return Priority(window=window if window and window < graph.users else None)
     if algorithm.startswith("pagerank"):
         scores = [pagerank(graph, diffusion) for diffusion in problem.diffusions]
-        select = partial(select_baseline, round_robin=algorithm == "pagerank-rr")
-        return Priority(cost_sensitive=False, fixed_scores=scores, select=select)
+        order = IN_TURN if algorithm == "pagerank-rr" else BY_GAIN
+        return Priority(cost_sensitive=False, fixed_scores=scores, order=order)
     return Priority(cost_sensitive=False)

@@ -23,6 +23,7 @@ from revmax_spark.allocation.search.caps import fill_under_caps, refill
 from revmax_spark.allocation.search.greedy import Greedy
 from revmax_spark.allocation.simulations import Simulations, Trial
 from revmax_spark.allocation.sizing import BYSTANDER_RUNS, Sizes
+from revmax_spark.kernels.selection.greedy import BY_PRIORITY
 from revmax_spark.model.incentives import RepeatedColumns
 from revmax_spark.model.problem import Problem, Seeds
 
@@ -102,7 +103,7 @@ def _search_case(greedy: Greedy, sizes: Sizes, booked: int, asked: tuple[int | N
     prospect, budget = asked
     problem = _with_prospect(greedy.problem, booked, prospect, budget)
     sample = replace(greedy.sample, queues={}, depths=list(greedy.sample.depths))
-    greedy = Greedy(sample, problem, replace(greedy.priority, place_prices=(), by_need=False))
+    greedy = Greedy(sample, problem, replace(greedy.priority, place_prices=(), order=BY_PRIORITY))
     drafts = first_drafts(problem)
     rooms = first_rooms(SimulatedCertificate(replace(sizes, problem=problem)), drafts)
     groups = [group for group in problem.groups if prospect in group or min(group) < booked <= max(group)]

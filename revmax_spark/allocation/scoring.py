@@ -8,7 +8,12 @@ from revmax_spark.allocation.certificates.confidence import student_interval
 from revmax_spark.allocation.measurement import Basis, Measurement
 from revmax_spark.allocation.simulations import Simulations, Trial
 from revmax_spark.allocation.sizing import SCORING_RUNS
-from revmax_spark.model.problem import Seeds
+from revmax_spark.model.advertisers import Advertiser
+from revmax_spark.model.arrays import Array
+from revmax_spark.model.cascades import Simulator
+from revmax_spark.model.diffusion import Diffusion
+from revmax_spark.model.incentives import SharedColumns
+from revmax_spark.model.problem import Ad, Problem, Seeds
 
 _PILOT_RUNS = 32  # They only tell what one run costs.
 _ENGAGEMENTS_IN_ALL = 1 << 31  # A few minutes of two cores.
@@ -39,3 +44,11 @@ def scored(simulations: Simulations, seeds: Sequence[Seeds], runs: int | None, r
             Measurement(ad, seeds[a], np.zeros(0), mean, low, high, Basis.SIMULATION, len(added), campaigns)
         )
     return measured
+
+
+def spread_of(
+    simulator: Simulator, graph_users: int, diffusion: Diffusion, users: Array, runs: int | None, risk: float
+) -> Measurement:
+    """Measure some distinct `users` as the unpaid seeds of one message, as `scored` does."""
+    problem = Problem(graph_users, [Ad(Advertiser("", 0, 1), diffusion)], SharedColumns([], []))
+    return scored(Simulations(simulator, problem), [Seeds(users, np.zeros(len(users)))], runs, risk)[0]

@@ -22,7 +22,6 @@ from revmax_spark.allocation.search.ranked_sample import RankedSample
 from revmax_spark.kernels.selection import duals
 from revmax_spark.model.arrays import Array, frozen
 from revmax_spark.model.problem import Problem
-from revmax_spark.model.samples import Index
 from revmax_spark.settings.allocation import SelectionOptions
 
 _SHARE_OF_RISK = 0.1  # The advertisers' own bounds take the rest.
@@ -104,13 +103,6 @@ def _open_places(problem: Problem, a: int) -> float:
     return max(ad.seeds_left - len(ad.committed), 0)
 
 
-def _coverage_bound(sample: RankedSample, pool: int) -> CoverageBound:
-    index = sample.index
-    first_slots = sample.shortlist.first_slots
-    pool_index = Index(index.starts[first_slots[pool] : first_slots[pool + 1] + 1], index.sets)
-    return CoverageBound(sample.ranking[pool], sample.counts[pool], sample.shortlist.users[pool], pool_index)
-
-
 class Relaxation:
     """Computes the joint upper bound round by round. Its arrays have a row for each *bidder*, an ad that can earn."""
 
@@ -126,7 +118,7 @@ class Relaxation:
         self._bidders = [a for a, bound in enumerate(bounds) if bound.revenue > 0]
         self._bidders.sort(key=problem.pool_of.__getitem__)
         self._pool_of = np.array([problem.pool_of[a] for a in self._bidders])
-        self._coverage = {pool: _coverage_bound(sample, pool) for pool in dict.fromkeys(self._pool_of.tolist())}
+        self._coverage = {pool: CoverageBound(sample, pool) for pool in dict.fromkeys(self._pool_of.tolist())}
         self._scale = np.array([bounds[a].revenue for a in self._bidders])
         # Commitments are kept even beyond the budget, and what they earn is reported.
         self._money = np.array([max(_usable_money(problem, a), revenues[a]) for a in self._bidders])

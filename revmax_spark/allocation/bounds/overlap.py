@@ -6,9 +6,9 @@ the sum of w over the sets that hold it. Lowering the weight of a set that many 
 
 import numpy as np
 
+from revmax_spark.allocation.search.ranked_sample import RankedSample
 from revmax_spark.kernels.selection import duals
 from revmax_spark.model.arrays import Array, frozen
-from revmax_spark.model.samples import Index, Pool
 
 _WHOLE = 255  # Weights are bytes, so that a pass over the index finds most of them in the cache.
 
@@ -16,16 +16,14 @@ _WHOLE = 255  # Weights are bytes, so that a pass over the index finds most of t
 class CoverageBound:
     """A linear bound for one pool: any seeds cover at most `granted` sets plus the sum of their `counts()`."""
 
-    def __init__(self, pool: Pool, counts: Array, listed: Array, index: Index) -> None:
-        """Start with every set's weight at 1. `counts` has how many sets hold each user.
-
-        `index` has the sets of the `listed` users. Only their counts follow the weights, and all others stay whole.
-        """
-        self.sets = pool.even_sets
-        self.listed = listed
-        self._counts = counts
-        self._index = (frozen(index.starts), frozen(index.sets))
-        self._weights = np.zeros(pool.sets, np.uint8)
+    def __init__(self, sample: RankedSample, pool: int) -> None:
+        """Start with every set's weight at 1. Only the shortlisted users' counts follow the weights."""
+        self.sets = sample.ranking[pool].even_sets
+        self.listed = sample.shortlist.users[pool]
+        self._counts = sample.counts[pool]
+        first_slot, end_slot = sample.shortlist.first_slots[pool : pool + 2]
+        self._index = (frozen(sample.index.starts[first_slot : end_slot + 1]), frozen(sample.index.sets))
+        self._weights = np.zeros(sample.ranking[pool].sets, np.uint8)
         self._weights[: self.sets] = _WHOLE
         self._recount()
 
@@ -42,7 +40,8 @@ class CoverageBound:
         """
         totals = np.zeros(len(self._weights), np.float32)
         duals.add_to_sets(*self._index, shares.astype(np.float32), totals)
-        duals.step_weights(totals[: self.sets], step * _WHOLE, self._weights)
+        moves = np.float32(step * _WHOLE) * (1 - np.minimum(totals[: self.sets], 2))
+        self._weights[: self.sets] = np.clip(self._weights[: self.sets] + moves + 0.5, 0, _WHOLE)
         self._recount()
 
     def _recount(self) -> None:

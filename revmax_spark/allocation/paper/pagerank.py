@@ -3,13 +3,12 @@
 import numpy as np
 
 from revmax_spark.kernels.chances import arcs_under, write_chances
-from revmax_spark.kernels.selection.pagerank import pass_rank
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
 
 DAMPING = 0.85
-_TOLERANCE = 5e-8  # The errors of all ranks together are then below a millionth.
+_TOLERANCE = 1e-7  # Once a step moves the ranks by less in all, their errors together are below a millionth.
 
 
 def pagerank(graph: Graph, diffusion: Diffusion) -> Array:
@@ -18,20 +17,17 @@ def pagerank(graph: Graph, diffusion: Diffusion) -> Array:
     rank(u) = 0.85 * sum over followers v of rank(v) * p(u, v) / (sum over w of p(w, v)) + an even share of the rest,
     which includes the rank of users whom nobody influences.
     """
-    weights = np.empty(graph.arcs, np.float32)
-    write_chances(arcs := arcs_under(graph.arrays(), diffusion), weights)
-    np.minimum(weights, 1, out=weights)
-    rank = np.zeros(graph.users)
-    owed = np.full(graph.users, 1 / graph.users)
-    unpaid = 1.0
-    # A sweep settles at least half of what is unpaid and passes on only the damped share, so this ends.
-    while unpaid > _TOLERANCE * rank.sum():
-        pass_rank(arcs.offsets, arcs.sources, weights, DAMPING, unpaid / graph.users / 2, rank, owed)
-        unpaid = np.abs(owed).sum()
-        # Owing everyone the same only scales the ranks, so that part can be written off. It saves most sweeps.
-        uneven = owed - owed.mean()
-        if (less := np.abs(uneven).sum()) < unpaid:
-            owed = uneven
-            unpaid = less
-    rank += owed
-    return rank / rank.sum()
+    from scipy import sparse  # It is slow to import, and only the baselines need it.
+
+    chances = np.empty(graph.arcs, np.float32)
+    write_chances(arcs_under(graph.arrays(), diffusion), chances)
+    chances = np.minimum(chances, 1, dtype=np.float64)
+    influence = sparse.csc_matrix((chances, graph.sources, graph.offsets), shape=(graph.users, graph.users))
+    received = np.maximum(influence.T @ np.ones(graph.users), 1e-300)
+    rank = np.full(graph.users, 1 / graph.users)
+    while True:
+        following = DAMPING * (influence @ (rank / received))
+        following += (1 - following.sum()) / graph.users
+        if np.abs(following - rank).sum() < _TOLERANCE:
+            return following
+        rank = following

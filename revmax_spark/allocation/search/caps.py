@@ -16,6 +16,7 @@ import numpy as np
 
 from revmax_spark.allocation.drafts import Draft, Room, planned_places
 from revmax_spark.allocation.search.greedy import Greedy
+from revmax_spark.kernels.selection.greedy import BY_NEED, BY_PRIORITY
 
 # Prices lie on one grid of levels, so that ads at the same level share a queue. Level 0 is no price at all.
 _LEVELS_PER_DOUBLING = 4
@@ -50,12 +51,12 @@ def fill_under_caps(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int,
             break
         levels = np.maximum(levels + steps, 0)
         prices = np.where(levels > 0, lowest_price * 2.0 ** (levels / _LEVELS_PER_DOUBLING), 0.0)
-        priced = _with(greedy, place_prices=prices.tolist(), by_need=True)
+        priced = _with(greedy, place_prices=prices.tolist(), order=BY_NEED)
         latest = priced.fill(drafts, rooms)
         if revenue_of(latest) > revenue_of(best[1]):
             best = (priced, latest)
     if best[0] is not greedy and len(rooms) > 1:  # Where no budget binds, the ad that pays the most should go first.
-        by_priority = _with(best[0], by_need=False)
+        by_priority = _with(best[0], order=BY_PRIORITY)
         return max(best, (by_priority, by_priority.fill(drafts, rooms)), key=lambda result: revenue_of(result[1]))
     return best
 

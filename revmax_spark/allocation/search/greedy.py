@@ -54,7 +54,7 @@ class Greedy:
         """Run the kernel until every list has ended. Return False if that takes longer queues."""
         accounts = state.accounts
         ending = END_OF_LIST * np.array([draft.budget for draft in drafts])
-        while self.priority.select(state) == LEFT_OUT:
+        while kernel.select(state) == LEFT_OUT:
             stuck = (accounts["status"] == kernel.STALE) & (accounts["row"] == LEFT_OUT)
             nearly_full = accounts["limit"] - payments(accounts) <= ending
             if not self.sample.small_share or not nearly_full[stuck].all():

@@ -7,10 +7,10 @@ The gain is the revenue that the user would add. With the two prices at zero, th
 seed under a cap. Both prices only change the ranking, and nobody pays them.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from revmax_spark.kernels.selection import greedy as kernel
+from revmax_spark.kernels.selection.greedy import BY_PRIORITY
 from revmax_spark.model.arrays import Array
 
 
@@ -24,16 +24,14 @@ class Priority:
     """If given, only so many users of largest gain are ranked."""
     place_prices: Sequence[float] = ()
     """For each ad, what using one place under its cap counts as costing."""
-    by_need: bool = False
-    """Whether each pick goes to the ad with the most money left for each place, and not to the highest priority."""
     risk_prices: Sequence[float] = ()
     """For each ad, what each uncertain engagement counts as costing."""
     sure_engagements: Mapping[int, Array] = field(default_factory=dict)
     """For each pool with a price of risk, the engagements of each user that do not count as uncertain."""
     fixed_scores: Sequence[Array] = ()
     """For each pool, a score by user that takes the place of the priority. The paper's baselines have one."""
-    select: Callable[[kernel.Search], int] = kernel.select
-    """The compiled loop that picks seeds, by choosing among the candidates whom the advertisers propose."""
+    order: int = BY_PRIORITY
+    """Which ad gets the next pick, when each has proposed its best candidate."""
 
     @property
     def queues_by_cost(self) -> bool:

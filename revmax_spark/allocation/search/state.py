@@ -40,9 +40,9 @@ def search_state(
         _tracker(sample, problem) if priority.window else None,
         _windows(priority, len(problem.ads), len(rows)) if priority.window else None,
         Barred(np.zeros(problem.users, np.bool_), problem.excluded_pairs),
-        _accounts(sample, problem, priority, drafts, rooms),
+        _accounts(sample, problem, drafts, rooms),
         np.zeros((min(problem.users, len(rows)) + 1, 2), np.int64),
-        priority.by_need,
+        priority.order,
     )
     for a, draft in enumerate(drafts):
         if seeds := draft.seeds:
@@ -118,9 +118,7 @@ def _shortlist(
     return [shortlist.slots(pool, draft.seeds.users) for pool, draft in zip(problem.pool_of, drafts, strict=True)]
 
 
-def _accounts(
-    sample: RankedSample, problem: Problem, priority: Priority, drafts: Sequence[Draft], rooms: Mapping[int, Room]
-) -> Array:
+def _accounts(sample: RankedSample, problem: Problem, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> Array:
     """Return each ad's record of money and places for the kernel. An ad without a room picks no seeds."""
     accounts = np.zeros(len(problem.ads), kernel.ACCOUNT)
     for a, ad in enumerate(problem.ads):
@@ -129,7 +127,7 @@ def _accounts(
         room = rooms.get(a, Room(0, 0))
         # A set counts as if all users were billed, or an ad for everybody would take those whom an ad for a few needs.
         # With mixed audiences on Epinions that adds 4% under linear prices, and costs 0.7% under constant ones.
-        account["value"] = 1 if priority.by_need else ad.cpe * problem.users / sample.ranking[pool].sets
+        account["value"] = ad.cpe * problem.users / sample.ranking[pool].sets
         account["charge"] = ad.cpe * sample.held_out[pool].engagements(drafts[a].correction)
         account["ranking_charge"] = ad.cpe * sample.ranking[pool].engagements(drafts[a].correction)
         account["budget"] = ad.budget_free

@@ -8,14 +8,14 @@ A *slot* is a user's position in a list of wanted users, such as a shortlist or 
 
 import numpy as np
 
-from revmax_spark.kernels.compiler import kernel
+from revmax_spark.kernels.compiler import in_place_kernel, kernel
 from revmax_spark.kernels.primitives import prefetch
 from revmax_spark.model.arrays import Array
 
 _AHEAD = 24  # Entries between a prefetch and its use, which is about one trip to main memory.
 
 
-@kernel
+@in_place_kernel
 def add_counts(members: Array, counts: Array, with_roots: bool) -> None:
     """Add to each user's count the sets of a block that hold them. A set counts for its root only `with_roots`."""
     last = len(members) - 1
@@ -25,7 +25,7 @@ def add_counts(members: Array, counts: Array, with_roots: bool) -> None:
         counts[np.uint32(member ^ (member >> 31))] += with_roots | (member >= 0)
 
 
-@kernel
+@in_place_kernel
 def cut_down(members: Array, first_set: int, wanted: Array, slot_of: Array, slots: Array, sets: Array) -> int:
     """Write the slot and the set's number for each member of a block who is `wanted`, and return how many there are.
 
@@ -65,7 +65,7 @@ def group_by_slot(slots: Array, sets: Array, slot_count: int) -> tuple[Array, Ar
     return sizes, grouped
 
 
-@kernel
+@in_place_kernel
 def append_groups(sizes: Array, grouped: Array, ends: Array, index: Array) -> None:
     """Copy a result of `group_by_slot` into the whole index, where slot s continues at `ends[s]` (int64)."""
     read = 0
@@ -96,16 +96,10 @@ def add_first_covers(slots: Array, sets: Array, owner: Array, owners: int, histo
         credited[who] = slot
 
 
-@kernel
 def set_widths(members: Array, sets: int, offsets: Array) -> Array:
-    """Return, for each set, the number of arcs into its members."""
-    widths = np.zeros(sets, np.int64)
-    current = -1
-    for member in members:
-        current += member < 0
-        user = member ^ (member >> 31)
-        widths[current] += offsets[user + 1] - offsets[user]
-    return widths
+    """Return, for each of a block's `sets` sets, the number of arcs into its members."""
+    users = members ^ (members >> 31)
+    return np.add.reduceat(offsets[users + 1] - offsets[users], np.flatnonzero(members < 0)[:sets], dtype=np.int64)
 
 
 @kernel

@@ -6,11 +6,11 @@ Each RR set has a *weight*, a byte that stands for 0 to 1. A *slot* is a user's 
 
 import numpy as np
 
-from revmax_spark.kernels.compiler import kernel
+from revmax_spark.kernels.compiler import in_place_kernel
 from revmax_spark.model.arrays import Array
 
 
-@kernel
+@in_place_kernel
 def weighted_counts(starts: Array, sets: Array, weights: Array, counts: Array) -> None:
     """For each slot of an index, write the sum of its sets' weights."""
     for slot in range(len(counts)):
@@ -20,7 +20,7 @@ def weighted_counts(starts: Array, sets: Array, weights: Array, counts: Array) -
         counts[slot] = total
 
 
-@kernel
+@in_place_kernel
 def add_to_sets(starts: Array, sets: Array, amounts: Array, totals: Array) -> None:
     """Add each slot's amount to the total of each of its sets."""
     for slot in range(len(amounts)):
@@ -29,14 +29,7 @@ def add_to_sets(starts: Array, sets: Array, amounts: Array, totals: Array) -> No
                 totals[sets[np.uint64(i)]] += amounts[slot]
 
 
-@kernel
-def step_weights(totals: Array, step: float, weights: Array) -> None:
-    """Move each set's weight by up to `step`: down if its entry of `totals` is above 1, and up if it is below."""
-    for i in range(len(totals)):
-        weights[i] = min(max(weights[i] + step * (1 - min(totals[i], 2.0)) + 0.5, 0.0), 255.0)
-
-
-@kernel
+@in_place_kernel
 def bid(counts: Array, prices: Array, rates: Array, advertiser: int, highest: Array, bidder: Array) -> None:
     """Make one advertiser's bid for every user, and where it beats `highest`, record it there and in `bidder`.
 

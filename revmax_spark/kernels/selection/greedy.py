@@ -19,13 +19,16 @@ from revmax_spark.model.arrays import Array
 
 STALE, READY, FULL, AT_CAP, EXHAUSTED = range(5)
 """An advertiser needs a new proposal, has one, or has finished for lack of money, of places or of candidates."""
+BY_PRIORITY, BY_NEED, BY_GAIN, IN_TURN = range(4)
+"""Which advertiser gets the next pick: the one whose candidate has the highest priority, the one with the most money
+left for each place, the one whose candidate would add the most revenue, or the one with the fewest seeds."""
 DONE = -1
 # How many rows ahead the two steps of a prefetch start. Each step then has a few picks' time to arrive.
 _SETS_AHEAD, _STARTS_AHEAD = 3, 8
 
 ACCOUNT = np.dtype(
     [
-        ("value", "f8"),  # The factor on the advertiser's bids.
+        ("value", "f8"),  # What one covered set of the ranking pool counts for, against other advertisers.
         ("charge", "f8"),  # The revenue of one covered set of the held-out pool.
         ("ranking_charge", "f8"),  # The same for the ranking pool.
         ("budget", "f8"),  # No offer is made that would cost more than this if it were accepted.
@@ -60,8 +63,8 @@ class Search(NamedTuple):
     accounts: Array
     picks: Array
     """A row (advertiser, queue row) for each pick, after a first row that holds the number of picks."""
-    by_need: bool
-    """Whether each pick goes to the advertiser with the most money left for each place, and not to the best buy."""
+    order: int
+    """Which advertiser gets each pick, such as BY_PRIORITY."""
 
 
 @routine
@@ -76,9 +79,9 @@ def _largest_that_fits(account: Any) -> float:
 
 @routine
 def _bid(search: Search, account: Any, priority: float) -> float:
-    if search.by_need:
-        priority = max(account.limit - _payment(account), 0.0) / max(account.cap - account.seeds, 1)
-    return account.value * priority
+    if search.order == BY_NEED:
+        return max(account.limit - _payment(account), 0.0) / max(account.cap - account.seeds, 1)
+    return 1 / (1 + account.seeds) if search.order == IN_TURN else account.value * priority
 
 
 @routine
@@ -153,6 +156,8 @@ def find_candidate(search: Search, windows: Windows | None, advertiser: int) -> 
         )
         priority = heaps.priority[heaps.start[advertiser]]
     account.row = row
+    if search.order == BY_GAIN and row >= 0:
+        priority = candidates.uncovered(search.ranking, advertiser, search.rows[row].slot)
     account.bid = _bid(search, account, priority)
     return row
 
@@ -230,7 +235,7 @@ def hire_seeds(search: Search, advertiser: int, users: Array, slots: Array, ince
 @routine
 def _may_outbid(search: Search, windows: Windows | None, advertiser: int, bid: float) -> bool:
     """Say whether an advertiser's next proposal could beat `bid`. If not, finding that proposal can wait."""
-    if windows is not None:  # A window's heap is ordered by gain, which does not bound its bids.
+    if windows is not None or search.order == BY_GAIN:  # Then the heap does not bound the bids.
         return True
     ceiling = candidates.ceiling(search.rows, search.heaps, search.barred, advertiser)
     return _bid(search, search.accounts[advertiser], ceiling) > bid

@@ -1,4 +1,4 @@
-"""How the paper's algorithms and its baselines pick seeds, built from the parts of the main greedy."""
+"""How the paper's algorithms pick seeds, built from the parts of the main greedy."""
 
 import numpy as np
 
@@ -7,17 +7,6 @@ from revmax_spark.kernels.selection import candidates, greedy
 from revmax_spark.kernels.selection.candidates import LEFT_OUT, NOBODY, Barred
 from revmax_spark.kernels.selection.greedy import DONE, EXHAUSTED, READY, STALE, Search
 from revmax_spark.model.arrays import Array
-
-
-@routine
-def _highest_bidder(accounts: Array) -> int:
-    winner = NOBODY
-    best_bid = -1.0
-    for advertiser in range(len(accounts)):
-        if accounts[advertiser].status == READY and accounts[advertiser].bid > best_bid:
-            winner = advertiser
-            best_bid = accounts[advertiser].bid
-    return winner
 
 
 @routine
@@ -50,10 +39,14 @@ def select_until(search: Search, latent_sizes: Array) -> int:
     Return DONE if nobody can pick any more, or LEFT_OUT if a queue is too short.
     """
     while True:
+        winner = NOBODY
+        best_bid = -1.0
         for advertiser in range(len(search.accounts)):
             if not _propose_or_wait(search, advertiser):
                 return LEFT_OUT
-        winner = _highest_bidder(search.accounts)
+            if search.accounts[advertiser].status == READY and search.accounts[advertiser].bid > best_bid:
+                winner = advertiser
+                best_bid = search.accounts[advertiser].bid
         if winner == NOBODY:
             return DONE
         greedy.award(search, winner)
@@ -72,21 +65,3 @@ def largest_gain(search: Search, advertiser: int, heap: int) -> int:
         search.rows, search.heaps, search.ranking, search.tracker, nobody_barred, heap, advertiser
     )
     return LEFT_OUT if row == LEFT_OUT else gain
-
-
-@in_place_kernel
-def select_baseline(search: Search, round_robin: bool) -> int:
-    """Pick as `greedy.select` does, but give each pick to the largest gain, or to the advertiser with fewest seeds."""
-    while True:
-        for advertiser in range(len(search.accounts)):
-            account = search.accounts[advertiser]
-            if account.status == STALE:
-                if not greedy.propose(search, advertiser):
-                    return LEFT_OUT
-                if account.status == READY:
-                    gain = candidates.uncovered(search.ranking, advertiser, search.rows[account.row].slot)
-                    account.bid = 1 / (1 + account.seeds) if round_robin else account.value * gain
-        winner = _highest_bidder(search.accounts)
-        if winner == NOBODY:
-            return DONE
-        greedy.award(search, winner)

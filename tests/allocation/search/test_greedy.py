@@ -1,7 +1,6 @@
 """The lazy greedy against a slow, obvious one that recounts every pair at every step."""
 
 import dataclasses
-from functools import partial
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from revmax_spark.allocation.search.greedy import Greedy
 from revmax_spark.allocation.search.priority import Priority
 from revmax_spark.allocation.search.ranked_sample import RankedSample
 from revmax_spark.allocation.search.shortlist import Shortlist
-from revmax_spark.kernels.selection.paper import select_baseline
+from revmax_spark.kernels.selection.greedy import BY_GAIN, BY_NEED, IN_TURN
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.problem import Seeds
@@ -28,11 +27,12 @@ PRIORITIES = {
     "ratio": Priority(),
     "gain": Priority(cost_sensitive=False),
     "places priced": Priority(place_prices=[0.0, 2.0, 0.5, 2.0]),
+    "by need": Priority(order=BY_NEED),
     "window": Priority(window=6),
     "ratio, waiting": Priority(),
     "window, waiting": Priority(window=3),
-    "fixed by gain": Priority(cost_sensitive=False, select=partial(select_baseline, round_robin=False)),
-    "fixed in turn": Priority(cost_sensitive=False, select=partial(select_baseline, round_robin=True)),
+    "fixed by gain": Priority(cost_sensitive=False, order=BY_GAIN),
+    "fixed in turn": Priority(cost_sensitive=False, order=IN_TURN),
 }
 
 
@@ -97,9 +97,13 @@ def obvious_greedy(problem, name, rule, rooms, holds):
             if (revenue <= most_revenue / 2 or max(revenue, gains[user] * money) <= most_revenue) or charges[
                 user
             ] <= room.small:
-                key = {"fixed by gain": gains[user] * money, "fixed in turn": -len(seeds[a])}.get(
-                    name, priorities[user] * money
-                )
+                places = (USERS + 1 if own.max_seeds is None else own.max_seeds) - len(seeds[a])
+                bids = {
+                    BY_GAIN: gains[user] * money,
+                    IN_TURN: -len(seeds[a]),
+                    BY_NEED: max(room.limit - payment, 0) / places,
+                }
+                key = bids.get(rule.order, priorities[user] * money)
                 return key, -a, user
             if "waiting" in name and held_out[user].sum() * money + prices[user] <= own.budget:
                 return None
