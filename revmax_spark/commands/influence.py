@@ -46,8 +46,7 @@ def run_maximization(options: MaximizeOptions, spark: "sql.SparkSession | None" 
                 log.info("%s", unknown)
         if options.k > (candidates := int(eligible.sum())):
             raise InputError(f"{option('k')} is {options.k:,}, but only {counted(candidates, 'user')} can be seeds.")
-        executors = setup.executors(snapshot, options.partitions)
-        samples = SampleStore(snapshot, executors, options.random_seed, setup.stopwatch)
+        samples = SampleStore(snapshot, setup.executors, options.random_seed, setup.stopwatch)
         best = best_seeds(samples, diffusion, options.k, eligible, options.tolerance, options.confidence)
         return Maximization(
             seeds=_labels(options, graph, best.users),
@@ -70,8 +69,7 @@ def run_spread(options: SpreadOptions, spark: "sql.SparkSession | None" = None) 
         users, unknown = _users(seeds, "seeds", options, graph, setup)
         if unknown:
             raise InputError(unknown)
-        executors = setup.executors(snapshot, options.partitions)
-        simulator = ExecutorSimulator(snapshot, executors, options.random_seed, setup.stopwatch)
+        simulator = ExecutorSimulator(snapshot, setup.executors, options.random_seed, setup.stopwatch)
         measured = simulated_spread(simulator, graph.users, diffusion, users, options.simulations, options.confidence)
     assert measured.campaigns
     percentiles = np.percentile(measured.campaigns.sizes, _PERCENTILES, method="inverted_cdf").tolist()

@@ -88,8 +88,7 @@ def open_job(options: PricingOptions, spark: "SparkSession | None", out: str | N
         with stopwatch.stage("read"):
             tables = tables_read.pop() if tables_read else read_tables(options, snapshot.graph, setup.reader)
         log.info("Graph: %s users, %s arcs", f"{snapshot.graph.users:,}", f"{snapshot.graph.arcs:,}")
-        executors = setup.executors(snapshot, options.partitions)
-        samples = SampleStore(snapshot, executors, options.random_seed, stopwatch)
-        yield Job(setup.session, snapshot, tables, executors, samples, stopwatch)
+        samples = SampleStore(snapshot, setup.executors, options.random_seed, stopwatch)
+        yield Job(setup.session, snapshot, tables, setup.executors, samples, stopwatch)
     if work and isinstance(options, AllocateOptions):  # Only now, since this run's lease protected the whole snapshot.
         drop_what_recent_runs_left_unused(snapshot.workspace.root, snapshot.workspace.run)

@@ -92,7 +92,7 @@ def open_log_job(options: LearnOptions, spark: "SparkSession | None", folder: Lo
         scratch = snapshot.workspace.scratch
         with stopwatch.stage("read"):
             pieces = store_tables(scratch, source.rows(graph.ids)) if source.frame is None else []
-        executors = setup.executors(snapshot)
+        executors = setup.executors
         # Asking for the slots proves that the executors see the work folder.
         log.info("Graph: %s users, %s arcs. Slots: %d", f"{graph.users:,}", f"{graph.arcs:,}", executors.slots)
         if source.frame is not None:

@@ -6,6 +6,7 @@ Whatever brings Numba or PySpark is imported late, so that commands which need n
 import contextlib
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from revmax_spark.errors import option
@@ -41,15 +42,14 @@ def default_master() -> tuple[str | None, str | None]:
     return THREADS if reason else None, reason
 
 
-class Setup:
+class Setup(contextlib.ExitStack):
     """A command's session, executors and work folder. Each is opened when first needed, and closed with the command."""
 
-    def __init__(
-        self, options: SessionOptions, spark: "SparkSession | None", stack: contextlib.ExitStack, prefer_threads: bool
-    ) -> None:
+    def __init__(self, options: SessionOptions, spark: "SparkSession | None", prefer_threads: bool) -> None:
+        super().__init__()
         self.stopwatch = Stopwatch()
         self._spark = spark
-        self._stack = stack
+        self._partitions = getattr(options, "partitions", None)
         self._reads_catalog = options.names_a_catalog_table()
 
         master = options.master
@@ -65,15 +65,15 @@ class Setup:
             light=isinstance(options, PricingOptions) and not self._reads_catalog,
             tables=self._reads_catalog or bool(getattr(options, "out_table", None)),
         )
-        self._source = stack.enter_context(source)
-        self._cancel = stack.enter_context(own_jobs(spark)) if spark else None
+        self._source = self.enter_context(source)
+        self.cancel_jobs = self.enter_context(own_jobs(spark)) if spark else lambda: None
 
     def session(self) -> "SparkSession":
         """Return the Spark session, and start one if there is none."""
         if self._spark is None:
             with self.stopwatch.stage("start"):
                 self._spark = self._source.open()
-                self._cancel = self._stack.enter_context(own_jobs(self._spark))
+                self.cancel_jobs = self.enter_context(own_jobs(self._spark))
         return self._spark
 
     def prepare_session(self) -> None:
@@ -82,46 +82,27 @@ class Setup:
             with self.stopwatch.stage("start"):
                 self._source.prepare()
 
-    def cancel_jobs(self) -> None:
-        if self._cancel:
-            self._cancel()
-
     @property
     def reader(self) -> "SparkSession | None":
         """The session for reading inputs. Files need none, so bad ones are refused without waiting for Spark."""
         return self.session() if self._reads_catalog else self._spark
 
-    def workspace(self, work: Location | None) -> Workspace:
-        """Open the work folder, or without one a temporary folder."""
-        from revmax_spark.workdir.mapped_arrays import unmap_all
-
-        if work:
-            work.require_writable(option("work_dir"))
-        self.prepare_session()
-        work = work or Location.of(self._stack.enter_context(tempfile.TemporaryDirectory()))
-        workspace = self._stack.enter_context(Workspace(work))
-        self._stack.callback(unmap_all)
-        return workspace
-
-    def cluster(self, options: GraphOptions) -> Crew | None:
-        """Return executors to build the graph, or None if the driver is quicker. Call it while `snapshot` reads."""
-        partitions = getattr(options, "partitions", None)
-        file_bytes = sum(size or 0 for size, _ in graph_stamps(options).values())
-        if self._threads or file_bytes < _FEWEST_BYTES_FOR_EXECUTORS or (self._source.is_local and not partitions):
-            return None
-        self._workspace.begin()
-        executors = SparkExecutors(self.session, self._workspace.scratch, partitions, self.stopwatch)
-        slots = partitions or executors.slots
-        is_worthwhile = slots >= _FEWEST_SLOTS_FOR_EACH_CORE * usable_cores()
-        return Crew(executors, Shelf(self._workspace.scratch), slots) if is_worthwhile else None
-
     def snapshot(
         self, options: GraphOptions, work: Location | None, read: Callable[[], Graph] | None = None
     ) -> "Snapshot":
-        """Open the graph's snapshot in the work folder. The graph is read, by `read` if given, unless it is stored."""
-        self._workspace = self.workspace(work)
+        """Open the graph's snapshot in the work folder, or without one in a temporary folder.
+
+        The graph is read, by `read` if given, unless it is stored.
+        """
+        if work:
+            work.require_writable(option("work_dir"))
+        self.prepare_session()
+        from revmax_spark.workdir.mapped_arrays import unmap_all
         from revmax_spark.workdir.snapshot import Snapshot
 
+        work = work or Location.of(self.enter_context(tempfile.TemporaryDirectory()))
+        self._workspace = self.enter_context(Workspace(work))
+        self.callback(unmap_all)
         stamps = graph_stamps(options)
 
         def timed_read() -> Graph:
@@ -134,17 +115,29 @@ class Setup:
         with self.stopwatch.stage("snapshot"):
             return Snapshot.open(self._workspace, graph_fingerprint(options), timed_read)
 
-    def executors(self, snapshot: "Snapshot", partitions: int | None = None) -> Executors:
-        """Return what will run the tasks on this snapshot. `partitions` fixes how many tasks share a pass."""
+    def cluster(self, options: GraphOptions) -> Crew | None:
+        """Return executors to build the graph, or None if the driver is quicker. Call it while `snapshot` reads."""
+        file_bytes = sum(size or 0 for size, _ in graph_stamps(options).values())
+        has_own_cores = not (self._threads or (self._source.is_local and not self._partitions))
+        if not has_own_cores or file_bytes < _FEWEST_BYTES_FOR_EXECUTORS:
+            return None
+        self._workspace.begin()
+        slots = self._partitions or self.executors.slots
+        is_worthwhile = slots >= _FEWEST_SLOTS_FOR_EACH_CORE * usable_cores()
+        return Crew(self.executors, Shelf(self._workspace.scratch), slots) if is_worthwhile else None
+
+    @cached_property
+    def executors(self) -> Executors:
+        """What runs the tasks. They need the work folder, so `snapshot` comes first."""
         if not self._threads:
-            return SparkExecutors(self.session, snapshot.workspace.scratch, partitions, self.stopwatch)
+            return SparkExecutors(self.session, self._workspace.scratch, self._partitions, self.stopwatch)
         if self._why_not_spark:
             log.warning(
                 "%s, so this runs on threads of this process, with the same result. To ask for that, give %s.",
                 self._why_not_spark,
                 option("master", THREADS),
             )
-        return self._stack.enter_context(contextlib.closing(ThreadExecutors(self._threads, partitions)))
+        return self.enter_context(contextlib.closing(ThreadExecutors(self._threads, self._partitions)))
 
 
 @contextlib.contextmanager
@@ -154,8 +147,7 @@ def open_setup(options: SessionOptions, spark: "SparkSession | None", prefer_thr
     `spark` is used if it is given, and left running. With neither it nor a master, tasks run on Spark where it is
     installed, unless `prefer_threads`.
     """
-    with orderly_termination(), contextlib.ExitStack() as stack, executor_errors():
-        setup = Setup(options, spark, stack, prefer_threads)
+    with orderly_termination(), Setup(options, spark, prefer_threads) as setup, executor_errors():
         try:
             if is_submitted():  # In cluster mode, YARN fails an application that has no context after 100 seconds.
                 setup.session()
