@@ -11,7 +11,7 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.figures import Predicted
 from revmax_spark.model.problem import Ad, Scenarios, Seeds
 
-_EFFORT = Effort(1 << 21, 96, 2048)  # The runs only feed a plot and a warning.
+_EFFORT = Effort(1 << 20, 96, 2048)  # The runs only feed a plot and a warning.
 _FAR = 1.15  # An outcome this many times beyond the runs is more than an error in the strength explains.
 _IN_TIME = 0.99  # Where less of the delay lies before the ad's end, these runs, which have no end, promise too much.
 
