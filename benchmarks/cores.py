@@ -5,25 +5,19 @@ projection  A run cut into tasks as for 64 cores, timed here, and dealt out agai
 sizing      What `revmax check` predicts, against the run on local[2].
 """
 
-import argparse
 import heapq
 import json
-import os
-import tempfile
+import shutil
 from collections import defaultdict
-from functools import cached_property
-from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import revmax_spark
-from benchmarks.instances import mixed_sheet, stand_in
-from benchmarks.measuring import allocate, latest, show
+from benchmarks.instances import stand_in
+from benchmarks.measuring import latest, show
+from benchmarks.stand_in_runs import TOPICS, StandInFigures
 
-TOPICS = 10
 CORES = 64
-FIGURES = ["memory", "projection", "sizing"]
 
 
 def jobs_in(event_log):
@@ -51,29 +45,19 @@ def dealt_out(task_seconds, cores):
     return max(free_at)
 
 
-class Figures:
-    def __init__(self, graphs, scratch, scale, earlier):
-        self.graph, self.scratch, self.earlier = stand_in(graphs, scale, TOPICS), scratch, earlier
-        self.sheet = scratch / "sheet.csv"
-        mixed_sheet(scale * np.geomspace(2_000, 200_000, 20)).to_csv(self.sheet, index=False)
-
-    def run(self, name, *flags, **how):
-        os.sync()  # An earlier run's writes are not this one's to wait for.
-        return allocate(name, self.scratch / name, "--graph", self.graph, "--advertisers", self.sheet, *flags, **how)
+class Figures(StandInFigures):
+    NAMES = ("memory", "sizing", "projection")
+    SCALE = 0.25
 
     def seeds(self, name):
         return pd.read_parquet(latest(self.scratch / name) / "allocation.parquet")[["advertiser", "user"]]
 
-    @cached_property
-    def two(self):
-        return self.run("two")
-
     def memory(self):
-        two, sixteen = self.two, self.run("sixteen", master="local[16]")
+        two, sixteen = self.cold, self.run("sixteen", self.sheet, master="local[16]")
         show("local[16] / local[2], peak memory", sixteen.gigabytes / two.gigabytes, at_most=1.6)
-        show(
-            "local[16] gives the seeds of local[2]", float(self.seeds("sixteen").equals(self.seeds("two"))), at_least=1
-        )
+        are_equal = self.seeds("sixteen").equals(self.seeds("cold"))
+        show("local[16] gives the seeds of local[2]", float(are_equal), at_least=1)
+        shutil.rmtree(self.scratch / "sixteen")
 
     def projection(self):
         """It leaves out the network, each further machine's copy of the graph and its tables, and memory bandwidth.
@@ -88,7 +72,8 @@ class Figures:
             "spark.eventLog.compress": "false",
             "spark.eventLog.rolling.enabled": "false",
         }
-        run = self.run("cut", *(f"--spark-conf={name}={value}" for name, value in properties.items()))
+        flags = [f"--spark-conf={name}={value}" for name, value in properties.items()]
+        run = self.run("cut", self.sheet, *flags, module="benchmarks.as_cluster")
         (log,) = (path for path in logs.iterdir() if not path.name.startswith("."))
         jobs = list(jobs_in(log))
         for description, seconds, tasks in jobs:
@@ -99,36 +84,20 @@ class Figures:
         show(f"Seconds projected for {CORES} cores", projected)
         show(f"Cut for {CORES} cores: time on two / projected", run.seconds / projected)
         if self.earlier:
-            earlier = self.run("earlier", checkout=self.earlier)
+            earlier = self.run("earlier", self.sheet, checkout=self.earlier)
             show("The earlier release on two cores / projected", earlier.seconds / projected, at_least=6)
 
     def sizing(self):
-        run = self.two
-        predicted = revmax_spark.check(None, self.graph, self.sheet).summary["sizing"]
-        disk = sum(path.stat().st_size for path in (self.scratch / "two" / "_work").rglob("*") if path.is_file())
-        ratios = {
-            "memory on one machine": predicted["local_memory"] / 1e9 / run.gigabytes,
-            "work folder": predicted["work_disk"] / disk,
-            "core-hours": predicted["core_hours"] * 3600 / run.cpu_seconds,
+        run = self.cold
+        predicted = revmax_spark.check(None, stand_in(self.graphs, self.scale, TOPICS), self.sheet).summary["sizing"]
+        pairs = {
+            "memory on one machine (GB)": (predicted["local_memory"] / 1e9, run.gigabytes),
+            "work folder (GB)": (predicted["work_disk"] / 1e9, self.disk("cold/_work")),
+            "CPU seconds": (predicted["core_hours"] * 3600, run.cpu_seconds),
         }
-        for name, ratio in ratios.items():
-            show(f"Predicted / measured: {name}", ratio, at_least=0.7, at_most=1.3)
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("figures", nargs="*")
-    parser.add_argument("--scale", type=float, default=0.25, help="the target for memory is for 0.25")
-    parser.add_argument("--graph-folder", type=Path, help="keeps the stand-in for the next time")
-    parser.add_argument("--earlier", type=Path, help="a checkout of an earlier release, for `projection` to compare")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.figures) - set(FIGURES):
-        parser.error(f"no figure is called {', '.join(unknown)}")
-    with tempfile.TemporaryDirectory() as folder:
-        figures = Figures(arguments.graph_folder or Path(folder), Path(folder), arguments.scale, arguments.earlier)
-        for name in arguments.figures or FIGURES:
-            getattr(figures, name)()
+        for name, (said, measured) in pairs.items():
+            show(f"Predicted / measured, {name}: {said:.1f} / {measured:.1f}", said / measured, 1.3, at_least=0.7)
 
 
 if __name__ == "__main__":
-    main()
+    Figures.main()

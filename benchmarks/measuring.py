@@ -61,8 +61,8 @@ def latest(out):
     return Path(out) / (Path(out) / "LATEST").read_text().strip()
 
 
-def allocate(label, out, *arguments, master="local[2]", checkout=None):
-    run = revmax("allocate", "--out", out, "--master", master, *arguments, checkout=checkout)
+def allocate(label, out, *arguments, master="local[2]", checkout=None, module="revmax_spark"):
+    run = python("-m", module, "allocate", "--out", out, "--master", master, *arguments, checkout=checkout)
     summary = json.loads((latest(out) / "summary.json").read_text())
     stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in summary["seconds"].items() if seconds >= 0.05)
     print(f"# {label}: {run.seconds:.1f} s, {run.gigabytes:.2f} GB, {summary['seeds']:,} seeds ({stages})", flush=True)

@@ -1,10 +1,7 @@
 """Twenty advertisers with a mixture each, and no option. Name the figures to measure, or none for all."""
 
-import argparse
 import os
-import tempfile
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,12 +11,13 @@ from benchmarks.instances import mixed_sheet, stand_in, write_advertisers
 from benchmarks.judging import judged, show_judged
 from benchmarks.measuring import allocate, latest, python, show
 from benchmarks.rivals import in_groups
+from benchmarks.stand_in_runs import TOPICS, StandInFigures
 from benchmarks.timed_world import DAY, START, Ad, TimedWorld
 from benchmarks.world import World
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.settings.inputs import GraphOptions
 
-SMALL, TOPICS = 0.005, 10
+SMALL = 0.005
 JUDGED_ENGAGEMENTS = 15_000_000
 """For each advertiser."""
 
@@ -29,21 +27,21 @@ def show_use(name, summary, least):
     show(f"{name}: least payment / budget", used, at_least=least)
 
 
-class Figures:
-    def __init__(self, graphs, scratch, scale, earlier):
-        self.graphs, self.scratch, self.scale, self.earlier = graphs, scratch, scale, earlier
-        self.sheet = mixed_sheet(scale * np.geomspace(2_000, 200_000, 20))
-
-    def run(self, name, sheet, *flags, scale=None, checkout=None):
-        sheet.to_csv(self.scratch / "sheet.csv", index=False)
-        inputs = (
-            "--graph",
-            stand_in(self.graphs, scale or self.scale, TOPICS),
-            "--advertisers",
-            self.scratch / "sheet.csv",
-        )
-        os.sync()  # An earlier run's writes are not this one's to wait for.
-        return allocate(name, self.scratch / name, *inputs, *flags, checkout=checkout)
+class Figures(StandInFigures):
+    NAMES = (
+        "small",
+        "many",
+        "hundreds",
+        "budgets",
+        "time",
+        "fees",
+        "one",
+        "claims",
+        "audiences",
+        "night",
+        "rivals",
+        "live",
+    )
 
     def world(self):
         return World(read_graph(GraphOptions(graph=stand_in(self.graphs, self.scale, TOPICS))))
@@ -57,10 +55,6 @@ class Figures:
         return seconds
 
     @cached_property
-    def cold(self):
-        return self.run("cold", self.sheet)
-
-    @cached_property
     def again(self):
         return self.later("again", self.sheet)
 
@@ -72,9 +66,6 @@ class Figures:
     def show_cost(self, name, run, most_times=1.8):
         show(f"{name}: time / Spark's parse and distinct", run.seconds / self.baseline, at_most=most_times)
         show(f"{name}: peak memory (GB)", run.gigabytes, at_most=9)
-
-    def disk(self, name):
-        return sum(path.stat().st_size for path in (self.scratch / name).rglob("*") if path.is_file()) / 1e9
 
     def time(self):
         self.show_cost("20 mixtures", self.cold)
@@ -172,34 +163,5 @@ class Figures:
         show_use("A tenth of the size, budgets of 300", run.summary, 0.985)
 
 
-def main():
-    names = [
-        "small",
-        "many",
-        "hundreds",
-        "budgets",
-        "time",
-        "fees",
-        "one",
-        "claims",
-        "audiences",
-        "night",
-        "rivals",
-        "live",
-    ]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("figures", nargs="*", help=", ".join(names))
-    parser.add_argument("--scale", type=float, default=1.0, help="the targets are for 1")
-    parser.add_argument("--graph-folder", type=Path, help="keeps the stand-ins for the next time")
-    parser.add_argument("--earlier", type=Path, help="a checkout of an earlier release, for `many` to compare with")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.figures) - set(names):
-        parser.error(f"no figure is called {', '.join(unknown)}")
-    with tempfile.TemporaryDirectory() as folder:
-        figures = Figures(arguments.graph_folder or Path(folder), Path(folder), arguments.scale, arguments.earlier)
-        for name in arguments.figures or names:
-            getattr(figures, name)()
-
-
 if __name__ == "__main__":
-    main()
+    Figures.main()

@@ -1,20 +1,16 @@
 """How a run with one mixture scales, on a stand-in for LiveJournal. Name the figures to measure, or none for all."""
 
-import argparse
-import contextlib
 import os
 import shutil
-import tempfile
 from functools import cached_property
-from pathlib import Path
 
 from benchmarks.instances import stand_in, write_advertisers
 from benchmarks.measuring import allocate, revmax, show
+from benchmarks.stand_in_runs import StandInFigures
 
 
-class Figures:
-    def __init__(self, graphs, scratch, scale):
-        self.graphs, self.scratch, self.scale = graphs, scratch, scale
+class Figures(StandInFigures):
+    NAMES = ("night", "advertisers", "size", "cores", "revenue")
 
     def settings(self, scale):
         return stand_in(self.graphs, scale).with_name("settings.toml")
@@ -69,21 +65,5 @@ class Figures:
         show("Largest payment_high / budget", max(row["payment_high"] / row["budget"] for row in rows), at_most=1)
 
 
-def main():
-    names = ["night", "advertisers", "size", "cores", "revenue"]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("figures", nargs="*", help=", ".join(names))
-    parser.add_argument("--scale", type=float, default=1.0, help="the targets are for 1")
-    parser.add_argument("--graph-folder", type=Path, help="keeps the stand-ins for the next time")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.figures) - set(names):
-        parser.error(f"no figure is called {', '.join(unknown)}")
-    with contextlib.ExitStack() as stack:
-        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        figures = Figures(arguments.graph_folder or scratch, scratch, arguments.scale)
-        for name in arguments.figures or names:
-            getattr(figures, name)()
-
-
 if __name__ == "__main__":
-    main()
+    Figures.main()

@@ -41,6 +41,9 @@ _PLENTY_OF_SETS = 1 << 20  # So many sets measure a list that reaches a tenth of
 _REVENUE_ERRORS = 2.5  # Standard errors, so that the revenue is known to the tolerance 99 times in 100.
 _LARGEST_WIDENING = 2.5  # The most by which a small night's tolerance is multiplied. By default it is then about 1%.
 _CLOSER_LOOK = 16  # So many times the sample make a margin a quarter as wide.
+_ALWAYS_AFFORDABLE = 1 << 28  # Members of RR sets. A few seconds are a fair price for an exact promise.
+_VARIANCE_PER_SPREAD = 8
+"""A run's variance for each engagement that it brings, in multiples of the mean spread, which is an RR set's size."""
 
 
 def sample_size(noise: float, tolerance: float, cost: float, free: Effort, limit: Effort) -> float:
@@ -134,6 +137,23 @@ class Sizes:
             return Effort(math.inf, 1, self.options.max_sets)
         most = max(1 << 25, 16 * self.blocks[pool].roots) * (DEFAULT_TOLERANCE / self.options.tolerance) ** 2
         return Effort(STREAMED_MEMBERS, 1, min(most, 1 << 31))
+
+    def sets_will_do(self, risk: float) -> bool:
+        """Say whether an exact test's RR sets are within their limits, and are cheap or no more work than simulating.
+
+        Both kinds of work grow as 1 / tolerance^2, so they are compared at the default tolerance. Loosening it then
+        never switches to the more expensive certificate.
+        """
+        precision = (standard_errors(risk) / DEFAULT_TOLERANCE) ** 2
+        members = engagements = 0.0
+        for pool, block in enumerate(self.blocks):
+            allowed = self.pool(pool, block.purpose, self.test_sets_limit(pool).draws(block.mean_size))
+            if self.needed_sets(pool, risk) > allowed.sets:
+                return False
+            members += precision * self.budget_noise(pool) ** 2 * block.mean_size
+            for_one_ad = min(precision * _VARIANCE_PER_SPREAD * block.mean_size, TEST_RUNS.work / 2)
+            engagements += len(self.problem.sharing(pool)) * for_one_ad
+        return members <= max(engagements, _ALWAYS_AFFORDABLE)
 
     def test_runs(self, drafts: Sequence[Draft], group: Group, risk: float, closer: bool = False) -> float:
         """Return how many runs keep the margin of each of a group's measured lists within the tolerance.

@@ -7,17 +7,16 @@ loads Numba, so that `check` stays quick.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from revmax_spark.allocation.certificates.confidence import standard_errors
-from revmax_spark.allocation.sizing import TEST_RUNS, Sizes
+from revmax_spark.allocation.sizing import BILL_RUNS, TEST_RUNS, Sizes
 from revmax_spark.inputs.side_tables import Tables
 from revmax_spark.kernels.pricing.precision import first_sets
 from revmax_spark.model.advertisers import Mixture
-from revmax_spark.model.arrays import Array
+from revmax_spark.model.arrays import Array, no_users
 from revmax_spark.model.delivery import Delivery
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
@@ -41,7 +40,7 @@ _TABLING_AN_ARC = 20e-9
 _SWEEPING_AN_ARC = 55e-9
 _DRAWING_BY_RULE = 30e-9
 _DRAWING_BY_TABLE = 55e-9
-_SIMULATING_AN_ENGAGEMENT = 65e-9
+_SIMULATING_AN_ENGAGEMENT = 50e-9
 _CHOOSING_PER_USER = 150e-9
 
 # Bytes that a process takes before it holds any of the job's arrays.
@@ -103,107 +102,54 @@ class _UndrawnSamples:
         return Pool(diffusion, purpose, 1, max(math.ceil(sets), 1), self.mean_size, roots)
 
 
-@dataclass(frozen=True)
-class _Workload:
-    """The quantities from which a night's time and memory are estimated. A member is one user in one RR set."""
+class _Work(NamedTuple):
+    """What a night draws and simulates. A member is one user in one RR set."""
 
-    users: int
-    arcs: int
-    topics: int
-    sizes: Sizes
-    mean_size: float
     priced_mixtures: int
-    """The number of mixtures whose spreads are sampled."""
+    price_members: float
+    search_members: float
+    """The members of the sets that rank and judge seeds, if the search doubles its sample once, as most do."""
+    test_members: float
+    """The members that the exact certificate draws, or 0 if budgets are certified by simulation."""
+    engagements: float
 
-    @property
-    def problem(self) -> Problem:
-        return self.sizes.problem
 
-    @property
-    def pools(self) -> int:
-        return len(self.sizes.pools)
+def _work_of(sizes: Sizes, mean_size: float, priced_mixtures: int) -> _Work:
+    problem = sizes.problem
+    tolerance = sizes.options.tolerance
+    risk = (1 - sizes.options.confidence) / len(problem.ads)
+    has_begun = any(ad.delivery.reach for ad in problem.ads)
+    if has_begun or problem.rival_groups or not sizes.sets_will_do(risk):
+        held_out_error = _HELD_OUT_ERROR
+        test_members = 0.0
+        needed = min((standard_errors(risk) / tolerance) ** 2 * _VARIANCE_PER_SPREAD * mean_size, TEST_RUNS.work)
+        engagements = sizes.steering_runs.work + needed
+    else:
+        held_out_error = tolerance / 2
+        test_members = mean_size * sum(sizes.test_sets(pool, risk) for pool in sizes.pools)
+        engagements = BILL_RUNS.work
+    search = [*sizes.ranking(1), *(sizes.held_out(pool, held_out_error) for pool in sizes.pools)]
+    price_members = priced_mixtures * first_sets(problem.users, mean_size) * mean_size
+    search_members = sum(pool.members for pool in search)
+    return _Work(priced_mixtures, price_members, search_members, test_members, len(problem.ads) * engagements)
 
-    @property
-    def draws_by_table(self) -> bool:
-        return self.topics > 0 or not all(diffusion.arcs_as_modelled for diffusion in self.problem.diffusions)
 
-    @property
-    def price_members(self) -> float:
-        """The members of one round of sampling for prices, which is what a large graph needs."""
-        return self.priced_mixtures * first_sets(self.users, self.mean_size) * self.mean_size
+def _seconds(graph: Graph, problem: Problem, work: _Work) -> tuple[float, float]:
+    """Return the seconds of one core that the driver takes, and those that the executors take together."""
+    pools = len(problem.diffusions)
+    reading = graph.arcs * (_READING_AN_ARC + _topics(graph) * _READING_A_PROBABILITY)
+    driver = _STARTING + reading + _CHOOSING_PER_USER * graph.users * (pools + len(problem.ads)) / 2
+    draws_by_table = _topics(graph) > 0 or not all(diffusion.arcs_as_modelled for diffusion in problem.diffusions)
+    tables = (work.priced_mixtures + pools) * draws_by_table + pools * (1 if work.test_members else 2)
+    executors = graph.arcs * (tables * _TABLING_AN_ARC + work.priced_mixtures * _SWEEPING_AN_ARC)
+    members = work.price_members + work.search_members + work.test_members
+    executors += members * (_DRAWING_BY_TABLE if draws_by_table else _DRAWING_BY_RULE)
+    return driver, executors + work.engagements * _SIMULATING_AN_ENGAGEMENT
 
-    @cached_property
-    def search_members(self) -> float:
-        """The members of the RR sets that rank and judge seeds, if the search doubles its sample once, as most do."""
-        error = _HELD_OUT_ERROR if self.is_simulated else self.sizes.options.tolerance / 2
-        held_out = [self.sizes.held_out(pool, error) for pool in self.sizes.pools]
-        return sum(pool.members for pool in [*self.sizes.ranking(1), *held_out])
 
-    @property
-    def risk(self) -> float:
-        return (1 - self.sizes.options.confidence) / len(self.problem.ads)
-
-    @cached_property
-    def exact_members(self) -> float:
-        """The members that the exact certificate would draw."""
-        return self.mean_size * sum(self.sizes.test_sets(pool, self.risk) for pool in self.sizes.pools)
-
-    @property
-    def engagements(self) -> float:
-        """The engagements that the certificate by simulation would simulate."""
-        precision = (standard_errors(self.risk) / self.sizes.options.tolerance) ** 2
-        test = min(precision * _VARIANCE_PER_SPREAD * self.mean_size, TEST_RUNS.work)
-        return len(self.problem.ads) * (self.sizes.steering_runs.work + test)
-
-    @cached_property
-    def is_simulated(self) -> bool:
-        """Whether the planner will probably certify by simulation, as it does where RR sets would cost far more."""
-        has_begun = any(ad.delivery.reach for ad in self.problem.ads)
-        return has_begun or bool(self.problem.rival_groups) or self.exact_members > max(2 * self.engagements, 2**28)
-
-    @property
-    def stored_members(self) -> float:
-        return self.search_members + (0 if self.is_simulated else self.exact_members)
-
-    @property
-    def snapshot_bytes(self) -> float:
-        return 8 * self.arcs + 24 * self.users + (4 * self.arcs * (self.topics + 1) if self.topics else 0)
-
-    @property
-    def disk_bytes(self) -> float:
-        counts_and_spreads = (4 * self.pools + 6 * self.priced_mixtures) * self.users
-        return self.snapshot_bytes + 4 * self.stored_members + counts_and_spreads
-
-    @property
-    def table_bytes(self) -> float:
-        """The bytes of an executor's tables of arcs. Two are in use at once, and each has a row for every rival."""
-        rows = max(len({self.problem.pool_of[a] for a in group}) for group in self.problem.groups)
-        tables = min(self.pools, 2) * rows * (8 * self.arcs + 33 * self.users + (4 * self.arcs if self.topics else 0))
-        return max(tables, min(self.priced_mixtures, 2) * (10 * self.arcs + 100 * self.users))
-
-    @property
-    def building_bytes(self) -> float:
-        return self.arcs * (4 * self.topics + 18 if self.topics else 11)
-
-    @property
-    def choosing_bytes(self) -> float:
-        """The driver's bytes while it chooses seeds. It holds a small sample whole, and a tenth of a large one."""
-        members = self.search_members if self.search_members < 2**27 else self.search_members / 10
-        return (160 + 5 * self.pools) * self.users + 4 * members
-
-    @property
-    def driver_seconds(self) -> float:
-        reading = self.arcs * (_READING_AN_ARC + self.topics * _READING_A_PROBABILITY)
-        return _STARTING + reading + _CHOOSING_PER_USER * self.users * (self.pools + len(self.problem.ads)) / 2
-
-    @property
-    def executor_seconds(self) -> float:
-        tables = self.priced_mixtures + self.pools * (self.draws_by_table + (2 if self.is_simulated else 1))
-        seconds = self.arcs * (tables * _TABLING_AN_ARC + self.priced_mixtures * _SWEEPING_AN_ARC)
-        seconds += self.price_members * _DRAWING_BY_TABLE
-        seconds += self.stored_members * (_DRAWING_BY_TABLE if self.draws_by_table else _DRAWING_BY_RULE)
-        # Under the exact certificate, only the bill is simulated.
-        return seconds + self.engagements * _SIMULATING_AN_ENGAGEMENT / (1 if self.is_simulated else 5)
+def _topics(graph: Graph) -> int:
+    """Return how many probabilities each arc has of its own."""
+    return 0 if graph.probabilities is None else graph.probabilities.shape[1]
 
 
 def cluster_size(graph: Graph, tables: Tables, options: ReadingOptions) -> ClusterSize:
@@ -211,26 +157,40 @@ def cluster_size(graph: Graph, tables: Tables, options: ReadingOptions) -> Clust
     ads = _running_ads(graph, tables)
     mixtures = [ad.advertiser.mixture for ad in ads]
     mean_size = mean_set_size(graph, tuple(np.mean(mixtures, axis=0)))
-    free_of_charge = SharedColumns([np.zeros(graph.users)], [0] * len(ads))
-    samples = cast(Samples, _UndrawnSamples(graph.users, mean_size))
-    sizes = Sizes(samples, Problem(graph.users, ads, free_of_charge), SelectionOptions.model_construct())
-    topics = 0 if graph.probabilities is None else graph.probabilities.shape[1]
     samples_spreads = tables.costs is None and tables.spreads is None and options.spreads == "sampled"
-    work = _Workload(graph.users, graph.arcs, topics, sizes, mean_size, len(set(mixtures)) if samples_spreads else 0)
-    driver = _DRIVER_PROCESS + max(work.building_bytes, work.snapshot_bytes + work.choosing_bytes)
-    worker = _WORKER_PROCESS + 10 * graph.users
-    executor = work.snapshot_bytes + work.table_bytes + _EXECUTOR_CORES * worker
+    priced = {Diffusion(mixture): no_users for mixture in mixtures if samples_spreads}
+    problem = Problem(graph.users, ads, SharedColumns([np.zeros(graph.users)], [0] * len(ads)), spreads=priced)
+    sizes = Sizes(cast(Samples, _UndrawnSamples(graph.users, mean_size)), problem, SelectionOptions.model_construct())
+    work = _work_of(sizes, mean_size, len(priced))
+    driver_seconds, executor_seconds = _seconds(graph, problem, work)
     # More executors gain little once their part takes no longer than the driver's.
-    executors = min(math.ceil(work.executor_seconds / _EXECUTOR_CORES / work.driver_seconds), _MOST_EXECUTORS)
+    executors = min(math.ceil(executor_seconds / _EXECUTOR_CORES / driver_seconds), _MOST_EXECUTORS)
+
+    # docs/sizing.md lists these formulas.
+    n = graph.users
+    m = graph.arcs
+    topics = _topics(graph)
+    pools = len(problem.diffusions)
+    snapshot = 8 * m + 24 * n + (4 * m * (topics + 1) if topics else 0)
+    rivals = max(len({problem.pool_of[a] for a in group}) for group in problem.groups)
+    table = rivals * (4 * m + 33 * n) + (4 * m if topics else 0)
+    arc_tables = max(min(pools, 2) * table, min(len(priced), 2) * (10 * m + 100 * n))
+    # The driver holds a small sample whole, and a tenth of a large one.
+    shortlisted = work.search_members if work.search_members < 2**27 else work.search_members / 10
+    building = m * (4 * topics + 18 if topics else 11)
+    driver = _DRIVER_PROCESS + max(building, snapshot + (160 + 5 * pools) * n + 4 * shortlisted)
+    worker = _WORKER_PROCESS + 10 * n
+    executor = snapshot + arc_tables + _EXECUTOR_CORES * worker
+    stored = 4 * (work.search_members + work.test_members) + (4 * pools + 6 * len(priced)) * n
     return ClusterSize(
-        mean_set_size=round(work.mean_size, 1),
+        mean_set_size=round(mean_size, 1),
         driver_memory=round(driver),
         executor_memory=round(executor),
-        local_memory=round(_JVM + driver + work.table_bytes + 2 * worker),
-        work_disk=round(work.disk_bytes),
-        executor_disk=round(work.snapshot_bytes + 2 * work.table_bytes),
-        core_hours=(work.driver_seconds + work.executor_seconds) / 3600,
-        minutes=(work.driver_seconds + work.executor_seconds / (executors * _EXECUTOR_CORES)) / 60,
+        local_memory=round(_JVM + driver + arc_tables + 2 * worker),
+        work_disk=round(snapshot + stored),
+        executor_disk=round(snapshot + 2 * arc_tables),
+        core_hours=(driver_seconds + executor_seconds) / 3600,
+        minutes=(driver_seconds + executor_seconds / (executors * _EXECUTOR_CORES)) / 60,
         spark_conf={
             "spark.driver.memoryOverhead": _with_headroom(driver),
             "spark.executor.instances": str(executors),
