@@ -277,7 +277,6 @@ def learn(observed: Observed, priors: Priors, draws: int, random_seed: int) -> B
     delay = fit.delay(fit.curve)
     unpaid = fit.tries.weights * ~rows.paid
     watched = unpaid @ delay.cdf((rows.ages - lags[rows.ads] + 0.5) * past.clock.tick) + _USERS_TO_SHOW_OFFSPRING
-    credit, _, expected = fit.tries.by_row
     chosen = _spanning(np.log(fit.drawn).mean(axis=1), draws, rng)
     return Belief(
         strengths=fit.strengths,
@@ -293,6 +292,6 @@ def learn(observed: Observed, priors: Priors, draws: int, random_seed: int) -> B
         alone=np.bincount(rows.ads, fit.tries.alone, len(lags)),
         effects=fit.effects,
         passing_on=fit.passing_on,
-        offspring=float((unpaid @ credit + _USERS_TO_SHOW_OFFSPRING * _USUAL_OFFSPRING) / watched),
-        dispersion=float(unpaid @ expected**2 / max(unpaid @ expected, 1e-30) / fit.effects.records.shape),
+        offspring=float((unpaid @ fit.tries.by_row.credit + _USERS_TO_SHOW_OFFSPRING * _USUAL_OFFSPRING) / watched),
+        dispersion=fit.effects.records.dispersion(rows.users, fit.tries, unpaid),
     )

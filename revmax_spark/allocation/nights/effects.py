@@ -40,6 +40,17 @@ class TrackRecords:
         """Return the posterior mean of each user's factor on their chance of persuading a follower."""
         return self.evidence.factors(self.shape)
 
+    def dispersion(self, users: Array, tries: Tries, weights: Array) -> float:
+        """Return the variance that the doubt about the factors adds to future successes, for each one expected.
+
+        The feed's rows, with these `users` and `weights`, stand for future ones, so each is known by the others alone.
+        """
+        if self.shape == np.inf:
+            return 0.0
+        credit, _, expected = tries.by_row
+        known = np.maximum(self.evidence.credit[np.searchsorted(self.users, users)] - tries.weights * credit, 0)
+        return float(weights @ (expected**2 / (self.shape + known)) / max(weights @ expected, 1e-30))
+
 
 @dataclass(frozen=True)
 class Effects:
