@@ -45,12 +45,6 @@ class ActionLog:
         """What was skipped in reading the log. It is complete only once all rows have been read."""
         return notes_of(self.table, self.source.expected)
 
-    def findings(self) -> "ActionLog":
-        return self
-
-    def check_spellings(self, ids: pa.Array) -> None:
-        """Do nothing, since `action_rows` checks every row."""
-
     def rows(self, ids: pa.Array) -> Iterator[pa.Table]:
         """Yield the log in batches with the schema `ACTION_ROWS`, refusing bad rows. `ids` are the graph's user ids."""
         exact_ids = self.source.expected.options.exact_ids
@@ -86,7 +80,7 @@ def open_log(options: LearnOptions, spark: Any = None) -> ActionLog:
     return ActionLog(rows, table.frame.select([table.frame.columns[at] for at in rows.positions.values()]))
 
 
-def action_rows(columns: Sequence[pa.Array], ids: pa.Array, where: Where, exact_ids: bool = False) -> pa.Table:
+def action_rows(columns: Sequence[pa.Array], ids: pa.Array, where: Where, exact_ids: bool) -> pa.Table:
     """Convert columns of user, item, time and any topic to the schema `ACTION_ROWS`. `ids` are the graph's users.
 
     Unless `exact_ids`, a placeholder for an item is refused, as is a user who is nearly one of the graph's.

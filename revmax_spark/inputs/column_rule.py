@@ -289,6 +289,8 @@ class Rows:
                 )
             elif not (self._is_status(at) or sound or void):
                 harmless.append(key)
+            elif "status" in expected.roles:  # A filter would drop a booking that has yet to be billed.
+                sentences.append(f"If that is the status, pass {option('columns', {'status': table.title(at)})}.")
             elif sound and len(sound) + len(void) == len(values):
                 where += [f"{key}={'|'.join(sound)}", f"{key}!={'|'.join(void)}"]
             else:

@@ -212,7 +212,7 @@ def read_graph_and_tables(
             graph = read_graph(options)
         else:
             plan = plan_graph(options, spark)
-            topics = plan.probabilities.topics
+            topics = plan.topics
             graph = build_graph(plan, options, cluster)
     tables = _read_tables(reading, graph, graph.topics if graph else topics)
     assert graph is not None

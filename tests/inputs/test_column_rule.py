@@ -218,6 +218,7 @@ TARGETED = "advertiser,budget,cpe,pays_for\ntea,9,1,uk\n"
     ("feed", "sheet", "bill"),
     [
         (LAST_DAYS, MIDNIGHTS, (2, [5])),
+        ("ad  user\n--- ---\ntea ann\n\n(1 row affected)\n\nCompletion time: 2026-03-01T10:00\n", SHEET, (1, [])),
         (FEED + 'tea,"Lee, Ann",$5\ntea,"Ray, Bob",\n', "Campaigns (ALL)\n\n" + SHEET, (2, [5])),
         ("Time zone: UTC\n\n" + LAST_DAYS.replace("time", "Time (UTC)"), ENDED, (2, [5])),
         ("Time zone: US/Pacific\n\n" + TIMED + "tea,ann,5,2026-03-14T23:00:00-07:00\n", ENDED, (0, [5])),
@@ -274,6 +275,7 @@ def test_tables_with_one_reading_are_billed_so(bills, feed, sheet, bill):
         (FEED + "tea,ann,5\n\nResults were truncated\n", SHEET, {}, "rows may be missing"),
         (FEED + "tea,ann,5\ntea,tea Total,5\n", SHEET, {}, "'tea Total' may stand for several"),
         (FEED + 'tea,"bob,cy",\n', SHEET, {}, "'bob,cy' may stand for several"),
+        (FEED + "tea,bob & cy,\ntea,cy,\n", SHEET, {}, "'bob & cy' may stand for several"),
         (FEED + 'tea,"17, 18",\n', SHEET, {}, "'17, 18' may stand for several"),
         (FEED + 'tea,"Bob, Cy",\ntea,Cy,\n', SHEET, {}, "'Bob, Cy' may stand for several"),
         (FEED + 'tea,"bob,cy,dee",\n', SHEET, {}, "'bob,cy,dee' may stand for several"),

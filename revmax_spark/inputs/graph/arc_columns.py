@@ -1,13 +1,11 @@
 """Which columns of a graph's table are the ends of its arcs, and which way the arcs run."""
 
 import re
-from dataclasses import dataclass
 
 from revmax_spark.errors import InputError, option
-from revmax_spark.inputs.columns import ExpectedColumns, after_prefix, words
+from revmax_spark.inputs.columns import ExpectedColumns, after_prefix, is_among, words
 from revmax_spark.inputs.faults import listed, shown
 from revmax_spark.inputs.table import Table
-from revmax_spark.settings.inputs import GraphOptions
 
 _INFLUENCES = "src|source|from|start|origin|sender|influencer|leader|trustee"
 _IS_FOLLOWED = "followee.*|followed|following|follows"
@@ -28,10 +26,6 @@ def _side(name: str) -> int:
     influences = any(re.fullmatch(f"{_INFLUENCES}|{_IS_FOLLOWED}", word) for word in telling)
     is_influenced = any(re.fullmatch(f"{_IS_INFLUENCED}|{_FOLLOWS}", word) for word in telling)
     return (influences - is_influenced) * (-1 if "by" in parts else 1)
-
-
-def _speaks_of_following(name: str) -> bool:
-    return any(re.fullmatch(f"{_IS_FOLLOWED}|{_FOLLOWS}", word) for word in words(name))
 
 
 def _are_twins(one: str, other: str) -> bool:
@@ -73,33 +67,28 @@ GRAPH = _ArcColumns(
 )
 
 
-@dataclass(frozen=True)
-class Banner:
-    """What the comments above a graph say about it."""
-
-    format: str = ""
-    """The format that the comments name: "Matrix Market", "KONECT", or empty for neither."""
-    undirected: bool = False
-    unweighted: bool = False
-
-
-def read_banner(table: Table) -> Banner:
-    first = table.preamble[0] if table.preamble else ""
+def read_banner(table: Table) -> tuple[str, bool]:
+    """Return the format that a graph's first comment names, if any, and whether comments say that it is undirected."""
+    first = "".join(table.preamble[:1])
     parts = first.lower().lstrip("%").split() if first.startswith("%") else []
     if parts[:1] == ["matrixmarket"]:
         if "coordinate" not in parts or {"complex", "skew-symmetric", "hermitian"}.intersection(parts):
-            raise InputError(
-                f"{table.label}: {shown(first)} is not a graph. A Matrix Market graph is `coordinate`, not complex, "
-                "and `general` or `symmetric`."
-            )
-        return Banner("Matrix Market", "symmetric" in parts)
+            needed = "It must be `coordinate`, not complex, and `general` or `symmetric`."
+            raise InputError(f"{table.label}: the matrix {shown(first)} is not a graph. {needed}")
+        return "Matrix Market", "symmetric" in parts
     if len(parts) == 2 and parts[0] in ("sym", "asym", "bip"):
         if parts[0] == "bip":
             raise InputError(f"{table.label} is bipartite (`% bip`): its two columns do not number the same users.")
-        return Banner("KONECT", parts[0] == "sym", parts[1] == "unweighted")
-    return Banner(
-        undirected=any(re.search(r"(?i)\bundirected\b|\bdirected\W+(false|no)\b", line) for line in table.remarks)
-    )
+        return "KONECT", parts[0] == "sym"
+    return "", any(re.search(r"(?i)\bundirected\b|\bdirected\W+(false|no)\b", line) for line in table.remarks)
+
+
+def refuse_matrix(table: Table) -> None:
+    """Refuse a square of numbers with zeros down its diagonal, with or without a label before each row."""
+    for margin in (0, 1):
+        diagonal = ["".join(row[at + margin : at + margin + 1]) for at, row in enumerate(table.sample)]
+        if len(diagonal) > 2 and all(re.fullmatch(r"0([.,]0*)?(e\+00)?", cell) for cell in diagonal):
+            raise InputError(f"{table.label} looks like an adjacency matrix. Write one arc a line, as src,dst.")
 
 
 def refuse_stated_direction(table: Table, are_certain: bool) -> None:
@@ -117,86 +106,64 @@ def refuse_stated_direction(table: Table, are_certain: bool) -> None:
             )
 
 
-@dataclass(frozen=True)
-class Ends:
-    """The columns of the user who influences and of the user who follows."""
-
-    src: int
-    dst: int
-    are_certain: bool
-    """Whether an option or the header settles who follows whom. If so, a `type` column never reverses an arc."""
+def _named_end(table: Table, expected: ExpectedColumns, roles: tuple[str, str], side: int) -> int | None:
+    """Return the column that an option or a name gives one of the `roles`, or else the only one of this `_side`."""
+    chosen = [at for role in roles for at in expected.chosen(role, table.names)]
+    named = [at for role in roles if (at := expected.find(role, table.names)) is not None]
+    sided = [at for at, name in enumerate(table.names) if _side(name) == side and at != expected.find("p", table.names)]
+    return next(iter(chosen or named or (sided if len(sided) == 1 else [])), None)
 
 
-def _named_ends(table: Table, expected: ExpectedColumns) -> tuple[int | None, int | None]:
-    """Return the positions of the influencer's and the follower's column, judged by name, with None for not found."""
-    ends: list[int | None] = []
-    for roles, side in ((("src", "followee"), 1), (("dst", "follower"), -1)):
-        chosen = [at for role in roles for at in expected.chosen(role, table.names)]
-        named = [at for role in roles if (at := expected.find(role, table.names)) is not None]
-        sided = [
-            at for at, name in enumerate(table.names) if _side(name) == side and at != expected.find("p", table.names)
-        ]
-        ends.append(next(iter(chosen or named or (sided if len(sided) == 1 else [])), None))
-    return ends[0], ends[1]
-
-
-def _refuse_record_of_follows(table: Table, src: int, dst: int) -> None:
-    """Refuse column names such as `account, target` or `from, to, followed_at`, which suggest that src follows dst."""
-    first = table.names[src]
-    second = table.names[dst]
-    has_only_a_target = _side(first) == 0 and "target" in words(second)
-    dates_a_follow = first != "src" and any(words(name)[:1] == ["followed"] for name in table.names)
-    if has_only_a_target or dates_a_follow:
+def _ends(table: Table, expected: ExpectedColumns, needs_no_direction: bool) -> tuple[int, int]:
+    """Return the columns of src and dst by their names or order, refusing names that do not say which is which."""
+    names = table.names
+    src = _named_end(table, expected, ("src", "followee"), 1)
+    dst = _named_end(table, expected, ("dst", "follower"), -1)
+    taken = (src, dst, expected.find("p", names), expected.find("type", names))
+    others = [at for at, name in enumerate(names) if at not in taken and not after_prefix(name, "p")]
+    others = [at for at in others if names[at] or not table.has_header]
+    if src is None and dst is None and len(others) > 1:
+        twins = [at for at in others[1:] if _are_twins(names[others[0]], names[at])]
+        is_a_pair = twins == others[1:2] or (len(others) == 2 and needs_no_direction)
+        if not table.has_header or (is_a_pair and _side(names[others[0]]) == 0):
+            src, dst = others[:2]
+    elif (src is None) != (dst is None):
+        users = [at for at in others if at in expected.namesakes("user", names)] or others
+        if len(users) == 1 and (not table.has_header or is_among(rf".*\b({_OF_A_USER})\b.*", names[users[0]])):
+            src, dst = (users[0], dst) if src is None else (src, users[0])
+    if src is None or dst is None or src == dst:
         raise InputError(
-            f"{table.label}: the columns {listed(table.names)} may say that {shown(first)} follows {shown(second)}. "
-            f"If so, pass {option('reverse')}. If not, pass {option('columns', {'src': first, 'dst': second})}."
+            f"{table.label}: which of the columns {listed(list(map(table.title, range(len(names)))))} are src and "
+            f"dst? Say who influences whom with {option('columns', {'src': 'NAME', 'dst': 'NAME'})}, or give their "
+            "positions. A matrix or an adjacency list must be written as one arc a line."
         )
+    return src, dst
 
 
-def read_ends(table: Table, expected: ExpectedColumns, options: GraphOptions, undirected: bool) -> Ends:
-    """Return the columns of the influencer and the follower, refusing names that do not say which is which."""
-    weights = {expected.find("p", table.names), expected.find("type", table.names)}
-    columns = [
-        at
-        for at, name in enumerate(table.names)
-        if not table.has_header or (name and at not in weights and not after_prefix(name, "p"))
-    ]
+def read_ends(table: Table, expected: ExpectedColumns, reverse: bool, undirected: bool) -> tuple[int, int, bool]:
+    """Return the columns of the influencer and the follower, and whether an option or the header says who follows."""
     if len(table.names) < 2:
         raise InputError(
             f"{table.label} has one column, as in {shown(table.sample[0][0])}, and a graph needs two: src and dst. If "
             f"an unusual character separates them, pass {option('separator')}. Write one arc a line."
         )
-    src, dst = _named_ends(table, expected)
-    others = [at for at in columns if at not in (src, dst)]
-    if src is None and dst is None:
-        names = [table.names[at] for at in others]
-        is_a_pair = len(names) > 1 and _are_twins(*names[:2]) and not any(_are_twins(names[0], n) for n in names[2:])
-        needs_no_direction = len(names) == 2 and (undirected or options.reverse)
-        if not table.has_header or ((is_a_pair or needs_no_direction) and _side(names[0]) == 0):
-            src, dst = others[:2]
-    elif src is None or dst is None:
-        users = [at for at in others if at in expected.namesakes("user", table.names)] or others
-        if len(users) == 1 and (
-            not table.has_header or any(re.fullmatch(_OF_A_USER, word) for word in words(table.names[users[0]]))
-        ):
-            src, dst = (users[0], dst) if src is None else (src, users[0])
-    if src is None or dst is None or src == dst:
-        raise InputError(
-            f"{table.label}: which of the columns {listed(list(map(table.title, range(len(table.names)))))} are src "
-            f"and dst? Say who influences whom with {option('columns', {'src': 'NAME', 'dst': 'NAME'})}, or give their "
-            "positions. A matrix or an adjacency list must be written as one arc a line."
-        )
+    src, dst = _ends(table, expected, undirected or reverse)
+    first = table.names[src]
+    second = table.names[dst]
     is_renamed = bool({"src", "dst"} & expected.renames.keys())
-    says_who_follows = bool({"follower", "followee"} & expected.renames.keys()) or (
-        not is_renamed and any(_speaks_of_following(table.names[at]) for at in (src, dst))
-    )
-    if options.reverse and says_who_follows and dst > src:
+    speaks_of_following = is_among(rf".*\b({_IS_FOLLOWED}|{_FOLLOWS})\b.*", f"{first} {second}")
+    if {"follower", "followee"} & expected.renames.keys() or (speaks_of_following and not is_renamed):
+        if reverse and dst > src:
+            raise InputError(f"{table.label}: {option('reverse')} says that the follower comes first, but it does not.")
+        return src, dst, True
+    if reverse or is_renamed:
+        return (dst, src, True) if reverse else (src, dst, True)
+    # Names such as `account, target` or `from, to, followed_at` suggest a record of who follows whom.
+    has_only_a_target = _side(first) == 0 and "target" in words(second)
+    dates_a_follow = first != "src" and any(words(name)[:1] == ["followed"] for name in table.names)
+    if (has_only_a_target or dates_a_follow) and not undirected and expected.find("type", table.names) is None:
         raise InputError(
-            f"{table.label}: {option('reverse')} says that the follower comes first, but the header does not. Drop it."
+            f"{table.label}: the columns {listed(table.names)} may say that {shown(first)} follows {shown(second)}. "
+            f"If so, pass {option('reverse')}. If not, pass {option('columns', {'src': first, 'dst': second})}."
         )
-    if options.reverse and not says_who_follows:
-        src, dst = dst, src
-    are_certain = is_renamed or says_who_follows or options.reverse
-    if not are_certain and not undirected and expected.find("type", table.names) is None:
-        _refuse_record_of_follows(table, src, dst)
-    return Ends(src, dst, are_certain)
+    return src, dst, False

@@ -3,6 +3,7 @@
 import re
 
 from revmax_spark.errors import InputError, option
+from revmax_spark.inputs.column_rule import Rows
 from revmax_spark.inputs.faults import counted, shown
 from revmax_spark.inputs.graph.builder import Builder
 from revmax_spark.inputs.table import Table
@@ -11,59 +12,33 @@ _FEW_LINES = 10
 """In a shorter file, a large number in the first row is as likely to be an id as a count of lost lines."""
 
 
-def counts_above(table: Table) -> tuple[int, ...]:
-    """Return the numbers of a count line that has too few or too many cells to be a row."""
-    line = table.preamble[-1] if table.preamble and not table.has_header else ""
-    is_counts = re.fullmatch(r"[\s,;]*(\d{1,18}(?:[\s,;]+|$)){1,3}", line)
-    return tuple(map(int, re.findall(r"\d+", line))) if is_counts else ()
+def _stated_lines(table: Table) -> int | None:
+    """Return the number of lines that a comment promises, as SNAP or Matrix Market gives it."""
+    match = re.search(r"(?m)Nodes: \d+\s+Edges: (\d{1,18})|^%+\s*(\d+) \2 (\d{1,18})\s*$", "\n".join(table.preamble))
+    return match and int(match[1] or match[3])
 
 
-def possible_counts(table: Table, has_size_line: bool) -> tuple[int, ...]:
-    """Return the numbers in the first row, if it could be a count line. Only the rest of the file can tell."""
-    first = table.sample[0] if table.sample else []
-    if table.separator is None or table.has_header or counts_above(table) or len(first) not in (2, 3):
-        return ()
-    if not all(re.fullmatch(r"0|[1-9][0-9]{0,17}", cell) for cell in first):
-        return ()
-    square = len(first) == 3 and first[0] == first[1]
-    fits = square or (len(first) == 3 if has_size_line else len(first) == 2)
-    return tuple(map(int, first)) if fits else ()
-
-
-def is_size_line(counts: tuple[int, ...], rest: Builder, table: Table) -> bool:
-    """Say whether `counts`, the first row of a Matrix Market file, gives the matrix's size and so is not an arc.
-
-    The size may instead be in a comment, or missing. `rest` holds all the other rows.
-    """
-    stated = _stated_lines(table)
-    return stated != rest.lines + 1 and (counts[0] == counts[1] or counts[2] == rest.lines)
-
-
-def is_count_line(counts: tuple[int, ...], rest: Builder, where: str) -> bool:
-    """Say whether `counts`, the first row, counts the users and lines in `rest`, and so is not an arc.
-
-    A row that could be either is refused.
-    """
+def _is_count_line(counts: list[int], rest: Builder, where: str) -> bool:
+    """Say whether `counts`, the first row, counts the users and lines in `rest`. One that may be an arc is refused."""
     users = counts[0]
     lines = counts[-1]
-    largest = rest.numbering.largest_integer()
+    agrees = lines == rest.lines
     if not rest.lines or users < 2:
         return False
-    if largest is None:
-        return lines == rest.lines and users <= 2 * lines
+    if (largest := rest.numbering.largest_integer()) is None:
+        return agrees and users <= 2 * lines
     if len(counts) == 3:  # As an arc it would be a self-loop.
         return lines > 1 and largest <= users
-    agrees = lines == rest.lines
-    beyond = largest <= users < lines - 1
-    if not (agrees or beyond or lines == 2 * rest.lines):
+    is_beyond_the_ids = largest <= users < lines - 1
+    if not (agrees or is_beyond_the_ids or lines == 2 * rest.lines):
         return False
     ids = rest.numbering.distinct_integers()
     # In a small graph the numbers can agree by chance, and then they are likely to be users' ids as well.
-    if agrees and (beyond or (users == len(ids) and not (users in ids and lines in ids))) and len(ids) <= users:
+    as_ids = (users in ids) + (lines in ids)
+    if agrees and len(ids) <= users and (is_beyond_the_ids or (users == len(ids) and as_ids < 2)):
         return True
-    unseen = users not in ids and lines not in ids
-    cut_short = beyond and lines > rest.lines >= _FEW_LINES
-    if users == len(ids) or cut_short or (agrees and len(ids) < users and (largest <= users or unseen)):
+    is_cut_short = is_beyond_the_ids and lines > rest.lines >= _FEW_LINES
+    if users == len(ids) or is_cut_short or (agrees and len(ids) < users and (largest <= users or not as_ids)):
         raise InputError(
             f"{where}: '{users} {lines}' could be an arc, or a count of users and lines; {counted(len(ids), 'user')} "
             f"and {counted(rest.lines, 'line')} follow. If the file is whole, pass {option('header', True)} to skip "
@@ -72,35 +47,52 @@ def is_count_line(counts: tuple[int, ...], rest: Builder, where: str) -> bool:
     return False
 
 
-def check_counts(counts: tuple[int, ...], lines: int, users: int, label: str) -> list[str]:
-    """Refuse a file that does not match the numbers on its count line, and otherwise return notes on that line."""
-    text = shown(" ".join(map(str, counts)))
-    if len(counts) == 3 and counts[0] != counts[1] and counts[2] == lines:
-        raise InputError(f"{label}: the matrix is not square ({text}), so its rows and columns are not the same users.")
-    if counts[-1] != lines and (len(counts) > 1 or counts[0] != users):
-        raise InputError(
-            f"{label} begins with {text}, which is not an arc and does not count the {counted(lines, 'line')} below "
-            f"it. The file may be truncated. If it is whole, mend that line or pass {option('header', True)} to skip "
-            "it. If it is an adjacency list, write one arc a line."
-        )
-    notes = [f"took {text} for a count line"]
-    if len(counts) > 1 and counts[0] > users:
-        notes.append(f"left out {counted(counts[0] - users, 'user')} that it counts but no line names")
-    return notes
+def add_all_but_counts(builder: Builder, rows: Rows, is_matrix: bool) -> list[int]:
+    """Add every line of arcs to the builder, and return the numbers on the count line, if there is one.
+
+    Only the rest of the file can tell whether its first row is one. `is_matrix` says that the file is Matrix Market.
+    """
+    table = rows.table
+    has_no_header = table.separator is not None and not table.has_header
+    above = "".join(table.preamble[-1:])
+    if has_no_header and re.fullmatch(r"[\s,;]*(\d{1,18}(?:[\s,;]+|$)){1,3}", above):  # It has not a row's width.
+        builder.add_table(rows, skipped_rows=0)
+        return list(map(int, re.findall(r"\d+", above)))
+    forms = r"(N) \1 N|" + ("N N N" if is_matrix else "N N")
+    if not has_no_header or not re.fullmatch(forms.replace("N", "(?:0|[1-9][0-9]{0,17})"), " ".join(table.sample[0])):
+        builder.add_table(rows, skipped_rows=0)
+        return []
+    counts = list(map(int, table.sample[0]))
+    first = next(rows.batches()).part(slice(1))
+    builder.add_table(rows, skipped_rows=1)
+    if is_matrix:  # Its size may instead be in a comment, or missing.
+        is_counts = _stated_lines(table) != builder.lines + 1 and (counts[0] == counts[1] or counts[2] == builder.lines)
+    else:
+        is_counts = _is_count_line(counts, builder, first.where(0))
+    if not is_counts:
+        builder.add_first_row(first)
+    return counts if is_counts else []
 
 
-def _stated_lines(table: Table) -> int | None:
-    """Return the number of lines that a comment promises, as SNAP or Matrix Market gives it."""
-    for comment in table.preamble:
-        if match := re.search(r"Nodes: \d+\s+Edges: (\d{1,18})|^%+\s*(\d+) \2 (\d{1,18})\s*$", comment):
-            return int(match[1] or match[3])
-    return None
-
-
-def check_stated_lines(table: Table, lines: int) -> None:
-    """Refuse a file that has another number of lines than a comment promises."""
-    if (stated := _stated_lines(table)) not in (None, lines, lines / 2):
+def check_counts(counts: list[int], rows: Rows, lines: int, users: int) -> None:
+    """Refuse a file of this many `lines` and `users` if a comment, or the `counts` on its count line, say otherwise."""
+    table = rows.table
+    if not rows.filters and (stated := _stated_lines(table)) not in (None, lines, lines / 2):
         raise InputError(
             f"{table.label}: a comment promises {stated:,} edges, but there are {lines:,}. The file may be truncated. "
             "If it is as you want it, correct or delete that comment."
         )
+    if not counts:
+        return
+    text = shown(" ".join(map(str, counts)))
+    if len(counts) == 3 and counts[0] != counts[1] and counts[2] == lines:
+        raise InputError(f"{table.label}: the matrix is not square ({text}), so it does not relate users to users.")
+    if counts[-1] != lines and counts != [users]:
+        raise InputError(
+            f"{table.label} begins with {text}, which is not an arc and does not count the {counted(lines, 'line')} "
+            f"below it. The file may be truncated. If it is whole, mend that line or pass {option('header', True)} to "
+            "skip it. If it is an adjacency list, write one arc a line."
+        )
+    table.notes.append(f"took {text} for a count line")
+    if len(counts) > 1 and counts[0] > users:
+        table.notes.append(f"left out {counted(counts[0] - users, 'user')} that it counts but no line names")

@@ -1,6 +1,6 @@
 """Deciding how a graph's table is read, and turning its rows into lines of arcs."""
 
-from collections.abc import Callable
+import re
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,26 +9,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from revmax_spark.errors import InputError, option
+from revmax_spark.errors import InputError, option, suggestion
+from revmax_spark.inputs import limits
 from revmax_spark.inputs.column_rule import Rows
-from revmax_spark.inputs.columns import check_renames
-from revmax_spark.inputs.faults import Faults, refuse_rows, shown
-from revmax_spark.inputs.graph import id_checks
-from revmax_spark.inputs.graph.arc_columns import GRAPH, Banner, Ends, read_banner, read_ends, refuse_stated_direction
+from revmax_spark.inputs.columns import ExpectedColumns, after_prefix, check_renames, name_key, topic_key
+from revmax_spark.inputs.faults import counted, listed, refuse_rows, shown
+from revmax_spark.inputs.graph.arc_columns import GRAPH, read_banner, read_ends, refuse_matrix, refuse_stated_direction
 from revmax_spark.inputs.graph.builder import Lines
-from revmax_spark.inputs.graph.probability_columns import (
-    WEIGHTED_CASCADE,
-    Probabilities,
-    chosen_probabilities,
-    stated_probabilities,
-)
 from revmax_spark.inputs.sources.any_source import open_table
-from revmax_spark.inputs.table import Batch, is_text, matches, plain_values
+from revmax_spark.inputs.table import Batch, Table, is_text, matches, plain_values
 from revmax_spark.inputs.values.ids import id_column
 from revmax_spark.inputs.values.numbers import shares, written_numbers
 from revmax_spark.model.arrays import Array
 from revmax_spark.settings.inputs import GraphOptions
 
+WEIGHTED_CASCADE = "weighted-cascade"
 _BOTH_WAYS = ("undirected", "mutual")
 _FOLLOWER_FIRST = ("follows", "follow", "following")
 _AS_WRITTEN = ("directed", "influences", "followed_by", "")
@@ -51,16 +46,10 @@ class Conversion:
     """Whether the user has named the types that carry an ad."""
 
     def __call__(self, batch: Batch) -> Lines:
-        faults = Faults()
-        with faults.gathering():
-            src = id_column(batch.columns[0], f"the id in {shown(self.titles[0])}", batch.where)
-        with faults.gathering():
-            dst = id_column(batch.columns[1], f"the id in {shown(self.titles[1])}", batch.where)
+        src, dst = (id_column(batch.columns[at], f"the id in {shown(self.titles[at])}", batch.where) for at in (0, 1))
         probabilities = np.empty((self.topics, len(batch)), np.float32)
         for topic in range(self.topics):
-            with faults.gathering():
-                probabilities[topic] = self._shares(batch, 2 + topic)
-        faults.raise_any()
+            probabilities[topic] = self._shares(batch, 2 + topic)
         rows = np.add(probabilities.T, np.float32(0), order="C")  # This turns -0 into 0, which has another hash.
         if len(batch.columns) == 2 + self.topics:
             return Lines(src, dst, rows, np.full(len(batch), self.undirected))
@@ -103,10 +92,55 @@ class GraphPlan:
     """How a graph's table will be read."""
 
     rows: Rows
-    banner: Banner
-    ends: Ends
-    probabilities: Probabilities
     convert: Conversion
+    format: str
+    """The format that the file's comments name: "Matrix Market", "KONECT", or empty for neither."""
+    topics: tuple[str, ...]
+    constant: float | None
+    """The probability of every arc. If it is None and no column gives probabilities, the weighted cascade does."""
+    doubtful_weights: int | None
+    """The first column of probabilities if it is unnamed, or has a name such as `weight`, and so may hold none."""
+
+    def probability_words(self) -> str:
+        """Say where the probabilities come from."""
+        if self.topics:
+            return f"{counted(len(self.topics), 'topic')}: {listed(self.topics)}"
+        if self.convert.topics:
+            return f"from {shown(self.convert.titles[2])}"
+        return "weighted cascade (1 / in-degree)" if self.constant is None else f"{self.constant:g} on every arc"
+
+
+def _stated_probabilities(table: Table, expected: ExpectedColumns, others: list[int]) -> dict[int, str]:
+    """Return the columns of probabilities among `others`, by position, each with its topic or else empty text."""
+    single = expected.find("p", table.names)
+    topics = {at: topic for at in others if (topic := after_prefix(table.names[at], "p")) and topic != "(%)"}
+    if single is not None and ("p" in expected.renames or not topics):
+        return {single: ""}
+    if not table.has_header:
+        topics = {at: str(number) if len(others) > 1 else "" for number, at in enumerate(others, 1)}
+    if len(topics) > limits.TOPICS:
+        raise InputError(f"{table.label} has {len(topics):,} topics. The limit is {limits.TOPICS:,}.")
+    if len(set(map(topic_key, topics.values()))) < len(topics):
+        raise InputError(f"{table.label} has two columns for one topic among {listed(list(topics.values()))}.")
+    return topics
+
+
+def _chosen_probabilities(table: Table, choice: str, others: list[int]) -> tuple[dict[int, str], float | None]:
+    """Return the column among `others`, or else the constant, that the option `probability` names, if either."""
+    if name_key(choice) == name_key(WEIGHTED_CASCADE):
+        return {}, None
+    positions = [at for at in others if table.names[at] and name_key(table.names[at]) == name_key(choice)]
+    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", choice):
+        if 0 <= float(choice) <= 1:
+            return {}, float(choice)
+        positions = [at for at in others if at + 1 == float(choice)]
+    if len(positions) != 1:
+        raise InputError(
+            f"{option('probability', choice)} is not {WEIGHTED_CASCADE}, a number between 0 and 1, or the name or "
+            f"position of one column of {table.label} that holds no ids. Positions count from 1."
+            + suggestion(choice, [WEIGHTED_CASCADE, *table.names])
+        )
+    return {positions[0]: ""}, None
 
 
 def _are_weights(column: pa.Array, may_be_blank: bool) -> bool:
@@ -122,29 +156,29 @@ def plan_graph(options: GraphOptions, spark: Any = None) -> GraphPlan:
     """Look at the start of the graph's table, and decide how to read it."""
     expected = GRAPH.given(options)
     table = open_table(options.graph, expected, spark, options.separating_character, options.header)
-    banner = read_banner(table)
+    form, is_undirected = read_banner(table)
     if not table.sample:
-        list(table.batches(range(len(table.names))))
+        list(table.batches(range(len(table.names))))  # This refuses rows that lie too far down.
         raise InputError(f"{table.label} holds no arcs.")
     check_renames([(table, expected)])
-    if expected.recognised(table.names) < 2 and not banner.format:
-        id_checks.check_is_no_matrix(table)
-    undirected = options.undirected or banner.undirected
-    ends = read_ends(table, expected, options, undirected)
-    if not undirected and not banner.format:
-        refuse_stated_direction(table, ends.are_certain)
-    others = [at for at in range(len(table.names)) if at not in (ends.src, ends.dst)]
-    probabilities = stated_probabilities(table, expected, others, banner.format == "KONECT")
-    excused: dict[int, Callable[[pa.Array], bool] | None] = dict.fromkeys(
-        others[1:2] if banner.format == "KONECT" else ()
-    )
-    if options.probability is not None or banner.unweighted:
-        are_weights = partial(_are_weights, may_be_blank=table.has_header)
-        excused |= dict.fromkeys(probabilities.columns, are_weights if probabilities.are_weights else None)
-        choice = WEIGHTED_CASCADE if options.probability is None else options.probability
-        probabilities = chosen_probabilities(table, choice, (ends.src, ends.dst))
-    positions = {"src": ends.src, "dst": ends.dst}
-    positions |= {f"p {at}": at for at in probabilities.columns}
+    if expected.recognised(table.names) < 2 and not form:
+        refuse_matrix(table)
+    undirected = options.undirected or is_undirected
+    src, dst, are_certain = read_ends(table, expected, options.reverse, undirected)
+    if not undirected and not form:
+        refuse_stated_direction(table, are_certain)
+    others = [at for at in range(len(table.names)) if at not in (src, dst)]
+    is_konect = form == "KONECT"
+    columns = _stated_probabilities(table, expected, others[:1] if is_konect and not table.has_header else others)
+    excused: dict[int, Any] = dict.fromkeys(others[1:2] if is_konect else ())  # KONECT's fourth column is a time.
+    weights = [at for at in columns if not name_key(table.names[at]).startswith("p") and "p" not in expected.renames]
+    constant = None
+    if options.probability is not None or (is_konect and "unweighted" in table.preamble[0].lower()):
+        excused |= dict.fromkeys(columns, partial(_are_weights, may_be_blank=table.has_header) if weights else None)
+        choice = WEIGHTED_CASCADE if options.probability is None else str(options.probability).strip()
+        columns, constant = _chosen_probabilities(table, choice, others)
+        weights = []
+    positions = {"src": src, "dst": dst} | {f"p {at}": at for at in columns}
     if (types := expected.find("type", table.names)) is not None and types not in positions.values():
         positions["type"] = types
     advice = (
@@ -152,12 +186,7 @@ def plan_graph(options: GraphOptions, spark: Any = None) -> GraphPlan:
         f"the second, add {option('reverse')}; if that the lines go both ways, {option('undirected')}."
     )
     rows = Rows(table, expected, positions, excused, advice)
-    convert = Conversion(
-        table.label,
-        list(map(table.title, positions.values())),
-        len(probabilities.columns),
-        undirected,
-        may_turn=not ends.are_certain,
-        takes_any_type=any(row_filter.position == types and row_filter.kept for row_filter in rows.filters),
-    )
-    return GraphPlan(rows, banner, ends, probabilities, convert)
+    titles = list(map(table.title, positions.values()))
+    takes_any_type = any(rule.position == types and rule.kept for rule in rows.filters)
+    convert = Conversion(table.label, titles, len(columns), undirected, not are_certain, takes_any_type)
+    return GraphPlan(rows, convert, form, tuple(filter(None, columns.values())), constant, min(weights, default=None))

@@ -16,8 +16,7 @@ from revmax_spark.inputs.faults import shown
 from revmax_spark.inputs.graph import count_line, id_checks
 from revmax_spark.inputs.graph.builder import Builder
 from revmax_spark.inputs.graph.objects import Network, read_network
-from revmax_spark.inputs.graph.plan import GraphPlan, plan_graph
-from revmax_spark.inputs.graph.probability_columns import WEIGHTED_CASCADE
+from revmax_spark.inputs.graph.plan import WEIGHTED_CASCADE, GraphPlan, plan_graph
 from revmax_spark.inputs.sources.any_source import is_path
 from revmax_spark.inputs.sources.files import Stamp, content_hash, parts_of
 from revmax_spark.memory import release_memory
@@ -28,80 +27,52 @@ from revmax_spark.settings.inputs import GraphOptions
 from revmax_spark.workdir.exchange import Crew
 
 
-def _fill(builder: Builder, plan: GraphPlan, header: bool | None) -> tuple[int, ...]:
-    """Add every line of arcs to the builder, and return the numbers on the file's count line, if it has one."""
-    table = plan.rows.table
-    is_matrix = plan.banner.format == "Matrix Market"
-    possible = count_line.possible_counts(table, is_matrix) if header is None else ()
-    if not possible:
-        builder.add_table(plan.rows, skipped_rows=0)
-        return count_line.counts_above(table) if header is None else ()
-    first = next(plan.rows.batches()).part(slice(1))
-    builder.add_table(plan.rows, skipped_rows=1)
-    if is_matrix and count_line.is_size_line(possible, builder, table):
-        return possible
-    if not is_matrix and count_line.is_count_line(possible, builder, first.where(0)):
-        return possible
-    builder.add_first_row(first)
-    return ()
-
-
-def _direction(plan: GraphPlan, builder: Builder) -> str:
+def _direction(plan: GraphPlan, builder: Builder, is_asked_both_ways: bool) -> str:
     """Return a sentence for `check` that says which way the arcs were read, with an example."""
     src, dst = map(shown, builder.example or ("src", "dst"))
     if builder.both_ways == builder.lines:
-        why = " (the file says so)" if plan.banner.undirected or not plan.convert.undirected else ""
+        why = "" if is_asked_both_ways else " (the file says so)"
         return f"each line is two arcs{why}: {src} and {dst} influence each other"
-    first, second = (shown(plan.rows.table.title(at)) for at in (plan.ends.src, plan.ends.dst))
+    first, second = map(shown, plan.convert.titles[:2])
     rule = f"{first} follows {second} where the type says so" if builder.turned else f"{first} influences {second}"
     mutual = f"; {builder.both_ways:,} lines are marked undirected, and go both ways" if builder.both_ways else ""
     return f"{rule}: {src} influences {dst}, who follows {src}{mutual}"
 
 
-def _check_reading(plan: GraphPlan, graph: Graph, builder: Builder, options: GraphOptions, has_counts: bool) -> None:
-    """Refuse a built graph whose ids, first row or weights of only 0 and 1 suggest that its table was misread."""
-    table = plan.rows.table
-    if not options.exact_ids:
-        id_checks.check_ids(table, graph.ids)
-    if options.header is None and table.separator is not None:
-        if table.has_header:
-            names = [table.names[at] for at in (plan.ends.src, plan.ends.dst)]
-            id_checks.check_header(table, names, plan.rows.expected.recognised(names) < 2, graph)
-        elif not has_counts and not plan.banner.format:
-            id_checks.check_first_row(table, graph, plan.convert.undirected)
-    if plan.probabilities.columns and plan.probabilities.are_weights and not builder.has_fractions:
-        raise InputError(
-            f"{table.label}: every weight is 0 or 1, "
-            f"which usually means that there are none. Pass {option('probability', WEIGHTED_CASCADE)}, or "
-            f"{option('probability', plan.probabilities.columns[0] + 1)} if that column does hold the probabilities. "
-            "A column that is named `p` or `p_<topic>` is taken at its word."
-        )
-
-
 def _build(plan: GraphPlan, options: GraphOptions, crew: Crew) -> Graph:
     """Read every row as the plan says, and return the graph with an account of how it was understood."""
     table = plan.rows.table
-    probabilities = plan.probabilities
     builder = Builder(table.label, plan.convert, plan.convert.topics, crew)
-    counts = _fill(builder, plan, options.header)
+    counts = []
+    if options.header is None:
+        counts = count_line.add_all_but_counts(builder, plan.rows, plan.format == "Matrix Market")
+    else:
+        builder.add_table(plan.rows, skipped_rows=0)
     graph = builder.finish()
-    if not plan.rows.filters:
-        count_line.check_stated_lines(table, builder.lines)
-    notes = count_line.check_counts(counts, builder.lines, graph.users, table.label) if counts else []
-    _check_reading(plan, graph, builder, options, bool(counts))
+    count_line.check_counts(counts, plan.rows, builder.lines, graph.users)
+    if not options.exact_ids:
+        id_checks.check_ids(table, graph.ids)
+    if options.header is None and table.separator is not None and (table.has_header or not (counts or plan.format)):
+        id_checks.check_first_row(plan.rows, graph, plan.convert.undirected)
+    if plan.doubtful_weights is not None and not builder.has_fractions:
+        raise InputError(
+            f"{table.label}: every weight is 0 or 1, which usually means that there are none. Pass "
+            f"{option('probability', WEIGHTED_CASCADE)}, or {option('probability', plan.doubtful_weights + 1)} if that "
+            "column does hold the probabilities. A column that is named `p` or `p_<topic>` is taken at its word."
+        )
     # The traits describe the learnt probabilities, and not a rule that replaces them.
-    traits = Traits.from_json(table.traits, table.label) if table.traits and probabilities.columns else None
+    traits = Traits.from_json(table.traits, table.label) if table.traits and plan.convert.topics else None
     understood = {
-        "format": ", ".join(filter(None, [plan.banner.format, table.format])),
-        "direction": _direction(plan, builder),
-        "probabilities": probabilities.words(table),
+        "format": ", ".join(filter(None, [plan.format, table.format])),
+        "direction": _direction(plan, builder, options.undirected),
+        "probabilities": plan.probability_words(),
         "learnt": traits.words() if traits else "",
         "ids": "; ".join(["integers" if graph.ids.type == pa.int64() else "text", *builder.numbering.remarks]),
-        "reading": "; ".join(dict.fromkeys([*notes, *table.notes])),
+        "reading": "; ".join(dict.fromkeys(table.notes)),
     }
     release_memory()
-    graph = replace(graph, understood=tuple((label, words) for label, words in understood.items() if words))
-    return replace(graph, constant=probabilities.constant, topics=probabilities.topics, traits=traits)
+    account = tuple((label, words) for label, words in understood.items() if words)
+    return replace(graph, understood=account, constant=plan.constant, topics=plan.topics, traits=traits)
 
 
 def build_graph(plan: GraphPlan, options: GraphOptions, cluster: Crew | None = None) -> Graph:

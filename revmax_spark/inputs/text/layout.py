@@ -71,7 +71,7 @@ def _possible_headers(lines: list[str]) -> Iterator[tuple[int, str, bool]]:
 def _as_header(line: str, is_comment: bool, expected: ExpectedColumns, separator: str | None) -> str | None:
     """Return the separator under which the line names our columns, or None if it does not."""
     # The last three count only in a header that we recognise, since ids may hold them too.
-    marks = [separator] if separator else [ONE_COLUMN, *(mark for mark in [*SEPARATOR_NAMES, *"~^:"] if mark in line)]
+    marks = [separator] if separator else [mark for mark in f"\x01\t;|,{ONE_COLUMN} ~^:" if mark in line + ONE_COLUMN]
     known, best = max(((expected.recognised(cells_of(line, mark)), mark) for mark in marks), key=lambda pair: pair[0])
     is_prose = best in (SPACES, ":") and len(cells_of(line, best)) > 2 * known and "_" not in line
     if known >= min(2, len(expected.required)) and not is_prose:

@@ -36,7 +36,7 @@ def _footer_lines(lines: list[str], layout: Layout) -> int:
             has_sentence = False
         elif len(cells) == 1 < layout.fewest_cells and " " in cells[0] and not re.match(MARKED, line):
             has_sentence = True
-        elif any(cells):
+        elif any(cells) and not line.startswith("Completion time: "):  # SQL Server puts this below its count.
             break
     return count
 

@@ -33,7 +33,10 @@ _CROWD = (
     r"|\w+ (user|member|account))$"
 )
 """This matches ids such as `guest`, which platforms write for any user whom they cannot or may not name."""
-_SEVERAL = r"(?i:^(all users|(sub)?totals?[: ].*|.+ (sub)?totals?:?)$)|\w; ?\w|\w,\S|,.*,|^[^\p{Lu}]+, [\p{Ll}\d@]"
+_SEVERAL = (
+    r"(?i:^(all users|(sub)?totals?[: ].*|.+ (sub)?totals?:?)$)"
+    r"|\w; ?\w|\w,\S|^[\w@.-]+(, [\w@.-]+){2,}$|^[^\p{Lu} ]+, [\p{Ll}\d@]"
+)
 """This matches a total or a list in place of one user's id. It passes a name such as `Lee, Ann`."""
 _WRAPPED = r"""^(?:b?['"`]|[{\[(<]|urn:uuid:)+(.+?)['"`}\])>]*$"""
 _SLIPS = r"^[@+]+|\s+|[\x{300}-\x{36f}\p{Cf}]|\b[-\x{2010}-\x{2015}]\b|\.$"
@@ -149,7 +152,7 @@ def refuse_strangers(label: str, ids: pa.Array, unknown: pa.Array, matched: int)
 
     `matched` counts the table's users who were found in the graph.
     """
-    refuse_slips(label, "user", ids, unknown)
+    refuse_slips(label, "user", ids, unknown, ",;|&")
     are_foreign = len(unknown) > matched and forms(unknown).isdisjoint(forms(ids))
     if are_foreign or (not matched and len(unknown) >= _TOO_MANY_TO_MISS):
         raise InputError(
@@ -177,7 +180,7 @@ def refuse_crowds(label: str, users: Ids, repeats: Array, known: pa.Array) -> No
     """Refuse subtotals and lists of users, and ids such as `guest` in the rows `repeats`, unless they are `known`."""
     if not is_text(users.distinct):
         return
-    crowds = [*matching(users.unusual, _SEVERAL).to_pylist(), *containing(users.distinct, users.unusual)]
+    crowds = [*matching(users.unusual, _SEVERAL).to_pylist(), *containing(users.distinct, users.unusual, ",;|&")]
     crowds += matching(users.distinct.take(users.codes[repeats]), _CROWD).to_pylist()
     if crowds := sorted(set(crowds).difference(among(known, crowds))):
         remedy = unless_exact("Give each user an id and a row, or remove those rows")
