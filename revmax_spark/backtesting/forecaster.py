@@ -19,7 +19,6 @@ from revmax_spark.estimation.curves import Delay
 from revmax_spark.kernels.simulation.cascade import Cascade
 from revmax_spark.kernels.simulation.forward_arcs import forward_arrays, forward_tables, out_arcs
 from revmax_spark.kernels.simulation.runs import audiences_of, starts_of
-from revmax_spark.learning.calendar import Calendar
 from revmax_spark.learning.fitting import Fit
 from revmax_spark.learning.learner import Learner
 from revmax_spark.model.arrays import Array
@@ -34,7 +33,7 @@ from revmax_spark.workdir.mapped_arrays import StoredArrays
 _DRAWS = 64  # Of an item's strength. Runs come in sets of this many, one for each draw.
 _ITEMS_IN_A_TASK = 32  # That is about a second of work on a small graph.
 _MOMENTS = 32  # At which arrivals are weighed, to see how much of their own tries the end cuts off.
-_SECOND = 1e6
+_SECOND = 1e6  # A log's times are in microseconds.
 
 
 def stored_graph(graph: Graph, scratch: Location) -> StoredArrays:
@@ -73,15 +72,13 @@ class ItemOutlook:
     """The users who come by themselves, at the mean popularity."""
     strengths: Array
     popularity_shape: float
-    direct: float
-    """The factor that the calendar puts on the direct arrivals."""
-    onward: float
-    """The factor that the calendar and the log's end put on those arrivals' own tries."""
+    in_time: float
+    """The share of the direct arrivals' own tries that end before the log does."""
     seed: int
 
     @property
     def direct_arrivals(self) -> float:
-        return float(self.direct * self.tried.joined(self.alone).chances.sum())
+        return float(self.tried.joined(self.alone).chances.sum())
 
     def later_actions(self, onward: Array, level: float = 1.0) -> Array:
         """Simulate the number of later actions, with a row for each of `onward` and a column for each draw.
@@ -94,9 +91,9 @@ class ItemOutlook:
         tried = self.tried.chances.sum()
         alone = self.alone.chances.sum()
         arrivals = (tried * self.strengths / self.strengths.mean() + alone * popularities) / max(tried + alone, 1e-300)
-        pulls = np.outer(level * onward * self.onward, self.strengths).ravel()
+        pulls = np.outer(level * onward * self.in_time, self.strengths).ravel()
         strongest = max(pulls.max(), 1e-9)
-        scenarios = np.column_stack([pulls / strongest, level * self.direct * arrivals.ravel(), np.ones(len(pulls))])
+        scenarios = np.column_stack([pulls / strongest, level * arrivals.ravel(), np.ones(len(pulls))])
         return np.asarray(self._cascade(strongest).run(scenarios[:, None], self.seed).sizes.reshape(arrivals.shape))
 
     def _cascade(self, strongest: float) -> Cascade:
@@ -120,7 +117,6 @@ class Forecaster:
     delay: Delay
     ageing: Delay
     """The distribution of an item's age when a user comes to it alone."""
-    calendar: Calendar
     popularity_shape: float
     end: int
     """The last moment that the fit has seen."""
@@ -139,7 +135,6 @@ class Forecaster:
             traits=traits,
             delay=fit.evidence.view.bins.delay(fit.common.delay_curve),
             ageing=fit.evidence.view.bins.delay(fit.common.age_curve),
-            calendar=fit.calendar,
             popularity_shape=fit.common.popularity_shape,
             end=fit.evidence.view.end,
             onward_share=float(fit.credits.seeds[0, 0] / max(fit.census.sums.later_actions, 1)),
@@ -150,21 +145,17 @@ class Forecaster:
         number = self.kept.index(topic) if topic in self.kept else len(self.kept)
         return np.eye(topics)[number] if number < topics else np.full(topics, 1 / topics)
 
-    def _timing(self, opening: Opening, end: int, tried: float, alone: float) -> tuple[float, float]:
-        """Return the factors on the direct arrivals and on their own tries, which stand for time in the simulator.
+    def _in_time(self, opening: Opening, end: int, tried: float, alone: float) -> float:
+        """Return the share of the direct arrivals' own tries that end before `end`, since the simulator has no clock.
 
-        Both allow for the calendar, where it is known, and the second for the tries that `end` cuts off. `tried` and
-        `alone` are the users expected through the opening's tries, and by themselves.
+        `tried` and `alone` are the users expected through the opening's tries, and by themselves.
         """
         times = opening.moment + (end - opening.moment) * np.append(0, np.geomspace(1e-6, 1, _MOMENTS))
         by_tries = self.delay.cdf((times - np.array(opening.times)[:, None]) / _SECOND).sum(axis=0)
         by_itself = self.ageing.cdf((times - opening.birth) / _SECOND)
         shares = np.array([np.diff(curve) / max(np.ptp(curve), 1e-300) for curve in (by_tries, by_itself)])
-        arrivals = np.array([tried, alone]) @ shares * self.calendar.mean(times)
-        starts = (times[1:, None] + times[:-1, None]) / 2
-        answers = np.minimum(starts + self.delay.seconds * _SECOND, end)
-        shown = (np.diff(self.delay.cdf((answers - starts) / _SECOND)) * self.calendar.mean(answers)).sum(axis=1)
-        return arrivals.sum() / max(tried + alone, 1e-300), shown @ arrivals / max(arrivals.sum(), 1e-300)
+        shown = self.delay.cdf((end - (times[1:] + times[:-1]) / 2) / _SECOND)
+        return float(np.array([tried, alone]) @ shares @ shown / max(tried + alone, 1e-300))
 
     def outlook(self, opening: Opening, end: int) -> ItemOutlook:
         """Return the outlook for the actions after the opening, up to `end`."""
@@ -190,6 +181,6 @@ class Forecaster:
         popularity = shape / (self.popularity_shape + feed.expected_alone)
         gone = np.bincount(users, minlength=len(rates)) > 0
         alone = Pending(np.flatnonzero(~gone), -np.expm1(-rates[~gone] * popularity * (at_the_end - aged)))
-        timing = self._timing(opening, end, tried.chances.sum(), alone.chances.sum())
+        in_time = self._in_time(opening, end, tried.chances.sum(), alone.chances.sum())
         diffusion = Diffusion.of(tuple(mixture), gone=gone)
-        return ItemOutlook(arrays, diffusion, tried, alone, strengths, shape, *timing, stream("runs", opening.item))
+        return ItemOutlook(arrays, diffusion, tried, alone, strengths, shape, in_time, stream("runs", opening.item))

@@ -67,6 +67,7 @@ def _opening_actions(rows: pa.Table, names: Array, moments: Array) -> Actions:
 
 
 def _cases(scratch: Location, shard: Entry, period: ItemPeriod, first: int) -> Result:
+    """Return the fields of a `Case` for each of a shard's items that are in the period and reach `first` actions."""
     rows = read_piece(scratch, shard)
     actions = actions_in(rows, before=period.stop)
     starts = actions.starts

@@ -59,6 +59,7 @@ class Outcome:
         return {"crps": float(saved.mean()), "standard_error": error}
 
     def _groups(self, rows: Array, order: Array) -> list[Array]:
+        """Cut the rows into the groups of a plot, by their rising values of `order`."""
         return np.array_split(rows[np.argsort(order[rows], kind="stable")], min(_GROUPS, len(rows)))
 
     def _split(self, tested: TestedSplit, written: Callable[[int], str]) -> dict[str, Any]:

@@ -56,6 +56,7 @@ class LogJob:
 
 
 def refuse_changing_inputs(out: Location, options: LearnOptions) -> None:
+    """Refuse to write `out` if it is the graph or the actions, or lies inside the folder of either."""
     for name in ("graph", "actions"):
         if is_path(source := getattr(options, name)):
             ours, theirs = (os.path.realpath(location.path) for location in (out, Location.of(source)))

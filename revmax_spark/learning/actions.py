@@ -48,6 +48,7 @@ class Actions:
         return np.asarray(pd.util.hash_array(item_hashes(self.items["name"])[self.item] ^ self.user))
 
     def only(self, seen: Array) -> "Actions":
+        """Return the actions flagged in `seen`, without the items that then have none."""
         sizes = np.bincount(self.item[seen], minlength=len(self.items))
         starts = np.append(0, np.cumsum(sizes[sizes > 0]))
         return Actions(self.user[seen], self.time[seen], starts, self.items[sizes > 0])

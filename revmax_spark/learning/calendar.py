@@ -69,10 +69,3 @@ class Calendar:
         factors = tally.factors(self.shape)
         activity[told] = factors / np.median(factors[len(told) // 2 :])
         return replace(self, activity=activity, shape=next_shape(self.shape, tally.slopes(self.shape)))
-
-    def mean(self, times: Array) -> Array:
-        """Return the mean activity between each time and the next, along the last axis. After the end it is 1."""
-        places = (times - self.start) / self.length
-        excess = np.append(0, np.cumsum(self.activity - 1))
-        gained = np.diff(np.interp(np.minimum(places, self.end), np.arange(PERIODS + 1), excess))
-        return np.asarray(np.maximum(1 + gained / np.maximum(np.diff(places), 1e-9), 0))

@@ -42,6 +42,7 @@ class Scores:
         self._bands = np.zeros((3, len(BANDS) - 1))
 
     def add(self, hazards: Array, outcomes: Outcomes) -> None:
+        """Add one topic's exposures, given the model's hazard for each arc."""
         exposures, followed, loss, credit = outcomes
         low, high = _LOG_HAZARDS
         failed = exposures - followed
@@ -55,6 +56,7 @@ class Scores:
         ]
 
     def entry(self) -> dict[str, Any]:
+        """Return the model's figures as the summary has them."""
         exposures, predicted, credited = self._bands
         return {
             "log_loss": float(self.losses.sum() / exposures.sum()),

@@ -53,6 +53,7 @@ def item_hashes(names: Sequence[str] | Array) -> Array:
 
 
 def write_piece(scratch: Location, table: pa.Table) -> Entry:
+    """Write a table into the work folder, and return its entry with the number of `rows`."""
     sink = pa.BufferOutputStream()
     pq.write_table(table, sink)
     return write_file(scratch, f"{uuid.uuid4().hex}.bin", sink.getvalue()) | {"rows": len(table)}

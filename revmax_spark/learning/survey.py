@@ -18,7 +18,7 @@ from revmax_spark.workdir.executors import Result
 from revmax_spark.workdir.manifests import Entry
 
 POOLED, ONLY_TOPIC = "other", "all"
-_SAMPLED_TIMES = 200_000
+_SAMPLED_TIMES = 200_000  # They place the start of the held-out period to within a thousandth of the actions.
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class Survey:
 
 
 def _look(scratch: Location, shard: Entry, before: int | None, one_in: int) -> Result:
+    """Return one shard's part of a survey, with the times of one action in every `one_in`."""
     actions = actions_in(read_piece(scratch, shard), before)
     items = actions.items.assign(size=np.diff(actions.starts))
     spellings = items.groupby(["topic", "spelling"], as_index=False)["size"].sum()

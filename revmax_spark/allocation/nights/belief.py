@@ -28,8 +28,7 @@ from revmax_spark.model.arrays import Array
 
 _DOUBT_OF_THE_MODEL = 0.3  # In logarithms: a strength that nobody gave is most likely between 0.55 and 1.8.
 _LATE_SHARE = 0.02  # Of the followers. Fewer are taken for wrong rows, and not for a sign of delay.
-_STEERING_ROUNDS = 0, 0, 20
-"""The curves of delay that are drawn in each round before the last. Further rounds change less than the noise."""
+_EARLY_CURVES = 20  # The curves of delay that are drawn in a round that only steers the next.
 _CURVES = 128  # Those drawn in the last round: enough for the median and the variance of the strengths under them.
 _WEIGHED_FOR_EACH = 12  # So many curves are weighed by the number of successes, for each that is kept.
 _WORTH_OF_A_CURVE = 100.0  # In engagements: the weight of one round's curve in the next, which smooths the bins.
@@ -109,6 +108,7 @@ def _total(censuses: Sequence[FollowerCounts]) -> FollowerCounts:
 
 
 def _shows_delay(censuses: Sequence[FollowerCounts]) -> bool:
+    """Say whether more followers came late than wrong rows, or users who came by themselves, could explain."""
     total = _total(censuses)
     explained = total.followers - total.unexplained
     return bool(total.late > min(_LATE_SHARE * explained + total.late_by_chance, explained / 2))
@@ -208,9 +208,8 @@ class _FeedFit:
         odds = np.exp(np.minimum(credit * np.log(self.passing_on) + (1 - self.passing_on) * expected, 5))
         shape = self._priors.popularity_shape
         popularity = Tally.of(rows.ads, self.tries.alone, np.array([ad.expected_alone for ad in self._past.counts]))
-        self._background = (
-            rows.background * odds * (popularity.factors(shape) * popularity.without_own(shape))[rows.ads]
-        )
+        by_ad = popularity.factors(shape) * popularity.without_own(shape)
+        self._background = rows.background * by_ad[rows.ads] * odds
 
     def delay(self, curve: Array) -> Delay:
         return self.known or Delay.of(curve, self._edges)
@@ -265,11 +264,11 @@ def learn(observed: Observed, priors: Priors, draws: int, random_seed: int) -> B
     running = np.array([ad.ended_at is None for ad in observed.ads])
     # At first, the silence since an ad's last follower is not believed.
     lags = np.where(running, lags_of_last_followers(past), past.clock.lags)
-    for curves in _STEERING_ROUNDS[1:]:
-        fit.refit(lags, curves)
+    fit.refit(lags)
+    fit.refit(lags, _EARLY_CURVES)
     lags = lags_of_unloaded(past, running, fit.values[rows.ads] * fit.pulls(), fit.curves)
     if not fit.known or len(rows.ads) > LEAST_SUCCESSES:
-        for curves in _STEERING_ROUNDS:
+        for curves in (0, 0, _EARLY_CURVES):  # Further rounds change less than the noise.
             fit.effects = fit.effects.refitted(rows, fit.tries)
             fit.refit(lags, curves)
         fit.effects = fit.effects.refitted(rows, fit.tries)

@@ -12,8 +12,8 @@ from revmax_spark.allocation.nights.observed import Observed
 from revmax_spark.model.arrays import Array
 
 DAY = 86_400.0
-_RESOLUTIONS = DAY, 3600.0, 60.0, 1.0
-_FINEST = 1e-3
+_RESOLUTIONS = DAY, 3600.0, 60.0, 1.0  # The units to which feeds round their times.
+_FINEST = 1e-3  # The tick, in seconds, of a feed whose times are not whole seconds.
 _ON_TICKS = 0.98  # A few wrong rows do not make a feed of whole days an exact one.
 _FOLLOWERS_TO_TELL = 10  # Fewer may have round times by chance.
 _BINS_PER_DOUBLING = 8  # So that a constant delay is known within 5%.

@@ -58,6 +58,7 @@ class Effects:
 
     slopes: Array = field(default_factory=lambda: np.zeros(3))
     covariance: Array = field(default_factory=lambda: np.zeros((3, 3)))
+    """The doubt about the `slopes`, which say by how much each feature raises the logarithm of a factor."""
     usual: Array = field(default_factory=lambda: np.zeros(3))
     """The mean of each feature over the feed's tries."""
     most_followers: int = 1
@@ -90,6 +91,7 @@ class Effects:
         return np.asarray(np.exp(self.slopes[FOLLOWERS] * (logs - self.usual[FOLLOWERS])))
 
     def of_rows(self, rows: FeedRows) -> Array:
+        """Return the product of all the factors on each row's tries."""
         factors = self.of_unpaid_users(rows.ad_days) * self.of_followers(rows.followers)
         if self.records.shape < np.inf:
             factors = factors * self.records.factors()[np.searchsorted(self.records.users, rows.users)]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from revmax_spark.allocation.nights.belief import Belief
+from revmax_spark.allocation.nights.clock import DAY
 from revmax_spark.allocation.simulations import Effort, Simulations, Trial
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.figures import Predicted
@@ -44,10 +45,8 @@ def _sizes(simulations: Simulations, strengths: Sequence[Sequence[float]]) -> di
 
 
 def _as_learnt(ad: Ad, a: int, belief: Belief, factor_rows: bytes) -> Ad:
-    """Return ad `a` with what the feed taught: the factor for paid posts, each creator's factor (`factor_rows`), and
-    the fading, averaged over its engagements so far.
-    """
-    ages = belief.clock.ages[a] * belief.clock.tick / 86_400
+    """Return ad `a` with the learnt factor on paid posts, the creators' `factor_rows`, and its mean fading so far."""
+    ages = belief.clock.ages[a] * belief.clock.tick / DAY
     strength = float(belief.effects.of_unpaid_users(ages.max() - ages).mean()) if len(ages) else 1.0
     seed_strength = ad.diffusion.seed_strength * belief.effects.paid_factor
     diffusion = replace(ad.diffusion, strength=strength, seed_strength=seed_strength, factor_rows=factor_rows)
@@ -69,7 +68,7 @@ def predictions(simulations: Simulations, belief: Belief, factor_rows: bytes, no
         both = _sizes(simulations, [[1.0, strength] for strength in strengths])
         modelled = {a: sizes if strengths[a] == 1 else sizes[::2] for a, sizes in both.items()}
         learnt = {a: sizes if strengths[a] == 1 else sizes[1::2] for a, sizes in both.items()}
-    result = {}
+    by_ad = {}
     for a in learnt:
         delivery = ads[a].delivery
         ends = ads[a].advertiser.ends
@@ -80,5 +79,5 @@ def predictions(simulations: Simulations, belief: Belief, factor_rows: bytes, no
         cut_short = ends is not None and belief.delay.cdf(ends - now) < _IN_TIME
         # The upper tail is heavy, so it is given more room than the runs have shown.
         most = _FAR * sizes.max() + 2 * (sizes.max() - sizes.mean()) + 1
-        result[a] = Prediction(figures, 0.0 if cut_short else sizes.min() / _FAR - 1, most)
-    return result
+        by_ad[a] = Prediction(figures, 0.0 if cut_short else sizes.min() / _FAR - 1, most)
+    return by_ad

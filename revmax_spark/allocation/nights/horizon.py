@@ -12,7 +12,7 @@ import numpy as np
 from revmax_spark.estimation.curves import Delay
 from revmax_spark.model.arrays import Array
 
-_GENERATIONS = 24
+_GENERATIONS = 24  # At the most offspring, later ones hold under a tenth of a cascade.
 _CHAINS = 1024  # Each factor is then within about a percent.
 _QUANTILES = (np.random.default_rng(0).random((_CHAINS, 1 + _GENERATIONS)).argsort(axis=0) + 0.5) / _CHAINS
 """A row for each chain of persuasions: the quantile of its start, and that of each of its delays."""

@@ -41,6 +41,7 @@ class Tonight:
     """The creators' factors, as a diffusion holds them."""
 
     def ads(self, modelled: Sequence[Ad]) -> list[Ad]:
+        """Return the `modelled` ads as the feed leaves them. Rivals share who is gone, and who is pending."""
         ads = list(modelled)
         for group in groups_of([ad.advertiser for ad in modelled]):
             for a in group:
@@ -95,6 +96,7 @@ class Tonight:
         return Horizon(seconds, 0.0 if ad.ended else organic_seconds + unseen, self.belief.effects.fading_per_day / DAY)
 
     def _diffusion(self, a: int, modelled: Diffusion, gone: Array, timing: TimeFactors) -> Diffusion:
+        """Return how the ad spreads from now on: the modelled way, times all that was learnt and what time does."""
         effects = self.belief.effects
         onward = timing.onward
         seeds = timing.seeds

@@ -18,7 +18,7 @@ _HOPELESS = 0.05
 """A creator whose refusals leave less than this share of a first offer's chance is not asked again."""
 _CORRELATIONS = np.arange(0.005, 1, 0.01)
 """The values considered for the correlation between one creator's answers."""
-_USERS_FOR_A_MEAN = 4096
+_USERS_FOR_A_MEAN = 4096  # Their mean chance is then within about a percent of everybody's.
 
 
 @dataclass(frozen=True)
