@@ -20,7 +20,6 @@ from revmax_spark.commands.run_summary import closing_entries, simulated_figures
 from revmax_spark.commands.seed_lists import excluded, named, repeated, seeds_of, unmatched_alerts
 from revmax_spark.errors import option
 from revmax_spark.inputs.faults import counted, listed
-from revmax_spark.inputs.findings import Findings
 from revmax_spark.inputs.user_tables import read_user_rows
 from revmax_spark.model.advertisers import UserRows
 from revmax_spark.model.alerts import Alert, Code
@@ -44,10 +43,9 @@ def run_evaluation(options: EvaluateOptions, spark: "sql.SparkSession | None" = 
     """Simulate the given seeds as they are, and report their figures and whatever breaks a rule."""
     with open_job(options, spark) as job:
         sheet = job.tables.advertisers
-        findings = Findings()
+        notes: list[str] = []
         reader = job.session() if options.names_a_catalog_table() else spark
-        rows = read_user_rows(options.allocation, "allocation", job.graph, sheet, options, reader, findings)
-        notes = list(findings.notes)
+        rows = read_user_rows(options.allocation, "allocation", job.graph, sheet, options, reader, notes)
         market = at_once(market_of(job, options))
         modelled = modelled_ads(job, options, market.bookings)
         incentives = incentives_of(job, options, modelled) if np.isnan(rows.values).any() else None

@@ -189,6 +189,17 @@ def read_feed(reading: Reading) -> Feed:
         _check_all_paid(incentives, rows)
     elif len(blanks) and "incentive" not in values:
         table.notes.append("there is no column `incentive`, so nobody counts as a paid seed")
-    ids = values["advertiser"], values["user"]
-    timing = nights, night_values, times, moments, timed_posts
-    return Feed(table, where, *ids, incentives, details, values.get("cpe"), *timing)
+    return Feed(
+        table,
+        where,
+        values["advertiser"],
+        values["user"],
+        incentives,
+        details,
+        values.get("cpe"),
+        nights,
+        night_values,
+        times,
+        moments,
+        timed_posts,
+    )

@@ -235,7 +235,7 @@ def read_user_rows(
     advertisers: list[Advertiser],
     options: ReadingOptions,
     spark: Any = None,
-    notes: Any = None,
+    notes: list[str] | None = None,
 ) -> UserRows:
     """Return `read_listing` for a table that is read by itself. `notes` gains what was skipped or merged."""
     reading = Reading(options, spark)

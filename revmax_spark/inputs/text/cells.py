@@ -52,7 +52,7 @@ def _is_irregular(data: bytes, separator: str) -> bool:
     if b"#" in data and (b" # " in data or b"\t# " in data):  # The search for one byte is far the quicker.
         return True
     odd_quotes = (b'\\"', separator.encode() + b' "', b'  "', b'\n "')
-    return b'"' in data and (separator == SPACES or data.count(b'"') % 2 or any(odd in data for odd in odd_quotes))
+    return b'"' in data and (separator == SPACES or data.count(b'"') % 2 == 1 or any(odd in data for odd in odd_quotes))
 
 
 def _has_empty(column: pa.Array) -> bool:
