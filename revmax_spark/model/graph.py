@@ -1,11 +1,12 @@
 """The follow graph."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.model.arrays import Array, from_arrow, to_arrow
+from revmax_spark.model.arrays import Array, from_arrow, frozen, to_arrow
 from revmax_spark.model.traits import Traits
 
 
@@ -62,11 +63,16 @@ class Graph:
         return arrays if self.probabilities is None else arrays | {"probabilities": self.probabilities}
 
     def out_degrees(self) -> Array:
+        """Return each user's number of followers, read-only. It is counted once, since that visits every arc."""
+        return self._out_degrees
+
+    @cached_property
+    def _out_degrees(self) -> Array:
         degrees = np.zeros(self.users, np.int64)
         step = max(1 << 24, self.users)  # bincount widens its input, so it gets a piece at a time.
         for start in range(0, self.arcs, step):
             degrees += np.bincount(self.sources[start : start + step], minlength=self.users)
-        return degrees
+        return frozen(degrees)
 
 
 def packed_ids(ids: pa.Array) -> Array:

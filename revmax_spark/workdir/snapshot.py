@@ -71,7 +71,8 @@ class Snapshot:
         checksums = {name: xxhash.xxh3_128_hexdigest(bytes_of(array)) for name, array in arrays.items()}
         snapshot = cls(workspace, digest(checksums, graph.constant, graph.topics))
         stored = snapshot._part("graph", lambda: arrays)
-        reading = {name: value for name, value in vars(graph).items() if name not in arrays}
+        others = [field.name for field in dataclasses.fields(graph) if field.name not in arrays]
+        reading = {name: getattr(graph, name) for name in others}
         reading["traits"] = graph.traits and dataclasses.asdict(graph.traits)
         if fingerprint:
             write_manifest(pointer, {}, graph=snapshot.content_hash, reading=reading)

@@ -10,12 +10,14 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 import revmax_spark
+from revmax_spark.inputs.graph import builder, shards
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.progress import Stopwatch, every
 from revmax_spark.settings.inputs import GraphOptions
 from revmax_spark.spark.jobs import SparkExecutors
 from revmax_spark.storage import Location
 from revmax_spark.text import without_credentials
+from revmax_spark.workdir.exchange import Crew, Shelf
 from revmax_spark.workdir.workspace import Workspace
 from tests.operations.object_stores import KEY, SECRET, azurite
 from tests.operations.processes import beyond_loopback, listening_addresses
@@ -206,3 +208,17 @@ def test_a_settlement_that_was_cut_short_is_completed_and_the_next_period_follow
     assert json.loads(store.read("bills/january/settlement.json"))["total"] == 3
     assert len(store.paths("bills/january")) == len(store.paths("bills/february")) == 8
     assert not store.leaks(json.dumps(february.summary), february.path)
+
+
+@pytest.mark.slow
+def test_executors_build_a_graph_from_a_store_and_through_it(spark, s3, config, monkeypatch, caplog):
+    monkeypatch.setattr(builder, "_PIECE_BYTES", 10_000)
+    monkeypatch.setattr(shards, "_SHARD_CELLS", 1000)
+    upload(config.parent, s3, "pieces")
+    with Workspace(Location.of(s3.url("building"))) as workspace, caplog.at_level("INFO", "revmax_spark"):
+        workspace.begin()
+        crew = Crew(SparkExecutors(lambda: spark, workspace.scratch, None, Stopwatch()), Shelf(workspace.scratch), 3)
+        graph = read_graph(GraphOptions(graph=s3.url("pieces/graph.txt")), cluster=crew)
+    assert "The driver reads the graph itself" not in caplog.text
+    expected = read_graph(GraphOptions(graph=config.parent / "graph.txt"))
+    assert (graph.offsets.tolist(), graph.sources.tolist()) == (expected.offsets.tolist(), expected.sources.tolist())

@@ -63,6 +63,7 @@ class _Shard(TypedDict):
 
     arrays: list[Ticket]
     """Each user's number of arcs, each arc's source, and each arc's row of probabilities."""
+    arcs: int
     disagreement: dict | None
     """The fields of the shard's earliest `Disagreement`."""
 
@@ -100,14 +101,16 @@ def _deal(bounds: Array, shelf: Shelf, piece: StoredLines) -> tuple[list[_Run], 
     sources, followers = numbered(shelf, piece.ends)
     is_arc = sources != followers
     is_doubled = is_arc & np.unpackbits(shelf.get(piece.both_ways), count=len(is_arc)).view(bool)
+    is_one_arc_a_line = is_arc.all() and not is_doubled.any()
     keys = _keys(sources, followers)
-    if is_doubled.any() or not is_arc.all():
+    if not is_one_arc_a_line:
         keys = np.concatenate([keys[is_arc], _keys(followers, sources)[is_doubled]])
     probabilities = shelf.get(piece.probabilities)
     if probabilities.size:
-        order = _order_of(keys >> _SOURCE_BITS)
-        keys = keys.take(order)
-        rows = np.concatenate([np.flatnonzero(is_arc), np.flatnonzero(is_doubled)]).take(order)
+        rows = _order_of(keys >> _SOURCE_BITS)
+        keys = keys.take(rows)
+        if not is_one_arc_a_line:
+            rows = np.concatenate([np.flatnonzero(is_arc), np.flatnonzero(is_doubled)]).take(rows)
     else:
         keys.sort()
     arrays = []
@@ -145,23 +148,24 @@ def _merge(shelf: Shelf, users_and_runs: tuple[range, list[_Run]]) -> _Shard:
     if len(runs[0]) == 1:
         keys.sort()
         are_first = _are_first(keys)
-        keys = keys if are_first.all() else keys[are_first]
-        probabilities = np.empty((len(keys), 0), np.float32)
+        probabilities = np.empty((np.count_nonzero(are_first), 0), np.float32)
     else:
         rows = shelf.joined([run[1] for run in runs])
         sources = keys.astype(np.int32)
         order = _order_of(((keys >> _SOURCE_BITS) - users.start) * (sources.max(initial=0) + 1) + sources)
-        are_first = _are_first(keys.take(order))
-        repeats = np.flatnonzero(~are_first)
-        if (rows[order[repeats]] != rows[order[repeats - 1]]).any():
-            disagreement = vars(_first_disagreement(keys, rows, shelf.joined([run[2] for run in runs])))
-        keys = keys.take(order[are_first])
-        probabilities = rows.take(order[are_first], axis=0)
+        are_first = _are_first(sorted_keys := keys.take(order))
+        if len(repeats := np.flatnonzero(~are_first)):
+            if (rows[order[repeats]] != rows[order[repeats - 1]]).any():
+                disagreement = vars(_first_disagreement(keys, rows, shelf.joined([run[2] for run in runs])))
+            order = order[are_first]
+        keys = sorted_keys
+        probabilities = rows.take(order, axis=0)
+    keys = keys if are_first.all() else keys[are_first]
     sources = keys.astype(np.int32)  # The low half of a key is its source.
     keys >>= _SOURCE_BITS
     keys -= users.start
     degrees = np.bincount(keys, minlength=len(users))
-    return _Shard(arrays=shelf.put(degrees, sources, probabilities), disagreement=disagreement)
+    return _Shard(arrays=shelf.put(degrees, sources, probabilities), arcs=len(keys), disagreement=disagreement)
 
 
 def _popped(items: list[Item], cells: int) -> Iterator[Item]:
@@ -192,29 +196,31 @@ def sorted_graph(crew: Crew, ids: pa.Array, pieces: list[StoredLines], sample: A
         arcs_read += piece_arcs
         self_loops += piece_loops
     shards = crew.run("Sorting the arcs", _merge, _popped(work, cells))
-    return replace(_joined(crew, ids, shards, arcs_read, topics), self_loops_dropped=self_loops)
+    return replace(_joined(crew.shelf, ids, shards, arcs_read, topics), self_loops_dropped=self_loops)
 
 
-def _joined(crew: Crew, ids: pa.Array, shards: Iterable[_Shard], arcs_read: int, topics: int) -> Graph:
+def _joined(shelf: Shelf, ids: pa.Array, shards: Iterable[_Shard], arcs_read: int, topics: int) -> Graph:
     """Put the shards end to end as they come, since kernels need each of the graph's arrays in one piece."""
-    degrees = [np.zeros(1, np.int64)]
     sources = np.empty(arcs_read, np.int32)  # The room that repeats leave is never touched, and takes no memory.
     probabilities = np.empty((arcs_read, topics), np.float32)
     disagreements = []
 
-    def fetch(shard: _Shard) -> list[Array]:
-        if shard["disagreement"]:
-            disagreements.append(Disagreement(**shard["disagreement"]))
-        return list(map(crew.shelf.get, shard["arrays"]))
+    def with_room() -> Iterator[tuple[_Shard, slice]]:
+        start = 0
+        for shard in shards:
+            if shard["disagreement"]:
+                disagreements.append(Disagreement(**shard["disagreement"]))
+            yield shard, slice(start, start + shard["arcs"])
+            start += shard["arcs"]
 
-    arcs = 0
-    for shard_degrees, shard_sources, shard_rows in (in_threads if crew.executors else map)(fetch, shards):
-        degrees.append(shard_degrees)
-        sources[arcs : arcs + len(shard_sources)] = shard_sources
-        probabilities[arcs : arcs + len(shard_sources)] = shard_rows
-        arcs += len(shard_sources)
+    def copy_and_return_degrees(placed: tuple[_Shard, slice]) -> Array:
+        shard, room = placed
+        degrees, sources[room], probabilities[room] = map(shelf.get, shard["arrays"])
+        return degrees
+
+    offsets = np.cumsum(np.concatenate([[0], *in_threads(copy_and_return_degrees, with_room())]))
     if disagreements:
         raise min(disagreements)
-    offsets = np.cumsum(np.concatenate(degrees))
+    arcs = int(offsets[-1])
     rows = probabilities[:arcs] if topics else None
     return Graph(ids, offsets, sources[:arcs], rows, repeats_merged=arcs_read - arcs)
