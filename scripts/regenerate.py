@@ -42,7 +42,8 @@ def function_section(function) -> list[str]:
 def class_section(kind: type) -> list[str]:
     parts = sections(kind)
     members = dict(re.findall(r"(?m)^(\w+): (.*)", parts.get("Attributes", "").replace("\n    ", " ")))
-    for name, member in vars(kind).items():
+    inherited = vars(kind.__base__) if kind.__base__.__name__.startswith("_") else {}
+    for name, member in (dict(inherited) | dict(vars(kind))).items():
         if not name.startswith("_") and name not in members and (callable(member) or isinstance(member, property)):
             arguments = f"({', '.join(list(inspect.signature(member).parameters)[1:])})" if callable(member) else ""
             members[name + arguments] = " ".join((inspect.getdoc(member) or "").split())
