@@ -47,7 +47,7 @@ class ActionLog:
 
     def rows(self, ids: pa.Array) -> Iterator[pa.Table]:
         """Yield the log in batches with the schema `ACTION_ROWS`, refusing bad rows. `ids` are the graph's user ids."""
-        exact_ids = self.source.expected.options.exact_ids
+        strangers: list[pa.Array] = []
         items: list[pa.Array] = []
         extremes: list[float] = []
         orders: set[str] = set()
@@ -55,13 +55,23 @@ class ActionLog:
             orders = date_orders(batch.columns[0] for batch in self.table.batches([self.source.positions["time"]]))
         for batch in self.source.batches():
             users, names, times, *topics = batch.columns
-            rows = action_rows([users, names, with_years_first(times, orders), *topics], ids, batch.where, exact_ids)
+            columns = [users, names, with_years_first(times, orders), *topics]
+            rows = action_rows(columns, ids, batch.where, exact_ids=True)  # It is quicker to check the ids once, below.
+            strangers.append(pc.unique(rows["stranger"]).drop_null())
             items.append(pc.unique(rows["item"]))
             extremes += [microseconds / 1e6 for microseconds in pc.min_max(rows["time"]).as_py().values()]
             yield rows
         refuse_spreadsheet_days(min(extremes, default=0), max(extremes, default=0), f"{self.table.label}: the time")
-        if not exact_ids:
-            refuse_twins(self.table.label, "item", pc.unique(pa.chunked_array(items, pa.string())))
+        if not self.source.expected.options.exact_ids:
+            distinct = (pc.unique(pa.chunked_array(pieces, pa.string())) for pieces in (strangers, items))
+            _check_spellings(self.table.label, ids, *distinct)
+
+
+def _check_spellings(label: str, ids: pa.Array, strangers: pa.Array, items: pa.Array) -> None:
+    """Refuse `strangers` who are nearly one of the graph's `ids`, and `items` that are placeholders or spelt twice."""
+    refuse_slips(label, "user", ids, strangers, marks="")
+    refuse_placeholders(label, items)
+    refuse_twins(label, "item", items)
 
 
 def open_log(options: LearnOptions, spark: Any = None) -> ActionLog:
@@ -83,7 +93,7 @@ def open_log(options: LearnOptions, spark: Any = None) -> ActionLog:
 def action_rows(columns: Sequence[pa.Array], ids: pa.Array, where: Where, exact_ids: bool) -> pa.Table:
     """Convert columns of user, item, time and any topic to the schema `ACTION_ROWS`. `ids` are the graph's users.
 
-    Unless `exact_ids`, a placeholder for an item is refused, as is a user who is nearly one of the graph's.
+    Unless `exact_ids`, misspelt users and items are refused, as far as these rows show them.
     """
     users = checked_ids(columns[0], "the user", where, may_be_missing=True)  # Such a row is a stranger's.
     items = usual_spelling(checked_ids(columns[1], "the item", where).cast(pa.string()))
@@ -98,8 +108,6 @@ def action_rows(columns: Sequence[pa.Array], ids: pa.Array, where: Where, exact_
     unknown = numbers == UNKNOWN
     strangers = pc.if_else(unknown, users.cast(pa.string()), None)
     if not exact_ids:
-        place = where(0).rpartition(", ")[0]
-        refuse_slips(place, "user", ids, users.filter(unknown).unique(), marks="")
-        refuse_placeholders(place, items.unique())
+        _check_spellings(where(0), ids, strangers.unique().drop_null(), items.unique())
     rows = [pa.array(numbers, mask=unknown), strangers, items, pa.array(times), pa.array(forms), topics, spellings]
     return pa.table(rows, schema=ACTION_ROWS)

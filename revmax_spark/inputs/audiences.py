@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError, option, suggestion
 from revmax_spark.inputs.column_rule import Rows
@@ -93,7 +94,7 @@ def read_audiences(reading: Reading, sheet: Sequence[Advertiser], known: Sequenc
                 members.append(piece)
             first += len(ids)
             places = places[~is_known]
-            users = users.filter(~is_known)
+            users = pc.filter(users, ~is_known)
         unmatched += len(users)
         if known and not reading.options.exact_ids:
             refuse_slips(table.label, "user", known[0], users)

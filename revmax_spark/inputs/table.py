@@ -53,7 +53,7 @@ class Batch:
             return self
         numbers = self.where.numbers
         every = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
-        return Batch([column.filter(keep) for column in self.columns], Places(self.where.prefix, every[keep]))
+        return Batch([pc.filter(column, keep) for column in self.columns], Places(self.where.prefix, every[keep]))
 
 
 Piece = Callable[[], Iterator[Batch]]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError, option, suggestion
 from revmax_spark.inputs.column_rule import Rows
@@ -118,7 +119,7 @@ def _check_exclusions(label: str, ids: pa.Array, excluded: Array, unknown: pa.Ar
         )
     if is_text(ids) and len(excluded):
         is_listed = np.bincount(excluded, minlength=len(ids)) > 0
-        for twin, user in near_misses(ids.filter(is_listed), ids.filter(~is_listed)).items():
+        for twin, user in near_misses(pc.filter(ids, is_listed), pc.filter(ids, ~is_listed)).items():
             remedy = unless_exact("List both if they are one user")
             doubt = f"the graph also has {shown(twin)}, who could still be hired"
             raise InputError(f"{label}: {shown(user)} is excluded, but {doubt}. {remedy}")
@@ -129,7 +130,7 @@ def _advertiser_numbers(rows: Rows, column: Ids, names: list[str]) -> tuple[Arra
     label = rows.table.label
     known = pa.array(["", *names], pa.large_string())
     numbers = user_numbers(known, column.distinct)
-    others = column.distinct.filter(numbers == UNKNOWN)
+    others = pc.filter(column.distinct, numbers == UNKNOWN)
     if not rows.expected.options.exact_ids:
         refuse_slips(label, "advertiser", known[1:], others)
         for name in others.to_pylist():
@@ -177,7 +178,7 @@ def _matched(rows: Rows, parsed: dict[str, Any], where: Where, ids: pa.Array, na
     values = next(iter(parsed.values()), np.full(len(given.codes), np.nan)).astype(np.float64)
     numbers = user_numbers(ids, given.distinct)
     users = numbers[given.codes]
-    strangers = given.distinct.filter(numbers == UNKNOWN)
+    strangers = pc.filter(given.distinct, numbers == UNKNOWN)
     advertisers, is_unbooked = _advertiser_numbers(rows, clients, names)
     if kind == "exclude" and not rows.expected.options.exact_ids:
         _check_exclusions(table.label, ids, numbers[numbers != UNKNOWN], strangers)

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from revmax_spark.commands.check import check
-from revmax_spark.inputs.actions import open_log
+from revmax_spark.inputs.actions import action_rows, open_log
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.inputs.side_tables import read_tables
 from revmax_spark.settings.allocation import CheckOptions
@@ -134,3 +134,10 @@ def test_parquets_uuids_are_their_usual_text(tmp_path):
     ids = pa.array([uuid.UUID(each).bytes for each in UUIDS], pa.binary(16)).cast(pa.uuid())
     pq.write_table(pa.table({"src": ids[:-1], "dst": ids[1:]}), tmp_path / "follows.parquet")
     assert read_graph(CheckOptions(graph=tmp_path / "follows.parquet")).ids.to_pylist() == sorted(UUIDS)
+
+
+def test_executors_check_every_row_of_a_log_for_misspelt_users(refusal):
+    columns = [pa.array(["bob"] * 99 + ["Ann"]), pa.array([1] * 100), pa.array(range(100))]
+    ids = pa.array(["ann", "bob"], pa.large_string())
+    assert "Did you mean 'ann'?" in refusal(action_rows, columns, ids, lambda _: "the log", exact_ids=False)
+    assert action_rows(columns, ids, str, exact_ids=True)["stranger"].drop_null().to_pylist() == ["Ann"]

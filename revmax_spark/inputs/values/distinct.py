@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from revmax_spark.inputs.table import coded, is_text
 from revmax_spark.kernels.parallel import in_threads, slices
@@ -72,4 +73,4 @@ def distinct_ids(ids: pa.Array) -> tuple[pa.Array, Array]:
     places = np.cumsum(is_kept, dtype=np.int32)[order[is_first]] - 1
     codes = np.empty(len(ids), np.int32)
     codes[order] = places[np.cumsum(is_first, dtype=np.int32) - 1]
-    return ids.filter(is_kept), codes
+    return pc.filter(ids, is_kept), codes

@@ -163,7 +163,7 @@ def respelled(ids: pa.Array, label: str, remarks: list[str]) -> pa.Array:
 
     Ids such as `7.0` become integers if all ids can. `remarks` gains a note of any change.
     """
-    if not len(others := ids.filter(~matches(ids, INTEGER))):
+    if not len(others := pc.filter(ids, ~matches(ids, INTEGER))):
         return ids
     checked_ids(others, "the id", lambda _: label)
     if as_integers(_without_floats(others[:1])) is not None and (whole := as_integers(_without_floats(ids))):

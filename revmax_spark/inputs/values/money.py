@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.column_rule import Rows
@@ -32,7 +33,9 @@ _REHEARSED_HEADER = ("advertiser", "user", "incentive", "time")
 def _is_ours(table: Table, column: WrittenNumbers) -> bool:
     """Say whether this is a CSV file as our own commands write it, with a decimal point whatever the job's mark."""
     is_rehearsed = tuple(table.names) == _REHEARSED_HEADER and all(row[-1].endswith("Z") for row in table.sample)
-    are_ours = (re.fullmatch(r"\d+\.\d\d[1-9]", text) for text in column.cells.filter(column.two_ways()).to_pylist())
+    are_ours = (
+        re.fullmatch(r"\d+\.\d\d[1-9]", text) for text in pc.filter(column.cells, column.two_ways()).to_pylist()
+    )
     return table.separator == "," and (is_rehearsed or tuple(table.names) in _OUR_HEADERS) and all(are_ours)
 
 
@@ -75,7 +78,7 @@ class Money:
         self._marks[table.separator] |= table_marks
         with faults.gathering():
             signs = set[str]().union(*(column.currencies for column in columns.values()))
-            codes = currency.filter(~are_blank(currency)).unique().cast(pa.string()).to_pylist() if currency else []
+            codes = pc.filter(currency, ~are_blank(currency)).unique().cast(pa.string()).to_pylist() if currency else []
             self._check_unit(rows, signs | {"pence" if code == "GBp" else code.strip().upper() for code in codes})
         faults.raise_any()
         return numbers
