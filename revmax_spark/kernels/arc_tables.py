@@ -60,8 +60,8 @@ class ArcTables(NamedTuple):
     @classmethod
     def of(cls, ends: Array, built: Mapping[str, Array]) -> "ArcTables":
         """Return the tables, given the arcs' far ends and what the method `arrays` returned."""
-        arrays = (frozen(built[name]) for name in ("records", "aliases", "levels", "strong"))
-        return cls(frozen(ends.view(np.uint32)), *arrays, int(built["largest_degree"][0]))
+        arrays = {name: frozen(built[name]) for name in ("records", "aliases", "levels", "strong")}
+        return cls(frozen(ends.view(np.uint32)), largest_degree=int(built["largest_degree"][0]), **arrays)
 
 
 def table_bytes(users: int, arcs: int) -> int:

@@ -52,7 +52,7 @@ def event_count(mean: float, none: float, state: Any) -> tuple[int, Any]:
     two = one * mean * (1 / 2)
     three = two * mean * (1 / 3)
     if quantile < none + one + two + three:  # This is the usual case, and it takes no further branch.
-        return (quantile >= none) + (quantile >= none + one) + (quantile >= none + one + two), state
+        return int(quantile >= none) + (quantile >= none + one) + (quantile >= none + one + two), state
     events = 0
     while True:
         piece = min(mean, _LARGEST_MEAN)
@@ -82,7 +82,7 @@ def _donor_mask(degree: Any) -> Any:
 
 
 @routine
-def aliased(entry: int, slot: int, first: int, degree: int, bits: int) -> int:
+def aliased(entry: Any, slot: int, first: Any, degree: Any, bits: Any) -> int:
     """Return the arc that an event lands on: `slot` if 32 random bits are below its threshold, and else its donor.
 
     `entry` is the slot's alias entry, and its user's `degree` slots start at `first`.
@@ -93,7 +93,7 @@ def aliased(entry: int, slot: int, first: int, degree: int, bits: int) -> int:
 
 @routine
 def fill_alias(
-    hazards: Array, entries: Array, first: int, degree: int, total: float, order: Array, weights: Array
+    hazards: Array, entries: Array, first: int, degree: Any, total: float, order: Array, weights: Array
 ) -> None:
     """Write the alias entries of the `degree` slots from `first` on, whose hazards add up to `total`.
 
@@ -101,7 +101,7 @@ def fill_alias(
     away so much that it is light itself, the next heavy one fills it up. `order` and `weights` are room to work in.
     """
     scale = degree * _FULL_SLOT / total if total > 0 else 0.0
-    lights = 0
+    lights: Any = 0
     for slot in range(degree):  # The light slots are listed from the front of `order`, and the heavy from its back.
         weight = np.int64(hazards[np.uint64(first + slot)] * scale)
         is_light = weight < _FULL_SLOT

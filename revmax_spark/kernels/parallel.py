@@ -4,7 +4,7 @@ import contextlib
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from itertools import pairwise
@@ -55,33 +55,25 @@ def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> It
         with using_cores(lambda: 1):
             return function(item)
 
+    is_alone = isinstance(items, Sized) and len(items) == 1
     with ThreadPoolExecutor(_MOST_THREADS) as pool:  # It starts a thread only when it needs one.
-        for item, is_last in _with_last_flagged(items):
-            if (running or not is_last) and time.monotonic() - counted_at > _SECONDS_BETWEEN_COUNTS:
+        for item in items:
+            if not is_alone and time.monotonic() - counted_at > _SECONDS_BETWEEN_COUNTS:
                 cores = count_cores()
                 counted_at = time.monotonic()
-            if not running and (cores == 1 or is_last):
+            if cores == 1 and not running:
                 yield function(item)
                 continue
             running.append(pool.submit(copy_context().run, on_one_core, item))
-            while running and (len(running) >= cores or is_last):
+            while len(running) >= cores:
                 yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
 
 
 def for_each(action: Callable[[Item], object], items: Iterable[Item]) -> None:
     """Do the action for each item, on threads."""
     deque(in_threads(action, items), maxlen=0)
-
-
-def _with_last_flagged(items: Iterable[Item]) -> Iterator[tuple[Item, bool]]:
-    """Yield each item with whether it is the last. A lone item then needs no thread."""
-    waiting: list[Item] = []
-    for item in items:
-        if waiting:
-            yield waiting.pop(), False
-        waiting.append(item)
-    if waiting:
-        yield waiting.pop(), True
 
 
 def slices(length: int, size: int) -> list[slice]:

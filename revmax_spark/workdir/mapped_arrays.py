@@ -17,7 +17,6 @@ from revmax_spark.kernels.compiler import private_folder
 from revmax_spark.memory import note_mapping
 from revmax_spark.model.arrays import Array
 from revmax_spark.storage import Location
-from revmax_spark.storage.outages import through_outages
 from revmax_spark.workdir.manifests import Damaged, Entry, as_array, read_file, verify
 
 _REMOTE_MOUNTS = ("/Volumes/", "/dbfs/", "/Workspace/")
@@ -96,16 +95,13 @@ def _map(folder: Location, entry: Entry) -> Array:
 
 
 def _download(source: Location, copy: Path) -> None:
-    def fetch() -> None:
-        with source.open() as remote, copy.open("wb") as local:
-            shutil.copyfileobj(remote, local, _COPY_BYTES)
-
     for old in copy.parent.glob("*.bin"):
         if old == copy or old.stat().st_mtime < time.time() - _COPY_LIFETIME_SECONDS:
             old.unlink()  # A process that has it mapped keeps its pages.
     if source.exists():
         try:
-            through_outages(fetch)
+            with source.open() as remote, copy.open("wb") as local:
+                shutil.copyfileobj(remote, local, _COPY_BYTES)
         except OSError as error:
             raise StorageError(f"Cannot copy {source} to {copy.parent}: {error.strerror or error}.") from None
 
@@ -119,10 +115,9 @@ def _contents(path: Path) -> mmap.mmap | bytes | None:
 
 def _verified(path: Path, folder: Location, entry: Entry) -> Array:
     data = _contents(path)
-    if isinstance(data, mmap.mmap) and hasattr(mmap, "MADV_HUGEPAGE"):
-        with contextlib.suppress(OSError):  # Random reads cost less with fewer pages to look up.
-            data.madvise(mmap.MADV_HUGEPAGE)
-    verify(folder, entry, data)
     if isinstance(data, mmap.mmap):
         note_mapping(data)
+        with contextlib.suppress(OSError, AttributeError):  # Random reads cost less with fewer pages to look up.
+            data.madvise(mmap.MADV_HUGEPAGE)
+    verify(folder, entry, data)
     return as_array(entry, data)

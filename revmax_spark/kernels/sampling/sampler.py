@@ -78,15 +78,17 @@ class Sampler:
     def _search(self, rules: SetRules, roots: Array, stream: int, mean_size: float) -> tuple[Array, Array]:
         """Call the kernel until all roots are done, with more room whenever it could do none."""
         together = int(min(max(_VISITS_TOGETHER / mean_size, 1), _MOST_TOGETHER))
-        arcs = (self._arcs, None) if isinstance(self._arcs, EvenArcs) else (None, self._arcs)
-        member_pieces = []
+        graph = self._arcs if isinstance(self._arcs, EvenArcs) else None
+        tables = self._arcs if isinstance(self._arcs, ArcTables) else None
+        member_pieces: list[Array] = []
         repeat_pieces = []
         while len(roots) or not member_pieces:
             room = self._room
             frontier = empty_frontier(self._arcs.largest_degree, room, np.zeros(together, np.int64))
             members, repeats = np.empty((2, int(1.25 * mean_size * len(roots)) + room), np.int32)
+            search = empty_search(room, together)
             done, member_count, repeat_count, stream = draw_sets(
-                *arcs, rules, frontier, empty_search(room, together), roots, members, repeats, np.uint64(stream)
+                graph, tables, rules, frontier, search, roots, members, repeats, np.uint64(stream)
             )
             member_pieces.append(members[:member_count])
             repeat_pieces.append(repeats[:repeat_count])

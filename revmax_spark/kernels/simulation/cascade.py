@@ -146,7 +146,7 @@ def _engage(frontier: Frontier, progress: RunMarks, visit: int, tail: int, count
 
     `tail` and `count` are those lengths now. Writing first and counting after takes no branch.
     """
-    mark = np.int64(progress.marks[user_of(visit)])
+    mark: Any = np.int64(progress.marks[user_of(visit)])
     new = ~mark >> (visit >> USER_BITS) & 1
     progress.marks[user_of(visit)] = mark | 1 << (visit >> USER_BITS)
     progress.marked[np.uint64(count)] = user_of(visit)

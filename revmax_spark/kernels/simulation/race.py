@@ -109,7 +109,7 @@ def _simulate(
 
 
 @routine
-def _claim(frontier: Frontier, claims: Claims, visit: int, origin: int, lot: Any, step: int, tail: int) -> int:
+def _claim(frontier: Frontier, claims: Claims, visit: int, origin: Any, lot: Any, step: int, tail: int) -> int:
     """Queue a visit, unless an earlier step or a lower lot has its user. Return the new `tail`.
 
     `origin` is the seed that the try goes back to, and `step` the place in the queue of this step's first new user.
