@@ -14,6 +14,7 @@ import xxhash
 
 from revmax_spark.kernels.sampling.sampler import sampling_tables
 from revmax_spark.kernels.simulation.forward_arcs import forward_arrays
+from revmax_spark.memory import release_mappings
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph, ids_from, packed_ids
@@ -115,6 +116,7 @@ class Snapshot:
         require_disk(self.folder, sum(array.nbytes for array in arrays.values()), "The graph's snapshot")
         files = {name: write_array(self.folder, f"{part}-{name}", array) for name, array in arrays.items()}
         write_manifest(self.folder / f"{part}.json", files, made_by=_MADE_BY)
+        release_mappings()  # Building has read all of the graph, which the next pass may not need.
         return StoredArrays(self.folder, files, self.workspace.run)
 
     def _with_graph_from(self, stored: StoredArrays, reading: Mapping[str, Any]) -> "Snapshot":
