@@ -21,13 +21,11 @@ class Demands(NamedTuple):
     caps: bool
     commitments: bool
     pacing: bool
-    rivals: bool
     audiences: bool
     offers: bool
     weak_seeds: bool
     """Whether hiring a user weakens their tries."""
-    outside_sources: bool
-    """Whether users also engage through tries that are open already, or without following anybody who engaged."""
+    need_simulation: bool
 
     @classmethod
     def of(cls, ads: Sequence[Ad], commitments: bool, offers: bool) -> "Demands":
@@ -36,17 +34,19 @@ class Demands(NamedTuple):
             caps=any(row.max_seeds is not None for row in sheet),
             commitments=commitments,
             pacing=any(ad.paced for ad in ads),
-            rivals=len(groups_of(sheet)) < len(sheet),
             audiences=any(row.shown_to or row.pays_for for row in sheet),
             offers=offers,
             weak_seeds=any(ad.diffusion.seed_strength < 1 for ad in ads),
-            outside_sources=any(ad.pending or ad.diffusion.strangers for ad in ads),
+            need_simulation=needs_simulation(ads),
         )
 
-    @property
-    def need_simulation(self) -> bool:
-        """Whether the problem has something that RR sets cannot show."""
-        return self.rivals or self.pacing or self.weak_seeds or self.outside_sources
+
+def needs_simulation(ads: Sequence[Ad]) -> bool:
+    """Say whether the ads have what RR sets cannot show: rivals, pacing, weak seeds or engagements without seeds."""
+    has_rivals = len(groups_of([ad.advertiser for ad in ads])) < len(ads)
+    return has_rivals or any(
+        ad.paced or ad.diffusion.seed_strength < 1 or ad.pending or ad.diffusion.strangers for ad in ads
+    )
 
 
 def refuse_unmet(demands: Demands, algorithm: str, certificate: str) -> None:
@@ -62,7 +62,7 @@ def refuse_unmet(demands: Demands, algorithm: str, certificate: str) -> None:
         f"allow for a {option('seed_strength')} below 1": demands.weak_seeds and is_papers,
     }
     problems = [f"{algorithm} cannot {what}. Use cost-sensitive or cost-agnostic." for what in unable if unable[what]]
-    if certificate == "exact" and demands.need_simulation:
+    if certificate == "exact" and (demands.need_simulation or demands.pacing):
         problems.append(
             f"Rivals, paced campaigns and a {option('seed_strength')} below 1 are certified by simulation. "
             f"Leave out {option('certificate')}."

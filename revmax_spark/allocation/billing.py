@@ -34,10 +34,6 @@ class Billing:
     engagements_range: Sequence[float]
     """The 5th and 95th percentile of the engagements that tonight's seeds add."""
 
-    def reported(self, measured: Measurement, strength_spread: float) -> Bill:
-        """Return the bill, with `billable` no higher than the revenue unless the ad's strength may vary."""
-        return self.bill if strength_spread else replace(self.bill, billable=min(self.bill.billable, measured.revenue))
-
 
 def bills(simulations: Simulations, measured: Sequence[Measurement]) -> list[Billing]:
     """Estimate each ad's bill, from the runs that measured its list if they will do, and else from new ones."""

@@ -6,12 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from revmax_spark.allocation.algorithms import OUR_ALGORITHMS, PAPER_ALGORITHMS, priority_of
+from revmax_spark.allocation.algorithms import OUR_ALGORITHMS, PAPER_ALGORITHMS, needs_simulation, priority_of
 from revmax_spark.allocation.billing import Billing, bills
 from revmax_spark.allocation.bounds.alone import Bound, bounds_alone
 from revmax_spark.allocation.bounds.joint import joint_bound
-from revmax_spark.allocation.certificates.choice import certificate_for
+from revmax_spark.allocation.certificates.exact import ExactCertificate
 from revmax_spark.allocation.certificates.interface import Certificate, Check
+from revmax_spark.allocation.certificates.simulated import SimulatedCertificate
 from revmax_spark.allocation.drafts import Draft, first_drafts
 from revmax_spark.allocation.early_nights import tonights_part
 from revmax_spark.allocation.fitting import first_rooms, fit_and_certify
@@ -120,7 +121,14 @@ class Planner:
         )
 
     def certificate(self, problem: Problem, algorithm: str = "cost-sensitive") -> Certificate:
-        return certificate_for(Sizes(self.samples, problem, self.options), algorithm)
+        """Return the certificate that the options name, or under `auto` the exact one if it applies and is cheap."""
+        exact = ExactCertificate(Sizes(self.samples, problem, self.options))
+        if algorithm in PAPER_ALGORITHMS or self.options.certificate == "exact":
+            return exact
+        may_be_exact = self.options.certificate == "auto" and not needs_simulation(problem.ads)
+        return (
+            exact if may_be_exact and exact.sizes.sets_will_do(exact.first_risk) else SimulatedCertificate(exact.sizes)
+        )
 
     def search(self, certificate: Certificate, algorithm: str) -> SearchResult:
         """Choose seeds for the planned part of each budget that is neither spent nor in flight."""
@@ -139,9 +147,7 @@ class Planner:
     ) -> list[Measurement]:
         """Return `claimed`, each ad's measurement, with those of `groups` measured again on a fresh sample."""
         ads = simulations.problem.ads
-        drafts = [
-            Draft(ad, claim.seeds, ad.budget_free, claim.engagements) for ad, claim in zip(ads, claimed, strict=True)
-        ]
+        drafts = [Draft(ad, claimed[a].seeds, ad.budget_free, claimed[a].engagements) for a, ad in enumerate(ads)]
         judge = replace(self.certificate(simulations.problem), is_judge=True)
         judged = list(claimed)
         for number in (-1, 0) if judge.basis == Basis.SIMULATION else (0,):  # Steering tells how many runs are needed.

@@ -51,11 +51,8 @@ class _Case(NamedTuple):
     """The prospect, and the booked ads that race with any prospect. They are measured as a booking would be."""
 
 
-class _Place(NamedTuple):
-    """The case that an ad of the wide problem comes from, and its position among that case's ads."""
-
-    case: int
-    ad: int
+_Place = tuple[int, int]
+"""The number of the case that an ad of the wide problem comes from, and its position among that case's ads."""
 
 
 def quotes(
@@ -75,7 +72,7 @@ def quotes(
         with ThreadPoolExecutor(_THREADS if greedy.sample.shortlist.is_whole else 1) as threads:
             # Searches can share only a shortlist that is whole, since they never change that one.
             cases = list(threads.map(partial(_search_case, greedy, sizes, booked), [(None, 0.0), *asked]))
-    places = [_Place(number, a) for number, case in enumerate(cases) for a in case.involved]
+    places = [(number, a) for number, case in enumerate(cases) for a in case.involved]
     with planner.stopwatch.stage("certify"):
         wide, drafts = _side_by_side(cases, places)
         wide_simulations = replace(simulations, problem=wide)
@@ -86,14 +83,11 @@ def quotes(
         billings = bills(wide_simulations, [draft.measurement for draft in drafts])
 
     revenues |= {place: draft.revenue for place, draft in zip(places, drafts, strict=True)}
-    earned = [
-        sum(revenues.get(_Place(number, a), revenues[_Place(0, a)]) for a in range(booked))
-        for number in range(len(cases))
-    ]
+    earned = [sum(revenues.get((number, a), revenues[0, a]) for a in range(booked)) for number in range(len(cases))]
     quoted = [
-        Quoted(draft.measurement, billing, displaced=max(earned[0] - earned[place.case], 0.0))
-        for place, draft, billing in zip(places, drafts, billings, strict=True)
-        if place.ad >= booked
+        Quoted(draft.measurement, billing, displaced=max(earned[0] - earned[number], 0.0))
+        for (number, a), draft, billing in zip(places, drafts, billings, strict=True)
+        if a >= booked
     ]
     return quoted, earned[0]
 
@@ -125,13 +119,13 @@ def _with_prospect(problem: Problem, booked: int, prospect: int | None, budget: 
 def _side_by_side(cases: Sequence[_Case], places: Sequence[_Place]) -> tuple[Problem, list[Draft]]:
     """Return one problem with the ads that `places` names, and their drafts. Ads of different cases are no rivals."""
     drafts = []
-    for place in places:
-        draft = cases[place.case].drafts[place.ad]
+    for number, a in places:
+        draft = cases[number].drafts[a]
         advertiser = draft.ad.advertiser
-        group = advertiser.rival_group and f"{place.case} {advertiser.rival_group}"
+        group = advertiser.rival_group and f"{number} {advertiser.rival_group}"
         drafts.append(replace(draft, ad=replace(draft.ad, advertiser=replace(advertiser, rival_group=group))))
     problem = cases[0].greedy.problem
-    originals = [place.ad for place in places]
+    originals = [a for _, a in places]
     incentives = RepeatedColumns(problem.incentives, originals)
     acceptance = problem.acceptance and RepeatedColumns(problem.acceptance, originals)
     ads = [draft.ad for draft in drafts]
@@ -144,7 +138,7 @@ def _fill_by_case(
     """Fill the wide problem's lists, each from the users whom the other ads of its own case leave free."""
     filled = list(drafts)
     for number, case in enumerate(cases):
-        positions = {place.ad: position for position, place in enumerate(places) if place.case == number}
+        positions = {a: position for position, (its_case, a) in enumerate(places) if its_case == number}
         case_rooms = {a: rooms[position] for a, position in positions.items() if position in rooms}
         if case_rooms:
             case_drafts = [drafts[positions[a]] if a in positions else draft for a, draft in enumerate(case.drafts)]
@@ -171,7 +165,7 @@ def _bystanders_revenues(simulations: Simulations, cases: Sequence[_Case], booke
                 trials.append(Trial(group, seeds, BYSTANDER_RUNS.runs(group, size), size, ("bystanders",)))
         batches.append(trials)
     return {
-        _Place(number, a): _revenue_once_fitted(cases[number].drafts[a], estimate.at())
+        (number, a): _revenue_once_fitted(cases[number].drafts[a], estimate.at())
         for number, estimates in enumerate(simulations.run(*batches))
         for a, estimate in estimates.items()
     }

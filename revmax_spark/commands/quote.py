@@ -47,20 +47,20 @@ def run_quote(options: QuoteOptions, spark: "sql.SparkSession | None" = None) ->
         night = night_of(job, options, ["cost-sensitive"], market, planned)
         booked = len(planned) - job.tables.prospects
         prospects = night.job.tables.advertisers[booked:]
-        budgets = [sorted(set(options.budgets or [each.budget * step for step in _LADDER])) for each in prospects]
+        budgets = [sorted(set(options.budgets or [row.budget * step for step in _LADDER])) for row in prospects]
         cases, booked_revenue = quotes(night.planner, night.problem, booked, budgets)
 
         strength_spread = night.so_far.conditions.strength_spread
         rows = [_row(case) for case in cases]
-        ladders = {each.name: [row for row in rows if row.advertiser == each.name] for each in prospects}
-        pages = {page_name(each.name): render_quote(each, ladders[each.name], strength_spread) for each in prospects}
+        ladders = {ad.name: [row for row in rows if row.advertiser == ad.name] for ad in prospects}
+        pages = {page_name(ad.name): render_quote(ad, ladders[ad.name], strength_spread) for ad in prospects}
         alerts = [*night.alerts, *feed_alerts(night.so_far)]
         lists = [case.measured for case in cases]
         alerts += [broken_budget(job, measured) for measured in lists if len(measured.seeds) and not measured.certified]
         figures = {
             "quotes": rows,
             "saturation": {name: saturation_budget(ladder) for name, ladder in ladders.items()},
-            "free_creators": {each.name: int(night.free(a).sum()) for a, each in enumerate(prospects, booked)},
+            "free_creators": {ad.name: int(night.free(a).sum()) for a, ad in enumerate(prospects, booked)},
             "booked_revenue": booked_revenue,
             "pages": {name: page_name(name) for name in ladders} if out else {},
             **closing_entries(job, options, night.so_far, _pacing_note(prospects), alerts),

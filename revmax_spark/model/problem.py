@@ -175,10 +175,6 @@ class Problem:
         position = {diffusion: number for number, diffusion in enumerate(self.diffusions)}
         return [position[ad.diffusion] for ad in self.ads]
 
-    @property
-    def committed(self) -> list[Seeds]:
-        return [ad.committed for ad in self.ads]
-
     def races(self, group: Group) -> bool:
         """Say whether a group is simulated as a race, in which all seeds start together and no prefix is measured."""
         return len(group) > 1 or self.ads[group[0]].diffusion.seed_strength != 1
@@ -196,14 +192,7 @@ class Problem:
 
     def sharing(self, pool: int) -> list[int]:
         """Return the ads whose diffusion is the one at this position."""
-        return self._ads_by_pool[pool]
-
-    @cached_property
-    def _ads_by_pool(self) -> list[list[int]]:
-        ads: list[list[int]] = [[] for _ in self.diffusions]
-        for a, pool in enumerate(self.pool_of):
-            ads[pool].append(a)
-        return ads
+        return [a for a, its_pool in enumerate(self.pool_of) if its_pool == pool]
 
     def terms_key(self, a: int) -> Hashable:
         """Return a value that is equal for ads with the same prices and chances of acceptance."""
@@ -226,12 +215,11 @@ class Problem:
     @cached_property
     def cheapest(self) -> list[float]:
         """For each ad, the lowest expected incentive; infinite if nobody is for hire."""
-        lowest: dict[Hashable, float] = {}
-        keys = [self.terms_key(a) for a in range(len(self.ads))]
-        for a, key in enumerate(keys):
-            if key not in lowest:
-                lowest[key] = float(np.fmin.reduce(self.prices(a) * self.chances(a), initial=np.inf))
-        return [lowest[key] for key in keys]
+        ad_with_terms = {self.terms_key(a): a for a in range(len(self.ads))}
+        lowest = {
+            key: np.fmin.reduce(self.prices(a) * self.chances(a), initial=np.inf) for key, a in ad_with_terms.items()
+        }
+        return [float(lowest[self.terms_key(a)]) for a in range(len(self.ads))]
 
     def can_spend(self, a: int) -> bool:
         """Say whether an ad has commitments, or may be able to pay for one more seed."""

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from revmax_spark.allocation.certificates import exact
-from revmax_spark.allocation.certificates.choice import certificate_for
-from revmax_spark.allocation.sizing import Sizes
+from revmax_spark.allocation.planner import Planner
 from revmax_spark.errors import InputError
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.incentives import SharedColumns
@@ -35,7 +34,9 @@ def tiny_graph(rng):
 def exact_optimum(problem, spreads):
     barred = {divmod(int(pair), USERS) for pair in problem.excluded_pairs}
     earnings = []
-    for a, (own, committed) in enumerate(zip([ad.advertiser for ad in problem.ads], problem.committed, strict=True)):
+    for a, (own, committed) in enumerate(
+        zip([ad.advertiser for ad in problem.ads], [ad.committed for ad in problem.ads], strict=True)
+    ):
         prices = problem.prices(a).copy()
         prices[[user for who, user in barred if who == a]] = np.nan
         prices[committed.users] = committed.incentives
@@ -228,7 +229,7 @@ def test_auto_takes_the_exact_certificate_only_where_its_sets_are_cheap_and_allo
 
     def basis(**options):
         with store_for(graph, tmp_path) as store:
-            return certificate_for(Sizes(store, problem, options_of(**options)), "cost-sensitive").basis
+            return Planner(store, None, graph, options_of(**options), None).certificate(problem).basis
 
     assert [basis(tolerance=0.02), basis(tolerance=0.02, max_sets=1 << 20)] == ["exact", "exact"]
     assert [basis(tolerance=0.02, max_sets=1), basis(tolerance=0.0001)] == ["simulation", "simulation"]

@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from revmax_spark.allocation.certificates.choice import certificate_for
+from revmax_spark.allocation.planner import Planner
 from revmax_spark.allocation.simulations import Effort
-from revmax_spark.allocation.sizing import Sizes, sample_size
+from revmax_spark.allocation.sizing import sample_size
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.incentives import SharedColumns
@@ -33,7 +33,7 @@ def certificate_of(job, **options):
 
     sheet = [Ad(Advertiser(f"a{a}", budget, 1), Diffusion(strength=1 + a % diffusions)) for a in range(ads)]
     problem = Problem(users, sheet, SharedColumns([np.ones(users)], [0] * ads))
-    return certificate_for(Sizes(SimpleNamespace(pool=pool), problem, options_of(**options)), "cost-sensitive")
+    return Planner(SimpleNamespace(pool=pool), None, None, options_of(**options), None).certificate(problem)
 
 
 def members_of(certificate):
@@ -56,6 +56,11 @@ def test_a_looser_tolerance_never_brings_more_sets_nor_another_certificate(job):
     members = [members_of(certificate) for certificate in certificates]
     assert members == sorted(members, reverse=True)
     assert len({certificate.basis for certificate in certificates}) == 1
+
+
+def test_twenty_mixtures_on_a_million_users_draw_few_sets_at_a_loose_tolerance():
+    certificate = certificate_of("twenty mixtures", tolerance=0.02)
+    assert sum(pool.sets for pool in [*certificate.sizes.ranking(30), *certificate.held_out]) < 60e6
 
 
 @pytest.mark.parametrize("job", ["a hundred audiences", "a dense graph"])

@@ -4,10 +4,11 @@ Seeds together engage at most the sum of their spreads alone. So for each advert
 spreads bounds the revenue. Leaving out that seed sets are disjoint, or an exclusion, only raises it.
 """
 
+import bisect
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -16,13 +17,13 @@ from revmax_spark.allocation.certificates.confidence import chernoff_upper
 from revmax_spark.allocation.measurement import Measurement
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.incentives import Columns
-from revmax_spark.model.problem import Problem
+from revmax_spark.model.problem import Ad, Problem
 from revmax_spark.model.samples import Pool, Samples
 
 _SETS_PER_USER_TO_TEST = 16  # Fewer could not tell a spread of 2 from one of 3.
 _RISK_OF_DOUBTING = 1e-6  # The chance that a true table is doubted, which only loosens the bound.
 _TABLE_SLACK = 1.002  # Tables often round spreads to three digits.
-_BISECTIONS = 60  # So many halvings use up a float's precision.
+_STEPS = 1 << 50  # A bisection over so many steps finds a revenue to a float's precision.
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,19 @@ def bounds_alone(
     """
     bounds = [Bound(ad.budget_free * problem.can_spend(a), False) for a, ad in enumerate(problem.ads)]
     for number, pool in enumerate(pools):
-        if pool.even_sets:
-            sharing = {a: measured[a] for a in problem.sharing(number) if a not in problem.overtakers}
-            for a, bound in _bounds_on(problem, sharing, pool, samples.counts([pool])[0], risk, table).items():
-                bounds[a] = bound
+        if not pool.even_sets:
+            continue
+        (counts,) = samples.counts([pool])
+        alike: dict[Hashable, list[int]] = {}
+        for a in problem.sharing(number):
+            if a not in problem.overtakers:
+                alike.setdefault((problem.terms_key(a), table.key(a) if table else None), []).append(a)
+        for ads in alike.values():
+            given = table.of(ads[0]) if table else None
+            spreads, from_table = _spreads(pool, counts, given, [measured[a] for a in ads])
+            upper_limit = float if from_table else partial(_upper_limit, pool, risk)
+            for a, revenue in zip(ads, _best_revenues(problem, ads, spreads, upper_limit), strict=True):
+                bounds[a] = Bound(revenue * problem.can_spend(a), from_table)
     for a, measurement in enumerate(measured):
         if not measurement.certified:  # Commitments that break their budget are kept, and their revenue is reported.
             bounds[a] = Bound(max(bounds[a].revenue, measurement.revenue), bounds[a].from_table)
@@ -77,100 +87,59 @@ def table_is_credible(table: Array, counts: Array, sets: int) -> bool:
     return bool(squares.sum() <= 0.75 * len(squares) + 10 * math.sqrt(len(squares)))
 
 
-class _Knapsack:
-    """Finds the largest sum of spreads that an amount of money buys, if users may be hired in part."""
+def _spreads(pool: Pool, counts: Array, table: Array | None, measured: Sequence[Measurement]) -> tuple[Array, bool]:
+    """Return each user's spread alone, and whether it is the `table`'s and not an estimate from the pool's `counts`.
 
-    def __init__(self, spreads: Array, prices: Array, most_money: float) -> None:
-        for_hire = ~np.isnan(prices) & (spreads > 0)
-        self._spreads = spreads[for_hire]
-        free_spread = spreads[for_hire & (prices == 0)].sum()
-        paid = np.flatnonzero(for_hire & (prices != 0))
-        costs_per_spread = prices[paid] / spreads[paid]
-        affordable = most_money / prices[paid].min(initial=np.inf) + 1
-        if affordable < len(paid) / 2:  # Then only the best buys need sorting.
-            best = np.argpartition(costs_per_spread, int(affordable))[: int(affordable) + 1]
-            paid = paid[best]
-            costs_per_spread = costs_per_spread[best]
-        paid = paid[np.argsort(costs_per_spread)]
-        self._summed_prices = np.append(0.0, np.cumsum(prices[paid]))
-        self._summed_spreads = free_spread + np.append(0.0, np.cumsum(spreads[paid]))
-
-    @cached_property
-    def _summed_largest(self) -> Array:
-        return np.append(0.0, np.cumsum(np.sort(self._spreads)[::-1]))
-
-    def most_spread(self, money: float, places: int | None) -> float:
-        """Return an upper bound on the summed spreads of users who cost `money` in all and number at most `places`."""
-        position = int(np.searchsorted(self._summed_prices, money))
-        near = slice(max(position - 1, 0), position + 1)
-        spread = float(np.interp(money, self._summed_prices[near], self._summed_spreads[near]))
-        if places is None:
-            return spread
-        return min(spread, self._summed_largest[min(max(places, 0), len(self._spreads))])
-
-
-def _bounds_on(
-    problem: Problem, measured: Mapping[int, Measurement], pool: Pool, counts: Array, risk: float, table: Columns | None
-) -> dict[int, Bound]:
-    """Return the bounds of the `measured` ads, which share a pool. `counts` has how many of its sets hold each user.
-
-    One Chernoff limit for each ad is enough, since the optimal seeds are one fixed set whatever the sample.
+    The table must agree with those counts, and with what the `measured` seeds really bring.
     """
-    is_root = pool.diffusion.roots(problem.users)
-    per_set = pool.engagements(1.0, even=True)
+    is_root = pool.diffusion.roots(len(counts))
     if pool.purpose.counts_roots:  # In whole passes every root comes equally often. The rest only adds to the counts.
         counts = np.maximum(counts - is_root * np.int64(pool.even_sets // pool.roots), 0)
-    if not is_root.all():  # A table is for the whole graph, and far too high for part of it.
-        table = None
-
-    def upper_limit(spread: float) -> float:
-        return per_set * chernoff_upper(spread / per_set, -math.log(risk))
-
-    alike: dict[Hashable, list[int]] = {}
-    for a in measured:
-        alike.setdefault((problem.terms_key(a), table.key(a) if table else None), []).append(a)
-    bounds = {}
-    for ads in alike.values():
-        spreads = is_root + per_set * counts
-        from_table = False
-        if table and _bears_out(table.of(ads[0]), counts, pool, [measured[a] for a in ads]):
-            spreads = np.maximum(table.of(ads[0]), 1.0)
-            from_table = True
-        chances = problem.chances(ads[0])
-        most_money = max(problem.ads[a].budget_free for a in ads)
-        knapsack = _Knapsack(chances * spreads, chances * problem.prices(ads[0]), most_money)
-        for a in ads:
-            committed_spread = float(spreads[problem.ads[a].committed.users].sum())
-            revenue = _best_revenue(problem, a, knapsack, committed_spread, float if from_table else upper_limit)
-            bounds[a] = Bound(revenue, from_table)
-    return bounds
+    if table is not None and is_root.all():  # A table is for the whole graph, and far too high for part of it.
+        explains_seeds = all(result.engagements_low <= table[result.seeds.users].sum() for result in measured)
+        if explains_seeds and table_is_credible(table, counts, pool.even_sets):
+            return np.maximum(table, 1.0), True
+    return is_root + pool.engagements(counts, even=True), False
 
 
-def _bears_out(table: Array, counts: Array, pool: Pool, measured: Sequence[Measurement]) -> bool:
-    """Say whether a table of spreads agrees with the pool's counts, and with what the chosen seeds really bring."""
-    explains_seeds = all(result.engagements_low <= table[result.seeds.users].sum() for result in measured)
-    return explains_seeds and table_is_credible(table, counts, pool.even_sets)
+def _upper_limit(pool: Pool, risk: float, spread: float) -> float:
+    """Return a Chernoff limit on a summed spread. One is enough, as the optimal seeds do not depend on the sample."""
+    per_set = pool.engagements(1.0, even=True)
+    return per_set * chernoff_upper(spread / per_set, -math.log(risk))
 
 
-def _best_revenue(
-    problem: Problem, a: int, knapsack: _Knapsack, committed_spread: float, upper_limit: Callable[[float], float]
-) -> float:
-    """Return the largest revenue r that the budget less r, spent on incentives, could still bring.
+def _best_revenues(
+    problem: Problem, ads: Sequence[int], spreads: Array, upper_limit: Callable[[float], float]
+) -> list[float]:
+    """Return, for ads with the same prices, the largest revenue r that the budget less r, spent on seeds, could bring.
 
-    `upper_limit` turns a summed spread into its upper confidence limit. `committed_spread` is the summed spread of the
-    seeds that ad `a` has already.
+    Users may be hired in part. `upper_limit` turns a summed spread into its upper confidence limit.
     """
-    ad = problem.ads[a]
-    if not problem.can_spend(a):
-        return 0.0
-    budget = ad.budget_free - ad.committed.incentives.sum()
-    places = None if ad.seeds_left is None else ad.seeds_left - len(ad.committed)
-    low = 0.0
-    high = max(min(budget, ad.cpe * problem.users), 0.0)
-    for _ in range(_BISECTIONS):
-        revenue = (low + high) / 2
-        if ad.cpe * upper_limit(committed_spread + knapsack.most_spread(budget - revenue, places)) >= revenue:
-            low = revenue
-        else:
-            high = revenue
-    return float(high)
+    chances = problem.chances(ads[0])
+    prices = chances * problem.prices(ads[0])
+    for_hire = ~np.isnan(prices) & (spreads > 0)
+    prices = prices[for_hire]
+    gains = (chances * spreads)[for_hire]
+    # Only as many of the best buys need sorting as the largest budget could pay for.
+    affordable = max(problem.ads[a].budget_free for a in ads) / prices.min(initial=np.inf, where=prices > 0) + 2
+    best = np.flatnonzero(prices > 0)
+    if affordable < len(best):
+        best = best[np.argpartition(prices[best] / gains[best], int(affordable))[: int(affordable)]]
+    best = best[np.argsort(prices[best] / gains[best])]
+    summed_prices = np.append(0.0, np.cumsum(prices[best]))
+    summed_gains = gains[prices == 0].sum() + np.append(0.0, np.cumsum(gains[best]))
+
+    def best_revenue(ad: Ad) -> float:
+        budget = ad.budget_free - ad.committed.incentives.sum()
+        places = len(gains) if ad.seeds_left is None else max(ad.seeds_left - len(ad.committed), 0)
+        most_gain = -np.partition(-gains, places)[:places].sum() if places < len(gains) else np.inf
+        committed_spread = spreads[ad.committed.users].sum()
+        step = max(min(budget, ad.cpe * problem.users), 0.0) / _STEPS
+
+        def is_beyond_reach(steps: int) -> bool:
+            gain = min(float(np.interp(budget - steps * step, summed_prices, summed_gains)), most_gain)
+            return bool(ad.cpe * upper_limit(committed_spread + gain) < steps * step)
+
+        return float(step * bisect.bisect_left(range(_STEPS), True, key=is_beyond_reach))
+
+    return [best_revenue(problem.ads[a]) for a in ads]

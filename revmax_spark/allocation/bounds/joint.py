@@ -134,7 +134,7 @@ class Relaxation:
             self._revenue_per_set[row] = per_set * slope
             self._margin[row] = per_set * intercept
 
-        self._committed = np.concatenate([seeds.users for seeds in problem.committed]).astype(np.int64)
+        self._committed = np.concatenate([ad.committed.users for ad in problem.ads]).astype(np.int64)
         self._largest_share = np.zeros(problem.users, np.float32)
         self._is_likely_seed = np.zeros(problem.users, np.bool_)
         for pool, coverage in self._coverage.items():

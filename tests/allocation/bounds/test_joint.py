@@ -50,7 +50,9 @@ def relaxed_optimum(problem, spreads):
     """The most that min(cpe * spread, budget - incentives) adds up to, over every way to deal out the users."""
     owners = np.array(list(itertools.product(range(len(problem.ads) + 1), repeat=USERS)))
     total = np.zeros(len(owners))
-    for a, (own, committed) in enumerate(zip([ad.advertiser for ad in problem.ads], problem.committed, strict=True)):
+    for a, (own, committed) in enumerate(
+        zip([ad.advertiser for ad in problem.ads], [ad.committed for ad in problem.ads], strict=True)
+    ):
         prices, hired = problem.prices(a).copy(), owners == a
         prices[[pair % USERS for pair in problem.excluded_pairs if pair // USERS == a]] = np.nan
         prices[committed.users] = committed.incentives

@@ -62,8 +62,8 @@ def random_problem(rng):
 
 
 def obvious_greedy(problem, name, rule, rooms, holds):
-    seeds = [own.users.tolist() for own in problem.committed]
-    spent = [float(own.incentives.sum()) for own in problem.committed]
+    seeds = [ad.committed.users.tolist() for ad in problem.ads]
+    spent = [float(ad.committed.incentives.sum()) for ad in problem.ads]
     dropped = {divmod(int(pair), USERS) for pair in problem.excluded_pairs}
 
     def proposal(a):
