@@ -206,7 +206,10 @@ class Sizes:
         """
         roots = self.blocks[pool].roots
         allowed = self._share_of(pool, _FIRST_ROUND_MEMBERS)
-        on_small_graph = self._loosening * min(256 * roots, _PLENTY_OF_SETS) / len(self.pools)
+        # Without a cap seeds are small, and many sets a root to tell them apart add 0.5% with eight mixtures.
+        is_capped = all(self.problem.ads[a].seeds_left is not None for a in self.problem.sharing(pool))
+        shared = min(256 * roots, _PLENTY_OF_SETS) / len(self.pools)
+        on_small_graph = self._loosening * max(shared, 0 if is_capped else min(32 * roots, _PLENTY_OF_SETS))
         cheap = min(on_small_graph, self._share_of(pool, self._cheap_members))
         buyable = sum(planned_budget(ad) / ad.cpe for ad in self.problem.ads)
         sparse = max(buyable, roots / (4 if self.problem.diffusions[pool] in self.problem.spreads else 2))
