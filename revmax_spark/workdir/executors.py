@@ -13,6 +13,8 @@ from revmax_spark.workdir.manifests import Entry, read_array, write_array
 
 _WORK_PER_TASK = 1 << 28
 """The most visits to users that one task should make. That takes seconds, so a retry or an interrupt loses little."""
+VISITS_PER_TABLED_ARC = 0.4
+"""Building a table takes as long, for each arc, as so many visits. A task with less work is not worth a machine."""
 
 Result = dict[str, Any]
 """What a task returns. It must be JSON, so a large array stays in the work folder, and its `Entry` is returned."""

@@ -21,7 +21,7 @@ from revmax_spark.progress import Stopwatch, in_words, log
 from revmax_spark.storage import PARTIAL_SUFFIX, Location
 from revmax_spark.workdir import merging, resources, tasks
 from revmax_spark.workdir.blocks import BlockSource, block_name
-from revmax_spark.workdir.executors import Executors, Result
+from revmax_spark.workdir.executors import VISITS_PER_TABLED_ARC, Executors, Result
 from revmax_spark.workdir.manifests import Damaged, read_array, read_manifest, write_array, write_manifest
 from revmax_spark.workdir.mapped_arrays import StoredArrays
 from revmax_spark.workdir.pilot import Pilot, run_pilot
@@ -205,9 +205,11 @@ class SampleStore:
             promised_bytes += size
             blocks = range(first_block, pool.blocks)
             members = len(blocks) * pool.block_sets * pool.mean_size
+            source = self.source(pool, keep)
+            table_work = source.needs_table * self._snapshot.graph.arcs * VISITS_PER_TABLED_ARC
             # A task also writes an array by user, which should not outweigh its sets.
-            shares = self._executors.share(blocks, members, max(_LEAST_TASK_MEMBERS, self.users))
-            by_scan.append([tasks.Scan(self.source(pool, keep), share, self._scratch, reduce) for share in shares])
+            shares = self._executors.share(blocks, members, max(_LEAST_TASK_MEMBERS, self.users, table_work))
+            by_scan.append([tasks.Scan(source, share, self._scratch, reduce) for share in shares])
         results = iter(self._executors.run(what, list(chain.from_iterable(by_scan))))
         return [
             [part for task in its_tasks for part in self._noted(task.source, next(results))] for its_tasks in by_scan

@@ -27,7 +27,7 @@ from revmax_spark.model.diffusion import Diffusion, Pending
 from revmax_spark.progress import Stopwatch
 from revmax_spark.storage import Location
 from revmax_spark.workdir.blocks import stream
-from revmax_spark.workdir.executors import Executors, Parcel, Result, put
+from revmax_spark.workdir.executors import VISITS_PER_TABLED_ARC, Executors, Parcel, Result, put
 from revmax_spark.workdir.manifests import read_array
 from revmax_spark.workdir.mapped_arrays import StoredArrays
 from revmax_spark.workdir.sent_diffusions import SentDiffusion
@@ -78,10 +78,8 @@ class TableSource:
 
         size = len(self.diffusions) * table_bytes(users, len(arrays["followers"]))
         with shared_table(("forward", self.graph.folder.name, self.key), size, build) as table:
-            yield (
-                ArcTables.of(arrays["followers"], table),
-                Audiences(*(frozen(table[name]) for name in Audiences._fields)),
-            )
+            audiences = Audiences(*(frozen(table[name]) for name in Audiences._fields))
+            yield ArcTables.of(arrays["followers"], table), audiences
 
 
 @dataclass(frozen=True)
@@ -146,6 +144,7 @@ class Simulate:
         """Simulate one batch. Return its `Moments` as rows, its kept runs, and the engagements that each seed added.
 
         The kept runs have three layers: billed engagements, control variates and unpaid incentives.
+        `pending_moments` has each ad's `_pending_moments`, side by side.
         """
         first_run = batch * self.batch_runs
         turns = (first_run + np.arange(self.batch_runs)) % len(self.scenarios)
@@ -246,8 +245,7 @@ class ExecutorSimulator:
             kept_runs=experiment.kept_runs,
             scratch=self._scratch,
         )
-        # A task that is shorter than the building of its table is not worth a core of its own.
-        least_work = max(_LEAST_TASK_ENGAGEMENTS, 2 * len(rows) * self._snapshot.graph.arcs)
+        least_work = max(_LEAST_TASK_ENGAGEMENTS, len(rows) * self._snapshot.graph.arcs * VISITS_PER_TABLED_ARC)
         shares = self._executors.share(range(batches), batches * batch_runs * experiment.size, least_work)
         return [replace(every_batch, batches=share) for share in shares]
 
@@ -274,9 +272,8 @@ class ExecutorSimulator:
 
 def _pending_rows(pending: Pending) -> Array:
     """Return a row of pending users, likeliest first, a row of their chances, and zeros to match the seeds' rows."""
-    return np.array([pending.users, pending.chances, np.zeros(len(pending))])[
-        :, np.argsort(-pending.chances, kind="stable")
-    ]
+    rows = np.array([pending.users, pending.chances, np.zeros(len(pending))])
+    return rows[:, np.argsort(-pending.chances, kind="stable")]
 
 
 def _batches(experiment: Experiment) -> tuple[int, int]:
