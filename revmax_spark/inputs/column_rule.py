@@ -144,6 +144,11 @@ class Rows:
         """Say whether the column's name, such as `status` or `is_refunded`, says that some rows may not count."""
         return is_among(rf".*\b(status|statut|estado|outcome|{self.expected.void_statuses})\b.*", self.table.names[at])
 
+    def _is_on_a_status(self, rule: RowFilter) -> bool:
+        """Say whether a filter is on an unread column that is named like a status, or keeps a value like `approved`."""
+        keeps_sound_values = any(map(self.expected.is_sound, rule.kept or ()))
+        return rule.position in self.unread and (keeps_sound_values or self._is_status(rule.position))
+
     def _is_vouched_for(self, at: int) -> bool:
         """Say whether the column's name is a known label, or the user has called it harmless."""
         name = self.table.names[at]
@@ -217,7 +222,7 @@ class Rows:
             rule.seen.update(values)
             stays = np.array(list(map(rule.keeps, values)), bool)[codes]
             keep &= stays
-            if self._is_status(rule.position) and not self._is_vouched_for(rule.position):
+            if self._is_on_a_status(rule) and not self._is_vouched_for(rule.position):
                 self.voided.append(batch.filter(~stays))
         return keep
 
@@ -225,8 +230,9 @@ class Rows:
         """Refuse the filters that would miss, and the columns that the rows so far have not cleared."""
         for rule in self.filters:
             self._check_filter(rule)
-        doubtful = {at: values for at, values in self._suspects.items() if values - {""}}
-        if unknown := [at for at, values in doubtful.items() if not all(map(self.expected.is_sound, values))]:
+        sound = {at for at, values in self._suspects.items() if all(map(self.expected.is_sound, values))}
+        sound -= self._rivals.keys()
+        if unknown := [at for at, values in self._suspects.items() if values - {""} and at not in sound]:
             raise self._refusal(unknown)
         if names := [self.table.names[at] for at in self.unread if self.table.names[at]]:
             self.table.notes.append(f"did not use {listed(names)}")
@@ -241,7 +247,7 @@ class Rows:
         for value in sorted(named - rule.seen):
             if nearest := difflib.get_close_matches(value, unnamed, 1, _NEARLY):
                 raise InputError(f"{subject} has no {shown(value)}. Did you mean {shown(nearest[0])}? {remedy}")
-        is_status = at in self.unread and (self._is_status(at) or any(map(self.expected.is_sound, named)))
+        is_status = self._is_on_a_status(rule)
         if rule.kept is None:
             is_unforeseen = len(unnamed) > 1 and (is_status or (at in self.unread and not self._is_vouched_for(at)))
         elif rule.dropped or rule.kept.isdisjoint(rule.seen):
@@ -298,12 +304,14 @@ class Rows:
         if harmless:
             sentences.append(
                 f"If one is among our {listed(expected.roles)}, pass {option('columns', {'OURS': 'YOURS'})}. If one "
-                f"marks rows that do not count, filter them with {option('where')}. {self._advice}".strip()
+                f"marks rows that do not count, filter them with {option('where')}."
             )
         # A pasted setting replaces the present one, so it repeats the present entries.
         options = expected.options
         return UnknownColumnsError(
-            [" ".join(sentences)], harmless and [*options.harmless, *harmless], where and [*options.where, *where]
+            [" ".join([*sentences, self._advice]).strip()],
+            harmless and [*options.harmless, *harmless],
+            where and [*options.where, *where],
         )
 
 

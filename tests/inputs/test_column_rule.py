@@ -196,6 +196,7 @@ def test_keeping_some_statuses_drops_only_those_that_are_known_to_be_void(bills,
     feed = "advertiser,user,state,region\ntea,ann,approved,uk\ntea,bob,reversed,fr\n"
     assert bills(feed, where="delivered.state=approved") == [(1, [])]
     assert "'invoiced'" in refusal(bills, feed + "tea,cy,invoiced,uk\n", where="delivered.state=approved")
+    assert "may cancel" in refusal(bills, feed + "tea,ann,reversed,uk\n", where="delivered.state=approved")
     assert bills(feed + "tea,cy,,de\n", where="delivered.region=uk") == [(1, [])]
 
 

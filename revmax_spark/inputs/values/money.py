@@ -109,13 +109,13 @@ class Money:
         `currencies` are those in the table's cells. Its names, formats and remarks may state more.
         """
         table = rows.table
-        money = [role for role, (kind, _) in ROLES.items() if kind == "money" and role in rows.positions]
-        for at in (rows.positions[role] for role in money if table.names):
+        positions = [at for role, at in rows.positions.items() if role in ROLES and ROLES[role][0] == "money"]
+        for at in positions if table.names else ():
             name = table.names[at]
             currencies.update(in_name(name), *map(in_number_format, table.number_formats.get(at, ())))
             currencies.update(*map(in_title, table.remarks))
             others = [text for text in [name, *table.remarks] if re.search(_OTHER_UNIT, text)] or [name] * ("%" in name)
-            if others and not any(rows.expected.is_acknowledged(table.names[at], at) for at in rows.positions.values()):
+            if others and not any(rows.expected.is_acknowledged(table.names[at], at) for at in positions):
                 raise InputError(
                     f"{table.label}: {shown(others[0])} speaks of another unit or a period, but money is read in whole "
                     "units, and a budget is for the whole booking. Convert the amounts, and remove those words."
