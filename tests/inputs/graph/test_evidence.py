@@ -205,11 +205,11 @@ def test_ids_that_look_like_code_are_users(graph_of):
     assert read_graph(GraphOptions(graph=pa.table({"src": ids[:-1], "dst": ids[1:]}))).ids.to_pylist() == sorted(ids)
 
 
-def test_a_list_of_integers_is_read_without_importing_pandas(write):
-    path = write("# FromNodeId ToNodeId\n" + "".join(f"{user} {user // 2}\n" for user in range(50)))
+def test_a_list_of_integers_is_read_without_importing_pandas_or_scipy(write):
+    path = write("# Directed graph\n0 1\n" + "".join(f"{user} {user // 2}\n" for user in range(100, 53, -1)) + "2 1\n")
     code = (
         "import sys; from revmax_spark.inputs.graph.reader import GraphOptions, read_graph;"
-        "print(read_graph(GraphOptions(graph=sys.argv[1])).arcs, {'pandas', 'openpyxl'} & set(sys.modules))"
+        "print(read_graph(GraphOptions(graph=sys.argv[1])).arcs, {'pandas', 'scipy', 'openpyxl'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code, path], text=True) == "49 set()\n"
 
