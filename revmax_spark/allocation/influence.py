@@ -1,4 +1,4 @@
-"""Influence maximization without prices or budgets: the k seeds of largest spread, and the spread of any seeds."""
+"""Influence maximization without prices or budgets: the k seeds of largest spread."""
 
 import math
 from dataclasses import dataclass
@@ -6,16 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from revmax_spark.allocation.certificates.confidence import chernoff_upper, lower_limit, upper_limit
-from revmax_spark.allocation.measurement import Measurement
-from revmax_spark.allocation.scoring import scored
 from revmax_spark.allocation.search.coverage import maximum_coverage
-from revmax_spark.allocation.simulations import Simulations
-from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.cascades import Simulator
 from revmax_spark.model.diffusion import Diffusion
-from revmax_spark.model.incentives import SharedColumns
-from revmax_spark.model.problem import Ad, Problem, Seeds
+from revmax_spark.model.problem import Seeds
 from revmax_spark.model.samples import Pool, Purpose, Samples
 
 _MOST_MEMBERS = 1 << 29
@@ -94,13 +88,3 @@ def _most_covered(newly_covered: Array, k: int) -> int:
     covered_before = np.append(0, np.cumsum(newly_covered))
     next_gains = np.append(newly_covered, newly_covered[-1] if len(newly_covered) == k else 0)
     return int((covered_before + k * next_gains).min())
-
-
-def simulated_spread(
-    simulator: Simulator, graph_users: int, diffusion: Diffusion, users: Array, cascades: int | None, confidence: float
-) -> Measurement:
-    """Measure the distinct seeds `users` on so many `cascades`, or if that is None on as many as are affordable."""
-    ad = Ad(Advertiser("", budget=1, cpe=1), diffusion)
-    problem = Problem(graph_users, [ad], SharedColumns([np.zeros(graph_users)], [0]))
-    seeds = Seeds(users, np.zeros(len(users)))
-    return scored(Simulations(simulator, problem), [seeds], cascades, (1 - confidence) / 2)[0]

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from revmax_spark.allocation.influence import best_seeds, simulated_spread
+from revmax_spark.allocation.influence import best_seeds
+from revmax_spark.allocation.scoring import spread_of
 from revmax_spark.commands.setup import Setup, open_setup
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.audiences import read_audiences
@@ -70,7 +71,8 @@ def run_spread(options: SpreadOptions, spark: "sql.SparkSession | None" = None) 
         if unknown:
             raise InputError(unknown)
         simulator = ExecutorSimulator(snapshot, setup.executors, options.random_seed, setup.stopwatch)
-        measured = simulated_spread(simulator, graph.users, diffusion, users, options.simulations, options.confidence)
+        risk = (1 - options.confidence) / 2
+        measured = spread_of(simulator, graph.users, diffusion, users, options.simulations, risk)
     assert measured.campaigns
     percentiles = np.percentile(measured.campaigns.sizes, _PERCENTILES, method="inverted_cdf").tolist()
     return Spread(
