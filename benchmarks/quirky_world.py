@@ -69,13 +69,11 @@ class QuirkyWorld(TimedWorld):
                 heapq.heappush(self._queue, (self.now + DAY * self._rng.random(), 0, 0.0, a, int(user)))
         self.run(DAY)
 
-    def ending(self):
-        """Return a copy of this world that has had its last day, and in which everything has arrived."""
-        ended = copy.copy(self)
-        ended._taken, ended._queue, ended.rows = copy.deepcopy(self._taken), list(self._queue), list(self.rows)
-        ended.pass_a_day()
-        ended.run()
-        return ended
+    def copy(self):
+        """Return a world with the same past and the same tries under way, which goes on by itself."""
+        twin = copy.copy(self)
+        twin._taken, twin._queue, twin.rows = list(map(set, self._taken)), list(self._queue), list(self.rows)
+        return twin
 
 
 def flixster(data, folder):

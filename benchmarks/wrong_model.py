@@ -1,5 +1,6 @@
 """Campaigns of six nights on Flixster, in worlds that break the model. The package is told only the feed and now."""
 
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -27,7 +28,7 @@ SHEET = pd.DataFrame(
 )
 NIGHTS = 6
 ENDINGS = 20
-"""What arrives after the last night is played so many times, since it is much of a campaign's noise."""
+"""The last night's posts, and all that follows, are played so many times, since they are much of a campaign's noise."""
 
 
 class Campaigns:
@@ -38,9 +39,14 @@ class Campaigns:
         self._options |= {"work_dir": folder / "work", "master": "threads"}
         self._options |= {"tolerance": tolerance} if tolerance else {}
         self._first_night = self._night(folder / "first", 0, now=START)
+        (folder / "work").rename(folder / "first-work")
 
     def _night(self, out, night, **feed):
         return revmax_spark.allocate(None, **self._options, out=out, nights_left=NIGHTS - night, **feed)
+
+    def _post(self, run, campaign):
+        for name, offers in run.to_pandas().groupby("advertiser"):
+            campaign.offer(list(SHEET.advertiser).index(name), self._world.numbers(offers.user), offers.incentive)
 
     def play(self, quirks, rng):
         """Return each advertiser's account in each ending, beside the last night's forecast."""
@@ -48,17 +54,23 @@ class Campaigns:
         chances, sizes = quirks.chances(world, rng), SHEET.budget / SHEET.cpe
         campaign = QuirkyWorld(world, list(map(Ad, names)), rng, quirks, chances, sizes, START)
         out = shutil.copytree(self._folder / "first", self._folder / "out")
+        work = shutil.copytree(self._folder / "first-work", self._folder / "work", copy_function=os.link)
         for night in range(NIGHTS):
             if night:
+                self._post(run, campaign)
                 campaign.pass_a_day()
                 run = self._night(out, night, delivered=campaign.feed(), now=int(campaign.now))
             if self._verbose:
                 print(night, {key: run.summary.get(key) for key in ("seeds", "learnt", "forecast_record")})
-            for name, offers in run.to_pandas().groupby("advertiser"):
-                campaign.offer(names.index(name), world.numbers(offers.user), offers.incentive)
         shutil.rmtree(out)
+        shutil.rmtree(work)
         forecasts = pd.DataFrame([row["forecast"] for row in run.summary["advertisers"]], names)
-        accounts = pd.concat(campaign.ending().accounts(SHEET.cpe, SHEET.budget) for _ in range(ENDINGS))
+        endings = [campaign.copy() for _ in range(ENDINGS)]
+        for ending in endings:
+            self._post(run, ending)
+            ending.pass_a_day()
+            ending.run()
+        accounts = pd.concat(ending.accounts(SHEET.cpe, SHEET.budget) for ending in endings)
         return accounts.join(SHEET.set_index("advertiser").budget).join(forecasts.drop(columns="engagements"))
 
 

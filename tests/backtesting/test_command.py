@@ -34,7 +34,7 @@ def test_it_writes_the_forecasts_the_summary_and_the_page(command, tmp_path, cap
     assert table.expected.between(0, 1, "right").all()
     assert summary == json.loads((tmp_path / "out" / "summary.json").read_text())
     assert summary["overall"]["models"][0]["predicted"] == pytest.approx(table.expected.mean())
-    result = revmax_spark.Backtest(None, summary, (tmp_path / "out" / "report.html").read_text(), None, None)
+    result = revmax_spark.Backtest(None, summary, None, None, (tmp_path / "out" / "report.html").read_text())
     assert "past sizes" in repr(result)
     assert "The error over time" in result._repr_html_()
 
