@@ -26,6 +26,7 @@ class Demands(NamedTuple):
     weak_seeds: bool
     """Whether hiring a user weakens their tries."""
     need_simulation: bool
+    """Whether only the certificate by simulation can measure the ads."""
 
     @classmethod
     def of(cls, ads: Sequence[Ad], commitments: bool, offers: bool) -> "Demands":
@@ -54,7 +55,7 @@ def refuse_unmet(demands: Demands, algorithm: str, certificate: str) -> None:
     is_ours = algorithm in OUR_ALGORITHMS
     is_papers = algorithm in PAPER_ALGORITHMS
     unable = {
-        "optimise under max_seeds": demands.caps and not is_ours,
+        "keep to a cap on seeds (max_seeds)": demands.caps and not is_ours,
         f"keep {option('committed')} seeds": demands.commitments and is_papers,
         f"pace a campaign with {option('nights_left')} or {option('delivered')}": demands.pacing and not is_ours,
         "keep to the audiences of shown_to and pays_for": demands.audiences and not is_ours,

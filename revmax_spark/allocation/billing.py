@@ -105,7 +105,7 @@ def _trial(simulations: Simulations, measured: Sequence[Measurement], group: Gro
 
 
 def _paired(campaigns: Campaigns, unhired: Estimate) -> Campaigns:
-    """Give each of a race's campaigns, as its size without the seeds, that of the `unhired` run of the same rank."""
+    """Return a race's campaigns with their sizes without seeds, each from the `unhired` run of the same rank."""
     without_seeds = np.empty(len(campaigns.sizes))
     ranked = np.sort(np.resize(unhired.cascades.sizes[:, 0], len(without_seeds)))
     without_seeds[np.argsort(campaigns.sizes, kind="stable")] = ranked

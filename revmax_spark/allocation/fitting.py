@@ -25,13 +25,13 @@ Fill = Callable[[Sequence[Draft], Mapping[int, Room]], list[Draft]]
 
 _MARGINS_WORTH_ADDING = 2  # Two nights' estimates of the same commitments seldom differ by so many margins.
 _CHECKS_AFTER_RESTART = 3  # Rivals' new lists need so many steering checks to settle.
-_FAR_SHORT = 0.97  # A list that spends less of its budget is worth a new search.
+_FAR_SHORT = 0.97  # A list that spends less of its budget is worth choosing again.
 
 
 def fit_and_certify(
     certificate: Certificate, simulations: Simulations, drafts: Sequence[Draft], fill: Fill
 ) -> list[Draft]:
-    """Bring each list to its budget and test it. Return the final lists, whose `measured` is that test.
+    """Bring each list to its budget and test it. Return the final lists, whose `measurement` is that test.
 
     `fill` is the greedy, which adds seeds to the lists that have room.
     """

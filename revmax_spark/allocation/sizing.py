@@ -82,9 +82,9 @@ class Sizes:
         return everybody * math.sqrt(covered_share * (1 - covered_share))
 
     def budget_noise(self, pool: int, fewest_engagements: float = 1e-9) -> float:
-        """Return the largest `set_noise` among a pool's ads, as a share of that ad's budget times its `widening`.
+        """Return the relative error with which a single RR set would estimate the payment of a pool's smallest budget.
 
-        A budget counts as buying at least `fewest_engagements`.
+        It is divided by that ad's `widening`. A budget counts as buying at least `fewest_engagements`.
         """
         ads = self.problem.ads
         budgets = {a: max(planned_budget(ads[a]), fewest_engagements * ads[a].cpe) for a in self._spenders(pool)}

@@ -50,7 +50,10 @@ def run_comparison(options: CompareOptions, spark: "sql.SparkSession | None" = N
         if getattr(options, name) is not None:
             raise InputError(f"compare starts every algorithm from nothing, so it takes no {option(name)}.")
     if options.costs is not None and (options.alphas or options.incentive_models):
-        raise InputError(f"{option('costs')} fixes the incentives, so there is no alpha or incentive model to sweep.")
+        raise InputError(
+            f"{option('costs')} fixes the incentives, so there is no alpha or incentive model to sweep. "
+            f"Leave out either it, or {option('alphas')} and {option('incentive_models')}."
+        )
     out = Location.of(options.out) if options.out else None
     with open_job(options, spark, options.out) as job:
         for warning in job.warnings:

@@ -136,7 +136,7 @@ def _list_faults(
     """Return the given allocation's repeated, excluded and unknown seeds, with alerts for all barred seeds."""
     seeded_twice = named(job, repeated(rows.users))
     alerts = [
-        Alert(Code.SEED_REPEATED, f"User {user!r} is seeded twice, and counts once for each advertiser named.")
+        Alert(Code.SEED_REPEATED, f"User {user!r} is seeded twice, and counts for each advertiser. Keep one row.")
         for user in seeded_twice
     ]
     alerts += unmatched_alerts(rows, Code.SEED_UNKNOWN, "allocation")
@@ -167,4 +167,5 @@ def _unavailable_seeds(job: Job, roster: Roster, a: int, users: Array) -> Iterat
         (Code.SEED_NOT_SHOWN, is_hidden, "seed", outside),
     ):
         if names := [str(user) for user in named(job, users[is_faulty])]:
-            yield Alert(code, f"{ad.name!r} has {counted(len(names), noun)}{explanation}: {listed(names)}.", ad.name)
+            fault = f"{ad.name!r} has {counted(len(names), noun)}{explanation}: {listed(names)}."
+            yield Alert(code, f"{fault} Take them off its list before you make the offers.", ad.name)

@@ -79,4 +79,5 @@ def _top_up_price(greedy: Greedy, a: int, draft: Draft, room: Room | None) -> fl
 
 
 def _with(greedy: Greedy, **priority: Any) -> Greedy:
+    """Return the greedy with these fields of its priority changed."""
     return replace(greedy, priority=replace(greedy.priority, **priority))

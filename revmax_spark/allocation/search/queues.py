@@ -42,7 +42,10 @@ class Need(NamedTuple):
     """The best users who cost no more than this are added after the cut, however low they rank."""
 
     def best(self, priorities: Array, payments: Array, share: float = 1.0) -> Array:
-        """Return the positions of the best users who meet a `share` of the need for money, and one more, best first."""
+        """Return the positions of as many users as are needed, and one more, by falling priority.
+
+        `payments` has what each user would cost as a first seed. Only a `share` of the money must be spent.
+        """
         count = int(min(max(self.fewest_users, self.most_users), 1 << 16)) + 1
         while True:  # Sorting only the best few saves most of the time on a large graph.
             least = np.partition(priorities, -count)[-count] if 2 * count < len(priorities) else -np.inf
