@@ -115,13 +115,13 @@ class _BroadcastParcel:
 
 
 class ContextChannel(Channel):
-    """Uses a SparkContext's broadcasts and, if `has_rdds`, RDD jobs, which spare each pass the planning of a query."""
+    """Uses a SparkContext's broadcasts, and RDD jobs, which spare each pass the planning of a query."""
 
-    def __init__(self, spark: "SparkSession", has_rdds: bool = True) -> None:
+    def __init__(self, spark: "SparkSession") -> None:
         super().__init__(spark)
         self._context = spark.sparkContext
-        self._has_rdds = has_rdds
-        if has_rdds:
+        self._has_rdds = "DATABRICKS_RUNTIME_VERSION" not in os.environ  # There a volume may be hidden from RDD jobs.
+        if self._has_rdds:
             self.partitions_per_slot = 16
 
     def setting(self, name: str) -> str | None:
@@ -183,10 +183,8 @@ class ContextChannel(Channel):
             self._context.cancelJobsWithTag(tag)
 
 
-def channels_of(spark: "SparkSession") -> list[Channel]:
-    """Return the session's channels, best first. Databricks may hide a volume from RDD jobs but show it to queries."""
+def channel_of(spark: "SparkSession") -> Channel:
     try:
-        channels: list[Channel] = [ContextChannel(spark)]
+        return ContextChannel(spark)
     except Exception:  # Each release of Connect and Databricks refuses a SparkContext with an error of its own.
-        return [Channel(spark)]
-    return [*channels, ContextChannel(spark, False)] if "DATABRICKS_RUNTIME_VERSION" in os.environ else channels
+        return Channel(spark)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import TYPE_CHECKING
 
-from revmax_spark.spark.channels import channels_of
+from revmax_spark.spark.channels import channel_of
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -59,7 +59,7 @@ def _is_worth_logging(record: logging.LogRecord) -> bool:
 @contextlib.contextmanager
 def own_jobs(spark: "SparkSession") -> Iterator[Callable[[], None]]:
     """Tag the Spark jobs that this thread starts inside the context, and yield a function that cancels only those."""
-    channel = channels_of(spark)[0]
+    channel = channel_of(spark)
     tag = f"revmax-{uuid.uuid4().hex[:12]}"
     with channel.tagged(tag), contextlib.ExitStack() as stack:
         handler = signal.getsignal(signal.SIGINT)

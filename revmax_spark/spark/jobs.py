@@ -11,7 +11,7 @@ from revmax_spark.errors import InputError, StorageError, option
 from revmax_spark.memory import release_memory
 from revmax_spark.model.arrays import Array
 from revmax_spark.progress import Progress, Stopwatch
-from revmax_spark.spark.channels import Channel, SparkJob, channels_of
+from revmax_spark.spark.channels import Channel, SparkJob, channel_of
 from revmax_spark.spark.worker import Probe, UnfitExecutor, partition_work, results_of
 from revmax_spark.storage import Location
 from revmax_spark.workdir.executors import Parcel, Result, Task, bundles, split, task_count
@@ -82,11 +82,7 @@ class SparkExecutors:
     def _channel(self) -> Channel:
         """The way to the executors, once they have shown that they can use the work folder."""
         with self._stopwatch.stage("start"):
-            *better, last = channels_of(self._session())
-            for channel in better:
-                with contextlib.suppress(InputError, StorageError):
-                    return self._probed(channel)
-            return self._probed(last)
+            return self._probed(channel_of(self._session()))
 
     def _probed(self, channel: Channel) -> Channel:
         advice = (

@@ -49,7 +49,7 @@ def test_parcels_are_broadcasts(spark, scratch):
     assert executors.run("Opening", [task(opened)] * 2) == [expected] * 2
 
 
-def test_on_databricks_queries_serve_where_rdd_jobs_cannot_reach_the_work_folder(spark, scratch, monkeypatch):
+def test_on_databricks_queries_serve_since_rdd_jobs_may_not_reach_the_work_folder(spark, scratch, monkeypatch):
     blind = SimpleNamespace(collect=lambda: ['{"problems": ["The executors cannot see the work folder."]}'])
     monkeypatch.setattr(spark.sparkContext, "parallelize", lambda *_: SimpleNamespace(map=lambda work: blind))
     with pytest.raises(InputError, match="cannot see"):

@@ -78,3 +78,12 @@ def test_a_bad_row_in_a_later_piece_is_refused_with_its_true_line(spark, line, w
     with pytest.raises(InputError, match=words):
         snapshot_of(tmp_path / "graph.csv", spark, tmp_path / "work")
     assert not list(tmp_path.glob("work/active/*"))
+
+
+def test_a_file_that_only_the_driver_has_is_read_by_the_driver(spark, tmp_path, monkeypatch, caplog):
+    plain_text(tmp_path / "graph")
+    monkeypatch.chdir(tmp_path)
+    # This path leads somewhere else for each process, as a local disk's does on each machine.
+    on_executors = snapshot_of("/proc/self/cwd/graph", spark, tmp_path / "one")
+    assert "The driver reads the graph itself" in caplog.text
+    assert on_executors == snapshot_of(tmp_path / "graph", None, tmp_path / "other")
