@@ -23,6 +23,8 @@ from revmax_spark.model.actions import TimeForm
 from revmax_spark.model.arrays import Array
 
 _DELIVERED = ExpectedColumns("delivered", ("advertiser", "user"), ("incentive", "night", "time", "cpe", "currency"))
+_MANY_ROWS = 2_000_000
+"""Handing back the memory of a feed's text takes time, which is worth it only for a larger feed than this."""
 _STRAY_DAYS = 300
 """A future time is refused if the feed has a gap of more days than this, since that suggests a mistyped year."""
 
@@ -184,7 +186,8 @@ def read_feed(reading: Reading) -> Feed:
                 )
             moments = np.where(np.isnan(times), moments, times) if "night" in columns else times
     faults.raise_any()
-    release_memory()
+    if len(blanks) > _MANY_ROWS:
+        release_memory()
     if len(blanks) and not np.isnan(incentives).any():
         _check_all_paid(incentives, rows)
     elif len(blanks) and "incentive" not in values:

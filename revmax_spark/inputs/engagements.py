@@ -175,7 +175,8 @@ class _Pairs:
     """A feed's rows, grouped into pairs of advertiser and user. `chosen` flags the rows to use, or is None for all."""
 
     def __init__(self, advertisers: Array, users: Array, chosen: Array | None) -> None:
-        keys = advertisers.astype(np.int64) * (int(users.max(initial=0)) + 1) + users
+        keys = np.multiply(advertisers, int(users.max(initial=0)) + 1, dtype=np.int64)
+        keys += users
         order = sorted_order(keys)
         self.order = order if chosen is None else order[chosen[order]]
         """The rows, with those of one pair next to each other."""
@@ -229,7 +230,8 @@ def read_engagements(
         vague = pairs.order[unplaced[pairs.order] & ~pairs_within[pairs.entries]]
         no_time = "has no `time`, so it may lie outside its booking's `starts` and `ends`. Give it one."
         refuse_rows(np.bincount(vague) > 0, lambda row: f"{feed.where(row)} {no_time}")
-    first_seen = pairs.merged(np.fmin, feed.moments)
+    is_dated = feed.times is not None or len(feed.night_values) > 0
+    first_seen = pairs.merged(np.fmin, feed.moments) if is_dated else feed.moments[: len(pairs.firsts)]
     times = feed.times
     if times is not None:
         times = np.where(pairs_within, pairs.merged(np.fmin, np.where(rows_within, times, np.nan)), first_seen)

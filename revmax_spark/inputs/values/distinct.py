@@ -10,6 +10,8 @@ from revmax_spark.model.arrays import Array
 
 _ROWS_AT_ONCE = 1 << 16
 """With this many rows, a step's arrays stay in the processor's cache."""
+SPARSEST = 8
+"""Integer ids index an array, which is quicker than sorting or hashing, if all are below this times their number."""
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
 
@@ -60,6 +62,10 @@ def hashes_of(ids: pa.Array) -> Array:
 def distinct_ids(ids: pa.Array) -> tuple[pa.Array, Array]:
     """Return what `coded` does, for ids from `id_column`. It sorts, which takes far less memory than Arrow's hash."""
     keys = hashes_of(ids) if is_text(ids) else ids.to_numpy()
+    if not is_text(ids) and len(keys) and 0 <= keys.min() <= keys.max() < SPARSEST * len(keys):
+        is_present = np.zeros(keys.max() + 1, bool)
+        is_present[keys] = True
+        return pa.array(np.flatnonzero(is_present)), np.cumsum(is_present, dtype=np.int32).take(keys) - 1
     order = np.argsort(keys) if is_text(ids) else sorted_order(keys)
     is_first = run_starts(keys[order])
     del keys

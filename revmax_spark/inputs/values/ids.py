@@ -24,7 +24,7 @@ from revmax_spark.inputs.table import (
     rewritten,
 )
 from revmax_spark.inputs.text.lines import PADDING, SPREADSHEET_ERROR
-from revmax_spark.inputs.values.distinct import distinct_ids
+from revmax_spark.inputs.values.distinct import SPARSEST, distinct_ids
 from revmax_spark.model.arrays import Array, to_arrow
 from revmax_spark.text import unguarded
 
@@ -38,8 +38,6 @@ _DAMAGED = rf"{SPREADSHEET_ERROR}$|{_EXPONENT}|^-?[0-9]{{16,}}\.0+$|^({'|'.join(
 _UNUSUAL = r"(?i)[^\w@.-]|^[a-z_.-]*$|^[-\d.e]*$|^(0{8}|f{8}|d41d8cd9|e3b0c442)"
 """Every id that is damaged, a placeholder, a list, or not in its normal form matches this. Most others do not."""
 _UUID = r"(?i)^\{?([0-9a-f]{8})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{12})\}?$"
-_SPARSEST = 8
-"""Ids index an array if the largest is within this many times their number. Arrow's hash would take more memory."""
 
 
 def as_integers(texts: pa.Array) -> pa.Array | None:
@@ -183,7 +181,7 @@ def _positions(values: pa.Array, known: pa.Array) -> Array:
 def _integer_positions(ids: pa.Array, known: pa.Array) -> Array:
     """Return each id's position in `known`, or UNKNOWN. Dense ids index a table, which is quicker than a hash."""
     ours = known.to_numpy()
-    if not len(ours) or ours.min() < 0 or (end := int(ours.max()) + 1) > _SPARSEST * len(ours):
+    if not len(ours) or ours.min() < 0 or (end := int(ours.max()) + 1) > SPARSEST * len(ours):
         return _positions(ids, known)
     table = np.full(end + 1, UNKNOWN, np.int32)
     table[ours] = np.arange(len(ours), dtype=np.int32)
