@@ -148,8 +148,9 @@ def _of_rows(name: str, rows: list[Any]) -> Any:
     if kinds <= {bool, np.bool_}:
         raise InputError(f"{option(name)} holds only True and False. Give the rows that this mask selects.")
     cells = rows if kinds in ({tuple}, {list}) else [tuple(row) if _is_collection(row) else (row,) for row in rows]
-    width = max(map(len, cells))
+    widest = max(cells, key=len)
+    width = len(widest)
     if names and width > len(names):
         advice = f"A tuple is ({', '.join(names)}), so use dicts" if len(names) > 1 else "List users of the graph"
-        raise InputError(f"{option(name)} has a row of {width} cells: {tuple(max(cells, key=len))}. {advice}.")
+        raise InputError(f"{option(name)} has a row of {width} cells: {tuple(widest)}. {advice}.")
     return _frame(cells, names and names[:width])
