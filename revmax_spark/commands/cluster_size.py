@@ -32,15 +32,15 @@ _EXECUTOR_CORES = 8
 _MOST_EXECUTORS = 32
 """A pass is seldom divided into more tasks than these would run at once."""
 
-# Seconds of one core.
+# Seconds of one core, with the storing and reading of the results.
 _STARTING = 20.0
 _READING_AN_ARC = 120e-9
 _READING_A_PROBABILITY = 30e-9
 _TABLING_AN_ARC = 20e-9
-_SWEEPING_AN_ARC = 55e-9
+_SWEEPING_AN_ARC = 70e-9
 _DRAWING_BY_RULE = 30e-9
-_DRAWING_BY_TABLE = 55e-9
-_SIMULATING_AN_ENGAGEMENT = 50e-9
+_DRAWING_BY_TABLE = 65e-9
+_SIMULATING_AN_ENGAGEMENT = 70e-9
 _CHOOSING_PER_USER = 150e-9
 
 # Bytes that a process takes before it holds any of the job's arrays.

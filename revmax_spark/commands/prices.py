@@ -113,7 +113,8 @@ def _alerts(job: Job, sampled: SampledSpreads) -> Iterator[Alert]:
         if not estimate.is_precise:
             words = (
                 f"The spreads behind the fees of {advertiser.name!r} are off by about {estimate.error:.1%} each, and "
-                f"by {estimate.shared_error:.1%} all together, since the sample reached its limit. Its seeds may not "
-                f"be paid what the rule says. A lower {option('spread_precision')} raises the limit."
+                f"by {estimate.shared_error:.1%} all together, because sampling stopped at its limit. Its creators may "
+                f"be paid a little more or less than the rule says. To sample longer, lower "
+                f"{option('spread_precision')}."
             )
             yield Alert(Code.FEE_ERROR, words, advertiser.name)

@@ -41,6 +41,7 @@ class EvenArcs(NamedTuple):
 
     @classmethod
     def of(cls, offsets: Array, sources: Array, constant: float) -> "EvenArcs":
+        """Return the arcs of a graph whose user u follows `sources[offsets[u] : offsets[u + 1]]`."""
         degrees = np.arange(np.diff(offsets).max() + 1)
         chances = np.full(len(degrees), constant) if constant >= 0 else 1 / np.maximum(degrees, 1)
         means = -degrees * np.log1p(-chances * (chances <= hazards.STRONG))

@@ -12,7 +12,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from revmax_spark.errors import option
-from revmax_spark.kernels.parallel import for_each
+from revmax_spark.kernels.parallel import for_each, in_threads
 from revmax_spark.model.arrays import Array, frozen
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.problem import Seeds
@@ -87,10 +87,15 @@ class SampleStore:
     def spare_bytes(self) -> tuple[float, float]:
         return resources.available_memory(), self._scratch.free_bytes()
 
-    def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
-        if diffusion not in self._pilots:
+    def run_pilots(self, diffusions: Sequence[Diffusion]) -> None:
+        """Measure the size of these diffusions' RR sets, on all cores, unless that has been done."""
+        if new := [diffusion for diffusion in dict.fromkeys(diffusions) if diffusion not in self._pilots]:
+            pilot_of = partial(run_pilot, self._graph, random_seed=self._random_seed)
             with self._stopwatch.stage("pilot"):
-                self._pilots[diffusion] = run_pilot(self._graph, diffusion, self._random_seed)
+                self._pilots.update(zip(new, in_threads(pilot_of, new), strict=True))
+
+    def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
+        self.run_pilots([diffusion])
         pilot = self._pilots[diffusion]
         short_steps = max(math.ceil(int(min(most, pilot.block_sets)) / _SHORT_BLOCK_STEP), 1)
         block_sets = min(pilot.block_sets, short_steps * _SHORT_BLOCK_STEP)

@@ -136,6 +136,7 @@ def sampled_spreads(
 ) -> SampledSpreads:
     """Estimate the spreads under each diffusion, unless they are stored. No estimate depends on the others."""
     forward = snapshot.for_simulation()
+    samples.run_pilots(diffusions)
     tasks = {}
     for diffusion in dict.fromkeys(diffusions):
         pool = samples.pool(diffusion, Purpose.SPREADS, 1)

@@ -166,7 +166,7 @@ class _Guess(NamedTuple):
         return first_of_half + (tries * 4 + followers_spread) * 3 + returns
 
     def gains(self, users: slice) -> Array:
-        """Return these users' gains, from their own share of hits that are no repeat, shrunk toward the guess."""
+        """Return these users' spreads less 1, from their own share of hits that are no repeat and the guessed one."""
         sets, hits, sums, _ = self.evidence
         classes = self.classes[:, users].astype(np.intp)
         weight = self.weight.take(classes)

@@ -33,6 +33,7 @@ _MOST_GROWTH = 64
 
 
 def default_precision(users: int) -> float:
+    """Return the default of `--spread-precision` on a graph of so many users."""
     return _PRECISION_IF_SMALL if users <= _SMALL_GRAPH else _PRECISION_IF_LARGE
 
 
@@ -52,7 +53,7 @@ def first_sets(users: int, mean_size: float) -> float:
 
 
 def next_sets(sets: int, times_too_large: float, mean_size: float, precision: float) -> float:
-    """Return the size to which a sample should grow, given its `shortfall`. That is `sets` if it should not grow."""
+    """Return how many sets a sample of `sets` should grow to, if at all. `times_too_large` is its `shortfall`."""
     tightening = min(max(_PRECISION_IF_SMALL / precision, 1) ** 2, _MOST_TIGHTENING)
     most_sets = _MOST_MEMBERS * tightening / mean_size
     if times_too_large <= 1 or _SPARE * sets > most_sets:

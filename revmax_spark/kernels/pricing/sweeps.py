@@ -31,6 +31,7 @@ _DROPPED_BITS = 12
 """A spread is at least 1, so 16 bits of its float32, counted from those of 1, hold it to a part in 4,000. The sweep
 waits on reading the followers' spreads, and at half the size far more of them are in the cache."""
 _TINY = np.float32(1e-12)
+"""It keeps an arc or a user that engages nobody from dividing by zero."""
 
 _PAIR = np.dtype([("user", "u4"), ("follower", "u4"), ("chance", "f4"), ("chance_back", "f4")])
 
@@ -53,7 +54,7 @@ class SweptSums(NamedTuple):
     on_a_tree: Array
     """What the user would gain from their followers if the graph were a tree of mutual follows."""
     back: Array
-    """About how many tries come straight back to the user."""
+    """Roughly the sum of p q: how many of the user's tries succeed and come straight back."""
     tries: Array
     """The sum of p."""
 
@@ -162,6 +163,7 @@ def _pack(bits: Array, packed: Array, first: int, stop: int) -> None:
 
 @routine
 def _unpacked(packed: Any) -> Any:
+    """Return the spread that `_pack` rounded to these 16 bits."""
     return np.uint32((np.uint32(packed) << np.uint32(_DROPPED_BITS)) + np.uint32(_BITS_OF_ONE)).view(np.float32)
 
 

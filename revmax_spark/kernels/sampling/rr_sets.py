@@ -45,10 +45,13 @@ class SetRules(NamedTuple):
     """What decides who is in an RR set, besides the arcs."""
 
     unpaid_pull: float
+    """The factor on the table's chances for the tries along which the search goes on."""
     member_pull: float
+    """The factor on the table's chances for the tries that make their user a member."""
     pending: Array
     """Each user's chance of engaging anyway, which drops a set that they reach. It may be empty."""
     lists_repeats: bool
+    """Whether to list the live arcs that add no member, which prices need."""
 
 
 class SetSearch(NamedTuple):
@@ -59,7 +62,9 @@ class SetSearch(NamedTuple):
     visits: Array
     arcs: Array
     stack: Array
+    """The places that `_covers` has yet to go on from."""
     by_set: Array
+    """A count for each set, for `_write_sets`."""
 
 
 def empty_search(room: int, sets: int) -> SetSearch:
@@ -159,9 +164,9 @@ def _place_of(frontier: Frontier, search: SetSearch, visit: int, count: int) -> 
 def _visit_hits(
     frontier: Frontier, search: SetSearch, hits: int, tail: int, arcs: int, has_pulls: bool, pull: float, salt: Any
 ) -> int:
-    """Note the hits after the first `arcs` live arcs, and queue the users whom they reach under `pull`.
+    """Append the frontier's hits to the first `arcs` live arcs, and queue the users whom they reach under `pull`.
 
-    `tail` is the queue's length, and the new length is returned.
+    `tail` is the queue's length, and the new length is returned. Without `has_pulls`, every hit counts.
     """
     for i in range(hits):
         needed = pull_needed(frontier, i, salt) if has_pulls else 0.0

@@ -98,46 +98,65 @@ def _simulate(
 ) -> None:
     """Simulate a run for each of `scenarios`, and add what it brings at each of `lengths` to the `tallies`."""
     for first in range(0, len(scenarios), RUNS_TOGETHER):
-        tail = count = 0
-        thin = False
-        for number in range(RUNS_TOGETHER):
-            run = progress.runs[number]
-            run.control = run.variance = run.unpaid = 0.0
-            run.offers = run.column = run.reach = run.tried = run.billed = 0
-            run.pull = scenarios[first + number, PULL]
-            thin |= run.pull < 1
-            at = -1
-            while True:
-                factor = scenarios[first + number, PENDING]
-                at, state = next_pending(starts.chances, at + 1, len(starts.pending), factor, state)
-                if at == len(starts.pending):
-                    break
-                visit = number << USER_BITS | starts.pending[at]
-                run.control += spread_of(tables, frontier, visit)
-                prefetch(tables.records, starts.pending[at])
-                tail, count = _engage(frontier, progress, visit, tail, count)
+        factors = scenarios[first : first + RUNS_TOGETHER]
+        thin, tail, count, state = _start_runs(tables, starts, factors, frontier, progress, state)
         while True:
             for number in range(RUNS_TOGETHER):
                 run = progress.runs[number]
                 while run.tried == run.reach and run.offers <= len(starts.seeds):
                     _measure(run, lengths, tallies, first + number)
                     if run.offers < len(starts.seeds):
-                        coming = starts.seeds[min(run.offers + _SEEDS_AHEAD, len(starts.seeds) - 1)]
-                        prefetch(tables.records, coming)
-                        prefetch(progress.marks, coming)
-                        visit = number << USER_BITS | starts.seeds[run.offers]
-                        odds = scenarios[first + number, ODDS]
-                        accepts, state = offer(tables, frontier, run, visit, starts.acceptance[run.offers], odds, state)
-                        if accepts:
-                            tail, count = _engage(frontier, progress, visit, tail, count)
-                        else:
-                            run.unpaid += starts.incentives[run.offers]
+                        seed, state = _next_offer(tables, starts, frontier, progress, number, factors[number], state)
+                        if seed >= 0:
+                            tail, count = _engage(frontier, progress, seed, tail, count)
                     run.offers += 1
             if not tail:
                 break
             tail, count, state = _spread(tables, audiences, thin, frontier, progress, tail, count, state)
         for i in range(count):
             progress.marks[progress.marked[i]] = 0
+
+
+@routine
+def _start_runs(
+    tables: ArcTables, starts: Starts, scenarios: Array, frontier: Frontier, progress: RunMarks, state: Any
+) -> tuple[bool, int, int, Any]:
+    """Reset a run for each of `scenarios`, and queue its pending engagements that come true.
+
+    Return whether any run is weaker than the table, the lengths of the queue and of `marked`, and the random state.
+    """
+    tail = count = 0
+    thin = False
+    for number in range(RUNS_TOGETHER):
+        run = progress.runs[number]
+        run.control = run.variance = run.unpaid = 0.0
+        run.offers = run.column = run.reach = run.tried = run.billed = 0
+        run.pull = scenarios[number, PULL]
+        thin |= run.pull < 1
+        at, state = next_pending(starts.chances, 0, len(starts.pending), scenarios[number, PENDING], state)
+        while at < len(starts.pending):
+            visit = number << USER_BITS | starts.pending[at]
+            run.control += spread_of(tables, frontier, visit)
+            prefetch(tables.records, starts.pending[at])
+            tail, count = _engage(frontier, progress, visit, tail, count)
+            at, state = next_pending(starts.chances, at + 1, len(starts.pending), scenarios[number, PENDING], state)
+    return thin, tail, count, state
+
+
+@routine
+def _next_offer(
+    tables: ArcTables, starts: Starts, frontier: Frontier, progress: RunMarks, number: int, scenario: Array, state: Any
+) -> tuple[int, Any]:
+    """Make the offer to the next seed of run `number`. Return their visit, or -1 if they decline, and the state."""
+    run = progress.runs[number]
+    coming = starts.seeds[min(run.offers + _SEEDS_AHEAD, len(starts.seeds) - 1)]
+    prefetch(tables.records, coming)
+    prefetch(progress.marks, coming)
+    visit = number << USER_BITS | starts.seeds[run.offers]
+    accepts, state = offer(tables, frontier, run, visit, starts.acceptance[run.offers], scenario[ODDS], state)
+    if not accepts:
+        run.unpaid += starts.incentives[run.offers]
+    return visit if accepts else -1, state
 
 
 @routine
