@@ -66,7 +66,7 @@ class HeldBackError(RevmaxError):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """Return a sentence to append to a message about a mistyped word, or nothing if no known word is close."""
+    """Return " Did you mean ...?" with the `known` word closest to a mistyped one, or "" if none is close."""
     known = list(known)
     close = [name for name in known if name.endswith(f"_{word}")] or difflib.get_close_matches(word.lower(), known)
     return f" Did you mean {close[0]!r}?" if close else ""

@@ -48,7 +48,7 @@ def release_memory() -> None:
 
 
 def drained(items: list[T]) -> Iterator[T]:
-    """Take each item out of the list in turn, and now and then release the memory of those before it."""
+    """Yield the items in order while emptying the list, and now and then hand freed memory back to the system."""
     between = max(len(items) // _RELEASES, 2)
     items.reverse()
     while items:

@@ -1,4 +1,4 @@
-"""The log, progress on long stages, and time by stage."""
+"""The package's logger, a display of progress on long steps, and a stopwatch for a command's stages."""
 
 import contextlib
 import logging

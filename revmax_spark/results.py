@@ -1,4 +1,4 @@
-"""What the Python functions return. Every process imports this module, so what it needs is imported when used."""
+"""What the Python functions return. Slow imports are put off, since every process imports this module."""
 
 import base64
 import html

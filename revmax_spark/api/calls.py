@@ -44,9 +44,10 @@ class Function(Protocol[Keywords, Result]):
 def entry_point(
     options: Callable[Keywords, Options], *positional: str
 ) -> Callable[[Callable[..., Result]], Function[Keywords, Result]]:
-    """Give a function a keyword for each option, and `config`. The `positional` ones may also come in that order.
+    """Return a decorator that gives a function a keyword for each option, and `config` for a settings file.
 
-    The function receives the loaded options, and then the Spark session if the options can name a master.
+    The arguments named in `positional` may also be passed by position, in that order. The decorated function receives
+    the loaded options, and then the Spark session if the options include `master`.
     """
     kind = cast(type[Options], options)
     takes_spark = "master" in kind.model_fields

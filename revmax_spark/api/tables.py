@@ -80,7 +80,7 @@ def _is_label(value: Any, labels: Set[Hashable]) -> bool:
 
 
 def _with_labels_as_text(value: Any, labels: Set[Hashable]) -> Any:
-    """Return `value` with each of a graph's node `labels` in it as text, since a tuple label would be read as a row."""
+    """Return `value` with any of the graph's node `labels` in it turned to text, so that no tuple is read as a row."""
     if not labels:
         return value
     if _is_label(value, labels):

@@ -20,7 +20,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _LARGEST_REUSED_BYTES = 31 << 20
 """Once glibc has freed a block this large, it reuses smaller ones. That saves a large read two page faults in three."""
 
-atexit.register(gc.freeze)  # The interpreter would scan them all once more as it ends.
+atexit.register(gc.freeze)  # The interpreter would otherwise scan every object for garbage as it exits.
 
 
 class _Line(logging.Formatter):

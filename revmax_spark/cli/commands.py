@@ -39,7 +39,7 @@ def _show(as_json: bool, summary: Any, lines: Iterable[str]) -> None:
 
 
 def _add(name: str, lines_after: Callable[[Any], Iterable[str]] = lambda _: [], needs_out: bool = False) -> None:
-    """Add the command for the Python function `name`. It prints the result in words, and then `lines_after` it."""
+    """Add a command that runs the Python function `name`, and prints the result and then `lines_after(result)`."""
     function = inspect.unwrap(getattr(functions, name))
     purpose = function.__doc__.splitlines()[0]
 
@@ -114,7 +114,7 @@ def prune(options: PruneOptions, as_json: bool) -> None:
     deleted = []
     for deletion in retention.prune(options):
         deleted.append(asdict(deletion))
-        if not as_json:  # At once, since a later deletion may fail.
+        if not as_json:  # Print it at once, since a later deletion may fail.
             click.echo(f"{verb} {deletion.what} in {deletion.folder} ({in_words(deletion.bytes)})")
     total = sum(deletion["bytes"] for deletion in deleted)
     summary = {"dry_run": options.dry_run, "deleted": deleted, "bytes": total}

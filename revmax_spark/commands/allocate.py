@@ -105,7 +105,7 @@ def _forecasts(night: Night, plan: Plan) -> dict[str, Any]:
 
 
 def run_sampling(options: SampleOptions, spark: "sql.SparkSession | None" = None) -> dict[str, int]:
-    """Store the spreads and RR sets that `allocate` will read first, and count the sets drawn and reused."""
+    """Store the spreads and RR sets that `allocate` will read first. Return counts of the sets drawn and reused."""
     if not (options.out or options.work_dir):
         raise InputError(f"Samples need a folder to stay in: give {option('out')} or {option('work_dir')}.")
     ledger = read_ledger(Location.of(options.out) if options.out else None, options)

@@ -30,7 +30,11 @@ _TAKEN = {
 
 
 def later_commitments(job: Job, market: Marketplace, planned: Sequence[int]) -> pd.DataFrame | None:
-    """Return the commitments of bookings that start later, whose creators are kept free. Refuse a user with two."""
+    """Return the commitments of bookings that have not ended but are not `planned` tonight. None without any table.
+
+    A row has the `advertiser`, the user's `number` in the graph, and `until`, which is infinite: the creator is kept
+    for that booking. A user who is committed twice, to any bookings, is refused.
+    """
     rows = job.tables.committed
     if rows is None:
         return None
@@ -44,9 +48,9 @@ def later_commitments(job: Job, market: Marketplace, planned: Sequence[int]) -> 
 
 
 def standing_commitments(job: Job, roster: Roster, a: int) -> tuple[Seeds, float, list[Alert]]:
-    """Return ad `a`'s commitments that stand, the fees that may still be owed for the others, and alerts about those.
+    """Return ad `a`'s commitments that can be kept, the fees that may still be owed for the rest, and alerts.
 
-    One that has been paid already is dropped without a word.
+    A commitment that has been paid already is dropped, with no alert and nothing owed.
     """
     ad = roster.ads[a]
     if ad.ended or job.tables.committed is None:
@@ -72,7 +76,7 @@ def standing_commitments(job: Job, roster: Roster, a: int) -> tuple[Seeds, float
 
 
 def _obstacles(roster: Roster, a: int) -> Iterator[tuple[Code, Array, str]]:
-    """Yield an alert code, the users concerned and a phrase for each bar to ad `a`'s commitments, refusals first."""
+    """Yield (alert code, users, phrase) for each reason why users cannot post for ad `a`. Declines come first."""
     ad = roster.ads[a]
     yield Code.COMMITMENT_DECLINED, ad.delivery.declined, "has declined"
     for group in roster.unavailable(a):
@@ -85,10 +89,10 @@ def _obstacles(roster: Roster, a: int) -> Iterator[tuple[Code, Array, str]]:
 
 
 def with_tonights_commitments(job: Job, options: SelectionOptions, market: Marketplace) -> tuple[Job, dict[str, Any]]:
-    """Return the job with the commitments to plan on, and a record of them for another attempt at this night.
+    """Return the job with the commitments to plan on, and a record of them to store in the ledger.
 
-    With `--committed OUT`, a repeated night reads its own first attempt's offers. It gets that attempt's commitments
-    instead, so that the same inputs give the same offers.
+    If `--committed` names the output folder, a repeated night would take its first attempt's offers as commitments. It
+    gets that attempt's own commitments instead, so that the same inputs give the same offers.
     """
     others = [inputs | {"committed": None, "fail_on": None} for inputs in (job.fingerprints, recorded(options))]
     digest = xxhash.xxh3_128_hexdigest(json.dumps(others, sort_keys=True).encode())

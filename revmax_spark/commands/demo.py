@@ -21,7 +21,7 @@ _NIGHTS = 5
 
 
 def run_demo(out: str) -> Allocation:
-    """Play the demo's nights in `out`, and return the last one's allocation. A second call repeats only that night."""
+    """Play the demo's nights in `out`, and return the last night's allocation. A second call repeats only the last."""
     log.info("Generating a platform of 4,000 users, with a roster of creators and a month's bookings")
     files = presets.generate(load(GenerateOptions, {"out": out}), action_log=False)
     settings = files["marketplace"].with_credentials
@@ -34,7 +34,7 @@ def run_demo(out: str) -> Allocation:
         log.info("Night %d of %d: reading the feed and choosing creators", night, _NIGHTS)
         given = {"out": out, "now": written(reached), "master": "threads"}
         level = log.level
-        log.setLevel(logging.WARNING)  # A night's own stages would drown that line.
+        log.setLevel(logging.WARNING)  # Hide the night's own log, which would bury the line above.
         try:
             result = run_allocation(load(AllocateOptions, given, settings))
         finally:

@@ -19,7 +19,10 @@ def posts_in(feed: Delivered) -> pd.DataFrame:
 
 
 def is_repeat(job: Job, feed: Delivered, stored: OfferLedger, night: NightMark, every: float) -> bool:
-    """Whether tonight replaces the stored night. In a campaign it cannot once an offer of that night is answered."""
+    """Whether tonight is another attempt at the night that wrote `stored`. `every` is the seconds between runs.
+
+    Once an offer of that night is paid or declined, the answer is no, unless tonight is a one-off plan with no feed.
+    """
     if stored.night is None or not night.repeats(stored.night, every):
         return False
     offers = _with_answers(job, feed, stored.newest_offers)
@@ -27,10 +30,10 @@ def is_repeat(job: Job, feed: Delivered, stored: OfferLedger, night: NightMark, 
 
 
 def up_to_date(job: Job, feed: Delivered, earlier: OfferLedger, now: float, expiry: float) -> OfferLedger:
-    """Return tonight's copy of a ledger, with each pair's newest offer and the columns of `_with_answers`.
+    """Return the ledger updated from the feed, with only the newest offer of each booking to each user.
 
-    Further columns flag an offer as `open`, as `lapsed` if it expired without an answer, or as `lost` if an earlier
-    feed showed it as paid and tonight's does not.
+    The offers gain the columns of `_with_answers`, and three flags. `open` ones await an answer. `lapsed` ones had none
+    within `expiry` seconds. `lost` ones were paid in an earlier feed, but are not in tonight's.
     """
     reached = _feed_reached(feed, earlier, now)
     offers = _with_answers(job, feed, earlier.offers).drop_duplicates(["advertiser", "user"], keep="last")
@@ -62,9 +65,9 @@ def _with_answers(job: Job, feed: Delivered, offers: pd.DataFrame) -> pd.DataFra
 
 
 def _feed_reached(feed: Delivered, stored: OfferLedger, now: float) -> float | None:
-    """Return the time up to which the feed has rows, counting none after `now`.
+    """Return the time up to which the feed has rows, ignoring any after `now`, or None if that is unknown.
 
-    Without times, rows that are new came after the last run.
+    A feed without times has reached the last run's time if it has grown since then.
     """
     if feed.latest is not None and feed.latest > now:
         times = np.concatenate([feed.posts.times, *(ad.times for ad in feed.advertisers if ad.times is not None)])

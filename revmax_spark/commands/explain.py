@@ -105,7 +105,11 @@ def _seeds_ahead(row: Entry, standings: pa.Table) -> int:
 
 
 def _for_booking(booking: Entry, offer: Entry, standing: Entry, picked_for: str | None) -> dict[str, Any]:
-    """Return the answer for one booking, from the user's `offer` and `standing` with it. Either may be empty."""
+    """Return why one booking did or did not pick the user, with their price and figures.
+
+    `offer` is the user's row in the allocation, and `standing` their row in standings.parquet. Either may be empty.
+    `picked_for` names the booking that picked them, if any did.
+    """
     reason, why = _reason(booking, offer, standing, picked_for)
     until = standing["until"].strftime("%Y-%m-%dT%H:%M:%SZ") if standing.get("until") and not offer else None
     return {

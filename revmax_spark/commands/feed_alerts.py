@@ -14,7 +14,7 @@ from revmax_spark.model.alerts import OVERRUN_BY_LUCK, Alert, Code
 from revmax_spark.model.dates import Phase
 from revmax_spark.model.problem import Ad
 
-_UNEXPLAINED_SHARE = 0.05  # Fewer move the strength by less than its interval.
+_UNEXPLAINED_SHARE = 0.05  # A smaller share of unexplained engagements hardly moves the estimated strength.
 
 
 def feed_notes(market: Marketplace, so_far: CampaignSoFar) -> list[str]:
@@ -57,7 +57,7 @@ def _budget_notes(ad: Ad, booking: Booking) -> Iterator[str]:
 
 
 def _is_heading_over(ad: Ad) -> bool:
-    """Whether the engagements in flight will probably pass the budget by more than a filled budget does by luck."""
+    """Whether the engagements in flight will probably pass the budget by over `OVERRUN_BY_LUCK` of it."""
     return ad.cpe * min(ad.in_flight, ad.in_flight_median) > ad.budget_left + OVERRUN_BY_LUCK * ad.advertiser.budget
 
 
@@ -154,9 +154,10 @@ def _model_alerts(so_far: CampaignSoFar, a: int) -> Iterator[Alert]:
 
 
 def open_offer_alerts(market: Marketplace, declines_known: bool) -> Iterator[Alert]:
-    """Report open offers that the feed should have settled. Others are normal, since creators take time to answer.
+    """Yield alerts about a feed that seems stuck, and about open offers whose answer is overdue.
 
-    An offer is unconfirmed if the feed has no row since it was made, and shows none of that night's offers as paid.
+    The feed seems stuck if it has no row since a night's offers were made, and shows none of them as paid. With
+    `declines_known` (`--declined` was given), the same test on one booking's offers also makes them overdue.
     """
     offers = market.ledger.offers
     running = market.names(Phase.RUNNING)

@@ -1,4 +1,4 @@
-"""Holds: doubts under which one booking hires nobody, while the others go on. Each says how it is lifted."""
+"""Holds, which stop one booking from hiring while its data is in doubt. Each says how to lift it."""
 
 from revmax_spark.commands.campaign_so_far import CampaignSoFar
 from revmax_spark.commands.market import Booking, Marketplace
@@ -10,7 +10,7 @@ from revmax_spark.model.dates import Phase
 LEAST_PLAUSIBLE_STRENGTH = 0.1
 """An estimated strength below this holds a booking: rows are probably missing, and it could overspend tenfold."""
 _CORRECTIONS = 0.05
-"""The share of a booking's engagements that may leave the feed unremarked, as a platform removes false ones."""
+"""The share of a booking's engagements that may vanish from the feed without a hold, as false ones are removed."""
 
 
 def holds_of(market: Marketplace, so_far: CampaignSoFar, released: list[str]) -> dict[str, Alert]:
@@ -31,7 +31,7 @@ def holds_of(market: Marketplace, so_far: CampaignSoFar, released: list[str]) ->
 
 
 def _lost_rows(market: Marketplace, booking: Booking) -> tuple[Code, str] | None:
-    """Return a hold if the feed has lost engagements or paid seeds of the booking since an earlier night."""
+    """Return a hold's code and reason if the feed has lost the booking's engagements or paid seeds, or else None."""
     offers = market.ledger.offers
     lost_seeds = offers["user"][offers["lost"] & (offers["advertiser"] == booking.name)].tolist()
     remedy = f"That money would be spent twice. Give {option('delivered')} the whole feed"
@@ -47,9 +47,10 @@ def _lost_rows(market: Marketplace, booking: Booking) -> tuple[Code, str] | None
 
 
 def _renamed(market: Marketplace, booking: Booking) -> tuple[Code, str] | None:
-    """Return a hold if the booking may be, under a new name, one that has rows or open offers but is not in the sheet.
+    """Return a hold's code and reason if the booking may have been renamed, or else None.
 
-    A booking that an earlier run hired for under its present name is beyond that doubt.
+    The sign is a name that the sheet lacks, but that has feed rows or open offers. A booking that has earlier offers
+    under its present name is not suspected.
     """
     if (market.ledger.offers["advertiser"] == booking.name).any():
         return None

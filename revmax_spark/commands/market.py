@@ -43,7 +43,7 @@ class Booking:
     released: bool = False
     """Whether the operator has lifted all doubts about it, so that earlier nights' feeds and rates are forgotten."""
     most_engaged: int = 0
-    """The most engagements that an earlier night's feed had. Against that, small losses cannot add up unseen."""
+    """The most engagements that any earlier night's feed had for it, against which lost rows are noticed."""
     repricing: float = 0.0
     """How much more its earlier engagements were worth at their own cpe than at tonight's. It may be negative."""
     invoiced_extra: float = 0.0
@@ -101,7 +101,7 @@ class Marketplace:
         return dict(iter(self.open_offers.groupby("advertiser")))
 
     def open_offers_of(self, advertiser: Advertiser, committed: Array | tuple[()] = ()) -> OpenOffers:
-        """Add up a booking's open offers, as if all were taken up. One to a `committed` user is left out."""
+        """Add up a booking's open offers, as if all were taken up. Offers to the `committed` users are left out."""
         offers = self._open_offers_by_name.get(advertiser.name)
         if offers is None:
             return OpenOffers()
@@ -111,9 +111,10 @@ class Marketplace:
         return OpenOffers(len(offers), incentives, engagements, incentives + advertiser.cpe * engagements)
 
     def chances_of_a_post(self, made: Array) -> Array:
-        """Return the chance that unanswered offers, `made` at these times, are taken up and not ignored.
+        """Return, for unanswered offers `made` at these times, the chance that each is taken up and not ignored.
 
-        It is the share taken up among the running bookings' older offers that had waited as long, and 1 without any.
+        It is estimated from the running bookings' older offers that went unanswered as long, and is 1 if there are
+        none.
         """
         offers = self.ledger.offers
         reached = self.ledger.feed_reached or 0.0
@@ -130,9 +131,10 @@ class Marketplace:
         return max(float(waits.median()), 0.0) if len(waits) else 0.0
 
     def with_rests(self, posts: pd.DataFrame, time_column: str) -> pd.DataFrame:
-        """Add to posts or offers their booking's `ends` and `rival_group`, and `until`, when the creator is free again.
+        """Return the posts or offers with their booking's `ends` and `rival_group`, and when the creator is free again.
 
-        That is a cool-down after their time, or without one the booking's end. An unknown time is as late as can be.
+        That time, `until`, is one cool-down after `time_column`, or the booking's end if no cool-down is set. A missing
+        time is taken as now, or as the booking's end if that is earlier.
         """
         payers = posts["advertiser"]
         ends = payers.map({booking.name: booking.advertiser.ends for booking in self.bookings})
@@ -144,21 +146,21 @@ class Marketplace:
         )
 
     def to_plan(self) -> list[int]:
-        """Return the positions of the running bookings and their ended rivals, or of the last row if none runs."""
+        """Return the sheet positions to plan: running bookings and their ended rivals, or the last row if none runs."""
         running = [position for position, booking in enumerate(self.bookings) if booking.phase == Phase.RUNNING]
         return self.with_rivals(running) or [len(self.bookings) - 1]
 
     def with_rivals(self, positions: Sequence[int]) -> list[int]:
-        """Return these rows of the sheet plus their ended rivals that overlapped them, whose users are lost to them."""
+        """Return these sheet positions, plus those of ended rivals that ran at the same time and so took users away."""
         chosen = [self.bookings[position].advertiser for position in positions]
         ended = {at: booking.advertiser for at, booking in enumerate(self.bookings) if booking.phase == Phase.ENDED}
         return sorted({*positions, *(at for at in ended if any(are_rivals(ended[at], other) for other in chosen))})
 
     def ledger_to_keep(self) -> OfferLedger:
-        """Return what later nights must know of tonight's feed and of the earlier offers.
+        """Return the ledger to pass to the next night, with tonight's counts and cpes but without tonight's offers.
 
-        Those are the open offers, and those of live bookings or resting creators. An ended booking keeps its counts,
-        since it may be extended.
+        An earlier offer is kept if it is open, its booking has not ended, or its creator is still resting. An ended
+        booking keeps its counts, since it may be extended.
         """
         offers = self.ledger.offers
         is_released = offers["advertiser"].isin([booking.name for booking in self.bookings if booking.released])
@@ -253,7 +255,7 @@ def _settlement(folder: str | None) -> Ledger:
 
 
 def _with_past(booking: Booking, ledger: OfferLedger, settlement: Ledger) -> Booking:
-    """Add what the settlement says of a booking and, unless it is released, what earlier nights said."""
+    """Return the booking with `invoiced_extra` set and, unless it is released, `most_engaged` and `repricing` too."""
     cpe = booking.advertiser.cpe
     invoice = settlement.invoiced(booking.name)
     booking = replace(booking, invoiced_extra=float(invoice.charge) - cpe * invoice.engagements)

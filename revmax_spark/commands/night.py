@@ -39,7 +39,7 @@ from revmax_spark.workdir.simulation import ExecutorSimulator
 _ENDED_BOOKINGS_TO_LEARN_FROM = 120
 """A night learns from at most this many of the latest ended bookings, so its cost does not grow with the sheet."""
 _ENDED_BOOKINGS_THAT_ANSWER = 30
-"""The acceptance is estimated from only this many of those. A few hundred answers settle it, and it drifts."""
+"""The chance that offers are accepted is learnt from only this many of the latest ended bookings, since it drifts."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Night:
         return priced & (self.problem.chances(a) > 0) & ~self.problem.ads[a].diffusion.gone(self.problem.users)
 
     def free(self, a: int) -> Array:
-        """Flag the creators whom the ad may hire tonight."""
+        """Flag the creators whom ad `a` may hire tonight: those `for_hire` who are not resting or otherwise barred."""
         return self.for_hire(a) & ~self.roster.barred(a)
 
 
@@ -160,9 +160,9 @@ def _with_only(job: Job, planned: Sequence[int]) -> Job:
 
 
 def modelled_ads(job: Job, options: CampaignOptions, bookings: Sequence[Booking]) -> list[Ad]:
-    """Return an ad for each booking, with its delivery, but with a diffusion that the feed has not yet adjusted.
+    """Return an ad for each booking, with what it has delivered, but with nothing yet learnt from the feed.
 
-    An ad prices all its engagements at tonight's cpe, so its budget makes up for those invoiced at another.
+    An ad values all its engagements at tonight's cpe, so its budget is corrected for any invoiced at another rate.
     """
     seed_strength = traits_of(job, options).seed_strength or 1.0
     diffusions = {}
@@ -182,7 +182,7 @@ def modelled_ads(job: Job, options: CampaignOptions, bookings: Sequence[Booking]
 def learnt_so_far(
     job: Job, simulator: ExecutorSimulator, options: CampaignOptions, market: Marketplace, ads: Sequence[Ad]
 ) -> CampaignSoFar:
-    """Learn from these ads' deliveries and answers, and from those of the bookings that ended last."""
+    """Return what the feed and the answers to offers teach about these ads. Recently ended bookings count too."""
     planned = {ad.name for ad in ads}
     ended = [booking for booking in market.bookings if booking.phase == Phase.ENDED and booking.name not in planned]
     ended = [booking for booking in ended if booking.delivery.reach]
@@ -210,7 +210,7 @@ def roster_of(job: Job, market: Marketplace, ads: Sequence[Ad], commitments: pd.
 
 
 def _net_of(ad: Ad, offers: OpenOffers, owed: float) -> Ad:
-    """Return the ad with its budget lowered by its open offers and the money `owed`, and its cap by their count."""
+    """Return the ad with its open `offers` and the money `owed` off its budget, and the offers off `max_seeds`."""
     budget = ad.advertiser.budget - min(offers.reserved + owed, ad.budget_left)
     cap = ad.advertiser.max_seeds
     cap = None if cap is None else max(cap - offers.count, 0)

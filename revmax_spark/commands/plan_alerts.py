@@ -12,21 +12,21 @@ from revmax_spark.errors import option
 from revmax_spark.model.alerts import Alert, Code
 
 _WIDE_MARGIN = 1.5
-"""A certificate's margin is reported above this many times the tolerance. Samples of the planned size miss by less."""
+"""A margin for sampling error gets an alert above this multiple of the tolerance. Full-size samples need less."""
 _SATURATED_SHARE = 0.5
 """An ad is saturated only if it engages at least this share of the users whom it can bill."""
 _SATURATED_YIELD = 0.5
-"""An ad is saturated if its last tenth of money buys less than this, against what its first half buys."""
+"""An ad is saturated if its last tenth of money earns under this share of what its first half does, unit for unit."""
 _FEWEST_TO_SATURATE = 100  # In a smaller audience a few seeds reach most, and that says nothing about the budget.
 _ROUNDING = 1e-9
 
 
 def plan_alerts(job: Job, plan: Plan, tolerance: float) -> Iterator[Alert]:
-    """Yield the alerts about budgets that are broken, kept by a wide margin or saturated, and about low bounds."""
+    """Yield alerts on uncertified budgets, wide margins, ads with few users left to reach, and bounds below revenue."""
     least_revenues = [measured.ad.cpe * measured.engagements_low for measured in plan.measurements]
     for a, measured in enumerate(plan.measurements):
         ad = measured.ad
-        margin = measured.margin - ad.cpe * max(measured.shift, 0)  # A shift of both limits does not widen them.
+        margin = measured.margin - ad.cpe * max(measured.shift, 0)  # `shift` moves both limits, so is no error.
         if len(measured.seeds) and not measured.certified:
             yield broken_budget(job, measured)
         elif len(measured.seeds) and margin > _WIDE_MARGIN * tolerance * ad.advertiser.budget:

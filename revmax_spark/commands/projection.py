@@ -18,9 +18,9 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.figures import Allocated
 
 _WELL_SHORT = 0.8
-"""The share of its budget below which a booking is reported. A sound one can miss by a tenth through luck alone."""
+"""A booking gets an alert if it will use under this share of its budget. Luck alone can cost a tenth."""
 _BENEFIT_OF_THE_DOUBT = 1.5
-"""A factor on a booking's share of the creators, since one that nears its end is served before the others."""
+"""A booking is assumed to get this multiple of its even share of creators, since it is served first near its end."""
 
 
 class Projection:
@@ -63,13 +63,13 @@ class Projection:
         offers = offers[is_stuck & ~offers["number"].isin(ad.committed.users)]
         reserved = offers["incentive"] + ad.cpe * offers["engagements"]
         earlier = reserved.to_numpy() @ (1 - market.chances_of_a_post(offers["made"].to_numpy()))
-        # Tonight's payment allows for the acceptance already, and that may have been given to cover silence.
+        # Tonight's payment is already scaled by the acceptance, which may include ignored offers. Count them once.
         acceptance = measured.seeds.acceptance.mean() if len(measured.seeds) else 1.0
         (chance,) = market.chances_of_a_post(np.array([market.tonight.now]))
         return float(earlier + measured.payment * max(1 - chance / acceptance, 0.0))
 
     def _within_reach(self, a: int) -> float:
-        """Return the most that the ad can spend on later nights, by its cap and by its share of the creators."""
+        """Return the most that ad `a` can spend on later nights, given its `max_seeds` and its share of creators."""
         night = self._night
         ad = night.problem.ads[a]
         posts_left = self._posts_left(a)
@@ -90,7 +90,10 @@ class Projection:
         return float(min(limits))
 
     def _posts_left(self, a: int) -> Array:
-        """Count the posts that each creator whom the ad could hire can still make, for anybody, by its last night."""
+        """Return how many more posts each user can make, for any booking, by ad `a`'s last night.
+
+        The count is 0 for a user whom that ad cannot hire.
+        """
         cooldown = self._market.cooldown
         tonight = self._market.tonight
         free_from = np.where(self._night.for_hire(a), self._night.roster.free_from(a), np.inf)

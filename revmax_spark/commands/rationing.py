@@ -1,7 +1,7 @@
-"""Sharing the free creators on a night when they are too few for every booking's pace.
+"""Sharing the free creators on a night when they are too few for every booking to spend as planned.
 
-Left alone, the planner gives each creator to the booking that earns most by them. A booking with a low cpe then starves
-and may end, while others that have weeks to catch up stay on their lines.
+Left alone, the planner gives each creator to the booking that earns most from them. A booking with a low cpe may then
+end with its budget unspent, while others that have weeks to catch up stay on schedule.
 """
 
 from dataclasses import replace

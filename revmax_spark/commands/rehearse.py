@@ -1,4 +1,4 @@
-"""Playing a stretch of a campaign in a simulated world."""
+"""`rehearse`: playing a campaign forward by one step of time, in a simulated world."""
 
 import math
 from collections import defaultdict
@@ -30,7 +30,7 @@ from revmax_spark.storage import Location
 from revmax_spark.synthetic.world import FIRST_DAY, Engagement, World, WorldAd
 
 _OF_THE_WORLD = {"now", "acceptance"}
-"""These options describe the simulated world here, and are kept from the table readers, where they mean otherwise."""
+"""Options that describe the simulated world. The table readers have others of the same names, so do not get these."""
 
 
 def run_rehearsal(options: RehearseOptions, spark: "sql.SparkSession | None" = None) -> Rehearsal:
@@ -89,7 +89,7 @@ def _world(options: RehearseOptions, graph: Graph) -> World:
 
 
 def _stretch(options: RehearseOptions, reached: int | None) -> tuple[int, float]:
-    """Return the time at which the offers are made, and the time at which the feed is cut."""
+    """Return the start and end of the step in seconds. `reached` is where the last step ended, or None at first."""
     step = np.ceil(options.seconds("step") or 0)
     if options.now is None:
         start = FIRST_DAY if reached is None else reached
@@ -106,7 +106,8 @@ def _stretch(options: RehearseOptions, reached: int | None) -> tuple[int, float]
 def _answers(world: World, tables: Tables, offers: UserRows, rows: list[Happening], time: int) -> list[Happening]:
     """Return an answer to each offer made at `time` that `rows` has not answered yet.
 
-    Willing or committed users accept, unless the booking is not running, is hidden from them, or has lost them.
+    A willing or committed user accepts, unless the booking is not running, the user is outside its audience, or they
+    have engaged with it or with a rival.
     """
     if names := [row.user if row.unknown_user else row.advertiser or "" for row in offers.unmatched]:
         raise InputError(

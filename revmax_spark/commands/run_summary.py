@@ -88,7 +88,7 @@ def summary_of(options: AllocateOptions, night: Night, plan: Plan, fees: Fees) -
 def closing_entries(
     job: Job, options: CampaignOptions, so_far: CampaignSoFar, notes: Iterable[str], alerts: Sequence[Alert]
 ) -> dict[str, Any]:
-    """Return the entries that end the summaries of `allocate`, `evaluate` and `quote`, with the readers' remarks."""
+    """Return the keys that `allocate`, `evaluate` and `quote` all end a summary with: assumptions, alerts, settings."""
     alerts = [*input_alerts(job.tables.warnings), *alerts]
     return {
         **vars(so_far.conditions),
@@ -121,7 +121,7 @@ def past_figures(booking: Booking) -> BookingFigures:
 def simulated_figures(
     booking: Booking, so_far: CampaignSoFar, a: int, measured: Measurement, billing: Billing, committed: Array
 ) -> BookingFigures:
-    """Return the figures of a booking whose ad `a` was simulated. Its `committed` seeds are not counted as offers."""
+    """Return the figures of a booking that was simulated as ad `a`. Its `acceptance` leaves out `committed` users."""
     strength = so_far.belief.strengths[a]
     in_flight = so_far.ads[a].in_flight
     chances = measured.seeds.acceptance[~np.isin(measured.seeds.users, committed)]
@@ -139,7 +139,7 @@ def simulated_figures(
 
 
 def _row(market: Marketplace, booking: Booking, figures: BookingFigures) -> Allocated:
-    """Add a booking's dates and open offers to its figures. That completes the entry of one that was not planned."""
+    """Return a booking's summary entry: `figures` plus its state, dates and open offers. It has no plan yet."""
     advertiser = booking.advertiser
     elapsed = market.tonight.share_elapsed(advertiser)
     return Allocated(
@@ -156,7 +156,7 @@ def _row(market: Marketplace, booking: Booking, figures: BookingFigures) -> Allo
 
 
 def _planned_row(night: Night, plan: Plan, a: int, projection: Projection) -> Allocated:
-    """Return the entry of a planned booking. The planner's figures are net of open offers, and the entry's are not."""
+    """Return the summary's entry for ad `a`, with its open offers added back to the planner's forecast."""
     measured = plan.measurements[a]
     booking = night.market.by_name[measured.ad.name]
     offers = night.open_offers[a]

@@ -15,7 +15,7 @@ from revmax_spark.model.problem import Seeds
 
 
 def seeds_of(job: Job, rows: UserRows, incentives: Columns | None, table: str) -> list[Seeds]:
-    """Split the rows by advertiser. `incentives` prices those without a fee, and `table` names them in errors."""
+    """Return each advertiser's seeds in `rows`. `incentives` fills in missing fees, and errors name the `table`."""
     lists = []
     for a, advertiser in enumerate(job.tables.advertisers):
         users = rows.users[rows.advertisers == a].astype(np.int64)

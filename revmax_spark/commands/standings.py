@@ -1,4 +1,4 @@
-"""The table that a run stores for `explain`: how each creator stood with each booking."""
+"""The table that a run stores for `explain`: each creator's price, rank and availability for each booking."""
 
 import json
 

@@ -48,7 +48,7 @@ class UserRows:
     users: Array
     """Each row's user, as int32."""
     advertisers: Array
-    """Each row's position in the sheet as int32, or EVERY_ADVERTISER. A row for one overrides a row for all."""
+    """Each row's advertiser as an int32 position in the sheet, or EVERY_ADVERTISER, which a row for one overrides."""
     values: Array
     """Each row's spread, incentive or acceptance as float64, or NaN where the table gives none."""
     unmatched: tuple[UnmatchedRow, ...] = ()

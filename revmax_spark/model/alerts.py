@@ -73,5 +73,5 @@ class Alert:
 
 
 def input_alerts(warnings: Iterable[str]) -> list[Alert]:
-    """Return the readers' warnings as alerts. Only the feed has any, since every other doubt is refused."""
+    """Return the table readers' warnings as alerts. All concern the feed: other doubtful tables are refused."""
     return [Alert(Code.INPUT_DELIVERED, warning) for warning in warnings]

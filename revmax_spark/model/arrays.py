@@ -17,7 +17,7 @@ Allocate = Callable[[tuple[int, ...], Any], Array]
 
 
 def in_memory(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Allocate an array in this process. NumPy asks for huge pages, which Numba's allocator would not."""
+    """Return an empty array in this process's memory, aligned to a cache line. Unlike Numba, NumPy uses huge pages."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.empty(size + _CACHE_LINE, np.uint8)
     first = -room.ctypes.data % _CACHE_LINE
@@ -25,14 +25,14 @@ def in_memory(shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def frozen(array: Array) -> Array:
-    """Return a read-only, contiguous view. Kernels compile once for it, whether the array is mapped or not."""
+    """Return the array read-only and contiguous, so that one compiled kernel serves it and mapped files alike."""
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view
 
 
 def from_arrow(numbers: pa.Array) -> Array:
-    """View an Arrow array of numbers without nulls. Its own `to_numpy` imports pandas, which takes 0.3 seconds."""
+    """View Arrow numbers that have no nulls as a NumPy array. `to_numpy` would import pandas, which takes 0.3 s."""
     kind = np.dtype("float32" if numbers.type == pa.float32() else str(numbers.type))
     return np.frombuffer(numbers.buffers()[1] or b"", kind, len(numbers), numbers.offset * kind.itemsize)
 

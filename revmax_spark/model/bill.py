@@ -1,4 +1,4 @@
-"""The billing rule. Forecasts put floats and arrays of runs through it, and invoices put Decimals."""
+"""The billing rule, shared by forecasts (floats, or arrays of simulated campaigns) and invoices (Decimals)."""
 
 from decimal import Decimal
 from typing import TypeVar

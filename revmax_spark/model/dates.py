@@ -7,7 +7,7 @@ from enum import StrEnum
 from revmax_spark.model.advertisers import Advertiser
 
 _SCHEDULERS_SLACK = 0.01
-"""A last night that would begin within this share of `every` before the end is not counted on."""
+"""A run that would start this close to a booking's end, as a share of the time between runs, is not counted on."""
 
 
 class Phase(StrEnum):
@@ -18,7 +18,7 @@ class Phase(StrEnum):
 
 @dataclass(frozen=True)
 class Schedule:
-    """The time of this run, and the time until the next one. Both are in seconds."""
+    """The time of this run in seconds since 1970, and the seconds from one run to the next."""
 
     now: float
     every: float

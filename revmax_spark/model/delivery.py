@@ -11,13 +11,16 @@ from revmax_spark.model.history import History
 
 @dataclass(frozen=True)
 class Delivery:
-    """One advertiser's engagements. The arrays have an entry for each engaged user of the graph, ascending, once."""
+    """One advertiser's engagements. `users` lists the graph's engaged users once each, in ascending order.
+
+    `incentives`, `nights`, `times` and `billed` have one entry for each of them.
+    """
 
     users: Array = field(default_factory=no_users)
     incentives: Array = field(default_factory=lambda: np.zeros(0))
     """What the user was paid as a seed, in all; NaN for one who was no seed."""
     nights: Array = field(default_factory=no_users)
-    """The place of the row's night among the table's nights, from 0. Without nights, all are 0."""
+    """The night on which each user engaged, numbered from 0 among the feed's nights. All are 0 if it has none."""
     unknown_engagements: int = 0
     """How many engaged users are not in the graph. The other `unknown_` fields are of such users too."""
     unknown_seeds: int = 0
@@ -86,8 +89,8 @@ class Delivered:
     now: float | None = None
     """When the feed was cut, in seconds since 1970: the option `now`, or else the latest `time`."""
     latest: float | None = None
-    """The time, or else the dated night, of the feed's newest row."""
+    """When the feed's newest row happened, in seconds: its `time`, or else its `night` if that is a date."""
     rows: int = 0
-    """The number of engagements under all names, billed or not."""
+    """The number of engagements, billed or not, including those of advertisers that the sheet lacks."""
     strangers: Mapping[str, float] = field(default_factory=dict)
     """Each advertiser in the feed that the sheet lacks, with the time of its newest row or NaN."""

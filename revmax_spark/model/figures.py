@@ -1,4 +1,4 @@
-"""What a summary says of each booking. The names are released keys, which docs/outputs.md defines."""
+"""What a summary says of each booking. The field names are public keys of the JSON, defined in docs/outputs.md."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -24,7 +24,10 @@ class Expected:
 
 @dataclass(frozen=True)
 class Bill:
-    """What tonight's seeds add in one real campaign. The chance of an overrun is that of the whole campaign."""
+    """What tonight's seeds add to the bill: the expected `billable` revenue, and percentiles of their payment.
+
+    `overrun_chance` is the chance that the whole campaign, with its earlier nights, passes the budget.
+    """
 
     billable: float = 0.0
     overrun_chance: float = 0.0
@@ -32,7 +35,7 @@ class Bill:
     payment_p50: float = 0.0
     payment_p95: float = 0.0
     lost_to_rivals: float | None = None
-    """The revenue that the same seeds would add if the rivals' stayed away."""
+    """How much more revenue the same seeds would bring if the booking's rivals hired nobody."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,11 @@ class InFlight:
 
 @dataclass(frozen=True)
 class Predicted:
-    """The engagements that the paid seeds should bring: by the graph, and at the learnt strength with a 90% range."""
+    """The engagements that the seeds paid so far should bring.
+
+    `modelled` is the mean by the graph alone. `at_strength` is the mean at the learnt strength, with its 90% range in
+    `p5` and `p95`.
+    """
 
     modelled: float
     at_strength: float
@@ -168,6 +175,6 @@ class PriceFigures:
     spread_error: float | None = None
     """The root mean square of the relative errors in the seeds' spreads."""
     fee_error: float | None = None
-    """The relative error that sampling puts into one seed's fee, averaged with the fees as weights."""
+    """The share by which the seeds' total fees would rise if each sampled spread were higher by its error."""
     shared_error: float | None = None
-    """The largest standard error of a mixture's mean spread."""
+    """The relative standard error of the mean of all users' spreads, for the ad where it is largest."""

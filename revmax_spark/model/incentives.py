@@ -20,7 +20,7 @@ MODELS: Mapping[str, Callable[[Array], Array]] = {
 
 
 class Columns(Protocol):
-    """A number for each user and advertiser, made one advertiser at a time. NaN stands for none."""
+    """For each advertiser, a column with a number for each user, such as a price. NaN means that there is none."""
 
     def key(self, advertiser: int) -> Hashable:
         """Return a value that is equal for advertisers who share a column."""
@@ -44,7 +44,7 @@ class SharedColumns:
 
 @dataclass(frozen=True)
 class RepeatedColumns:
-    """Implements `Columns` for copies of advertisers. `originals` has whose column each copy gets."""
+    """Implements `Columns` for copies of advertisers. Copy `a` gets the column of advertiser `originals[a]`."""
 
     columns: Columns
     originals: Sequence[int]
@@ -80,7 +80,8 @@ class TableColumns:
 class Incentives:
     """Implements `Columns` with prices: alpha * model(basis), at least `least`, rounded up to a multiple of `step`.
 
-    `basis` has the users' spreads, or agreed prices, which the defaults leave as they are.
+    `basis` holds the users' spreads. It may hold agreed prices instead, which the other fields' defaults leave
+    unchanged.
     """
 
     basis: Columns
@@ -111,6 +112,6 @@ class Incentives:
 
 
 def rounded_up(prices: Array, step: float) -> Array:
-    """Round prices up to floats that print as multiples of `step`. 0.2 * 3 is a hair above 0.6, and becomes 0.6."""
+    """Round prices up to multiples of `step`, ignoring float error: 0.2 * 3 is just above 0.6, but becomes 0.6."""
     exact = Fraction(str(step))
     return np.ceil(prices / step * (1 - 1e-12)) * float(exact.numerator) / float(exact.denominator)

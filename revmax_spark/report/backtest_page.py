@@ -18,7 +18,7 @@ _STYLES = (("#0072B2", "o"), ("#56B4E9", "s"), ("#D55E00", "^"))
 
 
 def render_backtest(summary: Entry) -> str:
-    """Render the page, with its three kinds of picture."""
+    """Return a backtest's HTML page, with plots of how often ranges held, of predicted sizes, and of errors by time."""
     names = [figures["model"] for figures in summary["overall"]["models"]]
     return render(
         "backtest.html",

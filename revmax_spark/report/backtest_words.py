@@ -10,7 +10,7 @@ _FEW_ITEMS = 30  # With fewer, the share of ranges that hold is uncertain by ove
 
 
 def scores(group: Entry) -> list[dict[str, str]]:
-    """Return a row of a table for each model's figures on one group of forecasts."""
+    """Return one table row for each model, with its scores on this group of forecasts written as text."""
     return [
         {
             "model": model["model"],

@@ -34,7 +34,7 @@ _ROUNDING = 1e-9
 _OFF_PACE = 0.15
 """A booking is ahead or behind once its spending differs from an even pace by this share of its budget."""
 _WELL_USED = 0.9
-"""A booking that is heading for less than this share of its budget is likely short. Sound ones end above 95%."""
+"""A booking that is expected to use under this share of its budget is "Likely short". Healthy ones end above 95%."""
 
 
 class BookingState(Enum):
@@ -61,11 +61,11 @@ class BookingState(Enum):
 
 
 class BookingReport:
-    """One entry of a summary's `advertisers`, with sums of its money, which counts incentives and engagements.
+    """One booking's entry in a summary, with its state and its money totals. Money is incentives plus engagements.
 
-    `used` is what was delivered and paid, even past the budget. `promised` is what earlier nights will still cost.
-    `hired` adds both to tonight's payment, and `at_end` also has later nights. `unspent` is what those leave of the
-    budget, and may be negative. `alerts` are the booking's own, by code.
+    `used` is the cost so far, even past the budget. `promised` is what earlier posts and open offers will still cost.
+    `hired` is those two plus tonight's payment, and `at_end` also allows for later nights. `unspent` is the budget less
+    the larger of `hired` and `at_end`, and may be negative. `alerts` are the booking's own, by code.
     """
 
     def __init__(self, row: Entry, alerts: Mapping[str | None, Entry]) -> None:
@@ -110,7 +110,7 @@ class BookingReport:
         return next((state for state, holds in applies.items() if holds), BookingState.ON_PLAN)
 
     def trouble(self) -> Entry:
-        """Return the hold or alert that explains a state that needs action, or failing both a message of its own."""
+        """Return the `code` and `message` that say why the booking needs action: its hold, its alert, or a default."""
         budget = amount(self.budget)
         messages = {
             BookingState.OVER: f"It has used {amount(self.used)} of {budget}. Raise its budget, or give the rest away.",
@@ -130,10 +130,11 @@ class BookingReport:
 
 
 class Portfolio:
-    """A run's bookings by their stage, and its `actions`: alerts with a `label` and a `tone`, the most urgent first.
+    """A run's bookings, split into `running`, `upcoming` and `ended`, and the `actions` that a manager should take.
 
-    `running` includes held bookings, and has those that need action first. A run `is_nightly` if it is one night of
-    many, and otherwise hires for the whole of every budget at once.
+    `running` includes held bookings, and lists those that need action first. `actions` are alerts, the most urgent
+    first, each with a `label` and a `tone` (a CSS class). `is_nightly` is true if the run is one night of many, and
+    false if it hires for every whole budget at once.
     """
 
     def __init__(self, summary: Entry) -> None:
@@ -166,7 +167,7 @@ class Portfolio:
 
 
 def _taking_turns(alerts: list[Entry]) -> list[Entry]:
-    """Put one alert of each code before any code's second, so that a run of alike ones hides no other kind."""
+    """Return the alerts reordered so that the codes take turns, lest many of one kind hide the others."""
     seen: Counter[str] = Counter()
     turns = []
     for alert in alerts:

@@ -11,11 +11,11 @@ from revmax_spark.model.arrays import Array
 _MOST_POINTS = 40
 """A line has about this many points at most. More would not show, and a page may hold 250 charts."""
 _PAST_WIDTH = 0.76
-"""The nights so far take this share of the width when a forecast is drawn to their right."""
+"""The share of a timeline's width that shows the past, when a forecast is drawn to its right."""
 _HEADROOM = 1.08
 """A timeline is this much taller than its highest amount, which keeps the budget's line off the edge."""
 _TALLEST_FORECAST = 1.6
-"""A forecast is cut off at this many budgets, so that one viral tail does not flatten the nights."""
+"""A forecast is cut off at this multiple of the budget (or the spending, if more), lest it flatten the chart."""
 
 
 def points(xs: Sequence[float] | Array, ys: Sequence[float] | Array, right: float, top: float) -> str:
@@ -24,9 +24,10 @@ def points(xs: Sequence[float] | Array, ys: Sequence[float] | Array, right: floa
 
 
 def revenue_curve(gains: Array) -> dict[str, Any] | None:
-    """Draw the running total of the seeds' revenues, or return None if they earn nothing.
+    """Return the chart of the running total of `gains`, which are the seeds' revenues, or None if they earn nothing.
 
-    The curve has its `points`, the round revenue at its `top`, and how many seeds earn `half` and `nine_tenths`.
+    `points` is the SVG line, and `top` the round number at the top of the axis. `half` and `nine_tenths` count the
+    first seeds that earn that share of the total.
     """
     totals = np.append(0.0, np.cumsum(gains))
     if not totals[-1] > 0:
@@ -48,10 +49,10 @@ def revenue_curve(gains: Array) -> dict[str, Any] | None:
 def timeline(
     history: Sequence[Mapping[str, Any]], budget: float, cpe: float, forecast: Mapping[str, float] | None = None
 ) -> dict[str, Any]:
-    """Draw a booking's payments against its budget, from a summary's `history` and `forecast`.
+    """Return the SVG shapes of a booking's payments over time, from the `history` and `forecast` in a summary.
 
     `layers` has a polygon for each CSS class, the tallest first, and `median` is the forecast's line. `budget_y` and
-    `tonight_x` place the budget and the last night.
+    `tonight_x` are the coordinates of the budget and of the latest night.
     """
     shown = np.unique(np.linspace(0, len(history), _MOST_POINTS).round().astype(int))
     payments, incentives, seed_engagements = (

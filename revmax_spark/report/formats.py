@@ -20,7 +20,7 @@ _STEERING = re.compile("[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066
 
 
 def visible(text: str) -> str:
-    """Spell as escapes the characters that could hide or reorder a page's text."""
+    """Return the text with escape sequences in place of any characters that could hide or reorder a page's text."""
     return _STEERING.sub(lambda match: printable(match[0]), text)
 
 
@@ -102,7 +102,7 @@ def plain(value: Any) -> str:
 
 
 def worded(message: str) -> Markup:
-    """Write a message for a page, with the options and columns that it puts in backticks as code."""
+    """Return a message as escaped HTML, with the names that it has in backticks set as code."""
     return Markup(re.sub(r"`([\w ]{1,30})`", r"<code>\1</code>", str(escape(visible(plain(message))))))
 
 

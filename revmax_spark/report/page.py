@@ -17,7 +17,7 @@ _FREE_CREATORS_SHOWN = 8
 
 
 def render_report(summary: Entry, allocation: pa.Table, standings: pa.Table | None = None) -> str:
-    """Render report.html. With `standings`, it also names the best creators who are still free."""
+    """Render report.html. Given the `standings` that rank the creators, it also names the best who are still free."""
     portfolio = Portfolio(summary)
     shown = set(sorted(portfolio.running, key=lambda booking: (booking.urgency, -booking.budget))[:_MOST_CARDS])
     return render(
@@ -34,7 +34,7 @@ def render_report(summary: Entry, allocation: pa.Table, standings: pa.Table | No
 
 
 def _card(booking: BookingReport, allocation: pa.Table) -> dict[str, Any]:
-    """Return a booking with the revenue curve of its seeds, and those that add most."""
+    """Return what a booking's card shows: the booking, its revenue curve, and the seeds that add most engagements."""
     seeds = allocation.filter(pc.equal(allocation["advertiser"], booking.name)).sort_by("rank")
     curve = revenue_curve(booking.row["cpe"] * seeds["engagements"].to_numpy())
     top_seeds = seeds.sort_by([("engagements", "descending")])[:_TOP_SEEDS].to_pylist()

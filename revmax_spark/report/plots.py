@@ -29,7 +29,7 @@ _LABELS = {
 
 
 def _lines(axes: Axes, rows: Sequence[Row], x: str, y: str, order: Callable[[Row], float] | None = None) -> None:
-    """Draw a line for each algorithm, through its points in `order`, or else from left to right."""
+    """Plot column `y` against `x`, a line for each algorithm. Points are sorted by the key `order`, or by `x`."""
     for algorithm in dict.fromkeys(row["algorithm"] for row in rows):
         points = sorted((row for row in rows if row["algorithm"] == algorithm), key=order or (lambda row: row[x]))
         axes.plot([row[x] for row in points], [row[y] for row in points], label=algorithm, **_STYLES[algorithm])
@@ -91,7 +91,7 @@ def _scaling(rows: Sequence[Row], x: str) -> bytes:
 
 
 def plots(rows: Sequence[Row]) -> dict[str, bytes]:
-    """Draw the plots of each sweep that the rows hold, and return them as PNG files by name."""
+    """Return the plots as PNG files by name. A row's `sweep` names the setting that was varied, and picks its plots."""
     drawings: dict[str, tuple[str, Callable[[Sequence[Row]], bytes]]] = {
         "revenue-by-algorithm": ("none", _by_algorithm),
         "revenue-by-alpha": ("alpha", lambda points: _by_alpha(points, "revenue")),

@@ -9,11 +9,11 @@ from revmax_spark.report.charts import points
 from revmax_spark.report.shell import render
 
 _POOR_YIELD = 0.5
-"""More money "buys little" once it brings under this share of the engagements that earlier money did."""
+"""More money "buys little" once each unit brings under this share of the engagements that earlier units did."""
 
 
 def saturation_budget(ladder: Sequence[QuoteRow]) -> float | None:
-    """Return the least budget beyond which more money buys little, or None if no quoted budget is that large."""
+    """Return the least budget in `ladder` (quotes by rising budget) beyond which more money buys little, or None."""
     for row, above in pairwise(ladder):
         further = [
             (larger.engagements - row.engagements) / (larger.budget - row.budget)

@@ -1,4 +1,4 @@
-"""Filling in the templates of pages and of terminal text, in both of which users' text stays text.
+"""Filling in the templates of HTML pages and terminal text. Users' text is escaped in both.
 
 A page extends `page.html`, runs no script and fetches nothing. The filters are the functions of `formats.py`.
 """
@@ -18,7 +18,7 @@ from revmax_spark.text import printable
 
 @cache
 def _environment(for_pages: bool) -> jinja2.Environment:
-    """Return an environment that spells out hidden characters in every value, except in our own markup and tables."""
+    """Return the Jinja environment for HTML or for plain text. It writes hidden characters in values as escapes."""
     spelled_out = formats.visible if for_pages else printable
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("revmax_spark.report"),
@@ -39,7 +39,7 @@ def render(template: str, **values: Any) -> str:
 
 
 def render_text(name: str, summary: Mapping[str, Any], **values: Any) -> str:
-    """Put a summary into words for a terminal, by the template text/NAME.txt, which knows it as `run`.
+    """Return terminal text from the template text/NAME.txt, which gets the summary as its variable `run`.
 
     Empty lines are dropped, and a line of three hyphens starts a paragraph.
     """

@@ -61,9 +61,9 @@ class NightMark:
     """Whether the run had no feed and hired everything at once, so that it is a plan and not a night of a campaign."""
 
     def repeats(self, earlier: "NightMark", every: float) -> bool:
-        """Whether this is another attempt at the `earlier` night, given runs that are `every` seconds apart.
+        """Whether this run is another attempt at the `earlier` night. `every` is the seconds between nightly runs.
 
-        In doubt it is not, which keeps the earlier night's money reserved.
+        In doubt the answer is no, which keeps the earlier night's money reserved.
         """
         if self.one_off and earlier.one_off:
             return True
@@ -88,11 +88,11 @@ class OfferLedger:
     most_engaged: Mapping[str, int] = field(default_factory=dict)
     """For each booking, the count of engagements against which the next feed is checked for lost rows."""
     rates: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    """Each booking's `cpe`, `engagements` and `repricing`, which is their value lost to changes of cpe."""
+    """Each booking's `cpe`, `engagements` and `repricing`: how much more they were worth at their original cpe."""
     forecasts: list[dict[str, Any]] = field(default_factory=list)
-    """An extract of each recent night's summary, oldest first, by which later nights judge their ranges."""
+    """Each recent night's forecasts, oldest first, which later nights compare with what really came."""
     commitments: dict[str, Any] = field(default_factory=dict)
-    """The commitments that the run was given, with a digest of its other inputs."""
+    """The run's `--committed` seeds as `rows`, and a hash of its other inputs as `inputs`, for a repeated night."""
     before: "OfferLedger | None" = None
     """The ledger that the run started from, which has no `before` of its own."""
 
@@ -102,7 +102,10 @@ class OfferLedger:
         return self.offers[self.offers["run"] == self.run]
 
     def with_offers(self, run: str, night: NightMark, allocation: pa.Table, chances: Any = 1.0) -> "OfferLedger":
-        """Return the ledger with a run's offers added, their engagements divided by their `chances` of acceptance."""
+        """Return the ledger with a run's offers added. `chances` has each offer's chance of being accepted.
+
+        The allocation's engagements are divided by it, since the ledger records what an offer brings if it is accepted.
+        """
         new_offers = allocation.to_pandas().assign(run=run, made=night.time, posted=np.nan, released=False)
         new_offers["engagements"] /= chances
         offers = pa.concat_tables([_as_table(self.offers), _as_table(new_offers)]).to_pandas()
@@ -156,7 +159,7 @@ def _ledger_in(file: Location) -> OfferLedger:
 
 
 def _ledger_of_earlier_release(out: Location, latest: str, every: float) -> OfferLedger | None:
-    """Make a ledger from the allocations of runs that stored none."""
+    """Rebuild a ledger from the allocations of older runs that stored none. Return None if `latest` is damaged."""
     ledger = None
     for summary, allocation in reversed(list(_runs_back_from(out, latest))):
         night = _mark_of_earlier_release(summary)
@@ -171,7 +174,7 @@ def _ledger_of_earlier_release(out: Location, latest: str, every: float) -> Offe
 
 
 def _runs_back_from(out: Location, name: str) -> Iterator[tuple[dict[str, Any], pa.Table]]:
-    """Yield a run, the run that was the latest before it, and so on, as far as they are whole."""
+    """Yield the summary and allocation of run `name`, then of each run before it, until one is missing or damaged."""
     while run := read_run(out, name):
         yield run.summary, run.allocation
         previous = (run.summary.get("changes") or {}).get("previous_run", "")

@@ -39,9 +39,9 @@ def folders_of(options: RunsOptions) -> tuple[Location, Location]:
 
 
 def list_runs(options: RunsOptions) -> list[dict[str, Any]]:
-    """Return a row for each run, oldest first, including those that have only a lease in the work folder so far."""
+    """Return each run's name, state and main figures, oldest first. Runs that have written nothing yet are included."""
     out, work = folders_of(options)
-    # A run sets LATEST before it gives up its lease, so in this order one that ends meanwhile shows in one of them.
+    # Read the leases before LATEST. A run sets LATEST and then drops its lease, so one that ends now is still seen.
     # An object store may go on showing a folder that has been emptied.
     names = {folder.name for folder in out.folders(RUN_NAME) if folder.is_local or folder.entries()}
     lease_of = leases(work)
@@ -83,7 +83,11 @@ def _state(folder: Location, has_summary: bool, latest: str, was_latest: bool, l
 
 
 def _broke_off(names: set[str], lease: Lease | None) -> bool:
-    """Whether a run's file `names` or its lease show that it stopped before its summary, rather than lost it later."""
+    """Whether a run with no summary stopped before writing it, and did not lose it later.
+
+    `names` are its files. `lease` is the marker that a run keeps in the work folder until it ends, if that is still
+    there.
+    """
     written = names.intersection(run_files.RUN_FILES)
     stopped_early = run_files.REPORT not in written and written == set(run_files.RUN_FILES[: len(written)])
     return stopped_early or lease is not None or any(map(PARTIAL_FILE.fullmatch, names))

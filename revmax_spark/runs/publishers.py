@@ -15,7 +15,7 @@ from revmax_spark.storage import Location
 _ANNOUNCEMENT = re.compile(r"\.publishing-.+")
 _RENEWAL_SECONDS = 2
 _LIFETIME_SECONDS = 15
-"""An announcement that is not renewed for this long is a killed run's. It is several renewals, for slow stores."""
+"""An announcement that is not renewed for this long was left by a killed run. It allows for slow stores."""
 _PAUSE_SECONDS = 0.1  # Short beside a night, and long enough not to flood an object store.
 
 
@@ -38,7 +38,7 @@ def sole_publisher(out: Location, run: str) -> Iterator[None]:
 
 
 def _wait_for_turn(announcement: Location) -> None:
-    """Announce this run until it sees no other. The later of two runs withdraws for a moment, so that one wins."""
+    """Wait until this run's announcement file is the only one. Of two runs, the later withdraws for a moment."""
     while True:
         announcement.write(b"-")
         others = _others_alive(announcement)
@@ -50,7 +50,7 @@ def _wait_for_turn(announcement: Location) -> None:
 
 
 def _others_alive(announcement: Location) -> list[str]:
-    """Name the other runs' announcements, and delete those of killed runs. Ages are by the store's own clock."""
+    """Return the names of other live runs' announcement files, and delete those that the store's clock shows stale."""
     out = announcement.parent
     written = {entry.base_name: entry.mtime for entry in out.entries() if _ANNOUNCEMENT.fullmatch(entry.base_name)}
     now = written.pop(announcement.name, None)

@@ -14,7 +14,7 @@ from revmax_spark.storage.parquet import parquet_pieces
 
 
 def spreads_file(options: AllocateOptions) -> Location | None:
-    """Return the file for `--out-spreads`, after refusing one that could not or should not be written."""
+    """Return the file that `--out-spreads` names, or None without it. Refuse one that cannot or must not be written."""
     if not options.out_spreads:
         return None
     name = option("out_spreads")

@@ -60,8 +60,8 @@ def allocation_table(lists: Sequence[Measurement], ids: pa.Array) -> pa.Table:
 def seed_figures(measured: Measurement, billing: Billing) -> dict[str, Any]:
     """Return the fields of `BookingFigures` that say what one list of seeds adds.
 
-    The bill comes from other simulations than the revenue, which may also allow for a stronger ad. It is a part of
-    the revenue, so it is capped at it.
+    `billable` is capped at the revenue, of which it is a part. It could come out higher, since it is estimated on other
+    simulations, which may allow for a stronger ad.
     """
     return {
         "seeds": len(measured.seeds),
@@ -77,7 +77,7 @@ def seed_figures(measured: Measurement, billing: Billing) -> dict[str, Any]:
 
 
 def totals(rows: Sequence[dict[str, Any]]) -> dict[str, float]:
-    """Add up the bookings' figures. Their confidence limits add up too, since the risk was split among them."""
+    """Add up the bookings' figures. Confidence limits may be added, since the chance of error was split among them."""
     return {
         "revenue": sum(row["revenue"] for row in rows),
         "revenue_low": sum(row["cpe"] * row["engagements_low"] for row in rows),

@@ -16,9 +16,9 @@ Held = TypeVar("Held")
 
 
 def setting(default: Any = ..., description: str | None = None, **limits: Any) -> Any:
-    """Declare an option. One whose default is `...` is required, from either the caller or a settings file.
+    """Declare an option, as pydantic's `Field` does. A default of `...` makes it required.
 
-    Type checkers would demand such a keyword in every call if they saw pydantic's `Field` here.
+    A settings file may supply a required option, but with `Field` itself type checkers would demand it in every call.
     """
     return Field(default, description=description, **limits)
 

@@ -69,7 +69,10 @@ def load(kind: type[Kind], given: Mapping[str, Any], config: str | os.PathLike[s
 
 
 def _file_entries(kind: type[Options], file: Location, problems: list[str]) -> list[tuple[str, Any, str]]:
-    """Return the name, value and origin of this command's keys, common ones first, and add faults to `problems`."""
+    """Return (option, value, place in the file) for each key of a settings file that applies to this `kind`.
+
+    Top-level keys come before those of the command's own section. Unknown and repeated keys are added to `problems`.
+    """
     common = _read_toml(file)
     sections = [("", common, {name for any_kind in COMMANDS.values() for name in any_kind.model_fields})]
     for key in [key for key, value in common.items() if key.lower() in COMMANDS and isinstance(value, dict)]:
@@ -133,7 +136,7 @@ def _read_toml(file: Location) -> dict[str, Any]:
 
 
 def _from_file(kind: type[Options], name: str, value: Any, file: Location) -> Any:
-    """Return a settings file's value for the option `name`, with a path made relative to the file's folder."""
+    """Return a settings file's value for the option `name`. A relative path is taken to start at the file's folder."""
     if isinstance(value, dict):
         return as_properties(value)
     if IsPath not in kind.model_fields[name].metadata or (name == "acceptance" and not isinstance(value, str)):

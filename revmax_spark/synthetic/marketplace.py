@@ -40,7 +40,7 @@ strength = 0.8
 
 
 def roster_csv(graph: SyntheticGraph, random_seed: int) -> bytes:
-    """Price each creator by their followers, in whole units. As on real rate cards, some ask more and some less."""
+    """Return a CSV rate card for the most followed users. Fees are whole numbers that rise roughly with followers."""
     followees = np.concatenate([batch[0].to_numpy() for batch in graph.batches()])
     followers = np.bincount(followees, minlength=graph.users)
     creators = np.sort(np.argsort(-followers, kind="stable")[: round(_ROSTER_SHARE * len(followers))])

@@ -14,7 +14,7 @@ from revmax_spark.synthetic.world import FIRST_DAY, Engagement, World, WorldAd, 
 _AUDIENCES = {"adults": 0.7, "north": 0.35}
 """Each audience holds this share of the users."""
 _USERS_PER_ITEM = 8
-_MOST_COINS = 30_000_000  # Each item throws one for every arc, so a large graph gets fewer items.
+_MOST_COINS = 30_000_000  # Each item takes a random draw for every arc, so a large graph gets fewer items.
 _LOG_SECONDS = 60 * 86_400
 _DELAY = 6 * 3600
 _STRENGTH_SPREAD = 0.2
@@ -36,7 +36,7 @@ def audiences_csv(users: int, random_seed: int) -> bytes:
 
 
 def rates_csv(synthetic: SyntheticGraph) -> bytes:
-    """Write a rate card on which each user asks 20 cents, and 30 more for each follower."""
+    """Return a CSV rate card on which each user asks 20 cents, and 30 more for each follower."""
     followers = _as_graph(synthetic).out_degrees()
     return _csv(pa.table({"user": np.arange(synthetic.users), "incentive": (20 + 30 * followers) / 100}))
 

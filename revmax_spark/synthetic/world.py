@@ -14,12 +14,12 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.graph import Graph
 
 FIRST_DAY = 1_735_689_600
-"""2025-01-01, in seconds. A rehearsal starts then, and the example's action log ends."""
+"""2025-01-01, in seconds since 1970. By default a rehearsal starts then, and the generated action log ends then."""
 _ARCS_AT_ONCE = 1 << 22
 
 
 def coins(numbers: Array, *name: object) -> Array:
-    """Hash each number, with the name, to a fraction between 0 and 1. The mixing is SplitMix64's."""
+    """Return a repeatable random fraction between 0 and 1 for each number, by hashing it with `name` (SplitMix64)."""
     start = np.uint64(xxhash.xxh3_64_intdigest(ascii(name).encode()))
     bits = start + numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -110,7 +110,10 @@ class World:
         return _Successes(starts, self._followers(arcs), delays, works[order], lots)
 
     def race(self, ads: Sequence[WorldAd], so_far: Sequence[Engagement], since: int, until: float) -> list[Engagement]:
-        """Return the engagements that `so_far` causes from `since` to `until`. A user engages with one ad at most."""
+        """Return the new engagements that those in `so_far` cause between the times `since` and `until`.
+
+        The `ads` are rivals: a user engages only with the first that reaches them.
+        """
         successes = [self._successes(ad) for ad in ads]
         deadlines = [until if ad.ends is None else min(until, ad.ends) for ad in ads]
         taken = {engagement.user for engagement in so_far}
