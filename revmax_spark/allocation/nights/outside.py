@@ -5,6 +5,7 @@ engagements, as when a recommender shows what is popular. The feed tells the two
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -21,6 +22,7 @@ _LEAST_SHARE = 0.01  # So are arrivals that make up less than this share of the 
 _BURST = 0.6  # Where this share of the arrivals lies in one period of each ad, they are an import, and show no rate.
 _COST_OF_A_CHANNEL = 3.0  # In log-likelihood. A rate for each ad costs 1 more for each, twice what chance would gain.
 _EM_STEPS = 60  # The two channels are much alike, so credit passes between them slowly.
+_MOST_STRANGERS = 0.5  # Near 1, strangers would keep each other coming for ever, which a steady rate explains better.
 _MOST_ALIKE = 25.0  # The greatest shape of the ads' rates: a new ad's may always be a fifth off the others'.
 
 
@@ -43,43 +45,58 @@ class OutsideArrivals:
         return bool(self.strangers or self.organic.any())
 
 
-def _by_period(past: PastTries, tries: Tries, delay: Delay, lags: Array) -> tuple[Array, Array, Array]:
-    """Return three arrays by ad and period: the arrivals from outside, the period's seconds, and its *echoes*.
+class _Periods(NamedTuple):
+    """What happened in each period of each ad's life. Every array has a row for each ad."""
 
-    The echoes are the expected number of engagements whose delay ends in the period, and so could bring a stranger.
-    """
+    arrivals: Array
+    """The users who came from outside the graph."""
+    seconds: Array
+    echoes: Array
+    """The expected number of engagements whose delay ends in the period, and which could so bring a stranger."""
+    echoes_of_others: Array
+    """The echoes without one arrival's own, since nobody brings themselves."""
+
+
+def _periods(past: PastTries, tries: Tries, delay: Delay, lags: Array) -> _Periods:
     rows = past.rows
     ads = len(lags)
     watched = rows.ages - lags[rows.ads]
     lives = np.zeros(ads)
     np.maximum.at(lives, rows.ads, watched + 1)
     edges = np.rint(np.outer(lives, np.linspace(0, 1, _PERIODS + 1)))  # In ticks before the end of the watch.
-    arrivals = np.zeros((ads, _PERIODS + 1))
-    echoes = np.zeros((ads, _PERIODS + 1))
+    arrivals, of_arrivals, echoes_by_then = np.zeros((3, ads, _PERIODS + 1))
     for period in range(_PERIODS):
         ages = watched - edges[rows.ads, period] + 0.5
-        arrivals[:, period] = np.bincount(rows.ads, tries.alone * (ages > 0), ads)
-        echoes[:, period] = np.bincount(rows.ads, delay.cdf(ages * past.clock.tick), ads)
-    return -np.diff(arrivals), np.diff(edges) * past.clock.tick, np.maximum(-np.diff(echoes), 0)
+        shown = delay.cdf(ages * past.clock.tick)
+        arrived = tries.alone * (ages > 0) * (watched < edges[rows.ads, period + 1])
+        arrivals[:, period] = np.bincount(rows.ads, arrived, ads)
+        of_arrivals[:, period] = np.bincount(rows.ads, arrived * shown, ads)
+        echoes_by_then[:, period] = np.bincount(rows.ads, shown, ads)
+    echoes = np.maximum(-np.diff(echoes_by_then), 0)
+    of_others = np.maximum(echoes - (of_arrivals / np.maximum(arrivals, 1e-30))[:, :-1], 0)
+    return _Periods(arrivals[:, :-1], np.diff(edges) * past.clock.tick, echoes, of_others)
 
 
-def _fit(arrivals: Array, seconds: Array, echoes: Array) -> tuple[float, Array, float]:
-    """Divide the arrivals into organic ones and strangers by EM. The arguments are the results of `_by_period`.
+def _fit(periods: _Periods, with_organic: bool, with_strangers: bool) -> tuple[float, Array, float]:
+    """Divide the arrivals among the channels that are allowed, by EM.
 
-    Zeros for `seconds` or `echoes` leave that channel out. Return the penalised log-likelihood, each ad's organic
-    arrivals, and the strangers per engagement.
+    Return the penalised log-likelihood, each ad's organic arrivals, and the strangers per engagement.
     """
-    lives = seconds.sum(axis=1)
-    periods = np.arange(arrivals.size)
+    arrivals, seconds, echoes, echoes_of_others = periods
+    lives = np.maximum(seconds.sum(axis=1, keepdims=True), 1e-30)
+    cells = np.arange(arrivals.size)
     to_strangers = np.full(arrivals.shape, 0.5)
     for _ in range(_EM_STEPS):
-        organic = (arrivals * (1 - to_strangers)).sum(axis=1) * (lives > 0)
-        strangers = float((arrivals * to_strangers).sum() / echoes.sum()) if echoes.any() else 0.0
-        by_itself = seconds * (organic / np.maximum(lives, 1e-30))[:, None] + 1e-9
-        to_strangers = share_credit(periods, strangers * echoes.ravel(), by_itself.ravel())[0].reshape(arrivals.shape)
-    expected = by_itself + strangers * echoes
-    cost = _COST_OF_A_CHANNEL * (int(seconds.any()) + int(echoes.any())) + np.count_nonzero(lives)
-    return float((special.xlogy(arrivals, expected) - expected).sum() - cost), organic, strangers
+        organic = with_organic * (arrivals * (1 - to_strangers)).sum(axis=1)
+        strangers = with_strangers * min(
+            float((arrivals * to_strangers).sum() / (echoes.sum() + 1e-9)), _MOST_STRANGERS
+        )
+        alone = organic[:, None] * seconds / lives + 1e-9
+        brought = strangers * echoes_of_others
+        to_strangers = share_credit(cells, brought.ravel(), alone.ravel())[0].reshape(arrivals.shape)
+    likelihood = special.xlogy(arrivals, alone + brought).sum() - organic.sum() - strangers * echoes.sum()
+    cost = _COST_OF_A_CHANNEL * (with_organic + with_strangers) + with_organic * np.count_nonzero(seconds.any(axis=1))
+    return float(likelihood - cost), organic, strangers
 
 
 def outside_arrivals(past: PastTries, tries: Tries, delay: Delay, lags: Array, sizes: Array) -> OutsideArrivals:
@@ -91,14 +108,14 @@ def outside_arrivals(past: PastTries, tries: Tries, delay: Delay, lags: Array, s
     nothing = OutsideArrivals.none(len(lags))
     if rows.orphans.sum() < max(_LEAST_ARRIVALS, _LEAST_SHARE * np.count_nonzero(~rows.paid)):
         return nothing
-    arrivals, seconds, echoes = _by_period(past, tries, delay, lags)
-    if arrivals.max(axis=1).sum() >= _BURST * arrivals.sum():
+    periods = _periods(past, tries, delay, lags)
+    if periods.arrivals.max(axis=1).sum() >= _BURST * periods.arrivals.sum():
         return nothing
-    fits = [_fit(arrivals, *channels) for channels in ((seconds, 0 * echoes), (0 * seconds, echoes), (seconds, echoes))]
+    fits = [_fit(periods, *channels) for channels in ((True, False), (False, True), (True, True))]
     _, organic, strangers = max(fits, key=lambda fit: fit[0])
     if not organic.any():
         return OutsideArrivals(nothing.organic, nothing.organic_doubts, strangers)
-    lives = seconds.sum(axis=1)
+    lives = periods.seconds.sum(axis=1)
     usual = sizes * organic.sum() / (sizes @ lives)
     tally = Tally.of_counts(organic, usual * lives)
     shape = min(tally.plain_shape(), _MOST_ALIKE)

@@ -131,6 +131,17 @@ def test_one_burst_of_rows_from_elsewhere_is_no_rate():
     assert not learn(seen(campaign, rows=rows), Priors(), 8, 1).outside
 
 
+@pytest.mark.parametrize("delay", [None, 60, DAY / 2])
+@pytest.mark.parametrize("regular", [True, False])
+def test_a_steady_trickle_of_unrelated_users_is_organic_and_they_do_not_bring_each_other(regular, delay):
+    world = World(graph_of(2000, [(user, user + 1) for user in range(0, 2000, 2)], constant=0.3))
+    gaps = np.full(60, DAY / 12) if regular else np.random.default_rng(1).exponential(DAY / 12, 60)
+    times = np.append(0, np.cumsum(gaps))
+    ad = engaged(world, [0, *range(3, 123, 2)], times == 0, times=times)
+    outside = learn(Observed([ad], [[0]], 2000, times[-1]), Priors(delay=delay), 8, 1).outside
+    assert (outside.strangers, outside.organic[0] * times[-1]) == (0, pytest.approx(60, rel=0.05))
+
+
 def in_flight(observed, belief):
     return [OpenTries(observed, belief, a).pending(belief.estimate).chances.sum() for a in range(len(observed.ads))]
 
