@@ -50,7 +50,9 @@ class StorageError(RevmaxError):
 
 
 class HeldBackError(RevmaxError):
-    """A run has an alert that `fail_on` names, so it did not become the latest. The command exits with status 3.
+    """A run did not become the latest: `fail_on` names one of its alerts, or another run published first.
+
+    The command exits with status 3.
 
     Attributes:
         summary: The run's summary.
