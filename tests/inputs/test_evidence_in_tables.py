@@ -146,6 +146,7 @@ def test_a_table_with_two_readings_is_refused(options, refusal, sources, words):
         ("ann\nbob\nPower User\n7\n", ["ann", "bob", "Power User", "7"]),
         ("# who asked\nann\n# 1 fan\n", ["ann", "# 1 fan"]),
         ("user,\nann,\nbob,\n", ["ann", "bob"]),
+        ('May report\n""\nuser\nann\n', ["ann"]),
         ("name\nann\n", ["name", "ann"]),
         ("user reason\n7 fraud\n", ["7"]),
         ("user,advertiser\nAnn Lee\n", ["Ann Lee"]),

@@ -120,7 +120,7 @@ def _refuse_rows_above(lines: list[str], header: int, layout: Layout, label: str
     for at, line in content_of(lines[:header]).items():
         first_cells = {row[0] for row in _split(content_of(lines, layout.skip), layout.separator)} - {""}
         cells = cells_of(line, layout.separator)
-        adjoins = all(other.strip(PADDING + ",;") for other in lines[at:header])
+        adjoins = all(other.strip(PADDING + ',;"') for other in lines[at:header])
         has_values = layout.width <= 2 or any(map(is_number, cells))
         is_full = len(cells) == layout.width and all(cells) and ((adjoins and has_values) or all(map(is_number, cells)))
         if is_full or (len(cells) > 1 and cells[0] in first_cells):
@@ -142,6 +142,8 @@ def _chosen_separator(content: Lines, expected: ExpectedColumns, label: str) -> 
         # Names hold spaces, so spaces separate only where nothing else does, or where they leave clean cells.
         if regular and (mark != SPACES or (len(expected.required) > 1 and (is_clean or not scores))):
             scores[mark] = len(regular), is_clean
+    if {"\t", SPACES} <= scores.keys() and content[min(content)].endswith("\t") and len(splits["\t"][0]) == 1:
+        del scores[SPACES]  # A spreadsheet pads a title with tabs, and its spaces separate nothing.
     if not (best := [mark for mark, score in scores.items() if score == max(scores.values())]):
         return next((mark for mark in ",;\t|" if all(line.endswith(mark) for line in content.values())), ONE_COLUMN)
     if best[0] not in "\x01\t" and any(splits[mark] != splits[best[0]] for mark in best):

@@ -31,6 +31,7 @@ PLAIN = "10 20\n20 30\n30 40\n"
         '"10", "20"\n"20", "30"\n"30", "40"\n',
         "# made by hand\n10 20\n#99 98\n20 30 # a friend\n% note\n30 40\n",
         "Follow graph, May export\n\n10,20\n20,30\n30,40\n",
+        "Follow graph\t\n\t\n10\t20\n20\t30\n30\t40\n",
         "sep=;\nSOURCE;Target\n10;20\n20;30\n30;40\n",
         "Exported,2024-01-01\n\nsrc,dst\n10,20\n20,30\n30,40\n",
         "to,from\n20,10\n30,20\n40,30\n",
