@@ -1,7 +1,7 @@
 """One night's instance of revenue maximization, and its seeds."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -182,13 +182,17 @@ class Problem:
     def in_doubt(self, group: Group) -> bool:
         return any(self.ads[a].scenarios.in_doubt for a in group)
 
-    def has_pending(self, group: Group) -> bool:
+    def has_pending(self, group: Iterable[int]) -> bool:
         return any(self.ads[a].pending for a in group)
 
     @cached_property
-    def overtakers(self) -> set[int]:
-        """The ads whose new seeds could win users from a rival's running cascade, which RR sets cannot show."""
-        return {a for group in self.rival_groups for a in group if any(self.ads[b].pending for b in group if b != a)}
+    def understated(self) -> set[int]:
+        """The ads whose new seeds can bring more than RR sets show, so that no upper bound may rest on those.
+
+        Their engagements jump to strangers, or could win users from a rival's running cascade.
+        """
+        jumping = {a for a, ad in enumerate(self.ads) if ad.diffusion.strangers}
+        return jumping | {a for group in self.rival_groups for a in group if self.has_pending(set(group) - {a})}
 
     def sharing(self, pool: int) -> list[int]:
         """Return the ads whose diffusion is the one at this position."""

@@ -18,7 +18,7 @@ from revmax_spark.allocation.search.priority import Priority
 from revmax_spark.allocation.simulations import Simulations
 from revmax_spark.allocation.sizing import Sizes
 from revmax_spark.model.advertisers import Advertiser
-from revmax_spark.model.diffusion import Diffusion
+from revmax_spark.model.diffusion import Diffusion, factor_rows_of
 from revmax_spark.model.problem import Ad
 from tests.instances import graph_of, options_of, problem_of, seeds_of, simulator_for, solved, store_for
 
@@ -115,6 +115,24 @@ def test_a_budget_is_filled_where_rr_sets_misjudge_the_seeds(unseen, tmp_path):
     (measured,) = plan.measurements
     assert measured.certified
     assert measured.payment > 0.95 * 200
+
+
+@pytest.mark.parametrize(
+    "learnt",
+    [
+        {"strangers": 0.3},
+        {"strength": 1.8},
+        {"seed_strength": 1.8},
+        {"factor_rows": factor_rows_of(np.full(1200, 1.8))},
+    ],
+    ids=lambda learnt: next(iter(learnt)),
+)
+def test_both_upper_bounds_count_all_that_a_night_has_learnt_to_expect(learnt, tmp_path):
+    """As modelled, the 20 hubs that the cap allows engage 100."""
+    ad = Ad(Advertiser("a", 1000, 1, max_seeds=20), Diffusion(**learnt))
+    problem = problem_of(STARS, [ad], PRICES)
+    plan = solved(tmp_path, STARS, problem, certificate="simulation", tolerance=0.02, max_sets=1 << 18)
+    assert 115 < plan.measurements[0].engagements_low <= min(plan.upper_bound, plan.bounds[0].revenue)
 
 
 def test_under_a_constant_price_a_small_budget_ends_in_cheap_seeds_and_not_in_a_hub_that_the_test_cuts(tmp_path):

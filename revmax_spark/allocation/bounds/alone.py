@@ -47,14 +47,15 @@ def bounds_alone(
     Users' spreads come from `pools`, one for each diffusion, or from the user's `table` if those pools agree with it.
     `measured` has each ad's chosen seeds, against which the table is checked too.
     """
-    bounds = [Bound(ad.budget_free * problem.can_spend(a), False) for a, ad in enumerate(problem.ads)]
+    most_revenues = [min(ad.budget_free, ad.cpe * problem.users) for ad in problem.ads]
+    bounds = [Bound(revenue * problem.can_spend(a), False) for a, revenue in enumerate(most_revenues)]
     for number, pool in enumerate(pools):
         if not pool.even_sets:
             continue
         (counts,) = samples.counts([pool])
         alike: dict[Hashable, list[int]] = {}
         for a in problem.sharing(number):
-            if a not in problem.overtakers:
+            if a not in problem.understated:
                 alike.setdefault((problem.terms_key(a), table.key(a) if table else None), []).append(a)
         for ads in alike.values():
             given = table.of(ads[0]) if table else None

@@ -48,7 +48,7 @@ def joint_bound(
     summed_bounds = sum(bound.revenue for bound in bounds)
     close_enough = (1 + 2 * options.tolerance) * sum(revenues)
     rounds = affordable_rounds(sample, problem)
-    if summed_bounds <= close_enough or rounds == 0 or problem.overtakers:
+    if summed_bounds <= close_enough or rounds == 0 or problem.understated:
         return summed_bounds
     lowest = math.inf
     for bound in itertools.islice(Relaxation(sample, problem, options.confidence, revenues, bounds).bounds(), rounds):
