@@ -142,6 +142,8 @@ def _check_all_paid(incentives: Array, rows: Rows) -> None:
             f"engagement cost. Pass {option('columns', {'incentive': name})} if every user was paid so, or "
             f"{option('harmless', f'delivered.{name}')} if not."
         )
+    else:
+        rows.table.notes.append("every row has an incentive, so every user counts as a paid seed")
 
 
 def read_feed(reading: Reading) -> Feed:

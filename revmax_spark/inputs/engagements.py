@@ -228,7 +228,7 @@ def read_engagements(
     pairs_within = pairs.merged(np.logical_or, rows_within)
     if unplaced.any():  # Such a row does no harm if its pair has another that is surely within the dates.
         vague = pairs.order[unplaced[pairs.order] & ~pairs_within[pairs.entries]]
-        no_time = "has no `time`, so it may lie outside its booking's `starts` and `ends`. Give it one."
+        no_time = "has no `time`, so it may lie outside `starts` and `ends`. Give it one, or clear those dates."
         refuse_rows(np.bincount(vague) > 0, lambda row: f"{feed.where(row)} {no_time}")
     is_dated = feed.times is not None or len(feed.night_values) > 0
     first_seen = pairs.merged(np.fmin, feed.moments) if is_dated else feed.moments[: len(pairs.firsts)]

@@ -20,6 +20,7 @@ from revmax_spark.inputs.graph.reader import build_graph, plan_graph, read_graph
 from revmax_spark.inputs.mixtures import Topics
 from revmax_spark.inputs.reading import Reading, given_now
 from revmax_spark.inputs.user_tables import read_listing
+from revmax_spark.inputs.values.currencies import currency_of
 from revmax_spark.inputs.values.times import EARLIEST_DATE
 from revmax_spark.model.advertisers import EVERY_ADVERTISER, Advertiser, UserRows
 from revmax_spark.model.arrays import Array
@@ -170,6 +171,10 @@ def _read_tables(reading: Reading, graph: Graph | None, topics: Topics) -> Table
             read_listing(reading, allocation, "allocation", None, [])
     reading.finish()
     _refuse_small_dates(sheet, delivered.now if delivered else None)
+    try:
+        currency_of(reading.money.currencies)
+    except InputError as error:  # Only bills are rounded, so a plan is right in either currency.
+        notes.append(f"`settle` will refuse these tables. {error}")
     roles = set(GRAPH.roles).union(*(expected.roles for _, expected in reading.tables))
     if idle := [f"{role}={name}" for role, name in parse_renames(options.columns).items() if role not in roles]:
         notes.append(f"Did not use {listed(idle)} of {option('columns')}, which no table here needs.")

@@ -49,6 +49,11 @@ def test_the_problems_of_all_files_come_together_even_when_the_graph_is_bad(opti
         assert words in problem
 
 
+def test_check_foretells_that_settle_refuses_a_bare_yen_sign(options):
+    (note,) = check(options(advertisers="advertiser,budget,cpe\na,¥500,¥2\n"))["notes"]
+    assert note.startswith("`settle` will refuse these tables. The sign '¥' could be JPY or CNY")
+
+
 def test_users_text_cannot_steer_the_terminal(options, refusal):
     text = describe(check(options(graph="src,dst\n\x1b[2Ja,b\n", advertisers="advertiser,budget,cpe\n\x1b[31m,5,1\n")))
     assert "\x1b" not in text
