@@ -1,4 +1,4 @@
-"""Making users' text safe to show."""
+"""Making users' text safe to show in a terminal, a log or a spreadsheet."""
 
 import re
 
@@ -8,7 +8,7 @@ _QUERY = re.compile(r"(?P<url>\b[a-zA-Z][\w+.-]*://[^\s?'\"]*)\?[^\s'\"]*[^\s'\"
 _SPARK_CONNECT_PARAMETERS = re.compile(r"(?P<url>\bsc://[^\s;]*);[^\s'\"]*")
 
 ALLOCATION_COLUMNS = ("advertiser", "rank", "user", "incentive", "engagements")
-"""The header of our allocation CSV. Its cells are exact, but for the apostrophes that `guarded` adds."""
+"""The header of our allocation CSV. Its cells are written unchanged, except for the apostrophes that `guarded` adds."""
 
 _FORMULA = r"[=+\-@\t\r\uff1d\uff0b\uff0d\uff20]"
 _GUARDED_PLACE = re.compile(rf"""^(?=['\s]*{_FORMULA})|(?<=[;\t\r\n])(?=['"\s]*{_FORMULA})""")

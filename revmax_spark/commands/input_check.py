@@ -1,4 +1,4 @@
-"""`check` as a command, with a session only if a table is in Spark's catalog."""
+"""The command `check`, which checks the inputs. It needs Spark only if a table is in Spark's catalog."""
 
 from revmax_spark.commands.check import check, describe
 from revmax_spark.commands.job import open_setup

@@ -1,1 +1,1 @@
-"""Users' files and tables, read into the model."""
+"""Reading the caller's files and tables into the model's plain data."""

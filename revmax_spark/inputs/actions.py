@@ -1,4 +1,4 @@
-"""Reading an action log."""
+"""Reading an action log, in which each row says that a user acted on an item at some time."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -68,14 +68,14 @@ class ActionLog:
 
 
 def _check_spellings(label: str, ids: pa.Array, strangers: pa.Array, items: pa.Array) -> None:
-    """Refuse `strangers` who are nearly one of the graph's `ids`, and `items` that are placeholders or spelt twice."""
+    """Refuse `strangers` (users not in the graph) spelt nearly like one of its `ids`, and misspelt or dummy `items`."""
     refuse_slips(label, "user", ids, strangers, marks="")
     refuse_placeholders(label, items)
     refuse_twins(label, "item", items)
 
 
 def open_log(options: LearnOptions, spark: Any = None) -> ActionLog:
-    """Open the option `actions` and find its columns, without reading its rows."""
+    """Open the table that the option `actions` gives, and find its columns, without reading all its rows."""
     expected = _LOG.given(options)
     table = open_table(options.actions, expected, spark)
     if not table.sample:
@@ -95,7 +95,7 @@ def action_rows(columns: Sequence[pa.Array], ids: pa.Array, where: Where, exact_
 
     Unless `exact_ids`, misspelt users and items are refused, as far as these rows show them.
     """
-    users = checked_ids(columns[0], "the user", where, may_be_missing=True)  # Such a row is a stranger's.
+    users = checked_ids(columns[0], "the user", where, may_be_missing=True)  # Such a user counts as unknown.
     items = usual_spelling(checked_ids(columns[1], "the item", where).cast(pa.string()))
     times, forms = time_column(columns[2], where)
     topics = spellings = pa.nulls(len(users), pa.string())

@@ -49,7 +49,7 @@ _FAR_FUTURE = 7.25e9
 
 
 def _locate(table: Table, expected: ExpectedColumns) -> dict[str, int]:
-    """Return each role's position. Two columns of numbers with no header are budget and cpe."""
+    """Return the position of each column that we read, by our name for it. Two unnamed numbers are budget and cpe."""
     if not table.has_header and len(table.names) == 2 and all(map(is_number, table.sample[0])):
         table.notes.append("read each line as budget, cpe, and numbered the advertisers from 1")
         return {"budget": 0, "cpe": 1}
@@ -86,7 +86,7 @@ def _check_rival_groups(groups: list[str | None], label: str) -> None:
 
 
 def _is_total(row: int, names: list[str], budgets: Array, cpes: Array) -> bool:
-    """Say whether a row is named like a row of totals, or sums up the others' budgets and prices."""
+    """Say whether a row seems to be the sheet's total, by its name or because it sums up the other rows."""
     parts = words(names[row].partition(":")[0])
     rest = [word for word in parts if not _TOTAL.fullmatch(word)]
     is_the_sum = abs(budgets.sum() - 2 * budgets[row]) < 0.005
@@ -144,7 +144,7 @@ def _could_be_whole_days(column: pa.Array, ends: Array, is_from_spark: bool) -> 
 
 
 def _check_statuses(column: pa.Array, ends: Array, now: float | None, where: Where) -> None:
-    """Refuse a booking whose status says that it may have stopped, unless `ends` says so too."""
+    """Refuse a booking whose status is not a known word for running, unless it ends no later than a day after `now`."""
     statuses, codes = plain_values(column)
     is_running = np.array([not status or is_among(_SHEET.sound_statuses, status) for status in statuses])[codes]
     refuse_rows(
@@ -158,7 +158,7 @@ def _check_statuses(column: pa.Array, ends: Array, now: float | None, where: Whe
 
 
 def _terms(values: Mapping[str, Any], where: Where) -> dict[str, list[Any]]:
-    """Return the parsed columns as the values of `Advertiser`'s fields, with None for a blank."""
+    """Return a list of values for each field of `Advertiser`, with None for a blank. Refuse a bad cpe or count."""
     terms = {role: [name if name.strip() else None for name in values[role].at(...)] for role in values.keys() & _NAMES}
     for role in values.keys() - {"advertiser", *_NAMES}:
         terms[role] = pa.array(values[role], from_pandas=True).to_pylist()

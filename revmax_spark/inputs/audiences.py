@@ -47,7 +47,10 @@ def _wanted_rows(rows: Rows, names: list[str]) -> Iterator[tuple[Array, pa.Array
 
 
 def _check_names(label: str, names: list[str], found: list[str], others: list[str]) -> None:
-    """Refuse an audience in `names` that was not `found` in the table, or that one of its `others` may also mean."""
+    """Refuse a wanted audience that the table lacks, spells in two ways, or lists in one cell with another.
+
+    `names` are the wanted audiences, `found` those of them that the table has, and `others` the rest of the table's.
+    """
     texts = pa.array(names + others, pa.large_string())
     for cell in containing(texts[: len(names)], texts[len(names) :]):
         raise InputError(f"{label}: the cell {shown(cell)} seems to list several audiences. Give each its own row.")
@@ -68,9 +71,10 @@ def _check_names(label: str, names: list[str], found: list[str], others: list[st
 
 
 def read_audiences(reading: Reading, sheet: Sequence[Advertiser], known: Sequence[pa.Array]) -> dict[str, Array]:
-    """Return the members of each audience that the sheet names, as ascending positions among the `known` users.
+    """Return the members of each audience that the sheet names, as ascending user numbers.
 
-    `known` has the ids of the graph and then those of the feed's other users, as far as each could be read.
+    Users are numbered through the arrays of ids in `known`, end to end: the graph's, then the feed's other users.
+    Either array is left out if it could not be read.
     """
     names = list(dict.fromkeys(name for booking in sheet for name in (booking.shown_to, booking.pays_for) if name))
     if reading.options.audiences is None:

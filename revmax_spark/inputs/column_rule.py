@@ -1,7 +1,7 @@
-"""The rule that every column is read, filtered, known to be harmless, or called so by the user. Any other is refused.
+"""The rule that each column must be read, filtered on, known to be harmless, or declared harmless by the user.
 
-Every reader gets its rows from `Rows`, so nothing that we do not recognise is passed over. The names and values below
-only ever let a column through: one that is missing from them costs the user a line of settings, and never a wrong bill.
+Any other column is refused. Every reader gets its rows from `Rows`, which enforces this. The names and values below
+only ever let a column through. So if one is missing, the user must add a setting, but never gets a wrong bill.
 """
 
 import difflib
@@ -34,7 +34,7 @@ _INDEX = r"(unnamed 0|index|idx|no|nr|(row|line)( (no|num|number))?)?"
 """A column of integers with such a name, or with none, numbers the rows."""
 _TWO_WAY_VALUES = (("false", "true"), ("0", "1"), ("no", "yes"), ("n", "y"))
 _MOST_VALUES = 40
-"""A status has fewer values than this, and a message shows fewer still."""
+"""Stop collecting an unknown column's distinct values at about this many. A column of statuses has fewer."""
 _NEARLY = 0.75
 """One wrong letter in four leaves two words this alike, by difflib's measure."""
 
@@ -61,7 +61,7 @@ class RowFilter:
 
 
 def _filters(table: Table, expected: ExpectedColumns) -> list[RowFilter]:
-    """Return a filter for each column of the table that a condition names."""
+    """Return a filter for each column of the table that the option `where` names. Refuse a name that it lacks."""
     keys = list(map(name_key, table.names))
     filters: dict[int, RowFilter] = {}
     for condition in expected.conditions if table.names else ():
@@ -96,10 +96,11 @@ def _naming_every_value(key: str) -> str:
 
 
 class Rows:
-    """A table's rows, after the user's filters and under the column rule.
+    """A table's rows, filtered by the option `where`. An unread column that may change their meaning is refused.
 
-    `positions` gives the column of each role that is read. `excused` gives further columns that the reader accounts
-    for, each with a test that its values must pass, or with None. `advice` ends the refusal of an unknown column.
+    `positions` maps our name for each column that is read (its role) to its position. `excused` maps the positions of
+    unread columns that the caller allows to a test that their values must pass, or to None for no test. `advice` is
+    added to the message that refuses a column.
     """
 
     def __init__(
@@ -132,7 +133,7 @@ class Rows:
 
     @property
     def needs_every_row(self) -> bool:
-        """Whether the rule depends on the values, so that one process must see them all."""
+        """Whether a filter or an unknown column needs its values checked, so that one process must see every row."""
         return bool(self.filters or self._suspects)
 
     def is_index(self, at: int) -> bool:
@@ -145,7 +146,7 @@ class Rows:
         return is_among(rf".*\b(status|statut|estado|outcome|{self.expected.void_statuses})\b.*", self.table.names[at])
 
     def _is_on_a_status(self, rule: RowFilter) -> bool:
-        """Say whether a filter is on an unread column that is named like a status, or keeps a value like `approved`."""
+        """Say whether a filter is on an unread column of statuses, by its name or a kept value such as `approved`."""
         keeps_sound_values = any(map(self.expected.is_sound, rule.kept or ()))
         return rule.position in self.unread and (keeps_sound_values or self._is_status(rule.position))
 
@@ -155,12 +156,12 @@ class Rows:
         return is_among(f"{_LABEL}|{self.expected.labels}", name) or self.expected.is_acknowledged(name, at)
 
     def _is_surely(self, role: str) -> bool:
-        """Say whether the column that is read as the role is the only one with exactly our name for it."""
+        """Say whether the column read as `role` has that very name, and no other column has it too."""
         keys = list(map(name_key, self.table.names))
         return keys[self.positions[role]] == name_key(role) and keys.count(name_key(role)) == 1
 
     def _is_settled(self, at: int) -> bool:
-        """Say whether an unread column passes whatever its values, by its name or by an option."""
+        """Say whether an unread column is allowed whatever it holds, by its name, by an option or by `excused`."""
         passes_the_rest = f"{self.expected.option}.*" in self.expected.options.harmless
         if self.expected.is_acknowledged(self.table.names[at], at):
             return True
@@ -170,7 +171,7 @@ class Rows:
         return passes_the_rest or (self._excused[at] is None if at in self._excused else self._is_vouched_for(at))
 
     def _is_cleared(self, at: int, columns: Columns) -> bool:
-        """Say whether a batch shows a column to be a copy of one that is read, a row index, or excused."""
+        """Say whether a batch shows column `at` to be harmless: it passes its test, is a copy, or numbers the rows."""
         if test := self._excused.get(at):
             return test(columns[at])
         if role := self._rivals.get(at):
@@ -200,7 +201,7 @@ class Rows:
             self.table.notes.append(f"{option('where')} left out {counted(left_out, 'row')}: {listed(cells, 5)}")
 
     def whole(self) -> tuple[dict[str, pa.Array], Where]:
-        """Return the whole column of each role, and where each row came from."""
+        """Return all rows of each column that is read, by role, and a function that says where a row came from."""
         columns, where = gathered(self.batches(), len(self.positions))
         return dict(zip(self.positions, columns, strict=True)), where
 
@@ -215,7 +216,10 @@ class Rows:
         return self.table.pieces(list(self.positions.values()), piece_bytes)
 
     def _kept(self, batch: Batch, fetched: list[int]) -> Array:
-        """Return which rows pass every filter, and add those that a filter on a status drops to `voided`."""
+        """Return a mask of the rows that pass every filter, and add those dropped for their status to `voided`.
+
+        `fetched` has the position in the table of each of the batch's columns.
+        """
         keep = np.ones(len(batch), bool)
         for rule in self.filters:
             values, codes = plain_values(batch.columns[fetched.index(rule.position)])
@@ -227,7 +231,7 @@ class Rows:
         return keep
 
     def enforce(self) -> None:
-        """Refuse the filters that would miss, and the columns that the rows so far have not cleared."""
+        """Refuse a filter that seems mistaken, and any unread column that the rows so far have not shown harmless."""
         for rule in self.filters:
             self._check_filter(rule)
         sound = {at for at, values in self._suspects.items() if all(map(self.expected.is_sound, values))}
@@ -268,7 +272,7 @@ class Rows:
         return f"{self.expected.option}.{plain if is_unique else at + 1}"
 
     def _refusal(self, unknown: list[int]) -> UnknownColumnsError:
-        """Return the refusal of these columns, with settings that would settle them and be safe on later nights."""
+        """Return the error for the columns at `unknown`, suggesting settings that stay safe as new values appear."""
         table = self.table
         expected = self.expected
         examples = [f"{shown(table.title(at))} ({listed(sorted(self._suspects[at] - {''}), 4)})" for at in unknown]
@@ -316,5 +320,5 @@ class Rows:
 
 
 def _two_ways(values: set[str]) -> tuple[str, str] | None:
-    """Return the words for no and yes if the values, but for blanks, are all one or the other."""
+    """Return a pair such as ("no", "yes") or ("0", "1") that covers all the values except blanks, or else None."""
     return next((pair for pair in _TWO_WAY_VALUES if values <= {"", *pair}), None)

@@ -94,7 +94,7 @@ def after_prefix(name: str, prefix: str) -> str | None:
 
 
 def parse_renames(text: str | None) -> dict[str, str]:
-    """Return the user's name for each role that the option `columns` gives."""
+    """Parse the option `columns`, such as `src=Author,dst=Reader`, into the user's column name for each role."""
     renames: dict[str, str] = {}
     for pair in re.split(r",(?=\s*\w+\s*=)", text) if text else []:
         role, _, name = (part.strip() for part in pair.partition("="))
@@ -156,7 +156,10 @@ class ExpectedColumns:
         return name_key(name) in keys or f"{self.option}.{position + 1}" in self.options.harmless
 
     def chosen(self, role: str, names: Sequence[str]) -> list[int]:
-        """Return the positions that the option `columns` gives for the role, by name or in a graph by number."""
+        """Return the positions in `names` of the column that the option `columns` picks for `role`, if it picks one.
+
+        It picks by name. In a graph, it may also pick by position, counting from 1.
+        """
         if (wanted := self.renames.get(role)) is None:
             return []
         positions = [at for at, name in enumerate(names) if name == wanted]
@@ -193,7 +196,7 @@ class ExpectedColumns:
         return sum(at is not None and str(at + 1) not in self.renames.values() for at in positions)
 
     def could_be_header(self, first: list[str], rest: list[list[str]]) -> bool:
-        """Say whether a first row of text names the columns, though too few of the names are ours to be sure."""
+        """Say whether the row `first` may be a header: it has several cells, one of our names, and `rest` below it."""
         return bool(rest) and len(first) > 1 and self.recognised(first) > 0
 
     def locate(self, table: Table) -> dict[str, int]:
@@ -215,7 +218,7 @@ class ExpectedColumns:
 
 
 def check_renames(tables: Sequence[tuple[Table, ExpectedColumns]]) -> None:
-    """Refuse each name of the option `columns` that is in none of the tables that could have its role."""
+    """Refuse a column name in the option `columns` if none of the tables that could use it has such a column."""
     problems = []
     renames = {role: name for _, expected in tables for role, name in expected.renames.items()}
     for role, name in renames.items():

@@ -44,7 +44,7 @@ class Feed:
     rates: Array | None
     """The cpe that each row states, or NaN. None if there is no such column."""
     nights: Array
-    """Each row's position in `night_values`. It is 0 if there is no such column, and the last night for a blank."""
+    """Each row's position in `night_values`: 0 if the table has no `night` column, and the last for a blank cell."""
     night_values: Array
     """The table's nights, ascending: their numbers, or the seconds since 1970 at which their days begin."""
     times: Array | None
@@ -52,7 +52,7 @@ class Feed:
     moments: Array
     """Each row's time, or else its night if that is a date, or else NaN."""
     timed_posts: Array
-    """Whether each row pays a seed and gives the time of day. Any other post may have come at the end of its day."""
+    """Whether each row both pays a seed and gives a time of day. Other seeds may have posted as late as midnight."""
 
 
 def _noting_details(rows: Rows, details: dict[int, tuple[str, ...]]) -> Iterator[Batch]:
@@ -89,7 +89,10 @@ def _refuse_voided(rows: Rows, advertisers: pa.Array, users: pa.Array, where: Wh
 
 
 def _nights(column: pa.Array, where: Where) -> tuple[Array, Array, Array]:
-    """Return each row's place among the nights, the nights, and each row's night in seconds, or NaN unless dated."""
+    """Return each row's position among the distinct nights, those nights ascending, and each row's own date.
+
+    Dates are in seconds since 1970. A row's date is NaN if its night is blank or is only a number.
+    """
     distinct, codes = coded(column)
     where = first_places(codes, where)
     seconds, forms = clock.optional_times(distinct, where, "the night")
@@ -126,13 +129,16 @@ def _check_times(times: Array, now: float | None, where: Where, label: str) -> N
 
 
 def _vague_name(rows: Rows, role: str) -> str | None:
-    """Return the name of the column that is read as the role, unless it is our own name or the user chose it."""
+    """Return the name of the column read as `role` if we guessed it: None if it starts with `role` or was chosen."""
     name = rows.table.names[rows.positions[role]]
     return None if name_key(name).startswith(role) or rows.expected.chosen(role, rows.table.names) else name
 
 
 def _check_all_paid(incentives: Array, rows: Rows) -> None:
-    """Handle a column of incentives with no blank: make its zeros NaN, or refuse it if it may be each row's cost."""
+    """Interpret incentives that have no blank. Zeros become NaN, in place, and mean that the user was not paid.
+
+    If there is no zero either, and the column's name was guessed, refuse it: it may be each engagement's cost.
+    """
     if not incentives.all():
         incentives[incentives == 0] = np.nan
         rows.table.notes.append("the incentives have no blank, so read 0 as not paid")
@@ -147,7 +153,7 @@ def _check_all_paid(incentives: Array, rows: Rows) -> None:
 
 
 def read_feed(reading: Reading) -> Feed:
-    """Return the option `delivered` as a Feed, after every check that needs neither the graph nor the sheet."""
+    """Read the table of the option `delivered`, with every check that needs neither the graph nor the sheet."""
     table, expected = reading.open(reading.options.delivered, _DELIVERED)
     if not table.names:
         raise InputError(f"{table.label} is empty. Before the first night, give it the header advertiser,user.")

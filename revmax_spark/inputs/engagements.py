@@ -28,13 +28,13 @@ class Engagements:
     rows: Array
     """A row of the feed for each entry. For a seed, it is the row that pays."""
     advertisers: Array
-    """Each entry's advertiser, as a position in the sheet followed by `other_advertisers`, which the sheet lacks."""
+    """Each entry's advertiser, as a position in `names`: the sheet's advertisers, then `other_advertisers`."""
     users: Array
-    """Each entry's user, as a position in the graph's ids followed by `other_users`, who are not in the graph."""
+    """Each entry's user number. The graph's users come first, and then `other_users`, who are not in the graph."""
     paid: Array
     """What the advertiser paid the user, or NaN for a user who was no seed."""
     nights: Array
-    """The night on which a seed was paid, or on which any other user first engaged."""
+    """The night on which a seed was paid, or any other user first engaged, as a position in `feed.night_values`."""
     times: Array | None
     """The earliest `time` within the booking's dates, or else `first_seen`. It is None if the feed has no times."""
     first_seen: Array
@@ -78,7 +78,7 @@ class Engagements:
 
 
 def by_row(values: list[float | None], advertisers: Array, missing: float = np.nan) -> Array:
-    """Return each row's entry of `values`, which has one for each booking, or `missing` if it has none or None."""
+    """Return `values[a]` for each sheet position `a` in `advertisers`, or `missing` if that is None or absent."""
     terms = np.array([missing if value is None else value for value in [*values, None]])
     if not np.isfinite(terms).any():
         return np.broadcast_to(missing, len(advertisers))
@@ -110,7 +110,11 @@ def _placed(feed: Feed, starts: Array, ends: Array, present: float) -> tuple[Arr
 
 
 def _check_terms(feed: Feed, advertisers: Array, sheet: list[Advertiser], ends_at_midnight: set[str]) -> None:
-    """Refuse a feed row whose `cpe` differs from the sheet's, or that falls on a day which `ends` may not include."""
+    """Refuse a feed row whose `cpe` differs from the sheet's, or that its booking's `ends` may or may not include.
+
+    `advertisers` has each row's position in the sheet. `ends_at_midnight` names the bookings whose `ends` is a midnight
+    that could mean either the start of that day or all of it.
+    """
     if (rates := feed.rates) is not None:
         prices = by_row([booking.cpe for booking in sheet], advertisers)
         refuse_rows(

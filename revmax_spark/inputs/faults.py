@@ -45,9 +45,9 @@ def refuse_rows(wrong: Array, describe: Callable[[int], str]) -> None:
 
 
 class UnknownColumnsError(InputError):
-    """The columns of one or more tables that are neither read nor harmless, in one message with lines to paste.
+    """The error for columns that are neither read nor known to be harmless, with settings for the user to paste.
 
-    `tables` describes each table's columns. `harmless` and `where` are the settings that would settle them.
+    `tables` describes each table's columns. `harmless` and `where` are the suggested values of those two options.
     """
 
     def __init__(self, tables: list[str], harmless: list[str], where: list[str]) -> None:
@@ -64,7 +64,7 @@ class UnknownColumnsError(InputError):
 
 
 class Faults:
-    """The problems found so far. The unknown columns of all tables count as one."""
+    """Collects problems with the inputs, to raise them together. All tables' unknown columns share one message."""
 
     def __init__(self) -> None:
         self._problems: list[str] = []

@@ -14,7 +14,7 @@ _MOST_PERIODS = 400
 
 
 def _periods(engagements: Engagements) -> tuple[Array, Array, bool]:
-    """Return each engagement's period, each period's night or start of day, and whether those values are dates.
+    """Return each engagement's period number, each period's night or start of day, and whether those are dates.
 
     An engagement with a blank night or time falls in the last period.
     """

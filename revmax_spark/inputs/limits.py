@@ -1,4 +1,4 @@
-"""The stated limits on inputs."""
+"""The largest inputs that are accepted."""
 
 LINE_BYTES = 1 << 20
 TOPICS = 1_000

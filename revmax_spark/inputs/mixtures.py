@@ -33,7 +33,10 @@ def topic_columns(table: Table, topics: Topics, used: list[int]) -> dict[int, st
 
 
 def weights_file(reading: Reading, topics: Topics, advertisers: int) -> tuple[Weights, Where]:
-    """Read the option `topic_weights`, which has a line for each of the `advertisers`."""
+    """Read the table `topic_weights`. Return each topic with its column, and a function that says where a row is.
+
+    `advertisers` is the number of lines that it must have.
+    """
     table, _ = reading.open(reading.options.topic_weights, ExpectedColumns("topic_weights", ("advertiser", "topic")))
     width = len(table.names)
     names = [after_prefix(name, "topic") or name for name in table.names]

@@ -1,4 +1,4 @@
-"""What the readers of one job's tables share, and the parsing of each column by the kind that its role declares."""
+"""The state that the readers of one job's tables share, and the parsing of their ids and numbers."""
 
 from typing import Any
 
@@ -52,9 +52,10 @@ class Reading:
         return self.tables[-1]
 
     def parse(self, rows: Rows, columns: dict[str, pa.Array], where: Where, faults: Faults) -> dict[str, Any]:
-        """Take the ids and numbers out of `columns`, and return them by role. Those that are bad go to `faults`.
+        """Remove the columns of ids and numbers from `columns`, and return them parsed, under the same keys.
 
-        Ids and names come as `Ids`. Numbers come as floats, with NaN for a blank. Times and words stay.
+        Ids and names become `Ids`. Numbers become floats, with NaN for a blank. Other columns, such as times, stay in
+        `columns`. A bad column is left out of the result, and its problems are added to `faults`.
         """
         parsed: dict[str, Any] = {}
         written = {}
@@ -75,7 +76,7 @@ class Reading:
         return parsed
 
     def finish(self) -> None:
-        """Raise the problems of all the tables, among them a name in `columns` or `sheet` that no table has."""
+        """Raise the problems of all the tables, including a name in the option `columns` or `sheet` that none has."""
         options = self.options
         with self.faults.gathering():
             check_renames(self.tables)

@@ -1,4 +1,4 @@
-"""Reading every table that goes with a graph."""
+"""Reading the tables that go with a graph: advertisers, spreads, costs, exclusions, audiences and the feed."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -57,7 +57,7 @@ class Tables:
     """How many of the last advertisers came from the option `prospects`."""
 
     def outside(self, audience: str | None, users: int) -> Array | None:
-        """Flag the graph's users who are not in the audience. An audience of None means everybody, and returns None."""
+        """Return a mask, of length `users`, of the users outside the audience. None means everybody, and gives None."""
         if audience is None:
             return None
         flags = np.ones(users, np.bool_)
@@ -66,7 +66,7 @@ class Tables:
 
 
 def given_tables(options: ReadingOptions) -> dict[str, Any]:
-    """Return the sources of the tables about users, by option."""
+    """Return the path or DataFrame of each table about users that was given, such as `costs`, by its option's name."""
     sources = {name: getattr(options, name) for name in _LISTINGS}
     if isinstance(options.spreads, str) and options.spreads in ("sampled", "out-degree"):
         del sources["spreads"]
@@ -109,7 +109,7 @@ def _notes_on(kind: str, rows: UserRows, graph: Graph, sheet: list[Advertiser]) 
 def _campaign(
     reading: Reading, graph: Graph | None, sheet: list[Advertiser]
 ) -> tuple[Delivered | None, dict[str, Array]]:
-    """Return what was delivered, and each audience's users in the graph. Problems are added to the reading's."""
+    """Return what was delivered, and each audience's users in the graph. Problems go to `reading.faults`."""
     options = reading.options
     delivered = engagements = None
     members: dict[str, Array] = {}
@@ -209,7 +209,7 @@ def read_tables(options: ReadingOptions, graph: Graph, spark: Any = None) -> Tab
 def read_graph_and_tables(
     options: ReadingOptions, spark: Any = None, cluster: Crew | None = None
 ) -> tuple[Graph, Tables]:
-    """Read every input. Even if the graph is refused, the other tables' problems are raised with its own."""
+    """Return the graph and the other tables. The problems of all of them are raised together."""
     reading = Reading(options, spark)
     graph = topics = None
     with reading.faults.gathering():

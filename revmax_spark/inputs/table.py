@@ -71,7 +71,7 @@ class Table:
     sample: list[list[str]]
     """The first rows, as text."""
     batches: Callable[..., Iterator[Batch]]
-    """Streams the columns at the given positions. For one file, a second argument `(i, n)` asks for its ith nth."""
+    """Streams the columns at the given positions. For one file, a second argument `(i, n)` asks for piece i of n."""
     separator: str | None = None
     """What separates the cells of a text file, or WORKBOOK. A source with typed columns has None."""
     preamble: list[str] = field(default_factory=list)
@@ -79,13 +79,13 @@ class Table:
     comments: list[str] = field(default_factory=list)
     """The lines among the rows that have been skipped as comments or as a footer so far."""
     notes: list[str] = field(default_factory=list)
-    """What has been skipped, merged or left unmatched so far. Each goes on from the table's name."""
+    """Phrases about what has been skipped, merged or left unmatched so far. Each is shown after the table's name."""
     number_formats: dict[int, set[str]] = field(default_factory=dict)
     """The formats of the numbers in each column of a workbook, which may show a currency."""
     traits: str | None = None
-    """What `learn` left in the table's metadata, as JSON."""
+    """The JSON that `learn` stored in the table's metadata beside the graph that it learnt, if any."""
     pieces: Callable[[Sequence[int], int], list[Piece]] | None = None
-    """Cuts the columns at the given positions into pieces of about the given bytes. None if only this process can."""
+    """Given column positions and a size in bytes, returns pieces for executors to read. None if they cannot."""
     frame: Any = None
     """The Spark DataFrame that holds the rows, if one does."""
 
@@ -175,13 +175,16 @@ def first_places(codes: Array, where: Where) -> Where:
 
 
 def plain_value(cell: object) -> str:
-    """Return a cell as text in small letters, so that it is the same typed or written. A missing value is empty."""
+    """Return a cell as trimmed lower-case text, the same from a typed column as from text. A missing value is empty."""
     text = "" if cell is None else str(cell).strip().casefold()
     return _SAME_VALUE.get(text, text.removesuffix(".0"))
 
 
 def plain_values(column: pa.Array, most: int | None = None) -> tuple[list[str], Array]:
-    """Return each distinct value's `plain_value`, or the first `most` of them, and each row's position among all."""
+    """Return the column's distinct values as lower-case text, and each row's position among them.
+
+    `most` cuts the list of values short, but does not change the positions.
+    """
     if pa.types.is_nested(column.type):
         return ["", f"a {column.type}"][: 1 + (column.null_count < len(column))], np.asarray(column.is_valid(), int)
     values, codes = coded(column)

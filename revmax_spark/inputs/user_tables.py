@@ -1,4 +1,4 @@
-"""The tables that relate users to advertisers: spreads, costs, chances, exclusions, seeds and offers."""
+"""Reading the tables about users: spreads, costs, chances of acceptance, exclusions, refusals, seeds and offers."""
 
 from dataclasses import replace
 from typing import Any
@@ -152,7 +152,10 @@ def _advertiser_numbers(rows: Rows, column: Ids, names: list[str]) -> tuple[Arra
 
 
 def _without_repeats(table: Table, kept: Array, keys: Array, values: Array, users: Ids, where: Where) -> Array:
-    """Return the rows in `kept` without those that repeat one of the `keys`. A repeat with another value is refused."""
+    """Return the row numbers in `kept`, with only the first for each key. A repeat with another value is refused.
+
+    `keys` and `values` have an entry for every row of the table. `users` and `where` serve the message.
+    """
     _, first, inverse = np.unique(keys[kept], return_index=True, return_inverse=True)
     earlier = kept[first[inverse]]
     refuse_rows(
@@ -204,9 +207,10 @@ def _matched(rows: Rows, parsed: dict[str, Any], where: Where, ids: pa.Array, na
 def read_listing(
     reading: Reading, source: Any, kind: str, graph: Graph | None, sheet: list[Advertiser]
 ) -> UserRows | None:
-    """Read the table of the option `kind`, and match it to the graph and the sheet. Without those, only check it.
+    """Return the rows of `source`, matched to the graph and the sheet. If either is missing, check it and return None.
 
-    Rows that repeat an advertiser and user are merged, except in the tables `allocation` and `committed`.
+    `kind` is the table's option, such as `costs`. Rows that repeat an advertiser and user are merged, except in
+    `allocation` and `committed`.
     """
     ids = pa.array([], pa.int64()) if graph is None else graph.ids
     rows = _open(reading, source, kind, ids)
@@ -238,7 +242,10 @@ def read_user_rows(
     spark: Any = None,
     notes: list[str] | None = None,
 ) -> UserRows:
-    """Return `read_listing` for a table that is read by itself. `notes` gains what was skipped or merged."""
+    """Read one table about users, such as `kind="seeds"`, and return its rows matched to the graph and advertisers.
+
+    `notes` gains sentences about what was skipped or merged.
+    """
     reading = Reading(options, spark)
     rows = read_listing(reading, source, kind, graph, advertisers)
     assert rows is not None

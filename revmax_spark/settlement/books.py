@@ -31,7 +31,7 @@ class BillingPeriod:
 
 @dataclass(frozen=True)
 class Account:
-    """All that concerns one advertiser in a period, and nothing of any other."""
+    """One advertiser's terms, invoice and payouts for a period. It holds nothing about any other advertiser."""
 
     terms: Advertiser
     invoice: Invoice
@@ -63,7 +63,7 @@ class Books:
 
     @cached_property
     def set_apart_totals(self) -> list[dict[str, Any]]:
-        """For each advertiser that is set apart, its name, its number of engagements and the sum of its incentives."""
+        """The name, engagements and total incentives of each advertiser whom the option `set_apart` leaves unbilled."""
         rows = self.feed.set_apart
         amounts = {
             name: rows["amount"].filter(pc.equal(rows["advertiser"], name)) for name in rows["advertiser"].unique()
@@ -92,7 +92,10 @@ class Books:
 
 
 def _next_invoice(terms: Advertiser, earlier: Invoice, history: History, paid: Decimal, money: Denomination) -> Invoice:
-    """Return a period's invoice on today's terms, with the incentives `paid`. `earlier` sums the invoices before it."""
+    """Return the invoice for the engagements in `history` that are not in `earlier`, the sum of the earlier invoices.
+
+    `paid` is this period's incentives. The cpe and the budget are those that `terms` has now.
+    """
     all_engagements, all_of_seeds = history.final()
     engagements = max(all_engagements - earlier.engagements, 0)  # A backdated `ends` takes nothing back.
     of_seeds = max(all_of_seeds - earlier.seed_engagements, 0)
@@ -109,7 +112,7 @@ def _next_invoice(terms: Advertiser, earlier: Invoice, history: History, paid: D
 
 
 def _new_payouts(feed: BillableFeed, previous: Ledger) -> pa.Table:
-    """List the seeds who have not been paid yet, and the rest of any payment that has been raised since."""
+    """Return a row for each seed who has not been paid yet, and for the increase in any fee that was settled before."""
     if not previous.payouts:
         return feed.payments
     due = []

@@ -30,11 +30,11 @@ from revmax_spark.settlement.money import LARGEST, Denomination, exact
 
 @dataclass(frozen=True)
 class BillableFeed:
-    """The feed's engagements up to the end of a period. There is no graph, so `other_users` has every user's id."""
+    """The feed's engagements up to the end of a period. With no graph, `engagements.other_users` has every user."""
 
     engagements: Engagements
     billed: Array
-    """Which of the engagements count: those within a booking's dates, from a user whom it pays for."""
+    """A mask of the billed engagements: those within the booking's dates, from a user whom the advertiser pays for."""
     money: Denomination
     through: float | None
     """The end of the period: the time that was asked for, or else the feed's latest."""
@@ -67,7 +67,7 @@ class BillableFeed:
 
     @cached_property
     def set_apart(self) -> pa.Table:
-        """A row `user, advertiser, amount` for each engagement that is on no invoice."""
+        """A row `user, advertiser, amount` for each engagement that is unbilled because the sheet lacks its ad."""
         return self._rows(np.flatnonzero(self.engagements.advertisers >= len(self.engagements.sheet)))
 
     def _rows(self, chosen: Array) -> pa.Table:
@@ -97,7 +97,7 @@ def _end_of_rows(feed: Feed) -> float | None:
 
 
 def _check_billable(engagements: Engagements, set_apart: Collection[str]) -> None:
-    """Refuse rows that no booking can be billed for, unless `set_apart` names them, and amounts that would overflow."""
+    """Refuse unbooked advertisers not in `set_apart`, seeds paid before `starts`, and amounts too large to bill."""
     feed = engagements.feed
     sheet = engagements.sheet
     if strangers := [name for name in engagements.other_advertisers if name not in set_apart]:

@@ -22,9 +22,9 @@ from revmax_spark.storage import Location
 FORMAT_VERSION = 1
 """A release may add keys to settlement.json, and files beside it, under the same version."""
 ENGAGED_FILE = "engaged.bin"
-"""This file holds each advertiser's `BillableFeed.user_hashes`, in the order of `engaged`. Old settlements lack it."""
+"""This file holds a 32-bit hash of each engaged user, by advertiser in the order of `engaged`. It may be absent."""
 _MOST_LOSSES = 10
-"""A refusal lists this many losses. A wrong file lacks every booking's rows, and a few examples show that."""
+"""The error for a feed that has lost settled rows lists at most this many of the losses."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Ledger:
                 yield f"{shown(name)} paid {shown(user)} {feed.money.rounded(paid):,}, and the feed now has {now}"
 
     def refuse_lost_rows(self, feed: BillableFeed, remedy: str) -> None:
-        """Refuse a feed that lacks an engagement or a payment that was settled. `remedy` is for a deliberate loss."""
+        """Refuse a feed that lacks a settled engagement or payment. `remedy` says what to do if that was intended."""
         if losses := list(self._losses(feed)):
             more = [f"and {len(losses) - _MOST_LOSSES:,} more"] if len(losses) > _MOST_LOSSES else []
             raise InputError(
@@ -144,7 +144,7 @@ class _StoredPeriod(BaseModel):
 
 
 class _StoredSettlement(_StoredPeriod):
-    """The keys that a ledger is read from. Those with a default are missing from the earliest settlements."""
+    """The keys of settlement.json that a ledger is read from. A file may lack those with a default."""
 
     format_version: int
     through: datetime | None
@@ -154,7 +154,7 @@ class _StoredSettlement(_StoredPeriod):
 
 
 def read_ledger(file: Location) -> Ledger:
-    """Read a settlement.json, and add its period to the earlier ones."""
+    """Read a settlement.json, and return the totals of its own period and all earlier ones."""
     try:
         stored = _StoredSettlement.model_validate_json(bytes(file.read() or b""))
     except ValidationError:

@@ -30,9 +30,9 @@ class Denomination:
         return pa.decimal128(38, max(self.decimals, 2))
 
     def rounded(self, amount: Decimal) -> Decimal:
-        """Round to the nearest smallest unit. Half a unit goes up."""
+        """Round to the currency's smallest unit, such as a cent. Half a unit goes up."""
         return amount.quantize(Decimal(f"1e-{self.decimals}"), ROUND_HALF_UP, EXACT)
 
     def rounded_down(self, budget: Decimal) -> Decimal:
-        """Round to the whole units that fit within a budget."""
+        """Round a budget down to the currency's smallest unit."""
         return budget.quantize(Decimal(f"1e-{self.decimals}"), ROUND_DOWN, EXACT)

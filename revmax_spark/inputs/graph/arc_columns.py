@@ -30,7 +30,7 @@ def _side(name: str) -> int:
 
 def _are_twins(one: str, other: str) -> bool:
     """Say whether two names differ at most by a number or a letter, as `V1, V2` and `a.name, b.name` do."""
-    if one.isdecimal():  # Other numbers than pandas gives are a row that was taken for the header.
+    if one.isdecimal():  # pandas numbers unnamed columns 0 and 1. Other numbers are a row, not a header.
         return (one, other) == ("0", "1")
     return all(word.isdigit() or len(word) == 1 for word in set(words(one)) ^ set(words(other)))
 
@@ -92,7 +92,10 @@ def refuse_matrix(table: Table) -> None:
 
 
 def refuse_stated_direction(table: Table, are_certain: bool) -> None:
-    """Refuse a comment that seems to say which way the arcs run, in words that we cannot read surely."""
+    """Refuse a comment that suggests that the arcs run both ways, or from the follower to the followed.
+
+    `are_certain` says that an option or the header gives the direction. Then only the first kind is refused.
+    """
     for line in table.remarks:
         if re.search(r"(?i)\b(symmetric|mutual|reciprocal|bi-?directional|both (ways|directions))\b", line):
             raise InputError(
@@ -107,7 +110,11 @@ def refuse_stated_direction(table: Table, are_certain: bool) -> None:
 
 
 def _named_end(table: Table, expected: ExpectedColumns, roles: tuple[str, str], side: int) -> int | None:
-    """Return the column that an option or a name gives one of the `roles`, or else the only one of this `_side`."""
+    """Return the position of the column for one end of the arcs, or None if it is unclear.
+
+    It is the column that has one of the `roles`, by an option or by its name. Failing that, it is the only column whose
+    name suggests this `side`: 1 for the user who influences, and -1 for the follower.
+    """
     chosen = [at for role in roles for at in expected.chosen(role, table.names)]
     named = [at for role in roles if (at := expected.find(role, table.names)) is not None]
     sided = [at for at, name in enumerate(table.names) if _side(name) == side and at != expected.find("p", table.names)]
@@ -115,7 +122,10 @@ def _named_end(table: Table, expected: ExpectedColumns, roles: tuple[str, str], 
 
 
 def _ends(table: Table, expected: ExpectedColumns, needs_no_direction: bool) -> tuple[int, int]:
-    """Return the columns of src and dst by their names or order, refusing names that do not say which is which."""
+    """Return the positions of src and dst, by their names or order, refusing names that do not say which is which.
+
+    `needs_no_direction` says that the direction is given already, so that two columns with vague names will do.
+    """
     names = table.names
     src = _named_end(table, expected, ("src", "followee"), 1)
     dst = _named_end(table, expected, ("dst", "follower"), -1)

@@ -19,7 +19,10 @@ def _stated_lines(table: Table) -> int | None:
 
 
 def _is_count_line(counts: list[int], rest: Builder, where: str) -> bool:
-    """Say whether `counts`, the first row, counts the users and lines in `rest`. One that may be an arc is refused."""
+    """Say whether the first row, `counts`, gives the numbers of users and lines that were read into `rest`.
+
+    If it could as well be an arc, refuse it. `where` is its place in the file, for the message.
+    """
     users = counts[0]
     lines = counts[-1]
     agrees = lines == rest.lines
@@ -55,7 +58,7 @@ def add_all_but_counts(builder: Builder, rows: Rows, is_matrix: bool) -> list[in
     table = rows.table
     has_no_header = table.separator is not None and not table.has_header
     above = "".join(table.preamble[-1:])
-    if has_no_header and re.fullmatch(r"[\s,;]*(\d{1,18}(?:[\s,;]+|$)){1,3}", above):  # It has not a row's width.
+    if has_no_header and re.fullmatch(r"[\s,;]*(\d{1,18}(?:[\s,;]+|$)){1,3}", above):  # Skipped for its width.
         builder.add_table(rows, skipped_rows=0)
         return list(map(int, re.findall(r"\d+", above)))
     forms = r"(N) \1 N|" + ("N N N" if is_matrix else "N N")
@@ -75,7 +78,10 @@ def add_all_but_counts(builder: Builder, rows: Rows, is_matrix: bool) -> list[in
 
 
 def check_counts(counts: list[int], rows: Rows, lines: int, users: int) -> None:
-    """Refuse a file of this many `lines` and `users` if a comment, or the `counts` on its count line, say otherwise."""
+    """Refuse a file if a comment or its count line disagrees with the numbers of `lines` and `users` that were read.
+
+    `counts` has the numbers on the count line, and is empty if there is none.
+    """
     table = rows.table
     if not rows.filters and (stated := _stated_lines(table)) not in (None, lines, lines / 2):
         raise InputError(

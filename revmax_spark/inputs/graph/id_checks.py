@@ -16,7 +16,7 @@ from revmax_spark.model.arrays import from_arrow
 from revmax_spark.model.graph import Graph
 
 _FRAGMENT = r"""^-?[0-9]*[.,][0-9]+$|^(=".*"|b?'.*')$|^\[[\d, ]*\]$"""
-"""An id that matches is likely a fraction, a list, or text with its wrapping."""
+"""An id that matches is likely a fraction, a list, or text still in its quotes, such as `b'ann'`."""
 _CUT_OUT = r"""[{}"]|:$|^[(\[][^)\]]*$|^[^(\[]*[)\]]"""
 """In a file without a header, an id that matches has likely been cut out of a tuple, a list or JSON."""
 _MANY_IDS = 20

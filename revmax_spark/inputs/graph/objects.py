@@ -86,7 +86,7 @@ def _refuse_parallel_edges(remedy: str) -> None:
 
 
 def _from_networkx(graph: Any) -> Network:
-    """Read the adjacency dicts. `graph.edges` makes a tuple for each edge, which takes several times as long."""
+    """Convert a NetworkX graph through its adjacency dicts, which is several times quicker than `graph.edges`."""
     adjacency = dict(graph.adjacency())
     position = {label: number for number, label in enumerate(adjacency)}
     sources = np.repeat(np.arange(len(adjacency)), list(map(len, adjacency.values())))

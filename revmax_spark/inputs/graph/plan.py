@@ -43,7 +43,7 @@ class Conversion:
     may_turn: bool
     """Whether a type such as `follows` reverses a line. It does not if an option or the header gives the direction."""
     takes_any_type: bool
-    """Whether the user has named the types that carry an ad."""
+    """Whether the option `where` names the values of `type` to keep, so that an unfamiliar one is not refused."""
 
     def __call__(self, batch: Batch) -> Lines:
         src, dst = (id_column(batch.columns[at], f"the id in {shown(self.titles[at])}", batch.where) for at in (0, 1))
@@ -99,7 +99,7 @@ class GraphPlan:
     constant: float | None
     """The probability of every arc. If it is None and no column gives probabilities, the weighted cascade does."""
     doubtful_weights: int | None
-    """The first column of probabilities if it is unnamed, or has a name such as `weight`, and so may hold none."""
+    """The position of the first probability column that may hold something else, as `weight` may. None if none does."""
 
     def probability_words(self) -> str:
         """Say where the probabilities come from."""
@@ -126,7 +126,10 @@ def _stated_probabilities(table: Table, expected: ExpectedColumns, others: list[
 
 
 def _chosen_probabilities(table: Table, choice: str, others: list[int]) -> tuple[dict[int, str], float | None]:
-    """Return the column among `others`, or else the constant, that the option `probability` names, if either."""
+    """Interpret `choice`, the option `probability`. Return the columns of probabilities, and any constant one.
+
+    A column among `others` gives `({position: ""}, None)`, a number `({}, number)`, and weighted cascade `({}, None)`.
+    """
     if name_key(choice) == name_key(WEIGHTED_CASCADE):
         return {}, None
     positions = [at for at in others if table.names[at] and name_key(table.names[at]) == name_key(choice)]

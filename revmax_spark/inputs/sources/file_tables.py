@@ -38,7 +38,10 @@ class _OpenPart:
     read: Callable[..., Iterator[Batch]]
 
     def batches(self, keys: Sequence[Key], share: tuple[int, int] | None = None) -> Iterator[Batch]:
-        """Yield these columns. One that the file lacks has the value in a folder's name, or else is blank."""
+        """Yield the columns `keys`, and refuse the file if it changed meanwhile. `share=(i, n)` reads piece i of n.
+
+        A column that the file lacks takes its value from a folder named `column=value`, or else is blank.
+        """
         stored = {key: at for at, key in enumerate(_keys(self.names)) if key in keys}
         given = {(name_key(name), 0): value for name, value in self.part.partition}
         for batch in self.read(list(stored.values()) or [0], share):
@@ -87,7 +90,7 @@ def _stored_names(table: Table, part: Part, expected: ExpectedColumns) -> list[s
 
 
 def _joint_names(files: list[_OpenPart], expected: ExpectedColumns) -> dict[Key, str]:
-    """Return the columns of all the files, refusing a file that lacks one which we read and may have misnamed it."""
+    """Return the name of every column in any of the files, by key. Refuse a file that lacks a column that we read."""
     if files and (logged := files[0].part.columns):  # A Delta log has the last word.
         return dict(zip(_keys(logged), logged, strict=True))
     present = [[*file.names, *(key for key, _ in file.part.partition if key not in file.names)] for file in files]

@@ -71,7 +71,7 @@ class Part:
 
     @contextlib.contextmanager
     def open(self) -> Iterator[pa.NativeFile]:
-        """Open the file. If it is damaged or forbidden, the body's error becomes an InputError, else a StorageError."""
+        """Open the file. A damaged or locally unreadable one raises InputError, and a failing store StorageError."""
         try:
             with self.location.open() as file:
                 yield file
@@ -99,7 +99,10 @@ class Part:
         return info.size, info.mtime_ns
 
     def wait_for_writer(self, stamp: Stamp) -> None:
-        """If the file was just written and ends in mid-line, give its writer a moment to go on and change its stamp."""
+        """Wait up to a second if the file was just written and ends in mid-line, so that a running writer is noticed.
+
+        `stamp` is the file's size and time of change. The caller compares it with a new one after reading.
+        """
         size, changed = stamp
         if size and 0 <= (age := time.time() - (changed or 0) / 1e9) < _WRITERS_PAUSE and self.kind == "plain":
             with self.open() as file:
@@ -116,7 +119,7 @@ class Part:
 
     @contextlib.contextmanager
     def unpacked(self, share: tuple[int, int] | None) -> Iterator[Any]:
-        """Open a stream of the text's bytes. Of a plain file, a `share` of `(i, n)` gives the lines in its ith nth."""
+        """Open a stream of the unpacked bytes. For a plain file, `share=(i, n)` gives the lines of piece i of n."""
         with self.open() as file:
             if self.kind == "zip":
                 yield self._only_member(zipfile.ZipFile(file))
@@ -180,7 +183,10 @@ def _listed_parts(folder: Location, skipped: list[str], partition: Partition = (
 
 
 def _delta_parts(root: Location, below: tuple[str, ...], place: Location, partition: Partition = ()) -> list[Part]:
-    """Return a Delta table's live parts under `place`, which is `root/below` as the user named it."""
+    """Return the current files of the Delta table at `root` that lie under the subfolders `below`.
+
+    `place` is `root/below` as the user named it. `partition` has the `column=value` folders above the table.
+    """
     files, columns = table_logs.delta_files(root, below)
     columns = () if partition else columns  # Several tables lie side by side.
     parts = [Part(place / path if path else place, partition + keys, columns) for path, keys in files.items()]
@@ -200,7 +206,7 @@ def _refuse_other_tables(folder: Location, names: Container[str]) -> None:
 
 
 def _live_parts(place: Location, parts: list[Part]) -> list[Part]:
-    """Return the `parts`, unless a folder above `place` has a Delta or stream log: then return what that log counts."""
+    """Return the files under `place` that a Delta or stream log above it lists. With no log, return `parts`."""
     are_parquet = any(part.location.name.endswith(".parquet") for part in parts)
     if parts[0].columns or not (are_parquet or any(part.location.name.startswith("part-") for part in parts)):
         return parts

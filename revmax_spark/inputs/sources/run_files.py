@@ -1,4 +1,4 @@
-"""The files of a published run, and the proof that they are whole."""
+"""The names of a published run's files, and the checks that none is missing or altered."""
 
 import hashlib
 import json

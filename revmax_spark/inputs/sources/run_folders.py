@@ -25,7 +25,7 @@ def latest_name(out: Location) -> str | None:
 
 
 def allocation_file(place: Location) -> Location | None:
-    """Return the allocation of a run's folder, or of the latest run in a folder of runs, or else None."""
+    """Return the path of the allocation file in a run's folder, or in the latest of a folder of runs, or else None."""
     if not place.is_folder():
         return None
     if (name := latest_name(place)) is None:

@@ -27,7 +27,7 @@ Partition = tuple[tuple[str, str], ...]
 
 
 class _Unreadable(Exception):
-    """A table needs more than choosing files. The message completes a sentence that ends in "a Delta table"."""
+    """A Delta table cannot be read as plain files. The message completes a sentence that ends in "a Delta table"."""
 
 
 def _lines(file: Location) -> list[bytes]:
@@ -112,7 +112,7 @@ def _actions(log: Location) -> Iterator[dict[str, Any]]:
 
 
 def committed_parts(folder: Location, names: list[str], parts: list[str]) -> list[str]:
-    """Return the file names in `parts` that Databricks' commit files leave standing. `names` lists the whole folder."""
+    """Return the names in `parts` that are current data by Databricks' commit files. `names` lists the whole folder."""
     committed = [name.removeprefix("_committed_") for name in names if name.startswith("_committed_")]
     for pending in (name.removeprefix("_started_") for name in names if name.startswith("_started_")):
         if pending not in committed:

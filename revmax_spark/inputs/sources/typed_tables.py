@@ -31,7 +31,7 @@ def _plain(column: pa.Array) -> pa.Array:
 
 
 def _traits(metadata: dict[bytes, bytes] | None) -> str | None:
-    """Return the JSON text that `learn` stores on an Arrow schema, or on a column of the Spark schema within it."""
+    """Return the JSON that `learn` stored in a schema's `metadata` beside the graph that it learnt, or None."""
     metadata = metadata or {}
     if (key := TRAITS_KEY.encode()) in metadata:
         return metadata[key].decode(errors="replace")
@@ -45,7 +45,10 @@ def _traits(metadata: dict[bytes, bytes] | None) -> str | None:
 
 
 def _table(label: str, form: str, head: pa.Table, read: Callable[..., Iterable[pa.RecordBatch]]) -> Table:
-    """Return a table with the schema and first rows of `head`. `read` streams the columns at distinct positions."""
+    """Return a table with the columns and first rows of `head`. `form` names its format, such as "Parquet".
+
+    `read` takes distinct column positions, and yields batches of all the rows in those columns.
+    """
 
     def batches(positions: Sequence[int], *share: Any) -> Iterator[Batch]:
         distinct = list(dict.fromkeys(positions))

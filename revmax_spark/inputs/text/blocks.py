@@ -51,11 +51,11 @@ def _count_lines(data: bytes) -> int:
 
 @dataclass(frozen=True)
 class Text:
-    """Lines that can be read as often as needed. A byte-order mark overrules `encoding`."""
+    """A text file that can be read as often as needed. A byte-order mark overrules `encoding`."""
 
     label: str
     open: Callable[..., AbstractContextManager[Any]]
-    """Opens a stream of the bytes, or of the share of them that its argument names."""
+    """Opens a stream of all the bytes if given None, or of piece i of n if given `(i, n)`."""
     encoding: str
     table: str
     """The name of the option that gives the file."""
@@ -69,13 +69,16 @@ class Text:
         return re.split(r"\r\n?|\n", data.decode(), maxsplit=_HEAD_LINES)[:-1]
 
     def blocks(self, skip: int = 0, share: tuple[int, int] | None = None, size: int | None = None) -> Iterator[Block]:
-        """Yield the lines after the first `skip`, in blocks of about `size` bytes. A footer lies whole in the last."""
+        """Yield the lines after the first `skip`, in blocks of about `size` bytes. `share=(i, n)` reads piece i of n.
+
+        A short remainder is joined to the last block, so that a footer is never split.
+        """
         size = size or BLOCK_BYTES
         line = skip + 1
         with self.open(share) as stream:
             stream = io.BufferedReader(stream)
             marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if stream.peek(4).startswith(mark))
-            # A byte that is no text is kept as an escape, so that encoding the block finds its line.
+            # An undecodable byte is kept as an escape, so that encoding the block later shows its line.
             reader = io.TextIOWrapper(stream, next(marked, self.encoding), "surrogateescape", newline="")
             try:
                 for _ in range(skip):

@@ -60,7 +60,7 @@ def _has_empty(column: pa.Array) -> bool:
 
 
 def _by_arrow(data: bytes, rows: int, layout: Layout) -> list[pa.Array] | None:
-    """Return the trimmed columns of a block in which each of the `rows` lines is a row; otherwise None."""
+    """Parse a block with Arrow, and return its trimmed columns. Return None unless all `rows` lines are plain rows."""
     separator = layout.separator
     if separator == SPACES and b" " in data and b"\t" in data:
         return None

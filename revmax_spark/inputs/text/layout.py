@@ -26,13 +26,13 @@ ONE_COLUMN = "\x1f"
 """No file holds this separator, so it leaves each line whole."""
 SEPARATOR_NAMES = {"\x01": "Ctrl-A", "\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", SPACES: "space"}
 _SAMPLE_LINES = 100
-"""This many rows outvote any titles when the separator and the width are chosen."""
+"""The separator and the width are chosen from this many lines, which is enough to outnumber any titles."""
 _TITLE_LINES = 30
 """An export's title and details take fewer lines than this."""
 _RULE = r"[-+=|:,;\s]*(---|===)[-+=|:,;\s]*"
 """A database client draws such a line under the header."""
 _OTHER_FORMS = {r"\+[-=]+\+[-=+]*$|[┌╔┏╭]": "a table drawn in a box", r'\[?\s*\{\s*"[^"]*"\s*:|[\[{]$': "JSON"}
-"""The first line of each form that is not read. A boxed table often has its rows and long values cut short."""
+"""A pattern for the first line of each format that is refused. A boxed table often has rows and values cut short."""
 
 Lines = dict[int, str]
 """Some of a file's lines, by their positions from 0."""
@@ -69,7 +69,7 @@ def _possible_headers(lines: list[str]) -> Iterator[tuple[int, str, bool]]:
 
 
 def _as_header(line: str, is_comment: bool, expected: ExpectedColumns, separator: str | None) -> str | None:
-    """Return the separator under which the line names our columns, or None if it does not."""
+    """Return the separator that splits the line into names of our columns, or None. Try only `separator` if given."""
     # The last three count only in a header that we recognise, since ids may hold them too.
     marks = [separator] if separator else [mark for mark in f"\x01\t;|,{ONE_COLUMN} ~^:" if mark in line + ONE_COLUMN]
     known, best = max(((expected.recognised(cells_of(line, mark)), mark) for mark in marks), key=lambda pair: pair[0])
@@ -131,7 +131,10 @@ def _refuse_rows_above(lines: list[str], header: int, layout: Layout, label: str
 
 
 def _chosen_separator(content: Lines, expected: ExpectedColumns, label: str) -> str:
-    """Return the separator that gives the most lines one width, and leaves nothing to be split again."""
+    """Return the separator that splits the most lines into equal numbers of cells.
+
+    In a tie, prefer one that leaves no other separator inside the cells. Refuse a choice that is still unclear.
+    """
     splits = {mark: _split(content, mark) for mark in SEPARATOR_NAMES}
     scores: dict[str, tuple[int, bool]] = {}
     for mark, rows in splits.items():
@@ -168,7 +171,10 @@ def _is_header(first: list[str], rest: list[list[str]], expected: ExpectedColumn
 
 
 def _count_titles(places: list[int], rows: list[list[str]], width: int, expected: ExpectedColumns) -> int:
-    """Count the first lines that are no rows: prose above a blank line or above numbers, or a graph's count line."""
+    """Count the lines at the top that are titles, or a graph's line of counts, and not rows or a header.
+
+    `rows` has each line's cells, `places` each line's position in the file, and `width` the usual number of cells.
+    """
     if expected.option == "graph" and len(rows[0]) != width and re.fullmatch(r"\d+( \d+){0,2}", " ".join(rows[0])):
         return 1
     for count, row in enumerate(rows[:-1]):

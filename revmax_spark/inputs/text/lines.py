@@ -56,7 +56,7 @@ def cells_of(line: str, separator: str) -> list[str]:
 
 
 def without_attributes(line: str) -> tuple[str, dict[str, str]]:
-    """Return the line without the dictionary that NetworkX ends it with, and that dictionary, empty if unreadable."""
+    """Split a NetworkX line such as `1 2 {'p': 0.5}` into its start and its dictionary. Otherwise return `line, {}`."""
     if not (match := re.search(r"[\s,;|]\s*(\{('.*)?\})\s*$", line)):
         return line, {}
     try:
@@ -107,7 +107,7 @@ class Layout:
     def row_at(self, lines: list[str], at: int) -> tuple[list[str], int]:
         """Return the cells of the row that starts at `lines[at]`, and how many lines it takes, or raise ValueError.
 
-        The lines have their ends, and the last is blank, so that a quote that is never closed runs into it.
+        `lines` keep their line ends. The caller adds a blank one last, by which an unclosed quote is detected.
         """
         line = lines[at].rstrip("\r\n")
         if re.match(r"\s*(#|//)\s", line):

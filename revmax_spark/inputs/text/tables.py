@@ -107,7 +107,7 @@ def text_tables(
         head = text.head()
         if leading is None or not leading.names:
             layout = leading = layout_of(head, expected, separator, header, text.label)
-            if footer := _footer_lines(head, layout):  # In a short file, it may have outvoted the rows.
+            if footer := _footer_lines(head, layout):  # In a short file, the footer may have skewed the layout.
                 head = head[:-footer]
                 layout = leading = layout_of(head, expected, separator, header, text.label)
         elif header is not False and (named := named_layout(head, expected, None, text.label)):

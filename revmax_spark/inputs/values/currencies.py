@@ -64,7 +64,7 @@ def in_name(name: str) -> set[str]:
 
 
 def in_title(title: str) -> set[str]:
-    """Return the currency that a title states, as in `Amounts in JPY`. A code that is a word must follow `currency`."""
+    """Return the currency codes in a title such as `Amounts in JPY`. ALL, TOP and CUP count only after `currency`."""
     return set(filter(_codes, re.findall(r"(?:[Cc]urrency\W+|(?:\bin |\()(?!ALL|TOP|CUP))([A-Z]{3})\b", title)))
 
 

@@ -64,7 +64,7 @@ def _iso(texts: pa.Array) -> Array | None:
 
 
 def date_orders(columns: Iterable[pa.Array]) -> set[str]:
-    """Return the keys of `_ORDERS`, day first or month first, that some date proves by a day above 12."""
+    """Return the orders, day first or month first, that dates such as 25.06.2026 prove, as keys of `_ORDERS`."""
     texts = filter(is_text, columns)
     return {order for column in texts for order, pattern in _ORDERS.items() if matches(column, pattern).any()}
 
@@ -121,7 +121,10 @@ def _clock(parts: dict[str, pa.Array]) -> Array:
 
 
 def from_dates(texts: pa.Array) -> Array:
-    """Return microseconds since 1970, or NaN. Only the distinct days and zones pass through Python."""
+    """Parse dates and times into microseconds since 1970, with NaN for one that cannot be read.
+
+    After such a NaN, the other values may not have been converted to UTC, so the caller must refuse the column.
+    """
     if (times := _iso(texts)) is not None:
         return times
     for suffix in (" UTC", " Z"):  # BigQuery's and Snowflake's.

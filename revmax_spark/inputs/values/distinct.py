@@ -11,13 +11,13 @@ from revmax_spark.model.arrays import Array
 _ROWS_AT_ONCE = 1 << 16
 """With this many rows, a step's arrays stay in the processor's cache."""
 SPARSEST = 8
-"""Integer ids index an array, which is quicker than sorting or hashing, if all are below this times their number."""
+"""If all integer ids are below this times their count, look them up in an array, and do not sort or hash them."""
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
 
 
 def run_starts(column: Array) -> Array:
-    """Return which rows differ from the row before."""
+    """Return a mask of the first row and of each row that differs from the one before."""
     return np.append(np.ones(len(column[:1]), bool), column[1:] != column[:-1])
 
 
@@ -60,7 +60,10 @@ def hashes_of(ids: pa.Array) -> Array:
 
 
 def distinct_ids(ids: pa.Array) -> tuple[pa.Array, Array]:
-    """Return what `coded` does, for ids from `id_column`. It sorts, which takes far less memory than Arrow's hash."""
+    """Return the distinct ids, and each row's position among them. `ids` are int64 or large_string, without nulls.
+
+    Sorting takes far less memory here than Arrow's hash table.
+    """
     keys = hashes_of(ids) if is_text(ids) else ids.to_numpy()
     if not is_text(ids) and len(keys) and 0 <= keys.min() <= keys.max() < SPARSEST * len(keys):
         is_present = np.zeros(keys.max() + 1, bool)

@@ -111,7 +111,10 @@ def id_column(column: pa.Array, name: str, where: Where) -> pa.Array:
 
 
 def checked_ids(column: pa.Array, name: str, where: Where, may_be_missing: bool = False) -> pa.Array:
-    """Return the ids as `id_column` does, and also refuse damaged ones and marks of a missing one, such as NULL."""
+    """Return the ids as int64 or text, refusing empty ones and those that a spreadsheet or floats may have damaged.
+
+    A mark for a missing id, such as NULL, is refused too, unless `may_be_missing`.
+    """
     ids = id_column(column, name, where)
     for row in np.flatnonzero(matches(ids, _DAMAGED)).tolist() if is_text(ids) else ():
         text = ids[row].as_py()
@@ -157,7 +160,7 @@ def plain_uuids(texts: pa.Array) -> pa.Array:
 
 
 def respelled(ids: pa.Array, label: str, remarks: list[str]) -> pa.Array:
-    """Return a graph's distinct text ids in the same order, with equal values where two spell one user.
+    """Return a graph's distinct text ids in the same order, respelt so that two spellings of one user are equal.
 
     Ids such as `7.0` become integers if all ids can. `remarks` gains a note of any change.
     """
@@ -219,7 +222,7 @@ class Ids:
     distinct: pa.Array
     codes: Array
     unusual: pa.Array
-    """The distinct ids that match `_UNUSUAL`, or all if they are integers. Checks of single ids need only these."""
+    """The distinct ids that may be damaged, placeholders or lists, and so need checking. All, if they are integers."""
 
     @classmethod
     def of(cls, column: pa.Array, role: str, where: Where, may_be_blank: bool = False) -> "Ids":
@@ -237,11 +240,14 @@ class Ids:
         return cls(distinct, codes, distinct.take(odd))
 
     def at(self, rows: Any) -> list[Any]:
-        """Return the ids in these rows, which NumPy's indexing picks."""
+        """Return the ids in `rows`, which may be row numbers, a mask, or `...` for all."""
         return list(self.distinct.take(self.codes[rows]).to_pylist())
 
     def numbered(self, known: pa.Array) -> tuple[Array, pa.Array]:
-        """Return each row's position in `known` followed by the ids that it lacks, and those in their normal form."""
+        """Return a number for each row's id, and the distinct ids that `known` lacks, with their spelling normalised.
+
+        An id in `known` gets its position there. The others are numbered from `len(known)`, in the order returned.
+        """
         if not len(known) and (not is_text(self.unusual) or look_alike(self.unusual).equals(self.unusual)):
             return self.codes, self.distinct
         numbers = user_numbers(known, self.distinct)

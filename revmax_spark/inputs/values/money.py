@@ -31,7 +31,7 @@ _REHEARSED_HEADER = ("advertiser", "user", "incentive", "time")
 
 
 def _is_ours(table: Table, column: WrittenNumbers) -> bool:
-    """Say whether this is a CSV file as our own commands write it, with a decimal point whatever the job's mark."""
+    """Say whether our own commands seem to have written this CSV file. They always write a decimal point."""
     is_rehearsed = tuple(table.names) == _REHEARSED_HEADER and all(row[-1].endswith("Z") for row in table.sample)
     are_ours = (
         re.fullmatch(r"\d+\.\d\d[1-9]", text) for text in pc.filter(column.cells, column.two_ways()).to_pylist()
@@ -52,7 +52,10 @@ def _customary_marks(column: WrittenNumbers, table: Table) -> set[str]:
 
 
 class Money:
-    """What a job's tables have shown so far of its currency and its decimal mark. `decimal` is the option."""
+    """Reads a job's amounts, and remembers the currencies and decimal marks that its tables have shown.
+
+    `decimal` is the option of that name: "point", "comma" or None.
+    """
 
     def __init__(self, decimal: str | None) -> None:
         self.currencies: dict[str, set[str]] = {}
@@ -62,7 +65,10 @@ class Money:
         """The decimal marks that tables have shown, by their separator. Another separator means another program."""
 
     def amounts(self, columns: Mapping[str, WrittenNumbers], rows: Rows, currency: pa.Array | None) -> dict[str, Array]:
-        """Return a table's numbers by role, from 0 up, with NaN for a blank. `currency` is that column, if any."""
+        """Return each of `columns` as floats, with NaN for an allowed blank. Refuse bad numbers and mixed currencies.
+
+        `currency` is the table's column of currencies, if it has one.
+        """
         table = rows.table
         # A workbook's true numbers say nothing about the cells that were typed as text.
         marks = {role: set() if table.separator == WORKBOOK else column.marks() for role, column in columns.items()}

@@ -34,7 +34,7 @@ _COMMA = _pattern(",", ".")
 
 @dataclass(frozen=True)
 class WrittenNumbers:
-    """A column of numbers, read with each decimal mark. Where a reading is impossible it is NaN."""
+    """A column of numbers, read once with a decimal `point` and once with a decimal `comma`. NaN marks a failure."""
 
     name: str
     cells: pa.Array
@@ -55,7 +55,10 @@ class WrittenNumbers:
         return np.asarray(np.isfinite(self.point) & np.isfinite(self.comma) & (self.point != self.comma))
 
     def values(self, mark: str, may_be_blank: bool, most: float = np.inf, advice: str = "") -> Array:
-        """Return the numbers, with NaN for a blank and `mark` deciding between two readings. Refuse any that is bad."""
+        """Return the numbers, with NaN for an allowed blank. Refuse any other cell that is no number from 0 to `most`.
+
+        `mark`, "point" or "comma", decides a cell such as 1.500. `advice` is added to the message for a bad cell.
+        """
         preferred, other = (self.comma, self.point) if mark == "comma" else (self.point, self.comma)
         values = np.where(np.isnan(preferred), other, preferred) + 0.0  # Adding zero turns -0 into 0.
 
@@ -105,7 +108,10 @@ def _readings(text: str, is_share: bool) -> tuple[float, float, set[str]]:
 
 
 def written_numbers(column: pa.Array, name: str, where: Where, is_share: bool = False) -> WrittenNumbers:
-    """Read a column with each decimal mark. A share may be a percentage, and has no thousands or currency."""
+    """Read a column of numbers both with a decimal point and with a decimal comma.
+
+    `is_share` says that they are fractions, which may be written as percentages and have no thousands or currency.
+    """
     kind = column.type
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         # Through text, a decimal or a float32 becomes the double nearest to what its owner sees.

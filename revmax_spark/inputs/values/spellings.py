@@ -25,7 +25,7 @@ PLACEHOLDER = (
     r"-+|\?+|[(\[][a-z ]+[)\]]|\{?(0{8}[-0]{24,}|f{8}[-f]{24,})\}?|"
     r"d41d8cd98f00b204e9800998ecf8427e|e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855))$"
 )
-"""Programs write these where they have no id, down to the UUID of zeros and the MD5 and SHA-256 of no text."""
+"""This matches what programs write for a missing id, including a UUID of zeros and the hashes of empty text."""
 _NO_INTEGER = r"^(NA|(?i:sum|src|source|from|follower)|[#%].*)$"
 """This matches ids that could be names, but among integer ids suggest a missing value, total, header or comment."""
 _CROWD = (
@@ -60,7 +60,7 @@ def unless_exact(remedy: str) -> str:
 
 
 def loose_spelling(ids: pa.Array) -> pa.Array:
-    """Return the ids in small letters, without quotes or brackets, leading zeros, a final `.0`, or `_SLIPS`."""
+    """Return the ids in lower case, without quotes, brackets, leading zeros, accents, spaces and similar slips."""
     texts = ids.cast(pa.large_string())
     if not is_text(ids):
         return texts
@@ -131,7 +131,10 @@ def near_misses(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
 
 
 def refuse_slips(label: str, noun: str, known: pa.Array, unknown: pa.Array, marks: str = ",;|") -> None:
-    """Refuse an unknown id that is a slip for a known one, or that holds one between any of the characters `marks`."""
+    """Refuse an `unknown` id that is a `known` one misspelt, or a list that holds one, split at any of the `marks`.
+
+    `label` names the table for the message, and `noun` what the ids stand for, such as "user".
+    """
     if slips := near_misses(known, unknown) or (marks and containing(known, unknown, marks)):
         slip, meant = min(slips.items())
         more = f" ({len(slips) - 1:,} more like this.)" if len(slips) > 1 else ""
@@ -177,7 +180,10 @@ def refuse_placeholders(label: str, ids: pa.Array, known: pa.Array | None = None
 
 
 def refuse_crowds(label: str, users: Ids, repeats: Array, known: pa.Array) -> None:
-    """Refuse subtotals and lists of users, and ids such as `guest` in the rows `repeats`, unless they are `known`."""
+    """Refuse an id that may stand for several users, unless it is in `known`, the graph's ids.
+
+    That is a subtotal, a list, or a word such as `guest` in one of the rows `repeats`, which repeat an engagement.
+    """
     if not is_text(users.distinct):
         return
     crowds = [*matching(users.unusual, _SEVERAL).to_pylist(), *containing(users.distinct, users.unusual, ",;|&")]
@@ -206,7 +212,7 @@ def _are_uniform(ids: pa.Array) -> bool:
 
 
 def twins(ids: pa.Array, spelling: Callable[[pa.Array], pa.Array] = loose_spelling) -> list[list[int]]:
-    """Return the positions of each set of distinct ids that have the same `spelling`."""
+    """Group the distinct `ids` that are equal under `spelling`. Return the positions in each group of two or more."""
     if not is_text(ids) or not len(ids) or _are_uniform(ids):
         return []
     spelt = pa.concat_arrays(list(in_threads(lambda rows: spelling(ids[rows]), slices(len(ids), _IDS_AT_ONCE))))

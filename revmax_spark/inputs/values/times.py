@@ -1,4 +1,4 @@
-"""The one reader of times: in logs, feeds, sheets and options."""
+"""Reading times, wherever they occur: in logs, feeds, sheets and options."""
 
 import re
 from datetime import UTC, datetime, timedelta
@@ -150,7 +150,7 @@ def with_days(times: pa.Array, days: pa.Array | None) -> pa.Array:
 
 
 def last_moments(column: pa.Array, where: Where, name: str) -> tuple[Array, Array]:
-    """Return `optional_times` for deadlines, where a date without a time of day includes that day."""
+    """Return each deadline in seconds since 1970, or NaN, and its TimeForm. A date alone means the end of that day."""
     if is_text(column):  # A day in a zone may have 23 or 25 hours.
         column = pc.replace_substring_regex(column, DAY_IN_A_ZONE, r"\1 23:59:59.999999 \2")
     seconds, forms = optional_times(column, where, name)
@@ -165,12 +165,12 @@ def are_days(column: pa.Array, seconds: Array, forms: Array) -> Array:
 
 
 def moment(text: str, name: str) -> float:
-    """Return the time that the option `name` gives, in seconds since 1970."""
+    """Return `text`, the value of the option `name`, in seconds since 1970."""
     return float(time_column(pa.array([text]), lambda _: option(name))[0][0] / 1e6)
 
 
 def last_moment(text: str, name: str) -> float:
-    """Return the deadline that the option `name` gives. A date includes that day."""
+    """Return `text`, the value of the option `name`, in seconds since 1970. A date alone means the end of that day."""
     moment(text, name)  # This refuses a blank.
     return float(last_moments(pa.array([text]), lambda _: option(name), "the time")[0][0])
 
