@@ -110,8 +110,8 @@ def text_tables(
             if footer := _footer_lines(head, layout):  # In a short file, the footer may have skewed the layout.
                 head = head[:-footer]
                 layout = leading = layout_of(head, expected, separator, header, text.label)
-        elif header is not False and (named := named_layout(head, expected, None, text.label)):
-            layout = replace(named, fewest_cells=leading.fewest_cells, holds_arcs=leading.holds_arcs)
+        elif header is not False and named_layout(head, expected, None, text.label):
+            layout = layout_of(head, expected, None, header, text.label)
         else:
             first = list(map(name_key, all_cells(head[0], leading.separator))) if head else []
             layout = replace(leading, skip=int(any(leading.names) and first == list(map(name_key, leading.names))))

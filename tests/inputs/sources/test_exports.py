@@ -109,6 +109,12 @@ def test_a_column_that_only_a_later_part_has_is_refused(options, refusal):
     assert bills(options(where="delivered.status!=reversed")) == [(3, 5), (2, 4)]
 
 
+def test_a_later_part_with_a_header_is_read_as_it_would_be_alone(options):
+    part = "advertiser;user;incentive;\n# exported at noon\n{};\n"
+    files = {"a.csv": part.format("tea;ann;0,5"), "b.csv": part.format("shoes;dee;1,250")}
+    assert bills(options(files)) == [(1, 0.5), (1, 1.25)]
+
+
 def test_only_a_readme_itself_is_skipped_and_it_is_named(options):
     result = check(options({"readmedia.csv": FEED, "README.md": "Our feed"}))
     assert bills(options()) == [(3, 5), (2, 4)]
