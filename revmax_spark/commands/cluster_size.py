@@ -1,8 +1,8 @@
 """What a night on some inputs will take: memory, disk and core-hours, and the Spark settings that follow.
 
 The samples are sized as the planner would size them under the default options. The rest are rough formulas, whose
-constants come from runs on the stand-ins; `python -m benchmarks.cores sizing` compares them with a run. Nothing here
-loads Numba, so that `check` stays quick.
+constants come from runs on generated graphs; `python -m benchmarks.cores sizing` compares them with a run. Nothing
+here loads Numba, so that `check` stays quick.
 """
 
 import math
@@ -30,7 +30,7 @@ from revmax_spark.settings.inputs import ReadingOptions
 _EXECUTOR_CORES = 8
 """An executor's memory hardly grows with its cores, so a few large executors need less than many small ones."""
 _MOST_EXECUTORS = 32
-"""A pass is seldom divided into more tasks than these would run at once."""
+"""No more executors than this are advised, since the work is seldom divided into more tasks than they would run."""
 
 # Seconds of one core, with the storing and reading of the results.
 _STARTING = 20.0
@@ -49,7 +49,7 @@ _WORKER_PROCESS = 0.1e9
 _JVM = 0.45e9
 
 _HELD_OUT_ERROR = 0.02
-"""The relative error of the RR sets that judge the search, when budgets are certified by simulation."""
+"""The relative error allowed in the search's estimates of payments, when budgets are certified by simulation."""
 _VARIANCE_PER_SPREAD = 3.3
 """The variance of simulated engagements over their mean, as a multiple of the mean spread, on a generated graph."""
 
@@ -108,9 +108,9 @@ class _Work(NamedTuple):
     priced_mixtures: int
     price_members: float
     search_members: float
-    """The members of the sets that rank and judge seeds, if the search doubles its sample once, as most do."""
+    """The members of the sets that rank seeds and estimate payments, if the search doubles its sample once."""
     test_members: float
-    """The members that the exact certificate draws, or 0 if budgets are certified by simulation."""
+    """The members of the RR sets that test the budgets, or 0 if simulation tests them instead."""
     engagements: float
 
 
@@ -148,7 +148,7 @@ def _seconds(graph: Graph, problem: Problem, work: _Work) -> tuple[float, float]
 
 
 def _topics(graph: Graph) -> int:
-    """Return how many probabilities each arc has of its own."""
+    """Return how many probabilities are stored for each arc: one a topic, or 0 if a rule gives them."""
     return 0 if graph.probabilities is None else graph.probabilities.shape[1]
 
 
@@ -218,7 +218,7 @@ def _running_ads(graph: Graph, tables: Tables) -> list[Ad]:
 
 
 def _with_headroom(size: float) -> str:
-    """Write a size as Spark takes it. It is raised by 30%, since a container that passes its limit is killed."""
+    """Return `size` bytes plus 30% as a Spark setting, such as "4g". A container that passes its limit is killed."""
     return f"{math.ceil(1.3 * size / 2**30)}g"
 
 

@@ -1,6 +1,6 @@
 """What every command on a campaign starts from: the inputs read, the graph stored, and executors to sample it.
 
-Whatever brings Numba is imported late, so that `check` stays quick.
+Modules that load Numba are imported late, so that `check` stays quick.
 """
 
 import contextlib
@@ -66,7 +66,10 @@ def _check_folders(options: PricingOptions, out: str | None) -> None:
 
 @contextlib.contextmanager
 def open_job(options: PricingOptions, spark: "SparkSession | None", out: str | None = None) -> Iterator[Job]:
-    """Read the inputs and claim the work folder. An allocation that ends well also tidies that folder."""
+    """Yield a `Job` with the inputs read, the graph stored in the work folder, and executors to sample it.
+
+    `out` is the output folder, which holds the work folder by default. An allocation that ends well tidies the latter.
+    """
     if options.advertisers is None and not hasattr(options, "prospects"):
         raise InputError(f"{option('advertisers')} is required.")
     work = work_folder(options.work_dir, out)

@@ -1,4 +1,4 @@
-"""What each user costs each advertiser: agreed, or by the incentive model from spreads."""
+"""What each user costs each advertiser: a price from the costs table, or one that a rule derives from their spread."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ def spread_precision(job: Job, options: PricingOptions) -> float:
 
 
 def incentives_of(job: Job, options: PricingOptions, ads: Sequence[Ad]) -> Incentives:
-    """Price every user for each ad."""
+    """Return every user's price for each ad: from the costs table if there is one, and otherwise from their spread."""
     least = options.min_incentive
     step = options.round_incentives
     if job.tables.costs is not None:
@@ -61,7 +61,11 @@ def spread_readers(incentives: Incentives, ads: Sequence[Ad]) -> dict[Diffusion,
 
 @dataclass(frozen=True)
 class Fees:
-    """The spread behind each seed's fee and its relative error, in the allocation's order, or NaN if it has none."""
+    """How the seeds' fees came about, with figures and alerts on their precision.
+
+    `spreads` has the spread that set each seed's fee, ad after ad, and `errors` its relative error. Both are NaN for a
+    fee that follows from no spread, and the error is also NaN for a spread that was not sampled.
+    """
 
     spreads: Array
     errors: Array
@@ -70,7 +74,7 @@ class Fees:
 
 
 def fees_of(job: Job, options: PricingOptions, incentives: Incentives, seeds: Sequence[Seeds]) -> Fees:
-    """Look up the spread behind each seed's fee, and say how precise the sampled ones are."""
+    """Return the spread that set each seed's fee, and how precise it is if sampled. `seeds` has a list for each ad."""
     basis = "costs" if job.tables.costs else "spreads table" if job.tables.spreads else options.spreads
     by_ad = [_spreads_and_errors(incentives, a, hired, basis != "costs") for a, hired in enumerate(seeds)]
     spreads, errors = np.concatenate(by_ad, axis=1)
@@ -89,7 +93,7 @@ def fees_of(job: Job, options: PricingOptions, incentives: Incentives, seeds: Se
 
 
 def _spreads_and_errors(incentives: Incentives, a: int, seeds: Seeds, follow_spreads: bool) -> Array:
-    """Return a row of spreads and a row of their errors, for one ad's seeds."""
+    """Return a row of spreads and a row of their errors, for ad `a`'s seeds. All are NaN unless `follow_spreads`."""
     rows = np.full((2, len(seeds)), np.nan)
     if not len(seeds) or not follow_spreads:
         return rows
@@ -103,7 +107,7 @@ def _spreads_and_errors(incentives: Incentives, a: int, seeds: Seeds, follow_spr
 
 
 def _fee_error(model: str, spreads: Array, errors: Array) -> float | None:
-    """Return the share by which the fees would rise, in all, if each spread were higher by its error."""
+    """Return the share by which the total fee would rise if each spread rose by its error, or None if it is 0."""
     fees = MODELS[model](spreads).sum()
     return float(MODELS[model](spreads * (1 + errors)).sum() / fees - 1) if fees > 0 else None
 

@@ -1,6 +1,6 @@
 """What a command runs on: Spark or threads, and the work folder.
 
-Whatever brings Numba or PySpark is imported late, so that commands which need neither stay quick.
+Modules that load Numba or PySpark are imported late, so that commands which need neither stay quick.
 """
 
 import contextlib
@@ -31,13 +31,13 @@ if TYPE_CHECKING:
     from revmax_spark.workdir.snapshot import Snapshot
 
 _FEWEST_BYTES_FOR_EXECUTORS = 1 << 27
-"""The driver builds a smaller graph in about a second, which is less than four Spark jobs take."""
+"""A graph in smaller files is built on the driver. That takes about a second, less than the four Spark jobs would."""
 _FEWEST_SLOTS_FOR_EACH_CORE = 4
-"""Executors pass every arc through the work folder three times, so they need this many slots for each driver's core."""
+"""Executors build the graph only with this many times the driver's cores, since they store every arc three times."""
 
 
 def default_master() -> tuple[str | None, str | None]:
-    """Return `threads` and the reason where Spark is missing. Otherwise the master is left to Spark."""
+    """Return ("threads", why Spark cannot run here), or (None, None) if it can, which leaves the master to Spark."""
     reason = why_spark_is_missing()
     return THREADS if reason else None, reason
 
@@ -84,15 +84,15 @@ class Setup(contextlib.ExitStack):
 
     @property
     def reader(self) -> "SparkSession | None":
-        """The session for reading inputs. Files need none, so bad ones are refused without waiting for Spark."""
+        """The session for reading inputs, or None if none is open. It is started only for a catalog table."""
         return self.session() if self._reads_catalog else self._spark
 
     def snapshot(
         self, options: GraphOptions, work: Location | None, read: Callable[[], Graph] | None = None
     ) -> "Snapshot":
-        """Open the graph's snapshot in the work folder, or without one in a temporary folder.
+        """Return the graph as stored in the folder `work`, or in a temporary folder if that is None.
 
-        The graph is read, by `read` if given, unless it is stored.
+        Unless it is stored already, the graph is first read, by `read` if that is given.
         """
         if work:
             work.require_writable(option("work_dir"))
@@ -128,7 +128,7 @@ class Setup(contextlib.ExitStack):
 
     @cached_property
     def executors(self) -> Executors:
-        """What runs the tasks. They need the work folder, so `snapshot` comes first."""
+        """The Spark executors or threads that run tasks. Call `snapshot` first, since it opens their work folder."""
         if not self._threads:
             return SparkExecutors(self.session, self._workspace.scratch, self._partitions, self.stopwatch)
         if self._why_not_spark:
@@ -142,7 +142,7 @@ class Setup(contextlib.ExitStack):
 
 @contextlib.contextmanager
 def open_setup(options: SessionOptions, spark: "SparkSession | None", prefer_threads: bool = False) -> Iterator[Setup]:
-    """Open a command's setup. However the body is cut short, its Spark jobs are cancelled.
+    """Yield a command's session, executors and work folder. If the body is cut short, its Spark jobs are cancelled.
 
     `spark` is used if it is given, and left running. With neither it nor a master, tasks run on Spark where it is
     installed, unless `prefer_threads`.

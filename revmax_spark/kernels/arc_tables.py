@@ -19,7 +19,7 @@ from revmax_spark.model.arrays import Allocate, Array, frozen, in_memory
 
 _LEVELS_PER_DOUBLING = 12
 SPREAD_AT_LEVEL = np.concatenate([[0], 2 ** (np.arange(255) / _LEVELS_PER_DOUBLING)]).astype(np.float32)
-"""A simulation's control variate needs only rough spreads, so each is held as a level in a byte. Level 0 is none."""
+"""The spread for which each *level*, a byte, stands. Rough spreads are enough for a simulation's control variate."""
 
 RECORD = np.dtype(
     [
@@ -38,7 +38,7 @@ STRONG_ARC = np.dtype([("end", "u4"), ("chance", "f4")])
 """An arc whose chance is above `hazards.STRONG`."""
 
 ChancesOf = Callable[[range], Array]
-"""Gives the chances of all the arcs of some consecutive users."""
+"""A function that takes a range of users and returns the probabilities of all their arcs."""
 
 
 class ArcTables(NamedTuple):
@@ -78,7 +78,7 @@ def spread_levels(spreads: Array) -> Array:
 def arc_tables(
     starts: Array, ends: Array, rows: Iterable[ChancesOf], levels: Array, allocate: Allocate = in_memory
 ) -> ArcTables:
-    """Build a table for each of `rows`, which gives the arcs' chances under one diffusion.
+    """Build a table for each function in `rows`. Each function gives the arcs' probabilities under one diffusion.
 
     User u's arcs lead to `ends[starts[u] : starts[u + 1]]`. `levels` has a row for each table, with each user's
     `spread_levels`, or with no columns if no control variate is needed.

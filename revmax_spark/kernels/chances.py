@@ -1,6 +1,7 @@
-"""The probability of each arc under a diffusion. Every table, pilot and sweep gets its probabilities from here.
+"""The probability of each arc under a diffusion. Sampling, simulation and pricing all get it from here.
 
-A chance may be above 1. The arc is then certain, and the excess says how far it can be weakened and stay so.
+A *chance* is such a probability, but scaling may take it above 1. The arc is then certain, and the excess says how far
+it can be weakened and stay so. A user is *gone* if they can no longer engage, for example because they already have.
 """
 
 from collections.abc import Mapping
@@ -43,7 +44,7 @@ class Arcs(NamedTuple):
 
 
 def arcs_under(arrays: Mapping[str, Array], diffusion: Diffusion, pull: float = 1.0) -> Arcs:
-    """Combine `Graph.arrays()` with a diffusion. `pull` is a further factor on every probability."""
+    """Return the `Arcs` of a graph, given as `Graph.arrays()`, under a diffusion. `pull` multiplies every chance."""
     offsets = frozen(arrays["offsets"])
     by_topic = frozen(arrays.get("probabilities", np.zeros((0, 0), np.float32)))
     by_rule = np.zeros(0, np.float32) if len(by_topic) else _rule_by_follower(offsets, float(arrays["constant"][0]))
@@ -62,7 +63,7 @@ def _rule_by_follower(offsets: Array, constant: float) -> Array:
 
 
 def inward_chances(arcs: Arcs, followers: range) -> Array:
-    """Return the chances of the arcs into these users, in the graph's order. It is 0 if either end is gone."""
+    """Return the chances of the arcs into these users, in the graph's order, with 0 where either end is gone."""
     chances = np.empty(arcs.offsets[followers.stop] - arcs.offsets[followers.start], np.float32)
     weights = tuple(arcs.weights) if len(arcs.weights) <= _UNROLLED_TOPICS else arcs.weights
     _write_inward(arcs, weights, followers.start, followers.stop, chances)
@@ -126,7 +127,7 @@ def outward_chances(arcs: Arcs, sources: Array, degrees: Array, followers: Array
 
 @in_place_kernel
 def add_direct_hits(arcs: Arcs, counted: Array, hits: Array) -> None:
-    """Add to each user's `hits` the expected number of their followers who engage and are flagged in `counted`."""
+    """Add to each user's `hits` how many followers flagged in `counted` they would engage directly, on average."""
     for follower in range(len(counted)):
         if not counted[follower]:
             continue

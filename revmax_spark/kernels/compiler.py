@@ -1,4 +1,4 @@
-"""The kinds of compiled function. Each is compiled on first use, and kernels are kept in Numba's disk cache."""
+"""Decorators that compile a function with Numba on first use. *Kernels*, which Python calls, are cached on disk."""
 
 import contextlib
 import functools
@@ -39,7 +39,7 @@ _TURN = threading.RLock()
 
 
 def private_folder(name: str) -> Path | None:
-    """Find or make a writable folder that this user owns, on this machine. None if there is no place for one."""
+    """Return this user's local cache folder called `name`, made if need be, or None if no place is writable."""
     user = os.getuid() if hasattr(os, "getuid") else None
     homes = [os.environ.get("NUMBA_CACHE_DIR"), os.environ.get("XDG_CACHE_HOME")]
     if os.path.isdir(os.path.expanduser("~")):
@@ -59,7 +59,7 @@ def private_folder(name: str) -> Path | None:
 
 
 def _copy_named_by_content(module: ModuleType) -> Path | None:
-    """Copy a module's source to a folder that its `source_key` names. None if that cannot be done.
+    """Copy a module's source to a folder named by a hash of its code. Return the copy's path, or None on failure.
 
     Numba keys its cache on a function's file. The real file may be in a zip, read-only, or in a new place for each
     Spark job, and it stays the same when a callee in another file changes. The copy has none of these faults.
@@ -80,9 +80,10 @@ def _copy_named_by_content(module: ModuleType) -> Path | None:
 
 
 def _one_process_at_a_time(dispatcher: Any, lock: Path) -> Callable[[Any], Any]:
-    """Wrap a kernel's `compile`. Numba takes no lock, so two processes could file their code under each other's types.
+    """Return the `compile` method of a kernel's `dispatcher`, wrapped so that it holds the file `lock`.
 
-    With the lock, a machine's workers also compile each kernel once between them.
+    Numba takes no lock, so two processes could file their code under each other's types. With the lock, a machine's
+    workers also compile each kernel once between them.
     """
     compile_signature = dispatcher.compile
 
@@ -90,7 +91,7 @@ def _one_process_at_a_time(dispatcher: Any, lock: Path) -> Callable[[Any], Any]:
         with _TURN, contextlib.ExitStack() as stack:
             with contextlib.suppress(OSError):
                 stack.enter_context(FileLock(lock))
-            if gc.isenabled():  # Numba makes millions of objects, and collecting took a seventh of the time.
+            if gc.isenabled():  # Numba makes millions of objects, and collecting takes a seventh of the time.
                 gc.disable()
                 stack.callback(gc.enable)
             cache_files = list(Path(dispatcher.stats.cache_path).glob(f"*.{dispatcher.__name__}-*.nb?"))
@@ -130,7 +131,7 @@ class _UnoptimizedCode(JITCodeLibrary):
 
 
 class _IntoCallers(Compiler):
-    """Compiles a function for inlining alone. Numba would optimize and assemble it again at each level of calls."""
+    """A compiler for functions that are only ever inlined. Numba's own would optimize one at each level of calls."""
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         context = self.state.targetctx
@@ -169,7 +170,7 @@ def _interpreted(function: Callable[..., Any]) -> Any:
 
 
 def kernel(function: F, allocates: bool = True) -> F:
-    """Compile a function that Python calls."""
+    """Compile a function that Python calls, and cache it on disk. It may make new arrays only if `allocates`."""
     if INTERPRETED:
         return cast(F, _interpreted(function))
     if (copy := _copy_named_by_content(sys.modules[function.__module__])) is None:
@@ -186,11 +187,11 @@ def in_place_kernel(function: F) -> F:
 
 
 def routine(function: F, allocates: bool = False) -> F:
-    """Compile a function that only compiled code calls, into its callers."""
+    """Compile a function to be inlined into compiled callers. It may make new arrays only if `allocates`."""
     inlined = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _IntoCallers}
     return cast(F, _dispatcher(function, _nrt=allocates, **inlined))
 
 
 def step(function: F) -> F:
-    """Compile a routine that may make new arrays."""
+    """Compile a function to be inlined into compiled callers, as `routine` does, and let it make new arrays."""
     return routine(function, allocates=True)

@@ -18,7 +18,7 @@ from revmax_spark.kernels.primitives import GOLDEN, choose, scramble, unit
 from revmax_spark.model.arrays import Array
 
 STRONG = 0.75
-"""Toward a probability of 1 the hazard grows without limit, so an arc above this gets a coin of its own instead."""
+"""Toward a probability of 1 the hazard grows without limit, so an arc above this is drawn by a coin flip instead."""
 
 _SERIES = tuple(np.float32(2 / (2 * term + 1)) for term in reversed(range(15)))
 """The coefficients of 2 atanh(z) / z in z^2, highest first. Fifteen reach float32's precision at p = STRONG."""
@@ -83,7 +83,7 @@ def _donor_mask(degree: Any) -> Any:
 
 @routine
 def aliased(entry: Any, slot: int, first: Any, degree: Any, bits: Any) -> int:
-    """Return the arc that an event lands on: `slot` if 32 random bits are below its threshold, and else its donor.
+    """Return the arc that an event lands on: `slot` if the 32 random `bits` are below its threshold, else its donor.
 
     `entry` is the slot's alias entry, and its user's `degree` slots start at `first`.
     """

@@ -1,4 +1,4 @@
-"""Finding the arcs whose two ends acted on one item.
+"""Finding *matches* in an action log: arcs whose follower and followee both acted on the same item.
 
 An item's users and a user's followees are both ascending, so the shorter list is looked up in the longer. A user who
 follows a million others, or an item that everybody has, then costs no more than the other list's length.
@@ -28,7 +28,7 @@ def _place(values: Array, start: int, stop: int, wanted: int) -> int:
 def find_matches(
     offsets: Array, sources: Array, users: Array, starts: Array, first_item: int, enough: int
 ) -> tuple[int, Array]:
-    """Find the arcs whose two ends acted on one item, for whole items from `first_item` until there are `enough`.
+    """Find the matches of one item after another, from `first_item` on, until there are at least `enough` matches.
 
     `offsets` and `sources` are the graph's, and item i's actors are users[starts[i]:starts[i+1]]. Return the next item,
     and a row for each match: the followee's and the follower's positions in `users`, and the arc.

@@ -1,11 +1,11 @@
-"""The chance that a try which has not shown yet is still to come."""
+"""The chance that a follower who has not reacted to an engagement yet will still do so, after a delay."""
 
 from revmax_spark.kernels.compiler import kernel
 from revmax_spark.model.arrays import Array
 
 _LEAST_SILENCE = 0.02
-"""The floor under 1 - p F, the chance that a try has shown nothing yet. Without it, a sure try that is overdue would
-stay sure for ever.
+"""The least that is assumed for the chance that a follower has not reacted yet. Without this floor, a certain try
+that is overdue would stay certain for ever.
 """
 
 
@@ -13,7 +13,7 @@ stay sure for ever.
 def apply_open_tries(
     sources: Array, targets: Array, chances: Array, strength: float, shown: Array, coming: Array, missed: Array
 ) -> None:
-    """Multiply each target's entry of `missed` by the chance that each try at it, silent so far, does not reach it.
+    """For each arc, multiply `missed[target]` by the chance that its try, fruitless so far, will not succeed in time.
 
     That is 1 - p C / (1 - p F), where p is `strength` times the arc's chance. For each source, `shown` has F, the share
     of the delays that have passed, and `coming` has C, the share that will end in the period of interest.

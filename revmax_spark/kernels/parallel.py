@@ -20,9 +20,9 @@ Outcome = TypeVar("Outcome")
 _MOST_THREADS = 64
 """The work is bound by memory, whose bandwidth is used up well before this many cores are."""
 _SECONDS_BETWEEN_COUNTS = 0.1
-"""Counting a task's cores reads a file, which would cost as much as a short item if it were done for each."""
+"""How often `in_threads` asks how many cores it may use. Asking reads a file, which is too slow for every item."""
 _PIECE_ARCS = 1 << 17
-"""A piece takes about a millisecond, and its temporary arrays fit the second-level cache."""
+"""About how many arcs each of the `user_pieces` has. They take a millisecond, and fit the second-level cache."""
 
 
 def usable_cores() -> int:
@@ -45,7 +45,7 @@ def using_cores(count_cores: Callable[[], int]) -> Iterator[None]:
 
 
 def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
-    """Yield the function of each item, in order. Only one item for each core is under way at a time."""
+    """Yield `function(item)` for each item, in order, working on threads. Each core has one item under way at most."""
     count_cores = _count_cores.get()
     cores = 1
     counted_at = -np.inf

@@ -36,7 +36,7 @@ def below(bits: Any, limit: Any) -> Any:
 
 @routine
 def coin(salt: Any, first: Any, second: Any) -> float:
-    """Return a random number in [0, 1) for a pair of 32-bit numbers. Asking again with the same salt gives the same."""
+    """Hash two 32-bit numbers and a `salt` into a random number in [0, 1). The same arguments give the same number."""
     return unit(scramble(salt + (np.uint64(first) << np.uint64(32) | np.uint64(second)) * GOLDEN))
 
 

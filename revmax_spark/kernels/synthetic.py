@@ -21,7 +21,7 @@ _AHEAD = 16
 
 
 class Lottery(NamedTuple):
-    """A weighted way to draw partners: users hold numbered tickets, and each draws a ticket of their own group."""
+    """A table for drawing whom to link a user with: the holder of a random ticket among those of the user's group."""
 
     weights: Array
     """About how many partners each user looks for."""
@@ -37,7 +37,7 @@ class Lottery(NamedTuple):
 def draw_pairs(lottery: Lottery, ids: Array, first_user: int, draws: Array, state: Any) -> tuple[Array, Any]:
     """Draw `draws[i]` partners for user `first_user + i`. Return the pairs of ids, smaller first, and the new state.
 
-    A draw of the user's own ticket is dropped.
+    `ids` has each user's id, and each pair is packed into an int64. A user who draws themselves gets no pair.
     """
     drawers = np.empty(draws.sum(), np.int64)
     tickets = np.empty(len(drawers), np.int64)
@@ -69,9 +69,10 @@ def draw_pairs(lottery: Lottery, ids: Array, first_user: int, draws: Array, stat
 
 @kernel
 def direct_pairs(pairs: Array, pairs_left: int, mutual_left: int, state: Any) -> tuple[Array, Any]:
-    """Turn the next pairs into arcs, and return those and the new state.
+    """Turn a batch of pairs of users into arcs, and return the arcs and the new random state.
 
-    Exactly `mutual_left` of the `pairs_left` pairs get an arc each way, and the others one in a random direction.
+    `pairs_left` counts the pairs of this batch and all later ones. Exactly `mutual_left` of those get an arc each way,
+    and the others one in a random direction.
     """
     arcs = np.empty(2 * len(pairs), np.int64)
     count = 0

@@ -22,9 +22,9 @@ from revmax_spark.model.arrays import Array, frozen
 USER_BITS = 32
 USER_MASK = (1 << USER_BITS) - 1
 _STRIDE = 384
-"""A step stops after about this many events. What it prefetched then still fits the first-level cache."""
+"""One call of `take_turns` stops after about this many events, so that what it prefetches fits the fastest cache."""
 _USUAL_EVENTS = 4
-"""Few users get more events than this."""
+"""Few users get more events than this in a turn, so `_add_events` always writes this many."""
 
 
 class EvenArcs(NamedTuple):
@@ -194,7 +194,10 @@ def _toss_strong_arcs(tables: ArcTables, frontier: Frontier, hits: int, users: i
 
 @routine
 def take_even_turns(graph: EvenArcs, frontier: Frontier, head: int, tail: int, state: Any) -> tuple[int, int, Any]:
-    """Do what `take_turns` does, for the arcs into users, on a graph that needs no table."""
+    """Try the arcs into some of the queued users from `head` to `tail`, and list the live ones in the frontier.
+
+    Return the place of the first user who is left, the number of hits and the random state, as `take_turns` does.
+    """
     hits = 0
     while head < tail and hits < _STRIDE:
         user = frontier.visits[np.uint64(head)] & USER_MASK

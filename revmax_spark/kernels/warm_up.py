@@ -1,4 +1,4 @@
-"""Using a second core for a machine's first allocation. Numba compiles in only one thread of a process.
+"""Compiling on a second core during a machine's first run. Numba compiles in only one thread of a process.
 
 A helper process runs a toy job, which compiles the kernels that an allocation needs last into the shared cache.
 """
@@ -18,7 +18,7 @@ _waiting_jobs = ContextVar[list[contextlib.ExitStack]]("waiting_jobs")
 
 @contextlib.contextmanager
 def compiling_ahead() -> Iterator[None]:
-    """Within this block, the first kernel that must be compiled starts the helper. It never outlasts the block."""
+    """Within this block, start the helper process when a kernel first needs compiling, and stop it at the end."""
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(_waiting_jobs.reset, _waiting_jobs.set([cleanup]))
         yield

@@ -22,18 +22,18 @@ class Graph:
     offsets: Array
     """Where each user's incoming arcs start, as int64. One more entry holds the number of arcs."""
     sources: Array
-    """For each arc, the user who influences, as int32."""
+    """For each arc, its source, who is the user that is followed, as int32."""
     probabilities: Array | None = None
-    """A float32 row for each arc with a column for each topic, or one without topics. None if a rule gives them."""
+    """A float32 row for each arc, with a column for each topic, or one column if there are none. None under a rule."""
     constant: float | None = None
-    """Without `probabilities`, this is the probability of every arc, and None means the weighted cascade."""
+    """The rule, if `probabilities` is None: one probability for every arc, or None for 1 / the follower's in-degree."""
     topics: tuple[str, ...] = ()
     self_loops_dropped: int = 0
     repeats_merged: int = 0
     understood: tuple[tuple[str, str], ...] = ()
-    """How the input was read, as (label, words): format, direction, probabilities."""
+    """How the input was read, as pairs of a label, such as "format" or "direction", and a description to show."""
     traits: Traits | None = None
-    """What `learn` found with these probabilities."""
+    """What else `revmax learn` estimated when it learnt these probabilities, such as the delay. None if it did not."""
 
     @property
     def users(self) -> int:
@@ -45,11 +45,11 @@ class Graph:
 
     @property
     def rule(self) -> float:
-        """`constant` as kernels take it: negative for the weighted cascade."""
+        """The probability that all arcs share, or -1 if there is none. Kernels take this in place of `constant`."""
         return -1.0 if self.constant is None else float(self.constant)
 
     def counts(self) -> dict[str, int]:
-        """Return the `graph` entry of a summary."""
+        """Return the numbers of users, arcs, dropped self-loops and merged repeats, by name, for a run's summary."""
         return {
             "users": self.users,
             "arcs": self.arcs,

@@ -61,7 +61,7 @@ def open_table(spark: "SparkSession", name: str) -> "DataFrame":
 
 
 def _exists(spark: "SparkSession", name: str) -> bool:
-    """Tell whether the table exists, and refuse a name that cannot take an allocation."""
+    """Tell whether the table exists. Refuse it if its schema is missing, or if it has other columns than ours."""
     if not spark.catalog.tableExists(name):
         schema = name.rpartition(".")[0]
         if schema and "`" not in name and not spark.catalog.databaseExists(schema):
@@ -89,7 +89,7 @@ def check_table(spark: "SparkSession", name: str) -> None:
 
 
 def append_run(spark: "SparkSession", name: str, run_id: str, rows: pa.Table) -> None:
-    """Add the rows of the run that the table lacks, so that repeating a write, even a broken one, duplicates none."""
+    """Append a run's `rows` of seeds to the table `name`, except those already there, so a retry duplicates none."""
     from pyspark.sql import functions
 
     rows = rows.set_column(rows.column_names.index("user"), "user", rows["user"].cast(pa.string()))

@@ -24,7 +24,7 @@ _CANCEL_TRIES = 10
 _SECONDS_BETWEEN_TRIES = 0.2
 
 Work = Callable[[int], str]
-"""Runs the partition with this number on an executor, and returns its answer."""
+"""A function that an executor calls with a partition's number. It does that partition's work and returns text."""
 
 
 @dataclass(frozen=True)
@@ -71,11 +71,11 @@ class Channel:
         return self._parallelism
 
     def parcel(self, array: Array, scratch: Location, cleanup: contextlib.ExitStack) -> Parcel:
-        """Make an array available to the executors until `cleanup` closes."""
+        """Return a handle by which executors can open the array until `cleanup` closes. Any file goes in `scratch`."""
         return FileParcel.of(scratch, array)
 
     def job(self, description: str, work: Work, partitions: int) -> SparkJob:
-        """Make a job whose partitions start in order. Spark's UI shows the description."""
+        """Make a job that calls `work` with each number below `partitions`. Spark's UI shows the description."""
         answers: dict[int, str] = {}
 
         def collect() -> list[str]:
@@ -115,7 +115,7 @@ class _BroadcastParcel:
 
 
 class ContextChannel(Channel):
-    """Uses a SparkContext's broadcasts, and RDD jobs, which spare each pass the planning of a query."""
+    """Sends arrays as a SparkContext's broadcasts. Off Databricks it runs RDD jobs, which need no query planning."""
 
     def __init__(self, spark: "SparkSession") -> None:
         super().__init__(spark)

@@ -91,9 +91,11 @@ def _by_hash(frame: "DataFrame", pieces: int, counted_rows: int) -> Iterator[pa.
 
 
 def arrow_batches(df: "DataFrame", piece_bytes: int | None = None) -> Iterator[pa.RecordBatch]:
-    """Fetch a DataFrame's rows in pieces well below the driver's limit. They keep their order if one piece will do.
+    """Yield a DataFrame's rows as Arrow batches, fetched in pieces of about `piece_bytes`.
 
-    A first query only sizes the pieces, so a table that grows meanwhile, as a feed does, is read as it then stands.
+    By default a piece is well below the driver's limit on results. Rows keep their order only if one piece will do.
+    A first query only sizes the pieces, so a table that grows meanwhile is read as it then stands. But under Spark
+    Connect, one that needs several pieces is refused if its number of rows changes.
     """
     names = df.columns
     frame = df.toDF(*(f"c{position}" for position in range(len(names))))  # Names may repeat or hold dots.

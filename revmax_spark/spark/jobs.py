@@ -80,7 +80,7 @@ class SparkExecutors:
 
     @cached_property
     def _channel(self) -> Channel:
-        """The way to the executors, once they have shown that they can use the work folder."""
+        """The channel that runs jobs on the executors. On first use, it checks that they can use the work folder."""
         with self._stopwatch.stage("start"):
             return self._probed(channel_of(self._session()))
 

@@ -24,7 +24,7 @@ def _is_empty_stub(java: str) -> bool:
 
 
 def missing_java() -> str | None:
-    """Return a message that says where Java was looked for, or None if Java is there."""
+    """Return a message that Java is missing, with where it was looked for, or None if Java is there."""
     home = os.environ.get("JAVA_HOME")
     java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
     if java and not _is_empty_stub(java):

@@ -1,4 +1,4 @@
-"""A summary's rows as a table that Spark can hold."""
+"""Turning the records of a run's summary, such as one for each advertiser, into an Arrow table that Spark can hold."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

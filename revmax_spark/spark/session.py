@@ -82,7 +82,7 @@ def why_spark_is_missing() -> str | None:
 
 
 def _cluster_defaults(given: Mapping[str, str]) -> dict[str, str]:
-    """Return `_CLUSTER_DEFAULTS`, or nothing if the `given` properties name a local master or under three attempts.
+    """Return `_CLUSTER_DEFAULTS`, or nothing if `given` sets a local master, or fewer than three attempts a task.
 
     Spark refuses to exclude failing executors when a task has so few attempts.
     """
@@ -112,7 +112,7 @@ class SessionSource(contextlib.ExitStack):
         return self._jvm is not None
 
     def prepare(self) -> None:
-        """Start a local JVM in the background, if `open` will need one. Whatever is wrong, `open` reports."""
+        """Start a local JVM in the background, if `open` will need one. Any error is left for `open` to report."""
         with contextlib.suppress(RevmaxError):
             if not (self._remote() or is_submitted() or _has_running_session()):
                 self._launch()
@@ -196,6 +196,9 @@ class SessionSource(contextlib.ExitStack):
 def spark_session(
     master: str | None = None, properties: Mapping[str, str] | None = None, light: bool = False
 ) -> Iterator["SparkSession"]:
-    """Open a session at once, as `SessionSource` finds or starts it."""
+    """Yield the running Spark session, or else a new one that stops on leaving.
+
+    `light` says that the JVM will do little but hand out tasks, so that it needs no optimising compiler.
+    """
     with SessionSource(master, properties or {}, light, tables=False) as source:
         yield source.open()

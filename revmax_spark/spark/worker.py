@@ -42,7 +42,7 @@ _modules_when_frozen = 0
 
 @dataclass(frozen=True)
 class Probe:
-    """A task that reads a file of the driver's, and writes one for the driver to read."""
+    """A task that tests the work folder: it reads a file that the driver wrote, and writes one for the driver."""
 
     scratch: Location
     name: str
@@ -125,7 +125,7 @@ def partition_work(shares: list[list[Task]], scratch: Location) -> Callable[[int
 
 
 def results_of(collect: Callable[[], list[str]]) -> list[Result]:
-    """Collect a job's answers and return its tasks' results, or raise the bad input that an answer reports."""
+    """Run a Spark job by calling `collect`, and return its tasks' results. Raise `InputError` if one met bad input."""
     with executor_errors():
         answers = list(map(json.loads, collect()))
     for answer in answers:

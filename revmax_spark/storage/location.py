@@ -1,4 +1,4 @@
-"""A file or folder, wherever it lies."""
+"""A file or folder on a local disk, an object store or HDFS."""
 
 import contextlib
 import os
@@ -76,7 +76,7 @@ class Location:
         return Location(os.path.dirname(self.root) if self.is_local else Url.of(self.root).parent.text)
 
     def beside(self, path: str) -> str:
-        """Resolve a path that is written in this file. A relative one starts from the file's folder."""
+        """Return `path` as a full path or URL, taking a relative one from the folder that holds this file."""
         if is_absolute(path):
             return path
         place = self.parent
@@ -93,7 +93,7 @@ class Location:
 
     @property
     def with_credentials(self) -> str:
-        """Text that `of` turns into this place again. Never show or store it."""
+        """The full path or URL, with any credentials in it. Never show or store it."""
         if not self.parts:
             return self.root
         return self.path if self.is_local else Url.of(self.root).joined(self.parts).text
@@ -148,7 +148,7 @@ class Location:
         return bool(self.info().type == pafs.FileType.Directory)
 
     def entries(self) -> list[pafs.FileInfo]:
-        """List what this folder holds, by name. A folder that does not exist holds nothing."""
+        """List what this folder holds, sorted by name. A folder that does not exist holds nothing."""
         selector = pafs.FileSelector(self.path, allow_not_found=True)
         entries = self._request("list", lambda: self.filesystem.get_file_info(selector))
         return sorted(entries, key=lambda entry: entry.base_name)
@@ -195,7 +195,7 @@ class Location:
             write_whole(self.filesystem, self.path, pieces, durable=True)
 
     def require_writable(self, option: str) -> None:
-        """Refuse a folder that could not be written to. It need not exist, and this does not make it."""
+        """Refuse this folder, naming `option`, if it cannot be written to. It need not exist, and is not made."""
         nearest = Location(str(self._nearest_existing())) if self.is_local else self
         if nearest.info().type == pafs.FileType.File:
             raise InputError(f"{option} is {self}, but {nearest} is a file and not a folder.")
@@ -232,7 +232,7 @@ class Location:
                 self.filesystem.delete_dir(self.path)
 
     def free_bytes(self) -> float:
-        """Measure the room left on the disk. It is infinite on an object store, or on a mount that does not say."""
+        """Return the bytes free on this place's disk, or infinity on an object store or a mount that does not say."""
         if not self.is_local:
             return float("inf")
         usage = shutil.disk_usage(self._nearest_existing())

@@ -16,7 +16,7 @@ _OPEN_PARAMETERS = {
 }
 """PyArrow's URL parameters for S3, Google, Azure and HDFS that hold no secret. Any other may be a credential."""
 _OPEN_USER = re.compile(r"((?:abfss?|hdfs|viewfs)://[^:@/]+|(?:gs|gcs)://anonymous)(?::[^@]*)?@")
-"""What may stand before the @ and is no secret: Azure's container or account, Hadoop's user, or `anonymous`."""
+"""Matches a name before a URL's @ that is no secret: Azure's container or account, Hadoop's user, or `anonymous`."""
 _ONE_SLASH = re.compile(r"^(hdfs|viewfs):/(?!/)")
 
 
@@ -25,12 +25,12 @@ def is_url(text: str) -> bool:
 
 
 def is_absolute(text: str) -> bool:
-    """Tell whether the text names the same place from any folder."""
+    """Tell whether the text is a URL or an absolute path, so that it does not depend on the current folder."""
     return is_url(in_pyarrows_spelling(text)) or text.startswith(("dbfs:", "file:", "~")) or os.path.isabs(text)
 
 
 def in_pyarrows_spelling(text: str) -> str:
-    """Rewrite Hadoop's and Databricks' names for a place as PyArrow knows it."""
+    """Rewrite a Hadoop or Databricks path, such as s3a://bucket or dbfs:/folder, into one that PyArrow can open."""
     if text.startswith("dbfs:/"):
         path = text.removeprefix("dbfs:")
         return path if path.startswith("/Volumes/") else f"/dbfs{path}"
@@ -67,7 +67,7 @@ class Url:
 
     @property
     def address(self) -> str:
-        """The text without its credentials."""
+        """The URL as text, without its credentials."""
         pairs = [pair.partition("=") for pair in self.query.split("&")]
         names = {name for name, _, _ in pairs}
         # On its own, a client id names an Azure managed identity. Beside a secret it is half of a credential.

@@ -26,12 +26,15 @@ Bytes: TypeAlias = bytes | memoryview | pa.Buffer
 
 
 def partial_name() -> str:
-    """Make a name for a file that is still being written. `revmax prune` knows such names."""
+    """Return a unique name for a file that is still being written. `revmax prune` deletes abandoned ones."""
     return f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
 
 
 def write_whole(store: pafs.FileSystem, path: str, pieces: Iterable[Bytes], durable: bool) -> None:
-    """Write the pieces as one file, by the cheapest way that never shows a part of it on this store."""
+    """Write the pieces as one file, so that a reader never sees only a part of it.
+
+    With `durable`, a local file is also flushed to disk, and an interrupt cannot leave a part on S3 or Google's store.
+    """
     if store.type_name == "local":
         _write_local(Path(path), pieces, durable)
     # PyArrow cannot abandon an upload: an interrupt closes it, which shows whatever was written by then.

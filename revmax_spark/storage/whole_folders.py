@@ -49,7 +49,10 @@ def replace_folder(
 
 
 def finish_replacing(out: Location, marker: str, ours: re.Pattern[str]) -> None:
-    """Complete a replacement that was cut short after all of its files had been written."""
+    """Complete a `replace_folder` of `out` that was cut short after all its files had been written, if there is one.
+
+    `marker` names the file that is written last, and `ours` matches the relative paths of the files to be replaced.
+    """
     incoming = out / _INCOMING
     if (incoming / marker).exists():
         files = {name: (incoming / name).read() or b"" for name in _files_in(incoming) if ours.fullmatch(name)}

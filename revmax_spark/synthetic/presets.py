@@ -20,7 +20,7 @@ from revmax_spark.synthetic.social_graph import SyntheticGraph
 from revmax_spark.workdir.resources import total_memory
 
 _FEWEST_USERS = 100
-"""Fewer users could not hold a preset's share of distinct arcs."""
+"""The smallest graph that is generated. Fewer users could not have as many distinct arcs each as a preset asks."""
 _MAIN_TOPIC_WEIGHT = 0.91
 """The weight that a generated advertiser puts on its main topic, as in the paper's experiments."""
 _BYTES_PER_USER = 110
@@ -60,7 +60,7 @@ _PRESETS = {
 
 
 def competing_mixture(position: int, topics: int) -> list[float]:
-    """Return the topic weights of the advertiser at `position`. As in the paper, each two share one main topic."""
+    """Return the topic weights of the advertiser at `position`. As in the paper, pairs share a main topic."""
     if topics < 2:
         return [1.0] * topics
     main = position // 2 % topics

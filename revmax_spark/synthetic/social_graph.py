@@ -25,7 +25,7 @@ _LOCAL_SHARE = 0.7
 _SMALLEST_COMMUNITY = 30
 _LARGEST_COMMUNITY = 20_000
 _ENOUGH_PAIRS = 0.995
-"""Drawing stops at this share of the pairs. More of them are then made mutual, which gives the exact number of arcs."""
+"""Drawing stops at this share of the linked pairs wanted. More are then made mutual, to reach the number of arcs."""
 _PIECE_USERS = 1 << 19
 _BATCH_VALUES = 1 << 23
 """Pairs are drawn for this many users at a time, and written this many values at a time, to keep memory flat."""
@@ -77,7 +77,7 @@ def _first_pairs(ids: Array, random: RandomState) -> Array:
 
 
 def _pairs(users: int, wanted: int, random: RandomState) -> tuple[SpilledKeys, int]:
-    """Draw about `wanted` distinct pairs, and return them with their number. Repeats are made up for by more draws."""
+    """Draw about `wanted` distinct pairs of users to link, and return them and how many they are."""
     ids = random.permutation(users).astype(np.int32)
     lotteries = _lotteries(users, wanted, random)
     pairs = SpilledKeys(users, 2 * wanted)  # A pair's smaller id comes first, so low buckets get twice their share.
@@ -108,7 +108,7 @@ def _arcs(users: int, wanted: int, random: RandomState) -> SpilledKeys:
 
 
 class SyntheticGraph:
-    """Exactly `arcs` distinct arcs, without loops, that touch every one of the users 0 to `users` - 1."""
+    """A random graph with exactly `arcs` distinct arcs and no loops, in which each of `users` users has an arc."""
 
     def __init__(self, users: int, arcs: int, topics: tuple[str, ...], random_seed: int) -> None:
         self.users = users

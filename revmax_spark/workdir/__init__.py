@@ -1,1 +1,1 @@
-"""The work folder: snapshots, samples, manifests and leases, and the tasks that read them."""
+"""The work folder, where the driver and executors share the graph and its RR sets, and the tasks that run on it."""

@@ -37,7 +37,7 @@ DrawBlock = Callable[[int], Array]
 
 
 def stream(*names: object) -> int:
-    """Return the 64-bit seed of a random stream. It depends on its names alone, never on partitions or retries."""
+    """Hash `names`, any JSON values, into a 64-bit random seed. So it never depends on partitions or retries."""
     return int(digest(*names)[:16], 16)
 
 
@@ -98,7 +98,7 @@ class BlockSource:
 
     @contextlib.contextmanager
     def sampler(self) -> Iterator[Sampler]:
-        """Yield the pool's sampler. If that needs a table of arcs, it has the machine's shared one."""
+        """Yield a sampler of the pool's RR sets. If it needs a table of arcs, it uses the machine's shared one."""
         arrays = self.graph.map()
         diffusion = self.diffusion.open()
         if not self.needs_table:
@@ -183,7 +183,7 @@ def _encode(members: Array) -> pa.Buffer:
 
 
 def decode(data: pa.Buffer) -> Array:
-    """Return the members of a stored block."""
+    """Return the users in a block's RR sets as one array, given its Parquet bytes. Each set starts with ~root."""
     column = pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False).column(0)
     parts = [from_arrow(chunk) for chunk in column.chunks]
     return frozen(parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, np.int32), *parts]))

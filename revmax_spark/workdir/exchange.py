@@ -27,7 +27,7 @@ Outcome = TypeVar("Outcome")
 _READS_AT_ONCE = 16  # A small read from an object store is nearly all waiting.
 
 Ticket = Any
-"""What `Shelf.get` takes. In memory it is the array itself, which is therefore freed along with its last ticket."""
+"""A handle to a stored array: where it lies in a file, or in memory the array itself, which is freed with it."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Shelf:
     scratch: Location | None = None
 
     def put(self, *arrays: Array) -> list[Ticket]:
-        """Return a ticket for each array. They share one file, since each file costs an object store some requests."""
+        """Store the arrays, and return a ticket for each. They share one file, to spare an object store requests."""
         if self.scratch is None:
             return list(arrays)
         name = f"{uuid.uuid4().hex}.bin"
@@ -86,7 +86,10 @@ class Crew:
     """How many items can run at once."""
 
     def run(self, what: str, step: Callable[[Shelf, Item], Outcome], items: Iterable[Item]) -> Iterable[Outcome]:
-        """Return the step's outcome for each item, in order. Threads take each item only when they are ready for it."""
+        """Return `step(shelf, item)` for each item, in order. `what` describes the work in the log.
+
+        On threads the result is lazy, and an item is taken only when a thread is ready for it.
+        """
         if self.executors is None:
             return in_threads(partial(step, self.shelf), items)
         tasks = [_StepTask(partial(step, self.shelf, item)) for item in items]

@@ -14,10 +14,10 @@ from revmax_spark.workdir.manifests import Entry, read_array, write_array
 _WORK_PER_TASK = 1 << 28
 """The most visits to users that one task should make. That takes seconds, so a retry or an interrupt loses little."""
 VISITS_PER_TABLED_ARC = 0.4
-"""Building a table takes as long, for each arc, as so many visits. A task with less work is not worth a machine."""
+"""The time to build a table of arcs, in visits to users for each arc. A task should do at least that much work."""
 
 Result = dict[str, Any]
-"""What a task returns. It must be JSON, so a large array stays in the work folder, and its `Entry` is returned."""
+"""What a task returns. It must be JSON, so a large array is written to the work folder and only described here."""
 
 
 class Task(Protocol):
@@ -35,7 +35,7 @@ class Task(Protocol):
 
 
 class Parcel(Protocol):
-    """An array on its way from the driver to tasks."""
+    """A handle by which a task can open an array that the driver has sent."""
 
     def open(self) -> Array:
         """Return the array, read-only."""
@@ -46,7 +46,7 @@ class Executors(Protocol):
 
     @property
     def slots(self) -> int:
-        """How many tasks to plan for at once."""
+        """How many tasks can be expected to run at once, which is about the number of cores."""
 
     @property
     def spark_version(self) -> str:
@@ -112,5 +112,5 @@ def bundles(tasks: Sequence[Task], slots: int) -> list[list[Task]]:
 
 
 def put(scratch: Location, array: Array) -> Entry:
-    """Store an array in the run's scratch folder, under a name that no other attempt at the task will use."""
+    """Write an array to the run's scratch folder under a unique name, and return the entry that `read_array` takes."""
     return write_array(scratch, uuid.uuid4().hex, array)

@@ -1,4 +1,4 @@
-"""Which runs hold the work folder, as their leases tell."""
+"""Which runs are using the work folder. Each keeps rewriting a small file there, its *lease*, while it lives."""
 
 import json
 from collections.abc import Iterable
@@ -26,7 +26,7 @@ def changed_since(files: Iterable[pafs.FileInfo], moment: datetime) -> bool:
 
 
 def changed_lately(files: Iterable[pafs.FileInfo]) -> bool:
-    """Tell whether a live run may still be writing these files."""
+    """Tell whether any of the files changed within `LEASE_LIFETIME`, so that a live run may still be writing them."""
     return changed_since(files, datetime.now(UTC) - LEASE_LIFETIME)
 
 

@@ -1,4 +1,4 @@
-"""What the work folder no longer needs. Only files under names that we give are ever picked."""
+"""What the work folder no longer needs. Only files with names that this package gives are ever listed."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,7 +18,7 @@ _GRAPH_NAME = re.compile(r"[0-9a-f]{24}")
 _POOL_NAME = re.compile(r"[a-z-]+-[0-9a-f]{24}")
 _POINTER_FILE = re.compile(r"[0-9a-f]{32}\.json")
 _SCRATCH_FILE = re.compile(rf"[0-9a-f]{{32}}\.bin|[0-9a-f]{{24}}\.kept|\d+-[0-9a-f]{{32}}\.step|{re.escape(LEASE)}")
-"""The names in a run's scratch folder. Killed runs of earlier releases also left `.step` files."""
+"""Matches the names that this or an earlier release gives to files in a run's scratch folder."""
 
 
 @dataclass(frozen=True)

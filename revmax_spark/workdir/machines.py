@@ -24,12 +24,12 @@ from revmax_spark.workdir.resources import total_memory
 
 Table = Mapping[str, Array]
 Build = Callable[[Allocate], Table]
-"""A function that builds a table. It gets its large arrays from the allocator passed to it, and returns them uncut."""
+"""A function that builds a table. It makes its large arrays with the allocator that it gets, and returns them whole."""
 
 _KEPT_IN_PROCESS = 1 / 64
-"""The share of the machine's memory that threads' tables may keep between passes. It counts toward the run's peak."""
+"""The share of the machine's memory up to which threads keep idle tables for reuse. They add to the run's peak."""
 _KEPT_IN_FILES = 1 / 16
-"""The share of memory that tables in files may keep between passes. Linux starts to write them to disk near a tenth."""
+"""The share of memory up to which idle tables are kept in files. Near a tenth, Linux starts to write them to disk."""
 
 
 @dataclass
@@ -114,7 +114,7 @@ class ProcessMachine(Machine):
         return (self._folder / name).exists()
 
     def table(self, name: str, size: int, build: Build) -> Table:
-        """Map the table's files, or build it in them. Where the disk has no room, build it for this task alone."""
+        """Return the table, mapped from its files and built if need be. On a full disk, build it in memory."""
         if self.has(name):
             return {path.stem: _on_huge_pages(np.load(path, "r")) for path in (self._folder / name).glob("*.npy")}
         self.delete(name)
@@ -155,7 +155,7 @@ def _build_in_files(folder: Path, build: Build) -> Table:
 
 
 def _on_huge_pages(mapped: Any) -> Array:
-    """Return a `np.memmap` as a plain array, on huge pages if possible. They spare random reads most look-ups."""
+    """Return a `np.memmap` as a plain array, on huge pages if possible. Those make random reads quicker."""
     with contextlib.suppress(OSError, AttributeError):
         mapped.base.madvise(mmap.MADV_HUGEPAGE)
     return np.asarray(mapped)

@@ -26,7 +26,7 @@ class Damaged(RevmaxError):
 
 
 def digest(*values: Any) -> str:
-    """Hash some JSON values into a short name."""
+    """Hash some JSON values into 24 hexadecimal digits, for use as a name."""
     return xxhash.xxh3_128_hexdigest(json.dumps(values, sort_keys=True).encode())[:24]
 
 

@@ -1,4 +1,4 @@
-"""Mapping stored arrays, so that all the processes of a machine share one copy."""
+"""Memory-mapping stored arrays, so that all the processes of a machine share one copy."""
 
 import contextlib
 import mmap
@@ -31,7 +31,7 @@ _mapping = threading.Lock()
 
 @dataclass(frozen=True)
 class StoredArrays:
-    """Arrays in the work folder. This small description is all of the graph that travels with a task."""
+    """The names and checksums of some arrays in the work folder. A task carries this instead of the graph itself."""
 
     folder: Location
     files: Mapping[str, Entry]

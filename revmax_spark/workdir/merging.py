@@ -17,9 +17,9 @@ from revmax_spark.workdir.executors import Executors, Result, put
 from revmax_spark.workdir.manifests import Entry, read_array
 
 _PARTS_FOR_THE_DRIVER = 2
-"""The driver reads two parts in less time than another pass would take to start."""
+"""Up to this many parts are left unmerged, since the driver reads them sooner than a round of tasks could start."""
 _PARTS_PER_SUM = 32
-"""One task merges this many parts, so one pass serves 64 tasks, and two passes 2,048."""
+"""The most parts that one task merges. So one round of merging is enough for 64 parts, and two for 2,048."""
 _MEMBERS_PER_SLOT = 8
 """Pieces of an index are joined until they list this many sets per shortlisted user, so their sizes add little."""
 
@@ -28,7 +28,7 @@ Part = Mapping[str, Entry]
 
 
 def total(scratch: Location, parts: Sequence[Part], name: str, into: Array) -> Array:
-    """Add every part's array of this name to `into`, and return `into`."""
+    """Read each part's array called `name` from the folder `scratch`, add them all to `into`, and return `into`."""
     for array in in_threads(lambda part: read_array(scratch, part[name]), parts):
         np.add(into, array, out=into, casting="unsafe")
     return into
@@ -63,7 +63,7 @@ class _Merge:
 
 
 def merged(executors: Executors, scratch: Location, groups: Sequence[Sequence[Part]]) -> Sequence[Sequence[Part]]:
-    """Let executors merge each group's parts until the driver can read them quickly, and return those that are left."""
+    """Return each group of parts merged into fewer, by tasks on the executors, so that the driver has less to read."""
     batched = [_batches(group) for group in groups]
     tasks = [_Merge(scratch, batch) for batches in batched for batch in batches if len(batch) > 1]
     if not tasks:

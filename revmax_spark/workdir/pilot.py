@@ -1,4 +1,4 @@
-"""A small first sample, which sizes the blocks and every estimate of time, memory and disk."""
+"""A *pilot* is a small first sample of RR sets. Their mean size decides block sizes, and the memory and disk needed."""
 
 import math
 from dataclasses import dataclass
@@ -50,7 +50,10 @@ def run_pilot(graph: StoredArrays, diffusion: Diffusion, random_seed: int) -> Pi
 
 
 def _sampled_size(sampler: Sampler, roots: Array, users: int, names: tuple[object, ...]) -> float:
-    """Return the mean size of some RR sets. They may be as large as the graph, so the sample starts with one."""
+    """Return the mean size of some RR sets, drawn from random ones of `roots`. `names` are hashed into random seeds.
+
+    A set may hold all the graph's `users`, so the sample starts with one set and grows from there.
+    """
     sets = members = 0
     while sets < _PILOT_SETS and members < _PILOT_MEMBERS:
         drawn = roots[random_roots(len(roots), 1 + sets // 2, stream(*names, sets, "roots"))]

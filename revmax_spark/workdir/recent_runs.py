@@ -1,4 +1,4 @@
-"""Keeping the work folder bounded with nobody watching. Every night of a live campaign stores new RR sets."""
+"""Tidying the work folder automatically after an allocation, since every night of a campaign stores new RR sets."""
 
 from datetime import timedelta
 
@@ -15,7 +15,7 @@ _RUNS_REMEMBERED = 7
 
 
 def drop_what_recent_runs_left_unused(work: Location, run: str) -> None:
-    """Record a finished allocation, and delete whatever nothing has used since the oldest remembered one began."""
+    """Record the finished allocation `run`, and delete what has gone unused during the last `_RUNS_REMEMBERED` runs."""
     try:
         runs = sorted([*_remembered(work), run])[-_RUNS_REMEMBERED:]
         write_manifest(work / _RECENT_RUNS, {}, runs=runs)

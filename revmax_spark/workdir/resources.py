@@ -16,11 +16,11 @@ _CONTROL_GROUPS = (
 )
 """For each version of Linux's control groups: their folder, the file with the limit, and the statistic of use."""
 _USABLE = 0.85
-"""The rest of the free memory is left for temporary arrays and for other processes."""
+"""The share of the free memory that a run may plan on. The rest is for temporary arrays and other processes."""
 
 
 def _container_limits() -> Iterator[tuple[int, int]]:
-    """Yield the limit on this container's memory with how much of it is used, if there is one."""
+    """Yield this container's memory limit and the memory in use, in bytes. Yield nothing if it has no limit."""
     for folder, limit, used in _CONTROL_GROUPS:
         with contextlib.suppress(OSError, ValueError, KeyError):  # There is no such group, or it has no limit.
             usage = dict(line.split() for line in Path(folder, "memory.stat").read_text().splitlines())
@@ -39,7 +39,7 @@ def available_memory() -> float:
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse if the driver cannot hold `size` more bytes."""
+    """Refuse if the driver cannot hold `size` more bytes. The message says `what` needs them, and the `remedy`."""
     if size > (available := available_memory()):
         raise InputError(
             f"{what} would take about {in_words(size)} of the driver's memory, and {in_words(available)} is usable. "
@@ -48,7 +48,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 
 def require_disk(folder: Location, size: float, what: str, remedy: str = "") -> None:
-    """Refuse if the work folder's disk cannot take `size` more bytes."""
+    """Refuse if the folder's disk cannot take `size` more bytes. The message says `what` needs them, and a `remedy`."""
     if size > (free := folder.free_bytes()):
         raise StorageError(
             f"Not enough disk space. {what} would take about {in_words(size)} in {Location(folder.root)}, which has "

@@ -36,7 +36,7 @@ _SHARE_OF_DISK_FOR_READ_ONCE = 0.25
 _SHORT_BLOCK_STEP = 1 << 12
 """A pool too small for a full block gets a multiple of this many sets. Finer steps would save no noticeable time."""
 _LEAST_TASK_MEMBERS = 1 << 21
-"""A task with fewer members would take less time than Spark needs to start it."""
+"""A task's RR sets should hold at least this many users in all, or it would take less time than starting it does."""
 
 
 class _PoolScan(NamedTuple):
@@ -52,7 +52,7 @@ def _fewer_sets() -> str:
 
 
 class SampleStore:
-    """Implements `Samples`. Stored blocks are only a cache: a result never depends on what was stored."""
+    """Draws and counts RR sets on the executors, as `Samples` asks. Storing them never changes a result."""
 
     require_memory = staticmethod(resources.require_memory)
 
@@ -81,7 +81,7 @@ class SampleStore:
         return {"sets_drawn": sum(self._drawn.values()), "sets_reused": reused}
 
     def note(self, folder: Location, sets: int, drawn: bool) -> None:
-        """Add to `usage` the sets behind an estimate in this folder: as `drawn` in this run, or else as reused."""
+        """Record for `usage` that the spreads in `folder` took `sets` RR sets, `drawn` now or else reused."""
         (self._drawn if drawn else self._read)[folder.name, -1] = sets
 
     def spare_bytes(self) -> tuple[float, float]:
@@ -103,7 +103,7 @@ class SampleStore:
         return Pool(diffusion, purpose, blocks, block_sets, pilot.mean_size, pilot.roots)
 
     def source(self, pool: Pool, keep: bool = True) -> BlockSource:
-        """Describe the pool for tasks. `keep` says whether they store the blocks that they draw."""
+        """Return what a task needs to read or draw the pool's blocks. `keep` says whether it stores those it draws."""
         sent = self._snapshot.sent(pool.diffusion)
         source = BlockSource(self._graph, sent, pool.purpose, pool.block_sets, pool.mean_size, self._random_seed, keep)
         self._snapshot.workspace.note_use(source.folder)

@@ -1,4 +1,4 @@
-"""A diffusion as it travels with a task. Its arrays by user stay in files, since every partition gets every task."""
+"""Sending a diffusion to tasks. Its large arrays go in files, since Spark copies every task to every partition."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -19,13 +19,13 @@ from revmax_spark.workdir.manifests import digest
 _WORKERS_PER_TABLE = 8
 """One table's work keeps about this many cores busy. A machine with more works on more tables at once."""
 _LEAST_TABLES = 2
-"""With two, one table's parallel steps fill the cores during the other's serial steps."""
+"""Even few cores may work on this many tables, so that one's parallel steps fill the other's serial steps."""
 _SMALL_BYTES = 1 << 27
-"""Any number of tables may be in use while they take less than a worker process does. Small tasks never wait."""
+"""Any number of tables may be in use while together they take no more bytes than this, so small tasks never wait."""
 _SHARE_OF_MEMORY = 1 / 4
 """No further table is begun if those in use would then take more of the machine's memory than this."""
 _MOST_KEPT = 256
-"""However small they are, no more tables are kept than this, so that the occupancy stays quick to read."""
+"""However small they are, no more tables are kept than this, so that the list of them stays quick to read."""
 _FIRST_PAUSE_SECONDS = 0.0005
 _LONGEST_PAUSE_SECONDS = 0.1
 """A waiting task asks again after ever longer pauses, so a short wait stays short and a long one costs no CPU."""
@@ -91,7 +91,10 @@ def reserved_memory(size: int, table: str | None = None) -> Iterator[Machine]:
 
 
 def _try_to_enter(machine: Machine, worker: str, name: str, size: int) -> bool:
-    """Register the worker as using or building a table, unless it must wait. Idle tables make way, oldest first."""
+    """Register the worker as using or building the table `name`, and return True, or return False if it must wait.
+
+    Idle tables are deleted, oldest first, to make room for its `size` bytes.
+    """
     with machine.occupancy() as occupancy:
         occupancy.running.pop(worker, None)
         if not (machine.has(name) if name in occupancy.in_use else has_room(occupancy, size, machine.memory)):
@@ -110,7 +113,7 @@ def _try_to_enter(machine: Machine, worker: str, name: str, size: int) -> bool:
 
 
 def has_room(occupancy: Occupancy, size: float, memory: float) -> bool:
-    """Say whether work may begin on one more table of `size` bytes. This keeps memory from growing with the cores."""
+    """Say whether a machine with `memory` bytes may take on a table of `size` bytes, beside those that are in use."""
     in_use = occupancy.in_use
     total = size + sum(occupancy.sizes[name] for name in in_use)
     most_tables = max(_LEAST_TABLES, len(occupancy.workers) // _WORKERS_PER_TABLE)

@@ -40,7 +40,7 @@ _LEAST_TASK_ENGAGEMENTS = 1 << 22  # A shorter task would take less time than st
 
 
 class TableRow(NamedTuple):
-    """Everything that determines one row of a forward table, so that ads for which it is equal can share the row."""
+    """Everything that determines one row of a forward table. Ads with equal values of it share the row."""
 
     diffusion: Diffusion
     pull: float
@@ -88,14 +88,15 @@ class Simulate:
 
     source: TableSource
     starts: Parcel
-    """Each ad's seeds as `starts_of` takes them, and then each ad's pending users, side by side in three rows."""
+    """Three rows, with a column (user, acceptance, incentive) for each seed, then (user, chance, 0) for each
+    pending user."""
     start_counts: Sequence[int]
-    """How many columns of `starts` each of those takes."""
+    """How many columns of `starts` each ad's seeds take, and then how many each ad's pending users take."""
     rows: Sequence[int]
     seed_strengths: Sequence[float]
     spread_scales: Array
     scenarios: Array
-    """The factors that the runs take turns through, with the axes turn, ad and factor."""
+    """The factors on strength, acceptance and so on, as [scenario, ad, factor]. Runs cycle through the scenarios."""
     lengths: Array | None
     """The lengths of the prefixes of the seed list to measure, or None for a race."""
     names: tuple[object, ...]
@@ -208,7 +209,7 @@ class ExecutorSimulator:
         return list(map(self._cascades, experiments, by_experiment))
 
     def _present(self, launch: Launch) -> Array:
-        """Flag the seeds who can still engage. The others add nothing, and are not sent."""
+        """Return a flag for each of an ad's seeds: whether they can still engage. The others are not simulated."""
         return ~launch.diffusion.gone(self._snapshot.graph.users)[launch.seeds.users]
 
     def _source(self, rows: dict[TableRow, Launch]) -> TableSource:
@@ -254,7 +255,7 @@ class ExecutorSimulator:
         return np.array([seeds.users, seeds.acceptance, seeds.incentives], np.float64)
 
     def _cascades(self, experiment: Experiment, results: Sequence[Result]) -> list[Cascades]:
-        """Add up the results of an experiment's tasks, and divide them among its launches."""
+        """Add up the results of an experiment's tasks, and return the simulated outcomes of each of its ads."""
 
         def read(name: str) -> list[Array]:
             return [read_array(self._scratch, result[name]) for result in results]

@@ -88,7 +88,7 @@ class Snapshot:
         return self._with_graph(self._part("forward", lambda: forward_arrays(self.graph)))
 
     def sent(self, diffusion: Diffusion) -> SentDiffusion:
-        """Return the diffusion in the form that travels with tasks."""
+        """Return a small description from which tasks can open the diffusion. Its arrays are written to files once."""
         if diffusion not in self._sent:
             self._sent[diffusion] = SentDiffusion.of(diffusion, self.workspace.scratch)
         return self._sent[diffusion]

@@ -57,7 +57,7 @@ class StoredSpreads:
 
 @dataclass(frozen=True)
 class SampledSpreads:
-    """Each advertiser's estimate of every user's spread, behind the `Columns` interface."""
+    """Every user's estimated spread for each advertiser. `of` reads one advertiser's from the work folder."""
 
     estimates: Sequence[StoredSpreads]
 

@@ -1,4 +1,4 @@
-"""The passes over RR sets that executors run. A task leaves its arrays in the run's scratch folder.
+"""The tasks that go through RR sets on the executors. A task leaves its arrays in the run's scratch folder.
 
 It returns only their checksums, so no result passes through the JVM or meets `spark.driver.maxResultSize`. Only the
 attempt that Spark accepts is named, so a retry is never counted twice.
@@ -22,7 +22,7 @@ _PIECE_MEMBERS = 1 << 22
 NumberedBlocks = Iterator[tuple[int, Array]]
 Parts = Iterator[dict[str, Array]]
 Reduce = Callable[[BlockSource, NumberedBlocks], Parts]
-"""Goes through all of a task's blocks, and yields what it works out from them, as the *parts* of `merging`."""
+"""A function that goes through all of a task's blocks of RR sets, and yields its results as arrays by name."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def only_store(source: BlockSource, blocks: NumberedBlocks) -> Parts:
 
 
 def count(source: BlockSource, blocks: NumberedBlocks) -> Parts:
-    """Count the sets that hold each user."""
+    """Yield `counts`, the number of RR sets in these blocks that hold each user."""
     counts = np.zeros(source.users, np.uint32)
     for _, members in blocks:
         coverage.add_counts(members, counts, source.purpose.counts_roots)
@@ -65,7 +65,7 @@ def count(source: BlockSource, blocks: NumberedBlocks) -> Parts:
 
 
 def cut(shortlist: Parcel, source: BlockSource, blocks: NumberedBlocks) -> Parts:
-    """List the sets that hold each user of the shortlist, as pieces of an index."""
+    """Yield, a few blocks at a time, how many RR sets hold each shortlisted user (`sizes`), and which (`sets`)."""
     listed = shortlist.open()
     cutter = _Cutter(listed, source.users)
     cuts = (cutter.cut(members, block * source.block_sets).copy() for block, members in blocks)
@@ -79,10 +79,10 @@ def cut(shortlist: Parcel, source: BlockSource, blocks: NumberedBlocks) -> Parts
 
 
 def first_covers(seeds: Parcel, counted: int, source: BlockSource, blocks: NumberedBlocks) -> Parts:
-    """Count, for each seed, the sets that it covers and no earlier seed of its list does.
+    """Yield `firsts`: for each seed, the number of RR sets that it covers and no earlier seed of its list does.
 
-    `seeds` has three rows: each seed's user, the number of its list, and its chance of accepting. The sets that hold
-    each user are counted too, but for those of the pool's first `counted` blocks.
+    `seeds` has three rows: each seed's user, the number of its list, and its chance of accepting. With `firsts` comes
+    `counts`, the number of sets that hold each user, leaving out the pool's first `counted` blocks.
     """
     sent = seeds.open()
     users, list_of = frozen(sent[:2].astype(np.int32))
@@ -105,7 +105,7 @@ def first_covers(seeds: Parcel, counted: int, source: BlockSource, blocks: Numbe
 
 
 def widths(source: BlockSource, blocks: NumberedBlocks) -> Parts:
-    """Count the arcs into the members of each set."""
+    """Yield `widths` for each block: the number of arcs into the members of each of its RR sets."""
     for _, members in blocks:
         yield {"widths": coverage.set_widths(members, source.block_sets, source.graph.map()["offsets"])}
 

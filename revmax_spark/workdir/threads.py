@@ -21,7 +21,7 @@ THREADS = "threads"
 
 
 def thread_count(master: str | None) -> int | None:
-    """Return how many threads `threads` or `threads[4]` asks for, or None for any other master."""
+    """Return N for the master `threads[N]`, the number of cores for `threads` or `threads[*]`, and otherwise None."""
     if not (match := re.fullmatch(r"threads(?:\[(?:([1-9]\d*)|\*)\])?", master or "")):
         return None
     return int(match[1] or usable_cores())

@@ -77,7 +77,7 @@ class Workspace:
             self.scratch.delete_if_empty()
 
     def begin(self, graph: str | None = None) -> None:
-        """Take the run's lease, on the snapshot with this hash or else on all. Nothing is written before this."""
+        """Write the run's lease and keep renewing it, to protect the snapshot with the hash `graph`, or all if None."""
         if not self._marked:
             write_manifest(self.root / MARKER, {})
             self._marked = True
@@ -103,7 +103,7 @@ class Workspace:
         return folder
 
     def clear_scratch(self, suffixes: tuple[str, ...] = (".bin",)) -> None:
-        """Delete the arrays that earlier tasks of this run left in its scratch folder."""
+        """Delete the files with these suffixes from the run's scratch folder: by default, the tasks' arrays."""
         names = [entry.base_name for entry in self.scratch.entries()]
         self.scratch.delete_files(name for name in names if name.endswith(suffixes))
 

@@ -43,7 +43,7 @@ class Lines:
 
 
 class _ParsedPiece(TypedDict):
-    """A piece's arrays, and the facts about it that `Builder` adds up."""
+    """Handles to the stored arrays of one piece of the table, and the counts of its lines that `Builder` adds up."""
 
     ends: StoredEnds
     probabilities: Ticket
@@ -56,7 +56,7 @@ class _ParsedPiece(TypedDict):
 
 
 def _parse(convert: Callable[[Batch], Lines], shelf: Shelf, piece: Piece) -> _ParsedPiece | None:
-    """Put a piece's lines on the shelf, or return None if it has none."""
+    """Parse a piece with `convert`, store its arrays in `shelf`, and return their handles, or None if it is empty."""
     if not (batches := [convert(batch) for batch in piece() if len(batch)]):
         return None
     both_ways = np.concatenate([lines.both_ways for lines in batches])
@@ -93,7 +93,7 @@ class Builder:
         self.has_fractions = False
         """Whether any probability lies strictly between 0 and 1."""
         self.example: list[Any] | None = None
-        """The ids of the first arc's source and follower."""
+        """The ids of the source and the follower of an early line that is no self-loop, to show as an example."""
         self._label = label
         self._topics = topics
         self._parse = partial(_parse, convert)
@@ -115,7 +115,7 @@ class Builder:
             self._add(piece)
 
     def add_first_row(self, row: Batch) -> None:
-        """Add the row that `add_table` skipped."""
+        """Add the table's first row, if `add_table` was told to skip it and it has turned out to be an arc."""
         piece = self._parse(self._crew.shelf, next(self._grouped([row])))
         self.example = (piece and piece["example"]) or self.example
         self._add(piece)
@@ -142,7 +142,7 @@ class Builder:
             self.example = self.example or piece["example"]
 
     def finish(self) -> Graph:
-        """Number the users, drop self-loops, merge repeats and sort the arcs."""
+        """Return the graph of all the lines, with its users numbered, self-loops dropped and repeated arcs merged."""
         if not self.lines:
             raise InputError(f"{self._label} holds no arcs.")
         if (most_arcs := self.lines + self.both_ways) > limits.ARCS:

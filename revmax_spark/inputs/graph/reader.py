@@ -76,9 +76,10 @@ def _build(plan: GraphPlan, options: GraphOptions, crew: Crew) -> Graph:
 
 
 def build_graph(plan: GraphPlan, options: GraphOptions, cluster: Crew | None = None) -> Graph:
-    """Build the graph on the `cluster`'s executors if they can read it, and otherwise on the driver's threads.
+    """Read and return the graph, on the `cluster`'s executors if they can, and otherwise on the driver's threads.
 
-    Executors know only their own pieces, so where they meet anything odd the driver decides, and words any refusal.
+    `plan` says which table to read, and what its columns mean. Each executor sees only a piece, so if one meets bad
+    input or cannot read, the driver reads the whole table again and reports any fault.
     """
     if cluster:
         try:
@@ -121,7 +122,7 @@ def graph_fingerprint(options: GraphOptions) -> str | None:
 
 
 def graph_stamps(options: GraphOptions) -> dict[str, Stamp]:
-    """Return the size and time of each of the graph's files, by its name. A table or a DataFrame has none."""
+    """Return the size and time of change of each of the graph's files, by name. A table or a DataFrame has none."""
     parts = parts_of(os.fspath(options.graph), "graph") if is_path(options.graph) else []
     return {part.label: part.stamp() for part in parts if part.has_rows}
 

@@ -25,19 +25,19 @@ from revmax_spark.workdir.exchange import Crew, Item, Shelf, Ticket
 _SOURCE_BITS = 32
 _SHARD_CELLS = 1 << 21
 _MOST_SHARDS = 256
-"""Shards of that many ids and probabilities sort quickest. But every piece has a run for each, so they must be few."""
+"""A shard sorts quickest with `_SHARD_CELLS` ids and probabilities. But each cuts every piece, so few are made."""
 _LARGE_SHARD_CELLS = 1 << 25
-"""On executors each run is a request to a store, so shards grow to this size before there is more than one a slot."""
+"""On executors, shards outnumber the cores only if they would be larger than this, since each run costs a request."""
 _CELLS_PER_RELEASE = 1 << 25
-"""Freed memory is handed back after this many cells. Each time, the arrays in use must be paged in again."""
+"""Memory is handed back to the system once for this many ids and probabilities. Doing so more often would be slow."""
 
 _Run = list[Ticket]
-"""Some keys. If arcs have probabilities, their rows of those and the numbers of their lines follow."""
+"""Handles to one piece's arcs in one shard: their keys and, if they have any, probabilities and line numbers."""
 
 
 @dataclass(frozen=True)
 class StoredLines:
-    """The lines of one piece of the table, on a shelf."""
+    """Handles to the stored arrays that hold the lines of one piece of the table."""
 
     first_line: int
     ends: StoredEnds
@@ -75,7 +75,7 @@ def _keys(sources: Array, followers: Array) -> Array:
 
 
 def _order_of(values: Array) -> Array:
-    """Return the positions that sort some values from 0 up. Packing them into the values is quicker than `argsort`."""
+    """Return `argsort` of some non-negative integers. Sorting them with their positions packed in is quicker."""
     position_bits = len(values).bit_length()
     if int(values.max(initial=0)).bit_length() + position_bits > 63:
         return values.argsort()
@@ -169,7 +169,7 @@ def _merge(shelf: Shelf, users_and_runs: tuple[range, list[_Run]]) -> _Shard:
 
 
 def _popped(items: list[Item], cells: int) -> Iterator[Item]:
-    """Take each item out of the list in turn, and hand back the memory of those before. Together they have `cells`."""
+    """Yield the items while emptying the list, and release memory on the way. They hold `cells` numbers in all."""
     items_per_release = len(items) * _CELLS_PER_RELEASE // cells + 1
     items.reverse()
     for taken in range(1, len(items) + 1):
@@ -179,9 +179,10 @@ def _popped(items: list[Item], cells: int) -> Iterator[Item]:
 
 
 def sorted_graph(crew: Crew, ids: pa.Array, pieces: list[StoredLines], sample: Array, arcs: int, topics: int) -> Graph:
-    """Make the graph of the pieces, whose list is emptied, or raise the earliest `Disagreement` among their lines.
+    """Return the graph of the lines in `pieces`, and empty that list. `crew` runs the work, on threads or executors.
 
-    The pieces have at most `arcs`. `sample` has the users at some of their ends, by which the shards are sized.
+    `ids` has the users' ids. There are at most `arcs` arcs, with `topics` probabilities each. `sample` has the users at
+    some arcs' ends, to even out the shards. An arc that is repeated with other probabilities raises `Disagreement`.
     """
     cells = arcs * (2 + topics)
     most_shards = max(crew.slots, cells // _LARGE_SHARD_CELLS) if crew.executors else _MOST_SHARDS
@@ -200,7 +201,7 @@ def sorted_graph(crew: Crew, ids: pa.Array, pieces: list[StoredLines], sample: A
 
 
 def _joined(shelf: Shelf, ids: pa.Array, shards: Iterable[_Shard], arcs_read: int, topics: int) -> Graph:
-    """Put the shards end to end as they come, since kernels need each of the graph's arrays in one piece."""
+    """Join the shards into one graph, or raise their earliest `Disagreement`. `arcs_read` includes repeated arcs."""
     sources = np.empty(arcs_read, np.int32)  # The room that repeats leave is never touched, and takes no memory.
     probabilities = np.empty((arcs_read, topics), np.float32)
     disagreements = []

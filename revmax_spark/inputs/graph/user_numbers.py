@@ -27,11 +27,11 @@ Merging hashes all the known ids again, so it should be rare.
 _TABLE_SLACK = 1 << 16
 """An array indexed by id is used if the range of the ids exceeds the number of ids read by less than this."""
 _SAMPLE_STEP = 1 << 12
-"""Sampling one end of an arc in this many gives each shard hundreds of samples, which is enough to even them out."""
+"""One id in this many is sampled. That is enough to cut the users into ranges with about equally many arcs."""
 
 
 class StoredEnds(TypedDict):
-    """The users that a piece's lines name."""
+    """The ids at both ends of one piece's lines. A `Ticket` is a handle to a stored array."""
 
     values: Ticket
     """Every line's source, followed by every line's follower. They are integer ids, or else codes."""
@@ -47,7 +47,10 @@ class StoredEnds(TypedDict):
 
 
 def store_ends(shelf: Shelf, columns: list[pa.Array], coded_as: pa.DataType | None = None) -> StoredEnds:
-    """Put columns of ids on the shelf, end to end. They become codes if any is text, or if `coded_as` gives a type."""
+    """Store columns of ids in `shelf` as one array, and return a handle to it with its size, range and a sample.
+
+    The ids are replaced by codes if any column is text, or if `coded_as` gives a type to cast them to.
+    """
     coded_ids = None
     if coded_as or any(column.type != pa.int64() for column in columns):
         joined = pa.chunked_array([column.cast(coded_as or pa.large_string()) for column in columns])
@@ -78,7 +81,7 @@ def numbered(shelf: Shelf, ends: StoredEnds) -> Array:
 
 
 def _flag_ids(ids: range, shelf: Shelf, pieces: list[StoredEnds]) -> Ticket:
-    """Store a bit for each integer of `ids`, which says whether any of the pieces names it."""
+    """Store a bit for each integer in `ids`, which is 1 if any of the pieces names it. Return a handle to the bits."""
     present = np.zeros(len(ids), bool)
     for ends in pieces:
         present[np.subtract(shelf.get(ends["values"]), ids.start, dtype=np.int64)] = True
@@ -90,7 +93,7 @@ def _code_integers(kind: pa.DataType, shelf: Shelf, ends: StoredEnds) -> StoredE
 
 
 class Numbering:
-    """Takes each piece's `StoredEnds`, and at the end fills in their `numbers`."""
+    """Numbers the users. Give `add` each piece's ids, and `finish` then notes in each piece its users' numbers."""
 
     def __init__(self, crew: Crew) -> None:
         self.remarks: list[str] = []
@@ -114,7 +117,7 @@ class Numbering:
             self._merge()
 
     def largest_integer(self) -> int | None:
-        """Return the largest id so far, or None if the ids are text."""
+        """Return the largest id so far, or None if there are none yet or any is text."""
         return None if self._coded or not self._integers else self._span().stop - 1
 
     def distinct_integers(self) -> Array:
@@ -125,7 +128,10 @@ class Numbering:
         return from_arrow(pc.unique(pa.chunked_array(columns)))
 
     def finish(self, label: str) -> tuple[pa.Array, Array]:
-        """Number the users. Return their ids in order, and the numbers of the users at a sample of the arcs' ends."""
+        """Number the users. Return their ids in order, and the numbers of the users at a sample of the arcs' ends.
+
+        `label` names the table in error messages.
+        """
         return self._finish_by_table() if self._lie_close() else self._finish_by_codes(label)
 
     def _span(self) -> range:

@@ -1,9 +1,10 @@
 """Estimating every user's spread and its error, from the tally of two independent halves of a sample.
 
 A spread is s = 1 + (the share of the user's hits that are no repeat) * (the sum of p s over the user's followers).
-`tallies` explains hits and repeats. A sweep works out the right side for all users from the last estimate, which
-replaces a user's noisy count by an average over many. A *gain* is a spread less the user themselves. Arrays have a row
-for each half. The *guess* is a prior for the share of hits that are no repeat, fitted for each *class* of like users.
+Here p is the arc's chance. A *hit* is a live arc from the user into an RR set, and a *repeat* is a hit on a set that
+holds the user anyway. A *sweep* works out the right side for all users from the last estimate, which replaces a user's
+noisy count by an average over many. A *gain* is a spread less the user themselves. Arrays have a row for each half.
+The *guess* is a prior for the share of hits that are no repeat, fitted for each *class* of like users.
 """
 
 from collections.abc import Callable
@@ -17,21 +18,21 @@ from revmax_spark.kernels.pricing.tallies import HitTally
 from revmax_spark.model.arrays import Array
 
 _SWEEPS = 6
-"""On a generated graph of LiveJournal's size, each of the first four sweeps halves the error, and those after the
-sixth change little."""
+"""How many sweeps an estimate makes. On a generated graph of LiveJournal's size, each of the first four halves the
+error, and those after the sixth change little."""
 _REFIT_AFTER = (2, 4)
 """After so many sweeps the guess is fitted again, since less noise lets it weigh more."""
 _FITTED_USERS = 1 << 18
 """A fit looks at this many evenly spaced users. More would only take longer."""
 _PIECE_USERS = 1 << 15
-"""The arrays of this many users fit the cache. Whole ones take twice as long, mostly for fresh pages."""
+"""Users are worked on this many at a time, so that their arrays fit the cache. All at once takes twice as long."""
 _CLASSES = 128
 """No fit has more classes of users than this."""
 _HITS_OF_ONE_USER = 30
-"""Beyond about this many, a hub's hits hardly count in a fit, so that it does not speak for its whole class."""
+"""A user counts for at most this many hits in a fit, so that one with many followers does not decide for a class."""
 _LEAST_GUESS_WEIGHT = 0.5
 _MOST_GUESS_WEIGHT = 300
-"""A guess always counts for something, and never for so many hits that a hub's own could not outweigh it."""
+"""The limits on how many hits the guess is worth. It always counts, but a user's own hits can outweigh it."""
 _LEAST_BIAS = 0.2
 """A squared bias counts as at least so many of its standard errors, so that luck cannot pass a sample as exact."""
 _TINY = np.float32(1e-12)
@@ -48,7 +49,7 @@ class SpreadsWithErrors(NamedTuple):
 
 
 def estimate_bytes(users: int, arcs: int) -> int:
-    """Return roughly the memory that a `Sweeper` and `estimate` take."""
+    """Return roughly how many bytes of memory it takes to estimate the spreads on a graph of this size."""
     return 10 * arcs + 100 * users
 
 
@@ -78,7 +79,10 @@ class _Evidence(NamedTuple):
 
 
 def estimate(sweeper: Sweeper, tally: HitTally, seed_strength: float) -> SpreadsWithErrors:
-    """Estimate each user's spread as a seed, and its error. `seed_strength` is the factor on a seed's own tries."""
+    """Estimate each user's spread as a seed, and its error, from the counts over RR sets in `tally`.
+
+    `sweeper` has the graph's arcs, and `seed_strength` is the factor on a seed's own tries.
+    """
     users_per_set = np.float32(2 * tally.repeats.shape[-1] / tally.sets)
 
     def evidence_from_counts(paid: int, pull: float) -> _Evidence:
@@ -122,8 +126,8 @@ def _by_class(classes: Array, values: Array) -> Array:
 class _Guess(NamedTuple):
     """A prior for each user's share of hits that are no repeat, in a beta-binomial model.
 
-    Each class of users scales the share on a tree to what the class saw. The less its users differ from that, the more
-    hits the guess is worth beside a user's own.
+    It is the share that the user would have if the graph were a tree, scaled to match what their class saw. The less
+    a class's users differ from that, the more hits the guess is worth beside a user's own.
     """
 
     evidence: _Evidence
@@ -158,7 +162,7 @@ class _Guess(NamedTuple):
 
     @staticmethod
     def _classes(sums: SweptSums, users: slice) -> Array:
-        """Return these users' classes, by their expected direct engagements, those users' spreads, and returns."""
+        """Return these users' classes, by how many followers they engage, their spreads, and the arcs back."""
         tries = _level(sums.tries[users], -2, 0, 1, 3)
         followers_spread = _level(sums.hits[:, users] / (sums.tries[users] + _TINY), 2, 4, 7)
         returns = _level(sums.back[users], -3, -1)
@@ -166,7 +170,7 @@ class _Guess(NamedTuple):
         return first_of_half + (tries * 4 + followers_spread) * 3 + returns
 
     def gains(self, users: slice) -> Array:
-        """Return these users' spreads less 1, from their own share of hits that are no repeat and the guessed one."""
+        """Return these users' spreads less 1, weighing their own share of hits that are no repeat with the guess."""
         sets, hits, sums, _ = self.evidence
         classes = self.classes[:, users].astype(np.intp)
         weight = self.weight.take(classes)
@@ -174,14 +178,14 @@ class _Guess(NamedTuple):
         return (sets[:, users] * sums.hits[:, users] + weight * guessed) / (hits[:, users] + weight)
 
     def gains_with_classes(self, users: slice) -> tuple[Array, Array]:
-        """Return the `gains`, and the users' classes for `_Blend`: by their gain, and by how many tries come back."""
+        """Return these users' spreads less 1, and their classes for `_Blend`, which go by that and by the arcs back."""
         gains = self.gains(users)
         returns = _level(self.evidence.sums.back[users], -5, -3, -2, 0)
         return gains, returns * 8 + _level(gains[0] + gains[1], -3, -1, 1, 3, 5, 8)
 
 
 class _Blend(NamedTuple):
-    """A mix of the unbiased estimate and the swept one, which can drift where the guess is poor, as in cliques.
+    """A mix of a noisy but unbiased estimate with the swept one, which is biased where the guess is poor.
 
     Each class of users moves toward the swept estimate only as far as lowers its error. The halves tell how far that
     is, since noise differs between them and bias does not.

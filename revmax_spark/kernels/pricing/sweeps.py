@@ -23,9 +23,10 @@ from revmax_spark.model.diffusion import Diffusion
 _AHEAD = 48
 """How many arcs ahead a sweep prefetches: enough to hide the wait for main memory."""
 _TIGHT = 0.095
-"""A pair is tight above this p q. A lower limit gains nothing, and no weighted cascade has exactly this product."""
+"""Mutual followers are a tight pair if p q is above this. A lower limit gains nothing, and no weighted cascade has
+exactly this product, so rounding never decides."""
 _RETURN_UNIT = np.float32(2**-19)
-"""Any other arc's p q / (1 - p q) is held in 16 bits, in this unit."""
+"""The unit in which p q / (1 - p q) is held in 16 bits, for each arc that is not in a tight pair."""
 _BITS_OF_ONE = 0x3F800000
 _DROPPED_BITS = 12
 """A spread is at least 1, so 16 bits of its float32, counted from those of 1, hold it to a part in 4,000. The sweep
@@ -47,7 +48,7 @@ class OutArcs(NamedTuple):
 
 
 class SweptSums(NamedTuple):
-    """Sums over each user's arcs. The first two have a row for each half."""
+    """Sums over the arcs out of each user. `hits` and `on_a_tree` have a row for each half of the sample."""
 
     hits: Array
     """The sum of p s."""
@@ -60,7 +61,7 @@ class SweptSums(NamedTuple):
 
 
 class Sweeper:
-    """Sweeps the arcs of one diffusion again and again. `arrays` are the graph's, with its `forward_arrays`."""
+    """Sums followers' spreads under one diffusion, as often as asked. `arrays` must include the `forward_arrays`."""
 
     def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion) -> None:
         self._arcs, pairs = _arcs_and_tight_pairs(arrays, diffusion)

@@ -15,11 +15,11 @@ from revmax_spark.kernels.selection.coverage import add_counts
 from revmax_spark.model.arrays import Array, frozen
 
 RootsAndStream = Callable[[int], tuple[Array, int]]
-"""Gives the roots and the random seed of the block of sets with a number."""
+"""A function that takes the number of a block of RR sets, and returns its sets' roots and its random seed."""
 
 
 class HitTally:
-    """The counts over a growing sample of RR sets. Its even and its odd blocks make two independent halves."""
+    """Each user's counts of sets and of repeats in a growing sample, whose even and odd blocks are two halves."""
 
     def __init__(self, users: int, seed_strength: float) -> None:
         # Each has three axes: unpaid tries and, if those differ, tries as a seed; the half; and the user.
@@ -31,11 +31,11 @@ class HitTally:
 
     @property
     def shared_error(self) -> float:
-        """The relative standard error of the mean size of a set, which is also the users' mean spread."""
+        """The relative standard error of the users' mean spread, which equals the mean size of a set."""
         return math.sqrt(max(self._squared_sizes / self._members**2 - 1 / self.sets, 0))
 
     def grow(self, sampler: Sampler, blocks_per_half: int, roots_and_stream: RootsAndStream, mean_size: float) -> None:
-        """Draw and count further blocks, until each half has so many. `mean_size` is the expected size of a set."""
+        """Draw and count blocks of sets until each half has `blocks_per_half`. `mean_size` is a set's expected size."""
 
         def draw(is_paid: bool, block: int) -> tuple[Array, Array]:
             return sampler.draw_with_repeats(*roots_and_stream(block), mean_size, is_paid)

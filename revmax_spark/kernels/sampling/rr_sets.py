@@ -1,4 +1,4 @@
-"""Drawing reverse-reachable (RR) sets. `tries` explains visits, turns and hits.
+"""Drawing reverse-reachable (RR) sets. A *visit* is one user in one set, and a *hit* is an arc that is found live.
 
 A block of sets is one int32 array of users. Each set starts with its root, stored as ~root, which is negative.
 
@@ -68,14 +68,14 @@ class SetSearch(NamedTuple):
 
 
 def empty_search(room: int, sets: int) -> SetSearch:
-    """Make the arrays for so many sets at a time, with `room` for a power of two of visits and as many live arcs."""
+    """Make the arrays for drawing `sets` sets at a time. They hold `room` visits and live arcs, a power of two."""
     places = np.full(_SLOTS_PER_VISIT * room, _NONE, np.uint32)
     visits = np.empty(room, _VISIT)
     return SetSearch(places, visits, np.empty(room, _LIVE_ARC), np.empty(room, np.uint32), np.empty(sets, np.int64))
 
 
 def random_roots(users: int, sets: int, stream: int) -> Array:
-    """Return a random user, below `users`, as the root of each set. `stream` seeds the random numbers."""
+    """Return `sets` random numbers from 0 to `users` - 1, to be the roots of RR sets. `stream` is the random seed."""
     roots = np.empty(sets, np.int64)
     _draw_roots(users, roots, np.uint64(stream))
     return roots
@@ -102,7 +102,7 @@ def draw_sets(
 ) -> tuple[int, int, int, Any]:
     """Write an RR set for each root into `members`, from either `graph` or `tables`, until some array is too short.
 
-    If the rules ask, `repeats` gets a user for each live arc into a set but the first from each member. Return how many
+    If `rules.lists_repeats`, `repeats` gets the source of each live arc into a set that adds no member. Return how many
     roots were done, how many entries of `members` and of `repeats` were written, and the random state at that point.
     """
     room = len(search.visits)
@@ -181,9 +181,9 @@ def _visit_hits(
 
 @routine
 def _link_arcs(frontier: Frontier, search: SetSearch, arcs: int, count: int) -> int:
-    """Chain each visit's live arcs, and strike out duplicates. Return the number of visits, which was `count`.
+    """Link the first `arcs` live arcs into a list for each source, and disable duplicates. Return the visits' number.
 
-    It grows by the users who reach a set only as seeds.
+    That number is `count` plus the users who reach a set only as seeds, who are queued here.
     """
     for number in range(arcs):
         arc = search.arcs[number]

@@ -26,12 +26,15 @@ _FIRST_ROOM = 1 << 14
 
 
 def sampling_tables(graph: Graph) -> dict[str, Array]:
-    """Return what the sampler reads besides the graph's own offsets, sources and probabilities."""
+    """Return the one array that sampling needs besides the graph's own: `constant`, which holds `graph.rule`."""
     return {"constant": np.array([graph.rule])}
 
 
 def follows_rule(names: Container[str], diffusion: Diffusion) -> bool:
-    """Say whether all arcs into a user have one chance, so that no table is needed. `names` name the graph's arrays."""
+    """Say whether all arcs into any one user share a probability, so that RR sets can be drawn without a table.
+
+    `names` are the names of the graph's arrays, which show whether its arcs have probabilities of their own.
+    """
     return diffusion.arcs_as_modelled and "probabilities" not in names
 
 
@@ -46,7 +49,7 @@ def reverse_table(arrays: Mapping[str, Array], diffusion: Diffusion, allocate: A
 
 
 class Sampler:
-    """Draws RR sets, from the diffusion's `reverse_table` if it needs one or is given one. Threads may share it."""
+    """Draws RR sets under one diffusion, and builds its `table` of arcs if one is lacking. Threads may share it."""
 
     def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion, table: ArcTables | None = None) -> None:
         self._arcs: EvenArcs | ArcTables
@@ -61,14 +64,15 @@ class Sampler:
         self._room = _FIRST_ROOM
 
     def draw(self, roots: Array, stream: int, mean_size: float) -> Array:
-        """Return an RR set for each root, laid out as `rr_sets` says, less those that a pending engagement covers.
+        """Draw an RR set for each root, and return their users in one array. Each set starts with ~root.
 
-        `stream` seeds the random numbers, and `mean_size` is the expected size of a set.
+        A set is left out if one of its users is drawn to engage anyway, with their pending chance. `stream` seeds the
+        random numbers, and `mean_size` is the expected size of a set.
         """
         return self._search(self._rules, roots, stream, mean_size)[0]
 
     def draw_with_repeats(self, roots: Array, stream: int, mean_size: float, paid: bool) -> tuple[Array, Array]:
-        """Return the sets as `draw` does, and a user for each live arc into a set that added no member to it.
+        """Return the sets as `draw` does, and the source of each live arc into a set that added no member to it.
 
         `paid` says whether both are for users' tries as seeds, or for their unpaid tries.
         """
@@ -76,7 +80,7 @@ class Sampler:
         return self._search(self._rules._replace(member_pull=member_pull, lists_repeats=True), roots, stream, mean_size)
 
     def _search(self, rules: SetRules, roots: Array, stream: int, mean_size: float) -> tuple[Array, Array]:
-        """Call the kernel until all roots are done, with more room whenever it could do none."""
+        """Draw a set for each root, enlarging the working arrays as needed. Return the members and the repeats."""
         together = int(min(max(_VISITS_TOGETHER / mean_size, 1), _MOST_TOGETHER))
         graph = self._arcs if isinstance(self._arcs, EvenArcs) else None
         tables = self._arcs if isinstance(self._arcs, ArcTables) else None

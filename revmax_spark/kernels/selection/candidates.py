@@ -35,7 +35,7 @@ ROW = np.dtype(
 
 
 class Cover(NamedTuple):
-    """The sets that hold each shortlisted user, and a bit for each advertiser and set that says "covered"."""
+    """The RR sets that hold each candidate, and a bit for each advertiser and set, which is 1 once a seed is in it."""
 
     starts: Array
     sets: Array
@@ -46,7 +46,7 @@ class Cover(NamedTuple):
 
 
 class Tracker(NamedTuple):
-    """Every shortlisted user's gain, kept current as sets are covered. Only a search with a window has one."""
+    """Every candidate's gain, kept current as sets are covered. Only the search in `window` needs that."""
 
     gains: Array
     """A row for each advertiser, and a column for each slot of its pool."""
@@ -84,7 +84,7 @@ class Barred(NamedTuple):
 
 @routine
 def uncovered(cover: Cover, advertiser: int, slot: int) -> int:
-    """Count the sets of a user that the advertiser's seeds do not cover yet."""
+    """Count the RR sets that hold the user in `slot` and that the advertiser's seeds do not cover yet."""
     bits = cover.bits[cover.row[advertiser]]
     covered = 0
     for i in range(cover.starts[slot], cover.starts[slot + 1]):
@@ -180,10 +180,11 @@ def ceiling(rows: Array, heaps: Heaps, barred: Barred, heap: int) -> float:
 def best_row(
     rows: Array, heaps: Heaps, cover: Cover, tracker: Tracker | None, barred: Barred, heap: int, advertiser: int
 ) -> tuple[int, int]:
-    """Return the best row and its gain, and leave that row on top of the heap. The row may be NOBODY or LEFT_OUT.
+    """Return the row of the best candidate who is not barred, and its gain. That row is left on top of the heap.
 
     Whichever is ahead, the heap's top or the queue's next row, has its gain recounted and goes onto the heap. A row
-    that is still ahead after its recount is the best.
+    that is still ahead after its recount is the best. In place of a row, NOBODY means that no candidate is left, and
+    LEFT_OUT that the queue was cut too short to tell.
     """
     top = heaps.start[heap]
     recounted_row = NOBODY

@@ -67,7 +67,7 @@ def group_by_slot(slots: Array, sets: Array, slot_count: int) -> tuple[Array, Ar
 
 @in_place_kernel
 def append_groups(sizes: Array, grouped: Array, ends: Array, index: Array) -> None:
-    """Copy a result of `group_by_slot` into the whole index, where slot s continues at `ends[s]` (int64)."""
+    """Copy each slot's sets, the next `sizes[slot]` of `grouped`, into `index` at `ends[slot]`, and advance `ends`."""
     read = 0
     for slot in range(len(sizes)):
         for i in range(sizes[slot]):
@@ -78,9 +78,9 @@ def append_groups(sizes: Array, grouped: Array, ends: Array, index: Array) -> No
 
 @kernel
 def add_first_covers(slots: Array, sets: Array, owner: Array, owners: int, histogram: Array) -> None:
-    """Count each set in `histogram` for the earliest seed of each list that is in it.
+    """For each RR set and each list of seeds, add 1 to `histogram` at the slot of the list's earliest seed in the set.
 
-    `slots` and `sets` come from `cut_down`, and `owner` says which of the `owners` lists each slot belongs to.
+    The seed in `slots[i]` is in `sets[i]`, in order of set. `owner` says which of the `owners` lists a slot belongs to.
     """
     last_set = np.full(owners, -1, np.int64)
     credited = np.zeros(owners, np.int64)
@@ -106,7 +106,8 @@ def set_widths(members: Array, sets: int, offsets: Array) -> Array:
 def slots_by_set(starts: Array, index: Array, first_slots: Array, first_sets: Array) -> tuple[Array, Array]:
     """Invert an index of sets by slot. Return where each set's slots start, and the slots, counted within their pool.
 
-    Pool p has slots `first_slots[p]` onwards, and its sets are numbered from `first_sets[p]` in the result.
+    Slot s is in the sets `index[starts[s] : starts[s + 1]]`. Pool p has slots `first_slots[p]` onwards, and its sets
+    are numbered from `first_sets[p]` in the result.
     """
     bounds = np.zeros(first_sets[-1] + 2, np.uint32)
     for pool in range(len(first_sets) - 1):

@@ -1,4 +1,4 @@
-"""The passes over users and sets behind the joint upper bound.
+"""The loops over users and RR sets that compute an upper bound on the revenue of all advertisers together.
 
 Each RR set has a *weight*, a byte that stands for 0 to 1. A *slot* is a user's position in an index, and their sets are
 `sets[starts[slot] : starts[slot + 1]]`.
@@ -12,7 +12,7 @@ from revmax_spark.model.arrays import Array
 
 @in_place_kernel
 def weighted_counts(starts: Array, sets: Array, weights: Array, counts: Array) -> None:
-    """For each slot of an index, write the sum of its sets' weights."""
+    """Write into `counts`, for each slot, the sum of the weights of its RR sets."""
     for slot in range(len(counts)):
         total = 0
         for i in range(starts[slot], starts[slot + 1]):
@@ -34,7 +34,7 @@ def bid(counts: Array, prices: Array, rates: Array, advertiser: int, highest: Ar
     """Make one advertiser's bid for every user, and where it beats `highest`, record it there and in `bidder`.
 
     The bid is rates[0] * count - rates[1] * price - rates[2]: the worth of the user's RR sets, less the cost of the
-    money and of a place under the cap. A price of NaN makes no bid.
+    money and of one of the limited number of seeds. A price of NaN makes no bid.
     """
     for user in range(len(counts)):
         offer = rates[0] * counts[user] - rates[1] * prices[user] - rates[2]

@@ -86,7 +86,7 @@ def _bid(search: Search, account: Any, priority: float) -> float:
 
 @routine
 def _cover(cover: Cover, tracker: Tracker | None, advertiser: int, user: int, slot: int, chance: float) -> int:
-    """Mark a user's sets as covered and count the new ones. An offer covers each set with its chance of acceptance."""
+    """Cover each of a user's RR sets with `chance`, that of their accepting. Return how many are newly covered."""
     bits = cover.bits[cover.row[advertiser]]
     newly_covered = 0
     for i in range(cover.starts[slot], cover.starts[slot + 1]):
@@ -115,7 +115,7 @@ def _hire(search: Search, advertiser: int, user: int, slot: int, incentive: floa
 
 @routine
 def is_beyond_budget(search: Search, advertiser: int, row: int) -> bool:
-    """Say whether a candidate would break the budget even as the advertiser's only seed."""
+    """Say whether the candidate in `row` would break the budget even as the advertiser's only seed."""
     account = search.accounts[advertiser]
     slot = search.rows[row].slot
     sets_alone = search.held_out.starts[slot + 1] - search.held_out.starts[slot]
@@ -143,7 +143,10 @@ def fits(search: Search, advertiser: int, row: int) -> bool:
 
 @routine
 def find_candidate(search: Search, windows: Windows | None, advertiser: int) -> int:
-    """Write the advertiser's best row and its bid to the account. Return the row, or NOBODY, or LEFT_OUT."""
+    """Note the advertiser's best candidate and its bid in its account, and return the candidate's row.
+
+    Return NOBODY if no candidate is left, or LEFT_OUT if the queue was cut too short to tell.
+    """
     account = search.accounts[advertiser]
     heaps = search.heaps
     if windows is not None:
@@ -227,7 +230,7 @@ def award(search: Search, winner: int) -> None:
 
 @in_place_kernel
 def hire_seeds(search: Search, advertiser: int, users: Array, slots: Array, incentives: Array, chances: Array) -> None:
-    """Give an advertiser the seeds that it has before the search starts."""
+    """Hire `users` for an advertiser before the search starts. `chances` are their chances of accepting."""
     for i in range(len(users)):
         _hire(search, advertiser, users[i], slots[i], incentives[i], chances[i])
 

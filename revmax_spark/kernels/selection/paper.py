@@ -11,9 +11,10 @@ from revmax_spark.model.arrays import Array
 
 @routine
 def _propose_or_wait(search: Search, advertiser: int) -> bool:
-    """Propose the best candidate, as the paper's listing does. Return False if the queue is too short.
+    """Find the advertiser's best candidate, as the paper's pseudocode does. Return False if the queue is too short.
 
-    Where that candidate does not fit, the advertiser bids nothing until somebody else has taken them.
+    If that candidate does not fit, the advertiser bids nothing until somebody else has taken them. Only one who alone
+    would break the whole budget is passed over.
     """
     account = search.accounts[advertiser]
     while account.status == STALE:
@@ -36,7 +37,8 @@ def _propose_or_wait(search: Search, advertiser: int) -> bool:
 def select_until(search: Search, latent_sizes: Array) -> int:
     """Pick seeds until some advertiser has as many as its entry of `latent_sizes`, and return that advertiser.
 
-    Return DONE if nobody can pick any more, or LEFT_OUT if a queue is too short.
+    `latent_sizes` has a guess at each advertiser's final number of seeds. Return DONE if nobody can pick
+    any more, or LEFT_OUT if a queue of candidates was cut too short.
     """
     while True:
         winner = NOBODY

@@ -1,4 +1,4 @@
-"""The paper's window: picking the best gain for the money from only a fixed number of the candidates of largest gain.
+"""The paper's *window*: keep a fixed number of the candidates of largest gain, and pick the best value among them.
 
 A *seat* is a position in an advertiser's window, and a *row* is a candidate in its queue.
 """
@@ -71,7 +71,7 @@ def refresh(windows: Windows | None, rows: Array, cover: Cover, tracker: Tracker
 def _extreme_seat(values: Array, seated: Array, size: int, sign: int) -> int:
     """Return the position of the largest of `values[:size]`, with ties to the lower queue row in `seated`.
 
-    A `sign` of -1 reverses both.
+    With a `sign` of -1, return that of the smallest, with ties to the higher row.
     """
     best = 0
     best_value = sign * values[0]
@@ -87,7 +87,10 @@ def _extreme_seat(values: Array, seated: Array, size: int, sign: int) -> int:
 def best_in_window(
     windows: Windows, rows: Array, heaps: Heaps, cover: Cover, tracker: Tracker | None, barred: Barred, advertiser: int
 ) -> tuple[int, float]:
-    """Bring the window up to date, and return its best row (or NOBODY, or LEFT_OUT) and that row's priority."""
+    """Refill the window, and return the row in it with the most gain for its cost, and that ratio.
+
+    In place of a row, NOBODY means that no candidate is left, and LEFT_OUT that the queue was cut too short to tell.
+    """
     seated = windows.row[advertiser]
     gains = windows.gain[advertiser]
     while True:

@@ -1,1 +1,1 @@
-"""Running cascades and races forward from their seeds."""
+"""Simulating cascades forward from their seeds, for one ad or for rival ads that race for the same users."""

@@ -1,8 +1,9 @@
 """Forward simulation of one ad's independent cascade, for every prefix of its seeds at once.
 
-What is pending starts a run. Then seeds join one at a time, and each carries on what the earlier ones left. Several
-runs advance together, with a bit each in a user's mark, because memory latency is the limit. Each run takes its next
-seed as soon as its own cascade has died out, so that none waits for another.
+A *run* is one simulated cascade. It starts from the *pending* users, who may engage without any new seed. Then seeds
+join one at a time, and each spreads among the users who have not engaged yet. Several runs advance together, with a bit
+each in a user's *mark*, because memory latency is the limit. Each run takes its next seed as soon as its own cascade
+has died out, so that none waits for another. A *visit* is one user in one run.
 """
 
 from typing import Any, NamedTuple
@@ -60,7 +61,7 @@ class RunMarks(NamedTuple):
 
 
 class Cascade:
-    """Simulates one ad on the tables' first row, and measures the prefixes of its seeds that `lengths` gives."""
+    """Simulates one ad on the tables' first row, and counts what its first k seeds bring, for each k in `lengths`."""
 
     def __init__(self, tables: ArcTables, audiences: Audiences, starts: Starts, lengths: Array) -> None:
         users = tables.records.shape[1]
@@ -73,9 +74,10 @@ class Cascade:
         self._lengths = lengths.astype(np.int64)
 
     def run(self, scenarios: Array, stream: int) -> Tallies:
-        """Simulate and tally a run for each of `scenarios`, from the random seed `stream`.
+        """Simulate one run for each of `scenarios`, and return their counts. `stream` is the random seed.
 
-        `scenarios` has the axes run, ad and factor, and a multiple of RUNS_TOGETHER runs.
+        `scenarios[run, 0]` has a run's factors on the arcs' chances, the pending chances and the odds of acceptance.
+        The number of runs must be a multiple of RUNS_TOGETHER.
         """
         tallies = empty_tallies(len(scenarios), len(self._lengths), len(self._starts.seeds))
         progress = RunMarks(self._marks, self._marked, np.zeros(RUNS_TOGETHER, _RUN))
@@ -147,7 +149,7 @@ def _start_runs(
 def _next_offer(
     tables: ArcTables, starts: Starts, frontier: Frontier, progress: RunMarks, number: int, scenario: Array, state: Any
 ) -> tuple[int, Any]:
-    """Make the offer to the next seed of run `number`. Return their visit, or -1 if they decline, and the state."""
+    """Make the offer to the next seed of run `number`. Return their visit, or -1 if they decline, and `state`."""
     run = progress.runs[number]
     coming = starts.seeds[min(run.offers + _SEEDS_AHEAD, len(starts.seeds) - 1)]
     prefetch(tables.records, coming)
@@ -176,7 +178,7 @@ def _engage(frontier: Frontier, progress: RunMarks, visit: int, tail: int, count
 
 @routine
 def _measure(run: Any, lengths: Array, tallies: Tallies, row: int) -> None:
-    """Note in the `tallies` what a run has brought, now that the cascade of its latest seed has died out."""
+    """Write into this `row` of the `tallies` what a run has brought, once its latest seed's cascade has died out."""
     if run.offers:
         tallies.added[np.uint64(run.offers - 1)] += run.billed - run.billed_before
     run.billed_before = run.billed

@@ -17,7 +17,7 @@ _AHEAD = 32
 
 
 def forward_arrays(graph: Graph) -> dict[str, Array]:
-    """Group the arcs by source, once for all diffusions.
+    """Return the graph's arcs grouped by source, as arrays by name. They serve every diffusion.
 
     User u's followers are `followers[starts[u] : starts[u + 1]]`, in ascending order. If arcs have probabilities of
     their own, `rows` has each arc's position in the graph's order, where those are. Otherwise it is empty.
@@ -71,15 +71,15 @@ def forward_tables(
 ) -> ArcTables:
     """Build the tables that cascades run on, with a row for each diffusion.
 
-    A row's probabilities are multiplied by its entry of `pulls`, and its entry of `levels` has each user's
-    `spread_levels`.
+    A row's probabilities are multiplied by its entry of `pulls`. Its entry of `levels` has each user's rough spread,
+    coded as a byte, for the control variate. `arrays` are the graph's, with its `forward_arrays`.
     """
     rows = (ForwardChances(arrays, diffusion, pull) for diffusion, pull in zip(diffusions, pulls, strict=True))
     return arc_tables(arrays["starts"], arrays["followers"], rows, np.stack(levels), allocate)
 
 
 def out_arcs(arrays: Mapping[str, Array], users: Array, diffusion: Diffusion) -> tuple[Array, Array, Array]:
-    """List the arcs out of some users: for each arc, its source's position in `users`, its follower and its chance."""
+    """Return three arrays over the arcs out of `users`: the source's position in `users`, the follower, the chance."""
     first_arcs = arrays["starts"][users]
     degrees = arrays["starts"][users + 1] - first_arcs
     listed_before = np.cumsum(degrees) - degrees

@@ -66,7 +66,10 @@ class Race:
         self._seeds = len(starts.seeds)
 
     def run(self, scenarios: Array, stream: int) -> Tallies:
-        """Simulate and tally a run for each of `scenarios` (axes run, ad and factor), from the random seed `stream`."""
+        """Simulate one race for each of `scenarios`, and return their counts. `stream` is the random seed.
+
+        `scenarios[run, ad]` has the factors on the arcs' chances, the pending chances and the odds of acceptance.
+        """
         tallies = empty_tallies(len(scenarios), scenarios.shape[1], self._seeds)
         _simulate(*self._ads, scenarios, self._frontier, self._claims, tallies, np.uint64(stream))
         return tallies
@@ -131,9 +134,10 @@ def _claim(frontier: Frontier, claims: Claims, visit: int, origin: Any, lot: Any
 def _start(
     tables: ArcTables, starts: Starts, scenario: Array, frontier: Frontier, claims: Claims, unpaid: Array, state: Any
 ) -> tuple[int, int, Any]:
-    """Queue the seeds who accept, and then the pending engagements that come true. Return where each part ends.
+    """Queue the seeds who accept, and then the pending users who engage. Add declined incentives to `unpaid`, by ad.
 
-    An open try has about as long to go as a new one, so it ties with the seeds' own tries.
+    Return where each of the two groups ends in the queue, and the random state. A pending engagement is about as far
+    off as the result of a new try, so it ties with the seeds' own tries.
     """
     tail = 0
     for ad in range(len(scenario)):

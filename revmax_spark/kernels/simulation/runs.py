@@ -1,6 +1,7 @@
 """What cascades and races share: how a run starts, how its users try their arcs, and what it counts.
 
-`tries` explains visits, hits and accounts.
+A *run* is one simulated cascade, or one *race* of rival ads. An *account* holds the factor and the running sums of one
+run, or of some users of one ad in a race. A *visit* is one user in one account, and a *hit* is an arc found live.
 """
 
 import math
@@ -27,12 +28,12 @@ ACCOUNT_FIELDS = [
 
 
 class Audiences(NamedTuple):
-    """What the arcs do not say of each row of the tables: who is billed, and whom a jump to a stranger may reach."""
+    """For each diffusion, whose engagements are billed, and how an engagement may *jump* to a random user."""
 
     billed: Array
-    """Flags by row and user. It has no columns if everybody is billed."""
+    """For each diffusion and user, whether their engagement is billed. It has no columns if everybody's is."""
     gone: Array
-    """Flags by row and user. It has no columns if nobody jumps."""
+    """For each diffusion and user, whether they can no longer engage. It has no columns if no engagement jumps."""
     strangers: Array
     """The chance that an engagement jumps to a random user."""
     jump_means: Array
@@ -41,7 +42,7 @@ class Audiences(NamedTuple):
 
 
 def audiences_of(diffusions: Sequence[Diffusion], levels: Array) -> Audiences:
-    """Return the `Audiences` of these diffusions. `levels` has each one's rough spreads, coded as a byte per user."""
+    """Return who is billed and whom a jump may reach, by diffusion. `levels` has rough spreads, a byte per user."""
     users = levels.shape[1]
     strangers = np.array([diffusion.strangers for diffusion in diffusions])
     flagged = users if any(diffusion.unbilled_bits for diffusion in diffusions) else 0
@@ -55,7 +56,10 @@ def audiences_of(diffusions: Sequence[Diffusion], levels: Array) -> Audiences:
 
 
 class Starts(NamedTuple):
-    """How runs start: the ads' seeds end to end, and their pending engagements, each ad's by falling chance."""
+    """The users from whom runs start: all ads' seeds, and their `pending` users, who may engage without a seed.
+
+    Ad a's begin at `first_seed[a]` and `first_pending[a]`. Each ad's pending users are in order of falling `chances`.
+    """
 
     seeds: Array
     acceptance: Array
@@ -94,7 +98,7 @@ class Tallies(NamedTuple):
     sizes: Array
     """The billed engagements."""
     controls: Array
-    """The control variate, which `model.cascades` explains."""
+    """The control variate: the summed spreads of the users hit, less what was expected. It measures a run's luck."""
     unpaid: Array
     """The incentives of the offers that were declined."""
     variances: Array
@@ -121,7 +125,9 @@ def spread_of(tables: ArcTables, frontier: Frontier, visit: int) -> float:
 def try_arcs(
     tables: ArcTables, frontier: Frontier, accounts: Array, thin: bool, head: int, tail: int, marks: Array, state: Any
 ) -> tuple[int, int, Any]:
-    """Do as `take_turns` does, and bring the accounts' control variates up to date.
+    """Try the arcs of some queued users from `head` to `tail`, list the hits, and update the control variates.
+
+    Return the place of the first user who is left, the number of hits and the random state.
 
     With `thin`, some hits are dropped at random, so that an arc is live with the table's chance times its account's
     `pull`. So one table, built for the highest probabilities, serves weaker runs too. Each hit's entry in `marks`, an
@@ -148,7 +154,7 @@ def try_arcs(
 
 @routine
 def _thinned(tables: ArcTables, frontier: Frontier, accounts: Array, hits: int, salt: Any) -> int:
-    """Keep only the hits that survive their account's `pull`, and return how many they are."""
+    """Drop hits at random, to scale each arc's chance by its account's `pull`. Return how many hits are kept."""
     kept = 0
     for i in range(hits):
         account = accounts[account_of(frontier.hit[i])]
@@ -207,7 +213,7 @@ def next_pending(chances: Array, at: int, end: int, factor: float, state: Any) -
 def jump(
     tables: ArcTables, audiences: Audiences, frontier: Frontier, account: Any, visit: int, state: Any
 ) -> tuple[int, Any]:
-    """Return a visit to the random user whom this one's engagement also reaches, or -1, and the random state."""
+    """Draw whether an engagement also reaches a random user. Return that user's visit, or -1, and the random state."""
     row = frontier.row_of[account_of(visit)]
     account.control -= audiences.jump_means[row]
     account.variance += audiences.jump_variances[row]
