@@ -43,7 +43,10 @@ class Demands(NamedTuple):
 
 
 def needs_simulation(ads: Sequence[Ad]) -> bool:
-    """Say whether the ads have what RR sets cannot show: rivals, pacing, weak seeds or engagements without seeds."""
+    """Say whether the ads need simulating, because they have something that RR sets cannot show.
+
+    That is rivals, pacing, a seed strength below 1, pending engagements, or jumps to users who are not followers.
+    """
     has_rivals = len(groups_of([ad.advertiser for ad in ads])) < len(ads)
     return has_rivals or any(
         ad.paced or ad.diffusion.seed_strength < 1 or ad.pending or ad.diffusion.strangers for ad in ads
@@ -77,7 +80,10 @@ def refuse_unmet(demands: Demands, algorithm: str, certificate: str) -> None:
 
 
 def priority_of(algorithm: str, window: int | None, graph: Graph, problem: Problem) -> Priority:
-    """Return the rule by which an algorithm ranks candidates, with no price yet on a place or on risk."""
+    """Return the rule by which an algorithm ranks candidates, before any surcharge for a seed cap or for risk.
+
+    `window`, if given, limits the cost-sensitive algorithms to so many users of largest gain.
+    """
     if algorithm in WINDOWED_ALGORITHMS:
         return Priority(window=window if window and window < graph.users else None)
     if algorithm.startswith("pagerank"):

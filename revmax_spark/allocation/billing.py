@@ -90,7 +90,10 @@ def bill_of(measured: Measurement, campaigns: Campaigns, lost_to_rivals: float |
 
 
 def _trial(simulations: Simulations, measured: Sequence[Measurement], group: Group) -> Trial | None:
-    """Return the request for the runs of a group's bills, or None if its measurements kept a quarter as many."""
+    """Return the simulation that a group's bills need, or None if the runs kept from measuring it will do.
+
+    Those will do if they are a quarter of the number wanted, and the group has nothing in doubt or pending.
+    """
     problem = simulations.problem
     size = max(simulations.size(group, [measurement.engagements for measurement in measured]), 1)
     runs = BILL_RUNS.runs(group, size)
@@ -105,7 +108,10 @@ def _trial(simulations: Simulations, measured: Sequence[Measurement], group: Gro
 
 
 def _paired(campaigns: Campaigns, unhired: Estimate) -> Campaigns:
-    """Return a race's campaigns with their sizes without seeds, each from the `unhired` run of the same rank."""
+    """Return the `campaigns` with each run's size without seeds, taken from the `unhired` runs, which have no seeds.
+
+    The runs are paired in order of size, the largest with the largest.
+    """
     without_seeds = np.empty(len(campaigns.sizes))
     ranked = np.sort(np.resize(unhired.cascades.sizes[:, 0], len(without_seeds)))
     without_seeds[np.argsort(campaigns.sizes, kind="stable")] = ranked

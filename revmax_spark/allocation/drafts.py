@@ -13,7 +13,7 @@ from revmax_spark.allocation.nights.pacing import pace_of
 from revmax_spark.model.problem import Ad, Problem, Seeds
 from revmax_spark.model.samples import Pool
 
-_FEWEST_SEEDS_TO_CORRECT = 8  # What became of fewer says little about the seeds that will join them.
+_FEWEST_SEEDS_TO_CORRECT = 8  # The error on a shorter list says little about the seeds that will be added.
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Room(NamedTuple):
     small: float = -1.0
     """Between `limit` and `full`, only seeds that cost no more than this are added."""
     last_resort: float = 0.0
-    """If no such seed is left, this takes the place of `limit`, so that a lone seed that only just fits is tried."""
+    """If the list is not full and no small seed is left, `limit` rises to this, to try a seed that only just fits."""
 
 
 def planned_budget(ad: Ad) -> float:
@@ -96,7 +96,10 @@ def planned_places(ad: Ad, users: int) -> int:
 
 
 def smallest_payment(problem: Problem, a: int, pool: Pool) -> float:
-    """Return a payment that is enough for the cheapest user if they engage nobody else, as `pool` estimates it."""
+    """Return a payment that is large enough to hire ad `a`'s cheapest user, if they engage nobody else.
+
+    It allows for `pool`, whose estimates come in steps of one RR set.
+    """
     return 1.5 * problem.ads[a].cpe * max(pool.engagements(1.0), 1) + problem.cheapest[a]
 
 

@@ -99,7 +99,9 @@ def _room(certificate: Certificate, a: int, draft: Draft, leeway: Leeway, next_c
 
 
 def _kept(prefixes: Prefixes, draft: Draft, check: Check, risk: float) -> Measurement:
-    """Return the measurement of the whole list after a steering check, or of its longest prefix that passes a test.
+    """Return the measurement of the part of the list to keep: all of it after a steering check.
+
+    After a test it is the longest prefix that passes, or only the commitments if that adds too little to them.
 
     True payments grow with the prefix, and so do the limits. A prefix that overspends can therefore pass only if the
     shortest such prefix passes, so trying many lengths takes no more risk than trying one.
@@ -133,7 +135,10 @@ def _is_undecided(draft: Draft) -> bool:
 def _cut(
     certificate: Certificate, drafts: list[Draft], next_check: Check, ads: Sequence[int], at_least: int = 0
 ) -> None:
-    """Cut these measured lists to a length that will very likely pass a test, and by `at_least` so many seeds."""
+    """Shorten the drafts of `ads` in place, so that they will very likely pass a test.
+
+    Each loses `at_least` seeds or more, but never a committed one.
+    """
     leeways = certificate.leeways(drafts, next_check)
     for a in ads:
         draft = drafts[a]
@@ -142,7 +147,7 @@ def _cut(
 
 
 def _is_stuck(draft: Draft) -> bool:
-    """Say whether a list on its last night is far short of its budget, and has too few places left to top it up.
+    """Say whether a list on its last night is far short of its budget, but too near its seed cap to be topped up.
 
     RR sets credit a shared user to the rival who chose first, and the race to the one who arrives first. Starting the
     group's lists again with corrected estimates adds 2% for ten capped rivals on Epinions.

@@ -13,11 +13,11 @@ from revmax_spark.model.problem import Seeds
 from revmax_spark.model.samples import Pool, Purpose, Samples
 
 _MOST_MEMBERS = 1 << 29
-"""No pool's sets hold more users in all for the sake of precision. It is 2 GB, and about half a minute of one core."""
+"""The most members that a pool's RR sets may have in all. That is 2 GB, and about half a minute of one core."""
 _POOL_SIZES = 40
 """A pool's size is a power of two that its own sets decide, so the bound's risk is split among all such sizes."""
 _BLOCK_SETS_PER_COVERED = 32
-"""Pools grow by blocks that suit seeds who reach one user in this many. A loose tolerance thus gets short blocks."""
+"""A block of RR sets is sized to measure seeds who reach one user in this many, to within the tolerance."""
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ class Measurement:
     campaigns: Campaigns | None = None
     """The runs of exactly these seeds, if any were kept."""
     shift: float = 0.0
-    """This sample's estimate of the engagements in flight, less the ad's own. Both limits include that difference."""
+    """This sample's estimate of the engagements in flight, less `ad.in_flight`. Both limits include this shift."""
     deviation: float = 0.0
     """The standard deviation of one simulated run's estimate, which tells how many runs another test needs."""
     run_size: float = 0.0

@@ -49,10 +49,10 @@ class Plan:
     history: list[Round]
     certificate_sets: int
     ranking: Sequence[tuple[Pool, Array]]
-    """The pool that ranked the ad's candidates, and how many of its sets hold each user."""
+    """For each ad, the RR sets that ranked its candidates, and how many of them hold each user."""
 
     def solo_engagements(self, a: int) -> Array:
-        """Return the search's estimate of each user's engagements as ad `a`'s only seed. Chosen users' run high."""
+        """Return the search's estimate of each user's engagements as ad `a`'s only seed. It flatters those it chose."""
         pool, counts = self.ranking[a]
         return pool.engagements(counts.astype(np.float32))
 
@@ -145,7 +145,10 @@ class Planner:
     def judged(
         self, simulations: Simulations, claimed: Sequence[Measurement], groups: Sequence[Group]
     ) -> list[Measurement]:
-        """Return `claimed`, each ad's measurement, with those of `groups` measured again on a fresh sample."""
+        """Measure the seeds of the ads in `groups` again on a fresh sample. Return every ad's measurement.
+
+        `claimed` has each ad's measurement so far, which the other ads keep.
+        """
         ads = simulations.problem.ads
         drafts = [Draft(ad, claimed[a].seeds, ad.budget_free, claimed[a].engagements) for a, ad in enumerate(ads)]
         judge = replace(self.certificate(simulations.problem), is_judge=True)

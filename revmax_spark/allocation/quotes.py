@@ -48,7 +48,7 @@ class _Case(NamedTuple):
     greedy: Greedy
     drafts: list[Draft]
     involved: list[int]
-    """The prospect, and the booked ads that race with any prospect. They are measured as a booking would be."""
+    """The positions of the ads that are fitted and certified: the prospect, and the booked rivals of any prospect."""
 
 
 _Place = tuple[int, int]
@@ -135,7 +135,10 @@ def _side_by_side(cases: Sequence[_Case], places: Sequence[_Place]) -> tuple[Pro
 def _fill_by_case(
     cases: Sequence[_Case], places: Sequence[_Place], drafts: Sequence[Draft], rooms: Mapping[int, Room]
 ) -> list[Draft]:
-    """Fill the wide problem's lists, each from the users whom the other ads of its own case leave free."""
+    """Return the drafts of all cases filled up to their `rooms`, each with users whom its own case has not hired.
+
+    `places` has, for each draft, the number of its case and its position there.
+    """
     filled = list(drafts)
     for number, case in enumerate(cases):
         positions = {a: position for position, (its_case, a) in enumerate(places) if its_case == number}
@@ -172,9 +175,10 @@ def _bystanders_revenues(simulations: Simulations, cases: Sequence[_Case], booke
 
 
 def _revenue_once_fitted(draft: Draft, measured: Measurement) -> float:
-    """Return a list's revenue, scaled to a payment that equals its budget if a booking would fit the list to that.
+    """Estimate the revenue that a list would have once it is fitted to its budget.
 
-    Scaling also takes out most of the noise.
+    If the list nearly spends its budget or exceeds it, the `measured` revenue is scaled by budget / payment. That also
+    takes out most of the noise.
     """
     spends_budget = draft.stopped_by == "budget" and draft.payment > _NEARLY_SPENT * draft.budget
     can_be_fitted = len(draft.seeds) > len(draft.ad.committed) and measured.payment > 0

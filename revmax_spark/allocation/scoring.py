@@ -49,6 +49,9 @@ def scored(simulations: Simulations, seeds: Sequence[Seeds], runs: int | None, r
 def spread_of(
     simulator: Simulator, graph_users: int, diffusion: Diffusion, users: Array, runs: int | None, risk: float
 ) -> Measurement:
-    """Measure some distinct `users` as the unpaid seeds of one message, as `scored` does."""
+    """Simulate the spread of these distinct `users` as seeds, with confidence limits that each fail with `risk`.
+
+    If `runs` is None, as many cascades are simulated as are affordable.
+    """
     problem = Problem(graph_users, [Ad(Advertiser("", 0, 1), diffusion)], SharedColumns([], []))
     return scored(Simulations(simulator, problem), [Seeds(users, np.zeros(len(users)))], runs, risk)[0]

@@ -117,7 +117,7 @@ class Estimate:
         """
         length = int(self.lengths[column])
         margins = student_errors(risk, self.runs) * self.deviations / math.sqrt(self.runs)
-        # Where these runs measured what is in flight, their own figure comes off, so that its noise cancels.
+        # If these runs also measured what is in flight, subtract their figure for it, so that its noise cancels.
         in_flight = float(self.means[0]) if self.lengths[0] == 0 else self.ad.in_flight
         added = max(float(self.means[column]) - in_flight, 0.0)
         low = high = 0.0

@@ -24,7 +24,7 @@ from revmax_spark.settings.allocation import DEFAULT_TOLERANCE, SelectionOptions
 TEST_RUNS = Effort(1 << 28, 256, 1 << 20)  # At most half a minute of one core. Student's limit needs some hundred runs.
 BILL_RUNS = Effort(1 << 22, 192, 20_000)  # The bill is then good to about 0.2%, and its 5th percentile is usable.
 BILL_RUNS_IN_DOUBT = BILL_RUNS._replace(most=2048)  # The few dozen scenarios leave more error than so many runs do.
-CAUTION_RUNS = Effort(1 << 20, 128, 512)  # A dozen runs or more lie above the percentile that an early night fears.
+CAUTION_RUNS = Effort(1 << 20, 128, 512)  # A dozen runs or more then lie above the 90th percentile.
 BYSTANDER_RUNS = Effort(1 << 18, 32, 4096)  # A quote then knows the booked revenue to 0.25%.
 SCORING_RUNS = Effort(1 << 26, 200, 10_000)  # 10,000 runs are the literature's custom.
 
@@ -40,10 +40,10 @@ _FEWEST_ENGAGEMENTS = 25  # A smaller budget counts as buying this many: 2% of i
 _PLENTY_OF_SETS = 1 << 20  # So many sets measure a list that reaches a tenth of the graph to 0.3%.
 _REVENUE_ERRORS = 2.5  # Standard errors, so that the revenue is known to the tolerance 99 times in 100.
 _LARGEST_WIDENING = 2.5  # The most by which a small night's tolerance is multiplied. By default it is then about 1%.
-_CLOSER_LOOK = 16  # So many times the sample make a margin a quarter as wide.
+_CLOSER_LOOK = 16  # A sample this many times as large has a margin a quarter as wide.
 _ALWAYS_AFFORDABLE = 1 << 28  # Members of RR sets. A few seconds are a fair price for an exact promise.
 _VARIANCE_PER_SPREAD = 8
-"""A run's variance for each engagement that it brings, in multiples of the mean spread, which is an RR set's size."""
+"""The variance of a simulated run's size is taken to be this, times its mean, times the mean size of an RR set."""
 
 
 def sample_size(noise: float, tolerance: float, cost: float, free: Effort, limit: Effort) -> float:
@@ -72,7 +72,7 @@ class Sizes:
         return [self.samples.pool(diffusion, Purpose.RANKING, 1) for diffusion in self.problem.diffusions]
 
     def widening(self, a: int, budget: float) -> float:
-        """Return the factor on ad `a`'s tolerance, which is above 1 if `budget` is only part of a longer campaign."""
+        """Return the factor that loosens ad `a`'s tolerance when tonight's `budget` is only part of its whole one."""
         return min(max(self.problem.ads[a].advertiser.budget / max(budget, 1e-9), 1), _LARGEST_WIDENING)
 
     def set_noise(self, a: int, money: float) -> float:
@@ -82,9 +82,10 @@ class Sizes:
         return everybody * math.sqrt(covered_share * (1 - covered_share))
 
     def budget_noise(self, pool: int, fewest_engagements: float = 1e-9) -> float:
-        """Return the relative error with which a single RR set would estimate the payment of a pool's smallest budget.
+        """Return the largest relative error, among a pool's ads, of a payment that is estimated from one RR set.
 
-        It is divided by that ad's `widening`. A budget counts as buying at least `fewest_engagements`.
+        Each payment is taken to fill the ad's budget, which counts as buying at least `fewest_engagements`. The error
+        is divided by the ad's `widening`.
         """
         ads = self.problem.ads
         budgets = {a: max(planned_budget(ads[a]), fewest_engagements * ads[a].cpe) for a in self._spenders(pool)}
@@ -116,7 +117,7 @@ class Sizes:
         return (max(standard_errors(risk), 1) * self.budget_noise(pool) / self.options.tolerance) ** 2
 
     def test_sets(self, pool: int, risk: float, drafts: Sequence[Draft] = (), closer: bool = False) -> float:
-        """Return how many RR sets a test takes: the `needed_sets`, or more if the `drafts`' revenue would be unsure.
+        """Return how many RR sets a test takes, to keep the margins and the `drafts`' revenue within the tolerance.
 
         `closer` asks for a much larger test, of commitments that the last one could not decide.
         """
@@ -188,7 +189,7 @@ class Sizes:
 
     @property
     def _loosening(self) -> float:
-        """The factor, at most 1, by which a loose tolerance cuts the extra sets that are drawn only for being cheap."""
+        """The default tolerance over the given one, at most 1. It scales down the sets drawn beyond those needed."""
         return min(DEFAULT_TOLERANCE / self.options.tolerance, 1)
 
     def _spenders(self, pool: int) -> list[int]:

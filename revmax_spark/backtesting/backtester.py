@@ -16,7 +16,7 @@ from revmax_spark.learning.learner import Learner
 FORECAST, UNCALIBRATED, BASELINE, CALIBRATED = MODELS = "forecast", "uncalibrated", "past sizes", "calibrated"
 _SPLIT_SHARES = (0.4, 0.6, 0.8)  # Of the items that reach K actions, those that start before each default split.
 _SAMPLED_ITEMS = 2000  # Enough to place the default splits.
-_SETS = 16  # Of an item's runs. With 1,024 runs in all, some fifty lie beyond each end of the 90% range.
+_SETS = 16  # Each item gets 16 sets of 64 runs, so some fifty runs lie beyond each end of the 90% range.
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class TestedSplit:
 
 
 def _forecast(model: Calibrated, end: int, case: Case) -> list[list[float]]:
-    """Forecast one item up to `end`, and return the entries of a `Judged` for each of MODELS."""
+    """Forecast one item's actions up to `end` by each of MODELS, and return a row of scores for each (see `Judged`)."""
     outlook = model.forecaster.outlook(case.opening, end)
     uncalibrated = calibrated = outlook.later_actions(np.ones(_SETS)).ravel()
     if model.onward * model.level != 1:
@@ -55,7 +55,11 @@ def _default_splits(learner: Learner, first: int) -> list[int]:
 
 
 def backtest(learner: Learner, splits: Sequence[int], first: int, written: Callable[[int], str]) -> list[TestedSplit]:
-    """Return the scored forecasts from each split, or from the default ones. `written` words a time for a message."""
+    """Learn from the log before each time in `splits`, forecast the items after it, and return the scores by split.
+
+    Default splits are chosen if there are none. A forecast sees an item's `first` actions. `written` formats a time for
+    an error message.
+    """
     log = learner.log
     splits = splits or _default_splits(learner, first)
     future = find_cases(learner, {split: ItemPeriod(split, EVER) for split in splits}, first)

@@ -1,4 +1,4 @@
-"""Holding a fit's whole cascades to what the log has shown. `learn` writes the result, and `backtest` scores it.
+"""Correcting a fit so that its whole cascades match the log's. `learn` writes the result, and `backtest` scores it.
 
 The fit gets each single step right on average. But a cascade multiplies its steps, and in a real graph's dense core a
 few simulated cascades then run away, as none in the log did. So the tries of everybody but an item's first actors are
@@ -41,18 +41,21 @@ class Calibrated:
     past_items: int
     level: float = 1.0
     past_share: float = USUAL_SHARE
-    """The share of a forecast's runs that are past sizes."""
+    """The share of a forecast's runs that are drawn from the sizes of past items instead of being simulated."""
     earlier_items: int = 0
     """The number of earlier forecasts that chose `level` and `past_share`."""
 
     def applied_to(self, probabilities: Array, traits: Traits) -> tuple[Array, Traits]:
-        """Return the fit's probabilities and traits with both factors. The seed strength makes up for `onward`."""
+        """Return the probabilities times `onward` and `level`, and traits whose seed strength cancels `onward`."""
         if self.onward != 1:
             traits = replace(traits, seed_strength=(traits.seed_strength or 1) / self.onward).rounded()
         return probabilities * np.float32(self.onward * self.level), traits
 
     def judged_by(self, cases: Sequence[Case], runs: Array, earlier: PastSizes) -> "Calibrated":
-        """Return this with the level and the share that the `runs` of the earlier forecasts of `cases` call for."""
+        """Return this model with the `level` and `past_share` that earlier forecasts suggest.
+
+        `runs` has a row of simulated counts for each of `cases`, and `earlier` is the baseline of that time.
+        """
         observed = np.array([case.observed for case in cases])
         level = level_of(runs.mean(axis=1), observed)
         rng = np.random.default_rng(0)
@@ -86,29 +89,34 @@ def level_of(predicted: Array, observed: Array) -> float:
 
 
 def _afresh(forecaster: Forecaster, case: Case) -> list[float]:
-    """Simulate an item's whole life from its first actors. Return its direct arrivals, then its size by `_ONWARD`."""
+    """Simulate an item's whole life from its first actors, and return a row of expected numbers of actions.
+
+    The first counts the users who come unprompted or through a first actor. The others count all later actions, with
+    later actors' tries weakened by each factor of `_ONWARD`.
+    """
     anew = case.opening._replace(times=[forecaster.end] * len(case.opening.times))
     outlook = forecaster.outlook(anew, forecaster.end + 4 * int(1e6 * forecaster.delay.seconds[-1]))
     return [outlook.direct_arrivals, *outlook.later_actions(_ONWARD).mean(axis=1).tolist()]
 
 
 def _earlier_runs(earlier: Calibrated, end: int, case: Case) -> list[float]:
-    """Return two sets of runs of an item's later actions up to `end`, under the model of an earlier split."""
+    """Simulate how many more actions an item gets by `end`, under an earlier split's model. Return one count a run."""
     runs = earlier.forecaster.outlook(case.opening, end).later_actions(np.full(2, earlier.onward))
     return list(runs.ravel().tolist())
 
 
 def _earlier_split(past: Sequence[Case]) -> int | None:
-    """Return a time that leaves enough of these items on each side, if there is one."""
+    """Return a time that splits these items about 60 to 40 by their start, or None if one side would have too few."""
     births = np.sort([case.opening.birth for case in past] or [0])
     time = int(births[int(_EARLIER_SHARE * len(births))])
     return time if min(np.sum(births < time), np.sum(births >= time)) >= _LEAST_EARLIER_ITEMS else None
 
 
 def calibrate(learner: Learner, times: Sequence[int], first: int, fits: Mapping[int, Fit]) -> dict[int, Calibrated]:
-    """Return what the actions before each of `times` teach. `fits` has the fits that have been made already.
+    """Return, for each of `times`, the model that is fitted and corrected on the actions before it.
 
-    Forecasts see an item's `first` actions. All the times read the log together, but none sees past itself.
+    `fits` has any fits that were made already. Forecasts see an item's `first` actions. All the times share their
+    passes over the log, but none sees past itself.
     """
     most = int(np.clip(_ARCS_IN_ALL // max(learner.graph.arcs, 1), _LEAST_ITEMS, _MOST_ITEMS))
     past = find_cases(learner, {time: ItemPeriod(-EVER, time, _PAST_ITEMS) for time in times}, first)

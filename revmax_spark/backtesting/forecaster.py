@@ -1,4 +1,4 @@
-"""One item's forecast, by a live night's estimator and simulator, with the learnt background beside them.
+"""Forecasting one item of a log with the estimator and simulator of a live night, plus users who come unprompted.
 
 The item is an ad, its first actors are the paid seeds, and its opening (its first K actions) is the feed.
 """
@@ -32,7 +32,7 @@ from revmax_spark.workdir.mapped_arrays import StoredArrays
 
 _DRAWS = 64  # Of an item's strength. Runs come in sets of this many, one for each draw.
 _ITEMS_IN_A_TASK = 32  # That is about a second of work on a small graph.
-_MOMENTS = 32  # At which arrivals are weighed, to see how much of their own tries the end cuts off.
+_MOMENTS = 32  # Arrivals are weighed at so many times, to see how much of their own tries the end cuts off.
 _SECOND = 1e6  # A log's times are in microseconds.
 
 
@@ -81,7 +81,7 @@ class ItemOutlook:
         return float(self.tried.joined(self.alone).chances.sum())
 
     def later_actions(self, onward: Array, level: float = 1.0) -> Array:
-        """Simulate the number of later actions, with a row for each of `onward` and a column for each draw.
+        """Simulate how many more actions the item gets, with a row for each of `onward` and a column for each run.
 
         `onward` multiplies the tries of everybody who arrives later, and `level` every rate.
         """
@@ -158,7 +158,7 @@ class Forecaster:
         return float(np.array([tried, alone]) @ shares @ shown / max(tried + alone, 1e-300))
 
     def outlook(self, opening: Opening, end: int) -> ItemOutlook:
-        """Return the outlook for the actions after the opening, up to `end`."""
+        """Estimate an item's strength and popularity from its first actions, ready to simulate the rest up to `end`."""
         arrays = self.arrays.map()
         mixture = self._mixture(opening.topic, len(arrays["background"]))
         rates = mixture @ arrays["background"]

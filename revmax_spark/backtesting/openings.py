@@ -1,4 +1,4 @@
-"""An item as it stood at its Kth action, which is all that its forecast sees, and what came later."""
+"""An item's *opening*, the first K (`--first`) actions, which are all that its forecast sees, and what came later."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -24,7 +24,7 @@ HORIZONS = np.append(0, 1e6 * 2 ** np.arange(0, 32, 0.5))
 
 
 class Opening(NamedTuple):
-    """An item's first K actions, with all the others at the moment of the Kth."""
+    """An item's first K actions, and any others that have the same time as the Kth."""
 
     item: str
     topic: str | None
@@ -47,7 +47,7 @@ class Case(NamedTuple):
     observed: int
     """The later actions, up to the period's end."""
     growth: list[int]
-    """The later actions within each of HORIZONS, if the items are a sample."""
+    """The number of later actions within each of HORIZONS. It is empty unless the period sets `most`."""
 
 
 class ItemPeriod(NamedTuple):
@@ -60,7 +60,7 @@ class ItemPeriod(NamedTuple):
 
 
 def _opening_actions(rows: pa.Table, names: Array, moments: Array) -> Actions:
-    """Return the actions up to each item's moment. Later rows then have no say in its topic either."""
+    """Return the actions on each item of `names` up to its time in `moments`. Later rows do not affect its topic."""
     places = pc.index_in(rows["item"], value_set=pa.array(names, pa.string()))
     rows = rows.filter(pc.is_valid(places))
     return actions_in(rows.filter(rows["time"].to_numpy() <= moments[places.drop_null().to_numpy()]))

@@ -44,7 +44,7 @@ class Outcome:
         )
 
     def _figures(self, rows: Array) -> dict[str, Any]:
-        """Return the figures of some forecasts. The documented `models` has exactly three entries."""
+        """Return the summary's scores for the forecasts at `rows`. The calibrated model's stand outside `models`."""
         figures = {
             model: {"model": model, **asdict(ForecastScores.of(forecasts.among(rows), self._observed[rows]))}
             for model, forecasts in self._forecasts.items()
@@ -52,7 +52,7 @@ class Outcome:
         return {"items": len(rows), CALIBRATED: figures.pop(CALIBRATED), "models": list(figures.values())}
 
     def _gain(self) -> dict[str, float | None]:
-        """Return the baseline's mean CRPS less the forecast's, and a standard error that counts each item once."""
+        """Return the baseline's mean error (CRPS) less the forecast's, with a standard error clustered by item."""
         saved = self._forecasts[BASELINE].crps - self._forecasts[FORECAST].crps
         by_item = np.bincount(np.unique(self._items, return_inverse=True)[1], saved - saved.mean())
         error = float(np.sqrt(len(by_item) * by_item.var(ddof=1)) / len(saved)) if len(by_item) > 1 else None

@@ -15,10 +15,10 @@ from revmax_spark.backtesting.scores import crps
 from revmax_spark.model.arrays import Array
 
 SPREAD = 0.4
-"""The deviation of the logarithm of a factor on each of the model's runs, for the ways in which items differ unseen."""
+"""Each simulated run is multiplied by a log-normal factor of this deviation, for unseen differences among items."""
 USUAL_SHARE = 0.3  # Of the runs that are past sizes. It did well on four public logs.
 _SHARES = 0.15, 0.75  # Never none or all: what was right in one period was often wrong in the next.
-PRIOR_ITEMS = 200  # The usual counts as much as this many earlier forecasts, since their period differs too.
+PRIOR_ITEMS = 200  # A default weighs as much as this many earlier forecasts, since their period differs too.
 _WATCHED_QUANTILE = 0.8  # A fifth of the past items were watched for longer, which is enough to show their growth.
 _GROWTH_STEPS = 4  # Growth is measured over this many steps of HORIZONS: the last three quarters of the time watched.
 _AT_OWN_PACE = 0.4  # Far beyond what was seen, this share of the runs keep the pace of the item's own first actions.
@@ -53,17 +53,21 @@ class PastSizes:
         return cls(growth, start, split, float(HORIZONS[step]), min(float(exponent), 1.0))
 
     def sizes(self, ahead: float) -> Array:
-        """Return the later actions that each past item had in so much time."""
+        """Return how many actions each past item got within about `ahead` microseconds after its opening."""
         return self.growth[:, np.searchsorted(HORIZONS[:-1], ahead)]
 
     def drawn(self, count: int, ahead: float, level: float, rng: np.random.Generator) -> Array:
-        """Return `count` of those sizes, spread evenly by rank. Each action is kept with the chance `level`."""
+        """Draw `count` past items' actions within the time `ahead`. Each action is kept with the chance `level`."""
         sizes = np.sort(self.sizes(ahead))
         ranks = (rng.permutation(count) + rng.random()) * len(sizes) / count
         return rng.binomial(sizes[ranks.astype(np.int64)], level)
 
     def blended(self, runs: Array, opening: Opening, end: int, share: float, level: float, seed: int) -> Array:
-        """Return an item's forecast up to `end`: the model's `runs`, with at least this `share` made of past sizes."""
+        """Return an item's forecast up to `end` as a count for each of `runs`, widened and mixed with past sizes.
+
+        At least about `share` of the runs are replaced, and more the further the forecast reaches. `level` scales the
+        replacements, and `seed` starts the random numbers.
+        """
         rng = np.random.default_rng(seed)
         count = len(runs)
         ahead = end - opening.moment
@@ -83,9 +87,10 @@ class PastSizes:
 
 
 def share_of_past_sizes(runs: Array, past: Array, observed: Array) -> float:
-    """Return the share of past sizes that earlier forecasts support. Each has a row of `runs` and one of `past` sizes.
+    """Return the share of a forecast's runs to take from past items' sizes, judging by how earlier forecasts scored.
 
-    The CRPS of a mixture is a parabola in the share, so three scores give its lowest point.
+    `runs` and `past` have a row for each forecast, whose outcome is in `observed`. The score (CRPS) of a mixture is a
+    parabola in the share, so three scores give its lowest point. That is then drawn toward the usual share.
     """
     model, baseline, even = (crps(rows, observed[:, None]).sum() for rows in (runs, past, np.hstack([runs, past])))
     best = np.clip(0.5 + (model - baseline) / max(4 * (model + baseline - 2 * even), 1e-9), 0, 1)

@@ -45,7 +45,7 @@ class Judged(NamedTuple):
 
 
 def judged(runs: Array, observed: int) -> list[float]:
-    """Return one forecast's entries for a `Judged`."""
+    """Score one forecast's `runs` against the `observed` count. Return the figures in `Judged`'s order."""
     percentiles = np.quantile(runs, [0.05, 0.5, 0.95], method="inverted_cdf")
     shares = (runs < observed).mean(), (runs <= observed).mean()
     return [float(figure) for figure in (runs.mean(), *percentiles, crps(runs, observed), *shares)]

@@ -1,4 +1,4 @@
-"""What happened before tonight, what it teaches, and each ad as that leaves it."""
+"""Learning from the feed of what happened before tonight, and bringing each ad up to date with it."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -52,7 +52,10 @@ class CampaignSoFar:
     graph: Graph
 
     def track_records(self) -> pa.Table:
-        """Return a row for each user whose tries the feed has watched: their factor, its 90% interval, and why."""
+        """Return a table of how persuasive each user in the feed has proved, as a factor with its 90% interval.
+
+        It also has the followers whom they persuaded, the number expected, and the bookings that show it.
+        """
         effects = self.belief.effects
         records = effects.records
         by_followers = effects.of_followers(self.graph.out_degrees()[records.users]) if len(records.users) else 1.0
@@ -135,7 +138,7 @@ def _effects_in_figures(belief: Belief, ads: Sequence[Ad]) -> FeedEffects:
 
 
 def _within_reach(graph: Graph, running: Sequence[Ad], ended: Sequence[Ad]) -> Sequence[Ad]:
-    """Return the newest of the `ended` bookings, up to the limit on arcs that `_ARCS_OF_ENDED_ADS` describes."""
+    """Return the newest `ended` bookings: as many as are cheap to learn from, going by their users' followers."""
     if not ended:
         return ()
     followers = graph.out_degrees()

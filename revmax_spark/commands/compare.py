@@ -86,7 +86,7 @@ def _single_night(job: Job, options: CompareOptions) -> Night:
 
 
 def _circumstances(job: Job, options: CompareOptions, night: Night) -> str:
-    """Hash all that shapes a point's figures besides the point: the inputs, the options, and the ads that result.
+    """Return a hash of the inputs, the options and the resulting ads, which tells whether stored figures still apply.
 
     The ads bring in whatever else they depend on, such as a learnt graph's traits or the time of day.
     """
@@ -162,7 +162,7 @@ class _PointRunner:
             planner.plan(night.problem, algorithm, billed=False)
 
     def _samples(self, name: str | None) -> SampleStore:
-        """Open the run's own RR sets, or with a name, sets that are independent of them."""
+        """Return the run's store of RR sets, or with a `name`, a store whose sets are independent of those."""
         random_seed = stream(self._options.random_seed, name) if name else self._options.random_seed
         return SampleStore(self._job.snapshot, self._job.executors, random_seed, Stopwatch())
 

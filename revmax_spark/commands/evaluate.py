@@ -111,7 +111,7 @@ def _figures(
 
 
 def _verdict(measured: Measurement) -> str:
-    """Say whether the payment's interval is over, within or astride the budget, less what is spent and in flight."""
+    """Say whether the payment is over, within or too close to the budget, less what is spent and in flight."""
     ad = measured.ad
     room = ad.advertiser.budget * (1 + _ROUNDING) - ad.spent - ad.cpe * ad.in_flight
     if measured.payment_low > room:
@@ -133,7 +133,7 @@ def _overspent(measured: Measurement) -> Alert:
 def _list_faults(
     job: Job, rows: UserRows, seeds: Sequence[Seeds], roster: Roster
 ) -> tuple[dict[str, list[Any]], list[Alert]]:
-    """Return the given allocation's repeated, excluded and unknown seeds, with alerts for all barred seeds."""
+    """Return the summary's lists of repeated, excluded and unknown seeds, and alerts for seeds that break a rule."""
     seeded_twice = named(job, repeated(rows.users))
     alerts = [
         Alert(Code.SEED_REPEATED, f"User {user!r} is seeded twice, and counts for each advertiser. Keep one row.")

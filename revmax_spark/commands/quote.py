@@ -74,7 +74,10 @@ def run_quote(options: QuoteOptions, spark: "sql.SparkSession | None" = None) ->
 
 
 def _competing(market: Marketplace, prospects: int) -> list[int]:
-    """Return the rows of the prospects, which come last, and of the bookings that run at some time when one does."""
+    """Return the sheet positions of the prospects, the bookings whose dates overlap theirs, and their ended rivals.
+
+    The prospects are the last `prospects` rows. One whose end has passed is refused.
+    """
     quoted = market.bookings[-prospects:]
     if past := [prospect.name for prospect in quoted if prospect.phase == Phase.ENDED]:
         raise InputError(f"The `ends` of {listed(past)} in {option('prospects')} has passed. Give a later one.")

@@ -12,7 +12,8 @@ def share_credit(actions: Array, pulls: Array, alone: Array) -> tuple[Array, Arr
     """Share each action among its causes, in proportion to their rates at that moment.
 
     `pulls` has the rate of each earlier followee, `actions` the action that it may have caused, and `alone` each
-    action's background rate. Return the credit of each followee, and the background's for each action.
+    action's rate without persuasion. Return the chance that each followee was the cause, and for each action that none
+    was.
     """
     total = np.maximum(alone + np.bincount(actions, pulls, len(alone)), 1e-300)
     return pulls / total[actions], alone / total
@@ -40,7 +41,10 @@ class Waits:
         self._lasted = lasted
 
     def passed(self, curves: Array) -> Array:
-        """Return how much of a curve passes during each wait. `curves` has one row for all groups, or one for each."""
+        """Return, for each wait, the summed shares of the curve's bins that it lasts through.
+
+        `curves` has one row of shares for all groups, or one for each.
+        """
         curves = np.broadcast_to(curves, self._shape)
         before = np.cumsum(curves, axis=1) - curves
         return np.asarray(before.ravel()[self._cells] + self._lasted * curves.ravel()[self._cells])

@@ -51,7 +51,7 @@ NO_DELAY = Delay(np.zeros(1), np.ones(1))
 
 
 def fitted_curve(credit: Array, exposure: Array, prior: Array, worth: float) -> Array:
-    """Return the curve that explains each bin's `credit`: the M step for a delay, and for a background's ageing.
+    """Return the share of each bin that best explains `credit`, the actions put down to each bin.
 
     `exposure` is in proportion to the credit to expect in each bin if the whole curve lay there. The result is drawn
     toward the curve `prior`, which counts as `worth` actions, and follows it where nothing was exposed.

@@ -1,4 +1,8 @@
-"""The M step for the factors of a rate. Each is drawn toward 1 by a gamma prior, whose shape is fitted too."""
+"""Estimating the factors whose product is a rate of actions, such as one for each user (the M step of EM).
+
+Each is drawn toward 1 by a gamma prior, whose *shape* is fitted too: the larger it is, the more alike the factors are.
+A factor's *credit* is the expected number of actions that it caused.
+"""
 
 from typing import NamedTuple
 
@@ -37,11 +41,11 @@ class Tally(NamedTuple):
         return cls(counts, counts * np.minimum(counts, 1), expected)
 
     def scaled(self, factors: Array | float) -> "Tally":
-        """Return the tally with its expected credit multiplied by the `factors` of the levels above."""
+        """Return the tally with its expected credit multiplied by `factors`, the other factors of the same rate."""
         return self._replace(expected=self.expected * factors)
 
     def summed(self, axis: int) -> "Tally":
-        """Return the tally of the level above, whose factors are shared along this axis."""
+        """Return the tally summed along this axis, for a factor that all the entries along it share."""
         return Tally(*(sums.sum(axis, keepdims=True) for sums in self))
 
     def factors(self, shape: Array | float) -> Array:
@@ -63,7 +67,10 @@ class Tally(NamedTuple):
         return np.asarray(1 - self.squares / np.maximum(self.credit, 1e-300) / (self.credit + shape))
 
     def centring(self, shape: float) -> Array:
-        """Return the likelihood's slope and curvature in ln(the factors' common scale), and the credit."""
+        """Return the three sums from which `common_scale` finds a scale that all these factors share.
+
+        They are the log-likelihood's slope and curvature in the logarithm of that scale, and the fitted total credit.
+        """
         factors = self.factors(shape)
         weights = self.expected * shape / (self.expected + shape)
         return np.array([shape * (factors - 1).sum(), (factors * weights).sum(), (factors * self.expected).sum()])
@@ -103,7 +110,7 @@ class Tally(NamedTuple):
 
 
 def common_scale(centring: Array) -> float:
-    """Return the scale that some factors have in common, given their `Tally.centring`, to move to the level above.
+    """Return a scale that some factors share, to be moved into their parent factor. It takes `Tally.centring`'s sums.
 
     It is the part beyond what a plain EM step moves. Factors with much evidence make up for a wrong level, so plain
     steps would need a hundred passes to correct it.

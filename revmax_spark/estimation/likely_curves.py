@@ -28,18 +28,18 @@ _FAMILIES: dict[Family, int] = {
 _SCORES = np.linspace(-3, 3, 601)  # Every family's quartiles lie among these.
 _QUARTILES = {family: np.interp([0.25, 0.5, 0.75], family(_SCORES), _SCORES) for family in _FAMILIES}
 _DOUBT_OF_THE_TAIL = 0.2
-"""In logarithms, of the share beyond the oldest try. However well a family fits up to there, it may not go on so."""
+"""The doubt, in logarithms, about the share of delays that are longer than any that the feed could have shown."""
 _USUAL_WIDTH = 1.6
 """A curve's width is ln(third quartile / first quartile). This is an exponential delay's."""
 _WIDTHS = {0.0: 0.01, 0.04: 0.2, 0.12: 0.9, 0.5: _USUAL_WIDTH, 0.9: 3.0, 1.0: 5.0}
-"""The prior's quantiles: from a constant delay, which is rare, to one whose quartiles are 10 minutes and a day."""
+"""The prior's widths by quantile: from a constant delay, which is rare, to quartiles of 10 minutes and a day."""
 _ANY_MEDIAN = np.log(6 * 3600), 2.0
 """The centre and scale of ln(the median in seconds), if none is expected: from minutes to a week, and seldom more."""
 _AROUND_EXPECTED = 0.5  # That scale around an expected median: mostly within a factor of 2.
 _PRIOR_FREEDOM = 4  # Those priors are Student's t, so that the feed can overrule them.
 _SEARCH_FREEDOM = 2  # So is the spread of the medians that are looked at, with heavier tails than the prior's.
 _WORTHS = np.array([10.0, 100.0, 1000.0, 30_000.0])
-"""How many engagements the smooth curve may be worth. The credit chooses, by how smooth it is."""
+"""The weights, in engagements, that the smooth curve may have as a prior. Smoother data favours a larger one."""
 _WRONG_ROWS = 0.002  # The share of delays that may be anything, so that one wrong time does not choose the family.
 _MOST_STRENGTH = 20.0  # No draw is spent on a curve so slow that the strength would have to grow more than this.
 _PASSES = 3  # Each looks around the best curves so far, which much credit pins down to a percent.
@@ -70,10 +70,10 @@ def evenly_drawn(log_weights: Array, count: int, rng: np.random.Generator) -> Ar
 
 
 class LikelyCurves:
-    """The posterior of the curve, given how the `credit` falls into the bins. Its total is left to the strength.
+    """The posterior of the distribution of delays, given `credit`, the engagements put down to each bin of delay.
 
-    `exposure` has the credit to expect in each bin if every delay fell there. `edges` bounds the bins, and `expected`
-    is the median that was expected, if any. Both are in seconds.
+    Only the shape of `credit` counts, and not its total. `exposure` has the credit to expect in each bin if every delay
+    fell there. `edges` bounds the bins, and `expected` is the median that was expected, if any. Both are in seconds.
     """
 
     def __init__(self, credit: Array, exposure: Array, edges: Array, expected: float | None) -> None:

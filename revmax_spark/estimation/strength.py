@@ -41,7 +41,7 @@ class Population(NamedTuple):
     """The standard deviation of an ad's log strength around that centre."""
 
     def unseen(self, ads: int, draws: int, rng: np.random.Generator) -> tuple[list[Strength], Array]:
-        """Return each ad's strength as the spread alone has it, and a row of strengths for each draw."""
+        """Return each ad's strength before any evidence, and `draws` rows of strengths drawn around the median."""
         interval = np.round(self.median * np.exp(self.spread * _TO_95_PERCENT), 3).tolist() if self.spread else ()
         drawn = self.median * np.exp(self.spread * normal_scores(draws, ads, rng))
         return [Strength(self.median, *interval)] * ads, drawn
@@ -101,7 +101,7 @@ class _StrengthPosterior:
 
 
 def log_weights_of_curves(counts: AdCounts, curves: Array, population: Population) -> Array:
-    """Return how well each curve of the delay accounts for the number of successes, at any likely strength."""
+    """Return each delay curve's log-likelihood for the ads' numbers of successes, averaged over likely strengths."""
     tally = counts.tally(curves)
     usual = Population(population.median, max(population.doubt, _SLACK), max(population.spread, _SLACK))
     as_expected = np.log(1 - _SURPRISE) + _StrengthPosterior(tally, usual).log_evidence

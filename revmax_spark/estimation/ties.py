@@ -70,10 +70,10 @@ def _live_arcs(sources: Array, targets: Array, hazards: Array, roots: Array, rng
 
 
 def generations(sources: Array, targets: Array, hazards: Array, entries: Array, rng: np.random.Generator) -> Array:
-    """Draw each user's place in the order of their tick: 0 for a root, and otherwise 1 more than their persuader's.
+    """Draw an order for users who engaged at the same time: 0 for a root, and otherwise 1 more than their persuader.
 
-    The arcs join users of the same tick. `entries` has the hazard of each user's other causes, which count as a root,
-    and is 0 for the roots themselves.
+    The arcs from `sources` to `targets` join such users. `entries` has the hazard of each user's other causes, which
+    count as a root, and is 0 for the roots themselves.
     """
     if not len(sources):
         return (entries > 0).astype(np.float64)

@@ -1,4 +1,4 @@
-"""From the rows of a shard to actions: one for each user and item, with the item's topic."""
+"""Turning a shard, a part of the log that holds whole items, into actions: the earliest row for each user and item."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -35,7 +35,7 @@ class Actions:
 
     @cached_property
     def by_time(self) -> Array:
-        """The actions in order of item, and then of time."""
+        """The positions that sort the actions by item, and then by time."""
         return np.lexsort((self.time, self.item))
 
     def topic_numbers(self, kept: Sequence[str]) -> Array:

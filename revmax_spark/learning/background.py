@@ -1,4 +1,4 @@
-"""The M step for the actions that need no followee: a rate for each user and topic."""
+"""Fitting the *background*: the rate at which each user acts on an item of each topic without being persuaded."""
 
 from typing import NamedTuple
 
@@ -16,9 +16,9 @@ class Background(NamedTuple):
     rates: Array
     """By topic and user, the hazard of coming alone to an item of mean popularity, over the item's life."""
     rates_alone: Array
-    """`rates` without what one action contributed to them, for use in explaining that action."""
+    """`rates` with one typical action's evidence left out, so that an action does not explain itself."""
     users: Array
-    """The users' own factors."""
+    """Each user's factor on their rate in every topic."""
     user_shape: float = FIRST_SHAPE
     taste_shape: float = FIRST_SHAPE
     """The shape of users' tastes for topics. Without tastes, like-minded friends would seem to persuade each other."""

@@ -21,9 +21,10 @@ def probability(hazards: Array) -> Array:
 
 
 def successes_tally(in_degrees: Array, exposers: Array) -> Array:
-    """Return rows of (in-degree, exposers, number of such successes), which are all that a baseline's fit needs.
+    """Count the successes by kind, and return rows of (in-degree, exposers, count) for fitting the baselines.
 
-    For each success, the arguments have how many users the actor follows, and how many of those acted in time.
+    A success is an action that came in time after a followee's. For each, `in_degrees` has how many users the actor
+    follows, and `exposers` how many of those acted in time.
     """
     kinds, numbers = np.unique(in_degrees.astype(np.int64) << 32 | exposers, return_counts=True)
     return np.column_stack([kinds >> 32, kinds & 0xFFFFFFFF, numbers])

@@ -44,9 +44,9 @@ class Calendar:
         return np.minimum((times - self.start) / self.length, PERIODS - 1).astype(np.uint8)
 
     def landings(self, bins: TimeBins) -> Array:
-        """Return the share of the waits that end in each period, among those that end within the log.
+        """Return the chance that a delay ends in each period, given that it ends within the log.
 
-        The axes are the period in which a wait begins, the bin of its length, and the period in which it ends.
+        The axes are the period in which the delay begins, the bin of its length, and the period in which it ends.
         """
         edges = np.pad(bins.true_edges / self.length, 1, "edge")[:, None]
         shortest = edges[:-1]

@@ -17,11 +17,11 @@ from revmax_spark.model.arrays import Array
 
 
 class _Counts(NamedTuple):
-    """One piece's counts, or their sum. `Evidence.total` explains the names."""
+    """The counts for a piece of the log, or their sum. `pair_*` is by topic and user, `cell_*` by topic and arc."""
 
     pair_actions: Array
     cell_too_soon: Array
-    """The matches in which the follower acted first, or at the same time."""
+    """The items on which both ends of the arc acted, but the follower first or at the same time."""
     cell_followed: Array
     successes: int
     equal_times: int

@@ -1,4 +1,4 @@
-"""The E step of `estimation` on one piece of the log, summed into what the M step needs.
+"""Sharing each action in a piece of the log among its possible causes (the E step), and summing that for the refit.
 
 A user who has not acted on an item does so at a rate. It is a background, user * popularity * a curve in the item's
 age, plus for each followee who has acted, arc * strength * a curve in the delay. A first actor's arcs have one more
@@ -22,10 +22,12 @@ class Common(NamedTuple):
     """What all items share, apart from the users' and the arcs' rates."""
 
     delay_curve: Array
-    """The share of an arc's hazard in each bin of the delay, as `age_curve` has the background's by the item's age."""
+    """The share of an arc's hazard that falls in each bin of the delay. `age_curve` is the same for unprompted actions,
+    by the item's age.
+    """
     age_curve: Array
     activity: Array
-    """The mean activity when a wait ends, by the period in which it begins and the bin of its length."""
+    """The platform's mean activity when a delay ends, by the period in which it begins and the bin of its length."""
     seed_strength: float
     strength_shape: float
     popularity_shape: float
@@ -61,7 +63,7 @@ class ItemEstimates(NamedTuple):
 
 
 class Credits(NamedTuple):
-    """The E step's sums, from which the M step refits. `Evidence.total` explains the prefixes `pair` and `cell`.
+    """The sums from which the rates are refitted. `pair_*` is by topic and user, and `cell_*` by topic and arc.
 
     `credit` is an expected number of actions caused, and `squares` the sum of the squared credits. `unused` is the
     exposure that a user's own action cut short.
@@ -87,12 +89,15 @@ class Credits(NamedTuple):
     actions: Array
     """The actions in each period, leaving out the items' first, which `births` counts."""
     seeds: Array
-    """The rows are the credit and that expected at a seed strength of 1. The columns are later and first actors."""
+    """A 2 by 2 table of the actions caused by later actors (column 0) and by items' first actors (column 1).
+
+    Row 0 has those credited to them, and row 1 those expected at a seed strength of 1.
+    """
     strength_centring: Array
     strength_slopes: Array
     popularity_slopes: Array
     coincidences: float
-    """The background's credit for actions that came after an exposure."""
+    """The expected number of actions that came after a followee's, but were not caused by one."""
 
 
 def credit_piece(

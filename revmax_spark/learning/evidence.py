@@ -64,11 +64,14 @@ class View:
 
 
 class Piece(NamedTuple):
-    """Some whole items, with their actions and matches. Every time is given as its bin or its period."""
+    """Some whole items, with their actions and *matches*: the pairs of actions on one item at the two ends of an arc.
+
+    Every time is given as its bin or its period.
+    """
 
     pairs: Array
     cells: Array
-    """The distinct cells of this piece, ascending, as `pairs` has its distinct pairs."""
+    """This piece's distinct (topic, arc) numbers, ascending. `pairs` has its distinct (topic, user) numbers."""
     topic: Array
     """The topic of each item."""
     life: Array
@@ -177,7 +180,7 @@ class Evidence:
     keys: list[Entry]
     """Each piece's `pairs` and `cells`, stored apart for the driver."""
     cells: Array
-    """All the cells that have a match, ascending."""
+    """The ascending numbers of the (topic, arc) cells in which both ends of the arc acted on some item."""
 
     @cached_property
     def followers(self) -> Array:
@@ -223,7 +226,10 @@ class Evidence:
             yield {"pair": pairs, "cell": np.searchsorted(self.cells, cells)}
 
     def works(self, work: Callable[..., Sequence[Any]], *dealt: Iterable[Entry]) -> list[Work]:
-        """Return a task for each piece, which stores the arrays that `work` makes of it and of those `dealt` to it."""
+        """Return a task for each piece of the log, which calls `work` on it and stores the resulting arrays.
+
+        Each of `dealt` comes from `deal`, and has further arrays for `work`, piece by piece.
+        """
         return [
             partial(_on_piece, self.passes.scratch, work, *entries) for entries in zip(self.pieces, *dealt, strict=True)
         ]

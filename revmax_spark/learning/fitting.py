@@ -28,14 +28,15 @@ _MOST_PASSES = 40  # Real logs settle in 10 to 25.
 _SETTLED_CREDIT = 0.001
 """In the last two passes of a settled fit, the arcs' credit moves by less than this share of the successes."""
 _SETTLED_SHAPE = 0.02
-"""In those passes, no level's variance of ln(factor) moves by more than this, nor does ln(seed strength squared)."""
+"""In a settled fit's last two passes, no variance of log factors moves by more than this, nor 2 ln(seed strength)."""
 _MOMENTUM = 0.7
 """Where most users come alone, plain steps take credit from the arcs very slowly. So the next pass starts this share
 of the last step further on."""
 _CURVE_PRIOR = 0.5  # Successes, spread over the bins, so that none is ruled out for good.
 _THIN_TAIL = 0.2
-"""A bin that a smaller share of the exposures lasts into is not scaled up any further. One success there could
-otherwise stand for as many as all the rest."""
+"""A bin of a curve counts as having at least this share of the largest bin's exposure. One success in a bin that was
+hardly watched could otherwise stand for as many as all the rest.
+"""
 
 
 def _e_step(
@@ -48,7 +49,10 @@ def _e_step(
 
 
 def _refitted_curve(curve: Array, credit: Array, exposures: Array) -> Array:
-    """Return the curve that fits the credit, within the bins that `curve` allows. `exposures` is by period and bin."""
+    """Return the curve refitted to `credit`, the actions put down to each bin. Bins in which it is 0 stay 0.
+
+    `exposures` has, by period and bin, the credit to expect if the whole curve lay in that bin.
+    """
     exposure = exposures.sum(axis=0)
     if not (credit.sum() > 0 and exposure @ curve > 0):
         return curve
@@ -62,7 +66,11 @@ def _ratio(new: Array, old: Array) -> float:
 
 
 def _refitted_seed_strength(old: float, sums: Array) -> tuple[float, float]:
-    """Return the seed strength that fits `Credits.seeds`, and the factor by which it changes the arcs' exposure."""
+    """Estimate how much more persuasive an item's first actors are than later ones, which is the seed strength.
+
+    Return it, and the factor by which the actions expected along arcs change when it replaces `old`. `sums` has a row
+    of actions caused and a row of actions expected, each with a column for later actors and one for first actors.
+    """
     credit, expected = sums
     if not expected.sum() > 0:
         return old, 1.0
@@ -77,7 +85,7 @@ class Fit:
     credits: Credits
 
     def __init__(self, census: Census) -> None:
-        """Start from even rates, with a background that has only the actions that no exposure came before.
+        """Start from even rates, taking only the actions that came after no followee's to be unprompted.
 
         So where a log cannot tell the two apart, as when everybody follows the first actor, the arcs keep the credit.
         """

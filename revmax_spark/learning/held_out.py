@@ -31,7 +31,7 @@ class _Windows(NamedTuple):
 
 
 class _Shares(NamedTuple):
-    """The sums of `scores.success_shares`, by cell."""
+    """By topic and arc, the log-loss of the exposures that an action followed, and how many of them caused it."""
 
     cell_loss: Array
     cell_credit: Array
@@ -60,7 +60,7 @@ def _shares(piece: Piece, hazards: Array) -> list[Array]:
 
 
 class _LearntForecast:
-    """A fit's hazards for the held-out exposures, which it yields by arc for each topic."""
+    """A fit's forecast for the held-out exposures. Iterating over it yields each arc's hazard, one topic at a time."""
 
     def __init__(self, fit: Fit, unseen: Census) -> None:
         self._fit = fit
@@ -98,7 +98,7 @@ class _LearntForecast:
 
 
 def _tally(seen: Census) -> Array:
-    """Return the training period's successes and failures, in the rows that the baselines are fitted to."""
+    """Count the training period's successes and failures, as rows of (in-degree, exposers, count). Failures have 0."""
     evidence = seen.evidence
     degrees = np.diff(evidence.graph.offsets)
     dealt = evidence.deal([np.tile(degrees, evidence.view.topics)], [])

@@ -1,4 +1,7 @@
-"""The M step for the arcs. A hazard is a product of factors, each fitted given those above it."""
+"""Fitting each arc's hazard, the rate at which it persuades (the M step of EM).
+
+A hazard is a product of factors, from the whole graph's down to the arc's own. Each is fitted given those above it.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -70,7 +73,10 @@ class Influence:
         self.hazard_alone = np.ones(len(evidence.cells))
 
         def tally(ends: Array, whole: Array, others: Array) -> Tally:
-            """Tally the cells by one of their `ends`, given the `whole` exposure, and the other end's factors."""
+            """Sum the evidence by followee or by follower, whichever `ends` has for each (topic, arc) cell.
+
+            `whole` is the exposure if no follower had acted, and `others` has the factors of the arcs' other ends.
+            """
             parts = credits.cell_credit, credits.cell_squares, self._unused * others
             credit, squares, unused = (evidence.by_pair(ends, values) for values in parts)
             return Tally(credit, squares, np.maximum(whole - unused, 0))
@@ -106,7 +112,10 @@ class Influence:
             self.next_shapes[Level.ARC_AND_TOPIC] = next_shape(shape, slopes)
 
     def _fit(self, level: Level, tally: Tally, of_cells: Array) -> Array:
-        """Return one level's factors, and note its next shape. `of_cells` has each cell's place among the factors."""
+        """Return one level's factors, and record its prior's next shape and its effect on `hazard_alone`.
+
+        `of_cells` has, for each (topic, arc) cell, the position of its factor.
+        """
         if (shape := self._shapes.get(level)) is None:
             return np.ones(tally.credit.shape)
         self.next_shapes[level] = next_shape(shape, tally.slopes(shape))
@@ -128,7 +137,7 @@ class Influence:
         return shift, above * self._fit(single, tally.scaled(above * shift), users)
 
     def _of_users(self, topic: int) -> tuple[Array, Array]:
-        """Return the hazard that each arc's two users give it, and the credit expected at that."""
+        """Return each arc's hazard in a topic from its two users' factors alone, and the actions expected at that."""
         evidence = self._evidence
         sources = self._evidence.graph.sources
         hazard = self.followee[topic][sources] * self.follower[topic][evidence.followers]

@@ -28,7 +28,7 @@ class Outcomes(NamedTuple):
     """The exposures that a success followed."""
     loss: Array
     credit: Array
-    """`loss` and `credit` are the sums of `success_shares`."""
+    """The expected number of actions that the exposures caused. `loss` is the log-loss of those that were followed."""
 
 
 class Scores:
@@ -37,7 +37,7 @@ class Scores:
     def __init__(self, followers: Array) -> None:
         self._followers = followers
         self.losses = np.zeros(followers.max() + 1)
-        """Each follower's negative log-likelihood, which is h for a failed exposure."""
+        """Each follower's negative log-likelihood. A failed exposure adds its hazard."""
         self._ranks = np.zeros((2, _RANK_BINS))
         self._bands = np.zeros((3, len(BANDS) - 1))
 

@@ -36,7 +36,7 @@ _PIECES_IN_A_TASK = 8  # Each task that deals writes a file for every shard, so 
 
 @dataclass(frozen=True)
 class ShardedLog:
-    """A log that has been read and dealt."""
+    """An action log, stored in the work folder as shards that each hold whole items."""
 
     shards: list[Entry]
     """Tables of `item, user, time, topic, spelling`, each sorted by the first three."""

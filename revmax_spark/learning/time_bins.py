@@ -14,7 +14,7 @@ _SHORTER_GAPS = 0.01  # The share of gaps that may be under a tick: clock change
 
 
 def gap_histogram(gaps: Array) -> Array:
-    """Return the number and the sum of the positive gaps between an item's actions, by their size."""
+    """Return a histogram of the positive `gaps` between actions, on a log scale: a row of counts and a row of sums."""
     gaps = gaps[gaps > 0]
     sizes = (_GAP_BINS_PER_DOUBLING * np.log2(gaps)).astype(np.int64)
     return np.array([np.bincount(sizes, minlength=_GAP_BINS), np.bincount(sizes, gaps, _GAP_BINS)])

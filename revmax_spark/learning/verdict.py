@@ -12,9 +12,13 @@ from revmax_spark.learning.fitting import Fit
 
 _STANDARD_ERRORS = 3.0  # Chance alone gives such a lead about once in a thousand logs.
 _LEAST_IN_ORDER = 0.05
-"""The least lead in actions that follow a followee's, as a share of the explained. Simulated influence gives 0.3."""
+"""To show influence by order, the log must beat the placebo in actions that follow a followee's by this share of the
+actions put down to followees. Simulated influence gives 0.3.
+"""
 _LEAST_IN_FIT = 0.2
-"""The least lead in explained actions, as a share of those that follow a followee's. Taste alone gives under 0.1."""
+"""To show influence by the fit, the log must beat the placebo in actions put down to followees by this share of those
+that follow a followee's. Taste alone gives under 0.1.
+"""
 
 
 @dataclass(frozen=True)
@@ -33,10 +37,11 @@ class Verdict:
 
 
 def verdict_on(real: Fit, placebo: Fit) -> Verdict:
-    """Judge whether the real log leads its placebo, taking items for the independent units.
+    """Judge whether followees explain plainly more of the real log than of the placebo, whose times are shuffled.
 
-    Either of two signs will do. One is the order of actions. In a dense graph nearly every action follows some
-    followee's in any order, and then the delays tell, through the fit.
+    Either of two signs will do. One is that more actions follow a followee's. In a dense graph nearly all do in any
+    order, so the other is that the fit, which sees the delays, puts more down to followees. Standard errors take items
+    to be independent.
     """
     squares = np.zeros(2)
     for ours, theirs in zip(real.item_estimates(), placebo.item_estimates(), strict=True):

@@ -47,7 +47,7 @@ class Experiment:
 
     launches: Sequence[Launch]
     race: bool
-    """Whether all seeds start together. Rivals need that, and so does a seed's own strength."""
+    """Whether all seeds start together. That is needed for rivals, and for a seed strength other than 1."""
     runs: int
     """The least number of runs. There may be a few more, since they come in whole batches."""
     size: float
@@ -68,7 +68,7 @@ class Moments(NamedTuple):
     cc: Array
     cccc: Array
     expected_cc: Array
-    """What `cc` would be if every possible step, however rare, had occurred in proportion."""
+    """The expected value of `cc`, which also counts the tries too unlikely to have succeeded in these runs."""
     reach: Array
     """The sum of all engagements, billed or not."""
 

@@ -48,7 +48,7 @@ class Diffusion:
     unbilled_bits: bytes = field(default=b"", repr=False)
     """The users who engage and try, but whose engagements are not billed."""
     pending_rows: bytes = field(default=b"", repr=False)
-    """What is pending for the ad and its rivals. A new seed gets no credit for the users whom that would reach."""
+    """The packed `Pending` users of the ad and its rivals. A new seed gets no credit for whom they would reach."""
     factor_rows: bytes = field(default=b"", repr=False)
     """Each user's track record, as a factor on the probability of their own tries. `factor_rows_of` packs it."""
     strangers: float = 0.0
@@ -96,7 +96,7 @@ class Diffusion:
 
     @property
     def arcs_as_modelled(self) -> bool:
-        """Whether its RR sets differ from those of the plain mixture in nothing but their roots."""
+        """Whether RR sets grow as under the topic mixture alone: at most the billed users and `strangers` differ."""
         return replace(self, unbilled_bits=b"", strangers=0.0) == Diffusion(self.mixture)
 
     @property
@@ -114,7 +114,7 @@ class Diffusion:
         return [*key, self.strangers] if self.strangers else key
 
     def weights(self, pull: float = 1.0) -> Array:
-        """Return the weights for `arc_probability`, for tries that are `pull` times as likely as an unpaid user's."""
+        """Return each topic's weight in an arc's probability: its share, times the strength and the factor `pull`."""
         return (np.array(self.mixture) * (self.strength * pull)).astype(np.float32)
 
 

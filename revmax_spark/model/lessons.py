@@ -1,4 +1,4 @@
-"""What a run says that it has learnt from the feed and from its own earlier forecasts. The names are released keys."""
+"""The entries of a run's summary that say what it learnt. The fields' names are published keys, and must not change."""
 
 from dataclasses import dataclass
 
@@ -32,4 +32,4 @@ class ForecastRecord:
     shift: float = 0.0
     """The logarithm of the factor on the engagements that are still to come."""
     spread: float = 0.0
-    """The standard deviation of that logarithm."""
+    """The standard deviation of the logarithm of that factor, which widens tonight's ranges."""

@@ -54,7 +54,7 @@ class Scenarios:
     acceptance: Array = field(default_factory=lambda: np.ones(1))
     """The factor on the odds that an offer is accepted, so that a sure one stays sure."""
     outcome: Array = field(default_factory=lambda: np.ones(1))
-    """The factor on a kept run's engagements, which stands for the errors that earlier forecasts have shown."""
+    """The factor on a simulated run's engagements in the bill, which allows for the errors of earlier forecasts."""
 
     @property
     def table(self) -> Array:
@@ -79,7 +79,7 @@ class Ad:
     ended: bool = False
     """Whether its dates keep it from hiring: it has ended, or has not started."""
     pending: Pending = field(default_factory=Pending)
-    """The users whom this ad's open tries may still reach. The diffusion has those of its whole group."""
+    """The users who may still engage with this ad if nobody more is hired. The diffusion has its rivals' too."""
     in_flight: float = 0.0
     """The billed engagements that `pending` is expected to bring."""
     in_flight_median: float = 0.0
@@ -176,7 +176,10 @@ class Problem:
         return [position[ad.diffusion] for ad in self.ads]
 
     def races(self, group: Group) -> bool:
-        """Say whether a group is simulated as a race, in which all seeds start together and no prefix is measured."""
+        """Say whether a group is simulated as a race, in which all seeds start together and no prefix is measured.
+
+        That is needed for rivals, and for an ad whose seed strength is not 1.
+        """
         return len(group) > 1 or self.ads[group[0]].diffusion.seed_strength != 1
 
     def in_doubt(self, group: Group) -> bool:
@@ -189,7 +192,7 @@ class Problem:
     def understated(self) -> set[int]:
         """The ads whose new seeds can bring more than RR sets show, so that no upper bound may rest on those.
 
-        Their engagements jump to strangers, or could win users from a rival's running cascade.
+        That is so if an ad also reaches random users, or could win users from a rival's running cascade.
         """
         jumping = {a for a, ad in enumerate(self.ads) if ad.diffusion.strangers}
         return jumping | {a for group in self.rival_groups for a in group if self.has_pending(set(group) - {a})}

@@ -63,11 +63,11 @@ class Pool:
 
     @property
     def even_sets(self) -> int:
-        """How many of the first sets have every user as a root equally often, or all if roots are independent."""
+        """The number of leading sets among which every root comes equally often. With random roots, it is all sets."""
         return self.sets - self.sets % self.roots if self.purpose.stratified else self.sets
 
     def engagements(self, covered: Count, even: bool = False) -> Count:
-        """Return the engagements of seeds that cover so many of the sets, or of the `even_sets`."""
+        """Return the expected engagements of seeds that cover so many sets, counted among `even_sets` if `even`."""
         return covered * (self.roots / (self.even_sets if even else self.sets))
 
 

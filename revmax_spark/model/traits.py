@@ -1,4 +1,4 @@
-"""What `learn` found beside the probabilities, which travels with the graph."""
+"""What `learn` found besides the probabilities. It is stored in the learnt graph's metadata."""
 
 import json
 import math

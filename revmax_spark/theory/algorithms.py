@@ -75,7 +75,10 @@ class Instance:
         return self.revenue(advertiser, seeds) + math.fsum(self._incentives[user, advertiser.name] for user in seeds)
 
     def admits(self, pairs: Pairs, pair: Pair) -> bool:
-        """Whether the feasible `pairs` stay feasible with one more: no user twice, and rho_i(S_i) <= B_i."""
+        """Say whether one more (user, advertiser) `pair` can join the feasible allocation `pairs`.
+
+        The user must not be a seed yet, and the advertiser must stay within both its `max_seeds` and its budget.
+        """
         user, advertiser = pair
         seeds = [*seeds_of(advertiser, pairs), user]
         return (
@@ -86,7 +89,7 @@ class Instance:
 
     @cached_property
     def feasible(self) -> list[Pairs]:
-        """The independence system C: every feasible set of pairs, each in the order of users."""
+        """Every feasible allocation, as (user, advertiser) pairs in the order of users. The paper calls this C."""
         if (len(self.advertisers) + 1) ** len(self.users) > MAX_ALLOCATIONS:
             most = int(math.log2(MAX_ALLOCATIONS) / math.log2(len(self.advertisers) + 1))
             raise InputError(
@@ -130,12 +133,15 @@ def _greedy(instance: Instance, key: Callable[[Pair, list[Hashable]], float]) ->
 
 
 def ca_greedy(instance: Instance) -> Solution:
-    """CA-Greedy: while a pair fits, add the one with the largest pi_i(u | S_i)."""
+    """Run the cost-agnostic greedy: while a (user, advertiser) pair fits, add the one that adds the most revenue."""
     return _greedy(instance, lambda pair, seeds: marginal(instance.revenue, pair, seeds))
 
 
 def cs_greedy(instance: Instance) -> Solution:
-    """CS-Greedy: while a pair fits, add the one with the largest pi_i(u | S_i) / rho_i(u | S_i), where 0 / 0 is 0."""
+    """Run the cost-sensitive greedy: while a (user, advertiser) pair fits, add the best by revenue per payment added.
+
+    That rate is pi_i(u | S_i) / rho_i(u | S_i), where 0 / 0 is 0.
+    """
 
     def rate(pair: Pair, seeds: list[Hashable]) -> float:
         payment = marginal(instance.payment, pair, seeds)

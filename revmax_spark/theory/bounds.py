@@ -13,14 +13,17 @@ SetFunction = Callable[[frozenset[Any]], float]
 
 
 def _last_and_first_gains(function: SetFunction, members: Collection[Hashable]) -> list[tuple[float, float]]:
-    """Return f(j | S - j) and f({j}) for each j in S that is worth something alone."""
+    """Return what each member adds to all the others, and what it is worth alone. Worthless members are left out."""
     whole = frozenset(members)
     gains = [(function(whole) - function(whole - {j}), function(frozenset([j]))) for j in members]
     return [(min(max(last, 0), first), first) for last, first in gains if first > 0]
 
 
 def curvature(function: SetFunction, members: Collection[Hashable]) -> float:
-    """Return 1 - min over j in S of f(j | S - j) / f({j}). With all users as S, that is the total curvature."""
+    """Return the curvature: the largest share of its worth alone that a member loses when added to all the others.
+
+    That is 1 - min over j in S of f(j | S - j) / f({j}). With all users as S, it is the total curvature.
+    """
     return 1 - min((last / first for last, first in _last_and_first_gains(function, members)), default=1.0)
 
 
@@ -36,29 +39,32 @@ def revenue_curvature(instance: Instance) -> float:
 
 
 def payment_curvature(instance: Instance) -> float:
-    """Return the largest, over advertisers i, of kappa_rho_i = 1 - min over u of rho_i(u | V - u) / rho_i({u})."""
+    """Return the largest curvature of an advertiser's payment, 1 - min over u of rho_i(u | V - u) / rho_i({u})."""
     return max(curvature(partial(instance.payment, ad), instance.users) for ad in instance.advertisers)
 
 
 def upper_rank(instance: Instance) -> int:
-    """Return R, the size of the largest maximal feasible set."""
+    """Return R, the most seeds that a feasible allocation has."""
     return max(map(len, instance.feasible))
 
 
 def lower_rank(instance: Instance) -> int:
-    """Return r, the size of the smallest maximal feasible set."""
+    """Return r, the fewest seeds in a feasible allocation to which no seed can be added."""
     extendable = {pairs[:drop] + pairs[drop + 1 :] for pairs in instance.feasible for drop in range(len(pairs))}
     return min(len(pairs) for pairs in instance.feasible if pairs not in extendable)
 
 
 def free_rank(instance: Instance) -> int:
-    """Return k, the largest size at which every set of pairs is feasible, among the pairs that are feasible alone."""
+    """Return the largest k for which any k (user, advertiser) pairs that are feasible alone are feasible together."""
     by_size = Counter(map(len, instance.feasible))
     return max(size for size, count in by_size.items() if count == math.comb(by_size[1], size))
 
 
 def cost_agnostic_bound(*, curvature: float, lower_rank: int, upper_rank: int) -> float:
-    """Return Theorem 2's share of the optimum, (1 - ((R - kappa) / R)^r) / kappa. It is 1 if nothing is feasible."""
+    """Return the share of the optimum that the paper's Theorem 2 promises the cost-agnostic greedy.
+
+    It is (1 - ((R - kappa) / R)^r) / kappa, for the curvature kappa and the ranks r <= R, or 1 if nothing is feasible.
+    """
     if upper_rank == 0:
         return 1.0
     # The same thing as a geometric series, which needs no limit and loses no digits at a small kappa.
@@ -66,7 +72,10 @@ def cost_agnostic_bound(*, curvature: float, lower_rank: int, upper_rank: int) -
 
 
 def cost_sensitive_bound(*, curvature: float, upper_rank: int, min_payment: float, max_payment: float) -> float:
-    """Return Theorem 3's share of the optimum, 1 - R * rho_max / (R * rho_max + (1 - kappa_rho) * rho_min)."""
+    """Return the share of the optimum that the paper's Theorem 3 promises the cost-sensitive greedy.
+
+    It is 1 - R * rho_max / (R * rho_max + (1 - kappa_rho) * rho_min), where rho is the payment for a single seed.
+    """
     most = upper_rank * max_payment
     return 1 - most / (most + (1 - curvature) * min_payment) if most else 1.0
 
@@ -74,9 +83,10 @@ def cost_sensitive_bound(*, curvature: float, upper_rank: int, min_payment: floa
 def deteriorated_bound(
     *, optimum: float, beta: float, epsilon: float, cpes: Sequence[float], best_spreads: Sequence[float]
 ) -> float:
-    """The revenue that TI-CARM and TI-CSRM promise: pi(S*) * beta - sum over i of cpe_i * epsilon * OPT_i.
+    """Return the revenue that TI-CARM and TI-CSRM promise: optimum * beta - sum over i of cpe_i * epsilon * OPT_i.
 
-    `best_spreads` holds each OPT_i: the largest spread of any seed set of advertiser i's final latent size.
+    `beta` is the share of the optimum that the exact greedy is promised. `best_spreads` holds each OPT_i: the largest
+    spread of as many seeds as the algorithm last guessed that advertiser i would get.
     """
     return optimum * beta - sum(cpe * epsilon * best for cpe, best in zip(cpes, best_spreads, strict=True))
 
@@ -88,13 +98,13 @@ class Guarantees:
     cost_agnostic_as_printed: float
     """The paper's bound for CA-Greedy, with the lower rank. Some instances break it."""
     cost_agnostic: float
-    """The same formula with the free rank in place of the lower rank. It always holds."""
+    """The same formula with `free_rank` in place of `lower_rank`. It always holds."""
     cost_sensitive: float
     """The paper's bound for CS-Greedy."""
 
 
 def guarantees(instance: Instance) -> Guarantees:
-    """The approximation bounds, at this instance's curvatures, ranks and payments."""
+    """Return the share of the optimal revenue that each greedy algorithm is promised on this instance."""
     largest = upper_rank(instance)
     agnostic = partial(cost_agnostic_bound, curvature=revenue_curvature(instance), upper_rank=largest)
     alone = [instance.payment(advertiser, [user]) for user, advertiser in instance.pairs]

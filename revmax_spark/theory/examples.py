@@ -6,9 +6,10 @@ from revmax_spark.theory.spread import ExactSpread
 
 
 def tightness_instance() -> Instance:
-    """CA-Greedy earns 3 with {b}, the optimum is 6 with {a, c}, and the bound is exactly 1/2.
+    """Return an instance on which the cost-agnostic greedy earns exactly its bound, half of the optimum.
 
-    It is rebuilt from the paper's text: budget 7, cpe 1, certain arcs, r = 1, R = 2 and curvature 1.
+    The greedy earns 3 with {b}, and the optimum is 6 with {a, c}. It is rebuilt from the paper's text: budget 7, cpe 1,
+    certain arcs, r = 1, R = 2 and curvature 1.
     """
     arcs = [("a", "w"), ("a", "x"), ("b", "x"), ("b", "y"), ("c", "y"), ("c", "z")]
     incentives = {"b": 4, "a": 0.5, "c": 0.5, "w": 2, "x": 2, "y": 2, "z": 2}  # b is first, so it wins the tie.
@@ -17,9 +18,10 @@ def tightness_instance() -> Instance:
 
 
 def counterexample_instance() -> Instance:
-    """CA-Greedy earns 2.1 with {a, x}, the optimum is 3 with {b, y}, and the printed bound promises 3/4 of that.
+    """Return an instance on which the cost-agnostic greedy earns less than the paper's bound promises.
 
-    It has no ties, its incentives are linear, and each user alone fits the budget.
+    The greedy earns 2.1 with {a, x}, the optimum is 3 with {b, y}, and the bound promises 3/4 of that. The instance has
+    no ties, its incentives are linear, and each user alone fits the budget.
     """
     spread = ExactSpread({("a", "x"): 1.0, ("a", "y"): 0.1, ("b", "x"): 1.0})
     return Instance("abxy", [Advertiser("ad", budget=6, cpe=1)], spread, lambda ad, user: spread(ad, [user]))

@@ -15,7 +15,7 @@ MAX_UNCERTAIN_ARCS = 16
 
 
 def ad_probability(by_topic: Sequence[float], mixture: Mixture) -> float:
-    """p_i(u, v) = sum over topics z of gamma_i[z] * p_z(u, v)."""
+    """Return an arc's probability for an ad: its probabilities `by_topic`, averaged with the ad's topic weights."""
     if len(by_topic) != len(mixture) or min(mixture) < 0 or not math.isclose(sum(mixture), 1):
         raise InputError(f"The mixture {mixture} must have {len(by_topic)} weights, one a topic, that sum to 1.")
     # Dividing by the sum keeps an arc that is certain in every topic at exactly 1.
@@ -23,7 +23,7 @@ def ad_probability(by_topic: Sequence[float], mixture: Mixture) -> float:
 
 
 def _worlds(probabilities: list[float]) -> tuple[Array, list[Array]]:
-    """The chance of each possible world, and for each arc the worlds in which it is live."""
+    """Return the chance of each combination of live and dead arcs, and for each arc flags for where it is live."""
     uncertain = [arc for arc, p in enumerate(probabilities) if 0 < p < 1]
     if len(uncertain) > MAX_UNCERTAIN_ARCS:
         raise InputError(
@@ -40,7 +40,7 @@ def _worlds(probabilities: list[float]) -> tuple[Array, list[Array]]:
 
 
 def _rr_sets(users: int, arcs: list[tuple[int, int]], probabilities: list[float]) -> tuple[Array, Array]:
-    """Every RR set that can occur, as a bit mask, and the expected number of users whose RR set it is."""
+    """Return every RR set that can occur, as a bit mask, and the expected number of users whose RR set it is."""
     chances, live = _worlds(probabilities)
     reached_by = np.repeat(np.array([[1 << user] for user in range(users)], np.uint64), len(chances), axis=1)
     before = None

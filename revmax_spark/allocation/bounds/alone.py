@@ -104,7 +104,10 @@ def _spreads(pool: Pool, counts: Array, table: Array | None, measured: Sequence[
 
 
 def _upper_limit(pool: Pool, risk: float, spread: float) -> float:
-    """Return a Chernoff limit on a summed spread. One is enough, as the optimal seeds do not depend on the sample."""
+    """Return an upper limit on a sum of spreads that `pool` estimates as `spread`. It fails with chance `risk`.
+
+    The risk need not be split among seed lists, because the optimal seeds do not depend on the sample.
+    """
     per_set = pool.engagements(1.0, even=True)
     return per_set * chernoff_upper(spread / per_set, -math.log(risk))
 
@@ -112,9 +115,10 @@ def _upper_limit(pool: Pool, risk: float, spread: float) -> float:
 def _best_revenues(
     problem: Problem, ads: Sequence[int], spreads: Array, upper_limit: Callable[[float], float]
 ) -> list[float]:
-    """Return, for ads with the same prices, the largest revenue r that the budget less r, spent on seeds, could bring.
+    """Return for each of `ads` the largest revenue r that seeds bought with its budget less r could bring.
 
-    Users may be hired in part. `upper_limit` turns a summed spread into its upper confidence limit.
+    The ads have the same prices, and may hire a fraction of a user. `spreads` has each user's spread alone, and
+    `upper_limit` turns a sum of those into its upper confidence limit.
     """
     chances = problem.chances(ads[0])
     prices = chances * problem.prices(ads[0])

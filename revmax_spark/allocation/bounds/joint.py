@@ -44,7 +44,10 @@ def joint_bound(
     revenues: Sequence[float],
     bounds: Sequence[Bound],
 ) -> float:
-    """Return the lower of the joint bound and the sum of the ads' own `bounds`, given their certified `revenues`."""
+    """Return a total revenue that no allocation exceeds: the joint bound, or the sum of the ads' `bounds` if lower.
+
+    `revenues` has what each ad's chosen seeds earn. The joint bound is skipped where it cannot help or does not hold.
+    """
     summed_bounds = sum(bound.revenue for bound in bounds)
     close_enough = (1 + 2 * options.tolerance) * sum(revenues)
     rounds = affordable_rounds(sample, problem)
@@ -62,9 +65,11 @@ def joint_bound(
 
 
 def affordable_rounds(sample: RankedSample, problem: Problem) -> int:
-    """Return how many rounds of the joint bound cost little beside sampling, or 0 if a pool has fewer sets than users.
+    """Return how many rounds of the joint bound are cheap beside the sampling.
 
-    Work is counted in reads of one entry of the index, and the factors give each step's rough cost in those.
+    It is 0 if a ranking pool has too few sets to have started one from every user who can be billed.
+
+    Work is counted in reads of one entry of the index of RR sets. The constants are each step's rough cost in those.
     """
     pools = sample.ranking
     if not all(pool.even_sets for pool in pools):
@@ -88,7 +93,7 @@ def _tangent(count: float, log_risk: float) -> tuple[float, float]:
 
 
 def _usable_money(problem: Problem, a: int) -> float:
-    """Return an ad's budget less its commitments, but no more than hiring and engaging everybody would cost."""
+    """Return an ad's free budget less its committed fees, capped at the cost of hiring and engaging everybody."""
     ad = problem.ads[a]
     money = ad.budget_free - float(ad.committed.incentives.sum())
     most_revenue = ad.cpe * problem.users
@@ -200,7 +205,8 @@ class Relaxation:
     def _auction(self, multipliers: Array, granted: Array) -> tuple[float, Array]:
         """Give each user to the highest bidder. Return the resulting bound, and each user's bidder, or -1 for nobody.
 
-        `granted` is the revenue that each bidder is counted before it hires anybody.
+        `multipliers` has a row of the bidders' prices of money, and one of their prices of a place under the cap.
+        `granted` is the revenue that the bound allows each bidder before it hires anybody.
         """
         money_prices, place_prices = multipliers
         rates = np.stack([(1 - money_prices) * self._revenue_per_set, money_prices, place_prices], axis=1)

@@ -19,7 +19,7 @@ class Market:
     stands_for: Array
     """For each sampled user, how many users of the whole graph it represents."""
     granted: Array
-    """For each advertiser, the revenue that it is granted before it hires anybody."""
+    """For each advertiser, the revenue that the bound allows it before it hires anybody."""
     money: Array
     places: Array
     """For each advertiser, the seeds that it may still hire. Without a cap it is infinite."""

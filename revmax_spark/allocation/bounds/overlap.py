@@ -34,9 +34,10 @@ class CoverageBound:
         return counts
 
     def reweigh(self, shares: Array, step: float) -> None:
-        """Move the weights by up to `step`. For each listed user, `shares` has the part of a seed that they count as.
+        """Move each RR set's weight by up to `step`, so as to tighten the bound.
 
-        A set whose shares add up to more than 1 is counted too often and loses weight. Any other regains some.
+        `shares` says, for each user of `listed`, what fraction of a seed they count as. A set whose members' shares add
+        up to more than 1 is counted too often and loses weight. Any other regains some.
         """
         totals = np.zeros(len(self._weights), np.float32)
         duals.add_to_sets(*self._index, shares.astype(np.float32), totals)

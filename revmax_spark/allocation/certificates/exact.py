@@ -86,7 +86,10 @@ class ExactCertificate(Certificate):
         return [self._test_pool(pool, drafts) for pool in self.sizes.pools]
 
     def _test_pool(self, pool: int, drafts: Sequence[Draft] = (), closer: bool = False) -> Pool:
-        """Return a test's RR sets, or refuse if those allowed would give several times the margin asked for."""
+        """Return the RR sets that test the ads of diffusion number `pool`. `closer` asks for a much larger second test.
+
+        Refuse the run if the test would need far more sets than can be scanned, unless `max_sets` is given.
+        """
         sizes = self.sizes
         needed = min(sizes.needed_sets(pool, self.first_risk), sizes.test_sets_limit(pool).most)
         mean_size = sizes.blocks[pool].mean_size

@@ -31,7 +31,7 @@ class Check:
 
     group: Group
     number: int
-    """The first test is number 0, and steering checks count up to it from below."""
+    """The check's place in order. The first test is 0, and the steering checks before it are negative."""
     closer: bool = False
     """Whether the sample should be much larger than the tolerance needs."""
 
@@ -73,7 +73,7 @@ class Certificate(ABC):
     basis: ClassVar[Basis]
     sizes: Sizes
     is_judge: bool = False
-    """Whether it measures finished lists again, on samples that did not certify them and that all lists share."""
+    """Whether it only scores finished lists, on a sample apart from the certifying one and alike for all algorithms."""
 
     @abstractmethod
     def first_check(self, group: Group) -> Check:
@@ -81,7 +81,7 @@ class Certificate(ABC):
 
     @abstractmethod
     def leeways(self, drafts: Sequence[Draft], check: Check) -> Mapping[int, Leeway]:
-        """Return how far each ad must stay below its budget to pass this test, or the first if the check steers."""
+        """Return how far each of the check's ads must stay below its budget to pass this test, or else the next."""
 
     @abstractmethod
     def measure(
@@ -115,7 +115,7 @@ class Certificate(ABC):
         return RankedSample.of(shortlist, self.sizes.ranking(0), self.held_out, self.sizes.options.tolerance / 2)
 
     def slack(self, a: int, draft: Draft) -> float:
-        """Return the money that the tolerance allows the margin of ad `a`'s list to take."""
+        """Return how much money the tolerance lets ad `a`'s draft leave unspent, as a margin for sampling error."""
         return self.sizes.options.tolerance * self.sizes.widening(a, draft.budget) * draft.budget
 
     @property

@@ -45,13 +45,13 @@ class Acceptance:
     """The parameters that turn an offer's prior chance into its chance: the estimate, or one posterior draw."""
 
     scales: Array
-    """Each advertiser's scale, at the usual size."""
+    """Each advertiser's factor on the prior chance, for a user with the usual number of followers."""
     slope: float = 0.0
     """The power of 1 + size by which the chance grows. A user's size is their number of followers."""
     usual_size: float = 0.0
     """The mean of ln(1 + size) among the answers."""
     sizes_seen: tuple[float, float] = (0.0, 0.0)
-    """The least and the greatest ln(1 + size) among the answers. The slope ends there."""
+    """The least and the greatest ln(1 + size) among the answers. A size outside them counts as the nearer one."""
     bands: Array = field(default_factory=lambda: np.ones(1))
     """A factor for each doubling of 1 + size, up to the greatest seen."""
 
@@ -108,7 +108,10 @@ def learn_acceptance(answers: Sequence[Answers], draws: int, random_seed: int) -
 
 
 def _size_curves(answers: Answers, advertisers: int, draws: int, rng: np.random.Generator) -> list[Acceptance]:
-    """Return the scale and the slope that all advertisers share: first the estimate, and then the draws."""
+    """Fit the chance of accepting to the number of followers, for all advertisers together.
+
+    Return the estimate, followed by `draws` draws from the posterior.
+    """
     log_sizes = np.log1p(answers.sizes)
     usual_size = float(log_sizes.mean())
     slopes = _SLOPES if np.ptp(log_sizes) else np.zeros(1)
@@ -151,5 +154,5 @@ def _log_prior(chances: Array) -> Array:
 
 
 def _band(sizes: Array | float) -> Array:
-    """Return the number of times that 1 + size has doubled."""
+    """Return the band of each number of followers, which is log2(1 + size) rounded down."""
     return np.asarray(np.frexp(np.add(sizes, 1.0))[1] - 1)

@@ -1,4 +1,4 @@
-"""What the feed teaches, fitted together by the EM of `estimation`, with the doubt that is left.
+"""Estimating from the feed how the ads really spread, and how uncertain that is, by expectation-maximisation (EM).
 
 Each round shares the credit for the engagements (`past_tries`), and refits from it the delay, the ads' strengths, their
 backgrounds and whose tries work best (`effects`). The last round also gives the arrivals still to come (`outside`).
@@ -30,8 +30,8 @@ _DOUBT_OF_THE_MODEL = 0.3  # In logarithms: a strength that nobody gave is most 
 _LATE_SHARE = 0.02  # Of the followers. Fewer are taken for wrong rows, and not for a sign of delay.
 _EARLY_CURVES = 20  # The curves of delay that are drawn in a round that only steers the next.
 _CURVES = 128  # Those drawn in the last round: enough for the median and the variance of the strengths under them.
-_WEIGHED_FOR_EACH = 12  # So many curves are weighed by the number of successes, for each that is kept.
-_WORTH_OF_A_CURVE = 100.0  # In engagements: the weight of one round's curve in the next, which smooths the bins.
+_WEIGHED_FOR_EACH = 12  # So many candidate curves of delay are drawn and weighed for each one that is kept.
+_WORTH_OF_A_CURVE = 100.0  # The last round's curve counts as this many engagements in the next, to smooth it.
 _OPEN_MIND = 0.02  # The share of delays that a round may put anywhere, so that none rules a bin out for good.
 _USUAL_OFFSPRING = 0.6  # The users whom one unpaid user persuades, until the feed shows it. Real cascades die out.
 _USERS_TO_SHOW_OFFSPRING = 20  # The usual figure counts for as much as this many users.
@@ -43,13 +43,13 @@ class Priors:
     """What is believed before the feed is read."""
 
     strength: float | None = None
-    """The strength if it is known. With a spread, it is the known centre of the ads' strengths."""
+    """The ads' strength, if it is given. With a `strength_spread`, it is the median around which they vary."""
     strength_spread: float = 0.0
     delay: float | Delay | None = None
-    """The median that is expected, in seconds, or a whole curve that is known."""
+    """The median delay that is expected, in seconds, or the whole distribution if that is known."""
     seed_strength: float = 1.0
     popularity_shape: float = 1.0
-    """The shape of the gamma prior of each ad's factor on its background."""
+    """The gamma shape that says how alike the ads are in drawing users who engage without being persuaded."""
 
 
 class Scenario(NamedTuple):
@@ -74,7 +74,7 @@ class Belief:
     """For each ad, how many of its unpaid engagements are unexplained, late or out of order."""
     clock: Clock
     lags: Array
-    """The ticks at the end of the feed in which nothing is known of the ad: it had ended, or its rows are missing."""
+    """For each ad, the clock's ticks at the feed's end that say nothing of it: it had ended, or rows are missing."""
     pulls: Sequence[Array]
     """For each engaged user of each ad, the multiplier on their chance of persuading, apart from the ad's strength."""
     outside: OutsideArrivals
@@ -82,11 +82,11 @@ class Belief:
     """For each ad, how many of its users are thought to have come with nobody's persuasion."""
     effects: Effects = field(default_factory=Effects)
     passing_on: float = 1.0
-    """How likely the tries of a user who came from outside the graph are, against another unpaid user's."""
+    """The factor on the tries of a user who engaged without being persuaded, relative to other unpaid users."""
     offspring: float = _USUAL_OFFSPRING
     """How many users one unpaid user persuades, on average."""
     dispersion: float = 0.0
-    """The variance that unknown track records add to the successes, for each success expected."""
+    """The variance that doubt about creators' persuasiveness adds to future engagements, for each one expected."""
 
     @property
     def estimate(self) -> Scenario:
@@ -99,7 +99,7 @@ class Belief:
 
     @property
     def late_without_times(self) -> bool:
-        """Whether the nights show late engagements, of which times would tell more."""
+        """Whether the feed has only nights and no times, yet shows that followers engage after a delay."""
         return self.clock.timing == "night" and _shows_delay(self.censuses)
 
 
@@ -144,7 +144,7 @@ class _FeedFit:
     tries: Tries
     strengths: list[Strength]
     curves: Array
-    """Curves of the delay that fit the last round's credit, each as its shares in the bins."""
+    """The distributions of delay from the last round. Each is a row with the share of delays in each bin."""
     drawn: Array
     """For each of the curves, a row of strengths."""
 
@@ -171,7 +171,8 @@ class _FeedFit:
     def refit(self, lags: Array, draws: int = 0) -> None:
         """Take one round of EM, ignoring the last `lags` ticks of each ad's rows.
 
-        With `draws`, so many curves of delay are drawn afresh. Without, the part beyond the oldest try stays as it is.
+        `draws` is the number of likely curves of delay to draw. At 0 none is drawn, and the curve keeps its shape at
+        delays longer than the feed has seen.
         """
         past = self._past
         priors = self._priors

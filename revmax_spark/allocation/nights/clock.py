@@ -35,7 +35,7 @@ class Clock:
     """For each ad, the ticks from the last one that its rows cover to the feed's last. It is 0 while the ad runs."""
 
     def watched(self) -> Array:
-        """Return the ticks for which each user's tries were watched, for all the ads end to end."""
+        """Return, for every engagement of every ad in order, how many ticks of the feed came after it for that ad."""
         return np.concatenate([np.maximum(ages - lag, 0) for ages, lag in zip(self.ages, self.lags, strict=True)])
 
     def edges(self) -> Array:
@@ -51,7 +51,10 @@ class Clock:
 
 
 def _resolution(times: Array, followers: int) -> tuple[float, float]:
-    """Return the length of a tick, and a time at which one starts."""
+    """Return the unit to which `times` are rounded, in seconds, and a time at which one such tick starts.
+
+    `followers` is the number of unpaid engagements. With too few, the times are taken to be exact.
+    """
     usual = float(np.sort(times)[len(times) // 2])
     # A day may start at any hour, but one time alone is a date only if it is midnight.
     origin = usual if np.ptp(times) else 0.0

@@ -1,8 +1,9 @@
 """Whose tries work better than the model says, and whose worse, as far as the feed shows it.
 
-A row's tries are likelier by a product of factors: one for being paid, one that falls with the ad's age, a power of the
-number of followers, and the creator's own track record. The first three are a Poisson regression, in which an effect is
-exactly nothing unless the feed plainly shows it. The last is a gamma-Poisson mean, as a followee's factor in a log is.
+A *row* is one engagement in the feed, and its *tries* are that user's chances to persuade each follower. They are
+multiplied by four factors: one for being paid, one that falls with the ad's age, a power of the number of followers,
+and the creator's own track record. The first three are a Poisson regression, in which an effect is exactly nothing
+unless the feed plainly shows it. The last is the posterior mean under a gamma prior.
 """
 
 import itertools
@@ -31,7 +32,7 @@ class TrackRecords:
 
     users: Array = field(default_factory=no_users)
     evidence: Tally = field(default_factory=lambda: Tally(*np.zeros((3, 0))))
-    """The followers whom each persuaded, against those of an ordinary creator with the same tries."""
+    """For each user, how many followers they persuaded, and how many an ordinary creator would have."""
     bookings: Array = field(default_factory=no_users)
     shape: float = np.inf
     """The shape of the factors' gamma prior, whose mean is 1. It is infinite if creators do not differ."""
@@ -41,9 +42,10 @@ class TrackRecords:
         return self.evidence.factors(self.shape)
 
     def dispersion(self, users: Array, tries: Tries, weights: Array) -> float:
-        """Return the variance that the doubt about the factors adds to future successes, for each one expected.
+        """Return the variance that doubt about the creators' factors adds to future engagements, per engagement.
 
-        The feed's rows, with these `users` and `weights`, stand for future ones, so each is known by the others alone.
+        `users` and `weights` have an entry for each row of the feed. Each row stands for a future one, so its creator
+        is judged by their other rows alone.
         """
         if self.shape == np.inf:
             return 0.0
@@ -104,7 +106,7 @@ class Effects:
         return factors
 
     def refitted(self, rows: FeedRows, tries: Tries) -> "Effects":
-        """Return the effects refitted to `tries`, an E step that was taken under these ones."""
+        """Return the effects refitted to `tries`, the estimate of who persuaded whom under the present effects."""
         weights = tries.weights
         successes = weights * tries.by_row.credit
         plain = weights * tries.by_row.expected / self.of_rows(rows)
@@ -157,9 +159,10 @@ def _sums(groups: Array, weights: Array, features: Array) -> Array:
 
 
 def _track_records(users: Array, creators: Array, tries: Tries, expected: Array) -> TrackRecords:
-    """Sum the rows' credit, and the weighted credit `expected`, by creator. `creators` has each row's place in `users`.
+    """Return each creator's track record: the followers whom they persuaded, against those `expected` of each row.
 
-    How much creators differ is judged on the unweighted evidence, since the weights would smooth it.
+    `creators` has each row's position in `users`, and `expected` is already weighted by the row's age. How much
+    creators differ is judged on the unweighted evidence, since the weights would smooth it.
     """
     counted = tries.weights > _LEAST_WEIGHT
     by_row = tries.by_row._replace(expected=expected / np.maximum(tries.weights, 1e-30))

@@ -41,7 +41,7 @@ class Links(NamedTuple):
     targets: Array
     chances: Array
     possible: Array
-    """Whether the arc may be the cause of its target. A seed or a rival's user only cuts the try short."""
+    """Whether the arc may have persuaded its target. It cannot if the target is a paid seed or engaged with a rival."""
 
 
 class Unanswered(NamedTuple):
@@ -59,7 +59,7 @@ class FollowerCounts(NamedTuple):
     unexplained: int = 0
     """No chain of engaged users leads to these from a paid seed, in order of time."""
     late: int = 0
-    """Every chain that leads to these takes time."""
+    """The engagements that a chain leads to from a paid seed, but only with a delay on the way."""
     late_by_chance: float = 0.0
     """So many would seem late because they came from outside the graph, and happen to follow an engaged user."""
     out_of_order: int = 0
@@ -146,7 +146,10 @@ def _one_ad(observed: Observed, a: int, first: int, row_of: Array, all_ages: Arr
 
 
 def _unanswered(sources: Array, chances: Array, first: int) -> Unanswered:
-    """Pack the arcs to users who have not engaged: likely arcs one by one, and each row's others as one entry."""
+    """Pack the arcs to users who have not engaged: likely arcs one by one, and each row's others as one entry.
+
+    `sources` has each arc's row within the ad, and `first` is the number of the ad's first row.
+    """
     strong = chances > _WEAK
     weak_sums = np.bincount(sources, chances * ~strong)
     return Unanswered(

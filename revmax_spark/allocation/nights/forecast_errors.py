@@ -33,7 +33,7 @@ _MOST_ERROR = 1.0  # In logarithms. A cascade that took off is one error among o
 
 
 class ForecastError(NamedTuple):
-    """One forecast for one booking, as it was before its own correction, beside a later figure."""
+    """How far one night's forecast for one booking was off, leaving out the correction that the night had applied."""
 
     night: int
     error: float
@@ -88,7 +88,7 @@ def _errors(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> Iterator[Forecas
 
 
 def _shift(nights: Array, errors: Array, weights: Array) -> float:
-    """Return the mean error, less what the scatter between nights could explain."""
+    """Return the weighted mean of the `errors`, shrunk toward 0 by as much as chance differences of nights explain."""
     numbers, positions = np.unique(nights, return_inverse=True)
     mean = float(np.average(errors, weights=weights))
     by_night = np.bincount(positions, weights * (errors - mean)) / weights.sum()
@@ -118,6 +118,6 @@ def forecast_record(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> Forecast
 
 
 def outcome_factors(record: ForecastRecord, draws: int, a: int) -> Array:
-    """Return the record's correction as a factor on ad `a`'s engagements, for each of `draws` scenarios."""
+    """Return a random factor on ad `a`'s engagements for each of `draws` scenarios, to allow for past errors."""
     scores = normal_scores(draws, 1, np.random.default_rng([a, 1]))[:, 0]
     return np.asarray(np.exp(record.shift + record.spread * scores - record.spread**2 / 2))

@@ -45,7 +45,10 @@ def _sizes(simulations: Simulations, strengths: Sequence[Sequence[float]]) -> di
 
 
 def _as_learnt(ad: Ad, a: int, belief: Belief, factor_rows: bytes) -> Ad:
-    """Return ad `a` with the learnt factor on paid posts, the creators' `factor_rows`, and its mean fading so far."""
+    """Return the ad with the learnt effects: of being paid, of its fading so far, and of each creator's record.
+
+    `factor_rows` has the creators' factors, packed as bytes.
+    """
     ages = belief.clock.ages[a] * belief.clock.tick / DAY
     strength = float(belief.effects.of_unpaid_users(ages.max() - ages).mean()) if len(ages) else 1.0
     seed_strength = ad.diffusion.seed_strength * belief.effects.paid_factor

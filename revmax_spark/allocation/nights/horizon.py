@@ -44,7 +44,10 @@ class Horizon(NamedTuple):
 
 
 def _generations(starts: Array, delay: Delay, horizon: Horizon, offspring: float) -> Array:
-    """Return the expected size of each generation after one user, who engages at any of `starts`."""
+    """Return how many users each generation of one user's cascade is expected to hold, as the ad fades and ends.
+
+    The user engages at any of the times `starts`. With no fading and no end, each would persuade `offspring` others.
+    """
     delays = np.interp(_QUANTILES[:, 1:], delay.shown, delay.seconds)
     times = starts[:, None] + np.cumsum(delays, axis=1)
     faded = np.exp(-horizon.fading_per_second * np.cumsum(times - delays, axis=1))

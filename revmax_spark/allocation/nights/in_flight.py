@@ -1,4 +1,4 @@
-"""Each ad as the feed leaves it: who is gone, how it spreads from now on, what is pending, and what is not known."""
+"""Bringing each ad up to date with the feed: who can no longer engage, how it now spreads, and what is yet to come."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,8 +23,9 @@ _EFFORT = Effort(1 << 21, 128, 2048)  # The certificate measures it again, so it
 _USUAL_SPREAD = 10  # A guess at the engagements that one pending user brings. It only sizes the runs.
 _ORGANIC_USERS = 1 << 17  # On a larger graph, a random sample of this size stands for all who might arrive.
 _SAME_AS_SEEDS = 0.03
-"""Where time costs later users' tries less than this beside the seeds', both get one factor, since seeds with a factor
-of their own make every simulation a race. The engagements then move by about a percent."""
+"""If fading and the ad's end weaken later users and seeds alike, to within this share, both get one factor. Otherwise
+every simulation would have to be a race. The engagements move by about a percent.
+"""
 _MOST_DOUBT = 0.4  # In logarithms. The tables are built for the strongest scenario, and every run pays for that.
 _MOST_BY_DELAY = 4.0  # Minutes before an end, curves differ a thousandfold over tries that bring nothing anyway.
 
@@ -38,10 +39,13 @@ class Tonight:
     now: float
     seconds_between_runs: float
     factor_rows: bytes
-    """The creators' factors, as a diffusion holds them."""
+    """Each user's factor on their chance of persuading a follower, packed as bytes."""
 
     def ads(self, modelled: Sequence[Ad]) -> list[Ad]:
-        """Return the `modelled` ads as the feed leaves them. Rivals share who is gone, and who is pending."""
+        """Return the `modelled` ads with what the feed has taught: their strength, who has engaged and who still may.
+
+        A user who has engaged with one ad, or is about to, is lost to its rivals too.
+        """
         ads = list(modelled)
         for group in groups_of([ad.advertiser for ad in modelled]):
             for a in group:
@@ -96,7 +100,10 @@ class Tonight:
         return Horizon(seconds, 0.0 if ad.ended else organic_seconds + unseen, self.belief.effects.fading_per_day / DAY)
 
     def _diffusion(self, a: int, modelled: Diffusion, gone: Array, timing: TimeFactors) -> Diffusion:
-        """Return how the ad spreads from now on: the modelled way, times all that was learnt and what time does."""
+        """Return the `modelled` diffusion with the learnt factors, and those for fading and the ad's end, applied.
+
+        `gone` flags the users who can no longer engage.
+        """
         effects = self.belief.effects
         onward = timing.onward
         seeds = timing.seeds
@@ -124,7 +131,7 @@ class Tonight:
         return Pending(pending.users[free], pending.chances[free]), by_draw
 
     def _strengths_by_draw(self, a: int, horizon: Horizon) -> Array:
-        """Return each scenario's strength relative to the estimate, adjusted for how many delays end in time."""
+        """Return each scenario's strength over the estimate, scaled by how many of its delays end before the ad."""
         draws = self.belief.draws
         in_time = np.array([draw.delay.cdf(horizon.seconds) for draw in draws]) + 1e-9
         in_time /= self.belief.delay.cdf(horizon.seconds) + 1e-9
@@ -148,7 +155,10 @@ def _log_normal(deviation: float, scores: Array) -> Array:
 
 
 def _evenly_spread(arrivals: float, gone: Array) -> Pending:
-    """Return pending engagements that share `arrivals` evenly among the users who are not `gone`, or a sample."""
+    """Return pending engagements that spread the expected `arrivals` evenly over the users who are not `gone`.
+
+    On a large graph, a random sample of those users stands for them all.
+    """
     if not arrivals or gone.all():
         return Pending()
     users = np.flatnonzero(~gone)

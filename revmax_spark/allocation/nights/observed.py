@@ -28,7 +28,7 @@ class Engaged:
     starts: float | None = None
     """When the booking starts, in seconds, if the sheet says so."""
     expected_alone: float = 0.0
-    """How many of all the graph's users would have come by now, at the rates of which `background` has a part."""
+    """How many users in the whole graph should have engaged by now without persuasion, at their background rates."""
 
     def began_after(self, other: "Engaged") -> bool:
         """Whether the `other` ad had ended by this one's start, or, without a start, before its first engagement."""

@@ -49,7 +49,7 @@ class Habits:
 
     @property
     def weights(self) -> Array:
-        """What each of a creator's answers is worth as evidence of other creators, given that they are alike."""
+        """For each creator, the weight of one of their answers as evidence. It is below 1 if they tend to repeat it."""
         return 1 / (1 + (self.answered - 1) * self.correlation)
 
     def adjust(self, chances: Array) -> Array:
@@ -118,9 +118,9 @@ def offers_of(
 ) -> Offers | None:
     """Return the chances for `ads`, or None if every offer is taken up. The `ended` ads only add their answers.
 
-    `given` is the option `acceptance`. A number is taken as it is, while the answers scale a table.
-    `awaiting` has the users with an open offer, by ad. They count as accepting, since refusals reach the tables
-    sooner than posts do, and an estimate that is too low makes too many offers.
+    `given` is the option `acceptance`. A number is taken as it is. Otherwise, if `answers_known`, the chances are
+    scaled to fit the answers so far. `awaiting` has the users with an open offer, by ad. They count as accepting, since
+    refusals reach the tables sooner than posts do, and an estimate that is too low makes too many offers.
     """
     everyone = [*ads, *ended]
     if given == 1 or (given is None and not any(len(ad.delivery.declined) for ad in everyone)):

@@ -11,7 +11,7 @@ _NEGLIGIBLE = 1e-3  # The most that the dropped chances may be, of the sum of al
 
 
 class OpenTries:
-    """One ad's open tries. It holds that ad's arcs, so make one at a time, and ask it for every scenario."""
+    """One ad's tries that may still succeed. It holds the ad's arcs, so keep one at a time and reuse it by scenario."""
 
     def __init__(self, observed: Observed, belief: Belief, ad: int) -> None:
         self._ad = ad

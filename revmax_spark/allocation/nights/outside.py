@@ -54,7 +54,7 @@ class _Periods(NamedTuple):
     echoes: Array
     """The expected number of engagements whose delay ends in the period, and which could so bring a stranger."""
     echoes_of_others: Array
-    """The echoes without one arrival's own, since nobody brings themselves."""
+    """`echoes` less a typical arrival's own part in it, since nobody brings themselves."""
 
 
 def _periods(past: PastTries, tries: Tries, delay: Delay, lags: Array) -> _Periods:
@@ -78,7 +78,7 @@ def _periods(past: PastTries, tries: Tries, delay: Delay, lags: Array) -> _Perio
 
 
 def _fit(periods: _Periods, with_organic: bool, with_strangers: bool) -> tuple[float, Array, float]:
-    """Divide the arrivals among the channels that are allowed, by EM.
+    """Fit the arrivals from outside the graph by EM, as organic arrivals, as strangers, or as a mix of the two.
 
     Return the penalised log-likelihood, each ad's organic arrivals, and the strangers per engagement.
     """

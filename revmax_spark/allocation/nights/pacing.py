@@ -14,9 +14,9 @@ _LAST_SHARES = {1: 1.0, 2: 0.75, 3: 0.7}
 _ROOM_FOR_A_LARGE_SEED = 0.05
 """The share of a budget by which one large seed may carry a booking past its even pace."""
 _LEAST_LEAD = 0.03
-"""Hiring runs at least this share of a budget ahead of the even line, so that the last night is small."""
+"""Hiring runs at least this share of a budget ahead of an even pace, so that the last night is small."""
 _MOST_LEAD = 0.15
-"""It runs at most this far ahead, so that a booking stays within 15% of the line even if engagements come at once."""
+"""Hiring runs at most this far ahead, so a booking is within 15% of an even pace even if engagements come at once."""
 _LEAST_PATIENCE = 1e-3
 """This share of a claim is added to what its booking has left for later, so that `rationed` can cut every claim."""
 
@@ -54,7 +54,7 @@ def evenly_paced(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -
 
 
 def _allowance(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -> float:
-    """Return what tonight's seeds should cost, for the booking to be on its even line at the next run.
+    """Return what tonight's seeds should cost, so that the booking has spent evenly over time by the next run.
 
     All that is promised counts, so a missed night is made up for, and a booking that is ahead waits. Engagements
     follow the offers by about `delay` seconds, so promises run that far ahead of the line. The last night takes all.
@@ -73,10 +73,11 @@ def _allowance(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -> 
 
 
 def rationed(claims: Array, for_later: Array, supply: float) -> Array:
-    """Cut the bookings' claims on tonight's creators to the supply. All are in one unit, such as engagements.
+    """Return `claims`, what each booking wants to hire tonight, cut so that their sum is at most `supply`.
 
-    Each gives up an amount in proportion to what it has left to hire on later nights, since that is when it can catch
-    up. So bookings on their last night are served first, and are cut only if they alone exceed the supply.
+    Each gives up an amount in proportion to `for_later`, what it has left to hire on later nights, when it can catch
+    up. So bookings on their last night are served first, and are cut only if they alone exceed the supply. All
+    arguments are in one unit, such as engagements.
     """
     from scipy import optimize  # It takes a quarter of a second to import, and few nights need it.
 

@@ -1,4 +1,7 @@
-"""The E step on a feed: who had a chance at whom, for how long, and who gets the credit for each engagement."""
+"""The expectation (E) step on a feed: who could have persuaded whom, for how long, and how likely it is that they did.
+
+A cause's *credit* for an engagement is the probability that it caused it.
+"""
 
 from typing import NamedTuple
 
@@ -31,7 +34,7 @@ class Tries(NamedTuple):
     weights: Array
     """How much the row's tries teach. Old rows teach less, and rows that may be wrong teach nothing."""
     delays: Array
-    """The weighted credit in each bin of the delay."""
+    """For each bin of the delay, the weighted number of users who were persuaded after such a delay."""
     exposures: Array
     """For each ad and bin of the delay, the weighted credit to expect if every delay fell into that bin."""
 
@@ -76,7 +79,7 @@ class PastTries:
         return Waits((len(self.counts), len(self.edges) - 1), ads, bins, places - bins)
 
     def _watched(self, lags: Array) -> Array:
-        """Return the place up to which each row's tries are watched.
+        """Return how long the feed has watched each row's tries, as a delay measured in bins.
 
         A watch that is cut at an engagement lasts to the end of that bin, or the bin would seem nearly all successes.
         """
@@ -84,18 +87,21 @@ class PastTries:
         return np.minimum(np.ceil(self._place(self.rows.ages - lags[self.rows.ads] + 0.5)), whole)
 
     def unanswered(self, pulls: Array) -> Array:
-        """Return each row's expected successes among the followers who have not engaged."""
+        """Return how many of each row's followers who have not engaged it would persuade, at these factors by row."""
         sources, chances, counts = self._unanswered
         return np.bincount(sources, counts * np.minimum(pulls[sources] * chances, 1), len(pulls))
 
     def exposures(self, lags: Array, unanswered: Array) -> Array:
-        """Return, by ad and bin of the delay, how much of the rows' `unanswered` successes the watch has covered."""
+        """Return, by ad and bin of the delay, how many `unanswered` successes would have shown by now at that delay."""
         return self._waits(self.rows.ads, self._watched(lags)).exposure(unanswered)
 
     def _credit(
         self, chances: Array, curve: Array, alone: Array, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
-        """Return each link's credit, each row's for the background, and how far each link got into its target's tick.
+        """Work out who persuaded whom, and return three arrays.
+
+        They are the chance that each link caused its target, the chance that each row came unprompted, and the share of
+        its target's tick for which each link's try was still open.
 
         Within a tick users engage in generations, and only the one before a user's own can have persuaded them.
         """
@@ -114,7 +120,11 @@ class PastTries:
         return credit, alone_credit, np.where(earlier == 0, racing, earlier > 0)
 
     def count(self, pulls: Array, curve: Array, alone: Array, lags: Array, rng: np.random.Generator) -> Tries:
-        """Take the E step. `curve` has the delays' share in each bin, and `alone` each row's background in a tick."""
+        """Estimate who persuaded each engaged user, and how many each should have persuaded by now (the E step).
+
+        `pulls` has each row's factor on its arcs, and `alone` its chance in a tick of engaging unprompted. `curve` has
+        the share of the delays in each bin, and `lags` the ticks at the feed's end to ignore for each ad.
+        """
         rows = self.rows
         sources = self._links.sources
         chances = np.minimum(pulls[sources] * self._links.chances, _SURE)

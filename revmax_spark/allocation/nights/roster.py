@@ -32,7 +32,7 @@ class Bar(StrEnum):
 
 
 PASSING_BARS = (Bar.RIVAL, Bar.OPEN_OFFER, Bar.COMMITTED, Bar.RESTING)
-"""The bars that other hires put on a creator, and that end by themselves."""
+"""The reasons that come from another booking's claim on a creator, and that end by themselves."""
 
 
 class Unavailable(NamedTuple):
@@ -55,7 +55,7 @@ class Roster:
     tonight: Schedule
     exclude: UserRows | None
     posts: pd.DataFrame
-    """Paid posts. `until` ends the cool-down, `ends` is the payer's end, and `rival_group` the payer's group."""
+    """The paid posts. `until` is when the cool-down ends. `ends` and `rival_group` are those of the paying booking."""
     open_offers: pd.DataFrame
     commitments: pd.DataFrame
     """The creators who are under contract to bookings that are not among `ads`."""

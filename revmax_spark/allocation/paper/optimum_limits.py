@@ -77,7 +77,10 @@ class OptimumLimits:
         return max(kpt, seeds) if seeds >= last_step_sets else self.lower(seeds)
 
     def upper(self, seeds: int, pool: Pool | None) -> float:
-        """Return eta, the paper's upper limit on so many seeds' best spread, from `pool` or else from KPT's RR sets."""
+        """Return the paper's upper limit, eta, on the best spread of so many seeds.
+
+        It is estimated on `pool`, or if that is None on the RR sets that were drawn for the lower limit.
+        """
         if pool is not None and pool != self._on_latest_pool.pool:
             self._on_latest_pool = _GreedyCover(self._samples, pool)
         cover = self._on_kpt_sets if pool is None else self._on_latest_pool

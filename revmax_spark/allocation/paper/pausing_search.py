@@ -1,4 +1,4 @@
-"""The paper's greedy, which pauses at each latent number of seeds and can go on from there on a larger sample.
+"""The paper's greedy, which pauses whenever an ad has as many seeds as was guessed, so that the sample can grow.
 
 An ad's *latent size* is the paper's running guess at how many seeds it will have, which sets the size of the sample.
 """

@@ -44,7 +44,7 @@ def eta(users: int, sets: int, covered: float, ell: float) -> float:
 
 
 def error_margin(cpe: float, epsilon: float, eta: float) -> float:
-    """Return cpe (eps / 2) eta, the money by which a payment's estimate may be off. A refined budget holds it back."""
+    """Return the money by which a payment's estimate may be off: cpe (eps / 2) eta, where eta bounds the spread."""
     return cpe * epsilon / 2 * eta
 
 

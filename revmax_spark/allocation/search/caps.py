@@ -22,11 +22,15 @@ from revmax_spark.kernels.selection.greedy import BY_NEED, BY_PRIORITY
 _LEVELS_PER_DOUBLING = 4
 _LOWEST_PRICE = 2.0**-8  # In engagements. The highest level is then worth 16 million.
 _STEPS = [*((step, -step) for step in (64, 32, 16, 8, 4, 2, 1)), (2, 1), (2, 1)]
-"""How a level moves if the ad ran out of places, and if not. Revenue falls steeply below the best price and gently
-above it, so a bisection is followed by raising all levels. On Epinions under caps of 100 that adds 1% or more."""
+"""For each trial, the step in an ad's level of price if it hit its seed cap, and the step if it did not. Revenue falls
+steeply below the best price and gently above it, so a bisection is followed by raising all levels. On Epinions under
+caps of 100 that adds 1% or more.
+"""
 _SHARE_OF_MONEY_PER_PLACE = 0.25
-"""The price of a place in a top-up. Without it, one top-up left four of ten capped rivals on Epinions 3% to 7% short of
-their budgets. With all of the money as the price, places stayed unused and the revenue was 0.15% lower."""
+"""When a list is topped up, a place is priced at this share of the money left for each place. At 0, one top-up left
+four of ten capped rivals on Epinions 3% to 7% short of their budgets. At 1, places stayed unused and the revenue was
+0.15% lower.
+"""
 
 
 def revenue_of(drafts: Sequence[Draft]) -> float:
@@ -68,7 +72,10 @@ def refill(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -
 
 
 def _top_up_price(greedy: Greedy, a: int, draft: Draft, room: Room | None) -> float:
-    """Return the price of a place for adding to a list: a share of the money that each place left must spend."""
+    """Return the surcharge on each seed with which ad `a`'s list is topped up.
+
+    For a measured list under a cap, it is a share of the money left per free place. Otherwise it is the search's own.
+    """
     searched_price = greedy.priority.place_price(a)
     if room is None or draft.measured is None or draft.ad.seeds_left is None:
         return searched_price

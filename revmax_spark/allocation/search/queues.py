@@ -19,7 +19,7 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.problem import Problem
 
 END_OF_LIST = 0.05
-"""The last share of a budget. It is not worth a pass for a longer shortlist, so it is filled from the one at hand."""
+"""Once only this share of a budget is left, it is filled from the users at hand, without fetching more RR sets."""
 _RELUCTANCE = 2  # A user who has declined another ad must be twice as good a buy to be asked.
 _FEWEST_USERS = 16  # A list of very few seeds passes over users who do not fit, so its queue needs some to spare.
 _USERS_FOR_OTHER_POOLS = 1 << 19  # All pools share these, so that memory does not grow with their number.
@@ -42,7 +42,7 @@ class Need(NamedTuple):
     """The best users who cost no more than this are added after the cut, however low they rank."""
 
     def best(self, priorities: Array, payments: Array, share: float = 1.0) -> Array:
-        """Return the positions of as many users as are needed, and one more, by falling priority.
+        """Return the positions of the users of highest priority, best first: as many as meet this need, and one more.
 
         `payments` has what each user would cost as a first seed. Only a `share` of the money must be spent.
         """

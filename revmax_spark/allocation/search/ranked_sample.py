@@ -67,9 +67,10 @@ class RankedSample:
         return self.ranking[pool].engagements(self.counts[pool][users])
 
     def rough_spreads(self, problem: Problem) -> dict[Diffusion, RoughSpreads]:
-        """Return each user's spread by diffusion, rounded to a byte, for the simulator to cut its noise.
+        """Return each user's spread by diffusion, rounded to a byte. The simulator uses them to reduce its noise.
 
-        Those behind the prices are taken if they apply, which saves a third of the runs where ranking pools are sparse.
+        The spreads that were sampled for pricing are used if there are any, and otherwise the ranking pool's. The
+        former save a third of the runs where the ranking pool is sparse.
         """
         spreads = {}
         for pool, counts in zip(self.ranking, self.counts, strict=True):

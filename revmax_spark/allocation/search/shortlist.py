@@ -38,7 +38,7 @@ class Shortlist:
         return slot_of[users]
 
     def fetch(self, wanted: Sequence[Array], ranking: Sequence[Pool], held_out: Sequence[Pool]) -> None:
-        """Make sure that `indexes` has both tuples of pools, with at least the users `wanted` for each diffusion."""
+        """Fetch into `indexes` the `ranking` and `held_out` sets of each diffusion's `wanted` users, unless held."""
         needed = dict.fromkeys([ranking, held_out])
         is_small = sum(pool.members for pools in needed for pool in pools) <= self._small
         same_ranking = ranking in self.indexes

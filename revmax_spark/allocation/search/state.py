@@ -28,7 +28,8 @@ def search_state(
 ) -> kernel.Search:
     """Return a greedy search that is ready to run, with the drafts' seeds hired.
 
-    `queues` has a key of `sample.queues` for each ad, and may go on with a second key for each.
+    `queues` has, for each ad, the key of its candidates in `sample.queues`. The paper's search appends a second key for
+    each ad.
     """
     rows, heaps = _rows_and_heaps(sample, queues)
     seed_slots = _shortlist(sample, problem, queues, drafts)
@@ -105,7 +106,10 @@ def _rows_and_heaps(sample: RankedSample, queues: Sequence[Hashable]) -> tuple[A
 def _shortlist(
     sample: RankedSample, problem: Problem, queues: Sequence[Hashable], drafts: Sequence[Draft]
 ) -> list[Array]:
-    """Fetch the sets of the queued users and the seeds. Write the queues' slots, and return each ad's seeds' slots."""
+    """Fetch the RR sets of the queued users and of the seeds, and return each ad's seeds' positions in the shortlist.
+
+    The queued users' positions are written into the queues.
+    """
     pool_of_queue = dict(zip(queues, np.resize(problem.pool_of, len(queues)), strict=True))
     is_listed = {key: rows["slot"] != LEFT_OUT for key, rows in sample.queues.items()}
     wanted = [[drafts[a].seeds.users for a in problem.sharing(pool)] for pool in range(len(sample.ranking))]
@@ -119,7 +123,7 @@ def _shortlist(
 
 
 def _accounts(sample: RankedSample, problem: Problem, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> Array:
-    """Return each ad's record of money and places for the kernel. An ad without a room picks no seeds."""
+    """Return each ad's record of money and seed cap for the kernel. An ad that is not in `rooms` picks no seeds."""
     accounts = np.zeros(len(problem.ads), kernel.ACCOUNT)
     for a, ad in enumerate(problem.ads):
         account = accounts[a]
@@ -158,7 +162,10 @@ def _cover(sample: RankedSample, problem: Problem, priority: Priority, pools: Se
 
 
 def _tracker(sample: RankedSample, problem: Problem) -> Tracker:
-    """Return a table of every shortlisted user's gain, with the index that keeps it current. A window needs that."""
+    """Return every shortlisted user's gain for each ad, with an index from sets to users that keeps it up to date.
+
+    It is needed only with `window`, which ranks just the users of largest gain.
+    """
     index = sample.index
     pool_of = problem.pool_of
     first_slots = sample.shortlist.first_slots
