@@ -152,7 +152,7 @@ class Problem:
     acceptance: Columns | None = None
     """The chance that each user accepts each ad's offer, or None if all offers are accepted."""
     reluctant: Array = field(default_factory=no_users)
-    """Users who have declined some ad. Their chances are the least certain, so others are asked first."""
+    """The users who have declined or ignored offers, and taken up none. Others are asked first."""
     spreads: Mapping[Diffusion, Callable[[], Array]] = field(default_factory=dict)
     """For each diffusion whose spreads were sampled for the prices, a function that reads them."""
 

@@ -20,7 +20,7 @@ from revmax_spark.model.problem import Problem
 
 END_OF_LIST = 0.05
 """Once only this share of a budget is left, it is filled from the users at hand, without fetching more RR sets."""
-_RELUCTANCE = 2  # A user who has declined another ad must be twice as good a buy to be asked.
+_RELUCTANCE = 2  # A user who has only declined or ignored offers must be twice as good a buy to be asked.
 _FEWEST_USERS = 16  # A list of very few seeds passes over users who do not fit, so its queue needs some to spare.
 _USERS_FOR_OTHER_POOLS = 1 << 19  # All pools share these, so that memory does not grow with their number.
 _MOST_THREADS = 8  # Each holds about 60 bytes a user while it makes a queue.
