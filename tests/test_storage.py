@@ -15,6 +15,7 @@ S3 = "endpoint_override=127.0.0.1:9000&scheme=http&region=us-east-1"
     [
         ("/data/runs", "/data/runs/night"),
         ("dbfs:/Volumes/ads/runs", "/Volumes/ads/runs/night"),
+        ("file://localhost/ads/runs", "/ads/runs/night"),
         (f"s3a://KEY:se%2Fcret@ads/runs/?{S3}", f"s3://ads/runs/night?{S3}"),
         ("s3://ads?session_token=secret&endpoint_override=http://me:secret@127.0.0.1", "s3://ads/night"),
         (

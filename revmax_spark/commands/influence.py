@@ -44,7 +44,7 @@ def run_maximization(options: MaximizeOptions, spark: "sql.SparkSession | None" 
             excluded, unknown = _users(options.exclude, "exclude", options, graph, setup)
             eligible[excluded] = False
             if unknown:
-                log.info("%s", unknown)
+                log.warning("%s If that is a misspelling, the user whom you meant may be chosen.", unknown)
         if options.k > (candidates := int(eligible.sum())):
             raise InputError(f"{option('k')} is {options.k:,}, but only {counted(candidates, 'user')} can be seeds.")
         samples = SampleStore(snapshot, setup.executors, options.random_seed, setup.stopwatch)

@@ -95,7 +95,7 @@ def open_log_job(options: LearnOptions, spark: "SparkSession | None", folder: Lo
             pieces = store_tables(scratch, source.rows(graph.ids)) if source.frame is None else []
         executors = setup.executors
         # Asking for the slots proves that the executors see the work folder.
-        log.info("Graph: %s users, %s arcs. Slots: %d", f"{graph.users:,}", f"{graph.arcs:,}", executors.slots)
+        log.info("Graph: %s users, %s arcs, on %d cores", f"{graph.users:,}", f"{graph.arcs:,}", executors.slots)
         if source.frame is not None:
             with stopwatch.stage("read"):
                 pieces = _read_on_executors(source, graph, scratch)

@@ -27,7 +27,8 @@ def run_settlement(options: SettleOptions, spark: "sql.SparkSession | None" = No
     if _is_before(through, previous.through):
         raise InputError(
             f"{option('through', options.through)} is before the end of {option('previous')}, which is "
-            f"{written(previous.through or 0)}. What was invoiced stands, so give that time or a later one."
+            f"{written(previous.through or 0)}. What was invoiced stands, so give that time or a later one. If that "
+            "end was a mistake, first settle that period again, into the same folder."
         )
     with open_setup(options, spark) as setup:
         feed = read_billable_feed(options, through, setup.reader)

@@ -186,7 +186,10 @@ def read_sheet(
         raise InputError(f"{table.label} holds no advertisers.")
     positions = _locate(table, expected)
     weighted = topic_columns(table, topics, list(positions.values()))
-    advice = "A budget must be one whole booking's own. A zone goes after each date: 2026-09-07 America/Chicago."
+    advice = (
+        "A daily or shared budget is not read, so give each booking's whole budget. Nor is a column of time zones, so "
+        "write the zone after each date: 2026-09-07 America/Chicago."
+    )
     rows = Rows(table, expected, positions | {f"topic {at}": at for at in weighted}, advice=advice)
     columns, where = rows.whole()
     weights = [(topic, columns.pop(f"topic {at}")) for at, topic in weighted.items()]

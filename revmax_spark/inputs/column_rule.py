@@ -37,6 +37,8 @@ _MOST_VALUES = 40
 """Stop collecting an unknown column's distinct values at about this many. A column of statuses has fewer."""
 _NEARLY = 0.75
 """One wrong letter in four leaves two words this alike, by difflib's measure."""
+_MISSPELT = 0.82
+"""A column's name is taken for a slip if it is this like one of ours, as `strats` is like `starts`."""
 
 Columns = Mapping[int, pa.Array]
 """Some columns of a batch, by their positions in the table."""
@@ -277,6 +279,7 @@ class Rows:
         expected = self.expected
         examples = [f"{shown(table.title(at))} ({listed(sorted(self._suspects[at] - {''}), 4)})" for at in unknown]
         sentences = [f"{table.label} has {', '.join(examples)}."]
+        missing_roles = [role for role in expected.roles if role not in self.positions]
         harmless: list[str] = []
         where: list[str] = []
         for at in unknown:
@@ -289,6 +292,9 @@ class Rows:
                 choice = option("columns", {role: "NAME"})
                 sentences.append(f"{rivals} could each be `{role}`, and differ. Choose with {choice}, or remove one.")
                 harmless += [key] if self._is_surely(role) else []
+            elif meant := difflib.get_close_matches(table.names[at].lower(), missing_roles, 2, _MISSPELT):
+                choice = option("columns", {"OURS": table.title(at)})
+                sentences.append(f"Did you mean {' or '.join(map(shown, meant))}? Then rename it, or pass {choice}.")
             elif table.has_header and (pair := _two_ways(set(values))):
                 blank = "|" * ("" in values)
                 kept = (pair[0] + blank, pair[1], "|".join(pair) + blank)

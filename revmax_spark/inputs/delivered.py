@@ -118,7 +118,8 @@ def _check_times(times: Array, now: float | None, where: Where, label: str) -> N
     if now is not None and times[last] > now:
         raise InputError(
             f"{label} has {counted(int((times > now).sum()), 'time')} after {option('now')}, {written(now)}. The "
-            f"latest is {written(times[last])} ({where(last)}). A time without a zone is UTC. Pass a later one."
+            f"latest is {written(times[last])} ({where(last)}). A time without a zone is UTC. "
+            f"Pass a later {option('now')}."
         )
     is_ahead = now is None and times[last] > time.time() + DAY
     if is_ahead and np.diff(np.unique(times[~np.isnan(times)] // DAY)).max(initial=0) > _STRAY_DAYS:

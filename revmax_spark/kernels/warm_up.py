@@ -11,6 +11,8 @@ import tempfile
 from collections.abc import Iterator
 from contextvars import ContextVar
 
+from revmax_spark.kernels.parallel import usable_cores
+
 _TOY_JOB = "import revmax_spark as r; r.spread([(1, 2)], [1]); r.maximize([(1, 2)], 1)"
 
 _waiting_jobs = ContextVar[list[contextlib.ExitStack]]("waiting_jobs")
@@ -26,8 +28,7 @@ def compiling_ahead() -> Iterator[None]:
 
 def start_helper() -> None:
     """Start the helper, if this is the first call within `compiling_ahead` and there is a core for it."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if cores > 1 and (waiting := _waiting_jobs.get(None)):
+    if usable_cores() > 1 and (waiting := _waiting_jobs.get(None)):
         cleanup = waiting.pop()
         with contextlib.suppress(OSError):  # Without a helper, this process compiles everything.
             folder = cleanup.enter_context(tempfile.TemporaryDirectory())

@@ -164,7 +164,7 @@ def _explain(error: ValidationError, origins: Mapping[str, str]) -> list[str]:
         name = str(fault["loc"][0]) if fault["loc"] else ""
         reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
         if fault["type"] == "missing":
-            problems[name] = f"{option(name)} is required."
+            problems[name] = f"{option(name)} is required. Give it here, or in the file of {option('config')}."
         elif not name:
             problems[reason] = reason
         else:

@@ -35,7 +35,7 @@ def in_pyarrows_spelling(text: str) -> str:
         path = text.removeprefix("dbfs:")
         return path if path.startswith("/Volumes/") else f"/dbfs{path}"
     if text.startswith("file:"):
-        return "file:///" + text.removeprefix("file:").lstrip("/")
+        return re.sub(r"^file:(//localhost/)?/*", "file:///", text)
     return re.sub(r"^s3a://", "s3://", _ONE_SLASH.sub(r"\1:///", text))
 
 

@@ -194,3 +194,8 @@ def test_spark_gives_the_result_of_threads(spark):
     best = maximize(graph, 5)
     assert maximize(graph, 5, spark=spark) == best
     assert spread(graph, best.seeds, spark=spark) == spread(graph, best.seeds)
+
+
+def test_an_excluded_user_whom_the_graph_lacks_draws_a_warning(caplog):
+    assert maximize(STAR, 1, exclude=["hob"]).seeds == ["hub"]
+    assert ["'hob'" in record.message for record in caplog.records if record.levelname == "WARNING"] == [True]

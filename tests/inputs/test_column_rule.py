@@ -375,3 +375,10 @@ def test_an_extra_column_another_order_or_a_split_into_parts_leaves_a_bill_uncha
         except InputError:
             outcome = "refused"
         assert outcome == expected or (has_extra and outcome == "refused")
+
+
+@pytest.mark.parametrize(("written", "meant"), [("rival_grop", "rival_group"), ("Strats", "starts")])
+def test_a_misspelt_column_is_never_offered_as_harmless(checked, written, meant):
+    with pytest.raises(InputError, match=f"Did you mean [^?]*'{meant}'") as refusal:
+        checked({"advertisers": f"{written}|a|a|b"})
+    assert f"advertisers.{written}" not in str(refusal.value)

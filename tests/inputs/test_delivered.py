@@ -113,5 +113,5 @@ def test_a_feed_with_incentives_needs_the_header_that_its_refusal_gives(tables, 
 def test_check_reports_what_was_delivered(options):
     result = check(options(HEADER + "tea,ann,5,1\ntea,ann,,2\ntea,bob,,1\ntea,gone,1,1\n"))
     assert result["advertisers"][0]["delivered"] == {"engagements": 3, "seeds": 2, "incentives": 6, "revenue": 6}
-    assert "delivered 3 engagements, paid 2 seeds 6, has 88 left" in describe(result)
+    assert "delivered 3 engagements, paid 6 to 2 seeds, has 88 left" in describe(result)
     assert "1 user not in the graph" in describe(result)
