@@ -100,7 +100,9 @@ def _forecasts(night: Night, plan: Plan) -> dict[str, Any]:
         )
         if night.market.by_name[ad.name].phase == Phase.RUNNING
     ]
-    kept = {key: getattr(night.so_far.conditions, key) for key in ("now", "strength_basis", "forecast_record")}
+    kept = {
+        key: getattr(night.so_far.conditions, key) for key in ("now", "strength_basis", "learnt", "forecast_record")
+    }
     return {"run": night.job.run, **kept, "advertisers": rows}
 
 

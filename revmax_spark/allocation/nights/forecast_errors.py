@@ -15,7 +15,7 @@ from scipy import special
 
 from revmax_spark.estimation.strength import normal_scores
 from revmax_spark.model.arrays import Array
-from revmax_spark.model.lessons import ForecastRecord
+from revmax_spark.model.lessons import FeedEffects, ForecastRecord
 from revmax_spark.model.problem import Ad
 
 Entry = Mapping[str, Any]
@@ -97,6 +97,18 @@ def _shift(nights: Array, errors: Array, weights: Array) -> float:
     return mean * max(1 - by_chance / max(mean**2, 1e-30), 0.0)
 
 
+def _first_with_todays_effects(earlier: Sequence[Entry]) -> int:
+    """Return the first night that had learnt each effect that both of the last two have.
+
+    Before it, forecasts erred by an effect that is now in the model, so their errors must not widen tonight's ranges.
+    """
+    nothing = vars(FeedEffects())
+    shown = [
+        {name for name, value in (run.get("learnt") or {}).items() if value != nothing.get(name)} for run in earlier
+    ]
+    return next((night for night, effects in enumerate(shown) if effects >= shown[-1] & shown[-2:][0]), 0)
+
+
 def forecast_record(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> ForecastRecord:
     """Return how often the earlier runs' ranges held, and the correction that their errors call for.
 
@@ -106,6 +118,8 @@ def forecast_record(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> Forecast
     held = [forecast.inside for forecast in judged if forecast.settled]
     # A forecast made before any evidence was wrong by what the estimates have since put right.
     informed = [forecast for forecast in judged if earlier[forecast.night].get("strength_basis") != "model"]
+    first_night = _first_with_todays_effects(earlier)
+    informed = [forecast for forecast in informed if forecast.night >= first_night]
     if len({forecast.night for forecast in informed}) < _LEAST_NIGHTS:
         return ForecastRecord(len(held), sum(held))
     nights, errors, variances, _, _ = np.array(informed, np.float64).T

@@ -72,3 +72,12 @@ def test_a_forecast_from_before_any_evidence_is_counted_but_corrects_nothing():
 def test_two_nights_errors_correct_nothing_however_large():
     record = forecast_record(nights(3, bias=-0.5, deviation=0.5), [])
     assert (record.forecasts, record.shift, record.spread) == (20, 0, 0)
+
+
+@pytest.mark.parametrize(("learnt_from", "corrects"), [(0, True), (4, False), (6, True)])
+def test_errors_from_before_a_lasting_effect_was_learnt_correct_nothing(learnt_from, corrects):
+    earlier = nights(7, deviation=0.3)
+    for night, run in enumerate(earlier):
+        run["learnt"] = {"fading_per_day": 0.1 * (night >= learnt_from), "paid_factor": 1.0}
+    record = forecast_record(earlier, [])
+    assert (record.forecasts, record.spread > 0.1) == (60, corrects)
