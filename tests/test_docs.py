@@ -1,5 +1,6 @@
 """The docs say what the code does: their commands and examples run, and their links and names exist."""
 
+import json
 import pkgutil
 import re
 import runpy
@@ -66,9 +67,12 @@ def test_the_worked_campaign_gives_the_pages_figures(tmp_path, monkeypatch, caps
     monkeypatch.chdir(tmp_path)
     run_commands("docs/campaigns.md")
     printed = capsys.readouterr().out
-    assert figures_after("Revenue", printed) == [pytest.approx(3.5, abs=0.03), pytest.approx(1.5, abs=0.05)]
+    assert figures_after("Revenue", printed) == [pytest.approx(3.5, abs=0.03)]
     assert figures_after("Billable", printed)[0] == pytest.approx(3.31, abs=0.03)
-    assert re.findall(r"who (?:is|are) paid (\d\.\d+)", printed) == ["1.25", "0.75"]
+    assert re.findall(r"who are paid (\d\.\d+)", printed) == ["1.25"]
+    second = json.loads(next(Path("two-nights").glob("*/summary.json")).read_text())
+    assert (second["revenue"], second["incentives"]) == (pytest.approx(1.5, abs=0.05), 0.75)
+    assert second["advertisers"][0]["in_flight"]["engagements"] == pytest.approx(1, abs=0.05)
 
 
 def test_the_worked_race_gives_the_pages_figures(tmp_path, monkeypatch, capsys):

@@ -47,7 +47,7 @@ def test_past_the_budget_is_a_warning_and_an_end_is_none(tmp_path):
 
 
 def test_a_run_that_is_held_back_has_an_exit_status_of_its_own(monkeypatch, tmp_path):
-    def held_back(options):
+    def held_back(options, spark):
         raise revmax_spark.HeldBackError("Held back.")
 
     monkeypatch.setattr("revmax_spark.commands.allocate.run_allocation", held_back)

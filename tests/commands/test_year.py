@@ -225,7 +225,7 @@ def test_a_feed_that_loses_rows_holds_that_booking_and_keeps_the_cooldowns_until
 
 
 def test_small_losses_from_the_feed_add_up_to_a_hold(tmp_path):
-    stars = Stars(tmp_path, booking("tea", 127))
+    stars = Stars(tmp_path, booking("tea", 129))  # 25 stars at 5 each fit, with the margin, and 26 do not.
     stars.take_up(stars.night(0), 0)
     whole = stars.inputs(1)["delivered"]
     followers = whole.index[whole["incentive"].isna()]

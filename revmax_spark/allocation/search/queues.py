@@ -84,7 +84,7 @@ def _need(sample: RankedSample, problem: Problem, priority: Priority, pool: int)
     ranking = sample.ranking[pool]
     small_payment = min(max(sample.small_share * budgets[a], smallest_payment(problem, a, ranking)) for a in sharing)
     return Need(
-        fewest_users=min(depth * (_FEWEST_USERS + (priority.window or 0) / 2), problem.users) + 1,
+        fewest_users=min(depth * (_FEWEST_USERS + (priority.window or 0) // 2), problem.users) + 1,
         most_users=depth * sum(planned_places(ad, problem.users) for ad in problem.ads),
         money=depth * budgets[sharing].sum(),
         money_of_all=depth * budgets.sum(),
