@@ -53,6 +53,11 @@ class ActionLog:
         orders: set[str] = set()
         if _has_year_last(self.source):  # Any row may be the one that shows whether the day comes first.
             orders = date_orders(batch.columns[0] for batch in self.table.batches([self.source.positions["time"]]))
+        if len(orders) > 1:
+            raise InputError(
+                f"{self.table.label} has dates with the day first, and others with the month first. Write them all "
+                "as 2026-06-25."
+            )
         for batch in self.source.batches():
             users, names, times, *topics = batch.columns
             columns = [users, names, with_years_first(times, orders), *topics]

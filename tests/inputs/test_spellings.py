@@ -106,6 +106,13 @@ def test_an_action_log_refuses_two_spellings_of_an_item(refusal):
     assert "'Film', 'film' may be one item" in refusal(list, log.rows(pa.array([1, 2])))
 
 
+def test_an_action_log_whose_parts_order_their_dates_differently_is_refused(refusal, tmp_path):
+    for name, day in (("a.csv", "25/06/2026"), ("b.csv", "06/25/2026")):
+        (tmp_path / name).write_text(f"user,item,time\n1,film,{day}\n2,film,03/04/2026\n")
+    log = open_log(LearnOptions(graph=None, actions=tmp_path))
+    assert "others with the month first" in refusal(list, log.rows(pa.array([1, 2])))
+
+
 def test_an_opt_out_in_another_form_is_refused(refusal):
     assert "'user7' protects nobody" in refusal(check, options([7, 8, 9], users=["user7", "8", "9"]))
 
