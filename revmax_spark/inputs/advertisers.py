@@ -49,7 +49,7 @@ _FAR_FUTURE = 7.25e9
 
 
 def _locate(table: Table, expected: ExpectedColumns) -> dict[str, int]:
-    """Return the position of each column that we read, by our name for it. Two unnamed numbers are budget and cpe."""
+    """Map our name for each column that we read to its position. Two unnamed columns of numbers are budget and cpe."""
     if not table.has_header and len(table.names) == 2 and all(map(is_number, table.sample[0])):
         table.notes.append("read each line as budget, cpe, and numbered the advertisers from 1")
         return {"budget": 0, "cpe": 1}
@@ -69,7 +69,7 @@ def _refuse_repeats(names: list[str], booked: Sequence[Advertiser], where: Where
 
 
 def _check_rival_groups(groups: list[str | None], label: str) -> None:
-    """Refuse a rival group that may be a misspelling of another, which would count buyers twice, or may mean none."""
+    """Refuse a `rival_group` that may be a misspelling of another, or a placeholder for no group, such as `none`."""
     sizes = Counter(filter(None, groups))
     names = pa.array(list(sizes), pa.large_string())
     pairs = [*(names.take(group).to_pylist() for group in twins(names)), *containing(names, names).items()]
@@ -158,7 +158,7 @@ def _check_statuses(column: pa.Array, ends: Array, now: float | None, where: Whe
 
 
 def _terms(values: Mapping[str, Any], where: Where) -> dict[str, list[Any]]:
-    """Return a list of values for each field of `Advertiser`, with None for a blank. Refuse a bad cpe or count."""
+    """Return each column but `advertiser` as a list, with None for a blank. Refuse a cpe of 0 or a bad whole number."""
     terms = {role: [name if name.strip() else None for name in values[role].at(...)] for role in values.keys() & _NAMES}
     for role in values.keys() - {"advertiser", *_NAMES}:
         terms[role] = pa.array(values[role], from_pandas=True).to_pylist()
@@ -176,7 +176,7 @@ def read_sheet(
 ) -> list[Advertiser]:
     """Return an `Advertiser` for each row of the table that the option `table_option` gives.
 
-    `topics` are the graph's. For prospects, who ask for a quote, `booked` gives the advertisers whom they would join.
+    `topics` are the graph's. If the table lists advertisers who ask for a quote, `booked` has those already booked.
     """
     options = reading.options
     if (source := getattr(options, table_option)) is None:

@@ -38,7 +38,7 @@ _MOST_VALUES = 40
 _NEARLY = 0.75
 """One wrong letter in four leaves two words this alike, by difflib's measure."""
 _MISSPELT = 0.82
-"""A column's name is taken for a slip if it is this like one of ours, as `strats` is like `starts`."""
+"""A column's name counts as a misspelling of one of ours if difflib scores the two this high: `strats`, `starts`."""
 
 Columns = Mapping[int, pa.Array]
 """Some columns of a batch, by their positions in the table."""
@@ -46,7 +46,7 @@ Columns = Mapping[int, pa.Array]
 
 @dataclass
 class RowFilter:
-    """The conditions of the option `where` on one column, and the values seen in that column so far."""
+    """A filter on one column: the conditions of the option `where`, and the values seen in that column so far."""
 
     position: int
     kept: set[str] | None = None
@@ -173,7 +173,7 @@ class Rows:
         return passes_the_rest or (self._excused[at] is None if at in self._excused else self._is_vouched_for(at))
 
     def _is_cleared(self, at: int, columns: Columns) -> bool:
-        """Say whether a batch shows column `at` to be harmless: it passes its test, is a copy, or numbers the rows."""
+        """Say whether column `at` of a batch passes its test in `excused`, copies a read column, or numbers rows."""
         if test := self._excused.get(at):
             return test(columns[at])
         if role := self._rivals.get(at):
@@ -203,12 +203,12 @@ class Rows:
             self.table.notes.append(f"{option('where')} left out {counted(left_out, 'row')}: {listed(cells, 5)}")
 
     def whole(self) -> tuple[dict[str, pa.Array], Where]:
-        """Return all rows of each column that is read, by role, and a function that says where a row came from."""
+        """Return a whole column for each role in `positions`, and a function that says where a row came from."""
         columns, where = gathered(self.batches(), len(self.positions))
         return dict(zip(self.positions, columns, strict=True)), where
 
     def pieces(self, piece_bytes: int) -> list[Piece]:
-        """Cut `batches` into pieces that executors can read, or return none if only this process can read the rows.
+        """Return the rows in pieces that executors can read, or an empty list if only this process can read them.
 
         A piece is a shortcut, and its line numbers may be wrong. If one raises InputError, read `batches` instead.
         """

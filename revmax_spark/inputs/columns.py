@@ -109,7 +109,7 @@ def parse_renames(text: str | None) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class ExpectedColumns:
-    """The columns that a kind of table has, and what the user's options say about them."""
+    """A description of the columns that one kind of table has, with the user's options about those columns."""
 
     option: str
     """The name of the option that gives the table."""
@@ -117,7 +117,7 @@ class ExpectedColumns:
     optional: tuple[str, ...] = ()
     """The roles that a table may lack, and whose cells may be blank."""
     more_names: Mapping[str, str] = field(default_factory=dict)
-    """Further accepted names by role, separated by spaces. They would be unsafe in another kind of table."""
+    """For each role, further accepted names, separated by spaces. They would be unsafe in another kind of table."""
     labels: str = "(?!)"
     """A pattern for the names of unread columns that are known to be harmless in this kind of table."""
     sound_statuses: str = "approved|paid|ok|active|valid|confirmed|billable|completed?|success(ful)?|settled"
@@ -158,7 +158,7 @@ class ExpectedColumns:
     def chosen(self, role: str, names: Sequence[str]) -> list[int]:
         """Return the positions in `names` of the column that the option `columns` picks for `role`, if it picks one.
 
-        It picks by name. In a graph, it may also pick by position, counting from 1.
+        The option gives a column's name or, for the graph's table only, a position that counts from 1.
         """
         if (wanted := self.renames.get(role)) is None:
             return []

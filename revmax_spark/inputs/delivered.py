@@ -31,7 +31,7 @@ _STRAY_DAYS = 300
 
 @dataclass(frozen=True)
 class Feed:
-    """The rows of the option `delivered`, checked but not yet matched to the graph and the sheet."""
+    """The feed (the option `delivered`) as columns, checked but not yet matched to the graph and the sheet."""
 
     table: Table
     where: Where
@@ -40,11 +40,11 @@ class Feed:
     incentives: Array
     """What each row pays, or NaN where the user was no seed."""
     details: dict[int, tuple[str, ...]]
-    """By row number, the unread cells of each row with an incentive. They tell a second payment from a repeated row."""
+    """Maps each paying row's number to its cells in unread columns, which tell a second payment from a repeated row."""
     rates: Array | None
     """The cpe that each row states, or NaN. None if there is no such column."""
     nights: Array
-    """Each row's position in `night_values`: 0 if the table has no `night` column, and the last for a blank cell."""
+    """Each row's position in `night_values`. A blank counts as the last night. All are 0 without a `night` column."""
     night_values: Array
     """The table's nights, ascending: their numbers, or the seconds since 1970 at which their days begin."""
     times: Array | None
@@ -71,7 +71,7 @@ def _noting_details(rows: Rows, details: dict[int, tuple[str, ...]]) -> Iterator
 
 
 def _refuse_voided(rows: Rows, advertisers: pa.Array, users: pa.Array, where: Where) -> None:
-    """Refuse a row if a status filter dropped another of the same advertiser and user, which may cancel it."""
+    """Refuse a row that may be cancelled: a filter on a status dropped another row of the same advertiser and user."""
 
     def pairs(*columns: pa.Array) -> pa.Array:
         texts = [id_texts(column, "an id", where) for column in columns]
@@ -130,15 +130,15 @@ def _check_times(times: Array, now: float | None, where: Where, label: str) -> N
 
 
 def _vague_name(rows: Rows, role: str) -> str | None:
-    """Return the name of the column read as `role` if we guessed it: None if it starts with `role` or was chosen."""
+    """Return the name of the column read as `role`, or None if that name starts with `role` or the user chose it."""
     name = rows.table.names[rows.positions[role]]
     return None if name_key(name).startswith(role) or rows.expected.chosen(role, rows.table.names) else name
 
 
 def _check_all_paid(incentives: Array, rows: Rows) -> None:
-    """Interpret incentives that have no blank. Zeros become NaN, in place, and mean that the user was not paid.
+    """Handle a column of incentives without blanks: change each 0 to NaN, in place, to mean an unpaid user.
 
-    If there is no zero either, and the column's name was guessed, refuse it: it may be each engagement's cost.
+    Refuse a column of several rows with no 0 if only a vague name such as `fee` says that it holds incentives.
     """
     if not incentives.all():
         incentives[incentives == 0] = np.nan

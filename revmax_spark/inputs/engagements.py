@@ -21,7 +21,7 @@ from revmax_spark.model.arrays import Array
 
 @dataclass(frozen=True)
 class Engagements:
-    """One entry for each advertiser and user of a feed, ordered by advertiser and then by user."""
+    """A feed's engagements as arrays, with an entry for each pair of advertiser and user, sorted in that order."""
 
     feed: Feed
     sheet: list[Advertiser]
@@ -78,7 +78,7 @@ class Engagements:
 
 
 def by_row(values: list[float | None], advertisers: Array, missing: float = np.nan) -> Array:
-    """Return `values[a]` for each sheet position `a` in `advertisers`, or `missing` if that is None or absent."""
+    """Return `values[a]` for each `a` in `advertisers`, or `missing` where the value is None or `a` is past the end."""
     terms = np.array([missing if value is None else value for value in [*values, None]])
     if not np.isfinite(terms).any():
         return np.broadcast_to(missing, len(advertisers))
@@ -156,7 +156,7 @@ def _refuse_second_payments(feed: Feed, rows: Array, entries: Array) -> None:
 def _check_ids(engagements: Engagements, ids: pa.Array, repeats: Array) -> None:
     """Refuse ids that may be misspelt, stand for nobody or for many, or count one user twice for one ad.
 
-    `ids` are the graph's users, who are taken at their word. `repeats` are the feed's rows that repeat an engagement.
+    `ids` are the graph's users, which are never refused. `repeats` are the feed's rows that repeat an engagement.
     """
     feed = engagements.feed
     label = feed.table.label

@@ -47,7 +47,7 @@ def refuse_rows(wrong: Array, describe: Callable[[int], str]) -> None:
 class UnknownColumnsError(InputError):
     """The error for columns that are neither read nor known to be harmless, with settings for the user to paste.
 
-    `tables` describes each table's columns. `harmless` and `where` are the suggested values of those two options.
+    `tables` has a message for each table at fault. `harmless` and `where` are suggested values for those two options.
     """
 
     def __init__(self, tables: list[str], harmless: list[str], where: list[str]) -> None:
@@ -64,7 +64,7 @@ class UnknownColumnsError(InputError):
 
 
 class Faults:
-    """Collects problems with the inputs, to raise them together. All tables' unknown columns share one message."""
+    """A collector of problems with the inputs, to raise together. All tables' unknown columns share one message."""
 
     def __init__(self) -> None:
         self._problems: list[str] = []

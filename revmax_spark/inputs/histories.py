@@ -10,7 +10,7 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.history import History
 
 _MOST_PERIODS = 400
-"""A history has at most this many periods, over a year of days. A longer one joins neighbours, to stay small."""
+"""The most periods in a history, which is over a year of days. Beyond that, neighbouring periods are merged."""
 
 
 def _periods(engagements: Engagements) -> tuple[Array, Array, bool]:
@@ -29,7 +29,7 @@ def _periods(engagements: Engagements) -> tuple[Array, Array, bool]:
 
 
 def histories(engagements: Engagements, billed: Array) -> list[History]:
-    """Return each booking's running totals by period. `billed` flags the engagements that are billed."""
+    """Return each booking's running totals at the end of each period. `billed` flags the billed engagements."""
     periods, values, are_dates = _periods(engagements)
 
     @cache

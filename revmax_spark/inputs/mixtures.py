@@ -23,9 +23,9 @@ Weights = list[tuple[str, pa.Array]]
 
 
 def topic_columns(table: Table, topics: Topics, used: list[int]) -> dict[int, str]:
-    """Return the topic of each column of topic weights, by the column's position. Positions in `used` are skipped.
+    """Map the position of each column of topic weights to its topic. Positions in `used` are skipped.
 
-    Such a column is named `topic_<topic>` or, if none is, just like one of the graph's `topics`.
+    These are the columns named `topic_<topic>`. If there are none, they are those named after the graph's `topics`.
     """
     others = {at: name for at, name in enumerate(table.names) if at not in used}
     prefixed = {at: topic for at, name in others.items() if (topic := after_prefix(name, "topic"))}
@@ -35,7 +35,7 @@ def topic_columns(table: Table, topics: Topics, used: list[int]) -> dict[int, st
 def weights_file(reading: Reading, topics: Topics, advertisers: int) -> tuple[Weights, Where]:
     """Read the table `topic_weights`. Return each topic with its column, and a function that says where a row is.
 
-    `advertisers` is the number of lines that it must have.
+    `advertisers` is the number of rows that the table must have.
     """
     table, _ = reading.open(reading.options.topic_weights, ExpectedColumns("topic_weights", ("advertiser", "topic")))
     width = len(table.names)

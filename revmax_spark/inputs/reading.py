@@ -28,7 +28,7 @@ def notes_of(table: Table, expected: ExpectedColumns) -> list[str]:
 
 
 class Reading:
-    """The reading of one job's tables, which agree on one currency and report their problems together."""
+    """The state shared while one job's tables are read: the options, the currency, and the problems found so far."""
 
     def __init__(self, options: ReadingOptions, spark: Any = None) -> None:
         self.options = options

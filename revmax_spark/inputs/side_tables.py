@@ -54,7 +54,7 @@ class Tables:
     audiences: Mapping[str, Array] = field(default_factory=dict)
     """For each `shown_to` and `pays_for` of the sheet, its users in the graph: int32, ascending."""
     prospects: int = 0
-    """How many of the last advertisers came from the option `prospects`."""
+    """How many entries at the end of `advertisers` are not booked, but came from the option `prospects` for a quote."""
 
     def outside(self, audience: str | None, users: int) -> Array | None:
         """Return a mask, of length `users`, of the users outside the audience. None means everybody, and gives None."""
@@ -66,7 +66,7 @@ class Tables:
 
 
 def given_tables(options: ReadingOptions) -> dict[str, Any]:
-    """Return the path or DataFrame of each table about users that was given, such as `costs`, by its option's name."""
+    """Map each option that gives a table about users, such as `costs`, to that table's path or DataFrame."""
     sources = {name: getattr(options, name) for name in _LISTINGS}
     if isinstance(options.spreads, str) and options.spreads in ("sampled", "out-degree"):
         del sources["spreads"]
@@ -90,7 +90,7 @@ def _delivered_arrays(delivered: Delivered) -> Iterator[Array]:
 
 
 def _notes_on(kind: str, rows: UserRows, graph: Graph, sheet: list[Advertiser]) -> Iterator[str]:
-    """Yield notes on a table's unknown users and advertisers, those that it omits, and spreads below 1."""
+    """Yield notes on the table of the option `kind`: unknown or omitted users and advertisers, and spreads below 1."""
     if users := sorted({row.user for row in rows.unmatched if row.unknown_user}):
         yield f"left out {counted(len(users), 'user')} not in the graph: {listed(users, 5)}"
     if names := list(dict.fromkeys(row.advertiser for row in rows.unmatched if row.unknown_advertiser)):

@@ -26,7 +26,7 @@ Where = Callable[[int], str]
 
 @dataclass(frozen=True)
 class Places:
-    """The line or row number of each row of a batch. Called with a row, it is a `Where`."""
+    """The line or row number of each row of a batch. Calling it with a row returns text such as "costs.csv, line 7"."""
 
     prefix: str
     numbers: range | Array
@@ -57,7 +57,7 @@ class Batch:
 
 
 Piece = Callable[[], Iterator[Batch]]
-"""Reads some of a table's rows, on any machine that can open its files. It raises InputError at anything unusual."""
+"""A function that reads some of a table's rows, on any machine that can open the files. It may raise InputError."""
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Table:
 
 
 def gathered(batches: Iterable[Batch], width: int) -> tuple[list[pa.Array], Where]:
-    """Return the whole columns of batches that have `width` each, and a function that says where a row came from."""
+    """Join batches of `width` columns. Return the whole columns, and a function that says where a row came from."""
     pieces: list[list[pa.Array]] = [[] for _ in range(width)]
     places: list[Places] = []
     for batch in batches:

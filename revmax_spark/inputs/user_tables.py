@@ -207,10 +207,10 @@ def _matched(rows: Rows, parsed: dict[str, Any], where: Where, ids: pa.Array, na
 def read_listing(
     reading: Reading, source: Any, kind: str, graph: Graph | None, sheet: list[Advertiser]
 ) -> UserRows | None:
-    """Return the rows of `source`, matched to the graph and the sheet. If either is missing, check it and return None.
+    """Return the rows of `source`, matched to the graph and the sheet. If either is absent, only check the rows.
 
-    `kind` is the table's option, such as `costs`. Rows that repeat an advertiser and user are merged, except in
-    `allocation` and `committed`.
+    The result is then None. `kind` is the table's option, such as `costs`. Rows that repeat an advertiser and user are
+    merged, except in `allocation` and `committed`.
     """
     ids = pa.array([], pa.int64()) if graph is None else graph.ids
     rows = _open(reading, source, kind, ids)

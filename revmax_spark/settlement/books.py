@@ -94,7 +94,7 @@ class Books:
 def _next_invoice(terms: Advertiser, earlier: Invoice, history: History, paid: Decimal, money: Denomination) -> Invoice:
     """Return the invoice for the engagements in `history` that are not in `earlier`, the sum of the earlier invoices.
 
-    `paid` is this period's incentives. The cpe and the budget are those that `terms` has now.
+    `paid` is this period's incentives. `terms` gives the current cpe and budget, and `money` the rounding.
     """
     all_engagements, all_of_seeds = history.final()
     engagements = max(all_engagements - earlier.engagements, 0)  # A backdated `ends` takes nothing back.

@@ -42,7 +42,7 @@ class BillableFeed:
     warnings: list[str]
 
     def counts(self, through: float | None = None, only_billed: bool = False) -> dict[str, int]:
-        """Count each advertiser's engaged users: all or only the billed, up to the time `through` if one is given."""
+        """Map each advertiser's name to its number of engaged users, or of billed ones, up to any time `through`."""
         engagements = self.engagements
         counted = self.billed if only_billed else np.ones(len(self.billed), bool)
         if through is not None:
@@ -97,7 +97,7 @@ def _end_of_rows(feed: Feed) -> float | None:
 
 
 def _check_billable(engagements: Engagements, set_apart: Collection[str]) -> None:
-    """Refuse unbooked advertisers not in `set_apart`, seeds paid before `starts`, and amounts too large to bill."""
+    """Refuse an advertiser in neither the sheet nor `set_apart`, a seed paid before `starts`, and a huge amount."""
     feed = engagements.feed
     sheet = engagements.sheet
     if strangers := [name for name in engagements.other_advertisers if name not in set_apart]:

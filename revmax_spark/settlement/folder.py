@@ -67,6 +67,6 @@ def write_settlement(out: Location, books: Books, summary: Mapping[str, Any], st
 
 
 def ledger_in(folder: Location) -> Ledger | None:
-    """Read the folder's settlement, if it has one. One that was killed while being put in place is completed first."""
+    """Return the ledger of the folder's settlement, or None. First finish any write of it that was cut short."""
     finish_replacing(folder, SUMMARY, FILE_NAMES)
     return read_ledger(folder / SUMMARY) if (folder / SUMMARY).exists() else None

@@ -22,7 +22,7 @@ from revmax_spark.storage import Location
 FORMAT_VERSION = 1
 """A release may add keys to settlement.json, and files beside it, under the same version."""
 ENGAGED_FILE = "engaged.bin"
-"""This file holds a 32-bit hash of each engaged user, by advertiser in the order of `engaged`. It may be absent."""
+"""An optional file of 32-bit hashes of each advertiser's engaged users, in the order of the summary's `engaged`."""
 _MOST_LOSSES = 10
 """The error for a feed that has lost settled rows lists at most this many of the losses."""
 
@@ -66,7 +66,7 @@ class Ledger:
     currency: str | None = None
     invoices: Mapping[str, Invoice] = field(default_factory=dict)
     payouts: Mapping[tuple[str, str], Decimal] = field(default_factory=dict)
-    """What each advertiser has paid each user. The id is text, since one new id with a letter makes all ids text."""
+    """The total paid for each (advertiser, user id). Ids are text, so that they match even if a feed's type changes."""
     engaged: Mapping[str, int] = field(default_factory=dict)
     """How many users the feed had for each advertiser, billed or not."""
     folder: Location | None = None

@@ -100,7 +100,7 @@ class Location:
 
     @property
     def address(self) -> str:
-        """The place's path or URL without credentials, which is safe to store and opens it for whoever has them."""
+        """The path or URL without credentials. It is safe to store, and works for anyone with their own credentials."""
         return self.path if self.is_local else Url.of(self.with_credentials).address
 
     def __repr__(self) -> str:

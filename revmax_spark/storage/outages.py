@@ -40,7 +40,7 @@ def through_outages(request: Callable[[], T]) -> T:
 
 
 class PatientFile:
-    """An open file on an object store, whose reads wait out an outage. A failed read leaves its position unchanged."""
+    """An open file on an object store, whose reads wait out an outage. A failed read keeps the file's position."""
 
     def __init__(self, file: pa.NativeFile) -> None:
         self._file = file

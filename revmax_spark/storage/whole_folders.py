@@ -1,8 +1,8 @@
 """Replacing a set of files that belong together, such as a settlement, so that a kill never leaves a mixture.
 
 On a Linux disk the new files are written beside their folder, and the two folders are exchanged in one step. Elsewhere,
-or if the folder also holds somebody else's files, they are written to a hidden folder inside it and then copied out.
-One of the files, the marker, is removed before that and copied last, so a folder that has its marker is whole. If the
+or if the folder also holds somebody else's files, the new files go to a hidden subfolder and are then copied out.
+One file, the *marker*, is removed before the copying and copied last, so a folder that has its marker is whole. If the
 copying is cut short, `finish_replacing` completes it.
 """
 
@@ -32,7 +32,7 @@ def replace_folder(
 ) -> None:
     """Put `files` in `out`, in place of every file whose relative path matches `ours`. Other files stay.
 
-    `marker` names the one of them whose presence shows that the folder is whole.
+    `marker` names the file, among `files`, whose presence shows that the folder is whole.
     `caches` names subfolders that should stay, but whose loss in a kill would do no harm.
     """
     finish_replacing(out, marker, ours)

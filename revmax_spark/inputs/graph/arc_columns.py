@@ -68,7 +68,7 @@ GRAPH = _ArcColumns(
 
 
 def read_banner(table: Table) -> tuple[str, bool]:
-    """Return the format that a graph's first comment names, if any, and whether comments say that it is undirected."""
+    """Return the format that the file's first comment names, or "", and whether comments call the graph undirected."""
     first = "".join(table.preamble[:1])
     parts = first.lower().lstrip("%").split() if first.startswith("%") else []
     if parts[:1] == ["matrixmarket"]:
@@ -151,7 +151,7 @@ def _ends(table: Table, expected: ExpectedColumns, needs_no_direction: bool) -> 
 
 
 def read_ends(table: Table, expected: ExpectedColumns, reverse: bool, undirected: bool) -> tuple[int, int, bool]:
-    """Return the columns of the influencer and the follower, and whether an option or the header says who follows."""
+    """Return the positions of the src and dst columns, and whether an option or the header says who follows whom."""
     if len(table.names) < 2:
         raise InputError(
             f"{table.label} has one column, as in {shown(table.sample[0][0])}, and a graph needs two: src and dst. If "

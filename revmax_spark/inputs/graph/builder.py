@@ -1,6 +1,7 @@
 """Building the graph from a table, by the same tasks on the driver's threads or on executors.
 
-Each *piece* of the table is parsed into arrays. Then `user_numbers` numbers the users, and `shards` sorts the arcs.
+Each *piece*, a range of the table's rows, is parsed into arrays, which are kept in a store called a `Shelf`. Then
+`user_numbers` numbers the users, and `shards` sorts the arcs.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -35,7 +36,7 @@ class Lines:
     src: pa.Array
     dst: pa.Array
     probabilities: Array
-    """A float32 row for each line. It has no columns if the probabilities follow a rule."""
+    """A float32 row for each line. It has no columns under the weighted cascade or a constant probability."""
     both_ways: Array
     """Whether each line stands for two arcs."""
     turned: int = 0
@@ -83,7 +84,10 @@ def _without_first_rows(count: int, piece: Piece) -> Iterator[Batch]:
 
 
 class Builder:
-    """Collects a table's lines, and makes the graph with `finish`. Its attributes describe the lines so far."""
+    """A collector of a table's lines, from which `finish` makes the graph. Its attributes describe the lines so far.
+
+    `convert` parses a batch of rows, `topics` counts the columns of probabilities, and `crew` runs the tasks.
+    """
 
     def __init__(self, label: str, convert: Callable[[Batch], Lines], topics: int, crew: Crew) -> None:
         self.numbering = Numbering(crew)

@@ -13,7 +13,7 @@ _FEW_LINES = 10
 
 
 def _stated_lines(table: Table) -> int | None:
-    """Return the number of lines that a comment promises, as SNAP or Matrix Market gives it."""
+    """Return the number of lines that a comment in SNAP's or Matrix Market's form promises, or None."""
     match = re.search(r"(?m)Nodes: \d+\s+Edges: (\d{1,18})|^%+\s*(\d+) \2 (\d{1,18})\s*$", "\n".join(table.preamble))
     return match and int(match[1] or match[3])
 
@@ -53,7 +53,7 @@ def _is_count_line(counts: list[int], rest: Builder, where: str) -> bool:
 def add_all_but_counts(builder: Builder, rows: Rows, is_matrix: bool) -> list[int]:
     """Add every line of arcs to the builder, and return the numbers on the count line, if there is one.
 
-    Only the rest of the file can tell whether its first row is one. `is_matrix` says that the file is Matrix Market.
+    Whether the first row is a count line is judged from the other rows. `is_matrix` means a Matrix Market file.
     """
     table = rows.table
     has_no_header = table.separator is not None and not table.has_header

@@ -42,7 +42,7 @@ def _may_be_header(sample: list[list[str]], graph: Graph, undirected: bool) -> b
 
 
 def check_first_row(rows: Rows, graph: Graph, undirected: bool) -> None:
-    """Refuse a first row that was taken for the header but names users, or for an arc but could be the header."""
+    """Refuse a header that names users of the graph, or a first arc that could be a header."""
     table = rows.table
     if table.has_header:
         first = [table.names[rows.positions[end]] for end in ("src", "dst")]

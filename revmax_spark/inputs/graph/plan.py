@@ -32,7 +32,7 @@ _AS_WRITTEN = ("directed", "influences", "followed_by", "")
 
 @dataclass(frozen=True)
 class Conversion:
-    """Turns a batch of rows into `Lines`. It holds only plain values, so that it can be sent to executors."""
+    """A function that turns a batch of rows into `Lines`. It holds only plain values, so executors can receive it."""
 
     label: str
     titles: list[str]
@@ -89,7 +89,7 @@ class Conversion:
 
 @dataclass(frozen=True)
 class GraphPlan:
-    """How a graph's table will be read."""
+    """A plan for reading a graph's table: its rows, how they become arcs, and where the probabilities come from."""
 
     rows: Rows
     convert: Conversion
@@ -99,7 +99,7 @@ class GraphPlan:
     constant: float | None
     """The probability of every arc. If it is None and no column gives probabilities, the weighted cascade does."""
     doubtful_weights: int | None
-    """The position of the first probability column that may hold something else, as `weight` may. None if none does."""
+    """The position of the first column read as probabilities under a vague name, such as `weight`, or None."""
 
     def probability_words(self) -> str:
         """Say where the probabilities come from."""
@@ -111,7 +111,7 @@ class GraphPlan:
 
 
 def _stated_probabilities(table: Table, expected: ExpectedColumns, others: list[int]) -> dict[int, str]:
-    """Return the columns of probabilities among `others`, by position, each with its topic or else empty text."""
+    """Map the position of each column of probabilities to its topic, or to "". `others` are all but src and dst."""
     single = expected.find("p", table.names)
     topics = {at: topic for at in others if (topic := after_prefix(table.names[at], "p")) and topic != "(%)"}
     if single is not None and ("p" in expected.renames or not topics):
@@ -126,7 +126,7 @@ def _stated_probabilities(table: Table, expected: ExpectedColumns, others: list[
 
 
 def _chosen_probabilities(table: Table, choice: str, others: list[int]) -> tuple[dict[int, str], float | None]:
-    """Interpret `choice`, the option `probability`. Return the columns of probabilities, and any constant one.
+    """Interpret `choice`, the option `probability`. Return the columns to read, and a constant probability or None.
 
     A column among `others` gives `({position: ""}, None)`, a number `({}, number)`, and weighted cascade `({}, None)`.
     """

@@ -122,7 +122,7 @@ def graph_fingerprint(options: GraphOptions) -> str | None:
 
 
 def graph_stamps(options: GraphOptions) -> dict[str, Stamp]:
-    """Return the size and time of change of each of the graph's files, by name. A table or a DataFrame has none."""
+    """Map each of the graph's files to its size and time of change. A catalog table or a DataFrame has no files."""
     parts = parts_of(os.fspath(options.graph), "graph") if is_path(options.graph) else []
     return {part.label: part.stamp() for part in parts if part.has_rows}
 

@@ -1,7 +1,8 @@
 """Putting numbered arcs in the graph's order, in two steps.
 
-`_deal` cuts each piece of the table into a *run* for every *shard*, which is a range of followers. `_merge` then sorts
-one shard's runs, and drops repeated arcs. The shards, end to end, are the graph. Each step frees its input as it goes.
+A *shard* holds the arcs into one range of users, and a *piece* is a range of the table's rows. `_deal` splits each
+piece's arcs into one *run* for each shard. `_merge` then sorts one shard's runs, and drops repeated arcs. The shards,
+end to end, are the graph. Each step frees its input as it goes.
 
 An arc is the 64-bit *key* follower * 2^32 + source. NumPy sorts keys with vector instructions, so nothing is compiled.
 """
@@ -25,7 +26,7 @@ from revmax_spark.workdir.exchange import Crew, Item, Shelf, Ticket
 _SOURCE_BITS = 32
 _SHARD_CELLS = 1 << 21
 _MOST_SHARDS = 256
-"""A shard sorts quickest with `_SHARD_CELLS` ids and probabilities. But each cuts every piece, so few are made."""
+"""Shards aim at `_SHARD_CELLS` numbers each. The driver makes at most this many, as each adds a run to each piece."""
 _LARGE_SHARD_CELLS = 1 << 25
 """On executors, shards outnumber the cores only if they would be larger than this, since each run costs a request."""
 _CELLS_PER_RELEASE = 1 << 25
@@ -48,7 +49,7 @@ class StoredLines:
 
 @dataclass(order=True)
 class Disagreement(Exception):
-    """An arc that `line` repeats with another probability than it has on `first_line`. Lines are numbered from 0."""
+    """The error for an arc with one probability on `first_line` and another on `line`. Lines are numbered from 0."""
 
     line: int
     first_line: int
@@ -141,7 +142,7 @@ def _first_disagreement(keys: Array, probabilities: Array, lines: Array) -> Disa
 
 
 def _merge(shelf: Shelf, users_and_runs: tuple[range, list[_Run]]) -> _Shard:
-    """Make the shard of a range of users from its run of each piece."""
+    """Return the sorted, distinct arcs into a range of users, given that range and a run from each piece."""
     users, runs = users_and_runs
     keys = shelf.joined([run[0] for run in runs])
     disagreement = None

@@ -93,7 +93,7 @@ def _code_integers(kind: pa.DataType, shelf: Shelf, ends: StoredEnds) -> StoredE
 
 
 class Numbering:
-    """Numbers the users. Give `add` each piece's ids, and `finish` then notes in each piece its users' numbers."""
+    """A numbering of the users. Pass each piece's ids to `add`, then call `finish` to set each piece's `numbers`."""
 
     def __init__(self, crew: Crew) -> None:
         self.remarks: list[str] = []

@@ -76,7 +76,10 @@ def _tables(parts: list[Part], expected: ExpectedColumns, separator: str | None,
 
 
 def _stored_names(table: Table, part: Part, expected: ExpectedColumns) -> list[str]:
-    """Return a file's column names. Without a header, they are the required ones that its folders do not give."""
+    """Return a file's column names.
+
+    A file without a header in `column=value` folders is taken to hold the required columns that those do not give.
+    """
     if table.has_header or not part.partition or not table.names:
         return table.names
     keys = [key for key, _ in part.partition]
@@ -90,7 +93,7 @@ def _stored_names(table: Table, part: Part, expected: ExpectedColumns) -> list[s
 
 
 def _joint_names(files: list[_OpenPart], expected: ExpectedColumns) -> dict[Key, str]:
-    """Return the name of every column in any of the files, by key. Refuse a file that lacks a column that we read."""
+    """Map the `Key` of every column in any of the files to its name. Refuse a file that lacks a column that we read."""
     if files and (logged := files[0].part.columns):  # A Delta log has the last word.
         return dict(zip(_keys(logged), logged, strict=True))
     present = [[*file.names, *(key for key, _ in file.part.partition if key not in file.names)] for file in files]

@@ -86,7 +86,7 @@ class Part:
             raise InputError(f"{self.label} is truncated or damaged: {reason}. Copy or export it again.") from None
 
     def _may_pass(self, error: BaseException) -> bool:
-        """Say whether the error is the disk's or the store's, so that another try may work, and not the file's."""
+        """Say whether another try may work, because the error comes from the disk or the store and not the file."""
         if isinstance(error, zipfile.BadZipFile) and error.__context__:  # It stands for any failure to read.
             return self._may_pass(error.__context__)
         if self.location.is_local:
@@ -231,7 +231,7 @@ def _live_parts(place: Location, parts: list[Part]) -> list[Part]:
 
 
 def parts_of(path: str, table: str, skipped: list[str] | None = None) -> list[Part]:
-    """Return the file at `path`, or the live data files under it.
+    """Return the file at `path`, or the files under it that hold the table's current rows.
 
     `table` is the name of the option, for messages. `skipped` gains the names that are not data.
     """

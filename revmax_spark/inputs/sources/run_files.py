@@ -30,7 +30,7 @@ _UNREADABLE = (pa.ArrowException, OSError, ValueError, KeyError, TypeError)
 
 
 def checksums(files: Mapping[str, bytes], summary: Mapping[str, Any]) -> dict[str, str]:
-    """Return the SHA-256 of each of `files`, as `sha256sum` gives it, and of the summary, by file name.
+    """Map the name of each of `files`, and of the summary's file, to its SHA-256 in hexadecimal.
 
     The summary holds these checksums, so its hash is taken of its JSON with sorted keys and without `checksums`.
     """

@@ -35,9 +35,9 @@ def _lines(file: Location) -> list[bytes]:
 
 
 def delta_files(root: Location, below: tuple[str, ...]) -> tuple[dict[str, Partition], tuple[str, ...]]:
-    """Return the live files of the Delta table at `root` that lie in its subfolder `below`, and the column names.
+    """Return the current files of the Delta table at `root` that lie in its subfolder `below`, and the column names.
 
-    Each file is a path relative to that subfolder, with the values of the partition columns that `below` leaves open.
+    Each file's path within that subfolder maps to its partition values. Columns that `below` fixes are left out.
     """
     try:
         files, description = _replay(root / DELTA_LOG)
@@ -112,7 +112,7 @@ def _actions(log: Location) -> Iterator[dict[str, Any]]:
 
 
 def committed_parts(folder: Location, names: list[str], parts: list[str]) -> list[str]:
-    """Return the names in `parts` that are current data by Databricks' commit files. `names` lists the whole folder."""
+    """Return the names in `parts` that Databricks' commit files show to be current. `names` lists the whole folder."""
     committed = [name.removeprefix("_committed_") for name in names if name.startswith("_committed_")]
     for pending in (name.removeprefix("_started_") for name in names if name.startswith("_started_")):
         if pending not in committed:

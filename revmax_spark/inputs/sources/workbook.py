@@ -53,7 +53,7 @@ def _read_sheet(sheet: Any) -> Sheet:
 
 
 def _sheets(part: Part) -> dict[str, Sheet]:
-    """Return the visible sheets that hold anything, by title."""
+    """Map the title of each visible worksheet that is not empty to its contents."""
     import openpyxl
 
     with part.open() as file, warnings.catch_warnings(action="ignore"):  # About styles, which we do not read.

@@ -102,7 +102,7 @@ def _by_line(data: bytes, layout: Layout, where: Places, comments: list[str]) ->
 
 
 def _rows_equal_to(batch: Batch, cells: list[str]) -> np.ndarray:
-    """Return which rows have just these cells, in any case."""
+    """Return a mask of the rows that equal `cells`, ignoring upper and lower case."""
     are_equal = np.ones(len(batch), bool)
     for column, cell in zip(batch.columns, cells, strict=True):
         if are_equal.any():

@@ -35,7 +35,7 @@ _OTHER_FORMS = {r"\+[-=]+\+[-=+]*$|[┌╔┏╭]": "a table drawn in a box", r'
 """A pattern for the first line of each format that is refused. A boxed table often has rows and values cut short."""
 
 Lines = dict[int, str]
-"""Some of a file's lines, by their positions from 0."""
+"""Some of a file's lines, as a map from each line's position, counted from 0, to its text."""
 
 
 def content_of(lines: list[str], start: int = 0) -> Lines:
@@ -81,7 +81,7 @@ def _as_header(line: str, is_comment: bool, expected: ExpectedColumns, separator
 
 
 def _under_header(lines: list[str], at: int, separator: str, names: list[str]) -> tuple[Layout, bool]:
-    """Return the layout of a file whose header `names` ends at `lines[at]`, and whether any row has its width."""
+    """Return the layout under the header `names`, which ends at `lines[at]`, and whether a row has as many cells."""
     skip = at + 1 + bool(re.fullmatch(_RULE, "".join(lines[at + 1 : at + 2])))
     below = content_of(lines, skip)
     are_unsplit = all(re.search(r"\d", line) and len(all_cells(line, separator)) == 1 for line in below.values())

@@ -68,7 +68,7 @@ def without_attributes(line: str) -> tuple[str, dict[str, str]]:
 
 @dataclass(frozen=True)
 class Layout:
-    """How a text file writes its rows, and where they begin."""
+    """The layout of a text file: how its rows are written, and where they begin."""
 
     separator: str
     names: list[str]

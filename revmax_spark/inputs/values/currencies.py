@@ -94,7 +94,7 @@ def common_codes(marks_by_table: Mapping[str, set[str]]) -> set[str]:
 
 
 def currency_of(marks_by_table: Mapping[str, set[str]]) -> tuple[str | None, int]:
-    """Return the job's ISO code, and the digits of its smallest unit. If no one code is stated, they are None and 2."""
+    """Return the ISO code and decimal places of the tables' currency, or `None, 2` if unknown. Refuse a bare ¥."""
     codes = common_codes(marks_by_table)
     if codes == _MEANINGS["¥"]:  # Nearly all the dollars and crowns have cents, but these two are equally likely.
         raise InputError("The sign '¥' could be JPY or CNY, which round differently. Give the sheet a `currency`.")

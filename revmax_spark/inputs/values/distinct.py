@@ -11,7 +11,7 @@ from revmax_spark.model.arrays import Array
 _ROWS_AT_ONCE = 1 << 16
 """With this many rows, a step's arrays stay in the processor's cache."""
 SPARSEST = 8
-"""If all integer ids are below this times their count, look them up in an array, and do not sort or hash them."""
+"""Integer ids index an array directly if none is negative and the largest is below `SPARSEST` times their count."""
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
 

@@ -144,7 +144,7 @@ def usual_spelling(texts: pa.Array) -> pa.Array:
 
 
 def look_alike(texts: pa.Array) -> pa.Array:
-    """Return the ids' normal form, without the differences that nobody can see or that an export adds."""
+    """Return the ids without differences that are invisible or that exports add: padding, `="7"` or `7.0` for 7."""
 
     def plain(odd: pa.Array) -> pa.Array:
         odd = pc.replace_substring_regex(rewritten(pc.utf8_trim(odd, PADDING), "'", unguarded), '^="(.+)"$', r"\1")
@@ -192,7 +192,7 @@ def _integer_positions(ids: pa.Array, known: pa.Array) -> Array:
 
 
 def user_numbers(known: pa.Array, ids: pa.Array) -> Array:
-    """Return the position in `known` of each id from `id_column`, as int32, or UNKNOWN.
+    """Return the position in `known` of each of `ids`, which are int64 or text, as int32. A missing id gets UNKNOWN.
 
     An id that is not there as written still matches if exactly one known id looks the same.
     """
@@ -226,7 +226,7 @@ class Ids:
 
     @classmethod
     def of(cls, column: pa.Array, role: str, where: Where, may_be_blank: bool = False) -> "Ids":
-        """Read the column of a role, refusing a damaged id. A blank, if allowed, is empty text."""
+        """Read the ids in the column that we call `role`. Unless `may_be_blank`, refuse blank or damaged ones."""
         name = f"the {role}"
         ids = id_column(column, name, where) if role == "user" else id_texts(column, name, where)
         if may_be_blank and role not in ("shown_to", "pays_for"):  # A blank audience is everybody, so it must be meant.

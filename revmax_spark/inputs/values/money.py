@@ -40,7 +40,7 @@ def _is_ours(table: Table, column: WrittenNumbers) -> bool:
 
 
 def _customary_marks(column: WrittenNumbers, table: Table) -> set[str]:
-    """Return {"point"} if the currency or the separator makes a decimal comma far-fetched, and else no mark."""
+    """Return {"point"} if the currency or the separator makes a decimal comma unlikely, and otherwise an empty set."""
     has_commas = (column.point > column.comma)[column.two_ways()]
     if column.currencies:
         is_customary = has_commas.all() and column.currencies <= {"$", "US$", "USD", "£", "GBP"}
@@ -52,17 +52,17 @@ def _customary_marks(column: WrittenNumbers, table: Table) -> set[str]:
 
 
 class Money:
-    """Reads a job's amounts, and remembers the currencies and decimal marks that its tables have shown.
+    """A reader of one job's amounts, which remembers the currencies and decimal marks seen in the job's tables.
 
     `decimal` is the option of that name: "point", "comma" or None.
     """
 
     def __init__(self, decimal: str | None) -> None:
         self.currencies: dict[str, set[str]] = {}
-        """The signs and codes of currencies in each table, by its label."""
+        """For each table's label, the currency signs and codes that the table has."""
         self._decimal = decimal
         self._marks: dict[str | None, set[str]] = defaultdict(set)
-        """The decimal marks that tables have shown, by their separator. Another separator means another program."""
+        """For each separator, the decimal marks seen in tables that use it, which likely came from one program."""
 
     def amounts(self, columns: Mapping[str, WrittenNumbers], rows: Rows, currency: pa.Array | None) -> dict[str, Array]:
         """Return each of `columns` as floats, with NaN for an allowed blank. Refuse bad numbers and mixed currencies.

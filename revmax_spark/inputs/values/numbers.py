@@ -23,7 +23,7 @@ _BLANKS = ("", *NO_VALUE, "NA", "None", "nan", "null", "-", "--", "\u2013", "\u2
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
-    """Return the pattern of a number with this decimal mark, and with digits in groups of three or as in India."""
+    """Return the pattern of a number with the decimal `mark`, where `group` may set off thousands or Indian lakhs."""
     grouped = rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d{{2}})+[{group}]\d{{3}}"
     return re.compile(rf"[-+]?(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d{{1,3}})?", re.ASCII)
 

@@ -45,7 +45,7 @@ _GROUPED = r"^\d{1,3}([,.'_]\d{3})+$"
 _LONG = r"^[1-9][0-9]{15,18}$"
 _SPREADSHEET_DIGITS = 15
 _DENSE = 100
-"""An unknown id between known ids that lie this close is not taken for a rounded one: it could match by chance."""
+"""An unknown id is not taken for a rounded one if the known ids on either side of it differ by at most this."""
 _FORMS_SAMPLED = 1000
 """This many ids, from all over a list, show how its ids are written."""
 _IDS_AT_ONCE = 1 << 16
@@ -108,7 +108,7 @@ def among(ids: pa.Array, texts: Iterable[str]) -> list[str]:
 
 
 def containing(known: pa.Array, texts: pa.Array, marks: str = ",;|") -> dict[str, str]:
-    """Map each text that holds a known id between any of the characters `marks`, as a list would, to that id."""
+    """Split the texts at the characters `marks`. Map each text that has a `known` id among its parts to that id."""
     divided = matching(texts, f"[{marks}]").to_pylist() if is_text(texts) else []
     wholes = {part.strip(" '\"[]{}"): text for text in divided for part in re.split(f"[{marks}]", text)}
     return {wholes[part]: part for part in among(known, wholes)}
@@ -145,7 +145,7 @@ def refuse_slips(label: str, noun: str, known: pa.Array, unknown: pa.Array, mark
 
 
 def forms(ids: pa.Array) -> set[frozenset[str]]:
-    """Return the sets of characters that a sample of the ids use, with 9 for any digit and `a` for any letter."""
+    """For each of a sample of the ids, return its set of characters, with 9 for any digit and `a` for any letter."""
     texts = map(str, ids[:: len(ids) // _FORMS_SAMPLED + 1].to_pylist())
     return {frozenset("9" if sign.isdigit() else "a" if sign.isalpha() else sign for sign in text) for text in texts}
 

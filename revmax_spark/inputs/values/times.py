@@ -176,6 +176,6 @@ def last_moment(text: str, name: str) -> float:
 
 
 def written(seconds: float) -> str:
-    """Return a time as messages and summaries give it, to the second."""
+    """Write seconds since 1970 as text for messages and summaries, such as 2024-01-31T18:30:00Z."""
     within_range = min(max(seconds, -6e10), 253_402_300_799)  # Python's dates run from the year 1 to 9999.
     return (datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=int(within_range // 1))).strftime("%Y-%m-%dT%H:%M:%SZ")
