@@ -75,21 +75,21 @@ class Allocation(_Result):
 
     @property
     def allocation(self) -> "Frame":
-        """A DataFrame with one row a seed: advertiser, rank, user, incentive, engagements."""
+        """A DataFrame with a row for each seed: advertiser, rank, user, incentive, engagements."""
         return self._frame(self._table)
 
     @property
     def advertisers(self) -> "Frame":
-        """A DataFrame with one row an advertiser, as in the summary."""
+        """A DataFrame with a row for each advertiser, as in the summary."""
         return self._frame(records_table(self.summary["advertisers"]))
 
     @property
     def fees(self) -> "Frame":
-        """A DataFrame with one row a seed: advertiser, user, incentive, spread, spread_error."""
+        """A DataFrame with a row for each seed: advertiser, user, incentive, spread, spread_error."""
         return self._frame(self._run.fees)
 
     def samples(self) -> "sql.DataFrame":
-        """Return the RR sets stored for this graph, one row a set: purpose, mixture, pool, set, root, members."""
+        """Return a row for each RR set stored for this graph: purpose, mixture, pool, set, root, members."""
         from revmax_spark.spark.sample_frames import stored_sets
 
         if not (self.summary["settings"]["out"] or self.summary["settings"]["work_dir"]):
@@ -113,16 +113,16 @@ class Evaluation(_Result):
 
     @property
     def advertisers(self) -> "Frame":
-        """A DataFrame with one row an advertiser, as in the summary."""
+        """A DataFrame with a row for each advertiser, as in the summary."""
         return self._frame(self._table)
 
 
 class Quote(_Result):
-    """What each budget would buy each prospect. `summary` is what `revmax quote --json` prints."""
+    """The quotes: what each budget would buy each prospect (a new client). `summary` is what `--json` prints."""
 
     @property
     def quotes(self) -> "Frame":
-        """A DataFrame with one row a prospect and budget, as in quotes.csv."""
+        """A DataFrame with a row for each prospect and budget, as in quotes.csv."""
         return self._frame(self._table)
 
 
@@ -142,7 +142,7 @@ class Comparison(_Result):
 
     @property
     def results(self) -> "Frame":
-        """A DataFrame with one row a point, as in comparison.csv."""
+        """A DataFrame with a row for each algorithm under each setting that was tried, as in comparison.csv."""
         return self._frame(self._table)
 
     def _repr_html_(self) -> str:
@@ -158,7 +158,7 @@ class Learning(_Result):
 
     @property
     def graph(self) -> "Frame":
-        """A DataFrame with one row an arc: src, dst, and `p_<topic>` for each topic."""
+        """A DataFrame with a row for each arc: src, dst, and `p_<topic>` for each topic."""
         if self._given_session is None:
             return self.to_pandas()
         plain = self._table.rename_columns([f"c{at}" for at in range(self._table.num_columns)])
@@ -181,7 +181,10 @@ class Backtest(_Result):
 
     @property
     def forecasts(self) -> "Frame":
-        """A DataFrame with one row an item and split: item, split, observed, expected, p5, p50, p95."""
+        """A DataFrame with a row for each forecast: item, split, observed, expected, p5, p50, p95.
+
+        `split` is the time before which the forecast's model was learnt.
+        """
         return self._frame(self._table)
 
     def __repr__(self) -> str:
@@ -205,12 +208,12 @@ class Settlement(_Result):
 
     @property
     def invoices(self) -> "Frame":
-        """A DataFrame with one row an advertiser, as in invoices.parquet."""
+        """A DataFrame with a row for each advertiser, as in invoices.parquet."""
         return self._frame(self._tables["invoices"])
 
     @property
     def payouts(self) -> "Frame":
-        """A DataFrame with one row a paid seed: user, advertiser, amount."""
+        """A DataFrame with a row for each paid seed: user, advertiser, amount."""
         return self._frame(self._tables["payouts"])
 
     def to_pandas(self, table: Literal["invoices", "payouts", "set_apart"] = "invoices") -> "pd.DataFrame":
@@ -244,14 +247,14 @@ class GeneratedFiles:
     """The paths of the files that `generate` wrote.
 
     Attributes:
-        path: Its folder.
+        path: The folder that holds them.
         graph: The file of arcs.
         advertisers: The advertisers' sheet.
         settings: A file for `config` that names the other two.
         actions: An action log on the graph, for `learn`. Only the preset `demo` has one.
         audiences: The audiences `adults` and `north`. Only the preset `demo` has them.
         rates: A rate card for every user, for `costs`. Only the preset `demo` has one.
-        roster: A rate card for the creators alone. Only `demo` without topics has it, and the next two.
+        roster: A rate card for the creators alone. Only `demo` without topics has this and the next two files.
         bookings: A sheet of dated bookings, for January 2025.
         marketplace: A file for `config` that runs those bookings every night, and rehearses them.
     """
@@ -278,7 +281,7 @@ class Rehearsal:
         now: The time that has been reached, for the next run's `now`.
         offers: How many new offers were made.
         accepted: How many of those were taken up.
-        engagements: How many were added, the new seeds' among them.
+        engagements: How many engagements were added, including the new seeds' own posts.
     """
 
     delivered: str
@@ -291,7 +294,7 @@ class Rehearsal:
 
 @dataclass(frozen=True)
 class Maximization:
-    """The seeds of largest spread.
+    """The seeds that `maximize` chose, to engage as many users as possible.
 
     Attributes:
         seeds: The users, best first. The first few are the answer for a smaller k.

@@ -16,9 +16,12 @@ from revmax_spark.progress import log
 from revmax_spark.text import printable, without_credentials
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
-"""At Python's 700, the garbage collector's scans of the libraries' objects take a fifth of a small command's time."""
+"""The garbage collector's threshold. At Python's default of 700, its scans take a fifth of a small command's time."""
 _LARGEST_REUSED_BYTES = 31 << 20
-"""Once glibc has freed a block this large, it reuses smaller ones. That saves a large read two page faults in three."""
+"""A block of this size is allocated and freed at the start, after which glibc reuses smaller blocks.
+
+That avoids two thirds of the page faults of reading a large input.
+"""
 
 atexit.register(gc.freeze)  # The interpreter would otherwise scan every object for garbage as it exits.
 

@@ -33,10 +33,13 @@ from revmax_spark.settings.allocation import CampaignOptions
 from revmax_spark.settings.durations import seconds_in
 
 _SCENARIOS = 32  # They are spaced evenly, so these span the 2nd to the 98th percentile.
-_SCENARIOS_UNDER_A_SPREAD = 512  # Then the tails are what is asked for, and they are cheap: nothing is pending yet.
+_SCENARIOS_UNDER_A_SPREAD = 512  # For the tails, if ads differ in strength. Cheap, as nothing is delivered yet.
 _ARCS_OF_ENDED_ADS = 1 << 22
-"""Ended bookings are read, newest first, until their users have this many arcs, or half as many as the running ones'
-if that is more. That takes under a second, and holds some hundred bookings of a thousand engagements."""
+"""A night learns from ended bookings, newest first, until their engaged users have this many outgoing arcs.
+
+The limit rises to half the running bookings' arcs, if that is more. This many take under a second, and cover some
+hundred bookings of a thousand engagements.
+"""
 _NO_PRICES = SharedColumns([], [])
 
 
@@ -54,7 +57,7 @@ class CampaignSoFar:
     def track_records(self) -> pa.Table:
         """Return a table of how persuasive each user in the feed has proved, as a factor with its 90% interval.
 
-        It also has the followers whom they persuaded, the number expected, and the bookings that show it.
+        It also counts the followers whom the user persuaded, the number expected, and the bookings behind the factor.
         """
         effects = self.belief.effects
         records = effects.records
@@ -87,10 +90,10 @@ def campaign_so_far(
     now: float | None = None,
     earlier: Sequence[Mapping[str, Any]] = (),
 ) -> CampaignSoFar:
-    """Learn from the feed, and return that with the `modelled` ads brought up to date for tonight's planning.
+    """Return what the feed teaches, with the `modelled` ads (which have learnt nothing yet) updated by it.
 
-    `ended` has the bookings that only give evidence, newest first. `earlier` has the earlier runs' summaries, oldest
-    first.
+    `offers` has each user's chance of accepting. `ended` has the bookings that only give evidence, newest first.
+    `earlier` has the earlier nights' forecasts, each shaped like a summary, oldest first.
     """
     traits = traits_of(job, options)
     priors = Priors(options.strength, traits.strength_spread or 0.0, traits.delay_seconds, traits.seed_strength or 1.0)

@@ -62,7 +62,7 @@ _PILOT_STEPS = 200
 
 @dataclass(frozen=True)
 class ClusterSize:
-    """What one night needs. Sizes are in bytes."""
+    """An estimate of the memory, disk and time that one night needs. Sizes are in bytes."""
 
     mean_set_size: float
     driver_memory: int
@@ -91,7 +91,7 @@ class ClusterSize:
 
 @dataclass(frozen=True)
 class _UndrawnSamples:
-    """A stand-in for `Samples` that describes pools without drawing them. Every RR set is taken to have `mean_size`."""
+    """A substitute for `Samples` that describes pools without drawing them. Each RR set has `mean_size` users."""
 
     users: int
     mean_size: float
@@ -223,7 +223,7 @@ def _with_headroom(size: float) -> str:
 
 
 def mean_set_size(graph: Graph, mixture: Mixture) -> float:
-    """Estimate the mean size of an RR set. Sets may be as large as the graph, so the sample starts with one."""
+    """Estimate the mean size of an RR set. One may be as large as the graph, so the first batch is a single set."""
     random = np.random.default_rng(0)
     sets = members = 0
     while sets < _PILOT_SETS and members * graph.arcs / graph.users < _PILOT_ARCS:

@@ -1,4 +1,7 @@
-"""Algorithms side by side, judged on one sample that none of them saw."""
+"""Algorithms side by side, judged on one sample that none of them saw.
+
+A *point* is one algorithm under one setting of the options that are varied. It gives one row of the results.
+"""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -45,7 +48,7 @@ Figures = dict[str, Any]
 
 
 def run_comparison(options: CompareOptions, spark: "sql.SparkSession | None" = None) -> Comparison:
-    """Compare the algorithms at each point, or combination of the swept options. Points stored in `out` are reused."""
+    """Run and judge each point, and return the table and plots. Points already stored in `out` are not run again."""
     for name in ("committed", "delivered", "declined"):
         if getattr(options, name) is not None:
             raise InputError(f"compare starts every algorithm from nothing, so it takes no {option(name)}.")
@@ -162,7 +165,7 @@ class _PointRunner:
             planner.plan(night.problem, algorithm, billed=False)
 
     def _samples(self, name: str | None) -> SampleStore:
-        """Return the run's store of RR sets, or with a `name`, a store whose sets are independent of those."""
+        """Return a store of the RR sets that points share, or with a `name`, a store of independent sets."""
         random_seed = stream(self._options.random_seed, name) if name else self._options.random_seed
         return SampleStore(self._job.snapshot, self._job.executors, random_seed, Stopwatch())
 

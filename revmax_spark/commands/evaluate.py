@@ -85,7 +85,10 @@ def run_evaluation(options: EvaluateOptions, spark: "sql.SparkSession | None" = 
 
 
 def _as_offers(job: Job, so_far: CampaignSoFar, a: int, seeds: Seeds) -> Seeds:
-    """Return ad `a`'s seeds, each once, with their chance of accepting: 1 if committed. An ended ad gets none."""
+    """Return ad `a`'s seeds, each once, with their chances of accepting. An ended ad gets none.
+
+    The chance is 1 for a committed user, and otherwise 0 for one who has declined.
+    """
     ad = so_far.ads[a]
     if ad.ended:
         return Seeds()
@@ -111,7 +114,7 @@ def _figures(
 
 
 def _verdict(measured: Measurement) -> str:
-    """Say whether the payment is over, within or too close to the budget, less what is spent and in flight."""
+    """Say whether the payment is over the free budget, within it, or too close to tell by its confidence limits."""
     ad = measured.ad
     room = ad.advertiser.budget * (1 + _ROUNDING) - ad.spent - ad.cpe * ad.in_flight
     if measured.payment_low > room:

@@ -156,8 +156,9 @@ def _model_alerts(so_far: CampaignSoFar, a: int) -> Iterator[Alert]:
 def open_offer_alerts(market: Marketplace, declines_known: bool) -> Iterator[Alert]:
     """Yield alerts about a feed that seems stuck, and about open offers whose answer is overdue.
 
-    The feed seems stuck if it has no row since a night's offers were made, and shows none of them as paid. With
-    `declines_known` (`--declined` was given), the same test on one booking's offers also makes them overdue.
+    The feed seems stuck if it has no row since a night's offers were made, and shows none of them as paid. An offer is
+    overdue once it is still open a night after its expiry. If `declines_known` (`--declined` was given), an offer is
+    also overdue when the feed seems stuck for that booking's offers alone.
     """
     offers = market.ledger.offers
     running = market.names(Phase.RUNNING)

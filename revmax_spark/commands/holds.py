@@ -67,9 +67,10 @@ def _renamed(market: Marketplace, booking: Booking) -> tuple[Code, str] | None:
 
 
 def _may_continue(market: Marketplace, booking: Booking, last_trace: float) -> bool:
-    """Whether the booking could be a renamed one, whose old name was last seen at the time `last_trace` (or NaN).
+    """Whether the booking could be an old one under a new name. `last_trace` is when the old name last appeared.
 
-    It cannot be if it starts after that time. On a first run, nor can it be if it had paid a creator by then.
+    The answer is no if the booking starts after that time. On a first run, it is also no if the booking had paid a
+    creator by then, or if it has paid one and `last_trace` is NaN (unknown).
     """
     if booking.advertiser.starts is not None and booking.advertiser.starts > last_trace:
         return False

@@ -68,7 +68,8 @@ def _check_folders(options: PricingOptions, out: str | None) -> None:
 def open_job(options: PricingOptions, spark: "SparkSession | None", out: str | None = None) -> Iterator[Job]:
     """Yield a `Job` with the inputs read, the graph stored in the work folder, and executors to sample it.
 
-    `out` is the output folder, which holds the work folder by default. An allocation that ends well tidies the latter.
+    `out` is the output folder, which holds the work folder by default. After a successful `allocate`, what recent runs
+    left unused is deleted from the work folder.
     """
     if options.advertisers is None and not hasattr(options, "prospects"):
         raise InputError(f"{option('advertisers')} is required.")

@@ -38,7 +38,7 @@ class LogJob:
     learner: Learner
 
     def summary(self, entries: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
-        """Return a command's summary: its own entries, among those that both commands have."""
+        """Return the summary of `learn` or `backtest`: the command's own `entries`, plus the keys that both share."""
         graph = self.learner.graph
         return {
             "format_version": RUN_FORMAT_VERSION,

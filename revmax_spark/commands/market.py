@@ -41,7 +41,7 @@ class Booking:
     even_pace: bool = False
     """Whether it spends evenly from `starts` to `ends`. It does not if it lacks either, or `nights_left` is stated."""
     released: bool = False
-    """Whether the operator has lifted all doubts about it, so that earlier nights' feeds and rates are forgotten."""
+    """Whether `--release` names it. Then it is not held, and earlier nights' counts and cpes for it are forgotten."""
     most_engaged: int = 0
     """The most engagements that any earlier night's feed had for it, against which lost rows are noticed."""
     repricing: float = 0.0
@@ -111,10 +111,10 @@ class Marketplace:
         return OpenOffers(len(offers), incentives, engagements, incentives + advertiser.cpe * engagements)
 
     def chances_of_a_post(self, made: Array) -> Array:
-        """Return, for unanswered offers `made` at these times, the chance that each is taken up and not ignored.
+        """Return the chance that each unanswered offer will still be taken up. `made` has the time of each offer.
 
-        It is estimated from the running bookings' older offers that went unanswered as long, and is 1 if there are
-        none.
+        The chance is estimated from the running bookings' older offers that went unanswered as long. It is 1 if there
+        are no such offers.
         """
         offers = self.ledger.offers
         reached = self.ledger.feed_reached or 0.0

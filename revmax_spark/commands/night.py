@@ -199,7 +199,10 @@ def learnt_so_far(
 
 
 def roster_of(job: Job, market: Marketplace, ads: Sequence[Ad], commitments: pd.DataFrame | None = None) -> Roster:
-    """Return who is resting, has an open offer or is committed. An open offer is expected to start a cool-down."""
+    """Return the `Roster`, which says whom each ad may not hire because of posts, offers, commitments or exclusions.
+
+    An open offer is taken to bar its creator until it expires, or until the rest after a post would end, if later.
+    """
     posts = market.with_rests(market.posts, "time")
     still_bars = posts[["until", "ends"]].max(axis=1) > market.tonight.now
     posts = posts[still_bars | posts["advertiser"].isin([ad.name for ad in ads])]
@@ -210,7 +213,7 @@ def roster_of(job: Job, market: Marketplace, ads: Sequence[Ad], commitments: pd.
 
 
 def _net_of(ad: Ad, offers: OpenOffers, owed: float) -> Ad:
-    """Return the ad with its open `offers` and the money `owed` off its budget, and the offers off `max_seeds`."""
+    """Return the ad with its budget cut by the open `offers` and the money `owed`, and `max_seeds` by the offers."""
     budget = ad.advertiser.budget - min(offers.reserved + owed, ad.budget_left)
     cap = ad.advertiser.max_seeds
     cap = None if cap is None else max(cap - offers.count, 0)

@@ -61,7 +61,7 @@ def spread_readers(incentives: Incentives, ads: Sequence[Ad]) -> dict[Diffusion,
 
 @dataclass(frozen=True)
 class Fees:
-    """How the seeds' fees came about, with figures and alerts on their precision.
+    """The spreads behind the seeds' fees, with figures and alerts on their precision.
 
     `spreads` has the spread that set each seed's fee, ad after ad, and `errors` its relative error. Both are NaN for a
     fee that follows from no spread, and the error is also NaN for a spread that was not sampled.
@@ -107,7 +107,7 @@ def _spreads_and_errors(incentives: Incentives, a: int, seeds: Seeds, follow_spr
 
 
 def _fee_error(model: str, spreads: Array, errors: Array) -> float | None:
-    """Return the share by which the total fee would rise if each spread rose by its error, or None if it is 0."""
+    """Return the share by which the total fee would rise if each spread rose by its error. None if that total is 0."""
     fees = MODELS[model](spreads).sum()
     return float(MODELS[model](spreads * (1 + errors)).sum() / fees - 1) if fees > 0 else None
 

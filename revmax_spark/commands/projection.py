@@ -24,7 +24,7 @@ _BENEFIT_OF_THE_DOUBT = 1.5
 
 
 class Projection:
-    """Looks ahead from tonight's plan to each booking's end. `a` is a position among the night's ads."""
+    """A forecast, from tonight's plan, of each booking's spending by its end. `a` is a position among the ads."""
 
     def __init__(self, night: Night, plan: Plan) -> None:
         self._night = night

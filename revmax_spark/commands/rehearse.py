@@ -30,7 +30,7 @@ from revmax_spark.storage import Location
 from revmax_spark.synthetic.world import FIRST_DAY, Engagement, World, WorldAd
 
 _OF_THE_WORLD = {"now", "acceptance"}
-"""Options that describe the simulated world. The table readers have others of the same names, so do not get these."""
+"""Options that are not passed to the table readers, since for those the same names mean something else."""
 
 
 def run_rehearsal(options: RehearseOptions, spark: "sql.SparkSession | None" = None) -> Rehearsal:

@@ -87,7 +87,7 @@ def _check_out(out: Location, options: SettleOptions) -> None:
 
 
 def _check_replacement(out: Location, feed: BillableFeed, previous: Ledger, options: SettleOptions, spark: Any) -> None:
-    """Refuse to replace the settlement in `out` if it is older than `previous`, or if the feed has lost rows since."""
+    """Refuse to replace the settlement in `out` if it ends before `previous` does, or has rows that the feed lacks."""
     if (replaced := folder.ledger_in(out)) is None:
         return
     if _is_before(replaced.through, previous.through):

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 _FEWEST_BYTES_FOR_EXECUTORS = 1 << 27
 """A graph in smaller files is built on the driver. That takes about a second, less than the four Spark jobs would."""
 _FEWEST_SLOTS_FOR_EACH_CORE = 4
-"""Executors build the graph only with this many times the driver's cores, since they store every arc three times."""
+"""Executors build the graph only if they have this many times the driver's cores, as they store each arc thrice."""
 
 
 def default_master() -> tuple[str | None, str | None]:

@@ -71,7 +71,10 @@ def _figures(night: Night, plan: Plan, a: int, users: Array) -> dict[str, pa.Arr
 
 
 def _bars(night: Night, a: int, users: Array, prices: Array) -> dict[str, pa.Array]:
-    """Return columns that say why ad `a` may not hire each user. Of several reasons, the longest-lasting is given."""
+    """Return the columns `bar`, `barred_by` and `until`: why ad `a` may not hire each user, who caused it, how long.
+
+    The roster's reasons, such as a rest or an open offer, come before all others, and the longest-lasting one is given.
+    """
     ad = night.problem.ads[a]
     reason = np.full(len(users), None, object)
     cause = np.full(len(users), None, object)

@@ -48,7 +48,10 @@ class UserRows:
     users: Array
     """Each row's user, as int32."""
     advertisers: Array
-    """Each row's advertiser as an int32 position in the sheet, or EVERY_ADVERTISER, which a row for one overrides."""
+    """Each row's advertiser as an int32 position in the sheet, or EVERY_ADVERTISER.
+
+    A row that names an advertiser overrides the same user's row for EVERY_ADVERTISER.
+    """
     values: Array
     """Each row's spread, incentive or acceptance as float64, or NaN where the table gives none."""
     unmatched: tuple[UnmatchedRow, ...] = ()

@@ -1,5 +1,7 @@
 """Forward simulations, and the narrow interface through which the algorithms ask for them.
 
+A *run* here is one simulated cascade. In a *race* all seeds start together, and rival ads compete for the same users.
+Otherwise seeds start in order of rank, so that a run also measures each *prefix*: the first so many seeds of the list.
 The *control variate* is a quantity with mean zero that follows a run's size. Subtracting it makes a mean more precise.
 """
 
@@ -59,7 +61,10 @@ class Experiment:
 
 
 class Moments(NamedTuple):
-    """Sums over the runs of the billed engagements x and the control variate c, with an entry for each column."""
+    """Sums over the runs of the billed engagements x, the control variate c, and their products: `xc` sums x * c.
+
+    Each array has an entry for each measured prefix, in the order of `Launch.columns`.
+    """
 
     x: Array
     c: Array
@@ -80,7 +85,7 @@ class Cascades:
     runs: int
     moments: Moments
     added: Array
-    """For each seed, the mean engagements beyond those of the seeds before it; in a race, those that it led to."""
+    """For each seed, the mean engagements that it adds to the seeds before it. In a race, the mean that it led to."""
     sizes: Array
     """The billed engagements, with a row for each kept run and a column for each length."""
     controls: Array
@@ -93,7 +98,7 @@ class Simulator(Protocol):
     """Runs cascades forwards from seeds."""
 
     def run(self, experiments: Sequence[Experiment]) -> list[list[Cascades]]:
-        """Run all experiments in one job, and return the results by experiment and launch."""
+        """Run all experiments in one job. Return a list for each experiment, with a result for each of its launches."""
 
     def out_arcs(self, users: Array, diffusion: Diffusion) -> tuple[Array, Array, Array]:
-        """Return the arcs out of some users, as the position in `users`, the follower, and the probability."""
+        """Return three arrays for the arcs out of `users`: the source's index in `users`, follower, and probability."""

@@ -22,7 +22,7 @@ class Delivery:
     nights: Array = field(default_factory=no_users)
     """The night on which each user engaged, numbered from 0 among the feed's nights. All are 0 if it has none."""
     unknown_engagements: int = 0
-    """How many engaged users are not in the graph. The other `unknown_` fields are of such users too."""
+    """How many engaged users are not in the graph. Every `unknown_` field is about users whom the graph lacks."""
     unknown_seeds: int = 0
     unknown_incentives: float = 0.0
     times: Array | None = None
@@ -81,7 +81,7 @@ class Posts:
 
 @dataclass(frozen=True)
 class Delivered:
-    """All that the feed and the declined offers say."""
+    """The contents of the feed and of the table of declined offers, for all advertisers."""
 
     advertisers: Sequence[Delivery]
     """Each advertiser's engagements, in the sheet's order."""

@@ -23,7 +23,7 @@ class Pending:
         return len(self.users)
 
     def joined(self, other: "Pending") -> "Pending":
-        """Return the users whom either of the two will reach."""
+        """Return the users who are pending here or in `other`, each with the chance of engaging through either."""
         users = np.union1d(self.users, other.users)
         missed = np.ones(len(users))
         for part in (self, other):
@@ -35,7 +35,7 @@ class Pending:
 class Diffusion:
     """A mixture of topics under tonight's conditions. Ads with equal diffusions share their samples.
 
-    Arrays by user are held as bytes, so that a diffusion can be compared and hashed. `Diffusion.of` packs them.
+    Its arrays are held as bytes, so that a diffusion can be compared and hashed. `Diffusion.of` packs them.
     """
 
     mixture: Mixture = NO_TOPICS
@@ -48,7 +48,7 @@ class Diffusion:
     unbilled_bits: bytes = field(default=b"", repr=False)
     """The users who engage and try, but whose engagements are not billed."""
     pending_rows: bytes = field(default=b"", repr=False)
-    """The packed `Pending` users of the ad and its rivals. A new seed gets no credit for whom they would reach."""
+    """The packed `Pending` users of the ad and its rivals. Whom those users would reach is not a new seed's gain."""
     factor_rows: bytes = field(default=b"", repr=False)
     """Each user's track record, as a factor on the probability of their own tries. `factor_rows_of` packs it."""
     strangers: float = 0.0
@@ -119,10 +119,10 @@ class Diffusion:
 
 
 def arc_probability(by_topic: Array, by_rule: Array, weights: Array, follower: int, arc: int) -> Any:
-    """Return p(u, v) = strength * the sum over topics z of mixture[z] * p_z(u, v). A value above 1 means certainty.
+    """Return an arc's probability: the sum over topics of `weights` times the topic's probability. Over 1 is certain.
 
     A graph has either a row of `by_topic` for each arc, or an entry of `by_rule` for each follower.
-    Kernels compile this function, and multiply its result by the factor of u.
+    Kernels compile this function, and multiply its result by the pull of the arc's source.
     """
     if len(by_rule):
         return by_rule[follower] * weights[0]

@@ -24,7 +24,7 @@ class Graph:
     sources: Array
     """For each arc, its source, who is the user that is followed, as int32."""
     probabilities: Array | None = None
-    """A float32 row for each arc, with a column for each topic, or one column if there are none. None under a rule."""
+    """A float32 row for each arc, with a column for each topic (at least one). None if `constant` gives the rule."""
     constant: float | None = None
     """The rule, if `probabilities` is None: one probability for every arc, or None for 1 / the follower's in-degree."""
     topics: tuple[str, ...] = ()

@@ -17,7 +17,7 @@ class History:
     engagements: Array = field(default_factory=no_users)
     """The billed engagements."""
     seed_engagements: Array = field(default_factory=no_users)
-    """The paid seeds' own, among `engagements`."""
+    """The part of `engagements` that is the paid seeds' own posts."""
     incentives: Array = field(default_factory=lambda: np.zeros(0))
 
     def final(self) -> tuple[int, int]:

@@ -16,20 +16,20 @@ class FeedEffects:
     followers_power: float = 0.0
     """A user's tries scale with their number of followers to this power."""
     organic_per_day: float = 0.0
-    """The users who find a running booking by themselves, summed over those bookings."""
+    """How many users a day find a running booking by themselves, summed over those bookings."""
     strangers: float = 0.0
     """How many users each engagement brings in other than along an arc."""
 
 
 @dataclass(frozen=True)
 class ForecastRecord:
-    """How earlier nights' forecasts have fared, and the correction that tonight's ranges have."""
+    """A record of how earlier nights' forecasts fared, with the correction that it implies for tonight's forecast."""
 
     forecasts: int = 0
-    """The forecasts whose outcome is now known."""
+    """The number of forecasts whose outcome is now known."""
     inside_90: int = 0
-    """How many of their payments lie in the 90% range."""
+    """How many of those forecasts had the real payment inside their 90% range."""
     shift: float = 0.0
-    """The logarithm of the factor on the engagements that are still to come."""
+    """The logarithm of the mean factor by which the engagements that are still to come are corrected."""
     spread: float = 0.0
     """The standard deviation of the logarithm of that factor, which widens tonight's ranges."""

@@ -69,7 +69,7 @@ class Scenarios:
 
 @dataclass(frozen=True)
 class Ad:
-    """One advertiser's ad as it stands tonight. `advertiser` has the campaign's budget and cap, less open offers."""
+    """One advertiser's ad as it stands tonight. In `advertiser`, the budget and `max_seeds` are net of open offers."""
 
     advertiser: Advertiser
     diffusion: Diffusion
@@ -79,14 +79,14 @@ class Ad:
     ended: bool = False
     """Whether its dates keep it from hiring: it has ended, or has not started."""
     pending: Pending = field(default_factory=Pending)
-    """The users who may still engage with this ad if nobody more is hired. The diffusion has its rivals' too."""
+    """The users who may still engage with this ad if nobody more is hired. `diffusion.pending` adds its rivals'."""
     in_flight: float = 0.0
     """The billed engagements that `pending` is expected to bring."""
     in_flight_median: float = 0.0
     """The median of those engagements, which is far less where a rare cascade carries the mean."""
     scenarios: Scenarios = field(default_factory=Scenarios)
     delays_a_night: float = math.inf
-    """How many median delays pass between two nights."""
+    """The time between two nights, divided by the median delay from a user's engagement to a follower's."""
     organic: float = 0.0
     """The part of `in_flight` that comes from users who will find the ad by themselves, up to its end."""
     allowance: float | None = None
@@ -190,7 +190,7 @@ class Problem:
 
     @cached_property
     def understated(self) -> set[int]:
-        """The ads whose new seeds can bring more than RR sets show, so that no upper bound may rest on those.
+        """The positions of the ads whose new seeds can bring more than RR sets show, so RR sets cannot bound them.
 
         That is so if an ad also reaches random users, or could win users from a rival's running cascade.
         """

@@ -36,7 +36,10 @@ class Purpose(StrEnum):
 
     @property
     def counts_roots(self) -> bool:
-        """Whether a user's count includes the sets whose root they are. A spread is known better without those."""
+        """Whether the count of the sets that hold a user includes those rooted at that user.
+
+        A spread is estimated more precisely without them.
+        """
         return self in (Purpose.RANKING, Purpose.KPT, Purpose.TIM)
 
 
@@ -67,15 +70,15 @@ class Pool:
         return self.sets - self.sets % self.roots if self.purpose.stratified else self.sets
 
     def engagements(self, covered: Count, even: bool = False) -> Count:
-        """Return the expected engagements of seeds that cover so many sets, counted among `even_sets` if `even`."""
+        """Return the expected engagements of seeds that cover `covered` sets: of all, or if `even` of `even_sets`."""
         return covered * (self.roots / (self.even_sets if even else self.sets))
 
 
 @dataclass(frozen=True)
 class Index:
-    """The RR sets that hold each shortlisted user. Those of the s-th are `sets[starts[s] : starts[s + 1]]`.
+    """An index from each user on a shortlist of candidate seeds to the RR sets that hold that user.
 
-    The shortlists of all the pools are numbered end to end.
+    The shortlists of all the pools are joined into one. Its s-th user is in `sets[starts[s] : starts[s + 1]]`.
     """
 
     starts: Array
@@ -90,7 +93,7 @@ class Samples(Protocol):
     def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
         """Describe the smallest pool with at least this many sets, without drawing it.
 
-        If one whole block would be more than `most`, the pool is one short block.
+        If one whole block would have more than `most` sets, the pool is one short block.
         """
 
     def counts(self, pools: Sequence[Pool], companions: Sequence[Pool] = ()) -> list[Array]:
@@ -101,12 +104,12 @@ class Samples(Protocol):
         """
 
     def index(self, pools: Sequence[Pool], shortlists: Sequence[Array]) -> Index:
-        """Fetch, for each pool, the sets that hold each user of its ascending shortlist."""
+        """Return an index of the sets that hold each candidate. `shortlists` has each pool's candidates, ascending."""
 
     def tally(self, pool: Pool, seed_lists: Sequence[Seeds]) -> list[Array]:
         """Count, for each seed of some disjoint lists, the sets that it covers and no earlier seed of its list does.
 
-        An offer covers each of its sets with its chance.
+        A seed who may decline counts as covering a set only with their chance of accepting.
         """
 
     def widths(self, pool: Pool) -> Array:

@@ -14,7 +14,7 @@ from revmax_spark.report.plots import png
 from revmax_spark.report.shell import render, render_text
 
 _STYLES = (("#0072B2", "o"), ("#56B4E9", "s"), ("#D55E00", "^"))
-"""The colour and the marker of the forecast, the uncalibrated model and the baseline."""
+"""A colour and a marker for each of three lines: the forecast, the uncalibrated model and the baseline."""
 
 
 def render_backtest(summary: Entry) -> str:

@@ -167,7 +167,7 @@ class Portfolio:
 
 
 def _taking_turns(alerts: list[Entry]) -> list[Entry]:
-    """Return the alerts reordered so that the codes take turns, lest many of one kind hide the others."""
+    """Return the first alert of each code, then the second of each, and so on, so that no one code hides the rest."""
     seen: Counter[str] = Counter()
     turns = []
     for alert in alerts:

@@ -13,7 +13,7 @@ from revmax_spark.model.traits import TRAITS_KEY, Traits
 
 
 def graph_table(graph: Graph, topics: list[str], probabilities: Array, traits: Traits) -> pa.Table:
-    """Return the table that `learn` writes. `probabilities` has one row a topic."""
+    """Return the table that `learn` writes. `probabilities` has a row for each topic, and a column for each arc."""
     followers = np.repeat(np.arange(graph.users, dtype=np.int32), np.diff(graph.offsets))
     ends = {"src": graph.ids.take(pa.array(graph.sources)), "dst": graph.ids.take(pa.array(followers))}
     columns = ends | {f"p_{topic}": row for topic, row in zip(topics, probabilities, strict=True)}

@@ -26,7 +26,10 @@ def saturation_budget(ladder: Sequence[QuoteRow]) -> float | None:
 
 
 def render_quote(prospect: Advertiser, ladder: Sequence[QuoteRow], strength_spread: float) -> str:
-    """Render the page for one prospect. `ladder` has its rows, from the smallest budget to the largest."""
+    """Return one prospect's HTML page. `ladder` has the prospect's quotes, from the smallest budget to the largest.
+
+    `strength_spread` is how much ads differ in strength. If it is 0, the page treats this ad's strength as known.
+    """
     widest = ladder[-1].budget or 1
     highest = max(max(row.engagements, row.engagements_p95) for row in ladder) or 1
     budgets = [0, *(row.budget for row in ladder)]

@@ -11,7 +11,7 @@ _FORMERLY_WARNED_OF = (
     *("graph", "advertisers", "prospects", "topic-weights", "spreads", "costs", "exclude"),
     *("committed", "allocation", "declined", "acceptance", "audiences", "other"),
 )
-"""Tables whose code `input-TABLE` stored settings may name. It never fires, since a doubtful table is refused."""
+"""Tables for which old settings files may list `input-TABLE` in `fail_on`. Such a code is accepted, but never fires."""
 
 
 def check_fail_on(patterns: Sequence[str] | None) -> None:

@@ -56,7 +56,7 @@ class NightMark:
     feed_rows: int | None
     """The number of rows in the feed, or None if the run had no feed."""
     nights_left: Mapping[str, int]
-    """The nights left by booking, where the sheet or the options stated them."""
+    """The nights left for each booking whose `nights_left` the sheet or the options stated."""
     one_off: bool
     """Whether the run had no feed and hired everything at once, so that it is a plan and not a night of a campaign."""
 
@@ -76,7 +76,7 @@ class NightMark:
 
 @dataclass(frozen=True)
 class OfferLedger:
-    """All that one run tells the next. The default is the ledger of a folder with no run."""
+    """The ledger of offers, counts and forecasts that one run passes to the next. It is empty before the first run."""
 
     offers: pd.DataFrame = field(default_factory=lambda: _OFFERS.empty_table().to_pandas())
     """A row for each offer that may still matter, oldest first."""
@@ -88,7 +88,10 @@ class OfferLedger:
     most_engaged: Mapping[str, int] = field(default_factory=dict)
     """For each booking, the count of engagements against which the next feed is checked for lost rows."""
     rates: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    """Each booking's `cpe`, `engagements` and `repricing`: how much more they were worth at their original cpe."""
+    """For each booking, its `cpe`, its billed `engagements` so far, and its `repricing`.
+
+    `repricing` is how much more those engagements were worth at the cpe of their own time than at `cpe`.
+    """
     forecasts: list[dict[str, Any]] = field(default_factory=list)
     """Each recent night's forecasts, oldest first, which later nights compare with what really came."""
     commitments: dict[str, Any] = field(default_factory=dict)
@@ -104,7 +107,7 @@ class OfferLedger:
     def with_offers(self, run: str, night: NightMark, allocation: pa.Table, chances: Any = 1.0) -> "OfferLedger":
         """Return the ledger with a run's offers added. `chances` has each offer's chance of being accepted.
 
-        The allocation's engagements are divided by it, since the ledger records what an offer brings if it is accepted.
+        Each offer's engagements are divided by its chance, since the ledger records what it brings if accepted.
         """
         new_offers = allocation.to_pandas().assign(run=run, made=night.time, posted=np.nan, released=False)
         new_offers["engagements"] /= chances

@@ -83,10 +83,10 @@ def _state(folder: Location, has_summary: bool, latest: str, was_latest: bool, l
 
 
 def _broke_off(names: set[str], lease: Lease | None) -> bool:
-    """Whether a run with no summary stopped before writing it, and did not lose it later.
+    """Whether a run with no summary stopped before writing one, as opposed to losing the file later.
 
-    `names` are its files. `lease` is the marker that a run keeps in the work folder until it ends, if that is still
-    there.
+    `names` are the run's files. `lease` is the marker that a run keeps in the work folder until it ends, or None if the
+    marker is gone.
     """
     written = names.intersection(run_files.RUN_FILES)
     stopped_early = run_files.REPORT not in written and written == set(run_files.RUN_FILES[: len(written)])

@@ -15,7 +15,7 @@ from revmax_spark.storage import Location
 _ANNOUNCEMENT = re.compile(r"\.publishing-.+")
 _RENEWAL_SECONDS = 2
 _LIFETIME_SECONDS = 15
-"""An announcement that is not renewed for this long was left by a killed run. It allows for slow stores."""
+"""An announcement that is not renewed for this long was left by a killed run. The time allows for slow stores."""
 _PAUSE_SECONDS = 0.1  # Short beside a night, and long enough not to flood an object store.
 
 

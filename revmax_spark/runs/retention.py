@@ -61,7 +61,7 @@ def _old_runs(out: Location, options: PruneOptions) -> Iterator[Leftover]:
 
 
 def _what_the_latest_run_used(out: Location) -> dict[str, datetime]:
-    """Map the hash of the latest run's graph to when that run started, so that pruning keeps what it used."""
+    """Return {hash of the latest run's graph: when that run started}, so that pruning keeps what the run used."""
     name = latest_name(out) or ""
     if not RUN_NAME.fullmatch(name) or (summary := run_files.read_summary(out / name)) is None:
         return {}

@@ -20,7 +20,7 @@ from revmax_spark.version import __version__
 
 @dataclass(frozen=True)
 class DelayFigures:
-    """How long followers take to engage, and whether that was `given`, `estimated` or taken as `none`."""
+    """The time that followers take to engage. `basis` says whether it was `given`, `estimated` or taken as `none`."""
 
     median_seconds: float
     p90_seconds: float

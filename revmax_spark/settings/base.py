@@ -25,7 +25,7 @@ def setting(default: Any = ..., description: str | None = None, **limits: Any) -
 
 @dataclass(frozen=True)
 class Accepts:
-    """Marks an option with the type that Python callers may pass, which is wider than the type that it holds."""
+    """A marker with the type that Python callers may pass for an option. The option stores a narrower type."""
 
     hint: Any
 
@@ -80,7 +80,7 @@ Moment = Annotated[Converted[date | str | float | None, str | None], BeforeValid
 """A date or a time, in any form that a table may have."""
 
 Renames = Annotated[Converted[Mapping[str, str] | str | None, str | None], BeforeValidator(_renames_as_text)]
-"""The user's names for our columns, held as `ours=theirs,...`."""
+"""The names that the caller's tables give to this package's columns, held as `ours=theirs,...`."""
 
 Properties = Converted[Mapping[str, str | float | bool] | None, dict[str, str]]
 """Spark properties by name. Callers may give numbers and booleans, and all are held as text."""

@@ -13,7 +13,7 @@ from revmax_spark.settings.durations import Duration, microseconds_in
 from revmax_spark.settings.inputs import GraphOptions
 
 FIRST_ACTIONS = 5
-"""The actions of an item that a forecast sees, in a backtest by default, and when `learn` calibrates."""
+"""How many of an item's first actions a forecast sees, when `learn` calibrates and by default in a backtest."""
 
 
 class LearnOptions(SessionOptions, GraphOptions):
@@ -58,7 +58,7 @@ class BacktestOptions(LearnOptions):
     @field_validator("split", mode="before")
     @classmethod
     def _as_written(cls, given: Any) -> Any:
-        """Return a list of times as text. A date may hold a comma, so only one before a year or Unix time splits."""
+        """Return the times as a list of texts. Dates may hold commas, so split only before a year or a Unix time."""
         texts = []
         for time in given if isinstance(given, list | tuple) else [given]:
             if isinstance(time, str):

@@ -13,7 +13,10 @@ _BUCKET_KEYS = 1 << 25
 
 
 class SpilledKeys:
-    """Keys, each a pair of users packed into an int64, in a temporary file (a bucket) for each range of first users."""
+    """A list of keys, kept on disk. A key is a pair of users, packed into an int64.
+
+    There is one temporary file, called a bucket, for each range of the pairs' first users.
+    """
 
     def __init__(self, users: int, expected_keys: int) -> None:
         buckets = expected_keys // _BUCKET_KEYS + 1
