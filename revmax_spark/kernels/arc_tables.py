@@ -80,8 +80,8 @@ def arc_tables(
 ) -> ArcTables:
     """Build a table for each function in `rows`. Each function gives the arcs' probabilities under one diffusion.
 
-    User u's arcs lead to `ends[starts[u] : starts[u + 1]]`. `levels` has a row for each table, with each user's
-    `spread_levels`, or with no columns if no control variate is needed.
+    User u's arcs lead to `ends[starts[u] : starts[u + 1]]`. `levels[table, user]` is the user's spread as coded by
+    `spread_levels`. It has no columns if no control variate is needed.
     """
     starts = frozen(starts)
     ends = frozen(ends.view(np.uint32))
@@ -126,7 +126,7 @@ def _fill(
 ) -> None:
     """Write the `records`, `aliases` and `strong` arcs of some consecutive users.
 
-    Arrays by arc start at the first user's first arc. `rates`, `order` and `weights` are room to work in.
+    `ends`, `chances` and `aliases` cover only these users' arcs. `rates`, `order` and `weights` are room to work in.
     """
     hazards.write_hazards(chances, rates)
     arc_levels = order  # Looking all the levels up first lets the waits for memory overlap.

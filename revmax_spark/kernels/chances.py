@@ -1,7 +1,7 @@
 """The probability of each arc under a diffusion. Sampling, simulation and pricing all get it from here.
 
-A *chance* is such a probability, but scaling may take it above 1. The arc is then certain, and the excess says how far
-it can be weakened and stay so. A user is *gone* if they can no longer engage, for example because they already have.
+A *chance* is such a probability, but scaling may take it above 1. The arc is then certain, even if weakened a little.
+A user is *gone* if they can no longer engage, for example because they already have.
 """
 
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ from revmax_spark.model.diffusion import Diffusion, arc_probability
 
 _PILOT_SETS = 1 << 11
 _PILOT_MEMBERS = 1 << 18
-"""`mean_set_size` stops at so many sets or members, by when it knows the mean to a few percent."""
+"""`mean_set_size` stops at this many sets or members. That is enough to know the mean to a few percent."""
 _AHEAD = 64
 """How many arcs ahead a loop prefetches: enough to hide the wait for main memory."""
 _UNROLLED_TOPICS = 32
@@ -35,7 +35,7 @@ class Arcs(NamedTuple):
     by_topic: Array
     by_rule: Array
     weights: Array
-    """`by_topic`, `by_rule` and `weights` are what `arc_probability` takes."""
+    """Each topic's weight. The probabilities are in `by_topic`, a row for each arc, or `by_rule`, one for each user."""
     factors: Array
     """Each user's factor on their own tries, or an empty array if all are 1."""
     gone: Array

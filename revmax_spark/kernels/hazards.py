@@ -83,7 +83,7 @@ def _donor_mask(degree: Any) -> Any:
 
 @routine
 def aliased(entry: Any, slot: int, first: Any, degree: Any, bits: Any) -> int:
-    """Return the arc that an event lands on: `slot` if the 32 random `bits` are below its threshold, else its donor.
+    """Return the arc that an event lands on: `slot` if 32 random `bits` are below the slot's threshold, else the donor.
 
     `entry` is the slot's alias entry, and its user's `degree` slots start at `first`.
     """

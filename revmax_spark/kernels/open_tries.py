@@ -15,8 +15,8 @@ def apply_open_tries(
 ) -> None:
     """For each arc, multiply `missed[target]` by the chance that its try, fruitless so far, will not succeed in time.
 
-    That is 1 - p C / (1 - p F), where p is `strength` times the arc's chance. For each source, `shown` has F, the share
-    of the delays that have passed, and `coming` has C, the share that will end in the period of interest.
+    That is 1 - p C / (1 - p F), where p is `strength` times the arc's chance. For each source, `shown` has F, the
+    chance that a reaction would have come by now, and `coming` has C, the chance that it comes in the period ahead.
     """
     for arc in range(len(sources)):
         source = sources[arc]

@@ -1,4 +1,4 @@
-"""The cache key of a module's compiled kernels, which changes with any code they use. Numba's ignores other files."""
+"""The cache key of a module's compiled kernels, which, unlike Numba's, also covers the modules that it imports."""
 
 import re
 import sys
@@ -40,7 +40,7 @@ def source_key(module: ModuleType) -> str | None:
 
 
 def _imports(module: ModuleType, source: str) -> list[str]:
-    """Name the modules that this one imports from, and those that it holds, as after `from package import module`."""
+    """Return the names of the modules that `module` imports, including by `from package import module`."""
     names = [resolve_name(name, module.__package__) for name in _IMPORTED_MODULE.findall(source)]
     if hasattr(module, "__path__"):  # A package also holds every submodule that anybody else has imported.
         return names

@@ -101,7 +101,7 @@ def _heavy_tailed(key: Any, topic: int) -> float:
 
 @step
 def _pull(arc: Any, topic: int, stream: Any) -> float:
-    """Return an arc's unscaled weight on a topic: the source's standing on it, times this follower's attention."""
+    """Return an arc's unscaled weight on a topic: a random number for the source times one for the arc."""
     standing = _heavy_tailed(scramble(stream - np.uint64(arc >> USER_BITS)), topic)
     return standing * _heavy_tailed(scramble(stream + np.uint64(arc)), topic)
 

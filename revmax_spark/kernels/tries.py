@@ -109,7 +109,7 @@ def _prefetch_record(tables: ArcTables, frontier: Frontier, visit: int) -> None:
 
 @routine
 def _add_events(frontier: Frontier, count: int, place: int, events: int) -> int:
-    """Append `events` events of the user at this place in the queue to the first `count`, and return the new count."""
+    """List `events` more events for the user at `place` in the queue, after the `count` listed. Return the total."""
     # Always writing the usual number avoids a loop whose length the processor cannot predict.
     for event in range(_USUAL_EVENTS):
         frontier.hit_by[np.uint64(count + event)] = place
@@ -174,9 +174,9 @@ def _land_events(tables: ArcTables, frontier: Frontier, events: int, state: Any)
 
 @routine
 def _toss_strong_arcs(tables: ArcTables, frontier: Frontier, hits: int, users: int, state: Any) -> tuple[int, Any]:
-    """Toss a coin for each strong arc of the first `users` in `strong_by`, and append the live ones to the `hits`.
+    """Toss a coin for each strong arc of the first `users` users in `strong_by`, and list the live arcs as hits.
 
-    Return the new number of hits, and the random state.
+    `hits` is the number of hits so far. Return the new number, and the random state.
     """
     for nth in range(users):
         visit = frontier.visits[frontier.strong_by[nth]]

@@ -1,6 +1,6 @@
 """Compiling on a second core during a machine's first run. Numba compiles in only one thread of a process.
 
-A helper process runs a toy job, which compiles the kernels that an allocation needs last into the shared cache.
+A helper process runs a toy job. That fills the shared cache with the kernels for an allocation's later steps.
 """
 
 import contextlib

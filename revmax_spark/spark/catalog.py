@@ -35,7 +35,7 @@ def _cause(error: Exception) -> str:
 
 @contextlib.contextmanager
 def _explained(failure: str) -> Iterator[None]:
-    """Turn Spark's errors into ours. What it refuses outright is bad input, and anything else is worth a retry."""
+    """Turn Spark's errors into ours. What Spark refuses outright is bad input, and the rest is worth a retry."""
     from pyspark.errors import AnalysisException, ParseException
 
     try:

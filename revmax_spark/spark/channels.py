@@ -48,7 +48,7 @@ def _afterwards(undo: Callable[[], object]) -> Iterator[None]:
 
 
 class Channel:
-    """Runs jobs and sends arrays with only what Spark Connect offers: queries, and files in the work folder."""
+    """A way to run jobs and send arrays that needs only Spark Connect: queries, and files in the work folder."""
 
     partitions_per_slot = 4
     """The most partitions that a job has for each core. More partitions even out the load, but each costs time."""
@@ -115,7 +115,7 @@ class _BroadcastParcel:
 
 
 class ContextChannel(Channel):
-    """Sends arrays as a SparkContext's broadcasts. Off Databricks it runs RDD jobs, which need no query planning."""
+    """A channel that broadcasts arrays through a SparkContext. Off Databricks it runs RDD jobs, which skip planning."""
 
     def __init__(self, spark: "SparkSession") -> None:
         super().__init__(spark)

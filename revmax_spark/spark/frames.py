@@ -65,7 +65,8 @@ def _unpacked(rows: Iterable["Row"]) -> Iterator[pa.RecordBatch]:
 def _by_partition(frame: "DataFrame", pieces: int, counted_rows: int) -> Iterator[pa.RecordBatch]:
     """Fetch one query's result a partition at a time, since classic Spark applies maxResultSize to each.
 
-    A row's content decides its partition. Dealt out in turn, rows could be lost or doubled when a task is run again.
+    A row's content decides which of the `pieces` partitions it is in, since a round robin could lose or double rows
+    when a task is run again. `counted_rows` is unused, and is there to match `_by_hash`.
     """
     return _unpacked(_packed(frame.repartition(pieces, *frame.columns)).toLocalIterator())
 
@@ -94,8 +95,8 @@ def arrow_batches(df: "DataFrame", piece_bytes: int | None = None) -> Iterator[p
     """Yield a DataFrame's rows as Arrow batches, fetched in pieces of about `piece_bytes`.
 
     By default a piece is well below the driver's limit on results. Rows keep their order only if one piece will do.
-    A first query only sizes the pieces, so a table that grows meanwhile is read as it then stands. But under Spark
-    Connect, one that needs several pieces is refused if its number of rows changes.
+    A first query only sizes the pieces, so rows that are added after it are read too. But under Spark Connect, a
+    table that needs several pieces is refused if its number of rows changes.
     """
     names = df.columns
     frame = df.toDF(*(f"c{position}" for position in range(len(names))))  # Names may repeat or hold dots.

@@ -27,7 +27,7 @@ _MOST_PROBES = 8  # Enough to reach several hosts, and few enough to cost no mor
 
 
 class SparkExecutors:
-    """Runs tasks as Spark jobs, for the interface `Executors`. It asks for the session only when a task needs it."""
+    """`Executors` that run tasks as Spark jobs. `session` is called only once Spark is needed."""
 
     def __init__(
         self, session: Callable[[], "SparkSession"], scratch: Location, partitions: int | None, stopwatch: Stopwatch
@@ -80,7 +80,7 @@ class SparkExecutors:
 
     @cached_property
     def _channel(self) -> Channel:
-        """The channel that runs jobs on the executors. On first use, it checks that they can use the work folder."""
+        """The channel that runs jobs on the executors. Its first use checks that they can reach the work folder."""
         with self._stopwatch.stage("start"):
             return self._probed(channel_of(self._session()))
 

@@ -82,7 +82,7 @@ def why_spark_is_missing() -> str | None:
 
 
 def _cluster_defaults(given: Mapping[str, str]) -> dict[str, str]:
-    """Return `_CLUSTER_DEFAULTS`, or nothing if `given` sets a local master, or fewer than three attempts a task.
+    """Return `_CLUSTER_DEFAULTS`, or nothing if `given` sets a local master, or allows a task under three attempts.
 
     Spark refuses to exclude failing executors when a task has so few attempts.
     """
@@ -92,10 +92,10 @@ def _cluster_defaults(given: Mapping[str, str]) -> dict[str, str]:
 
 
 class SessionSource(contextlib.ExitStack):
-    """Where a command gets its session. A running one is joined and left running, and a new one stops on leaving.
+    """A context that gives a command its session. It joins a running one, or starts one and stops it on leaving.
 
-    Under spark-submit, its master and properties stand, and `properties` only fills in what it did not set.
-    `light` says that the JVM will do little but hand out tasks, and `tables` that the catalog must outlast it.
+    Under spark-submit, `properties` only fills in what spark-submit did not set. `light` says that the JVM will do
+    little but hand out tasks, and `tables` that catalog tables must outlast the session.
     """
 
     def __init__(self, master: str | None, properties: Mapping[str, str], light: bool, tables: bool) -> None:
@@ -148,7 +148,7 @@ class SessionSource(contextlib.ExitStack):
         return {**defaults, **self._properties, **given}
 
     def _launch(self) -> dict[str, str]:
-        """Work out the properties of a session that spark-submit has no part in, and launch a local one's JVM."""
+        """Return the properties for a session started without spark-submit. If the master is local, launch its JVM."""
         require_java()
         if not (context := getattr(sys.modules["pyspark"], "SparkContext", None)):
             raise InputError(

@@ -76,7 +76,7 @@ def _pause_before_a_retry() -> None:
 
 
 def _spare_imports_from_collection() -> None:
-    """Hide the objects of newly imported modules from the garbage collector.
+    """If modules were imported since the last call, hide all present objects from the garbage collector.
 
     Spark collects garbage after each partition, and going through Numba's objects takes longer than a small task.
     """
@@ -89,7 +89,7 @@ def _spare_imports_from_collection() -> None:
 
 @functools.cache
 def _machine() -> Machine:
-    """Return where this executor's workers share their tables: its local folder, which Spark deletes with it."""
+    """Return where this executor's workers keep their tables: in its local folder if possible, or else in memory."""
     if os.name == "posix" and (folders := os.environ.get("SPARK_LOCAL_DIRS")):
         with contextlib.suppress(OSError):
             return ProcessMachine(Path(folders.split(",")[0], "revmax-tables"))

@@ -28,7 +28,7 @@ from revmax_spark.workdir.shared_tables import shared_table
 
 SAMPLER_VERSION = 1
 _TABLE_SAMPLER_VERSION = 3
-"""Raise a version when its sampler would draw other sets from the same stream, so old and new never share a pool."""
+"""Increase a version when its sampler would draw other sets from one stream, so old and new never share a pool."""
 
 _GOLDEN_SECTION = 0.6180339887
 _SCHEMA = pa.schema([pa.field("member", pa.int32(), nullable=False)])
@@ -52,7 +52,7 @@ class Activity:
 
 @dataclass(frozen=True)
 class BlockSource:
-    """All that a task needs to read or draw any block of one pool."""
+    """A description of one pool, from which a task can read or draw any of its blocks."""
 
     graph: StoredArrays
     diffusion: SentDiffusion
@@ -80,7 +80,7 @@ class BlockSource:
     def blocks(self, numbers: range, activity: Activity) -> Generator[Array, None, None]:
         """Yield these blocks in order, and note in `activity` which were read, drawn or damaged.
 
-        The table of arcs is held only from the first block that must be drawn.
+        The table of arcs is opened only once a block has to be drawn.
         """
         for position, block in enumerate(numbers):
             if (members := self._stored(block, activity)) is None:

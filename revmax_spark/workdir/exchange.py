@@ -27,17 +27,17 @@ Outcome = TypeVar("Outcome")
 _READS_AT_ONCE = 16  # A small read from an object store is nearly all waiting.
 
 Ticket = Any
-"""A handle to a stored array: where it lies in a file, or in memory the array itself, which is freed with it."""
+"""A handle to a stored array: its place in a file or, on a shelf in memory, the array itself."""
 
 
 @dataclass(frozen=True)
 class Shelf:
-    """Holds arrays between steps: in files of the folder `scratch`, or without one in this process's memory."""
+    """A store for arrays between steps. It uses files in the folder `scratch`, or memory if that is None."""
 
     scratch: Location | None = None
 
     def put(self, *arrays: Array) -> list[Ticket]:
-        """Store the arrays, and return a ticket for each. They share one file, to spare an object store requests."""
+        """Store the arrays, and return a ticket for each. They share one file, to make fewer requests."""
         if self.scratch is None:
             return list(arrays)
         name = f"{uuid.uuid4().hex}.bin"
@@ -78,7 +78,7 @@ class _StepTask:
 
 @dataclass(frozen=True)
 class Crew:
-    """Runs steps on `executors`, whose `shelf` must lie in the work folder, or by default on the driver's threads."""
+    """A runner of steps, on `executors` or else the driver's threads. Executors need a `shelf` in the work folder."""
 
     executors: Executors | None = None
     shelf: Shelf = Shelf()

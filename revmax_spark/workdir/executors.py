@@ -42,7 +42,7 @@ class Parcel(Protocol):
 
 
 class Executors(Protocol):
-    """Whatever runs tasks: Spark's executors, or threads of this process."""
+    """The interface to whatever runs tasks: Spark's executors, or threads of this process."""
 
     @property
     def slots(self) -> int:

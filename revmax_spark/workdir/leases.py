@@ -31,7 +31,7 @@ def changed_lately(files: Iterable[pafs.FileInfo]) -> bool:
 
 
 def leases(work: Location) -> dict[str, Lease]:
-    """Read the leases in the work folder, by run. A run that ended in order has none."""
+    """Return each run's lease in the work folder, keyed by the run's id. A run that ended cleanly has none."""
     by_run = {}
     for scratch in (work / "active").folders(RUN_NAME):
         try:

@@ -1,4 +1,4 @@
-"""What the work folder no longer needs. Only files with names that this package gives are ever listed."""
+"""What the work folder no longer needs. Only files named as this package names its own are ever listed."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -87,7 +87,7 @@ def leftovers(work: Location, cutoff: datetime, earlier_cutoffs: Mapping[str, da
 def _stale_pointers(inputs: Location, unused_snapshots: set[str], cutoff: datetime) -> Leftover:
     """Return the files in `inputs` that are no longer needed. Each records which snapshot an input file gave.
 
-    One is stale if its snapshot is unused, or if it predates `cutoff` and a newer one names the same snapshot.
+    A file is stale if its snapshot is unused, or if the file predates `cutoff` and a newer one names the same snapshot.
     """
     pointers = [file for file in inputs.entries() if _POINTER_FILE.fullmatch(file.base_name)]
     stale = []

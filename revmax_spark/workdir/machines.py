@@ -34,14 +34,14 @@ _KEPT_IN_FILES = 1 / 16
 
 @dataclass
 class Occupancy:
-    """A machine's workers and tables. It is plain data, so that processes can share it as JSON."""
+    """A record of a machine's workers and tables. It is plain data, so that processes can share it as JSON."""
 
     workers: list[int] = field(default_factory=list)
     """The ids of the threads or processes that run tasks here, whether or not they are busy. Each stands for a core."""
     running: dict[str, str | None] = field(default_factory=dict)
     """For each worker that is neither idle nor waiting, by its id as text, the table that it uses, if any."""
     sizes: dict[str, int] = field(default_factory=dict)
-    """The bytes of each table that is built or being built. The one that was last wanted comes last."""
+    """The bytes of each table that is built or being built, with the most recently requested last."""
 
     @property
     def in_use(self) -> set[str]:

@@ -21,7 +21,7 @@ _PARTS_FOR_THE_DRIVER = 2
 _PARTS_PER_SUM = 32
 """The most parts that one task merges. So one round of merging is enough for 64 parts, and two for 2,048."""
 _MEMBERS_PER_SLOT = 8
-"""Pieces of an index are joined until they list this many sets per shortlisted user, so their sizes add little."""
+"""Pieces of an index are joined until they list this many sets per shortlisted user, so `sizes` is a small part."""
 
 Part = Mapping[str, Entry]
 """Some arrays in the run's scratch folder, by name."""

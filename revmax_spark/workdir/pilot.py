@@ -24,7 +24,7 @@ _BLOCK_MEMBERS = 1 << 22
 
 @dataclass(frozen=True)
 class Pilot:
-    """What a small first sample tells of one diffusion's RR sets: their mean size, and how many suit one block."""
+    """The result of a small first sample of one diffusion's RR sets: their mean size, and how many suit one block."""
 
     mean_size: float
     block_sets: int

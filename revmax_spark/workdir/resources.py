@@ -1,4 +1,4 @@
-"""What the machine has, and refusing work that it cannot hold before that work starts."""
+"""Measuring the machine's memory and disk, and refusing in advance any work that would not fit."""
 
 import contextlib
 from collections.abc import Iterator

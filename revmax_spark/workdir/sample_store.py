@@ -52,7 +52,7 @@ def _fewer_sets() -> str:
 
 
 class SampleStore:
-    """Draws and counts RR sets on the executors, as `Samples` asks. Storing them never changes a result."""
+    """The `Samples` that draws and counts RR sets on the executors. Storing the sets never changes a result."""
 
     require_memory = staticmethod(resources.require_memory)
 
@@ -170,7 +170,7 @@ class SampleStore:
             return np.concatenate([read_array(self._scratch, part["widths"]) for part in parts])
 
     def _known_counts(self, pool: Pool) -> tuple[int, Array]:
-        """Return how many of the pool's first blocks have been counted already, and their counts of sets by user."""
+        """Return how many of the pool's first blocks are counted already, and how many of their sets hold each user."""
         if (counts := self._counts_in_use.get(pool)) is not None:
             return pool.blocks, counts
         folder = self.source(pool).folder
@@ -189,7 +189,7 @@ class SampleStore:
         return 0, np.zeros(self.users, np.uint32)
 
     def _store_counts(self, pool: Pool, known: Array, parts: Sequence[merging.Part]) -> Array:
-        """Add the tasks' `parts` to the `known` counts of sets by user, and store and return the whole pool's."""
+        """Add the tasks' counts in `parts` to each user's `known` count of sets. Store and return the totals."""
         counts = self._counts_in_use[pool] = frozen(merging.total(self._scratch, parts, "counts", known.copy()))
         folder = self.source(pool).folder
         name = f"counts-{pool.blocks}"
@@ -199,7 +199,7 @@ class SampleStore:
     def _scan(
         self, what: str, scans: Sequence[_PoolScan], must_store: bool = False
     ) -> Sequence[Sequence[merging.Part]]:
-        """Run one pass of tasks, and return each scan's parts in the order of its blocks.
+        """Run one pass of tasks. For each scan, return the arrays that its tasks stored, in the order of its blocks.
 
         `what` describes the pass in the log. `must_store` refuses to go on if the blocks cannot be stored.
         """
@@ -212,7 +212,7 @@ class SampleStore:
             members = len(blocks) * pool.block_sets * pool.mean_size
             source = self.source(pool, keep)
             table_work = source.needs_table * self._snapshot.graph.arcs * VISITS_PER_TABLED_ARC
-            # A task also writes an array by user, which should not outweigh its sets.
+            # A task also writes a count for every user, which should take less work than its sets do.
             shares = self._executors.share(blocks, members, max(_LEAST_TASK_MEMBERS, self.users, table_work))
             by_scan.append([tasks.Scan(source, share, self._scratch, reduce) for share in shares])
         results = iter(self._executors.run(what, list(chain.from_iterable(by_scan))))
@@ -221,7 +221,7 @@ class SampleStore:
         ]
 
     def _noted(self, source: BlockSource, result: Result) -> list[merging.Part]:
-        """Note which blocks a task drew, read and found damaged, and return its parts."""
+        """Note which blocks a task drew, read and found damaged, and return the entries of its stored arrays."""
         self._drawn |= {(source.folder.name, block): source.block_sets for block in result["drawn"]}
         self._read |= {(source.folder.name, block): source.block_sets for block in result["read"]}
         for damage in result["damage"]:

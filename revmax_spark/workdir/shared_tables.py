@@ -1,6 +1,6 @@
 """The large tables that tasks work on. A machine holds one copy of each, and only a few at a time.
 
-A task whose table has no room yet waits, and its core goes to the tasks that run: their `in_threads` gets more threads.
+A task waits until there is room for its table. Meanwhile the running tasks use its core, through `in_threads`.
 So all of a machine's cores work on a few tables, instead of each on its own.
 """
 
@@ -19,7 +19,7 @@ from revmax_spark.workdir.manifests import digest
 _WORKERS_PER_TABLE = 8
 """One table's work keeps about this many cores busy. A machine with more works on more tables at once."""
 _LEAST_TABLES = 2
-"""Even few cores may work on this many tables, so that one's parallel steps fill the other's serial steps."""
+"""Even a small machine may work on this many tables, so that cores stay busy during one table's serial steps."""
 _SMALL_BYTES = 1 << 27
 """Any number of tables may be in use while together they take no more bytes than this, so small tasks never wait."""
 _SHARE_OF_MEMORY = 1 / 4

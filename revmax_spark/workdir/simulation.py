@@ -40,7 +40,7 @@ _LEAST_TASK_ENGAGEMENTS = 1 << 22  # A shorter task would take less time than st
 
 
 class TableRow(NamedTuple):
-    """Everything that determines one row of a forward table. Ads with equal values of it share the row."""
+    """The key that determines one row of a forward table. Ads with equal keys share the row."""
 
     diffusion: Diffusion
     pull: float
@@ -56,7 +56,7 @@ class TableRow(NamedTuple):
 
 @dataclass(frozen=True)
 class TableSource:
-    """What an executor needs to build the forward tables of some rows."""
+    """A description from which an executor can build forward tables, with a row for each of `diffusions`."""
 
     graph: StoredArrays
     diffusions: Sequence[SentDiffusion]
@@ -66,7 +66,7 @@ class TableSource:
 
     @contextlib.contextmanager
     def tables(self) -> Iterator[tuple[ArcTables, Audiences]]:
-        """Yield the forward tables, built if need be, and the `Audiences` that say who is billed and who is gone."""
+        """Yield the forward tables, built if need be, and the `Audiences` that say who is billed and who can engage."""
         arrays = self.graph.map()
         users = len(arrays["starts"]) - 1
 
@@ -144,7 +144,8 @@ class Simulate:
     def _batch(self, runner: Race | Cascade, pending_moments: Array, batch: int) -> tuple[Array, Array, Array]:
         """Simulate one batch. Return its `Moments` as rows, its kept runs, and the engagements that each seed added.
 
-        The kept runs have three layers: billed engagements, control variates and unpaid incentives.
+        Kept runs are those among the experiment's first `kept_runs`, whose results are returned one by one. Their array
+        has three layers: billed engagements, control variates and unpaid incentives.
         `pending_moments` has each ad's `_pending_moments`, side by side.
         """
         first_run = batch * self.batch_runs
@@ -164,7 +165,7 @@ class Simulate:
 def _pending_moments(scenarios: Array, pending: Array, levels: Array) -> Array:
     """Return, for each scenario, the mean and the variance of the summed spreads of the pending users who engage.
 
-    `pending` has a row of users and a row of their chances, and `levels` has every user's rough spread.
+    `pending` has a row of users and a row of their chances, and `levels` has each user's spread, coded as a byte.
     """
     spreads = SPREAD_AT_LEVEL[levels[pending[0].astype(np.int64)]]
     moments = []
@@ -175,7 +176,7 @@ def _pending_moments(scenarios: Array, pending: Array, levels: Array) -> Array:
 
 
 class ExecutorSimulator:
-    """Runs experiments as tasks on the executors. Results do not depend on how the batches of runs are divided."""
+    """A `Simulator` that runs as tasks on the executors. Results do not depend on how work is divided among tasks."""
 
     def __init__(self, snapshot: Snapshot, executors: Executors, random_seed: int, stopwatch: Stopwatch) -> None:
         self._snapshot = snapshot
@@ -278,7 +279,7 @@ def _pending_rows(pending: Pending) -> Array:
 
 
 def _batches(experiment: Experiment) -> tuple[int, int]:
-    """Return the number of batches and the runs in each, which is a multiple of the runs that advance together."""
+    """Return the number of batches, and the number of runs in each. The latter is a multiple of `RUNS_TOGETHER`."""
     most_runs = min(max(_BATCH_ENGAGEMENTS / max(experiment.size, 1), RUNS_TOGETHER), _MOST_RUNS_IN_BATCH)
     even_share = experiment.runs / math.ceil(experiment.runs / most_runs)
     batch_runs = RUNS_TOGETHER * math.ceil(even_share / RUNS_TOGETHER)

@@ -31,7 +31,7 @@ from revmax_spark.workdir.workspace import Workspace
 
 SNAPSHOT_FILE = re.compile(r"(graph|sampling|forward)(\.json|-\w+\.bin)")
 _TABLES_VERSION = 2
-"""Raise this when the layout of the `sampling` or `forward` part changes, so that a stored one is made again."""
+"""Increase this when the layout of the `sampling` or `forward` part changes, so that a stored one is made again."""
 _MADE_BY = [__version__, SAMPLER_VERSION, _TABLES_VERSION]
 
 

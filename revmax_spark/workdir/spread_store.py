@@ -28,7 +28,7 @@ from revmax_spark.workdir.shared_tables import reserved_memory
 from revmax_spark.workdir.snapshot import Snapshot
 
 _ESTIMATOR_VERSION = 4
-"""Raise this when the same inputs would give other spreads, so that a stored estimate is made again."""
+"""Increase this when the same inputs would give other spreads, so that a stored estimate is made again."""
 _BLOCKS_PER_STORED_BLOCK = 8
 """A block of RR sets for spreads is this many times shorter than a stored block, to divide evenly among cores."""
 
@@ -57,7 +57,7 @@ class StoredSpreads:
 
 @dataclass(frozen=True)
 class SampledSpreads:
-    """Every user's estimated spread for each advertiser. `of` reads one advertiser's from the work folder."""
+    """Every user's estimated spread for each advertiser. `of` reads one advertiser's spreads from disk."""
 
     estimates: Sequence[StoredSpreads]
 

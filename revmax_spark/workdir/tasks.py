@@ -1,7 +1,7 @@
 """The tasks that go through RR sets on the executors. A task leaves its arrays in the run's scratch folder.
 
-It returns only their checksums, so no result passes through the JVM or meets `spark.driver.maxResultSize`. Only the
-attempt that Spark accepts is named, so a retry is never counted twice.
+A task returns only its files' names and checksums, so no array passes through the JVM or meets
+`spark.driver.maxResultSize`. The driver hears only of the attempt that Spark accepts, so a retry never counts twice.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from revmax_spark.workdir.blocks import Activity, BlockSource, stream
 from revmax_spark.workdir.executors import Parcel, Result, put
 
 _PIECE_MEMBERS = 1 << 22
-"""`cut` makes pieces of about this many members, so that its memory does not grow with its blocks."""
+"""`cut` yields about this many members at a time, so that its memory does not grow with the number of blocks."""
 
 NumberedBlocks = Iterator[tuple[int, Array]]
 Parts = Iterator[dict[str, Array]]

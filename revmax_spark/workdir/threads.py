@@ -36,7 +36,7 @@ class _MemoryParcel:
 
 
 class ThreadExecutors:
-    """Implements `Executors` on `slots` threads. The threads, and the tables that tasks build, last until `close`."""
+    """`Executors` that are `slots` threads. The threads, and the tables that tasks build, last until `close`."""
 
     spark_version = "none"
 
@@ -54,7 +54,7 @@ class ThreadExecutors:
         return split(steps, self._partitions or task_count(work, least_work, self.slots))
 
     def run(self, what: str, tasks: Sequence[Task]) -> list[Result]:
-        """Run the tasks. After an error or an interrupt no further one starts, and `close` waits for the others."""
+        """Run the tasks. After an error or an interrupt no new task starts, and `close` waits for running ones."""
         abandoned = threading.Event()
         steps_done: list[int] = []
 

@@ -4,7 +4,7 @@ A spread is s = 1 + (the share of the user's hits that are no repeat) * (the sum
 Here p is the arc's chance. A *hit* is a live arc from the user into an RR set, and a *repeat* is a hit on a set that
 holds the user anyway. A *sweep* works out the right side for all users from the last estimate, which replaces a user's
 noisy count by an average over many. A *gain* is a spread less the user themselves. Arrays have a row for each half.
-The *guess* is a prior for the share of hits that are no repeat, fitted for each *class* of like users.
+The *guess* is a prior for the share of hits that are no repeat, fitted for each *class* of similar users.
 """
 
 from collections.abc import Callable
@@ -72,7 +72,7 @@ class _Evidence(NamedTuple):
         return slices(self.sets.shape[1], _PIECE_USERS)
 
     def by_pieces(self, function: Callable[[slice], Array], kind: type = np.float32) -> Array:
-        """Return an array by half and user, filled by calling the function on one slice of the users after another."""
+        """Return an array with a row for each half, filled by calling `function` on each slice of the users."""
         values: Array = np.empty(self.sets.shape, kind)
         for_each(lambda users: np.copyto(values[:, users], function(users)), self.pieces)
         return values
@@ -162,7 +162,7 @@ class _Guess(NamedTuple):
 
     @staticmethod
     def _classes(sums: SweptSums, users: slice) -> Array:
-        """Return these users' classes, by how many followers they engage, their spreads, and the arcs back."""
+        """Return these users' classes, from how many followers they engage, the followers' spreads and arcs back."""
         tries = _level(sums.tries[users], -2, 0, 1, 3)
         followers_spread = _level(sums.hits[:, users] / (sums.tries[users] + _TINY), 2, 4, 7)
         returns = _level(sums.back[users], -3, -1)
@@ -178,7 +178,7 @@ class _Guess(NamedTuple):
         return (sets[:, users] * sums.hits[:, users] + weight * guessed) / (hits[:, users] + weight)
 
     def gains_with_classes(self, users: slice) -> tuple[Array, Array]:
-        """Return these users' spreads less 1, and their classes for `_Blend`, which go by that and by the arcs back."""
+        """Return these users' gains, and their classes for `_Blend`, set by the gain and the arcs back to the user."""
         gains = self.gains(users)
         returns = _level(self.evidence.sums.back[users], -5, -3, -2, 0)
         return gains, returns * 8 + _level(gains[0] + gains[1], -3, -1, 1, 3, 5, 8)

@@ -1,7 +1,7 @@
 """How precisely the spreads that prices follow from are estimated, and how many RR sets that takes.
 
-A greedy favours the users whom an error made cheap. It ranks on counts that are far noisier than these estimates, so
-what it gains by that is the square of their error over the noise of its counts. The limits here keep that near 1%.
+A greedy favours the users whom an error made cheap. It ranks on counts that are far noisier than the estimated
+spreads, so its unfair gain is the spreads' squared error over the counts' noise. The limits here keep that near 1%.
 """
 
 _SMALL_GRAPH = 250_000
@@ -11,7 +11,7 @@ _PRECISION_IF_LARGE = 0.1
 _FAIR_ERROR = 0.008
 _AT_USERS = 5_000
 """A relative error of `_FAIR_ERROR` is allowed on a graph of so many users. A larger graph allows more, since it is
-ranked on fewer sets a user."""
+ranked on fewer sets for each user."""
 _FINEST_FAIR_ERROR = 0.003
 """However small the graph, this relative error is allowed, since nobody could tell such a fee from the exact one."""
 _SHARED_ERROR = 0.007

@@ -61,7 +61,7 @@ class SweptSums(NamedTuple):
 
 
 class Sweeper:
-    """Sums followers' spreads under one diffusion, as often as asked. `arrays` must include the `forward_arrays`."""
+    """A calculator of sums of followers' spreads under one diffusion. `arrays` must include the `forward_arrays`."""
 
     def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion) -> None:
         self._arcs, pairs = _arcs_and_tight_pairs(arrays, diffusion)
@@ -76,7 +76,7 @@ class Sweeper:
         self._sums = SweptSums(*np.empty((2, 2, users), np.float32), *np.empty((2, users), np.float32))
 
     def sweep(self, spreads: Array, pull: float = 1.0) -> SweptSums:
-        """Return each user's sums over their followers' `spreads`, which should follow from the last sweep.
+        """Return each user's sums over their followers' `spreads`. Pass the spreads estimated from the last sweep.
 
         `pull` is a factor on the user's own tries, as a paid seed has. The next sweep overwrites the sums.
         """

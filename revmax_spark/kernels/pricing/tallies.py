@@ -1,6 +1,6 @@
 """Counting, for each user, the RR sets that hold the user and the live arcs from the user into sets.
 
-Such an arc is a *hit*. Every hit on a set but the first is a *repeat*, and so is any hit by the set's root.
+Such an arc is a *hit*. A user's second or later hit on one set is a *repeat*, and so is any hit by the set's root.
 """
 
 import math

@@ -42,14 +42,14 @@ _LIVE_ARC = np.dtype([("source", "i8"), ("follower", "u4"), ("previous", "u4"), 
 
 
 class SetRules(NamedTuple):
-    """What decides who is in an RR set, besides the arcs."""
+    """The rules that decide who is in an RR set, besides the arcs."""
 
     unpaid_pull: float
     """The factor on the table's chances for the tries along which the search goes on."""
     member_pull: float
     """The factor on the table's chances for the tries that make their user a member."""
     pending: Array
-    """Each user's chance of engaging anyway, which drops a set that they reach. It may be empty."""
+    """Each user's chance of engaging anyway, or an empty array. A set is dropped if such an engagement reaches it."""
     lists_repeats: bool
     """Whether to list the live arcs that add no member, which prices need."""
 
@@ -181,9 +181,9 @@ def _visit_hits(
 
 @routine
 def _link_arcs(frontier: Frontier, search: SetSearch, arcs: int, count: int) -> int:
-    """Link the first `arcs` live arcs into a list for each source, and disable duplicates. Return the visits' number.
+    """Link the first `arcs` live arcs into a list for each source, and disable duplicates.
 
-    That number is `count` plus the users who reach a set only as seeds, who are queued here.
+    Return the new number of visits: `count`, plus the users who reach a set only as seeds, who are queued here.
     """
     for number in range(arcs):
         arc = search.arcs[number]
@@ -213,7 +213,7 @@ def _covers(search: SetSearch, place: int, pull: float) -> bool:
     """Say whether a visit's user would reach the root as a seed whose tries are weaker than others', by `pull`.
 
     One of the seed's arcs may end at a user who is in the set only through the seed's unpaid tries, which a seed does
-    not make. So follow live arcs from the seed's own, around the seed, to any visit that was found before it.
+    not make. So look for a path of live arcs from the seed to any visit found earlier, never returning to the seed.
     """
     search.visits[place].seen_for = place
     search.stack[0] = place

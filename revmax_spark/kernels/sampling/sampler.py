@@ -41,7 +41,7 @@ def follows_rule(names: Container[str], diffusion: Diffusion) -> bool:
 def reverse_table(arrays: Mapping[str, Array], diffusion: Diffusion, allocate: Allocate = in_memory) -> ArcTables:
     """Build the table of incoming arcs from which RR sets are drawn.
 
-    Where a seed's tries differ from other users', it has the chances of the likelier of the two.
+    If a seed's tries are stronger or weaker than other users', the table has the chances of the stronger kind.
     """
     arcs = arcs_under(arrays, diffusion, max(diffusion.seed_strength, 1))
     no_levels = np.zeros((1, 0), np.uint8)
@@ -49,7 +49,7 @@ def reverse_table(arrays: Mapping[str, Array], diffusion: Diffusion, allocate: A
 
 
 class Sampler:
-    """Draws RR sets under one diffusion, and builds its `table` of arcs if one is lacking. Threads may share it."""
+    """A sampler of one diffusion's RR sets, which threads may share. It builds the `table` of arcs if need be."""
 
     def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion, table: ArcTables | None = None) -> None:
         self._arcs: EvenArcs | ArcTables

@@ -5,7 +5,8 @@ Gains only fall, so an advertiser needs only a cursor into the queue and a heap 
 Ties go to the earlier row.
 
 A *row* is one candidate of a queue. A *slot* is a user's position in the index of RR sets, and their *gain* is the
-number of their sets that no seed covers yet. `heap` is the number of a queue's reader, which is usually the advertiser.
+number of their sets that no seed covers yet. A *reader* is one cursor with its heap. The argument `heap` is a reader's
+number, which is usually the advertiser's.
 """
 
 from typing import NamedTuple
@@ -46,13 +47,13 @@ class Cover(NamedTuple):
 
 
 class Tracker(NamedTuple):
-    """Every candidate's gain, kept current as sets are covered. Only the search in `window` needs that."""
+    """A record of every candidate's gain, kept current as sets are covered. Only the search in `window` needs it."""
 
     gains: Array
     """A row for each advertiser, and a column for each slot of its pool."""
     bounds: Array
     slots: Array
-    """The users of set t are in `slots[bounds[t] : bounds[t + 1]]`, with the sets of all pools numbered in a row."""
+    """The users of set t are in `slots[bounds[t] : bounds[t + 1]]`, with sets numbered on from pool to pool."""
     first_slot: Array
     """For each advertiser, the first slot of its pool."""
     first_set: Array

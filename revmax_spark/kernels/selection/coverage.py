@@ -17,7 +17,7 @@ _AHEAD = 24  # Entries between a prefetch and its use, which is about one trip t
 
 @in_place_kernel
 def add_counts(members: Array, counts: Array, with_roots: bool) -> None:
-    """Add to each user's count the sets of a block that hold them. A set counts for its root only `with_roots`."""
+    """Add to each user's count the number of a block's sets that hold the user. Roots count only if `with_roots`."""
     last = len(members) - 1
     for i in range(len(members)):
         prefetch(counts, members[np.uint64(min(i + _AHEAD, last))])
@@ -29,8 +29,8 @@ def add_counts(members: Array, counts: Array, with_roots: bool) -> None:
 def cut_down(members: Array, first_set: int, wanted: Array, slot_of: Array, slots: Array, sets: Array) -> int:
     """Write the slot and the set's number for each member of a block who is `wanted`, and return how many there are.
 
-    They go into `slots` and `sets`, where the block's sets count from `first_set`. `wanted` has a bit for each user,
-    and fits in the cache where `slot_of` does not, so only the members that stay are looked up.
+    They go into `slots` and `sets`, and the block's sets are numbered from `first_set`. `wanted` has a bit for each
+    user and fits in the cache. `slot_of` has each user's slot and does not fit, so only wanted members are looked up.
     """
     count = 0
     current = first_set - 1

@@ -2,8 +2,9 @@
 
 Each advertiser proposes its best candidate that fits its budget, and the proposal of highest priority wins.
 
-A *row* is a candidate in a queue. A proposal is *stale* once a pick may have changed it, and its *bid* is normally its
-priority on a scale that all advertisers share.
+A *row* is a candidate in a queue, and a *slot* is a user's position in the index of RR sets. A proposal is *stale* once
+a pick may have changed it. Its *bid* is normally its priority on a scale that all advertisers share. A *place* is room
+for one seed under an advertiser's cap on seeds.
 """
 
 from typing import Any, NamedTuple
@@ -86,7 +87,7 @@ def _bid(search: Search, account: Any, priority: float) -> float:
 
 @routine
 def _cover(cover: Cover, tracker: Tracker | None, advertiser: int, user: int, slot: int, chance: float) -> int:
-    """Cover each of a user's RR sets with `chance`, that of their accepting. Return how many are newly covered."""
+    """Cover each of a user's RR sets with the `chance` that the user accepts. Return how many are newly covered."""
     bits = cover.bits[cover.row[advertiser]]
     newly_covered = 0
     for i in range(cover.starts[slot], cover.starts[slot + 1]):
@@ -127,7 +128,7 @@ def fits(search: Search, advertiser: int, row: int) -> bool:
     """Say whether the candidate in `row` fits the advertiser's limit on its payment.
 
     An offer counts by its chance of acceptance, but must not break the budget by itself if it is accepted. A large seed
-    must fit on both pools, or the search would pass over those that do not fit until it met an underestimated one.
+    must fit on both pools. Otherwise the search would skip large seeds until it met one that was underestimated.
     """
     account = search.accounts[advertiser]
     candidate = search.rows[row]

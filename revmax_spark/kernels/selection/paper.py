@@ -13,8 +13,8 @@ from revmax_spark.model.arrays import Array
 def _propose_or_wait(search: Search, advertiser: int) -> bool:
     """Find the advertiser's best candidate, as the paper's pseudocode does. Return False if the queue is too short.
 
-    If that candidate does not fit, the advertiser bids nothing until somebody else has taken them. Only one who alone
-    would break the whole budget is passed over.
+    If that candidate does not fit, the advertiser bids nothing until another advertiser hires the candidate. Only a
+    candidate who alone would break the whole budget is passed over.
     """
     account = search.accounts[advertiser]
     while account.status == STALE:

@@ -1,4 +1,4 @@
-"""The paper's *window*: keep a fixed number of the candidates of largest gain, and pick the best value among them.
+"""The paper's *window*: keep a fixed number of the candidates of largest gain, and pick the most gain for its cost.
 
 A *seat* is a position in an advertiser's window, and a *row* is a candidate in its queue.
 """
@@ -15,7 +15,7 @@ FREE = 1e-12
 
 
 class Windows(NamedTuple):
-    """For each advertiser, the candidates of largest gain, who are off its heap while they have a seat here."""
+    """The advertisers' windows. A candidate is off the advertiser's heap while they have a seat in its window."""
 
     size: Array
     """How many of each advertiser's seats are filled. The next four arrays have a row of seats for each advertiser."""

@@ -42,7 +42,7 @@ _RUN = np.dtype(
         ("column", "i8"),  # The next of the lengths to measure.
         ("reach", "i8"),  # The users who have engaged.
         ("tried", "i8"),  # Those of them who have tried their arcs.
-        ("billed", "i8"),  # Those of the latter who are billed.
+        ("billed", "i8"),  # Those of `tried` who are billed.
         ("billed_before", "i8"),  # As `billed` was before the latest offer.
         ("unpaid", "f8"),  # The incentives of the offers that were declined.
         *ACCOUNT_FIELDS,  # They come last, or Numba would warn that it takes a run for a subtype of an account.
@@ -51,7 +51,7 @@ _RUN = np.dtype(
 
 
 class RunMarks(NamedTuple):
-    """Who has engaged in each of the runs that advance together, and what those runs have counted."""
+    """A record of who has engaged in each of the runs that advance together, and of those runs' counts."""
 
     marks: Array
     """For each user, a bit for each run."""
@@ -61,7 +61,7 @@ class RunMarks(NamedTuple):
 
 
 class Cascade:
-    """Simulates one ad on the tables' first row, and counts what its first k seeds bring, for each k in `lengths`."""
+    """A simulator of one ad on the tables' row 0. It counts what the first k seeds bring for each k in `lengths`."""
 
     def __init__(self, tables: ArcTables, audiences: Audiences, starts: Starts, lengths: Array) -> None:
         users = tables.records.shape[1]
@@ -125,7 +125,7 @@ def _start_runs(
 ) -> tuple[bool, int, int, Any]:
     """Reset a run for each of `scenarios`, and queue its pending engagements that come true.
 
-    Return whether any run is weaker than the table, the lengths of the queue and of `marked`, and the random state.
+    Return whether any run scales the table's chances down, the lengths of the queue and `marked`, and the random state.
     """
     tail = count = 0
     thin = False
@@ -204,8 +204,8 @@ def _spread(
 ) -> tuple[int, int, Any]:
     """Let the `queued` users try their arcs, and leave in the queue only those whom they engage.
 
-    `thin` says whether any run is weaker than the table, and `count` is the length of `marked`. Return the new lengths
-    of the queue and of `marked`, and the random state.
+    `thin` says whether any run scales the table's chances down, and `count` is the length of `marked`. Return the new
+    lengths of the queue and of `marked`, and the random state.
     """
     head = 0
     tail = queued

@@ -20,7 +20,7 @@ def forward_arrays(graph: Graph) -> dict[str, Array]:
     """Return the graph's arcs grouped by source, as arrays by name. They serve every diffusion.
 
     User u's followers are `followers[starts[u] : starts[u + 1]]`, in ascending order. If arcs have probabilities of
-    their own, `rows` has each arc's position in the graph's order, where those are. Otherwise it is empty.
+    their own, `rows` has each arc's row of the graph's probabilities. Otherwise `rows` is empty.
     """
     sources = frozen(graph.sources)
     starts = np.zeros(graph.users + 1, np.int64)
@@ -32,7 +32,7 @@ def forward_arrays(graph: Graph) -> dict[str, Array]:
 
 
 class ForwardChances:
-    """Gives the arcs' chances under one diffusion, times the factor `pull`, in the order of `forward_arrays`."""
+    """A function from some users to the chances of the arcs out of them, under one diffusion and times `pull`."""
 
     def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion, pull: float = 1.0) -> None:
         self.arcs = arcs_under(arrays, diffusion, pull)

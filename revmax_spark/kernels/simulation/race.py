@@ -1,7 +1,8 @@
 """Forward simulation of ads whose seeds all start together. They spread in steps, and the first to reach a user wins.
 
 A tie within a step goes to the try with the lowest *lot*, a random number. Engaged users are kept in *accounts*, each
-with its own factor on the probabilities: account 2a has ad a's unpaid users, and account 2a + 1 its seeds.
+with its own factor on the probabilities: account 2a has ad a's unpaid users, and account 2a + 1 its seeds. A *visit* is
+one user in one account.
 """
 
 from collections.abc import Sequence
@@ -35,7 +36,7 @@ _AS_SEED = 1 << USER_BITS
 
 
 class Claims(NamedTuple):
-    """Which try has won each user who has engaged in the current run."""
+    """A record of which try won each user who has engaged in the current run."""
 
     places: Array
     """For each user, 1 more than their place in the frontier, or 0."""
@@ -47,7 +48,7 @@ class Claims(NamedTuple):
 
 
 class Race:
-    """Simulates rival ads. `rows` has each ad's row of the tables, and `seed_strengths` the factor on its seeds."""
+    """A simulator of rival ads. `rows` has each ad's row of the tables, and `seed_strengths` its seeds' pull."""
 
     def __init__(
         self,
@@ -134,10 +135,10 @@ def _claim(frontier: Frontier, claims: Claims, visit: int, origin: Any, lot: Any
 def _start(
     tables: ArcTables, starts: Starts, scenario: Array, frontier: Frontier, claims: Claims, unpaid: Array, state: Any
 ) -> tuple[int, int, Any]:
-    """Queue the seeds who accept, and then the pending users who engage. Add declined incentives to `unpaid`, by ad.
+    """Queue the seeds who accept, and then the pending users who engage. Add declined fees to each ad's `unpaid`.
 
-    Return where each of the two groups ends in the queue, and the random state. A pending engagement is about as far
-    off as the result of a new try, so it ties with the seeds' own tries.
+    Return where each of the two groups ends in the queue, and the random state. A pending engagement takes about as
+    long to come as the result of a new try, so it ties with the seeds' own tries.
     """
     tail = 0
     for ad in range(len(scenario)):
@@ -177,7 +178,7 @@ def _spread(
 ) -> tuple[int, Any]:
     """Spread step by step until nobody new is reached. Return the queue's final length and the random state.
 
-    The first `step` of the `tail` queued users try first. `thin` says whether any account is weaker than the table.
+    The queue holds `tail` users, and the first `step` of them try first. `thin` says whether any factor is below 1.
     """
     head = 0
     state += GOLDEN

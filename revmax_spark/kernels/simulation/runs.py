@@ -1,7 +1,8 @@
 """What cascades and races share: how a run starts, how its users try their arcs, and what it counts.
 
-A *run* is one simulated cascade, or one *race* of rival ads. An *account* holds the factor and the running sums of one
-run, or of some users of one ad in a race. A *visit* is one user in one account, and a *hit* is an arc found live.
+A *run* is one simulated cascade, or one *race* of rival ads. An *account* stands for one cascade, or in a race for
+one ad's seeds or its other users. It holds a factor on their probabilities, and their running sums. A *visit* is one
+user in one account, and a *hit* is an arc found live.
 """
 
 import math
@@ -28,21 +29,24 @@ ACCOUNT_FIELDS = [
 
 
 class Audiences(NamedTuple):
-    """For each diffusion, whose engagements are billed, and how an engagement may *jump* to a random user."""
+    """Arrays that say, for each diffusion, who is billed and how an engagement may *jump* to a random user."""
 
     billed: Array
     """For each diffusion and user, whether their engagement is billed. It has no columns if everybody's is."""
     gone: Array
     """For each diffusion and user, whether they can no longer engage. It has no columns if no engagement jumps."""
     strangers: Array
-    """The chance that an engagement jumps to a random user."""
+    """For each diffusion, the chance that an engagement jumps to a random user."""
     jump_means: Array
     """The mean spread that one engagement reaches by jumping, for the control variate."""
     jump_variances: Array
 
 
 def audiences_of(diffusions: Sequence[Diffusion], levels: Array) -> Audiences:
-    """Return who is billed and whom a jump may reach, by diffusion. `levels` has rough spreads, a byte per user."""
+    """Return whose engagements are billed under each diffusion, and how an engagement may jump to a random user.
+
+    `levels[diffusion, user]` is the user's rough spread, coded as a position in `SPREAD_AT_LEVEL`.
+    """
     users = levels.shape[1]
     strangers = np.array([diffusion.strangers for diffusion in diffusions])
     flagged = users if any(diffusion.unbilled_bits for diffusion in diffusions) else 0
@@ -58,7 +62,7 @@ def audiences_of(diffusions: Sequence[Diffusion], levels: Array) -> Audiences:
 class Starts(NamedTuple):
     """The users from whom runs start: all ads' seeds, and their `pending` users, who may engage without a seed.
 
-    Ad a's begin at `first_seed[a]` and `first_pending[a]`. Each ad's pending users are in order of falling `chances`.
+    Ad a's seeds begin at `first_seed[a]`, and its pending users at `first_pending[a]`, in order of falling `chances`.
     """
 
     seeds: Array
@@ -73,7 +77,7 @@ class Starts(NamedTuple):
 def starts_of(seeds: Sequence[Array], pending: Sequence[Array]) -> Starts:
     """Join the ads' seeds and pending engagements into one `Starts`.
 
-    Each of `seeds` has rows of users, acceptance and incentives. Each of `pending` has rows of users and chances.
+    For each ad, `seeds` has three rows (users, acceptance, incentives), and `pending` has two (users, chances).
     """
     users, acceptance, incentives = np.concatenate(seeds, axis=1)
     reached, chances = np.concatenate(pending, axis=1)
@@ -89,7 +93,7 @@ def starts_of(seeds: Sequence[Array], pending: Sequence[Array]) -> Starts:
 
 
 class Tallies(NamedTuple):
-    """What a batch of runs counts.
+    """The counts from a batch of runs.
 
     The first three arrays have a row for each run. All but `added` have a column for each length of the list of seeds,
     or for each ad of a race.
