@@ -16,7 +16,7 @@ OUR_ALGORITHMS = ("cost-sensitive", "cost-agnostic")
 
 
 class Demands(NamedTuple):
-    """Which features a problem has that only some algorithms or certificates support. No sampling is needed to tell."""
+    """Flags for a problem's features that only some algorithms or certificates support. They need no sampling."""
 
     caps: bool
     commitments: bool

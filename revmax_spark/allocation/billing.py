@@ -23,7 +23,7 @@ _ROUNDING = 1e-12  # A payment that meets its budget but for rounding is no over
 
 @dataclass(frozen=True)
 class Billing:
-    """What the simulated campaigns say about one ad's invoice."""
+    """One ad's expected bill and forecast, as estimated from simulated campaigns."""
 
     bill: Bill
     """The bill for tonight's seeds. Sampling error may leave its `billable` a little above the revenue."""
@@ -36,7 +36,7 @@ class Billing:
 
 
 def bills(simulations: Simulations, measured: Sequence[Measurement]) -> list[Billing]:
-    """Estimate each ad's bill, from the runs that measured its list if they will do, and else from new ones."""
+    """Estimate each ad's bill, from the runs kept in `measured` where those suffice, and otherwise from new runs."""
     problem = simulations.problem
     seeds = [measurement.seeds for measurement in measured]
     engagements = [measurement.engagements for measurement in measured]
@@ -92,7 +92,8 @@ def bill_of(measured: Measurement, campaigns: Campaigns, lost_to_rivals: float |
 def _trial(simulations: Simulations, measured: Sequence[Measurement], group: Group) -> Trial | None:
     """Return the simulation that a group's bills need, or None if the runs kept from measuring it will do.
 
-    Those will do if they are a quarter of the number wanted, and the group has nothing in doubt or pending.
+    The kept runs will do if they are at least a quarter of the number wanted, and the group has nothing in doubt or
+    pending.
     """
     problem = simulations.problem
     size = max(simulations.size(group, [measurement.engagements for measurement in measured]), 1)

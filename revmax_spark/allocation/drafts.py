@@ -71,7 +71,7 @@ class Draft:
 
 
 class Room(NamedTuple):
-    """How far the greedy may fill a list, in terms of the list's whole payment."""
+    """The limits up to which the greedy may fill a list. All but `small` apply to the list's whole payment."""
 
     limit: float
     """Seeds of any size are added while the payment stays within this."""
@@ -98,7 +98,7 @@ def planned_places(ad: Ad, users: int) -> int:
 def smallest_payment(problem: Problem, a: int, pool: Pool) -> float:
     """Return a payment that is large enough to hire ad `a`'s cheapest user, if they engage nobody else.
 
-    It allows for `pool`, whose estimates come in steps of one RR set.
+    Estimates from `pool` come in steps of one RR set, so the payment has room for at least one such step.
     """
     return 1.5 * problem.ads[a].cpe * max(pool.engagements(1.0), 1) + problem.cheapest[a]
 

@@ -53,8 +53,8 @@ def _paced_budget(draft: Draft) -> float:
 def _largest_seeds(draft: Draft, solo_engagements: Array, budget: float) -> Draft:
     """Return the draft cut to its commitments and then its largest seeds, for a little more than `budget`.
 
-    `solo_engagements` is what each of its seeds brings alone. If the largest costs more than `budget`, that is raised
-    to fit it.
+    `solo_engagements` is what each of its seeds brings alone. If there are no commitments, `budget` is raised to fit
+    the largest seed, but never past the draft's own budget.
     """
     ad = draft.ad
     committed = len(ad.committed)

@@ -125,7 +125,7 @@ def _fails(draft: Draft) -> bool:
 
 
 def _is_undecided(draft: Draft) -> bool:
-    """Say whether the test could not tell if a list fits its budget, which lies inside the payment's interval.
+    """Say whether the free budget lies inside the payment's confidence interval, so the test cannot tell if it fits.
 
     Only commitments end up so, since any other list is cut until it passes.
     """

@@ -18,7 +18,7 @@ class Basis(StrEnum):
 
 
 class Campaigns(NamedTuple):
-    """What may become of one ad from tonight on. Each array has an entry for each simulated run."""
+    """The simulated outcomes of one ad from tonight on. Each array has an entry for each simulated run."""
 
     sizes: Array
     """The billed engagements, including those that were in flight."""

@@ -52,14 +52,17 @@ class Plan:
     """For each ad, the RR sets that ranked its candidates, and how many of them hold each user."""
 
     def solo_engagements(self, a: int) -> Array:
-        """Return the search's estimate of each user's engagements as ad `a`'s only seed. It flatters those it chose."""
+        """Return the search's estimate of each user's engagements as ad `a`'s only seed. It overrates those chosen."""
         pool, counts = self.ranking[a]
         return pool.engagements(counts.astype(np.float32))
 
 
 @dataclass(frozen=True)
 class Planner:
-    """Turns a problem into a plan. It reaches the executors only through `samples` and `simulator`."""
+    """The planner of one night, which turns a problem into a `Plan`.
+
+    It reaches the executors only through `samples` and `simulator`.
+    """
 
     samples: Samples
     simulator: Simulator

@@ -34,7 +34,7 @@ _NEARLY_SPENT = 0.95  # A booking would fit a list that is this close to its bud
 
 @dataclass(frozen=True)
 class Quoted:
-    """What one prospect would get for one budget."""
+    """A quote: the seeds and the bill that one prospect would get for one budget."""
 
     measured: Measurement
     billing: Billing

@@ -45,7 +45,7 @@ class Trial:
     size: float
     """About how many users engage in one run."""
     stream: tuple[object, ...]
-    """Names the random numbers. Trials with different names are independent."""
+    """The name from which the random numbers follow. Trials with different names are independent."""
     lengths: Sequence[int] | Array = ()
     """The lengths of the prefixes to measure besides the whole list. A race ignores them."""
     kept_runs: float = 0
@@ -143,12 +143,12 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Simulations:
-    """Runs trials of one problem's ads on a simulator."""
+    """A simulator together with one problem, whose ads it simulates on request."""
 
     simulator: Simulator
     problem: Problem
     spreads: Mapping[Diffusion, RoughSpreads] = field(default_factory=dict)
-    """Each user's rough spread, by diffusion, for a control variate. Without it, an estimate is the plain mean."""
+    """For each diffusion, every user's rough spread, for a control variate. Without it, estimates are plain means."""
 
     def size(self, group: Group, engagements: Sequence[float] | Mapping[int, float]) -> float:
         """Return about how many users engage in a run in which each ad's seeds add these billed engagements."""
@@ -161,7 +161,10 @@ class Simulations:
         return min(size, users)
 
     def run(self, *batches: Sequence[Trial]) -> list[dict[int, Estimate]]:
-        """Run all trials in one job, and return each batch's estimates by ad. A batch names an ad once at most."""
+        """Run all trials in one job. Return, for each batch, a mapping from an ad's position to its estimate.
+
+        No ad may be in two trials of one batch.
+        """
         requests = [(number, trial) for number, batch in enumerate(batches) for trial in batch]
         experiments = [self._experiment(trial) for _, trial in requests]
         estimates: list[dict[int, Estimate]] = [{} for _ in batches]

@@ -200,10 +200,10 @@ class Sizes:
         return members / len(self.pools) / self.blocks[pool].mean_size
 
     def _first_ranking_sets(self, pool: int) -> float:
-        """Return the size of the first ranking pool: four sets a root, or more on a small graph, if memory allows.
+        """Return the first ranking pool's size: four sets for each root if memory allows, or more on a small graph.
 
-        The upper bounds need one set a root. Where even that is far beyond the allowance, fewer earn as much if the
-        budgets buy few of the users, and fewer still if the prices say who is a good buy.
+        The upper bounds need one set for each root. Where even that takes far too much memory, fewer earn as much if
+        the budgets buy few of the users, and fewer still if the prices say who is a good buy.
         """
         roots = self.blocks[pool].roots
         allowed = self._share_of(pool, _FIRST_ROUND_MEMBERS)

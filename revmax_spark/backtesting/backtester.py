@@ -21,7 +21,7 @@ _SETS = 16  # Each item gets 16 sets of 64 runs, so some fifty runs lie beyond e
 
 @dataclass(frozen=True)
 class TestedSplit:
-    """One split's forecasts, and the model that made them."""
+    """The scored forecasts of the items that start from the time `split` on, and the model fitted before that time."""
 
     split: int
     cases: Sequence[Case]

@@ -33,7 +33,7 @@ _LEAST_EARLIER_ITEMS = 10  # On each side of the earlier split. Fewer say nothin
 
 @dataclass(frozen=True)
 class Calibrated:
-    """What the actions before one time teach: the fit with its corrections, and the baseline."""
+    """A model fitted to the actions before one time, with its two corrections and a baseline of past items' sizes."""
 
     forecaster: Forecaster
     onward: float
@@ -46,15 +46,19 @@ class Calibrated:
     """The number of earlier forecasts that chose `level` and `past_share`."""
 
     def applied_to(self, probabilities: Array, traits: Traits) -> tuple[Array, Traits]:
-        """Return the probabilities times `onward` and `level`, and traits whose seed strength cancels `onward`."""
+        """Return `probabilities` times `onward` and `level`, and `traits` with the seed strength divided by `onward`.
+
+        So an item's first actors are not weakened by `onward`.
+        """
         if self.onward != 1:
             traits = replace(traits, seed_strength=(traits.seed_strength or 1) / self.onward).rounded()
         return probabilities * np.float32(self.onward * self.level), traits
 
     def judged_by(self, cases: Sequence[Case], runs: Array, earlier: PastSizes) -> "Calibrated":
-        """Return this model with the `level` and `past_share` that earlier forecasts suggest.
+        """Return this model with `level` and `past_share` chosen by how an earlier model's forecasts turned out.
 
-        `runs` has a row of simulated counts for each of `cases`, and `earlier` is the baseline of that time.
+        `cases` has the items that were forecast, and `runs` a row of simulated counts of actions for each. `earlier` is
+        the earlier model's baseline.
         """
         observed = np.array([case.observed for case in cases])
         level = level_of(runs.mean(axis=1), observed)
@@ -77,9 +81,9 @@ def onward_factor(direct: float, totals: Array, onward_share: float) -> float:
 
 
 def level_of(predicted: Array, observed: Array) -> float:
-    """Return the share of the predicted actions that came, drawn toward 1. It is 1 unless plainly fewer came.
+    """Return the ratio of observed to predicted actions, shrunk toward 1. It is 1 unless plainly fewer were observed.
 
-    It is never more, since an earlier fit often falls short only because it saw so little time.
+    It is never above 1, since an earlier fit often falls short only because it saw so little time.
     """
     ratio = (observed.sum() + 1) / (predicted.sum() + 1)
     error = np.linalg.norm(observed - ratio * predicted) / (predicted.sum() + 1)
@@ -115,8 +119,8 @@ def _earlier_split(past: Sequence[Case]) -> int | None:
 def calibrate(learner: Learner, times: Sequence[int], first: int, fits: Mapping[int, Fit]) -> dict[int, Calibrated]:
     """Return, for each of `times`, the model that is fitted and corrected on the actions before it.
 
-    `fits` has any fits that were made already. Forecasts see an item's `first` actions. All the times share their
-    passes over the log, but none sees past itself.
+    `fits` has any fits that were made already. Forecasts see an item's `first` actions. The models share their passes
+    over the log, but each sees only the actions before its own time.
     """
     most = int(np.clip(_ARCS_IN_ALL // max(learner.graph.arcs, 1), _LEAST_ITEMS, _MOST_ITEMS))
     past = find_cases(learner, {time: ItemPeriod(-EVER, time, _PAST_ITEMS) for time in times}, first)

@@ -50,7 +50,10 @@ def _rows(work: Callable[[Case], Any], cases: Sequence[Case]) -> Result:
 def by_item(
     learner: Learner, stage: str, works: Mapping[int, tuple[Callable[[Case], Any], Sequence[Case]]]
 ) -> dict[int, Array]:
-    """Apply each key's function to each of its cases on the executors, and return a row of numbers for each case."""
+    """Run functions on items, on the executors. Return for each key of `works` an array with a row for each item.
+
+    `works` maps a key to a function and the items to call it on. The time taken is recorded under the name `stage`.
+    """
     tasks = {
         key: [partial(_rows, work, cases[at : at + _ITEMS_IN_A_TASK]) for at in range(0, len(cases), _ITEMS_IN_A_TASK)]
         for key, (work, cases) in works.items()
@@ -62,7 +65,7 @@ def by_item(
 
 @dataclass(frozen=True)
 class ItemOutlook:
-    """One item after its opening, ready for the simulator. *Direct arrivals* are those of `tried` and of `alone`."""
+    """The simulator's inputs for one item after its opening. *Direct arrivals* are those in `tried` and `alone`."""
 
     arrays: Mapping[str, Array]
     diffusion: Diffusion
@@ -108,7 +111,7 @@ class ItemOutlook:
 
 @dataclass(frozen=True)
 class Forecaster:
-    """What one fit has learnt, in the form in which a task needs it to forecast an item."""
+    """A fitted model, in the form that an executor's task needs in order to forecast an item."""
 
     arrays: StoredArrays
     """The graph, with the learnt `probabilities` and `background`."""

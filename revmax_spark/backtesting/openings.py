@@ -41,7 +41,7 @@ class Opening(NamedTuple):
 
 
 class Case(NamedTuple):
-    """An opening, and what came after it."""
+    """One item to forecast: its opening, and how many actions came later."""
 
     opening: Opening
     observed: int
@@ -51,7 +51,7 @@ class Case(NamedTuple):
 
 
 class ItemPeriod(NamedTuple):
-    """The items whose first action is at `start` or later, as the log stood before `stop`."""
+    """A choice of items: those that start at `start` or later. Only their actions before `stop` are seen."""
 
     start: int
     stop: int
@@ -94,7 +94,7 @@ def _sample_of(cases: Sequence[Case], most: int | None) -> list[Case]:
 
 
 def find_cases(learner: Learner, periods: Mapping[int, ItemPeriod], first: int) -> dict[int, list[Case]]:
-    """Return each period's items that reach `first` actions."""
+    """Return, for each key of `periods`, that period's items that have at least `first` actions."""
     works = {
         key: [partial(_cases, learner.passes.scratch, shard, period, first) for shard in learner.log.shards]
         for key, period in periods.items()

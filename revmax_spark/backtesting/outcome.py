@@ -44,7 +44,7 @@ class Outcome:
         )
 
     def _figures(self, rows: Array) -> dict[str, Any]:
-        """Return the summary's scores for the forecasts at `rows`. The calibrated model's stand outside `models`."""
+        """Return the summary's scores for the forecasts at `rows`. The calibrated model has its own key."""
         figures = {
             model: {"model": model, **asdict(ForecastScores.of(forecasts.among(rows), self._observed[rows]))}
             for model, forecasts in self._forecasts.items()
@@ -84,7 +84,10 @@ class Outcome:
         }
 
     def entries(self, written: Callable[[int], str]) -> dict[str, Any]:
-        """Return the summary's entries. Forecasts are grouped by what was forecast, and never by what happened."""
+        """Return the scores for the backtest's summary. `written` formats a time as text.
+
+        Forecasts are grouped by what was forecast, and never by what happened.
+        """
         rows = np.arange(len(self._items))
         expected = self._forecasts[FORECAST].expected
         largest = np.argsort(-expected, kind="stable")[: int(np.ceil(_LARGEST_SHARE * len(rows)))]

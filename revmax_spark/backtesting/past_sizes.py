@@ -30,7 +30,10 @@ With less, a platform that kept growing fell outside the range, and with more, p
 
 @dataclass(frozen=True)
 class PastSizes:
-    """What the items between the log's `start` and a `split` went on to get. Times are in microseconds."""
+    """The baseline forecast: how many actions the items between the log's `start` and `split` got after their openings.
+
+    An item's *opening* is its first K actions. Times are in microseconds.
+    """
 
     growth: Array
     """The later actions within each of HORIZONS, as far as the split shows them, with a row for each item."""
@@ -57,7 +60,10 @@ class PastSizes:
         return self.growth[:, np.searchsorted(HORIZONS[:-1], ahead)]
 
     def drawn(self, count: int, ahead: float, level: float, rng: np.random.Generator) -> Array:
-        """Draw `count` past items' actions within the time `ahead`. Each action is kept with the chance `level`."""
+        """Draw `count` past items, and return how many actions each got within the time `ahead` of its first K.
+
+        Each action is counted only with the chance `level`.
+        """
         sizes = np.sort(self.sizes(ahead))
         ranks = (rng.permutation(count) + rng.random()) * len(sizes) / count
         return rng.binomial(sizes[ranks.astype(np.int64)], level)

@@ -21,7 +21,7 @@ def crps(runs: Array, observed: Array | float) -> Array:
 
 
 class Judged(NamedTuple):
-    """Forecasts beside what happened, with an entry for each in every array."""
+    """The figures and scores of some forecasts. Every array has an entry for each forecast."""
 
     expected: Array
     p5: Array
@@ -31,7 +31,7 @@ class Judged(NamedTuple):
     below: Array
     """The share of the runs that lie under what was observed."""
     up_to: Array
-    """The share of the runs that lie at or under it."""
+    """The share of the runs that lie at or under what was observed."""
 
     def inside(self, share: float) -> Array:
         """For each forecast, return whether the outcome lay in the central `share` of its runs: a fraction if tied."""
@@ -53,7 +53,7 @@ def judged(runs: Array, observed: int) -> list[float]:
 
 @dataclass(frozen=True)
 class ForecastScores:
-    """How well some forecasts did. `predicted` and `observed` are means over the items."""
+    """The overall scores of some forecasts. `predicted` and `observed` are means over the items."""
 
     predicted: float
     observed: float

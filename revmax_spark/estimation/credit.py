@@ -50,7 +50,10 @@ class Waits:
         return np.asarray(before.ravel()[self._cells] + self._lasted * curves.ravel()[self._cells])
 
     def exposure(self, weights: Array) -> Array:
-        """Return, by group and bin, the summed weights of the waits that last through the bin, or their part of it."""
+        """Return, for each group and bin, the summed `weights` of the waits that last through the bin.
+
+        A wait that ends inside the bin adds the matching part of its weight.
+        """
         size = self._shape[0] * self._shape[1]
         endings = np.bincount(self._cells, weights, size).reshape(self._shape)
         missed = np.bincount(self._cells, weights * (1 - self._lasted), size).reshape(self._shape)

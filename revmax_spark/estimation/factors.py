@@ -59,10 +59,10 @@ class Tally(NamedTuple):
         return np.asarray(special.gammaincinv(self.credit + shape, share) / (self.expected + shape))
 
     def without_own(self, shape: float) -> Array:
-        """Return the share of each factor that is left without one typical action's credit.
+        """Return, for each factor, the share of it that remains when one typical action's credit is left out.
 
-        An action is explained by the factor so reduced. Otherwise a coincidence would raise its arc, which would then
-        claim it.
+        Credit is shared out by the reduced factors. Otherwise a coincidence would raise an arc's factor, and that arc
+        would then get the credit for the same coincidence.
         """
         return np.asarray(1 - self.squares / np.maximum(self.credit, 1e-300) / (self.credit + shape))
 

@@ -1,8 +1,8 @@
 """The curves of delay that a young feed leaves possible, each as the shares of the delays that fall into some bins.
 
-`fitted_curve` needs a prior wherever nothing was exposed, and a feed has not seen past its oldest try. So the prior is
-drawn here: a smooth curve from any of several families, with any median and width, as far as it fits the credit. The
-credit then decides the curve where there is much, and the smooth curve carries it on where there is none.
+The *credit* of a bin is the number of engagements that are put down to such a delay. A feed shows nothing of delays
+longer than its own age. So smooth curves are drawn from several families, and weighed by how well they fit the credit.
+The credit then decides the curve where there is much, and a smooth curve fills in where there is none.
 """
 
 from collections.abc import Callable
@@ -70,10 +70,13 @@ def evenly_drawn(log_weights: Array, count: int, rng: np.random.Generator) -> Ar
 
 
 class LikelyCurves:
-    """The posterior of the distribution of delays, given `credit`, the engagements put down to each bin of delay.
+    """The posterior over delay curves, given `credit`, the engagements that are put down to each bin of delay.
 
-    Only the shape of `credit` counts, and not its total. `exposure` has the credit to expect in each bin if every delay
-    fell there. `edges` bounds the bins, and `expected` is the median that was expected, if any. Both are in seconds.
+    `exposure` has the credit to expect in each bin if every delay fell there. A curve is judged by how it divides the
+    credit among the bins. The total credit says how firm that evidence is, and counts against a curve so slow that only
+    a far stronger ad could have brought so many engagements.
+
+    `edges` has the bins' edges in seconds. `expected` is the median delay that was expected, in seconds, or None.
     """
 
     def __init__(self, credit: Array, exposure: Array, edges: Array, expected: float | None) -> None:
@@ -92,7 +95,7 @@ class LikelyCurves:
         return fit - worth * smooth @ np.log1p(self._rates / worth) - self._credit @ np.log(worth + self._rates)
 
     def _at(self, family: Family, points: Array) -> tuple[Array, Array]:
-        """Return the family's smooth curves at `points`, and their log posterior at each of `_WORTHS`.
+        """Return the family's smooth curve at each of `points`, and its log posterior under each weight in `_WORTHS`.
 
         A point has two numbers between 0 and 1: the quantile of the curve's width, and that of its median.
         """
@@ -140,7 +143,7 @@ class LikelyCurves:
         return smooth, densities + np.log(_FAMILIES[family] / crowding)[:, None]
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw `count` curves from the posterior, each as a row of shares by bin."""
+        """Draw `count` curves from the posterior. Each is a row with the share of the delays in each bin."""
         steps = np.arange(max(count // 16, 32)) + 0.5
         lattice = np.column_stack([steps / len(steps), steps * (5**0.5 - 1) / 2 % 1])
         samples = [self._sample(family, lattice) for family in _FAMILIES]

@@ -32,7 +32,7 @@ class Strength:
 
 
 class Population(NamedTuple):
-    """What is believed of the ads' strengths before their own evidence."""
+    """The prior distribution of the ads' strengths."""
 
     median: float
     doubt: float
@@ -48,11 +48,11 @@ class Population(NamedTuple):
 
 
 class AdCounts(NamedTuple):
-    """What the E step has counted for each ad."""
+    """Each ad's counts of users persuaded (its successes) and of users expected, from the E step of the fit."""
 
     successes: Array
     exposures: Array
-    """By ad and bin of the delay, the successes to expect at `strengths` if every delay fell into that bin."""
+    """For each ad and bin of delay, the successes to expect at `strengths` if every delay fell into that bin."""
     strengths: Array
     elasticities: Array
     """The percent more successes that 1% more strength brings. It is below 1 where some arcs are certain already."""

@@ -11,10 +11,10 @@ from revmax_spark.model.arrays import Array
 
 
 class Background(NamedTuple):
-    """How readily each user comes to an item with nobody's persuasion."""
+    """The fitted rates at which users act on an item with nobody's persuasion."""
 
     rates: Array
-    """By topic and user, the hazard of coming alone to an item of mean popularity, over the item's life."""
+    """For each topic and user, the hazard of acting unprompted on an item of mean popularity, over the item's life."""
     rates_alone: Array
     """`rates` with one typical action's evidence left out, so that an action does not explain itself."""
     users: Array

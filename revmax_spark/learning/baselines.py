@@ -31,7 +31,7 @@ def successes_tally(in_degrees: Array, exposers: Array) -> Array:
 
 
 def failures_tally(in_degrees: Array, failures: Array) -> Array:
-    """Count failures into rows like those of `successes_tally`, with 0 exposers. The arguments are by arc."""
+    """Count failures into rows like those of `successes_tally`, with 0 exposers. Inputs have one entry per arc."""
     numbers = np.bincount(in_degrees, failures)
     failing = np.flatnonzero(numbers)
     return np.column_stack([failing, np.zeros(len(failing)), numbers[failing]])
@@ -52,10 +52,10 @@ def _best_scale(tallies: Array, shape: Callable[[Array], Array], largest: float)
 
 
 def best_constant(tallies: Array) -> float:
-    """Return the one probability for all arcs that has the greatest likelihood."""
+    """Return the likeliest single probability for all arcs, given rows of (in-degree, exposers, count)."""
     return _best_scale(tallies, np.ones_like, _SUREST)
 
 
 def best_cascade_scale(tallies: Array) -> float:
-    """Return the s of greatest likelihood for the probabilities s / in-degree."""
+    """Return the likeliest s for the probabilities s / in-degree, given rows of (in-degree, exposers, count)."""
     return _best_scale(tallies, np.reciprocal, tallies[:, 0].max(initial=1))

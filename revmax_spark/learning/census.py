@@ -17,7 +17,10 @@ from revmax_spark.model.arrays import Array
 
 
 class _Counts(NamedTuple):
-    """The counts for a piece of the log, or their sum. `pair_*` is by topic and user, `cell_*` by topic and arc."""
+    """The counts for a piece of the log, or their sum.
+
+    A field `pair_*` has an entry for each topic and user, and a field `cell_*` for each topic and arc.
+    """
 
     pair_actions: Array
     cell_too_soon: Array
@@ -48,7 +51,7 @@ def _count(held_out: bool, piece: Piece) -> _Counts:
 
 @dataclass(frozen=True)
 class Census:
-    """The exposures and successes in one view of the log."""
+    """The counts of exposures and successes in the part of the log that one fit sees."""
 
     evidence: Evidence
     sums: _Counts
@@ -81,6 +84,6 @@ class Census:
 
 
 def take_census(passes: Passes, evidence: Mapping[Key, Evidence], held_out: bool = False) -> dict[Key, Census]:
-    """Count each view's exposures and successes: all of them, or only those of its held-out period."""
+    """Count the exposures and successes in each part of the log in `evidence`, or only the `held_out` period's."""
     answers = passes.run("Counting", {key: view.works(partial(_count, held_out)) for key, view in evidence.items()})
     return {key: Census(view, view.total(_Counts, answers[key])) for key, view in evidence.items()}

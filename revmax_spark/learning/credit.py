@@ -19,7 +19,7 @@ from revmax_spark.model.arrays import Array
 
 
 class Common(NamedTuple):
-    """What all items share, apart from the users' and the arcs' rates."""
+    """The model's parameters that all items share, apart from the users' and the arcs' rates."""
 
     delay_curve: Array
     """The share of an arc's hazard that falls in each bin of the delay. `age_curve` is the same for unprompted actions,
@@ -27,18 +27,19 @@ class Common(NamedTuple):
     """
     age_curve: Array
     activity: Array
-    """The platform's mean activity when a delay ends, by the period in which it begins and the bin of its length."""
+    """The platform's mean activity when a delay ends, for each period that it may begin in and each bin of length."""
     seed_strength: float
     strength_shape: float
     popularity_shape: float
     crowd: Array
-    """The sum of all users' background rates, by topic."""
+    """For each topic, the sum of all users' background rates."""
 
 
 class Rates(NamedTuple):
-    """The hazards that an E step starts from: `hazard_alone` by topic and arc, and the others by topic and user.
+    """The hazards, or rates of acting, that an E step starts from.
 
-    Those named `*_alone` leave out what an action itself contributed to them.
+    `hazard_alone` has an entry for each topic and arc, and the others for each topic and user. Those named `*_alone`
+    leave out what an action itself contributed to them.
     """
 
     followee: Array
@@ -63,10 +64,11 @@ class ItemEstimates(NamedTuple):
 
 
 class Credits(NamedTuple):
-    """The sums from which the rates are refitted. `pair_*` is by topic and user, and `cell_*` by topic and arc.
+    """The sums from which the rates are refitted.
 
-    `credit` is an expected number of actions caused, and `squares` the sum of the squared credits. `unused` is the
-    exposure that a user's own action cut short.
+    A field `pair_*` has an entry for each topic and user, and a field `cell_*` for each topic and arc. `credit` is an
+    expected number of actions caused, and `squares` the sum of the squared credits. `unused` is the exposure that a
+    user's own action cut short.
     """
 
     pair_exposure: Array
@@ -75,16 +77,16 @@ class Credits(NamedTuple):
     cell_credit: Array
     cell_squares: Array
     background_exposure: Array
-    """The exposure to the background that a user who never acted would have had, by topic."""
+    """For each topic, the exposure to the background that a user who never acted would have had."""
     pair_unused: Array
     pair_credit: Array
     pair_squares: Array
     delay_credit: Array
     age_credit: Array
-    """The background's credit by bin of the item's age, as `delay_credit` has the arcs' by bin of the delay."""
+    """The background's credit in each bin of an item's age. `delay_credit` has the arcs' in each bin of delay."""
     delay_exposure: Array
     age_exposure: Array
-    """The credit expected by period and bin, if the curve's share there and the activity were 1."""
+    """The credit expected in each period and bin, if the curve's share there and the activity were 1."""
     births: Array
     actions: Array
     """The actions in each period, leaving out the items' first, which `births` counts."""
@@ -105,7 +107,8 @@ def credit_piece(
 ) -> tuple[Credits, ItemEstimates]:
     """Share each action among its possible causes. Return the sums for the M step, and the items' refitted factors.
 
-    `rates` follow the piece's own pairs and cells. `before` has the items' factors from the last pass.
+    `rates` has entries only for the piece's own `pairs` and `cells`. `before` has the items' factors from the last
+    pass.
     """
     item, pair, cause, effect, cell = (
         column.astype(np.intp) for column in (piece.item, piece.pair, piece.cause, piece.effect, piece.cell)

@@ -45,7 +45,7 @@ class View:
     max_delay: int | None
     start: int
     end: int
-    """It sees the actions up to and at this time."""
+    """The fit sees the actions up to and at this time."""
     held_out: int
     """Actions from this time on are flagged as held out, to score the fits that end before it."""
     shuffled: bool = False
@@ -171,7 +171,10 @@ def _on_piece(scratch: Location, work: Callable[..., Sequence[Any]], piece: Entr
 
 @dataclass(frozen=True)
 class Evidence:
-    """What the driver knows of one view's stored pieces. It grows with the graph, and not with the log."""
+    """The driver's handle on the part of the log that one fit sees, which is stored in pieces.
+
+    Its size grows with the graph, and not with the log.
+    """
 
     graph: Graph
     view: View
@@ -202,7 +205,7 @@ class Evidence:
         return np.bincount(pairs, values, self.view.topics * self.graph.users).reshape(self.view.topics, -1)
 
     def by_arc(self, values: Array, topic: int | None = None) -> Array:
-        """Sum values that are given by cell into one for each arc, over one topic or all."""
+        """Return each arc's sum of `values`, which has an entry for each of `cells`, over one `topic` or over all."""
         arcs = self.graph.arcs
         span = slice(None) if topic is None else slice(*np.searchsorted(self.cells, [topic * arcs, (topic + 1) * arcs]))
         return np.bincount(self.cell_arcs[span], values[span], arcs).astype(np.float64, copy=False)

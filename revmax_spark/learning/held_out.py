@@ -31,7 +31,7 @@ class _Windows(NamedTuple):
 
 
 class _Shares(NamedTuple):
-    """By topic and arc, the log-loss of the exposures that an action followed, and how many of them caused it."""
+    """For each topic and arc, the log-loss of the exposures that an action followed, and the actions they caused."""
 
     cell_loss: Array
     cell_credit: Array
@@ -81,7 +81,7 @@ class _LearntForecast:
         self._windows = means[True] * scales[:, None, None]
 
     def _parts(self, windows: Array) -> Iterator[Array]:
-        """Yield each topic's hazards by arc, in a row for influence and a row for the background.
+        """Yield, for each topic, every arc's hazard: in one row for influence, and in one for the background.
 
         `windows` multiplies them, and has the axes part (those two), topic and followee.
         """
@@ -113,7 +113,7 @@ def _at_cells(evidence: Evidence, by_topic: Iterable[Array]) -> Array:
 
 
 def _scores(unseen: Census, models: Mapping[str, Iterable[Array]]) -> dict[str, scores.Scores]:
-    """Return each model's scores on the held-out period. A model yields each topic's hazards by arc, repeatably."""
+    """Return each model's scores on the held-out period. A model yields every arc's hazard for each topic in turn."""
     evidence = unseen.evidence
     works = {name: evidence.works(_shares, evidence.deal([], [_at_cells(evidence, models[name])])) for name in models}
     by_model = {name: scores.Scores(evidence.followers) for name in models}

@@ -152,6 +152,6 @@ class Influence:
             yield hazard * self._arc, Tally(credit, squares, expected * self._arc)
 
     def hazards(self) -> Iterator[Array]:
-        """Yield each topic's hazards, by arc."""
+        """Yield, for each topic, an array with every arc's hazard."""
         shape = self._shapes.get(Level.ARC_AND_TOPIC)
         return (hazard * tally.factors(shape) if shape else hazard for hazard, tally in self._by_topic())

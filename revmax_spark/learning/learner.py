@@ -29,7 +29,7 @@ _BYTES_AN_ARC, _BYTES_A_PAIR = 100, 200  # The M step's arrays, for each fit.
 
 @dataclass(frozen=True)
 class Learnt:
-    """What `learn` has fitted, before calibration."""
+    """The model that `learn` has fitted, before calibration, with its scores and counts."""
 
     fit: Fit
     survey: Survey
@@ -55,7 +55,7 @@ def _require_exposures(census: Census) -> None:
 
 @dataclass(frozen=True)
 class Learner:
-    """Fits the model to one log. Times are in microseconds."""
+    """An action log and its graph, with the settings for fitting the model to them. Times are in microseconds."""
 
     passes: Passes
     log: ShardedLog
@@ -69,7 +69,7 @@ class Learner:
             return take_surveys(self.passes, self.log, befores, self.max_topics)
 
     def _censuses(self, views: Mapping[Key, View]) -> dict[Key, Census]:
-        """Match the actions along the arcs in each view, and count its exposures."""
+        """Return the counts of exposures and successes for each of `views`, the parts of the log that the fits see."""
         topics = max((view.topics for view in views.values()), default=0)
         size = self.graph.arcs * (8 * topics + _BYTES_AN_ARC) + len(views) * _BYTES_A_PAIR * topics * self.graph.users
         require_memory(size, "The learnt graph", f"Lower {option('max_topics')}.")

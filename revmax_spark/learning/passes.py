@@ -52,7 +52,7 @@ class _WorkTask:
 
 @dataclass(frozen=True)
 class Passes:
-    """Runs plain functions as the executors' tasks."""
+    """A runner of plain functions as the executors' tasks. They keep their files in `scratch`."""
 
     executors: Executors
     scratch: Location
@@ -61,6 +61,9 @@ class Passes:
         return self.executors.run(what, [_WorkTask(work) for work in works]) if works else []
 
     def run(self, what: str, works: Mapping[Key, Sequence[Work]]) -> dict[Key, list[Result]]:
-        """Run the work of several fits as one job, since on a small log a Spark job costs more than its work."""
+        """Run each key's functions, and return their results under that key. `what` names the job.
+
+        All run as one job, since on a small log starting a Spark job costs more than its work.
+        """
         results = iter(self.run_all(what, [work for part in works.values() for work in part]))
         return {key: [next(results) for _ in part] for key, part in works.items()}

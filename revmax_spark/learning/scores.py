@@ -21,7 +21,7 @@ def success_shares(hazards: Array, successes: Array) -> tuple[Array, Array]:
 
 
 class Outcomes(NamedTuple):
-    """What became of each arc's exposures in one topic."""
+    """The outcomes of each arc's exposures in one topic. An *exposure* is an action that a follower could yet copy."""
 
     exposures: Array
     followed: Array
@@ -32,7 +32,7 @@ class Outcomes(NamedTuple):
 
 
 class Scores:
-    """One model's sums, gathered a topic at a time."""
+    """The running sums from which one model's log-loss, AUC and calibration are computed, one topic at a time."""
 
     def __init__(self, followers: Array) -> None:
         self._followers = followers

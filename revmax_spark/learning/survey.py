@@ -23,7 +23,7 @@ _SAMPLED_TIMES = 200_000  # They place the start of the held-out period to withi
 
 @dataclass(frozen=True)
 class Survey:
-    """What a first pass has found in the log as it stood at one time."""
+    """A summary of the log as it stood at one time: its topics, its times and its counts of actions."""
 
     before: int | None
     """The survey saw nothing from this time on."""

@@ -23,7 +23,7 @@ that follow a followee's. Taste alone gives under 0.1.
 
 @dataclass(frozen=True)
 class Verdict:
-    """How much of the log the graph explains, beside how much of the placebo."""
+    """The result of the placebo test: the shares of the real and of the shuffled actions that followees explain."""
 
     actions: int
     """The number of actions, leaving out the items' first, which nobody can have caused."""

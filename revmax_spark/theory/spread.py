@@ -55,7 +55,7 @@ def _rr_sets(users: int, arcs: list[tuple[int, int]], probabilities: list[float]
 class ExactSpread:
     """An oracle for sigma_i(S), the expected number of users that seeds S engage with advertiser i's ad.
 
-    `arcs` maps (src, dst) to a probability, or to one a topic. A user who is on no arc engages only itself.
+    `arcs` maps (src, dst) to a probability, or to one for each topic. A user who is on no arc engages only itself.
     """
 
     def __init__(self, arcs: Mapping[tuple[Any, Any], float | Sequence[float]]) -> None:

@@ -44,8 +44,8 @@ def bounds_alone(
 ) -> list[Bound]:
     """Return an upper bound on each ad's revenue, which fails with probability at most `risk`.
 
-    Users' spreads come from `pools`, one for each diffusion, or from the user's `table` if those pools agree with it.
-    `measured` has each ad's chosen seeds, against which the table is checked too.
+    Users' spreads come from `pools`, one for each diffusion, or from the given `table` of spreads if those pools agree
+    with it. `measured` has each ad's chosen seeds, against which the table is checked too.
     """
     most_revenues = [min(ad.budget_free, ad.cpe * problem.users) for ad in problem.ads]
     bounds = [Bound(revenue * problem.can_spend(a), False) for a, revenue in enumerate(most_revenues)]
@@ -72,8 +72,8 @@ def bounds_alone(
 def table_is_credible(table: Array, counts: Array, sets: int) -> bool:
     """Say whether a table of spreads can be trusted.
 
-    It must have no gaps, the `sets` RR sets must be enough to test it, and their `counts` by user must show no
-    understated spread.
+    It must have no gaps, the `sets` RR sets must be enough to test it, and it must understate no user's spread, judging
+    by `counts`, the number of those sets that hold each user.
     """
     users = len(counts)
     if sets < _SETS_PER_USER_TO_TEST * users or np.isnan(table).any():

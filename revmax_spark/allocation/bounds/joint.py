@@ -65,7 +65,7 @@ def joint_bound(
 
 
 def affordable_rounds(sample: RankedSample, problem: Problem) -> int:
-    """Return how many rounds of the joint bound are cheap beside the sampling.
+    """Return how many rounds of the joint bound to allow, so that they cost little compared with drawing the RR sets.
 
     It is 0 if a ranking pool has too few sets to have started one from every user who can be billed.
 
@@ -109,7 +109,10 @@ def _open_places(problem: Problem, a: int) -> float:
 
 
 class Relaxation:
-    """Computes the joint upper bound round by round. Its arrays have a row for each *bidder*, an ad that can earn."""
+    """The relaxed problem that gives the joint bound, round by round. Arrays have a row for each *bidder*.
+
+    A bidder is an ad that can earn something.
+    """
 
     def __init__(
         self,

@@ -17,7 +17,7 @@ class CoverageBound:
     """A linear bound for one pool: any seeds cover at most `granted` sets plus the sum of their `counts()`."""
 
     def __init__(self, sample: RankedSample, pool: int) -> None:
-        """Start with every set's weight at 1. Only the shortlisted users' counts follow the weights."""
+        """Start with every set's weight at 1. Later weights change the counts of only the users in `listed`."""
         self.sets = sample.ranking[pool].even_sets
         self.listed = sample.shortlist.users[pool]
         self._counts = sample.counts[pool]

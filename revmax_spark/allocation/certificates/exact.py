@@ -23,7 +23,7 @@ _HOPELESS_MEMBERS = 16 * STREAMED_MEMBERS  # A pool cut to a 16th of its need ha
 
 @dataclass(frozen=True)
 class Coverage:
-    """How many fresh RR sets each prefix of one seed list covers. The counts are binomial, so the limits are exact."""
+    """The counts of fresh RR sets that each prefix of one seed list covers. They are binomial, so limits are exact."""
 
     draft: Draft
     pool: Pool
@@ -52,7 +52,10 @@ class Coverage:
 
 @dataclass(frozen=True)
 class ExactCertificate(Certificate):
-    """Tests seed lists on fresh RR sets. The search estimated payments on such sets, so no rough check comes first."""
+    """The certificate that tests seed lists on fresh RR sets.
+
+    The search already estimated payments on RR sets, so no rough check comes before the test.
+    """
 
     basis = Basis.EXACT
 

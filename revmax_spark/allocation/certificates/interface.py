@@ -44,7 +44,7 @@ class Check:
 
 
 class Leeway(NamedTuple):
-    """How far below its budget a list must stay in order to pass a test, in money."""
+    """Two amounts of money. A list must stay below its budget by their sum to be likely to pass a test."""
 
     margin: float
     """The expected distance from the test's estimate to its upper confidence limit."""
@@ -53,7 +53,7 @@ class Leeway(NamedTuple):
 
 
 class Prefixes(Protocol):
-    """What one sample says about the prefixes of one list."""
+    """The measurements of one seed list's prefixes, all made on one sample."""
 
     @property
     def lengths(self) -> Array:
@@ -73,7 +73,7 @@ class Certificate(ABC):
     basis: ClassVar[Basis]
     sizes: Sizes
     is_judge: bool = False
-    """Whether it only scores finished lists, on a sample apart from the certifying one and alike for all algorithms."""
+    """Whether it only scores finished lists. It then uses a separate sample, which is the same for all algorithms."""
 
     @abstractmethod
     def first_check(self, group: Group) -> Check:
@@ -81,7 +81,10 @@ class Certificate(ABC):
 
     @abstractmethod
     def leeways(self, drafts: Sequence[Draft], check: Check) -> Mapping[int, Leeway]:
-        """Return how far each of the check's ads must stay below its budget to pass this test, or else the next."""
+        """Return, for each ad of `check`, how far below its budget it must stay to pass a test.
+
+        That test is `check` itself, or the next test if `check` only steers.
+        """
 
     @abstractmethod
     def measure(

@@ -27,7 +27,7 @@ _RIVALS_STEERING = (1 / 16, 1 / 16, 1 / 8, 1 / 2)
 
 @dataclass(frozen=True)
 class SimulatedCertificate(Certificate):
-    """Tests lists on simulated runs, after steering checks that correct them and show how many runs a test needs."""
+    """The certificate that tests seed lists on simulated runs. Steering checks first correct them and size the test."""
 
     basis = Basis.SIMULATION
 

@@ -33,7 +33,7 @@ class Answers(NamedTuple):
 
     accepted: Array
     chances: Array | float = 1.0
-    """The chance of each, as expected beforehand."""
+    """Each offer's chance of being accepted, as expected beforehand."""
     sizes: Array | float = 0.0
     """Each user's number of followers."""
     weights: Array | float = 1.0

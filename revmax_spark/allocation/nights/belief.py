@@ -40,7 +40,7 @@ _PLAINLY_LESS = 3.0  # In standard deviations. Short of this, orphans are taken 
 
 @dataclass(frozen=True)
 class Priors:
-    """What is believed before the feed is read."""
+    """The assumptions about strength and delay that hold before the feed is read."""
 
     strength: float | None = None
     """The ads' strength, if it is given. With a `strength_spread`, it is the median around which they vary."""
@@ -61,7 +61,7 @@ class Scenario(NamedTuple):
 
 @dataclass(frozen=True)
 class Belief:
-    """The estimates, and draws of what else the feed leaves possible. Sequences have an entry for each ad."""
+    """The model fitted to the feed: its estimates, such as each ad's strength, and draws of other likely values."""
 
     strengths: Sequence[Strength]
     strength_basis: Literal["model", "given", "estimated"]
@@ -74,7 +74,7 @@ class Belief:
     """For each ad, how many of its unpaid engagements are unexplained, late or out of order."""
     clock: Clock
     lags: Array
-    """For each ad, the clock's ticks at the feed's end that say nothing of it: it had ended, or rows are missing."""
+    """For each ad, how many time steps at the feed's end are ignored, because the ad had ended or rows are missing."""
     pulls: Sequence[Array]
     """For each engaged user of each ad, the multiplier on their chance of persuading, apart from the ad's strength."""
     outside: OutsideArrivals
@@ -108,7 +108,11 @@ def _total(censuses: Sequence[FollowerCounts]) -> FollowerCounts:
 
 
 def _shows_delay(censuses: Sequence[FollowerCounts]) -> bool:
-    """Say whether more followers came late than wrong rows, or users who came by themselves, could explain."""
+    """Say whether the feed shows that followers engage after a delay, given each ad's counts in `censuses`.
+
+    Only unpaid engagements that can be traced to a paid seed count. There is a delay if over half of those are late, or
+    if the late ones outnumber what wrong rows and users who came by themselves would explain.
+    """
     total = _total(censuses)
     explained = total.followers - total.unexplained
     return bool(total.late > min(_LATE_SHARE * explained + total.late_by_chance, explained / 2))
@@ -169,7 +173,7 @@ class _FeedFit:
         return np.asarray(self.effects.of_rows(rows) * by_origin)
 
     def refit(self, lags: Array, draws: int = 0) -> None:
-        """Take one round of EM, ignoring the last `lags` ticks of each ad's rows.
+        """Take one round of EM. `lags` has, for each ad, how many time steps at the feed's end to ignore.
 
         `draws` is the number of likely curves of delay to draw. At 0 none is drawn, and the curve keeps its shape at
         delays longer than the feed has seen.
@@ -252,9 +256,10 @@ def _before_evidence(observed: Observed, priors: Priors, draws: int, rng: np.ran
 
 
 def learn(observed: Observed, priors: Priors, draws: int, random_seed: int) -> Belief:
-    """Return what the feed shows of the strengths, the delay and the other effects, with `draws` scenarios.
+    """Fit the strengths, the delay and the other effects to the feed. Return the fit, with `draws` scenarios.
 
-    The ads share one delay. They share one strength too, unless a spread is given or they plainly differ.
+    The ads share one delay. They share one strength too, unless `priors` has a `strength_spread` or the feed shows that
+    they plainly differ.
     """
     rng = np.random.default_rng(random_seed % 2**64)
     if not any(ad.paid.any() or (ad.background is not None and len(ad.users)) for ad in observed.ads):

@@ -24,7 +24,7 @@ _NIGHTS_OF_AN_ENDED_AD = 30  # Without any times, a booking that has ended is ta
 
 @dataclass(frozen=True)
 class Clock:
-    """When each engagement happened, counted back from the feed's last tick."""
+    """The times of a feed's engagements, as whole ticks counted back from the feed's last tick."""
 
     timing: Literal["time", "night", "none"]
     tick: float
@@ -41,7 +41,8 @@ class Clock:
     def edges(self) -> Array:
         """Return the edges of the bins in which delays are counted, in ticks. The first bin holds the ties.
 
-        An age that many tries share is an edge, since a delay just under it has shown and one just over it has not.
+        The commonest ages of engagements are edges too, since the feed can show a delay just under such an age, but not
+        one just over it.
         """
         ages, counts = np.unique(np.append(0, self.watched()), return_counts=True)
         doublings = np.log2(_BEYOND * max(ages[-1], DAY / self.tick))

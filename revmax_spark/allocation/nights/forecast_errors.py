@@ -33,7 +33,7 @@ _MOST_ERROR = 1.0  # In logarithms. A cascade that took off is one error among o
 
 
 class ForecastError(NamedTuple):
-    """How far one night's forecast for one booking was off, leaving out the correction that the night had applied."""
+    """The error of one night's forecast for one booking, leaving out the correction that the night had applied."""
 
     night: int
     error: float
@@ -88,7 +88,10 @@ def _errors(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> Iterator[Forecas
 
 
 def _shift(nights: Array, errors: Array, weights: Array) -> float:
-    """Return the weighted mean of the `errors`, shrunk toward 0 by as much as chance differences of nights explain."""
+    """Return the weighted mean of the `errors`, shrunk toward 0 as far as chance could explain it.
+
+    `nights` has each error's night. The errors of one night are not taken to be independent.
+    """
     numbers, positions = np.unique(nights, return_inverse=True)
     mean = float(np.average(errors, weights=weights))
     by_night = np.bincount(positions, weights * (errors - mean)) / weights.sum()
@@ -98,9 +101,10 @@ def _shift(nights: Array, errors: Array, weights: Array) -> float:
 
 
 def _first_with_todays_effects(earlier: Sequence[Entry]) -> int:
-    """Return the first night that had learnt each effect that both of the last two have.
+    """Return the position of the first `earlier` run that had learnt every effect that the last two runs share.
 
-    Before it, forecasts erred by an effect that is now in the model, so their errors must not widen tonight's ranges.
+    Before that run, forecasts erred by an effect that is now in the model, so their errors must not widen tonight's
+    ranges.
     """
     nothing = vars(FeedEffects())
     shown = [

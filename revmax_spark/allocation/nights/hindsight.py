@@ -19,7 +19,7 @@ _IN_TIME = 0.99  # Where less of the delay lies before the ad's end, these runs,
 
 @dataclass(frozen=True)
 class Prediction:
-    """What an ad's paid seeds bring in the end. Engagements from outside the graph are taken as they came."""
+    """A prediction of all that an ad's paid seeds will bring. Engagements from outside the graph count as observed."""
 
     figures: Predicted
     least: float
@@ -29,7 +29,7 @@ class Prediction:
 
 
 def _sizes(simulations: Simulations, strengths: Sequence[Sequence[float]]) -> dict[int, Array]:
-    """Simulate each ad's paid seeds, all starting together, and return the billed engagements of each run, by ad.
+    """Simulate each ad's paid seeds, all starting together, and return for each ad every run's billed engagements.
 
     `strengths` has a list for each ad, whose entries the runs take in turn.
     """
@@ -57,9 +57,10 @@ def _as_learnt(ad: Ad, a: int, belief: Belief, factor_rows: bytes) -> Ad:
 
 
 def predictions(simulations: Simulations, belief: Belief, factor_rows: bytes, now: float) -> dict[int, Prediction]:
-    """Return, by ad, what its paid seeds should bring in the end. Groups with no engagement yet are left out.
+    """Return, for each ad, what its paid seeds should bring in all. Groups with no engagement yet are left out.
 
-    `simulations` has the ads as they were before anything was learnt. `factor_rows` has the creators' packed factors.
+    `simulations` has the ads as they were before anything was learnt. `belief` is the model fitted to the feed.
+    `factor_rows` has each creator's pull, packed as bytes.
     """
     ads = simulations.problem.ads
     strengths = [strength.value for strength in belief.strengths[: len(ads)]]

@@ -32,7 +32,10 @@ _MOST_BY_DELAY = 4.0  # Minutes before an end, curves differ a thousandfold over
 
 @dataclass(frozen=True)
 class Tonight:
-    """Applies what the feed has taught to the ads. `observed` and `belief` begin with the same ads, in order."""
+    """An updater that applies the model fitted to the feed, `belief`, to tonight's ads.
+
+    `observed` and `belief` list tonight's ads first, in the same order.
+    """
 
     observed: Observed
     belief: Belief
@@ -131,7 +134,10 @@ class Tonight:
         return Pending(pending.users[free], pending.chances[free]), by_draw
 
     def _strengths_by_draw(self, a: int, horizon: Horizon) -> Array:
-        """Return each scenario's strength over the estimate, scaled by how many of its delays end before the ad."""
+        """Return, for each scenario, ad `a`'s strength divided by the estimated strength.
+
+        The ratio is raised or lowered if more or fewer of the scenario's delays are over before the ad ends.
+        """
         draws = self.belief.draws
         in_time = np.array([draw.delay.cdf(horizon.seconds) for draw in draws]) + 1e-9
         in_time /= self.belief.delay.cdf(horizon.seconds) + 1e-9

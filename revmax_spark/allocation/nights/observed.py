@@ -41,7 +41,7 @@ class Engaged:
 
 @dataclass(frozen=True)
 class Observed:
-    """The whole feed, by ad."""
+    """The whole feed, with each ad's engaged users."""
 
     ads: Sequence[Engaged]
     groups: Sequence[Sequence[int]]
@@ -52,7 +52,7 @@ class Observed:
     """When the feed was cut, in seconds. None stands for its latest time."""
 
     def rivals_of(self, a: int) -> list[int]:
-        """Return the other ads of this ad's group that ran beside it."""
+        """Return the positions of ad `a`'s rivals that ran at the same time as it."""
         ad = self.ads[a]
         group = next(group for group in self.groups if a in group)
         return [b for b in group if b != a and not (ad.began_after(self.ads[b]) or self.ads[b].began_after(ad))]

@@ -23,7 +23,7 @@ _USERS_FOR_A_MEAN = 4096  # Their mean chance is then within about a percent of 
 
 @dataclass(frozen=True)
 class Habits:
-    """How each creator who has answered an offer did so. The arrays have an entry for each of `users`.
+    """The counts of the offers that each of `users` has answered and accepted.
 
     A creator's own chance is drawn from a beta distribution, so that their answers are alike by some `correlation`.
     At 0, earlier answers say nothing of the next. At 1, whoever declined once always will.
@@ -86,7 +86,7 @@ class Offers:
         return self.habits.adjust(first_offers)
 
     def usual(self, a: int) -> float:
-        """Return the chance of a first offer to a user of the usual size."""
+        """Return the chance that a user with the usual number of followers accepts a first offer from ad `a`."""
         return float(self._usual_chances(a)[0])
 
     def odds_factors(self, a: int) -> Array:

@@ -46,7 +46,7 @@ class OutsideArrivals:
 
 
 class _Periods(NamedTuple):
-    """What happened in each period of each ad's life. Every array has a row for each ad."""
+    """The counts for each period of each ad's life. Every array has a row for each ad and a column for each period."""
 
     arrivals: Array
     """The users who came from outside the graph."""
@@ -102,7 +102,8 @@ def _fit(periods: _Periods, with_organic: bool, with_strangers: bool) -> tuple[f
 def outside_arrivals(past: PastTries, tries: Tries, delay: Delay, lags: Array, sizes: Array) -> OutsideArrivals:
     """Return the rates of organic arrivals and of strangers, which are 0 unless the feed plainly shows them.
 
-    `lags` has the ticks at the feed's end that are ignored, and `sizes` the engagements that the budget buys, by ad.
+    For each ad, `lags` has how many time steps at the feed's end are ignored, and `sizes` has the engagements that its
+    budget buys.
     """
     rows = past.rows
     nothing = OutsideArrivals.none(len(lags))

@@ -25,7 +25,7 @@ _LEAST_ELASTICITY = 0.1  # Where every arc is certain, the feed must still be ab
 
 
 class Tries(NamedTuple):
-    """What an E step has found. The first three fields have an entry for each row of the feed."""
+    """The results of an E step. The first three fields have an entry for each row of the feed."""
 
     by_row: Tally
     """The followers whom the row's user persuaded, and how many the estimates predict in the time watched."""
@@ -87,12 +87,15 @@ class PastTries:
         return np.minimum(np.ceil(self._place(self.rows.ages - lags[self.rows.ads] + 0.5)), whole)
 
     def unanswered(self, pulls: Array) -> Array:
-        """Return how many of each row's followers who have not engaged it would persuade, at these factors by row."""
+        """Return, for each row, how many of its followers who have not engaged would be persuaded at `pulls`."""
         sources, chances, counts = self._unanswered
         return np.bincount(sources, counts * np.minimum(pulls[sources] * chances, 1), len(pulls))
 
     def exposures(self, lags: Array, unanswered: Array) -> Array:
-        """Return, by ad and bin of the delay, how many `unanswered` successes would have shown by now at that delay."""
+        """Return, for each ad and bin of delay, how many successes would have shown by now if all had that delay.
+
+        `unanswered` has each row's expected successes among the followers who have not engaged.
+        """
         return self._waits(self.rows.ads, self._watched(lags)).exposure(unanswered)
 
     def _credit(

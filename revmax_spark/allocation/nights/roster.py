@@ -48,7 +48,10 @@ class Unavailable(NamedTuple):
 
 @dataclass(frozen=True)
 class Roster:
-    """Works out whom each ad may not hire. Each table has the columns `advertiser`, `number` (a user) and `until`."""
+    """The records that say whom each ad may not hire.
+
+    Each DataFrame has the columns `advertiser`, `number` (a user's) and `until` (when the claim on that user ends).
+    """
 
     users: int
     ads: Sequence[Ad]

@@ -15,7 +15,7 @@ _BENEFIT_OF_THE_DOUBT = 0.1  # A silence is believed if this share of the likely
 
 
 def lags_of_last_followers(past: PastTries) -> Array:
-    """Return the ticks since each ad's last unpaid engagement. An ad with none has been silent from the start."""
+    """Return the time steps since each ad's last unpaid engagement, or the feed's whole length for an ad with none."""
     rows = past.rows
     lags = np.full(len(past.counts), rows.ages.max() + 1)
     np.minimum.at(lags, rows.ads[~rows.paid], rows.ages[~rows.paid])
@@ -23,10 +23,11 @@ def lags_of_last_followers(past: PastTries) -> Array:
 
 
 def lags_of_unloaded(past: PastTries, running: Array, pulls: Array, curves: Array) -> Array:
-    """Return, for each ad, the ticks at the feed's end for which its rows are taken to be missing.
+    """Return, for each ad, the number of time steps at the feed's end for which its rows are taken to be missing.
 
-    That is the clock's lag, unless the silence since the last follower is too unlikely to be real. `pulls`, each row's
-    multiplier on its chances, and the delay's `curves` must have been fitted without those silences.
+    That is the time since the ad ended, or 0, unless the silence since the last follower is too unlikely to be real.
+    `running` flags the ads that have not ended. `pulls`, each row's multiplier on its chances, and the delay's `curves`
+    must have been fitted without those silences.
     """
     unanswered = past.unanswered(pulls) * past.rows.explained
     since_last = lags_of_last_followers(past)

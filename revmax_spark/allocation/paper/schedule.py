@@ -29,7 +29,7 @@ _LEAST_GROWTH = 1.25  # More sets only tighten the guarantee, and each growth co
 
 
 class PaperSchedule:
-    """Runs the paper's pseudocode, growing the sample with each ad's latent size: a guess at its final seed count."""
+    """A run of the paper's pseudocode, which grows the sample with each ad's latent size."""
 
     def __init__(
         self, samples: Samples, problem: Problem, priority: Priority, options: SelectionOptions, arcs: int
@@ -105,8 +105,8 @@ class PaperSchedule:
     def _sets_for(self, pool: int, most_seeds: int, latent: int, epsilon: float, sample: Pool | None) -> float:
         """Return how many RR sets the paper's guarantee needs for `latent` seeds, or its pseudocode draws if more.
 
-        `most_seeds` is the most that the budget could buy. Their best spread is bounded on `sample`, or else on KPT's
-        sets.
+        `most_seeds` is the most that the budget could buy. The best spread of that many seeds is bounded on `sample`,
+        or if that is None on the RR sets that were drawn for the lower limit.
         """
         lower = self._limits[pool].lower_as_in_tim(latent)
         as_listed = tim.sample_size(self._problem.users, latent, lower, epsilon, self._options.ell)

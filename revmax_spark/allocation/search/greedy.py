@@ -22,7 +22,7 @@ from revmax_spark.progress import log
 
 @dataclass(frozen=True)
 class Greedy:
-    """Picks seeds for all of a problem's ads at once, by one priority, on one sample."""
+    """The greedy search, which picks seeds for all of a problem's ads at once, by one priority, on one sample."""
 
     sample: RankedSample
     problem: Problem

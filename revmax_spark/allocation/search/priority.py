@@ -16,7 +16,7 @@ from revmax_spark.model.arrays import Array
 
 @dataclass(frozen=True)
 class Priority:
-    """How candidates are ranked. An empty sequence means zero for every ad."""
+    """The rule that ranks candidates. An empty sequence means zero for every ad."""
 
     cost_sensitive: bool = True
     """Whether the gain is divided by the costs. If not, the priority is the gain alone."""
@@ -29,7 +29,7 @@ class Priority:
     sure_engagements: Mapping[int, Array] = field(default_factory=dict)
     """For each pool with a price of risk, the engagements of each user that do not count as uncertain."""
     fixed_scores: Sequence[Array] = ()
-    """For each pool, a score by user that takes the place of the priority. The paper's baselines have one."""
+    """For each pool, each user's score, which replaces the priority. The paper's baselines have one."""
     order: int = BY_PRIORITY
     """Which ad gets the next pick, when each has proposed its best candidate."""
 

@@ -27,7 +27,7 @@ _MOST_THREADS = 8  # Each holds about 60 bytes a user while it makes a queue.
 
 
 class Need(NamedTuple):
-    """How many candidates a pool's queues must have, counted in users and in what they would cost as first seeds."""
+    """The length that a pool's queues must have, counted in users and in what those would cost as first seeds."""
 
     fewest_users: float
     most_users: float

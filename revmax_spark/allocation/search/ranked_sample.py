@@ -67,7 +67,7 @@ class RankedSample:
         return self.ranking[pool].engagements(self.counts[pool][users])
 
     def rough_spreads(self, problem: Problem) -> dict[Diffusion, RoughSpreads]:
-        """Return each user's spread by diffusion, rounded to a byte. The simulator uses them to reduce its noise.
+        """Return, for each diffusion, every user's spread rounded to a byte. The simulator reduces its noise with them.
 
         The spreads that were sampled for pricing are used if there are any, and otherwise the ranking pool's. The
         former save a third of the runs where the ranking pool is sparse.
