@@ -22,6 +22,11 @@ if TYPE_CHECKING:
     Frame: TypeAlias = sql.DataFrame | pd.DataFrame
 
 
+def _preformatted(result: object) -> str:
+    """Return a result's printed text as HTML."""
+    return f"<pre>{html.escape(repr(result))}</pre>"
+
+
 @dataclass(repr=False, eq=False)
 class _Result:
     """A result with a summary and a main table. `_page` is its report, if it has one."""
@@ -60,7 +65,7 @@ class _Result:
     def _repr_html_(self) -> str:
         from revmax_spark.report.shell import notebook_html
 
-        return notebook_html(self._page) if self._page else f"<pre>{html.escape(repr(self))}</pre>"
+        return notebook_html(self._page) if self._page else _preformatted(self)
 
 
 class Allocation(_Result):
@@ -232,6 +237,9 @@ class _InWords:
 
     def __repr__(self) -> str:
         return self._words
+
+    def _repr_html_(self) -> str:
+        return _preformatted(self)
 
 
 class Explanation(_InWords):

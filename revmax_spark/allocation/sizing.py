@@ -23,7 +23,7 @@ from revmax_spark.settings.allocation import DEFAULT_TOLERANCE, SelectionOptions
 # The simulated engagements that each ad gets, with the fewest and the most runs.
 TEST_RUNS = Effort(1 << 28, 256, 1 << 20)  # At most half a minute of one core. Student's limit needs some hundred runs.
 BILL_RUNS = Effort(1 << 22, 192, 20_000)  # The bill is then good to about 0.2%, and its 5th percentile is usable.
-BILL_RUNS_IN_DOUBT = BILL_RUNS._replace(most=2048)  # The few dozen scenarios leave more error than so many runs do.
+BILL_RUNS_IN_DOUBT = BILL_RUNS._replace(most=8192)  # The chance of an overrun is then good to about half a point.
 CAUTION_RUNS = Effort(1 << 20, 128, 512)  # A dozen runs or more then lie above the 90th percentile.
 BYSTANDER_RUNS = Effort(1 << 18, 32, 4096)  # A quote then knows the booked revenue to 0.25%.
 SCORING_RUNS = Effort(1 << 26, 200, 10_000)  # 10,000 runs are the literature's custom.

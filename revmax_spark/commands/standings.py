@@ -73,12 +73,13 @@ def _figures(night: Night, plan: Plan, a: int, users: Array) -> dict[str, pa.Arr
 def _bars(night: Night, a: int, users: Array, prices: Array) -> dict[str, pa.Array]:
     """Return the columns `bar`, `barred_by` and `until`: why ad `a` may not hire each user, who caused it, how long.
 
-    The roster's reasons, such as a rest or an open offer, come before all others, and the longest-lasting one is given.
+    The longest-lasting reason is given. Among those that never end, the roster's, such as having been paid, come first.
     """
     ad = night.problem.ads[a]
     reason = np.full(len(users), None, object)
     cause = np.full(len(users), None, object)
     until = np.full(len(users), -np.inf)
+    after_any_date = np.finfo(float).max
     weakest_first = {
         "never_accepts": night.problem.chances(a)[users] == 0,
         "out_of_reach": ad.diffusion.gone(night.problem.users)[users],
@@ -87,6 +88,7 @@ def _bars(night: Night, a: int, users: Array, prices: Array) -> dict[str, pa.Arr
     }
     for name, applies in weakest_first.items():
         reason[applies] = name
+        until[applies] = after_any_date
     for group in night.roster.unavailable(a):
         for entry in np.flatnonzero(np.isin(group.users, users)):
             row = np.searchsorted(users, group.users[entry])
@@ -95,7 +97,7 @@ def _bars(night: Night, a: int, users: Array, prices: Array) -> dict[str, pa.Arr
                 reason[row] = group.reason.value
                 cause[row] = None if group.booking is None else group.booking[entry]
                 until[row] = ends
-    has_end = np.isfinite(until)
+    has_end = np.abs(until) < after_any_date
     return {
         "bar": pa.array(reason, pa.string()),
         "barred_by": pa.array(cause, pa.string()),

@@ -158,3 +158,13 @@ def test_a_run_of_an_earlier_release_tells_of_its_seeds(archive, tmp_path):
     other = revmax_spark.explain(folder, "somebody else")
     assert {entry["reason"] for entry in other.summary["bookings"]} == {"not_recorded"}
     assert "An earlier release made this run" in repr(other)
+
+
+def test_a_bar_that_never_ends_comes_before_a_rest():
+    feed = [*FEED, {"advertiser": "jam", "user": "eve", "incentive": None, "time": "2026-02-28 09:00"}]
+    run = revmax_spark.allocate(
+        None, GRAPH, SHEET, costs=COSTS, delivered=feed, now="2026-03-01", cooldown="10d", strength=1, master="threads"
+    )
+    standing = by_booking(run, "eve")
+    assert (standing["jam"]["reason"], standing["jam"]["until"]) == ("engaged", None)
+    assert standing["tea"]["reason"] == "resting"

@@ -161,7 +161,7 @@ def test_check_bills_only_the_audience_that_is_paid_for(options):
         )
     )
     assert result["audiences"] == {"adults": 2, "north": 1}
-    assert "delivered 2 engagements that it pays for, of 5, paid 1 seed 5, has 91 left" in describe(result)
+    assert "delivered 2 engagements that it pays for, of 5, paid 5 to 1 seed, has 91 left" in describe(result)
     (warning,) = result["warnings"]
     assert "1 user outside 'adults', the `shown_to` of 'tea', engaged with its ad: 'cy'" in warning
 

@@ -206,7 +206,7 @@ def test_a_settlement_that_was_cut_short_is_completed_and_the_next_period_follow
     february = revmax_spark.settle(None, sheet, feed, previous=january, out=store.url("bills/february"))
     assert (february.summary["total"], february.summary["unspent"]) == (1, 5)
     assert json.loads(store.read("bills/january/settlement.json"))["total"] == 3
-    assert len(store.paths("bills/january")) == len(store.paths("bills/february")) == 8
+    assert len(store.paths("bills/january")) == len(store.paths("bills/february")) == 9
     assert not store.leaks(json.dumps(february.summary), february.path)
 
 

@@ -19,7 +19,7 @@ from revmax_spark.model.dates import run_together
 from revmax_spark.model.diffusion import Diffusion, Pending
 from revmax_spark.model.problem import Ad, Scenarios, Seeds, groups_of
 
-_EFFORT = Effort(1 << 21, 128, 2048)  # The certificate measures it again, so its error breaks no budget.
+_EFFORT = Effort(1 << 21, 128, 20_000)  # The certificate measures it again, so its error breaks no budget.
 _USUAL_SPREAD = 10  # A guess at the engagements that one pending user brings. It only sizes the runs.
 _ORGANIC_USERS = 1 << 17  # On a larger graph, a random sample of this size stands for all who might arrive.
 _SAME_AS_SEEDS = 0.03
