@@ -109,9 +109,10 @@ def _trial(simulations: Simulations, measured: Sequence[Measurement], group: Gro
 
 
 def _paired(campaigns: Campaigns, unhired: Estimate) -> Campaigns:
-    """Return the `campaigns` with each run's size without seeds, taken from the `unhired` runs, which have no seeds.
+    """Return `campaigns` with `sizes_without_seeds` filled in from the `unhired` runs, which hire nobody.
 
-    The runs are paired in order of size, the largest with the largest.
+    The runs are paired in order of size, the largest with the largest. The unhired runs' unbilled engagements are
+    subtracted.
     """
     without_seeds = np.empty(len(campaigns.sizes))
     ranked = np.sort(np.resize(unhired.cascades.sizes[:, 0], len(without_seeds)))

@@ -94,7 +94,7 @@ def _sample_of(cases: Sequence[Case], most: int | None) -> list[Case]:
 
 
 def find_cases(learner: Learner, periods: Mapping[int, ItemPeriod], first: int) -> dict[int, list[Case]]:
-    """Return, for each key of `periods`, that period's items that have at least `first` actions."""
+    """Return, for each key of `periods`, its items with at least `first` actions, sampled down to its `most`."""
     works = {
         key: [partial(_cases, learner.passes.scratch, shard, period, first) for shard in learner.log.shards]
         for key, period in periods.items()

@@ -201,7 +201,7 @@ def learnt_so_far(
 def roster_of(job: Job, market: Marketplace, ads: Sequence[Ad], commitments: pd.DataFrame | None = None) -> Roster:
     """Return the `Roster`, which says whom each ad may not hire because of posts, offers, commitments or exclusions.
 
-    An open offer is taken to bar its creator until it expires, or until the rest after a post would end, if later.
+    An open offer is taken to bar its creator until it expires, or until the cool-down after a post would end, if later.
     """
     posts = market.with_rests(market.posts, "time")
     still_bars = posts[["until", "ends"]].max(axis=1) > market.tonight.now

@@ -82,7 +82,7 @@ class Diffusion:
         return self.billed(users) & ~self.gone(users)
 
     def factors(self) -> Array:
-        """Return each user's factor on their own tries, as float32. The array is empty if every factor is 1."""
+        """Return each user's multiplier on their chance of persuading a follower, or an empty array if all are 1."""
         return np.frombuffer(self.factor_rows, _FACTOR).astype(np.float32)
 
     @property

@@ -57,7 +57,7 @@ def _as_learnt(ad: Ad, a: int, belief: Belief, factor_rows: bytes) -> Ad:
 
 
 def predictions(simulations: Simulations, belief: Belief, factor_rows: bytes, now: float) -> dict[int, Prediction]:
-    """Return, for each ad, what its paid seeds should bring in all. Groups with no engagement yet are left out.
+    """Predict the total engagements from each ad's paid seeds. Groups with no engagement yet are left out.
 
     `simulations` has the ads as they were before anything was learnt. `belief` is the model fitted to the feed.
     `factor_rows` has each creator's pull, packed as bytes.

@@ -78,7 +78,7 @@ def _tables(parts: list[Part], expected: ExpectedColumns, separator: str | None,
 def _stored_names(table: Table, part: Part, expected: ExpectedColumns) -> list[str]:
     """Return a file's column names.
 
-    A file without a header in `column=value` folders is taken to hold the required columns that those do not give.
+    A headerless file under `column=value` folders is taken to hold the required columns that those do not give.
     """
     if table.has_header or not part.partition or not table.names:
         return table.names

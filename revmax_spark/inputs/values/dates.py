@@ -77,7 +77,10 @@ def with_years_first(column: pa.Array, orders: set[str]) -> pa.Array:
 
 
 def _midnight(day: str) -> float:
-    """Return the day's start in microseconds, or NaN unless its full year comes first or its month is named."""
+    """Parse a date, and return its midnight in UTC as microseconds since 1970.
+
+    Return NaN unless it has a year of four digits, and either starts with that year or names its month.
+    """
     from dateutil import parser
 
     named = re.search(r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", day) and re.search(r"\d{4}", day)

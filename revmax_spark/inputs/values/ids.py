@@ -69,7 +69,7 @@ def _from_floats(column: pa.Array, name: str, where: Where) -> pa.Array:
 
 
 def _from_bytes(column: pa.Array) -> pa.Array:
-    """Read bytes as text, or else as the UUIDs that databases store as 16 bytes."""
+    """Return the column as UUIDs in text if it holds the 16 raw bytes in which databases store them, else as bytes."""
     is_fixed = pa.types.is_fixed_size_binary(column.type)
     column = column.cast(pa.large_binary())
     lengths = pc.unique(pc.binary_length(column)).drop_null().to_pylist()

@@ -164,8 +164,9 @@ def _place_of(frontier: Frontier, search: SetSearch, visit: int, count: int) -> 
 def _visit_hits(
     frontier: Frontier, search: SetSearch, hits: int, tail: int, arcs: int, has_pulls: bool, pull: float, salt: Any
 ) -> int:
-    """Append the frontier's hits to the first `arcs` live arcs, and queue the users whom they reach under `pull`.
+    """Record the frontier's hits in `search.arcs` from position `arcs`, and queue the source of each that succeeds.
 
+    A hit succeeds if it needs a factor below `pull` on its chance.
     `tail` is the queue's length, and the new length is returned. Without `has_pulls`, every hit counts.
     """
     for i in range(hits):
