@@ -104,7 +104,7 @@ def test_the_python_references_examples_run(spark, tmp_path, monkeypatch):
     learnt = names["learnt"].to_pandas().set_index("dst")["p_all"]
     assert learnt["bob"] > learnt["cy"]
     assert revmax_spark.check(None, names["learnt"]).summary["graph"]["arcs"] == 2
-    assert names["found"].summary["advertisers"][0]["budget"] == 3.5
+    assert names["checked"].summary["advertisers"][0]["budget"] == 3.5
 
 
 def test_what_is_generated_from_the_options_is_current():

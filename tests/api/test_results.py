@@ -3,6 +3,7 @@
 import pandas as pd
 
 import revmax_spark
+from revmax_spark.spark.records import records_table
 
 
 def test_a_trial_of_the_nightly_settings_publishes_nothing_and_takes_an_earlier_result(spark, files, tmp_path):
@@ -29,7 +30,7 @@ def test_advertisers_keep_nested_figures_lists_and_keys_that_nobody_has(spark):
         {"advertiser": "tea", "budget": 5, "delivered": {"seeds": 2, "revenue": None}, "plan": [1, 2.5], **empty},
         {"advertiser": "shoes", "budget": 2.5, "delivered": None, "plan": [], **empty, "late": True},
     ]
-    result = revmax_spark.Evaluation({"advertisers": rows}, spark)
+    result = revmax_spark.Evaluation(records_table(rows), {"advertisers": rows}, None, spark)
     assert [row.asDict(recursive=True) for row in result.advertisers.collect()] == [rows[0] | {"late": None}, rows[1]]
     types = dict(result.advertisers.dtypes)
     assert [types[name] for name in empty] == ["bigint", "string", "double", "array<string>"]
