@@ -17,6 +17,7 @@ import numpy as np
 import pyarrow as pa
 
 from revmax_spark.inputs.graph.user_numbers import StoredEnds, numbered
+from revmax_spark.inputs.values.distinct import run_starts, sorted_order
 from revmax_spark.kernels.parallel import in_threads
 from revmax_spark.memory import release_memory
 from revmax_spark.model.arrays import Array
@@ -75,25 +76,6 @@ def _keys(sources: Array, followers: Array) -> Array:
     return keys
 
 
-def _order_of(values: Array) -> Array:
-    """Return `argsort` of some non-negative integers. Sorting them with their positions packed in is quicker."""
-    position_bits = len(values).bit_length()
-    if int(values.max(initial=0)).bit_length() + position_bits > 63:
-        return values.argsort()
-    packed = values << position_bits
-    packed |= np.arange(len(values))
-    packed.sort()
-    packed &= (1 << position_bits) - 1
-    return packed
-
-
-def _are_first(keys: Array) -> Array:
-    """Flag the sorted keys that differ from the one before."""
-    are_first = np.ones(len(keys), bool)
-    np.not_equal(keys[1:], keys[:-1], out=are_first[1:])
-    return are_first
-
-
 def _deal(bounds: Array, shelf: Shelf, piece: StoredLines) -> tuple[list[_Run], int, int]:
     """Return a piece's run for each shard, its number of arcs, and its number of self-loops, which are dropped.
 
@@ -108,7 +90,7 @@ def _deal(bounds: Array, shelf: Shelf, piece: StoredLines) -> tuple[list[_Run], 
         keys = np.concatenate([keys[is_arc], _keys(followers, sources)[is_doubled]])
     probabilities = shelf.get(piece.probabilities)
     if probabilities.size:
-        rows = _order_of(keys >> _SOURCE_BITS)
+        rows = sorted_order(keys >> _SOURCE_BITS)
         keys = keys.take(rows)
         if not is_one_arc_a_line:
             rows = np.concatenate([np.flatnonzero(is_arc), np.flatnonzero(is_doubled)]).take(rows)
@@ -129,7 +111,7 @@ def _deal(bounds: Array, shelf: Shelf, piece: StoredLines) -> tuple[list[_Run], 
 def _first_disagreement(keys: Array, probabilities: Array, lines: Array) -> Disagreement:
     """Find the earliest line that repeats an arc with other probabilities. There must be one."""
     order = np.lexsort((lines, keys))
-    are_first = _are_first(keys[order])
+    are_first = run_starts(keys[order])
     originals = order[are_first][np.cumsum(are_first) - 1]
     differences = probabilities[order] != probabilities[originals]
     differing = np.flatnonzero(differences.any(axis=1))
@@ -148,13 +130,13 @@ def _merge(shelf: Shelf, users_and_runs: tuple[range, list[_Run]]) -> _Shard:
     disagreement = None
     if len(runs[0]) == 1:
         keys.sort()
-        are_first = _are_first(keys)
+        are_first = run_starts(keys)
         probabilities = np.empty((np.count_nonzero(are_first), 0), np.float32)
     else:
         rows = shelf.joined([run[1] for run in runs])
         sources = keys.astype(np.int32)
-        order = _order_of(((keys >> _SOURCE_BITS) - users.start) * (sources.max(initial=0) + 1) + sources)
-        are_first = _are_first(sorted_keys := keys.take(order))
+        order = sorted_order(((keys >> _SOURCE_BITS) - users.start) * (sources.max(initial=0) + 1) + sources)
+        are_first = run_starts(sorted_keys := keys.take(order))
         if len(repeats := np.flatnonzero(~are_first)):
             if (rows[order[repeats]] != rows[order[repeats - 1]]).any():
                 disagreement = vars(_first_disagreement(keys, rows, shelf.joined([run[2] for run in runs])))

@@ -11,6 +11,7 @@ from revmax_spark.errors import InputError
 from revmax_spark.inputs.graph import builder, shards, user_numbers
 from revmax_spark.inputs.graph.builder import Builder, Lines
 from revmax_spark.inputs.table import Batch, Places
+from revmax_spark.inputs.values.distinct import sorted_order
 from revmax_spark.kernels.parallel import slices
 from revmax_spark.storage import Location
 from revmax_spark.workdir.exchange import Crew, Shelf
@@ -88,4 +89,4 @@ def test_the_earliest_disagreement_is_named_whichever_shard_holds_it(monkeypatch
 @pytest.mark.parametrize("bits", [3, 52, 53, 62])
 def test_values_of_any_width_are_put_in_order(bits):
     values = np.random.default_rng(bits).integers(0, 1 << bits, 1500)
-    assert (values[shards._order_of(values)] == np.sort(values)).all()
+    assert (values[sorted_order(values)] == np.sort(values)).all()
