@@ -98,9 +98,12 @@ def planned_places(ad: Ad, users: int) -> int:
 def smallest_payment(problem: Problem, a: int, pool: Pool) -> float:
     """Return a payment that is large enough to hire ad `a`'s cheapest user, if they engage nobody else.
 
+    A user outside `pays_for` is not billed for their own engagement, and so can fill a smaller gap in a budget.
     Estimates from `pool` come in steps of one RR set, so the payment has room for at least one such step.
     """
-    return 1.5 * problem.ads[a].cpe * max(pool.engagements(1.0), 1) + problem.cheapest[a]
+    ad = problem.ads[a]
+    fewest_engagements = 0 if ad.diffusion.unbilled_bits else 1
+    return 1.5 * ad.cpe * max(pool.engagements(1.0), fewest_engagements) + problem.cheapest[a]
 
 
 def first_drafts(problem: Problem) -> list[Draft]:

@@ -4,8 +4,8 @@ A cap makes each *place* in a list scarce. The *price of a place* is a surcharge
 which favours users who bring more each. The best price is about the lowest at which the budget runs out no later than
 the places do.
 
-Picks then go to the ad with the most money left for each place, which deals the few large seeds out evenly. On Epinions
-under caps of 100 that adds 0.5% to the revenue, and 1% for rivals.
+Where there are rivals, picks go to the ad with the most money left for each place, which deals the few large seeds out
+evenly. On Epinions under caps of 100 that adds 1% to their revenue. Without rivals it adds nothing.
 """
 
 from collections.abc import Mapping, Sequence
@@ -48,6 +48,7 @@ def fill_under_caps(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int,
     has_places &= np.isin(np.arange(len(ads)), list(rooms))
     lowest_price = _LOWEST_PRICE * float(np.median([ad.cpe for ad in ads]))
     levels = np.zeros(len(ads), np.int64)
+    order = BY_NEED if greedy.problem.rival_groups else BY_PRIORITY
     for step_if_capped, step_otherwise in _STEPS:
         capped = has_places & np.array([draft.stopped_by == "max_seeds" for draft in latest])
         steps = np.where(capped, step_if_capped, step_otherwise * (levels > 0))
@@ -55,11 +56,11 @@ def fill_under_caps(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int,
             break
         levels = np.maximum(levels + steps, 0)
         prices = np.where(levels > 0, lowest_price * 2.0 ** (levels / _LEVELS_PER_DOUBLING), 0.0)
-        priced = _with(greedy, place_prices=prices.tolist(), order=BY_NEED)
+        priced = _with(greedy, place_prices=prices.tolist(), order=order)
         latest = priced.fill(drafts, rooms)
         if revenue_of(latest) > revenue_of(best[1]):
             best = (priced, latest)
-    if best[0] is not greedy and len(rooms) > 1:  # Where no budget binds, the ad that pays the most should go first.
+    if best[0].priority.order == BY_NEED:  # Where no budget binds, the ad that pays the most should go first.
         by_priority = _with(best[0], order=BY_PRIORITY)
         return max(best, (by_priority, by_priority.fill(drafts, rooms)), key=lambda result: revenue_of(result[1]))
     return best
