@@ -42,7 +42,7 @@ class ActionLog:
 
     @property
     def notes(self) -> list[str]:
-        """What was skipped in reading the log. It is complete only once all rows have been read."""
+        """Sentences for the user about rows and columns that were skipped. Complete only after `rows` has run."""
         return notes_of(self.table, self.source.expected)
 
     def rows(self, ids: pa.Array) -> Iterator[pa.Table]:
@@ -73,7 +73,7 @@ class ActionLog:
 
 
 def _check_spellings(label: str, ids: pa.Array, strangers: pa.Array, items: pa.Array) -> None:
-    """Refuse `strangers` (users not in the graph) spelt nearly like one of its `ids`, and misspelt or dummy `items`."""
+    """Refuse likely typos among `items` and `strangers` (user ids not in the graph), and placeholder item names."""
     refuse_slips(label, "user", ids, strangers, marks="")
     refuse_placeholders(label, items)
     refuse_twins(label, "item", items)
@@ -96,9 +96,9 @@ def open_log(options: LearnOptions, spark: Any = None) -> ActionLog:
 
 
 def action_rows(columns: Sequence[pa.Array], ids: pa.Array, where: Where, exact_ids: bool) -> pa.Table:
-    """Convert columns of user, item, time and any topic to the schema `ACTION_ROWS`. `ids` are the graph's users.
+    """Convert the columns user, item, time and optionally topic to a table with the schema `ACTION_ROWS`.
 
-    Unless `exact_ids`, misspelt users and items are refused, as far as these rows show them.
+    `ids` are the graph's user ids. Unless `exact_ids`, refuse ids that look misspelt, judging by these rows alone.
     """
     users = checked_ids(columns[0], "the user", where, may_be_missing=True)  # Such a user counts as unknown.
     items = usual_spelling(checked_ids(columns[1], "the item", where).cast(pa.string()))

@@ -41,15 +41,15 @@ _SHEET = ExpectedColumns(
 _TOTAL = re.compile(r"(grand|sub)?total(s|e|es)?|sum|summe|gesamt\w*|overall|all|results|合計|合计|总计|итого")
 _OF_THE_SHEET = re.compile(r"(account|campaign|advertiser|client|budget)s?|grand|sub|of|for|from|\d+")
 _NEARLY = 0.8
-"""By difflib's measure, two names are this alike if about one letter in five differs."""
+"""The difflib similarity at which two rival groups may be one name misspelt: about one letter in five differs."""
 _NO_END = r"(?i)^\s*(ongoing|never|none|open|no end( date)?|-+)\s*$"
-"""Ad platforms write these for a campaign without an end."""
+"""Matches the words that ad platforms put in the `ends` column of a campaign without an end."""
 _FAR_FUTURE = 7.25e9
 """An end after this time, in the year 2199, means no end. Warehouses write dates such as 9999-12-31 for that."""
 
 
 def _locate(table: Table, expected: ExpectedColumns) -> dict[str, int]:
-    """Map our name for each column that we read to its position. Two unnamed columns of numbers are budget and cpe."""
+    """Return the position of each of the sheet's columns. Two numeric columns without a header are budget and cpe."""
     if not table.has_header and len(table.names) == 2 and all(map(is_number, table.sample[0])):
         table.notes.append("read each line as budget, cpe, and numbered the advertisers from 1")
         return {"budget": 0, "cpe": 1}
@@ -59,7 +59,7 @@ def _locate(table: Table, expected: ExpectedColumns) -> dict[str, int]:
 
 
 def _refuse_repeats(names: list[str], booked: Sequence[Advertiser], where: Where) -> None:
-    """Refuse a name that an earlier row or a `booked` advertiser has already."""
+    """Refuse a duplicate advertiser name, whether it repeats an earlier one of `names` or one in `booked`."""
     keys = look_alike(pa.array([*(other.name for other in booked), *names], pa.large_string())).to_pylist()
     first: dict[str, int] = {}
     for row, key in enumerate(keys, -len(booked)):
@@ -86,7 +86,7 @@ def _check_rival_groups(groups: list[str | None], label: str) -> None:
 
 
 def _is_total(row: int, names: list[str], budgets: Array, cpes: Array) -> bool:
-    """Say whether a row seems to be the sheet's total, by its name or because it sums up the other rows."""
+    """Say whether a row looks like a spreadsheet's totals row, by a name such as "Total" or by its sums."""
     parts = words(names[row].partition(":")[0])
     rest = [word for word in parts if not _TOTAL.fullmatch(word)]
     is_the_sum = abs(budgets.sum() - 2 * budgets[row]) < 0.005
@@ -100,7 +100,7 @@ def _is_total(row: int, names: list[str], budgets: Array, cpes: Array) -> bool:
 
 
 def _check_names(names: list[str], budgets: Array, cpes: Array, where: Where) -> None:
-    """Refuse a row that may be no advertiser: a total, a row that was commented out, or a placeholder."""
+    """Refuse a sheet row that may not be a real advertiser: a total, a commented-out row or a placeholder name."""
     tagged = [re.match(r"(#|//)[^\W\d]", name) is not None for name in names]
     are_tags_rare = 2 * sum(tagged) <= len(names)
     for row, name in enumerate(names):
@@ -135,7 +135,10 @@ def _dates(columns: Mapping[str, pa.Array], where: Where, count: int, label: str
 
 
 def _could_be_whole_days(column: pa.Array, ends: Array, is_from_spark: bool) -> bool:
-    """Say whether the `ends`, read from `column`, are all midnights that an export may have made of plain dates."""
+    """Say whether the end times may be plain dates that an export turned into timestamps at 00:00.
+
+    If so, each could mean the start of its day or the whole day. `ends` is `column` in seconds since 1970.
+    """
     if is_text(column):
         lacks_a_zone = matches(column, ":").any() and not matches(column, r":\d\d(\.\d+)? ?[-+A-Za-z]").any()
     else:  # Spark gives every timestamp a zone, whether or not its owner did.
@@ -144,7 +147,7 @@ def _could_be_whole_days(column: pa.Array, ends: Array, is_from_spark: bool) -> 
 
 
 def _check_statuses(column: pa.Array, ends: Array, now: float | None, where: Where) -> None:
-    """Refuse a booking whose status is not a known word for running, unless it ends no later than a day after `now`."""
+    """Refuse a booking with an inactive or unknown status, such as `paused`, unless it ends by a day after `now`."""
     statuses, codes = plain_values(column)
     is_running = np.array([not status or is_among(_SHEET.sound_statuses, status) for status in statuses])[codes]
     refuse_rows(
@@ -158,7 +161,7 @@ def _check_statuses(column: pa.Array, ends: Array, now: float | None, where: Whe
 
 
 def _terms(values: Mapping[str, Any], where: Where) -> dict[str, list[Any]]:
-    """Return each column but `advertiser` as a list, with None for a blank. Refuse a cpe of 0 or a bad whole number."""
+    """Return the parsed columns, except `advertiser`, as lists with None for a blank. Refuse invalid numbers."""
     terms = {role: [name if name.strip() else None for name in values[role].at(...)] for role in values.keys() & _NAMES}
     for role in values.keys() - {"advertiser", *_NAMES}:
         terms[role] = pa.array(values[role], from_pandas=True).to_pylist()
@@ -174,9 +177,9 @@ def _terms(values: Mapping[str, Any], where: Where) -> dict[str, list[Any]]:
 def read_sheet(
     reading: Reading, topics: Topics, table_option: str = "advertisers", booked: Sequence[Advertiser] = ()
 ) -> list[Advertiser]:
-    """Return an `Advertiser` for each row of the table that the option `table_option` gives.
+    """Read an advertisers' sheet from the option named `table_option`, and return an `Advertiser` for each row.
 
-    `topics` are the graph's. If the table lists advertisers who ask for a quote, `booked` has those already booked.
+    `topics` are the graph's topics. When reading `prospects`, who ask for a quote, pass the main sheet as `booked`.
     """
     options = reading.options
     if (source := getattr(options, table_option)) is None:

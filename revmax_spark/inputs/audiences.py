@@ -24,7 +24,7 @@ _ROWS_AT_ONCE = 1 << 22
 
 
 def _wanted_rows(rows: Rows, names: list[str]) -> Iterator[tuple[Array, pa.Array]]:
-    """Yield the rows of the audiences in `names`, in pieces of two arrays: positions in `names`, and user ids."""
+    """Yield the rows of the audiences `names`, in chunks of (each row's index in `names`, each row's user id)."""
     wanted = look_alike(pa.array(names, pa.large_string()))
     others: set[str] = set()
     found: set[int] = set()
@@ -47,9 +47,9 @@ def _wanted_rows(rows: Rows, names: list[str]) -> Iterator[tuple[Array, pa.Array
 
 
 def _check_names(label: str, names: list[str], found: list[str], others: list[str]) -> None:
-    """Refuse a wanted audience that the table lacks, spells in two ways, or lists in one cell with another.
+    """Refuse an audience of the sheet that the audiences table lacks, spells two ways, or lists with another in a cell.
 
-    `names` are the wanted audiences, `found` those of them that the table has, and `others` the rest of the table's.
+    `names` are the sheet's audiences. The table's audiences are split into `found` (in `names`) and `others`.
     """
     texts = pa.array(names + others, pa.large_string())
     for cell in containing(texts[: len(names)], texts[len(names) :]):
@@ -73,8 +73,8 @@ def _check_names(label: str, names: list[str], found: list[str], others: list[st
 def read_audiences(reading: Reading, sheet: Sequence[Advertiser], known: Sequence[pa.Array]) -> dict[str, Array]:
     """Return the members of each audience that the sheet names, as ascending user numbers.
 
-    Users are numbered through the arrays of ids in `known`, end to end: the graph's, then the feed's other users.
-    Either array is left out if it could not be read.
+    A user's number is their position in the concatenation of `known`: the graph's ids, then the ids that only the feed
+    has. `known` lacks either array if its table was not read.
     """
     names = list(dict.fromkeys(name for booking in sheet for name in (booking.shown_to, booking.pays_for) if name))
     if reading.options.audiences is None:
@@ -109,5 +109,5 @@ def read_audiences(reading: Reading, sheet: Sequence[Advertiser], known: Sequenc
 
 
 def are_members(users: Array, audience: Array) -> Array:
-    """Return which users are in the ascending `audience`, without a pass over all of it."""
+    """Return a mask of the `users` who are in the sorted array `audience`, by binary search."""
     return np.asarray(np.searchsorted(audience, users, "right") > np.searchsorted(audience, users))

@@ -1,7 +1,7 @@
-"""The rule that each column must be read, filtered on, known to be harmless, or declared harmless by the user.
+"""Refusing input tables that have unknown columns, since a column such as `refunded` may change what a row means.
 
-Any other column is refused. Every reader gets its rows from `Rows`, which enforces this. The names and values below
-only ever let a column through. So if one is missing, the user must add a setting, but never gets a wrong bill.
+Each column must be read, filtered on, known to be harmless, or declared harmless by the user. `Rows` enforces this.
+The patterns below only ever allow a column, so a gap in them costs the user a setting, and never gives a wrong bill.
 """
 
 import difflib
@@ -36,7 +36,7 @@ _TWO_WAY_VALUES = (("false", "true"), ("0", "1"), ("no", "yes"), ("n", "y"))
 _MOST_VALUES = 40
 """Stop collecting an unknown column's distinct values at about this many. A column of statuses has fewer."""
 _NEARLY = 0.75
-"""One wrong letter in four leaves two words this alike, by difflib's measure."""
+"""The difflib similarity at which a value in `where` may be a typo for one in the table: one wrong letter in four."""
 _MISSPELT = 0.82
 """A column's name counts as a misspelling of one of ours if difflib scores the two this high: `strats`, `starts`."""
 
@@ -50,7 +50,7 @@ class RowFilter:
 
     position: int
     kept: set[str] | None = None
-    """The values that `=` names, or None if only `!=` is used."""
+    """The values to keep, from conditions `column=value`. None if all conditions are `column!=value`."""
     dropped: set[str] = field(default_factory=set)
     seen: set[str] = field(default_factory=set)
 
@@ -58,12 +58,11 @@ class RowFilter:
         return value not in self.dropped and (self.kept is None or value in self.kept)
 
     def left_out(self) -> list[str]:
-        """Return the values met so far whose rows were dropped."""
         return sorted(value for value in self.seen if not self.keeps(value))
 
 
 def _filters(table: Table, expected: ExpectedColumns) -> list[RowFilter]:
-    """Return a filter for each column of the table that the option `where` names. Refuse a name that it lacks."""
+    """Return a filter for each of the table's columns that the option `where` names. Refuse a missing column."""
     keys = list(map(name_key, table.names))
     filters: dict[int, RowFilter] = {}
     for condition in expected.conditions if table.names else ():
@@ -92,17 +91,17 @@ def _are_integers(column: pa.Array) -> bool:
 
 
 def _naming_every_value(key: str) -> str:
-    """Return the advice to filter a column by both forms of `where`, so that a new value is refused later."""
+    """Return a sentence that tells the user to list both the values to keep and those to drop in column `key`."""
     keep, drop = (option("where", f"{key}{sign}VALUE|VALUE") for sign in ("=", "!="))
     return f"Name the values that count with {keep}, and the others with {drop}."
 
 
 class Rows:
-    """A table's rows, filtered by the option `where`. An unread column that may change their meaning is refused.
+    """A reader of a table's rows that applies the option `where`, and refuses unknown columns.
 
-    `positions` maps our name for each column that is read (its role) to its position. `excused` maps the positions of
-    unread columns that the caller allows to a test that their values must pass, or to None for no test. `advice` is
-    added to the message that refuses a column.
+    `positions` maps each role (our name for a column that is read, such as `budget`) to its column position.
+    `excused` allows further columns: it maps a position to a test that the values must pass, or to None for no test.
+    `advice` is appended to the error about unknown columns.
     """
 
     def __init__(
@@ -128,18 +127,18 @@ class Rows:
             for at in expected.namesakes(role, table.names)
             if role in positions and at in self.unread and at not in self._excused
         }
-        """For each unread column that is named like one that is read, the role that both could have."""
+        """Maps each unread column whose name also fits a role that is read (`fee` beside `incentive`) to that role."""
         filtered = [rule.position for rule in self.filters]
         self._suspects = {at: set[str]() for at in self.unread if at not in filtered and not self._is_settled(at)}
-        """For each column that only its values can show to be harmless, the values that have put it in doubt."""
+        """Maps the position of each unknown column to the suspect values seen in it so far, for `enforce` to judge."""
 
     @property
     def needs_every_row(self) -> bool:
-        """Whether a filter or an unknown column needs its values checked, so that one process must see every row."""
+        """Whether one process must read all rows, to check the values of a filtered or unknown column."""
         return bool(self.filters or self._suspects)
 
     def is_index(self, at: int) -> bool:
-        """Say whether the column is named like one that numbers the rows."""
+        """Say whether column `at` is named like a row-number column, such as `index` or pandas' `Unnamed: 0`."""
         name = self.table.names[at]
         return self.table.has_header and (bool(words(name)) or at == 0) and is_among(_INDEX, name)
 
@@ -148,22 +147,22 @@ class Rows:
         return is_among(rf".*\b(status|statut|estado|outcome|{self.expected.void_statuses})\b.*", self.table.names[at])
 
     def _is_on_a_status(self, rule: RowFilter) -> bool:
-        """Say whether a filter is on an unread column of statuses, by its name or a kept value such as `approved`."""
+        """Say whether a filter is on an unread status column, judging by its name or a kept value like `approved`."""
         keeps_sound_values = any(map(self.expected.is_sound, rule.kept or ()))
         return rule.position in self.unread and (keeps_sound_values or self._is_status(rule.position))
 
     def _is_vouched_for(self, at: int) -> bool:
-        """Say whether the column's name is a known label, or the user has called it harmless."""
+        """Say whether column `at` has a name known to be harmless, such as `notes`, or is in the option `harmless`."""
         name = self.table.names[at]
         return is_among(f"{_LABEL}|{self.expected.labels}", name) or self.expected.is_acknowledged(name, at)
 
     def _is_surely(self, role: str) -> bool:
-        """Say whether the column read as `role` has that very name, and no other column has it too."""
+        """Say whether the column read as `role` is the only one named `role` itself, rather than by a synonym."""
         keys = list(map(name_key, self.table.names))
         return keys[self.positions[role]] == name_key(role) and keys.count(name_key(role)) == 1
 
     def _is_settled(self, at: int) -> bool:
-        """Say whether an unread column is allowed whatever it holds, by its name, by an option or by `excused`."""
+        """Say whether the unread column `at` may be ignored without looking at its values."""
         passes_the_rest = f"{self.expected.option}.*" in self.expected.options.harmless
         if self.expected.is_acknowledged(self.table.names[at], at):
             return True
@@ -173,7 +172,7 @@ class Rows:
         return passes_the_rest or (self._excused[at] is None if at in self._excused else self._is_vouched_for(at))
 
     def _is_cleared(self, at: int, columns: Columns) -> bool:
-        """Say whether column `at` of a batch passes its test in `excused`, copies a read column, or numbers rows."""
+        """Say whether this batch's values show column `at` to be harmless: excused, a duplicate, or row numbers."""
         if test := self._excused.get(at):
             return test(columns[at])
         if role := self._rivals.get(at):
@@ -181,7 +180,7 @@ class Rows:
         return self.is_index(at) and _are_integers(columns[at])
 
     def batches(self, more: Sequence[int] = ()) -> Iterator[Batch]:
-        """Yield the columns of `positions`, then those at `more`. Unknown columns are refused after the last row."""
+        """Yield the filtered rows, with the columns at `positions` and then `more`. At the end, call `enforce`."""
         wanted = [*self.positions.values(), *more]
         fetched = list(dict.fromkeys([*wanted, *(rule.position for rule in self.filters), *self._suspects]))
         left_out = 0
@@ -203,14 +202,14 @@ class Rows:
             self.table.notes.append(f"{option('where')} left out {counted(left_out, 'row')}: {listed(cells, 5)}")
 
     def whole(self) -> tuple[dict[str, pa.Array], Where]:
-        """Return a whole column for each role in `positions`, and a function that says where a row came from."""
+        """Read all rows. Return each role's column, and a function from a row to text such as "costs.csv, line 7"."""
         columns, where = gathered(self.batches(), len(self.positions))
         return dict(zip(self.positions, columns, strict=True)), where
 
     def pieces(self, piece_bytes: int) -> list[Piece]:
-        """Return the rows in pieces that executors can read, or an empty list if only this process can read them.
+        """Split the table into functions that each read about `piece_bytes` on an executor. Return [] if impossible.
 
-        A piece is a shortcut, and its line numbers may be wrong. If one raises InputError, read `batches` instead.
+        A piece's line numbers may be wrong, so if one raises InputError, read `batches` to get the right message.
         """
         if self.table.pieces is None or self.needs_every_row:
             return []
@@ -218,7 +217,7 @@ class Rows:
         return self.table.pieces(list(self.positions.values()), piece_bytes)
 
     def _kept(self, batch: Batch, fetched: list[int]) -> Array:
-        """Return a mask of the rows that pass every filter, and add those dropped for their status to `voided`.
+        """Return a mask of the rows that pass every filter. Rows dropped by a status filter are added to `voided`.
 
         `fetched` has the position in the table of each of the batch's columns.
         """
@@ -233,7 +232,7 @@ class Rows:
         return keep
 
     def enforce(self) -> None:
-        """Refuse a filter that seems mistaken, and any unread column that the rows so far have not shown harmless."""
+        """Raise InputError for a mistaken `where` filter or an unknown column, judging by the rows read so far."""
         for rule in self.filters:
             self._check_filter(rule)
         sound = {at for at, values in self._suspects.items() if all(map(self.expected.is_sound, values))}
@@ -244,7 +243,7 @@ class Rows:
             self.table.notes.append(f"did not use {listed(names)}")
 
     def _check_filter(self, rule: RowFilter) -> None:
-        """Refuse a filter that misspells a value, keeps nothing, or meets a value that its author has not foreseen."""
+        """Refuse a `where` filter that misspells a value, keeps no row, or omits a value that needs a decision."""
         at = rule.position
         named = (rule.kept or set()) | rule.dropped
         unnamed = sorted(rule.seen - named)
@@ -267,14 +266,14 @@ class Rows:
             raise InputError(f"{subject} has {listed(unnamed)}, which {option('where')} does not name. {remedy}")
 
     def _key(self, at: int) -> str:
-        """Return what the options `harmless` and `where` call the column."""
+        """Return the name of column `at` in the options `harmless` and `where`: `costs.note`, or else `costs.3`."""
         name = self.table.names[at]
         plain = " ".join(re.sub(r"[^\w .:()/#%-]", " ", name).split())
         is_unique = name_key(name) and list(map(name_key, self.table.names)).count(name_key(name)) == 1
         return f"{self.expected.option}.{plain if is_unique else at + 1}"
 
     def _refusal(self, unknown: list[int]) -> UnknownColumnsError:
-        """Return the error for the columns at `unknown`, suggesting settings that stay safe as new values appear."""
+        """Build the error for the unknown columns at positions `unknown`, with advice on the options to set."""
         table = self.table
         expected = self.expected
         examples = [f"{shown(table.title(at))} ({listed(sorted(self._suspects[at] - {''}), 4)})" for at in unknown]

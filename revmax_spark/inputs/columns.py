@@ -54,13 +54,13 @@ _ID_SUFFIXES = ("", "id", "node", "nodeid", "user", "userid")
 
 
 def words(name: str) -> list[str]:
-    """Split a name into small-letter words and numbers: `followerID_2` gives follower, id, 2."""
+    """Split a name into lower-case words and numbers: `followerID_2` gives follower, id, 2."""
     apart = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
     return re.findall(r"\d+|[^\W\d_]+", apart.casefold())
 
 
 def is_among(pattern: str, text: str) -> bool:
-    """Say whether a name or a value fits the pattern, whatever its case and punctuation."""
+    """Say whether the regex `pattern` matches all of `text`, once that is lower-case words joined by spaces."""
     return re.fullmatch(pattern, " ".join(words(text))) is not None
 
 
@@ -76,14 +76,14 @@ def _role_key(name: str) -> str:
 
 @cache
 def _spellings(role: str, more_names: str) -> dict[str, int]:
-    """Return each accepted name for a role, as `name_key` writes it, with its rank in the order of preference."""
+    """Map each column name accepted for `role`, normalised by `name_key`, to its rank. Rank 0 is preferred."""
     known = [name_key(role), *ROLES[role][1].split(), *more_names.split()]
     keys = dict.fromkeys(word + suffix for word in known for suffix in _ID_SUFFIXES)
     return {key: rank for rank, key in enumerate(keys)}
 
 
 def topic_key(topic: str) -> str:
-    """Return a topic without its case and spacing. Other signs stay, so that `c` and `c++` differ."""
+    """Return a topic in lower case without spaces, `_` or `-`. Other symbols stay, so `c` and `c++` differ."""
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", topic).casefold())
 
 
@@ -121,12 +121,12 @@ class ExpectedColumns:
     labels: str = "(?!)"
     """A pattern for the names of unread columns that are known to be harmless in this kind of table."""
     sound_statuses: str = "approved|paid|ok|active|valid|confirmed|billable|completed?|success(ful)?|settled"
-    """A pattern for the values of a status under which a row surely counts."""
+    """A regex for the values of a status column that mean that the row counts."""
     void_statuses: str = (
         "reversed|refunded|rejected|declined|denied|cancell?ed|void(ed)?|invalid|failed|fraud(ulent)?|chargeback|"
         "duplicate|deleted|removed|pending"
     )
-    """A pattern for the values of a status under which a row surely does not count."""
+    """A regex for the values of a status column that mean that the row does not count."""
     options: TableOptions = field(default_factory=TableOptions.model_construct)
     renames: Mapping[str, str] = field(default_factory=dict)
 
@@ -141,7 +141,6 @@ class ExpectedColumns:
 
     @property
     def conditions(self) -> list[Condition]:
-        """The entries of the option `where` that concern this table."""
         return [rule for rule in map(Condition.parse, self.options.where) if rule.table == self.option]
 
     def is_sound(self, status: str) -> bool:
@@ -151,12 +150,12 @@ class ExpectedColumns:
         return is_among(self.void_statuses, status)
 
     def is_acknowledged(self, name: str, position: int) -> bool:
-        """Say whether the option `harmless` gives this column's name, or its position from 1."""
+        """Say whether the option `harmless` lists this column, by its name or by its number, `position + 1`."""
         keys = {name_key(entry.removeprefix(f"{self.option}.")) for entry in self.options.harmless} - {""}
         return name_key(name) in keys or f"{self.option}.{position + 1}" in self.options.harmless
 
     def chosen(self, role: str, names: Sequence[str]) -> list[int]:
-        """Return the positions in `names` of the column that the option `columns` picks for `role`, if it picks one.
+        """Return the positions in the header `names` that the option `columns` assigns to `role`, or [] if none.
 
         The option gives a column's name or, for the graph's table only, a position that counts from 1.
         """
@@ -169,7 +168,7 @@ class ExpectedColumns:
         return positions
 
     def namesakes(self, role: str, names: Sequence[str]) -> list[int]:
-        """Return the positions of the columns whose names could mean the role, the likeliest first."""
+        """Return the positions in the header `names` of all accepted names for `role`, the preferred name first."""
         ranks = _spellings(role, self.more_names.get(role, ""))
         return [
             at for _, at in sorted((ranks[key], at) for at, key in enumerate(map(_role_key, names)) if key in ranks)
@@ -191,12 +190,12 @@ class ExpectedColumns:
         return positions[0] if positions else None
 
     def recognised(self, cells: Sequence[str]) -> int:
-        """Return how many of our roles the cells of a line name, as a header would."""
+        """Count the expected columns whose names are among a line's `cells`. A high count suggests a header line."""
         positions = {self.find(role, cells) for role in self.roles}
         return sum(at is not None and str(at + 1) not in self.renames.values() for at in positions)
 
     def could_be_header(self, first: list[str], rest: list[list[str]]) -> bool:
-        """Say whether the row `first` may be a header: it has several cells, one of our names, and `rest` below it."""
+        """Say whether the row `first` may be a header: it has several cells, a known column name, and rows below."""
         return bool(rest) and len(first) > 1 and self.recognised(first) > 0
 
     def locate(self, table: Table) -> dict[str, int]:
@@ -218,7 +217,7 @@ class ExpectedColumns:
 
 
 def check_renames(tables: Sequence[tuple[Table, ExpectedColumns]]) -> None:
-    """Refuse a column name in the option `columns` if none of the tables that could use it has such a column."""
+    """Refuse an entry of the option `columns`, such as `user=Member`, if no table that needs it has that column."""
     problems = []
     renames = {role: name for _, expected in tables for role, name in expected.renames.items()}
     for role, name in renames.items():

@@ -24,7 +24,7 @@ from revmax_spark.model.arrays import Array
 
 _DELIVERED = ExpectedColumns("delivered", ("advertiser", "user"), ("incentive", "night", "time", "cpe", "currency"))
 _MANY_ROWS = 2_000_000
-"""Handing back the memory of a feed's text takes time, which is worth it only for a larger feed than this."""
+"""Freed memory is returned to the system after parsing a feed of more rows than this. For fewer it is too slow."""
 _STRAY_DAYS = 300
 """A future time is refused if the feed has a gap of more days than this, since that suggests a mistyped year."""
 
@@ -56,7 +56,7 @@ class Feed:
 
 
 def _noting_details(rows: Rows, details: dict[int, tuple[str, ...]]) -> Iterator[Batch]:
-    """Yield the columns that are read, and put the unread cells of each paying row in `details`, by row number."""
+    """Yield the feed's batches. Fill `details` with the unread cells of each row with an incentive, by row number."""
     unread = [at for at in rows.unread if not rows.is_index(at)] if "incentive" in rows.positions else []
     width = len(rows.positions)
     done = 0
@@ -71,7 +71,7 @@ def _noting_details(rows: Rows, details: dict[int, tuple[str, ...]]) -> Iterator
 
 
 def _refuse_voided(rows: Rows, advertisers: pa.Array, users: pa.Array, where: Where) -> None:
-    """Refuse a row that may be cancelled: a filter on a status dropped another row of the same advertiser and user."""
+    """Refuse a feed row if a status filter dropped another for the same advertiser and user, which may cancel it."""
 
     def pairs(*columns: pa.Array) -> pa.Array:
         texts = [id_texts(column, "an id", where) for column in columns]
@@ -89,9 +89,9 @@ def _refuse_voided(rows: Rows, advertisers: pa.Array, users: pa.Array, where: Wh
 
 
 def _nights(column: pa.Array, where: Where) -> tuple[Array, Array, Array]:
-    """Return each row's position among the distinct nights, those nights ascending, and each row's own date.
+    """Parse the feed's `night` column. Return each row's night index, the sorted distinct nights, and each row's date.
 
-    Dates are in seconds since 1970. A row's date is NaN if its night is blank or is only a number.
+    Dates are in seconds since 1970. A row's date is NaN if its night is blank or is a plain number, such as 3.
     """
     distinct, codes = coded(column)
     where = first_places(codes, where)
@@ -106,7 +106,7 @@ def _nights(column: pa.Array, where: Where) -> tuple[Array, Array, Array]:
 
 
 def _check_times(times: Array, now: float | None, where: Where, label: str) -> None:
-    """Refuse times that cannot all be right: small numbers among dates, or a time after `now` or far ahead."""
+    """Refuse implausible feed times: small numbers mixed with dates, times after `now`, or a far-future outlier."""
     first = int(np.nanargmin(times))
     last = int(np.nanargmax(times))
     clock.refuse_spreadsheet_days(times[first], times[last], f"{label}: the time")
@@ -130,15 +130,18 @@ def _check_times(times: Array, now: float | None, where: Where, label: str) -> N
 
 
 def _vague_name(rows: Rows, role: str) -> str | None:
-    """Return the name of the column read as `role`, or None if that name starts with `role` or the user chose it."""
+    """Return the header of the `role` column if it is only a synonym (`fee` for `incentive`), or else None.
+
+    A column that the user chose with the option `columns` also gives None.
+    """
     name = rows.table.names[rows.positions[role]]
     return None if name_key(name).startswith(role) or rows.expected.chosen(role, rows.table.names) else name
 
 
 def _check_all_paid(incentives: Array, rows: Rows) -> None:
-    """Handle a column of incentives without blanks: change each 0 to NaN, in place, to mean an unpaid user.
+    """Interpret a feed's incentive column that has no blanks: replace each 0 by NaN (not a seed), in place.
 
-    Refuse a column of several rows with no 0 if only a vague name such as `fee` says that it holds incentives.
+    If there are several rows and no 0, refuse a column with an ambiguous name such as `fee`, which may be a cpe.
     """
     if not incentives.all():
         incentives[incentives == 0] = np.nan

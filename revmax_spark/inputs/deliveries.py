@@ -16,9 +16,9 @@ from revmax_spark.model.graph import Graph
 
 
 def _filled(times: Array, seeded: Array, now: float) -> Array:
-    """Return one booking's times with blanks filled: by the earliest time for a seed, and by the median for others.
+    """Fill the NaNs in one booking's engagement times: seeds get the earliest time, and other users the median.
 
-    If every time is blank, all become `now`.
+    `seeded` is a mask of the seeds. If every time is NaN, all become `now`.
     """
     blank = np.isnan(times)
     if blank.all():
@@ -27,7 +27,7 @@ def _filled(times: Array, seeded: Array, now: float) -> Array:
 
 
 def _strangers(engagements: Engagements) -> dict[str, float]:
-    """Return each advertiser of the feed that the sheet lacks, with the time of its newest row or NaN."""
+    """Map each advertiser that is in the feed but not in the sheet to the time of its newest row, or to NaN."""
     feed = engagements.feed
     if not (names := engagements.other_advertisers):
         return {}
@@ -92,7 +92,7 @@ def match_feed(engagements: Engagements, graph: Graph, audiences: Mapping[str, A
 
 
 def with_declined(delivered: Delivered, declined: UserRows, sheet: list[Advertiser]) -> Delivered:
-    """Return `delivered` with each advertiser's declined offers. A user who was paid never counts as declined."""
+    """Return a copy of `delivered` that lists who declined each advertiser's offers, except users whom it paid."""
     strangers: dict[str | None, set[str]] = {}
     for row in declined.unmatched:
         strangers.setdefault(row.advertiser, set()).add(row.user)

@@ -36,9 +36,9 @@ class Engagements:
     nights: Array
     """The night on which a seed was paid, or any other user first engaged, as a position in `feed.night_values`."""
     times: Array | None
-    """The earliest `time` within the booking's dates, or else `first_seen`. It is None if the feed has no times."""
+    """Each entry's earliest `time` within the booking's dates, or else `first_seen`. None if the feed has no times."""
     first_seen: Array
-    """The earliest time or dated night of any row, within the dates or not. It is NaN if there is none."""
+    """Each entry's earliest time or night's date, even if outside the booking's dates. NaN if there is none."""
     outside: Array
     """Whether every row lies outside the booking's dates, so that only the incentive counts."""
     other_advertisers: list[str]
@@ -48,7 +48,6 @@ class Engagements:
 
     @property
     def names(self) -> list[str]:
-        """The name of each advertiser, by its number in `advertisers`."""
         return [booking.name for booking in self.sheet] + self.other_advertisers
 
     def of(self, advertiser: int) -> slice:
@@ -56,7 +55,7 @@ class Engagements:
         return slice(*np.searchsorted(self.advertisers, np.array([advertiser, advertiser + 1], np.int32)))
 
     def billed(self, audiences: Mapping[str, Array]) -> Array:
-        """Return which entries came within their booking's dates, from a user whom the advertiser pays for."""
+        """Return a mask of the billed engagements: those within the booking's dates and its `pays_for` audience."""
         billed = ~self.outside
         for at, booking in enumerate(self.sheet):
             if booking.pays_for is not None:
@@ -64,7 +63,7 @@ class Engagements:
         return billed
 
     def leaks(self, audiences: Mapping[str, Array]) -> Iterator[str]:
-        """Yield a warning for each ad with engagements from outside its `shown_to`. They count either way."""
+        """Yield a warning for each ad that users outside its `shown_to` audience engaged with. Those still count."""
         for at, booking in enumerate(self.sheet):
             if booking.shown_to is None:
                 continue
@@ -78,7 +77,7 @@ class Engagements:
 
 
 def by_row(values: list[float | None], advertisers: Array, missing: float = np.nan) -> Array:
-    """Return `values[a]` for each `a` in `advertisers`, or `missing` where the value is None or `a` is past the end."""
+    """Expand one value per advertiser to one per row of `advertisers`. None or an index too large gives `missing`."""
     terms = np.array([missing if value is None else value for value in [*values, None]])
     if not np.isfinite(terms).any():
         return np.broadcast_to(missing, len(advertisers))
@@ -86,9 +85,9 @@ def by_row(values: list[float | None], advertisers: Array, missing: float = np.n
 
 
 def _placed(feed: Feed, starts: Array, ends: Array, present: float) -> tuple[Array, Array]:
-    """Return two masks: the rows outside `starts` and `ends`, and those whose time is too vague to tell.
+    """Compare each feed row's time with its `starts` and `ends`. Return the masks (outside, cannot tell).
 
-    `present` is the latest that a row without a time could be.
+    A row with only a date, or no time at all, may be undecidable. One with no time is no later than `present`.
     """
     moments = feed.moments
     are_mixed = [
@@ -110,7 +109,7 @@ def _placed(feed: Feed, starts: Array, ends: Array, present: float) -> tuple[Arr
 
 
 def _check_terms(feed: Feed, advertisers: Array, sheet: list[Advertiser], ends_at_midnight: set[str]) -> None:
-    """Refuse a feed row whose `cpe` differs from the sheet's, or that its booking's `ends` may or may not include.
+    """Refuse a feed row whose `cpe` differs from the sheet's, or that falls on its booking's ambiguous last day.
 
     `advertisers` has each row's position in the sheet. `ends_at_midnight` names the bookings whose `ends` is a midnight
     that could mean either the start of that day or all of it.
@@ -154,7 +153,7 @@ def _refuse_second_payments(feed: Feed, rows: Array, entries: Array) -> None:
 
 
 def _check_ids(engagements: Engagements, ids: pa.Array, repeats: Array) -> None:
-    """Refuse ids that may be misspelt, stand for nobody or for many, or count one user twice for one ad.
+    """Refuse suspect user ids in the feed: typos, placeholders, shared ids like `guest`, or one user spelt two ways.
 
     `ids` are the graph's users, which are never refused. `repeats` are the feed's rows that repeat an engagement.
     """
@@ -176,7 +175,7 @@ def _check_ids(engagements: Engagements, ids: pa.Array, repeats: Array) -> None:
 
 
 class _Pairs:
-    """A feed's rows, grouped into pairs of advertiser and user. `chosen` flags the rows to use, or is None for all."""
+    """A group-by of a feed's rows on (advertiser, user). `chosen` is a mask of the rows to use, or None for all."""
 
     def __init__(self, advertisers: Array, users: Array, chosen: Array | None) -> None:
         keys = np.multiply(advertisers, int(users.max(initial=0)) + 1, dtype=np.int64)

@@ -11,11 +11,11 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.text import printable
 
 _EXAMPLES = 3
-"""This many bad rows show the kind of fault, and still fit on a screen."""
+"""The most bad rows that an error lists. This many show the kind of fault, and still fit on a screen."""
 
 
 def shown(value: object, limit: int = 60) -> str:
-    """Quote a user's value for a message, and cut it short."""
+    """Return a value in quotes for an error message, truncated to `limit` characters."""
     text = printable(str(value)[: limit + 1])
     return f"'{text[:limit]}...'" if len(text) > limit else f"'{text}'"
 
@@ -30,7 +30,6 @@ def counted(number: int, noun: str) -> str:
 
 
 def refuse(problems: Sequence[str]) -> None:
-    """Raise the problems together, if there are any."""
     if problems:
         raise InputError(*problems)
 
@@ -64,7 +63,7 @@ class UnknownColumnsError(InputError):
 
 
 class Faults:
-    """A collector of problems with the inputs, to raise together. All tables' unknown columns share one message."""
+    """Collects the InputErrors of several checks, so that `raise_any` can report them all in one error."""
 
     def __init__(self) -> None:
         self._problems: list[str] = []

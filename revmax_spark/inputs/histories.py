@@ -14,9 +14,9 @@ _MOST_PERIODS = 400
 
 
 def _periods(engagements: Engagements) -> tuple[Array, Array, bool]:
-    """Return each engagement's period number, each period's night or start of day, and whether those are dates.
+    """Group the engagements by night or day. Return (each one's period index, the periods' values, `are_dates`).
 
-    An engagement with a blank night or time falls in the last period.
+    A value is a night's number, or a day's start in seconds since 1970. Blank nights and times go in the last period.
     """
     feed = engagements.feed
     times = engagements.times
@@ -29,7 +29,7 @@ def _periods(engagements: Engagements) -> tuple[Array, Array, bool]:
 
 
 def histories(engagements: Engagements, billed: Array) -> list[History]:
-    """Return each booking's running totals at the end of each period. `billed` flags the billed engagements."""
+    """Return each booking's cumulative engagements and incentives by night or day. `billed` masks the engagements."""
     periods, values, are_dates = _periods(engagements)
 
     @cache

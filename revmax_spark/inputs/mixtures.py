@@ -33,9 +33,9 @@ def topic_columns(table: Table, topics: Topics, used: list[int]) -> dict[int, st
 
 
 def weights_file(reading: Reading, topics: Topics, advertisers: int) -> tuple[Weights, Where]:
-    """Read the table `topic_weights`. Return each topic with its column, and a function that says where a row is.
+    """Read the table of the option `topic_weights`, whose number of rows must equal `advertisers`.
 
-    `advertisers` is the number of rows that the table must have.
+    Return the pairs (topic, column of weights), and a function from a row to its file and line.
     """
     table, _ = reading.open(reading.options.topic_weights, ExpectedColumns("topic_weights", ("advertiser", "topic")))
     width = len(table.names)

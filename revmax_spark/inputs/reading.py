@@ -23,7 +23,6 @@ def given_now(options: ReadingOptions) -> float | None:
 
 
 def notes_of(table: Table, expected: ExpectedColumns) -> list[str]:
-    """Return a table's notes as sentences."""
     return [f"{expected.option.capitalize().replace('_', ' ')}: {note}." for note in dict.fromkeys(table.notes)]
 
 
@@ -37,7 +36,7 @@ class Reading:
         self.money = Money(options.decimal)
         self.tables: list[tuple[Table, ExpectedColumns]] = []
         self.warnings: list[str] = []
-        """Facts that a user should know, though they leave the result right."""
+        """Warnings for the user about oddities in the inputs that do not make the result wrong."""
         self.ends_at_midnight: set[str] = set()
         """The advertisers whose `ends` is a midnight that may stand for its whole day."""
 
@@ -46,7 +45,7 @@ class Reading:
         return [note for table, expected in self.tables for note in notes_of(table, expected)]
 
     def open(self, source: Any, expected: ExpectedColumns, header: bool | None = None) -> tuple[Table, ExpectedColumns]:
-        """Return the source as a table, and `expected` with the user's options."""
+        """Open a path or DataFrame and add it to `tables`. Return the table, and `expected` plus the user's options."""
         expected = expected.given(self.options)
         self.tables.append((open_table(source, expected, self.spark, header=header), expected))
         return self.tables[-1]
@@ -76,7 +75,7 @@ class Reading:
         return parsed
 
     def finish(self) -> None:
-        """Raise the problems of all the tables, including a name in the option `columns` or `sheet` that none has."""
+        """Check that the options `columns` and `sheet` matched a table, then raise all the problems found so far."""
         options = self.options
         with self.faults.gathering():
             check_renames(self.tables)

@@ -34,7 +34,7 @@ _LISTINGS = ("spreads", "costs", "exclude", "committed", "acceptance", "declined
 
 @dataclass(frozen=True)
 class Tables:
-    """The sheet and the tables about users, matched to a graph."""
+    """All of a job's input tables except the graph, parsed, with user ids replaced by the graph's user numbers."""
 
     advertisers: list[Advertiser]
     spreads: UserRows | None
@@ -47,7 +47,7 @@ class Tables:
     fingerprints: dict[str, str]
     """For each option that gave a table, a hash of what was read from it."""
     warnings: list[str] = field(default_factory=list)
-    """Facts that a user should know, though they leave the result right."""
+    """Warnings for the user about oddities in the inputs that do not make the result wrong."""
     delivered: Delivered | None = None
     """What the campaign has delivered so far. It is None unless `delivered`, `declined` or `now` is given."""
     acceptance: float | UserRows | None = None
@@ -57,7 +57,7 @@ class Tables:
     """How many entries at the end of `advertisers` are not booked, but came from the option `prospects` for a quote."""
 
     def outside(self, audience: str | None, users: int) -> Array | None:
-        """Return a mask, of length `users`, of the users outside the audience. None means everybody, and gives None."""
+        """Return a mask over all `users` of those not in the named audience, or None if `audience` is None."""
         if audience is None:
             return None
         flags = np.ones(users, np.bool_)
@@ -90,7 +90,7 @@ def _delivered_arrays(delivered: Delivered) -> Iterator[Array]:
 
 
 def _notes_on(kind: str, rows: UserRows, graph: Graph, sheet: list[Advertiser]) -> Iterator[str]:
-    """Yield notes on the table of the option `kind`: unknown or omitted users and advertisers, and spreads below 1."""
+    """Yield notes for the user about a table such as `costs`: unknown or missing names, and spreads below 1."""
     if users := sorted({row.user for row in rows.unmatched if row.unknown_user}):
         yield f"left out {counted(len(users), 'user')} not in the graph: {listed(users, 5)}"
     if names := list(dict.fromkeys(row.advertiser for row in rows.unmatched if row.unknown_advertiser)):
@@ -109,7 +109,10 @@ def _notes_on(kind: str, rows: UserRows, graph: Graph, sheet: list[Advertiser]) 
 def _campaign(
     reading: Reading, graph: Graph | None, sheet: list[Advertiser]
 ) -> tuple[Delivered | None, dict[str, Array]]:
-    """Return what was delivered, and each audience's users in the graph. Problems go to `reading.faults`."""
+    """Read the feed and the audiences. Return the deliveries so far, and each audience's members in the graph.
+
+    Errors are not raised, but collected in `reading.faults`.
+    """
     options = reading.options
     delivered = engagements = None
     members: dict[str, Array] = {}
@@ -136,7 +139,7 @@ def _campaign(
 
 
 def _refuse_small_dates(sheet: list[Advertiser], now: float | None) -> None:
-    """Refuse a `starts` or `ends` that is too small to be a date, unless `now` is too, as when time counts from 0."""
+    """Refuse a `starts` or `ends` such as 5, too small to be a Unix time, unless `now` is also such a number."""
     small = [row.name for row in sheet for date in (row.starts, row.ends) if date is not None and date < EARLIEST_DATE]
     if small and (now is None or now >= EARLIEST_DATE):
         raise InputError(
@@ -146,7 +149,7 @@ def _refuse_small_dates(sheet: list[Advertiser], now: float | None) -> None:
 
 
 def _read_tables(reading: Reading, graph: Graph | None, topics: Topics) -> Tables:
-    """Read the tables, or raise all problems. `graph` is None if it was refused; the tables are then only checked."""
+    """Read all tables but the graph, and raise their errors together. If `graph` is None, only look for errors."""
     options = reading.options
     sheet: list[Advertiser] = []
     prospects: list[Advertiser] = []

@@ -1,4 +1,4 @@
-"""A table from any source, as its readers see it, and the operations on columns that all of them use."""
+"""`Table` and `Batch`, the common form of every input source, and helpers for Arrow columns."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -37,7 +37,7 @@ class Places:
 
 @dataclass(frozen=True)
 class Batch:
-    """Some consecutive rows. Text files and workbooks give trimmed text without nulls; other sources keep types."""
+    """A batch of a table's rows, as Arrow columns. Those from text files and workbooks are trimmed, non-null text."""
 
     columns: list[pa.Array]
     where: Places
@@ -62,7 +62,7 @@ Piece = Callable[[], Iterator[Batch]]
 
 @dataclass(frozen=True)
 class Table:
-    """A source that has been opened. Its first rows show the layout, and only `batches` gives them all."""
+    """An opened file or DataFrame: its column names, a sample of its first rows, and `batches` to stream all rows."""
 
     label: str
     format: str
@@ -95,20 +95,19 @@ class Table:
 
     @property
     def remarks(self) -> list[str]:
-        """The titles, comments and footers that have been passed over so far."""
+        """The lines read so far that are neither data nor the header: titles, comments and footers."""
         return self.preamble[: len(self.preamble) - self.has_header] + self.comments
 
     def title(self, position: int) -> str:
-        """Return what a message calls the column."""
         return self.names[position] or f"column {position + 1}"
 
     def sampled(self, position: int) -> list[str]:
-        """Return the column's filled cells among the first rows."""
+        """Return the non-empty cells of a column in `sample`, the table's first rows."""
         return [row[position] for row in self.sample if position < len(row) and row[position]]
 
 
 def gathered(batches: Iterable[Batch], width: int) -> tuple[list[pa.Array], Where]:
-    """Join batches of `width` columns. Return the whole columns, and a function that says where a row came from."""
+    """Concatenate batches of `width` columns. Return the columns, and a function from a row to its file and line."""
     pieces: list[list[pa.Array]] = [[] for _ in range(width)]
     places: list[Places] = []
     for batch in batches:
@@ -148,42 +147,41 @@ def matches(texts: pa.Array, pattern: str) -> Array:
 
 
 def matching(texts: pa.Array, pattern: str) -> pa.Array:
-    """Return the texts in which the pattern occurs."""
     return texts.filter(pc.match_substring_regex(texts, pattern))
 
 
 def changed_where(texts: pa.Array, pattern: str, change: Callable[[pa.Array], pa.Array]) -> pa.Array:
-    """Apply `change` only to the texts that match, so that all others cost one search."""
+    """Return `texts` with those that match the regex replaced, by one call of `change` on an array of just those."""
     chosen = pc.match_substring_regex(texts, pattern)
     return pc.replace_with_mask(texts, chosen, change(texts.filter(chosen))) if pc.any(chosen).as_py() else texts
 
 
 def rewritten(texts: pa.Array, pattern: str, change: Callable[[str], str]) -> pa.Array:
-    """Apply `change` to each text that matches. Only these pass through Python."""
+    """Return `texts` with each one that matches the regex replaced by `change(text)`. The rest stay in Arrow."""
     return changed_where(texts, pattern, lambda chosen: pa.array(map(change, chosen.to_pylist()), texts.type))
 
 
 def coded(column: pa.Array) -> tuple[pa.Array, Array]:
-    """Return a column's distinct values, of which null may be one, and each row's position among them."""
+    """Dictionary-encode a column: return its distinct values, including any null, and each row's index in them."""
     encoded = column.dictionary_encode(null_encoding="encode")
     return encoded.dictionary, encoded.indices.to_numpy()
 
 
 def first_places(codes: Array, where: Where) -> Where:
-    """Return a function that says where the distinct value with a given code first occurs."""
+    """Return a function from a dictionary code to the file and line of the first row that has that code."""
     return lambda value: where(int(np.argmax(codes == value)))
 
 
 def plain_value(cell: object) -> str:
-    """Return a cell as trimmed lower-case text, the same from a typed column as from text. A missing value is empty."""
+    """Normalise a cell to trimmed lower-case text: 1.0 gives `1`, `T` gives `true`, and null is empty."""
     text = "" if cell is None else str(cell).strip().casefold()
     return _SAME_VALUE.get(text, text.removesuffix(".0"))
 
 
 def plain_values(column: pa.Array, most: int | None = None) -> tuple[list[str], Array]:
-    """Return the column's distinct values as lower-case text, and each row's position among them.
+    """Return the column's distinct values, normalised by `plain_value`, and each row's index among them.
 
-    `most` cuts the list of values short, but does not change the positions.
+    With `most`, only that many values are returned, so an index may point past the end of the list.
     """
     if pa.types.is_nested(column.type):
         return ["", f"a {column.type}"][: 1 + (column.null_count < len(column))], np.asarray(column.is_valid(), int)

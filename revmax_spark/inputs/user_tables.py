@@ -51,9 +51,9 @@ _COLUMNS = {
 
 
 def _is_matrix(table: Table) -> bool:
-    """Say whether a table of spreads is a matrix, with a row for each user and a column for each advertiser.
+    """Say whether a table of spreads is a headerless matrix, with a row per user and a column per advertiser.
 
-    A matrix has no header. Two columns are a list of user and spread, unless the first has fractions or repeats.
+    Two columns are taken for a list of (user, spread) instead, unless the first has fractions or repeated values.
     """
     if table.has_header or len(table.names) != 2:
         return bool(table.names) and not table.has_header
@@ -106,7 +106,7 @@ def _open(reading: Reading, source: Any, kind: str, ids: pa.Array) -> Rows:
 
 
 def _check_exclusions(label: str, ids: pa.Array, excluded: Array, unknown: pa.Array) -> None:
-    """Refuse exclusions that may miss the user who is meant, because an id is spelt otherwise than in the graph.
+    """Refuse an `exclude` table whose ids look misspelt, since the user who was meant could then still be hired.
 
     `ids` are the graph's users, `excluded` the positions of those listed, and `unknown` the ids that matched nobody.
     """
@@ -126,7 +126,7 @@ def _check_exclusions(label: str, ids: pa.Array, excluded: Array, unknown: pa.Ar
 
 
 def _advertiser_numbers(rows: Rows, column: Ids, names: list[str]) -> tuple[Array, Array]:
-    """Return each row's position in `names`, or EVERY_ADVERTISER for a blank, and which rows have another name."""
+    """Return each row's index in the sheet's `names` (EVERY_ADVERTISER if blank), and a mask of unknown names."""
     label = rows.table.label
     known = pa.array(["", *names], pa.large_string())
     numbers = user_numbers(known, column.distinct)
@@ -152,10 +152,7 @@ def _advertiser_numbers(rows: Rows, column: Ids, names: list[str]) -> tuple[Arra
 
 
 def _without_repeats(table: Table, kept: Array, keys: Array, values: Array, users: Ids, where: Where) -> Array:
-    """Return the row numbers in `kept`, with only the first for each key. A repeat with another value is refused.
-
-    `keys` and `values` have an entry for every row of the table. `users` and `where` serve the message.
-    """
+    """Return the row numbers `kept` without rows that repeat an earlier key. Refuse a repeat whose value differs."""
     _, first, inverse = np.unique(keys[kept], return_index=True, return_inverse=True)
     earlier = kept[first[inverse]]
     refuse_rows(
@@ -171,7 +168,7 @@ def _without_repeats(table: Table, kept: Array, keys: Array, values: Array, user
 
 
 def _matched(rows: Rows, parsed: dict[str, Any], where: Where, ids: pa.Array, names: list[str]) -> UserRows:
-    """Return the `parsed` columns, with users numbered as in the graph's `ids` and advertisers as in `names`."""
+    """Build `UserRows` from the `parsed` columns, by looking up users in `ids` and advertisers in `names`."""
     table = rows.table
     kind = rows.expected.option
     given = parsed.pop("user")
@@ -207,9 +204,9 @@ def _matched(rows: Rows, parsed: dict[str, Any], where: Where, ids: pa.Array, na
 def read_listing(
     reading: Reading, source: Any, kind: str, graph: Graph | None, sheet: list[Advertiser]
 ) -> UserRows | None:
-    """Return the rows of `source`, matched to the graph and the sheet. If either is absent, only check the rows.
+    """Read a table about users, and match its rows to the graph and the sheet. `kind` is its option, such as `costs`.
 
-    The result is then None. `kind` is the table's option, such as `costs`. Rows that repeat an advertiser and user are
+    Without a graph or a sheet, only check the table and return None. Rows that repeat an advertiser and user are
     merged, except in `allocation` and `committed`.
     """
     ids = pa.array([], pa.int64()) if graph is None else graph.ids
