@@ -1,1 +1,1 @@
-"""From the bytes of a text file to its columns."""
+"""Parsing delimited text files, such as CSV and edge lists, into Arrow columns."""

@@ -1,4 +1,4 @@
-"""A text file as blocks of whole lines in UTF-8."""
+"""Reading a text file in blocks of whole lines, converted from its own encoding to UTF-8."""
 
 import codecs
 import io
@@ -31,7 +31,7 @@ _BYTE_ORDER_MARKS = {
 
 @dataclass(frozen=True)
 class Block:
-    """Whole lines, each with its line end. `lines` holds their numbers in the file."""
+    """Consecutive whole lines of a file as UTF-8 `data`, line ends included. `lines` is their line numbers, from 1."""
 
     data: bytes
     lines: range
@@ -39,7 +39,7 @@ class Block:
 
 
 def _count_lines(data: bytes) -> int:
-    """Count line ends of all three kinds. NumPy does it several times quicker than `bytes.count`."""
+    """Count the line ends (LF, CRLF or a lone CR). NumPy does it several times quicker than `bytes.count`."""
     characters = np.frombuffer(data, np.uint8)
     ends = characters == ord("\n")
     if b"\r" in data:
@@ -51,7 +51,7 @@ def _count_lines(data: bytes) -> int:
 
 @dataclass(frozen=True)
 class Text:
-    """A text file that can be read as often as needed. A byte-order mark overrules `encoding`."""
+    """A text file that is reopened for each pass over its lines. A byte-order mark in it overrides `encoding`."""
 
     label: str
     open: Callable[..., AbstractContextManager[Any]]
@@ -62,16 +62,15 @@ class Text:
     unit: str = "line"
 
     def head(self) -> list[str]:
-        """Return the first lines, without their ends."""
         data = next((block.data for block in self.blocks(size=_HEAD_BYTES)), b"")
         if 4 * data.count(0, 0, 1000) > min(len(data), 1000):  # UTF-16 without its mark has a zero in each letter.
             raise self._not_text(1)
         return re.split(r"\r\n?|\n", data.decode(), maxsplit=_HEAD_LINES)[:-1]
 
     def blocks(self, skip: int = 0, share: tuple[int, int] | None = None, size: int | None = None) -> Iterator[Block]:
-        """Yield the lines after the first `skip`, in blocks of about `size` bytes. `share=(i, n)` reads piece i of n.
+        """Yield the file's lines, except the first `skip`, in blocks of about `size` bytes.
 
-        A short remainder is joined to the last block, so that a footer is never split.
+        `share=(i, n)` reads only piece i of n. A short remainder joins the last block, so a footer is never split.
         """
         size = size or BLOCK_BYTES
         line = skip + 1
@@ -99,7 +98,7 @@ class Text:
                 raise self._not_text(line) from None
 
     def _completed(self, text: str, reader: io.TextIOWrapper, line: int) -> str:
-        """Return `text` with the rest of its last line, and any further lines that a quoted value runs over."""
+        """Extend `text`, by reading on from `reader`, until it ends at a line end that is outside any quoted value."""
         lines = [text]
         quotes = text.count('"') if '"' in text else 0
         while len(lines) == 1 or (quotes % 2 and len(lines) < _QUOTED_LINES):

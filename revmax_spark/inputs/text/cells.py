@@ -1,7 +1,7 @@
-"""Splitting a block of text into columns.
+"""Splitting a block of delimited text into Arrow columns.
 
-Arrow's CSV parser takes every block that is regular. A block with comments, ragged lines or odd quotes is taken line by
-line instead, with the same result.
+Arrow's CSV parser is the fast path. A block with comments, rows of unequal length or unusual quoting is parsed line by
+line in Python instead, by rules that give the same cells.
 """
 
 import io
@@ -20,7 +20,7 @@ from revmax_spark.text import unguarded
 
 
 def _parsed(data: bytes, rows: int, separator: str, width: int, kind: pa.DataType) -> list[pa.Array] | None:
-    """Return the columns as Arrow parses them, or None unless there are this many `rows` of this `width`."""
+    """Parse CSV `data` with Arrow into `width` columns of type `kind`. Return None on failure or a wrong row count."""
     names = [str(position) for position in range(width)]
     delimiter = "\t" if separator == SPACES and b"\t" in data else separator
     try:
@@ -48,7 +48,7 @@ def _has_only_plain_integers(data: bytes) -> bool:
 
 
 def _is_irregular(data: bytes, separator: str) -> bool:
-    """Say whether a block may have comments after its cells, or quotes that Arrow reads otherwise than `csv` does."""
+    """Say whether Arrow might misparse the text: it may have `# comments` after cells, or unusual quoting."""
     if b"#" in data and (b" # " in data or b"\t# " in data):  # The search for one byte is far the quicker.
         return True
     odd_quotes = (b'\\"', separator.encode() + b' "', b'  "', b'\n "')
@@ -60,7 +60,7 @@ def _has_empty(column: pa.Array) -> bool:
 
 
 def _by_arrow(data: bytes, rows: int, layout: Layout) -> list[pa.Array] | None:
-    """Parse a block with Arrow, and return its trimmed columns. Return None unless all `rows` lines are plain rows."""
+    """Parse `rows` lines with Arrow into trimmed text columns. Return None if they need the line-by-line parser."""
     separator = layout.separator
     if separator == SPACES and b" " in data and b"\t" in data:
         return None
@@ -102,7 +102,6 @@ def _by_line(data: bytes, layout: Layout, where: Places, comments: list[str]) ->
 
 
 def _rows_equal_to(batch: Batch, cells: list[str]) -> np.ndarray:
-    """Return a mask of the rows that equal `cells`, ignoring upper and lower case."""
     are_equal = np.ones(len(batch), bool)
     for column, cell in zip(batch.columns, cells, strict=True):
         if are_equal.any():
@@ -111,7 +110,7 @@ def _rows_equal_to(batch: Batch, cells: list[str]) -> np.ndarray:
 
 
 def split_block(data: bytes, layout: Layout, where: Places) -> tuple[Batch, list[str]]:
-    """Return the rows and the comments of the lines in `data`. Blank rows and copies of the header are dropped."""
+    """Parse `data` into a batch of rows and a list of comment lines, dropping blank rows and repeated headers."""
     rows = len(where.numbers)
     may_be_integers = layout.holds_arcs and not layout.has_attributes and _has_only_plain_integers(data)
     if may_be_integers and (integers := _parsed(data, rows, layout.separator, layout.width, pa.int64())):

@@ -1,4 +1,4 @@
-"""Finding a text table's separator, header and first row. Only the layout is taken from the first lines."""
+"""Detecting a text table's layout (its separator, header and first data row) from the file's first lines."""
 
 import re
 from collections import Counter
@@ -39,7 +39,7 @@ Lines = dict[int, str]
 
 
 def content_of(lines: list[str], start: int = 0) -> Lines:
-    """Return the first lines from `start` on that are neither blank nor marked like comments."""
+    """Return {index: text} for the first `_SAMPLE_LINES` lines from `start` on, skipping blanks and comments."""
     filled = (at for at in range(start, len(lines)) if lines[at].strip(PADDING + ',;|"'))
     unmarked = (at for at in filled if not re.match(MARKED, lines[at]))
     return {at: re.sub(TRAILING_COMMENT, r"\1", lines[at]) for at in islice(unmarked, _SAMPLE_LINES)}
@@ -50,15 +50,15 @@ def _split(content: Lines, separator: str) -> list[list[str]]:
 
 
 def _usual_width(rows: list[list[str]]) -> int:
-    """Return the commonest number of cells. Titles come first, so in a tie the later rows win."""
+    """Return the most common row length. In a tie the later rows win, since the first ones may be titles."""
     return Counter(map(len, reversed(rows))).most_common(1)[0][0]
 
 
 def _possible_headers(lines: list[str]) -> Iterator[tuple[int, str, bool]]:
-    """Yield each possible header as the position of its last line, its text, and whether it is a comment."""
+    """Yield (index of its last line, text, whether it is commented out) for each candidate for the file's header."""
     for at in list(content_of(lines))[:_TITLE_LINES]:
         above = next((other for other in reversed(range(at)) if lines[other].strip()), at)
-        if re.match(r"#[,;\t]", lines[above]):  # A column of row numbers is often called so.
+        if re.match(r"#[,;\t]", lines[above]):  # A column of row numbers is often named `#`.
             yield above, lines[above], False
         if re.match(r"\s*[#%]", lines[above]):
             yield above, lines[above].lstrip("#% \t"), True
@@ -69,8 +69,8 @@ def _possible_headers(lines: list[str]) -> Iterator[tuple[int, str, bool]]:
 
 
 def _as_header(line: str, is_comment: bool, expected: ExpectedColumns, separator: str | None) -> str | None:
-    """Return the separator that splits the line into names of our columns, or None. Try only `separator` if given."""
-    # The last three count only in a header that we recognise, since ids may hold them too.
+    """Return the line's separator if it is a header of `expected` columns, or None. Try only `separator` if given."""
+    # `~`, `^` and `:` are separators only in a header that we recognise, since ids may hold them too.
     marks = [separator] if separator else [mark for mark in f"\x01\t;|,{ONE_COLUMN} ~^:" if mark in line + ONE_COLUMN]
     known, best = max(((expected.recognised(cells_of(line, mark)), mark) for mark in marks), key=lambda pair: pair[0])
     is_prose = best in (SPACES, ":") and len(cells_of(line, best)) > 2 * known and "_" not in line
@@ -81,7 +81,10 @@ def _as_header(line: str, is_comment: bool, expected: ExpectedColumns, separator
 
 
 def _under_header(lines: list[str], at: int, separator: str, names: list[str]) -> tuple[Layout, bool]:
-    """Return the layout under the header `names`, which ends at `lines[at]`, and whether a row has as many cells."""
+    """Return the file's layout, given that its header has the column `names` and ends at `lines[at]`.
+
+    Also return whether any row below has as many cells as the header.
+    """
     skip = at + 1 + bool(re.fullmatch(_RULE, "".join(lines[at + 1 : at + 2])))
     below = content_of(lines, skip)
     are_unsplit = all(re.search(r"\d", line) and len(all_cells(line, separator)) == 1 for line in below.values())
@@ -97,7 +100,7 @@ def _under_header(lines: list[str], at: int, separator: str, names: list[str]) -
 
 
 def named_layout(lines: list[str], expected: ExpectedColumns, separator: str | None, label: str) -> Layout | None:
-    """Return the layout under the line that names most of our columns, or None if no line names enough."""
+    """Find the header line with the most `expected` column names, and return the file's layout. None if no header."""
     best = None
     best_score = (False, -1)
     for at, line, is_comment in _possible_headers(lines):
@@ -131,7 +134,7 @@ def _refuse_rows_above(lines: list[str], header: int, layout: Layout, label: str
 
 
 def _chosen_separator(content: Lines, expected: ExpectedColumns, label: str) -> str:
-    """Return the separator that splits the most lines into equal numbers of cells.
+    """Guess a file's separator: the one that splits the most lines into the same number of cells.
 
     In a tie, prefer one that leaves no other separator inside the cells. Refuse a choice that is still unclear.
     """
@@ -171,9 +174,9 @@ def _is_header(first: list[str], rest: list[list[str]], expected: ExpectedColumn
 
 
 def _count_titles(places: list[int], rows: list[list[str]], width: int, expected: ExpectedColumns) -> int:
-    """Count the lines at the top that are titles, or a graph's line of counts, and not rows or a header.
+    """Count the leading `rows` that come before the table: titles, or a graph's line of node and arc counts.
 
-    `rows` has each line's cells, `places` each line's position in the file, and `width` the usual number of cells.
+    `rows` has each line's cells, `places` each line's index in the file, and `width` the usual number of cells.
     """
     if expected.option == "graph" and len(rows[0]) != width and re.fullmatch(r"\d+( \d+){0,2}", " ".join(rows[0])):
         return 1
@@ -181,7 +184,7 @@ def _count_titles(places: list[int], rows: list[list[str]], width: int, expected
         regular = next((at for at in range(count, len(rows)) if len(rows[at]) == width), count)
         is_set_apart = places[max(regular, count + 1)] - places[count] > max(regular - count, 1)
         tops_numbers = all(is_number(below[0]) for below in rows[regular + 1 :] or rows[regular:])
-        # It takes more to show that a line of the rows' width is neither a row nor the header.
+        # A line with as many cells as the data rows needs stronger evidence to count as a title.
         is_surely_title = is_set_apart and tops_numbers and " " in row[0]
         is_title = is_surely_title if len(row) == width else is_set_apart or tops_numbers
         if not is_title or 2 * sum(map(bool, map(is_number, row))) >= len(row):
@@ -190,7 +193,7 @@ def _count_titles(places: list[int], rows: list[list[str]], width: int, expected
 
 
 def _networkx_layout(content: Lines, expected: ExpectedColumns, separator: str | None, label: str) -> Layout:
-    """Return the layout of lines that end in dictionaries, whose keys become columns."""
+    """Return the layout of a NetworkX edge list, with lines like `1 2 {'p': 0.5}`. Each key becomes a column."""
     ends = {at: without_attributes(line)[0] for at, line in content.items()}
     separator = separator or _chosen_separator(ends, expected, label)
     if (width := _usual_width(_split(ends, separator))) != 2:
@@ -205,7 +208,7 @@ def _networkx_layout(content: Lines, expected: ExpectedColumns, separator: str |
 def _guessed_layout(
     lines: list[str], expected: ExpectedColumns, separator: str | None, header: bool | None, label: str
 ) -> Layout:
-    """Return the layout of a file in which no line names our columns."""
+    """Guess a file's separator, header and first row from its values, when no header was found by column names."""
     tagged = {at: line for at, line in enumerate(lines) if re.match(r"[#%][^#%]", line)}
     content = content_of(lines) or {at: line for at, line in tagged.items() if not line[1].isspace()}
     if not content:
@@ -235,7 +238,7 @@ def _guessed_layout(
 def layout_of(
     lines: list[str], expected: ExpectedColumns, separator: str | None, header: bool | None, label: str
 ) -> Layout:
-    """Return the layout of a file that begins with these lines. `separator` and `header` are None unless given."""
+    """Detect a file's layout from its first `lines`. `separator` and `header` are the user's options, or None."""
     for pattern, form in _OTHER_FORMS.items():
         if any(re.match(pattern, line) for line in list(content_of(lines).values())[:2]):
             raise InputError(f"{label} is {form}, which is not read. Export its rows as CSV or Parquet.")

@@ -21,9 +21,9 @@ is_number = re.compile(r"[-+]?[$€£]?(\d[\d.,]*\d|\d|[.,]\d+)\.?([eE][-+]?\d+)
 
 
 def _csv_row(first: str, rest: Iterable[str], separator: str, is_standard: bool = False) -> tuple[list[str], int]:
-    """Return the cells of the CSV row that begins with the line `first`, and the number of lines that it takes.
+    """Return the cells of the CSV row that begins with the line `first`, and the number of lines that it spans.
 
-    A quoted cell may run on into `rest`. `is_standard` rules out backslashes as escapes for quotes.
+    A quoted cell may continue in the lines `rest`. If `is_standard`, a backslash never escapes a quote.
     """
     lines = [first.replace("\t", " ").strip()] if separator == SPACES else chain([first], rest)
     escape = None
@@ -37,7 +37,7 @@ def _csv_row(first: str, rest: Iterable[str], separator: str, is_standard: bool 
 
 
 def all_cells(line: str, separator: str) -> list[str]:
-    """Return the trimmed cells of one line."""
+    """Split a line into trimmed cells, keeping any empty ones at its end."""
     if '"' in line and len(line) < csv.field_size_limit():
         cells = _csv_row(line, [], separator)[0]
     else:
@@ -51,12 +51,12 @@ def filled(cells: list[str]) -> list[str]:
 
 
 def cells_of(line: str, separator: str) -> list[str]:
-    """Return the trimmed cells of one line, up to the last that is filled."""
+    """Split a line into trimmed cells, dropping any empty ones at its end."""
     return filled(all_cells(line, separator))
 
 
 def without_attributes(line: str) -> tuple[str, dict[str, str]]:
-    """Split a NetworkX line such as `1 2 {'p': 0.5}` into its start and its dictionary. Otherwise return `line, {}`."""
+    """Split a NetworkX line: `1 2 {'p': 0.5}` gives `('1 2', {'p': '0.5'})`. Any other line gives `(line, {})`."""
     if not (match := re.search(r"[\s,;|]\s*(\{('.*)?\})\s*$", line)):
         return line, {}
     try:
@@ -68,7 +68,7 @@ def without_attributes(line: str) -> tuple[str, dict[str, str]]:
 
 @dataclass(frozen=True)
 class Layout:
-    """The layout of a text file: how its rows are written, and where they begin."""
+    """How to parse a text table: its separator, column names (empty strings if it has no header) and first row."""
 
     separator: str
     names: list[str]
@@ -87,11 +87,11 @@ class Layout:
 
     @property
     def width(self) -> int:
-        """The number of cells that separators set apart in a row."""
+        """The number of separated cells in a row. A NetworkX row has 2, since its dictionary is not counted."""
         return 2 if self.has_attributes else len(self.names)
 
     def is_comment(self, line: str) -> bool:
-        """Say whether a line begins like a comment and cannot be a row. So `% Roast,100,1` is a row anywhere."""
+        """Say whether a line is a comment. Its first character is not proof: `% Roast,100,1` can be a data row."""
         if not re.match(MARKED, line) or re.match(SPREADSHEET_ERROR, line):
             return False
         cells = cells_of(line, self.separator)
@@ -105,9 +105,9 @@ class Layout:
         return bool(is_prose and re.match(r"\s*[#%/]+\s", line)) or is_too_wide or len(cells) < self.fewest_cells
 
     def row_at(self, lines: list[str], at: int) -> tuple[list[str], int]:
-        """Return the cells of the row that starts at `lines[at]`, and how many lines it takes, or raise ValueError.
+        """Return the cells of the row that starts at `lines[at]`, and its number of lines. Raise ValueError if invalid.
 
-        `lines` keep their line ends. The caller adds a blank one last, by which an unclosed quote is detected.
+        `lines` must keep their line ends and finish with an extra blank line, which only an unclosed quote can reach.
         """
         line = lines[at].rstrip("\r\n")
         if re.match(r"\s*(#|//)\s", line):

@@ -1,4 +1,4 @@
-"""Text files as tables: their titles, rows and footers."""
+"""Opening text files as `Table`s, with any title, comment and footer lines set aside from the data rows."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,7 @@ _CUT_SHORT = (
 
 
 def _footer_lines(lines: list[str], layout: Layout) -> int:
-    """Count the last lines that are a footer: a count of rows, or sentences set apart by a blank line."""
+    """Count the footer lines at the end of `lines`: a row count such as `(12 rows)`, or prose after a blank line."""
     count = 0
     has_sentence = False
     for taken, line in enumerate(reversed(lines[1:]), 1):
@@ -42,7 +42,7 @@ def _footer_lines(lines: list[str], layout: Layout) -> int:
 
 
 def _split(block: Block, text: Text, layout: Layout) -> tuple[Batch, list[str]]:
-    """Return the block's rows, and its comments followed by the lines of any footer."""
+    """Parse a block of the file. Return its data rows, and the other lines: first comments, then any footer."""
     if not layout.names:
         raise InputError(f"{text.label} has no row in its first {layout.skip:,} lines. Remove those lines.")
     tail = block.data[-_FOOTER_BYTES:].splitlines(keepends=True) if block.is_last else []
@@ -55,7 +55,7 @@ def _split(block: Block, text: Text, layout: Layout) -> tuple[Batch, list[str]]:
 
 
 def _refuse_incomplete(label: str, remarks: list[str], rows: int) -> None:
-    """Refuse a table of `rows` rows whose title or footer counts another number, or says that some are missing."""
+    """Refuse a table if its title or footer, in `remarks`, says it is truncated or gives a count other than `rows`."""
     for line in (remark.strip() for remark in remarks if not re.match(MARKED, remark)):
         is_miscounted = _ROW_COUNT.fullmatch(line) and re.findall(r"\d+", line.replace(",", ""))[0] != str(rows)
         if is_miscounted or re.search(_CUT_SHORT, line):
@@ -100,7 +100,7 @@ def text_tables(
 ) -> Iterator[Table]:
     """Yield a table for each of the `texts`, which are the files of one input.
 
-    The first file that is not empty sets the separator and columns for any later file without a header that we know.
+    A later file without a recognised header takes its separator and columns from the first file that is not empty.
     """
     leading = None
     for text in texts:

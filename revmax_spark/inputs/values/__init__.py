@@ -1,1 +1,1 @@
-"""Single cells: ids, amounts and times."""
+"""Parsing and checking the values in a table's columns: ids, numbers, money and times."""

@@ -1,4 +1,4 @@
-"""Currencies, wherever a table states them: beside an amount, in a header, in a cell's format or in a column."""
+"""Finding the currency that a table states in its headers, titles or cell formats, and checking that tables agree."""
 
 import re
 from collections.abc import Mapping
@@ -58,27 +58,24 @@ def without_currency(name: str) -> str:
 
 
 def in_name(name: str) -> set[str]:
-    """Return the signs and codes in a column's name."""
+    """Return the currency signs and codes in a column's name: `Budget (EUR)` gives {"EUR"}, and `cpe $` {"$"}."""
     match = _AFTER_NAME.fullmatch(name)
     return {*_SIGN.findall(name), *([match[2].upper()] if match and _codes(match[2]) else [])}
 
 
 def in_title(title: str) -> set[str]:
-    """Return the currency codes in a title such as `Amounts in JPY`. ALL, TOP and CUP count only after `currency`."""
+    """Return the currency codes in a title like `Amounts in JPY`. ALL, TOP and CUP must follow `currency`."""
     return set(filter(_codes, re.findall(r"(?:[Cc]urrency\W+|(?:\bin |\()(?!ALL|TOP|CUP))([A-Z]{3})\b", title)))
 
 
 def in_number_format(number_format: str) -> set[str]:
-    """Return the currency in a cell's format, such as `[$€-407]` or `[$USD]`. `[$-407]` names only a language."""
+    """Return the currency signs or codes in an Excel number format: `[$€-407]` gives {"€"}, and `[$-407]` none."""
     named = re.findall(r"\[\$([^\]-]+)", number_format)
     return set(filter(_codes, named)) or in_name(re.sub(r"\[.*?\]|_.", "", number_format))
 
 
 def common_codes(marks_by_table: Mapping[str, set[str]]) -> set[str]:
-    """Return the ISO codes that fit all the signs and codes of every table, refusing a mix of currencies.
-
-    The result is empty if no table states a currency.
-    """
+    """Return the ISO codes that fit every table's currency signs, or none if no table has any. Refuse a mix."""
     for label, marks in marks_by_table.items():
         if unknown := sorted(mark for mark in marks if not _codes(mark)):
             raise InputError(
@@ -94,7 +91,7 @@ def common_codes(marks_by_table: Mapping[str, set[str]]) -> set[str]:
 
 
 def currency_of(marks_by_table: Mapping[str, set[str]]) -> tuple[str | None, int]:
-    """Return the ISO code and decimal places of the tables' currency, or `None, 2` if unknown. Refuse a bare ¥."""
+    """Return the tables' ISO currency code and its decimal places, or `None, 2` if unknown. Refuse an ambiguous ¥."""
     codes = common_codes(marks_by_table)
     if codes == _MEANINGS["¥"]:  # Nearly all the dollars and crowns have cents, but these two are equally likely.
         raise InputError("The sign '¥' could be JPY or CNY, which round differently. Give the sheet a `currency`.")

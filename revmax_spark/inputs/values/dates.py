@@ -1,4 +1,4 @@
-"""Dates written as text. Arrow reads ISO 8601. Anything else is cut into a day, a clock and a zone."""
+"""Parsing dates from text. Arrow parses ISO 8601, and other formats are split into date, time of day and zone."""
 
 import re
 from collections.abc import Iterable
@@ -38,9 +38,9 @@ _ORDERS = {
     r"\3-\2-\1": r"^(1[3-9]|[23]\d)[-/.] ?\d\d?[-/.] ?\d{4}",
     r"\3-\1-\2": r"^\d\d?[-/.] ?(1[3-9]|[23]\d)[-/.] ?\d{4}",
 }
-"""The replacements that turn a `YEAR_LAST` date to year first, for day first and for month first.
+"""The two orders of a `YEAR_LAST` date, day first and month first, each as the replacement that gives year-month-day.
 
-Each maps to a pattern for the dates that prove that order, by a day above 12.
+Each maps to a pattern for the dates that can only be in that order, because their day is above 12.
 """
 _COMPACT = r"^(\d{8})[T_ ]?(\d\d)(\d\d)(\d\d)?\.?(\d*)"
 _CLOCKED = (
@@ -64,23 +64,23 @@ def _iso(texts: pa.Array) -> Array | None:
 
 
 def date_orders(columns: Iterable[pa.Array]) -> set[str]:
-    """Return the orders, day first or month first, that dates such as 25.06.2026 prove, as keys of `_ORDERS`."""
+    """Detect whether the columns' dates put the day first, as 25.06.2026 must, or the month, as 06/25/2026 must.
+
+    Return the orders seen (none, one or both), each as a regex replacement for `with_years_first`.
+    """
     texts = filter(is_text, columns)
     return {order for column in texts for order, pattern in _ORDERS.items() if matches(column, pattern).any()}
 
 
 def with_years_first(column: pa.Array, orders: set[str]) -> pa.Array:
-    """Rewrite dates such as 25.06.2026 with the year first, if `orders` holds just one order of day and month."""
+    """Rewrite dates such as 25.06.2026 as 2026-06-25, if `date_orders` found exactly one order of day and month."""
     return (
         pc.replace_substring_regex(column, YEAR_LAST, min(orders)) if len(orders) == 1 and is_text(column) else column
     )
 
 
 def _midnight(day: str) -> float:
-    """Parse a date, and return its midnight in UTC as microseconds since 1970.
-
-    Return NaN unless it has a year of four digits, and either starts with that year or names its month.
-    """
+    """Return a date's UTC midnight in microseconds since 1970, or NaN if it is invalid or ambiguous, as 01/02/26 is."""
     from dateutil import parser
 
     named = re.search(r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", day) and re.search(r"\d{4}", day)
@@ -96,7 +96,7 @@ def _midnight(day: str) -> float:
 
 
 def _in_utc(local: Array, zone: str) -> Array:
-    """Convert local times to UTC. An unknown zone gives NaN, as does an hour that the clocks repeat or skip."""
+    """Convert microseconds in `zone` to UTC. Give NaN for an unknown zone, or a time that DST repeats or skips."""
     if offset := _OFFSET.fullmatch(zone):
         return local - int(f"{offset[1]}1") * (int(offset[2]) + int(offset[3] or 0) / 60) * _HOUR
     if (zone := zone.strip("[]").removeprefix("Z[")).upper() in _ZONE_HOURS:
@@ -113,7 +113,7 @@ def _in_utc(local: Array, zone: str) -> Array:
 
 
 def _clock(parts: dict[str, pa.Array]) -> Array:
-    """Return each row's time of day in microseconds, or NaN if it is impossible, from the groups of `_CLOCKED`."""
+    """Return microseconds since midnight, or NaN if invalid, from the hour, minute and other groups of `_CLOCKED`."""
     hour, minute, second = (as_floats(pc.utf8_lpad(parts[name], 1, "0")) for name in ("hour", "minute", "second"))
     fraction = as_floats(pc.utf8_rpad(pc.utf8_slice_codeunits(parts["fraction"], 0, 6), 6, "0"))
     half = pc.utf8_upper(parts["half"])

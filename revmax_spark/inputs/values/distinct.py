@@ -1,4 +1,4 @@
-"""Sorting and hashing that stay quick and small on columns of millions of rows."""
+"""Fast sorting, hashing and deduplication of columns of millions of rows, in little memory."""
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +17,7 @@ _FIRST_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
 
 
 def run_starts(column: Array) -> Array:
-    """Return a mask of the first row and of each row that differs from the one before."""
+    """Return a mask of the rows that start a run of equal values: [5, 5, 7] gives [True, False, True]."""
     return np.append(np.ones(len(column[:1]), bool), column[1:] != column[:-1])
 
 

@@ -1,4 +1,4 @@
-"""Ids of users and advertisers: one id is the same whether its column is typed or text."""
+"""Reading and matching the ids of users and advertisers, so that the integer 7 and the text `7` are the same id."""
 
 import re
 import unicodedata
@@ -41,7 +41,7 @@ _UUID = r"(?i)^\{?([0-9a-f]{8})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([
 
 
 def as_integers(texts: pa.Array) -> pa.Array | None:
-    """Return the texts as int64 if each is exactly how that integer is written, so not `007`, `+7` or `0x7`."""
+    """Return the texts as int64, or None unless all are integers in canonical form (not `007`, `+7` or `0x7`)."""
     try:
         texts[:1].cast(pa.int64())  # A cast goes on after it has failed, which is slow.
         integers = texts.cast(pa.int64())
@@ -69,7 +69,7 @@ def _from_floats(column: pa.Array, name: str, where: Where) -> pa.Array:
 
 
 def _from_bytes(column: pa.Array) -> pa.Array:
-    """Return the column as UUIDs in text if it holds the 16 raw bytes in which databases store them, else as bytes."""
+    """Convert a binary column of raw 16-byte UUIDs to their text form. Return any other column as large_binary."""
     is_fixed = pa.types.is_fixed_size_binary(column.type)
     column = column.cast(pa.large_binary())
     lengths = pc.unique(pc.binary_length(column)).drop_null().to_pylist()
@@ -81,7 +81,7 @@ def _from_bytes(column: pa.Array) -> pa.Array:
 
 
 def id_texts(column: pa.Array, name: str, where: Where) -> pa.Array:
-    """Return the ids as large_string, and empty text where there is none."""
+    """Convert a column of ids, whether numbers, bytes or text, to large_string. A null becomes the empty string."""
     column = getattr(column, "storage", column)  # Of an extension type, such as Arrow's UUID.
     kind = column.type
     if pa.types.is_floating(kind):
@@ -139,12 +139,12 @@ def _without_floats(texts: pa.Array) -> pa.Array:
 
 
 def usual_spelling(texts: pa.Array) -> pa.Array:
-    """Return the texts in Unicode's composed form, which Arrow's NFC lacks in some versions, and with plain spaces."""
+    """Normalise texts to Unicode NFC (in Python, as some Arrow versions fail to) and replace no-break spaces."""
     return rewritten(texts, "[^\x00-\x7f]", lambda text: unicodedata.normalize("NFC", text).replace("\xa0", " "))
 
 
 def look_alike(texts: pa.Array) -> pa.Array:
-    """Return the ids without differences that are invisible or that exports add: padding, `="7"` or `7.0` for 7."""
+    """Normalise ids for matching: trim padding, apply Unicode NFC, and turn exports' `="7"` or `7.0` into `7`."""
 
     def plain(odd: pa.Array) -> pa.Array:
         odd = pc.replace_substring_regex(rewritten(pc.utf8_trim(odd, PADDING), "'", unguarded), '^="(.+)"$', r"\1")
@@ -160,9 +160,9 @@ def plain_uuids(texts: pa.Array) -> pa.Array:
 
 
 def respelled(ids: pa.Array, label: str, remarks: list[str]) -> pa.Array:
-    """Return a graph's distinct text ids in the same order, respelt so that two spellings of one user are equal.
+    """Return a graph's distinct text ids in the same order, with two Unicode spellings of one id made equal.
 
-    Ids such as `7.0` become integers if all ids can. `remarks` gains a note of any change.
+    If all ids are whole numbers, and some are written like `7.0`, return int64. Any change is noted in `remarks`.
     """
     if not len(others := pc.filter(ids, ~matches(ids, INTEGER))):
         return ids
@@ -182,7 +182,7 @@ def _positions(values: pa.Array, known: pa.Array) -> Array:
 
 
 def _integer_positions(ids: pa.Array, known: pa.Array) -> Array:
-    """Return each id's position in `known`, or UNKNOWN. Dense ids index a table, which is quicker than a hash."""
+    """Return each id's index in `known`, or UNKNOWN. If `known` is dense, a lookup array replaces slower hashing."""
     ours = known.to_numpy()
     if not len(ours) or ours.min() < 0 or (end := int(ours.max()) + 1) > SPARSEST * len(ours):
         return _positions(ids, known)
@@ -192,9 +192,9 @@ def _integer_positions(ids: pa.Array, known: pa.Array) -> Array:
 
 
 def user_numbers(known: pa.Array, ids: pa.Array) -> Array:
-    """Return the position in `known` of each of `ids`, which are int64 or text, as int32. A missing id gets UNKNOWN.
+    """Return the int32 index in `known` of each of `ids` (int64 or text), or UNKNOWN for an id that is not there.
 
-    An id that is not there as written still matches if exactly one known id looks the same.
+    An id with no exact match still matches if normalising, such as `7.0` to `7`, makes it equal just one known id.
     """
     if known.type == ids.type == pa.int64():
         return _integer_positions(ids, known)
@@ -217,7 +217,7 @@ def user_numbers(known: pa.Array, ids: pa.Array) -> Array:
 
 @dataclass(frozen=True)
 class Ids:
-    """A column of ids, as its distinct ones and each row's position among them."""
+    """A dictionary-encoded column of ids: row i has the id `distinct[codes[i]]`."""
 
     distinct: pa.Array
     codes: Array
@@ -226,7 +226,7 @@ class Ids:
 
     @classmethod
     def of(cls, column: pa.Array, role: str, where: Where, may_be_blank: bool = False) -> "Ids":
-        """Read the ids in the column that we call `role`. Unless `may_be_blank`, refuse blank or damaged ones."""
+        """Read a column of ids of one `role`, such as "user". Unless `may_be_blank`, refuse blank or damaged ids."""
         name = f"the {role}"
         ids = id_column(column, name, where) if role == "user" else id_texts(column, name, where)
         if may_be_blank and role not in ("shown_to", "pays_for"):  # A blank audience is everybody, so it must be meant.
@@ -244,9 +244,9 @@ class Ids:
         return list(self.distinct.take(self.codes[rows]).to_pylist())
 
     def numbered(self, known: pa.Array) -> tuple[Array, pa.Array]:
-        """Return a number for each row's id, and the distinct ids that `known` lacks, with their spelling normalised.
+        """Return an integer for each row's id, and `others`: the distinct ids not in `known`, in normalised spelling.
 
-        An id in `known` gets its position there. The others are numbered from `len(known)`, in the order returned.
+        The integer is the id's index in `known` followed by `others`, so unknown ids are numbered from `len(known)`.
         """
         if not len(known) and (not is_text(self.unusual) or look_alike(self.unusual).equals(self.unusual)):
             return self.codes, self.distinct

@@ -1,4 +1,4 @@
-"""A job's amounts, read with one decimal mark and in one currency."""
+"""Reading amounts of money: deciding between a decimal point and comma, and checking that all are in one currency."""
 
 import re
 from collections import defaultdict
@@ -31,7 +31,7 @@ _REHEARSED_HEADER = ("advertiser", "user", "incentive", "time")
 
 
 def _is_ours(table: Table, column: WrittenNumbers) -> bool:
-    """Say whether our own commands seem to have written this CSV file. They always write a decimal point."""
+    """Say whether the table looks like a CSV file that this package wrote, in which case 1.234 has a decimal point."""
     is_rehearsed = tuple(table.names) == _REHEARSED_HEADER and all(row[-1].endswith("Z") for row in table.sample)
     are_ours = (
         re.fullmatch(r"\d+\.\d\d[1-9]", text) for text in pc.filter(column.cells, column.two_ways()).to_pylist()
@@ -40,7 +40,7 @@ def _is_ours(table: Table, column: WrittenNumbers) -> bool:
 
 
 def _customary_marks(column: WrittenNumbers, table: Table) -> set[str]:
-    """Return {"point"} if the currency or the separator makes a decimal comma unlikely, and otherwise an empty set."""
+    """Guess the decimal mark by convention: {"point"} if the currency or separator suggests it, else an empty set."""
     has_commas = (column.point > column.comma)[column.two_ways()]
     if column.currencies:
         is_customary = has_commas.all() and column.currencies <= {"$", "US$", "USD", "£", "GBP"}
@@ -52,9 +52,9 @@ def _customary_marks(column: WrittenNumbers, table: Table) -> set[str]:
 
 
 class Money:
-    """A reader of one job's amounts, which remembers the currencies and decimal marks seen in the job's tables.
+    """Parses the money columns of a job's tables, and remembers their currencies and decimal marks for later tables.
 
-    `decimal` is the option of that name: "point", "comma" or None.
+    `decimal` is the user's choice of decimal mark: "point", "comma", or None to infer it.
     """
 
     def __init__(self, decimal: str | None) -> None:
@@ -90,10 +90,10 @@ class Money:
         return numbers
 
     def _mark(self, column: WrittenNumbers, column_marks: set[str], table_marks: set[str], table: Table) -> str:
-        """Return "point" or "comma" as the decimal mark for numbers such as 1.500, and refuse them if it is unclear.
+        """Return "point" or "comma" as the decimal mark for ambiguous numbers such as 1.500. Refuse if it is unclear.
 
-        The first evidence decides: the column's other numbers, the option `decimal`, the table's other columns, the
-        job's other tables, and then custom. Our own files always have a point.
+        Files that this package wrote have a point. Otherwise use, in order of priority: the column's other numbers, the
+        option `decimal`, the table's other columns, earlier tables with this separator, and `_customary_marks`.
         """
         if _is_ours(table, column):
             return "point"
@@ -110,9 +110,9 @@ class Money:
         return min(marks)
 
     def _check_unit(self, rows: Rows, currencies: set[str]) -> None:
-        """Refuse money that is in cents or the like, or in another currency than the job's other tables.
+        """Record the table's currency. Refuse a mix of currencies, amounts in cents or thousands, and periodic budgets.
 
-        `currencies` are those in the table's cells. Its names, formats and remarks may state more.
+        `currencies` has the signs and codes in the cells. Those in headers, cell formats and titles are added to it.
         """
         table = rows.table
         positions = [at for role, at in rows.positions.items() if role in ROLES and ROLES[role][0] == "money"]

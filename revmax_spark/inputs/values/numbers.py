@@ -1,4 +1,4 @@
-"""Money, weights and probabilities as spreadsheets write them."""
+"""Parsing numbers as spreadsheets write them, with decimal commas, thousands separators, currencies or `%`."""
 
 import re
 import unicodedata
@@ -23,7 +23,7 @@ _BLANKS = ("", *NO_VALUE, "NA", "None", "nan", "null", "-", "--", "\u2013", "\u2
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
-    """Return the pattern of a number with the decimal `mark`, where `group` may set off thousands or Indian lakhs."""
+    """Return a regex for numbers with the decimal `mark` and the digit separator `group`, as in 1,500 or 1,50,000."""
     grouped = rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d{{2}})+[{group}]\d{{3}}"
     return re.compile(rf"[-+]?(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d{{1,3}})?", re.ASCII)
 
@@ -34,7 +34,10 @@ _COMMA = _pattern(",", ".")
 
 @dataclass(frozen=True)
 class WrittenNumbers:
-    """A column of numbers, read once with a decimal `point` and once with a decimal `comma`. NaN marks a failure."""
+    """A column of numbers, parsed under both conventions for the decimal mark.
+
+    For the cell `1.500`, `point` holds 1.5 and `comma` holds 1500. Each holds NaN where its convention does not fit.
+    """
 
     name: str
     cells: pa.Array
@@ -44,20 +47,20 @@ class WrittenNumbers:
     currencies: frozenset[str] = frozenset()
 
     def marks(self) -> set[str]:
-        """Return the decimal marks that the column shows, by numbers that can be read in only one way."""
+        """Return which of "point" and "comma" some cell must have as its decimal mark: `2,5` proves "comma"."""
         has_point = np.isfinite(self.point)
         has_comma = np.isfinite(self.comma)
         shown_by = {"point": has_point & ~has_comma, "comma": has_comma & ~has_point}
         return {mark for mark, rows in shown_by.items() if rows.any()}
 
     def two_ways(self) -> Array:
-        """Return which cells, such as 1.500, are one number with a decimal point and another with a comma."""
+        """Return a mask of the cells whose value depends on the decimal mark, such as `1.500` (1.5 or 1500)."""
         return np.asarray(np.isfinite(self.point) & np.isfinite(self.comma) & (self.point != self.comma))
 
     def values(self, mark: str, may_be_blank: bool, most: float = np.inf, advice: str = "") -> Array:
-        """Return the numbers, with NaN for an allowed blank. Refuse any other cell that is no number from 0 to `most`.
+        """Return the numbers as floats, with NaN for an allowed blank. Refuse any other cell not from 0 to `most`.
 
-        `mark`, "point" or "comma", decides a cell such as 1.500. `advice` is added to the message for a bad cell.
+        `mark` ("point" or "comma") is the decimal mark of ambiguous cells such as 1.500. `advice` is added to errors.
         """
         preferred, other = (self.comma, self.point) if mark == "comma" else (self.point, self.comma)
         values = np.where(np.isnan(preferred), other, preferred) + 0.0  # Adding zero turns -0 into 0.
@@ -74,13 +77,12 @@ class WrittenNumbers:
 
 
 def are_blank(column: pa.Array) -> Array:
-    """Return which cells of a column of numbers or times are missing, or hold a mark for that."""
+    """Return a mask of the blanks in a column of numbers or times: null, NaN, empty, or text such as `NA` or `-`."""
     is_null = flags(pc.is_null(column, nan_is_null=True))
     return is_null | flags(pc.is_in(column, pa.array(_BLANKS, column.type))) if is_text(column) else is_null
 
 
 def as_floats(column: pa.Array) -> Array:
-    """Return the column as float64, with NaN for null."""
     floats = column.cast(pa.float64(), safe=False)
     return from_arrow(floats.fill_null(np.nan) if floats.null_count else floats)
 
@@ -94,7 +96,7 @@ def _plain_floats(texts: pa.Array) -> Array | None:
 
 
 def _readings(text: str, is_share: bool) -> tuple[float, float, set[str]]:
-    """Return a cell's value with a decimal point and with a decimal comma, and the currencies beside it."""
+    """Parse a cell. Return its value if `.` is the decimal mark, its value if `,` is, and its currency signs."""
     text = unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY)).strip(PADDING)
     sign, before, digits, after = _PRICED.fullmatch(text).groups()  # type: ignore[union-attr]
     digits = text.removesuffix("%").rstrip() if is_share else sign + digits
@@ -108,9 +110,9 @@ def _readings(text: str, is_share: bool) -> tuple[float, float, set[str]]:
 
 
 def written_numbers(column: pa.Array, name: str, where: Where, is_share: bool = False) -> WrittenNumbers:
-    """Read a column of numbers both with a decimal point and with a decimal comma.
+    """Parse a column of numbers twice: once assuming a decimal point, and once assuming a decimal comma.
 
-    `is_share` says that they are fractions, which may be written as percentages and have no thousands or currency.
+    If `is_share`, the numbers are fractions, which may be percentages and have no thousands separator or currency.
     """
     kind = column.type
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
@@ -133,10 +135,7 @@ def written_numbers(column: pa.Array, name: str, where: Where, is_share: bool = 
 
 
 def shares(column: pa.Array, name: str, where: Where, advice: str = "", may_be_blank: bool = False) -> Array:
-    """Return a column as numbers from 0 to 1, written with a decimal point or comma or as percentages.
-
-    A blank gives NaN if it is allowed. `advice` is added to the message for a bad cell.
-    """
+    """Parse cells like `0.5`, `0,5` or `50%` to floats in [0, 1] (an allowed blank is NaN). Errors end in `advice`."""
     plain = _plain_floats(column) if is_text(column) or pa.types.is_floating(column.type) else None
     if plain is not None and ((plain >= 0) & (plain <= 1)).all():
         return plain

@@ -1,4 +1,4 @@
-"""Refusing ids that may be a placeholder for nobody, or a *slip*: another id with a changed case, accent or the like.
+"""Refusing suspect ids: placeholders such as `undefined`, and *slips* (misspellings), such as `Ann` for `ann`.
 
 The option `exact_ids` turns all of these checks off.
 """
@@ -55,12 +55,12 @@ _TOO_MANY_TO_MISS = 5
 
 
 def unless_exact(remedy: str) -> str:
-    """Return a remedy, followed by the way out for users whose ids are right as they are."""
+    """Append to an error message's `remedy` the advice to pass `exact_ids` if the ids are in fact correct."""
     return f"{remedy}, or pass {option('exact_ids')} if every id is right as written."
 
 
 def loose_spelling(ids: pa.Array) -> pa.Array:
-    """Return the ids in lower case, without quotes, brackets, leading zeros, accents, spaces and similar slips."""
+    """Normalise ids for fuzzy matching: lower case, without quotes, brackets, leading zeros, accents or spaces."""
     texts = ids.cast(pa.large_string())
     if not is_text(ids):
         return texts
@@ -73,7 +73,7 @@ def loose_spelling(ids: pa.Array) -> pa.Array:
 
 
 def _roundings(number: int) -> set[int]:
-    """Return what a spreadsheet, a double and a double's shortest text make of a long id."""
+    """Return the values that a long integer id may be rounded to by a spreadsheet (15 digits) or by float64."""
     unit = 10 ** (len(str(number)) - _SPREADSHEET_DIGITS)
     cut = {number // unit * unit, (number + unit // 2) // unit * unit}
     return cut | {int(float(number)), int(Decimal(repr(float(number)))), int(Decimal(f"{float(number):.17g}"))}
@@ -87,7 +87,7 @@ def _long_integers(ids: pa.Array) -> Array:
 
 
 def _rounded(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
-    """Map each unknown id of 16 to 19 digits to a known id, where one is the other with its last digits rounded."""
+    """Return {unknown id: known id} for ids of 16 to 19 digits where one seems to be a rounded copy of the other."""
     if not len(strangers := _long_integers(unknown)):
         return {}
     ascending = np.sort(_long_integers(known))
@@ -102,20 +102,19 @@ def _rounded(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
 
 
 def among(ids: pa.Array, texts: Iterable[str]) -> list[str]:
-    """Return the texts that are among the ids."""
     wanted = pa.array(list(texts), pa.large_string())
     return list(wanted.filter(pa.array(user_numbers(ids, wanted) != UNKNOWN)).to_pylist()) if len(wanted) else []
 
 
 def containing(known: pa.Array, texts: pa.Array, marks: str = ",;|") -> dict[str, str]:
-    """Split the texts at the characters `marks`. Map each text that has a `known` id among its parts to that id."""
+    """Return {text: id} for each text, such as `ann;bob`, that has a `known` id as a part when split at `marks`."""
     divided = matching(texts, f"[{marks}]").to_pylist() if is_text(texts) else []
     wholes = {part.strip(" '\"[]{}"): text for text in divided for part in re.split(f"[{marks}]", text)}
     return {wholes[part]: part for part in among(known, wholes)}
 
 
 def near_misses(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
-    """Map each unknown id that differs from a known one only by a slip, such as its case, to that known id."""
+    """Return {unknown id: known id} for pairs that differ only by case, accents, rounded digits or the like."""
     slips = _rounded(known, unknown) if len(unknown) else {}
     if not len(unknown) or known.type == unknown.type == pa.int64():
         return slips
@@ -131,9 +130,9 @@ def near_misses(known: pa.Array, unknown: pa.Array) -> dict[str, str]:
 
 
 def refuse_slips(label: str, noun: str, known: pa.Array, unknown: pa.Array, marks: str = ",;|") -> None:
-    """Refuse an `unknown` id that is a `known` one misspelt, or a list that holds one, split at any of the `marks`.
+    """Refuse an `unknown` id that is a misspelling of a `known` id, or a list such as `ann;bob` that contains one.
 
-    `label` names the table for the message, and `noun` what the ids stand for, such as "user".
+    `marks` are the list separators. In the message, `label` names the table and `noun` the kind of id, such as "user".
     """
     if slips := near_misses(known, unknown) or (marks and containing(known, unknown, marks)):
         slip, meant = min(slips.items())
@@ -145,7 +144,7 @@ def refuse_slips(label: str, noun: str, known: pa.Array, unknown: pa.Array, mark
 
 
 def forms(ids: pa.Array) -> set[frozenset[str]]:
-    """For each of a sample of the ids, return its set of characters, with 9 for any digit and `a` for any letter."""
+    """Return the character set of each id in a sample, with letters as a and digits as 9: `x-12` is {a, -, 9}."""
     texts = map(str, ids[:: len(ids) // _FORMS_SAMPLED + 1].to_pylist())
     return {frozenset("9" if sign.isdigit() else "a" if sign.isalpha() else sign for sign in text) for text in texts}
 
@@ -165,7 +164,7 @@ def refuse_strangers(label: str, ids: pa.Array, unknown: pa.Array, matched: int)
 
 
 def refuse_placeholders(label: str, ids: pa.Array, known: pa.Array | None = None) -> None:
-    """Refuse ids such as `undefined`, which would make one user of many, unless they are `known` from the graph."""
+    """Refuse placeholder ids such as `undefined`, which would merge many users into one, unless they are in `known`."""
     if is_text(ids):
         suspects = matching(ids, f"{PLACEHOLDER}|{_NO_INTEGER}")
         is_among_integers = len(suspects) and 2 * matches(ids, INTEGER).sum() > len(ids)
@@ -180,9 +179,10 @@ def refuse_placeholders(label: str, ids: pa.Array, known: pa.Array | None = None
 
 
 def refuse_crowds(label: str, users: Ids, repeats: Array, known: pa.Array) -> None:
-    """Refuse an id that may stand for several users, unless it is in `known`, the graph's ids.
+    """Refuse a feed's user id that may stand for several users, unless it is in `known`, the graph's ids.
 
-    That is a subtotal, a list, or a word such as `guest` in one of the rows `repeats`, which repeat an engagement.
+    Totals and lists such as `ann;bob` are always refused. A word such as `guest` is refused only in the rows `repeats`,
+    where a user engages with the same ad again.
     """
     if not is_text(users.distinct):
         return
@@ -203,7 +203,7 @@ def _tidy_spelling(ids: pa.Array) -> pa.Array:
 
 
 def _are_uniform(ids: pa.Array) -> bool:
-    """Say whether the ids have one length and one case, as UUIDs and hashes do. Then none is a slip for another."""
+    """Say whether the ids are ASCII of one length and case, like hashes, and so need no check for misspellings."""
     lengths = pc.min_max(pc.binary_length(ids))
     if lengths["min"] != lengths["max"] or not pc.all(pc.string_is_ascii(ids)).as_py():
         return False
@@ -212,7 +212,7 @@ def _are_uniform(ids: pa.Array) -> bool:
 
 
 def twins(ids: pa.Array, spelling: Callable[[pa.Array], pa.Array] = loose_spelling) -> list[list[int]]:
-    """Group the distinct `ids` that are equal under `spelling`. Return the positions in each group of two or more."""
+    """Return the indices of each group of two or more distinct `ids` that become equal once `spelling` is applied."""
     if not is_text(ids) or not len(ids) or _are_uniform(ids):
         return []
     spelt = pa.concat_arrays(list(in_threads(lambda rows: spelling(ids[rows]), slices(len(ids), _IDS_AT_ONCE))))
@@ -226,7 +226,7 @@ def twins(ids: pa.Array, spelling: Callable[[pa.Array], pa.Array] = loose_spelli
 
 
 def refuse_twins(label: str, noun: str, ids: pa.Array) -> None:
-    """Refuse distinct ids that differ only by case or the like. `noun` says what they name, such as "user"."""
+    """Refuse ids that differ only by case or the like, as `Ann` and `ann`. `noun`, such as "user", is for the error."""
     if groups := twins(ids, _tidy_spelling):
         raise InputError(
             f"{label}: {listed(sorted(ids.take(groups[0]).to_pylist()))} may be one {noun}, which would count twice "

@@ -1,4 +1,4 @@
-"""Reading times, wherever they occur: in logs, feeds, sheets and options."""
+"""Parsing times, given as Unix times or dates, in action logs, feeds, sheets and options."""
 
 import re
 from datetime import UTC, datetime, timedelta
@@ -65,7 +65,7 @@ def _as_compact_dates(numbers: Array) -> Array | None:
 
 
 def _from_numbers(column: pa.Array) -> tuple[Array, Array | int]:
-    """Return Unix times or compact dates as microseconds since 1970, or NaN, and the TimeForm of each."""
+    """Convert Unix times, or dates such as 20240131, to microseconds since 1970 (or NaN). Also return the TimeForms."""
     whole = as_integers(column) if is_text(column) else column if pa.types.is_integer(column.type) else None
     numbers = as_floats(column) if whole is None else whole.to_numpy()
     if (dates := _as_compact_dates(numbers)) is not None:
@@ -75,7 +75,7 @@ def _from_numbers(column: pa.Array) -> tuple[Array, Array | int]:
 
 
 def _read(column: pa.Array, where: Where, name: str) -> tuple[Array, Array]:
-    """Return each time in microseconds since 1970, or NaN, and its TimeForm. The column has no nulls."""
+    """Parse a column without nulls. Return microseconds since 1970 (NaN if invalid), and each cell's TimeForm."""
     kind = column.type
     forms = np.full(len(column), TimeForm.DATE, np.int8)
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
@@ -97,7 +97,10 @@ def _read(column: pa.Array, where: Where, name: str) -> tuple[Array, Array]:
 
 
 def time_column(column: pa.Array, where: Where, name: str = "the time") -> tuple[Array, Array]:
-    """Return each time in microseconds since 1970, and its TimeForm. A date without a zone is taken as UTC."""
+    """Parse times into int64 microseconds since 1970, refusing blank or invalid ones. UTC is the default zone.
+
+    Also return each cell's TimeForm, which says whether it was a date or a Unix time, and in which unit.
+    """
 
     def no_time(row: int) -> str:
         value = column[row].as_py()
@@ -110,7 +113,7 @@ def time_column(column: pa.Array, where: Where, name: str = "the time") -> tuple
 
 
 def optional_times(column: pa.Array, where: Where, name: str = "the time") -> tuple[Array, Array]:
-    """Return each time in seconds since 1970 and its TimeForm, or NaN and NO_FORM for a blank."""
+    """Parse times into seconds since 1970 and each cell's format (a TimeForm). A blank gives NaN and NO_FORM."""
     rows = np.flatnonzero(~are_blank(column))
     seconds = np.full(len(column), np.nan)
     forms = np.full(len(column), NO_FORM, np.int8)
@@ -122,7 +125,7 @@ def optional_times(column: pa.Array, where: Where, name: str = "the time") -> tu
 
 
 def refuse_spreadsheet_days(earliest: float, latest: float, subject: str) -> None:
-    """Refuse a column whose times, in seconds, could all be a spreadsheet's numbers for days."""
+    """Refuse times if `earliest` and `latest`, read as seconds, both look like Excel serial dates, such as 45000."""
     if _SPREADSHEET_DAYS[0] <= earliest <= latest < _SPREADSHEET_DAYS[1]:
         raise InputError(
             f"{subject} has numbers such as {earliest:g}, which could be seconds or a spreadsheet's days. "
@@ -131,7 +134,7 @@ def refuse_spreadsheet_days(earliest: float, latest: float, subject: str) -> Non
 
 
 def refuse_stated_zone(table: Table, positions: list[int]) -> None:
-    """Refuse columns of times without a zone, if their names or the table's titles say that they are not in UTC."""
+    """Refuse times that lack a zone, in the columns at `positions`, if a header or title names a non-UTC zone."""
     bare = [at for at in positions if any(re.match(_WITHOUT_ZONE, cell) for cell in table.sampled(at))]
     for text in [*map(table.title, bare), *table.remarks] if bare else []:
         if re.search(_STATED_ZONE, text):
@@ -142,7 +145,7 @@ def refuse_stated_zone(table: Table, positions: list[int]) -> None:
 
 
 def with_days(times: pa.Array, days: pa.Array | None) -> pa.Array:
-    """Return the times, joined to the dates in `days` if they are times of day, such as 18:30:00."""
+    """Prefix each time of day, such as 18:30:00, with its row's date in `days`. Return other columns unchanged."""
     if days is None or not (pa.types.is_time(times.type) or (is_text(times) and matches(times, r"^\d\d?:\d\d").any())):
         return times
     times = times.cast(pa.string())
@@ -150,7 +153,7 @@ def with_days(times: pa.Array, days: pa.Array | None) -> pa.Array:
 
 
 def last_moments(column: pa.Array, where: Where, name: str) -> tuple[Array, Array]:
-    """Return each deadline in seconds since 1970, or NaN, and its TimeForm. A date alone means the end of that day."""
+    """Parse deadlines into seconds since 1970 (NaN if blank) and TimeForms. A date alone means the end of that day."""
     if is_text(column):  # A day in a zone may have 23 or 25 hours.
         column = pc.replace_substring_regex(column, DAY_IN_A_ZONE, r"\1 23:59:59.999999 \2")
     seconds, forms = optional_times(column, where, name)
@@ -158,19 +161,19 @@ def last_moments(column: pa.Array, where: Where, name: str) -> tuple[Array, Arra
 
 
 def are_days(column: pa.Array, seconds: Array, forms: Array) -> Array:
-    """Return which cells are a date without a time of day. `seconds` and `forms` are their `optional_times`."""
+    """Return a mask of the dates with no time of day. `seconds` and `forms` come from `optional_times(column)`."""
     if pa.types.is_timestamp(column.type):  # pandas has no type for a date, and stores midnights without a zone.
         return np.full(len(column), column.type.tz is None and not np.nansum(seconds % DAY))
     return np.asarray(~matches(column.cast(pa.string()), _CLOCK) & (forms == TimeForm.DATE))
 
 
 def moment(text: str, name: str) -> float:
-    """Return `text`, the value of the option `name`, in seconds since 1970."""
+    """Parse `text`, a date or Unix time given for the option `name`, into seconds since 1970."""
     return float(time_column(pa.array([text]), lambda _: option(name))[0][0] / 1e6)
 
 
 def last_moment(text: str, name: str) -> float:
-    """Return `text`, the value of the option `name`, in seconds since 1970. A date alone means the end of that day."""
+    """Parse the deadline `text` of the option `name` into seconds since 1970. A date alone means that day's end."""
     moment(text, name)  # This refuses a blank.
     return float(last_moments(pa.array([text]), lambda _: option(name), "the time")[0][0])
 
