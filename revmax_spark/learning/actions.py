@@ -1,4 +1,4 @@
-"""Turning a shard, a part of the log that holds whole items, into actions: the earliest row for each user and item."""
+"""Deduplicating the rows of one shard (file) of the log into *actions*: each user's earliest row for each item."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,12 +15,12 @@ from revmax_spark.model.arrays import Array
 
 @dataclass(frozen=True)
 class Actions:
-    """A shard's actions, in order of item and then of user."""
+    """The actions in one shard (file) of the log, as parallel arrays sorted by item and then by user."""
 
     user: Array
     time: Array
     starts: Array
-    """The place at which each item's actions start. One more entry holds the number of actions."""
+    """CSR offsets: item i's actions are at positions `starts[i]:starts[i + 1]`."""
     items: pd.DataFrame
     """Each item's `name`, its `topic` with a `spelling` of it, and whether its rows name `several` topics."""
 
@@ -35,7 +35,6 @@ class Actions:
 
     @cached_property
     def by_time(self) -> Array:
-        """The positions that sort the actions by item, and then by time."""
         return np.lexsort((self.time, self.item))
 
     def topic_numbers(self, kept: Sequence[str]) -> Array:
@@ -44,24 +43,24 @@ class Actions:
         return np.where(positions < 0, len(kept), positions)
 
     def hashes(self) -> Array:
-        """Return a random number for each action, which depends on nothing but its item and user."""
+        """Return a hash of each action's item name and user, for repeatable sampling and shuffling."""
         return np.asarray(pd.util.hash_array(item_hashes(self.items["name"])[self.item] ^ self.user))
 
     def only(self, seen: Array) -> "Actions":
-        """Return the actions flagged in `seen`, without the items that then have none."""
+        """Return the actions selected by the boolean mask `seen`, dropping any item that is left with no action."""
         sizes = np.bincount(self.item[seen], minlength=len(self.items))
         starts = np.append(0, np.cumsum(sizes[sizes > 0]))
         return Actions(self.user[seen], self.time[seen], starts, self.items[sizes > 0])
 
     def shuffled(self) -> "Actions":
-        """Return the placebo, in which each item keeps its users and its times, and they are paired at random."""
+        """Return a copy in which each item's action times are shuffled among its users, for the placebo test."""
         times = np.empty_like(self.time)
         times[np.lexsort((self.hashes(), self.item))] = self.time[self.by_time]
         return replace(self, time=times)
 
 
 def _topics_by_item(rows: pa.Table) -> pd.DataFrame:
-    """Return the topic that most of each item's rows name. A tie goes to the first by name."""
+    """Return a table with each item's most frequent topic among `rows`. Ties go to the first in alphabetical order."""
     named = rows.filter(pc.is_valid(rows["topic"]))
     votes = named.group_by(["item", "topic"]).aggregate([("user", "count"), ("spelling", "min")])
     ranked = votes.sort_by([("user_count", "descending"), ("topic", "ascending")]).to_pandas()
@@ -70,7 +69,7 @@ def _topics_by_item(rows: pa.Table) -> pd.DataFrame:
 
 
 def actions_in(rows: pa.Table, before: int | None = None) -> Actions:
-    """Return the actions in a shard's rows, leaving out those at or after the time `before`."""
+    """Return each known user's earliest action on each item in the sorted `rows`, ignoring times from `before` on."""
     if before is not None:
         rows = rows.filter(pc.less(rows["time"], before))
     known = rows.filter(pc.not_equal(rows["user"], STRANGER))

@@ -11,20 +11,20 @@ from revmax_spark.model.arrays import Array
 
 
 class Background(NamedTuple):
-    """The fitted rates at which users act on an item with nobody's persuasion."""
+    """The fitted background rates: how readily each user acts on an item spontaneously, without being influenced."""
 
     rates: Array
     """For each topic and user, the hazard of acting unprompted on an item of mean popularity, over the item's life."""
     rates_alone: Array
-    """`rates` with one typical action's evidence left out, so that an action does not explain itself."""
+    """Leave-one-out `rates`: one typical action's credit is removed, so that an action does not explain itself."""
     users: Array
     """Each user's factor on their rate in every topic."""
     user_shape: float = FIRST_SHAPE
     taste_shape: float = FIRST_SHAPE
-    """The shape of users' tastes for topics. Without tastes, like-minded friends would seem to persuade each other."""
+    """The gamma prior's shape for (topic, user) factors, without which shared taste would look like influence."""
 
     def refitted(self, credits: Credits, scale: float) -> "Background":
-        """Return the rates refitted to the E step's `credits`, whose exposures are first multiplied by `scale`."""
+        """Return the rates after one M step on the E step's sums, `credits`. `scale` multiplies their exposures."""
         exposure = scale * np.maximum(credits.background_exposure[:, None] - credits.pair_unused, 0)
         pairs = Tally(credits.pair_credit, credits.pair_squares, exposure)
         level = overall(pairs.credit, exposure * self.users)

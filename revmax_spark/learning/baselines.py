@@ -1,4 +1,4 @@
-"""What the learnt probabilities are compared with: plain independent cascades, each at its greatest likelihood."""
+"""Maximum-likelihood fits of the baseline models: one probability for all arcs, and a scaled weighted cascade."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,7 @@ _SMALLEST = 1e-12
 
 
 def hazard(probabilities: Array) -> Array:
-    """Return -ln(1 - p): the mean of a Poisson count that is above zero with the probability p."""
+    """Convert each probability p to its cumulative hazard, -ln(1 - p). This is the inverse of `probability`."""
     return np.asarray(-np.log1p(-np.minimum(probabilities, _SUREST)))
 
 
@@ -21,17 +21,16 @@ def probability(hazards: Array) -> Array:
 
 
 def successes_tally(in_degrees: Array, exposers: Array) -> Array:
-    """Count the successes by kind, and return rows of (in-degree, exposers, count) for fitting the baselines.
+    """Return rows of (in-degree, exposers, count) that count the successes: actions taken soon after a followee's.
 
-    A success is an action that came in time after a followee's. For each, `in_degrees` has how many users the actor
-    follows, and `exposers` how many of those acted in time.
+    Each input has an entry per success: how many users the actor follows, and how many of those had recently acted.
     """
     kinds, numbers = np.unique(in_degrees.astype(np.int64) << 32 | exposers, return_counts=True)
     return np.column_stack([kinds >> 32, kinds & 0xFFFFFFFF, numbers])
 
 
 def failures_tally(in_degrees: Array, failures: Array) -> Array:
-    """Count failures into rows like those of `successes_tally`, with 0 exposers. Inputs have one entry per arc."""
+    """Return rows of (in-degree, 0, failed tries), given each arc's failed tries and its follower's in-degree."""
     numbers = np.bincount(in_degrees, failures)
     failing = np.flatnonzero(numbers)
     return np.column_stack([failing, np.zeros(len(failing)), numbers[failing]])
@@ -44,7 +43,7 @@ def _best_scale(tallies: Array, shape: Callable[[Array], Array], largest: float)
         hazards = hazard(np.exp(log_scale) * shape(degrees))
         return float(numbers @ np.where(exposers, -np.log(probability(hazards * np.maximum(exposers, 1))), hazards))
 
-    # The cap can leave more than one dip, so a grid finds the deepest first.
+    # The cap on probabilities can leave several local minima, so a grid search finds the lowest first.
     grid = np.linspace(np.log(_SMALLEST), np.log(largest), 100)
     best = int(np.argmin([loss(point) for point in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
@@ -52,10 +51,10 @@ def _best_scale(tallies: Array, shape: Callable[[Array], Array], largest: float)
 
 
 def best_constant(tallies: Array) -> float:
-    """Return the likeliest single probability for all arcs, given rows of (in-degree, exposers, count)."""
+    """Return the maximum-likelihood probability for all arcs, from rows of `successes_tally` and `failures_tally`."""
     return _best_scale(tallies, np.ones_like, _SUREST)
 
 
 def best_cascade_scale(tallies: Array) -> float:
-    """Return the likeliest s for the probabilities s / in-degree, given rows of (in-degree, exposers, count)."""
+    """Return the maximum-likelihood s if each arc's probability is s / in-degree. See `best_constant` for `tallies`."""
     return _best_scale(tallies, np.reciprocal, tallies[:, 0].max(initial=1))

@@ -1,4 +1,4 @@
-"""How lively the platform was in each period of the log: a factor on every rate.
+"""Fitting the platform's overall activity over time, as one multiplier on all rates for each period of the log.
 
 Without it, a rush near the log's end would be learnt as strong arcs and long delays, and expected to last.
 """
@@ -24,11 +24,11 @@ def _summed_ramp(x: Array) -> Array:
 
 @dataclass(frozen=True)
 class Calendar:
-    """The platform's activity in each period of the log."""
+    """A split of the log's time span into equal periods, each with a multiplier for how active the platform was."""
 
     start: float
     length: float
-    """The length of a period. With coarse times, the last periods lie beyond the end."""
+    """A period's length in microseconds. If timestamps are coarse, the last periods lie beyond the log's end."""
     end: float
     """The log's end, in periods from the start."""
     activity: Array = field(default_factory=lambda: np.ones(PERIODS))
@@ -44,9 +44,9 @@ class Calendar:
         return np.minimum((times - self.start) / self.length, PERIODS - 1).astype(np.uint8)
 
     def landings(self, bins: TimeBins) -> Array:
-        """Return the chance that a delay ends in each period, given that it ends within the log.
+        """Return P[start period, delay bin, end period], the chance that a delay ends in each period of the calendar.
 
-        The axes are the period in which the delay begins, the bin of its length, and the period in which it ends.
+        It is conditional on the delay ending within the log, so the last axis sums to 1.
         """
         edges = np.pad(bins.true_edges / self.length, 1, "edge")[:, None]
         shortest = edges[:-1]
@@ -57,10 +57,10 @@ class Calendar:
         return np.asarray(shares / shares.sum(axis=2, keepdims=True))
 
     def refitted(self, actions: Array, expected: Array, births: Array) -> "Calendar":
-        """Return the calendar refitted to each period's `actions`, given those `expected` at an activity of 1.
+        """Return the calendar with each period's activity re-estimated from its observed and expected actions.
 
-        `births` counts the items that start in each period. Where none does, a quiet platform looks just like ageing
-        items, so the period counts as usual.
+        `expected` assumes an activity of 1. A period with no `births` (new items) keeps an activity of 1, since low
+        activity there cannot be told from items growing old.
         """
         told = np.flatnonzero(births)
         scale = actions[told].sum() / max(expected[told].sum(), 1e-300)

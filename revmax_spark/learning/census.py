@@ -1,7 +1,7 @@
-"""Counting exposures and successes, whatever their cause.
+"""Counting the log's exposures and successes, which needs no fitted model.
 
-An *exposure* is a user's action on an item that a follower has not acted on yet. A *success* is an action that comes
-within the longest delay after an exposure. `evidence` explains matches, pairs and cells.
+When a user acts on an item, each follower who has not yet acted on it gets one *exposure*. A *success* is an action by
+an exposed follower within the maximum delay, whether or not the exposure caused it.
 """
 
 from collections.abc import Mapping
@@ -17,10 +17,7 @@ from revmax_spark.model.arrays import Array
 
 
 class _Counts(NamedTuple):
-    """The counts for a piece of the log, or their sum.
-
-    A field `pair_*` has an entry for each topic and user, and a field `cell_*` for each topic and arc.
-    """
+    """Counts of a log's actions and their outcomes. `pair_*` is by (topic, user), and `cell_*` by (topic, arc)."""
 
     pair_actions: Array
     cell_too_soon: Array
@@ -51,13 +48,16 @@ def _count(held_out: bool, piece: Piece) -> _Counts:
 
 @dataclass(frozen=True)
 class Census:
-    """The counts of exposures and successes in the part of the log that one fit sees."""
+    """One fit's counts of exposures (a followee acted on an item first) and successes (the follower then acted)."""
 
     evidence: Evidence
     sums: _Counts
 
     def by_arc(self, topic: int | None = None) -> tuple[Array, Array]:
-        """Return each arc's exposures in one topic or in all, and how many of them a success followed."""
+        """Return two arrays by arc: the exposures, and how many of them the follower acted on within the delay limit.
+
+        An exposure is an item on which the followee acted before the follower. A `topic` of None counts all topics.
+        """
         sums = self.sums
         evidence = self.evidence
         actions = sums.pair_actions.sum(axis=0) if topic is None else sums.pair_actions[topic]
@@ -84,6 +84,6 @@ class Census:
 
 
 def take_census(passes: Passes, evidence: Mapping[Key, Evidence], held_out: bool = False) -> dict[Key, Census]:
-    """Count the exposures and successes in each part of the log in `evidence`, or only the `held_out` period's."""
+    """Return a `Census` for each entry of `evidence`. With `held_out`, count only the test period's exposures."""
     answers = passes.run("Counting", {key: view.works(partial(_count, held_out)) for key, view in evidence.items()})
     return {key: Census(view, view.total(_Counts, answers[key])) for key, view in evidence.items()}

@@ -1,10 +1,10 @@
-"""Sharing each action in a piece of the log among its possible causes (the E step), and summing that for the refit.
+"""The E step of EM: attributing each action to the followees who acted before it, or to the user's own initiative.
 
-A user who has not acted on an item does so at a rate. It is a background, user * popularity * a curve in the item's
-age, plus for each followee who has acted, arc * strength * a curve in the delay. A first actor's arcs have one more
-factor, the seed strength. An item's popularity and strength never leave its piece.
-
-The calendar's activity multiplies all these rates alike. So it weighs the exposures, and does not move the credit.
+A user who has not yet acted on an item does so at the sum of these rates:
+- the background: the user's rate * the item's popularity * age_curve(the item's age);
+- for each followee who has acted: the arc's hazard * the item's strength * delay_curve(the time since). The seed
+  strength is a further multiplier if that followee was the item's first actor.
+The platform's activity multiplies all of them alike, so it weights the exposures but does not change the attribution.
 """
 
 from typing import NamedTuple
@@ -22,9 +22,7 @@ class Common(NamedTuple):
     """The model's parameters that all items share, apart from the users' and the arcs' rates."""
 
     delay_curve: Array
-    """The share of an arc's hazard that falls in each bin of the delay. `age_curve` is the same for unprompted actions,
-    by the item's age.
-    """
+    """The share of an arc's hazard in each bin of delay. `age_curve` has the background's, by the item's age."""
     age_curve: Array
     activity: Array
     """The platform's mean activity when a delay ends, for each period that it may begin in and each bin of length."""
@@ -36,10 +34,10 @@ class Common(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """The hazards, or rates of acting, that an E step starts from.
+    """The current rates of acting, which are the E step's input.
 
-    `hazard_alone` has an entry for each topic and arc, and the others for each topic and user. Those named `*_alone`
-    leave out what an action itself contributed to them.
+    `hazard_alone` is the arcs' rate by (topic, arc), and the other fields are by (topic, user). A field `*_alone` is a
+    leave-one-out estimate: one typical action's credit is removed, so that an action does not explain itself.
     """
 
     followee: Array
@@ -53,22 +51,22 @@ class Rates(NamedTuple):
 
 
 class ItemEstimates(NamedTuple):
-    """Each item's factors on the arcs' and the background's rates, without what one action contributed to them."""
+    """The E step's results for each item of a piece of the log."""
 
     strength: Array
     popularity: Array
+    """Leave-one-out multipliers for the item: `popularity` on the background rates, and `strength` on the arcs'."""
     explained: Array
     """The expected number of the item's actions that a followee caused."""
     successes: Array
-    """The number of its actions that came after an exposure."""
+    """The number of the item's actions that came after a followee's, whatever caused them."""
 
 
 class Credits(NamedTuple):
-    """The sums from which the rates are refitted.
+    """The E step's sufficient statistics for the M step. `pair_*` is by (topic, user), and `cell_*` by (topic, arc).
 
-    A field `pair_*` has an entry for each topic and user, and a field `cell_*` for each topic and arc. `credit` is an
-    expected number of actions caused, and `squares` the sum of the squared credits. `unused` is the exposure that a
-    user's own action cut short.
+    `*_credit` is the expected number of actions due to a cause, and `*_squares` sums the squares of its terms.
+    `*_unused` is the exposure (time at risk) to subtract because the exposed user had already acted.
     """
 
     pair_exposure: Array
@@ -105,10 +103,9 @@ class Credits(NamedTuple):
 def credit_piece(
     piece: Piece, bins: TimeBins, common: Common, rates: Rates, before: ItemEstimates
 ) -> tuple[Credits, ItemEstimates]:
-    """Share each action among its possible causes. Return the sums for the M step, and the items' refitted factors.
+    """Run the E step on one piece of the log, and return the sums for the M step and the items' new estimates.
 
-    `rates` has entries only for the piece's own `pairs` and `cells`. `before` has the items' factors from the last
-    pass.
+    `rates` covers only the piece's own `pairs` and `cells`. `before` has the items' estimates from the last iteration.
     """
     item, pair, cause, effect, cell = (
         column.astype(np.intp) for column in (piece.item, piece.pair, piece.cause, piece.effect, piece.cell)

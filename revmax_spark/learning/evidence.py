@@ -1,7 +1,7 @@
-"""What the log says, in the form that a fit reads again and again.
+"""Joining the action log to the graph, and storing the result in the pieces that each EM iteration reads.
 
-Failed exposures are most of a log and are never listed. An arc's exposures are its followee's actions, less the part
-in which the follower had acted already, so only the items that both ends acted on need rows: the matches.
+A *match* is two actions on one item, by a followee and by their follower. Only actions and matches are stored. The far
+more numerous cases in which a follower did nothing are counted by subtracting matches from the followee's actions.
 
 A *pair* is a topic and a user, numbered topic * users + user. A *cell* is a topic and an arc, numbered likewise.
 """
@@ -34,12 +34,12 @@ Sums = TypeVar("Sums", bound=NamedTuple)
 
 @dataclass(frozen=True)
 class View:
-    """The part of the log that one fit sees, and how it groups topics and times."""
+    """The settings that define one fit's data: the log's time range, topics and time bins, and whether to shuffle."""
 
     topics_before: int | None
-    """Rows from this time on have no say in an item's topic."""
+    """Rows from this time on are ignored, even in choosing an item's topic."""
     kept: tuple[str, ...]
-    """The topics that have a number of their own. Any other has the next number."""
+    """The topics that are modelled separately, numbered by position. All others share the number `len(kept)`."""
     topics: int
     bins: TimeBins
     max_delay: int | None
@@ -64,9 +64,9 @@ class View:
 
 
 class Piece(NamedTuple):
-    """Some whole items, with their actions and *matches*: the pairs of actions on one item at the two ends of an arc.
+    """One task's part of the log: some items, all their actions, and their *matches*, as parallel arrays.
 
-    Every time is given as its bin or its period.
+    A match is two actions on one item, by a followee and by their follower. Durations are stored as `TimeBins` indices.
     """
 
     pairs: Array
@@ -87,7 +87,7 @@ class Piece(NamedTuple):
     left: Array
     """The time from each action to the end."""
     last_age: Array
-    """The item's age when each action's exposures close."""
+    """The item's age at the last moment when a follower's response to each action would count."""
     period: Array
     held_out: Array
     cause: Array
@@ -99,21 +99,24 @@ class Piece(NamedTuple):
     delay: Array
     """Each match's delay. It is 0 unless the follower acted later."""
     equal_times: Array
-    """How many matches have a delay of exactly 0."""
+    """The number of matches whose two actions have the same timestamp."""
     last_delay: Array
     """The last bin of the delay in which a follower's action is a success."""
 
     def exposing(self, held_out: bool) -> Array:
-        """Flag the actions whose exposures count: all, or the held-out ones."""
+        """Return a mask over the actions: those in the test period if `held_out` is true, and otherwise all."""
         return self.held_out if held_out else np.ones(len(self.item), np.bool_)
 
     def followed(self, held_out: bool) -> Array:
-        """Flag the matches whose exposure counts, and in which the follower acted later and in time."""
+        """Return a mask of the matches in which the follower acted after the followee, within the maximum delay.
+
+        With `held_out`, the followee's action must also be in the test period.
+        """
         return np.asarray(self.exposing(held_out)[self.cause] & (self.delay > 0) & (self.delay <= self.last_delay))
 
 
 def _piece(view: View, graph: Mapping[str, Array], actions: Actions, items: slice, matches: Array) -> Piece:
-    """Return the piece that holds these `items` of a shard, given the rows that `find_matches` has found for them."""
+    """Build the `Piece` for a slice of `items`. `matches` has rows of (followee's action, follower's action, arc)."""
     span = slice(actions.starts[items.start], actions.starts[items.stop])
     item = actions.item[span] - items.start
     time = actions.time[span]
@@ -147,7 +150,7 @@ def _piece(view: View, graph: Mapping[str, Array], actions: Actions, items: slic
 
 
 def pieces_of(view: View, graph: Mapping[str, Array], actions: Actions) -> Iterator[Piece]:
-    """Cut a shard's actions into pieces that a task can hold. `graph` has the arcs' `offsets` and `sources`."""
+    """Yield `actions` joined to the graph's arcs, in `Piece`s of whole items that each fit in a task's memory."""
     offsets, sources, users, starts = map(frozen, (graph["offsets"], graph["sources"], actions.user, actions.starts))
     start = 0
     while start < len(actions.items):
@@ -171,10 +174,7 @@ def _on_piece(scratch: Location, work: Callable[..., Sequence[Any]], piece: Entr
 
 @dataclass(frozen=True)
 class Evidence:
-    """The driver's handle on the part of the log that one fit sees, which is stored in pieces.
-
-    Its size grows with the graph, and not with the log.
-    """
+    """A handle on one fit's data, which is stored as `Piece` files. Its size grows with the graph, not with the log."""
 
     graph: Graph
     view: View
@@ -187,7 +187,6 @@ class Evidence:
 
     @cached_property
     def followers(self) -> Array:
-        """Each arc's follower."""
         return np.repeat(np.arange(self.graph.users, dtype=np.int32), np.diff(self.graph.offsets))
 
     @cached_property
@@ -196,12 +195,12 @@ class Evidence:
 
     @cached_property
     def cell_ends(self) -> tuple[Array, Array]:
-        """For each cell, the number of its (topic, followee) pair, and that of its (topic, follower) pair."""
+        """For each (topic, arc) in `cells`, the flat (topic, user) index of its followee, and that of its follower."""
         first = self.cells // self.graph.arcs * self.graph.users
         return first + self.graph.sources[self.cell_arcs], first + self.followers[self.cell_arcs]
 
     def by_pair(self, pairs: Array, values: Array) -> Array:
-        """Sum values by their pairs, into a row for each topic and a column for each user."""
+        """Sum `values` into an array of shape (topics, users). `pairs` has each value's flat index in that array."""
         return np.bincount(pairs, values, self.view.topics * self.graph.users).reshape(self.view.topics, -1)
 
     def by_arc(self, values: Array, topic: int | None = None) -> Array:
@@ -211,9 +210,9 @@ class Evidence:
         return np.bincount(self.cell_arcs[span], values[span], arcs).astype(np.float64, copy=False)
 
     def deal(self, by_pair: Sequence[Array], by_cell: Sequence[Array]) -> Iterator[Entry]:
-        """Yield, for each piece, a stored record of these arrays cut down to its pairs and cells.
+        """Write a file for each piece of the log with only the array entries that its task needs, and yield each file.
 
-        So no task needs the whole model.
+        The arrays in `by_pair` have the shape (topics, users), and those in `by_cell` are aligned with `self.cells`.
         """
         for places in self._places():
             record = (
@@ -223,24 +222,24 @@ class Evidence:
             yield put_record(self.passes.scratch, record)
 
     def _places(self) -> Iterator[dict[str, Array]]:
-        """Yield, for each piece, the numbers of its pairs and the places of its cells in `self.cells`."""
+        """Yield each piece's indices into flat (topic, user) arrays, as "pair", and into `self.cells`, as "cell"."""
         for entry in self.keys:
             pairs, cells = read_record(self.passes.scratch, entry)
             yield {"pair": pairs, "cell": np.searchsorted(self.cells, cells)}
 
     def works(self, work: Callable[..., Sequence[Any]], *dealt: Iterable[Entry]) -> list[Work]:
-        """Return a task for each piece of the log, which calls `work` on it and stores the resulting arrays.
+        """Return a task for each piece of the log, which calls `work(piece, *arrays)` and stores the arrays returned.
 
-        Each of `dealt` comes from `deal`, and has further arrays for `work`, piece by piece.
+        The extra `arrays` are read from `dealt`. Each of those is a result of `deal`, with one file for each piece.
         """
         return [
             partial(_on_piece, self.passes.scratch, work, *entries) for entries in zip(self.pieces, *dealt, strict=True)
         ]
 
     def total(self, kind: type[Sums], entries: Iterable[Entry]) -> Sums:
-        """Sum the pieces' stored records of one `kind`, and delete them.
+        """Add up the tasks' result files, one per piece, into a named tuple of type `kind`, and delete the files.
 
-        A field `pair_*` gets a row for each topic and a column for each user. A field `cell_*` follows `self.cells`.
+        A field named `pair_*` gets the shape (topics, users), and one named `cell_*` is aligned with `self.cells`.
         """
         shapes = {"pair": (self.view.topics, self.graph.users), "cell": self.cells.shape}
         prefixes = [name.partition("_")[0] for name in kind._fields]
@@ -256,7 +255,7 @@ class Evidence:
 
 
 def gather_evidence(passes: Passes, log: ShardedLog, graph: Graph, views: Mapping[Key, View]) -> dict[Key, Evidence]:
-    """Match the log's actions along the arcs for each view, and store the pieces."""
+    """Join the log to the graph's arcs on the executors, once for each of `views`, and return the stored results."""
     scratch = passes.scratch
     arrays = {name: put(scratch, getattr(graph, name)) for name in ("offsets", "sources")}
     stored = StoredArrays(scratch, arrays, scratch.name)

@@ -1,4 +1,4 @@
-"""Expectation-maximisation: an E step is a pass on the executors, and an M step runs on the driver."""
+"""Fitting the influence model to an action log by EM. The executors run each E step, and the driver each M step."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -26,17 +26,15 @@ from revmax_spark.workdir.manifests import Entry
 _LEAST_EXPLAINED = 50  # With fewer actions put down to followees, the log cannot show how much items or users differ.
 _MOST_PASSES = 40  # Real logs settle in 10 to 25.
 _SETTLED_CREDIT = 0.001
-"""In the last two passes of a settled fit, the arcs' credit moves by less than this share of the successes."""
+"""A fit has converged only if its last two passes each move `explained` by at most this share of the successes."""
 _SETTLED_SHAPE = 0.02
-"""In a settled fit's last two passes, no variance of log factors moves by more than this, nor 2 ln(seed strength)."""
+"""The same limit for the change in the variance of each kind of log factor, and in 2 ln(seed strength)."""
 _MOMENTUM = 0.7
-"""Where most users come alone, plain steps take credit from the arcs very slowly. So the next pass starts this share
-of the last step further on."""
-_CURVE_PRIOR = 0.5  # Successes, spread over the bins, so that none is ruled out for good.
+"""Each pass extrapolates the hazards by this share of the last step. Plain EM is very slow to lower them where most
+actions are spontaneous."""
+_CURVE_PRIOR = 0.5  # The prior's weight in successes. It is spread over the bins, so that none stays at 0.
 _THIN_TAIL = 0.2
-"""A bin of a curve counts as having at least this share of the largest bin's exposure. One success in a bin that was
-hardly watched could otherwise stand for as many as all the rest.
-"""
+"""A floor on a bin's exposure, as a share of the largest, so that one success in a rare bin cannot dominate a curve."""
 
 
 def _e_step(
@@ -49,9 +47,9 @@ def _e_step(
 
 
 def _refitted_curve(curve: Array, credit: Array, exposures: Array) -> Array:
-    """Return the curve refitted to `credit`, the actions put down to each bin. Bins in which it is 0 stay 0.
+    """Re-estimate a delay or age curve from `credit`, the actions attributed to each time bin. Zero bins stay 0.
 
-    `exposures` has, by period and bin, the credit to expect if the whole curve lay in that bin.
+    `exposures[period, bin]` is the credit to expect if the whole curve lay in that bin.
     """
     exposure = exposures.sum(axis=0)
     if not (credit.sum() > 0 and exposure @ curve > 0):
@@ -66,10 +64,9 @@ def _ratio(new: Array, old: Array) -> float:
 
 
 def _refitted_seed_strength(old: float, sums: Array) -> tuple[float, float]:
-    """Estimate how much more persuasive an item's first actors are than later ones, which is the seed strength.
+    """Return the new seed strength, and the factor by which replacing `old` changes the actions expected along arcs.
 
-    Return it, and the factor by which the actions expected along arcs change when it replaces `old`. `sums` has a row
-    of actions caused and a row of actions expected, each with a column for later actors and one for first actors.
+    Seed strength is the ratio of first actors' persuasiveness to later actors'. `sums` is the table `Credits.seeds`.
     """
     credit, expected = sums
     if not expected.sum() > 0:
@@ -79,15 +76,15 @@ def _refitted_seed_strength(old: float, sums: Array) -> tuple[float, float]:
 
 
 class Fit:
-    """The state of the EM fit to one view of the log. `works` gives the next E step, and `update` takes the M step."""
+    """One EM fit of the model to a log. `works` returns the next E step's tasks, and `update` runs the M step."""
 
     influence: Influence
     credits: Credits
 
     def __init__(self, census: Census) -> None:
-        """Start from even rates, taking only the actions that came after no followee's to be unprompted.
+        """Start EM from uniform rates, assuming that every action that came soon after a followee's was influenced.
 
-        So where a log cannot tell the two apart, as when everybody follows the first actor, the arcs keep the credit.
+        So where the log cannot tell, as when everybody follows the first actor, the fit favours influence.
         """
         self.census = census
         self.evidence = census.evidence
@@ -119,9 +116,9 @@ class Fit:
         return [partial(step, *entries) for entries in zip(evidence.pieces, rates, self.items, strict=True)]
 
     def _refit_times(self) -> tuple[Common, float, float]:
-        """Refit the curves of delay and of an item's age, and then the calendar to what they leave unexplained.
+        """Re-estimate the time-dependent parameters: the delay curve, the item-age curve and `self.calendar`.
 
-        Return `common` with those, and the factors by which the arcs' and the background's exposures thereby change.
+        Return an updated `self.common`, and the factors by which it changes the arcs' and the background's exposure.
         """
         old = self.common
         credits = self.credits
@@ -140,7 +137,7 @@ class Fit:
         )
 
     def update(self, results: Sequence[Result]) -> None:
-        """Take the M step, given the results of `works`."""
+        """Run the M step: re-estimate the parameters from the `results` of the E step's tasks."""
         for stale in [*filter(None, self.items), *(result["rates"] for result in results)]:
             discard(self.evidence.passes.scratch, stale)
         self.items = [result["items"] for result in results]
@@ -164,12 +161,12 @@ class Fit:
         self.history.append(np.array([self.explained, 2 * np.log(seed_strength), *log_variance(shapes)]))
 
     def item_estimates(self) -> Iterator[ItemEstimates]:
-        """Yield each piece's items, as the last pass left them."""
+        """Yield the latest E step's per-item estimates, for one piece of the log at a time."""
         return (ItemEstimates(*read_record(self.evidence.passes.scratch, entry)) for entry in self.items)
 
     @property
     def explained(self) -> float:
-        """The number of actions put down to a followee."""
+        """The expected number of the log's actions that were caused by a followee, according to the latest E step."""
         return float(self.credits.cell_credit.sum())
 
     @property
@@ -184,14 +181,15 @@ class Fit:
 
     @property
     def tuned(self) -> bool:
-        """Whether the log, and not the priors, decides how much items and users differ."""
+        """Whether enough actions are attributed to followees to estimate how much items and users vary."""
         return self.explained >= _LEAST_EXPLAINED
 
     def probabilities(self) -> tuple[Array, Traits]:
-        """Return the probabilities by topic and arc, for the median item and a later actor, and the traits.
+        """Return the arcs' probabilities, of shape (topics, arcs), and the fitted delay and strengths as `Traits`.
 
-        Strengths were fitted as a gamma, and are handed on as the log-normal of the same mean and variance. They and
-        the seed strength multiplied hazards, and will multiply probabilities, which answer less: by their elasticity.
+        The probabilities are for an item of median strength and a followee who is not its first actor. Item strengths
+        are converted from a gamma to the log-normal of equal mean and variance. All strengths multiply hazards here but
+        probabilities later, so they are raised to the power of the elasticity, d ln(probability) / d ln(hazard).
         """
         view = self.evidence.view
         variance = log_variance(self.common.strength_shape) if self.tuned else 0.0
@@ -210,7 +208,7 @@ class Fit:
 
 
 def fit_all(passes: Passes, censuses: Mapping[Key, Census]) -> dict[Key, Fit]:
-    """Fit every view. Each fit stops by its own rule, so none depends on which others share its passes."""
+    """Run EM to convergence for each census, and return the fits. They share jobs, but each stops independently."""
     fits = {key: Fit(census) for key, census in censuses.items()}
     while works := {key: fit.works() for key, fit in fits.items() if not fit.settled}:
         for key, results in passes.run("Fitting", works).items():

@@ -1,7 +1,7 @@
-"""Judging the models on the last period, which none of them has seen.
+"""Scoring the learnt model and the baselines on the log's last period, which was held out from their training.
 
-All forecast one event, that an exposed follower acts later. The log does not say why they did, so a learnt model's
-forecast is its influence, as far as the log's end lets it show, plus its background.
+Each model predicts whether a follower acts on an item after a followee did. The log does not record causes, so a
+learnt model's prediction adds spontaneous actions to the influenced ones that would occur before the log ends.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -24,14 +24,14 @@ _LEAST_HAZARD = 1e-10  # No model is infinitely sure that nothing will happen.
 
 
 class _Windows(NamedTuple):
-    """For each topic and followee, the shares of the delay and age curves that their exposures span, summed."""
+    """How much of the delay curve and of the item-age curve is observed after an action, summed by (topic, actor)."""
 
     pair_influence: Array
     pair_background: Array
 
 
 class _Shares(NamedTuple):
-    """For each topic and arc, the log-loss of the exposures that an action followed, and the actions they caused."""
+    """Sums by (topic, arc) over exposures after which the follower acted: log-loss, and expected actions caused."""
 
     cell_loss: Array
     cell_credit: Array
@@ -60,7 +60,7 @@ def _shares(piece: Piece, hazards: Array) -> list[Array]:
 
 
 class _LearntForecast:
-    """A fit's forecast for the held-out exposures. Iterating over it yields each arc's hazard, one topic at a time."""
+    """A fitted model's predictions for the test period. Iterating yields an array of the arcs' hazards per topic."""
 
     def __init__(self, fit: Fit, unseen: Census) -> None:
         self._fit = fit
@@ -81,9 +81,9 @@ class _LearntForecast:
         self._windows = means[True] * scales[:, None, None]
 
     def _parts(self, windows: Array) -> Iterator[Array]:
-        """Yield, for each topic, every arc's hazard: in one row for influence, and in one for the background.
+        """Yield a (2, arcs) array for each topic: the hazards of acting by influence (row 0) and spontaneously (row 1).
 
-        `windows` multiplies them, and has the axes part (those two), topic and followee.
+        Each is multiplied by its weight in `windows`, which is indexed by [row, topic, followee].
         """
         evidence = self._fit.evidence
         alone = self._fit.background.rates
@@ -98,7 +98,7 @@ class _LearntForecast:
 
 
 def _tally(seen: Census) -> Array:
-    """Count the training period's successes and failures, as rows of (in-degree, exposers, count). Failures have 0."""
+    """Return the baselines' training data: the rows of `failures_tally` and `successes_tally` for the census `seen`."""
     evidence = seen.evidence
     degrees = np.diff(evidence.graph.offsets)
     dealt = evidence.deal([np.tile(degrees, evidence.view.topics)], [])
@@ -126,9 +126,9 @@ def _scores(unseen: Census, models: Mapping[str, Iterable[Array]]) -> dict[str, 
 
 
 def judge(learnt: Fit, blind: Fit | None, unseen: Census) -> dict[str, Any]:
-    """Score the fit `learnt` and the baselines on the `unseen` period, and return the summary's `held_out` entry.
+    """Score the fit `learnt` and the baselines on the test data `unseen`, and return the summary's `held_out` entry.
 
-    `blind` is the fit without topics, or None if the log has one topic.
+    `blind` is a second fit that ignores topics, or None if the log has only one.
     """
     evidence = unseen.evidence
     tally = _tally(learnt.census)

@@ -1,6 +1,6 @@
-"""Fitting each arc's hazard, the rate at which it persuades (the M step of EM).
+"""The M step of EM for the arcs: fitting each arc's hazard, the rate at which the followee persuades the follower.
 
-A hazard is a product of factors, from the whole graph's down to the arc's own. Each is fitted given those above it.
+A hazard is a product of factors for the graph, the topic, the two users and the arc, fitted in that order.
 """
 
 from collections.abc import Iterator, Mapping
@@ -20,7 +20,7 @@ _PRIOR_CREDIT, _PRIOR_EXPOSURES = 0.5, 10.0  # For the whole graph. They matter 
 
 
 class Level(StrEnum):
-    """The factors below the graph's and the topics', in the order in which they are fitted."""
+    """The kinds of factor whose product, with an overall rate per topic, is an arc's hazard, in order of fitting."""
 
     OUT_DEGREE = "out_degree"
     FOLLOWEE = "followee"
@@ -37,13 +37,13 @@ def first_shapes(topics: int) -> dict[Level, float]:
 
 
 def overall(credit: Array, exposures: Array) -> float:
-    """Return the one rate that explains all the credit, which is the top level of the factors."""
+    """Return the pooled rate: total `credit` (actions caused) over total `exposures`, smoothed by a weak prior."""
     return float((credit.sum() + _PRIOR_CREDIT) / (exposures.sum() + _PRIOR_EXPOSURES))
 
 
 @dataclass(frozen=True)
 class UserFactors:
-    """The factors that do not belong to one arc. Each broadcasts to a row for each topic and a column for each user."""
+    """Multipliers on an arc's hazard for its topic, followee and follower. Each broadcasts to (topics, users)."""
 
     topic: Array
     followee: Array
@@ -51,14 +51,14 @@ class UserFactors:
 
 
 class Influence:
-    """The arcs' hazards, for an item of mean strength and a followee who is not its first actor."""
+    """The arcs' hazards after one M step, for an item of mean strength and a followee who is not its first actor."""
 
     def __init__(
         self, evidence: Evidence, credits: Credits, scale: float, before: UserFactors, shapes: Mapping[Level, float]
     ) -> None:
-        """Fit each level's factors to the E step's `credits`, from the last pass's factors and gamma `shapes`.
+        """Fit the hazards to the E step's sums, `credits`, starting from the last iteration's factors, `before`.
 
-        `scale` multiplies the exposures, for what the other parts of this M step have changed.
+        `shapes` has each level's gamma prior. `scale` corrects the exposures for this M step's earlier updates.
         """
         self._evidence = evidence
         self._credits = credits
@@ -73,8 +73,9 @@ class Influence:
         self.hazard_alone = np.ones(len(evidence.cells))
 
         def tally(ends: Array, whole: Array, others: Array) -> Tally:
-            """Sum the evidence by followee or by follower, whichever `ends` has for each (topic, arc) cell.
+            """Sum the actions caused along arcs, and their exposure, by (topic, followee) or by (topic, follower).
 
+            `ends` says which: it is one of the two arrays of `evidence.cell_ends`.
             `whole` is the exposure if no follower had acted, and `others` has the factors of the arcs' other ends.
             """
             parts = credits.cell_credit, credits.cell_squares, self._unused * others
@@ -112,9 +113,9 @@ class Influence:
             self.next_shapes[Level.ARC_AND_TOPIC] = next_shape(shape, slopes)
 
     def _fit(self, level: Level, tally: Tally, of_cells: Array) -> Array:
-        """Return one level's factors, and record its prior's next shape and its effect on `hazard_alone`.
+        """Return the posterior means of one level's factors, and update `next_shapes` and `hazard_alone` to match.
 
-        `of_cells` has, for each (topic, arc) cell, the position of its factor.
+        `of_cells` maps each (topic, arc) of the evidence to the index of its factor.
         """
         if (shape := self._shapes.get(level)) is None:
             return np.ones(tally.credit.shape)
@@ -123,11 +124,10 @@ class Influence:
         return tally.factors(shape)
 
     def _fit_users(self, alike: Level, single: Level, tally: Tally, degrees: Array, ends: Array) -> tuple[float, Array]:
-        """Return the scale that the users have in common, and their own factors.
+        """Fit a factor per user, shrunk toward users of similar degree. Return a common scale and the factors.
 
-        `alike` is the level of the classes of degree, `single` that of the users, and `ends` has each cell's pair. A
-        user is drawn toward those of like degree. Toward everybody, those who follow many would seem too easy to
-        persuade, and they are the ones who keep a cascade going.
+        `alike` and `single` are the levels of the degree classes and of the users. `ends` is one of `cell_ends`. One
+        prior for all would overrate how easily users who follow many are persuaded, and they keep cascades going.
         """
         classes = (_CLASSES_PER_DOUBLING * np.log2(1 + degrees)).astype(np.int64)
         users = ends % len(degrees)
@@ -137,14 +137,17 @@ class Influence:
         return shift, above * self._fit(single, tally.scaled(above * shift), users)
 
     def _of_users(self, topic: int) -> tuple[Array, Array]:
-        """Return each arc's hazard in a topic from its two users' factors alone, and the actions expected at that."""
+        """Return each arc's hazard in `topic` before per-arc factors apply, and the actions expected at that hazard."""
         evidence = self._evidence
         sources = self._evidence.graph.sources
         hazard = self.followee[topic][sources] * self.follower[topic][evidence.followers]
         return hazard, hazard * np.maximum(self._exposure[topic][sources] - evidence.by_arc(self._unused, topic), 0)
 
     def _by_topic(self) -> Iterator[tuple[Array, Tally]]:
-        """Yield the arcs' hazards and tallies one topic at a time, so that no array has every arc and topic."""
+        """Yield, for each topic, the arcs' hazards before the last level of factors, and the `Tally` that fits it.
+
+        The last level is `ARC_AND_TOPIC`. Going topic by topic avoids an array with every arc and topic.
+        """
         sums = self._credits.cell_credit, self._credits.cell_squares
         for topic in range(len(self.followee)):
             hazard, expected = self._of_users(topic)

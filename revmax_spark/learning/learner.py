@@ -1,4 +1,4 @@
-"""The steps of `learn`: match, fit, compare with a placebo, and score on the last period."""
+"""The steps of `learn`: fit the model to an action log, test it against a shuffled log, and score it out of sample."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -69,7 +69,7 @@ class Learner:
             return take_surveys(self.passes, self.log, befores, self.max_topics)
 
     def _censuses(self, views: Mapping[Key, View]) -> dict[Key, Census]:
-        """Return the counts of exposures and successes for each of `views`, the parts of the log that the fits see."""
+        """Check that memory suffices, join the log to the graph for each of `views`, and return each one's counts."""
         topics = max((view.topics for view in views.values()), default=0)
         size = self.graph.arcs * (8 * topics + _BYTES_AN_ARC) + len(views) * _BYTES_A_PAIR * topics * self.graph.users
         require_memory(size, "The learnt graph", f"Lower {option('max_topics')}.")
@@ -84,7 +84,7 @@ class Learner:
             return fit_all(self.passes, censuses)
 
     def learn(self) -> Learnt:
-        """Fit the whole log, compare the fit with a placebo's, and score the method on the last period."""
+        """Fit the model to the whole log, run the placebo test, and score a fit to the first 80% on the last 20%."""
         (survey,) = self._surveys([None])
         start = math.ceil(np.quantile(survey.times, _TRAINING_SHARE))
         whole = replace(View.of(survey, self.log.end, self.max_delay), held_out=start)

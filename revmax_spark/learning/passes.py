@@ -1,4 +1,4 @@
-"""Passes over the log on the executors, and the records of arrays that they leave in the work folder."""
+"""Running the learner's tasks on the executors, and storing the arrays that they exchange in the work folder."""
 
 import uuid
 from collections.abc import Callable, Mapping, Sequence
@@ -19,7 +19,7 @@ _ALIGNMENT = 8  # Bytes. Every array of a record can then be read in place.
 
 
 def put_record(scratch: Location, record: Sequence[Any]) -> Entry:
-    """Write several arrays, a *record*, into one file, since an object store charges time by the request."""
+    """Write the arrays in `record` to one file, to save object-store requests, and return its entry for reading."""
     parts = []
     layout = []
     size = 0
@@ -52,7 +52,7 @@ class _WorkTask:
 
 @dataclass(frozen=True)
 class Passes:
-    """A runner of plain functions as the executors' tasks. They keep their files in `scratch`."""
+    """Runs plain Python functions as tasks on the executors. `scratch` is the folder for the tasks' files."""
 
     executors: Executors
     scratch: Location

@@ -1,4 +1,4 @@
-"""Log-loss, AUC and calibration of a model's hazards for exposures."""
+"""Scoring a model's predictions of whether followers act after their followees: log-loss, AUC and calibration."""
 
 from typing import Any, NamedTuple
 
@@ -12,20 +12,21 @@ _LOG_HAZARDS, _RANK_BINS = (-24.0, 8.0), 1 << 15  # Hazards within 0.1% of each 
 
 
 def success_shares(hazards: Array, successes: Array) -> tuple[Array, Array]:
-    """Return, for each exposure that an action followed, its share of the log-loss and the chance that it succeeded.
+    """Split each action's log-loss among the followees who acted before it. Also return each one's chance of success.
 
-    `successes` has the number of that action. Its exposures share the loss -ln(1 - exp(-sum of their hazards)) evenly.
+    All arrays have an entry per (followee, action), and `successes` has the action's index. The loss of an action is
+    -ln(1 - exp(-sum of its `hazards`)), split evenly. The chances are conditional on at least one followee succeeding.
     """
     chance = probability(np.bincount(successes, hazards)[successes])
     return -np.log(chance) / np.bincount(successes)[successes], probability(hazards) / chance
 
 
 class Outcomes(NamedTuple):
-    """The outcomes of each arc's exposures in one topic. An *exposure* is an action that a follower could yet copy."""
+    """One topic's test results by arc. An *exposure* is a followee acting on an item before the follower has."""
 
     exposures: Array
     followed: Array
-    """The exposures that a success followed."""
+    """The number of exposures after which the follower acted within the maximum delay."""
     loss: Array
     credit: Array
     """The expected number of actions that the exposures caused. `loss` is the log-loss of those that were followed."""
@@ -56,7 +57,7 @@ class Scores:
         ]
 
     def entry(self) -> dict[str, Any]:
-        """Return the model's figures as the summary has them."""
+        """Return the model's log-loss, AUC and calibration table, as a dict for the JSON summary."""
         exposures, predicted, credited = self._bands
         return {
             "log_loss": float(self.losses.sum() / exposures.sum()),
@@ -78,12 +79,15 @@ class Scores:
 
 
 def auc(followed: Array, failed: Array) -> float | None:
-    """Return the chance that an exposure that a success followed outranks one that failed, from counts by rank."""
+    """Return the ROC AUC from histograms of the positives' and negatives' ascending scores, or None if one is empty."""
     pairs = followed.sum() * failed.sum()
     return float(followed @ (np.cumsum(failed) - failed / 2) / pairs) if pairs else None
 
 
 def gain(saved: Array, exposures: int) -> dict[str, float | None]:
-    """Return the log-loss saved per exposure and its standard error, given what was `saved` on each follower."""
+    """Return how much lower one model's log-loss per exposure is than another's, with the standard error.
+
+    `saved` has, for each follower, the difference between the two models' total log-losses.
+    """
     error = float(np.sqrt(len(saved) * saved.var(ddof=1))) / exposures if len(saved) > 1 else None
     return {"log_loss": float(saved.sum()) / exposures, "standard_error": error}

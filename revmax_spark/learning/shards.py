@@ -1,6 +1,6 @@
-"""The log's rows in the work folder, dealt by item into shards, so that one task holds whole cascades.
+"""Partitioning the action log by item into files, or *shards*, so that one task sees all of an item's rows.
 
-Only the files that finished tasks have named are ever read, so a retried task is never counted twice.
+Only files that a finished task returned are ever read, so a retried task is never counted twice.
 """
 
 import json
@@ -36,7 +36,7 @@ _PIECES_IN_A_TASK = 8  # Each task that deals writes a file for every shard, so 
 
 @dataclass(frozen=True)
 class ShardedLog:
-    """An action log, stored in the work folder as shards that each hold whole items."""
+    """An action log, stored in the work folder as Parquet files (shards). All of an item's rows are in one shard."""
 
     shards: list[Entry]
     """Tables of `item, user, time, topic, spelling`, each sorted by the first three."""
@@ -48,12 +48,12 @@ class ShardedLog:
 
 
 def item_hashes(names: Sequence[str] | Array) -> Array:
-    """Return a random number for each item, which depends on nothing but its name."""
+    """Return a non-negative 64-bit hash of each item's name, which is the same in every process."""
     return np.asarray(pd.util.hash_array(np.asarray(names, object), categorize=False) >> np.uint64(1), np.int64)
 
 
 def write_piece(scratch: Location, table: pa.Table) -> Entry:
-    """Write a table into the work folder, and return its entry with the number of `rows`."""
+    """Write a table to a new Parquet file in `scratch`, and return the file's manifest entry with a `rows` count."""
     sink = pa.BufferOutputStream()
     pq.write_table(table, sink)
     return write_file(scratch, f"{uuid.uuid4().hex}.bin", sink.getvalue()) | {"rows": len(table)}
@@ -64,7 +64,6 @@ def read_piece(scratch: Location, entry: Entry) -> pa.Table:
 
 
 def _gathered(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    """Join small tables into ones of about a shard's size."""
     waiting: list[pa.Table] = []
     for table in filter(len, tables):
         waiting.append(table)
@@ -76,12 +75,15 @@ def _gathered(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
 
 
 def store_tables(scratch: Location, tables: Iterable[pa.Table]) -> list[Entry]:
-    """Write the tables from this process, one piece at a time."""
+    """Write `tables` to Parquet files in `scratch` from the driver, merging small ones. Return the files' entries."""
     return [write_piece(scratch, table) for table in _gathered(tables)]
 
 
 def store_frame(scratch: Location, frame: "DataFrame", convert: Callable[[pa.Table], pa.Table]) -> list[Entry]:
-    """Convert and write a DataFrame on its executors. An InputError from `convert` comes back as itself."""
+    """Write a Spark DataFrame to Parquet files in `scratch` on the executors, and return the files' entries.
+
+    `convert` is applied to each batch first. Any InputError that it raises is raised again on the driver.
+    """
 
     def write(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         tables = _gathered(pa.Table.from_batches([batch]) for batch in batches)
@@ -102,7 +104,7 @@ def _take(scratch: Location, entries: Sequence[Entry]) -> pa.Table:
 
 
 def _deal(scratch: Location, pieces: Sequence[Entry], shards: int) -> Result:
-    """Write each shard's part of these pieces, and count their rows."""
+    """Split the rows of the files `pieces` by item hash into a file per shard. Return those, with row statistics."""
     rows = _take(scratch, pieces)
     forms = np.bincount(rows["time_form"].to_numpy(), minlength=len(TimeForm))
     counts = {
@@ -128,14 +130,14 @@ def _deal(scratch: Location, pieces: Sequence[Entry], shards: int) -> Result:
 
 
 def _join(scratch: Location, parts: Sequence[Entry]) -> Result:
-    """Write one shard. Its rows are sorted, so that no sum depends on the order in which they were read."""
+    """Merge the files `parts` into one shard, sorted so that no sum depends on the order in which rows were read."""
     return write_piece(
         scratch, _take(scratch, parts).sort_by([(name, "ascending") for name in ("item", "user", "time")])
     )
 
 
 def shard_log(passes: Passes, pieces: Sequence[Entry]) -> ShardedLog:
-    """Regroup stored tables of ACTION_ROWS into shards that hold whole items, and delete the tables."""
+    """Repartition the log's files, `pieces`, so that each item's rows are in one shard, and delete the originals."""
     scratch = passes.scratch
     shards = math.ceil(sum(piece["rows"] for piece in pieces) / _ROWS_IN_A_SHARD)
     bundles = [pieces[at : at + _PIECES_IN_A_TASK] for at in range(0, len(pieces), _PIECES_IN_A_TASK)]

@@ -1,4 +1,4 @@
-"""A first look at the actions: their number, topics and times."""
+"""Summarising an action log before fitting: its counts of actions, main topics, time span and time resolution."""
 
 import math
 from collections import Counter
@@ -26,21 +26,21 @@ class Survey:
     """A summary of the log as it stood at one time: its topics, its times and its counts of actions."""
 
     before: int | None
-    """The survey saw nothing from this time on."""
+    """Only rows before this time were counted. None means the whole log."""
     kept: tuple[str, ...]
-    """The keys of the topics that have a column of their own."""
+    """The normalised names of the most frequent topics, which are modelled separately."""
     topics: list[str]
     """The names of the kept topics as the log spells them, and then `other` if any action falls outside them."""
     span: tuple[int, int]
     tick: float
-    """The shortest time that the log tells apart, in microseconds."""
+    """The resolution of the log's timestamps, in microseconds."""
     times: Array
     """The times of a sample of the actions, chosen by hash so that it does not depend on the shards."""
     counts: dict[str, int]
 
 
 def _look(scratch: Location, shard: Entry, before: int | None, one_in: int) -> Result:
-    """Return one shard's part of a survey, with the times of one action in every `one_in`."""
+    """Return one shard's counts, topics and time statistics for a `Survey`, sampling one action time in `one_in`."""
     actions = actions_in(read_piece(scratch, shard), before)
     items = actions.items.assign(size=np.diff(actions.starts))
     spellings = items.groupby(["topic", "spelling"], as_index=False)["size"].sum()
@@ -82,7 +82,7 @@ def _survey(looks: Sequence[Result], before: int | None, max_topics: int) -> Sur
 
 
 def take_surveys(passes: Passes, log: ShardedLog, befores: Sequence[int | None], max_topics: int) -> list[Survey]:
-    """Survey the log as it stood before each of these times. None stands for the whole log."""
+    """Return a `Survey` of the log's rows before each cut-off time in `befores`. None stands for the whole log."""
     one_in = math.ceil(log.counts["rows"] / _SAMPLED_TIMES)
     works = {
         before: [partial(_look, passes.scratch, shard, before, one_in) for shard in log.shards] for before in befores

@@ -1,4 +1,4 @@
-"""Curves over elapsed time, as a share for each bin. They take any shape, from seconds to years."""
+"""Log-spaced bins of elapsed time, from seconds to years. A *curve* is a distribution with a share for each bin."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,7 @@ def gap_histogram(gaps: Array) -> Array:
 
 
 def tick_of(histogram: Array) -> float:
-    """Return the shortest time that a log tells apart, given its `gap_histogram`.
+    """Estimate the resolution of a log's timestamps, in microseconds, as the 1st percentile of its `gap_histogram`.
 
     With finer bins, a log of whole days would look like a burst at each midnight.
     """
@@ -53,25 +53,24 @@ class TimeBins:
         return len(self.edges) + 1
 
     def of(self, elapsed: Array) -> Array:
-        """Return the bin of each elapsed time."""
         return np.searchsorted(self.edges, elapsed).astype(np.uint8)
 
     def flat_curve(self, last: int) -> Array:
-        """Return the curve with an equal share in each of the bins from 1 to `last`."""
+        """Return a distribution over the bins that is uniform on bins 1 to `last`, and 0 elsewhere."""
         return ((np.arange(len(self)) > 0) & (np.arange(len(self)) <= last)) / last
 
     def density(self, curve: Array) -> Array:
         return np.asarray(curve / np.concatenate([[1], np.diff(self.edges), [1]]))
 
     def delay(self, curve: Array) -> Delay:
-        """Return a curve over these bins as a distribution over seconds."""
+        """Convert `curve`, which has a probability for each bin, to a `Delay` distribution in seconds."""
         return Delay.of(curve[1:-1], self.edges / 1e6)
 
     @property
     def true_edges(self) -> Array:
-        """The edges in unrounded time, where a logged time of k ticks stands for up to k + 1/2 ticks."""
+        """The bin edges corrected for rounded timestamps: a logged gap of k ticks may really be up to k + 1/2 ticks."""
         return self.edges + (0.5 - _SLACK) * self.tick
 
     def median(self, curve: Array) -> float:
-        """Return the curve's median in seconds of unrounded time."""
+        """Return the median, in seconds, of a distribution over the bins, correcting for rounded timestamps."""
         return Delay.of(curve[1:-1], self.true_edges / 1e6).median

@@ -1,7 +1,7 @@
-"""Whether what the graph explains is influence, or only friends liking the same things.
+"""The placebo test of whether a log shows real influence, or only friends who like the same things (homophily).
 
-Shared taste decides who acts on an item, and says nothing of when. So the placebo keeps each item's users and its
-times, pairs them at random, and is fitted like the real log.
+Shared taste decides who acts on an item, but not when. So the placebo is the log with each item's times shuffled
+among its users, and it is fitted like the real log.
 """
 
 from dataclasses import dataclass
@@ -12,24 +12,24 @@ from revmax_spark.learning.fitting import Fit
 
 _STANDARD_ERRORS = 3.0  # Chance alone gives such a lead about once in a thousand logs.
 _LEAST_IN_ORDER = 0.05
-"""To show influence by order, the log must beat the placebo in actions that follow a followee's by this share of the
-actions put down to followees. Simulated influence gives 0.3.
+"""The least lead over the placebo in actions that follow a followee's, as a share of the actions attributed to
+followees. Simulated influence gives 0.3.
 """
 _LEAST_IN_FIT = 0.2
-"""To show influence by the fit, the log must beat the placebo in actions put down to followees by this share of those
-that follow a followee's. Taste alone gives under 0.1.
+"""The least lead over the placebo in actions attributed to followees, as a share of the actions that follow a
+followee's. Shared taste alone gives under 0.1.
 """
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """The result of the placebo test: the shares of the real and of the shuffled actions that followees explain."""
+    """The result of the placebo test, which compares the influence found in the log and in a time-shuffled copy."""
 
     actions: int
     """The number of actions, leaving out the items' first, which nobody can have caused."""
     explained: float
     placebo_explained: float
-    """The share of the placebo's actions that its fit puts down to a followee, as `explained` is of the real ones."""
+    """The share of the actions attributed to a followee in the shuffled log. `explained` is the real log's."""
     after_a_followee: float
     placebo_after_a_followee: float
     """The share of the placebo's actions that came after a followee's, as `after_a_followee` is of the real ones."""
@@ -37,11 +37,10 @@ class Verdict:
 
 
 def verdict_on(real: Fit, placebo: Fit) -> Verdict:
-    """Judge whether followees explain plainly more of the real log than of the placebo, whose times are shuffled.
+    """Test whether the real log shows significantly more influence than the placebo, its time-shuffled copy.
 
-    Either of two signs will do. One is that more actions follow a followee's. In a dense graph nearly all do in any
-    order, so the other is that the fit, which sees the delays, puts more down to followees. Standard errors take items
-    to be independent.
+    It passes if more actions come after a followee's, or if its fit attributes more actions to followees. Dense graphs
+    need the second test, as nearly all actions follow a followee's in any order. Items are assumed independent.
     """
     squares = np.zeros(2)
     for ours, theirs in zip(real.item_estimates(), placebo.item_estimates(), strict=True):
