@@ -1,1 +1,1 @@
-"""Forecasts of real cascades from their first actions, judged by what followed."""
+"""Backtesting: forecast each logged item's cascade from its first actions, and score it against what followed."""

@@ -1,4 +1,4 @@
-"""The steps of `backtest`: choose the splits, learn and calibrate before each, and forecast what came after."""
+"""The steps of `backtest`: choose train/test split times, fit a model before each, and forecast the items after it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,14 +14,14 @@ from revmax_spark.errors import InputError, option
 from revmax_spark.learning.learner import Learner
 
 FORECAST, UNCALIBRATED, BASELINE, CALIBRATED = MODELS = "forecast", "uncalibrated", "past sizes", "calibrated"
-_SPLIT_SHARES = (0.4, 0.6, 0.8)  # Of the items that reach K actions, those that start before each default split.
+_SPLIT_SHARES = (0.4, 0.6, 0.8)  # The default splits, as quantiles of the start times of items with K actions.
 _SAMPLED_ITEMS = 2000  # Enough to place the default splits.
 _SETS = 16  # Each item gets 16 sets of 64 runs, so some fifty runs lie beyond each end of the 90% range.
 
 
 @dataclass(frozen=True)
 class TestedSplit:
-    """The scored forecasts of the items that start from the time `split` on, and the model fitted before that time."""
+    """The result of one train/test split: the model fitted before the time `split`, and its scores on later items."""
 
     split: int
     cases: Sequence[Case]
@@ -31,7 +31,7 @@ class TestedSplit:
 
 
 def _forecast(model: Calibrated, end: int, case: Case) -> list[list[float]]:
-    """Forecast one item's actions up to `end` by each of MODELS, and return a row of scores for each (see `Judged`)."""
+    """Forecast one item's actions up to `end` with each of MODELS. Return one row per model, of `Judged`'s fields."""
     outlook = model.forecaster.outlook(case.opening, end)
     uncalibrated = calibrated = outlook.later_actions(np.ones(_SETS)).ravel()
     if model.onward * model.level != 1:
@@ -57,8 +57,7 @@ def _default_splits(learner: Learner, first: int) -> list[int]:
 def backtest(learner: Learner, splits: Sequence[int], first: int, written: Callable[[int], str]) -> list[TestedSplit]:
     """Learn from the log before each time in `splits`, forecast the items after it, and return the scores by split.
 
-    Default splits are chosen if there are none. A forecast sees an item's `first` actions. `written` formats a time for
-    an error message.
+    Empty `splits` means the defaults. `first` is the number of actions seen per item. `written` formats times.
     """
     log = learner.log
     splits = splits or _default_splits(learner, first)

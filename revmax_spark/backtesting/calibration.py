@@ -1,11 +1,11 @@
-"""Correcting a fit so that its whole cascades match the log's. `learn` writes the result, and `backtest` scores it.
+"""Calibrating a fitted model so that its cascade sizes match the log's. `learn` writes it, and `backtest` scores it.
 
 The fit gets each single step right on average. But a cascade multiplies its steps, and in a real graph's dense core a
-few simulated cascades then run away, as none in the log did. So the tries of everybody but an item's first actors are
-weakened by a factor `onward`, until they bring the same share of a simulated item's actions as of the real ones.
+few simulated cascades grow far larger than any in the log. So the arcs out of all but an item's first actors are
+multiplied by a factor `onward`, chosen so that these users cause the same share of actions as in the log.
 
-The fit also takes the future to be like the past. So the model is fitted once more, at an earlier split, and forecasts
-the items that followed. If those got plainly less, every rate is lowered toward them, by a factor `level`.
+The platform may also decline. So a second model is fitted on an earlier part of the log, and forecasts the items that
+followed. If those got significantly fewer actions than forecast, every rate is multiplied by a factor `level` below 1.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,17 +23,17 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.traits import Traits
 
 _ONWARD = 2 ** np.linspace(-3, 0, 7)  # The factors that are simulated. The answer is interpolated between them.
-_TOLERATED = 1.3  # Where the model is true, the log's end and the sample of items explain an excess up to this.
+_TOLERATED = 1.3  # A correct model can overshoot by this factor, through sampling and the log's cut-off.
 _MOST_ITEMS, _LEAST_ITEMS = 200, 32  # Simulated for each of the two factors. Each costs as much as a forecast.
 _ARCS_IN_ALL = 1 << 28  # Each item builds a table over all the arcs, so a large graph simulates fewer.
 _PAST_ITEMS = 2000  # Enough for the baseline's percentiles.
-_EARLIER_SHARE = 0.6  # Of the past items, those that start before the earlier split.
+_EARLIER_SHARE = 0.6  # The share of the past items that start before the earlier split.
 _LEAST_EARLIER_ITEMS = 10  # On each side of the earlier split. Fewer say nothing of the model, or of past sizes.
 
 
 @dataclass(frozen=True)
 class Calibrated:
-    """A model fitted to the actions before one time, with its two corrections and a baseline of past items' sizes."""
+    """A model fitted on the log before some time, with its calibration factors and a baseline of past items' sizes."""
 
     forecaster: Forecaster
     onward: float
@@ -46,19 +46,18 @@ class Calibrated:
     """The number of earlier forecasts that chose `level` and `past_share`."""
 
     def applied_to(self, probabilities: Array, traits: Traits) -> tuple[Array, Traits]:
-        """Return `probabilities` times `onward` and `level`, and `traits` with the seed strength divided by `onward`.
+        """Return the calibrated arc probabilities (times `onward` and `level`), and the traits to use with them.
 
-        So an item's first actors are not weakened by `onward`.
+        The seed strength is divided by `onward`, which cancels that factor for an item's first actors.
         """
         if self.onward != 1:
             traits = replace(traits, seed_strength=(traits.seed_strength or 1) / self.onward).rounded()
         return probabilities * np.float32(self.onward * self.level), traits
 
     def judged_by(self, cases: Sequence[Case], runs: Array, earlier: PastSizes) -> "Calibrated":
-        """Return this model with `level` and `past_share` chosen by how an earlier model's forecasts turned out.
+        """Return a copy with `level` and `past_share` tuned on the errors of a model fitted at an earlier time.
 
-        `cases` has the items that were forecast, and `runs` a row of simulated counts of actions for each. `earlier` is
-        the earlier model's baseline.
+        That model forecast `cases`: `runs` has a row of simulated action counts per case. `earlier` is its baseline.
         """
         observed = np.array([case.observed for case in cases])
         level = level_of(runs.mean(axis=1), observed)
@@ -69,10 +68,10 @@ class Calibrated:
 
 
 def onward_factor(direct: float, totals: Array, onward_share: float) -> float:
-    """Return the factor on later actors' tries at which they bring `onward_share` of the actions.
+    """Return the factor on non-seed users' probabilities at which they cause `onward_share` of the simulated actions.
 
-    `totals` has the simulated actions at each of `_ONWARD`, and `direct` those that need no later actor's try. The
-    factor is 1 if the unweakened tries bring little more than that share.
+    `totals` has the simulated actions at each factor in `_ONWARD`. `direct` counts the actions that are spontaneous or
+    caused by a seed. Return 1 if the total at factor 1 is at most `_TOLERATED` times the target.
     """
     wanted = direct / max(1 - onward_share, 1e-9)
     if totals[-1] <= _TOLERATED * wanted:
@@ -81,9 +80,9 @@ def onward_factor(direct: float, totals: Array, onward_share: float) -> float:
 
 
 def level_of(predicted: Array, observed: Array) -> float:
-    """Return the ratio of observed to predicted actions, shrunk toward 1. It is 1 unless plainly fewer were observed.
+    """Return a bias correction: observed over predicted actions, shrunk toward 1. It is 1 unless significantly lower.
 
-    It is never above 1, since an earlier fit often falls short only because it saw so little time.
+    It is never above 1, since an earlier fit often predicts too few only because it saw so short a log.
     """
     ratio = (observed.sum() + 1) / (predicted.sum() + 1)
     error = np.linalg.norm(observed - ratio * predicted) / (predicted.sum() + 1)
@@ -93,10 +92,10 @@ def level_of(predicted: Array, observed: Array) -> float:
 
 
 def _afresh(forecaster: Forecaster, case: Case) -> list[float]:
-    """Simulate an item's whole life from its first actors, and return a row of expected numbers of actions.
+    """Simulate an item's whole cascade from its first actors, and return expected counts of further actions.
 
-    The first counts the users who come unprompted or through a first actor. The others count all later actions, with
-    later actors' tries weakened by each factor of `_ONWARD`.
+    Entry 0 counts users who act spontaneously or are persuaded by a first actor. Then comes the cascade's total for
+    each factor in `_ONWARD`, which multiplies the probabilities of all but the first actors.
     """
     anew = case.opening._replace(times=[forecaster.end] * len(case.opening.times))
     outlook = forecaster.outlook(anew, forecaster.end + 4 * int(1e6 * forecaster.delay.seconds[-1]))
@@ -110,17 +109,17 @@ def _earlier_runs(earlier: Calibrated, end: int, case: Case) -> list[float]:
 
 
 def _earlier_split(past: Sequence[Case]) -> int | None:
-    """Return a time that splits these items about 60 to 40 by their start, or None if one side would have too few."""
+    """Return the time before which about 60% of the items start, or None if either side would have under 10 items."""
     births = np.sort([case.opening.birth for case in past] or [0])
     time = int(births[int(_EARLIER_SHARE * len(births))])
     return time if min(np.sum(births < time), np.sum(births >= time)) >= _LEAST_EARLIER_ITEMS else None
 
 
 def calibrate(learner: Learner, times: Sequence[int], first: int, fits: Mapping[int, Fit]) -> dict[int, Calibrated]:
-    """Return, for each of `times`, the model that is fitted and corrected on the actions before it.
+    """Return, for each of `times`, a model fitted and calibrated only on the log's actions before that time.
 
-    `fits` has any fits that were made already. Forecasts see an item's `first` actions. The models share their passes
-    over the log, but each sees only the actions before its own time.
+    `fits` has fits to reuse, by time. `first` is the number of an item's actions that a forecast sees. The models are
+    fitted together so that they share passes over the log.
     """
     most = int(np.clip(_ARCS_IN_ALL // max(learner.graph.arcs, 1), _LEAST_ITEMS, _MOST_ITEMS))
     past = find_cases(learner, {time: ItemPeriod(-EVER, time, _PAST_ITEMS) for time in times}, first)

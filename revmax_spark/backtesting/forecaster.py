@@ -1,6 +1,6 @@
-"""Forecasting one item of a log with the estimator and simulator of a live night, plus users who come unprompted.
+"""Forecasting the actions on one logged item with `allocate`'s estimator and simulator, plus spontaneous actions.
 
-The item is an ad, its first actors are the paid seeds, and its opening (its first K actions) is the feed.
+The item is treated as an ad, its first actors as the paid seeds, and its opening (its first K actions) as the feed.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -32,12 +32,12 @@ from revmax_spark.workdir.mapped_arrays import StoredArrays
 
 _DRAWS = 64  # Of an item's strength. Runs come in sets of this many, one for each draw.
 _ITEMS_IN_A_TASK = 32  # That is about a second of work on a small graph.
-_MOMENTS = 32  # Arrivals are weighed at so many times, to see how much of their own tries the end cuts off.
+_MOMENTS = 32  # The number of time steps over which `_in_time` integrates.
 _SECOND = 1e6  # A log's times are in microseconds.
 
 
 def stored_graph(graph: Graph, scratch: Location) -> StoredArrays:
-    """Store the arcs as the simulator takes them, ready for each fit's probabilities."""
+    """Write the graph's arcs to `scratch` in the simulator's layout, without probabilities, which each fit adds."""
     by_source = forward_arrays(replace(graph, probabilities=np.zeros((graph.arcs, 0), np.float32)))
     arrays = by_source | {"offsets": graph.offsets, "sources": graph.sources}
     return StoredArrays(scratch, {name: put(scratch, array) for name, array in arrays.items()}, scratch.name)
@@ -50,9 +50,9 @@ def _rows(work: Callable[[Case], Any], cases: Sequence[Case]) -> Result:
 def by_item(
     learner: Learner, stage: str, works: Mapping[int, tuple[Callable[[Case], Any], Sequence[Case]]]
 ) -> dict[int, Array]:
-    """Run functions on items, on the executors. Return for each key of `works` an array with a row for each item.
+    """Call each (function, items) pair of `works` on the executors. Return, by key, an array with one row per item.
 
-    `works` maps a key to a function and the items to call it on. The time taken is recorded under the name `stage`.
+    A row is the function's result for that item. The time taken is recorded under the name `stage`.
     """
     tasks = {
         key: [partial(_rows, work, cases[at : at + _ITEMS_IN_A_TASK]) for at in range(0, len(cases), _ITEMS_IN_A_TASK)]
@@ -65,18 +65,21 @@ def by_item(
 
 @dataclass(frozen=True)
 class ItemOutlook:
-    """The simulator's inputs for one item after its opening. *Direct arrivals* are those in `tried` and `alone`."""
+    """The simulator's inputs for forecasting the rest of one item's cascade from its first actions (its opening).
+
+    The *direct arrivals*, from whom the simulation starts, are the users in `tried` and `alone`.
+    """
 
     arrays: Mapping[str, Array]
     diffusion: Diffusion
     tried: Pending
-    """The users whom the opening's tries reach, at the mean strength."""
+    """The users whom the opening's actors may still persuade, with their chances at the posterior mean strength."""
     alone: Pending
-    """The users who come by themselves, at the mean popularity."""
+    """The users who may act spontaneously, with their chances at the item's posterior mean popularity."""
     strengths: Array
     popularity_shape: float
     in_time: float
-    """The share of the direct arrivals' own tries that end before the log does."""
+    """The chance that a direct arrival acts early enough for a follower to react before the forecast's end."""
     seed: int
 
     @property
@@ -84,9 +87,9 @@ class ItemOutlook:
         return float(self.tried.joined(self.alone).chances.sum())
 
     def later_actions(self, onward: Array, level: float = 1.0) -> Array:
-        """Simulate how many more actions the item gets, with a row for each of `onward` and a column for each run.
+        """Return simulated counts of the item's further actions: a row per factor in `onward`, and a column per run.
 
-        `onward` multiplies the tries of everybody who arrives later, and `level` every rate.
+        `onward` scales the arcs out of users who have yet to act. `level` scales every rate, spontaneous ones too.
         """
         rng = np.random.default_rng(self.seed)
         evenly = (rng.random((len(onward), _DRAWS)).argsort() + rng.random((len(onward), 1))) / _DRAWS
@@ -100,7 +103,7 @@ class ItemOutlook:
         return np.asarray(self._cascade(strongest).run(scenarios[:, None], self.seed).sizes.reshape(arrivals.shape))
 
     def _cascade(self, strongest: float) -> Cascade:
-        """Return a simulator in which nobody is a seed, everybody counts, and no control variate is kept."""
+        """Return a simulator that starts from the users in `tried` and `alone`, for strengths up to `strongest`."""
         pending = self.tried.joined(self.alone)
         falling = np.argsort(-pending.chances, kind="stable")
         starts = starts_of([np.zeros((3, 0))], [np.array([pending.users[falling], pending.chances[falling]])])
@@ -119,16 +122,16 @@ class Forecaster:
     traits: Traits
     delay: Delay
     ageing: Delay
-    """The distribution of an item's age when a user comes to it alone."""
+    """The distribution of an item's age when a user acts on it spontaneously."""
     popularity_shape: float
     end: int
     """The last moment that the fit has seen."""
     onward_share: float
-    """The share of the actions, other than the items' first, that the fit puts down to later actors' tries."""
+    """Of the actions after each item's first, the share that the fit attributes to persuasion by a non-seed user."""
 
     @classmethod
     def of(cls, fit: Fit, graph: StoredArrays) -> "Forecaster":
-        """Store a fit's arrays beside a graph from `stored_graph`."""
+        """Build a forecaster from `fit`, writing its arrays into the folder of `graph` (from `stored_graph`)."""
         probabilities, traits = fit.probabilities()
         learnt = {"probabilities": probabilities.T, "background": fit.background.rates}
         files = {name: put(graph.folder, array) for name, array in learnt.items()}
@@ -144,14 +147,15 @@ class Forecaster:
         )
 
     def _mixture(self, topic: str | None, topics: int) -> Array:
-        """Return the item's weight on each learnt topic. A topic that the fit never saw is an even mix of them."""
+        """Return one-hot topic weights. An unknown `topic` maps to "other" if learnt, else to equal weights."""
         number = self.kept.index(topic) if topic in self.kept else len(self.kept)
         return np.eye(topics)[number] if number < topics else np.full(topics, 1 / topics)
 
     def _in_time(self, opening: Opening, end: int, tried: float, alone: float) -> float:
-        """Return the share of the direct arrivals' own tries that end before `end`, since the simulator has no clock.
+        """Return the chance that a user who acts next does so early enough for a follower to react before `end`.
 
-        `tried` and `alone` are the users expected through the opening's tries, and by themselves.
+        The simulator has no clock, so this scales its probabilities. It is averaged over two kinds of user, weighted by
+        their expected numbers: `tried`, persuaded by the actors in `opening`, and `alone`, who act spontaneously.
         """
         times = opening.moment + (end - opening.moment) * np.append(0, np.geomspace(1e-6, 1, _MOMENTS))
         by_tries = self.delay.cdf((times - np.array(opening.times)[:, None]) / _SECOND).sum(axis=0)

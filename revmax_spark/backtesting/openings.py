@@ -1,4 +1,4 @@
-"""An item's *opening*, the first K (`--first`) actions, which are all that its forecast sees, and what came later."""
+"""Finding the log's items to forecast, and each one's *opening*: its first K (`--first`) actions."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -24,7 +24,7 @@ HORIZONS = np.append(0, 1e6 * 2 ** np.arange(0, 32, 0.5))
 
 
 class Opening(NamedTuple):
-    """An item's first K actions, and any others that have the same time as the Kth."""
+    """What a forecast sees of an item: the first K (`--first`) actions, and any tied in time with the Kth."""
 
     item: str
     topic: str | None
@@ -41,7 +41,7 @@ class Opening(NamedTuple):
 
 
 class Case(NamedTuple):
-    """One item to forecast: its opening, and how many actions came later."""
+    """One item to forecast: its first actions (`opening`), and the number of actions that really followed."""
 
     opening: Opening
     observed: int
@@ -51,7 +51,7 @@ class Case(NamedTuple):
 
 
 class ItemPeriod(NamedTuple):
-    """A choice of items: those that start at `start` or later. Only their actions before `stop` are seen."""
+    """A filter on the log: items whose first action is at `start` or later, and only their actions before `stop`."""
 
     start: int
     stop: int
@@ -60,7 +60,7 @@ class ItemPeriod(NamedTuple):
 
 
 def _opening_actions(rows: pa.Table, names: Array, moments: Array) -> Actions:
-    """Return the actions on each item of `names` up to its time in `moments`. Later rows do not affect its topic."""
+    """Return the actions on each item `names[i]` up to the time `moments[i]`, so no later row can leak its topic."""
     places = pc.index_in(rows["item"], value_set=pa.array(names, pa.string()))
     rows = rows.filter(pc.is_valid(places))
     return actions_in(rows.filter(rows["time"].to_numpy() <= moments[places.drop_null().to_numpy()]))
@@ -88,13 +88,13 @@ def _cases(scratch: Location, shard: Entry, period: ItemPeriod, first: int) -> R
 
 
 def _sample_of(cases: Sequence[Case], most: int | None) -> list[Case]:
-    """Choose at most so many cases by hash, and return them in order of their Kth action."""
+    """Return at most `most` cases, sampled by a hash of the item, sorted by the time at which their openings end."""
     kept = np.argsort(item_hashes([case.opening.item for case in cases]))[:most]
     return sorted((cases[at] for at in kept), key=lambda case: (case.opening.moment, case.opening.item))
 
 
 def find_cases(learner: Learner, periods: Mapping[int, ItemPeriod], first: int) -> dict[int, list[Case]]:
-    """Return, for each key of `periods`, its items with at least `first` actions, sampled down to its `most`."""
+    """Return, by key of `periods`, that period's items with at least `first` actions, sampled down to its `most`."""
     works = {
         key: [partial(_cases, learner.passes.scratch, shard, period, first) for shard in learner.log.shards]
         for key, period in periods.items()

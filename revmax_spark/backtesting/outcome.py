@@ -1,4 +1,4 @@
-"""All the splits' forecasts together: as a table, and as the figures of a summary."""
+"""Combining the forecasts of all of a backtest's train/test splits into one table, and into the summary's scores."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
@@ -18,7 +18,7 @@ _GROUPS = 10  # The points of a plot.
 
 
 class Outcome:
-    """The forecasts of all the splits, end to end."""
+    """A backtest's scored forecasts, concatenated over its train/test splits, with one row per item and split."""
 
     def __init__(self, splits: Sequence[TestedSplit]) -> None:
         cases = [case for tested in splits for case in tested.cases]
@@ -44,7 +44,7 @@ class Outcome:
         )
 
     def _figures(self, rows: Array) -> dict[str, Any]:
-        """Return the summary's scores for the forecasts at `rows`. The calibrated model has its own key."""
+        """Return each model's overall scores on `rows`, listed under "models", but with "calibrated" as its own key."""
         figures = {
             model: {"model": model, **asdict(ForecastScores.of(forecasts.among(rows), self._observed[rows]))}
             for model, forecasts in self._forecasts.items()
@@ -59,7 +59,7 @@ class Outcome:
         return {"crps": float(saved.mean()), "standard_error": error}
 
     def _groups(self, rows: Array, order: Array) -> list[Array]:
-        """Cut the rows into the groups of a plot, by their rising values of `order`."""
+        """Sort `rows` by `order[rows]`, and split them into at most `_GROUPS` even bins, one per point of a plot."""
         return np.array_split(rows[np.argsort(order[rows], kind="stable")], min(_GROUPS, len(rows)))
 
     def _split(self, tested: TestedSplit, written: Callable[[int], str]) -> dict[str, Any]:
@@ -86,7 +86,7 @@ class Outcome:
     def entries(self, written: Callable[[int], str]) -> dict[str, Any]:
         """Return the scores for the backtest's summary. `written` formats a time as text.
 
-        Forecasts are grouped by what was forecast, and never by what happened.
+        Groups by size use the predicted size, since grouping by the observed size would bias the scores.
         """
         rows = np.arange(len(self._items))
         expected = self._forecasts[FORECAST].expected

@@ -1,8 +1,8 @@
-"""The baseline that ignores the graph, and how a forecast mixes it with the model's runs.
+"""A baseline forecast from the sizes of past items, ignoring the graph, and its blend with the simulated forecast.
 
-A forecast often reaches past what was seen: a log is split after a year, and its items draw actions for ten. The model
-knows nothing of such ages, and the platform may meanwhile grow or shrink. So the further a forecast reaches, and the
-more past items were still growing when last seen, the less the model counts and the wider the range is.
+A forecast often extrapolates: a model is fitted on one year of a log, whose items get actions for ten. The model knows
+nothing of such ages, and the platform may meanwhile grow or shrink. So the longer the horizon, and the more past items
+were still growing when last seen, the less weight the simulation gets and the wider the forecast's range is.
 """
 
 from collections.abc import Sequence
@@ -16,8 +16,8 @@ from revmax_spark.model.arrays import Array
 
 SPREAD = 0.4
 """Each simulated run is multiplied by a log-normal factor of this deviation, for unseen differences among items."""
-USUAL_SHARE = 0.3  # Of the runs that are past sizes. It did well on four public logs.
-_SHARES = 0.15, 0.75  # Never none or all: what was right in one period was often wrong in the next.
+USUAL_SHARE = 0.3  # The baseline's default weight in a forecast. It did well on four public logs.
+_SHARES = 0.15, 0.75  # Limits on that weight, since the best one in a period was often wrong in the next.
 PRIOR_ITEMS = 200  # A default weighs as much as this many earlier forecasts, since their period differs too.
 _WATCHED_QUANTILE = 0.8  # A fifth of the past items were watched for longer, which is enough to show their growth.
 _GROWTH_STEPS = 4  # Growth is measured over this many steps of HORIZONS: the last three quarters of the time watched.
@@ -30,9 +30,9 @@ With less, a platform that kept growing fell outside the range, and with more, p
 
 @dataclass(frozen=True)
 class PastSizes:
-    """The baseline forecast: how many actions the items between the log's `start` and `split` got after their openings.
+    """The baseline forecast: how many more actions past items got after their first K actions (their *openings*).
 
-    An item's *opening* is its first K actions. Times are in microseconds.
+    It uses the log from `start` to `split`. Times are in microseconds.
     """
 
     growth: Array
@@ -40,9 +40,9 @@ class PastSizes:
     start: int
     split: int
     watched: float
-    """How long after their openings the older items were watched."""
+    """About the 80th percentile of the time from a past item's opening to `split`."""
     exponent: float
-    """By then their actions grew with this power of the time: 0 if they had finished, and 1 if they kept their pace."""
+    """Near the age `watched`, action counts grew as time ** exponent: 0 if items had finished, 1 at a steady pace."""
 
     @classmethod
     def of(cls, cases: Sequence[Case], start: int, split: int) -> "PastSizes":
@@ -56,23 +56,20 @@ class PastSizes:
         return cls(growth, start, split, float(HORIZONS[step]), min(float(exponent), 1.0))
 
     def sizes(self, ahead: float) -> Array:
-        """Return how many actions each past item got within about `ahead` microseconds after its opening."""
+        """Return each past item's count of actions in about `ahead` microseconds after its first K (`--first`)."""
         return self.growth[:, np.searchsorted(HORIZONS[:-1], ahead)]
 
     def drawn(self, count: int, ahead: float, level: float, rng: np.random.Generator) -> Array:
-        """Draw `count` past items, and return how many actions each got within the time `ahead` of its first K.
-
-        Each action is counted only with the chance `level`.
-        """
+        """Return a stratified sample of `count` values of `sizes(ahead)`, each thinned binomially by `level`."""
         sizes = np.sort(self.sizes(ahead))
         ranks = (rng.permutation(count) + rng.random()) * len(sizes) / count
         return rng.binomial(sizes[ranks.astype(np.int64)], level)
 
     def blended(self, runs: Array, opening: Opening, end: int, share: float, level: float, seed: int) -> Array:
-        """Return an item's forecast up to `end` as a count for each of `runs`, widened and mixed with past sizes.
+        """Return an item's final forecast up to `end`: the simulated counts `runs`, with noise, mixed with past sizes.
 
-        At least about `share` of the runs are replaced, and more the further the forecast reaches. `level` scales the
-        replacements, and `seed` starts the random numbers.
+        About `share` of the counts, or more at a long horizon, are replaced by past items' sizes or by extrapolating
+        the item's own pace. `level` scales the replacements, and `seed` is the random seed.
         """
         rng = np.random.default_rng(seed)
         count = len(runs)
@@ -93,10 +90,10 @@ class PastSizes:
 
 
 def share_of_past_sizes(runs: Array, past: Array, observed: Array) -> float:
-    """Return the share of a forecast's runs to take from past items' sizes, judging by how earlier forecasts scored.
+    """Return the weight to give the baseline (past items' sizes) when mixing it with simulated forecasts.
 
-    `runs` and `past` have a row for each forecast, whose outcome is in `observed`. The score (CRPS) of a mixture is a
-    parabola in the share, so three scores give its lowest point. That is then drawn toward the usual share.
+    `runs` (simulated) and `past` (baseline) have a row of counts per earlier forecast, whose outcome is in `observed`.
+    A mixture's CRPS is quadratic in the weight, so three scores give the minimum. That is shrunk toward USUAL_SHARE.
     """
     model, baseline, even = (crps(rows, observed[:, None]).sum() for rows in (runs, past, np.hstack([runs, past])))
     best = np.clip(0.5 + (model - baseline) / max(4 * (model + baseline - 2 * even), 1e-9), 0, 1)

@@ -1,4 +1,4 @@
-"""Judging forecasts that are given as equally likely runs."""
+"""Scoring forecasts against observed counts. A forecast is a sample of equally likely counts, called its *runs*."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from revmax_spark.model.arrays import Array
 def crps(runs: Array, observed: Array | float) -> Array:
     """Return each row's continuous ranked probability score, E|X - y| - E|X - X'| / 2, in actions. Lower is better.
 
-    X and X' are different runs, so that few runs do not count against a wide forecast.
+    y is `observed`. X and X' are two distinct entries of the row, which makes the score unbiased for small samples.
     """
     ordered = np.sort(runs).astype(np.float64)
     count = runs.shape[-1]
@@ -21,7 +21,7 @@ def crps(runs: Array, observed: Array | float) -> Array:
 
 
 class Judged(NamedTuple):
-    """The figures and scores of some forecasts. Every array has an entry for each forecast."""
+    """The mean, percentiles and scores of forecasts of action counts. Every array has one entry per forecast."""
 
     expected: Array
     p5: Array
@@ -34,7 +34,7 @@ class Judged(NamedTuple):
     """The share of the runs that lie at or under what was observed."""
 
     def inside(self, share: float) -> Array:
-        """For each forecast, return whether the outcome lay in the central `share` of its runs: a fraction if tied."""
+        """Return 1 for each forecast whose central `share` interval held the outcome, else 0. Ties give a fraction."""
         tail = (1 - share) / 2
         tied = self.up_to - self.below
         overlap = np.maximum(np.minimum(self.up_to, 1 - tail) - np.maximum(self.below, tail), 0)
@@ -45,7 +45,7 @@ class Judged(NamedTuple):
 
 
 def judged(runs: Array, observed: int) -> list[float]:
-    """Score one forecast's `runs` against the `observed` count. Return the figures in `Judged`'s order."""
+    """Score one forecast's simulated counts against the `observed` count. Return the fields of `Judged`, in order."""
     percentiles = np.quantile(runs, [0.05, 0.5, 0.95], method="inverted_cdf")
     shares = (runs < observed).mean(), (runs <= observed).mean()
     return [float(figure) for figure in (runs.mean(), *percentiles, crps(runs, observed), *shares)]
@@ -53,7 +53,7 @@ def judged(runs: Array, observed: int) -> list[float]:
 
 @dataclass(frozen=True)
 class ForecastScores:
-    """The overall scores of some forecasts. `predicted` and `observed` are means over the items."""
+    """One model's scores averaged over items. `inside_50` and `inside_90` are its 50% and 90% intervals' coverage."""
 
     predicted: float
     observed: float

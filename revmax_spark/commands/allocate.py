@@ -1,4 +1,4 @@
-"""The nightly job: read the market, plan, and publish."""
+"""The `allocate` and `sample` commands: plan and publish one night's offers, or draw its RR sets in advance."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -32,7 +32,7 @@ from revmax_spark.spark import catalog, sql
 from revmax_spark.storage import Location
 
 _FORECASTS_KEPT = 60
-"""The ledger keeps this many nights' forecasts, to compare with what came. Two months hold several whole bookings."""
+"""The ledger keeps this many nights' forecasts, to score against later feeds. Two months span several bookings."""
 
 
 def run_allocation(options: AllocateOptions, spark: "sql.SparkSession | None" = None) -> Allocation:
@@ -77,14 +77,14 @@ def run_allocation(options: AllocateOptions, spark: "sql.SparkSession | None" = 
 
 
 def _fees_table(allocation: pa.Table, fees: Fees) -> pa.Table:
-    """Set each seed's fee beside the spread that it follows from. A spread that is not known is an empty cell."""
+    """Return a table of each seed's fee, the spread that set the fee, and that spread's relative error (or nulls)."""
     table = allocation.select(["advertiser", "user", "incentive"])
     table = table.append_column("spread", pa.array(fees.spreads, from_pandas=True))
     return table.append_column("spread_error", pa.array(np.round(fees.errors, 4), from_pandas=True))
 
 
 def _forecasts(night: Night, plan: Plan) -> dict[str, Any]:
-    """Return tonight's forecasts, in the shape of a summary, for later nights to compare with what came."""
+    """Return tonight's forecast for each running booking, under a run summary's keys, for later nights to score."""
     rows = [
         {
             "advertiser": ad.name,
@@ -107,7 +107,7 @@ def _forecasts(night: Night, plan: Plan) -> dict[str, Any]:
 
 
 def run_sampling(options: SampleOptions, spark: "sql.SparkSession | None" = None) -> dict[str, int]:
-    """Store the spreads and RR sets that `allocate` will read first. Return counts of the sets drawn and reused."""
+    """Cache the spreads and RR sets that `allocate` needs first. Return the numbers of sets drawn and reused."""
     if not (options.out or options.work_dir):
         raise InputError(f"Samples need a folder to stay in: give {option('out')} or {option('work_dir')}.")
     ledger = read_ledger(Location.of(options.out) if options.out else None, options)

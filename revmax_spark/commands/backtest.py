@@ -1,4 +1,4 @@
-"""Checking the model's forecasts against what a platform's own log says happened."""
+"""The `backtest` command: forecast the cascades in a platform's action log, and score the forecasts against the log."""
 
 import json
 from typing import TYPE_CHECKING

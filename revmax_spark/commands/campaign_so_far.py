@@ -1,4 +1,4 @@
-"""Learning from the feed of what happened before tonight, and bringing each ad up to date with it."""
+"""Estimating strength, delay and engagements in flight from the feed, and updating tonight's ads with the estimates."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -32,7 +32,7 @@ from revmax_spark.runs.summary import Conditions, DelayFigures
 from revmax_spark.settings.allocation import CampaignOptions
 from revmax_spark.settings.durations import seconds_in
 
-_SCENARIOS = 32  # They are spaced evenly, so these span the 2nd to the 98th percentile.
+_SCENARIOS = 32  # Posterior draws, at evenly spaced quantiles from the 2nd to the 98th percentile.
 _SCENARIOS_UNDER_A_SPREAD = 512  # For the tails, if ads differ in strength. Cheap, as nothing is delivered yet.
 _ARCS_OF_ENDED_ADS = 1 << 22
 """A night learns from ended bookings, newest first, until their engaged users have this many outgoing arcs.
@@ -45,7 +45,7 @@ _NO_PRICES = SharedColumns([], [])
 
 @dataclass(frozen=True)
 class CampaignSoFar:
-    """Tonight's ads, with what the feed has taught of them."""
+    """Tonight's ads, updated from the feed, and the estimates behind the update (`belief`), such as ad strength."""
 
     ads: list[Ad]
     belief: Belief
@@ -75,7 +75,7 @@ class CampaignSoFar:
 
 
 def traits_of(job: Job, options: CampaignOptions) -> Traits:
-    """Return the traits that the options give, and otherwise those with which the graph was learnt."""
+    """Return the delay, strength spread and seed strength: each from the options if given, else the learnt graph's."""
     return (job.graph.traits or Traits()).overridden(*options.given_traits)
 
 
@@ -90,10 +90,10 @@ def campaign_so_far(
     now: float | None = None,
     earlier: Sequence[Mapping[str, Any]] = (),
 ) -> CampaignSoFar:
-    """Return what the feed teaches, with the `modelled` ads (which have learnt nothing yet) updated by it.
+    """Estimate strength, delay and engagements in flight from the feed, and return the `modelled` ads so updated.
 
-    `offers` has each user's chance of accepting. `ended` has the bookings that only give evidence, newest first.
-    `earlier` has the earlier nights' forecasts, each shaped like a summary, oldest first.
+    `offers` has each user's chance of accepting. `ended` has finished bookings, newest first, used only as evidence.
+    `earlier` has earlier nights' forecasts, oldest first, under a run summary's keys.
     """
     traits = traits_of(job, options)
     priors = Priors(options.strength, traits.strength_spread or 0.0, traits.delay_seconds, traits.seed_strength or 1.0)
@@ -141,7 +141,7 @@ def _effects_in_figures(belief: Belief, ads: Sequence[Ad]) -> FeedEffects:
 
 
 def _within_reach(graph: Graph, running: Sequence[Ad], ended: Sequence[Ad]) -> Sequence[Ad]:
-    """Return the newest `ended` bookings: as many as are cheap to learn from, going by their users' followers."""
+    """Return the newest `ended` bookings to learn from, stopping at the cost limit `_ARCS_OF_ENDED_ADS`."""
     if not ended:
         return ()
     followers = graph.out_degrees()

@@ -1,4 +1,4 @@
-"""Saying how the inputs are understood, before any work is done on them."""
+"""The `check` command: read and validate the inputs, and report what they hold, without planning anything."""
 
 from dataclasses import asdict
 from typing import Any
@@ -29,7 +29,7 @@ def _time(seconds: float | None) -> str | None:
 
 
 def check(options: CheckOptions, spark: Any = None) -> dict[str, Any]:
-    """Return what the inputs hold, ready for JSON. The problems of all of them are raised together."""
+    """Read the inputs and return a JSON-ready description of them. If several are invalid, one error lists them all."""
     others = options.advertisers, options.topic_weights, options.delivered, options.audiences, options.now
     tables = None
     if given_tables(options) or any(given is not None for given in others):
@@ -71,5 +71,4 @@ def check(options: CheckOptions, spark: Any = None) -> dict[str, Any]:
 
 
 def describe(result: dict[str, Any]) -> str:
-    """Put the result of `check` into words for the terminal."""
     return render_text("check", result, sizing=ClusterSize(**result["sizing"]).rows() if result["sizing"] else [])

@@ -1,6 +1,6 @@
-"""What a night on some inputs will take: memory, disk and core-hours, and the Spark settings that follow.
+"""Estimating the memory, disk and core-hours that one night needs on given inputs, and the Spark settings to use.
 
-The samples are sized as the planner would size them under the default options. The rest are rough formulas, whose
+Sample sizes are the planner's own, under the default options. The other figures are rough formulas, whose
 constants come from runs on generated graphs; `python -m benchmarks.cores sizing` compares them with a run. Nothing
 here loads Numba, so that `check` stays quick.
 """
@@ -32,7 +32,7 @@ _EXECUTOR_CORES = 8
 _MOST_EXECUTORS = 32
 """No more executors than this are advised, since the work is seldom divided into more tasks than they would run."""
 
-# Seconds of one core, with the storing and reading of the results.
+# Core-seconds per operation, including storing and reading its results.
 _STARTING = 20.0
 _READING_AN_ARC = 120e-9
 _READING_A_PROBABILITY = 30e-9
@@ -51,13 +51,13 @@ _JVM = 0.45e9
 _HELD_OUT_ERROR = 0.02
 """The relative error allowed in the search's estimates of payments, when budgets are certified by simulation."""
 _VARIANCE_PER_SPREAD = 3.3
-"""The variance of simulated engagements over their mean, as a multiple of the mean spread, on a generated graph."""
+"""Variance / mean of simulated engagements, divided by a user's mean spread. Measured on a generated graph."""
 
 _PILOT_SETS = 4096
 _PILOT_ARCS = 1 << 20
 """`mean_set_size` stops at `_PILOT_SETS` sets, or once their users have about this many arcs, to stay quick."""
 _PILOT_STEPS = 200
-"""Only a set on a long chain of certain arcs is still growing after this many steps."""
+"""The depth limit of a pilot RR set. Only a long chain of arcs with probability 1 would go deeper."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,6 @@ class ClusterSize:
     spark_conf: dict[str, str]
 
     def rows(self) -> list[tuple[str, str]]:
-        """Return a label and a line of text for each of memory, disk, time and Spark settings, for the terminal."""
         memory = f"driver {in_words(self.driver_memory)}, each executor {in_words(self.executor_memory)}"
         disk = f"work folder {in_words(self.work_disk)}, each executor's local disk {in_words(self.executor_disk)}"
         return [
@@ -103,7 +102,7 @@ class _UndrawnSamples:
 
 
 class _Work(NamedTuple):
-    """What a night draws and simulates. A member is one user in one RR set."""
+    """The estimated work of one night, in simulated engagements and in RR-set members (one user in one RR set)."""
 
     priced_mixtures: int
     price_members: float
@@ -135,7 +134,7 @@ def _work_of(sizes: Sizes, mean_size: float, priced_mixtures: int) -> _Work:
 
 
 def _seconds(graph: Graph, problem: Problem, work: _Work) -> tuple[float, float]:
-    """Return the seconds of one core that the driver takes, and those that the executors take together."""
+    """Return one night's estimated CPU time in core-seconds, as (the driver's, the total of all executors)."""
     pools = len(problem.diffusions)
     reading = graph.arcs * (_READING_AN_ARC + _topics(graph) * _READING_A_PROBABILITY)
     driver = _STARTING + reading + _CHOOSING_PER_USER * graph.users * (pools + len(problem.ads)) / 2
@@ -148,7 +147,7 @@ def _seconds(graph: Graph, problem: Problem, work: _Work) -> tuple[float, float]
 
 
 def _topics(graph: Graph) -> int:
-    """Return how many probabilities are stored for each arc: one a topic, or 0 if a rule gives them."""
+    """Return the number of probabilities stored per arc: one per topic, or 0 under a rule such as weighted cascade."""
     return 0 if graph.probabilities is None else graph.probabilities.shape[1]
 
 
@@ -223,19 +222,19 @@ def _with_headroom(size: float) -> str:
 
 
 def mean_set_size(graph: Graph, mixture: Mixture) -> float:
-    """Estimate the mean size of an RR set. One may be as large as the graph, so the first batch is a single set."""
+    """Estimate the mean number of users in an RR set, from a small pilot sample."""
     random = np.random.default_rng(0)
     sets = members = 0
     while sets < _PILOT_SETS and members * graph.arcs / graph.users < _PILOT_ARCS:
-        roots = random.integers(graph.users, size=1 + sets // 2)
+        roots = random.integers(graph.users, size=1 + sets // 2)  # Start with one set, as it may span the graph.
         members += _members(graph, mixture, roots, random)
         sets += len(roots)
     return members / sets
 
 
 def _members(graph: Graph, mixture: Mixture, roots: Array, random: np.random.Generator) -> int:
-    """Draw an RR set from each root, and return their total size. User u in set s is held as s * users + u."""
-    visits = newest = np.arange(len(roots)) * graph.users + roots
+    """Draw one RR set from each of `roots`, and return the sum of the sets' sizes."""
+    visits = newest = np.arange(len(roots)) * graph.users + roots  # User u in set s is s * users + u.
     for _ in range(_PILOT_STEPS):
         followers = newest % graph.users
         degrees = graph.offsets[followers + 1] - graph.offsets[followers]

@@ -1,4 +1,4 @@
-"""Commitments, which are seeds already under contract: which of them stand tonight, and alerts about the others."""
+"""Deciding which commitments (seeds already under contract) can be kept tonight, with alerts for any that cannot."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -30,10 +30,10 @@ _TAKEN = {
 
 
 def later_commitments(job: Job, market: Marketplace, planned: Sequence[int]) -> pd.DataFrame | None:
-    """Return the commitments of bookings that have not ended but are not `planned` tonight. None without any table.
+    """Return a table of the creators under contract to bookings that have not ended but are not `planned` tonight.
 
-    A row has the `advertiser`, the user's `number` in the graph, and `until`, which is infinite: the creator is kept
-    for that booking. A user who is committed twice, to any bookings, is refused.
+    Its columns are `advertiser`, the user's `number` in the graph, and `until` (infinite: reserved indefinitely).
+    Return None without `--committed`. Raise InputError if any user is committed twice.
     """
     rows = job.tables.committed
     if rows is None:
@@ -48,9 +48,9 @@ def later_commitments(job: Job, market: Marketplace, planned: Sequence[int]) -> 
 
 
 def standing_commitments(job: Job, roster: Roster, a: int) -> tuple[Seeds, float, list[Alert]]:
-    """Return ad `a`'s commitments that can be kept, the fees that may still be owed for the rest, and alerts.
+    """Return ad `a`'s seeds under contract who can still post, the fees to reserve for those who cannot, and alerts.
 
-    A commitment that has been paid already is dropped, with no alert and nothing owed.
+    A seed who has been paid already is dropped, with no alert and no fee reserved.
     """
     ad = roster.ads[a]
     if ad.ended or job.tables.committed is None:
@@ -89,10 +89,10 @@ def _obstacles(roster: Roster, a: int) -> Iterator[tuple[Code, Array, str]]:
 
 
 def with_tonights_commitments(job: Job, options: SelectionOptions, market: Marketplace) -> tuple[Job, dict[str, Any]]:
-    """Return the job with the commitments to plan on, and a record of them to store in the ledger.
+    """Return `job` with the seeds under contract (`--committed`) to use tonight, and a record of them for the ledger.
 
-    If `--committed` names the output folder, a repeated night would take its first attempt's offers as commitments. It
-    gets that attempt's own commitments instead, so that the same inputs give the same offers.
+    `job` changes only if a night is rerun and `--committed` now lists the first attempt's offers, as when it names the
+    output folder. The first attempt's commitments are then restored, so that the same inputs give the same offers.
     """
     others = [inputs | {"committed": None, "fail_on": None} for inputs in (job.fingerprints, recorded(options))]
     digest = xxhash.xxh3_128_hexdigest(json.dumps(others, sort_keys=True).encode())

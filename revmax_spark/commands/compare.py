@@ -1,4 +1,4 @@
-"""Algorithms side by side, judged on one sample that none of them saw.
+"""The `compare` command: run several algorithms, and score their seeds on one shared, held-out sample.
 
 A *point* is one algorithm under one setting of the options that are varied. It gives one row of the results.
 """
@@ -41,14 +41,14 @@ _NOT_SHAPING = {
     *CompareOptions.model_fields.keys() - OutputOptions.model_fields.keys() - {"share_samples"},
     "out",
 }
-"""The options that cannot change a point's figures: they only say where the work runs, or which points there are."""
+"""The options left out of the results' cache key, since they only say where the work runs or what is compared."""
 _MEMORY_INTERVAL = 0.05  # Seconds. A peak of any size takes longer than this to fill.
 
 Figures = dict[str, Any]
 
 
 def run_comparison(options: CompareOptions, spark: "sql.SparkSession | None" = None) -> Comparison:
-    """Run and judge each point, and return the table and plots. Points already stored in `out` are not run again."""
+    """Run and score each algorithm at each swept setting, and return a table and plots. `out` caches the results."""
     for name in ("committed", "delivered", "declined"):
         if getattr(options, name) is not None:
             raise InputError(f"compare starts every algorithm from nothing, so it takes no {option(name)}.")
@@ -79,19 +79,19 @@ def run_comparison(options: CompareOptions, spark: "sql.SparkSession | None" = N
 
 
 def _single_night(job: Job, options: CompareOptions) -> Night:
-    """Set up the problem with everybody hired at once."""
+    """Return the planning problem with every `nights_left` ignored, so that all seeds are hired in one night."""
     if any((row.nights_left or 1) > 1 for row in job.tables.advertisers):
         log.warning("compare hires everybody in one night, whatever the sheet's nights_left says")
     sheet = [replace(row, nights_left=None) for row in job.tables.advertisers]
-    # An algorithm that was asked for by name must be able to run. Of the default ones, those run that can.
+    # An algorithm that was asked for by name must be able to run. A default one may be skipped.
     required = options.algorithms if "algorithms" in options.model_fields_set else ["cost-sensitive"]
     return night_of(replace(job, tables=replace(job.tables, advertisers=sheet)), options, required)
 
 
 def _circumstances(job: Job, options: CompareOptions, night: Night) -> str:
-    """Return a hash of the inputs, the options and the resulting ads, which tells whether stored figures still apply.
+    """Return the cache key of a comparison's stored results: a hash of the version, inputs, options and ads.
 
-    The ads bring in whatever else they depend on, such as a learnt graph's traits or the time of day.
+    The ads are hashed because they also depend on other things, such as the time of day.
     """
     left_out = _NOT_SHAPING | job.fingerprints.keys()  # A table counts by its content, and not by its path.
     settings = {name: value for name, value in recorded(options).items() if name not in left_out}
@@ -100,7 +100,7 @@ def _circumstances(job: Job, options: CompareOptions, night: Night) -> str:
 
 
 class _PointRunner:
-    """Gives the figures of each point (an algorithm with its swept options), and runs only those not yet known."""
+    """Runs and scores one algorithm at one swept setting (a `Point`), caching the result in memory and in `out`."""
 
     def __init__(self, job: Job, options: CompareOptions, out: Location | None) -> None:
         self._job = job
@@ -165,7 +165,7 @@ class _PointRunner:
             planner.plan(night.problem, algorithm, billed=False)
 
     def _samples(self, name: str | None) -> SampleStore:
-        """Return a store of the RR sets that points share, or with a `name`, a store of independent sets."""
+        """Return a store of RR sets: the one that all algorithms share, or an independent one seeded by `name`."""
         random_seed = stream(self._options.random_seed, name) if name else self._options.random_seed
         return SampleStore(self._job.snapshot, self._job.executors, random_seed, Stopwatch())
 

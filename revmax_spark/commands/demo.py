@@ -21,7 +21,7 @@ _NIGHTS = 5
 
 
 def run_demo(out: str) -> Allocation:
-    """Play the demo's nights in `out`, and return the last night's allocation. A second call repeats only the last."""
+    """Run the five-night demo in the folder `out`, and return night 5's allocation. A rerun repeats only night 5."""
     log.info("Generating a platform of 4,000 users, with a roster of creators and a month's bookings")
     files = presets.generate(load(GenerateOptions, {"out": out}), action_log=False)
     settings = files["marketplace"].with_credentials

@@ -1,4 +1,4 @@
-"""What has become of earlier nights' offers, found by setting the last run's ledger against tonight's feed."""
+"""Matching the last run's ledger of offers against tonight's feed, to mark each paid, declined, open or expired."""
 
 from dataclasses import replace
 
@@ -19,9 +19,9 @@ def posts_in(feed: Delivered) -> pd.DataFrame:
 
 
 def is_repeat(job: Job, feed: Delivered, stored: OfferLedger, night: NightMark, every: float) -> bool:
-    """Whether tonight is another attempt at the night that wrote `stored`. `every` is the seconds between runs.
+    """Whether this run is a rerun of the night that wrote the ledger `stored`. `every` is the seconds between nights.
 
-    Once an offer of that night is paid or declined, the answer is no, unless tonight is a one-off plan with no feed.
+    It is not once an offer of that night is paid or declined, unless this run is a one-off plan with no feed.
     """
     if stored.night is None or not night.repeats(stored.night, every):
         return False
@@ -30,10 +30,10 @@ def is_repeat(job: Job, feed: Delivered, stored: OfferLedger, night: NightMark, 
 
 
 def up_to_date(job: Job, feed: Delivered, earlier: OfferLedger, now: float, expiry: float) -> OfferLedger:
-    """Return the ledger updated from the feed, with only the newest offer of each booking to each user.
+    """Return the ledger `earlier` with each offer's status updated from the feed, keeping a booking's newest per user.
 
-    The offers gain the columns of `_with_answers`, and three flags. `open` ones await an answer. `lapsed` ones had none
-    within `expiry` seconds. `lost` ones were paid in an earlier feed, but are not in tonight's.
+    Besides the columns of `_with_answers`, an offer gains three flags: `open` (awaits an answer), `lapsed` (had no
+    answer within `expiry` seconds), and `lost` (an earlier feed showed it as paid, but tonight's does not).
     """
     reached = _feed_reached(feed, earlier, now)
     offers = _with_answers(job, feed, earlier.offers).drop_duplicates(["advertiser", "user"], keep="last")
@@ -65,9 +65,9 @@ def _with_answers(job: Job, feed: Delivered, offers: pd.DataFrame) -> pd.DataFra
 
 
 def _feed_reached(feed: Delivered, stored: OfferLedger, now: float) -> float | None:
-    """Return the time up to which the feed has rows, ignoring any after `now`, or None if that is unknown.
+    """Return the time of the feed's latest row up to `now`, in seconds since 1970, or None if unknown.
 
-    A feed without times has reached the last run's time if it has grown since then.
+    For a feed without times, this is the last run's time if rows were added since, and otherwise the `stored` value.
     """
     if feed.latest is not None and feed.latest > now:
         times = np.concatenate([feed.posts.times, *(ad.times for ad in feed.advertisers if ad.times is not None)])

@@ -40,7 +40,7 @@ _ROUNDING = 1e-12  # A payment that meets its budget but for rounding is within 
 
 
 def run_evaluation(options: EvaluateOptions, spark: "sql.SparkSession | None" = None) -> Evaluation:
-    """Simulate the given seeds as they are, and report their figures and whatever breaks a rule."""
+    """Simulate a given allocation, and return each ad's expected revenue and payment, with alerts for broken rules."""
     with open_job(options, spark) as job:
         sheet = job.tables.advertisers
         notes: list[str] = []
@@ -85,7 +85,7 @@ def run_evaluation(options: EvaluateOptions, spark: "sql.SparkSession | None" = 
 
 
 def _as_offers(job: Job, so_far: CampaignSoFar, a: int, seeds: Seeds) -> Seeds:
-    """Return ad `a`'s seeds, each once, with their chances of accepting. An ended ad gets none.
+    """Return ad `a`'s `seeds` without duplicates, each with its chance of accepting. An ended ad gets none.
 
     The chance is 1 for a committed user, and otherwise 0 for one who has declined.
     """
@@ -114,7 +114,7 @@ def _figures(
 
 
 def _verdict(measured: Measurement) -> str:
-    """Say whether the payment is over the free budget, within it, or too close to tell by its confidence limits."""
+    """Return "over", "within" or "too close to tell", comparing the payment's confidence limits to the free budget."""
     ad = measured.ad
     room = ad.advertiser.budget * (1 + _ROUNDING) - ad.spent - ad.cpe * ad.in_flight
     if measured.payment_low > room:
@@ -157,7 +157,7 @@ def _list_faults(
 
 
 def _unavailable_seeds(job: Job, roster: Roster, a: int, users: Array) -> Iterator[Alert]:
-    """Yield an alert for each reason why some of an ad's seeds could not be hired for it."""
+    """Yield an alert for each rule that ad `a`'s seeds break: excluded, used, declined or outside the audience."""
     ad = roster.ads[a]
     paid = [group.users for group in roster.unavailable(a) if group.reason in (Bar.PAID, Bar.RIVAL, Bar.RESTING)]
     is_used = np.isin(users, np.concatenate([*paid, ad.delivery.users]))

@@ -1,4 +1,4 @@
-"""Why a run did or did not pick a creator, from what it recorded. docs/report.md defines the answer's keys."""
+"""The `explain` command: why a run did or did not pick a creator. docs/report.md defines the result's keys."""
 
 import os
 from typing import Any
@@ -70,7 +70,7 @@ def run_explanation(options: ExplainOptions) -> Explanation:
 
 
 def _read_run(path: Any) -> Run:
-    """Read a run of any release, from its folder, a file in it, or a folder of runs."""
+    """Load a run, even an older version's, given its folder, a file in it, or the `--out` folder (for the latest)."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"{option('allocation')} must be a run's folder, or the result of `allocate`.")
     place = Location.of(path)
@@ -99,7 +99,7 @@ def _rows_of(user: str, table: pa.Table | None) -> list[dict[str, Any]]:
 
 
 def _seeds_ahead(row: Entry, standings: pa.Table) -> int:
-    """Count the seeds of the row's booking that give at least as much for the money as its user."""
+    """Count the booking's seeds that rank at or above the user in value for money. `row` is the user's standing."""
     is_seed = (pc.field("advertiser") == row["advertiser"]) & (pc.field("picked_for") == row["advertiser"])
     return len(standings.filter(is_seed & (pc.field("standing") <= (row["standing"] or 0))))
 
@@ -128,7 +128,6 @@ def _for_booking(booking: Entry, offer: Entry, standing: Entry, picked_for: str 
 
 
 def _reason(booking: Entry, offer: Entry, standing: Entry, picked_for: str | None) -> tuple[str, str]:
-    """Return a code and a sentence that say why the booking did or did not pick the user."""
     stopped_by = booking["stopped_by"]
     if offer:
         if offer["rank"] <= booking["committed"]:

@@ -1,4 +1,4 @@
-"""What a manager should hear about the campaigns so far, and about offers that await an answer."""
+"""Alerts and notes for a campaign manager about budgets, a feed that contradicts the model, and unanswered offers."""
 
 from collections.abc import Iterator
 
@@ -18,7 +18,7 @@ _UNEXPLAINED_SHARE = 0.05  # A smaller share of unexplained engagements hardly m
 
 
 def feed_notes(market: Marketplace, so_far: CampaignSoFar) -> list[str]:
-    """Return what is worth knowing but needs no action: idle and filled bookings, reserved money, and doubts."""
+    """Return the summary's informational notes, such as on ended bookings, full budgets and open offers."""
     notes = []
     for phase, words in ((Phase.ENDED, "Ended"), (Phase.NOT_STARTED, "Not started")):
         if names := market.names(phase):
@@ -39,7 +39,6 @@ def feed_notes(market: Marketplace, so_far: CampaignSoFar) -> list[str]:
 
 
 def _budget_notes(ad: Ad, booking: Booking) -> Iterator[str]:
-    """Yield the notes on a budget that is full, or whose cpe has changed."""
     if ad.spent == ad.advertiser.budget > 0:
         yield f"{ad.name!r} is at its budget, so it gets no new seeds."
     elif ad.cpe * ad.in_flight > ad.budget_left and not (ad.past_budget or _is_heading_over(ad)):
@@ -57,7 +56,7 @@ def _budget_notes(ad: Ad, booking: Booking) -> Iterator[str]:
 
 
 def _is_heading_over(ad: Ad) -> bool:
-    """Whether the engagements in flight will probably pass the budget by over `OVERRUN_BY_LUCK` of it."""
+    """Whether engagements in flight will probably overrun the ad's budget by more than the share `OVERRUN_BY_LUCK`."""
     return ad.cpe * min(ad.in_flight, ad.in_flight_median) > ad.budget_left + OVERRUN_BY_LUCK * ad.advertiser.budget
 
 
@@ -120,7 +119,7 @@ def _strength_alerts(so_far: CampaignSoFar, strengths: list[float]) -> Iterator[
 
 
 def _model_alerts(so_far: CampaignSoFar, a: int) -> Iterator[Alert]:
-    """Yield the signs that the graph does not describe what ad `a` delivered."""
+    """Yield alerts if ad `a`'s engagements in the feed are missing, unlinked to its seeds, or far off the forecast."""
     ad = so_far.ads[a]
     if so_far.belief.unloaded[a]:
         words = (
@@ -154,11 +153,11 @@ def _model_alerts(so_far: CampaignSoFar, a: int) -> Iterator[Alert]:
 
 
 def open_offer_alerts(market: Marketplace, declines_known: bool) -> Iterator[Alert]:
-    """Yield alerts about a feed that seems stuck, and about open offers whose answer is overdue.
+    """Yield an alert if the feed seems to have stopped updating, and one for each booking with overdue open offers.
 
-    The feed seems stuck if it has no row since a night's offers were made, and shows none of them as paid. An offer is
-    overdue once it is still open a night after its expiry. If `declines_known` (`--declined` was given), an offer is
-    also overdue when the feed seems stuck for that booking's offers alone.
+    The feed seems stopped if it has no row since a night's offers were made, and shows none of them as paid. An offer
+    is overdue if still open a night after its expiry. With `declines_known` (`--declined` was given), it is also
+    overdue if the feed has no row since it was made, and shows none of its booking's offers of that night as paid.
     """
     offers = market.ledger.offers
     running = market.names(Phase.RUNNING)

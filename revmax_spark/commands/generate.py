@@ -1,4 +1,4 @@
-"""Writing a synthetic example."""
+"""The `generate` command: write a synthetic graph and example input files."""
 
 from revmax_spark.results import GeneratedFiles
 from revmax_spark.settings.generation import GenerateOptions

@@ -1,4 +1,4 @@
-"""Holds, which stop one booking from hiring while its data is in doubt. Each says how to lift it."""
+"""Holds, which stop a booking from hiring if it lost feed rows, seems renamed, or has an implausibly low strength."""
 
 from revmax_spark.commands.campaign_so_far import CampaignSoFar
 from revmax_spark.commands.market import Booking, Marketplace
@@ -14,7 +14,10 @@ _CORRECTIONS = 0.05
 
 
 def holds_of(market: Marketplace, so_far: CampaignSoFar, released: list[str]) -> dict[str, Alert]:
-    """Map each held booking's name to an alert with the first cause. Those named in `released` are never held."""
+    """Return, by name, an alert for each booking that must not hire tonight because its data looks wrong.
+
+    The bookings named in `released` are exempt.
+    """
     if unknown := [name for name in released if name not in market.by_name]:
         close = suggestion(unknown[0], market.by_name)
         raise InputError(f"{option('release')} names {listed(unknown)}, which the sheet lacks.{close}")
@@ -31,7 +34,7 @@ def holds_of(market: Marketplace, so_far: CampaignSoFar, released: list[str]) ->
 
 
 def _lost_rows(market: Marketplace, booking: Booking) -> tuple[Code, str] | None:
-    """Return a hold's code and reason if the feed has lost the booking's engagements or paid seeds, or else None."""
+    """Return an alert code and message if the booking's engagements or paid seeds vanished from the feed, else None."""
     offers = market.ledger.offers
     lost_seeds = offers["user"][offers["lost"] & (offers["advertiser"] == booking.name)].tolist()
     remedy = f"That money would be spent twice. Give {option('delivered')} the whole feed"
@@ -47,10 +50,9 @@ def _lost_rows(market: Marketplace, booking: Booking) -> tuple[Code, str] | None
 
 
 def _renamed(market: Marketplace, booking: Booking) -> tuple[Code, str] | None:
-    """Return a hold's code and reason if the booking may have been renamed, or else None.
+    """Return an alert code and message if the booking may have been renamed in the sheet, or else None.
 
-    The sign is a name that the sheet lacks, but that has feed rows or open offers. A booking that has earlier offers
-    under its present name is not suspected.
+    It is suspected if it has no earlier offers, while a name missing from the sheet has feed rows or open offers.
     """
     if (market.ledger.offers["advertiser"] == booking.name).any():
         return None
