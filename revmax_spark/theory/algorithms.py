@@ -1,4 +1,4 @@
-"""The problem over any spread oracle: the paper's two greedy algorithms, and the optimum by enumeration."""
+"""Small instances of the allocation problem, solved by the paper's two greedy algorithms or by brute force."""
 
 import math
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
@@ -21,7 +21,6 @@ Pairs = tuple[Pair, ...]
 
 
 def seeds_of(advertiser: Advertiser, pairs: Iterable[Pair]) -> list[Hashable]:
-    """Return an advertiser's seeds, S_i = {u : (u, i) in X}."""
     return [user for user, owner in pairs if owner is advertiser]
 
 
@@ -34,9 +33,9 @@ class Solution:
 
 
 class Instance:
-    """Users and advertisers, with `spread(advertiser, seeds)` and `incentive(advertiser, user)`.
+    """A small allocation problem: users, advertisers, `spread(advertiser, seeds)` and `incentive(advertiser, user)`.
 
-    The order of users, then of advertisers, breaks ties. An advertiser's `max_seeds` is one more constraint.
+    Ties go to the earlier user, then to the earlier advertiser. Budgets and `max_seeds` both constrain an allocation.
     """
 
     def __init__(
@@ -67,11 +66,11 @@ class Instance:
         return problems
 
     def revenue(self, advertiser: Advertiser, seeds: Collection[Hashable]) -> float:
-        """Return the revenue pi_i(S) = cpe_i * sigma_i(S)."""
+        """Return the advertiser's cpe times the spread of the seeds. The paper writes it pi_i(S)."""
         return advertiser.cpe * self._spread(advertiser, frozenset(seeds))
 
     def payment(self, advertiser: Advertiser, seeds: Collection[Hashable]) -> float:
-        """Return the payment rho_i(S) = pi_i(S) + sum over u in S of c_i(u)."""
+        """Return what the advertiser pays: the revenue plus the seeds' incentives. The paper writes it rho_i(S)."""
         return self.revenue(advertiser, seeds) + math.fsum(self._incentives[user, advertiser.name] for user in seeds)
 
     def admits(self, pairs: Pairs, pair: Pair) -> bool:
@@ -102,7 +101,6 @@ class Instance:
         return sets
 
     def total_revenue(self, pairs: Pairs) -> float:
-        """Return the total revenue pi(S) = sum over advertisers i of pi_i(S_i)."""
         return sum(self.revenue(advertiser, seeds_of(advertiser, pairs)) for advertiser in self.advertisers)
 
     def solution(self, pairs: Pairs) -> Solution:
@@ -114,7 +112,7 @@ class Instance:
 def marginal(
     function: Callable[[Advertiser, Collection[Hashable]], float], pair: Pair, seeds: Collection[Hashable]
 ) -> float:
-    """Return the gain f_i(u | S) = f_i(S + u) - f_i(S), or 0 where the difference is only rounding."""
+    """Return how much `function(advertiser, seeds)` grows when the pair's user is added. Rounding noise counts as 0."""
     user, advertiser = pair
     after = function(advertiser, {*seeds, user})
     before = function(advertiser, seeds)
@@ -138,9 +136,9 @@ def ca_greedy(instance: Instance) -> Solution:
 
 
 def cs_greedy(instance: Instance) -> Solution:
-    """Run the cost-sensitive greedy: while a (user, advertiser) pair fits, add the best by revenue per payment added.
+    """Run the cost-sensitive greedy: while a (user, advertiser) pair fits, add the one with the highest rate.
 
-    That rate is pi_i(u | S_i) / rho_i(u | S_i), where 0 / 0 is 0.
+    The rate is marginal revenue / marginal payment, where 0 / 0 is 0.
     """
 
     def rate(pair: Pair, seeds: list[Hashable]) -> float:

@@ -13,33 +13,33 @@ SetFunction = Callable[[frozenset[Any]], float]
 
 
 def _last_and_first_gains(function: SetFunction, members: Collection[Hashable]) -> list[tuple[float, float]]:
-    """Return what each member adds to all the others, and what it is worth alone. Worthless members are left out."""
+    """Return (f(S) - f(S - j), f({j})) for each j in S = `members` with f({j}) > 0, where f is `function`."""
     whole = frozenset(members)
     gains = [(function(whole) - function(whole - {j}), function(frozenset([j]))) for j in members]
     return [(min(max(last, 0), first), first) for last, first in gains if first > 0]
 
 
 def curvature(function: SetFunction, members: Collection[Hashable]) -> float:
-    """Return the curvature: the largest share of its worth alone that a member loses when added to all the others.
+    """Return the curvature of a submodular function f: 0 if it is additive, 1 if some member is wholly redundant.
 
-    That is 1 - min over j in S of f(j | S - j) / f({j}). With all users as S, it is the total curvature.
+    It is 1 - min over j in S = `members` of (f(S) - f(S - j)) / f({j}). With all users as S, it is the total curvature.
     """
     return 1 - min((last / first for last, first in _last_and_first_gains(function, members)), default=1.0)
 
 
 def average_curvature(function: SetFunction, members: Collection[Hashable]) -> float:
-    """Return the average curvature, 1 - (sum over j in S of f(j | S - j)) / (sum over j in S of f({j}))."""
+    """Return 1 - sum(f(S) - f(S - j)) / sum(f({j})) over j in S = `members`: a weighted mean form of `curvature`."""
     gains = _last_and_first_gains(function, members)
     return 1 - sum(last for last, _ in gains) / sum(first for _, first in gains) if gains else 0.0
 
 
 def revenue_curvature(instance: Instance) -> float:
-    """Return the curvature of revenue, kappa_pi = 1 - min over pairs (u, i) of pi_i(u | V - u) / pi_i({u})."""
+    """Return the largest `curvature` of any advertiser's revenue, over all users. The paper calls it kappa_pi."""
     return max(curvature(partial(instance.revenue, ad), instance.users) for ad in instance.advertisers)
 
 
 def payment_curvature(instance: Instance) -> float:
-    """Return the largest curvature of an advertiser's payment, 1 - min over u of rho_i(u | V - u) / rho_i({u})."""
+    """Return the largest `curvature` of any advertiser's payment, over all users. The paper calls it kappa_rho."""
     return max(curvature(partial(instance.payment, ad), instance.users) for ad in instance.advertisers)
 
 
@@ -83,17 +83,17 @@ def cost_sensitive_bound(*, curvature: float, upper_rank: int, min_payment: floa
 def deteriorated_bound(
     *, optimum: float, beta: float, epsilon: float, cpes: Sequence[float], best_spreads: Sequence[float]
 ) -> float:
-    """Return the revenue that TI-CARM and TI-CSRM promise: optimum * beta - sum over i of cpe_i * epsilon * OPT_i.
+    """Return the revenue that the paper guarantees when spreads are estimated from RR sets (TI-CARM and TI-CSRM).
 
-    `beta` is the share of the optimum that the exact greedy is promised. `best_spreads` holds each OPT_i: the largest
-    spread of as many seeds as the algorithm last guessed that advertiser i would get.
+    `beta` is the greedy's approximation ratio with exact spreads. `best_spreads` has, for each advertiser, the largest
+    spread of s seeds, where s is the algorithm's last estimate of that advertiser's number of seeds.
     """
     return optimum * beta - sum(cpe * epsilon * best for cpe, best in zip(cpes, best_spreads, strict=True))
 
 
 @dataclass(frozen=True)
 class Guarantees:
-    """The share of the optimal revenue that each greedy algorithm is promised."""
+    """The approximation ratios of the two greedy algorithms: lower bounds on their revenue / the optimal revenue."""
 
     cost_agnostic_as_printed: float
     """The paper's bound for CA-Greedy, with the lower rank. Some instances break it."""
@@ -104,7 +104,6 @@ class Guarantees:
 
 
 def guarantees(instance: Instance) -> Guarantees:
-    """Return the share of the optimal revenue that each greedy algorithm is promised on this instance."""
     largest = upper_rank(instance)
     agnostic = partial(cost_agnostic_bound, curvature=revenue_curvature(instance), upper_rank=largest)
     alone = [instance.payment(advertiser, [user]) for user, advertiser in instance.pairs]

@@ -1,4 +1,4 @@
-"""Two instances that show what the bound for CA-Greedy is worth."""
+"""Two tiny instances: one meets the paper's bound for the cost-agnostic greedy exactly, and one breaks it."""
 
 from revmax_spark.model.advertisers import Advertiser
 from revmax_spark.theory.algorithms import Instance

@@ -23,7 +23,7 @@ def ad_probability(by_topic: Sequence[float], mixture: Mixture) -> float:
 
 
 def _worlds(probabilities: list[float]) -> tuple[Array, list[Array]]:
-    """Return the chance of each combination of live and dead arcs, and for each arc flags for where it is live."""
+    """Enumerate all combinations of live and dead arcs. Return their probabilities, and each arc's live flags."""
     uncertain = [arc for arc, p in enumerate(probabilities) if 0 < p < 1]
     if len(uncertain) > MAX_UNCERTAIN_ARCS:
         raise InputError(
@@ -40,7 +40,7 @@ def _worlds(probabilities: list[float]) -> tuple[Array, list[Array]]:
 
 
 def _rr_sets(users: int, arcs: list[tuple[int, int]], probabilities: list[float]) -> tuple[Array, Array]:
-    """Return every RR set that can occur, as a bit mask, and the expected number of users whose RR set it is."""
+    """Return every possible RR set as a bit mask of users, and its probability summed over all choices of root."""
     chances, live = _worlds(probabilities)
     reached_by = np.repeat(np.array([[1 << user] for user in range(users)], np.uint64), len(chances), axis=1)
     before = None
@@ -53,7 +53,7 @@ def _rr_sets(users: int, arcs: list[tuple[int, int]], probabilities: list[float]
 
 
 class ExactSpread:
-    """An oracle for sigma_i(S), the expected number of users that seeds S engage with advertiser i's ad.
+    """A callable that gives the exact expected engagements of `(advertiser, seeds)` on a tiny graph.
 
     `arcs` maps (src, dst) to a probability, or to one for each topic. A user who is on no arc engages only itself.
     """

@@ -1,4 +1,4 @@
-"""Confidence limits: exact ones for the share of RR sets that seeds cover, and multiples of a standard error."""
+"""One-sided confidence limits: Clopper-Pearson, normal, Student's t and Chernoff."""
 
 import math
 
@@ -18,12 +18,12 @@ def lower_limit(covered: int, sets: int, risk: float) -> float:
 
 
 def standard_errors(risk: float) -> float:
-    """Return the width, in standard errors, of a one-sided normal limit that fails with chance `risk`."""
+    """Return the z-score that a standard normal exceeds with probability `risk`, or 0 if negative: 1.64 for 0.05."""
     return max(float(-special.ndtri(risk)), 0.0)
 
 
 def student_errors(risk: float, runs: int) -> float:
-    """Return how many standard errors a one-sided limit needs, where the error is itself estimated from the runs."""
+    """Return the one-sided critical value of Student's t, at significance level `risk`, for a mean of `runs` values."""
     return max(float(-special.stdtrit(runs - 1, risk)), 0.0)
 
 
@@ -38,5 +38,5 @@ def student_interval(values: Array, risk: float) -> tuple[float, float, float]:
 
 
 def chernoff_upper(count: float, log_risk: float) -> float:
-    """Return a limit that the expectation of an observed count exceeds with probability at most exp(-log_risk)."""
+    """Return the Chernoff upper limit on the expectation of `count`. It fails with chance at most exp(-log_risk)."""
     return (math.sqrt(count + log_risk / 2) + math.sqrt(log_risk / 2)) ** 2

@@ -1,4 +1,4 @@
-"""The exact certificate, which counts how many fresh RR sets each prefix of a list covers."""
+"""Testing that seed lists fit their budgets on fresh RR sets, with exact binomial confidence limits."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ _HOPELESS_MEMBERS = 16 * STREAMED_MEMBERS  # A pool cut to a 16th of its need ha
 
 @dataclass(frozen=True)
 class Coverage:
-    """The counts of fresh RR sets that each prefix of one seed list covers. They are binomial, so limits are exact."""
+    """How many fresh RR sets the first k seeds of one list cover, for every k. `at` turns that into a `Measurement`."""
 
     draft: Draft
     pool: Pool
@@ -52,9 +52,9 @@ class Coverage:
 
 @dataclass(frozen=True)
 class ExactCertificate(Certificate):
-    """The certificate that tests seed lists on fresh RR sets.
+    """Tests that seed lists fit their budgets by counting the fresh RR sets that they cover.
 
-    The search already estimated payments on RR sets, so no rough check comes before the test.
+    No rough check comes before the test, since the search has already estimated the payments on RR sets.
     """
 
     basis = Basis.EXACT
@@ -89,9 +89,9 @@ class ExactCertificate(Certificate):
         return [self._test_pool(pool, drafts) for pool in self.sizes.pools]
 
     def _test_pool(self, pool: int, drafts: Sequence[Draft] = (), closer: bool = False) -> Pool:
-        """Return the RR sets that test the ads of diffusion number `pool`. `closer` asks for a much larger second test.
+        """Return the RR sets for testing the ads of diffusion number `pool`, or for a much larger retest if `closer`.
 
-        Refuse the run if the test would need far more sets than can be scanned, unless `max_sets` is given.
+        Raise `InputError` if the test would need far more sets than can be scanned, unless `max_sets` is given.
         """
         sizes = self.sizes
         needed = min(sizes.needed_sets(pool, self.first_risk), sizes.test_sets_limit(pool).most)

@@ -1,7 +1,7 @@
-"""What the fitting loop asks of a certificate, and how the risk of a wrong pass is divided.
+"""The interface for testing that seed lists fit their budgets, and each test's allowed chance of a wrong pass.
 
-A *check* measures seed lists on a fresh sample. It either *steers*, so that the lists can be cut or filled to their
-budgets, or is a *test*, which certifies them. The greedy estimates payments on the *held-out* pool of RR sets.
+A *check* measures seed lists on a fresh sample. A *steering* check is a rough one, after which seeds are removed or
+added to meet the budgets. A *test* is a check that certifies the lists.
 """
 
 from abc import ABC, abstractmethod
@@ -21,13 +21,13 @@ from revmax_spark.model.problem import Group, Problem
 from revmax_spark.model.samples import Pool
 
 DOUBT = 2.0
-"""How many standard errors the next test may come out above an estimate. It goes beyond that about once in 40 times."""
+"""The standard errors allowed for a test's estimate to exceed an earlier one. About 1 test in 40 goes further."""
 _RISK_PASSED_ON = 0.1  # The share of its risk that a test leaves to later ones. The first margin widens by only 1%.
 
 
 @dataclass(frozen=True)
 class Check:
-    """One measurement of one ad's list, or of a group of rivals' lists, on a sample that no other check sees."""
+    """A request to measure one ad's seed list, or a group of rivals' lists, on a fresh sample of its own."""
 
     group: Group
     number: int
@@ -44,7 +44,7 @@ class Check:
 
 
 class Leeway(NamedTuple):
-    """Two amounts of money. A list must stay below its budget by their sum to be likely to pass a test."""
+    """How far below its budget a list's estimated payment must be to likely pass a test: `margin` + `doubt`."""
 
     margin: float
     """The expected distance from the test's estimate to its upper confidence limit."""
@@ -53,44 +53,44 @@ class Leeway(NamedTuple):
 
 
 class Prefixes(Protocol):
-    """The measurements of one seed list's prefixes, all made on one sample."""
+    """The measured engagements and payment of a list's first k seeds, for several k, all from one sample."""
 
     @property
     def lengths(self) -> Array:
-        """The ascending lengths at which the list was measured. The last is the whole list."""
+        """Each k for which the list's first k seeds were measured, ascending. The last is the length of the list."""
 
     def at(self, column: int, risk: float) -> Measurement:
-        """Measure the prefix of length `lengths[column]`, with limits that each fail with chance `risk`.
+        """Measure the first `lengths[column]` seeds, with confidence limits that each fail with chance `risk`.
 
-        A longer prefix never has a lower upper limit.
+        The upper limit never decreases as `column` grows.
         """
 
 
 @dataclass(frozen=True)
 class Certificate(ABC):
-    """A way to measure seed lists on samples that chose none of their seeds."""
+    """A method of testing that seed lists' expected payments fit their budgets, on samples the search never saw."""
 
     basis: ClassVar[Basis]
     sizes: Sizes
     is_judge: bool = False
-    """Whether it only scores finished lists. It then uses a separate sample, which is the same for all algorithms."""
+    """Whether this scores finished lists to compare algorithms, on a separate sample that is the same for all."""
 
     @abstractmethod
     def first_check(self, group: Group) -> Check:
-        """Return the first check for a group's seed lists, as they come from the search."""
+        """Return the first measurement to make of a group's lists after the search: a rough one, or the test itself."""
 
     @abstractmethod
     def leeways(self, drafts: Sequence[Draft], check: Check) -> Mapping[int, Leeway]:
-        """Return, for each ad of `check`, how far below its budget it must stay to pass a test.
+        """Return, for each ad of `check`, how much of its budget must stay unspent for it to likely pass the test.
 
-        That test is `check` itself, or the next test if `check` only steers.
+        The test is `check` itself or, if that is only a rough (steering) check, the test that follows.
         """
 
     @abstractmethod
     def measure(
         self, simulations: Simulations, drafts: Sequence[Draft], checks: Sequence[Check]
     ) -> Mapping[int, Prefixes]:
-        """Carry out the checks, and return what they show for each of their ads."""
+        """Measure the drafts on fresh samples, as `checks` ask. Return the measurements of each checked ad."""
 
     def first_test_pools(self, drafts: Sequence[Draft] = ()) -> list[Pool]:
         """Return the RR sets that the first test reads, if it reads any."""
@@ -99,7 +99,7 @@ class Certificate(ABC):
     @property
     @abstractmethod
     def held_out_precision(self) -> float:
-        """The standard error that the held-out pool should have, as a share of a budget."""
+        """The target standard error of the greedy's payment estimates on held-out RR sets, as a share of a budget."""
 
     @property
     def problem(self) -> Problem:
@@ -118,7 +118,7 @@ class Certificate(ABC):
         return RankedSample.of(shortlist, self.sizes.ranking(0), self.held_out, self.sizes.options.tolerance / 2)
 
     def slack(self, a: int, draft: Draft) -> float:
-        """Return how much money the tolerance lets ad `a`'s draft leave unspent, as a margin for sampling error."""
+        """Return the money that ad `a` may leave unspent for sampling error: its tolerance times the draft's budget."""
         return self.sizes.options.tolerance * self.sizes.widening(a, draft.budget) * draft.budget
 
     @property
@@ -127,5 +127,8 @@ class Certificate(ABC):
         return (1 - _RISK_PASSED_ON) * (1 - self.sizes.options.confidence) / len(self.problem.ads)
 
     def risk(self, check: Check) -> float:
-        """Return the chance that this test wrongly passes one ad. All such chances add up to 1 - confidence."""
+        """Return the allowed probability that the test `check` passes an ad whose expected payment is over budget.
+
+        Summed over all ads and all tests, these probabilities come to at most 1 - confidence.
+        """
         return self.first_risk * _RISK_PASSED_ON ** max(check.number, 0)

@@ -1,7 +1,4 @@
-"""The certificate by simulation, which runs each list forwards, and rivals' lists together in a race.
-
-A *steering* check is a rough simulation after which a list is cut or filled. A *test* certifies it.
-"""
+"""Testing that seed lists fit their budgets by simulating cascades. Rivals' ads spread in the same simulation."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -27,7 +24,10 @@ _RIVALS_STEERING = (1 / 16, 1 / 16, 1 / 8, 1 / 2)
 
 @dataclass(frozen=True)
 class SimulatedCertificate(Certificate):
-    """The certificate that tests seed lists on simulated runs. Steering checks first correct them and size the test."""
+    """Tests seed lists on simulated cascades, after pilot simulations (steering checks) adjust the lists.
+
+    The pilots also tell how many cascades the test needs.
+    """
 
     basis = Basis.SIMULATION
 
@@ -61,7 +61,7 @@ class SimulatedCertificate(Certificate):
         return simulations.run(trials)[0]
 
     def _trial(self, simulations: Simulations, drafts: Sequence[Draft], check: Check) -> Trial:
-        """Return the request for the runs that a check needs, sized from the latest measurement if there is one."""
+        """Return the simulation to run for a check. Its number of runs follows from the last measurement, if any."""
         group = check.group
         seeds = [draft.seeds for draft in drafts]
         stream = ("judge" if self.is_judge else "certificate", check.number)

@@ -15,7 +15,7 @@ _FIRST_LENGTH, _GROWTH = 512, 8
 
 
 class _GreedyCover:
-    """The greedy maximum coverage of one pool, extended as far as it is asked for."""
+    """A cache of the greedy's picks for maximum coverage of one pool. It is recomputed when more picks are needed."""
 
     def __init__(self, samples: Samples, pool: Pool) -> None:
         self.pool = pool
@@ -31,13 +31,13 @@ class _GreedyCover:
             self._covered = np.cumsum(newly_covered)
 
     def covered(self, seeds: int) -> int:
-        """Return how many sets the greedy's first so many users cover."""
+        """Return how many RR sets the greedy's first `seeds` picks cover."""
         self.extend(seeds)
         return int(self._covered[:seeds][-1])
 
 
 class OptimumLimits:
-    """Lower and upper limits on OPT_s for one diffusion. KPT is TIM's lower limit, from the widths of RR sets."""
+    """Lower and upper confidence bounds on OPT_s, the largest spread that any s seeds have under one diffusion."""
 
     def __init__(self, samples: Samples, diffusion: Diffusion, arcs: int, ell: float) -> None:
         self._samples = samples
@@ -53,10 +53,9 @@ class OptimumLimits:
         self._freshly_covered = np.zeros(0, np.int64)
 
     def lower(self, seeds: int) -> float:
-        """Return a lower limit on the best spread of so many seeds.
+        """Return a lower bound on the best spread of `seeds` users: max(`seeds`, TIM's KPT, the greedy's spread).
 
-        It is the largest of TIM's limit KPT, the number of seeds, and a lower limit on the greedy's spread on fresh
-        sets.
+        The greedy's spread is taken at its lower confidence limit on fresh RR sets.
         """
         self._on_kpt_sets.extend(seeds)
         chosen = self._on_kpt_sets.users
@@ -69,17 +68,17 @@ class OptimumLimits:
         return max(self._kpt(seeds)[0], measured, seeds)
 
     def lower_as_in_tim(self, seeds: int) -> float:
-        """Return the lower limit on the best spread of so many seeds that TIM would use to size its sample.
+        """Return the lower bound on the best spread of `seeds` users with which the TIM algorithm sizes its sample.
 
-        TIM refines KPT by a greedy on its last step's sets, which adds little once the seeds outnumber those.
+        TIM refines its bound KPT by a greedy on some RR sets. This is skipped once the seeds are as many as the sets.
         """
         kpt, last_step_sets = self._kpt(seeds)
         return max(kpt, seeds) if seeds >= last_step_sets else self.lower(seeds)
 
     def upper(self, seeds: int, pool: Pool | None) -> float:
-        """Return the paper's upper limit, eta, on the best spread of so many seeds.
+        """Return the paper's eta, an upper bound on the best spread of `seeds` users.
 
-        It is estimated on `pool`, or if that is None on the RR sets that were drawn for the lower limit.
+        It is estimated on `pool`, or if that is None on the RR sets that were drawn for the lower bound.
         """
         if pool is not None and pool != self._on_latest_pool.pool:
             self._on_latest_pool = _GreedyCover(self._samples, pool)
@@ -88,7 +87,7 @@ class OptimumLimits:
         return min(tim.eta(users, cover.pool.sets, cover.covered(seeds), self._ell), users)
 
     def _kpt(self, seeds: int) -> tuple[float, int]:
-        """Return TIM's lower limit KPT for so many seeds, and how many RR sets the last step of its estimation drew."""
+        """Return KPT, TIM's lower bound on the best spread of `seeds` users, and the RR sets in its last iteration."""
         if seeds not in self._kpts:
             step_sets = [0]
 

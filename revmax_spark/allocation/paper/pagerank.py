@@ -1,4 +1,4 @@
-"""Ad-specific PageRank, which orders the candidates of the two baselines."""
+"""PageRank weighted by an ad's arc probabilities. The paper's two baseline algorithms pick seeds in its order."""
 
 import numpy as np
 

@@ -1,6 +1,6 @@
-"""The paper's greedy, which pauses whenever an ad has as many seeds as was guessed, so that the sample can grow.
+"""The paper's greedy search, which can pause so that more RR sets are drawn.
 
-An ad's *latent size* is the paper's running guess at how many seeds it will have, which sets the size of the sample.
+It pauses when an ad reaches its *latent size*: the running estimate of its final number of seeds.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from revmax_spark.model.problem import Problem
 
 
 class PausingSearch:
-    """A greedy search in progress. While it pauses, `latent_sizes` and each account's `limit` may be revised."""
+    """A resumable greedy search. In a pause, the caller may change `latent_sizes` and the accounts' payment limits."""
 
     def __init__(self, sample: RankedSample, problem: Problem, priority: Priority) -> None:
         self.latent_sizes = np.ones(len(problem.ads), np.int64)
@@ -36,12 +36,12 @@ class PausingSearch:
         return self._state.accounts
 
     def advance(self) -> int | None:
-        """Pick until an ad has its latent number of seeds, and return that ad. Return None at the end."""
+        """Pick seeds until some ad `a` has `latent_sizes[a]` of them, and return `a`. Return None at the end."""
         paused = self._on_long_enough_queues(lambda: kernel.select_until(self._state, self.latent_sizes))
         return None if paused == DONE else paused
 
     def largest_gain(self, a: int) -> int:
-        """Return the most sets that any one user would add to an ad's seeds."""
+        """Return the largest number of RR sets that any one user would newly cover for ad `a`."""
         heap = len(self._problem.ads) + a
         return self._on_long_enough_queues(lambda: kernel.largest_gain(self._state, a, heap))
 
@@ -56,9 +56,9 @@ class PausingSearch:
         return drafts_of(self._state, self._first_drafts)
 
     def _start(self, sample: RankedSample, drafts: list[Draft], limits: list[float]) -> None:
-        """Set the search up with the drafts' seeds hired, and each ad's payment held to its entry of `limits`.
+        """Build the kernel's state from the drafts' seeds, with `limits` as the ads' largest payments.
 
-        Each ad also gets a queue of all users by gain, for `largest_gain`.
+        Each ad gets a second queue of candidates, sorted by gain alone, which `largest_gain` reads.
         """
         self.sample = sample
         self._first_drafts = drafts
@@ -68,7 +68,7 @@ class PausingSearch:
         self._state = search_state(sample, self._problem, self._priority, queues, drafts, rooms)
 
     def _on_long_enough_queues(self, step: Callable[[], int]) -> int:
-        """Return the result of `step`, lengthening the queues and trying again for as long as it runs off their end."""
+        """Return the result of `step`, retrying with longer candidate queues whenever it runs out of candidates."""
         while (result := step()) == LEFT_OUT:
             self.sample.deepen(set(self._problem.pool_of))
             self.move_to(self.sample)

@@ -29,7 +29,7 @@ _LEAST_GROWTH = 1.25  # More sets only tighten the guarantee, and each growth co
 
 
 class PaperSchedule:
-    """A run of the paper's pseudocode, which grows the sample with each ad's latent size."""
+    """One run of the paper's TI-CSRM or TI-CARM: a greedy search that draws more RR sets as the seed lists grow."""
 
     def __init__(
         self, samples: Samples, problem: Problem, priority: Priority, options: SelectionOptions, arcs: int
@@ -45,7 +45,7 @@ class PaperSchedule:
         self._history: list[Round] = []
 
     def run(self) -> SearchResult:
-        """Pick seeds, and whenever an ad reaches its latent size, raise that size and grow the sample to match."""
+        """Choose all seeds. When an ad reaches its estimated seed count, raise the estimate and grow the sample."""
         epsilon = self._options.epsilon
         for pool, limits in enumerate(self._limits):
             sets = tim.sample_size(self._problem.users, 1, limits.lower(1), epsilon, self._options.ell)
@@ -103,10 +103,9 @@ class PaperSchedule:
         return min(latent + max(growth, 1), self._problem.users)
 
     def _sets_for(self, pool: int, most_seeds: int, latent: int, epsilon: float, sample: Pool | None) -> float:
-        """Return how many RR sets the paper's guarantee needs for `latent` seeds, or its pseudocode draws if more.
+        """Return how many RR sets `latent` seeds need: the larger of the counts in the paper's lemma and pseudocode.
 
-        `most_seeds` is the most that the budget could buy. The best spread of that many seeds is bounded on `sample`,
-        or if that is None on the RR sets that were drawn for the lower limit.
+        `most_seeds` is the most that the budget could buy. `sample` is the `pool` argument of `OptimumLimits.upper`.
         """
         lower = self._limits[pool].lower_as_in_tim(latent)
         as_listed = tim.sample_size(self._problem.users, latent, lower, epsilon, self._options.ell)
@@ -120,9 +119,9 @@ class PaperSchedule:
         return tim.latent_sample_size(users, most_seeds, upper, lower, epsilon, self._options.ell)
 
     def _pool_of_at_least(self, pool: int, sets: float) -> Pool:
-        """Return a pool of at least `sets` RR sets, or raise an error if it cannot be held.
+        """Return a pool of at least `sets` RR sets. Raise `InputError` if memory, disk or `max_sets` forbids so many.
 
-        Memory and disk may refuse a pool but have no say in its size, so that results repeat on any machine.
+        The pool is never shrunk to fit the memory or the disk, so that results repeat on any machine.
         """
         diffusion = self._problem.diffusions[pool]
         held = self._pools[pool].sets if pool < len(self._pools) else 0
@@ -143,7 +142,7 @@ class PaperSchedule:
         return min(self._options.max_sets or math.inf, 2**31)
 
     def _room(self, pool: int, held: int) -> float:
-        """Return the most sets that the driver's memory, the disk and the user's limit allow."""
+        """Return the most RR sets that a pool, now of `held` sets, can have within memory, disk and `max_sets`."""
         stored_bytes = 4 * self._samples.pool(self._problem.diffusions[pool], Purpose.TIM, 1).mean_size
         # Ranking by cost may read every member of a set. Ranking by gain reads those of the top users, about half.
         index_bytes = stored_bytes * (1 if self._priority.queues_by_cost else 0.5)
@@ -154,9 +153,9 @@ class PaperSchedule:
         return min(fitting / _LEAST_GROWTH, self._most_sets)
 
     def _epsilon_that_fits(self, pool: int, sets: float, room: float) -> float | None:
-        """Return the smallest epsilon, in steps of 0.01, at which the sample fits in `room` sets, or None if none does.
+        """Return the smallest larger epsilon, in steps of 0.01, that needs at most `room` RR sets, or None.
 
-        The sample needs `sets` at the present epsilon, and must also fit after each ad's first seed.
+        The need is `sets` at the current epsilon. The forecast need after each ad's first seed must fit too.
         """
         sharing = [a for a in self._problem.sharing(pool) if a in self._spenders]
         for hundredths in range(math.floor(100 * self._options.epsilon) + 1, 100):

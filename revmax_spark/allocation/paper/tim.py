@@ -24,19 +24,19 @@ def sample_size(users: int, seeds: int, opt: float, epsilon: float, ell: float) 
 def latent_sample_size(
     users: int, most_seeds: int, opt_most: float, opt_latent: float, epsilon: float, ell: float
 ) -> float:
-    """Return how many RR sets the paper needs if an ad is guessed to get s~ seeds and can get s-bar = `most_seeds`.
+    """Return how many RR sets the paper needs for an ad with an estimated s~ seeds, and at most s-bar = `most_seeds`.
 
     L(s-bar, s~, eps) = (8 lambda + 2 eps) n (ell ln n + ln C(n, s-bar) + ln 2) / (OPT_s~ eps^2).
 
-    lambda = OPT_s-bar / OPT_s~. `opt_most` is an upper bound on the first, and `opt_latent` a lower bound on the
-    second. The binomial counts seed sets, so it is not allowed to fall again past n / 2.
+    OPT_s is the best spread of s seeds, and lambda = OPT_s-bar / OPT_s~. `opt_most` bounds OPT_s-bar from above, and
+    `opt_latent` bounds OPT_s~ from below. In C(n, s-bar), s-bar is capped at n / 2, where the binomial peaks.
     """
     logs = ell * math.log(users) + log_binomial(users, min(most_seeds, users // 2)) + math.log(2)
     return (8 * opt_most / opt_latent + 2 * epsilon) * users * logs / (opt_latent * epsilon**2)
 
 
 def eta(users: int, sets: int, covered: float, ell: float) -> float:
-    """Return eta, an upper bound on the best spread of s seeds, if the greedy's s cover `covered` of the `sets`.
+    """Return eta, an upper bound on the best spread of s seeds, given that s greedy picks cover `covered` RR sets.
 
     eta = (sqrt(covered / (1 - 1/e) + ln(n^ell) / 2) + sqrt(ln(n^ell) / 2))^2 n / sets.
     """
@@ -44,17 +44,17 @@ def eta(users: int, sets: int, covered: float, ell: float) -> float:
 
 
 def error_margin(cpe: float, epsilon: float, eta: float) -> float:
-    """Return the money by which a payment's estimate may be off: cpe (eps / 2) eta, where eta bounds the spread."""
+    """Return the paper's bound on the error of an estimated payment, in money. `eta` bounds the spread from above."""
     return cpe * epsilon / 2 * eta
 
 
 def most_seeds(budget: float, least_payment: float, margin: float) -> int:
-    """Return the paper's s-bar, the most seeds that a budget buys: ceil(B / (rho_min + cpe (eps / 2) eta))."""
+    """Return the paper's s-bar, the most seeds that a budget buys if each costs `least_payment` plus `margin`."""
     return math.ceil(budget / (least_payment + margin))
 
 
 def latent_growth(room: float, largest_incentive: float, largest_revenue: float, margin: float) -> int:
-    """Return how much the latent size s~ grows: the number of the dearest seeds that `room`, the money left, buys.
+    """Return how many seeds to add to an ad's estimated seed count: as many of the costliest as the money `room` buys.
 
     That is floor((B~ - rho(S)) / (c_max + cpe n F_max + cpe (eps / 2) eta)).
     """
@@ -62,11 +62,10 @@ def latent_growth(room: float, largest_incentive: float, largest_revenue: float,
 
 
 def kpt(users: int, arcs: int, seeds: int, ell: float, widths: Callable[[int, int], Array]) -> float:
-    """Return KPT, TIM's lower bound on the best spread of s = `seeds` users.
+    """Return KPT, the TIM algorithm's lower bound on the best spread of s = `seeds` users.
 
-    `widths(start, stop)` gives the number of arcs into each of those independent RR sets. Step i takes c = (6 ell ln n
-    + 6 ln log2 n) 2^i new sets and their mean kappa = 1 - (1 - width / m)^s. The first step whose mean is above 2^-i
-    gives n * mean / 2.
+    `widths(start, stop)` gives the width of RR sets `start` to `stop`: the number of arcs into each set's members.
+    Step i averages 1 - (1 - width / arcs)^s over new sets. The first mean above 2^-i gives KPT = users * mean / 2.
     """
     start = 0
     for step in range(1, int(math.log2(users))):

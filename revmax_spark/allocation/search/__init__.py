@@ -1,1 +1,1 @@
-"""Choosing seeds: a ranked sample of RR sets, and the greedy search that is a function of it."""
+"""The greedy search that chooses each ad's seeds, and the sample of RR sets on which it ranks the candidates."""

@@ -1,10 +1,10 @@
-"""Earning the most under a cap on the number of seeds.
+"""The greedy search for ads that have a cap on their number of seeds (`max_seeds`).
 
-A cap makes each *place* in a list scarce. The *price of a place* is a surcharge on every incentive, for ranking only,
-which favours users who bring more each. The best price is about the lowest at which the budget runs out no later than
-the places do.
+Ranking by gain per incentive may use up the cap on cheap, weak seeds and leave money unspent. So the ranking adds a
+surcharge to every incentive, which nobody pays: the *price of a place*, where a place is room for one seed under the
+cap. The best price is about the lowest at which the budget runs out no later than the cap is reached.
 
-Where there are rivals, picks go to the ad with the most money left for each place, which deals the few large seeds out
+Where there are rivals, the ad with the most money left per free place picks next, which shares the few large seeds
 evenly. On Epinions under caps of 100 that adds 1% to their revenue. Without rivals it adds nothing.
 """
 
@@ -38,7 +38,10 @@ def revenue_of(drafts: Sequence[Draft]) -> float:
 
 
 def fill_under_caps(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> tuple[Greedy, list[Draft]]:
-    """Fill the lists under many trial prices of a place. Return the greedy that earned the most, and its lists."""
+    """Run the greedy with several trial surcharges per seed for the ads that reach their seed cap.
+
+    Return the trial that earned the most: the `Greedy` with its surcharges, and the seed lists that it chose.
+    """
     ads = greedy.problem.ads
     latest = greedy.fill(drafts, rooms)
     best = (greedy, latest)
@@ -67,15 +70,15 @@ def fill_under_caps(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int,
 
 
 def refill(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> list[Draft]:
-    """Return the drafts, each filled as far as its entry in `rooms` allows, if it has one."""
+    """Return the drafts, with more seeds added to each ad in `rooms`, up to the payment that its `Room` allows."""
     prices = [_top_up_price(greedy, a, draft, rooms.get(a)) for a, draft in enumerate(drafts)]
     return _with(greedy, place_prices=prices).fill(drafts, rooms)
 
 
 def _top_up_price(greedy: Greedy, a: int, draft: Draft, room: Room | None) -> float:
-    """Return the surcharge on each seed with which ad `a`'s list is topped up.
+    """Return the surcharge that the ranking adds to each incentive when more seeds are added to ad `a`'s list.
 
-    For a measured list under a cap, it is a share of the money left per free place. Otherwise it is the search's own.
+    A measured list with a seed cap gets a share of (money left / seeds still allowed). Others keep the search's price.
     """
     searched_price = greedy.priority.place_price(a)
     if room is None or draft.measured is None or draft.ad.seeds_left is None:
@@ -87,5 +90,4 @@ def _top_up_price(greedy: Greedy, a: int, draft: Draft, room: Room | None) -> fl
 
 
 def _with(greedy: Greedy, **priority: Any) -> Greedy:
-    """Return the greedy with these fields of its priority changed."""
     return replace(greedy, priority=replace(greedy.priority, **priority))

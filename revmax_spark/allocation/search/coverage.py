@@ -15,11 +15,11 @@ from revmax_spark.model.samples import Pool, Samples
 
 _ENDLESS_BUDGET = 1e18
 _CANDIDATES_PER_SEED = 64
-"""On real graphs the greedy seldom looks further down, and indexing every user would take half of its time."""
+"""Users fetched for each seed wanted. Real graphs seldom need more, and indexing all would take half of the time."""
 
 
 def maximum_coverage(samples: Samples, pool: Pool, count: int, excluded: Array | None = None) -> tuple[Array, Array]:
-    """Return the greedy's first `count` users, and how many sets each newly covers. It stops once all are covered."""
+    """Greedily pick up to `count` users who cover the most RR sets. Return them, and the new sets that each covers."""
     ad = Ad(Advertiser("", budget=_ENDLESS_BUDGET, cpe=1.0, max_seeds=count), pool.diffusion)
     problem = Problem(
         samples.users, [ad], SharedColumns([np.zeros(samples.users)], [0]), no_users() if excluded is None else excluded

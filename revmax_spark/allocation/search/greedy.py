@@ -1,7 +1,7 @@
-"""The greedy search, on a shortlist that grows until no user who was left out could have been picked.
+"""The driver's side of the greedy search: it runs the kernel, and fetches more candidates when those run out.
 
-The *shortlist* is the users whose RR sets the driver has fetched, and a *queue* has them in order of priority. A list's
-*room* is the payment up to which it may be filled.
+Only the most promising users' RR sets are fetched. They wait in *queues*, sorted by priority. If a user beyond the end
+of a queue might be the best pick, the search starts again with longer queues.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,7 +29,7 @@ class Greedy:
     priority: Priority
 
     def fill(self, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> list[Draft]:
-        """Return the drafts, with unhired users added to each that has an entry in `rooms`, up to that payment."""
+        """Return the drafts, with seeds added greedily. `rooms` maps each ad to be filled to its payment limits."""
         drafts = self._filled(drafts, rooms)
         last_resorts = {
             a: room._replace(limit=room.last_resort)
@@ -39,7 +39,7 @@ class Greedy:
         return self._filled(drafts, last_resorts) if last_resorts else drafts
 
     def _filled(self, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> list[Draft]:
-        """Run one search, and start it again on longer queues for as long as they prove too short."""
+        """Return the drafts after one greedy search, which restarts with more candidates whenever it runs out."""
         while True:
             queues = queues_for(self.sample, self.problem, self.priority)
             state = search_state(self.sample, self.problem, self.priority, queues, drafts, rooms)
@@ -51,7 +51,7 @@ class Greedy:
             del state  # Its arrays should go before the larger ones are made.
 
     def _select(self, state: kernel.Search, drafts: Sequence[Draft]) -> bool:
-        """Run the kernel until every list has ended. Return False if that takes longer queues."""
+        """Pick seeds until every ad's list is complete. Return False if the queues have too few candidates for that."""
         accounts = state.accounts
         ending = END_OF_LIST * np.array([draft.budget for draft in drafts])
         while kernel.select(state) == LEFT_OUT:

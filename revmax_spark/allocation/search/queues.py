@@ -1,7 +1,7 @@
-"""Queues of candidates, in order of their priority as a first seed, and only as long as a search will need them.
+"""Building each ad's queue: its candidate seeds as an array of `ROW`, sorted by their priority before any pick.
 
-A queue is an array of `ROW`. It is cut short once its users could spend the budgets several times over. The best user
-left out marks the cut, and after it come some cheap users, called *small* seeds, with whom a list is filled closely.
+A queue is truncated once its users could spend the budgets several times over. The first user left out stays as an end
+marker. After the marker come some cheap users (*small* seeds), who can use up the last of a budget.
 """
 
 from collections.abc import Hashable
@@ -22,12 +22,12 @@ END_OF_LIST = 0.05
 """Once only this share of a budget is left, it is filled from the users at hand, without fetching more RR sets."""
 _RELUCTANCE = 2  # A user who has only declined or ignored offers must be twice as good a buy to be asked.
 _FEWEST_USERS = 16  # A list of very few seeds passes over users who do not fit, so its queue needs some to spare.
-_USERS_FOR_OTHER_POOLS = 1 << 19  # All pools share these, so that memory does not grow with their number.
+_USERS_FOR_OTHER_POOLS = 1 << 19  # Divided among the pools, so that memory does not grow with their number.
 _MOST_THREADS = 8  # Each holds about 60 bytes a user while it makes a queue.
 
 
 class Need(NamedTuple):
-    """The length that a pool's queues must have, counted in users and in what those would cost as first seeds."""
+    """How long a queue of candidate seeds must be: limits on its number of users, and on the money they could spend."""
 
     fewest_users: float
     most_users: float
@@ -39,12 +39,12 @@ class Need(NamedTuple):
     users_for_all: float
     """The queue does not grow past this length for the sake of `money_of_all`."""
     small_payment: float
-    """The best users who cost no more than this are added after the cut, however low they rank."""
+    """The best users who cost no more than this are appended to the truncated queue, however low they rank."""
 
     def best(self, priorities: Array, payments: Array, share: float = 1.0) -> Array:
-        """Return the positions of the users of highest priority, best first: as many as meet this need, and one more.
+        """Return the indices of the highest `priorities`, best first: enough users for this `Need`, plus one.
 
-        `payments` has what each user would cost as a first seed. Only a `share` of the money must be spent.
+        `payments` has each user's cost as the only seed. `share` scales the money that the users must be able to spend.
         """
         count = int(min(max(self.fewest_users, self.most_users), 1 << 16)) + 1
         while True:  # Sorting only the best few saves most of the time on a large graph.
@@ -60,7 +60,7 @@ class Need(NamedTuple):
 
 
 def queues_for(sample: RankedSample, problem: Problem, priority: Priority) -> list[Hashable]:
-    """Put each ad's queue into `sample.queues`, and return its key there. Ads that rank alike share a queue."""
+    """Build each ad's sorted candidates, cached in `sample.queues`. Return each ad's key, which ads may share."""
     needs = [_need(sample, problem, priority, pool) for pool in range(len(problem.diffusions))]
     keys: list[Hashable] = []
     for a, pool in enumerate(problem.pool_of):
@@ -94,7 +94,7 @@ def _need(sample: RankedSample, problem: Problem, priority: Priority, pool: int)
 
 
 def _queue(sample: RankedSample, problem: Problem, priority: Priority, a: int, need: Need) -> Array:
-    """Return ad `a`'s candidates by falling priority, cut short once they meet the need, and then some small ones."""
+    """Return ad `a`'s best candidates as `ROW`s by falling priority, as many as `need` asks, then some cheap ones."""
     pool = problem.pool_of[a]
     prices = problem.prices(a)
     users = np.flatnonzero((sample.counts[pool] > 0) & ~np.isnan(prices))

@@ -1,7 +1,7 @@
-"""The RR sets that a search chooses on, with what earlier searches have fetched and sorted of them.
+"""The RR sets on which the greedy chooses seeds, and the caches that successive searches on them share.
 
-The *ranking* pool decides who is picked. The *held-out* pool estimates what the picks cost, since the ranking pool
-flatters them. The *shortlist* is the users whose sets the driver has fetched.
+Each diffusion has two pools of sets. The *ranking* pool decides who is picked. The independent *held-out* pool
+estimates what the picks cost, since selection bias makes the ranking pool overestimate their spread.
 """
 
 from collections.abc import Hashable, Sequence
@@ -23,7 +23,7 @@ _DEEPER = 4  # Queues that prove too short grow by so large a factor because eac
 
 @dataclass(frozen=True)
 class RankedSample:
-    """For each of a problem's diffusions, the ranking and held-out pools, and what has been fetched of them."""
+    """The greedy's RR sets: for each diffusion, one pool to rank candidates and one to estimate their payments."""
 
     ranking: Sequence[Pool]
     held_out: Sequence[Pool]
@@ -41,12 +41,12 @@ class RankedSample:
     def of(
         cls, shortlist: Shortlist, ranking: Sequence[Pool], held_out: Sequence[Pool], small_share: float = 0.0
     ) -> "RankedSample":
-        """Draw and count the ranking pools. The held-out pools are drawn in the same pass."""
+        """Draw both kinds of pool in one pass, count the ranking sets that hold each user, and return the sample."""
         counts = shortlist.samples.counts(ranking, companions=held_out)
         return cls(tuple(ranking), tuple(held_out), counts, shortlist, [_FIRST_DEPTH] * len(ranking), small_share)
 
     def with_pools(self, ranking: Sequence[Pool], held_out: Sequence[Pool]) -> "RankedSample":
-        """Return the sample for larger pools, now drawn and counted. The shortlist and the depths carry over."""
+        """Return a copy that uses these larger pools, with each user's sets counted anew. The queues are discarded."""
         self.queues.clear()
         return replace(
             self, ranking=tuple(ranking), held_out=tuple(held_out), counts=self.shortlist.samples.counts(ranking)
@@ -54,11 +54,11 @@ class RankedSample:
 
     @property
     def index(self) -> Index:
-        """The ranking pools' sets that hold each shortlisted user."""
+        """The index from each shortlisted user to the RR sets, in the ranking pools, that contain that user."""
         return self.shortlist.indexes[self.ranking]
 
     def deepen(self, pools: set[int]) -> None:
-        """Make these pools' queues longer from now on."""
+        """Make later searches consider `_DEEPER` times as many candidates for the ads of these pools."""
         for pool in pools:
             self.depths[pool] *= _DEEPER
 
@@ -67,10 +67,10 @@ class RankedSample:
         return self.ranking[pool].engagements(self.counts[pool][users])
 
     def rough_spreads(self, problem: Problem) -> dict[Diffusion, RoughSpreads]:
-        """Return, for each diffusion, every user's spread rounded to a byte. The simulator reduces its noise with them.
+        """Return, for each diffusion, every user's spread rounded to a byte, for the simulator's control variate.
 
-        The spreads that were sampled for pricing are used if there are any, and otherwise the ranking pool's. The
-        former save a third of the runs where the ranking pool is sparse.
+        The spreads come from the pricing sample if there is one, and otherwise from the ranking pool. The pricing
+        sample saves a third of the simulated runs where the ranking pool is sparse.
         """
         spreads = {}
         for pool, counts in zip(self.ranking, self.counts, strict=True):

@@ -1,4 +1,4 @@
-"""Searching in rounds, on ranking pools that double for as long as the held-out pools show that it pays."""
+"""Repeating the greedy search on twice as many RR sets each round, until the revenue stops improving."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,7 @@ _CHEAP_ROUND_MEMBERS = 1 << 24  # A round of about a second is worth running for
 
 @dataclass(frozen=True)
 class Round:
-    """One search, as a run's summary records it. The revenue is the held-out pool's, if there is one."""
+    """The summary's record of one round of the search. `revenue` is estimated on held-out RR sets, or is None."""
 
     round: int
     sets: int
@@ -33,9 +33,9 @@ class SearchResult(NamedTuple):
 
 
 def search_in_rounds(greedy: Greedy, sizes: Sizes, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> SearchResult:
-    """Search on ever larger ranking pools, and return the lists that earn the most on the held-out pools.
+    """Repeat the greedy, doubling its RR sets each round. Return the lists with the most revenue on held-out sets.
 
-    It stops when a doubling gains less than the tolerance, when less than that is left to gain, or at the pools' limit.
+    It stops when a round gains less than the tolerance, the budgets allow no such gain, or the sample cannot grow.
     """
     history = []
     best_revenue = -1.0

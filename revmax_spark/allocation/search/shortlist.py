@@ -8,13 +8,13 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.samples import Index, Pool, Samples
 
 SMALL_SAMPLE_MEMBERS = 1 << 27
-"""A sample with at most this many members in all is fetched whole, since that is quicker than coming back for more."""
+"""RR sets whose sizes sum to at most this are fetched for all users at once, which is quicker than several fetches."""
 
 
 class Shortlist:
-    """One ascending list of `users` for each diffusion, with their sets in the ranking and held-out pools.
+    """The users whose RR sets the driver has fetched: a sorted array for each diffusion, and `indexes` to their sets.
 
-    A user's *slot* is their position when the lists of all diffusions are laid end to end.
+    A user's *slot* is their position in the concatenation of those arrays.
     """
 
     def __init__(self, samples: Samples, small: int = SMALL_SAMPLE_MEMBERS) -> None:
@@ -32,13 +32,13 @@ class Shortlist:
         return {len(users) for users in self.users} == {self.samples.users}
 
     def slots(self, pool: int, users: Array) -> Array:
-        """Return the slot of each of these users in a pool's list, or -1 for a user who is not on it."""
+        """Return each user's position in the concatenated shortlists, or -1 if they are not on `pool`'s shortlist."""
         slot_of = np.full(self.samples.users, -1)
         slot_of[self.users[pool]] = np.arange(*self.first_slots[pool : pool + 2])
         return slot_of[users]
 
     def fetch(self, wanted: Sequence[Array], ranking: Sequence[Pool], held_out: Sequence[Pool]) -> None:
-        """Fetch into `indexes` the `ranking` and `held_out` sets of each diffusion's `wanted` users, unless held."""
+        """Make sure that `indexes` has the RR sets of each diffusion's `wanted` users, fetching them if necessary."""
         needed = dict.fromkeys([ranking, held_out])
         is_small = sum(pool.members for pools in needed for pool in pools) <= self._small
         same_ranking = ranking in self.indexes

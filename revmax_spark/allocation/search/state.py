@@ -1,4 +1,4 @@
-"""Laying a search out as the arrays that the greedy kernel takes, and reading the seed lists back from them."""
+"""Converting a problem and its seed lists into the greedy kernel's arrays, and the kernel's picks back into lists."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -26,10 +26,9 @@ def search_state(
     drafts: Sequence[Draft],
     rooms: Mapping[int, Room],
 ) -> kernel.Search:
-    """Return a greedy search that is ready to run, with the drafts' seeds hired.
+    """Return the greedy kernel's initial state, in which the seeds that the drafts already have count as picked.
 
-    `queues` has, for each ad, the key of its candidates in `sample.queues`. The paper's search appends a second key for
-    each ad.
+    `queues` has each ad's key in `sample.queues`. `PausingSearch` appends a second key for each ad.
     """
     rows, heaps = _rows_and_heaps(sample, queues)
     seed_slots = _shortlist(sample, problem, queues, drafts)
@@ -56,7 +55,7 @@ def search_state(
 
 
 def drafts_of(state: kernel.Search, drafts: Sequence[Draft]) -> list[Draft]:
-    """Return the drafts that the search started from, with its picks added."""
+    """Return the `drafts` that a search started from, each extended by the seeds that it has picked for that ad."""
     picks = state.picks[1 : 1 + state.picks[0, 0]]
     longer = []
     for a, draft in enumerate(drafts):
@@ -81,9 +80,9 @@ def _stopped_by(account: Array) -> str:
 
 
 def _rows_and_heaps(sample: RankedSample, queues: Sequence[Hashable]) -> tuple[Array, Heaps]:
-    """Return the distinct queues joined into one array, and for each entry of `queues` a cursor and an empty heap.
+    """Return the distinct candidate queues concatenated, and a read position and empty heap for each key in `queues`.
 
-    The sample then keeps only these queues, as views of that array.
+    `sample.queues` is left with only these queues, as views of the concatenated array.
     """
     lengths = {key: len(sample.queues[key]) for key in queues}
     ends = dict(zip(lengths, np.cumsum(list(lengths.values())), strict=True))
@@ -106,9 +105,9 @@ def _rows_and_heaps(sample: RankedSample, queues: Sequence[Hashable]) -> tuple[A
 def _shortlist(
     sample: RankedSample, problem: Problem, queues: Sequence[Hashable], drafts: Sequence[Draft]
 ) -> list[Array]:
-    """Fetch the RR sets of the queued users and of the seeds, and return each ad's seeds' positions in the shortlist.
+    """Fetch the RR sets of all candidates and seeds. Return, for each ad, its seeds' positions in the shortlist.
 
-    The queued users' positions are written into the queues.
+    Each candidate's position is written into the `slot` field of its queue.
     """
     pool_of_queue = dict(zip(queues, np.resize(problem.pool_of, len(queues)), strict=True))
     is_listed = {key: rows["slot"] != LEFT_OUT for key, rows in sample.queues.items()}
@@ -129,7 +128,7 @@ def _accounts(sample: RankedSample, problem: Problem, drafts: Sequence[Draft], r
         account = accounts[a]
         pool = problem.pool_of[a]
         room = rooms.get(a, Room(0, 0))
-        # A set counts as if all users were billed, or an ad for everybody would take those whom an ad for a few needs.
+        # Value a set as if all users were billed. Otherwise broad ads would take the seeds that narrow ads need.
         # With mixed audiences on Epinions that adds 4% under linear prices, and costs 0.7% under constant ones.
         account["value"] = ad.cpe * problem.users / sample.ranking[pool].sets
         account["charge"] = ad.cpe * sample.held_out[pool].engagements(drafts[a].correction)
@@ -145,9 +144,9 @@ def _accounts(sample: RankedSample, problem: Problem, drafts: Sequence[Draft], r
 
 
 def _cover(sample: RankedSample, problem: Problem, priority: Priority, pools: Sequence[Pool]) -> Cover:
-    """Return the kernel's record of covered sets: the pools' index, and a cleared bit for each ad and set.
+    """Return the kernel's record of which RR sets each ad has covered: a bitmap of zeros, with the pools' index.
 
-    Rivals with one pool share their bits, so that a seed is chosen for what it adds to the whole group.
+    Rivals that use the same pool share one bitmap, so that a seed is chosen for what it adds to the whole group.
     """
     ads = len(problem.ads)
     row_bytes = max(pool.sets for pool in pools) // 8 + 1
@@ -162,9 +161,9 @@ def _cover(sample: RankedSample, problem: Problem, priority: Priority, pools: Se
 
 
 def _tracker(sample: RankedSample, problem: Problem) -> Tracker:
-    """Return every shortlisted user's gain for each ad, with an index from sets to users that keeps it up to date.
+    """Return a table of how many RR sets each shortlisted user would add to each ad, and a set-to-users index.
 
-    It is needed only with `window`, which ranks just the users of largest gain.
+    The kernel updates the table after each pick. Only `window`, which ranks just the users of largest gain, needs it.
     """
     index = sample.index
     pool_of = problem.pool_of
