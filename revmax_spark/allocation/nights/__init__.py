@@ -1,1 +1,1 @@
-"""A campaign over several nights: what is left of it, how much to hire tonight, and what it has taught."""
+"""The parts of a campaign that span several nights: learning from the feed, pacing, and who is free to be hired."""

@@ -1,8 +1,7 @@
-"""The chance that an offer is taken up, learnt from the offers that have been answered.
+"""Learning the probability that a creator accepts an offer, from the offers that have been accepted or declined.
 
-An offer's chance is its prior chance times a scale, up to 1. Where large creators plainly answer otherwise than small
-ones, the scale is a power of the user's size. Advertisers, and bands of sizes, have factors of their own
-if their answers plainly differ from that.
+It is a prior probability times a fitted scale, capped at 1. If the evidence is significant, the scale also depends on
+the creator's *size* (number of followers), by a power law and a factor for each band of sizes, and on the advertiser.
 """
 
 from collections.abc import Sequence
@@ -20,16 +19,16 @@ _LOG_STEP = 0.01
 _LOG_SCALES = np.arange(-400, 301) * _LOG_STEP
 """The scales considered, as logarithms: from 0.02 to 20, with 1 among them."""
 _SLOPES = np.arange(-40, 41) * 0.02
-"""The powers of the size considered. At the ends, ten times the size is a sixth of the chance, or six times."""
+"""The candidate exponents of the size. At the extremes, ten times the size multiplies the chance by 1/6 or by 6."""
 _COST_OF_A_SLOPE = 3.3  # In log-likelihood. Chance alone gains as much once in a hundred times.
 _MOST_LIKELY = 0.999  # One refusal of a sure offer must not rule a scale out.
 _DOUBT_OF_A_TABLE = 0.5  # This is the deviation of the log scale: a table is trusted to within a factor of 1.6.
 _CELLS_PER_UNIT = 20  # Offers whose log chances and log sizes agree to this precision are counted together.
-_LEAST_REFUSED = 0.1  # Where nearly all accept, a few refusals must not make a group seem plainly different.
+_LEAST_REFUSED = 0.1  # Floors the binomial variance: where nearly all accept, a few refusals must not seem significant.
 
 
 class Answers(NamedTuple):
-    """One advertiser's offers that were taken up or declined. Commitments are sure, and do not belong here."""
+    """One advertiser's answered offers, with an entry for each. Creators under contract are left out."""
 
     accepted: Array
     chances: Array | float = 1.0
@@ -37,12 +36,12 @@ class Answers(NamedTuple):
     sizes: Array | float = 0.0
     """Each user's number of followers."""
     weights: Array | float = 1.0
-    """What each answer is worth as evidence."""
+    """Each answer's weight in the likelihood."""
 
 
 @dataclass(frozen=True)
 class Acceptance:
-    """The parameters that turn an offer's prior chance into its chance: the estimate, or one posterior draw."""
+    """The fitted parameters that rescale an offer's prior probability of acceptance, by advertiser and creator size."""
 
     scales: Array
     """Each advertiser's factor on the prior chance, for a user with the usual number of followers."""
@@ -69,13 +68,13 @@ class AcceptanceBelief:
 
 
 def as_expected(advertisers: int, draws: int) -> AcceptanceBelief:
-    """Return the belief that each offer has its prior chance, without doubt."""
+    """Return a belief that learns nothing: its estimate and all its draws keep the prior acceptance probabilities."""
     known = Acceptance(np.ones(advertisers))
     return AcceptanceBelief(known, [known] * draws)
 
 
 def learn_acceptance(answers: Sequence[Answers], draws: int, random_seed: int) -> AcceptanceBelief:
-    """Learn from each advertiser's answers, which must include the refusals."""
+    """Fit the probability of acceptance to each advertiser's `answers`. Return the estimate and posterior draws."""
     table = np.hstack([np.broadcast_arrays(a, *one_list) for a, one_list in enumerate(answers)])
     table = table[:, table[2] > 0]  # No scale explains the answer to an offer that was given no chance.
     if not table.size:
@@ -86,7 +85,7 @@ def learn_acceptance(answers: Sequence[Answers], draws: int, random_seed: int) -
     curves = _size_curves(Answers(*table[1:]), len(answers), draws, rng)
 
     def tally(groups: Array, count: int, estimate: Acceptance) -> Tally:
-        """Tally the offers taken up in each of `count` groups. A likely offer varies less than a Poisson count."""
+        """Return the observed and expected acceptances in each of `count` groups, given each offer's group."""
         worth = weights / max(1 - np.average(accepted, weights=weights), _LEAST_REFUSED)
         chances = estimate.chances(advertisers, priors, sizes)
         return Tally.of_counts(
@@ -130,7 +129,7 @@ def _size_curves(answers: Answers, advertisers: int, draws: int, rng: np.random.
 
 
 def _log_likelihood(answers: Answers, slopes: Array, log_sizes: Array) -> Array:
-    """Return the answers' log likelihood, with a row for each slope and a column for each of `_LOG_SCALES`."""
+    """Return the log-likelihood of the offers' answers on a grid: a row for each slope, a column for each scale."""
     logs = np.stack([np.log(answers.chances), log_sizes])
     cells, cell_of = np.unique([answers.accepted, *np.round(_CELLS_PER_UNIT * logs)], axis=1, return_inverse=True)
     counts = np.bincount(cell_of.ravel(), answers.weights)
@@ -143,9 +142,9 @@ def _log_likelihood(answers: Answers, slopes: Array, log_sizes: Array) -> Array:
 
 
 def _log_prior(chances: Array) -> Array:
-    """Return the log prior of each of `_LOG_SCALES`, given the offers' prior `chances`.
+    """Return the log prior of each candidate scale in `_LOG_SCALES`, by which the offers' `chances` are multiplied.
 
-    Chances that vary come from a table, which is roughly trusted. One chance for all gets Jeffreys's prior.
+    It is normal around 0 if the chances vary, as they do in a table. One chance for all gets Jeffreys's prior.
     """
     if np.ptp(chances):
         return -((_LOG_SCALES / _DOUBT_OF_A_TABLE) ** 2) / 2
@@ -154,5 +153,5 @@ def _log_prior(chances: Array) -> Array:
 
 
 def _band(sizes: Array | float) -> Array:
-    """Return the band of each number of followers, which is log2(1 + size) rounded down."""
+    """Return floor(log2(1 + size)) for each number of followers: 0 gives band 0, 1-2 band 1, and 3-6 band 2."""
     return np.asarray(np.frexp(np.add(sizes, 1.0))[1] - 1)

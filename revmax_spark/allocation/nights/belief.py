@@ -1,7 +1,7 @@
 """Estimating from the feed how the ads really spread, and how uncertain that is, by expectation-maximisation (EM).
 
-Each round shares the credit for the engagements (`past_tries`), and refits from it the delay, the ads' strengths, their
-backgrounds and whose tries work best (`effects`). The last round also gives the arrivals still to come (`outside`).
+Each round infers who persuaded whom (`past_tries`), then refits the delay, the ads' strengths, their rates of
+unprompted engagement and the users' factors (`effects`). The last round also gives future arrivals (`outside`).
 
 A *try* is an engaged user's one chance to persuade a follower. A *row* is one engagement in the feed. An *orphan* is an
 unpaid user who engaged though nobody whom they follow had.
@@ -49,11 +49,11 @@ class Priors:
     """The median delay that is expected, in seconds, or the whole distribution if that is known."""
     seed_strength: float = 1.0
     popularity_shape: float = 1.0
-    """The gamma shape that says how alike the ads are in drawing users who engage without being persuaded."""
+    """The shape of the gamma prior on each ad's rate of unprompted engagement. The larger, the more alike the ads."""
 
 
 class Scenario(NamedTuple):
-    """One possible value of the unknowns: every ad's strength, and the distribution of delays."""
+    """One posterior draw, or the estimate, of every ad's strength and of the delay before a follower engages."""
 
     strengths: Array
     delay: Delay
@@ -67,7 +67,7 @@ class Belief:
     strength_basis: Literal["model", "given", "estimated"]
     delay: Delay
     delay_basis: Literal["none", "given", "estimated"]
-    """It is `none` if nothing suggests a delay."""
+    """Where `delay` came from. It is `none` if nothing suggests a delay."""
     draws: Sequence[Scenario]
     """Scenarios that are equally likely, given the feed."""
     censuses: Sequence[FollowerCounts]
@@ -86,7 +86,7 @@ class Belief:
     offspring: float = _USUAL_OFFSPRING
     """How many users one unpaid user persuades, on average."""
     dispersion: float = 0.0
-    """The variance that doubt about creators' persuasiveness adds to future engagements, for each one expected."""
+    """The extra variance, per expected future engagement, due to not knowing how persuasive creators are."""
 
     @property
     def estimate(self) -> Scenario:
@@ -94,7 +94,7 @@ class Belief:
 
     @property
     def unloaded(self) -> Array:
-        """For each ad, whether its latest followers seem to be missing from the feed. See `silence`."""
+        """For each ad, whether its followers' latest engagements seem to be missing from the feed (see `silence`)."""
         return np.asarray(self.lags > self.clock.lags)
 
     @property
@@ -108,10 +108,10 @@ def _total(censuses: Sequence[FollowerCounts]) -> FollowerCounts:
 
 
 def _shows_delay(censuses: Sequence[FollowerCounts]) -> bool:
-    """Say whether the feed shows that followers engage after a delay, given each ad's counts in `censuses`.
+    """Say whether enough followers engaged later than their followees to show a delay. `censuses` has each ad's counts.
 
-    Only unpaid engagements that can be traced to a paid seed count. There is a delay if over half of those are late, or
-    if the late ones outnumber what wrong rows and users who came by themselves would explain.
+    Of the unpaid engagements that trace back to a paid seed, either over half must be late, or more than wrong rows and
+    users who came by themselves would explain.
     """
     total = _total(censuses)
     explained = total.followers - total.unexplained
@@ -119,7 +119,7 @@ def _shows_delay(censuses: Sequence[FollowerCounts]) -> bool:
 
 
 def _past_tries(observed: Observed) -> PastTries:
-    """Return the tries that the feed implies, ignoring its times if they put most followers before their followees."""
+    """Match the feed to the graph, ready for EM. Drop its times if most followers seem to precede their followees."""
     past = PastTries(observed, clock_of(observed))
     total = _total(past.counts)
     if total.out_of_order <= total.followers - total.unexplained:
@@ -129,7 +129,7 @@ def _past_tries(observed: Observed) -> PastTries:
 
 
 def _known_delay(past: PastTries, priors: Priors) -> Delay | None:
-    """Return the delay if it is given or plainly zero, or None if it has to be learnt.
+    """Return the distribution of followers' delays if it is given or clearly zero, or None if it must be learnt.
 
     A feed with times and no follower yet also gives None, since its seeds may be slow rather than weak.
     """
@@ -143,14 +143,14 @@ def _known_delay(past: PastTries, priors: Priors) -> Delay | None:
 
 
 class _FeedFit:
-    """The state of the EM, which each call of `refit` takes one round further."""
+    """The current estimates in the expectation-maximisation (EM) fit to the feed. Each `refit` runs one iteration."""
 
     tries: Tries
     strengths: list[Strength]
     curves: Array
     """The distributions of delay from the last round. Each is a row with the share of delays in each bin."""
     drawn: Array
-    """For each of the curves, a row of strengths."""
+    """For each of `curves`, one posterior draw of every ad's strength."""
 
     def __init__(self, past: PastTries, priors: Priors, rng: np.random.Generator) -> None:
         self._past = past
@@ -167,16 +167,16 @@ class _FeedFit:
         self._background = past.rows.background
 
     def pulls(self) -> Array:
-        """Return the multiplier on each row's chance of persuading a follower, apart from its ad's strength."""
+        """Return, for each engagement in the feed, the factor on its user's arc probabilities, without ad strength."""
         rows = self._past.rows
         by_origin = np.select([rows.paid, rows.orphans], [self._priors.seed_strength, self.passing_on], 1)
         return np.asarray(self.effects.of_rows(rows) * by_origin)
 
     def refit(self, lags: Array, draws: int = 0) -> None:
-        """Take one round of EM. `lags` has, for each ad, how many time steps at the feed's end to ignore.
+        """Run one EM iteration: infer who persuaded whom, then update the background, the delay and the strengths.
 
-        `draws` is the number of likely curves of delay to draw. At 0 none is drawn, and the curve keeps its shape at
-        delays longer than the feed has seen.
+        `lags` has, for each ad, the time steps to ignore at the feed's end. `draws` is how many distributions of delay
+        to draw from the posterior. At 0, the fitted one keeps its shape at delays longer than the feed has seen.
         """
         past = self._past
         priors = self._priors
@@ -203,7 +203,7 @@ class _FeedFit:
         self.values = np.array([strength.value for strength in self.strengths])
 
     def _refit_background(self) -> None:
-        """Refit each ad's factor on its background, and how persuasive the users are who came by themselves."""
+        """Refit each ad's rate of unprompted engagement, and `passing_on`, how persuasive unprompted users are."""
         rows = self._past.rows
         credit, _, expected = self.tries.by_row
         seen = credit[rows.orphans].sum() + 1
@@ -221,7 +221,7 @@ class _FeedFit:
 
 
 def _spanning(values: Array, draws: int, rng: np.random.Generator) -> Array:
-    """Return the positions of `draws` of the values, spaced evenly by rank and then shuffled."""
+    """Return the indices of `draws` evenly spaced quantiles of `values`, in random order: a stratified sample."""
     ranks = ((np.arange(draws) + 0.5) * len(values) / max(draws, 1)).astype(np.int64)
     return rng.permutation(np.argsort(values, kind="stable")[ranks])
 

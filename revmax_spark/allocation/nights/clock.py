@@ -1,6 +1,6 @@
-"""A feed's times in whole ticks, so that exact times, whole days and nights are all one case.
+"""Converting a feed's timestamps or night numbers to whole time steps, called *ticks*, so that both are handled alike.
 
-A tick is as long as the feed's resolution. A gap of k ticks stands for a delay between k - 1/2 and k + 1/2 ticks.
+A tick is as long as the feed's resolution, such as a day. A gap of k ticks is a delay of k - 1/2 to k + 1/2 ticks.
 """
 
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ _NIGHTS_OF_AN_ENDED_AD = 30  # Without any times, a booking that has ended is ta
 
 @dataclass(frozen=True)
 class Clock:
-    """The times of a feed's engagements, as whole ticks counted back from the feed's last tick."""
+    """The age of each engagement in a feed, in *ticks*: whole steps of the feed's resolution, such as days."""
 
     timing: Literal["time", "night", "none"]
     tick: float
@@ -35,14 +35,13 @@ class Clock:
     """For each ad, the ticks from the last one that its rows cover to the feed's last. It is 0 while the ad runs."""
 
     def watched(self) -> Array:
-        """Return, for every engagement of every ad in order, how many ticks of the feed came after it for that ad."""
+        """Return the ticks from each engagement to the last tick observed for its ad, in one array for all the ads."""
         return np.concatenate([np.maximum(ages - lag, 0) for ages, lag in zip(self.ages, self.lags, strict=True)])
 
     def edges(self) -> Array:
-        """Return the edges of the bins in which delays are counted, in ticks. The first bin holds the ties.
+        """Return the bin edges, in ticks, of the histogram of delays: 0 has its own bin, and the rest are log-spaced.
 
-        The commonest ages of engagements are edges too, since the feed can show a delay just under such an age, but not
-        one just over it.
+        The commonest ages of engagements are edges too, since the feed cannot yet show a delay just over such an age.
         """
         ages, counts = np.unique(np.append(0, self.watched()), return_counts=True)
         doublings = np.log2(_BEYOND * max(ages[-1], DAY / self.tick))
@@ -52,7 +51,7 @@ class Clock:
 
 
 def _resolution(times: Array, followers: int) -> tuple[float, float]:
-    """Return the unit to which `times` are rounded, in seconds, and a time at which one such tick starts.
+    """Detect the unit to which `times` are rounded, such as an hour. Return it and one unit's start, both in seconds.
 
     `followers` is the number of unpaid engagements. With too few, the times are taken to be exact.
     """
@@ -66,19 +65,19 @@ def _resolution(times: Array, followers: int) -> tuple[float, float]:
 
 
 def without_order(observed: Observed) -> Clock:
-    """Return a clock for a feed without usable times or nights, which puts every engagement in the last night."""
+    """Return a `Clock` in which all engagements are simultaneous, for a feed without usable times or night numbers."""
     lags = np.array([0 if ad.ended_at is None else -_NIGHTS_OF_AN_ENDED_AD for ad in observed.ads])
     return Clock("none", DAY, [np.zeros(len(ad.users), np.int64) for ad in observed.ads], lags)
 
 
 def _by_times(observed: Observed, times: list[Array]) -> Clock:
-    """Return a clock whose tick is the resolution of `times`, which has each ad's times of engagement in seconds."""
+    """Return a `Clock` built from `times`, each ad's timestamps in seconds. Its tick is their resolution."""
     followers = sum(int((~ad.paid).sum()) for ad in observed.ads)
     tick, origin = _resolution(np.concatenate(times), followers)
     ticks = [np.rint((ad_times - origin) / tick).astype(np.int64) for ad_times in times]
 
     def last_tick(until: float) -> int:
-        """Return the last tick that is at least half over at the time `until`."""
+        """Return the index of the last time step whose midpoint is no later than `until`, a time in seconds."""
         return int(np.floor((until - origin) / tick - 0.5))
 
     last = int(np.concatenate(ticks).max())
@@ -92,7 +91,7 @@ def _by_times(observed: Observed, times: list[Array]) -> Clock:
 
 
 def clock_of(observed: Observed) -> Clock:
-    """Return the clock of the feed's times if every engagement has one, and otherwise that of its nights."""
+    """Return the engagements' ages as a `Clock`: from timestamps if all have one, and otherwise from night numbers."""
     times = [np.full(len(ad.users), np.nan) if ad.times is None else ad.times for ad in observed.ads]
     if any(map(len, times)) and np.isfinite(np.concatenate(times)).all():
         return _by_times(observed, times)

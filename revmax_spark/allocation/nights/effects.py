@@ -1,9 +1,8 @@
-"""Whose tries work better than the model says, and whose worse, as far as the feed shows it.
+"""Learning from the feed which users persuade their followers more often than the model predicts, and which less.
 
-A *row* is one engagement in the feed, and its *tries* are that user's chances to persuade each follower. They are
-multiplied by four factors: one for being paid, one that falls with the ad's age, a power of the number of followers,
-and the creator's own track record. The first three are a Poisson regression, in which an effect is exactly nothing
-unless the feed plainly shows it. The last is the posterior mean under a gamma prior.
+An engaged user's arc probabilities are multiplied by four factors: one for being paid, one that falls with the ad's
+age, a power of the number of followers, and the user's own track record. The first three are a Poisson regression, in
+which an effect is exactly 0 unless it is significant. The last is the posterior mean under a gamma prior.
 """
 
 import itertools
@@ -28,9 +27,10 @@ _NEWTON_STEPS = 2  # In each round of the fit, which starts from the last round'
 
 @dataclass(frozen=True)
 class TrackRecords:
-    """The evidence on each user who has engaged, weighted by its age. Users come in ascending order."""
+    """How many followers each engaged user persuaded, and how many were expected. Old engagements weigh less."""
 
     users: Array = field(default_factory=no_users)
+    """The users who have engaged, in ascending order."""
     evidence: Tally = field(default_factory=lambda: Tally(*np.zeros((3, 0))))
     """For each user, how many followers they persuaded, and how many an ordinary creator would have."""
     bookings: Array = field(default_factory=no_users)
@@ -42,10 +42,10 @@ class TrackRecords:
         return self.evidence.factors(self.shape)
 
     def dispersion(self, users: Array, tries: Tries, weights: Array) -> float:
-        """Return the variance that doubt about the creators' factors adds to future engagements, per engagement.
+        """Return the extra variance, per expected future engagement, due to not knowing how persuasive creators are.
 
-        `users` and `weights` have an entry for each row of the feed. Each row stands for a future one, so its creator
-        is judged by their other rows alone.
+        `users` and `weights` have an entry for each engagement in the feed. Each is treated as a future one, and is
+        left out of its creator's track record.
         """
         if self.shape == np.inf:
             return 0.0
@@ -56,17 +56,17 @@ class TrackRecords:
 
 @dataclass(frozen=True)
 class Effects:
-    """The factors on a row's tries. They average 1 over the feed, so that an ad's strength keeps its meaning."""
+    """The learnt factors on a user's arc probabilities, for being paid, the ad's age, followers and track record."""
 
     slopes: Array = field(default_factory=lambda: np.zeros(3))
     covariance: Array = field(default_factory=lambda: np.zeros((3, 3)))
-    """The doubt about the `slopes`, which say by how much each feature raises the logarithm of a factor."""
+    """The posterior covariance of `slopes`, the regression's coefficients on the logarithm of the factor."""
     usual: Array = field(default_factory=lambda: np.zeros(3))
     """The mean of each feature over the feed's tries."""
     most_followers: int = 1
-    """The feed has shown no larger creator, so the power of the followers stops here."""
+    """The largest number of followers in the feed. A larger creator is treated as having this many."""
     level: float = 1.0
-    """The factor on every try that brings the average to 1."""
+    """The constant that makes the factors average 1 over the feed, so that an ad's strength keeps its meaning."""
     records: TrackRecords = field(default_factory=TrackRecords)
 
     @property
@@ -76,7 +76,7 @@ class Effects:
 
     @property
     def fading_per_day(self) -> float:
-        """The rate at which the logarithm of every probability falls as an ad ages."""
+        """The daily decay rate of an ad: its probabilities are multiplied by exp(-rate * its age in days)."""
         return float(abs(self.slopes[AD_DAYS]))
 
     @property
@@ -84,23 +84,23 @@ class Effects:
         return bool(self.slopes[FOLLOWERS]) or self.records.shape < np.inf
 
     def of_unpaid_users(self, ad_days: Array | float) -> Array:
-        """Return the factor on the tries of an ordinary unpaid user, who engages when the ad is this old."""
+        """Return the factor on the arc probabilities of an average unpaid user, when the ad is `ad_days` days old."""
         return np.asarray(self.level * np.exp(-self.fading_per_day * ad_days))
 
     def of_followers(self, followers: Array) -> Array:
-        """Return the factor that a creator is expected to have, from their number of followers alone."""
+        """Return the factor on the arc probabilities of creators with so many `followers`, ignoring track records."""
         logs = np.log(np.clip(followers, 1, self.most_followers))
         return np.asarray(np.exp(self.slopes[FOLLOWERS] * (logs - self.usual[FOLLOWERS])))
 
     def of_rows(self, rows: FeedRows) -> Array:
-        """Return the product of all the factors on each row's tries."""
+        """Return, for each engagement in `rows`, the product of all learnt factors on its user's arc probabilities."""
         factors = self.of_unpaid_users(rows.ad_days) * self.of_followers(rows.followers)
         if self.records.shape < np.inf:
             factors = factors * self.records.factors()[np.searchsorted(self.records.users, rows.users)]
         return np.asarray(factors * np.where(rows.paid, self.paid_factor, 1))
 
     def of_users(self, followers: Array) -> Array:
-        """Return every user's factor, given every user's number of followers."""
+        """Return every user's factor on their arc probabilities, from their count of `followers` and track record."""
         factors = self.of_followers(followers)
         factors[self.records.users] *= self.records.factors()
         return factors
@@ -140,7 +140,7 @@ class Effects:
 
 
 def _plain_slopes(estimates: Array, covariance: Array) -> tuple[Array, Array]:
-    """Return the slopes and their covariance, after fixing at 0 each slope that the evidence does not plainly need."""
+    """Set each insignificant regression slope to 0. Return the slopes and covariance conditional on those zeros."""
     choices = []
     for absent in map(np.array, itertools.product([False, True], repeat=len(estimates))):
         doubt = (covariance + np.diag(_SLACKS**2))[np.ix_(absent, absent)]
@@ -154,15 +154,14 @@ def _plain_slopes(estimates: Array, covariance: Array) -> tuple[Array, Array]:
 
 
 def _sums(groups: Array, weights: Array, features: Array) -> Array:
-    """Return the weighted sum of each feature within each group."""
     return np.column_stack([np.bincount(groups, weights * column) for column in features.T])
 
 
 def _track_records(users: Array, creators: Array, tries: Tries, expected: Array) -> TrackRecords:
-    """Return each creator's track record: the followers whom they persuaded, against those `expected` of each row.
+    """Sum, for each of `users`, the followers whom they persuaded and the number `expected`, over their engagements.
 
-    `creators` has each row's position in `users`, and `expected` is already weighted by the row's age. How much
-    creators differ is judged on the unweighted evidence, since the weights would smooth it.
+    `creators` (a position in `users`) and `expected` (already weighted by age) have an entry for each engagement. The
+    prior's shape is fitted to the unweighted sums, since the weights would smooth the differences between creators.
     """
     counted = tries.weights > _LEAST_WEIGHT
     by_row = tries.by_row._replace(expected=expected / np.maximum(tries.weights, 1e-30))

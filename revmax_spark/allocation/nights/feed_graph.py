@@ -1,4 +1,4 @@
-"""The feed laid on the graph: a row for each engagement, and the arcs along which its user then tried."""
+"""Joining the feed to the graph: a *row* for each engagement, and the arcs from its user to their followers."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ _LEAST_UNTRIED = 0.1  # Of the users. Where nearly all were tried, the rest say 
 
 
 class FeedRows(NamedTuple):
-    """The engagements of all the ads, end to end."""
+    """A table of all the ads' engagements, ad after ad. Each field is a column, and each engagement a *row*."""
 
     ads: Array
     users: Array
@@ -27,7 +27,7 @@ class FeedRows(NamedTuple):
     followers: Array
     """How many followers the user has."""
     explained: Array
-    """Whether a chain of engaged users leads to the row from a paid seed, in order of time."""
+    """Whether a time-ordered chain of engaged users leads here from a paid seed or a user with a background rate."""
     orphans: Array
     """Whether the user is unpaid, and follows nobody who had engaged by then."""
     background: Array
@@ -35,7 +35,7 @@ class FeedRows(NamedTuple):
 
 
 class Links(NamedTuple):
-    """The arcs from an engaged user to one who engaged no earlier, with that ad or a rival. Both ends are rows."""
+    """The arcs whose follower engaged too, no earlier, with the same ad or a rival. Both ends index `FeedRows`."""
 
     sources: Array
     targets: Array
@@ -45,7 +45,7 @@ class Links(NamedTuple):
 
 
 class Unanswered(NamedTuple):
-    """The arcs from a row to users who have not engaged. One entry may stand for many weak arcs."""
+    """The arcs from engaged users to followers who have not engaged. An entry stands for `counts` equal arcs."""
 
     sources: Array
     chances: Array
@@ -53,19 +53,19 @@ class Unanswered(NamedTuple):
 
 
 class FollowerCounts(NamedTuple):
-    """How many of one ad's unpaid engagements there are of each kind."""
+    """The number of one ad's unpaid engagements (`followers`), and how many are unexplained, late or out of order."""
 
     followers: int = 0
     unexplained: int = 0
-    """No chain of engaged users leads to these from a paid seed, in order of time."""
+    """The engagements that no time-ordered chain connects to a paid seed, or to a user with a background rate."""
     late: int = 0
     """The engagements that a chain leads to from a paid seed, but only with a delay on the way."""
     late_by_chance: float = 0.0
-    """So many would seem late because they came from outside the graph, and happen to follow an engaged user."""
+    """The expected number that only seem late: unprompted users who happen to follow an engaged user."""
     out_of_order: int = 0
-    """These are unexplained, but a chain would lead to them if the times were ignored."""
+    """The unexplained engagements that a chain would connect to a paid seed if the times were ignored."""
     expected_alone: float = 0.0
-    """So many would have come with nobody's persuasion, at the rows' `background`."""
+    """The expected number of unprompted engagements, at the background rates."""
 
 
 class FeedGraph(NamedTuple):
@@ -99,9 +99,9 @@ def feed_graph(observed: Observed, clock: Clock) -> FeedGraph:
 
 
 def _one_ad(observed: Observed, a: int, first: int, row_of: Array, all_ages: Array, tick: float) -> FeedGraph:
-    """Return the `FeedGraph` of ad `a` alone, whose rows are numbered from `first`.
+    """Return the `FeedGraph` of ad `a` alone. `first` is the index of its first engagement among all the ads'.
 
-    `row_of` has each user's row with this ad or a rival, or -1. `all_ages` has the age in ticks of every ad's rows.
+    `row_of` maps a user to their engagement with this ad or a rival, or -1. `all_ages` has all ads' ages in ticks.
     """
     ad = observed.ads[a]
     size = len(ad.users)
@@ -146,9 +146,9 @@ def _one_ad(observed: Observed, a: int, first: int, row_of: Array, all_ages: Arr
 
 
 def _unanswered(sources: Array, chances: Array, first: int) -> Unanswered:
-    """Pack the arcs to users who have not engaged: likely arcs one by one, and each row's others as one entry.
+    """Compress the arcs to users who have not engaged, by merging each source's low-probability arcs into one entry.
 
-    `sources` has each arc's row within the ad, and `first` is the number of the ad's first row.
+    `sources` indexes the ad's own engagements. Adding `first` gives the index among all the ads'.
     """
     strong = chances > _WEAK
     weak_sums = np.bincount(sources, chances * ~strong)

@@ -1,9 +1,8 @@
-"""How earlier nights' forecasts compare with what then came, and the correction that their errors call for.
+"""Comparing earlier nights' forecasts with their outcomes, and correcting tonight's forecast for their errors.
 
-A night forecasts a booking's engagements if nobody more is hired. The next night that hires has a later figure for the
-same thing: what has been delivered, and what is still in flight. Where the model is right, the two differ by no more
-than the forecast's range allowed, and by nothing on average. No list of effects is complete, so whatever they differ
-by beyond that widens and shifts tonight's ranges.
+A night forecasts a booking's engagements if nobody more is hired. The outcome is what the next night that hires finds
+delivered or in flight. A consistent bias shifts tonight's forecast, and errors larger than the published ranges allowed
+widen tonight's ranges. This covers the effects that the model lacks.
 """
 
 import itertools
@@ -33,20 +32,20 @@ _MOST_ERROR = 1.0  # In logarithms. A cascade that took off is one error among o
 
 
 class ForecastError(NamedTuple):
-    """The error of one night's forecast for one booking, leaving out the correction that the night had applied."""
+    """How far one night's forecast of a booking's engagements, before any bias correction, was from the outcome."""
 
     night: int
     error: float
-    """The logarithm of what came over what was expected. What is still in flight counts as having come."""
+    """ln(actual / expected engagements), where the actual ones include those still in flight."""
     variance: float
-    """The variance of that error which the forecast allowed."""
+    """The variance of `error` that the forecast's range implied."""
     settled: bool
     inside: bool
     """Whether the payment lies in the range that was published."""
 
 
 def _error(night: int, run: Entry, then: Entry, later: Entry) -> ForecastError | None:
-    """Return the error of the forecast in `then`, a booking's entry in the summary `run`, given its `later` entry.
+    """Compare a booking's forecast in `then`, its entry in the summary `run`, with the outcome in its `later` entry.
 
     Return None if the two cannot be compared: offers were open, the seeds paid in between were not that night's, or too
     little was forecast or has come.
@@ -88,9 +87,9 @@ def _errors(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> Iterator[Forecas
 
 
 def _shift(nights: Array, errors: Array, weights: Array) -> float:
-    """Return the weighted mean of the `errors`, shrunk toward 0 as far as chance could explain it.
+    """Estimate the forecasts' bias: the weighted mean of the `errors`, shrunk toward 0, and 0 if not significant.
 
-    `nights` has each error's night. The errors of one night are not taken to be independent.
+    `nights` has each error's night, by which the standard error is clustered.
     """
     numbers, positions = np.unique(nights, return_inverse=True)
     mean = float(np.average(errors, weights=weights))
@@ -101,10 +100,9 @@ def _shift(nights: Array, errors: Array, weights: Array) -> float:
 
 
 def _first_with_todays_effects(earlier: Sequence[Entry]) -> int:
-    """Return the position of the first `earlier` run that had learnt every effect that the last two runs share.
+    """Return the index of the first run in `earlier` whose model had all the effects now in use, such as fading.
 
-    Before that run, forecasts erred by an effect that is now in the model, so their errors must not widen tonight's
-    ranges.
+    An effect is in use if both of the last two runs learnt it. Errors made without it must not widen tonight's ranges.
     """
     nothing = vars(FeedEffects())
     shown = [
@@ -114,7 +112,7 @@ def _first_with_todays_effects(earlier: Sequence[Entry]) -> int:
 
 
 def forecast_record(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> ForecastRecord:
-    """Return how often the earlier runs' ranges held, and the correction that their errors call for.
+    """Return how many past forecasts' 90% ranges contained the real payment, and a correction for tonight's forecast.
 
     `earlier` has the runs' summaries, oldest first. `tonight` has the ads whose rows in the feed can be trusted.
     """
@@ -136,6 +134,6 @@ def forecast_record(earlier: Sequence[Entry], tonight: Sequence[Ad]) -> Forecast
 
 
 def outcome_factors(record: ForecastRecord, draws: int, a: int) -> Array:
-    """Return a random factor on ad `a`'s engagements for each of `draws` scenarios, to allow for past errors."""
+    """Return `draws` log-normal factors on ad `a`'s engagements, with the bias and spread of past forecast errors."""
     scores = normal_scores(draws, 1, np.random.default_rng([a, 1]))[:, 0]
     return np.asarray(np.exp(record.shift + record.spread * scores - record.spread**2 / 2))

@@ -19,19 +19,22 @@ _IN_TIME = 0.99  # Where less of the delay lies before the ad's end, these runs,
 
 @dataclass(frozen=True)
 class Prediction:
-    """A prediction of all that an ad's paid seeds will bring. Engagements from outside the graph count as observed."""
+    """The total engagements predicted for an ad's paid seeds, with limits beyond which a real outcome is surprising.
+
+    Engagements from outside the graph are not predicted: the number observed is added.
+    """
 
     figures: Predicted
     least: float
-    """A campaign below this lies well under every run at tonight's estimates."""
+    """A number of engagements well below every cascade simulated at tonight's estimates."""
     most: float
-    """A campaign above this lies well over every such run."""
+    """A number of engagements well above every such cascade."""
 
 
 def _sizes(simulations: Simulations, strengths: Sequence[Sequence[float]]) -> dict[int, Array]:
-    """Simulate each ad's paid seeds, all starting together, and return for each ad every run's billed engagements.
+    """Simulate cascades from the seeds already paid. Return, by ad, the billed engagements of each cascade.
 
-    `strengths` has a list for each ad, whose entries the runs take in turn.
+    `strengths` has a list for each ad, through which its cascades cycle.
     """
     ads = simulations.problem.ads
     paid = [ad.delivery.users[ad.delivery.seeded] for ad in ads]
@@ -45,10 +48,7 @@ def _sizes(simulations: Simulations, strengths: Sequence[Sequence[float]]) -> di
 
 
 def _as_learnt(ad: Ad, a: int, belief: Belief, factor_rows: bytes) -> Ad:
-    """Return the ad with the learnt effects: of being paid, of its fading so far, and of each creator's record.
-
-    `factor_rows` has the creators' factors, packed as bytes.
-    """
+    """Return the ad with the learnt factors for paid seeds, fading so far, and each user (packed in `factor_rows`)."""
     ages = belief.clock.ages[a] * belief.clock.tick / DAY
     strength = float(belief.effects.of_unpaid_users(ages.max() - ages).mean()) if len(ages) else 1.0
     seed_strength = ad.diffusion.seed_strength * belief.effects.paid_factor
@@ -57,10 +57,10 @@ def _as_learnt(ad: Ad, a: int, belief: Belief, factor_rows: bytes) -> Ad:
 
 
 def predictions(simulations: Simulations, belief: Belief, factor_rows: bytes, now: float) -> dict[int, Prediction]:
-    """Predict the total engagements from each ad's paid seeds. Groups with no engagement yet are left out.
+    """Predict, by ad, the total engagements from the seeds already paid, to compare with what they delivered.
 
-    `simulations` has the ads as they were before anything was learnt. `belief` is the model fitted to the feed.
-    `factor_rows` has each creator's pull, packed as bytes.
+    `simulations` has the ads before any learning, and `factor_rows` each user's learnt factor, packed as bytes. An ad
+    is left out if neither it nor a rival has an engagement yet.
     """
     ads = simulations.problem.ads
     strengths = [strength.value for strength in belief.strengths[: len(ads)]]

@@ -1,8 +1,7 @@
-"""What time does to a cascade, as factors on its probabilities.
+"""Approximating an ad's fading and its end date by constant factors on its probabilities.
 
-An ad fades, and nothing counts after its end, but neither the simulator nor the RR sets have a clock. So time is worked
-out here for a branching process, in which each user persuades `offspring` others after a random delay. It becomes the
-factors under which a cascade without a clock has the same expected size.
+Neither the simulator nor the RR sets model time. So this module computes the expected size of a branching process with
+random delays, fading and an end, and finds the factors that give a cascade without time the same expected size.
 """
 
 from typing import NamedTuple
@@ -21,7 +20,7 @@ _LEAST_ONWARD = 0.05  # Of the seeds' factor. The tables are built for the ratio
 
 
 class TimeFactors(NamedTuple):
-    """The factors that stand for the passing of time. Each is 1 for an ad that neither fades nor ends."""
+    """Constant factors that approximate an ad's fading and end date. Each is 1 if the ad neither fades nor ends."""
 
     seeds: float
     """The factor on the tries of tonight's seeds."""
@@ -34,7 +33,7 @@ class TimeFactors(NamedTuple):
 
 
 class Horizon(NamedTuple):
-    """The time that an ad has left."""
+    """The time that an ad has left to run, and how fast its probabilities decay meanwhile."""
 
     seconds: float
     """The time until the ad ends, which is infinite if it has no end."""
@@ -44,9 +43,9 @@ class Horizon(NamedTuple):
 
 
 def _generations(starts: Array, delay: Delay, horizon: Horizon, offspring: float) -> Array:
-    """Return how many users each generation of one user's cascade is expected to hold, as the ad fades and ends.
+    """Return the expected size of each generation of one user's cascade, allowing for the ad's fading and its end.
 
-    The user engages at any of the times `starts`. With no fading and no end, each would persuade `offspring` others.
+    `starts` are sampled times, in seconds from now, at which that user engages. `offspring` is the branching factor.
     """
     delays = np.interp(_QUANTILES[:, 1:], delay.shown, delay.seconds)
     times = starts[:, None] + np.cumsum(delays, axis=1)
@@ -55,10 +54,10 @@ def _generations(starts: Array, delay: Delay, horizon: Horizon, offspring: float
 
 
 def time_factors(delay: Delay, horizon: Horizon, offspring: float, passing_on: float) -> TimeFactors:
-    """Return the factors under which a cascade without a clock is as large as one that fades and ends.
+    """Return the constant factors that give a simulated cascade the expected size of one that fades and has a deadline.
 
-    `offspring` is how many users one user persuades. `passing_on` is the factor on the tries of the users who arrive
-    from outside the graph.
+    `offspring` is the mean number whom one user persuades. `passing_on` is how persuasive unprompted users are, where 1
+    is as much as others.
     """
     offspring = min(offspring, _MOST_OFFSPRING)
     seeds = max(float(delay.cdf(horizon.seconds)), 1e-9)

@@ -32,7 +32,7 @@ _MOST_BY_DELAY = 4.0  # Minutes before an end, curves differ a thousandfold over
 
 @dataclass(frozen=True)
 class Tonight:
-    """An updater that applies the model fitted to the feed, `belief`, to tonight's ads.
+    """The inputs for updating tonight's ads with `belief`, the model fitted to the feed. The method `ads` does it.
 
     `observed` and `belief` list tonight's ads first, in the same order.
     """
@@ -88,11 +88,14 @@ class Tonight:
         )
 
     def _days(self, a: int) -> float:
-        """Return the age of the ad, counted from its first engagement."""
+        """Return the days since ad `a`'s first engagement."""
         return float(self.belief.clock.ages[a].max(initial=0) * self.belief.clock.tick / DAY)
 
     def _horizon(self, a: int, ad: Ad) -> Horizon:
-        """Return the time that the ad has left. With no end, users find it by themselves for its remaining nights."""
+        """Return the ad's time left and rate of fading.
+
+        If it has no end date, users are assumed to find it unprompted until its last night of hiring.
+        """
         starts = ad.advertiser.starts
         ends = ad.advertiser.ends
         seconds = np.inf if ends is None else max(ends - max(self.now, starts or self.now), 0.0)
@@ -120,7 +123,7 @@ class Tonight:
         return replace(plain, factor_rows=self.factor_rows, strangers=min(strangers, 1.0))
 
     def _open_tries(self, a: int, ad: Ad, gone: Array) -> tuple[Pending, Array]:
-        """Return whom the tries still under way may reach, and how many they are expected to reach in each scenario."""
+        """Return the users whom ad `a`'s engaged users may yet persuade, and the expected number in each scenario."""
         belief = self.belief
         ends = ad.advertiser.ends
         nothing_open = belief.delay_basis == "none" and not belief.unloaded[a]
@@ -136,7 +139,7 @@ class Tonight:
     def _strengths_by_draw(self, a: int, horizon: Horizon) -> Array:
         """Return, for each scenario, ad `a`'s strength divided by the estimated strength.
 
-        The ratio is raised or lowered if more or fewer of the scenario's delays are over before the ad ends.
+        A scenario with longer delays gets a lower ratio, since fewer followers would engage before the ad ends.
         """
         draws = self.belief.draws
         in_time = np.array([draw.delay.cdf(horizon.seconds) for draw in draws]) + 1e-9
@@ -145,9 +148,9 @@ class Tonight:
         return np.asarray(np.array([draw.strengths[a] for draw in draws]) / self.belief.strengths[a].value * by_delay)
 
     def _doubt(self, a: int, ad: Ad, tried: float) -> float:
-        """Return the standard deviation of the ad's future log strength that is due to fading and unknown creators.
+        """Return the standard deviation of the ad's future log strength, from uncertain fading and creators' factors.
 
-        `tried` is the number of engagements that its open tries are expected to bring.
+        `tried` is how many more followers its engaged users are expected to persuade.
         """
         effects = self.belief.effects
         by_fading = effects.covariance[AD_DAYS, AD_DAYS] * (self._days(a) - effects.usual[AD_DAYS]) ** 2
@@ -175,7 +178,7 @@ def _evenly_spread(arrivals: float, gone: Array) -> Pending:
 
 
 def with_in_flight(simulations: Simulations) -> list[Ad]:
-    """Return the ads with what their pending engagements are expected to bring, if nobody more is hired."""
+    """Return the ads with `in_flight` set by simulation: the engagements still expected if nobody more is hired."""
     problem = simulations.problem
     nobody = [Seeds()] * len(problem.ads)
     trials = []

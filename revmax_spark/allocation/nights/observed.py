@@ -18,7 +18,7 @@ class Engaged:
     times: Array | None = None
     """When the user engaged, in seconds."""
     nights: Array | None = None
-    """The place of the user's night among the feed's nights. Nights serve where there are no times."""
+    """The index of the night on which the user engaged. It is used if there are no times."""
     background: Array | None = None
     """The user's rate per second of engaging without persuasion, where a log has shown it."""
     ended_at: float | None = None
@@ -31,7 +31,7 @@ class Engaged:
     """How many users in the whole graph should have engaged by now without persuasion, at their background rates."""
 
     def began_after(self, other: "Engaged") -> bool:
-        """Whether the `other` ad had ended by this one's start, or, without a start, before its first engagement."""
+        """Whether this ad started after `other` had ended. Without a start date, its first engagement is its start."""
         if other.ended_at is None:
             return False
         if self.starts is not None:
@@ -41,7 +41,7 @@ class Engaged:
 
 @dataclass(frozen=True)
 class Observed:
-    """The whole feed, with each ad's engaged users."""
+    """The feed as arrays, from which a night learns: who engaged with each ad and when, and which ads are rivals."""
 
     ads: Sequence[Engaged]
     groups: Sequence[Sequence[int]]

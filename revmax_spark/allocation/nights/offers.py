@@ -23,10 +23,10 @@ _USERS_FOR_A_MEAN = 4096  # Their mean chance is then within about a percent of 
 
 @dataclass(frozen=True)
 class Habits:
-    """The counts of the offers that each of `users` has answered and accepted.
+    """How many offers each creator has answered and accepted, for a beta-binomial model of their next answer.
 
-    A creator's own chance is drawn from a beta distribution, so that their answers are alike by some `correlation`.
-    At 0, earlier answers say nothing of the next. At 1, whoever declined once always will.
+    `correlation` is that between two answers of one creator. At 0, earlier answers say nothing of the next. At 1,
+    whoever declined once always will.
     """
 
     users: Array
@@ -36,7 +36,7 @@ class Habits:
 
     @classmethod
     def of(cls, users: Array, accepted: Array) -> "Habits":
-        """Return the habits that past offers show. `users` and `accepted` have an entry for each answered offer."""
+        """Count each creator's answers and estimate `correlation`. Both arguments have an entry per answered offer."""
         distinct, places, answered = np.unique(users, return_inverse=True, return_counts=True)
         taken_up = np.bincount(places, accepted, len(distinct))
         usual = (np.sum(taken_up / answered) + 0.5) / (len(distinct) + 1)
@@ -49,7 +49,7 @@ class Habits:
 
     @property
     def weights(self) -> Array:
-        """For each creator, the weight of one of their answers as evidence. It is below 1 if they tend to repeat it."""
+        """For each creator, how many independent answers one of theirs is worth: under 1 if answers are correlated."""
         return 1 / (1 + (self.answered - 1) * self.correlation)
 
     def adjust(self, chances: Array) -> Array:
@@ -64,7 +64,7 @@ class Habits:
 
 @dataclass(frozen=True)
 class Offers:
-    """Each user's chance of accepting each ad's offer. It implements `Columns`."""
+    """Each user's probability of accepting each ad's offer. `of(a)` returns ad `a`'s array, as in any `Columns`."""
 
     expected: Columns
     """The chances before any answer. NaN stands for 1."""
@@ -116,11 +116,13 @@ def offers_of(
     graph: Graph,
     random_seed: int,
 ) -> Offers | None:
-    """Return the chances for `ads`, or None if every offer is taken up. The `ended` ads only add their answers.
+    """Return each user's probability of accepting each of `ads`, or None if all offers are assumed to be accepted.
 
-    `given` is the option `acceptance`. A number is taken as it is. Otherwise, if `answers_known`, the chances are
-    scaled to fit the answers so far. `awaiting` has the users with an open offer, by ad. They count as accepting, since
-    refusals reach the tables sooner than posts do, and an estimate that is too low makes too many offers.
+    `given` is the option `acceptance`. A number is used as it is. Otherwise, if `answers_known`, the probabilities are
+    fitted to the answers that `ads` and `ended` have had.
+
+    `awaiting` has the users with an open offer, by ad. They count as accepting, since refusals reach the tables sooner
+    than posts do, and an estimate that is too low makes too many offers.
     """
     everyone = [*ads, *ended]
     if given == 1 or (given is None and not any(len(ad.delivery.declined) for ad in everyone)):
@@ -146,7 +148,10 @@ def _expected(given: float | UserRows | None, ads: int, users: int) -> Columns:
 
 
 def _answers_to(ad: Ad, awaiting: Array) -> tuple[Array, Array]:
-    """Return the users who answered the ad's offers, and whether each accepted. Commitments were never in doubt."""
+    """Return the users who were offered the ad, and whether each accepted.
+
+    `awaiting` users, whose offers are open, count as accepting. Creators under contract are left out.
+    """
     paid = np.setdiff1d(np.append(ad.delivery.users[ad.delivery.seeded], awaiting), ad.committed.users)
     users = np.concatenate([paid, ad.delivery.declined]).astype(np.int64)
     return users, np.arange(len(users)) < len(paid)

@@ -11,7 +11,7 @@ _NEGLIGIBLE = 1e-3  # The most that the dropped chances may be, of the sum of al
 
 
 class OpenTries:
-    """One ad's tries that may still succeed. It holds the ad's arcs, so keep one at a time, for all scenarios."""
+    """The arcs from one ad's engaged users to followers who may still engage. It is large, so keep one at a time."""
 
     def __init__(self, observed: Observed, belief: Belief, ad: int) -> None:
         self._ad = ad
@@ -30,7 +30,7 @@ class OpenTries:
         self._chances = (chances[kept] * belief.pulls[ad][self._sources]).astype(np.float32)
 
     def pending(self, scenario: Scenario, within: float = np.inf) -> Pending:
-        """Return the users whom these tries may reach in the next `within` seconds, each with their chance."""
+        """Return the followers who may be persuaded in the next `within` seconds, each with that probability."""
         shown = scenario.delay.cdf(self._ages - self._lag)
         coming = scenario.delay.cdf(self._ages + within) - shown
         missed = np.ones(len(self._users))

@@ -28,7 +28,7 @@ _MOST_ALIKE = 25.0  # The greatest shape of the ads' rates: a new ad's may alway
 
 @dataclass(frozen=True)
 class OutsideArrivals:
-    """The rates at which users engage without a followee's persuasion."""
+    """The rates at which users engage with an ad without being persuaded by anybody whom they follow."""
 
     organic: Array
     """For each ad, how many users find it by themselves per second."""
@@ -46,13 +46,13 @@ class OutsideArrivals:
 
 
 class _Periods(NamedTuple):
-    """The counts for each period of each ad's life. Every array has a row for each ad and a column for each period."""
+    """Unprompted engagements over time. Each array has a row for each ad and a column for each slice of its life."""
 
     arrivals: Array
     """The users who came from outside the graph."""
     seconds: Array
     echoes: Array
-    """The expected number of engagements whose delay ends in the period, and which could so bring a stranger."""
+    """The engagements, each shifted by a random delay, expected in the period. Strangers come in proportion to them."""
     echoes_of_others: Array
     """`echoes` less a typical arrival's own part in it, since nobody brings themselves."""
 
@@ -78,9 +78,9 @@ def _periods(past: PastTries, tries: Tries, delay: Delay, lags: Array) -> _Perio
 
 
 def _fit(periods: _Periods, with_organic: bool, with_strangers: bool) -> tuple[float, Array, float]:
-    """Fit the arrivals from outside the graph by EM, as organic arrivals, as strangers, or as a mix of the two.
+    """Fit unprompted engagements by EM, as a steady rate (organic), a number per engagement (strangers), or both.
 
-    Return the penalised log-likelihood, each ad's organic arrivals, and the strangers per engagement.
+    Return the penalised log-likelihood, each ad's total of organic arrivals, and the strangers per engagement.
     """
     arrivals, seconds, echoes, echoes_of_others = periods
     lives = np.maximum(seconds.sum(axis=1, keepdims=True), 1e-30)
@@ -100,10 +100,9 @@ def _fit(periods: _Periods, with_organic: bool, with_strangers: bool) -> tuple[f
 
 
 def outside_arrivals(past: PastTries, tries: Tries, delay: Delay, lags: Array, sizes: Array) -> OutsideArrivals:
-    """Return the rates of organic arrivals and of strangers, which are 0 unless the feed plainly shows them.
+    """Estimate the rates of the engagements that the graph does not explain. They are 0 unless the evidence is clear.
 
-    For each ad, `lags` has how many time steps at the feed's end are ignored, and `sizes` has the engagements that its
-    budget buys.
+    For each ad, `lags` has the time steps to ignore at the feed's end, and `sizes` the engagements its budget buys.
     """
     rows = past.rows
     nothing = OutsideArrivals.none(len(lags))

@@ -22,7 +22,7 @@ _LEAST_PATIENCE = 1e-3
 
 
 class Pace(NamedTuple):
-    """Two shares of an ad's free budget, with 0 <= tonight <= planned <= 1."""
+    """The shares of an ad's free budget to spend tonight and to choose seeds for: 0 <= tonight <= planned <= 1."""
 
     tonight: float
     """The share that tonight's seeds should cost."""
@@ -31,9 +31,9 @@ class Pace(NamedTuple):
 
 
 def pace_of(ad: Ad) -> Pace:
-    """Return tonight's part of the free budget: the ad's allowance, or else a share that follows from its nights.
+    """Return the share of the ad's free budget to spend tonight, from `ad.allowance` or else from its nights left.
 
-    Without an allowance, a night far from the last takes twice an even share, so that the late nights are small.
+    With n > 3 nights left and no allowance it is 2 / n, twice an even share, so that the late nights are small.
     """
     if ad.allowance is None:
         return Pace(_LAST_SHARES.get(ad.nights_left, 2 / ad.nights_left))
@@ -54,10 +54,10 @@ def evenly_paced(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -
 
 
 def _allowance(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -> float:
-    """Return what tonight's seeds should cost, so that the booking has spent evenly over time by the next run.
+    """Return the money to commit tonight, so that the booking's spending grows linearly from its start to its end.
 
-    All that is promised counts, so a missed night is made up for, and a booking that is ahead waits. Engagements
-    follow the offers by about `delay` seconds, so promises run that far ahead of the line. The last night takes all.
+    A booking that is behind catches up, one that is ahead waits, and the last night spends all that is free. Hiring
+    runs about `delay` seconds ahead of that line, since engagements follow the offers by that long.
     """
     starts = ad.advertiser.starts
     ends = ad.advertiser.ends
@@ -75,9 +75,8 @@ def _allowance(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -> 
 def rationed(claims: Array, for_later: Array, supply: float) -> Array:
     """Return `claims`, what each booking wants to hire tonight, cut so that their sum is at most `supply`.
 
-    Each gives up an amount in proportion to `for_later`, what it has left to hire on later nights, when it can catch
-    up. So bookings on their last night are served first, and are cut only if they alone exceed the supply. All
-    arguments are in one unit, such as engagements.
+    Each cut is proportional to `for_later`, what the booking has left to hire on later nights. So bookings on their
+    last night are cut only if they alone exceed the supply. All arguments are in one unit, such as engagements.
     """
     from scipy import optimize  # It takes a quarter of a second to import, and few nights need it.
 

@@ -1,6 +1,6 @@
-"""The expectation (E) step on a feed: who could have persuaded whom, for how long, and how likely it is that they did.
+"""The expectation (E) step of EM on a feed: the probability that each engagement was caused by each earlier one.
 
-A cause's *credit* for an engagement is the probability that it caused it.
+That probability is the earlier engagement's *credit*.
 """
 
 from typing import NamedTuple
@@ -25,14 +25,14 @@ _LEAST_ELASTICITY = 0.1  # Where every arc is certain, the feed must still be ab
 
 
 class Tries(NamedTuple):
-    """The results of an E step. The first three fields have an entry for each row of the feed."""
+    """An estimate of who persuaded whom in a feed (the E step). The first three fields have an entry per engagement."""
 
     by_row: Tally
     """The followers whom the row's user persuaded, and how many the estimates predict in the time watched."""
     alone: Array
     """The probability that nobody persuaded the user."""
     weights: Array
-    """How much the row's tries teach. Old rows teach less, and rows that may be wrong teach nothing."""
+    """The engagement's weight in the fit. It falls with age, and is 0 if no chain explains the engagement."""
     delays: Array
     """For each bin of the delay, the weighted number of users who were persuaded after such a delay."""
     exposures: Array
@@ -40,11 +40,10 @@ class Tries(NamedTuple):
 
 
 class PastTries:
-    """The tries that a feed implies.
+    """A feed's engagements and the arcs out of their users, from which `count` estimates who persuaded whom.
 
     A *row* is one engagement, and a *link* an arc between two rows. A row's *pull* is the factor on its arcs'
-    probabilities. An ad's *lag* is the number of ticks at the feed's end that are ignored for it. A *place* is a delay
-    measured in bins: 2.5 is the middle of the third bin.
+    probabilities. A *place* is a delay measured in histogram bins: 2.5 is the middle of the third bin.
     """
 
     def __init__(self, observed: Observed, clock: Clock) -> None:
@@ -62,7 +61,7 @@ class PastTries:
         self._length = np.where(bunched, 1, 1 / np.diff(self.edges)[self._bins])
 
     def _constant_gap(self, gaps: Array) -> int:
-        """Return the commonest of the links' delays, `gaps`, if it could explain most persuaded users, or else -1."""
+        """Detect a fixed delay: return the commonest of `gaps`, in ticks, if it fits most followers, or else -1."""
         possible = self._links.possible
         if not possible.any():
             return -1
@@ -79,34 +78,33 @@ class PastTries:
         return Waits((len(self.counts), len(self.edges) - 1), ads, bins, places - bins)
 
     def _watched(self, lags: Array) -> Array:
-        """Return how long the feed has watched each row's tries, as a delay measured in bins.
+        """Return how long the feed has observed each engagement's followers, as a fractional index of the delay bins.
 
-        A watch that is cut at an engagement lasts to the end of that bin, or the bin would seem nearly all successes.
+        A time that `lags` cuts short is rounded up to a whole bin, or that bin would seem nearly all successes.
         """
         whole = self._place(self.rows.ages - self.clock.lags[self.rows.ads] + 0.5)
         return np.minimum(np.ceil(self._place(self.rows.ages - lags[self.rows.ads] + 0.5)), whole)
 
     def unanswered(self, pulls: Array) -> Array:
-        """Return, for each row, how many of its followers who have not engaged would be persuaded at `pulls`."""
+        """Return each engagement's sum of arc probabilities, scaled by `pulls`, over followers who have not engaged."""
         sources, chances, counts = self._unanswered
         return np.bincount(sources, counts * np.minimum(pulls[sources] * chances, 1), len(pulls))
 
     def exposures(self, lags: Array, unanswered: Array) -> Array:
-        """Return, for each ad and bin of delay, how many successes would have shown by now if all had that delay.
+        """Return an ads-by-delay-bins array: the successes expected by now if every delay fell in that bin.
 
-        `unanswered` has each row's expected successes among the followers who have not engaged.
+        `unanswered` has each engagement's expected successes, and `lags` each ad's ticks to ignore at the feed's end.
         """
         return self._waits(self.rows.ads, self._watched(lags)).exposure(unanswered)
 
     def _credit(
         self, chances: Array, curve: Array, alone: Array, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
-        """Work out who persuaded whom, and return three arrays.
+        """Share the credit for each engagement among its possible causes, and return three arrays.
 
-        They are the chance that each link caused its target, the chance that each row came unprompted, and the share of
-        its target's tick for which each link's try was still open.
-
-        Within a tick users engage in generations, and only the one before a user's own can have persuaded them.
+        They are the probability that each link (an arc between engaged users) caused its target, the probability that
+        each engagement was unprompted, and the share of its target's tick for which each link could still succeed.
+        Users who engaged in the same tick are put in random generations, and each can persuade only the next.
         """
         sources, targets, _, possible = self._links
         silent = 1 - chances * self._waits(self.rows.ads[sources], self._start).passed(curve)
@@ -125,8 +123,8 @@ class PastTries:
     def count(self, pulls: Array, curve: Array, alone: Array, lags: Array, rng: np.random.Generator) -> Tries:
         """Estimate who persuaded each engaged user, and how many each should have persuaded by now (the E step).
 
-        `pulls` has each row's factor on its arcs, and `alone` its chance in a tick of engaging unprompted. `curve` has
-        the share of the delays in each bin, and `lags` the ticks at the feed's end to ignore for each ad.
+        For each engagement, `pulls` has the factor on its arcs, and `alone` its chance per tick of being unprompted.
+        `curve` has the share of the delays in each bin, and `lags` the ticks at the feed's end to ignore for each ad.
         """
         rows = self.rows
         sources = self._links.sources
@@ -152,7 +150,7 @@ class PastTries:
         )
 
     def elasticities(self, pulls: Array) -> Array:
-        """Return, for each ad, the percent more successes that 1% more strength would bring."""
+        """Return each ad's d ln(users persuaded) / d ln(strength). It is under 1 if probabilities hit their cap."""
         sources, _, chances, _ = self._links
         totals = []
         for factor in np.exp([_NEAR_CERTAINTY / 2, -_NEAR_CERTAINTY / 2]):

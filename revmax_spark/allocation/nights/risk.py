@@ -1,12 +1,11 @@
-"""The price of risk: what an uncertain engagement loses when no later night can make up for the outcome.
+"""A penalty that steers the search toward predictable seeds when no later night can correct the outcome.
 
-A campaign that is aimed at its budget loses about 0.4 standard deviations of its engagements E, because a shortfall
-is not billed and neither is an excess. A seed's own engagement and its followers' hardly vary. If each engagement
-further out adds a variance of k, one more of those loses 0.2 * sqrt(k / E). A cascade that reaches a user grows by
-that user's spread s, so k is about mean(s^2) / mean(s). Where k nears E, a rare cascade carries the mean, most of it
-is given away, and the loss grows as k / E.
+A campaign aimed at its budget loses about 0.4 standard deviations of its engagements E, since a shortfall earns nothing
+and an excess is not billed. Engagements beyond a seed's direct followers are *uncertain*. If each adds a variance of k,
+one more loses 0.2 * sqrt(k / E). Here k is about mean(s^2) / mean(s), over the users' spreads s. Where k nears E, the
+mean comes from rare cascades that overrun the budget, and the loss grows as k / E.
 
-On a small last night, this price adds 5% to the bill.
+On a small last night, this penalty raises the bill by 5%.
 """
 
 import math
@@ -41,7 +40,7 @@ followers are slow, and a tenth less if the ads are strong, since sure seeds the
 
 
 def with_risk_prices(priority: Priority, sample: RankedSample, problem: Problem, graph: Graph) -> Priority:
-    """Return the priority with a price on each uncertain engagement, for each ad that hires over several nights."""
+    """Return `priority` with a cost on engagements beyond a seed's direct followers, for ads with several nights."""
     if not priority.queues_by_cost:
         return priority
     prices = [_risk_price(sample, problem, a) for a in range(len(problem.ads))]
@@ -51,7 +50,7 @@ def with_risk_prices(priority: Priority, sample: RankedSample, problem: Problem,
 
 
 def _sure_engagements(graph: Graph, diffusion: Diffusion) -> Array:
-    """Return, for each user as a seed, their own billed engagement plus those expected of their direct followers."""
+    """Return each user's low-variance billed engagements as a seed: their own, plus their followers' expected ones."""
     billed = diffusion.roots(graph.users)
     engagements = billed.astype(np.float32)
     add_direct_hits(arcs_under(graph.arrays(), diffusion, diffusion.seed_strength), billed, engagements)
@@ -76,10 +75,9 @@ def _risk_price(sample: RankedSample, problem: Problem, a: int) -> float:
 
 
 def _sure_seeds_will_do(ad: Ad, spreads: Array, prices: Array, extra_cost: float) -> bool:
-    """Say whether an ad could spend its budget on sure seeds, who engage hardly anybody but themselves.
+    """Say whether the ad could spend its budget cheaply on *sure* seeds, whose spread is under `_SURE_SPREAD`.
 
-    Its cap must allow enough of them, and their engagements must cost under `extra_cost` more each than other seeds'
-    do.
+    Its seed cap must allow enough of them, and their fee per engagement must be below other seeds' plus `extra_cost`.
     """
     if ad.seeds_left is not None and _SURE_SPREAD * ad.seeds_left * ad.cpe < ad.budget_free / 2:
         return False
@@ -93,7 +91,7 @@ def _sure_seeds_will_do(ad: Ad, spreads: Array, prices: Array, extra_cost: float
 
 
 def _unseen_share(ad: Ad) -> float:
-    """Return the share of tonight's cascades that no later night will see, and so cannot make up for."""
+    """Return the share of tonight's cascades that will come after the ad's last night of hiring, too late to offset."""
     if ad.nights_left == 1:
         return float(ad.paced)
     if ad.delays_a_night == math.inf and not ad.delivery.reach:

@@ -64,7 +64,7 @@ class Roster:
     """The creators who are under contract to bookings that are not among `ads`."""
 
     def unavailable(self, a: int) -> list[Unavailable]:
-        """List whom the ad may not hire at its first chance: tonight, or for a quote when the booking starts."""
+        """List, by reason, the creators whom ad `a` may not hire tonight, or at its start date if that is later."""
         return self._unavailable[a]
 
     @cached_property
@@ -88,21 +88,20 @@ class Roster:
         yield _claimed(Bar.RESTING, posts, when)
 
     def barred(self, a: int) -> Array:
-        """Return a flag for each user whom the ad may not hire."""
         flags = np.zeros(self.users, np.bool_)
         for group in self.unavailable(a):
             flags[group.users] = True
         return flags
 
     def free_from(self, a: int) -> Array:
-        """Return the time from which the ad can expect to hire each user. It is infinite for never."""
+        """Return, for each user, when ad `a` can first hire them, in seconds since 1970, or infinity for never."""
         times = np.full(self.users, self.tonight.now)
         for group in self.unavailable(a):
             np.maximum.at(times, group.users, np.inf if group.until is None else group.until)
         return times
 
     def exclusions(self) -> tuple[Array, Array]:
-        """Return the users whom no ad may hire, and the other barred pairs as ad * users + user."""
+        """Return the users whom no ad may hire, and every other barred (ad, user) pair, coded as ad * users + user."""
         barred = [self.barred(a) for a in range(len(self.ads))]
         for_all = np.logical_and.reduce(barred)
         pairs = [a * self.users + np.flatnonzero(flags & ~for_all) for a, flags in enumerate(barred)]
@@ -110,7 +109,7 @@ class Roster:
 
 
 def _rivals_posts(posts: pd.DataFrame, advertiser: Advertiser) -> pd.DataFrame:
-    """Pick the posts that the booking's rivals paid for. Each bars its creator until that rival has ended."""
+    """Return the `posts` that the advertiser's rival group paid for, with `until` set to the paying booking's end."""
     by_rivals = posts[posts["rival_group"] == advertiser.rival_group] if advertiser.rival_group else posts[:0]
     return by_rivals.assign(until=by_rivals["ends"])
 

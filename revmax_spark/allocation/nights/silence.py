@@ -1,8 +1,8 @@
-"""Telling a feed whose followers have not been loaded from an ad that nobody follows up.
+"""Detecting that followers' engagements are missing from the feed, as opposed to an ad that persuades nobody.
 
-If the seeds' rows arrive before their followers', or the feed is stuck, every open try seems to have failed. The ad
-would be taken for a very weak one, and the money that is in flight would be spent again. So a silence that the
-estimates cannot explain is taken for missing rows: it teaches nothing, and the tries stay open.
+If the seeds' rows are loaded before their followers', or the feed is stuck, the ad looks very weak, and the money in
+flight would be spent again. So an improbably long period without unpaid engagements, a *silence*, is treated as missing
+data: the fit ignores it, and the followers may still engage.
 """
 
 import numpy as np
@@ -23,11 +23,10 @@ def lags_of_last_followers(past: PastTries) -> Array:
 
 
 def lags_of_unloaded(past: PastTries, running: Array, pulls: Array, curves: Array) -> Array:
-    """Return, for each ad, the number of time steps at the feed's end for which its rows are taken to be missing.
+    """Return, for each ad, how many time steps at the feed's end to ignore, because its data seem to be missing.
 
-    That is the time since the ad ended, or 0, unless the silence since the last follower is too unlikely to be real.
-    `running` flags the ads that have not ended. `pulls`, each row's multiplier on its chances, and the delay's `curves`
-    must have been fitted without those silences.
+    It is the time since the last unpaid engagement if so long a gap is improbable, and otherwise the time since the ad
+    ended, or 0 if it is `running`. `pulls` (factors on arcs) and `curves` (of delay) must be fitted without those gaps.
     """
     unanswered = past.unanswered(pulls) * past.rows.explained
     since_last = lags_of_last_followers(past)
