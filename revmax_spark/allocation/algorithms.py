@@ -16,7 +16,7 @@ OUR_ALGORITHMS = ("cost-sensitive", "cost-agnostic")
 
 
 class Demands(NamedTuple):
-    """Flags for a problem's features that only some algorithms or certificates support. They need no sampling."""
+    """Which optional features a problem uses, such as seed caps. Not every algorithm or certificate supports them."""
 
     caps: bool
     commitments: bool
@@ -24,7 +24,7 @@ class Demands(NamedTuple):
     audiences: bool
     offers: bool
     weak_seeds: bool
-    """Whether hiring a user weakens their tries."""
+    """Whether any ad has a seed strength below 1, so that a paid post spreads less well than an unpaid one."""
     need_simulation: bool
     """Whether only the certificate by simulation can measure the ads."""
 
@@ -43,9 +43,9 @@ class Demands(NamedTuple):
 
 
 def needs_simulation(ads: Sequence[Ad]) -> bool:
-    """Say whether the ads need simulating, because they have something that RR sets cannot show.
+    """Say whether any ad has a feature that RR sets cannot model, so that certifying it needs simulated cascades.
 
-    That is rivals, pacing, a seed strength below 1, pending engagements, or jumps to users who are not followers.
+    Those are rivals, pacing, a seed strength below 1, pending engagements, and spreading to random non-followers.
     """
     has_rivals = len(groups_of([ad.advertiser for ad in ads])) < len(ads)
     return has_rivals or any(
@@ -54,7 +54,7 @@ def needs_simulation(ads: Sequence[Ad]) -> bool:
 
 
 def refuse_unmet(demands: Demands, algorithm: str, certificate: str) -> None:
-    """Raise an error that lists whatever the algorithm or the certificate cannot do for this problem."""
+    """Raise an `InputError` that lists each feature in `demands` which the algorithm or certificate cannot handle."""
     is_ours = algorithm in OUR_ALGORITHMS
     is_papers = algorithm in PAPER_ALGORITHMS
     unable = {
@@ -80,9 +80,9 @@ def refuse_unmet(demands: Demands, algorithm: str, certificate: str) -> None:
 
 
 def priority_of(algorithm: str, window: int | None, graph: Graph, problem: Problem) -> Priority:
-    """Return the rule by which an algorithm ranks candidates, before any surcharge for a seed cap or for risk.
+    """Return the rule by which an algorithm ranks candidate seeds, without the penalties for seed caps and risk.
 
-    `window`, if given, limits the cost-sensitive algorithms to so many users of largest gain.
+    With a `window` of w, the cost-sensitive algorithms consider only the w users who would add the most revenue.
     """
     if algorithm in WINDOWED_ALGORITHMS:
         return Priority(window=window if window and window < graph.users else None)

@@ -1,8 +1,4 @@
-"""What one real campaign is billed: its engagements, up to what the budget leaves after the incentives.
-
-A *run* is one simulated campaign. An ad is *in doubt* if its strength or acceptance is not known yet, and its runs then
-take turns through scenarios for them. *In flight* are the engagements that earlier nights have yet to bring.
-"""
+"""Forecasting each ad's bill from simulated campaigns: cpe * engagements, capped at the budget less incentives."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +13,7 @@ from revmax_spark.model.bill import billed
 from revmax_spark.model.figures import Bill, Forecast
 from revmax_spark.model.problem import Group, Seeds
 
-_WORST_ENGAGEMENTS = 1 << 30  # The most that an ad in doubt may simulate, should it prove to reach everybody.
+_WORST_ENGAGEMENTS = 1 << 30  # Caps runs * users for an ad of uncertain strength, which might reach everybody.
 _ROUNDING = 1e-12  # A payment that meets its budget but for rounding is no overrun.
 
 
@@ -36,12 +32,12 @@ class Billing:
 
 
 def bills(simulations: Simulations, measured: Sequence[Measurement]) -> list[Billing]:
-    """Estimate each ad's bill, from the runs kept in `measured` where those suffice, and otherwise from new runs."""
+    """Return each ad's expected bill and forecast. New cascades are simulated unless `measured` has kept enough."""
     problem = simulations.problem
     seeds = [measurement.seeds for measurement in measured]
     engagements = [measurement.engagements for measurement in measured]
     trials = [trial for group in problem.groups if (trial := _trial(simulations, measured, group))]
-    # A race cannot be replayed without its seeds, so what is in flight there needs runs of its own.
+    # A race starts all seeds together and so has no seedless baseline. What is in flight needs separate runs.
     unhired_trials = [
         replace(trial, seeds=[Seeds()] * len(seeds), stream=("unhired",))
         for trial in trials
@@ -62,11 +58,11 @@ def bills(simulations: Simulations, measured: Sequence[Measurement]) -> list[Bil
 
 
 def bill_of(measured: Measurement, campaigns: Campaigns, lost_to_rivals: float | None = None) -> Billing:
-    """Return an ad's expected bill, chance of an overrun and percentiles, from the bill of each simulated campaign."""
+    """Return an ad's expected bill, chance of exceeding its budget, and percentiles, over simulated `campaigns`."""
     ad = measured.ad
     sizes = campaigns.sizes
     added = sizes - campaigns.sizes_without_seeds
-    # The measured mean holds only at the estimated strength and acceptance. The simulator's controls hold at any.
+    # A control variate needs a known mean, and the measured mean holds only at the estimated strength and acceptance.
     luck = campaigns.controls if ad.scenarios.in_doubt else sizes - measured.engagements - ad.in_flight
     luck_of_seeds = campaigns.controls if ad.scenarios.in_doubt else added - measured.engagements
 
@@ -90,10 +86,10 @@ def bill_of(measured: Measurement, campaigns: Campaigns, lost_to_rivals: float |
 
 
 def _trial(simulations: Simulations, measured: Sequence[Measurement], group: Group) -> Trial | None:
-    """Return the simulation that a group's bills need, or None if the runs kept from measuring it will do.
+    """Return a request to simulate a group of ads for their bills, or None if the runs kept in `measured` suffice.
 
-    The kept runs will do if they are at least a quarter of the number wanted, and the group has nothing in doubt or
-    pending.
+    They suffice if they are at least a quarter of the number wanted, and the group has no pending engagements and no
+    uncertain parameter, such as its strength.
     """
     problem = simulations.problem
     size = max(simulations.size(group, [measurement.engagements for measurement in measured]), 1)
@@ -109,10 +105,9 @@ def _trial(simulations: Simulations, measured: Sequence[Measurement], group: Gro
 
 
 def _paired(campaigns: Campaigns, unhired: Estimate) -> Campaigns:
-    """Return `campaigns` with `sizes_without_seeds` filled in from the `unhired` runs, which hire nobody.
+    """Return `campaigns` with a baseline (`sizes_without_seeds`) from `unhired`, a simulation with no new seeds.
 
-    The runs are paired in order of size, the largest with the largest. The unhired runs' unbilled engagements are
-    subtracted.
+    The two simulations' runs are matched by rank, largest with largest. `unbilled` becomes net of the baseline's.
     """
     without_seeds = np.empty(len(campaigns.sizes))
     ranked = np.sort(np.resize(unhired.cascades.sizes[:, 0], len(without_seeds)))
@@ -121,9 +116,9 @@ def _paired(campaigns: Campaigns, unhired: Estimate) -> Campaigns:
 
 
 def _mean(values: Array, luck: Array) -> float:
-    """Estimate the mean of `values`, one for each run, less the part that each run's `luck` explains.
+    """Estimate the mean of `values`, one for each simulated run, with `luck` as a control variate.
 
-    Luck is a control variate: it has mean zero and follows the run's size, so this is far more precise than the mean.
+    `luck` has expectation zero and correlates with the run's size, so this is far more precise than the plain mean.
     """
     centred = luck - luck.mean()
     slope = np.mean(centred * values) / np.mean(centred**2) if np.ptp(luck) > 1e-9 else 0.0
@@ -131,5 +126,4 @@ def _mean(values: Array, luck: Array) -> float:
 
 
 def _percentiles(values: Array) -> list[float]:
-    """Return the 5th, 50th and 95th percentile."""
     return list(np.percentile(values, [5, 50, 95], method="inverted_cdf").tolist())

@@ -1,7 +1,7 @@
-"""A seed list on its way to being certified.
+"""`Draft`, an ad's seed list that is not yet certified, and the limits on what the search may add to one.
 
-A list has three forms: `Seeds` are the users, a `Draft` adds rough figures that steer the planner and are never
-reported, and a `Measurement` has the figures of a sample that chose none of the seeds.
+A list has three forms. `Seeds` holds the users. A `Draft` adds rough estimates that are never reported. A `Measurement`
+has the estimates from a sample that was not used to choose the seeds.
 """
 
 import math
@@ -30,7 +30,7 @@ class Draft:
     measured: Measurement | None = None
     """The latest measurement of this list, from before it was last cut or filled."""
     correction: float = 1.0
-    """The factor on the held-out pool's estimates that allows for what RR sets cannot show, such as who wins a race."""
+    """The factor on RR-set estimates of engagements that corrects for what they miss, such as competing rivals."""
 
     @property
     def revenue(self) -> float:
@@ -47,9 +47,9 @@ class Draft:
         return self.measured
 
     def updated(self, measured: Measurement) -> "Draft":
-        """Return this draft with the seeds and engagements of a new measurement, which may be of only a prefix of it.
+        """Return this draft with the seeds and engagements of `measured`, which may cover only a prefix of its seeds.
 
-        The first measurement also shows by what factor the RR sets misjudged the list, and that goes into `correction`.
+        The first measurement of a long enough list also scales `correction` by measured / estimated engagements.
         """
         stopped_by = "budget" if len(measured.seeds) < len(self.seeds) else self.stopped_by
         correction = self.correction
@@ -62,7 +62,7 @@ class Draft:
         return Draft(self.ad, self.ad.committed, self.budget, correction=self.correction)
 
     def cut(self, length: int) -> "Draft":
-        """Return this measured draft with only its first `length` seeds, or its commitments if those are more."""
+        """Return this measured draft with only its first `length` seeds. Committed seeds are always kept."""
         length = max(length, len(self.ad.committed))
         if length >= len(self.seeds):
             return self
@@ -71,7 +71,7 @@ class Draft:
 
 
 class Room(NamedTuple):
-    """The limits up to which the greedy may fill a list. All but `small` apply to the list's whole payment."""
+    """How much the greedy may spend on one ad's seed list. All but `small` limit the whole list's expected payment."""
 
     limit: float
     """Seeds of any size are added while the payment stays within this."""
@@ -84,7 +84,7 @@ class Room(NamedTuple):
 
 
 def planned_budget(ad: Ad) -> float:
-    """Return the money that tonight's search chooses seeds for: a share of what is neither spent nor in flight."""
+    """Return the budget for tonight's seed search: pacing's share of the money that is neither spent nor in flight."""
     return pace_of(ad).planned * ad.budget_free
 
 
@@ -96,10 +96,10 @@ def planned_places(ad: Ad, users: int) -> int:
 
 
 def smallest_payment(problem: Problem, a: int, pool: Pool) -> float:
-    """Return a payment that is large enough to hire ad `a`'s cheapest user, if they engage nobody else.
+    """Return enough money for ad `a` to hire its cheapest user, if that user engages nobody else.
 
-    A user outside `pays_for` is not billed for their own engagement, and so can fill a smaller gap in a budget.
-    Estimates from `pool` come in steps of one RR set, so the payment has room for at least one such step.
+    It is the incentive plus 1.5 * cpe * n. Here n is the engagements that one RR set of `pool` stands for, and at least
+    1 (the seed's own) unless some users are not billed.
     """
     ad = problem.ads[a]
     fewest_engagements = 0 if ad.diffusion.unbilled_bits else 1
@@ -107,5 +107,4 @@ def smallest_payment(problem: Problem, a: int, pool: Pool) -> float:
 
 
 def first_drafts(problem: Problem) -> list[Draft]:
-    """Start each ad's list with its commitments."""
     return [Draft(ad, ad.committed, planned_budget(ad)) for ad in problem.ads]

@@ -1,7 +1,7 @@
-"""Cutting a list down to tonight's part of it, where later nights will hire the rest.
+"""Pacing a seed list: on a night before a campaign's last, keeping only the seeds to hire tonight.
 
-`nights/pacing.py` gives the share. An early night hires the list's largest seeds, whose outcome is the least certain,
-while there is still time to make up for it.
+`nights/pacing.py` gives tonight's share of the budget. The seeds of largest spread go first, since their outcome is the
+least certain and later nights can still make up for it.
 """
 
 from collections.abc import Sequence
@@ -23,9 +23,9 @@ _LEAST_CAUTIOUS_PART = 0.25  # This share of tonight's budget is always used, si
 
 
 def tonights_part(drafts: Sequence[Draft], sample: RankedSample, simulations: Simulations) -> list[Draft]:
-    """Return each draft with tonight's share of its budget, cut to about the seeds which that buys.
+    """Return each draft with its budget lowered to tonight's share, and cut to the largest seeds that this buys.
 
-    The draft of a campaign on its last night is unchanged.
+    The cut is rough, and errs on the long side. The draft of a campaign on its last night is unchanged.
     """
     problem = simulations.problem
     early = [a for a, ad in enumerate(problem.ads) if pace_of(ad).tonight < 1]
@@ -40,9 +40,9 @@ def tonights_part(drafts: Sequence[Draft], sample: RankedSample, simulations: Si
 
 
 def _paced_budget(draft: Draft) -> float:
-    """Return what a night before the last may spend: its share of the budget that is neither spent nor in flight.
+    """Return the money that a paced ad may spend tonight: its share of the budget that is neither spent nor in flight.
 
-    If the list hit its seed cap first, it is that share of the list's payment, which leaves places for later nights.
+    If `max_seeds` ended the list, the share is of the list's payment instead, so that later nights can still hire.
     """
     pace = pace_of(draft.ad)
     if draft.stopped_by == "max_seeds" and pace.planned:
@@ -51,10 +51,10 @@ def _paced_budget(draft: Draft) -> float:
 
 
 def _largest_seeds(draft: Draft, solo_engagements: Array, budget: float) -> Draft:
-    """Return the draft cut to its commitments and then its largest seeds, for a little more than `budget`.
+    """Return the draft cut to its committed seeds plus those of largest spread, costing a little more than `budget`.
 
-    `solo_engagements` is what each of its seeds brings alone. If there are no commitments, `budget` is raised to fit
-    the largest seed, but never past the draft's own budget.
+    `solo_engagements` has each seed's spread alone. If no seed is committed, `budget` is raised to fit the largest
+    seed, but never past the draft's own budget.
     """
     ad = draft.ad
     committed = len(ad.committed)
@@ -76,10 +76,10 @@ def _largest_seeds(draft: Draft, solo_engagements: Array, budget: float) -> Draf
 def _affordable_under_doubt(
     simulations: Simulations, drafts: Sequence[Draft], early: Sequence[int]
 ) -> dict[int, float]:
-    """Return what each ad in `early` can spend tonight so that its whole budget holds even if it proves strong.
+    """Return, by ad position, the most to spend tonight so that the total budget holds at 90th-percentile engagements.
 
-    `early` has the ads with later nights to come. Only those that hire are returned, and only from groups in which such
-    an ad's strength, acceptance or open tries are in doubt.
+    It covers the ads in `early` (those with later nights to come) that hire tonight. A group of rivals is left out
+    unless such an ad in it has an uncertain parameter, such as its strength or its offers' acceptance rate.
     """
     ads = simulations.problem.ads
     seeds = [draft.seeds for draft in drafts]

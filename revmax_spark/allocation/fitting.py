@@ -23,7 +23,7 @@ from revmax_spark.allocation.simulations import Simulations
 Fill = Callable[[Sequence[Draft], Mapping[int, Room]], list[Draft]]
 """Adds seeds to each draft that has a `Room`, up to the payment that it allows, and returns all the drafts."""
 
-_MARGINS_WORTH_ADDING = 2  # Two nights' estimates of the same commitments seldom differ by so many margins.
+_MARGINS_WORTH_ADDING = 2  # Two nights' estimates for the same committed seeds seldom differ by so many margins.
 _CHECKS_AFTER_RESTART = 3  # Rivals' new lists need so many steering checks to settle.
 _FAR_SHORT = 0.97  # A list that spends less of its budget is worth choosing again.
 
@@ -31,9 +31,9 @@ _FAR_SHORT = 0.97  # A list that spends less of its budget is worth choosing aga
 def fit_and_certify(
     certificate: Certificate, simulations: Simulations, drafts: Sequence[Draft], fill: Fill
 ) -> list[Draft]:
-    """Bring each list to its budget and test it. Return the final lists, whose `measurement` is that test.
+    """Cut or extend each ad's seed list to fit its budget, and test on a fresh sample that it does. Return the lists.
 
-    `fill` is the greedy, which adds seeds to the lists that have room.
+    Each one's `measurement` is from its last test. `fill` runs the greedy, to add seeds to lists with budget to spare.
     """
     drafts = list(drafts)
     checks = [certificate.first_check(group) for group in certificate.problem.groups]
@@ -64,7 +64,7 @@ def fit_and_certify(
 
 
 def first_rooms(certificate: Certificate, drafts: Sequence[Draft]) -> dict[int, Room]:
-    """Return how far the search should fill each list before the loop first measures it."""
+    """Return, by ad position, the spending limits for the first seed search, before any list has been measured."""
     rooms: dict[int, Room] = {}
     for group in certificate.problem.groups:
         rooms |= _rooms(certificate, drafts, certificate.first_check(group))
@@ -72,7 +72,7 @@ def first_rooms(certificate: Certificate, drafts: Sequence[Draft]) -> dict[int, 
 
 
 def _rooms(certificate: Certificate, drafts: Sequence[Draft], next_check: Check) -> dict[int, Room]:
-    """Return how far to fill each of a group's lists before its next check."""
+    """Return, by ad position, the spending limits for extending the seed lists that `next_check` will measure."""
     leeways = certificate.leeways(drafts, next_check)
     return {
         a: _room(certificate, a, drafts[a], leeways[a], next_check)
@@ -82,10 +82,10 @@ def _rooms(certificate: Certificate, drafts: Sequence[Draft], next_check: Check)
 
 
 def _room(certificate: Certificate, a: int, draft: Draft, leeway: Leeway, next_check: Check) -> Room:
-    """Return the payments up to which the greedy may fill ad `a`'s list. It aims at the budget less the test's margin.
+    """Return the spending limits for extending ad `a`'s seed list. The target is the budget less the test's margin.
 
-    Where the next check can cut the list at any length, the list runs on past that aim in cheap seeds. The cut then
-    falls among them, and costs no large seed. Any other list stops safely short.
+    If the next check is a test of the list's prefixes, the list overshoots the target with cheap seeds, so that the
+    final cut drops only cheap ones. Otherwise the list stops safely below the target.
     """
     aim = draft.budget - leeway.margin
     slack = certificate.slack(a, draft)
@@ -99,12 +99,11 @@ def _room(certificate: Certificate, a: int, draft: Draft, leeway: Leeway, next_c
 
 
 def _kept(prefixes: Prefixes, draft: Draft, check: Check, risk: float) -> Measurement:
-    """Return the measurement of the part of the list to keep: all of it after a steering check.
+    """Return the measurement of the prefix of a seed list to keep after `check`: the whole list, unless it is a test.
 
-    After a test it is the longest prefix that passes, or only the commitments if that adds too little to them.
-
-    True payments grow with the prefix, and so do the limits. A prefix that overspends can therefore pass only if the
-    shortest such prefix passes, so trying many lengths takes no more risk than trying one.
+    A test keeps the longest prefix whose upper confidence limit fits the budget, or only the committed seeds if that
+    prefix adds little to them. Trying many lengths needs no multiple-testing correction: limits grow with length, so a
+    prefix that overspends can pass only if the shortest such prefix does.
     """
     if check.steers:
         return prefixes.at(-1, risk)
@@ -120,14 +119,13 @@ def _kept(prefixes: Prefixes, draft: Draft, check: Check, risk: float) -> Measur
 
 
 def _fails(draft: Draft) -> bool:
-    """Say whether a tested list is over its budget and has a seed that can be cut."""
     return draft.measurement.payment_high > draft.budget and len(draft.seeds) > len(draft.ad.committed)
 
 
 def _is_undecided(draft: Draft) -> bool:
-    """Say whether the free budget lies inside the payment's confidence interval, so the test cannot tell if it fits.
+    """Say whether a budget test was inconclusive: the ad's free budget lies inside the payment's confidence interval.
 
-    Only commitments end up so, since any other list is cut until it passes.
+    That happens only to a list of committed seeds, since any other list is cut until it passes.
     """
     return draft.measurement.payment_low <= draft.ad.budget_free < draft.measurement.payment_high
 
@@ -135,7 +133,7 @@ def _is_undecided(draft: Draft) -> bool:
 def _cut(
     certificate: Certificate, drafts: list[Draft], next_check: Check, ads: Sequence[int], at_least: int = 0
 ) -> None:
-    """Shorten the drafts of `ads` in place, so that they will very likely pass a test.
+    """Shorten the seed lists of `ads`, in place in `drafts`, so that they will very likely pass the budget test.
 
     Each loses `at_least` seeds or more, but never a committed one.
     """
@@ -147,20 +145,20 @@ def _cut(
 
 
 def _is_stuck(draft: Draft) -> bool:
-    """Say whether a list on its last night is far short of its budget, but too near its seed cap to be topped up.
+    """Say whether a seed list on its last night is well under budget, but too near `max_seeds` to be topped up.
 
-    RR sets credit a shared user to the rival who chose first, and the race to the one who arrives first. Starting the
-    group's lists again with corrected estimates adds 2% for ten capped rivals on Epinions.
+    RR sets credit a contested user to the rival who picked first, but simulation to the one whose cascade arrives
+    first. Searching again with corrected estimates adds 2% for ten capped rivals on Epinions.
     """
     lacks_places = len(draft.seeds) > 0.9 * (draft.ad.seeds_left or math.inf)
     return lacks_places and draft.payment < _FAR_SHORT * draft.budget and pace_of(draft.ad).tonight == 1
 
 
 def _is_worth_filling(draft: Draft) -> bool:
-    """Say whether to add seeds to a list: yes, unless it is measured, has a seed cap, and has later nights to come.
+    """Say whether the greedy should try to add seeds to this list.
 
-    Even then it is filled if it spends under half of tonight's budget. Filling adds 0.5% to the bill on Epinions, and
-    2.4% with small budgets and topics.
+    It should, unless the list is measured, has a seed cap, has later nights to come, and already spends half of
+    tonight's budget. Adding seeds raises the bill by 0.5% on Epinions, and by 2.4% with small budgets and topics.
     """
     if draft.measured is None or draft.ad.seeds_left is None:
         return True

@@ -15,14 +15,14 @@ from revmax_spark.model.samples import Pool, Purpose, Samples
 _MOST_MEMBERS = 1 << 29
 """The most members that a pool's RR sets may have in all. That is 2 GB, and about half a minute of one core."""
 _POOL_SIZES = 40
-"""A pool's size is a power of two that its own sets decide, so the bound's risk is split among all such sizes."""
+"""The number of sizes that a pool can double to. The sample decides the size, so the bound's risk is split over all."""
 _BLOCK_SETS_PER_COVERED = 32
 """A block of RR sets is sized to measure seeds who reach one user in this many, to within the tolerance."""
 
 
 @dataclass(frozen=True)
 class BestSeeds:
-    """The greedy's seeds, with what is known of their spread."""
+    """The result of influence maximization: k seeds, their estimated spread, and an upper bound on the best spread."""
 
     users: Array
     """The seeds in the order of picking, so that each prefix is the greedy's answer for a smaller k."""
@@ -37,17 +37,16 @@ class BestSeeds:
 def best_seeds(
     samples: Samples, diffusion: Diffusion, k: int, eligible: Array, tolerance: float, confidence: float
 ) -> BestSeeds:
-    """Choose k of the users who are flagged as eligible, and measure them on a second sample.
+    """Greedily choose the k `eligible` users of largest joint spread, and estimate that spread on fresh RR sets.
 
-    The greedy loses spread where noise makes it prefer the worse of two users. That loss is about the number of seeds
-    over the number of sets that they cover, so the pool grows until they cover k / tolerance sets.
+    Sampling noise costs the greedy a share of about k / (RR sets covered) of the spread. So the sample grows until the
+    seeds cover about k / tolerance sets.
     """
     sets_to_measure = 1 / tolerance**2  # Covering this many sets gives a standard error of `tolerance`.
     sets_to_cover = max(k / tolerance, sets_to_measure)
     block_sets = _BLOCK_SETS_PER_COVERED * sets_to_measure
 
     def grown(pool: Pool, factor: float) -> Pool:
-        """Double the pool until it is `factor` times as large, or as large as a pool may be."""
         factor = min(factor, _MOST_MEMBERS / pool.members / 2)
         doublings = math.ceil(math.log2(factor)) if factor > 1 else 0
         return samples.pool(diffusion, Purpose.TIM, pool.sets * 2**doublings, block_sets)
@@ -81,9 +80,9 @@ def best_seeds(
 
 
 def _most_covered(newly_covered: Array, k: int) -> int:
-    """Return an upper bound on the sets that any k users cover, given what each of the greedy's picks `newly_covered`.
+    """Return an upper bound on the RR sets that any k users cover. `newly_covered` has each greedy pick's gain.
 
-    After any of its picks, no user adds more than its next pick does.
+    By submodularity, the optimum is at most any greedy prefix's coverage plus k times the next pick's gain.
     """
     covered_before = np.append(0, np.cumsum(newly_covered))
     next_gains = np.append(newly_covered, newly_covered[-1] if len(newly_covered) == k else 0)

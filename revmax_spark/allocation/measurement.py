@@ -26,14 +26,14 @@ class Campaigns(NamedTuple):
     incentives: Array
     """The incentives of the offers that were accepted."""
     controls: Array
-    """The simulator's control variate, which has mean zero and follows the run's size."""
+    """The simulator's control variate, which has expectation zero and correlates with `sizes`."""
     unbilled: float
     """The mean engagements that tonight's seeds add outside `pays_for`."""
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """One ad's seeds, with the billed engagements that they add to those already in flight, and confidence limits."""
+    """An estimate, with confidence limits, of the billed engagements that one ad's seeds add to those in flight."""
 
     ad: Ad
     seeds: Seeds
@@ -81,10 +81,10 @@ class Measurement:
 
     @property
     def certified(self) -> bool:
-        """Whether the upper limit of the payment fits what is left of the whole budget."""
+        """Whether the payment's upper confidence limit fits the budget that is neither spent nor in flight."""
         return self.payment_high <= self.ad.budget_left - self.ad.cpe * self.ad.in_flight
 
     def length_within(self, money: float) -> int:
-        """Return the length of the longest prefix whose estimated payment is at most `money`."""
+        """Return how many of the first seeds `money` pays for, counting their incentives and estimated engagements."""
         payments = np.cumsum(self.ad.cpe * self.marginal_engagements + self.seeds.expected_incentives)
         return int(np.searchsorted(payments, money, "right"))

@@ -1,4 +1,4 @@
-"""A night's steps, in order: search, pace, fit and certify, bound, bill."""
+"""Planning one night: choose seeds, keep tonight's share, certify the budgets, bound the revenue, forecast bills."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -52,17 +52,14 @@ class Plan:
     """For each ad, the RR sets that ranked its candidates, and how many of them hold each user."""
 
     def solo_engagements(self, a: int) -> Array:
-        """Return the search's estimate of each user's engagements as ad `a`'s only seed. It overrates those chosen."""
+        """Return each user's estimated spread as ad `a`'s only seed. Selection bias inflates it for those chosen."""
         pool, counts = self.ranking[a]
         return pool.engagements(counts.astype(np.float32))
 
 
 @dataclass(frozen=True)
 class Planner:
-    """The planner of one night, which turns a problem into a `Plan`.
-
-    It reaches the executors only through `samples` and `simulator`.
-    """
+    """Turns one night's `Problem` into a `Plan`. It reaches the executors only through `samples` and `simulator`."""
 
     samples: Samples
     simulator: Simulator
@@ -124,7 +121,10 @@ class Planner:
         )
 
     def certificate(self, problem: Problem, algorithm: str = "cost-sensitive") -> Certificate:
-        """Return the certificate that the options name, or under `auto` the exact one if it applies and is cheap."""
+        """Return the method that will test budgets: exact (on RR sets) or by simulation, as the options say.
+
+        Under `auto` it is the exact one if that applies and is cheap. The paper's algorithms always get the exact one.
+        """
         exact = ExactCertificate(Sizes(self.samples, problem, self.options))
         if algorithm in PAPER_ALGORITHMS or self.options.certificate == "exact":
             return exact
@@ -134,7 +134,7 @@ class Planner:
         )
 
     def search(self, certificate: Certificate, algorithm: str) -> SearchResult:
-        """Choose seeds for the planned part of each budget that is neither spent nor in flight."""
+        """Run `algorithm` to choose each ad's seeds within its `planned_budget`. The lists are not yet certified."""
         problem = certificate.problem
         drafts = first_drafts(problem)
         rooms = first_rooms(certificate, drafts)  # This refuses a certificate that is too large, before any work.
@@ -148,9 +148,9 @@ class Planner:
     def judged(
         self, simulations: Simulations, claimed: Sequence[Measurement], groups: Sequence[Group]
     ) -> list[Measurement]:
-        """Measure the seeds of the ads in `groups` again on a fresh sample. Return every ad's measurement.
+        """Return every ad's measurement, with the ads in `groups` measured again on an independent sample.
 
-        `claimed` has each ad's measurement so far, which the other ads keep.
+        `claimed` has each ad's seeds and current measurement. Ads outside `groups` keep theirs.
         """
         ads = simulations.problem.ads
         drafts = [Draft(ad, claimed[a].seeds, ad.budget_free, claimed[a].engagements) for a, ad in enumerate(ads)]
@@ -172,7 +172,7 @@ def _without_rivals(problem: Problem) -> Problem:
 
 
 def _stopped_by(draft: Draft) -> str:
-    """Name what kept a tested list from having more seeds, in the summary's words."""
+    """Return the run summary's reason why an ad's final list has no more seeds, such as "budget" or "max_seeds"."""
     ad = draft.ad
     hired = len(draft.seeds)
     certified = draft.measurement.certified

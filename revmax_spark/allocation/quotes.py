@@ -1,8 +1,7 @@
-"""What a prospect's budget would buy, and what the booked campaigns would lose, for many budgets at once.
+"""Quotes for *prospects*, advertisers who have not booked yet: what a budget would buy, and what booked ads lose.
 
-Each case, one prospect at one budget, is searched by itself, all on one sample. The cases' ads are then put side by
-side in one wide problem, so that every case is fitted, certified and billed in the same few passes. A *prospect* is an
-advertiser who has not booked yet.
+A *case* is the booked ads plus one prospect at one budget. Each case gets its own seed search, on shared RR sets. All
+cases' ads are then merged into one wide problem, so that they are certified and billed in the same few passes.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,12 +28,12 @@ from revmax_spark.model.problem import Problem, Seeds
 
 _LEAST_TOLERANCE = 0.01  # A quote need not fill a budget to the last half percent, which takes four times the runs.
 _THREADS = 2  # The executors are idle meanwhile. Under caps the searches are most of a quote's time.
-_NEARLY_SPENT = 0.95  # A booking would fit a list that is this close to its budget exactly to it.
+_NEARLY_SPENT = 0.95  # A list that spends this share of its budget is assumed to spend it all once fitted.
 
 
 @dataclass(frozen=True)
 class Quoted:
-    """A quote: the seeds and the bill that one prospect would get for one budget."""
+    """A quote: the seeds and the bill that a prospective advertiser would get for one budget."""
 
     measured: Measurement
     billing: Billing
@@ -43,7 +42,7 @@ class Quoted:
 
 
 class _Case(NamedTuple):
-    """The booked campaigns with one prospect at one budget, or with none."""
+    """The seeds chosen in one what-if case: the booked ads plus one prospective advertiser at one budget, or alone."""
 
     greedy: Greedy
     drafts: list[Draft]
@@ -58,9 +57,9 @@ _Place = tuple[int, int]
 def quotes(
     planner: Planner, problem: Problem, booked: int, budgets: Sequence[Sequence[float]]
 ) -> tuple[list[Quoted], float]:
-    """Return a quote for each prospect at each of its budgets, and the booked ads' revenue without any prospect.
+    """Return a quote for each prospective advertiser at each of its budgets, and the revenue if none of them books.
 
-    The problem's first `booked` ads are the booked ones. `budgets` has a list for each of the others, the prospects.
+    The problem's first `booked` ads are already booked, and the rest are the prospects. `budgets` has a list for each.
     """
     options = planner.options.model_copy(update={"tolerance": max(planner.options.tolerance, _LEAST_TOLERANCE)})
     planner = replace(planner, options=options)
@@ -70,7 +69,7 @@ def quotes(
         greedy = planner.search(SimulatedCertificate(sizes), "cost-sensitive").greedy
         simulations = Simulations(planner.simulator, problem, greedy.sample.rough_spreads(problem))
         with ThreadPoolExecutor(_THREADS if greedy.sample.shortlist.is_whole else 1) as threads:
-            # Searches can share only a shortlist that is whole, since they never change that one.
+            # Threads can share the shortlist only if it already has every candidate, so that no search extends it.
             cases = list(threads.map(partial(_search_case, greedy, sizes, booked), [(None, 0.0), *asked]))
     places = [(number, a) for number, case in enumerate(cases) for a in case.involved]
     with planner.stopwatch.stage("certify"):
@@ -93,7 +92,7 @@ def quotes(
 
 
 def _search_case(greedy: Greedy, sizes: Sizes, booked: int, asked: tuple[int | None, float]) -> _Case:
-    """Choose all ads' seeds for one case. `asked` is a prospect's position, or None for no prospect, and its budget."""
+    """Choose seeds for the booked ads plus one prospect. `asked` is (its ad position, its budget), or (None, 0)."""
     prospect, budget = asked
     problem = _with_prospect(greedy.problem, booked, prospect, budget)
     sample = replace(greedy.sample, queues={}, depths=list(greedy.sample.depths))
@@ -108,7 +107,7 @@ def _search_case(greedy: Greedy, sizes: Sizes, booked: int, asked: tuple[int | N
 
 
 def _with_prospect(problem: Problem, booked: int, prospect: int | None, budget: float) -> Problem:
-    """Return the problem with `budget` for one prospect. The other prospects keep their positions, but hire nobody."""
+    """Return the problem in which ad `prospect` has `budget`, and the other ads after the `booked` ones hire nobody."""
     ads = list(problem.ads)
     for a, ad in enumerate(problem.ads[booked:], booked):
         hiring = replace(ad, advertiser=replace(ad.advertiser, budget=budget))
@@ -117,7 +116,10 @@ def _with_prospect(problem: Problem, booked: int, prospect: int | None, budget: 
 
 
 def _side_by_side(cases: Sequence[_Case], places: Sequence[_Place]) -> tuple[Problem, list[Draft]]:
-    """Return one problem with the ads that `places` names, and their drafts. Ads of different cases are no rivals."""
+    """Merge ads from several what-if cases into one problem, and return it with their drafts.
+
+    `places` has a (case number, ad position) for each ad to include. Ads from different cases are never rivals.
+    """
     drafts = []
     for number, a in places:
         draft = cases[number].drafts[a]
@@ -135,9 +137,9 @@ def _side_by_side(cases: Sequence[_Case], places: Sequence[_Place]) -> tuple[Pro
 def _fill_by_case(
     cases: Sequence[_Case], places: Sequence[_Place], drafts: Sequence[Draft], rooms: Mapping[int, Room]
 ) -> list[Draft]:
-    """Return the drafts of all cases filled up to their `rooms`, each with users whom its own case has not hired.
+    """Return the `drafts` of several what-if cases, extended by each case's own greedy up to the limits in `rooms`.
 
-    `places` has, for each draft, the number of its case and its position there.
+    `places` has each draft's (case number, ad position). Different cases may hire the same user.
     """
     filled = list(drafts)
     for number, case in enumerate(cases):
@@ -153,9 +155,9 @@ def _fill_by_case(
 
 
 def _bystanders_revenues(simulations: Simulations, cases: Sequence[_Case], booked: int) -> dict[_Place, float]:
-    """Estimate, in each case, the revenue of the booked ads that have no prospect as a rival and can only lose seeds.
+    """Return the simulated revenue, by (case number, ad position), of booked ads that have no prospect as a rival.
 
-    Case 0 has no prospect. In later cases, a group whose lists are the same as in case 0 is left out.
+    Case 0 has no prospect. In later cases, a group of ads whose seeds are the same as in case 0 is left out.
     """
     batches = []
     for case in cases:

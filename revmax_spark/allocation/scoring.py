@@ -1,4 +1,4 @@
-"""Plain Monte Carlo for any seeds. It uses no RR set, so it is a check on everything that does."""
+"""Estimating the engagements of given seeds by plain Monte Carlo, as an independent check on RR-set estimates."""
 
 from collections.abc import Sequence
 
@@ -49,9 +49,9 @@ def scored(simulations: Simulations, seeds: Sequence[Seeds], runs: int | None, r
 def spread_of(
     simulator: Simulator, graph_users: int, diffusion: Diffusion, users: Array, runs: int | None, risk: float
 ) -> Measurement:
-    """Simulate the spread of these distinct `users` as seeds, with confidence limits that each fail with `risk`.
+    """Estimate the spread of the distinct seeds `users` from `runs` cascades, or if None as many as are affordable.
 
-    If `runs` is None, as many cascades are simulated as are affordable.
+    Each confidence limit fails with probability `risk`.
     """
     problem = Problem(graph_users, [Ad(Advertiser("", 0, 1), diffusion)], SharedColumns([], []))
     return scored(Simulations(simulator, problem), [Seeds(users, np.zeros(len(users)))], runs, risk)[0]

@@ -19,18 +19,21 @@ _SPREAD_ERROR = 0.25
 
 
 class Effort(NamedTuple):
-    """An amount of work, in simulated engagements or members of RR sets, with bounds on the draws that it buys."""
+    """A computing budget that sets the size of a sample, between `fewest` and `most` runs or RR sets.
+
+    `work` is counted in simulated engagements, or in members of RR sets.
+    """
 
     work: float
     fewest: float
     most: float
 
     def draws(self, cost: float) -> float:
-        """Return how many runs or sets the work buys, at `cost` for each."""
+        """Return how many simulated runs or RR sets `work` buys at `cost` each, clipped to [`fewest`, `most`]."""
         return min(max(self.work / cost, self.fewest), self.most)
 
     def runs(self, group: Group, size: float) -> float:
-        """Return how many runs a group gets if `size` users engage in each and every ad of it is given this effort."""
+        """Return how many runs of `size` engagements to simulate for a group of ads. Each ad contributes `work`."""
         return self.draws(max(size, 1) / len(group))
 
 
@@ -49,14 +52,14 @@ class Trial:
     lengths: Sequence[int] | Array = ()
     """The lengths of the prefixes to measure besides the whole list. A race ignores them."""
     kept_runs: float = 0
-    """How many runs to return one by one, besides the sums over all."""
+    """How many runs have their individual results returned, besides the sums over all runs."""
     scenarios: Mapping[int, Scenarios] = field(default_factory=dict)
-    """For an ad named here, the runs take turns through its scenarios. Any other runs at its estimates."""
+    """By ad position, draws of the uncertain parameters, which the runs cycle through. Other ads use estimates."""
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """The mean and noise of the engagements of some prefixes of one ad's list, with an array entry for each length."""
+    """Simulated engagements (mean and standard deviation) of one ad's first n seeds, for each n in `lengths`."""
 
     ad: Ad
     seeds: Seeds
@@ -69,13 +72,12 @@ class Estimate:
 
     @classmethod
     def of(cls, ad: Ad, seeds: Seeds, lengths: Array, cascades: Cascades) -> "Estimate":
-        """Estimate the mean of x - slope * c, where x is a run's size and c is a control variate with mean zero.
+        """Build the estimate from simulated `cascades`: the mean of x - slope * c, for run size x and control c.
 
-        Steps too rare to have occurred are missing from the runs' variance, but not from the variance that c is known
-        to have. That unseen part is counted as if each such step had brought its user's whole spread.
+        The control variate c has mean zero and a known variance. Any of that variance which the runs lack comes from
+        arcs too unlikely to have fired, and is added back as if each had brought its follower's whole spread.
 
-        A slope fits a few large cascades all too well. So where the variance of c comes from few runs, the variance
-        that the slope leaves is taken to be at least a share of it.
+        The slope overfits when a few large cascades dominate, so the residual variance has a floor: a share of c's.
         """
         mean = Moments(*(sums / cascades.runs for sums in cascades.moments))
         variance_x = np.maximum(mean.xx - mean.x * mean.x, 0)
@@ -95,11 +97,11 @@ class Estimate:
 
     @property
     def unbilled(self) -> Array:
-        """The mean engagements outside `pays_for`."""
+        """For each prefix, the mean engagements by users outside `pays_for`, the audience that is billed."""
         return (self.cascades.moments.reach - self.cascades.moments.x) / self.runs
 
     def campaigns(self, column: int = -1) -> Campaigns:
-        """Return the runs that were kept one by one, for the prefix of length `lengths[column]`."""
+        """Return the outcome of each individually stored run, for the first `lengths[column]` seeds."""
         cascades = self.cascades
         has_empty_prefix = self.lengths[0] == 0
         return Campaigns(
@@ -111,7 +113,7 @@ class Estimate:
         )
 
     def at(self, column: int = -1, risk: float = 0.5) -> Measurement:
-        """Measure the prefix of length `lengths[column]`, with Student's limits that each fail with chance `risk`.
+        """Return the measurement of the first `lengths[column]` seeds, with one-sided Student's t limits at `risk`.
 
         The upper limit is raised, if need be, to that of any shorter prefix.
         """
@@ -151,7 +153,10 @@ class Simulations:
     """For each diffusion, every user's rough spread, for a control variate. Without it, estimates are plain means."""
 
     def size(self, group: Group, engagements: Sequence[float] | Mapping[int, float]) -> float:
-        """Return about how many users engage in a run in which each ad's seeds add these billed engagements."""
+        """Estimate how many users engage in one simulated run of the ads in `group`, whether billed or not.
+
+        `engagements` has, by ad position, the billed engagements that each ad's seeds add to those in flight.
+        """
         users = self.problem.users
         size = 0.0
         for a in group:

@@ -1,11 +1,9 @@
-"""How large each sample is: the pools of RR sets, and the simulated runs.
+"""Choosing sample sizes: how many RR sets to draw, and how many cascades to simulate.
 
 Sizes follow from the problem and the options alone, never from the machine, so that results repeat. Work is counted in
-members of RR sets, or in simulated engagements, which is what time and memory follow.
+members of RR sets, or in simulated engagements, since time and memory are proportional to those.
 
-The *ranking* pool picks seeds, the *held-out* pool estimates their payments, and a *test* certifies them. Its *margin*
-is the distance from the estimated payment to the upper confidence limit. An RR set's *root* is the user that it was
-grown from.
+The *ranking* pool of RR sets picks seeds, the *held-out* pool estimates their payments, and a *test* certifies them.
 """
 
 import math
@@ -47,16 +45,16 @@ _VARIANCE_PER_SPREAD = 8
 
 
 def sample_size(noise: float, tolerance: float, cost: float, free: Effort, limit: Effort) -> float:
-    """Return how many draws bring the error of their mean down to `tolerance`, if one draw's error is `noise`.
+    """Return the draws needed for a mean to have error `tolerance`, if one draw has error `noise` and takes `cost`.
 
-    Each draw takes `cost` in work. The `free` effort is spent even where less would do, and `limit` is never passed.
+    The result is at least the draws that the effort `free` buys, but never more than those that `limit` buys.
     """
     return min(max((noise / tolerance) ** 2, free.draws(cost)), limit.draws(cost))
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """The sizes of one problem's samples. A `pool` is the position of a diffusion in the problem."""
+    """Computes one problem's numbers of RR sets and simulated runs. A `pool` argument indexes `problem.diffusions`."""
 
     samples: Samples
     problem: Problem
@@ -68,11 +66,11 @@ class Sizes:
 
     @cached_property
     def blocks(self) -> list[Pool]:
-        """The smallest pool of each diffusion, which knows its number of roots and the mean size of its sets."""
+        """A one-block pool of RR sets for each diffusion, from which to read `roots` and `mean_size`."""
         return [self.samples.pool(diffusion, Purpose.RANKING, 1) for diffusion in self.problem.diffusions]
 
     def widening(self, a: int, budget: float) -> float:
-        """Return the factor that loosens ad `a`'s tolerance when tonight's `budget` is only part of its whole one."""
+        """Return the factor, from 1 to 2.5, that loosens ad `a`'s tolerance: its whole budget / tonight's `budget`."""
         return min(max(self.problem.ads[a].advertiser.budget / max(budget, 1e-9), 1), _LARGEST_WIDENING)
 
     def set_noise(self, a: int, money: float) -> float:
@@ -82,10 +80,10 @@ class Sizes:
         return everybody * math.sqrt(covered_share * (1 - covered_share))
 
     def budget_noise(self, pool: int, fewest_engagements: float = 1e-9) -> float:
-        """Return the largest relative error, among a pool's ads, of a payment that is estimated from one RR set.
+        """Return the largest relative standard deviation, over a pool's ads, of a payment estimated from one RR set.
 
-        Each payment is taken to fill the ad's budget, which counts as buying at least `fewest_engagements`. The error
-        is divided by the ad's `widening`.
+        The payment is taken to be the ad's planned budget, or cpe * `fewest_engagements` if that is more. Each ad's
+        figure is divided by its `widening`.
         """
         ads = self.problem.ads
         budgets = {a: max(planned_budget(ads[a]), fewest_engagements * ads[a].cpe) for a in self._spenders(pool)}
@@ -94,7 +92,10 @@ class Sizes:
         )
 
     def ranking(self, doublings: int) -> list[Pool]:
-        """Return the pools that rank the candidates, after so many doublings or as many as are allowed."""
+        """Return, for each diffusion, the pool of RR sets on which the search ranks candidate seeds.
+
+        Its size is the first round's times 2 ** `doublings`, or less where a limit on size applies.
+        """
         pools = []
         for pool in self.pools:
             first = self._search_pool(pool, Purpose.RANKING, self._first_ranking_sets(pool))
@@ -105,7 +106,7 @@ class Sizes:
         return pools
 
     def held_out(self, pool: int, error: float) -> Pool:
-        """Return the RR sets that estimate what picks cost, with a standard error of about `error` of each budget."""
+        """Return the RR sets on which the greedy estimates payments, sized for a standard error of `error` * budget."""
         block = self.blocks[pool]
         free = Effort(self._cheap_members / 8 / len(self.pools), 1, 64 * self._loosening * block.roots)
         limit = Effort(max(_HELD_OUT_MEMBERS, _HELD_OUT_PER_USER * self.problem.users) / len(self.pools), 1, math.inf)
@@ -113,13 +114,16 @@ class Sizes:
         return self._search_pool(pool, Purpose.HELD_OUT, sets)
 
     def needed_sets(self, pool: int, risk: float) -> float:
-        """Return how many RR sets keep each ad's margin within the tolerance, in a test at this `risk`."""
+        """Return how many RR sets a budget test needs for the pool's ads, at a chance `risk` of a wrong pass.
+
+        With that many, a payment's upper confidence limit exceeds its estimate by at most the tolerance.
+        """
         return (max(standard_errors(risk), 1) * self.budget_noise(pool) / self.options.tolerance) ** 2
 
     def test_sets(self, pool: int, risk: float, drafts: Sequence[Draft] = (), closer: bool = False) -> float:
-        """Return how many RR sets a test takes, to keep the margins and the `drafts`' revenue within the tolerance.
+        """Return how many RR sets a budget test needs to estimate payments and the `drafts`' revenue within tolerance.
 
-        `closer` asks for a much larger test, of commitments that the last one could not decide.
+        `closer` asks for up to 16 times as many, to repeat a test of committed seeds that was inconclusive.
         """
         block = self.blocks[pool]
         needed = self.needed_sets(pool, risk)
@@ -133,14 +137,14 @@ class Sizes:
         return min(_CLOSER_LOOK * sets, most) if closer else sets
 
     def test_sets_limit(self, pool: int) -> Effort:
-        """Return the limit on a test's RR sets. A budget so small that it would need more gets a wider margin."""
+        """Return the cap on the RR sets in a budget test. A tiny budget that needs more gets a wider margin."""
         if self.options.max_sets:
             return Effort(math.inf, 1, self.options.max_sets)
         most = max(1 << 25, 16 * self.blocks[pool].roots) * (DEFAULT_TOLERANCE / self.options.tolerance) ** 2
         return Effort(STREAMED_MEMBERS, 1, min(most, 1 << 31))
 
     def sets_will_do(self, risk: float) -> bool:
-        """Say whether an exact test's RR sets are within their limits, and are cheap or no more work than simulating.
+        """Say whether to certify on RR sets: they must fit their cap, and be cheap or no more work than simulating.
 
         Both kinds of work grow as 1 / tolerance^2, so they are compared at the default tolerance. Loosening it then
         never switches to the more expensive certificate.
@@ -157,9 +161,9 @@ class Sizes:
         return members <= max(engagements, _ALWAYS_AFFORDABLE)
 
     def test_runs(self, drafts: Sequence[Draft], group: Group, risk: float, closer: bool = False) -> float:
-        """Return how many runs keep the margin of each of a group's measured lists within the tolerance.
+        """Return how many simulated runs a budget test needs to estimate each payment in `group` within tolerance.
 
-        `closer` asks for a much larger test, of commitments that the last one could not decide.
+        `closer` asks for up to 16 times as many, to repeat a test of committed seeds that was inconclusive.
         """
         cost = max(sum(drafts[a].measurement.run_size for a in group), 1) / len(group)
         noise = max(self._run_noise(a, drafts[a]) for a in group) * max(standard_errors(risk), 1)
@@ -170,16 +174,16 @@ class Sizes:
 
     @property
     def steering_runs(self) -> Effort:
-        """The effort of a first, rough simulation of a list. It is about a fifth of a test's."""
+        """The computing budget for a seed list's first, rough simulation: about a fifth of the certifying test's."""
         return Effort(min(max(16 * self.problem.users, 1 << 18), 1 << 22), 64, 1 << 14)
 
     def pool(self, pool: int, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
-        """Return a pool of at least `sets` sets in whole blocks, or one short block if a whole one exceeds `most`."""
+        """Return a pool of `sets` RR sets, rounded up to whole blocks, or one short block if a block exceeds `most`."""
         return self.samples.pool(self.problem.diffusions[pool], purpose, sets, min(most, self.options.max_sets or most))
 
     @property
     def _cheap_members(self) -> float:
-        """How many members of RR sets take little time beside the rest of a job on a graph of this size."""
+        """A total size of RR sets, in members, that takes little time next to the rest of a job on this graph."""
         return min(max(2048 * self.problem.users, 1 << 22), 1 << 27)
 
     @property
@@ -189,25 +193,25 @@ class Sizes:
 
     @property
     def _loosening(self) -> float:
-        """The default tolerance over the given one, at most 1. It scales down the sets drawn beyond those needed."""
+        """The factor, at most 1, that shrinks optional extra RR sets when the tolerance is looser than the default."""
         return min(DEFAULT_TOLERANCE / self.options.tolerance, 1)
 
     def _spenders(self, pool: int) -> list[int]:
         return [a for a in self.problem.sharing(pool) if self.problem.can_spend(a)]
 
     def _share_of(self, pool: int, members: float) -> float:
-        """Return how many sets this pool gets if all pools share so many members of sets equally."""
+        """Return this pool's number of RR sets, if a total size of `members` is split equally among the pools."""
         return members / len(self.pools) / self.blocks[pool].mean_size
 
     def _first_ranking_sets(self, pool: int) -> float:
-        """Return the first ranking pool's size: four sets for each root if memory allows, or more on a small graph.
+        """Return how many RR sets the search starts with: four for each possible root user, or more on a small graph.
 
-        The upper bounds need one set for each root. Where even that takes far too much memory, fewer earn as much if
-        the budgets buy few of the users, and fewer still if the prices say who is a good buy.
+        Memory may lower that to one a root, which the upper bounds need. If even that is far too much, and budgets buy
+        few users, half a set a root earns as much, or a quarter if spreads were already sampled for the prices.
         """
         roots = self.blocks[pool].roots
         allowed = self._share_of(pool, _FIRST_ROUND_MEMBERS)
-        # Without a cap seeds are small, and many sets a root to tell them apart add 0.5% with eight mixtures.
+        # Uncapped ads hire small seeds. More sets to tell those apart add 0.5% with eight topic mixtures.
         is_capped = all(self.problem.ads[a].seeds_left is not None for a in self.problem.sharing(pool))
         shared = min(256 * roots, _PLENTY_OF_SETS) / len(self.pools)
         on_small_graph = self._loosening * max(shared, 0 if is_capped else min(32 * roots, _PLENTY_OF_SETS))
@@ -226,9 +230,10 @@ class Sizes:
         return self.pool(pool, purpose, min(sets, self.options.max_sets or sets), max(sets, cheap))
 
     def _run_noise(self, a: int, draft: Draft) -> float:
-        """Return the standard deviation of one run, as a share of the engagements that the tolerance applies to.
+        """Return the standard deviation of ad `a`'s engagements in one simulated run, relative to what its budget buys.
 
-        Those are what tonight's budget buys, or about what the list brings if that is far less or far more.
+        The divisor is `widening` times tonight's budget / cpe, which is first clipped to 0.8 to 1.25 times the mean
+        engagements. It is capped at what the whole budget buys, or at 0.8 times the mean if that is more.
         """
         if not len(draft.seeds):
             return 0.0

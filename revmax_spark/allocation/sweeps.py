@@ -1,7 +1,4 @@
-"""The cases that `compare` runs, and the problem for each.
-
-A *point* is one algorithm under one variation of the problem. A *sweep* is the points that vary one setting.
-"""
+"""The cases that `compare` runs: each algorithm at each value of a swept setting, such as the budget."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,7 +14,7 @@ from revmax_spark.settings.comparison import CompareOptions, model_and_alpha
 
 @dataclass(frozen=True)
 class Point:
-    """One algorithm under one variation of the problem."""
+    """One case that `compare` runs: an algorithm, and the values of the settings that can be swept."""
 
     algorithm: str
     incentive_model: str
@@ -29,7 +26,7 @@ class Point:
 
 
 def _variations(options: CompareOptions) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield the name of each sweep with each change that it makes to a point."""
+    """Yield (sweep name, fields of `Point` to override) for each swept value, such as ("budget", {"budget": 500})."""
     alphas = [model_and_alpha(entry) for entry in options.alphas]
     models = options.incentive_models or [options.incentives]
     prices = [(named_model or model, alpha) for named_model, alpha in alphas for model in models]
@@ -45,7 +42,7 @@ def _variations(options: CompareOptions) -> Iterator[tuple[str, dict[str, Any]]]
 
 
 def points(options: CompareOptions, advertisers: int) -> list[tuple[str, Point]]:
-    """Return each point with the name of its sweep, which is "none" if nothing is swept."""
+    """Return the cases that `compare` runs, each as (name of the swept setting or "none", `Point`)."""
     named_points = []
     for sweep, change in list(_variations(options)) or [("none", {})]:
         for algorithm in options.algorithms:
@@ -56,7 +53,10 @@ def points(options: CompareOptions, advertisers: int) -> list[tuple[str, Point]]
 
 
 def problem_at(point: Point, problem: Problem, modelled: bool) -> Problem:
-    """Return the problem as the point varies it. `modelled` is False if the incentives are agreed costs."""
+    """Return `problem` with the number of ads, the budget and the incentive model of one `compare` case, `point`.
+
+    `modelled` is False if the incentives are agreed costs, which are then left unchanged.
+    """
     incentives = problem.incentives
     users = problem.users
     if modelled and isinstance(incentives, Incentives):

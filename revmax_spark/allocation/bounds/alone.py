@@ -1,7 +1,7 @@
-"""An upper bound on what each advertiser could earn with the graph to itself.
+"""An upper bound on each ad's revenue, taken separately, as if no other ad competed for seeds.
 
-Seeds together engage at most the sum of their spreads alone. So for each advertiser, a fractional knapsack over those
-spreads bounds the revenue. Leaving out that seed sets are disjoint, or an exclusion, only raises it.
+A seed list's spread is at most the sum of its seeds' individual spreads, so a fractional knapsack over those bounds the
+revenue. Ignoring that ads cannot share a seed, or an ad's own exclusions, only raises the bound.
 """
 
 import bisect
@@ -28,7 +28,7 @@ _STEPS = 1 << 50  # A bisection over so many steps finds a revenue to a float's 
 
 @dataclass(frozen=True)
 class Bound:
-    """A revenue that one advertiser cannot exceed, and whether it rests on the given table of spreads."""
+    """An upper bound on one ad's revenue, and whether it used the input table of spreads instead of RR sets."""
 
     revenue: float
     from_table: bool
@@ -70,10 +70,9 @@ def bounds_alone(
 
 
 def table_is_credible(table: Array, counts: Array, sets: int) -> bool:
-    """Say whether a table of spreads can be trusted.
+    """Say whether an input `table` of each user's spread has no NaN and, judging by RR sets, understates no spread.
 
-    It must have no gaps, the `sets` RR sets must be enough to test it, and it must understate no user's spread, judging
-    by `counts`, the number of those sets that hold each user.
+    `counts` has how many of the `sets` RR sets contain each user. With too few sets to tell, the answer is False.
     """
     users = len(counts)
     if sets < _SETS_PER_USER_TO_TEST * users or np.isnan(table).any():
@@ -89,9 +88,9 @@ def table_is_credible(table: Array, counts: Array, sets: int) -> bool:
 
 
 def _spreads(pool: Pool, counts: Array, table: Array | None, measured: Sequence[Measurement]) -> tuple[Array, bool]:
-    """Return each user's spread alone, and whether it is the `table`'s and not an estimate from the pool's `counts`.
+    """Return each user's individual spread, and whether the values come from `table` instead of RR-set `counts`.
 
-    The table must agree with those counts, and with what the `measured` seeds really bring.
+    The table is used only if it is consistent with `counts` and with the `measured` seeds' engagements.
     """
     is_root = pool.diffusion.roots(len(counts))
     if pool.purpose.counts_roots:  # In whole passes every root comes equally often. The rest only adds to the counts.
@@ -104,9 +103,9 @@ def _spreads(pool: Pool, counts: Array, table: Array | None, measured: Sequence[
 
 
 def _upper_limit(pool: Pool, risk: float, spread: float) -> float:
-    """Return an upper limit on a sum of spreads that `pool` estimates as `spread`. It fails with chance `risk`.
+    """Return a Chernoff upper limit, wrong with chance `risk`, on a sum of spreads that `pool` estimates as `spread`.
 
-    The risk need not be split among seed lists, because the optimal seeds do not depend on the sample.
+    No union bound over seed lists is needed, because the optimal seeds do not depend on the sample.
     """
     per_set = pool.engagements(1.0, even=True)
     return per_set * chernoff_upper(spread / per_set, -math.log(risk))
@@ -115,10 +114,10 @@ def _upper_limit(pool: Pool, risk: float, spread: float) -> float:
 def _best_revenues(
     problem: Problem, ads: Sequence[int], spreads: Array, upper_limit: Callable[[float], float]
 ) -> list[float]:
-    """Return for each of `ads` the largest revenue r that seeds bought with its budget less r could bring.
+    """Return a revenue bound for each of `ads`, which share prices, by solving a fractional knapsack over users.
 
-    The ads have the same prices, and may hire a fraction of a user. `spreads` has each user's spread alone, and
-    `upper_limit` turns a sum of those into its upper confidence limit.
+    The bound is the largest r that seeds costing at most budget - r can earn. `spreads` has each user's individual
+    spread, and `upper_limit` turns a sum of those into its upper confidence limit.
     """
     chances = problem.chances(ads[0])
     prices = chances * problem.prices(ads[0])

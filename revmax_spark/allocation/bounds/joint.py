@@ -4,7 +4,7 @@ It bounds the problem in which an advertiser earns min(cpe * spread, budget - in
 is at most (1 - m) * cpe * spread + m * (budget - incentives). With a linear bound on spread, every advertiser then has
 a bid for every user, and no allocation does better than giving each user to the highest bidder.
 
-The *multipliers* are each advertiser's m, which is the price of its money, and the price of a place under its cap. Each
+The *multipliers* are each advertiser's m (the shadow price of its budget) and the shadow price of its seed cap. Each
 *round* improves them and the linear bound, and gives one valid upper bound.
 """
 
@@ -25,7 +25,7 @@ from revmax_spark.model.problem import Problem
 from revmax_spark.settings.allocation import SelectionOptions
 
 _SHARE_OF_RISK = 0.1  # The advertisers' own bounds take the rest.
-_POOL_SIZES = 33  # The sample had a say in its pool's size, so the risk is split among all that doubling can give.
+_POOL_SIZES = 33  # The pool's size depends on the sample, so the risk is split over all sizes that it can double to.
 
 # Any values below give a true bound. They only decide how tight it is, and what it costs.
 _MOST_ROUNDS = 8
@@ -44,9 +44,9 @@ def joint_bound(
     revenues: Sequence[float],
     bounds: Sequence[Bound],
 ) -> float:
-    """Return a total revenue that no allocation exceeds: the joint bound, or the sum of the ads' `bounds` if lower.
+    """Return an upper bound on all ads' total revenue: the Lagrangian bound, or the sum of their `bounds` if lower.
 
-    `revenues` has what each ad's chosen seeds earn. The joint bound is skipped where it cannot help or does not hold.
+    `revenues` has what each ad's chosen seeds earn. The Lagrangian bound is skipped if it cannot help or is not valid.
     """
     summed_bounds = sum(bound.revenue for bound in bounds)
     close_enough = (1 + 2 * options.tolerance) * sum(revenues)
@@ -65,11 +65,9 @@ def joint_bound(
 
 
 def affordable_rounds(sample: RankedSample, problem: Problem) -> int:
-    """Return how many rounds of the joint bound to allow, so that they cost little compared with drawing the RR sets.
+    """Return how many rounds may tighten the Lagrangian revenue bound, at little cost next to drawing the RR sets.
 
-    It is 0 if a ranking pool has too few sets to have started one from every user who can be billed.
-
-    Work is counted in reads of one entry of the index of RR sets. The constants are each step's rough cost in those.
+    It is 0 if a ranking pool has fewer sets than possible roots. Work is counted in reads of one RR-set index entry.
     """
     pools = sample.ranking
     if not all(pool.even_sets for pool in pools):
@@ -82,7 +80,6 @@ def affordable_rounds(sample: RankedSample, problem: Problem) -> int:
 
 
 def _sampled_users(users: int, advertisers: int) -> int:
-    """Return how many users the multipliers are fitted on."""
     return max(_SAMPLED_PAIRS // advertisers, _FEWEST_SAMPLED_USERS, users // _USERS_PER_SAMPLED_USER)
 
 
@@ -101,7 +98,6 @@ def _usable_money(problem: Problem, a: int) -> float:
 
 
 def _open_places(problem: Problem, a: int) -> float:
-    """Return how many seeds ad `a` may hire besides its commitments, or infinity if no cap can bind."""
     ad = problem.ads[a]
     if ad.seeds_left is None or ad.seeds_left >= problem.users:
         return math.inf
@@ -109,10 +105,7 @@ def _open_places(problem: Problem, a: int) -> float:
 
 
 class Relaxation:
-    """The relaxed problem that gives the joint bound, round by round. Arrays have a row for each *bidder*.
-
-    A bidder is an ad that can earn something.
-    """
+    """The Lagrangian relaxation that bounds total revenue. Arrays have a row for each *bidder*: an ad that can earn."""
 
     def __init__(
         self,
@@ -152,7 +145,7 @@ class Relaxation:
         self._largest_share[self._committed] = 0
 
     def bounds(self) -> Iterator[float]:
-        """Yield each round's upper bound, without end. They all hold or fail together, so the lowest may be taken."""
+        """Yield upper bounds on total revenue endlessly. All hold or fail together, so the lowest may be taken."""
         money_prices = np.minimum(self._scale / np.maximum(self._money, self._scale), 0.8)
         multipliers = np.stack([money_prices, np.zeros(len(money_prices))])
         for number in itertools.count(1):
@@ -165,7 +158,11 @@ class Relaxation:
             self._reweigh_sets(multipliers, winners, _FIRST_STEP / math.sqrt(number))
 
     def _terms(self) -> Iterator[tuple[int, Array, Array]]:
-        """Yield each bidder's row number, the weighted count of RR sets that each user is in, and each user's price."""
+        """Yield (row number, counts, prices) for each ad in the relaxation. Both arrays have an entry for each user.
+
+        `counts` is the summed weight of the RR sets that contain the user, and `prices` their incentive, or NaN if the
+        ad may not hire them. Both are multiplied by the chance that the user accepts.
+        """
         problem = self._problem
         for pool, rows in itertools.groupby(range(len(self._bidders)), self._pool_of.__getitem__):
             counts = self._coverage[pool].counts()
@@ -184,7 +181,7 @@ class Relaxation:
                     yield row, chances * counts, chances * prices
 
     def _market(self) -> Market:
-        """Return the problem on a sample of the users, on which the multipliers are fitted.
+        """Return the relaxed problem on a sample of users, small enough to fit the Lagrange multipliers on.
 
         Users are drawn from the likely seeds, each with a chance in proportion to their spread.
         """
@@ -206,10 +203,10 @@ class Relaxation:
         return Market(revenues, incentives, 1 / chances[drawn], granted, self._money, self._places)
 
     def _auction(self, multipliers: Array, granted: Array) -> tuple[float, Array]:
-        """Give each user to the highest bidder. Return the resulting bound, and each user's bidder, or -1 for nobody.
+        """Assign each user to the ad that values them most. Return the revenue bound, and each user's ad row or -1.
 
-        `multipliers` has a row of the bidders' prices of money, and one of their prices of a place under the cap.
-        `granted` is the revenue that the bound allows each bidder before it hires anybody.
+        `multipliers` has two rows: each ad's Lagrange multiplier for its budget, and for its seed cap. `granted` is the
+        constant term of each ad's linear bound on revenue.
         """
         money_prices, place_prices = multipliers
         rates = np.stack([(1 - money_prices) * self._revenue_per_set, money_prices, place_prices], axis=1)
@@ -226,9 +223,9 @@ class Relaxation:
         return float(before_bids.sum() + highest_bids.sum()), winners
 
     def _reweigh_sets(self, multipliers: Array, winners: Array, step: float) -> None:
-        """Move each RR set's weight by up to `step`: down if the auction counts it more than once, else up.
+        """Take a subgradient step on the RR sets' weights, lowering those of sets that several assigned users cover.
 
-        `winners` has the bidder that won each user, or -1.
+        `winners` has the row of the ad to which `_auction` assigned each user, or -1.
         """
         set_values = (1 - multipliers[0]) * self._revenue_per_set
         for pool, coverage in self._coverage.items():

@@ -11,7 +11,7 @@ _EVALUATIONS = 30  # Each round starts from the last one's multipliers, so one s
 
 @dataclass(frozen=True)
 class Market:
-    """The revenue and incentive of a sample of users for each advertiser, in tables with a row for each advertiser."""
+    """The input for fitting the revenue bound's Lagrange multipliers. Its tables are indexed [ad, sampled user]."""
 
     revenues: Array
     incentives: Array
@@ -19,18 +19,18 @@ class Market:
     stands_for: Array
     """For each sampled user, how many users of the whole graph it represents."""
     granted: Array
-    """For each advertiser, the revenue that the bound allows it before it hires anybody."""
+    """For each advertiser, the constant term of its linear bound on revenue."""
     money: Array
     places: Array
     """For each advertiser, the seeds that it may still hire. Without a cap it is infinite."""
 
 
 def fit_multipliers(market: Market, start: Array, scale: Array, softness: float) -> Array:
-    """Search from `start` for multipliers that lower the bound, and return them: a row for money and one for places.
+    """Return Lagrange multipliers that lower the revenue bound: a row for the ads' budgets, and one for seed caps.
 
-    The bound has a kink wherever two advertisers bid the same for a user, as those with the same topics always do. So
-    the highest bid is replaced by a soft maximum, as wide as `softness` times the bid. `scale` is about what each
-    advertiser earns.
+    L-BFGS searches from `start`. The bound has a kink wherever two ads value a user equally, as ads with the same
+    topics do, so the maximum is smoothed by a log-sum-exp of relative width `softness`. `scale` is each ad's rough
+    revenue.
     """
     from scipy import optimize  # It is slow to import, and many runs need no joint bound.
 

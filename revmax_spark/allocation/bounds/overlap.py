@@ -1,7 +1,7 @@
-"""A linear bound on coverage that knows about overlap: the dual of the maximum coverage LP.
+"""A linear upper bound on how many RR sets any seeds cover: the dual of the maximum coverage LP.
 
 Give each RR set a weight w from 0 to 1. Any seeds cover at most the sum of 1 - w over all sets, plus, for each seed,
-the sum of w over the sets that hold it. Lowering the weight of a set that many seeds share counts it once, not often.
+the sum of w over the sets that hold it. A low weight keeps a set that many seeds share from being counted many times.
 """
 
 import numpy as np
@@ -14,10 +14,10 @@ _WHOLE = 255  # Weights are bytes, so that a pass over the index finds most of t
 
 
 class CoverageBound:
-    """A linear bound for one pool: any seeds cover at most `granted` sets plus the sum of their `counts()`."""
+    """A linear upper bound: any seeds cover at most `granted` of a pool's RR sets plus the sum of their `counts()`."""
 
     def __init__(self, sample: RankedSample, pool: int) -> None:
-        """Start with every set's weight at 1. Later weights change the counts of only the users in `listed`."""
+        """Start with every RR set's weight at 1. Reweighting affects only the counts of the shortlist, `listed`."""
         self.sets = sample.ranking[pool].even_sets
         self.listed = sample.shortlist.users[pool]
         self._counts = sample.counts[pool]
@@ -36,8 +36,8 @@ class CoverageBound:
     def reweigh(self, shares: Array, step: float) -> None:
         """Move each RR set's weight by up to `step`, so as to tighten the bound.
 
-        `shares` says, for each user of `listed`, what fraction of a seed they count as. A set whose members' shares add
-        up to more than 1 is counted too often and loses weight. Any other regains some.
+        `shares` is a fractional seed selection, from 0 to 1 for each user in `listed`. A set whose members' shares add
+        up to more than 1 is overcounted and loses weight. Any other regains some.
         """
         totals = np.zeros(len(self._weights), np.float32)
         duals.add_to_sets(*self._index, shares.astype(np.float32), totals)
