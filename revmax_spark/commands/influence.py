@@ -85,12 +85,11 @@ def run_spread(options: SpreadOptions, spark: "sql.SparkSession | None" = None) 
 
 
 def _reading(options: InfluenceOptions) -> ReadingOptions:
-    """Return those of the options that say how to read tables."""
     return ReadingOptions(**{name: value for name, value in options if name in ReadingOptions.model_fields})
 
 
 def _diffusion(options: InfluenceOptions, graph: Graph, setup: Setup) -> Diffusion:
-    """Return how the message spreads, given its topics and its audiences."""
+    """Build the `Diffusion` from the options: the topic mixture, who is shown the message, and who is counted."""
     if (options.audiences is None) == bool(options.shown_to or options.pays_for):
         raise InputError(
             f"{option('audiences')} lists the users of each audience, and {option('shown_to')} or "
@@ -111,7 +110,7 @@ def _diffusion(options: InfluenceOptions, graph: Graph, setup: Setup) -> Diffusi
 
 
 def _mixture(weights: dict[str, float], topics: tuple[str, ...]) -> Mixture:
-    """Return the weights in the order of the graph's topics."""
+    """Turn weights by topic name into a tuple in the order of `topics`. Refuse unknown topics or a sum far from 1."""
     if not weights and len(topics) <= 1:
         return NO_TOPICS
     if not topics:
@@ -124,7 +123,7 @@ def _mixture(weights: dict[str, float], topics: tuple[str, ...]) -> Mixture:
 
 
 def _users(source: Any, name: str, options: InfluenceOptions, graph: Graph, setup: Setup) -> tuple[Array, str]:
-    """Read the table of the option `name`. Return its distinct users, and a sentence on any that the graph lacks."""
+    """Read the user table of option `name`. Return its distinct users, and a message naming unknown ones, or ""."""
     rows = read_user_rows(source, name, graph, [Advertiser("message", 1, 1)], _reading(options), setup.reader)
     unknown = list(dict.fromkeys(row.user for row in rows.unmatched if row.unknown_user))
     sentence = f"{option(name)} names {counted(len(unknown), 'user')} not in the graph: {listed(unknown)}."
@@ -132,7 +131,7 @@ def _users(source: Any, name: str, options: InfluenceOptions, graph: Graph, setu
 
 
 def _labels(options: InfluenceOptions, graph: Graph, users: Array) -> list[Hashable]:
-    """Return the users' ids, or for a graph object the caller's own labels."""
+    """Convert user indices to the graph's ids, or to the caller's node labels if the graph was a Python object."""
     if isinstance(options.graph, Network):
         return [options.graph.labels[node] for node in options.graph.order[users]]
     return graph.ids.take(to_arrow(users)).to_pylist()

@@ -1,4 +1,4 @@
-"""What every command on a campaign starts from: the inputs read, the graph stored, and executors to sample it.
+"""The shared start of campaign commands such as `allocate`: read the inputs, store the graph, and open the executors.
 
 Modules that load Numba are imported late, so that `check` stays quick.
 """
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Job:
-    """A command's inputs, with the executors and the stored samples that it works with."""
+    """What a campaign command works with: the stored graph, the input tables, the executors and the RR-set store."""
 
     session: Callable[[], "SparkSession"]
     snapshot: "Snapshot"
@@ -47,7 +47,6 @@ class Job:
 
     @property
     def warnings(self) -> list[str]:
-        """The warnings from reading the tables."""
         return self.tables.warnings
 
     @property
@@ -56,7 +55,7 @@ class Job:
 
 
 def _check_folders(options: PricingOptions, out: str | None) -> None:
-    """Refuse an output folder that cannot be written, or an input run of a newer format, before the graph is read."""
+    """Fail early if `out` is not writable, or `--committed` or `--allocation` is a run in a newer format than ours."""
     if out:
         Location.of(out).require_writable(option("out"))
     for name, source in options:
@@ -68,8 +67,8 @@ def _check_folders(options: PricingOptions, out: str | None) -> None:
 def open_job(options: PricingOptions, spark: "SparkSession | None", out: str | None = None) -> Iterator[Job]:
     """Yield a `Job` with the inputs read, the graph stored in the work folder, and executors to sample it.
 
-    `out` is the output folder, which holds the work folder by default. After a successful `allocate`, what recent runs
-    left unused is deleted from the work folder.
+    `out` is the output folder, which holds the work folder by default. After a successful `allocate`, cached files that
+    no recent run used are deleted from the work folder.
     """
     if options.advertisers is None and not hasattr(options, "prospects"):
         raise InputError(f"{option('advertisers')} is required.")

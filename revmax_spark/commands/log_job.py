@@ -1,4 +1,4 @@
-"""What `learn` and `backtest` start from: the graph, and the action log stored by item in the work folder."""
+"""The shared start of `learn` and `backtest`: read the graph, and shard the action log by item in the work folder."""
 
 import contextlib
 import os
@@ -31,8 +31,6 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class LogJob:
-    """The inputs of `learn` or `backtest`, read and stored."""
-
     options: LearnOptions
     source: ActionLog
     learner: Learner
@@ -56,7 +54,7 @@ class LogJob:
 
 
 def refuse_changing_inputs(out: Location, options: LearnOptions) -> None:
-    """Refuse to write `out` if it is the graph or the actions, or lies inside the folder of either."""
+    """Raise `InputError` if `out` is the path of the input `graph` or `actions`, or lies under either."""
     for name in ("graph", "actions"):
         if is_path(source := getattr(options, name)):
             ours, theirs = (os.path.realpath(location.path) for location in (out, Location.of(source)))
@@ -80,9 +78,9 @@ def _read_on_executors(source: ActionLog, graph: Graph, scratch: Location) -> li
 
 @contextlib.contextmanager
 def open_log_job(options: LearnOptions, spark: "SparkSession | None", folder: Location | None) -> Iterator[LogJob]:
-    """Read the graph and the log. The work folder goes into `folder`, unless the options name one.
+    """Yield a `LogJob` with the graph and action log read. `folder` holds the work folder, unless `work_dir` is set.
 
-    Files are read before a session starts, so that bad input is refused without waiting for one.
+    Files are read before a Spark session starts, so that bad input is refused without waiting for one.
     """
     with open_setup(options, spark) as setup:
         stopwatch = setup.stopwatch

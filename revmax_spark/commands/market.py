@@ -1,4 +1,4 @@
-"""The marketplace as tonight finds it: the bookings, the paid posts, and the offers that are open."""
+"""The state of the marketplace at the start of tonight's run: the bookings, the paid posts and the open offers."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -32,7 +32,7 @@ _ZONES_AHEAD = 14 * 3600
 
 @dataclass(frozen=True)
 class Booking:
-    """One row of the sheet, with what it has delivered."""
+    """One row of the advertisers' sheet, with its results so far from the feed and its status tonight."""
 
     advertiser: Advertiser
     delivery: Delivery
@@ -41,9 +41,9 @@ class Booking:
     even_pace: bool = False
     """Whether it spends evenly from `starts` to `ends`. It does not if it lacks either, or `nights_left` is stated."""
     released: bool = False
-    """Whether `--release` names it. Then it is not held, and earlier nights' counts and cpes for it are forgotten."""
+    """Whether `--release` names it, which lifts any hold and discards its recorded engagement count and old cpes."""
     most_engaged: int = 0
-    """The most engagements that any earlier night's feed had for it, against which lost rows are noticed."""
+    """Its highest engagement count in any earlier night's feed. A lower count tonight means that rows were lost."""
     repricing: float = 0.0
     """How much more its earlier engagements were worth at their own cpe than at tonight's. It may be negative."""
     invoiced_extra: float = 0.0
@@ -55,11 +55,14 @@ class Booking:
 
     @property
     def owed_at_old_rate(self) -> float:
-        """The money to reserve after a cpe was lowered, in case more was invoiced at the old rate than is known."""
+        """The money to reserve after the cpe was lowered, since earlier engagements may be invoiced at the old cpe.
+
+        It is their extra cost at the old cpe, less any extra that is known to have been invoiced already.
+        """
         return max(self.repricing - max(self.invoiced_extra, 0.0), 0.0)
 
     def delivered(self) -> dict[str, float]:
-        """Return the entry `delivered` of a summary, in which settled engagements count as they were invoiced."""
+        """Return the summary's `delivered` figures for this booking. Settled engagements are valued as invoiced."""
         figures = self.delivery.figures(self.advertiser.cpe)
         revenue = figures["revenue"] + self.invoiced_extra
         billed = float(bill.billed(1.0, revenue, self.advertiser.budget, self.delivery.paid))
@@ -80,7 +83,7 @@ class Marketplace:
     replaced: OfferLedger | None
     """The ledger of an earlier attempt at this night, if there was one."""
     posts: pd.DataFrame
-    """The paid posts, as `posts_in` gives them, with those that only the ledger still records."""
+    """The paid posts (`advertiser`, user `number`, `time`), including any in the ledger but missing from the feed."""
     cooldown: float | None
     offer_expiry: float
 
@@ -93,7 +96,6 @@ class Marketplace:
         return self.ledger.offers[self.ledger.offers["open"]]
 
     def names(self, *phases: Phase) -> list[str]:
-        """Name the bookings that are in one of these phases."""
         return [booking.name for booking in self.bookings if booking.phase in phases]
 
     @cached_property
@@ -101,7 +103,7 @@ class Marketplace:
         return dict(iter(self.open_offers.groupby("advertiser")))
 
     def open_offers_of(self, advertiser: Advertiser, committed: Array | tuple[()] = ()) -> OpenOffers:
-        """Add up a booking's open offers, as if all were taken up. Offers to the `committed` users are left out."""
+        """Total a booking's open offers as if all were accepted. Offers to the `committed` users are left out."""
         offers = self._open_offers_by_name.get(advertiser.name)
         if offers is None:
             return OpenOffers()
@@ -111,10 +113,10 @@ class Marketplace:
         return OpenOffers(len(offers), incentives, engagements, incentives + advertiser.cpe * engagements)
 
     def chances_of_a_post(self, made: Array) -> Array:
-        """Return the chance that each unanswered offer will still be taken up. `made` has the time of each offer.
+        """Return the probability that each unanswered offer, made at the times `made`, will still lead to a post.
 
-        The chance is estimated from the running bookings' older offers that went unanswered as long. It is 1 if there
-        are no such offers.
+        It is estimated from running bookings' offers that are past their expiry time: of those that waited at least as
+        long, the share that led to a post rather than lapsed. It is 1 if there are none.
         """
         offers = self.ledger.offers
         reached = self.ledger.feed_reached or 0.0
@@ -131,10 +133,10 @@ class Marketplace:
         return max(float(waits.median()), 0.0) if len(waits) else 0.0
 
     def with_rests(self, posts: pd.DataFrame, time_column: str) -> pd.DataFrame:
-        """Return the posts or offers with their booking's `ends` and `rival_group`, and when the creator is free again.
+        """Return the posts or offers with three new columns: their booking's `ends` and `rival_group`, and `until`.
 
-        That time, `until`, is one cool-down after `time_column`, or the booking's end if no cool-down is set. A missing
-        time is taken as now, or as the booking's end if that is earlier.
+        `until` is when the creator may be hired again: one cool-down after `time_column`, or the booking's end if no
+        cool-down is set. A missing time is taken as now, or as the booking's end if that is earlier.
         """
         payers = posts["advertiser"]
         ends = payers.map({booking.name: booking.advertiser.ends for booking in self.bookings})
@@ -151,16 +153,16 @@ class Marketplace:
         return self.with_rivals(running) or [len(self.bookings) - 1]
 
     def with_rivals(self, positions: Sequence[int]) -> list[int]:
-        """Return these sheet positions, plus those of ended rivals that ran at the same time and so took users away."""
+        """Return `positions` (sheet row indices) plus the rows of ended bookings that competed with them for users."""
         chosen = [self.bookings[position].advertiser for position in positions]
         ended = {at: booking.advertiser for at, booking in enumerate(self.bookings) if booking.phase == Phase.ENDED}
         return sorted({*positions, *(at for at in ended if any(are_rivals(ended[at], other) for other in chosen))})
 
     def ledger_to_keep(self) -> OfferLedger:
-        """Return the ledger to pass to the next night, with tonight's counts and cpes but without tonight's offers.
+        """Return the ledger for the next night, with each booking's engagement count and cpe, but no new offers yet.
 
-        An earlier offer is kept if it is open, its booking has not ended, or its creator is still resting. An ended
-        booking keeps its counts, since it may be extended.
+        An earlier offer is kept if it is open, its booking has not ended, or its creator is still in a cool-down. An
+        ended booking keeps its counts, since it may be extended.
         """
         offers = self.ledger.offers
         is_released = offers["advertiser"].isin([booking.name for booking in self.bookings if booking.released])
@@ -181,9 +183,9 @@ class Marketplace:
 def market_of(
     job: Job, options: CampaignOptions, stored: OfferLedger | None = None, may_repeat: bool = True
 ) -> Marketplace:
-    """Return tonight's marketplace, from the job's sheet and feed and from `stored`, the latest run's ledger.
+    """Build tonight's `Marketplace` from the job's sheet and feed and from `stored`, the latest run's ledger.
 
-    If `may_repeat` and tonight is another attempt at that run's night, it starts from where that run started.
+    If `may_repeat` is set and tonight is a rerun of the latest run's night, the ledger from before that run is used.
     """
     sheet = job.tables.advertisers
     feed = job.tables.delivered or Delivered([Delivery()] * len(sheet))
@@ -212,9 +214,9 @@ def market_of(
 
 
 def _time_of(options: CampaignOptions, feed: Delivered) -> float:
-    """Return tonight's time: the option `now`, or else the clock's. A feed with a row after that time is refused.
+    """Return tonight's time in seconds: the option `now`, or else the system clock. Refuse a feed from the future.
 
-    Only a feed that counts seconds since the campaign began sets the time itself, since no clock can be set against it.
+    If `now` is not given and the feed's times are seconds since the campaign began, not dates, its latest time is used.
     """
     if options.now is None and feed.latest is not None and feed.latest < EARLIEST_DATE:
         return feed.latest
@@ -229,7 +231,7 @@ def _time_of(options: CampaignOptions, feed: Delivered) -> float:
 
 
 def _booking(advertiser: Advertiser, delivery: Delivery, tonight: Schedule, options: CampaignOptions) -> Booking:
-    """Return a row of the sheet as a booking. Where the command has them, options fill in its cap and its nights."""
+    """Build a `Booking` from a sheet row. A missing `max_seeds` or `nights_left` comes from the option of that name."""
     stated_nights = advertiser.nights_left or getattr(options, "nights_left", None)
     cap = getattr(options, "max_seeds", None) if advertiser.max_seeds is None else advertiser.max_seeds
     return Booking(
@@ -255,7 +257,7 @@ def _settlement(folder: str | None) -> Ledger:
 
 
 def _with_past(booking: Booking, ledger: OfferLedger, settlement: Ledger) -> Booking:
-    """Return the booking with `invoiced_extra` set and, unless it is released, `most_engaged` and `repricing` too."""
+    """Fill in the booking's `invoiced_extra` and, unless `--release` names it, its `most_engaged` and `repricing`."""
     cpe = booking.advertiser.cpe
     invoice = settlement.invoiced(booking.name)
     booking = replace(booking, invoiced_extra=float(invoice.charge) - cpe * invoice.engagements)

@@ -1,7 +1,7 @@
-"""From the market to the problem that the planner solves tonight.
+"""Building tonight's `Problem`, the planner's input, from the bookings, the feed and the open offers.
 
-The planner sees only the bookings that are planned, each net of its open offers. So it knows nothing of dates, holds
-or cool-downs, and a booking that has ended costs it nothing.
+The planner sees only the bookings to be planned, with their open offers already deducted from their budgets. So it
+knows nothing of dates, holds or cool-downs, and old bookings in the sheet do not slow it down.
 """
 
 from collections.abc import Mapping, Sequence
@@ -44,7 +44,7 @@ _ENDED_BOOKINGS_THAT_ANSWER = 30
 
 @dataclass(frozen=True)
 class Night:
-    """Everything that tonight's plan starts from. Lists have an entry for each ad of the problem."""
+    """The planner's problem for tonight, with the data that it was built from. Lists have one entry for each ad."""
 
     job: Job
     """The job, with its tables cut down to the planned bookings."""
@@ -62,12 +62,12 @@ class Night:
     """The alerts about held bookings and about commitments."""
 
     def for_hire(self, a: int) -> Array:
-        """Flag the users who have a price for the ad, might accept, and could still engage with it."""
+        """Return a mask of the users who have a price for ad `a`, might accept an offer, and can still engage."""
         priced = ~np.isnan(self.incentives.of(a))
         return priced & (self.problem.chances(a) > 0) & ~self.problem.ads[a].diffusion.gone(self.problem.users)
 
     def free(self, a: int) -> Array:
-        """Flag the creators whom ad `a` may hire tonight: those `for_hire` who are not resting or otherwise barred."""
+        """Return a mask of the users whom ad `a` may hire tonight: those `for_hire` whom the roster does not bar."""
         return self.for_hire(a) & ~self.roster.barred(a)
 
 
@@ -76,7 +76,7 @@ def simulator_of(job: Job, options: PricingOptions) -> ExecutorSimulator:
 
 
 def at_once(market: Marketplace) -> Marketplace:
-    """Return the market for a what-if: every booking that has not ended hires all that is left in one night."""
+    """Return a copy of `market` without pacing: every booking that has not ended is running and on its last night."""
     terms: dict[str, Any] = {"phase": Phase.RUNNING, "nights_left": 1, "even_pace": False}
     bookings = [booking if booking.phase == Phase.ENDED else replace(booking, **terms) for booking in market.bookings]
     return replace(market, bookings=bookings)
@@ -89,9 +89,9 @@ def night_of(
     market: Marketplace | None = None,
     planned: Sequence[int] | None = None,
 ) -> Night:
-    """Set up tonight's problem for the `planned` rows of the sheet (default: all). Refuse if `algorithms` cannot run.
+    """Build the `Night` for the sheet rows `planned` (default: all). Raise if one of `algorithms` cannot handle it.
 
-    Without a `market`, earlier nights' offers are ignored and every booking hires all at once.
+    Without a `market`, earlier nights' offers are ignored and every booking spends its budget in this one night.
     """
     market = market or at_once(market_of(job, options))
     planned = range(len(market.bookings)) if planned is None else planned
@@ -137,7 +137,7 @@ def night_of(
 
 
 def _with_only(job: Job, planned: Sequence[int]) -> Job:
-    """Return the job as if the sheet had only these rows."""
+    """Return a copy of the job whose tables hold only the sheet rows `planned`, with the advertisers renumbered."""
     tables = job.tables
     # The last entry serves EVERY_ADVERTISER, which is -1.
     new_positions = np.full(len(tables.advertisers) + 1, len(planned), np.int32)
@@ -160,9 +160,9 @@ def _with_only(job: Job, planned: Sequence[int]) -> Job:
 
 
 def modelled_ads(job: Job, options: CampaignOptions, bookings: Sequence[Booking]) -> list[Ad]:
-    """Return an ad for each booking, with what it has delivered, but with nothing yet learnt from the feed.
+    """Convert each booking to an `Ad`, with its results so far, but before its strength is estimated from the feed.
 
-    An ad values all its engagements at tonight's cpe, so its budget is corrected for any invoiced at another rate.
+    An `Ad` values all engagements at tonight's cpe, so its budget is adjusted for any that were invoiced at another.
     """
     seed_strength = traits_of(job, options).seed_strength or 1.0
     diffusions = {}
@@ -182,7 +182,7 @@ def modelled_ads(job: Job, options: CampaignOptions, bookings: Sequence[Booking]
 def learnt_so_far(
     job: Job, simulator: ExecutorSimulator, options: CampaignOptions, market: Marketplace, ads: Sequence[Ad]
 ) -> CampaignSoFar:
-    """Return what the feed and the answers to offers teach about these ads. Recently ended bookings count too."""
+    """Estimate the ads' strengths, delay and offer acceptance from the feed, including recently ended bookings."""
     planned = {ad.name for ad in ads}
     ended = [booking for booking in market.bookings if booking.phase == Phase.ENDED and booking.name not in planned]
     ended = [booking for booking in ended if booking.delivery.reach]
@@ -201,7 +201,7 @@ def learnt_so_far(
 def roster_of(job: Job, market: Marketplace, ads: Sequence[Ad], commitments: pd.DataFrame | None = None) -> Roster:
     """Return the `Roster`, which says whom each ad may not hire because of posts, offers, commitments or exclusions.
 
-    An open offer is taken to bar its creator until it expires, or until the cool-down after a post would end, if later.
+    An open offer blocks its creator until it expires, or until the cool-down after a post would end, if later.
     """
     posts = market.with_rests(market.posts, "time")
     still_bars = posts[["until", "ends"]].max(axis=1) > market.tonight.now
@@ -213,7 +213,10 @@ def roster_of(job: Job, market: Marketplace, ads: Sequence[Ad], commitments: pd.
 
 
 def _net_of(ad: Ad, offers: OpenOffers, owed: float) -> Ad:
-    """Return the ad with its budget cut by the open `offers` and the money `owed`, and `max_seeds` by the offers."""
+    """Return the ad with the cost of its open `offers`, and the money `owed`, deducted from its budget.
+
+    Each open offer also uses up one of its `max_seeds`.
+    """
     budget = ad.advertiser.budget - min(offers.reserved + owed, ad.budget_left)
     cap = ad.advertiser.max_seeds
     cap = None if cap is None else max(cap - offers.count, 0)
@@ -221,7 +224,7 @@ def _net_of(ad: Ad, offers: OpenOffers, owed: float) -> Ad:
 
 
 def _reluctant(market: Marketplace, offers: Offers | None) -> Array:
-    """Return the users who are asked last: those who have declined or ignored offers, and taken up none."""
+    """Return the users who have declined or ignored offers and accepted none. The planner picks them last."""
     earlier = market.ledger.offers
     ignoring = earlier["number"][earlier["lapsed"] & (earlier["number"] != UNKNOWN)].to_numpy()
     ignoring = np.setdiff1d(ignoring, market.posts["number"].to_numpy())

@@ -1,4 +1,4 @@
-"""What a manager should hear about tonight's plan."""
+"""Alerts about tonight's plan, such as a budget that is exceeded or an ad that has saturated its audience."""
 
 from collections.abc import Iterator
 
@@ -16,13 +16,13 @@ _WIDE_MARGIN = 1.5
 _SATURATED_SHARE = 0.5
 """An ad is saturated only if it engages at least this share of the users whom it can bill."""
 _SATURATED_YIELD = 0.5
-"""An ad is saturated if its last tenth of money earns under this share of what its first half does, unit for unit."""
+"""An ad is saturated if revenue per unit spent on its last tenth is under this share of that on its first half."""
 _FEWEST_TO_SATURATE = 100  # In a smaller audience a few seeds reach most, and that says nothing about the budget.
 _ROUNDING = 1e-9
 
 
 def plan_alerts(job: Job, plan: Plan, tolerance: float) -> Iterator[Alert]:
-    """Yield alerts on uncertified budgets, wide margins, ads with few users left to reach, and bounds below revenue."""
+    """Yield alerts for uncertified budgets, wide sampling margins, saturated ads, and upper bounds below revenue."""
     least_revenues = [measured.ad.cpe * measured.engagements_low for measured in plan.measurements]
     for a, measured in enumerate(plan.measurements):
         ad = measured.ad
@@ -72,7 +72,7 @@ def _low_bound(bound: float, least_revenue: float, name: str | None) -> Iterator
 
 
 def broken_budget(job: Job, measured: Measurement) -> Alert:
-    """Return the alert for seeds that exceed their budget or are not certified, naming commitments that do not fit."""
+    """Return the alert for a seed list that is over budget or uncertified. It names any commitments that don't fit."""
     ad = measured.ad
     is_exceeded = measured.payment > ad.budget_free
     words = (

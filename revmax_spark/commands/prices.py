@@ -20,7 +20,6 @@ from revmax_spark.workdir.spread_store import SampledSpreads, sampled_spreads
 
 
 def spreads_table(job: Job) -> Columns | None:
-    """Return the spreads that the user gave as a table, if any."""
     return None if job.tables.spreads is None else TableColumns(job.tables.spreads, job.graph.users)
 
 
@@ -39,7 +38,7 @@ def incentives_of(job: Job, options: PricingOptions, ads: Sequence[Ad]) -> Incen
 
 
 def _spreads(job: Job, options: PricingOptions, ads: Sequence[Ad]) -> Columns:
-    """Return the spreads that prices follow. Sampled ones ignore audiences and the feed, so that fees stay steady."""
+    """Return the spreads to price users by. Sampled spreads ignore audiences and the feed, to keep fees stable."""
     if (table := spreads_table(job)) is not None:
         return table
     if options.spreads == "out-degree":
@@ -53,7 +52,7 @@ def _priced_diffusion(ad: Ad) -> Diffusion:
 
 
 def spread_readers(incentives: Incentives, ads: Sequence[Ad]) -> dict[Diffusion, Callable[[], Array]]:
-    """Return, for each diffusion whose spreads were sampled for the ads' prices, a function that reads them."""
+    """Return a lazy getter of all users' spreads for each diffusion sampled for pricing, or {} if none was sampled."""
     if not isinstance(incentives.basis, SampledSpreads):
         return {}
     return {_priced_diffusion(ad): partial(incentives.basis.of, a) for a, ad in enumerate(ads)}
@@ -61,10 +60,10 @@ def spread_readers(incentives: Incentives, ads: Sequence[Ad]) -> dict[Diffusion,
 
 @dataclass(frozen=True)
 class Fees:
-    """The spreads behind the seeds' fees, with figures and alerts on their precision.
+    """The spreads from which the chosen seeds' fees were computed, with summary figures and alerts on their precision.
 
-    `spreads` has the spread that set each seed's fee, ad after ad, and `errors` its relative error. Both are NaN for a
-    fee that follows from no spread, and the error is also NaN for a spread that was not sampled.
+    `spreads` has one entry for each seed, in order of ad, and `errors` has its relative sampling error. Both are NaN if
+    the fee was not computed from a spread. The error is also NaN if the spread was not sampled.
     """
 
     spreads: Array
@@ -74,7 +73,7 @@ class Fees:
 
 
 def fees_of(job: Job, options: PricingOptions, incentives: Incentives, seeds: Sequence[Seeds]) -> Fees:
-    """Return the spread that set each seed's fee, and how precise it is if sampled. `seeds` has a list for each ad."""
+    """Return `Fees`: the spread behind each seed's fee, and its sampling error. `seeds` has a list for each ad."""
     basis = "costs" if job.tables.costs else "spreads table" if job.tables.spreads else options.spreads
     by_ad = [_spreads_and_errors(incentives, a, hired, basis != "costs") for a, hired in enumerate(seeds)]
     spreads, errors = np.concatenate(by_ad, axis=1)
@@ -93,7 +92,7 @@ def fees_of(job: Job, options: PricingOptions, incentives: Incentives, seeds: Se
 
 
 def _spreads_and_errors(incentives: Incentives, a: int, seeds: Seeds, follow_spreads: bool) -> Array:
-    """Return a row of spreads and a row of their errors, for ad `a`'s seeds. All are NaN unless `follow_spreads`."""
+    """Return a (2, seeds) array: the spread behind each of ad `a`'s fees, and its relative error. NaN where unknown."""
     rows = np.full((2, len(seeds)), np.nan)
     if not len(seeds) or not follow_spreads:
         return rows
@@ -107,7 +106,7 @@ def _spreads_and_errors(incentives: Incentives, a: int, seeds: Seeds, follow_spr
 
 
 def _fee_error(model: str, spreads: Array, errors: Array) -> float | None:
-    """Return the share by which the total fee would rise if each spread rose by its error. None if that total is 0."""
+    """Return the relative rise in total fees if every spread rose by its relative error, or None if the total is 0."""
     fees = MODELS[model](spreads).sum()
     return float(MODELS[model](spreads * (1 + errors)).sum() / fees - 1) if fees > 0 else None
 

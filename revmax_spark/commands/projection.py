@@ -1,7 +1,7 @@
-"""How much of its budget each running booking will have used at its end, and the alert for one that falls well short.
+"""Forecasting each running booking's total spending by its end, and alerting if that falls well short of its budget.
 
-A projection is all that is promised through tonight, plus what later nights can add, less the offers that will be
-ignored too late to be replaced. It errs on the hopeful side, so that its alert can be believed.
+The forecast is the money spent or promised through tonight, plus what later nights can spend, less the money tied up in
+ignored offers that expire too late to be replaced. It is optimistic on purpose, so that false alarms are rare.
 """
 
 import math
@@ -40,7 +40,7 @@ class Projection:
         self._wanted_later = np.maximum(self._unpromised, 0.0) * (self._later_nights > 0)
 
     def at_end(self, a: int) -> float:
-        """Return the money that a running booking will probably have used at its end."""
+        """Return the forecast total spending of running ad `a`, from its start to its end."""
         name = self._night.problem.ads[a].name
         promised = self._market.by_name[name].advertiser.budget - self._unpromised[a]
         may_hire = self._wanted_later[a] > 0 and name not in self._night.holds
@@ -51,7 +51,7 @@ class Projection:
         return float(self._market.tonight.now + self._later_nights[a] * self._market.tonight.every)
 
     def _ignored(self, a: int) -> float:
-        """Return the money of offers that will probably go unanswered, and stay reserved past the ad's last night."""
+        """Return the money that ad `a` is expected to leave unspent in ignored offers that outlast its last night."""
         market = self._market
         measured = self._plan.measurements[a]
         ad = measured.ad
@@ -90,9 +90,9 @@ class Projection:
         return float(min(limits))
 
     def _posts_left(self, a: int) -> Array:
-        """Return how many more posts each user can make, for any booking, by ad `a`'s last night.
+        """Return how many more paid posts, for any ad, each user can make by ad `a`'s last night, given cool-downs.
 
-        The count is 0 for a user whom that ad cannot hire.
+        The count is 0 for a user whom ad `a` cannot hire.
         """
         cooldown = self._market.cooldown
         tonight = self._market.tonight
@@ -105,7 +105,7 @@ class Projection:
         return np.where(time_left >= 0, 1 + np.maximum(time_left, 0) // turn, 0)
 
     def alerts(self, rows: Sequence[Allocated]) -> Iterator[Alert]:
-        """Yield `under-delivery` where it applies. `rows` has the summary's entry for each of the night's ads."""
+        """Yield an `under-delivery` alert for each ad forecast to underspend. `rows` are the ads' summary entries."""
         for a, row in enumerate(rows):
             if row.projected is None or row.hold or (self._market.night.one_off and row.ends is None):
                 continue  # A hold has its own alert, and a one-off plan with no end cannot be late.
@@ -114,7 +114,7 @@ class Projection:
                 yield Alert(Code.UNDER_DELIVERY, f"{words} {self._cause(a, row)}", row.advertiser)
 
     def _cause(self, a: int, row: Allocated) -> str:
-        """Say why a booking falls short, and what would help."""
+        """Return the alert's sentences on why ad `a` will underspend its budget, and what to do about it."""
         if self._ignored(a) > (row.budget - self.at_end(a)) / 2:
             return (
                 "Offers that will probably go unanswered keep its money until it is too late to hire others. Chase "

@@ -1,4 +1,4 @@
-"""Quoting prospects against the booked campaigns."""
+"""The command `quote`: what each of several budgets would buy a prospective advertiser, given existing bookings."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -74,9 +74,9 @@ def run_quote(options: QuoteOptions, spark: "sql.SparkSession | None" = None) ->
 
 
 def _competing(market: Marketplace, prospects: int) -> list[int]:
-    """Return the sheet positions of the prospects, the bookings whose dates overlap theirs, and their ended rivals.
+    """Return the sheet positions of the prospects, of bookings whose dates overlap theirs, and of ended rivals.
 
-    The prospects are the last `prospects` rows. One whose end has passed is refused.
+    The prospects (the advertisers being quoted) are the last `prospects` rows. One whose end has passed is refused.
     """
     quoted = market.bookings[-prospects:]
     if past := [prospect.name for prospect in quoted if prospect.phase == Phase.ENDED]:

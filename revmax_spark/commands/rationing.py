@@ -18,9 +18,9 @@ _WORTH_A_SECOND_PLAN = 0.02
 
 
 def rationed_problem(night: Night, plan: Plan) -> Problem | None:
-    """Return the problem with each ad's allowance (its money for tonight) cut to share out scarce creators.
+    """Return tonight's problem with each ad's allowance (its money for tonight) cut, to share out scarce creators.
 
-    Return None unless other bookings took the creators that one needed.
+    Return None if no second plan is needed, because in `plan` no ad fell notably short by losing creators to other ads.
     """
     ads = list(night.problem.ads)
     paced = [a for a, ad in enumerate(ads) if ad.allowance and ad.seeds_left != 0]

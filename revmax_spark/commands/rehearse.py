@@ -30,7 +30,7 @@ from revmax_spark.storage import Location
 from revmax_spark.synthetic.world import FIRST_DAY, Engagement, World, WorldAd
 
 _OF_THE_WORLD = {"now", "acceptance"}
-"""Options that are not passed to the table readers, since for those the same names mean something else."""
+"""Options of the simulated world. They are kept from the table readers, whose options of the same names differ."""
 
 
 def run_rehearsal(options: RehearseOptions, spark: "sql.SparkSession | None" = None) -> Rehearsal:
@@ -89,7 +89,7 @@ def _world(options: RehearseOptions, graph: Graph) -> World:
 
 
 def _stretch(options: RehearseOptions, reached: int | None) -> tuple[int, float]:
-    """Return the start and end of the step in seconds. `reached` is where the last step ended, or None at first."""
+    """Return the (start, end) seconds of the period to simulate. `reached` is the previous period's end, if any."""
     step = np.ceil(options.seconds("step") or 0)
     if options.now is None:
         start = FIRST_DAY if reached is None else reached
@@ -104,10 +104,10 @@ def _stretch(options: RehearseOptions, reached: int | None) -> tuple[int, float]
 
 
 def _answers(world: World, tables: Tables, offers: UserRows, rows: list[Happening], time: int) -> list[Happening]:
-    """Return an answer to each offer made at `time` that `rows` has not answered yet.
+    """Simulate the creators' answers to `offers` made at `time`, skipping offers already answered in the feed `rows`.
 
-    A willing or committed user accepts, unless the booking is not running, the user is outside its audience, or they
-    have engaged with it or with a rival.
+    A willing or committed user accepts, unless the booking is not running, the user is outside its audience, or the
+    user has already engaged with that booking or a rival.
     """
     if names := [row.user if row.unknown_user else row.advertiser or "" for row in offers.unmatched]:
         raise InputError(
@@ -144,9 +144,9 @@ def _answers(world: World, tables: Tables, offers: UserRows, rows: list[Happenin
 
 
 def _followers(world: World, tables: Tables, rows: list[Happening], start: int, end: float) -> list[Happening]:
-    """Return the unpaid engagements that follow from `rows` between two times, with rivals competing for users.
+    """Simulate the cascades from the feed `rows`, and return the new unpaid engagements between `start` and `end`.
 
-    A booking that has ended, or has left the sheet, gets none.
+    Rival ads compete for users. A booking that has ended, or has left the sheet, gets no engagements.
     """
     ids = world.graph.ids.cast(pa.large_string())
     users = user_numbers(ids, pa.array([row.user for row in rows], pa.large_string())).tolist()

@@ -102,7 +102,7 @@ def closing_entries(
 
 
 def past_figures(booking: Booking) -> BookingFigures:
-    """Return a booking's figures from the sheet and the feed alone, as if nothing more were to come."""
+    """Return a booking's summary figures from the sheet and the feed alone. The forecast equals the results so far."""
     advertiser = booking.advertiser
     delivered = booking.delivered()
     spent = delivered["revenue"] + delivered["incentives"]
@@ -121,7 +121,7 @@ def past_figures(booking: Booking) -> BookingFigures:
 def simulated_figures(
     booking: Booking, so_far: CampaignSoFar, a: int, measured: Measurement, billing: Billing, committed: Array
 ) -> BookingFigures:
-    """Return the figures of a booking that was simulated as ad `a`. Its `acceptance` leaves out `committed` users."""
+    """Return ad `a`'s summary figures, with its simulated forecast. The mean acceptance omits `committed` users."""
     strength = so_far.belief.strengths[a]
     in_flight = so_far.ads[a].in_flight
     chances = measured.seeds.acceptance[~np.isin(measured.seeds.users, committed)]
@@ -139,7 +139,7 @@ def simulated_figures(
 
 
 def _row(market: Marketplace, booking: Booking, figures: BookingFigures) -> Allocated:
-    """Return a booking's summary entry: `figures` plus its state, dates and open offers. It has no plan yet."""
+    """Return a booking's summary entry: `figures` plus its state, dates and open offers, but not tonight's plan."""
     advertiser = booking.advertiser
     elapsed = market.tonight.share_elapsed(advertiser)
     return Allocated(
@@ -180,7 +180,10 @@ def _planned_row(night: Night, plan: Plan, a: int, projection: Projection) -> Al
 
 
 def _stopped_by(night: Night, plan: Plan, a: int) -> str:
-    """Return why ad `a` got no more seeds: the planner's reason, corrected for open offers and busy creators."""
+    """Return the summary's `stopped_by` code for ad `a`, which says why it got no more seeds tonight.
+
+    This refines the planner's code, since the planner does not know of open offers or of why creators are unavailable.
+    """
     reason = plan.stopped_by[a]
     if reason == "budget_spent" and night.so_far.ads[a].budget_left > 0:
         return "in_flight"
@@ -202,7 +205,7 @@ def _stopped_by(night: Night, plan: Plan, a: int) -> str:
 
 
 def _creators(night: Night) -> dict[str, int]:
-    """Count the users who have a price, and split them into excluded, offered, resting and free before tonight."""
+    """Return the count of priced users (`roster`), and its split into `excluded`, `offered`, `resting` and `free`."""
     roster = night.roster
     free = np.logical_or.reduce([~np.isnan(night.incentives.of(a)) for a in range(len(night.problem.ads))])
     counts = {"roster": int(free.sum())}

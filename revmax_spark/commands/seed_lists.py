@@ -1,4 +1,4 @@
-"""Tables that list seeds, such as `--committed` and `--allocation`: their rows as seeds, and their users by name."""
+"""Helpers for input tables of seeds, such as `--committed` and `--allocation`: converting and checking their rows."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ from revmax_spark.model.problem import Seeds
 
 
 def seeds_of(job: Job, rows: UserRows, incentives: Columns | None, table: str) -> list[Seeds]:
-    """Return each advertiser's seeds in `rows`. `incentives` fills in missing fees, and errors name the `table`."""
+    """Split `rows` into a `Seeds` for each advertiser. `incentives` supplies missing fees. `table` labels errors."""
     lists = []
     for a, advertiser in enumerate(job.tables.advertisers):
         users = rows.users[rows.advertisers == a].astype(np.int64)
@@ -33,7 +33,7 @@ def seeds_of(job: Job, rows: UserRows, incentives: Columns | None, table: str) -
 
 
 def excluded(job: Job, a: int, users: Array) -> Array:
-    """Flag the users whom `--exclude` keeps from being this advertiser's seeds."""
+    """Return a mask over `users`, true where `--exclude` bars the user from being a seed of advertiser `a`."""
     rows = job.tables.exclude
     if rows is None:
         return np.zeros(len(users), np.bool_)
@@ -41,12 +41,11 @@ def excluded(job: Job, a: int, users: Array) -> Array:
 
 
 def named(job: Job, users: Array) -> list[int | str]:
-    """Return the ids that the graph's file gives these users."""
+    """Convert user indices to the ids that the input graph uses."""
     return list(job.graph.ids.take(pa.array(users)).to_pylist())
 
 
 def repeated(users: Array) -> Array:
-    """Return the users who are listed more than once."""
     distinct, times = np.unique(users, return_counts=True)
     return distinct[times > 1]
 

@@ -1,4 +1,4 @@
-"""Settling a period: read the last settlement and the feed, check that nothing was lost, bill, and write."""
+"""The command `settle`: bill one period from the feed and the previous settlement, and write its invoices."""
 
 import os
 from typing import Any
@@ -69,7 +69,6 @@ def _previous(options: SettleOptions) -> Ledger:
 
 
 def _check_out(out: Location, options: SettleOptions) -> None:
-    """Refuse a folder in which the settlement would overwrite an input, or could not be written."""
     address = _real_address(out)
     for name in ("advertisers", "delivered", "audiences"):
         if is_path(source := getattr(options, name)):
@@ -87,7 +86,7 @@ def _check_out(out: Location, options: SettleOptions) -> None:
 
 
 def _check_replacement(out: Location, feed: BillableFeed, previous: Ledger, options: SettleOptions, spark: Any) -> None:
-    """Refuse to replace the settlement in `out` if it ends before `previous` does, or has rows that the feed lacks."""
+    """Refuse to overwrite a settlement in `out` if it ends before `previous` does, or has rows that `feed` lacks."""
     if (replaced := folder.ledger_in(out)) is None:
         return
     if _is_before(replaced.through, previous.through):

@@ -37,7 +37,7 @@ _FEWEST_SLOTS_FOR_EACH_CORE = 4
 
 
 def default_master() -> tuple[str | None, str | None]:
-    """Return ("threads", why Spark cannot run here), or (None, None) if it can, which leaves the master to Spark."""
+    """Return the default master and the reason: ("threads", why Spark is unavailable), or (None, None) to use Spark."""
     reason = why_spark_is_missing()
     return THREADS if reason else None, reason
 
@@ -69,7 +69,6 @@ class Setup(contextlib.ExitStack):
         self.cancel_jobs = self.enter_context(own_jobs(spark)) if spark else lambda: None
 
     def session(self) -> "SparkSession":
-        """Return the Spark session, and start one if there is none."""
         if self._spark is None:
             with self.stopwatch.stage("start"):
                 self._spark = self._source.open()
@@ -77,22 +76,22 @@ class Setup(contextlib.ExitStack):
         return self._spark
 
     def prepare_session(self) -> None:
-        """Let a local JVM start in the background, if tasks will need one. Nothing waits for it before `session`."""
+        """Start a local JVM in the background if tasks will need one, so that a later `session()` waits less."""
         if self._spark is None and not self._threads:
             with self.stopwatch.stage("start"):
                 self._source.prepare()
 
     @property
     def reader(self) -> "SparkSession | None":
-        """The session for reading inputs, or None if none is open. It is started only for a catalog table."""
+        """The Spark session for reading inputs, or None if none is open. Only a catalog table makes this start one."""
         return self.session() if self._reads_catalog else self._spark
 
     def snapshot(
         self, options: GraphOptions, work: Location | None, read: Callable[[], Graph] | None = None
     ) -> "Snapshot":
-        """Return the graph as stored in the folder `work`, or in a temporary folder if that is None.
+        """Open the work folder `work` (a temporary one if None), and return the graph's snapshot in it.
 
-        Unless it is stored already, the graph is first read, by `read` if that is given.
+        If no snapshot is cached there, the graph is read, by `read` if that is given, and stored.
         """
         if work:
             work.require_writable(option("work_dir"))
@@ -116,7 +115,7 @@ class Setup(contextlib.ExitStack):
             return Snapshot.open(self._workspace, graph_fingerprint(options), timed_read)
 
     def cluster(self, options: GraphOptions) -> Crew | None:
-        """Return executors to build the graph, or None if the driver is quicker. Call it while `snapshot` reads."""
+        """Return executors for building the graph, or None if the driver is quicker. Call only during `snapshot()`."""
         file_bytes = sum(size or 0 for size, _ in graph_stamps(options).values())
         has_own_cores = not (self._threads or (self._source.is_local and not self._partitions))
         if not has_own_cores or file_bytes < _FEWEST_BYTES_FOR_EXECUTORS:
@@ -142,7 +141,7 @@ class Setup(contextlib.ExitStack):
 
 @contextlib.contextmanager
 def open_setup(options: SessionOptions, spark: "SparkSession | None", prefer_threads: bool = False) -> Iterator[Setup]:
-    """Yield a command's session, executors and work folder. If the body is cut short, its Spark jobs are cancelled.
+    """Yield a `Setup`: a command's session, executors and work folder. An exception cancels the command's Spark jobs.
 
     `spark` is used if it is given, and left running. With neither it nor a master, tasks run on Spark where it is
     installed, unless `prefer_threads`.

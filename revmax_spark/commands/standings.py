@@ -14,10 +14,10 @@ MOST_ROWS = 250_000
 
 
 def standings_table(night: Night, plan: Plan) -> pa.Table:
-    """Make standings.parquet: a row for each planned booking and user, with only some users on a large graph.
+    """Build the table for standings.parquet: a row for each planned booking and user, up to `MOST_ROWS` rows.
 
-    A user's `standing` is their place among the booking's free creators, by engagements for each unit of incentive. The
-    metadata says whether all users of the graph were kept.
+    The column `standing` ranks the creators whom the booking may hire, by engagements per unit of incentive (1 is the
+    best). The metadata key `whole` says whether every user of the graph is included.
     """
     ads = range(len(night.problem.ads))
     users = _users_to_keep(night, plan, max(MOST_ROWS // len(ads), 1))
@@ -33,13 +33,13 @@ def standings_table(night: Night, plan: Plan) -> pa.Table:
 
 
 def _value(engagements: Array, prices: Array) -> Array:
-    """Return a score from 0 to 1 that rises with engagements for each unit of incentive, or NaN without a price."""
+    """Return engagements / (engagements + price), which ranks users like engagements per price but allows price 0."""
     whole = np.add(engagements, prices, dtype=np.float32)
     return np.asarray(engagements / np.maximum(whole, np.finfo(np.float32).tiny, out=whole))
 
 
 def _users_to_keep(night: Night, plan: Plan, most: int) -> Array:
-    """Choose up to `most` users to record: tonight's seeds, then those asked before, then those of best value."""
+    """Pick up to `most` users for the table: tonight's seeds, then users with earlier offers, then the best value."""
     if night.problem.users <= most:
         return np.arange(night.problem.users)
     interest = np.full(night.problem.users, -1.0, np.float32)
@@ -54,7 +54,6 @@ def _users_to_keep(night: Night, plan: Plan, most: int) -> Array:
 
 
 def _figures(night: Night, plan: Plan, a: int, users: Array) -> dict[str, pa.Array]:
-    """Return the columns that differ from one ad to the next, for ad `a`."""
     prices = night.incentives.of(a)
     engagements = plan.solo_engagements(a)
     value = _value(engagements, prices)
@@ -71,9 +70,9 @@ def _figures(night: Night, plan: Plan, a: int, users: Array) -> dict[str, pa.Arr
 
 
 def _bars(night: Night, a: int, users: Array, prices: Array) -> dict[str, pa.Array]:
-    """Return the columns `bar`, `barred_by` and `until`: why ad `a` may not hire each user, who caused it, how long.
+    """Return columns on why ad `a` may not hire each user: the reason `bar`, the booking `barred_by`, and `until`.
 
-    The longest-lasting reason is given. Among those that never end, the roster's, such as having been paid, come first.
+    The longest-lasting reason is given. Among permanent reasons, those from `Roster`, such as "already paid", win.
     """
     ad = night.problem.ads[a]
     reason = np.full(len(users), None, object)

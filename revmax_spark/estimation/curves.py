@@ -1,4 +1,4 @@
-"""Curves over elapsed time, such as the delay before a follower acts. A curve has any shape: a share for each bin."""
+"""Histograms ("curves") over elapsed time, such as the delay before a follower acts. No parametric form is assumed."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from revmax_spark.model.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Delay:
-    """A distribution of delays, linear between its points."""
+    """A probability distribution of delays: a piecewise linear CDF through the points (`seconds`, `shown`)."""
 
     seconds: Array
     shown: Array
@@ -18,7 +18,7 @@ class Delay:
 
     @classmethod
     def of(cls, shares: Array, edges: Array) -> "Delay":
-        """Return the delay that has these shares in the bins between these edges, which are in seconds."""
+        """Build a `Delay` from a histogram: the probability `shares` of each bin, and the bin `edges` in seconds."""
         return cls(np.maximum(edges, 0), np.minimum(np.append(0, np.cumsum(shares)), 1))
 
     def shares(self, edges: Array) -> Array:
@@ -26,11 +26,10 @@ class Delay:
         return np.diff(self.cdf(edges[1:-1]), prepend=0, append=1)
 
     def cdf(self, seconds: Array | float) -> Array:
-        """Return the share of the delays that are at most `seconds` long, which is 0 for a negative time."""
         return np.asarray(np.interp(seconds, self.seconds, self.shown, left=0.0))
 
     def density(self, seconds: Array) -> Array:
-        """Return the share of the delays that end per second at each time. It is 0 at time 0, and beyond the curve."""
+        """Return the probability density, per second, at each time. It is 0 at time 0 and past the longest delay."""
         return np.pad(np.diff(self.shown) / np.diff(self.seconds), 1)[np.searchsorted(self.seconds, seconds)]
 
     def quantile(self, share: float) -> float:
@@ -51,10 +50,10 @@ NO_DELAY = Delay(np.zeros(1), np.ones(1))
 
 
 def fitted_curve(credit: Array, exposure: Array, prior: Array, worth: float) -> Array:
-    """Return the share of each bin that best explains `credit`, the actions put down to each bin.
+    """Estimate a histogram over time, summing to 1, from `credit`, the number of actions attributed to each bin.
 
-    `exposure` is in proportion to the credit to expect in each bin if the whole curve lay there. The result is drawn
-    toward the curve `prior`, which counts as `worth` actions, and follows it where nothing was exposed.
+    `exposure` is proportional to the credit that each bin would get if it held all the mass. The estimate is shrunk
+    toward the histogram `prior`, which weighs as much as `worth` actions and decides the bins that have no exposure.
     """
     if not (credit.sum() > 0 and exposure @ prior > 0):
         return prior

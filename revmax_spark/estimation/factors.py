@@ -1,7 +1,7 @@
-"""Estimating the factors whose product is a rate of actions, such as one for each user (the M step of EM).
+"""The M step of EM: gamma-Poisson estimates of the factors, such as one for each user, that multiply a rate of actions.
 
-Each is drawn toward 1 by a gamma prior, whose *shape* is fitted too: the larger it is, the more alike the factors are.
-A factor's *credit* is the expected number of actions that it caused.
+Each factor has a gamma prior of mean 1, whose *shape* is fitted too: the larger it is, the more alike the factors are.
+A factor's *credit* is the number of actions that the E step attributed to it, which may be fractional.
 """
 
 from typing import NamedTuple
@@ -13,80 +13,82 @@ from revmax_spark.model.arrays import Array
 
 FIRST_SHAPE = 4.0
 """The shape at which a gamma prior starts, and stays in a small log. Factors then differ by half their mean."""
-_SHAPE_DOUBT = 2.0  # The deviation of ln(shape) around that, before any evidence.
+_SHAPE_DOUBT = 2.0  # The prior standard deviation of ln(shape) around ln(FIRST_SHAPE).
 _SHAPES = 0.1, 1024.0  # Beyond these, nearly every factor is 0, or all are within 3% of 1.
-_LONGEST_STEP = 0.7  # In a logarithm. The credits that a step rests on move with it.
+_LONGEST_STEP = 0.7  # The cap on a Newton step, in logs, since the credits change when the estimate does.
 _STEPS = 10  # Enough of the longest steps to reach either end of the shapes.
-_COST_OF_DIFFERING = 4.0  # In log-likelihood. Chance alone gains as much once in four hundred times.
+_COST_OF_DIFFERING = 4.0  # The log-likelihood gain that shows factors to differ. By chance: 1 time in 400.
 
 
 class Tally(NamedTuple):
-    """The evidence on each factor of one kind."""
+    """Observed and expected numbers of actions, from which to estimate rate multipliers ("factors").
+
+    Each array has one entry for each factor of one kind, such as one for each user.
+    """
 
     credit: Array
-    """The expected number of actions that it caused."""
+    """For each factor, the number of actions attributed to it. One action may contribute a fraction."""
     squares: Array
-    """The sum of its squared credits, which tells one sure success from ten doubtful ones."""
+    """The sum of the squares of those fractions, which tells one certain action from ten that are each 10% likely."""
     expected: Array
-    """The credit expected at a factor of 1."""
+    """The `credit` to expect if the factor were 1."""
 
     @classmethod
     def of(cls, groups: Array, credit: Array, expected: Array) -> "Tally":
-        """Sum single credits by their `groups`. `expected` has an entry for each group."""
+        """Build a tally in which action i adds `credit[i]` to factor `groups[i]`. `expected` is already by factor."""
         return cls(np.bincount(groups, credit, len(expected)), np.bincount(groups, credit**2, len(expected)), expected)
 
     @classmethod
     def of_counts(cls, counts: Array, expected: Array) -> "Tally":
-        """Return the tally of successes whose cause is not in doubt."""
+        """Build a tally from plain event `counts`, each event being wholly attributed to its factor."""
         return cls(counts, counts * np.minimum(counts, 1), expected)
 
     def scaled(self, factors: Array | float) -> "Tally":
-        """Return the tally with its expected credit multiplied by `factors`, the other factors of the same rate."""
+        """Return a copy with `expected` multiplied by `factors`, to allow for other multipliers of the same rate."""
         return self._replace(expected=self.expected * factors)
 
     def summed(self, axis: int) -> "Tally":
-        """Return the tally summed along this axis, for a factor that all the entries along it share."""
         return Tally(*(sums.sum(axis, keepdims=True) for sums in self))
 
     def factors(self, shape: Array | float) -> Array:
-        """Return each factor's posterior mean. It is 1 if the shape is infinite."""
+        """Return each factor's posterior mean under a gamma prior of mean 1 and this `shape` (all 1 if infinite)."""
         return np.asarray((1 + self.credit / shape) / (1 + self.expected / shape))
 
     def quantiles(self, shape: float, share: Array | float) -> Array:
-        """Return, for each factor, the value below which this share of its posterior lies."""
+        """Return the quantile `share`, such as 0.95, of each factor's gamma posterior. `shape` is the prior's shape."""
         if shape == np.inf:
             return np.ones(len(self.credit))
         return np.asarray(special.gammaincinv(self.credit + shape, share) / (self.expected + shape))
 
     def without_own(self, shape: float) -> Array:
-        """Return, for each factor, the share of it that remains when one typical action's credit is left out.
+        """Return, for each factor, the ratio by which its posterior mean shrinks if one typical action is left out.
 
-        Credit is shared out by the reduced factors. Otherwise a coincidence would raise an arc's factor, and that arc
-        would then get the credit for the same coincidence.
+        The E step applies this leave-one-out correction. Otherwise a coincidence would raise an arc's factor, and the
+        raised factor would then win that arc more credit for the same coincidence.
         """
         return np.asarray(1 - self.squares / np.maximum(self.credit, 1e-300) / (self.credit + shape))
 
     def centring(self, shape: float) -> Array:
-        """Return the three sums from which `common_scale` finds a scale that all these factors share.
+        """Return the input of `common_scale`, which estimates a multiplier common to all factors, as three sums.
 
-        They are the log-likelihood's slope and curvature in the logarithm of that scale, and the fitted total credit.
+        They are the log-likelihood's slope and curvature in the log of that multiplier, and the fitted total credit.
         """
         factors = self.factors(shape)
         weights = self.expected * shape / (self.expected + shape)
         return np.array([shape * (factors - 1).sum(), (factors * weights).sum(), (factors * self.expected).sum()])
 
     def _credited(self) -> tuple[Array, Array]:
-        """Return the credits that are not negligible, and the typical size r of the single credits in each.
+        """Return (c, r) for the factors that have any credit: the total credit c, and the typical credit r per action.
 
-        In the likelihood, a credit c counts as c / r successes of size r.
+        The likelihood treats such a factor as having c / r events of weight r.
         """
         credited = self.squares > 1e-12
         return self.credit[credited], self.squares[credited] / self.credit[credited]
 
     def slopes(self, shape: float) -> Array:
-        """Return the first two derivatives of the negative binomial's log-likelihood by the shape.
+        """Return the first and second derivatives of the negative binomial log-likelihood in the gamma prior's `shape`.
 
-        The sum over a factor's successes is taken exactly for the first of them, and as an integral for the rest.
+        Each factor's term is a sum over its events. The first event is exact, and an integral approximates the rest.
         """
         k = shape
         credit, r = self._credited()
@@ -99,7 +101,7 @@ class Tally(NamedTuple):
         return np.array([first, second])
 
     def plain_shape(self) -> float:
-        """Return the likeliest shape of the prior, or infinity unless the factors plainly differ."""
+        """Return the fitted shape of the factors' gamma prior, or infinity if they do not differ significantly."""
         k = FIRST_SHAPE
         for _ in range(_STEPS):
             k = next_shape(k, self.slopes(k))
@@ -110,10 +112,10 @@ class Tally(NamedTuple):
 
 
 def common_scale(centring: Array) -> float:
-    """Return a scale that some factors share, to be moved into their parent factor. It takes `Tally.centring`'s sums.
+    """Return a multiplier to move out of a group of factors and into the overall rate, which speeds up EM.
 
-    It is the part beyond what a plain EM step moves. Factors with much evidence make up for a wrong level, so plain
-    steps would need a hundred passes to correct it.
+    `centring` comes from `Tally.centring`. The result is a Newton step less the ordinary EM step, in logs. Without it,
+    factors with much data absorb an error in the overall rate, and EM needs a hundred passes to correct that.
     """
     slope, curvature, credit = centring
     return float(np.exp(np.clip(slope / (curvature + 1) - slope / (credit + 1), -_LONGEST_STEP, _LONGEST_STEP)))
@@ -128,10 +130,10 @@ def next_shape(shape: float, slopes: Array) -> float:
 
 
 def log_variance(shape: Array | float) -> Array:
-    """Return the variance of the logarithm of the log-normal that has a gamma's mean and variance."""
+    """Return sigma squared of the log-normal that has the same mean and variance as a gamma of this `shape`."""
     return np.asarray(np.log1p(1 / shape))
 
 
 def shape_of(deviation: float) -> float:
-    """Return the gamma shape that matches a log-normal of this deviation. It is huge, but finite, for 0."""
+    """Return the shape of the gamma that matches a log-normal with sigma `deviation`. For 0 it is huge, but finite."""
     return 1 / max(float(np.expm1(deviation**2)), 1e-12)

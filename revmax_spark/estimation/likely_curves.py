@@ -1,8 +1,8 @@
-"""The curves of delay that a young feed leaves possible, each as the shares of the delays that fall into some bins.
+"""The posterior distribution over histograms ("curves") of the engagement delay, given a feed that may still be short.
 
-The *credit* of a bin is the number of engagements that are put down to such a delay. A feed shows nothing of delays
-longer than its own age. So smooth curves are drawn from several families, and weighed by how well they fit the credit.
-The credit then decides the curve where there is much, and a smooth curve fills in where there is none.
+A bin's *credit* is the number of engagements attributed to delays in that bin. A feed cannot show delays longer than
+its own age, so smooth curves from several parametric families, weighted by their fit, serve as priors. Bins with much
+credit follow the data, and bins with none follow the smooth curve.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ _FAMILIES: dict[Family, int] = {
 _SCORES = np.linspace(-3, 3, 601)  # Every family's quartiles lie among these.
 _QUARTILES = {family: np.interp([0.25, 0.5, 0.75], family(_SCORES), _SCORES) for family in _FAMILIES}
 _DOUBT_OF_THE_TAIL = 0.2
-"""The doubt, in logarithms, about the share of delays that are longer than any that the feed could have shown."""
+"""The standard deviation of the log of the share of delays that are too long for the feed to have shown yet."""
 _USUAL_WIDTH = 1.6
 """A curve's width is ln(third quartile / first quartile). This is an exponential delay's."""
 _WIDTHS = {0.0: 0.01, 0.04: 0.2, 0.12: 0.9, 0.5: _USUAL_WIDTH, 0.9: 3.0, 1.0: 5.0}
@@ -37,13 +37,13 @@ _ANY_MEDIAN = np.log(6 * 3600), 2.0
 """The centre and scale of ln(the median in seconds), if none is expected: from minutes to a week, and seldom more."""
 _AROUND_EXPECTED = 0.5  # That scale around an expected median: mostly within a factor of 2.
 _PRIOR_FREEDOM = 4  # Those priors are Student's t, so that the feed can overrule them.
-_SEARCH_FREEDOM = 2  # So is the spread of the medians that are looked at, with heavier tails than the prior's.
+_SEARCH_FREEDOM = 2  # The degrees of freedom of the Student's t that proposes medians: heavier tails than the prior.
 _WORTHS = np.array([10.0, 100.0, 1000.0, 30_000.0])
 """The weights, in engagements, that the smooth curve may have as a prior. Smoother data favours a larger one."""
 _WRONG_ROWS = 0.002  # The share of delays that may be anything, so that one wrong time does not choose the family.
 _MOST_STRENGTH = 20.0  # No draw is spent on a curve so slow that the strength would have to grow more than this.
-_PASSES = 3  # Each looks around the best curves so far, which much credit pins down to a percent.
-_BEST_SHARE = 0.06  # Of the curves, those around which the next pass looks.
+_PASSES = 3  # Rounds of sampling near the best curves so far. Much data narrows the posterior to a percent.
+_BEST_SHARE = 0.06  # The share of best-fitting curves around which the next round samples.
 
 
 def _smooth_curves(family: Family, log_medians: Array, widths: Array, edges: Array) -> Array:
@@ -53,30 +53,27 @@ def _smooth_curves(family: Family, log_medians: Array, widths: Array, edges: Arr
 
 
 def expected_delay(median: float) -> Delay:
-    """Return the log-normal curve of this median and the usual width."""
+    """Return the delay assumed before any data: a log-normal with this `median` in seconds and `_USUAL_WIDTH`."""
     edges = np.append(0, median * 2 ** np.arange(-16, 16, 1 / 8))
     return Delay.of(_smooth_curves(special.ndtr, np.log([median]), np.array([_USUAL_WIDTH]), edges)[0], edges)
 
 
 def _log_t(scores: Array, freedom: int) -> Array:
-    """Return the log density of Student's t, up to a constant."""
     return np.asarray(-(freedom + 1) / 2 * np.log1p(scores**2 / freedom))
 
 
 def evenly_drawn(log_weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """Draw positions in proportion to their weights, by systematic sampling, and return them in random order."""
+    """Draw `count` indices in proportion to exp(`log_weights`), by systematic sampling, and shuffle them."""
     marks = np.searchsorted(np.cumsum(special.softmax(log_weights)), (np.arange(count) + rng.random()) / count)
     return rng.permutation(np.minimum(marks, len(log_weights) - 1))
 
 
 class LikelyCurves:
-    """The posterior over delay curves, given `credit`, the engagements that are put down to each bin of delay.
+    """The posterior over histograms of the delay, given `credit`, the number of engagements attributed to each bin.
 
-    `exposure` has the credit to expect in each bin if every delay fell there. A curve is judged by how it divides the
-    credit among the bins. The total credit says how firm that evidence is, and counts against a curve so slow that only
-    a far stronger ad could have brought so many engagements.
-
-    `edges` has the bins' edges in seconds. `expected` is the median delay that was expected, in seconds, or None.
+    `exposure` has the credit that each bin would get if every delay fell in it. `edges` has the bin edges, and
+    `expected` the prior's median delay or None, both in seconds. A histogram is scored on how it divides the credit
+    among the bins. It is penalised if so slow that only a far stronger ad could have produced the total credit.
     """
 
     def __init__(self, credit: Array, exposure: Array, edges: Array, expected: float | None) -> None:
@@ -88,16 +85,16 @@ class LikelyCurves:
         self._rates = credit.sum() * self._exposure
 
     def _log_fit(self, smooth: Array, worth: float) -> Array:
-        """Return the negative binomial log-likelihood of the credit, with each smooth curve as its prior."""
+        """Return the counts' negative binomial log-likelihood for each row of `smooth`, a prior of weight `worth`."""
         seen = self._credit > 0
         shapes = worth * smooth[:, seen]
         fit = (special.gammaln(shapes + self._credit[seen]) - special.gammaln(shapes)).sum(axis=1)
         return fit - worth * smooth @ np.log1p(self._rates / worth) - self._credit @ np.log(worth + self._rates)
 
     def _at(self, family: Family, points: Array) -> tuple[Array, Array]:
-        """Return the family's smooth curve at each of `points`, and its log posterior under each weight in `_WORTHS`.
+        """Return a delay histogram from `family` for each point, and its log posterior for each of `_WORTHS`.
 
-        A point has two numbers between 0 and 1: the quantile of the curve's width, and that of its median.
+        `points` has shape (n, 2). A row picks the distribution's width and median, each as a quantile between 0 and 1.
         """
         widths = np.exp(np.interp(points[:, 0], list(_WIDTHS), np.log(list(_WIDTHS.values()))))
         if not self._credit.any():
@@ -119,9 +116,9 @@ class LikelyCurves:
         return smooth, log_prior[:, None] + np.transpose([self._log_fit(smooth, worth) for worth in _WORTHS])
 
     def _sample(self, family: Family, even: Array) -> tuple[Array, Array]:
-        """Return smooth curves of one family and their log weights, by adaptive importance sampling.
+        """Return delay histograms from one parametric `family` and their log weights, by adaptive importance sampling.
 
-        `even` has the points to start from, spread evenly over the unit square.
+        `even` has the starting parameters (see `_at`), spread evenly over the unit square.
         """
         points = even
         smooth, densities = self._at(family, points)
@@ -143,7 +140,7 @@ class LikelyCurves:
         return smooth, densities + np.log(_FAMILIES[family] / crowding)[:, None]
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw `count` curves from the posterior. Each is a row with the share of the delays in each bin."""
+        """Draw `count` delay histograms from the posterior, as a (count, bins) array whose rows sum to 1."""
         steps = np.arange(max(count // 16, 32)) + 0.5
         lattice = np.column_stack([steps / len(steps), steps * (5**0.5 - 1) / 2 % 1])
         samples = [self._sample(family, lattice) for family in _FAMILIES]
@@ -156,5 +153,5 @@ class LikelyCurves:
 
 
 def middle_curve(curves: Array) -> Array:
-    """Return the shares of the curve that has, at every age, the median of these curves' cumulative shares."""
+    """Return the histogram whose CDF is the pointwise median of the CDFs of `curves`, which has a histogram a row."""
     return np.maximum(np.diff(np.median(np.cumsum(curves, axis=1), axis=0), prepend=0), 0)

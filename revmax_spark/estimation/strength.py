@@ -1,7 +1,7 @@
-"""How contagious each ad is against the model, with the doubt that is left.
+"""Estimating each ad's *strength*, a multiplier on all its arc probabilities, and the uncertainty of that estimate.
 
-An ad's strength is a gamma-Poisson factor, as an item's is in a log, around a centre that is one more such factor.
-Both are handed on as the log-normal of the same mean and variance, which is the form that the options have.
+The model is hierarchical gamma-Poisson: a centre common to all ads, times a factor for each ad. Both posteriors are
+converted to log-normals of the same mean and variance, because the options describe strengths as log-normal.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from revmax_spark.estimation.factors import Tally, log_variance, shape_of
 from revmax_spark.model.arrays import Array
 
 _LIMITS = 0.01, 20.0  # Beyond these strengths, the feed or the graph is the wrong one.
-_CENTRING_STEPS = 6  # The centre then moves by less than its own doubt.
+_CENTRING_STEPS = 6  # After these iterations the centre moves by less than its standard error.
 _SLACK = 0.04  # In logarithms: how far an ad's successes may stray from the model, however many there are.
 _SURPRISE = 0.03
 """The chance that the expected strength is far off. Without it, a weak ad would be taken for a slow one for ever."""
@@ -24,7 +24,7 @@ _TO_95_PERCENT = np.array([-1.96, 1.96])
 
 @dataclass(frozen=True)
 class Strength:
-    """One ad's strength, with its 95% interval unless it is taken as known."""
+    """An estimate of one ad's multiplier on all arc probabilities, with a 95% interval unless it is taken as known."""
 
     value: float = 1.0
     low: float | None = None
@@ -41,14 +41,14 @@ class Population(NamedTuple):
     """The standard deviation of an ad's log strength around that centre."""
 
     def unseen(self, ads: int, draws: int, rng: np.random.Generator) -> tuple[list[Strength], Array]:
-        """Return each ad's strength before any evidence, and `draws` rows of strengths drawn around the median."""
+        """Return the prior `Strength` of each of `ads` ads, and a (draws, ads) array of strengths drawn from it."""
         interval = np.round(self.median * np.exp(self.spread * _TO_95_PERCENT), 3).tolist() if self.spread else ()
         drawn = self.median * np.exp(self.spread * normal_scores(draws, ads, rng))
         return [Strength(self.median, *interval)] * ads, drawn
 
 
 class AdCounts(NamedTuple):
-    """Each ad's counts of users persuaded (its successes) and of users expected, from the E step of the fit."""
+    """Data for estimating strengths: for each ad, the engagements attributed to followees, and the number expected."""
 
     successes: Array
     exposures: Array
@@ -58,9 +58,9 @@ class AdCounts(NamedTuple):
     """The percent more successes that 1% more strength brings. It is below 1 where some arcs are certain already."""
 
     def tally(self, curves: Array) -> Tally:
-        """Return the evidence on the strengths, with a row of expected credit for each of the delay's `curves`.
+        """Return each ad's observed and expected successes, with a row of `expected` for each delay curve in `curves`.
 
-        Under a low elasticity the successes count for less, and a surplus of them calls for a greater change.
+        If successes respond weakly to strength (low elasticity), they weigh less, and a surplus implies a larger rise.
         """
         counted = np.maximum(curves @ self.exposures.T, 1e-30)
         expected = counted / self.strengths * ((counted + 1) / (self.successes + 1)) ** (1 / self.elasticities - 1)
@@ -75,7 +75,7 @@ class AdCounts(NamedTuple):
 
 
 class _StrengthPosterior:
-    """The ads' log strengths, with a row for each curve of the delay and a column for each ad."""
+    """The approximate posterior of the ads' log strengths. Its estimates, `logs`, have shape (delay curves, ads)."""
 
     def __init__(self, tally: Tally, population: Population) -> None:
         shape = shape_of(population.spread)
@@ -88,7 +88,7 @@ class _StrengthPosterior:
             centre = pooled.factors(centre_shape)
         centred = tally.scaled(centre)
         self.shared = weights * np.sqrt(log_variance(pooled.credit + centre_shape))
-        """The standard deviation that moves all the ads together, and `separate` each one's own."""
+        """The standard deviation of the error in `logs` that all ads share. `separate` is the independent part."""
         self.separate = np.sqrt(log_variance(tally.credit + shape))
         narrowing = population.doubt**2 + population.spread**2 - self.shared**2 - self.separate**2
         self.logs = np.log(
@@ -101,7 +101,7 @@ class _StrengthPosterior:
 
 
 def log_weights_of_curves(counts: AdCounts, curves: Array, population: Population) -> Array:
-    """Return each delay curve's log-likelihood for the ads' numbers of successes, averaged over likely strengths."""
+    """Return the log marginal likelihood of the ads' counts under each delay curve, with strengths integrated out."""
     tally = counts.tally(curves)
     usual = Population(population.median, max(population.doubt, _SLACK), max(population.spread, _SLACK))
     as_expected = np.log(1 - _SURPRISE) + _StrengthPosterior(tally, usual).log_evidence
@@ -112,7 +112,7 @@ def log_weights_of_curves(counts: AdCounts, curves: Array, population: Populatio
 def estimate_strengths(
     counts: AdCounts, middle: Array, curves: Array, population: Population, rng: np.random.Generator
 ) -> tuple[list[Strength], Array]:
-    """Return each ad's strength under the delay curve `middle`, and a row of strengths drawn under each of `curves`."""
+    """Return each ad's `Strength` at the median delay curve `middle`, and posterior draws of shape (curves, ads)."""
     ads = len(counts.successes)
     if not population.doubt and not population.spread:
         return population.unseen(ads, len(curves), rng)
@@ -130,6 +130,6 @@ def estimate_strengths(
 
 
 def normal_scores(draws: int, columns: int, rng: np.random.Generator) -> Array:
-    """Return standard normal draws, with each column spread evenly over the quantiles, in random order."""
+    """Return a (draws, columns) array of standard normals, stratified in each column (Latin hypercube sampling)."""
     ranks = rng.random((draws, columns)).argsort(axis=0)
     return np.asarray(special.ndtri((ranks + rng.random((draws, columns))) / max(draws, 1)))

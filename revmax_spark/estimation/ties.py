@@ -1,8 +1,8 @@
-"""An order for engagements that have the same time, so that the E step knows which followees came earlier.
+"""Breaking ties between engagements with the same timestamp, so that the E step knows who could have persuaded whom.
 
-A feed may have only nights, or no times at all, and then two users who follow each other could each have persuaded the
-other. So *live* arcs, those whose try succeeded, are drawn at random among the choices that lead to exactly the users
-who engaged. An arc is live with the chance 1 - exp(-hazard). *Roots* need no persuading.
+A feed may have only dates, or no times, so two users who follow each other could each have persuaded the other. The
+order comes from drawing *live* (successful) arcs at random, conditional on their reaching every user who engaged. An
+arc is live with probability 1 - exp(-hazard). *Roots* are users who needed no persuading, such as seeds.
 """
 
 import itertools
@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 
 from revmax_spark.model.arrays import Array
 
-_EXACT_ROUNDS = 16  # Each costs a search, and leaves only the cycles that are far likelier than any way into them.
+_EXACT_ROUNDS = 16  # Each costs a graph search. Only cycles far likelier than any arc into them survive so many.
 
 
 def _matrix(sources: Array, targets: Array, size: int) -> sparse.csr_matrix:
@@ -21,15 +21,15 @@ def _matrix(sources: Array, targets: Array, size: int) -> sparse.csr_matrix:
 
 
 def steps_from(roots: Array, sources: Array, targets: Array) -> Array:
-    """Return the fewest arcs that lead to each user from the flagged `roots`. It is infinite where none do."""
+    """Return each user's distance in arcs from the nearest user in the mask `roots`, or infinity if unreachable."""
     arcs = _matrix(sources, targets, len(roots))
     return np.asarray(csgraph.dijkstra(arcs, indices=np.flatnonzero(roots), unweighted=True, min_only=True))
 
 
 def _at_least_one(targets: Array, hazards: Array, rng: np.random.Generator) -> Array:
-    """Draw which arcs are live, given that each target has a live one. The arcs come grouped by target.
+    """Return a random mask of live arcs, conditional on at least one into each target. `targets` must be grouped.
 
-    An arc is live if a Poisson process hits it within unit time. The first hit is drawn given that there is one.
+    An arc is live if a Poisson process of rate `hazards` fires in unit time. Each target's first firing is drawn first.
     """
     starts = np.flatnonzero(np.diff(targets, prepend=-1))
     lengths = np.diff(starts, append=len(targets))
@@ -41,10 +41,10 @@ def _at_least_one(targets: Array, hazards: Array, rng: np.random.Generator) -> A
 
 
 def _live_arcs(sources: Array, targets: Array, hazards: Array, roots: Array, rng: np.random.Generator) -> Array:
-    """Draw live arcs, given that they lead from the roots to every target, by Gorodezky and Pak's cluster popping.
+    """Return a random mask of live arcs, conditional on every target being reachable from the `roots` along them.
 
-    A cluster is a cycle of users who persuaded only each other. Drawing its arcs again until none is left is exact.
-    The few clusters that persist are given an arc from outside instead.
+    This is Gorodezky and Pak's cluster popping: redraw the arcs into each strongly connected component that no live arc
+    enters, until none is left. That is exact. After `_EXACT_ROUNDS`, the few that remain get an arc from outside.
     """
     live = _at_least_one(targets, hazards, rng)
     open_arcs = np.arange(len(targets))
@@ -70,10 +70,10 @@ def _live_arcs(sources: Array, targets: Array, hazards: Array, roots: Array, rng
 
 
 def generations(sources: Array, targets: Array, hazards: Array, entries: Array, rng: np.random.Generator) -> Array:
-    """Draw an order for users who engaged at the same time: 0 for a root, and otherwise 1 more than their persuader.
+    """Draw each user's generation in the cascade, to order engagements that have the same timestamp.
 
-    The arcs from `sources` to `targets` join such users. `entries` has the hazard of each user's other causes, which
-    count as a root, and is 0 for the roots themselves.
+    The arcs `sources` -> `targets` join such users. `entries` has each user's hazard from all other causes. A user with
+    none, such as a seed, is generation 0, and one won by those causes is 1. Others are 1 more than their persuader.
     """
     if not len(sources):
         return (entries > 0).astype(np.float64)
