@@ -23,13 +23,12 @@ if TYPE_CHECKING:
 
 
 def _preformatted(result: object) -> str:
-    """Return a result's printed text as HTML."""
     return f"<pre>{html.escape(repr(result))}</pre>"
 
 
 @dataclass(repr=False, eq=False)
 class _Result:
-    """A result with a summary and a main table. `_page` is its report, if it has one."""
+    """The base class of results that have a `summary` dict and a main table. `_page` is the HTML report, if any."""
 
     _table: pa.Table
     summary: dict[str, Any]
@@ -57,7 +56,7 @@ class _Result:
         return table.to_pandas() if self._given_session is None else to_spark(self._given_session, table)
 
     def __repr__(self) -> str:
-        """Put the summary into words, by the text template that is named after the class."""
+        """Return the summary as text, from the template named after the class, such as text/quote.txt for `Quote`."""
         from revmax_spark.report.shell import render_text
 
         return render_text(type(self).__name__.lower(), self.summary)

@@ -1,1 +1,1 @@
-"""The Python functions, whose keywords follow from the options in `settings/`."""
+"""The public Python functions. Their keyword arguments are generated from the options in `settings/`."""

@@ -1,4 +1,4 @@
-"""Turning a group of options into a Python function, as `cli.flags` turns it into a command."""
+"""Building a public function's signature, help and argument checks from the fields of an `Options` class."""
 
 import functools
 import inspect
@@ -81,7 +81,7 @@ def entry_point(
 
 
 def _parameter(name: str, kind: type[Options], is_positional: bool) -> inspect.Parameter:
-    """Describe an argument for `help` and for a notebook's completion."""
+    """Return the `inspect.Parameter` for an option, so that `help` and completion show its type and default."""
     place = inspect.Parameter.POSITIONAL_OR_KEYWORD if is_positional else inspect.Parameter.KEYWORD_ONLY
     if name in _OTHER_MEANINGS:
         hint: Any = "sql.SparkSession | None" if name == "spark" else Path | None  # PySpark is slow to import.
@@ -101,8 +101,8 @@ def _meaning(name: str, kind: type[Options]) -> str:
 def options_of(kind: type[Kind], passed: Mapping[str, Any]) -> Kind:
     """Return the validated options for the arguments `passed` to a public function.
 
-    None leaves an option to the settings file, except that it turns off an output such as `out_table`. `out=None` turns
-    off all outputs.
+    An argument of None counts as not given, so the settings file's value applies. Outputs are the exception:
+    `out_table=None` or `out_spreads=None` turns that output off, and `out=None` turns off all three.
     """
     nones = {name for name, value in passed.items() if value is None}
     turned_off = _DESTINATIONS if "out" in nones else nones & _DESTINATIONS
@@ -122,7 +122,7 @@ def options_of(kind: type[Kind], passed: Mapping[str, Any]) -> Kind:
 
 
 def _plain(name: str, field: FieldInfo, value: Any) -> Any:
-    """Return the value as a settings file would hold it."""
+    """Convert an argument to the type that a TOML file would give, such as a NumPy array to a list."""
     if isinstance(value, timedelta):
         return f"{value.total_seconds():.6f}s"
     if isinstance(value, Mapping):

@@ -45,10 +45,10 @@ _AMOUNT_BY_USER = ("spreads", "costs", "acceptance")
 
 
 def as_table(name: str, value: Any, renames: Any = None, network: Network | None = None) -> Any:
-    """Return the value of the option `name` as a table. Paths, frames and unusable values are returned as they are.
+    """Convert the list, dict or result given for option `name` to a table. Paths, frames and the rest pass unchanged.
 
-    `renames` is the option `columns`, which tells a dict of columns from a dict of users by advertiser. `network` is
-    the graph object, if one was given, whose labels the value may hold.
+    `renames` is the option `columns`, needed to tell {column: values} from {advertiser: users}. `network` is the
+    graph, if it was given as an object such as a NetworkX graph, whose node labels may appear in `value`.
     """
     if isinstance(value, Allocation | Learning):
         return value._table
@@ -80,7 +80,7 @@ def _is_label(value: Any, labels: Set[Hashable]) -> bool:
 
 
 def _with_labels_as_text(value: Any, labels: Set[Hashable]) -> Any:
-    """Return `value` with any of the graph's node `labels` in it turned to text, so that no tuple is read as a row."""
+    """Replace the node `labels` anywhere in `value` with text, so that a label such as (0, 1) is not read as a row."""
     if not labels:
         return value
     if _is_label(value, labels):
@@ -103,7 +103,7 @@ def _listed(values: Any) -> list[Any]:
 
 
 def _frame(data: Any, columns: Sequence[str] | None = None) -> Any:
-    """Make a frame of objects, since pandas would round large ids to floats beside a None."""
+    """Return a pandas DataFrame of dtype object. By default, a None would turn a column of large ids into floats."""
     import pandas as pd
 
     return pd.DataFrame(data, columns=columns, dtype=object)
@@ -132,7 +132,6 @@ def _of_mapping(name: str, mapping: Mapping[Any, Any], renames: Any) -> Any:
 
 
 def _by_name(row: Any) -> Any:
-    """Return a Spark Row or a named tuple as a dict, and any other row as it is."""
     return row.asDict() if hasattr(row, "asDict") else row._asdict() if hasattr(row, "_asdict") else row
 
 

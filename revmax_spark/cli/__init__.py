@@ -42,7 +42,7 @@ def _fail(message: str, status: int) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the command line. Exit with 2 on bad input, 3 if the run is held back, and 1 on any other failure.
+    """Run the command line. Exit with 2 on bad input, 3 if `--fail-on` holds a run back, and 1 on other failures.
 
     On success it returns without exiting, as a Databricks wheel task must.
     """

@@ -1,4 +1,4 @@
-"""Turning a group of options into a command's flags."""
+"""Building a command's Click flags from the fields of an `Options` class."""
 
 import functools
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from revmax_spark.settings.loader import load
 
 Callback = Callable[..., None]
 _REPEATABLE = ("where", "harmless", "split")
-"""Lists whose items may hold commas. Their own validators split them."""
+"""List options whose flag may be repeated. An item may hold commas, so any splitting is left to their validators."""
 
 
 def _metavar(field: FieldInfo) -> str:
@@ -37,7 +37,7 @@ def _option(name: str, field: FieldInfo) -> Callable[[Callback], Callback]:
 
 
 def _parsed(name: str, field: FieldInfo, value: Any) -> Any:
-    """Return a flag's value as a settings file would hold it."""
+    """Parse a flag's text into the type that a TOML file would give: "a,b" into a list, and "k=v" into a dict."""
     if name in _REPEATABLE:
         return list(value)
     if dict in kinds_of(field):
@@ -49,7 +49,7 @@ def _parsed(name: str, field: FieldInfo, value: Any) -> Any:
 
 
 def with_options(kind: type[Options]) -> Callable[[Callback], Callback]:
-    """Give a command a flag for each option and `--config`. It receives the loaded options as its first argument."""
+    """Return a decorator that adds `--config` and a flag for each field of `kind`, and loads them into a `kind`."""
     fields = kind.model_fields
 
     def decorate(command: Callback) -> Callback:

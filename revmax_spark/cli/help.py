@@ -1,4 +1,4 @@
-"""Help pages that lead with the few options that most people need."""
+"""The layout of `--help`: options are grouped under headings, with the most used ones first."""
 
 import click
 
@@ -17,7 +17,7 @@ SECTIONS = {
 
 
 def in_sections(options: list[click.Option]) -> dict[str, list[click.Option]]:
-    """Sort a command's options under the headings, and leave out the headings that get none."""
+    """Return a command's options grouped by their heading in `SECTIONS`, without the empty headings."""
     unplaced = {option.name: option for option in options}
     sections = {
         heading: [unplaced.pop(name) for name in names.split() if name in unplaced]
@@ -28,8 +28,6 @@ def in_sections(options: list[click.Option]) -> dict[str, list[click.Option]]:
 
 
 class SectionedCommand(click.Command):
-    """A command whose help lists its options under headings."""
-
     def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         options = [parameter for parameter in self.get_params(context) if isinstance(parameter, click.Option)]
         for heading, members in in_sections(options).items():
@@ -38,7 +36,7 @@ class SectionedCommand(click.Command):
 
 
 class Commands(click.Group):
-    """The group of commands, which lists them in the order of their declaration."""
+    """A Click group whose help lists its commands in the order of declaration, and not alphabetically."""
 
     command_class = SectionedCommand
 

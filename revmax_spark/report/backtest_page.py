@@ -18,7 +18,7 @@ _STYLES = (("#0072B2", "o"), ("#56B4E9", "s"), ("#D55E00", "^"))
 
 
 def render_backtest(summary: Entry) -> str:
-    """Return a backtest's HTML page, with plots of how often ranges held, of predicted sizes, and of errors by time."""
+    """Return a backtest's HTML page, with plots of interval coverage, predicted versus observed size, and bias."""
     names = [figures["model"] for figures in summary["overall"]["models"]]
     return render(
         "backtest.html",
@@ -32,7 +32,7 @@ def render_backtest(summary: Entry) -> str:
 
 
 def _axes(names: list[str], lines: list[list[tuple[Any, float]]], **settings: str) -> Axes:
-    """Draw each model's line through its points, on new axes with these `settings`."""
+    """Plot each model's (x, y) points as a line on new axes, and return the axes. `settings` go to `Axes.set`."""
     axes = Figure(figsize=(5.2, 3.4), layout="constrained").subplots()
     for name, points, (colour, marker) in zip(names, lines, _STYLES, strict=True):
         axes.plot([x for x, _ in points], [y for _, y in points], color=colour, marker=marker, markersize=4, label=name)

@@ -10,7 +10,7 @@ _FEW_ITEMS = 30  # With fewer, the share of ranges that hold is uncertain by ove
 
 
 def scores(group: Entry) -> list[dict[str, str]]:
-    """Return one table row for each model, with its scores on this group of forecasts written as text."""
+    """Return a row of formatted scores for each model. `group` is part of a backtest's summary, such as `overall`."""
     return [
         {
             "model": model["model"],
@@ -28,7 +28,7 @@ def describe_backtest(summary: Entry) -> str:
 
 
 def warnings_of(summary: Entry) -> list[str]:
-    """Return the reasons not to trust the model, or the backtest itself."""
+    """Return warnings that a backtest's forecasts scored badly, or that its log was too short to judge them."""
     inside_90 = summary["overall"]["models"][0]["inside_90"]
     predicted, observed = (summary["overall"]["calibrated"][name] for name in ("predicted", "observed"))
     warnings = []

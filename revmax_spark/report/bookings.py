@@ -1,4 +1,4 @@
-"""Where each booking stands and what needs attention, read from a run's summary for both the page and the terminal."""
+"""Each booking's status and the actions that it needs, derived from a run's summary for the report and the terminal."""
 
 import math
 from collections import Counter, defaultdict
@@ -30,7 +30,7 @@ STOP_REASONS = {
 """Why a booking has no more seeds, for each value of `stopped_by`."""
 
 _ROUNDING = 1e-9
-"""A sum of floats that is past a budget by no more than this share of it has only filled it."""
+"""The relative tolerance for floating-point error when testing whether an amount exceeds a budget."""
 _OFF_PACE = 0.15
 """A booking is ahead or behind once its spending differs from an even pace by this share of its budget."""
 _WELL_USED = 0.9
@@ -38,7 +38,7 @@ _WELL_USED = 0.9
 
 
 class BookingState(Enum):
-    """A running booking's state, the most urgent first: its label, its colour's CSS class, and its alert's code."""
+    """A running booking's status, most urgent first. Each value is (label, CSS class, optional alert code)."""
 
     HELD = "Held", "bad"
     OVER = "Over budget", "bad", "past-budget"
@@ -61,11 +61,11 @@ class BookingState(Enum):
 
 
 class BookingReport:
-    """One booking's entry in a summary, with its state and its money totals. Money is incentives plus engagements.
+    """A booking's status and money totals, from its `row` in a run's summary. `alerts` has its alerts, by code.
 
-    `used` is the cost so far, even past the budget. `promised` is what earlier posts and open offers will still cost.
-    `hired` is those two plus tonight's payment, and `at_end` also allows for later nights. `unspent` is the budget less
-    the larger of `hired` and `at_end`, and may be negative. `alerts` are the booking's own, by code.
+    The totals count both incentives and engagements. `used` is the cost so far, even past the budget. `promised` is the
+    cost still to come from earlier posts and open offers. `hired` is `used` + `promised` + tonight's payment. `at_end`
+    is the projected final cost, later nights included. `unspent` is budget - max(`hired`, `at_end`), even if negative.
     """
 
     def __init__(self, row: Entry, alerts: Mapping[str | None, Entry]) -> None:
@@ -84,7 +84,6 @@ class BookingReport:
         self.urgency = list(BookingState).index(self.state) if self.state.needs_action else len(BookingState)
 
     def share(self, money: float) -> float:
-        """Return an amount as a share of the budget."""
         return money / self.budget if self.budget else 0.0
 
     def _excess(self, money: float) -> float:
@@ -110,7 +109,7 @@ class BookingReport:
         return next((state for state, holds in applies.items() if holds), BookingState.ON_PLAN)
 
     def trouble(self) -> Entry:
-        """Return the `code` and `message` that say why the booking needs action: its hold, its alert, or a default."""
+        """Return why the booking needs action, as `code` and `message`: its hold, its alert, or a default text."""
         budget = amount(self.budget)
         messages = {
             BookingState.OVER: f"It has used {amount(self.used)} of {budget}. Raise its budget, or give the rest away.",
@@ -162,12 +161,12 @@ class Portfolio:
         self.actions += [{**alert, "label": "Warning", "tone": "warn"} for alert in _taking_turns(others)]
 
     def within_budgets(self, figure: str) -> float:
-        """Add up an attribute of the running bookings, counting each only up to its budget."""
+        """Return the sum over running bookings of min(the attribute named `figure`, such as "used", the budget)."""
         return float(sum(min(getattr(booking, figure), booking.budget) for booking in self.running))
 
 
 def _taking_turns(alerts: list[Entry]) -> list[Entry]:
-    """Return the first alert of each code, then the second of each, and so on, so that no one code hides the rest."""
+    """Reorder alerts round-robin by code, so that a frequent code does not bury the rest: A A A B gives A B A A."""
     seen: Counter[str] = Counter()
     turns = []
     for alert in alerts:

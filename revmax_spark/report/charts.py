@@ -1,4 +1,4 @@
-"""The shapes of the pages' SVG charts. Each lies in a square of side 1000, which the page stretches."""
+"""Coordinates for the HTML pages' SVG charts. Each chart is laid out in a 1000 by 1000 box, which the page scales."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -19,15 +19,15 @@ _TALLEST_FORECAST = 1.6
 
 
 def points(xs: Sequence[float] | Array, ys: Sequence[float] | Array, right: float, top: float) -> str:
-    """Return an SVG list of points, on axes that run from 0 to `right` and to `top`. Higher values are cut off."""
+    """Scale data to an SVG `points` string, with x from 0 to `right` and y from 0 to `top`. A larger y is clipped."""
     return " ".join(f"{1000 * x / right:.0f},{1000 - 1000 * min(y / top, 1):.0f}" for x, y in zip(xs, ys, strict=True))
 
 
 def revenue_curve(gains: Array) -> dict[str, Any] | None:
-    """Return the chart of the running total of `gains`, which are the seeds' revenues, or None if they earn nothing.
+    """Return a chart of cumulative revenue by number of seeds, or None if it is all 0. `gains` is each seed's revenue.
 
-    `points` is the SVG line, and `top` the round number at the top of the axis. `half` and `nine_tenths` count the
-    first seeds that earn that share of the total.
+    `points` is the SVG line, and `top` the y axis's maximum. `half` and `nine_tenths` are how many seeds, taken in
+    order, earn 50% and 90% of the total.
     """
     totals = np.append(0.0, np.cumsum(gains))
     if not totals[-1] > 0:

@@ -1,4 +1,4 @@
-"""How the report writes numbers and users' text. Rounding never turns a little into none, or nearly all into all."""
+"""The templates' filters for numbers, times and text. Rounding never shows a small figure as 0, or 99.99% as 100%."""
 
 import math
 import re
@@ -16,7 +16,7 @@ from revmax_spark.text import printable, without_credentials
 MISSING = "\N{EN DASH}"
 MINUS = "\N{MINUS SIGN}"
 _STEERING = re.compile("[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-"""Control characters, and those that reverse the text around them. Joiners stay: Persian and emoji need them."""
+"""Matches control and bidirectional-override characters, but not zero-width joiners, which Persian and emoji need."""
 
 
 def visible(text: str) -> str:
@@ -25,7 +25,7 @@ def visible(text: str) -> str:
 
 
 def amount(value: float | Decimal | None, decimals: int = 2) -> str:
-    """Write money or engagements. A figure that is too small for the decimals keeps two significant digits."""
+    """Format a number with `decimals` places (1,234.50), or with two significant digits if it is tiny (0.0012)."""
     if value is None or not math.isfinite(value):
         return MISSING
     if 0 < abs(float(value)) < 10**-decimals:
@@ -34,12 +34,12 @@ def amount(value: float | Decimal | None, decimals: int = 2) -> str:
 
 
 def headline(value: float) -> str:
-    """Write money without its decimals once it is in the thousands."""
+    """Format money with two decimals, or with none from 1,000 up."""
     return amount(value, 0 if abs(value) >= 1000 else 2)
 
 
 def price(value: float) -> str:
-    """Write a number that is exact as given, such as a cpe, with no more digits than it needs."""
+    """Format a number that the user gave, such as a cpe, to 12 significant digits and without trailing zeros."""
     return f"{Decimal(f'{value:.12g}'):,f}"
 
 
@@ -82,7 +82,7 @@ def day(time: str | float) -> str:
 
 
 def time_span(seconds: float) -> str:
-    """Write a length of time in the largest unit that it holds at least twice."""
+    """Format seconds in the largest unit that gives at least 2, such as "36 hours" or "2.5 days"."""
     units = {"day": 86_400, "hour": 3600, "minute": 60}
     unit = next((name for name, size in units.items() if seconds >= 2 * size), "second")
     length = seconds / units.get(unit, 1)
@@ -95,14 +95,14 @@ def clipped(text: Any, length: int = 120) -> str:
 
 
 def plain(value: Any) -> str:
-    """Write a setting, a fingerprint or a message as words, without any credentials in it."""
+    """Return a value as at most 1,000 characters of text, without credentials. None is "not set", and True "yes"."""
     if value is None or isinstance(value, bool):
         return {None: "not set", True: "yes", False: "no"}[value]
     return clipped(without_credentials(str(value)), 1000)
 
 
 def worded(message: str) -> Markup:
-    """Return a message as escaped HTML, with the names that it has in backticks set as code."""
+    """Return a message as escaped HTML, with each name in backticks turned into a <code> element."""
     return Markup(re.sub(r"`([\w ]{1,30})`", r"<code>\1</code>", str(escape(visible(plain(message))))))
 
 

@@ -1,4 +1,4 @@
-"""A learnt graph as a table, and the warnings about it."""
+"""The output of `learn`: its table of arcs with their probabilities, and its warnings."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +13,7 @@ from revmax_spark.model.traits import TRAITS_KEY, Traits
 
 
 def graph_table(graph: Graph, topics: list[str], probabilities: Array, traits: Traits) -> pa.Table:
-    """Return the table that `learn` writes. `probabilities` has a row for each topic, and a column for each arc."""
+    """Return the table src, dst, p_<topic> that `learn` writes. `probabilities` has the shape (topics, arcs)."""
     followers = np.repeat(np.arange(graph.users, dtype=np.int32), np.diff(graph.offsets))
     ends = {"src": graph.ids.take(pa.array(graph.sources)), "dst": graph.ids.take(pa.array(followers))}
     columns = ends | {f"p_{topic}": row for topic, row in zip(topics, probabilities, strict=True)}
@@ -25,7 +25,7 @@ def timestamp(microseconds: int) -> str:
 
 
 def warnings_of(summary: Mapping[str, Any], has_max_delay: bool) -> list[str]:
-    """Return the reasons to doubt what `learn` found."""
+    """Return warnings that the probabilities from `learn` may be unreliable, given the summary of that run."""
     counts = summary["counts"]
     held_out = summary["held_out"]
     warnings = []

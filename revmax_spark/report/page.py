@@ -17,7 +17,7 @@ _FREE_CREATORS_SHOWN = 8
 
 
 def render_report(summary: Entry, allocation: pa.Table, standings: pa.Table | None = None) -> str:
-    """Render report.html. Given the `standings` that rank the creators, it also names the best who are still free."""
+    """Return a run's report.html. Given `standings`, a ranking of creators, it also lists the best unhired ones."""
     portfolio = Portfolio(summary)
     shown = set(sorted(portfolio.running, key=lambda booking: (booking.urgency, -booking.budget))[:_MOST_CARDS])
     return render(
@@ -34,7 +34,7 @@ def render_report(summary: Entry, allocation: pa.Table, standings: pa.Table | No
 
 
 def _card(booking: BookingReport, allocation: pa.Table) -> dict[str, Any]:
-    """Return what a booking's card shows: the booking, its revenue curve, and the seeds that add most engagements."""
+    """Return the data for one booking's panel in the report: the booking, its revenue curve and its top seeds."""
     seeds = allocation.filter(pc.equal(allocation["advertiser"], booking.name)).sort_by("rank")
     curve = revenue_curve(booking.row["cpe"] * seeds["engagements"].to_numpy())
     top_seeds = seeds.sort_by([("engagements", "descending")])[:_TOP_SEEDS].to_pylist()
@@ -42,7 +42,7 @@ def _card(booking: BookingReport, allocation: pa.Table) -> dict[str, Any]:
 
 
 def _best_free_creators(standings: pa.Table, portfolio: Portfolio) -> list[dict[str, Any]]:
-    """Return the rows of `standings` for the best-ranked creators who are free and got no offer, one row each."""
+    """Return the top-ranked creators who could be hired but got no offer, as each one's best row of `standings`."""
     running = [booking.name for booking in portfolio.running]
     is_free = pc.field("standing").is_valid() & pc.field("picked_for").is_null()
     free = standings.filter(is_free & pc.field("advertiser").isin(pa.array(running, pa.string())))

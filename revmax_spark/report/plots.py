@@ -1,4 +1,4 @@
-"""The paper's plots, from the rows of a comparison."""
+"""The plots of `revmax compare`, which follow the paper's figures."""
 
 import io
 from collections.abc import Callable, Mapping, Sequence
@@ -91,7 +91,7 @@ def _scaling(rows: Sequence[Row], x: str) -> bytes:
 
 
 def plots(rows: Sequence[Row]) -> dict[str, bytes]:
-    """Return the plots as PNG files by name. A row's `sweep` names the setting that was varied, and picks its plots."""
+    """Return `compare`'s plots as PNG bytes by file name. Rows are grouped by `sweep`, the setting that was varied."""
     drawings: dict[str, tuple[str, Callable[[Sequence[Row]], bytes]]] = {
         "revenue-by-algorithm": ("none", _by_algorithm),
         "revenue-by-alpha": ("alpha", lambda points: _by_alpha(points, "revenue")),

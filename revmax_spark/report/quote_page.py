@@ -1,4 +1,4 @@
-"""A quote that can be sent to its prospect. It says nothing of any other advertiser."""
+"""The HTML page of a quote, to send to a prospective advertiser. It reveals nothing about other advertisers."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -13,7 +13,10 @@ _POOR_YIELD = 0.5
 
 
 def saturation_budget(ladder: Sequence[QuoteRow]) -> float | None:
-    """Return the least budget in `ladder` (quotes by rising budget) beyond which more money buys little, or None."""
+    """Return the smallest quoted budget past which returns diminish, or None. `ladder` has quotes by rising budget.
+
+    That is where every larger budget adds engagements at under `_POOR_YIELD` times the rate per unit spent so far.
+    """
     for row, above in pairwise(ladder):
         further = [
             (larger.engagements - row.engagements) / (larger.budget - row.budget)

@@ -18,7 +18,7 @@ from revmax_spark.text import printable
 
 @cache
 def _environment(for_pages: bool) -> jinja2.Environment:
-    """Return the Jinja environment for HTML or for plain text. It writes hidden characters in values as escapes."""
+    """Return the Jinja environment for HTML or for plain text. Both escape control characters in inserted values."""
     spelled_out = formats.visible if for_pages else printable
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("revmax_spark.report"),
@@ -34,7 +34,6 @@ def _environment(for_pages: bool) -> jinja2.Environment:
 
 
 def render(template: str, **values: Any) -> str:
-    """Return the HTML page that a template makes of these values."""
     return _environment(for_pages=True).get_template(template).render(**values)
 
 
@@ -49,7 +48,7 @@ def render_text(name: str, summary: Mapping[str, Any], **values: Any) -> str:
 
 
 def notebook_html(page: str) -> str:
-    """Wrap a page in a frame that can be dragged taller, so that it and the notebook keep their own styles."""
+    """Wrap an HTML page in a resizable iframe for a notebook, which keeps the page's CSS apart from the notebook's."""
     return (
         '<div style="height:760px;resize:vertical;overflow:hidden;padding-bottom:12px">'
         '<iframe title="Report" sandbox style="width:100%;height:100%;border:0" '

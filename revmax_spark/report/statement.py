@@ -1,4 +1,4 @@
-"""The page that goes to one advertiser with its invoice."""
+"""An advertiser's statement: the HTML page that accompanies its invoice."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ _MOST_PAYOUTS = 1000
 
 
 def _active(history: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Trim a booking's history to the nights from its first billed engagement or incentive to its last."""
+    """Return a booking's nightly history without the nights at its start and end on which nothing new was billed."""
     payments = [night["payment"] for night in history]
     return history[payments.count(0) : payments.index(payments[-1]) + 1] if history else []
 
@@ -31,7 +31,7 @@ def _payout_rows(payouts: pa.Table, decimals: int) -> Markup:
 
 
 def render_statement(account: Account, period: BillingPeriod, money: Denomination) -> str:
-    """Render one account's statement. It is given no other account, so it cannot show one."""
+    """Return one advertiser's statement as HTML. No other advertiser's account is passed in, so none can leak."""
     terms = account.terms
     cpe = exact(terms.cpe)
     history = _active(account.history.entries(terms.cpe))

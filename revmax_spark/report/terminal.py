@@ -8,7 +8,7 @@ from revmax_spark.report.shell import render_text
 
 
 def describe_allocation(summary: Entry) -> str:
-    """Describe a run: what needs action comes first, then the bookings, and then tonight's offers."""
+    """Return a run's summary as terminal text: what needs action, then the bookings, then tonight's offers."""
     portfolio = Portfolio(summary)
     return render_text("night" if portfolio.is_nightly else "allocation", summary, portfolio=portfolio)
 

@@ -1,4 +1,4 @@
-"""A roster, dated bookings and nightly settings that turn a synthetic graph into a marketplace."""
+"""The demo marketplace's input files: creators' fees, dated bookings, and the settings for nightly runs."""
 
 import numpy as np
 

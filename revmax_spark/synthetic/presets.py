@@ -1,4 +1,4 @@
-"""`revmax generate`: a synthetic graph, its advertisers, a settings file that names both, and tables to go with it."""
+"""`revmax generate`: writes a synthetic graph of a preset size, with advertisers, settings and other sample inputs."""
 
 import io
 import json
@@ -60,7 +60,7 @@ _PRESETS = {
 
 
 def competing_mixture(position: int, topics: int) -> list[float]:
-    """Return the topic weights of the advertiser at `position`. As in the paper, pairs share a main topic."""
+    """Return advertiser number `position`'s topic weights. As in the paper, consecutive pairs share a main topic."""
     if topics < 2:
         return [1.0] * topics
     main = position // 2 % topics
@@ -130,10 +130,10 @@ def _size(preset: _Preset, options: GenerateOptions) -> tuple[int, int]:
 
 
 def generate(options: GenerateOptions, action_log: bool = True) -> dict[str, Location]:
-    """Write the preset's files, and return them by name: `graph`, `advertisers`, `settings`, and more for the demo.
+    """Write the preset's files, and return their locations by name: `graph`, `advertisers`, `settings` and any others.
 
-    A file that is already there is kept if it is the same. If it differs, nothing is written. The demo's
-    `action_log` takes most of the time, so it can be left out.
+    An existing file with the same contents is kept. One with other contents raises InputError before any is written.
+    `action_log=False` skips the demo's action log, which takes most of the time.
     """
     if not options.out:
         raise InputError(f"{option('out')} must name a folder.")

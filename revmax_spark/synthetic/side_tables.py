@@ -50,7 +50,7 @@ def _as_graph(synthetic: SyntheticGraph) -> Graph:
 
 
 def actions_csv(synthetic: SyntheticGraph, random_seed: int) -> bytes:
-    """Return a CSV action log of items that spread as the graph says. Users post in proportion to their followers."""
+    """Return a CSV action log, a simulated cascade per item. Authors are drawn in proportion to their followers."""
     graph = _as_graph(synthetic)
     items = np.arange(min(graph.users // _USERS_PER_ITEM, _MOST_COINS // graph.arcs + 1))
     world = World(graph, random_seed, _DELAY, strength_spread=_STRENGTH_SPREAD)

@@ -1,6 +1,6 @@
 """A synthetic social graph: heavy-tailed degrees, communities, mostly mutual follows and shuffled ids.
 
-Its arcs pass through temporary files, so its memory follows the number of users and not of arcs.
+The arcs are kept in temporary files, so memory use grows with the number of users and not of arcs.
 """
 
 from collections.abc import Iterator
@@ -41,7 +41,7 @@ def _rounded(values: Array, random: RandomState) -> Array:
 
 
 def _community_bounds(users: int, random: RandomState) -> Array:
-    """Return where each community starts, and then where the last one ends. Their sizes have a Pareto tail."""
+    """Split the users into consecutive communities of Pareto-distributed sizes, and return the CSR offsets."""
     sizes = _SMALLEST_COMMUNITY * (1 + random.pareto(1.1, users // _SMALLEST_COMMUNITY + 1))
     sizes = np.maximum(np.minimum(sizes, min(_LARGEST_COMMUNITY, users / 4)), _SMALLEST_COMMUNITY)
     ends = np.cumsum(sizes.astype(np.int64))
@@ -49,9 +49,9 @@ def _community_bounds(users: int, random: RandomState) -> Array:
 
 
 def _lottery(weights: Array, group_bounds: Array, random: RandomState) -> Lottery:
-    """Return a table for drawing a partner from a user's own group, with chances in proportion to `weights`.
+    """Return a lookup table for sampling a user from within a group, with probability proportional to `weights`.
 
-    Each user holds about as many numbered tickets as their weight. `group_bounds` has where each group starts and ends.
+    A user of weight w gets about w numbered tickets, and a draw picks a ticket. `group_bounds` are CSR offsets.
     """
     first_tickets = np.concatenate([[0], np.cumsum(_rounded(weights, random))])
     group_of = np.repeat(np.arange(len(group_bounds) - 1, dtype=np.int32), np.diff(group_bounds))
@@ -61,7 +61,7 @@ def _lottery(weights: Array, group_bounds: Array, random: RandomState) -> Lotter
 
 
 def _lotteries(users: int, pairs: int, random: RandomState) -> list[Lottery]:
-    """Return two tables for drawing partners by weight: one within communities, and one across the whole graph."""
+    """Draw log-normal degrees, and return two tables that sample users by them: within a community, and graph-wide."""
     weights = np.exp(_DEGREE_SIGMA * ndtri((random.permutation(users) + 0.5) / users))
     weights *= 2 * pairs / weights.sum()
     bounds = _community_bounds(users, random)
@@ -71,13 +71,13 @@ def _lotteries(users: int, pairs: int, random: RandomState) -> list[Lottery]:
 
 
 def _first_pairs(ids: Array, random: RandomState) -> Array:
-    """Pair each user with one shortly before them in `ids`, so that all appear. Each pair is packed into an int64."""
+    """Return one link per user, to a user shortly before them in `ids`, so none is isolated. A link is one int64."""
     partners = ids[np.arange(len(ids)) - random.randint(1, _SMALLEST_COMMUNITY, len(ids), dtype=np.int64)]
     return np.minimum(ids, partners).astype(np.int64) << USER_BITS | np.maximum(ids, partners)
 
 
 def _pairs(users: int, wanted: int, random: RandomState) -> tuple[SpilledKeys, int]:
-    """Draw about `wanted` distinct pairs of users to link, and return them and how many they are."""
+    """Draw about `wanted` distinct undirected links between users. Return the links and their count."""
     ids = random.permutation(users).astype(np.int32)
     lotteries = _lotteries(users, wanted, random)
     pairs = SpilledKeys(users, 2 * wanted)  # A pair's smaller id comes first, so low buckets get twice their share.
@@ -108,7 +108,7 @@ def _arcs(users: int, wanted: int, random: RandomState) -> SpilledKeys:
 
 
 class SyntheticGraph:
-    """A random graph with exactly `arcs` distinct arcs and no loops, in which each of `users` users has an arc."""
+    """A random graph of `users` users and exactly `arcs` distinct arcs, with no self-loops and no isolated users."""
 
     def __init__(self, users: int, arcs: int, topics: tuple[str, ...], random_seed: int) -> None:
         self.users = users
@@ -122,7 +122,7 @@ class SyntheticGraph:
         self._topic_stream = _stream(random)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
-        """Yield the arcs in order of source. Probabilities are worked out a batch at a time."""
+        """Yield the arcs as Arrow batches of src, dst and a probability for each topic, sorted by src."""
         total_pulls = np.zeros((self.users, len(self.topics)))
         for bucket in self._arcs.buckets() if self.topics else ():
             kernels.add_pulls(bucket, total_pulls, self._topic_stream)

@@ -1,4 +1,4 @@
-"""More pairs of users than memory could hold, sorted through temporary files."""
+"""An external sort, through temporary files, for more pairs of users than fit in memory."""
 
 import tempfile
 from collections.abc import Iterator
@@ -28,14 +28,14 @@ class SpilledKeys:
             file.close()
 
     def add(self, keys: Array) -> None:
-        """Append each key to its bucket. This sorts `keys`."""
+        """Append each key to the temporary file for its range. `keys` is sorted in place."""
         keys.sort()
         for file, part in zip(self._files, np.split(keys, np.searchsorted(keys, self._lowest_keys)), strict=True):
             file.seek(0, 2)
             file.write(part.data)
 
     def sort_and_drop_repeats(self) -> int:
-        """Leave each key once, in order, and return how many there are."""
+        """Sort and deduplicate the keys on disk, and return how many remain."""
         count = 0
         for file, keys in zip(self._files, self.buckets(), strict=True):
             keys.sort()
@@ -47,7 +47,7 @@ class SpilledKeys:
         return count
 
     def buckets(self) -> Iterator[Array]:
-        """Yield the keys of each bucket in turn."""
+        """Yield the keys of each temporary file as one array, from the lowest range of keys to the highest."""
         for file in self._files:
             file.seek(0)
             yield np.fromfile(file, np.int64)

@@ -1,4 +1,4 @@
-"""The simulated platform of `rehearse`. Every random draw is a hash, so it can be stopped and resumed at any time."""
+"""The simulated social platform of `rehearse`. Its random draws are hashes, so a rehearsal can stop and resume."""
 
 import heapq
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _ARCS_AT_ONCE = 1 << 22
 
 
 def coins(numbers: Array, *name: object) -> Array:
-    """Return a repeatable random fraction between 0 and 1 for each number, by hashing it with `name` (SplitMix64)."""
+    """Return a uniform pseudo-random value in (0, 1) for each of `numbers`: its SplitMix64 hash, seeded by `name`."""
     start = np.uint64(xxhash.xxh3_64_intdigest(ascii(name).encode()))
     bits = start + numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -46,7 +46,7 @@ class Engagement(NamedTuple):
 
 
 class _Successes(NamedTuple):
-    """The arcs on which one ad would pass to the follower. Those from user u are at `starts[u]` to `starts[u + 1]`."""
+    """One ad's live arcs (those on which it would spread), by source. User u's are at `starts[u]:starts[u + 1]`."""
 
     starts: Array
     followers: Array
@@ -71,7 +71,7 @@ class World:
     """The longest that a user takes to answer an offer, in seconds."""
 
     def willing(self, users: Array) -> Array:
-        """Flag the users who take up offers. A user takes up every advertiser's, or nobody's."""
+        """Return a mask of the `users` who accept offers. A user's answer is the same for every advertiser."""
         return coins(users, self.random_seed, "willing") < self.acceptance
 
     def seconds_to_answer(self, name: str, user: int) -> int:
@@ -110,9 +110,9 @@ class World:
         return _Successes(starts, self._followers(arcs), delays, works[order], lots)
 
     def race(self, ads: Sequence[WorldAd], so_far: Sequence[Engagement], since: int, until: float) -> list[Engagement]:
-        """Return the new engagements that those in `so_far` cause between the times `since` and `until`.
+        """Continue the cascades of the engagements `so_far`, and return the new engagements from `since` to `until`.
 
-        The `ads` are rivals: a user engages only with the first that reaches them.
+        The `ads` compete: a user engages only with the first ad that reaches them. Times are in seconds since 1970.
         """
         successes = [self._successes(ad) for ad in ads]
         deadlines = [until if ad.ends is None else min(until, ad.ends) for ad in ads]
