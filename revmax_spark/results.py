@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 
 def _preformatted(result: object) -> str:
+    """Return a result's printed text as HTML."""
     return f"<pre>{html.escape(repr(result))}</pre>"
 
 

@@ -132,6 +132,7 @@ def _of_mapping(name: str, mapping: Mapping[Any, Any], renames: Any) -> Any:
 
 
 def _by_name(row: Any) -> Any:
+    """Return a Spark Row or a named tuple as a dict, and any other row as it is."""
     return row.asDict() if hasattr(row, "asDict") else row._asdict() if hasattr(row, "_asdict") else row
 
 
