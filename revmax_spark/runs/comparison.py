@@ -1,4 +1,4 @@
-"""A comparison's folder: its table, its plots, and the figures of each finished row, from which it can resume."""
+"""The output of `revmax compare`: its table, its plots, and a JSON checkpoint of each finished row for resuming."""
 
 import json
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""`--fail-on`: the alerts that keep a run from becoming the latest."""
+"""The option `--fail-on`, which lists the alerts that stop a run from being published as LATEST."""
 
 import fnmatch
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ _FORMERLY_WARNED_OF = (
 
 
 def check_fail_on(patterns: Sequence[str] | None) -> None:
-    """Refuse a pattern that matches no code, since a mistyped one would never stop a run."""
+    """Raise `InputError` if a `--fail-on` pattern matches no alert code, since a typo would never stop a run."""
     codes = [*(code.value for code in Code), *(f"input-{table}" for table in _FORMERLY_WARNED_OF)]
     unknown = [pattern for pattern in patterns or () if not fnmatch.filter(codes, pattern)]
     if unknown:
@@ -24,7 +24,7 @@ def check_fail_on(patterns: Sequence[str] | None) -> None:
 
 
 def failing_alerts(summary: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Return the run's alerts that its own `--fail-on` names. If there is one, the run is held back."""
+    """Return a run's alerts that match its `--fail-on` patterns. A run with any must not become LATEST."""
     patterns = summary.get("settings", {}).get("fail_on") or ()
     alerts = summary.get("alerts", ())
     return [alert for alert in alerts if any(fnmatch.fnmatchcase(alert["code"], pattern) for pattern in patterns)]

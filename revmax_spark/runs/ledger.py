@@ -1,7 +1,7 @@
-"""The ledger: the offers that earlier nights made, and whatever else one night must tell the next.
+"""The offer ledger: the state that each nightly run passes to the next, chiefly the offers made to creators so far.
 
-Every run stores the whole ledger, as offers.parquet. So a night reads only the latest run, and pruning loses nothing.
-It also stores the ledger that it started from, as offers_before.parquet, for another attempt at the same night.
+Every run stores the whole ledger as offers.parquet, so a night reads only the latest run, and pruning loses nothing.
+A run also stores the ledger that it started from, as offers_before.parquet, so that a rerun of its night can use that.
 """
 
 import json
@@ -42,13 +42,13 @@ _OFFERS = pa.schema(
 """The columns of offers.parquet. `engagements` are those expected if the offer is taken up.
 
 `made` and `posted` are seconds since 1970, and `posted` is empty until the feed has shown the offer as paid. `released`
-marks a post that has left the feed since, with the operator's consent.
+marks a paid post that later vanished from the feed, where `--release` said to carry on regardless.
 """
 
 
 @dataclass(frozen=True)
 class NightMark:
-    """The facts about a run that tell whether a later run is a new night or another attempt at the same one."""
+    """A run's time, feed size and nights left. Comparing two runs' marks tells a rerun of a night from a new night."""
 
     time: float
     time_is_given: bool
@@ -61,9 +61,9 @@ class NightMark:
     """Whether the run had no feed and hired everything at once, so that it is a plan and not a night of a campaign."""
 
     def repeats(self, earlier: "NightMark", every: float) -> bool:
-        """Whether this run is another attempt at the `earlier` night. `every` is the seconds between nightly runs.
+        """Whether this run is a rerun of the `earlier` night. `every` is the seconds between nightly runs.
 
-        In doubt the answer is no, which keeps the earlier night's money reserved.
+        A doubtful case counts as a new night, so that the money for the earlier night's offers stays reserved.
         """
         if self.one_off and earlier.one_off:
             return True
@@ -76,7 +76,7 @@ class NightMark:
 
 @dataclass(frozen=True)
 class OfferLedger:
-    """The ledger of offers, counts and forecasts that one run passes to the next. It is empty before the first run."""
+    """The state that one nightly run passes to the next: offers, engagement counts and forecasts. It starts empty."""
 
     offers: pd.DataFrame = field(default_factory=lambda: _OFFERS.empty_table().to_pandas())
     """A row for each offer that may still matter, oldest first."""
@@ -86,7 +86,7 @@ class OfferLedger:
     feed_reached: float | None = None
     """The time up to which the feed was known to have rows."""
     most_engaged: Mapping[str, int] = field(default_factory=dict)
-    """For each booking, the count of engagements against which the next feed is checked for lost rows."""
+    """Each booking's highest engagement count in any feed so far. A later feed with fewer has lost rows."""
     rates: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """For each booking, its `cpe`, its billed `engagements` so far, and its `repricing`.
 
@@ -95,19 +95,19 @@ class OfferLedger:
     forecasts: list[dict[str, Any]] = field(default_factory=list)
     """Each recent night's forecasts, oldest first, which later nights compare with what really came."""
     commitments: dict[str, Any] = field(default_factory=dict)
-    """The run's `--committed` seeds as `rows`, and a hash of its other inputs as `inputs`, for a repeated night."""
+    """The run's `--committed` seeds as `rows`, and a hash of its other inputs as `inputs`. A rerun checks these."""
     before: "OfferLedger | None" = None
     """The ledger that the run started from, which has no `before` of its own."""
 
     @property
     def newest_offers(self) -> pd.DataFrame:
-        """The offers that the run itself made."""
+        """The rows of `offers` that were made by `run`, the run that wrote this ledger."""
         return self.offers[self.offers["run"] == self.run]
 
     def with_offers(self, run: str, night: NightMark, allocation: pa.Table, chances: Any = 1.0) -> "OfferLedger":
-        """Return the ledger with a run's offers added. `chances` has each offer's chance of being accepted.
+        """Return a copy with an offer added for each row of `allocation`. `chances` are their acceptance probabilities.
 
-        Each offer's engagements are divided by its chance, since the ledger records what it brings if accepted.
+        The ledger records an offer's engagements given acceptance, so the allocation's are divided by `chances`.
         """
         new_offers = allocation.to_pandas().assign(run=run, made=night.time, posted=np.nan, released=False)
         new_offers["engagements"] /= chances
@@ -115,7 +115,6 @@ class OfferLedger:
         return replace(self, offers=offers, run=run, night=night)
 
     def tables(self) -> dict[str, pa.Table]:
-        """Return the tables that a run stores, by name."""
         return {"offers": self._table(), "offers_before": (self.before or OfferLedger())._table()}
 
     def _table(self) -> pa.Table:
@@ -130,7 +129,7 @@ def _as_table(offers: pd.DataFrame) -> pa.Table:
 
 
 def read_ledger(out: Location | None, options: CampaignOptions) -> OfferLedger:
-    """Return the latest run's ledger, or an empty one if there is none. With a feed, a damaged run is refused."""
+    """Return the latest run's ledger, or an empty one. If that run is damaged and tonight has a feed, raise instead."""
     name = latest_name(out) if out else None
     if out is None or name is None:
         return OfferLedger()
@@ -162,7 +161,7 @@ def _ledger_in(file: Location) -> OfferLedger:
 
 
 def _ledger_of_earlier_release(out: Location, latest: str, every: float) -> OfferLedger | None:
-    """Rebuild a ledger from the allocations of older runs that stored none. Return None if `latest` is damaged."""
+    """Rebuild the ledger from the allocations of runs that predate offers.parquet. None if `latest` is damaged."""
     ledger = None
     for summary, allocation in reversed(list(_runs_back_from(out, latest))):
         night = _mark_of_earlier_release(summary)

@@ -1,4 +1,4 @@
-"""The runs of a folder, and the state that each is in."""
+"""Listing the runs in an output folder, each with its state, such as latest, in progress or damaged."""
 
 from enum import StrEnum
 from typing import Any
@@ -69,7 +69,7 @@ def list_runs(options: RunsOptions) -> list[dict[str, Any]]:
 
 
 def _state(folder: Location, has_summary: bool, latest: str, was_latest: bool, lease: Lease | None) -> RunState:
-    """Return the run's state, supposing that its files are not damaged."""
+    """Classify the run in `folder` as latest, in progress, whole or unfinished. The caller checks for damage."""
     if folder.name == latest:
         return RunState.LATEST
     entries = folder.entries()
@@ -83,10 +83,10 @@ def _state(folder: Location, has_summary: bool, latest: str, was_latest: bool, l
 
 
 def _broke_off(names: set[str], lease: Lease | None) -> bool:
-    """Whether a run with no summary stopped before writing one, as opposed to losing the file later.
+    """Whether a run that lacks summary.json was interrupted, as opposed to finishing and losing the file later.
 
-    `names` are the run's files. `lease` is the marker that a run keeps in the work folder until it ends, or None if the
-    marker is gone.
+    `names` are the files in its folder. `lease` is the marker that a run keeps in the work folder until it ends, or
+    None if the marker is gone.
     """
     written = names.intersection(run_files.RUN_FILES)
     stopped_early = run_files.REPORT not in written and written == set(run_files.RUN_FILES[: len(written)])

@@ -1,4 +1,4 @@
-"""Published runs: a folder for each, and the file LATEST that names the newest whole one."""
+"""Writing and reading runs. Each has its own folder, and the file LATEST names the one published last."""
 
 import contextlib
 import json
@@ -44,10 +44,10 @@ def publish(
     exports: Sequence[Callable[[], None]] = (),
     follows: str | None = None,
 ) -> Location | None:
-    """Write the run's folder, call its `exports`, write LATEST last, and return the folder (None without `out`).
+    """Write the run's folder, call each of `exports`, update LATEST, and return the folder (None without `out`).
 
-    `follows` is what LATEST said when the run began. If another run has published since, this one writes nothing. A run
-    that `fail_on` holds back gets only its folder. Both cases raise `HeldBackError`.
+    `follows` is the run that LATEST named when this run began. If LATEST has changed since, nothing is written. If an
+    alert matches `--fail-on`, only the folder is written. Both cases raise `HeldBackError`.
     """
     if alerts := failing_alerts(run.summary):
         raise _held_back(run, alerts, write_run(out, run, report) if out else None)
@@ -104,7 +104,7 @@ def write_run(out: Location, run: Run, report: str) -> Location:
 
 
 def refuse_newer(folder: Location) -> None:
-    """Refuse a run of a newer format, whether it is given as its own folder or as a folder of runs."""
+    """Raise `InputError` if the run in `folder`, or the one that its LATEST names, has a newer release's format."""
     if folder.is_folder():
         name = latest_name(folder) or ""
         read_summary(folder / name if RUN_NAME.fullmatch(name) else folder)
@@ -123,7 +123,7 @@ def read_run(out: Location, name: str) -> Run | None:
 
 
 def read_latest(out: Location) -> Run | None:
-    """Read the run that LATEST names, or return None if there is no whole one."""
+    """Read the run that LATEST names. Return None if there is no LATEST, or if that run is missing or damaged."""
     name = latest_name(out)
     run = read_run(out, name) if name else None
     if name and run is None:

@@ -1,6 +1,6 @@
-"""Letting one run at a time publish in a folder, on any store, with nothing to clean up after a kill.
+"""A lock that lets one run at a time publish in a folder. It works on any store, and expires if its holder is killed.
 
-A run announces itself with a file and then lists the others. Of two that do so at once, at least one sees the other.
+A run writes an *announcement* file and then lists the folder. If two do so at once, at least one sees the other's file.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ _PAUSE_SECONDS = 0.1  # Short beside a night, and long enough not to flood an ob
 
 @contextlib.contextmanager
 def sole_publisher(out: Location, run: str) -> Iterator[None]:
-    """Wait until no other run is publishing in `out`, and keep the others waiting while the body runs."""
+    """Hold the lock for publishing in `out` during the `with` block, first waiting for any other run to release it."""
     announcement = out / f".publishing-{run}"
 
     def renew() -> None:
@@ -38,7 +38,7 @@ def sole_publisher(out: Location, run: str) -> Iterator[None]:
 
 
 def _wait_for_turn(announcement: Location) -> None:
-    """Wait until this run's announcement file is the only one. Of two runs, the later withdraws for a moment."""
+    """Write the lock file `announcement`, and wait until it is the only one. In a clash, the later run backs off."""
     while True:
         announcement.write(b"-")
         others = _others_alive(announcement)
@@ -50,7 +50,7 @@ def _wait_for_turn(announcement: Location) -> None:
 
 
 def _others_alive(announcement: Location) -> list[str]:
-    """Return the names of other live runs' announcement files, and delete those that the store's clock shows stale."""
+    """Return the names of other runs' lock files beside `announcement`, after deleting those that have expired."""
     out = announcement.parent
     written = {entry.base_name: entry.mtime for entry in out.entries() if _ANNOUNCEMENT.fullmatch(entry.base_name)}
     now = written.pop(announcement.name, None)

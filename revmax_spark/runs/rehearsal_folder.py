@@ -1,4 +1,4 @@
-"""A rehearsal's folder: delivered.csv and declined.csv, as a platform would export them, and the record behind them."""
+"""The files of `revmax rehearse`: a simulated delivered.csv and declined.csv, and its state in rehearsal.parquet."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ _SCHEMA = pa.schema(
 
 
 class Happening(NamedTuple):
-    """An engagement, or an offer that is declined. The exported tables show it once its time has come."""
+    """A simulated event: a user engages or declines an offer. The CSV files omit it while it is in the future."""
 
     advertiser: str
     user: str
@@ -36,7 +36,7 @@ class Happening(NamedTuple):
 
 
 def read_rehearsal(folder: Location) -> tuple[list[Happening], int | None]:
-    """Return the rows so far and the time that has been reached, which is None if the rehearsal is new."""
+    """Return a rehearsal's stored events and its simulated time in seconds since 1970, or ([], None) if it is new."""
     data = (folder / _RECORD).read()
     if data is None:
         if others := [name for name in (DELIVERED, DECLINED) if (folder / name).exists()]:

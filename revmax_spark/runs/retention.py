@@ -1,4 +1,4 @@
-"""Deleting old runs, and what the work folder no longer needs."""
+"""`revmax prune`: deleting old runs, and the work folder's unused graphs, samples and scratch files."""
 
 import re
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ class Deletion:
 
 
 def prune(options: PruneOptions) -> Iterator[Deletion]:
-    """Delete what is no longer needed, and yield each deletion once it is done."""
+    """Delete old or unfinished runs and unused work files, and yield a record of each. `dry_run` only yields."""
     for leftover in _unwanted(options):
         if not options.dry_run:
             leftover.delete()
@@ -61,7 +61,7 @@ def _old_runs(out: Location, options: PruneOptions) -> Iterator[Leftover]:
 
 
 def _what_the_latest_run_used(out: Location) -> dict[str, datetime]:
-    """Return {hash of the latest run's graph: when that run started}, so that pruning keeps what the run used."""
+    """Return {the latest run's graph hash: its start time}. Pruning keeps that graph's files used since then."""
     name = latest_name(out) or ""
     if not RUN_NAME.fullmatch(name) or (summary := run_files.read_summary(out / name)) is None:
         return {}

@@ -1,4 +1,4 @@
-"""The spreads behind a run's prices, as a table that a later run can read with `--spreads`."""
+"""`--out-spreads`: writing each user's spread, on which their price is based, for a later run's `--spreads`."""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,7 +14,7 @@ from revmax_spark.storage.parquet import parquet_pieces
 
 
 def spreads_file(options: AllocateOptions) -> Location | None:
-    """Return the file that `--out-spreads` names, or None without it. Refuse one that cannot or must not be written."""
+    """Return the validated `--out-spreads` file, which must be writable and not an input, or None if it is unset."""
     if not options.out_spreads:
         return None
     name = option("out_spreads")
@@ -31,7 +31,7 @@ def spreads_file(options: AllocateOptions) -> Location | None:
 
 
 def write_spreads(file: Location, spreads: Columns, ids: pa.Array, advertisers: Sequence[Advertiser]) -> None:
-    """Write the columns `user` and `spread`, and `advertiser` too if the advertisers' spreads differ."""
+    """Write each user's spread to Parquet as `user, spread`, plus `advertiser` if spreads differ between ads."""
     shared = len({spreads.key(a) for a in range(len(advertisers))}) == 1
     names = pa.array([advertiser.name for advertiser in advertisers], pa.string())
 

@@ -20,7 +20,7 @@ from revmax_spark.version import __version__
 
 @dataclass(frozen=True)
 class DelayFigures:
-    """The time that followers take to engage. `basis` says whether it was `given`, `estimated` or taken as `none`."""
+    """The median and 90th percentile of the time a follower takes to engage. `basis`: given, estimated or none."""
 
     median_seconds: float
     p90_seconds: float
@@ -29,7 +29,7 @@ class DelayFigures:
 
 @dataclass(frozen=True)
 class Conditions:
-    """The assumptions behind a summary's figures: the ads' strength, the delay, the time, and what the feed taught."""
+    """The model's settings and estimates that a summary reports with its figures, such as strength and delay."""
 
     strength_basis: str
     strength_spread: float
@@ -42,7 +42,7 @@ class Conditions:
 
 
 def allocation_table(lists: Sequence[Measurement], ids: pa.Array) -> pa.Table:
-    """Return a row for each seed, advertiser by advertiser and in order of rank."""
+    """Return the table `advertiser, rank, user, incentive, engagements`, with a row for each seed of `lists`."""
     lengths = [len(measured.seeds) for measured in lists]
     names = pa.array([measured.ad.name for measured in lists], pa.string())
     users = ids.take(pa.array(np.concatenate([measured.seeds.users for measured in lists])))
@@ -58,10 +58,10 @@ def allocation_table(lists: Sequence[Measurement], ids: pa.Array) -> pa.Table:
 
 
 def seed_figures(measured: Measurement, billing: Billing) -> dict[str, Any]:
-    """Return the fields of `BookingFigures` that say what one list of seeds adds.
+    """Return one ad's seed count, engagements, revenue, payment and bill, keyed by `BookingFigures` field name.
 
-    `billable` is capped at the revenue, of which it is a part. It could come out higher, since it is estimated on other
-    simulations, which may allow for a stronger ad.
+    `billable` is part of the revenue, so it is capped at the revenue. Uncapped it could be higher, since it comes from
+    separate simulations, which may allow for a stronger ad.
     """
     return {
         "seeds": len(measured.seeds),
@@ -77,7 +77,7 @@ def seed_figures(measured: Measurement, billing: Billing) -> dict[str, Any]:
 
 
 def totals(rows: Sequence[dict[str, Any]]) -> dict[str, float]:
-    """Add up the bookings' figures. Confidence limits may be added, since the chance of error was split among them."""
+    """Sum the bookings' figures. Their confidence limits hold jointly (a union bound), so those are summed too."""
     return {
         "revenue": sum(row["revenue"] for row in rows),
         "revenue_low": sum(row["cpe"] * row["engagements_low"] for row in rows),
@@ -87,7 +87,7 @@ def totals(rows: Sequence[dict[str, Any]]) -> dict[str, float]:
 
 
 def rival_groups(rows: Sequence[BookingFigures]) -> list[dict[str, Any]]:
-    """Return a summary's entry for each group of rivals: its members, and the sums of their figures."""
+    """Return an entry for each `rival_group` of competing advertisers: their names and their summed figures."""
     groups = defaultdict(list)
     for row in rows:
         if row.rival_group and row.lost_to_rivals is not None:
@@ -100,7 +100,7 @@ def rival_groups(rows: Sequence[BookingFigures]) -> list[dict[str, Any]]:
 
 
 def changes(previous: Run | None, allocation: pa.Table) -> dict[str, Any] | None:
-    """Count the seeds that were added, kept and dropped since the folder's previous run."""
+    """Count the seeds that `allocation` adds, keeps and drops against the `previous` run, in all and by advertiser."""
     if previous is None:
         return None
     before = _seeds_by_advertiser(previous.allocation)
@@ -122,7 +122,7 @@ def changes(previous: Run | None, allocation: pa.Table) -> dict[str, Any] | None
 
 
 def _seeds_by_advertiser(allocation: pa.Table) -> dict[str, set[str]]:
-    """Return each advertiser's seeds as text, since one text id in tonight's graph makes all its ids text."""
+    """Return each advertiser's seed ids as strings, so that runs with integer ids and with text ids can be compared."""
     seeds = defaultdict(set)
     for name, user in zip(allocation["advertiser"].to_pylist(), allocation["user"].to_pylist(), strict=True):
         seeds[name].add(str(user))
@@ -130,6 +130,5 @@ def _seeds_by_advertiser(allocation: pa.Table) -> dict[str, set[str]]:
 
 
 def versions(spark_version: str) -> dict[str, str]:
-    """Return the versions of this package and of the software that shapes its results."""
     libraries = {name: metadata.version(name) for name in ("numba", "numpy", "pyarrow")}
     return {"revmax_spark": __version__, "python": platform.python_version(), "spark": spark_version, **libraries}

@@ -1,4 +1,4 @@
-"""Tables as the bytes of a CSV or Parquet file, and the name of an advertiser's page."""
+"""Serializing Arrow tables to CSV or Parquet bytes, and naming each advertiser's HTML file."""
 
 import csv
 import hashlib
@@ -40,7 +40,7 @@ def parquet_bytes(table: pa.Table) -> bytes:
 
 
 def page_name(advertiser: str) -> str:
-    """Return the ASCII file name of an advertiser's HTML page. A hash tells apart names that would be spelled alike."""
+    """Return the file name of an advertiser's page: an ASCII slug of its name, a hash for uniqueness, and `.html`."""
     unaccented = unicodedata.normalize("NFKD", advertiser).encode("ascii", "ignore").decode()
     readable = re.sub(r"\W+", "-", unaccented).strip("-")[:40] or "advertiser"
     return f"{readable}-{hashlib.sha256(advertiser.encode()).hexdigest()[:12]}.html"

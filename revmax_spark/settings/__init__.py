@@ -1,4 +1,4 @@
-"""Options. Each is declared once; its flag, TOML key, keyword and reference entry follow from that."""
+"""The commands' options. One declaration gives an option its flag, TOML key, Python keyword and reference entry."""
 
 try:
     from pydantic import BaseModel, field_validator  # noqa: F401

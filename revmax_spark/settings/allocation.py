@@ -26,7 +26,7 @@ class SessionOptions(Options):
 
 
 class TraitOptions(Options):
-    """What is known of how ads spread, beside the probabilities. A learnt graph brings its own defaults."""
+    """Options for how ads spread, apart from arc probabilities. A graph from `revmax learn` supplies their defaults."""
 
     delay: DurationOrZero = setting(
         None,

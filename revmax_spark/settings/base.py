@@ -16,16 +16,16 @@ Held = TypeVar("Held")
 
 
 def setting(default: Any = ..., description: str | None = None, **limits: Any) -> Any:
-    """Declare an option, as pydantic's `Field` does. A default of `...` makes it required.
+    """Declare an option: a wrapper of pydantic's `Field`. A default of `...` makes the option required.
 
-    A settings file may supply a required option, but with `Field` itself type checkers would demand it in every call.
+    With `Field` itself, type checkers would demand a required option in every call, though a settings file may give it.
     """
     return Field(default, description=description, **limits)
 
 
 @dataclass(frozen=True)
 class Accepts:
-    """A marker with the type that Python callers may pass for an option. The option stores a narrower type."""
+    """Annotation of the type that Python callers may pass for an option, such as `Path` where it is stored as `str`."""
 
     hint: Any
 
@@ -33,7 +33,7 @@ class Accepts:
 if TYPE_CHECKING:
 
     class Converted(Generic[Given, Held]):
-        """To a type checker this is a descriptor, so a keyword takes `Given` while the attribute gives `Held`."""
+        """The type of an option passed as `Given` and stored as `Held`. Type checkers see a descriptor."""
 
         def __get__(self, options: Any, kind: Any) -> Held: ...
 
@@ -48,11 +48,11 @@ else:
 
 
 class IsPath:
-    """Marks an option that names a file: a settings file gives it relative to its own folder."""
+    """Marks an option whose value may be a path. In a settings file, a relative one starts at that file's folder."""
 
 
 class IsTable:
-    """Marks an option that gives a table."""
+    """Marks an option whose value is an input table: a path, a catalog table's name or a data frame."""
 
 
 def _path_as_text(value: Any) -> Any:
@@ -60,7 +60,7 @@ def _path_as_text(value: Any) -> Any:
 
 
 def time_as_text(value: Any) -> Any:
-    """Write a date or a Unix time as a table would hold it, so that one reader serves options and tables."""
+    """Convert a date or a Unix time to text, for the same parser as tables' times. Other values pass through."""
     if isinstance(value, date):
         return value.isoformat()
     return str(value) if isinstance(value, Real) and not isinstance(value, bool) else value
@@ -87,13 +87,13 @@ Properties = Converted[Mapping[str, str | float | bool] | None, dict[str, str]]
 
 
 def kinds_of(field: FieldInfo) -> set[Any]:
-    """Return the types that an option may have, such as `list` for `list[int]`."""
+    """Return the set of a field's types, with unions split and parameters dropped: `list[int] | str` is {list, str}."""
     is_union = get_origin(field.annotation) in (Union, UnionType)
     return {get_origin(kind) or kind for kind in (get_args(field.annotation) if is_union else [field.annotation])}
 
 
 class Options(BaseModel):
-    """A group of options. A field `max_seeds` is the flag `--max-seeds`, and its description is the help."""
+    """The base class of every group of options. A field `max_seeds` becomes `--max-seeds`, its description the help."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 

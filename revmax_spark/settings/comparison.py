@@ -1,4 +1,4 @@
-"""Options of `revmax compare`. Each sweep varies one thing, and leaves the rest as the other options have it."""
+"""Options of `revmax compare`. A sweep, such as `--windows`, varies one setting and keeps the rest fixed."""
 
 from typing import Annotated, Literal, get_args
 
@@ -11,7 +11,7 @@ Count = Annotated[int, Field(ge=1)]
 
 
 def model_and_alpha(entry: float | str) -> tuple[str | None, float]:
-    """Split an entry of `alphas`, such as `constant:8`, into its incentive model, if it names one, and its number."""
+    """Parse an entry of `--alphas` as (incentive model, alpha): `constant:8` is ('constant', 8), `0.2` (None, 0.2)."""
     model, _, number = str(entry).rpartition(":")
     if (model and model not in get_args(IncentiveModel)) or not 0 <= float(number) < float("inf"):
         raise ValueError

@@ -1,4 +1,4 @@
-"""Lengths of time, as options give them."""
+"""Parsing and validating the options that are durations, such as `15m` or `2d`."""
 
 import re
 from datetime import timedelta
@@ -23,7 +23,7 @@ def microseconds_in(duration: str, may_be_zero: bool = False) -> int:
 
 
 def seconds_in(duration: str | None) -> float | None:
-    """Return the seconds in an option that has been validated, or None if it was not given."""
+    """Convert a duration such as `15m` to seconds. None stays None."""
     return None if duration is None else microseconds_in(duration, may_be_zero=True) / 1e6
 
 

@@ -1,4 +1,4 @@
-"""Options of `revmax maximize` and `revmax spread`, which know no advertisers and no budgets."""
+"""Options of `revmax maximize` and `revmax spread`: plain influence maximization, with no advertisers or budgets."""
 
 from typing import Annotated
 

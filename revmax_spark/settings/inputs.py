@@ -20,7 +20,7 @@ _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon"
 
 @dataclass(frozen=True)
 class Condition:
-    """One entry of the option `where`: keep the rows of `table` whose `column` is in `values`, or not if `negated`."""
+    """A row filter from `--where`: keep the rows of `table` whose `column` is in `values` (not in, if `negated`)."""
 
     table: str
     column: str
@@ -38,7 +38,7 @@ class Condition:
 
 
 def _encodings(text: str | None) -> dict[str, str]:
-    """Parse the option `encoding` into an encoding for each table's name. The key "" holds the one for all others."""
+    """Parse `--encoding` into {table name: encoding}. An entry that names no table is the default, under the key ''."""
     entries = (entry.strip().rpartition("=") for entry in text.split(",")) if text else ()
     return {table: encoding for table, _, encoding in entries}
 
@@ -90,7 +90,7 @@ class TableOptions(Options):
     @field_validator("where", "harmless", mode="before")
     @classmethod
     def _entries(cls, given: Any, info: ValidationInfo) -> Any:
-        """Split text at commas into entries. For `where`, only a comma before a table's name splits."""
+        """Split `--where` or `--harmless` at commas into a list. In `--where`, only a comma before `TABLE.` splits."""
         texts = [given] if isinstance(given, str) else given
         if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
             return given

@@ -58,7 +58,7 @@ class BacktestOptions(LearnOptions):
     @field_validator("split", mode="before")
     @classmethod
     def _as_written(cls, given: Any) -> Any:
-        """Return the times as a list of texts. Dates may hold commas, so split only before a year or a Unix time."""
+        """Turn `--split` into a list of strings. Dates may hold commas, so split only before a year or Unix time."""
         texts = []
         for time in given if isinstance(given, list | tuple) else [given]:
             if isinstance(time, str):

@@ -1,4 +1,4 @@
-"""Settings from a TOML file, with flags or keywords on top."""
+"""Loading a command's options from a TOML file, overridden by command-line flags or Python keywords."""
 
 import codecs
 import os
@@ -46,9 +46,9 @@ _SPREAD_RULES = ("sampled", "out-degree")  # Values of `spreads` that are not pa
 
 
 def load(kind: type[Kind], given: Mapping[str, Any], config: str | os.PathLike[str] | None = None) -> Kind:
-    """Return validated options of this `kind` from the TOML file `config` and from `given`, which wins over it.
+    """Build and validate the options class `kind` from the TOML file `config` and `given`, which overrides the file.
 
-    The file may also hold options of other commands, which are passed over.
+    The file may also hold options of other commands, which are ignored.
     """
     values: dict[str, Any] = {}
     origins: dict[str, str] = {}
@@ -69,7 +69,7 @@ def load(kind: type[Kind], given: Mapping[str, Any], config: str | os.PathLike[s
 
 
 def _file_entries(kind: type[Options], file: Location, problems: list[str]) -> list[tuple[str, Any, str]]:
-    """Return (option, value, place in the file) for each key of a settings file that applies to this `kind`.
+    """Return (option name, value, location for error messages) for each key in a TOML file that `kind` has a field for.
 
     Top-level keys come before those of the command's own section. Unknown and repeated keys are added to `problems`.
     """
@@ -96,7 +96,7 @@ def _file_entries(kind: type[Options], file: Location, problems: list[str]) -> l
 
 
 def recorded(options: Options) -> dict[str, Any]:
-    """Return the options as a summary shows them: JSON values, with no credentials."""
+    """Return the options as a JSON-ready dict for a run's summary, with credentials removed."""
 
     def shown(value: Any) -> Any:
         if isinstance(value, dict):  # Spark properties often hold keys and tokens.

@@ -53,6 +53,6 @@ class RehearseOptions(SessionOptions, GraphOptions):
         return self
 
     def seconds(self, name: str) -> float | None:
-        """Return the seconds in the option `name`: infinity for the step `end`, and None if it was not given."""
+        """Return the duration option `name` in seconds: infinity for `--step end`, and None if the option is unset."""
         text = getattr(self, name)
         return float("inf") if text == "end" else seconds_in(text)

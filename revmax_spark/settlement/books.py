@@ -1,4 +1,4 @@
-"""One period's invoices and payouts: what the feed holds, less what was settled before."""
+"""Computing one billing period's invoices and payouts: the feed's totals, minus what earlier periods settled."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
@@ -46,7 +46,7 @@ class Account:
 
 @dataclass(frozen=True)
 class Books:
-    """A period's accounts, with the feed and the ledger that they were worked out from."""
+    """The result of settling one period: each advertiser's account, all payouts, and the inputs that they came from."""
 
     feed: BillableFeed
     previous: Ledger
@@ -63,7 +63,7 @@ class Books:
 
     @cached_property
     def set_apart_totals(self) -> list[dict[str, Any]]:
-        """The name, engagements and total incentives of each advertiser whom the option `set_apart` leaves unbilled."""
+        """A dict `advertiser, engagements, incentives` of totals for each advertiser that `--set-apart` exempts."""
         rows = self.feed.set_apart
         amounts = {
             name: rows["amount"].filter(pc.equal(rows["advertiser"], name)) for name in rows["advertiser"].unique()
@@ -92,9 +92,9 @@ class Books:
 
 
 def _next_invoice(terms: Advertiser, earlier: Invoice, history: History, paid: Decimal, money: Denomination) -> Invoice:
-    """Return the invoice for the engagements in `history` that are not in `earlier`, the sum of the earlier invoices.
+    """Return one advertiser's invoice for this period: the engagements in `history`, minus those already invoiced.
 
-    `paid` is this period's incentives. `terms` gives the current cpe and budget, and `money` the rounding.
+    `earlier` sums its earlier invoices, `paid` is this period's incentives, and `terms` has the current cpe and budget.
     """
     all_engagements, all_of_seeds = history.final()
     engagements = max(all_engagements - earlier.engagements, 0)  # A backdated `ends` takes nothing back.
@@ -112,7 +112,7 @@ def _next_invoice(terms: Advertiser, earlier: Invoice, history: History, paid: D
 
 
 def _new_payouts(feed: BillableFeed, previous: Ledger) -> pa.Table:
-    """Return a row for each seed who has not been paid yet, and for the increase in any fee that was settled before."""
+    """Return the payouts now due, as `user, advertiser, amount`: each seed's fee, less what `previous` has paid."""
     if not previous.payouts:
         return feed.payments
     due = []
@@ -126,7 +126,10 @@ def _new_payouts(feed: BillableFeed, previous: Ledger) -> pa.Table:
 
 
 def close_books(feed: BillableFeed, previous: Ledger) -> Books:
-    """Return the invoices and payouts for what `feed` has beyond `previous`. Call `previous.check_sequel` first."""
+    """Compute a period's invoices and payouts: all in `feed` that the ledger `previous` has not settled.
+
+    Call `previous.check_sequel(feed)` first.
+    """
     sheet = feed.engagements.sheet
     payouts = _new_payouts(feed, previous)
     positions = pc.index_in(payouts["advertiser"], pa.array(feed.engagements.names, pa.string())).to_numpy()

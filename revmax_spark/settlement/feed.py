@@ -1,4 +1,4 @@
-"""The sheet and the feed, reduced to what a settlement needs."""
+"""Reading and checking the inputs of `revmax settle`: the advertisers' sheet, the audiences and the feed."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -30,9 +30,10 @@ from revmax_spark.settlement.money import LARGEST, Denomination, exact
 
 @dataclass(frozen=True)
 class BillableFeed:
-    """The feed's engagements up to the end of a period. With no graph, `engagements.other_users` has every user."""
+    """The feed's engagements up to the end of a billing period, with which of them are billed and in what currency."""
 
     engagements: Engagements
+    """A settlement reads no graph, so `engagements.other_users` has every user's id."""
     billed: Array
     """A mask of the billed engagements: those within the booking's dates, from a user whom the advertiser pays for."""
     money: Denomination
@@ -42,7 +43,7 @@ class BillableFeed:
     warnings: list[str]
 
     def counts(self, through: float | None = None, only_billed: bool = False) -> dict[str, int]:
-        """Map each advertiser's name to its number of engaged users, or of billed ones, up to any time `through`."""
+        """Count each advertiser's engaged users, or only its billed ones, up to the Unix time `through` if given."""
         engagements = self.engagements
         counted = self.billed if only_billed else np.ones(len(self.billed), bool)
         if through is not None:
@@ -54,24 +55,24 @@ class BillableFeed:
 
     @cached_property
     def user_hashes(self) -> dict[str, Array]:
-        """For each advertiser, a 32-bit hash of each engaged user's id, ascending. They show who has left a feed."""
+        """Each advertiser's engaged user ids as sorted 32-bit hashes, to detect users missing from a later feed."""
         engagements = self.engagements
         hashes = (hashes_of(engagements.other_users) >> np.uint64(32)).astype("<u4")[engagements.users]
         return {name: np.sort(hashes[engagements.of(at)]) for at, name in enumerate(engagements.names)}
 
     @cached_property
     def payments(self) -> pa.Table:
-        """A row `user, advertiser, amount` for each seed that a booking of the sheet has ever paid."""
+        """The table `user, advertiser, amount` of all seeds' fees, settled or not, for the advertisers in the sheet."""
         in_sheet = self.engagements.advertisers < len(self.engagements.sheet)
         return self._rows(np.flatnonzero(in_sheet & ~np.isnan(self.engagements.paid)))
 
     @cached_property
     def set_apart(self) -> pa.Table:
-        """A row `user, advertiser, amount` for each engagement that is unbilled because the sheet lacks its ad."""
+        """The table `user, advertiser, amount` of the engagements whose advertiser is not in the sheet, so unbilled."""
         return self._rows(np.flatnonzero(self.engagements.advertisers >= len(self.engagements.sheet)))
 
     def _rows(self, chosen: Array) -> pa.Table:
-        """Make a table of these engagements, sorted by advertiser and then by user, with rounded amounts."""
+        """Return `user, advertiser, amount` for the engagement indices `chosen`, sorted by advertiser and then user."""
         users = self.engagements.other_users.take(self.engagements.users[chosen])
         users = users.cast(pa.string()) if is_text(users) else users
         owners = self.engagements.advertisers[chosen]
@@ -89,7 +90,7 @@ class BillableFeed:
 
 
 def _end_of_rows(feed: Feed) -> float | None:
-    """Return the latest time that any row may have, or None if none is dated. A date alone includes its whole day."""
+    """Return the feed's latest Unix time, or None if no row has one. A date with no time counts as 23:59:59."""
     dates_alone = feed.moments if feed.times is None else feed.moments[np.isnan(feed.times)]
     last_day_ends = np.fmax.reduce(dates_alone, initial=np.nan) // DAY * DAY + DAY - 1
     latest = np.fmax.reduce(feed.moments, initial=last_day_ends)
@@ -97,7 +98,7 @@ def _end_of_rows(feed: Feed) -> float | None:
 
 
 def _check_billable(engagements: Engagements, set_apart: Collection[str]) -> None:
-    """Refuse an advertiser in neither the sheet nor `set_apart`, a seed paid before `starts`, and a huge amount."""
+    """Refuse a feed advertiser in neither the sheet nor `set_apart`, a fee before `starts`, or an amount too large."""
     feed = engagements.feed
     sheet = engagements.sheet
     if strangers := [name for name in engagements.other_advertisers if name not in set_apart]:
@@ -121,7 +122,7 @@ def _check_billable(engagements: Engagements, set_apart: Collection[str]) -> Non
 
 
 def _refuse_idle_audiences(engagements: Engagements, audiences: Mapping[str, Array]) -> None:
-    """Refuse a `pays_for` audience that holds no user of the feed, if users other than seeds engaged with that ad."""
+    """Refuse an ad that non-seeds engaged with if its `pays_for` audience has no user of the feed: ids may mismatch."""
     for at, booking in enumerate(engagements.sheet):
         name = booking.pays_for
         if name is not None and not len(audiences[name]) and np.isnan(engagements.paid[engagements.of(at)]).any():
@@ -133,7 +134,7 @@ def _refuse_idle_audiences(engagements: Engagements, audiences: Mapping[str, Arr
 
 
 def read_billable_feed(options: SettleOptions, through: float | None = None, spark: Any = None) -> BillableFeed:
-    """Read the sheet, the audiences and the feed up to the time `through`, and raise all their problems together."""
+    """Read the sheet, the audiences and the feed up to the Unix time `through`. One error lists all their faults."""
     shared = {name: value for name, value in options if name in ReadingOptions.model_fields}
     reading = Reading(ReadingOptions.model_construct(**shared, graph=None), spark)
     sheet: list[Advertiser] = []

@@ -1,4 +1,4 @@
-"""A settlement's summary and files. They never record the current time, so settling again writes the same bytes."""
+"""Writing and reading a settlement's folder. No file records the current time, so a rerun writes the same bytes."""
 
 import json
 import re
@@ -24,12 +24,11 @@ FILE_NAMES = re.compile(
 
 
 def _for_json(rows: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    """Turn decimals into doubles, which print an amount exactly up to 15 digits."""
+    """Return the rows with each `Decimal` as a float. JSON prints those exactly up to 15 significant digits."""
     return [{key: float(value) if isinstance(value, Decimal) else value for key, value in row.items()} for row in rows]
 
 
 def summary_of(books: Books) -> dict[str, Any]:
-    """Return what settlement.json holds."""
     invoices = books.tables["invoices"]
     totals = {name: pc.sum(invoices[name]).as_py() for name in invoices.column_names[1:]}
     columns = [books.payouts["user"], books.payouts["advertiser"], books.payouts["amount"].cast(pa.string())]
@@ -55,7 +54,7 @@ def summary_of(books: Books) -> dict[str, Any]:
 
 
 def write_settlement(out: Location, books: Books, summary: Mapping[str, Any], statements: Mapping[str, str]) -> None:
-    """Replace any settlement in `out`, whole or not at all. `statements` has each advertiser's page."""
+    """Write a settlement to `out`, replacing any old one all or nothing. `statements` has each advertiser's HTML."""
     files = {summary["statements"][name]: page.encode() for name, page in statements.items()}
     for name, table in books.tables.items():
         stem = name.replace("_", "-")
@@ -67,6 +66,6 @@ def write_settlement(out: Location, books: Books, summary: Mapping[str, Any], st
 
 
 def ledger_in(folder: Location) -> Ledger | None:
-    """Return the ledger of the folder's settlement, or None. First finish any write of it that was cut short."""
+    """Return the `Ledger` of the settlement in `folder`, or None if there is none. Completes an interrupted write."""
     finish_replacing(folder, SUMMARY, FILE_NAMES)
     return read_ledger(folder / SUMMARY) if (folder / SUMMARY).exists() else None

@@ -1,7 +1,7 @@
-"""All that has been settled so far, and the checks that a feed still holds it.
+"""The running totals of what has been invoiced and paid, and the checks that a new feed still has those rows.
 
-A settlement holds its own period's invoices and payouts, and under `earlier` the sums of all periods before it. So the
-next one needs only the last.
+Each settlement.json has its own period's invoices and payouts, and under `earlier` the sums of all periods before it.
+So a new settlement reads only the previous one.
 """
 
 from collections.abc import Iterator, Mapping
@@ -29,7 +29,7 @@ _MOST_LOSSES = 10
 
 @dataclass(frozen=True)
 class Invoice:
-    """A row of invoices.csv. Every figure but `unspent` adds up over the periods."""
+    """One advertiser's bill, as a row of invoices.csv. Every figure but `unspent` can be summed over periods."""
 
     advertiser: str
     engagements: int = 0
@@ -42,16 +42,16 @@ class Invoice:
 
     @property
     def charge(self) -> Decimal:
-        """The price of all the engagements, before the budget cuts it off."""
+        """The value of the engagements at their cpe, including those that are given away as over budget."""
         return EXACT.add(self.billed, self.given_away)
 
     @property
     def waived(self) -> Decimal:
-        """The incentives past the budget, which the platform bears."""
+        """The amount of incentives that exceeds the budget, so that the platform pays it and not the advertiser."""
         return EXACT.subtract(EXACT.add(self.billed, self.incentives), self.total)
 
     def followed_by(self, later: "Invoice") -> "Invoice":
-        """Return the sum of this invoice and a later period's, with what the later one leaves unspent."""
+        """Return the field-by-field sum of this invoice and a `later` one, except that `unspent` is the later one's."""
         with localcontext(EXACT):
             sums = [first + second for first, second in zip(astuple(self)[1:-1], astuple(later)[1:-1], strict=True)]
         return Invoice(self.advertiser, *sums, unspent=later.unspent)  # type: ignore[misc]
@@ -59,7 +59,7 @@ class Invoice:
 
 @dataclass(frozen=True)
 class Ledger:
-    """The sums of all periods up to and including one settlement. The default is a ledger with nothing in it."""
+    """The totals invoiced and paid over all billing periods so far. `Ledger()` means that nothing is settled yet."""
 
     through: float | None = None
     """When the last period ended, in whole seconds since 1970."""
@@ -75,7 +75,7 @@ class Ledger:
         return self.invoices.get(advertiser, Invoice(advertiser))
 
     def _losses(self, feed: BillableFeed) -> Iterator[str]:
-        """Yield a phrase for each advertiser's settled engagements, and for each payment, that the feed now lacks."""
+        """Yield a description of each settled fee, and each advertiser's settled engagements, missing from `feed`."""
         if not self.folder:
             return
         counts = feed.counts(self.through)
@@ -108,7 +108,7 @@ class Ledger:
             )
 
     def check_sequel(self, feed: BillableFeed) -> None:
-        """Refuse a period that cannot follow this one: the currency differs, or settled rows no longer count."""
+        """Raise `InputError` if `feed` conflicts with past invoices: another currency, or rows lost or unbillable."""
         if self.currency and feed.money.code and self.currency != feed.money.code:
             raise InputError(
                 f"The tables are in {feed.money.code}, but {option('previous')} was settled in {self.currency}, so "
@@ -144,7 +144,7 @@ class _StoredPeriod(BaseModel):
 
 
 class _StoredSettlement(_StoredPeriod):
-    """The keys of settlement.json that a ledger is read from. A file may lack those with a default."""
+    """The part of settlement.json that `read_ledger` parses. Keys with a default are optional."""
 
     format_version: int
     through: datetime | None

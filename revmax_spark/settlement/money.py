@@ -13,20 +13,20 @@ ZERO = Decimal(0)
 
 
 def exact(amount: float) -> Decimal:
-    """Return the amount as it was written: a double's shortest spelling gives back up to 15 significant digits."""
+    """Convert a float to the `Decimal` that it prints as: 0.1 gives Decimal('0.1'). Up to 15 digits survive exactly."""
     return Decimal(repr(float(amount)))
 
 
 @dataclass(frozen=True)
 class Denomination:
-    """The currency that a settlement is in. Where no table names one, amounts are in hundredths."""
+    """A settlement's currency code and its decimal places. If the inputs name no currency, there are two places."""
 
     code: str | None = None
     decimals: int = 2
 
     @property
     def column_type(self) -> pa.DataType:
-        """The type of money in a table. Yen keep two places too, so that most currencies' tables have one schema."""
+        """The Arrow decimal type for amounts. It has at least two places, so that most currencies share one schema."""
         return pa.decimal128(38, max(self.decimals, 2))
 
     def rounded(self, amount: Decimal) -> Decimal:
@@ -34,5 +34,4 @@ class Denomination:
         return amount.quantize(Decimal(f"1e-{self.decimals}"), ROUND_HALF_UP, EXACT)
 
     def rounded_down(self, budget: Decimal) -> Decimal:
-        """Round a budget down to the currency's smallest unit."""
         return budget.quantize(Decimal(f"1e-{self.decimals}"), ROUND_DOWN, EXACT)
