@@ -1,1 +1,1 @@
-"""From a table of arcs to the graph."""
+"""Building the follow graph from a table of arcs or from a graph object."""

@@ -1,4 +1,4 @@
-"""Which columns of a graph's table are the ends of its arcs, and which way the arcs run."""
+"""Finding the src and dst columns of a graph's table, and the direction of its arcs, from its header and comments."""
 
 import re
 
@@ -17,7 +17,7 @@ _OF_A_USER = (
 
 
 def _side(name: str) -> int:
-    """Return 1 if the name speaks of the user who influences, -1 if of the one who follows, and otherwise 0."""
+    """Guess a column's role from its name: 1 for the influencer (`source`), -1 for the follower (`fan`), else 0."""
     parts = words(name)
     if {"count", "num", "number", "total"}.intersection(parts):
         return 0
@@ -29,20 +29,20 @@ def _side(name: str) -> int:
 
 
 def _are_twins(one: str, other: str) -> bool:
-    """Say whether two names differ at most by a number or a letter, as `V1, V2` and `a.name, b.name` do."""
+    """Say whether two column names differ only in a number or a letter, like `V1` and `V2`, or `a.id` and `b.id`."""
     if one.isdecimal():  # pandas numbers unnamed columns 0 and 1. Other numbers are a row, not a header.
         return (one, other) == ("0", "1")
     return all(word.isdigit() or len(word) == 1 for word in set(words(one)) ^ set(words(other)))
 
 
 def pattern_of(cell: str) -> str:
-    """Return a cell with each run of letters as `a` and of digits as 9, so that `u17` and `user3` are alike."""
+    """Replace each run of letters with `a` and each run of digits with `9`, so `u17` and `user3` both give `a9`."""
     return re.sub(r"\d+", "9", re.sub(r"[^\W\d_]+", "a", cell))
 
 
 class _ArcColumns(ExpectedColumns):
     def could_be_header(self, first: list[str], rest: list[list[str]]) -> bool:
-        """Say whether the row `first` looks like a header, such as `node1,node2`, and unlike the ids in `rest`."""
+        """Say whether the row `first` looks like column names (`node1,node2`) and unlike the ids in the rows `rest`."""
         names = first[:2]
         below = {cell for row in rest if row != first for cell in row[:2]}
         if len(names) < 2 or not all(map(words, names)) or below.intersection(names):
@@ -68,7 +68,7 @@ GRAPH = _ArcColumns(
 
 
 def read_banner(table: Table) -> tuple[str, bool]:
-    """Return the format that the file's first comment names, or "", and whether comments call the graph undirected."""
+    """Return the graph file's format ("Matrix Market", "KONECT" or "") and whether its comments call it undirected."""
     first = "".join(table.preamble[:1])
     parts = first.lower().lstrip("%").split() if first.startswith("%") else []
     if parts[:1] == ["matrixmarket"]:
@@ -84,7 +84,7 @@ def read_banner(table: Table) -> tuple[str, bool]:
 
 
 def refuse_matrix(table: Table) -> None:
-    """Refuse a square of numbers with zeros down its diagonal, with or without a label before each row."""
+    """Refuse a table that looks like an adjacency matrix: its diagonal is all zeros, with or without row labels."""
     for margin in (0, 1):
         diagonal = ["".join(row[at + margin : at + margin + 1]) for at, row in enumerate(table.sample)]
         if len(diagonal) > 2 and all(re.fullmatch(r"0([.,]0*)?(e\+00)?", cell) for cell in diagonal):
@@ -92,9 +92,9 @@ def refuse_matrix(table: Table) -> None:
 
 
 def refuse_stated_direction(table: Table, are_certain: bool) -> None:
-    """Refuse a comment that suggests that the arcs run both ways, or from the follower to the followed.
+    """Refuse a graph file whose comments suggest that arcs go both ways, or that the first user follows the second.
 
-    `are_certain` says that an option or the header gives the direction. Then only the first kind is refused.
+    The second check is skipped if `are_certain`, which means that an option or the header gives the direction.
     """
     for line in table.remarks:
         if re.search(r"(?i)\b(symmetric|mutual|reciprocal|bi-?directional|both (ways|directions))\b", line):
@@ -110,10 +110,10 @@ def refuse_stated_direction(table: Table, are_certain: bool) -> None:
 
 
 def _named_end(table: Table, expected: ExpectedColumns, roles: tuple[str, str], side: int) -> int | None:
-    """Return the position of the column for one end of the arcs, or None if it is unclear.
+    """Return the position of the src column (`side` 1) or the dst column (`side` -1), or None if it is unclear.
 
-    It is the column that has one of the `roles`, by an option or by its name. Failing that, it is the only column whose
-    name suggests this `side`: 1 for the user who influences, and -1 for the follower.
+    `roles` has that column's two standard names, such as ("src", "followee"). The option `columns` decides first, then
+    a header that matches a role, then the only header for which `_side` gives `side`.
     """
     chosen = [at for role in roles for at in expected.chosen(role, table.names)]
     named = [at for role in roles if (at := expected.find(role, table.names)) is not None]
@@ -122,9 +122,9 @@ def _named_end(table: Table, expected: ExpectedColumns, roles: tuple[str, str], 
 
 
 def _ends(table: Table, expected: ExpectedColumns, needs_no_direction: bool) -> tuple[int, int]:
-    """Return the positions of src and dst, by their names or order, refusing names that do not say which is which.
+    """Return the positions of the src and dst columns, found by name or else by order. Refuse an ambiguous header.
 
-    `needs_no_direction` says that the direction is given already, so that two columns with vague names will do.
+    `needs_no_direction` means that the graph is undirected or `reverse` was passed, so two vague names are accepted.
     """
     names = table.names
     src = _named_end(table, expected, ("src", "followee"), 1)
@@ -151,7 +151,7 @@ def _ends(table: Table, expected: ExpectedColumns, needs_no_direction: bool) -> 
 
 
 def read_ends(table: Table, expected: ExpectedColumns, reverse: bool, undirected: bool) -> tuple[int, int, bool]:
-    """Return the positions of the src and dst columns, and whether an option or the header says who follows whom."""
+    """Return (src column's position, dst column's position, whether an option or the header states the direction)."""
     if len(table.names) < 2:
         raise InputError(
             f"{table.label} has one column, as in {shown(table.sample[0][0])}, and a graph needs two: src and dst. If "

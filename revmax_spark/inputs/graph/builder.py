@@ -1,7 +1,7 @@
-"""Building the graph from a table, by the same tasks on the driver's threads or on executors.
+"""Building the graph from a table of arcs, in parallel on the driver's threads or on executors.
 
-Each *piece*, a range of the table's rows, is parsed into arrays, which are kept in a store called a `Shelf`. Then
-`user_numbers` numbers the users, and `shards` sorts the arcs.
+The rows are split into ranges, called *pieces*. Each is parsed into arrays, which a `Shelf` keeps in memory or in the
+work folder. Then the module `user_numbers` numbers the users, and the module `shards` sorts the arcs.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -24,14 +24,14 @@ from revmax_spark.model.graph import Graph
 from revmax_spark.workdir.exchange import Crew, Shelf, Ticket
 
 _PIECE_CELLS = 1 << 20
-"""On the driver a piece has about this many cells. Its arrays then fit the processor's cache."""
+"""The driver parses about this many cells in one task, so that the arrays fit the processor's cache."""
 _PIECE_BYTES = 1 << 25
-"""On executors a piece has this much of a file. It takes about a second, which is long beside the cost of a task."""
+"""An executor parses this many bytes in one task. That takes about a second, far more than a task's overhead."""
 
 
 @dataclass(frozen=True)
 class Lines:
-    """A batch of a graph's lines. On each, the user in `src` influences the one in `dst`."""
+    """Parsed rows of a graph's table, as parallel arrays. In row i, user `src[i]` influences user `dst[i]`."""
 
     src: pa.Array
     dst: pa.Array
@@ -44,7 +44,7 @@ class Lines:
 
 
 class _ParsedPiece(TypedDict):
-    """Handles to the stored arrays of one piece of the table, and the counts of its lines that `Builder` adds up."""
+    """The result of parsing one range of a graph table's rows: handles to its arrays, and statistics for `Builder`."""
 
     ends: StoredEnds
     probabilities: Ticket
@@ -57,7 +57,7 @@ class _ParsedPiece(TypedDict):
 
 
 def _parse(convert: Callable[[Batch], Lines], shelf: Shelf, piece: Piece) -> _ParsedPiece | None:
-    """Parse a piece with `convert`, store its arrays in `shelf`, and return their handles, or None if it is empty."""
+    """Parse a range of rows with `convert` and store the arrays in `shelf`. Return None if there are no rows."""
     if not (batches := [convert(batch) for batch in piece() if len(batch)]):
         return None
     both_ways = np.concatenate([lines.both_ways for lines in batches])
@@ -84,9 +84,9 @@ def _without_first_rows(count: int, piece: Piece) -> Iterator[Batch]:
 
 
 class Builder:
-    """A collector of a table's lines, from which `finish` makes the graph. Its attributes describe the lines so far.
+    """Builds a `Graph`: call `add_table`, then `finish`. Public attributes, such as `lines`, cover the rows so far.
 
-    `convert` parses a batch of rows, `topics` counts the columns of probabilities, and `crew` runs the tasks.
+    `convert` parses a batch of rows, `topics` is the number of probability columns, and `crew` runs the parallel tasks.
     """
 
     def __init__(self, label: str, convert: Callable[[Batch], Lines], topics: int, crew: Crew) -> None:
@@ -104,7 +104,7 @@ class Builder:
         self._crew = crew
         self._pieces: list[StoredLines] = []
         self._places: list[Batch] = []
-        """The batches that the driver has read, without their columns. They say where each line stands."""
+        """The batches that the driver has read, without their data, kept to give line numbers in errors."""
 
     def add_table(self, rows: Rows, skipped_rows: int) -> None:
         """Add all of a table's rows but the first `skipped_rows`, which is 0 or 1."""
@@ -125,7 +125,7 @@ class Builder:
         self._add(piece)
 
     def _grouped(self, batches: Iterable[Batch]) -> Iterator[Piece]:
-        """Gather the batches that the driver reads into pieces."""
+        """Group batches into tasks of about `_PIECE_CELLS` cells, and record their line numbers for error messages."""
         piece: list[Batch] = []
         for batch in batches:
             self._places.append(Batch([], batch.where))

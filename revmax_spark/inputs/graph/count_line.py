@@ -1,4 +1,4 @@
-"""The count line that some graph files begin with: `users arcs`, or Matrix Market's `users users arcs`."""
+"""Recognising a *count line*: a graph file's first row that gives its size, as `users arcs` or `users users arcs`."""
 
 import re
 
@@ -13,15 +13,15 @@ _FEW_LINES = 10
 
 
 def _stated_lines(table: Table) -> int | None:
-    """Return the number of lines that a comment in SNAP's or Matrix Market's form promises, or None."""
+    """Return the edge count from a comment like SNAP's `# Nodes: 5 Edges: 9` or Matrix Market's `% 5 5 9`, or None."""
     match = re.search(r"(?m)Nodes: \d+\s+Edges: (\d{1,18})|^%+\s*(\d+) \2 (\d{1,18})\s*$", "\n".join(table.preamble))
     return match and int(match[1] or match[3])
 
 
 def _is_count_line(counts: list[int], rest: Builder, where: str) -> bool:
-    """Say whether the first row, `counts`, gives the numbers of users and lines that were read into `rest`.
+    """Say whether a graph file's first row, `counts`, gives its numbers of users and lines and so is not an arc.
 
-    If it could as well be an arc, refuse it. `where` is its place in the file, for the message.
+    `rest` holds the other rows. An ambiguous row raises InputError, which cites `where`, its place in the file.
     """
     users = counts[0]
     lines = counts[-1]
@@ -51,9 +51,9 @@ def _is_count_line(counts: list[int], rest: Builder, where: str) -> bool:
 
 
 def add_all_but_counts(builder: Builder, rows: Rows, is_matrix: bool) -> list[int]:
-    """Add every line of arcs to the builder, and return the numbers on the count line, if there is one.
+    """Add a graph file's rows to `builder`, except a first row that only states the numbers of users and arcs.
 
-    Whether the first row is a count line is judged from the other rows. `is_matrix` means a Matrix Market file.
+    Return that row's numbers, or [] if there is no such row. `is_matrix` means a Matrix Market file.
     """
     table = rows.table
     has_no_header = table.separator is not None and not table.has_header
@@ -78,9 +78,9 @@ def add_all_but_counts(builder: Builder, rows: Rows, is_matrix: bool) -> list[in
 
 
 def check_counts(counts: list[int], rows: Rows, lines: int, users: int) -> None:
-    """Refuse a file if a comment or its count line disagrees with the numbers of `lines` and `users` that were read.
+    """Refuse a graph file whose stated size disagrees with the numbers of `lines` and `users` that were read.
 
-    `counts` has the numbers on the count line, and is empty if there is none.
+    A comment may state the size, or the first row may. `counts` has that row's numbers, or is empty.
     """
     table = rows.table
     if not rows.filters and (stated := _stated_lines(table)) not in (None, lines, lines / 2):

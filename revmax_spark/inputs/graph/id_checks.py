@@ -1,4 +1,4 @@
-"""Refusing a built graph whose header, first row or ids show that its table may have been misread."""
+"""Checks on a built graph for signs that its table was misread: a header taken for an arc, or garbled user ids."""
 
 import re
 
@@ -24,7 +24,7 @@ _MANY_IDS = 20
 
 
 def _may_be_header(sample: list[list[str]], graph: Graph, undirected: bool) -> bool:
-    """Say whether the first row, which was read as an arc, looks like names, and neither of its ids occurs again."""
+    """Say whether the first row, read as an arc, may be a header: its ids look like names and are in no other arc."""
     first = sample[0][:2]
     below = [cell for row in sample if row != sample[0] for cell in row[:2]]
     if set(below).intersection(first) or len(set(below)) == len(below) <= _MANY_IDS:
@@ -42,7 +42,10 @@ def _may_be_header(sample: list[list[str]], graph: Graph, undirected: bool) -> b
 
 
 def check_first_row(rows: Rows, graph: Graph, undirected: bool) -> None:
-    """Refuse a header that names users of the graph, or a first arc that could be a header."""
+    """Refuse a graph whose table's first row could be either a header or an arc.
+
+    That is a header whose names are also user ids, or a first arc whose ids look like column names.
+    """
     table = rows.table
     if table.has_header:
         first = [table.names[rows.positions[end]] for end in ("src", "dst")]
@@ -59,7 +62,7 @@ def check_first_row(rows: Rows, graph: Graph, undirected: bool) -> None:
 
 
 def check_ids(table: Table, ids: pa.Array) -> None:
-    """Refuse ids that are placeholders, lists of other ids or scraps of a list, or that spell one user in two ways."""
+    """Refuse suspect user ids: placeholders (`undefined`), lists or their fragments (`[1`), or both `Ann` and `ann`."""
     refuse_placeholders(table.label, ids)
     if not is_text(ids):
         return

@@ -18,7 +18,7 @@ from revmax_spark.settings.inputs import GraphOptions
 
 @dataclass(frozen=True)
 class Network:
-    """A graph object, in the same form whichever library made it."""
+    """The nodes and edges of a NetworkX graph, an igraph graph or a SciPy matrix, in one common form."""
 
     kind: str
     labels: Sequence[Hashable]
@@ -31,7 +31,7 @@ class Network:
 
     @cached_property
     def order(self) -> Array:
-        """The nodes' positions in the order of their ids, which is how a `Graph` numbers its users."""
+        """The argsort of `ids`: entry k is the position in `labels` of the node that becomes user number k."""
         return np.array(sorted(range(len(self.ids)), key=self.ids.__getitem__), np.int64)
 
     @cached_property
@@ -46,12 +46,12 @@ class Network:
 
     @cached_property
     def odd_labels(self) -> set[Hashable]:
-        """The labels that are neither text nor numbers, such as tuples. No table's cell could hold them."""
+        """The node labels that are neither text nor numbers, such as tuples."""
         return {label for label in self.labels if not isinstance(label, str | Real)}
 
 
 def text_of(label: Hashable) -> str:
-    """Write a label as text. Equal labels give equal text, whether their numbers are Python's or NumPy's."""
+    """Return a node's label as text. NumPy and Python numbers give the same text, even inside a tuple."""
     if isinstance(label, tuple):
         return f"({', '.join(map(text_of, label))})"
     return str(label)
@@ -62,7 +62,7 @@ def _is_plain_integer(text: str) -> bool:
 
 
 def network_of(source: Any) -> Network | None:
-    """Return the graph object as a `Network`, or None if the source is anything else."""
+    """Convert a NetworkX graph, igraph graph or SciPy sparse matrix to a `Network`. Return None for anything else."""
     libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
     if "networkx" in libraries and hasattr(source, "is_directed"):
         return _from_networkx(source)
@@ -114,7 +114,7 @@ def _from_igraph(graph: Any) -> Network:
 
 
 def _from_matrix(matrix: Any) -> Network:
-    """Return a network in which row i influences column j. The values are probabilities, unless all are 1."""
+    """Convert a sparse matrix whose entry (i, j) means i influences j. Entries are probabilities, unless all are 1."""
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{option('graph')} is a matrix of shape {matrix.shape}, but a graph's matrix is square.")
     entries = matrix.tocsr(copy=True)  # This also adds up repeated entries, as SciPy defines them.

@@ -1,4 +1,4 @@
-"""Deciding how a graph's table is read, and turning its rows into lines of arcs."""
+"""Deciding which columns of a graph's table hold the users and the probabilities, and parsing its rows into arcs."""
 
 import re
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ _AS_WRITTEN = ("directed", "influences", "followed_by", "")
 
 @dataclass(frozen=True)
 class Conversion:
-    """A function that turns a batch of rows into `Lines`. It holds only plain values, so executors can receive it."""
+    """A callable that parses a batch of a graph table's rows into `Lines`. It can be pickled, to send to executors."""
 
     label: str
     titles: list[str]
@@ -72,7 +72,7 @@ class Conversion:
         return shares(column, f"the probability in {shown(name)}", batch.where, advice)
 
     def _directions(self, batch: Batch) -> tuple[Array, Array]:
-        """Return two masks from the `type` column: the lines that stand for two arcs, and the lines to be reversed."""
+        """Read the `type` column into two boolean masks: the rows that are undirected, and the rows to be reversed."""
         types, codes = plain_values(batch.columns[-1])
         name = self.titles[-1]
         if not self.takes_any_type:
@@ -102,7 +102,6 @@ class GraphPlan:
     """The position of the first column read as probabilities under a vague name, such as `weight`, or None."""
 
     def probability_words(self) -> str:
-        """Say where the probabilities come from."""
         if self.topics:
             return f"{counted(len(self.topics), 'topic')}: {listed(self.topics)}"
         if self.convert.topics:
@@ -111,7 +110,7 @@ class GraphPlan:
 
 
 def _stated_probabilities(table: Table, expected: ExpectedColumns, others: list[int]) -> dict[int, str]:
-    """Map the position of each column of probabilities to its topic, or to "". `others` are all but src and dst."""
+    """Return {position: topic or ""} for each probability column. `others` has the positions besides src and dst."""
     single = expected.find("p", table.names)
     topics = {at: topic for at in others if (topic := after_prefix(table.names[at], "p")) and topic != "(%)"}
     if single is not None and ("p" in expected.renames or not topics):
@@ -126,9 +125,9 @@ def _stated_probabilities(table: Table, expected: ExpectedColumns, others: list[
 
 
 def _chosen_probabilities(table: Table, choice: str, others: list[int]) -> tuple[dict[int, str], float | None]:
-    """Interpret `choice`, the option `probability`. Return the columns to read, and a constant probability or None.
+    """Parse `choice`, the value of the option `probability`, into (columns to read, constant probability).
 
-    A column among `others` gives `({position: ""}, None)`, a number `({}, number)`, and weighted cascade `({}, None)`.
+    A column in `others` gives `({position: ""}, None)`, 0.1 gives `({}, 0.1)`, and weighted cascade gives `({}, None)`.
     """
     if name_key(choice) == name_key(WEIGHTED_CASCADE):
         return {}, None
@@ -147,7 +146,7 @@ def _chosen_probabilities(table: Table, choice: str, others: list[int]) -> tuple
 
 
 def _are_weights(column: pa.Array, may_be_blank: bool) -> bool:
-    """Say whether a column holds only numbers from 0 up. A negative one may mark a tie that carries no ad."""
+    """Say whether a column holds only non-negative numbers. A negative weight may mark a tie that spreads no ads."""
     try:
         written_numbers(column, "a weight", str, is_share=True).values("point", may_be_blank)
     except InputError:

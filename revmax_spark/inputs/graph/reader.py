@@ -28,7 +28,7 @@ from revmax_spark.workdir.exchange import Crew
 
 
 def _direction(plan: GraphPlan, builder: Builder, is_asked_both_ways: bool) -> str:
-    """Return a sentence for `check` that says which way the arcs were read, with an example."""
+    """Return a sentence for the user that says in which direction the arcs were read, with one arc as an example."""
     src, dst = map(shown, builder.example or ("src", "dst"))
     if builder.both_ways == builder.lines:
         why = "" if is_asked_both_ways else " (the file says so)"
@@ -40,7 +40,7 @@ def _direction(plan: GraphPlan, builder: Builder, is_asked_both_ways: bool) -> s
 
 
 def _build(plan: GraphPlan, options: GraphOptions, crew: Crew) -> Graph:
-    """Read every row as the plan says, and return the graph with an account of how it was understood."""
+    """Read, check and return the graph. Its field `understood` tells the user how the table was interpreted."""
     table = plan.rows.table
     builder = Builder(table.label, plan.convert, plan.convert.topics, crew)
     counts = []
@@ -76,10 +76,9 @@ def _build(plan: GraphPlan, options: GraphOptions, crew: Crew) -> Graph:
 
 
 def build_graph(plan: GraphPlan, options: GraphOptions, cluster: Crew | None = None) -> Graph:
-    """Read and return the graph, on the `cluster`'s executors if they can, and otherwise on the driver's threads.
+    """Read the graph that `plan` describes, on the executors of `cluster` if given, or else on the driver's threads.
 
-    `plan` says which table to read, and what its columns mean. Each executor sees only a piece, so if one meets bad
-    input or cannot read, the driver reads the whole table again and reports any fault.
+    If an executor meets bad input or cannot read, the driver reads the whole table again and reports any error itself.
     """
     if cluster:
         try:
@@ -105,15 +104,15 @@ def _code(folder: Traversable) -> Iterator[bytes]:
 
 @cache
 def _reader_version() -> str:
-    """Hash the reader's code, so that a graph built by other rules is never taken for this one.
+    """Return a hash of the whole package's code, so that a graph cached by another version is never reused.
 
-    It covers the whole package, in a folder or a zip, since a list of what the reader imports would go stale.
+    Hashing only the modules that read graphs would need a list of them, which would go stale.
     """
     return xxhash.xxh3_64_hexdigest(b"".join(_code(resources.files("revmax_spark"))))
 
 
 def graph_fingerprint(options: GraphOptions) -> str | None:
-    """Return a hash of everything that the graph depends on, or None if it does not come from files."""
+    """Return the graph's cache key: a hash of its files, its options and this code. None if it is not from files."""
     if not is_path(options.graph):
         return None
     settings = [(name, getattr(options, name)) for name in GraphOptions.model_fields if name != "graph"]
@@ -128,9 +127,6 @@ def graph_stamps(options: GraphOptions) -> dict[str, Stamp]:
 
 
 def refuse_changed_graph(options: GraphOptions, stamps: dict[str, Stamp]) -> None:
-    """Refuse a graph whose files have changed since `graph_stamps` returned `stamps`.
-
-    Otherwise the new graph would be stored under the old files' fingerprint.
-    """
+    """Refuse a graph whose files changed since `graph_stamps` gave `stamps`: it would be cached under a stale key."""
     if graph_stamps(options) != stamps:
         raise InputError(f"{option('graph')} changed while it was read. Run again when it is complete.")

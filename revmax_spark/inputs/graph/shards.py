@@ -1,8 +1,8 @@
-"""Putting numbered arcs in the graph's order, in two steps.
+"""Sorting a graph's arcs by (follower, source) and dropping duplicates, with a parallel bucket sort.
 
-A *shard* holds the arcs into one range of users, and a *piece* is a range of the table's rows. `_deal` splits each
-piece's arcs into one *run* for each shard. `_merge` then sorts one shard's runs, and drops repeated arcs. The shards,
-end to end, are the graph. Each step frees its input as it goes.
+A *piece* is a range of the table's rows. A *shard* is a bucket: the arcs whose followers lie in one range of users.
+`_deal` splits each piece into one *run* per shard, and `_merge` sorts one shard's runs. The shards, concatenated, are
+the graph. Each step frees its input as it goes.
 
 An arc is the 64-bit *key* follower * 2^32 + source. NumPy sorts keys with vector instructions, so nothing is compiled.
 """
@@ -27,11 +27,11 @@ from revmax_spark.workdir.exchange import Crew, Item, Shelf, Ticket
 _SOURCE_BITS = 32
 _SHARD_CELLS = 1 << 21
 _MOST_SHARDS = 256
-"""Shards aim at `_SHARD_CELLS` numbers each. The driver makes at most this many, as each adds a run to each piece."""
+"""The driver aims at `_SHARD_CELLS` numbers per shard, but makes at most this many: each adds a run to every piece."""
 _LARGE_SHARD_CELLS = 1 << 25
 """On executors, shards outnumber the cores only if they would be larger than this, since each run costs a request."""
 _CELLS_PER_RELEASE = 1 << 25
-"""Memory is handed back to the system once for this many ids and probabilities. Doing so more often would be slow."""
+"""Free memory is returned to the system after every this many ids and probabilities. More often would be slow."""
 
 _Run = list[Ticket]
 """Handles to one piece's arcs in one shard: their keys and, if they have any, probabilities and line numbers."""
@@ -39,7 +39,7 @@ _Run = list[Ticket]
 
 @dataclass(frozen=True)
 class StoredLines:
-    """Handles to the stored arrays that hold the lines of one piece of the table."""
+    """Handles to the stored user ids, probabilities and undirected flags of one range of a graph table's rows."""
 
     first_line: int
     ends: StoredEnds
@@ -50,7 +50,7 @@ class StoredLines:
 
 @dataclass(order=True)
 class Disagreement(Exception):
-    """The error for an arc with one probability on `first_line` and another on `line`. Lines are numbered from 0."""
+    """An arc is listed twice, on `first_line` and `line` (counted from 0), with different probabilities."""
 
     line: int
     first_line: int
@@ -61,10 +61,10 @@ class Disagreement(Exception):
 
 
 class _Shard(TypedDict):
-    """The distinct arcs into a range of users, in order."""
+    """One bucket of the sorted graph: the deduplicated arcs whose followers lie in one range of user numbers."""
 
     arrays: list[Ticket]
-    """Each user's number of arcs, each arc's source, and each arc's row of probabilities."""
+    """Handles to three arrays: each user's in-degree, each arc's source, and each arc's row of probabilities."""
     arcs: int
     disagreement: dict | None
     """The fields of the shard's earliest `Disagreement`."""
@@ -77,9 +77,9 @@ def _keys(sources: Array, followers: Array) -> Array:
 
 
 def _deal(bounds: Array, shelf: Shelf, piece: StoredLines) -> tuple[list[_Run], int, int]:
-    """Return a piece's run for each shard, its number of arcs, and its number of self-loops, which are dropped.
+    """Split the arcs of a range of rows into buckets by follower, drop self-loops, and store the buckets in `shelf`.
 
-    `bounds` has the first user of each shard, and then the number of users.
+    Return (handles by bucket, arcs kept, self-loops). Bucket i has followers from `bounds[i]` to `bounds[i + 1] - 1`.
     """
     sources, followers = numbered(shelf, piece.ends)
     is_arc = sources != followers
@@ -109,7 +109,7 @@ def _deal(bounds: Array, shelf: Shelf, piece: StoredLines) -> tuple[list[_Run], 
 
 
 def _first_disagreement(keys: Array, probabilities: Array, lines: Array) -> Disagreement:
-    """Find the earliest line that repeats an arc with other probabilities. There must be one."""
+    """Return the error for the first line that repeats an earlier arc with different probabilities. One must exist."""
     order = np.lexsort((lines, keys))
     are_first = run_starts(keys[order])
     originals = order[are_first][np.cumsum(are_first) - 1]
@@ -124,7 +124,7 @@ def _first_disagreement(keys: Array, probabilities: Array, lines: Array) -> Disa
 
 
 def _merge(shelf: Shelf, users_and_runs: tuple[range, list[_Run]]) -> _Shard:
-    """Return the sorted, distinct arcs into a range of users, given that range and a run from each piece."""
+    """Sort and deduplicate the arcs into one range of users. The pair holds that range and the arcs' stored chunks."""
     users, runs = users_and_runs
     keys = shelf.joined([run[0] for run in runs])
     disagreement = None
@@ -152,7 +152,7 @@ def _merge(shelf: Shelf, users_and_runs: tuple[range, list[_Run]]) -> _Shard:
 
 
 def _popped(items: list[Item], cells: int) -> Iterator[Item]:
-    """Yield the items while emptying the list, and release memory on the way. They hold `cells` numbers in all."""
+    """Pop and yield each item in order, freeing memory at intervals. `cells` is the count of numbers in all items."""
     items_per_release = len(items) * _CELLS_PER_RELEASE // cells + 1
     items.reverse()
     for taken in range(1, len(items) + 1):
@@ -162,10 +162,10 @@ def _popped(items: list[Item], cells: int) -> Iterator[Item]:
 
 
 def sorted_graph(crew: Crew, ids: pa.Array, pieces: list[StoredLines], sample: Array, arcs: int, topics: int) -> Graph:
-    """Return the graph of the lines in `pieces`, and empty that list. `crew` runs the work, on threads or executors.
+    """Sort and deduplicate the parsed rows in `pieces` into a `Graph`, emptying that list. `crew` runs the tasks.
 
-    `ids` has the users' ids. There are at most `arcs` arcs, with `topics` probabilities each. `sample` has the users at
-    some arcs' ends, to even out the shards. An arc that is repeated with other probabilities raises `Disagreement`.
+    `arcs` is an upper bound on the arcs, and `topics` the probabilities per arc. `sample` has user numbers sampled from
+    the rows, to balance the tasks. An arc that is repeated with different probabilities raises `Disagreement`.
     """
     cells = arcs * (2 + topics)
     most_shards = max(crew.slots, cells // _LARGE_SHARD_CELLS) if crew.executors else _MOST_SHARDS
@@ -184,7 +184,7 @@ def sorted_graph(crew: Crew, ids: pa.Array, pieces: list[StoredLines], sample: A
 
 
 def _joined(shelf: Shelf, ids: pa.Array, shards: Iterable[_Shard], arcs_read: int, topics: int) -> Graph:
-    """Join the shards into one graph, or raise their earliest `Disagreement`. `arcs_read` includes repeated arcs."""
+    """Concatenate sorted buckets of arcs into a `Graph`, or raise `Disagreement`. `arcs_read` counts duplicates too."""
     sources = np.empty(arcs_read, np.int32)  # The room that repeats leave is never touched, and takes no memory.
     probabilities = np.empty((arcs_read, topics), np.float32)
     disagreements = []

@@ -1,7 +1,7 @@
-"""Numbering users in the order of their ids, when the lines that name them are read in separate pieces.
+"""Giving users the numbers 0, 1, 2... in order of id, when the graph's table is read in *pieces* (ranges of rows).
 
-Integers that lie close together are numbered through an array that they index. Any other id first gets a *code*: its
-position among the distinct ids of its own piece.
+Integer ids in a dense range are numbered by a lookup array. Other ids are first dictionary-encoded within each piece:
+an id's *code* is its position among that piece's distinct ids.
 """
 
 from functools import partial
@@ -31,7 +31,7 @@ _SAMPLE_STEP = 1 << 12
 
 
 class StoredEnds(TypedDict):
-    """The ids at both ends of one piece's lines. A `Ticket` is a handle to a stored array."""
+    """The src and dst ids of one range of a graph table's rows. Each `Ticket` is a handle to an array in a `Shelf`."""
 
     values: Ticket
     """Every line's source, followed by every line's follower. They are integer ids, or else codes."""
@@ -43,13 +43,13 @@ class StoredEnds(TypedDict):
     sample: list[int]
     """Some of the `values`, evenly spaced."""
     numbers: Ticket | None
-    """The user number of each value from `lowest` up, as `Numbering.finish` sets it. None if the values are numbers."""
+    """A lookup array from `value - lowest` to user number, set by `Numbering.finish`. None if none is needed."""
 
 
 def store_ends(shelf: Shelf, columns: list[pa.Array], coded_as: pa.DataType | None = None) -> StoredEnds:
-    """Store columns of ids in `shelf` as one array, and return a handle to it with its size, range and a sample.
+    """Concatenate columns of user ids, store them in `shelf`, and return a handle with their count, range and sample.
 
-    The ids are replaced by codes if any column is text, or if `coded_as` gives a type to cast them to.
+    The ids are dictionary-encoded if any column is text, or if `coded_as` gives a type to cast them to first.
     """
     coded_ids = None
     if coded_as or any(column.type != pa.int64() for column in columns):
@@ -73,7 +73,7 @@ def store_ends(shelf: Shelf, columns: list[pa.Array], coded_as: pa.DataType | No
 
 
 def numbered(shelf: Shelf, ends: StoredEnds) -> Array:
-    """Return a piece's user numbers as two rows: the sources and the followers. `Numbering.finish` must have run."""
+    """Return the stored ids as user numbers, in a (2, lines) array of sources and followers. Run `Numbering` first."""
     values = shelf.get(ends["values"])
     if ends["numbers"] is not None:
         values = shelf.get(ends["numbers"]).take(np.subtract(values, ends["lowest"], dtype=np.int64))
@@ -81,7 +81,7 @@ def numbered(shelf: Shelf, ends: StoredEnds) -> Array:
 
 
 def _flag_ids(ids: range, shelf: Shelf, pieces: list[StoredEnds]) -> Ticket:
-    """Store a bit for each integer in `ids`, which is 1 if any of the pieces names it. Return a handle to the bits."""
+    """Store a bitmap of which integers in the range `ids` occur as user ids in `pieces`, and return its handle."""
     present = np.zeros(len(ids), bool)
     for ends in pieces:
         present[np.subtract(shelf.get(ends["values"]), ids.start, dtype=np.int64)] = True
@@ -93,7 +93,7 @@ def _code_integers(kind: pa.DataType, shelf: Shelf, ends: StoredEnds) -> StoredE
 
 
 class Numbering:
-    """A numbering of the users. Pass each piece's ids to `add`, then call `finish` to set each piece's `numbers`."""
+    """Gives users the numbers 0, 1, 2... in order of id. Call `add` with each chunk of ids, and then `finish`."""
 
     def __init__(self, crew: Crew) -> None:
         self.remarks: list[str] = []
@@ -128,9 +128,9 @@ class Numbering:
         return from_arrow(pc.unique(pa.chunked_array(columns)))
 
     def finish(self, label: str) -> tuple[pa.Array, Array]:
-        """Number the users. Return their ids in order, and the numbers of the users at a sample of the arcs' ends.
+        """Set `numbers` in each added `StoredEnds`. Return the sorted distinct ids, and a sample of the rows' users.
 
-        `label` names the table in error messages.
+        The sample holds user numbers, and is used to balance the sort of the arcs. `label` names the table in errors.
         """
         return self._finish_by_table() if self._lie_close() else self._finish_by_codes(label)
 
@@ -139,7 +139,7 @@ class Numbering:
         return range(lowest, max(ends["highest"] for ends in self._integers) + 1)
 
     def _lie_close(self) -> bool:
-        """Say whether all ids are integers that can index an array, which is several times quicker than hashing."""
+        """Say whether the ids are integers dense enough for a lookup array, which is much faster than hashing."""
         room = min(sum(ends["count"] for ends in self._integers) + _TABLE_SLACK, limits.USERS)
         return not self._coded and self._span().stop - self._span().start <= room
 
@@ -185,7 +185,6 @@ class Numbering:
         return ids, np.concatenate(sample)
 
     def _merge(self) -> None:
-        """Add the waiting pieces' ids to the merged ones."""
         if waiting := len(self._ids) - 1:
             # Arrow lists ids in the order of first appearance, so with the merged ids in front their positions stand.
             chunks = pa.chunked_array(self._ids).dictionary_encode().chunks

@@ -1,1 +1,1 @@
-"""Files, workbooks and DataFrames, each opened as a table."""
+"""Opening files, folders, Excel workbooks and DataFrames as `Table` objects."""

@@ -22,7 +22,7 @@ def is_path(source: Any) -> bool:
 
 
 def _frame_table(source: Any, table: str, spark: Any) -> Table:
-    """Open a catalog table or a table in memory. `table` is the name of its option."""
+    """Open `table:NAME` or a Spark, pandas or Arrow table. `table` is the option that gave it, such as "graph"."""
     label = f"the {table} table"
     kind = type(source)
     if isinstance(source, str):
@@ -46,9 +46,9 @@ def _frame_table(source: Any, table: str, spark: Any) -> Table:
 def open_table(
     source: Any, expected: ExpectedColumns, spark: Any = None, separator: str | None = None, header: bool | None = None
 ) -> Table:
-    """Open a path, a URL, `table:NAME` or a DataFrame. A `separator` or `header` of None is detected.
+    """Open a path, a URL, `table:NAME` or a DataFrame as a `Table`. A `separator` or `header` of None is auto-detected.
 
-    Read its rows through `column_rule.Rows`, which accounts for every column.
+    Read its rows through `column_rule.Rows`, which refuses unknown columns.
     """
     if is_path(source):
         table = file_table(os.fspath(source), expected, separator, header)

@@ -1,4 +1,4 @@
-"""A file, or all the files of a folder, as one table that must not change while it is read."""
+"""Reading a file, or a folder of files, as one table. A file that changes while it is read is refused."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ def _keys(names: Sequence[str]) -> list[Key]:
 
 @dataclass(frozen=True)
 class _OpenPart:
-    """A file whose layout is known. It holds only what an executor needs in order to read its rows."""
+    """One file of a table, with its column names and a function that reads its rows. It can be sent to an executor."""
 
     part: Part
     stamp: Stamp
@@ -38,9 +38,9 @@ class _OpenPart:
     read: Callable[..., Iterator[Batch]]
 
     def batches(self, keys: Sequence[Key], share: tuple[int, int] | None = None) -> Iterator[Batch]:
-        """Yield the columns `keys`, and refuse the file if it changed meanwhile. `share=(i, n)` reads piece i of n.
+        """Yield the file's rows in batches with the columns `keys`. `share=(i, n)` reads only the i-th of n slices.
 
-        A column that the file lacks takes its value from a folder named `column=value`, or else is blank.
+        A missing column is filled from a `column=value` folder, or left blank. A file that changes is refused.
         """
         stored = {key: at for at, key in enumerate(_keys(self.names)) if key in keys}
         given = {(name_key(name), 0): value for name, value in self.part.partition}
@@ -61,7 +61,7 @@ class _OpenPart:
 
 
 def _tables(parts: list[Part], expected: ExpectedColumns, separator: str | None, header: bool | None) -> list[Table]:
-    """Return a table for each part, refusing a mix of Parquet, workbooks and text."""
+    """Open each file as its own `Table`. Refuse a mix of Parquet, Excel and text files."""
     kinds = [{"parquet": "Parquet", "workbook": "a workbook"}.get(part.kind, "text") for part in parts]
     for part, kind in zip(parts, kinds, strict=True):
         if kind != kinds[0]:
@@ -76,9 +76,9 @@ def _tables(parts: list[Part], expected: ExpectedColumns, separator: str | None,
 
 
 def _stored_names(table: Table, part: Part, expected: ExpectedColumns) -> list[str]:
-    """Return a file's column names.
+    """Return a file's column names, inferring them if it has no header and lies in `column=value` folders.
 
-    A headerless file under `column=value` folders is taken to hold the required columns that those do not give.
+    Such a file is assumed to hold the required columns that the folder names do not supply.
     """
     if table.has_header or not part.partition or not table.names:
         return table.names
@@ -93,7 +93,7 @@ def _stored_names(table: Table, part: Part, expected: ExpectedColumns) -> list[s
 
 
 def _joint_names(files: list[_OpenPart], expected: ExpectedColumns) -> dict[Key, str]:
-    """Map the `Key` of every column in any of the files to its name. Refuse a file that lacks a column that we read."""
+    """Return the union of the files' columns, as {key: name}. Refuse a needed column that only some files have."""
     if files and (logged := files[0].part.columns):  # A Delta log has the last word.
         return dict(zip(_keys(logged), logged, strict=True))
     present = [[*file.names, *(key for key, _ in file.part.partition if key not in file.names)] for file in files]
@@ -113,7 +113,7 @@ def _joint_names(files: list[_OpenPart], expected: ExpectedColumns) -> dict[Key,
 
 
 def file_table(path: str, expected: ExpectedColumns, separator: str | None, header: bool | None) -> Table:
-    """Open a file or a folder. Folders named `column=value` add columns."""
+    """Open a file, or a folder of files, as one `Table`. Partition folders (`column=value`) become columns."""
     skipped: list[str] = []
     parts = parts_of(path, expected.option, skipped)
     if not parts[0].has_rows:

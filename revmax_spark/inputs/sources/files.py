@@ -1,4 +1,4 @@
-"""The files behind a path: finding, unpacking and hashing them. A *part* is one of the files that hold a table."""
+"""Listing, decompressing and hashing the files that hold a table. Each such file is called a *part*."""
 
 import contextlib
 import errno
@@ -71,7 +71,7 @@ class Part:
 
     @contextlib.contextmanager
     def open(self) -> Iterator[pa.NativeFile]:
-        """Open the file. A damaged or locally unreadable one raises InputError, and a failing store StorageError."""
+        """Open the file. Raise InputError if it is damaged or will not open locally, or StorageError on bad I/O."""
         try:
             with self.location.open() as file:
                 yield file
@@ -86,7 +86,7 @@ class Part:
             raise InputError(f"{self.label} is truncated or damaged: {reason}. Copy or export it again.") from None
 
     def _may_pass(self, error: BaseException) -> bool:
-        """Say whether another try may work, because the error comes from the disk or the store and not the file."""
+        """Say whether a read error may be transient: a failure of the disk or object store, and not a corrupt file."""
         if isinstance(error, zipfile.BadZipFile) and error.__context__:  # It stands for any failure to read.
             return self._may_pass(error.__context__)
         if self.location.is_local:
@@ -111,7 +111,7 @@ class Part:
 
     @cached_property
     def kind(self) -> str:
-        """What the first bytes say this is: `workbook`, or a key of `_FIRST_BYTES`."""
+        """The file's format, detected from its bytes: "parquet", "workbook", "plain", or a compression like "gzip"."""
         with self.open() as file:
             start = file.read(64)
             kind = next(kind for kind, pattern in _FIRST_BYTES.items() if re.match(pattern, start, re.DOTALL))
@@ -119,7 +119,7 @@ class Part:
 
     @contextlib.contextmanager
     def unpacked(self, share: tuple[int, int] | None) -> Iterator[Any]:
-        """Open a stream of the unpacked bytes. For a plain file, `share=(i, n)` gives the lines of piece i of n."""
+        """Open a decompressed stream. `share=(i, n)` reads only the i-th of n line ranges of an uncompressed file."""
         with self.open() as file:
             if self.kind == "zip":
                 yield self._only_member(zipfile.ZipFile(file))
@@ -133,7 +133,7 @@ class Part:
                 yield file.get_stream(start, stop - start)
 
     def _line_start(self, file: pa.NativeFile, offset: int) -> int:
-        """Return the offset of the first line that begins after `offset`. The file's start and end stay as they are."""
+        """Return the byte offset just past the next newline from `offset`, or `offset` if it is the start or end."""
         if offset in (0, file.size()):
             return offset
         following = file.read_at(limits.LINE_BYTES, offset)
@@ -152,9 +152,9 @@ class Part:
 
 
 def _listed_parts(folder: Location, skipped: list[str], partition: Partition = ()) -> list[Part]:
-    """Return the data files in a folder and its subfolders, obeying any Delta log, stream log or commit files there.
+    """Return the data files under `folder`, recursively. Any Delta, streaming or commit log says which are current.
 
-    `skipped` gains the names that are not data, such as `_SUCCESS`. `partition` has the `column=value` folders so far.
+    Names that are not data, such as `_SUCCESS`, are appended to `skipped`. `partition` has the `column=value` parents.
     """
     entries = {entry.base_name: entry for entry in folder.entries()}
     if DELTA_LOG in entries:
@@ -206,7 +206,7 @@ def _refuse_other_tables(folder: Location, names: Container[str]) -> None:
 
 
 def _live_parts(place: Location, parts: list[Part]) -> list[Part]:
-    """Return the files under `place` that a Delta or stream log above it lists. With no log, return `parts`."""
+    """Return the current files under `place` if a parent folder has a Delta or streaming log, and otherwise `parts`."""
     are_parquet = any(part.location.name.endswith(".parquet") for part in parts)
     if parts[0].columns or not (are_parquet or any(part.location.name.startswith("part-") for part in parts)):
         return parts
@@ -233,7 +233,7 @@ def _live_parts(place: Location, parts: list[Part]) -> list[Part]:
 def parts_of(path: str, table: str, skipped: list[str] | None = None) -> list[Part]:
     """Return the file at `path`, or the files under it that hold the table's current rows.
 
-    `table` is the name of the option, for messages. `skipped` gains the names that are not data.
+    `table` is the option that gave the path, for errors. Names of ignored files, like `_SUCCESS`, go into `skipped`.
     """
     if not path.strip():
         raise InputError(f"{option(table)} is empty. Give it a file.")
@@ -261,7 +261,7 @@ def parts_of(path: str, table: str, skipped: list[str] | None = None) -> list[Pa
 
 
 def content_hash(parts: list[Part]) -> str:
-    """Return a hash of every byte that reading these parts would use."""
+    """Return a hex digest of the files' bytes and of the partition values that their folders give them."""
     digest = xxhash.xxh3_128()
     for part in (part for part in parts if part.has_rows):
         with part.open() as file:

@@ -55,7 +55,7 @@ def read_summary(folder: Location) -> dict[str, Any] | None:
 
 
 def damaged_files(folder: Location, summary: Mapping[str, Any] | None) -> list[str]:
-    """Return the run's files that are missing, or not as they were published."""
+    """Return the names of the files in a run's `folder` that are missing or have changed since it was published."""
     files = {name: bytes((folder / name).read() or b"") for name in RUN_FILES if name != SUMMARY}
     if summary and isinstance(recorded := summary.get("checksums"), dict):
         files |= {name: bytes((folder / name).read() or b"") for name in FEE_FILES + TABLE_FILES if name in recorded}
@@ -64,7 +64,7 @@ def damaged_files(folder: Location, summary: Mapping[str, Any] | None) -> list[s
 
 
 def _inconsistent(files: Mapping[str, bytes], summary: Mapping[str, Any] | None) -> list[str]:
-    """Return the damaged files of a run without checksums, by comparing its two allocations and its summary."""
+    """Name the damaged files of a run without checksums, by cross-checking its Parquet, its CSV and its summary."""
     tables = {name: _seeds(name, files[name]) for name in (ALLOCATION, ALLOCATION_CSV)}
     sound = {name: seeds is not None and (not summary or _adds_up(seeds, summary)) for name, seeds in tables.items()}
     if all(sound.values()) and tables[ALLOCATION] != tables[ALLOCATION_CSV]:

@@ -1,4 +1,4 @@
-"""A published run as an input: finding it from its own folder or a folder of runs, and refusing a damaged one."""
+"""Finding the allocation file of a published run that is given as an input, and refusing a damaged run."""
 
 import os
 
@@ -19,13 +19,13 @@ LATEST = "LATEST"
 
 
 def latest_name(out: Location) -> str | None:
-    """Return the run's name that the file LATEST in `out` holds, or None if there is no such file."""
+    """Return the name of the latest run in the output folder `out`, from its file LATEST, or None without that file."""
     data = (out / LATEST).read()
     return None if data is None else data.to_pybytes().decode(errors="replace").strip()
 
 
 def allocation_file(place: Location) -> Location | None:
-    """Return the path of the allocation file in a run's folder, or in the latest of a folder of runs, or else None."""
+    """Return the path of allocation.parquet in `place`, or in the run that `place/LATEST` names. None if neither."""
     if not place.is_folder():
         return None
     if (name := latest_name(place)) is None:

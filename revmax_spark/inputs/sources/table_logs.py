@@ -1,4 +1,4 @@
-"""Finding which files of a folder hold its current rows, from the logs that Delta, Databricks and streams keep."""
+"""Finding a table's current files from its Delta log, Databricks commit files or Spark Structured Streaming log."""
 
 import json
 import re
@@ -27,7 +27,7 @@ Partition = tuple[tuple[str, str], ...]
 
 
 class _Unreadable(Exception):
-    """A Delta table cannot be read as plain files. The message completes a sentence that ends in "a Delta table"."""
+    """This reader cannot read a Delta table's files. The message is a clause, such as "with V2 checkpoints"."""
 
 
 def _lines(file: Location) -> list[bytes]:
@@ -35,9 +35,9 @@ def _lines(file: Location) -> list[bytes]:
 
 
 def delta_files(root: Location, below: tuple[str, ...]) -> tuple[dict[str, Partition], tuple[str, ...]]:
-    """Return the current files of the Delta table at `root` that lie in its subfolder `below`, and the column names.
+    """Return ({file's path: partition values}, column names) for the current files of the Delta table at `root`.
 
-    Each file's path within that subfolder maps to its partition values. Columns that `below` fixes are left out.
+    `below` is a subfolder, like ("day=1",). Only its files count, paths are relative to it, and `day` is left out.
     """
     try:
         files, description = _replay(root / DELTA_LOG)
@@ -65,7 +65,7 @@ def _chosen(files: list[dict[str, Any]], keys: list[str], below: tuple[str, ...]
 
 
 def _replay(log: Location) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """Return the log's `add` action for each file that has not been removed since, and its newest `metaData` action."""
+    """Replay a Delta log, and return the `add` actions of its current files and its newest `metaData` action."""
     files: dict[str, dict[str, Any]] = {}
     newest: dict[str, Any] = {}
     for action in _actions(log):
@@ -86,13 +86,13 @@ def _replay(log: Location) -> tuple[list[dict[str, Any]], dict[str, Any]]:
 
 
 def _identity(file: dict[str, Any]) -> str:
-    """Return what identifies a file in the log: its path and deletion vector, since a commit may swap the latter."""
+    """Return a file's key in a Delta log: its path and deletion vector, since a commit may replace only the vector."""
     vector = file.get("deletionVector") or {}
     return repr([unquote(file["path"]), *map(vector.get, ("storageType", "pathOrInlineDv", "offset"))])
 
 
 def _actions(log: Location) -> Iterator[dict[str, Any]]:
-    """Yield the actions of the newest whole checkpoint, and of every commit since."""
+    """Yield a Delta log's actions: first its newest complete checkpoint's, then every later commit's, in order."""
     import pyarrow.parquet as pq
 
     names = [entry.base_name for entry in log.entries()]
@@ -112,7 +112,7 @@ def _actions(log: Location) -> Iterator[dict[str, Any]]:
 
 
 def committed_parts(folder: Location, names: list[str], parts: list[str]) -> list[str]:
-    """Return the names in `parts` that Databricks' commit files show to be current. `names` lists the whole folder."""
+    """Filter the file names `parts` to those that Databricks' `_committed_*` files keep. `names` lists the folder."""
     committed = [name.removeprefix("_committed_") for name in names if name.startswith("_committed_")]
     for pending in (name.removeprefix("_started_") for name in names if name.startswith("_started_")):
         if pending not in committed:
@@ -145,7 +145,7 @@ def committed_parts(folder: Location, names: list[str], parts: list[str]) -> lis
 
 
 def streamed_names(root: Location) -> set[str]:
-    """Return the names of the files that a stream's finished batches wrote. Each is unique, by its UUID."""
+    """Return the names of the files that Spark's streaming log under `root` has committed. UUIDs make them unique."""
     log = root / STREAM_LOG
     batches = [log / entry.base_name for entry in log.entries() if re.fullmatch(r"\d+(\.compact)?", entry.base_name)]
     try:

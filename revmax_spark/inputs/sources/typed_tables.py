@@ -21,7 +21,7 @@ _SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 
 
 def _plain(column: pa.Array) -> pa.Array:
-    """Return the column in a type that all of Arrow's functions take."""
+    """Convert a column of an extension, dictionary or other special type to one that all Arrow functions accept."""
     column = getattr(column, "storage", column)
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
@@ -31,7 +31,7 @@ def _plain(column: pa.Array) -> pa.Array:
 
 
 def _traits(metadata: dict[bytes, bytes] | None) -> str | None:
-    """Return the JSON that `learn` stored in a schema's `metadata` beside the graph that it learnt, or None."""
+    """Return the `Traits` JSON (learnt delay and strengths) from the schema metadata of a learnt graph, or None."""
     metadata = metadata or {}
     if (key := TRAITS_KEY.encode()) in metadata:
         return metadata[key].decode(errors="replace")
@@ -45,7 +45,7 @@ def _traits(metadata: dict[bytes, bytes] | None) -> str | None:
 
 
 def _table(label: str, form: str, head: pa.Table, read: Callable[..., Iterable[pa.RecordBatch]]) -> Table:
-    """Return a table with the columns and first rows of `head`. `form` names its format, such as "Parquet".
+    """Wrap a typed source as a `Table`. `head` holds its first rows, and `form` names its format, such as "Parquet".
 
     `read` takes distinct column positions, and yields batches of all the rows in those columns.
     """

@@ -1,4 +1,4 @@
-"""Excel workbooks as tables. A sheet becomes lines of text, so that the rules for text apply to it too."""
+"""Reading Excel workbooks as tables. A worksheet is converted to CSV and then parsed like any text file."""
 
 import csv
 import io
@@ -68,9 +68,9 @@ def _sheets(part: Part) -> dict[str, Sheet]:
 
 
 def workbook_table(part: Part, expected: ExpectedColumns, header: bool | None) -> Table:
-    """Open the worksheet that has the expected columns.
+    """Open the worksheet that has the expected columns, as a `Table`.
 
-    If several do, the option `sheet` chooses, or else a title that matches the table's option, such as `costs`.
+    If several do, prefer the one that the option `sheet` names, then one titled like the input, such as `costs`.
     """
     sheets = _sheets(part) or {"": (b"", {})}
     wanted = expected.options.sheet
