@@ -1,4 +1,4 @@
-"""The errors that this package raises on purpose, and the way in which messages name options."""
+"""The package's exceptions, and functions that spell an option's name in an error message."""
 
 import contextlib
 import difflib
@@ -30,7 +30,7 @@ class InputError(RevmaxError):
     """Bad input or settings: one or more problems, reported together. The command exits with status 2.
 
     Attributes:
-        problems: A message for each.
+        problems: One message for each problem.
     """
 
     exit_status = 2
@@ -50,7 +50,7 @@ class StorageError(RevmaxError):
 
 
 class HeldBackError(RevmaxError):
-    """A run did not become the latest: `fail_on` names one of its alerts, or another run published first.
+    """A run was not published as `LATEST`: it has an alert that `fail_on` lists, or another run published first.
 
     The command exits with status 3.
 
@@ -75,7 +75,6 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def flag(name: str) -> str:
-    """Return the command line's spelling of an option."""
     return "--" + name.replace("_", "-")
 
 
@@ -98,7 +97,7 @@ def option(name: str, value: Any = None) -> str:
 
 @contextlib.contextmanager
 def called_from_python() -> Iterator[None]:
-    """Make `option` give keywords instead of flags, within this block."""
+    """Inside the `with` block, make error messages spell options as `max_seeds=5` instead of `--max-seeds 5`."""
     token = _CALLED_FROM_PYTHON.set(True)
     try:
         yield

@@ -1,4 +1,4 @@
-"""Handing memory back between steps. Allocators keep what is freed, and it would count toward the peak."""
+"""Returning freed memory to the operating system between steps, which lowers a command's peak memory use."""
 
 import contextlib
 import ctypes
@@ -22,16 +22,16 @@ _large_mappings_lock = threading.Lock()
 
 
 def note_mapping(mapping: mmap.mmap) -> None:
-    """Register a read-only mapped file, if it is large, so that `release_mappings` drops its pages."""
+    """Register a read-only memory-mapped file, if over 1 GiB, so that `release_mappings` can evict its pages."""
     if len(mapping) > _LARGE_MAPPING_BYTES:
         with _large_mappings_lock:
             _large_mappings.add(mapping)
 
 
 def release_mappings() -> None:
-    """Take large mapped files out of this process's resident set until it reads them again.
+    """Evict the pages of large memory-mapped files from this process's resident set. They load again when read.
 
-    A pass reads only some of a snapshot's arrays, but a container's limit may count all that were ever read.
+    A step reads only some of the graph's arrays, but a container's memory limit may count every page read so far.
     """
     with _large_mappings_lock:
         for mapping in _large_mappings:

@@ -23,7 +23,7 @@ class Stopwatch:
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Add the time of the body to the stage `name`."""
+        """Time the `with` block, and add its seconds, less those of any nested stage, to the stage `name`."""
         start = time.perf_counter()
         self._inner.append(0.0)
         try:
@@ -42,7 +42,7 @@ class Stopwatch:
 
 @contextlib.contextmanager
 def every(seconds: float, action: Callable[[], object]) -> Iterator[None]:
-    """While the body runs, a thread calls `action` at this interval. No call outlasts the body."""
+    """Call `action` every `seconds` in a background thread during the `with` block. Exit waits for a call under way."""
     finished = threading.Event()
 
     def repeat() -> None:
@@ -59,14 +59,14 @@ def every(seconds: float, action: Callable[[], object]) -> Iterator[None]:
 
 
 class Progress:
-    """Shows how far a command has come. Each kind of work is logged once, however often it is repeated."""
+    """Displays the progress of long steps. A step's description is logged only the first time that the step runs."""
 
     def __init__(self) -> None:
         self._announced: set[str] = set()
 
     @contextlib.contextmanager
     def showing(self, what: str, total: int, done: Callable[[], int]) -> Iterator[None]:
-        """While a long pass runs, show `done()` out of `total`: a bar on a terminal, and otherwise log lines."""
+        """Show `done()` out of `total` during the `with` block: as a bar on a terminal, and otherwise as log lines."""
         if not total or not log.isEnabledFor(logging.INFO):
             yield
             return
@@ -85,5 +85,5 @@ class Progress:
 
 
 def in_words(size: float) -> str:
-    """Write a number of bytes as megabytes or gigabytes."""
+    """Format a number of bytes as text, such as "12.5 MB" or "3.0 GB"."""
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"

@@ -12,8 +12,8 @@ ALLOCATION_COLUMNS = ("advertiser", "rank", "user", "incentive", "engagements")
 
 _FORMULA = r"[=+\-@\t\r\uff1d\uff0b\uff0d\uff20]"
 _GUARDED_PLACE = re.compile(rf"""^(?=['\s]*{_FORMULA})|(?<=[;\t\r\n])(?=['"\s]*{_FORMULA})""")
-"""Where a spreadsheet might find a formula: at the start of a value, or where another separator would start a cell.
-Text that only looks guarded matches too, so taking one apostrophe off at each place always restores the original."""
+"""Matches where a spreadsheet might see a formula begin: at a value's start, or after a semicolon, tab or newline.
+A formula already behind an apostrophe matches too, so removing one apostrophe at each match always undoes `guarded`."""
 _GUARD = re.compile(f"(?:{_GUARDED_PLACE.pattern})'")
 
 
@@ -33,5 +33,5 @@ def without_credentials(text: str) -> str:
 
 
 def printable(text: str) -> str:
-    """Return `text` on one line, with the characters that could steer a terminal spelled as escapes."""
+    """Return `text` with newlines, terminal control codes and other unprintable characters as backslash escapes."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -1,1 +1,1 @@
-"""The only importer of PySpark: the session, jobs, frames and catalog tables."""
+"""Spark sessions, jobs, DataFrames and catalog tables. No other folder of the package imports PySpark."""

@@ -1,4 +1,4 @@
-"""Catalog tables: opening one as an input, and appending allocations to one."""
+"""Tables in Spark's catalog: opening one as an input, and appending a run's seeds to an output table."""
 
 import contextlib
 import re
@@ -26,7 +26,7 @@ _NO_METASTORE = re.compile(r"Unable to instantiate [\w.]*MetaStoreClient")
 
 
 def _cause(error: Exception) -> str:
-    """Return Spark's message without its stack."""
+    """Return a Spark error's message as one printable line. For a Java exception, use that of its root cause."""
     message = str(error).strip()
     if type(error).__module__.startswith("py4j"):  # Its first line names only the call.
         message = (re.findall(r"^(?:Caused by)?: (.+)", message, re.MULTILINE) or [message])[-1]
@@ -35,7 +35,10 @@ def _cause(error: Exception) -> str:
 
 @contextlib.contextmanager
 def _explained(failure: str) -> Iterator[None]:
-    """Turn Spark's errors into ours. What Spark refuses outright is bad input, and the rest is worth a retry."""
+    """Re-raise a Spark error from the `with` block as a `RevmaxError` whose message starts with `failure`.
+
+    A query that Spark rejects as invalid gives `InputError`. Most other failures give `StorageError`, worth a retry.
+    """
     from pyspark.errors import AnalysisException, ParseException
 
     try:
@@ -53,7 +56,6 @@ def _explained(failure: str) -> Iterator[None]:
 
 
 def open_table(spark: "SparkSession", name: str) -> "DataFrame":
-    """Open a catalog table, or raise an error that says why Spark cannot read it."""
     with _explained(f"Spark cannot read the table '{printable(name)}'"):
         frame = spark.table(name)
         _ = frame.schema  # Connect looks the table up only now.
@@ -61,7 +63,7 @@ def open_table(spark: "SparkSession", name: str) -> "DataFrame":
 
 
 def _exists(spark: "SparkSession", name: str) -> bool:
-    """Tell whether the table exists. Refuse it if its schema is missing, or if it has other columns than ours."""
+    """Tell whether the output table exists. Raise `InputError` if its columns are wrong or its database is missing."""
     if not spark.catalog.tableExists(name):
         schema = name.rpartition(".")[0]
         if schema and "`" not in name and not spark.catalog.databaseExists(schema):
@@ -89,7 +91,7 @@ def check_table(spark: "SparkSession", name: str) -> None:
 
 
 def append_run(spark: "SparkSession", name: str, run_id: str, rows: pa.Table) -> None:
-    """Append a run's `rows` of seeds to the table `name`, except those already there, so a retry duplicates none."""
+    """Append a run's seeds to the catalog table `name`. Rows already there are skipped, so a retry is safe."""
     from pyspark.sql import functions
 
     rows = rows.set_column(rows.column_names.index("user"), "user", rows["user"].cast(pa.string()))

@@ -1,4 +1,4 @@
-"""The two ways to the executors: a SparkContext where the session has one, and otherwise Spark Connect."""
+"""One interface for running Spark jobs: through a SparkContext if there is one, or else through Spark Connect."""
 
 import contextlib
 import os
@@ -29,17 +29,17 @@ Work = Callable[[int], str]
 
 @dataclass(frozen=True)
 class SparkJob:
-    """One Spark job, which starts when it is collected."""
+    """A handle on one Spark job. The job does not start until `collect` is called."""
 
     collect: Callable[[], list[str]]
-    """Runs the job, and returns each partition's answer in order."""
+    """Runs the job, and returns the text that each partition returned, in partition order."""
     finished: Callable[[], int]
     """Counts the partitions that have finished so far. Any thread may call it."""
 
 
 @contextlib.contextmanager
 def _afterwards(undo: Callable[[], object]) -> Iterator[None]:
-    """Call `undo` on leaving, and ignore its errors, so that they do not hide why a session has died."""
+    """Call `undo` when the `with` block ends. Its errors are ignored, so that they never hide the block's own."""
     try:
         yield
     finally:
@@ -48,7 +48,7 @@ def _afterwards(undo: Callable[[], object]) -> Iterator[None]:
 
 
 class Channel:
-    """A way to run jobs and send arrays that needs only Spark Connect: queries, and files in the work folder."""
+    """Runs Spark jobs as DataFrame queries, and sends arrays to executors as files. Both work under Spark Connect."""
 
     partitions_per_slot = 4
     """The most partitions that a job has for each core. More partitions even out the load, but each costs time."""
@@ -71,11 +71,11 @@ class Channel:
         return self._parallelism
 
     def parcel(self, array: Array, scratch: Location, cleanup: contextlib.ExitStack) -> Parcel:
-        """Return a handle by which executors can open the array until `cleanup` closes. Any file goes in `scratch`."""
+        """Send an array to the executors as a file in `scratch`. Return a handle, valid until `cleanup` closes."""
         return FileParcel.of(scratch, array)
 
     def job(self, description: str, work: Work, partitions: int) -> SparkJob:
-        """Make a job that calls `work` with each number below `partitions`. Spark's UI shows the description."""
+        """Return a job, not yet started, that calls `work(i)` in partition i. `description` labels it in Spark's UI."""
         answers: dict[int, str] = {}
 
         def collect() -> list[str]:
@@ -87,7 +87,7 @@ class Channel:
         return SparkJob(collect, lambda: len(answers))
 
     def _query(self, work: Work, partitions: int) -> "DataFrame":
-        """Make a query with one row, `number` and `answer`, for each partition."""
+        """Return a lazy DataFrame with a row for each partition: its `number`, and `work(number)` as `answer`."""
 
         def answer(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for number in [number for batch in batches for number in batch.column(0).to_pylist()]:
@@ -115,7 +115,10 @@ class _BroadcastParcel:
 
 
 class ContextChannel(Channel):
-    """A channel that broadcasts arrays through a SparkContext. Off Databricks it runs RDD jobs, which skip planning."""
+    """Runs Spark jobs through a classic SparkContext, and sends arrays to executors as broadcast variables.
+
+    It uses RDD jobs, which need no query planning, except on Databricks, where it uses DataFrame queries.
+    """
 
     def __init__(self, spark: "SparkSession") -> None:
         super().__init__(spark)
@@ -152,7 +155,10 @@ class ContextChannel(Channel):
         return SparkJob(lambda: self._interruptibly(collect), lambda: finished.value)
 
     def _interruptibly(self, job: Callable[[], list[str]]) -> list[str]:
-        """Run a job from another thread. Ctrl-C during a Py4J call would break and repeat every thread's calls."""
+        """Return `job()`, run in a separate thread, and cancel its Spark job if the waiting thread is interrupted.
+
+        That keeps Ctrl-C out of Py4J, where it would break every thread's calls and make Py4J repeat them.
+        """
         from pyspark import InheritableThread
 
         answers = Future[list[str]]()

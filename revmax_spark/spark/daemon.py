@@ -1,6 +1,6 @@
-"""PySpark's daemon, with our libraries loaded before it forks the workers. `spark.python.daemon.module` names it.
+"""A replacement for PySpark's worker daemon, which imports this package and Numba before it forks Python workers.
 
-The workers then share those pages. Otherwise each would take a second and about 80 MB to load a copy of its own.
+The workers then share that memory, and each saves a second and about 80 MB. `spark.python.daemon.module` selects it.
 """
 
 import gc

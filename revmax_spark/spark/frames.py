@@ -22,7 +22,7 @@ _BATCH_ROWS = 1 << 16  # A batch is one value to Spark, so it is kept to a few m
 
 
 def _size(frame: "DataFrame") -> tuple[int, int]:
-    """Count the rows, and estimate how many bytes they take in Arrow."""
+    """Return the DataFrame's number of rows and its estimated size in bytes as an Arrow table."""
     from pyspark.sql import functions
 
     texts = [name for name, kind in frame.dtypes if kind in ("string", "binary")]
@@ -33,7 +33,7 @@ def _size(frame: "DataFrame") -> tuple[int, int]:
 
 
 def _result_limit(spark: "SparkSession") -> int:
-    """Return spark.driver.maxResultSize in bytes, or its default where that is unlimited or may not be read."""
+    """Return `spark.driver.maxResultSize` in bytes, or Spark's default of 1 GiB if it is unlimited or unreadable."""
     from pyspark.errors import PySparkException
 
     try:
@@ -45,7 +45,7 @@ def _result_limit(spark: "SparkSession") -> int:
 
 
 def _packed(frame: "DataFrame") -> "DataFrame":
-    """Turn each batch of rows into one row that holds its bytes."""
+    """Return a DataFrame with one binary column, each value of which is a serialised Arrow batch of `frame`'s rows."""
 
     def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
@@ -63,18 +63,18 @@ def _unpacked(rows: Iterable["Row"]) -> Iterator[pa.RecordBatch]:
 
 
 def _by_partition(frame: "DataFrame", pieces: int, counted_rows: int) -> Iterator[pa.RecordBatch]:
-    """Fetch one query's result a partition at a time, since classic Spark applies maxResultSize to each.
+    """Fetch a DataFrame in `pieces` partitions, one at a time, since classic Spark applies maxResultSize to each.
 
-    A row's content decides which of the `pieces` partitions it is in, since a round robin could lose or double rows
-    when a task is run again. `counted_rows` is unused, and is there to match `_by_hash`.
+    Rows are partitioned by hash, since round-robin partitioning could lose or duplicate rows when a task is retried.
+    `counted_rows` is unused, and is there to match the signature of `_by_hash`.
     """
     return _unpacked(_packed(frame.repartition(pieces, *frame.columns)).toLocalIterator())
 
 
 def _by_hash(frame: "DataFrame", pieces: int, counted_rows: int) -> Iterator[pa.RecordBatch]:
-    """Fetch the rows in `pieces` queries, split by hash, since Connect counts a whole query against maxResultSize.
+    """Fetch a DataFrame in `pieces` queries, split by row hash, since Spark Connect applies maxResultSize to a query.
 
-    Each query reads the newest version of a table, so the total is checked against `counted_rows`, counted earlier.
+    The table may change between queries, so `RevmaxError` is raised unless `counted_rows` rows arrive in all.
     """
     from pyspark.sql import functions
 
@@ -92,11 +92,11 @@ def _by_hash(frame: "DataFrame", pieces: int, counted_rows: int) -> Iterator[pa.
 
 
 def arrow_batches(df: "DataFrame", piece_bytes: int | None = None) -> Iterator[pa.RecordBatch]:
-    """Yield a DataFrame's rows as Arrow batches, fetched in pieces of about `piece_bytes`.
+    """Fetch a DataFrame to the driver in pieces of about `piece_bytes`, and yield its rows as Arrow batches.
 
-    By default a piece is well below the driver's limit on results. Rows keep their order only if one piece will do.
-    A first query only sizes the pieces, so rows that are added after it are read too. But under Spark Connect, a
-    table that needs several pieces is refused if its number of rows changes.
+    The default size is well below `spark.driver.maxResultSize`. Row order is kept only if everything fits in one piece.
+    Rows are counted first to choose the number of pieces, and rows added after that count are read too. Under Spark
+    Connect, however, a fetch in several pieces raises `RevmaxError` if the number of rows changes.
     """
     names = df.columns
     frame = df.toDF(*(f"c{position}" for position in range(len(names))))  # Names may repeat or hold dots.
@@ -121,7 +121,7 @@ def _spark_type(kind: pa.DataType) -> pa.DataType:
 
 
 def to_spark(spark: "SparkSession", arrow_table: pa.Table) -> "DataFrame":
-    """Make a DataFrame of the table, in order, with 64-bit integers, nulls and NaN as they are."""
+    """Convert an Arrow table to a Spark DataFrame, preserving row order, exact 64-bit integers, nulls and NaN."""
     from pyspark.sql.pandas.types import from_arrow_schema
 
     schema = pa.schema([(field.name, _spark_type(field.type)) for field in arrow_table.schema])

@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, which cancel a command's own Spark jobs and no others."""
+"""Handling Ctrl-C and SIGTERM, so that a command cancels its own Spark jobs and no others in the session."""
 
 import contextlib
 import logging
@@ -25,7 +25,10 @@ def _in_main_thread() -> bool:
 
 @contextlib.contextmanager
 def orderly_termination() -> Iterator[None]:
-    """Make SIGTERM unwind the body as Ctrl-C does, and then end the process. A handler that is already set is kept."""
+    """Turn SIGTERM into `KeyboardInterrupt` inside the `with` block, so that cleanup runs before the process ends.
+
+    This does nothing outside the main thread, or if SIGTERM already has a handler.
+    """
     if not _in_main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield
         return

@@ -1,4 +1,4 @@
-"""Running tasks on Spark. Each list of tasks, called a pass, becomes one job, cut into partitions."""
+"""Running tasks on Spark. Each list of tasks becomes one Spark job, with the tasks divided among its partitions."""
 
 import contextlib
 import math
@@ -27,7 +27,7 @@ _MOST_PROBES = 8  # Enough to reach several hosts, and few enough to cost no mor
 
 
 class SparkExecutors:
-    """`Executors` that run tasks as Spark jobs. `session` is called only once Spark is needed."""
+    """The Spark implementation of `Executors`. It calls `session()` for a SparkSession only once it needs one."""
 
     def __init__(
         self, session: Callable[[], "SparkSession"], scratch: Location, partitions: int | None, stopwatch: Stopwatch
@@ -70,7 +70,7 @@ class SparkExecutors:
 
     @cached_property
     def _elastic_limit(self) -> float:
-        """The most tasks that dynamic allocation would run at once, or 0 if it is off."""
+        """The most cores that Spark's dynamic allocation may grow to: 0 if it is off, and infinity if unknown."""
         if (self._channel.setting("spark.dynamicAllocation.enabled") or "").strip().lower() != "true":
             return 0
         executors = self._channel.setting("spark.dynamicAllocation.maxExecutors")
@@ -80,7 +80,7 @@ class SparkExecutors:
 
     @cached_property
     def _channel(self) -> Channel:
-        """The channel that runs jobs on the executors. Its first use checks that they can reach the work folder."""
+        """The object that submits Spark jobs. Its first use checks that the executors can reach the work folder."""
         with self._stopwatch.stage("start"):
             return self._probed(channel_of(self._session()))
 
@@ -109,5 +109,4 @@ class SparkExecutors:
         return channel
 
     def _job(self, channel: Channel, what: str, shares: list[list[Task]]) -> SparkJob:
-        """Make a job with one partition for each list of tasks in `shares`."""
         return channel.job(f"revmax: {what}", partition_work(shares, self._scratch), len(shares))

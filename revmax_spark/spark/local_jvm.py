@@ -17,7 +17,7 @@ _GLANCE_SECONDS = 0.01  # The launcher appears within milliseconds.
 
 
 def _is_empty_stub(java: str) -> bool:
-    """Tell whether this is the `java` that every Mac has, with no Java installed behind it."""
+    """Tell whether the path `java` is macOS's placeholder /usr/bin/java, on a Mac where no Java is installed."""
     if sys.platform == "darwin" and java == "/usr/bin/java":
         return subprocess.run([java, "-version"], capture_output=True).returncode != 0
     return False
@@ -42,7 +42,7 @@ def require_java() -> None:
 
 
 class LocalJvm:
-    """A JVM that is starting. PySpark knows nothing of it before `adopt`, so closing it earlier leaves no trace."""
+    """A JVM for local Spark, launched in the background. `adopt` hands it to PySpark; until then, `close` kills it."""
 
     def __init__(self, properties: Mapping[str, str]) -> None:
         from pyspark import SparkConf
@@ -61,7 +61,7 @@ class LocalJvm:
             pass
 
     def _processes(self) -> list[psutil.Process]:
-        """Find the launcher and the JVM among this process's children, by the file that they write to."""
+        """Return Spark's launcher and JVM processes: those descendants of this process whose stderr is our log file."""
         processes = []
         name = os.path.realpath(self._log_file.name)
         for child in psutil.Process().children(recursive=True):

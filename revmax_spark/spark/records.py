@@ -12,9 +12,9 @@ _DECLARED = dict([*arrow_fields(Allocated), *arrow_fields(Scored)])
 
 
 def _known(name: str, kind: pa.DataType) -> pa.DataType:
-    """Return the inferred type `kind` of the field `name`, with a real type wherever all values were None.
+    """Return the inferred Arrow type `kind` of the field `name`, with every null type (all values None) replaced.
 
-    That is the type which the summary declares for the field, or else a float, or text within a list.
+    A null field gets the type that a run's summary declares for it, or else float64. Null list items become strings.
     """
     if pa.types.is_struct(kind):
         return pa.struct([(field.name, _known(field.name, field.type)) for field in kind])

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def stored_sets(spark: "SparkSession", folder: Location) -> "DataFrame":
-    """Make a DataFrame of the RR sets stored with a snapshot. A damaged block fails the query that reads it."""
+    """Return a DataFrame of the RR sets stored in a snapshot's `folder`, one a row. A damaged file fails the query."""
     if (snapshot := read_manifest(folder / "graph.json")) is None:
         raise InputError(f"{folder} holds no snapshot. It may have been pruned.")
     ids = StoredArrays(folder, {"ids": snapshot["files"]["ids"]}, run=folder.name)

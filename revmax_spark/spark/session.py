@@ -30,7 +30,7 @@ _LOCAL_PROPERTIES = {
     "spark.sql.shuffle.partitions": str(2 * (os.cpu_count() or 1)),
 }
 _PRELOADING_WORKERS = {"spark.python.daemon.module": "revmax_spark.spark.daemon"}
-"""This makes Python workers share their imports. The package must be installed in their Python, and not shipped."""
+"""Spark properties that make Python workers share their imports. The package must be installed, not sent with a job."""
 _CLUSTER_DEFAULTS = {
     # Otherwise Spark may give every attempt at a task to the one host that cannot reach the work folder.
     "spark.excludeOnFailure.enabled": "true",
@@ -43,13 +43,12 @@ _CLUSTER_DEFAULTS = {
 
 
 def is_submitted() -> bool:
-    """Tell whether spark-submit started this process."""
     return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
 @contextlib.contextmanager
 def _variable(name: str, value: str | None) -> Iterator[None]:
-    """Give an environment variable this value, or none, and restore it on leaving."""
+    """Set an environment variable inside the `with` block, or unset it if `value` is None. Restore it afterwards."""
     before = os.environ.pop(name, None)
     os.environ.update({} if value is None else {name: value})
     try:
@@ -71,7 +70,7 @@ def _has_running_session() -> bool:
 
 
 def why_spark_is_missing() -> str | None:
-    """Return what this machine lacks for Spark, or None if a session is running, is configured or can be started."""
+    """Return why Spark cannot be used here, such as "PySpark is not installed", or None if it can be used."""
     if is_submitted() or os.environ.get("SPARK_REMOTE") or "DATABRICKS_RUNTIME_VERSION" in os.environ:
         return None
     if importlib.util.find_spec("pyspark") is None:
@@ -82,9 +81,9 @@ def why_spark_is_missing() -> str | None:
 
 
 def _cluster_defaults(given: Mapping[str, str]) -> dict[str, str]:
-    """Return `_CLUSTER_DEFAULTS`, or nothing if `given` sets a local master, or allows a task under three attempts.
+    """Return our default Spark properties for a cluster, or {} if they do not suit the properties already `given`.
 
-    Spark refuses to exclude failing executors when a task has so few attempts.
+    They do not suit a local master, nor `spark.task.maxFailures` below 3, at which Spark refuses to exclude executors.
     """
     is_local = _LOCAL_MASTER.fullmatch(given.get("spark.master", ""))
     has_few_attempts = given.get("spark.task.maxFailures", "").strip() in ("1", "2")
@@ -92,10 +91,10 @@ def _cluster_defaults(given: Mapping[str, str]) -> dict[str, str]:
 
 
 class SessionSource(contextlib.ExitStack):
-    """A context that gives a command its session. It joins a running one, or starts one and stops it on leaving.
+    """A context manager whose `open` returns the running SparkSession, or starts one that is stopped on exit.
 
-    Under spark-submit, `properties` only fills in what spark-submit did not set. `light` says that the JVM will do
-    little but hand out tasks, and `tables` that catalog tables must outlast the session.
+    `properties` are Spark properties, over which spark-submit's own take precedence. `light` turns off a local JVM's
+    optimising compiler, for a JVM that only schedules tasks. `tables` selects the Hive catalog, whose tables persist.
     """
 
     def __init__(self, master: str | None, properties: Mapping[str, str], light: bool, tables: bool) -> None:
@@ -118,7 +117,6 @@ class SessionSource(contextlib.ExitStack):
                 self._launch()
 
     def open(self) -> "SparkSession":
-        """Join the running session, or start one."""
         running = _has_running_session()
         from pyspark.sql import SparkSession
 
@@ -136,7 +134,6 @@ class SessionSource(contextlib.ExitStack):
         return remote if remote.startswith("sc://") else None
 
     def _submitted(self) -> dict[str, str]:
-        """Work out the properties of a session under spark-submit."""
         from pyspark import SparkConf, SparkContext
 
         SparkContext._ensure_initialized()  # Only then does SparkConf read what spark-submit was given.
@@ -196,9 +193,6 @@ class SessionSource(contextlib.ExitStack):
 def spark_session(
     master: str | None = None, properties: Mapping[str, str] | None = None, light: bool = False
 ) -> Iterator["SparkSession"]:
-    """Yield the running Spark session, or else a new one that stops on leaving.
-
-    `light` says that the JVM will do little but hand out tasks, so that it needs no optimising compiler.
-    """
+    """Yield the running SparkSession, or a new one that stops on exit. Set `light` if its JVM only schedules tasks."""
     with SessionSource(master, properties or {}, light, tables=False) as source:
         yield source.open()

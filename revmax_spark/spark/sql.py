@@ -1,4 +1,4 @@
-"""PySpark's types for the rest of the package. Each is imported when first used, as PySpark is optional and slow."""
+"""PySpark's `DataFrame` and `SparkSession` for type hints, imported lazily as PySpark is optional and slow to load."""
 
 import importlib
 from typing import TYPE_CHECKING

@@ -1,6 +1,6 @@
-"""What happens on an executor around our tasks, and how its errors come back.
+"""The wrapper that runs our tasks on a Spark executor, and the code that re-raises their errors on the driver.
 
-Spark retries a task only if it raises. So bad input is returned as an answer, and every other error is raised.
+Spark retries any task that raises. A retry cannot fix an `InputError`, so that one is returned as data instead.
 """
 
 import contextlib
@@ -30,7 +30,7 @@ from revmax_spark.workdir.workspace import LEASE
 
 
 class UnfitExecutor(StorageError):
-    """An executor has another release, or does not see the work folder. A retry on another host may succeed."""
+    """An executor has a different version of this package, or cannot see the work folder. Another host may succeed."""
 
 
 _OUR_ERROR = re.compile(r"\brevmax_spark\.[\w.]+\.(\w+): (.+)")
@@ -55,7 +55,7 @@ class Probe:
 
 
 def _require_fit_executor(scratch: Location, driver_version: str) -> None:
-    """Raise `UnfitExecutor` unless this executor has the driver's release and sees the work folder.
+    """Raise `UnfitExecutor` unless this executor has the driver's version of the package and sees the work folder.
 
     Every partition checks this, since executors come and go during a run.
     """
@@ -68,7 +68,7 @@ def _require_fit_executor(scratch: Location, driver_version: str) -> None:
 
 
 def _pause_before_a_retry() -> None:
-    """Wait longer at each attempt. Spark retries at once, and would use up its attempts while a mount hiccups."""
+    """Back off exponentially if this task is a retry. Spark's own retries come too fast to outlast a brief outage."""
     from pyspark import TaskContext
 
     if context := TaskContext.get():
@@ -76,9 +76,9 @@ def _pause_before_a_retry() -> None:
 
 
 def _spare_imports_from_collection() -> None:
-    """If modules were imported since the last call, hide all present objects from the garbage collector.
+    """Exempt all live objects from garbage collection (`gc.freeze`), if modules were imported since the last call.
 
-    Spark collects garbage after each partition, and going through Numba's objects takes longer than a small task.
+    Spark collects garbage after each partition, and scanning Numba's objects takes longer than a small task.
     """
     global _modules_when_frozen
     if len(sys.modules) > _modules_when_frozen:
@@ -89,7 +89,7 @@ def _spare_imports_from_collection() -> None:
 
 @functools.cache
 def _machine() -> Machine:
-    """Return where this executor's workers keep their tables: in its local folder if possible, or else in memory."""
+    """Return this executor's cache of large read-only arrays: in shared local files if possible, or else in memory."""
     if os.name == "posix" and (folders := os.environ.get("SPARK_LOCAL_DIRS")):
         with contextlib.suppress(OSError):
             return ProcessMachine(Path(folders.split(",")[0], "revmax-tables"))
@@ -105,7 +105,7 @@ def _answer(tasks: list[Task]) -> dict[str, Any]:
 
 
 def partition_work(shares: list[list[Task]], scratch: Location) -> Callable[[int], str]:
-    """Make a function that takes a partition's number, runs that list of tasks in `shares`, and returns JSON."""
+    """Return the function that an executor calls for partition i. It runs the tasks `shares[i]` and returns JSON."""
     driver_version = __version__
 
     def work(partition: int) -> str:
@@ -125,7 +125,7 @@ def partition_work(shares: list[list[Task]], scratch: Location) -> Callable[[int
 
 
 def results_of(collect: Callable[[], list[str]]) -> list[Result]:
-    """Run a Spark job by calling `collect`, and return its tasks' results. Raise `InputError` if one met bad input."""
+    """Run a Spark job by calling `collect`, and return all its tasks' results. Re-raise any task's `InputError`."""
     with executor_errors():
         answers = list(map(json.loads, collect()))
     for answer in answers:
@@ -136,7 +136,7 @@ def results_of(collect: Callable[[], list[str]]) -> list[Result]:
 
 @contextlib.contextmanager
 def executor_errors() -> Iterator[None]:
-    """If the body's Spark job fails with one of our errors, raise that error again without Spark's traceback."""
+    """If a Spark job in the `with` block fails with a `RevmaxError`, re-raise that error without Spark's traceback."""
     try:
         yield
     except Exception as error:

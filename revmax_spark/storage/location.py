@@ -53,7 +53,7 @@ def _resolve(root: str) -> tuple[pafs.FileSystem, str]:
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """A file or folder. It can be sent to executors, and it prints without credentials."""
+    """The path or URL of a file or folder, with methods to read and write it. It prints without credentials."""
 
     root: str
     parts: tuple[str, ...] = ()
@@ -70,13 +70,13 @@ class Location:
 
     @property
     def parent(self) -> "Location":
-        """The folder that holds this place. The top of a disk or a bucket is its own parent."""
+        """The parent folder. The root of a disk or a bucket is its own parent."""
         if self.parts:
             return Location(self.root, self.parts[:-1])
         return Location(os.path.dirname(self.root) if self.is_local else Url.of(self.root).parent.text)
 
     def beside(self, path: str) -> str:
-        """Return `path` as a full path or URL, taking a relative one from the folder that holds this file."""
+        """Resolve a relative `path` against this file's folder: "b.csv" beside /x/a.toml is "/x/b.csv"."""
         if is_absolute(path):
             return path
         place = self.parent
@@ -88,7 +88,7 @@ class Location:
         return place.with_credentials
 
     def as_root(self) -> "Location":
-        """Return the same place as a `root` with no `parts`, so that a file below has its relative path as `parts`."""
+        """Return this location with `parts` merged into `root`, so that its children's `parts` are relative to it."""
         return Location(self.with_credentials)
 
     @property
@@ -112,7 +112,6 @@ class Location:
 
     @property
     def path(self) -> str:
-        """The path within `filesystem`."""
         return "/".join([_resolve(self.root)[1].rstrip("/"), *self.parts]) or "/"
 
     @property
@@ -125,7 +124,7 @@ class Location:
 
     @contextlib.contextmanager
     def _explained(self, action: str) -> Iterator[None]:
-        """Turn the file system's errors into a StorageError that names this place."""
+        """Re-raise a file system error from the `with` block as `StorageError("Cannot <action> <path>: <reason>.")`."""
         try:
             yield
         except (OSError, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
@@ -134,7 +133,7 @@ class Location:
             raise StorageError(without_credentials(f"Cannot {action} {self}: {reason}.")) from None
 
     def _request(self, action: str, request: Callable[[], T]) -> T:
-        """Return `request()`, repeating it through a short outage. `action` is the verb for an error's message."""
+        """Return `request()`, retrying during a brief outage. An error says "Cannot <action> <path>"."""
         with self._explained(action):
             return through_outages(request)
 
@@ -154,7 +153,7 @@ class Location:
         return sorted(entries, key=lambda entry: entry.base_name)
 
     def folders(self, names: re.Pattern[str]) -> list["Location"]:
-        """List the subfolders whose names match `names`. Links are left out, since they lead to others' files."""
+        """List the subfolders whose names match `names`, except symbolic links, which may lead to unrelated files."""
         return [
             self / entry.base_name
             for entry in self.entries()
@@ -164,7 +163,7 @@ class Location:
         ]
 
     def open(self) -> pa.NativeFile:
-        """Open the file's bytes as they are stored, for random access."""
+        """Open the file for random-access binary reading, without decompressing it."""
         file = self._request("read", lambda: self.filesystem.open_input_file(self.path))
         return file if self.is_local else pa.PythonFile(PatientFile(file), "r")
 
@@ -182,20 +181,20 @@ class Location:
         return self._request("read", read_if_there)
 
     def write(self, *pieces: Bytes, durable: bool = False) -> None:
-        """Write the file so that a reader finds all of it or none of it.
+        """Write the concatenated `pieces` as this file, atomically.
 
-        `durable` is for a file that no checksum vouches for. The write then also waits for a local disk, and an
-        interrupt cannot cut it short on any store.
+        Pass `durable` unless readers verify a checksum. It adds an fsync on a local disk, and on S3 or GCS it stops an
+        interrupted upload from leaving a truncated file.
         """
         self._request("write", lambda: write_whole(self.filesystem, self.path, pieces, durable))
 
     def write_stream(self, pieces: Iterable[Bytes]) -> None:
-        """Write the file as `write` does with `durable`, from pieces made one by one. A failure is not retried."""
+        """Write the file atomically and durably from a stream of byte chunks. Unlike `write`, this never retries."""
         with self._explained("write"):
             write_whole(self.filesystem, self.path, pieces, durable=True)
 
     def require_writable(self, option: str) -> None:
-        """Refuse this folder, naming `option`, if it cannot be written to. It need not exist, and is not made."""
+        """Raise an error that names the setting `option` unless this folder, which need not exist yet, is writable."""
         nearest = Location(str(self._nearest_existing())) if self.is_local else self
         if nearest.info().type == pafs.FileType.File:
             raise InputError(f"{option} is {self}, but {nearest} is a file and not a folder.")
@@ -207,8 +206,6 @@ class Location:
         probe.delete()
 
     def delete(self) -> None:
-        """Delete this file if it is there."""
-
         def delete_if_there() -> None:
             try:
                 self.filesystem.delete_file(self.path)
@@ -219,12 +216,11 @@ class Location:
         self._request("delete", delete_if_there)
 
     def delete_files(self, names: Iterable[str]) -> None:
-        """Delete these files of this folder. An object store takes three requests for each, so many go at once."""
+        """Delete the named files in this folder, in parallel on an object store, where each takes three requests."""
         with ThreadPoolExecutor(1 if self.is_local else _DELETIONS_AT_ONCE) as threads:
             list(threads.map(Location.delete, [self / name for name in names]))
 
     def delete_if_empty(self) -> None:
-        """Delete this folder unless it holds something."""
         with contextlib.suppress(OSError):
             if self.is_local:
                 os.rmdir(self.path)
@@ -232,7 +228,7 @@ class Location:
                 self.filesystem.delete_dir(self.path)
 
     def free_bytes(self) -> float:
-        """Return the bytes free on this place's disk, or infinity on an object store or a mount that does not say."""
+        """Return the free bytes on this path's disk, or infinity for an object store or a mount of unknown size."""
         if not self.is_local:
             return float("inf")
         usage = shutil.disk_usage(self._nearest_existing())

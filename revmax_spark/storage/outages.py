@@ -1,4 +1,4 @@
-"""Waiting for an object store that is briefly away. PyArrow by itself gives up after about six seconds."""
+"""Retrying requests during a brief outage of an object store. PyArrow by itself gives up after about six seconds."""
 
 import re
 import time
@@ -10,7 +10,7 @@ import pyarrow as pa
 T = TypeVar("T")
 
 PATIENCE_SECONDS = 45
-"""How long a request is repeated. A store can restart in this time, and a wrong address is still soon reported."""
+"""How long to retry a request: enough for an object store to restart, yet a wrong address is soon reported."""
 
 _FIRST_PAUSE_SECONDS = 0.5
 _LONGEST_PAUSE_SECONDS = 8
@@ -19,14 +19,14 @@ _MAY_PASS = re.compile(
     r"NETWORK_CONNECTION|REQUEST_TIMEOUT|SERVICE_UNAVAILABLE|SLOW_DOWN|THROTTLING|INTERNAL_FAILURE|HTTP status 5\d\d"
     r"|Fail to get a new connection"
 )
-"""This matches the messages of the S3 and Azure clients in an outage. PyArrow passes on only the text.
+"""Matches the S3 and Azure clients' messages for transient errors. PyArrow passes on only an error's text.
 
 Google's client waits out an outage by itself.
 """
 
 
 def through_outages(request: Callable[[], T]) -> T:
-    """Make a request that is safe to repeat, and repeat it with growing pauses while the store seems to be away."""
+    """Return the result of an idempotent `request`, retrying transient errors for up to `PATIENCE_SECONDS`."""
     deadline = time.monotonic() + PATIENCE_SECONDS
     pause = _FIRST_PAUSE_SECONDS
     while True:
@@ -40,7 +40,7 @@ def through_outages(request: Callable[[], T]) -> T:
 
 
 class PatientFile:
-    """An open file on an object store, whose reads wait out an outage. A failed read keeps the file's position."""
+    """A wrapper for an open file on an object store that retries reads in an outage, from the same position."""
 
     def __init__(self, file: pa.NativeFile) -> None:
         self._file = file

@@ -1,4 +1,4 @@
-"""A Parquet file as a stream of bytes, so that it is never whole in memory."""
+"""Encoding a Parquet file as a stream of byte chunks, so that the whole file is never in memory."""
 
 import io
 from collections.abc import Iterable, Iterator
@@ -12,9 +12,9 @@ import pyarrow.parquet as pq
 def parquet_pieces(
     parts: Iterable[pa.Table | pa.RecordBatch], schema: pa.Schema | None = None, **options: Any
 ) -> Iterator[bytes]:
-    """Yield the bytes of one Parquet file that holds all the `parts`, a piece after each part and the footer last.
+    """Encode the tables `parts` as one Parquet file, and yield its bytes: a chunk for each table, then the footer.
 
-    `options` go to the Parquet writer. Without a `schema`, the first part's schema is used.
+    `options` go to the Parquet writer. Without a `schema`, the first table's schema is used.
     """
     sink = io.BytesIO()
     parts = iter(parts)

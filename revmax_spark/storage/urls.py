@@ -1,4 +1,4 @@
-"""Paths and URLs as text: their spellings, their pieces, and which pieces are secret. Nothing here opens a file."""
+"""Parsing and normalising paths and URLs, and removing their credentials. Nothing here opens a file."""
 
 import os
 import re
@@ -41,7 +41,7 @@ def in_pyarrows_spelling(text: str) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Url:
-    """A URL in three pieces. `origin` is the scheme, any user and password, and the bucket or host."""
+    """A URL in three parts: s3://user@bucket/a?b=1 has `origin` s3://user@bucket, `path` /a and `query` b=1."""
 
     origin: str
     path: str
@@ -67,7 +67,6 @@ class Url:
 
     @property
     def address(self) -> str:
-        """The URL as text, without its credentials."""
         pairs = [pair.partition("=") for pair in self.query.split("&")]
         names = {name for name, _, _ in pairs}
         # On its own, a client id names an Azure managed identity. Beside a secret it is half of a credential.

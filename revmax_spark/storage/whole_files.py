@@ -17,10 +17,10 @@ PARTIAL_SUFFIX = ".revmax-partial"
 PARTIAL_FILE = re.compile(rf"\.[0-9a-f]{{32}}{re.escape(PARTIAL_SUFFIX)}")
 _WRITE_BYTES = 1 << 26  # Some systems refuse one write of 2 GB, and an interrupt is seen between writes.
 _LARGEST_S3_COPY = 5 * 10**9
-"""A larger file is uploaded again to rename it, since Amazon refuses the one CopyObject that PyArrow would use."""
+"""The most bytes that S3 copies in one request, which is how PyArrow renames. A larger file is uploaded again."""
 _UNSUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.EPERM, errno.EXDEV, errno.EINVAL)
 _SHOWN_WHEN_CLOSED = ("s3", "gcs")
-"""These stores show a file only once it is closed. On Azure and HDFS it exists, empty, as soon as it is opened."""
+"""The stores on which a new file is visible only once closed. On Azure and HDFS it exists, empty, once opened."""
 
 Bytes: TypeAlias = bytes | memoryview | pa.Buffer
 
@@ -31,9 +31,9 @@ def partial_name() -> str:
 
 
 def write_whole(store: pafs.FileSystem, path: str, pieces: Iterable[Bytes], durable: bool) -> None:
-    """Write the pieces as one file, so that a reader never sees only a part of it.
+    """Write the concatenated `pieces` to `path` atomically.
 
-    With `durable`, a local file is also flushed to disk, and an interrupt cannot leave a part on S3 or Google's store.
+    `durable` adds an fsync on a local disk. On S3 or GCS, only `durable` stops an interrupt leaving a truncated file.
     """
     if store.type_name == "local":
         _write_local(Path(path), pieces, durable)
@@ -80,7 +80,7 @@ def _upload_and_rename(store: pafs.FileSystem, path: str, pieces: Iterable[Bytes
 
 
 def _wait_for_disk(path: Path) -> None:
-    """Flush a file, or a folder's list of names, where the file system can."""
+    """Call fsync on a file or folder. Do nothing if the file system does not support or permit that."""
     try:
         descriptor = os.open(path, os.O_RDONLY)
         try:

@@ -1,4 +1,4 @@
-"""Replacing a set of files that belong together, such as a settlement, so that a kill never leaves a mixture.
+"""Replacing a set of related files, such as a settlement's, so that a crash never leaves a mixture of old and new.
 
 On a Linux disk the new files are written beside their folder, and the two folders are exchanged in one step. Elsewhere,
 or if the folder also holds somebody else's files, the new files go to a hidden subfolder and are then copied out.
@@ -30,10 +30,10 @@ _RENAME_EXCHANGE = 2
 def replace_folder(
     out: Location, files: Mapping[str, bytes], marker: str, ours: re.Pattern[str], caches: Collection[str] = ()
 ) -> None:
-    """Put `files` in `out`, in place of every file whose relative path matches `ours`. Other files stay.
+    """Replace a set of files in the folder `out` with `files`, so that a crash never mixes old and new ones.
 
-    `marker` names the file, among `files`, whose presence shows that the folder is whole.
-    `caches` names subfolders that should stay, but whose loss in a kill would do no harm.
+    `ours` matches the relative paths of the old files. `marker` names one of `files`, present only if all the rest are.
+    Other files are kept, though a crash may lose the subfolders named in `caches`.
     """
     finish_replacing(out, marker, ours)
     _discard_incoming(out, marker)
@@ -49,7 +49,7 @@ def replace_folder(
 
 
 def finish_replacing(out: Location, marker: str, ours: re.Pattern[str]) -> None:
-    """Complete a `replace_folder` of `out` that was cut short after all its files had been written, if there is one.
+    """Complete an interrupted `replace_folder` of `out`, if it had staged all its new files. Otherwise do nothing.
 
     `marker` names the file that is written last, and `ours` matches the relative paths of the files to be replaced.
     """
@@ -82,7 +82,7 @@ def _discard_incoming(out: Location, marker: str) -> None:
 
 
 def _files_in(folder: Location, skipped: Collection[str] = ()) -> Iterator[str]:
-    """Yield the relative path of each file under a folder. It is lazy, since the folder may be somebody's home."""
+    """Yield the relative path of each file under a folder, lazily as it may be huge. Omit top-level `skipped` names."""
     for entry in folder.entries():
         name = entry.base_name
         if name in skipped:
@@ -94,7 +94,7 @@ def _files_in(folder: Location, skipped: Collection[str] = ()) -> Iterator[str]:
 
 
 def _files_beside(out: Location, names: Iterable[str]) -> Iterator[str]:
-    """Yield the relative path of each file that lies in the same folder as one of `names`, under `out`."""
+    """Yield each file in the folders that contain the paths `names`. All paths are relative to `out`."""
     for prefix in {name[: name.rfind("/") + 1] for name in names}:
         folder = out / prefix.rstrip("/") if prefix else out
         yield from (prefix + entry.base_name for entry in folder.entries() if entry.is_file)
