@@ -1,8 +1,8 @@
-"""One diffusion's table, from which a search draws a user's live arcs without looking at the dead ones.
+"""Precomputed tables for sampling which of a user's arcs are *live* (pass the ad on), without a coin flip for each arc.
 
-A user gets a Poisson number of events, and an alias table aims each at an arc: `hazards` has the idea. The same layout
-serves cascades, whose arcs end at followers, and RR sets, whose arcs end at sources. An arc is *live* if its try
-succeeds. A *strong* arc is so likely that it gets a coin flip of its own instead.
+For each diffusion and user, they hold a Poisson mean and an alias table over the user's arcs, as `hazards` explains.
+*Strong* arcs, with a probability above `hazards.STRONG`, are listed apart and do get a coin flip each. The same layout
+serves cascades, which follow outgoing arcs, and RR sets, which follow incoming ones.
 """
 
 import math
@@ -19,7 +19,7 @@ from revmax_spark.model.arrays import Allocate, Array, frozen, in_memory
 
 _LEVELS_PER_DOUBLING = 12
 SPREAD_AT_LEVEL = np.concatenate([[0], 2 ** (np.arange(255) / _LEVELS_PER_DOUBLING)]).astype(np.float32)
-"""The spread for which each *level*, a byte, stands. Rough spreads are enough for a simulation's control variate."""
+"""Decodes a *level*, a spread stored in one byte. Rough spreads are enough for a simulation's control variate."""
 
 RECORD = np.dtype(
     [
@@ -33,7 +33,7 @@ RECORD = np.dtype(
         ("variance", "f4"),  # The variance of that sum.
     ]
 )
-"""All that a search needs to know of one user, in half a cache line."""
+"""One user's entry in a table for sampling live arcs. It takes half a cache line."""
 STRONG_ARC = np.dtype([("end", "u4"), ("chance", "f4")])
 """An arc whose chance is above `hazards.STRONG`."""
 
@@ -42,7 +42,7 @@ ChancesOf = Callable[[range], Array]
 
 
 class ArcTables(NamedTuple):
-    """The tables of some diffusions on one graph. `records`, `aliases` and `levels` have a row for each diffusion."""
+    """Tables for sampling a graph's live arcs. `records`, `aliases` and `levels` have a row for each diffusion."""
 
     ends: Array
     """The user at each arc's far end. This is the graph's own array, and no copy."""
@@ -59,18 +59,17 @@ class ArcTables(NamedTuple):
 
     @classmethod
     def of(cls, ends: Array, built: Mapping[str, Array]) -> "ArcTables":
-        """Return the tables, given the arcs' far ends and what the method `arrays` returned."""
+        """Rebuild stored tables. `built` is what `arrays()` returned, and `ends` the graph's CSR neighbour array."""
         arrays = {name: frozen(built[name]) for name in ("records", "aliases", "levels", "strong")}
         return cls(frozen(ends.view(np.uint32)), largest_degree=int(built["largest_degree"][0]), **arrays)
 
 
 def table_bytes(users: int, arcs: int) -> int:
-    """Return the size in bytes of one diffusion's table."""
     return 4 * arcs + (RECORD.itemsize + 1) * users
 
 
 def spread_levels(spreads: Array) -> Array:
-    """Return each spread as a byte: the position of the nearest value in `SPREAD_AT_LEVEL`."""
+    """Quantize each user's spread to one byte on a log scale. `SPREAD_AT_LEVEL[byte]` decodes it, approximately."""
     levels = 1 + np.rint(_LEVELS_PER_DOUBLING * np.log2(np.maximum(spreads, 1), dtype=np.float32))
     return np.minimum(levels, 255).astype(np.uint8)
 
@@ -78,10 +77,10 @@ def spread_levels(spreads: Array) -> Array:
 def arc_tables(
     starts: Array, ends: Array, rows: Iterable[ChancesOf], levels: Array, allocate: Allocate = in_memory
 ) -> ArcTables:
-    """Build a table for each function in `rows`. Each function gives the arcs' probabilities under one diffusion.
+    """Build the tables for sampling live arcs, with one row for each diffusion.
 
-    User u's arcs lead to `ends[starts[u] : starts[u + 1]]`. `levels[table, user]` is the user's spread as coded by
-    `spread_levels`. It has no columns if no control variate is needed.
+    `starts` and `ends` are the graph in CSR form. Each function in `rows` gives one diffusion's arc probabilities.
+    `levels[row, user]` is a spread coded by `spread_levels`, for a simulation's control variate. It may be empty.
     """
     starts = frozen(starts)
     ends = frozen(ends.view(np.uint32))
@@ -124,9 +123,9 @@ def _fill(
     order: Array,
     weights: Array,
 ) -> None:
-    """Write the `records`, `aliases` and `strong` arcs of some consecutive users.
+    """Build the sampling table of a range of users, by writing their `records`, `aliases` and `strong` arcs.
 
-    `ends`, `chances` and `aliases` cover only these users' arcs. `rates`, `order` and `weights` are room to work in.
+    `ends`, `chances` and `aliases` cover only these users' arcs. `rates`, `order` and `weights` are scratch arrays.
     """
     hazards.write_hazards(chances, rates)
     arc_levels = order  # Looking all the levels up first lets the waits for memory overlap.
@@ -139,7 +138,7 @@ def _fill(
         record.degree = starts[user + 1] - starts[user]
         first = starts[user] - starts[0]
         rate, strong_count = _sum_up(record, first, ends, chances, rates, arc_levels, strong, strong_count)
-        if record.degree:  # It overwrites only levels that have been used.
+        if record.degree:  # `order` is also `arc_levels`, but only entries already read are overwritten.
             hazards.fill_alias(rates, aliases, first, np.int64(record.degree), rate, order, weights)
 
 
@@ -147,10 +146,10 @@ def _fill(
 def _sum_up(
     record: Any, first: int, ends: Array, chances: Array, rates: Array, levels: Array, strong: Array, strong_count: int
 ) -> tuple[float, int]:
-    """Complete a user's record from their arcs, which start at `first`, and append the strong ones to `strong`.
+    """Fill in the sums of a user's `RECORD` over their arcs, and append their high-probability arcs to `strong`.
 
-    `rates` has each arc's hazard, and `levels` the level of its far end. Return the sum of the hazards, and the new
-    length of `strong`.
+    The arcs start at index `first`. `rates` has each arc's Poisson mean, and `levels` the coded spread of the user it
+    leads to. Return the sum of the user's `rates`, and the new number of entries in `strong`.
     """
     record.strong_start = strong_count
     rate = reach = variance = 0.0
@@ -159,7 +158,7 @@ def _sum_up(
         rate += rates[arc]
         reach += rates[arc] * spread
         variance += rates[arc] * spread * spread
-        if chances[arc] > hazards.STRONG:  # Its one hit is a coin, where a weak arc's hits are Poisson.
+        if chances[arc] > hazards.STRONG:  # A strong arc's hit count is Bernoulli, and any other's is Poisson.
             strong[strong_count].end = ends[arc]
             strong[strong_count].chance = chances[arc]
             strong_count += 1

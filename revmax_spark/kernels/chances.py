@@ -28,14 +28,14 @@ _probability = routine(arc_probability)
 
 
 class Arcs(NamedTuple):
-    """A graph's arcs, grouped by follower, with all that decides their chances under one diffusion."""
+    """A graph in CSR form by follower, with what is needed to compute each arc's probability under one diffusion."""
 
     offsets: Array
     sources: Array
     by_topic: Array
     by_rule: Array
     weights: Array
-    """Each topic's weight. The probabilities are in `by_topic`, a row for each arc, or `by_rule`, one for each user."""
+    """Each topic's weight. It multiplies either `by_topic[arc, topic]` or `by_rule[follower]`; the other is empty."""
     factors: Array
     """Each user's factor on their own tries, or an empty array if all are 1."""
     gone: Array
@@ -44,7 +44,7 @@ class Arcs(NamedTuple):
 
 
 def arcs_under(arrays: Mapping[str, Array], diffusion: Diffusion, pull: float = 1.0) -> Arcs:
-    """Return the `Arcs` of a graph, given as `Graph.arrays()`, under a diffusion. `pull` multiplies every chance."""
+    """Combine `Graph.arrays()` and a diffusion into an `Arcs`. Every arc's probability is multiplied by `pull`."""
     offsets = frozen(arrays["offsets"])
     by_topic = frozen(arrays.get("probabilities", np.zeros((0, 0), np.float32)))
     by_rule = np.zeros(0, np.float32) if len(by_topic) else _rule_by_follower(offsets, float(arrays["constant"][0]))
@@ -55,7 +55,7 @@ def arcs_under(arrays: Mapping[str, Array], diffusion: Diffusion, pull: float = 
 
 
 def _rule_by_follower(offsets: Array, constant: float) -> Array:
-    """Return the probability of the arcs into each user. A negative constant stands for the weighted cascade."""
+    """Return, for each user, the probability of any arc into them: `constant` if it is >= 0, else 1 / in-degree."""
     if constant >= 0:
         return np.full(len(offsets) - 1, constant, np.float32)
     in_degrees = np.subtract(offsets[1:], offsets[:-1], out=np.empty(len(offsets) - 1, np.float32))
@@ -63,7 +63,7 @@ def _rule_by_follower(offsets: Array, constant: float) -> Array:
 
 
 def inward_chances(arcs: Arcs, followers: range) -> Array:
-    """Return the chances of the arcs into these users, in the graph's order, with 0 where either end is gone."""
+    """Return the probability of each arc into `followers`, in CSR order, or 0 if either user can no longer engage."""
     chances = np.empty(arcs.offsets[followers.stop] - arcs.offsets[followers.start], np.float32)
     weights = tuple(arcs.weights) if len(arcs.weights) <= _UNROLLED_TOPICS else arcs.weights
     _write_inward(arcs, weights, followers.start, followers.stop, chances)
@@ -71,8 +71,6 @@ def inward_chances(arcs: Arcs, followers: range) -> Array:
 
 
 def write_chances(arcs: Arcs, chances: Array) -> None:
-    """Write the chance of every arc, in the graph's order, into `chances`."""
-
     def write(followers: range) -> None:
         chances[arcs.offsets[followers.start] : arcs.offsets[followers.stop]] = inward_chances(arcs, followers)
 
@@ -81,7 +79,7 @@ def write_chances(arcs: Arcs, chances: Array) -> None:
 
 @in_place_kernel
 def _write_inward(arcs: Arcs, weights: Any, first_follower: int, stop_follower: int, chances: Array) -> None:
-    """Write the chances of the arcs into some consecutive users. `weights` are those of `arcs`, perhaps as a tuple."""
+    """Compute `inward_chances` for a range of users, into `chances`. `weights` is `arcs.weights`, or a tuple of it."""
     first_arc = arcs.offsets[first_follower]
     for follower in range(first_follower, stop_follower):
         is_present = np.float32(not arcs.gone[follower])
@@ -101,17 +99,17 @@ def _write_inward(arcs: Arcs, weights: Any, first_follower: int, stop_follower: 
 
 @routine
 def _chance(arcs: Arcs, source: Any, follower: Any, arc: Any) -> Any:
-    """Return one arc's chance, whether or not its users are gone."""
+    """Return one arc's probability, which may exceed 1. Unlike `inward_chances`, this ignores `arcs.gone`."""
     chance = _probability(arcs.by_topic, arcs.by_rule, arcs.weights, follower, arc)
     return chance * arcs.factors[source] if len(arcs.factors) else chance
 
 
 @kernel
 def outward_chances(arcs: Arcs, sources: Array, degrees: Array, followers: Array, positions: Array) -> Array:
-    """Return the chances of the arcs out of `sources`. A source may be gone, since its last tries can still be open.
+    """Return the probability of each arc out of `sources`. It is 0 if the follower can no longer engage.
 
-    `followers` lists `degrees[0]` followers of the first source, then those of the next. `positions` has the same
-    arcs' places in the graph's order, and may be empty if the probabilities follow a rule.
+    `followers` lists `degrees[0]` followers of the first source, then those of the next. `positions` has each arc's
+    index in the graph (empty if there are no per-arc probabilities). A source who has already engaged still counts.
     """
     chances = np.empty(len(followers), np.float32)
     first = 0
@@ -127,7 +125,7 @@ def outward_chances(arcs: Arcs, sources: Array, degrees: Array, followers: Array
 
 @in_place_kernel
 def add_direct_hits(arcs: Arcs, counted: Array, hits: Array) -> None:
-    """Add to each user's `hits` how many followers flagged in `counted` they would engage directly, on average."""
+    """Add to `hits[u]` the expected number of u's own followers, among those flagged in `counted`, whom u persuades."""
     for follower in range(len(counted)):
         if not counted[follower]:
             continue
@@ -139,9 +137,9 @@ def add_direct_hits(arcs: Arcs, counted: Array, hits: Array) -> None:
 
 @kernel
 def mean_set_size(arcs: Arcs, roots: Array, state: Any) -> float:
-    """Estimate the mean size of an RR set from a few, each grown from a random one of `roots`. `state` seeds the draws.
+    """Estimate the mean number of users in an RR set, from a small sample with roots drawn from `roots`.
 
-    Each arc gets a coin flip, so that no table has to be built first.
+    `state` is the random seed. Each arc gets a coin flip, so that no sampling table has to be built first.
     """
     last_set_of = np.zeros(len(arcs.gone), np.int32)
     queue = np.empty(len(arcs.gone), np.int32)

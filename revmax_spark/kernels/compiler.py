@@ -59,10 +59,10 @@ def private_folder(name: str) -> Path | None:
 
 
 def _copy_named_by_content(module: ModuleType) -> Path | None:
-    """Copy a module's source to a folder named by a hash of its code. Return the copy's path, or None on failure.
+    """Copy a module's source to a cache folder named by its `source_key`. Return the copy's path, or None on failure.
 
-    Numba keys its cache on a function's file. The real file may be in a zip, read-only, or in a new place for each
-    Spark job, and it stays the same when a callee in another file changes. The copy has none of these faults.
+    Numba keys its cache on a function's file, and is given this copy. The real file may be in a zip, read-only, or in a
+    new place for each Spark job, and it does not change when a function that it calls in another file does.
     """
     key = source_key(module)
     if key is None or (folder := private_folder(f"kernels-{key}")) is None:
@@ -80,10 +80,10 @@ def _copy_named_by_content(module: ModuleType) -> Path | None:
 
 
 def _one_process_at_a_time(dispatcher: Any, lock: Path) -> Callable[[Any], Any]:
-    """Return the `compile` method of a kernel's `dispatcher`, wrapped so that it holds the file `lock`.
+    """Return a Numba dispatcher's `compile` method, wrapped so that it runs under the file lock `lock`.
 
-    Numba takes no lock, so two processes could file their code under each other's types. With the lock, a machine's
-    workers also compile each kernel once between them.
+    Numba's disk cache has no lock, so two processes could store code under each other's type signatures. The lock also
+    lets one worker compile a kernel while the machine's other workers wait, and then load it from the cache.
     """
     compile_signature = dispatcher.compile
 
@@ -112,7 +112,7 @@ def _one_process_at_a_time(dispatcher: Any, lock: Path) -> Callable[[Any], Any]:
 
 @functools.cache
 def _before_compiling(cache: Path) -> None:
-    """Say why the user must wait, and delete the kernels in `cache` that nothing has used for a long time."""
+    """Log that compiling has begun, and delete the kernel folders in `cache` unused for 30 days. Runs only once."""
     logging.getLogger(__name__).info("Compiling for this machine. Later runs skip this")
     for folder in cache.glob("kernels-*"):
         with contextlib.suppress(OSError):
@@ -131,7 +131,7 @@ class _UnoptimizedCode(JITCodeLibrary):
 
 
 class _IntoCallers(Compiler):
-    """A compiler for functions that are only ever inlined. Numba's own would optimize one at each level of calls."""
+    """A Numba pipeline for inlined functions. It skips LLVM's optimizer, which runs on the calling kernel anyway."""
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         context = self.state.targetctx
@@ -154,7 +154,7 @@ def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def _with_attributes(value: Any) -> Any:
-    """View an array of records so that its fields are attributes, as they are in compiled code."""
+    """View a structured array, or each one in a tuple, so that `array[i].field` works as it does under Numba."""
     if isinstance(value, tuple):
         return getattr(type(value), "_make", tuple)(map(_with_attributes, value))
     return value.view((np.record, value.dtype)) if isinstance(value, np.ndarray) and value.dtype.names else value
@@ -182,7 +182,7 @@ def kernel(function: F, allocates: bool = True) -> F:
 
 
 def in_place_kernel(function: F) -> F:
-    """Compile a kernel that makes and returns no array. It need not count references, so it compiles sooner."""
+    """Compile, as `kernel` does, a function that creates and returns no array. It compiles sooner without refcounts."""
     return kernel(function, allocates=False)
 
 

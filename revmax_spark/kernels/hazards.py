@@ -1,11 +1,11 @@
-"""Finding a user's live arcs without looking at the dead ones.
+"""Sampling which of a user's arcs are live (pass the ad on), without a coin flip for each arc.
 
-An arc of probability p is live exactly when a Poisson number of *events* with mean -ln(1 - p), its *hazard*, is not
-zero. So a search draws one Poisson number for all of a user's arcs, and deals that many events to them in
-proportion to hazard, with Walker's alias method. Two events on one arc do no harm, since a search takes each user once.
+A Poisson count with mean -ln(1 - p) is nonzero with probability p. That mean is the *hazard* of an arc of probability
+p. So we draw one Poisson number of *events* for the sum of a user's hazards, and assign each event to an arc in
+proportion to its hazard, by Walker's alias method. An arc that gets one or more events is live.
 
-An alias table has a *slot* for each arc. A slot's *entry* has a threshold in its high bits, which is the chance that
-the slot keeps an event, and in its low bits a *donor*, the slot that gets the event otherwise.
+An alias table has a *slot* for each arc. The high bits of a slot's 32-bit *entry* are its threshold, the probability of
+keeping an event that picks the slot. The low bits are its alias or *donor*, the slot that gets the event otherwise.
 """
 
 import math
@@ -30,9 +30,9 @@ _LARGEST_MEAN = 256.0
 
 @routine
 def write_hazards(chances: Array, hazards: Array) -> None:
-    """Write the hazard -ln(1 - p) of each chance p into `hazards`, or 0 if p is above `STRONG`.
+    """Write -ln(1 - p) into `hazards` for each probability p in `chances`, or 0 if p is above `STRONG`.
 
-    That is 2 atanh(p / (2 - p)). Its series compiles to vector instructions, which a call of `log` would not.
+    It is computed by the series of 2 atanh(p / (2 - p)), which is equal and, unlike a call of `log`, vectorizes.
     """
     for arc in range(len(chances)):
         chance = chances[arc] if chances[arc] <= np.float32(STRONG) else np.float32(0)
@@ -45,7 +45,7 @@ def write_hazards(chances: Array, hazards: Array) -> None:
 
 @routine
 def event_count(mean: float, none: float, state: Any) -> tuple[int, Any]:
-    """Return a Poisson count with this mean, and the random state. `none` is exp(-mean), the chance of no event."""
+    """Draw a Poisson count with this mean, and return it with the new random state. `none` must be exp(-mean)."""
     state += GOLDEN
     quantile = unit(scramble(state))
     one = none * mean
@@ -58,7 +58,7 @@ def event_count(mean: float, none: float, state: Any) -> tuple[int, Any]:
         piece = min(mean, _LARGEST_MEAN)
         mass = math.exp(-piece)
         count = 0
-        while quantile >= mass and mass > 1e-200:  # Rounding may leave a little of the quantile for ever.
+        while quantile >= mass and mass > 1e-200:  # Rounding could otherwise make this loop endless.
             quantile -= mass
             count += 1
             mass *= piece / count
@@ -72,7 +72,7 @@ def event_count(mean: float, none: float, state: Any) -> tuple[int, Any]:
 
 @routine
 def _donor_mask(degree: Any) -> Any:
-    """Return the mask of the low bits that name the donor, in the alias entries of a user with so many arcs."""
+    """Return the mask of the low bits in which an entry of an alias table with `degree` slots stores its alias."""
     mask = np.int64(degree) - 1
     mask |= mask >> 1
     mask |= mask >> 2
@@ -83,9 +83,10 @@ def _donor_mask(degree: Any) -> Any:
 
 @routine
 def aliased(entry: Any, slot: int, first: Any, degree: Any, bits: Any) -> int:
-    """Return the arc that an event lands on: `slot` if 32 random `bits` are below the slot's threshold, else the donor.
+    """Finish a draw by Walker's alias method, and return the index of the chosen arc: `slot` or that slot's alias.
 
-    `entry` is the slot's alias entry, and its user's `degree` slots start at `first`.
+    `entry` packs the slot's threshold and alias. The slot is kept if the 32 random `bits` are below the threshold.
+    The user's `degree` slots, one for each arc, start at index `first`.
     """
     mask = _donor_mask(degree)
     return choose(bits | mask < entry & ~mask, slot, first + (entry & mask))
@@ -95,10 +96,10 @@ def aliased(entry: Any, slot: int, first: Any, degree: Any, bits: Any) -> int:
 def fill_alias(
     hazards: Array, entries: Array, first: int, degree: Any, total: float, order: Array, weights: Array
 ) -> None:
-    """Write the alias entries of the `degree` slots from `first` on, whose hazards add up to `total`.
+    """Build one user's Walker alias table in `entries[first : first + degree]`, to pick arcs in proportion to hazard.
 
-    A light slot, whose arc has less than the mean hazard, is filled up by a heavy one. Once a heavy slot has given
-    away so much that it is light itself, the next heavy one fills it up. `order` and `weights` are room to work in.
+    `total` is the sum of the user's `hazards`. Each *light* slot, below the mean, gets a *heavy* one as its alias and
+    takes its shortfall from it. A heavy slot that so becomes light is treated alike. `order` and `weights` are scratch.
     """
     scale = degree * _FULL_SLOT / total if total > 0 else 0.0
     lights: Any = 0

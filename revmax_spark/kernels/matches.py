@@ -1,7 +1,7 @@
 """Finding *matches* in an action log: arcs whose follower and followee both acted on the same item.
 
-An item's users and a user's followees are both ascending, so the shorter list is looked up in the longer. A user who
-follows a million others, or an item that everybody has, then costs no more than the other list's length.
+The users who acted on an item, and a user's followees, are both sorted, so each entry of the shorter list is found in
+the longer by binary search. That keeps the cost low for a user who follows a million others, or a very popular item.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from revmax_spark.model.arrays import Array
 
 @routine
 def _place(values: Array, start: int, stop: int, wanted: int) -> int:
-    """Return where `wanted` is among values[start:stop], or -1."""
+    """Return the index of `wanted` in `values`, by binary search of the sorted `values[start:stop]`, or -1."""
     low = start
     high = stop
     while low < high:
@@ -28,10 +28,10 @@ def _place(values: Array, start: int, stop: int, wanted: int) -> int:
 def find_matches(
     offsets: Array, sources: Array, users: Array, starts: Array, first_item: int, enough: int
 ) -> tuple[int, Array]:
-    """Find the matches of one item after another, from `first_item` on, until there are at least `enough` matches.
+    """Find the arcs whose two users acted on the same item, from `first_item` on, until at least `enough` are found.
 
-    `offsets` and `sources` are the graph's, and item i's actors are users[starts[i]:starts[i+1]]. Return the next item,
-    and a row for each match: the followee's and the follower's positions in `users`, and the arc.
+    `offsets` and `sources` are the graph in CSR form, and `starts` the CSR offsets of each item's `users`. Return the
+    next item to do, and a row for each find: (followee's index in `users`, follower's index in `users`, arc).
     """
     matches = np.empty((1024, 3), np.int64)
     count = 0

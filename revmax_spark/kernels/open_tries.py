@@ -1,22 +1,20 @@
-"""The chance that a follower who has not reacted to an engagement yet will still do so, after a delay."""
+"""The probability of a late reaction: that a follower who has not yet responded to an engagement still will."""
 
 from revmax_spark.kernels.compiler import kernel
 from revmax_spark.model.arrays import Array
 
 _LEAST_SILENCE = 0.02
-"""The least that is assumed for the chance that a follower has not reacted yet. Without this floor, a certain try
-that is overdue would stay certain for ever.
-"""
+"""A floor on the probability of no reaction so far. Without it, an overdue try with p = 1 would stay certain."""
 
 
 @kernel
 def apply_open_tries(
     sources: Array, targets: Array, chances: Array, strength: float, shown: Array, coming: Array, missed: Array
 ) -> None:
-    """For each arc, multiply `missed[target]` by the chance that its try, fruitless so far, will not succeed in time.
+    """For each arc whose follower has not reacted yet, multiply `missed[target]` by P(no reaction in the period ahead).
 
-    That is 1 - p C / (1 - p F), where p is `strength` times the arc's chance. For each source, `shown` has F, the
-    chance that a reaction would have come by now, and `coming` has C, the chance that it comes in the period ahead.
+    That factor is 1 - p C / (1 - p F), where p is `strength` times `chances[arc]`. F = `shown[source]` is the
+    probability that a reaction's delay has passed by now, and C = `coming[source]` that it ends in the period ahead.
     """
     for arc in range(len(sources)):
         source = sources[arc]

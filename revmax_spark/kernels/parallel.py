@@ -26,7 +26,6 @@ _PIECE_ARCS = 1 << 17
 
 
 def usable_cores() -> int:
-    """Return the number of cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -45,7 +44,7 @@ def using_cores(count_cores: Callable[[], int]) -> Iterator[None]:
 
 
 def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
-    """Yield `function(item)` for each item, in order, working on threads. Each core has one item under way at most."""
+    """Yield `function(item)` for each item, in order, from a thread pool that runs at most one call for each core."""
     count_cores = _count_cores.get()
     cores = 1
     counted_at = -np.inf
@@ -72,17 +71,16 @@ def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> It
 
 
 def for_each(action: Callable[[Item], object], items: Iterable[Item]) -> None:
-    """Do the action for each item, on threads."""
+    """Call `action(item)` for every item on a thread pool, and wait until all the calls have finished."""
     deque(in_threads(action, items), maxlen=0)
 
 
 def slices(length: int, size: int) -> list[slice]:
-    """Cut the positions from 0 to `length` into slices of this size."""
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
 def user_pieces(starts: Array) -> list[range]:
-    """Cut the users into ranges with about equally many arcs. User u's arcs begin at `starts[u]`."""
+    """Split the users into consecutive ranges of about `_PIECE_ARCS` arcs each. `starts` is the CSR offsets."""
     cuts = np.searchsorted(starts, np.arange(_PIECE_ARCS, starts[-1], _PIECE_ARCS))
     bounds = sorted({0, *cuts.tolist(), len(starts) - 1})
     return [range(first, stop) for first, stop in pairwise(bounds)]

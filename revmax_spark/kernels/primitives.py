@@ -16,7 +16,7 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 @routine
 def scramble(state: Any) -> Any:
-    """Turn a stream's state into 64 random bits."""
+    """Hash a uint64 counter, the random state, into 64 random bits, with SplitMix64's mixing function."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return state ^ (state >> np.uint64(31))

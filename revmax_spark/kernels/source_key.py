@@ -16,7 +16,7 @@ _sources: dict[str, tuple[object, str | None]] = {}
 
 
 def source_of(module: ModuleType) -> str | None:
-    """Return a module's source as it was first read, since its file may be replaced while this process lives."""
+    """Return a module's source text, or None. The first read is cached, since an upgrade may replace the file."""
     spec: Any = module.__spec__
     if module.__name__ not in _sources or _sources[module.__name__][0] is not spec:  # Reloading makes a new spec.
         _sources[module.__name__] = spec, spec and spec.loader.get_source(spec.name)
@@ -24,7 +24,7 @@ def source_of(module: ModuleType) -> str | None:
 
 
 def source_key(module: ModuleType) -> str | None:
-    """Hash the module and all that it imports from its package, however indirectly. None if a source is missing."""
+    """Return a hash of the source of a module and its transitive imports from its package; None if any is missing."""
     packages = {module.__name__.partition(".")[0], __name__.partition(".")[0]}
     sources: dict[str, str] = {}
     waiting = [module.__name__]

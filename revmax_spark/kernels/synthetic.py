@@ -1,7 +1,7 @@
 """Drawing the arcs and topic probabilities of a synthetic graph.
 
-Two users are packed in one int64, the first in the high half, so that a plain sort orders them and finds repeats.
-A function that takes a random state returns the next, so that a large graph can be drawn in pieces.
+A pair or an arc is one int64, first user << 32 | second user, so that a plain sort orders them and finds duplicates.
+A function that takes a random state also returns the new state, so that a large graph can be drawn in pieces.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +21,10 @@ _AHEAD = 16
 
 
 class Lottery(NamedTuple):
-    """A table for drawing whom to link a user with: the holder of a random ticket among those of the user's group."""
+    """A table for weighted sampling of a user's partner in a synthetic graph, from the user's group (community).
+
+    Each user holds about as many consecutively numbered *tickets* as their weight. A draw picks a ticket uniformly.
+    """
 
     weights: Array
     """About how many partners each user looks for."""
@@ -95,20 +98,20 @@ def direct_pairs(pairs: Array, pairs_left: int, mutual_left: int, state: Any) ->
 
 @step
 def _heavy_tailed(key: Any, topic: int) -> float:
-    """Return a number between about 1 and 50, with a Pareto tail, which the key and the topic fix."""
+    """Hash `key` and `topic` into a pseudo-random number between about 1 and 50, with a Pareto distribution."""
     return 1 / (0.02 + unit(scramble(key + np.uint64(topic) * GOLDEN)))
 
 
 @step
 def _pull(arc: Any, topic: int, stream: Any) -> float:
-    """Return an arc's unscaled weight on a topic: a random number for the source times one for the arc."""
+    """Return an arc's random weight on a topic, before normalizing: a factor for its source times one for the arc."""
     standing = _heavy_tailed(scramble(stream - np.uint64(arc >> USER_BITS)), topic)
     return standing * _heavy_tailed(scramble(stream + np.uint64(arc)), topic)
 
 
 @kernel
 def add_pulls(arcs: Array, totals: Array, stream: Any) -> None:
-    """Add each arc's unscaled weight on each topic to its follower's row of `totals`."""
+    """Add each arc's random weight on each topic to `totals[follower, topic]`, the divisor of `topic_probabilities`."""
     for arc in arcs:
         for topic in range(totals.shape[1]):
             totals[arc & USER_MASK, topic] += _pull(arc, topic, stream)
@@ -116,7 +119,7 @@ def add_pulls(arcs: Array, totals: Array, stream: Any) -> None:
 
 @kernel
 def topic_probabilities(arcs: Array, totals: Array, stream: Any) -> Array:
-    """Return a row for each topic, with each arc's share of the weight of all the arcs into its follower.
+    """Return the arcs' probabilities, shaped (topics, arcs): random weights divided by the `totals` from `add_pulls`.
 
     The probabilities into a user sum to 1, as in the weighted cascade, so cascades cannot explode in any mixture.
     """

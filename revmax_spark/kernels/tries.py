@@ -1,12 +1,12 @@
-"""Drawing the live arcs of the users that a search has reached, many at a time.
+"""The inner step of the breadth-first searches behind cascades and RR sets: sampling the live arcs of queued users.
 
-A user's *turn* is the moment when all their arcs are tried, and a *hit* is an arc that turns out live. Hits are found
-by dealing a Poisson number of *events* among the user's arcs, as `hazards` explains. A *strong* arc is too likely for
-that, and gets a coin instead. Searches that share one queue each have a number, their *account*: a search is a
-simulated run, one ad in a race of rivals, or an RR set. A *visit* is one user in one search, as account << 32 | user.
+Many searches share one queue. Each is a simulated cascade, one ad among competing ads, or an RR set, and has a number,
+its *account*. A queue entry, or *visit*, is one user in one search, packed as account << 32 | user. In a user's *turn*,
+all their arcs are tried, and each that turns out live is a *hit*. `hazards` explains how Poisson *events* find the
+hits. A *strong* arc, with a probability above `hazards.STRONG`, gets a coin flip instead.
 
-Each step waits for main memory: the user's record, then a slot of their alias table, then the arc's end. So a step is
-taken for some hundred users at once, and prefetches what the next step reads. The waits then overlap.
+A turn makes three dependent reads of main memory: the user's record, a slot of their alias table, and the arc's end. So
+each read is done for a few hundred users at once, and prefetches for the next one. The cache misses then overlap.
 """
 
 from typing import Any, NamedTuple
@@ -41,7 +41,7 @@ class EvenArcs(NamedTuple):
 
     @classmethod
     def of(cls, offsets: Array, sources: Array, constant: float) -> "EvenArcs":
-        """Return the arcs of a graph whose user u follows `sources[offsets[u] : offsets[u + 1]]`."""
+        """Build an `EvenArcs` from a CSR graph. Each arc has probability `constant` if >= 0, else 1 / in-degree."""
         degrees = np.arange(np.diff(offsets).max() + 1)
         chances = np.full(len(degrees), constant) if constant >= 0 else 1 / np.maximum(degrees, 1)
         means = -degrees * np.log1p(-chances * (chances <= hazards.STRONG))
@@ -50,28 +50,25 @@ class EvenArcs(NamedTuple):
 
 
 class Frontier(NamedTuple):
-    """A queue of the visits whose users are to try their arcs, with buffers for the arcs that turn out live."""
+    """The queue that many breadth-first searches share, with buffers for the *hits*, the arcs just found live."""
 
     visits: Array
     row_of: Array
-    """For each account, its row of the tables."""
+    """For each search, the row of `ArcTables` that holds its diffusion."""
     hit_by: Array
     """For each hit, the place in `visits` of the user whose arc it is."""
     hit: Array
-    """For each hit, the visit to the user at the arc's far end."""
+    """For each hit, the user that the arc leads to, packed as a queue entry: search << 32 | user."""
     surplus: Array
-    """For each hit, the larger of 1 and its arc's chance in the table, which scaling may have taken above 1.
-
-    Such an arc stays certain if its chance is multiplied by at least 1 / surplus.
-    """
+    """For each hit, max(1, its arc's scaled probability). An arc above 1 stays certain under a factor of 1 / this."""
     coins: Array
-    """For each event, the random bits that choose between its slot and the slot's donor."""
+    """For each draw by the alias method, the random bits that choose between the slot and its alias."""
     strong_by: Array
     """The places in `visits` of the users who have strong arcs to try."""
 
 
 def empty_frontier(largest_degree: int, room: int, row_of: Array) -> Frontier:
-    """Make a frontier that can queue `room` visits. `row_of` has the row of the tables that each account uses."""
+    """Allocate a search queue of `room` entries. `row_of[s]` is the row of `ArcTables` (diffusion) for search s."""
     hits = 2 * _STRIDE + 4 * largest_degree + 256  # An arc's hazard is below 1.4, so its events stay far below four.
     return Frontier(
         visits=np.empty(room + 1, np.int64),
@@ -86,19 +83,19 @@ def empty_frontier(largest_degree: int, room: int, row_of: Array) -> Frontier:
 
 @routine
 def user_of(visit: int) -> Any:
-    """Return a visit's user, unsigned. Numba checks a signed index for counting from the end, which takes time."""
+    """Return the user in a queue entry, its low 32 bits. It is unsigned, so Numba skips the negative-index check."""
     return np.uint64(visit & USER_MASK)
 
 
 @routine
 def account_of(visit: int) -> Any:
-    """Return a visit's account, unsigned."""
+    """Return the number of the search that a queue entry belongs to: the entry's high 32 bits, unsigned."""
     return np.uint64(visit >> USER_BITS)
 
 
 @routine
 def record_of(tables: ArcTables, frontier: Frontier, visit: int) -> Any:
-    """Return the record of a visit's user, in the row of the tables that its account uses."""
+    """Return the `RECORD` of the user in the queue entry `visit`, under the diffusion of that entry's search."""
     return tables.records[np.uint64(frontier.row_of[account_of(visit)]), user_of(visit)]
 
 
@@ -109,7 +106,7 @@ def _prefetch_record(tables: ArcTables, frontier: Frontier, visit: int) -> None:
 
 @routine
 def _add_events(frontier: Frontier, count: int, place: int, events: int) -> int:
-    """List `events` more events for the user at `place` in the queue, after the `count` listed. Return the total."""
+    """Append `events` copies of a user's queue index, `place`, to `frontier.hit_by[:count]`. Return the new count."""
     # Always writing the usual number avoids a loop whose length the processor cannot predict.
     for event in range(_USUAL_EVENTS):
         frontier.hit_by[np.uint64(count + event)] = place
@@ -122,12 +119,13 @@ def _add_events(frontier: Frontier, count: int, place: int, events: int) -> int:
 
 @routine
 def take_turns(tables: ArcTables, frontier: Frontier, head: int, tail: int, state: Any) -> tuple[int, int, Any]:
-    """Try the arcs of some of the queued users from `head` to `tail`, and list the live ones in `hit_by` and `hit`.
+    """Sample the live arcs of one batch of users from the front of the queue `frontier.visits[head:tail]`.
 
-    Return the place of the first user who is left, the number of hits and the random state. An arc may be listed twice.
+    The arcs go into `frontier.hit_by` and `frontier.hit`, perhaps with duplicates. Return the new `head`, the number of
+    arcs written and the new random state.
     """
     for place in range(np.uint64(head), np.uint64(head + _STRIDE if tail - head > _STRIDE else head)):
-        _prefetch_record(tables, frontier, frontier.visits[place])  # In a long queue, they have left the cache again.
+        _prefetch_record(tables, frontier, frontier.visits[place])  # In a long queue, earlier prefetches are evicted.
     events = strong_arcs = strong_users = 0
     while head < tail and events + strong_arcs < _STRIDE:
         record = record_of(tables, frontier, frontier.visits[np.uint64(head)])
@@ -146,7 +144,10 @@ def take_turns(tables: ArcTables, frontier: Frontier, head: int, tail: int, stat
 
 @routine
 def _land_events(tables: ArcTables, frontier: Frontier, events: int, state: Any) -> Any:
-    """Let each event pick an arc of its user by the alias method, and make it a hit. Return the random state."""
+    """For each of the first `events` users in `frontier.hit_by`, draw one live arc by the alias method.
+
+    Write the user that it leads to into `frontier.hit`, as a queue entry. Return the new random state.
+    """
     for event in range(events):  # `hit` holds the event's slot, then its arc, and at last the visit.
         visit = frontier.visits[frontier.hit_by[event]]
         record = record_of(tables, frontier, visit)
@@ -174,9 +175,9 @@ def _land_events(tables: ArcTables, frontier: Frontier, events: int, state: Any)
 
 @routine
 def _toss_strong_arcs(tables: ArcTables, frontier: Frontier, hits: int, users: int, state: Any) -> tuple[int, Any]:
-    """Toss a coin for each strong arc of the first `users` users in `strong_by`, and list the live arcs as hits.
+    """Flip a coin for each high-probability arc of the first `users` users in `frontier.strong_by`.
 
-    `hits` is the number of hits so far. Return the new number, and the random state.
+    Append the live arcs to the `hits` already in the frontier. Return the new total and the new random state.
     """
     for nth in range(users):
         visit = frontier.visits[frontier.strong_by[nth]]
@@ -194,10 +195,7 @@ def _toss_strong_arcs(tables: ArcTables, frontier: Frontier, hits: int, users: i
 
 @routine
 def take_even_turns(graph: EvenArcs, frontier: Frontier, head: int, tail: int, state: Any) -> tuple[int, int, Any]:
-    """Try the arcs into some of the queued users from `head` to `tail`, and list the live ones in the frontier.
-
-    Return the place of the first user who is left, the number of hits and the random state, as `take_turns` does.
-    """
+    """Do what `take_turns` does, with no table, for a graph in which all the arcs into a user share a probability."""
     hits = 0
     while head < tail and hits < _STRIDE:
         user = frontier.visits[np.uint64(head)] & USER_MASK
@@ -215,7 +213,7 @@ def take_even_turns(graph: EvenArcs, frontier: Frontier, head: int, tail: int, s
             is_certain = (graph.constant < 0) & (degree == 1)
             hits = _add_events(frontier, hits, head, count + is_certain)
         head += 1
-    for event in range(hits if graph.constant <= hazards.STRONG else 0):  # It lands on any of its user's arcs.
+    for event in range(hits if graph.constant <= hazards.STRONG else 0):  # Each event picks an arc uniformly.
         user = frontier.visits[frontier.hit_by[event]] & USER_MASK
         first = graph.offsets[np.uint64(user)]
         state += GOLDEN
@@ -231,8 +229,8 @@ def take_even_turns(graph: EvenArcs, frontier: Frontier, head: int, tail: int, s
 
 @routine
 def pull_needed(frontier: Frontier, i: int, salt: Any) -> float:
-    """Return the factor on the table's probabilities above which hit `i` survives.
+    """Return a random threshold for the frontier's live arc `i`, to thin the live arcs down to lower probabilities.
 
-    Duplicate hits on one arc get the same draw, so they survive or fail together.
+    If probabilities are scaled by f <= 1, the arc stays live when f exceeds the threshold. Duplicates get the same one.
     """
     return coin(salt, frontier.hit_by[i], user_of(frontier.hit[i])) / frontier.surplus[i]

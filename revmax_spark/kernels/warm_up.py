@@ -1,6 +1,6 @@
-"""Compiling on a second core during a machine's first run. Numba compiles in only one thread of a process.
+"""Shortening a machine's first run by compiling in a second process, since Numba compiles in one thread at a time.
 
-A helper process runs a toy job. That fills the shared cache with the kernels for an allocation's later steps.
+That *helper* process runs a tiny job, which fills the disk cache with kernels that the real job will need later.
 """
 
 import contextlib
@@ -20,14 +20,14 @@ _waiting_jobs = ContextVar[list[contextlib.ExitStack]]("waiting_jobs")
 
 @contextlib.contextmanager
 def compiling_ahead() -> Iterator[None]:
-    """Within this block, start the helper process when a kernel first needs compiling, and stop it at the end."""
+    """Within this block, let a background process precompile kernels. It starts at the first miss of Numba's cache."""
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(_waiting_jobs.reset, _waiting_jobs.set([cleanup]))
         yield
 
 
 def start_helper() -> None:
-    """Start the helper, if this is the first call within `compiling_ahead` and there is a core for it."""
+    """Start the process that precompiles kernels: once in a `compiling_ahead` block, and only with a second core."""
     if usable_cores() > 1 and (waiting := _waiting_jobs.get(None)):
         cleanup = waiting.pop()
         with contextlib.suppress(OSError):  # Without a helper, this process compiles everything.

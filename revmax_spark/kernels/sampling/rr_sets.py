@@ -1,13 +1,11 @@
-"""Drawing reverse-reachable (RR) sets. A *visit* is one user in one set, and a *hit* is an arc that is found live.
+"""Drawing reverse-reachable (RR) sets, into one int32 array of users in which each set starts with ~root (negative).
 
-A block of sets is one int32 array of users. Each set starts with its root, stored as ~root, which is negative.
+Many sets are drawn in one breadth-first search, so that their cache misses overlap. A queue entry, or *visit*, is one
+user in one set. The roots come first, and a hash table gives each visit's index in the queue, its *place*.
 
-A search waits mostly on memory, so many sets advance as one breadth-first search. Its queue lists the visits in the
-order of their discovery, roots first, and a hash table gives each visit's *place* in it.
-
-A paid seed's tries may differ from other users'. The search then goes on from the users whose unpaid try reaches the
-set, and the members are those whose try as a seed would. The table of arcs is for the likelier kind of try, and a
-*pull* is a factor on its chances that gives the other kind.
+A user may be more or less persuasive as a paid seed than unpaid. The search then expands along the arcs that are live
+at the unpaid probability, but a user is a member if they would reach the root as a seed. Arcs are sampled at the higher
+of the two probabilities, and thinned to the lower one by a factor of at most 1, called a *pull*.
 """
 
 from typing import Any, NamedTuple
@@ -42,12 +40,12 @@ _LIVE_ARC = np.dtype([("source", "i8"), ("follower", "u4"), ("previous", "u4"), 
 
 
 class SetRules(NamedTuple):
-    """The rules that decide who is in an RR set, besides the arcs."""
+    """Options for drawing RR sets: how paid and unpaid influence differ, who engages anyway, and what to output."""
 
     unpaid_pull: float
-    """The factor on the table's chances for the tries along which the search goes on."""
+    """The factor, at most 1, that turns the sampled arc probabilities into those of an unpaid user."""
     member_pull: float
-    """The factor on the table's chances for the tries that make their user a member."""
+    """The factor, at most 1, on a user's own arcs when deciding if they are a member: normally that of a paid seed."""
     pending: Array
     """Each user's chance of engaging anyway, or an empty array. A set is dropped if such an engagement reaches it."""
     lists_repeats: bool
@@ -62,13 +60,16 @@ class SetSearch(NamedTuple):
     visits: Array
     arcs: Array
     stack: Array
-    """The places that `_covers` has yet to go on from."""
+    """The stack of queue indices for the depth-first search in `_covers`."""
     by_set: Array
     """A count for each set, for `_write_sets`."""
 
 
 def empty_search(room: int, sets: int) -> SetSearch:
-    """Make the arrays for drawing `sets` sets at a time. They hold `room` visits and live arcs, a power of two."""
+    """Allocate the scratch arrays for drawing `sets` RR sets at once.
+
+    `room`, a power of two, is how many users those sets may hold in all, and also how many live arcs.
+    """
     places = np.full(_SLOTS_PER_VISIT * room, _NONE, np.uint32)
     visits = np.empty(room, _VISIT)
     return SetSearch(places, visits, np.empty(room, _LIVE_ARC), np.empty(room, np.uint32), np.empty(sets, np.int64))
@@ -100,10 +101,10 @@ def draw_sets(
     repeats: Array,
     state: Any,
 ) -> tuple[int, int, int, Any]:
-    """Write an RR set for each root into `members`, from either `graph` or `tables`, until some array is too short.
+    """Draw an RR set for each root into `members`, stopping early if an array fills up. `graph` or `tables` is None.
 
-    If `rules.lists_repeats`, `repeats` gets the source of each live arc into a set that adds no member. Return how many
-    roots were done, how many entries of `members` and of `repeats` were written, and the random state at that point.
+    If `rules.lists_repeats`, `repeats` gets the source of each live arc into a set that adds no new member.
+    Return (roots done, entries written to `members`, entries written to `repeats`, random state to resume from).
     """
     room = len(search.visits)
     has_pulls = rules.unpaid_pull < 1 or rules.member_pull < 1
@@ -143,7 +144,7 @@ def draw_sets(
 
 @routine
 def _place_of(frontier: Frontier, search: SetSearch, visit: int, count: int) -> tuple[Any, int]:
-    """Return a visit's place among the first `count` in the queue, or append it. Also return the queue's new length."""
+    """Find `visit` in the queue of length `count`, appending it if new. Return its index and the new length."""
     mask = np.uint64(len(search.places) - 1)
     slot = (np.uint64(visit) * GOLDEN >> np.uint64(32)) & mask
     # The visit is written first and counted only if it is new. An empty slot then matches it, with no further branch.
@@ -164,10 +165,10 @@ def _place_of(frontier: Frontier, search: SetSearch, visit: int, count: int) -> 
 def _visit_hits(
     frontier: Frontier, search: SetSearch, hits: int, tail: int, arcs: int, has_pulls: bool, pull: float, salt: Any
 ) -> int:
-    """Record the frontier's hits in `search.arcs` from position `arcs`, and queue the source of each that succeeds.
+    """Queue the source of each of the `hits` live arcs just sampled, and return the new `tail`, the queue's length.
 
-    A hit succeeds if it needs a factor below `pull` on its chance.
-    `tail` is the queue's length, and the new length is returned. Without `has_pulls`, every hit counts.
+    The arcs are also copied to `search.arcs`, from index `arcs` on. If `has_pulls`, a source is queued only if its arc
+    stays live when its probability is multiplied by `pull`.
     """
     for i in range(hits):
         needed = pull_needed(frontier, i, salt) if has_pulls else 0.0
@@ -182,9 +183,9 @@ def _visit_hits(
 
 @routine
 def _link_arcs(frontier: Frontier, search: SetSearch, arcs: int, count: int) -> int:
-    """Link the first `arcs` live arcs into a list for each source, and disable duplicates.
+    """Chain the first `arcs` entries of `search.arcs` into a linked list for each source, and mark duplicates as dead.
 
-    Return the new number of visits: `count`, plus the users who reach a set only as seeds, who are queued here.
+    Sources not yet queued, who reach a root only as paid seeds, are appended. Return the new `count` of queue entries.
     """
     for number in range(arcs):
         arc = search.arcs[number]
@@ -200,7 +201,10 @@ def _link_arcs(frontier: Frontier, search: SetSearch, arcs: int, count: int) -> 
 
 @routine
 def _flag_members(search: SetSearch, rules: SetRules, arcs: int, count: int, sets: int) -> None:
-    """Leave as members only the roots, and the users who reach their root by a try under `rules.member_pull`."""
+    """Decide which queued users belong to their RR sets, if paid and unpaid influence differ, and set `is_member`.
+
+    The members are the roots, and the users who reach their root with their own arcs scaled by `rules.member_pull`.
+    """
     for place in range(sets, count):
         search.visits[place].is_member = False
     for number in range(arcs):
@@ -211,10 +215,10 @@ def _flag_members(search: SetSearch, rules: SetRules, arcs: int, count: int, set
 
 @routine
 def _covers(search: SetSearch, place: int, pull: float) -> bool:
-    """Say whether a visit's user would reach the root as a seed whose tries are weaker than others', by `pull`.
+    """Say whether the user at queue index `place` reaches their RR set's root if their own arcs are weakened by `pull`.
 
-    One of the seed's arcs may end at a user who is in the set only through the seed's unpaid tries, which a seed does
-    not make. So look for a path of live arcs from the seed to any visit found earlier, never returning to the seed.
+    One arc that stays live is not enough: its follower may reach the root only through this same user's lost arcs. So
+    search depth-first for a path of live arcs to any earlier queue entry, never returning to this user.
     """
     search.visits[place].seen_for = place
     search.stack[0] = place
@@ -237,7 +241,10 @@ def _covers(search: SetSearch, place: int, pull: float) -> bool:
 
 @routine
 def _drop_pending(frontier: Frontier, search: SetSearch, pending: Array, reached: int, count: int, salt: Any) -> None:
-    """Empty each set in which a user engages anyway. Of the `count` visits, the first `reached` reach a root unpaid."""
+    """Discard each RR set whose root would engage without any new seed, by clearing its users' `is_member` flags.
+
+    Of the `count` queued users, the first `reached` reach a root unpaid. Each engages with probability `pending[user]`.
+    """
     for place in range(reached):
         visit = frontier.visits[place]
         if coin(salt, account_of(visit), user_of(visit)) < pending[user_of(visit)]:
@@ -248,10 +255,7 @@ def _drop_pending(frontier: Frontier, search: SetSearch, pending: Array, reached
 
 @routine
 def _write_sets(frontier: Frontier, search: SetSearch, count: int, sets: int, members: Array, used: int) -> int:
-    """Write the members among the first `count` visits into `members` from `used` on, and return where they end.
-
-    This is a counting sort by set.
-    """
+    """Append the finished RR sets to `members` at index `used`, by a counting sort of the queue. Return the new end."""
     for number in range(sets):
         search.by_set[number] = 0
     for place in range(count):
@@ -273,9 +277,9 @@ def _write_sets(frontier: Frontier, search: SetSearch, count: int, sets: int, me
 def _write_repeats(
     frontier: Frontier, search: SetSearch, pull: float, arcs: int, sets: int, repeats: Array, used: int
 ) -> int:
-    """Write into `repeats`, from `used` on, the user of each arc that is live under `pull` and adds no member.
+    """Append to `repeats`, at index `used`, the source of each live arc that adds no new member to its RR set.
 
-    Return where they end.
+    Only arcs that stay live at `pull` times their probability count. This clears `is_member` flags. Return the new end.
     """
     for number in range(arcs):
         place = np.uint64(search.arcs[number].source)

@@ -1,7 +1,4 @@
-"""The sampler, which draws RR sets from a graph under one diffusion.
-
-To draw some in memory, call `Sampler(graph.arrays(), diffusion).draw(...)`.
-"""
+"""Drawing RR sets in memory from a graph under one diffusion: `Sampler(graph.arrays(), diffusion).draw(...)`."""
 
 from collections.abc import Container, Mapping
 from functools import partial
@@ -26,14 +23,17 @@ _FIRST_ROOM = 1 << 14
 
 
 def sampling_tables(graph: Graph) -> dict[str, Array]:
-    """Return the one array that sampling needs besides the graph's own: `constant`, which holds `graph.rule`."""
+    """Return the one array that `Sampler` needs besides the graph's own, as `{"constant": array([p])}`.
+
+    p is the probability that all arcs share, or -1 if they do not share one.
+    """
     return {"constant": np.array([graph.rule])}
 
 
 def follows_rule(names: Container[str], diffusion: Diffusion) -> bool:
-    """Say whether all arcs into any one user share a probability, so that RR sets can be drawn without a table.
+    """Say whether all arcs into any one user share a probability, so that RR sets can be drawn without `ArcTables`.
 
-    `names` are the names of the graph's arrays, which show whether its arcs have probabilities of their own.
+    `names` are the keys of `Graph.arrays()`. They include "probabilities" if each arc has its own.
     """
     return diffusion.arcs_as_modelled and "probabilities" not in names
 
@@ -49,7 +49,7 @@ def reverse_table(arrays: Mapping[str, Array], diffusion: Diffusion, allocate: A
 
 
 class Sampler:
-    """A sampler of one diffusion's RR sets, which threads may share. It builds the `table` of arcs if need be."""
+    """A thread-safe sampler of one diffusion's RR sets. `table` is a prebuilt `reverse_table`, if there is one."""
 
     def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion, table: ArcTables | None = None) -> None:
         self._arcs: EvenArcs | ArcTables
@@ -64,23 +64,23 @@ class Sampler:
         self._room = _FIRST_ROOM
 
     def draw(self, roots: Array, stream: int, mean_size: float) -> Array:
-        """Draw an RR set for each root, and return their users in one array. Each set starts with ~root.
+        """Draw an RR set for each root, and return their users in one array. Each set starts with ~root (negative).
 
-        A set is left out if one of its users is drawn to engage anyway, with their pending chance. `stream` seeds the
-        random numbers, and `mean_size` is the expected size of a set.
+        A set is left out if its root would engage without any new seed, through one of `diffusion.pending`. `stream` is
+        the random seed, and `mean_size`, the expected size of a set, is used to size batches and buffers.
         """
         return self._search(self._rules, roots, stream, mean_size)[0]
 
     def draw_with_repeats(self, roots: Array, stream: int, mean_size: float, paid: bool) -> tuple[Array, Array]:
-        """Return the sets as `draw` does, and the source of each live arc into a set that added no member to it.
+        """Return RR sets as `draw` does, and the *repeats*: the source of each live arc that added no new member.
 
-        `paid` says whether both are for users' tries as seeds, or for their unpaid tries.
+        If `paid`, each user's own arcs have a paid seed's probabilities, in both results. If not, the ordinary ones.
         """
         member_pull = self._rules.member_pull if paid else self._rules.unpaid_pull
         return self._search(self._rules._replace(member_pull=member_pull, lists_repeats=True), roots, stream, mean_size)
 
     def _search(self, rules: SetRules, roots: Array, stream: int, mean_size: float) -> tuple[Array, Array]:
-        """Draw a set for each root, enlarging the working arrays as needed. Return the members and the repeats."""
+        """Call `draw_sets` until all roots are done, growing its buffers as needed. Return (members, repeats)."""
         together = int(min(max(_VISITS_TOGETHER / mean_size, 1), _MOST_TOGETHER))
         graph = self._arcs if isinstance(self._arcs, EvenArcs) else None
         tables = self._arcs if isinstance(self._arcs, ArcTables) else None
