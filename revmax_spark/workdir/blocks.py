@@ -1,7 +1,7 @@
-"""The blocks of one pool of RR sets. A block is read from the work folder if it is there and sound, and else drawn.
+"""Reading RR sets from the work folder block by block, and drawing any block that is missing or damaged.
 
-A *pool* is a repeatable sequence of RR sets, cut into numbered *blocks* with equally many sets. A block is one array of
-its sets' *members*, the users in them. A set's *root* is the random user that it was drawn for.
+A *pool* is a reproducible sequence of RR sets, cut into numbered *blocks* with equally many sets. A block is one array
+of its sets' *members*, the users in them. A set's *root* is the random user that it was drawn for.
 """
 
 import contextlib
@@ -28,7 +28,7 @@ from revmax_spark.workdir.shared_tables import shared_table
 
 SAMPLER_VERSION = 1
 _TABLE_SAMPLER_VERSION = 3
-"""Increase a version when its sampler would draw other sets from one stream, so old and new never share a pool."""
+"""Increase a version when its sampler would draw different sets from the same random seed, so old sets go unused."""
 
 _GOLDEN_SECTION = 0.6180339887
 _SCHEMA = pa.schema([pa.field("member", pa.int32(), nullable=False)])
@@ -37,13 +37,13 @@ DrawBlock = Callable[[int], Array]
 
 
 def stream(*names: object) -> int:
-    """Hash `names`, any JSON values, into a 64-bit random seed. So it never depends on partitions or retries."""
+    """Hash `names`, any JSON values, into a 64-bit random seed, which is the same on any executor or retry."""
     return int(digest(*names)[:16], 16)
 
 
 @dataclass
 class Activity:
-    """The blocks that a task drew and that it read, and what it found damaged."""
+    """A task's record of the block numbers that it drew and that it read, with a message for each damaged file."""
 
     drawn: list[int] = field(default_factory=list)
     read: list[int] = field(default_factory=list)
@@ -52,7 +52,7 @@ class Activity:
 
 @dataclass(frozen=True)
 class BlockSource:
-    """A description of one pool, from which a task can read or draw any of its blocks."""
+    """Everything that a task needs to draw the numbered blocks of one pool of RR sets, or to read stored ones."""
 
     graph: StoredArrays
     diffusion: SentDiffusion
@@ -78,9 +78,9 @@ class BlockSource:
         return self.graph.folder / "samples" / f"{self.purpose}-{key}"
 
     def blocks(self, numbers: range, activity: Activity) -> Generator[Array, None, None]:
-        """Yield these blocks in order, and note in `activity` which were read, drawn or damaged.
+        """Yield the numbered blocks of RR sets in order, each as an array of users, read if stored and else drawn.
 
-        The table of arcs is opened only once a block has to be drawn.
+        `activity` records which were read, drawn or damaged. The table of arcs is opened only if a block must be drawn.
         """
         for position, block in enumerate(numbers):
             if (members := self._stored(block, activity)) is None:
@@ -91,14 +91,14 @@ class BlockSource:
 
     @contextlib.contextmanager
     def drawing(self) -> Iterator[DrawBlock]:
-        """Yield a function that draws the block with a given number. Threads may share it."""
+        """Yield a thread-safe function that takes a block's number and draws that block of RR sets."""
         is_root = self.diffusion.open().roots(self.users)
         with self.sampler() as sampler:
             yield partial(self._draw, sampler, None if is_root.all() else np.flatnonzero(is_root).astype(np.int32))
 
     @contextlib.contextmanager
     def sampler(self) -> Iterator[Sampler]:
-        """Yield a sampler of the pool's RR sets. If it needs a table of arcs, it uses the machine's shared one."""
+        """Yield a `Sampler` of RR sets. Any table of arc probabilities that it needs is shared across the machine."""
         arrays = self.graph.map()
         diffusion = self.diffusion.open()
         if not self.needs_table:
@@ -126,7 +126,7 @@ class BlockSource:
         return self.folder / f"{block_name(block)}.json"
 
     def _stored(self, block: int, activity: Activity) -> Array | None:
-        """Return a stored block's members, or None if it is missing or damaged. Damage deletes its manifest."""
+        """Read a stored block of RR sets, or return None if it is missing or damaged. A damaged one is invalidated."""
         try:
             if (manifest := read_manifest(self._manifest(block))) is None:
                 return None
@@ -155,10 +155,10 @@ def block_name(block: int) -> str:
 
 
 def roots_in_turn(users: int, first: int, sets: int, share: float = _GOLDEN_SECTION) -> Array:
-    """Return the roots of `sets` RR sets, from set number `first` on, such that users take turns as the root.
+    """Return the roots of RR sets `first` to `first + sets - 1`, stratified so that all users take turns as the root.
 
-    Each root lies about `share` of the users after the last. A share near the golden section spreads an unfinished
-    round evenly.
+    Set i has the root `i * stride % users`, where the stride is about `share * users` and coprime to `users`.
+    A `share` near the golden section spreads the roots of an incomplete cycle evenly.
     """
     stride = max(int(users * share), 1)
     while math.gcd(stride, users) != 1:
@@ -183,7 +183,7 @@ def _encode(members: Array) -> pa.Buffer:
 
 
 def decode(data: pa.Buffer) -> Array:
-    """Return the users in a block's RR sets as one array, given its Parquet bytes. Each set starts with ~root."""
+    """Decode a block's Parquet bytes into its RR sets' users, end to end. A negative value, `~root`, starts a set."""
     column = pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False).column(0)
     parts = [from_arrow(chunk) for chunk in column.chunks]
     return frozen(parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, np.int32), *parts]))

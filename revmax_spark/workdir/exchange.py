@@ -1,7 +1,7 @@
-"""Running steps that hand large arrays to each other: in the driver's memory, or on executors through scratch files.
+"""A parallel map whose steps pass large arrays to each other, in memory on threads or as files on executors.
 
-A step is a function of a `Shelf` and one item of work. It puts its arrays on the shelf and returns their tickets, among
-other values that JSON can hold. So one function serves both on the driver's threads and on executors.
+A *step* is a function `step(shelf, item)`. It stores its arrays in a `Shelf`, and returns JSON values that include the
+arrays' handles, or *tickets*. So the same function runs both on the driver's threads and on executors.
 """
 
 import uuid
@@ -32,12 +32,12 @@ Ticket = Any
 
 @dataclass(frozen=True)
 class Shelf:
-    """A store for arrays between steps. It uses files in the folder `scratch`, or memory if that is None."""
+    """Temporary storage for arrays that parallel tasks exchange: files in the folder `scratch`, or memory if None."""
 
     scratch: Location | None = None
 
     def put(self, *arrays: Array) -> list[Ticket]:
-        """Store the arrays, and return a ticket for each. They share one file, to make fewer requests."""
+        """Store the arrays, and return a handle for each that `get` takes. They share one file, to save requests."""
         if self.scratch is None:
             return list(arrays)
         name = f"{uuid.uuid4().hex}.bin"
@@ -51,7 +51,7 @@ class Shelf:
         ]
 
     def get(self, ticket: Ticket) -> Array:
-        """Return the ticket's array, which must not be changed."""
+        """Return the array for which `put` gave this ticket. The caller must not change the array."""
         if self.scratch is None:
             return ticket
         data = (self.scratch / ticket["name"]).read(ticket["start"], ticket["bytes"]) if ticket["bytes"] else b""
@@ -59,15 +59,13 @@ class Shelf:
         return as_array(ticket, data)
 
     def joined(self, tickets: list[Ticket]) -> Array:
-        """Return a new array that holds the tickets' arrays end to end."""
+        """Fetch the arrays for which `put` gave these tickets, and concatenate them into a new array."""
         with ThreadPoolExecutor(_READS_AT_ONCE) as threads:
             return np.concatenate(list(threads.map(self.get, tickets)) if self.scratch else tickets)
 
 
 @dataclass(frozen=True)
 class _StepTask:
-    """One item of a step, in the form that `Executors` runs."""
-
     call: Callable[[], object]
     steps: int = 1
     table: None = None
@@ -78,7 +76,10 @@ class _StepTask:
 
 @dataclass(frozen=True)
 class Crew:
-    """A runner of steps, on `executors` or else the driver's threads. Executors need a `shelf` in the work folder."""
+    """A parallel map over items of work, on `executors` if there are any and otherwise on the driver's threads.
+
+    The calls exchange arrays through `shelf`, which for executors must be in the work folder.
+    """
 
     executors: Executors | None = None
     shelf: Shelf = Shelf()

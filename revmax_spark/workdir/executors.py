@@ -14,7 +14,7 @@ from revmax_spark.workdir.manifests import Entry, read_array, write_array
 _WORK_PER_TASK = 1 << 28
 """The most visits to users that one task should make. That takes seconds, so a retry or an interrupt loses little."""
 VISITS_PER_TABLED_ARC = 0.4
-"""The time to build a table of arcs, in visits to users for each arc. A task should do at least that much work."""
+"""Building a table costs as much per arc as visiting this many users. A task should do at least that much work."""
 
 Result = dict[str, Any]
 """What a task returns. It must be JSON, so a large array is written to the work folder and only described here."""
@@ -25,7 +25,7 @@ class Task(Protocol):
 
     @property
     def steps(self) -> int:
-        """The task's size, relative to the others that are run with it."""
+        """The task's units of work, such as blocks of RR sets. They drive the progress bar and balance the load."""
 
     @property
     def table(self) -> Hashable | None:
@@ -53,12 +53,12 @@ class Executors(Protocol):
         """The version of Spark that runs the tasks, or "none"."""
 
     def send(self, array: Array) -> Parcel:
-        """Return a parcel from which tasks can open the array. It lasts only until the next `run` ends."""
+        """Make the array available to tasks, and return its handle, which is valid until the next `run` ends."""
 
     def share(self, steps: range, work: float, least_work: float) -> list[range]:
         """Divide numbered steps, such as blocks of RR sets, into one range for each task.
 
-        `work` is how many visits to users all the steps make, and `least_work` is the fewest that are worth a task.
+        `work` is the steps' total cost, counted in users visited. A task that costs under `least_work` is not worth it.
         """
 
     def run(self, what: str, tasks: Sequence[Task]) -> list[Result]:
@@ -81,22 +81,21 @@ class FileParcel:
 
 
 def task_count(work: float, least_work: float, slots: int) -> int:
-    """Choose a number of tasks for this much work: a multiple of `slots`, unless each would get under `least_work`."""
+    """Choose how many tasks share `work`: a multiple of the `slots` (cores), or fewer so each gets `least_work`."""
     waves = math.ceil(work / (slots * _WORK_PER_TASK))
     return max(min(slots * waves, int(work / least_work)), 1)
 
 
 def split(steps: range, parts: int) -> list[range]:
-    """Cut the steps into at most `parts` consecutive ranges of nearly equal length."""
     parts = min(parts, len(steps))
     return [steps[len(steps) * part // parts : len(steps) * (part + 1) // parts] for part in range(parts)]
 
 
 def bundles(tasks: Sequence[Task], slots: int) -> list[list[Task]]:
-    """Split the tasks, in order, into bundles that each run on one core. Most bundles hold a single task.
+    """Group the tasks, in order, into lists that each run serially on one core. Most lists hold a single task.
 
-    Consecutive tasks that need the same table of arcs share a bundle, so that the table is built once, if enough work
-    follows them to fill the other `slots`.
+    Consecutive tasks that need the same table of arcs are grouped, so that the table is built once. That is done only
+    if the later tasks have enough work to keep the rest of the `slots` (cores) busy meanwhile.
     """
     groups: list[list[Task]] = []
     steps_left = sum(task.steps for task in tasks)

@@ -1,4 +1,4 @@
-"""Which runs are using the work folder. Each keeps rewriting a small file there, its *lease*, while it lives."""
+"""Finding which runs are using the work folder. A live run keeps rewriting a heartbeat file there, its *lease*."""
 
 import json
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ from revmax_spark.workdir.workspace import LEASE, LEASE_LIFETIME, RUN_NAME
 
 @dataclass(frozen=True)
 class Lease:
-    """A run's claim on the work folder. It is alive while the run keeps writing."""
+    """The state of a run's heartbeat file. `alive` means that the run wrote a file within `LEASE_LIFETIME`."""
 
     alive: bool
     graph: str | None

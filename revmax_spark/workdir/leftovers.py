@@ -1,4 +1,4 @@
-"""What the work folder no longer needs. Only files named as this package names its own are ever listed."""
+"""Finding the work folder's files that can be deleted. A file counts only if its name is one this package gives."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -31,7 +31,7 @@ class Leftover:
     with_folder: bool = True
 
     def delete(self) -> None:
-        """Delete manifests and summaries first, so that what an interrupted deletion leaves is not taken for whole."""
+        """Delete the files, JSON ones first, so that an interruption leaves no manifest or summary without its data."""
         self.folder.delete_files(file.base_name for file in self.files if file.extension == "json")
         self.folder.delete_files(file.base_name for file in self.files if file.extension != "json")
         if self.with_folder:
@@ -39,7 +39,7 @@ class Leftover:
 
 
 def our_files(folder: Location, names: re.Pattern[str]) -> list[pafs.FileInfo]:
-    """List the folder's files that match `names`, are half written, or are its `last-used` marker."""
+    """List the files that this package wrote in a folder: those matching `names`, partial writes and `last-used`."""
     return [
         file
         for file in folder.entries()
@@ -48,7 +48,7 @@ def our_files(folder: Location, names: re.Pattern[str]) -> list[pafs.FileInfo]:
 
 
 def partial_files(folder: Location) -> Leftover:
-    """Return the half-written files that killed writers left in a folder. The folder itself is not to be deleted."""
+    """Return a `Leftover` of the half-written files that killed processes left in a folder. The folder is kept."""
     files = [file for file in folder.entries() if file.is_file and PARTIAL_FILE.fullmatch(file.base_name)]
     return Leftover("partial files", folder, [file for file in files if not changed_lately([file])], False)
 
@@ -62,9 +62,9 @@ def is_work_folder(work: Location) -> bool:
 
 
 def leftovers(work: Location, cutoff: datetime, earlier_cutoffs: Mapping[str, datetime]) -> Iterator[Leftover]:
-    """Yield the scratch files of dead runs, and the samples and snapshots that no run has used since `cutoff`.
+    """Yield the files to delete: dead runs' scratch files, and the samples and snapshots unused since `cutoff`.
 
-    `earlier_cutoffs` gives an earlier time for some snapshots, by name, so that more of their samples stay.
+    `earlier_cutoffs` maps a snapshot's hash to an earlier cutoff of its own, which keeps more of its samples.
     """
     for run, lease in leases(work).items():
         if not lease.alive:
@@ -85,9 +85,9 @@ def leftovers(work: Location, cutoff: datetime, earlier_cutoffs: Mapping[str, da
 
 
 def _stale_pointers(inputs: Location, unused_snapshots: set[str], cutoff: datetime) -> Leftover:
-    """Return the files in `inputs` that are no longer needed. Each records which snapshot an input file gave.
+    """Return the stale pointers in the folder `inputs`. A *pointer* is a file that maps an input to its snapshot.
 
-    A file is stale if its snapshot is unused, or if the file predates `cutoff` and a newer one names the same snapshot.
+    A pointer is stale if its snapshot is unused, or if it predates `cutoff` and a newer one names the same snapshot.
     """
     pointers = [file for file in inputs.entries() if _POINTER_FILE.fullmatch(file.base_name)]
     stale = []

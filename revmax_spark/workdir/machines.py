@@ -1,4 +1,4 @@
-"""Where the workers of one machine keep their tables: in memory for threads, and in mapped files for processes.
+"""A cache of tables for each machine: in memory if its workers are threads, and in mapped files if they are processes.
 
 A *table* here is a set of large named arrays, such as a graph's arcs laid out for sampling, that tasks only read.
 """
@@ -34,12 +34,12 @@ _KEPT_IN_FILES = 1 / 16
 
 @dataclass
 class Occupancy:
-    """A record of a machine's workers and tables. It is plain data, so that processes can share it as JSON."""
+    """A record of which cached table each worker of a machine is using. Processes share it as JSON."""
 
     workers: list[int] = field(default_factory=list)
     """The ids of the threads or processes that run tasks here, whether or not they are busy. Each stands for a core."""
     running: dict[str, str | None] = field(default_factory=dict)
-    """For each worker that is neither idle nor waiting, by its id as text, the table that it uses, if any."""
+    """Maps the id of each busy worker, as text, to the name of its table or None. Waiting workers are left out."""
     sizes: dict[str, int] = field(default_factory=dict)
     """The bytes of each table that is built or being built, with the most recently requested last."""
 
@@ -49,7 +49,7 @@ class Occupancy:
 
 
 class Machine:
-    """The place where threads of this process keep their tables, and note who uses which."""
+    """An in-memory cache of tables (large read-only arrays) for this process's threads, and a record of its use."""
 
     worker = staticmethod(threading.get_ident)
 
@@ -71,7 +71,7 @@ class Machine:
         return name in self._tables
 
     def table(self, name: str, size: int, build: Build) -> Table:
-        """Return the table with this name, and first build and keep it if there is none. `size` is its bytes."""
+        """Return the cached table with this name, building it first if need be. `size` is its size in bytes."""
         if not self.has(name):
             self._tables[name] = build(in_memory)
         return self._tables[name]
@@ -81,7 +81,7 @@ class Machine:
 
 
 class ProcessMachine(Machine):
-    """The place where processes keep their tables: a local folder, with a folder of .npy files for each table."""
+    """A cache of tables (large read-only arrays) that a machine's processes share, as .npy files in a local folder."""
 
     worker = staticmethod(os.getpid)
 
@@ -93,7 +93,7 @@ class ProcessMachine(Machine):
 
     @contextlib.contextmanager
     def occupancy(self) -> Iterator[Occupancy]:
-        """Yield the occupancy from its file, under a lock, and save it afterwards. Dead workers are struck off."""
+        """Lock and yield the record of which process uses which table, without dead processes. Then save any change."""
         import fcntl  # Windows lacks it, and uses no `ProcessMachine`.
 
         record = self._folder / "occupancy.json"
@@ -114,7 +114,7 @@ class ProcessMachine(Machine):
         return (self._folder / name).exists()
 
     def table(self, name: str, size: int, build: Build) -> Table:
-        """Return the table, mapped from its files and built if need be. On a full disk, build it in memory."""
+        """Memory-map the cached table, building it first if need be. If the disk is full, build it in memory."""
         if self.has(name):
             return {path.stem: _on_huge_pages(np.load(path, "r")) for path in (self._folder / name).glob("*.npy")}
         self.delete(name)
@@ -129,12 +129,12 @@ class ProcessMachine(Machine):
         return build(in_memory)
 
     def delete(self, name: str) -> None:
-        for folder in self._folder.glob(f"{name}*"):  # With what a killed worker left half built.
+        for folder in self._folder.glob(f"{name}*"):  # The glob also finds a killed worker's half-built copy.
             shutil.rmtree(folder, ignore_errors=True)
 
 
 def _build_in_files(folder: Path, build: Build) -> Table:
-    """Build a table and leave it in `folder`. Its large arrays are written in place, so there is no second copy."""
+    """Build and return a table, saved as .npy files in `folder`. Large arrays are built in place, to avoid a copy."""
     allocated: dict[Path, Array] = {}
 
     def allocate(shape: tuple[int, ...], dtype: Any) -> Array:

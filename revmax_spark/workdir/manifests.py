@@ -1,7 +1,7 @@
-"""Stored files and the manifests that vouch for them.
+"""Writing and reading files with checksums, so that a damaged or half-written file is never used.
 
-A manifest is a JSON file, written after the files that it names, with their checksums. A file counts only if a
-manifest names it and its checksum holds.
+A *manifest* is a JSON file that lists some data files with their checksums, and is written after them. A data file is
+valid only if a manifest lists it and its checksum matches.
 """
 
 import json
@@ -22,7 +22,7 @@ Entry = dict[str, Any]
 
 
 class Damaged(RevmaxError):
-    """A stored file is not what its manifest says."""
+    """The error for a stored file that is missing, has the wrong size, or fails its checksum."""
 
 
 def digest(*values: Any) -> str:
@@ -40,7 +40,7 @@ def write_file(folder: Location, name: str, data: Bytes) -> Entry:
 
 
 def verify(folder: Location, entry: Entry, data: Any) -> None:
-    """Raise `Damaged` unless these are the bytes that the entry describes. None stands for a missing file."""
+    """Raise `Damaged` unless a file's `data` has the size and checksum in `entry`. `data` is None if it is missing."""
     if data is None:
         raise Damaged(f"{folder / entry['name']} is missing")
     if len(data) != entry["bytes"]:
@@ -75,7 +75,7 @@ def write_manifest(location: Location, files: Mapping[str, Entry], **facts: Any)
 
 
 def read_manifest(location: Location) -> dict[str, Any] | None:
-    """Read a manifest, or return None if there is none. An altered one raises `Damaged`, and so does a moved one."""
+    """Return a manifest's JSON, or None if the file is missing. Raise `Damaged` if it was altered or moved."""
     if (data := location.read()) is None:
         return None
     try:

@@ -22,7 +22,7 @@ from revmax_spark.workdir.manifests import Damaged, Entry, as_array, read_file, 
 _REMOTE_MOUNTS = ("/Volumes/", "/dbfs/", "/Workspace/")
 """Files here are copied before they are mapped. Databricks mounts object stores, where each page is a request."""
 _COPY_BYTES = 1 << 26  # Each read is a request to the store, so they are large.
-_COPY_LIFETIME_SECONDS = 20 * 3600  # Last night's graph makes way for tonight's.
+_COPY_LIFETIME_SECONDS = 20 * 3600  # Under a day, so tonight's download deletes last night's copy.
 
 _mapped: dict[tuple[str, str, str], Array] = {}
 """This process's arrays, by run, name and checksum."""
@@ -38,7 +38,7 @@ class StoredArrays:
     run: str
 
     def map(self) -> dict[str, Array]:
-        """Return the arrays by name. Each is verified the first time that a process maps it in a run."""
+        """Memory-map the arrays and return them by name. A process verifies each array's checksum once in a run."""
         arrays = {}
         with _mapping:
             for key in [key for key in _mapped if key[0] != self.run]:
@@ -53,7 +53,7 @@ class StoredArrays:
     def verify(self) -> None:
         """Raise `Damaged` unless the files in the work folder match their checksums.
 
-        A local copy does not count, since it may be sound while the file that other machines will fetch is not.
+        Remote files are read even if this machine has an intact copy, since other machines will fetch the originals.
         """
         for entry in self.files.values():
             if not _is_mappable(self.folder / entry["name"]):
@@ -62,13 +62,13 @@ class StoredArrays:
 
 
 def unmap_all() -> None:
-    """Forget this process's arrays, so that their files close once nothing else uses them."""
+    """Clear this process's cache of memory-mapped arrays, so that their files close once nothing else uses them."""
     with _mapping:
         _mapped.clear()
 
 
 def _is_mappable(file: Location) -> bool:
-    """Tell whether a file can be mapped where it lies. A FUSE mount with `direct_io` refuses, for example."""
+    """Tell whether a file can be memory-mapped without a local copy. One on a `direct_io` FUSE mount cannot."""
     if not file.is_local or file.path.startswith(_REMOTE_MOUNTS):
         return False
     try:
@@ -107,7 +107,6 @@ def _download(source: Location, copy: Path) -> None:
 
 
 def _contents(path: Path) -> mmap.mmap | bytes | None:
-    """Map a file for reading, or return None if there is none."""
     with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
         return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if os.fstat(file.fileno()).st_size else b""
     return None

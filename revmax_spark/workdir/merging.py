@@ -1,7 +1,8 @@
 """Merging tasks' results on the executors, so that what the driver reads does not grow with the number of tasks.
 
-A *part* is one task's arrays of counts. An *index* lists the RR sets that hold each user of a shortlist of candidate
-seeds. A *piece* is a part with the index for some of the sets: `sizes` counts each user's sets, and `sets` lists them.
+A *part* is some named arrays that a task stored, and most parts are merged by adding them. The exception is a *piece*
+of the inverted index from shortlisted users to their RR sets. A piece covers some of the sets: its `sizes` counts each
+user's sets, and its `sets` lists their numbers, user by user. Pieces are merged by joining each user's lists.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,21 +22,21 @@ _PARTS_FOR_THE_DRIVER = 2
 _PARTS_PER_SUM = 32
 """The most parts that one task merges. So one round of merging is enough for 64 parts, and two for 2,048."""
 _MEMBERS_PER_SLOT = 8
-"""Pieces of an index are joined until they list this many sets per shortlisted user, so `sizes` is a small part."""
+"""Pieces of an index are joined until they list this many sets per shortlisted user, so `sets` dwarfs `sizes`."""
 
 Part = Mapping[str, Entry]
 """Some arrays in the run's scratch folder, by name."""
 
 
 def total(scratch: Location, parts: Sequence[Part], name: str, into: Array) -> Array:
-    """Read each part's array called `name` from the folder `scratch`, add them all to `into`, and return `into`."""
+    """Read the array `name` of each task's result in `parts`, add them all to `into`, and return `into`."""
     for array in in_threads(lambda part: read_array(scratch, part[name]), parts):
         np.add(into, array, out=into, casting="unsafe")
     return into
 
 
 def copy_pieces(scratch: Location, pieces: Sequence[Part], starts: Array, sets: Array) -> None:
-    """Copy the pieces of an index into `sets`, where the sets of shortlisted user s begin at `starts[s]`."""
+    """Join tasks' lists of each shortlisted user's RR sets into the CSR array `sets`, whose offsets are `starts`."""
     ends = starts.copy()
     for piece in pieces:
         sizes = frozen(read_array(scratch, piece["sizes"]).astype(np.uint32))
@@ -44,7 +45,7 @@ def copy_pieces(scratch: Location, pieces: Sequence[Part], starts: Array, sets: 
 
 @dataclass(frozen=True)
 class _Merge:
-    """The task that adds up some parts' counts, and joins their sets if they are consecutive pieces of an index."""
+    """The task that merges several tasks' results: it sums their counts, and joins any lists of each user's RR sets."""
 
     scratch: Location
     parts: Sequence[Part]
@@ -63,7 +64,7 @@ class _Merge:
 
 
 def merged(executors: Executors, scratch: Location, groups: Sequence[Sequence[Part]]) -> Sequence[Sequence[Part]]:
-    """Return each group of parts merged into fewer, by tasks on the executors, so that the driver has less to read."""
+    """Merge the task results within each group, in rounds on the executors, and return the shortened groups."""
     batched = [_batches(group) for group in groups]
     tasks = [_Merge(scratch, batch) for batches in batched for batch in batches if len(batch) > 1]
     if not tasks:
@@ -74,7 +75,7 @@ def merged(executors: Executors, scratch: Location, groups: Sequence[Sequence[Pa
 
 
 def _batches(parts: Sequence[Part]) -> list[list[Part]]:
-    """Group consecutive parts into batches, each of which is worth merging into one part."""
+    """Group consecutive task results into batches to merge. A result that is alone in its batch stays unmerged."""
     batches: list[list[Part]] = []
     for part in parts:
         if not batches or len(parts) <= _PARTS_FOR_THE_DRIVER or _is_full(batches[-1]):

@@ -33,7 +33,7 @@ class Pilot:
 
 
 def run_pilot(graph: StoredArrays, diffusion: Diffusion, random_seed: int) -> Pilot:
-    """Draw a few RR sets on the driver, and return their mean size with the size of block that suits it."""
+    """Draw a few RR sets on the driver, to estimate their mean size and choose how many sets go in a block."""
     users = graph.files["offsets"]["shape"][0] - 1
     names = (random_seed, "pilot", diffusion.key)
     roots = np.flatnonzero(diffusion.roots(users))
@@ -50,9 +50,9 @@ def run_pilot(graph: StoredArrays, diffusion: Diffusion, random_seed: int) -> Pi
 
 
 def _sampled_size(sampler: Sampler, roots: Array, users: int, names: tuple[object, ...]) -> float:
-    """Return the mean size of some RR sets, drawn from random ones of `roots`. `names` are hashed into random seeds.
+    """Return the mean size of a small sample of RR sets, rooted at random among `roots`. `names` seed the sample.
 
-    A set may hold all the graph's `users`, so the sample starts with one set and grows from there.
+    One set may hold all the graph's `users`, so the sample starts with a single set and grows geometrically.
     """
     sets = members = 0
     while sets < _PILOT_SETS and members < _PILOT_MEMBERS:

@@ -28,7 +28,6 @@ def _container_limits() -> Iterator[tuple[int, int]]:
 
 
 def total_memory() -> float:
-    """Return the machine's memory, or the container's limit if that is less."""
     return float(min([psutil.virtual_memory().total, *(limit for limit, _ in _container_limits())]))
 
 
@@ -39,7 +38,7 @@ def available_memory() -> float:
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse if the driver cannot hold `size` more bytes. The message says `what` needs them, and the `remedy`."""
+    """Raise `InputError` if the driver lacks `size` bytes of memory. `what` and `remedy` go in the message."""
     if size > (available := available_memory()):
         raise InputError(
             f"{what} would take about {in_words(size)} of the driver's memory, and {in_words(available)} is usable. "
@@ -48,7 +47,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 
 def require_disk(folder: Location, size: float, what: str, remedy: str = "") -> None:
-    """Refuse if the folder's disk cannot take `size` more bytes. The message says `what` needs them, and a `remedy`."""
+    """Raise `StorageError` if the folder's disk lacks `size` free bytes. `what` and `remedy` go in the message."""
     if size > (free := folder.free_bytes()):
         raise StorageError(
             f"Not enough disk space. {what} would take about {in_words(size)} in {Location(folder.root)}, which has "

@@ -1,4 +1,4 @@
-"""The driver's side of every pass over RR sets. A *pass* is one list of tasks that go through some pools' blocks."""
+"""The driver's code for drawing, counting and indexing RR sets: it plans the tasks and combines their results."""
 
 import math
 import re
@@ -40,7 +40,7 @@ _LEAST_TASK_MEMBERS = 1 << 21
 
 
 class _PoolScan(NamedTuple):
-    """One pool's share of a pass: what to work out from its blocks, and the block to start at."""
+    """A request to apply `reduce` to the blocks of one pool of RR sets, from `first_block` on."""
 
     pool: Pool
     reduce: tasks.Reduce
@@ -52,7 +52,7 @@ def _fewer_sets() -> str:
 
 
 class SampleStore:
-    """The `Samples` that draws and counts RR sets on the executors. Storing the sets never changes a result."""
+    """An implementation of `Samples` that draws and counts RR sets on the executors, and caches them in files."""
 
     require_memory = staticmethod(resources.require_memory)
 
@@ -65,7 +65,7 @@ class SampleStore:
         self._scratch = snapshot.workspace.scratch
         self._pilots: dict[Diffusion, Pilot] = {}
         self._counts_in_use = WeakValueDictionary[Pool, Array]()
-        # The sets of each block that was drawn or read, by its pool's folder and its number.
+        # The number of sets in each block that was drawn or read, by (pool's folder, block number).
         self._drawn: dict[tuple[str, int], int] = {}
         self._read: dict[tuple[str, int], int] = {}
         self._checked_for_strays: set[str] = set()
@@ -76,19 +76,19 @@ class SampleStore:
             return self._snapshot.for_sampling()
 
     def usage(self) -> dict[str, int]:
-        """Count the sets that this run drew, and those that an earlier run left for it."""
+        """Count the RR sets that this run drew (`sets_drawn`) and reused from earlier runs (`sets_reused`)."""
         reused = sum(sets for block, sets in self._read.items() if block not in self._drawn)
         return {"sets_drawn": sum(self._drawn.values()), "sets_reused": reused}
 
     def note(self, folder: Location, sets: int, drawn: bool) -> None:
-        """Record for `usage` that the spreads in `folder` took `sets` RR sets, `drawn` now or else reused."""
+        """Add to `usage` the RR sets behind the spread estimate in `folder`, as newly `drawn` or else as reused."""
         (self._drawn if drawn else self._read)[folder.name, -1] = sets
 
     def spare_bytes(self) -> tuple[float, float]:
         return resources.available_memory(), self._scratch.free_bytes()
 
     def run_pilots(self, diffusions: Sequence[Diffusion]) -> None:
-        """Measure the size of these diffusions' RR sets, on all cores, unless that has been done."""
+        """Estimate the mean size of each new diffusion's RR sets from a small sample, and cache the results."""
         if new := [diffusion for diffusion in dict.fromkeys(diffusions) if diffusion not in self._pilots]:
             pilot_of = partial(run_pilot, self._graph, random_seed=self._random_seed)
             with self._stopwatch.stage("pilot"):
@@ -103,14 +103,13 @@ class SampleStore:
         return Pool(diffusion, purpose, blocks, block_sets, pilot.mean_size, pilot.roots)
 
     def source(self, pool: Pool, keep: bool = True) -> BlockSource:
-        """Return what a task needs to read or draw the pool's blocks. `keep` says whether it stores those it draws."""
+        """Return what a task needs to read or draw the pool's RR sets. With `keep`, it stores the blocks it draws."""
         sent = self._snapshot.sent(pool.diffusion)
         source = BlockSource(self._graph, sent, pool.purpose, pool.block_sets, pool.mean_size, self._random_seed, keep)
         self._snapshot.workspace.note_use(source.folder)
         return source
 
     def draw(self, pools: Sequence[Pool]) -> None:
-        """Draw and store whatever blocks of these pools are not stored yet."""
         with self._stopwatch.stage("sample"):
             self._scan("Sampling", [_PoolScan(pool, tasks.only_store) for pool in pools], must_store=True)
 
@@ -170,7 +169,7 @@ class SampleStore:
             return np.concatenate([read_array(self._scratch, part["widths"]) for part in parts])
 
     def _known_counts(self, pool: Pool) -> tuple[int, Array]:
-        """Return how many of the pool's first blocks are counted already, and how many of their sets hold each user."""
+        """Return `(n, counts)` from the cache: for each user, how many RR sets in the first n blocks contain them."""
         if (counts := self._counts_in_use.get(pool)) is not None:
             return pool.blocks, counts
         folder = self.source(pool).folder
@@ -189,7 +188,7 @@ class SampleStore:
         return 0, np.zeros(self.users, np.uint32)
 
     def _store_counts(self, pool: Pool, known: Array, parts: Sequence[merging.Part]) -> Array:
-        """Add the tasks' counts in `parts` to each user's `known` count of sets. Store and return the totals."""
+        """Add the tasks' per-user counts of RR sets in `parts` to those `known`, and store and return the totals."""
         counts = self._counts_in_use[pool] = frozen(merging.total(self._scratch, parts, "counts", known.copy()))
         folder = self.source(pool).folder
         name = f"counts-{pool.blocks}"
@@ -199,9 +198,9 @@ class SampleStore:
     def _scan(
         self, what: str, scans: Sequence[_PoolScan], must_store: bool = False
     ) -> Sequence[Sequence[merging.Part]]:
-        """Run one pass of tasks. For each scan, return the arrays that its tasks stored, in the order of its blocks.
+        """Run the scans of RR sets as one job. For each scan, return its tasks' stored results, in block order.
 
-        `what` describes the pass in the log. `must_store` refuses to go on if the blocks cannot be stored.
+        `what` describes the job in the log. With `must_store`, even a pool that is read once must fit on the disk.
         """
         by_scan = []
         promised_bytes = 0.0
@@ -221,7 +220,7 @@ class SampleStore:
         ]
 
     def _noted(self, source: BlockSource, result: Result) -> list[merging.Part]:
-        """Note which blocks a task drew, read and found damaged, and return the entries of its stored arrays."""
+        """Record the blocks that a finished task drew and read, log any damage, and return its stored results."""
         self._drawn |= {(source.folder.name, block): source.block_sets for block in result["drawn"]}
         self._read |= {(source.folder.name, block): source.block_sets for block in result["read"]}
         for damage in result["damage"]:
@@ -229,10 +228,10 @@ class SampleStore:
         return list(result["parts"])
 
     def _plan_storage(self, pool: Pool, promised_bytes: float, must_store: bool) -> tuple[bool, float]:
-        """Return whether to store the pool's missing blocks, and the bytes that they will take, or refuse a full disk.
+        """Return whether to store the pool's missing blocks, and their size in bytes. Raise if the disk is too full.
 
-        `promised_bytes` is what the pass's earlier pools will take. `must_store` also stores a pool that is read only
-        once.
+        `promised_bytes` is the space that the job's earlier pools will take. A pool that is read only once is not
+        stored if space is short, unless `must_store` is set.
         """
         if pool.purpose == Purpose.RETEST:  # It is large, and never read twice.
             return False, 0.0

@@ -11,11 +11,11 @@ from revmax_spark.workdir.workspace import KEPT_SUFFIX
 
 @dataclass(frozen=True)
 class SentDiffusion:
-    """A small description from which a task can open a diffusion."""
+    """A `Diffusion` in a form that is cheap to send to tasks: its large arrays are in files, which `open` reads."""
 
     key: object
     arcs_as_modelled: bool
-    """This and `key` are copied from the diffusion, so that a task need not open it to know them."""
+    """`key` and `arcs_as_modelled` are copied from the `Diffusion`, so a task knows them without reading files."""
     bare: Diffusion
     """The diffusion without its arrays."""
     scratch: Location

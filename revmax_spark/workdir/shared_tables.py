@@ -1,7 +1,7 @@
-"""The large tables that tasks work on. A machine holds one copy of each, and only a few at a time.
+"""Sharing large read-only tables among a machine's tasks, with one copy of each and only a few in memory at once.
 
-A task waits until there is room for its table. Meanwhile the running tasks use its core, through `in_threads`.
-So all of a machine's cores work on a few tables, instead of each on its own.
+A task waits until there is room for its table. Meanwhile the running tasks borrow its core, through `in_threads`.
+So all of a machine's cores work on a few tables, instead of each core on its own table.
 """
 
 import contextlib
@@ -35,7 +35,7 @@ _machine = ContextVar[Machine | None]("machine", default=None)
 
 @contextlib.contextmanager
 def working_on(machine: Machine) -> Iterator[None]:
-    """Count the caller as one of the machine's workers while the context lasts. Executors wrap their tasks in it."""
+    """Register this thread or process as running a task on `machine`, so that it shares the tables and cores there."""
     worker = machine.worker()
 
     def share_of_cores() -> int:
@@ -58,9 +58,9 @@ def working_on(machine: Machine) -> Iterator[None]:
 
 @contextlib.contextmanager
 def shared_table(key: object, size: int, build: Build) -> Iterator[Table]:
-    """Yield the machine's table with this key, a JSON value, and build it if there is none. `size` is its bytes.
+    """Yield the arrays that the machine caches under `key`, a JSON value, calling `build` first if they are missing.
 
-    This may wait for room. A task holds one table at a time, and only reads it.
+    This may wait until `size` bytes of memory are available. A task may hold one table at a time, and only read it.
     """
     name = digest(__version__, key)
     with reserved_memory(size, name) as machine:
@@ -69,9 +69,9 @@ def shared_table(key: object, size: int, build: Build) -> Iterator[Table]:
 
 @contextlib.contextmanager
 def reserved_memory(size: int, table: str | None = None) -> Iterator[Machine]:
-    """Wait until the machine has room for `size` bytes, for a shared `table` or else for the task's own arrays.
+    """Reserve `size` bytes of the machine's memory during the context, waiting if need be, and yield the `Machine`.
 
-    Yield the machine, and hold the room during the context. Outside a task, the caller has a machine to itself.
+    The bytes are for the shared `table`, or for the task's own arrays if it is None. Outside a task, nothing waits.
     """
     machine = _machine.get() or Machine(1)
     name = table or uuid.uuid4().hex
@@ -91,9 +91,9 @@ def reserved_memory(size: int, table: str | None = None) -> Iterator[Machine]:
 
 
 def _try_to_enter(machine: Machine, worker: str, name: str, size: int) -> bool:
-    """Register the worker as using or building the table `name`, and return True, or return False if it must wait.
+    """Try to register the worker as using the shared table `name`, of `size` bytes. Return False if it must wait.
 
-    Idle tables are deleted, oldest first, to make room for its `size` bytes.
+    On success, idle tables are evicted, least recently used first, until the cache is within its limits.
     """
     with machine.occupancy() as occupancy:
         occupancy.running.pop(worker, None)

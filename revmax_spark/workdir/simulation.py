@@ -40,11 +40,11 @@ _LEAST_TASK_ENGAGEMENTS = 1 << 22  # A shorter task would take less time than st
 
 
 class TableRow(NamedTuple):
-    """The key that determines one row of a forward table. Ads with equal keys share the row."""
+    """The cache key of one ad's arc probabilities in a simulation's table. Ads with equal keys share a table row."""
 
     diffusion: Diffusion
     pull: float
-    """The largest factor that any run puts on a probability. The row is built for it, so weaker runs drop arcs."""
+    """The largest factor on arc probabilities in any run. The row is built for it, and weaker runs drop some arcs."""
     levels_hash: str
 
     @classmethod
@@ -56,7 +56,7 @@ class TableRow(NamedTuple):
 
 @dataclass(frozen=True)
 class TableSource:
-    """A description from which an executor can build forward tables, with a row for each of `diffusions`."""
+    """What an executor needs to build the arc tables on which cascades are simulated, with one row per diffusion."""
 
     graph: StoredArrays
     diffusions: Sequence[SentDiffusion]
@@ -66,7 +66,7 @@ class TableSource:
 
     @contextlib.contextmanager
     def tables(self) -> Iterator[tuple[ArcTables, Audiences]]:
-        """Yield the forward tables, built if need be, and the `Audiences` that say who is billed and who can engage."""
+        """Yield the simulation's arc tables, built if need be, and `Audiences`: who is billed and who can engage."""
         arrays = self.graph.map()
         users = len(arrays["starts"]) - 1
 
@@ -84,7 +84,7 @@ class TableSource:
 
 @dataclass(frozen=True)
 class Simulate:
-    """The task that simulates some numbered batches of one experiment. Its sequences have an entry for each ad."""
+    """The task that simulates some batches of one `Experiment`'s cascades, and stores the results in `scratch`."""
 
     source: TableSource
     starts: Parcel
@@ -142,11 +142,13 @@ class Simulate:
         return {name: put(self.scratch, array) for name, array in arrays.items()}
 
     def _batch(self, runner: Race | Cascade, pending_moments: Array, batch: int) -> tuple[Array, Array, Array]:
-        """Simulate one batch. Return its `Moments` as rows, its kept runs, and the engagements that each seed added.
+        """Simulate one batch of cascades, and return three arrays:
 
-        Kept runs are those among the experiment's first `kept_runs`, whose results are returned one by one. Their array
-        has three layers: billed engagements, control variates and unpaid incentives.
-        `pending_moments` has each ad's `_pending_moments`, side by side.
+        - the fields of `Moments`, one in each row;
+        - billed engagements, control variates and unpaid incentives, for each run among the first `kept_runs`;
+        - the engagements that each seed added, summed over the runs.
+
+        `pending_moments[scenario, ad]` is the (mean, variance) from `_pending_moments`.
         """
         first_run = batch * self.batch_runs
         turns = (first_run + np.arange(self.batch_runs)) % len(self.scenarios)
@@ -163,9 +165,9 @@ class Simulate:
 
 
 def _pending_moments(scenarios: Array, pending: Array, levels: Array) -> Array:
-    """Return, for each scenario, the mean and the variance of the summed spreads of the pending users who engage.
+    """Return a row (mean, variance) for each scenario, of the total spread of those pending users who do engage.
 
-    `pending` has a row of users and a row of their chances, and `levels` has each user's spread, coded as a byte.
+    `pending` has a row of users and a row of their chances of engaging. `levels` codes each user's spread as a byte.
     """
     spreads = SPREAD_AT_LEVEL[levels[pending[0].astype(np.int64)]]
     moments = []
@@ -210,7 +212,7 @@ class ExecutorSimulator:
         return list(map(self._cascades, experiments, by_experiment))
 
     def _present(self, launch: Launch) -> Array:
-        """Return a flag for each of an ad's seeds: whether they can still engage. The others are not simulated."""
+        """Return a mask of the ad's seeds who can still engage. Only those seeds are simulated."""
         return ~launch.diffusion.gone(self._snapshot.graph.users)[launch.seeds.users]
 
     def _source(self, rows: dict[TableRow, Launch]) -> TableSource:
@@ -220,7 +222,7 @@ class ExecutorSimulator:
         return TableSource(self._graph, diffusions, [row.pull for row in rows], levels, key)
 
     def _tasks(self, experiment: Experiment, sources: dict[tuple[TableRow, ...], TableSource]) -> list[Simulate]:
-        """Return the tasks that share an experiment's batches. `sources` is a cache that experiments share."""
+        """Divide an experiment's cascades among tasks. `sources` caches each `TableSource` across experiments."""
         launches = experiment.launches
         row_of_launch = [TableRow.of(launch) for launch in launches]
         rows = dict(zip(row_of_launch, launches, strict=True))
@@ -256,8 +258,6 @@ class ExecutorSimulator:
         return np.array([seeds.users, seeds.acceptance, seeds.incentives], np.float64)
 
     def _cascades(self, experiment: Experiment, results: Sequence[Result]) -> list[Cascades]:
-        """Add up the results of an experiment's tasks, and return the simulated outcomes of each of its ads."""
-
         def read(name: str) -> list[Array]:
             return [read_array(self._scratch, result[name]) for result in results]
 
@@ -273,13 +273,13 @@ class ExecutorSimulator:
 
 
 def _pending_rows(pending: Pending) -> Array:
-    """Return a row of pending users, likeliest first, a row of their chances, and zeros to match the seeds' rows."""
+    """Return three rows, with a column (user, chance of engaging, 0) for each pending user, likeliest first."""
     rows = np.array([pending.users, pending.chances, np.zeros(len(pending))])
     return rows[:, np.argsort(-pending.chances, kind="stable")]
 
 
 def _batches(experiment: Experiment) -> tuple[int, int]:
-    """Return the number of batches, and the number of runs in each. The latter is a multiple of `RUNS_TOGETHER`."""
+    """Return (batches, cascades per batch) for an experiment. The second is a multiple of `RUNS_TOGETHER`."""
     most_runs = min(max(_BATCH_ENGAGEMENTS / max(experiment.size, 1), RUNS_TOGETHER), _MOST_RUNS_IN_BATCH)
     even_share = experiment.runs / math.ceil(experiment.runs / most_runs)
     batch_runs = RUNS_TOGETHER * math.ceil(even_share / RUNS_TOGETHER)

@@ -37,7 +37,7 @@ _MADE_BY = [__version__, SAMPLER_VERSION, _TABLES_VERSION]
 
 @contextlib.contextmanager
 def _discarded_if_damaged(manifest: Location) -> Iterator[None]:
-    """If the body finds damage, log it and delete the manifest, so that its files count as missing."""
+    """Catch `Damaged` in the `with` block: log it and delete `manifest`, so that the files it lists are rebuilt."""
     try:
         yield
     except Damaged as damage:
@@ -80,15 +80,13 @@ class Snapshot:
         return snapshot._with_graph_from(stored, reading)
 
     def for_sampling(self) -> StoredArrays:
-        """Return the arrays that RR sets are drawn from."""
         return self._with_graph(self._part("sampling", lambda: sampling_tables(self.graph)))
 
     def for_simulation(self) -> StoredArrays:
-        """Return the graph's arrays with its arcs grouped by source."""
         return self._with_graph(self._part("forward", lambda: forward_arrays(self.graph)))
 
     def sent(self, diffusion: Diffusion) -> SentDiffusion:
-        """Return a small description from which tasks can open the diffusion. Its arrays are written to files once."""
+        """Return the diffusion in a form that is cheap to send to tasks. The first call writes its arrays to files."""
         if diffusion not in self._sent:
             self._sent[diffusion] = SentDiffusion.of(diffusion, self.workspace.scratch)
         return self._sent[diffusion]
@@ -101,7 +99,7 @@ class Snapshot:
         """Open and verify the stored arrays named `part`, such as `sampling`, or return None if they must be made."""
         with _discarded_if_damaged(self.folder / f"{part}.json"):
             manifest = read_manifest(self.folder / f"{part}.json")
-            # Other kernels may lay their tables out otherwise.
+            # Another version's kernels may lay these arrays out differently.
             if manifest and (part == "graph" or manifest.get("made_by") == _MADE_BY):
                 stored = StoredArrays(self.folder, manifest["files"], self.workspace.run)
                 stored.verify()
@@ -120,9 +118,9 @@ class Snapshot:
         return StoredArrays(self.folder, files, self.workspace.run)
 
     def _with_graph_from(self, stored: StoredArrays, reading: Mapping[str, Any]) -> "Snapshot":
-        """Set `self.graph` from the mapped files, so that the driver shares the copy that its machine's workers use.
+        """Set `self.graph` to a `Graph` on the memory-mapped `stored` arrays, which local workers share. Return self.
 
-        `reading` has the graph's other fields as JSON. Two inputs that give one snapshot may differ in those.
+        `reading` holds the `Graph`'s other fields as JSON. They may differ between inputs that give the same arrays.
         """
         fields = {**reading, **stored.map()}
         fields["ids"] = ids_from(fields["ids"])

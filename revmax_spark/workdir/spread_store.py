@@ -43,9 +43,9 @@ class StoredSpreads:
     error: float
     """The root mean square of the users' errors."""
     shared_error: float
-    """The standard error of the mean spread, by which all users are off together."""
+    """The relative standard error of the mean spread over all users, which shifts all their estimates together."""
     is_precise: bool
-    """Whether both errors are within their limits. If not, the sample stopped at its own limit."""
+    """Whether both errors are within their limits. If not, the sample reached its maximum size first."""
 
     @classmethod
     def of(cls, folder: Location, facts: dict[str, Any]) -> "StoredSpreads":
@@ -107,7 +107,7 @@ class EstimateSpreads:
         return self.source.folder / f"{self._file_name('spreads')}.json"
 
     def stored(self) -> StoredSpreads | None:
-        """Return the estimate that an earlier run stored, or None if there is none that is sound."""
+        """Return the spreads that an earlier run stored for this task, or None if they are missing or damaged."""
         try:
             manifest = read_manifest(self.manifest)
             if manifest is None:
@@ -125,7 +125,7 @@ class EstimateSpreads:
     def _roots_and_stream(self, block: int) -> tuple[Array, int]:
         source = self.source
         names = (source.random_seed, "hits", source.diffusion.key, block % 2)
-        # Each half goes through the users with a stride of its own, so that the two do not share their roots' order.
+        # Even and odd blocks form the sample's two halves. Each has its own stride, so their roots' orders differ.
         stride = 0.25 + stream(*names, "stride") / 2**65
         first_turn = stream(*names) + block // 2 * source.block_sets
         return roots_in_turn(source.users, first_turn, source.block_sets, stride), stream(*names, block)
@@ -134,7 +134,7 @@ class EstimateSpreads:
 def sampled_spreads(
     snapshot: Snapshot, executors: Executors, samples: SampleStore, diffusions: Sequence[Diffusion], precision: float
 ) -> SampledSpreads:
-    """Estimate the spreads under each diffusion, unless they are stored. No estimate depends on the others."""
+    """Return every user's spread under each diffusion, from the work folder if stored, or else estimated separately."""
     forward = snapshot.for_simulation()
     samples.run_pilots(diffusions)
     tasks = {}

@@ -1,7 +1,7 @@
-"""The tasks that go through RR sets on the executors. A task leaves its arrays in the run's scratch folder.
+"""The tasks that scan RR sets on the executors. A task writes its resulting arrays to the run's scratch folder.
 
-A task returns only its files' names and checksums, so no array passes through the JVM or meets
-`spark.driver.maxResultSize`. The driver hears only of the attempt that Spark accepts, so a retry never counts twice.
+A task returns only its files' names and checksums, so no array passes through the JVM or counts against
+`spark.driver.maxResultSize`. The driver sees only the attempt that Spark accepts, so a retry never counts twice.
 """
 
 import contextlib
@@ -51,7 +51,7 @@ class Scan:
 
 
 def only_store(source: BlockSource, blocks: NumberedBlocks) -> Parts:
-    """Go through the blocks, which stores them, and yield nothing."""
+    """Exhaust the iterator `blocks`, for its side effect of drawing and storing RR sets. Yield nothing."""
     for _ in blocks:
         yield from ()
 
@@ -65,7 +65,10 @@ def count(source: BlockSource, blocks: NumberedBlocks) -> Parts:
 
 
 def cut(shortlist: Parcel, source: BlockSource, blocks: NumberedBlocks) -> Parts:
-    """Yield, a few blocks at a time, how many RR sets hold each shortlisted user (`sizes`), and which (`sets`)."""
+    """Yield pieces of an inverted index from shortlisted users to their RR sets, each for a few blocks.
+
+    In a piece, `sizes` counts the sets that contain each user, and `sets` lists those sets' numbers, user by user.
+    """
     listed = shortlist.open()
     cutter = _Cutter(listed, source.users)
     cuts = (cutter.cut(members, block * source.block_sets).copy() for block, members in blocks)
@@ -79,10 +82,10 @@ def cut(shortlist: Parcel, source: BlockSource, blocks: NumberedBlocks) -> Parts
 
 
 def first_covers(seeds: Parcel, counted: int, source: BlockSource, blocks: NumberedBlocks) -> Parts:
-    """Yield `firsts`: for each seed, the number of RR sets that it covers and no earlier seed of its list does.
+    """Yield one dict of `firsts`, each seed's marginal coverage, and `counts`, the number of RR sets with each user.
 
-    `seeds` has three rows: each seed's user, the number of its list, and its chance of accepting. With `firsts` comes
-    `counts`, the number of sets that hold each user, leaving out the pool's first `counted` blocks.
+    Marginal coverage counts the sets that a seed covers and no earlier seed of its list does. `seeds` has a column
+    (user, number of its list, chance of accepting) for each seed. `counts` omits the pool's first `counted` blocks.
     """
     sent = seeds.open()
     users, list_of = frozen(sent[:2].astype(np.int32))
@@ -105,13 +108,13 @@ def first_covers(seeds: Parcel, counted: int, source: BlockSource, blocks: Numbe
 
 
 def widths(source: BlockSource, blocks: NumberedBlocks) -> Parts:
-    """Yield `widths` for each block: the number of arcs into the members of each of its RR sets."""
+    """Yield, for each block, the `widths` of its RR sets. A set's width is the sum of its users' in-degrees."""
     for _, members in blocks:
         yield {"widths": coverage.set_widths(members, source.block_sets, source.graph.map()["offsets"])}
 
 
 class _Cutter:
-    """Cuts blocks of RR sets down to the users in `listed`. A user's position in that list is their *slot*."""
+    """A filter that keeps only the `listed` users of RR sets. A user's position in `listed` is their *slot*."""
 
     def __init__(self, listed: Array, users: int) -> None:
         self._slot_of = np.zeros(users, np.uint32)
@@ -122,9 +125,9 @@ class _Cutter:
         self._buffers = np.empty((2, 0), np.uint32)
 
     def cut(self, members: Array, first_set: int) -> Array:
-        """Return a row of slots and a row of sets, with a column for each member of the block who is listed.
+        """Return two rows, with a column (position in the list, set number) for each listed user in each RR set.
 
-        The block's sets are numbered from `first_set`. The next call overwrites the rows.
+        `members` is a block of sets, numbered from `first_set`. The next call overwrites the returned array.
         """
         if self._buffers.shape[1] < len(members):
             self._buffers = np.empty((2, 2 * len(members)), np.uint32)

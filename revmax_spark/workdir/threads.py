@@ -21,7 +21,7 @@ THREADS = "threads"
 
 
 def thread_count(master: str | None) -> int | None:
-    """Return N for the master `threads[N]`, the number of cores for `threads` or `threads[*]`, and otherwise None."""
+    """Parse `--master`: return N for `threads[N]`, the number of cores for `threads` or `threads[*]`, or else None."""
     if not (match := re.fullmatch(r"threads(?:\[(?:([1-9]\d*)|\*)\])?", master or "")):
         return None
     return int(match[1] or usable_cores())
@@ -36,7 +36,7 @@ class _MemoryParcel:
 
 
 class ThreadExecutors:
-    """`Executors` that are `slots` threads. The threads, and the tables that tasks build, last until `close`."""
+    """An implementation of `Executors` on a pool of `slots` threads. Its cached tables last until `close`."""
 
     spark_version = "none"
 

@@ -33,7 +33,7 @@ LEASE_LIFETIME = timedelta(minutes=30)
 
 
 def work_folder(work_dir: str | None, out: str | None) -> Location | None:
-    """Return the work folder that was asked for, or else `_work` in the output folder, if there is one."""
+    """Return `work_dir` if it is given, or else the folder `_work` in `out`, or None if neither is given."""
     return Location.of(work_dir) if work_dir else Location.of(out) / "_work" if out else None
 
 
@@ -43,12 +43,11 @@ def new_run_id() -> str:
 
 
 def started_at(run: str) -> datetime:
-    """Read the starting time in a run's id."""
     return datetime.strptime(run.partition("Z")[0], "%Y%m%dT%H%M%S%f").replace(tzinfo=UTC)
 
 
 class Workspace:
-    """One run's use of the work folder. As a context, it holds a lease that tells `prune` to leave its files alone."""
+    """One run's access to the work folder: its scratch folder, and a heartbeat file (lease) that `prune` respects."""
 
     def __init__(self, location: Location) -> None:
         self.root = location.as_root()
@@ -77,7 +76,7 @@ class Workspace:
             self.scratch.delete_if_empty()
 
     def begin(self, graph: str | None = None) -> None:
-        """Write the run's lease and keep renewing it, to protect the snapshot with the hash `graph`, or all if None."""
+        """Start a heartbeat that stops `prune` from deleting the snapshot with hash `graph`, or all of them if None."""
         if not self._marked:
             write_manifest(self.root / MARKER, {})
             self._marked = True
@@ -88,15 +87,12 @@ class Workspace:
             self._has_begun = True
 
     def claim(self, graph: str) -> Location:
-        """Take a lease on the snapshot with this hash, and return its folder."""
+        """Protect the snapshot whose hash is `graph` from `prune` while this run lasts, and return its folder."""
         self.begin(graph)
         return self.note_use(self.root / "graphs" / graph)
 
     def note_use(self, folder: Location) -> Location:
-        """Mark a folder as used by this run, so that `prune` keeps it, and return the folder.
-
-        Reading leaves no trace, so the mark is the time of an empty file.
-        """
+        """Touch the folder's `last-used` file so that `prune` keeps it even if it is only read. Return the folder."""
         if folder not in self._used:
             (folder / USED).write()
             self._used.add(folder)
