@@ -1,4 +1,4 @@
-"""The rows of an action log, once they have been read."""
+"""The Arrow schema of a parsed action log, in which each row says that a user acted on an item at some time."""
 
 from enum import IntEnum
 

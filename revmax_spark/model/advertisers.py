@@ -1,4 +1,4 @@
-"""Advertisers, and the tables that relate users to them."""
+"""An advertiser's booking, and the parsed input tables whose rows each name a user and perhaps an advertiser."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,7 @@ class Advertiser:
     nights_left: int | None = None
     rival_group: str | None = None
     shown_to: str | None = None
-    """The audience that alone sees the ad. None is everybody."""
+    """The name of the audience (a set of users) to which the ad is restricted. None means everybody."""
     pays_for: str | None = None
     """The audience whose engagements are billed. None is everybody."""
     ends: float | None = None
@@ -43,7 +43,7 @@ class UnmatchedRow:
 
 @dataclass(frozen=True)
 class UserRows:
-    """A table of spreads, costs, exclusions or seeds, with names turned into numbers. Rows keep their order."""
+    """An input table of spreads, costs, exclusions or seeds, with users and advertisers as indices, in input order."""
 
     users: Array
     """Each row's user, as int32."""

@@ -9,7 +9,7 @@ OVERRUN_BY_LUCK = 0.1
 
 
 class Code(StrEnum):
-    """An alert's code. Each has a `meaning`, from which the list in the docs is made."""
+    """The stable identifier of a kind of alert, such as `past-budget`. docs/alerts.md is made from each `meaning`."""
 
     meaning: str
 
@@ -61,17 +61,16 @@ class Code(StrEnum):
 
 @dataclass(frozen=True)
 class Alert:
-    """A warning, with the booking that it concerns, or None if it concerns the whole run."""
+    """One warning from a run. `advertiser` names the booking concerned, or is None if the whole run is concerned."""
 
     code: Code
     message: str
     advertiser: str | None = None
 
     def entry(self) -> dict[str, str | None]:
-        """Return the alert as a summary lists it."""
         return {"code": self.code.value, "advertiser": self.advertiser, "message": self.message}
 
 
 def input_alerts(warnings: Iterable[str]) -> list[Alert]:
-    """Return the table readers' warnings as alerts. All concern the feed: other doubtful tables are refused."""
+    """Wrap the input readers' warnings as `input-delivered` alerts. Only the feed warns: other tables raise errors."""
     return [Alert(Code.INPUT_DELIVERED, warning) for warning in warnings]

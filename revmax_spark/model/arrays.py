@@ -1,4 +1,4 @@
-"""Plain arrays, as kernels take them."""
+"""Helpers that allocate NumPy arrays for the compiled kernels, and convert arrays to and from Arrow."""
 
 import math
 from collections.abc import Callable
@@ -13,11 +13,11 @@ Array = NDArray[Any]
 _CACHE_LINE = 64
 
 Allocate = Callable[[tuple[int, ...], Any], Array]
-"""Makes an empty array of a shape and a type, which starts on a cache line. It may lie in a file that others map."""
+"""A function from a shape and dtype to an uninitialized, cache-line-aligned array, perhaps in a shared mapped file."""
 
 
 def in_memory(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Return an empty array in this process's memory, aligned to a cache line. Unlike Numba, NumPy uses huge pages."""
+    """Return an uninitialized, cache-line-aligned array in RAM. NumPy allocates it, since Numba uses no huge pages."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.empty(size + _CACHE_LINE, np.uint8)
     first = -room.ctypes.data % _CACHE_LINE
@@ -25,7 +25,7 @@ def in_memory(shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def frozen(array: Array) -> Array:
-    """Return the array read-only and contiguous, so that one compiled kernel serves it and mapped files alike."""
+    """Return a read-only, contiguous view or copy. Numba types it like a mapped file, so a kernel compiles once."""
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view

@@ -17,5 +17,5 @@ def billed(cpe: Money, engagements: Money, budget: Money, incentives: Money) -> 
 
 
 def total(cpe: Money, engagements: Money, budget: Money, incentives: Money) -> Money:
-    """Return all that the advertiser pays, at most the budget. The platform bears any incentives beyond it."""
+    """Return the engagement charge plus incentives, capped at the budget. The platform pays any excess incentives."""
     return np.minimum(billed(cpe, engagements, budget, incentives) + incentives, budget)  # type: ignore[call-overload]

@@ -1,8 +1,8 @@
-"""Forward simulations, and the narrow interface through which the algorithms ask for them.
+"""The requests and results of Monte Carlo cascade simulations, and the `Simulator` interface that runs them.
 
 A *run* here is one simulated cascade. In a *race* all seeds start together, and rival ads compete for the same users.
-Otherwise seeds start in order of rank, so that a run also measures each *prefix*: the first so many seeds of the list.
-The *control variate* is a quantity with mean zero that follows a run's size. Subtracting it makes a mean more precise.
+Otherwise seeds start one after another, so that a run also measures each *prefix*: the first k seeds of the list.
+The *control variate* has mean zero and is correlated with a run's engagements. Subtracting it reduces the variance.
 """
 
 from collections.abc import Sequence
@@ -17,16 +17,16 @@ from revmax_spark.model.problem import Scenarios, Seeds
 
 
 class RoughSpreads(NamedTuple):
-    """Each user's spread in a byte, for the control variate. Errors in them cost precision, and bias nothing."""
+    """Each user's spread, quantized to a byte, for the simulator's control variate. Errors add variance, not bias."""
 
     levels: Array
     scale: float = 1.0
-    """The spread that the lowest level stands for."""
+    """The unit of spread: a user's spread is `scale * SPREAD_AT_LEVEL[level]`."""
 
 
 @dataclass(frozen=True)
 class Launch:
-    """One ad's part in an experiment: how it spreads, its seeds, and what is to be measured."""
+    """One ad's inputs to a simulation: its diffusion, its seeds, and which prefixes of the seed list to measure."""
 
     diffusion: Diffusion
     seeds: Seeds
@@ -39,13 +39,13 @@ class Launch:
 
     @property
     def columns(self) -> Array:
-        """The length of the prefix that each column of the results is for. The last is the whole list."""
+        """For each column of the results, how many leading seeds it measures: `lengths`, then the whole list's size."""
         return np.append(self.lengths, len(self.seeds)).astype(np.int64)
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """Independent runs of one ad, or of rivals in a race for the same users."""
+    """A request to simulate many independent cascades, of one ad or of rival ads that compete for the same users."""
 
     launches: Sequence[Launch]
     race: bool
@@ -55,15 +55,15 @@ class Experiment:
     size: float
     """About how many users engage in one run. It sets the size of a batch."""
     stream: tuple[object, ...]
-    """Names the random numbers. Experiments with different names are independent."""
+    """The key of the random number stream. Experiments with different keys are independent."""
     kept_runs: int = 0
     """How many of the first runs have their results returned one by one, besides the sums."""
 
 
 class Moments(NamedTuple):
-    """Sums over the runs of the billed engagements x, the control variate c, and their products: `xc` sums x * c.
+    """Sums over simulated cascades of the billed engagements x, the control variate c, and products such as x * c.
 
-    Each array has an entry for each measured prefix, in the order of `Launch.columns`.
+    Each array has an entry for each measured prefix of the seed list, in the order of `Launch.columns`.
     """
 
     x: Array
@@ -73,21 +73,21 @@ class Moments(NamedTuple):
     cc: Array
     cccc: Array
     expected_cc: Array
-    """The expected value of `cc`, which also counts the tries too unlikely to have succeeded in these runs."""
+    """The expectation of `cc`, computed from the arcs' probabilities, so it includes rare events that no run saw."""
     reach: Array
     """The sum of all engagements, billed or not."""
 
 
 @dataclass(frozen=True)
 class Cascades:
-    """The results of one launch's runs: sums over all of them, and the kept runs one by one."""
+    """One ad's simulation results: sums over all the cascades, and a row for each of the first `kept_runs` of them."""
 
     runs: int
     moments: Moments
     added: Array
-    """For each seed, the mean engagements that it adds to the seeds before it. In a race, the mean that it led to."""
+    """Each seed's mean marginal engagements, given the seeds before it. In a race, those that trace back to it."""
     sizes: Array
-    """The billed engagements, with a row for each kept run and a column for each length."""
+    """The billed engagements, with a row for each kept run and a column for each of `Launch.columns`."""
     controls: Array
     """The control variate, whose mean is zero, in the same rows and columns."""
     unpaid: Array
@@ -95,7 +95,7 @@ class Cascades:
 
 
 class Simulator(Protocol):
-    """Runs cascades forwards from seeds."""
+    """The interface through which the algorithms have the executors simulate cascades from given seeds."""
 
     def run(self, experiments: Sequence[Experiment]) -> list[list[Cascades]]:
         """Run all experiments in one job. Return a list for each experiment, with a result for each of its launches."""

@@ -1,4 +1,4 @@
-"""Where tonight falls among a booking's dates."""
+"""Calculations on bookings' start and end dates: whether one is running, its nights left, and whether two overlap."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from enum import StrEnum
 from revmax_spark.model.advertisers import Advertiser
 
 _SCHEDULERS_SLACK = 0.01
-"""A run that would start this close to a booking's end, as a share of the time between runs, is not counted on."""
+"""A run due this close to a booking's end, as a fraction of the time between runs, is not counted: it may be late."""
 
 
 class Phase(StrEnum):
@@ -18,7 +18,7 @@ class Phase(StrEnum):
 
 @dataclass(frozen=True)
 class Schedule:
-    """The time of this run in seconds since 1970, and the seconds from one run to the next."""
+    """When the planner runs: `now` is this run's Unix time, and `every` is the seconds between runs."""
 
     now: float
     every: float
@@ -31,7 +31,6 @@ class Schedule:
         return Phase.RUNNING
 
     def first_hire(self, advertiser: Advertiser) -> float:
-        """Return the earliest time from now on at which the booking can hire."""
         return self.now if advertiser.starts is None else max(self.now, advertiser.starts)
 
     def nights_until_end(self, advertiser: Advertiser) -> int:
@@ -51,13 +50,13 @@ class Schedule:
 
 
 def run_together(one: Advertiser, other: Advertiser) -> bool:
-    """Whether there is a time at which both bookings run."""
+    """Whether the two bookings' date ranges overlap. A missing start or end is unbounded."""
     last_start = max(-math.inf if ad.starts is None else ad.starts for ad in (one, other))
     first_end = min(math.inf if ad.ends is None else ad.ends for ad in (one, other))
     return last_start < first_end or one is other
 
 
 def are_rivals(one: Advertiser, other: Advertiser) -> bool:
-    """Whether a user who engages with one booking is lost to the other. A booking is its own rival."""
+    """Whether two bookings compete for users: they share a rival group and overlap in time, or are the same booking."""
     in_one_group = one.rival_group is not None and one.rival_group == other.rival_group
     return one is other or (in_one_group and run_together(one, other))

@@ -1,4 +1,4 @@
-"""What a campaign has delivered so far."""
+"""The parsed feed: who has really engaged with each ad so far, which seeds were paid, and who declined an offer."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,14 +11,14 @@ from revmax_spark.model.history import History
 
 @dataclass(frozen=True)
 class Delivery:
-    """One advertiser's engagements. `users` lists the graph's engaged users once each, in ascending order.
+    """One advertiser's actual engagements, paid seeds and declined offers so far.
 
-    `incentives`, `nights`, `times` and `billed` have one entry for each of them.
+    `users` has the graph's engaged users, sorted and distinct. `incentives`, `nights`, `times` and `billed` match it.
     """
 
     users: Array = field(default_factory=no_users)
     incentives: Array = field(default_factory=lambda: np.zeros(0))
-    """What the user was paid as a seed, in all; NaN for one who was no seed."""
+    """The total paid to each user as a seed, or NaN for a user who was not a seed."""
     nights: Array = field(default_factory=no_users)
     """The night on which each user engaged, numbered from 0 among the feed's nights. All are 0 if it has none."""
     unknown_engagements: int = 0
@@ -30,7 +30,7 @@ class Delivery:
     billed: Array | None = None
     """Whether each user is in the advertiser's `pays_for`. None if it pays for everybody."""
     unknown_billed: int = 0
-    """Those of the `unknown_engagements` that are billed."""
+    """How many of the `unknown_engagements` are billed."""
     declined: Array = field(default_factory=no_users)
     """The users of the graph who declined an offer and were not paid, ascending."""
     unknown_declined: int = 0
@@ -62,7 +62,7 @@ class Delivery:
         return float(np.nansum(self.incentives)) + self.unknown_incentives + self.late_incentives
 
     def figures(self, cpe: float) -> dict[str, float]:
-        """Return the `delivered` entry of a summary, at this cost per engagement."""
+        """Return the engagements, seeds, incentives and revenue so far, for the `delivered` entry of a summary."""
         revenue = cpe * self.engagements
         figures = {"engagements": self.engagements, "seeds": self.seeds, "incentives": self.paid, "revenue": revenue}
         return figures if self.billed is None else figures | {"reach": self.reach}
@@ -70,7 +70,7 @@ class Delivery:
 
 @dataclass(frozen=True)
 class Posts:
-    """The last paid post of each creator in the graph for each booking, whether or not the sheet has the booking."""
+    """The time of each graph user's last paid post for each booking, including bookings that the sheet lacks."""
 
     advertisers: Array = field(default_factory=lambda: np.zeros(0, object))
     """The bookings' names."""
@@ -87,7 +87,7 @@ class Delivered:
     """Each advertiser's engagements, in the sheet's order."""
     posts: Posts = field(default_factory=Posts)
     now: float | None = None
-    """When the feed was cut, in seconds since 1970: the option `now`, or else the latest `time`."""
+    """The time up to which the feed reports, in seconds since 1970: the option `now`, or else the latest `time`."""
     latest: float | None = None
     """When the feed's newest row happened, in seconds: its `time`, or else its `night` if that is a date."""
     rows: int = 0

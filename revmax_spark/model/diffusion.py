@@ -1,4 +1,4 @@
-"""How one ad spreads tonight."""
+"""The parameters of one ad's cascade model for tonight (`Diffusion`), and the formula for an arc's probability."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,7 @@ from revmax_spark.model.arrays import Array, no_users
 
 @dataclass(frozen=True)
 class Pending:
-    """The users who will engage without any new seed, each independently and with a chance."""
+    """Users who may still engage even if no new seed is hired. `users[i]` does so, independently, with `chances[i]`."""
 
     users: Array = field(default_factory=no_users)
     chances: Array = field(default_factory=lambda: np.zeros(0))
@@ -33,24 +33,24 @@ class Pending:
 
 @dataclass(frozen=True)
 class Diffusion:
-    """A mixture of topics under tonight's conditions. Ads with equal diffusions share their samples.
+    """The parameters of how one ad spreads tonight: its topic weights, its strength, and who can engage or is billed.
 
-    Its arrays are held as bytes, so that a diffusion can be compared and hashed. `Diffusion.of` packs them.
+    Ads with equal diffusions share RR sets. Arrays are held as bytes, to be hashable; `Diffusion.of` packs them.
     """
 
     mixture: Mixture = NO_TOPICS
     strength: float = 1.0
-    """A factor on the probability of every try."""
+    """A multiplier on every arc's probability."""
     seed_strength: float = 1.0
-    """A further factor on the tries of a paid seed."""
+    """A further multiplier on the probabilities of the arcs out of a paid seed."""
     gone_bits: bytes = field(default=b"", repr=False)
-    """The users who neither engage nor try: they have engaged with the ad or a rival, or are never shown it."""
+    """A bitmap of the users who cannot engage: they have engaged with the ad or a rival, or are never shown it."""
     unbilled_bits: bytes = field(default=b"", repr=False)
-    """The users who engage and try, but whose engagements are not billed."""
+    """A bitmap of the users who can engage and pass the ad on, but whose engagements are not billed."""
     pending_rows: bytes = field(default=b"", repr=False)
-    """The packed `Pending` users of the ad and its rivals. Whom those users would reach is not a new seed's gain."""
+    """The packed `Pending` users of the ad and its rivals. New seeds get no credit for users whom these would reach."""
     factor_rows: bytes = field(default=b"", repr=False)
-    """Each user's track record, as a factor on the probability of their own tries. `factor_rows_of` packs it."""
+    """Each user's learnt multiplier on the probabilities of their outgoing arcs, packed by `factor_rows_of`."""
     strangers: float = 0.0
     """The chance that an engagement also reaches one user picked at random, as through a recommender.
 
@@ -78,7 +78,7 @@ class Diffusion:
         return ~_unpacked(self.unbilled_bits, users)
 
     def roots(self, users: int) -> Array:
-        """Flag the users who can still bring a billed engagement. Only they are roots of RR sets."""
+        """Return a mask of the users who can still engage and are billed. RR sets are rooted only at these users."""
         return self.billed(users) & ~self.gone(users)
 
     def factors(self) -> Array:
@@ -96,12 +96,12 @@ class Diffusion:
 
     @property
     def arcs_as_modelled(self) -> bool:
-        """Whether RR sets grow as under the topic mixture alone: at most the billed users and `strangers` differ."""
+        """Whether RR sets use unadjusted probabilities: strengths and factors are 1, and nobody is gone or pending."""
         return replace(self, unbilled_bits=b"", strangers=0.0) == Diffusion(self.mixture)
 
     @property
     def parts(self) -> Mapping[str, bytes]:
-        """The packed arrays that are not empty, by the name of their field."""
+        """The non-empty `bytes` fields, such as `gone_bits`, by field name."""
         return {name: part for name, part in vars(self).items() if isinstance(part, bytes) and part}
 
     @cached_property
@@ -114,15 +114,15 @@ class Diffusion:
         return [*key, self.strangers] if self.strangers else key
 
     def weights(self, pull: float = 1.0) -> Array:
-        """Return each topic's weight in an arc's probability: its share, times the strength and the factor `pull`."""
+        """Return the topic weights that `arc_probability` takes: mixture * strength * an extra factor `pull`."""
         return (np.array(self.mixture) * (self.strength * pull)).astype(np.float32)
 
 
 def arc_probability(by_topic: Array, by_rule: Array, weights: Array, follower: int, arc: int) -> Any:
-    """Return an arc's probability: the sum over topics of `weights` times the topic's probability. Over 1 is certain.
+    """Return an arc's probability: the dot product of `weights` and its topics' probabilities. Over 1 means certain.
 
-    A graph has either a row of `by_topic` for each arc, or an entry of `by_rule` for each follower.
-    Kernels compile this function, and multiply its result by the pull of the arc's source.
+    `by_topic` has a row for each arc. A graph without stored probabilities has `by_rule`, one for each follower.
+    Kernels compile this function, and multiply its result by the source user's own factor.
     """
     if len(by_rule):
         return by_rule[follower] * weights[0]
@@ -137,7 +137,7 @@ _FACTOR = np.dtype("<f2")  # Three digits are more than any track record can sho
 
 
 def factor_rows_of(factors: Array) -> bytes:
-    """Pack a factor for each user, once for all the diffusions that share them."""
+    """Pack each user's factor as float16 bytes, for diffusions to share as `factor_rows`. Empty if all are 1."""
     return factors.astype(_FACTOR).tobytes() if (factors != 1).any() else b""
 
 

@@ -1,4 +1,4 @@
-"""What a summary says of each booking. The field names are public keys of the JSON, defined in docs/outputs.md."""
+"""The per-booking records of a run's summary. Their field names are public JSON keys, defined in docs/outputs.md."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Expected:
-    """What a booking's seeds of tonight are expected to add, with confidence limits. The defaults are for no seeds."""
+    """The expected engagements and cost of a booking's new seeds, with confidence limits. Defaults mean no seeds."""
 
     advertiser: str
     budget: float
@@ -40,7 +40,7 @@ class Bill:
 
 @dataclass(frozen=True)
 class Forecast:
-    """The figures of the whole campaign, if nobody is hired after tonight."""
+    """A campaign's forecast final totals, including what it has delivered, if nobody is hired after tonight."""
 
     engagements: float
     billable: float
@@ -49,14 +49,14 @@ class Forecast:
     payment_p95: float
 
     def plus(self, engagements: float, billable: float, payment: float) -> "Forecast":
-        """Return the forecast with amounts added that are taken as certain."""
+        """Return a copy with these fixed amounts added. `payment` is added to each of the three percentiles."""
         percentiles = (self.payment_p5 + payment, self.payment_p50 + payment, self.payment_p95 + payment)
         return Forecast(self.engagements + engagements, self.billable + billable, *percentiles)
 
 
 @dataclass(frozen=True)
 class InFlight:
-    """What the posts so far are still expected to bring."""
+    """The engagements and revenue still expected from a booking's earlier posts, even if nobody more is hired."""
 
     engagements: float = 0.0
     revenue: float = 0.0
@@ -64,10 +64,10 @@ class InFlight:
 
 @dataclass(frozen=True)
 class Predicted:
-    """The engagements that the seeds paid so far should bring.
+    """The model's prediction of the total engagements from the seeds already paid, to compare with the feed.
 
-    `modelled` is the mean by the graph alone. `at_strength` is the mean at the learnt strength, with its 90% range in
-    `p5` and `p95`.
+    `modelled` is the mean at the graph's own probabilities. `at_strength` is the mean at the learnt strength, and
+    `p5` to `p95` is its 90% range.
     """
 
     modelled: float
@@ -97,7 +97,7 @@ class Hold:
 
 @dataclass(frozen=True, kw_only=True)
 class BookingFigures(Bill, Expected):
-    """The keys that `allocate` and `evaluate` both give a booking: its terms, its past, and what its seeds add."""
+    """The fields of a booking's summary entry that `allocate` and `evaluate` share: terms, delivery and forecasts."""
 
     rival_group: str | None = None
     shown_to: str | None = None
@@ -168,7 +168,7 @@ class QuoteRow:
 
 @dataclass(frozen=True)
 class PriceFigures:
-    """How the fees were set. The errors are relative, and are measured only if spreads were sampled."""
+    """A summary's record of how seeds were priced, with the relative sampling errors if sampled spreads were used."""
 
     basis: str
     spread_precision: float | None = None

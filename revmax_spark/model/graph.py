@@ -12,8 +12,9 @@ from revmax_spark.model.traits import Traits
 
 @dataclass(frozen=True)
 class Graph:
-    """Arcs grouped by follower. Users are numbered in the order of their ids, so line order does not matter.
+    """The follow graph in CSR form, with arcs grouped by follower.
 
+    Users are numbered in the order of their ids, so the order of the input's lines does not matter.
     The arcs into user v are `offsets[v]` to `offsets[v + 1]`, ordered by source, without loops or repeats.
     """
 
@@ -22,11 +23,11 @@ class Graph:
     offsets: Array
     """Where each user's incoming arcs start, as int64. One more entry holds the number of arcs."""
     sources: Array
-    """For each arc, its source, who is the user that is followed, as int32."""
+    """Each arc's source, which is the followed user, as int32."""
     probabilities: Array | None = None
-    """A float32 row for each arc, with a column for each topic (at least one). None if `constant` gives the rule."""
+    """A float32 row for each arc, with a column for each topic (at least one). If None, see `constant`."""
     constant: float | None = None
-    """The rule, if `probabilities` is None: one probability for every arc, or None for 1 / the follower's in-degree."""
+    """Used if `probabilities` is None: one probability for every arc, or None for 1 / the follower's in-degree."""
     topics: tuple[str, ...] = ()
     self_loops_dropped: int = 0
     repeats_merged: int = 0
@@ -45,11 +46,10 @@ class Graph:
 
     @property
     def rule(self) -> float:
-        """The probability that all arcs share, or -1 if there is none. Kernels take this in place of `constant`."""
+        """`constant` as a float for the kernels: the probability that all arcs share, or -1 if there is none."""
         return -1.0 if self.constant is None else float(self.constant)
 
     def counts(self) -> dict[str, int]:
-        """Return the numbers of users, arcs, dropped self-loops and merged repeats, by name, for a run's summary."""
         return {
             "users": self.users,
             "arcs": self.arcs,
@@ -76,7 +76,7 @@ class Graph:
 
 
 def packed_ids(ids: pa.Array) -> Array:
-    """Return the ids as one array. Text ids become bytes: their count and offsets in int64, and then their UTF-8."""
+    """Serialize user ids to one NumPy array: int64 for integers, else the bytes of a count, offsets and UTF-8 text."""
     if pa.types.is_integer(ids.type):
         return np.asarray(from_arrow(ids), np.int64)
     _, offsets, text = ids.buffers()

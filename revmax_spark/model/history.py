@@ -1,4 +1,4 @@
-"""An advertiser's campaign, night by night."""
+"""The running totals of one advertiser's engagements and incentives, night by night."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from revmax_spark.model.arrays import Array, no_users
 
 @dataclass(frozen=True)
 class History:
-    """Totals up to and including each night or day of the feed. Users outside the graph count too."""
+    """One advertiser's cumulative totals at each night or day in `labels`. Users outside the graph count too."""
 
     labels: Sequence[str] = ()
     engagements: Array = field(default_factory=no_users)
@@ -21,11 +21,11 @@ class History:
     incentives: Array = field(default_factory=lambda: np.zeros(0))
 
     def final(self) -> tuple[int, int]:
-        """Return the latest totals of the billed engagements, and of the seeds' own among them."""
+        """Return the last totals of `engagements` and `seed_engagements`, or zeros if the history is empty."""
         return (int(self.engagements[-1]), int(self.seed_engagements[-1])) if self.labels else (0, 0)
 
     def entries(self, cpe: float) -> list[dict[str, Any]]:
-        """Return the `history` of a summary, with an entry for each label. A `payment` is not cut off at the budget."""
+        """Return a dict of totals for each night or day, for a run's summary. `payment` is not capped at the budget."""
         figures = self.engagements, self.seed_engagements, self.incentives, cpe * self.engagements + self.incentives
         keys = "label", "engagements", "seed_engagements", "incentives", "payment"
         rows = zip(self.labels, *(column.tolist() for column in figures), strict=True)

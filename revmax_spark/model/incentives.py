@@ -20,17 +20,17 @@ MODELS: Mapping[str, Callable[[Array], Array]] = {
 
 
 class Columns(Protocol):
-    """For each advertiser, a column with a number for each user, such as a price. NaN means that there is none."""
+    """A users-by-advertisers matrix, such as of prices, read one advertiser's column at a time. NaN means missing."""
 
     def key(self, advertiser: int) -> Hashable:
-        """Return a value that is equal for advertisers who share a column."""
+        """Return a cache key for the advertiser's column. Advertisers with equal keys have the same column."""
 
     def of(self, advertiser: int) -> Array: ...
 
 
 @dataclass(frozen=True)
 class SharedColumns:
-    """Implements `Columns` with ready arrays. `chosen` has each advertiser's position in `columns`."""
+    """Per-user values for each advertiser, from a list of shared arrays: advertiser `a` gets `columns[chosen[a]]`."""
 
     columns: Sequence[Array]
     chosen: Sequence[int]
@@ -44,7 +44,7 @@ class SharedColumns:
 
 @dataclass(frozen=True)
 class RepeatedColumns:
-    """Implements `Columns` for copies of advertisers. Copy `a` gets the column of advertiser `originals[a]`."""
+    """Per-user values for copies of advertisers, as in a quote. Copy `a` gets those of advertiser `originals[a]`."""
 
     columns: Columns
     originals: Sequence[int]
@@ -57,7 +57,7 @@ class RepeatedColumns:
 
 
 class TableColumns:
-    """Implements `Columns` from a table's rows. A row for one advertiser overrides a row for all."""
+    """Per-user values for each advertiser, from an input table. A row for one advertiser overrides a row for all."""
 
     def __init__(self, rows: UserRows, users: int) -> None:
         self._rows, self._users = rows, users
@@ -78,10 +78,9 @@ class TableColumns:
 
 @dataclass(frozen=True)
 class Incentives:
-    """Implements `Columns` with prices: alpha * model(basis), at least `least`, rounded up to a multiple of `step`.
+    """Each user's price for each advertiser: max(alpha * model(basis), least), rounded up to a multiple of `step`.
 
-    `basis` holds the users' spreads. It may hold agreed prices instead, which the other fields' defaults leave
-    unchanged.
+    `basis` holds the users' spreads, or else agreed prices, which the other fields' defaults leave unchanged.
     """
 
     basis: Columns
@@ -102,7 +101,7 @@ class Incentives:
         return column
 
     def spreads_behind(self, advertiser: int) -> Array:
-        """Return the spread that each user's price follows from: their own, or for a constant price the mean."""
+        """Return the spread that sets each user's price: their own, or the users' mean under the `constant` model."""
         basis = self.basis.of(advertiser)
         return np.full(len(basis), basis[~np.isnan(basis)].mean()) if self.model == "constant" else basis
 

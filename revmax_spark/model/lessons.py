@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class FeedEffects:
-    """What the feed has shown beyond the strength and the delay. The defaults stand for nothing shown."""
+    """The effects on an ad's spread that were learnt from the feed, besides strength and delay. Defaults mean none."""
 
     track_records: bool = False
-    """Whether creators differ by more than chance, so that each has a factor of their own."""
+    """Whether creators' results differ by more than chance, so that each gets a multiplier on their outgoing arcs."""
     paid_factor: float = 1.0
-    """How much likelier a paid seed's tries are than an unpaid user's, beyond the seed strength."""
+    """The multiplier on the probabilities of a paid seed's outgoing arcs, on top of the seed strength."""
     fading_per_day: float = 0.0
     """Every probability is multiplied by exp(-this * the ad's age in days)."""
     followers_power: float = 0.0
-    """A user's tries scale with their number of followers to this power."""
+    """The probabilities of a user's outgoing arcs scale with their number of followers to this power."""
     organic_per_day: float = 0.0
     """How many users a day find a running booking by themselves, summed over those bookings."""
     strangers: float = 0.0
@@ -23,7 +23,7 @@ class FeedEffects:
 
 @dataclass(frozen=True)
 class ForecastRecord:
-    """A record of how earlier nights' forecasts fared, with the correction that it implies for tonight's forecast."""
+    """How accurate earlier nights' forecasts were, and the log-normal correction that tonight's forecast gets."""
 
     forecasts: int = 0
     """The number of forecasts whose outcome is now known."""

@@ -1,4 +1,4 @@
-"""One night's instance of revenue maximization, and its seeds."""
+"""The planner's input for one night (`Problem`, with an `Ad` for each booking), and its lists of `Seeds`."""
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -19,7 +19,7 @@ Group = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Seeds:
-    """One advertiser's seeds, in order of rank. Each is an offer, and is paid its incentive only if it accepts."""
+    """One advertiser's ranked list of seeds, as parallel arrays. A seed is paid only if they accept the offer."""
 
     users: Array = field(default_factory=no_users)
     incentives: Array = field(default_factory=lambda: np.zeros(0))
@@ -46,7 +46,7 @@ class Seeds:
 
 @dataclass(frozen=True)
 class Scenarios:
-    """Equally likely guesses at an ad's unknowns, each as factors on the estimates. Simulated runs use them in turn."""
+    """Equally likely draws of an ad's uncertain parameters, as factors on the estimates. Cascades use them in turn."""
 
     strength: Array = field(default_factory=lambda: np.ones(1))
     pending: Array = field(default_factory=lambda: np.ones(1))
@@ -58,7 +58,6 @@ class Scenarios:
 
     @property
     def table(self) -> Array:
-        """The factors, with a row for each scenario and a column for each field."""
         columns = np.broadcast_arrays(self.strength, self.pending, self.acceptance, self.outcome)
         return np.column_stack(columns).astype(np.float64)
 
@@ -69,7 +68,7 @@ class Scenarios:
 
 @dataclass(frozen=True)
 class Ad:
-    """One advertiser's ad as it stands tonight. In `advertiser`, the budget and `max_seeds` are net of open offers."""
+    """One booking as tonight's planner sees it. `advertiser` has its budget and `max_seeds` net of open offers."""
 
     advertiser: Advertiser
     diffusion: Diffusion
@@ -83,7 +82,7 @@ class Ad:
     in_flight: float = 0.0
     """The billed engagements that `pending` is expected to bring."""
     in_flight_median: float = 0.0
-    """The median of those engagements, which is far less where a rare cascade carries the mean."""
+    """The median of the engagements in flight. It is far below the mean if a rare, large cascade dominates that."""
     scenarios: Scenarios = field(default_factory=Scenarios)
     delays_a_night: float = math.inf
     """The time between two nights, divided by the median delay from a user's engagement to a follower's."""
@@ -131,7 +130,7 @@ class Ad:
 
 
 def groups_of(advertisers: Sequence[Advertiser]) -> list[Group]:
-    """Divide the advertisers into groups of rivals. One without rivals is a group by itself."""
+    """Return the advertisers' indices, grouped by `rival_group`. An advertiser without one is a group by itself."""
     groups: dict[Hashable, list[int]] = {}
     for position, advertiser in enumerate(advertisers):
         groups.setdefault(advertiser.rival_group or position, []).append(position)
@@ -166,17 +165,17 @@ class Problem:
 
     @cached_property
     def diffusions(self) -> list[Diffusion]:
-        """The ads' distinct diffusions. Each has its own pools of RR sets, so its position is called a `pool`."""
+        """The ads' distinct diffusions. Each has its own RR sets, so code calls an index into this list a `pool`."""
         return list(dict.fromkeys(ad.diffusion for ad in self.ads))
 
     @cached_property
     def pool_of(self) -> list[int]:
-        """For each ad, the position of its diffusion."""
+        """For each ad, the index of its diffusion in `diffusions`."""
         position = {diffusion: number for number, diffusion in enumerate(self.diffusions)}
         return [position[ad.diffusion] for ad in self.ads]
 
     def races(self, group: Group) -> bool:
-        """Say whether a group is simulated as a race, in which all seeds start together and no prefix is measured.
+        """Say whether a group's simulation must start all seeds at once (a *race*), and so measures only whole lists.
 
         That is needed for rivals, and for an ad whose seed strength is not 1.
         """
@@ -190,15 +189,15 @@ class Problem:
 
     @cached_property
     def understated(self) -> set[int]:
-        """The positions of the ads whose new seeds can bring more than RR sets show, so RR sets cannot bound them.
+        """The indices of the ads whose revenue RR sets may underestimate, and so cannot bound from above.
 
-        That is so if an ad also reaches random users, or could win users from a rival's running cascade.
+        Such an ad also reaches random users (`strangers`), or could win users from a rival's cascade in flight.
         """
         jumping = {a for a, ad in enumerate(self.ads) if ad.diffusion.strangers}
         return jumping | {a for group in self.rival_groups for a in group if self.has_pending(set(group) - {a})}
 
     def sharing(self, pool: int) -> list[int]:
-        """Return the ads whose diffusion is the one at this position."""
+        """Return the indices of the ads whose diffusion is `diffusions[pool]`."""
         return [a for a, its_pool in enumerate(self.pool_of) if its_pool == pool]
 
     def terms_key(self, a: int) -> Hashable:
@@ -221,7 +220,7 @@ class Problem:
 
     @cached_property
     def cheapest(self) -> list[float]:
-        """For each ad, the lowest expected incentive; infinite if nobody is for hire."""
+        """For each ad, the lowest price * chance of acceptance of any user; infinite if nobody is for hire."""
         ad_with_terms = {self.terms_key(a): a for a in range(len(self.ads))}
         lowest = {
             key: np.fmin.reduce(self.prices(a) * self.chances(a), initial=np.inf) for key, a in ad_with_terms.items()
@@ -229,7 +228,7 @@ class Problem:
         return [float(lowest[self.terms_key(a)]) for a in range(len(self.ads))]
 
     def can_spend(self, a: int) -> bool:
-        """Say whether an ad has commitments, or may be able to pay for one more seed."""
+        """Say whether ad `a` has committed seeds, or is below `max_seeds` and may afford its cheapest seed."""
         ad = self.ads[a]
         seeds_are_billed = self.acceptance is None and not (ad.diffusion.unbilled_bits or ad.diffusion.pending_rows)
         least_payment = self.cheapest[a] + (ad.cpe if seeds_are_billed else 0)

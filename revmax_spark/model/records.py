@@ -1,4 +1,4 @@
-"""Dataclasses as JSON, and the Arrow types of their fields."""
+"""Converts dataclass records to JSON values, and their field types to Arrow types."""
 
 import json
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ def as_json(value: Any) -> Any:
 
 
 def arrow_fields(record: Any) -> Iterator[tuple[str, pa.DataType]]:
-    """Yield the name and Arrow type of each field of a dataclass that holds a plain value or another dataclass."""
+    """Yield (name, Arrow type) for a dataclass's fields. Nested dataclasses are structs. Collections are skipped."""
     for field in fields(record):
         kind = get_args(field.type)[0] if isinstance(field.type, UnionType) else field.type  # It may be `X | None`.
         if is_dataclass(kind) or kind in _ARROW_TYPES:

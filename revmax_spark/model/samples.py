@@ -17,7 +17,7 @@ Count = TypeVar("Count", float, Array)
 
 
 class Purpose(StrEnum):
-    """What a pool is for. Pools of different purposes are independent."""
+    """The use to which a sample of RR sets is put. Samples for different purposes are statistically independent."""
 
     SPREADS = "spreads"
     RANKING = "ranking"
@@ -31,21 +31,21 @@ class Purpose(StrEnum):
 
     @property
     def stratified(self) -> bool:
-        """Whether users take turns as roots. That lowers the noise, but confidence limits need independent roots."""
+        """Whether users take turns as RR sets' roots. That cuts variance, but confidence limits need random roots."""
         return self in (Purpose.SPREADS, Purpose.RANKING)
 
     @property
     def counts_roots(self) -> bool:
-        """Whether the count of the sets that hold a user includes those rooted at that user.
+        """Whether an RR set's root is included when counting how many sets contain each user.
 
-        A spread is estimated more precisely without them.
+        A spread is estimated more precisely if roots are left out.
         """
         return self in (Purpose.RANKING, Purpose.KPT, Purpose.TIM)
 
 
 @dataclass(frozen=True)
 class Pool:
-    """The first `blocks` blocks of an endless, repeatable sequence of RR sets."""
+    """Identifies a sample of RR sets: the first `blocks` blocks of a reproducible stream, with `block_sets` in each."""
 
     diffusion: Diffusion
     purpose: Purpose
@@ -54,7 +54,7 @@ class Pool:
     mean_size: float
     """The mean number of users in a set, as a small first sample estimated it."""
     roots: int
-    """How many users its roots are drawn from."""
+    """The number of users who can be the root of a set."""
 
     @property
     def sets(self) -> int:
@@ -66,19 +66,19 @@ class Pool:
 
     @property
     def even_sets(self) -> int:
-        """The number of leading sets among which every root comes equally often. With random roots, it is all sets."""
+        """The number of sets, rounded down to whole passes over the roots if roots are stratified."""
         return self.sets - self.sets % self.roots if self.purpose.stratified else self.sets
 
     def engagements(self, covered: Count, even: bool = False) -> Count:
-        """Return the expected engagements of seeds that cover `covered` sets: of all, or if `even` of `even_sets`."""
+        """Estimate the engagements of seeds that cover `covered` RR sets out of `sets`, or of `even_sets` if `even`."""
         return covered * (self.roots / (self.even_sets if even else self.sets))
 
 
 @dataclass(frozen=True)
 class Index:
-    """An index from each user on a shortlist of candidate seeds to the RR sets that hold that user.
+    """An inverted index, in CSR form, from each candidate seed to the RR sets that contain that user.
 
-    The shortlists of all the pools are joined into one. Its s-th user is in `sets[starts[s] : starts[s + 1]]`.
+    The pools' candidate lists are concatenated. Candidate s is in the sets `sets[starts[s] : starts[s + 1]]`.
     """
 
     starts: Array
@@ -86,34 +86,34 @@ class Index:
 
 
 class Samples(Protocol):
-    """Draws, stores and scans pools of RR sets."""
+    """The interface through which the algorithms have the executors draw, store and count samples of RR sets."""
 
     users: int
 
     def pool(self, diffusion: Diffusion, purpose: Purpose, sets: float, most: float = math.inf) -> Pool:
-        """Describe the smallest pool with at least this many sets, without drawing it.
+        """Return the smallest `Pool` of whole blocks with at least `sets` RR sets, without drawing them.
 
-        If one whole block would have more than `most` sets, the pool is one short block.
+        If a normal block has more than `most` sets, blocks are shortened to about `most`.
         """
 
     def counts(self, pools: Sequence[Pool], companions: Sequence[Pool] = ()) -> list[Array]:
-        """Return, for each pool, how many of its sets hold each user.
+        """Return an array for each pool, with the number of its RR sets that contain each user.
 
-        If a pool has to be scanned, the `companions` of its diffusion are drawn and stored too, which saves building
-        their table of arcs again later.
+        If a pool's counts are not cached, any `companions` with the same diffusion are drawn and stored in the same
+        job, which saves building that diffusion's sampling table again later.
         """
 
     def index(self, pools: Sequence[Pool], shortlists: Sequence[Array]) -> Index:
         """Return an index of the sets that hold each candidate. `shortlists` has each pool's candidates, ascending."""
 
     def tally(self, pool: Pool, seed_lists: Sequence[Seeds]) -> list[Array]:
-        """Count, for each seed of some disjoint lists, the sets that it covers and no earlier seed of its list does.
+        """Return each seed's marginal coverage: the RR sets that contain it and no earlier seed of the same list.
 
-        A seed who may decline counts as covering a set only with their chance of accepting.
+        Each list gets one array, and lists must be disjoint. A seed covers a set only with their chance of accepting.
         """
 
     def widths(self, pool: Pool) -> Array:
-        """Return, for each set, the number of arcs into its members."""
+        """Return each RR set's width: the sum of its members' in-degrees."""
 
     def require_memory(self, size: float, what: str, remedy: str) -> None:
         """Raise an error that names `what` and the `remedy`, if the driver cannot hold `size` more bytes."""

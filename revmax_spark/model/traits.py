@@ -1,4 +1,4 @@
-"""What `learn` found besides the probabilities. It is stored in the learnt graph's metadata."""
+"""The delay and strength parameters that `learn` estimates besides arc probabilities, kept in the graph's metadata."""
 
 import json
 import math
@@ -7,26 +7,25 @@ from dataclasses import asdict, astuple, dataclass, fields
 from revmax_spark.errors import InputError
 
 TRAITS_KEY = "revmax.traits"
-"""The key under which a table's metadata holds the traits."""
 
 
 @dataclass(frozen=True)
 class Traits:
-    """The learnt defaults of --delay, --strength-spread and --seed-strength. None means that the log did not tell."""
+    """Defaults for --delay, --strength-spread and --seed-strength, as learnt from an action log. None if unknown."""
 
     delay_seconds: float | None = None
     """The median time from a user's action to that of a follower whom it persuaded."""
     strength_spread: float | None = None
     """The standard deviation of ln(strength) among items. The probabilities are those of the median item."""
     seed_strength: float | None = None
-    """How much likelier the tries of an item's first actor are. The probabilities are those of later actors."""
+    """The factor on the arcs out of the first user to act on an item. The graph's probabilities are for later users."""
 
     def overridden(self, *given: float | None) -> "Traits":
-        """Return the traits with each field replaced by its value in `given`, in order, unless that is None."""
+        """Return a copy with the fields replaced by `given`, in field order. A None in `given` keeps the old value."""
         return Traits(*(old if new is None else new for old, new in zip(astuple(self), given, strict=True)))
 
     def rounded(self) -> "Traits":
-        """Return the traits to three digits, since they become options' defaults."""
+        """Return a copy rounded to three significant digits, since the values become options' defaults."""
         return Traits(*(None if value is None else float(f"{value:.3g}") for value in astuple(self)))
 
     def to_json(self) -> str:
@@ -34,7 +33,7 @@ class Traits:
 
     @classmethod
     def from_json(cls, text: str, label: str) -> "Traits":
-        """Read stored traits, ignoring the keys of later versions."""
+        """Parse the output of `to_json`, ignoring unknown keys. Invalid text raises an `InputError` naming `label`."""
         try:
             stored = json.loads(text)
             values = {field.name: stored.get(field.name) for field in fields(cls)}
