@@ -1,10 +1,10 @@
-"""Estimating every user's spread and its error, from the tally of two independent halves of a sample.
+"""Estimating every user's spread and its error, from counts on two independent halves of a sample of RR sets.
 
-A spread is s = 1 + (the share of the user's hits that are no repeat) * (the sum of p s over the user's followers).
-Here p is the arc's chance. A *hit* is a live arc from the user into an RR set, and a *repeat* is a hit on a set that
-holds the user anyway. A *sweep* works out the right side for all users from the last estimate, which replaces a user's
-noisy count by an average over many. A *gain* is a spread less the user themselves. Arrays have a row for each half.
-The *guess* is a prior for the share of hits that are no repeat, fitted for each *class* of similar users.
+A *hit* is a live arc from a user into an RR set, and a *repeat* is a hit on a set that holds the user anyway. Then
+
+    spread = 1 + (share of the user's hits that are not repeats) * sum over followers of (arc's chance * their spread)
+
+A *sweep* is one fixed-point iteration of this equation, which averages out noise. Arrays have a row for each half.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ _SWEEPS = 6
 """How many sweeps an estimate makes. On a generated graph of LiveJournal's size, each of the first four halves the
 error, and those after the sixth change little."""
 _REFIT_AFTER = (2, 4)
-"""After so many sweeps the guess is fitted again, since less noise lets it weigh more."""
+"""The prior (`_Guess`) is refitted after these numbers of sweeps, since it deserves more weight as the noise falls."""
 _FITTED_USERS = 1 << 18
 """A fit looks at this many evenly spaced users. More would only take longer."""
 _PIECE_USERS = 1 << 15
@@ -32,11 +32,11 @@ _HITS_OF_ONE_USER = 30
 """A user counts for at most this many hits in a fit, so that one with many followers does not decide for a class."""
 _LEAST_GUESS_WEIGHT = 0.5
 _MOST_GUESS_WEIGHT = 300
-"""The limits on how many hits the guess is worth. It always counts, but a user's own hits can outweigh it."""
+"""Bounds on the prior's weight, in pseudo-counts of hits. It always counts, but a user's own hits can outweigh it."""
 _LEAST_BIAS = 0.2
-"""A squared bias counts as at least so many of its standard errors, so that luck cannot pass a sample as exact."""
+"""The floor on an estimated squared bias, in its own standard errors, so that a lucky sample cannot seem exact."""
 _TINY = np.float32(1e-12)
-"""It keeps a user without followers from dividing by zero."""
+"""Added to denominators, which are 0 for a user without followers."""
 
 
 class SpreadsWithErrors(NamedTuple):
@@ -54,17 +54,17 @@ def estimate_bytes(users: int, arcs: int) -> int:
 
 
 class _Evidence(NamedTuple):
-    """Each user's counts of sets and of hits in the sample, with their sums over followers from the latest sweep."""
+    """The estimator's data for each user: counts of RR sets and of live arcs into sets, and sums over followers."""
 
     sets: Array
     hits: Array
     sums: SweptSums
     unbiased: Array
-    """A noisy estimate of the gain that has no bias: the hits that the followers' counts imply, less the repeats."""
+    """An unbiased but noisy estimate of spread - 1: the hits that the followers' counts imply, less the repeats."""
 
     @property
     def fitted_users(self) -> slice:
-        """The evenly spaced users that fits look at."""
+        """A slice of at most `_FITTED_USERS` evenly spaced users: the subsample on which parameters are fitted."""
         return slice(None, None, -(-self.sets.shape[1] // _FITTED_USERS))
 
     @property
@@ -72,7 +72,7 @@ class _Evidence(NamedTuple):
         return slices(self.sets.shape[1], _PIECE_USERS)
 
     def by_pieces(self, function: Callable[[slice], Array], kind: type = np.float32) -> Array:
-        """Return an array with a row for each half, filled by calling `function` on each slice of the users."""
+        """Return `function(users)` for all users, computed slice by slice in threads. The shape is (2, users)."""
         values: Array = np.empty(self.sets.shape, kind)
         for_each(lambda users: np.copyto(values[:, users], function(users)), self.pieces)
         return values
@@ -81,7 +81,7 @@ class _Evidence(NamedTuple):
 def estimate(sweeper: Sweeper, tally: HitTally, seed_strength: float) -> SpreadsWithErrors:
     """Estimate each user's spread as a seed, and its error, from the counts over RR sets in `tally`.
 
-    `sweeper` has the graph's arcs, and `seed_strength` is the factor on a seed's own tries.
+    `sweeper` has the graph's arcs, and `seed_strength` multiplies the probabilities of the arcs out of a seed.
     """
     users_per_set = np.float32(2 * tally.repeats.shape[-1] / tally.sets)
 
@@ -111,7 +111,7 @@ def estimate(sweeper: Sweeper, tally: HitTally, seed_strength: float) -> Spreads
 
 
 def _level(values: Array, *powers: int) -> Array:
-    """Count, for each value, how many of these powers of two it reaches."""
+    """Return each value's bin, given bin edges at 2**power. With powers 0 and 2, [0.5, 1, 5] gives [0, 1, 2]."""
     levels = np.zeros(values.shape, np.uint8)
     for power in powers:
         levels += values >= np.float32(2.0**power)
@@ -119,15 +119,15 @@ def _level(values: Array, *powers: int) -> Array:
 
 
 def _by_class(classes: Array, values: Array) -> Array:
-    """Sum the values over each class of users."""
     return np.bincount(classes, values, _CLASSES)
 
 
 class _Guess(NamedTuple):
-    """A prior for each user's share of hits that are no repeat, in a beta-binomial model.
+    """An empirical Bayes (beta-binomial) prior for the share of a user's live arcs into RR sets that are not repeats.
 
-    It is the share that the user would have if the graph were a tree, scaled to match what their class saw. The less
-    a class's users differ from that, the more hits the guess is worth beside a user's own.
+    A repeat is an arc into a set that holds the user anyway. The prior mean is the share that the user would have if
+    the graph were a tree, times a `scale` fitted to their class of similar users. The closer the class's users are to
+    that mean, the greater the prior's `weight`.
     """
 
     evidence: _Evidence
@@ -135,7 +135,7 @@ class _Guess(NamedTuple):
     """Each user's class. The second half has classes of its own, so that the halves stay independent."""
     scale: Array
     weight: Array
-    """For each class, how many hits the guess is worth."""
+    """For each class, the prior's weight, in pseudo-counts of hits."""
 
     @classmethod
     def fitted(cls, evidence: _Evidence) -> "_Guess":
@@ -162,7 +162,7 @@ class _Guess(NamedTuple):
 
     @staticmethod
     def _classes(sums: SweptSums, users: slice) -> Array:
-        """Return these users' classes, from how many followers they engage, the followers' spreads and arcs back."""
+        """Return a class number for each user, by binning expected followers engaged, their spread and follow-backs."""
         tries = _level(sums.tries[users], -2, 0, 1, 3)
         followers_spread = _level(sums.hits[:, users] / (sums.tries[users] + _TINY), 2, 4, 7)
         returns = _level(sums.back[users], -3, -1)
@@ -170,7 +170,7 @@ class _Guess(NamedTuple):
         return first_of_half + (tries * 4 + followers_spread) * 3 + returns
 
     def gains(self, users: slice) -> Array:
-        """Return these users' spreads less 1, weighing their own share of hits that are no repeat with the guess."""
+        """Return the posterior mean of spread - 1 for these users, with a row for each half of the sample."""
         sets, hits, sums, _ = self.evidence
         classes = self.classes[:, users].astype(np.intp)
         weight = self.weight.take(classes)
@@ -178,26 +178,26 @@ class _Guess(NamedTuple):
         return (sets[:, users] * sums.hits[:, users] + weight * guessed) / (hits[:, users] + weight)
 
     def gains_with_classes(self, users: slice) -> tuple[Array, Array]:
-        """Return these users' gains, and their classes for `_Blend`, set by the gain and the arcs back to the user."""
+        """Return `gains(users)`, and a class number for `_Blend` that bins each user by gain and by mutual follows."""
         gains = self.gains(users)
         returns = _level(self.evidence.sums.back[users], -5, -3, -2, 0)
         return gains, returns * 8 + _level(gains[0] + gains[1], -3, -1, 1, 3, 5, 8)
 
 
 class _Blend(NamedTuple):
-    """A mix of a noisy but unbiased estimate with the swept one, which is biased where the guess is poor.
+    """A weighted average of two estimates of each user's spread, with one weight for each class of similar users.
 
-    Each class of users moves toward the swept estimate only as far as lowers its error. The halves tell how far that
-    is, since noise differs between them and bias does not.
+    One, from raw counts, is unbiased but noisy. The *swept* one, from `_Guess`, is smooth but biased where the prior is
+    poor. The sample's two halves differ in noise but not in bias, which shows the weight that minimizes the error.
     """
 
     guess: _Guess
     steps: Array
-    """For each class, how far it moves: from 0 for the unbiased estimate to 1 for the swept one."""
+    """For each class, the weight of the swept estimate, from 0 to 1. The unbiased estimate has the rest."""
 
     @classmethod
     def fitted(cls, guess: _Guess) -> "_Blend":
-        """Find the mix of the two estimates that has the least squared relative error in each class."""
+        """Return the blend whose weights minimize the squared relative error of the spreads in each class of users."""
         sample = guess.evidence.fitted_users
         swept, classes = guess.gains_with_classes(sample)
         size = swept[0] + swept[1] + _TINY
@@ -208,17 +208,15 @@ class _Blend(NamedTuple):
         return cls(guess, steps.astype(np.float32))
 
     def spreads(self, users: slice) -> Array:
-        """Return these users' spreads, between the unbiased and the swept estimate, with a row for each half."""
+        """Return these users' blended estimates of spread, with a row for each half of the sample."""
         swept, classes = self.guess.gains_with_classes(users)
         unbiased = self.guess.evidence.unbiased[:, users]
         blended = unbiased + self.steps.take(classes) * (swept - unbiased)
-        return 1 + np.maximum(blended, swept / 4)  # One repeat among few sets can take the unbiased one below nothing.
+        return 1 + np.maximum(blended, swept / 4)  # One repeat among few sets can make the unbiased estimate negative.
 
     def errors(self, spreads: Array) -> Array:
-        """Return each user's relative error: the noise by which the halves differ, and the bias that they share.
-
-        It looks at all users, since the bias is measured against the noisy unbiased estimate.
-        """
+        """Return, for each user, the relative root mean square error (noise and bias) of `spreads` in their class."""
+        # Bias is measured against the noisy unbiased estimate, so this needs all users and not a subsample.
         all_classes = np.empty(spreads.shape[1], np.uint8)
 
         def sums_by_class(users: slice) -> Array:

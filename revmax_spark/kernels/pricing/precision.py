@@ -1,7 +1,7 @@
-"""How precisely the spreads that prices follow from are estimated, and how many RR sets that takes.
+"""Limits on the error of the estimated spreads that set prices, and the sample sizes that meet those limits.
 
-A greedy favours the users whom an error made cheap. It ranks on counts that are far noisier than the estimated
-spreads, so its unfair gain is the spreads' squared error over the counts' noise. The limits here keep that near 1%.
+The greedy favours users whose spread, and so price, was underestimated. The advantage that it takes is about the
+spreads' squared error divided by the noise in its own, far noisier, counts. The limits keep that advantage near 1%.
 """
 
 _SMALL_GRAPH = 250_000
@@ -15,7 +15,7 @@ ranked on fewer sets for each user."""
 _FINEST_FAIR_ERROR = 0.003
 """However small the graph, this relative error is allowed, since nobody could tell such a fee from the exact one."""
 _SHARED_ERROR = 0.007
-"""The limit on the error that moves all fees together. Four standard errors stay within 3%."""
+"""The limit on the mean spread's relative error, which moves all fees together. Four standard errors stay within 3%."""
 _FIRST_SETS = 1 << 18
 """The sets of a small graph's first sample. A large graph gets at least twice this, which `_SHARED_ERROR` needs."""
 _FEWEST_SETS_PER_USER = 0.1
@@ -38,17 +38,17 @@ def default_precision(users: int) -> float:
 
 
 def shortfall(error: float, shared_error: float, users: int, precision: float) -> float:
-    """Return how many times too large an estimate's errors are. At 1 or below, it is precise enough.
+    """Return the ratio of the estimated spreads' error to the error allowed. At 1 or below, they are precise enough.
 
-    `error` is the root mean square of the users' relative errors, and `shared_error` that of their mean spread.
-    Each may be half of `precision` at most, and has a limit of its own besides.
+    It is the worse of two ratios: for `error`, the root mean square of the users' relative errors, and for
+    `shared_error`, the relative error of the mean spread. Each is allowed `precision` / 2 or its own limit, if lower.
     """
     fair_error = max(_FAIR_ERROR * float((users / _AT_USERS) ** 0.25), _FINEST_FAIR_ERROR)
     return max(error / min(fair_error, precision / 2), shared_error / min(_SHARED_ERROR, precision / 2))
 
 
 def first_sets(users: int, mean_size: float) -> float:
-    """Return how many sets the first round draws, if a set has `mean_size` members on average."""
+    """Return the number of RR sets in the first sample for estimating spreads. `mean_size` is a set's mean size."""
     sets = max(_FIRST_SETS, min(users, 2 * _FIRST_SETS), _FEWEST_SETS_PER_USER * users)
     return min(sets, max(_FIRST_MEMBERS, _FIRST_MEMBERS_PER_USER * users) / mean_size)
 

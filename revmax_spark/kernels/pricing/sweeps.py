@@ -1,11 +1,10 @@
-"""Sweeps, each of which sums the spreads of every user's followers, weighted by the chance of engaging them.
+"""The *sweep*: a pass over all arcs that sums, for each user, each follower's spread s times the arc's chance p.
 
-`estimator` repeats that to improve its spreads. It works on two independent halves of a sample, which are swept at
-once. Throughout, p is an arc's chance, q that of the arc back, and s the follower's spread.
+`estimator` iterates it to improve its spreads. Two independent halves of a sample are swept at once.
 
-Part of s, its *echo*, comes back through the user, and is no gain to them. On a tree, the arc's true gain is
-p (s - q * the user's spread) / (1 - p q). But in a *tight* pair, where p q is large, that formula would pass an error
-to and fro for many sweeps. So each of those arcs remembers what it gave in the last sweep, which is the exact echo.
+If the user follows back, by an arc of chance q, part of s (the *echo*) passes through the user and must not count.
+On a tree, the arc then adds p (s - q * the user's spread) / (1 - p q). In a *tight* pair, where p q is large, that
+formula converges slowly. So each arc of such a pair stores what it added in the last sweep, which is the exact echo.
 """
 
 from collections.abc import Mapping
@@ -29,16 +28,16 @@ _RETURN_UNIT = np.float32(2**-19)
 """The unit in which p q / (1 - p q) is held in 16 bits, for each arc that is not in a tight pair."""
 _BITS_OF_ONE = 0x3F800000
 _DROPPED_BITS = 12
-"""A spread is at least 1, so 16 bits of its float32, counted from those of 1, hold it to a part in 4,000. The sweep
-waits on reading the followers' spreads, and at half the size far more of them are in the cache."""
+"""A spread is packed as (its float32 bits - those of 1.0) >> 12. That fits 16 bits and is exact to a part in 4,000.
+Reading the followers' spreads is the sweep's bottleneck, and at half the size far more of them are in the cache."""
 _TINY = np.float32(1e-12)
-"""It keeps an arc or a user that engages nobody from dividing by zero."""
+"""Added to denominators, which are 0 for an arc or a user that engages nobody."""
 
 _PAIR = np.dtype([("user", "u4"), ("follower", "u4"), ("chance", "f4"), ("chance_back", "f4")])
 
 
 class OutArcs(NamedTuple):
-    """The arcs under one diffusion, grouped by source."""
+    """The graph's arcs in CSR form by source user, with their chances under one diffusion."""
 
     starts: Array
     followers: Array
@@ -48,12 +47,12 @@ class OutArcs(NamedTuple):
 
 
 class SweptSums(NamedTuple):
-    """Sums over the arcs out of each user. `hits` and `on_a_tree` have a row for each half of the sample."""
+    """Per-user sums over followers, with p the arc's chance, q that of the reverse arc, and s the follower's spread."""
 
     hits: Array
-    """The sum of p s."""
+    """The sum of p s. This and `on_a_tree` have a row for each half of the sample."""
     on_a_tree: Array
-    """What the user would gain from their followers if the graph were a tree of mutual follows."""
+    """The user's spread - 1 if the graph were a tree: the sum of p s, less what passes back through the user."""
     back: Array
     """Roughly the sum of p q: how many of the user's tries succeed and come straight back."""
     tries: Array
@@ -61,7 +60,7 @@ class SweptSums(NamedTuple):
 
 
 class Sweeper:
-    """A calculator of sums of followers' spreads under one diffusion. `arrays` must include the `forward_arrays`."""
+    """A calculator of each user's chance-weighted sum of followers' spreads. `arrays` must include `forward_arrays`."""
 
     def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion) -> None:
         self._arcs, pairs = _arcs_and_tight_pairs(arrays, diffusion)
@@ -76,9 +75,9 @@ class Sweeper:
         self._sums = SweptSums(*np.empty((2, 2, users), np.float32), *np.empty((2, users), np.float32))
 
     def sweep(self, spreads: Array, pull: float = 1.0) -> SweptSums:
-        """Return each user's sums over their followers' `spreads`. Pass the spreads estimated from the last sweep.
+        """Return each user's sums over their followers' `spreads`, in arrays that the next call overwrites.
 
-        `pull` is a factor on the user's own tries, as a paid seed has. The next sweep overwrites the sums.
+        `spreads`, of shape (2, users), is the estimate from the last sweep. `pull` multiplies the user's arcs' chances.
         """
         sums = self._sums
         pieces = user_pieces(self._arcs.starts)
@@ -105,7 +104,7 @@ class Sweeper:
 
 
 def _arcs_and_tight_pairs(arrays: Mapping[str, Array], diffusion: Diffusion) -> tuple[OutArcs, Array]:
-    """Return the arcs by source, and the tight pairs among them."""
+    """Return the arcs by source, and the pairs of mutual followers whose two chances multiply to over `_TIGHT`."""
     forward = ForwardChances(arrays, diffusion)
     starts = frozen(arrays["starts"])
     arcs = OutArcs(starts, frozen(arrays["followers"]), np.empty(starts[-1], "f4"), np.empty(starts[-1], np.uint16))
@@ -132,10 +131,10 @@ def _arcs_and_tight_pairs(arrays: Mapping[str, Array], diffusion: Diffusion) -> 
 def _match_returns(
     arcs: OutArcs, offsets: Array, sources: Array, inward: Array, first: int, stop: int, back: Array
 ) -> None:
-    """Write into `back` the chance of the arc back, for each arc out of the users from `first` to `stop`.
+    """Write into `back` the chance of the reverse arc v -> u, or 0, for each arc u -> v with `first` <= u < `stop`.
 
-    `inward` has the chances of the arcs into them, which `offsets` and `sources` list. A user's followers and sources
-    are both in ascending order, so the two lists are merged, with no branch on a value.
+    `offsets` and `sources` are the graph in CSR form by follower, and `inward` has the chances of the arcs into these
+    users. A user's followers and sources are both sorted, so a branch-free merge matches them.
     """
     first_outward = np.uint64(arcs.starts[first])
     first_inward = np.uint64(offsets[first])
@@ -155,7 +154,7 @@ def _match_returns(
 
 @in_place_kernel
 def _pack(bits: Array, packed: Array, first: int, stop: int) -> None:
-    """Round some users' two spreads, given as the bits of float32s, to 16 bits side by side for a single read."""
+    """Round the spreads of users `first` to `stop` from float32 `bits[half, user]` to 16-bit `packed[user, half]`."""
     for user in range(np.uint64(first), np.uint64(stop)):
         for half in range(2):
             rounded = (np.int64(bits[half, user]) - _BITS_OF_ONE + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS
@@ -164,16 +163,14 @@ def _pack(bits: Array, packed: Array, first: int, stop: int) -> None:
 
 @routine
 def _unpacked(packed: Any) -> Any:
-    """Return the spread that `_pack` rounded to these 16 bits."""
+    """Decode a spread from the 16 bits that `_pack` wrote to a float32."""
     return np.uint32((np.uint32(packed) << np.uint32(_DROPPED_BITS)) + np.uint32(_BITS_OF_ONE)).view(np.float32)
 
 
 @in_place_kernel
 def _sweep(arcs: OutArcs, spreads: Array, pull: float, sums: SweptSums, first: int, stop: int) -> None:
-    """Write the `sums` of the users from `first` to `stop`, given everybody's packed spreads.
-
-    It leaves the sum of p s / (1 - p q) in `on_a_tree` and that of p q / (1 - p q) in `back`, with q = 0 if tight.
-    """
+    """Write into `sums` the sums over followers of users `first` to `stop`. `spreads` are in `_pack`'s 16-bit form."""
+    # `on_a_tree` gets the sum of p s / (1 - p q), and `back` that of p q / (1 - p q), with q = 0 in a tight pair.
     last_arc = np.uint64(max(len(arcs.followers) - 1, 0))
     for user in range(np.uint64(first), np.uint64(stop)):
         hits_0 = hits_1 = extra_0 = extra_1 = back = tries = np.float32(0)

@@ -19,10 +19,14 @@ RootsAndStream = Callable[[int], tuple[Array, int]]
 
 
 class HitTally:
-    """Each user's counts of sets and of repeats in a growing sample, whose even and odd blocks are two halves."""
+    """Per-user counts over a growing sample of RR sets: `memberships` and `repeats`.
+
+    The first counts the sets that hold the user, except as root. The second counts the live arcs from the user into
+    sets that held the user already.
+    """
 
     def __init__(self, users: int, seed_strength: float) -> None:
-        # Each has three axes: unpaid tries and, if those differ, tries as a seed; the half; and the user.
+        # Axes: the user as unpaid and, if that differs, as a seed; the sample's half (even or odd blocks); the user.
         self.memberships, self.repeats = np.zeros((2, 1 if seed_strength == 1 else 2, 2, users), np.uint32)
         self.sets = 0
         self._blocks = 0
@@ -31,11 +35,11 @@ class HitTally:
 
     @property
     def shared_error(self) -> float:
-        """The relative standard error of the users' mean spread, which equals the mean size of a set."""
+        """The relative standard error of the mean spread over all users, as estimated by the mean RR set size."""
         return math.sqrt(max(self._squared_sizes / self._members**2 - 1 / self.sets, 0))
 
     def grow(self, sampler: Sampler, blocks_per_half: int, roots_and_stream: RootsAndStream, mean_size: float) -> None:
-        """Draw and count blocks of sets until each half has `blocks_per_half`. `mean_size` is a set's expected size."""
+        """Draw and count RR sets until the sample has 2 * `blocks_per_half` blocks. `mean_size` sizes the buffers."""
 
         def draw(is_paid: bool, block: int) -> tuple[Array, Array]:
             return sampler.draw_with_repeats(*roots_and_stream(block), mean_size, is_paid)

@@ -1,12 +1,12 @@
-"""One advertiser's candidates, best first, with gains recounted only when they matter.
+"""The priority queue of the lazy greedy, which finds an advertiser's best candidate while recounting few gains.
 
-A queue lists candidates by their priority as a first seed, and advertisers with the same pool and prices share it.
-Gains only fall, so an advertiser needs only a cursor into the queue and a heap of the rows that it has passed.
+A candidate's *gain* is the number of their RR sets that no seed covers yet. A *queue* is an array with a *row* for
+each candidate, sorted by priority before any hire. Advertisers with the same pool and prices share a queue. Gains only
+fall, so an advertiser needs just a cursor into its queue and a max-heap of the rows that the cursor has passed.
 Ties go to the earlier row.
 
-A *row* is one candidate of a queue. A *slot* is a user's position in the index of RR sets, and their *gain* is the
-number of their sets that no seed covers yet. A *reader* is one cursor with its heap. The argument `heap` is a reader's
-number, which is usually the advertiser's.
+A *slot* is a user's position in the index of RR sets. The argument `heap` is the number of a cursor and its heap, which
+is usually the advertiser's number.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,7 @@ ROW = np.dtype(
 
 
 class Cover(NamedTuple):
-    """The RR sets that hold each candidate, and a bit for each advertiser and set, which is 1 once a seed is in it."""
+    """An index from each candidate to the RR sets that hold them, and bitmaps of the sets that seeds already cover."""
 
     starts: Array
     sets: Array
@@ -47,13 +47,13 @@ class Cover(NamedTuple):
 
 
 class Tracker(NamedTuple):
-    """A record of every candidate's gain, kept current as sets are covered. Only the search in `window` needs it."""
+    """Every candidate's count of uncovered RR sets, updated at each hire. Only the search in `window` needs it."""
 
     gains: Array
     """A row for each advertiser, and a column for each slot of its pool."""
     bounds: Array
     slots: Array
-    """The users of set t are in `slots[bounds[t] : bounds[t + 1]]`, with sets numbered on from pool to pool."""
+    """The users of set t are in `slots[bounds[t] : bounds[t + 1]]`. All pools' sets are numbered in one sequence."""
     first_slot: Array
     """For each advertiser, the first slot of its pool."""
     first_set: Array
@@ -61,14 +61,14 @@ class Tracker(NamedTuple):
 
 
 class Heaps(NamedTuple):
-    """Each reader's position in its queue, and its binary max-heap of the rows that it has passed."""
+    """The lazy greedy's cursors into the sorted candidates, each with a max-heap of the candidates it has passed."""
 
     cursor: Array
     end: Array
-    """For each reader, the next row of its queue, and the row after the last."""
+    """For each heap, the next row of its queue, and the row after the last."""
     start: Array
     size: Array
-    """For each reader, where its heap lies in `priority` and `row`."""
+    """For each heap, its offset and length in `priority` and `row`."""
     priority: Array
     """The priority that each entry had when its gain was last counted."""
     row: Array
@@ -96,7 +96,7 @@ def uncovered(cover: Cover, advertiser: int, slot: int) -> int:
 
 @routine
 def gain(cover: Cover, tracker: Tracker | None, advertiser: int, slot: int) -> int:
-    """Return how many uncovered sets the user in `slot` would add, from the tracker if there is one."""
+    """Return how many of the advertiser's uncovered RR sets hold the user in `slot`. A `tracker` caches this count."""
     if tracker is None:
         return uncovered(cover, advertiser, slot)
     return tracker.gains[advertiser, slot - tracker.first_slot[advertiser]]
@@ -126,7 +126,6 @@ def push(heaps: Heaps, heap: int, priority: float, row: int) -> None:
 
 @routine
 def pop(heaps: Heaps, heap: int) -> None:
-    """Remove a heap's top entry, by sinking the last entry from the top."""
     priorities = heaps.priority[heaps.start[heap] :]
     rows = heaps.row[heaps.start[heap] :]
     heaps.size[heap] -= 1
@@ -165,9 +164,9 @@ def _is_barred(barred: Barred, advertiser: int, user: int) -> bool:
 
 @routine
 def ceiling(rows: Array, heaps: Heaps, barred: Barred, heap: int) -> float:
-    """Return an upper bound on the best priority in this heap and the rest of its queue, without recounting a gain.
+    """Return an upper bound on the priority of the best candidate left in this heap or its queue, with no recount.
 
-    It also moves the queue's cursor past users who are seeds already.
+    As a side effect, the queue's cursor moves past users who are seeds already.
     """
     cursor = heaps.cursor[heap]
     while cursor < heaps.end[heap] and rows[cursor].slot != LEFT_OUT and barred.taken[rows[cursor].user]:
@@ -181,11 +180,11 @@ def ceiling(rows: Array, heaps: Heaps, barred: Barred, heap: int) -> float:
 def best_row(
     rows: Array, heaps: Heaps, cover: Cover, tracker: Tracker | None, barred: Barred, heap: int, advertiser: int
 ) -> tuple[int, int]:
-    """Return the row of the best candidate who is not barred, and its gain. That row is left on top of the heap.
+    """Return the `rows` index of the advertiser's best allowed candidate, and how many uncovered RR sets they add.
 
-    Whichever is ahead, the heap's top or the queue's next row, has its gain recounted and goes onto the heap. A row
-    that is still ahead after its recount is the best. In place of a row, NOBODY means that no candidate is left, and
-    LEFT_OUT that the queue was cut too short to tell.
+    This is lazy evaluation: the leading candidate is recounted and pushed onto the heap, until one still leads after
+    its recount. That one stays on top of the heap. The index is NOBODY if no candidate is left, or LEFT_OUT if the best
+    may be a user whose sets were not fetched.
     """
     top = heaps.start[heap]
     recounted_row = NOBODY

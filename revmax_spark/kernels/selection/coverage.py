@@ -27,10 +27,10 @@ def add_counts(members: Array, counts: Array, with_roots: bool) -> None:
 
 @in_place_kernel
 def cut_down(members: Array, first_set: int, wanted: Array, slot_of: Array, slots: Array, sets: Array) -> int:
-    """Write the slot and the set's number for each member of a block who is `wanted`, and return how many there are.
+    """Filter a block of RR sets to the `wanted` users, as pairs (`slots[i]`, `sets[i]`). Return the number of pairs.
 
-    They go into `slots` and `sets`, and the block's sets are numbered from `first_set`. `wanted` has a bit for each
-    user and fits in the cache. `slot_of` has each user's slot and does not fit, so only wanted members are looked up.
+    A pair is the user's position in the wanted list, from `slot_of`, and the set's number, counted from `first_set`.
+    `wanted` is a bitmap that fits in the cache. `slot_of` does not fit, so it is read only for wanted members.
     """
     count = 0
     current = first_set - 1
@@ -48,7 +48,7 @@ def cut_down(members: Array, first_set: int, wanted: Array, slot_of: Array, slot
 
 @kernel
 def group_by_slot(slots: Array, sets: Array, slot_count: int) -> tuple[Array, Array]:
-    """Sort the sets by slot, stably, and return how many each slot has, and the sorted sets."""
+    """Sort `sets` by the keys in `slots`, with a stable counting sort. Return each key's count, and the sorted sets."""
     sizes = np.zeros(slot_count, np.uint32)
     for slot in slots:
         sizes[slot] += 1
@@ -67,7 +67,7 @@ def group_by_slot(slots: Array, sets: Array, slot_count: int) -> tuple[Array, Ar
 
 @in_place_kernel
 def append_groups(sizes: Array, grouped: Array, ends: Array, index: Array) -> None:
-    """Copy each slot's sets, the next `sizes[slot]` of `grouped`, into `index` at `ends[slot]`, and advance `ends`."""
+    """Append a result of `group_by_slot` to the CSR `index`. Slot s's sets go to `ends[s]`, which then advances."""
     read = 0
     for slot in range(len(sizes)):
         for i in range(sizes[slot]):
@@ -78,9 +78,9 @@ def append_groups(sizes: Array, grouped: Array, ends: Array, index: Array) -> No
 
 @kernel
 def add_first_covers(slots: Array, sets: Array, owner: Array, owners: int, histogram: Array) -> None:
-    """For each RR set and each list of seeds, add 1 to `histogram` at the slot of the list's earliest seed in the set.
+    """Add to `histogram[s]` the number of RR sets that seed s covers and no earlier seed of the same list does.
 
-    The seed in `slots[i]` is in `sets[i]`, in order of set. `owner` says which of the `owners` lists a slot belongs to.
+    Seed `slots[i]` is in set `sets[i]`, and `sets` is sorted. `owner[s]` is seed s's list, from 0 to `owners` - 1.
     """
     last_set = np.full(owners, -1, np.int64)
     credited = np.zeros(owners, np.int64)
@@ -97,17 +97,17 @@ def add_first_covers(slots: Array, sets: Array, owner: Array, owners: int, histo
 
 
 def set_widths(members: Array, sets: int, offsets: Array) -> Array:
-    """Return, for each of a block's `sets` sets, the number of arcs into its members."""
+    """Return each RR set's *width*, the sum of its members' in-degrees, for the first `sets` sets of a block."""
     users = members ^ (members >> 31)
     return np.add.reduceat(offsets[users + 1] - offsets[users], np.flatnonzero(members < 0)[:sets], dtype=np.int64)
 
 
 @kernel
 def slots_by_set(starts: Array, index: Array, first_slots: Array, first_sets: Array) -> tuple[Array, Array]:
-    """Invert an index of sets by slot. Return where each set's slots start, and the slots, counted within their pool.
+    """Transpose a CSR index from users to RR sets. Return the offsets and the values of the index from sets to users.
 
-    Slot s is in the sets `index[starts[s] : starts[s + 1]]`. Pool p has slots `first_slots[p]` onwards, and its sets
-    are numbered from `first_sets[p]` in the result.
+    The user in slot s is in the sets `index[starts[s] : starts[s + 1]]`. Pool p's slots start at `first_slots[p]`. In
+    the result, its sets are numbered from `first_sets[p]` and its slots from 0.
     """
     bounds = np.zeros(first_sets[-1] + 2, np.uint32)
     for pool in range(len(first_sets) - 1):

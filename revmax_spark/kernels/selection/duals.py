@@ -12,7 +12,7 @@ from revmax_spark.model.arrays import Array
 
 @in_place_kernel
 def weighted_counts(starts: Array, sets: Array, weights: Array, counts: Array) -> None:
-    """Write into `counts`, for each slot, the sum of the weights of its RR sets."""
+    """Set `counts[u]` to the total weight of the RR sets that hold user u, `sets[starts[u] : starts[u + 1]]`."""
     for slot in range(len(counts)):
         total = 0
         for i in range(starts[slot], starts[slot + 1]):
@@ -22,7 +22,7 @@ def weighted_counts(starts: Array, sets: Array, weights: Array, counts: Array) -
 
 @in_place_kernel
 def add_to_sets(starts: Array, sets: Array, amounts: Array, totals: Array) -> None:
-    """Add each slot's amount to the total of each of its sets."""
+    """Add each positive `amounts[u]` to `totals` at every RR set of user u, `sets[starts[u] : starts[u + 1]]`."""
     for slot in range(len(amounts)):
         if amounts[slot] > 0:
             for i in range(starts[slot], starts[slot + 1]):
@@ -31,10 +31,10 @@ def add_to_sets(starts: Array, sets: Array, amounts: Array, totals: Array) -> No
 
 @in_place_kernel
 def bid(counts: Array, prices: Array, rates: Array, advertiser: int, highest: Array, bidder: Array) -> None:
-    """Make one advertiser's bid for every user, and where it beats `highest`, record it there and in `bidder`.
+    """Update each user's `highest` bid and its `bidder` with one advertiser's bids, for the Lagrangian revenue bound.
 
-    The bid is rates[0] * count - rates[1] * price - rates[2]: the worth of the user's RR sets, less the cost of the
-    money and of one of the limited number of seeds. A price of NaN makes no bid.
+    A bid is rates[0] * count - rates[1] * price - rates[2]: the worth of the user's RR sets, less the shadow prices of
+    the budget and of the cap on seeds that hiring them uses. A price of NaN makes no bid.
     """
     for user in range(len(counts)):
         offer = rates[0] * counts[user] - rates[1] * prices[user] - rates[2]

@@ -1,10 +1,10 @@
-"""One lazy greedy across advertisers. It ranks on one pool of RR sets and estimates payments on a held-out one.
+"""The lazy greedy that picks seeds for all advertisers together.
 
-Each advertiser proposes its best candidate that fits its budget, and the proposal of highest priority wins.
+Each advertiser proposes its best candidate that fits its budget, and the highest *bid* is hired. A bid is normally the
+candidate's priority, on a scale that all advertisers share. A proposal is *stale* once a hire may have changed it.
+Candidates are ranked on one pool of RR sets, and payments are estimated on a second, held-out pool.
 
-A *row* is a candidate in a queue, and a *slot* is a user's position in the index of RR sets. A proposal is *stale* once
-a pick may have changed it. Its *bid* is normally its priority on a scale that all advertisers share. A *place* is room
-for one seed under an advertiser's cap on seeds.
+A *row* is a candidate's position in `Search.rows`, and a *slot* is a user's position in the index of RR sets.
 """
 
 from typing import Any, NamedTuple
@@ -19,10 +19,10 @@ from revmax_spark.kernels.selection.window import Windows
 from revmax_spark.model.arrays import Array
 
 STALE, READY, FULL, AT_CAP, EXHAUSTED = range(5)
-"""An advertiser needs a new proposal, has one, or has finished for lack of money, of places or of candidates."""
+"""An advertiser's status: it needs a new proposal, has one, is out of money, is at its seed cap or has no candidate."""
 BY_PRIORITY, BY_NEED, BY_GAIN, IN_TURN = range(4)
 """Which advertiser gets the next pick: the one whose candidate has the highest priority, the one with the most money
-left for each place, the one whose candidate would add the most revenue, or the one with the fewest seeds."""
+left for each seed that its cap allows, the one whose candidate adds most revenue, or the one with fewest seeds."""
 DONE = -1
 # How many rows ahead the two steps of a prefetch start. Each step then has a few picks' time to arrive.
 _SETS_AHEAD, _STARTS_AHEAD = 3, 8
@@ -50,7 +50,7 @@ ACCOUNT = np.dtype(
 
 
 class Search(NamedTuple):
-    """The whole state of a greedy search, so that it can stop and go on."""
+    """The whole state of a greedy search for seeds, from which a paused search can resume."""
 
     rows: Array
     heaps: Heaps
@@ -87,7 +87,7 @@ def _bid(search: Search, account: Any, priority: float) -> float:
 
 @routine
 def _cover(cover: Cover, tracker: Tracker | None, advertiser: int, user: int, slot: int, chance: float) -> int:
-    """Cover each of a user's RR sets with the `chance` that the user accepts. Return how many are newly covered."""
+    """Mark each RR set that holds `user` as covered, with probability `chance`. Return how many are newly covered."""
     bits = cover.bits[cover.row[advertiser]]
     newly_covered = 0
     for i in range(cover.starts[slot], cover.starts[slot + 1]):
@@ -125,10 +125,10 @@ def is_beyond_budget(search: Search, advertiser: int, row: int) -> bool:
 
 @routine
 def fits(search: Search, advertiser: int, row: int) -> bool:
-    """Say whether the candidate in `row` fits the advertiser's limit on its payment.
+    """Say whether the advertiser can hire the candidate in `row` and keep its expected payment within its limit.
 
-    An offer counts by its chance of acceptance, but must not break the budget by itself if it is accepted. A large seed
-    must fit on both pools. Otherwise the search would skip large seeds until it met one that was underestimated.
+    The cost is weighted by the chance of acceptance, but the unweighted cost alone must also fit the budget. A large
+    seed is checked on both pools of RR sets, or the search would skip large seeds until it met an underestimated one.
     """
     account = search.accounts[advertiser]
     candidate = search.rows[row]
@@ -144,9 +144,9 @@ def fits(search: Search, advertiser: int, row: int) -> bool:
 
 @routine
 def find_candidate(search: Search, windows: Windows | None, advertiser: int) -> int:
-    """Note the advertiser's best candidate and its bid in its account, and return the candidate's row.
+    """Return the row of the advertiser's best candidate, affordable or not, and store it and its bid in `accounts`.
 
-    Return NOBODY if no candidate is left, or LEFT_OUT if the queue was cut too short to tell.
+    Return NOBODY if no candidate is left, or LEFT_OUT if the best may be a user whose RR sets were not fetched.
     """
     account = search.accounts[advertiser]
     heaps = search.heaps
@@ -168,7 +168,7 @@ def find_candidate(search: Search, windows: Windows | None, advertiser: int) -> 
 
 @routine
 def drop(search: Search, advertiser: int, row: int) -> None:
-    """Pass over the advertiser's best candidate for good."""
+    """Remove the advertiser's current best candidate, in `row`, from its candidates for the rest of the search."""
     search.accounts[advertiser].dropped += 1
     if not window.remove(search.windows, search.rows, advertiser, search.rows[row].user):
         candidates.pop(search.heaps, advertiser)
@@ -176,7 +176,10 @@ def drop(search: Search, advertiser: int, row: int) -> None:
 
 @routine
 def propose(search: Search, advertiser: int) -> bool:
-    """Find a stale advertiser's best candidate that fits, or end its list. Return False if its queue is too short."""
+    """Store the advertiser's best affordable candidate in its account, or mark the advertiser as finished.
+
+    Return False if more candidates must be fetched first.
+    """
     account = search.accounts[advertiser]
     if account.seeds >= account.cap:
         account.status = AT_CAP
@@ -197,7 +200,7 @@ def propose(search: Search, advertiser: int) -> bool:
 
 @routine
 def _look_ahead(search: Search, cursor: int, end: int) -> None:
-    """Start loading what the next rows of a queue will need: first where their sets start, then the sets."""
+    """Prefetch the offsets and the RR sets of the candidates a few rows after `cursor`."""
     if cursor + _STARTS_AHEAD < end:
         near_slot = max(search.rows[cursor + _SETS_AHEAD].slot, 0)
         far_slot = max(search.rows[cursor + _STARTS_AHEAD].slot, 0)
@@ -209,7 +212,7 @@ def _look_ahead(search: Search, cursor: int, end: int) -> None:
 
 @routine
 def award(search: Search, winner: int) -> None:
-    """Hire the winner's proposal, and mark as stale every proposal that this may have changed."""
+    """Hire the candidate whom advertiser `winner` proposed, and mark STALE each advertiser whose choice may change."""
     rows = search.rows
     row = search.accounts[winner].row
     user = rows[row].user
@@ -238,7 +241,7 @@ def hire_seeds(search: Search, advertiser: int, users: Array, slots: Array, ince
 
 @routine
 def _may_outbid(search: Search, windows: Windows | None, advertiser: int, bid: float) -> bool:
-    """Say whether an advertiser's next proposal could beat `bid`. If not, finding that proposal can wait."""
+    """Say whether the advertiser's best candidate might bid more than `bid`, judging by a cheap upper bound."""
     if windows is not None or search.order == BY_GAIN:  # Then the heap does not bound the bids.
         return True
     ceiling = candidates.ceiling(search.rows, search.heaps, search.barred, advertiser)
@@ -247,7 +250,7 @@ def _may_outbid(search: Search, windows: Windows | None, advertiser: int, bid: f
 
 @in_place_kernel
 def select(search: Search) -> int:
-    """Pick seeds until every list has ended (DONE), or until an advertiser's queue is too short (LEFT_OUT)."""
+    """Run the greedy. Return DONE once no advertiser can hire, or LEFT_OUT if more candidates must be fetched first."""
     while True:
         winner = NOBODY
         best_bid = -1.0

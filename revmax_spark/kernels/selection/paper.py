@@ -11,10 +11,10 @@ from revmax_spark.model.arrays import Array
 
 @routine
 def _propose_or_wait(search: Search, advertiser: int) -> bool:
-    """Find the advertiser's best candidate, as the paper's pseudocode does. Return False if the queue is too short.
+    """Find the advertiser's best candidate by the paper's rule. Return False if more candidates must be fetched.
 
-    If that candidate does not fit, the advertiser bids nothing until another advertiser hires the candidate. Only a
-    candidate who alone would break the whole budget is passed over.
+    A candidate who does not fit the remaining budget blocks the advertiser, which bids -inf until another advertiser
+    hires that candidate. Only a candidate who alone would break the whole budget is skipped.
     """
     account = search.accounts[advertiser]
     while account.status == STALE:
@@ -35,10 +35,9 @@ def _propose_or_wait(search: Search, advertiser: int) -> bool:
 
 @in_place_kernel
 def select_until(search: Search, latent_sizes: Array) -> int:
-    """Pick seeds until some advertiser has as many as its entry of `latent_sizes`, and return that advertiser.
+    """Pick seeds until some advertiser a has `latent_sizes[a]`, the paper's guess at its final count, and return a.
 
-    `latent_sizes` has a guess at each advertiser's final number of seeds. Return DONE if nobody can pick
-    any more, or LEFT_OUT if a queue of candidates was cut too short.
+    Return DONE instead if no advertiser can hire, or LEFT_OUT if more candidates must be fetched first.
     """
     while True:
         winner = NOBODY
@@ -58,9 +57,9 @@ def select_until(search: Search, latent_sizes: Array) -> int:
 
 @in_place_kernel
 def largest_gain(search: Search, advertiser: int, heap: int) -> int:
-    """Return the most uncovered sets that any one user, hired or not, would add, or LEFT_OUT if the queue is too short.
+    """Return the largest number of the advertiser's uncovered RR sets that hold any one user, hired or not.
 
-    `heap` must read a queue that is ordered by gain.
+    Return LEFT_OUT if more candidates must be fetched first. The queue of `heap` must be sorted by number of sets.
     """
     nobody_barred = Barred(search.barred.taken[:0], search.barred.pairs)
     row, gain = candidates.best_row(

@@ -1,6 +1,6 @@
-"""The paper's *window*: keep a fixed number of the candidates of largest gain, and pick the most gain for its cost.
+"""The paper's *window* rule: among the w candidates of largest gain, pick the one with the best gain per cost.
 
-A *seat* is a position in an advertiser's window, and a *row* is a candidate in its queue.
+A *seat* is one of the w positions in an advertiser's window, and a *row* is a candidate's position in `rows`.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ FREE = 1e-12
 
 
 class Windows(NamedTuple):
-    """The advertisers' windows. A candidate is off the advertiser's heap while they have a seat in its window."""
+    """Each advertiser's *window*: a fixed number of its candidates of largest gain, held here and not on its heap."""
 
     size: Array
     """How many of each advertiser's seats are filled. The next four arrays have a row of seats for each advertiser."""
@@ -44,7 +44,7 @@ def _vacate(windows: Windows, rows: Array, advertiser: int, seat: int) -> None:
 
 @routine
 def remove(windows: Windows | None, rows: Array, advertiser: int, user: int) -> bool:
-    """Take a user out of the window, and say whether the user was in it."""
+    """Remove `user` from the advertiser's window of top candidates, and return whether the user was in it."""
     if windows is None:
         return False
     users = windows.user[advertiser]
@@ -57,7 +57,7 @@ def remove(windows: Windows | None, rows: Array, advertiser: int, user: int) -> 
 
 @routine
 def refresh(windows: Windows | None, rows: Array, cover: Cover, tracker: Tracker | None, advertiser: int) -> None:
-    """Bring the seated users' gains up to date after the advertiser has hired, and unseat those with none."""
+    """Update the gains of the candidates in the advertiser's window after a hire, and remove those whose gain is 0."""
     if windows is None:
         return
     for seat in range(windows.size[advertiser] - 1, -1, -1):
@@ -69,10 +69,7 @@ def refresh(windows: Windows | None, rows: Array, cover: Cover, tracker: Tracker
 
 @routine
 def _extreme_seat(values: Array, seated: Array, size: int, sign: int) -> int:
-    """Return the position of the largest of `values[:size]`, with ties to the lower queue row in `seated`.
-
-    With a `sign` of -1, return that of the smallest, with ties to the higher row.
-    """
+    """Return the argmax of `sign * values[:size]`, where `sign` is 1 or -1. Ties go to the least `sign * seated`."""
     best = 0
     best_value = sign * values[0]
     for seat in range(1, size):
@@ -87,9 +84,9 @@ def _extreme_seat(values: Array, seated: Array, size: int, sign: int) -> int:
 def best_in_window(
     windows: Windows, rows: Array, heaps: Heaps, cover: Cover, tracker: Tracker | None, barred: Barred, advertiser: int
 ) -> tuple[int, float]:
-    """Refill the window, and return the row in it with the most gain for its cost, and that ratio.
+    """Return the row and the gain per cost of the advertiser's most cost-effective candidate among its top few by gain.
 
-    In place of a row, NOBODY means that no candidate is left, and LEFT_OUT that the queue was cut too short to tell.
+    The row is NOBODY if no candidate is left, or LEFT_OUT if more candidates must be fetched first.
     """
     seated = windows.row[advertiser]
     gains = windows.gain[advertiser]

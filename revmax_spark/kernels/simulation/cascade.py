@@ -1,9 +1,9 @@
 """Forward simulation of one ad's independent cascade, for every prefix of its seeds at once.
 
 A *run* is one simulated cascade. It starts from the *pending* users, who may engage without any new seed. Then seeds
-join one at a time, and each spreads among the users who have not engaged yet. Several runs advance together, with a bit
-each in a user's *mark*, because memory latency is the limit. Each run takes its next seed as soon as its own cascade
-has died out, so that none waits for another. A *visit* is one user in one run.
+join one at a time, each as soon as the run's cascade has died out, and spread among users who have not engaged yet.
+
+Several runs are interleaved to hide memory latency. A *visit* is the pair of a run and a user, packed in one integer.
 """
 
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ from revmax_spark.kernels.tries import USER_BITS, Frontier, account_of, empty_fr
 from revmax_spark.model.arrays import Array
 
 RUNS_TOGETHER = 32
-"""One seed reaches few users, so runs advance together to overlap their waits for memory. A mark has this many bits."""
+"""How many runs are interleaved, to overlap their waits for memory. `RunMarks.marks` has this many bits a user."""
 _SEEDS_AHEAD = 4
 """A seed's record is prefetched this many seeds before its turn."""
 
@@ -51,17 +51,20 @@ _RUN = np.dtype(
 
 
 class RunMarks(NamedTuple):
-    """A record of who has engaged in each of the runs that advance together, and of those runs' counts."""
+    """The working state of a batch of interleaved cascades: who has engaged in each, and each one's counters."""
 
     marks: Array
     """For each user, a bit for each run."""
     marked: Array
-    """The users whose marks must be wiped."""
+    """The users whose `marks` are not 0, listed so that they can be cleared after the batch."""
     runs: Array
 
 
 class Cascade:
-    """A simulator of one ad on the tables' row 0. It counts what the first k seeds bring for each k in `lengths`."""
+    """A simulator of one ad's cascades, which counts the engagements of its first k seeds for each k in `lengths`.
+
+    The ad uses row 0 of `tables` and `audiences`.
+    """
 
     def __init__(self, tables: ArcTables, audiences: Audiences, starts: Starts, lengths: Array) -> None:
         users = tables.records.shape[1]
@@ -74,10 +77,10 @@ class Cascade:
         self._lengths = lengths.astype(np.int64)
 
     def run(self, scenarios: Array, stream: int) -> Tallies:
-        """Simulate one run for each of `scenarios`, and return their counts. `stream` is the random seed.
+        """Simulate a cascade for each of `scenarios`, a multiple of RUNS_TOGETHER in number, and return their counts.
 
-        `scenarios[run, 0]` has a run's factors on the arcs' chances, the pending chances and the odds of acceptance.
-        The number of runs must be a multiple of RUNS_TOGETHER.
+        `scenarios[run, 0]` has multipliers for the arcs' chances, the pending users' chances and the odds that a seed
+        accepts. `stream` is the random seed.
         """
         tallies = empty_tallies(len(scenarios), len(self._lengths), len(self._starts.seeds))
         progress = RunMarks(self._marks, self._marked, np.zeros(RUNS_TOGETHER, _RUN))
@@ -98,7 +101,6 @@ def _simulate(
     tallies: Tallies,
     state: Any,
 ) -> None:
-    """Simulate a run for each of `scenarios`, and add what it brings at each of `lengths` to the `tallies`."""
     for first in range(0, len(scenarios), RUNS_TOGETHER):
         factors = scenarios[first : first + RUNS_TOGETHER]
         thin, tail, count, state = _start_runs(tables, starts, factors, frontier, progress, state)
@@ -123,9 +125,9 @@ def _simulate(
 def _start_runs(
     tables: ArcTables, starts: Starts, scenarios: Array, frontier: Frontier, progress: RunMarks, state: Any
 ) -> tuple[bool, int, int, Any]:
-    """Reset a run for each of `scenarios`, and queue its pending engagements that come true.
+    """Start a batch of cascades: reset their counters, draw which pending users engage, and queue those users.
 
-    Return whether any run scales the table's chances down, the lengths of the queue and `marked`, and the random state.
+    Return whether any cascade's factor on the arcs is below 1, the queue's length, that of `marked`, and `state`.
     """
     tail = count = 0
     thin = False
@@ -149,7 +151,7 @@ def _start_runs(
 def _next_offer(
     tables: ArcTables, starts: Starts, frontier: Frontier, progress: RunMarks, number: int, scenario: Array, state: Any
 ) -> tuple[int, Any]:
-    """Make the offer to the next seed of run `number`. Return their visit, or -1 if they decline, and `state`."""
+    """Draw whether cascade `number`'s next seed accepts. Return the packed (cascade, user) or -1, and `state`."""
     run = progress.runs[number]
     coming = starts.seeds[min(run.offers + _SEEDS_AHEAD, len(starts.seeds) - 1)]
     prefetch(tables.records, coming)
@@ -163,14 +165,14 @@ def _next_offer(
 
 @routine
 def _engage(frontier: Frontier, progress: RunMarks, visit: int, tail: int, count: int) -> tuple[int, int]:
-    """Queue a visit unless its user has engaged in that run. Return the new lengths of the queue and of `marked`.
+    """Mark a user as engaged in a cascade, and queue them if they are new to it. `visit` packs the cascade and user.
 
-    `tail` and `count` are those lengths now. Writing first and counting after takes no branch.
+    `tail` and `count` are the lengths of the queue and of `progress.marked`. Return their new values.
     """
     mark: Any = np.int64(progress.marks[user_of(visit)])
     new = ~mark >> (visit >> USER_BITS) & 1
     progress.marks[user_of(visit)] = mark | 1 << (visit >> USER_BITS)
-    progress.marked[np.uint64(count)] = user_of(visit)
+    progress.marked[np.uint64(count)] = user_of(visit)  # Always writing, and counting only if new, avoids a branch.
     frontier.visits[np.uint64(tail)] = visit
     progress.runs[account_of(visit)].reach += new
     return tail + new, count + (mark == 0)
@@ -178,7 +180,7 @@ def _engage(frontier: Frontier, progress: RunMarks, visit: int, tail: int, count
 
 @routine
 def _measure(run: Any, lengths: Array, tallies: Tallies, row: int) -> None:
-    """Write into this `row` of the `tallies` what a run has brought, once its latest seed's cascade has died out."""
+    """Record a cascade's counts for the seeds so far in `row` of `tallies`. Call it when the cascade has died out."""
     if run.offers:
         tallies.added[np.uint64(run.offers - 1)] += run.billed - run.billed_before
     run.billed_before = run.billed
@@ -202,10 +204,10 @@ def _spread(
     count: int,
     state: Any,
 ) -> tuple[int, int, Any]:
-    """Let the `queued` users try their arcs, and leave in the queue only those whom they engage.
+    """Advance the cascades one step: the `queued` users try their arcs, and the newly engaged become the queue.
 
-    `thin` says whether any run scales the table's chances down, and `count` is the length of `marked`. Return the new
-    lengths of the queue and of `marked`, and the random state.
+    `thin` says whether any cascade's factor on the arcs is below 1, and `count` is the length of `progress.marked`.
+    Return the queue's new length, the new `count` and the random state.
     """
     head = 0
     tail = queued

@@ -32,7 +32,7 @@ def forward_arrays(graph: Graph) -> dict[str, Array]:
 
 
 class ForwardChances:
-    """A function from some users to the chances of the arcs out of them, under one diffusion and times `pull`."""
+    """A callable that returns the chances of the arcs out of a range of users, under `diffusion` and times `pull`."""
 
     def __init__(self, arrays: Mapping[str, Array], diffusion: Diffusion, pull: float = 1.0) -> None:
         self.arcs = arcs_under(arrays, diffusion, pull)
@@ -44,7 +44,6 @@ class ForwardChances:
             write_chances(self.arcs, self._in_graph_order)
 
     def __call__(self, sources: range) -> Array:
-        """Return the chances of the arcs out of these users."""
         starts = self._starts[sources.start : sources.stop + 1]
         if len(self._rows):
             chances = np.empty(starts[-1] - starts[0], np.float32)
@@ -56,7 +55,7 @@ class ForwardChances:
         )
 
     def inward(self, followers: range) -> Array:
-        """Return the chances of the arcs into these users."""
+        """Return the chance of each arc into the users in `followers`, in the graph's own order of arcs."""
         if len(self._rows):
             return self._in_graph_order[self.arcs.offsets[followers.start] : self.arcs.offsets[followers.stop]]
         return inward_chances(self.arcs, followers)
@@ -69,10 +68,10 @@ def forward_tables(
     levels: Sequence[Array],
     allocate: Allocate = in_memory,
 ) -> ArcTables:
-    """Build the tables that cascades run on, with a row for each diffusion.
+    """Build the `ArcTables` from which forward simulation draws live arcs, with a row for each diffusion.
 
-    A row's probabilities are multiplied by its entry of `pulls`. Its entry of `levels` has each user's rough spread,
-    coded as a byte, for the control variate. `arrays` are the graph's, with its `forward_arrays`.
+    Row i's probabilities are multiplied by `pulls[i]`. `levels[i]` has each user's approximate spread, coded as a byte,
+    for the control variate. `arrays` are the graph's arrays, including its `forward_arrays`.
     """
     rows = (ForwardChances(arrays, diffusion, pull) for diffusion, pull in zip(diffusions, pulls, strict=True))
     return arc_tables(arrays["starts"], arrays["followers"], rows, np.stack(levels), allocate)
@@ -92,7 +91,7 @@ def out_arcs(arrays: Mapping[str, Array], users: Array, diffusion: Diffusion) ->
 
 @in_place_kernel
 def _turn_around(offsets: Array, sources: Array, next_place: Array, followers: Array, rows: Array) -> None:
-    """Fill `followers` and `rows` as `forward_arrays` describes. Source u's next arc goes to `next_place[u]`."""
+    """Transpose the graph's CSR arrays into `followers` and `rows`. `next_place[u]` is source u's write position."""
     last = len(sources) - 1
     for follower in range(len(offsets) - 1):
         for arc in range(offsets[follower], offsets[follower + 1]):

@@ -1,8 +1,8 @@
-"""Forward simulation of ads whose seeds all start together. They spread in steps, and the first to reach a user wins.
+"""Forward simulation of a *race*: rival ads spread together in steps, and the first to reach a user wins that user.
 
-A tie within a step goes to the try with the lowest *lot*, a random number. Engaged users are kept in *accounts*, each
-with its own factor on the probabilities: account 2a has ad a's unpaid users, and account 2a + 1 its seeds. A *visit* is
-one user in one account.
+A tie within a step goes to the try with the lowest *lot*, a random number. Each ad a has two *accounts*, or groups of
+engaged users with their own factor on the probabilities: number 2a + 1 for its seeds, and 2a for everyone else.
+A *visit* is the pair of an account and a user, packed in one integer.
 """
 
 from collections.abc import Sequence
@@ -32,23 +32,26 @@ from revmax_spark.kernels.tries import USER_BITS, Frontier, account_of, empty_fr
 from revmax_spark.model.arrays import Array
 
 _AS_SEED = 1 << USER_BITS
-"""The bit by which a visit in an ad's account for seeds differs from one in its account for unpaid users."""
+"""The bit that is set in a visit if its account is an ad's seeds, and clear if it is the ad's other users."""
 
 
 class Claims(NamedTuple):
-    """A record of which try won each user who has engaged in the current run."""
+    """The working state of one race of rival ads: who has engaged, from which seed, and with which tie-break number."""
 
     places: Array
     """For each user, 1 more than their place in the frontier, or 0."""
     lots: Array
     """For each place in the frontier, the lot that its winning try drew."""
     origins: Array
-    """For each place, the seed that its winning try goes back to, or -1 for a pending engagement."""
+    """For each place, the index of the seed whose cascade won the user, or -1 if it began with a pending user."""
     accounts: Array
 
 
 class Race:
-    """A simulator of rival ads. `rows` has each ad's row of the tables, and `seed_strengths` its seeds' pull."""
+    """A simulator of rival ads that spread at the same time, where each user engages with the first to reach them.
+
+    Ad a's probabilities are row `rows[a]` of `tables`. On arcs out of its seeds, `seed_strengths[a]` multiplies them.
+    """
 
     def __init__(
         self,
@@ -69,7 +72,7 @@ class Race:
     def run(self, scenarios: Array, stream: int) -> Tallies:
         """Simulate one race for each of `scenarios`, and return their counts. `stream` is the random seed.
 
-        `scenarios[run, ad]` has the factors on the arcs' chances, the pending chances and the odds of acceptance.
+        `scenarios[run, ad]` multiplies the arcs' chances, the pending users' chances and the odds that a seed accepts.
         """
         tallies = empty_tallies(len(scenarios), scenarios.shape[1], self._seeds)
         _simulate(*self._ads, scenarios, self._frontier, self._claims, tallies, np.uint64(stream))
@@ -88,7 +91,6 @@ def _simulate(
     tallies: Tallies,
     state: Any,
 ) -> None:
-    """Simulate a race for each of `scenarios`, and add what each ad gets to the `tallies`."""
     for run in range(len(scenarios)):
         thin = False
         for number in range(len(claims.accounts)):
@@ -114,9 +116,9 @@ def _simulate(
 
 @routine
 def _claim(frontier: Frontier, claims: Claims, visit: int, origin: Any, lot: Any, step: int, tail: int) -> int:
-    """Queue a visit, unless an earlier step or a lower lot has its user. Return the new `tail`.
+    """Give the user in `visit` to its ad, unless already won in an earlier step or by a lower random `lot` in this one.
 
-    `origin` is the seed that the try goes back to, and `step` the place in the queue of this step's first new user.
+    This step's new users start at position `step` of the queue, whose length is `tail`. Return the new length.
     """
     place: Any = np.int64(claims.places[user_of(visit)]) - 1
     if place < 0:
@@ -135,10 +137,10 @@ def _claim(frontier: Frontier, claims: Claims, visit: int, origin: Any, lot: Any
 def _start(
     tables: ArcTables, starts: Starts, scenario: Array, frontier: Frontier, claims: Claims, unpaid: Array, state: Any
 ) -> tuple[int, int, Any]:
-    """Queue the seeds who accept, and then the pending users who engage. Add declined fees to each ad's `unpaid`.
+    """Start a race: queue the seeds who accept, then the pending users who engage. Add declined fees to `unpaid[ad]`.
 
-    Return where each of the two groups ends in the queue, and the random state. A pending engagement takes about as
-    long to come as the result of a new try, so it ties with the seeds' own tries.
+    Return the number of seeds queued, the queue's length and the random state. Pending users count as reached in the
+    seeds' first step, since a pending engagement takes about as long to come as the result of a new try.
     """
     tail = 0
     for ad in range(len(scenario)):
@@ -176,9 +178,9 @@ def _spread(
     tail: int,
     state: Any,
 ) -> tuple[int, Any]:
-    """Spread step by step until nobody new is reached. Return the queue's final length and the random state.
+    """Run a race of rival ads, breadth first, to its end. Return the number of users engaged and the random state.
 
-    The queue holds `tail` users, and the first `step` of them try first. `thin` says whether any factor is below 1.
+    The queue starts with `tail` users, of whom the first `step` are seeds. `thin` says whether any `pull` is below 1.
     """
     head = 0
     state += GOLDEN
@@ -189,7 +191,7 @@ def _spread(
             head, hits, state = try_arcs(tables, frontier, claims.accounts, thin, head, step, claims.places, state)
             for i in range(hits):
                 by = frontier.hit_by[i]
-                # The lot belongs to the arc, so a second event on it is no second chance.
+                # The lot is a hash of the arc, so an arc that is listed twice gets no second chance in a tie.
                 lot = scramble(salt + (by << np.uint64(USER_BITS) | user_of(frontier.hit[i])) * GOLDEN)
                 origin = np.int64(claims.origins[by])
                 tail = _claim(frontier, claims, frontier.hit[i] & ~_AS_SEED, origin, lot, step, tail)

@@ -1,8 +1,8 @@
-"""What cascades and races share: how a run starts, how its users try their arcs, and what it counts.
+"""The parts shared by the simulators of one ad (`cascade`) and of rival ads (`race`): inputs, random draws and counts.
 
-A *run* is one simulated cascade, or one *race* of rival ads. An *account* stands for one cascade, or in a race for
-one ad's seeds or its other users. It holds a factor on their probabilities, and their running sums. A *visit* is one
-user in one account, and a *hit* is an arc found live.
+A *run* is one simulated outcome. An *account* is a group of engaged users with one factor on their probabilities and
+one control variate: a whole run in `cascade`, and an ad's seeds or its other users in `race`. A *visit* is the pair of
+an account and a user, packed in one integer. A *hit* is an arc that was drawn as live.
 """
 
 import math
@@ -29,7 +29,7 @@ ACCOUNT_FIELDS = [
 
 
 class Audiences(NamedTuple):
-    """Arrays that say, for each diffusion, who is billed and how an engagement may *jump* to a random user."""
+    """For each diffusion, whose engagements are billed, and the chance that one *jumps*: engages a random user too."""
 
     billed: Array
     """For each diffusion and user, whether their engagement is billed. It has no columns if everybody's is."""
@@ -43,10 +43,7 @@ class Audiences(NamedTuple):
 
 
 def audiences_of(diffusions: Sequence[Diffusion], levels: Array) -> Audiences:
-    """Return whose engagements are billed under each diffusion, and how an engagement may jump to a random user.
-
-    `levels[diffusion, user]` is the user's rough spread, coded as a position in `SPREAD_AT_LEVEL`.
-    """
+    """Build the diffusions' `Audiences`. `levels[diffusion, user]` is the index of a spread in `SPREAD_AT_LEVEL`."""
     users = levels.shape[1]
     strangers = np.array([diffusion.strangers for diffusion in diffusions])
     flagged = users if any(diffusion.unbilled_bits for diffusion in diffusions) else 0
@@ -60,9 +57,9 @@ def audiences_of(diffusions: Sequence[Diffusion], levels: Array) -> Audiences:
 
 
 class Starts(NamedTuple):
-    """The users from whom runs start: all ads' seeds, and their `pending` users, who may engage without a seed.
+    """The users who start a simulation: all ads' seeds, and their `pending` users, who may engage without a seed.
 
-    Ad a's seeds begin at `first_seed[a]`, and its pending users at `first_pending[a]`, in order of falling `chances`.
+    `first_seed` and `first_pending` are CSR offsets by ad. An ad's pending users are sorted by descending `chances`.
     """
 
     seeds: Array
@@ -93,10 +90,10 @@ def starts_of(seeds: Sequence[Array], pending: Sequence[Array]) -> Starts:
 
 
 class Tallies(NamedTuple):
-    """The counts from a batch of runs.
+    """The engagements and other counts from a batch of simulated cascades.
 
-    The first three arrays have a row for each run. All but `added` have a column for each length of the list of seeds,
-    or for each ad of a race.
+    `sizes`, `controls` and `unpaid` have the shape (runs, columns), and `variances` and `reach` (columns,). A column is
+    one prefix of an ad's seeds or, if rival ads are simulated together, one ad.
     """
 
     sizes: Array
@@ -121,7 +118,7 @@ def empty_tallies(runs: int, columns: int, seeds: int) -> Tallies:
 
 @routine
 def spread_of(tables: ArcTables, frontier: Frontier, visit: int) -> float:
-    """Return the rough spread of a visit's user, for the control variate."""
+    """Return the approximate spread of the user packed in `visit`, which is their weight in the control variate."""
     return SPREAD_AT_LEVEL[tables.levels[np.uint64(frontier.row_of[account_of(visit)]), user_of(visit)]]
 
 
@@ -129,13 +126,11 @@ def spread_of(tables: ArcTables, frontier: Frontier, visit: int) -> float:
 def try_arcs(
     tables: ArcTables, frontier: Frontier, accounts: Array, thin: bool, head: int, tail: int, marks: Array, state: Any
 ) -> tuple[int, int, Any]:
-    """Try the arcs of some queued users from `head` to `tail`, list the hits, and update the control variates.
+    """Draw the live arcs of a batch of the users queued from `head` to `tail`, and list them in `frontier.hit`.
 
-    Return the place of the first user who is left, the number of hits and the random state.
-
-    With `thin`, some hits are dropped at random, so that an arc is live with the table's chance times its account's
-    `pull`. So one table, built for the highest probabilities, serves weaker runs too. Each hit's entry in `marks`, an
-    array by user, is prefetched for the caller.
+    Return the next `head`, the number of live arcs and the random state. The `accounts`' control variates are updated,
+    and each user reached is prefetched in the caller's array `marks`. With `thin`, arcs are dropped at random to scale
+    their chances by the account's `pull`, so that one table, built for the highest probabilities, serves every run.
     """
     first = head
     head, hits, state = take_turns(tables, frontier, head, tail, state)
@@ -158,7 +153,7 @@ def try_arcs(
 
 @routine
 def _thinned(tables: ArcTables, frontier: Frontier, accounts: Array, hits: int, salt: Any) -> int:
-    """Drop hits at random, to scale each arc's chance by its account's `pull`. Return how many hits are kept."""
+    """Drop live arcs from `frontier.hit` at random, to scale their chances by `pull`. Return how many are kept."""
     kept = 0
     for i in range(hits):
         account = accounts[account_of(frontier.hit[i])]
@@ -177,9 +172,9 @@ def _thinned(tables: ArcTables, frontier: Frontier, accounts: Array, hits: int, 
 def offer(
     tables: ArcTables, frontier: Frontier, account: Any, visit: int, acceptance: float, odds: float, state: Any
 ) -> tuple[bool, Any]:
-    """Draw whether a visit's user takes up an offer, and return that with the random state.
+    """Draw whether the seed in `visit` accepts their offer, and return that with the random state.
 
-    The chance is `acceptance` with its odds multiplied by `odds`. The luck goes into the account's control variate.
+    The chance is `acceptance` with its odds multiplied by `odds`. The draw also updates `account`'s control variate.
     """
     if acceptance >= 1:
         return True, state
@@ -194,10 +189,10 @@ def offer(
 
 @routine
 def next_pending(chances: Array, at: int, end: int, factor: float, state: Any) -> tuple[int, Any]:
-    """Return the place of the first pending engagement from `at` on that comes true, or `end`, and the random state.
+    """Draw the next pending user who engages, from index `at` on. Return their index, or `end`, and the random state.
 
-    Each comes true with `factor` times its chance. Most chances are tiny, and they are in descending order, so it skips
-    ahead as if all were as likely as the first, and then rejects some.
+    User i engages with probability `factor * chances[i]`. The chances are descending and mostly tiny, so this makes a
+    geometric skip at the current chance, and corrects for the smaller chance where it lands by rejection sampling.
     """
     while at < end and factor * chances[at] > 0:
         bound = min(factor * chances[at], 1.0)
@@ -217,7 +212,7 @@ def next_pending(chances: Array, at: int, end: int, factor: float, state: Any) -
 def jump(
     tables: ArcTables, audiences: Audiences, frontier: Frontier, account: Any, visit: int, state: Any
 ) -> tuple[int, Any]:
-    """Draw whether an engagement also reaches a random user. Return that user's visit, or -1, and the random state."""
+    """Draw whether an engagement also engages a random user. Return that user's packed visit or -1, and `state`."""
     row = frontier.row_of[account_of(visit)]
     account.control -= audiences.jump_means[row]
     account.variance += audiences.jump_variances[row]
