@@ -23,6 +23,7 @@ from revmax_spark.commands.prices import Fees, spread_precision
 from revmax_spark.commands.projection import Projection
 from revmax_spark.errors import option
 from revmax_spark.inputs.values.times import written
+from revmax_spark.kernels.parallel import for_all_users
 from revmax_spark.model.alerts import Alert, Code, input_alerts
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.dates import Phase
@@ -41,7 +42,9 @@ def summary_of(options: AllocateOptions, night: Night, plan: Plan, fees: Fees) -
     job = night.job
     market = night.market
     projection = Projection(night, plan)
-    planned = {ad.name: _planned_row(night, plan, a, projection) for a, ad in enumerate(night.problem.ads)}
+    ads = range(len(night.problem.ads))
+    planned_rows = for_all_users(lambda a: _planned_row(night, plan, a, projection), ads, job.graph.users)
+    planned = {row.advertiser: row for row in planned_rows}
     rows = [planned.get(booking.name) or _row(market, booking, past_figures(booking)) for booking in market.bookings]
     totals = summary.totals([vars(row) for row in rows])
     notes = feed_notes(market, night.so_far)
@@ -195,8 +198,8 @@ def _stopped_by(night: Night, plan: Plan, a: int) -> str:
     if pace_of(measured.ad).tonight < pace and reason != "max_seeds":  # Its allowance was rationed.
         return "no_creators"
     hired = np.concatenate([other.seeds.users for other in plan.measurements])
-    none_is_left = np.isin(np.flatnonzero(night.free(a)), hired).all()
-    if reason == "no_candidates" or (reason in ("pacing", "no_affordable_seed") and none_is_left):
+    may_lack_creators = reason in ("pacing", "no_affordable_seed")
+    if reason == "no_candidates" or (may_lack_creators and np.isin(np.flatnonzero(night.free(a)), hired).all()):
         bars = (*PASSING_BARS, Bar.PAID, Bar.DECLINED)
         is_barred = (len(group.users) for group in night.roster.unavailable(a) if group.reason in bars)
         if ad.allowance is not None or any(is_barred):

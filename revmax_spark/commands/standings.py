@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from revmax_spark.allocation.planner import Plan
 from revmax_spark.commands.night import Night
+from revmax_spark.kernels.parallel import for_all_users
 from revmax_spark.model.arrays import Array
 
 MOST_ROWS = 250_000
@@ -27,7 +28,7 @@ def standings_table(night: Night, plan: Plan) -> pa.Table:
     for measured in plan.measurements:
         picked_for[np.isin(users, measured.seeds.users)] = measured.ad.name
     shared = {"user": ids, "picked_for": pa.array(picked_for, pa.string())}
-    tables = [pa.table({**shared, **_figures(night, plan, a, users)}) for a in ads]
+    tables = for_all_users(lambda a: pa.table({**shared, **_figures(night, plan, a, users)}), ads, night.problem.users)
     is_whole = len(users) == night.problem.users
     return pa.concat_tables(tables).replace_schema_metadata({"whole": json.dumps(is_whole)})
 
@@ -44,8 +45,11 @@ def _users_to_keep(night: Night, plan: Plan, most: int) -> Array:
         return np.arange(night.problem.users)
     interest = np.full(night.problem.users, -1.0, np.float32)
     ads = night.problem.ads
-    for a in {(night.incentives.key(a), ad.diffusion): a for a, ad in enumerate(ads)}.values():  # Alike ads count once.
-        np.fmax(interest, _value(plan.solo_engagements(a), night.incentives.of(a)), out=interest)
+    unlike = {(night.incentives.key(a), ad.diffusion): a for a, ad in enumerate(ads)}.values()
+    for value in for_all_users(
+        lambda a: _value(plan.solo_engagements(a), night.incentives.of(a)), unlike, len(interest)
+    ):
+        np.fmax(interest, value, out=interest)
     asked_before = [night.roster.posts["number"], night.roster.open_offers["number"]]
     interest[np.concatenate([*asked_before, *(ad.delivery.declined for ad in ads)])] = 2
     interest[np.concatenate([measured.seeds.users for measured in plan.measurements])] = 3

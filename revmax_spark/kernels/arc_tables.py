@@ -88,12 +88,14 @@ def arc_tables(
     records = allocate((len(levels), len(starts) - 1), RECORD)
     aliases = allocate((len(levels), len(ends)), np.uint32)
 
+    nonzero_levels = [row if row.any() else row[:0] for row in levels]  # Looking levels up takes a tenth of the time.
+
     def build_piece(row: int, chances_of: ChancesOf, users: range) -> Array:
         """Fill in the records and alias entries of some users, and return their strong arcs."""
         arcs = slice(starts[users.start], starts[users.stop])
         chances = chances_of(users)
         strong = np.empty(np.count_nonzero(chances > hazards.STRONG), STRONG_ARC)
-        piece = starts[users.start : users.stop + 1], ends[arcs], chances, levels[row]
+        piece = starts[users.start : users.stop + 1], ends[arcs], chances, nonzero_levels[row]
         room = np.empty_like(chances), np.empty(len(chances), np.uint32), np.empty(len(chances), np.int64)
         _fill(*piece, records[row, users.start : users.stop], aliases[row, arcs], strong, *room)
         return strong

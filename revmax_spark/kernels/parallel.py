@@ -21,6 +21,8 @@ _MOST_THREADS = 64
 """The work is bound by memory, whose bandwidth is used up well before this many cores are."""
 _SECONDS_BETWEEN_COUNTS = 0.1
 """How often `in_threads` asks how many cores it may use. Asking reads a file, which is too slow for every item."""
+_USERS_IN_ALL_THREADS = 40_000_000
+"""A thread of `for_all_users` holds up to 60 bytes a user, so together they take about 2.4 GB at most."""
 _PIECE_ARCS = 1 << 17
 """About how many arcs each of the `user_pieces` has. They take a millisecond, and fit the second-level cache."""
 
@@ -43,7 +45,9 @@ def using_cores(count_cores: Callable[[], int]) -> Iterator[None]:
         _count_cores.set(before)
 
 
-def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+def in_threads(
+    function: Callable[[Item], Outcome], items: Iterable[Item], most: int = _MOST_THREADS
+) -> Iterator[Outcome]:
     """Yield `function(item)` for each item, in order, from a thread pool that runs at most one call for each core."""
     count_cores = _count_cores.get()
     cores = 1
@@ -58,7 +62,7 @@ def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> It
     with ThreadPoolExecutor(_MOST_THREADS) as pool:  # It starts a thread only when it needs one.
         for item in items:
             if not is_alone and time.monotonic() - counted_at > _SECONDS_BETWEEN_COUNTS:
-                cores = count_cores()
+                cores = min(count_cores(), most)
                 counted_at = time.monotonic()
             if cores == 1 and not running:
                 yield function(item)
@@ -68,6 +72,11 @@ def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> It
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+def for_all_users(function: Callable[[Item], Outcome], items: Iterable[Item], users: int) -> Iterator[Outcome]:
+    """Run `in_threads` on a function that makes arrays over all the `users`, on few enough threads to bound memory."""
+    return in_threads(function, items, max(_USERS_IN_ALL_THREADS // users, 1))
 
 
 def for_each(action: Callable[[Item], object], items: Iterable[Item]) -> None:

@@ -106,7 +106,8 @@ class Incentives:
         return np.full(len(basis), basis[~np.isnan(basis)].mean()) if self.model == "constant" else basis
 
     def _priced(self, basis: Array) -> Array:
-        prices = np.maximum(self.alpha * MODELS[self.model](basis), self.least)
+        prices = self.alpha * MODELS[self.model](basis)
+        np.maximum(prices, self.least, out=prices)
         return prices if self.step is None else rounded_up(prices, self.step)
 
 

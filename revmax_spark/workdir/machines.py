@@ -28,8 +28,8 @@ Build = Callable[[Allocate], Table]
 
 _KEPT_IN_PROCESS = 1 / 64
 """The share of the machine's memory up to which threads keep idle tables for reuse. They add to the run's peak."""
-_KEPT_IN_FILES = 1 / 16
-"""The share of memory up to which idle tables are kept in files. Near a tenth, Linux starts to write them to disk."""
+_KEPT_IN_FILES = 1 / 3
+"""The share of memory up to which idle tables are kept in files. The system can take their pages back at any time."""
 
 
 @dataclass

@@ -186,6 +186,7 @@ class ExecutorSimulator:
         self._random_seed = random_seed
         self._stopwatch = stopwatch
         self._scratch = snapshot.workspace.scratch
+        self._backwards = False
 
     @cached_property
     def _graph(self) -> StoredArrays:
@@ -204,7 +205,9 @@ class ExecutorSimulator:
             (number, task) for number, experiment in enumerate(experiments) for task in self._tasks(experiment, sources)
         ]
         order = {source.key: place for place, source in enumerate(sources.values())}
-        tasks.sort(key=lambda numbered: order[numbered[1].table])  # Neighbours share a table, so it is built once.
+        # Neighbours share a table, so it is built once. A pass starts with the last one's newest tables, still kept.
+        tasks.sort(key=lambda numbered: order[numbered[1].table], reverse=self._backwards)
+        self._backwards = not self._backwards
         results = self._executors.run("Simulating cascades", [task for _, task in tasks])
         by_experiment: list[list[Result]] = [[] for _ in experiments]
         for (number, _), result in zip(tasks, results, strict=True):

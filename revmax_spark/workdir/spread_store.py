@@ -143,7 +143,8 @@ def sampled_spreads(
         pool = replace(pool, block_sets=max(pool.block_sets // _BLOCKS_PER_STORED_BLOCK, 1))
         tasks[diffusion] = EstimateSpreads(samples.source(pool), forward, precision)
     estimates = {diffusion: stored for diffusion, task in tasks.items() if (stored := task.stored())}
-    missing = {diffusion: task for diffusion, task in tasks.items() if diffusion not in estimates}
+    # Going backwards leaves the machines holding the tables that the search's first tasks need.
+    missing = {diffusion: task for diffusion, task in reversed(tasks.items()) if diffusion not in estimates}
     results = executors.run("Estimating spreads", list(missing.values())) if missing else []
     for (diffusion, task), result in zip(missing.items(), results, strict=True):
         write_manifest(task.manifest, **result)

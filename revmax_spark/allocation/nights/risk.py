@@ -10,12 +10,14 @@ On a small last night, this penalty raises the bill by 5%.
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from revmax_spark.allocation.search.priority import Priority
 from revmax_spark.allocation.search.ranked_sample import RankedSample
 from revmax_spark.kernels.chances import add_direct_hits, arcs_under
+from revmax_spark.kernels.parallel import for_all_users
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.diffusion import Diffusion
 from revmax_spark.model.graph import Graph
@@ -43,10 +45,10 @@ def with_risk_prices(priority: Priority, sample: RankedSample, problem: Problem,
     """Return `priority` with a cost on engagements beyond a seed's direct followers, for ads with several nights."""
     if not priority.queues_by_cost:
         return priority
-    prices = [_risk_price(sample, problem, a) for a in range(len(problem.ads))]
+    prices = list(for_all_users(partial(_risk_price, sample, problem), range(len(problem.ads)), graph.users))
     at_risk = {pool for pool, price in zip(problem.pool_of, prices, strict=True) if price}
-    sure = {pool: _sure_engagements(graph, problem.diffusions[pool]) for pool in at_risk}
-    return replace(priority, risk_prices=prices, sure_engagements=sure)
+    sure = for_all_users(lambda pool: _sure_engagements(graph, problem.diffusions[pool]), at_risk, graph.users)
+    return replace(priority, risk_prices=prices, sure_engagements=dict(zip(at_risk, sure, strict=True)))
 
 
 def _sure_engagements(graph: Graph, diffusion: Diffusion) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from revmax_spark.allocation.drafts import planned_budget, planned_places, smallest_payment
 from revmax_spark.allocation.search.priority import Priority
 from revmax_spark.allocation.search.ranked_sample import RankedSample
-from revmax_spark.kernels.parallel import in_threads, usable_cores, using_cores
+from revmax_spark.kernels.parallel import for_all_users
 from revmax_spark.kernels.selection.candidates import LEFT_OUT, ROW
 from revmax_spark.kernels.selection.window import FREE
 from revmax_spark.model.arrays import Array
@@ -23,7 +23,6 @@ END_OF_LIST = 0.05
 _RELUCTANCE = 2  # A user who has only declined or ignored offers must be twice as good a buy to be asked.
 _FEWEST_USERS = 16  # A list of very few seeds passes over users who do not fit, so its queue needs some to spare.
 _USERS_FOR_OTHER_POOLS = 1 << 19  # Divided among the pools, so that memory does not grow with their number.
-_MOST_THREADS = 8  # Each holds about 60 bytes a user while it makes a queue.
 
 
 class Need(NamedTuple):
@@ -72,8 +71,7 @@ def queues_for(sample: RankedSample, problem: Problem, priority: Priority) -> li
         return _queue(sample, problem, priority, a, needs[problem.pool_of[a]])
 
     missing = [key for key in dict.fromkeys(keys) if key not in sample.queues]
-    with using_cores(lambda: min(usable_cores(), _MOST_THREADS)):
-        sample.queues.update(zip(missing, in_threads(queue_of, missing), strict=True))
+    sample.queues.update(zip(missing, for_all_users(queue_of, missing, problem.users), strict=True))
     return keys
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from revmax_spark.allocation.search.shortlist import Shortlist
 from revmax_spark.kernels.arc_tables import spread_levels
+from revmax_spark.kernels.parallel import for_all_users
 from revmax_spark.model.arrays import Array
 from revmax_spark.model.cascades import RoughSpreads
 from revmax_spark.model.diffusion import Diffusion
@@ -72,10 +73,13 @@ class RankedSample:
         The spreads come from the pricing sample if there is one, and otherwise from the ranking pool. The pricing
         sample saves a third of the simulated runs where the ranking pool is sparse.
         """
-        spreads = {}
-        for pool, counts in zip(self.ranking, self.counts, strict=True):
+
+        def rough(number: int) -> tuple[Diffusion, RoughSpreads]:
+            pool = self.ranking[number]
+            counts = self.counts[number]
             # Where few users are billed, most spreads are far below 1, so levels count in units of the billed share.
             read = problem.spreads.get(pool.diffusion)
             levels = spread_levels(read() if read else counts * np.float32(len(counts) / pool.sets))
-            spreads[pool.diffusion] = RoughSpreads(levels, pool.roots / len(counts))
-        return spreads
+            return pool.diffusion, RoughSpreads(levels, pool.roots / len(counts))
+
+        return dict(for_all_users(rough, range(len(self.ranking)), problem.users))

@@ -10,7 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 from urllib.parse import unquote
 
@@ -23,6 +23,7 @@ from revmax_spark.inputs import limits
 from revmax_spark.inputs.faults import listed
 from revmax_spark.inputs.sources import table_logs
 from revmax_spark.inputs.sources.table_logs import DELTA_LOG, STREAM_LOG, Partition
+from revmax_spark.kernels.parallel import in_threads, slices
 from revmax_spark.progress import log
 from revmax_spark.storage import Location
 from revmax_spark.text import printable, without_credentials
@@ -48,6 +49,7 @@ _UNFINISHED = re.compile(r"(?i)^[^.~].*\.(_copying_|tmp|partial|filepart|crdownl
 _STORE = re.compile(r"AWS Error|google::cloud|Azure Error|HDFS \w+ failed")
 _DAMAGE = re.compile(r"(?i)parquet|thrift|corrupt|truncated|compress|inflate|zlib|zstd|lz4|bz2|page|seek|end of stream")
 """This matches Arrow's messages about damaged bytes. Only the message tells them from a store's failure to send."""
+_HASHED_BYTES = 1 << 24  # A thread reads and hashes this much of a file at a time.
 _WRITERS_PAUSE = 1.0
 """A writer that has stopped in the middle of a line is given this many seconds to go on."""
 
@@ -261,11 +263,18 @@ def parts_of(path: str, table: str, skipped: list[str] | None = None) -> list[Pa
 
 
 def content_hash(parts: list[Part]) -> str:
-    """Return a hex digest of the files' bytes and of the partition values that their folders give them."""
+    """Return a hex digest of the files' bytes, and of the columns and values that their folders or log give them."""
     digest = xxhash.xxh3_128()
     for part in (part for part in parts if part.has_rows):
         with part.open() as file:
-            digest.update(repr((part.partition, file.size())).encode())
-            while piece := file.read_buffer(1 << 22):
-                digest.update(piece)
+            size = file.size()
+        digest.update(repr((part.partition, part.columns, size)).encode())
+        for piece in in_threads(partial(_hash_of_range, part), slices(size, _HASHED_BYTES)):
+            digest.update(piece)
     return digest.hexdigest()
+
+
+def _hash_of_range(part: Part, span: slice) -> bytes:
+    with part.open() as file:
+        file.seek(span.start)
+        return xxhash.xxh3_128_digest(file.read_buffer(span.stop - span.start))
