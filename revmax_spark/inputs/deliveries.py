@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from revmax_spark.inputs.engagements import Engagements
 from revmax_spark.inputs.faults import counted, listed
@@ -31,11 +32,11 @@ def _strangers(engagements: Engagements) -> dict[str, float]:
     feed = engagements.feed
     if not (names := engagements.other_advertisers):
         return {}
-    newest = np.full(len(feed.advertisers.distinct), np.nan)
-    np.fmax.at(newest, feed.advertisers.codes, feed.moments)
-    by_name = dict(zip(feed.advertisers.distinct.to_pylist(), newest.tolist(), strict=True))
+    advertisers, _ = feed.advertisers.numbered(pa.array(engagements.names, pa.large_string()))
+    newest = np.full(len(engagements.names), np.nan)
+    np.fmax.at(newest, advertisers, feed.moments)
     feed.table.notes.append(f"the sheet lacks {counted(len(names), 'advertiser')}: {listed(names, 5)}")
-    return {name: by_name.get(name, np.nan) for name in names}
+    return dict(zip(names, newest[len(engagements.sheet) :].tolist(), strict=True))
 
 
 def match_feed(engagements: Engagements, graph: Graph, audiences: Mapping[str, Array]) -> Delivered:

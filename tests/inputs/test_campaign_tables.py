@@ -218,3 +218,9 @@ def test_sparks_session_zones_and_its_year_9999_are_read(tables, tmp_path, zone)
     pq.write_table(plain, tmp_path / "sheet.parquet", use_deprecated_int96_timestamps=True, store_schema=False)
     for source in (zoned, tmp_path / "sheet.parquet"):
         assert [booking.ends for booking in tables(advertisers=source).advertisers] == [MARCH + 3600, None]
+
+
+def test_a_name_that_the_sheet_lacks_keeps_its_newest_time_however_it_is_spelt(tables):
+    rows = "tea,ann,5,2026-03-01\n7.0,bob,2,2026-03-02\n7.0,cy,,2026-03-04\n"
+    delivered = tables(advertisers="advertiser,budget,cpe\ntea,100,2\n", delivered=FEED + rows).delivered
+    assert delivered.strangers == {"7": MARCH + 3 * 86_400}
