@@ -110,3 +110,13 @@ def test_an_ad_for_everybody_leaves_a_narrow_one_some_of_the_few_users_whom_it_c
     given = {"audiences": {"north": list(range(40))}, "costs": costs, "max_sets": 1 << 20, "tolerance": 0.02}
     wide, narrow = revmax_spark.allocate(None, [*loners, (398, 399)], sheet, **given).summary["advertisers"]
     assert (wide["seeds"], narrow["seeds"]) == (pytest.approx(60, abs=2), pytest.approx(19.5, abs=1))
+
+
+def test_creators_who_are_not_billed_themselves_fill_a_small_budget_closely():
+    """Each creator has one follower, who is billed. Large ones bring 0.9 engagements, and small ones 0.05."""
+    chances = [0.9] * 20 + [0.05] * 40
+    graph = [(creator, 100 + creator, chance) for creator, chance in enumerate(chances)]
+    costs = {creator: 0.001 if chance > 0.5 else 0.002 for creator, chance in enumerate(chances)}
+    sheet = [{"advertiser": "tea", "budget": 5, "cpe": 1, "pays_for": "followers"}]
+    run = revmax_spark.allocate(None, graph, sheet, costs=costs, audiences={"followers": list(range(100, 160))})
+    assert 4.9 < sum(chances[user] + costs[user] for user in run.to_pandas().user) <= 5
