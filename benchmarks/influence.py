@@ -7,7 +7,7 @@ from pathlib import Path
 
 import revmax_spark
 from benchmarks.action_logs import DAY, Habits, World
-from revmax_spark.spark.session import spark_session
+from tests.instances import spark_session
 
 MOST_ERROR, MOST_WITHOUT_INFLUENCE = 0.15, 0.1
 USUAL = Habits(strength=0.5)

@@ -9,7 +9,7 @@ import revmax_spark
 from benchmarks.instances import data_parser, epinions, flags, write_advertisers
 from benchmarks.measuring import python, revmax, show
 from revmax_spark.settings.loader import COMMANDS
-from revmax_spark.spark.session import spark_session
+from tests.instances import spark_session
 
 WAYS = ("command", "function", "on Spark")
 WITHOUT_TASKS = ("generate", "check", "explain", "rehearse", "settle")

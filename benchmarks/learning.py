@@ -8,7 +8,7 @@ from pathlib import Path
 
 import revmax_spark
 from benchmarks.action_logs import TOPICS, World
-from revmax_spark.spark.session import spark_session
+from tests.instances import spark_session
 
 MOST_TIMES_AS_LONG = 10
 

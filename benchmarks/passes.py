@@ -9,9 +9,9 @@ import psutil
 
 from revmax_spark.progress import Stopwatch
 from revmax_spark.spark.jobs import SparkExecutors
-from revmax_spark.spark.session import spark_session
 from revmax_spark.storage import Location
 from revmax_spark.workdir.workspace import Workspace
+from tests.instances import spark_session
 
 PASSES = 20
 

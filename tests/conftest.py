@@ -65,7 +65,7 @@ def pytest_make_collect_report(collector):
 
 @pytest.fixture(scope="session")
 def spark():
-    from revmax_spark.spark.session import spark_session
+    from tests.instances import spark_session
 
     with spark_session("local[2]", light=True) as session:
         yield session

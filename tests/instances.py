@@ -17,12 +17,20 @@ from revmax_spark.model.incentives import SharedColumns
 from revmax_spark.model.problem import Ad, Problem, Seeds
 from revmax_spark.progress import Stopwatch
 from revmax_spark.settings.allocation import SelectionOptions
+from revmax_spark.spark.session import SessionSource
 from revmax_spark.storage import Location
 from revmax_spark.workdir.sample_store import SampleStore
 from revmax_spark.workdir.simulation import ExecutorSimulator
 from revmax_spark.workdir.snapshot import Snapshot
 from revmax_spark.workdir.threads import THREADS, ThreadExecutors
 from revmax_spark.workdir.workspace import Workspace
+
+
+@contextlib.contextmanager
+def spark_session(master=None, light=False):
+    """A session as the commands start it. With `light`, its JVM is set up only to schedule tasks."""
+    with SessionSource(master, {}, light, tables=False) as source:
+        yield source.open()
 
 
 @contextlib.contextmanager

@@ -179,7 +179,7 @@ def check(options: CheckOptions, spark: Session = None) -> results.InputCheck:
         checked = revmax_spark.check(None, [("ann", "bob"), ("ann", "cy")], sheet, columns={"budget": "remaining"})
         print(checked.summary["graph"]["users"], checked.summary["advertisers"])
     """
-    from revmax_spark.commands.input_check import run_check
+    from revmax_spark.commands.check import run_check
 
     return run_check(options, spark)
 

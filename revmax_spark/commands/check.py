@@ -4,13 +4,22 @@ from dataclasses import asdict
 from typing import Any
 
 from revmax_spark.commands.cluster_size import ClusterSize, cluster_size
+from revmax_spark.commands.setup import open_setup
 from revmax_spark.inputs.graph.reader import read_graph
 from revmax_spark.inputs.side_tables import given_tables, read_graph_and_tables
 from revmax_spark.inputs.values.times import written
 from revmax_spark.model.advertisers import Advertiser, UserRows
 from revmax_spark.model.traits import Traits
 from revmax_spark.report.shell import render_text
+from revmax_spark.results import InputCheck
 from revmax_spark.settings.allocation import CheckOptions
+from revmax_spark.spark import sql
+
+
+def run_check(options: CheckOptions, spark: "sql.SparkSession | None" = None) -> InputCheck:
+    with open_setup(options, spark) as setup:
+        summary = check(options, setup.reader)
+    return InputCheck(summary, describe(summary))
 
 
 def _entry(advertiser: Advertiser, topics: tuple[str, ...]) -> dict[str, Any]:

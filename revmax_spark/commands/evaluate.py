@@ -20,6 +20,7 @@ from revmax_spark.commands.run_summary import closing_entries, simulated_figures
 from revmax_spark.commands.seed_lists import excluded, named, repeated, seeds_of, unmatched_alerts
 from revmax_spark.errors import option
 from revmax_spark.inputs.faults import counted, listed
+from revmax_spark.inputs.sources.run_files import RUN_FORMAT_VERSION
 from revmax_spark.inputs.user_tables import read_user_rows
 from revmax_spark.model.advertisers import UserRows
 from revmax_spark.model.alerts import Alert, Code
@@ -30,7 +31,6 @@ from revmax_spark.model.problem import Problem, Seeds
 from revmax_spark.model.records import as_json
 from revmax_spark.results import Evaluation
 from revmax_spark.runs import summary
-from revmax_spark.runs.published import RUN_FORMAT_VERSION
 from revmax_spark.settings.allocation import EvaluateOptions
 from revmax_spark.spark import sql
 from revmax_spark.spark.records import records_table

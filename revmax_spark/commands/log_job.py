@@ -1,7 +1,6 @@
 """The shared start of `learn` and `backtest`: read the graph, and shard the action log by item in the work folder."""
 
 import contextlib
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -12,12 +11,12 @@ from revmax_spark.commands.setup import open_setup
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.actions import ActionLog, action_rows, open_log
 from revmax_spark.inputs.sources.any_source import is_path
+from revmax_spark.inputs.sources.run_files import RUN_FORMAT_VERSION
 from revmax_spark.learning.learner import Learner
 from revmax_spark.learning.passes import Passes
 from revmax_spark.learning.shards import read_piece, shard_log, store_frame, store_tables, write_piece
 from revmax_spark.model.graph import Graph
 from revmax_spark.progress import log
-from revmax_spark.runs.published import RUN_FORMAT_VERSION
 from revmax_spark.runs.summary import versions
 from revmax_spark.settings.learning import LearnOptions
 from revmax_spark.settings.loader import recorded
@@ -56,12 +55,9 @@ class LogJob:
 def refuse_changing_inputs(out: Location, options: LearnOptions) -> None:
     """Raise `InputError` if `out` is the path of the input `graph` or `actions`, or lies under either."""
     for name in ("graph", "actions"):
-        if is_path(source := getattr(options, name)):
-            ours, theirs = (os.path.realpath(location.path) for location in (out, Location.of(source)))
-            if f"{ours}/".startswith(f"{theirs}/"):
-                raise InputError(
-                    f"Writing {out} would change the input {option(name)}. Choose another {option('out')}."
-                )
+        source = getattr(options, name)
+        if is_path(source) and f"{out.real_address}/".startswith(f"{Location.of(source).real_address}/"):
+            raise InputError(f"Writing {out} would change the input {option(name)}. Choose another {option('out')}.")
 
 
 def _read_on_executors(source: ActionLog, graph: Graph, scratch: Location) -> list[Entry]:

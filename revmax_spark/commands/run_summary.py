@@ -22,6 +22,7 @@ from revmax_spark.commands.plan_alerts import plan_alerts
 from revmax_spark.commands.prices import Fees, spread_precision
 from revmax_spark.commands.projection import Projection
 from revmax_spark.errors import option
+from revmax_spark.inputs.sources.run_files import RUN_FORMAT_VERSION
 from revmax_spark.inputs.values.times import written
 from revmax_spark.kernels.parallel import for_all_users
 from revmax_spark.model.alerts import Alert, Code, input_alerts
@@ -29,7 +30,6 @@ from revmax_spark.model.arrays import Array
 from revmax_spark.model.dates import Phase
 from revmax_spark.model.figures import Allocated, BookingFigures, Forecast, Hold, InFlight
 from revmax_spark.runs import summary
-from revmax_spark.runs.published import RUN_FORMAT_VERSION
 from revmax_spark.settings.allocation import AllocateOptions, CampaignOptions
 from revmax_spark.settings.loader import recorded
 

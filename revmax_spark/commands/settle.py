@@ -1,9 +1,8 @@
 """The command `settle`: bill one period from the feed and the previous settlement, and write its invoices."""
 
-import os
 from typing import Any
 
-from revmax_spark.commands.job import open_setup
+from revmax_spark.commands.setup import open_setup
 from revmax_spark.errors import InputError, option
 from revmax_spark.inputs.sources.any_source import is_path
 from revmax_spark.inputs.values.times import last_moment, written
@@ -47,10 +46,6 @@ def _is_before(time: float | None, other: float | None) -> bool:
     return time is not None and other is not None and time < other
 
 
-def _real_address(place: Location) -> str:
-    return os.path.realpath(place.path) if place.is_local else place.address.rstrip("/")
-
-
 def _previous_folder(path: str) -> Location:
     place = Location.of(path)
     return place.parent if place.name == folder.SUMMARY else place
@@ -69,15 +64,15 @@ def _previous(options: SettleOptions) -> Ledger:
 
 
 def _check_out(out: Location, options: SettleOptions) -> None:
-    address = _real_address(out)
+    address = out.real_address
     for name in ("advertisers", "delivered", "audiences"):
         if is_path(source := getattr(options, name)):
-            source = _real_address(Location.of(source))
+            source = Location.of(source).real_address
             if folder.FILE_NAMES.fullmatch(source.removeprefix(f"{address}/")) or f"{address}/".startswith(
                 f"{source}/"
             ):
                 raise InputError(f"{option('out')} is {out}, so it would write into {option(name)}. Choose another.")
-    if options.previous and _real_address(_previous_folder(options.previous)) == address:
+    if options.previous and _previous_folder(options.previous).real_address == address:
         raise InputError(
             f"{option('out')} and {option('previous')} are both {out}, so the last period's invoices would be lost. "
             "Give each period its own folder."

@@ -186,12 +186,7 @@ def in_place_kernel(function: F) -> F:
     return kernel(function, allocates=False)
 
 
-def routine(function: F, allocates: bool = False) -> F:
-    """Compile a function to be inlined into compiled callers. It may make new arrays only if `allocates`."""
+def routine(function: F) -> F:
+    """Compile a function to be inlined into its compiled callers. It must not allocate arrays."""
     inlined = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _IntoCallers}
-    return cast(F, _dispatcher(function, _nrt=allocates, **inlined))
-
-
-def step(function: F) -> F:
-    """Compile a function to be inlined into compiled callers, as `routine` does, and let it make new arrays."""
-    return routine(function, allocates=True)
+    return cast(F, _dispatcher(function, _nrt=False, **inlined))

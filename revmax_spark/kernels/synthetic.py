@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from revmax_spark.kernels.compiler import kernel, step
+from revmax_spark.kernels.compiler import kernel, routine
 from revmax_spark.kernels.primitives import GOLDEN, below, prefetch, scramble, unit
 from revmax_spark.model.arrays import Array
 
@@ -96,13 +96,13 @@ def direct_pairs(pairs: Array, pairs_left: int, mutual_left: int, state: Any) ->
     return arcs[:count], state
 
 
-@step
+@routine
 def _heavy_tailed(key: Any, topic: int) -> float:
     """Hash `key` and `topic` into a pseudo-random number between about 1 and 50, with a Pareto distribution."""
     return 1 / (0.02 + unit(scramble(key + np.uint64(topic) * GOLDEN)))
 
 
-@step
+@routine
 def _pull(arc: Any, topic: int, stream: Any) -> float:
     """Return an arc's random weight on a topic, before normalizing: a factor for its source times one for the arc."""
     standing = _heavy_tailed(scramble(stream - np.uint64(arc >> USER_BITS)), topic)

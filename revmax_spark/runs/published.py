@@ -21,7 +21,6 @@ from revmax_spark.storage import Location
 from revmax_spark.text import printable
 from revmax_spark.workdir.workspace import RUN_NAME
 
-RUN_FORMAT_VERSION = run_files.RUN_FORMAT_VERSION
 _MOST_ROWS_TO_INDENT = 100
 """A summary of more advertisers than this is not indented: nobody reads it, and indenting is five times slower."""
 

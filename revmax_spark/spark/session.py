@@ -187,12 +187,3 @@ class SessionSource(contextlib.ExitStack):
         if signal.getsignal(signal.SIGINT) is not handler:  # PySpark's own would outlive the session.
             signal.signal(signal.SIGINT, handler or signal.SIG_DFL)
         return session
-
-
-@contextlib.contextmanager
-def spark_session(
-    master: str | None = None, properties: Mapping[str, str] | None = None, light: bool = False
-) -> Iterator["SparkSession"]:
-    """Yield the running SparkSession, or a new one that stops on exit. Set `light` if its JVM only schedules tasks."""
-    with SessionSource(master, properties or {}, light, tables=False) as source:
-        yield source.open()

@@ -103,6 +103,11 @@ class Location:
         """The path or URL without credentials. It is safe to store, and works for anyone with their own credentials."""
         return self.path if self.is_local else Url.of(self.with_credentials).address
 
+    @property
+    def real_address(self) -> str:
+        """The `address` with local links followed and no final slash, so that two names for one place are equal."""
+        return os.path.realpath(self.path) if self.is_local else self.address.rstrip("/")
+
     def __repr__(self) -> str:
         return "/".join([without_credentials(self.root).rstrip("/"), *self.parts])
 

@@ -39,8 +39,8 @@ class Scan:
         return len(self.blocks)
 
     @property
-    def table(self) -> str:
-        return self.source.diffusion.name
+    def table(self) -> str | None:
+        return self.source.diffusion.name if self.source.needs_table else None
 
     def run(self) -> Result:
         activity = Activity()

@@ -86,7 +86,8 @@ def workbook_table(part: Part, expected: ExpectedColumns, header: bool | None) -
 
     def fits(title: str) -> bool:
         try:
-            return all(expected.find(role, table(title).names) is not None for role in expected.required)
+            names = table(title).names
+            return all(expected.find(role, names) is not None for role in expected.required)
         except InputError:
             return True  # It may be the one that was meant.
 

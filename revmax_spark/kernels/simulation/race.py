@@ -31,6 +31,7 @@ from revmax_spark.kernels.simulation.runs import (
 from revmax_spark.kernels.tries import USER_BITS, Frontier, account_of, empty_frontier, user_of
 from revmax_spark.model.arrays import Array
 
+_SEEDS_AHEAD = 16  # A seed's entry in `Claims.places` is prefetched this many seeds before its turn.
 _AS_SEED = 1 << USER_BITS
 """The bit that is set in a visit if its account is an ad's seeds, and clear if it is the ad's other users."""
 
@@ -145,7 +146,7 @@ def _start(
     tail = 0
     for ad in range(len(scenario)):
         for seed in range(starts.first_seed[ad], starts.first_seed[ad + 1]):
-            prefetch(claims.places, starts.seeds[min(seed + 16, len(starts.seeds) - 1)])
+            prefetch(claims.places, starts.seeds[min(seed + _SEEDS_AHEAD, len(starts.seeds) - 1)])
             visit = 2 * ad << USER_BITS | _AS_SEED | starts.seeds[seed]
             account = claims.accounts[account_of(visit)]
             accepts, state = offer(tables, frontier, account, visit, starts.acceptance[seed], scenario[ad, ODDS], state)
