@@ -20,7 +20,9 @@ PAID, AD_DAYS, FOLLOWERS = range(3)
 LEAST_SUCCESSES = 30  # No effect is fitted on fewer successes, which cannot show even a doubling.
 _PRIOR_DEVIATIONS = np.array([1.0, 0.3, 0.3])  # Of the slopes. Wide: they only keep a thin feed from running away.
 _SLACKS = np.array([0.04, 0.003, 0.015])  # Slopes of this size can come from the sharing of credit alone.
-_COST_OF_AN_EFFECT = 3.0  # In log-likelihood. Where the model is right, one night in seventy finds an effect.
+_COST_OF_EFFECTS = (0.0, 3.0, 5.0, 6.5)
+"""The log-likelihood that none, one, two or three effects must gain. Where the model is right, a given effect passes on
+about one night in seventy. Each further one costs less, since a model that is wrong in one way is often so in others."""
 _LEAST_WEIGHT = 0.01  # A row that teaches less is years old, or of a user who almost surely came from outside.
 _NEWTON_STEPS = 2  # In each round of the fit, which starts from the last round's slopes.
 
@@ -140,7 +142,10 @@ class Effects:
 
 
 def _plain_slopes(estimates: Array, covariance: Array) -> tuple[Array, Array]:
-    """Set each insignificant regression slope to 0. Return the slopes and covariance conditional on those zeros."""
+    """Set each insignificant regression slope to 0. Return the slopes, and the covariance of their errors.
+
+    That covariance averages over all choices of zeros by their likelihood, so a near miss still widens the forecast.
+    """
     choices = []
     for absent in map(np.array, itertools.product([False, True], repeat=len(estimates))):
         doubt = (covariance + np.diag(_SLACKS**2))[np.ix_(absent, absent)]
@@ -148,9 +153,11 @@ def _plain_slopes(estimates: Array, covariance: Array) -> tuple[Array, Array]:
         gains = np.linalg.solve(covariance[np.ix_(absent, absent)], covariance[absent]).T
         slopes = (estimates - gains @ estimates[absent]) * ~absent
         if slopes[AD_DAYS] <= 0:  # An ad that has been gaining is not expected to go on gaining.
-            cost = misfit + _COST_OF_AN_EFFECT * np.count_nonzero(~absent)
+            cost = misfit + _COST_OF_EFFECTS[np.count_nonzero(~absent)]
             choices.append((cost, slopes, (covariance - gains @ covariance[absent]) * np.outer(~absent, ~absent)))
-    return min(choices, key=lambda choice: choice[0])[1:]
+    least_cost, chosen, _ = min(choices, key=lambda choice: choice[0])
+    errors = [doubt + np.outer(slopes - chosen, slopes - chosen) for _, slopes, doubt in choices]
+    return chosen, np.average(errors, axis=0, weights=[np.exp(least_cost - cost) for cost, _, _ in choices])
 
 
 def _sums(groups: Array, weights: Array, features: Array) -> Array:
