@@ -222,7 +222,7 @@ class Settlement(_Result):
         return self._frame(self._tables["payouts"])
 
     def to_pandas(self, table: Literal["invoices", "payouts", "set_apart"] = "invoices") -> "pd.DataFrame":
-        """Return `invoices`, or the table `"payouts"` or `"set_apart"`, as a pandas DataFrame."""
+        """Return a pandas DataFrame of the invoices, the payouts, or the totals of the advertisers left unbilled."""
         if table not in self._tables:
             raise InputError(f"A settlement has the tables {', '.join(self._tables)}, and not {table!r}.")
         return self._tables[table].to_pandas()

@@ -23,6 +23,7 @@ class Draft:
     ad: Ad
     seeds: Seeds
     budget: float
+    """The money to fit to: the planned part of the ad's free budget in the search, and tonight's part after pacing."""
     engagements: float = 0.0
     """The billed engagements that the seeds are estimated to add."""
     stopped_by: str = "budget"

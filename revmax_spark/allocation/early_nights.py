@@ -97,6 +97,8 @@ def _affordable_under_doubt(
             ad = ads[a]
             draft = drafts[a]
             high = float(np.percentile(estimate.cascades.sizes[:, -1], _CAUTIOUS_PERCENTILE))
+            # If all cascades come out `excess` times as large as expected, what is in flight leaves `free_then`, and
+            # the list costs `payment_then`. Their ratio is the share of the list that is still affordable.
             excess = high / (ad.in_flight + draft.engagements)
             free_then = ad.budget_left - excess * ad.cpe * ad.in_flight
             payment_then = draft.payment + (excess - 1) * draft.revenue

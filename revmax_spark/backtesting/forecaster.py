@@ -103,7 +103,7 @@ class ItemOutlook:
         return np.asarray(self._cascade(strongest).run(scenarios[:, None], self.seed).sizes.reshape(arrivals.shape))
 
     def _cascade(self, strongest: float) -> Cascade:
-        """Return a simulator that starts from the users in `tried` and `alone`, for strengths up to `strongest`."""
+        """Return a simulator of the item's future actions. No run may scale its arcs by more than `strongest`."""
         pending = self.tried.joined(self.alone)
         falling = np.argsort(-pending.chances, kind="stable")
         starts = starts_of([np.zeros((3, 0))], [np.array([pending.users[falling], pending.chances[falling]])])

@@ -187,7 +187,7 @@ def cluster_size(graph: Graph, tables: Tables, options: ReadingOptions) -> Clust
         executor_memory=round(executor),
         local_memory=round(_JVM + driver + arc_tables + 2 * worker),
         work_disk=round(snapshot + stored),
-        executor_disk=round(snapshot + 2 * arc_tables),
+        executor_disk=round(snapshot + max(2 * arc_tables, executor / 2)),
         core_hours=(driver_seconds + executor_seconds) / 3600,
         minutes=(driver_seconds + executor_seconds / (executors * _EXECUTOR_CORES)) / 60,
         spark_conf={

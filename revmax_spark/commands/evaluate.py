@@ -157,7 +157,7 @@ def _list_faults(
 
 
 def _unavailable_seeds(job: Job, roster: Roster, a: int, users: Array) -> Iterator[Alert]:
-    """Yield an alert for each rule that ad `a`'s seeds break: excluded, used, declined or outside the audience."""
+    """Yield an alert for each rule that ad `a`'s seeds break: excluded, already paid, declined or out of reach."""
     ad = roster.ads[a]
     paid = [group.users for group in roster.unavailable(a) if group.reason in (Bar.PAID, Bar.RIVAL, Bar.RESTING)]
     is_used = np.isin(users, np.concatenate([*paid, ad.delivery.users]))

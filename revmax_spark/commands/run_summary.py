@@ -124,7 +124,7 @@ def past_figures(booking: Booking) -> BookingFigures:
 def simulated_figures(
     booking: Booking, so_far: CampaignSoFar, a: int, measured: Measurement, billing: Billing, committed: Array
 ) -> BookingFigures:
-    """Return ad `a`'s summary figures, with its simulated forecast. The mean acceptance omits `committed` users."""
+    """Return ad `a`'s summary figures, with its forecast. Its offers' acceptance rate leaves out the `committed`."""
     strength = so_far.belief.strengths[a]
     in_flight = so_far.ads[a].in_flight
     chances = measured.seeds.acceptance[~np.isin(measured.seeds.users, committed)]

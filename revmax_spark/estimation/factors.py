@@ -35,7 +35,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, groups: Array, credit: Array, expected: Array) -> "Tally":
-        """Build a tally in which action i adds `credit[i]` to factor `groups[i]`. `expected` is already by factor."""
+        """Build a tally in which action i adds `credit[i]` to group `groups[i]`. `expected` has each group's mean."""
         return cls(np.bincount(groups, credit, len(expected)), np.bincount(groups, credit**2, len(expected)), expected)
 
     @classmethod

@@ -147,7 +147,7 @@ def _could_be_whole_days(column: pa.Array, ends: Array, is_from_spark: bool) -> 
 
 
 def _check_statuses(column: pa.Array, ends: Array, now: float | None, where: Where) -> None:
-    """Refuse a booking with an inactive or unknown status, such as `paused`, unless it ends by a day after `now`."""
+    """Refuse a booking with an inactive or unknown status, such as `paused`, unless it is over by tomorrow."""
     statuses, codes = plain_values(column)
     is_running = np.array([not status or is_among(_SHEET.sound_statuses, status) for status in statuses])[codes]
     refuse_rows(

@@ -51,7 +51,7 @@ class Rates(NamedTuple):
 
 
 class ItemEstimates(NamedTuple):
-    """The E step's results for each item of a piece of the log."""
+    """For each item of the log, how contagious and how popular it is, and how many actions the graph explains."""
 
     strength: Array
     popularity: Array

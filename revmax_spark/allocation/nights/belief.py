@@ -131,7 +131,7 @@ def _past_tries(observed: Observed) -> PastTries:
 def _known_delay(past: PastTries, priors: Priors) -> Delay | None:
     """Return the distribution of followers' delays if it is given or clearly zero, or None if it must be learnt.
 
-    A feed with times and no follower yet also gives None, since its seeds may be slow rather than weak.
+    A timed feed in which no follower has engaged also gives None, since its seeds may be slow rather than weak.
     """
     if isinstance(priors.delay, Delay):
         return priors.delay

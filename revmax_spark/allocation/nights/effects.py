@@ -22,7 +22,8 @@ _PRIOR_DEVIATIONS = np.array([1.0, 0.3, 0.3])  # Of the slopes. Wide: they only 
 _SLACKS = np.array([0.04, 0.003, 0.015])  # Slopes of this size can come from the sharing of credit alone.
 _COST_OF_EFFECTS = (0.0, 3.0, 5.0, 6.5)
 """The log-likelihood that none, one, two or three effects must gain. Where the model is right, a given effect passes on
-about one night in seventy. Each further one costs less, since a model that is wrong in one way is often so in others."""
+about one night in seventy. Each further one costs less, since a model that is wrong in one way is often so in others.
+"""
 _LEAST_WEIGHT = 0.01  # A row that teaches less is years old, or of a user who almost surely came from outside.
 _NEWTON_STEPS = 2  # In each round of the fit, which starts from the last round's slopes.
 

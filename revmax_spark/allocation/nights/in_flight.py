@@ -137,9 +137,9 @@ class Tonight:
         return Pending(pending.users[free], pending.chances[free]), by_draw
 
     def _strengths_by_draw(self, a: int, horizon: Horizon) -> Array:
-        """Return, for each scenario, ad `a`'s strength divided by the estimated strength.
+        """Return ad `a`'s strength in each posterior draw, as a multiple of its point estimate.
 
-        A scenario with longer delays gets a lower ratio, since fewer followers would engage before the ad ends.
+        A draw with longer delays gets a lower ratio, since fewer followers would engage before the ad ends.
         """
         draws = self.belief.draws
         in_time = np.array([draw.delay.cdf(horizon.seconds) for draw in draws]) + 1e-9

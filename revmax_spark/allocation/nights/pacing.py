@@ -10,7 +10,7 @@ from revmax_spark.model.dates import Schedule
 from revmax_spark.model.problem import Ad
 
 _LAST_SHARES = {1: 1.0, 2: 0.75, 3: 0.7}
-"""The share of the free budget that each of the last nights hires. The last is small, since nothing corrects it."""
+"""The share of the free budget to hire, by nights left. They leave little to the last, which nothing can correct."""
 _ROOM_FOR_A_LARGE_SEED = 0.05
 """The share of a budget by which one large seed may carry a booking past its even pace."""
 _LEAST_LEAD = 0.03
@@ -67,7 +67,7 @@ def _allowance(ad: Ad, whole_budget: float, tonight: Schedule, delay: float) -> 
     lead = min(max(delay / duration, _LEAST_LEAD), _MOST_LEAD)
     share_left = (ends - tonight.now) / duration
     share_for_later = max(share_left - tonight.every / duration - lead, 0.0)
-    # Users who find the ad by themselves are counted as in flight, but they come evenly up to the end.
+    # Users who find the ad by themselves come evenly, so those still to come are `share_left` of the booking's total.
     to_be_hired = whole_budget - ad.cpe * ad.organic / share_left
     return max(ad.budget_free - share_for_later * max(to_be_hired, 0.0), 0.0)
 

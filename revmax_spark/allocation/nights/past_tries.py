@@ -86,7 +86,10 @@ class PastTries:
         return np.minimum(np.ceil(self._place(self.rows.ages - lags[self.rows.ads] + 0.5)), whole)
 
     def unanswered(self, pulls: Array) -> Array:
-        """Return each engagement's sum of arc probabilities, scaled by `pulls`, over followers who have not engaged."""
+        """Return how many followers each engaged user is expected to persuade, among those who have not engaged.
+
+        `pulls` has each engaged user's factor on their arcs' probabilities.
+        """
         sources, chances, counts = self._unanswered
         return np.bincount(sources, counts * np.minimum(pulls[sources] * chances, 1), len(pulls))
 

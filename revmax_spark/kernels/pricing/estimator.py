@@ -139,7 +139,7 @@ class _Guess(NamedTuple):
 
     @classmethod
     def fitted(cls, evidence: _Evidence) -> "_Guess":
-        """Sort the users into classes, and fit each class's scale and weight by the method of moments."""
+        """Fit the prior on each user's share of non-repeat hits, by the method of moments within classes of users."""
         sums = evidence.sums
         all_classes = evidence.by_pieces(lambda users: cls._classes(sums, users), np.uint8)
         sample = evidence.fitted_users
@@ -197,7 +197,7 @@ class _Blend(NamedTuple):
 
     @classmethod
     def fitted(cls, guess: _Guess) -> "_Blend":
-        """Return the blend whose weights minimize the squared relative error of the spreads in each class of users."""
+        """Fit the weights of the raw and the swept estimate of spreads, to minimize their squared relative error."""
         sample = guess.evidence.fitted_users
         swept, classes = guess.gains_with_classes(sample)
         size = swept[0] + swept[1] + _TINY

@@ -10,7 +10,7 @@ from benchmarks.quirky_world import Quirks, QuirkyWorld
 from benchmarks.timed_world import DAY, Ad
 from benchmarks.world import World
 from revmax_spark.allocation.nights.belief import Priors, learn
-from revmax_spark.allocation.nights.effects import FOLLOWERS
+from revmax_spark.allocation.nights.effects import AD_DAYS, FOLLOWERS, _plain_slopes
 from revmax_spark.allocation.nights.observed import Observed
 from revmax_spark.allocation.nights.open_tries import OpenTries
 from tests.allocation.nights.feeds import engaged, mutual_world, played, seen
@@ -71,6 +71,15 @@ def test_each_effect_is_learnt_where_it_is_and_the_others_stay_at_exactly_nothin
     belief, _ = week_in(quirks)
     assert lessons(belief) == NOTHING | {name: pytest.approx(value, rel=0.2) for name, value in shown.items()}
     assert not belief.unloaded.any()
+
+
+def test_effects_that_are_clear_only_together_are_learnt_and_a_near_miss_leaves_doubt():
+    deviations = np.array([0.1, 0.03, 0.05])
+    together = 2.4 * deviations * [1, -1, -1]
+    assert _plain_slopes(together, np.diag(deviations**2))[0] == pytest.approx(together)
+    slopes, doubt = _plain_slopes(together * [0, 1, 0], np.diag(deviations**2))
+    assert not slopes.any()
+    assert np.sqrt(doubt[AD_DAYS, AD_DAYS]) > deviations[AD_DAYS]
 
 
 def test_track_records_find_the_bought_and_their_intervals_hold():
