@@ -4,8 +4,9 @@ Ranking by gain per incentive may use up the cap on cheap, weak seeds and leave 
 surcharge to every incentive, which nobody pays: the *price of a place*, where a place is room for one seed under the
 cap. The best price is about the lowest at which the budget runs out no later than the cap is reached.
 
-Where there are rivals, the ad with the most money left per free place picks next, which shares the few large seeds
-evenly. On Epinions under caps of 100 that adds 1% to their revenue. Without rivals it adds nothing.
+Ads can pick in two orders: the best buy first, or the ad with the most money left per free place, which shares the few
+large seeds evenly. Rivals search in the second order, which adds 1% on Epinions under caps of 100, and other ads in
+the first. The other order is tried once, at the end.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,6 +27,8 @@ _STEPS = [*((step, -step) for step in (64, 32, 16, 8, 4, 2, 1)), (2, 1), (2, 1)]
 steeply below the best price and gently above it, so a bisection is followed by raising all levels. On Epinions under
 caps of 100 that adds 1% or more.
 """
+_CLEARLY_BETTER = 1.01
+"""Large seeds are shared evenly in that last trial only if the revenue rises by this factor. Less may be noise."""
 _SHARE_OF_MONEY_PER_PLACE = 0.25
 """When a list is topped up, a place is priced at this share of the money left for each place. At 0, one top-up left
 four of ten capped rivals on Epinions 3% to 7% short of their budgets. At 1, places stayed unused and the revenue was
@@ -43,6 +46,7 @@ def fill_under_caps(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int,
     Return the trial that earned the most: the `Greedy` with its surcharges, and the seed lists that it chose.
     """
     ads = greedy.problem.ads
+    priced = greedy
     latest = greedy.fill(drafts, rooms)
     best = (greedy, latest)
     if not greedy.priority.cost_sensitive:
@@ -63,10 +67,13 @@ def fill_under_caps(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int,
         latest = priced.fill(drafts, rooms)
         if revenue_of(latest) > revenue_of(best[1]):
             best = (priced, latest)
-    if best[0].priority.order == BY_NEED:  # Where no budget binds, the ad that pays the most should go first.
-        by_priority = _with(best[0], order=BY_PRIORITY)
-        return max(best, (by_priority, by_priority.fill(drafts, rooms)), key=lambda result: revenue_of(result[1]))
-    return best
+    if priced is greedy or len(rooms) == 1:
+        return best
+    was_by_need = best[0].priority.order == BY_NEED
+    reordered = _with(best[0], order=BY_PRIORITY if was_by_need else BY_NEED)
+    latest = reordered.fill(drafts, rooms)
+    to_beat = revenue_of(best[1]) * (1 if was_by_need else _CLEARLY_BETTER)
+    return (reordered, latest) if revenue_of(latest) > to_beat else best
 
 
 def refill(greedy: Greedy, drafts: Sequence[Draft], rooms: Mapping[int, Room]) -> list[Draft]:
