@@ -268,13 +268,11 @@ def content_hash(parts: list[Part]) -> str:
     for part in (part for part in parts if part.has_rows):
         with part.open() as file:
             size = file.size()
-        digest.update(repr((part.partition, part.columns, size)).encode())
-        for piece in in_threads(partial(_hash_of_range, part), slices(size, _HASHED_BYTES)):
-            digest.update(piece)
+            digest.update(repr((part.partition, part.columns, size)).encode())
+            for piece in in_threads(partial(_hash_of_range, file), slices(size, _HASHED_BYTES)):
+                digest.update(piece)
     return digest.hexdigest()
 
 
-def _hash_of_range(part: Part, span: slice) -> bytes:
-    with part.open() as file:
-        file.seek(span.start)
-        return xxhash.xxh3_128_digest(file.read_buffer(span.stop - span.start))
+def _hash_of_range(file: pa.NativeFile, span: slice) -> bytes:
+    return xxhash.xxh3_128_digest(file.read_at(span.stop - span.start, span.start))

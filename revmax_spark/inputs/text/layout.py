@@ -120,8 +120,8 @@ def named_layout(lines: list[str], expected: ExpectedColumns, separator: str | N
 
 def _refuse_rows_above(lines: list[str], header: int, layout: Layout, label: str) -> None:
     """Refuse a file in which a line above the header looks like a row and not a title, as happens after sorting."""
-    first_cells = {row[0] for row in _split(content_of(lines, layout.skip), layout.separator)} - {""}
     for at, line in content_of(lines[:header]).items():
+        first_cells = {row[0] for row in _split(content_of(lines, layout.skip), layout.separator)} - {""}
         cells = cells_of(line, layout.separator)
         adjoins = all(other.strip(PADDING + ',;"') for other in lines[at:header])
         has_values = layout.width <= 2 or any(map(is_number, cells))
